@@ -1,0 +1,1 @@
+"""Bayesian filters, generic over the model that a kind supplies."""

@@ -1,0 +1,204 @@
+"""What a kind of asset supplies to the engine.
+
+A kind is physics plus a choice of filter and predictor. The engine calls three steps in turn,
+perhaps in different processes, so they share nothing but what they return:
+
+    readings ─condition─▶ features ─track─▶ estimate ─predict─▶ RUL distribution
+
+States are dataclasses of arrays, numbers, strings, lists and chunks, updated in place. Their
+fields hold Python numbers, not numpy scalars. No result may depend on how the rows were cut into
+calls, and every random number comes from the stream that the engine hands over. All times and
+durations are in ticks: seconds, or cycles on a cycle axis.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.prediction.distribution import RulDistribution
+from wearcast_models.randomness import Stream
+from wearcast_models.settings import Settings, Strict, TimeUnit
+
+Status = Literal["learning", "healthy", "degrading", "failed"]
+
+# All that `predict` needs, such as particles and weights. It must share no memory with a state.
+Belief: TypeAlias = dict[str, Floats]
+
+UNCHANGED = -1
+FAN_LEVELS = (0.05, 0.5, 0.95)
+
+
+class ModelError(ValueError):
+    """The settings, model or history cannot be used. The message names the cause and the cure."""
+
+
+@dataclass(frozen=True)
+class Input:
+    """One column of readings, and what marks a value in it as a sensor's fault."""
+
+    name: str
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    # A larger jump is a spike until three readings in a row agree.
+    max_step: float = math.inf
+    # A value that repeats exactly for this many ticks is stuck.
+    stuck_after: float = math.inf
+    # Whether losing this column, once it has been seen, deserves a `sensor` alarm.
+    watched: bool = True
+    # Headers under which instruments export it, most telling first.
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Name and unit of something that a forecast reports."""
+
+    name: str
+    unit: str = ""
+
+
+@dataclass(slots=True)
+class Estimate:
+    """An asset's condition at one instant."""
+
+    status: Status
+    # The health indicator and its standard deviation; None only while `learning`.
+    health: float | None = None
+    health_std: float | None = None
+    # Empty where there is nothing to predict from.
+    belief: Belief = field(default_factory=dict)
+    # What a technician should be told while a fault is confirmed. It holds `fault_detected` open,
+    # as the status `failed` holds `failed`, so the kind gives both their hysteresis.
+    fault: str | None = None
+    # The signal as measured and as the model expects it.
+    measured: float | None = None
+    expected: float | None = None
+    # Levels of the health indicator at which a fault is confirmed, and the asset fails.
+    fault_level: float | None = None
+    failure_level: float | None = None
+
+
+@dataclass(frozen=True)
+class History:
+    """One asset's readings: the time, then a column per `Kind.inputs`."""
+
+    asset: str
+    rows: Rows
+    failure_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated fleet, with the settings and the model under which to watch it.
+
+    Each history runs to its true failure, or has no failure time and stays healthy.
+    """
+
+    histories: Iterable[History]
+    settings: dict[str, Any] = field(default_factory=dict)
+    model: Strict | None = None
+    # Whether times are seconds since 1970, to be written as dates.
+    stamped: bool = False
+
+
+@dataclass(slots=True)
+class Stateless:
+    """The condition state of a kind that tracks its readings as they come."""
+
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+ModelT = TypeVar("ModelT", bound=Strict)
+ConditionT = TypeVar("ConditionT")
+TrackT = TypeVar("TrackT")
+
+
+class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
+    """One monitor's method. An instance is shared by all its assets and never changes."""
+
+    inputs: ClassVar[tuple[Input, ...]]
+    # Sets of input names; a reading is usable when it has all of any one set.
+    needs: ClassVar[tuple[tuple[str, ...], ...]]
+    time_units: ClassVar[tuple[TimeUnit, ...]] = ("s", "h", "d")
+    # Whether several readings at one time are replicates, not duplicates.
+    takes_replicates: ClassVar[bool] = False
+    # Whether `fit` also takes curves with no time column, as rows whose times are all NaN.
+    fits_without_time: ClassVar[bool] = False
+
+    settings_type: ClassVar[type[Settings]] = Settings
+    model_type: ClassVar[type[Strict]] = Strict
+    condition_type: ClassVar[type[Any]] = Stateless
+    track_type: ClassVar[type[Any]]
+
+    # What `Estimate.health` is, and what `Estimate.measured` and `.expected` are.
+    health: Quantity
+    signal: Quantity
+
+    def __init__(self, settings: SettingsT, model: ModelT | None) -> None:
+        """Raise `ModelError` if assets cannot be watched with these."""
+        self.settings = settings
+        self.model = model
+
+    def state_layout(self) -> str:
+        """Name what gives stored states their meaning. States of another layout are refused.
+
+        Leave out what may change under a learned state, such as a threshold.
+        """
+        return ""
+
+    def start_condition(self, asset: str, *, replaced: bool) -> ConditionT:
+        """State for a new asset. What `fit` learned of this very asset is void once `replaced`."""
+        state: ConditionT = self.condition_type()
+        return state
+
+    def condition(self, state: ConditionT, readings: Rows) -> Rows:
+        """Turn readings into any number of feature rows, also with the time in column 0.
+
+        The readings are in time order, with NaN for missing, implausible, stuck and spiking
+        values. Forecasts are only made at the times of feature rows.
+        """
+        return readings
+
+    def may_take_long(self, state: ConditionT, readings: Rows) -> bool:
+        """Whether conditioning these raw readings may fit a model, and so belongs in a thread."""
+        return False
+
+    @abstractmethod
+    def start_track(self, stream: Stream) -> TrackT:
+        """The filter's state for a new asset."""
+
+    @abstractmethod
+    def track(self, state: TrackT, features: Rows, stream: Stream) -> int:
+        """Filter the rows in turn, and return `UNCHANGED` having applied them all.
+
+        To have a change of status or fault reported at once rather than with the next forecast,
+        stop after the row that causes it and return that row's index.
+        """
+
+    @abstractmethod
+    def estimate(self, state: TrackT) -> Estimate:
+        """Summarise the state without changing it."""
+
+    @abstractmethod
+    def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """The time from the estimate to failure, given that the asset has not failed yet."""
+
+    def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats | None:
+        """`FAN_LEVELS` quantiles of the health indicator at rising times ahead, a row per level."""
+        return None
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], settings: SettingsT) -> ModelT:
+        """Learn a model from readings that were ordered and screened as for `condition`."""
+        raise ModelError("this kind has nothing to fit: use `wearcast run` without a model")
+
+    @classmethod
+    def simulate(cls, count: int, seed: int) -> Simulation | None:
+        """A fleet of `count` assets. Each depends on the seed and its own index alone."""
+        return None
+
+
+AnyKind: TypeAlias = Kind[Any, Any, Any, Any]

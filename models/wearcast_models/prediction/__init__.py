@@ -1,0 +1,1 @@
+"""From a filtered state to a distribution of remaining useful life."""

@@ -1,0 +1,91 @@
+"""The settings that every kind has, and how durations are read."""
+
+import math
+import re
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+HOUR_S = 3600.0
+DAY_S = 24 * HOUR_S
+YEAR_S = 365.25 * DAY_S
+
+TimeUnit = Literal["s", "h", "d", "cycle"]
+
+# Inside the engine, time is counted in ticks: seconds, or cycles on a cycle axis.
+TICKS_PER_UNIT: dict[str, float] = {"s": 1.0, "h": HOUR_S, "d": DAY_S, "cycle": 1.0}
+
+_SECONDS_PER_SUFFIX = {
+    "ms": 1e-3,
+    "s": 1.0,
+    "m": 60.0,
+    "min": 60.0,
+    "h": HOUR_S,
+    "d": DAY_S,
+    "w": 7 * DAY_S,
+    "y": YEAR_S,
+}
+_DURATION = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z]*)")
+
+
+def parse_duration(value: object, time_unit: str = "s") -> float:
+    """Ticks in `90d`, `6h` or `60s`, or in a bare number of `time_unit`."""
+    match = _DURATION.fullmatch(str(value).strip().lower())
+    if not match or (match[2] and match[2] not in _SECONDS_PER_SUFFIX):
+        raise ValueError("write a duration such as 90d, 6h or 60s, or a bare number")
+    if match[2] and time_unit == "cycle":
+        raise ValueError("time is counted in cycles here, so write a bare number of cycles")
+    ticks = float(match[1]) * _SECONDS_PER_SUFFIX.get(match[2], TICKS_PER_UNIT[time_unit])
+    if not 0 <= ticks < math.inf:
+        raise ValueError("a duration must be finite and not negative")
+    return ticks
+
+
+def _duration_in_ticks(value: object, info: ValidationInfo) -> float:
+    return parse_duration(value, info.data.get("time_unit", "s"))
+
+
+def _longer_than_zero(ticks: float) -> float:
+    if ticks == 0:
+        raise ValueError("this duration must be longer than 0")
+    return ticks
+
+
+# Holds ticks once validated. Defaults are not validated, so they are written in ticks.
+Duration = Annotated[float, BeforeValidator(_duration_in_ticks)]
+Period = Annotated[Duration, AfterValidator(_longer_than_zero)]
+
+
+class Strict(BaseModel):
+    """Base of all that users write: unknown keys, NaN and infinity are refused."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+
+class Settings(Strict):
+    """A kind extends these, and redeclares any whose default does not suit it."""
+
+    time_unit: TimeUnit = "s"
+    """Unit of a numeric `time`, of RUL on such an axis, and of bare numbers in durations."""
+    seed: int = 0
+    """Keys the random numbers, together with the names of the monitor and the asset."""
+    forecast_every: Duration = 0.0
+    """Event time between forecasts; 0 is at every reading. A change of status also sends one."""
+    rul_window: Duration | None = None
+    """`rul_low` looks this far ahead. Unset, it is a tenth of the time the asset was watched."""
+    rul_probability: float = Field(default=0.5, gt=0, lt=1)
+    """`rul_low` fires at this probability of failure in the window, and resolves under half it."""
+    confidence: float = Field(default=0.95, gt=0, lt=1)
+    """Confidence of the safe horizon, `rul.safe`."""
+    lateness: Duration = 0.0
+    """Readings are held this long to be put in order. Later ones are rejected."""
+    max_gap: Duration = DAY_S
+    """A reading this far ahead, and 20 usual steps, waits for the next to confirm its time."""
+    sensor_patience: Period = DAY_S
+    """How long a sensor may be missing, stuck or implausible before `sensor` fires."""

@@ -1,0 +1,1 @@
+"""Streaming prognostics: remaining useful life and alarms from fleet telemetry."""

@@ -1,0 +1,40 @@
+"""The `wearcast` command: a module per subcommand, each with a function of its own name.
+
+Those modules import the engine inside their function, so that `--help` answers at once.
+"""
+
+import importlib
+import os
+import sys
+
+import typer
+
+from wearcast.errors import WearcastError
+
+_COMMANDS = ("demo", "init", "run", "fit", "evaluate", "simulate", "worker", "publish", "tail")
+
+
+def make_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Remaining useful life and alarms from fleet telemetry, in files or on Kafka.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name in _COMMANDS:
+        app.command()(getattr(importlib.import_module(f"wearcast.cli.{name}"), name))
+    return app
+
+
+def main() -> None:
+    # The matrices are small: threads only cost time, and could change the order of a sum.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        make_app()(prog_name="wearcast")
+    except WearcastError as error:
+        print(f"wearcast: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except OSError as error:
+        print(f"wearcast: {error}", file=sys.stderr)
+        sys.exit(1)

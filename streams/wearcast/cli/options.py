@@ -1,0 +1,85 @@
+"""The options that say which monitors to use, shared by several commands."""
+
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from wearcast.errors import UsageError
+
+if TYPE_CHECKING:
+    from wearcast.monitor import Monitor
+
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="TOML file of [[monitor]] tables.")
+]
+KindOption = Annotated[
+    str | None,
+    typer.Option(
+        "--kind", metavar="KIND", help="bearing, battery, fuel_cell, pv, degradation or your own."
+    ),
+]
+ModelOption = Annotated[
+    Path | None, typer.Option("--model", metavar="FILE", help="A model made by `wearcast fit`.")
+]
+ColumnOption = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME=HEADER", help="Your header for an input. Repeatable."),
+]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A setting. Repeatable.")
+]
+
+
+def parse_settings(columns: list[str] | None, assignments: list[str] | None) -> dict[str, Any]:
+    """Turn `--column` and `--set` into the keys of a `[[monitor]]` table."""
+    settings: dict[str, Any] = {}
+    for assignment in assignments or ():
+        key, text = _split(assignment, "--set", "KEY=VALUE")
+        table, dot, entry = key.partition(".")
+        value = text if key in ("name", "assets") else _parse_value(text)
+        if dot and isinstance(settings.setdefault(table, {}), dict):
+            settings[table][entry] = value
+        else:
+            settings[key] = value
+    if columns:
+        settings["columns"] = dict(_split(column, "--column", "NAME=HEADER") for column in columns)
+    return settings
+
+
+def choose_monitors(
+    config: Path | None,
+    kind: str | None,
+    model: Path | None,
+    columns: list[str] | None,
+    assignments: list[str] | None,
+    *,
+    with_models: bool = True,
+) -> "list[Monitor]":
+    from wearcast.config import load_config, make_monitor
+
+    if config is None:
+        table: dict[str, Any] = {"kind": kind, "model": model}
+        return [make_monitor(**table | parse_settings(columns, assignments))]
+    if kind or model or columns or assignments:
+        raise UsageError(
+            "--config cannot be mixed with --kind, --model, --column or --set. "
+            f"Write those into {config}."
+        )
+    return load_config(config, with_models=with_models)
+
+
+def _split(assignment: str, option: str, form: str) -> tuple[str, str]:
+    key, equals, value = assignment.partition("=")
+    if not equals or not key.strip():
+        raise UsageError(f"{option} takes {form}, not '{assignment}'.")
+    return key.strip(), value.strip()
+
+
+def _parse_value(text: str) -> Any:
+    """As in the config file, except that text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

@@ -1,0 +1,2 @@
+def tail() -> None:
+    raise NotImplementedError

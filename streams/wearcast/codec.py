@@ -1,0 +1,50 @@
+"""MessagePack for states and for messages between stages. Nothing is ever pickled."""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from wearcast_models.arrays import Chunk
+
+_ARRAY, _CHUNK = 1, 2
+# Part of the stored format: append to this list, never reorder it.
+_DTYPES = [np.dtype(code) for code in ("<f8", "<f4", "<i8", "<u8", "<i4", "<i2", "i1", "u1", "?")]
+_DTYPE_CODES = {dtype: code for code, dtype in enumerate(_DTYPES)}
+_HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
+
+
+def make_encoder(chunks: dict[str, bytes] | None = None) -> msgspec.msgpack.Encoder:
+    """Each `Chunk` is encoded as its digest alone, and its content is put into `chunks`."""
+
+    def encode(value: object) -> object:
+        if isinstance(value, np.ndarray):
+            header = _HEADERS[value.ndim].pack(_DTYPE_CODES[value.dtype], value.ndim, *value.shape)
+            return msgspec.msgpack.Ext(_ARRAY, header + value.tobytes())
+        if isinstance(value, Chunk) and chunks is not None:
+            chunks[value.digest] = value.content
+            return msgspec.msgpack.Ext(_CHUNK, value.digest.encode())
+        if isinstance(value, np.generic):
+            return value.item()
+        raise NotImplementedError(f"a {type(value).__name__} cannot be stored")
+
+    return msgspec.msgpack.Encoder(enc_hook=encode)
+
+
+def make_decoder(
+    schema: Any, load_chunk: Callable[[str], bytes] | None = None
+) -> "msgspec.msgpack.Decoder[Any]":
+    """Arrays come back writable, aligned and in C order, as compiled code wants them."""
+
+    def decode(code: int, data: memoryview) -> object:
+        if code == _ARRAY:
+            header = _HEADERS[data[1]]
+            dtype_code, _, *shape = header.unpack_from(data)
+            return np.ndarray(shape, _DTYPES[dtype_code], data, header.size).copy()
+        if code == _CHUNK and load_chunk:
+            return Chunk(load_chunk(str(data, "ascii")))
+        raise ValueError(f"unknown extension {code}")
+
+    return msgspec.msgpack.Decoder(schema, ext_hook=decode, dec_hook=lambda _, value: value)

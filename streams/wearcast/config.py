@@ -1,0 +1,137 @@
+"""Builds monitors from a config file or from single settings, and refuses wrong ones at once."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from wearcast.errors import UsageError, suggest
+from wearcast.intake.settings import InputSettings
+from wearcast.kinds import kind_names, load_kind
+from wearcast.model_file import ModelFile, read_model_file
+from wearcast.monitor import Monitor
+from wearcast_models.kind import AnyKind
+from wearcast_models.settings import Strict
+
+StrictT = TypeVar("StrictT", bound=Strict)
+
+_MONITOR_KEYS = ("name", "kind", "assets", "model")
+
+
+def load_config(path: str | Path, *, with_models: bool = True) -> list[Monitor]:
+    """Read the `[[monitor]]` tables of a TOML file. Model paths are relative to that file."""
+    path = Path(path)
+    monitors: dict[str, Monitor] = {}
+    for number, table in enumerate(_read_tables(path), start=1):
+        if isinstance(table.get("model"), str):
+            table["model"] = path.parent / table["model"] if with_models else None
+        try:
+            monitor = make_monitor(**table)
+        except UsageError as error:
+            raise UsageError(f"{path}, monitor {number}: {error}") from error
+        if monitors.setdefault(monitor.name, monitor) is not monitor:
+            raise UsageError(f"{path}: two monitors are named '{monitor.name}'. Give each a name.")
+    return list(monitors.values())
+
+
+def make_monitor(
+    kind: str | None = None,
+    *,
+    name: str | None = None,
+    assets: str = "*",
+    model: str | Path | ModelFile | None = None,
+    **settings: Any,
+) -> Monitor:
+    """Take the keys of a `[[monitor]]` table. Settings override those stored in the model."""
+    for key, value in (("kind", kind), ("name", name), ("assets", assets)):
+        if value is not None and not (isinstance(value, str) and value):
+            raise UsageError(f"'{key}' must be text and not empty, not {value!r}.")
+    if not isinstance(model, str | Path | ModelFile | None):
+        raise UsageError(f"'model' must be the path of a model file, not {model!r}.")
+    stored = read_model_file(Path(model)) if isinstance(model, str | Path) else model
+    if stored:
+        if kind not in (None, stored.kind):
+            raise UsageError(f"The model was fitted for kind '{stored.kind}', not '{kind}'.")
+        kind, settings = stored.kind, stored.settings | settings
+    if kind is None:
+        raise UsageError(f"No kind is given. Choose one of: {', '.join(kind_names())}.")
+    kind_type = load_kind(kind)
+    valid = {*kind_type.settings_type.model_fields, *InputSettings.model_fields, *_MONITOR_KEYS}
+    for key in settings:
+        if key not in valid:
+            raise UsageError(f"Unknown setting '{key}' for kind '{kind}'. {suggest(key, valid)}")
+    monitor = Monitor(
+        name=name or kind,
+        kind_name=kind,
+        kind_type=kind_type,
+        assets=assets,
+        settings=_validate_own(kind_type.settings_type, settings),
+        input_settings=_validate_own(InputSettings, settings),
+        model=_validate_model(kind_type, stored) if stored else None,
+        given=settings,
+    )
+    _check_against_kind(monitor)
+    return monitor
+
+
+def _read_tables(path: Path) -> list[dict[str, Any]]:
+    try:
+        content = path.read_bytes()
+        is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        document = tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise UsageError(f"Cannot read the config {path}: {error.strerror}.") from error
+    except UnicodeDecodeError as error:
+        raise UsageError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}.") from error
+    tables = document.pop("monitor", None)
+    if document:
+        key = next(iter(document))
+        raise UsageError(f"{path}: '{key}' stands outside a [[monitor]] table. Move it into one.")
+    if not (tables and isinstance(tables, list) and all(isinstance(t, dict) for t in tables)):
+        raise UsageError(f"{path} has no [[monitor]] table. `wearcast init FILE` writes one.")
+    return tables
+
+
+def _validate_own(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
+    own = {key: value for key, value in settings.items() if key in schema.model_fields}
+    try:
+        return schema.model_validate(own)
+    except ValidationError as error:
+        raise UsageError(_explain(error, "setting")) from error
+
+
+def _validate_model(kind_type: type[AnyKind], stored: ModelFile) -> Strict:
+    try:
+        return kind_type.model_type.model_validate(stored.parameters)
+    except ValidationError as error:
+        reason = _explain(error, "model parameter")
+        raise UsageError(f"{reason} Make the model again with `wearcast fit`.") from error
+
+
+def _explain(error: ValidationError, noun: str) -> str:
+    problem = error.errors()[0]
+    key = ".".join(map(str, problem["loc"]))
+    reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    if problem["type"] == "missing":
+        return f"The {noun} '{key}' is required."
+    if not key:
+        return f"Wrong {noun}s: {reason}."
+    return f"Wrong {noun} '{key}' = {problem['input']!r:.80}: {reason}."
+
+
+def _check_against_kind(monitor: Monitor) -> None:
+    time_units = monitor.kind_type.time_units
+    if monitor.settings.time_unit not in time_units:
+        raise UsageError(
+            f"Wrong setting 'time_unit': kind '{monitor.kind_name}' takes {', '.join(time_units)}."
+        )
+    valid = ("asset", "time", "event", *monitor.input_names)
+    for name in monitor.input_settings.columns:
+        if name not in valid:
+            raise UsageError(
+                f"Unknown column '{name}' for kind '{monitor.kind_name}'. {suggest(name, valid)}"
+            )

@@ -1,0 +1,36 @@
+"""The JSON file that `fit` writes: what was learned, and the settings it was learned under."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from wearcast.errors import UsageError
+
+MODEL_FORMAT = 1
+
+
+class ModelFile(msgspec.Struct):
+    format: int
+    kind: str
+    settings: dict[str, Any]
+    parameters: dict[str, Any]
+
+
+def read_model_file(path: Path) -> ModelFile:
+    try:
+        stored = msgspec.json.decode(
+            path.read_bytes().removeprefix(b"\xef\xbb\xbf"), type=ModelFile
+        )
+    except OSError as error:
+        raise UsageError(f"Cannot read the model {path}: {error.strerror}.") from error
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise UsageError(f"{path} is not a model ({error}). `wearcast fit` makes one.") from error
+    if stored.format > MODEL_FORMAT:
+        raise UsageError(f"{path} has the newer format {stored.format}. Upgrade Wearcast.")
+    return stored
+
+
+def write_model_file(path: Path, stored: ModelFile) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(msgspec.json.format(msgspec.json.encode(stored)) + b"\n")

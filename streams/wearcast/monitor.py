@@ -1,0 +1,52 @@
+"""A monitor: one method, applied to the assets whose names match a pattern."""
+
+import fnmatch
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from wearcast.errors import UsageError
+from wearcast.intake.settings import InputSettings
+from wearcast_models.kind import AnyKind, ModelError
+from wearcast_models.randomness import Stream, new_stream
+from wearcast_models.settings import TICKS_PER_UNIT, Settings, Strict
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor:
+    """Made by `wearcast.config`, which has validated every part."""
+
+    name: str
+    kind_name: str
+    kind_type: type[AnyKind]
+    assets: str
+    settings: Settings
+    input_settings: InputSettings
+    model: Strict | None
+    # The settings as the user wrote them, those stored in the model included.
+    given: dict[str, Any]
+
+    @functools.cached_property
+    def kind(self) -> AnyKind:
+        """Built on first use, since `fit` has a monitor before there is a model to run it with."""
+        try:
+            return self.kind_type(self.settings, self.model)
+        except ModelError as error:
+            raise UsageError(f"Monitor '{self.name}': {error}") from error
+
+    @functools.cached_property
+    def input_names(self) -> tuple[str, ...]:
+        """The columns of a block of readings, after the time."""
+        return tuple(column.name for column in self.kind_type.inputs)
+
+    def watches(self, asset: str) -> bool:
+        return fnmatch.fnmatchcase(asset, self.assets)
+
+    def time_unit(self, stamped: bool) -> str:
+        return "s" if stamped else self.settings.time_unit
+
+    def ticks_per_unit(self, stamped: bool) -> float:
+        return TICKS_PER_UNIT[self.time_unit(stamped)]
+
+    def new_stream(self, asset: str, purpose: str) -> Stream:
+        return new_stream(self.settings.seed, self.name, asset, purpose)

@@ -1,0 +1,92 @@
+"""The records that leave the engine, as the same JSON in files and on topics."""
+
+import hashlib
+from datetime import UTC, datetime, timedelta
+from typing import Any, Literal
+
+import msgspec
+import orjson
+
+from wearcast_models.settings import TICKS_PER_UNIT
+
+SCHEMA = 1
+MOST_INPUT_CHARACTERS = 1000
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+Channel = Literal["forecasts", "alarms", "rejected"]
+
+
+class Record(msgspec.Struct, frozen=True):
+    """`channel` names the topic or file. `encoded` is `fields` as one line of JSON."""
+
+    channel: Channel
+    asset: str | None
+    fields: dict[str, Any]
+    encoded: bytes
+
+
+def make_record(channel: Channel, content: dict[str, Any], repeat: int = 0) -> Record:
+    """The id is a digest of the content. `repeat` tells apart equal records of one instant."""
+    body = orjson.dumps(content)
+    identity = hashlib.blake2b(b"%d%b" % (repeat, body), digest_size=16).hexdigest()
+    encoded = b'{"schema":%d,"id":"%b",%b' % (SCHEMA, identity.encode(), body[1:])
+    return Record(channel, content["asset"], {"schema": SCHEMA, "id": identity, **content}, encoded)
+
+
+def make_rejection(
+    code: str,
+    reason: str,
+    source: str | int,
+    position: int,
+    text: str,
+    *,
+    asset: str | None = None,
+    monitor: str | None = None,
+) -> Record:
+    """`code` is one of a few fixed words, fit for a metric's label; `reason` is for people.
+
+    `source` and `position` are a file's name and line, or a partition and an offset.
+    """
+    if isinstance(source, str):
+        origin = {"file": _printable(source), "line": position}
+    else:
+        origin = {"partition": source, "offset": position}
+    content = {
+        "asset": asset,
+        "monitor": monitor,
+        "code": code,
+        "reason": _printable(reason),
+        "source": origin,
+        "input": _printable(text),
+    }
+    return make_record("rejected", content)
+
+
+def format_time(ticks: float, stamped: bool, time_unit: str) -> str | float:
+    """ISO 8601 in UTC for stamped input, otherwise the input's own number."""
+    if stamped:
+        return (_EPOCH + timedelta(seconds=ticks)).isoformat().replace("+00:00", "Z")
+    ticks_per_unit = TICKS_PER_UNIT[time_unit]
+    # Fifteen digits undo the rounding of the conversion to ticks and back.
+    return float(ticks if ticks_per_unit == 1 else f"{ticks / ticks_per_unit:.15g}")
+
+
+def describe_duration(ticks: float, time_unit: str) -> str:
+    """A duration as a person would say it, such as `36 hours` or `1,200 cycles`."""
+    size, word = 1.0, "cycles" if time_unit == "cycle" else "seconds"
+    if time_unit != "cycle":
+        for longer in (
+            (60.0, "minutes"),
+            (3600.0, "hours"),
+            (86400.0, "days"),
+            (31557600.0, "years"),
+        ):
+            if ticks >= 2 * longer[0]:
+                size, word = longer
+    count = ticks / size
+    return f"{count:,.0f} {word}" if count >= 10 else f"{round(count, 1):g} {word}"
+
+
+def _printable(text: str) -> str:
+    return text[:MOST_INPUT_CHARACTERS].encode(errors="replace").decode()

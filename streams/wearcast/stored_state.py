@@ -1,0 +1,66 @@
+"""The stored form of one stage's state for one asset, alike in tables and in saved files."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import msgspec
+
+from wearcast.codec import make_decoder, make_encoder
+from wearcast.errors import StateError
+from wearcast.monitor import Monitor
+from wearcast.stages.condition import ConditionState
+from wearcast.stages.forecast import ForecastState
+from wearcast.stages.track import TrackState
+
+STATE_FORMAT = 1
+
+StageName = Literal["condition", "track", "forecast"]
+
+
+class _Envelope(msgspec.Struct, array_like=True):
+    format: int
+    layout: str
+    state: msgspec.Raw
+
+
+class StateCodec:
+    """Encodes and decodes the states of one stage of one monitor. Not for two threads at once."""
+
+    def __init__(self, monitor: Monitor, stage: StageName) -> None:
+        kind_type = monitor.kind_type
+        self._monitor_name = monitor.name
+        # The forecast stage holds the open alarms, which must outlive any change of model.
+        layout = f"{monitor.kind_name} {monitor.kind.state_layout()}".strip()
+        self._layout = "" if stage == "forecast" else layout
+        self._schema = {
+            "condition": ConditionState[kind_type.condition_type],  # type: ignore[name-defined]
+            "track": TrackState[kind_type.track_type],  # type: ignore[name-defined]
+            "forecast": ForecastState,
+        }[stage]
+        self._chunks: dict[str, bytes] = {}
+        self._encoder = make_encoder(self._chunks)
+
+    def encode(self, state: object) -> tuple[bytes, dict[str, bytes]]:
+        """Return the state, and by digest the chunks that it refers to. Store the chunks first."""
+        self._chunks.clear()
+        encoded = self._encoder.encode((STATE_FORMAT, self._layout, state))
+        return encoded, dict(self._chunks)
+
+    def decode(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
+        """Raise `StateError` rather than misread a state of another format, kind or model."""
+        subject = f"The stored state of monitor '{self._monitor_name}'"
+        try:
+            envelope = msgspec.msgpack.decode(encoded, type=_Envelope)
+            if envelope.format > STATE_FORMAT:
+                raise StateError(
+                    f"{subject} has the newer format {envelope.format}. Upgrade Wearcast."
+                )
+            if envelope.layout != self._layout:
+                raise StateError(
+                    f"{subject} was made for '{envelope.layout}' and cannot continue as "
+                    f"'{self._layout}'. Go back to the former model and settings, or give the "
+                    "monitor a new name to start afresh."
+                )
+            return make_decoder(self._schema, load_chunk).decode(envelope.state)
+        except (ValueError, TypeError, LookupError, msgspec.DecodeError) as error:
+            raise StateError(f"{subject} is damaged ({error}). Restore it from a copy.") from error
