@@ -1,0 +1,101 @@
+"""A bank of particle filters, one per candidate model, weighted by their evidence.
+
+Each filter sees the same readings. The mean likelihood of its particles is the evidence for its
+model, and multiplies that model's weight (Butler et al. 2012, section IV-B). Resampling stays
+within a model, so an unlikely model keeps its particles and can win later.
+
+A bank is three arrays:
+
+    particles[model, variable, particle]
+    log_weights[model, particle]      normalised within each model
+    model_log_weights[model]          normalised
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Ints
+from wearcast_models.compiled import inlined, kernel
+from wearcast_models.filters.weights import (
+    effective_sample_size,
+    normalise,
+    resample,
+    systematic_sample,
+)
+from wearcast_models.randomness import Stream
+
+Context = TypeVar("Context")
+
+_RESAMPLE_BELOW_SHARE = 0.5
+
+
+def even_weights(models: int, count: int) -> tuple[Floats, Floats]:
+    """`log_weights` and `model_log_weights` of a new bank with `count` particles a model."""
+    return np.full((models, count), -math.log(count)), np.full(models, -math.log(models))
+
+
+@inlined
+def update_bank(
+    advance: Callable[[Context, int, Floats, Floats, Stream], None],
+    renew: Callable[[Context, int, Floats, Stream], None],
+    context: Context,
+    particles: Floats,
+    log_weights: Floats,
+    model_log_weights: Floats,
+    least_model_weight: float,
+    stream: Stream,
+) -> float:
+    """Apply one reading, and return its log evidence under the whole bank.
+
+    `advance(context, model, particles, log_weights, stream)` moves one model's particles to the
+    reading and adds its log likelihood to their log weights. `renew(context, model, particles,
+    stream)` follows each resampling, to part the copies. No model's weight is left under
+    `least_model_weight`, for assets that change from one model to another.
+    """
+    weights = np.empty(log_weights.shape[1])
+    for model in range(particles.shape[0]):
+        advance(context, model, particles[model], log_weights[model], stream)
+        model_log_weights[model] += normalise(log_weights[model], weights)
+        if effective_sample_size(weights) < _RESAMPLE_BELOW_SHARE * weights.size:
+            resample(particles[model], log_weights[model], weights, stream)
+            renew(context, model, particles[model], stream)
+    return _normalise_models(model_log_weights, least_model_weight)
+
+
+@kernel
+def _normalise_models(model_log_weights: Floats, least_weight: float) -> float:
+    weights = np.empty(model_log_weights.size)
+    log_evidence = normalise(model_log_weights, weights)
+    if least_weight > 0:
+        for model in range(weights.size):
+            model_log_weights[model] = math.log(max(weights[model], least_weight))
+        normalise(model_log_weights, weights)
+    return log_evidence
+
+
+@kernel
+def joint_weights(log_weights: Floats, model_log_weights: Floats) -> Floats:
+    """Every particle's share of the whole bank, as [model, particle]."""
+    weights = np.empty(log_weights.shape)
+    for model in range(log_weights.shape[0]):
+        for index in range(log_weights.shape[1]):
+            weights[model, index] = math.exp(model_log_weights[model] + log_weights[model, index])
+    return weights
+
+
+@kernel
+def sample_bank(
+    particles: Floats, weights: Floats, count: int, stream: Stream
+) -> tuple[Ints, Floats]:
+    """Draw equally likely particles by `joint_weights`: their models, and [variable, draw]."""
+    picks = systematic_sample(weights.reshape(weights.size), count, stream)
+    drawn = np.empty((particles.shape[1], count))
+    for draw in range(count):
+        model, index = divmod(picks[draw], particles.shape[2])
+        for variable in range(particles.shape[1]):
+            drawn[variable, draw] = particles[model, variable, index]
+        picks[draw] = model
+    return picks, drawn
