@@ -1,0 +1,115 @@
+"""Keeps a particle filter going while readings are lost.
+
+When the output alone is lost, the multiple-imputation filter (Acuña 2016, algorithm 2) draws it
+several times for each particle, moves a copy with each draw, and reduces the pool to its former
+size. Two things differ from the printed form, both to keep the interval honest. An imputation
+came from the model and is no evidence, so it changes no weight. Merging groups into their means
+discards the spread within them, so the pool's covariance is put back.
+
+When the input is lost too, nothing is left but n-step prediction.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Ints
+from wearcast_models.compiled import inlined, kernel
+from wearcast_models.filters.moments import match_moments, weighted_moments
+from wearcast_models.randomness import Stream
+
+Context = TypeVar("Context")
+
+_MOST_STEPS = 32
+
+
+@inlined
+def impute(
+    draw_outputs: Callable[[Context, Floats, Floats, Stream], None],
+    move: Callable[[Context, Floats, Floats, Stream], None],
+    context: Context,
+    particles: Floats,
+    log_weights: Floats,
+    weights: Floats,
+    imputations: int,
+    stream: Stream,
+) -> None:
+    """Step over one lost output.
+
+    `draw_outputs(context, particles, outputs, stream)` fills in what each particle might have
+    measured, and `move(context, particles, outputs, stream)` is the transition given that. The
+    pool is sorted on variable 0, so put the variable that matters most first.
+    """
+    pool, pool_weights = _multiply(particles, weights, imputations)
+    outputs = np.empty(pool_weights.size)
+    draw_outputs(context, pool, outputs, stream)
+    move(context, pool, outputs, stream)
+    reduce_pool(pool, pool_weights, particles, log_weights, weights)
+
+
+@inlined
+def predict_steps(
+    move: Callable[[Context, Floats, float, Stream], None],
+    context: Context,
+    particles: Floats,
+    duration: float,
+    usual_step: float,
+    stream: Stream,
+) -> None:
+    """Cross `duration` by calls of `move(context, particles, step, stream)`, weighing nothing.
+
+    Steps are longer than `usual_step` where that is needed to bound the work.
+    """
+    steps = max(math.ceil(min(duration / usual_step, _MOST_STEPS)), 1)
+    for _ in range(steps):
+        move(context, particles, duration / steps, stream)
+
+
+@kernel
+def _multiply(particles: Floats, weights: Floats, copies: int) -> tuple[Floats, Floats]:
+    pool = np.empty((particles.shape[0], weights.size * copies))
+    pool_weights = np.empty(weights.size * copies)
+    for index in range(weights.size):
+        for copy in range(index * copies, (index + 1) * copies):
+            # A group of weightless particles would have no mean.
+            pool_weights[copy] = max(weights[index], 1e-100) / copies
+            for variable in range(particles.shape[0]):
+                pool[variable, copy] = particles[variable, index]
+    return pool, pool_weights
+
+
+@kernel
+def reduce_pool(
+    pool: Floats, pool_weights: Floats, particles: Floats, log_weights: Floats, weights: Floats
+) -> None:
+    """Merge equal groups of neighbours into `particles`, keeping the mean and covariance."""
+    mean, root = weighted_moments(pool, pool_weights)
+    order = _sort_nearly_sorted(pool[0])
+    group_size = pool_weights.size // weights.size
+    for group in range(weights.size):
+        members = order[group * group_size : (group + 1) * group_size]
+        total = 0.0
+        for member in members:
+            total += pool_weights[member]
+        for variable in range(pool.shape[0]):
+            moment = 0.0
+            for member in members:
+                moment += pool_weights[member] * pool[variable, member]
+            particles[variable, group] = moment / total
+        weights[group], log_weights[group] = total, math.log(total)
+    match_moments(particles, weights, mean, root)
+
+
+@kernel
+def _sort_nearly_sorted(values: Floats) -> Ints:
+    """The sorting order, by insertion: all but the first pool of a gap come almost in order."""
+    order = np.empty(values.size, np.int64)
+    for index in range(values.size):
+        place = index
+        while place > 0 and values[order[place - 1]] > values[index]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = index
+    return order

@@ -1,0 +1,74 @@
+"""Means and covariances of weighted points, stored a row per variable."""
+
+import math
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import kernel, vector_kernel
+
+# A variable that the others explain to within this share of its variance adds no direction.
+_LEAST_OWN_SHARE = 1e-10
+# Nor does one whose spread is no more than the rounding of its mean.
+_ROUNDING = 1e-13
+
+
+@vector_kernel
+def mean_and_covariance(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The weights need not sum to one."""
+    size = points.shape[0]
+    mean, covariance = np.empty(size), np.empty((size, size))
+    total = 0.0
+    for index in range(weights.size):
+        total += weights[index]
+    for row in range(size):
+        first = 0.0
+        for index in range(weights.size):
+            first += weights[index] * points[row, index]
+        mean[row] = first / total
+        for column in range(row + 1):
+            second, row_mean, column_mean = 0.0, mean[row], mean[column]
+            for index in range(weights.size):
+                deviation = points[row, index] - row_mean
+                second += weights[index] * deviation * (points[column, index] - column_mean)
+            covariance[row, column] = covariance[column, row] = second / total
+    return mean, covariance
+
+
+@kernel
+def covariance_root(covariance: Floats, mean: Floats) -> Floats:
+    """The Cholesky factor, with a column of zeros for each direction that has no spread."""
+    size = mean.size
+    root = np.zeros((size, size))
+    for column in range(size):
+        least = _LEAST_OWN_SHARE * covariance[column, column] + (_ROUNDING * mean[column]) ** 2
+        for row in range(column, size):
+            rest = covariance[row, column]
+            for earlier in range(column):
+                rest -= root[row, earlier] * root[column, earlier]
+            if row == column and not rest > least:
+                break
+            root[row, column] = math.sqrt(rest) if row == column else rest / root[column, column]
+    return root
+
+
+@kernel
+def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean, and the `covariance_root`."""
+    mean, covariance = mean_and_covariance(points, weights)
+    return mean, covariance_root(covariance, mean)
+
+
+@kernel
+def match_moments(points: Floats, weights: Floats, mean: Floats, root: Floats) -> None:
+    """Shift and stretch the points in place, so that they have these `weighted_moments`."""
+    own_mean, own_root = weighted_moments(points, weights)
+    standard = np.empty(mean.size)
+    for index in range(weights.size):
+        for row in range(mean.size):
+            rest, value = points[row, index] - own_mean[row], mean[row]
+            for earlier in range(row):
+                rest -= own_root[row, earlier] * standard[earlier]
+                value += root[row, earlier] * standard[earlier]
+            standard[row] = rest / own_root[row, row] if own_root[row, row] > 0 else 0.0
+            points[row, index] = value + root[row, row] * standard[row]

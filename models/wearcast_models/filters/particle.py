@@ -1,0 +1,101 @@
+"""Particle filters: SIS and SIR, with artificial evolution and its outer feedback loop.
+
+Sequential importance sampling (SIS) moves particles through the model and weighs them by each
+reading. Left alone, one particle ends up with all the weight. Sequential importance resampling
+(SIR) redraws them when the effective sample size falls. Unknown parameters ride along as state
+variables that take a random walk, the artificial evolution, and an outer loop adapts the size of
+its steps (Acuña 2016, sections 1.2 and 1.4).
+
+A filter is `particles[variable, particle]`, with normalised `log_weights` and `weights`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import inlined, kernel, vector_kernel
+from wearcast_models.filters.moments import match_moments, weighted_moments
+from wearcast_models.filters.weights import effective_sample_size, normalise, resample
+from wearcast_models.randomness import Stream, bits_at
+
+Context = TypeVar("Context")
+
+# Shares of the particle count under which the effective sample size calls for resampling.
+RESAMPLE_BELOW = {"sis": 0.0, "sir": 0.5}
+
+# Jitter after resampling, as a share of each variable's spread given the ones before it.
+_BANDWIDTH = 0.3
+_LEAST_GAIN, _MOST_GAIN = 0.5, 20.0
+
+
+@inlined
+def update_particles(
+    advance: Callable[[Context, Floats, Floats, Stream], None],
+    context: Context,
+    particles: Floats,
+    log_weights: Floats,
+    weights: Floats,
+    resample_below: float,
+    stream: Stream,
+) -> float:
+    """Apply one reading, and return its log evidence.
+
+    `advance(context, particles, log_weights, stream)` moves the particles to the reading and adds
+    its log likelihood to their log weights. `resample_below` is a value of `RESAMPLE_BELOW`.
+    """
+    advance(context, particles, log_weights, stream)
+    log_evidence = normalise(log_weights, weights)
+    if effective_sample_size(weights) < resample_below * weights.size:
+        resample_smoothly(particles, log_weights, weights, stream)
+    return log_evidence
+
+
+@kernel
+def resample_smoothly(
+    particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
+) -> None:
+    """Resample, part the copies by jitter, and give the cloud back its mean and covariance.
+
+    Plain resampling loses a little spread each time, which a parameter never regains.
+    """
+    mean, root = weighted_moments(particles, weights)
+    resample(particles, log_weights, weights, stream)
+    jitter = np.zeros(particles.shape)
+    for variable in range(particles.shape[0]):
+        evolve(jitter[variable], _BANDWIDTH, stream)
+        for source in range(variable + 1):
+            for index in range(weights.size):
+                particles[variable, index] += root[variable, source] * jitter[source, index]
+    match_moments(particles, weights, mean, root)
+
+
+@vector_kernel
+def evolve(values: Floats, std: float, stream: Stream) -> None:
+    """One step of a random walk for one variable of every particle.
+
+    Steps are sums of four uniform draws: nearly normal, and several times cheaper.
+    """
+    if std == 0:
+        return
+    key, position = stream[0], stream[1]
+    pairs, field = np.uint64(0x0000FFFF0000FFFF), np.uint64(16)
+    scale = std * math.sqrt(3) / 65536
+    for index in range(values.size):
+        bits = bits_at(key, position + np.uint64(index + 1))
+        halves = (bits & pairs) + ((bits >> field) & pairs)
+        values[index] += scale * (np.int32(halves + (halves >> np.uint64(32))) - 131070.0)
+    stream[1] = position + np.uint64(values.size)
+
+
+@kernel
+def adapt_evolution(gain: float, surprise: float, pace: float) -> float:
+    """The outer feedback loop: the next factor on the noise of artificial evolution.
+
+    `surprise` is the squared prediction error over its expected value. The gain widens while that
+    is above one and shrinks while it is under, by at most e to the `pace` (0 to 1) a reading.
+    """
+    push = (surprise - 1) / (surprise + 1)
+    return min(max(gain * math.exp(pace * push), _LEAST_GAIN), _MOST_GAIN)
