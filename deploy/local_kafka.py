@@ -1,0 +1,211 @@
+"""Runs Apache Kafka on this machine without Docker, on loopback. Needs Java 17 and Maven.
+
+One node with little memory and no authentication: for trying Wearcast and for its tests.
+"""
+
+import argparse
+import base64
+import contextlib
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+KAFKA_VERSION = "4.1.1"
+
+_POM = f"""<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>wearcast</groupId><artifactId>local-kafka</artifactId><version>1</version>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId>
+      <version>{KAFKA_VERSION}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version>
+    </dependency>
+  </dependencies>
+</project>
+"""
+_JVM_OPTIONS = (
+    "-Xmx512m",
+    "-XX:+UseSerialGC",
+    "-XX:TieredStopAtLevel=1",
+    "-XX:-UsePerfData",
+    "-Djava.net.preferIPv4Stack=true",
+    "-Dorg.slf4j.simpleLogger.showDateTime=true",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",
+)
+_STARTED = b"Kafka Server started"
+_START_TIMEOUT_S = 180
+_STOP_TIMEOUT_S = 30
+
+PROPERTIES = {
+    "node.id": 1,
+    "process.roles": "broker,controller",
+    "controller.listener.names": "CONTROLLER",
+    "inter.broker.listener.name": "PLAINTEXT",
+    "auto.create.topics.enable": "false",
+    "offsets.topic.num.partitions": 1,
+    "offsets.topic.replication.factor": 1,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
+    "group.initial.rebalance.delay.ms": 0,
+    "group.min.session.timeout.ms": 1000,
+    "log.cleaner.dedupe.buffer.size": 16 * 2**20,
+    "log.cleaner.backoff.ms": 500,
+    "log.initial.task.delay.ms": 1000,
+}
+
+
+class LocalKafkaError(Exception):
+    """Kafka could not be fetched or started."""
+
+
+class LocalKafka:
+    """Keeps its topics in `directory`, so it can be stopped and started again.
+
+    `listeners` adds ports by security protocol, and `format_options` go to `kafka-storage format`.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        port: int | None = None,
+        *,
+        properties: Mapping[str, object] | None = None,
+        listeners: Mapping[str, int] | None = None,
+        format_options: Sequence[str] = (),
+    ) -> None:
+        self.directory = directory.resolve()
+        self._ports = {"PLAINTEXT": port or free_port(), **(listeners or {})}
+        self.address = f"127.0.0.1:{self._ports['PLAINTEXT']}"
+        self.log = self.directory / "kafka.log"
+        self._properties = PROPERTIES | dict(properties or {})
+        self._format_options = format_options
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        """Return once the broker takes requests."""
+        java = [_program("java"), *_JVM_OPTIONS, "-cp", str(fetch_jars() / "*")]
+        config = self._write_config()
+        with self.log.open("wb") as log:
+            if not (self.directory / "data" / "meta.properties").exists():
+                cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+                tool = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}"]
+                command = [*java, *tool, "--config", config, *self._format_options]
+                if subprocess.run(command, stdout=log, stderr=log, check=False).returncode:
+                    raise self._failure("could not format its storage")
+            self._process = subprocess.Popen([*java, "kafka.Kafka", config], stdout=log, stderr=log)
+        deadline = time.monotonic() + _START_TIMEOUT_S
+        while _STARTED not in self.log.read_bytes():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.kill()
+                raise self._failure("did not start")
+            time.sleep(0.1)
+
+    def stop(self) -> None:
+        """Shut down in good order."""
+        if self._process:
+            self._process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(_STOP_TIMEOUT_S)
+            self.kill()
+
+    def kill(self) -> None:
+        if self._process:
+            self._process.kill()
+            self._process.wait()
+            self._process = None
+
+    def wait(self) -> None:
+        """Block while the broker runs."""
+        if self._process and self._process.wait():
+            raise self._failure("stopped")
+
+    def _write_config(self) -> str:
+        controller = f"127.0.0.1:{free_port()}"
+        listeners = ",".join(f"{name}://127.0.0.1:{port}" for name, port in self._ports.items())
+        protocols = ",".join(f"{name}:{name}" for name in self._ports)
+        properties = {
+            "controller.quorum.voters": f"1@{controller}",
+            "listeners": f"{listeners},CONTROLLER://{controller}",
+            "advertised.listeners": listeners,
+            "listener.security.protocol.map": f"{protocols},CONTROLLER:PLAINTEXT",
+            "log.dirs": (self.directory / "data").as_posix(),
+        } | self._properties
+        self.directory.mkdir(parents=True, exist_ok=True)
+        path = self.directory / "server.properties"
+        path.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
+        return str(path)
+
+    def _failure(self, what: str) -> LocalKafkaError:
+        lines = self.log.read_text(errors="replace").splitlines()
+        causes = "\n".join([line for line in lines if not line.startswith("\t")][-6:])
+        return LocalKafkaError(f"Kafka {what}. The end of {self.log}:\n{causes}")
+
+
+def fetch_jars() -> Path:
+    """The folder of Kafka's jars in the user's cache, filled by Maven on first use."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wearcast"
+    jars = cache / f"kafka-{KAFKA_VERSION}"
+    if jars.exists():
+        return jars
+    maven = [_program("mvn"), "--batch-mode", "--quiet", "dependency:copy-dependencies"]
+    print(f"Fetching Apache Kafka {KAFKA_VERSION} into {jars}, once.", file=sys.stderr)
+    cache.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache) as scratch:
+        Path(scratch, "pom.xml").write_text(_POM)
+        result = subprocess.run(maven, cwd=scratch, capture_output=True, text=True, check=False)
+        if result.returncode:
+            raise LocalKafkaError(f"Maven could not fetch Kafka:\n{result.stdout[-2000:]}")
+        # The folder appears whole or not at all, and another process may have been first.
+        if not jars.exists():
+            Path(scratch, "target", "dependency").rename(jars)
+    return jars
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return int(server.getsockname()[1])
+
+
+def _program(name: str) -> str:
+    path = shutil.which(name)
+    if path is None:
+        raise LocalKafkaError(
+            f"'{name}' is not on the PATH. Install Java 17 or later and Maven "
+            "(on Debian: apt-get install default-jre-headless maven)."
+        )
+    return path
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--port", type=int, default=9092, help="default: %(default)s")
+    parser.add_argument("--data-dir", type=Path, default=".kafka", help="default: %(default)s")
+    options = parser.parse_args()
+    kafka = LocalKafka(options.data_dir, options.port)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        kafka.start()
+        print(f"Apache Kafka {KAFKA_VERSION} is at {kafka.address}. Ctrl-C stops it.", flush=True)
+        kafka.wait()
+    except LocalKafkaError as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        pass
+    finally:
+        kafka.stop()
+
+
+if __name__ == "__main__":
+    main()
