@@ -1,0 +1,91 @@
+"""Carries the weighted growth curves on into the hazard zone."""
+
+import math
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Ints
+from wearcast_models.compiled import kernel
+from wearcast_models.filters.multiple_model import sample_bank
+from wearcast_models.kind import FAN_LEVELS, Belief
+from wearcast_models.kinds.bearing import growth
+from wearcast_models.prediction.distribution import RulDistribution
+from wearcast_models.randomness import Stream, normal, uniform
+
+_TRAJECTORIES = 600
+# No fault keeps to its curve: the future runs faster or slower by a factor of this log spread.
+_PACE_SPREAD = 0.2
+# The bearing is seen to run, so even a curve that is past the zone keeps some life and weight.
+_LEAST_MARGIN_K = 0.5
+_LEAST_SURVIVAL = 0.02
+
+
+def predict(
+    belief: Belief, zone_k: tuple[float, float], horizon_s: float, stream: Stream
+) -> RulDistribution:
+    families, parameters, now_s = _draw(belief, stream)
+    times_s, survival = _failure_times(families, parameters, now_s, *zone_k, horizon_s, stream)
+    return RulDistribution.from_samples(times_s, horizon_s, survival)
+
+
+def project(belief: Belief, ahead_s: Floats, stream: Stream) -> Floats:
+    families, parameters, now_s = _draw(belief, stream)
+    return np.quantile(
+        _trajectories(families, parameters, now_s, ahead_s, stream), FAN_LEVELS, axis=0
+    )
+
+
+def _draw(belief: Belief, stream: Stream) -> tuple[Ints, Floats, float]:
+    models, parameters = sample_bank(belief["particles"], belief["weights"], _TRAJECTORIES, stream)
+    families = belief["families"].astype(np.int64)[models]
+    return families, np.ascontiguousarray(parameters.T), float(belief["now_s"][0])
+
+
+@kernel
+def _failure_times(
+    families: Ints,
+    parameters: Floats,
+    now_s: float,
+    low_k: float,
+    high_k: float,
+    horizon_s: float,
+    stream: Stream,
+) -> tuple[Floats, Floats]:
+    """Each trajectory fails at one level, drawn from the part of the zone that it has not passed.
+
+    Its weight is the chance of having survived the part that it has.
+    """
+    times_s, survival = np.empty(families.size), np.empty(families.size)
+    for index, family in enumerate(families):
+        curve = growth.unpack(family, parameters[index])
+        now_k = growth.excess_k(family, curve, now_s)
+        share_ahead = 1.0 if now_k <= low_k else (high_k - now_k) / (high_k - low_k)
+        survival[index] = max(share_ahead, _LEAST_SURVIVAL)
+        top_k = high_k if now_k <= low_k else max(high_k, now_k + _LEAST_MARGIN_K)
+        level_k = top_k - uniform(stream) * (top_k - max(low_k, now_k))
+        pace = math.exp(_PACE_SPREAD * normal(stream))
+        if growth.excess_k(family, curve, now_s + pace * horizon_s) < level_k:
+            times_s[index] = math.inf
+            continue
+        early_s, late_s = 0.0, horizon_s
+        for _ in range(18):
+            middle_s = (early_s + late_s) / 2
+            if growth.excess_k(family, curve, now_s + pace * middle_s) < level_k:
+                early_s = middle_s
+            else:
+                late_s = middle_s
+        times_s[index] = (early_s + late_s) / 2
+    return times_s, survival
+
+
+@kernel
+def _trajectories(
+    families: Ints, parameters: Floats, now_s: float, ahead_s: Floats, stream: Stream
+) -> Floats:
+    excess_k = np.empty((families.size, ahead_s.size))
+    for index, family in enumerate(families):
+        curve = growth.unpack(family, parameters[index])
+        pace = math.exp(_PACE_SPREAD * normal(stream))
+        for step in range(ahead_s.size):
+            excess_k[index, step] = growth.excess_k(family, curve, now_s + pace * ahead_s[step])
+    return excess_k

@@ -1,0 +1,111 @@
+"""What a user can set for bearings, and the inputs that they read."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from wearcast_models.kind import Input
+from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S, Duration, Period, Settings
+
+LEAST_BASELINE_S = 3 * DAY_S
+
+IndicatorModes = Literal["loaded", "low_load", "all"]
+
+
+def _temperature(name: str, *aliases: str, stuck_after: float = 24 * HOUR_S) -> Input:
+    return Input(name, "°C", -60, 200, max_step=10, stuck_after=stuck_after, aliases=aliases)
+
+
+INPUTS = (
+    _temperature(
+        "temperature",
+        "Rbt_avg",
+        "rotor bearing temp",
+        "rotor bearing temperature",
+        "main bearing temp",
+        "main bearing temperature",
+        "front bearing temperature",
+        "bearing temp",
+        "bearing temperature",
+        stuck_after=12 * HOUR_S,
+    ),
+    Input(
+        "ambient",
+        "°C",
+        -60,
+        60,
+        max_step=8,
+        stuck_after=48 * HOUR_S,
+        aliases=(
+            "Ot_avg",
+            "ambient temp",
+            "ambient temperature",
+            "nacelle ambient temperature",
+            "outdoor temperature",
+            "outside temperature",
+            "Amb_Temp_Avg",
+        ),
+    ),
+    Input(
+        "rpm",
+        "rpm",
+        -100,
+        10_000,
+        aliases=(
+            "Rs_avg",
+            "rotor speed",
+            "rotor rpm",
+            "Rtr_RPM_Avg",
+            "main shaft rpm",
+            "shaft speed",
+        ),
+    ),
+    Input("power", aliases=("P_avg", "active power", "Grd_Prod_Pwr_Avg", "power output")),
+    Input(
+        "pitch",
+        "deg",
+        -360,
+        360,
+        aliases=("Ba_avg", "pitch angle", "blade angle", "Blds_PitchAngle_Avg"),
+    ),
+    _temperature("brake_temperature", "brake temp"),
+    Input("brake_pressure"),
+    _temperature("reference_temperature", "reference temp"),
+)
+
+# Columns of readings and of samples.
+TIME, TEMPERATURE, AMBIENT, RPM, POWER, PITCH, BRAKE_TEMPERATURE, BRAKE_PRESSURE, REFERENCE = range(
+    9
+)
+COLUMNS = 9
+
+
+def _rising(zone: tuple[float, float]) -> tuple[float, float]:
+    if not 0 < zone[0] <= zone[1]:
+        raise ValueError("write [low, high] in kelvin above normal, with 0 < low <= high")
+    return zone
+
+
+def _long_enough(baseline_s: float) -> float:
+    if baseline_s < LEAST_BASELINE_S:
+        raise ValueError("a baseline needs at least 3d, and 60d or more to be trusted")
+    return baseline_s
+
+
+class BearingSettings(Settings):
+    forecast_every: Duration = DAY_S
+    rul_window: Duration | None = 30 * DAY_S
+    baseline: Annotated[Duration, AfterValidator(_long_enough)] = 90 * DAY_S
+    """How long a new turbine is taken as healthy, to learn its normal temperature."""
+    hazard: Annotated[tuple[float, float], AfterValidator(_rising)] = (10.0, 14.0)
+    """The bearing fails at some level in this zone, in kelvin above normal."""
+    horizon: Period = 2 * YEAR_S
+    """Failures further off are reported as beyond the horizon."""
+    fault_sigmas: float = Field(default=4.0, gt=0)
+    """A fault lies this many standard deviations of the healthy indicator above normal."""
+    least_fault: float = Field(default=3.0, ge=0)
+    """A fault is also at least this many kelvin above normal, however calm the baseline was."""
+    confirm_after: Duration = 12 * HOUR_S
+    """Operating time for which the indicator must stay over a level to confirm fault or failure."""
+    indicator_modes: IndicatorModes = "loaded"
+    """Operating modes that feed the indicator. `low_load` is the paper's choice."""
