@@ -1,0 +1,186 @@
+"""A worker's Prometheus metrics.
+
+Those of assets are read from stored state when Prometheus asks. So they cost nothing per reading,
+are right after a restart, and go with a retired asset or a lost partition.
+"""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
+from typing import Any, get_args
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from wearcast.kafka.status import WorkerStatus
+from wearcast.kafka.survey import STATUSES, Standing, Survey, survey_fleet
+from wearcast.monitor import Monitor
+from wearcast.records import Channel
+from wearcast.stages.alarms import SEVERITIES
+from wearcast_models.settings import TICKS_PER_UNIT
+
+# However large the fleet and eager the scrapers, surveys take no more of a core than this.
+_SURVEY_SHARE_OF_CORE = 0.05
+
+
+class WorkerMetrics(Collector):
+    """`limit` caps the assets of each monitor that get series of their own. Alarms have no cap."""
+
+    def __init__(self, status: WorkerStatus, monitors: Iterable[Monitor], limit: int) -> None:
+        self._status, self._limit = status, limit
+        self._monitors = [monitor.name for monitor in monitors]
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        self._lock = threading.Lock()
+        self._fleet_text = b""
+        self._fleet_expires_at = 0.0
+        self._fleet_ownership: object = None
+
+    def render(self) -> bytes:
+        """The text format. With many assets this takes a while, so call it in a thread."""
+        with self._lock:
+            status = self._status
+            ownership = (status.is_ready, status.partitions, status.rebalances)
+            if ownership != self._fleet_ownership or time.monotonic() > self._fleet_expires_at:
+                started = time.thread_time()
+                survey = survey_fleet(status.assets, self._limit, time.time())
+                self._fleet_text = generate_latest(_FleetMetrics(survey, self._monitors))
+                rest_s = (time.thread_time() - started) / _SURVEY_SHARE_OF_CORE
+                self._fleet_expires_at = time.monotonic() + rest_s
+                self._fleet_ownership = ownership
+            return generate_latest(self._registry) + self._fleet_text
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status
+        yield _gauge("ready", "1 once the worker has joined and recovered.", status.is_ready)
+        yield _gauge("partitions", "Partitions of the fleet that it owns.", len(status.partitions))
+        yield _gauge(
+            "lag_records",
+            "Kafka records yet to be read: messages for ingest, frames for the other stages.",
+            status.lag,
+            "stage partition",
+        )
+        yield _gauge("cache_bytes", "Stored size of the states in memory.", status.cached_bytes)
+        yield _counter("messages", "Messages read from the readings topic.", status.messages)
+        yield _counter(
+            "readings",
+            "Readings given to a monitor.",
+            _from_zero(self._monitors, status.readings),
+            "monitor",
+        )
+        yield _counter(
+            "records", "Records sent.", _from_zero(get_args(Channel), status.records), "topic"
+        )
+        yield _counter("rejections", "Rejected records sent.", status.rejections, "code")
+        yield _counter(
+            "alarms",
+            "Alarm records sent.",
+            _from_zero(product(SEVERITIES, ("firing", "resolved")), status.alarms),
+            "rule state",
+        )
+        yield _counter("stage_cpu_seconds", "CPU time spent.", status.stage_seconds, "stage")
+        yield _counter("redeliveries", "Input skipped as already applied.", status.redelivered)
+        yield _counter("changelog_bytes", "State written to changelogs.", status.changelog_bytes)
+        yield _counter("rebalances", "Times that partitions were dealt anew.", status.rebalances)
+
+
+class _FleetMetrics(Collector):
+    def __init__(self, survey: Survey, monitors: list[str]) -> None:
+        self._survey, self._monitors = survey, monitors
+
+    def collect(self) -> Iterator[Metric]:
+        survey = self._survey
+        yield _gauge(
+            "assets",
+            "Assets, listed or not.",
+            _from_zero(product(self._monitors, STATUSES), survey.counts),
+            "monitor status",
+        )
+        unlisted: Counter[str] = Counter()
+        for (monitor, _), count in survey.counts.items():
+            unlisted[monitor] += count
+        unlisted.subtract(standing.view.monitor for standing in survey.listed)
+        yield _gauge(
+            "unlisted_assets",
+            "Assets beyond the cap, with no wearcast_asset_* series.",
+            _from_zero(self._monitors, unlisted),
+            "monitor",
+        )
+        yield _gauge(
+            "oldest_last_seen_timestamp_seconds",
+            "When the asset that is longest unheard, listed or not, last sent input.",
+            survey.oldest_seen,
+            "monitor",
+        )
+        yield _gauge(
+            "alarm_open",
+            "1 for every open alarm, whatever the cap.",
+            dict.fromkeys(survey.open_alarms, 1),
+            "monitor asset rule severity",
+        )
+        yield from _asset_families(survey.listed)
+
+
+# Name, help, and the labels that follow `monitor` and `asset`.
+_ASSET_GAUGES = (
+    ("status", "1 for the asset's present status.", "status"),
+    ("health", "The health indicator, in the unit of its label.", "quantity unit"),
+    ("health_std", "The standard deviation of that indicator.", "quantity unit"),
+    ("failure_level", "The value of that indicator at end of life.", "quantity unit"),
+    ("rul_seconds", "Remaining useful life at the last forecast.", "percentile"),
+    ("rul_cycles", "The same, for assets that age by cycles.", "percentile"),
+    ("last_reading_timestamp_seconds", "The newest reading's own stamp, if it has one.", ""),
+    ("last_seen_timestamp_seconds", "When a worker last applied input of this asset.", ""),
+)
+
+
+def _asset_families(listed: list[Standing]) -> Iterator[Metric]:
+    samples: dict[str, dict[tuple[str, ...], float]] = {name: {} for name, *_ in _ASSET_GAUGES}
+    for standing in listed:
+        for name, labels, value in _asset_samples(standing):
+            if value is not None:
+                samples[name][standing.view.monitor, standing.view.asset, *labels] = value
+    for name, text, label_names in _ASSET_GAUGES:
+        yield _gauge(f"asset_{name}", text, samples[name], f"monitor asset {label_names}")
+
+
+def _asset_samples(standing: Standing) -> Iterator[tuple[str, tuple[str, ...], float | None]]:
+    _, view, forecast = standing
+    yield "status", (forecast.status,), 1
+    yield "last_seen_timestamp_seconds", (), view.last_seen
+    if view.stamped:
+        yield "last_reading_timestamp_seconds", (), view.last_reading_time
+    if health := forecast.health:
+        yield "health", (health.name, health.unit), health.value
+        yield "health_std", (health.name, health.unit), health.std
+        yield "failure_level", (health.name, health.unit), health.failure_level
+    if rul := forecast.rul:
+        name = "rul_cycles" if rul.unit == "cycle" else "rul_seconds"
+        for percentile, life in (("5", rul.p05), ("50", rul.p50), ("95", rul.p95)):
+            yield name, (percentile,), life and life * TICKS_PER_UNIT[rul.unit]
+
+
+def _from_zero(keys: Iterable[Any], counts: Mapping[Any, int]) -> dict[Any, int]:
+    """Prometheus sees no increase in a series that is born at 1."""
+    return dict.fromkeys(keys, 0) | dict(counts)
+
+
+def _gauge(name: str, text: str, values: float | Mapping[Any, float], labels: str = "") -> Metric:
+    return _fill(GaugeMetricFamily(f"wearcast_{name}", text, labels=labels.split()), values)
+
+
+def _counter(name: str, text: str, values: float | Mapping[Any, float], labels: str = "") -> Metric:
+    return _fill(CounterMetricFamily(f"wearcast_{name}", text, labels=labels.split()), values)
+
+
+def _fill(
+    family: GaugeMetricFamily | CounterMetricFamily, values: float | Mapping[Any, float]
+) -> Metric:
+    # The copy is atomic, and the worker's threads may be adding keys.
+    for key, value in (dict(values) if isinstance(values, Mapping) else {(): values}).items():
+        family.add_metric([str(part) for part in key] if isinstance(key, tuple) else [key], value)
+    return family
