@@ -1,0 +1,83 @@
+"""The ensemble Kalman filter with perturbed observations, for one reading at a time.
+
+The state is `members[variable, member]`, which the caller moves through its own model. A reading
+shifts each member by a Kalman gain taken from the ensemble's covariances, times the distance from
+what that member expected to its own noisy copy of the reading. Without that noise the ensemble
+would end up too narrow.
+
+A reading far sharper than the ensemble would carry members a long way on one straight line. It is
+then applied in several weaker parts, whose precisions add up to its own. That changes nothing in
+a linear model, and follows the bend of any other.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import inlined, vector_kernel
+from wearcast_models.filters.particle import evolve
+from wearcast_models.randomness import Stream
+
+# (members, expected, arguments): fills in the reading that each member expects.
+Observation = Callable[[Floats, Floats, Any], None]
+
+_MOST_PARTS = 12
+
+
+@inlined
+def assimilate(
+    observe: Observation,
+    arguments: Any,
+    members: Floats,
+    expected: Floats,
+    reading: float,
+    noise_variance: float,
+    stream: Stream,
+) -> None:
+    """Apply a reading. `expected` comes filled in by `observe`, and is spent as working space."""
+    left = 1.0
+    for part in range(_MOST_PARTS):
+        centre, spread = mean_and_variance(expected)
+        is_last = left * spread <= 2 * noise_variance or part == _MOST_PARTS - 1
+        share = left if is_last else noise_variance / spread
+        _shift(members, expected, centre, spread, reading, noise_variance / share, stream)
+        if is_last:
+            break
+        left -= share
+        observe(members, expected, arguments)
+
+
+@vector_kernel
+def mean_and_variance(values: Floats) -> tuple[float, float]:
+    total = squares = 0.0
+    for index in range(values.size):
+        total += values[index]
+    mean = total / values.size
+    for index in range(values.size):
+        squares += (values[index] - mean) ** 2
+    return mean, squares / (values.size - 1)
+
+
+@vector_kernel
+def _shift(
+    members: Floats,
+    expected: Floats,
+    centre: float,
+    spread: float,
+    reading: float,
+    noise_variance: float,
+    stream: Stream,
+) -> None:
+    count = expected.size
+    noisy = expected.copy()
+    evolve(noisy, math.sqrt(noise_variance), stream)
+    # The perturbations are made to average zero, so that they leave the mean alone.
+    target = reading + mean_and_variance(noisy)[0] - centre
+    for variable in range(members.shape[0]):
+        cross = 0.0
+        for index in range(count):
+            cross += (members[variable, index] - members[variable, 0]) * (expected[index] - centre)
+        gain = cross / ((count - 1) * (spread + noise_variance))
+        for index in range(count):
+            members[variable, index] += gain * (target - noisy[index])

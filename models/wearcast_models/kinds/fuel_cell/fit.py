@@ -1,0 +1,70 @@
+"""Learns a model from polarization curves, ageing records, or both."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import History, ModelError
+from wearcast_models.kinds.fuel_cell import polarization, tuning
+from wearcast_models.kinds.fuel_cell.physics import stack_curve
+from wearcast_models.kinds.fuel_cell.settings import Curve, FuelCellModel, FuelCellSettings
+from wearcast_models.settings import DAY_S, HOUR_S
+
+# A timed record no longer than this is a curve.
+_LONGEST_SWEEP_S = 6 * HOUR_S
+_LEAST_READINGS = 5
+_DRIFTING = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "limiting_current_a")
+
+
+def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
+    """The first curve is the fresh stack's. With none, the first day of a record stands in."""
+    curves: list[tuple[str, Rows]] = []
+    records: list[Rows] = []
+    for history in histories:
+        rows = history.rows[(history.rows[:, 1] > 0) & (history.rows[:, 2] >= 0)]
+        if len(rows) < _LEAST_READINGS or not rows[:, 2].any():
+            continue
+        if rows[-1, 0] - rows[0, 0] > _LONGEST_SWEEP_S:
+            records.append(history.rows)
+        else:
+            curves.append((history.asset, rows))
+    if not curves and not records:
+        raise ModelError(
+            f"fitting needs {_LEAST_READINGS} or more readings of `voltage` and `current`, with "
+            "current positive under load. Give a polarization curve or an ageing record."
+        )
+    first = curves[0][1] if curves else _first_day(records[0])
+    cells = settings.cells or polarization.count_cells(first[:, 2], first[:, 1])
+    polarization.check_cells(cells, first[:, 1])
+    curve = _fit_rows(first, cells)
+    drift = {name: _drift(curve, _fit_rows(rows, cells, curve)) for name, rows in curves[1:]}
+    noise = tuning.tune_noise(records, stack_curve(curve, cells), settings)
+    return FuelCellModel(cells=cells, curve=curve, noise=noise, drift=drift)
+
+
+def _first_day(rows: Rows) -> Rows:
+    rows = rows[(rows[:, 1] > 0) & (rows[:, 2] > 0)]
+    span_s = min(DAY_S, 0.05 * (rows[-1, 0] - rows[0, 0]))
+    return rows[: max(int(np.searchsorted(rows[:, 0], rows[0, 0] + span_s)), _LEAST_READINGS)]
+
+
+def _fit_rows(rows: Rows, cells: int, like: Curve | None = None) -> Curve:
+    current_a, volts = rows[:, 2], rows[:, 1]
+    if polarization.is_sweep(current_a) and np.cov(current_a, volts)[0, 1] >= 0:
+        raise ModelError(
+            "the voltage does not fall as the current rises, so this is no polarization curve. "
+            "Check that `voltage` and `current` name the right columns."
+        )
+    return polarization.fit_curve(current_a, volts / cells, _median(rows[:, 3]), like)
+
+
+def _median(values: Floats) -> float | None:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if known.size else None
+
+
+def _drift(first: Curve, later: Curve) -> dict[str, float]:
+    changes = {name: getattr(later, name) / getattr(first, name) - 1 for name in _DRIFTING}
+    return {name: round(change, 4) for name, change in changes.items() if math.isfinite(change)}

@@ -1,0 +1,185 @@
+"""The `fuel_cell` kind."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import (
+    FAN_LEVELS,
+    UNCHANGED,
+    Belief,
+    Estimate,
+    History,
+    Input,
+    Kind,
+    Quantity,
+    Simulation,
+    Stateless,
+)
+from wearcast_models.kinds.fuel_cell import baseline, physics, predictor
+from wearcast_models.kinds.fuel_cell import filter as tracking
+from wearcast_models.kinds.fuel_cell.fit import fit_model
+from wearcast_models.kinds.fuel_cell.settings import FuelCellModel, FuelCellSettings, Noise
+from wearcast_models.kinds.fuel_cell.simulator import simulate_fleet
+from wearcast_models.prediction import iform
+from wearcast_models.prediction.distribution import RulDistribution
+from wearcast_models.randomness import Stream, generator
+from wearcast_models.settings import YEAR_S
+
+_HORIZON_S = 20 * YEAR_S
+_HORIZON_IN_TIMES_WATCHED = 50
+_DEGRADING_SHARE_OF_LIFE = 0.25
+
+
+@dataclass(slots=True)
+class StackState:
+    tracker: tracking.Tracker
+    # With no model: the sums from which the curve is learned, then that curve.
+    baseline: Floats | None = None
+    curve: Floats | None = None
+
+
+class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
+    inputs = (
+        Input(
+            "voltage",
+            "V",
+            low=-1.0,
+            high=2000.0,
+            aliases=("Utot", "Ustack", "stack voltage", "Vstack", "Vst", "U", "V"),
+        ),
+        Input(
+            "current",
+            "A",
+            low=-10.0,
+            high=5000.0,
+            aliases=("I", "stack current", "Istack", "Ist", "load current"),
+        ),
+        Input(
+            "temperature",
+            "°C",
+            low=-50.0,
+            high=250.0,
+            watched=False,
+            aliases=("stack temperature", "Tstack", "TinWAT", "ToutWAT", "coolant temperature"),
+        ),
+    )
+    needs = (("voltage", "current"),)
+    fits_without_time = True
+    settings_type = FuelCellSettings
+    model_type = FuelCellModel
+    track_type = StackState
+    health = Quantity("ageing")
+    signal = Quantity("voltage", "V")
+
+    def __init__(self, settings: FuelCellSettings, model: FuelCellModel | None) -> None:
+        super().__init__(settings, model)
+        self._constants = tracking.filter_constants(settings, model.noise if model else Noise())
+        self._curve = model and physics.stack_curve(model.curve, settings.cells or model.cells)
+
+    def state_layout(self) -> str:
+        if self._curve is None:
+            return "own curve"
+        return "curve " + " ".join(f"{value:.4g}" for value in self._curve[: physics.KELVIN])
+
+    def start_track(self, stream: Stream) -> StackState:
+        return StackState(tracking.new_tracker(), None if self.model else baseline.new_baseline())
+
+    def track(self, state: StackState, features: Rows, stream: Stream) -> int:
+        if state.baseline is not None:
+            last = baseline.collect(state.baseline, features)
+            if last != UNCHANGED:
+                state.curve = baseline.learn_curve(state.baseline, self.settings.cells)
+                state.baseline = None
+            return last
+        tracker, curve = state.tracker, self._curve_of(state)
+        last = tracking.track_rows(
+            tracker.mean, tracker.covariance, tracker.memory, curve, self._constants, features
+        )
+        if last != UNCHANGED and self.settings.initial_covariance == "riccati":
+            memory = tracker.memory
+            if (
+                memory[tracking.READINGS] == 1
+                and memory[tracking.TIME] == memory[tracking.FIRST_TIME]
+            ):
+                tracking.settle_covariance(tracker, curve, self._constants)
+        return last
+
+    def estimate(self, state: StackState) -> Estimate:
+        tracker = state.tracker
+        memory = tracker.memory.tolist()
+        fault = self._describe_range(state) if memory[tracking.IS_OFF_CURVE] else None
+        if memory[tracking.READINGS] < 2:
+            return Estimate("learning", fault=fault)
+        ageing, end = float(tracker.mean[tracking.AGEING]), memory[tracking.END_AGEING]
+        estimate = Estimate(
+            "learning",
+            ageing,
+            math.sqrt(max(tracker.covariance[tracking.AGEING, tracking.AGEING], 0)),
+            fault=fault,
+            measured=memory[tracking.MEASURED_V],
+            expected=memory[tracking.EXPECTED_V],
+            failure_level=end,
+        )
+        if memory[tracking.HAS_FAILED]:
+            estimate.status = "failed"
+        elif memory[tracking.TIME] - memory[tracking.FIRST_TIME] >= tracking.LEARNING_S:
+            fresh = min(memory[tracking.FIRST_LEVEL], 0.0)
+            is_worn = ageing - fresh > _DEGRADING_SHARE_OF_LIFE * (end - fresh)
+            estimate.status = "degrading" if is_worn else "healthy"
+            estimate.belief = self._belief(state)
+        return estimate
+
+    def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        outlook = belief["outlook"]
+        horizon_s = min(_HORIZON_S, _HORIZON_IN_TIMES_WATCHED * float(outlook[predictor.WATCHED_S]))
+        times = predictor.failure_times(
+            belief["mean"], belief["covariance"], outlook, iform.RELIABILITY_INDICES, horizon_s
+        )
+        return iform.to_distribution(times, horizon_s)
+
+    def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        draws = predictor.sample_ageing(
+            belief["mean"], belief["covariance"], belief["outlook"], ahead, generator(stream)
+        )
+        return np.quantile(draws, FAN_LEVELS, axis=0)
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
+        return fit_model(histories, settings)
+
+    @classmethod
+    def simulate(cls, count: int, seed: int) -> Simulation:
+        return simulate_fleet(count, seed)
+
+    def _curve_of(self, state: StackState) -> Floats:
+        curve = self._curve if state.curve is None else state.curve
+        assert curve is not None
+        return curve
+
+    def _belief(self, state: StackState) -> Belief:
+        mean, memory = state.tracker.mean.copy(), state.tracker.memory
+        slope = tracking.usual_slope(mean, memory, self._curve_of(state))
+        swing_time_s = self._constants[tracking.SWING_TIME]
+        # Failure is judged on the sustained loss, so the forecast starts from that too.
+        mean[tracking.REVERSIBLE] = memory[tracking.SUSTAINED]
+        outlook = [
+            memory[tracking.END_AGEING],
+            self._constants[tracking.WANDER],
+            memory[tracking.TIME] - memory[tracking.FIRST_TIME] + swing_time_s,
+            math.sqrt(memory[tracking.SWING_VARIANCE]) / abs(slope),
+            swing_time_s,
+        ]
+        covariance = state.tracker.covariance.copy()
+        return {"mean": mean, "covariance": covariance, "outlook": np.array(outlook)}
+
+    def _describe_range(self, state: StackState) -> str:
+        curve = self._curve_of(state)
+        return (
+            f"Ageing is not being tracked: for a day the load has been outside the "
+            f"{curve[physics.LOWEST]:.3g} to {curve[physics.HIGHEST]:.3g} A for which the stack's "
+            "curve is known. Run `wearcast fit` on a polarization curve that covers this load."
+        )

@@ -1,0 +1,91 @@
+"""A stack's voltage as it ages (Bressel et al., eqs. 2 and 3).
+
+    V = n·(E₀ − A·T·ln(1 + i/i₀) − R·(1 + α)·i + B·T·ln(1 − i/(iL·(1 − α))))
+
+The 1 in the first logarithm keeps it finite at no load, where it makes E₀ the open-circuit
+voltage. Close to the limiting current, the voltage goes on along its tangent in α.
+"""
+
+import math
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import helper, kernel
+from wearcast_models.kinds.fuel_cell.settings import Curve
+
+# A whole stack's curve, as compiled code takes it.
+OPEN_CIRCUIT, TAFEL, EXCHANGE, RESISTANCE, TRANSPORT, LIMITING, KELVIN, LOWEST, HIGHEST = range(9)
+
+_ZERO_CELSIUS_K = 273.15
+_FULLEST = 0.98
+
+
+def stack_curve(curve: Curve, cells: int) -> Floats:
+    return np.array(
+        [
+            cells * curve.open_circuit_v,
+            cells * curve.tafel_slope_v,
+            curve.exchange_current_a,
+            cells * curve.resistance_ohm,
+            cells * curve.transport_slope_v,
+            curve.limiting_current_a,
+            math.nan if curve.temperature_c is None else curve.temperature_c + _ZERO_CELSIUS_K,
+            curve.lowest_current_a,
+            curve.highest_current_a,
+        ]
+    )
+
+
+@helper
+def relative_temperature(curve: Floats, temperature_c: float) -> float:
+    """T over the curve's own T, or 1 where either is unknown."""
+    ratio: float = (temperature_c + _ZERO_CELSIUS_K) / curve[KELVIN]
+    return 1.0 if math.isnan(ratio) else ratio
+
+
+@helper
+def _last_regular_ageing(curve: Floats, current_a: float) -> float:
+    return float(1 - max(current_a / (_FULLEST * curve[LIMITING]), 1e-6))
+
+
+@helper
+def voltage_slope(curve: Floats, ageing: float, current_a: float, warmth: float) -> float:
+    """∂V/∂α, which is negative under load. `warmth` is the `relative_temperature`."""
+    left = 1 - min(ageing, _last_regular_ageing(curve, current_a))
+    transport = curve[TRANSPORT] * warmth / (left * (curve[LIMITING] * left - current_a))
+    return float(-current_a * (curve[RESISTANCE] + transport))
+
+
+@helper
+def voltage(curve: Floats, ageing: float, current_a: float, warmth: float) -> float:
+    regular = min(ageing, _last_regular_ageing(curve, current_a))
+    activation = curve[TAFEL] * math.log(1 + current_a / curve[EXCHANGE])
+    transport = -curve[TRANSPORT] * math.log(1 - current_a / (curve[LIMITING] * (1 - regular)))
+    ohmic = curve[RESISTANCE] * (1 + regular) * current_a
+    volts: float = curve[OPEN_CIRCUIT] - warmth * (activation + transport) - ohmic
+    if ageing > regular:
+        volts += (ageing - regular) * voltage_slope(curve, regular, current_a, warmth)
+    return volts
+
+
+@kernel
+def ageing_at(curve: Floats, volts: float, current_a: float, warmth: float) -> float:
+    """The α that gives this voltage. V is concave in α, so Newton's method cannot go astray."""
+    ageing = 0.0
+    for _ in range(60):
+        excess = voltage(curve, ageing, current_a, warmth) - volts
+        step = excess / voltage_slope(curve, ageing, current_a, warmth)
+        ageing -= step
+        if abs(step) < 1e-9:
+            break
+    return ageing
+
+
+@kernel
+def voltages(curve: Floats, ageing: Floats, current_a: Floats) -> Floats:
+    """At the curve's own temperature."""
+    volts = np.empty(ageing.size)
+    for index in range(ageing.size):
+        volts[index] = voltage(curve, ageing[index], current_a[index], 1.0)
+    return volts

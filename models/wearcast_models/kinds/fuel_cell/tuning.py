@@ -1,0 +1,94 @@
+"""Tunes the filter's noise on ageing records."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kinds.fuel_cell import filter as tracking
+from wearcast_models.kinds.fuel_cell import physics
+from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
+from wearcast_models.settings import DAY_S
+
+_WANDERS = np.geomspace(0.075, 2.4, 11)
+# One record shows only a few changes of rate, so the default keeps a say: a factor of 2 is 1σ.
+_WANDER_LOG_STD = 0.7
+_CHECKPOINTS = 400
+_SHORTEST_RECORD_S = 3 * DAY_S
+
+# The columns of a replay.
+_TIME, _AGEING, _LEVEL, _AHEAD_MEAN, _AHEAD_VARIANCE, _SWING_SHARE = range(6)
+
+
+def tune_noise(records: Sequence[Rows], curve: Floats, settings: FuelCellSettings) -> Noise:
+    """The default where no record is long enough to say otherwise."""
+    default = Noise()
+    records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _SHORTEST_RECORD_S]
+    by_likelihood = settings.tuning == "likelihood"
+    costs, shares = [], []
+    for wander in _WANDERS.tolist():
+        constants = tracking.filter_constants(settings, Noise(rate_wander=wander))
+        replays = [_replay(rows, curve, constants) for rows in records]
+        replays = [replay for replay in replays if len(replay) >= 20]
+        if not replays:
+            return default
+        cost = _surprise if by_likelihood else _tracking_error
+        costs.append(sum(map(cost, replays)))
+        shares.append(np.mean([replay[-1, _SWING_SHARE] for replay in replays]))
+    if by_likelihood:
+        costs += 0.5 * (np.log(_WANDERS / default.rate_wander) / _WANDER_LOG_STD) ** 2
+    best = int(np.argmin(costs))
+    return Noise(rate_wander=float(_WANDERS[best]), reversible_share=float(shares[best]))
+
+
+def _replay(rows: Rows, curve: Floats, constants: Floats) -> Floats:
+    """The filter at checkpoints, with what it expects of α + r some way ahead."""
+    tracker = tracking.new_tracker()
+    mean, covariance, memory = tracker.mean, tracker.covariance, tracker.memory
+    swing_time_s = constants[tracking.SWING_TIME]
+    step_s = max((rows[-1, 0] - rows[0, 0]) / _CHECKPOINTS, swing_time_s / 8)
+    stops = np.unique(np.searchsorted(rows[:, 0], np.arange(rows[0, 0], rows[-1, 0], step_s)))
+    table, start = [], 0
+    for stop in stops[1:]:
+        readings = memory[tracking.READINGS]
+        while start < stop:
+            last = tracking.track_rows(mean, covariance, memory, curve, constants, rows[start:stop])
+            start = stop if last < 0 else start + last + 1
+        if memory[tracking.READINGS] > max(readings, 1):
+            table.append(_summarise(tracker, curve, constants))
+    return np.array(table)
+
+
+def _summarise(tracker: tracking.Tracker, curve: Floats, constants: Floats) -> list[float]:
+    mean, covariance, memory = tracker.mean.copy(), tracker.covariance.copy(), tracker.memory.copy()
+    time, (ageing, _, reversible) = memory[tracking.TIME], mean
+    usual_v = physics.voltage(curve, 0.0, memory[tracking.LOAD_A], memory[tracking.WARMTH])
+    swing_share = np.sqrt(memory[tracking.SWING_VARIANCE]) / abs(usual_v)
+    silence = np.array([[time + _lead_s(time - memory[tracking.FIRST_TIME]), *[np.nan] * 3]])
+    tracking.track_rows(mean, covariance, memory, curve, constants, silence)
+    level = np.array([1.0, 0.0, 1.0])
+    ahead = [level @ mean, level @ covariance @ level]
+    return [time, ageing, ageing + reversible, *ahead, swing_share]
+
+
+def _lead_s(watched_s: Floats) -> Floats:
+    return 0.5 * watched_s + DAY_S
+
+
+def _surprise(replay: Floats) -> float:
+    """Negative log-likelihood of forecasts far enough ahead to turn on the rate."""
+    times = replay[:, _TIME]
+    leads_s = _lead_s(times - times[0])
+    seen = np.interp(times + leads_s, times, replay[:, _LEVEL], right=np.nan)
+    variances = replay[:, _AHEAD_VARIANCE]
+    costs = 0.5 * (np.log(variances) + (seen - replay[:, _AHEAD_MEAN]) ** 2 / variances)
+    # Overlapping forecasts repeat each other, so each counts for its share of its own lead.
+    return float(np.nansum(costs * np.minimum(np.gradient(times) / leads_s, 1)))
+
+
+def _tracking_error(replay: Floats) -> float:
+    """Bressel's eq. 13. The true α is unknown, so a centred weekly median stands in for it."""
+    times, levels = replay[:, _TIME], replay[:, _LEVEL]
+    reach_s = np.minimum(3.5 * DAY_S, np.minimum(times - times[0], times[-1] - times))
+    truth = [np.median(levels[abs(times - t) <= s]) for t, s in zip(times, reach_s, strict=True)]
+    return float(np.mean((replay[:, _AGEING] - truth) ** 2 * np.arange(len(times))))

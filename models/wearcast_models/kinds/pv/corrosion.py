@@ -1,0 +1,74 @@
+"""Power loss d = 1 − exp(−c − H), with H = b·tᵃ (Ouladsine et al., eq. 2), for an ensemble.
+
+A member holds log a, and log H at the present age, which is a·log(age / characteristic life).
+Both take a random walk in log age, so no time scale is built in, and a change of shape bends the
+curve from here on without moving the loss already seen. The offset c takes what is not corrosion:
+the gain or loss of the first exposure to light, and any sudden damage. In the field a member also
+holds the error of the reference index and a yearly wave, which are seen but are not loss.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import helper, vector_kernel
+from wearcast_models.filters.particle import evolve
+from wearcast_models.randomness import Stream
+
+LOG_HAZARD, LOG_SHAPE, OFFSET, REFERENCE_ERROR, COSINE, SINE = range(6)
+LAB_VARIABLES, FIELD_VARIABLES = 3, 6
+
+# Standard deviations gained while the age grows by a factor of e.
+HAZARD_WANDER = 0.1
+SHAPE_WANDER = 0.3
+
+LEAST_LOG_SHAPE, MOST_LOG_SHAPE = math.log(0.2), math.log(8.0)
+_LEAST_LOG_HAZARD, _MOST_LOG_HAZARD = -60.0, 2.0
+
+
+@vector_kernel
+def advance(members: Floats, log_age_step: float, stream: Stream) -> None:
+    if not log_age_step > 0:
+        return
+    evolve(members[LOG_SHAPE], SHAPE_WANDER * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_HAZARD], HAZARD_WANDER * math.sqrt(log_age_step), stream)
+    for index in range(members.shape[1]):
+        log_shape = min(max(members[LOG_SHAPE, index], LEAST_LOG_SHAPE), MOST_LOG_SHAPE)
+        log_hazard = members[LOG_HAZARD, index] + math.exp(log_shape) * log_age_step
+        members[LOG_SHAPE, index] = log_shape
+        members[LOG_HAZARD, index] = min(max(log_hazard, _LEAST_LOG_HAZARD), _MOST_LOG_HAZARD)
+
+
+@vector_kernel
+def observe(members: Floats, expected: Floats, season: Any) -> None:
+    """The loss that each member would show, at this cosine and sine of the time of year."""
+    for index in range(expected.size):
+        hazard = math.exp(min(members[LOG_HAZARD, index], _MOST_LOG_HAZARD))
+        expected[index] = members[OFFSET, index] + hazard
+    if members.shape[0] == FIELD_VARIABLES:
+        for index in range(expected.size):
+            wave = members[COSINE, index] * season[0] + members[SINE, index] * season[1]
+            expected[index] += members[REFERENCE_ERROR, index] + wave
+    for index in range(expected.size):
+        expected[index] = 1 - math.exp(-max(expected[index], -1.0))
+
+
+@helper
+def hazard_of(loss: float) -> float:
+    """−log(1 − loss), kept finite for a reading of total loss."""
+    return -math.log(max(1 - loss, 0.01))
+
+
+@vector_kernel
+def loss_moments(members: Floats, log_weights: Floats) -> tuple[float, float]:
+    """Mean and standard deviation of the lasting loss."""
+    losses = np.empty(log_weights.size)
+    observe(members[:LAB_VARIABLES], losses, (0.0, 0.0))
+    mean = squares = 0.0
+    for index in range(losses.size):
+        weight = math.exp(log_weights[index])
+        mean += weight * losses[index]
+        squares += weight * losses[index] ** 2
+    return mean, math.sqrt(max(squares - mean**2, 0.0))

@@ -1,0 +1,187 @@
+"""The `pv` kind."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import (
+    FAN_LEVELS,
+    UNCHANGED,
+    Belief,
+    Estimate,
+    History,
+    Input,
+    Kind,
+    ModelError,
+    Quantity,
+    Simulation,
+)
+from wearcast_models.kinds.pv import corrosion, performance, predictor, tracker
+from wearcast_models.kinds.pv.fit import fit_model
+from wearcast_models.kinds.pv.performance import Conditioner
+from wearcast_models.kinds.pv.settings import PvModel, PvSettings
+from wearcast_models.kinds.pv.simulator import simulate_fleet
+from wearcast_models.prediction.distribution import RulDistribution
+from wearcast_models.randomness import Stream, generator
+from wearcast_models.settings import DAY_S, YEAR_S
+
+# A curve says nothing of times far beyond those on which it was seen.
+_HORIZON_IN_AGES = 10
+_HORIZON_S = 50 * YEAR_S
+_LOW_DAYS_FOR_A_FAULT = 7
+_DEGRADING_SHARE_OF_THRESHOLD = 0.25
+
+
+@dataclass(slots=True)
+class ModuleState:
+    tracker: tracker.Tracker
+    # Of the last feature row, which may have brought no reading.
+    age: float = 0.0
+    low_days: int = 0
+    loss: float = 0.0
+    loss_std: float = 0.0
+    has_failed: bool = False
+    has_low_output: bool = False
+
+
+class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
+    inputs = (
+        Input("power_loss", low=-1.0, high=1.25, watched=False, aliases=("loss", "degradation")),
+        Input("pmax", low=0.0, watched=False, aliases=("Pmpp", "Pmp", "maximum power")),
+        Input("power", watched=False, aliases=("dc power", "Pdc", "ac power", "Pac", "iacp", "P")),
+        Input(
+            "irradiance",
+            "W/m²",
+            low=-100.0,
+            high=2000.0,
+            stuck_after=3 * DAY_S,
+            watched=False,
+            aliases=("poa", "poa irradiance", "poa global", "Gpoa", "poay", "G"),
+        ),
+        Input(
+            "module_temperature",
+            "°C",
+            low=-70.0,
+            high=130.0,
+            stuck_after=3 * DAY_S,
+            watched=False,
+            aliases=("module temp", "Tmod", "temp module", "modt", "cell temperature", "Tcell"),
+        ),
+    )
+    needs = (("power_loss",), ("pmax",), ("power", "irradiance", "module_temperature"))
+    time_units = ("s", "h", "d", "cycle")
+    takes_replicates = True
+    settings_type = PvSettings
+    model_type = PvModel
+    condition_type = Conditioner
+    track_type = ModuleState
+    health = Quantity("power_loss")
+    signal = Quantity("power_loss")
+
+    def __init__(self, settings: PvSettings, model: PvModel | None) -> None:
+        super().__init__(settings, model)
+        if model and model.is_in_cycles != (settings.time_unit == "cycle"):
+            raise ModelError(
+                "the model and the readings must both count time, or both cycles. "
+                "Check `time_unit`, or fit the model again."
+            )
+
+    def state_layout(self) -> str:
+        return "ensemble" if self.settings.filter == "enkf" else "particles"
+
+    def start_condition(self, asset: str, *, replaced: bool) -> Conditioner:
+        return performance.new_conditioner(0.0 if replaced else self.settings.initial_age)
+
+    def condition(self, state: Conditioner, readings: Rows) -> Rows:
+        coefficient = self.settings.temperature_coefficient
+        return performance.to_features(
+            state.memory, state.slots, state.recent, coefficient, readings
+        )
+
+    def start_track(self, stream: Stream) -> ModuleState:
+        return ModuleState(tracker.new_tracker())
+
+    def track(self, state: ModuleState, features: Rows, stream: Stream) -> int:
+        for index in range(len(features)):
+            _, state.age, loss, source, low_days = features[index].tolist()
+            if state.tracker.source == performance.NO_SOURCE:
+                state.tracker.source, state.tracker.first_age = int(source), state.age
+            before = state.has_failed, state.has_low_output
+            state.low_days = int(low_days)
+            state.has_low_output = low_days >= _LOW_DAYS_FOR_A_FAULT
+            if not math.isnan(loss):
+                tracker.apply_reading(
+                    state.tracker, state.age, loss, self.settings, self.model, stream
+                )
+                self._judge(state)
+            if before != (state.has_failed, state.has_low_output):
+                return index
+        return UNCHANGED
+
+    def estimate(self, state: ModuleState) -> Estimate:
+        track, threshold = state.tracker, self.settings.threshold
+        estimate = Estimate("failed" if state.has_failed else "learning", failure_level=threshold)
+        if state.has_low_output:
+            estimate.fault = (
+                f"Output has been at least 30% under its usual level on {state.low_days} sunny "
+                "days in a row. Check for snow, a tripped inverter or a lost string."
+            )
+        if track.replicates:
+            estimate.health, estimate.health_std = state.loss, state.loss_std
+            estimate.measured = track.measured
+        if not track.readings:
+            return estimate
+        weights, expected = np.exp(track.log_weights), np.empty(track.log_weights.size)
+        corrosion.observe(track.members, expected, tracker.season_at(track.age))
+        estimate.expected = float(weights @ expected)
+        if not state.has_failed:
+            is_worn = state.loss - state.loss_std > _DEGRADING_SHARE_OF_THRESHOLD * threshold
+            estimate.status = "degrading" if is_worn else "healthy"
+            estimate.belief = {
+                "members": track.members[: corrosion.LAB_VARIABLES].copy(),
+                "weights": weights,
+                "ages": np.array([track.age, state.age]),
+            }
+        return estimate
+
+    def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        read_at, age = belief["ages"].tolist()
+        times, weights = predictor.failure_times(
+            belief["members"],
+            belief["weights"],
+            read_at,
+            self.settings.threshold,
+            generator(stream),
+        )
+        seen = max(age, self.model.median_life) if self.model else age
+        horizon = min(_HORIZON_IN_AGES * seen, _HORIZON_S)
+        return RulDistribution.from_samples(times - (age - read_at), horizon, weights)
+
+    def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        read_at, age = belief["ages"].tolist()
+        steps = np.log((age + ahead) / read_at)
+        members, weights = belief["members"], belief["weights"]
+        return predictor.loss_quantiles(members, weights, steps, FAN_LEVELS, generator(stream))
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], settings: PvSettings) -> PvModel:
+        return fit_model(histories, settings)
+
+    @classmethod
+    def simulate(cls, count: int, seed: int) -> Simulation:
+        return simulate_fleet(count, seed)
+
+    def _judge(self, state: ModuleState) -> None:
+        track, threshold = state.tracker, self.settings.threshold
+        state.loss, state.loss_std = (
+            corrosion.loss_moments(track.members, track.log_weights)
+            if track.readings
+            else (track.measured, 0.0)
+        )
+        if state.has_failed:
+            state.has_failed = max(state.loss + 2 * state.loss_std, track.measured) >= threshold
+        else:
+            state.has_failed = state.loss >= threshold

@@ -1,0 +1,100 @@
+"""What is believed of a module before its readings are applied."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.kinds.pv import corrosion
+from wearcast_models.kinds.pv.corrosion import LOG_HAZARD, LOG_SHAPE, OFFSET
+from wearcast_models.kinds.pv.performance import FIELD, GIVEN_LOSS
+from wearcast_models.kinds.pv.settings import PvModel
+from wearcast_models.kinds.pv.summary import AGE, COUNT, LOSS
+from wearcast_models.settings import YEAR_S
+
+# Corrosion under test speeds up, other losses level off: 90% of shapes lie from 0.6 to 3.7.
+LAB_SHAPE, LAB_LOG_SHAPE_STD = 1.5, 0.55
+_LAB_LOG_HAZARD_STD = 1.5
+# In the field, loss is near linear, at 0.15% to 3% a year for 90% of systems.
+_FIELD_LOG_SHAPE_STD = 0.3
+_FIELD_YEARLY_HAZARD, _FIELD_LOG_HAZARD_STD = 0.007, 0.9
+# Light-induced loss or gain in the first days.
+SETTLING_STD = 0.015
+_REFERENCE_STD, _SEASON_STD = 0.025, 0.015
+_ALREADY_WORN_ODDS = 0.1
+
+
+class Start(NamedTuple):
+    source: int
+    age: float
+    loss: float
+    replicates: int
+
+
+def draw_members(
+    start: Start,
+    bins: Floats,
+    noise: float,
+    model: PvModel | None,
+    count: int,
+    random: np.random.Generator,
+) -> tuple[Floats, float]:
+    """Members at the first bin's age, and the log evidence of any reading at age zero."""
+    is_field = start.source == FIELD
+    size = corrosion.FIELD_VARIABLES if is_field else corrosion.LAB_VARIABLES
+    members = _whitened(random.standard_normal((size, count)))
+    offset, offset_std, log_evidence = _offset(start, noise)
+    if model:
+        shape, shape_std = model.median_shape, model.log_shape_std
+    else:
+        shape, shape_std = (1, _FIELD_LOG_SHAPE_STD) if is_field else (LAB_SHAPE, LAB_LOG_SHAPE_STD)
+    members[LOG_SHAPE] = math.log(shape) + shape_std * members[LOG_SHAPE]
+    shapes = np.exp(members[LOG_SHAPE])
+    last_age = bins[-1, AGE]
+    # A loss measured against the first reading leaves out what was lost before it.
+    unseen_age = 0.0 if start.source == GIVEN_LOSS else start.age
+    hazards = -np.log(np.maximum(1 - bins[:, LOSS], 0.01))
+    if model:
+        log_life = math.log(model.median_life) + model.log_life_std * members[LOG_HAZARD]
+        log_reference = math.log(-math.log1p(-model.reference_loss))
+        log_hazards = log_reference + shapes * (math.log(last_age) - log_life)
+    elif is_field:
+        rise = max(_FIELD_YEARLY_HAZARD * last_age / YEAR_S, hazards[-1] - 2 * _REFERENCE_STD)
+        log_hazards = math.log(rise) + _FIELD_LOG_HAZARD_STD * members[LOG_HAZARD]
+    else:
+        # Any life is as likely as ten times that. Members are spent around the rise that was
+        # seen, or under the least that could have been.
+        error = noise / math.sqrt(bins[-1, COUNT])
+        rise = max(hazards[-1] - min(offset, hazards.min() + 2 * error), 0.3 * error)
+        log_hazards = math.log(rise) + _LAB_LOG_HAZARD_STD * members[LOG_HAZARD]
+        log_hazards -= np.log1p(-((unseen_age / last_age) ** shapes))
+    unseen = np.exp(np.minimum(log_hazards, 1)) * (unseen_age / last_age) ** shapes
+    members[LOG_HAZARD] = log_hazards + shapes * math.log(bins[0, AGE] / last_age)
+    members[OFFSET] = offset + offset_std * members[OFFSET] - unseen
+    if is_field:
+        members[corrosion.REFERENCE_ERROR] *= _REFERENCE_STD
+        members[corrosion.COSINE :] *= _SEASON_STD
+    return members, log_evidence
+
+
+def _offset(start: Start, noise: float) -> tuple[float, float, float]:
+    """Its mean and standard deviation, and the log evidence of the reading that showed it."""
+    if start.source == FIELD:
+        return 0.0, 0.0, 0.0
+    error = noise / math.sqrt(start.replicates)
+    if start.source != GIVEN_LOSS:
+        return 0.0, math.hypot(SETTLING_STD, error), 0.0
+    if start.age > 0:
+        return 0.0, SETTLING_STD, 0.0
+    as_new = math.exp(-0.5 * (start.loss / error) ** 2) / error
+    log_evidence = math.log(as_new + _ALREADY_WORN_ODDS)
+    if as_new > _ALREADY_WORN_ODDS:
+        return 0.0, SETTLING_STD, log_evidence
+    return -math.log(max(1 - start.loss, 0.01)), math.hypot(SETTLING_STD, error), log_evidence
+
+
+def _whitened(normals: Floats) -> Floats:
+    """With exactly zero mean and unit covariance, which a small sample only has by luck."""
+    normals -= normals.mean(axis=1, keepdims=True)
+    return np.ascontiguousarray(np.linalg.solve(np.linalg.cholesky(np.cov(normals)), normals))

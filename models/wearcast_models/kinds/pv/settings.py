@@ -1,0 +1,35 @@
+"""What a user sets, and what `fit` learns, for PV modules."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from wearcast_models.settings import DAY_S, Duration, Period, Settings, Strict
+
+
+class PvSettings(Settings):
+    threshold: float = Field(default=0.2, gt=0, lt=1)
+    """Share of its power that a module has lost at end of life."""
+    initial_age: Duration | None = None
+    """Age at the first reading. Unset, a numeric `time` is the age, and dates start at age 0."""
+    temperature_coefficient: float = Field(default=-0.004, ge=-0.01, le=0)
+    """Relative change of power per kelvin, from the data sheet: -0.4%/K is -0.004."""
+    filter: Literal["enkf", "sis", "sir"] = "enkf"
+    """The ensemble Kalman filter, or a particle filter without or with resampling."""
+    members: int = Field(default=200, ge=10, le=10_000)
+    """Members of the ensemble, or particles."""
+    sensor_patience: Period = 7 * DAY_S
+    """How long a sensor may be missing, stuck or implausible before `sensor` fires."""
+
+
+class PvModel(Strict):
+    """The spread of past modules' curves, as normals in the logarithms of shape and life."""
+
+    modules: int = Field(ge=1)
+    # Life is the age, in ticks, at which this much is lost: about as far as the modules were seen.
+    reference_loss: float = Field(gt=0, lt=1)
+    median_life: float = Field(gt=0)
+    log_life_std: float = Field(gt=0)
+    median_shape: float = Field(gt=0)
+    log_shape_std: float = Field(gt=0)
+    is_in_cycles: bool = False

@@ -1,0 +1,36 @@
+"""A module's whole record in a fixed number of bins, from which its filter can be run again."""
+
+import math
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import kernel
+
+# A bin holds its count of readings, and their means.
+COUNT, AGE, LOSS, COSINE, SINE = range(5)
+MOST_BINS = 32
+
+
+@kernel
+def add_reading(
+    bins: Floats, used: int, age: float, loss: float, season: tuple[float, float]
+) -> int:
+    """Return how many bins are now in use. `bins` has one spare row."""
+    bins[used, COUNT], bins[used, AGE], bins[used, LOSS] = 1.0, age, loss
+    bins[used, COSINE], bins[used, SINE] = season
+    if used and bins[used - 1, AGE] == age:
+        first = used - 1
+    elif used < MOST_BINS:
+        return used + 1
+    else:
+        first, fewest = 0, math.inf
+        for row in range(used):
+            if bins[row, COUNT] + bins[row + 1, COUNT] < fewest:
+                first, fewest = row, bins[row, COUNT] + bins[row + 1, COUNT]
+    bins[first, COUNT] += bins[first + 1, COUNT]
+    share = bins[first + 1, COUNT] / bins[first, COUNT]
+    for column in range(AGE, SINE + 1):
+        bins[first, column] += share * (bins[first + 1, column] - bins[first, column])
+    for row in range(first + 1, used):
+        for column in range(SINE + 1):
+            bins[row, column] = bins[row + 1, column]
+    return used

@@ -1,0 +1,101 @@
+"""Applies one reading to the members, by the ensemble Kalman filter or a particle filter."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import helper, kernel
+from wearcast_models.filters.ensemble_kalman import assimilate, mean_and_variance
+from wearcast_models.filters.particle import RESAMPLE_BELOW, evolve, update_particles
+from wearcast_models.kinds.pv.corrosion import OFFSET, hazard_of, observe
+from wearcast_models.randomness import Stream
+
+_STEP_SIGMAS = 4.0
+
+
+@kernel
+def kalman_update(
+    members: Floats, loss: float, noise: float, scatter: float, season: Any, stream: Stream
+) -> float:
+    """Return the log evidence. A reading far outside the spread and `scatter` is a step."""
+    expected = np.empty(members.shape[1])
+    observe(members, expected, season)
+    centre, spread = mean_and_variance(expected)
+    log_evidence = _log_evidence(loss - centre, spread + noise**2)
+    if _take_step(members, loss, centre, spread, scatter, stream):
+        observe(members, expected, season)
+    assimilate(observe, season, members, expected, loss, noise**2, stream)
+    return log_evidence
+
+
+@kernel
+def particle_update(
+    members: Floats,
+    log_weights: Floats,
+    resample_below: float,
+    loss: float,
+    noise: float,
+    scatter: float,
+    season: Any,
+    stream: Stream,
+) -> float:
+    """As `kalman_update`, by weighing the members."""
+    expected, weights = np.empty(log_weights.size), np.empty(log_weights.size)
+    observe(members, expected, season)
+    centre = spread = 0.0
+    for index in range(expected.size):
+        weight = math.exp(log_weights[index])
+        centre += weight * expected[index]
+        spread += weight * expected[index] ** 2
+    spread = max(spread - centre**2, 0.0)
+    has_stepped = _take_step(members, loss, centre, spread, scatter, stream)
+    if has_stepped:
+        observe(members, expected, season)
+    context = (expected, loss, noise)
+    log_evidence = update_particles(
+        _weigh, context, members, log_weights, weights, resample_below, stream
+    )
+    return _log_evidence(loss - centre, spread + noise**2) if has_stepped else log_evidence
+
+
+def update(
+    name: str,
+    members: Floats,
+    log_weights: Floats,
+    reading: tuple[float, float, float, tuple[float, float]],
+    stream: Stream,
+) -> float:
+    """`reading` is the loss, noise, scatter and season. Only the filter in use is compiled."""
+    if name == "enkf":
+        return kalman_update(members, *reading, stream)
+    return particle_update(members, log_weights, RESAMPLE_BELOW[name], *reading, stream)
+
+
+@helper
+def _weigh(context: Any, members: Floats, log_weights: Floats, stream: Stream) -> None:
+    expected, loss, noise = context
+    for index in range(expected.size):
+        log_weights[index] -= 0.5 * ((loss - expected[index]) / noise) ** 2 + math.log(noise)
+
+
+@helper
+def _log_evidence(innovation: float, variance: float) -> float:
+    """Up to a constant. Its tail is heavy, so that one step does not rule out quiet sensors."""
+    squared, most = innovation**2 / variance, _STEP_SIGMAS**2
+    penalty = squared if squared < most else most + 2 * math.log(squared / most)
+    return -0.5 * (math.log(variance) + penalty)
+
+
+@kernel
+def _take_step(
+    members: Floats, loss: float, centre: float, spread: float, scatter: float, stream: Stream
+) -> bool:
+    if (loss - centre) ** 2 <= _STEP_SIGMAS**2 * (spread + scatter**2):
+        return False
+    step = hazard_of(loss) - hazard_of(centre)
+    for index in range(members.shape[1]):
+        members[OFFSET, index] += step
+    evolve(members[OFFSET], 2 * scatter, stream)
+    return True

@@ -1,0 +1,164 @@
+"""Quantiles of remaining life by the inverse first-order reliability method (IFORM).
+
+A limit state g(u, y) is the damage beyond the failure level at y ahead, where u holds all that
+is uncertain as independent standard normals. The p-quantile of life is the first y at which g is
+zero at the most probable point: the point at distance Φ⁻¹(p) from the origin, against the
+gradient of g. That is exact where g is linear in u. Elsewhere the mean curvature of g across the
+gradient is added, which removes the leading error.
+
+After Bressel, Hilairet, Hissel and Ould Bouamama, "Fuel cell remaining useful life prediction
+and uncertainty quantification under an automotive profile", eqs. 15 to 23.
+"""
+
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import helper, inlined
+from wearcast_models.prediction.distribution import EDGE_LEVELS, RulDistribution
+
+# (u, time ahead, arguments): negative while the asset works.
+LimitState = Callable[[Floats, float, Any], float]
+
+_NORMAL = NormalDist()
+_LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
+RELIABILITY_INDICES = np.array([_NORMAL.inv_cdf(level) for level in _LEVELS])
+
+_PROBE = 0.05
+_MOST_ITERATIONS = 20
+_POINT_TOLERANCE = 1e-2
+_TIME_TOLERANCE = 1e-4
+_SEARCH_FACTOR = 1.4
+_SHORTEST_SHARE_OF_HORIZON = 1e-7
+
+
+@inlined
+def failure_times(
+    limit_state: LimitState, arguments: Any, size: int, indices: Floats, horizon: float
+) -> Floats:
+    """The time of failure at each of rising reliability indices; infinite past the horizon."""
+    times = np.full(indices.size, math.inf)
+    point, direction = np.zeros(size), np.zeros(size)
+    early = 0.0
+    for level in range(indices.size):
+        # Step forward to the first crossing, since g may fall again later, then close in on it.
+        time, late, early_excess, late_excess = early, math.inf, math.nan, math.nan
+        while True:
+            excess = _excess(limit_state, arguments, point, direction, indices[level], time)
+            if excess >= 0:
+                late, late_excess = time, excess
+            else:
+                early, early_excess = time, excess
+            if late < math.inf:
+                width = late - early
+                if width <= _TIME_TOLERANCE * late + _SHORTEST_SHARE_OF_HORIZON**2 * horizon:
+                    times[level] = late
+                    break
+                share = early_excess / (early_excess - late_excess)
+                time = early + width * min(max(share, 0.02), 0.98)
+            elif early < horizon and not math.isnan(excess):
+                shortest = _SHORTEST_SHARE_OF_HORIZON * horizon
+                time = min(max(early * _SEARCH_FACTOR, shortest), horizon)
+            else:
+                break
+        if late == math.inf:
+            break
+    return times
+
+
+def to_distribution(times: Floats, horizon: float) -> RulDistribution:
+    """From the `failure_times` at `RELIABILITY_INDICES`, given no failure so far."""
+    count = int(np.isfinite(times).sum())
+    if not count:
+        return RulDistribution.beyond(horizon)
+    times, reached = times[:count], _LEVELS[:count].copy()
+    if count == _LEVELS.size:
+        reached[-1] = 1.0
+    past = int((times == 0).sum())
+    if past == count:
+        return RulDistribution.from_cdf(np.zeros(2), np.array([0.0, reached[-1]]))
+    if not past:
+        return RulDistribution.from_cdf(times, reached)
+    # More than even odds of having failed mean that no reading shows the asset to be alive.
+    ruled_out = min(reached[past - 1], 0.5)
+    conditioned = (reached[past - 1 :] - ruled_out) / (1 - ruled_out)
+    return RulDistribution.from_cdf(times[past - 1 :], conditioned)
+
+
+@helper
+def cholesky(covariance: Floats) -> Floats:
+    """The lower root that maps standard normals to a state. A singular covariance is allowed."""
+    size = covariance.shape[0]
+    root = np.zeros((size, size))
+    for row in range(size):
+        for column in range(row + 1):
+            rest = covariance[row, column]
+            for inner in range(column):
+                rest -= root[row, inner] * root[column, inner]
+            if row == column:
+                root[row, row] = math.sqrt(max(rest, 0.0))
+            elif root[column, column] > 0:
+                root[row, column] = rest / root[column, column]
+    return root
+
+
+@inlined
+def _excess(
+    limit_state: LimitState,
+    arguments: Any,
+    point: Floats,
+    direction: Floats,
+    index: float,
+    time: float,
+) -> float:
+    """The limit state at the most probable point, which is sought from the last `direction`."""
+    size = point.size
+    centre = curvature = 0.0
+    for _ in range(_MOST_ITERATIONS):
+        for axis in range(size):
+            point[axis] = index * direction[axis]
+        centre = limit_state(point, time, arguments)
+        curvature = _second_difference_along(limit_state, arguments, point, direction, time, centre)
+        curvature, length = -curvature, 0.0
+        for axis in range(size):
+            middle = point[axis]
+            point[axis] = middle + _PROBE
+            above = limit_state(point, time, arguments)
+            point[axis] = middle - _PROBE
+            below = limit_state(point, time, arguments)
+            point[axis] = middle
+            curvature += above - 2 * centre + below
+            direction[axis] = above - below
+            length += (above - below) ** 2
+        # A high quantile of life is a low quantile of damage.
+        scale = -1 / math.sqrt(length) if length > 0 else 0.0
+        moved = 0.0
+        for axis in range(size):
+            direction[axis] *= scale
+            moved = max(moved, abs(index * direction[axis] - point[axis]))
+        if moved < _POINT_TOLERANCE:
+            break
+    return centre + 0.5 * curvature / _PROBE**2
+
+
+@inlined
+def _second_difference_along(
+    limit_state: LimitState,
+    arguments: Any,
+    point: Floats,
+    direction: Floats,
+    time: float,
+    centre: float,
+) -> float:
+    total = -2 * centre
+    for side in (-_PROBE, _PROBE):
+        for axis in range(point.size):
+            point[axis] += side * direction[axis]
+        total += limit_state(point, time, arguments)
+        for axis in range(point.size):
+            point[axis] -= side * direction[axis]
+    return total
