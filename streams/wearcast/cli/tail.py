@@ -1,2 +1,106 @@
-def tail() -> None:
-    raise NotImplementedError
+"""`wearcast tail`: follows alarms, forecasts or rejected input."""
+
+import enum
+import fnmatch
+import os
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from wearcast.cli.connection import with_connection
+
+if TYPE_CHECKING:
+    from wearcast.kafka.connection import Connection
+
+
+class Topic(enum.StrEnum):
+    ALARMS = "alarms"
+    FORECASTS = "forecasts"
+    REJECTED = "rejected"
+
+
+@with_connection
+def tail(
+    connection: "Connection",
+    topic: Annotated[Topic, typer.Argument(help="What to follow.")] = Topic.ALARMS,
+    assets: Annotated[
+        str, typer.Option("--assets", metavar="GLOB", help="Only these assets.")
+    ] = "*",
+    from_start: Annotated[
+        bool, typer.Option("--from-start", help="Begin with all that the topic holds.")
+    ] = False,
+    no_follow: Annotated[
+        bool, typer.Option("--no-follow", help="Print all that the topic holds, and stop.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Whole records, one a line.")] = False,
+) -> None:
+    """Print records from Kafka as they come, without repeats."""
+    import asyncio
+
+    from wearcast.kafka.clients import follow
+    from wearcast.kafka.logs import configure_logging
+
+    async def show() -> None:
+        channel = topic.value
+        batches = follow(connection, channel, from_start=from_start or no_follow, stop=no_follow)
+        async for records in batches:
+            for record in records:
+                if fnmatch.fnmatchcase(record.asset or "", assets):
+                    print(record.encoded.decode() if as_json else describe(topic, record.fields))
+            sys.stdout.flush()
+
+    configure_logging(as_json=False)
+    try:
+        asyncio.run(show())
+    except KeyboardInterrupt:
+        pass
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def describe(topic: Topic, fields: dict[str, Any]) -> str:
+    """One line. Names and rejected input come from outside, so control characters are escaped."""
+    try:
+        parts = _PARTS[topic](fields)
+    except (KeyError, TypeError, ValueError, AttributeError):  # Not written by a worker.
+        parts = [fields]
+    line = "  ".join(str(part) for part in parts if part is not None)
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in line)
+
+
+def _alarm_parts(alarm: dict[str, Any]) -> list[Any]:
+    state = alarm["severity"].upper() if alarm["state"] == "firing" else "resolved"
+    return [alarm["time"], alarm["asset"], alarm["monitor"], state, alarm["rule"], alarm["message"]]
+
+
+def _forecast_parts(forecast: dict[str, Any]) -> list[Any]:
+    from wearcast.records import describe_duration
+    from wearcast_models.settings import TICKS_PER_UNIT
+
+    parts = [forecast[key] for key in ("time", "asset", "monitor", "status")]
+    health, rul = forecast["health"], forecast["rul"]
+    if health["value"] is not None:
+        parts.append(f"{health['name']} {health['value']:.4g} {health['unit']}".rstrip())
+    if rul and forecast["status"] != "failed":
+        low, median, high = (
+            "beyond the horizon"
+            if rul[key] is None
+            else describe_duration(rul[key] * TICKS_PER_UNIT[rul["unit"]], rul["unit"])
+            for key in ("p05", "p50", "p95")
+        )
+        parts.append(f"life left: {median} ({low} to {high})")
+    return parts
+
+
+def _rejection_parts(rejection: dict[str, Any]) -> list[Any]:
+    source = " ".join(f"{name} {value}" for name, value in rejection["source"].items())
+    reason = f"{rejection['code']}: {rejection['reason']}"
+    return [source, rejection["asset"], reason, f"{rejection['input']:.120}"]
+
+
+_PARTS = {
+    Topic.ALARMS: _alarm_parts,
+    Topic.FORECASTS: _forecast_parts,
+    Topic.REJECTED: _rejection_parts,
+}

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import os
-import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -69,7 +68,7 @@ async def serve(
 class _Pages:
     def __init__(self, status: WorkerStatus, monitors: list[Monitor], metrics_assets: int) -> None:
         self._status = status
-        self._time_units = {monitor.name: monitor.settings.time_unit for monitor in monitors}
+        self._monitors = {monitor.name: monitor for monitor in monitors}
         self._metrics = WorkerMetrics(status, monitors, metrics_assets)
         # A thread each, so that readers of the JSON cannot keep Prometheus, and alerts, waiting.
         self._metrics_thread = ThreadPoolExecutor(1, "metrics")
@@ -109,7 +108,7 @@ class _Pages:
             return _json({"error": f"limit takes a whole number up to {_LARGEST_PAGE}."}, 400)
 
         def gather() -> dict[str, Any]:
-            survey = survey_fleet(self._status.assets, limit, time.time())
+            survey = survey_fleet(self._status.assets, self._monitors.values(), limit)
             listed = [self._describe(standing.view) for standing in survey.listed]
             return {"total": survey.counts.total(), "assets": listed}
 
@@ -135,7 +134,7 @@ class _Pages:
     def _describe(self, view: AssetView) -> dict[str, Any]:
         last_reading = None
         if view.last_reading_time is not None:
-            unit = self._time_units[view.monitor]
+            unit = self._monitors[view.monitor].settings.time_unit
             last_reading = format_time(view.last_reading_time, view.stamped, unit)
         return {
             "asset": view.asset,

@@ -31,7 +31,7 @@ class WorkerMetrics(Collector):
 
     def __init__(self, status: WorkerStatus, monitors: Iterable[Monitor], limit: int) -> None:
         self._status, self._limit = status, limit
-        self._monitors = [monitor.name for monitor in monitors]
+        self._monitors = {monitor.name: monitor for monitor in monitors}
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -47,8 +47,8 @@ class WorkerMetrics(Collector):
             ownership = (status.is_ready, status.partitions, status.rebalances)
             if ownership != self._fleet_ownership or time.monotonic() > self._fleet_expires_at:
                 started = time.thread_time()
-                survey = survey_fleet(status.assets, self._limit, time.time())
-                self._fleet_text = generate_latest(_FleetMetrics(survey, self._monitors))
+                survey = survey_fleet(status.assets, self._monitors.values(), self._limit)
+                self._fleet_text = generate_latest(_FleetMetrics(survey, list(self._monitors)))
                 rest_s = (time.thread_time() - started) / _SURVEY_SHARE_OF_CORE
                 self._fleet_expires_at = time.monotonic() + rest_s
                 self._fleet_ownership = ownership
@@ -111,9 +111,9 @@ class _FleetMetrics(Collector):
             "monitor",
         )
         yield _gauge(
-            "oldest_last_seen_timestamp_seconds",
-            "When the asset that is longest unheard, listed or not, last sent input.",
-            survey.oldest_seen,
+            "silent_assets",
+            "Assets, listed or not, that have been unheard for too long.",
+            _from_zero(self._monitors, survey.silent),
             "monitor",
         )
         yield _gauge(
@@ -128,6 +128,7 @@ class _FleetMetrics(Collector):
 # Name, help, and the labels that follow `monitor` and `asset`.
 _ASSET_GAUGES = (
     ("status", "1 for the asset's present status.", "status"),
+    ("silent", "1 if the asset has been unheard for too long.", ""),
     ("health", "The health indicator, in the unit of its label.", "quantity unit"),
     ("health_std", "The standard deviation of that indicator.", "quantity unit"),
     ("failure_level", "The value of that indicator at end of life.", "quantity unit"),
@@ -149,8 +150,9 @@ def _asset_families(listed: list[Standing]) -> Iterator[Metric]:
 
 
 def _asset_samples(standing: Standing) -> Iterator[tuple[str, tuple[str, ...], float | None]]:
-    _, view, forecast = standing
+    _, view, forecast, is_silent = standing
     yield "status", (forecast.status,), 1
+    yield "silent", (), is_silent
     yield "last_seen_timestamp_seconds", (), view.last_seen
     if view.stamped:
         yield "last_reading_timestamp_seconds", (), view.last_reading_time

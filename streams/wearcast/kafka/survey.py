@@ -1,6 +1,7 @@
 """One pass over a worker's assets: totals, every open alarm, and the worst assets in full."""
 
 import math
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -10,13 +11,13 @@ from typing import Any, NamedTuple
 import msgspec
 
 from wearcast.kafka.status import AssetView
+from wearcast.monitor import Monitor
+from wearcast_models.settings import DAY_S, HOUR_S
 
 # Worst first.
 STATUSES = ("failed", "degrading", "learning", "healthy")
 
-# In a fleet that reports as it should, the longest unheard are others at every scrape. Listing
-# them would give Prometheus a series for each asset in time, so only those beyond this count.
-_SILENT_AFTER_S = 3600.0
+# A silent asset may look healthy, and would never be among the worst.
 _ONE_PLACE_FOR_THE_SILENT_IN = 10
 
 
@@ -52,6 +53,7 @@ class Standing(NamedTuple):
     rank: tuple[int, int, float, str]
     view: AssetView
     forecast: _Forecast
+    is_silent: bool
 
 
 class _Lowest:
@@ -76,8 +78,8 @@ class Survey:
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
     # Monitor, asset, rule and severity.
     open_alarms: list[tuple[str, str, str, str]] = field(default_factory=list)
-    # By monitor: the earliest `last_seen` of all its assets.
-    oldest_seen: dict[str, float] = field(default_factory=dict)
+    # By monitor.
+    silent: Counter[str] = field(default_factory=Counter)
     # Worst first.
     listed: list[Standing] = field(default_factory=list)
 
@@ -87,9 +89,11 @@ _decode_alarm = msgspec.json.Decoder(_Alarm).decode
 _by_rank = attrgetter("rank")
 
 
-def survey_fleet(views: Iterable[AssetView], limit: int, now: float) -> Survey:
+def survey_fleet(views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int) -> Survey:
     """List up to `limit` assets of each monitor, since only there are lives in one unit."""
     survey = Survey()
+    now = time.time()
+    silent_before = {monitor.name: now - _silence_limit_s(monitor) for monitor in monitors}
     silent_places = limit // _ONE_PLACE_FOR_THE_SILENT_IN
     worst: dict[str, _Lowest] = defaultdict(lambda: _Lowest(limit, _by_rank))
     silent: dict[str, _Lowest] = defaultdict(
@@ -105,14 +109,19 @@ def survey_fleet(views: Iterable[AssetView], limit: int, now: float) -> Survey:
             urgency = max(urgency, 2 if alarm.severity == "critical" else 1)
         life = math.inf if forecast.rul is None or forecast.rul.p05 is None else forecast.rul.p05
         rank = (-urgency, STATUSES.index(forecast.status), life, view.asset)
-        standing = Standing(rank, view, forecast)
+        standing = Standing(rank, view, forecast, view.last_seen < silent_before[monitor])
         worst[monitor].offer(standing)
-        if view.last_seen < now - _SILENT_AFTER_S:
+        if standing.is_silent:
+            survey.silent[monitor] += 1
             silent[monitor].offer(standing)
-        if view.last_seen < survey.oldest_seen.get(monitor, math.inf):
-            survey.oldest_seen[monitor] = view.last_seen
     for monitor, lowest in worst.items():
         chosen = {each.view.asset: each for each in silent[monitor].in_order() + lowest.in_order()}
         survey.listed += list(chosen.values())[:limit]
     survey.listed.sort(key=_by_rank)
     return survey
+
+
+def _silence_limit_s(monitor: Monitor) -> float:
+    """Silence is every sensor missing at once. Cycles say nothing of how long that may last."""
+    settings = monitor.settings
+    return DAY_S if settings.time_unit == "cycle" else max(HOUR_S, settings.sensor_patience)
