@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from wearcast.monitor import Monitor
 from wearcast.records import Record
 from wearcast.stages.condition import ConditionState, condition, finish
 from wearcast.stages.forecast import ForecastState, forecast
-from wearcast.stages.messages import Delivery, TrackInput
+from wearcast.stages.messages import Delivery, Snapshot, TrackInput
 from wearcast.stages.track import TrackState, track
+
+# A monitor's name and an asset.
+AssetKey: TypeAlias = tuple[str, str]
 
 
 @dataclass(slots=True)
@@ -17,13 +20,14 @@ class AssetState:
     condition: ConditionState[Any] | None = None
     track: TrackState[Any] | None = None
     forecast: ForecastState | None = None
+    # What the last forecast was made from, for the report's fan. It is never stored.
+    snapshot: Snapshot | None = None
 
 
 class Pipeline:
     def __init__(self, monitors: Iterable[Monitor]) -> None:
         self.monitors = {monitor.name: monitor for monitor in monitors}
-        # By monitor name and asset.
-        self.states: dict[tuple[str, str], AssetState] = {}
+        self.states: dict[AssetKey, AssetState] = {}
         for monitor in self.monitors.values():
             _ = monitor.kind  # A missing model is reported now, not at the first reading.
 
@@ -40,7 +44,7 @@ class Pipeline:
     def finish(self) -> list[Record]:
         """Apply the readings still held for reordering, because the input has ended for good."""
         records: list[Record] = []
-        for (name, asset), state in self.states.items():
+        for (name, asset), state in sorted(self.states.items()):
             if state.condition:
                 monitor = self.monitors[name]
                 conditioned, rejected = finish(monitor, asset, state.condition)
@@ -57,4 +61,6 @@ def _track_and_forecast(
         for snapshot in tracked:
             state.forecast, sent = forecast(monitor, asset, state.forecast, snapshot)
             records += sent
+            if isinstance(snapshot, Snapshot):
+                state.snapshot = snapshot
     return records

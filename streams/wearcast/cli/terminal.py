@@ -1,0 +1,120 @@
+"""What the file commands show: progress on standard error, results on standard output.
+
+When piped there is no progress and no colour, and lines are not wrapped.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from numba.core import event
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from wearcast.files.outputs import REPORT_NAME
+from wearcast.files.tally import Tally, count_of
+from wearcast.report.fleet import Standing
+from wearcast.report.wording import RULE_NAMES
+
+_MOST_ASSETS_LISTED = 10
+_STATUS_STYLES = {"failed": "bold red", "degrading": "yellow", "healthy": "green"}
+_SEVERITY_STYLES = {"critical": "bold red", "warning": "yellow"}
+
+
+def say(line: str = "", style: str = "") -> None:
+    _console().print(_plain(line, style), soft_wrap=True)
+
+
+def note(line: str) -> None:
+    print(_plain(line).plain, file=sys.stderr, flush=True)
+
+
+class _CompilationNotice(event.Listener):  # type: ignore[misc]
+    is_given = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.is_given:
+            self.is_given = True
+            note("Compiling for this machine. This happens once, and takes some seconds.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def working(activity: str) -> Iterator[Callable[[int], None]]:
+    """Announce any compilation, and yield a function that shows how many rows are done."""
+    with event.install_listener("numba:compile", _CompilationNotice()):
+        if not sys.stderr.isatty():
+            yield lambda rows: None
+            return
+        with Console(stderr=True).status(_plain(activity)) as status:
+            yield lambda rows: status.update(_plain(f"{activity}: {count_of(rows, 'row')}"))
+
+
+def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> None:
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for title in header:
+        table.add_column(_plain(title), overflow="fold")
+    for row in rows:
+        table.add_row(*(_plain(cell) if isinstance(cell, str) else cell for cell in row))
+    _console().print(table)
+
+
+def show_fleet(fleet: Sequence[Standing]) -> None:
+    """The assets that need attention, or where none does, those nearest to needing it."""
+    alarmed = [standing for standing in fleet if standing.open_alarms]
+    statuses = [standing.status for standing in fleet]
+    counts = ", ".join(f"{statuses.count(each):,} {each}" for each in dict.fromkeys(statuses))
+    verb = "needs" if len(alarmed) == 1 else "need"
+    attention = f"{len(alarmed):,} {verb} attention." if alarmed else "No alarm is open."
+    say(f"{count_of(len(fleet), 'asset')}{counts and ': '}{counts}. {attention}", "bold")
+    listed = alarmed or [standing for standing in fleet if standing.outlook.life]
+    if listed:
+        say()
+        names_monitor = len({standing.monitor.name for standing in fleet}) > 1
+        show_table(
+            ("Asset", "Status", "Life left", "90% interval", "Failure", "Open alarms"),
+            [_fleet_row(standing, names_monitor) for standing in listed[:_MOST_ASSETS_LISTED]],
+        )
+    if len(listed) > _MOST_ASSETS_LISTED:
+        say(f"and {len(listed) - _MOST_ASSETS_LISTED:,} more in the report")
+
+
+def show_ending(folder: Path, tally: Tally, *more_files: str) -> None:
+    say()
+    say(f"Report:  {folder / REPORT_NAME}", "bold")
+    names = ("forecasts.jsonl", "alarms.jsonl", "rejected.jsonl", *more_files)
+    say(f"Records: {', '.join(names)} in {folder}")
+    totals, *reasons = tally.describe()
+    say(totals, "yellow" if reasons else "")
+    for reason in reasons:
+        say(f"  {reason}")
+
+
+def _fleet_row(standing: Standing, names_monitor: bool) -> list[str | Text]:
+    outlook = standing.outlook
+    alarms = (
+        Text(RULE_NAMES[alarm["rule"]].lower(), _SEVERITY_STYLES[alarm["severity"]])
+        for alarm in standing.open_alarms
+    )
+    return [
+        standing.asset + (f" ({standing.monitor.name})" if names_monitor else ""),
+        Text(standing.status, _STATUS_STYLES.get(standing.status, "")),
+        *(cell or "-" for cell in (outlook.life, outlook.life_interval, outlook.failure)),
+        Text(", ").join(alarms) or "-",
+    ]
+
+
+def _console() -> Console:
+    return Console(width=None if sys.stdout.isatty() else 1000, highlight=False)
+
+
+def _plain(text: str, style: str = "") -> Text:
+    """Names come from files: they must not be read as markup, or as codes for the terminal."""
+    printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return Text(printable.encode(encoding, "backslashreplace").decode(encoding), style)

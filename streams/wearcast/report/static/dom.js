@@ -1,0 +1,39 @@
+// Builds elements. A string among the children always becomes text, never markup.
+
+function fill(node, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children.flat(2).filter((child) => child || child === 0));
+  return node;
+}
+
+// `selector` is a tag with its classes, such as "td.number".
+function html(selector, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  return fill(document.createElement(tag), classes.length ? { class: classes.join(" ") } : {}, children);
+}
+
+function svg(tag, attributes, ...children) {
+  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+}
+
+function link(target, ...children) {
+  return fill(html("a"), { href: `#${target}` }, children);
+}
+
+function button(selector, onClick, ...children) {
+  const node = html(`button.${selector}`, ...children);
+  node.addEventListener("click", onClick);
+  return node;
+}
+
+function table(header, rows) {
+  const head = html("thead", html("tr", header.map((title) => html("th", title))));
+  const body = html("tbody", rows.map((row) => html("tr", row.map((cell) => html("td", cell)))));
+  return html("div.scrolls", html("table.plain", head, body));
+}
+
+const whole = (count) => count.toLocaleString("en");
+const plural = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const spaced = (name) => name.replaceAll("_", " ");
+const known = (values) => values.filter((value) => value !== null && value !== undefined);
