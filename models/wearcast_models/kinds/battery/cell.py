@@ -1,0 +1,143 @@
+"""A model and its settings in the form that compiled loops read: tables, and a record."""
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import helper, kernel
+from wearcast_models.filters.particle import RESAMPLE_BELOW
+from wearcast_models.kinds.battery.model import BRANCHES, LAG_TIMES_S, BatteryModel, ExtendedCircuit
+from wearcast_models.kinds.battery.settings import BatterySettings
+from wearcast_models.settings import HOUR_S
+
+# One element of a structured array, whose fields compiled code reads as attributes.
+Record: TypeAlias = Any
+
+LOWEST_CHARGE, HIGHEST_CHARGE = -0.1, 1.1
+# Columns of `Cell.curves`; the resistance of each branch lies between them.
+OPEN_CIRCUIT, TOTAL_RESISTANCE = 0, BRANCHES + 1
+
+_CURVE_STEPS = 1200
+_LIMIT_STEPS = 1000
+# A peak's severity is judged by the resistances here, since discharges end near empty.
+_NEAR_EMPTY = 0.08
+
+_CONSTANTS = np.dtype(
+    [
+        (name, float)
+        for name in (
+            # Joules if `counts_energy`, or else coulombs.
+            "capacity",
+            "counts_energy",
+            "capacity_c",
+            "nominal_v",
+            "cutoff_v",
+            "end_charge",
+            "temperature_coefficient",
+            "reference_temperature",
+            "reference_current_a",
+            "noise_v",
+            "bias_v",
+            "capacity_spread",
+            "resistance_spread",
+            "least_stress_a",
+            "limit_steps_per_a",
+            "resample_below",
+            "imputations",
+        )
+    ]
+    + [("stress_shares", float, BRANCHES)]
+)
+
+
+class Cell(NamedTuple):
+    # An array of one `Record`.
+    constants: Any
+    # A row for each of evenly spaced charges.
+    curves: Floats
+    # The charge at which a discharge ends, for each of evenly spaced stresses. A stress is the
+    # steady current that would pull the model's own cell down as far as the real load does.
+    limits: Floats
+
+
+def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
+    circuit = model.circuit
+    charges = np.linspace(LOWEST_CHARGE, HIGHEST_CHARGE, _CURVE_STEPS + 1)
+    open_circuit, resistances = circuit.open_circuit(charges), circuit.resistances(charges)
+    total = resistances.sum(axis=0)
+    constants = np.zeros(1, _CONSTANTS)
+    constants["nominal_v"] = nominal_v = open_circuit[(charges > 0) & (charges < 1)].mean()
+    if isinstance(circuit, ExtendedCircuit):
+        constants["capacity"] = constants["capacity_c"] = circuit.capacity_ah * HOUR_S
+        for name in ("temperature_coefficient", "reference_temperature", "reference_current_a"):
+            constants[name] = getattr(circuit, name)
+    else:
+        constants["counts_energy"], constants["capacity"] = 1, circuit.energy_j
+        constants["capacity_c"] = circuit.energy_j / nominal_v
+    for name in ("noise_v", "bias_v", "capacity_spread", "resistance_spread"):
+        constants[name] = getattr(model, name)
+    constants["cutoff_v"] = cutoff_v = settings.cutoff_voltage or model.cutoff_v
+    constants["end_charge"] = -math.inf if settings.end_charge is None else settings.end_charge
+    constants["resample_below"] = RESAMPLE_BELOW[settings.filter]
+    constants["imputations"] = settings.imputations
+    near_empty = circuit.resistances(np.array([_NEAR_EMPTY]))[:, 0]
+    constants["stress_shares"] = near_empty / near_empty.sum()
+    bearable = np.maximum.accumulate((open_circuit - cutoff_v) / total)
+    least = -2 * constants["reference_current_a"][0]
+    stresses = np.linspace(least, max(bearable[-1], 1e-6), _LIMIT_STEPS + 1)
+    constants["least_stress_a"] = least
+    constants["limit_steps_per_a"] = _LIMIT_STEPS / (stresses[-1] - least)
+    limits = np.maximum(np.interp(stresses, bearable, charges), constants["end_charge"])
+    return Cell(constants, np.column_stack((open_circuit, *resistances, total)), limits)
+
+
+@helper
+def locate(charge: float) -> tuple[np.uint64, float]:
+    """The row of `Cell.curves` under a charge, and the share of the way to the next."""
+    position = (charge - LOWEST_CHARGE) * (_CURVE_STEPS / (HIGHEST_CHARGE - LOWEST_CHARGE))
+    return _split(position, _CURVE_STEPS)
+
+
+@helper
+def _split(position: float, steps: int) -> tuple[np.uint64, float]:
+    position = position if position > 0 else 0.0
+    position = position if position < steps - 1e-6 else steps - 1e-6
+    row = np.int64(position)
+    # Unsigned, so that indexing needs no check for a negative index.
+    return np.uint64(row), position - row
+
+
+@helper
+def read(curves: Floats, row: np.uint64, share: float, column: int) -> float:
+    low: float = curves[row, column]
+    return low + share * float(curves[row + np.uint64(1), column] - low)
+
+
+@helper
+def end_of_discharge(constants: Record, limits: Floats, stress_a: float) -> float:
+    """The charge at which this stress ends a discharge."""
+    position = (stress_a - constants.least_stress_a) * constants.limit_steps_per_a
+    row, share = _split(position, _LIMIT_STEPS)
+    low: float = limits[row]
+    return low + share * float(limits[row + np.uint64(1)] - low)
+
+
+@helper
+def relax(currents: Floats, current_a: float, duration_s: float) -> None:
+    """Update the current in each branch for `current_a` having flowed that long."""
+    currents[0] = current_a
+    for lag, time_s in enumerate(LAG_TIMES_S):
+        currents[lag + 1] += (currents[lag + 1] - current_a) * math.expm1(-duration_s / time_s)
+
+
+@kernel
+def branch_currents(durations_s: Floats, currents_a: Floats) -> Floats:
+    """[reading, branch] for a cell that was at rest, each current flowing up to its reading."""
+    branches, currents = np.empty((currents_a.size, BRANCHES)), np.zeros(BRANCHES)
+    for index in range(currents_a.size):
+        relax(currents, currents_a[index], durations_s[index])
+        for branch in range(BRANCHES):
+            branches[index, branch] = currents[branch]
+    return branches

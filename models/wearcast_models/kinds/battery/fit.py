@@ -1,0 +1,115 @@
+"""Fits a circuit to full discharges, and measures how far it can be trusted."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from wearcast_models.arrays import Floats
+from wearcast_models.kind import History, ModelError
+from wearcast_models.kinds.battery.discharges import Discharge, find_discharges
+from wearcast_models.kinds.battery.fit_extended import fit_extended
+from wearcast_models.kinds.battery.model import BatteryModel, Circuit, LinearCircuit, ThesisCircuit
+from wearcast_models.kinds.battery.settings import BatterySettings
+
+# A fit's own errors flatter it, so these are added for other cells and other loads.
+_OTHER_BIAS_SHARE = 0.003
+_OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_END = 0.03, 0.2, 0.015
+_LEAST_NOISE_SHARE = 0.0005
+_UNKNOWN_RESISTANCE_SPREAD = 0.6
+
+# Shares of the cutoff: discharges that end within the first ended there, and it may lie the second
+# under the lowest voltage seen.
+_SAME_END, _MOST_EXTRAPOLATION = 0.05, 0.1
+# The drop at a steady current is taken to be this share of the voltage until a filter knows better.
+_GUESSED_DROP = 0.04
+_LINEAR_ZONE = (0.25, 0.7)
+
+
+def fit_model(histories: Sequence[History], settings: BatterySettings) -> BatteryModel:
+    discharges = find_discharges(histories)
+    ends_v = np.array([discharge.voltages[-1] for discharge in discharges])
+    if settings.cutoff_voltage:
+        _check_cutoff(settings.cutoff_voltage, discharges)
+    is_full = ends_v <= (1 + _SAME_END) * max(ends_v.min(), settings.cutoff_voltage or 0)
+    nominal_v = float(np.mean(discharges[0].voltages))
+    currents_a = np.concatenate([discharge.currents[:, 0] for discharge in discharges])
+    is_steady = bool(np.ptp(np.quantile(currents_a, [0.02, 0.98])) < 0.2 * currents_a.mean())
+    guessed_ohm = _GUESSED_DROP * nominal_v / float(np.abs(currents_a).mean())
+    circuit: Circuit
+    if settings.circuit == "extended":
+        steady_a = float(np.median(currents_a)) if is_steady else 0.0
+        circuit, errors_v, scales = fit_extended(discharges, guessed_ohm, steady_a)
+    else:
+        full = [discharge for discharge, kept in zip(discharges, is_full, strict=True) if kept]
+        circuit, errors_v, scales = _fit_published(full, guessed_ohm, settings.circuit == "linear")
+    capacity_spread, resistance_spread = scales.std(axis=0, ddof=int(len(scales) > 1))
+    # The median, since the errors under peaks and in the knee are allowed for elsewhere.
+    bias_v = float(np.median(np.abs(errors_v))) / 0.6745
+    noise_v = float(np.median([discharge.noise_v for discharge in discharges]))
+    return BatteryModel(
+        circuit=circuit,
+        cutoff_v=settings.cutoff_voltage or float(np.median(ends_v[is_full])),
+        noise_v=min(max(noise_v, _LEAST_NOISE_SHARE * nominal_v), bias_v + 0.002 * nominal_v),
+        bias_v=math.hypot(bias_v, _OTHER_BIAS_SHARE * nominal_v),
+        capacity_spread=math.hypot(capacity_spread, _OTHER_CAPACITY),
+        resistance_spread=math.hypot(
+            resistance_spread, _UNKNOWN_RESISTANCE_SPREAD if is_steady else _OTHER_RESISTANCE
+        ),
+        end_spread=_OTHER_END * (2 if is_steady else 1),
+    )
+
+
+def _check_cutoff(cutoff_v: float, discharges: list[Discharge]) -> None:
+    lowest_v = min(discharge.voltages[-1] for discharge in discharges)
+    highest_v = max(discharge.voltages.max() for discharge in discharges)
+    if lowest_v > (1 + _MOST_EXTRAPOLATION) * cutoff_v:
+        raise ModelError(
+            f"the discharges stop at {lowest_v:.3g} V, far above cutoff_voltage = {cutoff_v:g}. "
+            "Give a discharge that reaches the cutoff, or raise it"
+        )
+    if cutoff_v >= highest_v:
+        raise ModelError(
+            f"cutoff_voltage = {cutoff_v:g} is above every voltage read ({highest_v:.3g} V at "
+            "most). Give it for the same cell or pack as the readings"
+        )
+
+
+def _fit_published(
+    discharges: list[Discharge], guessed_ohm: float, is_linear: bool
+) -> tuple[Circuit, Floats, Floats]:
+    """As `fit_extended`. Each discharge is laid so that it ends where the deepest does."""
+    depths_j = np.array([discharge.drawn_j[-1] for discharge in discharges])
+    left_j = np.concatenate([each.drawn_j[-1] - each.drawn_j for each in discharges])
+    currents_a = np.concatenate([discharge.currents[:, 0] for discharge in discharges])
+    voltages = np.concatenate([discharge.voltages for discharge in discharges])
+    deepest_j, top_v = depths_j.max(), voltages.max()
+    start = {"resistance_ohm": guessed_ohm, "v_l": 0.97 * top_v, "alpha": 0.15}
+    used = np.ones(voltages.size, bool)
+    form: type[LinearCircuit] = ThesisCircuit
+    if is_linear:
+        form = LinearCircuit
+        used = (left_j > _LINEAR_ZONE[0] * deepest_j) & (left_j < _LINEAR_ZONE[1] * deepest_j)
+    else:
+        start |= {"v_0": top_v, "beta": 16.0, "gamma": 10.0, "energy_j": 1.01 * deepest_j}
+
+    def circuit_at(logs: Floats) -> LinearCircuit:
+        values = np.array(list(start.values())) * np.exp(logs)
+        return form(**{"energy_j": deepest_j} | dict(zip(start, values, strict=True)))
+
+    def errors_v(logs: Floats) -> Floats:
+        circuit = circuit_at(logs)
+        charges = 1 - (deepest_j - left_j[used]) / circuit.energy_j
+        drops = currents_a[used] * circuit.resistance_ohm
+        return voltages[used] - circuit.open_circuit(charges) + drops
+
+    # A slight pull towards the start settles what a constant current leaves open.
+    solution = least_squares(
+        lambda logs: np.append(errors_v(logs) / top_v, 0.01 * logs),
+        np.zeros(len(start)),
+        bounds=(-5, 5),
+    )
+    from_full = depths_j[depths_j > 0.75 * deepest_j]
+    scales = np.column_stack((np.log(from_full), np.zeros(from_full.size)))
+    return circuit_at(solution.x), errors_v(solution.x), scales

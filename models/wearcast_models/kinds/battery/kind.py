@@ -1,0 +1,162 @@
+"""The battery kind: state of charge by a particle filter, and the time to the end of discharge."""
+
+import math
+from collections.abc import Sequence
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.filters.moments import mean_and_covariance
+from wearcast_models.kind import (
+    Belief,
+    Estimate,
+    History,
+    Input,
+    Kind,
+    ModelError,
+    Quantity,
+    Simulation,
+    Stateless,
+)
+from wearcast_models.kinds.battery.cell import OPEN_CIRCUIT, make_cell
+from wearcast_models.kinds.battery.forecast import Forecaster
+from wearcast_models.kinds.battery.model import BatteryModel
+from wearcast_models.kinds.battery.settings import BatterySettings
+from wearcast_models.kinds.battery.simulator import simulate_fleet
+from wearcast_models.kinds.battery.state import (
+    CHARGE,
+    CHARGING,
+    DISCHARGING,
+    SHARED,
+    BatteryState,
+    new_state,
+)
+from wearcast_models.kinds.battery.tracking import track_rows
+from wearcast_models.prediction.distribution import RulDistribution
+from wearcast_models.randomness import Stream
+
+_MISFIT = (
+    "The voltage has not matched the model for minutes, so nothing is forecast. Check the battery, "
+    "the units and the sign of the current, and that the model was fitted to this type of battery."
+)
+
+
+class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
+    inputs = (
+        Input(
+            "voltage",
+            "V",
+            low=0.01,
+            high=5000,
+            aliases=(
+                "volts",
+                "cell voltage",
+                "battery voltage",
+                "voltage measured",
+                "ecell",
+                "v",
+                "u",
+            ),
+        ),
+        Input(
+            "current",
+            "A",
+            low=-20_000,
+            high=20_000,
+            aliases=("amps", "cell current", "battery current", "current measured", "i"),
+        ),
+        Input(
+            "temperature",
+            "°C",
+            low=-60,
+            high=150,
+            max_step=15,
+            watched=False,
+            aliases=("battery temp degc", "cell temperature", "temperature measured", "temp"),
+        ),
+    )
+    needs = (("voltage", "current"),)
+    settings_type = BatterySettings
+    model_type = BatteryModel
+    track_type = BatteryState
+    health = Quantity("state_of_charge")
+    signal = Quantity("voltage", "V")
+
+    def __init__(self, settings: BatterySettings, model: BatteryModel | None) -> None:
+        if model is None:
+            raise ModelError(
+                "a battery needs a model of its cell. Make one from a full discharge with `wearcast "
+                "fit DISCHARGE.csv --kind battery --out cell.json`, then add `--model cell.json`."
+            )
+        super().__init__(settings, model)
+        self._form = model.circuit.form
+        if "circuit" in settings.model_fields_set and settings.circuit != self._form:
+            raise ModelError(
+                f"the model has the {self._form} circuit. For circuit = {settings.circuit}, make "
+                "another with `wearcast fit`."
+            )
+        self._cell = make_cell(model, settings)
+        if self._cell.constants["cutoff_v"][0] >= self._cell.curves[:, OPEN_CIRCUIT].max():
+            raise ModelError(
+                "cutoff_voltage is above the voltage of the model's cell when full. Give it for the "
+                "same cell or pack as the model."
+            )
+        self._forecaster = Forecaster(self._cell, model, settings)
+
+    def state_layout(self) -> str:
+        # The particles are factors on the model, so they carry over to a new fit of the same cell.
+        return f"{self._form} circuit"
+
+    def start_track(self, stream: Stream) -> BatteryState:
+        return new_state(self.settings.particles)
+
+    def track(self, state: BatteryState, features: Rows, stream: Stream) -> int:
+        return track_rows(
+            features,
+            self._cell.constants,
+            self._cell.curves,
+            state.particles,
+            state.log_weights,
+            state.weights,
+            state.shared,
+            state.load_blocks,
+            state.load_cursor,
+            stream,
+        )
+
+    def estimate(self, state: BatteryState) -> Estimate:
+        shared = state.shared.view(SHARED)[0]
+        estimate = Estimate(
+            "learning",
+            fault=_MISFIT if shared["is_misfit"] else None,
+            measured=shared["voltage"],
+            expected=shared["expected_v"],
+            failure_level=self.settings.end_charge,
+        )
+        if not math.isnan(shared["seeded_at"]):
+            mean, covariance = mean_and_covariance(state.particles, state.weights)
+            estimate.status = "degrading" if shared["phase"] == DISCHARGING else "healthy"
+            estimate.health = min(max(mean[CHARGE], 0.0), 1.0)
+            estimate.health_std = math.sqrt(covariance[CHARGE, CHARGE])
+            if not (shared["ending"] or shared["is_misfit"] or shared["phase"] == CHARGING):
+                estimate.belief = self._forecaster.belief(state)
+        if shared["ending"]:
+            estimate.status = "failed"
+            if estimate.health is None:
+                estimate.health = estimate.health_std = 0.0
+        return estimate
+
+    def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        return self._forecaster.predict(belief, stream)
+
+    def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        return self._forecaster.project(belief, ahead, stream)
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], settings: BatterySettings) -> BatteryModel:
+        # Imported here, so that watching a battery does not wait for scipy's optimisers to load.
+        from wearcast_models.kinds.battery.fit import fit_model
+
+        return fit_model(histories, settings)
+
+    @classmethod
+    def simulate(cls, count: int, seed: int) -> Simulation:
+        return simulate_fleet(count, seed)

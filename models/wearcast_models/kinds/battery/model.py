@@ -1,0 +1,99 @@
+"""What `fit` learns of a cell: one of three circuits, and how far to trust it.
+
+Every circuit gives an open-circuit voltage and four resistances at each state of charge. The first
+resistance carries the current itself, and the others carry it as smoothed over `LAG_TIMES_S`:
+
+    voltage = open_circuit(charge) - Σ resistance_j(charge) · current_j
+"""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from wearcast_models.arrays import Floats
+from wearcast_models.settings import Strict
+
+# Charge transfer, then diffusion in the electrolyte and in the particles.
+LAG_TIMES_S = (1.0, 10.0, 150.0)
+BRANCHES = 1 + len(LAG_TIMES_S)
+
+
+class LinearCircuit(Strict):
+    """The straight middle of the thesis's curve (Acuña 2016, eq. 4.22). Charge counts energy."""
+
+    form: Literal["linear"] = "linear"
+    energy_j: PositiveFloat
+    resistance_ohm: PositiveFloat
+    v_l: PositiveFloat
+    alpha: PositiveFloat
+
+    def open_circuit(self, charge: Floats) -> Floats:
+        return self.v_l + self.alpha * self.v_l * (charge - 1)
+
+    def resistances(self, charge: Floats) -> Floats:
+        return np.outer(np.eye(BRANCHES)[0], np.full(charge.size, self.resistance_ohm))
+
+
+class ThesisCircuit(LinearCircuit):
+    """The published model (Acuña 2016, eq. 2.4): that line, with a bend at either end."""
+
+    form: Literal["thesis"] = "thesis"  # type: ignore[assignment]
+    v_0: PositiveFloat
+    beta: PositiveFloat
+    gamma: PositiveFloat
+
+    def open_circuit(self, charge: Floats) -> Floats:
+        near_full = (self.v_0 - self.v_l) * np.exp(self.gamma * (charge - 1))
+        knee = np.exp(-self.beta) - np.exp(-self.beta * np.sqrt(np.maximum(charge, 0)))
+        voltage: Floats = super().open_circuit(charge) + near_full
+        voltage += (1 - self.alpha) * self.v_l * knee
+        return voltage
+
+
+class ExtendedCircuit(Strict):
+    """Curves through knots, with relaxation and temperature. Charge counts ampere-hours."""
+
+    form: Literal["extended"] = "extended"
+    capacity_ah: PositiveFloat
+    charges: list[float] = Field(min_length=2)
+    open_circuit_v: list[float]
+    resistances_ohm: list[list[NonNegativeFloat]] = Field(min_length=BRANCHES, max_length=BRANCHES)
+    # Resistances fall by this share for each kelvin above the reference.
+    temperature_coefficient: float = 0.0
+    reference_temperature: float = 25.0
+    # One constant current cannot tell resistance from open-circuit voltage. The curve is then the
+    # voltage at that current, and the resistances carry only the departure from it.
+    reference_current_a: float = 0.0
+
+    @model_validator(mode="after")
+    def _check_curves(self) -> Self:
+        curves = (self.open_circuit_v, *self.resistances_ohm)
+        if {len(curve) for curve in curves} != {len(self.charges)}:
+            raise ValueError("every curve needs one value for each of the charges")
+        if np.diff(self.charges).min() <= 0 or np.sum(self.resistances_ohm, axis=0).min() <= 0:
+            raise ValueError("charges must rise, and each must have some resistance")
+        return self
+
+    def open_circuit(self, charge: Floats) -> Floats:
+        return np.interp(charge, self.charges, self.open_circuit_v)
+
+    def resistances(self, charge: Floats) -> Floats:
+        return np.array([np.interp(charge, self.charges, row) for row in self.resistances_ohm])
+
+
+Circuit = ExtendedCircuit | ThesisCircuit | LinearCircuit
+
+
+class BatteryModel(Strict):
+    circuit: Annotated[Circuit, Field(discriminator="form")]
+    # Where the fitted discharges ended.
+    cutoff_v: PositiveFloat
+    # The voltage's error from one reading to the next, and the part that lasts.
+    noise_v: PositiveFloat
+    bias_v: PositiveFloat
+    # How much a cell may differ from this one, as shares.
+    capacity_spread: NonNegativeFloat
+    resistance_spread: NonNegativeFloat
+    # The error of the state of charge at which the circuit reaches the cutoff.
+    end_spread: NonNegativeFloat

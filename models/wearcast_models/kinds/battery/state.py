@@ -1,0 +1,92 @@
+"""What is kept of one battery between readings."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Floats32
+from wearcast_models.kinds.battery.model import BRANCHES
+from wearcast_models.prediction.load import new_history
+
+# Rows of the particles. Resistance and drain are factors on the model's; a drain above one is a
+# smaller capacity. The bias is the mean of the voltage's lasting error, given the other three.
+CHARGE, RESISTANCE, DRAIN, BIAS = range(4)
+
+IDLE, DISCHARGING, CHARGING = range(3)
+# The voltage came within the tolerance of the cutoff, or the end was passed outright.
+NOT_ENDED, NEARLY_ENDED, ENDED = range(3)
+
+# The numbers that all particles share. They are stored as plain floats, in this order.
+SHARED = np.dtype(
+    [
+        (name, float)
+        for name in (
+            # The last reading.
+            "time",
+            "voltage",
+            "usual_step_s",
+            "temperature_factor",
+            # The filter. `seeded_at` is NaN while the charge is unknown.
+            "seeded_at",
+            "needs_seed",
+            "mean_charge",
+            "expected_v",
+            "bias_variance",
+            "evolution_gain",
+            "unaged_throughput",
+            "wild_voltages",
+            "wild_since",
+            "wild_currents",
+            "wild_share",
+            "is_misfit",
+            # A stretch without current: its length, and the load's mean and that mean's error.
+            "blind_s",
+            "blind_current_a",
+            "blind_variance",
+            # The use that the battery is put to.
+            "phase",
+            "discharge_start",
+            "inflow_s",
+            "inflow",
+            "rest_s",
+            "longest_rest_s",
+            "held_current_a",
+            "held_voltage",
+            "current_votes",
+            "power_votes",
+            # The end of the discharge, and the charge drawn since.
+            "ending",
+            "low_readings",
+            "drawn_since_end",
+            "lowest_charge",
+        )
+    ]
+    + [("currents", float, BRANCHES)]
+)
+
+_SHORTEST_BLOCK_S = 1.0
+
+
+@dataclass(slots=True)
+class BatteryState:
+    particles: Floats
+    log_weights: Floats
+    weights: Floats
+    shared: Floats
+    load_blocks: Floats32
+    load_cursor: Floats
+
+
+def new_state(particles: int) -> BatteryState:
+    shared = np.zeros(1, SHARED)
+    for name in ("time", "voltage", "seeded_at", "expected_v"):
+        shared[name] = math.nan
+    shared["temperature_factor"] = shared["evolution_gain"] = shared["needs_seed"] = 1
+    return BatteryState(
+        np.zeros((BIAS + 1, particles)),
+        np.full(particles, -math.log(particles)),
+        np.full(particles, 1 / particles),
+        shared.view(float),
+        *new_history(_SHORTEST_BLOCK_S),
+    )

@@ -1,0 +1,166 @@
+"""Follows what a battery is being used for: its load, its charges and the end of a discharge."""
+
+import math
+
+from wearcast_models.arrays import Floats, Floats32
+from wearcast_models.compiled import helper, kernel
+from wearcast_models.kinds.battery.cell import OPEN_CIRCUIT, Record, locate, read
+from wearcast_models.kinds.battery.model import BRANCHES
+from wearcast_models.kinds.battery.state import (
+    CHARGING,
+    DISCHARGING,
+    ENDED,
+    IDLE,
+    NEARLY_ENDED,
+    NOT_ENDED,
+)
+from wearcast_models.prediction.load import forget_latest, record_load
+from wearcast_models.settings import HOUR_S
+
+# A current that would take longer than this to empty the battery is a rest.
+_REST_S = 5000 * HOUR_S
+# Inflow is a charge, not regeneration, once it has lasted this long and brought this much.
+_CHARGE_S, _CHARGE_SHARE = 120.0, 0.01
+# Charging is over when this much has been drawn again.
+_RESUMED_SHARE = 0.0005
+# A rest counts as load for this long, or twice the longest before it. The rest of it is parking.
+_LEAST_COUNTED_REST_S = 1800.0
+_REMEMBERED_DISCHARGES = 2.0
+
+# Testers stop a few millivolts above the cutoff, or between two logged readings.
+_CUTOFF_TOLERANCE = 0.004
+_LOW_READINGS_TO_CONFIRM = 3
+# An end is over after this much recharge; a near miss also after this much further discharge.
+_RECHARGED_SHARE, _OUTLIVED_SHARE = 0.05, 0.01
+# A recharge that was not logged shows as a rise of the estimate by this much.
+_UNSEEN_RECHARGE_SHARE = 0.15
+
+# Shares by which the voltage must move to test what the load holds, and a current to start afresh.
+_TESTED_CHANGE, _NEW_LEVEL = 0.003, 0.02
+_MOST_VOTES = 1000.0
+
+
+@helper
+def power_share(shared: Record) -> float:
+    """How far the load holds its power (1) rather than its current (0) as the voltage falls."""
+    return float((shared.power_votes + 1) / (shared.power_votes + shared.current_votes + 2))
+
+
+@helper
+def demand_per_ampere(constants: Record, share: float, voltage: float) -> float:
+    """Demand is the load in a measure that stays put as the voltage falls, in nominal amperes."""
+    return float(1 - share + share * voltage / constants.nominal_v)
+
+
+@helper
+def present_stress(constants: Record, shared: Record) -> float:
+    stress_a = 0.0
+    for branch in range(BRANCHES):
+        stress_a += constants.stress_shares[branch] * shared.currents[branch]
+    return stress_a
+
+
+@kernel
+def note_load(
+    constants: Record,
+    curves: Floats,
+    shared: Record,
+    blocks: Floats32,
+    cursor: Floats,
+    step_s: float,
+    voltage: float,
+) -> None:
+    """Tell discharge from rest and charge, and add the step to the load's history if it is load."""
+    current_a = shared.currents[0]
+    is_resting = abs(current_a) * _REST_S < constants.capacity_c
+    _follow_phase(constants, shared, cursor, step_s, is_resting)
+    if shared.phase != DISCHARGING or shared.ending == ENDED:
+        shared.rest_s = 0.0
+        return
+    if is_resting:
+        allowed_s = max(_LEAST_COUNTED_REST_S, 2 * shared.longest_rest_s) - shared.rest_s
+        shared.rest_s += step_s
+        step_s = min(step_s, allowed_s)
+    else:
+        shared.longest_rest_s, shared.rest_s = max(shared.longest_rest_s, shared.rest_s), 0.0
+    row, within = locate(shared.mean_charge)
+    open_circuit = read(curves, row, within, OPEN_CIRCUIT)
+    if math.isnan(voltage):
+        voltage = open_circuit
+    elif not is_resting:
+        _vote(shared, current_a, voltage)
+    share = power_share(shared)
+    mean = current_a * demand_per_ampere(constants, share, open_circuit)
+    peak = present_stress(constants, shared) * demand_per_ampere(constants, share, voltage)
+    record_load(blocks, cursor, step_s, mean, peak, _REMEMBERED_DISCHARGES * constants.capacity_c)
+
+
+@helper
+def _follow_phase(
+    constants: Record, shared: Record, cursor: Floats, step_s: float, is_resting: bool
+) -> None:
+    drawn = shared.currents[0] * step_s / constants.capacity_c
+    if shared.ending != NOT_ENDED:
+        shared.drawn_since_end += drawn
+    if is_resting:
+        if shared.phase == CHARGING:
+            shared.phase, shared.inflow, shared.inflow_s = IDLE, 0.0, 0.0
+    elif shared.phase == DISCHARGING:
+        is_inflow = drawn < 0
+        shared.inflow = shared.inflow - drawn if is_inflow else 0.0
+        shared.inflow_s = shared.inflow_s + step_s if is_inflow else 0.0
+        if shared.inflow_s >= _CHARGE_S and shared.inflow >= _CHARGE_SHARE:
+            if shared.ending != ENDED:
+                forget_latest(cursor, shared.inflow_s - step_s)
+            shared.phase, shared.inflow, shared.inflow_s = CHARGING, 0.0, 0.0
+    else:
+        # Here `inflow` is the net flow of the present stretch, so that noise changes nothing.
+        shared.inflow = min(shared.inflow - drawn, _RESUMED_SHARE)
+        shared.inflow_s = shared.inflow_s + step_s if shared.inflow < 0 else 0.0
+        if shared.inflow <= -_RESUMED_SHARE:
+            shared.phase, shared.discharge_start = DISCHARGING, shared.time - shared.inflow_s
+            shared.inflow = shared.inflow_s = 0.0
+        elif shared.inflow >= _RESUMED_SHARE:
+            shared.phase = CHARGING
+
+
+@helper
+def _vote(shared: Record, current_a: float, voltage: float) -> None:
+    """Wherever the voltage has moved under a steady load, see which of the two stood still."""
+    voltage_change = voltage / shared.held_voltage - 1
+    current_change = current_a / shared.held_current_a - 1
+    if abs(current_change) < _NEW_LEVEL:
+        if abs(voltage_change) < _TESTED_CHANGE:
+            return
+        shared.current_votes += abs(current_change) < abs(voltage_change) / 3
+        shared.power_votes += abs(current_change + voltage_change) < abs(voltage_change) / 3
+        if shared.current_votes + shared.power_votes > _MOST_VOTES:
+            shared.current_votes /= 2
+            shared.power_votes /= 2
+    shared.held_current_a, shared.held_voltage = current_a, voltage
+
+
+@kernel
+def note_ending(constants: Record, shared: Record, voltage: float, is_credible: bool) -> None:
+    """One low voltage ends a discharge if the model finds it credible, and three do in any case."""
+    if not math.isnan(voltage):
+        is_low = voltage <= constants.cutoff_v * (1 + _CUTOFF_TOLERANCE)
+        shared.low_readings = shared.low_readings + 1 if is_low else 0
+    reached = NOT_ENDED
+    if shared.phase != CHARGING:
+        if shared.low_readings >= (1 if is_credible else _LOW_READINGS_TO_CONFIRM):
+            reached = ENDED if voltage <= constants.cutoff_v else NEARLY_ENDED
+        if not math.isnan(shared.seeded_at) and shared.mean_charge <= constants.end_charge:
+            reached = ENDED
+    if reached != NOT_ENDED:
+        shared.ending, shared.drawn_since_end = max(shared.ending, reached), 0.0
+        shared.lowest_charge = shared.mean_charge
+    elif shared.ending != NOT_ENDED:
+        shared.lowest_charge = min(shared.lowest_charge, shared.mean_charge)
+        is_recharged = shared.drawn_since_end < -_RECHARGED_SHARE
+        is_fuller = shared.mean_charge > shared.lowest_charge + _UNSEEN_RECHARGE_SHARE
+        is_outlived = shared.ending == NEARLY_ENDED and shared.drawn_since_end > _OUTLIVED_SHARE
+        if is_recharged or is_fuller or is_outlived:
+            shared.ending = NOT_ENDED
+        elif shared.ending == ENDED:
+            shared.drawn_since_end = min(shared.drawn_since_end, 0.0)

@@ -1,0 +1,70 @@
+"""Time to failure of a linear model under a Markov load, as a Gaussian mixture.
+
+Under a known load a linear model takes a Gaussian to a Gaussian. Each step branches every
+component into the next load states, and merges the nearest ones again (Acuña 2016, eqs. 4.24 to
+4.32). The model's matrices are read off by differences about each component, which is exact for a
+linear model and linearises any other. The least margin so far rides along as in `sigma_points`,
+by Clark's moments of the lesser of two normal variables.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from wearcast_models.arrays import Floats
+from wearcast_models.prediction.load import Load
+from wearcast_models.prediction.mixture import Mixture, concatenate, merge_nearest, place_points
+from wearcast_models.prediction.monte_carlo import Step
+from wearcast_models.prediction.sigma_points import (
+    CERTAIN,
+    first_mixtures,
+    step_duration,
+    step_points,
+)
+
+
+def propagate_linear(
+    step: Step, states: Floats, noise: Mixture, load: Load, components: int, *, first_passage: bool
+) -> Floats:
+    """Takes and returns what `propagate_sigma_points` does. The noise counts as one Gaussian."""
+    mixtures = first_mixtures(states, load, components)
+    size = len(states) + 1
+    arms = np.hstack((np.zeros((size, 1)), np.eye(size), -np.eye(size)))
+    noise_covariance = np.pad(merge_nearest(noise, 1).covariances[0], (0, 1))
+    probabilities = np.ones(load.step_ends.size)
+    for index in range(probabilities.size):
+        weights, means, covariances = concatenate(mixtures)
+        covariances += noise_covariance * step_duration(load, index)
+        points = place_points(Mixture(weights, means, covariances), arms)
+        margins = step_points(step, points, load, index)
+        if not (first_passage and index):
+            points[-1] = margins
+        moved = np.vstack((points, margins)).reshape(size + 1, weights.size, -1).swapaxes(0, 1)
+        roots = (moved[:, :, 1 : size + 1] - moved[:, :, size + 1 :]) / 2
+        whole = Mixture(weights, *_keep_lesser(moved[:, :, 0], roots @ roots.swapaxes(1, 2)))
+        probabilities[index] = whole.probability_below_zero(-1)
+        if probabilities[index] > CERTAIN:
+            break
+        mixtures = [
+            merge_nearest(whole._replace(weights=weights * inflow.repeat(components)), components)
+            for inflow in load.transition.T
+        ]
+    return probabilities
+
+
+def _keep_lesser(means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """Replace the last two variables of each component by the lesser of them."""
+    lead = means[:, -2] - means[:, -1]
+    first, second = covariances[:, -2, -2], covariances[:, -1, -1]
+    spread = np.sqrt(np.maximum(first + second - 2 * covariances[:, -1, -2], 1e-30))
+    chance = ndtr(-lead / spread)
+    overlap = spread * np.exp(-0.5 * (lead / spread) ** 2) / math.sqrt(2 * math.pi)
+    shift = chance * lead - overlap
+    cross = chance[:, None] * covariances[:, -2, :-1]
+    cross += (1 - chance[:, None]) * covariances[:, -1, :-1]
+    cross[:, -1] = chance * (first + lead**2) + (1 - chance) * second - lead * overlap - shift**2
+    kept_means, kept = means[:, :-1].copy(), covariances[:, :-1, :-1].copy()
+    kept_means[:, -1] = means[:, -1] + shift
+    kept[:, -1, :] = kept[:, :, -1] = cross
+    return kept_means, kept

@@ -1,0 +1,17 @@
+"""The thesis's time-of-failure rule, offered beside first passage for comparison only."""
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+
+
+def printed_rule(step_ends: Floats, failing_shares: Floats) -> Floats:
+    """The probability of having failed by each step's end, by eq. 3.6 of Acuña (2016).
+
+    It takes the share of all trajectories that lie in the failure region as the hazard of the
+    survivors, and so counts the failed ones again at every step. That makes the answer depend on
+    the step, so each tick counts as one step, as in the thesis.
+    """
+    survival = (1 - np.clip(failing_shares, 0, 1)) ** np.diff(step_ends, prepend=0)
+    failed: Floats = 1 - np.cumprod(survival)
+    return failed

@@ -1,0 +1,219 @@
+"""The future load as a Markov chain, learned from an asset's own history.
+
+A real load has memory at many scales, so no chain of single readings describes it. The history is
+kept as a bounded row of blocks, each with its mean and its peak, and blocks double in length as
+it grows. The chain's states are clusters of blocks: the mean wears the asset, and the peak decides
+whether it fails. What the history cannot tell of the long-run mean is handed over as a spread.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Floats32, Ints
+from wearcast_models.compiled import helper, kernel
+
+MEAN, PEAK = range(2)
+# The cursor: whole blocks, their length, and the time that the block after them covers so far.
+_COUNT, _LENGTH, _FILLED = range(3)
+
+_MOST_BLOCKS = 256
+_FORGOTTEN_AT_ONCE = 16
+_FEWEST_MERGED_BLOCKS = 24
+_CLUSTERING_ROUNDS = 4
+# Transitions that were never seen get this many counts between them.
+_PRIOR_COUNTS = 2.0
+
+
+class Load(NamedTuple):
+    """What a predictor steps through. A learned chain has one phase, and a plan has one state."""
+
+    # [phase, state]. Step k is in phase k, wrapping round.
+    means: Floats
+    peaks: Floats
+    # [from, to]
+    transition: Floats
+    # The probability of each state in the first step.
+    start: Floats
+    # The times at which the steps end; the last is the horizon.
+    step_ends: Floats
+
+
+def new_history(shortest_block: float) -> tuple[Floats32, Floats]:
+    """Empty `blocks` and their `cursor`."""
+    return np.zeros((_MOST_BLOCKS + 1, 2), np.float32), np.array([0.0, shortest_block, 0.0])
+
+
+@helper
+def history_span(cursor: Floats) -> float:
+    return float(cursor[_COUNT] * cursor[_LENGTH] + cursor[_FILLED])
+
+
+@kernel
+def record_load(
+    blocks: Floats32, cursor: Floats, duration: float, mean: float, peak: float, memory: float
+) -> None:
+    """Append a stretch of load. The oldest is forgotten once the load adds up to `memory`."""
+    while duration > 0:
+        index, filled = int(cursor[_COUNT]), cursor[_FILLED]
+        room = cursor[_LENGTH] - filled
+        taken = min(duration, room)
+        blocks[index, MEAN] += (mean - blocks[index, MEAN]) * taken / (filled + taken)
+        blocks[index, PEAK] = max(blocks[index, PEAK], peak) if filled > 0 else peak
+        duration -= taken
+        cursor[_FILLED] += taken
+        if cursor[_FILLED] >= cursor[_LENGTH] or taken == room:
+            cursor[_COUNT], cursor[_FILLED] = index + 1, 0.0
+            if index + 1 == _MOST_BLOCKS:
+                _make_room(blocks, cursor, memory)
+
+
+@kernel
+def _make_room(blocks: Floats32, cursor: Floats, memory: float) -> None:
+    total = 0.0
+    for index in range(_MOST_BLOCKS):
+        total += abs(blocks[index, MEAN]) * cursor[_LENGTH]
+    if total >= memory:
+        cursor[_COUNT] -= _FORGOTTEN_AT_ONCE
+        for index in range(int(cursor[_COUNT])):
+            for column in (MEAN, PEAK):
+                blocks[index, column] = blocks[index + _FORGOTTEN_AT_ONCE, column]
+        return
+    for index in range(_MOST_BLOCKS // 2):
+        blocks[index, MEAN] = (blocks[2 * index, MEAN] + blocks[2 * index + 1, MEAN]) / 2
+        blocks[index, PEAK] = max(blocks[2 * index, PEAK], blocks[2 * index + 1, PEAK])
+    cursor[_COUNT], cursor[_LENGTH] = _MOST_BLOCKS // 2, 2 * cursor[_LENGTH]
+
+
+@kernel
+def forget_latest(cursor: Floats, duration: float) -> None:
+    """Drop every block that reaches into the last `duration`, which proved to be no load."""
+    kept = math.floor((history_span(cursor) - duration) / cursor[_LENGTH])
+    cursor[_COUNT], cursor[_FILLED] = max(kept, 0), 0.0
+
+
+@kernel
+def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, float]:
+    """The history's span, its mean load, and that mean's standard error.
+
+    The error comes from the means of long batches, which are nearly independent whatever the
+    load's memory. A few batches give a noisy answer, so the largest of three is taken.
+    """
+    count, span = int(cursor[_COUNT]), history_span(cursor)
+    if span == 0:
+        return 0.0, 0.0, 0.0
+    total = blocks[count, MEAN] * cursor[_FILLED]
+    for index in range(count):
+        total += blocks[index, MEAN] * cursor[_LENGTH]
+    mean, variance = total / span, 0.0
+    for wanted in (4, 8, 16):
+        batches, squares = min(wanted, count), 0.0
+        for batch in range(batches):
+            first, last = batch * count // batches, (batch + 1) * count // batches
+            deviation = 0.0
+            for index in range(first, last):
+                deviation += (blocks[index, MEAN] - mean) / (last - first)
+            squares += deviation**2
+        if batches > 1:
+            variance = max(variance, squares / (batches * (batches - 1)))
+    return span, mean, math.sqrt(variance)
+
+
+@kernel
+def learn_chain(
+    blocks: Floats32, cursor: Floats, most_states: int, wanted_step: float
+) -> tuple[Floats, Floats, Floats, float]:
+    """States as [MEAN or PEAK, state], `Load.transition`, `Load.start`, and the step's length.
+
+    Blocks are merged towards `wanted_step` while enough of them remain to learn from.
+    """
+    count = max(int(cursor[_COUNT]), 1)
+    merged = max(int(min(wanted_step / cursor[_LENGTH] + 0.5, count // _FEWEST_MERGED_BLOCKS)), 1)
+    points = _merge_blocks(blocks, count, merged)
+    states, labels = _cluster(points, most_states)
+    size, length = states.shape[1], labels.size
+    # The last block is counted as leading to the first. Every state then has a way out, and the
+    # chain spends as much time in each as the history did, which keeps its mean.
+    visits, transition = np.zeros(size), np.zeros((size, size))
+    for index in range(length):
+        visits[labels[index]] += 1
+        transition[labels[index - 1], labels[index]] += 1
+    prior = _PRIOR_COUNTS / length
+    for source in range(size):
+        for target in range(size):
+            seen = transition[source, target] / visits[source]
+            transition[source, target] = (seen + prior * visits[target] / length) / (1 + prior)
+    latest = labels[-1]
+    if cursor[_FILLED] > cursor[_LENGTH] / 4:
+        latest = _nearest(states, size, blocks[count, MEAN], blocks[count, PEAK])
+    return states, transition, transition[latest].copy(), merged * cursor[_LENGTH]
+
+
+@kernel
+def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
+    points = np.zeros((2, count // merged))
+    for point in range(points.shape[1]):
+        first = count % merged + point * merged
+        points[PEAK, point] = blocks[first, PEAK]
+        for index in range(first, first + merged):
+            points[MEAN, point] += blocks[index, MEAN] / merged
+            points[PEAK, point] = max(points[PEAK, point], blocks[index, PEAK])
+    return points
+
+
+@helper
+def _distance(centres: Floats, centre: int, mean: float, peak: float) -> float:
+    return float((centres[MEAN, centre] - mean) ** 2 + (centres[PEAK, centre] - peak) ** 2)
+
+
+@kernel
+def _nearest(centres: Floats, size: int, mean: float, peak: float) -> int:
+    nearest, least = 0, math.inf
+    for centre in range(size):
+        distance = _distance(centres, centre, mean, peak)
+        if distance < least:
+            nearest, least = centre, distance
+    return nearest
+
+
+@kernel
+def _cluster(points: Floats, most: int) -> tuple[Floats, Ints]:
+    """k-means from the points that lie farthest apart, so that a rare peak keeps its own state."""
+    count = points.shape[1]
+    centres, gaps = np.empty((2, most)), np.full(count, math.inf)
+    size, farthest = 0, 0
+    while size < most and gaps[farthest] > 0:
+        centres[MEAN, size], centres[PEAK, size] = points[MEAN, farthest], points[PEAK, farthest]
+        farthest = 0
+        for index in range(count):
+            gap = _distance(centres, size, points[MEAN, index], points[PEAK, index])
+            gaps[index] = min(gaps[index], gap)
+            if gaps[index] > gaps[farthest]:
+                farthest = index
+        size += 1
+    labels = np.empty(count, np.int64)
+    for _ in range(_CLUSTERING_ROUNDS):
+        for index in range(count):
+            labels[index] = _nearest(centres, size, points[MEAN, index], points[PEAK, index])
+        centres = _centres_of(points, labels, size)
+        size = centres.shape[1]
+    return centres, labels
+
+
+@kernel
+def _centres_of(points: Floats, labels: Ints, size: int) -> Floats:
+    """Each cluster's mean. Empty clusters are dropped, and `labels` renumbered to match."""
+    members, numbers, used = np.zeros(size), np.empty(size, np.int64), 0
+    for label in labels:
+        members[label] += 1
+    for label in range(size):
+        numbers[label] = used
+        used += members[label] > 0
+    centres = np.zeros((2, used))
+    for index in range(labels.size):
+        label = labels[index]
+        labels[index] = numbers[label]
+        for column in (MEAN, PEAK):
+            centres[column, numbers[label]] += points[column, index] / members[label]
+    return centres

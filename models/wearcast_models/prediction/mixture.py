@@ -1,0 +1,175 @@
+"""Gaussian mixtures: fitted by weighted EM, replaced by sigma points, and merged.
+
+Every operation here keeps the overall mean and covariance, so repeating them over a long horizon
+neither shifts a forecast nor narrows it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from wearcast_models.arrays import Floats, Ints
+from wearcast_models.compiled import kernel, vector_kernel
+from wearcast_models.filters.moments import covariance_root, mean_and_covariance
+
+KAPPA = 0.1
+
+# In the E step a component is widened by this share of each variable's variance. A flat component
+# would otherwise claim or refuse points by rounding error.
+_RIDGE = 1e-3
+_NEGLIGIBLE = 1e-200
+
+
+class Mixture(NamedTuple):
+    """The weights may sum to less than one, as for the part of a mixture in one load state."""
+
+    weights: Floats
+    # [component, variable] and [component, variable, variable]
+    means: Floats
+    covariances: Floats
+
+    def probability_below_zero(self, variable: int) -> float:
+        std = np.sqrt(np.maximum(self.covariances[:, variable, variable], _NEGLIGIBLE))
+        return float(self.weights @ ndtr(-self.means[:, variable] / std))
+
+
+def concatenate(mixtures: list[Mixture]) -> Mixture:
+    return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
+
+
+def standard_sigma_points(size: int) -> tuple[Floats, Floats]:
+    """4n + 1 weighted points with the moments of a standard normal: on the axes, and rotated."""
+    rotation = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    rotation /= np.linalg.norm(rotation, axis=1, keepdims=True)
+    arms = math.sqrt(size + KAPPA) * np.hstack((np.eye(size), rotation))
+    weights = np.append(KAPPA, np.full(4 * size, 0.25)) / (size + KAPPA)
+    return np.hstack((np.zeros((size, 1)), arms, -arms)), weights
+
+
+@kernel
+def place_points(mixture: Mixture, standard: Floats) -> Floats:
+    """Map `standard[variable, point]` onto each component in turn."""
+    size, count = standard.shape
+    points = np.empty((size, mixture.weights.size * count))
+    for component in range(mixture.weights.size):
+        root = covariance_root(mixture.covariances[component], mixture.means[component])
+        for row in range(size):
+            for index in range(count):
+                value = mixture.means[component, row]
+                for column in range(row + 1):
+                    value += root[row, column] * standard[column, index]
+                points[row, component * count + index] = value
+    return points
+
+
+def fit_mixture(points: Floats, weights: Floats, labels: Ints, size: int, rounds: int) -> Mixture:
+    """Weighted EM for `size` components, starting from a component's label for each point.
+
+    The weights multiply the responsibilities in the M step. In the E step, where section 1.6 of
+    Acuña (2016) has them, they would cancel.
+    """
+    shares = (labels == np.arange(size)[:, None]).astype(float)
+    mixture = _maximise(points, weights, shares)
+    for _ in range(rounds):
+        _expect(points, weights, mixture, shares)
+        mixture = _maximise(points, weights, shares)
+    return mixture
+
+
+@kernel
+def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
+    count, size = shares.shape[0], points.shape[0]
+    totals, means = np.zeros(count), np.empty((count, size))
+    covariances, own = np.empty((count, size, size)), np.empty(weights.size)
+    for component in range(count):
+        for index in range(weights.size):
+            own[index] = weights[index] * shares[component, index] + _NEGLIGIBLE
+            totals[component] += own[index]
+        mean, covariance = mean_and_covariance(points, own)
+        for row in range(size):
+            means[component, row] = mean[row]
+            for column in range(size):
+                covariances[component, row, column] = covariance[row, column]
+    return Mixture(totals, means, covariances)
+
+
+@vector_kernel
+def _whiten(points: Floats, mean: Floats, root: Floats) -> Floats:
+    """Coordinates in which distances are Mahalanobis distances."""
+    standard = np.zeros(points.shape)
+    for row in range(mean.size):
+        if root[row, row] > 0:
+            for index in range(points.shape[1]):
+                standard[row, index] = (points[row, index] - mean[row]) / root[row, row]
+            for earlier in range(row):
+                slope = root[row, earlier] / root[row, row]
+                for index in range(points.shape[1]):
+                    standard[row, index] -= slope * standard[earlier, index]
+    return standard
+
+
+@kernel
+def _expect(points: Floats, weights: Floats, mixture: Mixture, shares: Floats) -> None:
+    _, overall = mean_and_covariance(points, weights + _NEGLIGIBLE)
+    for component in range(shares.shape[0]):
+        covariance = mixture.covariances[component].copy()
+        for row in range(points.shape[0]):
+            covariance[row, row] += _RIDGE * overall[row, row]
+        root = covariance_root(covariance, mixture.means[component])
+        standard = _whiten(points, mixture.means[component], root)
+        shares[component, :] = math.log(mixture.weights[component])
+        for row in range(points.shape[0]):
+            log_scale = math.log(root[row, row]) if root[row, row] > 0 else 0.0
+            for index in range(weights.size):
+                shares[component, index] -= 0.5 * standard[row, index] ** 2 + log_scale
+    for index in range(weights.size):
+        largest, total = -math.inf, 0.0
+        for component in range(shares.shape[0]):
+            largest = max(largest, shares[component, index])
+        for component in range(shares.shape[0]):
+            shares[component, index] = math.exp(shares[component, index] - largest)
+            total += shares[component, index]
+        for component in range(shares.shape[0]):
+            shares[component, index] /= total
+
+
+def merge_nearest(mixture: Mixture, size: int) -> Mixture:
+    """Merge pairs of components until `size` are left (Acuña 2016, eqs. 4.30 to 4.32)."""
+    weights = mixture.weights + _NEGLIGIBLE
+    centres = np.ascontiguousarray(mixture.means.T)
+    mean, between = mean_and_covariance(centres, weights)
+    within = np.einsum("c,cij->ij", weights / weights.sum(), mixture.covariances)
+    standard = _whiten(centres, mean, covariance_root(between + within, mean))
+    groups = _group_nearest(standard, weights.copy(), size)
+    shares = (groups == np.unique(groups)[:, None]) * weights
+    totals = shares.sum(axis=1)
+    shares /= totals[:, None]
+    means = shares @ mixture.means
+    offsets = mixture.means - means[:, None]
+    spread = np.einsum("gc,gci,gcj->gij", shares, offsets, offsets)
+    return Mixture(totals, means, spread + np.einsum("gc,cij->gij", shares, mixture.covariances))
+
+
+@kernel
+def _group_nearest(centres: Floats, weights: Floats, size: int) -> Ints:
+    """A group for each column of `centres`. Light components count as nearer, and go first."""
+    groups = np.arange(weights.size)
+    for _ in range(weights.size - size):
+        kept, lost, least = 0, 0, math.inf
+        for first in range(weights.size):
+            for second in range(first if groups[first] == first else 0):
+                cost = 0.0
+                for row in range(centres.shape[0]):
+                    cost += (centres[row, first] - centres[row, second]) ** 2
+                cost /= 1 / weights[first] + 1 / weights[second]
+                if groups[second] == second and cost < least:
+                    kept, lost, least = second, first, cost
+        weights[kept] += weights[lost]
+        for row in range(centres.shape[0]):
+            pull = weights[lost] / weights[kept]
+            centres[row, kept] += pull * (centres[row, lost] - centres[row, kept])
+        for index in range(weights.size):
+            groups[index] = kept if groups[index] == lost else groups[index]
+    return groups

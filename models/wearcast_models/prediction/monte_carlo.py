@@ -1,0 +1,150 @@
+"""Time to failure by simulating trajectories, each under its own draw of the load.
+
+A model is one function, which the other predictors in this package take too:
+
+    step(context, states, means, peaks, duration, before, after)
+
+It moves `states[variable, trajectory]` through `duration` under each trajectory's mean load, and
+fills in the margin to failure under its peak load before and after the move. A trajectory fails
+when its margin first reaches zero.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Ints
+from wearcast_models.compiled import inlined, kernel
+from wearcast_models.filters.particle import evolve
+from wearcast_models.prediction.load import Load
+from wearcast_models.randomness import Stream, bits_at, uniform
+
+Context = TypeVar("Context")
+
+# A model's `step` with its context bound.
+Step: TypeAlias = Callable[[Floats, Floats, Floats, float, Floats, Floats], None]
+
+# Probabilities are resolved to one part in two to this power.
+_CHANCE_BITS = 30
+
+
+@inlined
+def simulate_failures(
+    step: Callable[[Context, Floats, Floats, Floats, float, Floats, Floats], None],
+    context: Context,
+    states: Floats,
+    noise_std: Floats,
+    load: Load,
+    paths: Floats,
+    stream: Stream,
+) -> tuple[Floats, Floats]:
+    """Each trajectory's first-passage time, and the share in the failure region after each step.
+
+    `noise_std` is each variable's random walk over one tick. If `paths[step, trajectory]` has rows,
+    it is filled with variable 0. A trajectory that outlives the last step fails at infinity.
+    """
+    count = states.shape[1]
+    times, failing_shares = np.full(count, math.inf), np.ones(load.step_ends.size)
+    means, peaks = np.empty(count), np.empty(count)
+    before, after = np.empty(count), np.empty(count)
+    cutoffs, aliases = _alias_tables(load.transition, load.start)
+    load_states = np.full(count, load.start.size)
+    now = 0.0
+    for index in range(load.step_ends.size):
+        duration, phase = load.step_ends[index] - now, index % load.means.shape[0]
+        _draw_loads(
+            cutoffs,
+            aliases,
+            load.means[phase],
+            load.peaks[phase],
+            load_states,
+            means,
+            peaks,
+            stream,
+        )
+        for variable in range(noise_std.size):
+            evolve(states[variable], noise_std[variable] * math.sqrt(duration), stream)
+        step(context, states, means, peaks, duration, before, after)
+        failing, alive = _note_failures(before, after, means, peaks, now, duration, times, stream)
+        failing_shares[index], now = failing / count, load.step_ends[index]
+        if paths.shape[0]:
+            for trajectory in range(count):
+                paths[index, trajectory] = states[0, trajectory]
+        elif not alive:
+            break
+    return times, failing_shares
+
+
+@kernel
+def _alias_tables(transition: Floats, start: Floats) -> tuple[Ints, Ints]:
+    """Walker's tables, which draw a next state in constant time. The last row is for `start`."""
+    size = start.size
+    cutoffs = np.full((size + 1, size), 1 << _CHANCE_BITS)
+    aliases = np.zeros((size + 1, size), np.int64)
+    left = np.empty(size)
+    for row in range(size + 1):
+        for state in range(size):
+            left[state] = size * (transition[row, state] if row < size else start[state])
+        for _ in range(size - 1):
+            least = most = -1
+            for state in range(size):
+                if not math.isnan(left[state]):
+                    least = state if least < 0 or left[state] < left[least] else least
+                    most = state if most < 0 or left[state] >= left[most] else most
+            cutoffs[row, least], aliases[row, least] = left[least] * (1 << _CHANCE_BITS), most
+            left[most] -= 1 - left[least]
+            left[least] = math.nan
+    return cutoffs, aliases
+
+
+@kernel
+def _draw_loads(
+    cutoffs: Ints,
+    aliases: Ints,
+    state_means: Floats,
+    state_peaks: Floats,
+    load_states: Ints,
+    means: Floats,
+    peaks: Floats,
+    stream: Stream,
+) -> None:
+    key, position, size = stream[0], stream[1], np.uint64(state_means.size)
+    for index in range(load_states.size):
+        bits = bits_at(key, position + np.uint64(index + 1))
+        column = ((bits >> np.uint64(32)) * size) >> np.uint64(32)
+        chance, row = np.int64(bits) & ((1 << _CHANCE_BITS) - 1), np.uint64(load_states[index])
+        # Arithmetic, since a branch on a random number is mispredicted.
+        alias = aliases[row, column]
+        state = np.uint64(alias + (chance < cutoffs[row, column]) * (np.int64(column) - alias))
+        load_states[index] = state
+        means[index], peaks[index] = state_means[state], state_peaks[state]
+    stream[1] = position + np.uint64(load_states.size)
+
+
+@kernel
+def _note_failures(
+    before: Floats,
+    after: Floats,
+    means: Floats,
+    peaks: Floats,
+    now: float,
+    duration: float,
+    times: Floats,
+    stream: Stream,
+) -> tuple[int, int]:
+    """Time the new failures. Count the trajectories in the failure region, and the survivors."""
+    failing = alive = new = 0
+    for index in range(times.size):
+        failing += after[index] <= 0
+        alive += times[index] == math.inf
+        new += (after[index] <= 0) & (times[index] == math.inf)
+    for index in range(times.size if new else 0):
+        if (after[index] <= 0) & (times[index] == math.inf):
+            crossing = before[index] / (before[index] - after[index]) if before[index] > 0 else 0.0
+            # A steady load is at its peak when the margin runs out; a brief peak is yet to come.
+            briefness = min(max(1 - means[index] / peaks[index], 0), 1) if peaks[index] > 0 else 0
+            wait = (1 - crossing) * briefness * uniform(stream)
+            times[index] = now + (crossing + wait) * duration
+    return failing, alive - new

@@ -1,0 +1,97 @@
+"""Time to failure by sigma points and Gaussian mixtures (Acuña 2016, chapter 4).
+
+Each step replaces every component by sigma points, pushes them through the sigma points of the
+process noise and through the model, and fits a mixture to the outcome by weighted EM.
+
+Two things are added so that moments survive. There is a mixture for each load state, since pooling
+them would forget that a heavy load tends to last. And the least margin so far rides along as a last
+variable, so that first passage is read off as its chance of being negative, and no mass is ever cut
+from a Gaussian.
+"""
+
+import math
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.prediction.load import Load
+from wearcast_models.prediction.mixture import (
+    Mixture,
+    concatenate,
+    fit_mixture,
+    place_points,
+    standard_sigma_points,
+)
+from wearcast_models.prediction.monte_carlo import Step
+
+CERTAIN = 1 - 1e-6
+
+_FIRST_ROUNDS = 5
+
+
+def first_mixtures(states: Floats, load: Load, components: int) -> list[Mixture]:
+    """For each load state, a mixture fitted to equally likely states, with a row for the margin."""
+    count = states.shape[1]
+    # Slices across the direction of greatest relative spread give EM a place to start.
+    relative_spread = states.std(axis=1) / (np.abs(states.mean(axis=1)) + 1e-12)
+    labels = states[relative_spread.argmax()].argsort().argsort() * components // count
+    points = np.vstack((states, np.zeros(count)))
+    mixture = fit_mixture(points, np.full(count, 1 / count), labels, components, _FIRST_ROUNDS)
+    return [mixture._replace(weights=mixture.weights * chance) for chance in load.start]
+
+
+def step_points(step: Step, points: Floats, load: Load, index: int) -> Floats:
+    """Move all rows but the last through step `index`, and return the margins.
+
+    The points lie in equal runs, one for each load state.
+    """
+    count, phase = points.shape[1], index % len(load.means)
+    means, peaks = (np.repeat(row[phase], count // load.start.size) for row in load[:2])
+    margins = np.empty(count)
+    step(points[:-1], means, peaks, step_duration(load, index), np.empty(count), margins)
+    return margins
+
+
+def step_duration(load: Load, index: int) -> float:
+    return float(load.step_ends[index] - (load.step_ends[index - 1] if index else 0))
+
+
+def propagate_sigma_points(
+    step: Step, states: Floats, noise: Mixture, load: Load, components: int, *, first_passage: bool
+) -> Floats:
+    """The probability of having failed by the end of each step, or else of then being in failure.
+
+    `noise` is the process noise over one tick, and grows with the root of a step's length.
+    """
+    mixtures = first_mixtures(states, load, components)
+    standard, standard_weights = standard_sigma_points(len(states) + 1)
+    kicks, kick_weights = _noise_points(noise)
+    point_weights = np.outer(standard_weights, kick_weights).ravel()
+    labels = np.tile(np.repeat(np.arange(components), point_weights.size), len(mixtures))
+    probabilities = np.ones(load.step_ends.size)
+    for index in range(probabilities.size):
+        whole = concatenate(mixtures)
+        offsets = math.sqrt(step_duration(load, index)) * kicks[:, None, :]
+        points = (place_points(whole, standard)[:, :, None] + offsets).reshape(len(kicks), -1)
+        margins = step_points(step, points, load, index)
+        points[-1] = np.minimum(points[-1], margins) if first_passage and index else margins
+        weights = np.outer(whole.weights, point_weights).reshape(len(mixtures), -1)
+        mixtures = [
+            fit_mixture(points, (weights * inflow[:, None]).ravel(), labels, components, 1)
+            for inflow in load.transition.T
+        ]
+        probabilities[index] = concatenate(mixtures).probability_below_zero(-1)
+        if probabilities[index] > CERTAIN:
+            break
+    return probabilities
+
+
+def _noise_points(noise: Mixture) -> tuple[Floats, Floats]:
+    """Sigma points over the variables that have any noise, with a row of zeros for the margin."""
+    has_noise = noise.covariances.any(axis=(0, 1))
+    noisy = np.flatnonzero(has_noise) if has_noise.any() else np.zeros(1, np.int64)
+    on_noisy, weights = standard_sigma_points(noisy.size)
+    standard = np.zeros((has_noise.size, weights.size))
+    standard[noisy] = on_noisy
+    points = place_points(noise, standard)
+    return np.vstack((points, np.zeros(points.shape[1]))), np.outer(noise.weights, weights).ravel()
