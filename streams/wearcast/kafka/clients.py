@@ -17,7 +17,7 @@ from aiokafka.admin import NewTopic
 from wearcast.errors import UsageError, WearcastError
 from wearcast.kafka.connection import Connection
 from wearcast.kafka.topics import MOST_BATCH_BYTES, create_topics, default_replication
-from wearcast.kafka.topics import _partition_counts as partition_counts
+from wearcast.kafka.topics import partition_counts as partition_counts
 from wearcast.records import Channel, Record
 
 # How long `send` bears with a broker that does not answer, at the start or later.
@@ -72,7 +72,8 @@ class _Sender(threading.Thread):
     def put(self, message: tuple[str, bytes] | None) -> None:
         while not self._outcome.done():
             with contextlib.suppress(queue.Full):
-                return self._waiting.put(message, timeout=0.2)
+                self._waiting.put(message, timeout=0.2)
+                return
         self._outcome.result()
 
     def finish(self) -> int:

@@ -1,0 +1,1 @@
+"""The Kafka runner: ingest, the three agents, their checkpoints, and what operators see."""

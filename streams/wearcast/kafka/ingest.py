@@ -1,0 +1,166 @@
+"""Reads `readings` with a plain consumer, rejects what is wrong and frames the rest.
+
+Offsets are committed once the broker has the frames. What a crash makes it send twice, the
+condition stage knows by its offsets.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import CommitFailedError, IllegalStateError, KafkaError
+
+from wearcast.intake.messages import MessageReader
+from wearcast.kafka.computer import Computer
+from wearcast.kafka.framing import make_frames
+from wearcast.kafka.outbox import Outbox
+from wearcast.kafka.status import WorkerStatus
+from wearcast.kafka.topics import Topics
+from wearcast.monitor import Monitor
+from wearcast.records import Record
+
+_log = logging.getLogger(__name__)
+
+# Every round costs a frame for each partition and stage, however little it carries.
+_ROUND_S = 0.2
+# A backlog is taken in large rounds, in which each asset's readings make one block.
+_MOST_ROUND_MESSAGES = 100_000
+_MOST_ROUND_BYTES = 16 * 2**20
+_MESSAGES_A_POLL = 10_000
+
+_Message = tuple[int, bytes | None, bytes | None]
+
+
+class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
+    def __init__(
+        self,
+        consumer_options: Mapping[str, Any],
+        admin: AIOKafkaAdminClient,
+        topics: Topics,
+        monitors: Mapping[str, Monitor],
+        outbox: Outbox,
+        computer: Computer,
+        status: WorkerStatus,
+    ) -> None:
+        self._admin, self._topics, self._outbox = admin, topics, outbox
+        self._computer, self._status = computer, status
+        self._reader = MessageReader(list(monitors.values()))
+        self._group, self._topic = topics.named("ingest"), topics.named("readings")
+        self._consumer = AIOKafkaConsumer(
+            group_id=self._group,
+            isolation_level="read_committed",
+            max_partition_fetch_bytes=4 * 2**20,
+            fetch_max_bytes=_MOST_ROUND_BYTES,
+            fetch_max_wait_ms=200,
+            **consumer_options,
+        )
+        self._gathered: dict[int, list[_Message]] = {}
+        # The timestamp of a partition's very first message. Offsets start over in a topic that is
+        # deleted and made again, and this keeps its messages from being taken for redelivery.
+        self._epochs: dict[int, int] = {}
+        self._sending = asyncio.Lock()
+
+    async def run(self) -> None:
+        self._consumer.subscribe([self._topic], listener=self)
+        await self._consumer.start()
+        while True:
+            await self._gather()
+            # Shielded, so that a round that has begun is committed even on the way out.
+            await asyncio.shield(self._send_gathered())
+
+    async def stop(self) -> None:
+        """Call once `run` is cancelled."""
+        async with self._sending:
+            await self._consumer.stop()
+
+    async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
+        async with self._sending:
+            self._gathered, self._epochs = {}, {}
+            for place in revoked:
+                self._status.lag.pop(("ingest", place.partition), None)
+
+    async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        # An epoch that stays unknown does no harm: it stands for whichever came before.
+        with contextlib.suppress(KafkaError):
+            committed = await self._admin.list_consumer_group_offsets(self._group)
+            earliest = await self._consumer.beginning_offsets(list(assigned))
+            for place in earliest.keys() & committed.keys():
+                offset, metadata = committed[place]
+                self._epochs[place.partition] = int(metadata) if metadata.isdecimal() else 0
+                if 0 <= offset < earliest[place]:
+                    _log.error(
+                        "Kafka deleted %d messages of %s, partition %d, before they were read. "
+                        "Raise the topic's retention.",
+                        *(earliest[place] - offset, place.topic, place.partition),
+                    )
+
+    async def _gather(self) -> None:
+        deadline = time.monotonic() + _ROUND_S
+        count = size_bytes = 0
+        while count < _MOST_ROUND_MESSAGES and size_bytes < _MOST_ROUND_BYTES:
+            wait_s = deadline - time.monotonic()
+            if self._has_backlog():
+                wait_s = _ROUND_S
+            elif wait_s <= 0 and count:
+                return
+            elif count:
+                # One poll at the end costs less than one for each message that trickles in.
+                await asyncio.sleep(wait_s)
+                wait_s = 0.02
+            else:
+                wait_s = 1.0
+            polled = await self._consumer.getmany(
+                timeout_ms=1000 * wait_s, max_records=_MESSAGES_A_POLL
+            )
+            if count and not polled:
+                return
+            for place, records in polled.items():
+                if records[0].offset == 0:
+                    self._epochs[place.partition] = max(records[0].timestamp or 0, 1)
+                messages = [(record.offset, record.key, record.value) for record in records]
+                self._gathered.setdefault(place.partition, []).extend(messages)
+                count += len(records)
+                size_bytes += sum([record.serialized_value_size for record in records])
+            await self._measure_lag()
+
+    def _has_backlog(self) -> bool:
+        return any(lag for (stage, _), lag in self._status.lag.items() if stage == "ingest")
+
+    async def _measure_lag(self) -> None:
+        for place in self._consumer.assignment():
+            with contextlib.suppress(AssertionError, IllegalStateError):
+                if (end := self._consumer.last_stable_offset(place)) is not None:
+                    position = await self._consumer.position(place)
+                    self._status.lag["ingest", place.partition] = max(0, end - position)
+
+    async def _send_gathered(self) -> None:
+        async with self._sending:
+            gathered, self._gathered = self._gathered, {}
+            if not gathered:
+                return
+            epochs = {partition: self._epochs.get(partition, 0) for partition in gathered}
+            frames, rejected = await self._computer.run("ingest", self._frame, gathered, epochs)
+            self._outbox.put_frames(self._topics.input("condition"), frames)
+            self._outbox.put_records(rejected)
+            await self._outbox.flush()
+            self._status.messages += sum(map(len, gathered.values()))
+            offsets = {
+                TopicPartition(self._topic, partition): (each[-1][0] + 1, str(epochs[partition]))
+                for partition, each in gathered.items()
+            }
+            # Whoever has the partition now reads these messages again.
+            with contextlib.suppress(CommitFailedError, IllegalStateError):
+                await self._consumer.commit(offsets)
+
+    def _frame(
+        self, gathered: Mapping[int, list[_Message]], epochs: Mapping[int, int]
+    ) -> tuple[dict[int, list[bytes]], list[Record]]:
+        batches = {source: self._reader.read(source, each) for source, each in gathered.items()}
+        deliveries = {source: batch.deliveries for source, batch in batches.items()}
+        rejected = [record for batch in batches.values() for record in batch.rejected]
+        return make_frames(deliveries, epochs, self._topics.layout.partitions), rejected

@@ -1,0 +1,59 @@
+"""What a running worker shows of itself to its metrics and its HTTP server."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+
+class AssetView(NamedTuple):
+    """One monitor's view of one asset, as its state holds it."""
+
+    monitor: str
+    asset: str
+    partition: int
+    # The JSON of the last forecast, and of the record that fired each open alarm, by rule.
+    latest: bytes | None
+    open_alarms: dict[str, bytes]
+    # The time of the newest reading accepted, in ticks; seconds since 1970 if `stamped`.
+    last_reading_time: float | None
+    stamped: bool
+    # When a worker last applied input for this asset, in seconds since 1970.
+    last_seen: float
+
+
+class Assets(Protocol):
+    """The assets of the partitions that the worker owns now. Safe to use from any thread."""
+
+    def __iter__(self) -> Iterator[AssetView]:
+        """Lazily, from disk for the most part: the fleet need not fit in memory."""
+
+    def find(self, asset: str) -> list[AssetView]:
+        """A view for each monitor that has this asset."""
+
+
+@dataclass
+class WorkerStatus:
+    """Counts are since the process started. Another thread must copy a dict before iterating."""
+
+    assets: Assets
+    # Whether the worker has joined its group, has recovered its partitions and is not stopping.
+    is_ready: bool = False
+    partitions: tuple[int, ...] = ()
+    # Messages read from `readings`.
+    messages: int = 0
+    # Readings given to the condition stage, by monitor.
+    readings: Counter[str] = field(default_factory=Counter)
+    # Records sent, by channel; rejections by code; alarms by rule and state.
+    records: Counter[str] = field(default_factory=Counter)
+    rejections: Counter[str] = field(default_factory=Counter)
+    alarms: Counter[tuple[str, str]] = field(default_factory=Counter)
+    # CPU seconds, by `ingest`, `condition`, `track`, `forecast` and `checkpoint`.
+    stage_seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    # Kafka records yet to be read, by stage and partition: messages for `ingest`, else frames.
+    lag: dict[tuple[str, int], int] = field(default_factory=dict)
+    # Pieces of input skipped because they had been applied before.
+    redelivered: int = 0
+    changelog_bytes: int = 0
+    cached_bytes: int = 0
+    rebalances: int = 0
