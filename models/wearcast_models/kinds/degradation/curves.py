@@ -1,0 +1,78 @@
+"""The families of wear curves.
+
+Wear is 0 for a new unit and 1 at the threshold, and phase is age over life, so every curve runs
+from (0, 0) to (1, 1) whatever the units of time and value. Its parameters are the log of the life
+and up to three that set the shape:
+
+    linear        u
+    exponential   (exp(k·u) − 1) / (exp(k) − 1)                 k
+    power_law     u^p                                           log p
+    knee          a·u + (1 − a)·(a ramp that starts at c)       logit a, c, log of the bend's width
+
+A correction, tabulated over the phase, adds what past units had in common beyond their family.
+"""
+
+import math
+from typing import Literal, TypeAlias, get_args
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import helper, kernel
+
+Family = Literal["linear", "exponential", "power_law", "knee"]
+FAMILIES: tuple[Family, ...] = get_args(Family)
+LINEAR, EXPONENTIAL, POWER_LAW, KNEE = range(4)
+PARAMETER_COUNTS = (1, 2, 2, 4)
+MOST_PARAMETERS = 4
+CORRECTION_KNOTS = 21
+
+# Far enough past the threshold for any purpose, and safe to square.
+MOST_WEAR = 1e3
+
+# The family, 1 / life, and five constants of the shape.
+Curve: TypeAlias = tuple[int, float, float, float, float, float, float]
+
+
+@helper
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@helper
+def _softplus(value: float) -> float:
+    return value if value > 30 else math.log1p(math.exp(value))
+
+
+@kernel
+def make_curve(family: int, parameters: Floats) -> Curve:
+    """Work out once what every evaluation of the curve needs."""
+    pace = math.exp(-clip(parameters[0], -200.0, 200.0))
+    if family == EXPONENTIAL and abs(parameters[1]) > 1e-6:
+        growth = clip(parameters[1], -10.0, 40.0)
+        return family, pace, growth, 1 / math.expm1(growth), 0.0, 0.0, 0.0
+    if family == POWER_LAW:
+        return family, pace, math.exp(clip(parameters[1], -2.0, 3.5)), 0.0, 0.0, 0.0, 0.0
+    if family == KNEE:
+        slope = 1 / (1 + math.exp(-clip(parameters[1], -30.0, 30.0)))
+        corner = clip(parameters[2], -0.5, 2.0)
+        sharpness = math.exp(-clip(parameters[3], -5.0, 1.0))
+        at_start = _softplus(-corner * sharpness)
+        height = (1 - slope) / (_softplus((1 - corner) * sharpness) - at_start)
+        return family, pace, slope, corner, sharpness, at_start, height
+    return LINEAR, pace, 0.0, 0.0, 0.0, 0.0, 0.0
+
+
+@helper
+def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
+    family, _, first, second, sharpness, at_start, height = curve
+    if family == EXPONENTIAL:
+        wear = math.expm1(min(first * phase, 100.0)) * second
+    elif family == POWER_LAW:
+        wear = math.pow(phase, first)
+    elif family == KNEE:
+        wear = first * phase + height * (_softplus((phase - second) * sharpness) - at_start)
+    else:
+        wear = phase
+    place = min(phase, 1.0) * (CORRECTION_KNOTS - 1)
+    knot = min(int(place), CORRECTION_KNOTS - 2)
+    wear += correction[knot] + (place - knot) * (correction[knot + 1] - correction[knot])
+    return min(wear, MOST_WEAR)

@@ -1,0 +1,76 @@
+"""The degradation kind: weigh families of curves for each unit, and run them to the threshold."""
+
+from collections.abc import Sequence
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import (
+    Belief,
+    Estimate,
+    History,
+    Input,
+    Kind,
+    ModelError,
+    Quantity,
+    Simulation,
+    Stateless,
+)
+from wearcast_models.kinds.degradation import forecast
+from wearcast_models.kinds.degradation.model import DegradationModel
+from wearcast_models.kinds.degradation.settings import DegradationSettings
+from wearcast_models.kinds.degradation.simulator import simulate_fleet
+from wearcast_models.kinds.degradation.tracking import DegradationTrack, Tracker
+from wearcast_models.prediction.distribution import RulDistribution
+from wearcast_models.randomness import Stream
+
+_ALIASES = ("health indicator", "indicator", "crack length", "capacity", "wear", "measurement")
+
+
+class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, DegradationTrack]):
+    inputs = (Input("value", low=-1e30, high=1e30, aliases=_ALIASES),)
+    needs = (("value",),)
+    time_units = ("s", "h", "d", "cycle")
+    takes_replicates = True
+    settings_type = DegradationSettings
+    model_type = DegradationModel
+    track_type = DegradationTrack
+    health = signal = Quantity("value")
+
+    def __init__(self, settings: DegradationSettings, model: DegradationModel | None) -> None:
+        super().__init__(settings, model)
+        if model and (settings.threshold - model.origin) * model.span <= 0:
+            raise ModelError(
+                f"the model's units start at {model.origin:.4g} and "
+                f"{'rise' if model.span > 0 else 'fall'}, so they never reach "
+                f"threshold={settings.threshold:g}. Correct the threshold, or fit again."
+            )
+        if model and settings.sign and settings.sign * model.span < 0:
+            raise ModelError(
+                f"the model's units are not {settings.direction}. Leave out `direction`."
+            )
+        self._tracker = Tracker(settings, model)
+
+    def start_track(self, stream: Stream) -> DegradationTrack:
+        return DegradationTrack()
+
+    def track(self, state: DegradationTrack, features: Rows, stream: Stream) -> int:
+        return self._tracker.track(state, features, stream)
+
+    def estimate(self, state: DegradationTrack) -> Estimate:
+        return self._tracker.estimate(state)
+
+    def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        return forecast.predict(belief, stream)
+
+    def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        return forecast.project(belief, ahead, stream)
+
+    @classmethod
+    def fit(cls, histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
+        # Importing scipy's optimisers would add half a second to every run.
+        from wearcast_models.kinds.degradation.calibration import fit_model
+
+        return fit_model(histories, settings)
+
+    @classmethod
+    def simulate(cls, count: int, seed: int) -> Simulation:
+        return simulate_fleet(count, seed)

@@ -1,0 +1,174 @@
+"""What `fit` learns, and the candidates that the filter weighs with or without it."""
+
+import math
+from collections import Counter
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from wearcast_models.arrays import Floats, Ints
+from wearcast_models.kinds.degradation.curves import (
+    CORRECTION_KNOTS,
+    FAMILIES,
+    MOST_PARAMETERS,
+    PARAMETER_COUNTS,
+    Family,
+)
+from wearcast_models.kinds.degradation.likelihood import Wander
+from wearcast_models.settings import Strict
+
+DEFAULT_WANDER = Wander(share=0.15, floor=0.05)
+
+# Centres and scales of the shape parameters where nothing is known.
+WIDE_SHAPES: dict[Family, tuple[tuple[float, ...], tuple[float, ...]]] = {
+    "linear": ((), ()),
+    "exponential": ((2.0,), (2.0,)),
+    "power_law": ((0.3,), (0.5,)),
+    "knee": ((-1.0, 0.7, -2.5), (1.0, 0.2, 0.6)),
+}
+WIDE_START_STD = 0.5
+WIDE_LOG_LIFE_STD = 3.0
+
+_STRANGER_LOG_LIFE_STD = 1.0
+_LEARNED_FILTERS = 4
+_SECOND_HAND_WEIGHT = 0.02
+# A unit that does not wear is one whose life is e^30 times what is usual.
+_STEADY_LOG_FACTOR = 30.0
+
+
+class FamilyPrior(Strict):
+    """How one family's parameters, the log of the life in ticks first, vary between units."""
+
+    family: Family
+    weight: float = Field(gt=0, le=1)
+    mean: list[float]
+    covariance: list[list[float]]
+    correction: list[float] = Field(min_length=CORRECTION_KNOTS, max_length=CORRECTION_KNOTS)
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        size = PARAMETER_COUNTS[FAMILIES.index(self.family)]
+        if {len(self.mean), len(self.covariance), *map(len, self.covariance)} != {size}:
+            raise ValueError(f"the {self.family} family has {size} parameters")
+        if np.linalg.eigvalsh(self.covariance)[0] <= 0:
+            raise ValueError("the covariance must be positive definite")
+        return self
+
+
+class DegradationModel(Strict):
+    # Wear is (value − origin) / span: the usual first value, and from there to the threshold.
+    origin: float
+    span: float
+    # These two are shares of the span.
+    start_std: float = Field(gt=0)
+    noise_std: float = Field(ge=0)
+    wander_share: float = Field(gt=0)
+    wander_floor: float = Field(gt=0)
+    families: list[FamilyPrior] = Field(min_length=1, max_length=len(FAMILIES))
+    # The chance that a unit is like none of the past ones.
+    stranger_weight: float = Field(gt=0, lt=1)
+    # Stretches the logarithm of the RUL about its median.
+    widening: float = Field(default=1.0, gt=0)
+
+    @model_validator(mode="after")
+    def _check_span(self) -> Self:
+        if self.span == 0:
+            raise ValueError("the span must not be 0")
+        return self
+
+    @property
+    def wander(self) -> Wander:
+        return Wander(self.wander_share, self.wander_floor)
+
+    @property
+    def usual_log_life(self) -> float:
+        total = sum(prior.weight for prior in self.families)
+        return sum(prior.weight * prior.mean[0] for prior in self.families) / total
+
+
+class Candidates(NamedTuple):
+    """The prior of each filter in the bank. Parameters are mean + root · (Student's t)."""
+
+    families: Ints
+    means: Floats
+    roots: Floats
+    corrections: Floats
+    start_stds: Floats
+    # The first reading comes at a phase drawn evenly from 0 up to this.
+    latest_first_phases: Floats
+    log_weights: Floats
+
+
+class _Candidate(NamedTuple):
+    prior: FamilyPrior
+    weight: float
+    start_std: float = WIDE_START_STD
+    latest_first_phase: float = 0.0
+
+
+def wide_prior(family: Family, log_life: float, log_life_std: float) -> FamilyPrior:
+    centres, scales = WIDE_SHAPES[family]
+    return FamilyPrior(
+        family=family,
+        weight=1.0,
+        mean=[log_life, *centres],
+        covariance=np.diag(np.square([log_life_std, *scales])).tolist(),
+        correction=[0.0] * CORRECTION_KNOTS,
+    )
+
+
+def wide_candidates() -> Candidates:
+    """For no history. Their lives are centred on one tick: see `with_lives_scaled`."""
+    # A family with more parameters gets more filters, and so more particles.
+    filters: dict[Family, int] = {"linear": 1, "exponential": 2, "power_law": 1, "knee": 3}
+    chosen = [_Candidate(wide_prior("linear", _STEADY_LOG_FACTOR, 1.0), 1.0)]
+    for family, count in filters.items():
+        chosen += [_Candidate(wide_prior(family, 0.0, WIDE_LOG_LIFE_STD), 1 / count)] * count
+    return _tabulate(chosen)
+
+
+def with_lives_scaled(candidates: Candidates, log_factor: float) -> Candidates:
+    means = candidates.means.copy()
+    means[:, 0] += log_factor
+    return candidates._replace(means=means)
+
+
+def learned_candidates(model: DegradationModel) -> Candidates:
+    """The learned families, and a little weight for units that they do not describe."""
+    priors = sorted(model.families, key=lambda prior: -prior.weight)
+    filters = Counter(range(len(priors)))
+    while filters.total() < _LEARNED_FILTERS:
+        filters[max(filters, key=lambda index: priors[index].weight / filters[index])] += 1
+    familiar = (1 - model.stranger_weight) / sum(prior.weight for prior in priors)
+    chosen = [
+        _Candidate(priors[index], familiar * priors[index].weight / filters[index], model.start_std)
+        for index in filters.elements()
+    ]
+    chosen.append(_Candidate(priors[0], _SECOND_HAND_WEIGHT, model.start_std, 1.0))
+    log_life, stranger = model.usual_log_life, model.stranger_weight
+    chosen += [
+        _Candidate(wide_prior("exponential", log_life, _STRANGER_LOG_LIFE_STD), 0.48 * stranger),
+        _Candidate(wide_prior("knee", log_life, _STRANGER_LOG_LIFE_STD), 0.48 * stranger),
+        _Candidate(wide_prior("linear", log_life + _STEADY_LOG_FACTOR, 1.0), 0.04 * stranger),
+    ]
+    return _tabulate(chosen)
+
+
+def _tabulate(chosen: list[_Candidate]) -> Candidates:
+    means = np.zeros((len(chosen), MOST_PARAMETERS))
+    roots = np.zeros((len(chosen), MOST_PARAMETERS, MOST_PARAMETERS))
+    for index, (prior, *_) in enumerate(chosen):
+        size = len(prior.mean)
+        means[index, :size] = prior.mean
+        roots[index, :size, :size] = np.linalg.cholesky(prior.covariance)
+    total = sum(each.weight for each in chosen)
+    return Candidates(
+        np.array([FAMILIES.index(each.prior.family) for each in chosen], np.int64),
+        means,
+        roots,
+        np.array([each.prior.correction for each in chosen]),
+        np.array([each.start_std for each in chosen]),
+        np.array([each.latest_first_phase for each in chosen]),
+        np.array([math.log(each.weight / total) for each in chosen]),
+    )

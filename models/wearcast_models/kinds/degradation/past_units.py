@@ -1,0 +1,89 @@
+"""Condenses past units as the filter would, and finds the scale that they share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import History, ModelError
+from wearcast_models.kinds.degradation import points as condensed
+from wearcast_models.kinds.degradation.likelihood import Wander, observe, point_variances
+from wearcast_models.kinds.degradation.points import AGE, VALUE
+from wearcast_models.kinds.degradation.settings import DegradationSettings
+
+_LEAST_INSTANTS = 3
+_LEAST_START_STD = 0.01
+
+
+@dataclass(frozen=True)
+class PastUnit:
+    points: Floats
+    reading_variance: float
+
+    @property
+    def age(self) -> float:
+        return float(self.points[-1, AGE])
+
+
+@dataclass(frozen=True)
+class PastFleet:
+    """Wear is (value − origin) / span, and `start_std` its spread at the first reading."""
+
+    units: list[PastUnit]
+    origin: float
+    span: float
+    start_std: float
+
+    def observations(self, unit: PastUnit, wander: Wander) -> Floats:
+        variances = point_variances(unit.points, unit.reading_variance)
+        return observe(unit.points, variances, self.origin, self.span, *wander)
+
+    def progress(self, unit: PastUnit) -> float:
+        """The wear that the unit was seen to take on."""
+        return float(unit.points[-1, VALUE] - unit.points[0, VALUE]) / self.span
+
+
+def gather(histories: Sequence[History], settings: DegradationSettings) -> PastFleet:
+    threshold = settings.threshold
+    units = [unit for history in histories if (unit := _condense(history.rows, threshold))]
+    if not units:
+        raise ModelError(
+            f"no unit has a value at {_LEAST_INSTANTS + 1} or more times before it reaches "
+            f"threshold={threshold:g}. Check the threshold, or give longer records."
+        )
+    starts = np.array([unit.points[0, VALUE] for unit in units])
+    origin = float(np.median(starts))
+    span = threshold - origin
+    moved = float(np.median([unit.points[-1, VALUE] for unit in units] - starts))
+    noise = math.sqrt(np.median([unit.reading_variance for unit in units]))
+    is_receding = moved * span < 0 and abs(moved) > 0.2 * abs(span) + 4 * noise
+    if span == 0 or is_receding or (settings.sign or span) * span < 0:
+        raise ModelError(
+            f"the units start at about {origin:.4g} and end at about {origin + moved:.4g}, so they "
+            f"are not {settings.direction or 'heading'} towards threshold={threshold:g}. "
+            "Set it to the value at which a unit has failed."
+        )
+    # A unit that starts past the threshold says nothing about the way there.
+    is_usable = (threshold - starts) * span > 0
+    units = [unit for unit, usable in zip(units, is_usable, strict=True) if usable]
+    spread = float(np.std(starts[is_usable] / span))
+    return PastFleet(units, origin, span, math.hypot(spread, _LEAST_START_STD, 0.1 / len(units)))
+
+
+def _condense(rows: Rows, threshold: float) -> PastUnit | None:
+    """Stops where the unit is clearly past the threshold: what follows is not its life."""
+    gauge, points = condensed.new_gauge(), condensed.new_points()
+    rows, index = np.ascontiguousarray(rows, dtype=float), -1
+    while (index := condensed.absorb(rows, index + 1, gauge, points, threshold, math.inf)) >= 0:
+        _, value, count = points[int(gauge[condensed.POINTS]) - 1]
+        beyond = (value - threshold) * np.sign(threshold - points[0, VALUE])
+        noise_std = math.sqrt(condensed.noise_variance(gauge, 0.0, 1e-9) / count)
+        if gauge[condensed.READINGS] >= 3 and beyond > 3 * noise_std:
+            break
+    condensed.close_point(gauge, points)
+    if gauge[condensed.INSTANTS] < _LEAST_INSTANTS:
+        return None
+    count = int(gauge[condensed.POINTS])
+    return PastUnit(points[:count], condensed.noise_variance(gauge, 0.0, 1e-9))

@@ -1,0 +1,235 @@
+"""Learns which families past units follow, and how their parameters are spread.
+
+It is expectation-maximisation on a mixture of families. Each unit gets its most probable curve in
+every family, with a Laplace approximation of that curve's uncertainty and evidence. A unit that
+stopped early has an uncertain curve, and so counts for as much as it showed.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import leastsq, minimize
+from scipy.special import softmax
+
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import kernel
+from wearcast_models.kinds.degradation.curves import (
+    CORRECTION_KNOTS,
+    FAMILIES,
+    MOST_PARAMETERS,
+    Family,
+    make_curve,
+)
+from wearcast_models.kinds.degradation.likelihood import (
+    PRECISION,
+    SURPRISE_POWER,
+    WEAR,
+    Wander,
+    innovate,
+    kalman_gains,
+    surprise,
+)
+from wearcast_models.kinds.degradation.model import (
+    DEFAULT_WANDER,
+    WIDE_LOG_LIFE_STD,
+    WIDE_SHAPES,
+    FamilyPrior,
+    wide_prior,
+)
+from wearcast_models.kinds.degradation.past_units import PastFleet
+from wearcast_models.kinds.degradation.points import AGE
+
+_ROUNDS = 5
+_LEAST_FAMILY_WEIGHT = 0.05
+# How far units are taken to differ where only one has been seen.
+_LONE_LOG_LIFE_STD = 0.5
+_LONE_SHARE_OF_WIDE_SHAPE = 0.5
+_WANDER_BOUNDS = ((0.01, 1.0), (0.01, 1.0))
+CORRECT = True
+
+
+@dataclass(frozen=True)
+class UnitCurve:
+    """One unit's most probable curve within one family."""
+
+    parameters: Floats
+    covariance: Floats
+    log_evidence: float
+    # Of curve plus departure at the last point.
+    last_level: float
+    # What the unit alone says of the correction, as normal equations.
+    correction_matrix: Floats
+    correction_vector: Floats
+
+
+@dataclass(frozen=True)
+class Population:
+    # By family, then by unit.
+    curves: dict[Family, list[UnitCurve]]
+    # The probability that each unit follows each family, as [family, unit].
+    memberships: Floats
+    wander: Wander
+
+    def priors(self, without: int | None = None) -> list[FamilyPrior]:
+        """The families that matter, learned from all units or all but one."""
+        memberships = self.memberships.copy()
+        if without is not None:
+            memberships[:, without] = 0
+        weights = memberships.sum(axis=1) / memberships.sum()
+        return [
+            _summarise(family, self.curves[family], memberships[index], weights[index])
+            for index, family in enumerate(FAMILIES)
+            if weights[index] >= _LEAST_FAMILY_WEIGHT
+        ]
+
+    def last_level(self, unit: int) -> float:
+        levels = [self.curves[family][unit].last_level for family in FAMILIES]
+        return float(self.memberships[:, unit] @ levels)
+
+
+def learn_population(fleet: PastFleet) -> Population:
+    guesses = [math.log(unit.age / max(fleet.progress(unit), 0.01)) for unit in fleet.units]
+    centre = float(np.median(guesses))
+    priors = [wide_prior(family, centre, WIDE_LOG_LIFE_STD) for family in FAMILIES]
+    starts = [[np.array([guess, *prior.mean[1:]]) for guess in guesses] for prior in priors]
+    wander = DEFAULT_WANDER
+    for round_number in range(_ROUNDS):
+        observed = [fleet.observations(unit, wander) for unit in fleet.units]
+        curves = {
+            prior.family: [
+                _fit_curve(prior, observations, fleet.start_std, start)
+                for observations, start in zip(observed, own_starts, strict=True)
+            ]
+            for prior, own_starts in zip(priors, starts, strict=True)
+        }
+        log_odds = [
+            [math.log(prior.weight) + curve.log_evidence for curve in curves[prior.family]]
+            for prior in priors
+        ]
+        memberships = softmax(log_odds, axis=0)
+        starts = [[curve.parameters for curve in curves[family]] for family in FAMILIES]
+        wander = _fit_wander(fleet, priors, starts, memberships.argmax(axis=0), wander)
+        weights = (memberships.sum(axis=1) + 0.25) / (len(fleet.units) + 1)
+        priors = [
+            # A family that no unit chose yet stays in the running with all of them.
+            _summarise(family, curves[family], memberships[index] + 0.01, weights[index])
+            for index, family in enumerate(FAMILIES)
+        ]
+        if round_number < 2:
+            priors = [p.model_copy(update={"correction": [0.0] * CORRECTION_KNOTS}) for p in priors]
+    return Population(curves, memberships, wander)
+
+
+def _summarise(
+    family: Family, curves: list[UnitCurve], memberships: Floats, weight: float
+) -> FamilyPrior:
+    count, shares = max(memberships.sum(), 1.0), memberships / memberships.sum()
+    parameters = np.array([curve.parameters for curve in curves])
+    mean = shares @ parameters
+    deviations = parameters - mean
+    covariance = (shares * deviations.T) @ deviations * (count + 1) / max(count - 1, 1)
+    covariance += np.tensordot(shares, [curve.covariance for curve in curves], 1)
+    lone = [_LONE_LOG_LIFE_STD, *(_LONE_SHARE_OF_WIDE_SHAPE * s for s in WIDE_SHAPES[family][1])]
+    covariance += np.diag(np.square(lone)) / count**2
+    matrix = np.tensordot(memberships, [curve.correction_matrix for curve in curves], 1)
+    vector = memberships @ [curve.correction_vector for curve in curves]
+    bends = np.diff(np.eye(CORRECTION_KNOTS), 2, axis=0)
+    matrix += bends.T @ bends / BEND**2 + np.eye(CORRECTION_KNOTS) / SIZE**2
+    correction = np.linalg.solve(matrix, vector) * CORRECT
+    return FamilyPrior(
+        family=family,
+        weight=min(weight, 1.0),
+        mean=mean.tolist(),
+        covariance=((covariance + covariance.T) / 2).tolist(),
+        correction=correction.tolist(),
+    )
+
+
+BEND, SIZE = 0.005, 0.02
+
+
+@kernel
+def _misfits(
+    family: int, parameters: Floats, correction: Floats, observations: Floats, gains: Floats
+) -> Floats:
+    """Innovations, shrunk so that half their squares sum to the Student's t log loss."""
+    padded, misfits = np.zeros(MOST_PARAMETERS), np.empty(observations.shape[0])
+    for index in range(parameters.size):
+        padded[index] = parameters[index]
+    curve, departure = make_curve(family, padded), 0.0
+    for row in range(misfits.size):
+        departure, innovation = innovate(
+            curve, correction, 0.0, departure, observations, gains, row
+        )
+        loss = -SURPRISE_POWER * math.log(surprise(innovation))
+        misfits[row] = math.copysign(math.sqrt(2 * loss), innovation)
+    return misfits
+
+
+def _fit_curve(
+    prior: FamilyPrior, observations: Floats, start_std: float, start: Floats
+) -> UnitCurve:
+    family, correction = FAMILIES.index(prior.family), np.array(prior.correction)
+    gains, root = kalman_gains(observations, start_std), np.linalg.cholesky(prior.covariance)
+    mean = np.array(prior.mean)
+
+    def residuals(standard: Floats) -> Floats:
+        misfits = _misfits(family, mean + root @ standard, correction, observations, gains)
+        return np.concatenate((misfits, standard))
+
+    # The offset keeps MINPACK's relative steps from vanishing at the prior's mean.
+    first = np.linalg.solve(root, start - mean) + 10
+    found, inverse, details, *_ = leastsq(
+        lambda shifted: residuals(shifted - 10), first, full_output=True, ftol=1e-4, epsfcn=1e-10
+    )
+    inverse = np.eye(mean.size) if inverse is None else inverse
+    parameters = mean + root @ (found - 10)
+    misfits = details["fvec"][: len(observations)]
+    step = 1e-5
+    slopes = np.array(
+        [
+            (misfits - _misfits(family, parameters, correction + nudge, observations, gains)) / step
+            for nudge in step * np.eye(CORRECTION_KNOTS)
+        ]
+    )
+    matrix = slopes @ slopes.T
+    # What is left of the last innovation after the update is the noise of the last point.
+    size = math.sqrt(
+        5 * math.expm1(misfits[-1] ** 2 / (-2 * SURPRISE_POWER)) / gains[-1, PRECISION]
+    )
+    last_level = observations[-1, WEAR] - (1 - gains[-1, 0]) * math.copysign(size, misfits[-1])
+    return UnitCurve(
+        parameters,
+        root @ inverse @ root.T,
+        float(np.linalg.slogdet(inverse)[1] - np.square(details["fvec"]).sum()) / 2,
+        float(last_level),
+        matrix,
+        slopes @ misfits + matrix @ correction,
+    )
+
+
+def _fit_wander(
+    fleet: PastFleet,
+    priors: list[FamilyPrior],
+    parameters: list[list[Floats]],
+    families: Floats,
+    start: Wander,
+) -> Wander:
+    """By maximum likelihood, with each unit on its best curve."""
+    corrections = [np.array(prior.correction) for prior in priors]
+
+    def loss(log_wander: Floats) -> float:
+        wander = Wander(*np.exp(log_wander))
+        total = float(np.square(log_wander - np.log(DEFAULT_WANDER)).sum())
+        for index, family in enumerate(families.tolist()):
+            observations = fleet.observations(fleet.units[index], wander)
+            gains = kalman_gains(observations, fleet.start_std)
+            own = parameters[family][index]
+            misfits = _misfits(family, own, corrections[family], observations, gains)
+            total += misfits @ misfits - np.log(gains[:, PRECISION]).sum()
+        return total / len(families)
+
+    bounds = np.log(_WANDER_BOUNDS)
+    found = minimize(loss, np.log(start), bounds=bounds, options={"ftol": 1e-5, "eps": 1e-5})
+    return Wander(*np.exp(found.x).tolist())

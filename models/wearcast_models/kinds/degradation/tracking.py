@@ -1,0 +1,182 @@
+"""Follows one unit: readings become points, points move the bank, and the bank sets the status.
+
+The points are the unit's whole record, and the bank can be worked out afresh from them. That is
+done whenever the age has quadrupled, because noise and starting level are better known by then,
+and whenever the model or the threshold is changed.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import UNCHANGED, Estimate, Status
+from wearcast_models.kinds.degradation import points as condensed
+from wearcast_models.kinds.degradation.bank import Bank, new_bank, update
+from wearcast_models.kinds.degradation.forecast import Outlook, level_moments, make_belief
+from wearcast_models.kinds.degradation.likelihood import (
+    NOISE_VARIANCE,
+    VARIANCE_AFTER,
+    WEAR,
+    kalman_gains,
+    observe,
+    point_variances,
+)
+from wearcast_models.kinds.degradation.model import (
+    DEFAULT_WANDER,
+    WIDE_START_STD,
+    Candidates,
+    DegradationModel,
+    learned_candidates,
+    wide_candidates,
+    with_lives_scaled,
+)
+from wearcast_models.kinds.degradation.settings import DegradationSettings
+from wearcast_models.randomness import Stream
+
+HORIZON_IN_LIVES = 20.0
+
+_FORECAST_SHARE_OF_AGE = 0.0025
+_REBUILD_AT_AGE_FACTOR = 4.0
+# With no history, a life is a few hundred readings, give or take a factor of thousands.
+_READINGS_IN_A_LIFE = 300.0
+_UNKNOWN_NOISE_STD = 0.03
+_LEAST_READINGS = 3
+_DEGRADING_WEAR = 0.1
+_RECOVERED_WEAR = 0.05
+
+
+@dataclass(slots=True)
+class DegradationTrack:
+    gauge: Floats = field(default_factory=condensed.new_gauge)
+    points: Floats = field(default_factory=condensed.new_points)
+    status: Status = "learning"
+    bank: Bank | None = None
+    # What the bank was built under.
+    digest: str = ""
+    built_age: float = 0.0
+    origin: float = 0.0
+    span: float = 1.0
+    log_life_shift: float = 0.0
+    # Wear at the first point, and the variance of the departure at the last.
+    first_level: float = 0.0
+    level_variance: float = 0.0
+
+
+class Tracker:
+    """What all units of a monitor share."""
+
+    def __init__(self, settings: DegradationSettings, model: DegradationModel | None) -> None:
+        self._settings, self._model = settings, model
+        self._candidates = learned_candidates(model) if model else wide_candidates()
+        self._wander = model.wander if model else DEFAULT_WANDER
+        self._is_paced = "forecast_every" not in settings.model_fields_set
+        content = model.model_dump_json() if model else f"{settings.threshold} {settings.direction}"
+        self._digest = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
+
+    def track(self, state: DegradationTrack, rows: Rows, stream: Stream) -> int:
+        gauge, threshold = state.gauge, self._settings.threshold
+        pace = _FORECAST_SHARE_OF_AGE if self._is_paced else math.inf
+        if state.bank and state.digest != self._digest:
+            self._apply_point(state, stream)
+        index = -1
+        while (
+            index := condensed.absorb(rows, index + 1, gauge, state.points, threshold, pace)
+        ) >= 0:
+            status = state.status
+            if gauge[condensed.IS_POINT_NEW]:
+                self._apply_point(state, stream)
+            is_due = self._is_paced and gauge[condensed.FORECAST_AGE] == gauge[condensed.NOW]
+            if is_due or state.status != status:
+                return index
+        return UNCHANGED
+
+    def estimate(self, state: DegradationTrack) -> Estimate:
+        gauge, threshold = state.gauge, self._settings.threshold
+        measured = float(gauge[condensed.MEASURED])
+        if state.bank is None or state.status == "learning":
+            return Estimate("learning", measured=measured, failure_level=threshold)
+        age, now = float(gauge[condensed.LAST_AGE]), float(gauge[condensed.NOW])
+        candidates = self._candidates_of(state)
+        level, variance = level_moments(state.bank, candidates, now)
+        value = state.origin + state.span * level
+        std = abs(state.span) * math.sqrt(variance + state.level_variance)
+        estimate = Estimate(
+            state.status, value, std, measured=measured, expected=value, failure_level=threshold
+        )
+        if state.status != "failed":
+            usual_life = math.exp(self._model.usual_log_life) if self._model else 0.0
+            outlook = Outlook(
+                age,
+                now - age,
+                math.sqrt(state.level_variance),
+                state.first_level,
+                (threshold - state.origin) / state.span,
+                *self._wander,
+                self._model.widening if self._model else 1.0,
+                self._settings.horizon or HORIZON_IN_LIVES * max(now, usual_life),
+                state.origin,
+                state.span,
+            )
+            estimate.belief = make_belief(state.bank, candidates, outlook)
+        return estimate
+
+    def _candidates_of(self, state: DegradationTrack) -> Candidates:
+        if self._model:
+            return self._candidates
+        return with_lives_scaled(self._candidates, state.log_life_shift)
+
+    def _apply_point(self, state: DegradationTrack, stream: Stream) -> None:
+        gauge = state.gauge
+        age, readings = float(gauge[condensed.LAST_AGE]), gauge[condensed.READINGS]
+        if not self._model and (readings < _LEAST_READINGS or age == 0):
+            state.bank, state.status = None, "learning"
+            return
+        points = state.points[: int(gauge[condensed.POINTS])]
+        first_new = len(points) - 1
+        is_stale = age > _REBUILD_AT_AGE_FACTOR * state.built_age or readings <= _LEAST_READINGS
+        if state.bank is None or is_stale or state.digest != self._digest:
+            self._choose_scales(state)
+            state.bank, first_new = new_bank(self._candidates, stream), 0
+            state.digest, state.built_age = self._digest, age
+        noise_std, trust = (self._model.noise_std, 10) if self._model else (_UNKNOWN_NOISE_STD, 1)
+        reading_variance = condensed.noise_variance(gauge, (noise_std * state.span) ** 2, trust)
+        variances = point_variances(points, reading_variance)
+        observations = observe(points, variances, state.origin, state.span, *self._wander)
+        candidates = self._candidates_of(state)
+        update(state.bank, candidates, observations, first_new, stream)
+        state.first_level = float(observations[0, WEAR])
+        state.level_variance = float(kalman_gains(observations, WIDE_START_STD)[-1, VARIANCE_AFTER])
+        level, variance = level_moments(state.bank, candidates, age)
+        std = math.sqrt(variance + state.level_variance)
+        state.status = self._judge(state, level, std, observations)
+
+    def _choose_scales(self, state: DegradationTrack) -> None:
+        if self._model:
+            state.origin, state.span = self._model.origin, self._model.span
+            return
+        threshold, gauge = self._settings.threshold, state.gauge
+        distance = threshold - float(state.points[0, condensed.VALUE])
+        size = abs(distance) or abs(threshold) or 1.0
+        state.span = math.copysign(size, self._settings.sign or distance)
+        state.origin = threshold - state.span
+        usual_step = gauge[condensed.LAST_AGE] / gauge[condensed.INSTANTS]
+        state.log_life_shift = math.log(_READINGS_IN_A_LIFE * usual_step)
+
+    def _judge(
+        self, state: DegradationTrack, level: float, std: float, observations: Floats
+    ) -> Status:
+        limit = (self._settings.threshold - state.origin) / state.span
+        point, point_std = observations[-1, WEAR], math.sqrt(observations[-1, NOISE_VARIANCE])
+        reading = (state.gauge[condensed.LAST_VALUE] - state.origin) / state.span
+        if state.status == "failed":
+            if max(level + 3 * std, point) > limit - _RECOVERED_WEAR:
+                return "failed"
+        # The filter alone lags a jump, and stops a hair short of a reading just at the threshold.
+        elif point - 4 * point_std >= limit or (reading >= limit and level + std >= limit):
+            return "failed" if state.gauge[condensed.READINGS] > 1 else "learning"
+        start_std = self._model.start_std if self._model else 0.0
+        worn = max(level - state.first_level, level - 3 * start_std)
+        if state.status == "degrading":
+            return "degrading" if worn > _DEGRADING_WEAR / 2 else "healthy"
+        return "degrading" if worn > _DEGRADING_WEAR + 2 * std else "healthy"
