@@ -17,7 +17,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_IMPORT = re.compile(r"^(?:from|import) wearcast_models\.([\w.]+)(?: import \(?([\w\s,]+))?", re.M)
+_IMPORT = re.compile(r"^(?:from|import) wearcast_models\.([\w.]+)(?: import (\([^)]*|.*))?", re.M)
 _PACKAGE_ROOT = Path(__file__).parent
 
 

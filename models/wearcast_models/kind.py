@@ -191,6 +191,11 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
         return None
 
     @classmethod
+    def resembles(cls, rows: Rows) -> bool:
+        """Whether one asset's raw readings are plainly of this kind, where headers fit several."""
+        return False
+
+    @classmethod
     def fit(cls, histories: Sequence[History], settings: SettingsT) -> ModelT:
         """Learn a model from readings that were ordered and screened as for `condition`."""
         raise ModelError("this kind has nothing to fit: use `wearcast run` without a model")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.kinds.bearing import normal_model as normal
 from wearcast_models.kinds.bearing.modes import indicator_range
 from wearcast_models.kinds.bearing.normal_model import Regression
@@ -116,7 +116,7 @@ def _fit(
         fold_weights = _solve(block_design[rest], block_changes_k[rest], ridge, decay_limits)
         rows = slice(blocks[0] * span, (blocks[-1] + 1) * span)
         held_out_k[rows] = changes_k[rows] - design[rows] @ fold_weights
-    in_mode = (load >= low) & (load <= high)
+    in_mode = ((load >= low) & (load <= high)).astype(float)
     constants[normal.INDICATOR_STD_K] = _indicator_std_k(used, held_out_k, in_mode, constants)
     centres = centres[kept[linear_count:] - linear_count]
     return Regression(constants, inputs, centres, weights, sparse.covariance)
@@ -144,7 +144,7 @@ def _residuals(design: Floats, changes_k: Floats) -> Floats:
     return residuals
 
 
-def _inliers(design: Floats, changes_k: Floats) -> Floats:
+def _inliers(design: Floats, changes_k: Floats) -> Ints:
     kept = np.arange(changes_k.size)
     for _ in range(3):
         residuals_k = _residuals(design[kept], changes_k[kept])
@@ -156,7 +156,7 @@ def _candidate_centres(points: Floats) -> Floats:
     """Operating points from all over the baseline, none close to another."""
     golden_steps = np.arange(1000) * 0.6180339887498949 % 1
     waiting = points[(golden_steps * len(points)).astype(int)]
-    centres = []
+    centres: list[Floats] = []
     while len(waiting) and len(centres) < _CANDIDATE_CENTRES:
         centres.append(waiting[0])
         waiting = waiting[((waiting - waiting[0]) ** 2).sum(axis=1) > _CENTRE_SPACING**2]

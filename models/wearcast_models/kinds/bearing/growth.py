@@ -21,6 +21,8 @@ REFERENCE_K = 12.0
 Family = Literal["power", "exponential", "levelling", "plateau", "sudden"]
 FAMILIES = get_args(Family)
 _POWER, _EXPONENTIAL, _LEVELLING, _PLATEAU = range(4)
+# Damage usually feeds on itself. The weights sum to one.
+_FAMILY_WEIGHTS = (0.25, 0.4, 0.16, 0.16, 0.03)
 
 # Parameters: the length of life, how much of it had passed at the anchor time, the share of the
 # early term, the bend of the late term, the length of the early rise, the end of a plateau, and
@@ -44,7 +46,8 @@ Curve = tuple[float, float, float, float, float, float]
 def default_candidates() -> Floats:
     """Every family with all its shapes, and lives from weeks to over a year."""
     box = [0.0] * PARAMETERS + [1.0] * PARAMETERS
-    return np.array([[family, 1.0, 100 * DAY_S, 0.75, *box] for family in range(len(FAMILIES))])
+    weights = enumerate(_FAMILY_WEIGHTS)
+    return np.array([[family, weight, 90 * DAY_S, 0.7, *box] for family, weight in weights])
 
 
 @kernel

@@ -34,7 +34,10 @@ class StoredRegression(Strict):
     @classmethod
     def of(cls, fit: normal.Regression) -> Self:
         arrays = dataclasses.asdict(fit).items()
-        return cls(**{k: np.where(np.isinf(a), None, a).tolist() for k, a in arrays})  # type: ignore[call-overload]
+        open_ended = {
+            name: np.where(np.isinf(array), np.array(None), array) for name, array in arrays
+        }
+        return cls.model_validate({name: array.tolist() for name, array in open_ended.items()})
 
     def load(self) -> normal.Regression:
         """JSON has no infinity, so an open end of a range is stored as null."""
@@ -95,7 +98,7 @@ def candidates_of(model: BearingModel | None) -> Floats:
         shape = slice(growth.SHARE, growth.KNEE + 1)
         lows[shape] = np.clip(np.subtract(failure.shape, _LEARNED_HALF_WIDTH), 0, 1)
         highs[shape] = np.clip(np.add(failure.shape, _LEARNED_HALF_WIDTH), 0, 1)
-        head = growth.FAMILIES.index(failure.family), len(defaults) / len(failures)
+        head = growth.FAMILIES.index(failure.family), 1 / len(failures)
         rows.append(np.r_[head, failure.life_days * DAY_S, _LEARNED_LIFE_SPREAD, lows, highs])
     return np.array(rows)
 

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+from benchmarks.accuracy import bearing as accuracy
+from benchmarks.accuracy.scoring import coverage, load_histories
+from tests.support import data_file, monitor_with, on_channel, replay
+from wearcast_models.settings import DAY_S
+
+
+def histories(name, monitor):
+    data_file(f"bearing/{name}")
+    return load_histories(f"bearing/{name}", monitor)
+
+
+def test_a_cracked_bearing_is_found_within_five_days_and_forecast_from_then_on():
+    monitor = monitor_with("bearing")
+    (history,) = histories("wt23.csv", monitor)
+    records = replay(monitor, history.rows)
+
+    (alarm,) = [each for each in on_channel(records, "alarms") if each["rule"] == "fault_detected"]
+    assert alarm["state"] == "firing"
+    assert 0 < alarm["time"] - accuracy.WT23_FAULT_TIME < 5 * DAY_S
+    later = [each for each in on_channel(records, "forecasts") if each["time"] >= alarm["time"]]
+    assert len(later) > 40
+    assert all(forecast["pmf"] for forecast in later)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"), [("care_b21.csv", {}), ("haute_borne.csv", {"baseline": "60d"})]
+)
+def test_healthy_turbines_are_watched_and_raise_no_fault(name, settings):
+    monitor = monitor_with("bearing", **settings)
+    for history in histories(name, monitor):
+        records = replay(monitor, history.rows)
+        assert {each["status"] for each in on_channel(records, "forecasts")} == {
+            "learning",
+            "healthy",
+        }
+        assert {each["rule"] for each in on_channel(records, "alarms")} <= {"sensor"}
+
+
+def test_added_faults_give_a_month_of_warning_and_honest_intervals():
+    monitor = monitor_with("bearing")
+    (healthy,) = histories("care_b21.csv", monitor)
+    fleet = [
+        each for shape in accuracy.SHAPES for each in accuracy.with_faults(healthy, shape, 6, 5)
+    ]
+
+    leads_days, points = accuracy.leads_and_points(monitor, fleet)
+
+    assert np.median(leads_days) > 30
+    assert coverage(points) >= 0.8

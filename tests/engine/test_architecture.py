@@ -1,0 +1,50 @@
+"""Rules about who may import whom."""
+
+import ast
+import graphlib
+import re
+
+from tests.support import ROOT
+from wearcast.kinds import kind_names
+
+SOURCES = {
+    ".".join(path.relative_to(ROOT / root).with_suffix("").parts).removesuffix(".__init__"): path
+    for root in ("models", "streams")
+    for path in (ROOT / root).rglob("*.py")
+}
+
+
+def imports_of(module):
+    found = set()
+    for node in ast.walk(ast.parse(SOURCES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            members = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {member if member in SOURCES else node.module for member in members}
+    return found
+
+
+def offences(importer, imported):
+    modules = [module for module in SOURCES if re.match(importer, module)]
+    assert modules
+    return [(m, name) for m in modules for name in imports_of(m) if re.match(imported, name)]
+
+
+def test_the_numerics_import_nothing_from_the_product():
+    assert offences(r"wearcast_models", r"(wearcast|aiokafka|faust)\b") == []
+
+
+def test_stages_know_no_kafka_file_or_clock():
+    assert offences(r"wearcast\.stages", r"(wearcast\.(kafka|files)|aiokafka|faust|time)\b") == []
+
+
+def test_nothing_outside_a_kind_imports_it():
+    for kind in kind_names():
+        package = rf"wearcast_models\.kinds\.{kind}\b"
+        assert offences(f"(?!{package})", package) == []
+
+
+def test_no_modules_import_each_other():
+    graph = {module: imports_of(module) & SOURCES.keys() for module in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)

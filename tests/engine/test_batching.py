@@ -1,0 +1,57 @@
+"""No split of the input into batches, and no restart between them, changes the output."""
+
+import functools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.engine.toy import Toy, ToyWithReplicates, toy_monitor
+from tests.support import monitor_with, replay
+from wearcast.kinds import kind_names, load_kind
+
+
+def by_channel(records):
+    return sorted(((each.channel, each.encoded) for each in records), key=lambda pair: pair[0])
+
+
+untidy_rows = st.lists(
+    st.tuples(
+        st.sampled_from([1, 1, 1, 1, 2, 7, 0, -1, -4, 1e5]),
+        st.sampled_from([0, 0, 0, 0, 0, 0, 0, 1e9, -1e9]),
+        st.sampled_from([5, 50, 95, 100, 900, np.nan, np.nan]),
+        st.sampled_from([1, 1, 1, 2, 30, np.nan]),
+    ),
+    min_size=1,
+    max_size=60,
+)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(untidy_rows, st.sets(st.integers(0, 60)), st.sampled_from([0, 3]), st.booleans())
+def test_untidy_input(steps, cuts, lateness, takes_replicates):
+    step, glitch, wear, spare = np.transpose(steps)
+    rows = np.column_stack((np.cumsum(step) + glitch, wear, spare))
+    kind_type = ToyWithReplicates if takes_replicates else Toy
+    monitor = toy_monitor(kind_type, lateness=lateness, sensor_patience=4, forecast_every=3)
+    pieces = replay(monitor, rows, cuts=[cut for cut in cuts if cut < len(rows)])
+    assert by_channel(pieces) == by_channel(replay(monitor, rows))
+
+
+@functools.cache
+def whole_life(kind):
+    simulation = load_kind(kind).simulate(4, seed=3)
+    history = next(each for each in simulation.histories if each.failure_time)
+    monitor = monitor_with(kind, simulation.model, **simulation.settings)
+    return monitor, history.rows, replay(monitor, history.rows)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", kind_names())
+def test_every_kind_over_a_whole_life(kind, seed):
+    monitor, rows, whole = whole_life(kind)
+    starts = np.random.default_rng(seed).integers(0, len(rows), 40)
+    cuts = (starts[:, None] + np.arange(4)).clip(max=len(rows)).ravel().tolist()
+    assert any(each.fields.get("pmf") for each in whole)
+    assert by_channel(replay(monitor, rows, cuts=cuts)) == by_channel(whole)
