@@ -1,6 +1,7 @@
 """Fixtures for tests that need Kafka or another program. Nothing starts until a test asks."""
 
 import contextlib
+import os
 import shutil
 import uuid
 
@@ -61,6 +62,13 @@ def start_kafka(tmp_path_factory):
 
     with contextlib.ExitStack() as stack:
         yield start
+
+
+def pytest_configure():
+    """A developer's own variables must not point a test at their cluster."""
+    for name in set(os.environ) - {"WEARCAST_DATA"}:
+        if name.startswith("WEARCAST_") and not name.startswith("WEARCAST_TEST_"):
+            del os.environ[name]
 
 
 def pytest_terminal_summary(terminalreporter, config):

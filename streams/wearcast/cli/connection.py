@@ -40,35 +40,36 @@ def with_connection(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _option(flag: str, metavar: str | None, text: str) -> Any:
+def env_option(flag: str, metavar: str | None, text: str, **limits: Any) -> Any:
+    """An option that a `WEARCAST_*` variable of the same name can also give."""
     variable = f"WEARCAST_{flag.removeprefix('--').replace('-', '_').upper()}"
-    return typer.Option(flag, metavar=metavar, envvar=variable, help=text)
+    return typer.Option(flag, metavar=metavar, envvar=variable, help=text, **limits)
 
 
 def _make_connection(
     broker: Annotated[
-        str | None, _option("--broker", "HOST:PORT", "Kafka; several, with commas between.")
+        str | None, env_option("--broker", "HOST:PORT", "Kafka; several, with commas between.")
     ] = None,
     prefix: Annotated[
-        str, _option("--prefix", "NAME", "Begins the name of every topic and group.")
+        str, env_option("--prefix", "NAME", "Begins the name of every topic and group.")
     ] = "wearcast",
-    tls: Annotated[bool, _option("--tls", None, "Use TLS. Any --tls-* implies it.")] = False,
+    tls: Annotated[bool, env_option("--tls", None, "Use TLS. Any --tls-* implies it.")] = False,
     tls_ca: Annotated[
-        Path | None, _option("--tls-ca", "FILE", "The authority to trust, if not the system's.")
+        Path | None, env_option("--tls-ca", "FILE", "The authority to trust, if not the system's.")
     ] = None,
     tls_cert: Annotated[
-        Path | None, _option("--tls-cert", "FILE", "This client's certificate, for mutual TLS.")
+        Path | None, env_option("--tls-cert", "FILE", "This client's certificate, for mutual TLS.")
     ] = None,
     tls_key: Annotated[
-        Path | None, _option("--tls-key", "FILE", "The private key of that certificate.")
+        Path | None, env_option("--tls-key", "FILE", "The private key of that certificate.")
     ] = None,
     sasl: Annotated[
-        str | None, _option("--sasl", "MECHANISM", "plain, scram-sha-256 or scram-sha-512.")
+        str | None, env_option("--sasl", "MECHANISM", "plain, scram-sha-256 or scram-sha-512.")
     ] = None,
-    username: Annotated[str | None, _option("--username", "NAME", "The SASL user.")] = None,
+    username: Annotated[str | None, env_option("--username", "NAME", "The SASL user.")] = None,
     password_file: Annotated[
         Path | None,
-        _option("--password-file", "FILE", "Holds the SASL password; or set WEARCAST_PASSWORD."),
+        env_option("--password-file", "FILE", "Holds the SASL password; or set WEARCAST_PASSWORD."),
     ] = None,
 ) -> "Connection | None":
     if broker is None:

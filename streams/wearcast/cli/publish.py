@@ -1,2 +1,63 @@
-def publish() -> None:
-    raise NotImplementedError
+"""`wearcast publish`: sends files of readings to Kafka."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from wearcast.cli import options
+from wearcast.cli.connection import with_connection
+from wearcast.errors import UsageError
+
+if TYPE_CHECKING:
+    from wearcast.kafka.connection import Connection
+
+
+@with_connection
+def publish(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Readings to send.")],
+    connection: "Connection",
+    config: options.ConfigOption = None,
+    kind: options.KindOption = None,
+    model: options.ModelOption = None,
+    column: options.ColumnOption = None,
+    setting: options.SetOption = None,
+) -> None:
+    """Send files of readings to PREFIX.readings, and wait until Kafka has them all.
+
+    Monitors are needed only where a file's own headers, units or times must be explained.
+    """
+    from wearcast.cli import terminal
+    from wearcast.files.messages import file_messages
+    from wearcast.files.tally import Tally, count_of
+    from wearcast.kafka.clients import send
+    from wearcast.kafka.logs import configure_logging
+
+    configure_logging(as_json=False)
+    chosen = (config, kind, model, column, setting)
+    monitors = []
+    if any(chosen):
+        monitors = options.monitors_for_files(
+            files, *chosen, with_models=False, on_note=terminal.note
+        )
+    unsent, assets = Tally(), set()
+    messages = file_messages(files, monitors, on_note=terminal.note, on_rejected=unsent.reject)
+
+    def noting_assets() -> Iterator[tuple[str, bytes]]:
+        for asset, message in messages:
+            assets.add(asset)
+            yield asset, message
+
+    with terminal.working("Publishing"):
+        count = send(connection, noting_assets())
+    if unsent.rejected:
+        terminal.note(f"Not sent: {count_of(unsent.rejected.total(), 'row')}.")
+        for reason in unsent.describe()[1:]:
+            terminal.note(f"  {reason}")
+    if not count:
+        raise UsageError("The files hold no reading that could be sent.")
+    terminal.say(
+        f"Sent the readings of {count_of(len(assets), 'asset')} to "
+        f"{connection.topic('readings')}, in {count_of(count, 'message')}."
+    )

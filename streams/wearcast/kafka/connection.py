@@ -83,11 +83,11 @@ class Connection:
         """Say once why no broker answers, and retry. A refused login or certificate raises."""
         started, pause_s, said = time.monotonic(), 0.2, None
         while obstacle := await self._find_obstacle():
-            if patience_s is not None and time.monotonic() - started > patience_s:
-                raise WearcastError(f"Gave up on Kafka at {self} after {patience_s:g} s.")
             if obstacle != said:
                 _log.warning(f"Cannot reach Kafka at {self}: {obstacle} Retrying.")
                 said = obstacle
+            if patience_s is not None and time.monotonic() - started > patience_s:
+                raise WearcastError(f"Gave up on Kafka at {self} after {patience_s:g} s.")
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _LONGEST_RETRY_PAUSE_S)
         if said:

@@ -1,0 +1,3 @@
+from tests.kafka.conftest import cluster
+
+__all__ = ["cluster"]
