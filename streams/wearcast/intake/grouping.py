@@ -1,0 +1,99 @@
+"""Parsed rows of many assets, and their division into one block of readings for each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self, TypeAlias, get_args
+
+import numpy as np
+
+from wearcast.monitor import Monitor
+from wearcast.stages.messages import Delivery, Event, EventName, Readings
+from wearcast_models.arrays import Ints, Rows
+
+Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
+
+EVENT_NAMES: tuple[EventName, ...] = get_args(EventName)
+NO_EVENT = -1
+UNKNOWN_EVENT = f"is unknown. Write {' or '.join(EVENT_NAMES)}"
+UNKNOWN_ASSET = "no monitor watches this asset. Check the patterns in `assets`"
+
+
+class Parsed(NamedTuple):
+    """Arrays with an entry a row. Assets, events and sources are indices into lists of them."""
+
+    rows: Rows
+    stamped: Flags
+    assets: Ints
+    events: Ints
+    sources: Ints
+    positions: Ints
+
+    def take(self, which: Ints | Flags | slice) -> Self:
+        return self._make(array[which] for array in self)
+
+    def with_events_apart(self) -> Self:
+        """A row with both an event and values becomes the event, then a reading."""
+        has_event = self.events != NO_EVENT
+        if not has_event.any():
+            return self
+        has_both = has_event & ~np.isnan(self.rows[:, 1:]).all(axis=1)
+        origin = np.repeat(np.arange(len(has_both)), 1 + has_both)
+        apart = self.take(origin)
+        apart.events[1:][origin[1:] == origin[:-1]] = NO_EVENT
+        return apart
+
+
+def join(pieces: Sequence[Parsed]) -> Parsed:
+    if len(pieces) == 1:
+        return pieces[0]
+    return Parsed._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+
+
+def block_starts(parsed: Parsed) -> Ints:
+    """Where a new block begins, in rows that are grouped by asset. An event stands alone."""
+    is_event = parsed.events != NO_EVENT
+    is_start = is_event.copy()
+    is_start[:1] = True
+    is_start[1:] |= is_event[:-1]
+    for array in (parsed.assets, parsed.stamped, parsed.sources):
+        is_start[1:] |= array[1:] != array[:-1]
+    return np.flatnonzero(is_start)
+
+
+def deliveries(
+    monitor: Monitor, parsed: Parsed, assets: Sequence[str], sources: Sequence[str | int]
+) -> list[Delivery]:
+    """Cut rows that are grouped by asset into blocks, which are views of the one matrix."""
+    starts = block_starts(parsed)
+    rows, positions = parsed.rows, parsed.positions
+    blocks = zip(
+        starts.tolist(),
+        [*starts[1:].tolist(), len(rows)],
+        *(a[starts].tolist() for a in (parsed.assets, parsed.stamped, parsed.events)),
+        map(sources.__getitem__, parsed.sources[starts].tolist()),
+        strict=False,
+    )
+    # This skips the generated `__new__`, which would be a tenth of the cost of a message.
+    new = tuple.__new__
+    return [
+        new(
+            Delivery,
+            (
+                monitor,
+                assets[asset],
+                Readings(rows[start:stop], stamped, source, positions[start:stop])
+                if event == NO_EVENT
+                else Event(
+                    EVENT_NAMES[event], rows.item(start, 0), stamped, source, positions.item(start)
+                ),
+            ),
+        )
+        for start, stop, asset, stamped, event, source in blocks
+    ]
+
+
+class Numbering(dict[str, int]):
+    """Gives each new name the next number. `list()` of it has the names in that order."""
+
+    def __missing__(self, name: str) -> int:
+        self[name] = number = len(self)
+        return number

@@ -1,0 +1,24 @@
+"""The sizes past which input is refused. docs/your-data.md states them."""
+
+MOST_MESSAGE_BYTES = 1 << 20
+MOST_NESTING = 16
+MOST_NAME_CHARACTERS = 200
+MOST_COLUMNS = 4096
+MOST_LINE_BYTES = 1 << 20
+# A packed file may grow to the larger of these two. Telemetry packs about 10 to 1.
+MOST_UNPACKED_RATIO = 200
+ALWAYS_UNPACKED_BYTES = 64 << 20
+# A sheet is held in memory as a whole.
+MOST_WORKBOOK_BYTES = 1 << 30
+MOST_SHEET_CELLS = 30_000_000
+
+
+def asset_problem(name: str) -> str | None:
+    """Why this cannot be an asset's name."""
+    if not name:
+        return "the asset's name is empty"
+    if len(name) > MOST_NAME_CHARACTERS:
+        return f"the asset's name is longer than {MOST_NAME_CHARACTERS} characters"
+    if any(character < " " for character in name):
+        return "the asset's name holds a control character"
+    return None
