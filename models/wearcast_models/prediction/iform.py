@@ -18,11 +18,14 @@ from typing import Any
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.compiled import helper, inlined
+from wearcast_models.compiled import inlined
 from wearcast_models.prediction.distribution import EDGE_LEVELS, RulDistribution
 
-# (u, time ahead, arguments): negative while the asset works.
-LimitState = Callable[[Floats, float, Any], float]
+# The limit state comes in two parts, so that what depends on time alone is worked out once.
+# (time ahead, arguments): returns the terms.
+TermsAt = Callable[[float, Any], Any]
+# (u, terms): negative while the asset works.
+LimitState = Callable[[Floats, Any], float]
 
 _NORMAL = NormalDist()
 _LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
@@ -38,7 +41,12 @@ _SHORTEST_SHARE_OF_HORIZON = 1e-7
 
 @inlined
 def failure_times(
-    limit_state: LimitState, arguments: Any, size: int, indices: Floats, horizon: float
+    terms_at: TermsAt,
+    limit_state: LimitState,
+    arguments: Any,
+    size: int,
+    indices: Floats,
+    horizon: float,
 ) -> Floats:
     """The time of failure at each of rising reliability indices; infinite past the horizon."""
     times = np.full(indices.size, math.inf)
@@ -48,7 +56,8 @@ def failure_times(
         # Step forward to the first crossing, since g may fall again later, then close in on it.
         time, late, early_excess, late_excess = early, math.inf, math.nan, math.nan
         while True:
-            excess = _excess(limit_state, arguments, point, direction, indices[level], time)
+            terms = terms_at(time, arguments)
+            excess = _excess(limit_state, terms, point, direction, indices[level])
             if excess >= 0:
                 late, late_excess = time, excess
             else:
@@ -89,76 +98,36 @@ def to_distribution(times: Floats, horizon: float) -> RulDistribution:
     return RulDistribution.from_cdf(times[past - 1 :], conditioned)
 
 
-@helper
-def cholesky(covariance: Floats) -> Floats:
-    """The lower root that maps standard normals to a state. A singular covariance is allowed."""
-    size = covariance.shape[0]
-    root = np.zeros((size, size))
-    for row in range(size):
-        for column in range(row + 1):
-            rest = covariance[row, column]
-            for inner in range(column):
-                rest -= root[row, inner] * root[column, inner]
-            if row == column:
-                root[row, row] = math.sqrt(max(rest, 0.0))
-            elif root[column, column] > 0:
-                root[row, column] = rest / root[column, column]
-    return root
-
-
 @inlined
 def _excess(
-    limit_state: LimitState,
-    arguments: Any,
-    point: Floats,
-    direction: Floats,
-    index: float,
-    time: float,
+    limit_state: LimitState, terms: Any, point: Floats, direction: Floats, index: float
 ) -> float:
     """The limit state at the most probable point, which is sought from the last `direction`."""
     size = point.size
     centre = curvature = 0.0
     for _ in range(_MOST_ITERATIONS):
-        for axis in range(size):
-            point[axis] = index * direction[axis]
-        centre = limit_state(point, time, arguments)
-        curvature = _second_difference_along(limit_state, arguments, point, direction, time, centre)
-        curvature, length = -curvature, 0.0
+        # The curvature across the gradient is that along all axes, less that along the gradient.
+        curvature = length = moved = 0.0
+        for side in (-1.0, 1.0, 0.0):
+            for axis in range(size):
+                point[axis] = (index + side * _PROBE) * direction[axis]
+            centre = limit_state(point, terms)
+            curvature -= centre if side else -2 * centre
         for axis in range(size):
             middle = point[axis]
             point[axis] = middle + _PROBE
-            above = limit_state(point, time, arguments)
+            above = limit_state(point, terms)
             point[axis] = middle - _PROBE
-            below = limit_state(point, time, arguments)
+            below = limit_state(point, terms)
             point[axis] = middle
             curvature += above - 2 * centre + below
             direction[axis] = above - below
             length += (above - below) ** 2
         # A high quantile of life is a low quantile of damage.
         scale = -1 / math.sqrt(length) if length > 0 else 0.0
-        moved = 0.0
         for axis in range(size):
             direction[axis] *= scale
             moved = max(moved, abs(index * direction[axis] - point[axis]))
         if moved < _POINT_TOLERANCE:
             break
     return centre + 0.5 * curvature / _PROBE**2
-
-
-@inlined
-def _second_difference_along(
-    limit_state: LimitState,
-    arguments: Any,
-    point: Floats,
-    direction: Floats,
-    time: float,
-    centre: float,
-) -> float:
-    total = -2 * centre
-    for side in (-_PROBE, _PROBE):
-        for axis in range(point.size):
-            point[axis] += side * direction[axis]
-        total += limit_state(point, time, arguments)
-        for axis in range(point.size):
-            point[axis] -= side * direction[axis]
-    return total

@@ -1,4 +1,4 @@
-"""With no model, learns a stack's curve from its own first hours under load."""
+"""With no model, learns a stack's curve from its own first day under load."""
 
 import math
 
@@ -8,16 +8,17 @@ from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.kinds.fuel_cell import polarization
 from wearcast_models.kinds.fuel_cell.physics import stack_curve
-from wearcast_models.settings import HOUR_S
+from wearcast_models.settings import DAY_S, HOUR_S
 
-_SPAN_S = 6 * HOUR_S
+# A whole day, so that it holds every load of a daily cycle.
+_SPAN_S = DAY_S
 _LEAST_READINGS = 6
 # Loads are kept as sums in bands 19% wide, from 10 mA to 10 kA.
 _BANDS, _BANDS_PER_OCTAVE, _LEAST_CURRENT_A = 80, 4, 0.01
 _COUNT, _CURRENT, _VOLTAGE = range(3)
 # The last row holds the count, the time under load, and the time of the last reading.
 _LOADED_S, _LAST_TIME = 1, 2
-_LONGEST_READING_S = HOUR_S
+_LONGEST_READING_S = 6 * HOUR_S
 _LEAST_SHARE_OF_READINGS = 0.01
 
 

@@ -30,6 +30,7 @@ SIZE = 3
     FIRST_TIME,
     READINGS,  # How many were applied.
     RUNNING_S,
+    RECENT_LOAD_A,
     LOAD_A,  # The usual load, the temperature there, and the ageing that ends life there.
     WARMTH,
     END_AGEING,
@@ -44,7 +45,7 @@ SIZE = 3
     HAS_FAILED,
     MEASURED_V,
     EXPECTED_V,
-) = range(18)
+) = range(19)
 
 # The places in the constants.
 WANDER, SWING_SHARE, SWING_TIME, END_VOLTAGE, MAX_AGEING = range(5)
@@ -59,8 +60,8 @@ _LEAST_NOISE_SHARE = 1e-5
 _NOISE_MEMORY_READINGS = 200.0
 _SWING_PRIOR_S = 3 * DAY_S
 _SWING_MEMORY_S = 30 * DAY_S
-_LOAD_MEMORY_S = 7 * DAY_S
-_SUSTAINED_S = 6 * HOUR_S
+_LOAD_MEMORY_S = 3.5 * DAY_S
+SUSTAINED_S = 6 * HOUR_S
 _END_REFRESH_S = 60.0
 # No reading stands for longer than this in an average.
 _LONGEST_READING_S = 6 * HOUR_S
@@ -165,7 +166,7 @@ def track_rows(
             intensity = constants[WANDER] ** 2 * rate_squared / watched_s
             step = (step_s, intensity, constants[SWING_TIME], swing_variance)
             extended_kalman.predict(transition, step, mean, covariance, work, SIZE)
-            if is_running and is_on_curve and _note_load(memory, current_a, warmth, span_s):
+            if is_running and _note_load(memory, current_a, warmth, span_s) and is_on_curve:
                 if _apply(mean, covariance, memory, curve, work, volts, current_a, warmth):
                     _learn_swings(mean, covariance, memory, slope, span_s)
                 if time >= memory[END_DUE]:
@@ -189,7 +190,7 @@ def _start(
 ) -> None:
     mean[AGEING] = memory[FIRST_LEVEL] = physics.ageing_at(curve, volts, current_a, warmth)
     memory[FIRST_TIME], memory[READINGS] = memory[TIME], 1
-    memory[LOAD_A], memory[WARMTH] = current_a, warmth
+    memory[LOAD_A], memory[RECENT_LOAD_A], memory[WARMTH] = current_a, current_a, warmth
     memory[NOISE_VARIANCE] = (_FIRST_NOISE_SHARE * volts) ** 2
     memory[SWING_VARIANCE] = (constants[SWING_SHARE] * volts) ** 2
     memory[MEASURED_V] = memory[EXPECTED_V] = volts
@@ -214,12 +215,15 @@ def _note_range(memory: Floats, is_on_curve: bool, span_s: float) -> bool:
 @helper
 def _note_load(memory: Floats, current_a: float, warmth: float, span_s: float) -> bool:
     """Update the usual load, and say whether this reading is under enough load to be used."""
-    is_loaded = current_a > _IDLE_SHARE * memory[LOAD_A]
+    is_loaded = current_a > _IDLE_SHARE * memory[RECENT_LOAD_A]
     # Idling counts a little, or a stack that is turned down for good would never be read again.
     span_s *= 1.0 if is_loaded else 0.02
     memory[RUNNING_S] += span_s
     share = span_s / (min(memory[RUNNING_S], _LOAD_MEMORY_S) + 1e-9)
-    memory[LOAD_A] += share * (current_a - memory[LOAD_A])
+    memory[RECENT_LOAD_A] += share * (current_a - memory[RECENT_LOAD_A])
+    # Averaged twice, or a daily cycle would move the limit by more than weeks of ageing do.
+    second_share = span_s / (min((memory[RUNNING_S] + 3 * span_s) / 4, _LOAD_MEMORY_S) + 1e-9)
+    memory[LOAD_A] += second_share * (memory[RECENT_LOAD_A] - memory[LOAD_A])
     memory[WARMTH] += share * (warmth - memory[WARMTH])
     return bool(is_loaded)
 
@@ -281,7 +285,7 @@ def _learn_noise(memory: Floats, squared_innovation: float, spread: float) -> No
 def _learn_swings(
     mean: Floats, covariance: Floats, memory: Floats, slope: float, span_s: float
 ) -> None:
-    memory[SUSTAINED] += span_s / (span_s + _SUSTAINED_S) * (mean[REVERSIBLE] - memory[SUSTAINED])
+    memory[SUSTAINED] += span_s / (span_s + SUSTAINED_S) * (mean[REVERSIBLE] - memory[SUSTAINED])
     seen = slope**2 * (mean[REVERSIBLE] ** 2 + covariance[REVERSIBLE, REVERSIBLE])
     seen = min(seen, _SURPRISE_SIGMAS**2 * memory[SWING_VARIANCE])
     share = span_s / min(memory[RUNNING_S] + _SWING_PRIOR_S, _SWING_MEMORY_S)

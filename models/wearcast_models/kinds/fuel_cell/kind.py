@@ -166,11 +166,12 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         swing_time_s = self._constants[tracking.SWING_TIME]
         # Failure is judged on the sustained loss, so the forecast starts from that too.
         mean[tracking.REVERSIBLE] = memory[tracking.SUSTAINED]
+        sustained_share = swing_time_s / (swing_time_s + tracking.SUSTAINED_S)
         outlook = [
             memory[tracking.END_AGEING],
             self._constants[tracking.WANDER],
             memory[tracking.TIME] - memory[tracking.FIRST_TIME] + swing_time_s,
-            math.sqrt(memory[tracking.SWING_VARIANCE]) / abs(slope),
+            math.sqrt(sustained_share * memory[tracking.SWING_VARIANCE]) / abs(slope),
             swing_time_s,
         ]
         covariance = state.tracker.covariance.copy()

@@ -12,6 +12,7 @@ import numpy as np
 
 from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, kernel
+from wearcast_models.filters.moments import covariance_root
 from wearcast_models.kinds.fuel_cell.filter import AGEING, RATE, REVERSIBLE, SIZE
 from wearcast_models.prediction import iform
 
@@ -40,28 +41,37 @@ def _deepest_dip(swing: float, rate: float, ahead_s: float, swing_time_s: float)
 
 
 @helper
-def limit_state(point: Floats, ahead_s: float, arguments: Any) -> float:
-    """`point` is the state's three standard normals, then the rate's and the swings' to come."""
+def terms_at(ahead_s: float, arguments: Any) -> Any:
     mean, root, outlook = arguments
-    ageing = mean[AGEING] + root[AGEING, 0] * point[0]
-    rate = mean[RATE] + root[RATE, 0] * point[0] + root[RATE, 1] * point[1]
-    reversible = mean[REVERSIBLE]
-    for axis in range(SIZE):
-        reversible += root[REVERSIBLE, axis] * point[axis]
     wander = outlook[WANDER] * math.sqrt(wander_variance(ahead_s, outlook[WATCHED_S]))
     kept = math.exp(-ahead_s / outlook[SWING_TIME_S])
-    reversible = kept * reversible + outlook[SWING] * math.sqrt(1 - kept * kept) * point[SIZE + 1]
     dip = _deepest_dip(outlook[SWING], mean[RATE], ahead_s, outlook[SWING_TIME_S])
-    trend = ageing + rate * ahead_s * math.exp(wander * point[SIZE])
-    return float(trend + reversible + dip - outlook[END])
+    # Each is a constant, then a factor for each of the state's normals.
+    level = (
+        mean[AGEING] + kept * mean[REVERSIBLE] + dip - outlook[END],
+        root[AGEING, 0] + kept * root[REVERSIBLE, 0],
+        kept * root[REVERSIBLE, 1],
+        kept * root[REVERSIBLE, 2],
+    )
+    growth = (ahead_s * mean[RATE], ahead_s * root[RATE, 0], ahead_s * root[RATE, 1])
+    return level, growth, wander, outlook[SWING] * math.sqrt(1 - kept * kept)
+
+
+@helper
+def limit_state(point: Floats, terms: Any) -> float:
+    """`point` is the state's three standard normals, then the rate's and the swings' to come."""
+    level, growth, wander, swing = terms
+    present = level[0] + level[1] * point[0] + level[2] * point[1] + level[3] * point[2]
+    steady = growth[0] + growth[1] * point[0] + growth[2] * point[1]
+    return float(present + steady * math.exp(wander * point[3]) + swing * point[4])
 
 
 @kernel
 def failure_times(
     mean: Floats, covariance: Floats, outlook: Floats, indices: Floats, horizon_s: float
 ) -> Floats:
-    arguments = (mean, iform.cholesky(covariance), outlook)
-    return iform.failure_times(limit_state, arguments, SIZE + 2, indices, horizon_s)
+    arguments = (mean, covariance_root(covariance, mean), outlook)
+    return iform.failure_times(terms_at, limit_state, arguments, SIZE + 2, indices, horizon_s)
 
 
 def sample_ageing(
@@ -69,7 +79,7 @@ def sample_ageing(
 ) -> Floats:
     """Draws of α, a row per draw and a column per time ahead."""
     normals = random.standard_normal((3, 1000, 1))
-    root = iform.cholesky(covariance)
+    root = covariance_root(covariance, mean)
     rate = mean[RATE] + root[RATE, 0] * normals[0] + root[RATE, 1] * normals[1]
     wander = outlook[WANDER] * np.sqrt([wander_variance(s, outlook[WATCHED_S]) for s in ahead_s])
     ageing = mean[AGEING] + root[AGEING, 0] * normals[0]

@@ -54,4 +54,4 @@ class FuelCellModel(Strict):
     curve: Curve
     noise: Noise = Noise()
     # For each further curve, the relative change of each parameter since the first.
-    drift: dict[str, dict[str, float]] = {}
+    drift: dict[str, dict[str, float]] = Field(default_factory=dict)

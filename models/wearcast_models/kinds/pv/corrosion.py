@@ -29,11 +29,12 @@ _LEAST_LOG_HAZARD, _MOST_LOG_HAZARD = -60.0, 2.0
 
 
 @vector_kernel
-def advance(members: Floats, log_age_step: float, stream: Stream) -> None:
+def advance(members: Floats, log_age_step: float, wander: float, stream: Stream) -> None:
+    """`wander` scales both random walks."""
     if not log_age_step > 0:
         return
-    evolve(members[LOG_SHAPE], SHAPE_WANDER * math.sqrt(log_age_step), stream)
-    evolve(members[LOG_HAZARD], HAZARD_WANDER * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_SHAPE], wander * SHAPE_WANDER * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_HAZARD], wander * HAZARD_WANDER * math.sqrt(log_age_step), stream)
     for index in range(members.shape[1]):
         log_shape = min(max(members[LOG_SHAPE, index], LEAST_LOG_SHAPE), MOST_LOG_SHAPE)
         log_hazard = members[LOG_HAZARD, index] + math.exp(log_shape) * log_age_step

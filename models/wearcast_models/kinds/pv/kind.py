@@ -31,6 +31,8 @@ from wearcast_models.settings import DAY_S, YEAR_S
 # A curve says nothing of times far beyond those on which it was seen.
 _HORIZON_IN_AGES = 10
 _HORIZON_S = 50 * YEAR_S
+_BOUND_LEVEL = 0.051
+_CLEAR_SHARE_OF_THRESHOLD = 0.1
 _LOW_DAYS_FOR_A_FAULT = 7
 _DEGRADING_SHARE_OF_THRESHOLD = 0.25
 
@@ -144,6 +146,8 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
                 "members": track.members[: corrosion.LAB_VARIABLES].copy(),
                 "weights": weights,
                 "ages": np.array([track.age, state.age]),
+                "wanders": track.wanders.copy(),
+                "is_ageing": np.array([float(self._is_seen_ageing(state))]),
             }
         return estimate
 
@@ -152,19 +156,26 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
         times, weights = predictor.failure_times(
             belief["members"],
             belief["weights"],
+            belief["wanders"],
             read_at,
             self.settings.threshold,
             generator(stream),
         )
         seen = max(age, self.model.median_life) if self.model else age
         horizon = min(_HORIZON_IN_AGES * seen, _HORIZON_S)
-        return RulDistribution.from_samples(times - (age - read_at), horizon, weights)
+        times -= age - read_at
+        if not belief["is_ageing"][0]:
+            # The readings give a lower bound on life and no more, so the horizon ends just past it.
+            bound = np.quantile(times, _BOUND_LEVEL, weights=weights, method="inverted_cdf")
+            # It must still reach as far as `rul_low` looks.
+            horizon = min(horizon, max(float(bound), self.settings.rul_window or 0.1 * age))
+        return RulDistribution.from_samples(times, horizon, weights)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
         read_at, age = belief["ages"].tolist()
         steps = np.log((age + ahead) / read_at)
-        members, weights = belief["members"], belief["weights"]
-        return predictor.loss_quantiles(members, weights, steps, FAN_LEVELS, generator(stream))
+        ensemble = belief["members"], belief["weights"], belief["wanders"]
+        return predictor.loss_quantiles(*ensemble, steps, FAN_LEVELS, generator(stream))
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: PvSettings) -> PvModel:
@@ -173,6 +184,12 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
         return simulate_fleet(count, seed)
+
+    def _is_seen_ageing(self, state: ModuleState) -> bool:
+        """Whether readings support a date, or a model does that the module has not outlived."""
+        if state.tracker.has_trend or (self.model and state.age < self.model.median_life):
+            return True
+        return state.loss - 2 * state.loss_std > _CLEAR_SHARE_OF_THRESHOLD * self.settings.threshold
 
     def _judge(self, state: ModuleState) -> None:
         track, threshold = state.tracker, self.settings.threshold

@@ -11,7 +11,12 @@ _MOST_LOG_AGE_STEP = 8.0
 
 
 def failure_times(
-    members: Floats, weights: Floats, age: float, threshold: float, random: np.random.Generator
+    members: Floats,
+    weights: Floats,
+    wanders: Floats,
+    age: float,
+    threshold: float,
+    random: np.random.Generator,
 ) -> tuple[Floats, Floats]:
     """Times ahead and their weights, from the members that have not failed yet."""
     members, weights = _repeated(members, weights)
@@ -21,7 +26,7 @@ def failure_times(
         weights = np.where(climb > 0, weights, 0.0)
     climb = np.maximum(climb, 0)
     steady = np.minimum(climb / np.exp(members[LOG_SHAPE]), _MOST_LOG_AGE_STEP)
-    shapes, scatter = _wander(members, steady, random)
+    shapes, scatter = _wander(members, steady, wanders, random)
     # The first passage of a drifting random walk is close to log-normal, and never negative.
     relative = np.clip(scatter / np.maximum(climb, 1e-3), -3, 3)
     log_age_steps = np.minimum(climb * np.exp(relative) / shapes, _MOST_LOG_AGE_STEP)
@@ -31,6 +36,7 @@ def failure_times(
 def loss_quantiles(
     members: Floats,
     weights: Floats,
+    wanders: Floats,
     log_age_steps: Floats,
     levels: tuple[float, ...],
     random: np.random.Generator,
@@ -38,7 +44,7 @@ def loss_quantiles(
     """A row per level and a column per step ahead."""
     members, weights = _repeated(members, weights)
     steps = log_age_steps[:, None]
-    shapes, scatter = _wander(members, steps, random)
+    shapes, scatter = _wander(members, steps, wanders, random)
     hazards = np.exp(np.minimum(members[LOG_HAZARD] + shapes * steps + scatter, 5))
     losses = -np.expm1(-members[OFFSET] - hazards)
     return np.quantile(losses, levels, axis=1, weights=weights, method="inverted_cdf")
@@ -50,10 +56,11 @@ def _repeated(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def _wander(
-    members: Floats, log_age_steps: Floats, random: np.random.Generator
+    members: Floats, log_age_steps: Floats, wanders: Floats, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """The mean shape over the steps, and what the walk of log H adds by their end."""
     normals = random.standard_normal((2, members.shape[1]))
+    normals *= wanders[random.integers(wanders.size, size=members.shape[1])]
     # A random walk's mean over a span has a third of the variance of its end.
     drift = corrosion.SHAPE_WANDER * np.sqrt(log_age_steps / 3) * normals[0]
     limits = corrosion.LEAST_LOG_SHAPE, corrosion.MOST_LOG_SHAPE

@@ -37,13 +37,11 @@ def draw_members(
     bins: Floats,
     noise: float,
     model: PvModel | None,
-    count: int,
-    random: np.random.Generator,
+    normals: Floats,
 ) -> tuple[Floats, float]:
     """Members at the first bin's age, and the log evidence of any reading at age zero."""
     is_field = start.source == FIELD
-    size = corrosion.FIELD_VARIABLES if is_field else corrosion.LAB_VARIABLES
-    members = _whitened(random.standard_normal((size, count)))
+    members = normals.copy()
     offset, offset_std, log_evidence = _offset(start, noise)
     if model:
         shape, shape_std = model.median_shape, model.log_shape_std
@@ -94,7 +92,8 @@ def _offset(start: Start, noise: float) -> tuple[float, float, float]:
     return -math.log(max(1 - start.loss, 0.01)), math.hypot(SETTLING_STD, error), log_evidence
 
 
-def _whitened(normals: Floats) -> Floats:
+def whitened_normals(size: int, count: int, random: np.random.Generator) -> Floats:
     """With exactly zero mean and unit covariance, which a small sample only has by luck."""
+    normals = random.standard_normal((size, count))
     normals -= normals.mean(axis=1, keepdims=True)
     return np.ascontiguousarray(np.linalg.solve(np.linalg.cholesky(np.cov(normals)), normals))

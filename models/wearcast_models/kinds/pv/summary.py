@@ -34,3 +34,12 @@ def add_reading(
         for column in range(SINE + 1):
             bins[row, column] = bins[row + 1, column]
     return used
+
+
+def trend_sigmas(bins: Floats, noise: float) -> float:
+    """By how many standard errors a straight line through the losses rises."""
+    if len(bins) < 2:
+        return 0.0
+    counts = bins[:, COUNT]
+    ages = bins[:, AGE] - counts @ bins[:, AGE] / counts.sum()
+    return float((counts * ages) @ bins[:, LOSS]) / (noise * math.sqrt(counts @ ages**2))

@@ -1,0 +1,121 @@
+"""Filters a module's summarised record under candidate noises, and pools the members.
+
+A filter that took its first readings under the wrong noise, or from a prior far off the mark,
+never recovers; and neither is known beforehand. So the record is filtered again for each
+candidate size of the sensor's noise and of the curve's wander, and the members are drawn from
+those runs in proportion to their evidence.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wearcast_models.arrays import Floats
+from wearcast_models.filters.weights import systematic_sample
+from wearcast_models.kinds.pv import corrosion, prior, summary
+from wearcast_models.kinds.pv.performance import FIELD
+from wearcast_models.kinds.pv.settings import PvModel, PvSettings
+from wearcast_models.kinds.pv.update import update
+from wearcast_models.randomness import Stream, generator
+
+# The noise of one reading. A field day's counts the weeks for which soiling and weather repeat
+# its error, so it is several times the scatter from one day to the next.
+_LAB_NOISES = (0.001, 0.002, 0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.3)
+_FIELD_NOISES = (0.04, 0.07, 0.12, 0.2)
+_USUAL_LAB_NOISE, _USUAL_FIELD_NOISE, _LOG_NOISE_STD = 0.006, 0.07, 1.3
+FIELD_SCATTER = 0.03
+_FIELD_DAYS_ALIKE = 30.0
+
+# From a module that keeps to its curve, to one with plateaus and knees.
+_WANDERS = (0.25, 1.0, 2.0)
+_WANDER_CHANCES = (0.45, 0.45, 0.1)
+# A model's spread already holds some of the past wander, and the field is gentler than a chamber.
+_MODEL_WANDER_CHANCES = (0.6, 0.35, 0.05)
+_FIELD_WANDER_CHANCES = (0.8, 0.18, 0.02)
+_WANDER_DRAWS = 25
+# The prior speaks of the present curve. Wander from the first days on would only blur it.
+_EARLY_SHARE = 0.2
+# A noise whose log evidence is this far behind the best is tried with no other wander.
+_HOPELESS = 6.0
+
+
+class Record(NamedTuple):
+    start: prior.Start
+    bins: Floats
+    age: float
+    # The sum of squares within sets of replicates, and its degrees of freedom.
+    replicate_squares: float
+    replicate_freedom: int
+
+
+class _Run(NamedTuple):
+    noise: float
+    wander: float
+    score: float
+    members: Floats
+    log_weights: Floats
+
+
+def refilter(
+    record: Record, settings: PvSettings, model: PvModel | None, stream: Stream
+) -> tuple[Floats, Floats, float]:
+    """Equally weighted members, draws of the wander in rising order, and the noise."""
+    is_field = record.start.source == FIELD
+    size = corrosion.FIELD_VARIABLES if is_field else corrosion.LAB_VARIABLES
+    normals = prior.whitened_normals(size, settings.members, generator(stream))
+    # All runs share their random numbers, so that luck does not decide between them.
+    shared = generator(stream).integers(2**63, size=2, dtype=np.uint64)
+
+    def run(noise: float, wander: float) -> _Run:
+        return _run(record, noise, wander, normals, settings.filter, model, shared.copy())
+
+    steady, usual, erratic = _WANDERS
+    runs = [run(noise, usual) for noise in (_FIELD_NOISES if is_field else _LAB_NOISES)]
+    best = max(each.score for each in runs)
+    hopeful = [each for each in runs if each.score > best - _HOPELESS]
+    runs = [run(each.noise, steady) for each in hopeful] + hopeful
+    runs += [run(each.noise, erratic) for each in hopeful]
+    lab_chances = _MODEL_WANDER_CHANCES if model else _WANDER_CHANCES
+    chances = _FIELD_WANDER_CHANCES if is_field else lab_chances
+    scores = np.array([each.score for each in runs])
+    shares = np.exp(scores - scores.max()) * np.repeat(chances, len(hopeful))
+    shares /= shares.sum()
+    weights = (shares[:, None] * np.exp([each.log_weights for each in runs])).ravel()
+    picks = systematic_sample(weights, settings.members, stream)
+    members = np.ascontiguousarray(np.hstack([each.members for each in runs])[:, picks])
+    wanders = np.array([each.wander for each in runs])
+    noise = math.sqrt(float(shares @ np.square([each.noise for each in runs])))
+    return members, wanders[systematic_sample(shares, _WANDER_DRAWS, stream)], noise
+
+
+def _run(
+    record: Record,
+    noise: float,
+    wander: float,
+    normals: Floats,
+    filter_name: str,
+    model: PvModel | None,
+    stream: Stream,
+) -> _Run:
+    is_field = record.start.source == FIELD
+    members, score = prior.draw_members(record.start, record.bins, noise, model, normals)
+    log_weights = np.full(members.shape[1], -math.log(members.shape[1]))
+    last_age = float(record.bins[0, summary.AGE])
+    for count, age, loss, cosine, sine in record.bins.tolist():
+        is_early = age < _EARLY_SHARE * record.age
+        corrosion.advance(members, math.log(age / last_age), 0.0 if is_early else wander, stream)
+        bin_noise = scatter = noise / math.sqrt(count)
+        if is_field:
+            scatter = max(noise / math.sqrt(max(count, _FIELD_DAYS_ALIKE)), FIELD_SCATTER / 2)
+        reading = (loss, bin_noise, scatter, (cosine, sine))
+        score += update(filter_name, members, log_weights, reading, stream)
+        last_age = age
+    corrosion.advance(members, math.log(record.age / last_age), wander, stream)
+    usual = _USUAL_FIELD_NOISE if is_field else _USUAL_LAB_NOISE
+    score -= 0.5 * (math.log(noise / usual) / _LOG_NOISE_STD) ** 2
+    # Replicates that agree exactly only show how they were rounded.
+    if record.replicate_squares:
+        score -= record.replicate_freedom * math.log(noise)
+        score -= 0.5 * record.replicate_squares / noise**2
+    return _Run(noise, wander, score, members, log_weights)
