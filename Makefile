@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint kafka
+.PHONY: demo test test-slow lint docs kafka
 
 demo: .venv/.product
 	$(BIN)/wearcast demo
@@ -16,6 +16,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.product
+	$(BIN)/python tools/reference.py
 
 kafka: .venv/.product
 	$(BIN)/python deploy/local_kafka.py

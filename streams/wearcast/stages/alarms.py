@@ -1,15 +1,16 @@
 """The alarm rules. Each says what changes, given the alarms that are open."""
 
 from collections.abc import Collection
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from wearcast.monitor import Monitor
+from wearcast.record_types import AlarmState, Rule, Severity
 from wearcast.records import describe_duration
 from wearcast.stages.messages import Notice, Snapshot
 from wearcast_models.kind import Estimate
 from wearcast_models.prediction.distribution import RulDistribution
 
-SEVERITIES = {
+SEVERITIES: dict[Rule, Severity] = {
     "fault_detected": "warning",
     "rul_low": "critical",
     "failed": "critical",
@@ -21,14 +22,14 @@ _DEFAULT_WINDOW_SHARE_OF_AGE = 0.1
 
 
 class Change(NamedTuple):
-    rule: str
-    severity: str
-    state: Literal["firing", "resolved"]
+    rule: Rule
+    severity: Severity
+    state: AlarmState
     message: str
 
 
 def judge_estimate(
-    monitor: Monitor, estimate: Estimate, open_rules: Collection[str]
+    monitor: Monitor, estimate: Estimate, open_rules: Collection[Rule]
 ) -> list[Change]:
     """`fault_detected` and `failed`, whose hysteresis is the kind's."""
     changes = []
@@ -70,7 +71,7 @@ def judge_rul(
     return 0, [_fire("rul_low", f"{message} Life left: {median} (90% interval {low} to {high}).")]
 
 
-def judge_notice(notice: Notice, open_rules: Collection[str]) -> list[Change]:
+def judge_notice(notice: Notice, open_rules: Collection[Rule]) -> list[Change]:
     match notice.name:
         case "replaced" | "retired":
             return [_resolve(rule, f"The asset was {notice.name}.") for rule in open_rules]
@@ -82,11 +83,11 @@ def judge_notice(notice: Notice, open_rules: Collection[str]) -> list[Change]:
             return [_resolve("sensor", notice.message)] if "sensor" in open_rules else []
 
 
-def _fire(rule: str, message: str) -> Change:
+def _fire(rule: Rule, message: str) -> Change:
     return Change(rule, SEVERITIES[rule], "firing", message)
 
 
-def _resolve(rule: str, message: str) -> Change:
+def _resolve(rule: Rule, message: str) -> Change:
     return Change(rule, SEVERITIES[rule], "resolved", message)
 
 

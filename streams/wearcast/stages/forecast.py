@@ -1,11 +1,13 @@
 """The third stage: predicts remaining useful life, and sends the alarms that change."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 
 from wearcast.monitor import Monitor
+from wearcast.record_types import Outlook, Rule
 from wearcast.records import Channel, Record, format_time, make_record
 from wearcast.stages import alarms
 from wearcast.stages.messages import ForecastInput, Notice, Snapshot, set_aside_notice
@@ -17,7 +19,7 @@ class ForecastState(msgspec.Struct):
     stream: Stream
     # The JSON of the last forecast, and of the record that fired each open alarm, by rule.
     latest: bytes | None = None
-    open_alarms: dict[str, bytes] = {}
+    open_alarms: dict[Rule, bytes] = {}
     # Forecasts in a row for which `rul_low` could have resolved.
     calm_forecasts: int = 0
     # The time of the last record, and how many were sent with that time.
@@ -93,18 +95,18 @@ def _record(
     state: ForecastState,
     cause: ForecastInput,
     channel: Channel,
-    content: dict[str, Any],
+    content: Mapping[str, Any],
 ) -> Record:
     state.repeat = state.repeat + 1 if cause.time == state.last_time else 0
     state.last_time = cause.time
     time = format_time(cause.time, cause.stamped, monitor.settings.time_unit)
     head = {"asset": asset, "monitor": monitor.name, "kind": monitor.kind_name, "time": time}
-    return make_record(channel, head | content, state.repeat)
+    return make_record(channel, {**head, **content}, state.repeat)
 
 
-def _describe(monitor: Monitor, snapshot: Snapshot, rul: RulDistribution | None) -> dict[str, Any]:
+def _describe(monitor: Monitor, snapshot: Snapshot, rul: RulDistribution | None) -> Outlook:
     kind, estimate = monitor.kind, snapshot.estimate
-    content: dict[str, Any] = {
+    outlook: Outlook = {
         "status": estimate.status,
         "health": {
             "name": kind.health.name,
@@ -124,27 +126,27 @@ def _describe(monitor: Monitor, snapshot: Snapshot, rul: RulDistribution | None)
         "pmf": None,
     }
     if rul is None:
-        return content
+        return outlook
     ticks_per_unit = monitor.ticks_per_unit(snapshot.stamped)
-    summary = {
-        "mean": rul.mean,
-        "std": rul.std,
-        "p05": rul.quantile(0.05),
-        "p50": rul.quantile(0.5),
-        "p95": rul.quantile(0.95),
-        "safe": rul.safe_horizon(monitor.settings.confidence),
+
+    def in_unit(ticks: float | None) -> float | None:
+        return 0.0 if estimate.status == "failed" else _rounded(ticks and ticks / ticks_per_unit)
+
+    outlook["rul"] = {
+        "unit": monitor.time_unit(snapshot.stamped),
+        "mean": in_unit(rul.mean),
+        "std": in_unit(rul.std),
+        "p05": in_unit(rul.quantile(0.05)),
+        "p50": in_unit(rul.quantile(0.5)),
+        "p95": in_unit(rul.quantile(0.95)),
+        "safe": in_unit(rul.safe_horizon(monitor.settings.confidence)),
     }
-    has_failed = estimate.status == "failed"
-    content["rul"] = {"unit": monitor.time_unit(snapshot.stamped)} | {
-        name: 0.0 if has_failed else _rounded(ticks and ticks / ticks_per_unit)
-        for name, ticks in summary.items()
-    }
-    content["pmf"] = {
-        "edges": [_rounded(edge) for edge in (rul.edges / ticks_per_unit).tolist()],
+    outlook["pmf"] = {
+        "edges": [float(f"{edge:.7g}") for edge in (rul.edges / ticks_per_unit).tolist()],
         "mass": rul.mass.round(12).tolist(),
         "beyond_horizon": round(rul.beyond_horizon, 12),
     }
-    return content
+    return outlook
 
 
 def _rounded(value: float | None) -> float | None:

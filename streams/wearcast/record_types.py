@@ -1,0 +1,107 @@
+"""The fields of each record. The JSON Schemas in docs/schemas are generated from these."""
+
+from typing import Annotated, Literal, TypedDict
+
+from msgspec import Meta
+
+from wearcast_models.kind import Status
+
+Rule = Literal["fault_detected", "rul_low", "failed", "sensor"]
+Severity = Literal["warning", "critical"]
+AlarmState = Literal["firing", "resolved"]
+
+_Duration = Annotated[float, Meta(ge=0)]
+_Probability = Annotated[float, Meta(ge=0, le=1)]
+
+
+class _Identified(TypedDict):
+    schema: Literal[1]
+    id: Annotated[str, Meta(description="The same for a record that is sent again.")]
+
+
+class _OfAsset(_Identified):
+    asset: str
+    monitor: str
+    kind: str
+    time: Annotated[str | float, Meta(description="ISO 8601 in UTC, or the input's number.")]
+
+
+class Health(TypedDict):
+    """The health indicator. Its value is null while the asset is learning."""
+
+    name: str
+    value: float | None
+    std: float | None
+    unit: str
+    fault_level: float | None
+    failure_level: float | None
+
+
+class Signal(TypedDict):
+    """The main input, as measured and as the model expects it."""
+
+    name: str
+    measured: float | None
+    expected: float | None
+    unit: str
+
+
+class Rul(TypedDict):
+    """Remaining useful life from `time`. A null lies beyond the horizon."""
+
+    unit: str
+    mean: _Duration | None
+    std: _Duration | None
+    p05: _Duration | None
+    p50: _Duration | None
+    p95: _Duration | None
+    safe: _Duration | None
+
+
+class Pmf(TypedDict):
+    """`mass[i]` lies between `edges[i]` and `edges[i + 1]`. With `beyond_horizon` it sums to 1."""
+
+    edges: list[_Duration]
+    mass: list[_Probability]
+    beyond_horizon: _Probability
+
+
+class Outlook(TypedDict):
+    status: Status
+    health: Health
+    signal: Signal
+    rul: Rul | None
+    pmf: Pmf | None
+
+
+class Forecast(_OfAsset, Outlook):
+    """An asset's condition, and its remaining useful life where there is one to predict."""
+
+
+class Alarm(_OfAsset):
+    """Sent when an alarm fires or resolves."""
+
+    rule: Rule
+    severity: Severity
+    state: AlarmState
+    message: str
+
+
+class Source(TypedDict, total=False):
+    """A file and a line, or a partition and an offset."""
+
+    file: str
+    line: int
+    partition: int
+    offset: int
+
+
+class Rejected(_Identified):
+    """Input that was not used, or not all of it."""
+
+    asset: str | None
+    monitor: str | None
+    code: Annotated[str, Meta(description="A word for programs. Releases may add more.")]
+    reason: str
+    source: Source
+    input: str
