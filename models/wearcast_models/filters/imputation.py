@@ -67,7 +67,7 @@ def predict_steps(
         move(context, particles, duration / steps, stream)
 
 
-@kernel
+@inlined
 def _multiply(particles: Floats, weights: Floats, copies: int) -> tuple[Floats, Floats]:
     pool = np.empty((particles.shape[0], weights.size * copies))
     pool_weights = np.empty(weights.size * copies)
@@ -102,7 +102,7 @@ def reduce_pool(
     match_moments(particles, weights, mean, root)
 
 
-@kernel
+@inlined
 def _sort_nearly_sorted(values: Floats) -> Ints:
     """The sorting order, by insertion: all but the first pool of a gap come almost in order."""
     order = np.empty(values.size, np.int64)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.compiled import kernel, vector_kernel
+from wearcast_models.compiled import inlined, kernel, vector_kernel
 
 # A variable that the others explain to within this share of its variance adds no direction.
 _LEAST_OWN_SHARE = 1e-10
@@ -52,7 +52,7 @@ def covariance_root(covariance: Floats, mean: Floats) -> Floats:
     return root
 
 
-@kernel
+@inlined
 def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean, and the `covariance_root`."""
     mean, covariance = mean_and_covariance(points, weights)

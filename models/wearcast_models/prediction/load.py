@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32, Ints
-from wearcast_models.compiled import helper, kernel
+from wearcast_models.compiled import helper, inlined, kernel
 
 MEAN, PEAK = range(2)
 # The cursor: whole blocks, their length, and the time that the block after them covers so far.
@@ -69,7 +69,7 @@ def record_load(
                 _make_room(blocks, cursor, memory)
 
 
-@kernel
+@inlined
 def _make_room(blocks: Floats32, cursor: Floats, memory: float) -> None:
     total = 0.0
     for index in range(_MOST_BLOCKS):
@@ -86,7 +86,7 @@ def _make_room(blocks: Floats32, cursor: Floats, memory: float) -> None:
     cursor[_COUNT], cursor[_LENGTH] = _MOST_BLOCKS // 2, 2 * cursor[_LENGTH]
 
 
-@kernel
+@helper
 def forget_latest(cursor: Floats, duration: float) -> None:
     """Drop every block that reaches into the last `duration`, which proved to be no load."""
     kept = math.floor((history_span(cursor) - duration) / cursor[_LENGTH])
@@ -150,7 +150,7 @@ def learn_chain(
     return states, transition, transition[latest].copy(), merged * cursor[_LENGTH]
 
 
-@kernel
+@inlined
 def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
     points = np.zeros((2, count // merged))
     for point in range(points.shape[1]):
@@ -162,7 +162,7 @@ def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
     return points
 
 
-@helper
+@inlined
 def _distance(centres: Floats, centre: int, mean: float, peak: float) -> float:
     return float((centres[MEAN, centre] - mean) ** 2 + (centres[PEAK, centre] - peak) ** 2)
 
@@ -177,7 +177,7 @@ def _nearest(centres: Floats, size: int, mean: float, peak: float) -> int:
     return nearest
 
 
-@kernel
+@inlined
 def _cluster(points: Floats, most: int) -> tuple[Floats, Ints]:
     """k-means from the points that lie farthest apart, so that a rare peak keeps its own state."""
     count = points.shape[1]
@@ -201,7 +201,7 @@ def _cluster(points: Floats, most: int) -> tuple[Floats, Ints]:
     return centres, labels
 
 
-@kernel
+@inlined
 def _centres_of(points: Floats, labels: Ints, size: int) -> Floats:
     """Each cluster's mean. Empty clusters are dropped, and `labels` renumbered to match."""
     members, numbers, used = np.zeros(size), np.empty(size, np.int64), 0

@@ -77,7 +77,7 @@ def simulate_failures(
     return times, failing_shares
 
 
-@kernel
+@inlined
 def _alias_tables(transition: Floats, start: Floats) -> tuple[Ints, Ints]:
     """Walker's tables, which draw a next state in constant time. The last row is for `start`."""
     size = start.size

@@ -60,6 +60,11 @@ class Cell(NamedTuple):
     # The charge at which a discharge ends, for each of evenly spaced stresses. A stress is the
     # steady current that would pull the model's own cell down as far as the real load does.
     limits: Floats
+    stresses_a: Floats
+
+    def end_of_discharge(self, stress_a: Floats) -> Floats:
+        """The charge at which each stress ends a discharge."""
+        return np.interp(stress_a, self.stresses_a, self.limits)
 
 
 def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
@@ -90,7 +95,7 @@ def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
     constants["least_stress_a"] = least
     constants["limit_steps_per_a"] = _LIMIT_STEPS / (stresses[-1] - least)
     limits = np.maximum(np.interp(stresses, bearable, charges), constants["end_charge"])
-    return Cell(constants, np.column_stack((open_circuit, *resistances, total)), limits)
+    return Cell(constants, np.column_stack((open_circuit, *resistances, total)), limits, stresses)
 
 
 @helper
@@ -116,8 +121,8 @@ def read(curves: Floats, row: np.uint64, share: float, column: int) -> float:
 
 
 @helper
-def end_of_discharge(constants: Record, limits: Floats, stress_a: float) -> float:
-    """The charge at which this stress ends a discharge."""
+def look_up_end(constants: Record, limits: Floats, stress_a: float) -> float:
+    """`Cell.end_of_discharge` for compiled code."""
     position = (stress_a - constants.least_stress_a) * constants.limit_steps_per_a
     row, share = _split(position, _LIMIT_STEPS)
     low: float = limits[row]

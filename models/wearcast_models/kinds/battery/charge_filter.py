@@ -11,27 +11,24 @@ from typing import TypeAlias
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.compiled import helper, kernel, vector_kernel
+from wearcast_models.compiled import helper, inlined, kernel, vector_kernel
 from wearcast_models.filters.imputation import impute, predict_steps
 from wearcast_models.filters.particle import (
     adapt_evolution,
     evolve,
-    resample_smoothly,
     update_particles,
 )
-from wearcast_models.filters.weights import normalise
 from wearcast_models.kinds.battery.cell import (
     HIGHEST_CHARGE,
     LOWEST_CHARGE,
     OPEN_CIRCUIT,
-    TOTAL_RESISTANCE,
     Record,
     locate,
     read,
 )
 from wearcast_models.kinds.battery.model import BRANCHES
 from wearcast_models.kinds.battery.state import BIAS, CHARGE, DRAIN, RESISTANCE
-from wearcast_models.randomness import Stream, fill_normal
+from wearcast_models.randomness import Stream
 from wearcast_models.settings import HOUR_S
 
 # Random walks over one whole discharge, before the outer loop's gain.
@@ -46,10 +43,8 @@ _DROP_ERROR, _ERROR_S = 0.1, 10.0
 _FEEDBACK_CHARGE, _FEEDBACK_S, _FASTEST_FEEDBACK = 0.01, 600.0, 0.3
 # In standard deviations: a reading counts for less beyond the first, and is wild beyond the second.
 _DOUBTED, _WILD = 3.0, 8.0
-_CANDIDATES_PER_PARTICLE = 20
-_FULLEST_START = 1.03
 _LEAST_RESISTANCE, _MOST_RESISTANCE = 0.05, 20.0
-_LEAST_DRAIN, _MOST_DRAIN = 0.5, 3.0
+_LEAST_DRAIN, _AGEING_THROUGHPUT = 0.3, 0.02
 
 # Constants, curves and shared numbers; then the step's length, the change of the current over it,
 # and the voltage at its end.
@@ -57,7 +52,7 @@ Reading: TypeAlias = tuple[Record, Floats, Record, float, float, float]
 
 
 @vector_kernel
-def _predict_voltages(reading: Reading, particles: Floats, voltages: Floats) -> None:
+def predict_voltages(reading: Reading, particles: Floats, voltages: Floats) -> None:
     """Each particle's voltage, without its bias."""
     constants, curves, shared = reading[0], reading[1], reading[2]
     factor, reference = shared.temperature_factor, constants.reference_current_a
@@ -73,7 +68,7 @@ def _predict_voltages(reading: Reading, particles: Floats, voltages: Floats) -> 
 
 
 @kernel
-def _noise_variance(reading: Reading) -> float:
+def noise_variance(reading: Reading) -> float:
     """Of the error that does not last. Loggers seldom sample voltage and current at one instant."""
     constants, curves, shared, _, change_a, _ = reading
     row, _ = locate(shared.mean_charge)
@@ -99,10 +94,12 @@ def _move(reading: Reading, particles: Floats, voltages: Floats, stream: Stream)
     variance = (CHARGE_WALK * walk) ** 2 + _IDLE_WALK**2 * step_s / HOUR_S + miscount**2 / 12
     evolve(particles[CHARGE], math.sqrt(variance), stream)
     evolve(particles[RESISTANCE], RESISTANCE_WALK * walk, stream)
+    _age_capacity(reading, particles, stream)
     drawn = shared.currents[0] * step_s / constants.capacity
     counts_energy, kept = constants.counts_energy > 0, _bias_kept(reading)
     for index in range(voltages.size):
-        used = drawn * particles[DRAIN, index] * (voltages[index] if counts_energy else 1.0)
+        drain = particles[DRAIN, index] = max(particles[DRAIN, index], _LEAST_DRAIN)
+        used = drawn * drain * (voltages[index] if counts_energy else 1.0)
         charge = particles[CHARGE, index] - used
         particles[CHARGE, index] = min(max(charge, LOWEST_CHARGE), HIGHEST_CHARGE)
         resistance = particles[RESISTANCE, index]
@@ -129,10 +126,12 @@ def _advance(
     constants, _, shared, step_s, _, voltage = reading
     # A wild voltage must not enter the count of energy.
     counted = min(max(voltage, 0.5 * constants.nominal_v), 1.5 * constants.nominal_v)
-    voltages = np.full(weights.size, counted)
+    voltages = np.empty(weights.size)
+    for index in range(weights.size):
+        voltages[index] = counted
     _move(reading, particles, voltages, stream)
     _age_bias(reading)
-    _predict_voltages(reading, particles, voltages)
+    predict_voltages(reading, particles, voltages)
     error = squares = bias = 0.0
     for index in range(weights.size):
         own_error = voltage - voltages[index] - particles[BIAS, index]
@@ -140,7 +139,7 @@ def _advance(
         squares += weights[index] * own_error * own_error
         bias += weights[index] * particles[BIAS, index]
     shared.expected_v = voltage - error
-    noise, spread = _noise_variance(reading), max(squares - error**2, 0.0)
+    noise, spread = noise_variance(reading), max(squares - error**2, 0.0)
     surprise = error**2 / (noise + spread + constants.bias_v**2)
     if surprise > _WILD**2:
         shared.wild_voltages += 1
@@ -159,7 +158,7 @@ def _advance(
         particles[BIAS, index] += gain * own_error
 
 
-@kernel
+@inlined
 def apply_voltage(
     reading: Reading, particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
 ) -> None:
@@ -167,23 +166,25 @@ def apply_voltage(
     update_particles(_advance, (reading, weights), particles, log_weights, weights, below, stream)
 
 
-@kernel
-def age_capacity(particles: Floats, discharges: float, stream: Stream) -> None:
+@inlined
+def _age_capacity(reading: Reading, particles: Floats, stream: Stream) -> None:
     """The capacity's random walk, which is too slow to be worth a draw at every reading."""
-    evolve(particles[DRAIN], _DRAIN_WALK * math.sqrt(discharges), stream)
-    for index in range(particles.shape[1]):
-        particles[DRAIN, index] = min(max(particles[DRAIN, index], _LEAST_DRAIN), _MOST_DRAIN)
+    shared = reading[2]
+    shared.unaged_throughput += _throughput(reading)
+    if shared.unaged_throughput > _AGEING_THROUGHPUT:
+        evolve(particles[DRAIN], _DRAIN_WALK * math.sqrt(shared.unaged_throughput), stream)
+        shared.unaged_throughput = 0.0
 
 
 @kernel
 def _draw_voltages(reading: Reading, particles: Floats, voltages: Floats, stream: Stream) -> None:
-    _predict_voltages(reading, particles, voltages)
+    predict_voltages(reading, particles, voltages)
     for index in range(voltages.size):
         voltages[index] += particles[BIAS, index]
-    evolve(voltages, math.sqrt(_noise_variance(reading) + reading[2].bias_variance), stream)
+    evolve(voltages, math.sqrt(noise_variance(reading) + reading[2].bias_variance), stream)
 
 
-@kernel
+@inlined
 def impute_voltage(
     reading: Reading, particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
 ) -> None:
@@ -196,7 +197,7 @@ def impute_voltage(
 def _move_unseen(reading: Reading, particles: Floats, step_s: float, stream: Stream) -> None:
     part = (reading[0], reading[1], reading[2], step_s, reading[4], reading[5])
     voltages = np.empty(particles.shape[1])
-    _predict_voltages(part, particles, voltages)
+    predict_voltages(part, particles, voltages)
     _move(part, particles, voltages, stream)
     _age_bias(part)
 
@@ -205,45 +206,3 @@ def _move_unseen(reading: Reading, particles: Floats, step_s: float, stream: Str
 def predict_unseen(reading: Reading, particles: Floats, stream: Stream) -> None:
     usual_step_s = max(reading[2].usual_step_s, 1.0)
     predict_steps(_move_unseen, reading, particles, reading[3], usual_step_s, stream)
-
-
-@kernel
-def seed(
-    reading: Reading, particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
-) -> None:
-    """Start from one voltage: weigh many candidates at every charge, and keep the likely ones."""
-    constants, curves, shared, _, _, voltage = reading
-    count = weights.size * _CANDIDATES_PER_PARTICLE
-    candidates = np.zeros((particles.shape[0], count))
-    for variable in (RESISTANCE, DRAIN):
-        fill_normal(stream, candidates[variable])
-        spread = constants.capacity_spread if variable == DRAIN else constants.resistance_spread
-        for index in range(count):
-            candidates[variable, index] = math.exp(spread * candidates[variable, index])
-    for index in range(count):
-        candidates[CHARGE, index] = _FULLEST_START * (index + 0.5) / count
-    voltages, log_chances, chances = np.empty(count), np.empty(count), np.empty(count)
-    _predict_voltages(reading, candidates, voltages)
-    shared.mean_charge = 0.5
-    # How far the cell had relaxed before this reading is unknown.
-    row, _ = locate(shared.mean_charge)
-    unrelaxed = (curves[row, TOTAL_RESISTANCE] - curves[row, 1]) * shared.currents[0]
-    variance = constants.bias_v**2 + _noise_variance(reading) + (0.7 * unrelaxed) ** 2
-    # A voltage that no charge explains would leave a single candidate.
-    least_miss = math.inf
-    for index in range(count):
-        least_miss = min(least_miss, abs(voltage - voltages[index]))
-    variance += least_miss**2
-    for index in range(count):
-        log_chances[index] = -0.5 * (voltage - voltages[index]) ** 2 / variance
-        candidates[BIAS, index] = (voltage - voltages[index]) * constants.bias_v**2 / variance
-    normalise(log_chances, chances)
-    resample_smoothly(candidates, log_chances, chances, stream)
-    for index in range(weights.size):
-        weights[index], log_weights[index] = 1 / weights.size, -math.log(weights.size)
-        chosen = index * _CANDIDATES_PER_PARTICLE + _CANDIDATES_PER_PARTICLE // 2
-        for variable in range(particles.shape[0]):
-            particles[variable, index] = candidates[variable, chosen]
-    shared.bias_variance = constants.bias_v**2 * (1 - constants.bias_v**2 / variance)
-    shared.seeded_at = shared.wild_since = shared.time
-    shared.expected_v, shared.evolution_gain = math.nan, 1.0

@@ -15,7 +15,7 @@ from wearcast_models.kinds.battery.settings import BatterySettings
 
 # A fit's own errors flatter it, so these are added for other cells and other loads.
 _OTHER_BIAS_SHARE = 0.003
-_OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_END = 0.03, 0.2, 0.015
+_OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_END = 0.03, 0.2, 0.02
 _LEAST_NOISE_SHARE = 0.0005
 _UNKNOWN_RESISTANCE_SPREAD = 0.6
 
@@ -57,7 +57,7 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
         resistance_spread=math.hypot(
             resistance_spread, _UNKNOWN_RESISTANCE_SPREAD if is_steady else _OTHER_RESISTANCE
         ),
-        end_spread=_OTHER_END * (2 if is_steady else 1),
+        end_spread=_OTHER_END * (1.5 if is_steady else 1),
     )
 
 

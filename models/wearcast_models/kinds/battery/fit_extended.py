@@ -17,7 +17,7 @@ from wearcast_models.settings import HOUR_S
 
 _KNOTS = np.array([0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.13, 0.16, *np.arange(4, 21) / 20])
 _OUTPUT_KNOTS = np.unique(
-    np.concatenate(([LOWEST_CHARGE, HIGHEST_CHARGE], _KNOTS, np.arange(-4, 40) / 200)).round(6)
+    np.concatenate(([LOWEST_CHARGE, HIGHEST_CHARGE], _KNOTS, np.arange(-20, 40) / 200)).round(6)
 )
 _KNEE_WIDTHS = np.array([0.15, 0.07, 0.03])
 _SHAPES = 3 + _KNEE_WIDTHS.size
@@ -31,6 +31,8 @@ _TEMPERATURE_COEFFICIENT, _TEMPERATURE_COEFFICIENT_STD = 0.025, 0.01
 _FULL_START_STD, _PARTIAL_START_STD, _CAPACITY_STD, _RESISTANCE_STD = 0.01, 0.1, 0.03, 0.15
 _FULL_ABOVE = 0.92
 _WEAK_PULL = 1e-5
+# The voltage is taken to be gone this far past the deepest reading, at the latest.
+_GONE_PAST_EMPTY = 0.18
 
 
 def fit_extended(
@@ -46,8 +48,10 @@ def fit_extended(
     ).x
     starts, scales, coefficient = problem.unpack(unknowns)
     weights, errors_v = problem.solve(starts, scales, coefficient)
-    # The outer search may have moved the knots off the deepest reading; beyond them, go straight on.
     open_circuit = _ramps(_OUTPUT_KNOTS) @ weights[: _KNOTS.size]
+    # A lighter load than any fitted gets a little further, but no cell has much left down there.
+    ceiling = weights[0] * (1 - (_OUTPUT_KNOTS / _GONE_PAST_EMPTY) ** 2)
+    open_circuit = np.where(_OUTPUT_KNOTS < 0, np.minimum(open_circuit, ceiling), open_circuit)
     shapes = _shapes(_OUTPUT_KNOTS)
     resistances = weights[_KNOTS.size :].reshape(BRANCHES, _SHAPES) @ shapes.T
     resistances[0] += 1e-3 * guessed_ohm
@@ -85,7 +89,7 @@ class _Problem:
         temperatures = np.concatenate([discharge.temperatures for discharge in discharges])
         self.has_temperature = not np.isnan(temperatures).all()
         self.reference_temperature = float(np.nanmean(temperatures)) if self.has_temperature else 25
-        # Where the data says nothing of a resistance, it is the guess; at one current, it is always.
+        # A resistance is the guess where the data says nothing of it, as under one current.
         guess = np.outer(_GUESSED_SHARES * guessed_ohm, np.eye(_SHAPES)[0]).ravel()
         self._guess = np.append(np.zeros(_KNOTS.size), guess)
         self._pull = np.full(self._guess.size, 1e-10)

@@ -29,7 +29,7 @@ from wearcast_models.kinds.battery.state import (
     BatteryState,
     new_state,
 )
-from wearcast_models.kinds.battery.tracking import track_rows
+from wearcast_models.kinds.battery.tracking import track
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
@@ -83,8 +83,9 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
     def __init__(self, settings: BatterySettings, model: BatteryModel | None) -> None:
         if model is None:
             raise ModelError(
-                "a battery needs a model of its cell. Make one from a full discharge with `wearcast "
-                "fit DISCHARGE.csv --kind battery --out cell.json`, then add `--model cell.json`."
+                "a battery needs a model of its cell. Make one from a full discharge with "
+                "`wearcast fit DISCHARGE.csv --kind battery --out cell.json`, then add "
+                "`--model cell.json`."
             )
         super().__init__(settings, model)
         self._form = model.circuit.form
@@ -96,8 +97,8 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         self._cell = make_cell(model, settings)
         if self._cell.constants["cutoff_v"][0] >= self._cell.curves[:, OPEN_CIRCUIT].max():
             raise ModelError(
-                "cutoff_voltage is above the voltage of the model's cell when full. Give it for the "
-                "same cell or pack as the model."
+                "cutoff_voltage is above the voltage of the model's cell when full. Give it for "
+                "the same cell or pack as the model."
             )
         self._forecaster = Forecaster(self._cell, model, settings)
 
@@ -109,18 +110,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return new_state(self.settings.particles)
 
     def track(self, state: BatteryState, features: Rows, stream: Stream) -> int:
-        return track_rows(
-            features,
-            self._cell.constants,
-            self._cell.curves,
-            state.particles,
-            state.log_weights,
-            state.weights,
-            state.shared,
-            state.load_blocks,
-            state.load_cursor,
-            stream,
-        )
+        return track(self._cell, state, features, stream)
 
     def estimate(self, state: BatteryState) -> Estimate:
         shared = state.shared.view(SHARED)[0]

@@ -22,9 +22,9 @@ class BatterySettings(Settings):
     end_charge: float | None = Field(default=None, ge=0, lt=1)
     """A discharge also ends at this state of charge, from 0 to 1."""
     planned_load: Schedule | None = None
-    """Amperes, or `[[duration, amperes], ...]` repeated from each discharge's start. Unset, learned."""
+    """Amperes, or `[[duration, amperes], ...]` repeated from a discharge's start; else learned."""
     circuit: Literal["extended", "thesis", "linear"] = "extended"
-    """The model that `fit` makes: with relaxation and temperature, as published, or its linear part."""
+    """What `fit` makes: with relaxation and temperature, as published, or its linear part."""
     filter: Literal["sir", "sis"] = "sir"
     """Particle filter: `sir` resamples, and `sis`, for comparison, never does."""
     particles: int = Field(default=100, ge=10, le=10_000)

@@ -25,7 +25,11 @@ SHARED = np.dtype(
             # The last reading.
             "time",
             "voltage",
+            "current_a",
             "usual_step_s",
+            # The parts of its step that its current does and does not speak for.
+            "seen_s",
+            "unseen_s",
             "temperature_factor",
             # The filter. `seeded_at` is NaN while the charge is unknown.
             "seeded_at",
@@ -55,11 +59,15 @@ SHARED = np.dtype(
             "held_voltage",
             "current_votes",
             "power_votes",
+            # How likely the load is to hold its power, not its current, as the voltage falls.
+            "power_share",
             # The end of the discharge, and the charge drawn since.
             "ending",
             "low_readings",
             "drawn_since_end",
             "lowest_charge",
+            # A summary of the status and the fault, to notice a change by.
+            "reported",
         )
     ]
     + [("currents", float, BRANCHES)]
@@ -83,6 +91,7 @@ def new_state(particles: int) -> BatteryState:
     for name in ("time", "voltage", "seeded_at", "expected_v"):
         shared[name] = math.nan
     shared["temperature_factor"] = shared["evolution_gain"] = shared["needs_seed"] = 1
+    shared["power_share"] = 0.5
     return BatteryState(
         np.zeros((BIAS + 1, particles)),
         np.full(particles, -math.log(particles)),

@@ -3,7 +3,7 @@
 import math
 
 from wearcast_models.arrays import Floats, Floats32
-from wearcast_models.compiled import helper, kernel
+from wearcast_models.compiled import helper
 from wearcast_models.kinds.battery.cell import OPEN_CIRCUIT, Record, locate, read
 from wearcast_models.kinds.battery.model import BRANCHES
 from wearcast_models.kinds.battery.state import (
@@ -41,37 +41,30 @@ _MOST_VOTES = 1000.0
 
 
 @helper
-def power_share(shared: Record) -> float:
-    """How far the load holds its power (1) rather than its current (0) as the voltage falls."""
-    return float((shared.power_votes + 1) / (shared.power_votes + shared.current_votes + 2))
-
-
-@helper
 def demand_per_ampere(constants: Record, share: float, voltage: float) -> float:
     """Demand is the load in a measure that stays put as the voltage falls, in nominal amperes."""
     return float(1 - share + share * voltage / constants.nominal_v)
 
 
 @helper
-def present_stress(constants: Record, shared: Record) -> float:
+def _present_stress(constants: Record, shared: Record) -> float:
     stress_a = 0.0
     for branch in range(BRANCHES):
         stress_a += constants.stress_shares[branch] * shared.currents[branch]
     return stress_a
 
 
-@kernel
+@helper
 def note_load(
     constants: Record,
     curves: Floats,
     shared: Record,
     blocks: Floats32,
     cursor: Floats,
-    step_s: float,
     voltage: float,
 ) -> None:
     """Tell discharge from rest and charge, and add the step to the load's history if it is load."""
-    current_a = shared.currents[0]
+    current_a, step_s = shared.current_a, shared.seen_s
     is_resting = abs(current_a) * _REST_S < constants.capacity_c
     _follow_phase(constants, shared, cursor, step_s, is_resting)
     if shared.phase != DISCHARGING or shared.ending == ENDED:
@@ -89,9 +82,9 @@ def note_load(
         voltage = open_circuit
     elif not is_resting:
         _vote(shared, current_a, voltage)
-    share = power_share(shared)
+    share = shared.power_share
     mean = current_a * demand_per_ampere(constants, share, open_circuit)
-    peak = present_stress(constants, shared) * demand_per_ampere(constants, share, voltage)
+    peak = _present_stress(constants, shared) * demand_per_ampere(constants, share, voltage)
     record_load(blocks, cursor, step_s, mean, peak, _REMEMBERED_DISCHARGES * constants.capacity_c)
 
 
@@ -137,10 +130,12 @@ def _vote(shared: Record, current_a: float, voltage: float) -> None:
         if shared.current_votes + shared.power_votes > _MOST_VOTES:
             shared.current_votes /= 2
             shared.power_votes /= 2
+        votes = shared.current_votes + shared.power_votes
+        shared.power_share = (shared.power_votes + 1) / (votes + 2)
     shared.held_current_a, shared.held_voltage = current_a, voltage
 
 
-@kernel
+@helper
 def note_ending(constants: Record, shared: Record, voltage: float, is_credible: bool) -> None:
     """One low voltage ends a discharge if the model finds it credible, and three do in any case."""
     if not math.isnan(voltage):
