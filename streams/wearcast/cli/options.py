@@ -1,6 +1,7 @@
 """The options that say which monitors to use, shared by several commands."""
 
 import tomllib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,9 @@ from wearcast.errors import UsageError
 if TYPE_CHECKING:
     from wearcast.monitor import Monitor
 
+FilesArgument = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Files or folders; - is standard input.")
+]
 ConfigOption = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="TOML file of [[monitor]] tables.")
 ]
@@ -68,6 +72,29 @@ def choose_monitors(
             f"Write those into {config}."
         )
     return load_config(config, with_models=with_models)
+
+
+def monitors_for_files(
+    paths: Sequence[Path],
+    config: Path | None,
+    kind: str | None,
+    model: Path | None,
+    columns: list[str] | None,
+    assignments: list[str] | None,
+    *,
+    with_models: bool = True,
+    on_note: Callable[[str], None],
+) -> "list[Monitor]":
+    """As `choose_monitors`, but the files may show the kind and `time_unit`. A config is final."""
+    if config is not None:
+        return choose_monitors(config, kind, model, columns, assignments, with_models=with_models)
+    from wearcast.files.formats import open_tables
+    from wearcast.files.guessing import guess_monitor, input_settings_in
+
+    keys = {"kind": kind, "model": model} | parse_settings(columns, assignments)
+    # Whatever is passed over is reported when the files are read.
+    tables = open_tables(paths, [input_settings_in(keys)], lambda note: None)
+    return [guess_monitor(tables, keys, on_note)]
 
 
 def _split(assignment: str, option: str, form: str) -> tuple[str, str]:

@@ -59,10 +59,11 @@ def spellings(header: str) -> tuple[Spelling, ...]:
             return (Spelling(plain(name), unit),)
         return Spelling(plain(header), ""), Spelling(plain(name), unit)
     suffixed = _SUFFIXED.fullmatch(header)
-    # `Ot_min` is a minimum far more often than it is in minutes.
     if suffixed and find_unit(suffixed[2]):
-        if suffixed[2].lower() != "min" or plain(suffixed[1]).endswith(("time", "elapsed")):
-            return Spelling(plain(header), ""), Spelling(plain(suffixed[1]), suffixed[2])
+        name, unit = plain(suffixed[1]), suffixed[2]
+        # `Ot_min` is a minimum far more often than it is in minutes.
+        if unit.lower() != "min" or name.endswith(("time", "elapsed")):
+            return Spelling(plain(header), ""), Spelling(name, unit)
     return (Spelling(plain(header), ""),)
 
 

@@ -63,7 +63,8 @@ def find_given(
     """The column that the settings name, or two for a date and a time. A file must have it."""
     if name not in settings.columns:
         fitted = settings.fitted_on.headers.get(name)
-        parts = [fitted] if fitted in headers or not fitted else fitted.split("+")
+        headers = [_label(headers, index) for index in range(len(headers))] if fitted else ()
+        parts = [fitted or ""] if fitted in headers or not fitted else fitted.split("+")
         is_there = all(headers.count(part) == 1 for part in parts)
         return [headers.index(part) for part in parts] if is_there else []
     given = settings.columns[name]
@@ -110,7 +111,7 @@ def find_fields(
 
 def make_field(column: Input, index: int, headers: Sequence[str], settings: InputSettings) -> Field:
     fitted = settings.fitted_on
-    is_as_fitted = fitted.headers.get(column.name) == headers[index]
+    is_as_fitted = fitted.headers.get(column.name) == _label(headers, index)
     unit_text = settings.units.get(column.name) or (is_as_fitted and fitted.units.get(column.name))
     unit = find_unit(unit_text) if unit_text else naming.unit_in(headers[index], base_of(column))
     sign = settings.current_sign or (is_as_fitted and fitted.current_sign)
@@ -153,6 +154,11 @@ def time_unit_in(header: str) -> Unit | None:
 def says_stamp(header: str) -> bool:
     name = naming.plain(header)
     return name == "ts" or any(word in name for word in _STAMP_WORDS)
+
+
+def _label(headers: Sequence[str], index: int) -> str:
+    """A stored position holds only where there is no header to contradict it."""
+    return headers[index] or str(index + 1)
 
 
 def _check_units(kind_type: type[AnyKind], settings: InputSettings) -> None:

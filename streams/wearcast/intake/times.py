@@ -8,6 +8,7 @@ import functools
 import re
 from dataclasses import dataclass
 from datetime import date, datetime, tzinfo
+from decimal import Decimal
 from typing import TypeAlias
 
 from wearcast.intake.zones import DAY_US, EPOCH, MICROSECOND, fixed_offset
@@ -34,8 +35,9 @@ TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 
 _LONGEST_TIME = 64
 _MONTHS = (
-    "january february march april may june july august september october november december"
-).split()
+    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
+    *("october", "november", "december"),
+)
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _ELAPSED = re.compile(
     r"(?:(\d+)(?: ?d(?:ays?)?,? ?|[-.]))?(\d+):([0-5]?\d):([0-5]?\d)(?:[.,](\d+))?"
@@ -127,6 +129,13 @@ def elapsed_seconds(text: str) -> float | None:
         return None
     days, hours, minutes, seconds = (int(part or 0) for part in match.groups()[:4])
     return float(f"{((days * 24 + hours) * 60 + minutes) * 60 + seconds}.{match[5] or 0}")
+
+
+def format_elapsed(seconds: float) -> str:
+    """Text that `elapsed_seconds` reads as this very number."""
+    whole, _, fraction = f"{Decimal(repr(seconds)):f}".partition(".")
+    minutes, second = divmod(int(whole), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}.{fraction or 0}"
 
 
 def date_order_shown(text: str) -> str | None:

@@ -1,0 +1,1 @@
+"""Files in and out: the readers, and the runner that replays them."""

@@ -1,0 +1,177 @@
+"""From paths, folders, archives and standard input to streams of bytes that can be read twice."""
+
+import atexit
+import bz2
+import contextlib
+import functools
+import gzip
+import lzma
+import os
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, Literal
+
+from wearcast.errors import UsageError
+from wearcast.intake import limits
+
+STANDARD_INPUT = "-"
+
+Format = Literal["text", "parquet", "workbook"]
+
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_PACKED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
+_MOST_LAYERS = 3
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    # What its asset is called if no column says.
+    stem: str
+    opener: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
+    # Unpacked, as far as the archive tells.
+    size: int
+    most_bytes: float
+    # Whether it came in a folder or an archive, where files of other sorts are to be expected.
+    is_optional: bool = False
+    format: Format = "text"
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            with self.opener() as stream:
+                yield stream
+        except OSError as error:
+            raise UsageError(f"Cannot read {self.name}: {error.strerror or error}.") from error
+        except _DAMAGE as error:
+            raise UsageError(f"Cannot unpack {self.name}: {error}. Copy it again.") from error
+
+    def check_size(self, size: int) -> None:
+        if size > self.most_bytes:
+            raise UsageError(
+                f"{self.name} unpacks to over {limits.MOST_UNPACKED_RATIO} times its size. "
+                "If that is right, unpack it first."
+            )
+
+
+def find_sources(paths: Sequence[str | Path]) -> list[Source]:
+    """Each file counts once, however often it is named."""
+    files: dict[Path, Source] = {}
+    for path in map(Path, paths):
+        if path.is_dir():
+            inside = [each for each in sorted(path.rglob("*")) if each.is_file()]
+            inside = [each for each in inside if not _is_hidden(each.relative_to(path).parts)]
+            if not inside:
+                raise UsageError(f"The folder {path} holds no files.")
+            for each in inside:
+                files.setdefault(each.resolve(), replace(_file(each), is_optional=True))
+        else:
+            files[path.resolve()] = _file(path)
+    if not files:
+        raise UsageError("No file is given.")
+    return [each for source in files.values() for each in _unpack(source, _MOST_LAYERS)]
+
+
+def _file(path: Path) -> Source:
+    name, stem = str(path), _stem(path.name)
+    try:
+        if name == STANDARD_INPUT:
+            name, stem, path = "stdin", "stdin", _spool(sys.stdin.buffer)
+        elif not path.is_file():
+            path = _spool(path)
+        size = path.stat().st_size
+    except OSError as error:
+        raise UsageError(f"Cannot read {name}: {error.strerror}.") from error
+    most_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MOST_UNPACKED_RATIO * size)
+    return Source(name, stem, functools.partial(open, path, "rb"), size, most_bytes)
+
+
+@functools.cache
+def _spool(pipe: Path | IO[bytes]) -> Path:
+    """A pipe can be read but once, so it is copied to a file that lasts as long as the process."""
+    with contextlib.ExitStack() as stack:
+        stream = stack.enter_context(pipe.open("rb")) if isinstance(pipe, Path) else pipe
+        copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="wearcast-", delete=False))
+        atexit.register(Path(copy.name).unlink, missing_ok=True)
+        shutil.copyfileobj(stream, copy)
+    return Path(copy.name)
+
+
+def _unpack(source: Source, layers: int) -> list[Source]:
+    with source.open() as stream:
+        start = stream.read(8)
+    unpacker = next((u for magic, u in _UNPACKERS.items() if start.startswith(magic)), None)
+    if start.startswith(b"PAR1"):
+        return [replace(source, format="parquet")]
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return [replace(source, format="workbook")]
+    if not unpacker and not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return [source]
+    if not layers:
+        raise UsageError(f"{source.name} is packed over and over. Unpack it first.")
+    if unpacker:
+        opener = functools.partial(_open_packed, source, unpacker)
+        size = _gzip_size(source) if unpacker is gzip.open else source.size
+        return _unpack(replace(source, opener=opener, size=size), layers - 1)
+    with source.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = [member for member in archive.infolist() if not member.is_dir()]
+    size = sum(member.file_size for member in members)
+    source.check_size(size)
+    if _WORKBOOK_PARTS.intersection(member.filename for member in members):
+        return [replace(source, format="workbook", size=size)]
+    members = [member for member in members if not _is_hidden(PurePosixPath(member.filename).parts)]
+    if not members:
+        raise UsageError(f"The archive {source.name} holds no files.")
+    inside = [
+        Source(
+            f"{source.name}/{member.filename}",
+            _stem(PurePosixPath(member.filename).name),
+            functools.partial(_open_member, source, member),
+            member.file_size,
+            source.most_bytes,
+            source.is_optional or len(members) > 1,
+        )
+        for member in members
+    ]
+    return [each for member in inside for each in _unpack(member, layers - 1)]
+
+
+@contextlib.contextmanager
+def _open_packed(source: Source, unpacker: Callable[..., Any]) -> Iterator[IO[bytes]]:
+    with source.opener() as packed, unpacker(packed) as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+    with source.opener() as packed, zipfile.ZipFile(packed) as archive, archive.open(member) as one:
+        yield one
+
+
+def _gzip_size(source: Source) -> int:
+    """From the trailer, which is nonsense in a file cut short, so it only guides progress."""
+    with source.open() as stream:
+        stream.seek(-min(4, source.size), os.SEEK_END)
+        return int(min(int.from_bytes(stream.read(4), "little"), source.most_bytes + 1))
+
+
+def _stem(name: str) -> str:
+    while name.lower().endswith(_PACKED_ENDINGS):
+        name = name.rpartition(".")[0]
+    return PurePosixPath(name).stem
+
+
+def _is_hidden(parts: Sequence[str]) -> bool:
+    return any(part.startswith((".", "~$", "__MACOSX")) for part in parts)
