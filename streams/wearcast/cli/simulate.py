@@ -1,2 +1,90 @@
-def simulate() -> None:
-    raise NotImplementedError
+"""`wearcast simulate`: a seeded fleet with known failure times, in files or live on Kafka."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from wearcast.cli.connection import with_connection
+from wearcast.errors import UsageError
+
+if TYPE_CHECKING:
+    from wearcast.kafka.connection import Connection
+
+_DEFAULT_LIFE = "20m"
+
+
+@with_connection
+def simulate(
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Folder for the readings, failure times and config."),
+    ] = None,
+    kinds: Annotated[
+        list[str] | None,
+        typer.Option("--kind", metavar="KIND", help="Repeatable. Without it, every kind."),
+    ] = None,
+    assets: Annotated[int, typer.Option(metavar="N", min=1, help="Assets of each kind.")] = 4,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks the fleet.")] = 0,
+    life: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION",
+            help=f"On Kafka: how long a life takes, {_DEFAULT_LIFE} by default. 0 is flat out.",
+        ),
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(metavar="FACTOR", help="Or: simulated seconds, or cycles, in each second."),
+    ] = None,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="On Kafka: replace each asset at its end, for ever.")
+    ] = False,
+    connection: "Connection | None" = None,
+) -> None:
+    """Make a fleet with known failure times, as files or live on Kafka."""
+    from wearcast.cli import terminal
+    from wearcast.files.tally import count_of
+    from wearcast.simulation import files, live
+    from wearcast.simulation.fleet import simulate_kinds
+
+    if not (out or connection):
+        raise UsageError("Say where the fleet goes: --out DIR, --broker HOST:PORT, or both.")
+    if not connection and (life is not None or speed is not None or loop):
+        raise UsageError("--life, --speed and --loop pace a live fleet, so they need --broker.")
+    life_s = _read_pace(life, speed)
+    if out:
+        with terminal.working("Simulating"):
+            count = files.write_fleets(out, simulate_kinds(kinds or [], assets, seed))
+        readings, config, failures = (
+            shlex.quote(str(out / name))
+            for name in (files.READINGS_NAME, files.CONFIG_NAME, files.FAILURES_NAME)
+        )
+        terminal.say(f"Wrote {count_of(count, 'simulated reading')} to {out}. To score them:")
+        terminal.say(
+            f"  wearcast evaluate {readings} --config {config} --failures {failures} --out backtest"
+        )
+    if connection:
+        from wearcast.kafka.clients import send
+
+        with terminal.working("Simulating"):
+            players = live.make_players(simulate_kinds(kinds or [], assets, seed), life_s, speed)
+        topic = connection.topic("readings")
+        terminal.note(f"Sending {count_of(len(players), 'simulated asset')} to {topic}.")
+        count = send(connection, live.play(players, loops=loop))
+        terminal.say(f"Sent {count_of(count, 'message')}.")
+
+
+def _read_pace(life: str | None, speed: float | None) -> float:
+    """The seconds that a life takes where no speed is given."""
+    from wearcast_models.settings import parse_duration
+
+    if life is not None and speed is not None:
+        raise UsageError("--life and --speed both set the pace. Give one of them.")
+    if speed is not None and not speed > 0:
+        raise UsageError(f"--speed must be above 0, not {speed:g}.")
+    try:
+        return parse_duration(life or _DEFAULT_LIFE)
+    except ValueError as error:
+        raise UsageError(f"Wrong --life '{life}': {error}.") from error

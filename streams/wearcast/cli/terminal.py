@@ -45,14 +45,19 @@ class _CompilationNotice(event.Listener):  # type: ignore[misc]
 
 
 @contextlib.contextmanager
-def working(activity: str) -> Iterator[Callable[[int], None]]:
-    """Announce any compilation, and yield a function that shows how many rows are done."""
+def working(activity: str) -> Iterator[Callable[..., None]]:
+    """Announce any compilation, and yield a function that shows the rows and the share done."""
     with event.install_listener("numba:compile", _CompilationNotice()):
         if not sys.stderr.isatty():
-            yield lambda rows: None
+            yield lambda *_: None
             return
+
+        def show(rows: int, share: float = 0.0) -> None:
+            done = count_of(rows, "row") + (f", {share:.0%}" if share else "")
+            status.update(_plain(f"{activity}: {done}"))
+
         with Console(stderr=True).status(_plain(activity)) as status:
-            yield lambda rows: status.update(_plain(f"{activity}: {count_of(rows, 'row')}"))
+            yield show
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> None:
@@ -75,7 +80,7 @@ def show_fleet(fleet: Sequence[Standing]) -> None:
     listed = alarmed or [standing for standing in fleet if standing.outlook.life]
     if listed:
         say()
-        names_monitor = len({standing.monitor.name for standing in fleet}) > 1
+        names_monitor = len({standing.monitor for standing in fleet}) > 1
         show_table(
             ("Asset", "Status", "Life left", "90% interval", "Failure", "Open alarms"),
             [_fleet_row(standing, names_monitor) for standing in listed[:_MOST_ASSETS_LISTED]],
@@ -102,7 +107,7 @@ def _fleet_row(standing: Standing, names_monitor: bool) -> list[str | Text]:
         for alarm in standing.open_alarms
     )
     return [
-        standing.asset + (f" ({standing.monitor.name})" if names_monitor else ""),
+        standing.asset + (f" ({standing.monitor})" if names_monitor else ""),
         Text(standing.status, _STATUS_STYLES.get(standing.status, "")),
         *(cell or "-" for cell in (outlook.life, outlook.life_interval, outlook.failure)),
         Text(", ").join(alarms) or "-",

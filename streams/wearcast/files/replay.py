@@ -9,9 +9,9 @@ import numpy as np
 from wearcast.monitor import Monitor
 from wearcast.pipeline import AssetKey, AssetState, Pipeline
 from wearcast.records import Record
-from wearcast.report.trace import Trace
-from wearcast.report.wording import Axis
-from wearcast.stages.messages import Delivery, Snapshot
+from wearcast.report.trace import Point, Trace
+from wearcast.stages import sensors
+from wearcast.stages.messages import Delivery, Readings, Snapshot
 
 _FAN_STEPS = 32
 
@@ -31,7 +31,23 @@ class Replay:
         self.traces: dict[AssetKey, Trace] = defaultdict(Trace)
 
     def apply(self, delivery: Delivery) -> Output:
-        return self._take(self.pipeline.apply(delivery))
+        if isinstance(delivery.block, Readings):
+            return self._take(self.pipeline.apply(delivery))
+        key = delivery.monitor.name, delivery.asset
+        before = self.life_so_far(key)
+        output = self._take(self.pipeline.apply(delivery))
+        if before and not self.life_so_far(key):
+            self.traces[key].end_life(*before)
+        return output
+
+    def life_so_far(self, key: AssetKey) -> tuple[float, float] | None:
+        """The first and last reading, in ticks, of the part now in place."""
+        state = self.pipeline.states.get(key)
+        if state and state.condition:
+            first = sensors.first_time(state.condition.sensors)
+            if first is not None:
+                return first, sensors.last_time(state.condition.sensors)
+        return None
 
     def finish(self) -> Output:
         return self._take(self.pipeline.finish())
@@ -68,21 +84,21 @@ class Replay:
         return Output(b"".join(lines["forecasts"]), b"".join(lines["alarms"]), rejected)
 
 
-def _fan(monitor: Monitor, asset: str, last: Snapshot, trace: Trace) -> list[list[float | None]]:
-    point = trace.rul.newest
-    if not (point and point[1] == trace.spell) or last.estimate.status == "failed":
+def _fan(monitor: Monitor, asset: str, last: Snapshot, trace: Trace) -> list[Point]:
+    if not trace.rul.count or last.estimate.status == "failed":
         return []
-    axis = Axis(last.stamped, monitor.time_unit(last.stamped))
-    low, median, high = (rul and rul * axis.ticks_per_unit for rul in point[2:])
+    now, spell, low, median, high = trace.rul.newest
+    if now is None or spell != trace.spell:
+        return []
     # Far enough to show the crossing, but not so far that the history shrinks to a sliver.
-    watched = last.time - axis.ticks(trace.condition.points[0][0])
+    watched = now - trace.condition.spread()[0, 0]
     reach = 1.05 * high if high else 1.5 * (median or low or watched / 3)
     reach = min(reach, 2 * (median or reach), 4 * watched or reach)
-    if reach <= 0:
-        return []
     ahead = np.linspace(0, reach, _FAN_STEPS + 1)
+    ahead_ticks = ahead * monitor.ticks_per_unit(last.stamped)
+    stream = monitor.new_stream(asset, "fan")
     try:
-        levels = monitor.kind.project(last.estimate.belief, ahead, monitor.new_stream(asset, "fan"))
+        levels = monitor.kind.project(last.estimate.belief, ahead_ticks, stream) if reach else None
     except Exception:  # A picture must not cost the run its alarms.
         return []
-    return [] if levels is None else [(last.time + ahead).tolist(), *levels.tolist()]
+    return [] if levels is None else np.vstack([now + ahead, levels]).T.tolist()

@@ -19,7 +19,7 @@ from wearcast.stages.messages import Batch, Readings
 
 # How far reading runs ahead of writing, for each process. A batch may hold one asset alone, so
 # several must be under way to keep all processes busy.
-_BATCHES_AHEAD = 8
+_BATCHES_AHEAD = 4
 
 
 class Result(NamedTuple):
@@ -39,6 +39,7 @@ def run_batches(
     folder: Path,
     *,
     state_path: Path | None = None,
+    processes: int | None = None,
     on_progress: Callable[[int], None] = lambda rows: None,
 ) -> Result:
     """Write the three record files, and the state if there is a path for it.
@@ -56,7 +57,7 @@ def run_batches(
         writer = _Writer(stack.enter_context(record_files(folder, append=resumes)))
         writer.tally.used = _count_held(replay)
         try:
-            _stream(replay, batches, writer, on_progress)
+            _stream(replay, batches, writer, processes or core_count(), on_progress)
         except BrokenExecutor as error:
             raise WearcastError(
                 "A process of this run was ended, perhaps for lack of memory. Nothing was changed."
@@ -101,7 +102,11 @@ class _Writer:
 
 
 def _stream(
-    replay: Replay, batches: Iterable[Batch], writer: _Writer, on_progress: Callable[[int], None]
+    replay: Replay,
+    batches: Iterable[Batch],
+    writer: _Writer,
+    size: int,
+    on_progress: Callable[[int], None],
 ) -> None:
     waiting: deque[tuple[int, list[Record], Callable[[], list[Output]]]] = deque()
 
@@ -115,7 +120,6 @@ def _stream(
                 writer.write(output)
             on_progress(writer.tally.used)
 
-    size = core_count()
     with contextlib.closing(Crew(replay, size)) as crew:
         for deliveries, rejected in batches:
             rows = sum(len(b.rows) if isinstance(b, Readings) else 1 for _, _, b in deliveries)

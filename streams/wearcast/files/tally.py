@@ -29,6 +29,12 @@ class Tally:
                 f"{source['file']}, line {source['line']}: {fields['reason']}"
             )
 
+    def add(self, other: "Tally") -> None:
+        self.used += other.used
+        self.held += other.held
+        self.rejected += other.rejected
+        self.examples = other.examples | self.examples
+
     def describe(self) -> list[str]:
         """A sentence of totals, then a line for each reason."""
         partly = self.rejected[PARTLY_USED]

@@ -4,23 +4,25 @@ Series are lists of columns. Their times and durations are in the unit of the as
 """
 
 import math
-from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from wearcast.files.tally import count_of
 from wearcast.report.fleet import Standing
-from wearcast.report.trace import Point
-from wearcast.report.wording import RULE_NAMES, Axis
+from wearcast.report.wording import RULE_NAMES
+from wearcast_models.arrays import Floats
 
 # Below this share of good values in one input, the row's data quality is highlighted.
 _POOR_QUALITY = 0.9
+_TIME_DIGITS = 13
 
 
 def describe_row(standing: Standing) -> dict[str, Any]:
     axis, forecast = standing.axis, standing.forecast
     return {
         "name": standing.asset,
-        "monitor": standing.monitor.name,
+        "monitor": standing.monitor,
         "status": standing.status,
         "outlook": standing.outlook._asdict(),
         "forecast_at": forecast and axis.moment(axis.ticks(forecast["time"])),
@@ -42,29 +44,31 @@ def describe_row(standing: Standing) -> dict[str, Any]:
 
 def describe_plots(standing: Standing, most_points: int, failure: float | None) -> dict[str, Any]:
     """`failure` is the true time of failure in ticks, where it is known."""
-    axis, trace, kind = standing.axis, standing.trace, standing.monitor.kind
+    axis, trace = standing.axis, standing.trace
     causes = [alarm.cause for alarm in trace.alarms[-most_points // 4 :] if alarm.cause]
-    condition = {point[0]: point for point in causes + trace.condition.spread(most_points)}
+    condition = trace.condition.spread(most_points)
+    if causes:
+        condition = np.vstack([np.array(causes, float), condition])
     forecast = standing.forecast
     fan = trace.fan if forecast else []
     pmf = forecast["pmf"] if forecast and standing.status != "failed" else None
 
     def position(ticks: float | None) -> float | None:
-        return None if ticks is None else _short(ticks / axis.ticks_per_unit, 13)
+        return None if ticks is None else _short(ticks / axis.ticks_per_unit, _TIME_DIGITS)
 
     return {
         "axis": axis._asdict(),
-        "health": vars(kind.health),
-        "signal": vars(kind.signal),
-        "condition": _columns(condition.values(), axis),
-        "rul": _columns(trace.rul.spread(most_points), axis),
-        "fan": fan and [list(map(position, fan[0])), *([_short(v) for v in f] for f in fan[1:])],
+        "health": vars(standing.health),
+        "signal": vars(standing.signal),
+        "condition": _columns(condition),
+        "rul": _columns(trace.rul.spread(most_points)),
+        "fan": _columns(np.array(fan, float)),
         "pmf": pmf and pmf | {"mass": [_short(mass) for mass in pmf["mass"]]},
         "end": position(standing.last_reading),
         "failure": position(failure),
         "alarms": [
             {
-                "time": position(axis.ticks(alarm.time)),
+                "time": alarm.time,
                 "when": axis.moment(axis.ticks(alarm.time)),
                 "name": RULE_NAMES[alarm.rule],
                 "severity": alarm.severity,
@@ -99,12 +103,14 @@ def _describe_quality(standing: Standing) -> dict[str, Any]:
     }
 
 
-def _columns(points: Iterable[Point], axis: Axis) -> list[tuple[float | None, ...]]:
-    rows = [
-        [_short(axis.ticks(time) / axis.ticks_per_unit, 13), *map(_short, values)]
-        for time, *values in points
-    ]
-    return list(zip(*sorted(rows, key=lambda row: row[0] or 0), strict=True))
+def _columns(points: Floats) -> list[list[float | None]]:
+    """In time order, with the last point of each time."""
+    if not len(points):
+        return []
+    _, from_end = np.unique(points[::-1, 0], return_index=True)
+    times, *columns = points[::-1][from_end].T.tolist()
+    values = ([_short(value) for value in column] for column in columns)
+    return [[_short(time, _TIME_DIGITS) for time in times], *values]
 
 
 def _short(value: float | None, digits: int = 5) -> float | None:

@@ -7,31 +7,37 @@ from typing import Any
 import orjson
 
 from wearcast.files.replay import Replay
-from wearcast.monitor import Monitor
-from wearcast.pipeline import AssetState
+from wearcast.pipeline import AssetKey, AssetState
 from wearcast.report.trace import Trace
 from wearcast.report.wording import RULE_NAMES, Axis, Outlook, describe_outlook
 from wearcast.stages import sensors
+from wearcast_models.kind import Quantity
 
-_STATUS_ORDER = ("failed", "degrading", "learning", "healthy", "retired")
+_STATUS_ORDER = ("failed", "degrading", "healthy", "learning", "retired")
 
 
 @dataclass(frozen=True)
 class Standing:
-    monitor: Monitor
+    monitor: str
     asset: str
+    health: Quantity
+    signal: Quantity
     axis: Axis
     # A forecast's status, or `retired`.
     status: str
     # The last forecast of the part now in place, and the records that fired the open alarms.
     forecast: dict[str, Any] | None
     open_alarms: list[dict[str, Any]]
-    # In ticks.
-    last_reading: float | None
+    # The first and last reading, in ticks, of each part that has been in place.
+    lives: list[tuple[float, float]]
     reading_count: int
     # By input and fault.
     sensor_faults: dict[str, dict[str, int]]
     trace: Trace
+
+    @property
+    def last_reading(self) -> float | None:
+        return self.lives[-1][1] if self.lives else None
 
     @property
     def outlook(self) -> Outlook:
@@ -39,37 +45,35 @@ class Standing:
 
 
 def rank_fleet(replay: Replay) -> list[Standing]:
-    pipeline = replay.pipeline
-    fleet = [
-        _standing(pipeline.monitors[key[0]], key[1], pipeline.states.get(key), replay.traces[key])
-        for key in sorted({*pipeline.states, *replay.traces})
-    ]
+    keys = sorted({*replay.pipeline.states, *replay.traces})
+    return worst_first([_standing(replay, key) for key in keys])
+
+
+def worst_first(fleet: list[Standing]) -> list[Standing]:
     return sorted(fleet, key=_urgency)
 
 
-def _standing(monitor: Monitor, asset: str, state: AssetState | None, trace: Trace) -> Standing:
-    if state is None or state.condition is None:
-        times = [point[0] for point in trace.condition.points] + [a.time for a in trace.alarms]
-        stamped = any(isinstance(time, str) for time in times)
-        axis = Axis(stamped, monitor.time_unit(stamped))
-        return Standing(monitor, asset, axis, "retired", None, [], None, 0, {}, trace)
-    stamped, seen, sent = (
-        bool(state.condition.order.stamped),
-        state.condition.sensors,
-        state.forecast,
-    )
+def _standing(replay: Replay, key: AssetKey) -> Standing:
+    monitor, trace = replay.pipeline.monitors[key[0]], replay.traces[key]
+    state = replay.pipeline.states.get(key, AssetState())
+    seen, sent, life = state.condition, state.forecast, replay.life_so_far(key)
     forecast = orjson.loads(sent.latest) if sent and sent.latest else None
     firing = sent.open_alarms if sent else {}
+    if seen:
+        stamped, status = bool(seen.order.stamped), forecast["status"] if forecast else "learning"
+    else:
+        stamped, status = trace.stamped, "retired"
     return Standing(
-        monitor=monitor,
-        asset=asset,
+        *key,
+        health=monitor.kind.health,
+        signal=monitor.kind.signal,
         axis=Axis(stamped, monitor.time_unit(stamped)),
-        status=forecast["status"] if forecast else "learning",
+        status=status,
         forecast=forecast,
         open_alarms=[orjson.loads(firing[rule]) for rule in RULE_NAMES if rule in firing],
-        last_reading=sensors.last_time(seen) if sensors.reading_count(seen) else None,
-        reading_count=sensors.reading_count(seen),
-        sensor_faults=sensors.fault_counts(monitor, seen),
+        lives=[*trace.past_lives, life] if life else trace.past_lives,
+        reading_count=sensors.reading_count(seen.sensors) if seen else 0,
+        sensor_faults=sensors.fault_counts(monitor, seen.sensors) if seen else {},
         trace=trace,
     )
 

@@ -46,7 +46,7 @@ def write_report(
     plotted = fleet[:MOST_ASSETS_PLOTTED]
     share = max(_LEAST_POINTS, _POINTS_IN_ALL // max(len(plotted), 1))
     for rank, standing in enumerate(plotted):
-        failure = (failures or {}).get((standing.monitor.name, standing.asset))
+        failure = (failures or {}).get((standing.monitor, standing.asset))
         most_points = MOST_POINTS if rank < _ASSETS_IN_FULL else share
         assets[rank]["plots"] = describe_plots(standing, most_points, failure)
     data = {

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wearcast.records import describe_duration
+from wearcast.report.trace import position_of
 from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, YEAR_S
 
 BEYOND = "beyond the horizon"
@@ -17,6 +18,8 @@ RULE_NAMES = {
     "sensor": "Sensor problem",
 }
 
+# Less than this would be said as 0.
+_NO_TIME_TICKS = 0.05
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -32,9 +35,7 @@ class Axis(NamedTuple):
 
     def ticks(self, time: str | float) -> float:
         """A record's `time` as the engine counts it."""
-        if isinstance(time, str):
-            return datetime.fromisoformat(time).timestamp()
-        return time * self.ticks_per_unit
+        return position_of(time) * self.ticks_per_unit
 
     def moment(self, ticks: float, scale_ticks: float = 0.0) -> str:
         """A point in time, no finer than suits a forecast that looks `scale_ticks` ahead."""
@@ -70,6 +71,8 @@ def describe_outlook(forecast: dict[str, Any], axis: Axis) -> Outlook:
     low, median, high = (None if q is None else q * axis.ticks_per_unit for q in quantiles)
     if low is None:
         return Outlook(BEYOND)
+    if high is not None and high < _NO_TIME_TICKS:
+        return Outlook("none", failure="now")
     scale = low if median is None else median
     lives, moments = zip(
         *(
@@ -81,7 +84,8 @@ def describe_outlook(forecast: dict[str, Any], axis: Axis) -> Outlook:
         strict=True,
     )
     last = _range(moments[0], moments[2]) if moments[2] else f"{moments[0]} or later"
-    return Outlook(lives[1], _range(lives[0], lives[2]), moments[1], last)
+    failure = moments[1] if axis.stamped or not moments[1] else f"at {moments[1]}"
+    return Outlook(lives[1], _range(lives[0], lives[2]), failure, last)
 
 
 def describe_files(paths: Sequence[Path]) -> str:

@@ -16,7 +16,7 @@ function healthChart(plots) {
   const [ahead = [], low = [], median = [], high = []] = plots.fan;
   const [time, y] = [timeAxis(plots.axis), numberAxis(plots.health.unit)];
   const offset = (sign) => value.map((each, i) => (each === null || std[i] === null ? null : each + sign * 1.645 * std[i]));
-  const xRange = extent([...x, ...ahead, plots.failure]);
+  const xRange = extent([...x.filter((_, i) => value[i] !== null), ...ahead, plots.failure]);
   const level = (levels) => ({ shape: "line", x: [...x, xRange[1]], y: [...levels, levels.at(-1)] });
   // The fan may run far past the failure level, so it does not set the range.
   const inView = [...value, ...faultLevel, ...failureLevel, ...(failureLevel.at(-1) === null ? median : [])];
@@ -77,7 +77,7 @@ function pmfChart({ pmf, axis }) {
   const later = 1 - chanceBy(bars.at(-1)[1]);
   const beyond = pmf.beyond_horizon >= 0.005 ? `, of which ${PERCENT.say(+pmf.beyond_horizon.toFixed(2))} beyond the horizon` : "";
   return chart({
-    title: "When it will fail",
+    title: "When it is likely to fail",
     note: later >= 0.015 && `Later than shown: ${PERCENT.say(+later.toFixed(2))}${beyond}.`,
     x: { ...x, unit: `${x.unit} after the last forecast` },
     y: { ...PERCENT, unit: `% chance in each ${x.say(step).replace(/^1 (.*)s$/, "$1")}` },
@@ -105,14 +105,15 @@ function rulChart(plots, alpha) {
   // The first forecasts can be far longer than the rest, and would flatten them.
   const medians = known(quantiles[1]).sort((a, b) => a - b);
   const usual = medians[Math.floor(0.85 * medians.length)] ?? extent(quantiles[0])[1];
-  const longest = Math.max(1.5 * usual, ...known(quantiles.slice(0, 2).map((each) => 1.3 * each.at(-1))), ...truth(1.3));
+  const latest = quantiles.map((each) => each.at(-1));
+  const longest = Math.max(1.6 * usual, 1.3 * (latest[1] ?? latest[0]), Math.min(1.1 * latest[2], 4 * usual), ...truth(1.3));
   if (!known(quantiles[0]).length || !longest) return null;
   const [low, median, high] = quantiles.map(withGaps);
   const [time, y] = [timeAxis(plots.axis), durationAxis(plots.axis.unit, longest)];
   const say = (value) => (value === null ? "beyond the horizon" : y.say(+value.toPrecision(3)));
   return chart({
     title: "Life left, as forecast over time",
-    note: quantiles[2].includes(null) && "Where the band has no top, it reaches beyond the horizon.",
+    note: quantiles[2].some((each) => each === null || each > longest) && "The interval runs off the top where a much longer life was plausible.",
     x: time, y, xRange: extent([...x, ...truthSpan]), yRange: [0, longest],
     layers: [
       { shape: "line", style: "forecast", label: "Median", x, y: median },
@@ -182,8 +183,9 @@ function verdict({ status, outlook, forecast_at: when }) {
   const asOf = when && html("span.quiet", ` Forecast at ${when}.`);
   if (status === "failed") return html("p.verdict", html("b", "It has reached its end of life."), asOf);
   if (!outlook.life) return html("p.verdict", `${NO_FORECAST[status]}.`, asOf);
+  if (outlook.failure === "now") return html("p.verdict", html("b", "Failure is due now."), asOf);
   if (!outlook.life_interval) return html("p.verdict", "No failure is expected within the forecast horizon.", asOf);
-  const lead = outlook.failure ? [html("b", `About ${outlook.life} left`), `, until ${outlook.failure}. `] : "Failure most likely lies beyond the horizon. ";
+  const lead = outlook.failure ? [html("b", `About ${outlook.life} left`), `: failure expected ${outlook.failure}. `] : "Failure most likely lies beyond the horizon. ";
   return html("p.verdict", lead, `90% interval: ${outlook.life_interval} (${outlook.failure_interval}).`, asOf);
 }
 
@@ -197,11 +199,12 @@ const NO_FORECAST = {
 function assetCard(asset, alpha) {
   const { plots } = asset;
   const head = html("header", html("h3", asset.name), html("span.quiet", asset.monitor), statusBadge(asset.status), link("fleet", "Back to the fleet"));
-  const open = asset.alarms.map((alarm) =>
-    html(`p.open.${alarm.severity}`, html("b", `${alarm.name} since ${alarm.since}. `), alarm.message),
-  );
+  const open = html("p", asset.alarms.map((alarm) => html(`span.alarm.${alarm.severity}`, `${alarm.name} since ${alarm.since}`)));
   const card = fill(html("article", head, verdict(asset), open), { id: asset.id }, []);
-  if (!plots) return fill(card, {}, [html("p.note", "Only the most urgent assets have plots. Run this asset alone to see its own.")]);
+  if (!plots) {
+    const messages = asset.alarms.map((alarm) => html("li", `${alarm.since}: ${alarm.message}`));
+    return fill(card, {}, [html("ul.log", messages), html("p.note", "Only the most urgent assets have plots. Run this one alone to see its own.")]);
+  }
   const charts = plots.condition.length ? [healthChart(plots), pmfChart(plots), signalChart(plots), rulChart(plots, alpha)] : [];
   const alarms = plots.alarms.length ? [alarmChart(plots), alarmLog(plots)] : [];
   return fill(card, {}, [html("div.charts", charts), html("div.charts", alarms), qualityDetails(asset)]);

@@ -4,7 +4,7 @@
 // is {shape, style, label} and the data that its shape takes. A null in the data breaks a line.
 
 const MARGIN = { top: 22, right: 10, bottom: 22 };
-const CHARACTER_PX = 6.6;
+const CHARACTER_PX = 7.4;
 
 function runsOf(length, isKnown) {
   const runs = [[]];
@@ -65,7 +65,7 @@ function draw(frame, spec) {
       svg("path", { class: "grid", d: `M${left},${py(value)}H${right}` }),
       text(left - 6, py(value) + 4, "end", label),
     ]),
-    spec.x.ticks(...spec.xRange, (right - left) / 58).map(([value, label]) => [
+    spec.x.ticks(...spec.xRange, (right - left) / 64).map(([value, label]) => [
       svg("path", { class: "axis", d: `M${px(value)},${bottom}v4` }),
       text(Math.min(px(value), width - (CHARACTER_PX * label.length) / 2), bottom + 17, "middle", label),
     ]),

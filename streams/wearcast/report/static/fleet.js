@@ -2,7 +2,7 @@
 
 const ASSETS_A_PAGE = 25;
 const FLEET_COLUMNS = ["Asset", "Status", "Life left", "Failure expected", "Open alarms", "Trend", "Data quality"];
-const FLEET_HINTS = ["worst first", "last reading", "median, 90% interval", "median, 90% interval", "", "and failure level", "worst input"];
+const FLEET_HINTS = ["worst first", "last reading", "median, 90% interval", "median, 90% interval", "", "", "worst input"];
 
 const report = JSON.parse(document.getElementById("data").textContent);
 report.assets.forEach((asset, rank) => (asset.id = `asset-${rank + 1}`));
@@ -11,7 +11,7 @@ function sparkline(plots) {
   const [x = [], value = [], , , , , failureLevel = []] = plots?.condition ?? [];
   if (!known(value).length) return null;
   const level = failureLevel.at(-1);
-  const [px, py] = [scale(extent(x), 2, 94), scale(extent([...value, level]), 29, 3)];
+  const [px, py] = [scale(extent(x.filter((_, i) => value[i] !== null)), 2, 94), scale(extent([...value, level]), 29, 3)];
   return svg(
     "svg",
     { class: "spark", viewBox: "0 0 96 32", role: "img", "aria-label": spaced(plots.health.name) },
@@ -37,7 +37,7 @@ function fleetRow(asset) {
 }
 
 function groups() {
-  const statuses = ["failed", "degrading", "learning", "healthy", "retired"];
+  const statuses = ["failed", "degrading", "healthy", "learning", "retired"];
   const all = [
     { name: "all", label: "In all", has: () => true },
     { name: "attention", label: "With open alarms", has: (asset) => asset.alarms.length > 0 },

@@ -1,0 +1,40 @@
+"""What `run` and `evaluate` share: their arguments, and a replay that shows its progress."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from wearcast.files.runner import Result
+    from wearcast.monitor import Monitor
+
+FilesArgument = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Files or folders; - is standard input.")
+]
+OutOption = Annotated[Path, typer.Option(metavar="DIR", help="Folder for the records and report.")]
+
+
+def replay_files(
+    files: Sequence[Path],
+    monitors: "Sequence[Monitor]",
+    out: Path,
+    on_note: Callable[[str], None],
+    state: Path | None = None,
+) -> "Result":
+    from wearcast.cli import terminal
+    from wearcast.files.reading import read_files
+    from wearcast.files.runner import run_batches
+
+    share_read = 0.0
+
+    def note_share(done: int, size: int) -> None:
+        nonlocal share_read
+        share_read = done / max(size, 1)
+
+    with terminal.working("Replaying") as show:
+        batches = read_files(files, monitors, on_note=on_note, on_progress=note_share)
+        return run_batches(
+            monitors, batches, out, state_path=state, on_progress=lambda n: show(n, share_read)
+        )

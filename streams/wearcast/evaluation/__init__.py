@@ -1,0 +1,1 @@
+"""Backtests: a replay's records, scored against the failures that really came."""

@@ -1,0 +1,114 @@
+"""One monitor's scores under one method, and their form in evaluation.json."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import orjson
+
+from wearcast.evaluation.lives import Life
+from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores, score_fleet, score_life
+from wearcast.records import SCHEMA, format_time
+from wearcast.report.wording import Axis
+from wearcast_models import metrics
+
+_DURATIONS = ("crps", "prognostic_horizon", "lead_time", "watched", "truth", "p05", "p50", "p95")
+_PATH_POINTS = 60
+
+
+@dataclass(frozen=True)
+class ScoredLife:
+    # Without its forecasts, which would make a comparison's memory grow with each method.
+    life: Life
+    scores: Scores
+    # The share of life used, and the median forecast as a share of the whole life.
+    path: tuple[list[float], list[float | None]]
+
+
+@dataclass(frozen=True)
+class Backtest:
+    method: str
+    monitor: str
+    axis: Axis
+    fleet: Scores
+    lives: list[ScoredLife]
+
+
+def score_method(method: str, lives: Sequence[Life], alpha: float) -> list[Backtest]:
+    """A backtest for each monitor, since their units and lives cannot be pooled."""
+    backtests = []
+    for monitor, group in itertools.groupby(lives, attrgetter("monitor")):
+        scored = [
+            ScoredLife(
+                dataclasses.replace(life, forecasts=[]), score_life(life, alpha), _path(life)
+            )
+            for life in group
+        ]
+        fleet = score_fleet([each.scores for each in scored])
+        backtests.append(Backtest(method, monitor, scored[0].life.axis, fleet, scored))
+    return backtests
+
+
+def false_alarm_rate(scores: Scores, axis: Axis) -> float | None:
+    """Per asset-year. A cycle axis has no years."""
+    if axis.unit == "cycle":
+        return None
+    return metrics.per_asset_year(scores.false_alarms, scores.watched)
+
+
+def encode_backtests(backtests: Sequence[Backtest], alpha: float) -> bytes:
+    document = {
+        "schema": SCHEMA,
+        "alpha": alpha,
+        "life_shares": metrics.LIFE_SHARES,
+        "calibration_levels": CALIBRATION_LEVELS.tolist(),
+        "results": [
+            {
+                "method": backtest.method,
+                "monitor": backtest.monitor,
+                "fleet": _describe_scores(backtest.fleet, backtest.axis),
+                "assets": [_describe_life(each) for each in backtest.lives],
+            }
+            for backtest in backtests
+        ],
+    }
+    return orjson.dumps(document, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+
+
+def _path(life: Life) -> tuple[list[float], list[float | None]]:
+    if life.failure is None:
+        return [], []
+    length = life.failure - life.start
+    shown = life.forecasts[:: len(life.forecasts) // _PATH_POINTS + 1] + life.forecasts[-1:]
+    medians = (rul.quantile(0.5) if rul else None for _, rul in shown)
+    return (
+        [round((time - life.start) / length, 4) for time, _ in shown],
+        [median and round(median / length, 4) for median in medians],
+    )
+
+
+def _describe_life(scored: ScoredLife) -> dict[str, Any]:
+    life, axis = scored.life, scored.life.axis
+    times = {
+        name: None if ticks is None else format_time(ticks, *axis)
+        for name, ticks in (("start", life.start), ("end", life.end), ("failure", life.failure))
+    }
+    checkpoints = [_in_units(vars(point), axis) for point in scored.scores.checkpoints]
+    scores = _describe_scores(scored.scores, axis)
+    return {"asset": life.asset, **times, **scores, "checkpoints": checkpoints}
+
+
+def _describe_scores(scores: Scores, axis: Axis) -> dict[str, Any]:
+    values = {name: value for name, value in vars(scores).items() if name != "checkpoints"}
+    rate = false_alarm_rate(scores, axis)
+    return {"unit": axis.unit, **_in_units(values, axis), "false_alarms_per_asset_year": rate}
+
+
+def _in_units(values: dict[str, Any], axis: Axis) -> dict[str, Any]:
+    return {
+        name: float(f"{value / axis.ticks_per_unit:.7g}") if name in _DURATIONS and value else value
+        for name, value in values.items()
+    }

@@ -1,0 +1,30 @@
+"""The methods that `evaluate` compares: the monitors as given, and variations on them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from wearcast.config import make_monitor
+from wearcast.errors import UsageError
+from wearcast.model_file import MODEL_FORMAT, ModelFile
+from wearcast.monitor import Monitor
+
+
+def vary(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monitor]:
+    """Each change applies to the monitors whose kind has that setting."""
+    if fixed := changes.keys() & {"kind", "name", "assets"}:
+        raise UsageError(f"To compare another '{min(fixed)}', give --compare a config file.")
+    known = [monitor.kind_type.settings_type.model_fields for monitor in monitors]
+    varied = []
+    for monitor, own in zip(monitors, known, strict=True):
+        # What no kind has is passed on: `make_monitor` takes it, or names the nearest valid key.
+        table = {
+            key: value
+            for key, value in changes.items()
+            if key in own or not any(key in other for other in known)
+        }
+        if "model" not in table and monitor.model:
+            parameters = monitor.model.model_dump(mode="json")
+            table["model"] = ModelFile(MODEL_FORMAT, monitor.kind_name, {}, parameters)
+        identity = {"kind": monitor.kind_name, "name": monitor.name, "assets": monitor.assets}
+        varied.append(make_monitor(**identity | monitor.given | table))
+    return varied

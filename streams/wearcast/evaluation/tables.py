@@ -1,0 +1,127 @@
+"""Backtests as tables of text, alike for the terminal and the report, and as the report's plots."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from wearcast.evaluation.backtest import Backtest, false_alarm_rate
+from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores
+from wearcast.records import describe_duration
+from wearcast.report.wording import Axis
+from wearcast_models.metrics import LIFE_SHARES
+
+_NOTHING = "-"
+_MOST_LIVES_PLOTTED = 60
+_MOST_LIVES_LISTED = 2000
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str
+
+
+class _Cell(NamedTuple):
+    title: str
+    # Its heading in the table of lives, or nothing where that leaves it out.
+    short_title: str
+    text: str
+
+
+def fleet_table(backtests: Sequence[Backtest], alpha: float) -> Table:
+    columns = [_cells(backtest.fleet, backtest.axis, alpha) for backtest in backtests]
+    rows = [[row[0].title, *(cell.text for cell in row)] for row in zip(*columns, strict=True)]
+    note = (
+        "Checkpoints lie at 25, 50, 75 and 90% of each life that failed, and there a missing "
+        "forecast counts as wrong. Each life weighs the same."
+    )
+    return Table("The fleet", ["", *_names(backtests)], rows, note)
+
+
+def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[Table]:
+    """The least accurate first, and then the lives that did not fail."""
+    tables = []
+    for name, backtest in zip(_names(backtests), backtests, strict=True):
+        titles = [cell.short_title for cell in _cells(backtest.fleet, backtest.axis, alpha)]
+        ranked = sorted(backtest.lives, key=lambda each: _rank(each.scores))
+        rows = [
+            [each.life.asset]
+            + [cell.text for cell in _cells(each.scores, each.life.axis, alpha) if cell.short_title]
+            for each in ranked[:_MOST_LIVES_LISTED]
+        ]
+        note = "A row for each life, the least accurate first. evaluation.json holds them all."
+        tables.append(Table(f"By asset: {name}", ["Asset", *filter(None, titles)], rows, note))
+    return tables
+
+
+def describe_backtests(backtests: Sequence[Backtest], alpha: float) -> dict[str, Any]:
+    """What the report's script draws."""
+    tables = [fleet_table(backtests, alpha), *life_tables(backtests, alpha)]
+    methods = []
+    for name, backtest in zip(_names(backtests), backtests, strict=True):
+        paths = [each.path for each in backtest.lives if each.scores.forecasts]
+        paths = paths[:: len(paths) // _MOST_LIVES_PLOTTED + 1]
+        methods.append({"name": name, "calibration": backtest.fleet.calibration, "paths": paths})
+    return {
+        "alpha": alpha,
+        "levels": CALIBRATION_LEVELS.tolist(),
+        "tables": [table._asdict() for table in tables],
+        "methods": methods,
+    }
+
+
+def _names(backtests: Sequence[Backtest]) -> list[str]:
+    if len({backtest.method for backtest in backtests}) == 1:
+        return [backtest.monitor for backtest in backtests]
+    if len({backtest.monitor for backtest in backtests}) == 1:
+        return [backtest.method for backtest in backtests]
+    return [f"{backtest.monitor}, {backtest.method}" for backtest in backtests]
+
+
+def _rank(scores: Scores) -> tuple[float, int]:
+    accuracy = scores.relative_accuracy
+    return math.inf if accuracy is None else accuracy, -scores.false_alarms
+
+
+def _cells(scores: Scores, axis: Axis, alpha: float) -> list[_Cell]:
+    def duration(ticks: float | None) -> str:
+        return _NOTHING if ticks is None else describe_duration(ticks, axis.unit) if ticks else "0"
+
+    by_share: Sequence[float | None] = scores.accuracy_by_share or [None] * len(LIFE_SHARES)
+    return [
+        _Cell("Lives that failed", "", f"{scores.failures:,} of {scores.lives:,}"),
+        _Cell("Relative accuracy (1 is exact)", "Accuracy", _number(scores.relative_accuracy)),
+        *(
+            _Cell(f"  at {share:.0%} of life", "", _number(accuracy))
+            for share, accuracy in zip(LIFE_SHARES, by_share, strict=True)
+        ),
+        _Cell("Checkpoints with a median forecast", "", _percent(scores.forecast_share)),
+        _Cell(f"  within ±{alpha:.0%} of the truth (α-λ)", "α-λ", _percent(scores.alpha_lambda)),
+        _Cell("  with the truth in the 90% interval", "", _percent(scores.checkpoint_coverage)),
+        _Cell("Forecasts before failure", "", f"{scores.forecasts:,}"),
+        _Cell("  with the truth in the 90% interval", "Coverage", _percent(scores.coverage)),
+        _Cell("  interval width / true life left", "Width", _number(scores.relative_width)),
+        _Cell("  relative MAD", "MAD", _number(scores.relative_mad)),
+        _Cell("  CRPS (0 is exact)", "CRPS", duration(scores.crps)),
+        _Cell("Prognostic horizon", "Horizon", duration(scores.prognostic_horizon)),
+        _Cell("α-critical", "α-crit.", _percent(scores.alpha_critical)),
+        _Cell("Failures warned of", "", f"{scores.failures_warned:,} of {scores.failures:,}"),
+        _Cell(
+            "  lead time",
+            "Lead time",
+            "missed"
+            if scores.failures and not scores.failures_warned
+            else duration(scores.lead_time),
+        ),
+        _Cell("False alarms", "False alarms", f"{scores.false_alarms:,}"),
+        _Cell("  per asset-year", "", _number(false_alarm_rate(scores, axis))),
+    ]
+
+
+def _number(value: float | None) -> str:
+    return _NOTHING if value is None else "unbounded" if math.isinf(value) else f"{value:,.2f}"
+
+
+def _percent(share: float | None) -> str:
+    return _NOTHING if share is None else f"{share:.0%}"

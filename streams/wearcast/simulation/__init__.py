@@ -1,0 +1,1 @@
+"""Simulated fleets: written to files, sent live, or replayed as the demo."""

@@ -1,0 +1,73 @@
+"""Writes a simulated fleet as files that `run`, `evaluate` and `worker` take as they are."""
+
+import csv
+import io
+import tomllib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import orjson
+
+from wearcast.errors import UsageError
+from wearcast.files.outputs import replacing
+from wearcast.model_file import write_model_file
+from wearcast.simulation.fleet import SimulatedFleet
+
+CONFIG_NAME = "fleet.toml"
+FAILURES_NAME = "failures.csv"
+READINGS_NAME = "readings"
+
+_CONFIG_HEAD = "# A simulated fleet, written by `wearcast simulate`.\n"
+
+
+def write_fleets(folder: Path, fleets: Sequence[SimulatedFleet]) -> int:
+    """Return the number of readings."""
+    _clear_earlier(folder)
+    with replacing(folder / CONFIG_NAME) as file:
+        tables = [_write_monitor(folder, fleet) for fleet in fleets]
+        file.write("\n".join([_CONFIG_HEAD, *tables]).encode())
+    count = 0
+    failures: list[Sequence[object]] = [("asset", "time")]
+    for fleet in fleets:
+        with replacing(folder / READINGS_NAME / f"{fleet.monitor.name}.csv") as file:
+            _write_rows(file, [("asset", "time", *fleet.monitor.input_names)])
+            for history in fleet.histories():
+                times, *values = fleet.columns(history.rows).values()
+                cells = [["" if v != v else f"{v:.7g}" for v in each.tolist()] for each in values]
+                _write_rows(file, zip([history.asset] * len(times), times, *cells, strict=True))
+                count += len(times)
+                if history.failure_time is not None:
+                    failures.append((history.asset, fleet.format_time(history.failure_time)))
+    with replacing(folder / FAILURES_NAME) as file:
+        _write_rows(file, failures)
+    return count
+
+
+def _clear_earlier(folder: Path) -> None:
+    """Only an earlier simulation is written over: these names are likely ones for real data."""
+    config = folder / CONFIG_NAME
+    if config.is_file() and config.read_bytes().startswith(_CONFIG_HEAD.encode()):
+        for table in tomllib.loads(config.read_text(encoding="utf-8")).get("monitor", []):
+            (folder / READINGS_NAME / f"{Path(table['kind']).name}.csv").unlink(missing_ok=True)
+        return
+    for name in (CONFIG_NAME, FAILURES_NAME, READINGS_NAME):
+        if (folder / name).exists():
+            raise UsageError(f"{folder / name} is not from a simulation. Choose another --out.")
+
+
+def _write_monitor(folder: Path, fleet: SimulatedFleet) -> str:
+    monitor = fleet.monitor
+    table = {"kind": monitor.kind_name, "assets": monitor.assets} | monitor.given
+    if fleet.model:
+        table["model"] = f"{monitor.name}.model.json"
+        write_model_file(folder / table["model"], fleet.model)
+    # JSON's numbers, strings and lists are TOML's too.
+    lines = (f"{key} = {orjson.dumps(value).decode()}\n" for key, value in table.items())
+    return "[[monitor]]\n" + "".join(lines)
+
+
+def _write_rows(file: BinaryIO, rows: Iterable[Sequence[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    file.write(text.getvalue().encode())

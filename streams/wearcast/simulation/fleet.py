@@ -1,0 +1,59 @@
+"""One kind's simulated assets, with the monitor that watches them."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from wearcast.config import make_monitor
+from wearcast.errors import UsageError
+from wearcast.kinds import kind_names, load_kind
+from wearcast.model_file import MODEL_FORMAT, ModelFile
+from wearcast.monitor import Monitor
+from wearcast.records import format_time
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import History, Simulation
+
+
+class SimulatedFleet:
+    """Assets are named after their kind, so that a pattern can find them in a mixed fleet."""
+
+    def __init__(self, kind: str, simulation: Simulation) -> None:
+        self.prefix = f"{kind}-"
+        self.stamped = simulation.stamped
+        self.model = simulation.model and ModelFile(
+            MODEL_FORMAT, kind, {}, simulation.model.model_dump(mode="json")
+        )
+        self.monitor: Monitor = make_monitor(
+            kind, assets=f"{self.prefix}*", model=self.model, **simulation.settings
+        )
+        self._histories = simulation.histories
+
+    def histories(self) -> Iterator[History]:
+        """They may be made as they are taken, so they can be taken only once."""
+        for history in self._histories:
+            yield dataclasses.replace(history, asset=self.prefix + history.asset)
+
+    def format_time(self, ticks: float) -> str | float:
+        return format_time(ticks, self.stamped, self.monitor.settings.time_unit)
+
+    def columns(self, rows: Rows) -> dict[str, Any]:
+        """The rows as a user would send them, by input name."""
+        values: dict[str, Floats] = dict(zip(self.monitor.input_names, rows.T[1:], strict=True))
+        times = [self.format_time(ticks) for ticks in rows[:, 0].tolist()]
+        return {"time": times} | {name: np.ascontiguousarray(v) for name, v in values.items()}
+
+
+def simulate_kind(kind: str, count: int, seed: int) -> SimulatedFleet | None:
+    simulation = load_kind(kind).simulate(count, seed)
+    return SimulatedFleet(kind, simulation) if simulation else None
+
+
+def simulate_kinds(kinds: list[str], count: int, seed: int) -> list[SimulatedFleet]:
+    """With no kind named, every installed one that has a simulator."""
+    fleets = {kind: simulate_kind(kind, count, seed) for kind in kinds or kind_names()}
+    for kind in kinds:
+        if fleets[kind] is None:
+            raise UsageError(f"The kind '{kind}' has no simulator. Give it a `simulate` method.")
+    return [fleet for fleet in fleets.values() if fleet]

@@ -1,0 +1,97 @@
+"""Plays a simulated fleet against the clock, as messages for the `readings` topic."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import orjson
+
+from wearcast.simulation.fleet import SimulatedFleet
+from wearcast_models.kind import History
+
+_PAUSE_S = 0.25
+_MOST_ROWS_A_MESSAGE = 1000
+
+
+@dataclass
+class Player:
+    """One asset's place in its history."""
+
+    fleet: SimulatedFleet
+    history: History
+    ticks_per_second: float
+    next_row: int = 0
+    # How much later than in the history the present life takes place.
+    shift_ticks: float = 0.0
+
+    @property
+    def has_ended(self) -> bool:
+        return self.next_row == len(self.history.rows)
+
+    def take_due(self, elapsed_s: float) -> bytes | None:
+        """A message of the readings that have come due, if there are any."""
+        rows, start = self.history.rows, self.next_row
+        is_unpaced = self.ticks_per_second == math.inf
+        played = math.inf if is_unpaced else elapsed_s * self.ticks_per_second - self.shift_ticks
+        due = int(rows[:, 0].searchsorted(rows[0, 0] + played, "right"))
+        if due <= start:
+            return None
+        self.next_row = min(due, start + _MOST_ROWS_A_MESSAGE)
+        block = rows[start : self.next_row].copy()
+        block[:, 0] += self.shift_ticks
+        message = {"asset": self.history.asset} | {
+            name: values if len(block) > 1 else values[0]
+            for name, values in self.fleet.columns(block).items()
+            if name == "time" or not np.isnan(values).all()
+        }
+        return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
+
+    def replace(self) -> bytes:
+        """Start the history again, after a pause in which a failed asset can be seen as such."""
+        first, last = self.history.rows[[0, -1], 0].tolist()
+        self.shift_ticks += math.ceil(1.1 * (last - first)) + 1
+        self.next_row = 0
+        when = self.fleet.format_time(first + self.shift_ticks)
+        return orjson.dumps({"asset": self.history.asset, "time": when, "event": "replaced"})
+
+
+def make_players(
+    fleets: Sequence[SimulatedFleet], life_s: float, speed: float | None
+) -> list[Player]:
+    """Each kind's median history takes `life_s`, unless `speed` gives the ticks a second."""
+    players = []
+    for fleet in fleets:
+        histories = list(fleet.histories())
+        span = statistics.median(float(np.ptp(history.rows[:, 0])) for history in histories)
+        pace = speed or (span / life_s if life_s else math.inf)
+        players += [Player(fleet, history, pace) for history in histories]
+    return players
+
+
+def play(
+    players: Sequence[Player],
+    *,
+    loops: bool,
+    clock: Callable[[], float] = time.monotonic,
+    sleep: Callable[[float], None] = time.sleep,
+) -> Iterator[tuple[str, bytes]]:
+    """Yield each asset's name and message when it is due."""
+    started = clock()
+    # A replacement is sent with the first reading of the new life.
+    replacements: dict[str, bytes] = {}
+    while loops or not all(player.has_ended for player in players):
+        elapsed_s, is_behind = clock() - started, False
+        for player in players:
+            asset, start = player.history.asset, player.next_row
+            if message := player.take_due(elapsed_s):
+                if asset in replacements:
+                    yield asset, replacements.pop(asset)
+                yield asset, message
+            is_behind |= player.next_row - start == _MOST_ROWS_A_MESSAGE
+            if loops and player.has_ended:
+                replacements[asset] = player.replace()
+        if not is_behind:
+            sleep(_PAUSE_S)
