@@ -109,3 +109,21 @@ except ZeroDivisionError:
     assert library["message"] == "Unable to connect, attempt 0"
     assert (own["level"], own["message"], own["partitions"]) == ("error", "two\nlines", [1, 2])
     assert "ZeroDivisionError" in own["exception"]
+
+
+def test_retries_show_only_when_they_persist_outside_an_announced_outage():
+    program = """
+import logging
+from wearcast.kafka.logs import OUTAGE, configure_logging
+configure_logging()
+def log(name, second, **fields):
+    fields |= {"name": name, "msg": "at %d", "args": (second,), "levelno": logging.ERROR}
+    logging.root.handle(logging.makeLogRecord(fields | {"created": 1e9 + second}))
+for second in range(0, 400, 10):
+    if second in (100, 300):
+        log("wearcast", second, **{OUTAGE: second == 100})
+    log("aiokafka", second)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    shown = [orjson.loads(line)["message"] for line in result.stderr.splitlines()]
+    assert shown == ["at 30", "at 90", "at 100", "at 300", "at 330", "at 390"]

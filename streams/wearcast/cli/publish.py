@@ -1,10 +1,7 @@
 """`wearcast publish`: sends files of readings to Kafka."""
 
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-
-import typer
+from typing import TYPE_CHECKING
 
 from wearcast.cli import options
 from wearcast.cli.connection import with_connection
@@ -16,7 +13,7 @@ if TYPE_CHECKING:
 
 @with_connection
 def publish(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Readings to send.")],
+    files: options.FilesArgument,
     connection: "Connection",
     config: options.ConfigOption = None,
     kind: options.KindOption = None,

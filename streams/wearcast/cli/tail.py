@@ -1,10 +1,9 @@
 """`wearcast tail`: follows alarms, forecasts or rejected input."""
 
-import enum
 import fnmatch
 import os
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -14,16 +13,12 @@ if TYPE_CHECKING:
     from wearcast.kafka.connection import Connection
 
 
-class Topic(enum.StrEnum):
-    ALARMS = "alarms"
-    FORECASTS = "forecasts"
-    REJECTED = "rejected"
-
-
 @with_connection
 def tail(
     connection: "Connection",
-    topic: Annotated[Topic, typer.Argument(help="What to follow.")] = Topic.ALARMS,
+    topic: Annotated[
+        Literal["alarms", "forecasts", "rejected"], typer.Argument(help="What to follow.")
+    ] = "alarms",
     assets: Annotated[
         str, typer.Option("--assets", metavar="GLOB", help="Only these assets.")
     ] = "*",
@@ -42,12 +37,11 @@ def tail(
     from wearcast.kafka.logs import configure_logging
 
     async def show() -> None:
-        channel = topic.value
-        batches = follow(connection, channel, from_start=from_start or no_follow, stop=no_follow)
+        batches = follow(connection, topic, from_start=from_start or no_follow, stop=no_follow)
         async for records in batches:
             for record in records:
                 if fnmatch.fnmatchcase(record.asset or "", assets):
-                    print(record.encoded.decode() if as_json else describe(topic, record.fields))
+                    print(record.encoded.decode() if as_json else _describe(topic, record.fields))
             sys.stdout.flush()
 
     configure_logging(as_json=False)
@@ -59,7 +53,7 @@ def tail(
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def describe(topic: Topic, fields: dict[str, Any]) -> str:
+def _describe(topic: str, fields: dict[str, Any]) -> str:
     """One line. Names and rejected input come from outside, so control characters are escaped."""
     try:
         parts = _PARTS[topic](fields)
@@ -99,8 +93,4 @@ def _rejection_parts(rejection: dict[str, Any]) -> list[Any]:
     return [source, rejection["asset"], reason, f"{rejection['input']:.120}"]
 
 
-_PARTS = {
-    Topic.ALARMS: _alarm_parts,
-    Topic.FORECASTS: _forecast_parts,
-    Topic.REJECTED: _rejection_parts,
-}
+_PARTS = {"alarms": _alarm_parts, "forecasts": _forecast_parts, "rejected": _rejection_parts}

@@ -111,7 +111,8 @@ class _Sender(threading.Thread):
     async def _next_batch(self) -> tuple[list[tuple[str, bytes]], bool]:
         while self._waiting.empty():
             await asyncio.sleep(0.01)
-        batch, size = [], 0
+        batch: list[tuple[str, bytes]] = []
+        size = 0
         while size < _MOST_UNACKNOWLEDGED_BYTES and not self._waiting.empty():
             if (message := self._waiting.get()) is None:
                 return batch, True
@@ -158,11 +159,21 @@ async def follow(
                     consumer.seek(partition, end)
                 _log.info(f"Following {topic}. --from-start also shows what it holds already.")
             seen: OrderedDict[str, None] = OrderedDict()
-            while not stop or any([await consumer.position(at) < end for at, end in ends.items()]):
-                for messages in (await consumer.getmany(timeout_ms=500)).values():
-                    yield _new_records(channel, (message.value for message in messages), seen)
+            watching = asyncio.create_task(connection.watch())
+            try:
+                while not (stop and await _has_reached(consumer, ends)):
+                    if watching.done():
+                        watching.result()
+                    for messages in (await consumer.getmany(timeout_ms=500)).values():
+                        yield _new_records(channel, (message.value for message in messages), seen)
+            finally:
+                watching.cancel()
     except errors.KafkaError as error:
         raise WearcastError(f"Cannot read {topic} at {connection}: {error}.") from error
+
+
+async def _has_reached(consumer: AIOKafkaConsumer, ends: dict[TopicPartition, int]) -> bool:
+    return all([await consumer.position(partition) >= end for partition, end in ends.items()])
 
 
 async def _find_partitions(

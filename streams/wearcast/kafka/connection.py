@@ -6,10 +6,10 @@ import logging
 import re
 import ssl
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient
@@ -17,6 +17,7 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.metadata import MetadataRequest
 
 from wearcast.errors import UsageError, WearcastError, suggest
+from wearcast.kafka.logs import OUTAGE
 
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
@@ -24,6 +25,7 @@ _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<p
 _PREFIX = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}")
 _PROBE_TIMEOUT_MS = 10_000
 _LONGEST_RETRY_PAUSE_S = 5.0
+_WATCH_INTERVAL_S = 5.0
 
 _log = logging.getLogger(__name__)
 
@@ -84,14 +86,32 @@ class Connection:
         started, pause_s, said = time.monotonic(), 0.2, None
         while obstacle := await self._find_obstacle():
             if obstacle != said:
-                _log.warning(f"Cannot reach Kafka at {self}: {obstacle} Retrying.")
+                _log.warning(
+                    f"Cannot reach Kafka at {self}: {obstacle} Retrying.", extra={OUTAGE: True}
+                )
                 said = obstacle
             if patience_s is not None and time.monotonic() - started > patience_s:
                 raise WearcastError(f"Gave up on Kafka at {self} after {patience_s:g} s.")
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _LONGEST_RETRY_PAUSE_S)
         if said:
-            _log.info(f"Reached Kafka at {self}.")
+            # As loud as the complaint, so that no log level shows only that.
+            _log.warning(f"Reached Kafka at {self}.", extra={OUTAGE: False})
+
+    async def watch(self, report: Callable[[bool], None] = lambda _: None) -> NoReturn:
+        """Log each outage once, and `report` whether Kafka answers. Clients only retry quietly."""
+        while True:
+            with contextlib.suppress(OSError, errors.KafkaError):
+                async with self.admin() as admin:
+                    while True:
+                        await asyncio.sleep(_WATCH_INTERVAL_S)
+                        await asyncio.wait_for(admin.describe_cluster(), _PROBE_TIMEOUT_MS / 1000)
+            # One broker of several may have gone, which is no outage.
+            if await self._find_obstacle():
+                report(False)
+                await self.wait_until_reachable()
+                report(True)
+            await asyncio.sleep(1)
 
     async def _find_obstacle(self) -> str | None:
         obstacle = None

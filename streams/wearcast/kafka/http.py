@@ -53,7 +53,8 @@ async def serve(
         try:
             await web.TCPSite(runner, host, port).start()
         except OSError as error:
-            reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+            # asyncio rewords the error at length. A failed name look-up has a negative number.
+            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise UsageError(
                 f"Cannot listen on {listen}: {reason}. Give this worker its own --listen."
             ) from error

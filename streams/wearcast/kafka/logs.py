@@ -5,12 +5,18 @@ Whatever a call passes in `extra` becomes a field of its own.
 
 import logging
 import sys
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 import orjson
 
+# A field that is true on the record that announces an outage of Kafka, and false at its end.
+OUTAGE = "outage"
+
 _QUIET_FOR_S = 60.0
+_RETRY_GRACE_S = 30.0
+_FORGET_AFTER_S = 120.0
 _MOST_REMEMBERED_MESSAGES = 1000
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
@@ -21,8 +27,8 @@ def configure_logging(level: str = "info", *, as_json: bool | None = None) -> No
         as_json = not sys.stderr.isatty()
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter() if as_json else _TextFormatter())
-    handler.addFilter(_RepeatFilter())
     own_level = logging.getLevelNamesMapping()[level.upper()]
+    handler.addFilter(_NoiseFilter(shows_retries=own_level == logging.DEBUG))
     # Libraries stay a step quieter, and never reach debug: there aiokafka prints the password.
     library_level = logging.INFO if own_level == logging.DEBUG else max(own_level, logging.WARNING)
     logging.basicConfig(handlers=[handler], level=library_level, force=True)
@@ -30,27 +36,48 @@ def configure_logging(level: str = "info", *, as_json: bool | None = None) -> No
     logging.captureWarnings(True)
 
 
-class _RepeatFilter(logging.Filter):
-    """Lets a library's complaint through once a minute. In an outage they come ten a second."""
+@dataclass
+class _Complaint:
+    last_made: float
+    next_shown: float
+    held_back: int = 0
 
-    def __init__(self) -> None:
+
+class _NoiseFilter(logging.Filter):
+    """Lets a library's complaint through once a minute. In an outage they come ten a second.
+
+    aiokafka logs every retry as an error, even on a normal start. Unless `shows_retries`, those
+    show only once they persist, and not during an outage that has been announced.
+    """
+
+    def __init__(self, shows_retries: bool) -> None:
         super().__init__()
-        # By message: when it was last shown, and how often it has been held back since.
-        self._seen: dict[tuple[str, str], tuple[float, int]] = {}
+        self._shows_retries = shows_retries
+        self._is_outage = False
+        self._complaints: dict[tuple[str, str], _Complaint] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith("wearcast") or record.levelno < logging.WARNING:
+            self._is_outage = getattr(record, OUTAGE, self._is_outage)
             return True
-        key = (record.name, str(record.msg))
-        shown_at, held_back = self._seen.get(key, (0.0, 0))
-        if record.created - shown_at < _QUIET_FOR_S:
-            self._seen[key] = (shown_at, held_back + 1)
+        is_retry = record.name.startswith("aiokafka") and not (
+            record.exc_info or self._shows_retries
+        )
+        if is_retry and self._is_outage:
             return False
-        if len(self._seen) >= _MOST_REMEMBERED_MESSAGES:
-            self._seen.clear()
-        self._seen[key] = (record.created, 0)
-        if held_back:
-            record.repeats = held_back
+        key, now = (record.name, str(record.msg)), record.created
+        complaint = self._complaints.get(key)
+        if complaint is None or now - complaint.last_made > _FORGET_AFTER_S:
+            if len(self._complaints) >= _MOST_REMEMBERED_MESSAGES:
+                self._complaints.clear()
+            complaint = self._complaints[key] = _Complaint(now, now + is_retry * _RETRY_GRACE_S)
+        complaint.last_made = now
+        if now < complaint.next_shown:
+            complaint.held_back += 1
+            return False
+        if complaint.held_back:
+            record.repeats = complaint.held_back
+        complaint.next_shown, complaint.held_back = now + _QUIET_FOR_S, 0
         return True
 
 
@@ -71,7 +98,9 @@ class _JsonFormatter(logging.Formatter):
 class _TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         clock = self.formatTime(record, "%H:%M:%S")
-        extra = "".join(f" {name}={value}" for name, value in _extra_fields(record).items())
+        extra = "".join(
+            f" {name}={value}" for name, value in _extra_fields(record).items() if name != OUTAGE
+        )
         return f"{clock} {record.levelname.lower()}: {record.message}{extra}"
 
 
