@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from wearcast.files.table import Cells, to_numpy
 from wearcast.intake import times
+from wearcast.intake.limits import tidy
 from wearcast.intake.times import LOCAL, TICKS, UNREADABLE, UTC, Clock, TimeError
 from wearcast_models.arrays import Floats, Ints
 
@@ -21,6 +22,7 @@ BAD_NUMBER = math.inf
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "\\n", "na", "n/a", "n.a.", "#n/a", "#na", "#nv"}
     | {"nan", "nat", "<na>", "null", "none", "nil", "missing", "no data"}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
 )
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+(?:[{mark}]\d*)?")
@@ -39,7 +41,7 @@ def distinct(cells: Cells) -> tuple[list[str], Ints]:
         values = [
             v is not None and not math.isnan(v) and repr(v).removesuffix(".0") for v in values
         ]
-    return [(text or "").strip() for text in values], to_numpy(encoded.indices, np.int32, 0)
+    return [tidy(text or "") for text in values], to_numpy(encoded.indices, np.int32, 0)
 
 
 def marks_shown(texts: Iterable[str]) -> set[str]:

@@ -4,6 +4,8 @@ import codecs
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from wearcast.errors import UsageError
 from wearcast.files.sources import Source
 from wearcast.files.table import NotATableError
@@ -19,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _WESTERN = "cp1252"
+_WESTERN_BYTES = {0xDC00 + n: bytes([n]).decode(_WESTERN, "replace") for n in range(128, 256)}
 _OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 # A quoted cell may span this many lines.
 MOST_LINES_IN_A_ROW = 50
@@ -66,7 +69,7 @@ class Decoder:
             block, rest = block[:end], block[end:] + rest
             if block:
                 yield line, self._as_utf8(block), progress
-                line += block.count(b"\n")
+                line += count_lines(block)
 
     def _pieces(self) -> Iterator[tuple[bytes, float]]:
         """Only the last is empty."""
@@ -99,8 +102,18 @@ class Decoder:
                 "set `encoding` if names look wrong"
             )
         for number in foreign:
-            lines[number] = lines[number].decode(self._code_page, "replace").encode()
+            if self._code_page == _WESTERN:
+                # What is good UTF-8 beside a stray byte stays as it is.
+                text = lines[number].decode(errors="surrogateescape").translate(_WESTERN_BYTES)
+            else:
+                text = lines[number].decode(self._code_page, "replace")
+            lines[number] = text.encode()
         return b"\n".join(lines)
+
+
+def count_lines(block: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
 def _is_utf8(content: bytes) -> bool:
@@ -131,7 +144,7 @@ def _guess_code_page(text: bytes) -> str:
 def _end_of_rows(block: bytes) -> int:
     """After the last line break that is outside quotes, or just the last if none near it is."""
     last = end = block.rfind(b"\n") + 1
-    quotes = block.count(b'"', 0, end)
+    quotes = block.count(b'"', 0, end) if b'"' in block else 0
     for _ in range(MOST_LINES_IN_A_ROW):
         if quotes % 2 == 0:
             return end or last

@@ -11,7 +11,7 @@ from pyarrow import csv
 
 from wearcast.errors import UsageError
 from wearcast.files import layout
-from wearcast.files.decoding import MOST_LINES_IN_A_ROW
+from wearcast.files.decoding import MOST_LINES_IN_A_ROW, count_lines
 from wearcast.files.table import BadLine, Chunk, NotATableError, Table, text_cells
 from wearcast.intake.headers import plain
 
@@ -33,8 +33,8 @@ class DelimitedTable(Table):
         found = layout.find_layout(lines, delimiter)
         if not found:
             raise NotATableError(
-                f"{self.name} has no rows of numbers in columns in its first "
-                f"{layout.MOST_PREAMBLE_LINES:,} lines. Separate them by comma, semicolon or tab."
+                f"{self.name} has no rows of readings: numbers in columns, divided by comma, "
+                f"semicolon or tab, that begin within {layout.MOST_PREAMBLE_LINES:,} lines."
             )
         self.check_width(found.width)
         self._layout = found
@@ -51,7 +51,7 @@ class DelimitedTable(Table):
             if (skipped := self._layout.first_row_line + 1 - line) > 0:
                 *top, block = block.split(b"\n", skipped)
                 line += len(top)
-            if block.strip():
+            if block and not block.isspace():
                 chunk = self._parse_tidy(line, block, indices) or self._parse(line, block, indices)
                 chunk.progress = progress
                 yield chunk
@@ -82,7 +82,7 @@ class DelimitedTable(Table):
         """None unless each line is one row of the usual width."""
         delimiter, width = self._layout.delimiter, self._layout.width
         has_comment = self._layout.has_comments and b"#" in block and _COMMENT.search(block)
-        is_quote_padded = b' "' in block
+        is_quote_padded = b'"' in block and f'{delimiter} "'.encode() in block
         if delimiter == layout.SPACES or has_comment or is_quote_padded:
             return None
         surplus = range(len(self.headers), width)
@@ -106,12 +106,14 @@ class DelimitedTable(Table):
             )
         except pa.ArrowInvalid:
             return None
-        count = block.count(b"\n")
-        if parsed.num_rows != count or any(parsed[str(i)].null_count < count for i in surplus):
+        count = count_lines(block)
+        if len(parsed[0].chunk(0)) != count or any(
+            parsed[str(i)].null_count < count for i in surplus
+        ):
             return None
         lines = functools.cache(lambda: block.split(b"\n"))
         return Chunk(
-            {index: parsed[str(index)].combine_chunks() for index in indices},
+            {index: parsed[str(index)].chunk(0) for index in indices},
             np.arange(line, line + count),
             lambda row: lines()[row].decode(),
         )
@@ -124,7 +126,8 @@ class DelimitedTable(Table):
         for place, text in enumerate(lines):
             if place < resume_at or not text:
                 continue
-            if self._layout.has_comments and text.lstrip().startswith("#"):
+            if self._layout.has_comments and layout.is_comment(text):
+                self._note_comment(text)
                 continue
             if '"' in text and text.count('"') % 2:
                 text, resume_at = self._joined(lines, place)
@@ -138,6 +141,16 @@ class DelimitedTable(Table):
                 bad_lines.append(BadLine(first_line + place, reason, text))
         columns = {index: text_cells([cells[index] for cells in rows]) for index in indices}
         return Chunk(columns, np.array(numbers, np.int64), texts.__getitem__, bad_lines)
+
+    def _note_comment(self, text: str) -> None:
+        cells = layout.trimmed(layout.split(text, self._layout.delimiter))
+        note = "rows that begin with # are taken for comments, and are not read"
+        if (
+            len(cells) == len(self.headers)
+            and layout.is_value(cells[-1])
+            and note not in self.notes
+        ):
+            self.notes.append(note)
 
     def _joined(self, lines: list[str], place: int) -> tuple[str, int]:
         """A row with a line break in quotes, and the line after it. A stray quote joins nothing."""

@@ -24,7 +24,7 @@ def read_failures(
     tables = open_tables([path], [settings], on_note)
     columns = _find_columns(tables[0], settings)
     purpose = Purpose(None, settings.model_copy(update={"columns": columns}))
-    rows = order_rows(tables, [purpose._replace(time_unit=Purpose.of(monitor).time_unit)], ignore)
+    rows = order_rows(tables, [purpose._replace(time_unit=Purpose.of(monitor).time_unit)], on_note)
     assets = rows.assets
     failures: dict[str, set[float]] = defaultdict(set)
     for portion in rows.portions(ignore):

@@ -1,5 +1,6 @@
 """Opens files as tables. The content decides the format, never the ending."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from wearcast.files.sources import Source, find_sources
 from wearcast.files.table import NotATableError, Table
 from wearcast.files.typed_tables import JsonLinesTable, ParquetTable
 from wearcast.intake.settings import InputSettings
+
+_JSON_START = re.compile(rb'(?:(?:#|//|```).*\n)*+[\s\[]*\{\s*["}]')
 
 
 def open_tables(
@@ -51,8 +54,7 @@ def _open(source: Source, encoding: str | None, sheet: str | None) -> list[Table
         return [parquet]
     notes: list[str] = []
     decoder = Decoder(source, encoding, notes)
-    start = next((block for _, block, _ in decoder.blocks()), b"").lstrip(b" \t\n[")
-    if start[:1] == b"{" and start[1:100].lstrip()[:1] in (b'"', b"}"):
+    if _JSON_START.match(next((block for _, block, _ in decoder.blocks()), b"")):
         json_lines = JsonLinesTable(*about, notes=notes)
         json_lines.find_headers(decoder.blocks)
         return [json_lines]

@@ -27,6 +27,7 @@ _VALUE = re.compile(
     r"|(?:[a-z]{3,9},? )+\d\d?,? \d{4}.*",
     re.IGNORECASE,
 )
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])[,;\t|]")
 _KEY_NAMES = frozenset(map(naming.plain, (*naming.TIME_NAMES, *naming.ASSET_NAMES)))
 
 
@@ -50,6 +51,11 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as #N/A, begins with the same sign."""
+    return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line)
+
+
 def trimmed(cells: Sequence[str]) -> list[str]:
     """Without padding, and without the empty cells at the end."""
     clean = [cell.strip(" \t\n\xa0\0\x1a\ufeff") for cell in cells]
@@ -66,7 +72,7 @@ def is_value(cell: str) -> bool:
 class _Row:
     def __init__(self, number: int, line: str, delimiter: str) -> None:
         self.number = number
-        self.is_comment = line.lstrip().startswith("#")
+        self.is_comment = is_comment(line)
         written = split(line, delimiter)
         if self.is_comment:
             written = split(line.lstrip().lstrip("#").lstrip(" "), delimiter)
@@ -86,7 +92,9 @@ class _Row:
 
     def holds_units(self) -> bool:
         units = (find_unit(cell) or cell[:1] in "[(" for cell in self.cells if cell)
-        return not self.values and any(units)
+        # Under the asset and the time, a row of units is empty.
+        is_sparse = not self.cells[0] and all(len(cell) < 9 for cell in self.cells)
+        return not self.values and (is_sparse or any(units))
 
 
 def find_layout(lines: Sequence[str], delimiter: str | None = None) -> Layout | None:
@@ -113,7 +121,7 @@ def _layout_with(lines: Sequence[str], delimiter: str) -> tuple[int, Layout] | N
     body = [row for row in data if row.width == width]
     ranked = [(_merit(row, data), row) for row in rows if row.could_be_header()]
     merit, header = max(ranked, key=lambda pair: pair[0], default=((0,), None))
-    bare_score = sum(row.values for row in body)
+    bare_score = sum(row.values for row in body[:_ROWS_TO_JUDGE_BY])
     if header is None or merit[0] < bare_score / 4 or not merit[0]:
         used = max(len(row.cells) for row in body)
         first = next(row for row in body if row.filled >= min(used, 2) or row is body[-1])
@@ -155,5 +163,5 @@ def _merit(header: _Row, data: list[_Row]) -> tuple[int, ...]:
     is_amid_rows = fitting and any(row.pattern == fitting[0].pattern for row in above)
     if is_amid_rows and not header.keys:
         return (0,)
-    score = sum(row.values for row in fitting or below[: header.keys])
+    score = sum(row.values for row in fitting[:_ROWS_TO_JUDGE_BY] or below[: header.keys])
     return score, header.keys > 0, not header.holds_units(), header.filled, not header.is_comment

@@ -25,7 +25,7 @@ from wearcast.intake import headers as naming
 from wearcast.intake import limits
 from wearcast.intake.grouping import EVENT_NAMES, NO_EVENT, Parsed, block_starts
 from wearcast.intake.headers import ColumnError
-from wearcast.intake.mapping import Field, time_unit_in
+from wearcast.intake.mapping import CURRENT, VOLTAGE, Field, sentinels, time_unit_in
 from wearcast.intake.message_layout import SIGN_KEY
 from wearcast.intake.settings import InputSettings
 from wearcast.intake.times import format_elapsed
@@ -69,7 +69,7 @@ def file_messages(
 
 
 def _with_current(planned: PlannedTable) -> list[Plan]:
-    return [plan for plan in planned.usable if {"current", "voltage"} <= set(plan.fields)]
+    return [plan for plan in planned.usable if {CURRENT, VOLTAGE} <= set(plan.fields)]
 
 
 def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
@@ -115,8 +115,10 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
         notes.append(f"give the worker time_unit={unit.name} for results on the file's own axis")
     if lead.asset is None:
         notes.append("no column names the asset, so the file's name does")
+    # Each monitor has its own sentinels, so those that are numbers are left to the worker.
+    words = [word for plan in planned.usable for word in sentinels(plan.purpose.settings)[1]]
     plan = Plan(
-        Purpose(None, lead.purpose.settings),
+        Purpose(None, lead.purpose.settings.model_copy(update={"missing": words})),
         lead.headers,
         lead.asset,
         lead.event,

@@ -123,7 +123,7 @@ class _ChunkParser:
 
     def _read_names(self, index: int | None) -> tuple[list[str], Ints]:
         if index is None:
-            return [self._planned.table.stem.strip()], np.zeros(self._count, np.int64)
+            return [limits.tidy(self._planned.table.stem)], np.zeros(self._count, np.int64)
         return cells.distinct(self._chunk.columns[index])
 
     def _watched_by(self, plan: Plan) -> Flags:
@@ -169,7 +169,8 @@ class _ChunkParser:
         refuse(~time.is_read, "bad_time", functools.partial(self._time_fault, plan))
         events = self._read_events(plan.event)
         refuse(events == _UNKNOWN_EVENT, "bad_event", functools.partial(self._event_fault, plan))
-        rows = np.full((self._count, 1 + len(plan.names)), np.nan)
+        is_timing_only = self._only is not None and not set(self._only) & set(plan.fields)
+        rows = np.full((self._count, 1 if is_timing_only else 1 + len(plan.names)), np.nan)
         rows[:, 0] = time.ticks
         numbers, words = mapping.sentinels(plan.purpose.settings)
         for name, each in plan.fields.items():

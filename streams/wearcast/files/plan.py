@@ -11,7 +11,7 @@ from wearcast.files.time_column import TimeColumn, describe_time, find_time, tim
 from wearcast.intake import headers as naming
 from wearcast.intake import limits, mapping
 from wearcast.intake.grouping import EVENT_NAMES
-from wearcast.intake.headers import ColumnError
+from wearcast.intake.headers import AbsentColumnError, ColumnError
 from wearcast.intake.mapping import Field
 from wearcast.intake.settings import CurrentSign, InputSettings
 from wearcast.intake.units import Unit, base_of, convert, find_unit, units_of
@@ -105,7 +105,7 @@ def make_plan(sample: Sample, purpose: Purpose) -> Plan:
                 _check_unit(plan, sample, column)
         _check_current_unit(plan)
     except ColumnError as error:
-        plan.problem = str(error)
+        plan.problem, plan.is_foreign = str(error), isinstance(error, AbsentColumnError)
     return plan
 
 
@@ -157,7 +157,7 @@ def _find_event(sample: Sample, settings: InputSettings) -> int | None:
 
 
 def _find_time_and_fields(plan: Plan, sample: Sample) -> None:
-    purpose, headers = plan.purpose, plan.headers
+    purpose = plan.purpose
     taken = {index for index in (plan.asset, plan.event) if index is not None}
     indices = find_time(sample, purpose.settings, taken)
     taken.update(indices)
@@ -166,8 +166,7 @@ def _find_time_and_fields(plan: Plan, sample: Sample) -> None:
     if indices:
         plan.time = describe_time(sample, indices, purpose.settings, purpose.time_unit)
     elif purpose.needs_time:
-        plan.is_foreign = not purpose.kind_type
-        raise ColumnError(_no_column(sample, ["time"]) if headers else "it has no columns")
+        raise AbsentColumnError(_no_column(sample, ["time"]))
     for each in plan.fields.values():
         plan.decimals[each.index] = sample.decimal(each.index, purpose.settings.decimal)
 
@@ -189,9 +188,8 @@ def _find_fields(plan: Plan, sample: Sample, kind_type: type[AnyKind], taken: se
                 del plan.fields[name]
                 plan.notes.append(f"'{plan.label(each.index)}' holds no numbers, and is not read")
     if lacking := mapping.lacking(kind_type, plan.fields):
-        plan.is_foreign = True
         has_time = any(index not in (plan.asset, plan.event) for index in taken)
-        raise ColumnError(_no_column(sample, lacking if has_time else ["time", *lacking]))
+        raise AbsentColumnError(_no_column(sample, lacking if has_time else ["time", *lacking]))
 
 
 def _no_column(sample: Sample, names: list[str]) -> str:

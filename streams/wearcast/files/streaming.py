@@ -9,7 +9,7 @@ import numpy as np
 from wearcast.files.parsing import Piece, PlannedTable, Rejection
 from wearcast.files.plan import Plan, Purpose
 from wearcast.files.survey import Findings, merge, series_of, settle_signs, survey
-from wearcast.intake.grouping import Parsed, join
+from wearcast.intake.grouping import Parsed, join, stable_order
 from wearcast.records import Record, format_time
 from wearcast_models.arrays import Ints
 
@@ -146,8 +146,6 @@ class _Gatherer:
         portion = Portion({}, self.rejected)
         for place in sorted(self._pieces):
             parsed = join(self._pieces.pop(place)).with_events_apart()
-            portion.parsed[place] = parsed.take(
-                np.argsort(self._ranks[parsed.assets], kind="stable")
-            )
+            portion.parsed[place] = parsed.take(stable_order(self._ranks[parsed.assets]))
         self.rejected, self._count = [], 0
         return portion

@@ -15,7 +15,7 @@ from wearcast.errors import UsageError
 from wearcast.files.current_sign import SignEvidence
 from wearcast.files.parsing import Piece, PlannedTable
 from wearcast.files.plan import Plan
-from wearcast.intake.grouping import Parsed
+from wearcast.intake.grouping import Parsed, stable_order
 from wearcast.intake.mapping import CURRENT, VOLTAGE
 from wearcast.intake.zones import second_pass
 from wearcast_models.arrays import Floats, Ints
@@ -40,8 +40,8 @@ def series_of(parsed: Parsed) -> Ints:
 def merge(stretches: Sequence[Runs]) -> Runs:
     """Join stretches that follow one another into one for each series."""
     joined = Runs._make(np.concatenate(arrays) for arrays in zip(*stretches, strict=True))
-    order = np.argsort(joined.series, kind="stable")
-    series, first, last, rows, rises, falls = (array[order] for array in joined)
+    order = stable_order(joined.series)
+    series, first, last, rows, rises, falls = (array.take(order) for array in joined)
     if not len(series):
         return joined
     follows = series[1:] == series[:-1]

@@ -105,7 +105,7 @@ class JsonLinesTable(Table):
     def _parse(self, first_line: int, lines: list[bytes], indices: Sequence[int]) -> Chunk:
         rows, numbers, bad_lines = [], [], []
         for number, line in enumerate(lines, start=first_line):
-            if not line.strip(b" \t[]") or line.startswith(b"#"):
+            if not line.strip(b" \t[]") or line.startswith((b"#", b"//")):
                 continue
             content = _parse_object(line)
             lists = {key: v for key, v in (content or {}).items() if type(v) is list}

@@ -28,7 +28,9 @@ class Parsed(NamedTuple):
     positions: Ints
 
     def take(self, which: Ints | Flags | slice) -> Self:
-        return self._make(array[which] for array in self)
+        if isinstance(which, slice) or which.dtype == bool:
+            return self._make(array[which] for array in self)
+        return self._make(array.take(which, axis=0) for array in self)
 
     def with_events_apart(self) -> Self:
         """A row with both an event and values becomes the event, then a reading."""
@@ -46,6 +48,12 @@ def join(pieces: Sequence[Parsed]) -> Parsed:
     if len(pieces) == 1:
         return pieces[0]
     return Parsed._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+
+
+def stable_order(numbers: Ints) -> Ints:
+    """The order that sorts numbers of assets. numpy sorts 16-bit ones in linear time."""
+    is_small = numbers.max(initial=0) < 1 << 16
+    return np.argsort(numbers.astype(np.uint16) if is_small else numbers, kind="stable")
 
 
 def block_starts(parsed: Parsed) -> Ints:

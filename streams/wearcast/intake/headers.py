@@ -33,6 +33,10 @@ class ColumnError(ValueError):
     """A column cannot be found or used. The message names the cause and the cure."""
 
 
+class AbsentColumnError(ColumnError):
+    """What is wanted is not there at all, so this may be a table of another sort."""
+
+
 class Spelling(NamedTuple):
     """One way to read a header: as this name, followed by this unit."""
 

@@ -1,4 +1,6 @@
-"""The sizes past which input is refused. docs/your-data.md states them."""
+"""The sizes past which input is refused, as docs/your-data.md states them, and what a name is."""
+
+import unicodedata
 
 MOST_MESSAGE_BYTES = 1 << 20
 MOST_NESTING = 16
@@ -11,6 +13,11 @@ ALWAYS_UNPACKED_BYTES = 64 << 20
 # A sheet is held in memory as a whole.
 MOST_WORKBOOK_BYTES = 1 << 30
 MOST_SHEET_CELLS = 30_000_000
+
+
+def tidy(text: str) -> str:
+    """Without padding, and with accents composed, so that a name has one spelling on any system."""
+    return unicodedata.normalize("NFC", text.strip().rstrip("\0"))
 
 
 def asset_problem(name: str) -> str | None:

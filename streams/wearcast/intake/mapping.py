@@ -76,7 +76,7 @@ def find_given(
     if (index := find(given)) is not None:
         return [index]
     if in_file:
-        raise ColumnError(naming.absent(headers, given, name))
+        raise naming.AbsentColumnError(naming.absent(headers, given, name))
     return []
 
 

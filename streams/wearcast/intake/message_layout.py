@@ -2,24 +2,26 @@
 
 import dataclasses
 import math
-from collections import defaultdict
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, get_args
 
 import numpy as np
 
 from wearcast.intake import headers as naming
 from wearcast.intake import mapping
+from wearcast.intake.grouping import Flags, Numbering
 from wearcast.intake.headers import ColumnError
 from wearcast.intake.settings import CurrentSign
 from wearcast.intake.times import LOCAL, SKIPPED_HOUR, TICKS, TIME_OF_DAY, TimeError, guess_epoch
 from wearcast.intake.zones import DAY_US, offsets_us, second_pass
 from wearcast.monitor import Monitor
-from wearcast_models.arrays import Rows
+from wearcast_models.arrays import Floats, Ints, Rows
 
 # The key with which a message may say how its current is written.
 SIGN_KEY = "current_sign"
 
+_NEVER_AN_EPOCH = 1e8
 _NUMBER_TYPES = {float, int, type(None)}
 _TYPE_NAMES = {bool: "true or false", str: "text", list: "a list", dict: "an object"}
 
@@ -52,21 +54,17 @@ class MessageLayout:
             self._says_stamp or "time_unit" not in monitor.given
         )
 
-    def time_of(self, message: dict[str, Any]) -> Any:
-        """The message's time, or its list of times."""
-        time = message[self.time_keys[-1]]
+    def times_of(self, messages: list[dict[str, Any]]) -> list[Any]:
+        """Each message's time, or its list of times."""
+        times = list(map(itemgetter(self.time_keys[-1]), messages))
         date_key = self.time_keys[0] if len(self.time_keys) > 1 else self._date_key
         if date_key is None:
-            return time
-        day = message[date_key]
-        if type(time) is not list:
-            return _joined(day, time)
-        days = day if type(day) is list and len(day) == len(time) else [day] * len(time)
-        return list(map(_joined, days, time))
+            return times
+        return list(map(_joined, map(itemgetter(date_key), messages), times))
 
     def read(
         self, times: list[Any], columns: Sequence[list[Any]], sign: Any, *, is_block: bool
-    ) -> tuple[Rows, list[bool], Problems]:
+    ) -> tuple[Rows, Flags, Problems]:
         """Rows, whether each is stamped, and what is wrong with those that must be left out.
 
         Each row is read by itself, except that the order in a block settles a doubled hour.
@@ -108,36 +106,43 @@ class MessageLayout:
 
     def _read_times(
         self, times: list[Any], problems: Problems, is_block: bool
-    ) -> tuple[list[float], list[bool]]:
-        ticks, stamped = [], []
-        known: dict[str, tuple[float, bool, int]] = {}
-        doubled: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        for row, value in enumerate(times):
+    ) -> tuple[Floats, Flags]:
+        types = {*map(type, times)}
+        if types <= {int, float} and not self._clock.format:
+            numbers = np.array(times, float)
+            if np.abs(numbers).max() <= _NEVER_AN_EPOCH:
+                return numbers * self._clock.ticks_per_unit, np.zeros(len(times), bool)
+        # Many assets report at the same instants, so each text is read once.
+        numbering = Numbering()
+        which = list(map(numbering.__getitem__, times)) if types == {str} else range(len(times))
+        read, faults = [], {}
+        for number, value in enumerate(numbering or times):
             try:
-                if type(value) is not str:
-                    time = self._read_time(value)
-                elif not (time := known.get(value, ())):  # type: ignore[arg-type]
-                    time = known[value] = self._read_time(value)
+                read.append(self._read_time(value))
             except TimeError as error:
-                problems[row] = "bad_time", f"the time {value!r:.80} {error}"
-                time = math.nan, False, 0
-            ticks.append(time[0])
-            stamped.append(time[1])
-            if time[2] and is_block:
-                doubled[time[2] // (30 * DAY_US)].append((row, time[2]))
-        for hour in doubled.values():
-            for (row, local_us), is_late in zip(
-                hour, second_pass([t for _, t in hour]), strict=True
-            ):
-                assert self._clock.zone
-                ticks[row] = (local_us - offsets_us(local_us, self._clock.zone)[is_late]) / 1e6
-        return ticks, stamped
+                faults[number] = "bad_time", f"the time {value!r:.80} {error}"
+                read.append((math.nan, False, 0))
+        if faults:
+            problems.update((row, faults[n]) for row, n in enumerate(which) if n in faults)
+        ticks, stamped, doubled_us = np.array(read)[which].T
+        if is_block and doubled_us.any():
+            self._settle_doubled(ticks, doubled_us.astype(np.int64))
+        return ticks, stamped > 0
+
+    def _settle_doubled(self, ticks: Floats, local_us: Ints) -> None:
+        assert self._clock.zone
+        months = local_us // (30 * DAY_US)
+        for month in np.unique(months[local_us != 0]):
+            rows = np.flatnonzero((months == month) & (local_us != 0))
+            for row in rows[second_pass(local_us[rows].tolist())]:
+                _, after = offsets_us(int(local_us[row]), self._clock.zone)
+                ticks[row] = (local_us[row] - after) / 1e6
 
     def _read_time(self, value: Any) -> tuple[float, bool, int]:
         """Ticks, whether they are a stamp, and the local time if the clocks showed it twice."""
         clock = self._clock
         if type(value) in (int, float):
-            if self._guesses_epoch and value > 1e8:
+            if self._guesses_epoch and value > _NEVER_AN_EPOCH:
                 clock = dataclasses.replace(clock, format=guess_epoch(value, self._says_stamp))
         elif type(value) is not str:
             raise TimeError("must be text or a number")
@@ -159,6 +164,9 @@ def sign_problem(sign: Any) -> str | None:
 
 
 def _joined(day: Any, time: Any) -> Any:
+    if type(time) is list:
+        days = day if type(day) is list and len(day) == len(time) else [day] * len(time)
+        return list(map(_joined, days, time))
     return f"{day} {time}" if type(time) is str and TIME_OF_DAY.match(time) else time
 
 

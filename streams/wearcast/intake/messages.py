@@ -5,7 +5,7 @@ slice of one matrix. Blocks, events and anything odd are read one by one, by the
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from operator import itemgetter
 from typing import Any, TypeAlias
@@ -15,12 +15,13 @@ import orjson
 
 from wearcast.errors import UsageError
 from wearcast.intake import grouping, limits, mapping
-from wearcast.intake.grouping import EVENT_NAMES, NO_EVENT, Numbering, Parsed
+from wearcast.intake.grouping import EVENT_NAMES, NO_EVENT, Flags, Numbering, Parsed
 from wearcast.intake.headers import ColumnError
 from wearcast.intake.message_layout import SIGN_KEY, MessageLayout, Problems, sign_problem
 from wearcast.monitor import Monitor
 from wearcast.records import MOST_INPUT_CHARACTERS, Record, make_rejection
 from wearcast.stages.messages import Batch
+from wearcast_models.arrays import Rows
 
 # Offset, key and value.
 Message: TypeAlias = tuple[int, bytes | None, bytes | None]
@@ -63,13 +64,15 @@ class _Watchers(dict[str, tuple[bool, ...]]):
 
     def __init__(self, monitors: Sequence[Monitor]) -> None:
         self._monitors = monitors
+        self._shared: dict[tuple[bool, ...], tuple[bool, ...]] = {}
 
     def __missing__(self, asset: str) -> tuple[bool, ...]:
-        if limits.asset_problem(asset) or asset != asset.strip():
+        if limits.asset_problem(asset) or asset != limits.tidy(asset):
             return ()
         if len(self) >= _MOST_CACHED_ASSETS:
             self.clear()
-        self[asset] = watched = tuple(monitor.watches(asset) for monitor in self._monitors)
+        watched = tuple(monitor.watches(asset) for monitor in self._monitors)
+        self[asset] = watched = self._shared.setdefault(watched, watched)
         return watched
 
 
@@ -87,13 +90,13 @@ class _Poll:
     def decode(self) -> dict[_Keys, tuple[list[int], list[dict[str, Any]]]]:
         """The places and contents of the messages that are JSON objects, by their keys."""
         alike: dict[_Keys, tuple[list[int], list[dict[str, Any]]]] = defaultdict(lambda: ([], []))
+        loads, most_bytes, most_keys = orjson.loads, limits.MOST_MESSAGE_BYTES, limits.MOST_COLUMNS
         for place, (_, _, value) in enumerate(self._messages):
             try:
-                is_fit = value and len(value) <= limits.MOST_MESSAGE_BYTES
-                content = orjson.loads(value) if value and is_fit else None
+                content = loads(value) if value and len(value) <= most_bytes else None
             except orjson.JSONDecodeError:
                 content = None
-            if type(content) is not dict or len(content) > limits.MOST_COLUMNS:
+            if type(content) is not dict or len(content) > most_keys:
                 content = _second_look(value)
                 if type(content) is not dict:
                     self._reject(place, *content)
@@ -124,10 +127,7 @@ class _Poll:
             ]
         else:
             watched = list(map(self._watchers.__getitem__, assets))
-        rows_of: dict[tuple[bool, ...], list[int]] = defaultdict(list)
-        for row, watchers in enumerate(watched):
-            rows_of[watchers].append(row)
-        for watchers, rows in rows_of.items():
+        for watchers, rows in _rows_by_value(watched).items():
             takers = _takers([x for x, watches in zip(layouts, watchers, strict=False) if watches])
             if not takers:
                 for row in rows:
@@ -160,7 +160,7 @@ class _Poll:
     ) -> None:
         numbers = list(map(self._assets.__getitem__, assets))
         for layout in layouts:
-            times = list(map(layout.time_of, contents))
+            times = layout.times_of(contents)
             columns = [list(map(itemgetter(key), contents)) for key in layout.value_keys]
             rows, stamped, problems = layout.read(times, columns, None, is_block=False)
             for row, problem in problems.items():
@@ -210,7 +210,7 @@ class _Poll:
         has_values: bool,
     ) -> tuple[str, str] | None:
         """Return what is wrong with the message as a whole."""
-        times = layout.time_of(content)
+        (times,) = layout.times_of([content])
         columns = [content[key] for key in layout.value_keys] if has_values else []
         is_block = type(times) is list
         if event in (None, ""):
@@ -224,7 +224,7 @@ class _Poll:
             return "bad_event", f"the event {event!r:.80} {reason}"
         else:
             event_number = EVENT_NAMES.index(event.strip().lower())
-        if reason := sign_problem(content.get(SIGN_KEY)) or "":
+        if reason := sign_problem(content.get(SIGN_KEY)):
             return "bad_message", reason
         if not is_block:
             times, columns = [times], [[value] for value in columns]
@@ -247,8 +247,8 @@ class _Poll:
     def _keep(
         self,
         layout: MessageLayout,
-        rows: Any,
-        stamped: list[bool],
+        rows: Rows,
+        stamped: Flags,
         assets: list[int] | int,
         event: int,
         places: list[int] | int,
@@ -256,7 +256,7 @@ class _Poll:
     ) -> None:
         numbers = np.empty((4, len(rows)), np.int64)
         numbers[0], numbers[1], numbers[2], numbers[3] = assets, event, 0, places
-        parsed = Parsed(rows, np.array(stamped, bool), *numbers)
+        parsed = Parsed(rows, stamped, *numbers)
         if problems:
             parsed = parsed.take(np.delete(np.arange(len(rows)), list(problems)))
         self._pieces[layout.monitor].append(parsed)
@@ -288,9 +288,18 @@ def _takers(watching: list[MessageLayout]) -> list[MessageLayout]:
     ]
 
 
+def _rows_by_value(values: list[tuple[bool, ...]]) -> Mapping[tuple[bool, ...], Sequence[int]]:
+    if values.count(values[0]) == len(values):
+        return {values[0]: range(len(values))}
+    rows = defaultdict(list)
+    for row, value in enumerate(values):
+        rows[value].append(row)
+    return rows
+
+
 def _asset_of(layout: MessageLayout, content: dict[str, Any]) -> str | None:
     name = content[layout.asset_key] if layout.asset_key else None
-    return str(name).strip() if type(name) in (str, int) else None
+    return limits.tidy(str(name)) if type(name) in (str, int) else None
 
 
 def _second_look(value: bytes | None) -> Any:

@@ -33,6 +33,7 @@ MOST_TICKS = 1e18
 SKIPPED_HOUR = "that local time does not exist: the clocks went forward. Check `timezone`"
 TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 
+_EPOCH_UTC = datetime.fromisoformat("1970-01-01T00:00Z")
 _LONGEST_TIME = 64
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
@@ -80,7 +81,7 @@ class Clock:
     def read(self, value: str | float) -> Time:
         if self.format and "%" in self.format:
             try:
-                return _read_pattern(str(value).strip(), self.format)
+                return _from_datetime(datetime.strptime(str(value).strip(), self.format))
             except ValueError:
                 if not (isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\dT", value)):
                     raise TimeError(f"does not match time_format '{self.format}'") from None
@@ -89,7 +90,9 @@ class Clock:
         text = value.strip()
         if len(text) > _LONGEST_TIME:
             raise TimeError("is too long to be one")
-        # Most stamps split here into a date and a time of day that were both seen before.
+        if text[4:17:3] == "--T::" and (iso := _read_iso(text)):
+            return iso
+        # Most other stamps split here into a date and a time of day, both seen before.
         day, _, clock = text.partition("T" if text[10:11] == "T" else " ")
         if (day_us := _read_date(day, self.format)) is not None and (rest := _read_clock(clock)):
             return _within_years(rest[0], day_us + rest[1])
@@ -166,12 +169,17 @@ def _within_years(form: int, microseconds: int) -> Time:
     return form, microseconds
 
 
-def _read_pattern(text: str, pattern: str) -> Time:
-    stamp = datetime.strptime(text, pattern)
-    local_us = (stamp.replace(tzinfo=None) - EPOCH) // MICROSECOND
-    if (offset := stamp.utcoffset()) is None:
-        return _within_years(LOCAL, local_us)
-    return _within_years(UTC, local_us - offset // MICROSECOND)
+def _read_iso(text: str) -> Time | None:
+    try:
+        return _from_datetime(datetime.fromisoformat(text))
+    except ValueError:
+        return None
+
+
+def _from_datetime(stamp: datetime) -> Time:
+    if stamp.tzinfo is None:
+        return _within_years(LOCAL, (stamp - EPOCH) // MICROSECOND)
+    return _within_years(UTC, (stamp - _EPOCH_UTC) // MICROSECOND)
 
 
 @functools.lru_cache(maxsize=1 << 14)
