@@ -61,8 +61,9 @@ def generate() -> dict[Path, str]:
 
 def _settings_page() -> str:
     common = Settings.model_fields
+    written = [each for each in InputSettings.model_fields.items() if each[0] != "fitted_on"]
     parts = [_INTRODUCTION, "## Every kind\n", _table(common.items())]
-    parts += ["## How the input is written\n", _table(InputSettings.model_fields.items())]
+    parts += ["## How the input is written\n", _table(written)]
     for name in kind_names():
         kind = load_kind(name)
         own = [

@@ -67,8 +67,8 @@ def make_monitor(
         kind_name=kind,
         kind_type=kind_type,
         assets=assets,
-        settings=_validate_own(kind_type.settings_type, settings),
-        input_settings=_validate_own(InputSettings, settings),
+        settings=validate_settings(kind_type.settings_type, settings),
+        input_settings=validate_settings(InputSettings, settings),
         model=_validate_model(kind_type, stored) if stored else None,
         given=settings,
     )
@@ -96,7 +96,7 @@ def _read_tables(path: Path) -> list[dict[str, Any]]:
     return tables
 
 
-def _validate_own(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
+def validate_settings(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
     own = {key: value for key, value in settings.items() if key in schema.model_fields}
     try:
         return schema.model_validate(own)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wearcast.config import _validate_own as validate_settings
+from wearcast.config import validate_settings as validate_settings
 from wearcast.config import make_monitor
 from wearcast.errors import UsageError
 from wearcast.files.parsing import PlannedTable
