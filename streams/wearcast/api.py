@@ -56,9 +56,10 @@ class Fleet:
             readings = [readings]
         if isinstance(readings, list | tuple):
             batch = self._read_singles(readings, asset)
-        else:
-            columns = _as_columns(readings)
+        elif columns := _as_columns(readings):
             batch = read_columns(columns, self._monitors, name=asset or "data", on_note=_log.info)
+        else:
+            batch = Batch([], [])
         outputs = map(self._replay.apply, batch.deliveries)
         return _decoded([Output(b"", b"", batch.rejected), *outputs])
 
@@ -81,11 +82,12 @@ class Fleet:
             file.write(dump_state(self._replay.pipeline, self._replay.traces, self._others))
 
     def _read_singles(self, readings: Sequence[Any], asset: str | None) -> Batch:
-        """They are read as messages on Kafka are, with `asset` for a key."""
-        key = asset.encode() if asset else None
+        """They are read as messages on Kafka are."""
+        if asset:
+            readings = [{"asset": asset, **r} if isinstance(r, Mapping) else r for r in readings]
         options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS
         messages = [
-            (self._message_count + index, key, orjson.dumps(reading, _as_json, options))
+            (self._message_count + index, None, orjson.dumps(reading, _as_json, options))
             for index, reading in enumerate(readings)
         ]
         self._message_count += len(messages)
@@ -109,7 +111,7 @@ def _is_single(value: object) -> bool:
 
 
 def _as_columns(table: Any) -> dict[Any, Any]:
-    """From pandas, polars, Arrow, a structured array or a dict, without importing any of them."""
+    """From pandas, polars, Arrow, a structured array or a dict. Empty where there are no rows."""
     if hasattr(table, "reset_index") and hasattr(table, "columns"):
         is_counter = table.index.names == [None] and table.index.dtype.kind == "i"
         table = table.reset_index(drop=is_counter or table.index.name in table.columns)
@@ -127,6 +129,8 @@ def _as_columns(table: Any) -> dict[Any, Any]:
         )
     columns = {name: table[name] for name in names}
     length = max(len(values) for values in columns.values() if not _is_single(values))
+    if not length:
+        return {}
     return {name: [v] * length if _is_single(v) else v for name, v in columns.items()}
 
 

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from wearcast.files.outputs import REPORT_NAME
+from wearcast.files.outputs import output_paths
 from wearcast.files.tally import Tally, count_of
 from wearcast.report.fleet import Standing
 from wearcast.report.wording import RULE_NAMES
@@ -91,8 +91,9 @@ def show_fleet(fleet: Sequence[Standing]) -> None:
 
 def show_ending(folder: Path, tally: Tally, *more_files: str) -> None:
     say()
-    say(f"Report:  {folder / REPORT_NAME}", "bold")
-    names = ("forecasts.jsonl", "alarms.jsonl", "rejected.jsonl", *more_files)
+    report, *records = output_paths(folder)
+    say(f"Report:  {report}", "bold")
+    names = [*(path.name for path in records), *more_files]
     say(f"Records: {', '.join(names)} in {folder}")
     totals, *reasons = tally.describe()
     say(totals, "yellow" if reasons else "")

@@ -1,6 +1,6 @@
 """Spreads a replay's assets over processes, once the work has proved long enough to pay.
 
-A replay begins in this process. After `patience_s` of work the others are started, and when they
+A replay begins in this process. After `PATIENCE_S` of work the others are started, and when they
 are ready each takes over a share of the assets. An asset's records do not depend on where it is
 computed, and outputs are collected in the order of the input, so the files never show the split.
 """
@@ -36,10 +36,10 @@ def start_processes(count: int) -> ProcessPoolExecutor:
 
 
 class Crew:
-    def __init__(self, replay: Replay, size: int, patience_s: float = PATIENCE_S) -> None:
+    def __init__(self, replay: Replay, size: int) -> None:
         self._replay = replay
         self._size = size
-        self._patience_s = patience_s
+        self._patience_s = PATIENCE_S
         self._members: list[ProcessPoolExecutor] = []
         self._starting: list[Future[None]] = []
         self.is_spread = False

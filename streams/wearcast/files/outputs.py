@@ -17,6 +17,10 @@ def channel_path(folder: Path, channel: Channel) -> Path:
     return folder / f"{channel}.jsonl"
 
 
+def output_paths(folder: Path) -> list[Path]:
+    return [folder / REPORT_NAME, *(channel_path(folder, each) for each in get_args(Channel))]
+
+
 @contextlib.contextmanager
 def replacing(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` in one step, and only if the block ends well."""

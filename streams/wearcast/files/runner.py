@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 from wearcast.errors import UsageError, WearcastError
 from wearcast.files.crew import Crew, core_count
-from wearcast.files.outputs import record_files, replacing
+from wearcast.files.outputs import output_paths, record_files, replacing
 from wearcast.files.replay import Output, Replay
 from wearcast.files.saved_state import dump_state, load_state
 from wearcast.files.tally import PARTLY_USED, Tally
@@ -47,6 +47,8 @@ def run_batches(
     A run that continues a state adds to the files. Nothing is replaced before all is computed,
     and the state comes last: a crash may repeat a record, but never lose one.
     """
+    if state_path and state_path.resolve() in (path.resolve() for path in output_paths(folder)):
+        raise UsageError(f"{state_path} is one of the outputs. Give the state another name.")
     replay = Replay(monitors)
     resumes = state_path is not None and state_path.exists()
     others = (

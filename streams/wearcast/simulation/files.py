@@ -17,6 +17,7 @@ from wearcast.simulation.fleet import SimulatedFleet
 CONFIG_NAME = "fleet.toml"
 FAILURES_NAME = "failures.csv"
 READINGS_NAME = "readings"
+_MODELS_NAME = "models"
 
 _CONFIG_HEAD = "# A simulated fleet, written by `wearcast simulate`.\n"
 
@@ -34,7 +35,7 @@ def write_fleets(folder: Path, fleets: Sequence[SimulatedFleet]) -> int:
             _write_rows(file, [("asset", "time", *fleet.monitor.input_names)])
             for history in fleet.histories():
                 times, *values = fleet.columns(history.rows).values()
-                cells = [["" if v != v else f"{v:.7g}" for v in each.tolist()] for each in values]
+                cells = [["" if v != v else v for v in each.tolist()] for each in values]
                 _write_rows(file, zip([history.asset] * len(times), times, *cells, strict=True))
                 count += len(times)
                 if history.failure_time is not None:
@@ -51,7 +52,7 @@ def _clear_earlier(folder: Path) -> None:
         for table in tomllib.loads(config.read_text(encoding="utf-8")).get("monitor", []):
             (folder / READINGS_NAME / f"{Path(table['kind']).name}.csv").unlink(missing_ok=True)
         return
-    for name in (CONFIG_NAME, FAILURES_NAME, READINGS_NAME):
+    for name in (CONFIG_NAME, FAILURES_NAME, READINGS_NAME, _MODELS_NAME):
         if (folder / name).exists():
             raise UsageError(f"{folder / name} is not from a simulation. Choose another --out.")
 
@@ -60,7 +61,7 @@ def _write_monitor(folder: Path, fleet: SimulatedFleet) -> str:
     monitor = fleet.monitor
     table = {"kind": monitor.kind_name, "assets": monitor.assets} | monitor.given
     if fleet.model:
-        table["model"] = f"{monitor.name}.model.json"
+        table["model"] = f"{_MODELS_NAME}/{monitor.name}.json"
         write_model_file(folder / table["model"], fleet.model)
     # JSON's numbers, strings and lists are TOML's too.
     lines = (f"{key} = {orjson.dumps(value).decode()}\n" for key, value in table.items())

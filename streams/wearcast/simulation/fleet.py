@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from wearcast.config import make_monitor
 from wearcast.errors import UsageError
 from wearcast.kinds import kind_names, load_kind
@@ -14,6 +12,9 @@ from wearcast.monitor import Monitor
 from wearcast.records import format_time
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import History, Simulation
+
+# Keeps files and messages short, and is finer than any simulated sensor's noise.
+_DECIMALS = 6
 
 
 class SimulatedFleet:
@@ -42,7 +43,7 @@ class SimulatedFleet:
         """The rows as a user would send them, by input name."""
         values: dict[str, Floats] = dict(zip(self.monitor.input_names, rows.T[1:], strict=True))
         times = [self.format_time(ticks) for ticks in rows[:, 0].tolist()]
-        return {"time": times} | {name: np.ascontiguousarray(v) for name, v in values.items()}
+        return {"time": times} | {name: v.round(_DECIMALS) for name, v in values.items()}
 
 
 def simulate_kind(kind: str, count: int, seed: int) -> SimulatedFleet | None:
