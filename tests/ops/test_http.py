@@ -152,6 +152,13 @@ def test_a_recovering_worker_is_alive_but_does_not_claim_to_have_no_alarms():
     assert [code for code, _ in replies] == [200, 200, 503, 503, 503]
 
 
+def test_a_worker_without_kafka_is_not_ready_but_still_shows_its_assets():
+    status = WorkerStatus(Fleet([view("A")]), is_ready=True, has_broker=False)
+    replies = get(status, "/metrics", "/healthz", "/readyz", "/assets/A")
+    assert [code for code, _ in replies] == [200, 200, 503, 200]
+    assert samples(replies[0][1], "ready") == {(): 0}
+
+
 def test_json_pages():
     fleet = Fleet([view("A"), view("park 1/T7", "failed", alarms=[("failed", "critical")])])
     paths = ("/assets?limit=1", "/assets/park%201/T7", "/alarms", "/assets/B", "/assets?limit=x")

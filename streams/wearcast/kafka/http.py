@@ -86,9 +86,11 @@ class _Pages:
         return web.Response(text="ok\n")
 
     async def readiness(self, _: web.Request) -> web.Response:
-        if self._status.is_ready:
-            return web.Response(text="ready\n")
-        return web.Response(status=503, text="not ready\n")
+        if not self._status.has_broker:
+            return web.Response(status=503, text="Kafka is out of reach\n")
+        if not self._status.is_ready:
+            return web.Response(status=503, text="not ready\n")
+        return web.Response(text="ready\n")
 
     async def metrics(self, _: web.Request) -> web.Response:
         body = await _run_in(self._metrics_thread, self._metrics.render)

@@ -56,7 +56,8 @@ class WorkerMetrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
-        yield _gauge("ready", "1 once the worker has joined and recovered.", status.is_ready)
+        is_ready = status.is_ready and status.has_broker
+        yield _gauge("ready", "1 if the worker has recovered and Kafka answers.", is_ready)
         yield _gauge("partitions", "Partitions of the fleet that it owns.", len(status.partitions))
         yield _gauge(
             "lag_records",

@@ -1,0 +1,22 @@
+"""What an operator sees while Kafka is down."""
+
+import orjson
+import pytest
+
+from tests.kafka import fleet
+from tests.kafka.cluster import Cluster, wait_for
+
+
+@pytest.mark.slow
+def test_an_outage_is_logged_once_and_shows_in_the_metrics(start_kafka, prefix, tmp_path):
+    kafka = start_kafka()
+    with Cluster(kafka.address, prefix, tmp_path) as cluster:
+        worker = cluster.start(f"--config={fleet.write_config(tmp_path, fleet.WEAR)}")
+        worker.wait_until_ready()
+        kafka.kill()
+        wait_for(lambda: "wearcast_ready 0.0" in worker.get("/metrics"), "the outage to show")
+        assert worker.get("/healthz")
+        kafka.start()
+        worker.wait_until_ready()
+    complaints = [each for each in map(orjson.loads, worker.log.splitlines()) if "outage" in each]
+    assert [each["outage"] for each in complaints] == [True, False]
