@@ -103,6 +103,14 @@ def test_a_failed_run_leaves_the_earlier_files(tmp_path):
     assert contents(tmp_path) == before
 
 
+def test_a_run_with_no_usable_row_leaves_the_earlier_files(tmp_path):
+    run_rows(tmp_path, wearing("A", range(10)))
+    before = contents(tmp_path)
+    with pytest.raises(UsageError, match="No row could be used: 2 bad asset"):
+        run_rows(tmp_path, wearing("A" * 5000, [1, 2]))
+    assert contents(tmp_path) == before
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [

@@ -32,7 +32,7 @@ function calibrationChart({ levels, methods }) {
     y: { ...PERCENT, unit: "% that had failed by then" },
     xRange: [0, 1], yRange: [0, 1],
     layers: [
-      { shape: "line", style: "truth", label: "Ideal", x: [0, 1], y: [0, 1] },
+      { shape: "line", style: "truth limit", label: "Ideal", x: [0, 1], y: [0, 1] },
       ...methods.map(({ name, calibration }, index) => ({ shape: "line", style: methodStyle(index), label: name, x: levels, y: calibration ?? [] })),
     ],
   });
@@ -41,14 +41,11 @@ function calibrationChart({ levels, methods }) {
 function backtestSection(backtest) {
   const hasCurves = backtest.methods.some((method) => method.calibration);
   const [fleet, ...others] = backtest.tables;
-  return html(
-    "section.backtest",
-    html("h2", "Backtest"),
-    html(
-      "article",
-      html("div.charts", html("div", table(fleet.header, fleet.rows), html("p.note", fleet.note)),
-        hasCurves && html("div", alphaLambdaChart(backtest), calibrationChart(backtest))),
-      others.map(({ title, header, rows, note }) => html("details", html("summary", title), table(header, rows), html("p.note", note))),
-    ),
+  const card = html(
+    "article",
+    hasCurves && html("div.charts", alphaLambdaChart(backtest), calibrationChart(backtest)),
+    html("div.scores", table(fleet.header, fleet.rows), html("p.note", fleet.note)),
+    others.map(({ title, header, rows, note }) => html("details", html("summary", title), table(header, rows), html("p.note", note))),
   );
+  return fill(html("section.backtest", html("h2", "Backtest"), card), { id: "backtest" }, []);
 }

@@ -51,7 +51,7 @@ function draw(frame, spec) {
   const { clientWidth: width, clientHeight: height } = frame;
   const top = spec.y.unit ? MARGIN.top : 6;
   const bottom = height - MARGIN.bottom - (spec.x.unit ? 15 : 0);
-  const yTicks = spec.y.ticks(...spec.yRange, (bottom - top) / 26);
+  const yTicks = spec.y.ticks(...spec.yRange, (bottom - top) / 22);
   const left = 10 + CHARACTER_PX * Math.max(3, ...yTicks.map(([, text]) => text.length));
   const right = width - MARGIN.right;
   const [px, py] = [scale(spec.xRange, left, right), scale(spec.yRange, bottom, top)];

@@ -23,12 +23,13 @@ function sparkline(plots) {
 function fleetRow(asset) {
   const { outlook, quality } = asset;
   const small = (text) => text && html("small", text);
+  const interval = (text) => text && html("small.interval", text);
   const hasFailed = asset.status === "failed";
   const cells = [
     [link(asset.id, asset.name), small(asset.monitor)],
     [statusBadge(asset.status), small(asset.last_reading)],
-    outlook.life ? [html("b", capitalised(outlook.life)), small(outlook.life_interval)] : [small(NO_FORECAST[asset.status])],
-    hasFailed ? [] : [outlook.failure, small(outlook.failure_interval)],
+    outlook.life ? [html("b", capitalised(outlook.life)), interval(outlook.life_interval)] : [small(NO_FORECAST[asset.status])],
+    hasFailed ? [] : [outlook.failure, interval(outlook.failure_interval)],
     asset.alarms.map((alarm) => html(`span.alarm.${alarm.severity}`, alarm.name)),
     [sparkline(asset.plots)],
     [html(quality.is_poor ? "span.alarm.warning" : "span", quality.text), small(quality.note)],
@@ -107,6 +108,7 @@ fill(document.querySelector("main"), {}, [
     html("p.brand", "Wearcast", report.is_simulated && html("span.simulated", "Simulated data")),
     html("h1", headline()),
     html("p.quiet", `${report.source}. ${totals}${report.assets.some((asset) => asset.plots?.axis.stamped) ? " Times are in UTC." : ""}`),
+    report.backtest && html("p", link("backtest", "How good were the forecasts? See the backtest.")),
     reasons.length > 0 && html("details", html("summary", "Why rows were rejected"), html("ul.log", reasons.map((reason) => html("li", reason)))),
   ),
   fleetSection,
