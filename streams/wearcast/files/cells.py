@@ -1,6 +1,7 @@
 """Reads whole columns as numbers, times or names: by Arrow where it can, else value by value."""
 
 import contextlib
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -41,7 +42,10 @@ def distinct(cells: Cells) -> tuple[list[str], Ints]:
         values = [
             v is not None and not math.isnan(v) and repr(v).removesuffix(".0") for v in values
         ]
-    return [tidy(text or "") for text in values], to_numpy(encoded.indices, np.int32, 0)
+    texts = [
+        text.strip(" \t\n\0") if text and text.isascii() else tidy(text or "") for text in values
+    ]
+    return texts, to_numpy(encoded.indices, np.int32, 0)
 
 
 def marks_shown(texts: Iterable[str]) -> set[str]:
@@ -112,6 +116,8 @@ def read_times(
     may_cast = len(columns) == 1 and "%" not in (clock.format or "") and len(first)
     if may_cast and (quick := _cast_to_stamps(first) or _cast_to_counts(first, clock, decimal)):
         return quick
+    if "%" not in (clock.format or "") and (quick := _read_in_parts(columns, clock)):
+        return quick
     texts, which = time_texts(columns)
     forms, ticks, microseconds = [], [], []
     for text in texts:
@@ -127,6 +133,40 @@ def read_times(
         np.array(ticks, float)[which],
         np.array(microseconds, np.int64)[which],
     )
+
+
+def _read_in_parts(columns: Sequence[Cells], clock: Clock) -> tuple[Ints, Floats, Ints] | None:
+    """Stamps hardly repeat, but their dates and their times of day do."""
+    if len(columns) == 2:
+        (days, which_day), (clocks, which_clock) = map(distinct, columns)
+    elif pa.types.is_floating(columns[0].type):
+        return None
+    else:
+        parts = pc.split_pattern(columns[0], " ", max_splits=1).flatten()
+        if len(parts) != 2 * len(columns[0]):
+            return None
+        texts, which = distinct(parts)
+        (days, which_day), (clocks, which_clock) = (_used(texts, which[n::2]) for n in (0, 1))
+    try:
+        starts = [times.read_date(day, clock.format) for day in days]
+    except TimeError:
+        return None
+    rests = [times.read_clock(text) if text else None for text in clocks]
+    if not starts or None in starts or None in rests:
+        return None
+    forms, microseconds = np.array(rests, np.int64)[which_clock].T
+    return _stamps(forms, microseconds + np.array(starts, np.int64)[which_day])
+
+
+def _used(texts: list[str], which: Ints) -> tuple[list[str], Ints]:
+    is_used = np.bincount(which, minlength=len(texts)) > 0
+    return list(itertools.compress(texts, is_used.tolist())), (np.cumsum(is_used) - 1)[which]
+
+
+def _stamps(forms: Ints | int, microseconds: Any) -> tuple[Ints, Floats, Ints]:
+    is_fit = (microseconds >= times.EARLIEST_US) & (microseconds <= times.LATEST_US)
+    counts = np.where(is_fit, microseconds, 0).astype(np.int64, copy=False)
+    return np.where(is_fit, forms, UNREADABLE), np.zeros(len(counts)), counts
 
 
 def _cast_to_numbers(cells: Cells, decimal: str | None) -> Any:
@@ -151,10 +191,7 @@ def _cast_to_stamps(cells: Cells) -> tuple[Ints, Floats, Ints] | None:
         stamps = cells.cast(pa.timestamp("us", "UTC" if is_zoned else None))
     except pa.ArrowInvalid:
         return None
-    microseconds = to_numpy(stamps, np.int64, times.EARLIEST_US - 1)
-    is_fit = (microseconds >= times.EARLIEST_US) & (microseconds <= times.LATEST_US)
-    forms = np.where(is_fit, UTC if is_zoned else LOCAL, UNREADABLE)
-    return forms, np.zeros(len(forms)), microseconds
+    return _stamps(UTC if is_zoned else LOCAL, to_numpy(stamps, np.int64, times.EARLIEST_US - 1))
 
 
 def _cast_to_counts(
@@ -168,7 +205,4 @@ def _cast_to_counts(
         ticks = numbers * clock.ticks_per_unit
         forms = np.where(np.abs(ticks) <= times.MOST_TICKS, TICKS, UNREADABLE)
         return forms, ticks, np.zeros(len(forms), np.int64)
-    microseconds = np.rint(numbers * times.COUNTED_FORMATS[clock.format][0])
-    is_fit = (microseconds >= times.EARLIEST_US) & (microseconds <= times.LATEST_US)
-    forms = np.where(is_fit, UTC, UNREADABLE)
-    return forms, numbers, np.where(is_fit, microseconds, 0).astype(np.int64)
+    return _stamps(UTC, np.rint(numbers * times.COUNTED_FORMATS[clock.format][0]))

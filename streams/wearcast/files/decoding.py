@@ -47,16 +47,16 @@ class Decoder:
     def blocks(self) -> Iterator[tuple[int, bytes, float]]:
         """The number of its first line, a block that ends a line, and the share read."""
         line, rest = 1, b""
-        for piece, progress in self._pieces():
+        for piece, progress, is_last in self._pieces():
             block = rest + piece
             # A final carriage return may be half of a Windows line ending.
-            whole = len(block.rstrip(b"\r")) if piece else len(block)
+            whole = len(block) if is_last else len(block.rstrip(b"\r"))
             block, rest = block[:whole], block[whole:][-2:]
             if b"\r" in block:
                 block = (
                     block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
                 )
-            if not piece and block and not block.endswith(b"\n"):
+            if is_last and block and not block.endswith(b"\n"):
                 block += b"\n"
             if block.find(b"\n") > limits.MOST_LINE_BYTES or (
                 b"\n" not in block and len(block) > limits.MOST_LINE_BYTES
@@ -65,19 +65,20 @@ class Decoder:
                     f"{self._source.name}, line {line}: it is over {limits.MOST_LINE_BYTES:,} "
                     "bytes long. Write one row or one JSON object on each line."
                 )
-            end = _end_of_rows(block) if piece else len(block)
+            end = len(block) if is_last else _end_of_rows(block)
             block, rest = block[:end], block[end:] + rest
             if block:
                 yield line, self._as_utf8(block), progress
                 line += count_lines(block)
 
-    def _pieces(self) -> Iterator[tuple[bytes, float]]:
-        """Only the last is empty."""
+    def _pieces(self) -> Iterator[tuple[bytes, float, bool]]:
         errors = "replace" if self._encoding == "utf-8-sig" else "strict"
         decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
         done = 0
         with self._source.open() as stream:
-            while piece := stream.read(_BLOCK_BYTES):
+            following = stream.read(_BLOCK_BYTES)
+            while piece := following:
+                following = stream.read(_BLOCK_BYTES)
                 done += len(piece)
                 self._source.check_size(done)
                 try:
@@ -86,9 +87,7 @@ class Decoder:
                     raise UsageError(
                         f"{self._source.name} is not {self._encoding} text. Check `encoding`."
                     ) from error
-                if piece:
-                    yield piece, min(1.0, done / max(self._source.size, 1))
-        yield b"", 1.0
+                yield piece, min(1.0, done / max(self._source.size, 1)), not following
 
     def _as_utf8(self, block: bytes) -> bytes:
         if block.isascii() or _is_utf8(block):

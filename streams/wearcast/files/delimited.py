@@ -13,6 +13,7 @@ from wearcast.errors import UsageError
 from wearcast.files import layout
 from wearcast.files.decoding import MOST_LINES_IN_A_ROW, count_lines
 from wearcast.files.table import BadLine, Chunk, NotATableError, Table, text_cells
+from wearcast.intake import limits
 from wearcast.intake.headers import plain
 
 # As `Decoder.blocks` gives them.
@@ -70,9 +71,12 @@ class DelimitedTable(Table):
 
     def _first_lines(self) -> list[str]:
         most = layout.MOST_PREAMBLE_LINES + _ROWS_TO_SEE
+        lines: list[bytes] = []
         for _, block, _ in self._blocks():
-            return [line.decode() for line in block.split(b"\n", most)[:-1]]
-        return []
+            lines += block.split(b"\n", most)[:-1]
+            if len(lines) >= most or sum(map(len, lines)) > 2 * limits.MOST_LINE_BYTES:
+                break
+        return [line.decode() for line in lines[:most]]
 
     def _essence(self, text: str) -> tuple[str, ...]:
         cells = layout.trimmed(layout.split(text, self._layout.delimiter))

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wearcast.config import validate_settings as validate_settings
-from wearcast.config import make_monitor
+from wearcast.config import make_monitor, validate_settings
 from wearcast.errors import UsageError
 from wearcast.files.parsing import PlannedTable
 from wearcast.files.plan import Plan, Purpose, make_plan

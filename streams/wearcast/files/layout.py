@@ -121,6 +121,9 @@ def _layout_with(lines: Sequence[str], delimiter: str) -> tuple[int, Layout] | N
     body = [row for row in data if row.width == width]
     ranked = [(_merit(row, data), row) for row in rows if row.could_be_header()]
     merit, header = max(ranked, key=lambda pair: pair[0], default=((0,), None))
+    # A header that comes again further down may score better by chance.
+    rivals = ((m, row) for m, row in ranked if row.keys and m[0] >= merit[0] / 2 > 0)
+    merit, header = next((pair for pair in rivals if not pair[1].is_comment), (merit, header))
     bare_score = sum(row.values for row in body[:_ROWS_TO_JUDGE_BY])
     if header is None or merit[0] < bare_score / 4 or not merit[0]:
         used = max(len(row.cells) for row in body)

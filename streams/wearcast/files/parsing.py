@@ -1,7 +1,6 @@
 """Turns a table's chunks into rows for each plan, and into rejections with their true lines."""
 
-import functools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -89,11 +88,12 @@ class _ChunkParser:
         self._chunk = chunk
         self._only = only
         self._count = len(chunk.lines)
-        self._names = functools.cache(self._read_names)
-        self._times = functools.cache(self._read_times)
+        # Nothing here may refer back to the parser, or chunks would wait for the collector.
+        self._names = {index: self._read_names(index) for index in {p.asset for p in planned.plans}}
+        self._times = {time: self._read_times(time) for time in {p.time for p in planned.usable}}
         self._watched = {plan: self._watched_by(plan) for plan in planned.plans}
-        # The rows that a plan cannot use, and what says why. Reasons are only made when wanted.
-        self._faults: list[tuple[Plan, Flags, str, Callable[[int], str]]] = []
+        # The rows that a plan cannot use, the code, and the column at fault.
+        self._faults: list[tuple[Plan, Flags, str, int | None]] = []
 
     def pieces(self, first_number: int) -> list[Piece]:
         self._check_unserved()
@@ -103,16 +103,17 @@ class _ChunkParser:
         table, chunk, usable = self._planned.table, self._chunk, self._planned.usable
         found = [Rejection("bad_row", bad.reason, bad.number, bad.text) for bad in chunk.bad_lines]
         unwatched = ~np.any([self._watched[plan] for plan in usable], axis=0)
-        for plan, rows, code, reason_of in (*self._faults, (usable[0], unwatched, "", str)):
-            names, which = self._names(plan.asset)
-            is_timed = self._times(plan.time).is_read & bool(plan.time)
+        for plan, rows, code, index in (*self._faults, (usable[0], unwatched, "", None)):
+            names, which = self._names[plan.asset]
+            is_timed = self._times[plan.time].is_read & bool(plan.time)
             monitor = plan.purpose.monitor.name if plan.purpose.monitor else None
             for row in np.flatnonzero(rows).tolist():
                 text, line, asset = chunk.text_of(row), int(chunk.lines[row]), names[which[row]]
                 if not is_timed[row] and table.is_filler(text, line):
                     continue
                 if code:
-                    found.append(Rejection(code, reason_of(row), line, text, asset, monitor))
+                    reason = self._reason(plan, index, row)
+                    found.append(Rejection(code, reason, line, text, asset, monitor))
                 elif unfit := limits.asset_problem(asset):
                     found.append(Rejection("bad_asset", unfit, line, text))
                 else:
@@ -127,7 +128,7 @@ class _ChunkParser:
         return cells.distinct(self._chunk.columns[index])
 
     def _watched_by(self, plan: Plan) -> Flags:
-        names, which = self._names(plan.asset)
+        names, which = self._names[plan.asset]
         watched: Flags = np.array([plan.watches(name) for name in names], bool)[which]
         return watched
 
@@ -136,7 +137,7 @@ class _ChunkParser:
         usable = self._planned.usable
         for plan in self._planned.plans:
             if plan.problem:
-                rows = self._watched[plan] & self._times(usable[0].time).is_read
+                rows = self._watched[plan] & self._times[usable[0].time].is_read
                 for other in usable:
                     if other.purpose.kind_type is not plan.purpose.kind_type:
                         rows &= ~self._watched[other]
@@ -160,15 +161,15 @@ class _ChunkParser:
     def _piece(self, plan: Plan, first_number: int) -> Piece:
         is_kept = self._watched[plan].copy()
 
-        def refuse(rows: Flags, code: str, reason_of: Callable[[int], str]) -> None:
+        def refuse(rows: Flags, code: str, index: int | None) -> None:
             if (rows := rows & is_kept).any():
-                self._faults.append((plan, rows, code, reason_of))
+                self._faults.append((plan, rows, code, index))
                 is_kept[rows] = False
 
-        time = self._times(plan.time)
-        refuse(~time.is_read, "bad_time", functools.partial(self._time_fault, plan))
+        time = self._times[plan.time]
+        refuse(~time.is_read, "bad_time", None)
         events = self._read_events(plan.event)
-        refuse(events == _UNKNOWN_EVENT, "bad_event", functools.partial(self._event_fault, plan))
+        refuse(events == _UNKNOWN_EVENT, "bad_event", plan.event)
         is_timing_only = self._only is not None and not set(self._only) & set(plan.fields)
         rows = np.full((self._count, 1 if is_timing_only else 1 + len(plan.names)), np.nan)
         rows[:, 0] = time.ticks
@@ -178,12 +179,11 @@ class _ChunkParser:
                 written = self._chunk.columns[each.index]
                 values = cells.read_numbers(written, plan.decimals[each.index], words)
                 if self._only is None and not self._planned.is_raw:
-                    reason_of = functools.partial(self._value_fault, plan, each.index)
-                    refuse(np.isinf(values), "bad_value", reason_of)
+                    refuse(np.isinf(values), "bad_value", each.index)
                 rows[:, 1 + plan.names.index(name)] = each.values(values, numbers)
         if plan.time is None:
             is_kept &= ~np.isnan(rows).all(axis=1) | (self._only is not None)
-        names, which = self._names(plan.asset)
+        names, which = self._names[plan.asset]
         assets = np.array(list(map(self._planned.assets.__getitem__, names)), np.int64)[which]
         sources = np.full(self._count, self._planned.number)
         parsed = Parsed(rows, time.stamped, assets, events, sources, self._chunk.lines)
@@ -214,12 +214,12 @@ class _ChunkParser:
             fault = str(error)
         return f"the time {text!r:.80} {fault}"
 
-    def _event_fault(self, plan: Plan, row: int) -> str:
-        assert plan.event is not None
-        return f"the event {self._cell(plan.event, row)!r:.80} {grouping.UNKNOWN_EVENT}"
-
-    def _value_fault(self, plan: Plan, index: int, row: int) -> str:
+    def _reason(self, plan: Plan, index: int | None, row: int) -> str:
+        if index is None:
+            return self._time_fault(plan, row)
         text = self._cell(index, row)
+        if index == plan.event:
+            return f"the event {text!r:.80} {grouping.UNKNOWN_EVENT}"
         is_marked = cells.marks_shown([text])
         cure = "Check `decimal`" if is_marked else "If it means no value, add it to `missing`"
         return f"{text!r:.80} in column '{plan.label(index):.80}' is not a number. {cure}"

@@ -16,6 +16,7 @@ _MOST_TEXTS = 200
 class Sample:
     def __init__(self, table: Table) -> None:
         self.table = table
+        self._texts: dict[tuple[int, ...], list[str]] = {}
         bad_line = None
         for chunk in table.chunks(range(len(table.headers))):
             if len(chunk.lines):
@@ -28,9 +29,11 @@ class Sample:
 
     def texts(self, *indices: int) -> list[str]:
         """Some different cells of a column, or of a date's and a clock's joined."""
-        texts, _ = cells.time_texts([self.chunk.columns[index] for index in indices])
-        texts = texts[:: len(texts) // _MOST_TEXTS + 1]
-        return [text for text in texts if text.casefold() not in cells.MISSING_WORDS]
+        if indices not in self._texts:
+            texts, _ = cells.time_texts([self.chunk.columns[index] for index in indices])
+            texts = texts[:: len(texts) // _MOST_TEXTS + 1]
+            self._texts[indices] = [t for t in texts if t.casefold() not in cells.MISSING_WORDS]
+        return self._texts[indices]
 
     def numbers(self, index: int, decimal: str | None, missing: frozenset[str]) -> Floats:
         return cells.read_numbers(self.chunk.columns[index], decimal, missing)

@@ -94,7 +94,7 @@ class Clock:
             return iso
         # Most other stamps split here into a date and a time of day, both seen before.
         day, _, clock = text.partition("T" if text[10:11] == "T" else " ")
-        if (day_us := _read_date(day, self.format)) is not None and (rest := _read_clock(clock)):
+        if (day_us := read_date(day, self.format)) is not None and (rest := read_clock(clock)):
             return _within_years(rest[0], day_us + rest[1])
         if _NUMBER.fullmatch(text):
             return self._read_number(float(text))
@@ -104,7 +104,7 @@ class Clock:
         day, clock = parts.groups() if parts else (text, "")
         if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)[T_ ](\d.*)", text):
             day, clock = "-".join(compact.groups()[:3]), compact[4]
-        if (day_us := _read_date(day, self.format)) is not None and (rest := _read_clock(clock)):
+        if (day_us := read_date(day, self.format)) is not None and (rest := read_clock(clock)):
             return _within_years(rest[0], day_us + rest[1])
         hint = f" with time_format {self.format}" if self.format else ""
         raise TimeError(f"is no date or number{hint}. Write ISO 8601, or set `time_format`")
@@ -183,7 +183,8 @@ def _from_datetime(stamp: datetime) -> Time:
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def _read_date(text: str, order: str | None) -> int | None:
+def read_date(text: str, order: str | None) -> int | None:
+    """Microseconds from 1970 to the day's start."""
     if numeric := _NUMERIC_DATE.fullmatch(text):
         year, month, day = numeric[1], numeric[3], numeric[4]
         if len(year) != 4:
@@ -215,7 +216,8 @@ def _read_date(text: str, order: str | None) -> int | None:
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def _read_clock(text: str) -> tuple[int, int] | None:
+def read_clock(text: str) -> tuple[int, int] | None:
+    """The form, and the microseconds from the day's start less any offset."""
     if not text:
         return LOCAL, 0
     if not (match := _CLOCK.fullmatch(text)):

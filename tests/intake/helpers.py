@@ -1,0 +1,78 @@
+"""Reads small files as the commands do, into plain lists that a test can compare."""
+
+import math
+from collections import defaultdict
+from datetime import datetime
+from typing import NamedTuple
+
+import orjson
+
+from wearcast.cli.options import monitors_for_files
+from wearcast.files.reading import read_files
+from wearcast.intake.messages import MessageReader
+from wearcast.stages.messages import Event
+
+
+class Read(NamedTuple):
+    # By asset: each reading as (time, {input: value}), and each event as (time, name).
+    rows: dict
+    positions: dict
+    rejected: list
+    notes: str = ""
+
+    @property
+    def only(self):
+        (rows,) = self.rows.values()
+        return rows
+
+    @property
+    def times(self):
+        return [time for time, _ in self.only]
+
+    def column(self, name):
+        return [values.get(name) for _, values in self.only]
+
+    @property
+    def rejections(self):
+        return [(each["code"], [*each["source"].values()][1]) for each in self.rejected]
+
+
+def flatten(batches, notes=(), by_monitor=False):
+    rows, positions, rejected = defaultdict(list), defaultdict(list), []
+    for batch in batches:
+        rejected += [record.fields for record in batch.rejected]
+        for monitor, asset, block in batch.deliveries:
+            key = (monitor.name, asset) if by_monitor else asset
+            if isinstance(block, Event):
+                rows[key].append((block.time, block.name))
+                positions[key].append(block.position)
+                continue
+            assert block.rows.flags.c_contiguous
+            assert block.rows.flags.writeable
+            positions[key] += block.positions.tolist()
+            for time, *values in block.rows.tolist():
+                named = zip(monitor.input_names, values, strict=True)
+                rows[key].append((time, {n: v for n, v in named if not math.isnan(v)}))
+    return Read(dict(rows), dict(positions), rejected, "\n".join(notes))
+
+
+def monitors_for(paths, kind, *settings, columns=(), model=None, on_note=lambda note: None):
+    return monitors_for_files(
+        paths, None, kind, model, list(columns), list(settings), on_note=on_note
+    )
+
+
+def read(paths, kind="battery", *settings, **options):
+    paths, notes = paths if isinstance(paths, list) else [paths], []
+    monitors = monitors_for(paths, kind, *settings, on_note=notes.append, **options)
+    return flatten(list(read_files(paths, monitors, on_note=notes.append)), notes)
+
+
+def poll(monitors, *messages, by_monitor=False):
+    values = [m if m is None or isinstance(m, bytes) else orjson.dumps(m) for m in messages]
+    batch = MessageReader(monitors).read(0, [(n, None, value) for n, value in enumerate(values)])
+    return flatten([batch], by_monitor=by_monitor)
+
+
+def utc(text):
+    return datetime.fromisoformat(text + "+00:00").timestamp()
