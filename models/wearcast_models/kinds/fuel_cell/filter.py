@@ -27,7 +27,8 @@ SIZE = 3
 # The places in `Tracker.memory`.
 (
     TIME,
-    FIRST_TIME,
+    WATCHED_S,
+    SILENT_S,  # Since the last reading that was applied.
     READINGS,  # How many were applied.
     RUNNING_S,
     RECENT_LOAD_A,
@@ -37,6 +38,7 @@ SIZE = 3
     END_DUE,
     FIRST_LEVEL,  # α + r as first seen.
     NOISE_VARIANCE,  # In V².
+    SLOPE,  # ∂V/∂α at the usual load.
     SWING_VARIANCE,  # Of r, in V² at the usual load.
     SUSTAINED,  # r, averaged over hours.
     SURPRISES,  # Readings in a row that were far off to one side, with that side's sign.
@@ -45,7 +47,7 @@ SIZE = 3
     HAS_FAILED,
     MEASURED_V,
     EXPECTED_V,
-) = range(19)
+) = range(21)
 
 # The places in the constants.
 WANDER, SWING_SHARE, SWING_TIME, END_VOLTAGE, MAX_AGEING = range(5)
@@ -63,6 +65,8 @@ _SWING_MEMORY_S = 30 * DAY_S
 _LOAD_MEMORY_S = 3.5 * DAY_S
 SUSTAINED_S = 6 * HOUR_S
 _END_REFRESH_S = 60.0
+_LONG_SILENCE_S = 3 * DAY_S
+_LONGEST_WATCHED_STEP_S = 7 * DAY_S
 # No reading stands for longer than this in an average.
 _LONGEST_READING_S = 6 * HOUR_S
 # Below these shares of the curve's range and of the usual load, voltage says little of ageing.
@@ -92,13 +96,13 @@ def filter_constants(settings: FuelCellSettings, noise: Noise) -> Floats:
     return np.array([noise.rate_wander, noise.reversible_share, noise.reversible_time_s, *limits])
 
 
-def settle_covariance(tracker: Tracker, curve: Floats, constants: Floats) -> None:
+def settle_covariance(tracker: Tracker, constants: Floats) -> None:
     """Put the covariance at the Riccati steady state, for hourly readings like the first."""
     memory, work = tracker.memory, [np.zeros((SIZE, SIZE)) for _ in range(2)]
-    slope = usual_slope(tracker.mean, memory, curve)
+    slope = memory[SLOPE]
     intensity = (constants[WANDER] * _RATE_STD) ** 2 / constants[SWING_TIME] + 1e-30
     step = (HOUR_S, intensity, constants[SWING_TIME], memory[SWING_VARIANCE] / slope**2)
-    transition(np.zeros(SIZE), work[0], work[1], step)
+    _linearise(np.zeros(SIZE), work[0], work[1], step)
     # The solver needs β per hour: per second, the matrices span too many orders of magnitude.
     scale = np.array([1.0, HOUR_S, 1.0])
     jacobian, noise = work[0] * np.outer(scale, 1 / scale), work[1] * np.outer(scale, scale)
@@ -133,10 +137,9 @@ def observe(mean: Floats, gradient: Floats, arguments: Any) -> float:
     return physics.voltage(curve, tangent_at, current_a, warmth) + slope * beyond
 
 
-@helper
-def usual_slope(mean: Floats, memory: Floats, curve: Floats) -> float:
-    ageing = min(mean[AGEING], memory[END_AGEING])
-    return physics.voltage_slope(curve, ageing, memory[LOAD_A], memory[WARMTH])
+@kernel
+def _linearise(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) -> None:
+    transition(mean, jacobian, noise, arguments)
 
 
 @kernel
@@ -159,18 +162,22 @@ def track_rows(
                 _start(mean, covariance, memory, curve, constants, volts, current_a, warmth)
                 return index
         else:
-            slope = usual_slope(mean, memory, curve)
+            slope = memory[SLOPE]
             swing_variance = memory[SWING_VARIANCE] / slope**2
-            watched_s = time - memory[FIRST_TIME] + constants[SWING_TIME]
+            if current_a <= _STOPPED_SHARE * curve[HIGHEST] and memory[SILENT_S] > _LONG_SILENCE_S:
+                continue  # It is laid up, and does not age.
+            memory[WATCHED_S] += min(step_s, _LONGEST_WATCHED_STEP_S)
+            watched_s = memory[WATCHED_S] + constants[SWING_TIME]
             rate_squared = mean[RATE] ** 2 + covariance[RATE, RATE]
             intensity = constants[WANDER] ** 2 * rate_squared / watched_s
             step = (step_s, intensity, constants[SWING_TIME], swing_variance)
             extended_kalman.predict(transition, step, mean, covariance, work, SIZE)
+            covariance[AGEING, AGEING] += rate_squared * _note_silence(memory, step_s)
             if is_running and _note_load(memory, current_a, warmth, span_s) and is_on_curve:
                 if _apply(mean, covariance, memory, curve, work, volts, current_a, warmth):
                     _learn_swings(mean, covariance, memory, slope, span_s)
                 if time >= memory[END_DUE]:
-                    _place_end(memory, curve, constants)
+                    _place_end(mean[AGEING], memory, curve, constants)
                 has_changed |= _judge(mean, memory, swing_variance)
         if has_changed:
             return index
@@ -189,17 +196,25 @@ def _start(
     warmth: float,
 ) -> None:
     mean[AGEING] = memory[FIRST_LEVEL] = physics.ageing_at(curve, volts, current_a, warmth)
-    memory[FIRST_TIME], memory[READINGS] = memory[TIME], 1
+    memory[READINGS] = 1
     memory[LOAD_A], memory[RECENT_LOAD_A], memory[WARMTH] = current_a, current_a, warmth
-    memory[NOISE_VARIANCE] = (_FIRST_NOISE_SHARE * volts) ** 2
-    memory[SWING_VARIANCE] = (constants[SWING_SHARE] * volts) ** 2
+    fresh_v = physics.voltage(curve, 0.0, current_a, warmth)
+    memory[NOISE_VARIANCE] = (_FIRST_NOISE_SHARE * fresh_v) ** 2
+    memory[SWING_VARIANCE] = (constants[SWING_SHARE] * fresh_v) ** 2
     memory[MEASURED_V] = memory[EXPECTED_V] = volts
     # A first reading may be wild or taken while warming up, so α is left almost free.
     covariance[AGEING, AGEING] = 1.0
     covariance[RATE, RATE] = _RATE_STD**2
-    slope = physics.voltage_slope(curve, mean[AGEING], current_a, warmth)
-    covariance[REVERSIBLE, REVERSIBLE] = memory[SWING_VARIANCE] / slope**2
-    _place_end(memory, curve, constants)
+    _place_end(mean[AGEING], memory, curve, constants)
+    covariance[REVERSIBLE, REVERSIBLE] = memory[SWING_VARIANCE] / memory[SLOPE] ** 2
+
+
+@helper
+def _note_silence(memory: Floats, step_s: float) -> float:
+    """Growth in the square of the time for which nobody knows whether the stack ran."""
+    before_s = max(memory[SILENT_S] - _LONG_SILENCE_S, 0.0)
+    memory[SILENT_S] += step_s
+    return float(max(memory[SILENT_S] - _LONG_SILENCE_S, 0.0) ** 2 - before_s**2)
 
 
 @helper
@@ -262,8 +277,10 @@ def _apply(
             memory[MEASURED_V] = volts
             _learn_noise(memory, most, spread)
             return False
-        covariance[REVERSIBLE, REVERSIBLE] += (tangent_at - level) ** 2
-    memory[SURPRISES] = 0
+        # So early, it is the first readings that were wrong.
+        stepped = AGEING if memory[READINGS] <= _SURPRISES_IN_A_STEP else REVERSIBLE
+        covariance[stepped, stepped] += (tangent_at - level) ** 2
+    memory[SURPRISES] = memory[SILENT_S] = 0
     memory[READINGS] += 1
     extended_kalman.correct(innovation, spread + noise, mean, covariance, work, SIZE)
     memory[MEASURED_V] = volts
@@ -290,12 +307,12 @@ def _learn_swings(
     seen = min(seen, _SURPRISE_SIGMAS**2 * memory[SWING_VARIANCE])
     share = span_s / min(memory[RUNNING_S] + _SWING_PRIOR_S, _SWING_MEMORY_S)
     memory[SWING_VARIANCE] += share * (seen - memory[SWING_VARIANCE])
-    if memory[TIME] - memory[FIRST_TIME] < LEARNING_S:
+    if memory[WATCHED_S] < LEARNING_S:
         memory[FIRST_LEVEL] = mean[AGEING]
 
 
 @kernel
-def _place_end(memory: Floats, curve: Floats, constants: Floats) -> None:
+def _place_end(ageing: float, memory: Floats, curve: Floats, constants: Floats) -> None:
     load_a, warmth = memory[LOAD_A], memory[WARMTH]
     end_v, end = constants[END_VOLTAGE], constants[MAX_AGEING]
     if math.isnan(end_v) and math.isnan(end):
@@ -305,6 +322,7 @@ def _place_end(memory: Floats, curve: Floats, constants: Floats) -> None:
     if not math.isnan(end_v):
         by_voltage = physics.ageing_at(curve, end_v, load_a, warmth)
         end = by_voltage if math.isnan(end) else min(end, by_voltage)
+    memory[SLOPE] = physics.voltage_slope(curve, min(ageing, end), load_a, warmth)
     memory[END_AGEING], memory[END_DUE] = end, memory[TIME] + _END_REFRESH_S
 
 
@@ -317,7 +335,9 @@ def _judge(mean: Floats, memory: Floats, swing_variance: float) -> bool:
         margin = min(margin, memory[END_AGEING] - mean[AGEING])
         flips = margin > 0 and margin**2 > swing_variance
     else:
-        flips = margin <= 0 and memory[RUNNING_S] >= HOUR_S and memory[READINGS] > SIZE
+        flips = (
+            margin <= 0 and memory[RUNNING_S] >= HOUR_S and memory[READINGS] > _SURPRISES_IN_A_STEP
+        )
     if flips:
         memory[HAS_FAILED] = 1 - memory[HAS_FAILED]
     return bool(flips)

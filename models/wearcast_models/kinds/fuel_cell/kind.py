@@ -32,6 +32,8 @@ from wearcast_models.settings import YEAR_S
 _HORIZON_S = 20 * YEAR_S
 _HORIZON_IN_TIMES_WATCHED = 50
 _DEGRADING_SHARE_OF_LIFE = 0.25
+# At one load, a battery loses more of its voltage than this in a discharge.
+_MOST_DRIFT = 0.08
 
 
 @dataclass(slots=True)
@@ -99,13 +101,13 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         last = tracking.track_rows(
             tracker.mean, tracker.covariance, tracker.memory, curve, self._constants, features
         )
-        if last != UNCHANGED and self.settings.initial_covariance == "riccati":
-            memory = tracker.memory
-            if (
-                memory[tracking.READINGS] == 1
-                and memory[tracking.TIME] == memory[tracking.FIRST_TIME]
-            ):
-                tracking.settle_covariance(tracker, curve, self._constants)
+        has_just_started = (
+            last != UNCHANGED
+            and tracker.memory[tracking.READINGS] == 1
+            and tracker.memory[tracking.WATCHED_S] == 0
+        )
+        if has_just_started and self.settings.initial_covariance == "riccati":
+            tracking.settle_covariance(tracker, self._constants)
         return last
 
     def estimate(self, state: StackState) -> Estimate:
@@ -126,7 +128,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         )
         if memory[tracking.HAS_FAILED]:
             estimate.status = "failed"
-        elif memory[tracking.TIME] - memory[tracking.FIRST_TIME] >= tracking.LEARNING_S:
+        elif memory[tracking.WATCHED_S] >= tracking.LEARNING_S:
             fresh = min(memory[tracking.FIRST_LEVEL], 0.0)
             is_worn = ageing - fresh > _DEGRADING_SHARE_OF_LIFE * (end - fresh)
             estimate.status = "degrading" if is_worn else "healthy"
@@ -148,6 +150,19 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return np.quantile(draws, FAN_LEVELS, axis=0)
 
     @classmethod
+    def resembles(cls, rows: Rows) -> bool:
+        """It is never charged, and its voltage is set by the current rather than by the time."""
+        rows = rows[~np.isnan(rows[:, 1] + rows[:, 2])]
+        if not len(rows) or rows[:, 2].min() < -0.02 * rows[:, 2].max():
+            return False
+        loaded = rows[rows[:, 2] > 0]
+        if np.isnan(rows[:, 0]).all() or not len(loaded):
+            return len(loaded) > 0
+        usual_a = np.quantile(loaded[:, 2], 0.5, method="lower")
+        low_v, high_v = np.quantile(loaded[abs(loaded[:, 2] / usual_a - 1) < 0.05, 1], (0.02, 0.98))
+        return bool(low_v > (1 - _MOST_DRIFT) * high_v)
+
+    @classmethod
     def fit(cls, histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
         return fit_model(histories, settings)
 
@@ -162,7 +177,6 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
 
     def _belief(self, state: StackState) -> Belief:
         mean, memory = state.tracker.mean.copy(), state.tracker.memory
-        slope = tracking.usual_slope(mean, memory, self._curve_of(state))
         swing_time_s = self._constants[tracking.SWING_TIME]
         # Failure is judged on the sustained loss, so the forecast starts from that too.
         mean[tracking.REVERSIBLE] = memory[tracking.SUSTAINED]
@@ -170,8 +184,8 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         outlook = [
             memory[tracking.END_AGEING],
             self._constants[tracking.WANDER],
-            memory[tracking.TIME] - memory[tracking.FIRST_TIME] + swing_time_s,
-            math.sqrt(sustained_share * memory[tracking.SWING_VARIANCE]) / abs(slope),
+            memory[tracking.WATCHED_S] + swing_time_s,
+            math.sqrt(sustained_share * memory[tracking.SWING_VARIANCE]) / -memory[tracking.SLOPE],
             swing_time_s,
         ]
         covariance = state.tracker.covariance.copy()

@@ -20,7 +20,7 @@ from wearcast_models.prediction import iform
 END, WANDER, WATCHED_S, SWING, SWING_TIME_S = range(5)
 
 
-@helper
+@kernel
 def wander_variance(ahead_s: float, watched_s: float) -> float:
     """Variance of the mean, over the time ahead, of a unit random walk in log time."""
     ratio = ahead_s / watched_s

@@ -13,11 +13,12 @@ from wearcast_models.settings import DAY_S
 _WANDERS = np.geomspace(0.075, 2.4, 11)
 # One record shows only a few changes of rate, so the default keeps a say: a factor of 2 is 1σ.
 _WANDER_LOG_STD = 0.7
-_CHECKPOINTS = 400
+_CHECKPOINTS = 200
+_STEPS_AHEAD = 50
 _SHORTEST_RECORD_S = 3 * DAY_S
 
 # The columns of a replay.
-_TIME, _AGEING, _LEVEL, _AHEAD_MEAN, _AHEAD_VARIANCE, _SWING_SHARE = range(6)
+_TIME, _AGEING, _LEVEL, _LEAD_S, _AHEAD_MEAN, _AHEAD_VARIANCE, _SWING_SHARE = range(7)
 
 
 def tune_noise(records: Sequence[Rows], curve: Floats, settings: FuelCellSettings) -> Noise:
@@ -62,23 +63,23 @@ def _replay(rows: Rows, curve: Floats, constants: Floats) -> Floats:
 def _summarise(tracker: tracking.Tracker, curve: Floats, constants: Floats) -> list[float]:
     mean, covariance, memory = tracker.mean.copy(), tracker.covariance.copy(), tracker.memory.copy()
     time, (ageing, _, reversible) = memory[tracking.TIME], mean
-    usual_v = physics.voltage(curve, 0.0, memory[tracking.LOAD_A], memory[tracking.WARMTH])
+    usual_v = physics.voltages(curve, np.zeros(1), memory[[tracking.LOAD_A]])[0]
     swing_share = np.sqrt(memory[tracking.SWING_VARIANCE]) / abs(usual_v)
-    silence = np.array([[time + _lead_s(time - memory[tracking.FIRST_TIME]), *[np.nan] * 3]])
+    lead_s = 0.5 * memory[tracking.WATCHED_S] + DAY_S
+    silence = np.full((_STEPS_AHEAD, 4), np.nan)
+    silence[:, 0] = time + np.linspace(0, lead_s, _STEPS_AHEAD)
+    # This stretch is a forecast, not a silence in which the stack may have stood still.
+    memory[tracking.SILENT_S] = -np.inf
     tracking.track_rows(mean, covariance, memory, curve, constants, silence)
     level = np.array([1.0, 0.0, 1.0])
     ahead = [level @ mean, level @ covariance @ level]
-    return [time, ageing, ageing + reversible, *ahead, swing_share]
-
-
-def _lead_s(watched_s: Floats) -> Floats:
-    return 0.5 * watched_s + DAY_S
+    return [time, ageing, ageing + reversible, lead_s, *ahead, swing_share]
 
 
 def _surprise(replay: Floats) -> float:
     """Negative log-likelihood of forecasts far enough ahead to turn on the rate."""
     times = replay[:, _TIME]
-    leads_s = _lead_s(times - times[0])
+    leads_s = replay[:, _LEAD_S]
     seen = np.interp(times + leads_s, times, replay[:, _LEVEL], right=np.nan)
     variances = replay[:, _AHEAD_VARIANCE]
     costs = 0.5 * (np.log(variances) + (seen - replay[:, _AHEAD_MEAN]) ** 2 / variances)

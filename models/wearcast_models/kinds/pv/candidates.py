@@ -21,7 +21,7 @@ from wearcast_models.randomness import Stream, generator
 
 # The noise of one reading. A field day's counts the weeks for which soiling and weather repeat
 # its error, so it is several times the scatter from one day to the next.
-_LAB_NOISES = (0.001, 0.002, 0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.3)
+_LAB_NOISES = (0.001, 0.002, 0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25, 0.6)
 _FIELD_NOISES = (0.04, 0.07, 0.12, 0.2)
 _USUAL_LAB_NOISE, _USUAL_FIELD_NOISE, _LOG_NOISE_STD = 0.006, 0.07, 1.3
 FIELD_SCATTER = 0.03

@@ -31,14 +31,18 @@ def paper_module(seed: int, noise: float) -> History:
     return History(f"paper-{seed}", _rows(hours * HOUR_S, {0: losses}), life_h * HOUR_S)
 
 
-def field_system(seed: int, yearly_loss: float, years: float) -> History:
-    """Linear loss under seasons, cloud, soiling that rain washes off, and days of snow."""
+def field_system(seed: int, yearly_loss: float, years: float, shape: float = 1.0) -> History:
+    """Loss as a power of age, with `yearly_loss` its mean pace over the whole life.
+
+    On top come seasons, cloud, soiling that rain washes off, and days of snow.
+    """
     random = generator(new_stream(seed, "field system"))
     days = np.arange(int(years * 365.25))
     summer = np.cos(2 * np.pi * (days / 365.25 + random.random()))
     rains = random.random(days.size) < 1 / random.uniform(10, 50)
     dry_days = days - np.maximum.accumulate(np.where(rains, days, 0))
-    kept = (1 - yearly_loss * days / 365.25) * (1 + random.normal(0, 0.015) * summer)
+    lasting = THRESHOLD * (yearly_loss / THRESHOLD * days / 365.25) ** shape
+    kept = (1 - lasting) * (1 + random.normal(0, 0.015) * summer)
     kept *= 1 - random.uniform(1e-4, 6e-4) * dry_days + random.normal(0, 0.006, days.size)
     kept[(summer < -0.8) & (random.random(days.size) < 0.1)] *= 0.05
     hours = np.array([8.0, 10.0, 12.0, 14.0, 16.0])

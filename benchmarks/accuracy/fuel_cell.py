@@ -1,0 +1,94 @@
+"""The tables of docs/kinds/fuel_cell.md: `python -m benchmarks.accuracy.fuel_cell`."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.accuracy import scoring
+from tests.support import DATA, monitor_with
+from wearcast_models.kind import History
+from wearcast_models.kinds.fuel_cell import FuelCell, simulator
+from wearcast_models.kinds.fuel_cell.settings import FuelCellModel, FuelCellSettings
+from wearcast_models.metrics import prognostic_horizon
+from wearcast_models.settings import HOUR_S
+
+FC1_SETTINGS = {"time_unit": "h", "end_voltage": 3.22}
+FC1_FAILURE_H = 808.5
+
+
+def score_fleet(count: int) -> None:
+    fleet = FuelCell.simulate(count, seed=0)
+    histories = list(fleet.histories)
+    variants = {
+        "curve known": (fleet.model, {}),
+        "no model": (None, {}),
+        "Riccati start": (fleet.model, {"initial_covariance": "riccati"}),
+    }
+    scored = {
+        name: scoring.score(
+            monitor_with("fuel_cell", model, **fleet.settings, **more, forecast_every="12h"),
+            histories,
+        )
+        for name, (model, more) in variants.items()
+    }
+    scoring.print_scores(f"{count} simulated stacks", scored)
+
+
+def automotive_horizon_h(seed: int) -> float:
+    """The prognostic horizon at ±15% of the life."""
+    history = simulator.automotive_stack(seed)
+    assert history.failure_time is not None
+    life_h = history.failure_time / HOUR_S
+    monitor = monitor_with(
+        "fuel_cell", simulator.MODEL, time_unit="h", max_ageing=simulator.AUTOMOTIVE_MAX_AGEING
+    )
+    forecasts = [each for each in scoring.forecasts_of(monitor, history) if each["time"] < life_h]
+    truths = [life_h - each["time"] for each in forecasts]
+    medians = [each["rul"] and each["rul"]["p50"] for each in forecasts]
+    return prognostic_horizon(truths, medians, 0.15 * life_h)
+
+
+def fc1_curve() -> History:
+    table = pd.read_csv(DATA / "fuel_cell/fc1_polarization.csv")
+    columns = table.reindex(columns=["time", "voltage", "current", "temperature"])
+    return History("curve", np.array(columns, dtype=float, order="C"))
+
+
+def fc1_record() -> History:
+    monitor = monitor_with("fuel_cell", **FC1_SETTINGS)
+    (history,) = scoring.load_histories("fuel_cell/fc1.csv", monitor)
+    return dataclasses.replace(history, failure_time=FC1_FAILURE_H * HOUR_S)
+
+
+def fc1_points(model: FuelCellModel | None) -> list[scoring.Point]:
+    return scoring.score(monitor_with("fuel_cell", model, **FC1_SETTINGS), [fc1_record()])
+
+
+def score_fc1() -> None:
+    record, curve = fc1_record(), fc1_curve()
+    models = {"curve fitted": FuelCell.fit([curve], FuelCellSettings(cells=5)), "no model": None}
+    scored = {name: fc1_points(model) for name, model in models.items()}
+    scoring.print_scores("FC1", scored)
+    rows = (
+        [f"{point.life_share:.0%}", *(f"{h:.0f}" for h in dataclasses.astuple(point)[2:6])]
+        for point in scored["curve fitted"]
+    )
+    scoring.print_table(("life used", "true RUL (h)", "p05", "p50", "p95"), rows)
+    tuned = (
+        (rule, FuelCell.fit([curve, record], FuelCellSettings(cells=5, tuning=rule)).noise)
+        for rule in ("likelihood", "tracking_error")
+    )
+    scoring.print_table(("tuning", "rate_wander"), ((r, f"{n.rate_wander:.2f}") for r, n in tuned))
+
+
+def main() -> None:
+    score_fleet(200)
+    horizons_h = np.quantile([automotive_horizon_h(seed) for seed in range(20)], (0, 0.5, 1))
+    header = ("20 simulated automotive runs", "least", "median", "most")
+    scoring.print_table(header, [["prognostic horizon (h)", *(f"{h:.0f}" for h in horizons_h)]])
+    score_fc1()
+
+
+if __name__ == "__main__":
+    main()

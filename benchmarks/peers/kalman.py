@@ -1,0 +1,146 @@
+"""The extended and ensemble Kalman steps beside FilterPy's, in CPU time on one thread.
+
+    python -m benchmarks.peers.kalman --peer-python PATH
+
+PATH is the interpreter of an environment that holds requirements-kalman.txt. Both sides filter the
+same readings through the same model, and the run fails unless they end at the same estimate.
+"""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.accuracy.scoring import print_table
+from wearcast_models.arrays import Floats
+from wearcast_models.compiled import kernel
+from wearcast_models.filters import extended_kalman
+from wearcast_models.kinds.fuel_cell import filter as stack
+from wearcast_models.kinds.fuel_cell import physics, simulator
+from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
+from wearcast_models.kinds.pv import corrosion
+from wearcast_models.kinds.pv.update import kalman_update
+from wearcast_models.randomness import Stream, new_stream
+
+_MEMBERS = 100
+_REPEATS = 15
+
+
+def make_work() -> dict[str, Any]:
+    """All that either side needs, as plain numbers."""
+    random = np.random.default_rng(0)
+    ages = np.linspace(1000, 3000, 200)
+    losses = -np.expm1(-0.2 * (ages / 3000) ** 2) + random.normal(0, 0.01, ages.size)
+    return {
+        "curve": physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)[:6].tolist(),
+        "stack_readings": simulator.automotive_stack(0).rows[:5000, 1:3].tolist(),
+        "stack_step": [1.0, 1e-18, 86400.0, 4e-4],
+        "stack_variances": [1e-2, 1e-12, 4e-4],
+        "stack_noise": 0.01,
+        "members": random.normal([-3.8, 0.6, 0], [0.3, 0.3, 0.01], (_MEMBERS, 3)).tolist(),
+        "log_age_steps": np.diff(np.log(ages), prepend=math.log(990)).tolist(),
+        "losses": losses.tolist(),
+        "wanders": [corrosion.HAZARD_WANDER, corrosion.SHAPE_WANDER, 0.0],
+        "loss_noise": 0.01,
+    }
+
+
+@kernel
+def _extended_steps(
+    mean: Floats, covariance: Floats, curve: Floats, step: Any, readings: Floats, noise: float
+) -> None:
+    work = extended_kalman.new_workspace(stack.SIZE)
+    for index in range(readings.shape[0]):
+        extended_kalman.predict(stack.transition, step, mean, covariance, work, stack.SIZE)
+        at = (curve, mean[stack.AGEING] + mean[stack.REVERSIBLE], readings[index, 1], 1.0)
+        volts, spread = extended_kalman.compare(
+            stack.observe, at, mean, covariance, work, stack.SIZE
+        )
+        innovation = readings[index, 0] - volts
+        extended_kalman.correct(innovation, spread + noise**2, mean, covariance, work, stack.SIZE)
+
+
+@kernel
+def _ensemble_steps(
+    members: Floats, steps: Floats, losses: Floats, noise: float, stream: Stream
+) -> None:
+    for index in range(losses.size):
+        corrosion.advance(members, steps[index], 1.0, stream)
+        kalman_update(members, losses[index], noise, noise, (0.0, 0.0), stream)
+
+
+def _best_us(run: Callable[[], float], steps: int) -> tuple[float, float]:
+    """The least time of a step, and the estimate that `run` returns."""
+    best, estimate = math.inf, run()
+    for _ in range(_REPEATS):
+        start = time.process_time()
+        run()
+        best = min(best, time.process_time() - start)
+    return 1e6 * best / steps, estimate
+
+
+def measure_own(work: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    curve = physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)
+    readings, steps, losses, members = (
+        np.array(work[name]) for name in ("stack_readings", "log_age_steps", "losses", "members")
+    )
+    rows = simulator.automotive_stack(0).rows[:100_000]
+    constants = stack.filter_constants(FuelCellSettings(), Noise())
+
+    def extended() -> float:
+        mean, covariance = np.zeros(stack.SIZE), np.diag(work["stack_variances"])
+        step = tuple(work["stack_step"])
+        _extended_steps(mean, covariance, curve, step, readings, work["stack_noise"])
+        return float(mean[stack.AGEING] + mean[stack.REVERSIBLE])
+
+    def whole_reading() -> float:
+        state, start = stack.new_tracker(), 0
+        arrays = state.mean, state.covariance, state.memory, curve, constants
+        while (last := stack.track_rows(*arrays, rows[start:])) >= 0:
+            start += last + 1
+        return float(state.mean[stack.AGEING])
+
+    def ensemble() -> float:
+        state = members.T.copy()
+        _ensemble_steps(state, steps, losses, work["loss_noise"], new_stream("benchmark"))
+        return corrosion.loss_moments(state, np.full(_MEMBERS, -math.log(_MEMBERS)))[0]
+
+    return {
+        "extended": _best_us(extended, len(readings)),
+        "ensemble": _best_us(ensemble, len(losses)),
+        "whole_reading": _best_us(whole_reading, len(rows)),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer-python", default=sys.executable)
+    command = [parser.parse_args().peer_python, str(Path(__file__).with_name("kalman_filterpy.py"))]
+    work = make_work()
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    output = subprocess.check_output(command, input=json.dumps(work), text=True, env=one_thread)
+    own, peer = measure_own(work), json.loads(output)
+    rows = []
+    for name, title, tolerance in (
+        ("extended", "extended Kalman step, 3 states", 1e-8),
+        ("ensemble", f"ensemble Kalman step, {_MEMBERS} members", 0.005),
+    ):
+        (own_us, own_estimate), (peer_us, peer_estimate) = own[name], peer[name]
+        if not abs(own_estimate - peer_estimate) < tolerance:
+            raise SystemExit(f"{title}: the estimates differ, {own_estimate} and {peer_estimate}")
+        rows.append((title, f"{own_us:.3g}", f"{peer_us:.0f}", f"{peer_us / own_us:.0f}"))
+    title = "the fuel cell's whole step, with outliers and noise learning"
+    rows.append((title, f"{own['whole_reading'][0]:.3g}", "", ""))
+    print_table(("work", "Wearcast (µs)", "FilterPy (µs)", "times faster"), rows)
+
+
+if __name__ == "__main__":
+    main()
