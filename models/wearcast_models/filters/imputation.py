@@ -17,7 +17,8 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import inlined, kernel
-from wearcast_models.filters.moments import match_moments, weighted_moments
+from wearcast_models.filters.moments import covariance_root, match_moments, mean_and_covariance
+from wearcast_models.filters.particle import scatter
 from wearcast_models.randomness import Stream
 
 Context = TypeVar("Context")
@@ -46,7 +47,7 @@ def impute(
     outputs = np.empty(pool_weights.size)
     draw_outputs(context, pool, outputs, stream)
     move(context, pool, outputs, stream)
-    reduce_pool(pool, pool_weights, particles, log_weights, weights)
+    reduce_pool(pool, pool_weights, particles, log_weights, weights, stream)
 
 
 @inlined
@@ -82,11 +83,16 @@ def _multiply(particles: Floats, weights: Floats, copies: int) -> tuple[Floats, 
 
 @kernel
 def reduce_pool(
-    pool: Floats, pool_weights: Floats, particles: Floats, log_weights: Floats, weights: Floats
+    pool: Floats,
+    pool_weights: Floats,
+    particles: Floats,
+    log_weights: Floats,
+    weights: Floats,
+    stream: Stream,
 ) -> None:
     """Merge equal groups of neighbours into `particles`, keeping the mean and covariance."""
-    mean, root = weighted_moments(pool, pool_weights)
-    order = _sort_nearly_sorted(pool[0])
+    mean, covariance = mean_and_covariance(pool, pool_weights)
+    order = _sorting_order(pool[0])
     group_size = pool_weights.size // weights.size
     for group in range(weights.size):
         members = order[group * group_size : (group + 1) * group_size]
@@ -99,16 +105,35 @@ def reduce_pool(
                 moment += pool_weights[member] * pool[variable, member]
             particles[variable, group] = moment / total
         weights[group], log_weights[group] = total, math.log(total)
-    match_moments(particles, weights, mean, root)
+    # Stretching alone would, over a long gap, leave all the spread with a few far particles.
+    _, within = mean_and_covariance(particles, weights)
+    for row in range(mean.size):
+        for column in range(mean.size):
+            within[row, column] = covariance[row, column] - within[row, column]
+    scatter(particles, covariance_root(within, mean), 1.0, stream)
+    match_moments(particles, weights, mean, covariance_root(covariance, mean))
 
 
 @inlined
-def _sort_nearly_sorted(values: Floats) -> Ints:
-    """The sorting order, by insertion: all but the first pool of a gap come almost in order."""
-    order = np.empty(values.size, np.int64)
-    for index in range(values.size):
-        place = index
-        while place > 0 and values[order[place - 1]] > values[index]:
+def _sorting_order(values: Floats) -> Ints:
+    """By buckets and then insertion, which for a smooth cloud is several times a general sort."""
+    count, low, high = values.size, math.inf, -math.inf
+    for value in values:
+        low, high = min(low, value), max(high, value)
+    scale = (count - 1) / (high - low) if 1e-300 < high - low < math.inf else 0.0
+    buckets, starts = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
+    for index in range(count):
+        position = (values[index] - low) * scale
+        buckets[index] = int(position) if 0 < position < count else 0
+        starts[buckets[index] + 1] += 1
+    for bucket in range(count):
+        starts[bucket + 1] += starts[bucket]
+    order, ends = np.empty(count, np.int64), starts.copy()
+    for index in range(count):
+        bucket = buckets[index]
+        place = ends[bucket]
+        ends[bucket] += 1
+        while place > starts[bucket] and values[order[place - 1]] > values[index]:
             order[place] = order[place - 1]
             place -= 1
         order[place] = index

@@ -63,13 +63,19 @@ def resample_smoothly(
     """
     mean, root = weighted_moments(particles, weights)
     resample(particles, log_weights, weights, stream)
+    scatter(particles, root, _BANDWIDTH, stream)
+    match_moments(particles, weights, mean, root)
+
+
+@inlined
+def scatter(particles: Floats, root: Floats, scale: float, stream: Stream) -> None:
+    """Add noise whose covariance has the Cholesky factor `scale * root`."""
     jitter = np.zeros(particles.shape)
     for variable in range(particles.shape[0]):
-        evolve(jitter[variable], _BANDWIDTH, stream)
+        evolve(jitter[variable], scale, stream)
         for source in range(variable + 1):
-            for index in range(weights.size):
+            for index in range(particles.shape[1]):
                 particles[variable, index] += root[variable, source] * jitter[source, index]
-    match_moments(particles, weights, mean, root)
 
 
 @vector_kernel

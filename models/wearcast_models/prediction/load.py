@@ -98,7 +98,7 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
     """The history's span, its mean load, and that mean's standard error.
 
     The error comes from the means of long batches, which are nearly independent whatever the
-    load's memory. A few batches give a noisy answer, so the largest of three is taken.
+    load's memory. A few batches give a noisy answer, so three such answers are averaged.
     """
     count, span = int(cursor[_COUNT]), history_span(cursor)
     if span == 0:
@@ -107,7 +107,7 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
     for index in range(count):
         total += blocks[index, MEAN] * cursor[_LENGTH]
     mean, variance = total / span, 0.0
-    for wanted in (4, 8, 16):
+    for wanted in (3, 5, 8):
         batches, squares = min(wanted, count), 0.0
         for batch in range(batches):
             first, last = batch * count // batches, (batch + 1) * count // batches
@@ -116,7 +116,7 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
                 deviation += (blocks[index, MEAN] - mean) / (last - first)
             squares += deviation**2
         if batches > 1:
-            variance = max(variance, squares / (batches * (batches - 1)))
+            variance += squares / (batches * (batches - 1)) / 3
     return span, mean, math.sqrt(variance)
 
 

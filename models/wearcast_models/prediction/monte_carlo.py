@@ -28,6 +28,8 @@ Step: TypeAlias = Callable[[Floats, Floats, Floats, float, Floats, Floats], None
 
 # Probabilities are resolved to one part in two to this power.
 _CHANCE_BITS = 30
+# A random walk costs as much as a model's step, and loses nothing by being drawn for several.
+_STEPS_PER_NOISE = 4
 
 
 @inlined
@@ -64,8 +66,10 @@ def simulate_failures(
             peaks,
             stream,
         )
-        for variable in range(noise_std.size):
-            evolve(states[variable], noise_std[variable] * math.sqrt(duration), stream)
+        if index % _STEPS_PER_NOISE == 0:
+            span = load.step_ends[min(index + _STEPS_PER_NOISE, load.step_ends.size) - 1] - now
+            for variable in range(noise_std.size):
+                evolve(states[variable], noise_std[variable] * math.sqrt(span), stream)
         step(context, states, means, peaks, duration, before, after)
         failing, alive = _note_failures(before, after, means, peaks, now, duration, times, stream)
         failing_shares[index], now = failing / count, load.step_ends[index]

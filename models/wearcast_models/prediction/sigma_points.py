@@ -26,7 +26,9 @@ from wearcast_models.prediction.monte_carlo import Step
 
 CERTAIN = 1 - 1e-6
 
-_FIRST_ROUNDS = 5
+# Rounds of EM on the starting states, and spread over all steps. Sigma points match only two
+# moments, so each round on them bends the tails a little; between rounds a point keeps its component.
+_FIRST_ROUNDS, _LATER_ROUNDS = 5, 12
 
 
 def first_mixtures(states: Floats, load: Load, components: int) -> list[Mixture]:
@@ -69,6 +71,7 @@ def propagate_sigma_points(
     point_weights = np.outer(standard_weights, kick_weights).ravel()
     labels = np.tile(np.repeat(np.arange(components), point_weights.size), len(mixtures))
     probabilities = np.ones(load.step_ends.size)
+    steps_per_round = math.ceil(probabilities.size / _LATER_ROUNDS)
     for index in range(probabilities.size):
         whole = concatenate(mixtures)
         offsets = math.sqrt(step_duration(load, index)) * kicks[:, None, :]
@@ -76,8 +79,9 @@ def propagate_sigma_points(
         margins = step_points(step, points, load, index)
         points[-1] = np.minimum(points[-1], margins) if first_passage and index else margins
         weights = np.outer(whole.weights, point_weights).reshape(len(mixtures), -1)
+        rounds = int((index + 1) % steps_per_round == 0)
         mixtures = [
-            fit_mixture(points, (weights * inflow[:, None]).ravel(), labels, components, 1)
+            fit_mixture(points, (weights * inflow[:, None]).ravel(), labels, components, rounds)
             for inflow in load.transition.T
         ]
         probabilities[index] = concatenate(mixtures).probability_below_zero(-1)

@@ -41,7 +41,7 @@ from wearcast_models.prediction.load_plan import LoadPlan
 from wearcast_models.prediction.mixture import Mixture
 from wearcast_models.prediction.monte_carlo import simulate_failures
 from wearcast_models.prediction.sigma_points import propagate_sigma_points
-from wearcast_models.randomness import Stream, generator
+from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
 
 # The belief's `outlook`. The pace is the share of the capacity that a second takes.
@@ -49,13 +49,13 @@ _STEP_S, _PACE, _LOAD_SPREAD, _POWER_SHARE, _COLDNESS, _STRESS_A, _ELAPSED_S = r
 
 _LOAD_STATES = 8
 # The expected life is crossed in about this many steps, however long it is.
-_STEPS_PER_LIFE = 64
-# Twice that many are even. Later ones lengthen, to reach the slowest trajectories in few steps.
-_STEP_ENDS = np.cumsum(np.append(np.ones(2 * _STEPS_PER_LIFE), 1.1 ** np.arange(1, 49)))
+_STEPS_PER_LIFE = 48
+# The first steps are even. Later ones lengthen, to reach the slowest trajectories in few steps.
+_STEP_ENDS = np.cumsum(np.append(np.ones(72), 1.12 ** np.arange(1, 45)))
 _LONGEST_LIFE_S = YEAR_S
 _LEAST_CHARGE_LEFT = 0.005
 # A load may change its ways: by this share when the forecast reaches as far as the history does.
-_LOAD_DRIFT, _MOST_LOAD_SPREAD = 0.03, 1.0
+_LOAD_DRIFT, _MOST_LOAD_SPREAD, _LOAD_SKEW = 0.03, 0.8, 0.1
 # The share by which holding the power, not the current, shortens a discharge.
 _POWER_EFFECT = 0.1
 # The error of the drop under a peak near empty, as a share of the model's `end_spread`.
@@ -72,8 +72,7 @@ class Forecaster:
     def __init__(self, cell: Cell, model: BatteryModel, settings: BatterySettings) -> None:
         self._cell, self._settings, self._end_spread = cell, settings, model.end_spread
         self._plan = _make_plan(cell, settings.planned_load) if settings.planned_load else None
-        count = settings.trajectories
-        self._quantiles = np.tile(ndtri((np.arange(count) + 0.5) / count), (3, 1))
+        self._errors = _even_errors(settings.trajectories)
 
     def belief(self, state: BatteryState) -> Belief:
         """Empty until there is a load to forecast under."""
@@ -154,8 +153,7 @@ class Forecaster:
         outlook, count = belief["outlook"], self._settings.trajectories
         states = belief["particles"].take(systematic_sample(belief["weights"], count, stream), 1)
         charges, resistances, drains = states
-        # Evenly spaced quantiles in random orders, which steady a forecast from few trajectories.
-        stress_errors, end_errors, load_errors = generator(stream).permuted(self._quantiles, axis=1)
+        stress_errors, end_errors, load_errors = self._errors
         # The discharge has not ended yet, so a draw that says it has is mirrored.
         left = np.abs(charges - self._cell.end_of_discharge(resistances * outlook[_STRESS_A]))
         spread = np.minimum(self._end_spread, _END_ERROR_SHARE * left)
@@ -192,6 +190,15 @@ def predict_end(
     if not first_passage:
         failed = printed_rule(load.step_ends, failed)
     return RulDistribution.from_cdf(np.append(0, load.step_ends), np.append(0, failed))
+
+
+def _even_errors(count: int) -> Floats:
+    """Three unrelated rows of standard normal quantiles, which are steadier than random draws."""
+    ranks = (np.outer(np.sqrt([2, 3, 5]), np.arange(count)) % 1).argsort().argsort()
+    errors: Floats = ndtri((ranks + 0.5) / count)
+    # The last row is for the load. A history more often misses heavy spells than light ones.
+    errors[-1] += _LOAD_SKEW * (errors[-1] ** 2 + 1)
+    return errors
 
 
 def _make_plan(cell: Cell, schedule: list[tuple[float, float]]) -> LoadPlan:

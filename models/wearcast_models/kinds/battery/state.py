@@ -73,6 +73,9 @@ SHARED = np.dtype(
     + [("currents", float, BRANCHES)]
 )
 
+# Motors and converters hold their power, and assuming so errs on the early side.
+USUAL_POWER_SHARE = 0.7
+
 _SHORTEST_BLOCK_S = 1.0
 
 
@@ -91,7 +94,7 @@ def new_state(particles: int) -> BatteryState:
     for name in ("time", "voltage", "seeded_at", "expected_v"):
         shared[name] = math.nan
     shared["temperature_factor"] = shared["evolution_gain"] = shared["needs_seed"] = 1
-    shared["power_share"] = 0.5
+    shared["power_share"] = USUAL_POWER_SHARE
     return BatteryState(
         np.zeros((BIAS + 1, particles)),
         np.full(particles, -math.log(particles)),

@@ -13,6 +13,7 @@ from wearcast_models.kinds.battery.state import (
     IDLE,
     NEARLY_ENDED,
     NOT_ENDED,
+    USUAL_POWER_SHARE,
 )
 from wearcast_models.prediction.load import forget_latest, record_load
 from wearcast_models.settings import HOUR_S
@@ -130,8 +131,9 @@ def _vote(shared: Record, current_a: float, voltage: float) -> None:
         if shared.current_votes + shared.power_votes > _MOST_VOTES:
             shared.current_votes /= 2
             shared.power_votes /= 2
-        votes = shared.current_votes + shared.power_votes
-        shared.power_share = (shared.power_votes + 1) / (votes + 2)
+        lead = shared.power_votes - shared.current_votes
+        lead /= shared.current_votes + shared.power_votes + 2
+        shared.power_share = USUAL_POWER_SHARE * (1 - abs(lead)) + max(lead, 0.0)
     shared.held_current_a, shared.held_voltage = current_a, voltage
 
 
