@@ -1,7 +1,8 @@
 """Array types, and the immutable chunk in which a state keeps bulk data."""
 
 import hashlib
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -16,8 +17,23 @@ Rows: TypeAlias = Floats
 class Chunk:
     """Bytes that never change. They are stored once, apart from the state that refers to them."""
 
-    __slots__ = ("content", "digest")
+    __slots__ = ("_source", "digest")
 
     def __init__(self, content: bytes) -> None:
-        self.content = content
+        self._source: bytes | Callable[[str], bytes] = content
         self.digest = hashlib.blake2b(content, digest_size=8).hexdigest()
+
+    @classmethod
+    def in_store(cls, digest: str, load: Callable[[str], bytes]) -> Self:
+        """A chunk whose content is loaded, by its digest, each time that it is needed."""
+        chunk = cls.__new__(cls)
+        chunk.digest, chunk._source = digest, load
+        return chunk
+
+    @property
+    def content(self) -> bytes:
+        return self._source(self.digest) if callable(self._source) else self._source
+
+    def leave_in_store(self, load: Callable[[str], bytes]) -> None:
+        """Free the content, which `load` gives from now on."""
+        self._source = load

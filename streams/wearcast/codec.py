@@ -16,15 +16,15 @@ _DTYPE_CODES = {dtype: code for code, dtype in enumerate(_DTYPES)}
 _HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
 
 
-def make_encoder(chunks: dict[str, bytes] | None = None) -> msgspec.msgpack.Encoder:
-    """Each `Chunk` is encoded as its digest alone, and its content is put into `chunks`."""
+def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Encoder:
+    """Each `Chunk` is encoded as its digest alone, and is put into `chunks`."""
 
     def encode(value: object) -> object:
         if isinstance(value, np.ndarray):
             header = _HEADERS[value.ndim].pack(_DTYPE_CODES[value.dtype], value.ndim, *value.shape)
             return msgspec.msgpack.Ext(_ARRAY, header + value.tobytes())
         if isinstance(value, Chunk) and chunks is not None:
-            chunks[value.digest] = value.content
+            chunks[value.digest] = value
             return msgspec.msgpack.Ext(_CHUNK, value.digest.encode())
         if isinstance(value, np.generic):
             return value.item()
@@ -34,7 +34,7 @@ def make_encoder(chunks: dict[str, bytes] | None = None) -> msgspec.msgpack.Enco
 
 
 def make_decoder(
-    schema: Any, load_chunk: Callable[[str], bytes] | None = None
+    schema: Any, find_chunk: Callable[[str], Chunk] | None = None
 ) -> "msgspec.msgpack.Decoder[Any]":
     """Arrays come back writable, aligned and in C order, as compiled code wants them."""
 
@@ -43,8 +43,8 @@ def make_decoder(
             header = _HEADERS[data[1]]
             dtype_code, _, *shape = header.unpack_from(data)
             return np.ndarray(shape, _DTYPES[dtype_code], data, header.size).copy()
-        if code == _CHUNK and load_chunk:
-            return Chunk(load_chunk(str(data, "ascii")))
+        if code == _CHUNK and find_chunk:
+            return find_chunk(str(data, "ascii"))
         raise ValueError(f"unknown extension {code}")
 
     return msgspec.msgpack.Decoder(schema, ext_hook=decode, dec_hook=lambda _, value: value)

@@ -11,6 +11,7 @@ from wearcast.monitor import Monitor
 from wearcast.stages.condition import ConditionState
 from wearcast.stages.forecast import ForecastState
 from wearcast.stages.track import TrackState
+from wearcast_models.arrays import Chunk
 
 STATE_FORMAT = 1
 
@@ -37,17 +38,29 @@ class StateCodec:
             "track": TrackState[kind_type.track_type],  # type: ignore[name-defined]
             "forecast": ForecastState,
         }[stage]
-        self._chunks: dict[str, bytes] = {}
+        self._chunks: dict[str, Chunk] = {}
         self._encoder = make_encoder(self._chunks)
 
     def encode(self, state: object) -> tuple[bytes, dict[str, bytes]]:
         """Return the state, and by digest the chunks that it refers to. Store the chunks first."""
+        encoded, chunks = self.encode_lazily(state)
+        return encoded, {digest: chunk.content for digest, chunk in chunks.items()}
+
+    def encode_lazily(self, state: object) -> tuple[bytes, dict[str, Chunk]]:
+        """As `encode`, without loading the chunks that were left in their store."""
         self._chunks.clear()
         encoded = self._encoder.encode((STATE_FORMAT, self._layout, state))
         return encoded, dict(self._chunks)
 
     def decode(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
         """Raise `StateError` rather than misread a state of another format, kind or model."""
+        return self._decode(encoded, lambda digest: Chunk(load_chunk(digest)))
+
+    def decode_lazily(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
+        """As `decode`, but chunks stay in their store until their content is needed."""
+        return self._decode(encoded, lambda digest: Chunk.in_store(digest, load_chunk))
+
+    def _decode(self, encoded: bytes, find_chunk: Callable[[str], Chunk]) -> Any:
         subject = f"The stored state of monitor '{self._monitor_name}'"
         try:
             envelope = msgspec.msgpack.decode(encoded, type=_Envelope)
@@ -61,6 +74,6 @@ class StateCodec:
                     f"'{self._layout}'. Go back to the former model and settings, or give the "
                     "monitor a new name to start afresh."
                 )
-            return make_decoder(self._schema, load_chunk).decode(envelope.state)
+            return make_decoder(self._schema, find_chunk).decode(envelope.state)
         except (ValueError, TypeError, LookupError, msgspec.DecodeError) as error:
             raise StateError(f"{subject} is damaged ({error}). Restore it from a copy.") from error

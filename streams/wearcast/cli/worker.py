@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import typer
-
 from wearcast.cli.connection import env_option, with_connection
 from wearcast.cli.options import ColumnOption, KindOption, ModelOption, SetOption, choose_monitors
 

@@ -5,6 +5,7 @@ A crash between any two steps therefore repeats work and never loses any.
 """
 
 import asyncio
+import contextlib
 import functools
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -31,6 +32,7 @@ _QUEUED_FRAMES = 32
 _MOST_WAITING_BYTES = 64 * 2**20
 _SHARE_KEPT_OF_FULL_CACHE = 0.75
 _TICK_S = 0.25
+_HAND_BACK_S = 15.0
 # There is a database for each stage and partition, and states in use are cached decoded.
 _ROCKSDB_OPTIONS = {"write_buffer_size": 2**21, "block_cache_size": 2**20, "max_open_files": 32}
 
@@ -76,6 +78,7 @@ class Agents:
         self._cache_bytes = cache_bytes
         # Held while a stage computes or checkpoints, and while it changes hands.
         self._locks = {stage: asyncio.Lock() for stage in STAGES}
+        self._shrinking = asyncio.Lock()
         self._generation: int | None = None
         self._failure: Exception | None = None
         self._is_stopping = False
@@ -145,14 +148,15 @@ class Agents:
 
     async def hand_back(self) -> None:
         self._generation, self._status.is_ready = None, False
-        for stage, hosts in self._hosts.items():
-            async with self._locks[stage]:
-                try:
-                    for partition in hosts:
-                        await self._checkpoint(stage, partition)
-                except Exception as error:  # aiokafka would only log it, and join again.
-                    self._failure = self._failure or error
-                hosts.clear()
+        try:
+            await asyncio.wait_for(self._checkpoint_all(), _HAND_BACK_S)
+        except TimeoutError:
+            # As when numba compiles. The group must not wait, and repeating work is harmless.
+            _log.warning("No checkpoint in time. The work since the last one will be repeated.")
+        except Exception as error:  # aiokafka would only log it, and join again.
+            self._failure = self._failure or error
+        for hosts in self._hosts.values():
+            hosts.clear()
         self._status.partitions = ()
 
     async def stop(self) -> None:
@@ -183,16 +187,27 @@ class Agents:
                 self._has_waiting.set()
 
     async def _send(self, stage: StageName, partition: int, outputs: Iterator[Output]) -> None:
-        try:
-            while output := await self._computer.run(stage, next, outputs, None):
+        with self._dropping_on_failure(stage, partition) as is_owned:
+            # A host that was handed back in mid-frame may have found its table closed.
+            while (output := await self._computer.run(stage, next, outputs, None)) and is_owned():
                 if output.frames:
                     topic = self._topics.input(STAGES[STAGES.index(stage) + 1])
                     self._outbox.put_frames(topic, {partition: output.frames})
                 self._outbox.put_records(output.records)
                 await self._outbox.wait_for_room()
+
+    @contextlib.contextmanager
+    def _dropping_on_failure(
+        self, stage: StageName, partition: int
+    ) -> Iterator[Callable[[], bool]]:
+        """A host whose output or checkpoint is cut short is ahead of Kafka, and must not go on."""
+        hosts = self._hosts[stage]
+        host = hosts[partition]
+        try:
+            yield lambda: hosts.get(partition) is host
         except BaseException:
-            # Its states are ahead of its output, and must never be stored.
-            del self._hosts[stage][partition]
+            if hosts.get(partition) is host:
+                del hosts[partition]
             raise
 
     async def _wait_for_memory(self, stage: StageName) -> None:
@@ -200,34 +215,36 @@ class Agents:
         while sum(host.waiting_bytes for host in hosts) > _MOST_WAITING_BYTES:
             await asyncio.sleep(_TICK_S)
         if self._cached_bytes() > self._cache_bytes:
-            await self._checkpoint_all(shrink=True)
+            async with self._shrinking:
+                await self._shrink()
 
-    async def _checkpoint_all(self, *, shrink: bool = False) -> None:
-        share = _SHARE_KEPT_OF_FULL_CACHE * self._cache_bytes / max(self._cached_bytes(), 1)
+    async def _shrink(self) -> None:
+        target_bytes = _SHARE_KEPT_OF_FULL_CACHE * self._cache_bytes
+        if self._cached_bytes() > target_bytes:
+            # The first pass measures the states, which may turn out to fit.
+            await self._checkpoint_all()
+        if self._cached_bytes() > target_bytes:
+            await self._checkpoint_all(target_bytes / self._cached_bytes())
+
+    async def _checkpoint_all(self, share_kept: float = 1.0) -> None:
         for stage, hosts in self._hosts.items():
             for partition in list(hosts):
                 async with self._locks[stage]:
-                    if partition in hosts:
-                        await self._checkpoint(stage, partition)
-                        if shrink:
-                            await self._computer.run(
-                                "checkpoint", hosts[partition].table.shrink, share
-                            )
+                    if host := hosts.get(partition):
+                        await self._checkpoint(stage, partition, host)
+                        if share_kept < 1:
+                            await self._computer.run("checkpoint", host.table.shrink, share_kept)
 
-    async def _checkpoint(self, stage: StageName, partition: int) -> None:
-        host = self._hosts[stage][partition]
-        try:
+    async def _checkpoint(self, stage: StageName, partition: int, host: StageHost) -> None:
+        with self._dropping_on_failure(stage, partition) as is_owned:
             changes = await self._computer.run("checkpoint", host.checkpoint)
-            if not changes:
+            if not (changes and is_owned()):
                 return
             await self._outbox.flush()
             last = await self._outbox.write_changes(self._topics.state(stage), partition, changes)
-            store = self._tables[stage].partition_store(partition)
-            await self._computer.run("checkpoint", store.store_own, changes, last)
-        except BaseException:
-            # It takes its states for stored, so a later checkpoint would leave them out.
-            del self._hosts[stage][partition]
-            raise
+            if not is_owned():
+                return
+            self._tables[stage].partition_store(partition).store_own(changes, last)
         await self._app.commit_offset(TP(self._topics.input(stage), partition), host.table.progress)
 
     async def _open(self, stage: StageName, partition: int) -> StageHost:

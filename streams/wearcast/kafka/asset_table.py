@@ -1,5 +1,6 @@
 """One stage's states for one partition: decoded in memory while in use, otherwise on disk."""
 
+import functools
 import random
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -13,11 +14,13 @@ from wearcast.kafka.changelog import NEVER_STORED, Change, LocalStore
 from wearcast.kafka.frames import MOST_RECORD_BYTES, cut
 from wearcast.monitor import Monitor
 from wearcast.stored_state import StageName, StateCodec
+from wearcast_models.arrays import Chunk
 
 ENTRY_FORMAT: Final = 1
 
 # What Python's objects add to the encoded size of a state, and a guess for one never yet encoded.
 _OVERHEAD_BYTES = 2048
+_CHUNK_OVERHEAD_BYTES = 400
 _NEW_ENTRY_BYTES = 6144
 
 # A monitor's name and an asset.
@@ -101,7 +104,7 @@ class AssetTable:
         return codec.decode(encoded, chunks.__getitem__)
 
     def checkpoint(self, progress: int) -> list[Change]:
-        """The changelog records for all that has changed. They must be stored before `shrink`."""
+        """The changelog records for all that has changed. Store them before any other call."""
         changes: list[Change] = []
         cached_bytes = 0
         for key, entry in self.entries.items():
@@ -149,43 +152,44 @@ class AssetTable:
         if value is None:
             return Entry(Header())
         version, stored = _open(key, value)
-        entry = Entry(stored.header, None, [], version, version, _OVERHEAD_BYTES + len(value))
-
-        def load_chunk(chunk: str) -> bytes:
-            keys = _chunk_keys(name, chunk, stored.header.chunk_parts[chunk])
-            parts = [part for part in map(self._store.get, keys) if part is not None]
-            if len(parts) < len(keys):
-                raise _damaged(key, f"its chunk {chunk} is missing")
-            entry.size_bytes += sum(map(len, parts))
-            return b"".join(parts)
-
+        entry = Entry(stored.header, None, [], version, version, _OVERHEAD_BYTES)
+        load_chunk = functools.partial(self._load_chunk, key, stored.header)
         body = stored.body or load_chunk(f"v{version}")
+        entry.size_bytes += len(body) + _CHUNK_OVERHEAD_BYTES * len(stored.header.chunk_parts)
         encoded, entry.fragments = _decode_body(body)
         if encoded is not None:
-            entry.state = self._codecs[key[0]].decode(encoded, load_chunk)
+            entry.state = self._codecs[key[0]].decode_lazily(encoded, load_chunk)
         return entry
+
+    def _load_chunk(self, key: Key, header: Header, chunk: str) -> bytes:
+        keys = _chunk_keys(_encode_key(key), chunk, header.chunk_parts[chunk])
+        parts = [part for part in map(self._store.get, keys) if part is not None]
+        if len(parts) < len(keys):
+            raise _damaged(key, f"its chunk {chunk} is missing")
+        return b"".join(parts)
 
     def _write(self, key: Key, entry: Entry) -> list[Change]:
         name, header = _encode_key(key), entry.header
-        encoded, chunks = None, {}
+        encoded, chunks = None, dict[str, Chunk]()
         if entry.state is not None:
-            encoded, chunks = self._codecs[key[0]].encode(entry.state)
+            encoded, chunks = self._codecs[key[0]].encode_lazily(entry.state)
         body = _encode((encoded, entry.fragments))
-        entry.size_bytes = _OVERHEAD_BYTES + len(body) + sum(map(len, chunks.values()))
+        entry.size_bytes = _OVERHEAD_BYTES + len(body) + _CHUNK_OVERHEAD_BYTES * len(chunks)
+        added = {}
+        for digest, chunk in chunks.items():
+            if digest not in header.chunk_parts:
+                added[digest] = chunk.content
+                chunk.leave_in_store(functools.partial(self._load_chunk, key, header))
         if spills := len(body) > MOST_RECORD_BYTES:
-            chunks[f"v{entry.version}"] = body
+            added[f"v{entry.version}"] = body
+        stale_keys = []
+        for stale in header.chunk_parts.keys() - chunks.keys():
+            stale_keys += _chunk_keys(name, stale, header.chunk_parts.pop(stale))
         changes: list[Change] = []
-        for chunk, content in chunks.items():
-            if chunk not in header.chunk_parts:
-                parts = cut(content)
-                header.chunk_parts[chunk] = len(parts)
-                changes += zip(_chunk_keys(name, chunk, len(parts)), parts, strict=True)
-        stale = [chunk for chunk in header.chunk_parts if chunk not in chunks]
-        stale_keys = [
-            part
-            for chunk in stale
-            for part in _chunk_keys(name, chunk, header.chunk_parts.pop(chunk))
-        ]
+        for digest, content in added.items():
+            parts = cut(content)
+            header.chunk_parts[digest] = len(parts)
+            changes += zip(_chunk_keys(name, digest, len(parts)), parts, strict=True)
         content = _encode((ENTRY_FORMAT, header, None if spills else body))
         versions = entry.version, entry.stored_version
         changes += changelog.supersede(changelog.STATE + name, content, *versions)

@@ -10,6 +10,8 @@ from wearcast.kafka.status import WorkerStatus
 
 Returned = TypeVar("Returned")
 
+_MOMENT_S = 0.02
+
 
 class Computer:
     """One thread takes all ordinary work in turn, and another the calls that take long."""
@@ -18,9 +20,20 @@ class Computer:
         self._seconds = status.stage_seconds
         self._ordinary = ThreadPoolExecutor(1, "wearcast-stages")
         self._aside = ThreadPoolExecutor(1, "wearcast-fits")
+        self._calls = 0
+        self._last_returned_at = 0.0
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether ordinary work is under way, or was only a moment ago."""
+        return self._calls > 0 or time.monotonic() - self._last_returned_at < _MOMENT_S
 
     async def run(self, label: str, call: Callable[..., Returned], *arguments: Any) -> Returned:
-        return await self._run_in(self._ordinary, label, lambda: call(*arguments))
+        self._calls += 1
+        try:
+            return await self._run_in(self._ordinary, label, lambda: call(*arguments))
+        finally:
+            self._calls, self._last_returned_at = self._calls - 1, time.monotonic()
 
     async def run_aside(self, label: str, call: Callable[[], Returned]) -> Returned:
         return await self._run_in(self._aside, label, call)

@@ -9,6 +9,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterable, Mapping
+from operator import attrgetter
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
@@ -28,12 +29,19 @@ _log = logging.getLogger(__name__)
 
 # Every round costs a frame for each partition and stage, however little it carries.
 _ROUND_S = 0.2
-# A backlog is taken in large rounds, in which each asset's readings make one block.
+# An asset's readings in one round make one block, which costs little more than one reading. So
+# rounds grow while the stages are busy, and while there is a backlog.
+_LONGEST_ROUND_S = 1.0
+_BACKLOG_GRACE_S = 2.0
 _MOST_ROUND_MESSAGES = 100_000
 _MOST_ROUND_BYTES = 16 * 2**20
 _MESSAGES_A_POLL = 10_000
+_IDLE_POLL_S = 1.0
+_POLL_PAUSE_S = 0.05
 
 _Message = tuple[int, bytes | None, bytes | None]
+_as_message = attrgetter("offset", "key", "value")
+_size_of_value = attrgetter("serialized_value_size")
 
 
 class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -100,33 +108,30 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                     )
 
     async def _gather(self) -> None:
-        deadline = time.monotonic() + _ROUND_S
+        """Return with a round's messages."""
+        begun, wait_s = time.monotonic(), _IDLE_POLL_S
         count = size_bytes = 0
         while count < _MOST_ROUND_MESSAGES and size_bytes < _MOST_ROUND_BYTES:
-            wait_s = deadline - time.monotonic()
-            if self._has_backlog():
-                wait_s = _ROUND_S
-            elif wait_s <= 0 and count:
-                return
-            elif count:
-                # One poll at the end costs less than one for each message that trickles in.
-                await asyncio.sleep(wait_s)
-                wait_s = 0.02
-            else:
-                wait_s = 1.0
             polled = await self._consumer.getmany(
                 timeout_ms=1000 * wait_s, max_records=_MESSAGES_A_POLL
             )
-            if count and not polled:
-                return
             for place, records in polled.items():
                 if records[0].offset == 0:
                     self._epochs[place.partition] = max(records[0].timestamp or 0, 1)
-                messages = [(record.offset, record.key, record.value) for record in records]
-                self._gathered.setdefault(place.partition, []).extend(messages)
+                self._gathered.setdefault(place.partition, []).extend(map(_as_message, records))
                 count += len(records)
-                size_bytes += sum([record.serialized_value_size for record in records])
+                size_bytes += sum(map(_size_of_value, records))
             await self._measure_lag()
+            if not count:
+                continue
+            elapsed_s = time.monotonic() - begun
+            if self._has_backlog() and elapsed_s < _LONGEST_ROUND_S + _BACKLOG_GRACE_S:
+                wait_s = _POLL_PAUSE_S
+            elif elapsed_s < (_LONGEST_ROUND_S if self._computer.is_busy else _ROUND_S):
+                wait_s = 0
+                await asyncio.sleep(_POLL_PAUSE_S)
+            else:
+                return
 
     def _has_backlog(self) -> bool:
         return any(lag for (stage, _), lag in self._status.lag.items() if stage == "ingest")

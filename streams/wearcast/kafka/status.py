@@ -39,6 +39,7 @@ class WorkerStatus:
     assets: Assets
     # Whether the worker has joined its group, has recovered its partitions and is not stopping.
     is_ready: bool = False
+    has_broker: bool = True
     partitions: tuple[int, ...] = ()
     # Messages read from `readings`.
     messages: int = 0

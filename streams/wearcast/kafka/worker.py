@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import gc
 import logging
 import os
@@ -21,6 +22,7 @@ from wearcast.kafka.agents import Agents, InputSkippedError, make_app
 from wearcast.kafka.computer import Computer
 from wearcast.kafka.connection import Connection
 from wearcast.kafka.data_directory import claim_directory
+from wearcast.kafka.faust_internals import App
 from wearcast.kafka.fleet import OwnedAssets
 from wearcast.kafka.http import serve
 from wearcast.kafka.ingest import Ingest
@@ -37,6 +39,7 @@ _RESTART_PAUSE_S = 1.0
 _REBALANCE_TIMEOUT_MS = 60_000
 # Collecting after every 700 new objects, as Python does, would walk the fleet's states too often.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_PASSING = (errors.KafkaError, InputSkippedError, TimeoutError, ConnectionError)
 _FORBIDDEN = (
     errors.TopicAuthorizationFailedError,
     errors.GroupAuthorizationFailedError,
@@ -84,7 +87,7 @@ def run_worker(monitors: Sequence[Monitor], connection: Connection, options: Wor
             f"{options.data_dir} holds newer state than Kafka does, as after Kafka was restored "
             "from a backup. Delete that directory."
         ) from error
-    except (errors.KafkaError, InputSkippedError, TimeoutError, ConnectionError) as error:
+    except _PASSING as error:
         _start_again(error)
     finally:
         # What the abandoned clients say as they are collected would bury the cause.
@@ -109,6 +112,7 @@ class _Worker:
         self._status = WorkerStatus(self._assets)
         self._told_to_stop = asyncio.Event()
         self._has_joined = False
+        self._tasks: list[asyncio.Task[Any]] = []
 
     async def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -122,7 +126,8 @@ class _Worker:
             if not (self._has_joined or working.done()):
                 return
             await asyncio.wait([working], timeout=_STOP_TIMEOUT_S)
-            if not working.done() or (told.done() and _is_kafka_error(working.exception())):
+            failure = working.exception() if working.done() else TimeoutError()
+            if told.done() and isinstance(failure, _PASSING):
                 raise WearcastError(
                     "Stopped without a last checkpoint, since Kafka does not answer. Nothing is "
                     "lost: the next worker repeats the work since the one before."
@@ -152,13 +157,14 @@ class _Worker:
                 await self._work_until_told(app, agents, ingest)
                 await producer.stop()
 
-    async def _work_until_told(self, app: Any, agents: Agents, ingest: Ingest) -> None:
+    async def _work_until_told(self, app: App, agents: Agents, ingest: Ingest) -> None:
         starting = asyncio.create_task(app.start())
         reading = asyncio.create_task(ingest.run())
-        await _until_one_ends(
+        await self._until_one_ends(
             self._told_to_stop.wait(),
             _fail_with(starting),
             _fail_with(reading),
+            self._connection.watch(functools.partial(setattr, self._status, "has_broker")),
             agents.watch(),
             agents.make_long_calls(),
             agents.checkpoint_every(self._options.checkpoint_interval_s),
@@ -185,24 +191,16 @@ class _Worker:
             "metadata_max_age_ms": 30_000,
         }
 
-
-async def _until_one_ends(*coroutines: Coroutine[Any, Any, Any]) -> None:
-    """The others are left to run: cancelled, one could leave a checkpoint half written."""
-    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
-    _running.update(tasks)
-    done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    for task in done:
-        task.result()
-
-
-_running: set["asyncio.Task[Any]"] = set()
+    async def _until_one_ends(self, *coroutines: Coroutine[Any, Any, Any]) -> None:
+        """The others are left to run: cancelled, one could leave a checkpoint half written."""
+        self._tasks += map(asyncio.create_task, coroutines)
+        done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            task.result()
 
 
 async def _fail_with(task: "asyncio.Task[Any]") -> None:
+    """Ends only if the task raises."""
     with contextlib.suppress(asyncio.CancelledError):
         await task
     await asyncio.Event().wait()
-
-
-def _is_kafka_error(error: BaseException | None) -> bool:
-    return isinstance(error, errors.KafkaError)

@@ -1,0 +1,113 @@
+"""Simulated fleets as a config file and messages, and what the engine makes of them in process."""
+
+import random
+
+import numpy as np
+import orjson
+
+from wearcast.intake.messages import MessageReader
+from wearcast.kinds import load_kind
+from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
+from wearcast.pipeline import Pipeline
+from wearcast.records import format_time
+
+ALL_KINDS = ("bearing", "battery", "fuel_cell", "pv", "degradation")
+
+
+def write_config(directory, *tables):
+    lines = []
+    for table in tables:
+        lines += ["[[monitor]]", *(f"{key} = {_toml(value)}" for key, value in table.items())]
+    path = directory / "fleet.toml"
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def simulate(directory, kind, count, seed=1, **settings):
+    """The `[[monitor]]` table for a simulated fleet, and each asset's readings as columns."""
+    kind_type = load_kind(kind)
+    simulation = kind_type.simulate(count, seed)
+    table = {"kind": kind, "assets": f"{kind}-*", **simulation.settings, **settings}
+    if simulation.model is not None:
+        stored = ModelFile(MODEL_FORMAT, kind, {}, simulation.model.model_dump(mode="json"))
+        write_model_file(directory / f"{kind}.json", stored)
+        table["model"] = f"{kind}.json"
+    unit = table.get("time_unit", kind_type.settings_type.model_fields["time_unit"].default)
+    assets = {}
+    for index, history in enumerate(simulation.histories):
+        times = history.rows[:, 0].tolist()
+        columns = {"time": [format_time(time, simulation.stamped, unit) for time in times]}
+        for column, values in zip(kind_type.inputs, history.rows.T[1:], strict=True):
+            if not np.isnan(values).all():
+                columns[column.name] = values.tolist()
+        assets[f"{kind}-{index}"] = columns
+    return table, assets
+
+
+def mixed_fleet(directory, kinds, count, seed=1):
+    """A config, and messages of all sizes in which the assets' lives unfold side by side."""
+    chance, tables, timeline = random.Random(seed), [], []
+    for kind in kinds:
+        table, assets = simulate(directory, kind, count, seed)
+        tables.append(table)
+        for asset, columns in assets.items():
+            length, start = len(columns["time"]), 0
+            while start < length:
+                size = chance.choice([1, 1, 1, 7, max(2, length // 40)])
+                timeline.append((start / length, message(asset, columns, start, size)))
+                start += size
+    timeline.sort(key=lambda each: each[0])
+    return write_config(directory, *tables), [each[1] for each in timeline]
+
+
+def message(asset, columns, start, size=1):
+    if size == 1:
+        return orjson.dumps({"asset": asset} | {name: v[start] for name, v in columns.items()})
+    block = {name: values[start : start + size] for name, values in columns.items()}
+    return orjson.dumps({"asset": asset} | block)
+
+
+def wear(asset, start, stop):
+    """Single readings for `WEAR`, which reach its threshold at time 200."""
+    return [
+        orjson.dumps({"asset": asset, "time": time, "value": time / 20 + (time * 7 % 5) / 50})
+        for time in range(start, stop)
+    ]
+
+
+WEAR = {"kind": "degradation", "threshold": 10, "time_unit": "h", "forecast_every": 25}
+
+
+def event(asset, time, name):
+    return orjson.dumps({"asset": asset, "time": time, "event": name})
+
+
+def in_process(monitors, messages):
+    """The records for these messages, had they been all of partition 0."""
+    reader, pipeline, records = MessageReader(monitors), Pipeline(monitors), []
+    batch = reader.read(0, [(offset, None, value) for offset, value in enumerate(messages)])
+    for delivery in batch.deliveries:
+        records += pipeline.apply(delivery)
+    return batch.rejected + records
+
+
+def by_asset(records):
+    """Each channel's and asset's records, in the order of their first appearance."""
+    grouped = {}
+    for channel, encoded in records:
+        fields = orjson.loads(encoded)
+        grouped.setdefault((channel, fields["asset"], fields["monitor"]), {})[encoded] = None
+    # Ingest and the condition stage both reject, and neither waits for the other.
+    return {
+        key: sorted(each) if key[0] == "rejected" else list(each) for key, each in grouped.items()
+    }
+
+
+def encoded(records):
+    return [(record.channel, record.encoded) for record in records]
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
+    return orjson.dumps(value).decode()

@@ -1,0 +1,94 @@
+"""The worker's stages on lists in place of topics, so that any order of faults can be staged."""
+
+from wearcast.intake.messages import MessageReader
+from wearcast.kafka import changelog
+from wearcast.kafka.framing import make_frames
+from wearcast.kafka.stage_host import StageHost
+from wearcast.kafka.status import WorkerStatus
+from wearcast.kafka.topics import STAGES
+
+
+class MemoryStore(dict):
+    def keys_from(self, prefix):
+        return (key for key in sorted(self) if key.startswith(prefix))
+
+    def restore(self, changes):
+        for key, value in changelog.fold(changes, self.get).items():
+            if value is None:
+                self.pop(key, None)
+            else:
+                self[key] = value
+        return self
+
+
+class Rig:
+    """One inner partition."""
+
+    def __init__(self, monitors):
+        self.monitors = {monitor.name: monitor for monitor in monitors}
+        self.inputs = {stage: [] for stage in STAGES}
+        self.changelogs = {stage: [] for stage in STAGES}
+        self.records = []
+        self.status = WorkerStatus(())
+
+    def ingest(self, messages, start=0, stop=None, epoch=1):
+        self.ingest_from({0: list(enumerate(messages))[start:stop]}, epoch)
+
+    def ingest_from(self, polled, epoch=1):
+        reader, deliveries = MessageReader(list(self.monitors.values())), {}
+        for source, messages in polled.items():
+            batch = reader.read(source, [(offset, None, value) for offset, value in messages])
+            deliveries[source] = batch.deliveries
+            self.records += batch.rejected
+        frames = make_frames(deliveries, dict.fromkeys(polled, epoch), 1)
+        self.inputs["condition"] += frames.get(0, [])
+
+    def compact(self, stage):
+        """As Kafka does: the last record of each key stays, unless it is a tombstone."""
+        last = {key: index for index, (key, _) in enumerate(self.changelogs[stage])}
+        kept = (self.changelogs[stage][index] for index in sorted(last.values()))
+        self.changelogs[stage] = [change for change in kept if change[1] is not None]
+
+    def finish(self):
+        for stage in STAGES:
+            runner = Runner(self, stage)
+            runner.catch_up()
+            runner.checkpoint()
+        return self.records
+
+
+class Runner:
+    """A stage as one worker runs it, recovered from the changelog."""
+
+    def __init__(self, rig, stage):
+        self.rig, self.stage = rig, stage
+        self.store = MemoryStore().restore(rig.changelogs[stage])
+        self.host = StageHost(stage, 0, rig.monitors, self.store, rig.status)
+
+    def step(self):
+        frames, offset = self.rig.inputs[self.stage], self.host.next_offset
+        if offset < len(frames):
+            self._send(self.host.apply(frames[offset], offset))
+        return offset < len(frames)
+
+    def fit(self):
+        key = next(iter(self.host.waiting), None)
+        if key:
+            self._send(self.host.finish_long_call(key, self.host.prepare_long_call(key)()))
+        return key
+
+    def catch_up(self):
+        while self.step() or self.fit():
+            pass
+
+    def checkpoint(self, share_written=1.0):
+        """A runner that has written only a share of it has crashed."""
+        changes = self.host.checkpoint()
+        self.rig.changelogs[self.stage] += changes[: round(share_written * len(changes))]
+        self.store.restore(changes)
+
+    def _send(self, outputs):
+        for frames, records in outputs:
+            self.rig.records += records
+            if frames:
+                self.rig.inputs[STAGES[STAGES.index(self.stage) + 1]] += frames
