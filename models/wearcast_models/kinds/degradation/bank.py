@@ -80,7 +80,7 @@ def update(
     bank.particles, bank.log_weights = particles.astype(np.float32), log_weights.astype(np.float32)
 
 
-@kernel
+@helper
 def curve_of(
     family: int, mean: Floats, root: Floats, particles: Floats, index: int, scratch: Floats
 ) -> Curve:
@@ -91,7 +91,7 @@ def curve_of(
     return make_curve(family, scratch)
 
 
-@kernel
+@helper
 def _advance(
     context: _Context, model: int, particles: Floats, log_weights: Floats, stream: Stream
 ) -> None:
@@ -113,7 +113,7 @@ def _advance(
         log_weights[index] += log_scale + SURPRISE_POWER * math.log(surprise(innovation))
 
 
-@kernel
+@helper
 def _log_posterior(
     curve: Curve,
     size: int,
@@ -160,7 +160,7 @@ def _propose(
             proposal[row, 0] += jitter * normal(stream) * (1.0 if row < size else 0.3)
 
 
-@kernel
+@helper
 def _renew(context: _Context, model: int, particles: Floats, stream: Stream) -> None:
     candidates, observations, model_log_weights = context
     family, mean, root = (

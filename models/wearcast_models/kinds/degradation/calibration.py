@@ -6,7 +6,8 @@ takes part by forecasting when it reaches the level at which its record ends.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from wearcast_models.kinds.degradation.model import (
     DEFAULT_WANDER,
     WIDE_START_STD,
     DegradationModel,
+    Widening,
     learned_candidates,
 )
 from wearcast_models.kinds.degradation.past_units import PastFleet, gather
@@ -27,12 +29,16 @@ from wearcast_models.kinds.degradation.population import Population, learn_popul
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.randomness import Stream, new_stream
 
+# Times the most likely wander. The middle one serves where there are too few units to choose.
 _WANDER_FACTORS = (1.0, 2.0, 4.0)
-_TRIAL_SHARES_OF_LIFE = (0.15, 0.3, 0.45, 0.6, 0.75, 0.9)
+_TRIAL_SHARES_OF_LIFE = (0.15, 0.35, 0.55, 0.7, 0.82, 0.92)
 _FEWEST_TRIAL_UNITS, _MOST_TRIAL_UNITS = 3, 48
 _LEAST_TRIAL_PROGRESS = 0.25
-_WIDENING_BOUNDS = (0.8, 3.0)
+_MOST_WIDENING = 3.0
+# Narrowing takes evidence: half of this is allowed with so many units.
+_MOST_NARROWING, _UNITS_FOR_HALF_OF_IT = 0.4, 40
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_MEDIAN = 2
 _LONGEST_IN_LIVES = 1e3
 
 
@@ -52,36 +58,35 @@ def fit_model(histories: Sequence[History], settings: DegradationSettings) -> De
         # Laplace's rule of succession, where only a unit seen to its end counts in full.
         stranger_weight=1 / (2 + np.sum(progress**2)),
     )
-    tried = np.flatnonzero(progress >= _LEAST_TRIAL_PROGRESS)
-    if tried.size < _FEWEST_TRIAL_UNITS:
-        return model.model_copy(
-            update={"wander_share": max(model.wander_share, DEFAULT_WANDER.share)}
-        )
-    tried = tried[:: math.ceil(tried.size / _MOST_TRIAL_UNITS)]
+    tried = np.flatnonzero(progress >= _LEAST_TRIAL_PROGRESS).tolist()
+    if len(tried) < _FEWEST_TRIAL_UNITS:
+        share = max(_WANDER_FACTORS[1] * model.wander_share, DEFAULT_WANDER.share)
+        return model.model_copy(update={"wander_share": share})
+    tried = tried[:: math.ceil(len(tried) / _MOST_TRIAL_UNITS)]
     outcomes = []
     for factor in _WANDER_FACTORS:
         trial = model.model_copy(update={"wander_share": factor * model.wander_share})
         stream = new_stream(settings.seed, "calibration")
-        errors = np.concatenate([_try(trial, fleet, population, unit, stream) for unit in tried])
-        widening = _widening(errors, tried.size)
-        outcomes.append((_loss(errors, widening), trial.model_copy(update={"widening": widening})))
-        print(factor, outcomes[-1][0], widening) if DEBUG else None
+        trials = [each for unit in tried for each in _try(trial, fleet, population, unit, stream)]
+        outcomes.append(_widen(trial, trials, len(tried)))
     return min(outcomes, key=lambda outcome: outcome[0])[1]
 
 
-DEBUG = False
+class _Trial(NamedTuple):
+    share_of_life: float
+    # log(forecast quantile / true RUL), at each of `_LEVELS`.
+    errors: Floats
 
 
 def _try(
     model: DegradationModel, fleet: PastFleet, population: Population, unit: int, stream: Stream
-) -> Floats:
-    """log(forecast quantile / true RUL), with a row per forecast and a column per level."""
+) -> Iterator[_Trial]:
     candidates = learned_candidates(model.model_copy(update={"families": population.priors(unit)}))
     observations = fleet.observations(fleet.units[unit], model.wander)
     variances = kalman_gains(observations, WIDE_START_STD)[:, VARIANCE_AFTER]
     life, bank = observations[-1, AGE], new_bank(candidates, stream)
     counts = observations[:, AGE].searchsorted(life * np.array(_TRIAL_SHARES_OF_LIFE), "right")
-    horizon, applied, errors = _LONGEST_IN_LIVES * life, 0, []
+    horizon, applied = _LONGEST_IN_LIVES * life, 0
     for count in np.unique(counts[counts > 0]).tolist():
         update(bank, candidates, observations[:count], applied, stream)
         applied, age = count, observations[count - 1, AGE]
@@ -92,30 +97,42 @@ def _try(
             observations[0, WEAR],
             population.last_level(unit),
             *model.wander,
-            1.0,
             horizon,
-            model.origin,
-            model.span,
         )
         rul = forecast.predict(forecast.make_belief(bank, candidates, outlook), stream)
         quantiles = np.interp(_LEVELS, rul.cumulative, rul.edges, right=horizon)
-        errors.append(np.log(np.maximum(quantiles / (life - age), 1 / _LONGEST_IN_LIVES)))
-    return np.reshape(errors, (-1, _LEVELS.size))
+        ratios = np.maximum(quantiles / (life - age), 1 / _LONGEST_IN_LIVES)
+        yield _Trial(age / life, np.log(ratios))
 
 
-def _widening(errors: Floats, units: int) -> float:
-    """The stretch at which the 90% interval holds 90% of the trials, and more if they are few."""
-    median = errors[:, _LEVELS.size // 2]
-    reach = np.where(median > 0, median - errors[:, 0], errors[:, -1] - median)
-    needed = np.abs(median) / np.maximum(reach, 1e-9)
-    found = np.quantile(needed, min(0.9 * (1 + 1 / units), 1.0))
-    # A handful of lucky trials is no ground for narrowing.
-    least = 1 - (1 - _WIDENING_BOUNDS[0]) * units / (units + 10)
-    return float(np.clip(found, least, _WIDENING_BOUNDS[1]))
+def _widen(
+    model: DegradationModel, trials: list[_Trial], units: int
+) -> tuple[float, DegradationModel]:
+    """The widened model, after its pinball loss: least for quantiles both honest and close."""
+    shares = np.array([trial.share_of_life for trial in trials])
+    errors = np.reshape([trial.errors for trial in trials], (-1, _LEVELS.size))
+    is_late = shares > np.mean(forecast.WIDENING_SHARES_OF_LIFE)
+    early, late = _stretches(errors[~is_late], units), _stretches(errors[is_late], units)
+    sides = (np.arange(_LEVELS.size) > _MEDIAN).astype(int)
+    median = errors[:, [_MEDIAN]]
+    widened = median + np.where(is_late[:, None], late, early)[:, sides] * (errors - median)
+    loss = float(np.sum(widened * ((widened > 0) - _LEVELS)))
+    widening = Widening(
+        early_short=early[0], early_long=early[1], late_short=late[0], late_long=late[1]
+    )
+    return loss, model.model_copy(update={"widening": widening})
 
 
-def _loss(errors: Floats, widening: float) -> float:
-    """The pinball loss, which is least for quantiles that are both honest and close together."""
-    median = errors[:, [_LEVELS.size // 2]]
-    widened = median + widening * (errors - median)
-    return float(np.mean(widened * ((widened > 0) - _LEVELS)))
+def _stretches(errors: Floats, units: int) -> tuple[float, float]:
+    """Those of the short and the long side at which 5% of the trials fall outside each.
+
+    The short side is never narrowed: it is the one that people plan by.
+    """
+    if not errors.size:
+        return 1.0, 1.0
+    median = errors[:, _MEDIAN]
+    level = min(_LEVELS[-1] * (1 + 1 / len(errors)), 1.0)
+    short = np.quantile(median / np.maximum(median - errors[:, 0], 1e-9), level)
+    long = np.quantile(-median / np.maximum(errors[:, -1] - median, 1e-9), level)
+    least = 1 - _MOST_NARROWING * units / (units + _UNITS_FOR_HALF_OF_IT)
+    return float(np.clip(short, 1, _MOST_WIDENING)), float(np.clip(long, least, _MOST_WIDENING))

@@ -16,7 +16,7 @@ import math
 from typing import Literal, TypeAlias, get_args
 
 from wearcast_models.arrays import Floats
-from wearcast_models.compiled import helper, kernel
+from wearcast_models.compiled import helper
 
 Family = Literal["linear", "exponential", "power_law", "knee"]
 FAMILIES: tuple[Family, ...] = get_args(Family)
@@ -42,7 +42,7 @@ def _softplus(value: float) -> float:
     return value if value > 30 else math.log1p(math.exp(value))
 
 
-@kernel
+@helper
 def make_curve(family: int, parameters: Floats) -> Curve:
     """Work out once what every evaluation of the curve needs."""
     pace = math.exp(-clip(parameters[0], -200.0, 200.0))

@@ -1,7 +1,7 @@
 """From the bank's curves to the time at which the threshold is reached."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,12 +13,17 @@ from wearcast_models.kinds.degradation.bank import DEPARTURE, FIRST_PHASE, Bank,
 from wearcast_models.kinds.degradation.curves import MOST_PARAMETERS, Curve, wear_at
 from wearcast_models.kinds.degradation.model import Candidates
 from wearcast_models.prediction.distribution import RulDistribution
-from wearcast_models.randomness import Stream, normal
+from wearcast_models.randomness import Stream, normal, uniform
+
+# Where the early and the late widening apply in full.
+WIDENING_SHARES_OF_LIFE = (0.5, 0.8)
 
 _DRAWS = 400
 _SEARCH_STEPS = 40
 _FURTHEST_PHASE = 1e4
 _MOST_LOG_SPREAD = 0.7
+# What an unforeseen change of pace does to the remaining time. Wear more often speeds up.
+_CHANGE_LOG_MEAN, _CHANGE_LOG_STD = -0.15, 0.7
 # Columns of draws after the seven of their curve.
 _MODEL, _PHASE, _OFFSET, _NOMINAL, _REMAINING = range(7, 12)
 
@@ -35,22 +40,29 @@ class Outlook(NamedTuple):
     failure_level: float
     wander_share: float
     wander_floor: float
-    widening: float
     horizon: float
-    origin: float
-    span: float
+    # As in `Widening`.
+    early_short: float = 1.0
+    early_long: float = 1.0
+    late_short: float = 1.0
+    late_long: float = 1.0
+    # The value is origin + span × wear.
+    origin: float = 0.0
+    span: float = 1.0
 
 
 def make_belief(bank: Bank, candidates: Candidates, outlook: Outlook) -> Belief:
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
-    kept = weights.sum(axis=1) > 1e-5
+    kept = bank.model_log_weights > -math.log(4 * _DRAWS)
     return {
-        "particles": bank.particles[kept].astype(float),
-        "weights": weights[kept],
+        # Single precision, since a belief is sent over the network for every forecast.
+        "particles": cast(Floats, bank.particles[kept]),
+        "weights": weights[kept] / weights[kept].sum(),
         "families": candidates.families[kept].astype(float),
         "means": candidates.means[kept],
         "roots": candidates.roots[kept],
         "corrections": candidates.corrections[kept],
+        "change_chances": candidates.change_chances[kept],
         "outlook": np.array(outlook),
     }
 
@@ -75,8 +87,11 @@ def project(belief: Belief, ahead: Floats, stream: Stream) -> Floats:
 def _draw(belief: Belief, stream: Stream) -> tuple[Outlook, Floats]:
     """Equally likely futures in which the unit has not failed yet."""
     outlook = Outlook(*belief["outlook"].tolist())
-    models, drawn = sample_bank(belief["particles"], belief["weights"], _DRAWS, stream)
-    priors = (belief[name] for name in ("families", "means", "roots", "corrections"))
+    particles = belief["particles"].astype(float)
+    models, drawn = sample_bank(particles, belief["weights"], _DRAWS, stream)
+    priors = (
+        belief[name] for name in ("families", "means", "roots", "corrections", "change_chances")
+    )
     draws = _run_to_failure(models, drawn, *priors, outlook, stream)
     remaining = draws[:, _REMAINING]
     if remaining.max() == 0:
@@ -84,8 +99,13 @@ def _draw(belief: Belief, stream: Stream) -> tuple[Outlook, Floats]:
     draws = draws[remaining > 0]
     remaining = draws[:, _REMAINING]
     median = np.sort(remaining)[remaining.size // 2]
-    if outlook.widening != 1 and median < math.inf:
-        draws[:, _REMAINING] = median * (remaining / median) ** outlook.widening
+    if median < math.inf:
+        early, late = WIDENING_SHARES_OF_LIFE
+        lateness = min(max((outlook.age / (outlook.age + median) - early) / (late - early), 0), 1)
+        short = outlook.early_short + lateness * (outlook.late_short - outlook.early_short)
+        long = outlook.early_long + lateness * (outlook.late_long - outlook.early_long)
+        widening = np.where(remaining < median, short, long)
+        draws[:, _REMAINING] = median * (remaining / median) ** widening
     return outlook, draws
 
 
@@ -110,8 +130,8 @@ def _level_moments(
     return first / total, max(second / total - (first / total) ** 2, 0.0)
 
 
-@kernel
-def phase_of(curve: Curve, correction: Floats, wear: float, low: float) -> float:
+@helper
+def _phase_of(curve: Curve, correction: Floats, wear: float, low: float) -> float:
     """The phase after `low` at which the curve reaches `wear`, by the Illinois method."""
     below = wear_at(curve, correction, low) - wear
     if below >= 0:
@@ -155,6 +175,7 @@ def _run_to_failure(
     means: Floats,
     roots: Floats,
     corrections: Floats,
+    change_chances: Floats,
     outlook: Outlook,
     stream: Stream,
 ) -> Floats:
@@ -165,7 +186,7 @@ def _run_to_failure(
         curve = curve_of(int(families[model]), means[model], roots[model], drawn, index, scratch)
         phase = drawn[FIRST_PHASE, index] + outlook.age * curve[1]
         offset = drawn[DEPARTURE, index] + outlook.level_std * normal(stream)
-        end = phase_of(curve, correction, outlook.failure_level - offset, phase)
+        end = _phase_of(curve, correction, outlook.failure_level - offset, phase)
         nominal = remaining = (end - phase) / curve[1]
         if 0 < nominal < math.inf:
             # The wander is felt over the last stretch, not at one instant.
@@ -174,6 +195,8 @@ def _run_to_failure(
             level = wear_at(curve, correction, phase) + offset
             spread = _log_spread(outlook, level, nominal, rise / stretch * curve[1])
             remaining *= math.exp(spread * normal(stream))
+            if uniform(stream) < change_chances[model]:
+                remaining *= math.exp(_CHANGE_LOG_MEAN + _CHANGE_LOG_STD * normal(stream))
         row = draws[index]
         row[0], row[1], row[2], row[3], row[4], row[5], row[6] = curve
         row[_MODEL], row[_PHASE], row[_OFFSET] = model, phase, offset

@@ -18,19 +18,22 @@ from wearcast_models.kinds.degradation.curves import (
 from wearcast_models.kinds.degradation.likelihood import Wander
 from wearcast_models.settings import Strict
 
-DEFAULT_WANDER = Wander(share=0.15, floor=0.05)
+DEFAULT_WANDER = Wander(share=0.04, floor=0.1)
 
 # Centres and scales of the shape parameters where nothing is known.
 WIDE_SHAPES: dict[Family, tuple[tuple[float, ...], tuple[float, ...]]] = {
     "linear": ((), ()),
     "exponential": ((2.0,), (2.0,)),
     "power_law": ((0.3,), (0.5,)),
-    "knee": ((-1.0, 0.7, -2.5), (1.0, 0.2, 0.6)),
+    "knee": ((-1.0, 0.8, -2.3), (1.0, 0.25, 0.7)),
 }
 WIDE_START_STD = 0.5
 WIDE_LOG_LIFE_STD = 3.0
 
+# Equally likely. The knee has the most parameters to cover, and is the costliest to overlook.
+_WIDE_FILTERS: tuple[Family, ...] = ("linear", "exponential", "power_law", *("knee",) * 4)
 _STRANGER_LOG_LIFE_STD = 1.0
+_WIDE_CHANGE_CHANCE = 0.6
 _LEARNED_FILTERS = 4
 _SECOND_HAND_WEIGHT = 0.02
 # A unit that does not wear is one whose life is e^30 times what is usual.
@@ -56,6 +59,15 @@ class FamilyPrior(Strict):
         return self
 
 
+class Widening(Strict):
+    """Stretches the logarithm of the RUL below and above its median, early and late in a life."""
+
+    early_short: float = Field(default=1.0, gt=0)
+    early_long: float = Field(default=1.0, gt=0)
+    late_short: float = Field(default=1.0, gt=0)
+    late_long: float = Field(default=1.0, gt=0)
+
+
 class DegradationModel(Strict):
     # Wear is (value − origin) / span: the usual first value, and from there to the threshold.
     origin: float
@@ -68,8 +80,7 @@ class DegradationModel(Strict):
     families: list[FamilyPrior] = Field(min_length=1, max_length=len(FAMILIES))
     # The chance that a unit is like none of the past ones.
     stranger_weight: float = Field(gt=0, lt=1)
-    # Stretches the logarithm of the RUL about its median.
-    widening: float = Field(default=1.0, gt=0)
+    widening: Widening = Field(default_factory=Widening)
 
     @model_validator(mode="after")
     def _check_span(self) -> Self:
@@ -97,6 +108,8 @@ class Candidates(NamedTuple):
     start_stds: Floats
     # The first reading comes at a phase drawn evenly from 0 up to this.
     latest_first_phases: Floats
+    # The chance that the pace will yet change in a way that the curve does not foresee.
+    change_chances: Floats
     log_weights: Floats
 
 
@@ -104,6 +117,7 @@ class _Candidate(NamedTuple):
     prior: FamilyPrior
     weight: float
     start_std: float = WIDE_START_STD
+    change_chance: float = _WIDE_CHANGE_CHANCE
     latest_first_phase: float = 0.0
 
 
@@ -120,11 +134,8 @@ def wide_prior(family: Family, log_life: float, log_life_std: float) -> FamilyPr
 
 def wide_candidates() -> Candidates:
     """For no history. Their lives are centred on one tick: see `with_lives_scaled`."""
-    # A family with more parameters gets more filters, and so more particles.
-    filters: dict[Family, int] = {"linear": 1, "exponential": 2, "power_law": 1, "knee": 3}
     chosen = [_Candidate(wide_prior("linear", _STEADY_LOG_FACTOR, 1.0), 1.0)]
-    for family, count in filters.items():
-        chosen += [_Candidate(wide_prior(family, 0.0, WIDE_LOG_LIFE_STD), 1 / count)] * count
+    chosen += [_Candidate(wide_prior(each, 0.0, WIDE_LOG_LIFE_STD), 1.0) for each in _WIDE_FILTERS]
     return _tabulate(chosen)
 
 
@@ -140,13 +151,14 @@ def learned_candidates(model: DegradationModel) -> Candidates:
     filters = Counter(range(len(priors)))
     while filters.total() < _LEARNED_FILTERS:
         filters[max(filters, key=lambda index: priors[index].weight / filters[index])] += 1
-    familiar = (1 - model.stranger_weight) / sum(prior.weight for prior in priors)
+    log_life, stranger = model.usual_log_life, model.stranger_weight
+    learned = model.start_std, stranger
+    familiar = (1 - stranger) / sum(prior.weight for prior in priors)
     chosen = [
-        _Candidate(priors[index], familiar * priors[index].weight / filters[index], model.start_std)
+        _Candidate(priors[index], familiar * priors[index].weight / filters[index], *learned)
         for index in filters.elements()
     ]
-    chosen.append(_Candidate(priors[0], _SECOND_HAND_WEIGHT, model.start_std, 1.0))
-    log_life, stranger = model.usual_log_life, model.stranger_weight
+    chosen.append(_Candidate(priors[0], _SECOND_HAND_WEIGHT, *learned, 1.0))
     chosen += [
         _Candidate(wide_prior("exponential", log_life, _STRANGER_LOG_LIFE_STD), 0.48 * stranger),
         _Candidate(wide_prior("knee", log_life, _STRANGER_LOG_LIFE_STD), 0.48 * stranger),
@@ -170,5 +182,6 @@ def _tabulate(chosen: list[_Candidate]) -> Candidates:
         np.array([each.prior.correction for each in chosen]),
         np.array([each.start_std for each in chosen]),
         np.array([each.latest_first_phase for each in chosen]),
+        np.array([each.change_chance for each in chosen]),
         np.array([math.log(each.weight / total) for each in chosen]),
     )

@@ -12,16 +12,16 @@ import numpy as np
 from scipy.optimize import leastsq, minimize
 from scipy.special import softmax
 
-from wearcast_models.arrays import Floats
+from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import kernel
 from wearcast_models.kinds.degradation.curves import (
     CORRECTION_KNOTS,
     FAMILIES,
-    MOST_PARAMETERS,
     Family,
     make_curve,
 )
 from wearcast_models.kinds.degradation.likelihood import (
+    GAIN,
     PRECISION,
     SURPRISE_POWER,
     WEAR,
@@ -38,7 +38,6 @@ from wearcast_models.kinds.degradation.model import (
     wide_prior,
 )
 from wearcast_models.kinds.degradation.past_units import PastFleet
-from wearcast_models.kinds.degradation.points import AGE
 
 _ROUNDS = 5
 _LEAST_FAMILY_WEIGHT = 0.05
@@ -46,7 +45,11 @@ _LEAST_FAMILY_WEIGHT = 0.05
 _LONE_LOG_LIFE_STD = 0.5
 _LONE_SHARE_OF_WIDE_SHAPE = 0.5
 _WANDER_BOUNDS = ((0.01, 1.0), (0.01, 1.0))
-CORRECT = True
+# The first rounds go without a correction, or it would make any family fit.
+_ROUNDS_UNCORRECTED = 2
+# In wear: how large a correction is expected to be, and how sharply it bends at a knot.
+_CORRECTION_STD, _CORRECTION_BEND_STD = 0.1, 0.04
+_NUDGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def learn_population(fleet: PastFleet) -> Population:
             _summarise(family, curves[family], memberships[index] + 0.01, weights[index])
             for index, family in enumerate(FAMILIES)
         ]
-        if round_number < 2:
+        if round_number < _ROUNDS_UNCORRECTED:
             priors = [p.model_copy(update={"correction": [0.0] * CORRECTION_KNOTS}) for p in priors]
     return Population(curves, memberships, wander)
 
@@ -135,8 +138,9 @@ def _summarise(
     matrix = np.tensordot(memberships, [curve.correction_matrix for curve in curves], 1)
     vector = memberships @ [curve.correction_vector for curve in curves]
     bends = np.diff(np.eye(CORRECTION_KNOTS), 2, axis=0)
-    matrix += bends.T @ bends / BEND**2 + np.eye(CORRECTION_KNOTS) / SIZE**2
-    correction = np.linalg.solve(matrix, vector) * CORRECT
+    matrix += bends.T @ bends / _CORRECTION_BEND_STD**2
+    matrix += np.eye(CORRECTION_KNOTS) / _CORRECTION_STD**2
+    correction = np.linalg.solve(matrix, vector)
     return FamilyPrior(
         family=family,
         weight=min(weight, 1.0),
@@ -146,25 +150,21 @@ def _summarise(
     )
 
 
-BEND, SIZE = 0.005, 0.02
-
-
 @kernel
 def _misfits(
     family: int, parameters: Floats, correction: Floats, observations: Floats, gains: Floats
-) -> Floats:
-    """Innovations, shrunk so that half their squares sum to the Student's t log loss."""
-    padded, misfits = np.zeros(MOST_PARAMETERS), np.empty(observations.shape[0])
-    for index in range(parameters.size):
-        padded[index] = parameters[index]
-    curve, departure = make_curve(family, padded), 0.0
+) -> tuple[Floats, float]:
+    """Innovations, shrunk so that half their squares sum to the log loss; and the last level."""
+    misfits = np.empty(observations.shape[0])
+    curve, departure, innovation = make_curve(family, parameters), 0.0, 0.0
     for row in range(misfits.size):
         departure, innovation = innovate(
             curve, correction, 0.0, departure, observations, gains, row
         )
         loss = -SURPRISE_POWER * math.log(surprise(innovation))
         misfits[row] = math.copysign(math.sqrt(2 * loss), innovation)
-    return misfits
+    noise = (1 - gains[-1, GAIN]) * innovation / math.sqrt(gains[-1, PRECISION])
+    return misfits, observations[-1, WEAR] - noise
 
 
 def _fit_curve(
@@ -173,37 +173,31 @@ def _fit_curve(
     family, correction = FAMILIES.index(prior.family), np.array(prior.correction)
     gains, root = kalman_gains(observations, start_std), np.linalg.cholesky(prior.covariance)
     mean = np.array(prior.mean)
+    # MINPACK's differences are relative, and would vanish at the prior's mean without a shift.
+    shift = 10.0
 
-    def residuals(standard: Floats) -> Floats:
-        misfits = _misfits(family, mean + root @ standard, correction, observations, gains)
+    def residuals(shifted: Floats) -> Floats:
+        standard = shifted - shift
+        misfits, _ = _misfits(family, mean + root @ standard, correction, observations, gains)
         return np.concatenate((misfits, standard))
 
-    # The offset keeps MINPACK's relative steps from vanishing at the prior's mean.
-    first = np.linalg.solve(root, start - mean) + 10
-    found, inverse, details, *_ = leastsq(
-        lambda shifted: residuals(shifted - 10), first, full_output=True, ftol=1e-4, epsfcn=1e-10
-    )
-    inverse = np.eye(mean.size) if inverse is None else inverse
-    parameters = mean + root @ (found - 10)
-    misfits = details["fvec"][: len(observations)]
-    step = 1e-5
-    slopes = np.array(
-        [
-            (misfits - _misfits(family, parameters, correction + nudge, observations, gains)) / step
-            for nudge in step * np.eye(CORRECTION_KNOTS)
-        ]
-    )
+    first = np.linalg.solve(root, start - mean) + shift
+    found, inverse, *_ = leastsq(residuals, first, full_output=True, ftol=1e-4, epsfcn=1e-10)
+    if inverse is None:
+        inverse = np.eye(mean.size)
+    parameters = mean + root @ (found - shift)
+    misfits, last_level = _misfits(family, parameters, correction, observations, gains)
+    nudged = [
+        _misfits(family, parameters, each, observations, gains)[0]
+        for each in correction + _NUDGE * np.eye(CORRECTION_KNOTS)
+    ]
+    slopes = (misfits - np.array(nudged)) / _NUDGE
     matrix = slopes @ slopes.T
-    # What is left of the last innovation after the update is the noise of the last point.
-    size = math.sqrt(
-        5 * math.expm1(misfits[-1] ** 2 / (-2 * SURPRISE_POWER)) / gains[-1, PRECISION]
-    )
-    last_level = observations[-1, WEAR] - (1 - gains[-1, 0]) * math.copysign(size, misfits[-1])
     return UnitCurve(
         parameters,
         root @ inverse @ root.T,
-        float(np.linalg.slogdet(inverse)[1] - np.square(details["fvec"]).sum()) / 2,
-        float(last_level),
+        float(np.linalg.slogdet(inverse)[1] - np.square(residuals(found)).sum()) / 2,
+        last_level,
         matrix,
         slopes @ misfits + matrix @ correction,
     )
@@ -213,7 +207,7 @@ def _fit_wander(
     fleet: PastFleet,
     priors: list[FamilyPrior],
     parameters: list[list[Floats]],
-    families: Floats,
+    families: Ints,
     start: Wander,
 ) -> Wander:
     """By maximum likelihood, with each unit on its best curve."""
@@ -226,7 +220,7 @@ def _fit_wander(
             observations = fleet.observations(fleet.units[index], wander)
             gains = kalman_gains(observations, fleet.start_std)
             own = parameters[family][index]
-            misfits = _misfits(family, own, corrections[family], observations, gains)
+            misfits, _ = _misfits(family, own, corrections[family], observations, gains)
             total += misfits @ misfits - np.log(gains[:, PRECISION]).sum()
         return total / len(families)
 

@@ -5,14 +5,12 @@ Its rate also swings with a slowly changing load. It is read at irregular times,
 an occasional spike.
 """
 
-import functools
 import math
-from pathlib import Path
 
 import numpy as np
 
 from wearcast_models.kind import History, Simulation
-from wearcast_models.kinds.degradation.model import DegradationModel
+from wearcast_models.kinds.degradation.simulated_model import SIMULATED_MODEL
 from wearcast_models.randomness import generator, new_stream
 from wearcast_models.settings import HOUR_S
 
@@ -25,20 +23,13 @@ _STEPS_PER_READING = 5
 _LOAD_STD, _LOAD_MEMORY_S = 0.25, 100 * HOUR_S
 _NOISE_STD = 0.03
 _SPIKE_CHANCE, _SPIKE_STD = 0.01, 1.0
-_PAST_UNITS = 40
+# The record runs on this far past the failure, so that noise cannot hide it.
+_LAST_WEAR = 1.08
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
     histories = (simulate_unit(index, seed) for index in range(count))
-    return Simulation(histories, dict(SETTINGS), _past_model())
-
-
-@functools.cache
-def _past_model() -> DegradationModel:
-    from wearcast_models.kinds.degradation.calibration import fit_model
-    from wearcast_models.kinds.degradation.settings import DegradationSettings
-
-    return fit_model([simulate_unit(i, -1) for i in range(12)], DegradationSettings(**SETTINGS))
+    return Simulation(histories, dict(SETTINGS), SIMULATED_MODEL)
 
 
 def simulate_unit(index: int, seed: int) -> History:
@@ -48,7 +39,7 @@ def simulate_unit(index: int, seed: int) -> History:
     steady, growing = 0.5 * math.exp(random.normal(0, 0.25)), 4 * math.exp(random.normal(0, 0.3))
     kept = math.exp(-_STEP_S / _LOAD_MEMORY_S)
     load, wear = random.normal(0, _LOAD_STD), [0.0]
-    while wear[-1] < 1:
+    while wear[-1] < _LAST_WEAR:
         load = kept * load + random.normal(0, _LOAD_STD * math.sqrt(1 - kept**2))
         rate = pace * math.exp(load) * (steady + growing * wear[-1] ** 2)
         wear.append(wear[-1] + rate * _STEP_S)

@@ -34,8 +34,7 @@ from wearcast_models.kinds.degradation.model import (
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.randomness import Stream
 
-HORIZON_IN_LIVES = 20.0
-
+_HORIZON_IN_LIVES = 20.0
 _FORECAST_SHARE_OF_AGE = 0.0025
 _REBUILD_AT_AGE_FACTOR = 4.0
 # With no history, a life is a few hundred readings, give or take a factor of thousands.
@@ -70,6 +69,8 @@ class Tracker:
         self._settings, self._model = settings, model
         self._candidates = learned_candidates(model) if model else wide_candidates()
         self._wander = model.wander if model else DEFAULT_WANDER
+        self._widening = model.widening.model_dump() if model else {}
+        self._usual_life = math.exp(model.usual_log_life) if model else 0.0
         self._is_paced = "forecast_every" not in settings.model_fields_set
         content = model.model_dump_json() if model else f"{settings.threshold} {settings.direction}"
         self._digest = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
@@ -105,7 +106,6 @@ class Tracker:
             state.status, value, std, measured=measured, expected=value, failure_level=threshold
         )
         if state.status != "failed":
-            usual_life = math.exp(self._model.usual_log_life) if self._model else 0.0
             outlook = Outlook(
                 age,
                 now - age,
@@ -113,10 +113,10 @@ class Tracker:
                 state.first_level,
                 (threshold - state.origin) / state.span,
                 *self._wander,
-                self._model.widening if self._model else 1.0,
-                self._settings.horizon or HORIZON_IN_LIVES * max(now, usual_life),
-                state.origin,
-                state.span,
+                self._settings.horizon or _HORIZON_IN_LIVES * max(now, self._usual_life),
+                origin=state.origin,
+                span=state.span,
+                **self._widening,
             )
             estimate.belief = make_belief(state.bank, candidates, outlook)
         return estimate
