@@ -77,9 +77,9 @@ def test_the_manual_names_every_metric(manual):
     assert {key for key in fleet if f"`{key}`" not in text} == {"lives", "failures", "forecasts"}
 
 
-def test_an_export_that_comes_twice_changes_nothing(manual):
+def test_an_export_that_comes_twice_repeats_no_alarm(manual):
     printed = call(f"run {FLEET} --out daily --state fleet.state").stdout
-    assert "0 rows used" in printed
+    assert "6 rows used" in printed  # Each asset's last, which this kind takes as a replicate.
     assert records_in(manual / "daily", "alarms") == records_in(manual / "results", "alarms")
 
 
@@ -112,8 +112,8 @@ def test_a_wrong_call_is_refused_before_anything_is_written(manual, line, messag
 
 def test_a_pipe_gets_plain_text_that_ends_with_the_rows(tmp_path):
     name = "[red]pump\u202e"
-    rows = [f"{name},{time},{time / 10}" for time in [*range(99), 98]]
-    text = "\n".join(["asset,time,value", *rows, f"{name},soon,1"])
+    rows = [f"{name},{time},{time / 10}" for time in range(99)]
+    text = "\n".join(["asset,time,value", *rows, f"{name},soon,1", ",5,1"])
     done = wearcast("run", "-", *OWN.split(), "--out", tmp_path, input=text, encoding="utf-8")
     assert done.returncode == 0, done.stderr
     assert "\x1b" not in done.stdout + done.stderr
@@ -121,8 +121,8 @@ def test_a_pipe_gets_plain_text_that_ends_with_the_rows(tmp_path):
     totals, *reasons = done.stdout.splitlines()[-3:]
     assert totals == "99 rows used, 2 rejected."
     assert sorted(reason.split(",")[0].strip() for reason in reasons) == [
+        "1 bad asset",
         "1 bad time",
-        "1 duplicate",
     ]
     assert len(contents(tmp_path)) == 4
 

@@ -115,9 +115,11 @@ def _read_failures(
 ) -> "dict[AssetKey, list[float]]":
     from wearcast.files.failures import read_failures
 
+    if path is None:
+        return {}
     return {
         (monitor.name, asset): times
-        for monitor in (monitors if path else ())
+        for monitor in monitors
         for asset, times in read_failures(path, monitor).items()
     }
 

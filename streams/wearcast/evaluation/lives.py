@@ -59,7 +59,7 @@ def collect_lives(folder: Path, fleet: Sequence[Standing], failures: Failures) -
         if record["status"] != "learning":
             life.watched_from = min(life.watched_from, time)
         if life.failure is not None and time + ROUNDING < life.failure:
-            life.forecasts.append(Forecast(time, _distribution(record["pmf"], life.axis)))
+            life.forecasts.append(Forecast(time, distribution_of(record["pmf"], life.axis)))
     firing: dict[tuple[str, str, str], tuple[Life, int]] = {}
     for life, time, record in _records(folder, "alarms", lives):
         key = life.monitor, life.asset, record["rule"]
@@ -125,7 +125,7 @@ def _records(
                 yield own[max(started - 1, 0)], time, record
 
 
-def _distribution(pmf: dict[str, Any] | None, axis: Axis) -> RulDistribution | None:
+def distribution_of(pmf: dict[str, Any] | None, axis: Axis) -> RulDistribution | None:
     if pmf is None:
         return None
     cumulative = np.cumsum([0.0, *pmf["mass"]])

@@ -7,6 +7,12 @@ from wearcast.config import make_monitor
 from wearcast.errors import UsageError
 from wearcast.model_file import MODEL_FORMAT, ModelFile
 from wearcast.monitor import Monitor
+from wearcast_models.settings import Strict
+
+
+def stored_form(kind: str, model: Strict | None) -> ModelFile | None:
+    """A model in memory, as `make_monitor` takes it."""
+    return ModelFile(MODEL_FORMAT, kind, {}, model.model_dump(mode="json")) if model else None
 
 
 def vary(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monitor]:
@@ -22,9 +28,7 @@ def vary(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monito
             for key, value in changes.items()
             if key in own or not any(key in other for other in known)
         }
-        if "model" not in table and monitor.model:
-            parameters = monitor.model.model_dump(mode="json")
-            table["model"] = ModelFile(MODEL_FORMAT, monitor.kind_name, {}, parameters)
+        table.setdefault("model", stored_form(monitor.kind_name, monitor.model))
         identity = {"kind": monitor.kind_name, "name": monitor.name, "assets": monitor.assets}
         varied.append(make_monitor(**identity | monitor.given | table))
     return varied

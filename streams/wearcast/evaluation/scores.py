@@ -82,7 +82,7 @@ def score_life(life: Life, alpha: float) -> Scores:
     if scores.lead_time is not None:
         scores.failures_warned, scores.lead_time = 1, scores.lead_time + ROUNDING
     points = scores.checkpoints = [
-        _checkpoint(life, failure, share, alpha) for share in metrics.LIFE_SHARES
+        checkpoint(life, failure, share, alpha) for share in metrics.LIFE_SHARES
     ]
     scores.accuracy_by_share = [point.relative_accuracy for point in points]
     scores.relative_accuracy = statistics.fmean(scores.accuracy_by_share)
@@ -130,7 +130,7 @@ _MEANS = (
 _MEDIANS = ("relative_width", "relative_mad", "prognostic_horizon", "alpha_critical", "lead_time")
 
 
-def _checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
+def checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
     time = life.start + share * (failure - life.start)
     made = bisect.bisect_right(life.forecasts, time + ROUNDING, key=attrgetter("time"))
     made_at, rul = life.forecasts[made - 1] if made else (time, None)

@@ -78,10 +78,13 @@ def _standing(replay: Replay, key: AssetKey) -> Standing:
     )
 
 
-def _urgency(standing: Standing) -> tuple[int, int, float]:
-    """By the gravest open alarm, then the status, then how soon failure is plausible."""
+def _urgency(standing: Standing) -> tuple[int, int, float, float]:
+    """By the gravest open alarm, then the status, then the life left."""
     rules = list(RULE_NAMES)
     gravest = rules.index(standing.open_alarms[0]["rule"]) if standing.open_alarms else len(rules)
-    rul = standing.forecast and standing.forecast["rul"]
-    soonest = math.inf if not rul or rul["p05"] is None else rul["p05"]
-    return gravest, _STATUS_ORDER.index(standing.status), soonest * standing.axis.ticks_per_unit
+    rul = (standing.forecast and standing.forecast["rul"]) or {}
+    median, soonest = (
+        math.inf if rul.get(name) is None else rul[name] * standing.axis.ticks_per_unit
+        for name in ("p50", "p05")
+    )
+    return gravest, _STATUS_ORDER.index(standing.status), median, soonest

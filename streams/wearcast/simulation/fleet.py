@@ -6,8 +6,8 @@ from typing import Any
 
 from wearcast.config import make_monitor
 from wearcast.errors import UsageError
+from wearcast.evaluation.methods import stored_form
 from wearcast.kinds import kind_names, load_kind
-from wearcast.model_file import MODEL_FORMAT, ModelFile
 from wearcast.monitor import Monitor
 from wearcast.records import format_time
 from wearcast_models.arrays import Floats, Rows
@@ -23,9 +23,7 @@ class SimulatedFleet:
     def __init__(self, kind: str, simulation: Simulation) -> None:
         self.prefix = f"{kind}-"
         self.stamped = simulation.stamped
-        self.model = simulation.model and ModelFile(
-            MODEL_FORMAT, kind, {}, simulation.model.model_dump(mode="json")
-        )
+        self.model = stored_form(kind, simulation.model)
         self.monitor: Monitor = make_monitor(
             kind, assets=f"{self.prefix}*", model=self.model, **simulation.settings
         )

@@ -75,7 +75,7 @@ function pmfChart({ pmf, axis }) {
   const bars = starts.map((start) => [start, start + step, 0, chanceBy(start + step) - chanceBy(start)]);
   const isCentral = ([start, end]) => chanceBy(end) > 0.05 && chanceBy(start) < 0.95;
   const later = 1 - chanceBy(bars.at(-1)[1]);
-  const beyond = pmf.beyond_horizon >= 0.005 ? `, of which ${PERCENT.say(+pmf.beyond_horizon.toFixed(2))} beyond the horizon` : "";
+  const beyond = pmf.beyond_horizon >= 0.005 ? ` (beyond the horizon: ${PERCENT.say(+pmf.beyond_horizon.toFixed(2))})` : "";
   return chart({
     title: "When it is likely to fail",
     note: later >= 0.015 && `Later than shown: ${PERCENT.say(+later.toFixed(2))}${beyond}.`,
