@@ -1,24 +1,28 @@
 """Scores forecasts at fixed shares of each life, for every kind's accuracy script.
 
 The forecast in force at a point is the last one at or before it, less the time since it was made.
-A missing forecast, or a median beyond the horizon, scores 0. An interval needs both ends to hold
-the truth.
+A missing forecast, or a median beyond the horizon, scores 0. Unlike in `wearcast evaluate`, an
+interval that ends beyond the horizon counts as a miss.
 """
 
-import bisect
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tests.support import DATA, on_channel, replay
+from wearcast.evaluation.lives import Forecast, Life, distribution_of
+from wearcast.evaluation.scores import checkpoint
+from wearcast.files.reading import read_files
 from wearcast.monitor import Monitor
+from wearcast.report.wording import Axis
+from wearcast_models import metrics
 from wearcast_models.kind import History
+from wearcast_models.metrics import LIFE_SHARES
 
-LIFE_SHARES = (0.25, 0.5, 0.75, 0.9)
 SUMMARY_HEADER = (
     *(f"accuracy at {share:.0%}" for share in LIFE_SHARES),
     "mean",
@@ -40,15 +44,16 @@ class Point:
 
     @property
     def accuracy(self) -> float:
-        return max(0.0, 1 - abs(self.p50 - self.truth) / self.truth)
+        return metrics.relative_accuracy(self.truth, self.p50)
 
     @property
     def is_covered(self) -> bool:
-        return self.p05 <= self.truth <= self.p95 < math.inf
+        return self.p95 < math.inf and metrics.covers(self.truth, self.p05, self.p95)
 
     @property
     def relative_width(self) -> float:
-        return (self.p95 - self.p05) / self.truth if self.p95 < math.inf else math.inf
+        high = self.p95 if self.p95 < math.inf else None
+        return metrics.relative_width(self.truth, self.p05, high)
 
 
 def load_histories(name: str, monitor: Monitor) -> list[History]:
@@ -56,20 +61,12 @@ def load_histories(name: str, monitor: Monitor) -> list[History]:
     path = DATA / name
     if not path.exists():
         raise SystemExit(f"{name} is absent: set WEARCAST_DATA to the folder of real measurements")
-    table = pd.read_csv(path)
-    if "asset" not in table:
-        table["asset"] = path.name.partition(".")[0]
-    if pd.api.types.is_numeric_dtype(table["time"]):
-        table["time"] = table["time"] * monitor.ticks_per_unit(stamped=False)
-    else:
-        stamps = pd.to_datetime(table["time"], utc=True)
-        table["time"] = (stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-    histories = []
-    for asset, part in table.groupby("asset", sort=False):
-        columns = part.reindex(columns=["time", *monitor.input_names])
-        rows = np.array(columns, dtype=float, order="C")
-        histories.append(History(str(asset), rows, float(rows[-1, 0])))
-    return histories
+    blocks = defaultdict(list)
+    for batch in read_files([path], [monitor]):
+        for _, asset, block in batch.deliveries:
+            blocks[asset].append(block.rows)
+    joined = {asset: np.concatenate(rows) for asset, rows in blocks.items()}
+    return [History(asset, rows, float(rows[-1, 0])) for asset, rows in joined.items()]
 
 
 def forecasts_of(monitor: Monitor, history: History) -> list[dict[str, Any]]:
@@ -81,16 +78,21 @@ def score(
     monitor: Monitor, histories: Iterable[History], shares: Sequence[float] = LIFE_SHARES
 ) -> list[Point]:
     """Replay the assets that failed. A life runs from the first row to `failure_time`."""
-    ticks_per_unit = monitor.ticks_per_unit(stamped=False)
+    axis = Axis(stamped=False, unit=monitor.settings.time_unit)
     points = []
     for history in histories:
-        if history.failure_time is None:
+        if (failure := history.failure_time) is None:
             continue
-        forecasts = forecasts_of(monitor, history)
-        start, end = history.rows[0, 0] / ticks_per_unit, history.failure_time / ticks_per_unit
+        life = Life(monitor.name, history.asset, axis, float(history.rows[0, 0]), failure)
+        life.forecasts = [
+            Forecast(axis.ticks(each["time"]), distribution_of(each["pmf"], axis))
+            for each in forecasts_of(monitor, history)
+        ]
         for share in shares:
-            time = float(start + share * (end - start))
-            points.append(Point(history.asset, share, end - time, *_quantiles_at(forecasts, time)))
+            found = checkpoint(life, failure, share, alpha=0.0)
+            ticks = found.truth, found.p05, found.p50, found.p95
+            times = (math.inf if each is None else each / axis.ticks_per_unit for each in ticks)
+            points.append(Point(history.asset, share, *times))
     return points
 
 
@@ -130,12 +132,3 @@ def print_scores(title: str, scored: Mapping[str, Sequence[Point]]) -> None:
     """A table with a row of `summarise` for each name."""
     rows = ([name, *summarise(points)] for name, points in scored.items())
     print_table((title, *SUMMARY_HEADER), rows)
-
-
-def _quantiles_at(forecasts: Sequence[dict[str, Any]], time: float) -> list[float]:
-    index = bisect.bisect_right(forecasts, time, key=lambda forecast: forecast["time"]) - 1
-    if index < 0 or forecasts[index]["rul"] is None:
-        return []
-    elapsed = time - forecasts[index]["time"]
-    quantiles = (forecasts[index]["rul"][name] for name in ("p05", "p50", "p95"))
-    return [math.inf if value is None else max(value - elapsed, 0.0) for value in quantiles]

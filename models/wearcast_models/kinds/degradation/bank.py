@@ -31,7 +31,8 @@ from wearcast_models.kinds.degradation.likelihood import (
 from wearcast_models.kinds.degradation.model import Candidates
 from wearcast_models.randomness import Stream, generator, normal, uniform
 
-PARTICLES = 80
+# As many as keep a unit's stored state under 20 KB.
+PARTICLES = 70
 # Variables of a particle, after its parameters.
 FIRST_PHASE, DEPARTURE = MOST_PARAMETERS, MOST_PARAMETERS + 1
 VARIABLES = MOST_PARAMETERS + 2

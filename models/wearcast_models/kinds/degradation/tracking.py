@@ -42,6 +42,7 @@ _READINGS_IN_A_LIFE = 300.0
 _UNKNOWN_NOISE_STD = 0.03
 _LEAST_READINGS = 3
 _DEGRADING_WEAR = 0.1
+_NEAR_WEAR = 0.02
 _RECOVERED_WEAR = 0.05
 
 
@@ -169,11 +170,10 @@ class Tracker:
         limit = (self._settings.threshold - state.origin) / state.span
         point, point_std = observations[-1, WEAR], math.sqrt(observations[-1, NOISE_VARIANCE])
         reading = (state.gauge[condensed.LAST_VALUE] - state.origin) / state.span
-        if state.status == "failed":
-            if max(level + 3 * std, point) > limit - _RECOVERED_WEAR:
-                return "failed"
-        # The filter alone lags a jump, and stops a hair short of a reading just at the threshold.
-        elif point - 4 * point_std >= limit or (reading >= limit and level + std >= limit):
+        if state.status == "failed" and max(level + 3 * std, point) > limit - _RECOVERED_WEAR:
+            return "failed"
+        # The filter alone lags a jump, and stops a little short of a reading just at the threshold.
+        if point - 4 * point_std >= limit or (reading >= limit and level + _NEAR_WEAR >= limit):
             return "failed" if state.gauge[condensed.READINGS] > 1 else "learning"
         start_std = self._model.start_std if self._model else 0.0
         worn = max(level - state.first_level, level - 3 * start_std)
