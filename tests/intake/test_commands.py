@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from tests.intake.helpers import flatten, poll, read, utc
+from tests.intake.helpers import flatten, monitors_for, poll, read, utc
 from tests.support import wearcast
 from wearcast.cli.fit import fit
 from wearcast.cli.init import init
@@ -25,9 +25,9 @@ TURBINE = (
 )
 
 
-def cracks(header, scale=1):
+def cracks(header):
     rows = (
-        f"U{unit},{time},{scale * (1 + (1 + unit / 10) * time + time % 2 / 10):g}"
+        f"U{unit},{time},{1 + (1 + unit / 10) * time + time % 2 / 10:g}"
         for unit in range(4)
         for time in range(12)
     )
@@ -75,7 +75,7 @@ def test_fit_reads_standard_input_and_accounts_for_every_row(tmp_path):
 
 def test_a_model_applies_its_files_spelling_to_the_same_headers_alone(write, tmp_path):
     model = tmp_path / "model.json"
-    path = write(cracks("asset,at,wear").replace(",0,", ",0.0,"))
+    path = write(cracks("asset,at,wear"))
     given = ["threshold=12", "time_format=epoch_s"]
     fit([path], model, kind="degradation", column=["time=at", "value=wear"], assignments=given)
     monitors = [make_monitor(model=model)]
@@ -94,6 +94,15 @@ def test_a_stored_unit_and_sign_stay_with_their_headers(write):
     assert "voltage is read as mV" in alike.notes
     assert "as in the files the model was fitted on" in alike.notes
     assert read(write("time,voltage,current\n0,4.1,1\n"), "battery", stored).only == alike.only
+
+
+@pytest.mark.parametrize(("lateness", "time_unit"), [("5s", "h"), ("5", "s")])
+def test_a_header_sets_the_axis_unless_a_stored_duration_would_change(write, lateness, time_unit):
+    path = write(cracks("asset,time,value"))
+    model = path.with_name("model.json")
+    fit([path], model, assignments=["threshold=12", f"lateness={lateness}"])
+    (monitor,) = monitors_for([write("Time (h),value\n1,2\n")], None, model=model)
+    assert (monitor.settings.time_unit, monitor.settings.lateness) == (time_unit, 5)
 
 
 def test_fit_picks_one_monitor_of_a_config(write, tmp_path):

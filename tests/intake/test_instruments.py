@@ -2,12 +2,13 @@
 
 import pytest
 
-from tests.intake.helpers import read, utc
+from tests.intake.helpers import monitors_for, poll, read, utc
 from tests.support import data_file
 from wearcast.config import make_monitor
 from wearcast.files.fitting import fit_tables
 from wearcast.files.formats import open_tables
 from wearcast.files.guessing import guess_monitor
+from wearcast.files.messages import file_messages
 
 
 def test_engie_scada():
@@ -53,6 +54,14 @@ def test_fclab_polarization():
     (curve,) = fit_tables(make_monitor("fuel_cell", cells=5), tables).histories
     assert len(curve.rows) == 6745
     assert curve.rows[[0, -1], 1:3].tolist() == [[2.864, 100.249], [4.93, 0.025]]
+
+
+@pytest.mark.parametrize("name", ["engie_scada", "arbin", "digatron", "fclab_ageing"])
+def test_a_worker_gets_the_same_rows_when_published_with_no_options(name):
+    paths = [data_file(f"raw/{name}.csv")]
+    monitors = monitors_for(paths, None)
+    worker = poll(monitors, *(message for _, message in file_messages(paths)))
+    assert worker.rows == read(paths, None).rows
 
 
 @pytest.mark.parametrize(

@@ -82,8 +82,7 @@ def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = (
     if numbers is None:
         texts, which = distinct(cells)
         numbers = np.array([read_number(text, decimal, missing) for text in texts], float)[which]
-    numbers[np.isinf(numbers)] = BAD_NUMBER
-    return numbers
+    return np.where(np.isinf(numbers), BAD_NUMBER, numbers)
 
 
 def time_texts(columns: Sequence[Cells]) -> tuple[list[str], Ints]:

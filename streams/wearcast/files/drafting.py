@@ -17,7 +17,7 @@ from wearcast.intake.mapping import CURRENT, time_unit_in
 from wearcast.intake.settings import InputSettings
 from wearcast.kinds import load_kind
 from wearcast_models.kind import AnyKind
-from wearcast_models.settings import Settings
+from wearcast_models.settings import DAY_S, Settings
 
 _STYLE_NAMES = {
     "number": "a number",
@@ -167,10 +167,8 @@ def _entry(comment: str | None, *lines: str) -> list[str]:
 def _duration(ticks: Any) -> str:
     if not isinstance(ticks, float):
         return _toml(ticks)
-    size, suffix = next(
-        u for u in ((86400, "d"), (3600, "h"), (1, "s")) if u[0] == 1 or ticks % u[0] == 0
-    )
-    return f'"{ticks / size:g}{suffix}"'
+    size, suffix = (DAY_S, "d") if ticks % DAY_S == 0 else (1.0, "s")
+    return f'"{ticks / size:.12g}{suffix}"'
 
 
 def _toml(value: Any) -> str:

@@ -48,15 +48,32 @@ def complete_keys(
         kind = keys["kind"] = _guess_kind(samples, settings)
         on_note(f"The columns are those of kind {kind}; --kind sets another.")
     kind_type = load_kind(kind)
-    # A model's stored durations would change their meaning with the unit.
-    if "time_unit" not in given and not model:
-        plans = [make_plan(sample, Purpose(kind_type, settings)) for sample in samples]
-        headers = [plan.time.header for plan in plans if plan.time and plan.time.style == "number"]
-        units = {unit.name if (unit := time_unit_in(header)) else "s" for header in headers}
-        if len(units) == 1 and (name := units.pop()) in kind_type.time_units and name != "s":
-            keys["time_unit"] = name
+    if "time_unit" in keys:
+        return keys
+    plans = [make_plan(sample, Purpose(kind_type, settings)) for sample in samples]
+    headers = [plan.time.header for plan in plans if plan.time and plan.time.style == "number"]
+    units = {unit.name if (unit := time_unit_in(header)) else None for header in headers}
+    if "time_unit" in given:
+        if None in units and given["time_unit"] != "s":
+            on_note(f"Times are read in the model's time_unit, {given['time_unit']}.")
+    elif len(units) == 1 and (name := units.pop()) in kind_type.time_units and name != "s":
+        guessed = keys | {"time_unit": name}
+        if not model or _keeps_stored_settings(model, keys, guessed):
             on_note(f"The header '{headers[0]}' shows that time_unit is {name}.")
+            return guessed
     return keys
+
+
+def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict[str, Any]) -> bool:
+    """A duration that was stored as a bare number would change with the unit."""
+    stored = set(model.settings) - set(keys)
+    try:
+        before, after = (
+            make_monitor(**k).settings.model_dump(include=stored) for k in (keys, guessed)
+        )
+    except UsageError:
+        return False
+    return before == after
 
 
 def _samples(tables: Sequence[Table]) -> list[Sample]:

@@ -67,6 +67,8 @@ class Plan:
     units_suspected: dict[str, Unit] = field(default_factory=dict)
     sign_seen: CurrentSign | None = None
     notes: list[str] = field(default_factory=list)
+    # Whether its monitor turned out to watch none of the rows.
+    is_idle: bool = False
     _watched: dict[str, bool] = field(default_factory=dict)
 
     def watches(self, asset: str) -> bool:

@@ -47,7 +47,7 @@ def announce(planned: Sequence[PlannedTable], on_note: Callable[[str], None]) ->
 
 def _notes(planned: PlannedTable) -> Iterable[str]:
     yield from planned.table.notes
-    by_plan = {plan: plan_notes(plan) for plan in planned.usable}
+    by_plan = {plan: plan_notes(plan) for plan in planned.usable if not plan.is_idle}
     shared = Counter(note for notes in by_plan.values() for note in set(notes))
     for plan, notes in by_plan.items():
         monitor = plan.purpose.monitor

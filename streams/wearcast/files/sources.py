@@ -95,7 +95,7 @@ def _file(path: Path) -> Source:
     except OSError as error:
         raise UsageError(f"Cannot read {name}: {error.strerror}.") from error
     most_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MOST_UNPACKED_RATIO * size)
-    return Source(name, stem, functools.partial(open, path, "rb"), size, most_bytes)
+    return Source(name, stem, lambda: path.open("rb"), size, most_bytes)
 
 
 @functools.cache

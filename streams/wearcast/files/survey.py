@@ -17,9 +17,12 @@ from wearcast.files.parsing import Piece, PlannedTable
 from wearcast.files.plan import Plan
 from wearcast.intake.grouping import Parsed, stable_order
 from wearcast.intake.mapping import CURRENT, VOLTAGE
+from wearcast.intake.settings import CurrentSign
 from wearcast.intake.zones import second_pass
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.settings import DAY_S, HOUR_S
+
+_ROWS_TO_TELL_THE_SIGN = 250_000
 
 
 class Runs(NamedTuple):
@@ -41,7 +44,7 @@ def merge(stretches: Sequence[Runs]) -> Runs:
     """Join stretches that follow one another into one for each series."""
     joined = Runs._make(np.concatenate(arrays) for arrays in zip(*stretches, strict=True))
     order = stable_order(joined.series)
-    series, first, last, rows, rises, falls = (array.take(order) for array in joined)
+    series, first, last, rows, rises, falls = Runs._make(array.take(order) for array in joined)
     if not len(series):
         return joined
     follows = series[1:] == series[:-1]
@@ -80,11 +83,14 @@ class Findings:
     def newest_first(self) -> Ints:
         return self.runs.series[self.runs.falls > 3 * self.runs.rises]
 
+    @property
+    def has_seen_enough(self) -> bool:
+        return self.row_count > _ROWS_TO_TELL_THE_SIGN
+
     def add(self, piece: Piece) -> None:
         parsed, plan = piece.parsed, piece.plan
         if not len(parsed.rows):
             return
-        self.row_count += len(parsed.rows)
         series, ticks = series_of(parsed), parsed.rows[:, 0]
         self.earliest = min(self.earliest, ticks.min())
         self.latest = max(self.latest, ticks.max())
@@ -95,12 +101,14 @@ class Findings:
         self.runs = merge([self.runs, _single_rows(series[~is_doubled], ticks[~is_doubled])])
         if plan.time and plan.time.style == "elapsed":
             self.passes_midnight |= bool(np.any(np.diff(ticks) < HOUR_S - DAY_S))
-        if CURRENT in plan.fields and VOLTAGE in plan.fields:
+        if CURRENT in plan.fields and VOLTAGE in plan.fields and not self.has_seen_enough:
             voltage, current = (parsed.rows[:, 1 + plan.names.index(n)] for n in (VOLTAGE, CURRENT))
             current = -current if plan.fields[CURRENT].is_negated else current
-            order = np.lexsort((ticks, series))
+            is_sorted = not self.runs.falls.any()
+            order = stable_order(series) if is_sorted else np.lexsort((ticks, series))
             order = order[((voltage > 0) & (voltage < 1e9) & (np.abs(current) < 1e9))[order]]
             self.sign.add(voltage[order], current[order], np.diff(series[order]) == 0)
+        self.row_count += len(parsed.rows)
 
     def settle_doubled_hours(self) -> None:
         newest_first = set(self.newest_first.tolist())
@@ -117,9 +125,12 @@ def survey(planned: PlannedTable) -> dict[Plan, Findings]:
     """Raise if not one row can be used."""
     findings = {plan: Findings() for plan in planned.usable}
     first_rejection = None
-    for pieces, rejections, _ in planned.parse(only=(VOLTAGE, CURRENT)):
+    inputs = {VOLTAGE, CURRENT}
+    for pieces, rejections, _ in planned.parse(only=inputs):
         for piece in pieces:
             findings[piece.plan].add(piece)
+        if all(found.has_seen_enough for plan, found in findings.items() if CURRENT in plan.fields):
+            inputs.clear()
 
         first_rejection = first_rejection or next(rejections, None)
     name = planned.table.name
@@ -127,7 +138,8 @@ def survey(planned: PlannedTable) -> dict[Plan, Findings]:
     if is_unread and first_rejection and first_rejection.code != "unknown_asset":
         line, reason = first_rejection.line, first_rejection.reason
         raise UsageError(f"{name}: no row can be read. Line {line}: {reason}.")
-    for found in findings.values():
+    for plan, found in findings.items():
+        plan.is_idle = not found.row_count
         found.settle_doubled_hours()
         is_in_order = found.runs.falls.sum() < found.row_count / 10
         if found.passes_midnight and found.latest <= DAY_S and is_in_order:
@@ -140,7 +152,7 @@ def survey(planned: PlannedTable) -> dict[Plan, Findings]:
 
 def settle_signs(findings: dict[Plan, Findings]) -> None:
     """A file that does not show its sign takes it from others with the same header."""
-    shown = defaultdict(set)
+    shown: dict[tuple[str, ...], set[CurrentSign | None]] = defaultdict(set)
     findings = {plan: found for plan, found in findings.items() if plan.purpose.kind_type}
     for plan, found in findings.items():
         plan.sign_seen = found.sign.verdict()

@@ -1,7 +1,7 @@
 """Parsed rows of many assets, and their division into one block of readings for each."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, TypeAlias, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -27,12 +27,12 @@ class Parsed(NamedTuple):
     sources: Ints
     positions: Ints
 
-    def take(self, which: Ints | Flags | slice) -> Self:
+    def take(self, which: Ints | Flags | slice) -> "Parsed":
         if isinstance(which, slice) or which.dtype == bool:
-            return self._make(array[which] for array in self)
-        return self._make(array.take(which, axis=0) for array in self)
+            return Parsed._make(array[which] for array in self)
+        return Parsed._make(array.take(which, axis=0) for array in self)
 
-    def with_events_apart(self) -> Self:
+    def with_events_apart(self) -> "Parsed":
         """A row with both an event and values becomes the event, then a reading."""
         has_event = self.events != NO_EVENT
         if not has_event.any():

@@ -224,8 +224,8 @@ class _Poll:
             return "bad_event", f"the event {event!r:.80} {reason}"
         else:
             event_number = EVENT_NAMES.index(event.strip().lower())
-        if reason := sign_problem(content.get(SIGN_KEY)):
-            return "bad_message", reason
+        if wrong_sign := sign_problem(content.get(SIGN_KEY)):
+            return "bad_message", wrong_sign
         if not is_block:
             times, columns = [times], [[value] for value in columns]
         elif not times:
