@@ -4,7 +4,12 @@ groups:
       # Present while some assets may be missing from the metrics.
       - record: wearcast:blind_spot
         expr: |
-          group(absent(wearcast_ready == 1) or wearcast_ready == 0 or up{job="wearcast"} == 0)
+          group(
+            absent(wearcast_ready == 1)
+            or wearcast_ready == 0
+            or wearcast_survey_timestamp_seconds == 0
+            or up{job="wearcast"} == 0
+          )
 
       # The two minutes bridge an asset's move to another worker. An alarm that is merely out of
       # sight keeps firing, so that a dead worker does not send "resolved".

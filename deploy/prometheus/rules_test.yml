@@ -47,6 +47,16 @@ tests:
       - {eval_time: 40m, alertname: WearcastNoWorker}
       - {eval_time: 40m, alertname: WearcastWorkerDown}
 
+  - name: nor does it while a worker is still reading a large fleet's states
+    interval: 1m
+    input_series:
+      - {series: wearcast_ready, values: 1x20}
+      - {series: wearcast_survey_timestamp_seconds, values: 1x4 0x10}
+      - series: wearcast_alarm_open{monitor="main", asset="T1", rule="rul_low", severity="critical"}
+        values: 1x4 stale
+    alert_rule_test:
+      - {eval_time: 12m, alertname: WearcastAlarm, exp_alerts: *alarm}
+
   - name: silent assets are named, and those beyond the cap are counted
     interval: 1m
     input_series:

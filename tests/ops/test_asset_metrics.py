@@ -14,10 +14,10 @@ def asset_series(worker):
 def test_series_survive_a_restart_move_with_their_partition_and_end_on_retirement(cluster):
     config = f"--config={fleet.write_config(cluster.directory, fleet.WEAR)}"
     first = cluster.start(config)
-    cluster.publish([each for asset in ASSETS for each in fleet.wear(asset, 0, 195)])
+    cluster.publish([each for asset in ASSETS for each in fleet.wear(asset, 0, 220)])
     cluster.settle(first)
     before = asset_series(first)
-    assert sum('rule="rul_low"' in line for line in before) == len(ASSETS)
+    assert sum('rule="failed"' in line for line in before) == len(ASSETS)
     assert first.terminate() == 0
 
     second = cluster.start(config, data="empty").wait_until_ready()
@@ -27,6 +27,6 @@ def test_series_survive_a_restart_move_with_their_partition_and_end_on_retiremen
     wait_for(lambda: asset_series(third) and asset_series(second), "the partitions to be shared")
     wait_for(lambda: asset_series(third) ^ asset_series(second) == before, "each series once")
 
-    cluster.publish([fleet.event("pump-3", 195, "retired")])
+    cluster.publish([fleet.event("pump-3", 220, "retired")])
     remaining = {line for line in before if '"pump-3"' not in line}
     wait_for(lambda: asset_series(third) | asset_series(second) == remaining, "the retirement")

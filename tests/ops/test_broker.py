@@ -18,6 +18,7 @@ def test_probe(broker):
 def run_without_java(tmp_path, **variables):
     (tmp_path / "test_probe.py").write_text(PROBE)
     bare = {"PATH": "", "CI": "", "WEARCAST_TEST_BROKER": "", "PYTHONPATH": str(ROOT)}
+    bare["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     command = [sys.executable, "-m", "pytest", "-p", "tests.conftest"]
     options = {"cwd": tmp_path, "env": os.environ | bare | variables}
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)

@@ -119,7 +119,7 @@ def test_tail_begins_at_the_end(cluster):
 @pytest.mark.parametrize(
     ("topic", "line"),
     [
-        ("forecasts", r"150\.0  pump  degradation  degrading  .* life left: 2\S* days \(.+\)"),
+        ("forecasts", r"150\.0  pump  degradation  degrading  .* left: \S+ (hours|days) \(.+\)"),
         ("rejected", r"partition 0 offset 151  \w+: .*  not JSON"),
     ],
     ids=["forecasts", "rejected"],

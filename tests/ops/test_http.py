@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import subprocess
+import threading
 import time
 
 import aiohttp
@@ -130,6 +131,24 @@ def test_assets_go_at_once_with_their_partition():
     status.assets.clear()
     status.partitions = ()
     assert not listed(metrics.render())
+
+
+def test_a_slow_survey_does_not_hold_up_a_scrape_and_is_marked_as_missing(monkeypatch):
+    may_go_on = threading.Event()
+
+    class SlowFleet:
+        def __iter__(self):
+            may_go_on.wait(60)
+            yield view("A")
+
+    metrics = WorkerMetrics(WorkerStatus(SlowFleet()), monitors(), 10)
+    with monkeypatch.context() as patch:
+        patch.setattr("wearcast.kafka.metrics.SURVEY_WAIT_S", 0)
+        assert samples(metrics.render(), "survey_timestamp_seconds") == {(): 0}
+    may_go_on.set()
+    text = metrics.render()
+    assert listed(text) == {"A"}
+    assert samples(text, "survey_timestamp_seconds")[()] > 0
 
 
 def test_promtool_accepts_the_metrics_whatever_the_names(need_program):

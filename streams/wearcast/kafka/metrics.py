@@ -4,12 +4,12 @@ Those of assets are read from stored state when Prometheus asks. So they cost no
 are right after a restart, and go with a retired asset or a lost partition.
 """
 
-import threading
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from itertools import product
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -23,7 +23,19 @@ from wearcast.stages.alarms import SEVERITIES
 from wearcast_models.settings import TICKS_PER_UNIT
 
 # However large the fleet and eager the scrapers, surveys take no more of a core than this.
-_SURVEY_SHARE_OF_CORE = 0.05
+_SURVEY_SHARE_OF_CORE = 0.1
+# Half of Prometheus's default timeout.
+SURVEY_WAIT_S = 5.0
+
+
+class _FleetPage(NamedTuple):
+    """The metrics of the assets, which hold only while the worker's `ownership` is the same."""
+
+    text: bytes = b""
+    ownership: object = None
+    surveyed_at: float = 0.0
+    # When it is due for renewal, by the monotonic clock.
+    ends: float = 0.0
 
 
 class WorkerMetrics(Collector):
@@ -35,29 +47,42 @@ class WorkerMetrics(Collector):
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
-        self._lock = threading.Lock()
-        self._fleet_text = b""
-        self._fleet_expires_at = 0.0
-        self._fleet_ownership: object = None
+        self._surveyor = ThreadPoolExecutor(1, "survey")
+        self._pending: Future[_FleetPage] | None = None
+        self._fleet = _FleetPage()
 
     def render(self) -> bytes:
-        """The text format. With many assets this takes a while, so call it in a thread."""
-        with self._lock:
-            status = self._status
-            ownership = (status.is_ready, status.partitions, status.rebalances)
-            if ownership != self._fleet_ownership or time.monotonic() > self._fleet_expires_at:
-                started = time.thread_time()
-                survey = survey_fleet(status.assets, self._monitors.values(), self._limit)
-                self._fleet_text = generate_latest(_FleetMetrics(survey, list(self._monitors)))
-                rest_s = (time.thread_time() - started) / _SURVEY_SHARE_OF_CORE
-                self._fleet_expires_at = time.monotonic() + rest_s
-                self._fleet_ownership = ownership
-            return generate_latest(self._registry) + self._fleet_text
+        """The text format. This can wait some seconds, so call it in a thread, and in one only."""
+        is_stale = self._fleet.ownership != self._ownership() or time.monotonic() > self._fleet.ends
+        if is_stale and self._pending is None:
+            self._pending = self._surveyor.submit(self._survey)
+        # A survey that takes longer goes on, and a later scrape has its result.
+        if self._pending and wait([self._pending], SURVEY_WAIT_S).done:
+            finished, self._pending = self._pending, None
+            self._fleet = finished.result()
+        if self._fleet.ownership != self._ownership():
+            self._fleet = _FleetPage()
+        return generate_latest(self._registry) + self._fleet.text
+
+    def _ownership(self) -> object:
+        return self._status.is_ready, self._status.partitions, self._status.rebalances
+
+    def _survey(self) -> _FleetPage:
+        ownership, started_at, started_cpu_s = self._ownership(), time.time(), time.thread_time()
+        survey = survey_fleet(self._status.assets, self._monitors.values(), self._limit)
+        text = generate_latest(_FleetMetrics(survey, list(self._monitors)))
+        rest_s = (time.thread_time() - started_cpu_s) / _SURVEY_SHARE_OF_CORE
+        return _FleetPage(text, ownership, started_at, time.monotonic() + rest_s)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
         is_ready = status.is_ready and status.has_broker
         yield _gauge("ready", "1 if the worker has recovered and Kafka answers.", is_ready)
+        yield _gauge(
+            "survey_timestamp_seconds",
+            "When the assets' metrics were read; 0 while they are missing.",
+            self._fleet.surveyed_at,
+        )
         yield _gauge("partitions", "Partitions of the fleet that it owns.", len(status.partitions))
         yield _gauge(
             "lag_records",
