@@ -28,7 +28,9 @@ GAP_METHODS = {
     "n-step, current known": ([1], {"imputations": 0}),
     "n-step, all lost": ([1, 2], {}),
 }
-RECOVERY_READINGS = 300
+# How many readings are lost, and the share of the life at which they return.
+GAPS = ((1000, 0.67), (500, 0.8))
+RECOVERY_READINGS = 400
 
 
 def reference_forecast(trajectories: int = 20_000, **settings: object) -> RulDistribution:
@@ -84,7 +86,7 @@ def lose_readings(method: str, lost: int, end_share: float, runs: int) -> GapOut
         rows, state = discharge.rows, battery.start_track(stream)
         end = int(end_share * len(rows))
         rows[end - lost : end, columns] = np.nan
-        after = end + RECOVERY_READINGS
+        after = min(end + RECOVERY_READINGS, len(rows))
         estimates = [
             track_all(battery, state, part, stream) for part in (rows[:end], rows[end:after])
         ]

@@ -24,6 +24,8 @@ from wearcast_models.randomness import Stream
 Context = TypeVar("Context")
 
 _MOST_STEPS = 32
+# Merging neighbours makes clumps, which jitter of this share of the spread keeps apart.
+_BANDWIDTH = 0.1
 
 
 @inlined
@@ -109,7 +111,8 @@ def reduce_pool(
     _, within = mean_and_covariance(particles, weights)
     for row in range(mean.size):
         for column in range(mean.size):
-            within[row, column] = covariance[row, column] - within[row, column]
+            widened = (1 + _BANDWIDTH**2) * covariance[row, column]
+            within[row, column] = widened - within[row, column]
     scatter(particles, covariance_root(within, mean), 1.0, stream)
     match_moments(particles, weights, mean, covariance_root(covariance, mean))
 

@@ -27,7 +27,7 @@ from wearcast_models.prediction.monte_carlo import Step
 CERTAIN = 1 - 1e-6
 
 # Rounds of EM on the starting states, and spread over all steps. Sigma points match only two
-# moments, so each round on them bends the tails a little; between rounds a point keeps its component.
+# moments, so each round on them bends the tails a little. In between, points keep their component.
 _FIRST_ROUNDS, _LATER_ROUNDS = 5, 12
 
 

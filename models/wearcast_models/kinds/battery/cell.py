@@ -121,9 +121,8 @@ def read(curves: Floats, row: np.uint64, share: float, column: int) -> float:
 
 
 @helper
-def look_up_end(constants: Record, limits: Floats, stress_a: float) -> float:
-    """`Cell.end_of_discharge` for compiled code."""
-    position = (stress_a - constants.least_stress_a) * constants.limit_steps_per_a
+def read_limit(limits: Floats, position: float) -> float:
+    """`Cell.limits` at a position between its rows."""
     row, share = _split(position, _LIMIT_STEPS)
     low: float = limits[row]
     return low + share * float(limits[row + np.uint64(1)] - low)

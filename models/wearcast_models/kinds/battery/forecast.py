@@ -17,8 +17,7 @@ from wearcast_models.kinds.battery.cell import (
     Record,
     branch_currents,
     locate,
-    look_up_end,
-    read,
+    read_limit,
 )
 from wearcast_models.kinds.battery.charge_filter import CHARGE_WALK, RESISTANCE_WALK
 from wearcast_models.kinds.battery.model import LAG_TIMES_S, BatteryModel
@@ -36,7 +35,7 @@ from wearcast_models.kinds.battery.usage import demand_per_ampere
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.prediction.failure_rule import printed_rule
-from wearcast_models.prediction.load import Load, learn_chain, summarise_load
+from wearcast_models.prediction.load import PEAK, Load, learn_chain, summarise_load
 from wearcast_models.prediction.load_plan import LoadPlan
 from wearcast_models.prediction.mixture import Mixture
 from wearcast_models.prediction.monte_carlo import simulate_failures
@@ -113,6 +112,16 @@ class Forecaster:
             "transition": transition,
             "start": start,
         }
+
+    def failure_level(self, belief: Belief) -> float:
+        """The charge at which the heaviest load that is foreseen would end the discharge."""
+        constants, outlook = self._cell.constants[0], belief["outlook"]
+        peak_a = self._plan.peaks.max() if self._plan else belief["loads"][PEAK].max()
+        share = outlook[_POWER_SHARE]
+        peak_a /= 1 - share + share * constants["cutoff_v"] / constants["nominal_v"]
+        scale = outlook[_COLDNESS] * (belief["particles"][RESISTANCE] @ belief["weights"])
+        stress_a = (peak_a - constants["reference_current_a"]) * scale
+        return max(float(self._cell.end_of_discharge(stress_a)), 0.0)
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
         outlook = belief["outlook"]
@@ -224,22 +233,26 @@ def _step(
     constants_array, curves, limits, share, coldness = context
     constants: Record = constants_array[0]
     reference_a, per_capacity = constants.reference_current_a, duration_s / constants.capacity
-    peak_scale = 1 / demand_per_ampere(constants, share, constants.cutoff_v)
+    cutoff_v, counts_energy = constants.cutoff_v, constants.counts_energy > 0
+    peak_scale = 1 / demand_per_ampere(constants.nominal_v, share, cutoff_v)
+    nominal_v, least_a = constants.nominal_v, constants.least_stress_a
+    rows_per_a = constants.limit_steps_per_a
+    # Look-ups have loops of their own, so that the arithmetic around them vectorises.
     for index in range(means.size):
         stress_a = (peaks[index] * peak_scale - reference_a) * coldness * states[RESISTANCE, index]
-        before[index] = states[CHARGE, index] - look_up_end(constants, limits, stress_a)
+        before[index] = (stress_a - least_a) * rows_per_a
     for index in range(means.size):
-        row, within = locate(states[CHARGE, index])
-        open_circuit = read(curves, row, within, OPEN_CIRCUIT)
-        flow = means[index] / demand_per_ampere(
-            constants, share, max(open_circuit, constants.cutoff_v)
+        before[index] = states[CHARGE, index] - read_limit(limits, before[index])
+        after[index] = curves[locate(states[CHARGE, index])[0], OPEN_CIRCUIT]
+    # The published circuits, which alone count energy, have one resistance at every charge.
+    resistance_ohm = curves[0, TOTAL_RESISTANCE]
+    for index in range(means.size):
+        open_circuit = max(after[index], cutoff_v)
+        current_a = means[index] / demand_per_ampere(nominal_v, share, open_circuit)
+        voltage = max(
+            open_circuit - current_a * states[RESISTANCE, index] * resistance_ohm, cutoff_v
         )
-        if constants.counts_energy:
-            flow *= max(
-                open_circuit - flow * states[RESISTANCE, index] * curves[row, TOTAL_RESISTANCE],
-                constants.cutoff_v,
-            )
-        used = flow * per_capacity * states[DRAIN, index]
+        used = current_a * (voltage if counts_energy else 1.0) * per_capacity * states[DRAIN, index]
         states[CHARGE, index] -= used
         after[index] = before[index] - used
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.filters.moments import mean_and_covariance
 from wearcast_models.kind import (
@@ -33,6 +35,7 @@ from wearcast_models.kinds.battery.tracking import track
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
+_LEAST_RUN_DOWN = 0.1
 _MISFIT = (
     "The voltage has not matched the model for minutes, so nothing is forecast. Check the battery, "
     "the units and the sign of the current, and that the model was fitted to this type of battery."
@@ -128,6 +131,8 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
             estimate.health_std = math.sqrt(covariance[CHARGE, CHARGE])
             if not (shared["ending"] or shared["is_misfit"] or shared["phase"] == CHARGING):
                 estimate.belief = self._forecaster.belief(state)
+        if estimate.belief:
+            estimate.failure_level = self._forecaster.failure_level(estimate.belief)
         if shared["ending"]:
             estimate.status = "failed"
             if estimate.health is None:
@@ -139,6 +144,21 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
         return self._forecaster.project(belief, ahead, stream)
+
+    @classmethod
+    def resembles(cls, rows: Rows) -> bool:
+        """It is charged as well as discharged, or its voltage runs down under a like current."""
+        voltages, currents_a = rows[~np.isnan(rows[:, 0] + rows[:, 1] + rows[:, 2]), 1:3].T
+        if not currents_a.any():
+            return False
+        largest_a = np.abs(currents_a).max()
+        if min(currents_a.max(), -currents_a.min()) > 0.05 * largest_a:
+            return True
+        usual_a = np.quantile(
+            currents_a[np.abs(currents_a) > 0.05 * largest_a], 0.5, method="lower"
+        )
+        low_v, high_v = np.quantile(voltages[np.abs(currents_a / usual_a - 1) < 0.2], (0.02, 0.98))
+        return bool(low_v < (1 - _LEAST_RUN_DOWN) * high_v)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BatterySettings) -> BatteryModel:

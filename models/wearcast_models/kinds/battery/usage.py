@@ -42,9 +42,9 @@ _MOST_VOTES = 1000.0
 
 
 @helper
-def demand_per_ampere(constants: Record, share: float, voltage: float) -> float:
+def demand_per_ampere(nominal_v: float, share: float, voltage: float) -> float:
     """Demand is the load in a measure that stays put as the voltage falls, in nominal amperes."""
-    return float(1 - share + share * voltage / constants.nominal_v)
+    return 1 - share + share / nominal_v * voltage
 
 
 @helper
@@ -84,8 +84,10 @@ def note_load(
     elif not is_resting:
         _vote(shared, current_a, voltage)
     share = shared.power_share
-    mean = current_a * demand_per_ampere(constants, share, open_circuit)
-    peak = _present_stress(constants, shared) * demand_per_ampere(constants, share, voltage)
+    mean = current_a * demand_per_ampere(constants.nominal_v, share, open_circuit)
+    peak = _present_stress(constants, shared) * demand_per_ampere(
+        constants.nominal_v, share, voltage
+    )
     record_load(blocks, cursor, step_s, mean, peak, _REMEMBERED_DISCHARGES * constants.capacity_c)
 
 
