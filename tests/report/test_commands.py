@@ -13,6 +13,7 @@ import orjson
 import pytest
 from typer.testing import CliRunner
 
+from tests.broker import read_topic
 from tests.report.helpers import contents, records_in
 from tests.support import ROOT, wearcast
 from wearcast.cli import make_app
@@ -139,6 +140,13 @@ def test_a_terminal_gets_progress_and_colour(manual):
                 shown += chunk
     assert b"Replaying" in shown
     assert b"\x1b[1;31m" in shown
+
+
+def test_a_fleet_is_sent_to_kafka(broker, prefix):
+    call(f"simulate --kind pv --assets 2 --life 1s --broker {broker.address} --prefix {prefix}")
+    sent = read_topic(broker.address, f"{prefix}.readings")
+    assert {record.key for record in sent} == {b"pv-module-001", b"pv-module-002"}
+    assert len(sent) > 4
 
 
 def test_the_demo_shows_every_kind_and_status(tmp_path):

@@ -8,8 +8,11 @@ from tests.engine.toy import Toy, toy_monitor
 from tests.report.helpers import contents, records_in, run_rows, wearing
 from wearcast.errors import StateError, UsageError, WearcastError
 from wearcast.files import crew
+from wearcast.files.runner import run_batches
+from wearcast.records import make_rejection
 from wearcast.report.fleet import rank_fleet
 from wearcast.report.trace import MOST_ALARMS, MOST_POINTS, Series
+from wearcast.stages.messages import Batch
 
 
 @pytest.fixture
@@ -106,8 +109,11 @@ def test_a_failed_run_leaves_the_earlier_files(tmp_path):
 def test_a_run_with_no_usable_row_leaves_the_earlier_files(tmp_path):
     run_rows(tmp_path, wearing("A", range(10)))
     before = contents(tmp_path)
-    with pytest.raises(UsageError, match="No row could be used: 2 bad asset"):
-        run_rows(tmp_path, wearing("A" * 5000, [1, 2]))
+    rejection = make_rejection("bad_time", "no date", "a.csv", 2, "A,soon,1")
+    with pytest.raises(
+        UsageError, match="No row could be used: 1 bad time, first at a.csv, line 2"
+    ):
+        run_batches([toy_monitor()], [Batch([], [rejection])], tmp_path)
     assert contents(tmp_path) == before
 
 

@@ -72,7 +72,6 @@ def evaluate(
     for number, (method, monitors) in enumerate(methods.items()):
         folder = out / f"compare-{number}" if number else out
         result = replay_files(files, monitors, folder, note_once)
-        result.require_readings()
         with terminal.working("Scoring"):
             ranked = rank_fleet(result.replay)
             lives = collect_lives(folder, ranked, None if ran_to_failure else known[method])

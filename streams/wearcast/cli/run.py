@@ -41,4 +41,3 @@ def run(
     write_report(out, fleet, result.tally, describe_files(files))
     terminal.show_fleet(fleet)
     terminal.show_ending(out, result.tally)
-    result.require_readings()

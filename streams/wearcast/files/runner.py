@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 from wearcast.errors import UsageError, WearcastError
 from wearcast.files.crew import Crew, core_count
-from wearcast.files.outputs import channel_path, output_paths, record_files, replacing
+from wearcast.files.outputs import output_paths, record_files, replacing
 from wearcast.files.replay import Output, Replay
 from wearcast.files.saved_state import dump_state, load_state
 from wearcast.files.tally import PARTLY_USED, Tally
@@ -25,12 +25,6 @@ _BATCHES_AHEAD = 4
 class Result(NamedTuple):
     replay: Replay
     tally: Tally
-
-    def require_readings(self) -> None:
-        """A run that found no asset at all must not pass for one that found no alarm."""
-        if not (self.replay.pipeline.states or self.replay.traces):
-            reasons = self.tally.describe()[1:] or ["the input has none"]
-            raise UsageError(f"No row could be used: {'; '.join(reasons)}.")
 
 
 def run_batches(
@@ -64,10 +58,10 @@ def run_batches(
             raise WearcastError(
                 "A process of this run was ended, perhaps for lack of memory. Nothing was changed."
             ) from error
-        earlier = channel_path(folder, "forecasts")
-        if earlier.exists() and earlier.stat().st_size:
-            # Only where it would cost earlier results is an empty run not written out.
-            Result(replay, writer.tally).require_readings()
+        # A run that found no asset at all must not pass for one that found no alarm.
+        if not (replay.pipeline.states or replay.traces):
+            reasons = writer.tally.describe()[1:] or ["the input has none"]
+            raise UsageError(f"No row could be used: {'; '.join(reasons)}.")
         if not state_file:
             writer.write(replay.finish())
         replay.draw_fans()

@@ -191,7 +191,7 @@ function verdict({ status, outlook, forecast_at: when }) {
 
 const NO_FORECAST = {
   learning: "Still learning what is normal",
-  healthy: "No sign of failure to forecast from",
+  healthy: "No sign of failure",
   degrading: "No forecast yet",
   retired: "No longer watched",
 };
