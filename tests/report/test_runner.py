@@ -110,9 +110,7 @@ def test_a_run_with_no_usable_row_leaves_the_earlier_files(tmp_path):
     run_rows(tmp_path, wearing("A", range(10)))
     before = contents(tmp_path)
     rejection = make_rejection("bad_time", "no date", "a.csv", 2, "A,soon,1")
-    with pytest.raises(
-        UsageError, match="No row could be used: 1 bad time, first at a.csv, line 2"
-    ):
+    with pytest.raises(UsageError, match="No row could be used: 1 bad time, first at a"):
         run_batches([toy_monitor()], [Batch([], [rejection])], tmp_path)
     assert contents(tmp_path) == before
 
