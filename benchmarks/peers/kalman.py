@@ -40,7 +40,7 @@ def make_work() -> dict[str, Any]:
     ages = np.linspace(1000, 3000, 200)
     losses = -np.expm1(-0.2 * (ages / 3000) ** 2) + random.normal(0, 0.01, ages.size)
     return {
-        "curve": physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)[:6].tolist(),
+        "curve": physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)[:6],
         "stack_readings": simulator.automotive_stack(0).rows[:5000, 1:3].tolist(),
         "stack_step": [1.0, 1e-18, 86400.0, 4e-4],
         "stack_variances": [1e-2, 1e-12, 4e-4],
@@ -55,7 +55,12 @@ def make_work() -> dict[str, Any]:
 
 @kernel
 def _extended_steps(
-    mean: Floats, covariance: Floats, curve: Floats, step: Any, readings: Floats, noise: float
+    mean: Floats,
+    covariance: Floats,
+    curve: physics.StackCurve,
+    step: Any,
+    readings: Floats,
+    noise: float,
 ) -> None:
     work = extended_kalman.new_workspace(stack.SIZE)
     for index in range(readings.shape[0]):

@@ -9,6 +9,7 @@ from wearcast.pipeline import Pipeline
 from wearcast.stages.messages import Delivery, Event
 from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.pv import Pv
+from wearcast_models.kinds.pv.corrosion import LOG_HAZARD, observe
 from wearcast_models.kinds.pv.settings import PvSettings
 from wearcast_models.kinds.pv.simulator import field_system
 from wearcast_models.settings import DAY_S, YEAR_S
@@ -46,6 +47,14 @@ def test_each_filter_finds_the_life(name, column):
     rul = watch(lab_rows(corrosion(HOURS), column), filter=name, members=members)[0][-1]["rul"]
     assert rul["p05"] < 1000 < rul["p95"]
     assert rul["p50"] == pytest.approx(1000, rel=0.2)
+
+
+def test_members_expect_the_papers_loss():
+    hazards = np.geomspace(1e-30, 7, 200)
+    members, expected = np.zeros((3, 200)), np.empty(200)
+    members[LOG_HAZARD] = np.log(hazards)
+    observe(members, expected, (0.0, 0.0))
+    np.testing.assert_allclose(expected, -np.expm1(-hazards), atol=1e-10)
 
 
 def test_the_unit_of_time_does_not_matter():

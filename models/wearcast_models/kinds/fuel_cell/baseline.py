@@ -7,7 +7,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.kinds.fuel_cell import polarization
-from wearcast_models.kinds.fuel_cell.physics import stack_curve
+from wearcast_models.kinds.fuel_cell.physics import StackCurve, stack_curve
 from wearcast_models.settings import DAY_S, HOUR_S
 
 # A whole day, so that it holds every load of a daily cycle.
@@ -46,7 +46,7 @@ def collect(baseline: Floats, rows: Rows) -> int:
     return -1
 
 
-def learn_curve(baseline: Floats, cells: int | None) -> Floats:
+def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
     bands = baseline[:-1]
     bands = bands[bands[:, _COUNT] >= _LEAST_SHARE_OF_READINGS * baseline[-1, _COUNT]]
     current_a, volts = (bands[:, column] / bands[:, _COUNT] for column in (_CURRENT, _VOLTAGE))

@@ -17,7 +17,7 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters import extended_kalman
 from wearcast_models.kind import UNCHANGED
 from wearcast_models.kinds.fuel_cell import physics
-from wearcast_models.kinds.fuel_cell.physics import HIGHEST, LOWEST
+from wearcast_models.kinds.fuel_cell.physics import HIGHEST, LOWEST, StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
 from wearcast_models.settings import DAY_S, HOUR_S
 
@@ -144,7 +144,12 @@ def _linearise(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) ->
 
 @kernel
 def track_rows(
-    mean: Floats, covariance: Floats, memory: Floats, curve: Floats, constants: Floats, rows: Rows
+    mean: Floats,
+    covariance: Floats,
+    memory: Floats,
+    curve: StackCurve,
+    constants: Floats,
+    rows: Rows,
 ) -> int:
     """Stop after the first reading applied, and after any that changes what is to be reported."""
     work = extended_kalman.new_workspace(SIZE)
@@ -189,7 +194,7 @@ def _start(
     mean: Floats,
     covariance: Floats,
     memory: Floats,
-    curve: Floats,
+    curve: StackCurve,
     constants: Floats,
     volts: float,
     current_a: float,
@@ -248,7 +253,7 @@ def _apply(
     mean: Floats,
     covariance: Floats,
     memory: Floats,
-    curve: Floats,
+    curve: StackCurve,
     work: Any,
     volts: float,
     current_a: float,
@@ -312,7 +317,7 @@ def _learn_swings(
 
 
 @kernel
-def _place_end(ageing: float, memory: Floats, curve: Floats, constants: Floats) -> None:
+def _place_end(ageing: float, memory: Floats, curve: StackCurve, constants: Floats) -> None:
     load_a, warmth = memory[LOAD_A], memory[WARMTH]
     end_v, end = constants[END_VOLTAGE], constants[MAX_AGEING]
     if math.isnan(end_v) and math.isnan(end):

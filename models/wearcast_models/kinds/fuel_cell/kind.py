@@ -22,6 +22,7 @@ from wearcast_models.kind import (
 from wearcast_models.kinds.fuel_cell import baseline, physics, predictor
 from wearcast_models.kinds.fuel_cell import filter as tracking
 from wearcast_models.kinds.fuel_cell.fit import fit_model
+from wearcast_models.kinds.fuel_cell.physics import StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellModel, FuelCellSettings, Noise
 from wearcast_models.kinds.fuel_cell.simulator import simulate_fleet
 from wearcast_models.prediction import iform
@@ -41,7 +42,7 @@ class StackState:
     tracker: tracking.Tracker
     # With no model: the sums from which the curve is learned, then that curve.
     baseline: Floats | None = None
-    curve: Floats | None = None
+    curve: StackCurve | None = None
 
 
 class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
@@ -80,7 +81,9 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
     def __init__(self, settings: FuelCellSettings, model: FuelCellModel | None) -> None:
         super().__init__(settings, model)
         self._constants = tracking.filter_constants(settings, model.noise if model else Noise())
-        self._curve = model and physics.stack_curve(model.curve, settings.cells or model.cells)
+        self._curve = (
+            physics.stack_curve(model.curve, settings.cells or model.cells) if model else None
+        )
 
     def state_layout(self) -> str:
         if self._curve is None:
@@ -170,7 +173,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
     def simulate(cls, count: int, seed: int) -> Simulation:
         return simulate_fleet(count, seed)
 
-    def _curve_of(self, state: StackState) -> Floats:
+    def _curve_of(self, state: StackState) -> StackCurve:
         curve = self._curve if state.curve is None else state.curve
         assert curve is not None
         return curve

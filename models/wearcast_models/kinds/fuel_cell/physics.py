@@ -14,43 +14,42 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.fuel_cell.settings import Curve
 
-# A whole stack's curve, as compiled code takes it.
+# A whole stack's curve. In an array, counting references to it would cost as much as the formula.
+StackCurve = tuple[float, ...]
 OPEN_CIRCUIT, TAFEL, EXCHANGE, RESISTANCE, TRANSPORT, LIMITING, KELVIN, LOWEST, HIGHEST = range(9)
 
 _ZERO_CELSIUS_K = 273.15
 _FULLEST = 0.98
 
 
-def stack_curve(curve: Curve, cells: int) -> Floats:
-    return np.array(
-        [
-            cells * curve.open_circuit_v,
-            cells * curve.tafel_slope_v,
-            curve.exchange_current_a,
-            cells * curve.resistance_ohm,
-            cells * curve.transport_slope_v,
-            curve.limiting_current_a,
-            math.nan if curve.temperature_c is None else curve.temperature_c + _ZERO_CELSIUS_K,
-            curve.lowest_current_a,
-            curve.highest_current_a,
-        ]
+def stack_curve(curve: Curve, cells: int) -> StackCurve:
+    return (
+        cells * curve.open_circuit_v,
+        cells * curve.tafel_slope_v,
+        curve.exchange_current_a,
+        cells * curve.resistance_ohm,
+        cells * curve.transport_slope_v,
+        curve.limiting_current_a,
+        math.nan if curve.temperature_c is None else curve.temperature_c + _ZERO_CELSIUS_K,
+        curve.lowest_current_a,
+        curve.highest_current_a,
     )
 
 
 @helper
-def relative_temperature(curve: Floats, temperature_c: float) -> float:
+def relative_temperature(curve: StackCurve, temperature_c: float) -> float:
     """T over the curve's own T, or 1 where either is unknown."""
     ratio: float = (temperature_c + _ZERO_CELSIUS_K) / curve[KELVIN]
     return 1.0 if math.isnan(ratio) else ratio
 
 
 @helper
-def _last_regular_ageing(curve: Floats, current_a: float) -> float:
+def _last_regular_ageing(curve: StackCurve, current_a: float) -> float:
     return float(1 - max(current_a / (_FULLEST * curve[LIMITING]), 1e-6))
 
 
 @helper
-def voltage_slope(curve: Floats, ageing: float, current_a: float, warmth: float) -> float:
+def voltage_slope(curve: StackCurve, ageing: float, current_a: float, warmth: float) -> float:
     """∂V/∂α, which is negative under load. `warmth` is the `relative_temperature`."""
     left = 1 - min(ageing, _last_regular_ageing(curve, current_a))
     transport = curve[TRANSPORT] * warmth / (left * (curve[LIMITING] * left - current_a))
@@ -58,7 +57,7 @@ def voltage_slope(curve: Floats, ageing: float, current_a: float, warmth: float)
 
 
 @helper
-def voltage(curve: Floats, ageing: float, current_a: float, warmth: float) -> float:
+def voltage(curve: StackCurve, ageing: float, current_a: float, warmth: float) -> float:
     regular = min(ageing, _last_regular_ageing(curve, current_a))
     activation = curve[TAFEL] * math.log(1 + current_a / curve[EXCHANGE])
     transport = -curve[TRANSPORT] * math.log(1 - current_a / (curve[LIMITING] * (1 - regular)))
@@ -70,7 +69,7 @@ def voltage(curve: Floats, ageing: float, current_a: float, warmth: float) -> fl
 
 
 @kernel
-def ageing_at(curve: Floats, volts: float, current_a: float, warmth: float) -> float:
+def ageing_at(curve: StackCurve, volts: float, current_a: float, warmth: float) -> float:
     """The α that gives this voltage. V is concave in α, so Newton's method cannot go astray."""
     ageing = 0.0
     for _ in range(60):
@@ -83,7 +82,7 @@ def ageing_at(curve: Floats, volts: float, current_a: float, warmth: float) -> f
 
 
 @kernel
-def voltages(curve: Floats, ageing: Floats, current_a: Floats) -> Floats:
+def voltages(curve: StackCurve, ageing: Floats, current_a: Floats) -> Floats:
     """At the curve's own temperature."""
     volts = np.empty(ageing.size)
     for index in range(ageing.size):

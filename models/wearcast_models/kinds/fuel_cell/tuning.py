@@ -7,6 +7,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kinds.fuel_cell import filter as tracking
 from wearcast_models.kinds.fuel_cell import physics
+from wearcast_models.kinds.fuel_cell.physics import StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
 from wearcast_models.settings import DAY_S
 
@@ -21,7 +22,7 @@ _SHORTEST_RECORD_S = 3 * DAY_S
 _TIME, _AGEING, _LEVEL, _LEAD_S, _AHEAD_MEAN, _AHEAD_VARIANCE, _SWING_SHARE = range(7)
 
 
-def tune_noise(records: Sequence[Rows], curve: Floats, settings: FuelCellSettings) -> Noise:
+def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSettings) -> Noise:
     """The default where no record is long enough to say otherwise."""
     default = Noise()
     records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _SHORTEST_RECORD_S]
@@ -42,7 +43,7 @@ def tune_noise(records: Sequence[Rows], curve: Floats, settings: FuelCellSetting
     return Noise(rate_wander=float(_WANDERS[best]), reversible_share=float(shares[best]))
 
 
-def _replay(rows: Rows, curve: Floats, constants: Floats) -> Floats:
+def _replay(rows: Rows, curve: StackCurve, constants: Floats) -> Floats:
     """The filter at checkpoints, with what it expects of α + r some way ahead."""
     tracker = tracking.new_tracker()
     mean, covariance, memory = tracker.mean, tracker.covariance, tracker.memory
@@ -60,7 +61,7 @@ def _replay(rows: Rows, curve: Floats, constants: Floats) -> Floats:
     return np.array(table)
 
 
-def _summarise(tracker: tracking.Tracker, curve: Floats, constants: Floats) -> list[float]:
+def _summarise(tracker: tracking.Tracker, curve: StackCurve, constants: Floats) -> list[float]:
     mean, covariance, memory = tracker.mean.copy(), tracker.covariance.copy(), tracker.memory.copy()
     time, (ageing, _, reversible) = memory[tracking.TIME], mean
     usual_v = physics.voltages(curve, np.zeros(1), memory[[tracking.LOAD_A]])[0]

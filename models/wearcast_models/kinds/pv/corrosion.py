@@ -28,6 +28,17 @@ LEAST_LOG_SHAPE, MOST_LOG_SHAPE = math.log(0.2), math.log(8.0)
 _LEAST_LOG_HAZARD, _MOST_LOG_HAZARD = -60.0, 2.0
 
 
+@helper
+def _exp(power: float) -> float:
+    """For powers up to 6, within 1e-10 of the larger of 1 and the result. It vectorises."""
+    small = max(power, _LEAST_LOG_HAZARD) / 64
+    value = 1 / 24 + small * (1 / 120 + small * (1 / 720 + small * (1 / 5040)))
+    value = 1 + small * (1 + small * (1 / 2 + small * (1 / 6 + small * value)))
+    for _ in range(6):
+        value *= value
+    return value
+
+
 @vector_kernel
 def advance(members: Floats, log_age_step: float, wander: float, stream: Stream) -> None:
     """`wander` scales both random walks."""
@@ -37,7 +48,7 @@ def advance(members: Floats, log_age_step: float, wander: float, stream: Stream)
     evolve(members[LOG_HAZARD], wander * HAZARD_WANDER * math.sqrt(log_age_step), stream)
     for index in range(members.shape[1]):
         log_shape = min(max(members[LOG_SHAPE, index], LEAST_LOG_SHAPE), MOST_LOG_SHAPE)
-        log_hazard = members[LOG_HAZARD, index] + math.exp(log_shape) * log_age_step
+        log_hazard = members[LOG_HAZARD, index] + _exp(log_shape) * log_age_step
         members[LOG_SHAPE, index] = log_shape
         members[LOG_HAZARD, index] = min(max(log_hazard, _LEAST_LOG_HAZARD), _MOST_LOG_HAZARD)
 
@@ -46,14 +57,14 @@ def advance(members: Floats, log_age_step: float, wander: float, stream: Stream)
 def observe(members: Floats, expected: Floats, season: Any) -> None:
     """The loss that each member would show, at this cosine and sine of the time of year."""
     for index in range(expected.size):
-        hazard = math.exp(min(members[LOG_HAZARD, index], _MOST_LOG_HAZARD))
+        hazard = _exp(min(members[LOG_HAZARD, index], _MOST_LOG_HAZARD))
         expected[index] = members[OFFSET, index] + hazard
     if members.shape[0] == FIELD_VARIABLES:
         for index in range(expected.size):
             wave = members[COSINE, index] * season[0] + members[SINE, index] * season[1]
             expected[index] += members[REFERENCE_ERROR, index] + wave
     for index in range(expected.size):
-        expected[index] = 1 - math.exp(-max(expected[index], -1.0))
+        expected[index] = 1 - _exp(-max(expected[index], -1.0))
 
 
 @helper
@@ -69,7 +80,7 @@ def loss_moments(members: Floats, log_weights: Floats) -> tuple[float, float]:
     observe(members[:LAB_VARIABLES], losses, (0.0, 0.0))
     mean = squares = 0.0
     for index in range(losses.size):
-        weight = math.exp(log_weights[index])
+        weight = _exp(log_weights[index])
         mean += weight * losses[index]
         squares += weight * losses[index] ** 2
     return mean, math.sqrt(max(squares - mean**2, 0.0))
