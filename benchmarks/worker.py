@@ -57,7 +57,7 @@ class Benchmark:
         self._backlog("2,000 batteries at 1 Hz", "battery", 2000, 300, 180)
 
     def blocks(self):
-        self._backlog("10,000 turbines, blocks of 72", "bearing", 10_000, WATCHED_AGE, 6, 72)
+        self._backlog("10,000 turbines, blocks of 72", "bearing", 10_000, WATCHED_AGE, 4, 72)
 
     def scale(self):
         self._backlog("1,000 turbines", "bearing", 1000, WATCHED_AGE, 720)
@@ -128,7 +128,7 @@ class Benchmark:
         stages["Kafka and Faust"] = cost_s * readings - sum(stages.values())
         print("  µs:", ", ".join(f"{x} {1e6 * s / readings:.2f}" for x, s in stages.items()))
         print(
-            f"  stored {fleet.stored_bytes / 1000:.1f} KB an asset, peak memory {memory_mb:,.0f} MB,"
+            f"  stored {fleet.stored_bytes / 1000:.1f} KB an asset, at most {memory_mb:,.0f} MB,"
             f" changelog {added['wearcast_changelog_bytes_total',] / readings:,.0f} B a reading,"
             f" start with no local state {recovery_s:.1f} s,"
             f" {added['wearcast_records_total', 'forecasts']:,.0f} forecasts"

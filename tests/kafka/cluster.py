@@ -150,7 +150,7 @@ class Cluster:
                         return 1
                     places = [TopicPartition(topic, number) for number in range(sizes[topic])]
                     ends = await consumer.end_offsets(places)
-                    done = await admin.list_consumer_group_offsets(self.topic(group))
+                    done = await admin.list_consumer_group_offsets(self.topic(group), None, places)
                     if left := sum(n - max(done.get(at, [0])[0], 0) for at, n in ends.items()):
                         return left
             return 0

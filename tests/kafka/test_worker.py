@@ -57,10 +57,23 @@ def test_untidy_input_a_retirement_and_sigterm(cluster, config):
     assert "pump-1" not in worker.get("/metrics")
     expected = assert_same_as_in_process(cluster, config, first + second)
     assert len(cluster.records()) == len(expected), "an orderly stop repeats nothing"
-    assert len(cluster.read("rejected")) == len(bad) + 1 + 5
+    assert len(cluster.read("rejected")) == len(bad) + len(["fan-1"]) + len(range(95, 99))
     for record in cluster.read("forecasts"):
         assert record.key.decode() == orjson.loads(record.value)["asset"]
         assert record.partition == DefaultPartitioner()(record.key, [0, 1, 2], [0, 1, 2])
+
+
+def test_a_kill_changes_nothing_on_any_broker(broker, prefix, config, tmp_path):
+    messages = [each for at in (0, 105) for n in "123" for each in wear(f"pump-{n}", at, at + 105)]
+    with Cluster(broker.address, prefix, tmp_path, ["--session-timeout=6"]) as cluster:
+        cluster.publish(messages[:315])
+        worker = cluster.start("--config", config, "--checkpoint-interval=1")
+        cluster.settle(worker)
+        cluster.publish(messages[315:])
+        wait_for(lambda: cluster.read("alarms"), "an alarm", pause_s=0)
+        worker.kill()
+        cluster.settle(cluster.start("--config", config, "--checkpoint-interval=1"))
+        assert_same_as_in_process(cluster, config, messages)
 
 
 def test_a_flood_of_names_stays_within_the_cache(cluster, config):

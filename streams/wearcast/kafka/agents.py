@@ -110,20 +110,24 @@ class Agents:
 
     async def make_long_calls(self) -> None:
         """Fit the models that assets wait for, one at a time, while the others go on."""
-        lock, hosts = self._locks["condition"], self._hosts["condition"]
         while await self._has_waiting.wait():
             self._has_waiting.clear()
-            for partition, host in list(hosts.items()):
-                async with lock:
-                    if hosts.get(partition) is not host or not host.waiting:
-                        continue
-                    key = next(iter(host.waiting))
-                    call = await self._computer.run("condition", host.prepare_long_call, key)
-                result = await self._computer.run_aside("condition", call)
-                async with lock:
-                    if hosts.get(partition) is host:
-                        await self._send("condition", partition, host.finish_long_call(key, result))
-                self._has_waiting.set()
+            for partition in list(self._hosts["condition"]):
+                await self._make_long_call(partition)
+
+    async def _make_long_call(self, partition: int) -> None:
+        lock, host = self._locks["condition"], self._hosts["condition"].get(partition)
+        if not (host and host.waiting):
+            return
+        with self._dropping_on_failure("condition", partition) as is_owned:
+            async with lock:
+                key = next(iter(host.waiting))
+                call = await self._computer.run("condition", host.prepare_long_call, key)
+            result = await self._computer.run_aside("condition", call)
+            async with lock:
+                if is_owned():
+                    await self._send("condition", partition, host.finish_long_call(key, result))
+        self._has_waiting.set()
 
     async def take_over(self, is_current: Callable[[], bool]) -> None:
         try:
@@ -205,10 +209,13 @@ class Agents:
         host = hosts[partition]
         try:
             yield lambda: hosts.get(partition) is host
-        except BaseException:
+        except BaseException as error:
             if hosts.get(partition) is host:
                 del hosts[partition]
-            raise
+                raise
+            # Once handed back, it may stumble over its closed table, to no effect.
+            if not isinstance(error, Exception):
+                raise
 
     async def _wait_for_memory(self, stage: StageName) -> None:
         hosts = self._hosts[stage].values()
@@ -245,7 +252,8 @@ class Agents:
             if not is_owned():
                 return
             self._tables[stage].partition_store(partition).store_own(changes, last)
-        await self._app.commit_offset(TP(self._topics.input(stage), partition), host.table.progress)
+            place = TP(self._topics.input(stage), partition)
+            await self._app.commit_offset(place, host.table.progress)
 
     async def _open(self, stage: StageName, partition: int) -> StageHost:
         store = self._tables[stage].partition_store(partition)

@@ -14,6 +14,7 @@ import faust
 import mode.threads
 import rocksdict
 from aiokafka.errors import KafkaError
+from faust.app import base
 from faust.stores import rocksdb
 from faust.tables import manager, recovery
 from faust.transport.drivers import aiokafka as driver
@@ -78,7 +79,7 @@ class PartitionStore:
 
 
 class _Store(rocksdb.Store):
-    def apply_changelog_batch(self, batch: Iterable[EventT], *_: Any, **__: Any) -> None:
+    def apply_changelog_batch(self, batch: Iterable["EventT[Any]"], *_: Any, **__: Any) -> None:
         for message in (event.message for event in batch):
             self.restore(message.partition, [(cast(bytes, message.key), message.value)])
             self.set_persisted_offset(message.tp, message.offset)
@@ -170,8 +171,11 @@ class _Consumer(driver.Consumer):
             wanted = set(filter(self._is_changelog_tp, wanted))
         if not wanted:
             await asyncio.sleep(_PAUSE_S)
-            return {}
+            return None
         fetched = dict(await super()._getmany(wanted, timeout))
+        if not self.flow_active:
+            # The rebalance sets all positions anew. Given a result, Faust would seek in its midst.
+            return None
         for table in self.app.tables.values():
             for place in [each for each in fetched if each.topic == table.changelog_topic_name]:
                 # Faust would spend as long on each record as this takes for fifty. It needs only
@@ -241,15 +245,15 @@ class App(faust.App):
 
     owner: Owner
 
-    class BootStrategy(faust.App.BootStrategy):
+    class BootStrategy(base.BootStrategy):
         enable_kafka_producer = False
 
     def __init__(self, group: str, consumer_options: Mapping[str, Any], **settings: Any) -> None:
         self.consumer_options = consumer_options
         brokers = [f"kafka://{address}" for address in consumer_options["bootstrap_servers"]]
-        classes = {"Table": Table, "TableManager": _TableManager, "Topic": _Topic}
+        settings |= {"Table": Table, "TableManager": _TableManager, "Topic": _Topic}
         # Faust would obey variables such as APP_VERSION, which renames the group.
-        super().__init__(group, broker=brokers, env={}, **classes, **settings)
+        super().__init__(group, broker=brokers, env={}, **settings)
 
     async def commit_offset(self, place: TP, offset: int) -> None:
         """The broker refuses a worker that has lost its partitions, which does no harm."""

@@ -35,6 +35,6 @@ class OwnedAssets:
             header = first.table.peek_header(key)
             if header.has_state:
                 state = last.table.peek_state(key)
-                told = (state.latest, state.open_alarms.copy()) if state else (None, {})
+                latest, alarms = (state.latest, state.open_alarms.copy()) if state else (None, {})
                 seen = header.last_reading_time, header.stamped, header.last_seen
-                yield AssetView(*key, partition, *told, *seen)
+                yield AssetView(*key, partition, latest, alarms, *seen)

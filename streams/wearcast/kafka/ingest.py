@@ -93,13 +93,16 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._status.lag.pop(("ingest", place.partition), None)
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        if not (places := list(assigned)):
+            return
         # An epoch that stays unknown does no harm: it stands for whichever came before.
         with contextlib.suppress(KafkaError):
-            committed = await self._admin.list_consumer_group_offsets(self._group)
-            earliest = await self._consumer.beginning_offsets(list(assigned))
+            committed = await self._admin.list_consumer_group_offsets(self._group, None, places)
+            earliest = await self._consumer.beginning_offsets(places)
             for place in earliest.keys() & committed.keys():
                 offset, metadata = committed[place]
-                self._epochs[place.partition] = int(metadata) if metadata.isdecimal() else 0
+                is_known = metadata and metadata.isdecimal()
+                self._epochs[place.partition] = int(metadata) if is_known else 0
                 if 0 <= offset < earliest[place]:
                     _log.error(
                         "Kafka deleted %d messages of %s, partition %d, before they were read. "

@@ -204,8 +204,14 @@ class StageHost:
         origin = self._partition, version >> PLACE_BITS
         if isinstance(piece.block, Readings | Event):
             origin = piece.source, piece.position
-        names = {"asset": piece.asset, "monitor": piece.monitor}
-        return make_rejection("unknown_monitor", reason, *origin, repr(piece.block), **names)
+        return make_rejection(
+            "unknown_monitor",
+            reason,
+            *origin,
+            repr(piece.block),
+            asset=piece.asset,
+            monitor=piece.monitor,
+        )
 
 
 def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | None:

@@ -5,7 +5,7 @@ import logging
 import uuid
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Final
+from typing import TYPE_CHECKING, Any, Final
 
 import msgspec
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
@@ -15,7 +15,10 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from wearcast.errors import StateError, UsageError
 from wearcast.kafka.connection import Connection
 
-STAGES: Final = ("condition", "track", "forecast")
+if TYPE_CHECKING:  # `publish` and `tail` need this module, and not the engine.
+    from wearcast.stored_state import StageName
+
+STAGES: Final["tuple[StageName, ...]"] = ("condition", "track", "forecast")
 DEFAULT_PARTITIONS: Final = 8
 MOST_BATCH_BYTES: Final = 512 * 1024
 
@@ -71,13 +74,14 @@ async def create_topics(admin: AIOKafkaAdminClient, wanted: Iterable[NewTopic]) 
     topics = {topic.name: topic for topic in wanted}
     counts = await partition_counts(admin)
     if absent := [topic for name, topic in topics.items() if name not in counts]:
-        try:
-            reply = await admin.create_topics(absent)
-        except errors.IncompatibleBrokerVersion:
-            # Such a broker makes a topic when it is first asked about it.
-            await admin.describe_topics([topic.name for topic in absent])
+        cluster = await admin.describe_cluster()
+        if cluster["controller_id"] in [broker["node_id"] for broker in cluster["brokers"]]:
+            _raise_if_refused((await admin.create_topics(absent)).topic_errors)
+        elif cluster["controller_id"] < 0:
+            raise errors.NotControllerError
         else:
-            _raise_if_refused(reply.topic_errors)
+            # A stand-in for Kafka, which makes a topic when it is first asked about it.
+            await admin.describe_topics([topic.name for topic in absent])
         for _ in range(300):
             if topics.keys() <= (counts := await partition_counts(admin)).keys():
                 break
