@@ -42,6 +42,7 @@ class Crew:
         self._patience_s = PATIENCE_S
         self._members: list[ProcessPoolExecutor] = []
         self._starting: list[Future[None]] = []
+        self._is_warm = False
         self.is_spread = False
         self._member_of: dict[AssetKey, int] = {}
 
@@ -51,7 +52,10 @@ class Crew:
         while len(outputs) < len(deliveries) and not self._spread_if_due():
             started = time.perf_counter()
             outputs.append(self._replay.apply(deliveries[len(outputs)]))
-            self._patience_s -= time.perf_counter() - started
+            # The first call loads the compiled code, which says nothing of the work ahead.
+            if self._is_warm:
+                self._patience_s -= time.perf_counter() - started
+            self._is_warm = True
         shares: dict[int, list[tuple[AssetKey, ConditionInput]]] = {}
         order = []
         for monitor, asset, block in deliveries[len(outputs) :]:
