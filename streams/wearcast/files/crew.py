@@ -6,6 +6,7 @@ computed, and outputs are collected in the order of the input, so the files neve
 """
 
 import dataclasses
+import gc
 import multiprocessing
 import os
 import signal
@@ -32,7 +33,7 @@ def core_count() -> int:
 
 def start_processes(count: int) -> ProcessPoolExecutor:
     """They are spawned, since a fork would copy the locks of the reader's threads."""
-    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare_process)
 
 
 class Crew:
@@ -112,13 +113,15 @@ class Crew:
 _replay: Replay
 
 
-def _follow_parent() -> None:
+def _prepare_process() -> None:
     """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
 
     def end_with(parent: Any) -> None:
         parent.join()
         os._exit(1)
 
+    # Importing and compiling make many objects that stay, which the default keeps searching.
+    gc.set_threshold(100_000)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
 
