@@ -127,6 +127,14 @@ def test_end_at_a_charge_level():
     assert at(forecasts, 1000)["health"]["failure_level"] == pytest.approx(0.4)
 
 
+def test_a_first_voltage_that_reads_low_does_not_end_the_discharge():
+    rows = Bench(0.5).drain((60, 2.0)).rows[:200]
+    rows[0, 1] -= 0.3
+    forecasts, alarms = watch(rows, end_charge=0.3)
+    assert forecasts[0]["health"]["value"] < 0.3
+    assert not changes(alarms, "failed")
+
+
 def test_a_planned_load_foresees_what_the_history_cannot():
     plan = [(1500, 0.5), (10_000, 4.0)]
     bench = Bench().drain(*plan)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.signal import find_peaks
 
@@ -112,7 +113,7 @@ def _sample(rows: Rows) -> Discharge | None:
     )
 
 
-def _has_credible_voltage(rows: Rows) -> Floats:
+def _has_credible_voltage(rows: Rows) -> NDArray[np.bool_]:
     """A voltage is wild if it stands far out from its neighbours while the current does not."""
     is_good = ~np.isnan(rows[:, 1])
     if is_good.sum() < _FEWEST_READINGS:

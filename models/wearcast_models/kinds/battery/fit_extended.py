@@ -30,7 +30,7 @@ _USUAL_ERROR, _INDEPENDENT_ERRORS = 0.003, 30
 _TEMPERATURE_COEFFICIENT, _TEMPERATURE_COEFFICIENT_STD = 0.025, 0.01
 _FULL_START_STD, _PARTIAL_START_STD, _CAPACITY_STD, _RESISTANCE_STD = 0.01, 0.1, 0.03, 0.15
 _FULL_ABOVE = 0.92
-_WEAK_PULL = 1e-5
+_WEAK_PULL, _SLOWEST_PULL = 1e-5, 3e-3
 # The voltage is taken to be gone this far past the deepest reading, at the latest.
 _GONE_PAST_EMPTY = 0.18
 
@@ -95,6 +95,9 @@ class _Problem:
         self._pull = np.full(self._guess.size, 1e-10)
         mean_square_a = np.mean([np.mean(each.currents[:, 0] ** 2) for each in discharges])
         self._pull[_KNOTS.size :] = mean_square_a * (1e3 if steady_a else _WEAK_PULL)
+        # Under a load that repeats, the slowest current hardly changes, so its resistance could
+        # stand in for the open-circuit curve. That would be wrong under any other load.
+        self._pull[-_SHAPES:] += mean_square_a * _SLOWEST_PULL
         self._starts = self._guess_starts()
 
     def _guess_starts(self) -> Floats:

@@ -31,6 +31,8 @@ _REMEMBERED_DISCHARGES = 2.0
 # Testers stop a few millivolts above the cutoff, or between two logged readings.
 _CUTOFF_TOLERANCE = 0.004
 _LOW_READINGS_TO_CONFIRM = 3
+# A charge taken from one voltage is too rough to declare an end by.
+_SETTLING_S = 60.0
 # An end is over after this much recharge; a near miss also after this much further discharge.
 _RECHARGED_SHARE, _OUTLIVED_SHARE = 0.05, 0.01
 # A recharge that was not logged shows as a rise of the estimate by this much.
@@ -149,7 +151,8 @@ def note_ending(constants: Record, shared: Record, voltage: float, is_credible: 
     if shared.phase != CHARGING:
         if shared.low_readings >= (1 if is_credible else _LOW_READINGS_TO_CONFIRM):
             reached = ENDED if voltage <= constants.cutoff_v else NEARLY_ENDED
-        if not math.isnan(shared.seeded_at) and shared.mean_charge <= constants.end_charge:
+        is_settled = shared.time - shared.seeded_at >= _SETTLING_S
+        if is_settled and shared.mean_charge <= constants.end_charge:
             reached = ENDED
     if reached != NOT_ENDED:
         shared.ending, shared.drawn_since_end = max(shared.ending, reached), 0.0
