@@ -178,6 +178,8 @@ def _renew(context: _Context, model: int, particles: Floats, stream: Stream) -> 
         best = max(best, log_weight)
     if model_log_weights[model] < best - _HOPELESS_LOG_WEIGHT:
         sweeps = 2
+    # The proposal's one column. A literal 0 would have numba compile its callees a second time.
+    only = proposal.shape[1] - 1
     scores = np.empty(particles.shape[1])
     for index in range(scores.size):
         curve = curve_of(family, mean, root, particles, index, scratch)
@@ -189,7 +191,6 @@ def _renew(context: _Context, model: int, particles: Floats, stream: Stream) -> 
             _propose(particles, index, size, latest, proposal, stream)
             if not 0 <= proposal[FIRST_PHASE, 0] <= latest:
                 continue
-            only = np.int64(0)
             curve = curve_of(family, mean, root, proposal, only, scratch)
             score = _log_posterior(curve, size, correction, proposal, only, observations, gains)
             if math.log(uniform(stream)) < score - scores[index]:

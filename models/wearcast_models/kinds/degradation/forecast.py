@@ -89,10 +89,12 @@ def _draw(belief: Belief, stream: Stream) -> tuple[Outlook, Floats]:
     outlook = Outlook(*belief["outlook"].tolist())
     particles = belief["particles"].astype(float)
     models, drawn = sample_bank(particles, belief["weights"], _DRAWS, stream)
-    priors = (
+    families, means, roots, corrections, chances = (
         belief[name] for name in ("families", "means", "roots", "corrections", "change_chances")
     )
-    draws = _run_to_failure(models, drawn, *priors, outlook, stream)
+    draws = _run_to_failure(
+        models, drawn, families, means, roots, corrections, chances, outlook, stream
+    )
     remaining = draws[:, _REMAINING]
     if remaining.max() == 0:
         return outlook, draws

@@ -73,7 +73,7 @@ class Tracker:
         self._widening = model.widening.model_dump() if model else {}
         self._usual_life = math.exp(model.usual_log_life) if model else 0.0
         self._is_paced = "forecast_every" not in settings.model_fields_set
-        content = model.model_dump_json() if model else f"{settings.threshold} {settings.direction}"
+        content = f"{settings.threshold} {settings.direction} {model and model.model_dump_json()}"
         self._digest = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
 
     def track(self, state: DegradationTrack, rows: Rows, stream: Stream) -> int:
