@@ -34,6 +34,13 @@ def test_with_no_history_each_family_is_found(shape):
     assert rul["p05"] < 30 < rul["p95"]
 
 
+def test_a_corner_sharper_than_any_usual_knee_stays_inside_the_interval():
+    rows = unit_rows("linear", until=0.85)
+    rows[:, 1] += 0.8 * (np.maximum(rows[:, 0] - 140, 0) / 60 - rows[:, 0] / 200)
+    rul = last_rul(rows)
+    assert rul["p05"] < 30 < rul["p95"] < 100
+
+
 @pytest.mark.parametrize(("time_scale", "value_scale"), [(1e-4, 1e9), (1e6, -1e-9)])
 def test_units_of_time_and_value_do_not_matter(time_scale, value_scale):
     rows = unit_rows("exponential", until=0.7)

@@ -10,8 +10,12 @@ SHAPES = {
     "linear": lambda phase: phase,
     "exponential": lambda phase: np.expm1(4 * phase) / np.expm1(4),
     "power_law": lambda phase: phase**0.5,
-    "knee": lambda phase: 0.2 * phase + 0.8 * np.maximum(phase - 0.7, 0) / 0.3,
+    "knee": lambda phase: 0.2 * phase + 0.8 * _ramp(phase) / _ramp(1.0),
 }
+
+
+def _ramp(phase):
+    return np.logaddexp(0, (phase - 0.7) / 0.05)
 
 
 def unit_rows(shape, life=200.0, until=1.0, noise=0.005, readings=200, seed=0):
