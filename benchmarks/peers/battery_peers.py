@@ -31,8 +31,8 @@ def drained(charge: Any, resistance: Any, current: float) -> Any:
 
 
 class ProgPyCell(PrognosticsModel):
-    inputs, states = ["current"], ["charge", "resistance"]  # noqa: RUF012
-    outputs, events = ["voltage"], ["empty"]  # noqa: RUF012
+    inputs, states = ["current"], ["charge", "resistance"]
+    outputs, events = ["voltage"], ["empty"]
     is_vectorized = True
     # ProgPy's output cannot see the input, so the present current is kept here.
     current = WORK["forecast_current"]

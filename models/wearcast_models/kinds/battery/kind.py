@@ -129,7 +129,10 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
             estimate.status = "degrading" if shared["phase"] == DISCHARGING else "healthy"
             estimate.health = min(max(mean[CHARGE], 0.0), 1.0)
             estimate.health_std = math.sqrt(covariance[CHARGE, CHARGE])
-            if not (shared["ending"] or shared["is_misfit"] or shared["phase"] == CHARGING):
+            # The one voltage that the charge was taken from may itself have been the wild one.
+            is_disputed = shared["wild_voltages"] and shared["wild_since"] == shared["seeded_at"]
+            is_unknown = is_disputed or shared["is_misfit"]
+            if not (is_unknown or shared["ending"] or shared["phase"] == CHARGING):
                 estimate.belief = self._forecaster.belief(state)
         if estimate.belief:
             estimate.failure_level = self._forecaster.failure_level(estimate.belief)
