@@ -10,7 +10,7 @@ Schedule = Annotated[list[tuple[Period, float]], Field(min_length=1)]
 
 
 class BatterySettings(Settings):
-    forecast_every: Duration = 20.0
+    forecast_every: Duration = 60.0
     """Event time between forecasts; 0 is at every reading. A change of status also sends one."""
     rul_window: Duration | None = 600.0
     """`rul_low` looks this far ahead."""
