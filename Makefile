@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-slow lint docs kafka
+.PHONY: demo test test-slow lint bench accuracy docs kafka
 
 demo: .venv/.product
 	$(BIN)/wearcast demo
@@ -16,6 +17,17 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: .venv/.dev .venv/peers/battery .venv/peers/kalman
+	$(BIN)/python -m benchmarks.peers.battery --peer-python .venv/peers/battery/bin/python
+	$(BIN)/python -m benchmarks.peers.kalman --peer-python .venv/peers/kalman/bin/python
+	$(BIN)/python -m benchmarks.files
+	$(BIN)/python -m benchmarks.worker
+
+accuracy: .venv/.dev
+	for kind in bearing battery fuel_cell pv degradation; do \
+		$(BIN)/python -m benchmarks.accuracy.$$kind || exit; \
+	done
 
 docs: .venv/.product
 	$(BIN)/python tools/reference.py
@@ -33,3 +45,9 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/.product
+
+# The peers need other versions of numpy, so each set has an environment of its own.
+.venv/peers/%: benchmarks/peers/requirements-%.txt
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet --requirement $< || { rm -r $@; exit 1; }
+	touch $@

@@ -10,7 +10,7 @@ import msgspec
 from pydantic.fields import FieldInfo
 
 from wearcast.intake.limits import MOST_NAME_CHARACTERS
-from wearcast.intake.settings import InputSettings
+from wearcast.intake.settings import CurrentSign, InputSettings
 from wearcast.kinds import kind_names, load_kind
 from wearcast.record_types import Alarm, Forecast, Rejected
 from wearcast.stages.messages import EventName
@@ -127,6 +127,7 @@ def _reading_schema() -> dict[str, Any]:
             "asset": {"type": "string", "minLength": 1, "maxLength": MOST_NAME_CHARACTERS},
             "time": one_or_many("string", "number"),
             "event": {"enum": list(typing.get_args(EventName))},
+            "current_sign": {"enum": list(typing.get_args(CurrentSign))},
             **dict.fromkeys(inputs, {"$ref": "#/$defs/Value"}),  # noqa: RUF024
         },
         "$defs": {"Value": one_or_many("number", "null")},

@@ -1,6 +1,6 @@
 """Streaming prognostics: remaining useful life and alarms from fleet telemetry.
 
-The names in `__all__` are the Python API. All else in this package is private.
+The names in `__all__` are the Python API. All else, here and in `wearcast_models`, is private.
 """
 
 import importlib
@@ -11,8 +11,23 @@ if TYPE_CHECKING:
     from wearcast.config import load_config, make_monitor
     from wearcast.errors import UsageError, WearcastError
     from wearcast.monitor import Monitor
+    from wearcast_models.arrays import Floats
+    from wearcast_models.kind import (
+        UNCHANGED,
+        Estimate,
+        History,
+        Input,
+        Kind,
+        ModelError,
+        Quantity,
+        Simulation,
+    )
+    from wearcast_models.prediction.distribution import RulDistribution
+    from wearcast_models.randomness import generator
+    from wearcast_models.settings import Duration, Settings, Strict
 
-__all__ = [
+__all__ = [  # noqa: RUF022
+    # To run the engine.
     "Fleet",
     "Monitor",
     "Records",
@@ -20,18 +35,39 @@ __all__ = [
     "WearcastError",
     "load_config",
     "make_monitor",
+    # To write a kind.
+    "UNCHANGED",
+    "Duration",
+    "Estimate",
+    "Floats",
+    "History",
+    "Input",
+    "Kind",
+    "ModelError",
+    "Quantity",
+    "RulDistribution",
+    "Settings",
+    "Simulation",
+    "Strict",
+    "generator",
 ]
 
 # The lightest first. They are imported on first use, so that the command line starts at once.
-_HOMES = ("errors", "config", "api")
+_HOMES = (
+    "wearcast.errors",
+    "wearcast_models.settings",
+    "wearcast_models.randomness",
+    "wearcast_models.kind",
+    "wearcast.config",
+    "wearcast.api",
+)
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in _HOMES:
-            module = importlib.import_module(f"wearcast.{home}")
-            if hasattr(module, name):
-                return getattr(module, name)
+        for home in map(importlib.import_module, _HOMES):
+            if hasattr(home, name):
+                return getattr(home, name)
     raise AttributeError(f"module 'wearcast' has no attribute '{name}'")
 
 

@@ -83,6 +83,6 @@ def test_wrong_calls_say_what_is_wanted(tmp_path):
 
 
 def test_names_are_exported_without_loading_numpy():
-    assert all(getattr(wearcast, name).__name__ == name for name in wearcast.__all__)
+    assert all(hasattr(wearcast, name) for name in wearcast.__all__)
     code = "import sys, wearcast.cli; wearcast.cli.make_app(); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
