@@ -92,6 +92,14 @@ def test_the_environment_cannot_rename_the_group(with_app, monkeypatch):
     assert with_app(group) == "p.stages"
 
 
+def test_faust_knows_no_broker_but_the_given_ones(with_app):
+    async def hosts(app):
+        conf = app.conf
+        return {url.host for url in (*conf.broker, *conf.broker_consumer, *conf.broker_producer)}
+
+    assert with_app(hosts) == {"unused.invalid"}
+
+
 def test_input_is_not_fetched_before_the_take_over_nor_by_a_live_set(with_app, monkeypatch):
     asked = []
 
