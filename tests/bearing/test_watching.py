@@ -166,11 +166,11 @@ def test_a_replacement_resolves_the_alarms_and_learns_anew_despite_a_model():
     model = Bearing.fit([History("T", log(100))], MONITOR.settings)
     monitor = monitor_with("bearing", model, baseline="40d")
     pipeline = Pipeline([monitor])
-    pipeline.apply(Delivery(monitor, "T", readings(rows[: day(80)])))
+    pipeline.apply(Delivery(monitor, "T", readings(rows[: day(85)])))
 
-    event = Event("replaced", rows[day(80), 0], False, "test.csv", 0)
+    event = Event("replaced", rows[day(85), 0], False, "test.csv", 0)
     resolved = pipeline.apply(Delivery(monitor, "T", event))
-    after = pipeline.apply(Delivery(monitor, "T", readings(log(100)[day(80) :])))
+    after = pipeline.apply(Delivery(monitor, "T", readings(log(100)[day(85) :])))
 
     assert alarms(resolved) == [("fault_detected", "resolved"), ("rul_low", "resolved")]
     assert {each["status"] for each in on_channel(after, "forecasts")} == {"learning"}

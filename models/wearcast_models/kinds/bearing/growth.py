@@ -72,7 +72,9 @@ def unpack(family: int, parameters: Floats) -> Curve:
         return onset_s, life, 0.15 + 0.6 * share, 1 + 1.5 * bend, knee * (0.05 + 0.65 * rise), knee
     # A step is noticed at once, so its onset is likely to lie just before the anchor.
     onset_s *= parameters[PROGRESS] ** 2
-    return onset_s, life, 0.2 + 0.7 * share, 1 + bend, 0.002 + 0.03 * rise, 0.6 * parameters[KNEE]
+    # Its length does not grow with the life, or a life of years could pass for any slow rise.
+    rise = (0.1 + 0.9 * rise) * _SHORTEST_LIFE_S / life
+    return onset_s, life, 0.2 + 0.7 * share, 1 + bend, rise, 0.6 * parameters[KNEE]
 
 
 @kernel

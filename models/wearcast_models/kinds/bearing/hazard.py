@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wearcast_models.arrays import Floats, Ints
-from wearcast_models.compiled import kernel
+from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.multiple_model import sample_bank
 from wearcast_models.kind import FAN_LEVELS, Belief
 from wearcast_models.kinds.bearing import growth
@@ -13,8 +13,9 @@ from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, normal, uniform
 
 _TRAJECTORIES = 600
-# No fault keeps to its curve: the future runs faster or slower by a factor of this log spread.
-_PACE_SPREAD = 0.2
+# No fault keeps to its curve: the future runs at a log-normal pace, more often faster than slower.
+_MEAN_LOG_PACE = 0.15
+_PACE_SPREAD = 0.25
 # The bearing is seen to run, so even a curve that is past the zone keeps some life and weight.
 _LEAST_MARGIN_K = 0.5
 _LEAST_SURVIVAL = 0.02
@@ -41,6 +42,11 @@ def _draw(belief: Belief, stream: Stream) -> tuple[Ints, Floats, float]:
     return families, np.ascontiguousarray(parameters.T), float(belief["now_s"][0])
 
 
+@helper
+def _draw_pace(stream: Stream) -> float:
+    return math.exp(_MEAN_LOG_PACE + _PACE_SPREAD * normal(stream))
+
+
 @kernel
 def _failure_times(
     families: Ints,
@@ -63,7 +69,7 @@ def _failure_times(
         survival[index] = max(share_ahead, _LEAST_SURVIVAL)
         top_k = high_k if now_k <= low_k else max(high_k, now_k + _LEAST_MARGIN_K)
         level_k = top_k - uniform(stream) * (top_k - max(low_k, now_k))
-        pace = math.exp(_PACE_SPREAD * normal(stream))
+        pace = _draw_pace(stream)
         if growth.excess_k(family, curve, now_s + pace * horizon_s) < level_k:
             times_s[index] = math.inf
             continue
@@ -85,7 +91,7 @@ def _trajectories(
     excess_k = np.empty((families.size, ahead_s.size))
     for index, family in enumerate(families):
         curve = growth.unpack(family, parameters[index])
-        pace = math.exp(_PACE_SPREAD * normal(stream))
+        pace = _draw_pace(stream)
         for step in range(ahead_s.size):
             excess_k[index, step] = growth.excess_k(family, curve, now_s + pace * ahead_s[step])
     return excess_k
