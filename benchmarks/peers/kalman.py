@@ -6,20 +6,13 @@ PATH is the interpreter of an environment that holds requirements-kalman.txt. Bo
 same readings through the same model, and the run fails unless they end at the same estimate.
 """
 
-import argparse
-import json
 import math
-import os
-import subprocess
-import sys
-import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.accuracy.scoring import print_table
+from benchmarks.peers.timing import best_us, run_peer
 from wearcast_models.arrays import Floats
 from wearcast_models.compiled import kernel
 from wearcast_models.filters import extended_kalman
@@ -31,7 +24,6 @@ from wearcast_models.kinds.pv.update import kalman_update
 from wearcast_models.randomness import Stream, new_stream
 
 _MEMBERS = 100
-_REPEATS = 15
 
 
 def make_work() -> dict[str, Any]:
@@ -82,16 +74,6 @@ def _ensemble_steps(
         kalman_update(members, losses[index], noise, noise, (0.0, 0.0), stream)
 
 
-def _best_us(run: Callable[[], float], steps: int) -> tuple[float, float]:
-    """The least time of a step, and the estimate that `run` returns."""
-    best, estimate = math.inf, run()
-    for _ in range(_REPEATS):
-        start = time.process_time()
-        run()
-        best = min(best, time.process_time() - start)
-    return 1e6 * best / steps, estimate
-
-
 def measure_own(work: dict[str, Any]) -> dict[str, tuple[float, float]]:
     curve = physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)
     readings, steps, losses, members = (
@@ -119,20 +101,16 @@ def measure_own(work: dict[str, Any]) -> dict[str, tuple[float, float]]:
         return corrosion.loss_moments(state, np.full(_MEMBERS, -math.log(_MEMBERS)))[0]
 
     return {
-        "extended": _best_us(extended, len(readings)),
-        "ensemble": _best_us(ensemble, len(losses)),
-        "whole_reading": _best_us(whole_reading, len(rows)),
+        "extended": best_us(extended, len(readings)),
+        "ensemble": best_us(ensemble, len(losses)),
+        "whole_reading": best_us(whole_reading, len(rows)),
     }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer-python", default=sys.executable)
-    command = [parser.parse_args().peer_python, str(Path(__file__).with_name("kalman_filterpy.py"))]
     work = make_work()
-    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    output = subprocess.check_output(command, input=json.dumps(work), text=True, env=one_thread)
-    own, peer = measure_own(work), json.loads(output)
+    peer = run_peer(__doc__, "kalman_filterpy.py", work)
+    own = measure_own(work)
     rows = []
     for name, title, tolerance in (
         ("extended", "extended Kalman step, 3 states", 1e-8),

@@ -50,7 +50,8 @@ def fit_sparse(
 
 def _posterior(gram: Floats, projection: Floats, precisions: Floats) -> SparseFit:
     kept = np.flatnonzero(np.isfinite(precisions))
-    covariance = np.linalg.inv(gram[np.ix_(kept, kept)] + np.diag(precisions[kept]))
+    precision = gram[np.ix_(kept, kept)] + np.diag(precisions[kept])
+    covariance = np.linalg.inv(precision).astype(np.float64, copy=False)
     return SparseFit(kept, precisions[kept], covariance @ projection[kept], covariance)
 
 

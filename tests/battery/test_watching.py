@@ -21,6 +21,13 @@ def watch(rows, cuts=(), **settings):
     return on_channel(records, "forecasts"), alarms
 
 
+def typical_std(rows, time):
+    """Over several random streams, since that of 100 particles varies by 15% among them."""
+    monitor = monitor_with("battery", MODEL)
+    runs = (on_channel(replay(monitor, rows[: time + 1], name), "forecasts") for name in "ABCDEF")
+    return np.mean([at(forecasts, time)["health"]["std"] for forecasts in runs])
+
+
 def changes(alarms, rule):
     return [(state, time) for name, state, time in alarms if name == rule]
 
@@ -102,7 +109,7 @@ def test_one_wild_reading_changes_little(row, column, value):
     (clean, _), (spoiled, alarms) = watch(bench.rows), watch(rows)
     clean, spoiled = at(clean, 1560), at(spoiled, 1560)
     assert spoiled["health"]["value"] == pytest.approx(clean["health"]["value"], abs=0.015)
-    assert spoiled["health"]["std"] == pytest.approx(clean["health"]["std"], rel=0.5)
+    assert typical_std(rows, 1560) == pytest.approx(typical_std(bench.rows, 1560), rel=0.4)
     assert_on_target(spoiled, bench.time)
     assert min(time for _, _, time in alarms) > bench.time - 900
 

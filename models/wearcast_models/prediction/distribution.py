@@ -97,7 +97,9 @@ class RulDistribution:
 
     @property
     def mean(self) -> float | None:
-        return self.mean_within if self.beyond_horizon <= _MOST_BEYOND_FOR_MOMENTS else None
+        # Rounded as in a record, so that one trajectory in a hundred is not over by 1e-17.
+        is_telling = round(self.beyond_horizon, 12) <= _MOST_BEYOND_FOR_MOMENTS
+        return self.mean_within if is_telling else None
 
     @property
     def std(self) -> float | None:

@@ -93,7 +93,7 @@ def _log_prior(candidate: Floats, parameters: Floats) -> float:
             return -math.inf
     spread = candidate[growth.LIFE_SPREAD]
     log_ratio = math.log(growth.life_s(parameters[growth.LIFE]) / candidate[growth.MEDIAN_LIFE_S])
-    return -0.5 * (log_ratio / spread - spread) ** 2
+    return -0.5 * float(log_ratio / spread - spread) ** 2
 
 
 @kernel
