@@ -24,8 +24,6 @@ from wearcast.kafka.status import WorkerStatus
 from wearcast.kafka.topics import MOST_BATCH_BYTES, STAGES, prepare_topics
 from wearcast.pipeline import Pipeline
 
-CHECKPOINT_INTERVAL_S = 10
-
 
 class Fleet:
     """`count` assets whose stored states have seen `age` readings, and their next messages."""
@@ -108,13 +106,12 @@ EMPTY_FRAME = b"\x01\xdd\0\0\0\0"
 def fresh_cluster(address, directory):
     prefix = f"bench-{uuid.uuid4().hex[:8]}"
     (directory / prefix).mkdir()
-    options = [f"--checkpoint-interval={CHECKPOINT_INTERVAL_S}"]
 
     async def delete_topics(admin):
         await admin.delete_topics([x for x in await admin.list_topics() if x.startswith(prefix)])
 
     with contextlib.ExitStack() as stack:
-        cluster = Cluster(address, prefix, directory / prefix, options)
+        cluster = Cluster(address, prefix, directory / prefix, options=())
         stack.callback(cluster.with_admin, delete_topics)
         yield stack.enter_context(cluster)
 

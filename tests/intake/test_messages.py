@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import orjson
 import pytest
 
@@ -11,6 +12,7 @@ from wearcast.files.messages import file_messages
 from wearcast.files.reading import read_files
 from wearcast.intake.limits import MOST_MESSAGE_BYTES
 from wearcast.intake.messages import MessageReader
+from wearcast.intake.times import TICKS, Clock, TimeError
 
 GOOD = {"asset": "B1", "time": 5, "voltage": 4.0, "current": 1}
 BAD = {
@@ -73,12 +75,13 @@ def test_the_three_forms_come_in_order_with_one_block_between_events(battery):
     assert len(MessageReader(battery).read(0, encoded).deliveries) == 4
 
 
+@pytest.mark.parametrize("followers", [1, 40])
 @pytest.mark.parametrize("fault", BAD)
-def test_a_bad_message_is_rejected_and_its_neighbours_are_not(battery, fault):
+def test_a_bad_message_is_rejected_and_its_neighbours_are_not(battery, fault, followers):
     message, code = BAD[fault]
-    result = poll(battery, GOOD, message, GOOD)
+    result = poll(battery, GOOD, message, *[GOOD] * followers)
     assert result.rejections == [(code, 1)]
-    assert result.positions == {"B1": [0, 2]}
+    assert result.positions == {"B1": [0, *range(2, 2 + followers)]}
 
 
 def test_a_block_loses_only_its_bad_rows(battery):
@@ -130,6 +133,67 @@ def test_no_split_into_polls_changes_anything_and_nothing_raises():
     used = {offset for offsets in whole.positions.values() for offset in offsets}
     assert used | {offset for _, offset in whole.rejections} == set(range(len(messages)))
     assert 300 < len(used) < 1400
+
+
+@pytest.mark.parametrize("size", [None, 3])
+@pytest.mark.parametrize(
+    ("key", "start", "settings"),
+    [
+        ("time", 5, {"time_unit": "h"}),
+        ("time", 1.7e9, {}),
+        ("timestamp", 1_700_000_000, {}),
+        ("time", 1_700_000_000_123, {}),
+        ("time", 1_700_000_000_123_456_789, {"time_format": "epoch_ns"}),
+        ("time", 45_000.25, {"time_format": "serial"}),
+        ("time", 599_999_999_900, {}),
+    ],
+)
+@pytest.mark.parametrize("odd_share", [0, 0.05])
+def test_messages_read_together_give_what_each_gives_alone(key, start, settings, size, odd_share):
+    generator = random.Random(3)
+    monitors = [
+        make_monitor("battery", assets="[B7]*", **settings),
+        make_monitor("pv", assets="P*"),
+    ]
+    odd = [b"null", b"true", b'"n/a"', b'" B1"', b"7", b"1e999", b"9" * 30, b"9" * 400, b"[]"]
+    odd += [b'"\\ud800"', b'"\xff"', b'"P1"', b'"2025-01-01T00:00:00Z"', b'"retired"', b"[1,2]"]
+
+    def written(usual):
+        return generator.choice(odd) if generator.random() < odd_share else orjson.dumps(usual)
+
+    def column(usual):
+        return b"[%b]" % b",".join(map(written, [usual] * size)) if size else written(usual)
+
+    messages = []
+    for offset in range(400):
+        fields = [
+            b'"asset":' + written(f"B{offset % 7}"),
+            b'"%b":%b' % (key.encode(), column(start + offset)),
+            b'"voltage":' + column(generator.uniform(3, 4)),
+            b'"Temp (\\u00b0F)":' + column(offset % 90),
+            b'"event":' + written(None),
+            b'"note":' + written("x"),
+        ]
+        generator.shuffle(fields)
+        messages.append((offset, None, b"{%b}" % b",".join(fields)))
+    reader = MessageReader(monitors)
+    whole = flatten([reader.read(0, messages)], by_monitor=True)
+    assert whole == flatten([reader.read(0, [each]) for each in messages], by_monitor=True)
+    assert bool(whole.rejected) == bool(odd_share)
+
+
+@pytest.mark.parametrize("number", [0.1, 1.7e9 + 0.25, 1_700_000_000_123, 1.7e15 + 1, -3])
+@pytest.mark.parametrize("time_format", [None, "epoch_s", "epoch_ms", "epoch_us", "epoch_ns"])
+def test_a_column_of_numbers_gives_the_times_that_each_gives(number, time_format):
+    clock = Clock(time_format, ticks_per_unit=60.0)
+    try:
+        form, count = clock.read(number)
+    except TimeError:
+        with pytest.raises(TimeError):
+            clock.read_numbers(np.array([0.0, number]))
+    else:
+        ticks, is_stamped = clock.read_numbers(np.array([0.0, number]))
+        assert (ticks[1], is_stamped) == ((count, False) if form == TICKS else (count / 1e6, True))
 
 
 PUBLISHED = {

@@ -13,7 +13,15 @@ from wearcast.intake import mapping
 from wearcast.intake.grouping import Flags, Numbering
 from wearcast.intake.headers import ColumnError
 from wearcast.intake.settings import CurrentSign
-from wearcast.intake.times import LOCAL, SKIPPED_HOUR, TICKS, TIME_OF_DAY, TimeError, guess_epoch
+from wearcast.intake.times import (
+    LOCAL,
+    SKIPPED_HOUR,
+    TICKS,
+    TIME_OF_DAY,
+    Clock,
+    TimeError,
+    guess_epoch,
+)
 from wearcast.intake.zones import DAY_US, offsets_us, second_pass
 from wearcast.monitor import Monitor
 from wearcast_models.arrays import Floats, Ints, Rows
@@ -54,6 +62,15 @@ class MessageLayout:
             self._says_stamp or "time_unit" not in monitor.given
         )
 
+    @property
+    def lone_time_key(self) -> str | None:
+        """The key of the time, unless a date must be joined to it."""
+        return self.time_keys[0] if len(self.time_keys) == 1 and not self._date_key else None
+
+    @property
+    def has_zone(self) -> bool:
+        return self._clock.zone is not None
+
     def times_of(self, messages: list[dict[str, Any]]) -> list[Any]:
         """Each message's time, or its list of times."""
         times = list(map(itemgetter(self.time_keys[-1]), messages))
@@ -63,7 +80,12 @@ class MessageLayout:
         return list(map(_joined, map(itemgetter(date_key), messages), times))
 
     def read(
-        self, times: list[Any], columns: Sequence[list[Any]], sign: Any, *, is_block: bool
+        self,
+        times: list[Any],
+        columns: Sequence[list[Any] | Floats],
+        sign: Any = None,
+        *,
+        is_block: bool = False,
     ) -> tuple[Rows, Flags, Problems]:
         """Rows, whether each is stamped, and what is wrong with those that must be left out.
 
@@ -74,12 +96,12 @@ class MessageLayout:
         rows[:, 0], stamped = self._read_times(times, problems, is_block)
         numbers, words = mapping.sentinels(self.monitor.input_settings)
         for (name, field), column in zip(self.fields.items(), columns, strict=False):
-            if not {*map(type, column)} <= _NUMBER_TYPES:
+            if isinstance(column, list) and not {*map(type, column)} <= _NUMBER_TYPES:
                 column = _numbers_only(self.keys[field.index], column, words, problems)
             if name == mapping.CURRENT and sign and not self.monitor.input_settings.current_sign:
                 field = dataclasses.replace(field, is_negated=sign == "discharge_negative")
             place = 1 + self.monitor.input_names.index(name)
-            rows[:, place] = field.values(np.array(column, float), numbers)
+            rows[:, place] = field.values(np.asarray(column, float), numbers)
         return rows, stamped, problems
 
     def _find_keys(self) -> None:
@@ -108,13 +130,13 @@ class MessageLayout:
         self, times: list[Any], problems: Problems, is_block: bool
     ) -> tuple[Floats, Flags]:
         types = {*map(type, times)}
-        if types <= {int, float} and not self._clock.format:
-            numbers = np.array(times, float)
-            if np.abs(numbers).max() <= _NEVER_AN_EPOCH:
-                return numbers * self._clock.ticks_per_unit, np.zeros(len(times), bool)
+        if types <= {int, float} and (counted := self._read_numbers(np.array(times, float))):
+            return counted
         # Many assets report at the same instants, so each text is read once.
         numbering = Numbering()
-        which = list(map(numbering.__getitem__, times)) if types == {str} else range(len(times))
+        which = np.arange(len(times))
+        if types == {str}:
+            which = np.fromiter(map(numbering.__getitem__, times), np.int64, len(times))
         read, faults = [], {}
         for number, value in enumerate(numbering or times):
             try:
@@ -123,11 +145,30 @@ class MessageLayout:
                 faults[number] = "bad_time", f"the time {value!r:.80} {error}"
                 read.append((math.nan, False, 0))
         if faults:
-            problems.update((row, faults[n]) for row, n in enumerate(which) if n in faults)
-        ticks, stamped, doubled_us = np.array(read)[which].T
+            problems.update((row, faults[n]) for row, n in enumerate(which.tolist()) if n in faults)
+        ticks, stamped, doubled_us = np.array(read).T.take(which, axis=1)
         if is_block and doubled_us.any():
             self._settle_doubled(ticks, doubled_us.astype(np.int64))
         return ticks, stamped > 0
+
+    def _read_numbers(self, numbers: Floats) -> tuple[Floats, Flags] | None:
+        """All at once, where what holds for the least and the greatest holds for the rest."""
+        least, greatest = float(numbers.min()), float(numbers.max())
+        clock = self._clock_for(least)
+        # The numbers of one epoch format span a factor of six, so none fits in between.
+        is_narrow = greatest <= max(2 * least, _NEVER_AN_EPOCH)
+        if not is_narrow or clock != self._clock_for(greatest):
+            return None
+        try:
+            ticks, is_stamped = clock.read_numbers(numbers)
+        except TimeError:
+            return None
+        return ticks, np.full(len(numbers), is_stamped)
+
+    def _clock_for(self, number: float) -> Clock:
+        if self._guesses_epoch and number > _NEVER_AN_EPOCH:
+            return dataclasses.replace(self._clock, format=guess_epoch(number, self._says_stamp))
+        return self._clock
 
     def _settle_doubled(self, ticks: Floats, local_us: Ints) -> None:
         assert self._clock.zone
@@ -142,8 +183,7 @@ class MessageLayout:
         """Ticks, whether they are a stamp, and the local time if the clocks showed it twice."""
         clock = self._clock
         if type(value) in (int, float):
-            if self._guesses_epoch and value > _NEVER_AN_EPOCH:
-                clock = dataclasses.replace(clock, format=guess_epoch(value, self._says_stamp))
+            clock = self._clock_for(value)
         elif type(value) is not str:
             raise TimeError("must be text or a number")
         form, count = clock.read(value)

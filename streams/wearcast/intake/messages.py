@@ -1,14 +1,13 @@
 """Reads the messages of one poll. What a message gives never depends on the others in it.
 
-Single readings with the same keys are read together, a column at a time, and every asset gets a
-slice of one matrix. Blocks, events and anything odd are read one by one, by the same code.
+Readings with the same keys are read together, a column at a time, and every asset gets a slice of
+one matrix. Events and anything odd are read one by one.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from itertools import chain
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from operator import itemgetter
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import orjson
@@ -17,11 +16,12 @@ from wearcast.errors import UsageError
 from wearcast.intake import grouping, limits, mapping
 from wearcast.intake.grouping import EVENT_NAMES, NO_EVENT, Flags, Numbering, Parsed
 from wearcast.intake.headers import ColumnError
-from wearcast.intake.message_layout import SIGN_KEY, MessageLayout, Problems, sign_problem
+from wearcast.intake.message_columns import ColumnDecoder, Columns, column_decoders
+from wearcast.intake.message_layout import SIGN_KEY, MessageLayout, sign_problem
 from wearcast.monitor import Monitor
 from wearcast.records import MOST_INPUT_CHARACTERS, Record, make_rejection
 from wearcast.stages.messages import Batch
-from wearcast_models.arrays import Rows
+from wearcast_models.arrays import Ints, Rows
 
 # Offset, key and value.
 Message: TypeAlias = tuple[int, bytes | None, bytes | None]
@@ -30,12 +30,21 @@ _Keys: TypeAlias = tuple[str, ...]
 _MOST_CACHED_KEY_CHARACTERS = 1 << 20
 _MOST_CACHED_ASSETS = 250_000
 _NESTED = {list, dict}
+_LEAST_ALIKE = 4
+_SAMPLED_MESSAGES = 13
+
+
+class _Form(NamedTuple):
+    """How the messages with one set of keys are read. Decoders are made once many come."""
+
+    layouts: list[MessageLayout]
+    decoders: list[ColumnDecoder] | None = None
 
 
 class MessageReader:
     def __init__(self, monitors: Sequence[Monitor]) -> None:
         self.monitors = list(monitors)
-        self._layouts: dict[_Keys, list[MessageLayout]] = {}
+        self._forms: dict[_Keys, _Form] = {}
         self._cached_characters = 0
         self._watchers = _Watchers(self.monitors)
         for monitor in self.monitors:
@@ -46,17 +55,37 @@ class MessageReader:
 
     def read(self, partition: int, messages: Sequence[Message]) -> Batch:
         poll = _Poll(partition, messages, self._watchers)
-        for keys, (places, contents) in poll.decode().items():
-            poll.read_alike(self._layouts_for(keys), places, contents)
+        places: Sequence[int] = range(len(messages))
+        tried: set[_Keys] = set()
+        # Guessing the keys from a sample saves parsing most messages twice.
+        while (keys := poll.usual_keys(places)) and keys not in tried:
+            tried.add(keys)
+            places = self._read_together(poll, keys, places)
+        for keys, contents in poll.decode(places).items():
+            places = list(contents)
+            if len(places) >= _LEAST_ALIKE and keys not in tried:
+                places = self._read_together(poll, keys, places)
+            for place in places:
+                poll.read_one(self._form_for(keys).layouts, place, contents[place])
         return poll.batch()
 
-    def _layouts_for(self, keys: _Keys) -> list[MessageLayout]:
-        if keys not in self._layouts:
+    def _read_together(self, poll: "_Poll", keys: _Keys, places: Sequence[int]) -> Sequence[int]:
+        """Return the places of the messages that are left."""
+        layouts, decoders = self._form_for(keys)
+        if decoders is None:
+            decoders = column_decoders(keys, layouts)
+            self._forms[keys] = _Form(layouts, decoders)
+        for decoder in decoders:
+            places = poll.read_columns(layouts, decoder, places) if places else places
+        return places
+
+    def _form_for(self, keys: _Keys) -> _Form:
+        if keys not in self._forms:
             if self._cached_characters > _MOST_CACHED_KEY_CHARACTERS:
-                self._layouts, self._cached_characters = {}, 0
+                self._forms, self._cached_characters = {}, 0
             self._cached_characters += 500 + sum(map(len, keys)) + 50 * len(keys)
-            self._layouts[keys] = [MessageLayout(monitor, keys) for monitor in self.monitors]
-        return self._layouts[keys]
+            self._forms[keys] = _Form([MessageLayout(monitor, keys) for monitor in self.monitors])
+        return self._forms[keys]
 
 
 class _Watchers(dict[str, tuple[bool, ...]]):
@@ -82,61 +111,52 @@ class _Poll:
     def __init__(self, partition: int, messages: Sequence[Message], watchers: _Watchers) -> None:
         self._partition = partition
         self._messages = messages
+        self._values = list(map(itemgetter(2), messages))
         self._watchers = watchers
         self._assets = Numbering()
         self._pieces: dict[Monitor, list[Parsed]] = defaultdict(list)
         self._rejected: list[tuple[int, Record]] = []
 
-    def decode(self) -> dict[_Keys, tuple[list[int], list[dict[str, Any]]]]:
-        """The places and contents of the messages that are JSON objects, by their keys."""
-        alike: dict[_Keys, tuple[list[int], list[dict[str, Any]]]] = defaultdict(lambda: ([], []))
-        loads, most_bytes, most_keys = orjson.loads, limits.MOST_MESSAGE_BYTES, limits.MOST_COLUMNS
-        for place, (_, _, value) in enumerate(self._messages):
-            try:
-                content = loads(value) if value and len(value) <= most_bytes else None
-            except orjson.JSONDecodeError:
-                content = None
-            if type(content) is not dict or len(content) > most_keys:
-                content = _second_look(value)
-                if type(content) is not dict:
-                    self._reject(place, *content)
-                    continue
-            places, contents = alike[tuple(content)]
-            places.append(place)
-            contents.append(content)
+    def usual_keys(self, places: Sequence[int]) -> _Keys | None:
+        """Those of a good share of the messages at these places."""
+        if len(places) < 2 * _SAMPLED_MESSAGES:
+            return None
+        sample = (places[len(places) * n // _SAMPLED_MESSAGES] for n in range(_SAMPLED_MESSAGES))
+        contents = (_parse(self._values[place]) for place in sample)
+        counts = Counter(tuple(sorted(each)) if type(each) is dict else None for each in contents)
+        keys, count = counts.most_common(1)[0]
+        return keys if count >= _LEAST_ALIKE else None
+
+    def decode(self, places: Sequence[int]) -> dict[_Keys, dict[int, dict[str, Any]]]:
+        """The messages that are JSON objects, by their sorted keys and their place."""
+        alike: dict[_Keys, dict[int, dict[str, Any]]] = defaultdict(dict)
+        for place in places:
+            content = _parse(self._values[place])
+            if isinstance(content, dict):
+                alike[tuple(sorted(content))][place] = content
+            else:
+                self._reject(place, *content)
         return alike
 
-    def read_alike(
-        self, layouts: list[MessageLayout], places: list[int], contents: list[dict[str, Any]]
-    ) -> None:
-        asset_keys = {layout.asset_key for layout in layouts}
-        is_usual = len(asset_keys) == 1 and SIGN_KEY not in contents[0]
-        asset_key = asset_keys.pop()
-        if not (is_usual and asset_key) or any(x.problem or x.event_key for x in layouts):
-            for place, content in zip(places, contents, strict=True):
-                self._read_one(layouts, place, content)
-            return
-        assets = list(map(itemgetter(asset_key), contents))
-        types = {*map(type, chain.from_iterable(map(dict.values, contents)))}
-        if types & _NESTED or {*map(type, assets)} != {str}:
-            watched = [
-                self._watchers[asset]
-                if type(asset) is str and _NESTED.isdisjoint(map(type, content.values()))
-                else ()
-                for asset, content in zip(assets, contents, strict=True)
-            ]
-        else:
-            watched = list(map(self._watchers.__getitem__, assets))
-        for watchers, rows in _rows_by_value(watched).items():
+    def read_columns(
+        self, layouts: list[MessageLayout], decoder: ColumnDecoder, places: Sequence[int]
+    ) -> list[int]:
+        """Return the places of the messages that do not fit, or have any problem."""
+        columns, names = decoder.decode(self._values, places)
+        watched = list(map(self._watchers.__getitem__, names))
+        numbers = np.fromiter(map(self._assets.__getitem__, names), np.int64, len(names))
+        taken = [np.empty(0, np.int64)]
+        for watchers in dict.fromkeys(watched):
             takers = _takers([x for x, watches in zip(layouts, watchers, strict=False) if watches])
-            if not takers:
-                for row in rows:
-                    self._read_one(layouts, places[row], contents[row])
-            elif len(rows) == len(places):
-                self._read_singles(takers, places, contents, assets)
-            else:
-                chosen = ([each[row] for row in rows] for each in (places, contents, assets))
-                self._read_singles(takers, *chosen)  # type: ignore[arg-type]
+            if takers:
+                is_theirs = np.array([each == watchers for each in watched])[columns.assets]
+                theirs = columns.take(np.flatnonzero(is_theirs))
+                taken += [self._take_columns(takers, theirs, numbers[theirs.assets])]
+        done = np.concatenate(taken)
+        if len(done) == len(places) and not decoder.is_block:
+            return []
+        left: list[int] = np.array(places)[~np.isin(places, done)].tolist()
+        return left
 
     def batch(self) -> Batch:
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
@@ -144,30 +164,29 @@ class _Poll:
         deliveries = []
         for monitor, pieces in self._pieces.items():
             parsed = grouping.join(pieces).with_events_apart()
-            parsed = parsed.take(np.lexsort((parsed.positions, parsed.assets)))
+            if len(pieces) > 1:
+                parsed = parsed.take(np.argsort(parsed.positions, kind="stable"))
+            parsed = parsed.take(grouping.stable_order(parsed.assets))
             parsed = parsed._replace(positions=offsets[parsed.positions])
             deliveries += grouping.deliveries(monitor, parsed, assets, [self._partition])
         return Batch(
             deliveries, [record for _, record in sorted(self._rejected, key=itemgetter(0))]
         )
 
-    def _read_singles(
-        self,
-        layouts: list[MessageLayout],
-        places: list[int],
-        contents: list[dict[str, Any]],
-        assets: list[str],
-    ) -> None:
-        numbers = list(map(self._assets.__getitem__, assets))
-        for layout in layouts:
-            times = layout.times_of(contents)
-            columns = [list(map(itemgetter(key), contents)) for key in layout.value_keys]
-            rows, stamped, problems = layout.read(times, columns, None, is_block=False)
-            for row, problem in problems.items():
-                self._reject(places[row], *problem, assets[row], layout.monitor)
-            self._keep(layout, rows, stamped, numbers, NO_EVENT, places, problems)
+    def _take_columns(self, layouts: list[MessageLayout], columns: Columns, assets: Ints) -> Ints:
+        """Return the places of the messages that were taken."""
+        results = [
+            layout.read(columns.times, [columns.values[key] for key in layout.value_keys])
+            for layout in layouts
+        ]
+        places, left_out = columns.places, np.empty(0, np.int64)
+        if troubled := [row for _, _, problems in results for row in problems]:
+            left_out = np.flatnonzero(np.isin(places, places[troubled]))
+        for layout, (rows, stamped, _) in zip(layouts, results, strict=True):
+            self._keep(layout, rows, stamped, assets, NO_EVENT, places, left_out.tolist())
+        return np.delete(places, left_out)
 
-    def _read_one(self, layouts: list[MessageLayout], place: int, content: dict[str, Any]) -> None:
+    def read_one(self, layouts: list[MessageLayout], place: int, content: dict[str, Any]) -> None:
         if _is_too_deep(content):
             reason = f"the message is nested more than {limits.MOST_NESTING} deep"
             return self._reject(place, "too_large", reason)
@@ -249,16 +268,16 @@ class _Poll:
         layout: MessageLayout,
         rows: Rows,
         stamped: Flags,
-        assets: list[int] | int,
+        assets: Ints | int,
         event: int,
-        places: list[int] | int,
-        problems: Problems,
+        places: Ints | int,
+        left_out: Collection[int],
     ) -> None:
         numbers = np.empty((4, len(rows)), np.int64)
         numbers[0], numbers[1], numbers[2], numbers[3] = assets, event, 0, places
         parsed = Parsed(rows, stamped, *numbers)
-        if problems:
-            parsed = parsed.take(np.delete(np.arange(len(rows)), list(problems)))
+        if left_out:
+            parsed = parsed.take(np.delete(np.arange(len(rows)), list(left_out)))
         self._pieces[layout.monitor].append(parsed)
 
     def _reject(
@@ -288,28 +307,19 @@ def _takers(watching: list[MessageLayout]) -> list[MessageLayout]:
     ]
 
 
-def _rows_by_value(values: list[tuple[bool, ...]]) -> Mapping[tuple[bool, ...], Sequence[int]]:
-    if values.count(values[0]) == len(values):
-        return {values[0]: range(len(values))}
-    rows = defaultdict(list)
-    for row, value in enumerate(values):
-        rows[value].append(row)
-    return rows
-
-
 def _asset_of(layout: MessageLayout, content: dict[str, Any]) -> str | None:
     name = content[layout.asset_key] if layout.asset_key else None
     return limits.tidy(str(name)) if type(name) in (str, int) else None
 
 
-def _second_look(value: bytes | None) -> Any:
-    """A rejection's code and reason, or the content if only a byte-order mark was in the way."""
+def _parse(value: bytes | None) -> dict[str, Any] | tuple[str, str]:
+    """The content, or a rejection's code and reason."""
     if not value:
         return "bad_message", "the message is empty (a tombstone). Send a `retired` event instead"
     if len(value) > limits.MOST_MESSAGE_BYTES:
         return "too_large", f"the message is over {limits.MOST_MESSAGE_BYTES:,} bytes. Split it"
     try:
-        content = orjson.loads(value.decode("utf-8-sig"))
+        content = orjson.loads(value.decode().removeprefix("\ufeff"))
     except UnicodeDecodeError:
         return "bad_message", "the message is not UTF-8 text"
     except orjson.JSONDecodeError as error:

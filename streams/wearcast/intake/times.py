@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import TypeAlias
 
 from wearcast.intake.zones import DAY_US, EPOCH, MICROSECOND, fixed_offset
+from wearcast_models.arrays import Floats
 
 # What a time turned out to be: ticks, or microseconds since 1970 on a local clock or in UTC.
 UNREADABLE, TICKS, LOCAL, UTC = range(4)
@@ -108,6 +109,16 @@ class Clock:
             return _within_years(rest[0], day_us + rest[1])
         hint = f" with time_format {self.format}" if self.format else ""
         raise TimeError(f"is no date or number{hint}. Write ISO 8601, or set `time_format`")
+
+    def read_numbers(self, numbers: Floats) -> tuple[Floats, bool]:
+        """Ticks as `read` would give them, and whether they are stamps. Plain or epoch only."""
+        if self.format == "serial" or "%" in (self.format or ""):
+            raise TimeError("must be read by itself")
+        for extreme in numbers.min(), numbers.max():
+            self._read_number(float(extreme))
+        if self.format not in COUNTED_FORMATS:
+            return numbers * self.ticks_per_unit, False
+        return (numbers * COUNTED_FORMATS[self.format][0]).round() / 1e6, True
 
     def _read_number(self, number: float) -> Time:
         if not abs(number) < 1e30:

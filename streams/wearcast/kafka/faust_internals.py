@@ -13,6 +13,7 @@ import aiokafka
 import faust
 import mode.threads
 import rocksdict
+from aiokafka.consumer import fetcher
 from aiokafka.errors import KafkaError
 from faust.app import base
 from faust.stores import rocksdb
@@ -30,6 +31,25 @@ _KEYS_A_PAGE = 1000
 
 # Faust's services log their every step under the name of the module that defines them.
 logging.getLogger(__name__).setLevel(logging.WARNING)
+
+
+def bare_records(value: bytes | None) -> bytes | None:
+    """As a consumer's `value_deserializer`, asks for records as aiokafka's parser makes them.
+
+    Those have an offset, a timestamp, a key and a value. Wrapping each in a `ConsumerRecord` costs
+    more than parsing its JSON.
+    """
+    return value
+
+
+class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
+    def _consumer_record(self, place: TP, record: Any) -> Any:
+        if self._value_deserializer is bare_records:
+            return record
+        return super()._consumer_record(place, record)
+
+
+fetcher.PartitionRecords = _PartitionRecords
 
 
 class Owner(Protocol):

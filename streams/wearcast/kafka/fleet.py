@@ -37,4 +37,4 @@ class OwnedAssets:
                 state = last.table.peek_state(key)
                 latest, alarms = (state.latest, state.open_alarms.copy()) if state else (None, {})
                 seen = header.last_reading_time, header.stamped, header.last_seen
-                yield AssetView(*key, partition, latest, alarms, *seen)
+                yield AssetView(key[0], key[1], partition, latest, alarms, *seen)

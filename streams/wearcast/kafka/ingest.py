@@ -18,6 +18,7 @@ from aiokafka.errors import CommitFailedError, IllegalStateError, KafkaError
 
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.computer import Computer
+from wearcast.kafka.faust_internals import bare_records
 from wearcast.kafka.framing import make_frames
 from wearcast.kafka.outbox import Outbox
 from wearcast.kafka.status import WorkerStatus
@@ -33,15 +34,16 @@ _ROUND_S = 0.2
 # rounds grow while the stages are busy, and while there is a backlog.
 _LONGEST_ROUND_S = 1.0
 _BACKLOG_GRACE_S = 2.0
-_MOST_ROUND_MESSAGES = 100_000
-_MOST_ROUND_BYTES = 16 * 2**20
+_MOST_ROUND_MESSAGES = 250_000
+_MOST_ROUND_BYTES = 48 * 2**20
+_MOST_FETCH_BYTES = 16 * 2**20
 _MESSAGES_A_POLL = 10_000
 _IDLE_POLL_S = 1.0
 _POLL_PAUSE_S = 0.05
 
 _Message = tuple[int, bytes | None, bytes | None]
 _as_message = attrgetter("offset", "key", "value")
-_size_of_value = attrgetter("serialized_value_size")
+_value_of = attrgetter("value")
 
 
 class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -63,7 +65,8 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             group_id=self._group,
             isolation_level="read_committed",
             max_partition_fetch_bytes=4 * 2**20,
-            fetch_max_bytes=_MOST_ROUND_BYTES,
+            fetch_max_bytes=_MOST_FETCH_BYTES,
+            value_deserializer=bare_records,
             fetch_max_wait_ms=200,
             **consumer_options,
         )
@@ -123,7 +126,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                     self._epochs[place.partition] = max(records[0].timestamp or 0, 1)
                 self._gathered.setdefault(place.partition, []).extend(map(_as_message, records))
                 count += len(records)
-                size_bytes += sum(map(_size_of_value, records))
+                size_bytes += sum(map(len, filter(None, map(_value_of, records))))
             await self._measure_lag()
             if not count:
                 continue
