@@ -8,8 +8,11 @@ from pathlib import Path
 
 import aiokafka
 import pytest
+from aiokafka.consumer import fetcher
 from aiokafka.consumer.group_coordinator import GroupCoordinator
 from aiokafka.errors import KafkaConnectionError, TopicAuthorizationFailedError
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
+from aiokafka.record.memory_records import MemoryRecords
 from faust.tables.recovery import RebalanceAgain
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
@@ -72,6 +75,21 @@ def test_the_private_attributes_are_where_they_were(with_app):
     assert "self._coordinator = GroupCoordinator" in inspect.getsource(aiokafka.AIOKafkaConsumer)
     for name in ("_coordination_task", "_pending_exception"):
         assert f"self.{name} =" in inspect.getsource(GroupCoordinator.__init__)
+
+
+@pytest.mark.parametrize("deserializer", [None, faust_internals.bare_records])
+def test_only_a_consumer_that_asks_gets_bare_records(deserializer):
+    batch = DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, batch_size=1000)
+    batch.append(0, 1234, b"key", b"value", [])
+    fetched = MemoryRecords(bytes(batch.build()))
+    (record,) = fetcher.PartitionRecords(INPUT, fetched, [], 0, None, deserializer, True, 0)
+    assert (record.offset, record.timestamp, record.key, record.value) == (
+        0,
+        1234,
+        b"key",
+        b"value",
+    )
+    assert isinstance(record, aiokafka.ConsumerRecord) == (deserializer is None)
 
 
 def test_no_other_module_touches_a_private_name():

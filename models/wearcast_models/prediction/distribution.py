@@ -35,16 +35,23 @@ class RulDistribution:
         cls, times: Floats, horizon: float, weights: Floats | None = None
     ) -> "RulDistribution":
         """From simulated times to failure. Infinity stands for a trajectory that never fails."""
-        if np.isnan(times).any():
+        if weights is None:
+            times = np.sort(times)
+        else:
+            order = times.argsort(kind="stable")
+            order = order[(weights[order] > 0) | np.isnan(times[order])]
+            times, weights = times[order], weights[order]
+        # NaN sorts last.
+        if times.size and math.isnan(times[-1]):
             raise FloatingPointError("a simulated failure time is NaN")
-        order = np.argsort(times, kind="stable")
-        shares = np.full(times.size, 1 / times.size) if weights is None else weights[order]
-        times = np.maximum(times[order], 0)
-        kept = (times <= horizon) & (shares > 0)
-        times, shares = times[kept], shares[kept] / shares.sum()
-        if not times.size:
+        count = int(times.searchsorted(horizon, "right"))
+        if not count:
             return cls.beyond(horizon)
-        reached = np.cumsum(shares)
+        if weights is None:
+            shares = np.full(count, 1 / times.size)
+        else:
+            shares = weights[:count] / weights.sum()
+        times, reached = np.maximum(times[:count], 0), shares.cumsum()
         return cls._tabulate(times, reached - shares / 2, reached[-1], times, shares)
 
     @classmethod
@@ -77,19 +84,21 @@ class RulDistribution:
         cls, times: Floats, reached: Floats, within: float, centres: Floats, shares: Floats
     ) -> "RulDistribution":
         within = 1.0 if within > 1 - 1e-9 else float(within)
-        levels = EDGE_LEVELS[: max(int(np.searchsorted(EDGE_LEVELS, within - 1e-9)), 1)]
-        cumulative = np.append(levels, within)
+        cumulative = EDGE_LEVELS[: max(int(EDGE_LEVELS.searchsorted(within - 1e-9)), 1) + 1].copy()
+        cumulative[-1] = within
         edges = np.interp(cumulative, reached, times)
         edges[0], edges[-1] = times[0], times[-1]
-        widths = np.maximum(np.diff(edges), _LEAST_RELATIVE_WIDTH * edges[1:] + _LEAST_WIDTH)
-        edges[1:] = edges[0] + np.cumsum(widths)
+        widths = np.maximum(
+            edges[1:] - edges[:-1], _LEAST_RELATIVE_WIDTH * edges[1:] + _LEAST_WIDTH
+        )
+        edges[1:] = edges[0] + widths.cumsum()
         mean = float((shares * centres).sum()) / within
         variance = float((shares * (centres - mean) ** 2).sum()) / within
         return cls(edges, cumulative, mean, math.sqrt(variance))
 
     @property
     def mass(self) -> Floats:
-        return np.diff(self.cumulative)
+        return self.cumulative[1:] - self.cumulative[:-1]
 
     @property
     def beyond_horizon(self) -> float:
