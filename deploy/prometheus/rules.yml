@@ -58,7 +58,7 @@ groups:
           summary: "{{ $labels.instance }} does not answer or is not ready"
 
       - alert: WearcastWorkerRestarting
-        expr: changes(process_start_time_seconds{job="wearcast"}[30m]) >= 3
+        expr: changes(wearcast_start_timestamp_seconds{job="wearcast"}[30m]) >= 3
         labels:
           severity: warning
         annotations:

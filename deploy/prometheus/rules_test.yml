@@ -124,7 +124,7 @@ tests:
   - name: one restart is no loop, three are
     interval: 1m
     input_series:
-      - series: process_start_time_seconds{job="wearcast", instance="a"}
+      - series: wearcast_start_timestamp_seconds{job="wearcast", instance="a"}
         values: 1x4 2x4 3x4 4x4
     alert_rule_test:
       - {eval_time: 8m, alertname: WearcastWorkerRestarting}

@@ -122,6 +122,8 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
     inputs: ClassVar[tuple[Input, ...]]
     # Sets of input names; a reading is usable when it has all of any one set.
     needs: ClassVar[tuple[tuple[str, ...], ...]]
+    # Readings further apart than this many ticks are of no use, and in time raise `sensor`.
+    longest_step: ClassVar[float] = math.inf
     time_units: ClassVar[tuple[TimeUnit, ...]] = ("s", "h", "d")
     # Whether several readings at one time are replicates, not duplicates.
     takes_replicates: ClassVar[bool] = False

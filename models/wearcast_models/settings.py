@@ -2,9 +2,17 @@
 
 import math
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 HOUR_S = 3600.0
 DAY_S = 24 * HOUR_S
@@ -14,6 +22,8 @@ TimeUnit = Literal["s", "h", "d", "cycle"]
 
 # Inside the engine, time is counted in ticks: seconds, or cycles on a cycle axis.
 TICKS_PER_UNIT: dict[str, float] = {"s": 1.0, "h": HOUR_S, "d": DAY_S, "cycle": 1.0}
+
+_CYCLE_DEFAULTS = {"max_gap": 100, "sensor_patience": 20}
 
 _SECONDS_PER_SUFFIX = {
     "ms": 1e-3,
@@ -86,6 +96,12 @@ class Settings(Strict):
     lateness: Duration = 0.0
     """Readings are held this long to be put in order. Later ones are rejected."""
     max_gap: Duration = DAY_S
-    """A reading this far ahead, and 20 usual steps, waits for the next to confirm its time."""
+    """A reading this far ahead, and 20 usual steps, waits for the next. 100 on a cycle axis."""
     sensor_patience: Period = DAY_S
-    """How long a sensor may be missing, stuck or implausible before `sensor` fires."""
+    """How long a sensor may be bad before `sensor` fires. 20 on a cycle axis."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _count_defaults_in_cycles(cls, given: Any) -> Any:
+        is_in_cycles = isinstance(given, dict) and given.get("time_unit") == "cycle"
+        return _CYCLE_DEFAULTS | given if is_in_cycles else given

@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from wearcast.config import load_config, make_monitor
     from wearcast.errors import UsageError, WearcastError
     from wearcast.monitor import Monitor
-    from wearcast_models.arrays import Floats
+    from wearcast_models.arrays import Floats, Rows
     from wearcast_models.kind import (
+        FAN_LEVELS,
         UNCHANGED,
+        Belief,
         Estimate,
         History,
         Input,
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
         Simulation,
     )
     from wearcast_models.prediction.distribution import RulDistribution
-    from wearcast_models.randomness import generator
+    from wearcast_models.randomness import Stream, generator
     from wearcast_models.settings import Duration, Settings, Strict
 
 __all__ = [  # noqa: RUF022
@@ -36,7 +38,9 @@ __all__ = [  # noqa: RUF022
     "load_config",
     "make_monitor",
     # To write a kind.
+    "FAN_LEVELS",
     "UNCHANGED",
+    "Belief",
     "Duration",
     "Estimate",
     "Floats",
@@ -46,8 +50,10 @@ __all__ = [  # noqa: RUF022
     "ModelError",
     "Quantity",
     "RulDistribution",
+    "Rows",
     "Settings",
     "Simulation",
+    "Stream",
     "Strict",
     "generator",
 ]

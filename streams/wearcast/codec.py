@@ -16,6 +16,10 @@ _DTYPE_CODES = {dtype: code for code, dtype in enumerate(_DTYPES)}
 _HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
 
 
+def can_encode(array: np.ndarray[Any, Any]) -> bool:
+    return array.dtype in _DTYPE_CODES and array.ndim < len(_HEADERS)
+
+
 def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Encoder:
     """Each `Chunk` is encoded as its digest alone, and is put into `chunks`."""
 

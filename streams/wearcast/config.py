@@ -20,9 +20,12 @@ StrictT = TypeVar("StrictT", bound=Strict)
 _MONITOR_KEYS = ("name", "kind", "assets", "model")
 
 
-def load_config(path: str | Path, *, with_models: bool = True) -> list[Monitor]:
+def load_config(path: str | Path) -> list[Monitor]:
     """Read the `[[monitor]]` tables of a TOML file. Model paths are relative to that file."""
-    path = Path(path)
+    return read_config(Path(path), with_models=True)
+
+
+def read_config(path: Path, *, with_models: bool) -> list[Monitor]:
     monitors: dict[str, Monitor] = {}
     for number, table in enumerate(_read_tables(path), start=1):
         if isinstance(table.get("model"), str):

@@ -32,6 +32,10 @@ class StateCodec:
         self._monitor_name = monitor.name
         # The forecast stage holds the open alarms, which must outlive any change of model.
         layout = f"{monitor.kind_name} {monitor.kind.state_layout()}".strip()
+        if monitor.settings.time_unit == "cycle":
+            layout += " in cycles"
+        if stage == "condition":
+            layout += f", reading {' '.join(monitor.input_names)}"
         self._layout = "" if stage == "forecast" else layout
         self._schema = {
             "condition": ConditionState[kind_type.condition_type],  # type: ignore[name-defined]

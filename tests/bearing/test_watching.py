@@ -176,6 +176,18 @@ def test_a_replacement_resolves_the_alarms_and_learns_anew_despite_a_model():
     assert {each["status"] for each in on_channel(after, "forecasts")} == {"learning"}
 
 
+@pytest.mark.parametrize("kept_one_in", [2, 6])
+def test_a_fault_is_still_found_after_the_logger_slows_down(kept_one_in):
+    rows = with_fault(log(90), 50, 60)
+    thinned = np.vstack((rows[: day(45)], rows[day(45) :: kept_one_in]))
+    assert excess(thinned) == pytest.approx(excess(rows), abs=0.8)
+    assert ("fault_detected", "firing") in alarms(replay(MONITOR, thinned))
+
+
+def test_daily_readings_are_said_to_be_of_no_use():
+    assert alarms(replay(MONITOR, log()[::144])) == [("sensor", "firing")]
+
+
 def test_fit_learns_what_a_turbine_learns_by_itself():
     rows = log()
     monitor = monitor_with("bearing", Bearing.fit([History("A", rows)], MONITOR.settings))

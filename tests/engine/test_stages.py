@@ -4,11 +4,12 @@ import numpy as np
 import orjson
 import pytest
 
-from tests.engine.toy import BREAKS, ToyWithReplicates, toy_monitor
+from tests.engine.toy import BREAKS, Toy, ToyWithReplicates, toy_monitor
 from tests.support import on_channel, readings, replay
 from wearcast.pipeline import Pipeline
 from wearcast.stages import ordering
 from wearcast.stages.messages import Delivery, Event
+from wearcast_models.kind import Estimate
 from wearcast_models.settings import DAY_S, YEAR_S
 
 
@@ -102,6 +103,33 @@ def test_one_reading_years_ahead_does_not_block_its_asset(place, lateness):
     assert rejected(records) == [("time_jump", place + 2)]
 
 
+@pytest.mark.parametrize("place", range(4))
+def test_one_stamp_from_an_unset_clock_does_not_begin_the_life(place):
+    stamps = [1.7e9, 1.7e9 + 60, 1.7e9 + 120]
+    stamps.insert(place, 0)
+    pipeline, records = feed(toy_monitor(), readings(rows(stamps), stamped=True))
+    assert [line for _, line in rejected(records)] == [place + 2]
+    assert pipeline.states["toy", "A"].track.first_time == 1.7e9
+
+
+def test_a_wrong_first_reading_takes_its_suspect_follower_along_and_says_so():
+    records = replay(toy_monitor(), rows(np.multiply([100, 107, 3, 4], DAY_S)))
+    assert rejected(records) == [("time_jump", 2), ("time_jump", 3)]
+    assert times(records)[-2:] == [3 * DAY_S, 4 * DAY_S]
+
+
+def test_a_mistyped_cycle_does_not_block_its_asset():
+    records = replay(toy_monitor(time_unit="cycle"), rows([48, 49, 5000, 51, 52]))
+    assert (times(records), rejected(records)) == ([48, 49, 51, 52], [("time_jump", 4)])
+
+
+def test_one_gap_does_not_make_a_jump_credible():
+    hours = [0, 1, 2, 720, 721, 1500, 1501, 9000, 1502]
+    assert rejected(replay(toy_monitor(), rows(np.multiply(hours, 3600)))) == [("time_jump", 9)]
+    hours = [0, 1, 2, 720, 9000, 721]
+    assert rejected(replay(toy_monitor(), rows(np.multiply(hours, 3600)))) == [("time_jump", 6)]
+
+
 def test_a_real_gap_loses_nothing():
     stamps = [0, 1, 2, 2 * YEAR_S, 2 * YEAR_S + 1, 2 * YEAR_S + 2, 2 * YEAR_S + 9 * DAY_S]
     records = replay(toy_monitor(), rows(stamps))
@@ -153,7 +181,55 @@ def test_a_replacement_logged_late_applies_once():
     _, records = feed(toy_monitor(), *blocks)
     assert alarms(records)[2:] == [("failed", "resolved", 5), ("rul_low", "resolved", 5)]
     assert on_channel(records, "forecasts")[-1]["signal"]["measured"] == 1
+    assert rejected(records) == [("duplicate", 99)]
+
+
+@pytest.mark.parametrize("old_time", [7, 9 * DAY_S], ids=["straggler", "suspect"])
+def test_no_reading_of_the_old_part_goes_to_the_new_one(old_time):
+    old, replaced = readings(rows([old_time], 100)), event("replaced", old_time + 1)
+    middle = (replaced, old) if old_time < DAY_S else (old, replaced)
+    new = readings(rows([old_time + 1, old_time + 2]))
+    _, records = feed(toy_monitor(), readings(rows([0, 5])), *middle, new)
+    assert on_channel(records, "forecasts")[-1]["signal"]["measured"] == 2
+    assert rejected(records) == [("late", 2)] * (old_time < DAY_S)
+
+
+def test_a_replacement_stamped_years_ahead_blocks_nothing():
+    blocks = readings(rows([0, 5])), event("replaced", 9 * YEAR_S), readings(rows([6, 7]))
+    _, records = feed(toy_monitor(), *blocks, event("replaced", 8))
+    assert (times(records), rejected(records)) == ([0, 5, 6, 7], [])
+
+
+def test_an_old_retirement_sent_again_leaves_the_next_life_alone():
+    blocks = readings(rows([0, 5])), event("retired", 10), readings(rows([20, 21], 100))
+    _, records = feed(toy_monitor(), *blocks, event("retired", 10))
+    assert {state for _, state, _ in alarms(records)} == {"firing"}
     assert rejected(records) == [("late", 99)]
+
+
+def test_readings_too_far_apart_for_the_kind_raise_the_sensor_alarm():
+    class Hasty(Toy):
+        longest_step = 10
+
+    stamps = [0, 1, 50, 51, 52, 53, 70, 90, 110, 130, 131, 132]
+    records = replay(toy_monitor(Hasty, sensor_patience=8), rows(stamps))
+    assert alarms(records) == [("sensor", "firing", 130), ("sensor", "resolved", 132)]
+    assert "over 10 seconds apart" in on_channel(records, "alarms")[0]["message"]
+
+
+@pytest.mark.parametrize(
+    ("method", "result"),
+    [
+        ("start_condition", None),
+        ("start_track", None),
+        ("estimate", Estimate("worn", 1.0, 0.1)),
+        ("estimate", Estimate("healthy", 1.0, 0.1, {"level": [1.0]})),
+    ],
+)
+def test_a_kind_that_breaks_its_contract_sets_only_the_asset_aside(method, result):
+    broken = type("Broken", (Toy,), {method: lambda *_, **__: result or 1 / 0})
+    records = replay(toy_monitor(broken), rows([0, 1, 2]), cuts=[1])
+    assert alarms(records) == [("sensor", "firing", 0)]
 
 
 def test_retiring_resolves_alarms_and_deletes_the_state():

@@ -2,7 +2,8 @@
 
 import orjson
 import pytest
-from aiokafka.admin import NewPartitions
+from aiokafka import TopicPartition
+from aiokafka.admin import NewPartitions, RecordsToDelete
 from aiokafka.partitioner import DefaultPartitioner
 
 from tests.broker import read_topic
@@ -121,9 +122,39 @@ def grow(cluster, names, count):
     cluster.with_admin(lambda admin: admin.create_partitions(grown))
 
 
-def test_a_changelog_that_is_not_compacted_is_refused(cluster, config):
-    cluster.create("track-state", 3)
-    assert "Set it to compact" in refusal(cluster, "--config", config)
+@pytest.mark.parametrize(
+    ("topic", "policy", "needed"),
+    [("track-state", "delete", "compact"), ("readings", "compact", "delete")],
+)
+def test_a_topic_that_would_drop_what_is_needed_is_refused(cluster, config, topic, policy, needed):
+    cluster.create(topic, 3, {"cleanup.policy": policy})
+    assert f"Set it to {needed}" in refusal(cluster, "--config", config)
+
+
+def test_deleted_messages_are_reported_and_a_new_topic_is_never_taken_for_the_old(cluster, config):
+    def run_worker():
+        worker = cluster.start("--config", config)
+        cluster.settle(worker)
+        assert worker.terminate() == 0
+        return worker.log
+
+    def delete_messages(count):
+        before = {TopicPartition(readings, 0): RecordsToDelete(count)}
+        cluster.with_admin(lambda admin: admin.delete_records(before))
+
+    readings = cluster.topic("readings")
+    cluster.publish(wear("pump-1", 0, 60))
+    run_worker()
+    cluster.publish(wear("pump-1", 60, 80))
+    delete_messages(67)
+    assert "Kafka deleted 7 messages" in run_worker()
+
+    cluster.with_admin(lambda admin: admin.delete_topics([readings]))
+    wait_for(lambda: readings not in cluster.with_admin(lambda a: a.list_topics()), "deletion")
+    cluster.publish(wear("pump-1", 80, 110))
+    delete_messages(5)
+    run_worker()
+    assert orjson.loads(cluster.read("forecasts")[-1].value)["time"] == 100
 
 
 @pytest.mark.slow

@@ -8,12 +8,30 @@ import gc
 import importlib
 import os
 import sys
+from typing import Annotated
 
 import typer
 
 from wearcast.errors import WearcastError
 
 _COMMANDS = ("demo", "init", "run", "fit", "evaluate", "simulate", "worker", "publish", "tail")
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print("wearcast", version("wearcast"))
+        raise typer.Exit
+
+
+def _common_options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Declares the options that come before a command."""
 
 
 def make_app() -> typer.Typer:
@@ -24,6 +42,7 @@ def make_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
+    app.callback()(_common_options)
     for name in _COMMANDS:
         app.command()(getattr(importlib.import_module(f"wearcast.cli.{name}"), name))
     return app

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from wearcast.cli import options
-from wearcast.cli.replaying import FilesArgument, OutOption, replay_files
+from wearcast.cli.replaying import OutOption, replay_files
 from wearcast.errors import UsageError
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _MOST_LIVES_LISTED = 10
 
 
 def evaluate(
-    files: FilesArgument,
+    files: options.FilesArgument,
     out: OutOption,
     config: options.ConfigOption = None,
     kind: options.KindOption = None,

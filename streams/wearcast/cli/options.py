@@ -61,7 +61,7 @@ def choose_monitors(
     *,
     with_models: bool = True,
 ) -> "list[Monitor]":
-    from wearcast.config import load_config, make_monitor
+    from wearcast.config import make_monitor, read_config
 
     if config is None:
         table: dict[str, Any] = {"kind": kind, "model": model}
@@ -71,7 +71,7 @@ def choose_monitors(
             "--config cannot be mixed with --kind, --model, --column or --set. "
             f"Write those into {config}."
         )
-    return load_config(config, with_models=with_models)
+    return read_config(config, with_models=with_models)
 
 
 def monitors_for_files(

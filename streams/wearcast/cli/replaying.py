@@ -10,9 +10,6 @@ if TYPE_CHECKING:
     from wearcast.files.runner import Result
     from wearcast.monitor import Monitor
 
-FilesArgument = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="Files or folders; - is standard input.")
-]
 OutOption = Annotated[Path, typer.Option(metavar="DIR", help="Folder for the records and report.")]
 
 

@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 
 from wearcast.cli import options
-from wearcast.cli.replaying import FilesArgument, OutOption, replay_files
+from wearcast.cli.replaying import OutOption, replay_files
 
 
 def run(
-    files: FilesArgument,
+    files: options.FilesArgument,
     out: OutOption,
     config: options.ConfigOption = None,
     kind: options.KindOption = None,

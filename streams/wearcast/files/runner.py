@@ -131,4 +131,4 @@ def _stream(
 
 def _count_held(replay: Replay) -> int:
     orders = (state.condition.order for state in replay.pipeline.states.values() if state.condition)
-    return sum(len(order.held) + (order.suspect is not None) for order in orders)
+    return sum(len(order.held) + bool(order.suspect) + bool(order.rival) for order in orders)

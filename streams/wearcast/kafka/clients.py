@@ -16,8 +16,13 @@ from aiokafka.admin import NewTopic
 
 from wearcast.errors import UsageError, WearcastError
 from wearcast.kafka.connection import Connection
-from wearcast.kafka.topics import MOST_BATCH_BYTES, create_topics, default_replication
-from wearcast.kafka.topics import partition_counts as partition_counts
+from wearcast.kafka.topics import (
+    MOST_BATCH_BYTES,
+    UNCOMPACTED,
+    create_topics,
+    default_replication,
+    partition_counts,
+)
 from wearcast.records import Channel, Record
 
 # How long `send` bears with a broker that does not answer, at the start or later.
@@ -52,7 +57,8 @@ async def _prepare_readings_topic(connection: Connection) -> None:
     try:
         async with connection.admin() as admin:
             replicas = await default_replication(admin)
-            await create_topics(admin, [NewTopic(connection.topic("readings"), 1, replicas)])
+            topic = NewTopic(connection.topic("readings"), 1, replicas, topic_configs=UNCOMPACTED)
+            await create_topics(admin, [topic])
     except errors.KafkaError as error:
         raise WearcastError(f"Kafka at {connection} failed: {error}. Try again.") from error
 
@@ -134,7 +140,7 @@ class _Sender(threading.Thread):
             cause = f"Kafka refused messages for {self._topic} ({error})"
         return WearcastError(
             f"{cause}. The first {self._acknowledged:,} messages arrived, and some more may have. "
-            "It is safe to send all again: a worker applies no reading twice."
+            "You may send all again: a worker rejects readings older than an asset's newest."
         )
 
 

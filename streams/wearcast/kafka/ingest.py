@@ -71,9 +71,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             **consumer_options,
         )
         self._gathered: dict[int, list[_Message]] = {}
-        # The timestamp of a partition's very first message. Offsets start over in a topic that is
-        # deleted and made again, and this keeps its messages from being taken for redelivery.
+        # The timestamp of the first message ever read from a partition. Offsets start over in a
+        # topic that is made again, and this keeps its messages from being taken for redelivery.
         self._epochs: dict[int, int] = {}
+        # By partition. -1 is where the group has read nothing yet.
+        self._next_offsets: dict[int, int] = {}
         self._sending = asyncio.Lock()
 
     async def run(self) -> None:
@@ -91,27 +93,39 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
         async with self._sending:
-            self._gathered, self._epochs = {}, {}
+            self._gathered, self._epochs, self._next_offsets = {}, {}, {}
             for place in revoked:
                 self._status.lag.pop(("ingest", place.partition), None)
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
         if not (places := list(assigned)):
             return
-        # An epoch that stays unknown does no harm: it stands for whichever came before.
+        # An epoch that stays unknown stands for whichever came before.
         with contextlib.suppress(KafkaError):
             committed = await self._admin.list_consumer_group_offsets(self._group, None, places)
-            earliest = await self._consumer.beginning_offsets(places)
-            for place in earliest.keys() & committed.keys():
-                offset, metadata = committed[place]
+            for place in places:
+                offset, metadata = committed.get(place, (-1, ""))
                 is_known = metadata and metadata.isdecimal()
                 self._epochs[place.partition] = int(metadata) if is_known else 0
-                if 0 <= offset < earliest[place]:
-                    _log.error(
-                        "Kafka deleted %d messages of %s, partition %d, before they were read. "
-                        "Raise the topic's retention.",
-                        *(earliest[place] - offset, place.topic, place.partition),
-                    )
+                self._next_offsets[place.partition] = offset
+
+    def _note_offsets(self, partition: int, records: list[Any]) -> int | None:
+        """Return the offset that was expected, if the records begin after it."""
+        first, expected = records[0], self._next_offsets.get(partition)
+        self._next_offsets[partition] = records[-1].offset + 1
+        if first.offset == 0 or expected == -1 or first.offset < (expected or 0):
+            self._epochs[partition] = max(first.timestamp or 0, 1)
+        return expected if expected is not None and 0 <= expected < first.offset else None
+
+    async def _report_loss(self, place: TopicPartition, expected: int) -> None:
+        """aiokafka skips deleted messages in silence. Transactions leave harmless holes too."""
+        with contextlib.suppress(KafkaError):
+            if (earliest := (await self._consumer.beginning_offsets([place]))[place]) > expected:
+                _log.error(
+                    "Kafka deleted %d messages of %s, partition %d, before they were read. "
+                    "Raise the topic's retention.",
+                    *(earliest - expected, place.topic, place.partition),
+                )
 
     async def _gather(self) -> None:
         """Return with a round's messages."""
@@ -121,12 +135,15 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             polled = await self._consumer.getmany(
                 timeout_ms=1000 * wait_s, max_records=_MESSAGES_A_POLL
             )
+            holes = {}
             for place, records in polled.items():
-                if records[0].offset == 0:
-                    self._epochs[place.partition] = max(records[0].timestamp or 0, 1)
+                if (expected := self._note_offsets(place.partition, records)) is not None:
+                    holes[place] = expected
                 self._gathered.setdefault(place.partition, []).extend(map(_as_message, records))
                 count += len(records)
                 size_bytes += sum(map(len, filter(None, map(_value_of, records))))
+            for place, expected in holes.items():
+                await self._report_loss(place, expected)
             await self._measure_lag()
             if not count:
                 continue

@@ -50,6 +50,7 @@ class WorkerMetrics(Collector):
         self._surveyor = ThreadPoolExecutor(1, "survey")
         self._pending: Future[_FleetPage] | None = None
         self._fleet = _FleetPage()
+        self._started_at = time.time()
 
     def render(self) -> bytes:
         """The text format. This can wait some seconds, so call it in a thread, and in one only."""
@@ -83,6 +84,8 @@ class WorkerMetrics(Collector):
             "When the assets' metrics were read; 0 while they are missing.",
             self._fleet.surveyed_at,
         )
+        # The process's own start time stays the same when the worker starts again in place.
+        yield _gauge("start_timestamp_seconds", "When the worker last started.", self._started_at)
         yield _gauge("partitions", "Partitions of the fleet that it owns.", len(status.partitions))
         yield _gauge(
             "lag_records",

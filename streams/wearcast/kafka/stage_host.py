@@ -173,11 +173,13 @@ class StageHost:
         mark = header.marks.get(piece.source)
         epoch = piece.epoch or (mark[0] if mark else 0)
         header.marks[piece.source] = epoch, piece.position, piece.part
-        header.has_state, header.last_seen = state is not None, self._now
+        header.has_state, header.last_seen = state is not None, header.last_seen or self._now
         if isinstance(block, Readings):
             self._status.readings[piece.monitor] += len(block.rows)
             newest = state.order.newest_time
-            header.last_reading_time = newest if newest > float("-inf") else None
+            # An asset whose readings are all rejected is as good as silent.
+            if newest not in (header.last_reading_time, float("-inf")):
+                header.last_reading_time, header.last_seen = newest, self._now
             header.stamped = bool(state.order.stamped)
         self._records += records
         part = 0

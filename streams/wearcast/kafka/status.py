@@ -18,7 +18,7 @@ class AssetView(NamedTuple):
     # The time of the newest reading accepted, in ticks; seconds since 1970 if `stamped`.
     last_reading_time: float | None
     stamped: bool
-    # When a worker last applied input for this asset, in seconds since 1970.
+    # When a worker last accepted a newer reading of it, in seconds since 1970.
     last_seen: float
 
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # `publish` and `tail` need this module, and not the engine.
 STAGES: Final["tuple[StageName, ...]"] = ("condition", "track", "forecast")
 DEFAULT_PARTITIONS: Final = 8
 MOST_BATCH_BYTES: Final = 512 * 1024
+UNCOMPACTED: Final = {"cleanup.policy": "delete"}
 
 _MOST_DEFAULT_REPLICAS = 3
 _LONGEST_TOMBSTONE_LIFE_MS = 3_600_000
@@ -112,14 +113,19 @@ async def prepare_topics(
     compacted = [connection.topic("layout"), *inner[len(STAGES) :]]
     wanted = dict.fromkeys([*inner, connection.topic("forecasts")], count)
     wanted |= dict.fromkeys(map(connection.topic, ("alarms", "rejected", "layout")), 1)
-    written = list(wanted)
-    wanted[connection.topic("readings")] = readings_partitions
-    new_topics = [
-        NewTopic(name, size, replicas, topic_configs=_config(name, inner, compacted))
-        for name, size in wanted.items()
-    ]
+    readings = connection.topic("readings")
+    wanted[readings] = readings_partitions
+    configs = dict.fromkeys(wanted, UNCOMPACTED) | dict.fromkeys(compacted, _CHANGELOG_CONFIG)
+    # Compacted, it keeps each asset's last forecast, which may be just what is wanted.
+    configs[connection.topic("forecasts")] = {}
+    new_topics = [NewTopic(x, n, replicas, topic_configs=configs[x]) for x, n in wanted.items()]
     counts = await create_topics(admin, new_topics)
-    await _check_configs(admin, written, inner, compacted)
+    await _check_configs(admin, configs, readings, inner[len(STAGES) :])
+    if counts[readings] < readings_partitions:
+        _log.warning(
+            "Topic %s exists with %d partitions, so --readings-partitions has no effect.",
+            *(readings, counts[readings]),
+        )
     if len({counts[name] for name in inner}) > 1:
         raise _uneven(connection)
     layout = await _settle_layout(connection, producer, counts[inner[0]])
@@ -129,12 +135,6 @@ async def prepare_topics(
 
 def _inner_topics(connection: Connection) -> list[str]:
     return [connection.topic(f"{stage}-{role}") for role in ("input", "state") for stage in STAGES]
-
-
-def _config(name: str, inner: list[str], compacted: list[str]) -> dict[str, str]:
-    if name in compacted:
-        return _CHANGELOG_CONFIG
-    return {"cleanup.policy": "delete"} if name in inner else {}
 
 
 async def partition_counts(admin: AIOKafkaAdminClient) -> dict[str, int]:
@@ -158,9 +158,12 @@ def _raise_if_refused(replies: Iterable[tuple[Any, ...]]) -> None:
 
 
 async def _check_configs(
-    admin: AIOKafkaAdminClient, names: list[str], inner: list[str], compacted: list[str]
+    admin: AIOKafkaAdminClient,
+    wanted: Mapping[str, dict[str, str]],
+    readings: str,
+    changelogs: list[str],
 ) -> None:
-    resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
+    resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in wanted]
     try:
         replies = await admin.describe_configs(resources)
     except errors.IncompatibleBrokerVersion:
@@ -171,19 +174,20 @@ async def _check_configs(
         if code:
             continue
         config = {entry[0]: entry[1] for entry in entries}
-        policy = _config(name, inner, compacted).get("cleanup.policy")
+        policy = wanted[name].get("cleanup.policy")
         if policy and config.get("cleanup.policy", policy) != policy:
             raise UsageError(
                 f"Topic {name} has cleanup.policy={config['cleanup.policy']}, under which Kafka "
                 f"would drop records that are still needed. Set it to {policy}."
             )
-        if int(config.get("max.message.bytes", MOST_BATCH_BYTES)) < MOST_BATCH_BYTES:
+        most_bytes = int(config.get("max.message.bytes", MOST_BATCH_BYTES))
+        if name != readings and most_bytes < MOST_BATCH_BYTES:
             raise UsageError(
                 f"Topic {name} has max.message.bytes={config['max.message.bytes']}. "
                 f"Raise it to {MOST_BATCH_BYTES} or more."
             )
         tombstone_life_ms = int(config.get("delete.retention.ms", 0))
-        if name in inner and name in compacted and tombstone_life_ms > _LONGEST_TOMBSTONE_LIFE_MS:
+        if name in changelogs and tombstone_life_ms > _LONGEST_TOMBSTONE_LIFE_MS:
             _log.warning("Set delete.retention.ms=60000 on topic %s, or recovery is slow.", name)
 
 

@@ -82,6 +82,11 @@ def run_worker(monitors: Sequence[Monitor], connection: Connection, options: Wor
         raise UsageError(
             "--session-timeout is outside the range that the broker allows."
         ) from error
+    except (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError) as error:
+        raise UsageError(
+            f"Kafka refuses a batch as too large. Raise max.message.bytes to {MOST_BATCH_BYTES} or "
+            f"more on the topics whose names begin with '{connection.prefix}.'."
+        ) from error
     except ConsistencyError as error:
         raise StateError(
             f"{options.data_dir} holds newer state than Kafka does, as after Kafka was restored "

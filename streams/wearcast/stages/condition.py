@@ -25,7 +25,8 @@ KindState = TypeVar("KindState")
 class ConditionState(msgspec.Struct, Generic[KindState]):
     order: ordering.Order
     sensors: Floats
-    kind_state: KindState
+    # None only if it could not be made, and the asset is set aside.
+    kind_state: KindState | None
     is_set_aside: bool = False
 
 
@@ -33,19 +34,21 @@ def condition(
     monitor: Monitor, asset: str, state: ConditionState[KindState] | None, block: ConditionInput
 ) -> tuple[ConditionState[KindState] | None, list[TrackInput], list[Record]]:
     """Return the state, the input for `track`, and rejected records. None is "no such asset"."""
-    if state is None:
-        kind_state = monitor.kind.start_condition(asset, replaced=False)
-        state = ConditionState(ordering.Order(), sensors.new_sensors(monitor), kind_state)
     output: list[TrackInput] = []
     rejected: list[Record] = []
+    if state is None:
+        state = ConditionState(ordering.Order(), sensors.new_sensors(monitor), None)
+        time = block.time if isinstance(block, Event) else float(block.rows[0, 0])
+        output += _start_afresh(monitor, asset, state, time, block.stamped, replaced=False)
     if isinstance(block, Event):
         return _apply_event(monitor, asset, state, block, output, rejected), output, rejected
     if state.is_set_aside:
         return state, output, _reject_all(monitor, asset, block)
     for rows in ordering.admit(monitor, asset, state.order, block, rejected):
         if rows is None:
-            _start_afresh(monitor, asset, state, replaced=False)
-            output.append(Notice("replaced", state.order.newest_time, block.stamped))
+            time = sensors.last_time(state.sensors)
+            output.append(Notice("replaced", time, block.stamped))
+            output += _start_afresh(monitor, asset, state, time, block.stamped, replaced=False)
         else:
             _apply_rows(monitor, state, rows, output)
     return state, output, rejected
@@ -66,11 +69,14 @@ def may_take_long(
     monitor: Monitor, asset: str, state: ConditionState[KindState] | None, block: ConditionInput
 ) -> bool:
     """Whether this call may fit a model. A runner then makes it aside, and stalls no one else."""
-    if not isinstance(block, Readings):
+    if not isinstance(block, Readings) or (state and state.is_set_aside):
         return False
     kind = monitor.kind
-    kind_state = state.kind_state if state else kind.start_condition(asset, replaced=False)
-    return kind.may_take_long(kind_state, block.rows)
+    try:
+        kind_state = state.kind_state if state else kind.start_condition(asset, replaced=False)
+        return kind.may_take_long(kind_state, block.rows)
+    except Exception:  # This is only a hint. The call itself reports what goes wrong.
+        return False
 
 
 def _apply_rows(
@@ -117,34 +123,51 @@ def _apply_event(
         return state
     if event.name == "retired":
         last_output, last_rejected = finish(monitor, asset, state)
-        output += [*last_output, Notice("retired", event.time, event.stamped)]
+        output += last_output
         rejected += last_rejected
-        return None
-    for rows in ordering.release_until(state.order, event.time):
-        _apply_rows(monitor, state, rows, output)
+    else:
+        for rows in ordering.end_part(monitor, asset, state.order, event.time, rejected):
+            _apply_rows(monitor, state, rows, output)
     # Work orders are often logged late. The alarms must not resolve before they fired.
     time_ticks = max(event.time, sensors.last_time(state.sensors))
-    _start_afresh(monitor, asset, state, replaced=True)
-    output.append(Notice("replaced", time_ticks, event.stamped))
+    output.append(Notice(event.name, time_ticks, event.stamped))
+    if event.name == "retired":
+        return None
+    output += _start_afresh(monitor, asset, state, time_ticks, event.stamped, replaced=True)
     return state
 
 
 def _refuse_event(state: ConditionState[KindState], event: Event) -> tuple[str, str] | None:
+    """Sent twice, an event would otherwise wipe the next part's state and alarms."""
     if state.order.stamped not in (None, event.stamped):
         return "bad_time", "its time is not in the form of this asset's readings"
     life_start = sensors.first_time(state.sensors)
-    # Sent twice, a replacement would otherwise wipe the new part's state and alarms.
-    if event.name == "replaced" and life_start is not None and event.time <= life_start:
+    if event.name == "retired":
+        if life_start is not None and event.time < life_start:
+            return "late", "it is dated before the first reading of the part now being watched"
+    elif event.time == state.order.replaced_at:
+        return "duplicate", "the asset was already replaced at this time"
+    elif life_start is not None and event.time <= life_start:
         return "late", "it is no later than the first reading of the part now being watched"
     return None
 
 
 def _start_afresh(
-    monitor: Monitor, asset: str, state: ConditionState[KindState], *, replaced: bool
-) -> None:
-    state.sensors = sensors.new_sensors(monitor)
-    state.kind_state = monitor.kind.start_condition(asset, replaced=replaced)
-    state.is_set_aside = False
+    monitor: Monitor,
+    asset: str,
+    state: ConditionState[KindState],
+    time: float,
+    stamped: bool,
+    *,
+    replaced: bool,
+) -> list[Notice]:
+    state.sensors, state.is_set_aside = sensors.new_sensors(monitor), False
+    try:
+        state.kind_state = monitor.kind.start_condition(asset, replaced=replaced)
+    except Exception as error:  # Whatever went wrong, the other assets go on.
+        state.kind_state, state.is_set_aside = None, True
+        return [set_aside_notice("condition", error, time, stamped)]
+    return []
 
 
 def _reject_all(monitor: Monitor, asset: str, block: Readings) -> list[Record]:

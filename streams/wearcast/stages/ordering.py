@@ -23,8 +23,12 @@ from wearcast_models.settings import YEAR_S
 # Keeps the stored state small, whatever `lateness` and the rate of readings are.
 MOST_HELD_READINGS = 4096
 _STEPS_IN_A_JUMP = 20.0
+# One long gap does not make long steps usual.
+_MOST_STEP_GROWTH = 2.0
+# A clock that was never set begins in 1970.
+_UNSET_CLOCK_S, _SET_CLOCK_S = YEAR_S, 20 * YEAR_S
 
-# The clock: the newest time accepted, the last step that it took, and the last time released.
+# The clock: the newest time accepted, its usual step, and the time up to which all is released.
 _NEWEST, _STEP, _RELEASED = range(3)
 
 _time_of = itemgetter(0)
@@ -47,6 +51,9 @@ class Order(msgspec.Struct):
     suspect: Reading | None = None
     # Applied, but the only time seen so far, so it may be the wrong one.
     first: Reading | None = None
+    # At odds with the first, and not yet applied. The next reading decides between them.
+    rival: Reading | None = None
+    replaced_at: float = -math.inf
 
     @property
     def newest_time(self) -> float:
@@ -62,7 +69,8 @@ def admit(
     limits, max_gap, reorders = _rules(monitor)
     index = 0
     while index < len(rows):
-        if order.stamped is block.stamped and not (reorders or order.suspect or order.first):
+        is_waiting = reorders or order.held or order.suspect or order.first
+        if order.stamped is block.stamped and not is_waiting:
             stop = _skip_orderly(rows, index, order.clock, limits, max_gap)
             if stop > index:
                 ready.append(rows if stop - index == len(rows) else rows[index:stop])
@@ -71,29 +79,32 @@ def admit(
             index = stop
         position = int(block.positions[index])
         reading = Reading(rows[index].tolist(), block.stamped, block.source, position)
-        if _first_was_wrong(monitor, order, reading):
-            assert order.first
-            reason = "its time is far ahead of the reading that followed it"
-            rejected.append(reject(monitor, asset, order.first, "time_jump", reason))
-            order.clock, order.held, order.first, order.suspect = Order().clock, [], None, None
-            ready.append(None)
-        _admit_one(monitor, asset, order, reading, rejected)
-        ready += _release(order, order.newest_time - monitor.settings.lateness)
+        ready += _take(monitor, asset, order, reading, rejected)
         index += 1
     return _joined(ready) if len(ready) > 1 else ready
 
 
 def flush(monitor: Monitor, asset: str, order: Order, rejected: list[Record]) -> list[Rows]:
     """Release all that is held, because no further reading will come."""
+    _reject_rival(monitor, asset, order, rejected)
     if order.suspect:
         gap = order.suspect.row[0] - order.newest_time
         _settle_suspect(monitor, asset, order, gap < YEAR_S or not order.clock[_STEP], rejected)
     return _release(order, math.inf)
 
 
-def release_until(order: Order, time: float) -> list[Rows]:
-    """Release the held readings that come before an event."""
-    return _release(order, math.nextafter(time, -math.inf))
+def end_part(
+    monitor: Monitor, asset: str, order: Order, time: float, rejected: list[Record]
+) -> list[Rows]:
+    """Release the readings of a part that was replaced at this time, and take no more of them."""
+    if order.suspect and order.suspect.row[0] < time:
+        _settle_suspect(monitor, asset, order, True, rejected)
+    just_before, order.replaced_at = math.nextafter(time, -math.inf), time
+    released = _release(order, just_before)
+    # An event far ahead may be stamped wrongly, and must not block the asset.
+    if time - order.newest_time <= _jump(order.clock, monitor.settings.max_gap):
+        order.clock[_RELEASED] = max(order.clock[_RELEASED], just_before)
+    return released
 
 
 def reject(monitor: Monitor, asset: str, reading: Reading, code: str, reason: str) -> Record:
@@ -112,26 +123,72 @@ def _rules(monitor: Monitor) -> tuple[Floats, float, bool]:
 
 
 @kernel
+def _jump(clock: Floats, max_gap: float) -> float:
+    """A longer step is suspect."""
+    return max(max_gap, _STEPS_IN_A_JUMP * float(clock[_STEP]))
+
+
+@kernel
+def _advance(clock: Floats, time: float) -> None:
+    step = time - clock[_NEWEST]
+    if step < math.inf:
+        clock[_STEP] = min(step, _MOST_STEP_GROWTH * clock[_STEP]) if clock[_STEP] else step
+    clock[_NEWEST] = time
+
+
+@kernel
 def _skip_orderly(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
     """Accept rows for as long as nothing about them needs a decision; return where that ends."""
     for index in range(start, rows.shape[0]):
-        step = rows[index, 0] - clock[_NEWEST]
-        if step <= 0 or step > max(max_gap, _STEPS_IN_A_JUMP * clock[_STEP]):
+        time = rows[index, 0]
+        if time <= clock[_RELEASED] or time - clock[_NEWEST] > _jump(clock, max_gap):
             return index
         for column in range(limits.shape[0]):
             value = rows[index, column + 1]
             if value < limits[column, 0] or value > limits[column, 1]:
                 return index
-        clock[_NEWEST] = clock[_RELEASED] = rows[index, 0]
-        clock[_STEP] = step
+        _advance(clock, time)
+        clock[_RELEASED] = time
     return int(rows.shape[0])
 
 
-def _first_was_wrong(monitor: Monitor, order: Order, reading: Reading) -> bool:
+def _take(
+    monitor: Monitor, asset: str, order: Order, reading: Reading, rejected: list[Record]
+) -> list[Rows | None]:
+    if not _disputes_first(monitor, order, reading):
+        _reject_rival(monitor, asset, order, rejected)
+        _admit_one(monitor, asset, order, reading, rejected)
+        return [*_release(order, order.newest_time - monitor.settings.lateness)]
+    rival = order.rival
+    if rival is None:
+        order.rival = reading
+        return []
+    if reading.row[0] == rival.row[0] and not monitor.kind_type.takes_replicates:
+        rejected.append(reject(monitor, asset, reading, "duplicate", _DUPLICATE))
+        return []
+    reason = "its time is far from the readings that followed, so all near that time is left out"
+    for wrong in filter(None, (order.first, order.suspect)):
+        rejected.append(reject(monitor, asset, wrong, "time_jump", reason))
+    order.clock, order.held = Order().clock, []
+    order.first = order.suspect = order.rival = None
+    ready = [None, *_take(monitor, asset, order, rival, rejected)]
+    return ready + _take(monitor, asset, order, reading, rejected)
+
+
+def _disputes_first(monitor: Monitor, order: Order, reading: Reading) -> bool:
     if order.first is None or reading.stamped != order.stamped:
         return False
-    settings = monitor.settings
-    return order.first.row[0] - reading.row[0] > max(settings.max_gap, settings.lateness)
+    first_time, time, settings = order.first.row[0], reading.row[0], monitor.settings
+    if reading.stamped and first_time < _UNSET_CLOCK_S and time > _SET_CLOCK_S:
+        return True
+    return first_time - time > max(settings.max_gap, settings.lateness)
+
+
+def _reject_rival(monitor: Monitor, asset: str, order: Order, rejected: list[Record]) -> None:
+    if order.rival:
+        reason = "its time is far from the asset's other readings; check the sender's clock"
+        rejected.append(reject(monitor, asset, order.rival, "time_jump", reason))
+        order.rival = None
 
 
 def _admit_one(
@@ -152,10 +209,9 @@ def _admit_one(
             return
         confirmed = time > (order.newest_time + order.suspect.row[0]) / 2
         _settle_suspect(monitor, asset, order, confirmed, rejected)
-    jump = max(monitor.settings.max_gap, _STEPS_IN_A_JUMP * order.clock[_STEP])
     if order.newest_time == -math.inf:
         order.first = reading
-    elif time - order.newest_time > jump:
+    elif time - order.newest_time > _jump(order.clock, monitor.settings.max_gap):
         order.suspect = reading
         return
     _hold(monitor, asset, order, reading, rejected)
@@ -188,6 +244,11 @@ def _hold(
     if time < max(newest - monitor.settings.lateness, order.clock[_RELEASED]):
         reached = format_time(newest, reading.stamped, monitor.settings.time_unit)
         reason = f"it came after the reading of {reached}; raise `lateness` to wait for such"
+        if time < order.replaced_at:
+            reason = (
+                "it is dated before the asset was replaced; where the new part counts from 0 "
+                "again, send `retired` instead"
+            )
         rejected.append(reject(monitor, asset, reading, "late", reason))
         return
     implausible = [
@@ -200,9 +261,9 @@ def _hold(
         rejected.append(reject(monitor, asset, reading, "out_of_range", reason))
     order.held.insert(place, reading.row)
     if time > newest:
-        order.clock[_NEWEST] = time
+        _advance(order.clock, time)
         if newest > -math.inf:
-            order.clock[_STEP], order.first = time - newest, None
+            order.first = None
 
 
 def _release(order: Order, until: float) -> list[Rows]:

@@ -18,6 +18,8 @@ from wearcast_models.compiled import helper, kernel
 FAULTS = ("missing", "implausible", "stuck", "spiking")
 _MISSING, _IMPLAUSIBLE, _STUCK, _SPIKING = range(4)
 _GOOD = -1
+# Of the asset as a whole: the reading came too long after the one before.
+_SPARSE = 4
 
 # A row of `Sensors` per input. The first four fields count each fault.
 _LAST_SEEN, _CHANGED_AT, _REPEATS, _LAST_GOOD, _AGREEING, _DEBT, _LAST_FAULT = range(4, 11)
@@ -76,6 +78,10 @@ def describe_faults(monitor: Monitor, sensors: Sensors) -> str:
     patience = monitor.settings.sensor_patience
     by_name = dict(zip(monitor.input_names, sensors, strict=False))
     names = [name for name, sensor in by_name.items() if sensor[_DEBT] >= patience]
+    span = describe_duration(patience, monitor.settings.time_unit)
+    if not names and sensors[-1, _LAST_FAULT] == _SPARSE:
+        step = describe_duration(monitor.kind_type.longest_step, monitor.settings.time_unit)
+        return f"Not watched: readings have been over {step} apart. Send them more often."
     if not names:
         bad = {name for name, sensor in by_name.items() if sensor[_LAST_FAULT] != _GOOD}
         names = min(([n for n in need if n in bad] for need in monitor.kind_type.needs), key=len)
@@ -84,16 +90,16 @@ def describe_faults(monitor: Monitor, sensors: Sensors) -> str:
         fault, value = int(by_name[name][_LAST_FAULT]), by_name[name][_LAST_SEEN]
         at_value = f" at {value:g}" if fault in (_STUCK, _IMPLAUSIBLE) else ""
         findings.append(f"{name} has been {FAULTS[fault]}{at_value}")
-    span = describe_duration(patience, monitor.settings.time_unit)
     return f"Sensor fault: {' and '.join(findings)} for {span} or more. Check sensor and wiring."
 
 
 @functools.lru_cache(maxsize=256)
-def _rules(monitor: Monitor) -> tuple[Floats, Ints, float]:
+def _rules(monitor: Monitor) -> tuple[Floats, Ints, float, float]:
     kind_type = monitor.kind_type
     limits = [(c.low, c.high, c.max_step, c.stuck_after, c.watched) for c in kind_type.inputs]
     needs = [sum(1 << monitor.input_names.index(name) for name in need) for need in kind_type.needs]
-    return np.array(limits, float), np.array(needs, np.int64), monitor.settings.sensor_patience
+    spans = monitor.settings.sensor_patience, float(kind_type.longest_step)
+    return np.array(limits, float), np.array(needs, np.int64), *spans
 
 
 @helper
@@ -129,13 +135,17 @@ def _new_debt(debt: float, is_bad: bool, elapsed: float, patience: float) -> flo
 
 
 @kernel
-def _screen(rows: Rows, sensors: Sensors, limits: Floats, needs: Ints, patience: float) -> int:
+def _screen(
+    rows: Rows, sensors: Sensors, limits: Floats, needs: Ints, patience: float, longest_step: float
+) -> int:
     whole = limits.shape[0]
     for index in range(rows.shape[0]):
         time = rows[index, 0]
         if sensors[whole, _READINGS] == 0:
             sensors[whole, _FIRST_TIME] = sensors[whole, _LAST_TIME] = time
         elapsed = min(time - sensors[whole, _LAST_TIME], _MOST_PER_READING * patience)
+        is_sparse = time - sensors[whole, _LAST_TIME] > longest_step
+        sensors[whole, _LAST_FAULT] = _SPARSE if is_sparse else _GOOD
         sensors[whole, _READINGS] += 1
         sensors[whole, _LAST_TIME] = time
         good_columns, worst_debt = 0, 0.0
@@ -153,7 +163,7 @@ def _screen(rows: Rows, sensors: Sensors, limits: Floats, needs: Ints, patience:
                 worst_debt = max(worst_debt, debt)
         is_usable = False
         for need in needs:
-            is_usable |= good_columns & need == need
+            is_usable |= good_columns & need == need and not is_sparse
         sensors[whole, _DEBT] = _new_debt(sensors[whole, _DEBT], not is_usable, elapsed, patience)
         worst_debt = max(worst_debt, sensors[whole, _DEBT])
         if worst_debt == 0 if sensors[whole, _FIRING] else worst_debt >= patience:

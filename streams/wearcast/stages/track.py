@@ -1,10 +1,12 @@
 """The second stage: runs the kind's filter, and takes a snapshot whenever a forecast is due."""
 
 import math
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, get_args
 
 import msgspec
+import numpy as np
 
+from wearcast.codec import can_encode
 from wearcast.monitor import Monitor
 from wearcast.stages.messages import (
     Features,
@@ -14,14 +16,17 @@ from wearcast.stages.messages import (
     TrackInput,
     set_aside_notice,
 )
-from wearcast_models.kind import UNCHANGED, Estimate
+from wearcast_models.kind import UNCHANGED, Estimate, Status
 from wearcast_models.randomness import Stream
 
 KindState = TypeVar("KindState")
 
+_STATUSES = get_args(Status)
+
 
 class TrackState(msgspec.Struct, Generic[KindState]):
-    kind_state: KindState
+    # None until it has been made.
+    kind_state: KindState | None
     stream: Stream
     first_time: float
     last_snapshot_time: float = -math.inf
@@ -35,8 +40,7 @@ def track(
     if isinstance(block, Notice):
         return None if block.name in ("replaced", "retired") else state, [block]
     if state is None:
-        stream = monitor.new_stream(asset, "track")
-        state = TrackState(monitor.kind.start_track(stream), stream, float(block.rows[0, 0]))
+        state = TrackState(None, monitor.new_stream(asset, "track"), float(block.rows[0, 0]))
     output: list[ForecastInput] = []
     if not state.is_set_aside:
         _filter(monitor, state, block, output)
@@ -48,6 +52,8 @@ def _filter(
 ) -> None:
     kind, rows = monitor.kind, block.rows
     try:
+        if state.kind_state is None:
+            state.kind_state = kind.start_track(state.stream)
         while True:
             due_time = _next_due(state.last_snapshot_time, monitor.settings.forecast_every)
             if rows[-1, 0] < due_time:
@@ -79,7 +85,17 @@ def _next_due(last_time: float, every: float) -> float:
 
 
 def _checked(estimate: Estimate) -> Estimate:
-    """Refuse a filter that has lost its numbers, and leave only finite Python floats."""
+    """Refuse a filter that has lost its numbers, and leave only finite Python floats.
+
+    What the next stage could not decode is refused here, where it harms only its own asset.
+    """
+    if estimate.status not in _STATUSES:
+        raise ValueError(f"the status {estimate.status!r} is not one of {', '.join(_STATUSES)}")
+    if not isinstance(estimate.fault, str | None):
+        raise TypeError("the fault must be text or None")
+    for name, array in estimate.belief.items():
+        if not (isinstance(name, str) and isinstance(array, np.ndarray) and can_encode(array)):
+            raise TypeError(f"the belief's {name!r} must be an array of floats")
     for name in ("health", "health_std", "measured", "expected", "fault_level", "failure_level"):
         value = getattr(estimate, name)
         if value is None:

@@ -36,6 +36,7 @@ class BearingCondition:
 class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack]):
     inputs = INPUTS
     needs = (("temperature", "ambient", "rpm"), ("temperature", "ambient", "power"))
+    longest_step = normal.LONGEST_STEP_S
     settings_type = BearingSettings
     model_type = BearingModel
     condition_type = BearingCondition

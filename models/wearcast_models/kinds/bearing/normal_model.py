@@ -17,6 +17,7 @@ from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, TEMPERATURE
 from wearcast_models.settings import HOUR_S
 
 SMOOTHING_S = 33 * HOUR_S
+LONGEST_STEP_S = 6 * HOUR_S
 
 # Rows of `Regression.inputs`, which has a column per input. An input is a column of the sample,
 # or of the sample before where LAGGED is 1, clamped, shifted and scaled.
@@ -39,6 +40,7 @@ _LEAST_OUTLIER_K = 1.5
 _LIVE, _SETTLED, _STD, _FREE_RUN, _OPERATING, _SETTLED_OPERATING, _LAG, _NEXT_FEATURE = range(
     COLUMNS, COLUMNS + 8
 )
+_SPACING_S = _NEXT_FEATURE + 1
 
 
 @dataclass(slots=True)
@@ -56,8 +58,8 @@ class Regression:
 
 
 def new_indicator() -> Floats:
-    indicator = np.zeros(_NEXT_FEATURE + 1)
-    indicator[:COLUMNS] = indicator[_STD] = math.nan
+    indicator = np.zeros(_SPACING_S + 1)
+    indicator[:COLUMNS] = indicator[_STD] = indicator[_SPACING_S] = math.nan
     indicator[_NEXT_FEATURE] = -math.inf
     return indicator
 
@@ -65,6 +67,11 @@ def new_indicator() -> Floats:
 @kernel
 def outlier_limit_k(noise_k: float) -> float:
     return max(_OUTLIER_SIGMAS * noise_k, _LEAST_OUTLIER_K)
+
+
+@helper
+def _is_one_step(spacing_s: float, constants: Floats) -> bool:
+    return bool(abs(spacing_s - constants[STEP_S]) < 0.5 * constants[STEP_S])
 
 
 @helper
@@ -76,9 +83,7 @@ def _fill_basis(
     centres: Floats,
     basis: Floats,
 ) -> bool:
-    """Return whether the two samples follow each other and hold every value that is needed."""
-    if not abs(sample[TIME] - before[TIME] - constants[STEP_S]) < 0.5 * constants[STEP_S]:
-        return False
+    """Return whether the two samples hold every value that is needed."""
     basis[0] = 1.0
     basis[1] = before[TEMPERATURE] - constants[AMBIENT_SLOPE] * sample[AMBIENT]
     if math.isnan(basis[1] + sample[TEMPERATURE]):
@@ -103,7 +108,9 @@ def design_matrix(samples: Rows, constants: Floats, inputs: Floats, centres: Flo
     """A row of basis values for each sample after the first; NaN where there is none."""
     design = np.empty((samples.shape[0] - 1, 2 + inputs.shape[1] + centres.shape[0]))
     for row in range(design.shape[0]):
-        if not _fill_basis(samples[row], samples[row + 1], constants, inputs, centres, design[row]):
+        before, sample = samples[row], samples[row + 1]
+        follows = _is_one_step(sample[TIME] - before[TIME], constants)
+        if not (follows and _fill_basis(before, sample, constants, inputs, centres, design[row])):
             design[row, 0] = math.nan
     return design
 
@@ -125,12 +132,19 @@ def add_residuals(
     and indicator deviation. Return whether every row is now filled.
     """
     basis = np.empty(weights.size)
-    is_complete = True
+    is_complete, spacing_s = True, before[_SPACING_S]
     for row in range(samples.shape[0]):
+        sample, previous = samples[row], samples[row - 1] if row else before
+        former_spacing_s, spacing_s = spacing_s, sample[TIME] - previous[TIME]
         if not math.isnan(residuals[row, 0]):
             continue
-        sample, previous = samples[row], samples[row - 1] if row else before
-        if not _fill_basis(previous, sample, constants, inputs, centres, basis):
+        step_s, decay = constants[STEP_S], constants[DECAY]
+        is_usable = _is_one_step(spacing_s, constants)
+        # One odd spacing is a gap, in which anything may have happened. More are a new interval.
+        if not (is_usable or _is_one_step(former_spacing_s, constants)):
+            is_usable = spacing_s <= LONGEST_STEP_S
+            step_s, decay = spacing_s, 1 - (1 - decay) ** (spacing_s / step_s)
+        if not (is_usable and _fill_basis(previous, sample, constants, inputs, centres, basis)):
             is_complete = False
             continue
         change_k = model_variance = 0.0
@@ -143,12 +157,12 @@ def add_residuals(
         load = sample[int(constants[LOAD_COLUMN])]
         noise_variance = constants[NOISE_K] ** 2
         in_mode = constants[LOAD_LOW] <= load <= constants[LOAD_HIGH]
-        residuals[row, 0] = sample[TEMPERATURE] - previous[TEMPERATURE] - change_k
+        steps = decay / constants[DECAY]
+        residuals[row, 0] = sample[TEMPERATURE] - previous[TEMPERATURE] - steps * change_k
         # Where the predictive variance is mostly the model's own, the sample says little.
         residuals[row, 1] = in_mode * noise_variance / (noise_variance + model_variance)
-        residuals[row, 2] = constants[STEP_S]
-        residuals[row, 3] = constants[DECAY]
-        residuals[row, 4] = constants[NOISE_K]
+        residuals[row, 2], residuals[row, 3] = step_s, decay
+        residuals[row, 4] = constants[NOISE_K] * max(steps, 1.0)
         residuals[row, 5] = constants[INDICATOR_STD_K]
     return is_complete
 
@@ -181,6 +195,7 @@ def indicate(samples: Rows, residuals: Floats, indicator: Floats) -> Rows:
         elif temperature != indicator[TEMPERATURE]:
             indicator[_SETTLED] = indicator[_LIVE]
             indicator[_SETTLED_OPERATING] = indicator[_OPERATING]
+        indicator[_SPACING_S] = samples[row, TIME] - indicator[TIME]
         for column in range(COLUMNS):
             indicator[column] = samples[row, column]
         if samples[row, TIME] < indicator[_NEXT_FEATURE]:

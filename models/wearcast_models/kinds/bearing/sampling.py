@@ -8,6 +8,7 @@ import numpy as np
 
 from wearcast_models.arrays import Chunk, Floats, Rows
 from wearcast_models.compiled import kernel
+from wearcast_models.kinds.bearing.normal_model import LONGEST_STEP_S
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, POWER, RPM, TEMPERATURE, TIME
 from wearcast_models.settings import HOUR_S
 
@@ -15,7 +16,6 @@ from wearcast_models.settings import HOUR_S
 _LEAST_SPACING_S = 540.0
 # The air changes slowly, so its last temperature bridges a short drop-out.
 _AMBIENT_LASTS_S = 3 * HOUR_S
-_MOST_SPACING_S = 6 * HOUR_S
 _RUNNING_RPM = 2.0
 _RUNNING_SHARE = 1 / 3
 _SAMPLES_PER_CHUNK = 72
@@ -80,7 +80,7 @@ class Baseline:
         start_time, sample_time, running_s = self.progress.tolist()
         if last_time - min(start_time, first_time) < duration_s:
             return False
-        most_running_s = running_s + last_time - max(sample_time, first_time - _MOST_SPACING_S)
+        most_running_s = running_s + last_time - max(sample_time, first_time - LONGEST_STEP_S)
         return bool(most_running_s >= _RUNNING_SHARE * duration_s)
 
     def prolong(self) -> None:
@@ -126,7 +126,7 @@ def _count_until_complete(samples: Rows, progress: Floats, duration_s: float) ->
             continue
         progress[_START_TIME] = min(progress[_START_TIME], time)
         is_running = samples[index, RPM] > _RUNNING_RPM or samples[index, POWER] > 0
-        if is_running and spacing_s <= _MOST_SPACING_S:
+        if is_running and spacing_s <= LONGEST_STEP_S:
             progress[_RUNNING_S] += spacing_s
         if (
             time - progress[_START_TIME] >= duration_s

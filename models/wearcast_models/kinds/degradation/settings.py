@@ -1,32 +1,19 @@
 """What a user can set for a degrading quantity."""
 
-from typing import Any, Literal
-
-from pydantic import model_validator
+from typing import Literal
 
 from wearcast_models.settings import DAY_S, Duration, Period, Settings
-
-_SENSOR_PATIENCE_CYCLES = 20
 
 
 class DegradationSettings(Settings):
     forecast_every: Duration = DAY_S
     """Event time between forecasts. Unset, one also comes whenever the unit has aged by 0.25%."""
-    sensor_patience: Period = DAY_S
-    """How long the value may be missing before `sensor` fires; 20 cycles on a cycle axis."""
     threshold: float
     """The value at which a unit has failed."""
     direction: Literal["rising", "falling"] | None = None
     """Which way the value moves with wear. Unset, it is from the first readings to `threshold`."""
     horizon: Period | None = None
     """Failures further off are beyond the horizon. Unset, 20 times the age or the usual life."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _count_patience_in_cycles(cls, given: Any) -> Any:
-        if isinstance(given, dict) and given.get("time_unit") == "cycle":
-            return {"sensor_patience": _SENSOR_PATIENCE_CYCLES} | given
-        return given
 
     @property
     def sign(self) -> float | None:

@@ -105,9 +105,9 @@ def _begin(memory: Floats, row: Floats) -> None:
 @helper
 def _flash_loss(memory: Floats, time: float, pmax: float) -> float:
     """Against the mean of the first test's replicates."""
-    if not pmax > 0:
-        return math.nan
     if time == memory[_FIRST_TIME]:
+        if not pmax > 0:
+            return math.nan
         memory[_COUNT] += 1
         memory[_REFERENCE] += (pmax - memory[_REFERENCE]) / memory[_COUNT]
         return 0.0

@@ -19,7 +19,7 @@ class PvSettings(Settings):
     members: int = Field(default=200, ge=10, le=10_000)
     """Members of the ensemble, or particles."""
     sensor_patience: Period = 7 * DAY_S
-    """How long a sensor may be missing, stuck or implausible before `sensor` fires."""
+    """How long a sensor may be bad before `sensor` fires. 20 on a cycle axis."""
 
 
 class PvModel(Strict):
