@@ -101,8 +101,10 @@ class FaultRun:
             self.kill_and_delete_data(name)
 
     def _is_compacted(self, stage):
-        offsets = [(each.partition, each.offset) for each in self.cluster.read(f"{stage}-state")]
-        return len(offsets) < sum(last + 1 for last in dict(offsets).values()) / 2
+        """Half of what was written are states. Tombstones may stay until a later cleaning."""
+        records = self.cluster.read(f"{stage}-state")
+        written = sum({each.partition: each.offset + 1 for each in records}.values())
+        return sum(each.value is not None for each in records) < written / 4
 
 
 def test_a_short_run_of_faults(cluster):

@@ -92,6 +92,19 @@ def test_only_a_consumer_that_asks_gets_bare_records(deserializer):
     assert isinstance(record, aiokafka.ConsumerRecord) == (deserializer is None)
 
 
+@pytest.mark.parametrize("crash", [None, ArithmeticError()])
+def test_a_consumer_that_has_ended_is_a_failure_and_hides_no_crash(with_app, crash):
+    async def check(app):
+        ended = asyncio.create_task(asyncio.sleep(0))
+        await ended
+        coordinator = types.SimpleNamespace(_coordination_task=ended)
+        app.consumer._thread._consumer = types.SimpleNamespace(_coordinator=coordinator)
+        app.tables.recovery.crash_reason = crash
+        return app.failure()
+
+    assert isinstance(with_app(check), type(crash) if crash else ConnectionError)
+
+
 def test_no_other_module_touches_a_private_name():
     package = Path(faust_internals.__file__).parent
     for path in set(package.glob("*.py")) - {Path(faust_internals.__file__)}:

@@ -295,12 +295,15 @@ class App(faust.App):
     def failure(self) -> BaseException | None:
         """Why Faust has stopped working, if it has. It does not always notice by itself."""
         thread = cast(_Consumer, self.consumer)._thread
-        coordinator = thread._consumer and thread._consumer._coordinator
-        if coordinator and coordinator._coordination_task.done():
-            return cast(BaseException | None, coordinator._coordination_task.exception())
-        unnoticed = coordinator._pending_exception if coordinator else None
         services = self, self.tables.recovery, self._fetcher, thread  # type: ignore[attr-defined]
-        return next((each.crash_reason for each in services if each.crash_reason), unnoticed)
+        crash = next((each.crash_reason for each in services if each.crash_reason), None)
+        coordinator = thread._consumer and thread._consumer._coordinator
+        if crash or not coordinator:
+            return crash
+        if not (task := coordinator._coordination_task).done():
+            return cast(BaseException | None, coordinator._pending_exception)
+        ended = ConnectionError("Faust's consumer has left its group")
+        return ended if task.cancelled() else task.exception() or ended
 
     async def _on_partitions_revoked(self, revoked: set[TP]) -> None:
         await self.owner.hand_back()
