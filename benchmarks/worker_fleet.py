@@ -43,7 +43,7 @@ class Fleet:
         (self._state,) = pipeline.states.values()
         self.stored_bytes = asyncio.run(self._store_copies()) / count
 
-    def start_worker(self, *options, data="data"):
+    def start_worker(self, *options, data=None):
         return self.cluster.start("--config", self.config, *options, data=data)
 
     def next_messages(self, rounds, block=1):

@@ -57,6 +57,14 @@ def make_monitor(
     if stored:
         if kind not in (None, stored.kind):
             raise UsageError(f"The model was fitted for kind '{stored.kind}', not '{kind}'.")
+        units = {
+            str(each["time_unit"]) for each in (stored.settings, settings) if "time_unit" in each
+        }
+        if len(units) > 1 and "cycle" in units:
+            raise UsageError(
+                f"The model was fitted with time_unit={stored.settings['time_unit']}, and cycles "
+                "do not convert to time. Leave out `time_unit`, or fit again."
+            )
         kind, settings = stored.kind, stored.settings | settings
     if kind is None:
         raise UsageError(f"No kind is given. Choose one of: {', '.join(kind_names())}.")
@@ -64,7 +72,8 @@ def make_monitor(
     valid = {*kind_type.settings_type.model_fields, *InputSettings.model_fields, *_MONITOR_KEYS}
     for key in settings:
         if key not in valid:
-            raise UsageError(f"Unknown setting '{key}' for kind '{kind}'. {suggest(key, valid)}")
+            hint = suggest(key, valid - {"fitted_on"})
+            raise UsageError(f"Unknown setting '{key}' for kind '{kind}'. {hint}")
     monitor = Monitor(
         name=name or kind,
         kind_name=kind,
@@ -91,6 +100,8 @@ def _read_tables(path: Path) -> list[dict[str, Any]]:
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{path} is not valid TOML: {error}.") from error
     tables = document.pop("monitor", None)
+    if isinstance(tables, dict):
+        raise UsageError(f"{path}: write [[monitor]] with double brackets.")
     if document:
         key = next(iter(document))
         raise UsageError(f"{path}: '{key}' stands outside a [[monitor]] table. Move it into one.")
@@ -104,7 +115,10 @@ def validate_settings(schema: type[StrictT], settings: Mapping[str, Any]) -> Str
     try:
         return schema.model_validate(own)
     except ValidationError as error:
-        raise UsageError(_explain(error, "setting")) from error
+        problem = error.errors()[0]
+        field = schema.model_fields.get(str(problem["loc"][0])) if problem["loc"] else None
+        meaning = f" {field.description}" if field and field.description else ""
+        raise UsageError(_explain(error, "setting") + meaning) from error
 
 
 def _validate_model(kind_type: type[AnyKind], stored: ModelFile) -> Strict:
@@ -119,6 +133,8 @@ def _explain(error: ValidationError, noun: str) -> str:
     problem = error.errors()[0]
     key = ".".join(map(str, problem["loc"]))
     reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
+    if problem["type"] in ("tuple_type", "list_type"):
+        reason = "write a list in brackets, such as [1, 2]"
     if problem["type"] == "missing":
         return f"The {noun} '{key}' is required."
     if not key:

@@ -79,3 +79,9 @@ def test_a_model_of_another_kind_or_a_newer_format_is_refused(tmp_path):
     write_model_file(tmp_path / "new.json", ModelFile(MODEL_FORMAT + 1, "bearing", {}, {}))
     with pytest.raises(UsageError, match="Upgrade"):
         make_monitor(model=tmp_path / "new.json")
+
+
+def test_a_model_fitted_in_cycles_is_not_read_in_hours():
+    stored = ModelFile(MODEL_FORMAT, "degradation", {"time_unit": "cycle", "threshold": 5}, {})
+    with pytest.raises(UsageError, match="cycles do not convert"):
+        make_monitor(model=stored, time_unit="h")

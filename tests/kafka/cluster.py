@@ -34,7 +34,7 @@ class Worker:
         self.log_path = log_path
         command = [sys.executable, "-m", "wearcast", "worker", *map(str, arguments)]
         with log_path.open("wb") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=log_path.parent)
 
     @property
     def log(self):
@@ -91,11 +91,11 @@ class Cluster:
         for worker in self.workers:
             worker.kill()
 
-    def start(self, *arguments, data="data"):
+    def start(self, *arguments, data=None):
         places = (
             f"--broker={self.address}",
             f"--prefix={self.prefix}",
-            f"--data-dir={self.directory / data}",
+            *([f"--data-dir={data}"] if data else []),
             "--listen=127.0.0.1:0",
         )
         log_path = self.directory / f"worker-{len(self.workers)}.log"

@@ -80,7 +80,7 @@ def test_the_private_attributes_are_where_they_were(with_app):
 @pytest.mark.parametrize("deserializer", [None, faust_internals.bare_records])
 def test_only_a_consumer_that_asks_gets_bare_records(deserializer):
     batch = DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, batch_size=1000)
-    batch.append(0, 1234, b"k", b"v", [])
+    batch.append(0, 1234, b"key", b"value", [])
     fetched = MemoryRecords(bytes(batch.build()))
     (record,) = fetcher.PartitionRecords(INPUT, fetched, [], 0, None, deserializer, True, 0)
     assert (record.offset, record.timestamp, record.key, record.value) == (

@@ -62,9 +62,7 @@ def test_a_process_that_dies_fails_the_run(tmp_path, handovers):
 def test_rows_are_counted_as_used_or_rejected(tmp_path):
     rows = [*wearing("A", [0, 1, 2, 2, 3]), {"asset": "A", "time": 4.0, "wear": 900.0}]
     result = run_rows(tmp_path, rows, wearing("A", [1.5]))
-    assert result.tally.describe()[0] == (
-        "5 rows used (1 of them without an implausible value), 2 rejected."
-    )
+    assert result.tally.describe()[0] == ("5 rows used (1 of them in part), 2 rejected.")
     assert result.replay.traces["toy", "A"].rejected == {
         "duplicate": 1,
         "out_of_range": 1,

@@ -4,6 +4,7 @@ The failure times come in only here, after the replay, so no forecast can have s
 """
 
 import bisect
+import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -94,10 +95,16 @@ def describe_unmatched(lives: Sequence[Life], failures: Mapping[AssetKey, Sequen
     names = ", ".join(unmatched[:5]) + (
         f" and {len(unmatched) - 5:,} more" if unmatched[5:] else ""
     )
-    return (
-        f"a failure of {names} was left out. The asset has no readings before that time, or has "
-        "failed before with no `replaced` event since."
+    known = {asset for _, asset in watched}
+    cause = (
+        "The asset has no readings before that time (is it written as theirs are?), or has failed "
+        "before with no `replaced` event since."
     )
+    if unknown := next((asset for asset in unmatched if asset not in known), None):
+        nearest = difflib.get_close_matches(unknown, known, n=1, cutoff=0)
+        cause = f"There are no readings of '{unknown}'."
+        cause += f" Did you mean '{nearest[0]}'?" if nearest else ""
+    return f"a failure of {names} was left out. {cause}"
 
 
 def _lives_of(standing: Standing, failures: Failures) -> list[Life]:

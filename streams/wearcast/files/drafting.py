@@ -17,7 +17,7 @@ from wearcast.intake.mapping import CURRENT, time_unit_in
 from wearcast.intake.settings import InputSettings
 from wearcast.kinds import load_kind
 from wearcast_models.kind import AnyKind
-from wearcast_models.settings import DAY_S, Settings
+from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S, Settings
 
 _STYLE_NAMES = {
     "number": "a number",
@@ -59,7 +59,10 @@ def draft_config(
     keys["columns"] = {name: label for name, label in plan.columns().items() if name != label}
     if needs_model:
         keys["model"] = _MODEL_NAME
-    lines = ["# Drafted by `wearcast init`. docs/settings.md lists every setting.", "[[monitor]]"]
+    lines = [
+        "# Drafted by `wearcast init`. The manual lists every setting.",
+        "[[monitor]]",
+    ]
     lines += _monitor_lines(keys, kind_type, plan, required)
     model = folder / _MODEL_NAME if needs_model or not plan.time else None
     text = "\n".join(lines) + "\n"
@@ -167,7 +170,8 @@ def _entry(comment: str | None, *lines: str) -> list[str]:
 def _duration(ticks: Any) -> str:
     if not isinstance(ticks, float):
         return _toml(ticks)
-    size, suffix = (DAY_S, "d") if ticks % DAY_S == 0 else (1.0, "s")
+    sizes = (YEAR_S, "y"), (DAY_S, "d"), (HOUR_S, "h")
+    size, suffix = next((each for each in sizes if ticks and ticks % each[0] == 0), (1.0, "s"))
     return f'"{ticks / size:.12g}{suffix}"'
 
 

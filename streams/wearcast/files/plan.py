@@ -105,6 +105,7 @@ def make_plan(sample: Sample, purpose: Purpose) -> Plan:
         for column in purpose.inputs:
             if column.name in plan.fields:
                 _check_unit(plan, sample, column)
+        _check_fahrenheit(plan)
         _check_current_unit(plan)
     except ColumnError as error:
         plan.problem, plan.is_foreign = str(error), isinstance(error, AbsentColumnError)
@@ -128,6 +129,9 @@ def plan_notes(plan: Plan) -> list[str]:
         notes.append("a comma is read as the decimal mark")
     if plan.time:
         notes += time_notes(plan.time, settings, plan.purpose.time_unit or "s")
+        is_bare = plan.time.style == "number" and not mapping.time_unit_in(plan.time.header)
+        if is_bare and plan.purpose.monitor and not plan.purpose.time_unit:
+            notes.append("bare times are read as seconds; `time_unit` sets another")
     return notes + plan.notes
 
 
@@ -243,6 +247,17 @@ def _check_unit(plan: Plan, sample: Sample, column: Input) -> None:
                     f"If it is in {unit.name}, set units.{column.name}={unit.name}"
                 )
                 return
+
+
+def _check_fahrenheit(plan: Plan) -> None:
+    """One file has one scale, though a bearing's °F could pass for °C."""
+    fahrenheit = next((x for x in plan.units_suspected.values() if x.name == "°F"), None)
+    for column in plan.purpose.inputs:
+        found = plan.fields.get(column.name)
+        is_open = found and not found.unit and column.name not in plan.units_suspected
+        if fahrenheit and is_open and column.unit == "°C":
+            plan.units_suspected[column.name] = fahrenheit
+            plan.notes.append(f"{column.name} would then need units.{column.name}=°F too")
 
 
 def _check_current_unit(plan: Plan) -> None:

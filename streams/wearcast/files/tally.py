@@ -40,7 +40,7 @@ class Tally:
         partly = self.rejected[PARTLY_USED]
         totals = f"{count_of(self.used, 'row')} used"
         if partly:
-            totals += f" ({partly:,} of them without an implausible value)"
+            totals += f" ({partly:,} of them in part)"
         totals += f", {self.rejected.total() - partly:,} rejected"
         if self.held:
             totals += f", {self.held:,} held for the next run"

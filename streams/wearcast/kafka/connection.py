@@ -101,6 +101,8 @@ class Connection:
     async def watch(self, report: Callable[[bool], None] = lambda _: None) -> NoReturn:
         """Log each outage once, and `report` whether Kafka answers. Clients only retry quietly."""
         while True:
+            # Also at first, since a client that is cancelled as it connects leaves its socket open.
+            await asyncio.sleep(1)
             with contextlib.suppress(OSError, errors.KafkaError):
                 async with self.admin() as admin:
                     while True:
@@ -111,7 +113,6 @@ class Connection:
                 report(False)
                 await self.wait_until_reachable()
                 report(True)
-            await asyncio.sleep(1)
 
     async def _find_obstacle(self) -> str | None:
         obstacle = None

@@ -13,7 +13,8 @@ from wearcast.errors import UsageError
 def claim_directory(root: Path) -> Iterator[Path]:
     """The first numbered directory under `root` that no running worker holds."""
     for number in itertools.count():
-        directory = root / str(number)
+        # Faust would take a relative one as relative to itself.
+        directory = root.absolute() / str(number)
         try:
             directory.mkdir(parents=True, exist_ok=True)
             lock = (directory / "worker.lock").open("w")

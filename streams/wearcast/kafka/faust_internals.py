@@ -16,6 +16,7 @@ import rocksdict
 from aiokafka.consumer import fetcher
 from aiokafka.errors import KafkaError
 from faust.app import base
+from faust.exceptions import ConsistencyError
 from faust.stores import rocksdb
 from faust.tables import manager, recovery
 from faust.transport.drivers import aiokafka as driver
@@ -30,7 +31,10 @@ _PAUSE_S = 0.05
 _KEYS_A_PAGE = 1000
 
 # Faust's services log their every step under the name of the module that defines them.
-logging.getLogger(__name__).setLevel(logging.WARNING)
+_log = logging.getLogger(__name__)
+_log.setLevel(logging.WARNING)
+# The worker explains this one itself, without a traceback.
+_log.addFilter(lambda record: not (record.exc_info and record.exc_info[0] is ConsistencyError))
 
 
 def bare_records(value: bytes | None) -> bytes | None:

@@ -64,6 +64,8 @@ def judge_rul(
     message = f"{probability:.0%} chance of failure within {describe_duration(window, unit)}."
     if not fires:
         return 0, [_resolve("rul_low", message)]
+    if snapshot.estimate.status == "failed":
+        return 0, [_fire("rul_low", "No life is left.")]
     low, median, high = (
         "beyond the horizon" if ticks is None else describe_duration(ticks, unit)
         for ticks in map(rul.quantile, (0.05, 0.5, 0.95))

@@ -243,7 +243,7 @@ def _hold(
         return
     if time < max(newest - monitor.settings.lateness, order.clock[_RELEASED]):
         reached = format_time(newest, reading.stamped, monitor.settings.time_unit)
-        reason = f"it came after the reading of {reached}; raise `lateness` to wait for such"
+        reason = f"it came after the reading of {reached}; unless it is a repeat, raise `lateness`"
         if time < order.replaced_at:
             reason = (
                 "it is dated before the asset was replaced; where the new part counts from 0 "
