@@ -109,9 +109,24 @@ def _real_rows() -> Iterator[list[str]]:
             ]
 
 
+def _seed_rows() -> Iterator[list[str]]:
+    """What the random numbers alone do to the forecasts of the one real fault."""
+    runs = []
+    for seed in range(8):
+        monitor = monitor_with("bearing", seed=seed)
+        (history,) = load_histories("bearing/wt23.csv", monitor)
+        forecasts = on_channel(replay(monitor, history.rows), "forecasts")
+        runs.append([each["rul"] for each in forecasts if each["rul"]])
+    for title, index in (("first", 0), ("last", -1)):
+        days = [[run[index][name] / DAY_S for run in runs] for name in ("p05", "p50", "p95")]
+        yield [title, *(f"{min(each):.0f} to {max(each):.0f} d" for each in days)]
+
+
 def main() -> None:
     header = "turbine", "baseline", "healthy days watched", "highest daily excess", "threshold"
     print_table((*header, "false alarms", "alarm after the fault"), _real_rows())
+
+    print_table(("WT23's forecast, over 8 seeds", "p05", "p50", "p95"), _seed_rows())
 
     monitor = monitor_with("bearing")
     (healthy,) = load_histories("bearing/care_b21.csv", monitor)

@@ -66,6 +66,16 @@ def test_every_curve_rises_from_zero_to_the_reference_over_its_life(family):
         assert np.all(np.diff(values) >= 0)
 
 
+@pytest.mark.parametrize("family", range(len(growth.FAMILIES)))
+def test_stretching_a_life_keeps_its_onset(family):
+    parameters = np.full(growth.PARAMETERS, 0.4)
+    onset_s, life_s = growth.unpack(family, parameters)[:2]
+    log_factor = growth.stretch_life(family, parameters, 0.1)
+    assert growth.unpack(family, parameters)[0] == pytest.approx(onset_s)
+    assert growth.unpack(family, parameters)[1] > 2 * life_s
+    assert parameters[growth.PROGRESS] == pytest.approx(0.4 * np.exp(log_factor))
+
+
 def test_the_likelihood_is_that_of_an_autoregression_with_student_innovations():
     history = np.array([[0, 0.3, 1], [DAY_S, 0.9, 1], [2 * DAY_S, -0.4, 1]], float) - (9e9, 0, 0)
     other = history * (1, 2, 1)

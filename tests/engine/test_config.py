@@ -61,7 +61,7 @@ def test_a_config_finds_its_model_and_overrides_the_settings_stored_there(tmp_pa
     ("text", "words"),
     [
         ("", r"no \[\[monitor\]\] table"),
-        ("[monitor]\nkind = 'bearing'", r"no \[\[monitor\]\] table"),
+        ("[monitor]\nkind = 'bearing'", "double brackets"),
         ("seed = 1\n[[monitor]]\nkind = 'bearing'", "'seed' stands outside"),
         ("[[monitor]]\nkind = bearing", "not valid TOML.*line 2"),
         ("[[monitor]]\nkind = 'bearing'\n" * 2, "two monitors are named 'bearing'"),

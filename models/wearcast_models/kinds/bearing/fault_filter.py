@@ -10,6 +10,7 @@ the indicator's standard deviation in health.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,20 +21,32 @@ from wearcast_models.kinds.bearing import growth
 from wearcast_models.randomness import Stream, normal, uniform
 from wearcast_models.settings import DAY_S
 
-PARTICLES_PER_CANDIDATE = 80
+PARTICLES_PER_CANDIDATE = 104
 
 _WANDER_TIME_S = 8 * DAY_S
+# A fault's own heat follows the load, which changes with the weather.
+_ROUGHNESS_TIME_S = 2 * DAY_S
 # The baseline's own deviation is somewhat under that of the seasons which follow it.
 _WANDER_PER_STD = 1.25
 _LEAST_WANDER_K = 0.5
 _DEGREES_OF_FREEDOM = 5.0
-_SWEEPS = 6
+_SWEEPS = 12
+# A row is applied in this many parts at most.
+_MOST_PARTS = 8
 # The evidence of a few dozen particles is noisy, and a fault may change its habit.
 _LEAST_CANDIDATE_WEIGHT = 0.02
 
-# The history, the table of candidates, the first and last row applied once the new one is, and
-# whether the new one is the first of those.
-_Context = tuple[Floats, Floats, int, int, bool]
+
+class _Update(NamedTuple):
+    history: Floats
+    candidates: Floats
+    # The rows applied once the new one is. Going backward, the new one is the first.
+    first: int
+    last: int
+    is_backward: bool
+    # The share of the new row's log likelihood that is added now, and that is then still to come.
+    share: float
+    share_left: float
 
 
 @kernel
@@ -67,21 +80,33 @@ def absorb(
 ) -> None:
     """Apply the newest row. A new bank then takes the older ones too, going back in time.
 
-    That order is as valid as any for fixed curves, and pins the present level down first.
+    That order is as valid as any for fixed curves, and pins the present level down first. A row
+    that jumps is applied in parts, or a few lucky particles would take all the weight.
     """
     last = len(history) - 1
-    for step in range(len(history) if is_new_bank else 1):
-        context = history, candidates, last - step if is_new_bank else 0, last, is_new_bank
-        update_bank(
-            _weigh,
-            _move,
-            context,
-            particles,
-            log_weights,
-            model_log_weights,
-            _LEAST_CANDIDATE_WEIGHT if step == len(history) - 1 or not is_new_bank else 0.0,
-            stream,
-        )
+    for row in range(last, -1 if is_new_bank else last - 1, -1):
+        neighbour = min(row + 1, last) if is_new_bank else row - 1
+        jump = abs(history[row, 1] - history[neighbour, 1]) / _healthy_k(history[row, 2])
+        parts = _MOST_PARTS if row == neighbour else min(1 + int(2 * jump), _MOST_PARTS)
+        first = row if is_new_bank else 0
+        for parts_left in range(parts - 1, -1, -1):
+            update_bank(
+                _weigh,
+                _move,
+                _Update(
+                    history, candidates, first, last, is_new_bank, 1 / parts, parts_left / parts
+                ),
+                particles,
+                log_weights,
+                model_log_weights,
+                0.0 if first or parts_left else _LEAST_CANDIDATE_WEIGHT,
+                stream,
+            )
+
+
+@helper
+def _healthy_k(indicator_std_k: float) -> float:
+    return max(_WANDER_PER_STD * indicator_std_k, _LEAST_WANDER_K)
 
 
 @kernel
@@ -106,12 +131,17 @@ def log_likelihood(
     total = previous = 0.0
     for row in range(first, last + 1):
         excess_k = min(growth.excess_k(family, curve, history[row, 0]), 1e3)
-        healthy_k = max(_WANDER_PER_STD * history[row, 2], _LEAST_WANDER_K)
+        healthy_k = _healthy_k(history[row, 2])
         variance = healthy_k**2 + (roughness * excess_k) ** 2
         error = (history[row, 1] - excess_k) / math.sqrt(variance)
         memory = 0.0
         if row > first:
-            memory = 1 / (1 + (history[row, 0] - history[row - 1, 0]) / _WANDER_TIME_S)
+            step_s = history[row, 0] - history[row - 1, 0]
+            slow, fast = (
+                _WANDER_TIME_S / (_WANDER_TIME_S + step_s),
+                _ROUGHNESS_TIME_S / (_ROUGHNESS_TIME_S + step_s),
+            )
+            memory = fast + (slow - fast) * healthy_k**2 / variance
         fresh = max(1 - memory * memory, 0.05)
         surprise = 1 + (error - memory * previous) ** 2 / (fresh * (_DEGREES_OF_FREEDOM - 2))
         # Student's t: the exponent is (degrees of freedom + 1), and one logarithm serves for all.
@@ -120,44 +150,74 @@ def log_likelihood(
     return total
 
 
+@kernel
+def _new_row_log_likelihood(update: _Update, family: int, parameters: Floats) -> float:
+    """Given its neighbour: the pair's likelihood less that of the neighbour alone."""
+    first, last = update.first, update.last
+    low, high = (first, min(first + 1, last)) if update.is_backward else (last - 1, last)
+    pair = log_likelihood(update.history, low, high, family, parameters)
+    if low == high:
+        return pair
+    neighbour = high if update.is_backward else low
+    return pair - log_likelihood(update.history, neighbour, neighbour, family, parameters)
+
+
 @helper
-def _weigh(
-    context: _Context, model: int, particles: Floats, log_weights: Floats, _: Stream
-) -> None:
-    history, candidates, first, last, is_backward = context
-    family = int(candidates[model, growth.FAMILY])
-    # The new row, given its neighbour: the pair's likelihood less that of the neighbour alone.
-    low, high = (first, min(first + 1, last)) if is_backward else (last - 1, last)
-    neighbour = high if is_backward else low
+def _weigh(update: _Update, model: int, particles: Floats, log_weights: Floats, _: Stream) -> None:
+    family = int(update.candidates[model, growth.FAMILY])
     for index in range(log_weights.size):
         parameters = particles[:, index].copy()
-        log_weights[index] += log_likelihood(history, low, high, family, parameters)
-        if low < high:
-            log_weights[index] -= log_likelihood(history, neighbour, neighbour, family, parameters)
+        log_weights[index] += update.share * _new_row_log_likelihood(update, family, parameters)
 
 
 @kernel
-def _move(context: _Context, model: int, particles: Floats, stream: Stream) -> None:
-    """Differential evolution: steps along differences of particles follow the posterior's shape."""
-    history, candidates, first, last, _ = context
-    candidate, family = candidates[model], int(candidates[model, growth.FAMILY])
-    count = particles.shape[1]
+def _log_density(update: _Update, model: int, parameters: Floats) -> float:
+    log_density = _log_prior(update.candidates[model], parameters)
+    if log_density == -math.inf:
+        return log_density
+    family = int(update.candidates[model, growth.FAMILY])
+    if update.share_left:
+        log_density -= update.share_left * _new_row_log_likelihood(update, family, parameters)
+    applied = log_likelihood(update.history, update.first, update.last, family, parameters)
+    return log_density + applied
+
+
+@kernel
+def _move(update: _Update, model: int, particles: Floats, stream: Stream) -> None:
+    family = int(update.candidates[model, growth.FAMILY])
     current, proposal = np.empty(growth.PARAMETERS), np.empty(growth.PARAMETERS)
-    for index in range(count):
+    for index in range(particles.shape[1]):
         for variable in range(growth.PARAMETERS):
             current[variable] = particles[variable, index]
-        log_density = _log_prior(candidate, current)
-        log_density += log_likelihood(history, first, last, family, current)
-        for _sweep in range(_SWEEPS):
-            one, other = int(uniform(stream) * count), int(uniform(stream) * count)
-            reach = 0.1 + 0.6 * uniform(stream)
+        log_density = _log_density(update, model, current)
+        for sweep in range(_SWEEPS):
             for variable in range(growth.PARAMETERS):
-                step = reach * (particles[variable, one] - particles[variable, other])
-                proposal[variable] = current[variable] + step + 0.004 * normal(stream)
-            proposed = _log_prior(candidate, proposal)
-            if proposed > -math.inf:
-                proposed += log_likelihood(history, first, last, family, proposal)
-            if math.log(uniform(stream)) < proposed - log_density:
+                proposal[variable] = current[variable]
+            log_jacobian = _propose(sweep % 3, family, particles, proposal, stream)
+            proposed = _log_density(update, model, proposal)
+            if math.log(uniform(stream)) < proposed - log_density + log_jacobian:
                 current, proposal, log_density = proposal, current, proposed
         for variable in range(growth.PARAMETERS):
             particles[variable, index] = current[variable]
+
+
+@helper
+def _propose(way: int, family: int, particles: Floats, parameters: Floats, stream: Stream) -> float:
+    """Change the parameters in one of three ways, and return the log of the change's Jacobian."""
+    if way == 0:
+        # Differential evolution: steps along differences of particles follow the posterior's shape.
+        count = particles.shape[1]
+        one, other = int(uniform(stream) * count), int(uniform(stream) * count)
+        reach = 0.1 + 0.6 * uniform(stream)
+        for variable in range(growth.PARAMETERS):
+            step = reach * (particles[variable, one] - particles[variable, other])
+            parameters[variable] += step + 0.004 * normal(stream)
+        return 0.0
+    if way == 1:
+        # The history shows the onset far better than the length of life.
+        return growth.stretch_life(family, parameters, 0.06 * normal(stream))
+    # One parameter alone, which frees those that the history says little of.
+    variable = growth.PROGRESS + int(uniform(stream) * (growth.PARAMETERS - growth.PROGRESS))
+    reach = 0.4 * uniform(stream) ** 2 if variable == growth.PROGRESS else 0.3
+    parameters[variable] += reach * normal(stream)
+    return 0.0

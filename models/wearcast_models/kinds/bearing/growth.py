@@ -77,6 +77,15 @@ def unpack(family: int, parameters: Floats) -> Curve:
     return onset_s, life, 0.2 + 0.7 * share, 1 + bend, rise, 0.6 * parameters[KNEE]
 
 
+@helper
+def stretch_life(family: int, parameters: Floats, step: float) -> float:
+    """Step along LIFE and keep the onset. Return the log of the factor that PROGRESS took."""
+    log_factor = -step * _LOG_LIFE_RANGE / (3 if family > _PLATEAU else 1)
+    parameters[LIFE] += step
+    parameters[PROGRESS] *= math.exp(log_factor)
+    return log_factor
+
+
 @kernel
 def excess_k(family: int, curve: Curve, time_s: float) -> float:
     onset_s, life, share, bend, rise, knee = curve

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Floats32, Rows
+from wearcast_models.arrays import Floats, Floats32, Rows, Shorts
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.multiple_model import even_weights, joint_weights
 from wearcast_models.kind import UNCHANGED, Belief, Estimate, Status
@@ -27,6 +27,7 @@ _STATUSES: tuple[Status, ...] = ("learning", "healthy", "degrading", "failed")
 _LEARNING, _HEALTHY, _DEGRADING, _FAILED = range(4)
 
 _HISTORY_DAYS = 128
+_LEVELS = 2**15 - 1
 # A fault resolves once the indicator has been under half its threshold for this operating time.
 _CLEAR_AFTER_S = 5 * DAY_S
 # A new bank gets a new anchor, before the old one lies too far back to describe the curve.
@@ -41,7 +42,8 @@ _FAULT_SIGMAS, _LEAST_FAULT_K, _CONFIRM_S, _HAZARD_LOW_K, _HAZARD_HIGH_K = range
 class Bank:
     anchor_time: float
     candidates: Floats
-    particles: Floats32
+    # In `_LEVELS` steps from 0 to 1, which halves the stored state.
+    particles: Shorts
     log_weights: Floats32
     model_log_weights: Floats
 
@@ -105,7 +107,7 @@ def estimate(state: BearingTrack, settings: BearingSettings) -> Estimate:
 
 def _belief(bank: Bank, time: float) -> Belief:
     return {
-        "particles": bank.particles.astype(float),
+        "particles": bank.particles / _LEVELS,
         "weights": joint_weights(bank.log_weights.astype(float), bank.model_log_weights),
         "families": bank.candidates[:, growth.FAMILY].copy(),
         "now_s": np.array([time - bank.anchor_time]),
@@ -120,7 +122,7 @@ def _update_bank(state: BearingTrack, candidates: Floats, stream: Stream) -> Non
         and np.array_equal(bank.candidates, candidates)
     ):
         is_new, anchor_time = False, bank.anchor_time
-        particles, log_weights = bank.particles.astype(float), bank.log_weights.astype(float)
+        particles, log_weights = bank.particles / _LEVELS, bank.log_weights.astype(float)
         model_log_weights = bank.model_log_weights
     else:
         is_new, anchor_time = True, time
@@ -131,7 +133,7 @@ def _update_bank(state: BearingTrack, candidates: Floats, stream: Stream) -> Non
     fault_filter.absorb(
         history, is_new, candidates, particles, log_weights, model_log_weights, stream
     )
-    stored = particles.astype(np.float32), log_weights.astype(np.float32)
+    stored = (particles * _LEVELS).round().astype(np.int16), log_weights.astype(np.float32)
     state.bank = Bank(anchor_time, candidates, *stored, model_log_weights)
 
 
