@@ -48,20 +48,20 @@ class Benchmark:
         self._report("empty Faust agent", self._empty_agent_s)
 
     def turbines(self):
-        self._turbine_s = self._backlog("10,000 turbines", "bearing", 10_000, WATCHED_AGE, 72)
+        self._turbine_s = self._backlog("10,000 turbines", "bearing", 10_000, WATCHED_AGE, 288)
 
     def learning(self):
-        self._backlog("10,000 turbines, day 80 of baseline", "bearing", 10_000, LEARNING_AGE, 72)
+        self._backlog("1,000 turbines, day 80 of baseline", "bearing", 1000, LEARNING_AGE, 720)
 
     def batteries(self):
-        self._backlog("2,000 batteries at 1 Hz", "battery", 2000, 300, 180)
+        self._backlog("2,000 batteries at 1 Hz", "battery", 2000, 300, 480)
 
     def blocks(self):
-        self._backlog("10,000 turbines, blocks of 72", "bearing", 10_000, WATCHED_AGE, 4, 72)
+        self._backlog("10,000 turbines, blocks of 72", "bearing", 10_000, WATCHED_AGE, 8, 72)
 
     def scale(self):
-        self._backlog("1,000 turbines", "bearing", 1000, WATCHED_AGE, 720)
-        self._backlog("100,000 turbines", "bearing", 100_000, WATCHED_AGE, 12, cache_mb=2048)
+        self._backlog("1,000 turbines", "bearing", 1000, WATCHED_AGE, 2880)
+        self._backlog("100,000 turbines", "bearing", 100_000, WATCHED_AGE, 48, cache_mb=2048)
 
     def latency(self):
         """Also the idle worker, and the cost when readings are taken as they come."""

@@ -205,10 +205,12 @@ def test_fit_learns_growth_from_a_past_failure_and_forecasts_its_twin_more_sharp
 
     twin = with_fault(log(120, seed=3), 50, 120, "plateau")
     learned, default = (
-        on_channel(replay(monitor, twin), "forecasts")[-1]["rul"]
+        np.array([(each["rul"]["p05"], each["rul"]["p95"]) for each in forecasts[-15:]])
         for monitor in (monitor_with("bearing", model, baseline="40d"), MONITOR)
+        for forecasts in [on_channel(replay(monitor, twin), "forecasts")]
     )
-    assert learned["p05"] < 50 * DAY_S < learned["p95"] < (default["p95"] or np.inf)
+    assert learned[-1, 0] < 50 * DAY_S < learned[-1, 1]
+    assert np.median(learned[:, 1] / learned[:, 0]) < 0.8 * np.median(default[:, 1] / default[:, 0])
 
 
 def test_fit_on_too_short_a_history_says_what_to_do():

@@ -182,7 +182,10 @@ def test_each_monitor_takes_its_own_columns(write):
 
 
 def test_a_monitor_that_watches_none_of_a_file_says_nothing_of_it(write):
-    monitors = [make_monitor("pv"), make_monitor("degradation", assets="D*", threshold=1)]
+    monitors = [
+        make_monitor("pv", time_unit="h"),
+        make_monitor("degradation", assets="D*", threshold=1),
+    ]
     notes = []
     read_files([write("asset,time,pmax\nP1,0,250\n")], monitors, on_note=notes.append)
     assert notes == []

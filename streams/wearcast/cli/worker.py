@@ -80,4 +80,15 @@ def worker(
         session_timeout_s=session_timeout,
         metrics_assets=metrics_assets,
     )
-    run_worker(monitors, connection, options)
+    try:
+        run_worker(monitors, connection, options)
+    except WearcastError as error:
+        print(f"wearcast: {error}", file=sys.stderr)
+        _exit_at_once(error.exit_code)
+    _exit_at_once(0)
+
+
+def _exit_at_once(code: int) -> NoReturn:
+    """Clients' threads are still inside C libraries, and can crash as those are torn down."""
+    sys.stderr.flush()
+    os._exit(code)

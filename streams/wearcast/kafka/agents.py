@@ -31,6 +31,7 @@ _log = logging.getLogger(__name__)
 _QUEUED_FRAMES = 32
 _MOST_WAITING_BYTES = 64 * 2**20
 _SHARE_KEPT_OF_FULL_CACHE = 0.75
+_MOST_CHECKPOINT_SHARE = 0.1
 _TICK_S = 0.25
 _HAND_BACK_S = 15.0
 # There is a database for each stage and partition, and states in use are cached decoded.
@@ -104,9 +105,13 @@ class Agents:
         raise failure
 
     async def checkpoint_every(self, interval_s: float) -> None:
+        """Less often where that would take too much of the core, as with a vast and busy fleet."""
+        seconds, cost_s = self._status.stage_seconds, 0.0
         while True:
-            await asyncio.sleep(interval_s)
+            await asyncio.sleep(max(interval_s, cost_s / _MOST_CHECKPOINT_SHARE))
+            before_s = seconds["checkpoint"]
             await self._checkpoint_all()
+            cost_s = seconds["checkpoint"] - before_s
 
     async def make_long_calls(self) -> None:
         """Fit the models that assets wait for, one at a time, while the others go on."""
