@@ -196,21 +196,26 @@ def test_fit_learns_what_a_turbine_learns_by_itself():
     assert on_channel(replay(monitor, rows, "other"), "forecasts")[-1]["status"] == "learning"
 
 
-def test_fit_learns_growth_from_a_past_failure_and_forecasts_its_twin_more_sharply():
+def test_fit_learns_growth_from_a_past_failure():
     past = with_fault(log(170, seed=2), 50, 120, "plateau")
-    model = Bearing.fit([History("past", past, past[-1, 0])], MONITOR.settings)
-    (failure,) = model.failures
+    (failure,) = Bearing.fit([History("past", past, past[-1, 0])], MONITOR.settings).failures
     assert failure.life_days == pytest.approx(120, rel=0.2)
     assert failure.excess_at_failure_k == pytest.approx(12, abs=2.5)
 
-    twin = with_fault(log(120, seed=3), 50, 120, "plateau")
-    learned, default = (
-        np.array([(each["rul"]["p05"], each["rul"]["p95"]) for each in forecasts[-15:]])
-        for monitor in (monitor_with("bearing", model, baseline="40d"), MONITOR)
-        for forecasts in [on_channel(replay(monitor, twin), "forecasts")]
+
+@pytest.mark.parametrize("life_days", [30, 300])
+def test_a_past_failure_of_unusual_length_brings_its_twins_forecasts_closer(life_days):
+    past, twin = (
+        with_fault(log(50 + life_days, seed), 50, life_days, "plateau") for seed in (2, 3)
     )
-    assert learned[-1, 0] < 50 * DAY_S < learned[-1, 1]
-    assert np.median(learned[:, 1] / learned[:, 0]) < 0.8 * np.median(default[:, 1] / default[:, 0])
+    model = Bearing.fit([History("past", past, past[-1, 0])], MONITOR.settings)
+
+    def error(monitor):
+        forecasts = [each for each in on_channel(replay(monitor, twin), "forecasts") if each["rul"]]
+        ratios = [each["rul"]["p50"] / (twin[-1, 0] - each["time"]) for each in forecasts[:-2]]
+        return np.abs(np.log(ratios)).mean()
+
+    assert error(monitor_with("bearing", model, baseline="40d")) < 0.9 * error(MONITOR)
 
 
 def test_fit_on_too_short_a_history_says_what_to_do():

@@ -1,10 +1,13 @@
 """`wearcast worker`: watches the assets whose readings arrive on Kafka."""
 
+import os
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, NoReturn
 
 from wearcast.cli.connection import env_option, with_connection
 from wearcast.cli.options import ColumnOption, KindOption, ModelOption, SetOption, choose_monitors
+from wearcast.errors import WearcastError
 
 if TYPE_CHECKING:
     from wearcast.kafka.connection import Connection
