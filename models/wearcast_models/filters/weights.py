@@ -9,19 +9,30 @@ import math
 import numpy as np
 
 from wearcast_models.arrays import Floats, Ints
-from wearcast_models.compiled import kernel
+from wearcast_models.compiled import helper, kernel, vector_kernel
 from wearcast_models.randomness import Stream, uniform
 
 
-@kernel
+@helper
+def _exp_of_negative(value: float) -> float:
+    """Unlike libm's, it vectorises. Good to 1e-12 down to -40, where a weight stops mattering."""
+    part, power = value * (1 / 1024), 1 / 5040
+    for coefficient in (1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0):
+        power = power * part + coefficient
+    for _ in range(10):
+        power *= power
+    return 0.0 if value < -700 else power
+
+
+@vector_kernel
 def normalise(log_weights: Floats, weights: Floats) -> float:
     """Scale `log_weights` to sum to one, fill `weights`, and return the log of the former sum."""
     largest = -math.inf
-    for log_weight in log_weights:
-        largest = max(largest, log_weight)
+    for index in range(log_weights.size):
+        largest = max(largest, log_weights[index])
     total = 0.0
     for index in range(log_weights.size):
-        weights[index] = math.exp(log_weights[index] - largest)
+        weights[index] = _exp_of_negative(log_weights[index] - largest)
         total += weights[index]
     log_total = largest + math.log(total)
     for index in range(log_weights.size):
@@ -30,12 +41,12 @@ def normalise(log_weights: Floats, weights: Floats) -> float:
     return log_total
 
 
-@kernel
+@vector_kernel
 def effective_sample_size(weights: Floats) -> float:
     """How many equally weighted particles would be worth as much as these normalised ones."""
     squares = 0.0
-    for weight in weights:
-        squares += weight * weight
+    for index in range(weights.size):
+        squares += weights[index] * weights[index]
     return 1 / squares
 
 
