@@ -112,7 +112,8 @@ def fleet(folder):
     ):
         cost = cost_of("run", path, option, "--out", folder / "out", cores=cores)
         print(f"100 turbine-years, {title}: {cost}; {count / cost.wall_s:,.0f} readings a second")
-    write_turbines(path, 100, 120)
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join(lines[: len(lines) // 3]))
     cost = cost_of("run", path, f"--model={model}", "--out", folder / "out")
     print(f"a third as long, fitted beforehand, one core: {cost}")
 

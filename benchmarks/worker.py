@@ -67,7 +67,7 @@ class Benchmark:
         """Also the idle worker, and the cost when readings are taken as they come."""
         if self._turbine_s is None:
             self.turbines()
-        rate, seconds = 0.5 / self._turbine_s, 30
+        seconds = 30
         with self._cluster() as cluster:
             fleet = Fleet(cluster, "bearing", 10_000, WATCHED_AGE)
             worker = fleet.start_worker()
@@ -76,15 +76,19 @@ class Benchmark:
             start = cpu_seconds(worker)
             time.sleep(10)
             print(f"idle, 10,000 turbines: {(cpu_seconds(worker) - start) / 10:.1%} of a core")
-            messages = list(fleet.next_messages(round(rate * seconds / len(fleet.names))))
-            start = cpu_seconds(worker)
-            delays_s = asyncio.run(_send_at_pace(fleet, messages, seconds))
-            cost_s = (cpu_seconds(worker) - start) / len(messages)
-            self._report(
-                f"10,000 turbines, live at {len(messages) / seconds:,.0f} a second", cost_s
-            )
-        median, p99 = np.quantile(delays_s, [0.5, 0.99])
-        print(f"  reading to alarm: median {median:.2f} s, p99 {p99:.2f} s, of {len(delays_s)}")
+            for share in (0.1, 0.25, 0.5):
+                rounds = round(share / self._turbine_s * seconds / len(fleet.names))
+                messages = list(fleet.next_messages(rounds))
+                start = cpu_seconds(worker)
+                delays_s = asyncio.run(_send_at_pace(fleet, messages, seconds, f"{share}"))
+                median, p99 = np.quantile(delays_s, [0.5, 0.99])
+                print(
+                    f"live at {len(messages) / seconds:,.0f} a second: reading to alarm median"
+                    f" {median:.2f} s, p99 {p99:.2f} s, of {len(delays_s)};"
+                    f" {(cpu_seconds(worker) - start) / seconds:.0%} of a core",
+                    flush=True,
+                )
+                cluster.settle(worker)
 
     def split(self):
         for sources in (1, 2):
@@ -142,7 +146,7 @@ class Benchmark:
         print(line, flush=True)
 
 
-async def _send_at_pace(fleet, messages, seconds):
+async def _send_at_pace(fleet, messages, seconds, label):
     """With a probe in each of twenty batches a second. Returns the delay of each probe's alarm."""
     sent_at, delays_s, steps = {}, [], 20 * seconds
     alarms = TopicPartition(fleet.cluster.topic("alarms"), 0)
@@ -164,9 +168,9 @@ async def _send_at_pace(fleet, messages, seconds):
         listening, begun = asyncio.create_task(listen(consumer)), time.monotonic()
         for step in range(steps):
             await asyncio.sleep(begun + step / 20 - time.monotonic())
-            sent_at[f"probe-{step}"] = time.monotonic()
+            sent_at[f"probe-{label}-{step}"] = time.monotonic()
             batch = messages[len(messages) * step // steps : len(messages) * (step + 1) // steps]
-            await fleet.send(producer, [*batch, probe(step)])
+            await fleet.send(producer, [*batch, probe(f"{label}-{step}")])
         await asyncio.wait_for(listening, 300)
     return delays_s
 

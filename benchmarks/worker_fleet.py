@@ -134,8 +134,8 @@ def metrics(worker):
     return {(sample.name, *sample.labels.values()): sample.value for sample in samples}
 
 
-def probe(number):
+def probe(name):
     """A new asset that is past its threshold, and so raises `failed` at once."""
     return orjson.dumps(
-        {"asset": f"probe-{number}", "time": [*range(8)], "value": [*range(4, 20, 2)]}
+        {"asset": f"probe-{name}", "time": [*range(8)], "value": [*range(4, 20, 2)]}
     )

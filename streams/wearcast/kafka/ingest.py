@@ -32,8 +32,7 @@ _log = logging.getLogger(__name__)
 _ROUND_S = 0.2
 # An asset's readings in one round make one block, which costs little more than one reading. So
 # rounds grow while the stages are busy, and while there is a backlog.
-_LONGEST_ROUND_S = 1.0
-_BACKLOG_GRACE_S = 2.0
+_LONGEST_ROUND_S = 3.0
 _MOST_ROUND_MESSAGES = 250_000
 _MOST_ROUND_BYTES = 32 * 2**20
 _MOST_FETCH_BYTES = 16 * 2**20
@@ -148,7 +147,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             if not count:
                 continue
             elapsed_s = time.monotonic() - begun
-            if self._has_backlog() and elapsed_s < _LONGEST_ROUND_S + _BACKLOG_GRACE_S:
+            if self._has_backlog() and elapsed_s < _LONGEST_ROUND_S:
                 wait_s = _POLL_PAUSE_S
             elif elapsed_s < (_LONGEST_ROUND_S if self._computer.is_busy else _ROUND_S):
                 wait_s = 0
