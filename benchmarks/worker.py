@@ -64,7 +64,7 @@ class Benchmark:
         self._backlog("100,000 turbines", "bearing", 100_000, WATCHED_AGE, 48, cache_mb=2048)
 
     def latency(self):
-        """Also the idle worker, and the cost when readings are taken as they come."""
+        """At shares of the rate reached on a backlog. Also the idle worker."""
         if self._turbine_s is None:
             self.turbines()
         seconds = 30
@@ -76,7 +76,7 @@ class Benchmark:
             start = cpu_seconds(worker)
             time.sleep(10)
             print(f"idle, 10,000 turbines: {(cpu_seconds(worker) - start) / 10:.1%} of a core")
-            for share in (0.1, 0.25, 0.5):
+            for share in (0.05, 0.25, 0.5):
                 rounds = round(share / self._turbine_s * seconds / len(fleet.names))
                 messages = list(fleet.next_messages(rounds))
                 start = cpu_seconds(worker)
@@ -147,8 +147,8 @@ class Benchmark:
 
 
 async def _send_at_pace(fleet, messages, seconds, label):
-    """With a probe in each of twenty batches a second. Returns the delay of each probe's alarm."""
-    sent_at, delays_s, steps = {}, [], 20 * seconds
+    """With a probe in each of five batches a second. Returns the delay of each probe's alarm."""
+    sent_at, delays_s, steps = {}, [], 5 * seconds
     alarms = TopicPartition(fleet.cluster.topic("alarms"), 0)
 
     async def listen(consumer):
@@ -167,7 +167,7 @@ async def _send_at_pace(fleet, messages, seconds, label):
         await consumer.seek_to_end()
         listening, begun = asyncio.create_task(listen(consumer)), time.monotonic()
         for step in range(steps):
-            await asyncio.sleep(begun + step / 20 - time.monotonic())
+            await asyncio.sleep(begun + step / 5 - time.monotonic())
             sent_at[f"probe-{label}-{step}"] = time.monotonic()
             batch = messages[len(messages) * step // steps : len(messages) * (step + 1) // steps]
             await fleet.send(producer, [*batch, probe(f"{label}-{step}")])

@@ -136,6 +136,4 @@ def metrics(worker):
 
 def probe(name):
     """A new asset that is past its threshold, and so raises `failed` at once."""
-    return orjson.dumps(
-        {"asset": f"probe-{name}", "time": [*range(8)], "value": [*range(4, 20, 2)]}
-    )
+    return orjson.dumps({"asset": f"probe-{name}", "time": [0, 1, 2], "value": [9, 11, 12]})
