@@ -100,16 +100,21 @@ def test_parking_counts_for_half_an_hour_at_most():
     assert 3300 < rul["p50"] < 3 * 3600
 
 
+@pytest.fixture(scope="module")
+def clean_std():
+    return typical_std(Bench(0.9).drain(*PULSES).rows, 1560)
+
+
 @pytest.mark.parametrize("row", [0, 1, 1500])
 @pytest.mark.parametrize(("column", "value"), [(1, 0.5), (1, 2.7), (1, 900.0), (2, 3000.0)])
-def test_one_wild_reading_changes_little(row, column, value):
+def test_one_wild_reading_changes_little(row, column, value, clean_std):
     bench = Bench(0.9).drain(*PULSES)
     rows = bench.rows
     rows[row, column] = value
     (clean, _), (spoiled, alarms) = watch(bench.rows), watch(rows)
     clean, spoiled = at(clean, 1560), at(spoiled, 1560)
     assert spoiled["health"]["value"] == pytest.approx(clean["health"]["value"], abs=0.015)
-    assert typical_std(rows, 1560) == pytest.approx(typical_std(bench.rows, 1560), rel=0.4)
+    assert typical_std(rows, 1560) == pytest.approx(clean_std, rel=0.4)
     assert_on_target(spoiled, bench.time)
     assert min(time for _, _, time in alarms) > bench.time - 900
 

@@ -131,6 +131,7 @@ def test_a_topic_that_would_drop_what_is_needed_is_refused(cluster, config, topi
     assert f"Set it to {needed}" in refusal(cluster, "--config", config)
 
 
+@pytest.mark.slow
 def test_deleted_messages_are_reported_and_a_new_topic_is_never_taken_for_the_old(cluster, config):
     def run_worker():
         worker = cluster.start("--config", config)
