@@ -4,7 +4,6 @@ The failure times come in only here, after the replay, so no forecast can have s
 """
 
 import bisect
-import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import orjson
 
+from wearcast.errors import did_you_mean
 from wearcast.files.outputs import channel_path
 from wearcast.pipeline import AssetKey
 from wearcast.records import Channel
@@ -101,9 +101,7 @@ def describe_unmatched(lives: Sequence[Life], failures: Mapping[AssetKey, Sequen
         "before with no `replaced` event since."
     )
     if unknown := next((asset for asset in unmatched if asset not in known), None):
-        nearest = difflib.get_close_matches(unknown, known, n=1, cutoff=0)
-        cause = f"There are no readings of '{unknown}'."
-        cause += f" Did you mean '{nearest[0]}'?" if nearest else ""
+        cause = f"There are no readings of '{unknown}'. {did_you_mean(unknown, known)}".rstrip()
     return f"a failure of {names} was left out. {cause}"
 
 

@@ -47,7 +47,7 @@ def column_decoders(keys: Sequence[str], layouts: Sequence[MessageLayout]) -> li
     asset_key, event_key, time_key = roles.pop()
     if roles or not (asset_key and time_key) or any(layout.problem for layout in layouts):
         return []
-    # msgspec takes no such key.
+    # A sign holds for its own message alone, and msgspec takes no key that needs escaping.
     if SIGN_KEY in keys or any(c < " " or c in '"\\' for key in keys for c in key):
         return []
     value_keys = {key for layout in layouts for key in layout.value_keys}

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from operator import itemgetter
 from typing import Any, get_args
 
 import numpy as np
@@ -71,13 +70,11 @@ class MessageLayout:
     def has_zone(self) -> bool:
         return self._clock.zone is not None
 
-    def times_of(self, messages: list[dict[str, Any]]) -> list[Any]:
-        """Each message's time, or its list of times."""
-        times = list(map(itemgetter(self.time_keys[-1]), messages))
+    def time_of(self, message: dict[str, Any]) -> Any:
+        """Its time, or its list of times."""
+        time = message[self.time_keys[-1]]
         date_key = self.time_keys[0] if len(self.time_keys) > 1 else self._date_key
-        if date_key is None:
-            return times
-        return list(map(_joined, map(itemgetter(date_key), messages), times))
+        return time if date_key is None else _joined(message[date_key], time)
 
     def read(
         self,

@@ -229,7 +229,7 @@ class _Poll:
         has_values: bool,
     ) -> tuple[str, str] | None:
         """Return what is wrong with the message as a whole."""
-        (times,) = layout.times_of([content])
+        times = layout.time_of(content)
         columns = [content[key] for key in layout.value_keys] if has_values else []
         is_block = type(times) is list
         if event in (None, ""):
