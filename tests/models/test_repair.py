@@ -92,6 +92,21 @@ def test_the_plain_cases(step, age):
     assert order_in(forecast_of(stats.norm(50, 5)), RepairTerms(1, 1)) is None
 
 
+@pytest.mark.parametrize("soon", [0.3, 0.5, 0.95])
+@pytest.mark.parametrize("horizon", [730, 5000])
+@pytest.mark.parametrize("within_days", [8, 30])
+def test_a_part_that_may_well_fail_soon_is_ordered_now(soon, horizon, within_days):
+    """It fails within days, or else its fault has stalled and it lasts for years."""
+    count = int(1000 * soon)
+    times = np.append(np.linspace(1, within_days, count), np.linspace(700, 3000, 1000 - count))
+    rul = RulDistribution.from_samples(times, horizon)
+
+    advice = advise(rul, 200, RepairTerms(1, 4, 14), 1)
+
+    assert advice.order_in == 0
+    assert advice.risk == pytest.approx(rul.probability_within(14))
+
+
 def test_a_date_stands_until_the_next_forecast():
     assert order_time([(0, 50), (10, 3), (20, 90)]) == 13
     assert order_time([(0, 50), (10, None)]) == math.inf

@@ -80,6 +80,9 @@ def advise(
     served = np.maximum(age + waits + lead - spreads * lost, _TIE * knots[-1])
     costs = terms.repair_cost + (terms.failure_cost - terms.repair_cost) * risks
     rates = costs / served
+    # Left alone, the rule writes off failures that are near and plans for the survivors. So no date
+    # but now may risk more in failures than the repair costs.
+    rates[1:][risks[1:] * terms.failure_cost > terms.repair_cost] = math.inf
     best = int(np.argmax(rates <= rates.min() * (1 + _TIE)))
     if best and within < 1 and cuts[best] > rul.edges[-1]:
         return no_date
