@@ -6,10 +6,12 @@ distribution of any width or skew, and the reported quantiles lie on their edges
 
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from wearcast_models.arrays import Floats
+from wearcast_models.compiled import kernel
 
 EDGE_LEVELS = np.array([0, 0.002, 0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99, 0.998, 1])
 
@@ -18,6 +20,8 @@ _MOST_BEYOND_FOR_MOMENTS = 0.01
 # Bins keep this share of their right edge as width, so that a certain failure time has a bin.
 _LEAST_RELATIVE_WIDTH = 1e-5
 _LEAST_WIDTH = 1e-6
+
+_Fields: TypeAlias = tuple[Floats, Floats, float, float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +40,7 @@ class RulDistribution:
     ) -> "RulDistribution":
         """From simulated times to failure. Infinity stands for a trajectory that never fails."""
         if weights is None:
-            times = np.sort(times)
+            times, weights = np.sort(times), np.ones(times.size)
         else:
             order = times.argsort(kind="stable")
             order = order[(weights[order] > 0) | np.isnan(times[order])]
@@ -47,12 +51,7 @@ class RulDistribution:
         count = int(times.searchsorted(horizon, "right"))
         if not count:
             return cls.beyond(horizon)
-        if weights is None:
-            shares = np.full(count, 1 / times.size)
-        else:
-            shares = weights[:count] / weights.sum()
-        times, reached = np.maximum(times[:count], 0), shares.cumsum()
-        return cls._tabulate(times, reached - shares / 2, reached[-1], times, shares)
+        return cls(*_tabulate_samples(np.asarray(times, float), np.asarray(weights, float), count))
 
     @classmethod
     def from_cdf(cls, times: Floats, probabilities: Floats) -> "RulDistribution":
@@ -68,7 +67,9 @@ class RulDistribution:
         negligible = 1e-5 * reached[-1]
         first = max(int(np.searchsorted(reached, negligible, side="right")) - 1, 0)
         last = int(np.searchsorted(reached, reached[-1] - negligible)) + 1
-        return cls._tabulate(times[first:last], reached[first:last], reached[-1], centres, shares)
+        within = float(reached[-1])
+        times, reached = np.array(times[first:last], float), np.array(reached[first:last], float)
+        return cls(*_tabulate(times, reached, within, centres, shares))
 
     @classmethod
     def beyond(cls, horizon: float) -> "RulDistribution":
@@ -78,23 +79,6 @@ class RulDistribution:
     @classmethod
     def already_failed(cls) -> "RulDistribution":
         return cls(np.array([0.0, _LEAST_WIDTH]), np.array([0.0, 1.0]), 0.0, 0.0)
-
-    @classmethod
-    def _tabulate(
-        cls, times: Floats, reached: Floats, within: float, centres: Floats, shares: Floats
-    ) -> "RulDistribution":
-        within = 1.0 if within > 1 - 1e-9 else float(within)
-        cumulative = EDGE_LEVELS[: max(int(EDGE_LEVELS.searchsorted(within - 1e-9)), 1) + 1].copy()
-        cumulative[-1] = within
-        edges = np.interp(cumulative, reached, times)
-        edges[0], edges[-1] = times[0], times[-1]
-        widths = np.maximum(
-            edges[1:] - edges[:-1], _LEAST_RELATIVE_WIDTH * edges[1:] + _LEAST_WIDTH
-        )
-        edges[1:] = edges[0] + widths.cumsum()
-        mean = float((shares * centres).sum()) / within
-        variance = float((shares * (centres - mean) ** 2).sum()) / within
-        return cls(edges, cumulative, mean, math.sqrt(variance))
 
     @property
     def mass(self) -> Floats:
@@ -128,3 +112,46 @@ class RulDistribution:
         if self.mean is None:
             return None
         return max(0.0, self.mean_within - self.std_within / math.sqrt(1 - confidence))
+
+
+@kernel
+def _tabulate_samples(times: Floats, weights: Floats, count: int) -> _Fields:
+    """Of rising times, whose first `count` lie within the horizon."""
+    total = within = 0.0
+    for weight in weights:
+        total += weight
+    kept, reached, shares = np.empty(count), np.empty(count), np.empty(count)
+    for index in range(count):
+        kept[index], shares[index] = max(times[index], 0.0), weights[index] / total
+        within += shares[index]
+        reached[index] = within - shares[index] / 2
+    return _tabulate(kept, reached, within, kept, shares)
+
+
+@kernel
+def _tabulate(
+    times: Floats, reached: Floats, within: float, centres: Floats, shares: Floats
+) -> _Fields:
+    """The bins from points of the CDF, and the moments from `shares` that lie at `centres`."""
+    within, count = 1.0 if within > 1 - 1e-9 else within, 2
+    while EDGE_LEVELS[count - 1] < within - 1e-9:
+        count += 1
+    edges, cumulative = np.empty(count), np.empty(count)
+    edges[0], cumulative[0] = times[0], 0.0
+    above, last_time = 0, times[0]
+    for edge in range(1, count):
+        level = cumulative[edge] = EDGE_LEVELS[edge] if edge < count - 1 else within
+        while above < times.size and (reached[above] <= level or edge == count - 1):
+            above += 1
+        time = times[max(above - 1, 0)]
+        if 0 < above < times.size:
+            slope = (times[above] - time) / (reached[above] - reached[above - 1])
+            time += slope * (level - reached[above - 1])
+        width = max(time - last_time, _LEAST_RELATIVE_WIDTH * time + _LEAST_WIDTH)
+        edges[edge], last_time = edges[edge - 1] + width, time
+    mean = variance = 0.0
+    for index in range(shares.size):
+        mean += shares[index] * centres[index] / within
+    for index in range(shares.size):
+        variance += shares[index] * (centres[index] - mean) ** 2 / within
+    return edges, cumulative, mean, math.sqrt(variance)

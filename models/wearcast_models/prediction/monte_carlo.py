@@ -79,24 +79,31 @@ def _add_noise(states: Floats, noise: Mixture, scale: float, stream: Stream) -> 
 
 @inlined
 def _alias_tables(transition: Floats, start: Floats) -> tuple[Ints, Ints]:
-    """Walker's tables, which draw a next state in constant time. The last row is for `start`."""
+    """Walker's tables, which draw a next state in constant time.
+
+    Each state has a row of slots, and the last row is for `start`. A slot has a cutoff and two
+    outcomes: its alias, and for a chance under the cutoff, its own column.
+    """
     size = start.size
-    cutoffs = np.full((size + 1, size), 1 << _CHANCE_BITS)
-    aliases = np.zeros((size + 1, size), np.int64)
+    cutoffs = np.empty((size + 1) * size, np.int64)
+    outcomes = np.empty(2 * cutoffs.size, np.int64)
     left = np.empty(size)
     for row in range(size + 1):
         for state in range(size):
             left[state] = size * (transition[row, state] if row < size else start[state])
+            slot = row * size + state
+            cutoffs[slot], outcomes[2 * slot + 1] = 1 << _CHANCE_BITS, state
         for _ in range(size - 1):
             least = most = -1
             for state in range(size):
                 if not math.isnan(left[state]):
                     least = state if least < 0 or left[state] < left[least] else least
                     most = state if most < 0 or left[state] >= left[most] else most
-            cutoffs[row, least], aliases[row, least] = left[least] * (1 << _CHANCE_BITS), most
+            slot = row * size + least
+            cutoffs[slot], outcomes[2 * slot] = left[least] * (1 << _CHANCE_BITS), most
             left[most] -= 1 - left[least]
             left[least] = math.nan
-    return cutoffs, aliases
+    return cutoffs, outcomes
 
 
 @kernel
@@ -108,15 +115,18 @@ def _draw_loads(
     leg: Leg,
     stream: Stream,
 ) -> None:
-    (cutoffs, aliases), means, peaks = tables, leg.means, leg.peaks
+    (cutoffs, outcomes), means, peaks = tables, leg.means, leg.peaks
     key, position, size = stream[0], stream[1], np.uint64(state_means.size)
+    half = np.uint64(32)
+    # This loop vectorises. It leaves each trajectory's slot in the upper half, and a chance below.
     for index in range(load_states.size):
         bits = bits_at(key, position + np.uint64(index + 1))
-        column = ((bits >> np.uint64(32)) * size) >> np.uint64(32)
-        chance, row = np.int64(bits) & ((1 << _CHANCE_BITS) - 1), np.uint64(load_states[index])
-        # Arithmetic, since a branch on a random number is mispredicted.
-        alias = aliases[row, column]
-        state = np.uint64(alias + (chance < cutoffs[row, column]) * (np.int64(column) - alias))
+        slot = np.uint64(load_states[index]) * size + (((bits >> half) * size) >> half)
+        load_states[index] = (slot << half) | (bits & np.uint64((1 << _CHANCE_BITS) - 1))
+    for index in range(load_states.size):
+        slot, chance = np.uint64(load_states[index]) >> half, np.uint32(load_states[index])
+        # By index, since a branch on a random number is mispredicted.
+        state = np.uint64(outcomes[slot + slot + np.uint64(chance < cutoffs[slot])])
         load_states[index] = state
         means[index], peaks[index] = state_means[state], state_peaks[state]
     stream[1] = position + np.uint64(load_states.size)

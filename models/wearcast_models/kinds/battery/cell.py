@@ -60,11 +60,6 @@ class Cell(NamedTuple):
     # The charge at which a discharge ends, for each of evenly spaced stresses. A stress is the
     # steady current that would pull the model's own cell down as far as the real load does.
     limits: Floats
-    stresses_a: Floats
-
-    def end_of_discharge(self, stress_a: Floats) -> Floats:
-        """The charge at which each stress ends a discharge."""
-        return np.interp(stress_a, self.stresses_a, self.limits)
 
 
 def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
@@ -95,7 +90,7 @@ def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
     constants["least_stress_a"] = least
     constants["limit_steps_per_a"] = _LIMIT_STEPS / (stresses[-1] - least)
     limits = np.maximum(np.interp(stresses, bearable, charges), constants["end_charge"])
-    return Cell(constants, np.column_stack((open_circuit, *resistances, total)), limits, stresses)
+    return Cell(constants, np.column_stack((open_circuit, *resistances, total)), limits)
 
 
 @helper
@@ -121,9 +116,17 @@ def read(curves: Floats, row: np.uint64, share: float, column: int) -> float:
 
 
 @helper
-def read_limit(limits: Floats, position: float) -> float:
-    """`Cell.limits` at a position between its rows."""
-    row, share = _split(position, _LIMIT_STEPS)
+def locate_stress(
+    least_stress_a: float, steps_per_a: float, stress_a: float
+) -> tuple[np.uint64, float]:
+    """The row of `Cell.limits` under a stress, and the share of the way to the next."""
+    return _split((stress_a - least_stress_a) * steps_per_a, _LIMIT_STEPS)
+
+
+@helper
+def end_of_discharge(constants: Record, limits: Floats, stress_a: float) -> float:
+    """The charge at which a stress ends a discharge."""
+    row, share = locate_stress(constants.least_stress_a, constants.limit_steps_per_a, stress_a)
     low: float = limits[row]
     return low + share * float(limits[row + np.uint64(1)] - low)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from wearcast_models.arrays import Floats
+from wearcast_models.arrays import Floats, Floats32, float_record
 from wearcast_models.compiled import kernel, vector_kernel
 from wearcast_models.filters.weights import systematic_sample
 from wearcast_models.kind import FAN_LEVELS, Belief
@@ -16,8 +16,9 @@ from wearcast_models.kinds.battery.cell import (
     TOTAL_RESISTANCE,
     Cell,
     branch_currents,
+    end_of_discharge,
     locate,
-    read_limit,
+    locate_stress,
 )
 from wearcast_models.kinds.battery.charge_filter import CHARGE_WALK, RESISTANCE_WALK
 from wearcast_models.kinds.battery.model import LAG_TIMES_S, BatteryModel
@@ -31,7 +32,7 @@ from wearcast_models.kinds.battery.state import (
     SHARED,
     BatteryState,
 )
-from wearcast_models.kinds.battery.usage import demand_per_ampere
+from wearcast_models.kinds.battery.usage import demand_per_ampere, present_stress
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.prediction.failure_rule import printed_rule
@@ -63,6 +64,13 @@ _STRESS_ERROR_PER_END_SPREAD = 7.0
 # Near the end the voltage shows where it lies, so its error is at most this share of the way left.
 _END_ERROR_SHARE = 0.3
 
+# `pace` is the share of the capacity that a second takes, and `elapsed_s` is of a planned load.
+_OUTLOOK = float_record(
+    "step_s", "pace", "load_spread", "power_share", "coldness", "stress_a", "elapsed_s"
+)
+_OUTLOOK_SIZE = len(_OUTLOOK.descr)
+# Rows of the errors that a trajectory draws once.
+_STRESS, _END, _LOAD = range(3)
 _WALKS = np.array([CHARGE_WALK, RESISTANCE_WALK, 0.0])
 _NO_PATHS = np.empty((0, 0))
 _MIXTURE_PREDICTORS = {"sigma_points": propagate_sigma_points, "analytic": propagate_linear}
@@ -76,66 +84,31 @@ class Duty(NamedTuple):
     coldness: float = 1.0
 
 
-class _Outlook(NamedTuple):
-    step_s: float
-    # The share of the capacity that a second takes.
-    pace: float
-    load_spread: float
-    power_share: float
-    coldness: float
-    stress_a: float
-    # Of a planned load.
-    elapsed_s: float = 0.0
-
-
 class Forecaster:
     def __init__(self, cell: Cell, model: BatteryModel, settings: BatterySettings) -> None:
         self._cell, self._settings, self._end_spread = cell, settings, model.end_spread
         self._plan = _make_plan(cell, settings.planned_load) if settings.planned_load else None
         self._errors = _even_errors(settings.trajectories)
+        # Over a whole discharge.
+        self._noise = process_noise(_WALKS, settings.noise_mixture)
 
     def belief(self, state: BatteryState) -> Belief:
         """Empty until there is a load to forecast under."""
-        constants, shared = self._cell.constants[0], state.shared.view(SHARED)[0]
-        span_s, mean_a, error_a = summarise_load(state.load_blocks, state.load_cursor)
-        mean_a = self._plan.mean if self._plan else mean_a
-        if mean_a <= 0:
+        outlook, planned_a = np.zeros(_OUTLOOK_SIZE), self._plan.mean if self._plan else math.nan
+        history = state.load_blocks, state.load_cursor
+        if not _look_ahead(self._cell, state.shared, history, planned_a, outlook):
             return {}
-        reference_a, coldness = constants["reference_current_a"], shared["temperature_factor"]
-        left = shared["mean_charge"] - self._cell.end_of_discharge(
-            (mean_a - reference_a) * coldness
-        )
-        left = max(float(left), _LEAST_CHARGE_LEFT)
-        life_s = min(left * constants["capacity_c"] / mean_a, _LONGEST_LIFE_S)
-        stress_a = (constants["stress_shares"] @ shared["currents"] - reference_a) * coldness
-        outlook = _Outlook(life_s / _STEPS_PER_LIFE, left / life_s, 0.0, 0.0, coldness, stress_a)
         belief = {"particles": state.particles[:BIAS].copy(), "weights": state.weights.copy()}
-        if self._plan:
-            if shared["phase"] == DISCHARGING:
-                outlook = outlook._replace(elapsed_s=shared["time"] - shared["discharge_start"])
-            return belief | {"outlook": np.array(outlook)}
-        belief["loads"], belief["transition"], belief["start"], step_s = learn_chain(
-            state.load_blocks, state.load_cursor, _LOAD_STATES, outlook.step_s
-        )
-        share = shared["power_share"]
-        variance = (error_a / mean_a) ** 2 + _LOAD_DRIFT**2 * life_s / span_s
-        variance += share * (1 - share) * _POWER_EFFECT**2
-        outlook = outlook._replace(
-            step_s=max(step_s, _LEAST_SHARE_OF_STEP * outlook.step_s),
-            load_spread=min(math.sqrt(variance), _MOST_LOAD_SPREAD),
-            power_share=share,
-        )
-        return belief | {"outlook": np.array(outlook)}
+        if not self._plan:
+            belief["loads"], belief["transition"], belief["start"] = _learn_load(*history, outlook)
+        belief["outlook"] = outlook
+        return belief
 
     def failure_level(self, belief: Belief) -> float:
         """The charge at which the heaviest load that is foreseen would end the discharge."""
-        constants, outlook = self._cell.constants[0], _Outlook(*belief["outlook"].tolist())
-        peak_a = self._plan.peaks.max() if self._plan else belief["loads"][PEAK].max()
-        share = outlook.power_share
-        peak_a /= 1 - share + share * constants["cutoff_v"] / constants["nominal_v"]
-        scale = outlook.coldness * (belief["particles"][RESISTANCE] @ belief["weights"])
-        stress_a = (peak_a - constants["reference_current_a"]) * scale
-        return max(float(self._cell.end_of_discharge(stress_a)), 0.0)
+        peaks_a = self._plan.peaks if self._plan else belief["loads"][PEAK]
+        cloud = belief["particles"], belief["weights"]
+        return _level_under(self._cell, cloud, belief["outlook"], max(peaks_a.tolist()))
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
         return predict_end(*self._start(belief, stream), self._settings, stream)
@@ -150,35 +123,97 @@ class Forecaster:
         return np.array([np.interp(ahead, np.append(0, step_ends), row) for row in fan])
 
     def _start(self, belief: Belief, stream: Stream) -> tuple[Duty, Prospect]:
-        outlook = _Outlook(*belief["outlook"].tolist())
-        step_ends = outlook.step_s * _STEP_ENDS
+        step_s, pace, _, power_share, coldness, _, elapsed_s = belief["outlook"].tolist()
+        step_ends = step_s * _STEP_ENDS
         if self._plan:
-            load = self._plan.from_time(outlook.elapsed_s, step_ends)
+            load = self._plan.from_time(elapsed_s, step_ends)
         elif "loads" in belief:
-            means, peaks = belief["loads"][:, None]
+            means, peaks = belief["loads"][:PEAK], belief["loads"][PEAK:]
             load = Load(means, peaks, belief["transition"], belief["start"], step_ends)
         else:
             # The plan was withdrawn while this belief was on its way.
-            current_a = np.full((1, 1), outlook.pace * self._cell.constants[0]["capacity_c"])
+            current_a = np.full((1, 1), pace * self._cell.constants[0]["capacity_c"])
             load = Load(current_a, current_a, np.ones((1, 1)), np.ones(1), step_ends)
-        noise = process_noise(math.sqrt(outlook.pace) * _WALKS, self._settings.noise_mixture)
-        duty = Duty(self._cell, outlook.power_share, outlook.coldness)
-        return duty, Prospect(self._draw_states(belief, outlook, stream), noise, load)
+        weights, means, covariances = self._noise
+        noise = Mixture(weights, means * math.sqrt(pace), covariances * pace)
+        cloud, errors = (belief["particles"], belief["weights"]), (self._errors, self._end_spread)
+        states = _draw_states(self._cell, cloud, belief["outlook"], errors, stream)
+        return Duty(self._cell, power_share, coldness), Prospect(states, noise, load)
 
-    def _draw_states(self, belief: Belief, outlook: _Outlook, stream: Stream) -> Floats:
-        """Draw particles, and add what is unknown of the load's mean and of the cell's end."""
-        count = self._settings.trajectories
-        states = belief["particles"].take(systematic_sample(belief["weights"], count, stream), 1)
-        charges, resistances, drains = states
-        stress_errors, end_errors, load_errors = self._errors
+
+@kernel
+def _look_ahead(
+    cell: Cell, stored: Floats, history: tuple[Floats32, Floats], planned_a: float, out: Floats
+) -> bool:
+    """Fill in an outlook, if there is a load. `planned_a` is NaN where the load is learned."""
+    constants, shared, outlook = cell.constants[0], stored.view(SHARED)[0], out.view(_OUTLOOK)[0]
+    span_s, mean_a, error_a = summarise_load(history[0], history[1])
+    is_learned = math.isnan(planned_a)
+    mean_a = mean_a if is_learned else planned_a
+    if mean_a <= 0:
+        return False
+    reference_a, coldness = constants.reference_current_a, shared.temperature_factor
+    empty = end_of_discharge(constants, cell.limits, (mean_a - reference_a) * coldness)
+    left = max(shared.mean_charge - empty, _LEAST_CHARGE_LEFT)
+    life_s = min(left * constants.capacity_c / mean_a, _LONGEST_LIFE_S)
+    outlook.step_s, outlook.pace = life_s / _STEPS_PER_LIFE, left / life_s
+    outlook.coldness = coldness
+    outlook.stress_a = (present_stress(constants, shared) - reference_a) * coldness
+    if is_learned:
+        share = outlook.power_share = shared.power_share
+        variance = (error_a / mean_a) ** 2 + _LOAD_DRIFT**2 * life_s / span_s
+        variance += share * (1 - share) * _POWER_EFFECT**2
+        outlook.load_spread = min(math.sqrt(variance), _MOST_LOAD_SPREAD)
+    elif shared.phase == DISCHARGING:
+        outlook.elapsed_s = shared.time - shared.discharge_start
+    return True
+
+
+@kernel
+def _learn_load(blocks: Floats32, cursor: Floats, out: Floats) -> tuple[Floats, Floats, Floats]:
+    """The load's chain, to whose step the outlook's is fitted."""
+    outlook = out.view(_OUTLOOK)[0]
+    loads, transition, start, step_s = learn_chain(blocks, cursor, _LOAD_STATES, outlook.step_s)
+    outlook.step_s = max(step_s, _LEAST_SHARE_OF_STEP * outlook.step_s)
+    return loads, transition, start
+
+
+@vector_kernel
+def _level_under(cell: Cell, cloud: tuple[Floats, Floats], stored: Floats, peak_a: float) -> float:
+    constants, (particles, weights), outlook = cell.constants[0], cloud, stored.view(_OUTLOOK)[0]
+    resistance = 0.0
+    for index in range(weights.size):
+        resistance += weights[index] * particles[RESISTANCE, index]
+    peak_a /= demand_per_ampere(constants.nominal_v, outlook.power_share, constants.cutoff_v)
+    stress_a = (peak_a - constants.reference_current_a) * outlook.coldness * resistance
+    return max(end_of_discharge(constants, cell.limits, stress_a), 0.0)
+
+
+@kernel
+def _draw_states(
+    cell: Cell,
+    cloud: tuple[Floats, Floats],
+    stored: Floats,
+    errors: tuple[Floats, float],
+    stream: Stream,
+) -> Floats:
+    """Draw particles, and add what is unknown of the load's mean and of the cell's end."""
+    constants, limits, outlook = cell.constants[0], cell.limits, stored.view(_OUTLOOK)[0]
+    (particles, weights), (normals, end_spread) = cloud, errors
+    picks = systematic_sample(weights, normals.shape[1], stream)
+    states = np.empty(normals.shape)
+    for index, pick in enumerate(picks):
+        charge, resistance = particles[CHARGE, pick], particles[RESISTANCE, pick]
         # The discharge has not ended yet, so a draw that says it has is mirrored.
-        left = np.abs(charges - self._cell.end_of_discharge(resistances * outlook.stress_a))
-        spread = np.minimum(self._end_spread, _END_ERROR_SHARE * left)
-        resistances *= np.exp(_STRESS_ERROR_PER_END_SPREAD * spread * stress_errors)
-        empty = self._cell.end_of_discharge(resistances * outlook.stress_a)
-        charges[:] = empty + np.abs(charges + spread * end_errors - empty)
-        drains *= np.exp(outlook.load_spread * load_errors)
-        return states
+        left = abs(charge - end_of_discharge(constants, limits, resistance * outlook.stress_a))
+        spread = min(end_spread, _END_ERROR_SHARE * left)
+        resistance *= math.exp(_STRESS_ERROR_PER_END_SPREAD * spread * normals[_STRESS, index])
+        empty = end_of_discharge(constants, limits, resistance * outlook.stress_a)
+        states[CHARGE, index] = empty + abs(charge + spread * normals[_END, index] - empty)
+        states[RESISTANCE, index] = resistance
+        load_error = math.exp(outlook.load_spread * normals[_LOAD, index])
+        states[DRAIN, index] = particles[DRAIN, pick] * load_error
+    return states
 
 
 def process_noise(stds: Floats, shape: Gaussians | None = None) -> Mixture:
@@ -216,8 +251,8 @@ def _even_errors(count: int) -> Floats:
     """Three unrelated rows of standard normal quantiles, which are steadier than random draws."""
     ranks = (np.outer(np.sqrt([2, 3, 5]), np.arange(count)) % 1).argsort().argsort()
     errors: Floats = ndtri((ranks + 0.5) / count)
-    # The last row is for the load. A history more often misses heavy spells than light ones.
-    errors[-1] += _LOAD_SKEW * (errors[-1] ** 2 + 1)
+    # A history more often misses heavy spells than light ones.
+    errors[_LOAD] += _LOAD_SKEW * (errors[_LOAD] ** 2 + 1)
     return errors
 
 
@@ -240,13 +275,16 @@ def _step(duty: Duty, states: Floats, leg: Leg) -> None:
     peak_scale = 1 / demand_per_ampere(constants.nominal_v, share, cutoff_v)
     nominal_v, least_a = constants.nominal_v, constants.least_stress_a
     rows_per_a = constants.limit_steps_per_a
-    # Look-ups have loops of their own, so that the arithmetic around them vectorises.
+    # Look-ups have a loop of their own, so that the arithmetic around them vectorises.
+    rows, shares = np.empty((2, means.size), np.uint32), np.empty(means.size)
     for index in range(means.size):
         stress_a = (peaks[index] * peak_scale - reference_a) * coldness * states[RESISTANCE, index]
-        before[index] = (stress_a - least_a) * rows_per_a
+        rows[0, index], shares[index] = locate_stress(least_a, rows_per_a, stress_a)
+        rows[1, index] = locate(states[CHARGE, index])[0]
     for index in range(means.size):
-        before[index] = states[CHARGE, index] - read_limit(limits, before[index])
-        after[index] = curves[locate(states[CHARGE, index])[0], OPEN_CIRCUIT]
+        low, high = limits[rows[0, index]], limits[rows[0, index] + np.uint32(1)]
+        before[index] = low + shares[index] * (high - low)
+        after[index] = curves[rows[1, index], OPEN_CIRCUIT]
     # The published circuits, which alone count energy, have one resistance at every charge.
     resistance_ohm = curves[0, TOTAL_RESISTANCE]
     for index in range(means.size):
@@ -256,6 +294,7 @@ def _step(duty: Duty, states: Floats, leg: Leg) -> None:
             open_circuit - current_a * states[RESISTANCE, index] * resistance_ohm, cutoff_v
         )
         used = current_a * (voltage if counts_energy else 1.0) * per_capacity * states[DRAIN, index]
+        before[index] = states[CHARGE, index] - before[index]
         states[CHARGE, index] -= used
         after[index] = before[index] - used
 

@@ -50,7 +50,7 @@ def demand_per_ampere(nominal_v: float, share: float, voltage: float) -> float:
 
 
 @helper
-def _present_stress(constants: Record, shared: Record) -> float:
+def present_stress(constants: Record, shared: Record) -> float:
     stress_a = 0.0
     for branch in range(BRANCHES):
         stress_a += constants.stress_shares[branch] * shared.currents[branch]
@@ -87,7 +87,7 @@ def note_load(
         _vote(shared, current_a, voltage)
     share = shared.power_share
     mean = current_a * demand_per_ampere(constants.nominal_v, share, open_circuit)
-    peak = _present_stress(constants, shared) * demand_per_ampere(
+    peak = present_stress(constants, shared) * demand_per_ampere(
         constants.nominal_v, share, voltage
     )
     record_load(blocks, cursor, step_s, mean, peak, _REMEMBERED_DISCHARGES * constants.capacity_c)
