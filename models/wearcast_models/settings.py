@@ -1,7 +1,12 @@
 """The settings that every kind has, and how durations are read."""
 
+import ast
+import functools
+import inspect
+import itertools
 import math
 import re
+import sys
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -83,16 +88,29 @@ Duration = Annotated[float, BeforeValidator(_duration_in_ticks)]
 Period = Annotated[Duration, AfterValidator(_longer_than_zero)]
 
 
+@functools.cache
+def _class_bodies(module: str) -> dict[str, list[ast.stmt]]:
+    try:
+        statements = ast.parse(inspect.getsource(sys.modules[module])).body
+    except (KeyError, OSError, TypeError):
+        return {}
+    return {each.name: each.body for each in statements if isinstance(each, ast.ClassDef)}
+
+
 class Strict(BaseModel):
     """Base of all that users write: unknown keys, NaN and infinity are refused."""
 
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        use_attribute_docstrings=True,
-        defer_build=True,
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **_: Any) -> None:
+        """As `use_attribute_docstrings`, which searches every loaded module at each start."""
+        body = _class_bodies(cls.__module__).get(cls.__name__, ())
+        for pair in itertools.pairwise(body):
+            match pair:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    if (field := cls.model_fields.get(name)) and field.description is None:
+                        field.description = inspect.cleandoc(text)
 
 
 class Settings(Strict):

@@ -11,7 +11,8 @@ from tests.support import ROOT
 def write_package(folder, leaf):
     package = folder / "wearcast_models"
     package.mkdir()
-    shutil.copy(ROOT / "models/wearcast_models/compiled.py", package)
+    source = ROOT / "models/wearcast_models/compiled"
+    shutil.copytree(source, package / "compiled", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "__init__.py").touch()
     (package / "middle.py").write_text(f"from wearcast_models.{leaf} import FACTOR\n")
     (package / "top.py").write_text(

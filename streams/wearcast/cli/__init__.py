@@ -3,8 +3,6 @@
 Those modules import the engine inside their function, so that `--help` answers at once.
 """
 
-import atexit
-import gc
 import importlib
 import os
 import sys
@@ -13,6 +11,7 @@ from typing import Annotated
 import typer
 
 from wearcast.errors import WearcastError
+from wearcast.replay.garbage import spare_the_imports
 
 _COMMANDS = (
     "demo",
@@ -64,10 +63,7 @@ def make_app() -> typer.Typer:
 def main() -> None:
     # The matrices are small: threads only cost time, and could change the order of a sum.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Importing numba makes many lasting objects. Tracing them again and again, and once more
-    # at exit, would be a quarter of a small run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    spare_the_imports()
     try:
         make_app()(prog_name="wearcast")
     except WearcastError as error:

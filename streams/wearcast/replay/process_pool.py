@@ -6,7 +6,6 @@ computed, and outputs are collected in the order of the input, so the files neve
 """
 
 import dataclasses
-import gc
 import multiprocessing
 import os
 import signal
@@ -20,6 +19,7 @@ from typing import Any, TypeAlias
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey
 from wearcast.engine.stages.messages import Delivery, Reply, Report
+from wearcast.replay.garbage import spare_the_imports
 from wearcast.replay.replay import Holdings, Output, Replay
 
 PATIENCE_S = 1.5
@@ -131,8 +131,7 @@ def _prepare_process() -> None:
         parent.join()
         os._exit(1)
 
-    # Importing and compiling make many objects that stay, which the default keeps searching.
-    gc.set_threshold(100_000)
+    spare_the_imports()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
 

@@ -1,15 +1,14 @@
 """What the file commands show: progress on standard error, results on standard output.
 
-When piped there is no progress and no colour, and lines are not wrapped.
+When piped there is no colour and no progress but that of compiling, and lines are not wrapped.
 """
 
 import contextlib
+import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-from numba.core import event
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -20,8 +19,10 @@ from wearcast.standing.ranking import Standing
 from wearcast.standing.summary import census, describe_learning, headline
 from wearcast.standing.wording import count_of
 from wearcast.views.repairs import is_due
+from wearcast_models import compiled
 
 _MOST_ASSETS_LISTED = 10
+_BETWEEN_LINES_S = 5.0
 _STATUS_STYLES = {"failed": "bold red", "degrading": "yellow", "healthy": "green"}
 _SEVERITY_STYLES = {"critical": "bold red", "warning": "yellow"}
 
@@ -34,32 +35,54 @@ def note(line: str) -> None:
     print(_plain(line).plain, file=sys.stderr, flush=True)
 
 
-class _CompilationNotice(event.Listener):  # type: ignore[misc]
-    is_given = False
+class _CompilingNotice(logging.Handler):
+    """On a terminal, `show` names each kernel. A log gets a line now and then."""
 
-    def on_start(self, _: Any) -> None:
-        if not self.is_given:
-            self.is_given = True
+    def __init__(self, show: Callable[[str], None] | None) -> None:
+        super().__init__()
+        self._show = show
+        self._done = 0
+        self._told_at: float | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_start = record.levelno == logging.INFO
+        self._done += not is_start
+        progress = f"{count_of(self._done, 'function')} done, now {vars(record)['kernel']}"
+        if self._told_at is None:
+            self._told_at = record.created
             note("Compiling for this machine. This happens once, and takes some seconds.")
-
-    def on_end(self, _: Any) -> None:
-        pass
+        if self._show:
+            self._show(f"Compiling: {progress}" if is_start else "")
+        elif is_start and record.created - self._told_at >= _BETWEEN_LINES_S:
+            self._told_at = record.created
+            note(f"Still compiling: {progress}.")
 
 
 @contextlib.contextmanager
 def working(activity: str) -> Iterator[Callable[..., None]]:
-    """Announce any compilation, and yield a function that shows the rows and the share done."""
-    with event.install_listener("numba:compile", _CompilationNotice()):
-        if not sys.stderr.isatty():
-            yield lambda *_: None
-            return
+    """Show any compiling, and yield a function that shows the rows and the share done."""
+    parts = {"work": activity, "compiling": ""}
+    status = Console(stderr=True).status(_plain(activity)) if sys.stderr.isatty() else None
 
-        def show(rows: int, share: float = 0.0) -> None:
-            done = count_of(rows, "row") + (f", {share:.0%}" if share else "")
-            status.update(_plain(f"{activity}: {done}"))
+    def update(**changed: str) -> None:
+        parts.update(changed)
+        if status:
+            status.update(_plain(". ".join(filter(None, parts.values()))))
 
-        with Console(stderr=True).status(_plain(activity)) as status:
+    def show(rows: int, share: float = 0.0) -> None:
+        update(work=f"{activity}: {count_of(rows, 'row')}" + (f", {share:.0%}" if share else ""))
+
+    notice = _CompilingNotice((lambda text: update(compiling=text)) if status else None)
+    log = compiled.log
+    usual = log.handlers, log.propagate, log.level
+    log.handlers, log.propagate = [notice], False
+    log.setLevel(logging.DEBUG)
+    try:
+        with status or contextlib.nullcontext():
             yield show
+    finally:
+        log.handlers, log.propagate, level = usual
+        log.setLevel(level)
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> None:

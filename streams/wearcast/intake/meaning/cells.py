@@ -124,7 +124,7 @@ def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = (
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
     """The number and the unit in `29.4 °C`."""
-    match = _WITH_UNIT.fullmatch(text[:64])
+    match = _WITH_UNIT.fullmatch(text[:64]) if text.strip("0123456789.,-") else None
     unit = find_measure(match[2]) if match else None
     return (match[1], unit) if match and unit else (text, None)
 

@@ -15,23 +15,33 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from wearcast_models.compiled import numba_internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Tells when each kernel starts to compile, and at debug level when it is done.
+log = logging.getLogger("wearcast.compiling")
 
 _IMPORT = re.compile(r"^(?:from|import) wearcast_models\.([\w.]+)(?: import (\([^)]*|.*))?", re.M)
 # An upper-case name's definition, with the lines that continue it.
 _CONSTANT = re.compile(r"^[A-Z_][A-Z\d_]*\b.*(?:\n[ )\]}].*)*", re.M)
-_PACKAGE_ROOT = Path(__file__).parent
+_PACKAGE_ROOT = Path(__file__).parents[1]
 # Every kind imports these two, and compiled code can take nothing from them but constants.
 _INTERFACES = (_PACKAGE_ROOT / "kind.py", _PACKAGE_ROOT / "settings.py")
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+_kernels: set[object] = set()
 
 
 def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function:
     """Compile on first call and cache on disk. Division by zero gives inf or NaN, as in numpy."""
     function.__qualname__ += "_" + _source_digest(Path(inspect.getfile(function)))
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    compiled = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
+    _kernels.add(compiled)
     try:
-        compiled.enable_caching()
+        numba_internals.enable_caching(compiled)
     except RuntimeError:
         _warn_of_no_cache()
     return cast(Function, compiled)
@@ -48,12 +58,29 @@ def vector_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For a generic algorithm that takes a model's functions as arguments, called by a kernel."""
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:
     """For a small function that only kernels call. It is cached as a part of them."""
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True)(function))
+    return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def on_start(self, compilation: Any) -> None:
+        self._tell(logging.INFO, "Compiling %s, once for this machine.", compilation)
+
+    def on_end(self, compilation: Any) -> None:
+        self._tell(logging.DEBUG, "Compiled %s.", compilation)
+
+    def _tell(self, level: int, message: str, compilation: Any) -> None:
+        if (compiled := compilation.data["dispatcher"]) in _kernels:
+            module = re.sub(r"^\w+\.(kinds\.)?", "", compiled.__module__)
+            name = f"{module}.{compiled.__name__}"
+            log.log(level, message, name, extra={"kernel": name})
+
+
+event.register("numba:compile", _Announcer())
 
 
 @functools.cache
@@ -73,16 +100,24 @@ def _compiled_part(path: Path) -> str:
 
 
 @functools.cache
+def _imported(path: Path) -> list[Path]:
+    paths = []
+    for module, names in _IMPORT.findall(_compiled_part(path)):
+        base = _PACKAGE_ROOT.joinpath(*module.split("."))
+        if base.is_dir():
+            paths += [base / f"{name}.py" for name in ("__init__", *re.findall(r"\w+", names))]
+        else:
+            paths.append(base.with_suffix(".py"))
+    return list(filter(Path.is_file, paths))
+
+
+@functools.cache
 def _source_digest(source: Path) -> str:
     texts: dict[Path, str] = {}
-    waiting = [source]
+    waiting = [source] if source.is_file() else []
     while waiting:
         path = waiting.pop()
-        if path in texts or not path.is_file():
-            continue
-        texts[path] = _compiled_part(path)
-        for module, names in _IMPORT.findall(texts[path]):
-            base = _PACKAGE_ROOT.joinpath(*module.split("."))
-            waiting += [base.with_suffix(".py"), base / "__init__.py"]
-            waiting += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
+        if path not in texts:
+            texts[path] = _compiled_part(path)
+            waiting += _imported(path)
     return hashlib.blake2b("".join(sorted(texts.values())).encode(), digest_size=5).hexdigest()

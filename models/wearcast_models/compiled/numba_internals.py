@@ -1,0 +1,155 @@
+"""All that reaches into numba: quicker loading and compiling, and code that was compiled ahead.
+
+None of it changes what a kernel computes, and on a release of numba that it was not tested with,
+none of it is used.
+"""
+
+import contextlib
+import functools
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+
+IS_TESTED = numba.version_info.short == (0, 68) and not numba.config.DISABLE_JIT
+
+# A `NUMBA_CACHE_DIR` that was filled ahead, as in the container image. It is only read.
+_AHEAD = os.environ.get("WEARCAST_COMPILED")
+_X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
+
+
+def enable_caching(dispatcher: Any) -> None:
+    """Raise `RuntimeError` if no folder is writable."""
+    dispatcher.enable_caching()
+    if IS_TESTED:
+        dispatcher._cache = cache = _Cache(dispatcher._cache, dispatcher.py_func)
+        dispatcher.compile = functools.partial(_compile, dispatcher.compile, cache)
+
+
+def for_kernels(function: Callable[..., Any], **options: Any) -> Any:
+    """As `numba.njit`, but the entry from Python is compiled only if Python calls it."""
+    if not IS_TESTED:
+        return numba.njit(**options)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
+    twin = functools.cache(lambda: numba.njit(**options)(function))
+    # With no entry in its table, a dispatcher asks what to call instead.
+    dispatcher._insert = lambda *_: None
+    dispatcher._compile_for_args = lambda *_, **__: twin()
+    return dispatcher
+
+
+class _Cache:
+    """numba's own prepares the whole compiler before it loads, which takes half a second."""
+
+    def __init__(self, usual: Any, function: Callable[..., Any]) -> None:
+        self._usual = usual
+        self._files = [usual._cache_file]
+        self.lock_path = Path(usual.cache_path, f"{usual._impl.filename_base}.lock")
+        if _AHEAD:
+            locator = usual._impl.locator
+            folder = Path(_AHEAD, locator.get_suitable_cache_subpath(inspect.getfile(function)))
+            place = str(folder), usual._impl.filename_base, locator.get_source_stamp()
+            self._files.append(type(usual._cache_file)(*place))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._usual, name)
+
+    def holds(self, signature: Any) -> bool:
+        codegen = numba.core.registry.cpu_target.target_context.codegen()
+        key = self._usual._index_key(signature, codegen)
+        return any(key in file._load_index() for file in self._files)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        numba.core.runtime.rtsys.initialize(context)
+        key = self._usual._index_key(signature, context.codegen())
+        for file in self._files:
+            if (stored := file.load(key)) is not None:
+                return self._usual._impl.rebuild(context, stored)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if self._usual._impl.check_cachable(result):
+            *stored, environments = self._usual._impl.reduce(result)
+            key = self._usual._index_key(signature, result.codegen)
+            self._files[0].save(key, (*stored, tuple(filter(_is_needed, environments))))
+
+
+def _is_needed(environment: Any) -> bool:
+    """Loading a callee's environment imports its module, and for `sum` that brings in scipy.
+
+    Compiled code takes only constants from it. `hashing` defines symbols as it is imported.
+    """
+    return bool(environment.consts) or environment.globals["__name__"] == "numba.cpython.hashing"
+
+
+def _compile(load_or_compile: Callable[[Any], Any], cache: _Cache, signature: Any) -> Any:
+    with numba.core.compiler_lock.global_compiler_lock:
+        if cache.holds(signature):
+            return load_or_compile(signature)
+        with _taking_turns(cache.lock_path), _plain_checks():
+            return load_or_compile(signature)
+
+
+@contextlib.contextmanager
+def _taking_turns(path: Path) -> Iterator[None]:
+    """Of processes that need the same kernel, one compiles it and the others then load it."""
+    with contextlib.ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            # Not every file system has locks.
+            with contextlib.suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
+        yield
+
+
+@contextlib.contextmanager
+def _plain_checks() -> Iterator[None]:
+    """Two of numba's checks of arrays are a third of the time that our kernels take to compile."""
+    from numba.np import arrayobj
+
+    usual = arrayobj.raise_with_shape_context, arrayobj._compatible_view
+    arrayobj.raise_with_shape_context, arrayobj._compatible_view = _plainer_checks()
+    try:
+        yield
+    finally:
+        arrayobj.raise_with_shape_context, arrayobj._compatible_view = usual
+
+
+@functools.cache
+def _plainer_checks() -> tuple[Any, Any]:
+    from numba.np.arrayobj import _compatible_view
+
+    def refuse_slice(source_shape: Any, slice_shape: Any) -> None:
+        """To name the shapes, numba would compile its whole handling of text."""
+        raise ValueError("cannot assign slice from input of different size")
+
+    def check_view(array: Any, dtype: Any) -> Any:
+        """`view` checks the sizes once more, and a C-ordered array has nothing else to check."""
+        if array.layout == "C" and array.ndim:
+            return lambda array, dtype: None
+        return lambda array, dtype: _compatible_view(array, dtype)
+
+    numba.extending.overload(check_view, strict=False)(check_view)
+    return numba.extending.register_jitable(refuse_slice), check_view
+
+
+def _aim_at_any_recent_processor() -> None:
+    """Code is cached for one model of processor, and what is compiled ahead must suit many."""
+    from llvmlite.binding import get_host_cpu_features
+
+    try:
+        is_v3 = all(map(get_host_cpu_features().get, _X86_64_V3))
+    except RuntimeError:
+        is_v3 = False
+    os.environ.update(NUMBA_CPU_NAME="x86-64-v3" if is_v3 else "generic", NUMBA_CPU_FEATURES="")
+    numba.config.reload_config()
+
+
+if _AHEAD and IS_TESTED and "NUMBA_CPU_NAME" not in os.environ:
+    _aim_at_any_recent_processor()
