@@ -25,9 +25,9 @@ def write_package(folder, leaf):
     return package
 
 
-def run(folder, **variables):
+def run(folder, module="wearcast_models.top", **variables):
     """Prints the result, and whether it came from the cache."""
-    code = "from wearcast_models.top import scale as s; print(s(7), len(s.stats.cache_hits))"
+    code = f"from {module} import scale as s; print(s(7), len(s.stats.cache_hits))"
     command, environment = [sys.executable, "-Bc", code], os.environ | variables
     return subprocess.run(
         command, cwd=folder, env=environment, text=True, capture_output=True, check=True
@@ -46,6 +46,22 @@ def test_an_edit_to_an_imported_constant_is_never_served_from_the_cache(
 
     results = [run_with(2), run_with(2, "class Settings: ..."), run_with(3)]
     assert results == ["14 0", f"14 {hits_after_other_edit}", "21 0"]
+
+
+@pytest.mark.parametrize(
+    ("importing", "callee"), [("import far", "far.times"), ("from far import times", "times")]
+)
+def test_an_edit_to_a_callee_outside_the_package_is_never_served_from_the_cache(
+    tmp_path, importing, callee
+):
+    write_package(tmp_path, "leaf")
+    top = "from wearcast_models.compiled import helper, kernel\n"
+    (tmp_path / "near.py").write_text(
+        f"{top}{importing}\n@kernel\ndef scale(value):\n    return {callee}(value)\n"
+    )
+    for factor in (2, 3):
+        (tmp_path / "far.py").write_text(f"{top}@helper\ndef times(x):\n    return {factor} * x\n")
+        assert run(tmp_path, "near").stdout.strip() == f"{7 * factor} 0"
 
 
 def test_with_nowhere_to_cache_it_compiles_and_names_the_cure(tmp_path):

@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import is_jitted
 
 from wearcast_models.compiled import numba_internals
 
@@ -33,11 +34,13 @@ _INTERFACES = (_PACKAGE_ROOT / "kind.py", _PACKAGE_ROOT / "settings.py")
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 _kernels: set[object] = set()
+# Of each module with compiled functions, by its name.
+_digests: dict[str, str] = {}
 
 
 def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function:
     """Compile on first call and cache on disk. Division by zero gives inf or NaN, as in numpy."""
-    function.__qualname__ += "_" + _source_digest(Path(inspect.getfile(function)))
+    function.__qualname__ += "_" + _module_digest(function)
     compiled = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
     _kernels.add(compiled)
     try:
@@ -58,11 +61,13 @@ def vector_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """For a generic algorithm that takes a model's functions as arguments, called by a kernel."""
+    _module_digest(function)
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:
     """For a small function that only kernels call. It is cached as a part of them."""
+    _module_digest(function)
     return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))
 
 
@@ -91,6 +96,22 @@ def _warn_of_no_cache() -> None:
     )
 
 
+def _module_digest(function: Callable[..., Any]) -> str:
+    """Outside this package, only the modules that have compiled functions are followed."""
+    if function.__module__ not in _digests:
+        imported = function.__globals__.values()
+        homes = {x.__name__ if inspect.ismodule(x) else _home_of(x) for x in imported}
+        parts = [_digests[home] for home in sorted(homes & _digests.keys())]
+        parts += _sources(Path(inspect.getfile(function)))
+        digest = hashlib.blake2b("".join(parts).encode(), digest_size=5)
+        _digests[function.__module__] = digest.hexdigest()
+    return _digests[function.__module__]
+
+
+def _home_of(value: object) -> str:
+    return value.__module__ if is_jitted(value) else ""
+
+
 @functools.cache
 def _compiled_part(path: Path) -> str:
     text = path.read_text(encoding="utf-8")
@@ -111,8 +132,7 @@ def _imported(path: Path) -> list[Path]:
     return list(filter(Path.is_file, paths))
 
 
-@functools.cache
-def _source_digest(source: Path) -> str:
+def _sources(source: Path) -> list[str]:
     texts: dict[Path, str] = {}
     waiting = [source] if source.is_file() else []
     while waiting:
@@ -120,4 +140,4 @@ def _source_digest(source: Path) -> str:
         if path not in texts:
             texts[path] = _compiled_part(path)
             waiting += _imported(path)
-    return hashlib.blake2b("".join(sorted(texts.values())).encode(), digest_size=5).hexdigest()
+    return sorted(texts.values())

@@ -47,6 +47,7 @@ class _Cache:
 
     def __init__(self, usual: Any, function: Callable[..., Any]) -> None:
         self._usual = usual
+        usual._impl.reduce = functools.partial(_without_idle_environments, usual._impl.reduce)
         self._files = [usual._cache_file]
         self.lock_path = Path(usual.cache_path, f"{usual._impl.filename_base}.lock")
         if _AHEAD:
@@ -66,24 +67,21 @@ class _Cache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         numba.core.runtime.rtsys.initialize(context)
         key = self._usual._index_key(signature, context.codegen())
-        for file in self._files:
-            if (stored := file.load(key)) is not None:
-                return self._usual._impl.rebuild(context, stored)
+        with self._usual._guard_against_spurious_io_errors():
+            for file in self._files:
+                if (stored := file.load(key)) is not None:
+                    return self._usual._impl.rebuild(context, stored)
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if self._usual._impl.check_cachable(result):
-            *stored, environments = self._usual._impl.reduce(result)
-            key = self._usual._index_key(signature, result.codegen)
-            self._files[0].save(key, (*stored, tuple(filter(_is_needed, environments))))
 
-
-def _is_needed(environment: Any) -> bool:
+def _without_idle_environments(reduce: Callable[[Any], Any], result: Any) -> tuple[Any, ...]:
     """Loading a callee's environment imports its module, and for `sum` that brings in scipy.
 
     Compiled code takes only constants from it. `hashing` defines symbols as it is imported.
     """
-    return bool(environment.consts) or environment.globals["__name__"] == "numba.cpython.hashing"
+    *stored, environments = reduce(result)
+    needed = (x for x in environments if x.consts or x.globals["__name__"].endswith(".hashing"))
+    return *stored, tuple(needed)
 
 
 def _compile(load_or_compile: Callable[[Any], Any], cache: _Cache, signature: Any) -> Any:
@@ -103,7 +101,6 @@ def _taking_turns(path: Path) -> Iterator[None]:
 
             # Not every file system has locks.
             with contextlib.suppress(OSError):
-                path.parent.mkdir(parents=True, exist_ok=True)
                 fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
         yield
 
