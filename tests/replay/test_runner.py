@@ -21,7 +21,7 @@ def handovers(monkeypatch):
     """Spreads the work at the first chance, and lists the assets that were handed over."""
     assigned, assign = set(), crew.Crew._assign
     monkeypatch.setattr(crew, "PATIENCE_S", 0.0)
-    monkeypatch.setattr(crew.Crew, "_is_ready", lambda self: bool(wait(self._starting)))
+    monkeypatch.setattr(crew.Helpers, "are_ready", lambda x: bool(x.members and wait(x._starting)))
     monkeypatch.setattr(crew.Crew, "_assign", lambda *call: assigned.add(call[1]) or assign(*call))
     return assigned
 

@@ -11,7 +11,7 @@ def demo(out: OutOption = Path("wearcast-demo")) -> None:
     from wearcast.replay.report import write_report
     from wearcast.simulation.demo import run_demo
 
-    terminal.note("Simulating a fleet. The first run compiles every kind, in up to a minute.")
+    terminal.note("Simulating a fleet of every kind.")
     with terminal.working("Replaying") as show_progress:
         fleet, tally = run_demo(out, show_progress)
         write_report(out, fleet, tally, "A simulated fleet of every kind", is_simulated=True)

@@ -17,6 +17,8 @@ from wearcast.intake.time_order import OrderedRows
 
 # An asset is compared with a median of at least two others.
 LEAST_SISTERS = 3
+# As CSV, some seconds of work for any kind.
+_LARGE_BYTES = 30 << 20
 
 
 def ignore(*_: Any) -> None:
@@ -30,15 +32,19 @@ def read_files(
     on_note: Callable[[str], None] = ignore,
     on_progress: Callable[[int, int], None] = ignore,
     names_in_use: Callable[[], Collection[str]] = tuple,
+    on_large_fleet: Callable[[], None] = ignore,
 ) -> Iterator[Batch]:
     """Each asset's rows in time order. Every row is delivered or rejected, once for each monitor.
 
     The files are looked through at once, so that one that cannot be read raises `UsageError`
     before anything is computed. `on_progress` gets the bytes done and the bytes in all.
-    `names_in_use` gives the assets of a saved state, or of a list of failures.
+    `names_in_use` gives the assets of a saved state, or of a list of failures. `on_large_fleet`
+    is called before the looking through, if there seems to be much to compute, for several assets.
     """
     tables = open_tables(paths, [monitor.input_settings for monitor in monitors], on_note)
-    rows = order_rows(tables, list(map(Purpose.of, monitors)), on_note, names_in_use)
+    rows = order_rows(
+        tables, list(map(Purpose.of, monitors)), on_note, names_in_use, on_large_fleet
+    )
     for place, monitor in enumerate(monitors):
         count = rows.asset_count(place)
         if monitor.kind_type.told_values and not monitor.settings.farm and count >= LEAST_SISTERS:
@@ -79,8 +85,13 @@ def order_rows(
     purposes: Sequence[Purpose],
     on_note: Callable[[str], None],
     names_in_use: Callable[[], Collection[str]] = tuple,
+    on_large_fleet: Callable[[], None] = ignore,
 ) -> OrderedRows:
-    rows = OrderedRows(plan_tables(tables, purposes, on_note, names_in_use))
+    planned = plan_tables(tables, purposes, on_note, names_in_use)
+    has_several = len(planned) > 1 or any(plan.asset is not None for plan in planned[0].plans)
+    if has_several and sum(table.size for table in tables) > _LARGE_BYTES:
+        on_large_fleet()
+    rows = OrderedRows(planned)
     announce(rows.planned, on_note)
     return rows
 

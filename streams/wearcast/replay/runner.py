@@ -14,7 +14,7 @@ from wearcast.engine.records import Channel, Record
 from wearcast.engine.stages.messages import Batch, Readings
 from wearcast.errors import UsageError, WearcastError
 from wearcast.replay.outputs import output_paths, record_files, replacing
-from wearcast.replay.process_pool import Crew, core_count
+from wearcast.replay.process_pool import Crew, Helpers
 from wearcast.replay.replay import Output, Replay
 from wearcast.replay.row_counts import PARTLY_USED, Tally
 from wearcast.replay.saved_state import dump_state, load_state
@@ -35,7 +35,7 @@ def run_batches(
     folder: Path,
     *,
     state_path: Path | None = None,
-    processes: int | None = None,
+    processes: int | Helpers | None = None,
     on_progress: Callable[[int], None] = lambda rows: None,
     on_record: Callable[[Record], None] | None = None,
 ) -> Result:
@@ -58,8 +58,10 @@ def run_batches(
         writer.tally.used = _count_held(replay)
         if any(monitor.settings.farm for monitor in monitors):
             replay.spool_folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        helpers = processes if isinstance(processes, Helpers) else Helpers(monitors, processes)
         try:
-            with contextlib.closing(Crew(replay, processes or core_count())) as crew:
+            with contextlib.closing(helpers):
+                crew = Crew(replay, helpers)
                 _stream(crew, Refusals(monitors), batches, writer, on_progress)
                 if not state_file:
                     writer.write(replay.flush())

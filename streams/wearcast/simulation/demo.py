@@ -11,7 +11,7 @@ import numpy as np
 from wearcast.engine.stages.messages import Batch, Delivery, Readings
 from wearcast.kinds import kind_names
 from wearcast.replay.outputs import channel_path, record_files
-from wearcast.replay.process_pool import core_count, start_processes
+from wearcast.replay.process_pool import Processes, core_count
 from wearcast.replay.report import rank_fleet
 from wearcast.replay.row_counts import Tally
 from wearcast.replay.runner import run_batches
@@ -32,7 +32,7 @@ def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[Sta
     with (
         record_files(folder) as files,
         tempfile.TemporaryDirectory() as scratch,
-        start_processes(min(core_count(), len(kinds))) as processes,
+        Processes(min(core_count(), len(kinds))) as processes,
     ):
         parts = [Path(scratch, kind) for kind in kinds]
         for part, result in zip(parts, processes.map(_run_kind, kinds, parts), strict=True):

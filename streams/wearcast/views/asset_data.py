@@ -14,11 +14,12 @@ from wearcast.standing.summary import describe_learning
 from wearcast.standing.wording import count_of
 from wearcast.views.fleet_data import shown_status
 from wearcast.views.repairs import describe_repair
-from wearcast_models.arrays import Floats
+from wearcast_models.arrays import Floats, Ints
 
 # Below this share of good values in one input, the row's data quality is highlighted.
 _POOR_QUALITY = 0.9
-_TIME_DIGITS = 13
+_DIGITS, _TIME_DIGITS = 5, 13
+_EXACT_TENS = np.array([float(10**power) for power in range(23)])
 # Standard deviations from the middle of a Gaussian to each end of its 90% interval.
 _STDS_TO_90 = 1.645
 
@@ -164,12 +165,32 @@ def _columns(points: Floats) -> list[list[float | None]]:
     if not len(points):
         return []
     _, from_end = np.unique(points[::-1, 0], return_index=True)
-    times, *columns = points[::-1][from_end].T.tolist()
-    values = ([_short(value) for value in column] for column in columns)
-    return [[_short(time, _TIME_DIGITS) for time in times], *values]
+    digits = np.full((points.shape[1], 1), _DIGITS)
+    digits[0] = _TIME_DIGITS
+    return _short_rows(points[::-1][from_end].T, digits)
 
 
-def _short(value: float | None, digits: int = 5) -> float | None:
+def _short_rows(values: Floats, digits: Ints) -> list[list[float | None]]:
+    """`_short` of each value, with the digits of its row, several times as fast."""
+    with np.errstate(all="ignore"):
+        places = digits - 1 - np.floor(np.log10(np.where(values == 0, 1, np.abs(values))))
+        is_usual = (places >= 0) & (places < len(_EXACT_TENS))
+        scales = _EXACT_TENS[np.where(is_usual, places, 0).astype(int)]
+        scaled = values * scales
+        whole = np.rint(scaled)
+        # Near a tie, the product's own rounding could tip it.
+        is_usual &= np.abs(scaled - whole) < 0.49
+    rounded = whole / scales
+    short = rounded.astype(object)
+    is_whole = is_usual & (rounded == np.rint(rounded))
+    short[is_whole] = rounded[is_whole].astype(np.int64)
+    short[~is_usual] = None
+    for row, column in np.argwhere(~is_usual & np.isfinite(values)).tolist():
+        short[row, column] = _short(values.item(row, column), digits.item(row))
+    return list(short.tolist())
+
+
+def _short(value: float | None, digits: int = _DIGITS) -> float | None:
     if value is None or not math.isfinite(value):
         return None
     rounded = float(f"{value:.{digits}g}")

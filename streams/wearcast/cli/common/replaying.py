@@ -1,5 +1,6 @@
 """What `run` and `evaluate` share: their arguments, and a replay that shows its progress."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -28,6 +29,7 @@ def replay_files(
     from wearcast.cli.common import terminal
     from wearcast.engine.pipeline import Pipeline
     from wearcast.intake.reading import read_files
+    from wearcast.replay.process_pool import Helpers
     from wearcast.replay.runner import run_batches
     from wearcast.replay.saved_state import load_state
 
@@ -42,15 +44,21 @@ def replay_files(
         saved = load_state(state, Pipeline([]), {}) if state and state.exists() else []
         return {*known_assets, *(each.asset for each in saved)}
 
-    with terminal.working("Replaying") as show:
+    with terminal.working("Replaying") as show, contextlib.closing(Helpers(monitors)) as helpers:
         batches = read_files(
-            files, monitors, on_note=on_note, on_progress=note_share, names_in_use=saved_assets
+            files,
+            monitors,
+            on_note=on_note,
+            on_progress=note_share,
+            names_in_use=saved_assets,
+            on_large_fleet=helpers.start,
         )
         return run_batches(
             monitors,
             batches,
             out,
             state_path=state,
+            processes=helpers,
             on_record=on_record,
             on_progress=lambda n: show(n, share_read),
         )
