@@ -61,6 +61,18 @@ def test_monte_carlo(components):
     assert np.quantile(times, levels) == pytest.approx(np.quantile(brute_force(), levels), abs=1.5)
 
 
+def test_dropping_the_failed_loses_and_repeats_no_trajectory():
+    """With a steady load and no noise, each start has its own time, whenever it is dropped."""
+    starts, level = np.random.default_rng(0).uniform(6, 320, (1, 203)), np.ones((1, 1))
+    load = Load(level, level, np.ones((1, 1)), np.ones(1), LOAD.step_ends)
+    calm = Mixture(np.ones(1), np.zeros((1, 1)), np.zeros((1, 1, 1)))
+
+    times = _simulate(Prospect(starts.copy(), calm, load), new_stream(0))
+
+    expected = np.where(starts[0] <= 305, starts[0] - 5, np.inf)
+    assert np.sort(times) == pytest.approx(np.sort(expected))
+
+
 @pytest.mark.parametrize("propagate", [propagate_sigma_points, propagate_linear])
 def test_mixtures(propagate):
     prospect = Prospect(START, KICKS, LOAD)

@@ -14,6 +14,15 @@ _ROUNDING = 1e-13
 
 
 @vector_kernel
+def weighted_mean(values: Floats, weights: Floats) -> float:
+    """The weights sum to one."""
+    total = 0.0
+    for index in range(weights.size):
+        total += weights[index] * values[index]
+    return total
+
+
+@vector_kernel
 def mean_and_covariance(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The weights need not sum to one."""
     size = points.shape[0]

@@ -10,10 +10,15 @@ by Clark's moments of the lesser of two normal variables.
 import math
 
 import numpy as np
-from scipy.special import ndtr
 
 from wearcast_models.arrays import Floats
-from wearcast_models.prediction.mixture import Mixture, concatenate, merge_nearest, place_points
+from wearcast_models.prediction.mixture import (
+    Mixture,
+    concatenate,
+    merge_nearest,
+    normal_cdf,
+    place_points,
+)
 from wearcast_models.prediction.prospect import Prospect, Step
 from wearcast_models.prediction.sigma_points import (
     CERTAIN,
@@ -58,7 +63,7 @@ def _keep_lesser(means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
     lead = means[:, -2] - means[:, -1]
     first, second = covariances[:, -2, -2], covariances[:, -1, -1]
     spread = np.sqrt(np.maximum(first + second - 2 * covariances[:, -1, -2], 1e-30))
-    chance = ndtr(-lead / spread)
+    chance = normal_cdf(-lead / spread)
     overlap = spread * np.exp(-0.5 * (lead / spread) ** 2) / math.sqrt(2 * math.pi)
     shift = chance * lead - overlap
     cross = chance[:, None] * covariances[:, -2, :-1]

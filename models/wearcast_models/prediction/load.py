@@ -154,11 +154,12 @@ def learn_chain(
             transition[source, target] = (seen + prior * visits[target] / length) / (1 + prior)
     latest = labels[-1]
     if at.filled > at.length / 4:
-        latest = _nearest(states, size, blocks[count, MEAN], blocks[count, PEAK])
+        _label(states, size, _merge_blocks(blocks[count:], 1, 1), labels[:1])
+        latest = labels[0]
     return states, transition, transition[latest].copy(), merged * at.length
 
 
-@inlined
+@kernel
 def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
     points = np.zeros((2, count // merged))
     for point in range(points.shape[1]):
@@ -170,19 +171,16 @@ def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
     return points
 
 
-@inlined
-def _distance(centres: Floats, centre: int, mean: float, peak: float) -> float:
-    return float((centres[MEAN, centre] - mean) ** 2 + (centres[PEAK, centre] - peak) ** 2)
-
-
 @kernel
-def _nearest(centres: Floats, size: int, mean: float, peak: float) -> int:
-    nearest, least = 0, math.inf
+def _label(centres: Floats, size: int, points: Floats, labels: Ints) -> None:
+    """The nearest of the first `size` centres. The inner loop is over points, so it vectorises."""
+    least = np.full(labels.size, math.inf)
     for centre in range(size):
-        distance = _distance(centres, centre, mean, peak)
-        if distance < least:
-            nearest, least = centre, distance
-    return nearest
+        mean, peak = centres[MEAN, centre], centres[PEAK, centre]
+        for index in range(labels.size):
+            distance = (mean - points[MEAN, index]) ** 2 + (peak - points[PEAK, index]) ** 2
+            labels[index] = centre if distance < least[index] else labels[index]
+            least[index] = min(distance, least[index])
 
 
 @inlined
@@ -192,18 +190,19 @@ def _cluster(points: Floats, most: int) -> tuple[Floats, Ints]:
     centres, gaps = np.empty((2, most)), np.full(count, math.inf)
     size, farthest = 0, 0
     while size < most and gaps[farthest] > 0:
-        centres[MEAN, size], centres[PEAK, size] = points[MEAN, farthest], points[PEAK, farthest]
-        farthest = 0
+        mean = centres[MEAN, size] = points[MEAN, farthest]
+        peak = centres[PEAK, size] = points[PEAK, farthest]
         for index in range(count):
-            gap = _distance(centres, size, points[MEAN, index], points[PEAK, index])
+            gap = (mean - points[MEAN, index]) ** 2 + (peak - points[PEAK, index]) ** 2
             gaps[index] = min(gaps[index], gap)
-            if gaps[index] > gaps[farthest]:
-                farthest = index
+        farthest, widest = 0, 0.0
+        for index in range(count):
+            if gaps[index] > widest:
+                farthest, widest = index, gaps[index]
         size += 1
     labels = np.empty(count, np.int64)
     for _ in range(_CLUSTERING_ROUNDS):
-        for index in range(count):
-            labels[index] = _nearest(centres, size, points[MEAN, index], points[PEAK, index])
+        _label(centres, size, points, labels)
         centres = _centres_of(points, labels, size)
         size = centres.shape[1]
     return centres, labels

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import kernel, vector_kernel
@@ -32,7 +31,12 @@ class Mixture(NamedTuple):
 
     def probability_below_zero(self, variable: int) -> float:
         std = np.sqrt(np.maximum(self.covariances[:, variable, variable], _NEGLIGIBLE))
-        return float(self.weights @ ndtr(-self.means[:, variable] / std))
+        return float(self.weights @ normal_cdf(-self.means[:, variable] / std))
+
+
+def normal_cdf(values: Floats) -> Floats:
+    """For a few values, which are not worth the import of scipy at every start."""
+    return np.array([0.5 * math.erfc(-value / math.sqrt(2)) for value in values.tolist()])
 
 
 def concatenate(mixtures: list[Mixture]) -> Mixture:

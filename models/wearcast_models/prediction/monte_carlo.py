@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import inlined, kernel
@@ -19,6 +20,9 @@ Context = TypeVar("Context")
 _CHANCE_BITS = 30
 # A random walk costs as much as a model's step, and loses nothing by being drawn for several.
 _STEPS_PER_NOISE = 4
+# Loops run fastest over whole vectors.
+_LANES = 8
+_WORD_BITS = 64
 
 
 @inlined
@@ -28,11 +32,13 @@ def simulate_failures(
     prospect: Prospect,
     paths: Floats,
     stream: Stream,
+    keeps_failed: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Each trajectory's first-passage time, and the share in the failure region after each step.
+    """The first-passage times, in no order, and the share in the failure region after each step.
 
-    If `paths[step, trajectory]` has rows, it is filled with variable 0. A trajectory that outlives
-    the last step fails at infinity. Within a component of the noise, variables are independent.
+    Failed trajectories are dropped, unless `keeps_failed`. Only then are the shares given, and is
+    `paths[step, trajectory]` filled with variable 0, if it has rows. A trajectory that outlives the
+    last step fails at infinity. Within a component of the noise, variables are independent.
     """
     states, noise, load = prospect
     count = states.shape[1]
@@ -41,17 +47,22 @@ def simulate_failures(
     before, after = np.empty(count), np.empty(count)
     tables = _alias_tables(load.transition, load.start)
     load_states = np.full(count, load.start.size)
-    now = 0.0
+    now, alive = 0.0, count
     for index in range(load.step_ends.size):
-        leg = Leg(load.step_ends[index] - now, means, peaks, before, after)
-        phase = index % load.means.shape[0]
-        _draw_loads(tables, load.means[phase], load.peaks[phase], load_states, leg, stream)
         if index % _STEPS_PER_NOISE == 0:
+            if not keeps_failed and alive <= count - _LANES:
+                _drop_failed(states, load_states, times[:count], alive)
+                count = math.ceil(alive / _LANES) * _LANES
             span = load.step_ends[min(index + _STEPS_PER_NOISE, load.step_ends.size) - 1] - now
-            _add_noise(states, noise, math.sqrt(span), stream)
+            _add_noise(states, count, noise, math.sqrt(span), stream)
+        duration, phase = load.step_ends[index] - now, index % load.means.shape[0]
+        leg = Leg(duration, means[:count], peaks[:count], before[:count], after[:count])
+        _draw_loads(tables, load.means[phase], load.peaks[phase], load_states, leg, stream)
         step(context, states, leg)
-        failing, alive = _note_failures(leg, now, times, stream)
-        failing_shares[index], now = failing / count, load.step_ends[index]
+        failing, new = _note_failures(leg, now, times, stream)
+        now, alive = load.step_ends[index], alive - new
+        if keeps_failed:
+            failing_shares[index] = failing / count
         if paths.shape[0]:
             for trajectory in range(count):
                 paths[index, trajectory] = states[0, trajectory]
@@ -61,13 +72,27 @@ def simulate_failures(
 
 
 @kernel
-def _add_noise(states: Floats, noise: Mixture, scale: float, stream: Stream) -> None:
+def _drop_failed(states: Floats, load_states: Ints, times: Floats, alive: int) -> None:
+    """Bring the survivors to the front, each into the place of a trajectory that has failed."""
+    last = times.size - 1
+    for index in range(alive):
+        if times[index] < math.inf:
+            while times[last] < math.inf:
+                last -= 1
+            times[last], times[index] = times[index], math.inf
+            load_states[index] = load_states[last]
+            for variable in range(states.shape[0]):
+                states[variable, index] = states[variable, last]
+
+
+@kernel
+def _add_noise(states: Floats, count: int, noise: Mixture, scale: float, stream: Stream) -> None:
     if noise.weights.size == 1:
         for variable in range(states.shape[0]):
             std = math.sqrt(noise.covariances[0, variable, variable])
-            evolve(states[variable], std * scale, stream)
+            evolve(states[variable][:count], std * scale, stream)
         return
-    for index in range(states.shape[1]):
+    for index in range(count):
         component, chance = 0, uniform(stream) - noise.weights[0]
         while chance > 0 and component < noise.weights.size - 1:
             component += 1
@@ -119,33 +144,39 @@ def _draw_loads(
     key, position, size = stream[0], stream[1], np.uint64(state_means.size)
     half = np.uint64(32)
     # This loop vectorises. It leaves each trajectory's slot in the upper half, and a chance below.
-    for index in range(load_states.size):
+    for index in range(means.size):
         bits = bits_at(key, position + np.uint64(index + 1))
         slot = np.uint64(load_states[index]) * size + (((bits >> half) * size) >> half)
         load_states[index] = (slot << half) | (bits & np.uint64((1 << _CHANCE_BITS) - 1))
-    for index in range(load_states.size):
+    for index in range(means.size):
         slot, chance = np.uint64(load_states[index]) >> half, np.uint32(load_states[index])
         # By index, since a branch on a random number is mispredicted.
         state = np.uint64(outcomes[slot + slot + np.uint64(chance < cutoffs[slot])])
         load_states[index] = state
         means[index], peaks[index] = state_means[state], state_peaks[state]
-    stream[1] = position + np.uint64(load_states.size)
+    stream[1] = position + np.uint64(means.size)
 
 
 @kernel
 def _note_failures(leg: Leg, now: float, times: Floats, stream: Stream) -> tuple[int, int]:
-    """Time the new failures. Count the trajectories in the failure region, and the survivors."""
+    """Time the new failures. Count the trajectories in the failure region, and the new ones."""
     duration, means, peaks, before, after = leg
-    failing = alive = new = 0
-    for index in range(times.size):
-        failing += after[index] <= 0
-        alive += times[index] == math.inf
-        new += (after[index] <= 0) & (times[index] == math.inf)
-    for index in range(times.size if new else 0):
-        if (after[index] <= 0) & (times[index] == math.inf):
+    failing = new = 0
+    for first in range(0, after.size, _WORD_BITS):
+        margins, ends = after[first : first + _WORD_BITS], times[first:]
+        # A bit for each new failure, since a branch for each trajectory is mispredicted.
+        flags = np.uint64(0)
+        for index in range(margins.size):
+            failing += margins[index] <= 0
+            is_new = (margins[index] <= 0) & (ends[index] == math.inf)
+            flags |= np.uint64(is_new) << np.uint64(index)
+        while flags:
+            index = first + int(np.int64(trailing_zeros(flags)))
+            flags &= flags - np.uint64(1)
             crossing = before[index] / (before[index] - after[index]) if before[index] > 0 else 0.0
             # A steady load is at its peak when the margin runs out; a brief peak is yet to come.
             briefness = min(max(1 - means[index] / peaks[index], 0), 1) if peaks[index] > 0 else 0
             wait = (1 - crossing) * briefness * uniform(stream)
             times[index] = now + (crossing + wait) * duration
-    return failing, alive - new
+            new += 1
+    return failing, new

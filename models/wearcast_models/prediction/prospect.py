@@ -3,6 +3,7 @@
 A model is one function, `step(context, states, leg)`. It moves `states[variable, trajectory]`
 through the leg under each trajectory's mean load, and fills in the margin to failure under its
 peak load before and after the move. A trajectory fails when its margin first reaches zero.
+Columns of `states` beyond the length of the leg's arrays are not in use.
 """
 
 from collections.abc import Callable

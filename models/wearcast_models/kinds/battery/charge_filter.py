@@ -63,8 +63,12 @@ def predict_voltages(reading: Reading, particles: Floats, voltages: Floats) -> N
     factor, reference = shared.temperature_factor, constants.reference_current_a
     first, second = shared.currents[0] - reference, shared.currents[1] - reference
     third, fourth = shared.currents[2] - reference, shared.currents[3] - reference
+    # Apart from the look-ups, this vectorises.
+    rows = np.empty(voltages.size, np.uint32)
     for index in range(voltages.size):
-        row, share = locate(particles[CHARGE, index])
+        rows[index], voltages[index] = locate(particles[CHARGE, index])
+    for index in range(voltages.size):
+        row, share = np.uint64(rows[index]), voltages[index]
         # Resistances change too little within a row to be worth interpolating.
         drop = curves[row, 1] * first + curves[row, 2] * second
         drop += curves[row, 3] * third + curves[row, 4] * fourth

@@ -2,13 +2,14 @@
 
 import functools
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from wearcast_models.arrays import Floats, Floats32, float_record
 from wearcast_models.compiled import kernel, vector_kernel
+from wearcast_models.filters.moments import weighted_mean
 from wearcast_models.filters.weights import systematic_sample
 from wearcast_models.kind import FAN_LEVELS, Belief
 from wearcast_models.kinds.battery.cell import (
@@ -118,7 +119,7 @@ class Forecaster:
         step_ends = prospect.load.step_ends
         paths = np.empty((step_ends.size + 1, prospect.states.shape[1]))
         paths[0] = prospect.states[CHARGE]
-        _simulate(duty, prospect, paths[1:], stream)
+        _simulate(duty, prospect, paths[1:], stream, keeps_failed=True)
         fan = np.quantile(paths, FAN_LEVELS, axis=1).clip(0, 1)
         return np.array([np.interp(ahead, np.append(0, step_ends), row) for row in fan])
 
@@ -178,12 +179,10 @@ def _learn_load(blocks: Floats32, cursor: Floats, out: Floats) -> tuple[Floats, 
     return loads, transition, start
 
 
-@vector_kernel
+@kernel
 def _level_under(cell: Cell, cloud: tuple[Floats, Floats], stored: Floats, peak_a: float) -> float:
     constants, (particles, weights), outlook = cell.constants[0], cloud, stored.view(_OUTLOOK)[0]
-    resistance = 0.0
-    for index in range(weights.size):
-        resistance += weights[index] * particles[RESISTANCE, index]
+    resistance = weighted_mean(particles[RESISTANCE], weights)
     peak_a /= demand_per_ampere(constants.nominal_v, outlook.power_share, constants.cutoff_v)
     stress_a = (peak_a - constants.reference_current_a) * outlook.coldness * resistance
     return max(end_of_discharge(constants, cell.limits, stress_a), 0.0)
@@ -236,7 +235,7 @@ def predict_end(
     """Run the chosen predictor. The rows of the prospect's states are as the particles'."""
     first_passage, step_ends = settings.failure_rule == "first_passage", prospect.load.step_ends
     if settings.predictor == "monte_carlo":
-        times, failed = _simulate(duty, prospect, _NO_PATHS, stream)
+        times, failed = _simulate(duty, prospect, _NO_PATHS, stream, not first_passage)
         if first_passage:
             return RulDistribution.from_samples(times, step_ends[-1])
     else:
@@ -250,7 +249,8 @@ def predict_end(
 def _even_errors(count: int) -> Floats:
     """Three unrelated rows of standard normal quantiles, which are steadier than random draws."""
     ranks = (np.outer(np.sqrt([2, 3, 5]), np.arange(count)) % 1).argsort().argsort()
-    errors: Floats = ndtri((ranks + 0.5) / count)
+    levels = ((np.arange(count) + 0.5) / count).tolist()
+    errors: Floats = np.array(list(map(NormalDist().inv_cdf, levels)))[ranks]
     # A history more often misses heavy spells than light ones.
     errors[_LOAD] += _LOAD_SKEW * (errors[_LOAD] ** 2 + 1)
     return errors
@@ -276,15 +276,16 @@ def _step(duty: Duty, states: Floats, leg: Leg) -> None:
     nominal_v, least_a = constants.nominal_v, constants.least_stress_a
     rows_per_a = constants.limit_steps_per_a
     # Look-ups have a loop of their own, so that the arithmetic around them vectorises.
-    rows, shares = np.empty((2, means.size), np.uint32), np.empty(means.size)
+    # Until then the margins hold a share of a row, and the two rows side by side.
+    rows = after.view(np.uint32)
     for index in range(means.size):
         stress_a = (peaks[index] * peak_scale - reference_a) * coldness * states[RESISTANCE, index]
-        rows[0, index], shares[index] = locate_stress(least_a, rows_per_a, stress_a)
-        rows[1, index] = locate(states[CHARGE, index])[0]
+        rows[2 * index], before[index] = locate_stress(least_a, rows_per_a, stress_a)
+        rows[2 * index + 1] = locate(states[CHARGE, index])[0]
     for index in range(means.size):
-        low, high = limits[rows[0, index]], limits[rows[0, index] + np.uint32(1)]
-        before[index] = low + shares[index] * (high - low)
-        after[index] = curves[rows[1, index], OPEN_CIRCUIT]
+        low, high = limits[rows[2 * index]], limits[rows[2 * index] + np.uint32(1)]
+        before[index] = low + before[index] * (high - low)
+        after[index] = curves[rows[2 * index + 1], OPEN_CIRCUIT]
     # The published circuits, which alone count energy, have one resistance at every charge.
     resistance_ohm = curves[0, TOTAL_RESISTANCE]
     for index in range(means.size):
@@ -301,6 +302,6 @@ def _step(duty: Duty, states: Floats, leg: Leg) -> None:
 
 @kernel
 def _simulate(
-    duty: Duty, prospect: Prospect, paths: Floats, stream: Stream
+    duty: Duty, prospect: Prospect, paths: Floats, stream: Stream, keeps_failed: bool
 ) -> tuple[Floats, Floats]:
-    return simulate_failures(_step, duty, prospect, paths, stream)
+    return simulate_failures(_step, duty, prospect, paths, stream, keeps_failed)

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_expit, logit
 
 from wearcast_models.arrays import Floats
 from wearcast_models.kind import FAN_LEVELS, ModelError
@@ -25,7 +24,7 @@ _STRANGER_SPREAD = 0.35
 _LEAST_DRIVING_NOISES, _MOST_DRIVERS = 1.0, 5
 
 _LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
-_LOG_ODDS, _MEDIAN = logit(_LEVELS), _LEVELS.size // 2
+_LOG_ODDS, _MEDIAN = np.log(_LEVELS / (1 - _LEVELS)), _LEVELS.size // 2
 _SHARES = np.gradient(_LEVELS) / np.gradient(_LEVELS).sum()
 
 
@@ -48,7 +47,7 @@ class Forecaster:
         )
         self._most_unexplained = np.array([sensor.most_unexplained for sensor in model.sensors])
         stretches = np.where(_LOG_ODDS < 0, model.short_stretch, model.long_stretch)
-        self._log_survivals = log_expit(-stretches * _LOG_ODDS)
+        self._log_survivals = network.log_expit(-stretches * _LOG_ODDS)
         try:
             self._ranges = np.array(model.feature_ranges)
             depths = zip(*model.networks, strict=True)

@@ -11,7 +11,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit
 
 from wearcast_models.arrays import Floats, Ints
 
@@ -35,9 +34,14 @@ def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
     return outputs
 
 
+def log_expit(values: Floats) -> Floats:
+    """As scipy's, whose import would slow every start."""
+    return -np.logaddexp(0.0, -values)
+
+
 def log_survival(outputs: Floats, left: Floats | float) -> Floats:
     """Of outliving `left`, before the cut at zero."""
-    return np.asarray(log_expit(-_standardised(outputs, left)[0]))
+    return log_expit(-_standardised(outputs, left)[0])
 
 
 def life_at(outputs: Floats, log_survivals: Floats) -> Floats:
@@ -89,6 +93,8 @@ def train(
 
 def loss_slopes(outputs: Floats, left: Floats, has_failed: Any) -> Floats:
     """Of the negative log-likelihood, by each of the two outputs."""
+    from scipy.special import expit  # Only a fit needs it.
+
     (errors, spreads), (at_zero, _) = _standardised(outputs, left), _standardised(outputs, 0.0)
     pull, cut = expit(errors), expit(at_zero)
     pull += has_failed * (pull - 1)
