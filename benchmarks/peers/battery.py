@@ -1,98 +1,190 @@
-"""The battery's filter step and forecast beside ProgPy and particles, in CPU time on one thread.
+"""The battery's `track` and `predict`, and `wearcast run`, beside particles and ProgPy.
 
     python -m benchmarks.peers.battery --peer-python PATH
 
-PATH is the interpreter of an environment that holds requirements-battery.txt. All sides follow the
-thesis's cell through the same readings, and the run fails unless their answers agree. The peers
-track charge and resistance; Wearcast's step also tracks capacity and bias, and learns the load.
+PATH is the interpreter of an environment that holds requirements-battery.txt. The peers filter
+charge and resistance. Wearcast also carries capacity and bias, screens the readings and learns the
+load. So that the answers can be compared, its model leaves capacity and bias no spread, which
+saves it no work. `wearcast run` has the simulator's usual model. All data is simulated.
 """
 
+import copy
 import math
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.accuracy.battery_simulated import track_all
 from benchmarks.accuracy.scoring import print_table
-from benchmarks.peers.timing import best_us, run_peer
+from benchmarks.peers import timing
+from benchmarks.peers.serving import Task
+from benchmarks.peers.timing import Peer, agreement_row, in_turn, own, time_row
 from wearcast_models.kinds.battery import Battery
-from wearcast_models.kinds.battery.cell import make_cell
-from wearcast_models.kinds.battery.forecast import Duty, predict_end, process_noise
+from wearcast_models.kinds.battery.charge_filter import CHARGE_WALK, RESISTANCE_WALK
 from wearcast_models.kinds.battery.settings import BatterySettings
 from wearcast_models.kinds.battery.simulator import THESIS_MODEL, simulate_discharge
-from wearcast_models.prediction.load import Load
-from wearcast_models.prediction.prospect import Prospect
+from wearcast_models.kinds.battery.state import DRAIN, BatteryState
 from wearcast_models.randomness import new_stream
 
-_COUNT, _READINGS, _STEPS = 100, 2000, 2000
-_DISCHARGE = simulate_discharge(seed=0)
+_SETTINGS, _CIRCUIT = BatterySettings(), THESIS_MODEL.circuit
+_CAPACITY_C = _CIRCUIT.energy_j / _CIRCUIT.open_circuit(np.linspace(0, 1, 1001)).mean()
+# Timing starts once the filter's outer loop has settled at its least gain.
+_SETTLING, _READINGS, _SETTLED_GAIN = 200, 2000, 0.5
+_ROWS = simulate_discharge(seed=0).rows[: _SETTLING + _READINGS]
+_PLANNED_A = 2.0
+_FLEET_CELLS, _FLEET_RUNS, _PEER_PASSES = 1000, 3, 5
 
 
-def make_work() -> dict[str, Any]:
-    """All that the peers need, as plain numbers. Pairs are for the charge and the resistance."""
-    circuit, charge = THESIS_MODEL.circuit, _DISCHARGE.charges[0]
-    return {
-        "circuit": circuit.model_dump(),
-        "cutoff_v": THESIS_MODEL.cutoff_v,
-        "noise_v": THESIS_MODEL.noise_v,
-        "readings": _DISCHARGE.rows[:_READINGS, 1:3].tolist(),
-        "count": _COUNT,
-        "mean": [charge, circuit.resistance_ohm],
-        "std": [0.01, 0.01],
-        "walk": [2e-4, 1e-4],
-        # It empties the cell in a little under the number of steps.
-        "forecast_current": charge * circuit.energy_j / (3.35 * _STEPS),
-    }
+def make_battery(energy_share: float = 1.0, **settings: Any) -> Battery:
+    circuit = _CIRCUIT.model_copy(update={"energy_j": energy_share * _CIRCUIT.energy_j})
+    plain = {"circuit": circuit, "bias_v": 1e-6, "capacity_spread": 0.0, "end_spread": 0.0}
+    return Battery(BatterySettings(**settings), THESIS_MODEL.model_copy(update=plain))
 
 
-def measure_own(work: dict[str, Any]) -> dict[str, tuple[float, float]]:
-    settings, stream = BatterySettings(particles=_COUNT), new_stream("benchmark")
-    battery, cell = Battery(settings, THESIS_MODEL), make_cell(THESIS_MODEL, settings)
-    rows, units = _DISCHARGE.rows[:_READINGS], np.array([1, work["circuit"]["resistance_ohm"]])
-    drawn = np.random.default_rng(0).normal(work["mean"], work["std"], (_COUNT, 2)) / units
-    states = np.vstack((drawn.T, np.ones(_COUNT)))
-    noise = process_noise(np.append(work["walk"] / units, 0))
-    current_a = np.full((1, 1), work["forecast_current"])
-    load = Load(current_a, current_a, np.ones((1, 1)), np.ones(1), np.arange(1.0, 1.1 * _STEPS))
+def settled_state() -> BatteryState:
+    battery, stream = make_battery(), new_stream("settling")
     state = battery.start_track(stream)
-    track_all(battery, state, rows[: _READINGS // 4], stream)
+    track_all(battery, state, _ROWS[:_SETTLING], stream)
+    state.particles[DRAIN] = 1.0
+    state.weights[:], state.log_weights[:] = 1 / state.weights.size, -math.log(state.weights.size)
+    return state
 
-    def step() -> float:
-        return track_all(battery, battery.start_track(stream), rows, stream).health or math.nan
 
-    def forecast() -> float:
-        prospect = Prospect(states.copy(), noise, load)
-        return predict_end(Duty(cell), prospect, settings, stream).mean_within
+def cell_work(state: BatteryState) -> dict[str, Any]:
+    """Both sides start from a normal law of the charge, and of a factor on the resistance."""
+    cloud = state.particles[:DRAIN]
+    law = {"mean": cloud.mean(axis=1).tolist(), "covariance": np.cov(cloud).tolist()}
+    return {"circuit": _CIRCUIT.model_dump(), "cutoff_v": THESIS_MODEL.cutoff_v, **law}
 
-    def default() -> float:
-        return battery.predict(battery.estimate(state).belief, stream).mean_within
 
-    return {
-        "step": best_us(step, _READINGS),
-        "forecast": best_us(forecast, 1),
-        "default": best_us(default, 1),
-    }
+def drawn(state: BatteryState, seed: int) -> BatteryState:
+    state, law = copy.deepcopy(state), cell_work(state)
+    random, count = np.random.default_rng(seed), state.weights.size
+    state.particles[:DRAIN] = random.multivariate_normal(law["mean"], law["covariance"], count).T
+    return state
+
+
+def filter_work(state: BatteryState) -> dict[str, Any]:
+    """Each reading comes with the sizes of the noises that Wearcast works out for it."""
+    volts, currents_a = _ROWS[_SETTLING:, 1:3].T
+    changes_a = np.diff(_ROWS[_SETTLING - 1 :, 2])
+    walks = _SETTLED_GAIN * np.sqrt(currents_a / _CAPACITY_C)
+    charge_walks = np.sqrt((CHARGE_WALK * walks) ** 2 + (changes_a / _CAPACITY_C) ** 2 / 12)
+    drops_v = _CIRCUIT.resistance_ohm * np.hypot(0.1 * currents_a, 0.5 * changes_a)
+    noises_v = math.sqrt(10) * np.hypot(THESIS_MODEL.noise_v, drops_v)
+    readings = np.column_stack((volts, currents_a, charge_walks, RESISTANCE_WALK * walks, noises_v))
+    return cell_work(state) | {"readings": readings.tolist(), "count": _SETTINGS.particles}
+
+
+def tracking(battery: Battery, start: BatteryState) -> Task:
+    def task(seed: int):
+        state, stream = drawn(start, seed), new_stream(seed)
+        return lambda: track_all(battery, state, _ROWS[_SETTLING:], stream).health
+
+    return task
+
+
+def forecasting(battery: Battery, start: BatteryState) -> Task:
+    def task(seed: int):
+        state, stream = drawn(start, seed), new_stream(seed)
+        return lambda: battery.predict(battery.estimate(state).belief, stream).mean
+
+    return task
+
+
+def compare_filters(peer: Peer, state: BatteryState) -> tuple[list[Any], list[Any]]:
+    work, names = filter_work(state), ("particles", "ProgPy, vectorised")
+    ours, wrong, *peers = in_turn(
+        own(tracking(make_battery(), state)),
+        own(tracking(make_battery(0.95), state)),
+        peer("particles_filter", work),
+        peer("progpy_filter", work),
+    )
+    title, times, answers = f"`Battery.track`, a reading, {_SETTINGS.particles} particles", [], []
+    for name, theirs in zip(names, peers, strict=True):
+        times.append(time_row(title, ours.seconds / _READINGS, name, theirs.seconds / _READINGS))
+        answers.append(agreement_row(f"charge, {name}", ours, theirs, ("5% less energy", wrong)))
+    return times, answers
+
+
+def compare_forecasts(peer: Peer, state: BatteryState) -> tuple[list[str], list[str]]:
+    """Under a steady planned load, since ProgPy learns none. It takes Wearcast's step."""
+    battery, count = make_battery(planned_load=_PLANNED_A), _SETTINGS.trajectories
+    step_s, pace = battery.estimate(state).belief["outlook"][:2].tolist()
+    walks = [walk * math.sqrt(pace * step_s) for walk in (CHARGE_WALK, RESISTANCE_WALK)]
+    work = {"step_s": step_s, "walks": walks, "current_a": _PLANNED_A, "count": count}
+    ours, wrong, theirs = in_turn(
+        own(forecasting(battery, state)),
+        own(forecasting(make_battery(0.98, planned_load=_PLANNED_A), state)),
+        peer("progpy_forecast", cell_work(state) | work),
+    )
+    steps = np.mean(ours.answers) / step_s
+    title = f"`Battery.estimate` and `predict`, {count} trajectories of {steps:.0f} steps"
+    return (
+        time_row(title, ours.seconds, "ProgPy, Monte Carlo", theirs.seconds),
+        agreement_row("mean life (s), ProgPy", ours, theirs, ("2% less energy", wrong)),
+    )
+
+
+def command_seconds(*arguments: object) -> float:
+    command = [sys.executable, "-m", "wearcast", *map(str, arguments)]
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    # An installed copy has its bytecode.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    subprocess.run(command, check=True, capture_output=True, env=environment)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def count_lines(path: Path) -> int:
+    return path.read_bytes().count(b"\n")
+
+
+def compare_command(peer: Peer, state: BatteryState, folder: Path) -> list[str]:
+    """The whole process, from its start to its report, against the peer's bare filter step."""
+
+    def run(fleet: Path) -> float:
+        config = f"--config={fleet / 'fleet.toml'}"
+        return command_seconds("run", fleet / "readings", config, f"--out={fleet / 'out'}")
+
+    def passes(seed: int) -> tuple[float, float]:
+        return np.mean([step(seed) for _ in range(_PEER_PASSES)], axis=0)
+
+    small, fleet = folder / "small", folder / "fleet"
+    for path, cells in ((small, 2), (fleet, _FLEET_CELLS)):
+        command_seconds("simulate", "--kind=battery", f"--assets={cells}", f"--out={path}")
+    # This compiles, and the peer is warm already.
+    run(small)
+    step = peer("particles_filter", filter_work(state))
+    ours, theirs = in_turn(lambda _: (run(fleet), 0), passes, runs=_FLEET_RUNS, warm_up=False)
+    log = fleet / "readings/battery.csv"
+    readings, forecasts = count_lines(log) - 1, count_lines(fleet / "out/forecasts.jsonl")
+    print(
+        f"`wearcast run`: {_FLEET_CELLS:,} discharges at 1 Hz, {readings:,} readings in "
+        f"{log.stat().st_size / 1e6:.0f} MB of CSV, {forecasts:,} forecasts; "
+        f"{ours.seconds:.1f} s, the median of {_FLEET_RUNS} runs a side.\n"
+    )
+    title, name = "`wearcast run`, a reading, with file and report", "particles, a filter step"
+    return time_row(title, ours.seconds / readings, name, theirs.seconds / _READINGS)
 
 
 def main() -> None:
-    work = make_work()
-    peer, own = run_peer(__doc__, "battery_peers.py", work), measure_own(work)
-    rows = []
-    step, forecast = f"filter step, {_COUNT} particles", f"{_COUNT} trajectories of 2,000 steps"
-    for title, name, peer_title, peer_name, tolerance in (
-        (step, "step", "ProgPy, vectorised", "progpy_step", 0.04),
-        (step, "step", "particles", "particles_step", 0.04),
-        (forecast, "forecast", "ProgPy, Monte Carlo", "progpy_forecast", 30),
+    with (
+        timing.open_peer(__doc__, "battery_peers.py") as peer,
+        tempfile.TemporaryDirectory() as folder,
     ):
-        (own_us, own_answer), (peer_s, peer_answer) = own[name], peer[peer_name]
-        if not abs(own_answer - peer_answer) < tolerance:
-            raise SystemExit(f"{title}: the answers differ, {own_answer} and {peer_answer}")
-        peer_us = 1e6 * peer_s
-        rows.append(
-            (title, f"{own_us:,.1f}", peer_title, f"{peer_us:,.0f}", round(peer_us / own_us))
-        )
-    rows.append(("default forecast, learning the load", f"{own['default'][0]:,.1f}", "", "", ""))
-    print_table(("work", "Wearcast (µs)", "peer", "peer (µs)", "times faster"), rows)
+        state = settled_state()
+        times, answers = compare_filters(peer, state)
+        forecast_time, forecast_answer = compare_forecasts(peer, state)
+        print_table(timing.AGREEMENT_HEADER, [*answers, forecast_answer])
+        times += [forecast_time, compare_command(peer, state, Path(folder))]
+    print_table(timing.TIME_HEADER, times)
 
 
 if __name__ == "__main__":

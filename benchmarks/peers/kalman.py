@@ -1,128 +1,152 @@
-"""The extended and ensemble Kalman steps beside FilterPy's, in CPU time on one thread.
+"""`FuelCell.track` and `Pv.track` beside FilterPy's extended and ensemble Kalman filters.
 
     python -m benchmarks.peers.kalman --peer-python PATH
 
-PATH is the interpreter of an environment that holds requirements-kalman.txt. Both sides filter the
-same readings through the same model, and the run fails unless they end at the same estimate.
+PATH is the interpreter of an environment that holds requirements-kalman.txt. Both sides go on from
+one state through the same simulated readings. Wearcast also screens them, learns their noise and
+judges failure; FilterPy is handed the noise that Wearcast learned.
 """
 
+import copy
 import math
 from typing import Any
 
 import numpy as np
 
 from benchmarks.accuracy.scoring import print_table
-from benchmarks.peers.timing import best_us, run_peer
-from wearcast_models.arrays import Floats
-from wearcast_models.compiled import kernel
-from wearcast_models.filters import extended_kalman
-from wearcast_models.kinds.fuel_cell import filter as stack
-from wearcast_models.kinds.fuel_cell import physics, simulator
-from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
-from wearcast_models.kinds.pv import corrosion
-from wearcast_models.kinds.pv.update import Measurement, kalman_update
-from wearcast_models.randomness import Stream, new_stream
+from benchmarks.peers import timing
+from benchmarks.peers.serving import Task
+from benchmarks.peers.timing import Peer, agreement_row, in_turn, own, time_row
+from wearcast_models.arrays import Rows
+from wearcast_models.kind import UNCHANGED, Kind
+from wearcast_models.kinds.fuel_cell import FuelCell, physics, simulator
+from wearcast_models.kinds.fuel_cell.filter import AGEING, RATE, REVERSIBLE
+from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings
+from wearcast_models.kinds.pv import Pv, corrosion
+from wearcast_models.kinds.pv.settings import PvSettings
+from wearcast_models.randomness import new_stream
+from wearcast_models.settings import HOUR_S
 
-_MEMBERS = 100
+_STACK_SETTLING, _STACK_READINGS = 2000, 5000
+# Neither filter draws random numbers. Wearcast alone takes its tangent elsewhere after an outlier.
+_STACK_TOLERANCE = 1e-6
+_MODULE_READINGS, _MODULE_STRETCH = 2000, 150
 
 
-def make_work() -> dict[str, Any]:
-    """All that either side needs, as plain numbers."""
-    random = np.random.default_rng(0)
-    ages = np.linspace(1000, 3000, 200)
-    losses = -np.expm1(-0.2 * (ages / 3000) ** 2) + random.normal(0, 0.01, ages.size)
+def track(kind: Kind, state: Any, rows: Rows, seed: int) -> Any:
+    stream = new_stream(seed)
+    while len(rows) and (last := kind.track(state, rows, stream)) != UNCHANGED:
+        rows = rows[last + 1 :]
+    return state
+
+
+def tracking(kind: Kind, start: Any, rows: Rows) -> Task:
+    def task(seed: int):
+        state = copy.deepcopy(start)
+        return lambda: kind.estimate(track(kind, state, rows, seed)).health
+
+    return task
+
+
+def stack_work(stack: FuelCell, start: Any, rows: Rows) -> dict[str, Any]:
+    """Each reading with the noises that Wearcast has learned by then, and whether it applies it."""
+    state, noise, readings = copy.deepcopy(start), simulator.MODEL.noise, []
+    for row in rows:
+        known, mean, covariance = (
+            state.tracker.known.copy(),
+            state.tracker.mean,
+            state.tracker.covariance,
+        )
+        step_s = row[0] - known["time"]
+        watched_s = known["watched_s"] + step_s + noise.reversible_time_s
+        intensity = noise.rate_wander**2 * (mean[RATE] ** 2 + covariance[RATE, RATE]) / watched_s
+        variances = known["swing_variance"] / known["slope"] ** 2, known["noise_variance"]
+        track(stack, state, row[None], 0)
+        is_applied = bool(state.tracker.known["readings"] > known["readings"])
+        readings.append([*row[1:3], step_s, intensity, *variances, is_applied])
     return {
         "curve": physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)[:6],
-        "stack_readings": simulator.automotive_stack(0).rows[:5000, 1:3].tolist(),
-        "stack_step": [1.0, 1e-18, 86400.0, 4e-4],
-        "stack_variances": [1e-2, 1e-12, 4e-4],
-        "stack_noise": 0.01,
-        "members": random.normal([-3.8, 0.6, 0], [0.3, 0.3, 0.01], (_MEMBERS, 3)).tolist(),
-        "log_age_steps": np.diff(np.log(ages), prepend=math.log(990)).tolist(),
-        "losses": losses.tolist(),
-        "wanders": [corrosion.HAZARD_WANDER, corrosion.SHAPE_WANDER, 0.0],
-        "loss_noise": 0.01,
+        "swing_time_s": noise.reversible_time_s,
+        "mean": start.tracker.mean[[AGEING, RATE, REVERSIBLE]].tolist(),
+        "covariance": start.tracker.covariance.tolist(),
+        "readings": readings,
     }
 
 
-@kernel
-def _extended_steps(
-    mean: Floats,
-    covariance: Floats,
-    curve: physics.StackCurve,
-    step: Any,
-    readings: Floats,
-    noise: float,
-) -> None:
-    work = extended_kalman.new_workspace(stack.SIZE)
-    for index in range(readings.shape[0]):
-        extended_kalman.predict(stack.transition, step, mean, covariance, work, stack.SIZE)
-        at = (curve, mean[stack.AGEING] + mean[stack.REVERSIBLE], readings[index, 1], 1.0)
-        volts, spread = extended_kalman.compare(
-            stack.observe, at, mean, covariance, work, stack.SIZE
-        )
-        innovation = readings[index, 0] - volts
-        extended_kalman.correct(innovation, spread + noise**2, mean, covariance, work, stack.SIZE)
-
-
-@kernel
-def _ensemble_steps(
-    members: Floats, steps: Floats, losses: Floats, noise: float, stream: Stream
-) -> None:
-    for index in range(losses.size):
-        corrosion.advance(members, steps[index], 1.0, stream)
-        kalman_update(members, Measurement(losses[index], noise, noise, (0.0, 0.0)), stream)
-
-
-def measure_own(work: dict[str, Any]) -> dict[str, tuple[float, float]]:
-    curve = physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)
-    readings, steps, losses, members = (
-        np.array(work[name]) for name in ("stack_readings", "log_age_steps", "losses", "members")
+def compare_stacks(peer: Peer) -> tuple[list[str], list[str]]:
+    model, rows = simulator.MODEL, simulator.automotive_stack(0).rows.copy()
+    rows[:, 3] = math.nan
+    curve = model.curve.model_copy(update={"resistance_ohm": 1.001 * model.curve.resistance_ohm})
+    stack, mistaken = (
+        FuelCell(FuelCellSettings(), each)
+        for each in (model, model.model_copy(update={"curve": curve}))
     )
-    rows = simulator.automotive_stack(0).rows[:100_000]
-    constants = stack.filter_constants(FuelCellSettings(), Noise())
+    start = track(stack, stack.start_track(new_stream(0)), rows[:_STACK_SETTLING], 0)
+    rows = rows[_STACK_SETTLING:][:_STACK_READINGS]
+    ours, wrong, theirs = in_turn(
+        own(tracking(stack, start, rows)),
+        own(tracking(mistaken, start, rows)),
+        peer("extended", stack_work(stack, start, rows)),
+    )
+    title, fault = "`FuelCell.track`, a reading, 3 states", ("0.1% more resistance", wrong)
+    return (
+        time_row(title, ours.seconds / len(rows), "FilterPy, EKF", theirs.seconds / len(rows)),
+        agreement_row("ageing, FilterPy", ours, theirs, fault, _STACK_TOLERANCE),
+    )
 
-    def extended() -> float:
-        mean, covariance = np.zeros(stack.SIZE), np.diag(work["stack_variances"])
-        step = tuple(work["stack_step"])
-        _extended_steps(mean, covariance, curve, step, readings, work["stack_noise"])
-        return float(mean[stack.AGEING] + mean[stack.REVERSIBLE])
 
-    def whole_reading() -> float:
-        state, start = stack.new_tracker(), 0
-        arrays = state.mean, state.covariance, state.memory, curve, constants
-        while (last := stack.track_rows(*arrays, rows[start:])) >= 0:
-            start += last + 1
-        return float(state.mean[stack.AGEING])
+def module_features(module: Pv, count: int) -> Rows:
+    rows, ages = np.full((count, 6), math.nan), np.arange(1, count + 1) / count
+    rows[:, 0] = 3000 * HOUR_S * ages
+    rows[:, 1] = -np.expm1(-0.2 * ages**2) + np.random.default_rng(0).normal(0, 0.01, count)
+    return module.condition(module.start_condition("module", replaced=False), rows)
 
-    def ensemble() -> float:
-        state = members.T.copy()
-        _ensemble_steps(state, steps, losses, work["loss_noise"], new_stream("benchmark"))
-        return corrosion.loss_moments(state, np.full(_MEMBERS, -math.log(_MEMBERS)))[0]
 
-    return {
-        "extended": best_us(extended, len(readings)),
-        "ensemble": best_us(ensemble, len(losses)),
-        "whole_reading": best_us(whole_reading, len(rows)),
+def compare_modules(peer: Peer) -> tuple[list[list[str]], list[str]]:
+    """`Pv.track` filters its record anew, many times over, whenever that has grown by a tenth.
+
+    FilterPy does not. So the same work is a stretch between two such times, and whole records are
+    set against the same plain step.
+    """
+    module = Pv(PvSettings(), None)
+    rows, fresh = module_features(module, _MODULE_READINGS), module.start_track(new_stream(0))
+    start, done = copy.deepcopy(fresh), 0
+    while start.tracker.refilter_at <= done + _MODULE_STRETCH:
+        track(module, start, rows[done : done + 1], done)
+        done += 1
+    stretch, filtered, mistaken = rows[done:][:_MODULE_STRETCH], start.tracker, copy.deepcopy(start)
+    mistaken.tracker.members[corrosion.LOG_SHAPE] += math.log(1.3)
+    wander = np.median(filtered.wanders)
+    work = {
+        "members": filtered.members.T.tolist(),
+        "log_age_steps": np.diff(np.log([filtered.age, *stretch[:, 1]])).tolist(),
+        "losses": stretch[:, 2].tolist(),
+        "wanders": [wander * corrosion.HAZARD_WANDER, wander * corrosion.SHAPE_WANDER, 0.0],
+        "noise": filtered.noise,
     }
+    records = [module_features(module, count) for count in (200, _MODULE_READINGS)]
+    ours, wrong, theirs, *wholes = in_turn(
+        own(tracking(module, start, stretch)),
+        own(tracking(module, mistaken, stretch)),
+        peer("ensemble", work),
+        *(own(tracking(module, fresh, record)) for record in records),
+    )
+    seconds = {f"{module.settings.members} members": ours.seconds / len(stretch)}
+    for record, whole in zip(records, wholes, strict=True):
+        seconds[f"over a record of {len(record):,}, refiltered"] = whole.seconds / len(record)
+    step = "FilterPy, EnKF", theirs.seconds / len(stretch)
+    return (
+        [time_row(f"`Pv.track`, a reading, {name}", each, *step) for name, each in seconds.items()],
+        agreement_row("power loss, FilterPy", ours, theirs, ("a shape 30% steeper", wrong)),
+    )
 
 
 def main() -> None:
-    work = make_work()
-    peer = run_peer(__doc__, "kalman_filterpy.py", work)
-    own = measure_own(work)
-    rows = []
-    for name, title, tolerance in (
-        ("extended", "extended Kalman step, 3 states", 1e-8),
-        ("ensemble", f"ensemble Kalman step, {_MEMBERS} members", 0.005),
-    ):
-        (own_us, own_estimate), (peer_us, peer_estimate) = own[name], peer[name]
-        if not abs(own_estimate - peer_estimate) < tolerance:
-            raise SystemExit(f"{title}: the estimates differ, {own_estimate} and {peer_estimate}")
-        rows.append((title, f"{own_us:.3g}", f"{peer_us:.0f}", f"{peer_us / own_us:.0f}"))
-    title = "the fuel cell's whole step, with outliers and noise learning"
-    rows.append((title, f"{own['whole_reading'][0]:.3g}", "", ""))
-    print_table(("work", "Wearcast (µs)", "FilterPy (µs)", "times faster"), rows)
+    with timing.open_peer(__doc__, "kalman_filterpy.py") as peer:
+        stack_time, stack_answer = compare_stacks(peer)
+        module_times, module_answer = compare_modules(peer)
+    print_table(timing.AGREEMENT_HEADER, [stack_answer, module_answer])
+    print_table(timing.TIME_HEADER, [stack_time, *module_times])
 
 
 if __name__ == "__main__":
