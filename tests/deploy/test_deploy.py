@@ -98,6 +98,14 @@ def test_the_images_variables_reach_the_worker(monkeypatch):
     assert (str(options["data_dir"]), options["listen"]) == ("/data/state", "0.0.0.0:9480")
 
 
+def test_the_image_reads_compiled_code_from_where_its_build_put_it():
+    build, image = DOCKERFILE.split("\nFROM ")[1:]
+    (folder,) = re.findall(r"NUMBA_CACHE_DIR=(\S+) \\\n.*wearcast compile", build)
+    assert all(f"WEARCAST_COMPILED={folder} " in stage for stage in (build, image))
+    (copied,) = re.findall(r"COPY --from=build (\S+) \1", image)
+    assert folder.startswith(f"{copied}/")
+
+
 def test_the_image_copies_what_exists_and_is_not_root():
     allowed = re.findall(r"^!(.+)", (DEPLOY / "Dockerfile.dockerignore").read_text(), re.M)
     for line in re.findall(r"^COPY (?!--from)(.+)", DOCKERFILE, re.M):

@@ -26,6 +26,7 @@ _COMMANDS = (
     "event",
     "serve",
     "notify",
+    "compile",
 )
 
 

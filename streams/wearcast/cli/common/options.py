@@ -21,7 +21,9 @@ ConfigOption = Annotated[
 KindOption = Annotated[
     str | None,
     typer.Option(
-        "--kind", metavar="KIND", help="bearing, battery, fuel_cell, pv, degradation or your own."
+        "--kind",
+        metavar="KIND",
+        help="bearing, battery, fuel_cell, pv, degradation, machine or your own.",
     ),
 ]
 ModelOption = Annotated[
@@ -69,7 +71,7 @@ def choose_monitors(
     if kind or model or columns or assignments:
         raise UsageError(
             "--config cannot be mixed with --kind, --model, --column or --set. "
-            f"Write those into {config}."
+            f"Write those into {config}, or give them to `wearcast init`, which writes a config."
         )
     return read_config(config, with_models=with_models)
 

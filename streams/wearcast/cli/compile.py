@@ -1,0 +1,25 @@
+"""`wearcast compile`: compiles ahead, as the container image does when it is built."""
+
+from typing import Annotated
+
+import typer
+
+
+def compile(
+    kind: Annotated[
+        list[str] | None,
+        typer.Option("--kind", metavar="KIND", help="Only this kind. Repeatable."),
+    ] = None,
+) -> None:
+    """Compile now, so that no run or worker waits for it later."""
+    from wearcast.cli.common import terminal
+    from wearcast.kinds import kind_names
+    from wearcast.replay.process_pool import Processes, core_count
+    from wearcast.simulation.rehearsal import rehearse
+
+    kinds = list(dict.fromkeys(kind or kind_names()))
+    with terminal.working("Rehearsing"), Processes(min(core_count(), len(kinds))) as processes:
+        done = list(processes.map(rehearse, kinds))
+    for name, is_done in zip(kinds, done, strict=True):
+        outcome = "compiled" if is_done else "has no simulator, so it compiles when first used"
+        terminal.say(f"{name}: {outcome}")
