@@ -1,0 +1,145 @@
+"""A worker on Apache Kafka: `python -m benchmarks.worker [PART...]`.
+
+Costs are the CPU time of the worker's whole process at its default settings, checkpoints included,
+and not the broker's. Delays are wall time, and want a quiet machine. All fleets are simulated.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.worker import assets
+from benchmarks.worker.assets import DAY
+from benchmarks.worker.fleet import Fleet, TelegrafFleet, fresh_cluster
+from benchmarks.worker.meter import Meter, cpu_seconds
+from benchmarks.worker.pace import send_live
+from tests.broker import best_broker
+from tests.kafka.cluster import wait_for
+
+PARTS = ("live", "latency", "scale", "forms", "split")
+_WARMING_ROUNDS = 12
+
+
+class Benchmark:
+    def __init__(self, address, directory):
+        self._address, self._directory = address, directory
+
+    def live(self, count=3000, seconds=120):
+        """A worker and a bare consumer read the same topic at the same time."""
+        with self._running(assets.batteries(), count, warming_rounds=70) as (fleet, worker):
+            command = sys.executable, "-m", "benchmarks.worker.bare_consumer"
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            with subprocess.Popen([*command, self._address, fleet.topic], **pipes) as bare:
+                bare.stdout.readline()
+                meter, start_s, total = Meter(worker), cpu_seconds(bare), count * seconds
+                asyncio.run(send_live(fleet, seconds, count, lambda: time.sleep(3)))
+                bare_s = (cpu_seconds(bare) - start_s) / total
+                cost_s, details = meter.read(total)
+                assert int(bare.communicate()[0]) == total
+        print(
+            f"{count:,} cells at 1 Hz, live: {1e6 * cost_s:.1f} µs a reading,"
+            f" the bare consumer {1e6 * bare_s:.1f} µs: {cost_s / bare_s:.1f} times\n{details}"
+        )
+
+    def latency(self, count=10_000, rounds=2 * DAY):
+        """The same two days of readings, first as a backlog and then at shares of that rate."""
+        makeup = assets.turbines(rounds)
+        backlog_s = self._backlog("turbines, 5% faulty", makeup, count, rounds)
+        for share in (0.5, 0.25):
+            self._delays(makeup, count, rounds, share / backlog_s)
+
+    def scale(self):
+        """Whole days on both sides, so that a reading bears the same share of a forecast."""
+        makeup, title = assets.turbines(10 * DAY), "turbines, 5% faulty"
+        small_s = self._backlog(title, makeup, 1000, 10 * DAY)
+        large_s = self._backlog(title, makeup, 100_000, DAY, "--cache-mb=4096")
+        print(f"A reading costs {large_s / small_s:.2f} times as much in the larger fleet")
+
+    def forms(self):
+        healthy = assets.healthy_turbines(assets.WATCHED_AGE)
+        self._backlog("healthy turbines", healthy, 1000, 5 * DAY)
+        self._backlog("of them as Telegraf JSON", healthy, 1000, 5 * DAY, form=TelegrafFleet)
+        self._backlog("of them in blocks of 72", healthy, 1000, 10, block=72)
+        learning = assets.healthy_turbines(assets.LEARNING_AGE)
+        self._backlog("turbines on day 80 of their baseline", learning, 1000, 5 * DAY)
+        self._backlog("cells at 1 Hz", assets.batteries(), 3000, 240)
+
+    def split(self, count=10_000):
+        for sources in (1, 2):
+            with fresh_cluster(self._address, self._directory) as cluster:
+                fleet = Fleet(cluster, assets.turbines(2 * DAY), count, sources)
+                workers = [fleet.start_worker(data=name) for name in "ab"]
+                for worker in workers:
+                    wait_for(lambda w=worker: len(w.assets()) < count, "both to have a share", 2)
+                fleet.publish(fleet.next_messages(_WARMING_ROUNDS))
+                cluster.settle(*workers)
+                starts = np.array([cpu_seconds(worker.process) for worker in workers])
+                fleet.publish(fleet.next_messages(DAY))
+                cluster.settle(*workers)
+                used = [cpu_seconds(worker.process) for worker in workers] - starts
+                shares = " and ".join(f"{share:.0%}" for share in used / used.sum())
+                print(f"two workers, {sources} partitions of `readings`: CPU {shares}")
+
+    @contextlib.contextmanager
+    def _running(self, makeup, count, *options, form=Fleet, warming_rounds=_WARMING_ROUNDS):
+        """A worker that has loaded its states and its compiled code."""
+        with fresh_cluster(self._address, self._directory) as cluster:
+            fleet, started = form(cluster, makeup, count), time.monotonic()
+            worker = fleet.start_worker(*options).wait_until_ready()
+            print(
+                f"\n{fleet.stored_bytes / 1000:.1f} KB stored an asset;"
+                f" ready, with no local state, in {time.monotonic() - started:.0f} s"
+            )
+            fleet.publish(fleet.next_messages(warming_rounds))
+            cluster.settle(worker)
+            yield fleet, worker
+
+    def _backlog(self, title, makeup, count, rounds, *options, form=Fleet, block=1):
+        with self._running(makeup, count, *options, form=form) as (fleet, worker):
+            meter = Meter(worker)
+            fleet.publish(fleet.next_messages(rounds, block))
+            fleet.cluster.settle(worker)
+            cost_s, details = meter.read(count * rounds * block)
+        print(f"{count:,} {title}: {1e6 * cost_s:.1f} µs a reading, {1 / cost_s:,.0f} a second")
+        print(details)
+        return cost_s
+
+    def _delays(self, makeup, count, rounds, rate):
+        with self._running(makeup, count) as (fleet, worker):
+            meter = Meter(worker)
+            sending = send_live(fleet, rounds, rate, lambda: fleet.cluster.settle(worker))
+            delays_s = asyncio.run(sending)
+            cost_s, details = meter.read(count * rounds)
+        median, p99 = np.quantile(delays_s, [0.5, 0.99])
+        print(
+            f"live at {rate:,.0f} a second, {cost_s * rate:.0%} of a core: reading to alarm median"
+            f" {median:.2f} s, p99 {p99:.2f} s, of {len(delays_s)} alarms\n{details}"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)}")
+    sys.stdout.reconfigure(line_buffering=True)
+    # Clients complain while new topics elect their leaders.
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+    with tempfile.TemporaryDirectory() as directory, best_broker(Path(directory)) as broker:
+        print(broker.description)
+        benchmark = Benchmark(broker.address, Path(directory))
+        for part in parts:
+            getattr(benchmark, part)()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""A large fleet on Kafka: its stored states, and its next messages."""
+
+import asyncio
+import contextlib
+import itertools
+import uuid
+from datetime import datetime
+
+import numpy as np
+import orjson
+from aiokafka import AIOKafkaProducer
+
+from tests.broker import admin_client
+from tests.kafka.cluster import Cluster
+from tests.kafka.fleet import write_config
+from tests.kafka.rig import MemoryStore
+from wearcast.engine.records import format_time
+from wearcast.kafka.client.connection import Connection
+from wearcast.kafka.client.topics import MOST_BATCH_BYTES, STAGES, prepare_topics
+from wearcast.kafka.worker.asset_table import AssetTable, Entry, Header
+from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST
+from wearcast.kafka.worker.framing import partition_of
+from wearcast.kafka.worker.outbox import Outbox
+from wearcast.kafka.worker.status import WorkerStatus
+from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
+
+
+class Fleet:
+    def __init__(self, cluster, makeup, count, sources=1):
+        self.cluster, self.sources, self.topic = cluster, sources, cluster.topic("readings")
+        self.monitor, self._stamped, self._originals = makeup
+        self.names = [f"asset-{number}" for number in range(count)]
+        self._next = 0
+        self.stored_bytes = asyncio.run(self._store_copies()) / count
+
+    def start_worker(self, *options, data=None):
+        monitor, directory = self.monitor, self.cluster.directory
+        table = {"kind": monitor.kind_name, **monitor.given}
+        if monitor.model:
+            stored = ModelFile(
+                MODEL_FORMAT, monitor.kind_name, {}, monitor.model.model_dump(mode="json")
+            )
+            write_model_file(directory / table.setdefault("model", "model.json"), stored)
+        given = "--config", write_config(directory, table), "--topic", self.topic
+        return self.cluster.start(*given, *options, data=data)
+
+    def next_times(self, rounds):
+        rows = self._originals[0].rows[self._next : self._next + rounds]
+        return [format_time(time, self._stamped, "s") for time in rows[:, 0].tolist()]
+
+    def next_messages(self, rounds, block=1):
+        """Every asset's next message, then every asset's one after, and so on."""
+        names = [name.encode() for name in self.names]
+        for _ in range(rounds):
+            made = {id(x): x.rows[self._next : self._next + block] for x in self._originals}
+            made = {key: self._message(rows).split(b"NAME") for key, rows in made.items()}
+            self._next += block
+            halves = itertools.cycle([made[id(each)] for each in self._originals])
+            yield from map(bytes.join, names, halves)
+
+    def _message(self, rows):
+        columns = {"time": [format_time(time, self._stamped, "s") for time in rows[:, 0].tolist()]}
+        for name, values in zip(self.monitor.input_names, rows.T[1:], strict=True):
+            if not np.isnan(values).all():
+                columns[name] = values.tolist()
+        fields = columns if len(rows) > 1 else {name: each[0] for name, each in columns.items()}
+        return orjson.dumps({"asset": "NAME"} | fields)
+
+    def publish(self, messages):
+        async def send():
+            async with self.producer() as producer:
+                while some := list(itertools.islice(messages, len(self.names))):
+                    for source in range(self.sources):
+                        await self.send(producer, some[source :: self.sources], source)
+
+        asyncio.run(send())
+
+    def producer(self):
+        address = self.cluster.address
+        return AIOKafkaProducer(bootstrap_servers=address, max_batch_size=MOST_BATCH_BYTES)
+
+    async def send(self, producer, messages, source=0):
+        topic, at = self.topic, 0
+        while at < len(messages):
+            batch = producer.create_batch()
+            while at < len(messages) and batch.append(key=None, value=messages[at], timestamp=None):
+                at += 1
+            await (await producer.send_batch(batch, topic, partition=source))
+
+    async def _store_copies(self):
+        """Straight into the changelogs, which saves fitting every turbine."""
+        connection = Connection((self.cluster.address,), self.cluster.prefix)
+        monitors, status = {self.monitor.name: self.monitor}, WorkerStatus(())
+        async with admin_client(self.cluster.address) as admin, self.producer() as producer:
+            topics = await prepare_topics(connection, admin, producer, None, self.sources, None)
+            outbox, count = Outbox(producer, topics, status), topics.layout.partitions
+            for stage, partition in itertools.product(STAGES, range(count)):
+                table = AssetTable(stage, monitors, MemoryStore())
+                for name, original in zip(self.names, itertools.cycle(self._originals)):
+                    if partition_of(name, count) == partition:
+                        key = self.monitor.name, name
+                        copy = table.copy_state(key, getattr(original.state, stage))
+                        table.entries[key] = Entry(Header(has_state=True), copy, version=0)
+                await outbox.write_changes(topics.state(stage), partition, table.checkpoint(0))
+                # No piece may have the version of these states.
+                outbox.put_frames(topics.input(stage), {partition: [CHECKPOINT_REQUEST]})
+            await outbox.flush()
+        return status.changelog_bytes
+
+
+class TelegrafFleet(Fleet):
+    """The same readings as Telegraf writes them, on a topic of its own."""
+
+    def __init__(self, cluster, *arguments):
+        super().__init__(cluster, *arguments)
+        self.topic = cluster.add_input("telegraf")
+
+    def _message(self, rows):
+        fields = orjson.loads(super()._message(rows))
+        tags = {"farm": "north", "host": "edge-1", "turbine": fields.pop("asset")}
+        time = round(datetime.fromisoformat(fields.pop("time")).timestamp())
+        return orjson.dumps({"fields": fields, "name": "scada", "tags": tags, "timestamp": time})
+
+
+@contextlib.contextmanager
+def fresh_cluster(address, directory):
+    prefix = f"bench-{uuid.uuid4().hex[:8]}"
+    (directory / prefix).mkdir()
+
+    async def delete_topics(admin):
+        await admin.delete_topics([x for x in await admin.list_topics() if prefix in x])
+
+    with contextlib.ExitStack() as stack:
+        cluster = Cluster(address, prefix, directory / prefix, options=())
+        stack.callback(cluster.with_admin, delete_topics)
+        yield stack.enter_context(cluster)

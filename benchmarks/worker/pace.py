@@ -1,0 +1,46 @@
+"""Sends a fleet's readings evenly in time, and notes how long its alarms take."""
+
+import asyncio
+import itertools
+import time
+
+import orjson
+from aiokafka import AIOKafkaConsumer, TopicPartition
+
+BATCHES_A_SECOND = 50
+
+
+async def send_live(fleet, rounds, rate, until_done):
+    """Return the delay of each alarm, from when the reading that raised it was due to be sent.
+
+    So a sender that falls behind counts against the worker, and cannot hide a stall.
+    """
+    size, heard = round(rate / BATCHES_A_SECOND), []
+    times, count = fleet.next_times(rounds), len(fleet.names)
+    messages, cluster = fleet.next_messages(rounds), fleet.cluster
+
+    async def listen(consumer):
+        async for record in consumer:
+            heard.append((time.monotonic(), orjson.loads(record.value)))
+
+    async with (
+        fleet.producer() as producer,
+        AIOKafkaConsumer(bootstrap_servers=cluster.address) as consumer,
+    ):
+        consumer.assign([alarms := TopicPartition(cluster.topic("alarms"), 0)])
+        await consumer.seek_to_end()
+        listening, begun = asyncio.create_task(listen(consumer)), time.monotonic()
+        sent = 0
+        while sent < rounds * count:
+            await asyncio.sleep(begun + sent / rate - time.monotonic())
+            due = size * (1 + int((time.monotonic() - begun) * rate / size))
+            await fleet.send(producer, list(itertools.islice(messages, due - sent)))
+            sent = due
+        await asyncio.to_thread(until_done)
+        assert await consumer.position(alarms) == (await consumer.end_offsets([alarms]))[alarms]
+        listening.cancel()
+    numbers = {name: number for number, name in enumerate(fleet.names)}
+    return [
+        at - begun - (times.index(x["time"]) * count + numbers[x["asset"]]) // size * size / rate
+        for at, x in heard
+    ]
