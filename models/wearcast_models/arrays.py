@@ -10,6 +10,7 @@ Floats: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
 Floats32: TypeAlias = np.ndarray[Any, np.dtype[np.float32]]
 Ints: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
 Shorts: TypeAlias = np.ndarray[Any, np.dtype[np.int16]]
+Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
 
 # C-ordered, one row per instant. Column 0 is the time, in seconds or cycles; NaN is "missing".
 Rows: TypeAlias = Floats

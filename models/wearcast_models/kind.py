@@ -17,7 +17,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
 
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Flags, Floats, Ints, Rows
+from wearcast_models.pins import Pin
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import Settings, Strict, TimeUnit
@@ -218,6 +219,30 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
     @abstractmethod
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
         """The time from the estimate to failure, given that the asset has not failed yet."""
+
+    def pin_condition(self, state: ConditionT) -> Pin | None:
+        """The arrays for `condition_many`, if until further notice nothing else would change."""
+        return None
+
+    def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
+        """Optional: `condition` for many assets, with the same results to the bit.
+
+        Asset `n` has the pin at address `pins[n]`, and the rows from `bounds[n]` up to
+        `bounds[n + 1]`. Pass over those with `NO_PIN`. Return the features, at most one for each
+        reading, and their bounds.
+        """
+        raise NotImplementedError
+
+    def pin_track(self, state: TrackT, stream: Stream) -> Pin | None:
+        """The arrays for `track_many`."""
+        return None
+
+    def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
+        """Optional, and called as `condition_many` is. Flag the assets whose rows were all tracked.
+
+        Leave as they were the others, such as those for which `track` would stop with news.
+        """
+        raise NotImplementedError
 
     def recalibrate_condition(self, state: ConditionT) -> None:
         """A sensor was adjusted or the part serviced. `recalibrate_track` follows in turn."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.filters.moments import mean_and_covariance
 from wearcast_models.kind import (
     Belief,
@@ -32,7 +32,8 @@ from wearcast_models.kinds.battery.state import (
     BatteryState,
     new_state,
 )
-from wearcast_models.kinds.battery.tracking import track
+from wearcast_models.kinds.battery.tracking import pin_state, track, track_many
+from wearcast_models.pins import Pin
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
@@ -120,6 +121,12 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
 
     def track(self, state: BatteryState, features: Rows, stream: Stream) -> int:
         return track(self._cell, state, features, stream)
+
+    def pin_track(self, state: BatteryState, stream: Stream) -> Pin:
+        return pin_state(state, stream)
+
+    def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
+        return track_many(self._cell, pins, features, bounds)
 
     def estimate(self, state: BatteryState) -> Estimate:
         shared = state.shared.view(SHARED)[0]

@@ -6,7 +6,10 @@ charge found afresh, so that code for them is only compiled where it is needed.
 
 import math
 
-from wearcast_models.arrays import Floats, Rows
+import numpy as np
+
+from wearcast_models import pins
+from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.compiled import helper, inlined, kernel
 from wearcast_models.filters.weights import Cloud
 from wearcast_models.kind import UNCHANGED
@@ -23,11 +26,13 @@ from wearcast_models.kinds.battery.state import (
     BatteryState,
 )
 from wearcast_models.kinds.battery.usage import note_ending, note_load
+from wearcast_models.pins import Pin
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import HOUR_S
 
 # What a row needs when the loop stops at it, and so where the loop takes it up again.
 _NOTHING, _BRIDGE, _SEED = range(3)
+_PARTICLES, _LOG_WEIGHTS, _WEIGHTS, _SHARED, _LOAD_BLOCKS, _LOAD_CURSOR, _STREAM = pins.places(7)
 
 # A step is a gap in the log, not part of it, if it is longer than both of these.
 _GAP_S, _GAP_STEPS = 30.0, 10.0
@@ -42,23 +47,81 @@ _WILD_JUMP, _JUMP_OVER_SEEN = 0.25, 5
 _MISFIT_S, _MISFIT_ABOVE, _FIT_BELOW = 300.0, 0.6, 0.1
 
 
+def pin_state(state: BatteryState, stream: Stream) -> Pin:
+    cloud = state.particles, state.log_weights, state.weights
+    pinned = pins.pin(*cloud, state.shared, state.load_blocks, state.load_cursor, stream)
+    assert pinned
+    return pinned
+
+
 def track(cell: Cell, state: BatteryState, rows: Rows, stream: Stream) -> int:
     """As `Kind.track`."""
-    cloud = Cloud(state.particles, state.log_weights, state.weights)
-    arrays = BatteryArrays(cloud, state.shared, state.load_blocks, state.load_cursor)
-    index, need = _track_rows(cell, arrays, rows, 0, _NOTHING, stream)
-    while need != _NOTHING:
+    index, need = 0, _NOTHING
+    while True:
+        pinned = pin_state(state, stream)
+        addresses, bounds = np.array([pinned.address]), np.array([0, len(rows)])
+        stops = _track_pinned(cell, addresses, rows, bounds, index, need, False)
+        index, need = int(stops.item(0)), int(stops.item(1))
+        if need == _NOTHING:
+            return index
         voltage = float(rows[index, 1])
         if need == _BRIDGE:
+            cloud = Cloud(state.particles, state.log_weights, state.weights)
+            arrays = BatteryArrays(cloud, state.shared, state.load_blocks, state.load_cursor)
             bridge(cell, arrays, voltage, stream)
         else:
             shared = state.shared.view(SHARED)[0]
             seed(Reading(cell.constants[0], cell.curves, shared, 0.0, 0.0, voltage), state, stream)
-        index, need = _track_rows(cell, arrays, rows, index, need, stream)
-    return index
+
+
+def track_many(cell: Cell, addresses: Ints, rows: Rows, bounds: Ints) -> Flags:
+    """As `Kind.track_many`."""
+    stops = _track_pinned(cell, addresses, rows, bounds, 0, _NOTHING, True)
+    is_done: Flags = stops[:, 0] == UNCHANGED
+    return is_done
 
 
 @kernel
+def _track_pinned(
+    cell: Cell,
+    addresses: Ints,
+    rows: Rows,
+    bounds: Ints,
+    first: int,
+    met_need: int,
+    undoes: bool,
+) -> Ints:
+    """What `_track_rows` returns for each. If it `undoes`, those that stop are left as they were.
+
+    One battery and many share this kernel, since a second copy might order its sums otherwise.
+    """
+    stops = np.zeros((len(addresses), 2), np.int64)
+    for member in range(len(addresses)):
+        if addresses[member] == pins.NO_PIN:
+            continue
+        table = pins.table_at(addresses[member])
+        cloud = Cloud(
+            pins.matrix(table, _PARTICLES, np.float64),
+            pins.vector(table, _LOG_WEIGHTS, np.float64),
+            pins.vector(table, _WEIGHTS, np.float64),
+        )
+        arrays = BatteryArrays(
+            cloud,
+            pins.vector(table, _SHARED, np.float64),
+            pins.matrix(table, _LOAD_BLOCKS, np.float32),
+            pins.vector(table, _LOAD_CURSOR, np.float64),
+        )
+        before = pins.copy_of(table if undoes else table[:0])
+        stream = pins.vector(table, _STREAM, np.uint64)
+        own = rows[bounds[member] : bounds[member + 1]]
+        index, need = _track_rows(cell, arrays, own, first, met_need, stream)
+        stops[member, 0], stops[member, 1] = index, need
+        if undoes and index != UNCHANGED:
+            pins.restore(table, before)
+    return stops
+
+
+@helper
 def _track_rows(
     cell: Cell, arrays: BatteryArrays, rows: Rows, first: int, met_need: int, stream: Stream
 ) -> tuple[int, int]:

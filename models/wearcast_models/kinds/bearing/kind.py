@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.kind import (
     Belief,
     Estimate,
@@ -14,7 +14,7 @@ from wearcast_models.kind import (
     Quantity,
     Simulation,
 )
-from wearcast_models.kinds.bearing import parts
+from wearcast_models.kinds.bearing import many, parts
 from wearcast_models.kinds.bearing.life import hazard
 from wearcast_models.kinds.bearing.model import BearingModel, candidates_of, fit_model
 from wearcast_models.kinds.bearing.normal import conditioning
@@ -24,6 +24,7 @@ from wearcast_models.kinds.bearing.settings import INPUTS, BearingSettings
 from wearcast_models.kinds.bearing.simulator import simulate_turbine
 from wearcast_models.kinds.bearing.watch import rules, sisters, tracking
 from wearcast_models.kinds.bearing.watch.tracking import BearingTrack
+from wearcast_models.pins import Pin
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
@@ -67,6 +68,12 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
                 state.adopt(normal)
         return conditioning.condition(state, readings, self.settings)
 
+    def pin_condition(self, state: BearingCondition) -> Pin | None:
+        return many.pin_condition(state) if state.model_digest == self._model_digest else None
+
+    def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
+        return many.condition_many(pins, readings, bounds)
+
     def may_take_long(self, state: BearingCondition, readings: Rows) -> bool:
         return conditioning.may_take_long(state, readings, self.settings)
 
@@ -78,6 +85,12 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
 
     def track(self, state: BearingTrack, features: Rows, stream: Stream) -> int:
         return tracking.track(state, features, self._rules, self._candidates, stream)
+
+    def pin_track(self, state: BearingTrack, stream: Stream) -> Pin | None:
+        return many.pin_watch(state.watch)
+
+    def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
+        return many.track_many(pins, features, bounds, self._rules)
 
     def recalibrate_track(self, state: BearingTrack) -> BearingTrack | None:
         return tracking.recalibrated(state)

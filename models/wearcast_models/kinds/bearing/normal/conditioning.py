@@ -73,7 +73,7 @@ def condition(state: BearingCondition, readings: Rows, settings: BearingSettings
         if not is_due:
             return np.concatenate(parts)
         _fit(state, baseline, due_s >= settings.baseline, settings)
-    rows = _features(state, samples, 1.0)
+    rows = _features(state, samples, np.ones(len(samples)))
     return np.concatenate((*parts, rows)) if parts else rows
 
 
@@ -106,13 +106,15 @@ def _fit(
         baseline.prolong()
 
 
-def _features(state: BearingCondition, samples: Rows, progress: Floats | float) -> Rows:
-    about = np.empty((len(samples), 4))
-    about[:, 3] = progress
+def _features(state: BearingCondition, samples: Rows, progress: Floats) -> Rows:
     if state.normal and state.running and len(samples):
-        about[:, :3] = state.normal.scatter_k, state.normal.usual_ambient, state.normal.swing_k
         found = models.find_residuals(samples, state.normal, state.running)
     else:
-        about[:, :3] = math.nan
         found = new_residuals(len(samples)), np.empty((len(samples), 0, 0))
-    return features.gather(samples, *found, about, state.hour)
+    return features.gather(samples, *found, about(state.normal), progress, state.hour)
+
+
+def about(normal: models.Normal | None) -> Floats:
+    """What `features.gather` is told of it."""
+    told = (normal.scatter_k, normal.usual_ambient, normal.swing_k) if normal else (math.nan,) * 3
+    return np.array(told, float)

@@ -44,7 +44,7 @@ FEATURE = float_record(
 )
 _FIRST_SUM = len(FEATURE.names or ()) - len(_MEANS) - 1
 _SUM = float_record("operated_s", *_MEANS, "alone_k", "alone_s", "running_s")
-_SUMS, _COLUMNS = len(_SUM.names or ()), len(FEATURE.names or ())
+_SUMS, FEATURE_COLUMNS = len(_SUM.names or ()), len(FEATURE.names or ())
 _MARKS = float_record("next_time", "temperature", "instant_k")
 
 _FEATURE_EVERY_S = HOUR_S
@@ -60,9 +60,16 @@ def new_hour() -> Floats:
 
 
 @kernel
-def gather(samples: Rows, residuals: Floats, smoothed: Floats, about: Floats, hour: Floats) -> Rows:
-    """`about` holds each sample's `normal_scatter_k`, `usual_ambient`, `swing_k` and `progress`."""
-    rows = np.empty((samples.shape[0], _COLUMNS))
+def gather(
+    samples: Rows,
+    residuals: Floats,
+    smoothed: Floats,
+    about: Floats,
+    progress: Floats,
+    hour: Floats,
+) -> Rows:
+    """`about` holds `normal_scatter_k`, `usual_ambient` and `swing_k`."""
+    rows = np.empty((samples.shape[0], FEATURE_COLUMNS))
     settled, pending, marks = hour[0], hour[1], hour[2, :3].view(_MARKS)[0]
     count = 0
     for index in range(samples.shape[0]):
@@ -87,7 +94,8 @@ def gather(samples: Rows, residuals: Floats, smoothed: Floats, about: Floats, ho
         row.time, row.operated_s, row.instant_k = sample[TIME], sums.operated_s, marks.instant_k
         row.running_s = sums.running_s
         row.measured, row.expected = sample[TEMPERATURE], sample[TEMPERATURE] - residual.instant_k
-        row.normal_scatter_k, row.usual_ambient, row.swing_k, row.progress = about[index]
+        row.normal_scatter_k, row.usual_ambient, row.swing_k = about
+        row.progress = progress[index]
         if sums.alone_k / sums.alone_s > row.excess_k:
             row.excess_k = sums.alone_k / sums.alone_s
         settled[:], marks.instant_k = 0.0, math.nan

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from wearcast_models.arrays import Floats, Rows
+from wearcast_models.compiled import inlined, kernel
 from wearcast_models.kinds.bearing.normal import one_step, static
-from wearcast_models.kinds.bearing.normal.residuals import new_residuals
+from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, RPM
 
 # `one_step_fit` lets an input run this far past the baseline's top.
 _REACH_PAST_TOP = 1.2
+_RESIDUAL_FIELDS = len(RESIDUAL.names or ())
 
 
 @dataclass(slots=True)
@@ -59,22 +61,42 @@ def from_regressions(regressions: list[one_step.Regression]) -> Normal:
 
 
 def find_residuals(samples: Rows, normal: Normal, running: Running) -> tuple[Floats, Floats]:
-    """The residuals and the smoothed series of one sample or more.
+    """The residuals and the smoothed series of one sample or more."""
+    carried = running.smoothed, running.before, running.carried
+    return _run_models(samples, normal.statics, normal.regressions, *carried)
 
-    Where ambient is lost and no model can do without, that of its last day stands in.
-    """
-    smoothed, steps_s = static.smooth(samples, normal.statics.loads, running.smoothed)
-    residuals = new_residuals(len(samples))
-    is_lost = np.isnan(samples[:, AMBIENT])
-    if is_lost.any():
-        found = residuals[is_lost]
-        lost = samples[is_lost], smoothed[is_lost], steps_s[is_lost]
-        static.add_residuals(*lost, normal.statics, found)
-        residuals[is_lost], samples = found, samples.copy()
-        held = smoothed[is_lost, static.AMBIENT_SERIES, static.DAY]
-        samples[is_lost, AMBIENT] = static.TEMPERATURE_SCALE_K * held
-    for fit, carried in zip(normal.regressions, running.carried, strict=True):
-        one_step.add_residuals(samples, running.before, fit, carried, residuals)
-    static.add_residuals(samples, smoothed, steps_s, normal.statics, residuals)
-    running.before[:] = samples[-1]
+
+def _run_models(
+    samples: Rows,
+    statics: static.Statics,
+    regressions: list[one_step.Regression],
+    state: static.Smoothed,
+    before: Floats,
+    carried: Floats,
+) -> tuple[Floats, Floats]:
+    smoothed, steps_s = static.smooth(samples, statics.loads, state)
+    samples, residuals = _without_ambient(samples, smoothed, steps_s, statics)
+    for index in range(len(regressions)):
+        one_step.add_residuals(samples, before, regressions[index], carried[index], residuals)
+    static.add_residuals(samples, smoothed, steps_s, statics, residuals)
+    before[:] = samples[-1]
     return residuals, smoothed
+
+
+# Python cannot hand a kernel a list cheaply, so only compiled callers get it compiled.
+run_models = inlined(_run_models)
+
+
+@kernel
+def _without_ambient(
+    samples: Rows, smoothed: Floats, steps_s: Floats, statics: static.Statics
+) -> tuple[Rows, Floats]:
+    """Judge the samples that lack it. Where no model can, the last day's ambient stands in."""
+    filled, residuals = samples.copy(), np.full((len(samples), _RESIDUAL_FIELDS), math.nan)
+    for row in range(len(samples)):
+        if math.isnan(samples[row, AMBIENT]):
+            one = samples[row : row + 1], smoothed[row : row + 1], steps_s[row : row + 1]
+            static.add_residuals(*one, statics, residuals[row : row + 1])
+            held = smoothed[row, static.AMBIENT_SERIES, static.DAY]
+            filled[row, AMBIENT] = static.TEMPERATURE_SCALE_K * held
+    return filled, residuals

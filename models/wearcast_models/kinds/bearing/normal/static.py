@@ -97,7 +97,9 @@ def smooth(samples: Rows, loads: Floats, state: Smoothed) -> tuple[Floats, Float
         step_s = min(elapsed_s, _MOST_STEP_GROWTH * clock.usual_step_s, LONGEST_STEP_S)
         steps_s[row] = clock.usual_step_s = step_s
         if step_s != last_step_s:
-            gains[:], last_step_s = -np.expm1(-step_s / TIME_CONSTANTS_S), step_s
+            last_step_s = step_s
+            for lag in range(TIME_CONSTANTS_S.size):
+                gains[lag] = -math.expm1(-step_s / TIME_CONSTANTS_S[lag])
         for index in range(SOURCES.size):
             value = samples[row, SOURCES[index]]
             if index == SEEN:
@@ -105,7 +107,7 @@ def smooth(samples: Rows, loads: Floats, state: Smoothed) -> tuple[Floats, Float
             elif index < _EXPONENTS.size:
                 share = value / tops[SOURCES[index] - RPM, 0].top
                 if not math.isnan(share):
-                    share = min(max(share, 0.0), _MOST_LOAD_SHARE) ** _EXPONENTS[index]
+                    share = _power(min(max(share, 0.0), _MOST_LOAD_SHARE), _EXPONENTS[index])
                 value, in_gap = share, _LOAD_IN_A_GAP
             else:
                 value = in_gap = value / TEMPERATURE_SCALE_K
@@ -124,6 +126,12 @@ def smooth(samples: Rows, loads: Floats, state: Smoothed) -> tuple[Floats, Float
         if elapsed_s == math.inf:
             series[SEEN] = smoothed[row, SEEN] = 0.0
     return smoothed, steps_s
+
+
+@helper
+def _power(share: float, exponent: float) -> float:
+    """Left to `**`, the last bit would depend on whether the compiler sees the exponent."""
+    return share * share if exponent == 2 else share if exponent == 1 else math.sqrt(share)
 
 
 @kernel
