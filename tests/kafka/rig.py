@@ -37,8 +37,9 @@ class Rig:
     def ingest_from(self, polled, epoch=1):
         reader, deliveries = MessageReader(list(self.monitors.values())), {}
         for source, messages in polled.items():
-            batch = reader.read(source, [(offset, None, value) for offset, value in messages])
-            deliveries[source] = batch.deliveries
+            gatherings = []
+            batch = reader.read(source, [(at, None, value) for at, value in messages], gatherings)
+            deliveries[source] = gatherings + batch.deliveries
             self.records += batch.rejected
         frames = make_frames(deliveries, dict.fromkeys(polled, epoch), 1)
         self.inputs["condition"] += frames.get(0, [])

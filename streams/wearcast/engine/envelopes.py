@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from wearcast.engine.crowd import Arrival, Gathering
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source
 from wearcast.engine.stages.messages import AHEAD_S, Batch, Delivery, Event, InnerEvent, Readings
@@ -118,11 +119,14 @@ def with_refusals(batch: Batch, monitors: Iterable[Monitor]) -> list[Delivery]:
 
 
 def deliveries_of(
-    batch: Batch, monitors: Sequence[Monitor], envelopes: Envelopes
-) -> list[Delivery]:
+    batch: Batch,
+    monitors: Sequence[Monitor],
+    envelopes: Envelopes,
+    gatherings: Sequence[Gathering] = (),
+) -> list[Arrival]:
     """For one poll of one partition. What a message gives never depends on the others in it."""
     deliveries = with_refusals(batch, monitors)
-    if not deliveries:
+    if not (deliveries or gatherings):
         return []
     offsets = np.array(envelopes.offsets)
     sent_at = np.array(envelopes.timestamps_ms, float) / 1000
@@ -131,13 +135,23 @@ def deliveries_of(
     sent_days = np.nan_to_num(sent_at // DAY_S).astype(int)
     usual_day = sent_days.item(0) if (sent_days == sent_days[0]).all() else None
     safe_until = np.nan_to_num(sent_at, nan=math.inf).min() + AHEAD_S
-    marked = []
+
+    def is_usual(block: Readings) -> bool:
+        return usual_day is not None and not (block.stamped and _latest(block) > safe_until)
+
+    whole, marked = list[Arrival](), []
+    for gathering in gatherings:
+        if is_usual(gathering.block) and not envelopes.history:
+            gathering.block.sent_day = usual_day or 0
+            whole.append(gathering)
+        else:
+            deliveries = deliveries + gathering.deliveries()
     for delivery in deliveries:
         block = delivery.block
         if isinstance(block, Event):
             block.sent_at = sent_at.item(int(offsets.searchsorted(block.position)))
-        elif usual_day is not None and not (block.stamped and _latest(block) > safe_until):
-            block.sent_day = usual_day
+        elif is_usual(block):
+            block.sent_day = usual_day or 0
         else:
             places = offsets.searchsorted(block.positions)
             is_ahead = (block.rows[:, 0] > sent_at[places] + AHEAD_S) & block.stamped
@@ -147,7 +161,10 @@ def deliveries_of(
                 marked.append(delivery._replace(block=part))
             continue
         marked.append(delivery)
-    return _with_history(marked, monitors, envelopes.history) if envelopes.history else marked
+    return [
+        *whole,
+        *(_with_history(marked, monitors, envelopes.history) if envelopes.history else marked),
+    ]
 
 
 def _with_history(

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from wearcast.engine.crowd import Gathering
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Source
 from wearcast.engine.stages.messages import Batch
@@ -97,8 +98,10 @@ class MessageReader:
             if message[2] and message[2][0] < ord(" "):
                 self._payloads.learn_birth(message, topic)
 
-    def read(self, source: Source, messages: Sequence[Message]) -> Batch:
-        """Raise `DecoderUnavailableError` if they cannot be judged yet."""
+    def read(
+        self, source: Source, messages: Sequence[Message], gatherings: list[Gathering] | None = None
+    ) -> Batch:
+        """As `Poll.batch`. Raise `DecoderUnavailableError` if they cannot be judged yet."""
         poll, topic = Poll(source, messages), _topic_of(source)
         places = self._read_alike(poll, topic, messages)
         found: dict[_Sort, list[tuple[Record, int, int]]] = defaultdict(list)
@@ -122,7 +125,7 @@ class MessageReader:
                 sort, columns_of(records, sort.keys), messages, places_of.repeat(counts)
             )
             self._take(poll, sort, poll.chunk(columns, places_of, counts, np.array(starts)))
-        return poll.batch()
+        return poll.batch(gatherings)
 
     def _read_alike(
         self, poll: Poll, topic: str | None, messages: Sequence[Message]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wearcast.engine.crowd import Gathering
 from wearcast.engine.records import MOST_INPUT_CHARACTERS, Record, Source, make_rejection
 from wearcast.engine.stages.messages import Batch
 from wearcast.intake import parsed_rows
@@ -97,7 +98,8 @@ class Poll:
         for fault in reader.faults:
             self._refuse(reader, fault)
 
-    def batch(self) -> Batch:
+    def batch(self, gatherings: list[Gathering] | None = None) -> Batch:
+        """If there is a list of `gatherings`, the assets with plain readings go into that."""
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
         assets = list(self._assets)
         for reader, fault in self._unused:
@@ -105,7 +107,7 @@ class Poll:
                 fault.rows & ~(self._is_used & self._is_unrolled)[reader.chunk.lines >> _INDEX_BITS]
             )
             self._refuse(reader, fault._replace(rows=rows))
-        deliveries = []
+        deliveries, refused = [], {each.asset for each in self._refusals.values()}
         for monitor, pieces in self._pieces.items():
             parsed = parsed_rows.join(pieces).with_events_apart()
             if len(pieces) > 1:
@@ -116,6 +118,9 @@ class Poll:
                 parsed = join_partial_rows(parsed.take(order), is_unrolled[order])
             else:
                 parsed = parsed.take(parsed_rows.stable_order(parsed.assets))
+            if gatherings is not None:
+                crowd, parsed = parsed_rows.crowd_of(parsed, assets, self._source, refused)
+                gatherings += [Gathering(monitor, crowd)] if crowd else []
             deliveries += parsed_rows.deliveries(monitor, parsed, assets, [self._source])
         return Batch(deliveries, [self._record(*key) for key in sorted(self._refusals)])
 

@@ -94,7 +94,7 @@ def join(reading: list[float], piece: list[float]) -> bool:
 
 def carry(monitor: Monitor, signals: Floats | None, rows: Rows) -> Floats | None:
     """Fill gaps in place, and return the state. It is None where nothing is carried."""
-    longest_hold, is_by_habit = _rules(monitor)
+    longest_hold, is_by_habit = rules(monitor)
     if not longest_hold:
         return None
     count = len(monitor.inputs)
@@ -103,12 +103,12 @@ def carry(monitor: Monitor, signals: Floats | None, rows: Rows) -> Floats | None
         signals.view(_SIGNAL)["value"] = math.nan
         if earlier is not None:
             signals[: len(earlier)] = earlier
-    _carry(rows, signals, longest_hold, is_by_habit)
+    carry_rows(rows, signals, longest_hold, is_by_habit)
     return signals
 
 
 @functools.lru_cache(maxsize=256)
-def _rules(monitor: Monitor) -> tuple[float, bool]:
+def rules(monitor: Monitor) -> tuple[float, bool]:
     if monitor.settings.hold is not None:
         return monitor.settings.hold, False
     # Where a row is a measurement of its own, a carried value would pass for a replicate.
@@ -117,7 +117,7 @@ def _rules(monitor: Monitor) -> tuple[float, bool]:
 
 
 @kernel
-def _carry(rows: Rows, states: Floats, longest_hold: float, is_by_habit: bool) -> None:
+def carry_rows(rows: Rows, states: Floats, longest_hold: float, is_by_habit: bool) -> None:
     signals: Any = states.reshape(-1).view(_SIGNAL)
     for index in range(rows.shape[0]):
         time, is_empty = rows[index, 0], True

@@ -89,7 +89,7 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
             return None, [], []
         return _Call(monitor, asset, state, block).take_event(block)
     block = _padded(monitor, block)
-    if len(block.rows) == 1 or not _conditions(monitor) or (state and state.is_set_aside):
+    if len(block.rows) == 1 or not conditions(monitor) or (state and state.is_set_aside):
         return _Call(monitor, asset, state, block).take_readings(block)
     # A kind that raises takes its whole call with it. So that no result depends on where blocks
     # are cut, the block is then applied again, a row at a time.
@@ -148,7 +148,13 @@ def findings(monitor: Monitor, state: State, time: float) -> list[Notice]:
     return [each for each in call.output if isinstance(each, Notice)]
 
 
-def _conditions(monitor: Monitor) -> bool:
+def set_aside(state: State, error: Exception, stamped: bool) -> Notice:
+    state.is_set_aside = True
+    return set_aside_notice("condition", error, sensors.last_time(state.sensors), stamped)
+
+
+def conditions(monitor: Monitor) -> bool:
+    """Whether its kind does anything to readings."""
     return monitor.kind_type.condition is not Kind.condition
 
 
@@ -287,7 +293,7 @@ class _Call:
         if math.isnan(yields.since_time):
             yields.since_time = rows.item(0)
         due_time = yields.since_time + self._monitor.longest_standstill
-        if rows.item(-1, 0) < due_time or not _conditions(self._monitor):
+        if rows.item(-1, 0) < due_time or not conditions(self._monitor):
             return len(rows)
         taken = sensors.reading_count(self.state.sensors) - yields.since_count
         return max(int(rows[:, 0].searchsorted(due_time)), _LEAST_FRUITLESS_READINGS - taken - 1)

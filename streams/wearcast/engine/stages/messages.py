@@ -100,6 +100,9 @@ class Features(msgspec.Struct, tag=True, array_like=True, gc=False):
     rows: Rows
     stamped: bool
 
+    def slice(self, start: int, stop: int | None = None) -> "Features":
+        return Features(self.rows[start:stop], self.stamped)
+
 
 class Snapshot(msgspec.Struct, tag=True, array_like=True):
     """The filter's estimate at a time when a forecast is due."""

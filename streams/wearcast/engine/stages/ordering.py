@@ -65,12 +65,12 @@ class Admission:
 
     def admit(self, block: Readings) -> Ready:
         order, rows, index = self._order, block.rows, 0
-        limits, max_gap, reorders = _rules(self._monitor)
+        limits, max_gap, reorders = rules(self._monitor)
         while index < len(rows):
             is_plain = not (reorders or order.held or order.suspect or order.first or order.joining)
             is_calm = not (order.losses.is_firing or (order.jump and order.jump.doubters))
             if is_plain and is_calm and order.stamped is block.stamped:
-                stop = _skip_orderly(rows, index, order.clock, limits, max_gap)
+                stop = skip_orderly(rows, index, order.clock, limits, max_gap)
                 if stop > index:
                     self._ready.append(rows if stop - index == len(rows) else rows[index:stop])
                     order.runs_ahead, order.rejected_ahead = block.is_ahead, 0
@@ -378,7 +378,7 @@ class Admission:
 
 
 @functools.lru_cache(maxsize=256)
-def _rules(monitor: Monitor) -> tuple[Floats, float, bool]:
+def rules(monitor: Monitor) -> tuple[Floats, float, bool]:
     limits = np.array([(column.low, column.high) for column in monitor.inputs], float)
     return limits, monitor.settings.max_gap, monitor.settings.lateness > 0
 
@@ -400,7 +400,7 @@ def _advance(clock: Floats, time: float) -> None:
 
 
 @kernel
-def _skip_orderly(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
+def skip_orderly(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
     """Accept rows for as long as nothing about them needs a decision; return where that ends."""
     times: Any = clock.view(CLOCK)[0]
     for index in range(start, rows.shape[0]):

@@ -68,7 +68,7 @@ def expect_steps(sensors: Sensors) -> None:
 
 def screen(monitor: Monitor, sensors: Sensors, rows: Rows) -> int:
     """Blank bad values in place, up to a row at which the alarm may change. Return it, or -1."""
-    return _screen(rows, sensors, *_rules(monitor))
+    return screen_rows(rows, sensors, *rules(monitor))
 
 
 def is_firing(sensors: Sensors) -> bool:
@@ -158,7 +158,7 @@ def _by_name(monitor: Monitor, sensors: Sensors) -> dict[str, _Record]:
 
 
 @functools.lru_cache(maxsize=256)
-def _rules(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
+def rules(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
     limits = [[getattr(column, name) for name in _LIMITS.names or ()] for column in monitor.inputs]
     needs = [[name in need for name in monitor.input_names] for need in monitor.needs]
     spans = monitor.settings.sensor_patience, float(monitor.kind_type.longest_step)
@@ -207,13 +207,13 @@ def _meets_a_need(needs: Floats, inputs: _Record) -> bool:
 
 
 @kernel
-def _screen(
-    rows: Rows, sensors: Sensors, rules: Floats, needs: Floats, patience: float, longest_step: float
+def screen_rows(
+    rows: Rows, sensors: Sensors, table: Floats, needs: Floats, patience: float, longest_step: float
 ) -> int:
-    count = rules.shape[0]
+    count = table.shape[0]
     inputs: _Record = sensors.reshape(-1).view(_SENSOR)
     whole: _Record = sensors.reshape(-1).view(_WHOLE)[count]
-    limits: _Record = rules.reshape(-1).view(_LIMITS)
+    limits: _Record = table.reshape(-1).view(_LIMITS)
     for index in range(rows.shape[0]):
         time = rows[index, 0]
         if whole.readings == 0:

@@ -91,7 +91,7 @@ def tell(monitor: Monitor, state: TrackState[KindState], stamped: bool) -> list[
         if values.shape != (monitor.kind_type.told_values,):
             raise ValueError("`tell_sisters` must give `told_values` numbers")
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        return _set_aside(state, error, stamped)
+        return set_aside(state, error, stamped)
     return [value if math.isfinite(value) else math.nan for value in values.tolist()]
 
 
@@ -103,7 +103,7 @@ def hear(
             state.kind_state = monitor.kind.start_track(state.stream)
         monitor.kind.hear_sisters(state.kind_state, answer.day, answer.medians)
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        return [_set_aside(state, error, stamped)]
+        return [set_aside(state, error, stamped)]
     return []
 
 
@@ -148,7 +148,7 @@ def _restate(
             raise RuntimeError("it had failed before")
         estimate = _checked(monitor.kind.estimate(state.kind_state))
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        return [_set_aside(state, error, notice.stamped)]
+        return [set_aside(state, error, notice.stamped)]
     return [Snapshot(notice.time, notice.stamped, notice.time - state.first_time, estimate)]
 
 
@@ -172,7 +172,7 @@ def _filter(
         if state.kind_state is None:
             state.kind_state = kind.start_track(state.stream)
         while True:
-            due_time = _next_due(state.last_snapshot_time, monitor.settings.forecast_every)
+            due_time = next_due(state.last_snapshot_time, monitor.settings.forecast_every)
             if rows[-1, 0] < due_time:
                 last = kind.track(state.kind_state, rows, state.stream)
                 if last == UNCHANGED:
@@ -188,17 +188,17 @@ def _filter(
                 return
             rows = rows[last + 1 :]
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        output.append(_set_aside(state, error, block.stamped))
+        output.append(set_aside(state, error, block.stamped))
 
 
-def _set_aside(state: TrackState[KindState], error: Exception, stamped: bool) -> Notice:
+def set_aside(state: TrackState[KindState], error: Exception, stamped: bool) -> Notice:
     state.is_set_aside = True
     # The last time that does not depend on where the block was cut.
     time = max(state.last_snapshot_time, state.first_time)
     return set_aside_notice("track", error, time, stamped)
 
 
-def _next_due(last_time: float, every: float) -> float:
+def next_due(last_time: float, every: float) -> float:
     """Forecasts keep to a grid, so that a whole fleet's fall on the same times."""
     if every == 0 or last_time == -math.inf:
         return last_time

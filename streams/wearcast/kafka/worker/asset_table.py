@@ -11,6 +11,7 @@ import msgspec
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Partition
 from wearcast.engine.stages import farm
+from wearcast.engine.stages.routine import Hold
 from wearcast.engine.stored_state import StageName, StateCodec
 from wearcast.errors import StateError
 from wearcast.kafka.worker import changelog
@@ -67,6 +68,7 @@ class Entry:
     version: int = NEVER_STORED
     stored_version: int = NEVER_STORED
     size_bytes: int = _NEW_ENTRY_BYTES
+    hold: Hold | None = None
 
 
 class AssetTable:

@@ -3,11 +3,14 @@
 Faust spends some hundred microseconds on a record, so it never sees a single reading.
 """
 
+from collections.abc import Iterator
 from typing import Final, TypeAlias
 
 import msgspec
+import numpy as np
 
 from wearcast.engine.codec import make_decoder, make_encoder
+from wearcast.engine.crowd import Crowd
 from wearcast.engine.records import Partition
 from wearcast.engine.stages.messages import (
     Answer,
@@ -20,12 +23,14 @@ from wearcast.engine.stages.messages import (
     Snapshot,
 )
 from wearcast.errors import StateError
+from wearcast_models.arrays import Flags
 
-FRAME_FORMAT: Final = 1
+# Format 1 had no crowds.
+FRAME_FORMAT: Final = 2
 # No frame or changelog value is much larger, which leaves room under Kafka's default of 1 MB.
 MOST_RECORD_BYTES: Final = 256 * 1024
-# Bounds what one call of a stage can put out.
-MOST_PIECE_ROWS: Final = 1024
+# A larger crowd is cut into shares of about this size, which leaves room for uneven members.
+_CROWD_SHARE_BYTES = MOST_RECORD_BYTES * 7 // 8
 # A piece's place in its frame is kept in this many bits.
 PLACE_BITS: Final = 16
 
@@ -49,6 +54,8 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     `readings`, `epoch` tells that topic from an earlier one of its name (0 if unknown), and the
     position is the block's last offset. From a stage, it is the place of the piece that caused it.
     The source is then 0, or within the track stage -1 less the sender's partition.
+
+    One that holds a crowd stands for its `members`, and takes a place in its frame for each.
     """
 
     monitor: str
@@ -58,7 +65,18 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     epoch: int
     position: int
     part: int
-    block: Block | Fragment
+    block: Block | Fragment | Crowd
+
+
+def members(piece: Piece, which: Flags | None = None) -> Iterator[tuple[int, Piece]]:
+    """The pieces that it stands for, or those flagged, each with its number among them."""
+    if not isinstance(crowd := piece.block, Crowd):
+        yield 0, piece
+        return
+    monitor, kind, source, epoch = piece.monitor, piece.kind, piece.source, piece.epoch
+    positions = crowd.positions().tolist()
+    for number, asset, block in crowd.members(which):
+        yield number, Piece(monitor, kind, asset, source, epoch, positions[number], 0, block)
 
 
 class FrameWriter:
@@ -77,6 +95,9 @@ class FrameWriter:
         if len(encoded) <= MOST_RECORD_BYTES:
             self._append(encoded)
             return 1
+        if isinstance(crowd := piece.block, Crowd):
+            self._add_shares(piece, crowd, 1 + len(encoded) // _CROWD_SHARE_BYTES)
+            return 1
         contents = cut(self._encode(piece.block))
         for index, content in enumerate(contents):
             fragment = Fragment(content, index + 1 == len(contents))
@@ -88,6 +109,15 @@ class FrameWriter:
         self._close_frame()
         frames, self._frames, self.size_bytes = self._frames, [], 0
         return frames
+
+    def _add_shares(self, piece: Piece, crowd: Crowd, count: int) -> None:
+        if (size := len(crowd.assets)) <= count:
+            for _, member in members(piece):
+                self.add(member)
+            return
+        shares = np.arange(size) * count // size
+        for share in range(count):
+            self.add(msgspec.structs.replace(piece, block=crowd.of_members(shares == share)))
 
     def _append(self, encoded: bytes) -> None:
         if len(encoded) > self._room_bytes:
@@ -105,13 +135,18 @@ class FrameWriter:
 
 _MSGPACK_ARRAY = 0xDD
 # It holds no piece, and asks the stage for a checkpoint as soon as all before it is applied.
-CHECKPOINT_REQUEST: Final = bytes((FRAME_FORMAT, _MSGPACK_ARRAY)) + bytes(4)
+CHECKPOINT_REQUEST: Final = bytes((1, _MSGPACK_ARRAY)) + bytes(4)
 
 _decode_pieces = make_decoder(list[Piece]).decode
 _decode_block = make_decoder(Block).decode
 
 
 def read_frame(frame: bytes) -> list[Piece]:
+    """As `read_crowded`, with a piece for each member of a crowd."""
+    return [member for piece in read_crowded(frame) for _, member in members(piece)]
+
+
+def read_crowded(frame: bytes) -> list[Piece]:
     """Raise `ValueError` for anything that is no frame."""
     if len(frame) < 2 or frame[1] != _MSGPACK_ARRAY:
         raise ValueError("it has no frame header")

@@ -2,16 +2,17 @@
 
 import heapq
 import zlib
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, pairwise
 from typing import TypeVar
 
 import numpy as np
 
+from wearcast.engine.crowd import MOST_BLOCK_ROWS, Arrival, Crowd, Gathering
 from wearcast.engine.records import Partition
 from wearcast.engine.stages.messages import ConditionInput, Delivery, Event, Readings
-from wearcast.kafka.worker.frames import MOST_PIECE_ROWS, FrameWriter, Piece
+from wearcast.kafka.worker.frames import FrameWriter, Piece
 
 PartitionT = TypeVar("PartitionT", bound=Partition)
 
@@ -22,14 +23,45 @@ def partition_of(asset: str, partitions: int) -> int:
 
 
 def make_frames(
-    polled: Mapping[PartitionT, list[Delivery]], epochs: Mapping[PartitionT, int], partitions: int
+    polled: Mapping[PartitionT, Sequence[Arrival]],
+    epochs: Mapping[PartitionT, int],
+    partitions: int,
 ) -> dict[int, list[bytes]]:
     """`polled` and `epochs` are by partition of `readings`; the result is by inner partition."""
     writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
-    sources = [_pieces(each, source, epochs[source]) for source, each in polled.items()]
+    shared, sources = _on_several(polled.values()), []
+    for source, arrivals in polled.items():
+        deliveries = [each for each in arrivals if isinstance(each, Delivery)]
+        for gathering in (each for each in arrivals if isinstance(each, Gathering)):
+            monitor, crowd = gathering
+            if not shared.isdisjoint(crowd.assets):
+                is_shared = np.array([asset in shared for asset in crowd.assets])
+                deliveries += gathering.deliveries(is_shared)
+                crowd = crowd.of_members(~is_shared)
+            for partition, share in _by_partition(crowd, partitions):
+                piece = Piece(
+                    monitor.name, monitor.kind_name, "", source, epochs[source], 0, 0, share
+                )
+                writers[partition].add(piece)
+        sources.append(_pieces(deliveries, source, epochs[source]))
     for piece in sources[0] if len(sources) == 1 else _merged(sources):
         writers[partition_of(piece.asset, partitions)].add(piece)
     return {partition: writer.take() for partition, writer in writers.items()}
+
+
+def _on_several(sources: Collection[Sequence[Arrival]]) -> set[str]:
+    """The assets that have come from more than one source."""
+    counts: Counter[str] = Counter()
+    for arrivals in sources if len(sources) > 1 else ():
+        named = (x.crowd.assets if isinstance(x, Gathering) else [x.asset] for x in arrivals)
+        counts.update(set().union(*named))
+    return {asset for asset, count in counts.items() if count > 1}
+
+
+def _by_partition(crowd: Crowd, partitions: int) -> Iterator[tuple[int, Crowd]]:
+    numbers = np.array([partition_of(asset, partitions) for asset in crowd.assets], np.int64)
+    for partition in np.unique(numbers).tolist():
+        yield partition, crowd.of_members(numbers == partition)
 
 
 def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterator[Piece]:
@@ -39,7 +71,7 @@ def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterat
         key = monitor.name, asset
         previous = latest.get(key)
         blocks: Iterable[ConditionInput] = (whole,)
-        if isinstance(whole, Readings) and (previous or len(whole.rows) > MOST_PIECE_ROWS):
+        if isinstance(whole, Readings) and (previous or len(whole.rows) > MOST_BLOCK_ROWS):
             blocks = _cut_at_messages(whole, previous.position if previous else -1)
         for block in blocks:
             position = block.position if isinstance(block, Event) else block.positions.item(-1)
@@ -53,7 +85,7 @@ def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterat
 def _cut_at_messages(block: Readings, begun_offset: int) -> Iterator[Readings]:
     offsets, start = block.positions, 0
     while start < len(offsets):
-        stop = min(start + MOST_PIECE_ROWS, len(offsets))
+        stop = min(start + MOST_BLOCK_ROWS, len(offsets))
         if offsets[start] == begun_offset:
             stop = min(stop, int(offsets.searchsorted(begun_offset, "right")))
         elif stop < len(offsets) and offsets[stop] != offsets[start]:

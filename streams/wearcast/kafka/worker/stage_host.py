@@ -4,8 +4,12 @@ import functools
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from wearcast.engine.crowd import MOST_BLOCK_ROWS, Crowd
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Partition, Record, make_rejection
 from wearcast.engine.stages.alarms import describe_changes
@@ -22,13 +26,13 @@ from wearcast.engine.stages.messages import (
     Readings,
     Report,
 )
+from wearcast.engine.stages.routine import Hold, Routine, routine_for
 from wearcast.engine.stages.sisters import track_in_turn
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.worker.asset_table import AssetTable, Entry, Key
 from wearcast.kafka.worker.changelog import Change, LocalStore
 from wearcast.kafka.worker.frames import (
     CHECKPOINT_REQUEST,
-    MOST_PIECE_ROWS,
     PLACE_BITS,
     Block,
     FarmBlock,
@@ -36,10 +40,12 @@ from wearcast.kafka.worker.frames import (
     FrameWriter,
     Piece,
     join_fragments,
-    read_frame,
+    members,
+    read_crowded,
 )
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.status import WorkerStatus
+from wearcast_models.arrays import Flags
 
 _MOST_OUTPUT_BYTES = 4 * 2**20
 _MOST_OUTPUT_RECORDS = 2000
@@ -97,6 +103,9 @@ class StageHost:
         self._stage, self._partition = stage, partition
         self._run = _STAGES[stage]
         self._monitors, self._status = monitors, status
+        self._routines = {
+            (name, x.kind_name): routine_for(x, stage) for name, x in monitors.items()
+        }
         self._writer = FrameWriter()
         self._records: list[Record] = []
         self._now = 0.0
@@ -114,7 +123,7 @@ class StageHost:
         """Work through the frame at `next_offset`, pausing whenever much output has built up."""
         self._now = time.time()
         try:
-            pieces = read_frame(frame)
+            pieces = read_crowded(frame)
         except ValueError as error:
             pieces = []
             reason = f"only workers may write to the input of the {self._stage} stage ({error})"
@@ -124,7 +133,7 @@ class StageHost:
         self.table.cached_bytes += len(frame) if self._keeps_input else 0
         if frame == CHECKPOINT_REQUEST:
             self._requests.append(offset)
-        for version, piece in enumerate(pieces, offset << PLACE_BITS):
+        for version, piece in self._not_routine(pieces, offset << PLACE_BITS):
             key = piece.monitor, piece.asset
             if key in self.waiting or not self._step(key, version, piece):
                 self.waiting.setdefault(key, deque()).append((version, piece))
@@ -206,6 +215,64 @@ class StageHost:
     def _entry(self, key: Key) -> Entry:
         return self.table.entries.get(key) or self.table.load(key)
 
+    def _not_routine(self, pieces: list[Piece], version: int) -> Iterator[tuple[int, Piece]]:
+        """Apply what is routine in the crowds, and give all else in turn, with its version."""
+        for piece in pieces:
+            crowd, is_left = piece.block, None
+            if isinstance(crowd, Crowd) and (
+                routine := self._routines.get((piece.monitor, piece.kind))
+            ):
+                is_left = ~self._apply_routine(routine, version, piece, crowd)
+            for number, member in members(piece, is_left):
+                yield version + number, member
+            version += len(crowd.assets) if isinstance(crowd, Crowd) else 1
+
+    def _apply_routine(self, routine: Routine, version: int, piece: Piece, crowd: Crowd) -> Flags:
+        monitor, source, epoch = self._monitors[piece.monitor], piece.source, piece.epoch
+        keys = [(piece.monitor, asset) for asset in crowd.assets]
+        entries, holds = list(map(self._entry, keys)), list[Hold | None]()
+        for key, entry, first in zip(
+            keys, entries, crowd.positions(first=True).tolist(), strict=True
+        ):
+            mark = entry.header.marks.get(source)
+            is_new = mark and mark[0] == epoch and mark[1] < first and entry.version < version
+            if not (is_new and entry.state) or key in self.waiting:
+                entry.hold = None
+            elif not entry.hold or entry.hold.stamped is not crowd.block.stamped:
+                entry.hold = routine.hold(monitor, key[1], entry.state, crowd.block.stamped)
+            holds.append(entry.hold)
+        try:
+            is_done, features = routine.apply(monitor, holds, crowd)
+        except Exception as error:  # A kind's own fault. The other monitors go on.
+            is_held = np.array(list(map(bool, holds)))
+            for number, member in members(piece, is_held):
+                state = entries[number].state
+                notice = routine.set_aside(state, error, crowd.block.stamped)
+                self._accept(entries[number], version + number, member, None, (state, [notice], ()))
+            return is_held
+        versions = np.arange(version, version + len(keys))
+        ends = zip(
+            entries,
+            versions.tolist(),
+            crowd.positions().tolist(),
+            crowd.last_times.tolist(),
+            strict=True,
+        )
+        for entry, own_version, position, last_time in compress(ends, is_done.tolist()):
+            header, entry.version = entry.header, own_version
+            header.marks[source] = epoch, position, 0
+            if features:
+                header.last_reading_time, header.last_seen = last_time, self._now
+        if features:
+            self._status.readings[piece.monitor] += int(crowd.counts[is_done].sum())
+            rows, bounds = features
+            if len(rows):
+                made = Crowd.of_some(
+                    crowd.assets, bounds, Features(rows, crowd.block.stamped), versions
+                )
+                self._writer.add(Piece(piece.monitor, piece.kind, "", 0, 0, 0, 0, made))
+        return is_done
+
     def _step(self, key: Key, version: int, piece: Piece) -> bool:
         """Deal with the piece, unless that may take long."""
         monitor = self._monitors.get(piece.monitor)
@@ -244,7 +311,7 @@ class StageHost:
         self, entry: Entry, version: int, piece: Piece, block: object, result: Result
     ) -> None:
         state, blocks, records = result
-        entry.state, entry.version = state, version
+        entry.state, entry.version, entry.hold = state, version, None
         header = entry.header
         mark = header.marks.get(piece.source)
         epoch = piece.epoch or (mark[0] if mark else 0)
@@ -308,7 +375,7 @@ def _why_unwatched(monitors: Mapping[str, Monitor], key: Key) -> str | None:
     return None if monitor.watches(key[1]) else "its monitor's `assets` no longer match it"
 
 
-def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | None:
+def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | Crowd | None:
     """What is new in the piece. After a restart, ingest may have cut its blocks elsewhere."""
     block = piece.block
     mark = entry.header.marks.get(piece.source)
@@ -326,10 +393,10 @@ def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | None:
 
 
 def _cut_rows(block: Features) -> Sequence[Features]:
-    if len(block.rows) <= MOST_PIECE_ROWS:
+    if len(block.rows) <= MOST_BLOCK_ROWS:
         return (block,)
-    starts = range(0, len(block.rows), MOST_PIECE_ROWS)
-    return [Features(block.rows[at : at + MOST_PIECE_ROWS], block.stamped) for at in starts]
+    starts = range(0, len(block.rows), MOST_BLOCK_ROWS)
+    return [block.slice(at, at + MOST_BLOCK_ROWS) for at in starts]
 
 
 def _size_bytes(piece: Piece) -> int:

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from wearcast.engine.stages.messages import Delivery, Event
+from wearcast.engine.crowd import Arrival, Gathering
+from wearcast.engine.stages.messages import Event
 from wearcast_models.arrays import Floats, Ints
 
 
@@ -16,17 +17,17 @@ class Backlog:
     """The decoded input of one partition that has yet to become frames."""
 
     def __init__(self) -> None:
-        self.deliveries: list[Delivery] = []
+        self.deliveries: list[Arrival] = []
         # The time of the last message so far, in ticks.
         self.reached = -math.inf
 
-    def add(self, deliveries: list[Delivery]) -> None:
+    def add(self, deliveries: list[Arrival]) -> None:
         self.deliveries += deliveries
         offsets, times = _live_rows(deliveries)
         if len(offsets):
             self.reached = times.item(len(offsets) - 1 - offsets[::-1].argmax())
 
-    def take(self, horizon: float) -> list[Delivery]:
+    def take(self, horizon: float) -> list[Arrival]:
         """The first messages, about up to that time, and always whole ones."""
         offsets, times = _live_rows(self.deliveries if self.reached > horizon else [])
         # Counting them, rather than looking for the first beyond, is not misled by a wrong stamp.
@@ -35,8 +36,14 @@ class Backlog:
             return taken
         offsets.sort()
         last_offset = max(offsets[count] - 1, offsets[count - 1] if count else -1)
-        taken, kept = [], list[Delivery]()
+        taken, kept = list[Arrival](), list[Arrival]()
         for delivery in self.deliveries:
+            if isinstance(delivery, Gathering):
+                is_taken = delivery.block.positions <= last_offset
+                for side, rows in ((taken, is_taken), (kept, ~is_taken)):
+                    if rows.any():
+                        side.append(Gathering(delivery.monitor, delivery.crowd.of_rows(rows)))
+                continue
             block = delivery.block
             if isinstance(block, Event):
                 (taken if block.position <= last_offset else kept).append(delivery)
@@ -55,7 +62,7 @@ def horizon_of(unfinished: Iterable[Backlog]) -> float:
     return min((each.reached for each in unfinished), default=math.inf)
 
 
-def _live_rows(deliveries: list[Delivery]) -> tuple[Ints, Floats]:
+def _live_rows(deliveries: list[Arrival]) -> tuple[Ints, Floats]:
     """The offsets and times of those that show how far a feed has come."""
     offsets, times = [np.empty(0, np.int64)], [np.empty(0)]
     for block in (each.block for each in deliveries if not each.block.history):

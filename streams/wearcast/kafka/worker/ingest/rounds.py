@@ -16,8 +16,9 @@ from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 from msgspec.structs import replace
 
+from wearcast.engine.crowd import Gathering
 from wearcast.engine.envelopes import Envelopes, deliveries_of
-from wearcast.engine.records import Record
+from wearcast.engine.records import Partition, Record
 from wearcast.intake.messages import DecoderUnavailableError, MessageReader
 from wearcast.kafka.client.history import find_history
 from wearcast.kafka.client.inputs import InputTopics, Start
@@ -35,7 +36,7 @@ from wearcast.kafka.worker.status import WorkerStatus
 _log = logging.getLogger(__name__)
 
 # Every round costs a frame for each partition and stage, however little it carries.
-_ROUND_S = 0.2
+_ROUND_S = 0.4
 # An asset's readings in one round make one block, which costs little more than one reading. So
 # rounds grow while the stages are busy, and while there is a backlog.
 _LONGEST_ROUND_S = 3.0
@@ -98,7 +99,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._subscribed: set[str] = set()
         self._starts: dict[str, Start] = {}
         self._assigned: set[TopicPartition] | None = None
-        self._survey_at = self._ledger_at = 0.0
+        self._survey_at = self._ledger_at = self._gathered_at = 0.0
         # Held through a round's sending, and while partitions change hands.
         self._lock = asyncio.Lock()
         status.obstacles["ingest"] = "not ready"
@@ -179,7 +180,10 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def _gather(self) -> None:
         """Return with a round's messages, or after a while without any."""
-        begun, count, size_bytes = time.monotonic(), 0, 0
+        await asyncio.sleep(self._gathered_at + _ROUND_S - time.monotonic())
+        while self._computer.is_busy and time.monotonic() < self._gathered_at + _LONGEST_ROUND_S:
+            await asyncio.sleep(_POLL_PAUSE_S)
+        begun, count, size_bytes, polls = time.monotonic(), 0, 0, 0
         wait_s = _POLL_PAUSE_S if self._assigned is None else _IDLE_POLL_S
         while count < _MOST_ROUND_MESSAGES and size_bytes < _MOST_ROUND_BYTES:
             hungry = self._hungry_cursors()
@@ -189,15 +193,12 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                 count += len(records)
                 size_bytes += sum(map(len, filter(None, map(_value_of, records))))
             self._show_lag()
-            elapsed_s = time.monotonic() - begun
             if not (count and hungry):
                 return
-            if any(each.is_behind for each in hungry.values()) and elapsed_s < _LONGEST_ROUND_S:
-                wait_s = _POLL_PAUSE_S
-            elif elapsed_s < (_LONGEST_ROUND_S if self._computer.is_busy else _ROUND_S):
-                wait_s = 0
-                await asyncio.sleep(_POLL_PAUSE_S)
-            else:
+            self._gathered_at, wait_s, polls = time.monotonic(), _POLL_PAUSE_S, polls + 1
+            # The first poll gives what was fetched ahead, a round ago, and knows of nothing newer.
+            is_behind = polls == 1 or any(each.is_behind for each in hungry.values())
+            if not is_behind or self._gathered_at > begun + _LONGEST_ROUND_S:
                 return
 
     def _hungry_cursors(self) -> dict[TopicPartition, Cursor]:
@@ -259,9 +260,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             convert = _as_plain_message if isinstance(cursor.source, int) else _as_full_message
             polls[cursor.source] = list(map(convert, cursor.gathered))
             reader.learn_births(cursor.source, polls[cursor.source])
-        batches = [reader.read(source, messages) for source, messages in polls.items()]
+        gatherings: dict[Partition, list[Gathering]] = {source: [] for source in polls}
+        batches = [reader.read(source, polls[source], gatherings[source]) for source in polls]
         for cursor, batch in zip(cursors, batches, strict=True):
-            cursor.backlog.add(deliveries_of(batch, reader.monitors, _envelopes(cursor.gathered)))
+            envelopes, gathered = _envelopes(cursor.gathered), gatherings[cursor.source]
+            cursor.backlog.add(deliveries_of(batch, reader.monitors, envelopes, gathered))
         return [record for batch in batches for record in batch.rejected]
 
     def _frame(self, cursors: list[Cursor]) -> dict[int, list[bytes]]:

@@ -1,0 +1,93 @@
+"""The blocks of many assets as one matrix. Live, an asset brings a reading or two at a time."""
+
+from collections.abc import Iterator
+from itertools import compress
+from typing import NamedTuple, Self, TypeAlias
+
+import msgspec
+import numpy as np
+
+from wearcast.engine.monitor import Monitor
+from wearcast.engine.stages.messages import Delivery, Features, Readings
+from wearcast_models.arrays import Flags, Floats, Ints
+
+# Bounds what one call of a stage can put out.
+MOST_BLOCK_ROWS = 1024
+
+
+class Crowd(msgspec.Struct, tag=True, array_like=True, gc=False):
+    """It means the same as its members' blocks, one after another.
+
+    Member `n` has the rows from `bounds[n]` up to `bounds[n + 1]`: at least one, and at most
+    `MOST_BLOCK_ROWS`. No asset is a member twice.
+    """
+
+    assets: list[str]
+    bounds: Ints
+    block: Readings | Features
+    # Of features: each member's place in the input that it was made from.
+    causes: Ints | None = None
+
+    @property
+    def counts(self) -> Ints:
+        return self.bounds[1:] - self.bounds[:-1]
+
+    @property
+    def last_times(self) -> Floats:
+        return self.block.rows[:, 0].take(self.bounds[1:] - 1)
+
+    def positions(self, *, first: bool = False) -> Ints:
+        """Where each member ends in its source, or where it begins."""
+        if isinstance(self.block, Readings):
+            return self.block.positions[self.bounds[:-1] if first else self.bounds[1:] - 1]
+        assert self.causes is not None
+        return self.causes
+
+    def members(self, which: Flags | None = None) -> Iterator[tuple[int, str, Readings | Features]]:
+        """The number, asset and block of all, or of those flagged."""
+        bounds, numbers = self.bounds.tolist(), range(len(self.assets))
+        for n in numbers if which is None else compress(numbers, which.tolist()):
+            yield n, self.assets[n], self.block.slice(bounds[n], bounds[n + 1])
+
+    def of_members(self, which: Flags) -> Self:
+        return self if which.all() else self.of_rows(which.repeat(self.counts))
+
+    def of_rows(self, which: Flags) -> Self:
+        """Members that are left with none drop out."""
+        places = np.flatnonzero(which)
+        block = msgspec.structs.replace(self.block, rows=self.block.rows.take(places, axis=0))
+        if isinstance(block, Readings):
+            block.positions = block.positions[places]
+        return self.of_some(self.assets, places.searchsorted(self.bounds), block, self.causes)
+
+    @classmethod
+    def of_some(
+        cls, assets: list[str], bounds: Ints, block: Readings | Features, causes: Ints | None
+    ) -> Self:
+        """Of those assets that have rows."""
+        has_rows = bounds[1:] > bounds[:-1]
+        return cls(
+            list(compress(assets, has_rows.tolist())),
+            np.append(bounds[:-1][has_rows], bounds[-1]),
+            block,
+            None if causes is None else causes[has_rows],
+        )
+
+
+class Gathering(NamedTuple):
+    """A crowd of readings for one monitor. Its assets have no other delivery from its source."""
+
+    monitor: Monitor
+    crowd: Crowd
+
+    @property
+    def block(self) -> Readings:
+        assert isinstance(self.crowd.block, Readings)
+        return self.crowd.block
+
+    def deliveries(self, which: Flags | None = None) -> list[Delivery]:
+        members = self.crowd.members(which)
+        return [Delivery(self.monitor, x, y) for _, x, y in members if isinstance(y, Readings)]
+
+
+Arrival: TypeAlias = Delivery | Gathering

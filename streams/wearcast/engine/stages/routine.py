@@ -1,0 +1,176 @@
+"""Takes a crowd through `condition` or `track` in one compiled call, where nothing is the matter.
+
+For each member it is all or nothing. One whose rows need any decision is left as it was, and a
+runner gives it to the stage itself. So the results are those of the stages, to the bit.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wearcast.engine.crowd import Crowd
+from wearcast.engine.monitor import Monitor
+from wearcast.engine.stages import assembly, condition, ordering, sensors, track
+from wearcast.engine.stages.assembly import carry_rows
+from wearcast.engine.stages.messages import Features, Readings
+from wearcast.engine.stages.ordering import skip_orderly
+from wearcast.engine.stages.sensors import screen_rows
+from wearcast_models import pins
+from wearcast_models.arrays import Flags, Ints, Rows
+from wearcast_models.compiled import kernel
+from wearcast_models.kind import Kind
+from wearcast_models.pins import NO_PIN, Pin
+from wearcast_models.settings import DAY_S
+
+_CLOCK, _SIGNALS, _SENSORS = pins.places(3)
+(_FIRST_ROW,) = pins.places(1)
+
+
+class Hold(NamedTuple):
+    """On a calm state. It is void once the stage itself has been given that state."""
+
+    # The time from which the stage has something to do.
+    until: float
+    kind_address: int
+    address: int
+    stamped: bool
+    state: Any
+    pinned: tuple[Pin, ...]
+
+
+class Outcome(NamedTuple):
+    is_done: Flags
+    # Rows for the next stage, and where each member's begin.
+    features: tuple[Rows, Ints] | None = None
+
+
+class Routine(NamedTuple):
+    """`apply` takes a hold or None for each member. If it raises, the held states are spoilt."""
+
+    hold: Callable[[Monitor, str, Any, bool], Hold | None]
+    apply: Callable[[Monitor, Sequence[Hold | None], Crowd], Outcome]
+    set_aside: Callable[[Any, Exception, bool], Any]
+
+
+def routine_for(monitor: Monitor, stage: str) -> Routine | None:
+    if stage == "condition" and (_has_many(monitor, stage) or not condition.conditions(monitor)):
+        return Routine(_hold_condition, _condition_many, condition.set_aside)
+    if stage == "track" and _has_many(monitor, stage):
+        return Routine(_hold_track, _track_many, track.set_aside)
+    return None
+
+
+def _has_many(monitor: Monitor, method: str) -> bool:
+    """Not if a subclass has changed the method for one asset, and left that for many."""
+    owners = (x for x in monitor.kind_type.mro() if {method, f"{method}_many"} & vars(x).keys())
+    return (owner := next(owners)) is not Kind and f"{method}_many" in vars(owner)
+
+
+def _hold_condition(monitor: Monitor, _: str, state: condition.State, stamped: bool) -> Hold | None:
+    order, losses, yields = state.order, state.order.losses, state.yields
+    is_ordering = order.held or order.suspect or order.first or order.joining or order.jump
+    is_losing = losses.debt or losses.late_since_day or order.runs_ahead or order.rejected_ahead
+    is_alarmed = state.is_set_aside or losses.is_firing or yields.is_firing
+    is_busy = state.past or monitor.settings.lateness or math.isnan(yields.since_time)
+    if is_ordering or is_losing or is_alarmed or is_busy:
+        return None
+    signals = state.signals if assembly.rules(monitor)[0] else np.zeros((len(monitor.inputs), 0))
+    if order.stamped is not stamped or signals is None or len(signals) != len(monitor.inputs):
+        return None
+    until, kinds = math.inf, None
+    if condition.conditions(monitor):
+        until = yields.since_time + monitor.longest_standstill
+        if not (kinds := _pin_quietly(monitor.kind.pin_condition, state.kind_state)):
+            return None
+    if not (own := pins.pin(order.clock, signals, state.sensors)):
+        return None
+    return Hold(
+        until, kinds.address if kinds else NO_PIN, own.address, stamped, state, (own, kinds or own)
+    )
+
+
+def _condition_many(monitor: Monitor, holds: Sequence[Hold | None], crowd: Crowd) -> Outcome:
+    block = crowd.block
+    assert isinstance(block, Readings)
+    own, kinds = _addresses(holds, crowd)
+    if block.is_ahead or block.rows.shape[1] != 1 + len(monitor.inputs) or not own.any():
+        return Outcome(np.zeros(len(holds), bool))
+    rules = ordering.rules(monitor)[:2], assembly.rules(monitor), sensors.rules(monitor)
+    is_done = _admit_many(own, block.rows, crowd.bounds, *rules)
+    if condition.conditions(monitor):
+        rows, bounds = monitor.kind.condition_many(kinds * is_done, block.rows, crowd.bounds)
+    else:
+        rows = block.rows[is_done.repeat(crowd.counts)]
+        bounds = np.append(0, np.cumsum(crowd.counts * is_done))
+    counts = (crowd.counts * is_done).tolist()
+    for hold, count, has_features in zip(holds, counts, np.diff(bounds).tolist(), strict=True):
+        if hold and count:
+            hold.state.order.losses.accepted += count
+            if has_features:
+                hold.state.yields.has_features = True
+    return Outcome(is_done, (rows, bounds))
+
+
+def _hold_track(
+    monitor: Monitor, asset: str, state: track.TrackState[Any], stamped: bool
+) -> Hold | None:
+    until = track.next_due(state.last_snapshot_time, monitor.settings.forecast_every)
+    turn, farm = state.turn, monitor.farm_of(asset)
+    if farm and turn and turn.day is not None and not turn.waiting:
+        until = min(until, (turn.day + 1) * DAY_S)
+    elif farm or turn:
+        return None
+    if state.is_set_aside or state.kind_state is None:
+        return None
+    pin = _pin_quietly(monitor.kind.pin_track, state.kind_state, state.stream)
+    return pin and Hold(until, pin.address, NO_PIN, stamped, state, (pin,))
+
+
+def _track_many(monitor: Monitor, holds: Sequence[Hold | None], crowd: Crowd) -> Outcome:
+    assert isinstance(crowd.block, Features)
+    _, addresses = _addresses(holds, crowd)
+    if not addresses.any():
+        return Outcome(np.zeros(len(holds), bool))
+    return Outcome(monitor.kind.track_many(addresses, crowd.block.rows, crowd.bounds))
+
+
+def _addresses(holds: Sequence[Hold | None], crowd: Crowd) -> tuple[Ints, Ints]:
+    """The engine's and the kind's, of the members for which nothing falls due."""
+    untils, kinds, own = zip(*[x[:3] if x else (0.0, NO_PIN, NO_PIN) for x in holds], strict=True)
+    is_quiet = crowd.last_times < np.array(untils)
+    return np.array(own) * is_quiet, np.array(kinds) * is_quiet
+
+
+def _pin_quietly(pin: Callable[..., Pin | None], *state: Any) -> Pin | None:
+    with contextlib.suppress(Exception):  # The stage itself reports what is wrong with a state.
+        return pin(*state)
+    return None
+
+
+@kernel
+def _admit_many(
+    addresses: Ints, rows: Rows, bounds: Ints, order: Any, carry: Any, screen: Any
+) -> Flags:
+    """Order, fill and screen each member's rows, or else change neither them nor its state."""
+    is_done = np.zeros(len(addresses), np.bool_)
+    for member in range(len(addresses)):
+        if addresses[member] == NO_PIN:
+            continue
+        table, given = pins.table_at(addresses[member]), rows[bounds[member] : bounds[member + 1]]
+        before, block = pins.copy_of(table), given.copy()
+        clock = pins.vector(table, _CLOCK, np.float64)
+        if skip_orderly(block, _FIRST_ROW, clock, *order) == len(block):
+            if carry[0]:
+                carry_rows(block, pins.matrix(table, _SIGNALS, np.float64), *carry)
+            is_done[member] = (
+                screen_rows(block, pins.matrix(table, _SENSORS, np.float64), *screen) < 0
+            )
+        if is_done[member]:
+            for index in range(block.size):
+                given.flat[index] = block.flat[index]
+        else:
+            pins.restore(table, before)
+    return is_done

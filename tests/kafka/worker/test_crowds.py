@@ -1,0 +1,152 @@
+"""Many assets in one compiled call give the very records and states of one at a time."""
+
+import random
+from collections import Counter
+
+import numpy as np
+import orjson
+import pytest
+
+from tests.kafka.fleet import WEAR, by_asset, encoded, event, message, simulate, wear, write_config
+from tests.kafka.rig import Rig, Runner
+from wearcast.config import load_config, make_monitor
+from wearcast.engine.crowd import Crowd
+from wearcast.engine.pipeline import Pipeline
+from wearcast.engine.stages.routine import routine_for
+from wearcast.engine.stored_state import StateCodec
+from wearcast.intake.messages import MessageReader
+from wearcast.kafka.client.topics import STAGES
+from wearcast.kafka.worker import frames
+from wearcast.kafka.worker.stage_host import StageHost
+from wearcast_models.kinds.bearing import Bearing
+
+# The settings, the readings that come as one block first, and how many follow singly.
+LIVES = {
+    "bearing": ({"baseline": "10d"}, 1500, 1200),
+    "battery": ({}, 20, 500),
+    "fuel_cell": ({}, 20, 300),
+    "degradation": ({}, 3, 40),
+}
+
+
+def spoil(columns, start, chance):
+    """Lost, wild, stuck and implausible values, a dead sensor, and a pause."""
+    names = [name for name in columns if name != "time"]
+    length = len(columns["time"])
+    for at in chance.sample(range(start, length), (length - start) // 50):
+        name = chance.choice(names)
+        columns[name][at] = chance.choice([None, 1e7, columns[name][at - 1], 40.0])
+    dead = chance.randrange(start, length)
+    columns[names[-1]][dead : dead + 200] = [None] * min(200, length - dead)
+    pause = chance.randrange(start, length)
+    for values in columns.values():
+        del values[pause : pause + length // 20]
+
+
+def live_fleet(directory, kind, seed):
+    """Monitors, and messages in which four assets report in turn. Two of them are untidy."""
+    settings, first, count = LIVES[kind]
+    table, assets = simulate(directory, kind, 4, **settings)
+    chance, lives = random.Random(seed), []
+    for number, (asset, whole) in enumerate(assets.items()):
+        columns = {name: values[: first + count] for name, values in whole.items()}
+        if kind == "bearing" and number == 0:
+            columns["temperature"] = [
+                value + max(at - first, 0) / 80 for at, value in enumerate(columns["temperature"])
+            ]
+        if number >= 2:
+            spoil(columns, first, chance)
+        life = [message(asset, columns, at) for at in range(first, len(columns["time"]))]
+        if number == 3:
+            life[10], life[11], life[20] = life[11], life[10], life[19]
+            life.insert(30, event(asset, columns["time"][first + 30], "recalibrated"))
+        lives.append([message(asset, columns, 0, first), *life])
+    turns = range(max(map(len, lives)))
+    messages = [life[turn] for turn in turns for life in lives if turn < len(life)]
+    return load_config(write_config(directory, table)), messages
+
+
+def in_rounds(rig, messages, sizes):
+    runners, start = {stage: Runner(rig, stage) for stage in STAGES}, 0
+    while start < len(messages):
+        rig.ingest(messages, start, start := start + sizes())
+        for runner in runners.values():
+            runner.catch_up()
+    return runners
+
+
+@pytest.mark.parametrize("kind", LIVES)
+def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, monkeypatch):
+    (monitor,), messages = live_fleet(tmp_path, kind, seed=1)
+    pipeline = Pipeline([monitor])
+    batch = MessageReader([monitor]).read(0, [(at, None, x) for at, x in enumerate(messages)])
+    expected = [record for each in batch.deliveries for record in pipeline.apply(each)]
+    visits, apply = Counter(), StageHost._apply_routine
+
+    def counting(host, *arguments):
+        is_done = apply(host, *arguments)
+        visits.update((host._stage, bool(each)) for each in is_done)
+        return is_done
+
+    monkeypatch.setattr(StageHost, "_apply_routine", counting)
+    rig, chance = Rig([monitor]), random.Random(2)
+    runners = in_rounds(rig, messages, lambda: chance.choice([4, 4, 7, 30]))
+    assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
+    assert rig.status.readings.total() == sum(len(getattr(x[2], "rows", ())) for x in batch[0])
+    for stage, runner in runners.items():
+        codec = StateCodec(monitor, stage)
+        for key, state in pipeline.states.items():
+            assert codec.encode(runner.host.table.peek_state(key)) == codec.encode(
+                getattr(state, stage)
+            )
+        if routine_for(monitor, stage):
+            assert visits[stage, True] > visits[stage, False] > 0
+    for key, state in pipeline.states.items():
+        header = runners["condition"].host.table.peek_header(key)
+        assert header.last_reading_time == state.condition.order.newest_time
+
+
+def test_a_crowd_too_large_for_a_frame_is_shared_out(monkeypatch):
+    monkeypatch.setattr(frames, "MOST_RECORD_BYTES", 1000)
+    monkeypatch.setattr(frames, "_CROWD_SHARE_BYTES", 900)
+    lives = [wear(f"unit-{number}", 0, 90 if number == 7 else 3) for number in range(40)]
+    rig = Rig([make_monitor(**WEAR)])
+    rig.ingest([each for life in lives for each in life])
+    sent = rig.inputs["condition"]
+    assert max(map(len, sent)) < 1100
+    blocks = [piece.block for frame in sent for piece in frames.read_crowded(frame)]
+    assert {Crowd, frames.Fragment} <= set(map(type, blocks))
+    rig.finish()
+    assert rig.status.readings.total() == 39 * 3 + 90
+
+
+def test_an_asset_on_two_partitions_is_merged_by_time_while_the_others_stay_in_their_crowds():
+    rig, both = Rig([make_monitor(**WEAR)]), wear("both", 0, 20)
+    sources = [both[::2] + wear("left", 0, 5), both[1::2] + wear("right", 0, 5)]
+    rig.ingest_from({number: list(enumerate(each)) for number, each in enumerate(sources)})
+    blocks = [piece.block for piece in frames.read_crowded(*rig.inputs["condition"])]
+    assert [each.assets for each in blocks if isinstance(each, Crowd)] == [["left"], ["right"]]
+    assert not [record for record in rig.finish() if record.channel == "rejected"]
+    assert rig.status.readings.total() == 30
+
+
+def test_a_subclass_that_changes_one_method_is_not_passed_over():
+    class Doubled(Bearing):
+        def condition(self, state, readings):
+            return 2 * super().condition(state, readings)
+
+    monitor = make_monitor("bearing")
+    assert routine_for(monitor, "condition")
+    object.__setattr__(monitor, "kind_type", Doubled)
+    assert routine_for(monitor, "condition") is None
+    assert routine_for(monitor, "track")
+
+
+@pytest.mark.parametrize("method", ["condition_many", "track_many"])
+def test_a_kind_that_fails_on_a_crowd_sets_its_members_aside(method, tmp_path, monkeypatch):
+    (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1)
+    monkeypatch.setattr(monitor.kind, method, lambda *_: np.zeros(1)[2])
+    rig = Rig([monitor])
+    in_rounds(rig, messages[:200], lambda: 4)
+    alarms = [orjson.loads(record.encoded) for record in rig.records if record.channel == "alarms"]
+    assert len({x["asset"] for x in alarms if "No longer watched" in x["message"]}) == 4
