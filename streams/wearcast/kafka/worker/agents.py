@@ -9,9 +9,11 @@ import contextlib
 import functools
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from itertools import repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import faust
 from faust.types import TP
@@ -36,9 +38,14 @@ _MOST_WAITING_BYTES = 64 * 2**20
 _SHARE_KEPT_OF_FULL_CACHE = 0.75
 _MOST_CHECKPOINT_SHARE = 0.1
 _TICK_S = 0.25
+# After this long a stage sends what it has, and lets the other stages and the checkpoints in.
+_TURN_S = 0.05
 _HAND_BACK_S = 15.0
 # There is a database for each stage and partition, and states in use are cached decoded.
 _ROCKSDB_OPTIONS = {"write_buffer_size": 2**21, "block_cache_size": 2**20, "max_open_files": 32}
+
+# Each with its partition.
+_Outputs: TypeAlias = Iterator[tuple[int, Output]]
 
 
 class InputSkippedError(Exception):
@@ -111,15 +118,21 @@ class Agents:
         raise failure
 
     async def checkpoint_every(self, interval_s: float) -> None:
-        """Less often where that would take too much of the core, as with a vast and busy fleet."""
+        """The tables take turns over the interval, so that no reading waits for them all.
+
+        It is longer where they would take too much of the core, as with a vast and busy fleet.
+        """
         seconds, cost_s = self._status.stage_seconds, 0.0
         while True:
-            due = time.monotonic() + max(interval_s, cost_s / _MOST_CHECKPOINT_SHARE)
-            while (left_s := due - time.monotonic()) > 0:
-                await asyncio.sleep(min(left_s, _TICK_S))
-                await self._checkpoint_all(only_if_asked=True)
-            before_s = seconds["checkpoint"]
-            await self._checkpoint_all()
+            before_s, due = seconds["checkpoint"], time.monotonic()
+            turns = [(stage, n) for stage in STAGES for n in range(self._topics.layout.partitions)]
+            for stage, partition in turns:
+                due += max(interval_s, cost_s / _MOST_CHECKPOINT_SHARE) / len(turns)
+                while (left_s := due - time.monotonic()) > 0:
+                    await asyncio.sleep(min(left_s, _TICK_S))
+                    await self._checkpoint_all(only_if_asked=True)
+                await self._checkpoint(stage, partition)
+            await self._checkpoint_all(only_if_asked=True)
             cost_s = seconds["checkpoint"] - before_s
 
     async def make_long_calls(self) -> None:
@@ -147,14 +160,15 @@ class Agents:
         lock, host = self._locks["condition"], self._hosts["condition"].get(partition)
         if not (host and host.waiting):
             return
-        with self._dropping_on_failure("condition", partition) as is_owned:
+        with self._dropping_on_failure("condition", {partition: host}) as is_owned:
             async with lock:
                 key = next(iter(host.waiting))
                 call = await self._computer.run("condition", host.prepare_long_call, key)
             result = await self._computer.run_aside("condition", call)
             async with lock:
                 if is_owned():
-                    await self._send("condition", partition, host.finish_long_call(key, result))
+                    outputs = zip(repeat(partition), host.finish_long_call(key, result))
+                    await self._send("condition", {partition: host}, outputs)
         self._has_waiting.set()
 
     async def take_over(self, is_current: Callable[[], bool]) -> None:
@@ -206,50 +220,60 @@ class Agents:
             raise self._failure
 
     async def _agent(self, stage: StageName, stream: "faust.Stream[bytes]") -> None:
+        """Frames that have come together are applied together, and their output is one request."""
+        messages: deque[Any] = deque()
         try:
             async for event in stream.events():
-                await self._apply(stage, event.message)
-                await self._wait_for_memory(stage)
+                messages.append(event.message)
+                if stream.channel.empty() or len(messages) >= _QUEUED_FRAMES:  # type: ignore[attr-defined]
+                    while messages:
+                        await self._apply_some(stage, messages)
+                        await self._wait_for_memory(stage)
         except Exception as error:  # Faust would drop the frame and carry on.
             self._failure = self._failure or error
 
-    async def _apply(self, stage: StageName, message: Any) -> None:
+    async def _apply_some(self, stage: StageName, messages: deque[Any]) -> None:
         async with self._locks[stage]:
-            host = self._hosts[stage].get(message.partition)
-            if not host or message.generation_id != self._generation:
-                return
-            if message.offset > host.next_offset:
-                raise InputSkippedError(f"{message.tp} went on at {message.offset}")
-            if message.offset == host.next_offset:
-                outputs = host.apply(message.value or b"", message.offset)
-                await self._send(stage, message.partition, outputs)
-            if host.waiting:
+            hosts, generation = self._hosts[stage].copy(), self._generation
+            await self._send(stage, hosts, _apply_for_a_turn(hosts, generation, messages))
+            if any(host.waiting for host in hosts.values()):
                 self._has_waiting.set()
 
-    async def _send(self, stage: StageName, partition: int, outputs: Iterator[Output]) -> None:
-        host = self._hosts[stage][partition]
-        with self._dropping_on_failure(stage, partition) as is_owned:
-            # A host that was handed back in mid-frame may have found its table closed.
-            while (output := await self._computer.run(stage, next, outputs, None)) and is_owned():
-                if output.frames:
-                    topic = self._topics.input(STAGES[STAGES.index(stage) + 1])
-                    self._outbox.put_frames(topic, {partition: output.frames})
-                self._outbox.put_frames(self._topics.input(stage), host.take_returned())
-                self._outbox.put_records(output.records)
+    async def _send(
+        self, stage: StageName, hosts: Mapping[int, StageHost], outputs: _Outputs
+    ) -> None:
+        with self._dropping_on_failure(stage, hosts) as is_owned:
+            has_more = True
+            while has_more:
+                taken, has_more = await self._computer.run(stage, _take_some, outputs)
+                # A host that was handed back in mid-frame may have found its table closed.
+                if not is_owned():
+                    return
+                for partition, output in taken:
+                    if output.frames:
+                        topic = self._topics.input(STAGES[STAGES.index(stage) + 1])
+                        self._outbox.put_frames(topic, {partition: output.frames})
+                    returned = hosts[partition].take_returned()
+                    self._outbox.put_frames(self._topics.input(stage), returned)
+                    self._outbox.put_records(output.records)
                 await self._outbox.wait_for_room()
 
     @contextlib.contextmanager
     def _dropping_on_failure(
-        self, stage: StageName, partition: int
+        self, stage: StageName, working: Mapping[int, StageHost]
     ) -> Iterator[Callable[[], bool]]:
         """A host whose output or checkpoint is cut short is ahead of Kafka, and must not go on."""
         hosts = self._hosts[stage]
-        host = hosts[partition]
+
+        def is_owned() -> bool:
+            return working.items() <= hosts.items()
+
         try:
-            yield lambda: hosts.get(partition) is host
+            yield is_owned
         except BaseException as error:
-            if hosts.get(partition) is host:
-                del hosts[partition]
+            if is_owned():
+                for partition in working:
+                    del hosts[partition]
                 raise
             # Once handed back, it may stumble over its closed table, to no effect.
             if not isinstance(error, Exception):
@@ -278,14 +302,17 @@ class Agents:
             for partition in [
                 n for n, x in hosts.items() if not only_if_asked or x.is_checkpoint_due
             ]:
-                async with self._locks[stage]:
-                    if host := hosts.get(partition):
-                        await self._checkpoint(stage, partition, host)
-                        if share_kept < 1:
-                            await self._computer.run("checkpoint", host.table.shrink, share_kept)
+                await self._checkpoint(stage, partition, share_kept)
 
-    async def _checkpoint(self, stage: StageName, partition: int, host: StageHost) -> None:
-        with self._dropping_on_failure(stage, partition) as is_owned:
+    async def _checkpoint(self, stage: StageName, partition: int, share_kept: float = 1.0) -> None:
+        async with self._locks[stage]:
+            if host := self._hosts[stage].get(partition):
+                await self._store(stage, partition, host)
+                if share_kept < 1:
+                    await self._computer.run("checkpoint", host.table.shrink, share_kept)
+
+    async def _store(self, stage: StageName, partition: int, host: StageHost) -> None:
+        with self._dropping_on_failure(stage, {partition: host}) as is_owned:
             changes = await self._computer.run("checkpoint", host.checkpoint)
             if changes and is_owned():
                 await self._outbox.flush()
@@ -334,6 +361,33 @@ class Agents:
                 end = self._app.consumer.highwater(place) if place in assigned else None
                 lag[stage, partition] = max(0, (end or 0) - host.applied_offset)
         self._status.lag, self._status.cached_bytes = lag, self._cached_bytes()
+
+
+def _apply_for_a_turn(
+    hosts: Mapping[int, StageHost], generation: int | None, messages: deque[Any]
+) -> _Outputs:
+    """Whole frames, which it takes out of `messages`."""
+    deadline = time.monotonic() + _TURN_S
+    while messages and time.monotonic() < deadline:
+        message = messages.popleft()
+        host = hosts.get(message.partition)
+        if not host or message.generation_id != generation:
+            continue
+        if message.offset > host.next_offset:
+            raise InputSkippedError(f"{message.tp} went on at {message.offset}")
+        if message.offset == host.next_offset:
+            outputs = host.apply(message.value or b"", message.offset)
+            yield from zip(repeat(message.partition), outputs)
+
+
+def _take_some(outputs: _Outputs) -> tuple[list[tuple[int, Output]], bool]:
+    """And whether there may be more."""
+    taken, deadline = [], time.monotonic() + _TURN_S
+    for each in outputs:
+        taken.append(each)
+        if time.monotonic() > deadline:
+            return taken, True
+    return taken, False
 
 
 def _lost(topic: str) -> StateError:
