@@ -1,133 +1,115 @@
-"""The file runner, start-up and each kind's forecast: `python -m benchmarks.files [PART...]`.
+"""The commands on files, and each kind's forecast: `python -m benchmarks.files [PART...]`.
 
-Commands run as a user would run them, compiled beforehand. Times are CPU times unless they say
-"wall". All data is simulated.
+Whole commands are timed, with their reports. Each figure is a median, of the runs that its row
+counts. Memory is the peak of the largest process. All data is simulated.
 """
 
-import os
-import subprocess
-import sys
-import tracemalloc
-from typing import NamedTuple
+import filecmp
+import statistics
+import time
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 from benchmarks.accuracy.scoring import print_table
-from benchmarks.parts import run_parts
-from benchmarks.peers.timing import best_us
+from benchmarks.parts import COST_HEADER, cost_of, median_cost, median_of, run_parts
 from tests.support import monitor_with, readings
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.messages import Delivery
 from wearcast.engine.stored_state import StateCodec
 from wearcast.kinds import kind_names, load_kind
-from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
-from wearcast_models.kind import History
+from wearcast.replay.outputs import output_paths
+from wearcast.replay.process_pool import core_count
 from wearcast_models.kinds.bearing import Bearing
-from wearcast_models.kinds.bearing.normal.learning import learn
-from wearcast_models.kinds.bearing.simulator import simulate_scada
-from wearcast_models.kinds.fuel_cell import simulator as fuel_cell
+from wearcast_models.kinds.bearing.settings import TEMPERATURE
+from wearcast_models.kinds.bearing.simulator import FAULT_SHAPES, simulate_scada
 from wearcast_models.randomness import new_stream
 
-# Starts the command from a small process, since a child's peak memory begins at its parent's.
-_MEASURE = """
-import os, subprocess, sys, time
-if sys.argv[1] == "one core":
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-start = time.monotonic()
-subprocess.run(sys.argv[2:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-import resource
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(usage.ru_utime + usage.ru_stime, time.monotonic() - start, usage.ru_maxrss / 1024)
-"""
-
-
-class Cost(NamedTuple):
-    cpu_s: float
-    wall_s: float
-    memory_mb: float
-
-    def __str__(self):
-        return f"{self.cpu_s:.2f} s, {self.wall_s:.2f} s wall, {self.memory_mb:.0f} MB"
-
-
-def cost_of(*arguments, cores="one core", repeats=1, **environment):
-    command = [sys.executable, "-c", _MEASURE, cores, sys.executable, "-m", "wearcast"]
-    command += map(str, arguments)
-    outputs = (
-        subprocess.check_output(command, env=os.environ | environment) for _ in range(repeats)
-    )
-    return min(Cost(*map(float, output.split())) for output in outputs)
+TURBINES, FAULTY_EVERY = 100, 20
+# A fault grows through the last third of the log, to the middle of the hazard zone.
+FAULT_SHARE, FAULT_K = 1 / 3, 12
 
 
 def write_turbines(path, count, days):
-    """In time order, as a farm's export is. Returns the histories."""
+    """In time order, as a farm's export is. Returns the number of readings."""
     logs = [simulate_scada(days, np.random.default_rng(index)) for index in range(count)]
-    names = ["time", *(column.name for column in Bearing.inputs)]
-    table = pd.DataFrame(np.stack(logs, axis=1).reshape(-1, len(names)), columns=names)
+    age = np.linspace(1 - 1 / FAULT_SHARE, 1, len(logs[0])).clip(0)
+    shapes = list(FAULT_SHAPES.values())
+    for number, rows in enumerate(logs[FAULTY_EVERY - 1 :: FAULTY_EVERY]):
+        rows[:, TEMPERATURE] += FAULT_K * shapes[number % len(shapes)](age)
     stamps = np.datetime_as_string(logs[0][:, 0].astype("datetime64[s]"), timezone="UTC")
-    table["time"] = np.repeat(stamps, count)
-    table.insert(0, "asset", np.tile([f"T{index}" for index in range(count)], len(stamps)))
-    table.dropna(axis=1, how="all").to_csv(path, index=False)
-    return [History(f"T{index}", rows) for index, rows in enumerate(logs)]
-
-
-def write_model(path, kind, model):
-    write_model_file(path, ModelFile(MODEL_FORMAT, kind, {}, model.model_dump(mode="json")))
+    places = np.arange(count * len(stamps))
+    table = {
+        "asset": pa.array([f"T{index}" for index in range(count)]).take(places % count),
+        "time": pa.array(stamps).take(places // count),
+    }
+    for place, column in enumerate(Bearing.inputs, start=1):
+        values = np.stack([rows[:, place] for rows in logs], axis=1).ravel().round(2)
+        if not np.isnan(values).all():
+            table[column.name] = pa.array(values, mask=np.isnan(values))
+    with path.open("wb") as file:
+        file.write(",".join(table).encode() + b"\n")
+        options = csv.WriteOptions(include_header=False, quoting_style="none")
+        csv.write_csv(pa.table(table), file, options)
+    return len(places)
 
 
 def start(folder):
-    print("--help:", cost_of("--help", repeats=5))
-    run = "run", folder / "small.csv", "--kind=bearing", "--out", folder / "out"
-    write_turbines(folder / "small.csv", 1, 7)
-    print("a turbine-week:", cost_of(*run, repeats=3))
-    (history,) = write_turbines(folder / "small.csv", 1, 365)
-    print("a turbine-year with its fit:", cost_of(*run, repeats=3))
-    baseline = history.rows[: 90 * 144]
-    fit_us, _ = best_us(lambda: bool(learn(baseline, None, "loaded", is_final=True)), 1)
-    tracemalloc.start()
-    learn(baseline, None, "loaded", is_final=True)
-    peak_mb = tracemalloc.get_traced_memory()[1] / 2**20
-    print(f"  the fit alone: {fit_us / 1e6:.2f} s, {peak_mb:.0f} MB")
-    tracemalloc.stop()
+    def run(days, *options):
+        write_turbines(path := folder / f"{days}.csv", 1, days)
+        return "run", path, *options, "--out", folder / "out"
 
+    week, year = run(7, "--kind=bearing"), run(365, "--kind=bearing")
+    demo = "demo", "--out", folder / "demo"
 
-def demo(folder):
-    cold = {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    for title in ("demo, compiling everything:", "demo again:"):
-        print(title, cost_of("demo", "--out", folder / "demo", cores="all", **cold))
+    def rows():
+        yield "`--help`", *median_cost(["--help"], 9).cells()
+        yield "`run`, a turbine-week", *median_cost(week, 9).cells()
+        yield "the same without `--kind`", *median_cost(run(7), 9).cells()
+        yield "`run`, a turbine-year with its fit", *median_cost(year, 5).cells()
+        cold = cost_of(week, NUMBA_CACHE_DIR=folder / "cache-1")
+        yield "the first `run` of a turbine-week, compiling", *cold.cells()
+        cache = {"cores": core_count(), "NUMBA_CACHE_DIR": folder / "cache-2"}
+        yield "the first `demo`, compiling, all cores", *cost_of(demo, **cache).cells()
+        yield "`demo` again, all cores", *median_cost(demo, 3, **cache).cells()
+
+    print_table(("command, on one core", *COST_HEADER), rows())
 
 
 def fleet(folder):
-    path, model = folder / "fleet.csv", folder / "fleet.json"
-    histories = write_turbines(path, 100, 365)
-    write_model(model, "bearing", Bearing.fit(histories, monitor_with("bearing").settings))
-    count = sum(len(history.rows) for history in histories)
-    for title, option, cores in (
-        ("fitted beforehand, one core", f"--model={model}", "one core"),
-        ("fitting themselves, one core", "--kind=bearing", "one core"),
-        ("fitting themselves, all cores", "--kind=bearing", "all"),
-    ):
-        cost = cost_of("run", path, option, "--out", folder / "out", cores=cores)
-        print(f"100 turbine-years, {title}: {cost}; {count / cost.wall_s:,.0f} readings a second")
-    lines = path.read_bytes().splitlines(keepends=True)
-    path.write_bytes(b"".join(lines[: len(lines) // 3]))
-    cost = cost_of("run", path, f"--model={model}", "--out", folder / "out")
-    print(f"a third as long, fitted beforehand, one core: {cost}")
+    """One core and two take turns, so that a slow minute of the machine meets both."""
+    path = folder / "fleet.csv"
 
+    def run(out):
+        return "run", path, "--kind=bearing", "--out", folder / str(out)
 
-def stack(folder):
-    rows = fuel_cell.automotive_stack(0).rows
-    table = pd.DataFrame(rows[:, :3].round(4), columns=["time", "voltage", "current"])
-    write_model(folder / "stack.json", "fuel_cell", fuel_cell.MODEL)
-    run = "run", folder / "stack.csv", "--model", folder / "stack.json", "--out", folder / "out"
-    for title, count in (("175 h of a fuel cell at 1 Hz", len(rows)), ("its first 2 h", 7200)):
-        table[:count].to_csv(folder / "stack.csv", index=False)
-        print(f"{title}: {cost_of(*run, repeats=3)}")
+    # Enough to have a faulty turbine, so that nothing is left to compile.
+    write_turbines(path, FAULTY_EVERY, 365)
+    cost_of(run("warm"), cores=2)
+    count = write_turbines(path, TURBINES, 365)
+    pairs = [[cost_of(run(cores), cores=cores) for cores in (1, 2)] for _ in range(3)]
+    for one, two in zip(output_paths(folder / "1"), output_paths(folder / "2"), strict=True):
+        assert filecmp.cmp(one, two, shallow=False), f"{one.name} depends on the cores"
+    alarms = (folder / "1" / "alarms.jsonl").read_text()
+    faulty = range(FAULTY_EVERY - 1, TURBINES, FAULTY_EVERY)
+    assert all(f'"T{index}"' in alarms for index in faulty), "a fault was not found"
+    one, two = map(median_of, zip(*pairs, strict=True))
+    title = f"`run`, {TURBINES} turbine-years that fit themselves, {1 / FAULTY_EVERY:.0%} faulty"
+    print_table(
+        (title, *COST_HEADER, "readings a second"),
+        [
+            (cores, *cost.cells(), f"{round(count / cost.wall_s, -3):,.0f}")
+            for cores, cost in (("one core", one), ("two cores", two))
+        ],
+    )
+    each = ", ".join(f"{slow.wall_s / fast.wall_s:.2f}" for slow, fast in pairs)
+    print(f"Two cores against one: {one.wall_s / two.wall_s:.2f} times (the pairs: {each}).")
+    print("Their records and reports are equal, byte for byte.\n")
 
 
 def kinds(_):
-    header = "kind", "dearest forecast over a life (ms)", "largest stored state (KB)"
+    header = "kind", "dearest forecast over a life, median of 9", "largest stored state"
     print_table(header, map(_kind_row, kind_names()))
 
 
@@ -135,19 +117,24 @@ def _kind_row(kind):
     simulation = load_kind(kind).simulate(4, seed=0)
     history = next(each for each in simulation.histories if each.failure_time)
     monitor = monitor_with(kind, simulation.model, **simulation.settings)
-    pipeline, forecast_us, stored_bytes = Pipeline([monitor]), 0, 0
+    pipeline, forecast_s, stored_bytes = Pipeline([monitor]), 0, 0
     for rows in np.array_split(history.rows, 20):
         pipeline.apply(Delivery(monitor, "A", readings(rows)))
         state = pipeline.states[monitor.name, "A"]
         if state.snapshot and (belief := state.snapshot.estimate.belief):
-            stream = new_stream(0)
-            cost_us, _ = best_us(lambda: monitor.kind.predict(belief, stream), 1)  # noqa: B023
-            forecast_us = max(forecast_us, cost_us)
+            times_s = [_forecast_s(monitor.kind, belief) for _ in range(9)]
+            forecast_s = max(forecast_s, statistics.median(times_s))
         stages = (s for s in ("condition", "track", "forecast") if getattr(state, s))
         stored = (StateCodec(monitor, stage).encode(getattr(state, stage))[0] for stage in stages)
         stored_bytes = max(stored_bytes, sum(map(len, stored)))
-    return kind, f"{forecast_us / 1000:.2f}", f"{stored_bytes / 1000:.1f}"
+    return f"`{kind}`", f"{1000 * forecast_s:.2f} ms", f"{stored_bytes / 1000:.1f} KB"
+
+
+def _forecast_s(kind, belief):
+    stream, begun = new_stream(0), time.process_time()
+    kind.predict(belief, stream)
+    return time.process_time() - begun
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, kinds, start, stack, fleet, demo)
+    run_parts(__doc__, kinds, start, fleet)

@@ -1,32 +1,25 @@
-"""What reading costs, apart from the engine: `python -m benchmarks.reading [PART...]`.
+"""What the form of the input costs: `python -m benchmarks.reading [PART...]`.
 
-Times are the least CPU time of several runs. All data is simulated.
+Each figure is a median. All data is simulated.
 """
 
+import statistics
 import time
 
 import numpy as np
 import orjson
 import pandas as pd
 
-from benchmarks.parts import run_parts
+from benchmarks.accuracy.scoring import print_table
+from benchmarks.files import write_turbines
+from benchmarks.parts import COST_HEADER, median_cost, run_parts
 from tests.intake.producers import SHAPES, encoded, iso
 from wearcast import make_monitor
 from wearcast.intake.messages import MessageReader
-from wearcast.intake.reading import read_files
 
 INPUTS = ["temperature", "ambient", "rpm", "power"]
 START = 1_767_607_200
-POLL = 10_000
-
-
-def least_cpu_s(work, repeats):
-    times = []
-    for _ in range(repeats):
-        begun = time.process_time()
-        work()
-        times.append(time.process_time() - begun)
-    return min(times)
+POLL, POLLS = 10_000, 9
 
 
 def fleet(assets, steps):
@@ -44,35 +37,54 @@ def messages(_):
     forms = {"native": [{"asset": a, "time": iso(t), **v} for a, t, v in readings]}
     for name in ("Telegraf", "Debezium", "OPC UA", "tall", "Influx", "Sparkplug B"):
         forms[name] = SHAPES[name](readings)
-    costs = {}
-    for name, made in forms.items():
-        poll = encoded(orjson.dumps(each) if isinstance(each, dict) else each for each in made)
-        reader, source = (
-            MessageReader([make_monitor("bearing")]),
-            0 if name == "native" else ("t", 0),
-        )
-        assert not reader.read(source, poll).rejected
-        costs[name] = least_cpu_s(lambda: reader.read(source, poll), 9)  # noqa: B023
-        ratio = costs[name] / costs["native"]
-        print(f"{name}: {1e6 * costs[name] / POLL:.1f} µs a reading, {ratio:.1f} times native")
+    polls = {
+        name: encoded(orjson.dumps(each) if isinstance(each, dict) else each for each in made)
+        for name, made in forms.items()
+    }
+    costs_s = {name: _read_s(0 if name == "native" else ("t", 0), x) for name, x in polls.items()}
+    print_table(
+        ("messages", f"CPU time a reading, median of {POLLS} polls", "times native"),
+        [
+            (name, f"{1e6 * cost_s / POLL:.1f} µs", f"{cost_s / costs_s['native']:.1f}")
+            for name, cost_s in costs_s.items()
+        ],
+    )
+
+
+def _read_s(source, poll):
+    """As a worker's ingest calls it. The first poll, which makes the plan, is not counted."""
+    reader, times_s = MessageReader([make_monitor("bearing")]), []
+    for _ in range(1 + POLLS):
+        begun = time.process_time()
+        batch = reader.read(source, poll, [])
+        times_s.append(time.process_time() - begun)
+        assert not batch.rejected
+    return statistics.median(times_s[1:])
 
 
 def shapes(folder):
-    """20 turbines in a CSV file, for 500 and 5,000 times, and 50,000."""
-    monitors, path = [make_monitor("bearing")], folder / "fleet.csv"
-    for shape in ("flat", "tall", "tall, by tag", "wide"):
-        costs = []
-        for steps in (500, 5000, 50_000):
-            table = fleet(20, steps).rename(columns={"time": "timestamp"})
-            if shape != "flat":
-                table = table.melt(["timestamp", "asset"])
-                table["tag"] = table.pop("asset") + "." + table.pop("variable")
-                table = table.sort_values("tag" if "by" in shape else "timestamp", kind="stable")
-            if shape == "wide":
-                table = table.pivot(index="timestamp", columns="tag", values="value").reset_index()
+    """The same readings in each shape of CSV file, which must give the same forecasts."""
+    write_turbines(path := folder / "fleet.csv", 20, 60)
+    flat = pd.read_csv(path).rename(columns={"time": "timestamp"}).ffill()
+    tall = flat.melt(["timestamp", "asset"])
+    tall["tag"] = tall.pop("asset") + "." + tall.pop("variable")
+    tables = {
+        "flat": flat,
+        "wide": tall.pivot(index="timestamp", columns="tag", values="value").reset_index(),
+        "tall": tall.sort_values("timestamp", kind="stable"),
+        "tall, one tag after another": tall.sort_values("tag", kind="stable"),
+    }
+    forecasts = set()
+
+    def rows():
+        for shape, table in tables.items():
             table.to_csv(path, index=False)
-            costs.append(least_cpu_s(lambda: sum(1 for _ in read_files([path], monitors)), 2))
-        print(f"{shape}: " + ", ".join(f"{cost:.2f} s" for cost in costs))
+            cost = median_cost(["run", path, "--kind=bearing", "--out", folder / "out"], 3)
+            forecasts.add(frozenset((folder / "out/forecasts.jsonl").read_bytes().splitlines()))
+            yield shape, *cost.cells()
+
+    print_table((f"`run`, {len(flat):,} turbine readings, on one core", *COST_HEADER), rows())
+    assert len(forecasts) == 1, "the forecasts depend on the shape"
 
 
 if __name__ == "__main__":
