@@ -13,9 +13,8 @@ from wearcast.intake.meaning import mapping
 from wearcast.intake.meaning.mapping import Field
 from wearcast.intake.meaning.times import Clock
 from wearcast.intake.meaning.units import Unit
-from wearcast.intake.parsed_rows import Flags
 from wearcast.intake.settings import CurrentSign, InputSettings, Layout
-from wearcast_models.arrays import Floats, Ints
+from wearcast_models.arrays import Flags, Floats, Ints
 from wearcast_models.kind import AnyKind, Input
 
 Style = Literal["number", "elapsed", "local", "zoned"]

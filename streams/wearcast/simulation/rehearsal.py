@@ -1,18 +1,28 @@
 """Takes a kind's simulated assets through what users do with it, which compiles it all ahead."""
 
 import contextlib
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
+from wearcast.engine.crowd import Gathering
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.messages import Batch, Delivery, Event, Readings
 from wearcast.errors import UsageError
 from wearcast.evaluation.methods import vary
+from wearcast.intake.messages import MessageReader
+from wearcast.kafka.client.topics import STAGES
+from wearcast.kafka.worker.framing import make_frames
+from wearcast.kafka.worker.owned_assets import OwnedAssets
+from wearcast.kafka.worker.stage_host import StageHost
+from wearcast.kafka.worker.status import WorkerStatus
 from wearcast.replay.fitting import fit_batches
 from wearcast.replay.replay import Replay
-from wearcast.simulation.fleet import simulate_kind
+from wearcast.simulation.fleet import SimulatedFleet, simulate_kind
+from wearcast.simulation.live import Player
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.settings import TICKS_PER_UNIT
@@ -21,6 +31,7 @@ from wearcast_models.settings import TICKS_PER_UNIT
 _ASSETS = 14
 _ON_A_FARM = 4
 _FORECASTS_A_LIFE = 10
+_LIVE_ROUNDS = 20
 _SOURCE = "simulation"
 _ADVICE = {"percentiles": [10], "repair_cost": 1, "failure_cost": 10}
 
@@ -33,6 +44,7 @@ def rehearse(kind: str) -> bool:
     histories = list(fleet.histories())
     failures = {x.asset: [x.failure_time] for x in histories if x.failure_time is not None}
     _watch(fleet.monitor, [*histories[:3], _with_outages(histories[3])], fleet.stamped)
+    _watch_live(fleet, histories[0])
     life = np.ptp(histories[0].rows[:, 0]) / TICKS_PER_UNIT[fleet.monitor.settings.time_unit]
     seldom = {"forecast_every": float(life / _FORECASTS_A_LIFE)}
     for changes in _variations(fleet.monitor):
@@ -78,6 +90,32 @@ def _watch(monitor: Monitor, histories: Sequence[History], stamped: bool) -> Non
         deliveries = [Delivery(monitor, history.asset, event)] * (history is histories[0])
         replay.feed(Batch([*deliveries, _readings(monitor, history.asset, late, stamped)], []))
     replay.finish()
+
+
+class _NoStore(dict[bytes, bytes]):
+    def keys_from(self, prefix: bytes) -> Iterator[bytes]:
+        return iter(())
+
+
+def _watch_live(fleet: SimulatedFleet, history: History) -> None:
+    """A worker's stages, which take the single readings of several assets in one call."""
+    monitors = {fleet.monitor.name: fleet.monitor}
+    hosts = [
+        StageHost(x, 0, monitors, _NoStore(), WorkerStatus(OwnedAssets(monitors))) for x in STAGES
+    ]
+    reader, offsets = MessageReader([fleet.monitor]), itertools.count()
+    players = [Player(fleet, History(fleet.prefix + x, history.rows), 1.0) for x in "AB"]
+    ages = history.rows[:, 0] - history.rows[0, 0]
+    for age in ages[len(ages) * 2 // 3 :][:_LIVE_ROUNDS].tolist():
+        due = (x for each in players for x in iter(functools.partial(each.take_due, age), None))
+        gatherings: list[Gathering] = []
+        batch = reader.read(0, [(next(offsets), None, message) for message in due], gatherings)
+        frames = make_frames({0: [*gatherings, *batch.deliveries]}, {0: 1}, 1).get(0, [])
+        for host in hosts:
+            outputs = [x for frame in frames for x in host.apply(frame, host.next_offset)]
+            while key := next(iter(host.waiting), None):
+                outputs += host.finish_long_call(key, host.prepare_long_call(key)())
+            frames = [frame for output in outputs for frame in output.frames]
 
 
 def _readings(monitor: Monitor, asset: str, rows: Rows, stamped: bool) -> Delivery:

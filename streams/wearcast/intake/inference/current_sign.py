@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wearcast.intake.parsed_rows import Flags
 from wearcast.intake.settings import CurrentSign
-from wearcast_models.arrays import Floats
+from wearcast_models.arrays import Flags, Floats
 
 # Shares of the largest current: a step in it, and the least that is no offset of the sensor.
 _STEP, _FLOWING = 0.2, 0.05

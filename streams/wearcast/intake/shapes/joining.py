@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from wearcast.intake.parsed_rows import NO_EVENT, Flags, Parsed
+from wearcast.intake.parsed_rows import NO_EVENT, Parsed
+from wearcast_models.arrays import Flags
 
 
 def join_partial_rows(parsed: Parsed, joinable: Flags | None = None) -> Parsed:
