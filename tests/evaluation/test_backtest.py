@@ -99,7 +99,9 @@ def test_each_life_of_a_replaced_asset_is_scored_alone(tmp_path):
 def test_failures_that_fit_no_life_are_named(tmp_path):
     failures = {("toy", "A"): [100.0], ("toy", "a1"): [100.0], ("toy", "B"): [-5.0]}
     lives = lives_of(tmp_path, wearing("A", range(9)) + wearing("B", range(9)), failures)
-    assert "of B, a1 was left out" in describe_unmatched(lives, failures)
+    described = describe_unmatched(lives, failures)
+    assert "of B was left out. The asset has no readings around that time" in described
+    assert "of a1 was left out. There are no readings of 'a1'" in described
     assert not describe_unmatched(lives, {("toy", "A"): [100.0]})
 
 

@@ -171,19 +171,23 @@ def describe_unmatched(lives: Sequence[Life], failures: Mapping[AssetKey, Sequen
             or ((monitor, asset) in watched and any((asset, t) not in matched for t in times))
         }
     )
-    if not unmatched:
-        return ""
-    names = ", ".join(unmatched[:5]) + (
-        f" and {len(unmatched) - 5:,} more" if unmatched[5:] else ""
-    )
     known = {asset for _, asset in watched}
-    cause = (
-        "The asset has no readings before that time (is it written as theirs are?), or has failed "
-        "before with no `replaced` event since."
-    )
-    if unknown := next((asset for asset in unmatched if asset not in known), None):
-        cause = f"There are no readings of '{unknown}'. {did_you_mean(unknown, known)}".rstrip()
-    return f"a failure of {names} was left out. {cause}"
+    sentences = []
+    if seen := [asset for asset in unmatched if asset in known]:
+        sentences.append(
+            f"A failure of {_some(seen)} was left out. The asset has no readings around that time "
+            "(is it written as theirs are?), or has failed before with no `replaced` event since."
+        )
+    if unknown := [asset for asset in unmatched if asset not in known]:
+        sentences.append(
+            f"A failure of {_some(unknown)} was left out. There are no readings of "
+            f"'{unknown[0]}'. {did_you_mean(unknown[0], known)}".rstrip()
+        )
+    return " ".join(sentences)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if names[5:] else "")
 
 
 def _spans(fleet: Sequence[Standing]) -> list[tuple[Life, float]]:
