@@ -10,6 +10,7 @@ from tests.replay.helpers import contents, records_in, run_rows, wearing
 from wearcast.engine.records import make_rejection
 from wearcast.engine.stages.messages import Batch
 from wearcast.errors import StateError, UsageError, WearcastError
+from wearcast.intake import reading
 from wearcast.replay import process_pool as crew
 from wearcast.replay.report import rank_fleet
 from wearcast.replay.runner import run_batches
@@ -45,6 +46,22 @@ def test_the_files_do_not_depend_on_the_number_of_processes(tmp_path, handovers)
     assert all(contents(tmp_path / "1").values())
     assert alone.tally == shared.tally
     assert rank_fleet(alone.replay) == rank_fleet(shared.replay)
+
+
+def test_only_a_large_input_of_several_assets_starts_the_processes_ahead(tmp_path, monkeypatch):
+    def is_announced(text):
+        (tmp_path / "log.csv").write_text(text)
+        calls = []
+        reading.read_files(
+            [tmp_path / "log.csv"], [toy_monitor()], on_large_fleet=lambda: calls.append(1)
+        )
+        return bool(calls)
+
+    several = "asset,time,wear\nA,1,1\nA,2,2\nB,1,1\nB,2,2\n"
+    assert not is_announced(several)
+    monkeypatch.setattr(reading, "_LARGE_BYTES", 10)
+    assert is_announced(several)
+    assert not is_announced("time,wear\n1,1\n2,2\n3,3\n")
 
 
 class Dying(Toy):

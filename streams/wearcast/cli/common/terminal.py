@@ -36,7 +36,7 @@ def note(line: str) -> None:
 
 
 class _CompilingNotice(logging.Handler):
-    """On a terminal, `show` names each kernel. A log gets a line now and then."""
+    """On a terminal, `show` keeps count. A log gets a line now and then."""
 
     def __init__(self, show: Callable[[str], None] | None) -> None:
         super().__init__()
@@ -47,7 +47,7 @@ class _CompilingNotice(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         is_start = record.levelno == logging.INFO
         self._done += not is_start
-        progress = f"{count_of(self._done, 'function')} done, now {vars(record)['kernel']}"
+        progress = f"{count_of(self._done, 'function')} done"
         if self._told_at is None:
             self._told_at = record.created
             note("Compiling for this machine. This happens once, and takes some seconds.")
@@ -55,7 +55,7 @@ class _CompilingNotice(logging.Handler):
             self._show(f"Compiling: {progress}" if is_start else "")
         elif is_start and record.created - self._told_at >= _BETWEEN_LINES_S:
             self._told_at = record.created
-            note(f"Still compiling: {progress}.")
+            note(f"Still compiling: {progress}, now {vars(record)['kernel']}.")
 
 
 @contextlib.contextmanager
