@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wearcast_models.arrays import Floats
+from wearcast_models.compiled import kernel
 from wearcast_models.filters.multiple_model import sample_bank
 from wearcast_models.filters.weights import systematic_sample
 from wearcast_models.kinds.pv import corrosion, prior, summary
 from wearcast_models.kinds.pv.performance import FIELD
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
-from wearcast_models.kinds.pv.update import Measurement, update
+from wearcast_models.kinds.pv.update import Measurement, resampling_of, update
 from wearcast_models.randomness import Stream, generator
 
 # The noise of one reading. A field day's counts the weeks for which soiling and weather repeat
@@ -101,17 +102,8 @@ def _run(
     (noise, wander), is_field = candidate, record.start.source == FIELD
     members, score = prior.draw_members(record.start, record.bins, noise, model, normals)
     log_weights = np.full(members.shape[1], -math.log(members.shape[1]))
-    last_age = float(record.bins[0, summary.AGE])
-    for count, age, loss, cosine, sine in record.bins.tolist():
-        is_early = age < _EARLY_SHARE * record.age
-        corrosion.advance(members, math.log(age / last_age), 0.0 if is_early else wander, stream)
-        bin_noise = scatter = noise / math.sqrt(count)
-        if is_field:
-            scatter = max(noise / math.sqrt(max(count, _FIELD_DAYS_ALIKE)), FIELD_SCATTER / 2)
-        reading = Measurement(loss, bin_noise, scatter, (cosine, sine))
-        score += update(filter_name, members, log_weights, reading, stream)
-        last_age = age
-    corrosion.advance(members, math.log(record.age / last_age), wander, stream)
+    summarised, resampling = (record.bins, record.age, is_field), resampling_of(filter_name)
+    score += _filter_bins(summarised, candidate, resampling, members, log_weights, stream)
     usual = _USUAL_FIELD_NOISE if is_field else _USUAL_LAB_NOISE
     score -= 0.5 * (math.log(noise / usual) / _LOG_NOISE_STD) ** 2
     # Replicates that agree exactly only show how they were rounded.
@@ -119,3 +111,30 @@ def _run(
         score -= record.replicate_freedom * math.log(noise)
         score -= 0.5 * record.replicate_squares / noise**2
     return _Run(noise, wander, score, members, log_weights)
+
+
+@kernel
+def _filter_bins(
+    record: tuple[Floats, float, bool],
+    candidate: tuple[float, float],
+    resample_below: float | None,
+    members: Floats,
+    log_weights: Floats,
+    stream: Stream,
+) -> float:
+    """Take the members through the bins to the present age, and return the log evidence."""
+    (bins, present_age, is_field), (noise, wander) = record, candidate
+    log_evidence, last_age = 0.0, bins[0, summary.AGE]
+    for row in range(bins.shape[0]):
+        count, age = bins[row, summary.COUNT], bins[row, summary.AGE]
+        is_early = age < _EARLY_SHARE * present_age
+        corrosion.advance(members, math.log(age / last_age), 0.0 if is_early else wander, stream)
+        bin_noise = scatter = noise / math.sqrt(count)
+        if is_field:
+            scatter = max(noise / math.sqrt(max(count, _FIELD_DAYS_ALIKE)), FIELD_SCATTER / 2)
+        season = bins[row, summary.COSINE], bins[row, summary.SINE]
+        reading = Measurement(bins[row, summary.LOSS], bin_noise, scatter, season)
+        log_evidence += update(resample_below, members, log_weights, reading, stream)
+        last_age = age
+    corrosion.advance(members, math.log(present_age / last_age), wander, stream)
+    return log_evidence

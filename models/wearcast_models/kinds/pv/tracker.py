@@ -9,7 +9,7 @@ from wearcast_models.arrays import Floats
 from wearcast_models.kinds.pv import candidates, corrosion, prior, summary
 from wearcast_models.kinds.pv.performance import FIELD, GIVEN_LOSS, NO_SOURCE
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
-from wearcast_models.kinds.pv.update import Measurement, update
+from wearcast_models.kinds.pv.update import Measurement, resampling_of, update
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
 
@@ -80,7 +80,7 @@ def apply_reading(
     corrosion.advance(state.members, math.log(age / last_age), wander, stream)
     scatter = candidates.FIELD_SCATTER if state.source == FIELD else state.noise
     reading = Measurement(loss, state.noise, scatter, season)
-    update(settings.filter, state.members, state.log_weights, reading, stream)
+    update(resampling_of(settings.filter), state.members, state.log_weights, reading, stream)
 
 
 def _note_replicate(state: Tracker, age: float, loss: float) -> None:

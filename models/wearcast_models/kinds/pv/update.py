@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
 
 
 @kernel
-def kalman_update(members: Floats, reading: Measurement, stream: Stream) -> float:
+def _kalman_update(members: Floats, reading: Measurement, stream: Stream) -> float:
     """Return the log evidence. A reading far outside the spread and `scatter` is a step."""
     loss, noise, scatter, season = reading
     expected = np.empty(members.shape[1])
@@ -41,14 +41,14 @@ def kalman_update(members: Floats, reading: Measurement, stream: Stream) -> floa
 
 
 @kernel
-def particle_update(
+def _particle_update(
     members: Floats,
     log_weights: Floats,
     resample_below: float,
     reading: Measurement,
     stream: Stream,
 ) -> float:
-    """As `kalman_update`, by weighing the members."""
+    """As `_kalman_update`, by weighing the members."""
     loss, noise, scatter, season = reading
     expected, weights = np.empty(log_weights.size), np.empty(log_weights.size)
     observe(members, expected, season)
@@ -66,13 +66,23 @@ def particle_update(
     return _log_evidence(loss - centre, spread + noise**2) if has_stepped else log_evidence
 
 
+def resampling_of(filter_name: str) -> float | None:
+    """What `update` takes: None for the ensemble Kalman filter."""
+    return RESAMPLE_BELOW.get(filter_name)
+
+
+@kernel
 def update(
-    name: str, members: Floats, log_weights: Floats, reading: Measurement, stream: Stream
+    resample_below: float | None,
+    members: Floats,
+    log_weights: Floats,
+    reading: Measurement,
+    stream: Stream,
 ) -> float:
-    """Only the filter in use is compiled."""
-    if name == "enkf":
-        return kalman_update(members, reading, stream)
-    return particle_update(members, log_weights, RESAMPLE_BELOW[name], reading, stream)
+    """numba settles a test for None as it compiles, so the default brings in no particle filter."""
+    if resample_below is None:
+        return _kalman_update(members, reading, stream)
+    return _particle_update(members, log_weights, resample_below, reading, stream)
 
 
 @helper
