@@ -1,7 +1,11 @@
 """The tables of docs/kinds/battery.md: python -m benchmarks.accuracy.battery"""
 
+import math
+import re
+
 import numpy as np
 
+from benchmarks.accuracy.baselines import score_guesses
 from benchmarks.accuracy.battery_simulated import (
     GAP_METHODS,
     GAPS,
@@ -11,28 +15,51 @@ from benchmarks.accuracy.battery_simulated import (
 )
 from benchmarks.accuracy.scoring import Point, load_histories, print_scores, print_table, score
 from tests.support import monitor_with
+from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.kinds.battery import Battery
 
-# The files of each set, and the accuracy of "energy left over mean power so far" on it.
 SETS = {
-    "Panasonic": ("battery/panasonic_{}.csv.gz", 0.76),
-    "CALCE": ("battery/calce_{}.csv", 0.76),
-    "Bessa": ("battery/bessa_{}.csv", 0.73),
+    "Panasonic": "battery/panasonic_{}.csv.gz",
+    "CALCE": "battery/calce_{}.csv",
+    "Bessa": "battery/bessa_{}.csv",
 }
+# The published figures: sigma points against the analytic solution, by the number of components.
 _THESIS_SIZES = {5: (-21.0, -6.3, 0.11), 10: (-30.9, -18.3, 0.35), 15: (-61.7, -51.2, 0.61)}
 _RUNS = 200
 _LEVELS = (0.05, 0.1, 0.15, 0.5, 0.95)
 
 
 def histories_of(name: str, part: str) -> list[History]:
-    return load_histories(SETS[name][0].format(part), monitor_with("battery"))
+    return load_histories(SETS[name].format(part), monitor_with("battery"))
 
 
 def fit_and_score(fitted: list[History], scored: list[History], **settings: object) -> list[Point]:
     settings = {"cutoff_voltage": 2.5, **settings}
     model = Battery.fit(fitted, monitor_with("battery", **settings).settings)
     return score(monitor_with("battery", model, **settings), scored)
+
+
+def _energy_j(rows: Rows) -> float:
+    return float(np.nansum(rows[1:, 1] * rows[1:, 2] * np.diff(rows[:, 0])))
+
+
+def _starting_charge(history: History) -> float:
+    """CALCE's test names end in the percentage, as in US06_50. All other discharges start full."""
+    stated = re.fullmatch(r"[A-Z\d]+_(\d\d)", history.asset)
+    return int(stated[1]) / 100 if stated else 1.0
+
+
+def score_baseline(fitted: list[History], scored: list[History]) -> list[Point]:
+    """Energy left over mean power so far. Unlike Wearcast, it is told the starting charge."""
+    full_j = np.mean([_energy_j(each.rows) for each in fitted])
+
+    def guess(history: History, rows: Rows, now: float) -> float:
+        used_j = _energy_j(rows)
+        left_j = max(_starting_charge(history) * full_j - used_j, 0.0)
+        return left_j * (now - rows[0, 0]) / used_j if used_j > 0 else math.inf
+
+    return score_guesses(guess, scored)
 
 
 def print_reference_case() -> None:
@@ -64,8 +91,10 @@ def print_mixture_sizes() -> None:
             ("here", (*own, (sigma.std / exact.std) ** 2)),
         ):
             size = f"{9 * components}/{components}"
-            rows.append([size, source, f"{mean:+.1f}", f"{early:+.1f}", f"{share:.0%}"])
-    print_table(("points/components", "", "mean (s)", "5% point (s)", "share of variance"), rows)
+            rows.append([size, source, f"{mean:z.1f}", f"{early:z.1f}", f"{share:.0%}"])
+    print_table(
+        ("points/components", "source", "mean (s)", "5% point (s)", "share of variance"), rows
+    )
 
 
 def print_gaps() -> None:
@@ -84,19 +113,26 @@ def print_gaps() -> None:
 
 def print_real_cells() -> None:
     data = {name: (histories_of(name, "fit"), histories_of(name, "test")) for name in SETS}
-    scored = {
-        f"{name} (baseline {SETS[name][1]})": fit_and_score(*parts) for name, parts in data.items()
-    }
-    scored["all"] = [point for points in scored.values() for point in points]
-    published = [fit_and_score(*parts, circuit="thesis") for parts in data.values()]
-    scored["all, `circuit = thesis`"] = list(np.concatenate(published))
-    scored["fit files, each discharge left out in turn"] = [
-        point
+    scored, every, every_baseline = {}, [], []
+    for name, (fitted, tested) in data.items():
+        every += scored.setdefault(f"{name} ({len(tested)})", fit_and_score(fitted, tested))
+        every_baseline += scored.setdefault(f"{name}, baseline", score_baseline(fitted, tested))
+    scored[f"all ({sum(len(tested) for _, tested in data.values())})"] = every
+    scored["all, baseline"] = every_baseline
+    scored["all, `circuit = thesis`"] = [
+        point for parts in data.values() for point in fit_and_score(*parts, circuit="thesis")
+    ]
+    print_scores("test files (discharges)", scored)
+    folds = [
+        ([each for each in fitted if each is not left_out], [left_out])
         for fitted, _ in data.values()
         for left_out in (fitted if len(fitted) > 1 else [])
-        for point in fit_and_score([each for each in fitted if each is not left_out], [left_out])
     ]
-    print_scores("set", scored)
+    methods = {f"Wearcast ({len(folds)})": fit_and_score, "baseline": score_baseline}
+    print_scores(
+        "fit files, leaving one out",
+        {name: [x for fold in folds for x in method(*fold)] for name, method in methods.items()},
+    )
 
 
 if __name__ == "__main__":

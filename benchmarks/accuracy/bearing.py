@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.accuracy.baselines import line_reaches
 from benchmarks.accuracy.bearing_farm import logs_of
 from benchmarks.accuracy.scoring import Point, coverage, load_histories, mean_accuracy, print_table
 from tests.support import monitor_with, on_channel, replay
@@ -29,6 +31,8 @@ SHAPES = (
     "random jumps",
 )
 SHORTEST_S, LONGEST_S = 30 * DAY_S, 270 * DAY_S
+FAILURE_K = 12
+_LINE_DAYS = 30
 
 
 def draw_shape(name: str, random: np.random.Generator) -> Callable[[Floats], Floats]:
@@ -59,12 +63,17 @@ def with_faults(logs: Sequence[History], shape: str, count: int, seed: int) -> I
         life_s = SHORTEST_S * (LONGEST_S / SHORTEST_S) ** random.random()
         onset = random.uniform(rows[0, 0] + 95 * DAY_S, rows[-1, 0] - life_s)
         rows = rows[rows[:, 0] <= onset + life_s]
-        rows[:, 1] += 12 * draw_shape(shape, random)(np.maximum(rows[:, 0] - onset, 0) / life_s)
+        rows[:, 1] += FAILURE_K * draw_shape(shape, random)(
+            np.maximum(rows[:, 0] - onset, 0) / life_s
+        )
         yield History(f"{shape} {number}", rows, onset + life_s)
 
 
-def watch(monitor: Monitor, history: History) -> tuple[list[float], list[Point]]:
-    """When `fault_detected` fired, and every forecast of RUL beside the truth."""
+def watch(monitor: Monitor, history: History) -> tuple[list[float], list[Point], list[Point]]:
+    """When `fault_detected` fired, every forecast of RUL beside the truth, and the baseline's.
+
+    The baseline is a straight line through the last month of the indicator, to `FAILURE_K`.
+    """
     records = replay(monitor, history.rows, history.asset)
     fired = [
         alarm["time"]
@@ -81,20 +90,36 @@ def watch(monitor: Monitor, history: History) -> tuple[list[float], list[Point]]
         for forecast in on_channel(records, "forecasts")
         if (rul := forecast["rul"]) and forecast["time"] < (history.failure_time or -math.inf)
     ]
-    return fired, points
+    seen = [(each["time"], each["health"]["value"]) for each in on_channel(records, "forecasts")]
+    times, excesses = np.array(seen, float).T
+    lines = []
+    for point in points:
+        now = history.failure_time - point.truth
+        recent = (now - _LINE_DAYS * DAY_S < times) & (times <= now)
+        left = max(line_reaches(times[recent], excesses[recent], FAILURE_K) - now, 0.0)
+        lines.append(Point(history.asset, math.nan, point.truth, math.nan, left, math.nan))
+    return fired, points, lines
 
 
-def leads_and_points(monitor: Monitor, histories: list[History]) -> tuple[list[float], list[Point]]:
-    """A fault that raised no alarm has a lead of 0 days."""
-    leads_days, points = [], []
+class Outcome(NamedTuple):
+    # A fault that raised no alarm has a lead of 0 days.
+    leads_days: list[float]
+    points: list[Point]
+    baseline: list[Point]
+
+
+def watch_faults(monitor: Monitor, histories: list[History]) -> Outcome:
+    outcome = Outcome([], [], [])
     for history in histories:
-        fired, more_points = watch(monitor, history)
-        leads_days.append((history.failure_time - fired[0]) / DAY_S if fired else 0.0)
-        points += more_points
-    return leads_days, points
+        fired, points, lines = watch(monitor, history)
+        outcome.leads_days.append((history.failure_time - fired[0]) / DAY_S if fired else 0.0)
+        outcome.points.extend(points)
+        outcome.baseline.extend(lines)
+    return outcome
 
 
-def _fault_row(name: str, leads_days: list[float], points: list[Point]) -> list[str]:
+def _fault_row(name: str, outcome: Outcome) -> list[str]:
+    leads_days, points, baseline = outcome
     return [
         f"{name} ({len(leads_days)})",
         f"{np.median(leads_days):.0f} d",
@@ -103,6 +128,7 @@ def _fault_row(name: str, leads_days: list[float], points: list[Point]) -> list[
         f"{np.median([point.relative_width for point in points]):.1f}",
         f"{np.median([point.p50 / point.truth for point in points]):.2f}",
         f"{mean_accuracy(points):.2f}",
+        f"{mean_accuracy(baseline):.2f}",
     ]
 
 
@@ -120,7 +146,7 @@ def _real_rows() -> Iterator[list[str]]:
             histories.append(without_reference(histories[0]))
         for history in histories:
             onset = WT23_FAULT_TIME if name == "wt23" else math.inf
-            fired, _ = watch(monitor, history)
+            fired, _, _ = watch(monitor, history)
             healthy = [
                 forecast["health"]
                 for forecast in on_channel(replay(monitor, history.rows), "forecasts")
@@ -161,15 +187,15 @@ def main() -> None:
     gearboxes = [History(*each) for each in logs_of("gearbox_bearing").items()]
     logs = [each for gearbox in gearboxes for each in (healthy, gearbox)]
     fleets = {shape: list(with_faults(logs, shape, 16, seed=2)) for shape in SHAPES}
-    results = {shape: leads_and_points(monitor, fleet) for shape, fleet in fleets.items()}
+    results = {shape: watch_faults(monitor, fleet) for shape, fleet in fleets.items()}
     for name, shapes in (("the last five", SHAPES[3:]), ("all added faults", SHAPES)):
-        results[name] = tuple([x for s in shapes for x in results[s][part]] for part in (0, 1))
+        results[name] = Outcome(*([x for s in shapes for x in results[s][k]] for k in range(3)))
     simulated = list(Bearing.simulate(90, seed=2).histories)
     failing = [history for history in simulated if history.failure_time]
-    results["simulated turbines"] = leads_and_points(monitor, failing)
+    results["simulated turbines"] = watch_faults(monitor, failing)
     header = "faults", "median lead", "least lead", "90% interval holds", "median width / RUL"
-    rows = (_fault_row(name, *result) for name, result in results.items())
-    print_table((*header, "median forecast / RUL", "relative accuracy"), rows)
+    rows = (_fault_row(name, result) for name, result in results.items())
+    print_table((*header, "median forecast / RUL", "accuracy", "baseline's accuracy"), rows)
     alarms = [len(watch(monitor, each)[0]) for each in simulated if not each.failure_time]
     print(f"False alarms on {len(alarms)} healthy simulated turbines: {sum(alarms)}")
 

@@ -72,12 +72,14 @@ def _is_unexplained(part: str, alarm: Mapping[str, Any]) -> bool:
 
 def score_farm(start: float, farm: str | None, *, names_parts: bool = True) -> dict[str, Any]:
     """Unexplained alarms by rule, and the days after the baseline: all, and those with a fault."""
-    score: dict[str, Any] = defaultdict(int)
+    score: dict[str, Any] = defaultdict(int, parts=set())
     for part in PARTS:
         logs = {asset: rows[rows[:, 0] >= start] for asset, rows in logs_of(part).items()}
         fired, forecasts = watch(logs, farm=farm, part=part if names_parts else "bearing")
         for alarm in fired:
             score[alarm["rule"]] += _is_unexplained(part, alarm)
+            if alarm["rule"] == "fault_detected" and _is_unexplained(part, alarm):
+                score["parts"].add(f"{alarm['asset']} {part.replace('_', ' ')}")
             if not _counts(part, alarm) and alarm["rule"] == "fault_detected":
                 score.setdefault("T06", alarm["time"])
         watched = [
@@ -101,11 +103,12 @@ def lead_days(asset: str, onset_day: float, life_days: float, farm: str | None) 
     return (end - min((time for time in times if time > onset), default=end)) / DAY_S
 
 
-def _farm_rows() -> Iterator[list[str]]:
+def _farm_rows(alarmed: set[str]) -> Iterator[list[str]]:
     for names_parts in (True, False):
         for month, start in (("January", JANUARY), ("July", JULY)):
             for farm in ("all", None):
                 score = score_farm(start, farm, names_parts=names_parts)
+                alarmed |= score["parts"]
                 found = score.get("T06", math.nan)
                 yield [
                     "as `init` sets it" if names_parts else "all `bearing`",
@@ -132,7 +135,9 @@ def _lead_rows() -> Iterator[list[str]]:
 def main() -> None:
     header = "`part`", "start", "`farm`", "fault alarms in component-years", "a component-year"
     others = "critical alarms", "`sensor` alarms", "forecasts with a fault", "T06's generator"
-    print_table((*header, *others), _farm_rows())
+    alarmed: set[str] = set()
+    print_table((*header, *others), _farm_rows(alarmed))
+    print(f"Parts with an unexplained fault alarm in any row: {', '.join(sorted(alarmed))}\n")
     print_table(("12 K added over days", "lead with `farm`", "lead without"), _lead_rows())
 
 

@@ -4,13 +4,13 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+from benchmarks.accuracy.baselines import score_by_age
 from benchmarks.accuracy.scoring import (
     life_of,
     load_histories,
     print_repairs,
     print_scores,
     score,
-    score_by_age,
 )
 from tests.support import monitor_with
 from wearcast.engine.monitor import Monitor

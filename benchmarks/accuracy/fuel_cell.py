@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy import scoring
+from benchmarks.accuracy import baselines, scoring
 from tests.support import DATA, monitor_with
+from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.kinds.fuel_cell import FuelCell, simulator
 from wearcast_models.kinds.fuel_cell.settings import FuelCellModel, FuelCellSettings
@@ -35,6 +36,10 @@ def score_fleet(count: int) -> None:
     rough = (simulator.stationary_stack(0, index, roughness=3) for index in range(count))
     monitor = monitor_with("fuel_cell", fleet.model, **fleet.settings, forecast_every="12h")
     scored["reversible loss three times as deep and slow"] = scoring.score(monitor, rough)
+    past = list(FuelCell.simulate(30, seed=1).histories)
+    scored[f"baseline: age alone, from {len(past)} others"] = baselines.score_by_age(
+        past, histories
+    )
     scoring.print_scores(f"{count} simulated stacks", scored)
 
 
@@ -68,10 +73,15 @@ def fc1_points(model: FuelCellModel | None) -> list[scoring.Point]:
     return scoring.score(monitor_with("fuel_cell", model, **FC1_SETTINGS), [fc1_record()])
 
 
+def _by_line(_: History, rows: Rows, now: float) -> float:
+    return baselines.line_reaches(rows[:, 0], -rows[:, 1], -FC1_SETTINGS["end_voltage"]) - now
+
+
 def score_fc1() -> None:
     record, curve = fc1_record(), fc1_curve()
     models = {"curve fitted": FuelCell.fit([curve], FuelCellSettings(cells=5)), "no model": None}
     scored = {name: fc1_points(model) for name, model in models.items()}
+    scored["baseline: straight line"] = baselines.score_guesses(_by_line, [record])
     scoring.print_scores("FC1", scored)
     rows = (
         [f"{point.life_share:.0%}", *(f"{h:.0f}" for h in dataclasses.astuple(point)[2:6])]
@@ -88,8 +98,10 @@ def score_fc1() -> None:
 def main() -> None:
     score_fleet(200)
     horizons_h = np.quantile([automotive_horizon_h(seed) for seed in range(20)], (0, 0.5, 1))
+    lives_h = [simulator.automotive_stack(seed).failure_time / HOUR_S for seed in range(20)]
     header = ("20 simulated automotive runs", "least", "median", "most")
-    scoring.print_table(header, [["prognostic horizon (h)", *(f"{h:.0f}" for h in horizons_h)]])
+    rows = {"life (h)": np.quantile(lives_h, (0, 0.5, 1)), "prognostic horizon (h)": horizons_h}
+    scoring.print_table(header, ([name, *(f"{h:.0f}" for h in row)] for name, row in rows.items()))
     score_fc1()
 
 

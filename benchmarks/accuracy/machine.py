@@ -7,11 +7,12 @@ import csv
 import dataclasses
 import gzip
 import sys
-import time
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
+from benchmarks.accuracy.baselines import lives_left, score_by_age
 from benchmarks.accuracy.scoring import (
     forecasts_of,
     load_histories,
@@ -19,7 +20,6 @@ from benchmarks.accuracy.scoring import (
     print_scores,
     print_table,
     score,
-    score_by_age,
 )
 from tests.support import DATA, monitor_with
 from wearcast.engine.monitor import Monitor
@@ -48,16 +48,36 @@ def load(name: str) -> tuple[dict[str, object], list[History], list[History]]:
     return settings, past, [dataclasses.replace(h, failure_time=failures[h.asset]) for h in new]
 
 
-def at_last_reading(monitor: Monitor, units: Sequence[History]) -> tuple[float, float, float]:
-    """RMSE with both sides capped, coverage of the uncapped truth, and CPU ms for a forecast."""
+def judge(units: Sequence[History], quantiles: Sequence[Sequence[float]]) -> tuple[float, float]:
+    """At each unit's last reading: RMSE with both sides capped, and coverage of the truth."""
     truths = np.array([unit.failure_time - unit.rows[-1, 0] for unit in units])
-    started = time.process_time()
-    replays = [forecasts_of(monitor, unit) for unit in units]
-    each_ms = 1e3 * (time.process_time() - started) / sum(map(len, replays))
-    lasts = [[each[-1]["rul"][key] or np.inf for key in ("p05", "p50", "p95")] for each in replays]
-    low, median, high = np.transpose(lasts)
+    low, median, high = np.transpose(quantiles)
     rmse = np.sqrt(np.mean((np.minimum(median, CAP) - np.minimum(truths, CAP)) ** 2))
-    return float(rmse), float(np.mean((low <= truths) & (truths <= high))), each_ms
+    return float(rmse), float(np.mean((low <= truths) & (truths <= high)))
+
+
+def at_last_reading(monitor: Monitor, units: Sequence[History]) -> tuple[float, float]:
+    lasts = (forecasts_of(monitor, unit)[-1]["rul"] for unit in units)
+    return judge(units, [[rul[key] or np.inf for key in ("p05", "p50", "p95")] for rul in lasts])
+
+
+def by_regression(past: Sequence[History], new: Sequence[History]) -> list[float]:
+    """The capped life left, linear in the age and in each sensor's mean of about 15 cycles.
+
+    Sensors are standardised at each altitude, which tells the operating points apart.
+    """
+    tables = [pd.DataFrame(unit.rows).assign(unit=n) for n, unit in enumerate([*past, *new])]
+    table = pd.concat(tables, ignore_index=True)
+    is_past, sensors = table["unit"] < len(past), table.iloc[:, 4:-1]
+    regimes = table[1].round()
+    by_regime = sensors[is_past].groupby(regimes[is_past])
+    means, stds = (each.loc[regimes].to_numpy() for each in (by_regime.mean(), by_regime.std()))
+    smoothed = ((sensors - means) / (stds + 1e-6)).groupby(table["unit"]).ewm(span=15).mean()
+    features = np.column_stack((smoothed, table[0], np.ones(len(table))))
+    left = np.concatenate([unit.failure_time - unit.rows[:, 0] for unit in past])
+    slopes = np.linalg.lstsq(features[is_past], np.minimum(left, CAP))[0]
+    lasts = table[~is_past].groupby("unit").tail(1).index
+    return np.maximum(features[lasts] @ slopes, 0).tolist()
 
 
 def stopped_at(unit: History, age: float) -> History:
@@ -91,9 +111,13 @@ def print_turbofans() -> None:
                 },
             }
         for label, (monitor, units) in cases.items():
-            rmse, covered, each_ms = at_last_reading(monitor, units)
-            rows.append((name.upper() + label, f"{rmse:.1f}", f"{covered:.0%}", f"{each_ms:.2f}"))
-    print_table(("set", "RMSE (cycles)", "90% interval holds", "CPU a forecast (ms)"), rows)
+            rmse, covered = at_last_reading(monitor, units)
+            rows.append((name.upper() + label, f"{rmse:.1f}", f"{covered:.0%}"))
+        rmse, _ = judge(new, [[guess] * 3 for guess in by_regression(past, new)])
+        rows.append((f"{name.upper()}, baseline: linear regression", f"{rmse:.1f}", "none"))
+        rmse, covered = judge(new, [lives_left(past, np.ptp(unit.rows[:, 0])) for unit in new])
+        rows.append((f"{name.upper()}, baseline: age alone", f"{rmse:.1f}", f"{covered:.0%}"))
+    print_table(("set", "RMSE (cycles)", "90% interval holds"), rows)
     halves = [(fitted(past[k::2], **settings, **COSTS), past[1 - k :: 2]) for k in (0, 1)]
     print_repairs({"FD001, each half left out in turn": halves})
 

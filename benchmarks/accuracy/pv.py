@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy import scoring
+from benchmarks.accuracy import baselines, scoring
 from tests.support import monitor_with
+from wearcast.engine.monitor import Monitor
 from wearcast_models import metrics
+from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.kinds.pv import Pv, simulator
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
@@ -44,6 +46,20 @@ def _summarise(name: str, points: Sequence[scoring.Point]) -> list[str]:
     return [name, *scoring.summarise(points)[:5], f"{holds(points):.0%}", f"{closed:.0%}"]
 
 
+def _baseline_row(monitor: Monitor, histories: Iterable[History]) -> list[str]:
+    """A straight line through the same losses that the filter is given."""
+
+    def guess(history: History, rows: Rows, now: float) -> float:
+        state = monitor.kind.start_condition(history.asset, replaced=False)
+        times, _, losses = monitor.kind.condition(state, rows)[:, :3].T
+        return baselines.line_reaches(times, losses, monitor.settings.threshold) - now
+
+    return [
+        "baseline: straight line",
+        *scoring.summarise(baselines.score_guesses(guess, histories)),
+    ]
+
+
 def score_fleets() -> None:
     fleet = Pv.simulate(200, seed=0)
     histories = list(fleet.histories)
@@ -52,14 +68,16 @@ def score_fleets() -> None:
         _summarise(name, scoring.score(monitor_with("pv", each, **fleet.settings), histories))
         for name, each in (("200 under damp heat, no model", None), ("fitted to 20 others", model))
     ]
+    rows.append(_baseline_row(monitor_with("pv", **fleet.settings), histories))
     random = np.random.default_rng(0)
     paces, shapes = random.lognormal(math.log(0.012), 0.4, 40), random.lognormal(0, 0.25, 40)
-    systems = (
+    systems = [
         simulator.field_system(seed, pace, simulator.THRESHOLD / pace + 0.01, shape)
         for seed, (pace, shape) in enumerate(zip(paces.tolist(), shapes.tolist(), strict=True))
-    )
+    ]
     monitor = monitor_with("pv", time_unit="d", forecast_every="90d")
     rows.append(_summarise("40 in the field, no model", scoring.score(monitor, systems)))
+    rows.append(_baseline_row(monitor, systems))
     scoring.print_table(("simulated modules", *_FLEET_HEADER), rows)
 
 
@@ -114,20 +132,26 @@ def _failing_at(history: History, threshold: float) -> History:
 
 def score_real_modules() -> None:
     rows = []
-    for name, unit, threshold in (("damp_heat", "h", 0.05), ("climate_chamber", "cycle", 0.1)):
-        monitor = monitor_with("pv", time_unit=unit, threshold=threshold)
+    for name, unit, threshold in (
+        ("damp_heat", "h", 0.05),
+        ("climate_chamber", "cycle", 0.1),
+        ("climate_chamber", "cycle", 0.05),
+    ):
+        settings = {"time_unit": unit, "threshold": threshold}
+        monitor = monitor_with("pv", **settings)
         histories = scoring.load_histories(f"pv/{name}.csv", monitor)
-        points = scoring.score(monitor, (_failing_at(each, threshold) for each in histories))
-        rows.append(_summarise(f"{name}.csv", points))
-    for threshold in (0.1, 0.05):
-        settings, points = {"time_unit": "cycle", "threshold": threshold}, []
-        for own in histories:
-            model = Pv.fit([each for each in histories if each is not own], PvSettings(**settings))
-            points += scoring.score(
-                monitor_with("pv", model, **settings), [_failing_at(own, threshold)]
-            )
-        rows.append(_summarise(f"climate chamber, {threshold:.0%}, fitted to the others", points))
-    scoring.print_table(("real modules", *_FLEET_HEADER), rows)
+        failing = [_failing_at(each, threshold) for each in histories]
+        count = f"{sum(bool(each.failure_time) for each in failing)} of {len(failing)}"
+        title = f"{name.replace('_', ' ')}, {threshold:.0%} lost ({count}), no model"
+        rows.append(_summarise(title, scoring.score(monitor, failing)))
+        if len(histories) > 1:
+            points = []
+            for own, scored in zip(histories, failing, strict=True):
+                model = Pv.fit([each for each in histories if each is not own], monitor.settings)
+                points += scoring.score(monitor_with("pv", model, **settings), [scored])
+            rows.append(_summarise("fitted to the others", points))
+        rows.append(_baseline_row(monitor, failing))
+    scoring.print_table(("real modules (those that fail)", *_FLEET_HEADER), rows)
 
 
 def main() -> None:

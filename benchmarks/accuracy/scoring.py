@@ -34,7 +34,10 @@ SUMMARY_HEADER = (
 
 @dataclass(frozen=True)
 class Point:
-    """The true RUL and its forecast quantiles, in the monitor's `time_unit`; inf for a null."""
+    """The true RUL and its forecast quantiles, in the monitor's `time_unit`.
+
+    A null is inf. A method that gives no interval has NaN for its ends.
+    """
 
     asset: str
     life_share: float
@@ -102,32 +105,21 @@ def life_of(history: History) -> float:
     return history.failure_time - float(history.rows[0, 0])
 
 
-def score_by_age(past: Sequence[History], new: Sequence[History]) -> list[Point]:
-    """The baseline, which reads no values: the lives of the past units that outlived this age."""
-    lives = np.array([life_of(history) for history in past])
-    points = []
-    for history in new:
-        for share in LIFE_SHARES:
-            age = share * life_of(history)
-            left = lives[lives > age] - age
-            quantiles = np.quantile(left, (0.05, 0.5, 0.95)) if left.size else [math.inf] * 3
-            points.append(Point(history.asset, share, life_of(history) - age, *quantiles))
-    return points
-
-
 def summarise(points: Sequence[Point]) -> list[str]:
     """The cells under `SUMMARY_HEADER`."""
     by_share = [
         np.mean([point.accuracy for point in points if point.life_share == share])
         for share in LIFE_SHARES
     ]
+    accuracies = [*(f"{accuracy:.2f}" for accuracy in by_share), f"{mean_accuracy(points):.3f}"]
+    if not has_intervals(points):
+        return [*accuracies, "none", "none"]
     width = np.median([point.relative_width for point in points])
-    return [
-        *(f"{accuracy:.2f}" for accuracy in by_share),
-        f"{mean_accuracy(points):.3f}",
-        f"{coverage(points):.0%}",
-        f"{width:.2f}" if math.isfinite(width) else "open",
-    ]
+    return [*accuracies, f"{coverage(points):.0%}", f"{width:.2f}" if width < math.inf else "open"]
+
+
+def has_intervals(points: Sequence[Point]) -> bool:
+    return not math.isnan(points[0].p05)
 
 
 def mean_accuracy(points: Sequence[Point]) -> float:

@@ -28,8 +28,8 @@ from wearcast_models.randomness import new_stream
 from wearcast_models.settings import HOUR_S
 
 _STACK_SETTLING, _STACK_READINGS = 2000, 5000
-# Neither filter draws random numbers. Wearcast alone takes its tangent elsewhere after an outlier.
-_STACK_TOLERANCE = 1e-6
+# Neither filter draws random numbers, so only rounding may part them.
+_STACK_TOLERANCE = 1e-9
 _MODULE_READINGS, _MODULE_STRETCH = 2000, 150
 
 

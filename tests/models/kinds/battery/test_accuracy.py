@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy.battery import SETS, fit_and_score, histories_of
+from benchmarks.accuracy.battery import SETS, fit_and_score, histories_of, score_baseline
 from benchmarks.accuracy.battery_simulated import GAPS, lose_readings, reference_forecast
 from benchmarks.accuracy.scoring import coverage, mean_accuracy
 from tests.support import data_file
@@ -53,10 +53,11 @@ def test_imputations_are_no_evidence():
 
 def test_real_cells():
     everything = []
-    for name, (pattern, baseline) in SETS.items():
+    for name, pattern in SETS.items():
         data_file(pattern.format("test"))
-        points = fit_and_score(histories_of(name, "fit"), histories_of(name, "test"))
-        assert mean_accuracy(points) > baseline
+        parts = histories_of(name, "fit"), histories_of(name, "test")
+        points = fit_and_score(*parts)
+        assert mean_accuracy(points) > mean_accuracy(score_baseline(*parts))
         assert np.median([point.relative_width for point in points]) < 1
         everything += points
     assert mean_accuracy(everything) >= 0.82

@@ -48,7 +48,7 @@ def test_added_faults_give_a_month_of_warning_and_honest_intervals():
     (healthy,) = histories("care_b21.csv", monitor)
     fleet = [x for shape in accuracy.SHAPES for x in accuracy.with_faults([healthy], shape, 2, 5)]
 
-    leads_days, points = accuracy.leads_and_points(monitor, fleet)
+    leads_days, points, _ = accuracy.watch_faults(monitor, fleet)
 
     assert np.median(leads_days) > 30
     assert coverage(points) >= 0.8

@@ -99,6 +99,6 @@ def test_nor_is_one_whose_wear_is_small_beside_a_smoothly_varying_load():
 def test_the_turbofans(name):
     data_file(f"machine/{name}_fit.csv.gz")
     settings, past, new = benchmark.load(name)
-    rmse, covered, _ = benchmark.at_last_reading(benchmark.fitted(past, **settings), new)
+    rmse, covered = benchmark.at_last_reading(benchmark.fitted(past, **settings), new)
     assert rmse <= 11.5
     assert 0.85 <= covered <= 0.95

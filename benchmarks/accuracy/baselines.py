@@ -1,0 +1,52 @@
+"""Simple methods that the kinds must beat, scored on the same data at the same points."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from benchmarks.accuracy.scoring import Point, life_of
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.kind import History
+from wearcast_models.metrics import LIFE_SHARES
+
+
+def lives_left(past: Sequence[History], age: float) -> Sequence[float]:
+    """The 5, 50 and 95% points of what the past units that outlived this age had left."""
+    lives = np.array([life_of(history) for history in past])
+    left = lives[lives > age] - age
+    return np.quantile(left, (0.05, 0.5, 0.95)) if left.size else [math.inf] * 3
+
+
+def score_by_age(past: Sequence[History], new: Iterable[History]) -> list[Point]:
+    """It reads no values."""
+    return [
+        Point(
+            each.asset, share, (1 - share) * life_of(each), *lives_left(past, share * life_of(each))
+        )
+        for each in new
+        for share in LIFE_SHARES
+    ]
+
+
+def score_guesses(
+    guess: Callable[[History, Rows, float], float], histories: Iterable[History]
+) -> list[Point]:
+    """`guess(history, rows so far, now)` gives a remaining life, with no interval."""
+    points = []
+    for history in histories:
+        for share in LIFE_SHARES if history.failure_time else ():
+            now = history.rows[0, 0] + share * life_of(history)
+            left = guess(history, history.rows[history.rows[:, 0] <= now], now)
+            truth = history.failure_time - now
+            points.append(Point(history.asset, share, truth, math.nan, left, math.nan))
+    return points
+
+
+def line_reaches(times: Floats, values: Floats, level: float) -> float:
+    """When the least-squares line rises through `level`; infinite if it does not rise."""
+    times, values = times[np.isfinite(values)], values[np.isfinite(values)]
+    if np.unique(times).size < 2:
+        return math.inf
+    slope, at_last = np.polyfit(times - times[-1], values, 1)
+    return float(times[-1] + (level - at_last) / slope) if slope > 0 else math.inf
