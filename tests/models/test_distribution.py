@@ -54,3 +54,14 @@ def test_degenerate_samples_still_give_a_proper_pmf(times):
 def test_nan_is_an_error_and_not_a_long_life():
     with pytest.raises(FloatingPointError):
         RulDistribution.from_samples(np.array([1.0, np.nan]), 10)
+
+
+def test_it_interpolates_as_numpy_does():
+    times = np.random.default_rng(0).lognormal(3, 1, 50)
+    for rul in (RulDistribution.from_samples(times, 60), RulDistribution.beyond(60)):
+        for window in (-1, *rul.edges, 17.3, 1e9):
+            expected = np.interp(window, rul.edges, rul.cumulative)
+            assert rul.probability_within(window) == pytest.approx(expected, rel=1e-12)
+        for level in np.linspace(0, rul.cumulative[-1], 30):
+            expected = np.interp(level, rul.cumulative, rul.edges)
+            assert rul.quantile(level) == pytest.approx(expected, rel=1e-12)

@@ -5,6 +5,7 @@ distribution of any width or skew, and the reported quantiles lie on their edges
 """
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -90,8 +91,8 @@ class RulDistribution:
 
     @property
     def mean(self) -> float | None:
-        # Rounded as in a record, so that one trajectory in a hundred is not over by 1e-17.
-        is_telling = round(self.beyond_horizon, 12) <= _MOST_BEYOND_FOR_MOMENTS
+        # With room for rounding, so that one trajectory in a hundred is not over by 1e-17.
+        is_telling = self.beyond_horizon < _MOST_BEYOND_FOR_MOMENTS + 5e-13
         return self.mean_within if is_telling else None
 
     @property
@@ -100,18 +101,28 @@ class RulDistribution:
 
     def quantile(self, probability: float) -> float | None:
         """Acuña's just-in-time point (eq. 4.33), or None where it lies past the horizon."""
-        if probability > self.cumulative[-1]:
+        levels = self.cumulative.tolist()
+        if probability > levels[-1]:
             return None
-        return float(np.interp(probability, self.cumulative, self.edges))
+        return _interpolate(probability, levels, self.edges.tolist())
 
     def probability_within(self, window: float) -> float:
-        return float(np.interp(window, self.edges, self.cumulative))
+        return _interpolate(window, self.edges.tolist(), self.cumulative.tolist())
 
     def safe_horizon(self, confidence: float = 0.95) -> float | None:
         """A time outlived with this confidence whatever the shape, by Chebyshev's inequality."""
         if self.mean is None:
             return None
         return max(0.0, self.mean_within - self.std_within / math.sqrt(1 - confidence))
+
+
+def _interpolate(at: float, knots: list[float], values: list[float]) -> float:
+    """As `np.interp`, in a third of its time for one point."""
+    above = bisect_right(knots, at)
+    if not 0 < above < len(knots):
+        return float(values[max(above - 1, 0)])
+    slope = (values[above] - values[above - 1]) / (knots[above] - knots[above - 1])
+    return float(slope * (at - knots[above - 1]) + values[above - 1])
 
 
 @kernel

@@ -154,12 +154,14 @@ def learn_chain(
             transition[source, target] = (seen + prior * visits[target] / length) / (1 + prior)
     latest = labels[-1]
     if at.filled > at.length / 4:
-        _label(states, size, _merge_blocks(blocks[count:], 1, 1), labels[:1])
+        partial = np.empty((2, 1))
+        partial[MEAN, 0], partial[PEAK, 0] = blocks[count, MEAN], blocks[count, PEAK]
+        _label(states, size, partial, labels[:1])
         latest = labels[0]
     return states, transition, transition[latest].copy(), merged * at.length
 
 
-@kernel
+@inlined
 def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
     points = np.zeros((2, count // merged))
     for point in range(points.shape[1]):

@@ -28,8 +28,8 @@ from wearcast_models.kinds.battery.state import (
     CHARGE,
     CHARGING,
     DISCHARGING,
-    SHARED,
     BatteryState,
+    by_name,
     new_state,
 )
 from wearcast_models.kinds.battery.tracking import pin_state, track, track_many
@@ -129,7 +129,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return track_many(self._cell, pins, features, bounds)
 
     def estimate(self, state: BatteryState) -> Estimate:
-        shared = state.shared.view(SHARED)[0]
+        shared = by_name(state.shared)
         estimate = Estimate(
             "learning",
             fault=_MISFIT if shared["is_misfit"] else None,
@@ -140,10 +140,10 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         if math.isnan(shared["seeded_at"]):
             estimate.progress, estimate.waiting_for = 0.0, "a reading with both voltage and current"
         else:
-            mean, covariance = mean_and_covariance(state.particles, state.weights)
+            mean, covariance = mean_and_covariance(state.particles[: CHARGE + 1], state.weights)
             estimate.status = "degrading" if shared["phase"] == DISCHARGING else "healthy"
-            estimate.health = min(max(mean[CHARGE], 0.0), 1.0)
-            estimate.health_std = math.sqrt(covariance[CHARGE, CHARGE])
+            estimate.health = min(max(mean.item(), 0.0), 1.0)
+            estimate.health_std = math.sqrt(covariance.item())
             # The one voltage that the charge was taken from may itself have been the wild one.
             is_disputed = shared["wild_voltages"] and shared["wild_since"] == shared["seeded_at"]
             is_unknown = is_disputed or shared["is_misfit"]

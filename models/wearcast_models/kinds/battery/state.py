@@ -74,6 +74,7 @@ SHARED = np.dtype(
     ]
     + [("currents", float, BRANCHES)]
 )
+_SINGLE_NAMES = (SHARED.names or ())[:-1]
 
 # Motors and converters hold their power, and assuming so errs on the early side.
 USUAL_POWER_SHARE = 0.7
@@ -98,6 +99,11 @@ class BatteryArrays(NamedTuple):
     shared: Floats
     load_blocks: Floats32
     load_cursor: Floats
+
+
+def by_name(shared: Floats) -> dict[str, float]:
+    """The single numbers of `SHARED`, which Python reads far sooner than a record's fields."""
+    return dict(zip(_SINGLE_NAMES, shared.tolist(), strict=False))
 
 
 def new_state(particles: int) -> BatteryState:

@@ -11,6 +11,7 @@ import numpy as np
 from wearcast_models import pins
 from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.compiled import helper, inlined, kernel
+from wearcast_models.filters.moments import weighted_mean
 from wearcast_models.filters.weights import Cloud
 from wearcast_models.kind import UNCHANGED
 from wearcast_models.kinds.battery.cell import Cell, Record, locate, relax
@@ -145,10 +146,8 @@ def _track_rows(
                 _note_wild_voltages(shared)
             if shared.needs_seed:
                 return index, _SEED
-        met_need, mean_charge = _NOTHING, 0.0
-        for particle in range(weights.size):
-            mean_charge += weights[particle] * particles[CHARGE, particle]
-        shared.mean_charge, shared.voltage = mean_charge, voltage
+        met_need = _NOTHING
+        shared.mean_charge, shared.voltage = weighted_mean(particles[CHARGE], weights), voltage
         is_credible = is_whole and shared.wild_voltages == 0
         if not math.isnan(shared.current_a):
             shared.blind_s = 0.0

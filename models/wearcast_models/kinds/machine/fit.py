@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
 from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.kind import History, ModelError
@@ -263,13 +262,13 @@ def _calibrate(
     outputs = network.forward(layers, inputs[None, seen])[-1][folds[seen], np.arange(seen.size)]
     left, has_failed = examples.left[seen], examples.has_failed[seen]
     alive = network.log_survival(outputs, 0.0)
-    errors = -logit(np.exp(network.log_survival(outputs, left) - alive))
+    errors = -network.logit(np.exp(network.log_survival(outputs, left) - alive))
     order = errors.argsort()
     # Kaplan and Meier's estimate, since a survivor's error is only known to be larger.
     reached = 1 - np.cumprod(1 - has_failed[order] / np.arange(seen.size, 0, -1))
     sides = np.array([0.05, 0.95])
     at_sides = errors[order][np.minimum(reached.searchsorted(sides), seen.size - 1)]
-    short, long = np.clip(at_sides / logit(sides), 1, _MOST_STRETCH).tolist()
+    short, long = np.clip(at_sides / network.logit(sides), 1, _MOST_STRETCH).tolist()
     scored = has_failed & (left > network.OFFSET)
     medians = network.life_at(outputs, alive + math.log(0.5))[scored]
     accuracy = np.mean([*map(relative_accuracy, left[scored], medians)] or [0.0])

@@ -24,7 +24,7 @@ _STRANGER_SPREAD = 0.35
 _LEAST_DRIVING_NOISES, _MOST_DRIVERS = 1.0, 5
 
 _LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
-_LOG_ODDS, _MEDIAN = np.log(_LEVELS / (1 - _LEVELS)), _LEVELS.size // 2
+_LOG_ODDS, _MEDIAN = network.logit(_LEVELS), _LEVELS.size // 2
 _SHARES = np.gradient(_LEVELS) / np.gradient(_LEVELS).sum()
 
 

@@ -34,6 +34,11 @@ def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
     return outputs
 
 
+def logit(chances: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(chances / (1 - chances))
+
+
 def log_expit(values: Floats) -> Floats:
     """As scipy's, whose import would slow every start."""
     return -np.logaddexp(0.0, -values)

@@ -82,7 +82,7 @@ def describe(
             "saving": _rounded(advice.saving),
         }
     outlook["pmf"] = {
-        "edges": [float(f"{edge:.7g}") for edge in (rul.edges / ticks_per_unit).tolist()],
+        "edges": _all_rounded((rul.edges / ticks_per_unit).tolist()),
         "mass": rul.mass.round(12).tolist(),
         "beyond_horizon": round(rul.beyond_horizon, 12),
     }
@@ -98,3 +98,8 @@ def waiting_for(monitor: Monitor, estimate: Estimate) -> str:
 def _rounded(value: float | None) -> float | None:
     """Seven digits are more than any estimate here is good for, and halve a record's size."""
     return None if value is None else float(f"{value:.7g}")
+
+
+def _all_rounded(values: list[float]) -> list[float]:
+    """As `_rounded`, by one formatting call."""
+    return list(map(float, ("%.7g " * len(values) % tuple(values)).split()))
