@@ -13,11 +13,19 @@ from benchmarks.accuracy.battery_simulated import (
     lose_readings,
     reference_forecast,
 )
-from benchmarks.accuracy.scoring import Point, load_histories, print_scores, print_table, score
+from benchmarks.accuracy.scoring import (
+    Point,
+    load_histories,
+    mean_accuracy,
+    print_scores,
+    print_table,
+    score,
+)
 from tests.support import monitor_with
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.kinds.battery import Battery
+from wearcast_models.kinds.battery.model import BatteryModel
 
 SETS = {
     "Panasonic": "battery/panasonic_{}.csv.gz",
@@ -26,7 +34,8 @@ SETS = {
 }
 # The published figures: sigma points against the analytic solution, by the number of components.
 _THESIS_SIZES = {5: (-21.0, -6.3, 0.11), 10: (-30.9, -18.3, 0.35), 15: (-61.7, -51.2, 0.61)}
-_RUNS = 200
+_RUNS, _SEEDS = 200, 8
+_CUTOFF = {"cutoff_voltage": 2.5}
 _LEVELS = (0.05, 0.1, 0.15, 0.5, 0.95)
 
 
@@ -34,10 +43,12 @@ def histories_of(name: str, part: str) -> list[History]:
     return load_histories(SETS[name].format(part), monitor_with("battery"))
 
 
+def fit(fitted: list[History], **settings: object) -> BatteryModel:
+    return Battery.fit(fitted, monitor_with("battery", **_CUTOFF, **settings).settings)
+
+
 def fit_and_score(fitted: list[History], scored: list[History], **settings: object) -> list[Point]:
-    settings = {"cutoff_voltage": 2.5, **settings}
-    model = Battery.fit(fitted, monitor_with("battery", **settings).settings)
-    return score(monitor_with("battery", model, **settings), scored)
+    return score(monitor_with("battery", fit(fitted, **settings), **_CUTOFF, **settings), scored)
 
 
 def _energy_j(rows: Rows) -> float:
@@ -123,6 +134,18 @@ def print_real_cells() -> None:
         point for parts in data.values() for point in fit_and_score(*parts, circuit="thesis")
     ]
     print_scores("test files (discharges)", scored)
+    models = [(fit(fitted), tested) for fitted, tested in data.values()]
+    by_seed = [
+        mean_accuracy(
+            [
+                point
+                for model, tested in models
+                for point in score(monitor_with("battery", model, **_CUTOFF, seed=seed), tested)
+            ]
+        )
+        for seed in range(_SEEDS)
+    ]
+    print(f"All test files, over {_SEEDS} seeds: {min(by_seed):.2f} to {max(by_seed):.2f}\n")
     folds = [
         ([each for each in fitted if each is not left_out], [left_out])
         for fitted, _ in data.values()
