@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.core import cgutils
 
 from wearcast_models.arrays import Ints
 from wearcast_models.compiled import helper
@@ -62,6 +63,17 @@ def _pointer(_: Any, address: Any) -> Any:
     return numba.types.voidptr(address), convert
 
 
+@numba.extending.intrinsic  # type: ignore[untyped-decorator]
+def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """A loop would go byte by byte, since the compiler cannot tell that the two lie apart."""
+
+    def copy(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        ends = (context.make_array(target)(context, builder, x).data for x in arguments[:2])
+        cgutils.raw_memcpy(builder, *ends, arguments[2], 1)
+
+    return numba.void(target, source, count), copy
+
+
 @helper
 def table_at(address: int) -> Ints:
     """Of the pin with this address. The functions below give its arrays by their places."""
@@ -92,25 +104,24 @@ def copy_of(table: Ints) -> _Array:
     size_bytes = 0
     for place in range(len(table)):
         size_bytes += table[place, _BYTES]
-    copy = np.empty(size_bytes, np.uint8)
-    _transfer(table, copy, False)
+    copy, start = np.empty(size_bytes, np.uint8), 0
+    for place in range(len(table)):
+        _copy_bytes(copy[start:], _bytes(table, place), table[place, _BYTES])
+        start += table[place, _BYTES]
     return copy
 
 
 @helper
 def restore(table: Ints, copy: _Array) -> None:
-    _transfer(table, copy, True)
+    start = 0
+    for place in range(len(table)):
+        _copy_bytes(_bytes(table, place), copy[start:], table[place, _BYTES])
+        start += table[place, _BYTES]
 
 
 @helper
-def _transfer(table: Ints, copy: _Array, is_back: bool) -> None:
-    start = 0
-    for place in range(len(table)):
-        own = numba.carray(_pointer(table[place, _ADDRESS]), table[place, _BYTES], np.uint8)
-        source, target = (copy[start:], own) if is_back else (own, copy[start:])
-        for index in range(own.size):
-            target[index] = source[index]
-        start += own.size
+def _bytes(table: Ints, place: int) -> _Array:
+    return _array(table, place, (table[place, _BYTES],), np.uint8)
 
 
 @helper

@@ -1,14 +1,13 @@
 """What a technician is told of a fault, and of a sensor that reads wrongly."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.kinds.bearing.parts import Traits
 from wearcast_models.kinds.bearing.watch import state, weather
-from wearcast_models.kinds.bearing.watch.state import MARKS, Watch
+from wearcast_models.kinds.bearing.watch.state import Marks, Watch
 from wearcast_models.settings import DAY_S
 
 # Long enough to be seen. After a step down, watching has by then long gone on from the new level.
@@ -22,8 +21,7 @@ _LIGHT_LOAD, _HIGH_LOAD = 0.1, 0.9
 _TELLING_SHARE = 1 / 3
 
 
-def describe_fault(watch: Watch, history: Floats, part: Traits) -> str:
-    marks = watch.marks.view(MARKS)[0]
+def describe_fault(marks: Marks, watch: Watch, history: Floats, part: Traits) -> str:
     instant_k = watch.instants[-1]
     if marks["rule"] == state.FAST and instant_k > marks["excess_k"]:
         finding = f"is heating fast: it has come to {instant_k:.0f} K over its normal."
@@ -41,8 +39,8 @@ def describe_fault(watch: Watch, history: Floats, part: Traits) -> str:
     return " ".join(filter(None, (f"The {part.noun} {finding}", *clues, part.advice)))
 
 
-def describe_sensors(watch: Watch, part: Traits) -> str | None:
-    marks, findings = watch.marks.view(MARKS)[0], []
+def describe_sensors(marks: Marks, part: Traits) -> str | None:
+    findings = []
     is_recent = marks["time"] - marks["step_confirmed_time"] < _STEP_TOLD_FOR_S
     if is_recent and not math.isnan(marks["last_step_time"]):
         step_k = marks["last_step_k"]
@@ -72,7 +70,7 @@ def _ago(duration_s: float) -> str:
     return f"about {days} days ago" if days > 1 else "about a day ago"
 
 
-def _course(marks: Any, history: Floats) -> str:
+def _course(marks: Marks, history: Floats) -> str:
     for size, time in (("stepped_k", "last_step_time"), ("suspect_k", "suspect_time")):
         if marks[size] > 0:
             ago = _ago(marks["time"] - marks[time])
@@ -113,7 +111,7 @@ def _loads(watch: Watch, own_k: float) -> str:
     return f"It shows most at {most} load: {light_k:.0f} K at light load, {high_k:.0f} K at high."
 
 
-def _sisters(marks: Any) -> str:
+def _sisters(marks: Marks) -> str:
     if math.isnan(sisters_k := marks["sisters_k"]):
         return ""
     if sisters_k < _TELLING_SHARE * marks["own_k"] or sisters_k < 1:

@@ -15,6 +15,7 @@ from wearcast_models.kinds.bearing.watch.state import DEGRADING, HEALTHY, LEARNI
 from wearcast_models.settings import DAY_S
 
 _RULES = float_record("sigmas", "least_k", "confirm_s", "low_k", "high_k", "is_zone_fixed")
+_LOW, _HIGH = map((_RULES.names or ()).index, ("low_k", "high_k"))
 
 # A fault resolves once the indicator has been under this share of its threshold for this long.
 _CLEAR_SHARE, _CLEAR_AFTER_S = 0.5, 5 * DAY_S
@@ -47,10 +48,8 @@ def make_rules(settings: BearingSettings) -> Floats:
     return np.array(rules, dtype=float)
 
 
-def hazard_zone_k(watch: Watch, rules: Floats) -> Floats:
-    zone = rules.view(_RULES)[0]
-    scale = float(watch.marks.view(MARKS)["hazard_scale"][0])
-    return np.array([scale * zone["low_k"], scale * zone["high_k"]])
+def hazard_zone_k(scale: float, rules: Floats) -> tuple[float, float]:
+    return scale * rules.item(_LOW), scale * rules.item(_HIGH)
 
 
 @kernel

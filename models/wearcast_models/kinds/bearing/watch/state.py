@@ -1,7 +1,7 @@
 """What is kept of one part between hours."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -96,6 +96,14 @@ class Watch(NamedTuple):
     instants: Floats32
     # An `AMBIENT_DAY` for each of the last days, by the day's remainder.
     ambient_days: Floats
+
+
+Marks: TypeAlias = dict[str, float]
+
+
+def read_marks(watch: Watch) -> Marks:
+    """A copy, which Python reads far quicker than the record."""
+    return dict(zip(MARKS.names or (), watch.marks.tolist(), strict=True))
 
 
 def new_watch() -> Watch:

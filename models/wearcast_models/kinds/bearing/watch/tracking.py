@@ -15,7 +15,7 @@ from wearcast_models.kinds.bearing.parts import Traits
 from wearcast_models.kinds.bearing.settings import BearingSettings
 from wearcast_models.kinds.bearing.watch import findings, indicator
 from wearcast_models.kinds.bearing.watch.rules import detect, hazard_zone_k, make_rules
-from wearcast_models.kinds.bearing.watch.state import DEGRADING, MARKS, Watch, new_watch
+from wearcast_models.kinds.bearing.watch.state import DEGRADING, MARKS, Watch, new_watch, read_marks
 from wearcast_models.randomness import Stream
 
 _STATUSES: tuple[Status, ...] = ("learning", "healthy", "degrading", "failed")
@@ -98,9 +98,9 @@ def _extended(history: Floats, watch: Watch) -> Floats:
 
 
 def estimate(state: BearingTrack, rules: Floats, part: Traits) -> Estimate:
-    marks = dict(zip(MARKS.names or (), state.watch.marks.tolist(), strict=True))
+    marks = read_marks(state.watch)
     status = _STATUSES[int(marks["status"])]
-    sensor_fault = findings.describe_sensors(state.watch, part)
+    sensor_fault = findings.describe_sensors(marks, part)
     if status == "learning":
         waiting_for = "more days of running, with temperature, ambient and rpm or power"
         if marks["threshold_k"]:
@@ -112,19 +112,23 @@ def estimate(state: BearingTrack, rules: Floats, part: Traits) -> Estimate:
             waiting_for=waiting_for,
             sensor_fault=sensor_fault,
         )
-    zone_k = hazard_zone_k(state.watch, rules)
+    zone_k = hazard_zone_k(marks["hazard_scale"], rules)
     has_sisters = not math.isnan(marks["sisters_k"])
     is_healthy = status == "healthy"
     return Estimate(
         status,
         health=marks["excess_k"],
         health_std=marks["std_k"],
-        belief=belief_of(state.bank, marks["time"], zone_k, _step(marks)) if state.bank else {},
-        fault=None if is_healthy else findings.describe_fault(state.watch, state.history, part),
+        belief=belief_of(state.bank, marks["time"], np.array(zone_k), _step(marks))
+        if state.bank
+        else {},
+        fault=None
+        if is_healthy
+        else findings.describe_fault(marks, state.watch, state.history, part),
         measured=marks["measured"],
         expected=marks["expected"],
         fault_level=marks["threshold_k"],
-        failure_level=zone_k.mean(),
+        failure_level=sum(zone_k) / 2,
         sensor_fault=sensor_fault,
         own_health=marks["own_k"] if has_sisters else None,
         sisters_share=marks["share_k"] if has_sisters else None,
