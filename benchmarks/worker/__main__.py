@@ -80,10 +80,10 @@ class Benchmark:
                 for worker in workers:
                     wait_for(lambda w=worker: len(w.assets()) < count, "both to have a share", 2)
                 fleet.publish(fleet.next_messages(_WARMING_ROUNDS))
-                cluster.settle(*workers)
+                fleet.settle()
                 starts = np.array([cpu_seconds(worker.process) for worker in workers])
                 fleet.publish(fleet.next_messages(DAY))
-                cluster.settle(*workers)
+                fleet.settle()
                 used = [cpu_seconds(worker.process) for worker in workers] - starts
                 shares = " and ".join(f"{share:.0%}" for share in used / used.sum())
                 print(f"two workers, {sources} partitions of `readings`: CPU {shares}")
@@ -99,14 +99,14 @@ class Benchmark:
                 f" ready, with no local state, in {time.monotonic() - started:.0f} s"
             )
             fleet.publish(fleet.next_messages(warming_rounds))
-            cluster.settle(worker)
+            fleet.settle()
             yield fleet, worker
 
     def _backlog(self, title, makeup, count, rounds, *options, form=Fleet, block=1):
         with self._running(makeup, count, *options, form=form) as (fleet, worker):
             meter = Meter(worker)
             fleet.publish(fleet.next_messages(rounds, block))
-            fleet.cluster.settle(worker)
+            fleet.settle()
             cost_s, details = meter.read(count * rounds * block)
         print(f"{count:,} {title}: {1e6 * cost_s:.1f} µs a reading, {1 / cost_s:,.0f} a second")
         print(details)
@@ -115,7 +115,7 @@ class Benchmark:
     def _delays(self, makeup, count, rounds, rate):
         with self._running(makeup, count) as (fleet, worker):
             meter = Meter(worker)
-            sending = send_live(fleet, rounds, rate, lambda: fleet.cluster.settle(worker))
+            sending = send_live(fleet, rounds, rate, fleet.settle)
             delays_s = asyncio.run(sending)
             cost_s, details = meter.read(count * rounds)
         median, p99 = np.quantile(delays_s, [0.5, 0.99])

@@ -8,7 +8,7 @@ from datetime import datetime
 
 import numpy as np
 import orjson
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from tests.broker import admin_client
 from tests.kafka.cluster import Cluster
@@ -16,8 +16,14 @@ from tests.kafka.fleet import write_config
 from tests.kafka.rig import MemoryStore
 from wearcast.engine.records import format_time
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.client.topics import MOST_BATCH_BYTES, STAGES, prepare_topics
+from wearcast.kafka.client.topics import (
+    DEFAULT_PARTITIONS,
+    MOST_BATCH_BYTES,
+    STAGES,
+    prepare_topics,
+)
 from wearcast.kafka.worker.asset_table import AssetTable, Entry, Header
+from wearcast.kafka.worker.farm_clearing import until_committed
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.outbox import Outbox
@@ -74,6 +80,26 @@ class Fleet:
                         await self.send(producer, some[source :: self.sources], source)
 
         asyncio.run(send())
+
+    def settle(self):
+        """Until all is applied and stored. It asks for the last checkpoints, to save time."""
+        cluster = self.cluster
+
+        async def see_through(admin, group, topic, count):
+            places = [TopicPartition(topic, number) for number in range(count)]
+            async with AIOKafkaConsumer(bootstrap_servers=cluster.address) as consumer:
+                ends = await consumer.end_offsets(places)
+            await until_committed(admin, cluster.topic(group), ends)
+
+        async def settle(admin):
+            await see_through(admin, "ingest", self.topic, self.sources)
+            async with self.producer() as producer:
+                for topic in (cluster.topic(f"{stage}-input") for stage in STAGES):
+                    for partition in range(DEFAULT_PARTITIONS):
+                        await producer.send_and_wait(topic, CHECKPOINT_REQUEST, partition=partition)
+                    await see_through(admin, "stages", topic, DEFAULT_PARTITIONS)
+
+        cluster.with_admin(settle)
 
     def producer(self):
         address = self.cluster.address

@@ -29,6 +29,7 @@ async def send_live(fleet, rounds, rate, until_done):
     ):
         consumer.assign([alarms := TopicPartition(cluster.topic("alarms"), 0)])
         await consumer.seek_to_end()
+        first = await consumer.position(alarms)
         listening, begun = asyncio.create_task(listen(consumer)), time.monotonic()
         sent = 0
         while sent < rounds * count:
@@ -37,7 +38,7 @@ async def send_live(fleet, rounds, rate, until_done):
             await fleet.send(producer, list(itertools.islice(messages, due - sent)))
             sent = due
         await asyncio.to_thread(until_done)
-        assert await consumer.position(alarms) == (await consumer.end_offsets([alarms]))[alarms]
+        assert len(heard) == (await consumer.end_offsets([alarms]))[alarms] - first
         listening.cancel()
     numbers = {name: number for number, name in enumerate(fleet.names)}
     return [

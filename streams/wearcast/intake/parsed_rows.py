@@ -9,8 +9,7 @@ from wearcast.engine.crowd import MOST_BLOCK_ROWS, Crowd
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Source
 from wearcast.engine.stages.messages import Delivery, Event, EventName, Readings
-from wearcast_models.arrays import Flags as Flags
-from wearcast_models.arrays import Ints, Rows
+from wearcast_models.arrays import Flags, Ints, Rows
 
 EVENT_NAMES: tuple[EventName, ...] = get_args(EventName)
 NO_EVENT = -1

@@ -15,11 +15,11 @@ from wearcast.intake.formats.payloads.decoding import Message
 from wearcast.intake.formats.table import Cells, Chunk
 from wearcast.intake.meaning.headers import KAFKA_KEY, listing
 from wearcast.intake.meaning.zones import second_pass
-from wearcast.intake.parsed_rows import NO_EVENT, Flags, Numbering, Parsed
+from wearcast.intake.parsed_rows import NO_EVENT, Numbering, Parsed
 from wearcast.intake.plan import Plan
 from wearcast.intake.row_reader import Fault, Piece, RowReader
 from wearcast.intake.shapes.joining import join_partial_rows
-from wearcast_models.arrays import Ints
+from wearcast_models.arrays import Flags, Ints
 from wearcast_models.settings import DAY_S
 
 # A row's line is its message's place in the poll, followed by its own index in that message.

@@ -11,11 +11,11 @@ from wearcast.intake.formats.table import Chunk, text_at
 from wearcast.intake.meaning import cells, mapping, modes, quality, times
 from wearcast.intake.meaning.units import find_measure
 from wearcast.intake.meaning.zones import all_offsets_us
-from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Flags, Numbering, Parsed
+from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Numbering, Parsed
 from wearcast.intake.plan import SIGN_KEY, Plan, TimeColumn
 from wearcast.intake.settings import CurrentSign
 from wearcast.intake.shapes.nested import RAGGED
-from wearcast_models.arrays import Floats, Ints
+from wearcast_models.arrays import Flags, Floats, Ints
 
 _UNKNOWN = -2
 _EVENTS: dict[str, int] = {name: number for number, name in enumerate(EVENT_NAMES)}

@@ -36,7 +36,8 @@ _log = logging.getLogger(__name__)
 _QUEUED_FRAMES = 32
 _MOST_WAITING_BYTES = 64 * 2**20
 _SHARE_KEPT_OF_FULL_CACHE = 0.75
-_MOST_CHECKPOINT_SHARE = 0.1
+# Of the core, for encoding states. With sending and storing them, that makes about a tenth.
+_MOST_ENCODING_SHARE = 0.04
 _TICK_S = 0.25
 # After this long a stage sends what it has, and lets the other stages and the checkpoints in.
 _TURN_S = 0.05
@@ -127,7 +128,7 @@ class Agents:
             before_s, due = seconds["checkpoint"], time.monotonic()
             turns = [(stage, n) for stage in STAGES for n in range(self._topics.layout.partitions)]
             for stage, partition in turns:
-                due += max(interval_s, cost_s / _MOST_CHECKPOINT_SHARE) / len(turns)
+                due += max(interval_s, cost_s / _MOST_ENCODING_SHARE) / len(turns)
                 while (left_s := due - time.monotonic()) > 0:
                     await asyncio.sleep(min(left_s, _TICK_S))
                     await self._checkpoint_all(only_if_asked=True)

@@ -115,7 +115,7 @@ class FarmClearing:
         async with AIOKafkaConsumer(isolation_level="read_committed", **options) as consumer:
             ends = await consumer.end_offsets([TopicPartition(*each) for each in sources])
         async with connection.admin() as admin:
-            await _until_committed(admin, topics.named("ingest"), ends)
+            await until_committed(admin, topics.named("ingest"), ends)
             for topic in map(topics.input, ("condition", "track")):
                 # Answers that this worker has given must be in the topic before the requests.
                 await self._outbox.flush()
@@ -123,10 +123,10 @@ class FarmClearing:
                 sending = (self._outbox.write_changes(topic, n, request) for n in numbers)
                 sent = await asyncio.gather(*sending)
                 ends = {TopicPartition(topic, n): offset for n, offset in enumerate(sent)}
-                await _until_committed(admin, topics.named("stages"), ends)
+                await until_committed(admin, topics.named("stages"), ends)
 
 
-async def _until_committed(
+async def until_committed(
     admin: AIOKafkaAdminClient, group: str, ends: Mapping[TopicPartition, int]
 ) -> None:
     least_left, moved_at = math.inf, time.monotonic()

@@ -42,6 +42,8 @@ _ROUND_S = 0.4
 _LONGEST_ROUND_S = 3.0
 _MOST_ROUND_MESSAGES = 250_000
 _MOST_ROUND_BYTES = 32 * 2**20
+# Those limits are for a fleet of up to this size. They grow with a larger one, as its memory does.
+_ASSETS_IN_A_FULL_ROUND, _MOST_ROOM = 40_000, 4.0
 _MOST_FETCH_BYTES = 16 * 2**20
 _IDLE_POLL_S = 1.0
 _POLL_PAUSE_S = 0.05
@@ -100,6 +102,8 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._starts: dict[str, Start] = {}
         self._assigned: set[TopicPartition] | None = None
         self._survey_at = self._ledger_at = self._gathered_at = 0.0
+        # The size of a round, in its usual limits.
+        self._room = 1.0
         # Held through a round's sending, and while partitions change hands.
         self._lock = asyncio.Lock()
         status.obstacles["ingest"] = "not ready"
@@ -185,7 +189,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             await asyncio.sleep(_POLL_PAUSE_S)
         begun, count, size_bytes, polls = time.monotonic(), 0, 0, 0
         wait_s = _POLL_PAUSE_S if self._assigned is None else _IDLE_POLL_S
-        while count < _MOST_ROUND_MESSAGES and size_bytes < _MOST_ROUND_BYTES:
+        while max(count / _MOST_ROUND_MESSAGES, size_bytes / _MOST_ROUND_BYTES) < self._room:
             hungry = self._hungry_cursors()
             if self._cursors and not hungry:
                 return
@@ -204,7 +208,8 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
     def _hungry_cursors(self) -> dict[TopicPartition, Cursor]:
         """Memory is bounded: a partition is not read while any of its last round is held back."""
         behind = sum(each.is_behind for each in self._cursors.values())
-        share = 1 if "decoder" in self._status.obstacles else _MOST_ROUND_MESSAGES / max(behind, 1)
+        share = self._room * _MOST_ROUND_MESSAGES / max(behind, 1)
+        share = 1 if "decoder" in self._status.obstacles else share
         return {
             place: each
             for place, each in self._cursors.items()
@@ -265,6 +270,10 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         for cursor, batch in zip(cursors, batches, strict=True):
             envelopes, gathered = _envelopes(cursor.gathered), gatherings[cursor.source]
             cursor.backlog.add(deliveries_of(batch, reader.monitors, envelopes, gathered))
+        assets = sum(
+            max((len(x.crowd.assets) for x in each), default=0) for each in gatherings.values()
+        )
+        self._room = min(max(assets / _ASSETS_IN_A_FULL_ROUND, 1.0), _MOST_ROOM)
         return [record for batch in batches for record in batch.rejected]
 
     def _frame(self, cursors: list[Cursor]) -> dict[int, list[bytes]]:
