@@ -10,13 +10,18 @@ import re
 import sys
 from pathlib import Path
 
+import msgspec
 import typer
 
 import wearcast
+from tests.kafka.rig import PARTITIONS, Partitions
 from tools.reference import DOCS
 from wearcast.cli import make_app
 from wearcast.evaluation.methods import stored_form
+from wearcast.intake.messages import MessageReader
 from wearcast.intake.settings import InputSettings
+from wearcast.kafka.client.topics import STAGES
+from wearcast.kafka.worker.framing import make_frames
 from wearcast.kinds import kind_names, load_kind
 from wearcast.model_file import write_model_file
 from wearcast.simulation.fleet import simulate_kinds
@@ -77,6 +82,9 @@ def freeze(folder):
         write_model_file(folder / f"{kind}.json", model)
         table["model"] = f"{kind}.json"
         config += ["[[monitor]]", *(f"{key} = {json.dumps(v)}" for key, v in table.items()), ""]
+        if load_kind(kind).told_values:
+            config += ["[[monitor]]", f'name = "{kind}-farm"', 'farm = "all"']
+            config += [f"{key} = {json.dumps(table[key])}" for key in ("kind", "assets")] + [""]
         for history, share in zip(histories, (0.9, 0.02, 0.5), strict=True):
             stop = max(round(share * len(history.rows)), 2)
             for rows, messages in (
@@ -103,6 +111,42 @@ def freeze(folder):
     fleet.feed(following)
     expected["latest_after"] = fleet.latest()
     (folder / "expected.json").write_text(json.dumps(expected, separators=(",", ":")) + "\n")
+    _freeze_worker(folder, first, following)
+
+
+def _freeze_worker(folder, first, following):
+    """Changelogs, with frames that wait in the input of every stage, and what came of them."""
+    monitors = wearcast.load_config(folder / "fleet.toml")
+    rig, reader, offset = Partitions(*monitors), MessageReader(monitors), 0
+    turns = [first, *(following[start :: len(STAGES)] for start in range(len(STAGES)))]
+    for done, blocks in enumerate(turns):
+        messages = [(at, None, x) for at, x in enumerate(_as_messages(blocks), offset)]
+        offset, gatherings = offset + len(messages), []
+        deliveries = reader.read(0, messages, gatherings).deliveries
+        rig.put("condition", make_frames({0: gatherings + deliveries}, {0: 1}, PARTITIONS))
+        rig.settle(STAGES[: len(STAGES) - done])
+    stored = []
+    for place in rig.places:
+        rig.checkpoint(place)
+        applied = rig.hosts[place].next_offset
+        stored.append((place, applied, rig.inputs[place][applied:], rig.changelogs[place][:]))
+    assert {stage for (stage, _), _, frames, _ in stored if frames} == set(STAGES)
+    rig.settle()
+    assert "rejected" not in {record.channel for record in rig.records}
+    (folder / "worker.msgpack").write_bytes(msgspec.msgpack.encode((stored, latest_of(rig))))
+
+
+def _as_messages(blocks, most_rows=1000):
+    for block in blocks:
+        for start in range(0, len(block["time"]), most_rows):
+            part = {key: values[start : start + most_rows] for key, values in block.items()}
+            yield json.dumps(part | {"asset": block["asset"]}).encode()
+
+
+def latest_of(rig):
+    hosts = (rig.hosts["forecast", number] for number in range(PARTITIONS))
+    states = (host.table.peek_state(key) for host in hosts for key in host.table.peek_keys())
+    return [json.loads(state.latest) for state in states if state.latest]
 
 
 if __name__ == "__main__":

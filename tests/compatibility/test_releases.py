@@ -2,10 +2,12 @@
 
 import json
 
+import msgspec
 import pytest
 
 import wearcast
-from tests.compatibility.freeze import RELEASES, public_surface
+from tests.compatibility.freeze import RELEASES, latest_of, public_surface
+from tests.kafka.rig import Partitions
 
 releases = pytest.mark.parametrize("folder", sorted(RELEASES.iterdir()), ids=lambda path: path.name)
 
@@ -25,10 +27,33 @@ def test_config_models_and_state_open_whole_and_go_on(folder):
     assert fleet.latest() == expected["latest"]
     assert fleet.open_alarms() == expected["open_alarms"] != []
     assert fleet.feed(expected["following"]).rejected == []
-    latest = {forecast["asset"]: forecast for forecast in fleet.latest()}
-    # A method may improve, so the numbers need only show that what was learned is still in use.
-    for then in expected["latest_after"]:
-        now = latest[then["asset"]]
+    assert_alike(fleet.latest(), expected["latest_after"])
+
+
+# Release 0.1.0 has its frames and changelogs in `tests/kafka/stored`.
+@pytest.mark.parametrize(
+    "path", sorted(RELEASES.glob("*/worker.msgpack")), ids=lambda x: x.parent.name
+)
+def test_changelogs_and_waiting_frames_open_whole_and_go_on(path):
+    stored, expected = msgspec.msgpack.decode(path.read_bytes())
+    rig = Partitions(*wearcast.load_config(path.with_name("fleet.toml")))
+    for place, applied, frames, changes in stored:
+        place = tuple(place)
+        rig.inputs[place], rig.changelogs[place] = [None] * applied + frames, changes
+        rig.recover(place)
+
+    rig.settle()
+
+    assert {record.channel for record in rig.records} <= {"forecasts", "alarms"}
+    assert_alike(latest_of(rig), expected)
+
+
+def assert_alike(forecasts, expected):
+    """A method may improve, so the numbers need only show that what was learned is still in use."""
+    latest = {(each["monitor"], each["asset"]): each for each in forecasts}
+    assert len(latest) == len(expected) > 0
+    for then in expected:
+        now = latest[then["monitor"], then["asset"]]
         assert (now["time"], now["status"]) == (then["time"], then["status"])
         assert now["health"]["value"] == pytest.approx(
             then["health"]["value"], abs=then["health"]["std"]

@@ -3,9 +3,12 @@
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import changelog
+from wearcast.kafka.worker.farm_clearing import draft_all
 from wearcast.kafka.worker.framing import make_frames
 from wearcast.kafka.worker.stage_host import StageHost
 from wearcast.kafka.worker.status import WorkerStatus
+
+PARTITIONS = 3
 
 
 class MemoryStore(dict):
@@ -93,3 +96,60 @@ class Runner:
             self.rig.records += records
             if frames:
                 self.rig.inputs[STAGES[STAGES.index(self.stage) + 1]] += frames
+
+
+class Partitions:
+    """Every stage on several partitions, with lists for topics."""
+
+    def __init__(self, *monitors):
+        self.monitors, self.records = {monitor.name: monitor for monitor in monitors}, []
+        self.places = [(stage, number) for stage in STAGES for number in range(PARTITIONS)]
+        self.inputs = {place: [] for place in self.places}
+        self.changelogs = {place: [] for place in self.places}
+        self.hosts, self.stores = {}, {}
+        for place in self.places:
+            self.recover(place)
+
+    def recover(self, place):
+        store = self.stores[place] = MemoryStore().restore(self.changelogs[place])
+        self.hosts[place] = StageHost(*place, self.monitors, store, WorkerStatus(()), PARTITIONS)
+
+    def put(self, stage, frames):
+        for number, each in frames.items():
+            self.inputs[stage, number] += each
+
+    def behind(self):
+        return [x for x in self.places if self.hosts[x].next_offset < len(self.inputs[x])]
+
+    def step(self, place):
+        host = self.hosts[place]
+        self._send(place, host.apply(self.inputs[place][host.next_offset], host.next_offset))
+        while key := next(iter(host.waiting), None):
+            self._send(place, host.finish_long_call(key, host.prepare_long_call(key)()))
+
+    def settle(self, stages=STAGES):
+        """Apply all that these stages have, with the farms' clearances."""
+        while True:
+            while behind := [place for place in self.behind() if place[0] in stages]:
+                self.step(behind[0])
+            if "track" not in stages or not (drafts := self.drafts()):
+                return
+            for draft in drafts:
+                self.put("track", {draft.partition: draft.frames})
+
+    def _send(self, place, outputs):
+        (stage, number), host = place, self.hosts[place]
+        for output in outputs:
+            self.records += output.records
+            self.put(stage, host.take_returned())
+            if output.frames:
+                self.put(STAGES[STAGES.index(stage) + 1], {number: output.frames})
+
+    def checkpoint(self, place, share_written=1.0):
+        changes = self.hosts[place].checkpoint()
+        self.changelogs[place] += changes[: round(share_written * len(changes))]
+        self.stores[place].restore(changes)
+
+    def drafts(self):
+        hosts = {number: self.hosts["track", number] for number in range(PARTITIONS)}
+        return draft_all(hosts, self.monitors).values()

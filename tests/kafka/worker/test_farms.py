@@ -13,21 +13,15 @@ from tests.engine.test_farm import FARMS, fleet
 from tests.engine.toy import Sisterly, heard, toy_monitor
 from tests.kafka.cluster import wait_for
 from tests.kafka.fleet import by_asset, encoded, simulate, write_config
-from tests.kafka.rig import MemoryStore
+from tests.kafka.rig import PARTITIONS, Partitions
 from tests.support import ROOT
 from wearcast.config import load_config
 from wearcast.engine.pipeline import Pipeline
 from wearcast.intake.as_messages import file_messages
 from wearcast.intake.messages import MessageReader
 from wearcast.intake.reading import read_files
-from wearcast.kafka.client.topics import STAGES
-from wearcast.kafka.worker.farm_clearing import draft_all
 from wearcast.kafka.worker.framing import make_frames
-from wearcast.kafka.worker.stage_host import StageHost
-from wearcast.kafka.worker.status import WorkerStatus
 from wearcast.replay.runner import run_batches
-
-PARTITIONS = 3
 
 
 def messages():
@@ -48,47 +42,6 @@ def in_one_process(monitor):
     pipeline = Pipeline([monitor])
     records = [record for each in read(monitor) for record in pipeline.apply(each)]
     return by_asset(encoded(records + pipeline.settle()))
-
-
-class Partitions:
-    """Every stage on several partitions, with lists for topics."""
-
-    def __init__(self, monitor):
-        self.monitors, self.records = {monitor.name: monitor}, []
-        self.places = [(stage, number) for stage in STAGES for number in range(PARTITIONS)]
-        self.inputs = {place: [] for place in self.places}
-        self.changelogs = {place: [] for place in self.places}
-        self.hosts, self.stores = {}, {}
-        for place in self.places:
-            self.recover(place)
-
-    def recover(self, place):
-        store = self.stores[place] = MemoryStore().restore(self.changelogs[place])
-        self.hosts[place] = StageHost(*place, self.monitors, store, WorkerStatus(()), PARTITIONS)
-
-    def put(self, stage, frames):
-        for number, each in frames.items():
-            self.inputs[stage, number] += each
-
-    def behind(self):
-        return [x for x in self.places if self.hosts[x].next_offset < len(self.inputs[x])]
-
-    def step(self, place):
-        (stage, number), host = place, self.hosts[place]
-        for output in host.apply(self.inputs[place][host.next_offset], host.next_offset):
-            self.records += output.records
-            self.put(stage, host.take_returned())
-            if output.frames:
-                self.put(STAGES[STAGES.index(stage) + 1], {number: output.frames})
-
-    def checkpoint(self, place, share_written=1.0):
-        changes = self.hosts[place].checkpoint()
-        self.changelogs[place] += changes[: round(share_written * len(changes))]
-        self.stores[place].restore(changes)
-
-    def drafts(self):
-        hosts = {number: self.hosts["track", number] for number in range(PARTITIONS)}
-        return draft_all(hosts, self.monitors).values()
 
 
 @pytest.mark.parametrize("seed", range(4))
