@@ -24,6 +24,7 @@ bench: .venv/.dev .venv/peers/battery .venv/peers/kalman
 	$(BIN)/python -m benchmarks.files
 	$(BIN)/python -m benchmarks.reading
 	WEARCAST_TEST_PATIENCE=900 $(BIN)/python -m benchmarks.worker
+	$(BIN)/python -m benchmarks.live_page
 
 accuracy: .venv/.dev
 	for kind in bearing bearing_farm battery fuel_cell pv degradation machine; do \

@@ -1,7 +1,5 @@
 """How soon `wearcast serve` has read a large fleet, and how soon its page opens in Chromium.
 
-    python -m benchmarks.live_page --broker 127.0.0.1:9092
-
 The records are made up. Every asset has an RUL, one in twenty an alarm.
 """
 
@@ -21,6 +19,7 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 from deploy.local_kafka import free_port
+from tests.broker import best_broker
 from tests.kafka.cluster import Cluster, wait_for
 from tests.views.records import alarm, forecast
 
@@ -80,12 +79,11 @@ def time_openings(address):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--broker", required=True)
     parser.add_argument("--assets", type=int, default=10_000)
     parser.add_argument("--forecasts", type=int, default=10, help="for each asset")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as directory:
-        cluster = Cluster(arguments.broker, f"bench-{uuid.uuid4().hex[:8]}", Path(directory))
+    with tempfile.TemporaryDirectory() as directory, best_broker(Path(directory)) as broker:
+        cluster = Cluster(broker.address, f"bench-{uuid.uuid4().hex[:8]}", Path(directory))
         publish(cluster, arguments.assets, arguments.forecasts)
         with serving(cluster, "With no store"):
             pass

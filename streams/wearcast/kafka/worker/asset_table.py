@@ -21,10 +21,10 @@ from wearcast_models.arrays import Chunk
 
 ENTRY_FORMAT: Final = 1
 
-# What Python's objects add to the encoded size of a state, and a guess for one never yet encoded.
-_OVERHEAD_BYTES = 2048
+# What objects and pins add to the encoded size of a state, and a guess for one never yet encoded.
+_OVERHEAD_BYTES = 4096
 _CHUNK_OVERHEAD_BYTES = 400
-_NEW_ENTRY_BYTES = 6144
+_NEW_ENTRY_BYTES = 8192
 
 # A monitor's name and an asset.
 Key: TypeAlias = tuple[str, str]
