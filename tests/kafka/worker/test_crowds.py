@@ -8,15 +8,18 @@ import orjson
 import pytest
 
 from tests.kafka.fleet import WEAR, by_asset, encoded, event, message, simulate, wear, write_config
-from tests.kafka.rig import Rig, Runner
+from tests.kafka.rig import PARTITIONS, Partitions, Rig, Runner
 from wearcast.config import load_config, make_monitor
 from wearcast.engine.crowd import Crowd
+from wearcast.engine.envelopes import Envelopes, deliveries_of
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.routine import routine_for
 from wearcast.engine.stored_state import StateCodec
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import frames
+from wearcast.kafka.worker.framing import make_frames
+from wearcast.kafka.worker.ingest.backlog import Backlog
 from wearcast.kafka.worker.stage_host import StageHost
 from wearcast_models.kinds.bearing import Bearing
 
@@ -43,10 +46,10 @@ def spoil(columns, start, chance):
         del values[pause : pause + length // 20]
 
 
-def live_fleet(directory, kind, seed):
+def live_fleet(directory, kind, seed, **more_settings):
     """Monitors, and messages in which four assets report in turn. Two of them are untidy."""
     settings, first, count = LIVES[kind]
-    table, assets = simulate(directory, kind, 4, **settings)
+    table, assets = simulate(directory, kind, 4, **settings, **more_settings)
     chance, lives = random.Random(seed), []
     for number, (asset, whole) in enumerate(assets.items()):
         columns = {name: values[: first + count] for name, values in whole.items()}
@@ -75,20 +78,26 @@ def in_rounds(rig, messages, sizes):
     return runners
 
 
+@pytest.fixture
+def visits(monkeypatch):
+    """Counts the members of crowds, by stage and by whether they were routine."""
+    counts, apply = Counter(), StageHost._apply_routine
+
+    def counting(host, *arguments):
+        is_done = apply(host, *arguments)
+        counts.update((host._stage, bool(each)) for each in is_done)
+        return is_done
+
+    monkeypatch.setattr(StageHost, "_apply_routine", counting)
+    return counts
+
+
 @pytest.mark.parametrize("kind", LIVES)
-def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, monkeypatch):
+def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, visits):
     (monitor,), messages = live_fleet(tmp_path, kind, seed=1)
     pipeline = Pipeline([monitor])
     batch = MessageReader([monitor]).read(0, [(at, None, x) for at, x in enumerate(messages)])
     expected = [record for each in batch.deliveries for record in pipeline.apply(each)]
-    visits, apply = Counter(), StageHost._apply_routine
-
-    def counting(host, *arguments):
-        is_done = apply(host, *arguments)
-        visits.update((host._stage, bool(each)) for each in is_done)
-        return is_done
-
-    monkeypatch.setattr(StageHost, "_apply_routine", counting)
     rig, chance = Rig([monitor]), random.Random(2)
     runners = in_rounds(rig, messages, lambda: chance.choice([4, 4, 7, 30]))
     assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
@@ -104,6 +113,52 @@ def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, monkeypatch):
     for key, state in pipeline.states.items():
         header = runners["condition"].host.table.peek_header(key)
         assert header.last_reading_time == state.condition.order.newest_time
+
+
+def test_a_crowd_on_a_farm_waits_for_its_sisters_each_day(tmp_path, visits):
+    (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1, farm="all")
+    reader, numbered = MessageReader([monitor]), [(at, None, x) for at, x in enumerate(messages)]
+    pipeline, rig, expected = Pipeline([monitor]), Partitions(monitor), []
+    for start in range(0, len(numbered), 48):
+        some, gatherings = numbered[start : start + 48], []
+        expected += [x for each in reader.read(0, some).deliveries for x in pipeline.apply(each)]
+        expected += pipeline.settle()
+        deliveries = reader.read(0, some, gatherings).deliveries
+        rig.put("condition", make_frames({0: gatherings + deliveries}, {0: 1}, PARTITIONS))
+        rig.settle()
+    assert any(record.fields.get("health", {}).get("sisters") for record in expected)
+    assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
+    assert visits["track", True] > visits["track", False] > 0
+
+
+def test_a_crowd_is_cut_where_a_backlog_must_wait_for_another_partition():
+    lives = [wear("early", 0, 3), wear("both", 0, 10), wear("late", 8, 10)]
+    messages = sorted((x for life in lives for x in life), key=lambda x: orjson.loads(x)["time"])
+    backlog, gatherings = Backlog(), []
+    numbered = [(at, None, each) for at, each in enumerate(messages)]
+    assert not MessageReader([make_monitor(**WEAR)]).read(0, numbered, gatherings).deliveries
+    backlog.add(gatherings)
+
+    def hours(taken):
+        return {x.asset: (x.block.rows[:, 0] / 3600).tolist() for x in taken[0].deliveries()}
+
+    assert hours(backlog.take(4.5 * 3600)) == {"early": [0, 1, 2], "both": [0, 1, 2, 3, 4]}
+    assert hours(backlog.take(np.inf)) == {"both": [5, 6, 7, 8, 9], "late": [8, 9]}
+
+
+@pytest.mark.parametrize("sent_s", [[1.8e9] * 3, [1.8e9, 1.8e9, 1.81e9], [1.6e9] * 3])
+def test_a_crowd_is_told_when_it_was_sent_as_its_members_would_be(sent_s):
+    reader, gatherings = MessageReader([make_monitor(**WEAR)]), []
+    fields = [
+        {"asset": x, "time": f"2025-01-0{n + 1}T00:00Z", "value": 1} for n, x in enumerate("ABA")
+    ]
+    messages = [(at, None, orjson.dumps(each)) for at, each in enumerate(fields)]
+    envelopes = Envelopes(range(3), [1000 * each for each in sent_s])
+    alone = deliveries_of(reader.read(0, messages), reader.monitors, envelopes)
+    batch = reader.read(0, messages, gatherings)
+    together = deliveries_of(batch, reader.monitors, envelopes, gatherings)
+    sent = (make_frames({0: each}, {0: 1}, 1)[0] for each in (alone, together))
+    assert len({repr(frames.read_frame(*each)) for each in sent}) == 1
 
 
 def test_a_crowd_too_large_for_a_frame_is_shared_out(monkeypatch):

@@ -15,7 +15,7 @@ from wearcast.engine.crowd import Crowd
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages import assembly, condition, ordering, sensors, track
 from wearcast.engine.stages.assembly import carry_rows
-from wearcast.engine.stages.messages import Features, Readings
+from wearcast.engine.stages.messages import Features, Notice, Readings
 from wearcast.engine.stages.ordering import skip_orderly
 from wearcast.engine.stages.sensors import screen_rows
 from wearcast_models import pins
@@ -34,11 +34,12 @@ class Hold(NamedTuple):
 
     # The time from which the stage has something to do.
     until: float
+    # Of the kind's pin and the engine's, which `pinned` keeps alive.
     kind_address: int
     address: int
     stamped: bool
     state: Any
-    pinned: tuple[Pin, ...]
+    pinned: tuple[Pin | None, ...]
 
 
 class Outcome(NamedTuple):
@@ -52,7 +53,7 @@ class Routine(NamedTuple):
 
     hold: Callable[[Monitor, str, Any, bool], Hold | None]
     apply: Callable[[Monitor, Sequence[Hold | None], Crowd], Outcome]
-    set_aside: Callable[[Any, Exception, bool], Any]
+    set_aside: Callable[[Any, Exception, bool], Notice]
 
 
 def routine_for(monitor: Monitor, stage: str) -> Routine | None:
@@ -87,9 +88,8 @@ def _hold_condition(monitor: Monitor, _: str, state: condition.State, stamped: b
             return None
     if not (own := pins.pin(order.clock, signals, state.sensors)):
         return None
-    return Hold(
-        until, kinds.address if kinds else NO_PIN, own.address, stamped, state, (own, kinds or own)
-    )
+    kind_address = kinds.address if kinds else NO_PIN
+    return Hold(until, kind_address, own.address, stamped, state, (own, kinds))
 
 
 def _condition_many(monitor: Monitor, holds: Sequence[Hold | None], crowd: Crowd) -> Outcome:

@@ -4,7 +4,6 @@ import functools
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,7 +25,7 @@ from wearcast.engine.stages.messages import (
     Readings,
     Report,
 )
-from wearcast.engine.stages.routine import Hold, Routine, routine_for
+from wearcast.engine.stages.routine import Routine, routine_for
 from wearcast.engine.stages.sisters import track_in_turn
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.worker.asset_table import AssetTable, Entry, Key
@@ -219,59 +218,55 @@ class StageHost:
         """Apply what is routine in the crowds, and give all else in turn, with its version."""
         for piece in pieces:
             crowd, is_left = piece.block, None
-            if isinstance(crowd, Crowd) and (
-                routine := self._routines.get((piece.monitor, piece.kind))
-            ):
+            routine = self._routines.get((piece.monitor, piece.kind))
+            if routine and isinstance(crowd, Crowd):
                 is_left = ~self._apply_routine(routine, version, piece, crowd)
             for number, member in members(piece, is_left):
                 yield version + number, member
             version += len(crowd.assets) if isinstance(crowd, Crowd) else 1
 
     def _apply_routine(self, routine: Routine, version: int, piece: Piece, crowd: Crowd) -> Flags:
-        monitor, source, epoch = self._monitors[piece.monitor], piece.source, piece.epoch
-        keys = [(piece.monitor, asset) for asset in crowd.assets]
-        entries, holds = list(map(self._entry, keys)), list[Hold | None]()
-        for key, entry, first in zip(
-            keys, entries, crowd.positions(first=True).tolist(), strict=True
-        ):
-            mark = entry.header.marks.get(source)
-            is_new = mark and mark[0] == epoch and mark[1] < first and entry.version < version
-            if not (is_new and entry.state) or key in self.waiting:
-                entry.hold = None
-            elif not entry.hold or entry.hold.stamped is not crowd.block.stamped:
-                entry.hold = routine.hold(monitor, key[1], entry.state, crowd.block.stamped)
-            holds.append(entry.hold)
+        """Return which members that has dealt with. The first has this version."""
+        entries = self._hold_members(routine, version, piece, crowd)
+        holds, stamped = [entry.hold for entry in entries], crowd.block.stamped
         try:
-            is_done, features = routine.apply(monitor, holds, crowd)
+            is_done, features = routine.apply(self._monitors[piece.monitor], holds, crowd)
         except Exception as error:  # A kind's own fault. The other monitors go on.
             is_held = np.array(list(map(bool, holds)))
             for number, member in members(piece, is_held):
-                state = entries[number].state
-                notice = routine.set_aside(state, error, crowd.block.stamped)
-                self._accept(entries[number], version + number, member, None, (state, [notice], ()))
+                entry = entries[number]
+                result = entry.state, [routine.set_aside(entry.state, error, stamped)], ()
+                self._accept(entry, version + number, member, None, result)
             return is_held
-        versions = np.arange(version, version + len(keys))
-        ends = zip(
-            entries,
-            versions.tolist(),
-            crowd.positions().tolist(),
-            crowd.last_times.tolist(),
-            strict=True,
-        )
-        for entry, own_version, position, last_time in compress(ends, is_done.tolist()):
-            header, entry.version = entry.header, own_version
-            header.marks[source] = epoch, position, 0
+        positions, last_times = crowd.positions().tolist(), crowd.last_times.tolist()
+        for number in np.flatnonzero(is_done).tolist():
+            entry = entries[number]
+            header, entry.version = entry.header, version + number
+            header.marks[piece.source] = piece.epoch, positions[number], 0
             if features:
-                header.last_reading_time, header.last_seen = last_time, self._now
+                header.last_reading_time, header.last_seen = last_times[number], self._now
         if features:
             self._status.readings[piece.monitor] += int(crowd.counts[is_done].sum())
-            rows, bounds = features
+            (rows, bounds), causes = features, version + np.arange(len(entries))
             if len(rows):
-                made = Crowd.of_some(
-                    crowd.assets, bounds, Features(rows, crowd.block.stamped), versions
-                )
+                made = Crowd.of_some(crowd.assets, bounds, Features(rows, stamped), causes)
                 self._writer.add(Piece(piece.monitor, piece.kind, "", 0, 0, 0, 0, made))
         return is_done
+
+    def _hold_members(
+        self, routine: Routine, version: int, piece: Piece, crowd: Crowd
+    ) -> list[Entry]:
+        """Their entries. Only those whose rows are all new, and next in turn, can have a hold."""
+        monitor, stamped, entries = self._monitors[piece.monitor], crowd.block.stamped, []
+        for asset, first in zip(crowd.assets, crowd.positions(first=True).tolist(), strict=True):
+            entries.append(entry := self._entry(key := (piece.monitor, asset)))
+            mark = entry.header.marks.get(piece.source)
+            is_new = mark and mark[0] == piece.epoch and mark[1] < first and entry.version < version
+            if not (is_new and entry.state) or key in self.waiting:
+                entry.hold = None
+            elif not entry.hold or entry.hold.stamped is not stamped:
+                entry.hold = routine.hold(monitor, asset, entry.state, stamped)
+        return entries
 
     def _step(self, key: Key, version: int, piece: Piece) -> bool:
         """Deal with the piece, unless that may take long."""
