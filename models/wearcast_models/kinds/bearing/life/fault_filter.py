@@ -35,6 +35,8 @@ _MOST_ROUGHNESS = 0.3
 # Rows that are hours apart still hold this share of fresh error.
 _LEAST_FRESH_SHARE = 0.05
 _SWEEPS = 12
+# Far enough from overflow for any one further row.
+_MOST_PRODUCT = 1e100
 # Steps in the unit cube, of which about a third are accepted. The first are shares of the
 # difference between two particles.
 _LEAST_REACH, _MOST_REACH, _JITTER, _LIFE_STEP, _LONE_STEP = 0.1, 0.7, 0.004, 0.06, 0.3
@@ -54,6 +56,7 @@ class _Update(NamedTuple):
     # The share of the new row's log likelihood that is added now, and that is then still to come.
     share: float
     share_left: float
+    without_a_fault: Floats
 
 
 @kernel
@@ -94,9 +97,10 @@ def absorb(
         jump = abs(history[row, 1] - history[neighbour, 1]) / _healthy_k(history[row, 2])
         parts = _MOST_PARTS if row == neighbour else min(1 + int(2 * jump), _MOST_PARTS)
         first = row if is_new_bank else 0
+        calm = _without_a_fault(history, first)
         for parts_left in range(parts - 1, -1, -1):
             shares = 1 / parts, parts_left / parts
-            update = _Update(history, candidates, first, last, is_new_bank, *shares)
+            update = _Update(history, candidates, first, last, is_new_bank, *shares, calm)
             least_weight = 0.0 if first or parts_left else _LEAST_CANDIDATE_WEIGHT
             step_bank(_weigh, _move, update, bank, least_weight, stream)
 
@@ -123,28 +127,55 @@ def log_likelihood(
     history: Floats, first: int, last: int, family: int, parameters: Floats
 ) -> float:
     """Of the rows from `first` to `last`, up to a constant."""
+    return _given_earlier(history, first, first, last, family, parameters)
+
+
+@kernel
+def _given_earlier(
+    history: Floats, first: int, start: int, last: int, family: int, parameters: Floats
+) -> float:
+    """The log likelihood of the rows from `start`, given those from `first` up to there."""
     curve = growth.unpack(family, parameters)
     roughness = _MOST_ROUGHNESS * parameters[growth.ROUGHNESS] ** 2
-    total = previous = 0.0
-    for row in range(first, last + 1):
+    total, product, previous = 0.0, 1.0, 0.0
+    for row in range(max(start - 1, first), last + 1):
         excess_k = min(growth.excess_k(family, curve, history[row, 0]), 1e3)
-        healthy_k = _healthy_k(history[row, 2])
-        variance = healthy_k**2 + (roughness * excess_k) ** 2
-        error = (history[row, 1] - excess_k) / math.sqrt(variance)
-        memory = 0.0
-        if row > first:
-            step_s = history[row, 0] - history[row - 1, 0]
-            slow, fast = (
-                _WANDER_TIME_S / (_WANDER_TIME_S + step_s),
-                _ROUGHNESS_TIME_S / (_ROUGHNESS_TIME_S + step_s),
-            )
-            memory = fast + (slow - fast) * healthy_k**2 / variance
-        fresh = max(1 - memory * memory, _LEAST_FRESH_SHARE)
-        surprise = 1 + (error - memory * previous) ** 2 / (fresh * (_DEGREES_OF_FREEDOM - 2))
-        # Student's t: the exponent is (degrees of freedom + 1), and one logarithm serves for all.
-        total -= 0.5 * math.log(variance * fresh * surprise**6)
-        previous = error
-    return total
+        factor, previous = _misfit(history, row, row > first, excess_k, roughness, previous)
+        # One logarithm serves many rows.
+        product *= factor if row >= start else 1.0
+        if not 1 / _MOST_PRODUCT < product < _MOST_PRODUCT:
+            total, product = total + math.log(product), 1.0
+    return -0.5 * (total + math.log(product))
+
+
+@helper
+def _misfit(
+    history: Floats, row: int, follows: bool, excess_k: float, roughness: float, previous: float
+) -> tuple[float, float]:
+    """The inverse square of a row's likelihood, and its error in deviations."""
+    healthy_k = _healthy_k(history[row, 2])
+    variance = healthy_k**2 + (roughness * excess_k) ** 2
+    error = (history[row, 1] - excess_k) / math.sqrt(variance)
+    memory = 0.0
+    if follows:
+        step_s = history[row, 0] - history[row - 1, 0]
+        slow = _WANDER_TIME_S / (_WANDER_TIME_S + step_s)
+        fast = _ROUGHNESS_TIME_S / (_ROUGHNESS_TIME_S + step_s)
+        memory = fast + (slow - fast) * healthy_k**2 / variance
+    fresh = max(1 - memory * memory, _LEAST_FRESH_SHARE)
+    surprise = 1 + (error - memory * previous) ** 2 / (fresh * (_DEGREES_OF_FREEDOM - 2))
+    # Student's t: the exponent is (degrees of freedom + 1).
+    return variance * fresh * surprise**6, error
+
+
+@helper
+def _without_a_fault(history: Floats, first: int) -> Floats:
+    """The log likelihood from `first` up to each row. All curves share it before their onset."""
+    totals, previous = np.zeros(len(history) + 1), 0.0
+    for row in range(first, len(history)):
+        factor, previous = _misfit(history, row, row > first, 0.0, 0.0, previous)
+        totals[row + 1] = totals[row] - 0.5 * math.log(factor)
+    return totals
 
 
 @kernel
@@ -176,8 +207,12 @@ def _log_density(context: tuple[_Update, int], parameters: Floats) -> float:
     family = int(update.candidates[model, growth.FAMILY])
     if update.share_left:
         log_density -= update.share_left * _new_row_log_likelihood(update, family, parameters)
-    applied = log_likelihood(update.history, update.first, update.last, family, parameters)
-    return log_density + applied
+    history, first, last = update.history, update.first, update.last
+    start, onset_s = last + 1, growth.unpack(family, parameters).onset_s
+    while start > first and history[start - 1, 0] > onset_s:
+        start -= 1
+    log_density += float(update.without_a_fault[start])
+    return log_density + _given_earlier(history, first, start, last, family, parameters)
 
 
 @kernel
