@@ -29,6 +29,8 @@ from wearcast.replay.replay import Holdings, Output, Replay
 from wearcast_models import compiled
 
 PATIENCE_S = 1.5
+# Deals assets evenly but in no cycle. In turn, one process would get every turbine's gearbox.
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Each process costs about 200 MB, and one reader cannot feed more.
 _MOST_PROCESSES = 16
 
@@ -155,7 +157,8 @@ class Crew:
         return self.is_spread
 
     def _assign(self, key: AssetKey) -> int:
-        return self._member_of.setdefault(key, len(self._member_of) % self.size)
+        place = len(self._member_of) * _GOLDEN_RATIO % 1
+        return self._member_of.setdefault(key, int(place * self.size))
 
 
 # The rest runs in the other processes, each of which has one replay.
