@@ -24,6 +24,11 @@ def float_record(*names: str) -> np.dtype[np.void]:
     return np.dtype([(name, float) for name in names])
 
 
+def width(record: np.dtype[np.void]) -> int:
+    """How many floats a record takes."""
+    return record.itemsize // 8
+
+
 class Chunk:
     """Bytes that never change. They are stored once, apart from the state that refers to them."""
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Floats, Rows, width
 from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.bearing.life.past_failures import (
     PastFailure,
@@ -57,7 +57,7 @@ class StoredRegression(Strict):
     def _check_shapes(self) -> Self:
         """Compiled code trusts these sizes and indices."""
         if (
-            len(self.constants) != len(one_step.CONSTANTS.names or ())
+            len(self.constants) != width(one_step.CONSTANTS)
             or len(self.inputs) != one_step.SCALE + 1
         ):
             raise ValueError("a normal model lacks some of its constants or inputs")

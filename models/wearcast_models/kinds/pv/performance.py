@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows, float_record, width
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.settings import DAY_S, YEAR_S
 
 _READING = float_record("time", "power_loss", "pmax", "power", "irradiance", "temperature")
 FEATURE = float_record("time", "age", "loss", "source", "low_days", "sunny_days")
-_FEATURE_COLUMNS = FEATURE.itemsize // 8
+_FEATURE_COLUMNS = width(FEATURE)
 # `Conditioner.memory`. The reference is the first test's power or the first index, from `count`.
 _MEMORY = float_record("source", "birth", "first_time", "reference", "count", "day", "low_days")
 # `Conditioner.handover`: when the form in use was last read, the loss then, the loss from which its

@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 
 from wearcast.engine.monitor import Monitor
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Floats, Rows, width
 from wearcast_models.compiled import kernel
 
 # A poll of one machine's signals takes seconds.
@@ -99,7 +99,7 @@ def carry(monitor: Monitor, signals: Floats | None, rows: Rows) -> Floats | None
         return None
     count = len(monitor.inputs)
     if signals is None or len(signals) < count:
-        earlier, signals = signals, np.zeros((count, len(_SIGNAL.names or ())))
+        earlier, signals = signals, np.zeros((count, width(_SIGNAL)))
         signals.view(_SIGNAL)["value"] = math.nan
         if earlier is not None:
             signals[: len(earlier)] = earlier

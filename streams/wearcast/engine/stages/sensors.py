@@ -14,7 +14,7 @@ import numpy as np
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import describe_duration, listed
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Floats, Rows, width
 from wearcast_models.compiled import helper, kernel
 
 FAULTS = ("missing", "implausible", "stuck", "spiking")
@@ -32,7 +32,7 @@ _WHOLE = np.dtype(
     + [(f"spare_{name}", float) for name in _HISTORY]
     + [("debt", float), ("last_fault", float)]
 )
-_FIELDS = _SENSOR.itemsize // 8
+_FIELDS = width(_SENSOR)
 _LIMITS = np.dtype([(x, float) for x in ("low", "high", "max_step", "stuck_after", "watched")])
 
 _REPAYMENT = 4.0

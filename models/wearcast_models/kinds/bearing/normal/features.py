@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows, float_record, width
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal import static
 from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
@@ -42,9 +42,9 @@ FEATURE = float_record(
     "operated_s",
     *_MEANS,
 )
-_FIRST_SUM = len(FEATURE.names or ()) - len(_MEANS) - 1
+_FIRST_SUM = width(FEATURE) - len(_MEANS) - 1
 _SUM = float_record("operated_s", *_MEANS, "alone_k", "alone_s", "running_s")
-_SUMS, FEATURE_COLUMNS = len(_SUM.names or ()), len(FEATURE.names or ())
+_SUMS, FEATURE_COLUMNS = width(_SUM), width(FEATURE)
 _MARKS = float_record("next_time", "temperature", "instant_k")
 
 _FEATURE_EVERY_S = HOUR_S
@@ -55,7 +55,7 @@ _MOST_FROM_NEIGHBOURS_K, _MOST_FROM_NEIGHBOURS_SIGMAS = 6.0, 4.0
 def new_hour() -> Floats:
     """Sums that are settled, sums since the temperature last moved, and `_MARKS`."""
     hour = np.zeros((3, _SUMS))
-    hour[2, : len(_MARKS.names or ())] = -math.inf, math.nan, math.nan
+    hour[2, : width(_MARKS)] = -math.inf, math.nan, math.nan
     return hour
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows
+from wearcast_models.arrays import Floats, Rows, width
 from wearcast_models.compiled import inlined, kernel
 from wearcast_models.kinds.bearing.normal import one_step, static
 from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
@@ -13,7 +13,7 @@ from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, RPM
 
 # `one_step_fit` lets an input run this far past the baseline's top.
 _REACH_PAST_TOP = 1.2
-_RESIDUAL_FIELDS = len(RESIDUAL.names or ())
+_RESIDUAL_FIELDS = width(RESIDUAL)
 
 
 @dataclass(slots=True)
@@ -39,7 +39,7 @@ class Running:
 
 
 def start_running(normal: Normal) -> Running:
-    carried = np.zeros((len(normal.regressions), len(one_step.CARRIED.names or ())))
+    carried = np.zeros((len(normal.regressions), width(one_step.CARRIED)))
     return Running(static.new_smoothed(), np.full(COLUMNS, math.nan), carried)
 
 
@@ -54,7 +54,7 @@ def from_regressions(regressions: list[one_step.Regression]) -> Normal:
     shape = static.new_smoothed().series.shape
     ranges = np.zeros((2, static.RANGED_SERIES, shape[1]))
     statics = static.Statics(
-        loads, ranges, np.zeros((0, len(static.MODEL.names or ()))), np.zeros((0, *shape))
+        loads, ranges, np.zeros((0, width(static.MODEL))), np.zeros((0, *shape))
     )
     scatter_k = float(regressions[0].constants.view(one_step.CONSTANTS)["scatter_k"][0])
     return Normal(regressions, statics, scatter_k, inputs[AMBIENT][one_step.SHIFT], 0.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, float_record
+from wearcast_models.arrays import Floats, float_record, width
 from wearcast_models.compiled import kernel
 from wearcast_models.settings import HOUR_S
 
@@ -36,7 +36,7 @@ RESIDUAL = float_record(
 
 
 def new_residuals(count: int) -> Floats:
-    residuals = np.empty((count, len(RESIDUAL.names or ())))
+    residuals = np.empty((count, width(RESIDUAL)))
     residuals.fill(math.nan)
     return residuals
 

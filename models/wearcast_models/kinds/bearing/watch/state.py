@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Floats32, float_record
+from wearcast_models.arrays import Floats, Floats32, float_record, width
 from wearcast_models.kind import SISTER_DAYS_AGO
 from wearcast_models.kinds.bearing.watch.weather import Weather, new_weather
 
@@ -112,5 +112,5 @@ def new_watch() -> Watch:
         marks[name] = math.nan
     marks["settled_s"], marks["hazard_scale"] = math.inf, 1.0
     instants = np.full(ROWS_BEFORE_STEP + ROWS_AFTER_STEP, math.nan, np.float32)
-    days = np.zeros((max(SISTER_DAYS_AGO) + 1, len(AMBIENT_DAY.names or ())))
+    days = np.zeros((max(SISTER_DAYS_AGO) + 1, width(AMBIENT_DAY)))
     return Watch(marks.view(float), new_weather(), instants, days)
