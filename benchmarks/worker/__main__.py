@@ -50,11 +50,11 @@ class Benchmark:
         )
 
     def latency(self, count=10_000, rounds=2 * DAY):
-        """The same two days of readings, first as a backlog and then at shares of that rate."""
+        """Two days of readings as a backlog, and then live at shares of that rate."""
         makeup = assets.turbines(rounds)
         backlog_s = self._backlog("turbines, 5% faulty", makeup, count, rounds)
         for share in (0.5, 0.25):
-            self._delays(makeup, count, rounds, share / backlog_s)
+            self._delays(makeup, count, round(2 * share * rounds), share / backlog_s)
 
     def scale(self):
         """Whole days on both sides, so that a reading bears the same share of a forecast."""
