@@ -19,6 +19,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.dev .venv/peers/battery .venv/peers/kalman
+	$(BIN)/wearcast compile
 	$(BIN)/python -m benchmarks.peers.battery --peer-python .venv/peers/battery/bin/python
 	$(BIN)/python -m benchmarks.peers.kalman --peer-python .venv/peers/kalman/bin/python
 	$(BIN)/python -m benchmarks.files
