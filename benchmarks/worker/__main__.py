@@ -22,9 +22,8 @@ from benchmarks.worker.fleet import Fleet, TelegrafFleet, fresh_cluster
 from benchmarks.worker.meter import Meter, cpu_seconds
 from benchmarks.worker.pace import send_live
 from tests.broker import best_broker
-from tests.kafka.cluster import wait_for
 
-PARTS = ("live", "latency", "scale", "forms", "split")
+PARTS = ("live", "latency", "scale", "forms")
 _WARMING_ROUNDS = 12
 
 
@@ -32,7 +31,7 @@ class Benchmark:
     def __init__(self, address, directory):
         self._address, self._directory = address, directory
 
-    def live(self, count=3000, seconds=120):
+    def live(self, count=3000, seconds=60):
         """A worker and a bare consumer read the same topic at the same time."""
         with self._running(assets.batteries(), count, warming_rounds=70) as (fleet, worker):
             command = sys.executable, "-m", "benchmarks.worker.bare_consumer"
@@ -50,11 +49,10 @@ class Benchmark:
         )
 
     def latency(self, count=10_000, rounds=2 * DAY):
-        """Two days of readings as a backlog, and then live at shares of that rate."""
+        """Two days of readings as a backlog, and then live at half that rate."""
         makeup = assets.turbines(rounds)
         backlog_s = self._backlog("turbines, 5% faulty", makeup, count, rounds)
-        for share in (0.5, 0.25):
-            self._delays(makeup, count, round(2 * share * rounds), share / backlog_s)
+        self._delays(makeup, count, rounds, 0.5 / backlog_s)
 
     def scale(self):
         """Whole days on both sides, so that a reading bears the same share of a forecast."""
@@ -67,26 +65,8 @@ class Benchmark:
         healthy = assets.healthy_turbines(assets.WATCHED_AGE)
         self._backlog("healthy turbines", healthy, 1000, 5 * DAY)
         self._backlog("of them as Telegraf JSON", healthy, 1000, 5 * DAY, form=TelegrafFleet)
-        self._backlog("of them in blocks of 72", healthy, 1000, 10, block=72)
         learning = assets.healthy_turbines(assets.LEARNING_AGE)
         self._backlog("turbines on day 80 of their baseline", learning, 1000, 5 * DAY)
-        self._backlog("cells at 1 Hz", assets.batteries(), 3000, 240)
-
-    def split(self, count=10_000):
-        for sources in (1, 2):
-            with fresh_cluster(self._address, self._directory) as cluster:
-                fleet = Fleet(cluster, assets.turbines(2 * DAY), count, sources)
-                workers = [fleet.start_worker(data=name) for name in "ab"]
-                for worker in workers:
-                    wait_for(lambda w=worker: len(w.assets()) < count, "both to have a share", 2)
-                fleet.publish(fleet.next_messages(_WARMING_ROUNDS))
-                fleet.settle()
-                starts = np.array([cpu_seconds(worker.process) for worker in workers])
-                fleet.publish(fleet.next_messages(DAY))
-                fleet.settle()
-                used = [cpu_seconds(worker.process) for worker in workers] - starts
-                shares = " and ".join(f"{share:.0%}" for share in used / used.sum())
-                print(f"two workers, {sources} partitions of `readings`: CPU {shares}")
 
     @contextlib.contextmanager
     def _running(self, makeup, count, *options, form=Fleet, warming_rounds=_WARMING_ROUNDS):
@@ -102,12 +82,12 @@ class Benchmark:
             fleet.settle()
             yield fleet, worker
 
-    def _backlog(self, title, makeup, count, rounds, *options, form=Fleet, block=1):
+    def _backlog(self, title, makeup, count, rounds, *options, form=Fleet):
         with self._running(makeup, count, *options, form=form) as (fleet, worker):
             meter = Meter(worker)
-            fleet.publish(fleet.next_messages(rounds, block))
+            fleet.publish(fleet.next_messages(rounds))
             fleet.settle()
-            cost_s, details = meter.read(count * rounds * block)
+            cost_s, details = meter.read(count * rounds)
         print(f"{count:,} {title}: {1e6 * cost_s:.1f} µs a reading, {1 / cost_s:,.0f} a second")
         print(details)
         return cost_s

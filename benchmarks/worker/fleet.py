@@ -32,14 +32,14 @@ from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
 
 
 class Fleet:
-    def __init__(self, cluster, makeup, count, sources=1):
-        self.cluster, self.sources, self.topic = cluster, sources, cluster.topic("readings")
+    def __init__(self, cluster, makeup, count):
+        self.cluster, self.topic = cluster, cluster.topic("readings")
         self.monitor, self._stamped, self._originals = makeup
         self.names = [f"asset-{number}" for number in range(count)]
         self._next = 0
         self.stored_bytes = asyncio.run(self._store_copies()) / count
 
-    def start_worker(self, *options, data=None):
+    def start_worker(self, *options):
         monitor, directory = self.monitor, self.cluster.directory
         table = {"kind": monitor.kind_name, **monitor.given}
         if monitor.model:
@@ -48,36 +48,35 @@ class Fleet:
             )
             write_model_file(directory / table.setdefault("model", "model.json"), stored)
         given = "--config", write_config(directory, table), "--topic", self.topic
-        return self.cluster.start(*given, *options, data=data)
+        return self.cluster.start(*given, *options)
 
     def next_times(self, rounds):
         rows = self._originals[0].rows[self._next : self._next + rounds]
         return [format_time(time, self._stamped, "s") for time in rows[:, 0].tolist()]
 
-    def next_messages(self, rounds, block=1):
+    def next_messages(self, rounds):
         """Every asset's next message, then every asset's one after, and so on."""
         names = [name.encode() for name in self.names]
         for _ in range(rounds):
-            made = {id(x): x.rows[self._next : self._next + block] for x in self._originals}
-            made = {key: self._message(rows).split(b"NAME") for key, rows in made.items()}
-            self._next += block
+            made = {id(x): x.rows[self._next] for x in self._originals}
+            made = {key: self._message(row).split(b"NAME") for key, row in made.items()}
+            self._next += 1
             halves = itertools.cycle([made[id(each)] for each in self._originals])
             yield from map(bytes.join, names, halves)
 
-    def _message(self, rows):
-        columns = {"time": [format_time(time, self._stamped, "s") for time in rows[:, 0].tolist()]}
-        for name, values in zip(self.monitor.input_names, rows.T[1:], strict=True):
-            if not np.isnan(values).all():
-                columns[name] = values.tolist()
-        fields = columns if len(rows) > 1 else {name: each[0] for name, each in columns.items()}
-        return orjson.dumps({"asset": "NAME"} | fields)
+    def _message(self, row):
+        time, *values = row.tolist()
+        named = zip(self.monitor.input_names, values, strict=True)
+        fields = {name: value for name, value in named if not np.isnan(value)}
+        return orjson.dumps(
+            {"asset": "NAME", "time": format_time(time, self._stamped, "s")} | fields
+        )
 
     def publish(self, messages):
         async def send():
             async with self.producer() as producer:
                 while some := list(itertools.islice(messages, len(self.names))):
-                    for source in range(self.sources):
-                        await self.send(producer, some[source :: self.sources], source)
+                    await self.send(producer, some)
 
         asyncio.run(send())
 
@@ -92,7 +91,7 @@ class Fleet:
             await until_committed(admin, cluster.topic(group), ends)
 
         async def settle(admin):
-            await see_through(admin, "ingest", self.topic, self.sources)
+            await see_through(admin, "ingest", self.topic, 1)
             async with self.producer() as producer:
                 for topic in (cluster.topic(f"{stage}-input") for stage in STAGES):
                     for partition in range(DEFAULT_PARTITIONS):
@@ -105,20 +104,20 @@ class Fleet:
         address = self.cluster.address
         return AIOKafkaProducer(bootstrap_servers=address, max_batch_size=MOST_BATCH_BYTES)
 
-    async def send(self, producer, messages, source=0):
+    async def send(self, producer, messages):
         topic, at = self.topic, 0
         while at < len(messages):
             batch = producer.create_batch()
             while at < len(messages) and batch.append(key=None, value=messages[at], timestamp=None):
                 at += 1
-            await (await producer.send_batch(batch, topic, partition=source))
+            await (await producer.send_batch(batch, topic, partition=0))
 
     async def _store_copies(self):
         """Straight into the changelogs, which saves fitting every turbine."""
         connection = Connection((self.cluster.address,), self.cluster.prefix)
         monitors, status = {self.monitor.name: self.monitor}, WorkerStatus(())
         async with admin_client(self.cluster.address) as admin, self.producer() as producer:
-            topics = await prepare_topics(connection, admin, producer, None, self.sources, None)
+            topics = await prepare_topics(connection, admin, producer, None, 1, None)
             outbox, count = Outbox(producer, topics, status), topics.layout.partitions
             for stage, partition in itertools.product(STAGES, range(count)):
                 table = AssetTable(stage, monitors, MemoryStore())
@@ -141,8 +140,8 @@ class TelegrafFleet(Fleet):
         super().__init__(cluster, *arguments)
         self.topic = cluster.add_input("telegraf")
 
-    def _message(self, rows):
-        fields = orjson.loads(super()._message(rows))
+    def _message(self, row):
+        fields = orjson.loads(super()._message(row))
         tags = {"farm": "north", "host": "edge-1", "turbine": fields.pop("asset")}
         time = round(datetime.fromisoformat(fields.pop("time")).timestamp())
         return orjson.dumps({"fields": fields, "name": "scada", "tags": tags, "timestamp": time})
