@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from wearcast.engine.record_types import Alarm, Forecast, Rejected
 from wearcast.engine.stages.messages import EventName
-from wearcast.intake.limits import MOST_NAME_CHARACTERS
+from wearcast.intake.limits import MAX_NAME_CHARACTERS
 from wearcast.intake.settings import CurrentSign, InputSettings
 from wearcast.kinds import kind_names, load_kind
 from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S, Duration, Settings
@@ -125,7 +125,7 @@ def _reading_schema() -> dict[str, Any]:
         "type": "object",
         "required": ["asset", "time"],
         "properties": {
-            "asset": {"type": "string", "minLength": 1, "maxLength": MOST_NAME_CHARACTERS},
+            "asset": {"type": "string", "minLength": 1, "maxLength": MAX_NAME_CHARACTERS},
             "time": one_or_many("string", "number"),
             "event": {"enum": list(typing.get_args(EventName))},
             "monitor": {"type": "string", "description": "Limits an event to this monitor."},

@@ -17,8 +17,8 @@ from tests.support import DATA, on_channel, replay
 from wearcast.engine.monitor import Monitor
 from wearcast.evaluation.lives import Forecast, Life, distribution_of
 from wearcast.evaluation.scores import checkpoint
+from wearcast.fleet_status.wording import Axis
 from wearcast.intake.reading import read_files
-from wearcast.standing.wording import Axis
 from wearcast_models import metrics
 from wearcast_models.kind import History
 from wearcast_models.metrics import LIFE_SHARES

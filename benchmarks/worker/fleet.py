@@ -18,12 +18,12 @@ from wearcast.engine.records import format_time
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.client.topics import (
     DEFAULT_PARTITIONS,
-    MOST_BATCH_BYTES,
+    MAX_BATCH_BYTES,
     STAGES,
     prepare_topics,
 )
 from wearcast.kafka.worker.asset_table import AssetTable, Entry, Header
-from wearcast.kafka.worker.farm_clearing import until_committed
+from wearcast.kafka.worker.farm_watermarks import until_committed
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.outbox import Outbox
@@ -102,7 +102,7 @@ class Fleet:
 
     def producer(self):
         address = self.cluster.address
-        return AIOKafkaProducer(bootstrap_servers=address, max_batch_size=MOST_BATCH_BYTES)
+        return AIOKafkaProducer(bootstrap_servers=address, max_batch_size=MAX_BATCH_BYTES)
 
     async def send(self, producer, messages):
         topic, at = self.topic, 0

@@ -33,7 +33,7 @@ class Pin(NamedTuple):
     kept: tuple[_Array, ...]
 
 
-def places(count: int) -> list[Any]:
+def indices(count: int) -> list[Any]:
     """From 0 up. Given a plain number, numba would compile a function anew for that very value."""
     return list(np.arange(count))
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Ints
 
-_MOST_STEPS = 400
-_LEAST_GAIN_NATS = 0.02
+_MAX_STEPS = 400
+_MIN_GAIN_NATS = 0.02
 # For the functions that are always kept: as good as flat, relative to the data's precision.
 _FLAT_PRIOR = 1e-9
 
@@ -35,14 +35,14 @@ def fit_sparse(
     gram, projection = gram / noise_variance, projection / noise_variance
     precisions = np.full(projection.size, np.inf)
     precisions[:always] = _FLAT_PRIOR * np.maximum(gram.diagonal()[:always], 1)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         fit = _posterior(gram, projection, precisions)
         best, gains = _best_precisions(gram, projection, precisions, fit)
         gains[:always] = 0
         if fit.kept.size >= most:
             gains[np.isinf(precisions)] = 0
         chosen = int(gains.argmax())
-        if gains[chosen] < _LEAST_GAIN_NATS:
+        if gains[chosen] < _MIN_GAIN_NATS:
             break
         precisions[chosen] = best[chosen]
     return _posterior(gram, projection, precisions)

@@ -70,11 +70,17 @@ class Fleet:
 
     def latest(self) -> list[dict[str, Any]]:
         """Each asset's last forecast, worst first."""
-        return [standing.forecast for standing in rank_fleet(self._replay) if standing.forecast]
+        return [
+            asset_status.forecast
+            for asset_status in rank_fleet(self._replay)
+            if asset_status.forecast
+        ]
 
     def open_alarms(self) -> list[dict[str, Any]]:
         """The records that fired the alarms that are open now, the worst asset's first."""
-        return [alarm for standing in rank_fleet(self._replay) for alarm in standing.open_alarms]
+        return [
+            alarm for asset_status in rank_fleet(self._replay) for alarm in asset_status.open_alarms
+        ]
 
     def unwatched(self) -> list[dict[str, str]]:
         """Each reason why an asset's status cannot be trusted. Read it beside `open_alarms`."""

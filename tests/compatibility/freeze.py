@@ -121,9 +121,9 @@ def _freeze_worker(folder, first, following):
     turns = [first, *(following[start :: len(STAGES)] for start in range(len(STAGES)))]
     for done, blocks in enumerate(turns):
         messages = [(at, None, x) for at, x in enumerate(_as_messages(blocks), offset)]
-        offset, gatherings = offset + len(messages), []
-        deliveries = reader.read(0, messages, gatherings).deliveries
-        rig.put("condition", make_frames({0: gatherings + deliveries}, {0: 1}, PARTITIONS))
+        offset, routed_batches = offset + len(messages), []
+        deliveries = reader.read(0, messages, routed_batches).deliveries
+        rig.put("condition", make_frames({0: routed_batches + deliveries}, {0: 1}, PARTITIONS))
         rig.settle(STAGES[: len(STAGES) - done])
     stored = []
     for place in rig.places:

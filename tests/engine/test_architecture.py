@@ -54,7 +54,7 @@ FLOORS = {
         "engine",
         "kinds|model_file",
         "intake|config",
-        "standing",
+        "fleet_status",
         "views",
         "replay",
         "kafka",
@@ -66,7 +66,7 @@ FLOORS = {
     "wearcast.kafka": ("client", "worker|notifying", "events"),
     "wearcast_models.kinds.bearing": ("normal|life", "watch"),
 }
-MOST_MODULES_IN_A_FOLDER = 16
+MAX_MODULES_IN_A_FOLDER = 16
 
 
 @pytest.mark.parametrize("package", FLOORS)
@@ -84,7 +84,7 @@ def test_every_part_has_its_floor(package):
 
 def test_no_folder_is_crowded():
     counts = Counter(path.parent for path in SOURCES.values())
-    assert {folder: n for folder, n in counts.items() if n > MOST_MODULES_IN_A_FOLDER} == {}
+    assert {folder: n for folder, n in counts.items() if n > MAX_MODULES_IN_A_FOLDER} == {}
 
 
 def test_stages_know_no_kafka_file_or_clock():

@@ -12,7 +12,7 @@ from tests.support import on_channel, readings, store_and_load
 from wearcast.api import Fleet
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages import farm
-from wearcast.engine.stages.messages import Delivery, Event, Report
+from wearcast.engine.stages.messages import Delivery, Event, FarmReport
 from wearcast.engine.stored_state import StateCodec
 from wearcast.errors import UsageError
 from wearcast_models.kind import SISTER_DAYS_AGO
@@ -165,13 +165,13 @@ def test_medians_are_found_once_a_day_however_large_the_farm(monkeypatch):
 
 def test_a_sister_whose_past_keeps_coming_in_holds_up_a_live_one_only_briefly():
     monitor = toy_monitor(Sisterly, farm="all")
-    state, _ = farm.farm(monitor, None, Report("all", "live", 900, 900))
-    farm.farm(monitor, state, Report("all", "old", 0, 0))
+    state, _ = farm.farm(monitor, None, FarmReport("all", "live", 900, 900))
+    farm.farm(monitor, state, FarmReport("all", "old", 0, 0))
     answered = []
     for day in range(1, 6):
-        (clearance,) = farm.draft_clearances(state)
-        answered += farm.farm(monitor, state, clearance)[1]
-        answered += farm.farm(monitor, state, Report("all", "old", day, day))[1]
+        (watermark,) = farm.draft_watermarks(state)
+        answered += farm.farm(monitor, state, watermark)[1]
+        answered += farm.farm(monitor, state, FarmReport("all", "old", day, day))[1]
     assert [each.asset for each in answered] == ["old"] * 3 + ["live", "old", "old"]
 
 

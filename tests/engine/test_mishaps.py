@@ -11,7 +11,7 @@ from tests.engine.test_stages import alarms, event, feed, rejected, rows
 from tests.engine.toy import BREAKS, Toy, toy_monitor
 from tests.replay.helpers import records_in, run_rows, wearing
 from tests.support import on_channel, readings, replay, store_and_load
-from wearcast.engine.envelopes import Envelopes, History, deliveries_of
+from wearcast.engine.envelopes import Envelopes, HistoryTag, deliveries_of
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.messages import Delivery
 from wearcast.intake.messages import MessageReader
@@ -34,7 +34,7 @@ def hours(start, stop, wear=1.0):
 
 
 def past(sent, name="h", ends=True):
-    return [(x, History(name, (), ends and x is sent[-1])) for x in sent]
+    return [(x, HistoryTag(name, (), ends and x is sent[-1])) for x in sent]
 
 
 def on_kafka(sent, sent_at=NOW + 100 * DAY_S):

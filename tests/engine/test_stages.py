@@ -90,7 +90,7 @@ def test_lateness_puts_readings_in_order():
 
 def test_held_readings_are_bounded():
     pipeline, _ = feed(toy_monitor(lateness="1y", forecast_every="1y"), readings(rows(range(5000))))
-    assert len(pipeline.states["toy", "A"].condition.order.held) == ordering.MOST_HELD_READINGS
+    assert len(pipeline.states["toy", "A"].condition.order.held) == ordering.MAX_HELD_READINGS
 
 
 @pytest.mark.parametrize("lateness", [0, 2])

@@ -10,8 +10,8 @@ from wearcast.evaluation.backtest import encode_backtests, score_method
 from wearcast.evaluation.lives import Forecast, Life, Recorder, describe_unmatched
 from wearcast.evaluation.scores import score_fleet, score_life
 from wearcast.evaluation.tables import money_tables
+from wearcast.fleet_status.wording import Axis
 from wearcast.replay.report import rank_fleet
-from wearcast.standing.wording import Axis
 from wearcast_models.metrics import Episode
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.prediction.repair import RepairTerms

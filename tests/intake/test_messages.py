@@ -8,7 +8,7 @@ import pytest
 from tests.intake.helpers import flatten, monitors_for, poll, utc
 from wearcast.config import make_monitor
 from wearcast.intake.as_messages import file_messages
-from wearcast.intake.limits import MOST_MESSAGE_BYTES
+from wearcast.intake.limits import MAX_MESSAGE_BYTES
 from wearcast.intake.meaning.cells import read_times
 from wearcast.intake.meaning.times import TICKS, UNREADABLE, Clock, TimeError, likely_epochs
 from wearcast.intake.messages import MessageReader
@@ -22,7 +22,7 @@ BAD = {
     "NaN": (b'{"asset": "B1", "time": 5, "voltage": NaN}', "bad_message"),
     "overflow": (b'{"asset": "B1", "time": 5, "voltage": 1e999}', "bad_message"),
     "a list of numbers": ([1], "bad_message"),
-    "oversized": (GOOD | {"note": "x" * MOST_MESSAGE_BYTES}, "too_large"),
+    "oversized": (GOOD | {"note": "x" * MAX_MESSAGE_BYTES}, "too_large"),
     "many keys": (GOOD | {str(n): 0 for n in range(5000)}, "too_large"),
     "nested": (orjson.dumps(GOOD)[:-1] + b',"x":' + b"[" * 20 + b"]" * 20 + b"}", "too_large"),
     "nested past the parser": (b"[" * 100_000, "bad_message"),
@@ -245,5 +245,5 @@ def test_a_worker_gets_the_rows_that_run_reads(write, case, with_monitors):
 def test_a_long_file_is_sent_in_messages_under_the_limit(write, battery):
     rows = "".join(f"{n / 3},{-1 / 7e200},{1 / 3}\n" for n in range(40_000))
     sent = list(file_messages([write("time,voltage,current\n" + rows, "B1.csv")]))
-    assert max(len(message) for _, message in sent) < MOST_MESSAGE_BYTES / 2
+    assert max(len(message) for _, message in sent) < MAX_MESSAGE_BYTES / 2
     assert poll(battery, *(message for _, message in sent)).times == [n / 3 for n in range(40_000)]

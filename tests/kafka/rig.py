@@ -3,7 +3,7 @@
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.farm_clearing import draft_all
+from wearcast.kafka.worker.farm_watermarks import draft_all
 from wearcast.kafka.worker.framing import make_frames
 from wearcast.kafka.worker.stage_host import StageHost
 from wearcast.kafka.worker.status import WorkerStatus
@@ -40,9 +40,11 @@ class Rig:
     def ingest_from(self, polled, epoch=1):
         reader, deliveries = MessageReader(list(self.monitors.values())), {}
         for source, messages in polled.items():
-            gatherings = []
-            batch = reader.read(source, [(at, None, value) for at, value in messages], gatherings)
-            deliveries[source] = gatherings + batch.deliveries
+            routed_batches = []
+            batch = reader.read(
+                source, [(at, None, value) for at, value in messages], routed_batches
+            )
+            deliveries[source] = routed_batches + batch.deliveries
             self.records += batch.rejected
         frames = make_frames(deliveries, dict.fromkeys(polled, epoch), 1)
         self.inputs["condition"] += frames.get(0, [])

@@ -6,7 +6,7 @@ import pytest
 from wearcast_models import pins
 from wearcast_models.compiled import kernel
 
-FIRST, SECOND = pins.places(2)
+FIRST, SECOND = pins.indices(2)
 
 
 @kernel

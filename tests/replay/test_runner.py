@@ -10,11 +10,11 @@ from tests.replay.helpers import contents, records_in, run_rows, wearing
 from wearcast.engine.records import make_rejection
 from wearcast.engine.stages.messages import Batch
 from wearcast.errors import StateError, UsageError, WearcastError
+from wearcast.fleet_status.trace import MAX_ALARMS, MAX_POINTS, Series
 from wearcast.intake import reading
 from wearcast.replay import process_pool as crew
 from wearcast.replay.report import rank_fleet
 from wearcast.replay.runner import run_batches
-from wearcast.standing.trace import MOST_ALARMS, MOST_POINTS, Series
 
 
 @pytest.fixture
@@ -155,12 +155,12 @@ def test_a_state_cannot_take_the_place_of_an_output(tmp_path):
         run_rows(tmp_path, wearing("A", [1, 2]), state_path=tmp_path / "alarms.jsonl")
 
 
-@pytest.mark.parametrize("count", [1, MOST_POINTS, MOST_POINTS + 1, 5 * MOST_POINTS + 7])
+@pytest.mark.parametrize("count", [1, MAX_POINTS, MAX_POINTS + 1, 5 * MAX_POINTS + 7])
 def test_a_series_is_thinned_evenly_and_keeps_both_ends(count):
     series = Series()
     for time in range(count):
         series.add([float(time), None])
-    for most in (40, MOST_POINTS):
+    for most in (40, MAX_POINTS):
         times = series.spread(most)[:, 0]
         assert (times[0], times[-1]) == (0, count - 1)
         assert min(count, most // 2) <= len(times) <= most + 1
@@ -171,7 +171,7 @@ def test_thinning_drops_no_alarm_from_the_file(tmp_path):
     flapping = [{"asset": "A", "time": float(t), "wear": 101.0 - t % 2 * 2} for t in range(1000)]
     trace = run_rows(tmp_path, flapping).replay.traces["toy", "A"]
     assert sum(alarm["rule"] == "failed" for alarm in records_in(tmp_path, "alarms")) == 1000
-    assert len(trace.alarms) == MOST_ALARMS
+    assert len(trace.alarms) == MAX_ALARMS
     assert len(msgspec.msgpack.encode(trace)) < 100_000
 
 

@@ -32,8 +32,8 @@ def test_a_run_that_is_sent_again_changes_nothing(repeated):
     alarms = [alarm("A", 1), alarm("A", 2, state="resolved")]
     records = [forecast("A", day) for day in range(60)]
     fleet = fleet_of(*alarms, *records, alarms[0], *records[-repeated:])
-    (standing,) = fleet.ranked
-    assert (standing.forecast, standing.open_alarms) == (records[-1].fields, [])
+    (asset_status,) = fleet.ranked
+    assert (asset_status.forecast, asset_status.open_alarms) == (records[-1].fields, [])
     assert days_plotted(fleet) == list(range(60))
 
 

@@ -23,7 +23,7 @@ from wearcast_models.randomness import Stream
 Observation = Callable[[Floats, Floats, Any], None]
 
 # Each part halves the variance, so these follow a reading 64 times sharper than the ensemble.
-_MOST_PARTS = 12
+_MAX_PARTS = 12
 
 
 @inlined
@@ -37,9 +37,9 @@ def assimilate(
 ) -> None:
     """Apply a value with its noise variance. `expected` comes filled in by `observe`."""
     (value, noise_variance), left = reading, 1.0
-    for part in range(_MOST_PARTS):
+    for part in range(_MAX_PARTS):
         centre, spread = mean_and_variance(expected)
-        is_last = left * spread <= 2 * noise_variance or part == _MOST_PARTS - 1
+        is_last = left * spread <= 2 * noise_variance or part == _MAX_PARTS - 1
         share = left if is_last else noise_variance / spread
         _shift(members, expected, centre, spread, (value, noise_variance / share), stream)
         if is_last:

@@ -25,7 +25,7 @@ from wearcast_models.randomness import Stream
 Context = TypeVar("Context")
 
 # Bounds the work for a gap of any length.
-_MOST_STEPS = 32
+_MAX_STEPS = 32
 # Merging neighbours makes clumps, which jitter of this share of the spread keeps apart.
 _BANDWIDTH = 0.1
 
@@ -65,7 +65,7 @@ def predict_steps(
 
     Steps are longer than `usual_step` where that is needed to bound the work.
     """
-    steps = max(math.ceil(min(duration / usual_step, _MOST_STEPS)), 1)
+    steps = max(math.ceil(min(duration / usual_step, _MAX_STEPS)), 1)
     for _ in range(steps):
         move(context, particles, duration / steps, stream)
 

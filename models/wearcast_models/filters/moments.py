@@ -8,7 +8,7 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import inlined, kernel, vector_kernel
 
 # A variable that the others explain to within this share of its variance adds no direction.
-_LEAST_OWN_SHARE = 1e-10
+_MIN_OWN_SHARE = 1e-10
 # Nor does one whose spread is no more than the rounding of its mean.
 _ROUNDING = 1e-13
 
@@ -50,7 +50,7 @@ def covariance_root(covariance: Floats, mean: Floats) -> Floats:
     size = mean.size
     root = np.zeros((size, size))
     for column in range(size):
-        least = _LEAST_OWN_SHARE * covariance[column, column] + (_ROUNDING * mean[column]) ** 2
+        least = _MIN_OWN_SHARE * covariance[column, column] + (_ROUNDING * mean[column]) ** 2
         for row in range(column, size):
             rest = covariance[row, column]
             for earlier in range(column):

@@ -33,7 +33,7 @@ RESAMPLE_BELOW = {"sis": 0.0, "sir": USUAL_RESAMPLE_BELOW}
 # Jitter after resampling, as a share of each variable's spread given the ones before it.
 _BANDWIDTH = 0.3
 # The outer loop may neither freeze a parameter nor scatter it beyond recall.
-_LEAST_GAIN, _MOST_GAIN = 0.5, 20.0
+_MIN_GAIN, _MAX_GAIN = 0.5, 20.0
 
 
 @inlined
@@ -108,4 +108,4 @@ def adapt_evolution(gain: float, surprise: float, pace: float) -> float:
     is above one and shrinks while it is under, by at most e to the `pace` (0 to 1) a reading.
     """
     push = (surprise - 1) / (surprise + 1)
-    return min(max(gain * math.exp(pace * push), _LEAST_GAIN), _MOST_GAIN)
+    return min(max(gain * math.exp(pace * push), _MIN_GAIN), _MAX_GAIN)

@@ -17,10 +17,10 @@ from wearcast_models.compiled import kernel
 EDGE_LEVELS = np.array([0, 0.002, 0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99, 0.998, 1])
 
 # With more than this share past the horizon, the mean of the rest would mislead.
-_MOST_BEYOND_FOR_MOMENTS = 0.01
+_MAX_BEYOND_FOR_MOMENTS = 0.01
 # Bins keep this share of their right edge as width, so that a certain failure time has a bin.
-_LEAST_RELATIVE_WIDTH = 1e-5
-_LEAST_WIDTH = 1e-6
+_MIN_RELATIVE_WIDTH = 1e-5
+_MIN_WIDTH = 1e-6
 
 _Fields: TypeAlias = tuple[Floats, Floats, float, float]
 
@@ -79,7 +79,7 @@ class RulDistribution:
 
     @classmethod
     def already_failed(cls) -> "RulDistribution":
-        return cls(np.array([0.0, _LEAST_WIDTH]), np.array([0.0, 1.0]), 0.0, 0.0)
+        return cls(np.array([0.0, _MIN_WIDTH]), np.array([0.0, 1.0]), 0.0, 0.0)
 
     @property
     def mass(self) -> Floats:
@@ -92,7 +92,7 @@ class RulDistribution:
     @property
     def mean(self) -> float | None:
         # With room for rounding, so that one trajectory in a hundred is not over by 1e-17.
-        is_telling = self.beyond_horizon < _MOST_BEYOND_FOR_MOMENTS + 5e-13
+        is_telling = self.beyond_horizon < _MAX_BEYOND_FOR_MOMENTS + 5e-13
         return self.mean_within if is_telling else None
 
     @property
@@ -158,7 +158,7 @@ def _tabulate(
         if 0 < above < times.size:
             slope = (times[above] - time) / (reached[above] - reached[above - 1])
             time += slope * (level - reached[above - 1])
-        width = max(time - last_time, _LEAST_RELATIVE_WIDTH * time + _LEAST_WIDTH)
+        width = max(time - last_time, _MIN_RELATIVE_WIDTH * time + _MIN_WIDTH)
         edges[edge], last_time = edges[edge - 1] + width, time
     mean = variance = 0.0
     for index in range(shares.size):

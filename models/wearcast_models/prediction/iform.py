@@ -32,7 +32,7 @@ _LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
 RELIABILITY_INDICES = np.array([_NORMAL.inv_cdf(level) for level in _LEVELS])
 
 _PROBE = 0.05
-_MOST_ITERATIONS = 20
+_MAX_ITERATIONS = 20
 _POINT_TOLERANCE = 1e-2
 _TIME_TOLERANCE = 1e-4
 _SEARCH_FACTOR = 1.4
@@ -105,7 +105,7 @@ def _excess(
     """The limit state at the most probable point, which is sought from the last `direction`."""
     size = point.size
     centre = curvature = 0.0
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         # The curvature across the gradient is that along all axes, less that along the gradient.
         curvature = length = moved = 0.0
         for side in (-1.0, 1.0, 0.0):

@@ -19,7 +19,7 @@ MEAN, PEAK = range(2)
 _CURSOR = float_record("blocks", "length", "filled")
 
 # Two kilobytes of state, of which so small a part goes at once that the mean does not jump.
-_MOST_BLOCKS, _FORGOTTEN_AT_ONCE = 256, 16
+_MAX_BLOCKS, _FORGOTTEN_AT_ONCE = 256, 16
 # Three for each state of a chain of eight.
 _FEWEST_MERGED_BLOCKS = 24
 # The states need only be fair, since each is the mean of its own blocks.
@@ -44,7 +44,7 @@ class Load(NamedTuple):
 
 def new_history(shortest_block: float) -> tuple[Floats32, Floats]:
     """Empty `blocks` and their `cursor`."""
-    return np.zeros((_MOST_BLOCKS + 1, 2), np.float32), np.array([0.0, shortest_block, 0.0])
+    return np.zeros((_MAX_BLOCKS + 1, 2), np.float32), np.array([0.0, shortest_block, 0.0])
 
 
 @helper
@@ -69,7 +69,7 @@ def record_load(
         at.filled += taken
         if at.filled >= at.length or taken == room:
             at.blocks, at.filled = index + 1, 0.0
-            if index + 1 == _MOST_BLOCKS:
+            if index + 1 == _MAX_BLOCKS:
                 _make_room(blocks, cursor, memory)
 
 
@@ -77,7 +77,7 @@ def record_load(
 def _make_room(blocks: Floats32, cursor: Floats, memory: float) -> None:
     at = cursor.view(_CURSOR)[0]
     total = 0.0
-    for index in range(_MOST_BLOCKS):
+    for index in range(_MAX_BLOCKS):
         total += abs(blocks[index, MEAN]) * at.length
     if total >= memory:
         at.blocks -= _FORGOTTEN_AT_ONCE
@@ -85,10 +85,10 @@ def _make_room(blocks: Floats32, cursor: Floats, memory: float) -> None:
             for column in (MEAN, PEAK):
                 blocks[index, column] = blocks[index + _FORGOTTEN_AT_ONCE, column]
         return
-    for index in range(_MOST_BLOCKS // 2):
+    for index in range(_MAX_BLOCKS // 2):
         blocks[index, MEAN] = (blocks[2 * index, MEAN] + blocks[2 * index + 1, MEAN]) / 2
         blocks[index, PEAK] = max(blocks[2 * index, PEAK], blocks[2 * index + 1, PEAK])
-    at.blocks, at.length = _MOST_BLOCKS // 2, 2 * at.length
+    at.blocks, at.length = _MAX_BLOCKS // 2, 2 * at.length
 
 
 @helper

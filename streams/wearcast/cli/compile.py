@@ -15,11 +15,11 @@ def compile(
     from wearcast.cli.common import terminal
     from wearcast.kinds import kind_names
     from wearcast.replay.process_pool import Processes, core_count
-    from wearcast.simulation.rehearsal import rehearse
+    from wearcast.simulation.warm_up import warm_up_kind
 
     kinds = list(dict.fromkeys(kind or kind_names()))
     with terminal.working("Rehearsing"), Processes(min(core_count(), len(kinds))) as processes:
-        done = list(processes.map(rehearse, kinds))
+        done = list(processes.map(warm_up_kind, kinds))
     for name, is_done in zip(kinds, done, strict=True):
         outcome = "compiled" if is_done else "has no simulator, so it compiles when first used"
         terminal.say(f"{name}: {outcome}")

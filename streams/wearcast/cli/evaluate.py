@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 _BASELINE = "as given"
 _SCORES_NAME = "evaluation.json"
-_MOST_LIVES_LISTED = 10
-_MOST_ROWS = 30
+_MAX_LIVES_LISTED = 10
+_MAX_ROWS = 30
 
 
 def evaluate(
@@ -71,9 +71,9 @@ def evaluate(
     from wearcast.evaluation.lives import Recorder, describe_unmatched
     from wearcast.evaluation.tables import describe_backtests
     from wearcast.evaluation.truth import read_truth
+    from wearcast.fleet_status.wording import describe_files
     from wearcast.replay.outputs import replacing
     from wearcast.replay.report import rank_fleet, write_report
-    from wearcast.standing.wording import describe_files
     from wearcast_models.prediction.repair import RepairTerms
 
     if failures and ran_to_failure:
@@ -172,8 +172,8 @@ def _show_scores(backtests: "Sequence[Backtest]", alpha: float, logbook: "Sequen
     baseline = [each for each in backtests if each.method == _BASELINE]
     for table in [] if logbook else life_tables(baseline, alpha):
         terminal.say(table.title, "bold")
-        terminal.show_table(table.header, table.rows[:_MOST_LIVES_LISTED])
-        if len(table.rows) > _MOST_LIVES_LISTED:
+        terminal.show_table(table.header, table.rows[:_MAX_LIVES_LISTED])
+        if len(table.rows) > _MAX_LIVES_LISTED:
             terminal.say(f"These are the least accurate. {_SCORES_NAME} holds them all.")
         terminal.say()
     for number, table in enumerate(
@@ -184,8 +184,8 @@ def _show_scores(backtests: "Sequence[Backtest]", alpha: float, logbook: "Sequen
         if table.header[0]:
             terminal.say(table.title, "bold")
         terminal.show_table(
-            [table.header[0] or table.title, *table.header[1:]], table.rows[:_MOST_ROWS]
+            [table.header[0] or table.title, *table.header[1:]], table.rows[:_MAX_ROWS]
         )
-        if len(table.rows) > _MOST_ROWS:
-            terminal.say(f"and {len(table.rows) - _MOST_ROWS:,} more in the report")
+        if len(table.rows) > _MAX_ROWS:
+            terminal.say(f"and {len(table.rows) - _MAX_ROWS:,} more in the report")
         terminal.say(table.note)

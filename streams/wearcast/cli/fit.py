@@ -32,11 +32,11 @@ def fit(
 ) -> None:
     """Learn a model from past readings, for `run` and `worker` to use with --model."""
     from wearcast.cli.common import terminal
+    from wearcast.fleet_status.wording import count_of
     from wearcast.intake.failures import read_failures
     from wearcast.intake.opening import open_tables
     from wearcast.model_file import write_model_file
     from wearcast.replay.fitting import fit_tables
-    from wearcast.standing.wording import count_of
 
     _check_target(out, [*files, config, failures])
     chosen = (config, kind, model, column, assignments)

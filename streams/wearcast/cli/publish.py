@@ -37,12 +37,12 @@ def publish(
     Monitors are needed only where a file's own headers, units or times must be explained.
     """
     from wearcast.cli.common import terminal
+    from wearcast.fleet_status.wording import count_of
     from wearcast.intake.as_messages import file_messages
     from wearcast.kafka.client.history import mark_as_history
     from wearcast.kafka.client.logs import configure_logging
     from wearcast.kafka.client.publish import send
     from wearcast.replay.row_counts import Tally
-    from wearcast.standing.wording import count_of
 
     configure_logging(as_json=False)
     learners = files.pop().name.split(",") if history and _ends_in_names(files) else []

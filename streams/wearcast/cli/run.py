@@ -34,9 +34,9 @@ def run(
 ) -> None:
     """Replay readings from files into forecasts, alarms and a report."""
     from wearcast.cli.common import terminal
+    from wearcast.fleet_status.wording import describe_files
     from wearcast.intake.opening import schema_registry
     from wearcast.replay.report import rank_fleet, write_report
-    from wearcast.standing.wording import describe_files
 
     schema_registry.set(registry)
     note_once = functools.cache(terminal.note)

@@ -45,9 +45,9 @@ def simulate(
 ) -> None:
     """Make a fleet with known failure times, as files or live on Kafka."""
     from wearcast.cli.common import terminal
+    from wearcast.fleet_status.wording import count_of
     from wearcast.simulation import files, live
     from wearcast.simulation.fleet import simulate_kinds
-    from wearcast.standing.wording import count_of
 
     if not (out or connection):
         raise UsageError("Say where the fleet goes: --out DIR, --broker HOST:PORT, or both.")

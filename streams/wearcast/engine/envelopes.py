@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from wearcast.engine.crowd import Arrival, Gathering
+from wearcast.engine.asset_batch import Arrival, RoutedBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source
 from wearcast.engine.stages.messages import AHEAD_S, Batch, Delivery, Event, InnerEvent, Readings
@@ -22,14 +22,14 @@ from wearcast_models.settings import DAY_S
 # The codes of a reader's rejections that cost an asset a reading.
 _LOSSES = frozenset({"bad_time", "bad_value", "bad_row", "bad_message", "too_large"})
 # For each asset and source. More than any alarm needs, and a bound on memory.
-_MOST_PENDING = 20_000
+_MAX_PENDING = 20_000
 # 2011, when Kafka was new.
 _EARLIEST_TIMESTAMP_S = 1.3e9
 
 Label = TypeVar("Label")
 
 
-class History(NamedTuple):
+class HistoryTag(NamedTuple):
     """Of a message from `publish --history`. No monitors is all; `is_last` is for its asset."""
 
     id: str
@@ -43,10 +43,10 @@ class Envelopes(NamedTuple):
     offsets: Sequence[int]
     timestamps_ms: Sequence[int]
     # By offset.
-    history: Mapping[int, History] = {}
+    history: Mapping[int, HistoryTag] = {}
 
 
-class Refusals:
+class RejectionMerger:
     """Puts a reader's rejections among its deliveries, each at its place in its source."""
 
     def __init__(self, monitors: Iterable[Monitor]) -> None:
@@ -90,7 +90,7 @@ class Refusals:
         for monitor in losers:
             event = Event(name, -math.inf, False, *_origin(record), detail)
             by_source = self._pending.setdefault((monitor, asset), {})
-            by_source.setdefault(event.source, deque(maxlen=_MOST_PENDING)).append(event)
+            by_source.setdefault(event.source, deque(maxlen=_MAX_PENDING)).append(event)
 
     def _around(self, delivery: Delivery, pending: deque[Event]) -> Iterator[Delivery]:
         block = delivery.block
@@ -110,11 +110,11 @@ class Refusals:
         )
 
 
-def with_refusals(batch: Batch, monitors: Iterable[Monitor]) -> list[Delivery]:
+def with_rejection_events(batch: Batch, monitors: Iterable[Monitor]) -> list[Delivery]:
     """For a batch that is all the input there is for now."""
     if not batch.rejected:
         return batch.deliveries
-    refusals = Refusals(monitors)
+    refusals = RejectionMerger(monitors)
     return refusals.weave(batch) + refusals.rest()
 
 
@@ -122,11 +122,11 @@ def deliveries_of(
     batch: Batch,
     monitors: Sequence[Monitor],
     envelopes: Envelopes,
-    gatherings: Sequence[Gathering] = (),
+    routed_batches: Sequence[RoutedBatch] = (),
 ) -> list[Arrival]:
     """For one poll of one partition. What a message gives never depends on the others in it."""
-    deliveries = with_refusals(batch, monitors)
-    if not (deliveries or gatherings):
+    deliveries = with_rejection_events(batch, monitors)
+    if not (deliveries or routed_batches):
         return []
     offsets = np.array(envelopes.offsets)
     sent_at = np.array(envelopes.timestamps_ms, float) / 1000
@@ -140,12 +140,12 @@ def deliveries_of(
         return usual_day is not None and not (block.stamped and _latest(block) > safe_until)
 
     whole, marked = list[Arrival](), []
-    for gathering in gatherings:
-        if is_usual(gathering.block) and not envelopes.history:
-            gathering.block.sent_day = usual_day or 0
-            whole.append(gathering)
+    for routed_batch in routed_batches:
+        if is_usual(routed_batch.block) and not envelopes.history:
+            routed_batch.block.sent_day = usual_day or 0
+            whole.append(routed_batch)
         else:
-            deliveries = deliveries + gathering.deliveries()
+            deliveries = deliveries + routed_batch.deliveries()
     for delivery in deliveries:
         block = delivery.block
         if isinstance(block, Event):
@@ -168,7 +168,7 @@ def deliveries_of(
 
 
 def _with_history(
-    deliveries: list[Delivery], monitors: Sequence[Monitor], history: Mapping[int, History]
+    deliveries: list[Delivery], monitors: Sequence[Monitor], history: Mapping[int, HistoryTag]
 ) -> list[Delivery]:
     """Cut the blocks by history, and put its end behind each asset's last message."""
     marked: dict[tuple[Monitor, str], list[Readings | Event]] = defaultdict(list)

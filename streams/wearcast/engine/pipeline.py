@@ -6,20 +6,20 @@ from typing import Any, TypeAlias
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
+from wearcast.engine.stages.backfill import condition_with_backfill
 from wearcast.engine.stages.condition import ConditionState, finish
-from wearcast.engine.stages.farm import FarmState, draft_clearances, farm
+from wearcast.engine.stages.farm import FarmState, draft_watermarks, farm
+from wearcast.engine.stages.farm_sync import track_in_sync
 from wearcast.engine.stages.forecast import ForecastState, forecast
-from wearcast.engine.stages.history import condition_or_learn
 from wearcast.engine.stages.messages import (
-    Answer,
-    Clearance,
     Delivery,
-    Reply,
-    Report,
+    FarmAnswer,
+    FarmReport,
+    RoutedAnswer,
     Snapshot,
     TrackInput,
+    Watermark,
 )
-from wearcast.engine.stages.sisters import track_in_turn
 from wearcast.engine.stages.track import TrackState
 
 # A monitor's name and an asset.
@@ -43,19 +43,21 @@ class Pipeline:
         self.states: dict[AssetKey, AssetState] = {}
         # By monitor and farm; and the reports that have yet to reach them, with their monitor.
         self.farms: dict[tuple[str, str], FarmState] = {}
-        self.reports: list[tuple[str, Report]] = []
+        self.reports: list[tuple[str, FarmReport]] = []
         for monitor in self.monitors.values():
             _ = monitor.kind  # A missing model is reported now, not at the first reading.
 
-    def apply(self, delivery: Delivery | Reply) -> list[Record]:
+    def apply(self, delivery: Delivery | RoutedAnswer) -> list[Record]:
         """Take one block through all stages. Bad values in its rows are blanked in place."""
         monitor, asset, block = delivery
         state = self.states.setdefault((monitor.name, asset), AssetState())
-        if isinstance(block, Answer):
+        if isinstance(block, FarmAnswer):
             records = self._track_and_forecast(monitor, asset, state, [block])
         else:
             seen = state.condition
-            state.condition, features, records = condition_or_learn(monitor, asset, seen, block)
+            state.condition, features, records = condition_with_backfill(
+                monitor, asset, seen, block
+            )
             records += self._track_and_forecast(monitor, asset, state, features)
         if state.condition is None and state.track is None:
             del self.states[monitor.name, asset]
@@ -71,7 +73,7 @@ class Pipeline:
                 records += rejected + self._track_and_forecast(monitor, asset, state, features)
         return records
 
-    def rounds(self) -> Iterator[list[Reply]]:
+    def rounds(self) -> Iterator[list[RoutedAnswer]]:
         """The farms' answers, a day or two at a time. Apply each round before taking the next."""
         asked: set[tuple[str, str]] = set()
         while True:
@@ -79,8 +81,8 @@ class Pipeline:
             asked |= {(name, report.farm) for name, report in reports}
             replies = [x for name, each in reports for x in self._to_farm((name, each.farm), each)]
             for key in () if replies else sorted(asked):
-                for clearance in draft_clearances(self.farms[key]):
-                    replies += self._to_farm(key, clearance)
+                for watermark in draft_watermarks(self.farms[key]):
+                    replies += self._to_farm(key, watermark)
             if not replies:
                 return
             yield replies
@@ -92,19 +94,23 @@ class Pipeline:
     def finish(self) -> list[Record]:
         return self.flush() + self.settle()
 
-    def _to_farm(self, key: tuple[str, str], block: Report | Clearance) -> list[Reply]:
+    def _to_farm(self, key: tuple[str, str], block: FarmReport | Watermark) -> list[RoutedAnswer]:
         monitor = self.monitors[key[0]]
         self.farms[key], answers = farm(monitor, self.farms.get(key), block)
-        return [Reply(monitor, answer.asset, answer) for answer in answers]
+        return [RoutedAnswer(monitor, answer.asset, answer) for answer in answers]
 
     def _track_and_forecast(
-        self, monitor: Monitor, asset: str, state: AssetState, blocks: Iterable[TrackInput | Answer]
+        self,
+        monitor: Monitor,
+        asset: str,
+        state: AssetState,
+        blocks: Iterable[TrackInput | FarmAnswer],
     ) -> list[Record]:
         records: list[Record] = []
         for block in blocks:
-            state.track, tracked = track_in_turn(monitor, asset, state.track, block)
+            state.track, tracked = track_in_sync(monitor, asset, state.track, block)
             for each in tracked:
-                if isinstance(each, Report):
+                if isinstance(each, FarmReport):
                     self.reports.append((monitor.name, each))
                     continue
                 state.forecast, sent = forecast(monitor, asset, state.forecast, each)

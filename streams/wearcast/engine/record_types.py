@@ -88,7 +88,7 @@ class Pmf(TypedDict):
     beyond_horizon: _Probability
 
 
-class Outlook(TypedDict):
+class ForecastContent(TypedDict):
     status: Status
     health: Health
     signal: Signal
@@ -102,7 +102,7 @@ class Outlook(TypedDict):
     time_unit: NotRequired[Annotated[str, Meta(description="Where no `rul.unit` tells it.")]]
 
 
-class Forecast(_OfAsset, Outlook):
+class Forecast(_OfAsset, ForecastContent):
     """An asset's condition, and its remaining useful life where there is one to predict."""
 
 

@@ -12,7 +12,7 @@ import orjson
 from wearcast_models.settings import TICKS_PER_UNIT
 
 SCHEMA = 1
-MOST_INPUT_CHARACTERS = 1000
+MAX_INPUT_CHARACTERS = 1000
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -107,4 +107,4 @@ def listed(words: Sequence[str]) -> str:
 
 
 def _printable(text: str) -> str:
-    return text[:MOST_INPUT_CHARACTERS].encode(errors="replace").decode()
+    return text[:MAX_INPUT_CHARACTERS].encode(errors="replace").decode()

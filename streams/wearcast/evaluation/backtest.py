@@ -12,7 +12,7 @@ import orjson
 from wearcast.engine.records import SCHEMA, format_time
 from wearcast.evaluation.lives import Life
 from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores, score_fleet, score_life
-from wearcast.standing.wording import Axis
+from wearcast.fleet_status.wording import Axis
 from wearcast_models import metrics
 from wearcast_models.prediction.repair import RepairTerms
 

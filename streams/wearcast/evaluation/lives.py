@@ -18,8 +18,8 @@ from wearcast.engine.pipeline import AssetKey
 from wearcast.engine.records import Record
 from wearcast.errors import did_you_mean
 from wearcast.evaluation.logbook import Incident
-from wearcast.standing.ranking import Standing
-from wearcast.standing.wording import Axis
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.wording import Axis
 from wearcast_models.metrics import Episode
 from wearcast_models.prediction.distribution import RulDistribution
 
@@ -96,7 +96,7 @@ class Recorder:
         elif told.firing.setdefault(fields["rule"], len(told.episodes)) == len(told.episodes):
             told.episodes.append(Episode(time))
 
-    def lives(self, fleet: Sequence[Standing], failures: Failures) -> list[Life]:
+    def lives(self, fleet: Sequence[AssetStatus], failures: Failures) -> list[Life]:
         """A life ends with its first failure."""
         lives = []
         for life, until in _spans(fleet):
@@ -107,7 +107,7 @@ class Recorder:
 
     def lives_between(
         self,
-        fleet: Sequence[Standing],
+        fleet: Sequence[AssetStatus],
         incidents: Mapping[AssetKey, Sequence[Incident]],
         windows_ticks: Mapping[str, float],
     ) -> list[Life]:
@@ -190,7 +190,7 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if names[5:] else "")
 
 
-def _spans(fleet: Sequence[Standing]) -> list[tuple[Life, float]]:
+def _spans(fleet: Sequence[AssetStatus]) -> list[tuple[Life, float]]:
     """Each part that has been in place, with the time at which the next was."""
     return [
         (Life(each.monitor, each.asset, each.axis, *span), following[0])

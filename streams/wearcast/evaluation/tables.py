@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 from wearcast.engine.records import describe_duration
 from wearcast.evaluation.backtest import Backtest, false_alarm_rate
 from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores
-from wearcast.standing.wording import Axis
+from wearcast.fleet_status.wording import Axis
 from wearcast_models.metrics import LIFE_SHARES
 
 _NOTHING = "-"
-_MOST_LIVES_PLOTTED = 60
-_MOST_LIVES_LISTED = 2000
+_MAX_LIVES_PLOTTED = 60
+_MAX_LIVES_LISTED = 2000
 
 
 class Table(NamedTuple):
@@ -75,7 +75,7 @@ def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[Table]:
         rows = [
             [each.life.asset]
             + [cell.text for cell in _cells(each.scores, each.life.axis, alpha) if cell.short_title]
-            for each in ranked[:_MOST_LIVES_LISTED]
+            for each in ranked[:_MAX_LIVES_LISTED]
         ]
         note = "A row for each life, the least accurate first. evaluation.json holds them all."
         tables.append(Table(f"By asset: {name}", ["Asset", *filter(None, titles)], rows, note))
@@ -90,7 +90,7 @@ def describe_backtests(
     methods = []
     for name, backtest in zip(_names(backtests), backtests, strict=True):
         paths = [each.path for each in backtest.lives if each.scores.forecasts]
-        paths = paths[:: len(paths) // _MOST_LIVES_PLOTTED + 1]
+        paths = paths[:: len(paths) // _MAX_LIVES_PLOTTED + 1]
         methods.append({"name": name, "calibration": backtest.fleet.calibration, "paths": paths})
     return {
         "alpha": alpha,

@@ -35,8 +35,8 @@ from wearcast.kinds import kind_names, load_kind
 from wearcast_models.arrays import Floats
 
 # No number or time takes more, and half the limit leaves room for the keys and Kafka's own.
-_MOST_BYTES_A_CELL = 32
-_MOST_CELLS = limits.MOST_MESSAGE_BYTES // 2 // _MOST_BYTES_A_CELL
+_MAX_BYTES_A_CELL = 32
+_MAX_CELLS = limits.MAX_MESSAGE_BYTES // 2 // _MAX_BYTES_A_CELL
 _UNREADABLE = "unreadable"
 
 
@@ -155,7 +155,7 @@ def _messages(
             for start, stop in zip(starts, [*starts[1:], len(parsed.rows)], strict=True):
                 plan = rows.planned[source := parsed.sources[start]].plans[0]
                 asset = assets[parsed.assets[start]]
-                step = max(1, _MOST_CELLS // (1 + len(plan.fields)))
+                step = max(1, _MAX_CELLS // (1 + len(plan.fields)))
                 for first in range(start, stop, step):
                     block = parsed.take(slice(first, min(first + step, stop)))
                     yield (

@@ -9,7 +9,7 @@ from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning import mapping, quality
 from wearcast.intake.plan import Plan
 
-_MOST_KEYS = 2000
+_MAX_KEYS = 2000
 _ENVELOPE_NAMES = (*naming.TIME_NAMES, *naming.ASSET_NAMES, *quality.NAMES, "name", "seq", "id")
 
 
@@ -48,7 +48,7 @@ class KeyUsage:
         for plan in plans:
             if plan.purpose.monitor and signals:
                 self._found[plan.purpose.monitor].update(plan.fields)
-        if len(self._unused) < _MOST_KEYS:
+        if len(self._unused) < _MAX_KEYS:
             self._unused |= dict.fromkeys(key[:200] for key in signals if key not in used)
 
     def take_warnings(self) -> list[str]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wearcast.engine.crowd import Gathering
+from wearcast.engine.asset_batch import RoutedBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Source
 from wearcast.engine.stages.messages import Batch
@@ -40,8 +40,8 @@ __all__ = ["DecoderUnavailableError", "Message", "MessageReader"]
 
 _Keys: TypeAlias = tuple[str, ...]
 
-_MOST_CACHED_KEY_CHARACTERS = 1 << 22
-_LEAST_ALIKE = 4
+_MAX_CACHED_KEY_CHARACTERS = 1 << 22
+_MIN_ALIKE = 4
 _SAMPLED_MESSAGES = 13
 
 
@@ -99,7 +99,10 @@ class MessageReader:
                 self._payloads.learn_birth(message, topic)
 
     def read(
-        self, source: Source, messages: Sequence[Message], gatherings: list[Gathering] | None = None
+        self,
+        source: Source,
+        messages: Sequence[Message],
+        routed_batches: list[RoutedBatch] | None = None,
     ) -> Batch:
         """As `Poll.batch`. Raise `DecoderUnavailableError` if they cannot be judged yet."""
         poll, topic = Poll(source, messages), _topic_of(source)
@@ -125,7 +128,7 @@ class MessageReader:
                 sort, columns_of(records, sort.keys), messages, places_of.repeat(counts)
             )
             self._take(poll, sort, poll.chunk(columns, places_of, counts, np.array(starts)))
-        return poll.batch(gatherings)
+        return poll.batch(routed_batches)
 
     def _read_alike(
         self, poll: Poll, topic: str | None, messages: Sequence[Message]
@@ -155,7 +158,7 @@ class MessageReader:
         counts: Counter[Any] = Counter()
         examples = {}
         for place in (
-            places[:: len(places) // _SAMPLED_MESSAGES + 1] if len(places) >= _LEAST_ALIKE else ()
+            places[:: len(places) // _SAMPLED_MESSAGES + 1] if len(places) >= _MIN_ALIKE else ()
         ):
             with contextlib.suppress(BadMessageError):
                 content = decode_json(messages[place][2] or b"")
@@ -164,7 +167,7 @@ class MessageReader:
                 usual = None if others else shape_of(content), preset
                 counts[usual], examples[usual] = counts[usual] + 1, record
         for (shape, preset), count in counts.most_common(1):
-            if shape and count >= _LEAST_ALIKE:
+            if shape and count >= _MIN_ALIKE:
                 if shape not in self._decoders:
                     self._count_in_cache(tuple(examples[shape, preset].cells))
                     self._decoders[shape] = ColumnDecoder(shape)
@@ -241,7 +244,7 @@ class MessageReader:
         return [make_plan(sample, Purpose.of(monitor)) for monitor in self.monitors]
 
     def _count_in_cache(self, keys: _Keys) -> None:
-        if self._cached_characters > _MOST_CACHED_KEY_CHARACTERS:
+        if self._cached_characters > _MAX_CACHED_KEY_CHARACTERS:
             self._forms, self._decoders, self._cached_characters = {}, {}, 0
         self._cached_characters += 500 + sum(map(len, keys)) + 50 * len(keys)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from wearcast.engine.crowd import MOST_BLOCK_ROWS, Crowd
+from wearcast.engine.asset_batch import MAX_BLOCK_ROWS, AssetBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Source
 from wearcast.engine.stages.messages import Delivery, Event, EventName, Readings
@@ -99,19 +99,21 @@ def deliveries(
 
 def crowd_of(
     parsed: Parsed, assets: Sequence[str], source: Source, others: Set[str | None]
-) -> tuple[Crowd | None, Parsed]:
+) -> tuple[AssetBatch | None, Parsed]:
     """Of rows grouped by asset: the assets with one plain block, but for `others`; and the rest."""
     starts = block_starts(parsed)
     numbers, counts = parsed.assets[starts], np.diff(starts, append=len(parsed.rows))
     stamped = bool(2 * parsed.stamped.sum() > len(parsed.rows))
-    is_plain = (np.bincount(numbers)[numbers] == 1) & (counts <= MOST_BLOCK_ROWS)
+    is_plain = (np.bincount(numbers)[numbers] == 1) & (counts <= MAX_BLOCK_ROWS)
     is_plain &= (parsed.events[starts] == NO_EVENT) & (parsed.stamped[starts] == stamped)
     names = [assets[number] for number in numbers.tolist()]
     if others:
         is_plain &= np.array([name not in others for name in names], bool)
     block = Readings(parsed.rows, stamped, source, parsed.positions)
-    crowd = Crowd(names, np.append(starts, len(parsed.rows)), block).of_members(is_plain)
-    return crowd if crowd.assets else None, parsed.take(~is_plain.repeat(counts))
+    asset_batch = AssetBatch(names, np.append(starts, len(parsed.rows)), block).select_assets(
+        is_plain
+    )
+    return asset_batch if asset_batch.assets else None, parsed.take(~is_plain.repeat(counts))
 
 
 class Numbering(dict[str, int]):

@@ -148,7 +148,7 @@ class Plan:
 class _Watched(dict[str, bool]):
     """Whether a monitor watches a name, worked out once for each."""
 
-    _MOST_NAMES = 250_000
+    _MAX_NAMES = 250_000
 
     def __init__(self, monitor: Monitor | None) -> None:
         self._monitor = monitor
@@ -156,7 +156,7 @@ class _Watched(dict[str, bool]):
     def __missing__(self, asset: str) -> bool:
         if limits.asset_problem(asset):
             return False
-        if len(self) >= self._MOST_NAMES:
+        if len(self) >= self._MAX_NAMES:
             self.clear()
         self[asset] = is_watched = self._monitor is None or self._monitor.watches(asset)
         return is_watched

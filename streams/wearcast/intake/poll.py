@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wearcast.engine.crowd import Gathering
-from wearcast.engine.records import MOST_INPUT_CHARACTERS, Record, Source, make_rejection
+from wearcast.engine.asset_batch import RoutedBatch
+from wearcast.engine.records import MAX_INPUT_CHARACTERS, Record, Source, make_rejection
 from wearcast.engine.stages.messages import Batch
 from wearcast.intake import parsed_rows
 from wearcast.intake.formats.payloads.decoding import Message
@@ -98,8 +98,8 @@ class Poll:
         for fault in reader.faults:
             self._refuse(reader, fault)
 
-    def batch(self, gatherings: list[Gathering] | None = None) -> Batch:
-        """If there is a list of `gatherings`, the assets with plain readings go into that."""
+    def batch(self, routed_batches: list[RoutedBatch] | None = None) -> Batch:
+        """If there is a list of `routed_batches`, the assets with plain readings go into that."""
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
         assets = list(self._assets)
         for reader, fault in self._unused:
@@ -118,9 +118,9 @@ class Poll:
                 parsed = join_partial_rows(parsed.take(order), is_unrolled[order])
             else:
                 parsed = parsed.take(parsed_rows.stable_order(parsed.assets))
-            if gatherings is not None:
-                crowd, parsed = parsed_rows.crowd_of(parsed, assets, self._source, refused)
-                gatherings += [Gathering(monitor, crowd)] if crowd else []
+            if routed_batches is not None:
+                asset_batch, parsed = parsed_rows.crowd_of(parsed, assets, self._source, refused)
+                routed_batches += [RoutedBatch(monitor, asset_batch)] if asset_batch else []
             deliveries += parsed_rows.deliveries(monitor, parsed, assets, [self._source])
         return Batch(deliveries, [self._record(*key) for key in sorted(self._refusals)])
 
@@ -144,7 +144,7 @@ class Poll:
             index = line - (place << _INDEX_BITS)
             reason = f"{count} of {total} readings, first at index {index}: {reason}"
         offset, _, value, *_ = self._messages[place]
-        text = (value or b"")[: 4 * MOST_INPUT_CHARACTERS].decode(errors="replace")
+        text = (value or b"")[: 4 * MAX_INPUT_CHARACTERS].decode(errors="replace")
         origin = self._source, offset, text
         return make_rejection(code, reason, *origin, asset=asset, monitor=monitor or None)
 

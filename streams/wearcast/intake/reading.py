@@ -16,7 +16,7 @@ from wearcast.intake.settings import layout_for
 from wearcast.intake.time_order import OrderedRows
 
 # An asset is compared with a median of at least two others.
-LEAST_SISTERS = 3
+MIN_SISTERS = 3
 # As CSV, some seconds of work for any kind.
 _LARGE_BYTES = 30 << 20
 
@@ -47,7 +47,7 @@ def read_files(
     )
     for place, monitor in enumerate(monitors):
         count = rows.asset_count(place)
-        if monitor.kind_type.told_values and not monitor.settings.farm and count >= LEAST_SISTERS:
+        if monitor.kind_type.told_values and not monitor.settings.farm and count >= MIN_SISTERS:
             on_note(
                 f"If these {count:,} assets stand together, set farm=all: "
                 "each is then compared with the others, which cuts false alarms."

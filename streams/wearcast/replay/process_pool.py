@@ -23,7 +23,7 @@ from typing import Any, TypeAlias
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey
-from wearcast.engine.stages.messages import Delivery, Reply, Report
+from wearcast.engine.stages.messages import Delivery, FarmReport, RoutedAnswer
 from wearcast.replay.garbage import spare_the_imports
 from wearcast.replay.replay import Holdings, Output, Replay
 from wearcast_models import compiled
@@ -32,15 +32,15 @@ PATIENCE_S = 1.5
 # Deals assets evenly but in no cycle. In turn, one process would get every turbine's gearbox.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Each process costs about 200 MB, and one reader cannot feed more.
-_MOST_PROCESSES = 16
+_MAX_PROCESSES = 16
 
 # Deliveries and replies, without their monitors, which each process has already.
-_Share: TypeAlias = list[tuple[type[Delivery] | type[Reply], AssetKey, Any]]
+_Share: TypeAlias = list[tuple[type[Delivery] | type[RoutedAnswer], AssetKey, Any]]
 
 
 def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_PROCESSES)
+    return min(cores or 1, _MAX_PROCESSES)
 
 
 class Processes(ProcessPoolExecutor):
@@ -100,7 +100,7 @@ class Crew:
         self.is_spread = False
         self._member_of: dict[AssetKey, int] = {}
 
-    def submit(self, deliveries: Sequence[Delivery | Reply]) -> Callable[[], list[Output]]:
+    def submit(self, deliveries: Sequence[Delivery | RoutedAnswer]) -> Callable[[], list[Output]]:
         """Start on these. Calling the result waits for their outputs, and gives them in order."""
         outputs: list[Output] = []
         while len(outputs) < len(deliveries) and not self._spread_if_due():
@@ -203,7 +203,7 @@ def _adopt(holdings: Holdings, keeps_records: bool, spool_folder: Path | None) -
     _replay.adopt(holdings)
 
 
-def _apply(share: _Share) -> list[tuple[Output, list[tuple[str, Report]]]]:
+def _apply(share: _Share) -> list[tuple[Output, list[tuple[str, FarmReport]]]]:
     """Reports go back with the outputs, since the farms are kept by the parent."""
     pipeline, results = _replay.pipeline, []
     for form, (name, asset), block in share:

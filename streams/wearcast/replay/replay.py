@@ -7,15 +7,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from wearcast.engine.envelopes import with_refusals
+from wearcast.engine.envelopes import with_rejection_events
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey, AssetState, Pipeline
 from wearcast.engine.records import Record
 from wearcast.engine.stages import sensors
-from wearcast.engine.stages.messages import Batch, Delivery, Event, Notice, Reply, Snapshot
-from wearcast.engine.stages.track import Parcel
+from wearcast.engine.stages.messages import Batch, Delivery, Event, Notice, RoutedAnswer, Snapshot
+from wearcast.engine.stages.track import QueuedFeatures
+from wearcast.fleet_status.trace import Point, Trace
 from wearcast.replay.spool import spool
-from wearcast.standing.trace import Point, Trace
 
 _FAN_STEPS = 32
 
@@ -45,11 +45,11 @@ class Replay:
 
     def feed(self, batch: Batch) -> list[Output]:
         """Apply a batch after which no more input is at hand, so that farms need not wait."""
-        deliveries = with_refusals(batch, self.pipeline.monitors.values())
+        deliveries = with_rejection_events(batch, self.pipeline.monitors.values())
         outputs = [Output(b"", b"", batch.rejected), *map(self.apply, deliveries)]
         return [*outputs, self._take(self.pipeline.settle())] if self.pipeline.reports else outputs
 
-    def apply(self, delivery: Delivery | Reply) -> Output:
+    def apply(self, delivery: Delivery | RoutedAnswer) -> Output:
         key = delivery.monitor.name, delivery.asset
         life = self.life_so_far(key) if isinstance(delivery.block, Event) else None
         folder = self.spool_folder if isinstance(delivery, Delivery) else None
@@ -96,9 +96,9 @@ class Replay:
             {key: traces.pop(key) for key in keys if key in traces},
         )
 
-    def _waiting(self, key: AssetKey) -> list[Parcel | Notice]:
+    def _waiting(self, key: AssetKey) -> list[QueuedFeatures | Notice]:
         state = self.pipeline.states.get(key)
-        return state.track.turn.waiting if state and state.track and state.track.turn else []
+        return state.track.sync.waiting if state and state.track and state.track.sync else []
 
     def _take(self, records: list[Record]) -> Output:
         lines: dict[str, list[bytes]] = {"forecasts": [], "alarms": []}

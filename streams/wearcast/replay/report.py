@@ -8,18 +8,18 @@ import orjson
 
 from wearcast.engine.pipeline import AssetKey, AssetState
 from wearcast.engine.stages import sensors
+from wearcast.fleet_status.ranking import AssetStatus, silence_limit_s, worst_first
+from wearcast.fleet_status.wording import Axis
 from wearcast.replay.outputs import REPORT_NAME, replacing
 from wearcast.replay.replay import Replay
 from wearcast.replay.row_counts import Tally
-from wearcast.standing.ranking import Standing, silence_limit_s, worst_first
-from wearcast.standing.wording import Axis
 from wearcast.views.page import render_report
 
 # An asset that is read seldom has not gone quiet until it has missed this many readings.
 _STEPS_TO_BE_SILENT = 3
 
 
-def rank_fleet(replay: Replay) -> list[Standing]:
+def rank_fleet(replay: Replay) -> list[AssetStatus]:
     unseen = {k for k, x in replay.pipeline.states.items() if x.condition and x.condition.is_unseen}
     keys = {*replay.pipeline.states.keys() - unseen, *replay.traces}
     # A file has no present but the newest reading of each monitor.
@@ -32,7 +32,7 @@ def rank_fleet(replay: Replay) -> list[Standing]:
 
 def write_report(
     folder: Path,
-    fleet: Sequence[Standing],
+    fleet: Sequence[AssetStatus],
     tally: Tally,
     source: str,
     *,
@@ -52,7 +52,7 @@ def write_report(
         file.write(render_report(fleet, about, failures or {}))
 
 
-def _standing(replay: Replay, key: AssetKey, now: float | None) -> Standing:
+def _standing(replay: Replay, key: AssetKey, now: float | None) -> AssetStatus:
     monitor, trace = replay.pipeline.monitors[key[0]], replay.traces[key]
     state = replay.pipeline.states.get(key, AssetState())
     seen, sent, life = state.condition, state.forecast, replay.life_so_far(key)
@@ -64,7 +64,7 @@ def _standing(replay: Replay, key: AssetKey, now: float | None) -> Standing:
         step = (life[1] - life[0]) / max(count - 1, 1)
         if now - life[1] > max(silence_limit_s(monitor), _STEPS_TO_BE_SILENT * step):
             silent_since = life[1]
-    return Standing(
+    return AssetStatus(
         *key,
         axis=Axis(stamped, monitor.time_unit(stamped)),
         forecast=orjson.loads(sent.latest) if sent and sent.latest else None,

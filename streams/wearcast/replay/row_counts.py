@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from wearcast.engine.records import Record
-from wearcast.standing.wording import count_of
+from wearcast.fleet_status.wording import count_of
 
 # Only the value is dropped. The rest of such a row is used.
 PARTLY_USED = "out_of_range"

@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from wearcast.engine.envelopes import Refusals
+from wearcast.engine.envelopes import RejectionMerger
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Channel, Record
 from wearcast.engine.stages.messages import Batch, Readings
@@ -62,7 +62,7 @@ def run_batches(
         try:
             with contextlib.closing(helpers):
                 crew = Crew(replay, helpers)
-                _stream(crew, Refusals(monitors), batches, writer, on_progress)
+                _stream(crew, RejectionMerger(monitors), batches, writer, on_progress)
                 if not state_file:
                     writer.write(replay.flush())
                 for replies in replay.pipeline.rounds():
@@ -121,7 +121,7 @@ class _Writer:
 
 def _stream(
     crew: Crew,
-    refusals: Refusals,
+    refusals: RejectionMerger,
     batches: Iterable[Batch],
     writer: _Writer,
     on_progress: Callable[[int], None],
@@ -149,7 +149,7 @@ def _stream(
 
 def _has_seen_readings(replay: Replay) -> bool:
     seen = (state.condition for state in replay.pipeline.states.values())
-    if any(each and (each.order.stamped is not None or each.is_set_aside) for each in seen):
+    if any(each and (each.order.stamped is not None or each.is_quarantined) for each in seen):
         return True
     return any(trace.past_lives or trace.condition.count for trace in replay.traces.values())
 

@@ -10,7 +10,7 @@ from wearcast.engine.pipeline import AssetKey, AssetState, Pipeline
 from wearcast.engine.stages.farm import KEY_PREFIX
 from wearcast.engine.stored_state import StageName, StateCodec, StateName
 from wearcast.errors import StateError
-from wearcast.standing.trace import Trace
+from wearcast.fleet_status.trace import Trace
 
 FILE_FORMAT = 1
 

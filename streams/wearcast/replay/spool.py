@@ -5,16 +5,16 @@ import os
 from pathlib import Path
 
 from wearcast.engine.stages.messages import Notice
-from wearcast.engine.stages.track import Parcel
+from wearcast.engine.stages.track import QueuedFeatures
 from wearcast.errors import WearcastError
 
 
-def spool(folder: Path, waiting: list[Parcel | Notice]) -> None:
+def spool(folder: Path, waiting: list[QueuedFeatures | Notice]) -> None:
     """Each process writes a file of its own, and any may read it."""
     path = folder / str(os.getpid())
     try:
         with path.open("ab") as file:
-            for chunk in (each.chunk for each in waiting if isinstance(each, Parcel)):
+            for chunk in (each.chunk for each in waiting if isinstance(each, QueuedFeatures)):
                 place = file.tell(), file.write(chunk.content)
                 chunk.leave_in_store(functools.partial(_read, path, *place))
     except OSError as error:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from wearcast.engine.stages.messages import Batch, Delivery, Readings
+from wearcast.fleet_status.ranking import AssetStatus, worst_first
 from wearcast.kinds import kind_names
 from wearcast.replay.outputs import channel_path, record_files
 from wearcast.replay.process_pool import Processes, core_count
@@ -16,7 +17,6 @@ from wearcast.replay.report import rank_fleet
 from wearcast.replay.row_counts import Tally
 from wearcast.replay.runner import run_batches
 from wearcast.simulation.fleet import SimulatedFleet, simulate_kind
-from wearcast.standing.ranking import Standing, worst_first
 from wearcast_models.settings import DAY_S
 
 # How much of each history has happened so far.
@@ -24,9 +24,9 @@ _SHARES_LIVED = (0.93, 0.55, 1.0, 0.2)
 _SEED = 0
 
 
-def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[Standing], Tally]:
+def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[AssetStatus], Tally]:
     """Each kind has a process to itself, so that their first compilations share the cores."""
-    fleet: list[Standing] = []
+    fleet: list[AssetStatus] = []
     tally = Tally()
     kinds = kind_names()
     with (
@@ -47,7 +47,7 @@ def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[Sta
     return worst_first(fleet), tally
 
 
-def _run_kind(kind: str, folder: Path) -> tuple[list[Standing], Tally] | None:
+def _run_kind(kind: str, folder: Path) -> tuple[list[AssetStatus], Tally] | None:
     fleet = simulate_kind(kind, len(_SHARES_LIVED), _SEED)
     if fleet is None:
         return None

@@ -13,7 +13,7 @@ from wearcast.simulation.fleet import SimulatedFleet
 from wearcast_models.kind import History
 
 _PAUSE_S = 0.25
-_MOST_ROWS_A_MESSAGE = 1000
+_MAX_ROWS_A_MESSAGE = 1000
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Player:
         due = int(rows[:, 0].searchsorted(rows[0, 0] + played, "right"))
         if due <= start:
             return None
-        self.next_row = min(due, start + _MOST_ROWS_A_MESSAGE)
+        self.next_row = min(due, start + _MAX_ROWS_A_MESSAGE)
         block = rows[start : self.next_row].copy()
         block[:, 0] += self.shift_ticks
         message = {"asset": self.history.asset} | {
@@ -90,7 +90,7 @@ def play(
                 if asset in replacements:
                     yield asset, replacements.pop(asset)
                 yield asset, message
-            is_behind |= player.next_row - start == _MOST_ROWS_A_MESSAGE
+            is_behind |= player.next_row - start == _MAX_ROWS_A_MESSAGE
             if loops and player.has_ended:
                 replacements[asset] = player.replace()
         if not is_behind:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from wearcast.standing.ranking import Standing
-from wearcast.standing.summary import describe_learning
-from wearcast.standing.wording import count_of
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.summary import describe_learning
+from wearcast.fleet_status.wording import count_of
 from wearcast.views.fleet_data import shown_status
 from wearcast.views.repairs import describe_repair
 from wearcast_models.arrays import Floats, Ints
@@ -24,51 +24,51 @@ _EXACT_TENS = np.array([float(10**power) for power in range(23)])
 _STDS_TO_90 = 1.645
 
 
-def describe_row(standing: Standing) -> dict[str, Any]:
-    axis, forecast = standing.axis, standing.forecast or {}
-    last_reading = standing.last_reading
+def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
+    axis, forecast = asset_status.axis, asset_status.forecast or {}
+    last_reading = asset_status.last_reading
     return {
-        "asset": standing.asset,
-        "monitor": standing.monitor,
+        "asset": asset_status.asset,
+        "monitor": asset_status.monitor,
         "farm": forecast.get("farm"),
-        "status": shown_status(standing),
-        "label": standing.label,
-        "doubts": [doubt.text for doubt in standing.doubts],
-        "outlook": standing.outlook._asdict(),
-        "remark": _remark(standing),
+        "status": shown_status(asset_status),
+        "label": asset_status.label,
+        "doubts": [doubt.text for doubt in asset_status.doubts],
+        "outlook": asset_status.outlook._asdict(),
+        "remark": _remark(asset_status),
         "health": forecast.get("health"),
         "drivers": list((forecast.get("drivers") or {}).items()),
-        "repair": describe_repair(standing),
+        "repair": describe_repair(asset_status),
         "is_stamped": axis.stamped,
         "forecast_at": axis.moment(axis.ticks(forecast["time"])) if forecast else None,
         "last_reading": None if last_reading is None else axis.moment(last_reading),
         "alarms": [
             {
-                "name": standing.name_rule(alarm["rule"]),
+                "name": asset_status.name_rule(alarm["rule"]),
                 "severity": alarm["severity"],
                 "since": axis.moment(axis.ticks(alarm["time"])),
                 "message": alarm["message"],
                 "is_doubt": alarm["rule"] == "sensor",
             }
-            for alarm in standing.open_alarms
+            for alarm in asset_status.open_alarms
         ],
-        "quality": None if standing.reading_count is None else _describe_quality(standing),
+        "quality": None if asset_status.reading_count is None else _describe_quality(asset_status),
     }
 
 
 def describe_plots(
-    standing: Standing, most_points: int, failures: Sequence[float] = ()
+    asset_status: AssetStatus, most_points: int, failures: Sequence[float] = ()
 ) -> dict[str, Any]:
     """`failures` are the true times of failure in ticks, where they are known."""
-    axis, trace, forecast = standing.axis, standing.trace, standing.forecast or {}
+    axis, trace, forecast = asset_status.axis, asset_status.trace, asset_status.forecast or {}
     causes = [alarm.cause for alarm in trace.alarms[-most_points // 4 :] if alarm.cause]
     condition = trace.condition.spread(most_points)
     if causes and len(condition):
         # A cause that the trace was rewound past is no longer part of the history.
         causes = [cause for cause in causes if cause[0] <= condition[-1, 0]]
         condition = np.vstack([*np.array(causes, float), condition])
-    is_ahead = bool(forecast.get("rul")) and standing.status != "failed"
-    fan = (trace.fan or _sketch_fan(standing)) if is_ahead else []
+    is_ahead = bool(forecast.get("rul")) and asset_status.status != "failed"
+    fan = (trace.fan or _sketch_fan(asset_status)) if is_ahead else []
     pmf = forecast.get("pmf") if is_ahead else None
 
     def position(ticks: float | None) -> float | None:
@@ -91,13 +91,13 @@ def describe_plots(
         "fan": _columns(np.array(fan, float)),
         "is_fan_sketched": bool(fan) and not trace.fan,
         "pmf": pmf and pmf | {"mass": [_short(mass) for mass in pmf["mass"]]},
-        "end": position(standing.last_reading),
+        "end": position(asset_status.last_reading),
         "failures": [position(ticks) for ticks in failures],
         "alarms": [
             {
                 "time": alarm.time,
                 "when": axis.moment(axis.ticks(alarm.time)),
-                "name": standing.name_rule(alarm.rule),
+                "name": asset_status.name_rule(alarm.rule),
                 "severity": alarm.severity,
                 "state": alarm.state,
                 "message": alarm.message,
@@ -105,29 +105,29 @@ def describe_plots(
             for alarm in trace.alarms
         ],
         "alarm_count": trace.alarm_count,
-        "reading_count": standing.reading_count,
-        "sensor_faults": standing.sensor_faults,
+        "reading_count": asset_status.reading_count,
+        "sensor_faults": asset_status.sensor_faults,
         "rejected": trace.rejected,
     }
 
 
-def _remark(standing: Standing) -> str:
+def _remark(asset_status: AssetStatus) -> str:
     """What stands in the place of a life left."""
-    if standing.status == "learning" and standing.forecast:
-        return describe_learning(standing)
-    if standing.is_unknown:
+    if asset_status.status == "learning" and asset_status.forecast:
+        return describe_learning(asset_status)
+    if asset_status.is_unknown:
         return "Its condition is not known"
     remarks = {"healthy": "No sign of failure", "retired": "No longer watched"}
-    return remarks.get(standing.status, "No life is forecast yet")
+    return remarks.get(asset_status.status, "No life is forecast yet")
 
 
-def _sketch_fan(standing: Standing) -> list[list[float | None]]:
+def _sketch_fan(asset_status: AssetStatus) -> list[list[float | None]]:
     """A record holds no paths, but its RUL says when they cross the failure level.
 
     So each quantile is drawn straight from the estimate to its crossing.
     """
-    assert standing.forecast
-    health, rul = standing.forecast["health"], standing.forecast["rul"]
+    assert asset_status.forecast
+    health, rul = asset_status.forecast["health"], asset_status.forecast["rul"]
     value, level = health["value"], health["failure_level"]
     if value is None or level is None or not (rul["p05"] and rul["p50"]):
         return []
@@ -136,27 +136,28 @@ def _sketch_fan(standing: Standing) -> list[list[float | None]]:
     crossings = np.array([rul["p05"], rul["p50"], rul["p95"] or math.inf])
     ahead = np.array([0, min(1.05 * crossings[2], 2 * crossings[1])])
     paths = np.sort(starts + np.outer(ahead, (level - starts) / crossings))
-    now = standing.axis.ticks(standing.forecast["time"]) / standing.axis.ticks_per_unit
+    now = asset_status.axis.ticks(asset_status.forecast["time"]) / asset_status.axis.ticks_per_unit
     points: list[list[float | None]] = np.column_stack([now + ahead, paths]).tolist()
     return points
 
 
-def _describe_quality(standing: Standing) -> dict[str, Any]:
+def _describe_quality(asset_status: AssetStatus) -> dict[str, Any]:
     """Judged by the worst input, since one dead sensor would vanish in an average."""
-    if not standing.reading_count:
-        return {"text": "no readings", "note": "", "is_poor": standing.status != "retired"}
-    bad = {name: sum(faults.values()) for name, faults in standing.sensor_faults.items()}
+    if not asset_status.reading_count:
+        return {"text": "no readings", "note": "", "is_poor": asset_status.status != "retired"}
+    bad = {name: sum(faults.values()) for name, faults in asset_status.sensor_faults.items()}
     worst = max(bad, key=bad.__getitem__, default="")
-    good = 1 - bad[worst] / standing.reading_count if worst else 0.0
-    rejected = sum(standing.trace.rejected.values())
+    good = 1 - bad[worst] / asset_status.reading_count if worst else 0.0
+    rejected = sum(asset_status.trace.rejected.values())
     notes = [f"{count_of(rejected, 'row')} rejected"] if rejected else []
     if worst and good < 0.99:
-        faults = standing.sensor_faults[worst]
+        faults = asset_status.sensor_faults[worst]
         notes.insert(0, f"{worst.replace('_', ' ')} {max(faults, key=faults.__getitem__)}")
     return {
         "text": f"{math.floor(good * 1000) / 10:g}% good",
-        "note": ", ".join(notes) or count_of(standing.reading_count, "reading"),
-        "is_poor": min(good, 1 - rejected / (rejected + standing.reading_count)) < _POOR_QUALITY,
+        "note": ", ".join(notes) or count_of(asset_status.reading_count, "reading"),
+        "is_poor": min(good, 1 - rejected / (rejected + asset_status.reading_count))
+        < _POOR_QUALITY,
     }
 
 

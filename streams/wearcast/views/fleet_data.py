@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from wearcast.standing.ranking import Standing
-from wearcast.standing.summary import headline
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.summary import headline
 from wearcast.views.repairs import by_repair_date
 
 _FIELDS = ("id", "asset", "monitor", "farm", "status", "label", "urgent", "unwatched", "repair")
 
 
-def describe_fleet(fleet: Sequence[Standing], ids: Iterable[int]) -> dict[str, Any]:
+def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str, Any]:
     """`fleet` is worst first. The page asks for the rest of an asset by its id."""
     repair_places = {id(each): place for place, each in enumerate(by_repair_date(fleet), 1)}
     rows = [
@@ -30,5 +30,5 @@ def describe_fleet(fleet: Sequence[Standing], ids: Iterable[int]) -> dict[str, A
     return {"headline": headline(fleet), "fields": _FIELDS, "rows": rows}
 
 
-def shown_status(standing: Standing) -> str:
-    return "unwatched" if standing.is_unknown else standing.status
+def shown_status(asset_status: AssetStatus) -> str:
+    return "unwatched" if asset_status.is_unknown else asset_status.status

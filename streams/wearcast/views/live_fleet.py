@@ -13,22 +13,22 @@ import orjson
 
 from wearcast.engine.pipeline import AssetKey
 from wearcast.engine.records import Channel, Record
-from wearcast.standing.checking import checked
-from wearcast.standing.ranking import Standing, place_in_a_list
-from wearcast.standing.trace import Trace, position_of
-from wearcast.standing.wording import Axis
+from wearcast.fleet_status.checking import checked
+from wearcast.fleet_status.ranking import AssetStatus, list_position
+from wearcast.fleet_status.trace import Trace, position_of
+from wearcast.fleet_status.wording import Axis
 from wearcast.views.pace import Pace
 from wearcast.views.store import Store
 
 # Shorter than this, a pause may be a worker's restart, or one asset's bad link.
-_LEAST_FEED_SILENCE_S = 60.0
-_LEAST_ASSET_SILENCE_S = 600.0
+_MIN_FEED_SILENCE_S = 60.0
+_MIN_ASSET_SILENCE_S = 600.0
 # Longer than the ten minutes between the readings of a turbine.
-_LEAST_INTAKE_SILENCE_S = 900.0
+_MIN_INTAKE_SILENCE_S = 900.0
 # A worker that crashed sends a run of records again, in order. Runs up to this long are skipped,
 # and a longer one pushes out its own ids, is applied whole, and ends where the first did.
 _IDS_REMEMBERED = 32
-_MOST_TRACES_IN_MEMORY = 2000
+_MAX_TRACES_IN_MEMORY = 2000
 
 
 class Statement(NamedTuple):
@@ -91,9 +91,9 @@ class LiveFleet:
         self._traces: dict[int, Trace] = {}
         self._unsaved: set[int] = set()
         self._stale = set(self._ids.values())
-        self._standings: dict[int, Standing] = {}
+        self._standings: dict[int, AssetStatus] = {}
         self._quiet_at: dict[int, float] = {}
-        self.ranked: list[Standing] = []
+        self.ranked: list[AssetStatus] = []
         self.version = uuid.uuid4().hex
         self.refresh(time.time())
 
@@ -161,20 +161,20 @@ class LiveFleet:
 
     @property
     def wants_saving(self) -> bool:
-        return len(self._traces) > _MOST_TRACES_IN_MEMORY
+        return len(self._traces) > _MAX_TRACES_IN_MEMORY
 
     def refresh(self, now: float) -> None:
         """Bring `ranked` up to date with the records, and with who has gone quiet by now."""
-        for number, standing in self._standings.items():
-            if (now > self._quiet_at[number]) != (standing.silent_since is not None):
+        for number, asset_status in self._standings.items():
+            if (now > self._quiet_at[number]) != (asset_status.silent_since is not None):
                 self._stale.add(number)
         if not self._stale:
             return
         for number in self._stale:
             part = self.parts[number]
-            patience_s = self._quiet_after_s or part.pace.patience_s(_LEAST_ASSET_SILENCE_S)
+            patience_s = self._quiet_after_s or part.pace.patience_s(_MIN_ASSET_SILENCE_S)
             self._quiet_at[number] = part.heard_at + patience_s
-            self._standings[number] = Standing(
+            self._standings[number] = AssetStatus(
                 part.monitor,
                 part.asset,
                 Axis(part.stamped, part.unit),
@@ -184,7 +184,7 @@ class LiveFleet:
                 part.heard_at if now > self._quiet_at[number] else None,
             )
         self._stale.clear()
-        self.ranked = sorted(self._standings.values(), key=place_in_a_list)
+        self.ranked = sorted(self._standings.values(), key=list_position)
         self.version = uuid.uuid4().hex
 
     def problem(self, now: float) -> str:
@@ -198,25 +198,25 @@ class LiveFleet:
         if self._is_quiet(now - self.heard_at):
             since = Axis(True, "s").moment(self.heard_at)
             return f"The feed has gone quiet: no record since {since} UTC. Check the workers."
-        patience_s = self._quiet_after_s or self.intake.patience_s(_LEAST_INTAKE_SILENCE_S)
+        patience_s = self._quiet_after_s or self.intake.patience_s(_MIN_INTAKE_SILENCE_S)
         if self.intake.heard_at and now - self.intake.heard_at > patience_s:
             since = Axis(True, "s").moment(self.intake.heard_at)
             return f"The feed has gone quiet: no worker has taken in a reading since {since} UTC."
         return ""
 
-    def id_of(self, standing: Standing) -> int:
-        return self._ids[standing.monitor, standing.asset]
+    def id_of(self, asset_status: AssetStatus) -> int:
+        return self._ids[asset_status.monitor, asset_status.asset]
 
-    def with_history(self, number: int) -> Standing:
+    def with_history(self, number: int) -> AssetStatus:
         return dataclasses.replace(self._standings[number], trace=self._read_trace(number))
 
     def _is_quiet(self, unheard_s: float) -> bool:
         """Whether one of the assets that were heard last is overdue, with nothing else heard."""
         if self._quiet_after_s:
             return unheard_s > self._quiet_after_s
-        since = self.heard_at - _LEAST_FEED_SILENCE_S
-        return unheard_s > _LEAST_FEED_SILENCE_S and any(
-            unheard_s > part.pace.patience_s(_LEAST_FEED_SILENCE_S)
+        since = self.heard_at - _MIN_FEED_SILENCE_S
+        return unheard_s > _MIN_FEED_SILENCE_S and any(
+            unheard_s > part.pace.patience_s(_MIN_FEED_SILENCE_S)
             for part in self.parts
             if part.heard_at >= since and not part.is_retired
         )

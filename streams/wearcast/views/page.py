@@ -14,16 +14,16 @@ from typing import Any
 import orjson
 
 from wearcast.engine.pipeline import AssetKey
-from wearcast.standing.ranking import Standing, place_in_a_list
-from wearcast.standing.trace import MOST_POINTS
+from wearcast.fleet_status.ranking import AssetStatus, list_position
+from wearcast.fleet_status.trace import MAX_POINTS
 from wearcast.views.asset_data import describe_plots, describe_row
 from wearcast.views.fleet_data import describe_fleet
 from wearcast.views.repairs import repairs_csv
 
-MOST_ASSETS_PLOTTED = 2000
+MAX_ASSETS_PLOTTED = 2000
 # Shared by the assets, which keeps the page to a few megabytes.
 _POINTS_IN_ALL = 60_000
-_LEAST_POINTS = 40
+_MIN_POINTS = 40
 # The worst assets are the ones that people study, so they keep every point.
 _ASSETS_IN_FULL = 25
 
@@ -31,17 +31,19 @@ _SCRIPTS = ("dom", "axes", "chart", "plots", "source", "asset", "backtest", "fle
 
 
 def render_report(
-    fleet: Sequence[Standing], about: dict[str, Any], failures: Mapping[AssetKey, Sequence[float]]
+    fleet: Sequence[AssetStatus],
+    about: dict[str, Any],
+    failures: Mapping[AssetKey, Sequence[float]],
 ) -> bytes:
     """`failures` are the true times in ticks, where known."""
-    fleet = sorted(fleet, key=place_in_a_list)
-    parts = [describe_row(standing) for standing in fleet]
-    plotted = fleet[:MOST_ASSETS_PLOTTED]
-    share = max(_LEAST_POINTS, _POINTS_IN_ALL // max(len(plotted), 1))
-    for rank, standing in enumerate(plotted):
-        truths = failures.get((standing.monitor, standing.asset), ())
-        most_points = MOST_POINTS if rank < _ASSETS_IN_FULL else share
-        parts[rank]["plots"] = describe_plots(standing, most_points, truths)
+    fleet = sorted(fleet, key=list_position)
+    parts = [describe_row(asset_status) for asset_status in fleet]
+    plotted = fleet[:MAX_ASSETS_PLOTTED]
+    share = max(_MIN_POINTS, _POINTS_IN_ALL // max(len(plotted), 1))
+    for rank, asset_status in enumerate(plotted):
+        truths = failures.get((asset_status.monitor, asset_status.asset), ())
+        most_points = MAX_POINTS if rank < _ASSETS_IN_FULL else share
+        parts[rank]["plots"] = describe_plots(asset_status, most_points, truths)
     described = describe_fleet(fleet, range(len(fleet)))
     return _render(about | {"fleet": described, "parts": parts, "csv": repairs_csv(fleet)}, "none")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from wearcast.engine.records import describe_duration, format_time
-from wearcast.standing.ranking import Standing
+from wearcast.fleet_status.ranking import AssetStatus
 
 _COLUMNS = (
     "asset",
@@ -31,31 +31,31 @@ _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 _BYTE_ORDER_MARK = "\ufeff"
 
 
-def by_repair_date(fleet: Iterable[Standing]) -> list[Standing]:
+def by_repair_date(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
     """Those with advice: first what is due now, then dates, then what is counted otherwise."""
 
-    def due(standing: Standing) -> tuple[int, float]:
-        ahead = _order_in_ticks(standing)
+    def due(asset_status: AssetStatus) -> tuple[int, float]:
+        ahead = _order_in_ticks(asset_status)
         if not ahead:
             return (3, 0.0) if ahead is None else (0, 0.0)
-        return (1, _order_time(standing, ahead)) if standing.axis.stamped else (2, ahead)
+        return (1, _order_time(asset_status, ahead)) if asset_status.axis.stamped else (2, ahead)
 
     return sorted((each for each in fleet if _advice(each)), key=due)
 
 
-def is_due(standing: Standing) -> bool:
-    return _order_in_ticks(standing) == 0
+def is_due(asset_status: AssetStatus) -> bool:
+    return _order_in_ticks(asset_status) == 0
 
 
-def describe_repair(standing: Standing) -> dict[str, str] | None:
-    advice, ahead, axis = _advice(standing), _order_in_ticks(standing), standing.axis
+def describe_repair(asset_status: AssetStatus) -> dict[str, str] | None:
+    advice, ahead, axis = _advice(asset_status), _order_in_ticks(asset_status), asset_status.axis
     if not advice:
         return None
     if ahead is None:
         return {"when": "not within the horizon"}
     risk, saving = advice.get("risk"), advice.get("saving")
     return {
-        "when": f"by {axis.moment(_order_time(standing, ahead), ahead)}" if ahead else "now",
+        "when": f"by {axis.moment(_order_time(asset_status, ahead), ahead)}" if ahead else "now",
         "ahead": f"in {describe_duration(ahead, axis.unit)}" if ahead else "",
         "risk": "" if risk is None else "under 0.1%" if risk < 0.001 else f"{risk:.1%}",
         # Three digits are more than an expectation is good for.
@@ -63,7 +63,7 @@ def describe_repair(standing: Standing) -> dict[str, str] | None:
     }
 
 
-def repairs_csv(fleet: Iterable[Standing]) -> str:
+def repairs_csv(fleet: Iterable[AssetStatus]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(_COLUMNS)
@@ -71,21 +71,21 @@ def repairs_csv(fleet: Iterable[Standing]) -> str:
     return _BYTE_ORDER_MARK + text.getvalue()
 
 
-def _csv_row(standing: Standing) -> list[Any]:
-    forecast, advice, axis = standing.forecast or {}, _advice(standing), standing.axis
-    ahead, order_at = _order_in_ticks(standing), None
+def _csv_row(asset_status: AssetStatus) -> list[Any]:
+    forecast, advice, axis = asset_status.forecast or {}, _advice(asset_status), asset_status.axis
+    ahead, order_at = _order_in_ticks(asset_status), None
     if ahead is not None:
-        ticks = _order_time(standing, ahead)
+        ticks = _order_time(asset_status, ahead)
         try:
             order_at = format_time(math.floor(ticks) if axis.stamped else ticks, *axis)
         except OverflowError:
             order_at = axis.moment(ticks)
     return [
-        *(standing.asset, standing.monitor, forecast.get("farm"), standing.label),
+        *(asset_status.asset, asset_status.monitor, forecast.get("farm"), asset_status.label),
         *(order_at, advice["order_in"], axis.unit, advice.get("risk"), advice.get("saving")),
         *((forecast["rul"] or {}).get(name) for name in ("p05", "p50", "p95")),
         forecast["time"],
-        " ".join(doubt.text for doubt in standing.doubts),
+        " ".join(doubt.text for doubt in asset_status.doubts),
     ]
 
 
@@ -98,15 +98,15 @@ def _as_text(cell: object) -> object:
     return ";".join(f"'{x}" if x.lstrip(' "').startswith(_FORMULA_STARTS) else x for x in pieces)
 
 
-def _advice(standing: Standing) -> dict[str, Any]:
-    return (standing.forecast and standing.forecast.get("repair")) or {}
+def _advice(asset_status: AssetStatus) -> dict[str, Any]:
+    return (asset_status.forecast and asset_status.forecast.get("repair")) or {}
 
 
-def _order_in_ticks(standing: Standing) -> float | None:
-    order_in: float | None = _advice(standing).get("order_in")
-    return order_in and order_in * standing.axis.ticks_per_unit
+def _order_in_ticks(asset_status: AssetStatus) -> float | None:
+    order_in: float | None = _advice(asset_status).get("order_in")
+    return order_in and order_in * asset_status.axis.ticks_per_unit
 
 
-def _order_time(standing: Standing, ahead: float) -> float:
-    assert standing.forecast
-    return standing.axis.ticks(standing.forecast["time"]) + ahead
+def _order_time(asset_status: AssetStatus, ahead: float) -> float:
+    assert asset_status.forecast
+    return asset_status.axis.ticks(asset_status.forecast["time"]) + ahead

@@ -11,8 +11,8 @@ import orjson
 from aiohttp import web
 
 from wearcast.engine.records import format_time
-from wearcast.standing.ranking import Standing
-from wearcast.standing.trace import MOST_POINTS
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.trace import MAX_POINTS
 from wearcast.views.asset_data import describe_plots, describe_row
 from wearcast.views.fleet_data import describe_fleet
 from wearcast.views.http import ASSET_ROUTE, listening, read_limit, refusal
@@ -20,7 +20,7 @@ from wearcast.views.live_fleet import LiveFleet
 from wearcast.views.page import render_live_page
 from wearcast.views.repairs import repairs_csv
 
-_MOST_PARTS_A_REQUEST = 100
+_MAX_PARTS_A_REQUEST = 100
 _POINTS_IN_A_SPARKLINE = 40
 _REFRESH_EVERY_S = 1.0
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
@@ -88,16 +88,19 @@ class _Pages:
     async def parts(self, request: web.Request) -> web.Response:
         fleet = self._fleet
         try:
-            ids = [int(each) for each in request.query["ids"].split(",")[:_MOST_PARTS_A_REQUEST]]
+            ids = [int(each) for each in request.query["ids"].split(",")[:_MAX_PARTS_A_REQUEST]]
             standings = [fleet.with_history(number) for number in ids]
         except (KeyError, ValueError):
             return _json({"error": "ids takes ids of the fleet's index, with commas between."}, 400)
-        points = MOST_POINTS if "full" in request.query else _POINTS_IN_A_SPARKLINE
+        points = MAX_POINTS if "full" in request.query else _POINTS_IN_A_SPARKLINE
         return _json(
             [
-                describe_row(standing)
-                | {"plots": describe_plots(standing, points), "heard_at": fleet.parts[n].heard_at}
-                for n, standing in zip(ids, standings, strict=True)
+                describe_row(asset_status)
+                | {
+                    "plots": describe_plots(asset_status, points),
+                    "heard_at": fleet.parts[n].heard_at,
+                }
+                for n, asset_status in zip(ids, standings, strict=True)
             ]
         )
 
@@ -120,10 +123,10 @@ class _Pages:
         limit = read_limit(request)
         counts: Counter[str] = Counter()
         listed = []
-        for standing in self._whole_fleet():
-            counts[standing.monitor] += 1
-            if counts[standing.monitor] <= limit:
-                listed.append(self._describe(standing))
+        for asset_status in self._whole_fleet():
+            counts[asset_status.monitor] += 1
+            if counts[asset_status.monitor] <= limit:
+                listed.append(self._describe(asset_status))
         return self._qualified({"total": counts.total(), "assets": listed})
 
     async def asset(self, request: web.Request) -> web.Response:
@@ -132,7 +135,7 @@ class _Pages:
             return self._qualified({"assets": found})
         return _json({"error": "No asset of this name is known."}, 404)
 
-    def _whole_fleet(self) -> list[Standing]:
+    def _whole_fleet(self) -> list[AssetStatus]:
         """A list that is empty because it is still being read would pass for good news."""
         if not self._fleet.is_complete:
             raise refusal(web.HTTPServiceUnavailable, self._fleet.problem(time.time()))
@@ -143,17 +146,17 @@ class _Pages:
         problem = self._fleet.problem(time.time())
         return _json(content | {"warning": problem} if problem else content)
 
-    def _describe(self, standing: Standing) -> dict[str, Any]:
-        part = self._fleet.parts[self._fleet.id_of(standing)]
+    def _describe(self, asset_status: AssetStatus) -> dict[str, Any]:
+        part = self._fleet.parts[self._fleet.id_of(asset_status)]
         return {
             "asset": part.asset,
             "monitor": part.monitor,
             "partition": part.partition,
-            "last_reading": standing.forecast and standing.forecast["time"],
+            "last_reading": asset_status.forecast and asset_status.forecast["time"],
             "last_seen": format_time(round(part.heard_at), True, "s"),
-            "forecast": standing.forecast,
-            "alarms": standing.open_alarms,
-            "unwatched": [doubt._asdict() for doubt in standing.doubts],
+            "forecast": asset_status.forecast,
+            "alarms": asset_status.open_alarms,
+            "unwatched": [doubt._asdict() for doubt in asset_status.doubts],
         }
 
 

@@ -185,11 +185,11 @@ def test_sparkplug_aliases_outlast_a_restart_and_a_rebirth():
 
 
 TOO_MUCH = {
-    "records": {"asset": "T", "readings": [{"time": 1}] * (limits.MOST_RECORDS + 1)},
+    "records": {"asset": "T", "readings": [{"time": 1}] * (limits.MAX_RECORDS + 1)},
     "inherited keys": {**{f"k{n}": 0 for n in range(4000)}, "readings": [{"a": 1}] * 19_000},
     "inherited blocks": {"time": [0] * 100_000, "readings": [{"a": 1}] * 19_000},
-    "lines": "m a=1\n" * (limits.MOST_RECORDS + 1),
-    "metrics": b"\x12\x00" * (limits.MOST_RECORDS + 1),
+    "lines": "m a=1\n" * (limits.MAX_RECORDS + 1),
+    "metrics": b"\x12\x00" * (limits.MAX_RECORDS + 1),
 }
 
 

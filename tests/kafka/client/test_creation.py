@@ -14,7 +14,7 @@ from wearcast.kafka.client import aiokafka_internals, connection, creation
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.client.creation import Wanted, check_durability, create_topics
 from wearcast.kafka.client.metadata import ClusterFacts, TopicFacts, describe
-from wearcast.kafka.client.topics import MOST_BATCH_BYTES, prepare_topics
+from wearcast.kafka.client.topics import MAX_BATCH_BYTES, prepare_topics
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def requests(monkeypatch):
 
 def test_no_request_is_larger_than_event_hubs_takes(cluster, requests):
     async def send():
-        options = {"bootstrap_servers": cluster.address, "max_batch_size": MOST_BATCH_BYTES}
+        options = {"bootstrap_servers": cluster.address, "max_batch_size": MAX_BATCH_BYTES}
         async with AIOKafkaProducer(enable_idempotence=True, **options) as producer:
             sent = [await producer.send(topic, bytes(2**18), partition=n) for n in range(8)]
             await asyncio.gather(*sent)
@@ -112,7 +112,7 @@ def test_no_request_is_larger_than_event_hubs_takes(cluster, requests):
     topic = cluster.add_input("frames", partitions=8)
     asyncio.run(send())
     sizes = [len(x.encode()) for request, x in requests if isinstance(request, ProduceRequest)]
-    assert 2**19 < max(sizes) <= aiokafka_internals.MOST_REQUEST_BYTES
+    assert 2**19 < max(sizes) <= aiokafka_internals.MAX_REQUEST_BYTES
     assert len(cluster.read(topic)) == 8
 
 

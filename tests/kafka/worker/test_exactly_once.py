@@ -21,7 +21,7 @@ from tests.kafka.fleet import (
 )
 from tests.kafka.rig import Rig, Runner
 from wearcast.config import load_config, make_monitor
-from wearcast.engine.envelopes import Envelopes, History, deliveries_of
+from wearcast.engine.envelopes import Envelopes, HistoryTag, deliveries_of
 from wearcast.errors import StateError
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
@@ -108,7 +108,7 @@ class RigWithHistory(Rig):
 
     def __init__(self, monitors, history):
         super().__init__(monitors)
-        self._history = {x: History("h", (), x == history[-1]) for x in history}
+        self._history = {x: HistoryTag("h", (), x == history[-1]) for x in history}
 
     def ingest(self, messages, start=0, stop=None):
         monitors, offsets = list(self.monitors.values()), range(len(messages))[start:stop]
@@ -138,7 +138,7 @@ def test_nor_with_a_history_a_false_jump_and_rejected_messages(turbines, seed):
 
 def test_nor_when_states_and_blocks_exceed_a_record(monitors, monkeypatch):
     for module in (frames, asset_table):
-        monkeypatch.setattr(module, "MOST_RECORD_BYTES", 1000)
+        monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
     messages = wear("A", 0, 40)
     rig = Rig(monitors)
     for offset in range(len(messages)):

@@ -42,8 +42,8 @@ _FEEDBACK_CHARGE, _FEEDBACK_S, _FASTEST_FEEDBACK = 0.01, 600.0, 0.3
 # In standard deviations: a reading counts for less beyond the first, and is wild beyond the second.
 _DOUBTED, _WILD = 3.0, 8.0
 # As factors on the model: wider than any cell, and only there to keep particles physical.
-_LEAST_RESISTANCE, _MOST_RESISTANCE = 0.05, 20.0
-_LEAST_DRAIN, _AGEING_THROUGHPUT = 0.3, 0.02
+_MIN_RESISTANCE, _MAX_RESISTANCE = 0.05, 20.0
+_MIN_DRAIN, _AGEING_THROUGHPUT = 0.3, 0.02
 
 
 class Reading(NamedTuple):
@@ -107,12 +107,12 @@ def _move(reading: Reading, particles: Floats, voltages: Floats, stream: Stream)
     drawn = shared.currents[0] * step_s / constants.capacity
     counts_energy, kept = constants.counts_energy > 0, _bias_kept(reading)
     for index in range(voltages.size):
-        drain = particles[DRAIN, index] = max(particles[DRAIN, index], _LEAST_DRAIN)
+        drain = particles[DRAIN, index] = max(particles[DRAIN, index], _MIN_DRAIN)
         used = drawn * drain * (voltages[index] if counts_energy else 1.0)
         charge = particles[CHARGE, index] - used
         particles[CHARGE, index] = min(max(charge, LOWEST_CHARGE), HIGHEST_CHARGE)
         resistance = particles[RESISTANCE, index]
-        particles[RESISTANCE, index] = min(max(resistance, _LEAST_RESISTANCE), _MOST_RESISTANCE)
+        particles[RESISTANCE, index] = min(max(resistance, _MIN_RESISTANCE), _MAX_RESISTANCE)
         particles[BIAS, index] *= kept
 
 

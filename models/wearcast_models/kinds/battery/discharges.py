@@ -15,10 +15,10 @@ from wearcast_models.kinds.battery.cell import branch_currents
 
 _FEWEST_READINGS = 20
 # Shares of the deepest discharge: a smaller inflow is regeneration, a shallower discharge unused.
-_LEAST_CHARGE, _LEAST_DEPTH = 0.1, 0.3
-_LEAST_VOLTAGE_FALL = 0.05
+_MIN_CHARGE, _MIN_DEPTH = 0.1, 0.3
+_MIN_VOLTAGE_FALL = 0.05
 _GAP_S, _GAP_STEPS = 300.0, 20.0
-_MOST_DISCHARGES = 12
+_MAX_DISCHARGES = 12
 _SAMPLES = 1200
 # The last part of a discharge decides when it ends, so it gets this share of the samples on top.
 _LAST_PART, _LAST_PART_SAMPLES = 0.1, 0.3
@@ -57,8 +57,8 @@ def find_discharges(histories: Sequence[History]) -> list[Discharge]:
             "discharging"
         )
     found.sort(key=lambda discharge: -discharge.depth_c)
-    found = [each for each in found if each.depth_c >= _LEAST_DEPTH * found[0].depth_c]
-    count = min(len(found), _MOST_DISCHARGES)
+    found = [each for each in found if each.depth_c >= _MIN_DEPTH * found[0].depth_c]
+    count = min(len(found), _MAX_DISCHARGES)
     return [found[index * len(found) // count] for index in range(count)]
 
 
@@ -80,7 +80,7 @@ def _steps_s(rows: Rows) -> Floats:
 
 def _between_charges(rows: Rows) -> Iterator[Rows]:
     drawn_c = np.cumsum(rows[:, 2] * _steps_s(rows))
-    prominence = _LEAST_CHARGE * np.ptp(drawn_c)
+    prominence = _MIN_CHARGE * np.ptp(drawn_c)
     turns = [find_peaks(sign * drawn_c, prominence=prominence)[0] for sign in (1, -1)]
     for first, last in pairwise(np.unique([0, *turns[0], *turns[1], len(rows) - 1])):
         part = drawn_c[first : last + 1]
@@ -98,7 +98,7 @@ def _sample(rows: Rows) -> Discharge | None:
     # A tester may log the current's fall or a moment of rest after the cutoff.
     end = int(np.where(drawn_c >= 0.98 * drawn_c[-1], voltages, np.inf).argmin())
     good = np.flatnonzero(is_good[: end + 1])
-    if good.size < _FEWEST_READINGS or voltages[end] > (1 - _LEAST_VOLTAGE_FALL) * voltages[0]:
+    if good.size < _FEWEST_READINGS or voltages[end] > (1 - _MIN_VOLTAGE_FALL) * voltages[0]:
         return None
     kept = good[_spread_samples(times[good], drawn_c[good])]
     # Second differences cancel the trend, and their median ignores the load's steps.

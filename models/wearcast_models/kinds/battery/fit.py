@@ -16,12 +16,12 @@ from wearcast_models.kinds.battery.settings import BatterySettings
 # A fit's own errors flatter it, so these are added for other cells and other loads.
 _OTHER_BIAS_SHARE = 0.003
 _OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_END = 0.03, 0.2, 0.02
-_LEAST_NOISE_SHARE = 0.0005
+_MIN_NOISE_SHARE = 0.0005
 _UNKNOWN_RESISTANCE_SPREAD = 0.6
 
 # Shares of the cutoff: discharges that end within the first ended there, and it may lie the second
 # under the lowest voltage seen.
-_SAME_END, _MOST_EXTRAPOLATION = 0.05, 0.1
+_SAME_END, _MAX_EXTRAPOLATION = 0.05, 0.1
 # The drop at a steady current is taken to be this share of the voltage until a filter knows better.
 _GUESSED_DROP = 0.04
 _LINEAR_ZONE = (0.25, 0.7)
@@ -51,7 +51,7 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
     return BatteryModel(
         circuit=circuit,
         cutoff_v=settings.cutoff_voltage or float(np.median(ends_v[is_full])),
-        noise_v=min(max(noise_v, _LEAST_NOISE_SHARE * nominal_v), bias_v + 0.002 * nominal_v),
+        noise_v=min(max(noise_v, _MIN_NOISE_SHARE * nominal_v), bias_v + 0.002 * nominal_v),
         bias_v=math.hypot(bias_v, _OTHER_BIAS_SHARE * nominal_v),
         capacity_spread=math.hypot(capacity_spread, _OTHER_CAPACITY),
         resistance_spread=math.hypot(
@@ -64,7 +64,7 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
 def _check_cutoff(cutoff_v: float, discharges: list[Discharge]) -> None:
     lowest_v = min(discharge.voltages[-1] for discharge in discharges)
     highest_v = max(discharge.voltages.max() for discharge in discharges)
-    if lowest_v > (1 + _MOST_EXTRAPOLATION) * cutoff_v:
+    if lowest_v > (1 + _MAX_EXTRAPOLATION) * cutoff_v:
         raise ModelError(
             f"the discharges stop at {lowest_v:.3g} V, far above cutoff_voltage = {cutoff_v:g}. "
             "Give a discharge that reaches the cutoff, or raise it"

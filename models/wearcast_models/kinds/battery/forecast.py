@@ -51,13 +51,13 @@ _LOAD_STATES = 8
 # The expected life is crossed in about this many steps, however long it is.
 _STEPS_PER_LIFE = 48
 # A young history cannot fill a long step, so its blocks are stretched to this share of one.
-_LEAST_SHARE_OF_STEP = 0.7
+_MIN_SHARE_OF_STEP = 0.7
 # The first steps are even. Later ones lengthen, to reach the slowest trajectories in few steps.
 _STEP_ENDS = np.cumsum(np.append(np.ones(72), 1.12 ** np.arange(1, 45)))
 _LONGEST_LIFE_S = YEAR_S
-_LEAST_CHARGE_LEFT = 0.005
+_MIN_CHARGE_LEFT = 0.005
 # A load may change its ways: by this share when the forecast reaches as far as the history does.
-_LOAD_DRIFT, _MOST_LOAD_SPREAD, _LOAD_SKEW = 0.03, 0.8, 0.1
+_LOAD_DRIFT, _MAX_LOAD_SPREAD, _LOAD_SKEW = 0.03, 0.8, 0.1
 # The share by which holding the power, not the current, shortens a discharge.
 _POWER_EFFECT = 0.1
 # The error of the drop under a peak near empty, as a share of the model's `end_spread`.
@@ -155,7 +155,7 @@ def _look_ahead(
         return False
     reference_a, coldness = constants.reference_current_a, shared.temperature_factor
     empty = end_of_discharge(constants, cell.limits, (mean_a - reference_a) * coldness)
-    left = max(shared.mean_charge - empty, _LEAST_CHARGE_LEFT)
+    left = max(shared.mean_charge - empty, _MIN_CHARGE_LEFT)
     life_s = min(left * constants.capacity_c / mean_a, _LONGEST_LIFE_S)
     outlook.step_s, outlook.pace = life_s / _STEPS_PER_LIFE, left / life_s
     outlook.coldness = coldness
@@ -164,7 +164,7 @@ def _look_ahead(
         share = outlook.power_share = shared.power_share
         variance = (error_a / mean_a) ** 2 + _LOAD_DRIFT**2 * life_s / span_s
         variance += share * (1 - share) * _POWER_EFFECT**2
-        outlook.load_spread = min(math.sqrt(variance), _MOST_LOAD_SPREAD)
+        outlook.load_spread = min(math.sqrt(variance), _MAX_LOAD_SPREAD)
     elif shared.phase == DISCHARGING:
         outlook.elapsed_s = shared.time - shared.discharge_start
     return True
@@ -175,7 +175,7 @@ def _learn_load(blocks: Floats32, cursor: Floats, out: Floats) -> tuple[Floats, 
     """The load's chain, to whose step the outlook's is fitted."""
     outlook = out.view(_OUTLOOK)[0]
     loads, transition, start, step_s = learn_chain(blocks, cursor, _LOAD_STATES, outlook.step_s)
-    outlook.step_s = max(step_s, _LEAST_SHARE_OF_STEP * outlook.step_s)
+    outlook.step_s = max(step_s, _MIN_SHARE_OF_STEP * outlook.step_s)
     return loads, transition, start
 
 

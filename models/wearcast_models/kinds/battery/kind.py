@@ -37,7 +37,7 @@ from wearcast_models.pins import Pin
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
-_LEAST_RUN_DOWN = 0.1
+_MIN_RUN_DOWN = 0.1
 _MISFIT = (
     "The voltage has not matched the model for minutes, so nothing is forecast. Check the battery, "
     "the units and the sign of the current, and that the model was fitted to this type of battery."
@@ -176,7 +176,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
             currents_a[np.abs(currents_a) > 0.05 * largest_a], 0.5, method="lower"
         )
         low_v, high_v = np.quantile(voltages[np.abs(currents_a / usual_a - 1) < 0.2], (0.02, 0.98))
-        return bool(low_v < (1 - _LEAST_RUN_DOWN) * high_v)
+        return bool(low_v < (1 - _MIN_RUN_DOWN) * high_v)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BatterySettings) -> BatteryModel:

@@ -33,7 +33,7 @@ from wearcast_models.settings import HOUR_S
 
 # What a row needs when the loop stops at it, and so where the loop takes it up again.
 _NOTHING, _BRIDGE, _SEED = range(3)
-_PARTICLES, _LOG_WEIGHTS, _WEIGHTS, _SHARED, _LOAD_BLOCKS, _LOAD_CURSOR, _STREAM = pins.places(7)
+_PARTICLES, _LOG_WEIGHTS, _WEIGHTS, _SHARED, _LOAD_BLOCKS, _LOAD_CURSOR, _STREAM = pins.indices(7)
 
 # A step is a gap in the log, not part of it, if it is longer than both of these.
 _GAP_S, _GAP_STEPS = 30.0, 10.0

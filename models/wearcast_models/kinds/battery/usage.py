@@ -25,7 +25,7 @@ _CHARGE_S, _CHARGE_SHARE = 120.0, 0.01
 # Charging is over when this much has been drawn again.
 _RESUMED_SHARE = 0.0005
 # A rest counts as load for this long, or twice the longest before it. The rest of it is parking.
-_LEAST_COUNTED_REST_S = 1800.0
+_MIN_COUNTED_REST_S = 1800.0
 _REMEMBERED_DISCHARGES = 2.0
 
 # Testers stop a few millivolts above the cutoff, or between two logged readings.
@@ -40,7 +40,7 @@ _UNSEEN_RECHARGE_SHARE = 0.15
 
 # Shares by which the voltage must move to test what the load holds, and a current to start afresh.
 _TESTED_CHANGE, _NEW_LEVEL = 0.003, 0.02
-_MOST_VOTES = 1000.0
+_MAX_VOTES = 1000.0
 
 
 @helper
@@ -74,7 +74,7 @@ def note_load(
         shared.rest_s = 0.0
         return
     if is_resting:
-        allowed_s = max(_LEAST_COUNTED_REST_S, 2 * shared.longest_rest_s) - shared.rest_s
+        allowed_s = max(_MIN_COUNTED_REST_S, 2 * shared.longest_rest_s) - shared.rest_s
         shared.rest_s += step_s
         step_s = min(step_s, allowed_s)
     else:
@@ -132,7 +132,7 @@ def _vote(shared: Record, current_a: float, voltage: float) -> None:
             return
         shared.current_votes += abs(current_change) < abs(voltage_change) / 3
         shared.power_votes += abs(current_change + voltage_change) < abs(voltage_change) / 3
-        if shared.current_votes + shared.power_votes > _MOST_VOTES:
+        if shared.current_votes + shared.power_votes > _MAX_VOTES:
             shared.current_votes /= 2
             shared.power_votes /= 2
         lead = shared.power_votes - shared.current_votes

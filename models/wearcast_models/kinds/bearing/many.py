@@ -16,9 +16,9 @@ from wearcast_models.pins import (
     Pin,
     copy_of,
     cube,
+    indices,
     matrix,
     pin,
-    places,
     restore,
     table_at,
     vector,
@@ -26,12 +26,12 @@ from wearcast_models.pins import (
 
 _DOUBLE, _SINGLE = np.float64, np.float32
 # Places in a condition's pin. Each regression's arrays follow the others.
-_SAMPLER, _HOUR, _ABOUT, _BEFORE, _CARRIED, _SMOOTHED = places(6)
+_SAMPLER, _HOUR, _ABOUT, _BEFORE, _CARRIED, _SMOOTHED = indices(6)
 _STATICS = _SMOOTHED + len(Smoothed._fields)
 _REGRESSIONS, _REGRESSION_ARRAYS = _STATICS + len(Statics._fields), len(Regression._fields)
 # Places in a watch's pin.
-_MARKS, _MEAN, _COVARIANCE, _NOISE, _INSTANTS, _AMBIENT_DAYS = places(6)
-(_FIRST_ROW,) = places(1)
+_MARKS, _MEAN, _COVARIANCE, _NOISE, _INSTANTS, _AMBIENT_DAYS = indices(6)
+(_FIRST_ROW,) = indices(1)
 
 
 def pin_condition(state: conditioning.BearingCondition) -> Pin | None:

@@ -9,7 +9,7 @@ from wearcast_models.kind import Input
 from wearcast_models.kinds.bearing.parts import PartName
 from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S, Duration, Period, Settings
 
-LEAST_BASELINE_S = 3 * DAY_S
+MIN_BASELINE_S = 3 * DAY_S
 
 IndicatorModes = Literal["loaded", "low_load", "all"]
 
@@ -92,7 +92,7 @@ def _rising(zone: tuple[float, float]) -> tuple[float, float]:
 
 
 def _long_enough(baseline_s: float) -> float:
-    if baseline_s < LEAST_BASELINE_S:
+    if baseline_s < MIN_BASELINE_S:
         raise ValueError("a baseline needs at least 3d, and 60d or more to be trusted")
     return baseline_s
 

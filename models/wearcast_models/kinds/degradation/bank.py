@@ -15,7 +15,7 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.metropolis import rejuvenate, two_others
 from wearcast_models.filters.multiple_model import FilterBank, even_weights, step_bank
 from wearcast_models.kinds.degradation.curves import (
-    MOST_PARAMETERS,
+    MAX_PARAMETERS,
     PARAMETER_COUNTS,
     Curve,
     make_curve,
@@ -34,18 +34,18 @@ from wearcast_models.randomness import Stream, generator, normal, uniform
 # As many as keep a unit's stored state under 20 KB.
 PARTICLES = 70
 # Variables of a particle, after its parameters.
-FIRST_PHASE, DEPARTURE = MOST_PARAMETERS, MOST_PARAMETERS + 1
-VARIABLES = MOST_PARAMETERS + 2
+FIRST_PHASE, DEPARTURE = MAX_PARAMETERS, MAX_PARAMETERS + 1
+VARIABLES = MAX_PARAMETERS + 2
 
 # Heavy tails, so that a unit far from all past ones is still followed.
 PRIOR_DEGREES = 4.0
 # Moves cost in proportion to the points, and are needed most while there are few.
 _POINT_SWEEPS_PER_RENEWAL = 120
-_FEWEST_SWEEPS, _MOST_SWEEPS = 4, 16
+_FEWEST_SWEEPS, _MAX_SWEEPS = 4, 16
 # A filter that trails the best by this much gets only two sweeps.
 _HOPELESS_LOG_WEIGHT = 20.0
 # A step is this much of a difference between particles, plus up to so much more.
-_LEAST_STRIDE, _STRIDE_RANGE = 0.3, 1.4
+_MIN_STRIDE, _STRIDE_RANGE = 0.3, 1.4
 # Jitter is of any size from the prior's own down by this many e-folds, as posteriors are.
 _JITTER_E_FOLDS, _PHASE_JITTER = 7, 0.3
 
@@ -103,7 +103,7 @@ def shape_of(candidates: Candidates, model: int) -> Shape:
 
 @helper
 def curve_of(shape: Shape, particle: Floats, scratch: Floats) -> Curve:
-    for row in range(MOST_PARAMETERS):
+    for row in range(MAX_PARAMETERS):
         scratch[row] = shape.mean[row]
         for column in range(row + 1):
             scratch[row] += shape.root[row, column] * particle[column]
@@ -115,7 +115,7 @@ def _advance(
     context: _Context, model: int, particles: Floats, log_weights: Floats, stream: Stream
 ) -> None:
     candidates, observations, _ = context
-    shape, scratch = shape_of(candidates, model), np.empty(MOST_PARAMETERS)
+    shape, scratch = shape_of(candidates, model), np.empty(MAX_PARAMETERS)
     gains = kalman_gains(observations, candidates.start_stds[model])
     log_scale = 0.5 * math.log(gains[-1].precision)
     for index in range(log_weights.size):
@@ -156,7 +156,7 @@ def _propose(
 ) -> float:
     size = PARAMETER_COUNTS[target.shape.family]
     one, other = two_others(particles.shape[1], index, stream)
-    stride = (_LEAST_STRIDE + _STRIDE_RANGE * uniform(stream)) / math.sqrt(size)
+    stride = (_MIN_STRIDE + _STRIDE_RANGE * uniform(stream)) / math.sqrt(size)
     jitter = math.exp(-_JITTER_E_FOLDS * uniform(stream))
     for row in range(FIRST_PHASE + 1):
         if row < size or (row == FIRST_PHASE and target.latest_first_phase > 0):
@@ -170,8 +170,8 @@ def _renew(context: _Context, model: int, particles: Floats, stream: Stream) -> 
     candidates, observations, model_log_weights = context
     gains = kalman_gains(observations, candidates.start_stds[model])
     shape, latest = shape_of(candidates, model), candidates.latest_first_phases[model]
-    target = _Target(shape, latest, observations, gains, np.empty(MOST_PARAMETERS))
-    sweeps = min(max(_POINT_SWEEPS_PER_RENEWAL // len(observations), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    target = _Target(shape, latest, observations, gains, np.empty(MAX_PARAMETERS))
+    sweeps = min(max(_POINT_SWEEPS_PER_RENEWAL // len(observations), _FEWEST_SWEEPS), _MAX_SWEEPS)
     for log_weight in model_log_weights:
         if model_log_weights[model] < log_weight - _HOPELESS_LOG_WEIGHT:
             sweeps = 2

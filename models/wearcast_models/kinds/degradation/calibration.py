@@ -33,13 +33,13 @@ from wearcast_models.randomness import Stream, new_stream
 _WANDER_FACTORS = (1.0, 2.0, 4.0)
 _TRIAL_SHARES_OF_LIFE = (0.15, 0.35, 0.55, 0.7, 0.82, 0.92)
 # More units would only slow the fit; and one that barely wore has no end to forecast.
-_FEWEST_TRIAL_UNITS, _MOST_TRIAL_UNITS = 3, 48
-_LEAST_TRIAL_PROGRESS = 0.25
+_FEWEST_TRIAL_UNITS, _MAX_TRIAL_UNITS = 3, 48
+_MIN_TRIAL_PROGRESS = 0.25
 # No number of units shows the part of the way that none went. This share of it goes to wide priors.
 _UNSEEN_STRANGERS = 1 / 3
-_MOST_WIDENING = 3.0
+_MAX_WIDENING = 3.0
 # Narrowing takes evidence: half of this is allowed with so many units.
-_MOST_NARROWING, _UNITS_FOR_HALF_OF_IT = 0.4, 40
+_MAX_NARROWING, _UNITS_FOR_HALF_OF_IT = 0.4, 40
 # Precedents span the whole life, and come from enough whole lives to leave one out.
 _PRECEDENT_SHARES_OF_LIFE = (
     0.03,
@@ -56,7 +56,7 @@ _PRECEDENT_SHARES_OF_LIFE = (
     0.9,
     0.96,
 )
-_FEWEST_PRECEDENT_UNITS, _LEAST_PRECEDENT_PROGRESS = 12, 0.8
+_FEWEST_PRECEDENT_UNITS, _MIN_PRECEDENT_PROGRESS = 12, 0.8
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _MEDIAN = 2
 _LONGEST_IN_LIVES = 1e3
@@ -80,11 +80,11 @@ def fit_model(histories: Sequence[History], settings: DegradationSettings) -> De
             1 / (2 + np.sum(progress**2)), (1 - progress.max()) * _UNSEEN_STRANGERS
         ),
     )
-    tried = np.flatnonzero(progress >= _LEAST_TRIAL_PROGRESS).tolist()
+    tried = np.flatnonzero(progress >= _MIN_TRIAL_PROGRESS).tolist()
     if len(tried) < _FEWEST_TRIAL_UNITS:
         share = max(_WANDER_FACTORS[1] * model.wander_share, DEFAULT_WANDER.share)
         return model.model_copy(update={"wander_share": share})
-    tried = tried[:: math.ceil(len(tried) / _MOST_TRIAL_UNITS)]
+    tried = tried[:: math.ceil(len(tried) / _MAX_TRIAL_UNITS)]
     outcomes = []
     for factor in _WANDER_FACTORS:
         trial = model.model_copy(update={"wander_share": factor * model.wander_share})
@@ -92,7 +92,7 @@ def fit_model(histories: Sequence[History], settings: DegradationSettings) -> De
         trials = [each for unit in tried for each in _try(trial, fleet, population, unit, stream)]
         outcomes.append(_widen(trial, trials, len(tried)))
     model = min(outcomes, key=lambda outcome: outcome[0])[1]
-    whole = [unit for unit in tried if progress[unit] >= _LEAST_PRECEDENT_PROGRESS]
+    whole = [unit for unit in tried if progress[unit] >= _MIN_PRECEDENT_PROGRESS]
     if len(whole) < _FEWEST_PRECEDENT_UNITS:
         return model
     return _with_precedents(model, fleet, population, whole, stream)
@@ -195,5 +195,5 @@ def _stretches(errors: Floats, units: int) -> tuple[float, float]:
     level = min(_LEVELS[-1] * (1 + 1 / len(errors)), 1.0)
     short = np.quantile(median / np.maximum(median - errors[:, 0], 1e-9), level)
     long = np.quantile(-median / np.maximum(errors[:, -1] - median, 1e-9), level)
-    least = 1 - _MOST_NARROWING * units / (units + _UNITS_FOR_HALF_OF_IT)
-    return float(np.clip(short, 1, _MOST_WIDENING)), float(np.clip(long, least, _MOST_WIDENING))
+    least = 1 - _MAX_NARROWING * units / (units + _UNITS_FOR_HALF_OF_IT)
+    return float(np.clip(short, 1, _MAX_WIDENING)), float(np.clip(long, least, _MAX_WIDENING))

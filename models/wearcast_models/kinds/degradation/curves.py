@@ -22,11 +22,11 @@ Family = Literal["linear", "exponential", "power_law", "knee"]
 FAMILIES: tuple[Family, ...] = get_args(Family)
 LINEAR, EXPONENTIAL, POWER_LAW, KNEE = range(4)
 PARAMETER_COUNTS = (1, 2, 2, 4)
-MOST_PARAMETERS = 4
+MAX_PARAMETERS = 4
 CORRECTION_KNOTS = 21
 
 # Far enough past the threshold for any purpose, and safe to square.
-MOST_WEAR = 1e3
+MAX_WEAR = 1e3
 
 
 class Curve(NamedTuple):
@@ -86,4 +86,4 @@ def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
     place = min(phase, 1.0) * (CORRECTION_KNOTS - 1)
     knot = min(int(place), CORRECTION_KNOTS - 2)
     wear += correction[knot] + (place - knot) * (correction[knot + 1] - correction[knot])
-    return min(wear, MOST_WEAR)
+    return min(wear, MAX_WEAR)

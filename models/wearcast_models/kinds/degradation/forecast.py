@@ -10,7 +10,7 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.multiple_model import joint_weights, sample_bank
 from wearcast_models.kind import FAN_LEVELS, Belief
 from wearcast_models.kinds.degradation.bank import DEPARTURE, FIRST_PHASE, Bank, curve_of, shape_of
-from wearcast_models.kinds.degradation.curves import MOST_PARAMETERS, Curve, wear_at
+from wearcast_models.kinds.degradation.curves import MAX_PARAMETERS, Curve, wear_at
 from wearcast_models.kinds.degradation.model import Candidates
 from wearcast_models.kinds.degradation.precedents import Memory
 from wearcast_models.prediction.distribution import RulDistribution
@@ -24,7 +24,7 @@ _DRAWS = 400
 # Bounds on the search for a curve that may never reach the threshold.
 _SEARCH_STEPS, _FURTHEST_PHASE = 40, 1e4
 # The linearised spread has no bound on a flat curve, where the true one has.
-_MOST_LOG_SPREAD = 0.7
+_MAX_LOG_SPREAD = 0.7
 # The wander is felt over this last share of the way, not at one instant.
 _LAST_STRETCH = 0.1
 # What an unforeseen change of pace does to the remaining time. Wear more often speeds up.
@@ -126,7 +126,7 @@ def _draw(
 def _level_moments(
     candidates: Candidates, particles: Floats, weights: Floats, age: float
 ) -> tuple[float, float]:
-    scratch = np.empty(MOST_PARAMETERS)
+    scratch = np.empty(MAX_PARAMETERS)
     total = first = second = 0.0
     for model in range(weights.shape[0]):
         shape, own = shape_of(candidates, model), particles[model]
@@ -175,14 +175,14 @@ def _log_spread(outlook: Outlook, level: float, remaining: float, slope: float) 
     # The integral of size² over log age, for a size that grows as a power of the age.
     integral = (end**2 - now**2) * end / (2 * slope * (outlook.age + remaining))
     spread = outlook.wander_share * math.sqrt(integral) / (slope * remaining)
-    return spread if spread < _MOST_LOG_SPREAD else _MOST_LOG_SPREAD
+    return spread if spread < _MAX_LOG_SPREAD else _MAX_LOG_SPREAD
 
 
 @kernel
 def _run_to_failure(
     candidates: Candidates, models: Ints, drawn: Floats, outlook: Outlook, stream: Stream
 ) -> _Futures:
-    futures, scratch = np.empty(models.size, _FUTURE), np.empty(MOST_PARAMETERS)
+    futures, scratch = np.empty(models.size, _FUTURE), np.empty(MAX_PARAMETERS)
     for index in range(models.size):
         shape = shape_of(candidates, models[index])
         curve, correction = curve_of(shape, drawn[:, index], scratch), shape.correction
@@ -209,7 +209,7 @@ def _levels_ahead(
     candidates: Candidates, drawn: Floats, futures: _Futures, ahead: Floats
 ) -> Floats:
     """Each future runs along its curve at the pace that ends at its own time of failure."""
-    levels, scratch = np.empty((futures.size, ahead.size)), np.empty(MOST_PARAMETERS)
+    levels, scratch = np.empty((futures.size, ahead.size)), np.empty(MAX_PARAMETERS)
     for index in range(futures.size):
         future = futures[index]
         shape = shape_of(candidates, int(future.model))

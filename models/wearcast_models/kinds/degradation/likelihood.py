@@ -19,7 +19,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, float_record
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.extended_kalman import scalar_correction
-from wearcast_models.kinds.degradation.curves import MOST_WEAR, Curve, clip, wear_at
+from wearcast_models.kinds.degradation.curves import MAX_WEAR, Curve, clip, wear_at
 from wearcast_models.kinds.degradation.points import AGE, COUNT, VALUE, excess_squares
 
 # A point in terms of wear, with the variances of its noise and of the walk since the last one.
@@ -32,9 +32,9 @@ Gains: TypeAlias = Observations
 # Tails heavy enough to forgive a step, with a variance that is still finite and near one.
 INNOVATION_DEGREES = 5.0
 # Exact readings, as simulated ones are, would leave a single particle.
-_LEAST_NOISE_VARIANCE = 1e-4**2
+_MIN_NOISE_VARIANCE = 1e-4**2
 # Fewer give no steady median.
-_LEAST_POINTS_FOR_EXCESS = 12
+_MIN_POINTS_FOR_EXCESS = 12
 
 
 class Wander(NamedTuple):
@@ -47,7 +47,7 @@ class Wander(NamedTuple):
 def point_variances(points: Floats, reading_variance: float) -> Floats:
     """The noise of each point, in the value's own unit."""
     excess = 0.0
-    if len(points) >= _LEAST_POINTS_FOR_EXCESS:
+    if len(points) >= _MIN_POINTS_FOR_EXCESS:
         squares = np.sort(excess_squares(points, reading_variance))
         excess = max(squares[squares.size // 2], 0.0)
     return reading_variance / points[:, COUNT] + excess
@@ -63,8 +63,8 @@ def observe(
     for row in range(points.shape[0]):
         seen = observations[row]
         age = seen.age = points[row, AGE]
-        seen.wear = clip((points[row, VALUE] - origin) / span, -MOST_WEAR, MOST_WEAR)
-        seen.noise_variance = clip(variances[row] / span / span, _LEAST_NOISE_VARIANCE, MOST_WEAR)
+        seen.wear = clip((points[row, VALUE] - origin) / span, -MAX_WEAR, MAX_WEAR)
+        seen.noise_variance = clip(variances[row] / span / span, _MIN_NOISE_VARIANCE, MAX_WEAR)
         size = floor + abs(seen.wear - observations[0].wear)
         growth = 2 * (age - former_age) / (age + former_age) if age > former_age else 0.0
         seen.wander_variance = (share * (size + former_size) / 2) ** 2 * growth

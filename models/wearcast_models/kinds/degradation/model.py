@@ -11,7 +11,7 @@ from wearcast_models.arrays import Floats, Ints
 from wearcast_models.kinds.degradation.curves import (
     CORRECTION_KNOTS,
     FAMILIES,
-    MOST_PARAMETERS,
+    MAX_PARAMETERS,
     PARAMETER_COUNTS,
     Family,
 )
@@ -197,8 +197,8 @@ def learned_candidates(model: DegradationModel) -> Candidates:
 
 
 def _tabulate(chosen: list[_Candidate]) -> Candidates:
-    means = np.zeros((len(chosen), MOST_PARAMETERS))
-    roots = np.zeros((len(chosen), MOST_PARAMETERS, MOST_PARAMETERS))
+    means = np.zeros((len(chosen), MAX_PARAMETERS))
+    roots = np.zeros((len(chosen), MAX_PARAMETERS, MAX_PARAMETERS))
     for index, (prior, *_) in enumerate(chosen):
         size = len(prior.mean)
         means[index, :size] = prior.mean

@@ -19,9 +19,9 @@ from wearcast_models.kinds.degradation.points import AGE, VALUE
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 
 # Steps between readings: a bend needs three.
-_LEAST_INSTANTS = 3
+_MIN_INSTANTS = 3
 # Units that all start alike, as cracks that are timed from one length, must not bar another start.
-_LEAST_START_STD = 0.01
+_MIN_START_STD = 0.01
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def gather(histories: Sequence[History], settings: DegradationSettings) -> PastF
     units = [unit for history in histories if (unit := _condense(history.rows, aim))]
     if not units:
         raise ModelError(
-            f"no unit has a value at {_LEAST_INSTANTS + 1} or more times before it reaches "
+            f"no unit has a value at {_MIN_INSTANTS + 1} or more times before it reaches "
             f"threshold={threshold:g}. Check the threshold, or give longer records."
         )
     starts = np.array([unit.points[0, VALUE] for unit in units])
@@ -83,7 +83,7 @@ def gather(histories: Sequence[History], settings: DegradationSettings) -> PastF
     is_usable = (threshold - starts) * span > 0
     units = [unit for unit, usable in zip(units, is_usable, strict=True) if usable]
     spread = float(np.std(starts[is_usable] / span))
-    return PastFleet(units, origin, span, math.hypot(spread, _LEAST_START_STD, 0.1 / len(units)))
+    return PastFleet(units, origin, span, math.hypot(spread, _MIN_START_STD, 0.1 / len(units)))
 
 
 def _condense(rows: Rows, aim: condensed.Aim) -> PastUnit | None:
@@ -98,7 +98,7 @@ def _condense(rows: Rows, aim: condensed.Aim) -> PastUnit | None:
         if gauge["readings"] >= 3 and beyond > 3 * noise_std:
             break
     condensed.close_point(gauge, points)
-    if gauge["instants"] < _LEAST_INSTANTS:
+    if gauge["instants"] < _MIN_INSTANTS:
         return None
     count = int(gauge["points"])
     variance = condensed.noise_variance(gauge, 0.0, 1e-9)

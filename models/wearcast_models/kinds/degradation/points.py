@@ -13,7 +13,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows, float_record
 from wearcast_models.compiled import helper, kernel
 
-MOST_POINTS = 40
+MAX_POINTS = 40
 # Columns of the table of points. The first two are means over `COUNT` readings.
 AGE, VALUE, COUNT = range(3)
 
@@ -36,15 +36,15 @@ _SHARE_OF_AGE_AT_THRESHOLD = 0.001
 # Standard errors by which a mean, and one reading, must have moved for it to be no noise.
 _MEAN_SIGMAS, _READING_SIGMAS = 4, 6
 # The floor is for rounded readings, whose usual change is zero.
-_SPIKE_IN_USUAL_CHANGES, _LEAST_SPIKE_SHARE_OF_SPAN = 6.0, 0.01
+_SPIKE_IN_USUAL_CHANGES, _MIN_SPIKE_SHARE_OF_SPAN = 6.0, 0.01
 # A second odd reading is only doubted if waiting costs less than this share of the age.
-_MOST_DOUBT_SHARE_OF_AGE = 0.05
+_MAX_DOUBT_SHARE_OF_AGE = 0.05
 # Wear does not leap this far past the threshold, and a check-up's partial cycles do. Such a leap
 # is doubted for so many readings, within this share of the age.
-FAR_WEAR, FAR_READINGS, _MOST_FAR_DOUBT_SHARE_OF_AGE = 1.5, 5, 0.2
+FAR_WEAR, FAR_READINGS, _MAX_FAR_DOUBT_SHARE_OF_AGE = 1.5, 5, 0.2
 # A run-in is over within so many readings. It started with under this share of the way that is
 # left after it, and it gained this many times what the next reading changes by.
-_MOST_RUN_IN_READINGS, _RUN_IN_SHARE, _RUN_IN_OVER_CHANGE = 10, 0.6, 20
+_MAX_RUN_IN_READINGS, _RUN_IN_SHARE, _RUN_IN_OVER_CHANGE = 10, 0.6, 20
 # In readings. The usual change must keep up with a knee, and the noise need not.
 _CHANGE_MEMORY, _NOISE_MEMORY = 10, 200
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
@@ -64,7 +64,7 @@ def new_gauge() -> Floats:
 
 
 def new_points() -> Floats:
-    return np.zeros((MOST_POINTS, 3))
+    return np.zeros((MAX_POINTS, 3))
 
 
 def noise_variance(gauge: Any, guess: float, guess_weight: float) -> float:
@@ -109,7 +109,7 @@ def _ends_run_in(gauge: Any, time: float, value: float, aim: Aim) -> bool:
 
     So they are in a cell's formation cycles, and they say nothing of its life or its direction.
     """
-    if not 0 < gauge.readings <= _MOST_RUN_IN_READINGS or time - gauge.birth_time <= gauge.now:
+    if not 0 < gauge.readings <= _MAX_RUN_IN_READINGS or time - gauge.birth_time <= gauge.now:
         return False
     sign = aim.sign or math.copysign(1.0, aim.threshold - value)
     left, left_at_first = sign * (aim.threshold - value), sign * (aim.threshold - gauge.first_value)
@@ -124,13 +124,13 @@ def _is_spike(gauge: Any, age: float, value: float, threshold: float) -> bool:
     step, span = age - gauge.last_age, abs(threshold - gauge.first_value)
     steps = max(step / gauge.usual_step, 1.0) if gauge.usual_step > 0 else 1.0
     usual = _SPIKE_IN_USUAL_CHANGES * gauge.usual_change * steps / (1 + gauge.held)
-    is_odd = abs(value - gauge.last_value) > usual + _LEAST_SPIKE_SHARE_OF_SPAN * span
-    patience = 2 if step < _MOST_DOUBT_SHARE_OF_AGE * age else 1
+    is_odd = abs(value - gauge.last_value) > usual + _MIN_SPIKE_SHARE_OF_SPAN * span
+    patience = 2 if step < _MAX_DOUBT_SHARE_OF_AGE * age else 1
     wear = (value - gauge.first_value) / (threshold - gauge.first_value)
-    if wear > FAR_WEAR and step < _MOST_FAR_DOUBT_SHARE_OF_AGE * age:
+    if wear > FAR_WEAR and step < _MAX_FAR_DOUBT_SHARE_OF_AGE * age:
         patience = FAR_READINGS
     is_leap = wear > 1 and 2 * abs(value - gauge.last_value) > abs(value - gauge.first_value)
-    may_end_run_in = is_leap and gauge.readings <= _MOST_RUN_IN_READINGS
+    may_end_run_in = is_leap and gauge.readings <= _MAX_RUN_IN_READINGS
     is_held = (may_end_run_in or (is_odd and gauge.readings >= 3)) and gauge.held < patience
     gauge.held = gauge.held + 1 if is_held else 0
     return bool(is_held)
@@ -170,7 +170,7 @@ def _measure_noise(gauge: Any, age: float, value: float, span: float) -> None:
     offset = weight * gauge.former_value + (1 - weight) * value - gauge.last_value
     square = offset**2 / (1 + weight**2 + (1 - weight) ** 2)
     if gauge.noise_samples >= 5:
-        square = min(square, 16 * gauge.noise_variance + (_LEAST_SPIKE_SHARE_OF_SPAN * span) ** 2)
+        square = min(square, 16 * gauge.noise_variance + (_MIN_SPIKE_SHARE_OF_SPAN * span) ** 2)
     gauge.noise_samples += 1
     gain = 1 / min(gauge.noise_samples, _NOISE_MEMORY)
     gauge.noise_variance += gain * (square - gauge.noise_variance)
@@ -200,7 +200,7 @@ def close_point(gauge: Any, points: Floats) -> None:
     count, last = gauge.open_count, int(gauge.points)
     if count == 0:
         return
-    if last == MOST_POINTS:
+    if last == MAX_POINTS:
         _merge_closest(points)
         last -= 1
     points[last, AGE] = max(gauge.open_ages / count, gauge.closed_age)
@@ -213,9 +213,9 @@ def close_point(gauge: Any, points: Floats) -> None:
 @helper
 def _merge_closest(points: Floats) -> None:
     """Recent points are kept closer together, since curves bend most towards the end."""
-    newest = points[MOST_POINTS - 1, AGE]
+    newest = points[MAX_POINTS - 1, AGE]
     chosen, least = 0, math.inf
-    for first in range(MOST_POINTS - 2):
+    for first in range(MAX_POINTS - 2):
         extent = points[first + 2, AGE] - points[max(first - 1, 0), AGE]
         cost = extent * (2.0 if first == 0 else 1.0) / (1.5 * newest - points[first, AGE])
         if cost < least:
@@ -225,7 +225,7 @@ def _merge_closest(points: Floats) -> None:
     for column in (AGE, VALUE):
         points[chosen, column] += share * (points[chosen + 1, column] - points[chosen, column])
     points[chosen, COUNT] = count
-    for row in range(chosen + 1, MOST_POINTS - 1):
+    for row in range(chosen + 1, MAX_POINTS - 1):
         for column in range(3):
             points[row, column] = points[row + 1, column]
 

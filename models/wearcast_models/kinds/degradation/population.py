@@ -40,7 +40,7 @@ from wearcast_models.kinds.degradation.past_units import PastFleet
 
 # Enough to settle; and a rarer family is not worth one of the few filters.
 _ROUNDS = 5
-_LEAST_FAMILY_WEIGHT = 0.05
+_MIN_FAMILY_WEIGHT = 0.05
 # How far units are taken to differ where only one has been seen.
 _LONE_LOG_LIFE_STD = 0.5
 _LONE_SHARE_OF_WIDE_SHAPE = 0.5
@@ -83,7 +83,7 @@ class Population:
         return [
             _summarise(family, self.curves[family], memberships[index], weights[index])
             for index, family in enumerate(FAMILIES)
-            if weights[index] >= _LEAST_FAMILY_WEIGHT
+            if weights[index] >= _MIN_FAMILY_WEIGHT
         ]
 
     def last_level(self, unit: int) -> float:

@@ -24,7 +24,7 @@ _TRAITS = 10
 # A slope under this much wear in the age so far is taken as it is, and a steeper one by its log.
 _GENTLE_SLOPE = 0.05
 # An error counts in forecast standard deviations, kept within these, and up to so many of them.
-_LEAST_STD, _MOST_STD, _MOST_ERROR = 0.03, 0.5, 3.0
+_MIN_STD, _MAX_STD, _MAX_ERROR = 0.03, 0.5, 3.0
 _STDS_IN_INTERVAL = 3.3
 # The kernel has a part on all traits together, and one for each trait alone, so that a single
 # telling trait is not lost among the rest. Errors change with the share of life used more than
@@ -38,7 +38,7 @@ _TRUSTS = (0.0, 0.5, 1.0)
 # A unit is familiar while it is as near to a precedent as this share of left-out ones were.
 _FAMILIAR_SHARE = 0.9
 # The interval widens in proportion to the distance beyond that, up to this factor.
-_MOST_WIDENING = 2.0
+_MAX_WIDENING = 2.0
 
 
 class Precedents(Strict):
@@ -69,8 +69,8 @@ class Memory:
         """Factors on the RUL and on its spread, from its 5%, 50% and 95% quantiles."""
         own = (traits_of(trail, age, rul) - self._centres) / self._scales
         likeness, distance = _compare(self._traits, own)
-        error = min(max(float((likeness * self._weights).sum()), -_MOST_ERROR), _MOST_ERROR)
-        widening = min(max(distance.min() / self._familiar_distance, 1.0), _MOST_WIDENING)
+        error = min(max(float((likeness * self._weights).sum()), -_MAX_ERROR), _MAX_ERROR)
+        widening = min(max(distance.min() / self._familiar_distance, 1.0), _MAX_WIDENING)
         return math.exp(error * _log_std(rul)), float(widening)
 
 
@@ -88,7 +88,7 @@ def traits_of(trail: Floats, age: float, rul: Floats) -> Floats:
 
 
 def _log_std(rul: Floats) -> float:
-    return min(max(math.log(rul[2] / rul[0]) / _STDS_IN_INTERVAL, _LEAST_STD), _MOST_STD)
+    return min(max(math.log(rul[2] / rul[0]) / _STDS_IN_INTERVAL, _MIN_STD), _MAX_STD)
 
 
 def learn(traits: Floats, errors: Floats, units: Ints) -> tuple[Precedents, Floats]:
@@ -98,7 +98,7 @@ def learn(traits: Floats, errors: Floats, units: Ints) -> tuple[Precedents, Floa
     table = np.ascontiguousarray(((traits - centres) / scales).round(3).T)
     likeness, distances = np.array([_compare(table, own.copy()) for own in table.T]).swapaxes(0, 1)
     stds = traits[:, -1]
-    targets = np.clip(errors / stds, -_MOST_ERROR, _MOST_ERROR)
+    targets = np.clip(errors / stds, -_MAX_ERROR, _MAX_ERROR)
     precision = np.linalg.inv(likeness + _NOISE_VARIANCE * np.eye(units.size))
     weights, expected = precision @ targets, targets.copy()
     for own in (units == unit for unit in np.unique(units)):

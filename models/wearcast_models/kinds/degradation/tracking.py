@@ -45,10 +45,10 @@ _READINGS_IN_A_LIFE = 100.0
 # As a share of the span, and counting as one reading where a model's noise counts as ten.
 _UNKNOWN_NOISE_STD, _MODEL_NOISE_READINGS = 0.03, 10
 # Older steps lie among points so coarse that they pass for wander.
-_MOST_STEPS = 8
+_MAX_STEPS = 8
 _LIKE_THRESHOLD_SHARE = 0.1
 # The fewest that show noise.
-_LEAST_READINGS = 3
+_MIN_READINGS = 3
 # Shares of the span: used before a unit is `degrading`, left where a reading at the threshold is
 # believed, and regained before `failed` resolves.
 _DEGRADING_WEAR, _NEAR_WEAR, _RECOVERED_WEAR = 0.1, 0.02, 0.05
@@ -127,7 +127,7 @@ class Tracker:
                 "learning",
                 measured=measured,
                 failure_level=threshold,
-                progress=min(gauge["readings"] / _LEAST_READINGS, 0.9),
+                progress=min(gauge["readings"] / _MIN_READINGS, 0.9),
                 waiting_for="a few readings of the value, at different times",
             )
         age, now = float(gauge["last_age"]), float(gauge["now"])
@@ -161,7 +161,7 @@ class Tracker:
         """The age and the curve stay, and the next reading is believed however far off it lies."""
         condensed.close_point(state.seen, state.points)
         state.seen["held"], state.digest = condensed.FAR_READINGS, ""
-        state.step_ages = [*state.step_ages, float(state.seen["last_age"])][-_MOST_STEPS:]
+        state.step_ages = [*state.step_ages, float(state.seen["last_age"])][-_MAX_STEPS:]
 
     def _candidates_of(self, state: DegradationTrack) -> Candidates:
         if self._model:
@@ -171,12 +171,12 @@ class Tracker:
     def _apply_point(self, state: DegradationTrack, stream: Stream) -> None:
         gauge = state.seen
         age, readings = float(gauge["last_age"]), gauge["readings"]
-        if not self._model and (readings < _LEAST_READINGS or age == 0):
+        if not self._model and (readings < _MIN_READINGS or age == 0):
             state.bank, state.status = None, "learning"
             return
         points = state.points[: int(gauge["points"])]
         first_new = len(points) - 1
-        is_stale = age > _REBUILD_AT_AGE_FACTOR * state.built_age or readings <= _LEAST_READINGS
+        is_stale = age > _REBUILD_AT_AGE_FACTOR * state.built_age or readings <= _MIN_READINGS
         if state.bank is None or is_stale or state.digest != self._digest:
             self._choose_scales(state)
             state.bank, first_new = new_bank(self._candidates, stream), 0

@@ -12,15 +12,15 @@ from wearcast_models.settings import DAY_S, HOUR_S
 
 # A whole day, so that it holds every load of a daily cycle.
 SPAN_S = DAY_S
-_LEAST_READINGS = 6
+_MIN_READINGS = 6
 # Loads are kept as sums in bands 19% wide, from 10 mA to 10 kA.
-_BANDS, _BANDS_PER_OCTAVE, _LEAST_CURRENT_A = 80, 4, 0.01
+_BANDS, _BANDS_PER_OCTAVE, _MIN_CURRENT_A = 80, 4, 0.01
 _BAND = float_record("readings", "current_a", "volts")
 # The row after the bands.
 _TOTALS = float_record("readings", "loaded_s", "last_time")
 _LONGEST_READING_S = 6 * HOUR_S
 # A rarer load is a passage from one to another, when the voltage has not settled.
-_LEAST_SHARE_OF_READINGS = 0.01
+_MIN_SHARE_OF_READINGS = 0.01
 
 
 def new_baseline() -> Floats:
@@ -33,9 +33,9 @@ def collect(baseline: Floats, rows: Rows) -> int:
     totals = baseline[-1].view(_TOTALS)[0]
     for index in range(rows.shape[0]):
         time, volts, current_a = rows[index, 0], rows[index, 1], rows[index, 2]
-        if not (volts > 0 and current_a >= _LEAST_CURRENT_A):
+        if not (volts > 0 and current_a >= _MIN_CURRENT_A):
             continue
-        band = min(int(_BANDS_PER_OCTAVE * math.log2(current_a / _LEAST_CURRENT_A)), _BANDS - 1)
+        band = min(int(_BANDS_PER_OCTAVE * math.log2(current_a / _MIN_CURRENT_A)), _BANDS - 1)
         sums = baseline[band].view(_BAND)[0]
         sums.readings += 1
         sums.current_a += current_a
@@ -43,7 +43,7 @@ def collect(baseline: Floats, rows: Rows) -> int:
         if totals.readings:
             totals.loaded_s += min(time - totals.last_time, _LONGEST_READING_S)
         totals.readings, totals.last_time = totals.readings + 1, time
-        if totals.loaded_s >= SPAN_S and totals.readings >= _LEAST_READINGS:
+        if totals.loaded_s >= SPAN_S and totals.readings >= _MIN_READINGS:
             return index
     return -1
 
@@ -51,12 +51,12 @@ def collect(baseline: Floats, rows: Rows) -> int:
 def loaded_s(baseline: Floats) -> float:
     """How much of `SPAN_S` has been seen."""
     totals = baseline[-1].view(_TOTALS)[0]
-    return float(min(totals["loaded_s"], SPAN_S * totals["readings"] / _LEAST_READINGS))
+    return float(min(totals["loaded_s"], SPAN_S * totals["readings"] / _MIN_READINGS))
 
 
 def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
     bands = baseline[:-1].view(_BAND)[:, 0]
-    bands = bands[bands["readings"] >= _LEAST_SHARE_OF_READINGS * bands["readings"].sum()]
+    bands = bands[bands["readings"] >= _MIN_SHARE_OF_READINGS * bands["readings"].sum()]
     current_a, volts = bands["current_a"] / bands["readings"], bands["volts"] / bands["readings"]
     cells = cells or polarization.count_cells(current_a, volts)
     return stack_curve(polarization.fit_curve(current_a, volts / cells, None), cells)

@@ -49,7 +49,7 @@ _DEFAULT_VOLTAGE_LOSS = 0.1
 # Wide enough for a stack that is spent in days.
 _RATE_STD = 1 / (200 * HOUR_S)
 # Shares of the voltage: a usual sensor's noise, and that of one with five digits.
-_FIRST_NOISE_SHARE, _LEAST_NOISE_SHARE = 0.002, 1e-5
+_FIRST_NOISE_SHARE, _MIN_NOISE_SHARE = 0.002, 1e-5
 # The noise is then known to 5%, and still follows its growth with age.
 _NOISE_MEMORY_READINGS = 200.0
 # The default size of swings counts for a few of them, and a month holds enough to replace it.
@@ -326,7 +326,7 @@ def _learn_noise(memory: Any, squared_innovation: float, spread: float) -> None:
     noise = memory.noise_variance
     weight = noise / (spread + noise) / min(memory.readings + 3, _NOISE_MEMORY_READINGS)
     noise *= 1 + weight * (squared_innovation / (spread + noise) - 1)
-    memory.noise_variance = max(noise, (_LEAST_NOISE_SHARE * memory.expected_v) ** 2)
+    memory.noise_variance = max(noise, (_MIN_NOISE_SHARE * memory.expected_v) ** 2)
 
 
 @helper

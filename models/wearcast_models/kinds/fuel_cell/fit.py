@@ -14,7 +14,7 @@ from wearcast_models.settings import DAY_S, HOUR_S
 
 # A timed record no longer than this is a curve.
 _LONGEST_SWEEP_S = 6 * HOUR_S
-_LEAST_READINGS = 5
+_MIN_READINGS = 5
 _DRIFTING = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "limiting_current_a")
 
 
@@ -24,7 +24,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
     records: list[Rows] = []
     for history in histories:
         rows = history.rows[(history.rows[:, 1] > 0) & (history.rows[:, 2] >= 0)]
-        if len(rows) < _LEAST_READINGS or not rows[:, 2].any():
+        if len(rows) < _MIN_READINGS or not rows[:, 2].any():
             continue
         if rows[-1, 0] - rows[0, 0] > _LONGEST_SWEEP_S:
             records.append(history.rows)
@@ -32,7 +32,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
             curves.append((history.asset, rows))
     if not curves and not records:
         raise ModelError(
-            f"fitting needs {_LEAST_READINGS} or more readings of `voltage` and `current`, with "
+            f"fitting needs {_MIN_READINGS} or more readings of `voltage` and `current`, with "
             "current positive under load. Give a polarization curve or an ageing record."
         )
     first = curves[0][1] if curves else _first_day(records[0])
@@ -47,7 +47,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
 def _first_day(rows: Rows) -> Rows:
     rows = rows[(rows[:, 1] > 0) & (rows[:, 2] > 0)]
     span_s = min(DAY_S, 0.05 * (rows[-1, 0] - rows[0, 0]))
-    return rows[: max(int(np.searchsorted(rows[:, 0], rows[0, 0] + span_s)), _LEAST_READINGS)]
+    return rows[: max(int(np.searchsorted(rows[:, 0], rows[0, 0] + span_s)), _MIN_READINGS)]
 
 
 def _fit_rows(rows: Rows, cells: int, like: Curve | None = None) -> Curve:

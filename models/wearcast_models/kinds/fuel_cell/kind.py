@@ -35,7 +35,7 @@ _HORIZON_S = 20 * YEAR_S
 _HORIZON_IN_TIMES_WATCHED = 50
 _DEGRADING_SHARE_OF_LIFE = 0.25
 # At one load, a battery loses more of its voltage than this in a discharge.
-_MOST_DRIFT = 0.08
+_MAX_DRIFT = 0.08
 
 
 @dataclass(slots=True)
@@ -167,7 +167,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
             return len(loaded) > 0
         usual_a = np.quantile(loaded[:, 2], 0.5, method="lower")
         low_v, high_v = np.quantile(loaded[abs(loaded[:, 2] / usual_a - 1) < 0.05, 1], (0.02, 0.98))
-        return bool(low_v > (1 - _MOST_DRIFT) * high_v)
+        return bool(low_v > (1 - _MAX_DRIFT) * high_v)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:

@@ -16,7 +16,7 @@ _WORKING_CELL_V = 0.68
 _IDLE_CELL_V = 0.95
 _PLAUSIBLE_CELL_V = (0.3, 1.3)
 # A few points can be met exactly, which proves little. This floor falls as they grow in number.
-_LEAST_MISFIT_V = 1e-3
+_MIN_MISFIT_V = 1e-3
 # The equation misses a real curve in a few long waves, so its errors are far from independent.
 _INDEPENDENT_ERRORS = 6
 _CURRENT_BANDS = 60
@@ -73,7 +73,7 @@ def fit_curve(
     # The first pass finds how well the equation can fit, and so how much the readings weigh.
     point, misfit_v = usual, 0.0
     for _ in range(2):
-        misfit_v = max(misfit_v, _LEAST_MISFIT_V / load.size)
+        misfit_v = max(misfit_v, _MIN_MISFIT_V / load.size)
         point = least_squares(residuals, point, method="lm", x_scale=spread, args=(misfit_v,)).x
         misfit_v = math.sqrt(float(np.sum(errors_v(point) ** 2)) / _INDEPENDENT_ERRORS)
     tafel, exchange, ohmic, transport, headroom = np.exp(np.clip(point[1:], -25, 10)).tolist()

@@ -18,7 +18,7 @@ _WANDERS = np.geomspace(0.075, 2.4, 11)
 _WANDER_LOG_STD = 0.7
 # Finer grids only cost time; and a record of a few swings shows no rate at all.
 _CHECKPOINTS, _STEPS_AHEAD = 200, 50
-_SHORTEST_RECORD_S, _LEAST_CHECKPOINTS = 3 * DAY_S, 20
+_SHORTEST_RECORD_S, _MIN_CHECKPOINTS = 3 * DAY_S, 20
 
 # A replay is an array of these: the filter now, and what it expects of α + r after the lead.
 _CHECKPOINT = float_record(
@@ -35,7 +35,7 @@ def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSet
     for wander in _WANDERS.tolist():
         constants = tracking.filter_constants(settings, Noise(rate_wander=wander))
         replays = [_replay(rows, curve, constants) for rows in records]
-        replays = [replay for replay in replays if len(replay) >= _LEAST_CHECKPOINTS]
+        replays = [replay for replay in replays if len(replay) >= _MIN_CHECKPOINTS]
         if not replays:
             return default
         cost = _surprise if by_likelihood else _tracking_error

@@ -24,25 +24,25 @@ from wearcast_models.randomness import generator, new_stream
 # With fewer failures than this, `fit` warns that its forecasts stay wide.
 ENOUGH_FAILURES = 10
 
-_LEAST_READINGS = 5
+_MIN_READINGS = 5
 # A machine is young in this first share of its life, and failing in this last share.
 _YOUNG_SHARE, _FAILING_SHARE = 0.4, 0.2
 # These bound the work on any amount of data, and are more than the few coefficients need.
-_MOST_ROWS, _MOMENTS_PER_LIFE, _MOST_EXAMPLES = 12_000, 100, 150_000
+_MAX_ROWS, _MOMENTS_PER_LIFE, _MAX_EXAMPLES = 12_000, 100, 150_000
 # Values further than this many times the middle 98% beyond it are glitches.
 _WILD_RANGES = 5.0
 # In units of a residual. An exact sensor would otherwise outweigh all others.
-_LEAST_NOISE = 0.05
+_MIN_NOISE = 0.05
 _NETWORKS = 5
 # Each life is also told as it might have been: faster or slower by this log spread, with up to
 # this share of its sensors and readings lost, and with this chance first seen in mid-life.
-_RETELLINGS, _PACE_STD, _MOST_LOST, _LATE_START_CHANCE = 4, 0.08, 0.7, 0.2
+_RETELLINGS, _PACE_STD, _MAX_LOST, _LATE_START_CHANCE = 4, 0.08, 0.7, 0.2
 # Margin on the largest unexplained change that was seen. Few machines show less of what is usual.
 _UNEXPLAINED_MARGIN, _MARGIN_FOR_ONE_MACHINE = 1.5, 6.0
 # A few left-out lives calibrate badly, so this logistic spread, over the failures, is added. The
 # most is a factor of ten either way, 90% of the time.
-_SPREAD_FOR_ONE_FAILURE, _MOST_SPREAD = 1.6, 0.8
-_MOST_STRETCH = 4.0
+_SPREAD_FOR_ONE_FAILURE, _MAX_SPREAD = 1.6, 0.8
+_MAX_STRETCH = 4.0
 
 
 class _Life(NamedTuple):
@@ -104,7 +104,7 @@ def fit_model(
         unused=[name for index, name in enumerate(names, start=1) if index not in columns],
         feature_ranges=ranges.tolist(),
         networks=[[Layer(weights=_short(each[k])) for each in layers] for k in range(_NETWORKS)],
-        added_spread=min(_SPREAD_FOR_ONE_FAILURE / failures, _MOST_SPREAD),
+        added_spread=min(_SPREAD_FOR_ONE_FAILURE / failures, _MAX_SPREAD),
         **(_calibrate(layers, inputs, examples, folds) if failures > 1 else {}),
     )
 
@@ -122,11 +122,11 @@ def _lives(histories: Sequence[History]) -> list[_Life]:
 def _usable(lives: list[_Life]) -> list[_Life]:
     had_failures = any(life.has_failed for life in lives)
     lives = [each._replace(rows=each.rows[~np.isnan(each.rows[:, 1:]).all(1)]) for each in lives]
-    lives = [life for life in lives if len(life.rows) >= _LEAST_READINGS]
+    lives = [life for life in lives if len(life.rows) >= _MIN_READINGS]
     if any(life.has_failed for life in lives):
         return lives
     if had_failures:
-        raise ModelError(f"no machine has {_LEAST_READINGS} usable readings before its failure")
+        raise ModelError(f"no machine has {_MIN_READINGS} usable readings before its failure")
     raise ModelError(
         "no machine is known to have failed, so there is no approach to failure to learn. Give "
         "the failures with `--failures FILE`, or `--ran-to-failure` if every record ends in one"
@@ -150,7 +150,7 @@ def _fit_operating_point(
     lives: list[_Life], names: Sequence[str], settings: MachineSettings, usual_life: float
 ) -> tuple[list[Condition], list[Regime], list[str]]:
     """The conditions and their regimes, and the sensors of which those leave something."""
-    step = math.ceil(sum(len(life.rows) for life in lives) / _MOST_ROWS)
+    step = math.ceil(sum(len(life.rows) for life in lives) / _MAX_ROWS)
     # At random, since every so-manieth row could fall in step with a duty cycle.
     picks = [np.random.default_rng(0).permutation(len(life.rows))[::step] for life in lives]
     pairs = list(zip(lives, picks, strict=True))
@@ -159,7 +159,7 @@ def _fit_operating_point(
     machines = np.repeat(np.arange(len(lives)), [pick.size for pick in picks])
     is_young, varying = shares < _YOUNG_SHARE, []
     for index, column in enumerate(values.T):
-        if np.sum(~np.isnan(column)) >= _LEAST_READINGS:
+        if np.sum(~np.isnan(column)) >= _MIN_READINGS:
             low, high = np.nanquantile(column, (0.01, 0.99))
             reach = _WILD_RANGES * (high - low) or math.inf
             column[(column < low - reach) | (column > high + reach)] = np.nan
@@ -210,7 +210,7 @@ def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.Patte
         deviations = (young - np.ma.median(young, axis=0)).filled(0)  # type: ignore[no-untyped-call]
         squares += np.minimum(deviations**2, 9).sum(axis=0)
         counts += np.maximum(young.count(axis=0) - 1, 0)
-    noises = np.maximum(np.sqrt((squares + 1) / (counts + 1)), _LEAST_NOISE)
+    noises = np.maximum(np.sqrt((squares + 1) / (counts + 1)), _MIN_NOISE)
     seen, failing, young_changes = [], [], []
     for life in lives:
         moments = _moments(life.rows, usual_life)
@@ -228,7 +228,7 @@ def _make_examples(
     lives: list[_Life], found: patterns.Patterns, usual_life: float, random: np.random.Generator
 ) -> _Examples:
     spans = sum(life.rows[-1, 0] - life.rows[0, 0] for life in lives) / usual_life
-    tellings = min(1 + _RETELLINGS, max(int(_MOST_EXAMPLES / (spans * _MOMENTS_PER_LIFE)), 2))
+    tellings = min(1 + _RETELLINGS, max(int(_MAX_EXAMPLES / (spans * _MOMENTS_PER_LIFE)), 2))
     parts = []
     for machine, life in enumerate(lives):
         for telling in range(tellings):
@@ -247,7 +247,7 @@ def _retell(rows: Rows, random: np.random.Generator) -> tuple[Rows, float]:
     start = int(random.random() * len(rows)) if random.random() < _LATE_START_CHANCE else 0
     told = rows[start:].copy()
     # Squared, so that small losses are the commonest.
-    sensors_lost, readings_lost = _MOST_LOST * random.random(2) ** 2
+    sensors_lost, readings_lost = _MAX_LOST * random.random(2) ** 2
     told[:, 1:][:, random.random(told.shape[1] - 1) < sensors_lost] = np.nan
     told[:, 1:][random.random(told[:, 1:].shape) < readings_lost] = np.nan
     told = told[~np.isnan(told[:, 1:]).all(axis=1)]
@@ -268,7 +268,7 @@ def _calibrate(
     reached = 1 - np.cumprod(1 - has_failed[order] / np.arange(seen.size, 0, -1))
     sides = np.array([0.05, 0.95])
     at_sides = errors[order][np.minimum(reached.searchsorted(sides), seen.size - 1)]
-    short, long = np.clip(at_sides / network.logit(sides), 1, _MOST_STRETCH).tolist()
+    short, long = np.clip(at_sides / network.logit(sides), 1, _MAX_STRETCH).tolist()
     scored = has_failed & (left > network.OFFSET)
     medians = network.life_at(outputs, alive + math.log(0.5))[scored]
     accuracy = np.mean([*map(relative_accuracy, left[scored], medians)] or [0.0])

@@ -17,11 +17,11 @@ _FULL_HEALTH_SHARE = 0.5
 # Past machines say nothing of times beyond this many usual lives.
 _HORIZON_IN_LIVES, _SHORTEST_IN_LIVES = 10, 1e-6
 # More odd sensors than this share are no glitch, and none is left out.
-_MOST_ODD_SHARE = 0.34
+_MAX_ODD_SHARE = 0.34
 # The logistic spread added for a machine unlike all past ones: a factor of three either way.
 _STRANGER_SPREAD = 0.35
 # Sensors are named once one has moved by this many times its noise, up to so many of them.
-_LEAST_DRIVING_NOISES, _MOST_DRIVERS = 1.0, 5
+_MIN_DRIVING_NOISES, _MAX_DRIVERS = 1.0, 5
 
 _LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
 _LOG_ODDS, _MEDIAN = network.logit(_LEVELS), _LEVELS.size // 2
@@ -73,7 +73,7 @@ class Forecaster:
 
     def assess(self, seen: Snapshots, odd: list[int], silence: float) -> Assessment:
         model = self._model
-        if 0 < len(odd) <= _MOST_ODD_SHARE * np.count_nonzero(seen.counts):
+        if 0 < len(odd) <= _MAX_ODD_SHARE * np.count_nonzero(seen.counts):
             seen = seen._replace(counts=seen.counts * ~np.isin(range(len(self.names)), odd))
         placed = patterns.places(self.patterns, seen)
         low, high, mean, std = self._ranges
@@ -111,7 +111,7 @@ class Forecaster:
         """Each sensor's share of the change that lies along the patterns of wear."""
         worn = self.patterns.loadings @ placed[0, STEADY]
         evidence = np.maximum(patterns.changes(seen)[0] * worn / self.patterns.noises**2, 0)
-        if evidence.max() < _LEAST_DRIVING_NOISES**2:
+        if evidence.max() < _MIN_DRIVING_NOISES**2:
             return {}
-        shares, first = (evidence / evidence.sum()).round(3), (-evidence).argsort()[:_MOST_DRIVERS]
+        shares, first = (evidence / evidence.sum()).round(3), (-evidence).argsort()[:_MAX_DRIVERS]
         return {self.names[index]: float(shares[index]) for index in first if shares[index] > 0}

@@ -32,7 +32,7 @@ from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
 # The fewest that tell a spike from a level.
-_LEAST_READINGS = 3
+_MIN_READINGS = 3
 _DEGRADING_HEALTH = 0.75
 # A machine is judged at least this many times in a usual life, if it is read so often.
 _CHECKS_PER_LIFE = 500
@@ -121,7 +121,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
             rows, start = features[start:stop], stop
             levels.absorb(state.levels, rows, self._forecaster.patterns.noises, life)
             state.time = float(rows[-1, 0])
-            if state.readings < _LEAST_READINGS:
+            if state.readings < _MIN_READINGS:
                 usable = int(np.sum(~np.isnan(rows[:, 1:]).all(axis=1)))
                 state.readings += usable
                 if usable:
@@ -148,9 +148,9 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
                 f"that the model knows ({', '.join(ranges)}). Check those columns and their units, "
                 "or fit again on records that cover this duty."
             )
-        if state.readings < _LEAST_READINGS:
-            estimate.progress = state.readings / _LEAST_READINGS
-            estimate.waiting_for = f"{_LEAST_READINGS} readings at a known operating point"
+        if state.readings < _MIN_READINGS:
+            estimate.progress = state.readings / _MIN_READINGS
+            estimate.waiting_for = f"{_MIN_READINGS} readings at a known operating point"
             return estimate
         seen = levels.snapshot(state.levels, self._model.usual_life)
         lives, estimate.measured, estimate.expected, estimate.drivers = self._forecaster.assess(

@@ -17,7 +17,7 @@ from wearcast_models.arrays import Floats, Ints
 # A share of the usual life. Without it, the last few readings would outweigh all the rest.
 OFFSET = 0.08
 # No forecast is surer than this, in the logarithm.
-_LEAST_SPREAD = 0.01
+_MIN_SPREAD = 0.01
 
 # Wider or longer fits did no better on machines left out.
 _WIDTH, _STEPS, _BATCH = 24, 1500, 192
@@ -52,12 +52,12 @@ def log_survival(outputs: Floats, left: Floats | float) -> Floats:
 def life_at(outputs: Floats, log_survivals: Floats) -> Floats:
     """The inverse of `log_survival`."""
     errors = np.log(-np.expm1(log_survivals)) - log_survivals
-    logs = outputs[..., 0] + errors * (_LEAST_SPREAD + np.exp(outputs[..., 1]))
+    logs = outputs[..., 0] + errors * (_MIN_SPREAD + np.exp(outputs[..., 1]))
     return np.asarray(np.exp(np.minimum(logs, 20)) - OFFSET)
 
 
 def _standardised(outputs: Floats, left: Floats | float) -> tuple[Floats, Floats]:
-    spreads = _LEAST_SPREAD + np.exp(outputs[..., 1])
+    spreads = _MIN_SPREAD + np.exp(outputs[..., 1])
     logs = np.log(left + OFFSET, dtype=outputs.dtype)
     return (logs - outputs[..., 0]) / spreads, spreads
 
@@ -103,5 +103,5 @@ def loss_slopes(outputs: Floats, left: Floats, has_failed: Any) -> Floats:
     (errors, spreads), (at_zero, _) = _standardised(outputs, left), _standardised(outputs, 0.0)
     pull, cut = expit(errors), expit(at_zero)
     pull += has_failed * (pull - 1)
-    by_spread = (has_failed - pull * errors + cut * at_zero) * (1 - _LEAST_SPREAD / spreads)
+    by_spread = (has_failed - pull * errors + cut * at_zero) * (1 - _MIN_SPREAD / spreads)
     return np.stack(((cut - pull) / spreads, by_spread), axis=-1)

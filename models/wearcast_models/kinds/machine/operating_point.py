@@ -18,24 +18,24 @@ from wearcast_models.kinds.machine.settings import Condition, Regime
 Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
 
 # A plane is trusted this far outside the range that it was fitted on, as a share of that range.
-_MOST_OUTSIDE = 0.15
+_MAX_OUTSIDE = 0.15
 _REGIME_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 # More regimes must cut the sensors' scatter by 2%, and have so many rows for each coefficient.
-_LEAST_GAIN_OF_REGIMES, _ROWS_PER_COEFFICIENT = 0.04, 40
+_MIN_GAIN_OF_REGIMES, _ROWS_PER_COEFFICIENT = 0.04, 40
 # A rounded sensor stands still in a small regime, which must not pass for a perfect fit.
 _FINEST_SHARE = 0.1
 _CLUSTERING_ROUNDS = 8
 # No slope is drawn through less than about this share of a condition's range: that is jitter.
-_LEAST_EXTENT = 0.003
+_MIN_EXTENT = 0.003
 # Worn machines count a little, so that a regime which only they were seen in has a plane too.
 _WORN_WEIGHT = 0.02
 # A sensor that the conditions explain to within this share of its spread has nothing to add.
 EXPLAINED_SHARE = 1e-5
 
 # A condition at least halves the variance of two other columns, and has no trend over a life.
-_LEAST_GAIN_OF_CONDITION, _MOST_TREND, _MOST_CONDITIONS = math.log(2), 0.15, 6
+_MIN_GAIN_OF_CONDITION, _MAX_TREND, _MAX_CONDITIONS = math.log(2), 0.15, 6
 # It also varies on its own, by this share of its variance that those before it do not explain.
-_LEAST_OWN_VARIANCE, _CLUSTERS_OF_ONE_COLUMN = 0.01, 8
+_MIN_OWN_VARIANCE, _CLUSTERS_OF_ONE_COLUMN = 0.01, 8
 # Of columns that explain this share of the most, those within this of the least trend do not wear.
 # The first of them is taken, since exports list settings first.
 _ENOUGH_OF_THE_MOST, _TREND_MARGIN = 0.3, 0.03
@@ -70,7 +70,7 @@ def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
         residuals[index, 0], is_known = rows[index, 0], True
         for axis in range(lows.size):
             point[axis] = (rows[index, 1 + axis] - lows[axis]) / spans[axis]
-            is_known &= -_MOST_OUTSIDE <= point[axis] <= 1 + _MOST_OUTSIDE
+            is_known &= -_MAX_OUTSIDE <= point[axis] <= 1 + _MAX_OUTSIDE
         regime, least = 0, math.inf
         for candidate in range(len(centres)):
             distance = 0.0
@@ -94,7 +94,7 @@ def fit_regimes(points: Floats, values: Floats, is_young: Flags) -> list[Regime]
         regimes, loss = _fit_planes(points, values, is_young, count)
         # Twice Akaike's penalty, since the readings of one machine are not independent.
         loss += 4 * count * (points.shape[1] + 2) / max(is_young.sum(), 1)
-        if loss < least - _LEAST_GAIN_OF_REGIMES:
+        if loss < least - _MIN_GAIN_OF_REGIMES:
             best, least = regimes, loss
     return best
 
@@ -112,7 +112,7 @@ def _fit_planes(
         centre = points[own].mean(axis=0)
         design = np.column_stack((np.ones(own.sum()), points[own] - centre))
         normal = np.array([(design.T * each) @ design for each in weights[own].T])
-        ridge = np.diag([1e-12, *[_LEAST_EXTENT**2] * centre.size]) * (normal[:, :1, :1] + 1)
+        ridge = np.diag([1e-12, *[_MIN_EXTENT**2] * centre.size]) * (normal[:, :1, :1] + 1)
         moments = (weights[own] * (filled[own] - fleet_levels)).T @ design
         plane = np.linalg.solve(normal + ridge, moments[..., None])[..., 0].T
         plane[0] += fleet_levels
@@ -167,7 +167,7 @@ def propose_conditions(
     def left_by(columns: list[int]) -> Floats:
         design = within_machines(_polynomial(standard[young][:, columns]))
         rest = (varied - design @ np.linalg.lstsq(design, varied)[0]) * is_seen[young]
-        return np.asarray(np.log(np.square(rest).mean(axis=0) + _LEAST_OWN_VARIANCE / 10))
+        return np.asarray(np.log(np.square(rest).mean(axis=0) + _MIN_OWN_VARIANCE / 10))
 
     varied, chosen = within_machines(standard[young]), list[int]()
     progress = (life_shares[keep] - life_shares[keep].mean()) / (life_shares[keep].std() + 1e-9)
@@ -179,16 +179,16 @@ def propose_conditions(
     for column, own in enumerate(standard.T):
         labels = _cluster(own[:, None], _CLUSTERS_OF_ONE_COLUMN)
         means = np.bincount(labels, own) / np.maximum(np.bincount(labels), 1)
-        is_whole[column] &= trend_of((own - means[labels]).round(9)) < _MOST_TREND
-    while len(chosen) < _MOST_CONDITIONS:
+        is_whole[column] &= trend_of((own - means[labels]).round(9)) < _MAX_TREND
+    while len(chosen) < _MAX_CONDITIONS:
         design, left = _polynomial(standard[:, chosen]), left_by(chosen)
         rest = standard - design @ np.linalg.lstsq(design, standard)[0]
         trends = trend_of(rest)
-        is_free = is_whole & (trends < _MOST_TREND) & (rest.var(axis=0) > _LEAST_OWN_VARIANCE)
+        is_free = is_whole & (trends < _MAX_TREND) & (rest.var(axis=0) > _MIN_OWN_VARIANCE)
         gains = {}
         for column in np.flatnonzero(is_free).tolist():
             each = np.delete(left - left_by([*chosen, column]), [*chosen, column])
-            if np.sum(each > _LEAST_GAIN_OF_CONDITION) >= min(2, each.size):
+            if np.sum(each > _MIN_GAIN_OF_CONDITION) >= min(2, each.size):
                 gains[column] = each.sum()
         if not any(gains.values()):
             break

@@ -12,9 +12,9 @@ import numpy as np
 from wearcast_models.arrays import Floats
 from wearcast_models.kinds.machine.levels import QUICK, START, STEADY, Snapshots
 
-_MOST_PATTERNS = 6
+_MAX_PATTERNS = 6
 # A pattern counts if failing machines show it this many times as much as young ones, in variance.
-_LEAST_CONTRAST = 4.0
+_MIN_CONTRAST = 4.0
 # Holds a pattern that no working sensor shows at zero. It is far under one sensor's precision.
 _RIDGE = 0.02
 
@@ -37,9 +37,9 @@ def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> Patterns:
     failing, young = failing / noises, young / noises
     variances, directions = np.linalg.eigh(failing.T @ failing / len(failing))
     variances, directions = variances[::-1], directions[:, ::-1]
-    is_clear = variances > _LEAST_CONTRAST * np.square(young @ directions).mean(axis=0)
+    is_clear = variances > _MIN_CONTRAST * np.square(young @ directions).mean(axis=0)
     is_clear[0] = True
-    directions = directions[:, is_clear][:, :_MOST_PATTERNS]
+    directions = directions[:, is_clear][:, :_MAX_PATTERNS]
     directions *= np.where((failing @ directions).mean(axis=0) < 0, -1, 1)
     return make_patterns(noises, directions * noises[:, None])
 

@@ -25,8 +25,8 @@ LAB_VARIABLES, FIELD_VARIABLES = 3, 6
 HAZARD_WANDER = 0.1
 SHAPE_WANDER = 0.3
 
-LEAST_LOG_SHAPE, MOST_LOG_SHAPE = math.log(0.2), math.log(8.0)
-_LEAST_LOG_HAZARD, _MOST_LOG_HAZARD = -60.0, 2.0
+MIN_LOG_SHAPE, MAX_LOG_SHAPE = math.log(0.2), math.log(8.0)
+_MIN_LOG_HAZARD, _MAX_LOG_HAZARD = -60.0, 2.0
 
 
 @vector_kernel
@@ -37,17 +37,17 @@ def advance(members: Floats, log_age_step: float, wander: float, stream: Stream)
     evolve(members[LOG_SHAPE], wander * SHAPE_WANDER * math.sqrt(log_age_step), stream)
     evolve(members[LOG_HAZARD], wander * HAZARD_WANDER * math.sqrt(log_age_step), stream)
     for index in range(members.shape[1]):
-        log_shape = min(max(members[LOG_SHAPE, index], LEAST_LOG_SHAPE), MOST_LOG_SHAPE)
+        log_shape = min(max(members[LOG_SHAPE, index], MIN_LOG_SHAPE), MAX_LOG_SHAPE)
         log_hazard = members[LOG_HAZARD, index] + fast_exp(log_shape) * log_age_step
         members[LOG_SHAPE, index] = log_shape
-        members[LOG_HAZARD, index] = min(max(log_hazard, _LEAST_LOG_HAZARD), _MOST_LOG_HAZARD)
+        members[LOG_HAZARD, index] = min(max(log_hazard, _MIN_LOG_HAZARD), _MAX_LOG_HAZARD)
 
 
 @vector_kernel
 def observe(members: Floats, expected: Floats, season: Any) -> None:
     """The loss that each member would show, at this cosine and sine of the time of year."""
     for index in range(expected.size):
-        hazard = fast_exp(min(members[LOG_HAZARD, index], _MOST_LOG_HAZARD))
+        hazard = fast_exp(min(members[LOG_HAZARD, index], _MAX_LOG_HAZARD))
         expected[index] = members[OFFSET, index] + hazard
     if members.shape[0] == FIELD_VARIABLES:
         for index in range(expected.size):

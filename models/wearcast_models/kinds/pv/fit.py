@@ -17,7 +17,7 @@ from wearcast_models.kinds.pv.prior import LAB_LOG_SHAPE_STD, LAB_SHAPE
 from wearcast_models.kinds.pv.settings import SETTLING_STD, PvModel, PvSettings
 
 # One more than a curve has parameters, and the repeatability of a good flash tester.
-_LEAST_TIMES, _LEAST_NOISE = 4, 0.002
+_MIN_TIMES, _MIN_NOISE = 4, 0.002
 _POOLING_ROUNDS = 5
 _CLEAR_LOSS_SIGMAS = 3.0
 # A few modules cannot show the spread of a whole make, so a wide one counts as one module more.
@@ -27,10 +27,10 @@ _LONGEST_LOG_LIFE = math.log(30.0)
 
 def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
     features = [_features(history, settings) for history in histories]
-    features = [rows for rows in features if len({*rows["age"]} - {0}) >= _LEAST_TIMES]
+    features = [rows for rows in features if len({*rows["age"]} - {0}) >= _MIN_TIMES]
     if not features:
         raise ModelError(
-            f"fitting needs a module with readings at {_LEAST_TIMES} or more times, or weeks of "
+            f"fitting needs a module with readings at {_MIN_TIMES} or more times, or weeks of "
             "field data. `wearcast run` also works with no model."
         )
     shape, settling = (math.log(LAB_SHAPE), LAB_LOG_SHAPE_STD), (0.0, SETTLING_STD)
@@ -92,12 +92,12 @@ def _fit_curve(
         ties = [(point[1] - shape[0]) / shape[1], (point[2] - settling[0]) / settling[1]]
         return np.concatenate((errors(point) / noise, ties))
 
-    lower, upper = [-12, corrosion.LEAST_LOG_SHAPE, -1], [1.6, corrosion.MOST_LOG_SHAPE, 1]
+    lower, upper = [-12, corrosion.MIN_LOG_SHAPE, -1], [1.6, corrosion.MAX_LOG_SHAPE, 1]
     point = np.array([math.log(np.clip(losses[-1], 0.01, 1)), shape[0], 0.0])
-    noise = _LEAST_NOISE
+    noise = _MIN_NOISE
     for _ in range(2):
         point = least_squares(residuals, point, bounds=(lower, upper), args=(noise,)).x
-        noise = max(math.sqrt(np.sum(errors(point) ** 2) / max(ages.size - 3, 1)), _LEAST_NOISE)
+        noise = max(math.sqrt(np.sum(errors(point) ** 2) / max(ages.size - 3, 1)), _MIN_NOISE)
     return math.log(ages[-1]), *point, noise
 
 

@@ -146,7 +146,7 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
         if track.replicates:
             estimate.health, estimate.health_std = state.loss, state.loss_std
             estimate.measured = track.measured
-        sun = f"{performance.LEAST_IRRADIANCE:g} W/m² or more and a positive power"
+        sun = f"{performance.MIN_IRRADIANCE:g} W/m² or more and a positive power"
         if (
             track.source == performance.FIELD
             and state.age - track.age > _SUNLESS_S

@@ -32,16 +32,16 @@ NO_SOURCE, GIVEN_LOSS, FLASH_TEST, FIELD = range(4)
 # No module was tested for this long, so a later time is a date: one after 1990.
 _OLDEST_AGE_S = 20 * YEAR_S
 # In dimmer light, efficiency and the angle of the sun matter more than ageing does.
-LEAST_IRRADIANCE = 400.0
+MIN_IRRADIANCE = 400.0
 # Field telemetry and tests replace each other only after this long without the one in use.
 _ABANDONED_S = 30 * DAY_S
 # A total loss would leave no reference.
-_MOST_CARRIED = 0.99
+_MAX_CARRIED = 0.99
 _SLOTS_A_DAY = 96
 # Sunny days for the first median and for the running one, which snow or an outage will not fill.
 REFERENCE_DAYS, _RECENT_DAYS = 14, 29
 # Ageing moves no day this far from the recent median.
-_MOST_FROM_RECENT = 0.1
+_MAX_FROM_RECENT = 0.1
 # Of the usual index: under the first, more than soiling is wrong; under the second, all is off.
 _LOW_SHARE, _DARK_SHARE = 0.7, 0.1
 
@@ -90,7 +90,7 @@ def _to_features(
             memory.day = day
             irradiance, power = row.irradiance, row.power
             light = irradiance * (1 + coefficient * (row.temperature - 25)) / 1000
-            if irradiance >= LEAST_IRRADIANCE and light > 0 and not math.isnan(power):
+            if irradiance >= MIN_IRRADIANCE and light > 0 and not math.isnan(power):
                 slot = int((time / DAY_S - day) * _SLOTS_A_DAY) % _SLOTS_A_DAY
                 slots[0, slot] += power
                 slots[1, slot] += light
@@ -140,7 +140,7 @@ def _choose_form(memory: Any, handover: Any, slots: Floats, row: Any) -> None:
 @kernel
 def _carry_on(memory: Any, handover: Any) -> None:
     memory.reference = memory.count = memory.low_days = 0
-    memory.first_time, handover.carried = math.nan, min(handover.loss, _MOST_CARRIED)
+    memory.first_time, handover.carried = math.nan, min(handover.loss, _MAX_CARRIED)
 
 
 @helper
@@ -170,7 +170,7 @@ def _close_day(memory: Any, handover: Any, slots: Floats, recent: Floats) -> flo
         return math.nan
     recent[count % _RECENT_DAYS] = index
     memory.count += 1
-    if count < REFERENCE_DAYS or abs(index / usual - 1) > _MOST_FROM_RECENT:
+    if count < REFERENCE_DAYS or abs(index / usual - 1) > _MAX_FROM_RECENT:
         return math.nan
     if memory.reference == 0:
         memory.reference = usual / (1 - handover.carried)

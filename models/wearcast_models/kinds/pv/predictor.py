@@ -6,8 +6,8 @@ from wearcast_models.arrays import Floats
 from wearcast_models.kinds.pv import corrosion
 from wearcast_models.kinds.pv.corrosion import LOG_HAZARD, LOG_SHAPE, OFFSET
 
-_LEAST_DRAWS = 1000
-_MOST_LOG_AGE_STEP = 8.0
+_MIN_DRAWS = 1000
+_MAX_LOG_AGE_STEP = 8.0
 
 
 def failure_times(
@@ -25,11 +25,11 @@ def failure_times(
     if weights[climb > 0].sum() > 0:
         weights = np.where(climb > 0, weights, 0.0)
     climb = np.maximum(climb, 0)
-    steady = np.minimum(climb / np.exp(members[LOG_SHAPE]), _MOST_LOG_AGE_STEP)
+    steady = np.minimum(climb / np.exp(members[LOG_SHAPE]), _MAX_LOG_AGE_STEP)
     shapes, scatter = _wander(members, steady, wanders, random)
     # The first passage of a drifting random walk is close to log-normal, and never negative.
     relative = np.clip(scatter / np.maximum(climb, 1e-3), -3, 3)
-    log_age_steps = np.minimum(climb * np.exp(relative) / shapes, _MOST_LOG_AGE_STEP)
+    log_age_steps = np.minimum(climb * np.exp(relative) / shapes, _MAX_LOG_AGE_STEP)
     return age * np.expm1(log_age_steps), weights
 
 
@@ -51,7 +51,7 @@ def loss_quantiles(
 
 
 def _repeated(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    copies = -(-_LEAST_DRAWS // weights.size)
+    copies = -(-_MIN_DRAWS // weights.size)
     return np.tile(members, copies), np.tile(weights, copies)
 
 
@@ -63,6 +63,6 @@ def _wander(
     normals *= wanders[random.integers(wanders.size, size=members.shape[1])]
     # A random walk's mean over a span has a third of the variance of its end.
     drift = corrosion.SHAPE_WANDER * np.sqrt(log_age_steps / 3) * normals[0]
-    limits = corrosion.LEAST_LOG_SHAPE, corrosion.MOST_LOG_SHAPE
+    limits = corrosion.MIN_LOG_SHAPE, corrosion.MAX_LOG_SHAPE
     shapes = np.exp(np.clip(members[LOG_SHAPE] + drift, *limits))
     return shapes, corrosion.HAZARD_WANDER * np.sqrt(log_age_steps) * normals[1]

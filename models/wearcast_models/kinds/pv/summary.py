@@ -7,7 +7,7 @@ from wearcast_models.compiled import kernel
 
 # A bin holds its count of readings, and their means.
 COUNT, AGE, LOSS, COSINE, SINE = range(5)
-MOST_BINS = 32
+MAX_BINS = 32
 
 
 @kernel
@@ -19,7 +19,7 @@ def add_reading(
     bins[used, COSINE], bins[used, SINE] = season
     if used and bins[used - 1, AGE] == age:
         first = used - 1
-    elif used < MOST_BINS:
+    elif used < MAX_BINS:
         return used + 1
     else:
         first, fewest = 0, math.inf

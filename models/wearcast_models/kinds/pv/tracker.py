@@ -46,7 +46,7 @@ class Tracker:
 
 
 def new_tracker() -> Tracker:
-    bins = np.zeros((summary.MOST_BINS + 1, summary.SINE + 1))
+    bins = np.zeros((summary.MAX_BINS + 1, summary.SINE + 1))
     return Tracker(bins, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 

@@ -13,15 +13,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.summary import census, describe_learning, headline
+from wearcast.fleet_status.wording import count_of
 from wearcast.replay.outputs import output_paths
 from wearcast.replay.row_counts import Tally
-from wearcast.standing.ranking import Standing
-from wearcast.standing.summary import census, describe_learning, headline
-from wearcast.standing.wording import count_of
 from wearcast.views.repairs import is_due
 from wearcast_models import compiled
 
-_MOST_ASSETS_LISTED = 10
+_MAX_ASSETS_LISTED = 10
 _BETWEEN_LINES_S = 5.0
 _STATUS_STYLES = {"failed": "bold red", "degrading": "yellow", "healthy": "green"}
 _SEVERITY_STYLES = {"critical": "bold red", "warning": "yellow"}
@@ -94,48 +94,50 @@ def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> N
     _console().print(table)
 
 
-def show_fleet(fleet: Sequence[Standing]) -> None:
+def show_fleet(fleet: Sequence[AssetStatus]) -> None:
     """What is not watched, then what needs attention, or else what is nearest to needing it."""
     say(f"{census(fleet)}. {headline(fleet)}.", "bold")
     show_unwatched(fleet)
     name = _namer(fleet)
-    alarmed = [standing for standing in fleet if standing.open_alarms]
-    if listed := alarmed or [standing for standing in fleet if standing.outlook.life]:
+    alarmed = [asset_status for asset_status in fleet if asset_status.open_alarms]
+    if listed := alarmed or [asset_status for asset_status in fleet if asset_status.outlook.life]:
         say()
         show_table(
             ("Asset", "Status", "Life left", "90% interval", "Failure", "Open alarms"),
-            [[name(each), *_fleet_cells(each)] for each in listed[:_MOST_ASSETS_LISTED]],
+            [[name(each), *_fleet_cells(each)] for each in listed[:_MAX_ASSETS_LISTED]],
         )
         _say_rest(listed)
     if due := [each for each in fleet if is_due(each)]:
         say()
-        say(f"Order the repair now: {', '.join(map(name, due[:_MOST_ASSETS_LISTED]))}", "bold")
+        say(f"Order the repair now: {', '.join(map(name, due[:_MAX_ASSETS_LISTED]))}", "bold")
         _say_rest(due)
     if learning := [each for each in fleet if each.status == "learning" and not each.doubts]:
         say()
-        for standing in learning[:_MOST_ASSETS_LISTED]:
-            say(f"{name(standing)}: {describe_learning(standing)}.")
+        for asset_status in learning[:_MAX_ASSETS_LISTED]:
+            say(f"{name(asset_status)}: {describe_learning(asset_status)}.")
         _say_rest(learning)
 
 
-def show_unwatched(fleet: Sequence[Standing]) -> None:
-    if unwatched := [standing for standing in fleet if standing.doubts]:
+def show_unwatched(fleet: Sequence[AssetStatus]) -> None:
+    if unwatched := [asset_status for asset_status in fleet if asset_status.doubts]:
         name = _namer(fleet)
         say()
         say("Not fully watched, so a fault may pass unseen:", "bold yellow")
-        for standing in unwatched[:_MOST_ASSETS_LISTED]:
-            say(f"  {name(standing)}: {' '.join(doubt.text for doubt in standing.doubts)}")
+        for asset_status in unwatched[:_MAX_ASSETS_LISTED]:
+            say(f"  {name(asset_status)}: {' '.join(doubt.text for doubt in asset_status.doubts)}")
         _say_rest(unwatched)
 
 
-def _namer(fleet: Sequence[Standing]) -> Callable[[Standing], str]:
-    has_parts = len({standing.monitor for standing in fleet}) > 1
-    return lambda standing: standing.asset + (f" ({standing.monitor})" if has_parts else "")
+def _namer(fleet: Sequence[AssetStatus]) -> Callable[[AssetStatus], str]:
+    has_parts = len({asset_status.monitor for asset_status in fleet}) > 1
+    return lambda asset_status: (
+        asset_status.asset + (f" ({asset_status.monitor})" if has_parts else "")
+    )
 
 
-def _say_rest(listed: Sequence[Standing]) -> None:
-    if len(listed) > _MOST_ASSETS_LISTED:
-        say(f"and {len(listed) - _MOST_ASSETS_LISTED:,} more in the report")
+def _say_rest(listed: Sequence[AssetStatus]) -> None:
+    if len(listed) > _MAX_ASSETS_LISTED:
+        say(f"and {len(listed) - _MAX_ASSETS_LISTED:,} more in the report")
 
 
 def show_ending(folder: Path, tally: Tally, *more_files: str) -> None:
@@ -150,15 +152,16 @@ def show_ending(folder: Path, tally: Tally, *more_files: str) -> None:
         say(f"  {reason}")
 
 
-def _fleet_cells(standing: Standing) -> list[str | Text]:
-    outlook = standing.outlook
+def _fleet_cells(asset_status: AssetStatus) -> list[str | Text]:
+    outlook = asset_status.outlook
     alarms = (
-        _plain(standing.name_rule(alarm["rule"]).lower(), _SEVERITY_STYLES[alarm["severity"]])
-        for alarm in standing.open_alarms
+        _plain(asset_status.name_rule(alarm["rule"]).lower(), _SEVERITY_STYLES[alarm["severity"]])
+        for alarm in asset_status.open_alarms
     )
     return [
         _plain(
-            standing.label, "" if standing.is_unknown else _STATUS_STYLES.get(standing.status, "")
+            asset_status.label,
+            "" if asset_status.is_unknown else _STATUS_STYLES.get(asset_status.status, ""),
         ),
         *(cell or "-" for cell in (outlook.life, outlook.life_interval, outlook.failure)),
         Text(", ").join(alarms) or "-",

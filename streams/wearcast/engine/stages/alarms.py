@@ -107,7 +107,7 @@ def judge_sensor(findings: dict[Finder, str], finder: Finder, finding: str | Non
     return [_resolve("sensor", _ALL_CLEAR.get(finder, "All sensors read well again."))]
 
 
-def set_aside(message: str) -> Change:
+def quarantine(message: str) -> Change:
     return Change("sensor", "critical", "firing", message)
 
 

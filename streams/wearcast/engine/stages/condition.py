@@ -20,7 +20,7 @@ from wearcast.engine.stages.messages import (
     NoticeName,
     Readings,
     TrackInput,
-    set_aside_notice,
+    quarantine_notice,
 )
 from wearcast.engine.stages.order import Order, Reading, reject
 from wearcast.engine.stages.ordering import Admission, Ready, Signal
@@ -30,7 +30,7 @@ from wearcast_models.kind import Kind
 KindState = TypeVar("KindState")
 
 # Fewer readings than this may rightly have given no feature, however long they took.
-_LEAST_FRUITLESS_READINGS = 20
+_MIN_FRUITLESS_READINGS = 20
 
 
 class Yield(msgspec.Struct):
@@ -42,8 +42,8 @@ class Yield(msgspec.Struct):
     is_firing: bool = False
 
 
-class Past(msgspec.Struct):
-    """A history that `wearcast.engine.stages.history` is learning beside the live feed."""
+class Backfill(msgspec.Struct):
+    """A history that `wearcast.engine.stages.backfill` is learning beside the live feed."""
 
     id: str
     states: Frozen | None = None
@@ -56,14 +56,14 @@ class ConditionState(msgspec.Struct, Generic[KindState]):
     sensors: Floats
     # None only if it could not be made, and the asset is set aside.
     kind_state: KindState | None
-    is_set_aside: bool = False
+    is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     # The inputs that hold the `sensor` alarm open.
     faulty: list[str] = []
     signals: Floats | None = None
     yields: Yield = msgspec.field(default_factory=Yield)
     # The state as it was before a jump in time that is still in doubt.
     before_jump: Frozen | None = None
-    past: Past | None = None
+    past: Backfill | None = None
 
     def __post_init__(self) -> None:
         # In a state of release 0.1, only the sensors know this.
@@ -74,7 +74,7 @@ class ConditionState(msgspec.Struct, Generic[KindState]):
     @property
     def is_unseen(self) -> bool:
         """No reading has come, as with a mistyped name in an event. It is shown nowhere."""
-        is_alarmed = self.is_set_aside or self.order.losses.is_firing
+        is_alarmed = self.is_quarantined or self.order.losses.is_firing
         return self.order.stamped is None and not is_alarmed
 
 
@@ -89,7 +89,7 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
             return None, [], []
         return _Call(monitor, asset, state, block).take_event(block)
     block = _padded(monitor, block)
-    if len(block.rows) == 1 or not conditions(monitor) or (state and state.is_set_aside):
+    if len(block.rows) == 1 or not conditions(monitor) or (state and state.is_quarantined):
         return _Call(monitor, asset, state, block).take_readings(block)
     # A kind that raises takes its whole call with it. So that no result depends on where blocks
     # are cut, the block is then applied again, a row at a time.
@@ -117,7 +117,7 @@ def may_take_long(monitor: Monitor, asset: str, state: State | None, block: Cond
     """Whether this call may fit a model. A runner then makes it aside, and stalls no one else."""
     if isinstance(block, Readings) and block.history:
         return True
-    if not isinstance(block, Readings) or (state and state.is_set_aside):
+    if not isinstance(block, Readings) or (state and state.is_quarantined):
         return False
     kind = monitor.kind
     try:
@@ -148,9 +148,9 @@ def findings(monitor: Monitor, state: State, time: float) -> list[Notice]:
     return [each for each in call.output if isinstance(each, Notice)]
 
 
-def set_aside(state: State, error: Exception, stamped: bool) -> Notice:
-    state.is_set_aside = True
-    return set_aside_notice("condition", error, sensors.last_time(state.sensors), stamped)
+def quarantine(state: State, error: Exception, stamped: bool) -> Notice:
+    state.is_quarantined = True
+    return quarantine_notice("condition", error, sensors.last_time(state.sensors), stamped)
 
 
 def conditions(monitor: Monitor) -> bool:
@@ -182,7 +182,7 @@ class _Call:
             self._start_afresh(self._now(), replaced=False)
 
     def take_readings(self, block: Readings) -> Result:
-        if self.state.is_set_aside:
+        if self.state.is_quarantined:
             reason = "the asset was set aside after a failed computation; see its `sensor` alarm"
             for row, position in zip(block.rows.tolist(), block.positions.tolist(), strict=True):
                 reading = Reading(row, block.stamped, block.source, position)
@@ -197,7 +197,7 @@ class _Call:
         state, monitor = self.state, self._monitor
         if event.name in ("refused", "maybe_refused"):
             self.apply(self.admission.count_loss(event.detail))
-        elif refusal := events.refusal(state.order, state.sensors, event, state.is_set_aside):
+        elif refusal := events.refusal(state.order, state.sensors, event, state.is_quarantined):
             self.rejected.append(events.reject(monitor, self._asset, event, *refusal))
         elif event.name == "retired":
             self.apply(self.admission.flush())
@@ -263,7 +263,7 @@ class _Call:
     def _apply_rows(self, rows: Rows) -> None:
         state, monitor = self.state, self._monitor
         state.signals = assembly.carry(monitor, state.signals, rows)
-        while len(rows) and not state.is_set_aside:
+        while len(rows) and not state.is_quarantined:
             due = self._yield_due(rows)
             changed_at = sensors.screen(monitor, state.sensors, rows[: due + 1])
             last = min(due, len(rows) - 1) if changed_at < 0 else changed_at
@@ -296,7 +296,7 @@ class _Call:
         if rows.item(-1, 0) < due_time or not conditions(self._monitor):
             return len(rows)
         taken = sensors.reading_count(self.state.sensors) - yields.since_count
-        return max(int(rows[:, 0].searchsorted(due_time)), _LEAST_FRUITLESS_READINGS - taken - 1)
+        return max(int(rows[:, 0].searchsorted(due_time)), _MIN_FRUITLESS_READINGS - taken - 1)
 
     def _check_yield(self, time: float) -> None:
         state, monitor, yields = self.state, self._monitor, self.state.yields
@@ -358,7 +358,7 @@ class _Call:
 
     def _start_afresh(self, time: float, *, replaced: bool) -> None:
         state = self.state
-        state.sensors, state.is_set_aside = sensors.new_sensors(self._monitor), False
+        state.sensors, state.is_quarantined = sensors.new_sensors(self._monitor), False
         state.faulty, state.signals, state.yields, state.before_jump = [], None, Yield(), None
         try:
             state.kind_state = self._monitor.kind.start_condition(self._asset, replaced=replaced)
@@ -367,5 +367,5 @@ class _Call:
             self._set_aside(error, time)
 
     def _set_aside(self, error: Exception, time: float) -> None:
-        self.state.is_set_aside = self.has_failed = True
-        self.output.append(set_aside_notice("condition", error, time, self._stamped))
+        self.state.is_quarantined = self.has_failed = True
+        self.output.append(quarantine_notice("condition", error, time, self._stamped))

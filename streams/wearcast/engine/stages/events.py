@@ -13,7 +13,9 @@ from wearcast_models.arrays import Floats
 from wearcast_models.settings import YEAR_S
 
 
-def refusal(order: Order, seen: Floats, event: Event, is_set_aside: bool) -> tuple[str, str] | None:
+def refusal(
+    order: Order, seen: Floats, event: Event, is_quarantined: bool
+) -> tuple[str, str] | None:
     """The code and the reason, if there is one."""
     if order.stamped not in (None, event.stamped):
         return "bad_time", "its time is not in the form of this asset's readings"
@@ -28,7 +30,7 @@ def refusal(order: Order, seen: Floats, event: Event, is_set_aside: bool) -> tup
     elif life_start is not None and event.time < life_start:
         return "late", "it is dated before the first reading of the part now being watched"
     elif event.name == "recalibrated":
-        if is_set_aside:
+        if is_quarantined:
             return "set_aside", "the asset was set aside, and only `replaced` starts it afresh"
         if event.time == order.recalibrated_at:
             return "duplicate", "the asset was already recalibrated at this time"

@@ -2,7 +2,7 @@
 
 For day d an asset hears what the others told before day d. That is settled once each of them has
 reached day d - 1 or has no more input. The first the farm sees in their reports. The second only a
-runner can know, and says with a `Clearance`. So a backlog is worked off day by day, in step, and a
+runner can know, and says with a `Watermark`. So a backlog is worked off day by day, in step, and a
 silent sister holds up nobody.
 """
 
@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.stages.messages import Answer, Clearance, Report, Told
+from wearcast.engine.stages.messages import FarmAnswer, FarmReport, PeerSummary, Watermark
 from wearcast_models.arrays import Floats
 from wearcast_models.kind import SISTER_DAYS_AGO
 
@@ -25,16 +25,16 @@ KEY_PREFIX = "\0"
 # Twice what is heard, so that a feed that runs some days late still finds its sisters' days.
 _DAYS_KEPT = 2 * max(SISTER_DAYS_AGO)
 _FORGOTTEN_AFTER_DAYS = 30
-_LEAST_TELLERS = 2
+_MIN_TELLERS = 2
 # A sister whose old readings keep coming in holds up the others for this many clearances at most.
-_MOST_CLEARANCES = 3
+_MAX_CLEARANCES = 3
 # Keeps a clearance within one frame.
-_MOST_REPORTS_CLEARED = 200
-_MOST_CACHED_DAYS = 4
+_MAX_REPORTS_CLEARED = 200
+_MAX_CACHED_DAYS = 4
 
 
-class Sister(msgspec.Struct, array_like=True):
-    told: list[Told] = []
+class PeerState(msgspec.Struct, array_like=True):
+    told: list[PeerSummary] = []
     # As in its last report.
     day: int | None = None
     last_day: int = 0
@@ -47,7 +47,7 @@ class Sister(msgspec.Struct, array_like=True):
 class _Index:
     """What follows from the sisters, so that a report costs the same on a farm of any size."""
 
-    def __init__(self, sisters: dict[str, Sister]) -> None:
+    def __init__(self, sisters: dict[str, PeerState]) -> None:
         # By day: those who wait for it or are at work on it, and those who wait and are cleared.
         self.active: dict[int, set[str]] = defaultdict(set)
         self.ready: dict[int, set[str]] = defaultdict(set)
@@ -56,13 +56,13 @@ class _Index:
         for name, sister in sisters.items():
             self.add(name, sister)
 
-    def add(self, name: str, sister: Sister) -> None:
+    def add(self, name: str, sister: PeerState) -> None:
         if sister.day is not None:
             self.active[sister.day].add(name)
             if sister.day <= sister.cleared_day and not sister.is_answered:
                 self.ready[sister.day].add(name)
 
-    def remove(self, name: str, sister: Sister) -> None:
+    def remove(self, name: str, sister: PeerState) -> None:
         for by_day in (self.active, self.ready):
             if sister.day in by_day:
                 by_day[sister.day].discard(name)
@@ -72,7 +72,7 @@ class _Index:
 
 class FarmState(msgspec.Struct, dict=True):
     name: str
-    sisters: dict[str, Sister] = {}
+    sisters: dict[str, PeerState] = {}
     # Counts the reports of new days beyond the one waited for: a backlog that is still coming in.
     backlog_news: int = 0
     reports_since_tidying: int = 0
@@ -87,10 +87,10 @@ class FarmState(msgspec.Struct, dict=True):
 
 
 def farm(
-    monitor: Monitor, state: FarmState | None, block: Report | Clearance
-) -> tuple[FarmState, list[Answer]]:
+    monitor: Monitor, state: FarmState | None, block: FarmReport | Watermark
+) -> tuple[FarmState, list[FarmAnswer]]:
     """Return the state, and the answers that are now due."""
-    if isinstance(block, Report):
+    if isinstance(block, FarmReport):
         state = state or FarmState(block.farm)
         _take_report(state, block)
         due = []
@@ -104,19 +104,19 @@ def farm(
     return state, [_answer(monitor, state, name) for name in sorted(set(due))]
 
 
-def draft_clearances(state: FarmState) -> list[Clearance]:
+def draft_watermarks(state: FarmState) -> list[Watermark]:
     """For a runner to hand back once all input that had come by now has reached `track`."""
     reports = [
-        Report(state.name, name, day, state.sisters[name].last_day)
+        FarmReport(state.name, name, day, state.sisters[name].last_day)
         for day, names in sorted(state.index.active.items(), reverse=True)
         for name in sorted(names)
     ]
-    starts = range(0, len(reports), _MOST_REPORTS_CLEARED)
-    return [Clearance(reports[start : start + _MOST_REPORTS_CLEARED]) for start in starts]
+    starts = range(0, len(reports), _MAX_REPORTS_CLEARED)
+    return [Watermark(reports[start : start + _MAX_REPORTS_CLEARED]) for start in starts]
 
 
-def _take_report(state: FarmState, report: Report) -> None:
-    index, sister = state.index, state.sisters.setdefault(report.asset, Sister())
+def _take_report(state: FarmState, report: FarmReport) -> None:
+    index, sister = state.index, state.sisters.setdefault(report.asset, PeerState())
     index.remove(report.asset, sister)
     if report.day != sister.day:
         sister.clearances_waited = 0
@@ -135,11 +135,11 @@ def _take_report(state: FarmState, report: Report) -> None:
         _forget_the_gone(state)
 
 
-def _take_clearance(state: FarmState, clearance: Clearance) -> list[str]:
+def _take_clearance(state: FarmState, watermark: Watermark) -> list[str]:
     """Return those who have waited long enough."""
     index = state.index
-    named = [(x, state.sisters[x.asset]) for x in clearance.reports if x.asset in state.sisters]
-    overdue = [x.asset for x, sister in named if sister.clearances_waited >= _MOST_CLEARANCES]
+    named = [(x, state.sisters[x.asset]) for x in watermark.reports if x.asset in state.sisters]
+    overdue = [x.asset for x, sister in named if sister.clearances_waited >= _MAX_CLEARANCES]
     if overdue:
         cleared = (
             x for x in state.sisters.values() if x.day is not None and x.day <= x.cleared_day
@@ -151,7 +151,7 @@ def _take_clearance(state: FarmState, clearance: Clearance) -> list[str]:
         index.remove(report.asset, sister)
         sister.cleared_day = float(min(report.last_day, sister.last_day))
         sister.clearances_waited += sister.day == report.day
-        if sister.is_answered and sister.clearances_waited > 2 * _MOST_CLEARANCES:
+        if sister.is_answered and sister.clearances_waited > 2 * _MAX_CLEARANCES:
             sister.day = None  # Its answer was lost. It asks again when its next day comes.
         index.add(report.asset, sister)
     return overdue
@@ -169,7 +169,7 @@ def _forget_the_gone(state: FarmState) -> None:
     state.reports_since_tidying = 0
 
 
-def _answer(monitor: Monitor, state: FarmState, name: str) -> Answer:
+def _answer(monitor: Monitor, state: FarmState, name: str) -> FarmAnswer:
     index, sister = state.index, state.sisters[name]
     day = sister.day
     assert day is not None
@@ -177,12 +177,12 @@ def _answer(monitor: Monitor, state: FarmState, name: str) -> Answer:
     sister.is_answered, sister.clearances_waited = True, 0
     index.add(name, sister)
     if day not in index.medians:
-        if len(index.medians) >= _MOST_CACHED_DAYS:
+        if len(index.medians) >= _MAX_CACHED_DAYS:
             del index.medians[next(iter(index.medians))]
         places = {each: place for place, each in enumerate(state.sisters)}
         index.medians[day] = places, _medians_of_the_others(_heard_on(monitor, state, day))
     places, medians = index.medians[day]
-    return Answer(state.name, name, day, medians[places.get(name, -1)].copy())
+    return FarmAnswer(state.name, name, day, medians[places.get(name, -1)].copy())
 
 
 def _heard_on(monitor: Monitor, state: FarmState, day: int) -> Floats:
@@ -207,4 +207,4 @@ def _medians_of_the_others(values: Floats) -> Floats:
         np.take_along_axis(rising, (middle + (middle >= ranks)).clip(0, len(values) - 1), 0)
         for middle in ((others - 1) // 2, others // 2)
     )
-    return np.where(others >= _LEAST_TELLERS, low / 2 + high / 2, math.nan)
+    return np.where(others >= _MIN_TELLERS, low / 2 + high / 2, math.nan)

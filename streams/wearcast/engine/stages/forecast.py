@@ -10,20 +10,20 @@ import orjson
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.record_types import Rule
 from wearcast.engine.records import Channel, Record, describe_duration, format_time, make_record
-from wearcast.engine.stages import alarms, outlook
+from wearcast.engine.stages import alarms, forecast_content
 from wearcast.engine.stages.messages import (
     Finder,
     ForecastInput,
     Notice,
     Snapshot,
-    set_aside_notice,
+    quarantine_notice,
 )
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
 # Less progress than this counts as none, and fewer forecasts than this show nothing.
-_LEAST_PROGRESS = 0.005
-_LEAST_STILL_FORECASTS = 5
+_MIN_PROGRESS = 0.005
+_MIN_STILL_FORECASTS = 5
 
 
 class Headway(msgspec.Struct, array_like=True):
@@ -44,7 +44,7 @@ class ForecastState(msgspec.Struct):
     # The time of the last record, and how many were sent with that time.
     last_time: float = -math.inf
     repeat: int = 0
-    is_set_aside: bool = False
+    is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     # What holds `sensor` open.
     findings: dict[Finder, str] = {}
     # What people have done since an open alarm fired, and the `Monitor.terms` of the last forecast.
@@ -60,7 +60,7 @@ class ForecastState(msgspec.Struct):
 
     def __post_init__(self) -> None:
         # In a state of release 0.1, the screen was the only finder.
-        if "sensor" in self.open_alarms and not (self.findings or self.is_set_aside):
+        if "sensor" in self.open_alarms and not (self.findings or self.is_quarantined):
             self.findings["screen"] = orjson.loads(self.open_alarms["sensor"])["message"]
 
 
@@ -99,7 +99,7 @@ def unwatch(state: ForecastState, why: str) -> list[Record]:
 def _apply_snapshot(
     monitor: Monitor, asset: str, state: ForecastState, block: Snapshot
 ) -> list[Record]:
-    if state.is_set_aside:
+    if state.is_quarantined:
         return []
     estimate = block.estimate
     if block.time != state.forecast_time:
@@ -110,15 +110,15 @@ def _apply_snapshot(
             rul = RulDistribution.already_failed()
         elif estimate.belief:
             rul = monitor.kind.predict(estimate.belief, state.stream)
-        content = outlook.describe(monitor, asset, block, rul, state.forecast_step)
+        content = forecast_content.describe(monitor, asset, block, rul, state.forecast_step)
     except Exception as error:  # What the estimate says is still sent, and other assets go on.
-        content = outlook.describe(monitor, asset, block, None, state.forecast_step)
-        notice = set_aside_notice("forecast", error, block.time, block.stamped)
+        content = forecast_content.describe(monitor, asset, block, None, state.forecast_step)
+        notice = quarantine_notice("forecast", error, block.time, block.stamped)
         records = _apply_notice(monitor, asset, state, notice)
     record = _record(monitor, asset, state, block, "forecasts", content)
     state.latest = record.encoded
     changes = alarms.judge_estimate(monitor, estimate, state.open_alarms)
-    if not state.is_set_aside:
+    if not state.is_quarantined:
         state.calm_forecasts, of_rul = alarms.judge_rul(
             monitor, block, rul, "rul_low" in state.open_alarms, state.calm_forecasts
         )
@@ -142,17 +142,17 @@ def _judge_headway(
     progress = estimate.progress
     if estimate.status != "learning" or progress is None:
         state.headway = None
-    elif not headway or progress >= headway.progress + _LEAST_PROGRESS:
+    elif not headway or progress >= headway.progress + _MIN_PROGRESS:
         state.headway = Headway(snapshot.time, progress)
     else:
         headway.forecasts += 1
         headway.progress = min(headway.progress, progress)
         is_long = snapshot.time - headway.time >= monitor.longest_standstill
         # Any other finding is the truer cause, and has been told.
-        if not is_long or headway.forecasts < _LEAST_STILL_FORECASTS or state.findings:
+        if not is_long or headway.forecasts < _MIN_STILL_FORECASTS or state.findings:
             return []
         span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
-        awaited = outlook.waiting_for(monitor, estimate)
+        awaited = forecast_content.waiting_for(monitor, estimate)
         told = f"Not watched: learning has made no progress for {span}. It waits for {awaited}."
         return alarms.judge_sensor(state.findings, "progress", told)
     return alarms.judge_sensor(state.findings, "progress", None)
@@ -167,7 +167,7 @@ def _apply_notice(
 ) -> list[Record]:
     changes = []
     if notice.name in ("replaced", "retired"):
-        state.latest, state.calm_forecasts, state.is_set_aside = None, 0, False
+        state.latest, state.calm_forecasts, state.is_quarantined = None, 0, False
         state.findings, state.interventions = {}, {}
         state.headway, state.forecast_time = None, -math.inf
         changes = alarms.resolve_all(state.open_alarms, f"The asset was {notice.name}.")
@@ -176,15 +176,15 @@ def _apply_notice(
         why = "its history was learned" if is_taught else "readings with a wrong time were undone"
         _intervene(state, why)
         state.headway, state.forecast_time = None, -math.inf
-        if state.is_set_aside:
-            state.is_set_aside, state.findings = False, {}
+        if state.is_quarantined:
+            state.is_quarantined, state.findings = False, {}
             changes = alarms.resolve_all(["sensor"], f"Watched again, after {why}.")
         elif is_taught:
             changes = alarms.judge_sensor(state.findings, "rejections", None)
-    elif state.is_set_aside:
+    elif state.is_quarantined:
         pass
     elif notice.name == "set_aside":
-        state.is_set_aside, changes = True, [alarms.set_aside(notice.message)]
+        state.is_quarantined, changes = True, [alarms.quarantine(notice.message)]
     elif notice.name == "recalibrated":
         _intervene(state, "the asset was recalibrated")
     elif notice.name == "sensor_good":

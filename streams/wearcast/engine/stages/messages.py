@@ -74,7 +74,7 @@ class Event(msgspec.Struct, tag=True, array_like=True):
     history: str = ""
 
 
-class Lesson(msgspec.Struct, array_like=True):
+class BackfilledTrack(msgspec.Struct, array_like=True):
     """An encoded track state, and its chunks by digest."""
 
     encoded: bytes
@@ -91,7 +91,7 @@ class Notice(msgspec.Struct, tag=True, array_like=True):
     # What to say instead of an asset that is still learning, where that differs.
     message_if_learning: str = ""
     finder: Finder = "screen"
-    lesson: Lesson | None = None
+    lesson: BackfilledTrack | None = None
 
 
 class Features(msgspec.Struct, tag=True, array_like=True, gc=False):
@@ -114,7 +114,7 @@ class Snapshot(msgspec.Struct, tag=True, array_like=True):
     estimate: Estimate
 
 
-class Told(msgspec.Struct, array_like=True, gc=False):
+class PeerSummary(msgspec.Struct, array_like=True, gc=False):
     """What an asset tells its sisters of one day, on the later day of its next row."""
 
     day: int
@@ -122,17 +122,17 @@ class Told(msgspec.Struct, array_like=True, gc=False):
     values: list[float]
 
 
-class Report(msgspec.Struct, tag=True, array_like=True):
+class FarmReport(msgspec.Struct, tag="Report", array_like=True):
     """From an asset to its farm: the day that it waits to begin, if any, and its last in store."""
 
     farm: str
     asset: str
     day: int | None = None
     last_day: int = 0
-    told: Told | None = None
+    told: PeerSummary | None = None
 
 
-class Answer(msgspec.Struct, tag=True, array_like=True):
+class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):
     """From a farm to an asset that may begin this day: what `Kind.hear_sisters` takes."""
 
     farm: str
@@ -141,10 +141,10 @@ class Answer(msgspec.Struct, tag=True, array_like=True):
     medians: Floats
 
 
-class Clearance(msgspec.Struct, tag=True, array_like=True):
+class Watermark(msgspec.Struct, tag="Clearance", array_like=True):
     """From a runner to a farm: all input that had come by these reports has reached `track`."""
 
-    reports: list[Report]
+    reports: list[FarmReport]
 
 
 ConditionInput: TypeAlias = Readings | Event
@@ -160,12 +160,12 @@ class Delivery(NamedTuple):
     block: ConditionInput
 
 
-class Reply(NamedTuple):
+class RoutedAnswer(NamedTuple):
     """A farm's answer, on its way to one of its assets."""
 
     monitor: Monitor
     asset: str
-    block: Answer
+    block: FarmAnswer
 
 
 class Batch(NamedTuple):
@@ -175,7 +175,7 @@ class Batch(NamedTuple):
     rejected: list[Record]
 
 
-def set_aside_notice(stage: str, error: Exception, time: float, stamped: bool) -> Notice:
+def quarantine_notice(stage: str, error: Exception, time: float, stamped: bool) -> Notice:
     message = (
         f"No longer watched: the {stage} computation failed ({type(error).__name__}: "
         f"{error!s:.200}). Open alarms stay open. A `replaced` event starts the asset afresh."

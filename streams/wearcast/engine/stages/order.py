@@ -17,7 +17,7 @@ from wearcast_models.arrays import Floats
 CLOCK = np.dtype([(name, float) for name in ("newest", "step", "released")])
 
 # Fewer rejected rows than this are no pattern.
-_LEAST_REJECTED = 20
+_MIN_REJECTED = 20
 
 
 class Reading(msgspec.Struct):
@@ -74,7 +74,7 @@ class Losses(msgspec.Struct):
         self.debt, self.is_firing = 0, False
 
     def _limit(self, rows_in_patience: float) -> float:
-        return max(_LEAST_REJECTED, min(rows_in_patience, self.accepted + 1))
+        return max(_MIN_REJECTED, min(rows_in_patience, self.accepted + 1))
 
 
 def new_clock() -> Floats:

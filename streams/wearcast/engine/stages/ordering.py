@@ -25,10 +25,10 @@ from wearcast_models.compiled import kernel
 from wearcast_models.settings import YEAR_S
 
 # Keeps the stored state small, whatever `lateness` and the rate of readings are.
-MOST_HELD_READINGS = 4096
+MAX_HELD_READINGS = 4096
 _STEPS_IN_A_JUMP = 20.0
 # One long gap does not make long steps usual.
-_MOST_STEP_GROWTH = 2.0
+_MAX_STEP_GROWTH = 2.0
 # A clock that was never set begins in 1970.
 _UNSET_CLOCK_S, _SET_CLOCK_S = YEAR_S, 20 * YEAR_S
 # A jump can be undone for this many `max_gap` after it, by this many readings in a row.
@@ -366,7 +366,7 @@ class Admission:
     def _release(self, until: float) -> None:
         order = self._order
         due = bisect.bisect_right(order.held, until, key=_time_of)
-        if not (count := max(due, len(order.held) - MOST_HELD_READINGS)):
+        if not (count := max(due, len(order.held) - MAX_HELD_READINGS)):
             return
         released, order.held[:count] = order.held[:count], []
         if order.joining:
@@ -395,7 +395,7 @@ def _advance(clock: Floats, time: float) -> None:
     times: Any = clock.view(CLOCK)[0]
     step = time - times.newest
     if step < math.inf:
-        times.step = min(step, _MOST_STEP_GROWTH * times.step) if times.step else step
+        times.step = min(step, _MAX_STEP_GROWTH * times.step) if times.step else step
     times.newest = time
 
 

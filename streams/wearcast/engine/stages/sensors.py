@@ -37,9 +37,9 @@ _LIMITS = np.dtype([(x, float) for x in ("low", "high", "max_step", "stuck_after
 
 _REPAYMENT = 4.0
 # One reading after a long gap says little, so no reading counts for more than this of the patience.
-_MOST_PER_READING = 0.25
+_MAX_PER_READING = 0.25
 _AGREEING_TO_CONFIRM = 3
-_LEAST_REPEATS = 6
+_MIN_REPEATS = 6
 
 # Stands for the asset as a whole among the names of faulty inputs.
 _UNUSABLE = ""
@@ -176,7 +176,7 @@ def _judge(value: float, time: float, sensor: _Record, limits: _Record) -> int:
         sensor.repeats += 1
     else:
         sensor.repeats, sensor.changed_at = 0, time
-    if time - sensor.changed_at >= limits.stuck_after and sensor.repeats >= _LEAST_REPEATS:
+    if time - sensor.changed_at >= limits.stuck_after and sensor.repeats >= _MIN_REPEATS:
         return _STUCK
     if abs(value - sensor.last_good) > limits.max_step:
         sensor.agreeing = sensor.agreeing + 1 if abs(value - previous) <= limits.max_step else 1
@@ -218,7 +218,7 @@ def screen_rows(
         time = rows[index, 0]
         if whole.readings == 0:
             whole.first_time = whole.last_time = time
-        elapsed = min(time - whole.last_time, _MOST_PER_READING * patience)
+        elapsed = min(time - whole.last_time, _MAX_PER_READING * patience)
         is_sparse = time - whole.last_time > longest_step
         whole.last_fault = _SPARSE if is_sparse else _GOOD
         whole.readings += 1

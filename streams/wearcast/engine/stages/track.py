@@ -9,13 +9,13 @@ import numpy as np
 from wearcast.engine.codec import Frozen, can_encode, freeze, make_decoder, thaw
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.messages import (
-    Answer,
+    FarmAnswer,
     Features,
     ForecastInput,
     Notice,
     Snapshot,
     TrackInput,
-    set_aside_notice,
+    quarantine_notice,
 )
 from wearcast_models.arrays import Chunk
 from wearcast_models.kind import UNCHANGED, Estimate, Status
@@ -31,7 +31,7 @@ _NUMBERS = (
 )
 
 
-class Parcel(msgspec.Struct, tag=True, array_like=True):
+class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
     """Feature rows that wait, of which the first `done` have been tracked."""
 
     chunk: Chunk
@@ -40,13 +40,13 @@ class Parcel(msgspec.Struct, tag=True, array_like=True):
     done: int = 0
 
 
-class Turn(msgspec.Struct):
-    """Where an asset stands with its farm. `wearcast.engine.stages.sisters` keeps it."""
+class SyncState(msgspec.Struct):
+    """Where an asset stands with its farm. `wearcast.engine.stages.farm_sync` keeps it."""
 
     # The day that it has heard its sisters for, or else the farm and day that it has asked about.
     day: int | None = None
     asked: tuple[str, int] | None = None
-    waiting: list[Parcel | Notice] = []
+    waiting: list[QueuedFeatures | Notice] = []
     last_day: int = 0
 
 
@@ -56,8 +56,8 @@ class TrackState(msgspec.Struct, Generic[KindState]):
     stream: Stream
     first_time: float
     last_snapshot_time: float = -math.inf
-    is_set_aside: bool = False
-    turn: Turn | None = None
+    is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
+    sync: SyncState | None = msgspec.field(default=None, name="turn")
     # The state as it was before a jump in time that is still in doubt.
     before_jump: Frozen | None = None
 
@@ -79,7 +79,7 @@ def track(
     if state is None:
         state = new_track(monitor, asset, float(block.rows[0, 0]))
     output: list[ForecastInput] = []
-    if not state.is_set_aside:
+    if not state.is_quarantined:
         _filter(monitor, state, block, output)
     return state, output
 
@@ -91,19 +91,19 @@ def tell(monitor: Monitor, state: TrackState[KindState], stamped: bool) -> list[
         if values.shape != (monitor.kind_type.told_values,):
             raise ValueError("`tell_sisters` must give `told_values` numbers")
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        return set_aside(state, error, stamped)
+        return quarantine(state, error, stamped)
     return [value if math.isfinite(value) else math.nan for value in values.tolist()]
 
 
 def hear(
-    monitor: Monitor, state: TrackState[KindState], answer: Answer, stamped: bool
+    monitor: Monitor, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
 ) -> list[Notice]:
     try:
         if state.kind_state is None:
             state.kind_state = monitor.kind.start_track(state.stream)
         monitor.kind.hear_sisters(state.kind_state, answer.day, answer.medians)
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        return [set_aside(state, error, stamped)]
+        return [quarantine(state, error, stamped)]
     return []
 
 
@@ -113,11 +113,11 @@ def _take_notice(
     match notice.name:
         case "replaced" | "retired":
             return None, [notice]
-        case "recalibrated" if state and not state.is_set_aside:
+        case "recalibrated" if state and not state.is_quarantined:
             return state, [notice, *_recalibrate(monitor, state, notice)]
         case "jump" | "jump_holds":
             if state:
-                bare = msgspec.structs.replace(state, turn=None, before_jump=None)
+                bare = msgspec.structs.replace(state, sync=None, before_jump=None)
                 state.before_jump = freeze(bare) if notice.name == "jump" else None
             return state, []
         case "wound_back":
@@ -144,11 +144,11 @@ def _restate(
     if not state or state.kind_state is None:
         return []
     try:
-        if state.is_set_aside:
+        if state.is_quarantined:
             raise RuntimeError("it had failed before")
         estimate = _checked(monitor.kind.estimate(state.kind_state))
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        return [set_aside(state, error, notice.stamped)]
+        return [quarantine(state, error, notice.stamped)]
     return [Snapshot(notice.time, notice.stamped, notice.time - state.first_time, estimate)]
 
 
@@ -159,8 +159,8 @@ def _recalibrate(monitor: Monitor, state: TrackState[KindState], notice: Notice)
         if state.kind_state is not None:
             state.kind_state = monitor.kind.recalibrate_track(state.kind_state)
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        state.is_set_aside = True
-        return [set_aside_notice("track", error, notice.time, notice.stamped)]
+        state.is_quarantined = True
+        return [quarantine_notice("track", error, notice.time, notice.stamped)]
     return []
 
 
@@ -188,14 +188,14 @@ def _filter(
                 return
             rows = rows[last + 1 :]
     except Exception as error:  # Whatever went wrong, the other assets go on.
-        output.append(set_aside(state, error, block.stamped))
+        output.append(quarantine(state, error, block.stamped))
 
 
-def set_aside(state: TrackState[KindState], error: Exception, stamped: bool) -> Notice:
-    state.is_set_aside = True
+def quarantine(state: TrackState[KindState], error: Exception, stamped: bool) -> Notice:
+    state.is_quarantined = True
     # The last time that does not depend on where the block was cut.
     time = max(state.last_snapshot_time, state.first_time)
-    return set_aside_notice("track", error, time, stamped)
+    return quarantine_notice("track", error, time, stamped)
 
 
 def next_due(last_time: float, every: float) -> float:

@@ -12,7 +12,7 @@ from pyarrow import csv
 from wearcast.errors import UsageError
 from wearcast.intake import limits
 from wearcast.intake.formats import text_layout as layout
-from wearcast.intake.formats.encodings import MOST_LINES_IN_A_ROW, count_lines
+from wearcast.intake.formats.encodings import MAX_LINES_IN_A_ROW, count_lines
 from wearcast.intake.formats.table import BadLine, Chunk, NotATableError, Table, text_cells
 from wearcast.intake.meaning.headers import plain
 
@@ -43,7 +43,7 @@ class DelimitedTable(Table):
         if not found:
             raise NotATableError(
                 f"{self.name} has no rows of readings: numbers in columns, divided by comma, "
-                f"semicolon or tab, that begin within {layout.MOST_PREAMBLE_LINES:,} lines."
+                f"semicolon or tab, that begin within {layout.MAX_PREAMBLE_LINES:,} lines."
             )
         self.check_width(found.width)
         self._layout = found
@@ -80,11 +80,11 @@ class DelimitedTable(Table):
         return False
 
     def _first_lines(self) -> list[str]:
-        most = layout.MOST_PREAMBLE_LINES + _ROWS_TO_SEE
+        most = layout.MAX_PREAMBLE_LINES + _ROWS_TO_SEE
         lines: list[bytes] = []
         for _, block, _ in self._blocks():
             lines += block.split(b"\n", most)[:-1]
-            if len(lines) >= most or sum(map(len, lines)) > 2 * limits.MOST_LINE_BYTES:
+            if len(lines) >= most or sum(map(len, lines)) > 2 * limits.MAX_LINE_BYTES:
                 break
         return [line.decode() for line in lines[:most]]
 
@@ -169,7 +169,7 @@ class DelimitedTable(Table):
     def _joined(self, lines: list[str], place: int) -> tuple[str, int]:
         """A row with a line break in quotes, and the line after it. A stray quote joins nothing."""
         delimiter, width = self._layout.delimiter, self._layout.width
-        for stop in range(place + 2, min(place + MOST_LINES_IN_A_ROW, len(lines)) + 1):
+        for stop in range(place + 2, min(place + MAX_LINES_IN_A_ROW, len(lines)) + 1):
             if len(lines[stop - 1].split(delimiter)) == width and '"' not in lines[stop - 1]:
                 break
             text = "\n".join(lines[place:stop])

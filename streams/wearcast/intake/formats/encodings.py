@@ -24,7 +24,7 @@ _WESTERN = "cp1252"
 _WESTERN_BYTES = {0xDC00 + n: bytes([n]).decode(_WESTERN, "replace") for n in range(128, 256)}
 _OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 # A quoted cell may span this many lines.
-MOST_LINES_IN_A_ROW = 50
+MAX_LINES_IN_A_ROW = 50
 
 
 class Decoder:
@@ -58,11 +58,11 @@ class Decoder:
                 )
             if is_last and block and not block.endswith(b"\n"):
                 block += b"\n"
-            if block.find(b"\n") > limits.MOST_LINE_BYTES or (
-                b"\n" not in block and len(block) > limits.MOST_LINE_BYTES
+            if block.find(b"\n") > limits.MAX_LINE_BYTES or (
+                b"\n" not in block and len(block) > limits.MAX_LINE_BYTES
             ):
                 raise NotATableError(
-                    f"{self._source.name}, line {line}: it is over {limits.MOST_LINE_BYTES:,} "
+                    f"{self._source.name}, line {line}: it is over {limits.MAX_LINE_BYTES:,} "
                     "bytes long. Write one row or one JSON object on each line."
                 )
             end = len(block) if is_last else _end_of_rows(block)
@@ -144,7 +144,7 @@ def _end_of_rows(block: bytes) -> int:
     """After the last line break that is outside quotes, or just the last if none near it is."""
     last = end = block.rfind(b"\n") + 1
     quotes = block.count(b'"', 0, end) if b'"' in block else 0
-    for _ in range(MOST_LINES_IN_A_ROW):
+    for _ in range(MAX_LINES_IN_A_ROW):
         if quotes % 2 == 0:
             return end or last
         start = block.rfind(b"\n", 0, end - 1) + 1

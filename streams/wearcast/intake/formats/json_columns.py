@@ -118,14 +118,14 @@ class ColumnDecoder:
         chosen = list(map(contents.__getitem__, places))
         # As a rule they all fit, and then no loop is needed.
         with contextlib.suppress(*unfit):
-            if not self.list_keys and max(map(len, chosen)) <= limits.MOST_MESSAGE_BYTES:
+            if not self.list_keys and max(map(len, chosen)) <= limits.MAX_MESSAGE_BYTES:
                 messages = list(map(self._decode, chosen))
                 kept += places
                 return messages
         messages = []
         for place, content in zip(places, chosen, strict=True):
             with contextlib.suppress(*unfit):
-                if len(content) <= limits.MOST_MESSAGE_BYTES:
+                if len(content) <= limits.MAX_MESSAGE_BYTES:
                     message = self._decode(content)
                     if not self.list_keys or self._length(message):
                         messages.append(message)

@@ -32,7 +32,7 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _PACKED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
-_MOST_LAYERS = 3
+_MAX_LAYERS = 3
 _PROBE_BYTES, _READ_AHEAD_BYTES = 1 << 22, 1 << 17
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
@@ -65,7 +65,7 @@ class Source:
     def check_size(self, size: float) -> None:
         if size > self.most_bytes:
             raise UsageError(
-                f"{self.name} unpacks to over {limits.MOST_UNPACKED_RATIO} times its size. "
+                f"{self.name} unpacks to over {limits.MAX_UNPACKED_RATIO} times its size. "
                 "If that is right, unpack it first."
             )
 
@@ -85,7 +85,7 @@ def find_sources(paths: Sequence[str | Path]) -> list[Source]:
             files[path.resolve()] = _file(path)
     if not files:
         raise UsageError("No file is given.")
-    return [each for source in files.values() for each in _unpack(source, _MOST_LAYERS)]
+    return [each for source in files.values() for each in _unpack(source, _MAX_LAYERS)]
 
 
 def _file(path: Path) -> Source:
@@ -98,7 +98,7 @@ def _file(path: Path) -> Source:
         size = path.stat().st_size
     except OSError as error:
         raise UsageError(f"Cannot read {name}: {error.strerror}.") from error
-    most_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MOST_UNPACKED_RATIO * size)
+    most_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * size)
     folders = () if name == "stdin" else Path(os.path.abspath(name)).parts[-2:0:-1]
     return Source(name, stem, lambda: path.open("rb"), size, most_bytes, folders=folders)
 
@@ -130,7 +130,7 @@ def _unpack(source: Source, layers: int) -> list[Source]:
         opener = functools.partial(_open_packed, source, unpacker)
         size = _gzip_size(source) if unpacker is gzip.open else source.size
         unpacked = replace(source, opener=opener, size=size)
-        if layers == _MOST_LAYERS:
+        if layers == _MAX_LAYERS:
             _check_ratio(source, unpacker)
         return _unpack(unpacked, layers - 1)
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
@@ -163,9 +163,9 @@ def _check_ratio(source: Source, unpacker: Callable[..., Any]) -> None:
         size = 0
         while block := stream.read(_PROBE_BYTES):
             size += len(block)
-            if size <= limits.MOST_UNPACKED_RATIO * (packed.tell() - _READ_AHEAD_BYTES):
+            if size <= limits.MAX_UNPACKED_RATIO * (packed.tell() - _READ_AHEAD_BYTES):
                 return
-            if size > max(limits.ALWAYS_UNPACKED_BYTES, limits.MOST_UNPACKED_RATIO * packed.tell()):
+            if size > max(limits.ALWAYS_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * packed.tell()):
                 source.check_size(math.inf)
 
 

@@ -104,9 +104,9 @@ class Table(ABC):
         return not text.strip()
 
     def check_width(self, width: int) -> None:
-        if width > limits.MOST_COLUMNS:
+        if width > limits.MAX_COLUMNS:
             raise NotATableError(
-                f"{self.name} has {width:,} columns, and the limit is {limits.MOST_COLUMNS:,}. "
+                f"{self.name} has {width:,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
                 "Export fewer, with one row for each time."
             )
 

@@ -17,11 +17,11 @@ from wearcast.intake.meaning.cells import split_unit
 from wearcast.intake.meaning.units import find_unit, is_unit
 
 SPACES = " "
-MOST_PREAMBLE_LINES = 1000
+MAX_PREAMBLE_LINES = 1000
 
 _DELIMITERS = ("\t", ";", "|", ",")
 _ROWS_TO_JUDGE_BY = 40
-_MOST_UNIT_ROWS = 3
+_MAX_UNIT_ROWS = 3
 _VALUE = re.compile(
     r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*(?:e[-+]?\d+)?"
     r"|\d{1,4}[-/.: ](?:\d\d?|[a-z]{3,9})[-/.: ]\d[\w\-/.:,+ ]*"
@@ -133,12 +133,12 @@ def _layout_with(lines: Sequence[str], delimiter: str) -> tuple[int, Layout] | N
         layout = Layout(delimiter, [""] * used, None, first.number, width, has_comments)
         return (bare_score // 2, layout) if used > 1 else None
     headers, first_row_line = list(header.cells), header.number + 1
-    below = [row for row in rows if row.number > header.number][:_MOST_UNIT_ROWS]
+    below = [row for row in rows if row.number > header.number][:_MAX_UNIT_ROWS]
     top = header.number
     for upper, lower in itertools.pairwise(r for r in rows if abs(r.number - header.number) < 2):
         if joined := _joined_headers(upper, lower):
             headers, top, first_row_line = joined, upper.number, lower.number + 1
-            below = [row for row in rows if row.number > lower.number][:_MOST_UNIT_ROWS]
+            below = [row for row in rows if row.number > lower.number][:_MAX_UNIT_ROWS]
             # pandas gives the name of the index a row of its own.
             if below and below[0].filled == 1 and below[0].keys:
                 headers[0], first_row_line = below[0].cells[0], below.pop(0).number + 1

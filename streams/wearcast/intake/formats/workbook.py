@@ -22,7 +22,7 @@ from wearcast.intake.formats.table import (
     cell_text,
     text_at,
 )
-from wearcast.intake.formats.text_layout import MOST_PREAMBLE_LINES, is_comment
+from wearcast.intake.formats.text_layout import MAX_PREAMBLE_LINES, is_comment
 from wearcast.intake.formats.typed_tables import from_objects
 
 _DIMENSION = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
@@ -31,7 +31,7 @@ _BREAKS = str.maketrans('\t\r\n"', "   '")
 
 class _Sheet(DelimitedTable):
     def hold(self, rows: list[list[Any]]) -> None:
-        top = "".join(f"{_as_line(row)}\n" for row in rows[: MOST_PREAMBLE_LINES + 100]).encode()
+        top = "".join(f"{_as_line(row)}\n" for row in rows[: MAX_PREAMBLE_LINES + 100]).encode()
         self.find_layout(lambda: [(1, top, 1.0)], "\t")
         numbers: Sequence[int] = range(self._layout.first_row_line, len(rows))
         if self._layout.has_comments:
@@ -84,10 +84,10 @@ def open_sheets(source: Source, pattern: str | None) -> list[Table]:
 
 
 def _check_size(source: Source, size: int, cells: int = 0) -> None:
-    if size > limits.MOST_WORKBOOK_BYTES or cells > limits.MOST_SHEET_CELLS:
+    if size > limits.MAX_WORKBOOK_BYTES or cells > limits.MAX_SHEET_CELLS:
         raise UsageError(
-            f"{source.name} unpacks to over {limits.MOST_WORKBOOK_BYTES:,} bytes, or has a sheet "
-            f"of over {limits.MOST_SHEET_CELLS:,} cells. Save it as CSV."
+            f"{source.name} unpacks to over {limits.MAX_WORKBOOK_BYTES:,} bytes, or has a sheet "
+            f"of over {limits.MAX_SHEET_CELLS:,} cells. Save it as CSV."
         )
 
 

@@ -31,13 +31,13 @@ _THINGS = {"wea", "wec", "wt", "anlage", "pump", "pumpe", "motor", "engine", "ma
 REPLICATE_WORDS = {"rep", "replicate", "repeat", "trial"}
 _NO_ASSETS = {*REPLICATE_WORDS, "cycle", "cyc", "step", "index", "rec", "seq"}
 _TIMES_FROM_A_CHUNK = 64
-_MOST_ROWS_KEPT = 200_000
-_MOST_CANDIDATES = 24
+_MAX_ROWS_KEPT = 200_000
+_MAX_CANDIDATES = 24
 # The share of rows at which a column must change. One that changes at random, between two, has 0.5.
 _TAKES_TURNS = 0.8
 # Of mixed series: the share of rows at which the name changes, and the value's jump, in its noise.
 _OFTEN, _LEVELS_APART = 0.2, 5
-_LEAST_ROWS_EACH, _MOST_NAMES = 8, 200
+_MIN_ROWS_EACH, _MAX_NAMES = 8, 200
 _CALENDAR_WORD = re.compile(
     r"[ap]m|(mon|tue|wed|thu|fri|sat|sun|"
     r"jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]*",
@@ -142,7 +142,7 @@ def check_levels(sample: Sample, plan: Plan) -> None:
         names, which = cells.distinct(sample.chunk.columns[index])
         turns = which[piece.numbers][order]
         changes = (np.diff(turns) != 0) & (np.diff(assets) == 0)
-        is_repeated = 1 < len(names) <= len(turns) / _LEAST_ROWS_EACH and all(names)
+        is_repeated = 1 < len(names) <= len(turns) / _MIN_ROWS_EACH and all(names)
         if not is_repeated or changes.mean() < _OFTEN or all(map(_is_no_name, names)):
             continue
         apart = np.lexsort((turns, assets))
@@ -163,13 +163,13 @@ def passed_over_note(sample: Sample, plan: Plan) -> str | None:
     runs, last, row_count = dict.fromkeys(free, 0), dict.fromkeys(free, ""), 0
     for chunk in sample.chunks(free) if free else ():
         row_count += len(chunk.lines)
-        for index in (n for n in free if len(names[n]) <= _MOST_NAMES and len(chunk.lines)):
+        for index in (n for n in free if len(names[n]) <= _MAX_NAMES and len(chunk.lines)):
             texts, which = cells.distinct(chunk.columns[index])
             names[index] |= dict.fromkeys(texts)
             runs[index] += np.count_nonzero(np.diff(which)) + (texts[which[0]] != last[index])
             last[index] = texts[which[-1]]
     for index, found in names.items():
-        is_repeated = 1 < len(found) <= min(row_count / _LEAST_ROWS_EACH, _MOST_NAMES)
+        is_repeated = 1 < len(found) <= min(row_count / _MIN_ROWS_EACH, _MAX_NAMES)
         is_telling = runs[index] == len(found) or all(re.search(r"\d", name) for name in found)
         if is_repeated and is_telling and all(found) and not all(map(_is_no_name, found)):
             return (
@@ -204,7 +204,7 @@ def _candidates(sample: Sample, plan: Plan, *, with_numbers: bool = True) -> lis
         if sample.is_text(index) or all(map(str.isdecimal, texts))
     ]
     free = sorted(free, key=lambda n: (not _is_an_id(sample, n), naming.is_virtual(headers[n])))
-    return free[:_MOST_CANDIDATES]
+    return free[:_MAX_CANDIDATES]
 
 
 def _in_doubt(sign: str, parts: list[str]) -> ColumnError:
@@ -252,7 +252,7 @@ def _rows_at_some_times(
             column[is_kept] = [numberings[index][texts[each]] for each in used.tolist()]
             columns.append(column)
         parts.append(np.column_stack(columns)[is_kept])
-        if sum(map(len, parts)) > _MOST_ROWS_KEPT:
+        if sum(map(len, parts)) > _MAX_ROWS_KEPT:
             break
     kept = np.concatenate(parts)
     slots = np.unique(kept[:, :3], axis=0, return_inverse=True)[1].ravel()

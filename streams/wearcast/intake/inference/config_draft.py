@@ -21,7 +21,7 @@ from wearcast.intake.meaning.units import base_of
 from wearcast.intake.messages import Message, MessageReader
 from wearcast.intake.opening import schema_registry
 from wearcast.intake.plan import Plan, Purpose
-from wearcast.intake.reading import LEAST_SISTERS, ignore, order_rows
+from wearcast.intake.reading import MIN_SISTERS, ignore, order_rows
 from wearcast.intake.shapes.presets import PRESETS
 from wearcast.intake.time_order import OrderedRows
 from wearcast.kinds import load_kind
@@ -33,7 +33,7 @@ _STYLE_NAMES = {
     "local": "dates with no zone",
     "zoned": "dates with a zone",
 }
-_MOST_INPUTS_SHOWN, _READINGS_SHOWN = 6, 6
+_MAX_INPUTS_SHOWN, _READINGS_SHOWN = 6, 6
 _ENVELOPES = ("fields", "metrics", "payload", "after", "messages")
 _MODEL_NAME = "model.json"
 
@@ -90,7 +90,7 @@ def draft_config(
         written = _merged(_guessed_keys(read), given) | (
             {"model": _MODEL_NAME} if needs_model else {}
         )
-        if kind_type.told_values and rows.asset_count(place) >= LEAST_SISTERS:
+        if kind_type.told_values and rows.asset_count(place) >= MIN_SISTERS:
             written.setdefault("farm", "all")
         plan = read[0][1]
         lines += [*[""] * bool(place), "[[monitor]]"]
@@ -172,7 +172,7 @@ def _first_readings(rows: OrderedRows) -> list[tuple[str, ...]]:
     if parsed is None:
         return []
     purpose, assets = rows.planned[0].plans[0].purpose, rows.assets
-    used = np.flatnonzero(~np.isnan(parsed.rows[:, 1:]).all(axis=0))[:_MOST_INPUTS_SHOWN]
+    used = np.flatnonzero(~np.isnan(parsed.rows[:, 1:]).all(axis=0))[:_MAX_INPUTS_SHOWN]
     first = parsed.take(np.argsort(parsed.rows[:, 0], kind="stable")[:_READINGS_SHOWN])
     shown = [("asset", "time", *(purpose.inputs[place].name for place in used))]
     for row, stamped, asset in zip(first.rows, first.stamped, first.assets, strict=True):

@@ -11,7 +11,7 @@ from wearcast.intake.settings import InputSettings, Layout
 from wearcast_models.kind import AnyKind
 from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S, Settings
 
-_MOST_SETTINGS_SHOWN = 4
+_MAX_SETTINGS_SHOWN = 4
 
 
 def monitor_lines(
@@ -60,7 +60,7 @@ def _optional_lines(
         if key not in taken:
             yield from _entry(about[key], f"# {key} = {_toml(example)}")
     optional = [key for key in own if key not in (*Settings.model_fields, *taken)]
-    for key in optional[:_MOST_SETTINGS_SHOWN]:
+    for key in optional[:_MAX_SETTINGS_SHOWN]:
         default = own[key].get_default(call_default_factory=True)
         is_plain = not own[key].metadata or "Validator" not in str(own[key].metadata)
         shown = "" if default is None else _toml(default) if is_plain else _duration(default)

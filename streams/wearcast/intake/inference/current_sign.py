@@ -14,7 +14,7 @@ from wearcast_models.arrays import Flags, Floats
 # Shares of the largest current: a step in it, and the least that is no offset of the sensor.
 _STEP, _FLOWING = 0.2, 0.05
 # No one glitch may outweigh the rest, so a change counts for at most this share of the voltage.
-_MOST_CHANGE = 0.05
+_MAX_CHANGE = 0.05
 _CLEAR_MAJORITY = 0.6
 _CLEAR_DRIFT = 0.03
 # Recovery under a lighter load does not raise the voltage by this share.
@@ -49,7 +49,7 @@ class SignEvidence:
         low, high = np.quantile(current, (0.002, 0.998), method="nearest").tolist()
         self.lowest_a, self.highest_a = min(self.lowest_a, low), max(self.highest_a, high)
         largest = max(-self.lowest_a, self.highest_a)
-        change = np.clip(np.diff(np.log(voltage)), -_MOST_CHANGE, _MOST_CHANGE) * follows
+        change = np.clip(np.diff(np.log(voltage)), -_MAX_CHANGE, _MAX_CHANGE) * follows
         step = np.diff(current)
         is_step = np.abs(step) > _STEP * largest
         self.steps += float(np.sum((change * step)[is_step]))

@@ -22,7 +22,7 @@ from wearcast_models.settings import DAY_S
 
 _OTHER_KEYS = ("cell", "cell name", "barcode", "anlage", "wea", "éolienne", "aerogenerador")
 _PREAMBLE_KEYS = tuple(map(naming.plain, (*naming.ASSET_NAMES, *_OTHER_KEYS)))
-_MOST_NAMES_TOLD = 3
+_MAX_NAMES_TOLD = 3
 _MONTH_AT_MOST_S = 33 * DAY_S
 _MONTH = (
     r"(?:(?:jan|feb|mar|apr|may|jun|jul|aug|sep|o[ck]t|nov|de[cz])"
@@ -88,7 +88,7 @@ def name_assets(planned: Sequence[PlannedTable], in_use: Callable[[], Collection
                 each.table.stem = chosen
                 told = (
                     f"'{chosen}'"
-                    if len(groups) <= _MOST_NAMES_TOLD
+                    if len(groups) <= _MAX_NAMES_TOLD
                     else "not named after the whole file"
                 )
                 for plan in plans:

@@ -24,9 +24,9 @@ from wearcast.kinds import kind_names, load_kind
 from wearcast.model_file import ModelFile, read_model_file
 from wearcast_models.kind import AnyKind
 
-_MOST_TABLES_SEEN = 20
+_MAX_TABLES_SEEN = 20
 # For a kind that takes any columns: how many make it likely, and those that are no sensors.
-_LEAST_SENSORS = 3
+_MIN_SENSORS = 3
 _ANSWER = re.compile(r"rul|ttf|timetofailure|remaining.*|failure.*|failed|label|target")
 _ROW_NUMBER = re.compile(r"|index|row|rownumber|id|no|unnamed0|seq|sequencenumber")
 
@@ -129,7 +129,7 @@ def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict
 
 def shaped_samples(tables: Sequence[Table], purposes: Sequence[Purpose]) -> list[Sample]:
     samples, errors = [], []
-    for table in sorted(tables, key=lambda table: -table.size)[:_MOST_TABLES_SEEN]:
+    for table in sorted(tables, key=lambda table: -table.size)[:_MAX_TABLES_SEEN]:
         try:
             samples.append(Sample(shape_table(table, purposes)))
         except NotATableError as error:
@@ -156,7 +156,7 @@ def _guess_kind(samples: Sequence[Sample], settings: InputSettings) -> str:
     if (
         not doubt
         and len(open_kinds) == 1
-        and len(_numeric_headers(samples[0], settings)) >= _LEAST_SENSORS
+        and len(_numeric_headers(samples[0], settings)) >= _MIN_SENSORS
     ):
         return open_kinds[0]
     table = samples[0].table

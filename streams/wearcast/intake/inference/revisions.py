@@ -28,7 +28,7 @@ from wearcast_models.settings import DAY_S
 
 # A clock has started again if it goes back by nearly all that it had counted.
 _NEAR_THE_START = 0.05
-_MOST_TRIALS = 3
+_MAX_TRIALS = 3
 # Pauses slow an elapsed time, but only a wrong unit puts it out by this factor.
 _WRONG_UNIT = 30
 
@@ -116,7 +116,7 @@ def _asset_from_the_data(
     # One asset after the other, each over the same days.
     is_dated = (runs.series % 2).all()
     for index in (
-        candidates[:_MOST_TRIALS] if is_dated and runs.falls.any() and not table.signals else ()
+        candidates[:_MAX_TRIALS] if is_dated and runs.falls.any() and not table.signals else ()
     ):
         trial = replace(plan, asset=index, purpose=plan.purpose._replace(monitor=None))
         apart = survey(replace(planned, plans=[trial], assets=Numbering()))[trial].runs

@@ -12,7 +12,7 @@ from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.settings import Layout
 from wearcast_models.arrays import Floats
 
-_MOST_TEXTS, _FIRST_CELLS = 200, 8
+_MAX_TEXTS, _FIRST_CELLS = 200, 8
 
 
 class Sample:
@@ -55,7 +55,7 @@ class Sample:
         """Some different cells of a column, or of a date's and a clock's joined."""
         if indices not in self._texts:
             texts, _ = cells.time_texts([self.chunk.columns[index] for index in indices])
-            texts = texts[:: len(texts) // _MOST_TEXTS + 1]
+            texts = texts[:: len(texts) // _MAX_TEXTS + 1]
             self._texts[indices] = [t for t in texts if t.casefold() not in cells.MISSING_WORDS]
         return self._texts[indices]
 

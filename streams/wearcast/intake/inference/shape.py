@@ -34,7 +34,7 @@ _VALUE_NAMES = (
     *("numeric value", "measure value", "tag value", "value body", "reading", "wert"),
     *("valor", "valeur", "payload"),
 )
-_MOST_TAGS = 25 * limits.MOST_COLUMNS
+_MAX_TAGS = 25 * limits.MAX_COLUMNS
 
 
 def shape_table(table: Table, purposes: Sequence[Purpose]) -> Table:
@@ -194,7 +194,7 @@ def all_texts(sample: Sample, indices: list[int]) -> dict[int, list[str]]:
     found: dict[int, dict[str, None]] = {index: {} for index in indices}
     for chunk in sample.chunks(list(found)):
         for index, texts in found.items():
-            if len(texts) < _MOST_TAGS:
+            if len(texts) < _MAX_TAGS:
                 texts |= dict.fromkeys(cells.distinct(chunk.columns[index])[0])
     return {index: list(filter(None, texts)) for index, texts in found.items()}
 

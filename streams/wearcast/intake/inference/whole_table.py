@@ -24,7 +24,7 @@ from wearcast_models.arrays import Floats, Ints
 from wearcast_models.settings import DAY_S, HOUR_S
 
 _ROWS_TO_TELL_THE_SIGN = 250_000
-_MOST_RESTARTS = 100_000
+_MAX_RESTARTS = 100_000
 
 
 class Runs(NamedTuple):
@@ -104,7 +104,7 @@ class Findings:
             hour = self.doubled[series[row], ticks[row] // (30 * DAY_S)]
             hour.append((piece.numbers[row], ticks[row], piece.later_ticks[row]))
         self.runs = merge([self.runs, _single_rows(series[~is_doubled], ticks[~is_doubled])])
-        if not parsed.stamped.any() and len(self.steps_back) < _MOST_RESTARTS:
+        if not parsed.stamped.any() and len(self.steps_back) < _MAX_RESTARTS:
             self._note_steps_back(np.column_stack([series, piece.numbers, ticks]))
         if plan.time and plan.time.style == "elapsed":
             self.passes_midnight |= bool(np.any(np.diff(ticks) < HOUR_S - DAY_S))

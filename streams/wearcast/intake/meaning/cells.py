@@ -323,5 +323,5 @@ def _cast_to_counts(
         sizes_us[times.is_recent(numbers * size_us)] = size_us
     forms, _, microseconds = _stamps(UTC, np.rint(numbers * sizes_us))
     ticks = numbers * clock.ticks_per_unit
-    plain_forms = np.where(np.abs(ticks) <= times.MOST_TICKS, TICKS, UNREADABLE)
+    plain_forms = np.where(np.abs(ticks) <= times.MAX_TICKS, TICKS, UNREADABLE)
     return np.where(sizes_us > 0, forms, plain_forms), ticks, microseconds

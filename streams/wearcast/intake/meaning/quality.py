@@ -22,7 +22,7 @@ _GOOD_WORD = re.compile(
 )
 # OPC DA keeps the verdict in two bits, and the reason in the four below them.
 _BAD_IN_OPC_DA = {*range(0, 36, 4), *range(64, 96, 4)}
-_LEAST_BAD_IN_OPC_UA = 1 << 30
+_MIN_BAD_IN_OPC_UA = 1 << 30
 
 
 def as_decimal(flag: str) -> str:
@@ -42,5 +42,5 @@ def is_bad(flag: str, header: str, good: Sequence[str], *, reads_codes: bool) ->
     if not (flag.isdecimal() and len(flag) < 20):
         return bool(_BAD_WORD.search(flag))
     is_opc_da = "status" not in header.lower()
-    is_bad_code = int(flag) >= _LEAST_BAD_IN_OPC_UA or (is_opc_da and int(flag) in _BAD_IN_OPC_DA)
+    is_bad_code = int(flag) >= _MIN_BAD_IN_OPC_UA or (is_opc_da and int(flag) in _BAD_IN_OPC_DA)
     return reads_codes and is_bad_code

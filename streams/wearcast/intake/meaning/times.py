@@ -29,7 +29,7 @@ COUNTED_FORMATS = {
 # A few days inside the years 1 to 9999, which leaves room for any zone's offset.
 EARLIEST_US = (datetime(1, 1, 4) - EPOCH) // MICROSECOND
 LATEST_US = (datetime(9999, 12, 28) - EPOCH) // MICROSECOND
-MOST_TICKS = 1e18
+MAX_TICKS = 1e18
 SKIPPED_HOUR = "that local time does not exist: the clocks went forward. Check `timezone`"
 TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 
@@ -144,7 +144,7 @@ class Clock:
             return LOCAL, (begins + (ends - begins) * (number % 1)) // MICROSECOND
         counted = self.format or guess_epoch(number, self.epochs)
         if counted not in COUNTED_FORMATS:
-            if abs(ticks := number * self.ticks_per_unit) > MOST_TICKS:
+            if abs(ticks := number * self.ticks_per_unit) > MAX_TICKS:
                 raise TimeError("is too large")
             return TICKS, ticks
         size_us, start = COUNTED_FORMATS[counted]

@@ -54,12 +54,12 @@ class Flattener:
     def records(self, content: Any) -> list[Record]:
         is_flat = type(content) is dict and _NESTED.isdisjoint(map(type, content.values()))
         if is_flat and not self.layout.ignore:
-            _check_size(len(content), limits.MOST_COLUMNS, "keys")
+            _check_size(len(content), limits.MAX_COLUMNS, "keys")
             return [Record(content)]
         members = content if type(content) is list else [content]
         if {*map(type, members)} != {dict}:
             raise BadMessageError("the message must be a JSON object, or a list of them")
-        _check_size(len(members), limits.MOST_RECORDS, "records")
+        _check_size(len(members), limits.MAX_RECORDS, "records")
         records: list[Record] = []
         self._cell_count = 0
         for member in members:
@@ -72,21 +72,21 @@ class Flattener:
     def _unroll(self, branch: _Branch, inherited: dict[str, Any], records: list[Record]) -> None:
         cells, branches = inherited | branch.name, list[_Branch]()
         self._gather(branch.content, branch.path, branch.depth, cells, branches)
-        _check_size(len(cells), limits.MOST_COLUMNS, "keys")
-        _check_size(len(records) + max(len(branches), 1), limits.MOST_RECORDS, "records")
+        _check_size(len(cells), limits.MAX_COLUMNS, "keys")
+        _check_size(len(records) + max(len(branches), 1), limits.MAX_RECORDS, "records")
         for each in branches:
             self._unroll(each, cells, records)
         if not branches:
             records.append(self._as_block(cells))
             # A block's lists were there already, unless it is one of several that share them.
             self._cell_count += len(cells) * (records[-1].length or 1 if len(records) > 1 else 1)
-            _check_size(self._cell_count, limits.MOST_RECORD_CELLS, "values, once unrolled")
+            _check_size(self._cell_count, limits.MAX_RECORD_CELLS, "values, once unrolled")
 
     def _gather(
         self, content: dict[str, Any], path: str, depth: int, cells: Any, branches: list[_Branch]
     ) -> None:
-        _check_size(depth, limits.MOST_NESTING, "levels of nesting")
-        _check_size(len(path), 4 * limits.MOST_NAME_CHARACTERS, "characters in a path")
+        _check_size(depth, limits.MAX_NESTING, "levels of nesting")
+        _check_size(len(path), 4 * limits.MAX_NAME_CHARACTERS, "characters in a path")
         has_ignored = bool(self.layout.ignore)
         for key, value in content.items():
             name = path + key
@@ -105,7 +105,7 @@ class Flattener:
                     _Branch(each, f"{path}*.", depth + 2, {f"{path}*": key}) for each in value
                 )
             elif {*map(type, value)} == {dict} and self._unrolls(name, by_default=True):
-                _check_size(len(value), limits.MOST_RECORDS, "records")
+                _check_size(len(value), limits.MAX_RECORDS, "records")
                 branches += (_Branch(each, f"{name}.", depth + 2, {}) for each in value)
             elif value or not self._unrolls(name, by_default=False):
                 cells[name] = _scalars(value, depth + 1)
@@ -147,7 +147,7 @@ def _names_a_time(key: str) -> bool:
 
 
 def _scalars(members: list[Any], depth: int) -> list[Any]:
-    _check_size(depth, limits.MOST_NESTING, "levels of nesting")
+    _check_size(depth, limits.MAX_NESTING, "levels of nesting")
     if _NESTED.isdisjoint(map(type, members)):
         return members
     for member in members:

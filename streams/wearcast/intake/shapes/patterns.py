@@ -20,8 +20,8 @@ USUAL = (
 _PLACEHOLDER = re.compile(r"(\{asset\}|\{signal\}|\*\*|\*)")
 _SEPARATOR = re.compile(r"([./:;=\\|_\s()\[\]-]+)")
 _UNIT = re.compile(r"\s*[(\[]([^(\[]*)[)\]]$")
-_LONGEST_NAME, _MOST_SKELETONS = 300, 20
-_MOST_LEADING_PARTS, _MOST_ASSET_PARTS = 5, 3
+_LONGEST_NAME, _MAX_SKELETONS = 300, 20
+_MAX_LEADING_PARTS, _MAX_ASSET_PARTS = 5, 3
 
 
 @functools.lru_cache(maxsize=1 << 16)
@@ -45,13 +45,13 @@ def propose(names: Sequence[str]) -> Iterator[str]:
         marks = parts[1::2]
         end = marks.pop() if marks and not parts[-1] else ""
         root = marks.pop(0) if marks and not parts[0] else ""
-        if (tuple(marks), end) in seen or len(seen) > _MOST_SKELETONS:
+        if (tuple(marks), end) in seen or len(seen) > _MAX_SKELETONS:
             continue
         seen.add((tuple(marks), end))
-        for start in range(min(len(marks), _MOST_LEADING_PARTS) + 1):
-            for stop in range(start, min(start + _MOST_ASSET_PARTS, len(marks)) + 1):
+        for start in range(min(len(marks), _MAX_LEADING_PARTS) + 1):
+            for stop in range(start, min(start + _MAX_ASSET_PARTS, len(marks)) + 1):
                 yield root + _parts("*", marks[:start]) + _parts(ASSET, marks[start:stop]) + SIGNAL
-        for count in range(1, min(_MOST_ASSET_PARTS, len(marks)) + 1):
+        for count in range(1, min(_MAX_ASSET_PARTS, len(marks)) + 1):
             yield SIGNAL + "".join(mark + ASSET for mark in marks[-count:]) + end
 
 

@@ -14,7 +14,7 @@ from aiokafka.producer import message_accumulator, producer
 from aiokafka.protocol import api, metadata, types
 
 # Event Hubs hangs up on a request above 1,046,528 bytes.
-MOST_REQUEST_BYTES = 1_000_000
+MAX_REQUEST_BYTES = 1_000_000
 # A batch's header in a request, with the longest name that a topic can have.
 _BATCH_OVERHEAD_BYTES = 300
 
@@ -118,7 +118,7 @@ class _Accumulator(message_accumulator.MessageAccumulator):  # type: ignore[misc
             if place not in postponed:
                 leader = self._cluster.leader_for_partition(place)
                 size_bytes = batches[0]._builder.size() + _BATCH_OVERHEAD_BYTES
-                if sizes[leader] and sizes[leader] + size_bytes > MOST_REQUEST_BYTES:
+                if sizes[leader] and sizes[leader] + size_bytes > MAX_REQUEST_BYTES:
                     postponed.add(place)
                 else:
                     sizes[leader] += size_bytes

@@ -31,7 +31,7 @@ _PROBE_TIMEOUT_MS = 10_000
 _LONGEST_RETRY_PAUSE_S = 5.0
 _WATCH_INTERVAL_S = 5.0
 # Azure drops a connection without a word once it has been idle for four minutes.
-_MOST_IDLE_MS = 180_000
+_MAX_IDLE_MS = 180_000
 _UNKNOWN_AUTHORITY_CURE = "--tls-ca must hold the certificate of the authority that issued it."
 # By OpenSSL's X509_V_ERR codes.
 _CERTIFICATE_CURES = {
@@ -81,7 +81,7 @@ class Connection:
 
     def client_options(self) -> dict[str, Any]:
         """Keywords for any aiokafka client. They hold the password: never log them."""
-        where = {"bootstrap_servers": list(self.brokers), "connections_max_idle_ms": _MOST_IDLE_MS}
+        where = {"bootstrap_servers": list(self.brokers), "connections_max_idle_ms": _MAX_IDLE_MS}
         return where | self._security_options()
 
     @contextlib.asynccontextmanager

@@ -7,7 +7,7 @@ from typing import Final
 
 import msgspec
 
-from wearcast.engine.envelopes import History
+from wearcast.engine.envelopes import HistoryTag
 
 HEADER: Final = "wearcast-history"
 
@@ -20,7 +20,7 @@ def mark_as_history(
     """If `messages` fails, no asset's history has an end, and so none takes effect."""
     identity = uuid.uuid4().hex
     going_on, ending = (
-        [(HEADER, msgspec.json.encode(History(identity, tuple(monitors), is_last)))]
+        [(HEADER, msgspec.json.encode(HistoryTag(identity, tuple(monitors), is_last)))]
         for is_last in (False, True)
     )
     latest: dict[str, bytes] = {}
@@ -31,10 +31,10 @@ def mark_as_history(
     yield from ((asset, message, ending) for asset, message in latest.items())
 
 
-def find_history(headers: Headers) -> History | None:
+def find_history(headers: Headers) -> HistoryTag | None:
     """With a header that cannot be read, the message is an ordinary one."""
     for name, value in headers:
         if name == HEADER and value:
             with contextlib.suppress(ValueError):
-                return msgspec.json.decode(value, type=History)
+                return msgspec.json.decode(value, type=HistoryTag)
     return None

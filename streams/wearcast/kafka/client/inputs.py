@@ -20,7 +20,7 @@ Start = Literal["earliest", "latest"] | datetime
 
 _NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 _GLOB = re.compile(r"[A-Za-z0-9._*?\[\]!-]{1,249}")
-_MOST_SAMPLE_BYTES = 64 * 2**20
+_MAX_SAMPLE_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ async def read_ends(
             if oldest:
                 ends[place] = min(ends[place], firsts[place] + share)
             consumer.seek(place, max(firsts[place], ends[place] - share))
-        room_bytes = _MOST_SAMPLE_BYTES
+        room_bytes = _MAX_SAMPLE_BYTES
         while unread and room_bytes > 0:
             for place, records in (await consumer.getmany(*unread, timeout_ms=200)).items():
                 sample.setdefault(place, []).extend(x for x in records if x.offset < ends[place])

@@ -26,7 +26,7 @@ OAUTH, MSK_IAM = "OAUTHBEARER", "AWS-MSK-IAM"
 
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", OAUTH, MSK_IAM)
 _FETCH_TIMEOUT_S = 10.0
-_MOST_ANSWER_BYTES = 2**20
+_MAX_ANSWER_BYTES = 2**20
 _ASSUMED_TOKEN_LIFE_S = 60.0
 # A broker may end a connection when its token does, so none is opened with an old one.
 _SHARE_OF_LIFE_USED = 0.5
@@ -139,7 +139,7 @@ class ClientCredentials(TokenLogin):
         )
         try:
             with self._opener.open(request, timeout=_FETCH_TIMEOUT_S) as reply:
-                fields = orjson.loads(reply.read(_MOST_ANSWER_BYTES))
+                fields = orjson.loads(reply.read(_MAX_ANSWER_BYTES))
             life_s = float(fields.get("expires_in") or _ASSUMED_TOKEN_LIFE_S)
             return str(fields["access_token"]), life_s
         except urllib.error.HTTPError as error:

@@ -17,7 +17,7 @@ OUTAGE = "outage"
 _QUIET_FOR_S = 60.0
 _RETRY_GRACE_S = 30.0
 _FORGET_AFTER_S = 120.0
-_MOST_REMEMBERED_MESSAGES = 1000
+_MAX_REMEMBERED_MESSAGES = 1000
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
@@ -68,7 +68,7 @@ class _NoiseFilter(logging.Filter):
         key, now = (record.name, str(record.msg)), record.created
         complaint = self._complaints.get(key)
         if complaint is None or now - complaint.last_made > _FORGET_AFTER_S:
-            if len(self._complaints) >= _MOST_REMEMBERED_MESSAGES:
+            if len(self._complaints) >= _MAX_REMEMBERED_MESSAGES:
                 self._complaints.clear()
             complaint = self._complaints[key] = _Complaint(now, now + is_retry * _RETRY_GRACE_S)
         complaint.last_made = now

@@ -13,13 +13,13 @@ from wearcast.errors import WearcastError
 from wearcast.kafka.client.connection import PATIENCE_S, Connection
 from wearcast.kafka.client.creation import Wanted, create_topics
 from wearcast.kafka.client.history import Headers
-from wearcast.kafka.client.topics import MOST_BATCH_BYTES, UNCOMPACTED
+from wearcast.kafka.client.topics import MAX_BATCH_BYTES, UNCOMPACTED
 
 # An asset's name, its JSON, and perhaps headers.
 Outgoing = tuple[str, bytes] | tuple[str, bytes, Headers]
 
-_MOST_WAITING_MESSAGES = 1024
-_MOST_UNACKNOWLEDGED_BYTES = 4 * 2**20
+_MAX_WAITING_MESSAGES = 1024
+_MAX_UNACKNOWLEDGED_BYTES = 4 * 2**20
 
 
 def send(connection: Connection, messages: Iterable[Outgoing]) -> int:
@@ -57,7 +57,7 @@ class _Sender(threading.Thread):
         self._connection = connection
         self._topic = connection.topic("readings")
         # None ends the messages.
-        self._waiting: queue.Queue[Outgoing | None] = queue.Queue(_MOST_WAITING_MESSAGES)
+        self._waiting: queue.Queue[Outgoing | None] = queue.Queue(_MAX_WAITING_MESSAGES)
         self._outcome: Future[int] = Future()
         self._acknowledged = 0
 
@@ -85,7 +85,7 @@ class _Sender(threading.Thread):
     async def _deliver(self) -> None:
         producer = AIOKafkaProducer(
             enable_idempotence=True,
-            max_batch_size=MOST_BATCH_BYTES,
+            max_batch_size=MAX_BATCH_BYTES,
             **self._connection.client_options(),
         )
         try:
@@ -105,7 +105,7 @@ class _Sender(threading.Thread):
             await asyncio.sleep(0.01)
         batch: list[Outgoing] = []
         size = 0
-        while size < _MOST_UNACKNOWLEDGED_BYTES and not self._waiting.empty():
+        while size < _MAX_UNACKNOWLEDGED_BYTES and not self._waiting.empty():
             if (message := self._waiting.get()) is None:
                 return batch, True
             batch.append(message)

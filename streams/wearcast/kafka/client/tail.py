@@ -16,7 +16,7 @@ from wearcast.kafka.client.topics import (
     partition_counts,
 )
 
-_MOST_REMEMBERED_IDS = 200_000
+_MAX_REMEMBERED_IDS = 200_000
 
 _log = logging.getLogger(__name__)
 
@@ -89,6 +89,6 @@ def _new_records(
         if identity not in seen:
             seen[identity] = None
             records.append(Record(channel, asset and str(asset), fields, cast(bytes, value)))
-        if len(seen) > _MOST_REMEMBERED_IDS:
+        if len(seen) > _MAX_REMEMBERED_IDS:
             seen.popitem(last=False)
     return records

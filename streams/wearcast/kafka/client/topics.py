@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # `publish` and `tail` need this module, and not the engine.
 
 STAGES: Final["tuple[StageName, ...]"] = ("condition", "track", "forecast")
 DEFAULT_PARTITIONS: Final = 8
-MOST_BATCH_BYTES: Final = 512 * 1024
+MAX_BATCH_BYTES: Final = 512 * 1024
 UNCOMPACTED: Final = {"cleanup.policy": "delete"}
 
 _LONGEST_TOMBSTONE_LIFE_MS = 3_600_000
@@ -160,11 +160,11 @@ def _check_configs(
                 f"Topic {name} has cleanup.policy={config['cleanup.policy']}, under which Kafka "
                 f"would drop records that are still needed. Set it to {policy}."
             )
-        most_bytes = int(config.get("max.message.bytes", MOST_BATCH_BYTES))
-        if name != readings and most_bytes < MOST_BATCH_BYTES:
+        most_bytes = int(config.get("max.message.bytes", MAX_BATCH_BYTES))
+        if name != readings and most_bytes < MAX_BATCH_BYTES:
             raise UsageError(
                 f"Topic {name} has max.message.bytes={config['max.message.bytes']}. "
-                f"Raise it to {MOST_BATCH_BYTES} or more."
+                f"Raise it to {MAX_BATCH_BYTES} or more."
             )
         tombstone_life_ms = int(config.get("delete.retention.ms", 0))
         if name in changelogs and tombstone_life_ms > _LONGEST_TOMBSTONE_LIFE_MS:

@@ -14,7 +14,7 @@ import orjson
 from yarl import URL
 
 from wearcast.errors import UsageError
-from wearcast.standing.wording import RULE_NAMES, Axis
+from wearcast.fleet_status.wording import RULE_NAMES, Axis
 
 _TIMEOUT_S = 20.0
 _BUSY_OR_DOWN = (408, 425, 429, 502, 503, 504)

@@ -19,15 +19,15 @@ import orjson
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from wearcast.errors import UsageError, WearcastError
+from wearcast.fleet_status.checking import checked
 from wearcast.kafka.client.connection import PATIENCE_S, Connection
 from wearcast.kafka.client.topics import partition_counts
 from wearcast.kafka.notifying.destinations import Destination
 from wearcast.kafka.notifying.outbox import Letter, Outbox
-from wearcast.standing.checking import checked
 
 # Their offsets must fit the 4,096 bytes that Kafka allows for the note.
-_MOST_OWED = 250
-_MOST_REMEMBERED_IDS = 200_000
+_MAX_OWED = 250
+_MAX_REMEMBERED_IDS = 200_000
 # Kafka forgets an offset that is not renewed for a week.
 _RENEW_EVERY_S = 3600.0
 _COMMIT_PATIENCE_S = 10.0
@@ -141,7 +141,7 @@ class _Notifier:
         last_read: dict[TopicPartition, int] = {}
         started = time.monotonic()
         while True:
-            room = _MOST_OWED - len(letters)
+            room = _MAX_OWED - len(letters)
             if room > 0:
                 batches = await consumer.getmany(timeout_ms=200, max_records=room)
             else:
@@ -193,7 +193,7 @@ class _Notifier:
         if alarm is None or alarm["id"] in self._seen:
             return
         self._seen[alarm["id"]] = None
-        if len(self._seen) > _MOST_REMEMBERED_IDS:
+        if len(self._seen) > _MAX_REMEMBERED_IDS:
             del self._seen[next(iter(self._seen))]
         if self._is_wanted(alarm) and is_due:
             self._outbox.letters.append(Letter(partition.partition, record.offset, alarm))

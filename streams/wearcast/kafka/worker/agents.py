@@ -24,7 +24,7 @@ from wearcast.errors import StateError
 from wearcast.kafka.client.topics import STAGES, Topics
 from wearcast.kafka.worker.asset_table import Key
 from wearcast.kafka.worker.compute_threads import Computer
-from wearcast.kafka.worker.farm_clearing import Draft, FarmClearing, draft_all
+from wearcast.kafka.worker.farm_watermarks import Draft, FarmWatermarks, draft_all
 from wearcast.kafka.worker.faust_internals import App
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.owned_assets import OwnedAssets
@@ -34,10 +34,10 @@ from wearcast.kafka.worker.status import WorkerStatus
 _log = logging.getLogger(__name__)
 
 _QUEUED_FRAMES = 32
-_MOST_WAITING_BYTES = 64 * 2**20
+_MAX_WAITING_BYTES = 64 * 2**20
 _SHARE_KEPT_OF_FULL_CACHE = 0.75
 # Of the core, for encoding states. With sending and storing them, that makes about a tenth.
-_MOST_ENCODING_SHARE = 0.04
+_MAX_ENCODING_SHARE = 0.04
 _TICK_S = 0.25
 # After this long a stage sends what it has, and lets the other stages and the checkpoints in.
 _TURN_S = 0.05
@@ -110,7 +110,7 @@ class Agents:
 
     async def watch(self) -> None:
         """Keep the gauges fresh and the farms going, and raise whatever ends an agent or Faust."""
-        farms = FarmClearing(self._topics, self._outbox, self._status, self._draft_clearances)
+        farms = FarmWatermarks(self._topics, self._outbox, self._status, self._draft_clearances)
         clearing = asyncio.create_task(farms.run())
         while not (failure := self._failure or self._app.failure()):
             self._measure()
@@ -128,7 +128,7 @@ class Agents:
             before_s, due = seconds["checkpoint"], time.monotonic()
             turns = [(stage, n) for stage in STAGES for n in range(self._topics.layout.partitions)]
             for stage, partition in turns:
-                due += max(interval_s, cost_s / _MOST_ENCODING_SHARE) / len(turns)
+                due += max(interval_s, cost_s / _MAX_ENCODING_SHARE) / len(turns)
                 while (left_s := due - time.monotonic()) > 0:
                     await asyncio.sleep(min(left_s, _TICK_S))
                     await self._checkpoint_all(only_if_asked=True)
@@ -282,7 +282,7 @@ class Agents:
 
     async def _wait_for_memory(self, stage: StageName) -> None:
         hosts = self._hosts[stage].values()
-        while sum(host.waiting_bytes for host in hosts) > _MOST_WAITING_BYTES:
+        while sum(host.waiting_bytes for host in hosts) > _MAX_WAITING_BYTES:
             await asyncio.sleep(_TICK_S)
         if self._cached_bytes() > self._cache_bytes:
             async with self._shrinking:

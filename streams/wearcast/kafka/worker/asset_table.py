@@ -11,12 +11,12 @@ import msgspec
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Partition
 from wearcast.engine.stages import farm
-from wearcast.engine.stages.routine import Hold
+from wearcast.engine.stages.fast_path import FastPathHandle
 from wearcast.engine.stored_state import StageName, StateCodec
 from wearcast.errors import StateError
 from wearcast.kafka.worker import changelog
 from wearcast.kafka.worker.changelog import NEVER_STORED, Change, LocalStore
-from wearcast.kafka.worker.frames import MOST_RECORD_BYTES, cut
+from wearcast.kafka.worker.frames import MAX_RECORD_BYTES, cut
 from wearcast_models.arrays import Chunk
 
 ENTRY_FORMAT: Final = 1
@@ -68,7 +68,7 @@ class Entry:
     version: int = NEVER_STORED
     stored_version: int = NEVER_STORED
     size_bytes: int = _NEW_ENTRY_BYTES
-    hold: Hold | None = None
+    hold: FastPathHandle | None = None
 
 
 class AssetTable:
@@ -200,7 +200,7 @@ class AssetTable:
             if digest not in header.chunk_parts:
                 added[digest] = chunk.content
                 chunk.leave_in_store(functools.partial(self._load_chunk, key, header))
-        if spills := len(body) > MOST_RECORD_BYTES:
+        if spills := len(body) > MAX_RECORD_BYTES:
             added[f"v{entry.version}"] = body
         stale_keys = []
         for stale in header.chunk_parts.keys() - chunks.keys():

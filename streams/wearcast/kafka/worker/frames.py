@@ -9,18 +9,18 @@ from typing import Final, TypeAlias
 import msgspec
 import numpy as np
 
+from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.codec import make_decoder, make_encoder
-from wearcast.engine.crowd import Crowd
 from wearcast.engine.records import Partition
 from wearcast.engine.stages.messages import (
-    Answer,
-    Clearance,
     Event,
+    FarmAnswer,
+    FarmReport,
     Features,
     Notice,
     Readings,
-    Report,
     Snapshot,
+    Watermark,
 )
 from wearcast.errors import StateError
 from wearcast_models.arrays import Flags
@@ -28,14 +28,14 @@ from wearcast_models.arrays import Flags
 # Format 1 had no crowds.
 FRAME_FORMAT: Final = 2
 # No frame or changelog value is much larger, which leaves room under Kafka's default of 1 MB.
-MOST_RECORD_BYTES: Final = 256 * 1024
+MAX_RECORD_BYTES: Final = 256 * 1024
 # A larger crowd is cut into shares of about this size, which leaves room for uneven members.
-_CROWD_SHARE_BYTES = MOST_RECORD_BYTES * 7 // 8
+_CROWD_SHARE_BYTES = MAX_RECORD_BYTES * 7 // 8
 # A piece's place in its frame is kept in this many bits.
 PLACE_BITS: Final = 16
 
 # What passes between assets and their farms, within the track stage.
-FarmBlock: TypeAlias = Report | Answer | Clearance
+FarmBlock: TypeAlias = FarmReport | FarmAnswer | Watermark
 Block: TypeAlias = Readings | Event | Features | Notice | Snapshot | FarmBlock
 
 
@@ -65,17 +65,17 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     epoch: int
     position: int
     part: int
-    block: Block | Fragment | Crowd
+    block: Block | Fragment | AssetBatch
 
 
 def members(piece: Piece, which: Flags | None = None) -> Iterator[tuple[int, Piece]]:
     """The pieces that it stands for, or those flagged, each with its number among them."""
-    if not isinstance(crowd := piece.block, Crowd):
+    if not isinstance(asset_batch := piece.block, AssetBatch):
         yield 0, piece
         return
     monitor, kind, source, epoch = piece.monitor, piece.kind, piece.source, piece.epoch
-    positions = crowd.positions().tolist()
-    for number, asset, block in crowd.members(which):
+    positions = asset_batch.positions().tolist()
+    for number, asset, block in asset_batch.blocks(which):
         yield number, Piece(monitor, kind, asset, source, epoch, positions[number], 0, block)
 
 
@@ -87,16 +87,16 @@ class FrameWriter:
         self._encode = make_encoder().encode
         self._frames: list[bytes] = []
         self._pieces: list[bytes] = []
-        self._room_bytes = MOST_RECORD_BYTES
+        self._room_bytes = MAX_RECORD_BYTES
 
     def add(self, piece: Piece) -> int:
         """Return how many parts the piece took: one, unless it had to go in fragments."""
         encoded = self._encode(piece)
-        if len(encoded) <= MOST_RECORD_BYTES:
+        if len(encoded) <= MAX_RECORD_BYTES:
             self._append(encoded)
             return 1
-        if isinstance(crowd := piece.block, Crowd):
-            self._add_shares(piece, crowd, 1 + len(encoded) // _CROWD_SHARE_BYTES)
+        if isinstance(asset_batch := piece.block, AssetBatch):
+            self._add_shares(piece, asset_batch, 1 + len(encoded) // _CROWD_SHARE_BYTES)
             return 1
         contents = cut(self._encode(piece.block))
         for index, content in enumerate(contents):
@@ -110,14 +110,16 @@ class FrameWriter:
         frames, self._frames, self.size_bytes = self._frames, [], 0
         return frames
 
-    def _add_shares(self, piece: Piece, crowd: Crowd, count: int) -> None:
-        if (size := len(crowd.assets)) <= count:
+    def _add_shares(self, piece: Piece, asset_batch: AssetBatch, count: int) -> None:
+        if (size := len(asset_batch.assets)) <= count:
             for _, member in members(piece):
                 self.add(member)
             return
         shares = np.arange(size) * count // size
         for share in range(count):
-            self.add(msgspec.structs.replace(piece, block=crowd.of_members(shares == share)))
+            self.add(
+                msgspec.structs.replace(piece, block=asset_batch.select_assets(shares == share))
+            )
 
     def _append(self, encoded: bytes) -> None:
         if len(encoded) > self._room_bytes:
@@ -130,7 +132,7 @@ class FrameWriter:
         if self._pieces:
             head = bytes((FRAME_FORMAT, _MSGPACK_ARRAY)) + len(self._pieces).to_bytes(4)
             self._frames.append(b"".join((head, *self._pieces)))
-        self._pieces, self._room_bytes = [], MOST_RECORD_BYTES
+        self._pieces, self._room_bytes = [], MAX_RECORD_BYTES
 
 
 _MSGPACK_ARRAY = 0xDD
@@ -142,11 +144,11 @@ _decode_block = make_decoder(Block).decode
 
 
 def read_frame(frame: bytes) -> list[Piece]:
-    """As `read_crowded`, with a piece for each member of a crowd."""
-    return [member for piece in read_crowded(frame) for _, member in members(piece)]
+    """As `read_batched_pieces`, with a piece for each member of a crowd."""
+    return [member for piece in read_batched_pieces(frame) for _, member in members(piece)]
 
 
-def read_crowded(frame: bytes) -> list[Piece]:
+def read_batched_pieces(frame: bytes) -> list[Piece]:
     """Raise `ValueError` for anything that is no frame."""
     if len(frame) < 2 or frame[1] != _MSGPACK_ARRAY:
         raise ValueError("it has no frame header")
@@ -166,5 +168,5 @@ def join_fragments(contents: list[bytes]) -> Block:
 
 def cut(content: bytes) -> list[bytes]:
     """Into parts that each fit a record. Empty content gives one empty part."""
-    starts = range(0, len(content) or 1, MOST_RECORD_BYTES)
-    return [content[start : start + MOST_RECORD_BYTES] for start in starts]
+    starts = range(0, len(content) or 1, MAX_RECORD_BYTES)
+    return [content[start : start + MAX_RECORD_BYTES] for start in starts]

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from wearcast.engine.crowd import MOST_BLOCK_ROWS, Arrival, Crowd, Gathering
+from wearcast.engine.asset_batch import MAX_BLOCK_ROWS, Arrival, AssetBatch, RoutedBatch
 from wearcast.engine.records import Partition
 from wearcast.engine.stages.messages import ConditionInput, Delivery, Event, Readings
 from wearcast.kafka.worker.frames import FrameWriter, Piece
@@ -32,13 +32,13 @@ def make_frames(
     shared, sources = _on_several(polled.values()), []
     for source, arrivals in polled.items():
         deliveries = [each for each in arrivals if isinstance(each, Delivery)]
-        for gathering in (each for each in arrivals if isinstance(each, Gathering)):
-            monitor, crowd = gathering
-            if not shared.isdisjoint(crowd.assets):
-                is_shared = np.array([asset in shared for asset in crowd.assets])
-                deliveries += gathering.deliveries(is_shared)
-                crowd = crowd.of_members(~is_shared)
-            for partition, share in _by_partition(crowd, partitions):
+        for routed_batch in (each for each in arrivals if isinstance(each, RoutedBatch)):
+            monitor, asset_batch = routed_batch
+            if not shared.isdisjoint(asset_batch.assets):
+                is_shared = np.array([asset in shared for asset in asset_batch.assets])
+                deliveries += routed_batch.deliveries(is_shared)
+                asset_batch = asset_batch.select_assets(~is_shared)
+            for partition, share in _by_partition(asset_batch, partitions):
                 piece = Piece(
                     monitor.name, monitor.kind_name, "", source, epochs[source], 0, 0, share
                 )
@@ -53,15 +53,17 @@ def _on_several(sources: Collection[Sequence[Arrival]]) -> set[str]:
     """The assets that have come from more than one source."""
     counts: Counter[str] = Counter()
     for arrivals in sources if len(sources) > 1 else ():
-        named = (x.crowd.assets if isinstance(x, Gathering) else [x.asset] for x in arrivals)
+        named = (
+            x.asset_batch.assets if isinstance(x, RoutedBatch) else [x.asset] for x in arrivals
+        )
         counts.update(set().union(*named))
     return {asset for asset, count in counts.items() if count > 1}
 
 
-def _by_partition(crowd: Crowd, partitions: int) -> Iterator[tuple[int, Crowd]]:
-    numbers = np.array([partition_of(asset, partitions) for asset in crowd.assets], np.int64)
+def _by_partition(asset_batch: AssetBatch, partitions: int) -> Iterator[tuple[int, AssetBatch]]:
+    numbers = np.array([partition_of(asset, partitions) for asset in asset_batch.assets], np.int64)
     for partition in np.unique(numbers).tolist():
-        yield partition, crowd.of_members(numbers == partition)
+        yield partition, asset_batch.select_assets(numbers == partition)
 
 
 def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterator[Piece]:
@@ -71,7 +73,7 @@ def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterat
         key = monitor.name, asset
         previous = latest.get(key)
         blocks: Iterable[ConditionInput] = (whole,)
-        if isinstance(whole, Readings) and (previous or len(whole.rows) > MOST_BLOCK_ROWS):
+        if isinstance(whole, Readings) and (previous or len(whole.rows) > MAX_BLOCK_ROWS):
             blocks = _cut_at_messages(whole, previous.position if previous else -1)
         for block in blocks:
             position = block.position if isinstance(block, Event) else block.positions.item(-1)
@@ -85,7 +87,7 @@ def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterat
 def _cut_at_messages(block: Readings, begun_offset: int) -> Iterator[Readings]:
     offsets, start = block.positions, 0
     while start < len(offsets):
-        stop = min(start + MOST_BLOCK_ROWS, len(offsets))
+        stop = min(start + MAX_BLOCK_ROWS, len(offsets))
         if offsets[start] == begun_offset:
             stop = min(stop, int(offsets.searchsorted(begun_offset, "right")))
         elif stop < len(offsets) and offsets[stop] != offsets[start]:

@@ -22,7 +22,7 @@ from wearcast.errors import StateError, UsageError, WearcastError
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.connection import Connection, RegistryAccess
 from wearcast.kafka.client.inputs import InputTopics, parse_start
-from wearcast.kafka.client.topics import MOST_BATCH_BYTES, prepare_topics
+from wearcast.kafka.client.topics import MAX_BATCH_BYTES, prepare_topics
 from wearcast.kafka.worker.agents import Agents, InputSkippedError, make_app
 from wearcast.kafka.worker.compute_threads import Computer
 from wearcast.kafka.worker.data_directory import claim_directory
@@ -93,7 +93,7 @@ def run_worker(monitors: Sequence[Monitor], connection: Connection, options: Wor
         ) from error
     except (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError) as error:
         raise UsageError(
-            f"Kafka refuses a batch as too large. Raise max.message.bytes to {MOST_BATCH_BYTES} or "
+            f"Kafka refuses a batch as too large. Raise max.message.bytes to {MAX_BATCH_BYTES} or "
             f"more on the topics whose names begin with '{connection.prefix}.'."
         ) from error
     except ConsistencyError as error:
@@ -171,7 +171,7 @@ class _Worker:
             _log.info(line)
         await connection.wait_until_reachable()
         producer = AIOKafkaProducer(
-            enable_idempotence=True, max_batch_size=MOST_BATCH_BYTES, **connection.client_options()
+            enable_idempotence=True, max_batch_size=MAX_BATCH_BYTES, **connection.client_options()
         )
         async with connection.admin() as admin:
             groups = connection.topic("stages"), connection.topic("ingest")

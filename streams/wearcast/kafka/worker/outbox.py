@@ -12,7 +12,7 @@ from wearcast.engine.records import Record
 from wearcast.kafka.client.topics import Topics
 from wearcast.kafka.worker.status import WorkerStatus
 
-_MOST_QUEUED_BYTES = 16 * 2**20
+_MAX_QUEUED_BYTES = 16 * 2**20
 
 _KeyValue = tuple[bytes | None, bytes | None]
 
@@ -53,7 +53,7 @@ class Outbox:
         return await asyncio.shield(self._senders[topic, partition])
 
     async def wait_for_room(self) -> None:
-        if self._queued_bytes > _MOST_QUEUED_BYTES:
+        if self._queued_bytes > _MAX_QUEUED_BYTES:
             await self.flush()
 
     async def flush(self) -> None:

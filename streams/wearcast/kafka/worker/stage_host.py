@@ -8,25 +8,25 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wearcast.engine.crowd import MOST_BLOCK_ROWS, Crowd
+from wearcast.engine.asset_batch import MAX_BLOCK_ROWS, AssetBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Partition, Record, make_rejection
 from wearcast.engine.stages.alarms import describe_changes
+from wearcast.engine.stages.backfill import condition_with_backfill
 from wearcast.engine.stages.condition import may_take_long
 from wearcast.engine.stages.farm import KEY_PREFIX, FarmState, farm
+from wearcast.engine.stages.farm_sync import track_in_sync
+from wearcast.engine.stages.fast_path import FastPath, fast_path_for
 from wearcast.engine.stages.forecast import forecast, unwatch
-from wearcast.engine.stages.history import condition_or_learn
 from wearcast.engine.stages.messages import (
-    Answer,
-    Clearance,
     Event,
+    FarmAnswer,
+    FarmReport,
     Features,
     Notice,
     Readings,
-    Report,
+    Watermark,
 )
-from wearcast.engine.stages.routine import Routine, routine_for
-from wearcast.engine.stages.sisters import track_in_turn
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.worker.asset_table import AssetTable, Entry, Key
 from wearcast.kafka.worker.changelog import Change, LocalStore
@@ -40,14 +40,14 @@ from wearcast.kafka.worker.frames import (
     Piece,
     join_fragments,
     members,
-    read_crowded,
+    read_batched_pieces,
 )
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.arrays import Flags
 
-_MOST_OUTPUT_BYTES = 4 * 2**20
-_MOST_OUTPUT_RECORDS = 2000
+_MAX_OUTPUT_BYTES = 4 * 2**20
+_MAX_OUTPUT_RECORDS = 2000
 _WAITING_PIECE_BYTES = 600
 
 # The new state, the next stage's input, and records.
@@ -62,9 +62,9 @@ class Output(NamedTuple):
 
 
 def _track(monitor: Monitor, asset: str, state: Any, block: Any) -> Result:
-    if isinstance(block, Report | Clearance):
+    if isinstance(block, FarmReport | Watermark):
         return (*farm(monitor, state, block), ())
-    return (*track_in_turn(monitor, asset, state, block), ())
+    return (*track_in_sync(monitor, asset, state, block), ())
 
 
 def _forecast(monitor: Monitor, asset: str, state: Any, block: Any) -> Result:
@@ -73,7 +73,7 @@ def _forecast(monitor: Monitor, asset: str, state: Any, block: Any) -> Result:
 
 
 _STAGES: dict[StageName, Callable[[Monitor, str, Any, Any], Result]] = {
-    "condition": condition_or_learn,
+    "condition": condition_with_backfill,
     "track": _track,
     "forecast": _forecast,
 }
@@ -103,7 +103,7 @@ class StageHost:
         self._run = _STAGES[stage]
         self._monitors, self._status = monitors, status
         self._routines = {
-            (name, x.kind_name): routine_for(x, stage) for name, x in monitors.items()
+            (name, x.kind_name): fast_path_for(x, stage) for name, x in monitors.items()
         }
         self._writer = FrameWriter()
         self._records: list[Record] = []
@@ -122,7 +122,7 @@ class StageHost:
         """Work through the frame at `next_offset`, pausing whenever much output has built up."""
         self._now = time.time()
         try:
-            pieces = read_crowded(frame)
+            pieces = read_batched_pieces(frame)
         except ValueError as error:
             pieces = []
             reason = f"only workers may write to the input of the {self._stage} stage ({error})"
@@ -217,28 +217,30 @@ class StageHost:
     def _not_routine(self, pieces: list[Piece], version: int) -> Iterator[tuple[int, Piece]]:
         """Apply what is routine in the crowds, and give all else in turn, with its version."""
         for piece in pieces:
-            crowd, is_left = piece.block, None
-            routine = self._routines.get((piece.monitor, piece.kind))
-            if routine and isinstance(crowd, Crowd):
-                is_left = ~self._apply_routine(routine, version, piece, crowd)
+            asset_batch, is_left = piece.block, None
+            fast_path = self._routines.get((piece.monitor, piece.kind))
+            if fast_path and isinstance(asset_batch, AssetBatch):
+                is_left = ~self._apply_routine(fast_path, version, piece, asset_batch)
             for number, member in members(piece, is_left):
                 yield version + number, member
-            version += len(crowd.assets) if isinstance(crowd, Crowd) else 1
+            version += len(asset_batch.assets) if isinstance(asset_batch, AssetBatch) else 1
 
-    def _apply_routine(self, routine: Routine, version: int, piece: Piece, crowd: Crowd) -> Flags:
+    def _apply_routine(
+        self, fast_path: FastPath, version: int, piece: Piece, asset_batch: AssetBatch
+    ) -> Flags:
         """Return which members that has dealt with. The first has this version."""
-        entries = self._hold_members(routine, version, piece, crowd)
-        holds, stamped = [entry.hold for entry in entries], crowd.block.stamped
+        entries = self._hold_members(fast_path, version, piece, asset_batch)
+        holds, stamped = [entry.hold for entry in entries], asset_batch.block.stamped
         try:
-            is_done, features = routine.apply(self._monitors[piece.monitor], holds, crowd)
+            is_done, features = fast_path.apply(self._monitors[piece.monitor], holds, asset_batch)
         except Exception as error:  # A kind's own fault. The other monitors go on.
             is_held = np.array(list(map(bool, holds)))
             for number, member in members(piece, is_held):
                 entry = entries[number]
-                result = entry.state, [routine.set_aside(entry.state, error, stamped)], ()
+                result = entry.state, [fast_path.quarantine(entry.state, error, stamped)], ()
                 self._accept(entry, version + number, member, None, result)
             return is_held
-        positions, last_times = crowd.positions().tolist(), crowd.last_times.tolist()
+        positions, last_times = asset_batch.positions().tolist(), asset_batch.last_times.tolist()
         for number in np.flatnonzero(is_done).tolist():
             entry = entries[number]
             header, entry.version = entry.header, version + number
@@ -246,26 +248,30 @@ class StageHost:
             if features:
                 header.last_reading_time, header.last_seen = last_times[number], self._now
         if features:
-            self._status.readings[piece.monitor] += int(crowd.counts[is_done].sum())
+            self._status.readings[piece.monitor] += int(asset_batch.counts[is_done].sum())
             (rows, bounds), causes = features, version + np.arange(len(entries))
             if len(rows):
-                made = Crowd.of_some(crowd.assets, bounds, Features(rows, stamped), causes)
+                made = AssetBatch.from_bounds(
+                    asset_batch.assets, bounds, Features(rows, stamped), causes
+                )
                 self._writer.add(Piece(piece.monitor, piece.kind, "", 0, 0, 0, 0, made))
         return is_done
 
     def _hold_members(
-        self, routine: Routine, version: int, piece: Piece, crowd: Crowd
+        self, fast_path: FastPath, version: int, piece: Piece, asset_batch: AssetBatch
     ) -> list[Entry]:
         """Their entries. Only those whose rows are all new, and next in turn, can have a hold."""
-        monitor, stamped, entries = self._monitors[piece.monitor], crowd.block.stamped, []
-        for asset, first in zip(crowd.assets, crowd.positions(first=True).tolist(), strict=True):
+        monitor, stamped, entries = self._monitors[piece.monitor], asset_batch.block.stamped, []
+        for asset, first in zip(
+            asset_batch.assets, asset_batch.positions(first=True).tolist(), strict=True
+        ):
             entries.append(entry := self._entry(key := (piece.monitor, asset)))
             mark = entry.header.marks.get(piece.source)
             is_new = mark and mark[0] == piece.epoch and mark[1] < first and entry.version < version
             if not (is_new and entry.state) or key in self.waiting:
                 entry.hold = None
             elif not entry.hold or entry.hold.stamped is not stamped:
-                entry.hold = routine.hold(monitor, asset, entry.state, stamped)
+                entry.hold = fast_path.hold(monitor, asset, entry.state, stamped)
         return entries
 
     def _step(self, key: Key, version: int, piece: Piece) -> bool:
@@ -328,8 +334,8 @@ class StageHost:
         part = 0
         for whole in blocks:
             asset, source, writer = piece.asset, 0, self._writer
-            if isinstance(whole, Report | Answer):
-                asset = whole.asset if isinstance(whole, Answer) else KEY_PREFIX + whole.farm
+            if isinstance(whole, FarmReport | FarmAnswer):
+                asset = whole.asset if isinstance(whole, FarmAnswer) else KEY_PREFIX + whole.farm
                 source = -1 - self._partition
                 writer = self._returned[partition_of(asset, self._partitions)]
             for each in _cut_rows(whole) if isinstance(whole, Features) else (whole,):
@@ -338,8 +344,7 @@ class StageHost:
 
     def _is_full(self) -> bool:
         return (
-            self._writer.size_bytes > _MOST_OUTPUT_BYTES
-            or len(self._records) > _MOST_OUTPUT_RECORDS
+            self._writer.size_bytes > _MAX_OUTPUT_BYTES or len(self._records) > _MAX_OUTPUT_RECORDS
         )
 
     def _take_output(self) -> Output:
@@ -370,12 +375,12 @@ def _why_unwatched(monitors: Mapping[str, Monitor], key: Key) -> str | None:
     return None if monitor.watches(key[1]) else "its monitor's `assets` no longer match it"
 
 
-def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | Crowd | None:
+def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | AssetBatch | None:
     """What is new in the piece. After a restart, ingest may have cut its blocks elsewhere."""
     block = piece.block
     mark = entry.header.marks.get(piece.source)
     # A clearance comes from no piece, and does no harm twice.
-    if mark is None or isinstance(block, Clearance):
+    if mark is None or isinstance(block, Watermark):
         return block
     epoch, position, part = mark
     if piece.epoch and piece.epoch != epoch:
@@ -388,10 +393,10 @@ def _unapplied(entry: Entry, piece: Piece) -> Block | Fragment | Crowd | None:
 
 
 def _cut_rows(block: Features) -> Sequence[Features]:
-    if len(block.rows) <= MOST_BLOCK_ROWS:
+    if len(block.rows) <= MAX_BLOCK_ROWS:
         return (block,)
-    starts = range(0, len(block.rows), MOST_BLOCK_ROWS)
-    return [block.slice(at, at + MOST_BLOCK_ROWS) for at in starts]
+    starts = range(0, len(block.rows), MAX_BLOCK_ROWS)
+    return [block.slice(at, at + MAX_BLOCK_ROWS) for at in starts]
 
 
 def _size_bytes(piece: Piece) -> int:

@@ -28,22 +28,22 @@ _WANDER_TIME_S = 8 * DAY_S
 _ROUGHNESS_TIME_S = 2 * DAY_S
 # A healthy indicator strays for longer than one time constant allows, so it is given more room.
 _WANDER_PER_STD = 1.25
-_LEAST_WANDER_K = 0.5
+_MIN_WANDER_K = 0.5
 _DEGREES_OF_FREEDOM = 5.0
 # The fault's heat varies by at most this share of itself.
-_MOST_ROUGHNESS = 0.3
+_MAX_ROUGHNESS = 0.3
 # Rows that are hours apart still hold this share of fresh error.
-_LEAST_FRESH_SHARE = 0.05
+_MIN_FRESH_SHARE = 0.05
 _SWEEPS = 12
 # Far enough from overflow for any one further row.
-_MOST_PRODUCT = 1e100
+_MAX_PRODUCT = 1e100
 # Steps in the unit cube, of which about a third are accepted. The first are shares of the
 # difference between two particles.
-_LEAST_REACH, _MOST_REACH, _JITTER, _LIFE_STEP, _LONE_STEP = 0.1, 0.7, 0.004, 0.06, 0.3
+_MIN_REACH, _MAX_REACH, _JITTER, _LIFE_STEP, _LONE_STEP = 0.1, 0.7, 0.004, 0.06, 0.3
 # A row is applied in this many parts at most.
-_MOST_PARTS = 8
+_MAX_PARTS = 8
 # The evidence of a few dozen particles is noisy, and a fault may change its habit.
-_LEAST_CANDIDATE_WEIGHT = 0.001
+_MIN_CANDIDATE_WEIGHT = 0.001
 
 
 class _Update(NamedTuple):
@@ -95,19 +95,19 @@ def absorb(
     for row in range(last, -1 if is_new_bank else last - 1, -1):
         neighbour = min(row + 1, last) if is_new_bank else row - 1
         jump = abs(history[row, 1] - history[neighbour, 1]) / _healthy_k(history[row, 2])
-        parts = _MOST_PARTS if row == neighbour else min(1 + int(2 * jump), _MOST_PARTS)
+        parts = _MAX_PARTS if row == neighbour else min(1 + int(2 * jump), _MAX_PARTS)
         first = row if is_new_bank else 0
         calm = _without_a_fault(history, first)
         for parts_left in range(parts - 1, -1, -1):
             shares = 1 / parts, parts_left / parts
             update = _Update(history, candidates, first, last, is_new_bank, *shares, calm)
-            least_weight = 0.0 if first or parts_left else _LEAST_CANDIDATE_WEIGHT
+            least_weight = 0.0 if first or parts_left else _MIN_CANDIDATE_WEIGHT
             step_bank(_weigh, _move, update, bank, least_weight, stream)
 
 
 @helper
 def _healthy_k(indicator_std_k: float) -> float:
-    return max(_WANDER_PER_STD * indicator_std_k, _LEAST_WANDER_K)
+    return max(_WANDER_PER_STD * indicator_std_k, _MIN_WANDER_K)
 
 
 @kernel
@@ -136,14 +136,14 @@ def _given_earlier(
 ) -> float:
     """The log likelihood of the rows from `start`, given those from `first` up to there."""
     curve = growth.unpack(family, parameters)
-    roughness = _MOST_ROUGHNESS * parameters[growth.ROUGHNESS] ** 2
+    roughness = _MAX_ROUGHNESS * parameters[growth.ROUGHNESS] ** 2
     total, product, previous = 0.0, 1.0, 0.0
     for row in range(max(start - 1, first), last + 1):
         excess_k = min(growth.excess_k(family, curve, history[row, 0]), 1e3)
         factor, previous = _misfit(history, row, row > first, excess_k, roughness, previous)
         # One logarithm serves many rows.
         product *= factor if row >= start else 1.0
-        if not 1 / _MOST_PRODUCT < product < _MOST_PRODUCT:
+        if not 1 / _MAX_PRODUCT < product < _MAX_PRODUCT:
             total, product = total + math.log(product), 1.0
     return -0.5 * (total + math.log(product))
 
@@ -162,7 +162,7 @@ def _misfit(
         slow = _WANDER_TIME_S / (_WANDER_TIME_S + step_s)
         fast = _ROUGHNESS_TIME_S / (_ROUGHNESS_TIME_S + step_s)
         memory = fast + (slow - fast) * healthy_k**2 / variance
-    fresh = max(1 - memory * memory, _LEAST_FRESH_SHARE)
+    fresh = max(1 - memory * memory, _MIN_FRESH_SHARE)
     surprise = 1 + (error - memory * previous) ** 2 / (fresh * (_DEGREES_OF_FREEDOM - 2))
     # Student's t: the exponent is (degrees of freedom + 1).
     return variance * fresh * surprise**6, error
@@ -228,7 +228,7 @@ def _propose(
     way = int(3 * uniform(stream))
     if way == 0:
         one, other = two_others(particles.shape[1], index, stream)
-        reach = _LEAST_REACH + (_MOST_REACH - _LEAST_REACH) * uniform(stream)
+        reach = _MIN_REACH + (_MAX_REACH - _MIN_REACH) * uniform(stream)
         for variable in range(growth.PARAMETERS):
             step = reach * (particles[variable, one] - particles[variable, other])
             parameters[variable] += step + _JITTER * normal(stream)

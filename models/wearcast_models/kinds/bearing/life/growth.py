@@ -50,13 +50,13 @@ _WEIGHT_AFTER_A_STEP, _LIFE_AFTER_A_STEP_S = 100.0, 1500 * DAY_S
 # is under way is never forecast to stop, which errs on the early side.
 _STALL_BELIEVED_AFTER_S = 130 * DAY_S
 # A plateau may always end, so the early quantiles are left to the curves that grow again.
-_MOST_STALLED = 0.6
+_MAX_STALLED = 0.6
 
 _SHORTEST_LIFE_S, _LONGEST_LIFE_S = 3 * DAY_S, 4000 * DAY_S
 _LOG_LIFE_RANGE = math.log(_LONGEST_LIFE_S / _SHORTEST_LIFE_S)
-_MOST_PROGRESS = 1.25
+_MAX_PROGRESS = 1.25
 # Beyond this many lives the exponentials would overflow.
-_MOST_AGE = 20.0
+_MAX_AGE = 20.0
 
 # The physical range of each shape parameter. Stored models rest on these.
 # From a square root to a cube.
@@ -134,12 +134,12 @@ def unpack(family: int, parameters: Floats) -> Curve:
     elif family == _STALLED:
         share, bend, knee = _within(_SUDDEN_SHARE, share), 1.0, 0.0
         rise = min(_SUDDEN_RISE_S[0] * _STALLED_RISE_RATIO**rise / life, 1.0)
-        progress = progress**2 * _STALLED_ONSET_S / (_MOST_PROGRESS * life)
+        progress = progress**2 * _STALLED_ONSET_S / (_MAX_PROGRESS * life)
     else:
         share, bend = _within(_SUDDEN_SHARE, share), _within(_SUDDEN_BEND, bend)
         rise, knee = _within(_SUDDEN_RISE_S, rise) / life, _within(_SUDDEN_KNEE, knee)
         progress **= _SUDDEN_PROGRESS_POWER
-    return Curve(-_MOST_PROGRESS * progress * life, life, share, bend, rise, knee)
+    return Curve(-_MAX_PROGRESS * progress * life, life, share, bend, rise, knee)
 
 
 @kernel
@@ -150,7 +150,7 @@ def doubt_stalls(families: Floats, particles: Floats, now_s: float, weights: Flo
             curve = unpack(_STALLED, particles[model, :, index].copy())
             level_s = max(now_s - curve.onset_s - curve.rise * curve.life_s, 0.0)
             weights[model, index] *= min(level_s / _STALL_BELIEVED_AFTER_S, 1.0) ** 3
-        most = (weights.sum() - weights[model].sum()) * _MOST_STALLED / (1 - _MOST_STALLED)
+        most = (weights.sum() - weights[model].sum()) * _MAX_STALLED / (1 - _MAX_STALLED)
         weights[model] *= min(most / max(weights[model].sum(), 1e-300), 1.0)
     weights /= weights.sum()
 
@@ -168,7 +168,7 @@ def stretch_life(family: int, parameters: Floats, step: float) -> float:
 @kernel
 def excess_k(family: int, curve: Curve, time_s: float) -> float:
     onset_s, life, share, bend, rise, knee = curve
-    age = min((time_s - onset_s) / life, _MOST_AGE)
+    age = min((time_s - onset_s) / life, _MAX_AGE)
     if age <= 0:
         return 0.0
     if family == _POWER:

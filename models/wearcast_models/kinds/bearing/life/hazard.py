@@ -16,8 +16,8 @@ _TRAJECTORIES = 600
 # No fault keeps to its curve: the future runs at a log-normal pace, more often faster than slower.
 _MEAN_LOG_PACE, _PACE_SPREAD = 0.1, 0.12
 # The bearing is seen to run, so even a curve that is past the zone keeps some life and weight.
-_LEAST_MARGIN_K = 0.5
-_LEAST_SURVIVAL = 0.02
+_MIN_MARGIN_K = 0.5
+_MIN_SURVIVAL = 0.02
 # Enough to find a time to within minutes of a horizon of years.
 _BISECTIONS = 18
 
@@ -67,8 +67,8 @@ def _failure_times(
         curve = growth.unpack(family, parameters[index])
         now_k = growth.excess_k(family, curve, now_s)
         share_ahead = 1.0 if now_k <= low_k else (high_k - now_k) / (high_k - low_k)
-        survival[index] = max(share_ahead, _LEAST_SURVIVAL)
-        top_k = high_k if now_k <= low_k else max(high_k, now_k + _LEAST_MARGIN_K)
+        survival[index] = max(share_ahead, _MIN_SURVIVAL)
+        top_k = high_k if now_k <= low_k else max(high_k, now_k + _MIN_MARGIN_K)
         level_k = top_k - uniform(stream) * (top_k - max(low_k, now_k))
         pace = _draw_pace(stream)
         if growth.excess_k(family, curve, now_s + pace * horizon_s) < level_k:

@@ -9,9 +9,9 @@ from wearcast_models.arrays import Floats
 from wearcast_models.kinds.bearing.life import fault_filter, growth
 from wearcast_models.settings import DAY_S, Strict
 
-_MOST_LEARNED_CURVES = 4
-_LEAST_DAYS_OF_FAULT = 10
-_LEAST_SIGMAS = 4.0
+_MAX_LEARNED_CURVES = 4
+_MIN_DAYS_OF_FAULT = 10
+_MIN_SIGMAS = 4.0
 # The next failure is taken to lie this close to a past one: in each parameter, and in log life.
 _LEARNED_HALF_WIDTH = 0.3
 _LEARNED_LIFE_SPREAD = 0.3
@@ -31,7 +31,7 @@ class PastFailure(Strict):
 
 def candidates_with(failures: Sequence[PastFailure]) -> Floats:
     """The default curves, and beside them those of past failures with as much weight in all."""
-    rows, failures = list(growth.default_candidates()), failures[-_MOST_LEARNED_CURVES:]
+    rows, failures = list(growth.default_candidates()), failures[-_MAX_LEARNED_CURVES:]
     for failure in failures:
         lows, highs = np.zeros(growth.PARAMETERS), np.ones(growth.PARAMETERS)
         lows[_SHAPE] = np.clip(np.subtract(failure.shape, _LEARNED_HALF_WIDTH), 0, 1)
@@ -45,10 +45,10 @@ def fit_failure(asset: str, history: Floats) -> PastFailure | None:
     """The likeliest curve, or None where the failure gave no warning in the temperature."""
     from scipy.optimize import differential_evolution
 
-    if len(history) < _LEAST_DAYS_OF_FAULT:
+    if len(history) < _MIN_DAYS_OF_FAULT:
         return None
     time, excess_k, std_k = history[-1]
-    if excess_k < _LEAST_SIGMAS * std_k:
+    if excess_k < _MIN_SIGMAS * std_k:
         return None
     history = history - (time, 0, 0)
 

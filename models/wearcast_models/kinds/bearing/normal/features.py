@@ -49,7 +49,7 @@ _MARKS = float_record("next_time", "temperature", "instant_k")
 
 _FEATURE_EVERY_S = HOUR_S
 # A neighbour that heats up too may explain this much away, or this many of the scatter without it.
-_MOST_FROM_NEIGHBOURS_K, _MOST_FROM_NEIGHBOURS_SIGMAS = 6.0, 4.0
+_MAX_FROM_NEIGHBOURS_K, _MAX_FROM_NEIGHBOURS_SIGMAS = 6.0, 4.0
 
 
 def new_hour() -> Floats:
@@ -117,6 +117,6 @@ def _add(sample: Floats, residual: Any, series: Floats, sums: Any) -> None:
     load = static.RPM_SQUARED_SERIES if math.isnan(sample[POWER]) else static.POWER_SERIES
     sums.load += operated_s * series[load, static.HOURS]
     if not math.isnan(residual.alone_k):
-        most_k = _MOST_FROM_NEIGHBOURS_SIGMAS * residual.alone_scatter_k
-        sums.alone_k += operated_s * (residual.alone_k - max(most_k, _MOST_FROM_NEIGHBOURS_K))
+        most_k = _MAX_FROM_NEIGHBOURS_SIGMAS * residual.alone_scatter_k
+        sums.alone_k += operated_s * (residual.alone_k - max(most_k, _MAX_FROM_NEIGHBOURS_K))
         sums.alone_s += operated_s

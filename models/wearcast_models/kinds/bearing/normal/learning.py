@@ -21,7 +21,7 @@ from wearcast_models.settings import DAY_S, HOUR_S
 
 # Each coarse model is at most twice as old as its data, so it is never far outside their weather.
 _COARSE_FITS_S = tuple(days * DAY_S for days in (5, 10, 20, 40, 60))
-_LEAST_PRESENT_SHARE = 0.6
+_MIN_PRESENT_SHARE = 0.6
 # Heat is left out of the baseline in spans of this length, with the spans on either side.
 _SPAN_S = 6 * HOUR_S
 # The former model knows nothing of the new weather, so it takes only plain overheating out.
@@ -68,7 +68,7 @@ def _spread_k(values_k: Floats) -> tuple[float, float]:
 def _present(samples: Rows) -> list[int]:
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
     counts = np.isfinite(measured).sum(axis=0)
-    return [c for c in range(AMBIENT, COLUMNS) if counts[c] > _LEAST_PRESENT_SHARE * len(measured)]
+    return [c for c in range(AMBIENT, COLUMNS) if counts[c] > _MIN_PRESENT_SHARE * len(measured)]
 
 
 def _fit_statics(samples: Rows, modes: IndicatorModes) -> Normal | None:

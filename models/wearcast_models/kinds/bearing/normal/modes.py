@@ -12,11 +12,11 @@ _BINS = 64
 _BANDWIDTH_BINS = 2.0
 # Two peaks are two modes if the density between them falls under this share of the lower one.
 _VALLEY_SHARE = 0.6
-_LEAST_PEAK_SHARE = 0.01
+_MIN_PEAK_SHARE = 0.01
 # A mode whose peak is under this share of the top load is idling or standstill.
 _IDLE_SHARE = 0.15
 # A rarer mode leaves the indicator blind for days on end.
-_LEAST_TIME_SHARE = 0.1
+_MIN_TIME_SHARE = 0.1
 _STANDSTILL_SHARE = 0.005
 
 
@@ -29,7 +29,7 @@ def find_modes(load: Floats, temperature: Floats) -> tuple[Floats, Floats]:
     padded = np.pad(ridge, 1)
     is_peak = (ridge > padded[:-2]) & (ridge >= padded[2:])
     peaks: list[int] = []
-    for peak in np.flatnonzero(is_peak & (ridge > _LEAST_PEAK_SHARE * ridge.max())).tolist():
+    for peak in np.flatnonzero(is_peak & (ridge > _MIN_PEAK_SHARE * ridge.max())).tolist():
         if (
             not peaks
             or ridge[peaks[-1] : peak].min() < _VALLEY_SHARE * ridge[[peaks[-1], peak]].min()
@@ -57,6 +57,4 @@ def indicator_range(
     else:
         # With power as the load, idling and light load are one mode, so part them by level too.
         low, high = min(limits[int((peaks < _IDLE_SHARE * top).sum())], top / 3), math.inf
-    return (
-        (low, high) if ((load >= low) & (load <= high)).mean() >= _LEAST_TIME_SHARE else everything
-    )
+    return (low, high) if ((load >= low) & (load <= high)).mean() >= _MIN_TIME_SHARE else everything

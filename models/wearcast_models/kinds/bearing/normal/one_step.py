@@ -29,7 +29,7 @@ CARRIED = float_record("spacing_s", "free_run_k")
 _STEP_TOLERANCE = 0.5
 _OUTLIER_SIGMAS = 6.0
 # Sensors that log whole degrees move in steps that are no outliers.
-_LEAST_OUTLIER_K = 1.5
+_MIN_OUTLIER_K = 1.5
 
 
 class Regression(NamedTuple):
@@ -47,7 +47,7 @@ class Regression(NamedTuple):
 
 @kernel
 def outlier_limit_k(noise_k: float) -> float:
-    return max(_OUTLIER_SIGMAS * noise_k, _LEAST_OUTLIER_K)
+    return max(_OUTLIER_SIGMAS * noise_k, _MIN_OUTLIER_K)
 
 
 @helper

@@ -23,16 +23,16 @@ from wearcast_models.settings import HOUR_S
 from wearcast_models.sparse_bayes import fit_sparse
 
 _IDLING_RPM = (0.1, 1.0)
-_LEAST_IDLING_SAMPLES = 100
-_LEAST_PAIRS = 40
+_MIN_IDLING_SAMPLES = 100
+_MIN_PAIRS = 40
 _CANDIDATE_CENTRES = 48
 _CENTRE_SPACING = 0.6
-_MOST_CENTRES = 14
+_MAX_CENTRES = 14
 # Residuals are correlated and sensors round. Fitting means over this span copes with both.
 _AVERAGE_OVER_S = HOUR_S
 # With a time constant near the smoothing's, the indicator would overshoot on a sudden rise.
 _LONGEST_TIME_CONSTANT_S = 24 * HOUR_S
-_LEAST_NOISE_K = 1e-3
+_MIN_NOISE_K = 1e-3
 
 _THERMAL = (AMBIENT, BRAKE_TEMPERATURE, REFERENCE)
 
@@ -40,7 +40,7 @@ _THERMAL = (AMBIENT, BRAKE_TEMPERATURE, REFERENCE)
 def ambient_slope(samples: Rows) -> float:
     """Kelvin of bearing temperature per kelvin of ambient, taken while idling where possible."""
     idling = samples[(samples[:, RPM] >= _IDLING_RPM[0]) & (samples[:, RPM] <= _IDLING_RPM[1])]
-    chosen = idling if len(idling) >= _LEAST_IDLING_SAMPLES else samples
+    chosen = idling if len(idling) >= _MIN_IDLING_SAMPLES else samples
     covariance = np.cov(chosen[:, AMBIENT], chosen[:, TEMPERATURE])
     return float(np.clip(covariance[0, 1] / covariance[0, 0], 0, 1)) if covariance[0, 0] else 1.0
 
@@ -48,7 +48,7 @@ def ambient_slope(samples: Rows) -> float:
 def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Regression | None:
     """On ambient and these columns, of which the first is a load. None if samples are too few."""
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
-    if len(measured) < _LEAST_PAIRS or not {RPM, POWER} & set(columns):
+    if len(measured) < _MIN_PAIRS or not {RPM, POWER} & set(columns):
         return None
     slope = ambient_slope(measured)
     step_s = float(np.median(np.diff(samples[:, TIME])))
@@ -58,7 +58,7 @@ def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Re
     fit = Regression(constants, inputs, np.empty((0, radial_count)), np.empty(0), np.empty((0, 0)))
     linear = one_step.design_matrix(samples, fit)
     usable = np.flatnonzero(np.isfinite(linear[:, 0]))
-    if usable.size < _LEAST_PAIRS:
+    if usable.size < _MIN_PAIRS:
         return None
     changes_k = np.diff(samples[:, TEMPERATURE])
     usable = usable[_inliers(linear[usable], changes_k[usable])]
@@ -66,17 +66,15 @@ def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Re
     design = one_step.design_matrix(samples, fit._replace(centres=centres))[usable]
     changes_k, used = changes_k[usable], samples[usable + 1]
 
-    span = min(max(round(_AVERAGE_OVER_S / step_s), 1), usable.size // _LEAST_PAIRS or 1)
+    span = min(max(round(_AVERAGE_OVER_S / step_s), 1), usable.size // _MIN_PAIRS or 1)
     block_count = usable.size // span
     block_design = design[: block_count * span].reshape(block_count, span, -1).mean(axis=1)
     block_changes_k = changes_k[: block_count * span].reshape(block_count, span).mean(axis=1)
     decay_limits = step_s / _LONGEST_TIME_CONSTANT_S, 1.0
     linear_count = linear.shape[1]
-    noise_variance = _residuals(block_design, block_changes_k).var() + _LEAST_NOISE_K**2
+    noise_variance = _residuals(block_design, block_changes_k).var() + _MIN_NOISE_K**2
     gram, projection = block_design.T @ block_design, block_design.T @ block_changes_k
-    sparse = fit_sparse(
-        gram, projection, noise_variance, linear_count, linear_count + _MOST_CENTRES
-    )
+    sparse = fit_sparse(gram, projection, noise_variance, linear_count, linear_count + _MAX_CENTRES)
     kept, ridge = sparse.kept, noise_variance * sparse.precisions
     design, block_design = design[:, kept], block_design[:, kept]
     weights = _solve(block_design, block_changes_k, ridge, decay_limits)
@@ -84,7 +82,7 @@ def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Re
     load = np.clip(used[:, columns[0]], inputs[one_step.LOW, 0], inputs[one_step.HIGH, 0])
     low, high = indicator_range(load, used[:, TEMPERATURE] - slope * used[:, AMBIENT], modes)
     named["low"], named["high"], named["decay"] = low, high, -weights[1]
-    named["noise_k"] = max((changes_k - design @ weights).std(), _LEAST_NOISE_K)
+    named["noise_k"] = max((changes_k - design @ weights).std(), _MIN_NOISE_K)
 
     held_out_k = np.zeros(usable.size)
     for blocks in np.array_split(np.arange(block_count), FOLDS):

@@ -14,7 +14,7 @@ LONGEST_STEP_S = 6 * HOUR_S
 # The threshold must hold in weather that a fit has not seen, so each of this many stretches of
 # the baseline is predicted from the others.
 FOLDS = 6
-_LEAST_SCATTER_K = 0.1
+_MIN_SCATTER_K = 0.1
 
 RESIDUAL = float_record(
     # By the first model that has its inputs, and how much the sample counts, from 0 to 1.
@@ -49,4 +49,4 @@ def indicator_scatter_k(excess_k: Floats, operated_s: Floats) -> float:
         gain = operated_s[index] / (SMOOTHING_S + 0.5 * operated_s[index])
         indicator_k += gain * (excess_k[index] - indicator_k)
         squares += operated_s[index] * indicator_k**2
-    return max(math.sqrt(squares / operated_s.sum()), _LEAST_SCATTER_K)
+    return max(math.sqrt(squares / operated_s.sum()), _MIN_SCATTER_K)

@@ -13,7 +13,7 @@ from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, POWER, RPM,
 from wearcast_models.settings import HOUR_S
 
 # A little under ten minutes, so that each reading of a ten-minute log is a sample, jitter or not.
-_LEAST_SPACING_S = 540.0
+_MIN_SPACING_S = 540.0
 # The air changes slowly, so its last temperature bridges a short drop-out.
 _AMBIENT_LASTS_S = 3 * HOUR_S
 _RUNNING_RPM = 2.0
@@ -25,7 +25,7 @@ _MARKS = float_record("sample_time", "reading_time", "ambient", "ambient_time")
 # A baseline's first usable sample, its last sample, and the time spent running.
 _PROGRESS = float_record("start_time", "last_time", "running_s")
 # It is complete only once it has been fitted.
-_MOST_SHARE = 0.99
+_MAX_SHARE = 0.99
 
 
 def new_sampler() -> Floats:
@@ -43,7 +43,7 @@ def take_samples(readings: Rows, sampler: Floats) -> Rows:
     count = 0
     for index in range(readings.shape[0]):
         time = readings[index, TIME]
-        follows_gap = time - marks.reading_time > 2 * _LEAST_SPACING_S
+        follows_gap = time - marks.reading_time > 2 * _MIN_SPACING_S
         marks.reading_time = time
         for column in range(1, COLUMNS):
             if follows_gap:
@@ -51,7 +51,7 @@ def take_samples(readings: Rows, sampler: Floats) -> Rows:
             if not math.isnan(readings[index, column]):
                 sums[column] += readings[index, column]
                 counts[column] += 1
-        if time - marks.sample_time < _LEAST_SPACING_S:
+        if time - marks.sample_time < _MIN_SPACING_S:
             continue
         samples[count, TIME] = marks.sample_time = time
         for column in range(1, COLUMNS):
@@ -101,9 +101,9 @@ class Baseline:
             self.chunks += [_pack(self.tail[start : start + _CHUNK_BYTES]) for start in starts]
             self.tail = self.tail[starts[-1] + _CHUNK_BYTES :]
             # A turbine that hardly ever runs would otherwise collect for ever.
-            del self.chunks[: -math.ceil(3 * whole_s / _LEAST_SPACING_S / _SAMPLES_PER_CHUNK)]
+            del self.chunks[: -math.ceil(3 * whole_s / _MIN_SPACING_S / _SAMPLES_PER_CHUNK)]
         is_due = len(collected_s) > 0 and collected_s[-1] >= due_s
-        return np.minimum(collected_s / whole_s, _MOST_SHARE), bool(is_due)
+        return np.minimum(collected_s / whole_s, _MAX_SHARE), bool(is_due)
 
     def samples(self) -> Rows:
         tail = np.frombuffer(self.tail).reshape(-1, COLUMNS)

@@ -41,17 +41,17 @@ NEIGHBOURS = (1 << NACELLE) | (1 << REFERENCE) | (1 << BRAKE_TEMPERATURE)
 
 # Temperatures enter in tens of kelvin, so that one ridge suits all weights.
 TEMPERATURE_SCALE_K = 10.0
-_MOST_LOAD_SHARE = 1.5
+_MAX_LOAD_SHARE = 1.5
 # A gap is filled with an average load. Where gaps mean standstill, the weights of SEEN learn so.
 _LOAD_IN_A_GAP = 0.4
 # A step counts as seen up to this many usual steps, which so follow a logger that slows down.
-_MOST_STEP_GROWTH = 1.5
+_MAX_STEP_GROWTH = 1.5
 # A sample is of no use once loads or gaps unlike the baseline's could be worth this much.
-_MOST_DOUBT_K = 3.0
+_MAX_DOUBT_K = 3.0
 # It counts all the same if it is this hot after so many times that doubt.
 _PLAINLY_HOT_K, _PLAIN_DOUBTS = 8.0, 2.0
 # A calm baseline underrates what the load can do.
-_LEAST_HEAT_K = 6.0
+_MIN_HEAT_K = 6.0
 
 MODEL = float_record("needs_mask", "scatter_k", "intercept_k")
 # For rpm and for power: the top of the baseline's, NaN if it had none, and the range that counts.
@@ -94,7 +94,7 @@ def smooth(samples: Rows, loads: Floats, state: Smoothed) -> tuple[Floats, Float
     gains, last_step_s = np.empty(TIME_CONSTANTS_S.size), math.nan
     for row in range(samples.shape[0]):
         elapsed_s, clock.time = samples[row, TIME] - clock.time, samples[row, TIME]
-        step_s = min(elapsed_s, _MOST_STEP_GROWTH * clock.usual_step_s, LONGEST_STEP_S)
+        step_s = min(elapsed_s, _MAX_STEP_GROWTH * clock.usual_step_s, LONGEST_STEP_S)
         steps_s[row] = clock.usual_step_s = step_s
         if step_s != last_step_s:
             last_step_s = step_s
@@ -107,7 +107,7 @@ def smooth(samples: Rows, loads: Floats, state: Smoothed) -> tuple[Floats, Float
             elif index < _EXPONENTS.size:
                 share = value / tops[SOURCES[index] - RPM, 0].top
                 if not math.isnan(share):
-                    share = _power(min(max(share, 0.0), _MOST_LOAD_SHARE), _EXPONENTS[index])
+                    share = _power(min(max(share, 0.0), _MAX_LOAD_SHARE), _EXPONENTS[index])
                 value, in_gap = share, _LOAD_IN_A_GAP
             else:
                 value = in_gap = value / TEMPERATURE_SCALE_K
@@ -166,7 +166,7 @@ def _doubt_k(series: Floats, statics: Statics, model: int) -> float:
             if index == SEEN or needs >> SOURCES[index] & 1:
                 low, high = statics.ranges[0, index, lag], statics.ranges[1, index, lag]
                 outside = max(outside, low - series[index, lag], series[index, lag] - high)
-        doubt_k += outside * max(abs(heat_k), _LEAST_HEAT_K)
+        doubt_k += outside * max(abs(heat_k), _MIN_HEAT_K)
     return doubt_k
 
 
@@ -206,7 +206,7 @@ def add_residuals(
             if excess_k - _PLAIN_DOUBTS * doubt_k > _PLAINLY_HOT_K:
                 excess_k -= doubt_k
             else:
-                weight *= max(1 - (doubt_k / _MOST_DOUBT_K) ** 2, 0.0)
+                weight *= max(1 - (doubt_k / _MAX_DOUBT_K) ** 2, 0.0)
             if is_first:
                 is_first, found.instant_k, found.instant_weight = False, excess_k, weight
             if math.isnan(found.excess_k):

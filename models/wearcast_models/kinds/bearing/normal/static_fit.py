@@ -41,7 +41,7 @@ _RANGE_QUANTILES = (0.02, 1.0)
 # As if each weight had been seen to be 0 for this long: a prior of some 10 K, beside errors of
 # 1 K that last a day.
 _RIDGE_S = 0.3 * HOUR_S
-_LEAST_OPERATED_S = 12 * HOUR_S
+_MIN_OPERATED_S = 12 * HOUR_S
 # Samples closer than this say nearly the same.
 _SPACING_S = 0.5 * HOUR_S
 
@@ -102,7 +102,7 @@ def _fit(
 ) -> _Fit | None:
     rows = np.flatnonzero(np.isfinite(samples[:, columns]).all(axis=1))
     operated_s, temperature = operated_s[rows], samples[rows, TEMPERATURE]
-    if operated_s.sum() < _LEAST_OPERATED_S or rows.size < FOLDS:
+    if operated_s.sum() < _MIN_OPERATED_S or rows.size < FOLDS:
         return None
     is_used = np.isin(static.SOURCES, (TIME, *columns))
     series = smoothed[rows][:, is_used].reshape(rows.size, -1)

@@ -15,7 +15,7 @@ _STEP_TOLD_FOR_S = 14 * DAY_S
 # A rise is taken to begin where the indicator was last under this share of its present level.
 _ONSET_SHARE = 0.25
 _GROWTH_OVER_S = 14 * DAY_S
-_LEAST_GROWTH_K_PER_WEEK = 0.1
+_MIN_GROWTH_K_PER_WEEK = 0.1
 _LIGHT_LOAD, _HIGH_LOAD = 0.1, 0.9
 # Loads, or sisters, differ when by more than this share of the excess.
 _TELLING_SHARE = 1 / 3
@@ -86,7 +86,7 @@ def _course(marks: Marks, history: Floats) -> str:
     if not weeks.any():
         return f"{began}."
     growth = weeks @ excess_k[first:] / (weeks @ weeks)
-    if growth < _LEAST_GROWTH_K_PER_WEEK:
+    if growth < _MIN_GROWTH_K_PER_WEEK:
         return f"{began}, and is not growing now."
     return f"{began}, and grows by {growth:.1f} K a week."
 

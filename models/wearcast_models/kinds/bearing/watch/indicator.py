@@ -23,13 +23,13 @@ _PEAK_KEPT_A_DAY = 0.999
 _RISE_SHARES = (1.0, 0.85, 0.7, 0.55, 0.35)
 _OUTLIER_SIGMAS = 3.0
 # A coarse model errs by this much when it has half of the baseline, and by more before.
-_COARSE_DOUBT_K, _MOST_COARSE_DOUBT_K = 0.8, 3.5
+_COARSE_DOUBT_K, _MAX_COARSE_DOUBT_K = 0.8, 3.5
 # What the weather curve cannot learn from day against night, per kelvin from the usual ambient.
 _SEASON_DOUBT, _SEASON_DOUBT_WITH_SISTERS = 0.07, 0.04
 # How wrong the ambient that stands in for a lost sensor is: at once, each day more, and at most.
-_HELD_DOUBT_K, _HELD_DOUBT_K_PER_DAY, _MOST_HELD_DOUBT_K = 2.0, 0.04, 4.0
+_HELD_DOUBT_K, _HELD_DOUBT_K_PER_DAY, _MAX_HELD_DOUBT_K = 2.0, 0.04, 4.0
 # A model without ambient still errs with the season.
-_LEAST_AMBIENT_GAIN = 0.4
+_MIN_AMBIENT_GAIN = 0.4
 # The sisters' word on an ambient sensor is days old.
 _DOUBT_PER_CORRECTION = 0.2
 
@@ -38,7 +38,7 @@ _DOUBT_PER_CORRECTION = 0.2
 _SPAN_DAYS = 5
 _LEARNED_LATE_DAYS = 7
 # The baseline's scatter counts for this many days, and no more than the second are remembered.
-_BASELINE_DAYS, _MOST_DAYS = 20.0, 120.0
+_BASELINE_DAYS, _MAX_DAYS = 20.0, 120.0
 # For a Gaussian; times 1.3, since wander over months is more than that over days.
 _SCATTER_PER_DEVIATION = 1.3 * math.sqrt(math.pi / 2 / 1.5)
 
@@ -73,7 +73,7 @@ def update(watch: Watch, row: Any) -> None:
     scatter_k = max(marks.scatter_k, _SCATTER_PER_HOURLY * math.sqrt(marks.hourly_variance))
     scatter_k = max(scatter_k, _SCATTER_PER_SWING * row.swing_k)
     coarse_k = max(_COARSE_DOUBT_K, scatter_k) * math.sqrt(1 / marks.progress - 1)
-    coarse_k = min(coarse_k, _MOST_COARSE_DOUBT_K)
+    coarse_k = min(coarse_k, _MAX_COARSE_DOUBT_K)
     marks.std_k = math.sqrt(scatter_k**2 + marks.doubt_k**2 + coarse_k**2)
 
 
@@ -106,8 +106,8 @@ def _doubt_k(marks: Any, row: Any, warmer_k: float, weather_variance: float) -> 
     ambient_k = _DOUBT_PER_CORRECTION * abs(marks.ambient_error_k)
     if not math.isnan(marks.ambient_lost_time):
         days = 0.0 if has_sisters else (row.time - marks.ambient_lost_time) / DAY_S
-        ambient_k = min(_HELD_DOUBT_K + _HELD_DOUBT_K_PER_DAY * days, _MOST_HELD_DOUBT_K)
-    ambient_k *= max(row.ambient_gain, _LEAST_AMBIENT_GAIN)
+        ambient_k = min(_HELD_DOUBT_K + _HELD_DOUBT_K_PER_DAY * days, _MAX_HELD_DOUBT_K)
+    ambient_k *= max(row.ambient_gain, _MIN_AMBIENT_GAIN)
     fallback = max(row.scatter_k**2 - row.normal_scatter_k**2, 0.0)
     return math.sqrt(weather_variance + season_k**2 + ambient_k**2 + fallback)
 
@@ -155,7 +155,7 @@ def learn_scatter(marks_array: Floats, history: Floats) -> None:
         return
     line_k = (history[middle - _SPAN_DAYS, 1] + history[middle + _SPAN_DAYS, 1]) / 2
     scatter_k = _SCATTER_PER_DEVIATION * abs(history[middle, 1] - line_k)
-    marks.scatter_days = min(marks.scatter_days + 1, _MOST_DAYS)
+    marks.scatter_days = min(marks.scatter_days + 1, _MAX_DAYS)
     scatter_k = min(scatter_k, _OUTLIER_SIGMAS * marks.std_k)
     marks.scatter_k += (scatter_k - marks.scatter_k) / marks.scatter_days
 

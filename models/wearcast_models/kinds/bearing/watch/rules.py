@@ -33,7 +33,7 @@ _FAST_SWINGS = 1.35
 _LASTING_SHARE = 0.55
 _LASTING_LIMIT_S = 7 * DAY_S * (1 - _LASTING_SHARE)
 # A part is not really watched if, for so much running, less than this share could be judged.
-_BLIND_AFTER_S, _LEAST_JUDGED_SHARE = 5 * DAY_S, 0.05
+_BLIND_AFTER_S, _MIN_JUDGED_SHARE = 5 * DAY_S, 0.05
 # A fault's history gains a row when it has moved this far, however soon.
 _LOGGED_EVERY_K = 2.0
 
@@ -80,7 +80,7 @@ def detect(features: Rows, start: int, watch: Watch, rules_array: Floats) -> tup
 
 @helper
 def _note_blindness(marks: Any, row: Any) -> None:
-    unjudged_s = marks.unjudged_s + row.running_s - row.operated_s / _LEAST_JUDGED_SHARE
+    unjudged_s = marks.unjudged_s + row.running_s - row.operated_s / _MIN_JUDGED_SHARE
     marks.unjudged_s = min(max(unjudged_s, 0.0), _BLIND_AFTER_S) if marks.progress == 1 else 0.0
     marks.is_blind = marks.unjudged_s > 0 if marks.is_blind else marks.unjudged_s == _BLIND_AFTER_S
 

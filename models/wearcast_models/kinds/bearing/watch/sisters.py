@@ -14,11 +14,11 @@ from wearcast_models.settings import DAY_S, HOUR_S
 
 TOLD_VALUES = 2
 # So that a fault of the whole farm still shows.
-_MOST_SHARE_K = 3.0
+_MAX_SHARE_K = 3.0
 # What was heard is void after this long, as when `farm` is turned off.
 _HEARD_LASTS_S = 10 * DAY_S
-_LEAST_DAY_S = 4 * HOUR_S
-_LEAST_PAIRED_DAYS = 2
+_MIN_DAY_S = 4 * HOUR_S
+_MIN_PAIRED_DAYS = 2
 # The usual gap between this ambient sensor and the others is that of so many first days.
 _GAP_DAYS = 20
 # Sun and site move a sound sensor by the first. From the second, it is reported.
@@ -51,7 +51,7 @@ def share_k(marks: Any) -> float:
         marks.sisters_k, marks.ambient_error_k, marks.ambient_is_wrong = math.nan, 0.0, 0.0
     if math.isnan(marks.sisters_k):
         return 0.0
-    return float(max(min(marks.sisters_k, marks.own_k, _MOST_SHARE_K), 0.0))
+    return float(max(min(marks.sisters_k, marks.own_k, _MAX_SHARE_K), 0.0))
 
 
 def tell(watch: Watch) -> Floats:
@@ -72,7 +72,7 @@ def hear(watch: Watch, day: int, medians: Floats) -> None:
     gaps_k = [gap_k for gap_k in gaps_k if not math.isnan(gap_k)]
     if excesses_k or gaps_k:
         marks["heard_time"] = day * DAY_S
-    if len(gaps_k) < _LEAST_PAIRED_DAYS:
+    if len(gaps_k) < _MIN_PAIRED_DAYS:
         return
     error_k = statistics.median(gaps_k) - marks["usual_gap_k"]
     is_lost = not math.isnan(marks["ambient_lost_time"])
@@ -88,6 +88,6 @@ def hear(watch: Watch, day: int, medians: Floats) -> None:
 def _ambient_of(watch: Watch, day: int) -> tuple[float, bool]:
     """A day's mean, NaN if too little of it was seen, and whether the sensor measured it."""
     kept, operated_s, ambient_s, lost_s = watch.ambient_days[day % len(watch.ambient_days)].tolist()
-    if kept != day or operated_s < _LEAST_DAY_S:
+    if kept != day or operated_s < _MIN_DAY_S:
         return math.nan, not lost_s
     return ambient_s / operated_s, not lost_s

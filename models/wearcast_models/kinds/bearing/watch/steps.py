@@ -16,15 +16,15 @@ from wearcast_models.kinds.bearing.normal.residuals import SMOOTHING_S
 from wearcast_models.kinds.bearing.watch.state import ROWS_AFTER_STEP, ROWS_BEFORE_STEP
 from wearcast_models.settings import DAY_S, HOUR_S
 
-_LEAST_STEP_K = 3.3
+_MIN_STEP_K = 3.3
 # A step stands this far out of the part's hourly errors, and of its indicator's scatter.
 _HOURLY_SIGMAS, _SCATTER_SIGMAS = 2.5, 4.0
 # A day's mean shows a step only roughly, so one of this share of the least is suspected.
 _SUSPECT_SHARE = 0.75
 # So many hours on either side must show this share of the step, which a ramp does not.
 _NEAR_ROWS, _ABRUPT_SHARE = 3, 0.5
-_LEAST_ROWS_BEFORE = 12
-_LEAST_WANDER_K = 0.5
+_MIN_ROWS_BEFORE = 12
+_MIN_WANDER_K = 0.5
 _SEEN_SHARE = 0.6
 # For so much operation, the excess over half a day must stay within this share of the step.
 _HOLD_S, _HOLD_SMOOTHING_S, _HOLD_SHARE = 5 * DAY_S, 12 * HOUR_S, 0.45
@@ -41,7 +41,7 @@ def follow(marks: Any, instants: Floats32, operated_s: float) -> None:
     if marks.suspect_k:
         _test_suspect(marks, instants, operated_s)
         return
-    is_early = math.isnan(instants[ROWS_BEFORE_STEP - _LEAST_ROWS_BEFORE])
+    is_early = math.isnan(instants[ROWS_BEFORE_STEP - _MIN_ROWS_BEFORE])
     least_k = _SUSPECT_SHARE * _least_k(marks)
     if is_early or abs(_jump_k(instants, ROWS_BEFORE_STEP)) < _ABRUPT_SHARE * least_k:
         return
@@ -63,7 +63,7 @@ def follow(marks: Any, instants: Floats32, operated_s: float) -> None:
 @helper
 def _least_k(marks: Any) -> float:
     hourly_k = _HOURLY_SIGMAS * math.sqrt(marks.hourly_variance)
-    return float(max(_LEAST_STEP_K, hourly_k, _SCATTER_SIGMAS * marks.scatter_k))
+    return float(max(_MIN_STEP_K, hourly_k, _SCATTER_SIGMAS * marks.scatter_k))
 
 
 @helper
@@ -101,7 +101,7 @@ def _test_suspect(marks: Any, instants: Floats32, operated_s: float) -> None:
     elif marks.suspect_s >= _HOLD_S:
         marks.suspect_k = 0.0
         # The days around it are the better measure on a part that is noisy from hour to hour.
-        days_variance = 2 * max(marks.scatter_k, _LEAST_WANDER_K) ** 2
+        days_variance = 2 * max(marks.scatter_k, _MIN_WANDER_K) ** 2
         step_k += (marks.jump_k - step_k) * days_variance / (days_variance + marks.jump_variance)
         roughest_k = max(_ROUGHER * math.sqrt(marks.hourly_variance), _ROUGH_SHARE * abs(step_k))
         # The indicator rests on more readings, and may come from another model.

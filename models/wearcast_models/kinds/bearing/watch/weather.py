@@ -25,14 +25,14 @@ USUAL_LOAD = 0.4
 # A thermostat that saturates changes the slope on ambient by some 0.4 K/K.
 _SLOPE_PRIOR = 0.15
 # However sure the curve is, it explains no more than this.
-_MOST_SLOPE, _MOST_EXPLAINED_K = 0.5, 6.0
+_MAX_SLOPE, _MAX_EXPLAINED_K = 0.5, 6.0
 # In a day, the level wanders by this share of an hour's noise.
 _WANDER_SHARE = 0.2
 # The errors of neighbouring hours are alike, so this long makes one independent reading.
 _INDEPENDENT_S = 4 * HOUR_S
 _NOISE_MEMORY_S = 20 * DAY_S
 _OUTLIER_SIGMAS = 3.0
-_FIRST_NOISE_K, _LEAST_NOISE_K = 2.0, 0.3
+_FIRST_NOISE_K, _MIN_NOISE_K = 2.0, 0.3
 
 
 class Weather(NamedTuple):
@@ -82,7 +82,7 @@ def explain(
         # A fault may well show most on hot days, so only the level and its slope go on learning.
         basis[_CURVE:], excess_k = 0.0, excess_k - explained_k
     _update(weather, basis, excess_k, row.operated_s)
-    most_k = min(_MOST_SLOPE * abs(warmer_k), _MOST_EXPLAINED_K)
+    most_k = min(_MAX_SLOPE * abs(warmer_k), _MAX_EXPLAINED_K)
     return min(max(explained_k, -most_k), most_k), variance
 
 
@@ -121,4 +121,4 @@ def _update(weather: Weather, basis: Floats, excess_k: float, operated_s: float)
         for other in range(_STATES):
             weather.covariance[state, other] -= spread[state] * spread[other] / variance
     noise += (min(abs(surprise_k), limit_k) ** 2 - noise) * operated_s / _NOISE_MEMORY_S
-    weather.noise[0] = max(noise, _LEAST_NOISE_K**2)
+    weather.noise[0] = max(noise, _MIN_NOISE_K**2)

@@ -40,8 +40,8 @@ class _Bounds:
         self._seen: dict[tuple[str, int], bool] = {}
 
     def takes_bytes(self, schema: Any, depth: int) -> bool:
-        if depth > limits.MOST_NESTING:
-            reason = f"its Avro schema is recursive, or nested more than {limits.MOST_NESTING} deep"
+        if depth > limits.MAX_NESTING:
+            reason = f"its Avro schema is recursive, or nested more than {limits.MAX_NESTING} deep"
             raise BadMessageError(reason, "too_large")
         if isinstance(schema, list):
             return bool([self.takes_bytes(each, depth) for each in schema])

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from wearcast.intake.formats.payloads.registry import Access
 
 _FRAME_BYTES = 5
-_MOST_SCHEMAS = 4096
+_MAX_SCHEMAS = 4096
 # How long a schema that is unknown or of no use is not asked for again.
 _REFUSAL_S = 30.0
 
@@ -50,7 +50,7 @@ class FramedDecoder:
         until, reason, code = self._refused.get(schema_id, (0.0, "", ""))
         if time.monotonic() < until:
             raise BadMessageError(reason, code)
-        if len(self._decoders) + len(self._refused) >= _MOST_SCHEMAS:
+        if len(self._decoders) + len(self._refused) >= _MAX_SCHEMAS:
             self._decoders, self._refused = {}, {}
         try:
             self._decoders[schema_id] = self._make_decoder(schema_id)

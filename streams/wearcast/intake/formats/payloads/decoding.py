@@ -32,8 +32,8 @@ class Payloads:
         if not value:
             reason = "the message is empty (a tombstone). Send a `retired` event instead"
             raise BadMessageError(reason)
-        if len(value) > limits.MOST_MESSAGE_BYTES:
-            reason = f"the message is over {limits.MOST_MESSAGE_BYTES:,} bytes. Split it"
+        if len(value) > limits.MAX_MESSAGE_BYTES:
+            reason = f"the message is over {limits.MAX_MESSAGE_BYTES:,} bytes. Split it"
             raise BadMessageError(reason, "too_large")
         if value[0] not in b"{[":
             if is_framed(value):
@@ -48,7 +48,7 @@ class Payloads:
 
     def learn_birth(self, message: Message, topic: str | None) -> None:
         value = message[2]
-        if value and value[0] in sparkplug.FIRST_BYTES and len(value) <= limits.MOST_MESSAGE_BYTES:
+        if value and value[0] in sparkplug.FIRST_BYTES and len(value) <= limits.MAX_MESSAGE_BYTES:
             self.aliases.learn(sparkplug.address_of(message, topic), value)
 
     def around(self, message: Message, topic: str | None, name: str) -> Any:

@@ -30,8 +30,8 @@ def decode(value: bytes) -> dict[str, Any]:
     while (skipped := _SKIPPED.match(text, place)) and (place := skipped.end()) < len(text):
         if not (line := _LINE.match(text, place)):
             raise BadMessageError(f"{text[place : place + 60]!r} is not Influx line protocol")
-        if len(metrics) == limits.MOST_RECORDS:
-            reason = f"the message has over {limits.MOST_RECORDS:,} lines. Split it"
+        if len(metrics) == limits.MAX_RECORDS:
+            reason = f"the message has over {limits.MAX_RECORDS:,} lines. Split it"
             raise BadMessageError(reason, "too_large")
         metric = {
             "name": _plain(line["name"]),

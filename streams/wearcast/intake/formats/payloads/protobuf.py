@@ -112,7 +112,7 @@ def _message_indices(body: bytes) -> tuple[list[int], int]:
     """The way to the message's type in its file, as zigzag varints, and where the rest begins."""
     numbers: list[int] = []
     number = shift = 0
-    for place, byte in enumerate(body[: 4 * limits.MOST_NESTING], start=1):
+    for place, byte in enumerate(body[: 4 * limits.MAX_NESTING], start=1):
         number, shift = number | (byte & 127) << shift, shift + 7
         if byte < 128:
             numbers.append(number >> 1)
@@ -124,8 +124,8 @@ def _message_indices(body: bytes) -> tuple[list[int], int]:
 
 def _as_json(message: Any, depth: int) -> Any:
     about = message.DESCRIPTOR
-    if depth > limits.MOST_NESTING:
-        reason = f"the message is nested more than {limits.MOST_NESTING} deep"
+    if depth > limits.MAX_NESTING:
+        reason = f"the message is nested more than {limits.MAX_NESTING} deep"
         raise BadMessageError(reason, "too_large")
     if about.full_name == "google.protobuf.Timestamp":
         return message.ToJsonString()
@@ -148,8 +148,8 @@ def _as_json(message: Any, depth: int) -> Any:
 
 
 def _few(members: Any) -> Any:
-    if len(members) > limits.MOST_RECORDS:
-        reason = f"the message has a list of over {limits.MOST_RECORDS:,} objects. Split it"
+    if len(members) > limits.MAX_RECORDS:
+        reason = f"the message has a list of over {limits.MAX_RECORDS:,} objects. Split it"
         raise BadMessageError(reason, "too_large")
     return members
 

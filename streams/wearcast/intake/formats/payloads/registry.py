@@ -14,7 +14,7 @@ import orjson
 from wearcast.intake.formats.payloads.errors import BadMessageError, DecoderUnavailableError
 
 _TIMEOUT_S = 5.0
-_MOST_BYTES = 8 << 20
+_MAX_BYTES = 8 << 20
 _SCHEMA_NOT_FOUND = 40403
 # A replica may lag behind the registry that gave the id out.
 _SECOND_LOOK_S = 0.2
@@ -73,10 +73,10 @@ class Registry:
             request.add_unredirected_header("Authorization", f"Basic {login.decode()}")
         try:
             with urllib.request.urlopen(request, timeout=_TIMEOUT_S, context=access.tls) as reply:
-                found = _as_object(reply.read(_MOST_BYTES))
+                found = _as_object(reply.read(_MAX_BYTES))
         except urllib.error.HTTPError as error:
             with error:
-                if _as_object(error.read(_MOST_BYTES)).get("error_code") == _SCHEMA_NOT_FOUND:
+                if _as_object(error.read(_MAX_BYTES)).get("error_code") == _SCHEMA_NOT_FOUND:
                     return None
             cure = "; check the user and the password" if error.code in (401, 403) else ""
             raise self._unavailable(f"it answers {error.code} {error.reason}{cure}") from None

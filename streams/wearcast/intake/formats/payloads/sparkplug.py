@@ -115,8 +115,8 @@ def _parse(value: bytes) -> Any:
         payload = _payload_type().FromString(value)
     except DecodeError:
         raise BadMessageError("the message is neither JSON nor Sparkplug B") from None
-    if len(payload.metrics) > limits.MOST_RECORDS:
-        reason = f"the message has over {limits.MOST_RECORDS:,} metrics. Split it"
+    if len(payload.metrics) > limits.MAX_RECORDS:
+        reason = f"the message has over {limits.MAX_RECORDS:,} metrics. Split it"
         raise BadMessageError(reason, "too_large")
     return payload
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from wearcast.engine.crowd import Arrival, Gathering
+from wearcast.engine.asset_batch import Arrival, RoutedBatch
 from wearcast.engine.stages.messages import Event
 from wearcast_models.arrays import Floats, Ints
 
@@ -38,11 +38,13 @@ class Backlog:
         last_offset = max(offsets[count] - 1, offsets[count - 1] if count else -1)
         taken, kept = list[Arrival](), list[Arrival]()
         for delivery in self.deliveries:
-            if isinstance(delivery, Gathering):
+            if isinstance(delivery, RoutedBatch):
                 is_taken = delivery.block.positions <= last_offset
                 for side, rows in ((taken, is_taken), (kept, ~is_taken)):
                     if rows.any():
-                        side.append(Gathering(delivery.monitor, delivery.crowd.of_rows(rows)))
+                        side.append(
+                            RoutedBatch(delivery.monitor, delivery.asset_batch.select_rows(rows))
+                        )
                 continue
             block = delivery.block
             if isinstance(block, Event):

@@ -23,7 +23,7 @@ from wearcast.kafka.worker.ingest.ledger import BEGINNING, Ledger, Position, res
 _log = logging.getLogger(__name__)
 
 # The others wait no longer for a partition that gives nothing, as when it has no leader.
-_MOST_STARVED_S = 30.0
+_MAX_STARVED_S = 30.0
 _COMMIT_TIMEOUT_S = 10.0
 _MESSAGES_A_POLL = 10_000
 
@@ -49,7 +49,7 @@ class Cursor:
     @property
     def is_behind(self) -> bool:
         """Whether more is there to be read, and worth waiting for."""
-        return self.has_more and self.starved_s < _MOST_STARVED_S
+        return self.has_more and self.starved_s < _MAX_STARVED_S
 
     @property
     def lag(self) -> int:

@@ -16,7 +16,7 @@ from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 from msgspec.structs import replace
 
-from wearcast.engine.crowd import Gathering
+from wearcast.engine.asset_batch import RoutedBatch
 from wearcast.engine.envelopes import Envelopes, deliveries_of
 from wearcast.engine.records import Partition, Record
 from wearcast.intake.messages import DecoderUnavailableError, MessageReader
@@ -40,11 +40,11 @@ _ROUND_S = 0.4
 # An asset's readings in one round make one block, which costs little more than one reading. So
 # rounds grow while the stages are busy, and while there is a backlog.
 _LONGEST_ROUND_S = 3.0
-_MOST_ROUND_MESSAGES = 250_000
-_MOST_ROUND_BYTES = 32 * 2**20
+_MAX_ROUND_MESSAGES = 250_000
+_MAX_ROUND_BYTES = 32 * 2**20
 # Those limits are for a fleet of up to this size. They grow with a larger one, as its memory does.
-_ASSETS_IN_A_FULL_ROUND, _MOST_ROOM = 40_000, 4.0
-_MOST_FETCH_BYTES = 16 * 2**20
+_ASSETS_IN_A_FULL_ROUND, _MAX_ROOM = 40_000, 4.0
+_MAX_FETCH_BYTES = 16 * 2**20
 _IDLE_POLL_S = 1.0
 _POLL_PAUSE_S = 0.05
 _LAG_INTERVAL_S = 2.0
@@ -52,7 +52,7 @@ _LEDGER_INTERVAL_S = 60.0
 _DECODER_RETRY_S = 2.0
 # A glob needs the list of all topics, which is long on a large cluster. So surveys space out.
 _SURVEY_INTERVALS_S = 5.0, 60.0
-_MOST_SURVEY_SHARE = 0.01
+_MAX_SURVEY_SHARE = 0.01
 
 _as_plain_message = attrgetter("offset", "key", "value")
 _as_full_message = attrgetter("offset", "key", "value", "timestamp", "headers")
@@ -91,7 +91,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             partition_assignment_strategy=[InputAssignor],
             isolation_level="read_committed",
             max_partition_fetch_bytes=4 * 2**20,
-            fetch_max_bytes=_MOST_FETCH_BYTES,
+            fetch_max_bytes=_MAX_FETCH_BYTES,
             value_deserializer=bare_records,
             fetch_max_wait_ms=200,
             **consumer_options,
@@ -157,7 +157,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         begun = time.monotonic()
         found, missing = await self._wanted.find(self._admin)
         least_s, most_s = _SURVEY_INTERVALS_S
-        pause_s = (time.monotonic() - begun) / _MOST_SURVEY_SHARE if self._wanted.has_globs else 0
+        pause_s = (time.monotonic() - begun) / _MAX_SURVEY_SHARE if self._wanted.has_globs else 0
         self._survey_at = time.monotonic() + min(max(pause_s, least_s), most_s)
         self._status.sources = tuple(place for each in found.values() for place in each.places)
         self._status.obstacles.pop("topics", None)
@@ -189,7 +189,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             await asyncio.sleep(_POLL_PAUSE_S)
         begun, count, size_bytes, polls = time.monotonic(), 0, 0, 0
         wait_s = _POLL_PAUSE_S if self._assigned is None else _IDLE_POLL_S
-        while max(count / _MOST_ROUND_MESSAGES, size_bytes / _MOST_ROUND_BYTES) < self._room:
+        while max(count / _MAX_ROUND_MESSAGES, size_bytes / _MAX_ROUND_BYTES) < self._room:
             hungry = self._hungry_cursors()
             if self._cursors and not hungry:
                 return
@@ -208,7 +208,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
     def _hungry_cursors(self) -> dict[TopicPartition, Cursor]:
         """Memory is bounded: a partition is not read while any of its last round is held back."""
         behind = sum(each.is_behind for each in self._cursors.values())
-        share = self._room * _MOST_ROUND_MESSAGES / max(behind, 1)
+        share = self._room * _MAX_ROUND_MESSAGES / max(behind, 1)
         share = 1 if "decoder" in self._status.obstacles else share
         return {
             place: each
@@ -265,15 +265,16 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             convert = _as_plain_message if isinstance(cursor.source, int) else _as_full_message
             polls[cursor.source] = list(map(convert, cursor.gathered))
             reader.learn_births(cursor.source, polls[cursor.source])
-        gatherings: dict[Partition, list[Gathering]] = {source: [] for source in polls}
-        batches = [reader.read(source, polls[source], gatherings[source]) for source in polls]
+        routed_batches: dict[Partition, list[RoutedBatch]] = {source: [] for source in polls}
+        batches = [reader.read(source, polls[source], routed_batches[source]) for source in polls]
         for cursor, batch in zip(cursors, batches, strict=True):
-            envelopes, gathered = _envelopes(cursor.gathered), gatherings[cursor.source]
+            envelopes, gathered = _envelopes(cursor.gathered), routed_batches[cursor.source]
             cursor.backlog.add(deliveries_of(batch, reader.monitors, envelopes, gathered))
         assets = sum(
-            max((len(x.crowd.assets) for x in each), default=0) for each in gatherings.values()
+            max((len(x.asset_batch.assets) for x in each), default=0)
+            for each in routed_batches.values()
         )
-        self._room = min(max(assets / _ASSETS_IN_A_FULL_ROUND, 1.0), _MOST_ROOM)
+        self._room = min(max(assets / _ASSETS_IN_A_FULL_ROUND, 1.0), _MAX_ROOM)
         return [record for batch in batches for record in batch.rejected]
 
     def _frame(self, cursors: list[Cursor]) -> dict[int, list[bytes]]:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import orjson
 
 from wearcast.engine.monitor import Monitor
+from wearcast.fleet_status.ranking import AssetStatus, list_position, silence_limit_s
+from wearcast.fleet_status.wording import Axis
 from wearcast.kafka.worker.status import AssetView
-from wearcast.standing.ranking import Standing, place_in_a_list, silence_limit_s
-from wearcast.standing.wording import Axis
 from wearcast_models.settings import DAY_S
 
 # However many assets are failing, those that are not watched must not vanish behind them.
@@ -24,7 +24,7 @@ _CYCLE_WINDOWS = {f"{cycles}cycles": float(cycles) for cycles in (10, 30, 100, 1
 
 
 class Listed(NamedTuple):
-    standing: Standing
+    asset_status: AssetStatus
     view: AssetView
     # The probability of failure, by window.
     chances: dict[str, float]
@@ -62,26 +62,32 @@ class Survey:
     listed: list[Listed] = field(default_factory=list)
 
     def count(self, listed: Listed) -> None:
-        standing, monitor = listed.standing, listed.standing.monitor
-        self.counts[monitor, standing.status] += 1
+        asset_status, monitor = listed.asset_status, listed.asset_status.monitor
+        self.counts[monitor, asset_status.status] += 1
         self.open_alarms += [
-            (monitor, standing.asset, alarm["rule"], alarm["severity"], alarm.get("message", ""))
-            for alarm in standing.open_alarms
+            (
+                monitor,
+                asset_status.asset,
+                alarm["rule"],
+                alarm["severity"],
+                alarm.get("message", ""),
+            )
+            for alarm in asset_status.open_alarms
         ]
-        self.silent[monitor] += standing.silent_since is not None
-        if standing.doubts:
-            self.unwatched[monitor, standing.doubts[0].cause] += 1
-        if standing.status != "failed":
+        self.silent[monitor] += asset_status.silent_since is not None
+        if asset_status.doubts:
+            self.unwatched[monitor, asset_status.doubts[0].cause] += 1
+        if asset_status.status != "failed":
             for window, chance in listed.chances.items():
                 total = self.expected_failures.get((monitor, window), 0.0)
                 self.expected_failures[monitor, window] = total + chance
 
 
 def _by_urgency(listed: Listed) -> tuple[Any, ...]:
-    return place_in_a_list(listed.standing)
+    return list_position(listed.asset_status)
 
 
-_longest_unheard = attrgetter("view.last_seen", "standing.urgency")
+_longest_unheard = attrgetter("view.last_seen", "asset_status.urgency")
 
 
 def survey_fleet(views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int) -> Survey:
@@ -97,7 +103,7 @@ def survey_fleet(views: Iterable[AssetView], monitors: Iterable[Monitor], limit:
         listed = _assess(view, by_name[view.monitor], now)
         survey.count(listed)
         worst[view.monitor].offer(listed)
-        if listed.standing.doubts:
+        if listed.asset_status.doubts:
             unwatched[view.monitor].offer(listed)
     for name, lowest in worst.items():
         chosen = {each.view.asset: each for each in unwatched[name].in_order() + lowest.in_order()}
@@ -107,7 +113,7 @@ def survey_fleet(views: Iterable[AssetView], monitors: Iterable[Monitor], limit:
 
 
 def _assess(view: AssetView, monitor: Monitor, now: float) -> Listed:
-    standing = Standing(
+    asset_status = AssetStatus(
         view.monitor,
         view.asset,
         Axis(view.stamped, monitor.time_unit(view.stamped)),
@@ -115,9 +121,9 @@ def _assess(view: AssetView, monitor: Monitor, now: float) -> Listed:
         [orjson.loads(alarm) for alarm in view.open_alarms.values()],
         silent_since=view.last_seen if now - view.last_seen > silence_limit_s(monitor) else None,
     )
-    windows = _windows(standing.axis.unit)
-    chances = standing.failure_probabilities(windows.values())
-    return Listed(standing, view, dict(zip(windows, chances, strict=False)))
+    windows = _windows(asset_status.axis.unit)
+    chances = asset_status.failure_probabilities(windows.values())
+    return Listed(asset_status, view, dict(zip(windows, chances, strict=False)))
 
 
 def _windows(time_unit: str) -> dict[str, float]:

@@ -123,7 +123,7 @@ class _Pages:
             "last_seen": format_time(round(view.last_seen), True, "s"),
             "forecast": orjson.Fragment(view.latest) if view.latest else None,
             "alarms": _alarms(view),
-            "unwatched": [doubt._asdict() for doubt in listed.standing.doubts],
+            "unwatched": [doubt._asdict() for doubt in listed.asset_status.doubts],
         }
 
 

@@ -18,9 +18,9 @@ from prometheus_client.registry import Collector
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Channel
 from wearcast.engine.stages.alarms import SEVERITIES
+from wearcast.fleet_status.ranking import STATUSES, Cause
 from wearcast.kafka.worker.monitoring.fleet_totals import Listed, Survey, survey_fleet
 from wearcast.kafka.worker.status import WorkerStatus
-from wearcast.standing.ranking import STATUSES, Cause
 from wearcast_models.settings import TICKS_PER_UNIT
 
 # However large the fleet and eager the scrapers, surveys take no more of a core than this.
@@ -200,22 +200,22 @@ def _asset_families(listed: list[Listed]) -> Iterator[Metric]:
 
 
 def _asset_samples(listed: Listed) -> Iterator[tuple[str, tuple[str, ...], float | None]]:
-    standing, view, chances = listed
-    yield "status", (standing.status,), 1
-    yield "silent", (), standing.silent_since is not None
+    asset_status, view, chances = listed
+    yield "status", (asset_status.status,), 1
+    yield "silent", (), asset_status.silent_since is not None
     yield "last_seen_timestamp_seconds", (), view.last_seen
     if view.stamped:
         yield "last_reading_timestamp_seconds", (), view.last_reading_time
-    for doubt in standing.doubts:
+    for doubt in asset_status.doubts:
         yield "unwatched", (doubt.cause,), 1
     for window, chance in chances.items():
         yield "failure_probability", (window,), chance
-    if not standing.forecast:
+    if not asset_status.forecast:
         return
-    health = standing.forecast["health"]
+    health = asset_status.forecast["health"]
     for name, key in (("health", "value"), ("health_std", "std"), ("failure_level",) * 2):
         yield name, (health["name"], health["unit"]), health[key]
-    if rul := standing.forecast["rul"]:
+    if rul := asset_status.forecast["rul"]:
         name = "rul_cycles" if rul["unit"] == "cycle" else "rul_seconds"
         for percentile, key in (("5", "p05"), ("50", "p50"), ("95", "p95")):
             yield name, (percentile,), rul[key] and rul[key] * TICKS_PER_UNIT[rul["unit"]]

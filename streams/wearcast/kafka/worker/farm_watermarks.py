@@ -3,7 +3,7 @@
 A sister that is behind may be silent, or its readings may still be on their way: in `readings`, on
 a worker that has died, behind a fit. So the farm's reports are noted, every stage on every worker
 is seen to store all that it had been sent by then, and the notes go back to the farm as a
-`Clearance`. That passes through the stage's input, so a replay after a crash meets it in its place.
+`Watermark`. That passes through the stage's input, so a replay after a crash meets it in its place.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.stages.farm import draft_clearances
+from wearcast.engine.stages.farm import draft_watermarks
 from wearcast.kafka.client.topics import Topics
 from wearcast.kafka.worker.asset_table import Key
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST, FrameWriter, Piece
@@ -30,7 +30,7 @@ _log = logging.getLogger(__name__)
 
 _POLL_S = 0.2
 # Each pass makes a farm's state be stored, so a large farm's passes are spaced out.
-_LEAST_PAUSE_S = 1.0
+_MIN_PAUSE_S = 1.0
 _PAUSE_PER_SISTER_S = 0.003
 # A past may be published one turbine after another. It is taken to be whole after this long
 # without a further day, and is not waited for beyond the longer time.
@@ -55,13 +55,13 @@ def draft_all(hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]) -
     for partition, host in hosts.items():
         for key in host.busy_farms:
             state, writer, kind = host.farm(key), FrameWriter(), monitors[key[0]].kind_name
-            for clearance in draft_clearances(state):
-                writer.add(Piece(key[0], kind, key[1], 0, 0, 0, 0, clearance))
+            for watermark in draft_watermarks(state):
+                writer.add(Piece(key[0], kind, key[1], 0, 0, 0, 0, watermark))
             drafts[key] = Draft(partition, writer.take(), state.backlog_news, len(state.sisters))
     return drafts
 
 
-class FarmClearing:
+class FarmWatermarks:
     def __init__(
         self,
         topics: Topics,
@@ -80,7 +80,7 @@ class FarmClearing:
             if drafts:
                 await self._clear(drafts)
             largest = max((each.size for each in drafts.values()), default=0)
-            await asyncio.sleep(max(_LEAST_PAUSE_S, _PAUSE_PER_SISTER_S * largest))
+            await asyncio.sleep(max(_MIN_PAUSE_S, _PAUSE_PER_SISTER_S * largest))
 
     async def _clear(self, drafts: Mapping[Key, Draft]) -> None:
         if any(each.backlog_news != self._cleared_news.get(key, 0) for key, each in drafts.items()):

@@ -13,8 +13,8 @@ import numpy as np
 from wearcast.engine.records import Record
 from wearcast_models.arrays import Floats
 
-MOST_POINTS = 400
-MOST_ALARMS = 200
+MAX_POINTS = 400
+MAX_ALARMS = 200
 
 # A time, then values.
 Point: TypeAlias = list[float | None]
@@ -29,7 +29,7 @@ class Series(msgspec.Struct):
     count: int = 0
 
     def add(self, point: Point) -> None:
-        if self.count == MOST_POINTS * self.stride:
+        if self.count == MAX_POINTS * self.stride:
             self.packed = bytearray(self._kept()[::2].tobytes())
             self.stride *= 2
         if self.count % self.stride == 0:
@@ -48,7 +48,7 @@ class Series(msgspec.Struct):
             else:
                 self.newest, self.stride = [], 1
 
-    def spread(self, most: int = MOST_POINTS) -> Floats:
+    def spread(self, most: int = MAX_POINTS) -> Floats:
         """Up to `most` points at an even stride, and the newest. A row each, with NaN for null."""
         if not self.count:
             return np.empty((0, 0))
@@ -99,7 +99,7 @@ class Trace(msgspec.Struct):
             told = fields["rule"], fields["severity"], fields["state"], fields["message"]
             self.alarms.append(Alarm(time, *told, self.condition.newest))
             self.alarm_count += 1
-            del self.alarms[:-MOST_ALARMS]
+            del self.alarms[:-MAX_ALARMS]
             return
         health, signal, rul = fields["health"], fields["signal"], fields["rul"]
         seen = health["value"], health["std"], signal["measured"], signal["expected"]

@@ -1,22 +1,22 @@
 """What a forecast record says. A field that does not apply is left out, unless 0.1 had it."""
 
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.record_types import Outlook, Rul
+from wearcast.engine.record_types import ForecastContent, Rul
 from wearcast.engine.records import listed
 from wearcast.engine.stages.messages import Snapshot
 from wearcast_models.kind import Estimate
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.prediction.repair import RepairTerms, advise
 
-_MOST_NEEDS_NAMED = 3
+_MAX_NEEDS_NAMED = 3
 
 
 def describe(
     monitor: Monitor, asset: str, snapshot: Snapshot, rul: RulDistribution | None, step: float
-) -> Outlook:
+) -> ForecastContent:
     """`step` is the ticks since the forecast before, which is how soon advice can be revised."""
     kind, estimate = monitor.kind, snapshot.estimate
-    outlook: Outlook = {
+    content: ForecastContent = {
         "status": estimate.status,
         "health": {
             "name": kind.health.name,
@@ -36,25 +36,25 @@ def describe(
         "pmf": None,
     }
     if estimate.own_health is not None:
-        outlook["health"]["own"] = _rounded(estimate.own_health) or 0.0
+        content["health"]["own"] = _rounded(estimate.own_health) or 0.0
     if estimate.sisters_share is not None:
-        outlook["health"]["sisters"] = _rounded(estimate.sisters_share) or 0.0
+        content["health"]["sisters"] = _rounded(estimate.sisters_share) or 0.0
     if estimate.status == "learning":
         progress = estimate.progress
-        outlook["learning"] = {
+        content["learning"] = {
             "progress": None if progress is None else round(min(max(progress, 0.0), 1.0), 3),
             "waiting_for": waiting_for(monitor, estimate),
         }
     if estimate.drivers is not None:
-        outlook["drivers"] = {name: _rounded(x) or 0.0 for name, x in estimate.drivers.items()}
+        content["drivers"] = {name: _rounded(x) or 0.0 for name, x in estimate.drivers.items()}
     if farm := monitor.farm_of(asset):
-        outlook["farm"] = farm
+        content["farm"] = farm
     if word := kind.status_words.get(estimate.status):
-        outlook["status_text"] = word
+        content["status_text"] = word
     if rul is None:
         if (unit := monitor.time_unit(snapshot.stamped)) != "s":
-            outlook["time_unit"] = unit
-        return outlook
+            content["time_unit"] = unit
+        return content
     ticks_per_unit = monitor.ticks_per_unit(snapshot.stamped)
 
     def in_unit(ticks: float | None) -> float | None:
@@ -71,27 +71,27 @@ def describe(
     }
     if percentiles := monitor.settings.percentiles:
         life["percentiles"] = {f"{x:g}": in_unit(rul.quantile(x / 100)) for x in percentiles}
-    outlook["rul"] = life
+    content["rul"] = life
     if terms := RepairTerms.of(monitor.settings):
         advice = advise(rul, snapshot.age, terms, step)
-        outlook["repair"] = {
+        content["repair"] = {
             "order_in": in_unit(advice.order_in),
             "lead": _rounded(terms.lead / ticks_per_unit),
             "risk": _rounded(advice.risk),
             "risk_if_revised": _rounded(advice.risk_if_revised),
             "saving": _rounded(advice.saving),
         }
-    outlook["pmf"] = {
+    content["pmf"] = {
         "edges": _all_rounded((rul.edges / ticks_per_unit).tolist()),
         "mass": rul.mass.round(12).tolist(),
         "beyond_horizon": round(rul.beyond_horizon, 12),
     }
-    return outlook
+    return content
 
 
 def waiting_for(monitor: Monitor, estimate: Estimate) -> str:
     """Any kind waits for usable readings, if it says nothing better."""
-    usable = ", or with ".join(map(listed, monitor.needs[:_MOST_NEEDS_NAMED]))
+    usable = ", or with ".join(map(listed, monitor.needs[:_MAX_NEEDS_NAMED]))
     return estimate.waiting_for or f"more readings with {usable}"
 
 

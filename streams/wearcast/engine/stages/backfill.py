@@ -15,18 +15,18 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, describe_duration, make_rejection
 from wearcast.engine.stages import condition as stage
 from wearcast.engine.stages import sensors, track
-from wearcast.engine.stages.condition import Past, Result, State, condition
-from wearcast.engine.stages.messages import ConditionInput, Event, Lesson, Notice, Readings
+from wearcast.engine.stages.condition import Backfill, Result, State, condition
+from wearcast.engine.stages.messages import BackfilledTrack, ConditionInput, Event, Notice, Readings
 
 # Of live input. A history that takes longer to come is given up, which keeps the state small.
-_MOST_JOURNAL_ROWS = 4096
+_MAX_JOURNAL_ROWS = 4096
 # What the live feed has taught and the history does not cover is lost, so it must be little.
-_MOST_LOST_SHARE = 0.1
+_MAX_LOST_SHARE = 0.1
 
 _States: TypeAlias = tuple[State | None, track.TrackState[Any] | None]
 
 
-def condition_or_learn(
+def condition_with_backfill(
     monitor: Monitor, asset: str, state: State | None, block: ConditionInput
 ) -> Result:
     """As `condition`."""
@@ -37,21 +37,21 @@ def condition_or_learn(
     past = state.past if state and state.past and state.past.id == block.history else None
     if isinstance(block, Event) and block.name == "history_ends":
         return _adopt(monitor, asset, state, past, block) if state and past else (state, [], [])
-    state, past = state or stage.unseen_state(monitor, asset), past or Past(block.history)
+    state, past = state or stage.unseen_state(monitor, asset), past or Backfill(block.history)
     states, rejected = _learn(monitor, asset, _states_of(monitor, past), block)
     state.past, past.states = past, freeze(states)
     return state, [], rejected
 
 
-def _with_journal(past: Past, block: ConditionInput) -> Past | None:
+def _with_journal(past: Backfill, block: ConditionInput) -> Backfill | None:
     if isinstance(block, Readings):
         block = msgspec.structs.replace(block, rows=block.rows.copy())
     past.journal.append(block)
     rows = sum(len(each.rows) if isinstance(each, Readings) else 1 for each in past.journal)
-    return past if rows <= _MOST_JOURNAL_ROWS else None
+    return past if rows <= _MAX_JOURNAL_ROWS else None
 
 
-def _states_of(monitor: Monitor, past: Past) -> _States:
+def _states_of(monitor: Monitor, past: Backfill) -> _States:
     if not past.states:
         return None, None
     schema: Any = tuple[stage.state_type(monitor) | None, track.state_type(monitor) | None]  # type: ignore[misc]
@@ -69,27 +69,27 @@ def _learn(
     return (seen, tracked), rejected
 
 
-def _adopt(monitor: Monitor, asset: str, live: State, past: Past, end: Event) -> Result:
+def _adopt(monitor: Monitor, asset: str, live: State, past: Backfill, end: Event) -> Result:
     live.past, states = None, _states_of(monitor, past)
     reason = _why_not(monitor, live, states[0], past)
     for block in () if reason else past.journal:
         states, _ = _learn(monitor, asset, states, block)
     seen, tracked = states
     frozen = freeze(tracked)
-    if reason or not (seen and tracked and frozen) or seen.is_set_aside or tracked.is_set_aside:
+    if reason or not (seen and tracked and frozen) or seen.is_quarantined or tracked.is_quarantined:
         reason = f"the history was not used: {reason or 'nothing could be learned from it'}"
         origin = end.source, end.position, past.id
         refusal = make_rejection("bad_history", reason, *origin, asset=asset, monitor=monitor.name)
         return live, [], [refusal]
     time = max(sensors.last_time(seen.sensors), sensors.last_time(live.sensors))
     chunks = {chunk.digest: chunk.content for chunk in frozen.chunks}
-    lesson = Lesson(frozen.encoded.content, chunks)
+    lesson = BackfilledTrack(frozen.encoded.content, chunks)
     seen.order.losses.forgive()
     taught = Notice("taught", time, bool(seen.order.stamped), lesson=lesson)
     return seen, [taught, *stage.findings(monitor, seen, time)], []
 
 
-def _why_not(monitor: Monitor, live: State, taught: State | None, past: Past) -> str | None:
+def _why_not(monitor: Monitor, live: State, taught: State | None, past: Backfill) -> str | None:
     if not taught:
         return None
     began, live_began = sensors.first_time(taught.sensors), sensors.first_time(live.sensors)
@@ -105,7 +105,7 @@ def _why_not(monitor: Monitor, live: State, taught: State | None, past: Past) ->
     lost = min(next(kept, math.inf), live.order.newest_time) - max(
         taught.order.newest_time, live_began
     )
-    if lost > max(_MOST_LOST_SHARE * (live_began - began), monitor.settings.max_gap):
+    if lost > max(_MAX_LOST_SHARE * (live_began - began), monitor.settings.max_gap):
         span = describe_duration(lost, monitor.settings.time_unit)
         return f"{span} of live readings would be forgotten; publish one that reaches up to now"
     return None

@@ -4,53 +4,56 @@ from tests.engine.toy import BREAKS, toy_monitor
 from tests.replay.helpers import run_rows, wearing
 from tests.views.records import alarm, forecast
 from wearcast.cli.common import terminal
+from wearcast.fleet_status.ranking import AssetStatus, list_position
+from wearcast.fleet_status.summary import census, headline
+from wearcast.fleet_status.wording import Axis
 from wearcast.replay.report import rank_fleet
-from wearcast.standing.ranking import Standing, place_in_a_list
-from wearcast.standing.summary import census, headline
-from wearcast.standing.wording import Axis
 
 
-def standing(asset, status="healthy", *rules, silent_since=None, monitor="main", **more):
+def asset_status(asset, status="healthy", *rules, silent_since=None, monitor="main", **more):
     latest = status and forecast(asset, 0, status, **more).fields
     alarms = [alarm(asset, 0, rule).fields for rule in rules]
-    return Standing(monitor, asset, Axis(True, "s"), latest, alarms, silent_since=silent_since)
+    return AssetStatus(monitor, asset, Axis(True, "s"), latest, alarms, silent_since=silent_since)
 
 
 def test_known_faults_come_first_then_what_is_not_known():
     fleet = [
-        standing("z", "failed", "sensor", "failed"),
-        standing("y", "degrading", "rul_low", life_days=90),
-        standing("x", "degrading", "fault_detected", life_days=5),
-        standing("w", silent_since=0),
-        standing("v", "degrading", life_days=2),
-        standing("u", "degrading", life_days=3),
-        standing("t"),
-        standing("s", "learning"),
+        asset_status("z", "failed", "sensor", "failed"),
+        asset_status("y", "degrading", "rul_low", life_days=90),
+        asset_status("x", "degrading", "fault_detected", life_days=5),
+        asset_status("w", silent_since=0),
+        asset_status("v", "degrading", life_days=2),
+        asset_status("u", "degrading", life_days=3),
+        asset_status("t"),
+        asset_status("s", "learning"),
     ]
-    assert sorted(fleet[3:] + fleet[:3], key=place_in_a_list) == fleet
+    assert sorted(fleet[3:] + fleet[:3], key=list_position) == fleet
 
 
 @pytest.mark.parametrize(
     ("second", "expected"),
     [
-        (standing("B"), "No alarm is open"),
-        (standing("B", "learning"), "No alarm so far, but 1 of 2 assets is still learning"),
-        (standing("B", None), "1 of 2 assets needs attention: not fully watched"),
-        (standing("B", silent_since=0), "1 of 2 assets needs attention: not fully watched"),
-        (standing("B", "healthy", "sensor"), "1 of 2 assets needs attention: not fully watched"),
-        (standing("B", "degrading", "fault_detected"), "1 of 2 assets needs attention"),
-        (standing("A", "learning", monitor="other"), "Too early to tell: A is still learning"),
+        (asset_status("B"), "No alarm is open"),
+        (asset_status("B", "learning"), "No alarm so far, but 1 of 2 assets is still learning"),
+        (asset_status("B", None), "1 of 2 assets needs attention: not fully watched"),
+        (asset_status("B", silent_since=0), "1 of 2 assets needs attention: not fully watched"),
+        (
+            asset_status("B", "healthy", "sensor"),
+            "1 of 2 assets needs attention: not fully watched",
+        ),
+        (asset_status("B", "degrading", "fault_detected"), "1 of 2 assets needs attention"),
+        (asset_status("A", "learning", monitor="other"), "Too early to tell: A is still learning"),
     ],
 )
 def test_the_all_clear_needs_evidence(second, expected):
-    assert headline([standing("A"), second]) == expected
+    assert headline([asset_status("A"), second]) == expected
 
 
 def test_statuses_are_in_the_kinds_words_and_never_healthy_without_evidence():
     fleet = [
-        standing("A", "failed", status_text="empty"),
-        standing("A", monitor="other", silent_since=0),
-        standing("B", "degrading", silent_since=0),
+        asset_status("A", "failed", status_text="empty"),
+        asset_status("A", monitor="other", silent_since=0),
+        asset_status("B", "degrading", silent_since=0),
     ]
     assert census(fleet) == "2 assets with 3 parts: 1 empty, 1 not watched, 1 degrading"
     assert [each.name_rule("failed") for each in fleet[:2]] == ["Empty", "Failed"]
@@ -98,11 +101,13 @@ def test_an_event_for_a_mistyped_name_makes_no_asset(tmp_path):
 
 def test_the_terminal_names_the_repairs_that_are_due(capsys):
     advice = {"A": 0.0, "B": 5.0, "C": None}
-    terminal.show_fleet([standing(x, repair={"order_in": ahead}) for x, ahead in advice.items()])
+    terminal.show_fleet(
+        [asset_status(x, repair={"order_in": ahead}) for x, ahead in advice.items()]
+    )
     assert "Order the repair now: A\n" in capsys.readouterr().out
 
 
 def test_learning_says_how_far_it_has_come(capsys):
     learning = {"progress": 0.428, "waiting_for": "20 more days"}
-    terminal.show_fleet([standing("A", "learning", learning=learning)])
+    terminal.show_fleet([asset_status("A", "learning", learning=learning)])
     assert "42% done, waiting for 20 more days." in capsys.readouterr().out

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wearcast.engine.crowd import Crowd
+from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages import assembly, condition, ordering, sensors, track
 from wearcast.engine.stages.assembly import carry_rows
@@ -25,11 +25,11 @@ from wearcast_models.kind import Kind
 from wearcast_models.pins import NO_PIN, Pin
 from wearcast_models.settings import DAY_S
 
-_CLOCK, _SIGNALS, _SENSORS = pins.places(3)
-(_FIRST_ROW,) = pins.places(1)
+_CLOCK, _SIGNALS, _SENSORS = pins.indices(3)
+(_FIRST_ROW,) = pins.indices(1)
 
 
-class Hold(NamedTuple):
+class FastPathHandle(NamedTuple):
     """On a calm state. It is void once the stage itself has been given that state."""
 
     # The time from which the stage has something to do.
@@ -48,19 +48,19 @@ class Outcome(NamedTuple):
     features: tuple[Rows, Ints] | None = None
 
 
-class Routine(NamedTuple):
+class FastPath(NamedTuple):
     """`apply` takes a hold or None for each member. If it raises, the held states are spoilt."""
 
-    hold: Callable[[Monitor, str, Any, bool], Hold | None]
-    apply: Callable[[Monitor, Sequence[Hold | None], Crowd], Outcome]
-    set_aside: Callable[[Any, Exception, bool], Notice]
+    hold: Callable[[Monitor, str, Any, bool], FastPathHandle | None]
+    apply: Callable[[Monitor, Sequence[FastPathHandle | None], AssetBatch], Outcome]
+    quarantine: Callable[[Any, Exception, bool], Notice]
 
 
-def routine_for(monitor: Monitor, stage: str) -> Routine | None:
+def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
     if stage == "condition" and (_has_many(monitor, stage) or not condition.conditions(monitor)):
-        return Routine(_hold_condition, _condition_many, condition.set_aside)
+        return FastPath(_hold_condition, _condition_many, condition.quarantine)
     if stage == "track" and _has_many(monitor, stage):
-        return Routine(_hold_track, _track_many, track.set_aside)
+        return FastPath(_hold_track, _track_many, track.quarantine)
     return None
 
 
@@ -70,11 +70,13 @@ def _has_many(monitor: Monitor, method: str) -> bool:
     return (owner := next(owners)) is not Kind and f"{method}_many" in vars(owner)
 
 
-def _hold_condition(monitor: Monitor, _: str, state: condition.State, stamped: bool) -> Hold | None:
+def _hold_condition(
+    monitor: Monitor, _: str, state: condition.State, stamped: bool
+) -> FastPathHandle | None:
     order, losses, yields = state.order, state.order.losses, state.yields
     is_ordering = order.held or order.suspect or order.first or order.joining or order.jump
     is_losing = losses.debt or losses.late_since_day or order.runs_ahead or order.rejected_ahead
-    is_alarmed = state.is_set_aside or losses.is_firing or yields.is_firing
+    is_alarmed = state.is_quarantined or losses.is_firing or yields.is_firing
     is_busy = state.past or monitor.settings.lateness or math.isnan(yields.since_time)
     if is_ordering or is_losing or is_alarmed or is_busy:
         return None
@@ -89,23 +91,25 @@ def _hold_condition(monitor: Monitor, _: str, state: condition.State, stamped: b
     if not (own := pins.pin(order.clock, signals, state.sensors)):
         return None
     kind_address = kinds.address if kinds else NO_PIN
-    return Hold(until, kind_address, own.address, stamped, state, (own, kinds))
+    return FastPathHandle(until, kind_address, own.address, stamped, state, (own, kinds))
 
 
-def _condition_many(monitor: Monitor, holds: Sequence[Hold | None], crowd: Crowd) -> Outcome:
-    block = crowd.block
+def _condition_many(
+    monitor: Monitor, holds: Sequence[FastPathHandle | None], asset_batch: AssetBatch
+) -> Outcome:
+    block = asset_batch.block
     assert isinstance(block, Readings)
-    own, kinds = _addresses(holds, crowd)
+    own, kinds = _addresses(holds, asset_batch)
     if block.is_ahead or block.rows.shape[1] != 1 + len(monitor.inputs) or not own.any():
         return Outcome(np.zeros(len(holds), bool))
     rules = ordering.rules(monitor)[:2], assembly.rules(monitor), sensors.rules(monitor)
-    is_done = _admit_many(own, block.rows, crowd.bounds, *rules)
+    is_done = _admit_many(own, block.rows, asset_batch.bounds, *rules)
     if condition.conditions(monitor):
-        rows, bounds = monitor.kind.condition_many(kinds * is_done, block.rows, crowd.bounds)
+        rows, bounds = monitor.kind.condition_many(kinds * is_done, block.rows, asset_batch.bounds)
     else:
-        rows = block.rows[is_done.repeat(crowd.counts)]
-        bounds = np.append(0, np.cumsum(crowd.counts * is_done))
-    counts = (crowd.counts * is_done).tolist()
+        rows = block.rows[is_done.repeat(asset_batch.counts)]
+        bounds = np.append(0, np.cumsum(asset_batch.counts * is_done))
+    counts = (asset_batch.counts * is_done).tolist()
     for hold, count, has_features in zip(holds, counts, np.diff(bounds).tolist(), strict=True):
         if hold and count:
             hold.state.order.losses.accepted += count
@@ -116,31 +120,35 @@ def _condition_many(monitor: Monitor, holds: Sequence[Hold | None], crowd: Crowd
 
 def _hold_track(
     monitor: Monitor, asset: str, state: track.TrackState[Any], stamped: bool
-) -> Hold | None:
+) -> FastPathHandle | None:
     until = track.next_due(state.last_snapshot_time, monitor.settings.forecast_every)
-    turn, farm = state.turn, monitor.farm_of(asset)
-    if farm and turn and turn.day is not None and not turn.waiting:
-        until = min(until, (turn.day + 1) * DAY_S)
-    elif farm or turn:
+    sync, farm = state.sync, monitor.farm_of(asset)
+    if farm and sync and sync.day is not None and not sync.waiting:
+        until = min(until, (sync.day + 1) * DAY_S)
+    elif farm or sync:
         return None
-    if state.is_set_aside or state.kind_state is None:
+    if state.is_quarantined or state.kind_state is None:
         return None
     pin = _pin_quietly(monitor.kind.pin_track, state.kind_state, state.stream)
-    return pin and Hold(until, pin.address, NO_PIN, stamped, state, (pin,))
+    return pin and FastPathHandle(until, pin.address, NO_PIN, stamped, state, (pin,))
 
 
-def _track_many(monitor: Monitor, holds: Sequence[Hold | None], crowd: Crowd) -> Outcome:
-    assert isinstance(crowd.block, Features)
-    _, addresses = _addresses(holds, crowd)
+def _track_many(
+    monitor: Monitor, holds: Sequence[FastPathHandle | None], asset_batch: AssetBatch
+) -> Outcome:
+    assert isinstance(asset_batch.block, Features)
+    _, addresses = _addresses(holds, asset_batch)
     if not addresses.any():
         return Outcome(np.zeros(len(holds), bool))
-    return Outcome(monitor.kind.track_many(addresses, crowd.block.rows, crowd.bounds))
+    return Outcome(monitor.kind.track_many(addresses, asset_batch.block.rows, asset_batch.bounds))
 
 
-def _addresses(holds: Sequence[Hold | None], crowd: Crowd) -> tuple[Ints, Ints]:
+def _addresses(
+    holds: Sequence[FastPathHandle | None], asset_batch: AssetBatch
+) -> tuple[Ints, Ints]:
     """The engine's and the kind's, of the members for which nothing falls due."""
     untils, kinds, own = zip(*[x[:3] if x else (0.0, NO_PIN, NO_PIN) for x in holds], strict=True)
-    is_quiet = crowd.last_times < np.array(untils)
+    is_quiet = asset_batch.last_times < np.array(untils)
     return np.array(own) * is_quiet, np.array(kinds) * is_quiet
 
 

@@ -6,12 +6,12 @@ import pytest
 
 from tests.engine.toy import Toy
 from wearcast.simulation import fleet
-from wearcast.simulation.rehearsal import rehearse
+from wearcast.simulation.warm_up import warm_up_kind
 
 
 def test_a_kind_without_a_simulator_is_passed_over(monkeypatch):
     monkeypatch.setattr(fleet, "load_kind", lambda name: Toy)
-    assert not rehearse("toy")
+    assert not warm_up_kind("toy")
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import orjson
 
 from wearcast.engine.record_types import AlarmState, Rule, Severity
 from wearcast.engine.records import Channel
-from wearcast.standing.trace import position_of
+from wearcast.fleet_status.trace import position_of
 from wearcast_models.kind import Status
 from wearcast_models.settings import TimeUnit
 

@@ -12,14 +12,14 @@ from wearcast.engine.stages.messages import Delivery, Features, Readings
 from wearcast_models.arrays import Flags, Floats, Ints
 
 # Bounds what one call of a stage can put out.
-MOST_BLOCK_ROWS = 1024
+MAX_BLOCK_ROWS = 1024
 
 
-class Crowd(msgspec.Struct, tag=True, array_like=True, gc=False):
+class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
     """It means the same as its members' blocks, one after another.
 
     Member `n` has the rows from `bounds[n]` up to `bounds[n + 1]`: at least one, and at most
-    `MOST_BLOCK_ROWS`. No asset is a member twice.
+    `MAX_BLOCK_ROWS`. No asset is a member twice.
     """
 
     assets: list[str]
@@ -43,25 +43,25 @@ class Crowd(msgspec.Struct, tag=True, array_like=True, gc=False):
         assert self.causes is not None
         return self.causes
 
-    def members(self, which: Flags | None = None) -> Iterator[tuple[int, str, Readings | Features]]:
+    def blocks(self, which: Flags | None = None) -> Iterator[tuple[int, str, Readings | Features]]:
         """The number, asset and block of all, or of those flagged."""
         bounds, numbers = self.bounds.tolist(), range(len(self.assets))
         for n in numbers if which is None else compress(numbers, which.tolist()):
             yield n, self.assets[n], self.block.slice(bounds[n], bounds[n + 1])
 
-    def of_members(self, which: Flags) -> Self:
-        return self if which.all() else self.of_rows(which.repeat(self.counts))
+    def select_assets(self, which: Flags) -> Self:
+        return self if which.all() else self.select_rows(which.repeat(self.counts))
 
-    def of_rows(self, which: Flags) -> Self:
+    def select_rows(self, which: Flags) -> Self:
         """Members that are left with none drop out."""
         places = np.flatnonzero(which)
         block = msgspec.structs.replace(self.block, rows=self.block.rows.take(places, axis=0))
         if isinstance(block, Readings):
             block.positions = block.positions[places]
-        return self.of_some(self.assets, places.searchsorted(self.bounds), block, self.causes)
+        return self.from_bounds(self.assets, places.searchsorted(self.bounds), block, self.causes)
 
     @classmethod
-    def of_some(
+    def from_bounds(
         cls, assets: list[str], bounds: Ints, block: Readings | Features, causes: Ints | None
     ) -> Self:
         """Of those assets that have rows."""
@@ -74,20 +74,20 @@ class Crowd(msgspec.Struct, tag=True, array_like=True, gc=False):
         )
 
 
-class Gathering(NamedTuple):
+class RoutedBatch(NamedTuple):
     """A crowd of readings for one monitor. Its assets have no other delivery from its source."""
 
     monitor: Monitor
-    crowd: Crowd
+    asset_batch: AssetBatch
 
     @property
     def block(self) -> Readings:
-        assert isinstance(self.crowd.block, Readings)
-        return self.crowd.block
+        assert isinstance(self.asset_batch.block, Readings)
+        return self.asset_batch.block
 
     def deliveries(self, which: Flags | None = None) -> list[Delivery]:
-        members = self.crowd.members(which)
+        members = self.asset_batch.blocks(which)
         return [Delivery(self.monitor, x, y) for _, x, y in members if isinstance(y, Readings)]
 
 
-Arrival: TypeAlias = Delivery | Gathering
+Arrival: TypeAlias = Delivery | RoutedBatch

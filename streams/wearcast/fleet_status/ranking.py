@@ -9,8 +9,8 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
 from wearcast.engine.monitor import Monitor
-from wearcast.standing.trace import Trace
-from wearcast.standing.wording import RULE_NAMES, Axis, Outlook, count_of, describe_outlook
+from wearcast.fleet_status.trace import Trace
+from wearcast.fleet_status.wording import RULE_NAMES, Axis, Outlook, count_of, describe_outlook
 from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT
 
 # Worst first. A healthy asset may have a life left to rank by, and one that is learning has none.
@@ -33,7 +33,7 @@ class Doubt(NamedTuple):
 
 
 @dataclass(slots=True)
-class Standing:
+class AssetStatus:
     """One monitor's view of one asset. It is not changed once made."""
 
     monitor: str
@@ -154,13 +154,13 @@ class Standing:
         return f"Rejected: {count:,} of its {rows}, most often as '{code}'. See rejected.jsonl."
 
 
-def worst_first(fleet: Iterable[Standing]) -> list[Standing]:
+def worst_first(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
     return sorted(fleet, key=attrgetter("urgency"))
 
 
-def place_in_a_list(standing: Standing) -> tuple[Any, ...]:
+def list_position(asset_status: AssetStatus) -> tuple[Any, ...]:
     """A list that may be cut short moves what is not watched up to just behind the alarms."""
-    return not standing.needs_attention, standing.urgency
+    return not asset_status.needs_attention, asset_status.urgency
 
 
 def silence_limit_s(monitor: Monitor) -> float:

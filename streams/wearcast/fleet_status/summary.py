@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from wearcast.standing.ranking import Standing
-from wearcast.standing.wording import count_of
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.wording import count_of
 
 
-def headline(fleet: Sequence[Standing]) -> str:
+def headline(fleet: Sequence[AssetStatus]) -> str:
     """Counts assets: a turbine needs attention if any of its parts does."""
     assets = {each.asset for each in fleet if not each.is_retired}
     if not assets:
@@ -31,7 +31,7 @@ def headline(fleet: Sequence[Standing]) -> str:
     return "No alarm is open"
 
 
-def census(fleet: Sequence[Standing]) -> str:
+def census(fleet: Sequence[AssetStatus]) -> str:
     """Such as `4 assets with 8 parts: 1 degrading, 7 healthy`."""
     count = len({each.asset for each in fleet})
     parts = f" with {len(fleet):,} parts" if len(fleet) > count else ""
@@ -39,9 +39,9 @@ def census(fleet: Sequence[Standing]) -> str:
     return f"{count_of(count, 'asset')}{parts}{labels and ': '}{labels}"
 
 
-def describe_learning(standing: Standing) -> str:
+def describe_learning(asset_status: AssetStatus) -> str:
     """How far an asset that is learning has come, and what it waits for."""
-    learning = (standing.forecast or {}).get("learning") or {}
+    learning = (asset_status.forecast or {}).get("learning") or {}
     progress, waiting_for = learning.get("progress"), learning.get("waiting_for")
     done = "" if progress is None else f": {int(100 * progress)}% done"
     return f"Still learning what is normal{done}" + (

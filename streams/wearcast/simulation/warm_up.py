@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
-from wearcast.engine.crowd import Gathering
+from wearcast.engine.asset_batch import RoutedBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.messages import Batch, Delivery, Event, Readings
 from wearcast.errors import UsageError
@@ -36,7 +36,7 @@ _SOURCE = "simulation"
 _ADVICE = {"percentiles": [10], "repair_cost": 1, "failure_cost": 10}
 
 
-def rehearse(kind: str) -> bool:
+def warm_up_kind(kind: str) -> bool:
     """Return whether the kind has a simulator, without which nothing is done."""
     fleet = simulate_kind(kind, _ASSETS, seed=0)
     if fleet is None:
@@ -108,9 +108,9 @@ def _watch_live(fleet: SimulatedFleet, history: History) -> None:
     ages = history.rows[:, 0] - history.rows[0, 0]
     for age in ages[len(ages) * 2 // 3 :][:_LIVE_ROUNDS].tolist():
         due = (x for each in players for x in iter(functools.partial(each.take_due, age), None))
-        gatherings: list[Gathering] = []
-        batch = reader.read(0, [(next(offsets), None, message) for message in due], gatherings)
-        frames = make_frames({0: [*gatherings, *batch.deliveries]}, {0: 1}, 1).get(0, [])
+        routed_batches: list[RoutedBatch] = []
+        batch = reader.read(0, [(next(offsets), None, message) for message in due], routed_batches)
+        frames = make_frames({0: [*routed_batches, *batch.deliveries]}, {0: 1}, 1).get(0, [])
         for host in hosts:
             outputs = [x for frame in frames for x in host.apply(frame, host.next_offset)]
             while key := next(iter(host.waiting), None):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wearcast.engine.records import describe_duration
-from wearcast.standing.trace import position_of
+from wearcast.fleet_status.trace import position_of
 from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, YEAR_S
 
 BEYOND = "beyond the horizon"

@@ -10,10 +10,10 @@ import pytest
 from tests.kafka.fleet import WEAR, by_asset, encoded, event, message, simulate, wear, write_config
 from tests.kafka.rig import PARTITIONS, Partitions, Rig, Runner
 from wearcast.config import load_config, make_monitor
-from wearcast.engine.crowd import Crowd
+from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.envelopes import Envelopes, deliveries_of
 from wearcast.engine.pipeline import Pipeline
-from wearcast.engine.stages.routine import routine_for
+from wearcast.engine.stages.fast_path import fast_path_for
 from wearcast.engine.stored_state import StateCodec
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
@@ -108,7 +108,7 @@ def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, visits):
             assert codec.encode(runner.host.table.peek_state(key)) == codec.encode(
                 getattr(state, stage)
             )
-        if routine_for(monitor, stage):
+        if fast_path_for(monitor, stage):
             assert visits[stage, True] > visits[stage, False] > 0
     for key, state in pipeline.states.items():
         header = runners["condition"].host.table.peek_header(key)
@@ -120,11 +120,11 @@ def test_a_crowd_on_a_farm_waits_for_its_sisters_each_day(tmp_path, visits):
     reader, numbered = MessageReader([monitor]), [(at, None, x) for at, x in enumerate(messages)]
     pipeline, rig, expected = Pipeline([monitor]), Partitions(monitor), []
     for start in range(0, len(numbered), 48):
-        some, gatherings = numbered[start : start + 48], []
+        some, routed_batches = numbered[start : start + 48], []
         expected += [x for each in reader.read(0, some).deliveries for x in pipeline.apply(each)]
         expected += pipeline.settle()
-        deliveries = reader.read(0, some, gatherings).deliveries
-        rig.put("condition", make_frames({0: gatherings + deliveries}, {0: 1}, PARTITIONS))
+        deliveries = reader.read(0, some, routed_batches).deliveries
+        rig.put("condition", make_frames({0: routed_batches + deliveries}, {0: 1}, PARTITIONS))
         rig.settle()
     assert any(record.fields.get("health", {}).get("sisters") for record in expected)
     assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
@@ -134,10 +134,10 @@ def test_a_crowd_on_a_farm_waits_for_its_sisters_each_day(tmp_path, visits):
 def test_a_crowd_is_cut_where_a_backlog_must_wait_for_another_partition():
     lives = [wear("early", 0, 3), wear("both", 0, 10), wear("late", 8, 10)]
     messages = sorted((x for life in lives for x in life), key=lambda x: orjson.loads(x)["time"])
-    backlog, gatherings = Backlog(), []
+    backlog, routed_batches = Backlog(), []
     numbered = [(at, None, each) for at, each in enumerate(messages)]
-    assert not MessageReader([make_monitor(**WEAR)]).read(0, numbered, gatherings).deliveries
-    backlog.add(gatherings)
+    assert not MessageReader([make_monitor(**WEAR)]).read(0, numbered, routed_batches).deliveries
+    backlog.add(routed_batches)
 
     def hours(taken):
         return {x.asset: (x.block.rows[:, 0] / 3600).tolist() for x in taken[0].deliveries()}
@@ -148,29 +148,29 @@ def test_a_crowd_is_cut_where_a_backlog_must_wait_for_another_partition():
 
 @pytest.mark.parametrize("sent_s", [[1.8e9] * 3, [1.8e9, 1.8e9, 1.81e9], [1.6e9] * 3])
 def test_a_crowd_is_told_when_it_was_sent_as_its_members_would_be(sent_s):
-    reader, gatherings = MessageReader([make_monitor(**WEAR)]), []
+    reader, routed_batches = MessageReader([make_monitor(**WEAR)]), []
     fields = [
         {"asset": x, "time": f"2025-01-0{n + 1}T00:00Z", "value": 1} for n, x in enumerate("ABA")
     ]
     messages = [(at, None, orjson.dumps(each)) for at, each in enumerate(fields)]
     envelopes = Envelopes(range(3), [1000 * each for each in sent_s])
     alone = deliveries_of(reader.read(0, messages), reader.monitors, envelopes)
-    batch = reader.read(0, messages, gatherings)
-    together = deliveries_of(batch, reader.monitors, envelopes, gatherings)
+    batch = reader.read(0, messages, routed_batches)
+    together = deliveries_of(batch, reader.monitors, envelopes, routed_batches)
     sent = (make_frames({0: each}, {0: 1}, 1)[0] for each in (alone, together))
     assert len({repr(frames.read_frame(*each)) for each in sent}) == 1
 
 
 def test_a_crowd_too_large_for_a_frame_is_shared_out(monkeypatch):
-    monkeypatch.setattr(frames, "MOST_RECORD_BYTES", 1000)
+    monkeypatch.setattr(frames, "MAX_RECORD_BYTES", 1000)
     monkeypatch.setattr(frames, "_CROWD_SHARE_BYTES", 900)
     lives = [wear(f"unit-{number}", 0, 90 if number == 7 else 3) for number in range(40)]
     rig = Rig([make_monitor(**WEAR)])
     rig.ingest([each for life in lives for each in life])
     sent = rig.inputs["condition"]
     assert max(map(len, sent)) < 1100
-    blocks = [piece.block for frame in sent for piece in frames.read_crowded(frame)]
-    assert {Crowd, frames.Fragment} <= set(map(type, blocks))
+    blocks = [piece.block for frame in sent for piece in frames.read_batched_pieces(frame)]
+    assert {AssetBatch, frames.Fragment} <= set(map(type, blocks))
     rig.finish()
     assert rig.status.readings.total() == 39 * 3 + 90
 
@@ -179,8 +179,8 @@ def test_an_asset_on_two_partitions_is_merged_by_time_while_the_others_stay_in_t
     rig, both = Rig([make_monitor(**WEAR)]), wear("both", 0, 20)
     sources = [both[::2] + wear("left", 0, 5), both[1::2] + wear("right", 0, 5)]
     rig.ingest_from({number: list(enumerate(each)) for number, each in enumerate(sources)})
-    blocks = [piece.block for piece in frames.read_crowded(*rig.inputs["condition"])]
-    assert [each.assets for each in blocks if isinstance(each, Crowd)] == [["left"], ["right"]]
+    blocks = [piece.block for piece in frames.read_batched_pieces(*rig.inputs["condition"])]
+    assert [each.assets for each in blocks if isinstance(each, AssetBatch)] == [["left"], ["right"]]
     assert not [record for record in rig.finish() if record.channel == "rejected"]
     assert rig.status.readings.total() == 30
 
@@ -191,10 +191,10 @@ def test_a_subclass_that_changes_one_method_is_not_passed_over():
             return 2 * super().condition(state, readings)
 
     monitor = make_monitor("bearing")
-    assert routine_for(monitor, "condition")
+    assert fast_path_for(monitor, "condition")
     object.__setattr__(monitor, "kind_type", Doubled)
-    assert routine_for(monitor, "condition") is None
-    assert routine_for(monitor, "track")
+    assert fast_path_for(monitor, "condition") is None
+    assert fast_path_for(monitor, "track")
 
 
 @pytest.mark.parametrize("method", ["condition_many", "track_many"])
