@@ -18,7 +18,7 @@ from wearcast.intake.reading import read_files
 init = inspect.unwrap(init_command)
 
 
-class Read(NamedTuple):
+class ReadResult(NamedTuple):
     # By asset: each reading as (time, {input: value}), and each event as (time, name).
     rows: dict
     positions: dict
@@ -39,7 +39,7 @@ class Read(NamedTuple):
 
     @property
     def rejections(self):
-        return [(each["code"], [*each["source"].values()][-1]) for each in self.rejected]
+        return [(fields["code"], [*fields["source"].values()][-1]) for fields in self.rejected]
 
 
 def flatten(batches, notes=(), by_monitor=False):
@@ -58,7 +58,7 @@ def flatten(batches, notes=(), by_monitor=False):
             for time, *values in block.rows.tolist():
                 named = zip(monitor.input_names, values, strict=True)
                 rows[key].append((time, {n: v for n, v in named if not math.isnan(v)}))
-    return Read(dict(rows), dict(positions), rejected, "\n".join(notes))
+    return ReadResult(dict(rows), dict(positions), rejected, "\n".join(notes))
 
 
 def monitors_for(paths, kind, *settings, columns=(), model=None, on_note=lambda note: None):

@@ -97,7 +97,11 @@ def own_names(values):
 SHAPES = {
     "own names": lambda rs: [{"turbine_id": a, "ts": t * 1000, **own_names(v)} for a, t, v in rs],
     "text": lambda rs: [
-        {"asset": a, "time": iso(t), **{n: "" if x is None else str(x) for n, x in v.items()}}
+        {
+            "asset": a,
+            "time": iso(t),
+            **{n: "" if value is None else str(value) for n, value in v.items()},
+        }
         for a, t, v in rs
     ],
     "a list": lambda rs: [[{"asset": a, "time": iso(t), **v} for a, t, v in rs]],
@@ -107,37 +111,42 @@ SHAPES = {
     ],
     "asset in the key": lambda rs: [(a, {"time": iso(t), "values": v}) for a, t, v in rs],
     "a wrapped key": lambda rs: [(json.dumps({"id": a}), {"time": iso(t), **v}) for a, t, v in rs],
-    "Telegraf": lambda rs: [telegraf(*each) for each in rs],
-    "Telegraf in a batch": lambda rs: [{"metrics": [telegraf(*each) for each in rs]}],
+    "Telegraf": lambda rs: [telegraf(*reading) for reading in rs],
+    "Telegraf in a batch": lambda rs: [{"metrics": [telegraf(*reading) for reading in rs]}],
     "Connect": lambda rs: [
         {"schema": {"fields": [{"field": "rpm"}] * 2}, "payload": {"turbine": a, "ts": t, **v}}
         for a, t, v in rs
     ],
     "Debezium": lambda rs: [
-        *(debezium(*each) for each in rs),
+        *(debezium(*reading) for reading in rs),
         debezium(*rs[0]) | {"op": "d", "after": None},
     ],
-    "OPC UA": lambda rs: [{"MessageId": "1", "Messages": [opcua(*each)]} for each in rs],
+    "OPC UA": lambda rs: [{"MessageId": "1", "Messages": [opcua(*reading)]} for reading in rs],
     "tall": lambda rs: [
-        {"asset": a, "time": iso(t), "tag": name, "value": x or 0.0}
-        | {"quality": "Bad" if x is None else "Good"}
-        for a, t, name, x in each_value(rs)
+        {"asset": a, "time": iso(t), "tag": name, "value": value or 0.0}
+        | {"quality": "Bad" if value is None else "Good"}
+        for a, t, name, value in each_value(rs)
     ],
     "a tag path": lambda rs: [
-        {"tag": f"north/{a}/{OWN_NAMES[name]}", "timestamp": t * 1000, "value": x or 0.0}
-        | {"quality": 0 if x is None else 192}
-        for a, t, name, x in each_value(rs)
+        {"tag": f"north/{a}/{OWN_NAMES[name]}", "timestamp": t * 1000, "value": value or 0.0}
+        | {"quality": 0 if value is None else 192}
+        for a, t, name, value in each_value(rs)
     ],
     "Kepware": lambda rs: [
         {
             "timestamp": 1,
             "values": [
-                {"id": f"N.{a}.{OWN_NAMES[name]}", "v": x or 0, "q": x is not None, "t": t * 1000}
-                for a, t, name, x in each_value(rs)
+                {
+                    "id": f"N.{a}.{OWN_NAMES[name]}",
+                    "v": value or 0,
+                    "q": value is not None,
+                    "t": t * 1000,
+                }
+                for a, t, name, value in each_value(rs)
             ],
         }
     ],
-    "Influx": lambda rs: [influx(*each) for each in rs],
+    "Influx": lambda rs: [influx(*reading) for reading in rs],
     "Sparkplug B": lambda rs: list(sparkplug_session(rs)),
     "an envelope of nobody's": lambda rs: [
         {
@@ -147,7 +156,9 @@ SHAPES = {
                 "origin": {"plant": "N", "src": a},
             },
             "body": {
-                "points": [{"ref": OWN_NAMES[n], "x": x, "ts": t * 1000} for n, x in v.items()]
+                "points": [
+                    {"ref": OWN_NAMES[n], "x": value, "ts": t * 1000} for n, value in v.items()
+                ]
             },
         }
         for a, t, v in rs
@@ -160,7 +171,11 @@ SHAPES = {
         {"src": a, "payload": json.dumps({"time": iso(t), **v})} for a, t, v in rs
     ],
     "signals as objects": lambda rs: [
-        {"device": a, "ts": t, "sensors": {n: {"value": x, "unit": ""} for n, x in v.items()}}
+        {
+            "device": a,
+            "ts": t,
+            "sensors": {n: {"value": value, "unit": ""} for n, value in v.items()},
+        }
         for a, t, v in rs
     ],
 }
@@ -168,7 +183,7 @@ SHAPES = {
 
 def encoded(made):
     """As messages for the reader, with offsets from 0."""
-    pairs = (each if isinstance(each, tuple) else (None, each) for each in made)
+    pairs = (item if isinstance(item, tuple) else (None, item) for item in made)
     return [(n, as_bytes(key), as_bytes(value), 0, []) for n, (key, value) in enumerate(pairs)]
 
 

@@ -46,7 +46,7 @@ class MockRegistry:
 
     def add(self, subject, schema):
         """Return the id of a schema, given as the API has it."""
-        schema_id = next((n for n, each in self.schemas.items() if each == schema), None)
+        schema_id = next((n for n, known in self.schemas.items() if known == schema), None)
         self.schemas[schema_id := schema_id or len(self.schemas) + 1] = schema
         if schema_id not in self.subjects.setdefault(subject, []):
             self.subjects[subject].append(schema_id)

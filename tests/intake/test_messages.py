@@ -129,7 +129,7 @@ def test_no_split_into_polls_changes_anything_and_nothing_raises():
         messages.append((offset, None, orjson.dumps(message)))
     reader = MessageReader(monitors)
     whole = flatten([reader.read(0, messages)], by_monitor=True)
-    assert whole == flatten([reader.read(0, [each]) for each in messages], by_monitor=True)
+    assert whole == flatten([reader.read(0, [message]) for message in messages], by_monitor=True)
     used = {offset for offsets in whole.positions.values() for offset in offsets}
     assert used | {offset for _, offset in whole.rejections} == set(range(len(messages)))
     assert 300 < len(used) < 1400
@@ -178,7 +178,7 @@ def test_messages_read_together_give_what_each_gives_alone(key, start, settings,
         messages.append((offset, None, b"{%b}" % b",".join(fields)))
     reader = MessageReader(monitors)
     whole = flatten([reader.read(0, messages)], by_monitor=True)
-    assert whole == flatten([reader.read(0, [each]) for each in messages], by_monitor=True)
+    assert whole == flatten([reader.read(0, [message]) for message in messages], by_monitor=True)
     assert bool(whole.rejected) == bool(odd_share)
 
 

@@ -16,8 +16,8 @@ import orjson
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
 from wearcast.intake import limits
-from wearcast.intake.inference.joint_plan import announce, plan_tables
-from wearcast.intake.inference.revisions import settle
+from wearcast.intake.inference.multi_table_plan import plan_tables, report_notes
+from wearcast.intake.inference.revisions import revise_plans
 from wearcast.intake.inference.sample import Sample
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.cells import distinct
@@ -26,7 +26,7 @@ from wearcast.intake.meaning.mapping import Field, sentinels, time_unit_in
 from wearcast.intake.meaning.times import format_elapsed
 from wearcast.intake.opening import open_tables
 from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Parsed, block_starts
-from wearcast.intake.plan import SIGN_KEY, Plan, Purpose
+from wearcast.intake.plan import SIGN_KEY, Purpose, ReadPlan
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.reading import ignore
 from wearcast.intake.settings import InputSettings
@@ -35,8 +35,8 @@ from wearcast.kinds import kind_names, load_kind
 from wearcast_models.arrays import Floats
 
 # No number or time takes more, and half the limit leaves room for the keys and Kafka's own.
-_MAX_BYTES_A_CELL = 32
-_MAX_CELLS = limits.MAX_MESSAGE_BYTES // 2 // _MAX_BYTES_A_CELL
+_MAX_BYTES_PER_CELL = 32
+_MAX_CELLS = limits.MAX_MESSAGE_BYTES // 2 // _MAX_BYTES_PER_CELL
 _UNREADABLE = "unreadable"
 
 
@@ -57,24 +57,26 @@ def file_messages(
         kind_types = (None, *map(load_kind, kind_names()))
         purposes = [Purpose(kind_type, InputSettings()) for kind_type in kind_types]
     tables = open_tables(paths, [purpose.settings for purpose in purposes], on_note)
-    planned = plan_tables(tables, purposes, on_note)
-    settle(planned)
-    keys = [_choose_keys(each, sends_all=not monitors) for each in planned]
-    names = tuple(dict.fromkeys(key for each in keys for key in each))
-    raw = [_raw_table(each, own, names) for each, own in zip(planned, keys, strict=True)]
+    planned_tables = plan_tables(tables, purposes, on_note)
+    revise_plans(planned_tables)
+    keys = [_choose_keys(planned, sends_all=not monitors) for planned in planned_tables]
+    names = tuple(dict.fromkeys(key for table_keys in keys for key in table_keys))
+    raw = [
+        _raw_table(planned, own, names) for planned, own in zip(planned_tables, keys, strict=True)
+    ]
     rows = OrderedRows(raw)
-    announce(raw, on_note)
+    report_notes(raw, on_note)
     return _messages(rows, on_rejected)
 
 
-def _lead(planned: PlannedTable) -> Plan:
+def _primary_plan(planned: PlannedTable) -> ReadPlan:
     """The plan whose asset and time are sent."""
     return max(planned.usable, key=lambda plan: len(plan.fields))
 
 
 def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
     """The column to send under each key."""
-    headers, lead = planned.table.headers, _lead(planned)
+    headers, lead = planned.table.headers, _primary_plan(planned)
     keys: dict[int, str] = {}
     if sends_all:
         sample = Sample(planned.table)
@@ -82,7 +84,7 @@ def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
             index for group in naming.candidates(headers, naming.TIME_NAMES) for index in group
         ]
         own = {*clocks}.union(*(plan.indices() for plan in planned.usable))
-        used = {each.index for plan in planned.usable for each in plan.fields.values()}
+        used = {field.index for plan in planned.usable for field in plan.fields.values()}
         for index in sample.signals or range(len(headers)):
             if index in used or not (
                 index in own or naming.is_virtual(headers[index]) or sample.is_text(index)
@@ -90,18 +92,18 @@ def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
                 keys[index] = lead.label(index)
     also = {}
     for plan in planned.usable:
-        for name, each in plan.fields.items():
-            keys.setdefault(each.index, plan.label(each.index))
-            if name in plan.units_seen:
-                keys[each.index] = f"{plan.label(each.index)} [{plan.units_seen[name].name}]"
+        for name, field in plan.fields.items():
+            keys.setdefault(field.index, plan.label(field.index))
+            if name in plan.units_inferred:
+                keys[field.index] = f"{plan.label(field.index)} [{plan.units_inferred[name].name}]"
             given = str(plan.purpose.settings.columns.get(name, ""))
             if given.isdecimal() or (not given and len(plan.names) == 1):
-                also[given or name] = each.index
+                also[given or name] = field.index
     return also | {key: index for index, key in keys.items()}
 
 
 def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ...]) -> PlannedTable:
-    lead = _lead(planned)
+    lead = _primary_plan(planned)
     assert lead.time
     sample = Sample(planned.table)
     decimals = {index: mark for plan in planned.usable for index, mark in plan.decimals.items()}
@@ -110,9 +112,9 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
             decimals[index] = sample.decimal(index, lead.purpose.settings.decimal)
         except ColumnError:
             decimals[index] = None
-    signs = {plan.sign_seen for plan in planned.usable} - {None}
+    signs = {plan.sign_inferred for plan in planned.usable} - {None}
     notes = [note for plan in planned.usable for note in plan.notes]
-    notes += [plan.problem for plan in planned.plans if plan.problem and not plan.is_foreign]
+    notes += [plan.problem for plan in planned.plans if plan.problem and not plan.lacks_columns]
     unit = time_unit_in(lead.time.header)
     if lead.time.style == "number" and unit and unit.name in ("h", "d", "cycle"):
         notes.append(f"give the worker time_unit={unit.name} for results on the file's own axis")
@@ -121,7 +123,7 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
     # Each monitor has its own sentinels, so those that are numbers are left to the worker.
     words = [word for plan in planned.usable for word in sentinels(plan.purpose.settings)[1]]
     # What only other columns tell is applied here, for those columns are not sent.
-    found = {each.index: each for plan in planned.usable for each in plan.fields.values()}
+    found = {field.index: field for plan in planned.usable for field in plan.fields.values()}
     as_written = {i: replace(f, unit=None, is_negated=False, scale=1.0) for i, f in found.items()}
     mode = next((plan for plan in planned.usable if plan.mode is not None), None)
     plan = replace(
@@ -137,7 +139,7 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
         mode=mode.mode if mode else None,
         current=mode.current if mode else None,
         sign=None,
-        sign_seen="discharge_positive" if mode else signs.pop() if len(signs) == 1 else None,
+        sign_inferred="discharge_positive" if mode else signs.pop() if len(signs) == 1 else None,
         notes=list(dict.fromkeys(notes)),
     )
     return replace(planned, plans=[plan], is_raw=True)
@@ -147,10 +149,10 @@ def _messages(
     rows: OrderedRows, on_rejected: Callable[[Record], None]
 ) -> Iterator[tuple[str, bytes]]:
     assets, monitors = rows.assets, list(map(_monitors_named, rows.planned))
-    for portion in rows.portions(ignore):
-        for record in portion.rejected:
+    for batch in rows.row_batches(ignore):
+        for record in batch.rejected:
             on_rejected(record)
-        for parsed in portion.parsed.values():
+        for parsed in batch.parsed.values():
             starts = block_starts(parsed).tolist()
             for start, stop in zip(starts, [*starts[1:], len(parsed.rows)], strict=True):
                 plan = rows.planned[source := parsed.sources[start]].plans[0]
@@ -173,15 +175,15 @@ def _monitors_named(planned: PlannedTable) -> dict[int, str]:
     return named
 
 
-def _content(plan: Plan, block: Parsed, monitors: dict[int, str]) -> dict[str, Any]:
+def _content(plan: ReadPlan, block: Parsed, monitors: dict[int, str]) -> dict[str, Any]:
     assert plan.time
     # Under its own header the worker finds the time's unit and zone, as `run` does.
     is_known = naming.candidates([plan.time.header], naming.TIME_NAMES)
-    unit = plan.time.unit_seen or time_unit_in(plan.time.header)
+    unit = plan.time.unit_inferred or time_unit_in(plan.time.header)
     time_key = f"time [{unit.name}]" if unit and plan.time.style == "number" else "time"
     if plan.restarts and plan.time.clock.ticks_per_unit != 1:
         time_key = "time [s]"
-    elif is_known and not plan.time.unit_seen and len(plan.time.indices) == 1:
+    elif is_known and not plan.time.unit_inferred and len(plan.time.indices) == 1:
         time_key = plan.time.header
     times = _times(plan, block.rows[:, 0], bool(block.stamped[0]))
     if block.events[0] != NO_EVENT:
@@ -190,17 +192,17 @@ def _content(plan: Plan, block: Parsed, monitors: dict[int, str]) -> dict[str, A
             {"monitor": monitor} if (monitor := monitors.get(block.positions[0])) else {}
         )
     content: dict[str, Any] = {time_key: times}
-    for place, key in enumerate(plan.names, start=1):
-        values = block.rows[:, place]
+    for column, key in enumerate(plan.names, start=1):
+        values = block.rows[:, column]
         # A row that was joined from several tables has values that its own table lacks.
         if key in plan.fields or not np.isnan(values).all():
             content[key] = values.tolist()
             for row in np.flatnonzero(np.isinf(values)):
                 content[key][row] = _UNREADABLE
-    return content | ({SIGN_KEY: plan.sign_seen} if plan.sign_seen else {})
+    return content | ({SIGN_KEY: plan.sign_inferred} if plan.sign_inferred else {})
 
 
-def _times(plan: Plan, ticks: Floats, stamped: bool) -> list[Any]:
+def _times(plan: ReadPlan, ticks: Floats, stamped: bool) -> list[Any]:
     assert plan.time
     if not stamped:
         is_elapsed = plan.time.style == "elapsed" and ticks.min() >= 0

@@ -54,10 +54,10 @@ def read_entries(
         for row, line in enumerate(chunk.lines.tolist())
     }
     assets, entries = rows.assets, []
-    for portion in rows.portions(ignore):
-        for fields in (record.fields for record in portion.rejected):
+    for batch in rows.row_batches(ignore):
+        for fields in (record.fields for record in batch.rejected):
             raise UsageError(f"{path}, line {fields['source']['line']}: {fields['reason']}.")
-        for parsed in portion.parsed.values():
+        for parsed in batch.parsed.values():
             found = parsed.assets.tolist(), parsed.rows[:, 0].tolist(), parsed.positions.tolist()
             entries += [Entry(assets[a], t, n, cells[n]) for a, t, n in zip(*found, strict=True)]
     return entries

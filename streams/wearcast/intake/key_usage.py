@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from wearcast.engine.monitor import Monitor
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning import mapping, quality
-from wearcast.intake.plan import Plan
+from wearcast.intake.plan import ReadPlan
 
 _MAX_KEYS = 2000
 _ENVELOPE_NAMES = (*naming.TIME_NAMES, *naming.ASSET_NAMES, *quality.NAMES, "name", "seq", "id")
@@ -25,13 +25,13 @@ def describe_monitor(monitor: Monitor) -> str:
     )
 
 
-def value_keys(plans: Sequence[Plan]) -> tuple[str, ...]:
+def value_keys(plans: Sequence[ReadPlan]) -> tuple[str, ...]:
     """The keys of a flat message that may hold a signal."""
     return _value_keys(plans[0])
 
 
 @functools.lru_cache(maxsize=1 << 10)
-def _value_keys(plan: Plan) -> tuple[str, ...]:
+def _value_keys(plan: ReadPlan) -> tuple[str, ...]:
     others = plan.indices(only=()).union(*naming.candidates(plan.headers, _ENVELOPE_NAMES))
     keys = (key for index, key in enumerate(plan.headers) if index not in others)
     return tuple(key for key in keys if key and not naming.is_virtual(key) and "tags." not in key)
@@ -41,9 +41,9 @@ class KeyUsage:
     def __init__(self) -> None:
         self._found: dict[Monitor, set[str]] = defaultdict(set)
         self._unused: dict[str, None] = {}
-        self._told: Counter[object] = Counter()
+        self._warned: Counter[object] = Counter()
 
-    def note(self, plans: Sequence[Plan], signals: Sequence[str]) -> None:
+    def record(self, plans: Sequence[ReadPlan], signals: Sequence[str]) -> None:
         used = {plan.headers[index] for plan in plans for index in plan.indices()}
         for plan in plans:
             if plan.purpose.monitor and signals:
@@ -74,5 +74,5 @@ class KeyUsage:
         return warnings
 
     def _is_new(self, subject: object) -> bool:
-        self._told[subject] += 1
-        return self._told[subject] == 1
+        self._warned[subject] += 1
+        return self._warned[subject] == 1

@@ -21,12 +21,12 @@ from wearcast.intake.formats.payloads.decoding import Message, Payloads, decode_
 from wearcast.intake.formats.payloads.errors import BadMessageError, DecoderUnavailableError
 from wearcast.intake.formats.table import Cells, Chunk, LazyColumns
 from wearcast.intake.inference.sample import Sample
-from wearcast.intake.inference.shape import groups_of_keys, layout_of_keys
+from wearcast.intake.inference.shape import group_wide_keys, infer_message_layout
 from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.key_usage import KeyUsage, describe_monitor, value_keys
 from wearcast.intake.meaning.headers import KAFKA, KAFKA_KEY
-from wearcast.intake.plan import Plan, Purpose
-from wearcast.intake.poll import Poll
+from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.poll import PollCollector
 from wearcast.intake.settings import Layout, layout_for, named_keys, time_keys
 from wearcast.intake.shapes.nested import Flattener, Record, columns_of
 from wearcast.intake.shapes.presets import recognise, with_preset
@@ -41,11 +41,11 @@ __all__ = ["DecoderUnavailableError", "Message", "MessageReader"]
 _Keys: TypeAlias = tuple[str, ...]
 
 _MAX_CACHED_KEY_CHARACTERS = 1 << 22
-_MIN_ALIKE = 4
+_MIN_SAME_SHAPE = 4
 _SAMPLED_MESSAGES = 13
 
 
-class _Sort(NamedTuple):
+class _GroupKey(NamedTuple):
     """Messages that are read alike. `topic` is None for Wearcast's own."""
 
     topic: str | None
@@ -53,22 +53,22 @@ class _Sort(NamedTuple):
     keys: _Keys
 
 
-class _Form(NamedTuple):
+class _GroupPlan(NamedTuple):
     shape: Reshaping
     # Of wide messages: the keys by asset and signal.
     groups: dict[str, dict[str, int]]
     # By the headers of a part.
-    plans: dict[_Keys, list[Plan]]
+    plans: dict[_Keys, list[ReadPlan]]
 
 
 class MessageReader:
     def __init__(self, monitors: Sequence[Monitor], registry: "Access | None" = None) -> None:
         self.monitors = list(monitors)
         self._settings = [monitor.input_settings for monitor in monitors]
-        self._around = {key for key in named_keys(self._settings) if key.startswith(KAFKA)}
+        self._metadata_keys = {key for key in named_keys(self._settings) if key.startswith(KAFKA)}
         self._payloads, self._usage = Payloads(registry), KeyUsage()
         self._flatteners: dict[tuple[str | None, str | None], Flattener] = {}
-        self._forms: dict[_Sort, _Form] = {}
+        self._group_plans: dict[_GroupKey, _GroupPlan] = {}
         self._decoders: dict[Shape, ColumnDecoder] = {}
         self._cached_characters = 0
         for plan in self._make_plans(Sample((), Layout())):
@@ -104,70 +104,81 @@ class MessageReader:
         messages: Sequence[Message],
         routed_batches: list[RoutedBatch] | None = None,
     ) -> Batch:
-        """As `Poll.batch`. Raise `DecoderUnavailableError` if they cannot be judged yet."""
-        poll, topic = Poll(source, messages), _topic_of(source)
-        places = self._read_alike(poll, topic, messages)
-        found: dict[_Sort, list[tuple[Record, int, int]]] = defaultdict(list)
-        for place in places:
+        """As `finish`. Raise `DecoderUnavailableError` if they cannot be judged yet."""
+        poll, topic = PollCollector(source, messages), _topic_of(source)
+        positions = self._read_common_shapes(poll, topic, messages)
+        found: dict[_GroupKey, list[tuple[Record, int, int]]] = defaultdict(list)
+        for position in positions:
             # Others' topics have tombstones, which are no readings and no faults.
-            if topic is None or messages[place][2]:
+            if topic is None or messages[position][2]:
                 try:
-                    content = self._payloads.decode(messages[place], topic)
-                    preset, start = recognise(content, messages[place]), 0
+                    content = self._payloads.decode(messages[position], topic)
+                    preset, start = recognise(content, messages[position]), 0
                     for record in self._flattener(topic, preset).records(content):
-                        sort = _Sort(topic, preset, tuple(sorted(record.cells)))
-                        found[sort].append((record, place, start))
+                        group_key = _GroupKey(topic, preset, tuple(sorted(record.cells)))
+                        found[group_key].append((record, position, start))
                         start += record.length or 1
                 except BadMessageError as error:
-                    poll.reject(place, error.code, str(error))
-        for sort, each in found.items():
-            records, origins, starts = zip(*each, strict=True)
+                    poll.reject_message(position, error.code, str(error))
+        for group_key, entries in found.items():
+            records, origins, starts = zip(*entries, strict=True)
             counts = np.array([record.length or 1 for record in records])
-            places_of = np.array(origins)
-            columns = self._with_around(
-                sort, columns_of(records, sort.keys), messages, places_of.repeat(counts)
+            record_positions = np.array(origins)
+            columns = self._with_metadata(
+                group_key,
+                columns_of(records, group_key.keys),
+                messages,
+                record_positions.repeat(counts),
             )
-            self._take(poll, sort, poll.chunk(columns, places_of, counts, np.array(starts)))
-        return poll.batch(routed_batches)
+            self._read_chunk(
+                poll,
+                group_key,
+                poll.make_chunk(columns, record_positions, counts, np.array(starts)),
+            )
+        return poll.finish(routed_batches)
 
-    def _read_alike(
-        self, poll: Poll, topic: str | None, messages: Sequence[Message]
+    def _read_common_shapes(
+        self, poll: PollCollector, topic: str | None, messages: Sequence[Message]
     ) -> Sequence[int]:
         """Decode the usual shapes straight into columns. Return the places of the rest."""
         values = list(map(itemgetter(2), messages))
-        places: Sequence[int] = range(len(messages))
+        positions: Sequence[int] = range(len(messages))
         tried = set()
-        while (usual := self._usual_shape(topic, messages, places)) and usual not in tried:
+        while (usual := self._most_common_shape(topic, messages, positions)) and usual not in tried:
             tried.add(usual)
             decoder = self._decoders[usual[0]]
-            form = self._form(sort := _Sort(topic, usual[1], decoder.keys))
-            wanted = set(range(len(sort.keys)))
-            if form.shape.tag is None and not form.groups:
-                used = (plan.indices() for plan in form.plans[self._headers(sort)])
-                wanted &= form.shape.own_indices.union(*used)
-            columns, kept, counts = decoder.decode(values, places, wanted)
-            columns = self._with_around(sort, columns, messages, kept.repeat(counts))
-            self._take(poll, sort, poll.chunk(columns, kept, counts))
-            places = [] if len(kept) == len(places) else np.setdiff1d(places, kept, True).tolist()
-        return places
+            group_plan = self._group_plan(group_key := _GroupKey(topic, usual[1], decoder.keys))
+            wanted = set(range(len(group_key.keys)))
+            if group_plan.shape.tag is None and not group_plan.groups:
+                used = (plan.indices() for plan in group_plan.plans[self._headers(group_key)])
+                wanted &= group_plan.shape.own_indices.union(*used)
+            columns, kept, counts = decoder.decode(values, positions, wanted)
+            columns = self._with_metadata(group_key, columns, messages, kept.repeat(counts))
+            self._read_chunk(poll, group_key, poll.make_chunk(columns, kept, counts))
+            positions = (
+                [] if len(kept) == len(positions) else np.setdiff1d(positions, kept, True).tolist()
+            )
+        return positions
 
-    def _usual_shape(
-        self, topic: str | None, messages: Sequence[Message], places: Sequence[int]
+    def _most_common_shape(
+        self, topic: str | None, messages: Sequence[Message], positions: Sequence[int]
     ) -> tuple[Shape, str | None] | None:
         """That of a good share of these messages, with its preset, if it has plain columns."""
         counts: Counter[Any] = Counter()
         examples = {}
-        for place in (
-            places[:: len(places) // _SAMPLED_MESSAGES + 1] if len(places) >= _MIN_ALIKE else ()
+        for position in (
+            positions[:: len(positions) // _SAMPLED_MESSAGES + 1]
+            if len(positions) >= _MIN_SAME_SHAPE
+            else ()
         ):
             with contextlib.suppress(BadMessageError):
-                content = decode_json(messages[place][2] or b"")
-                preset = recognise(content, messages[place])
+                content = decode_json(messages[position][2] or b"")
+                preset = recognise(content, messages[position])
                 record, *others = self._flattener(topic, preset).records(content)
                 usual = None if others else shape_of(content), preset
                 counts[usual], examples[usual] = counts[usual] + 1, record
         for (shape, preset), count in counts.most_common(1):
-            if shape and count >= _MIN_ALIKE:
+            if shape and count >= _MIN_SAME_SHAPE:
                 if shape not in self._decoders:
                     self._count_in_cache(tuple(examples[shape, preset].cells))
                     self._decoders[shape] = ColumnDecoder(shape)
@@ -177,37 +188,46 @@ class MessageReader:
                     return shape, preset
         return None
 
-    def _take(self, poll: Poll, sort: _Sort, chunk: Chunk) -> None:
-        form = self._form(sort)
-        chunk = form.shape.filtered(chunk)
+    def _read_chunk(self, poll: PollCollector, group_key: _GroupKey, chunk: Chunk) -> None:
+        group_plan = self._group_plan(group_key)
+        chunk = group_plan.shape.filtered(chunk)
         parts = (
-            form.shape.by_asset(chunk, form.groups)
-            if form.groups
-            else [Part(self._headers(sort), chunk)]
+            group_plan.shape.by_asset(chunk, group_plan.groups)
+            if group_plan.groups
+            else [Part(self._headers(group_key), chunk)]
         )
-        is_tall = form.shape.tag is not None
-        for headers, part in form.shape.by_signal(chunk) if is_tall else parts:
+        is_tall = group_plan.shape.tag is not None
+        for headers, part in group_plan.shape.by_signal(chunk) if is_tall else parts:
             if len(part.lines):
-                plans = self._plans(sort, form, headers)
+                plans = self._plans(group_key, group_plan, headers)
                 signals = headers[-1:] if is_tall else value_keys(plans)
-                self._usage.note(plans, signals)
+                self._usage.record(plans, signals)
                 # On others' topics, one signal to a message is usual, and most are not for us.
-                poll.take(plans, part, may_be_unused=bool(sort.topic) and len(signals) == 1)
+                poll.add_chunk(
+                    plans, part, may_be_unused=bool(group_key.topic) and len(signals) == 1
+                )
 
-    def _with_around(
-        self, sort: _Sort, columns: dict[int, Cells], messages: Sequence[Message], places: Ints
+    def _with_metadata(
+        self,
+        group_key: _GroupKey,
+        columns: dict[int, Cells],
+        messages: Sequence[Message],
+        positions: Ints,
     ) -> LazyColumns:
         def column(index: int) -> Cells:
-            if index < len(sort.keys):
+            if index < len(group_key.keys):
                 return columns[index]
-            name = self._headers(sort)[index]
-            return [self._payloads.around(messages[n], sort.topic, name) for n in places.tolist()]
+            name = self._headers(group_key)[index]
+            return [
+                self._payloads.around(messages[n], group_key.topic, name)
+                for n in positions.tolist()
+            ]
 
         return LazyColumns(column)
 
-    def _headers(self, sort: _Sort) -> _Keys:
-        has_key = sort.topic is not None or sort.preset == "sparkplug"
-        return (*sort.keys, *sorted(self._around | ({KAFKA_KEY} if has_key else set())))
+    def _headers(self, group_key: _GroupKey) -> _Keys:
+        has_key = group_key.topic is not None or group_key.preset == "sparkplug"
+        return (*group_key.keys, *sorted(self._metadata_keys | ({KAFKA_KEY} if has_key else set())))
 
     def _flattener(self, topic: str | None, preset: str | None) -> Flattener:
         if (topic, preset) not in self._flatteners:
@@ -215,37 +235,42 @@ class MessageReader:
             self._flatteners[topic, preset] = Flattener(layout, time_keys(self._settings))
         return self._flatteners[topic, preset]
 
-    def _form(self, sort: _Sort) -> _Form:
-        if sort not in self._forms:
-            headers, layout = self._headers(sort), self._flattener(sort.topic, sort.preset).layout
+    def _group_plan(self, group_key: _GroupKey) -> _GroupPlan:
+        if group_key not in self._group_plans:
+            headers, layout = (
+                self._headers(group_key),
+                self._flattener(group_key.topic, group_key.preset).layout,
+            )
             self._count_in_cache(headers)
             if (
-                sort.topic is None
-                and "asset" in sort.keys
+                group_key.topic is None
+                and "asset" in group_key.keys
                 and Reshaping(headers, layout).tag is None
             ):
                 layout = Layout(quality=layout.quality, good=layout.good, mode=layout.mode)
-            flat_plans = self._make_plans(Sample(headers, layout, sort.topic))
-            shape = Reshaping(headers, layout_of_keys(layout, flat_plans))
-            groups = groups_of_keys(layout, flat_plans) if shape.tag is None else {}
-            self._forms[sort] = _Form(shape, groups, {headers: flat_plans})
-        return self._forms[sort]
+            flat_plans = self._make_plans(Sample(headers, layout, group_key.topic))
+            shape = Reshaping(headers, infer_message_layout(layout, flat_plans))
+            groups = group_wide_keys(layout, flat_plans) if shape.tag is None else {}
+            self._group_plans[group_key] = _GroupPlan(shape, groups, {headers: flat_plans})
+        return self._group_plans[group_key]
 
-    def _plans(self, sort: _Sort, form: _Form, headers: _Keys) -> list[Plan]:
-        if headers not in form.plans:
+    def _plans(
+        self, group_key: _GroupKey, group_plan: _GroupPlan, headers: _Keys
+    ) -> list[ReadPlan]:
+        if headers not in group_plan.plans:
             self._count_in_cache(headers)
-            sample = Sample(headers, form.shape.layout, sort.topic)
-            if form.shape.tag is not None:
+            sample = Sample(headers, group_plan.shape.layout, group_key.topic)
+            if group_plan.shape.tag is not None:
                 sample.signals = range(len(headers) - 1, len(headers))
-            form.plans[headers] = self._make_plans(sample)
-        return form.plans[headers]
+            group_plan.plans[headers] = self._make_plans(sample)
+        return group_plan.plans[headers]
 
-    def _make_plans(self, sample: Sample) -> list[Plan]:
+    def _make_plans(self, sample: Sample) -> list[ReadPlan]:
         return [make_plan(sample, Purpose.of(monitor)) for monitor in self.monitors]
 
     def _count_in_cache(self, keys: _Keys) -> None:
         if self._cached_characters > _MAX_CACHED_KEY_CHARACTERS:
-            self._forms, self._decoders, self._cached_characters = {}, {}, 0
+            self._group_plans, self._decoders, self._cached_characters = {}, {}, 0
         self._cached_characters += 500 + sum(map(len, keys)) + 50 * len(keys)
 
 

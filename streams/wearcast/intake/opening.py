@@ -24,23 +24,23 @@ def open_tables(
     paths: Sequence[str | Path], settings: Sequence[InputSettings], on_note: Callable[[str], None]
 ) -> list[Table]:
     tables: list[Table] = []
-    passed_over = []
+    skipped = []
     for source in find_sources(paths):
         try:
             tables += _open(source, settings)
         except NotATableError as error:
             if not source.is_optional:
                 raise
-            passed_over.append(error)
+            skipped.append(error)
     if not tables:
-        raise passed_over[0]
-    for reason in passed_over:
+        raise skipped[0]
+    for reason in skipped:
         on_note(f"Passed over: {reason}")
     return tables
 
 
-def _agreed(settings: Sequence[InputSettings], key: str) -> str | None:
-    values: set[str] = {getattr(each, key) for each in settings} - {None}
+def _common_setting(settings: Sequence[InputSettings], key: str) -> str | None:
+    values: set[str] = {getattr(monitor_settings, key) for monitor_settings in settings} - {None}
     if len(values) > 1:
         raise UsageError(f"The monitors differ in `{key}`, but a file is read once. Keep one.")
     return values.pop() if values else None
@@ -65,12 +65,12 @@ def _open(source: Source, settings: Sequence[InputSettings]) -> list[Table]:
     if source.format == "workbook":
         from wearcast.intake.formats.workbook import open_sheets
 
-        tables = open_sheets(source, _agreed(settings, "sheet"))
+        tables = open_sheets(source, _common_setting(settings, "sheet"))
     elif source.format == "parquet":
         tables = [parquet := ParquetTable(*about)]
         parquet.open(source)
     else:
-        blocks = Decoder(source, _agreed(settings, "encoding"), notes).blocks
+        blocks = Decoder(source, _common_setting(settings, "encoding"), notes).blocks
         if is_dump(next((block for _, block, _ in blocks()), b"")):
             template = MessageTable(*about, notes=notes, folders=source.folders)
             return open_messages(template, lambda: dumped(blocks), settings, schema_registry.get())

@@ -30,7 +30,7 @@ class Parsed(NamedTuple):
             return Parsed._make(array[which] for array in self)
         return Parsed._make(array.take(which, axis=0) for array in self)
 
-    def with_events_apart(self) -> "Parsed":
+    def split_events(self) -> "Parsed":
         """A row with both an event and values becomes the event, then a reading."""
         has_event = self.events != NO_EVENT
         if not has_event.any():
@@ -42,7 +42,7 @@ class Parsed(NamedTuple):
         return apart
 
 
-def join(pieces: Sequence[Parsed]) -> Parsed:
+def concatenate_rows(pieces: Sequence[Parsed]) -> Parsed:
     if len(pieces) == 1:
         return pieces[0]
     return Parsed._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
@@ -65,7 +65,7 @@ def block_starts(parsed: Parsed) -> Ints:
     return np.flatnonzero(is_start)
 
 
-def deliveries(
+def make_deliveries(
     monitor: Monitor, parsed: Parsed, assets: Sequence[str], sources: Sequence[Source]
 ) -> list[Delivery]:
     """Cut rows that are grouped by asset into blocks, which are views of the one matrix."""
@@ -97,7 +97,7 @@ def deliveries(
     ]
 
 
-def crowd_of(
+def split_off_asset_batch(
     parsed: Parsed, assets: Sequence[str], source: Source, others: Set[str | None]
 ) -> tuple[AssetBatch | None, Parsed]:
     """Of rows grouped by asset: the assets with one plain block, but for `others`; and the rest."""

@@ -17,7 +17,7 @@ from wearcast.intake.settings import CurrentSign, InputSettings, Layout
 from wearcast_models.arrays import Flags, Floats, Ints
 from wearcast_models.kind import AnyKind, Input
 
-Style = Literal["number", "elapsed", "local", "zoned"]
+TimeStyle = Literal["number", "elapsed", "local", "zoned"]
 
 # The key with which a message may say how its current is written.
 SIGN_KEY = "current_sign"
@@ -29,15 +29,15 @@ class TimeColumn(NamedTuple):
     header: str
     clock: Clock
     decimal: str | None
-    style: Style
+    style: TimeStyle
     # A date that shows no order of day and month, while no other date has settled it either.
-    doubtful_date: str | None = None
+    ambiguous_date: str | None = None
     # Of bare numbers, where the date beside them showed it.
-    unit_seen: Unit | None = None
+    unit_inferred: Unit | None = None
 
     def with_format(self, time_format: str) -> "TimeColumn":
         clock = replace(self.clock, format=time_format)
-        return self._replace(clock=clock, doubtful_date=None)
+        return self._replace(clock=clock, ambiguous_date=None)
 
 
 class Purpose(NamedTuple):
@@ -67,18 +67,18 @@ class Purpose(NamedTuple):
 
 
 @dataclass(eq=False)
-class Plan:
+class ReadPlan:
     purpose: Purpose
     headers: list[str]
     layout: Layout
     asset: int | None = None
     # Further columns whose text is joined to the asset's name.
-    asset_rest: tuple[int, ...] = ()
+    extra_asset_columns: tuple[int, ...] = ()
     event: int | None = None
     # The column that limits an event to one monitor.
     monitor: int | None = None
     # Whether the events' column is another system's, so that its other words mean nothing.
-    shares_events: bool = False
+    has_foreign_events: bool = False
     # The column that says charge or discharge, and one that would if the current has no sign.
     mode: int | None = None
     likely_mode: int | None = None
@@ -94,18 +94,18 @@ class Plan:
     # Why the table cannot be read for this purpose.
     problem: str | None = None
     # Whether the table lacks what the kind needs, and so may be a file of another sort.
-    is_foreign: bool = False
+    lacks_columns: bool = False
     # Whether it lacks nothing but inputs, which other tables may have.
     is_partial: bool = False
     # Where the clock starts again: by asset, the numbers of those rows and the ticks to add.
     restarts: dict[int, tuple[Ints, Floats]] = field(default_factory=dict)
     # What only the values showed.
-    units_seen: dict[str, Unit] = field(default_factory=dict)
+    units_inferred: dict[str, Unit] = field(default_factory=dict)
     units_suspected: dict[str, Unit] = field(default_factory=dict)
-    sign_seen: CurrentSign | None = None
+    sign_inferred: CurrentSign | None = None
     notes: list[str] = field(default_factory=list)
     # Whether its monitor turned out to watch none of the rows.
-    is_idle: bool = False
+    has_no_rows: bool = False
 
     @functools.cached_property
     def is_complete(self) -> bool:
@@ -114,20 +114,27 @@ class Plan:
 
     def indices(self, only: Collection[str] | None = None) -> set[int]:
         """The columns that it reads. With `only`, other inputs are left out."""
-        found = {self.asset, *self.asset_rest, self.event, self.monitor, self.sign, self.mode}
+        found = {
+            self.asset,
+            *self.extra_asset_columns,
+            self.event,
+            self.monitor,
+            self.sign,
+            self.mode,
+        }
         found.update(self.time.indices if self.time else ())
-        for name, each in self.fields.items():
+        for name, column in self.fields.items():
             if only is None or name in only:
-                found |= {each.index, each.quality, each.unit_index}
+                found |= {column.index, column.quality, column.unit_index}
         return {index for index in found if index is not None}
 
     def watches(self, asset: str) -> bool:
-        return _watched_by(self.purpose.monitor)[asset]
+        return _watch_cache(self.purpose.monitor)[asset]
 
     def watched(self, assets: list[str]) -> Flags:
-        return np.fromiter(map(_watched_by(self.purpose.monitor).__getitem__, assets), bool)
+        return np.fromiter(map(_watch_cache(self.purpose.monitor).__getitem__, assets), bool)
 
-    def complaint(self, table_name: str, *, names_monitor: bool) -> str:
+    def error_message(self, table_name: str, *, names_monitor: bool) -> str:
         monitor = self.purpose.monitor
         whose = f", for monitor '{monitor.name}'" if monitor and names_monitor else ""
         return f"{table_name}{whose}: {self.problem}."
@@ -139,13 +146,19 @@ class Plan:
 
     def columns(self) -> dict[str, str]:
         time = self.time.indices if self.time else ()
-        found = {"asset": [self.asset, *self.asset_rest], "time": time, "event": [self.event]}
-        found |= {name: [each.index] for name, each in self.fields.items()}
-        labels = {n: [self.label(i) for i in each if i is not None] for n, each in found.items()}
+        found = {
+            "asset": [self.asset, *self.extra_asset_columns],
+            "time": time,
+            "event": [self.event],
+        }
+        found |= {name: [column.index] for name, column in self.fields.items()}
+        labels = {
+            n: [self.label(i) for i in indices if i is not None] for n, indices in found.items()
+        }
         return {name: "+".join(parts) for name, parts in labels.items() if parts}
 
 
-class _Watched(dict[str, bool]):
+class _WatchCache(dict[str, bool]):
     """Whether a monitor watches a name, worked out once for each."""
 
     _MAX_NAMES = 250_000
@@ -162,4 +175,4 @@ class _Watched(dict[str, bool]):
         return is_watched
 
 
-_watched_by = functools.lru_cache(maxsize=256)(_Watched)
+_watch_cache = functools.lru_cache(maxsize=256)(_WatchCache)

@@ -10,11 +10,11 @@ from wearcast.engine.records import Record, make_rejection
 from wearcast.errors import UsageError
 from wearcast.intake.formats.table import Table
 from wearcast.intake.parsed_rows import Numbering
-from wearcast.intake.plan import Plan
-from wearcast.intake.row_reader import Piece, RowReader
+from wearcast.intake.plan import ReadPlan
+from wearcast.intake.row_reader import ParsedChunk, RowReader
 
 
-class Rejection(NamedTuple):
+class RowRejection(NamedTuple):
     code: str
     reason: str
     line: int
@@ -22,7 +22,7 @@ class Rejection(NamedTuple):
     asset: str | None = None
     monitor: str | None = None
 
-    def record(self, table: Table) -> Record:
+    def to_record(self, table: Table) -> Record:
         origin = table.name, self.line, self.text
         return make_rejection(
             self.code, self.reason, *origin, asset=self.asset, monitor=self.monitor
@@ -32,7 +32,7 @@ class Rejection(NamedTuple):
 @dataclass(eq=False)
 class PlannedTable:
     table: Table
-    plans: list[Plan]
+    plans: list[ReadPlan]
     # Its place among the tables, and the names of all their assets.
     number: int = 0
     assets: Numbering = field(default_factory=Numbering)
@@ -40,12 +40,12 @@ class PlannedTable:
     is_raw: bool = False
 
     @property
-    def usable(self) -> list[Plan]:
+    def usable(self) -> list[ReadPlan]:
         return [plan for plan in self.plans if not plan.problem]
 
     def parse(
         self, only: Collection[str] | None = None
-    ) -> Iterator[tuple[list[Piece], Iterator[Rejection], float]]:
+    ) -> Iterator[tuple[list[ParsedChunk], Iterator[RowRejection], float]]:
         """Pieces, rejections and progress. With `only`, other inputs are not even looked at."""
         indices = {index for plan in self.plans for index in plan.indices(only)}
         done = 0
@@ -56,17 +56,19 @@ class PlannedTable:
             yield pieces, self._rejections(reader), chunk.progress
             done += len(chunk.lines)
 
-    def _rejections(self, reader: RowReader) -> Iterator[Rejection]:
+    def _rejections(self, reader: RowReader) -> Iterator[RowRejection]:
         chunk = reader.chunk
-        found = [Rejection("bad_row", bad.reason, bad.number, bad.text) for bad in chunk.bad_lines]
-        reader.refuse_unwatched(self.usable)
+        found = [
+            RowRejection("bad_row", bad.reason, bad.number, bad.text) for bad in chunk.bad_lines
+        ]
+        reader.reject_unwatched(self.usable)
         for fault in reader.faults:
             is_timed = reader.times(fault.plan).is_read & bool(fault.plan.time)
             for row in np.flatnonzero(fault.rows).tolist():
                 text, line = chunk.text_of(row), int(chunk.lines[row])
                 if is_timed[row] or not self.table.is_filler(text, line):
                     code, reason, asset, monitor = reader.explain(fault, row)
-                    found.append(Rejection(code, reason, line, text, asset, monitor))
+                    found.append(RowRejection(code, reason, line, text, asset, monitor))
         yield from sorted(found, key=lambda rejection: rejection.line)
 
     def _check_unserved(self, reader: RowReader) -> None:
@@ -78,4 +80,4 @@ class PlannedTable:
                     if other.purpose.kind_type is not plan.purpose.kind_type:
                         rows &= ~reader.watched(other)
                 if rows.any():
-                    raise UsageError(plan.complaint(self.table.name, names_monitor=True))
+                    raise UsageError(plan.error_message(self.table.name, names_monitor=True))

@@ -16,8 +16,8 @@ from wearcast.intake.formats.table import Cells, Chunk
 from wearcast.intake.meaning.headers import KAFKA_KEY, listing
 from wearcast.intake.meaning.zones import second_pass
 from wearcast.intake.parsed_rows import NO_EVENT, Numbering, Parsed
-from wearcast.intake.plan import Plan
-from wearcast.intake.row_reader import Fault, Piece, RowReader
+from wearcast.intake.plan import ReadPlan
+from wearcast.intake.row_reader import ParsedChunk, RowFault, RowReader
 from wearcast.intake.shapes.joining import join_partial_rows
 from wearcast_models.arrays import Flags, Ints
 from wearcast_models.settings import DAY_S
@@ -27,7 +27,7 @@ _INDEX_BITS = 24
 _EVENT_KEYS = "It may have asset, time, event and monitor"
 
 
-class _Refusal(NamedTuple):
+class _MessageRejection(NamedTuple):
     """One stands for all of a message's bad rows, or a megabyte of them would become a gigabyte."""
 
     first_line: int
@@ -37,68 +37,77 @@ class _Refusal(NamedTuple):
     asset: str | None
 
 
-class Poll:
+class PollCollector:
     def __init__(self, source: Source, messages: Sequence[Message]) -> None:
         self._source, self._messages = source, messages
         self._assets = Numbering()
         # Whether a message has several records, and whether any of them was for a monitor.
         self._is_unrolled, self._is_used = np.zeros((2, len(messages)), bool)
-        self._unused: list[tuple[RowReader, Fault]] = []
+        self._unused: list[tuple[RowReader, RowFault]] = []
         self._row_counts = np.zeros(len(messages), np.int64)
         self._pieces: dict[Any, list[Parsed]] = defaultdict(list)
         # By place and monitor, which is empty where the rows were lost to all.
-        self._refusals: dict[tuple[int, str], _Refusal] = {}
+        self._rejections: dict[tuple[int, str], _MessageRejection] = {}
 
-    def chunk(
-        self, columns: dict[int, Cells], places: Ints, counts: Ints, starts: Ints | int = 0
+    def make_chunk(
+        self, columns: dict[int, Cells], positions: Ints, counts: Ints, starts: Ints | int = 0
     ) -> Chunk:
         """Of records from the messages at these places: their rows, and where each begins there."""
-        lines = (places << _INDEX_BITS) + starts
+        lines = (positions << _INDEX_BITS) + starts
         if counts.sum() > len(counts):
             lines = (lines - np.cumsum(counts) + counts).repeat(counts) + np.arange(counts.sum())
-        np.add.at(self._row_counts, places, counts)
+        np.add.at(self._row_counts, positions, counts)
         if not isinstance(starts, int):
-            self._is_unrolled[places[starts > 0]] = True
+            self._is_unrolled[positions[starts > 0]] = True
         return Chunk(columns, lines, str)
 
-    def reject(self, place: int, code: str, reason: str) -> None:
-        self._refusals[place, ""] = _Refusal(0, 0, code, reason, None)
+    def reject_message(self, position: int, code: str, reason: str) -> None:
+        self._rejections[position, ""] = _MessageRejection(0, 0, code, reason, None)
 
-    def take(self, plans: Sequence[Plan], chunk: Chunk, *, may_be_unused: bool) -> None:
+    def add_chunk(self, plans: Sequence[ReadPlan], chunk: Chunk, *, may_be_unused: bool) -> None:
         """Rows that hold no input are rejected, unless they `may_be_unused`."""
-        is_idle = not any(plan.fields or plan.event is not None or plan.problem for plan in plans)
-        if not len(chunk.lines) or (is_idle and may_be_unused):
+        reads_nothing = not any(
+            plan.fields or plan.event is not None or plan.problem for plan in plans
+        )
+        if not len(chunk.lines) or (reads_nothing and may_be_unused):
             return
         reader = RowReader(chunk, plans, self._assets)
-        reader.refuse_unwatched(plans)
-        takes = _takers(reader, plans)
-        is_taken = np.any(list(takes.values()), axis=0)
-        for plan, wanted in takes.items():
+        reader.reject_unwatched(plans)
+        rows_by_plan = _rows_by_plan(reader, plans)
+        is_taken = np.any(list(rows_by_plan.values()), axis=0)
+        for plan, wanted in rows_by_plan.items():
             if not (watched := reader.watched(plan)).any():
                 continue
             is_event = reader.events(plan) != NO_EVENT
             concerned = watched & (wanted | is_event | ~is_taken)
             if plan.problem or not plan.time:
-                reason = plan.problem or _lacks(plan, "time")
+                reason = plan.problem or _missing_key_reason(plan, "time")
                 code = "bad_message" if plan.problem else "bad_time"
-                reader.faults.append(Fault(plan, concerned, code, reason))
+                reader.faults.append(RowFault(plan, concerned, code, reason))
                 continue
             if not may_be_unused and (unread := concerned & ~wanted & ~is_event).any():
                 self._unused.append(
-                    (reader, Fault(plan, unread, "bad_message", _lacks(plan, *plan.names)))
+                    (
+                        reader,
+                        RowFault(
+                            plan, unread, "bad_message", _missing_key_reason(plan, *plan.names)
+                        ),
+                    )
                 )
-            if is_event.any() and not plan.shares_events and (strange := _unknown_keys(plans)):
-                reason = f"the event has the unknown key {strange}. {_EVENT_KEYS}"
-                reader.faults.append(Fault(plan, watched & is_event, "bad_event", reason))
+            if is_event.any() and not plan.has_foreign_events and (unknown := _unknown_keys(plans)):
+                reason = f"the event has the unknown key {unknown}. {_EVENT_KEYS}"
+                reader.faults.append(RowFault(plan, watched & is_event, "bad_event", reason))
                 concerned &= ~is_event
             if concerned.any():
-                parsed = _settled(reader.read(plan, wanted, barred=is_event & ~concerned))
+                parsed = _resolve_repeated_hours(
+                    reader.read(plan, wanted, barred=is_event & ~concerned)
+                )
                 self._is_used[parsed.positions >> _INDEX_BITS] = True
                 self._pieces[plan.purpose.monitor].append(parsed)
         for fault in reader.faults:
-            self._refuse(reader, fault)
+            self._reject_rows(reader, fault)
 
-    def batch(self, routed_batches: list[RoutedBatch] | None = None) -> Batch:
+    def finish(self, routed_batches: list[RoutedBatch] | None = None) -> Batch:
         """If there is a list of `routed_batches`, the assets with plain readings go into that."""
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
         assets = list(self._assets)
@@ -106,50 +115,54 @@ class Poll:
             rows = (
                 fault.rows & ~(self._is_used & self._is_unrolled)[reader.chunk.lines >> _INDEX_BITS]
             )
-            self._refuse(reader, fault._replace(rows=rows))
-        deliveries, refused = [], {each.asset for each in self._refusals.values()}
+            self._reject_rows(reader, fault._replace(rows=rows))
+        deliveries, refused = [], {rejection.asset for rejection in self._rejections.values()}
         for monitor, pieces in self._pieces.items():
-            parsed = parsed_rows.join(pieces).with_events_apart()
+            parsed = parsed_rows.concatenate_rows(pieces).split_events()
             if len(pieces) > 1:
                 parsed = parsed.take(np.argsort(parsed.positions, kind="stable"))
-            parsed = parsed._replace(positions=offsets[places := parsed.positions >> _INDEX_BITS])
-            if (is_unrolled := self._is_unrolled[places]).any():
-                order = np.lexsort((parsed.rows[:, 0] * is_unrolled, places, parsed.assets))
+            parsed = parsed._replace(
+                positions=offsets[positions := parsed.positions >> _INDEX_BITS]
+            )
+            if (is_unrolled := self._is_unrolled[positions]).any():
+                order = np.lexsort((parsed.rows[:, 0] * is_unrolled, positions, parsed.assets))
                 parsed = join_partial_rows(parsed.take(order), is_unrolled[order])
             else:
                 parsed = parsed.take(parsed_rows.stable_order(parsed.assets))
             if routed_batches is not None:
-                asset_batch, parsed = parsed_rows.crowd_of(parsed, assets, self._source, refused)
+                asset_batch, parsed = parsed_rows.split_off_asset_batch(
+                    parsed, assets, self._source, refused
+                )
                 routed_batches += [RoutedBatch(monitor, asset_batch)] if asset_batch else []
-            deliveries += parsed_rows.deliveries(monitor, parsed, assets, [self._source])
-        return Batch(deliveries, [self._record(*key) for key in sorted(self._refusals)])
+            deliveries += parsed_rows.make_deliveries(monitor, parsed, assets, [self._source])
+        return Batch(deliveries, [self._record(*key) for key in sorted(self._rejections)])
 
-    def _refuse(self, reader: RowReader, fault: Fault) -> None:
+    def _reject_rows(self, reader: RowReader, fault: RowFault) -> None:
         rows = np.flatnonzero(fault.rows)
         lines = reader.chunk.lines[rows]
-        places, firsts, counts = np.unique(lines >> _INDEX_BITS, True, return_counts=True)
-        for place, first, count in zip(places.tolist(), firsts, counts.tolist(), strict=True):
+        positions, firsts, counts = np.unique(lines >> _INDEX_BITS, True, return_counts=True)
+        for position, first, count in zip(positions.tolist(), firsts, counts.tolist(), strict=True):
             code, reason, asset, monitor = reader.explain(fault, rows[first])
             plan = fault.plan
             if code == "bad_asset" and (plan.asset is None or plan.label(plan.asset) == KAFKA_KEY):
-                reason = plan.problem or _lacks(plan, "asset")
-            refusal = _Refusal(int(lines[first]), count, code, reason, asset)
-            if other := self._refusals.get((place, monitor or "")):
-                refusal = min(refusal, other)._replace(rows=count + other.rows)
-            self._refusals[place, monitor or ""] = refusal
+                reason = plan.problem or _missing_key_reason(plan, "asset")
+            rejection = _MessageRejection(int(lines[first]), count, code, reason, asset)
+            if other := self._rejections.get((position, monitor or "")):
+                rejection = min(rejection, other)._replace(rows=count + other.rows)
+            self._rejections[position, monitor or ""] = rejection
 
-    def _record(self, place: int, monitor: str) -> Record:
-        line, count, code, reason, asset = self._refusals[place, monitor]
-        if count and (total := self._row_counts[place]) > 1:
-            index = line - (place << _INDEX_BITS)
+    def _record(self, position: int, monitor: str) -> Record:
+        line, count, code, reason, asset = self._rejections[position, monitor]
+        if count and (total := self._row_counts[position]) > 1:
+            index = line - (position << _INDEX_BITS)
             reason = f"{count} of {total} readings, first at index {index}: {reason}"
-        offset, _, value, *_ = self._messages[place]
+        offset, _, value, *_ = self._messages[position]
         text = (value or b"")[: 4 * MAX_INPUT_CHARACTERS].decode(errors="replace")
         origin = self._source, offset, text
         return make_rejection(code, reason, *origin, asset=asset, monitor=monitor or None)
 
 
-def _takers(reader: RowReader, plans: Sequence[Plan]) -> dict[Plan, Flags]:
+def _rows_by_plan(reader: RowReader, plans: Sequence[ReadPlan]) -> dict[ReadPlan, Flags]:
     """A monitor takes what values there are, unless they plainly belong to another kind."""
     nothing = np.zeros(len(reader.chunk.lines), bool)
     served: dict[Any, Flags] = defaultdict(lambda: nothing)
@@ -165,12 +178,12 @@ def _takers(reader: RowReader, plans: Sequence[Plan]) -> dict[Plan, Flags]:
     }
 
 
-def _unknown_keys(plans: Sequence[Plan]) -> str:
+def _unknown_keys(plans: Sequence[ReadPlan]) -> str:
     known = {index for plan in plans for index in plan.indices()}
     return listing([key for index, key in enumerate(plans[0].headers) if index not in known], 3)
 
 
-def _lacks(plan: Plan, *names: str) -> str:
+def _missing_key_reason(plan: ReadPlan, *names: str) -> str:
     given = plan.purpose.settings.columns
     wanted = " or ".join(f"`{given.get(name, name)}`" for name in names)
     seen = listing(plan.headers, most=12) or "none"
@@ -180,7 +193,7 @@ def _lacks(plan: Plan, *names: str) -> str:
     )
 
 
-def _settled(piece: Piece) -> Parsed:
+def _resolve_repeated_hours(piece: ParsedChunk) -> Parsed:
     """In the hour that the clocks repeat, the order within a message tells the passes apart."""
     parsed = piece.parsed
     hours: dict[tuple[int, int, float], list[int]] = defaultdict(list)

@@ -8,15 +8,15 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.messages import Batch
 from wearcast.intake.formats.table import Table
 from wearcast.intake.formats.typed_tables import MemoryTable
-from wearcast.intake.inference.joint_plan import announce, plan_tables
+from wearcast.intake.inference.multi_table_plan import plan_tables, report_notes
 from wearcast.intake.opening import open_tables
-from wearcast.intake.parsed_rows import deliveries
+from wearcast.intake.parsed_rows import make_deliveries
 from wearcast.intake.plan import Purpose
 from wearcast.intake.settings import layout_for
 from wearcast.intake.time_order import OrderedRows
 
 # An asset is compared with a median of at least two others.
-MIN_SISTERS = 3
+MIN_FARM_ASSETS = 3
 # As CSV, some seconds of work for any kind.
 _LARGE_BYTES = 30 << 20
 
@@ -45,9 +45,9 @@ def read_files(
     rows = order_rows(
         tables, list(map(Purpose.of, monitors)), on_note, names_in_use, on_large_fleet
     )
-    for place, monitor in enumerate(monitors):
-        count = rows.asset_count(place)
-        if monitor.kind_type.told_values and not monitor.settings.farm and count >= MIN_SISTERS:
+    for index, monitor in enumerate(monitors):
+        count = rows.asset_count(index)
+        if monitor.kind_type.told_values and not monitor.settings.farm and count >= MIN_FARM_ASSETS:
             on_note(
                 f"If these {count:,} assets stand together, set farm=all: "
                 "each is then compared with the others, which cuts false alarms."
@@ -92,16 +92,16 @@ def order_rows(
     if has_several and sum(table.size for table in tables) > _LARGE_BYTES:
         on_large_fleet()
     rows = OrderedRows(planned)
-    announce(rows.planned, on_note)
+    report_notes(rows.planned, on_note)
     return rows
 
 
 def batches(
     rows: OrderedRows, monitors: Sequence[Monitor], on_progress: Callable[[int, int], None] = ignore
 ) -> Iterator[Batch]:
-    assets, sources = rows.assets, [each.table.name for each in rows.planned]
-    for portion in rows.portions(on_progress):
-        batch = Batch([], portion.rejected)
-        for place, parsed in portion.parsed.items():
-            batch.deliveries.extend(deliveries(monitors[place], parsed, assets, sources))
+    assets, sources = rows.assets, [planned.table.name for planned in rows.planned]
+    for row_batch in rows.row_batches(on_progress):
+        batch = Batch([], row_batch.rejected)
+        for index, parsed in row_batch.parsed.items():
+            batch.deliveries.extend(make_deliveries(monitors[index], parsed, assets, sources))
         yield batch

@@ -12,7 +12,7 @@ from wearcast.intake.meaning import cells, mapping, modes, quality, times
 from wearcast.intake.meaning.units import find_measure
 from wearcast.intake.meaning.zones import all_offsets_us
 from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Numbering, Parsed
-from wearcast.intake.plan import SIGN_KEY, Plan, TimeColumn
+from wearcast.intake.plan import SIGN_KEY, ReadPlan, TimeColumn
 from wearcast.intake.settings import CurrentSign
 from wearcast.intake.shapes.nested import RAGGED
 from wearcast_models.arrays import Flags, Floats, Ints
@@ -22,21 +22,21 @@ _EVENTS: dict[str, int] = {name: number for number, name in enumerate(EVENT_NAME
 _SIGNS = dict(zip(get_args(CurrentSign), (0, 1), strict=True))
 
 
-class Piece(NamedTuple):
+class ParsedChunk(NamedTuple):
     """One plan's usable rows of one chunk."""
 
-    plan: Plan
+    plan: ReadPlan
     parsed: Parsed
     # Each row's number in the table, which unlike its line is its alone.
-    numbers: Ints
+    row_numbers: Ints
     # In a doubled hour, a row's time if it is from after the clock change. Otherwise NaN.
     later_ticks: Floats
 
 
-class Fault(NamedTuple):
+class RowFault(NamedTuple):
     """Rows that a plan cannot use, and the column at fault or else the reason."""
 
-    plan: Plan
+    plan: ReadPlan
     rows: Flags
     code: str
     cause: int | str | None = None
@@ -59,52 +59,52 @@ class RowReader:
     def __init__(
         self,
         chunk: Chunk,
-        plans: Sequence[Plan],
+        plans: Sequence[ReadPlan],
         assets: Numbering,
         name: str = "",
         origin: tuple[int, int] = (0, 0),
     ) -> None:
         self.chunk, self._plans, self._assets = chunk, plans, assets
         self._name, self._origin = name, origin
-        self.faults: list[Fault] = []
+        self.faults: list[RowFault] = []
         self._count = len(chunk.lines)
         self._names: dict[tuple[int | str, ...], tuple[list[str], Ints]] = {}
         self._times: dict[TimeColumn | None, _Times] = {}
-        self._watched: dict[Plan, Flags] = {}
+        self._watched: dict[ReadPlan, Flags] = {}
 
-    def names(self, plan: Plan) -> tuple[list[str], Ints]:
+    def names(self, plan: ReadPlan) -> tuple[list[str], Ints]:
         name = limits.tidy(plan.purpose.settings.asset or self._name)
-        indices = () if plan.asset is None else (plan.asset, *plan.asset_rest)
+        indices = () if plan.asset is None else (plan.asset, *plan.extra_asset_columns)
         if (key := indices or (name,)) not in self._names:
             columns = [self.chunk.columns[index] for index in indices]
             alone = [name], np.zeros(self._count, np.int64)
             self._names[key] = cells.distinct_joined(columns) if columns else alone
         return self._names[key]
 
-    def watched(self, plan: Plan) -> Flags:
+    def watched(self, plan: ReadPlan) -> Flags:
         if plan not in self._watched:
             names, which = self.names(plan)
             self._watched[plan] = plan.watched(names)[which]
         return self._watched[plan]
 
-    def times(self, plan: Plan) -> _Times:
+    def times(self, plan: ReadPlan) -> _Times:
         if plan.time not in self._times:
             self._times[plan.time] = self._read_times(plan.time)
         return self._times[plan.time]
 
-    def events(self, plan: Plan) -> Ints:
+    def events(self, plan: ReadPlan) -> Ints:
         events = self._read_words(plan.event, _EVENTS, NO_EVENT)
-        return np.maximum(events, NO_EVENT) if plan.shares_events else events
+        return np.maximum(events, NO_EVENT) if plan.has_foreign_events else events
 
     def read(
         self,
-        plan: Plan,
+        plan: ReadPlan,
         wanted: Flags | None = None,
         *,
         barred: Flags | None = None,
         only: Collection[str] | None = None,
         is_raw: bool = False,
-    ) -> Piece:
+    ) -> ParsedChunk:
         """Values come from the `wanted` rows alone, and events from all that are watched.
 
         `barred` rows give neither. With `only`, other inputs are not even looked at. `is_raw`
@@ -116,16 +116,16 @@ class RowReader:
         is_kept = wanted | (self.watched(plan) & (events != NO_EVENT))
         is_kept &= True if barred is None else ~barred
 
-        def refuse(rows: Flags, code: str, cause: int | str | None = None) -> None:
+        def reject(rows: Flags, code: str, cause: int | str | None = None) -> None:
             if (rows := rows & is_kept).any():
-                self.faults.append(Fault(plan, rows, code, cause))
+                self.faults.append(RowFault(plan, rows, code, cause))
                 is_kept[rows] = False
 
-        refuse(~time.is_read, "bad_time")
-        refuse(events == _UNKNOWN, "bad_event", plan.event)
+        reject(~time.is_read, "bad_time")
+        reject(events == _UNKNOWN, "bad_event", plan.event)
         if plan.monitor is not None and plan.purpose.monitor and (events != NO_EVENT).any():
             is_mine, is_anyones = self._addressed(plan, plan.monitor)
-            refuse((events != NO_EVENT) & ~is_anyones, "bad_event", plan.monitor)
+            reject((events != NO_EVENT) & ~is_anyones, "bad_event", plan.monitor)
             is_others = (events != NO_EVENT) & ~is_mine
             events = np.where(is_others, NO_EVENT, events)
         else:
@@ -134,22 +134,22 @@ class RowReader:
         rows = np.full((self._count, 1 if is_timing_only else 1 + len(plan.names)), np.nan)
         rows[:, 0] = time.ticks
         numbers, words = mapping.sentinels(plan.purpose.settings)
-        for name, each in plan.fields.items():
+        for name, field in plan.fields.items():
             if only is None or name in only:
-                values = self._read_values(plan, each, words)
+                values = self._read_values(plan, field, words)
                 if only is None and not is_raw:
-                    refuse(np.isinf(values) & wanted, "bad_value", each.index)
-                values = each.values(values, numbers)
-                if each.index == plan.current and plan.mode is not None:
+                    reject(np.isinf(values) & wanted, "bad_value", field.index)
+                values = field.values(values, numbers)
+                if field.index == plan.current and plan.mode is not None:
                     texts, which = cells.distinct(self.chunk.columns[plan.mode])
                     signs = np.array(list(map(modes.direction, texts)), np.int64)[which]
                     values = np.where(signs == 0, values, signs * np.abs(values) + 0.0)
                 elif name == mapping.CURRENT and plan.sign is not None:
-                    signs = self._read_words(plan.sign, _SIGNS, each.is_negated)
+                    signs = self._read_words(plan.sign, _SIGNS, field.is_negated)
                     reason = f"`{SIGN_KEY}` must be {' or '.join(_SIGNS)}"
-                    refuse(signs == _UNKNOWN, "bad_message", reason)
+                    reject(signs == _UNKNOWN, "bad_message", reason)
                     if not plan.purpose.settings.current_sign:
-                        values = np.where(signs == each.is_negated, values, 0.0 - values)
+                        values = np.where(signs == field.is_negated, values, 0.0 - values)
                 rows[:, 1 + plan.names.index(name)] = values
         if plan.event is not None:
             rows[~wanted, 1:] = np.nan
@@ -170,16 +170,16 @@ class RowReader:
         for asset, (starts, shifts) in plan.restarts.items():
             own = assets == asset
             rows[own, 0] += np.append(0, shifts)[starts.searchsorted(row_numbers[own], "right")]
-        return Piece(plan, parsed.take(kept), row_numbers[kept], time.later_ticks[kept])
+        return ParsedChunk(plan, parsed.take(kept), row_numbers[kept], time.later_ticks[kept])
 
-    def refuse_unwatched(self, plans: Sequence[Plan]) -> None:
+    def reject_unwatched(self, plans: Sequence[ReadPlan]) -> None:
         named = next((plan for plan in plans if plan.asset is not None), plans[0])
         rows = ~np.any([self.watched(plan) for plan in plans], axis=0)
         rows &= np.any([self._carries(plan) for plan in plans], axis=0)
         if rows.any():
-            self.faults.append(Fault(named, rows, "unknown_asset"))
+            self.faults.append(RowFault(named, rows, "unknown_asset"))
 
-    def explain(self, fault: Fault, row: int) -> tuple[str, str, str | None, str | None]:
+    def explain(self, fault: RowFault, row: int) -> tuple[str, str, str | None, str | None]:
         """A rejection's code, reason, asset and monitor."""
         names, which = self.names(fault.plan)
         asset = names[which[row]]
@@ -187,30 +187,32 @@ class RowReader:
             is_ragged = isinstance(fault.cause, int) and self._cell(fault.cause, row) == RAGGED
             code = "bad_message" if is_ragged else fault.code
             return code, self._reason(fault, row), asset, fault.plan.purpose.name
-        if unfit := limits.asset_problem(asset):
+        if problem := limits.asset_problem(asset):
             if not asset and fault.plan.asset is not None:
                 label = fault.plan.label(fault.plan.asset)
-                unfit += f" in '{label:.80}'. If it stands elsewhere, say --column asset=HEADER"
-            return "bad_asset", unfit, None, None
+                problem += f" in '{label:.80}'. If it stands elsewhere, say --column asset=HEADER"
+            return "bad_asset", problem, None, None
         reason = "no monitor watches this asset. Check the patterns in `assets`"
         return fault.code, reason, asset, None
 
-    def _carries(self, plan: Plan) -> Flags:
+    def _carries(self, plan: ReadPlan) -> Flags:
         """A tall table has rows for signals that a plan does not use."""
         if self.chunk.carried is None:
             return np.ones(self._count, bool)
-        return np.isin(self.chunk.carried, [each.index for each in plan.fields.values()])
+        return np.isin(self.chunk.carried, [field.index for field in plan.fields.values()])
 
-    def _addressed(self, plan: Plan, index: int) -> tuple[Flags, Flags]:
+    def _addressed(self, plan: ReadPlan, index: int) -> tuple[Flags, Flags]:
         """Whether each row is for this plan's monitor, and whether for any that watches it."""
         texts, which = cells.distinct(self.chunk.columns[index])
         named = {
-            each: np.array([text in ("", each.purpose.name) for text in texts])[which]
-            for each in {plan, *self._plans}
+            other: np.array([text in ("", other.purpose.name) for text in texts])[which]
+            for other in {plan, *self._plans}
         }
-        return named[plan], np.any([named[each] & self.watched(each) for each in named], axis=0)
+        return named[plan], np.any([named[other] & self.watched(other) for other in named], axis=0)
 
-    def _read_values(self, plan: Plan, field: mapping.Field, missing: Collection[str]) -> Floats:
+    def _read_values(
+        self, plan: ReadPlan, field: mapping.Field, missing: Collection[str]
+    ) -> Floats:
         """In the column's own unit. An unreadable one is infinite."""
         written, decimal = self.chunk.columns[field.index], plan.decimals[field.index]
         values = cells.read_numbers(written, decimal, missing)
@@ -253,7 +255,7 @@ class RowReader:
     def _cell(self, index: int, row: int) -> str:
         return text_at(self.chunk.columns[index], row).strip()
 
-    def _time_fault(self, time: TimeColumn, row: int) -> str:
+    def _time_reason(self, time: TimeColumn, row: int) -> str:
         text = " ".join(self._cell(index, row) for index in time.indices).strip()
         fault = f"is wrong, for {times.SKIPPED_HOUR}" if len(time.indices) == 1 else "is wrong"
         if time.clock.parts:
@@ -264,23 +266,23 @@ class RowReader:
             fault = str(error)
         return f"the time {text!r:.80} {fault}"
 
-    def _reason(self, fault: Fault, row: int) -> str:
+    def _reason(self, fault: RowFault, row: int) -> str:
         plan, _, code, cause = fault
         if isinstance(cause, str):
             return cause
         if cause is None:
             assert plan.time
-            return self._time_fault(plan.time, row)
+            return self._time_reason(plan.time, row)
         text = self._cell(cause, row)
         if text == RAGGED:
             return f"'{plan.label(cause):.80}' must be a list with a value for each time"
         if cause == plan.monitor:
-            names = [each.purpose.name or "" for each in self._plans]
+            names = [other.purpose.name or "" for other in self._plans]
             return f"no monitor {text!r:.80} watches this asset. {suggest(text, names)}".rstrip(".")
         if code == "bad_event":
             return f"the event {text!r:.80} is unknown. Write {' or '.join(EVENT_NAMES)}"
         if unit := cells.split_unit(text)[1]:
             return f"{text!r:.80} in column '{plan.label(cause):.80}' cannot be in {unit.name}"
         is_marked = cells.marks_shown([text])
-        cure = "Check `decimal`" if is_marked else "If it means no value, add it to `missing`"
-        return f"{text!r:.80} in column '{plan.label(cause):.80}' is not a number. {cure}"
+        advice = "Check `decimal`" if is_marked else "If it means no value, add it to `missing`"
+        return f"{text!r:.80} in column '{plan.label(cause):.80}' is not a number. {advice}"

@@ -39,7 +39,7 @@ def _as_list(value: Any) -> Any:
 
 
 def _as_texts(value: Any) -> Any:
-    return [str(each).lower() if isinstance(each, bool) else str(each) for each in _as_list(value)]
+    return [str(item).lower() if isinstance(item, bool) else str(item) for item in _as_list(value)]
 
 
 def _known_start(text: str) -> str:
@@ -144,7 +144,10 @@ class InputSettings(Strict):
 
 def time_keys(settings: Sequence[InputSettings]) -> set[str]:
     """Those that any of them names."""
-    named = (each.columns.get("time") or each.fitted_on.headers.get("time") for each in settings)
+    named = (
+        monitor_settings.columns.get("time") or monitor_settings.fitted_on.headers.get("time")
+        for monitor_settings in settings
+    )
     parts = {part for name in named if name for part in (str(name), *str(name).split("+"))}
     return parts.union(*(layout.time for layout in layouts_in(settings)))
 
@@ -152,7 +155,10 @@ def time_keys(settings: Sequence[InputSettings]) -> set[str]:
 def named_keys(settings: Sequence[InputSettings]) -> set[str]:
     """All the columns and keys that any of them names."""
     keys = {
-        part for each in settings for key in each.columns.values() for part in str(key).split("+")
+        part
+        for monitor_settings in settings
+        for key in monitor_settings.columns.values()
+        for part in str(key).split("+")
     }
     for layout in layouts_in(settings):
         keys.update(layout.where, layout.asset, layout.time, layout.tag, layout.quality)
@@ -160,10 +166,10 @@ def named_keys(settings: Sequence[InputSettings]) -> set[str]:
 
 
 def layouts_in(settings: Sequence[InputSettings]) -> list[Layout]:
-    return [layout for each in settings for layout in each.layout]
+    return [layout for monitor_settings in settings for layout in monitor_settings.layout]
 
 
 def layout_for(settings: Sequence[InputSettings], topic: str | None) -> Layout:
     """Input is taken apart once for all monitors, by the first layout that is meant for it."""
-    meant = (each for each in layouts_in(settings) if fnmatchcase(topic or "", each.topic))
+    meant = (layout for layout in layouts_in(settings) if fnmatchcase(topic or "", layout.topic))
     return next(meant, None) or Layout()

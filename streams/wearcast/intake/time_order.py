@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from wearcast.engine.records import Record, format_time
-from wearcast.intake.inference.revisions import settle
-from wearcast.intake.inference.whole_table import Findings, merge, series_of
-from wearcast.intake.parsed_rows import Parsed, join, stable_order
-from wearcast.intake.plan import Plan, Purpose
-from wearcast.intake.planned_table import PlannedTable, Rejection
-from wearcast.intake.row_reader import Piece
+from wearcast.intake.inference.first_pass import TableSummary, merge_stats, series_ids
+from wearcast.intake.inference.revisions import revise_plans
+from wearcast.intake.parsed_rows import Parsed, concatenate_rows, stable_order
+from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.planned_table import PlannedTable, RowRejection
+from wearcast.intake.row_reader import ParsedChunk
 from wearcast.intake.shapes.joining import join_partial_rows
 from wearcast_models.arrays import Ints
 
 # Smaller inputs come in one portion, and so give their records in the same order however written.
 PORTION_ROWS = 1 << 17
-_PORTION_REJECTIONS = 1 << 13
+_BATCH_REJECTIONS = 1 << 13
 
 
-class Portion(NamedTuple):
+class RowBatch(NamedTuple):
     """Rows grouped by asset, in the order of the names, with events on rows of their own."""
 
     parsed: dict[int, Parsed]
@@ -31,107 +31,124 @@ class Portion(NamedTuple):
 class OrderedRows:
     """A portion's rows are keyed by the place of their purpose among each table's plans."""
 
-    def __init__(self, planned: Sequence[PlannedTable]) -> None:
-        self.planned = planned
-        self._findings = settle(planned)
-        self._in_order = sorted(planned, key=lambda each: (self._earliest(each), each.table.name))
+    def __init__(self, planned_tables: Sequence[PlannedTable]) -> None:
+        self.planned = planned_tables
+        self._summaries = revise_plans(planned_tables)
+        self._in_order = sorted(
+            planned_tables, key=lambda planned: (self._earliest(planned), planned.table.name)
+        )
         # By purpose: the series to be sorted, and those in another form than the asset's others.
         self._unsorted: dict[int, Ints] = {}
-        self._stray: dict[int, Ints] = {}
-        for place in range(len(planned[0].plans)):
-            self._judge(place, [each.plans[place] for each in self._in_order])
+        self._mixed_form: dict[int, Ints] = {}
+        for purpose_index in range(len(planned_tables[0].plans)):
+            self._check_order(
+                purpose_index, [planned.plans[purpose_index] for planned in self._in_order]
+            )
 
     @property
     def assets(self) -> list[str]:
         return list(self.planned[0].assets)
 
-    def asset_count(self, place: int = 0) -> int:
+    def asset_count(self, purpose_index: int = 0) -> int:
         """How many have rows for a purpose."""
-        plans = (each.plans[place] for each in self.planned)
-        found = (self._findings[plan].runs.series // 2 for plan in plans if not plan.problem)
-        return len(set().union(*(each.tolist() for each in found)))
+        plans = (planned.plans[purpose_index] for planned in self.planned)
+        found = (self._summaries[plan].stats.series // 2 for plan in plans if not plan.problem)
+        return len(set().union(*(assets.tolist() for assets in found)))
 
-    def portions(self, on_progress: Callable[[int, int], None]) -> Iterator[Portion]:
-        gatherer = _Gatherer(self.assets, any(each.table.has_partial_rows for each in self.planned))
+    def row_batches(self, on_progress: Callable[[int, int], None]) -> Iterator[RowBatch]:
+        builder = _BatchBuilder(
+            self.assets, any(planned.table.has_partial_rows for planned in self.planned)
+        )
         held: dict[int, list[tuple[Parsed, Ints]]] = defaultdict(list)
-        done, total = 0, sum(each.table.size for each in self.planned)
-        for rank, each in enumerate(self._in_order):
-            for pieces, rejections, progress in each.parse():
-                gatherer.rejected += (rejection.record(each.table) for rejection in rejections)
+        done, total = 0, sum(planned.table.size for planned in self.planned)
+        for rank, planned in enumerate(self._in_order):
+            for pieces, rejections, progress in planned.parse():
+                builder.rejected += (rejection.to_record(planned.table) for rejection in rejections)
                 for piece in pieces:
-                    place = each.plans.index(piece.plan)
-                    piece = self._settled(each, place, piece, gatherer.rejected)
-                    is_held = np.isin(series_of(piece.parsed), self._unsorted[place])
+                    purpose_index = planned.plans.index(piece.plan)
+                    piece = self._apply_first_pass(planned, purpose_index, piece, builder.rejected)
+                    is_held = np.isin(series_ids(piece.parsed), self._unsorted[purpose_index])
                     if is_held.any():
                         ties = self._tie_breakers(rank, piece)
-                        held[place].append((piece.parsed.take(is_held), ties[is_held]))
-                    gatherer.add(
-                        place, piece.parsed.take(~is_held) if is_held.any() else piece.parsed
+                        held[purpose_index].append((piece.parsed.take(is_held), ties[is_held]))
+                    builder.add(
+                        purpose_index,
+                        piece.parsed.take(~is_held) if is_held.any() else piece.parsed,
                     )
-                on_progress(done + int(progress * each.table.size), total)
-                yield from gatherer.if_full()
-            done += each.table.size
-        for place in list(held):
-            parts, tie_parts = zip(*held.pop(place), strict=True)
-            parsed = join(parts)
+                on_progress(done + int(progress * planned.table.size), total)
+                yield from builder.flush_if_full()
+            done += planned.table.size
+        for purpose_index in list(held):
+            parts, tie_parts = zip(*held.pop(purpose_index), strict=True)
+            parsed = concatenate_rows(parts)
             del parts
             order = np.lexsort((np.concatenate(tie_parts), parsed.rows[:, 0]))
             for start in range(0, len(order), PORTION_ROWS):
-                yield from gatherer.if_full()
-                gatherer.add(place, parsed.take(order[start : start + PORTION_ROWS]))
-        yield gatherer.portion(is_last=True)
+                yield from builder.flush_if_full()
+                builder.add(purpose_index, parsed.take(order[start : start + PORTION_ROWS]))
+        yield builder.flush(is_last=True)
 
     def _earliest(self, planned: PlannedTable) -> float:
-        return min(self._findings[plan].earliest for plan in planned.usable)
+        return min(self._summaries[plan].earliest for plan in planned.usable)
 
-    def _judge(self, place: int, plans: list[Plan]) -> None:
+    def _check_order(self, purpose_index: int, plans: list[ReadPlan]) -> None:
         timed = [plan for plan in plans if plan.time and not plan.problem]
-        runs = merge([Findings().runs, *(self._findings[plan].runs for plan in timed)])
-        disordered = [series for plan in timed for series in self._findings[plan].disordered]
-        unsorted = np.union1d(runs.series[runs.falls > 0], np.array(disordered, np.int64))
-        both = np.flatnonzero(np.diff(runs.series // 2) == 0)
-        self._stray[place] = runs.series[both + (runs.rows[both + 1] < runs.rows[both])]
-        self._unsorted[place] = unsorted
+        stats = merge_stats(
+            [TableSummary().stats, *(self._summaries[plan].stats for plan in timed)]
+        )
+        disordered = [series for plan in timed for series in self._summaries[plan].disordered]
+        unsorted = np.union1d(stats.series[stats.falls > 0], np.array(disordered, np.int64))
+        both = np.flatnonzero(np.diff(stats.series // 2) == 0)
+        self._mixed_form[purpose_index] = stats.series[
+            both + (stats.rows[both + 1] < stats.rows[both])
+        ]
+        self._unsorted[purpose_index] = unsorted
         for plan in timed:
-            found = self._findings[plan]
-            if np.isin(found.runs.series, unsorted).any() and not plan.is_partial:
+            summary = self._summaries[plan]
+            if np.isin(summary.stats.series, unsorted).any() and not plan.is_partial:
                 plan.notes.append("rows are not in time order, and are sorted")
-            if found.doubled:
+            if summary.repeated_hours:
                 plan.notes.append("the order of rows tells apart the two passes of a doubled hour")
 
-    def _settled(
-        self, planned: PlannedTable, place: int, piece: Piece, rejected: list[Record]
-    ) -> Piece:
+    def _apply_first_pass(
+        self, planned: PlannedTable, purpose_index: int, piece: ParsedChunk, rejected: list[Record]
+    ) -> ParsedChunk:
         """Apply what only the whole of the input could show."""
         parsed = piece.parsed
-        if after_change := self._findings[piece.plan].after_change:
-            is_after = np.isin(piece.numbers, after_change)
+        if after_change := self._summaries[piece.plan].after_change:
+            is_after = np.isin(piece.row_numbers, after_change)
             parsed.rows[is_after, 0] = piece.later_ticks[is_after]
-        is_stray = np.isin(series_of(parsed), self._stray[place]) & bool(piece.plan.time)
-        if not is_stray.any():
+        is_mixed_form = np.isin(series_ids(parsed), self._mixed_form[purpose_index]) & bool(
+            piece.plan.time
+        )
+        if not is_mixed_form.any():
             return piece
         assets = self.assets
-        for row, stamped, asset, _, _, line in zip(*parsed.take(is_stray), strict=True):
-            rejection = _stray_rejection(piece.plan.purpose, row[0], stamped, assets[asset], line)
-            rejected.append(rejection.record(planned.table))
-        kept = ~is_stray
-        return Piece(piece.plan, parsed.take(kept), piece.numbers[kept], piece.later_ticks[kept])
+        for row, stamped, asset, _, _, line in zip(*parsed.take(is_mixed_form), strict=True):
+            rejection = _mixed_form_rejection(
+                piece.plan.purpose, row[0], stamped, assets[asset], line
+            )
+            rejected.append(rejection.to_record(planned.table))
+        kept = ~is_mixed_form
+        return ParsedChunk(
+            piece.plan, parsed.take(kept), piece.row_numbers[kept], piece.later_ticks[kept]
+        )
 
-    def _tie_breakers(self, rank: int, piece: Piece) -> Ints:
+    def _tie_breakers(self, rank: int, piece: ParsedChunk) -> Ints:
         """Rows of one time keep the order of their file, or the reverse if it is newest first."""
-        is_reversed = np.isin(series_of(piece.parsed), self._findings[piece.plan].newest_first)
-        return (rank << 41) + np.where(is_reversed, -piece.numbers, piece.numbers)
+        is_reversed = np.isin(series_ids(piece.parsed), self._summaries[piece.plan].newest_first)
+        return (rank << 41) + np.where(is_reversed, -piece.row_numbers, piece.row_numbers)
 
 
-def _stray_rejection(
+def _mixed_form_rejection(
     purpose: Purpose, ticks: float, stamped: bool, asset: str, line: int
-) -> Rejection:
+) -> RowRejection:
     time = format_time(float(ticks), stamped, purpose.time_unit or "s")
     reason = f"this asset's other times are {'numbers' if stamped else 'dates'}; keep to one form"
-    return Rejection("bad_time", reason, int(line), f"time {time}", asset, purpose.name)
+    return RowRejection("bad_time", reason, int(line), f"time {time}", asset, purpose.name)
 
 
-class _Gatherer:
+class _BatchBuilder:
     def __init__(self, assets: list[str], joins: bool) -> None:
         self._joins = joins
         self.rejected: list[Record] = []
@@ -139,27 +156,27 @@ class _Gatherer:
         self._count = 0
         self._ranks = np.argsort(sorted(range(len(assets)), key=assets.__getitem__))
 
-    def add(self, place: int, parsed: Parsed) -> None:
+    def add(self, purpose_index: int, parsed: Parsed) -> None:
         if len(parsed.rows):
-            self._pieces[place].append(parsed)
+            self._pieces[purpose_index].append(parsed)
             self._count += len(parsed.rows)
 
-    def if_full(self) -> Iterator[Portion]:
-        if self._count >= PORTION_ROWS or len(self.rejected) >= _PORTION_REJECTIONS:
-            yield self.portion()
+    def flush_if_full(self) -> Iterator[RowBatch]:
+        if self._count >= PORTION_ROWS or len(self.rejected) >= _BATCH_REJECTIONS:
+            yield self.flush()
 
-    def portion(self, *, is_last: bool = False) -> Portion:
-        portion = Portion({}, self.rejected)
-        for place in sorted(self._pieces):
-            parsed = join(self._pieces.pop(place)).with_events_apart()
+    def flush(self, *, is_last: bool = False) -> RowBatch:
+        batch = RowBatch({}, self.rejected)
+        for purpose_index in sorted(self._pieces):
+            parsed = concatenate_rows(self._pieces.pop(purpose_index)).split_events()
             parsed = parsed.take(stable_order(self._ranks[parsed.assets]))
             if self._joins:
                 parsed = join_partial_rows(parsed)
             if self._joins and not is_last:
                 # The rest of an asset's last reading may be yet to come.
                 is_end = np.append(np.diff(parsed.assets) != 0, True)
-                self._pieces[place].append(parsed.take(is_end))
+                self._pieces[purpose_index].append(parsed.take(is_end))
                 parsed = parsed.take(~is_end)
-            portion.parsed[place] = parsed
+            batch.parsed[purpose_index] = parsed
         self.rejected, self._count = [], 0
-        return portion
+        return batch

@@ -33,7 +33,7 @@ def counts(result):
     return {asset: len(rows) for asset, rows in result.rows.items()}
 
 
-def advised(paths, *arguments, match):
+def follow_advice(paths, *arguments, match):
     """The results of following each piece of advice in the refusal."""
     with pytest.raises(UsageError, match=match) as refusal:
         read(paths, *arguments)
@@ -41,10 +41,10 @@ def advised(paths, *arguments, match):
     settings = [
         ("columns." if flag == "column" else "") + shlex.split(text)[0] for flag, text in found
     ]
-    return [read(paths, *arguments, each) for each in settings if "HEADER" not in each]
+    return [read(paths, *arguments, setting) for setting in settings if "HEADER" not in setting]
 
 
-def also_after_init_and_in_a_worker(paths, tmp_path, *arguments):
+def read_by_every_route(paths, tmp_path, *arguments):
     paths = paths if isinstance(paths, list) else [paths]
     result = read(paths, *arguments)
     init(paths, tmp_path / "fleet.toml", arguments[0], None, list(arguments[1:]))
@@ -152,16 +152,18 @@ def test_assets_whose_times_never_meet(write):
 
     assert counts(read(pumps("P1", "P2"), *WEAR)) == {"P1": 9, "P2": 9}
     assert counts(read(pumps("P1", "P2", order=0), *WEAR)) == {"P1": 9, "P2": 9}
-    apart, together = advised(pumps("east", "west"), *WEAR, match="take turns")
+    apart, together = follow_advice(pumps("east", "west"), *WEAR, match="take turns")
     assert (counts(apart), counts(together)) == ({"east": 9, "west": 9}, {"cell": 18})
     assert counts(read(pumps("AM", "PM"), *WEAR)) == {"cell": 18}
 
 
 def test_a_column_that_may_be_the_asset_stops_the_run(write):
-    apart, together = advised(write(fleet("pos", [1, 2])), *WEAR, match="'pos' tells them apart")
+    apart, together = follow_advice(
+        write(fleet("pos", [1, 2])), *WEAR, match="'pos' tells them apart"
+    )
     assert (counts(apart), counts(together)) == ({"1": 30, "2": 30}, {"cell": 60})
     path = write(fleet("asset,side", ["A,left", "A,right"]))
-    assert set(advised(path, *WEAR, match="asset.side")[0].rows) == {"A/left", "A/right"}
+    assert set(follow_advice(path, *WEAR, match="asset.side")[0].rows) == {"A/left", "A/right"}
     assert counts(read(write(fleet("replicate", [1, 2])), *WEAR)) == {"cell": 60}
 
 
@@ -184,7 +186,7 @@ def test_an_input_does_not_change_its_sensor_between_files(write):
     )
     one = table("turbine,time,Front bearing temp,ambient,rpm", [("T", 1, 48, 5, 9)])
     paths = [write(both, "a.csv"), write(one, "b.csv")]
-    assert advised(paths, "bearing", match="two sensors")[0].column("temperature") == [47, 48]
+    assert follow_advice(paths, "bearing", match="two sensors")[0].column("temperature") == [47, 48]
 
 
 @pytest.mark.parametrize(
@@ -201,7 +203,7 @@ def test_an_input_does_not_change_its_sensor_between_files(write):
 )
 def test_a_flagged_value_is_missing(write, tmp_path, header, good, bad):
     path = write(table(f"time,value,{header}", [(0, 1.5, good), (1, 99, bad), (2, 2.5, good)]))
-    assert also_after_init_and_in_a_worker(path, tmp_path, *WEAR).column("value") == [
+    assert read_by_every_route(path, tmp_path, *WEAR).column("value") == [
         1.5,
         None,
         2.5,
@@ -211,20 +213,20 @@ def test_a_flagged_value_is_missing(write, tmp_path, header, good, bad):
 def test_one_inputs_flag_says_nothing_of_the_others(write, tmp_path):
     rows = [(0, 40, 5, 9, 192), (1, 41, 6, 8, 0)]
     path = write(table("time,temperature,ambient,rpm,ambient quality", rows))
-    result = also_after_init_and_in_a_worker(path, tmp_path, "bearing")
+    result = read_by_every_route(path, tmp_path, "bearing")
     assert result.only[1] == (1, {"temperature": 41, "rpm": 8})
 
 
 def test_flags_that_say_nothing_by_themselves_are_asked_about(write):
     path = write(table("time,value,QC", [(0, 1.5, 0), (1, 99, 1), (2, 2.5, 0)]))
-    flagged, ignored = advised(path, *WEAR, match="marks a good")
+    flagged, ignored = follow_advice(path, *WEAR, match="marks a good")
     assert (flagged.column("value"), ignored.column("value")) == ([1.5, None, 2.5], [1.5, 99, 2.5])
 
 
 def test_units_inside_cells(write, tmp_path):
     rows = [(0, "29.4 °C", "41°F", "13 rpm", "950 kW"), (1, "30 °C", "5 °C", 13, "1.2 MW")]
     path = write(table(f"time,{TURBINE},power", rows))
-    result = also_after_init_and_in_a_worker(path, tmp_path, "bearing")
+    result = read_by_every_route(path, tmp_path, "bearing")
     assert result.only[0][1] == {"temperature": 29.4, "ambient": 5, "rpm": 13, "power": 950}
     assert result.column("power") == [950, 1200]
     wrong = read(write(table(f"time,{TURBINE}", [(0, 30, 5, 9), (1, "30 V", 5, 9)])), "bearing")
@@ -253,20 +255,20 @@ def dated(seconds):
 def test_a_mode_gives_the_current_its_sign(write, tmp_path, header, words):
     rows = [(t, v, abs(i), words[i < 0]) for t, v, i in cycling()]
     path = write(table(f"time,Volts,Amps,{header}", rows))
-    result = also_after_init_and_in_a_worker(path, tmp_path, "battery")
+    result = read_by_every_route(path, tmp_path, "battery")
     assert result.column("current") == [i for _, _, i in cycling()]
 
 
 def test_an_unsigned_current_with_no_mode_stops_the_run(write):
     path = write(table("time,Volts,Amps", [(t, v, abs(i)) for t, v, i in cycling()]))
-    assert min(advised(path, "battery", match="never negative")[0].column("current")) == 1
+    assert min(follow_advice(path, "battery", match="never negative")[0].column("current")) == 1
 
 
 @pytest.mark.parametrize("size_s", [1e-3, 1, 60, 3600])
 def test_the_date_shows_the_unit_of_an_elapsed_time(write, tmp_path, size_s):
     rows = [(t / size_s, v, i, f"{dated(t):%m/%d/%Y %H:%M:%S}") for t, v, i in cycling()]
     path = write(table("TestTime,Volts,Amps,DPT Time", rows))
-    result = also_after_init_and_in_a_worker(path, tmp_path, "battery")
+    result = read_by_every_route(path, tmp_path, "battery")
     assert result.times == pytest.approx([t for t, _, _ in cycling()])
 
 
@@ -292,7 +294,7 @@ def test_a_clock_that_restarts_gives_way_to_the_date(write, in_two_files):
 
 def test_a_clock_that_restarts_alone_stops_the_run(write):
     path = write(table("time,Volts,Amps", cycling() * 3))
-    counted_on, as_written = advised(path, "battery", match="starts again")
+    counted_on, as_written = follow_advice(path, "battery", match="starts again")
     assert counted_on.times == list(range(0, 30 * 240, 30))
     assert as_written.times[:4] == [0, 0, 0, 30]
 
@@ -339,7 +341,7 @@ def test_more_spellings_of_one_instant(write, header, cells, settings):
     ],
 )
 def test_a_zone_that_is_in_doubt_is_asked_for(write, text, time):
-    assert advised(write(text), *WEAR, match="zone")[0].times == [utc(f"2025-01-14T{time}")]
+    assert follow_advice(write(text), *WEAR, match="zone")[0].times == [utc(f"2025-01-14T{time}")]
 
 
 def test_a_year_and_a_month_do_not_displace_the_time(write):
@@ -357,7 +359,7 @@ def test_years_are_dates_or_a_count(write):
     assert read(write("Years,pmax\n0,300\n2,297\n"), "pv").times == [0, 2 * 365.25 * 86400]
 
 
-def sunny(header="time,poa,module temp,ac power", sun=1.0, power=1.0, start=0):
+def pv_table(header="time,poa,module temp,ac power", sun=1.0, power=1.0, start=0):
     return table(
         header, ((start + n, w * sun, 25, 5 * w * power) for n, w in enumerate((0, 250, 500, 750)))
     )
@@ -366,13 +368,13 @@ def sunny(header="time,poa,module temp,ac power", sun=1.0, power=1.0, start=0):
 @pytest.mark.parametrize(
     "text",
     [
-        sunny(sun=1e-3),
-        sunny(power=-1),
-        sunny("time,poa_irradiance__1,module_temp_1__2,ac_power__3"),
+        pv_table(sun=1e-3),
+        pv_table(power=-1),
+        pv_table("time,poa_irradiance__1,module_temp_1__2,ac_power__3"),
     ],
 )
 def test_a_pv_log_in_other_signs_scales_and_headers(write, tmp_path, text):
-    result = also_after_init_and_in_a_worker(write(text), tmp_path, "pv")
+    result = read_by_every_route(write(text), tmp_path, "pv")
     assert result.only[2] == (2, {"power": 2500, "irradiance": 500, "module_temperature": 25})
 
 
@@ -383,13 +385,13 @@ def test_power_keeps_one_unit_across_files(write, tmp_path):
         for n, (u, p) in enumerate((("W", 2500), ("kW", 2.5)))
     )
     paths = [write(text, f"{n}.csv") for n, text in enumerate(texts)]
-    assert also_after_init_and_in_a_worker(paths, tmp_path, "pv").column("power") == [2500, 2500]
+    assert read_by_every_route(paths, tmp_path, "pv").column("power") == [2500, 2500]
 
 
 def test_a_share_in_per_cent(write):
     path = write("hours,degradation\n0,0\n1,0.3\n2,1.2\n")
     assert read(path, "pv").column("power_loss") == [0, 0.003, 0.012]
-    per_cent, share = advised(
+    per_cent, share = follow_advice(
         write("hours,degradation\n0,0.8\n"), "pv", match="per cent or a share"
     )
     assert (per_cent.column("power_loss"), share.column("power_loss")) == ([0.008], [0.8])
@@ -397,7 +399,7 @@ def test_a_share_in_per_cent(write):
 
 def test_a_refusal_asks_for_the_nearest_form(write):
     with pytest.raises(UsageError, match=r"no column is known as power\. "):
-        read(write(sunny("time,poa,module temp,Leistung")), "pv")
+        read(write(pv_table("time,poa,module temp,Leistung")), "pv")
 
 
 def test_optional_inputs_are_named_with_the_columns_like_them(write):
@@ -453,7 +455,7 @@ def test_an_event_goes_to_its_monitor_alone(write):
             ("a", "cell"): [(0, "recalibrated"), (2, "retired")],
             ("b", "cell"): [(2, "retired")],
         }
-        assert {each["code"] for each in result.rejected} == {"bad_event"}
+        assert {fields["code"] for fields in result.rejected} == {"bad_event"}
         assert "no monitor 'other'" in result.rejected[0]["reason"]
     mistyped = poll(monitors, {"asset": "A", "time": 0, "event": "replaced", "montior": "a"})
     assert mistyped.rows == {}

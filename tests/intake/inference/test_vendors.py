@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.intake.helpers import flatten, init, poll, read, utc
-from tests.intake.inference.test_exports import TURBINE, WEAR, advised, counts, month, table
+from tests.intake.inference.test_exports import TURBINE, WEAR, counts, follow_advice, month, table
 from wearcast import load_config, make_monitor
 from wearcast.cli.evaluate import evaluate
 from wearcast.cli.fit import fit
@@ -71,7 +71,9 @@ def test_what_may_be_merged_or_split_wrongly_is_said(write):
 def test_series_at_two_levels_are_not_taken_for_one(write, names):
     turns = np.random.default_rng(1).integers(2, size=60)
     rows = [(hour(n), names[turn], 1.5 + turn * n / 4) for n, turn in enumerate(turns)]
-    apart, as_one = advised(write(table("time,pump,value", rows)), *WEAR, match="between levels")
+    apart, as_one = follow_advice(
+        write(table("time,pump,value", rows)), *WEAR, match="between levels"
+    )
     assert counts(apart) == {str(names[0]): 60 - turns.sum(), str(names[1]): turns.sum()}
     assert counts(as_one) == {"cell": 60}
     level = [(time, name, 1 + n / 9) for n, (time, name, _) in enumerate(rows)]
@@ -80,7 +82,9 @@ def test_series_at_two_levels_are_not_taken_for_one(write, names):
 
 def test_numbered_turbines_that_take_turns(write):
     rows = ((hour(n), n % 3, 40, 5, 12) for n in range(30))
-    apart, _ = advised(write(table(f"time,WEA,{TURBINE}", rows)), "bearing", match="take turns")
+    apart, _ = follow_advice(
+        write(table(f"time,WEA,{TURBINE}", rows)), "bearing", match="take turns"
+    )
     assert counts(apart) == {"0": 10, "1": 10, "2": 10}
 
 
@@ -119,23 +123,23 @@ def test_quality_in_other_words(write, header, good, bad, middle):
 
 
 def test_an_unknown_flag_beside_a_good_one_is_asked_about(write):
-    results = advised(flagged(write, "Quality", "Good", "Held"), *WEAR, match="not known")
-    assert [each.column("value")[1] for each in results] == [None, 65]
+    results = follow_advice(flagged(write, "Quality", "Good", "Held"), *WEAR, match="not known")
+    assert [result.column("value")[1] for result in results] == [None, 65]
 
 
-def cycled(write, out, back):
+def cycle_file(write, out, back):
     rows = [(n * 60, 3.1 + abs(n - 20) / 20, 2, out if n < 20 else back) for n in range(40)]
     return write(table("time,voltage,current,phase", rows))
 
 
 @pytest.mark.parametrize("words", [("Décharge", "Charge"), ("Descarga", "Carga"), ("放电", "充电")])
 def test_a_charge_that_follows_with_no_rest(write, words):
-    assert read(cycled(write, *words)).column("current") == [2] * 20 + [-2] * 20
+    assert read(cycle_file(write, *words)).column("current") == [2] * 20 + [-2] * 20
 
 
 def test_a_mode_in_numbers_stops(write):
     with pytest.raises(UsageError, match="never negative"):
-        read(path := cycled(write, 0, 1))
+        read(path := cycle_file(write, 0, 1))
     with pytest.raises(UsageError, match="do not say charge or discharge"):
         read(path, "battery", "layout.mode=phase")
 
@@ -218,7 +222,7 @@ def test_envelopes_of_no_preset(write, tmp_path, name):
 
 def test_envelopes_that_are_refused_name_the_true_cause(write):
     keyed, _ = dump(write, lambda asset, time: {asset: [{"ts": time, "values": SIGNALS}]})
-    assert advised(keyed, "bearing", match="a key for each asset")[0].rows == EXPECTED
+    assert follow_advice(keyed, "bearing", match="a key for each asset")[0].rows == EXPECTED
     listed, _ = dump(write, lambda asset, time: {"device": asset, "data": [[time, 41.2]]})
     with pytest.raises(UsageError, match="cannot be read by position"):
         read(listed, "bearing")

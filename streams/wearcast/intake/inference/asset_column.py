@@ -14,30 +14,41 @@ from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.meaning.units import is_unit
 from wearcast.intake.parsed_rows import Numbering
-from wearcast.intake.plan import Plan
+from wearcast.intake.plan import ReadPlan
 from wearcast.intake.row_reader import RowReader
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Ints
 
 # What `layout.asset` may name in place of a column, as in `file:folder`.
-OF_THE_FILE = "file:"
+FILE_PREFIX = "file:"
 
 # These name an asset only where their values repeat, since they may as well number the rows.
-_LOOSE_NAMES = ("unit", "module", "cell", "battery", "stack", "machine", "name", "id")
+_WEAK_ASSET_NAMES = ("unit", "module", "cell", "battery", "stack", "machine", "name", "id")
 _ID_WORDS = {"id", "no", "nr", "number", "key", "serial", "code", "channel", "station", "string"}
 # Whole numbers under just such a header name things too.
-_THINGS = {"wea", "wec", "wt", "anlage", "pump", "pumpe", "motor", "engine", "machine", "maschine"}
+_EQUIPMENT_NAMES = {
+    "wea",
+    "wec",
+    "wt",
+    "anlage",
+    "pump",
+    "pumpe",
+    "motor",
+    "engine",
+    "machine",
+    "maschine",
+}
 # What tells rows of one asset apart.
 REPLICATE_WORDS = {"rep", "replicate", "repeat", "trial"}
-_NO_ASSETS = {*REPLICATE_WORDS, "cycle", "cyc", "step", "index", "rec", "seq"}
-_TIMES_FROM_A_CHUNK = 64
+_NON_ASSET_WORDS = {*REPLICATE_WORDS, "cycle", "cyc", "step", "index", "rec", "seq"}
+_TIMES_PER_CHUNK = 64
 _MAX_ROWS_KEPT = 200_000
 _MAX_CANDIDATES = 24
 # The share of rows at which a column must change. One that changes at random, between two, has 0.5.
-_TAKES_TURNS = 0.8
+_MIN_ALTERNATING_SHARE = 0.8
 # Of mixed series: the share of rows at which the name changes, and the value's jump, in its noise.
-_OFTEN, _LEVELS_APART = 0.2, 5
-_MIN_ROWS_EACH, _MAX_NAMES = 8, 200
+_MIN_CHANGE_SHARE, _MIN_JUMP_RATIO = 0.2, 5
+_MIN_ROWS_PER_NAME, _MAX_NAMES = 8, 200
 _CALENDAR_WORD = re.compile(
     r"[ap]m|(mon|tue|wed|thu|fri|sat|sun|"
     r"jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]*",
@@ -56,7 +67,9 @@ def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
         return given
     if stated := naming.find_path(headers, (naming.TAG_ASSET, *layout.asset)):
         return stated[:1]
-    if sample.has_rows and (settings.asset or any(OF_THE_FILE in each for each in layout.asset)):
+    if sample.has_rows and (
+        settings.asset or any(FILE_PREFIX in source for source in layout.asset)
+    ):
         return []
     for group in naming.candidates(headers, naming.ASSET_NAMES, taken=taken):
         is_plain = not sample.has_rows or headers[group[0]] == "asset"
@@ -66,14 +79,14 @@ def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
             return [naming.only(filled, headers, "asset")]
     if not sample.has_rows:
         return [] if settings.asset else naming.find_path(headers, [naming.KAFKA_KEY])
-    for index, *_ in naming.candidates(headers, _LOOSE_NAMES, taken=taken):
+    for index, *_ in naming.candidates(headers, _WEAK_ASSET_NAMES, taken=taken):
         # Telegraf's `name` is the measurement's.
-        if _names_things(sample, index) and layout.preset != "telegraf":
+        if _holds_asset_names(sample, index) and layout.preset != "telegraf":
             return [index]
     return []
 
 
-def _names_things(sample: Sample, index: int) -> bool:
+def _holds_asset_names(sample: Sample, index: int) -> bool:
     header = sample.headers[index]
     names, which = cells.distinct(sample.chunk.columns[index])
     is_measured = naming.spellings(header)[-1].unit or cells.marks_shown(names)
@@ -83,53 +96,57 @@ def _names_things(sample: Sample, index: int) -> bool:
     return len(names) <= len(which) / 2 and all(names[:1]) and not (is_measured or are_units)
 
 
-def find_telling_columns(sample: Sample, plan: Plan) -> list[int]:
+def find_distinguishing_columns(sample: Sample, plan: ReadPlan) -> list[int]:
     """Those that tell apart the rows which give one input of one asset twice at one time."""
-    if not (free := _candidates(sample, plan)):
+    if not (unused := _candidate_columns(sample, plan)):
         return []
-    slots, codes = _rows_at_some_times(sample, plan, free)
-    repeats = len(slots) - _count_different(slots)
+    slots, codes = _sample_time_slots(sample, plan, unused)
+    repeats = len(slots) - _count_distinct(slots)
     if repeats <= len(slots) / 20:
         return []
     # A sensor's whole numbers differ too, but there are far more of them than rows at a time.
-    most = min(4 * np.bincount(slots).max(), max(len(slots) / 2, np.bincount(slots).max()))
-    free = [index for index in free if 1 < _count_different(codes[index]) <= most]
-    ids = [index for index in free if _is_an_id(sample, index)]
-    for chosen in (*zip(free), *itertools.combinations(ids, 2)):
+    max_distinct = min(4 * np.bincount(slots).max(), max(len(slots) / 2, np.bincount(slots).max()))
+    unused = [index for index in unused if 1 < _count_distinct(codes[index]) <= max_distinct]
+    ids = [index for index in unused if _looks_like_id(sample, index)]
+    for chosen in (*zip(unused), *itertools.combinations(ids, 2)):
         columns = [codes[index] for index in chosen]
-        if len(slots) - _count_different(slots, *columns) <= repeats / 5:
-            return _checked(sample, plan, list(chosen))
+        if len(slots) - _count_distinct(slots, *columns) <= repeats / 5:
+            return _accept_or_ask(sample, plan, list(chosen))
     return []
 
 
-def find_alternating_column(sample: Sample, plan: Plan) -> list[int]:
+def find_alternating_column(sample: Sample, plan: ReadPlan) -> list[int]:
     """Assets that each keep their own clock take turns, where a status lasts for many rows."""
-    free = [n for n in _candidates(sample, plan) if _is_an_id(sample, n) and n != plan.likely_mode]
-    if not free:
+    unused = [
+        n
+        for n in _candidate_columns(sample, plan)
+        if _looks_like_id(sample, n) and n != plan.likely_mode
+    ]
+    if not unused:
         return []
     plan = replace(plan, purpose=plan.purpose._replace(monitor=None))
     piece = RowReader(sample.chunk, [plan], Numbering(), "one").read(plan)
     inputs = (~np.isnan(piece.parsed.rows[:, 1:])).argmax(axis=1)
     order = np.lexsort((piece.parsed.rows[:, 0], inputs))
-    for index in free:
+    for index in unused:
         names, which = cells.distinct(sample.chunk.columns[index])
-        turns = which[piece.numbers][order]
-        is_repeated = 1 < len(names) <= len(turns) / 3 and all(names)
+        codes = which[piece.row_numbers][order]
+        is_repeated = 1 < len(names) <= len(codes) / 3 and all(names)
         if (
             is_repeated
-            and np.mean(np.diff(turns) != 0) > _TAKES_TURNS
-            and not all(map(_is_no_name, names))
+            and np.mean(np.diff(codes) != 0) > _MIN_ALTERNATING_SHARE
+            and not all(map(_is_non_asset_word, names))
         ):
             are_names = sample.topic or all(re.search(r"\d", name) for name in names)
             if not (are_names and sample.is_text(index)):
-                raise _in_doubt("its rows take turns", [plan.label(index)])
+                raise _ambiguous_asset_error("its rows take turns", [plan.label(index)])
             return [index]
     return []
 
 
-def check_levels(sample: Sample, plan: Plan) -> None:
+def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
     """Stop where a lone input jumps between levels as another column changes."""
-    if len(plan.fields) != 1 or sample.signals or not (free := _candidates(sample, plan)):
+    if len(plan.fields) != 1 or sample.signals or not (unused := _candidate_columns(sample, plan)):
         return
     plan = replace(plan, purpose=plan.purpose._replace(monitor=None))
     piece = RowReader(sample.chunk, [plan], Numbering(), "one").read(plan)
@@ -138,40 +155,57 @@ def check_levels(sample: Sample, plan: Plan) -> None:
     order = np.lexsort((rows[:, 0], assets))
     order = order[np.isfinite(values[order])]
     values, assets = values[order], assets[order]
-    for index in free:
+    for index in unused:
         names, which = cells.distinct(sample.chunk.columns[index])
-        turns = which[piece.numbers][order]
-        changes = (np.diff(turns) != 0) & (np.diff(assets) == 0)
-        is_repeated = 1 < len(names) <= len(turns) / _MIN_ROWS_EACH and all(names)
-        if not is_repeated or changes.mean() < _OFTEN or all(map(_is_no_name, names)):
+        codes = which[piece.row_numbers][order]
+        changes = (np.diff(codes) != 0) & (np.diff(assets) == 0)
+        is_repeated = 1 < len(names) <= len(codes) / _MIN_ROWS_PER_NAME and all(names)
+        if (
+            not is_repeated
+            or changes.mean() < _MIN_CHANGE_SHARE
+            or all(map(_is_non_asset_word, names))
+        ):
             continue
-        apart = np.lexsort((turns, assets))
-        across, within = np.abs(np.diff(values))[changes], np.abs(np.diff(values[apart]))
+        by_name = np.lexsort((codes, assets))
+        across, within = np.abs(np.diff(values))[changes], np.abs(np.diff(values[by_name]))
         # A column that only restates the value would keep it quite still.
         is_restated = len(np.unique(values)) <= len(names) and not sample.is_text(index)
-        if np.median(across) > _LEVELS_APART * np.median(within) and not is_restated:
-            parts = [plan.label(n) for n in (plan.asset, *plan.asset_rest, index) if n is not None]
-            raise _in_doubt("its rows jump between levels", parts)
+        if np.median(across) > _MIN_JUMP_RATIO * np.median(within) and not is_restated:
+            parts = [
+                plan.label(n)
+                for n in (plan.asset, *plan.extra_asset_columns, index)
+                if n is not None
+            ]
+            raise _ambiguous_asset_error("its rows jump between levels", parts)
 
 
-def passed_over_note(sample: Sample, plan: Plan) -> str | None:
+def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
     """Of a column that cuts the rows into runs, or holds names such as `P1`, but proves nothing."""
     states = naming.candidates(sample.headers, (*quality.LOOSE_NAMES, *modes.NAMES))
     taken = {plan.likely_mode}.union(*states)
-    free = [n for n in _candidates(sample, plan) if _is_an_id(sample, n) and n not in taken]
-    names: dict[int, dict[str, None]] = {index: {} for index in free}
-    runs, last, row_count = dict.fromkeys(free, 0), dict.fromkeys(free, ""), 0
-    for chunk in sample.chunks(free) if free else ():
+    unused = [
+        n for n in _candidate_columns(sample, plan) if _looks_like_id(sample, n) and n not in taken
+    ]
+    names: dict[int, dict[str, None]] = {index: {} for index in unused}
+    runs, last, row_count = dict.fromkeys(unused, 0), dict.fromkeys(unused, ""), 0
+    for chunk in sample.chunks(unused) if unused else ():
         row_count += len(chunk.lines)
-        for index in (n for n in free if len(names[n]) <= _MAX_NAMES and len(chunk.lines)):
+        for index in (n for n in unused if len(names[n]) <= _MAX_NAMES and len(chunk.lines)):
             texts, which = cells.distinct(chunk.columns[index])
             names[index] |= dict.fromkeys(texts)
             runs[index] += np.count_nonzero(np.diff(which)) + (texts[which[0]] != last[index])
             last[index] = texts[which[-1]]
     for index, found in names.items():
-        is_repeated = 1 < len(found) <= min(row_count / _MIN_ROWS_EACH, _MAX_NAMES)
-        is_telling = runs[index] == len(found) or all(re.search(r"\d", name) for name in found)
-        if is_repeated and is_telling and all(found) and not all(map(_is_no_name, found)):
+        is_repeated = 1 < len(found) <= min(row_count / _MIN_ROWS_PER_NAME, _MAX_NAMES)
+        looks_like_assets = runs[index] == len(found) or all(
+            re.search(r"\d", name) for name in found
+        )
+        if (
+            is_repeated
+            and looks_like_assets
+            and all(found)
+            and not all(map(_is_non_asset_word, found))
+        ):
             return (
                 f"all rows are read as one asset, though '{plan.label(index)}' holds "
                 f"{naming.listing(list(found), 3)}; if those are assets, say "
@@ -180,84 +214,90 @@ def passed_over_note(sample: Sample, plan: Plan) -> str | None:
     return None
 
 
-def text_candidates(sample: Sample, plan: Plan) -> list[int]:
+def unused_text_columns(sample: Sample, plan: ReadPlan) -> list[int]:
     """The columns of text that nothing else has a use for."""
-    return [n for n in _candidates(sample, plan, with_numbers=False) if n != plan.likely_mode]
+    return [
+        n for n in _candidate_columns(sample, plan, with_numbers=False) if n != plan.likely_mode
+    ]
 
 
-def _is_no_name(text: str) -> bool:
+def _is_non_asset_word(text: str) -> bool:
     return bool(
         _CALENDAR_WORD.fullmatch(text) or modes.direction(text) or (is_unit(text) and len(text) > 1)
     )
 
 
-def _candidates(sample: Sample, plan: Plan, *, with_numbers: bool = True) -> list[int]:
+def _candidate_columns(sample: Sample, plan: ReadPlan, *, with_numbers: bool = True) -> list[int]:
     headers, layout = sample.headers, sample.layout
     own = {*plan.indices(), *sample.signals, *sample.ignored}
     own.update(naming.find_path(headers, (*layout.tag, *layout.value, naming.KAFKA_TIME)))
     own = own.union(*naming.candidates(headers, naming.TIME_NAMES))
-    free = [
+    unused = [
         index
         for index, header in enumerate(headers)
-        if index not in own and not _NO_ASSETS & set(naming.words(header))
+        if index not in own and not _NON_ASSET_WORDS & set(naming.words(header))
         if (with_numbers or sample.is_text(index)) and (texts := sample.texts(index))
         if sample.is_text(index) or all(map(str.isdecimal, texts))
     ]
-    free = sorted(free, key=lambda n: (not _is_an_id(sample, n), naming.is_virtual(headers[n])))
-    return free[:_MAX_CANDIDATES]
+    unused = sorted(
+        unused, key=lambda n: (not _looks_like_id(sample, n), naming.is_virtual(headers[n]))
+    )
+    return unused[:_MAX_CANDIDATES]
 
 
-def _in_doubt(sign: str, parts: list[str]) -> ColumnError:
+def _ambiguous_asset_error(evidence: str, parts: list[str]) -> ColumnError:
     return ColumnError(
-        f"{sign}, and '{parts[-1]}' tells them apart. If it names the asset, say --column "
+        f"{evidence}, and '{parts[-1]}' tells them apart. If it names the asset, say --column "
         f"'asset={'+'.join(parts)}'. If they are all of one asset, say "
         f"--set 'layout.ignore={parts[-1]}'"
     )
 
 
-def _is_an_id(sample: Sample, index: int) -> bool:
+def _looks_like_id(sample: Sample, index: int) -> bool:
     header = sample.headers[index]
-    is_named = naming.plain(header) in _THINGS or bool(_ID_WORDS & set(naming.words(header)))
+    is_named = naming.plain(header) in _EQUIPMENT_NAMES or bool(
+        _ID_WORDS & set(naming.words(header))
+    )
     return is_named or sample.is_text(index)
 
 
-def _checked(sample: Sample, plan: Plan, chosen: list[int]) -> list[int]:
+def _accept_or_ask(sample: Sample, plan: ReadPlan, chosen: list[int]) -> list[int]:
     """They are the asset, unless that is in doubt."""
     is_named = plan.asset is not None and len(sample.texts(plan.asset)) > 1
     is_named |= plan.asset is not None and plan.label(plan.asset) == "asset"
-    if not is_named and all(_is_an_id(sample, index) for index in chosen):
+    if not is_named and all(_looks_like_id(sample, index) for index in chosen):
         return chosen
     parts = [plan.label(n) for n in (*[plan.asset] * is_named, *chosen) if n is not None]
-    raise _in_doubt("several rows have the same time", parts)
+    raise _ambiguous_asset_error("several rows have the same time", parts)
 
 
-def _rows_at_some_times(
-    sample: Sample, plan: Plan, free: Sequence[int]
+def _sample_time_slots(
+    sample: Sample, plan: ReadPlan, unused: Sequence[int]
 ) -> tuple[Ints, dict[int, Ints]]:
     """A number for each row's asset, time and first input, and for each of its free cells."""
     plan = replace(plan, purpose=plan.purpose._replace(monitor=None))
     assets, numberings = Numbering(), defaultdict[int, Numbering](Numbering)
     times, parts = np.empty(0), []
-    for chunk in sample.chunks(sorted({*plan.indices(), *free})):
+    for chunk in sample.chunks(sorted({*plan.indices(), *unused})):
         piece = RowReader(chunk, [plan], assets, "one").read(plan)
         ticks, is_filled = piece.parsed.rows[:, 0], ~np.isnan(piece.parsed.rows[:, 1:])
-        times = np.union1d(times, ticks[:: len(ticks) // _TIMES_FROM_A_CHUNK + 1])
+        times = np.union1d(times, ticks[:: len(ticks) // _TIMES_PER_CHUNK + 1])
         is_kept = np.isin(ticks, times) & (is_filled.any(axis=1) | (not plan.fields))
         first = is_filled.argmax(axis=1) if plan.fields else np.zeros(len(ticks))
         columns = [ticks, piece.parsed.assets, first]
-        for index in free:
+        for index in unused:
             texts, which = cells.distinct(chunk.columns[index])
-            used = which[piece.numbers[is_kept]]
+            used = which[piece.row_numbers[is_kept]]
             column = np.zeros(len(ticks))
-            column[is_kept] = [numberings[index][texts[each]] for each in used.tolist()]
+            column[is_kept] = [numberings[index][texts[code]] for code in used.tolist()]
             columns.append(column)
         parts.append(np.column_stack(columns)[is_kept])
         if sum(map(len, parts)) > _MAX_ROWS_KEPT:
             break
     kept = np.concatenate(parts)
     slots = np.unique(kept[:, :3], axis=0, return_inverse=True)[1].ravel()
-    return slots, {index: kept[:, 3 + n].astype(np.int64) for n, index in enumerate(free)}
+    return slots, {index: kept[:, 3 + n].astype(np.int64) for n, index in enumerate(unused)}
 
 
-def _count_different(*columns: Ints) -> int:
+def _count_distinct(*columns: Ints) -> int:
     return len(np.unique(np.column_stack(columns), axis=0))

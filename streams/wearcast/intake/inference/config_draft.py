@@ -20,8 +20,8 @@ from wearcast.intake.meaning.mapping import time_unit_in
 from wearcast.intake.meaning.units import base_of
 from wearcast.intake.messages import Message, MessageReader
 from wearcast.intake.opening import schema_registry
-from wearcast.intake.plan import Plan, Purpose
-from wearcast.intake.reading import MIN_SISTERS, ignore, order_rows
+from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.reading import MIN_FARM_ASSETS, ignore, order_rows
 from wearcast.intake.shapes.presets import PRESETS
 from wearcast.intake.time_order import OrderedRows
 from wearcast.kinds import load_kind
@@ -38,7 +38,7 @@ _ENVELOPES = ("fields", "metrics", "payload", "after", "messages")
 _MODEL_NAME = "model.json"
 
 
-class Draft(NamedTuple):
+class ConfigDraft(NamedTuple):
     text: str
     kind: str
     monitors: list[str]
@@ -54,7 +54,7 @@ class Draft(NamedTuple):
 
 def draft_config(
     tables: Sequence[Table], keys: dict[str, Any], folder: Path, on_note: Callable[[str], None]
-) -> Draft:
+) -> ConfigDraft:
     """`keys` are those of a `[[monitor]]` table that the user gave. The config goes in `folder`."""
     keys = complete_keys(tables, keys, on_note)
     kind_type = load_kind(keys["kind"])
@@ -63,53 +63,59 @@ def draft_config(
     needs_model = _needs_model(keys, required)
     if kind_type.inputs_setting:
         kind_type = make_monitor(**keys).kind_type
-    monitors = _for_each_part(tables, kind_type, keys)
+    monitors = _keys_per_part(tables, kind_type, keys)
     purposes = [
         Purpose(
             kind_type,
-            input_settings_in(each),
+            input_settings_in(monitor_keys),
             keys.get("time_unit"),
             None,
             not kind_type.fits_without_time,
         )
-        for each in monitors
+        for monitor_keys in monitors
     ]
     rows = order_rows(tables, purposes, on_note)
     lines = ["# Drafted by `wearcast init`. The manual lists every setting."]
     columns: dict[tuple[str, str, str], None] = {}
-    for place, given in enumerate(monitors):
+    for monitor_index, given in enumerate(monitors):
         read = [
-            (each.table, each.plans[place])
-            for each in rows.planned
-            if not each.plans[place].problem
+            (planned.table, planned.plans[monitor_index])
+            for planned in rows.planned
+            if not planned.plans[monitor_index].problem
         ]
         if not read:
             raise UsageError(
-                rows.planned[0].plans[place].complaint(tables[0].name, names_monitor=False)
+                rows.planned[0]
+                .plans[monitor_index]
+                .error_message(tables[0].name, names_monitor=False)
             )
         written = _merged(_guessed_keys(read), given) | (
             {"model": _MODEL_NAME} if needs_model else {}
         )
-        if kind_type.told_values and rows.asset_count(place) >= MIN_SISTERS:
+        if kind_type.told_values and rows.asset_count(monitor_index) >= MIN_FARM_ASSETS:
             written.setdefault("farm", "all")
         plan = read[0][1]
-        lines += [*[""] * bool(place), "[[monitor]]"]
+        lines += [*[""] * bool(monitor_index), "[[monitor]]"]
         lines += monitor_lines(
-            written, kind_type, [plan for _, plan in read], required, is_brief=place > 0
+            written, kind_type, [plan for _, plan in read], required, is_brief=monitor_index > 0
         )
-        for name, label, how in (line for _, each in read for line in _readings(each)):
+        for name, label, how in (
+            line for _, input_plan in read for line in _column_descriptions(input_plan)
+        ):
             is_own = len(monitors) > 1 and name in given.get("columns", {}).keys() - keys.get(
                 "columns", {}
             )
             columns[f"{given['name']}: {name}" if is_own else name, label, how] = None
     model = folder / _MODEL_NAME if needs_model or not plan.time else None
-    names = [each.get("name", keys["kind"]) for each in monitors]
+    names = [monitor_keys.get("name", keys["kind"]) for monitor_keys in monitors]
     text, first = "\n".join(lines) + "\n", _first_readings(rows) if plan.time else []
-    return Draft(text, keys["kind"], names, list(columns), first, required, model, bool(plan.time))
+    return ConfigDraft(
+        text, keys["kind"], names, list(columns), first, required, model, bool(plan.time)
+    )
 
 
 def try_on_samples(
-    draft: Draft, samples: Mapping[str, Sequence[Message]], on_note: Callable[[str], None]
+    draft: ConfigDraft, samples: Mapping[str, Sequence[Message]], on_note: Callable[[str], None]
 ) -> None:
     """Read the messages as a worker with this config would, which sees each by itself."""
     tables = tomllib.loads(draft.text)["monitor"]
@@ -130,16 +136,18 @@ def try_on_samples(
             on_note(f"{outcome} If they are other traffic, `layout.where` filters them out.")
 
 
-def _for_each_part(
+def _keys_per_part(
     tables: Sequence[Table], kind_type: type[AnyKind], keys: dict[str, Any]
 ) -> list[dict[str, Any]]:
     """The keys of each monitor: one for every part, unless the user has chosen one."""
     samples = shaped_samples(tables, [Purpose(kind_type, input_settings_in(keys))])
     signals = (
-        each.headers[n] for each in samples for n in each.signals or range(len(each.headers))
+        sample.headers[n]
+        for sample in samples
+        for n in sample.signals or range(len(sample.headers))
     )
     headers = list(dict.fromkeys(signals))
-    parts = kind_type.find_parts(list(dict.fromkeys(_short(h, headers) for h in headers)))
+    parts = kind_type.find_parts(list(dict.fromkeys(_shortest_key(h, headers) for h in headers)))
     own = {name for part in parts[:1] for name in part.columns}.intersection(
         *(p.columns for p in parts)
     )
@@ -152,7 +160,7 @@ def _for_each_part(
     ]
 
 
-def _short(header: str, headers: Sequence[str]) -> str:
+def _shortest_key(header: str, headers: Sequence[str]) -> str:
     """The last key of a path, where that will do. A batch and a single message then read alike."""
     last = naming.leaf(header)
     is_enough = not any(other != header and naming.ends_with(other, last) for other in headers)
@@ -168,13 +176,15 @@ def _merged(guessed: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _first_readings(rows: OrderedRows) -> list[tuple[str, ...]]:
-    parsed = next((each.parsed[0] for each in rows.portions(ignore) if 0 in each.parsed), None)
+    parsed = next(
+        (batch.parsed[0] for batch in rows.row_batches(ignore) if 0 in batch.parsed), None
+    )
     if parsed is None:
         return []
     purpose, assets = rows.planned[0].plans[0].purpose, rows.assets
     used = np.flatnonzero(~np.isnan(parsed.rows[:, 1:]).all(axis=0))[:_MAX_INPUTS_SHOWN]
     first = parsed.take(np.argsort(parsed.rows[:, 0], kind="stable")[:_READINGS_SHOWN])
-    shown = [("asset", "time", *(purpose.inputs[place].name for place in used))]
+    shown = [("asset", "time", *(purpose.inputs[index].name for index in used))]
     for row, stamped, asset in zip(first.rows, first.stamped, first.assets, strict=True):
         time = format_time(row[0], stamped, purpose.time_unit or "s")
         values = ("" if np.isnan(value) else f"{value:.7g}" for value in row[1 + used])
@@ -197,12 +207,12 @@ def _needs_model(keys: dict[str, Any], required: list[str]) -> bool:
     return False
 
 
-def _guessed_keys(read: Sequence[tuple[Table, Plan]]) -> dict[str, Any]:
+def _guessed_keys(read: Sequence[tuple[Table, ReadPlan]]) -> dict[str, Any]:
     """What tables disagree on is left to each of them, as are the units that a header states."""
     found: dict[tuple[str, ...], set[Any]] = defaultdict(set)
     layouts: dict[str | None, dict[str, Any]] = {}
     for table, plan in read:
-        for path, value in _guesses(plan, is_message=table.topic is not None):
+        for path, value in _guessed_settings(plan, is_message=table.topic is not None):
             found[path].add(value)
         layouts[table.topic] = layouts.get(table.topic) or _layout_keys(table, plan)
     keys: dict[str, Any] = {}
@@ -210,28 +220,28 @@ def _guessed_keys(read: Sequence[tuple[Table, Plan]]) -> dict[str, Any]:
         if len(values) == 1 and (value := values.pop()) is not None:
             keys[key] = keys.get(key, {}) | {entry[0]: value} if entry else value
     if len(layouts) > 1:
-        layouts = {topic: {"topic": topic or "*"} | each for topic, each in layouts.items()}
+        layouts = {topic: {"topic": topic or "*"} | layout for topic, layout in layouts.items()}
     return keys | ({"layout": list(layouts.values())} if any(layouts.values()) else {})
 
 
-def _guesses(plan: Plan, *, is_message: bool) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _guessed_settings(plan: ReadPlan, *, is_message: bool) -> Iterator[tuple[tuple[str, ...], Any]]:
     if plan.time:
         yield ("time_format",), plan.time.clock.format
-        yield ("units", "time"), plan.time.unit_seen and plan.time.unit_seen.name
+        yield ("units", "time"), plan.time.unit_inferred and plan.time.unit_inferred.name
         zone = plan.time.style == "local" and plan.time.clock.zone
         yield ("timezone",), getattr(zone, "key", None)
-    if plan.sign_seen == "discharge_negative":
-        yield ("current_sign",), plan.sign_seen
+    if plan.sign_inferred == "discharge_negative":
+        yield ("current_sign",), plan.sign_inferred
     for name, label in plan.columns().items():
         is_in_layout = name in ("asset", "time") and (is_message or getattr(plan.layout, name))
         if label != naming.TAG_ASSET and (not is_in_layout or "+" in label):
-            label = _short(label, plan.headers) if name in plan.fields else label
+            label = _shortest_key(label, plan.headers) if name in plan.fields else label
             # Tags come one by one, so another that bears an input's alias must be ruled out.
             is_needed = name != label or (plan.layout.tag and name in plan.fields)
             yield ("columns", name), label if is_needed else None
     for column in plan.purpose.inputs:
         if found := plan.fields.get(column.name):
-            unit = (plan.units_suspected | plan.units_seen).get(column.name)
+            unit = (plan.units_suspected | plan.units_inferred).get(column.name)
             if not base_of(column) and found.column_unit and found.column_unit.base == "W":
                 yield (
                     ("units", column.name),
@@ -242,7 +252,7 @@ def _guesses(plan: Plan, *, is_message: bool) -> Iterator[tuple[tuple[str, ...],
             yield ("scale", column.name), None if found.scale == 1 else found.scale
 
 
-def _layout_keys(table: Table, plan: Plan) -> dict[str, Any]:
+def _layout_keys(table: Table, plan: ReadPlan) -> dict[str, Any]:
     """Without what its preset says anyway."""
     layout, preset = plan.layout, PRESETS.get(plan.layout.preset or "", {})
     if plan.mode is not None:
@@ -253,7 +263,7 @@ def _layout_keys(table: Table, plan: Plan) -> dict[str, Any]:
             layout = layout.but(**{role: [label.removeprefix("metrics.")]})
     keys = layout.model_dump(exclude_defaults=True, exclude={"topic"})
     if "ignore" in preset:
-        keys["ignore"] = [each for each in layout.ignore if each not in preset["ignore"]]
+        keys["ignore"] = [glob for glob in layout.ignore if glob not in preset["ignore"]]
     return {
         key: value[0] if isinstance(value, list) and len(value) == 1 else value
         for key, value in keys.items()
@@ -261,7 +271,7 @@ def _layout_keys(table: Table, plan: Plan) -> dict[str, Any]:
     }
 
 
-def _readings(plan: Plan) -> Iterator[tuple[str, str, str]]:
+def _column_descriptions(plan: ReadPlan) -> Iterator[tuple[str, str, str]]:
     columns = plan.columns()
     yield (
         "asset",
@@ -275,7 +285,7 @@ def _readings(plan: Plan) -> Iterator[tuple[str, str, str]]:
     if plan.time:
         how = FORMAT_NAMES.get(plan.time.clock.format or "", _STYLE_NAMES[plan.time.style])
         if how == _STYLE_NAMES["number"]:
-            unit = plan.time.unit_seen or time_unit_in(plan.time.header)
+            unit = plan.time.unit_inferred or time_unit_in(plan.time.header)
             how += f", in {unit.name if unit else plan.purpose.time_unit or 's'}"
         yield "time", columns["time"], how
     for column in plan.purpose.inputs:

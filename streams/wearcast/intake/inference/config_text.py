@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from wearcast.intake.meaning.mapping import CURRENT, time_unit_in
-from wearcast.intake.plan import Plan
+from wearcast.intake.plan import ReadPlan
 from wearcast.intake.settings import InputSettings, Layout
 from wearcast_models.kind import AnyKind
 from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S, Settings
@@ -17,15 +17,20 @@ _MAX_SETTINGS_SHOWN = 4
 def monitor_lines(
     keys: dict[str, Any],
     kind_type: type[AnyKind],
-    plans: Sequence[Plan],
+    plans: Sequence[ReadPlan],
     required: list[str],
     *,
     is_brief: bool,
 ) -> Iterator[str]:
     """A brief monitor has no comments, which the first has had already."""
     own = kind_type.settings_type.model_fields
-    about = {name: field.description for name, field in (own | InputSettings.model_fields).items()}
-    about |= {"assets": "The assets to watch, as a glob.", "model": "Made by `wearcast fit`."}
+    descriptions = {
+        name: field.description for name, field in (own | InputSettings.model_fields).items()
+    }
+    descriptions |= {
+        "assets": "The assets to watch, as a glob.",
+        "model": "Made by `wearcast fit`.",
+    }
     tables = {key: value for key, value in keys.items() if isinstance(value, dict)}
 
     def entry(comment: str | None, *lines: str) -> list[str]:
@@ -35,14 +40,14 @@ def monitor_lines(
     yield f"kind = {_toml(keys['kind'])}"
     for key, value in ({"assets": "*"} | keys).items():
         if key not in ("name", "kind", "layout", *tables):
-            yield from entry(about.get(key), f"{key} = {_toml(value)}")
+            yield from entry(descriptions.get(key), f"{key} = {_toml(value)}")
     for key in required:
-        yield from entry(f"FILL IN. {about[key]}", f"# {key} =")
+        yield from entry(f"FILL IN. {descriptions[key]}", f"# {key} =")
     if not is_brief:
-        yield from _optional_lines(keys.keys() | required, kind_type, plans[0], about)
+        yield from _optional_lines(keys.keys() | required, kind_type, plans[0], descriptions)
     for key, table in tables.items():
         if table:
-            yield from entry(about.get(key), f"[monitor.{key}]")
+            yield from entry(descriptions.get(key), f"[monitor.{key}]")
             yield from (f"{_key(name)} = {_toml(value)}" for name, value in table.items())
     unused = [name for name in plans[0].names if not any(name in plan.fields for plan in plans)]
     if unused and not is_brief:
@@ -53,32 +58,32 @@ def monitor_lines(
 
 
 def _optional_lines(
-    taken: set[str], kind_type: type[AnyKind], plan: Plan, about: dict[str, str | None]
+    taken: set[str], kind_type: type[AnyKind], plan: ReadPlan, descriptions: dict[str, str | None]
 ) -> Iterator[str]:
     own = kind_type.settings_type.model_fields
     for key, example in _suggestions(plan).items():
         if key not in taken:
-            yield from _entry(about[key], f"# {key} = {_toml(example)}")
+            yield from _entry(descriptions[key], f"# {key} = {_toml(example)}")
     optional = [key for key in own if key not in (*Settings.model_fields, *taken)]
     for key in optional[:_MAX_SETTINGS_SHOWN]:
         default = own[key].get_default(call_default_factory=True)
         is_plain = not own[key].metadata or "Validator" not in str(own[key].metadata)
         shown = "" if default is None else _toml(default) if is_plain else _duration(default)
-        yield from _entry(about[key], f"# {key} = {shown}".rstrip())
+        yield from _entry(descriptions[key], f"# {key} = {shown}".rstrip())
 
 
 def _key(name: str) -> str:
     return name if name.isascii() and name.isidentifier() else _toml(name)
 
 
-def _suggestions(plan: Plan) -> dict[str, Any]:
+def _suggestions(plan: ReadPlan) -> dict[str, Any]:
     """What the file cannot show, but its owner may know."""
     suggestions: dict[str, Any] = {"missing": [-999]}
     if plan.time and plan.time.style == "local":
         suggestions["timezone"] = "Europe/Paris"
     if plan.time and plan.time.style == "number" and not time_unit_in(plan.time.header):
         suggestions["time_unit"] = "s"
-    if CURRENT in plan.fields and not plan.sign_seen:
+    if CURRENT in plan.fields and not plan.sign_inferred:
         suggestions["current_sign"] = "discharge_positive"
     if plan.purpose.kind_type and plan.purpose.kind_type.told_values:
         suggestions["farm"] = "all"
@@ -97,7 +102,7 @@ def _duration(ticks: Any) -> str:
     if not isinstance(ticks, float):
         return _toml(ticks)
     sizes = (YEAR_S, "y"), (DAY_S, "d"), (HOUR_S, "h")
-    size, suffix = next((each for each in sizes if ticks and ticks % each[0] == 0), (1.0, "s"))
+    size, suffix = next((unit for unit in sizes if ticks and ticks % unit[0] == 0), (1.0, "s"))
     return f'"{ticks / size:.12g}{suffix}"'
 
 

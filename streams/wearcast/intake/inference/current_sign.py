@@ -12,20 +12,20 @@ from wearcast.intake.settings import CurrentSign
 from wearcast_models.arrays import Flags, Floats
 
 # Shares of the largest current: a step in it, and the least that is no offset of the sensor.
-_STEP, _FLOWING = 0.2, 0.05
+_MIN_STEP_SHARE, _MIN_FLOW_SHARE = 0.2, 0.05
 # No one glitch may outweigh the rest, so a change counts for at most this share of the voltage.
 _MAX_CHANGE = 0.05
-_CLEAR_MAJORITY = 0.6
-_CLEAR_DRIFT = 0.03
+_MIN_STEP_AGREEMENT = 0.6
+_MIN_DRIFT = 0.03
 # Recovery under a lighter load does not raise the voltage by this share.
-_A_WHOLE_CHARGE = 0.15
+_FULL_CHARGE_RISE = 0.15
 # A fall in the logarithm of the voltage that no stretch makes up.
-_A_BREAK = 100.0
+_RESET_DROP = 100.0
 
 
-def _largest_gain(change: Floats, is_steady: Flags) -> float:
+def _largest_rise(change: Floats, is_steady: Flags) -> float:
     """Within any part of a steady stretch, since a charge may follow a discharge with no rest."""
-    level = np.cumsum(np.append(0, np.where(is_steady, change, -_A_BREAK)))
+    level = np.cumsum(np.append(0, np.where(is_steady, change, -_RESET_DROP)))
     return float(np.max(level - np.minimum.accumulate(level)))
 
 
@@ -36,49 +36,56 @@ class SignEvidence:
     steps: float = 0.0
     all_steps: float = 0.0
     drift: float = 0.0
-    lowest_a: float = 0.0
-    highest_a: float = 0.0
+    min_current_a: float = 0.0
+    max_current_a: float = 0.0
     # The most that the voltage rose, and fell, while a steady current flowed.
-    most_rise: float = 0.0
-    most_fall: float = 0.0
+    max_rise: float = 0.0
+    max_fall: float = 0.0
 
     def add(self, voltage: Floats, current: Floats, follows: Flags) -> None:
         """`follows` says of each row but the first whether it is of the same asset as the last."""
         if len(current) < 2:
             return
         low, high = np.quantile(current, (0.002, 0.998), method="nearest").tolist()
-        self.lowest_a, self.highest_a = min(self.lowest_a, low), max(self.highest_a, high)
-        largest = max(-self.lowest_a, self.highest_a)
+        self.min_current_a, self.max_current_a = (
+            min(self.min_current_a, low),
+            max(self.max_current_a, high),
+        )
+        largest = max(-self.min_current_a, self.max_current_a)
         change = np.clip(np.diff(np.log(voltage)), -_MAX_CHANGE, _MAX_CHANGE) * follows
         step = np.diff(current)
-        is_step = np.abs(step) > _STEP * largest
+        is_step = np.abs(step) > _MIN_STEP_SHARE * largest
         self.steps += float(np.sum((change * step)[is_step]))
         self.all_steps += float(np.sum(np.abs(change * step)[is_step]))
-        is_steady = ~is_step & (np.abs(current[1:]) > _FLOWING * largest)
+        is_steady = ~is_step & (np.abs(current[1:]) > _MIN_FLOW_SHARE * largest)
         self.drift += float(np.sum((change * np.sign(current[1:]))[is_steady]))
-        self.most_rise = max(self.most_rise, _largest_gain(change, is_steady))
-        self.most_fall = max(self.most_fall, _largest_gain(-change, is_steady))
+        self.max_rise = max(self.max_rise, _largest_rise(change, is_steady))
+        self.max_fall = max(self.max_fall, _largest_rise(-change, is_steady))
 
     @property
     def is_unsigned(self) -> bool:
-        return -self.lowest_a < _FLOWING * self.highest_a
+        return -self.min_current_a < _MIN_FLOW_SHARE * self.max_current_a
 
     @property
-    def goes_both_ways(self) -> bool:
-        return min(self.most_rise, self.most_fall) > _A_WHOLE_CHARGE
+    def shows_charge_and_discharge(self) -> bool:
+        return min(self.max_rise, self.max_fall) > _FULL_CHARGE_RISE
 
     @property
     def is_mostly_negative(self) -> bool:
-        return self.highest_a < -_FLOWING * self.lowest_a
+        return self.max_current_a < -_MIN_FLOW_SHARE * self.min_current_a
 
-    def verdict(self) -> CurrentSign | None:
-        if abs(self.steps) > _CLEAR_MAJORITY * self.all_steps:
+    def infer_sign(self) -> CurrentSign | None:
+        if abs(self.steps) > _MIN_STEP_AGREEMENT * self.all_steps:
             is_negative = self.steps > 0
-        elif abs(self.drift) > _CLEAR_DRIFT:
+        elif abs(self.drift) > _MIN_DRIFT:
             is_negative = self.drift > 0
         else:
             return None
         if not is_negative:
             return "discharge_positive"
         # With no negative current at all, the file would hold no discharge.
-        return "discharge_negative" if -self.lowest_a > _FLOWING * self.highest_a else None
+        return (
+            "discharge_negative"
+            if -self.min_current_a > _MIN_FLOW_SHARE * self.max_current_a
+            else None
+        )

@@ -11,7 +11,7 @@ import numpy as np
 
 from wearcast.errors import UsageError
 from wearcast.intake.formats.table import Table
-from wearcast.intake.inference.asset_column import OF_THE_FILE
+from wearcast.intake.inference.asset_column import FILE_PREFIX
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.parsed_rows import Numbering
 from wearcast.intake.planned_table import PlannedTable
@@ -22,78 +22,80 @@ from wearcast_models.settings import DAY_S
 
 _OTHER_KEYS = ("cell", "cell name", "barcode", "anlage", "wea", "éolienne", "aerogenerador")
 _PREAMBLE_KEYS = tuple(map(naming.plain, (*naming.ASSET_NAMES, *_OTHER_KEYS)))
-_MAX_NAMES_TOLD = 3
-_MONTH_AT_MOST_S = 33 * DAY_S
+_MAX_NAMES_IN_NOTES = 3
+_MAX_MONTH_S = 33 * DAY_S
 _MONTH = (
     r"(?:(?:jan|feb|mar|apr|may|jun|jul|aug|sep|o[ck]t|nov|de[cz])"
     r"(?:r?uary?|ch|il|e|y|i|ust|t|tember|ober|ember)?|m(?:ä|ae)rz|mai|janvier|f[ée]vrier|mars"
     r"|avril|juin|juillet|ao[uû]t|enero|febrero|marzo|abril|mayo|ju[nl]io|agosto"
     r"|(?:sept|nov|d[eéi]c)i?embre|oct[ou]bre)"
 )
-_YEAR, _TWO = r"(?:19[89]\d|20\d\d)", r"[0-3]\d"
+_YEAR, _TWO_DIGITS = r"(?:19[89]\d|20\d\d)", r"[0-3]\d"
 _CLOCK = r"[T_ -]?\d\d[-_.:h]?\d\d(?:[-_.:]?\d\d)?Z?"
 _DATE = (
-    rf"{_YEAR}[-_. ]?(?:0[1-9]|1[0-2])(?:[-_. ]?{_TWO}(?:{_CLOCK})?)?"
-    rf"|{_TWO}(?P<mark>[-.])(?:{_TWO}(?P=mark))?{_YEAR}(?![-_.]\d\d(?!\d))"
+    rf"{_YEAR}[-_. ]?(?:0[1-9]|1[0-2])(?:[-_. ]?{_TWO_DIGITS}(?:{_CLOCK})?)?"
+    rf"|{_TWO_DIGITS}(?P<mark>[-.])(?:{_TWO_DIGITS}(?P=mark))?{_YEAR}(?![-_.]\d\d(?!\d))"
     rf"|{_YEAR}[-_ ]?(?:[qwhm]\d\d?|{_MONTH})|(?:q\d|{_MONTH})[-_ ]?{_YEAR}"
-    rf"|{_TWO}(?P<gap>-?){_MONTH}(?P=gap){_YEAR}|{_YEAR}-\d\d?-\d\d?"
+    rf"|{_TWO_DIGITS}(?P<gap>-?){_MONTH}(?P=gap){_YEAR}|{_YEAR}-\d\d?-\d\d?"
 )
-_ALONE = r"(?<![a-z\d])(?:{})(?:[-_ ]+to(?=[-_ ]))?(?![a-z\d])"
+_WHOLE_WORD = r"(?<![a-z\d])(?:{})(?:[-_ ]+to(?=[-_ ]))?(?![a-z\d])"
 # The first is a date beyond doubt. The second may be one, or may be part of a name.
-_PLAIN_DATE = re.compile(_ALONE.format(_DATE), re.I)
-_MAYBE_PART = re.compile(
-    _ALONE.format(
+_CERTAIN_DATE = re.compile(_WHOLE_WORD.format(_DATE), re.I)
+_POSSIBLE_PART = re.compile(
+    _WHOLE_WORD.format(
         rf"{_YEAR}|{_MONTH}(?:\d\d)?|q[1-4]|\d+ ?of ?\d+"
         r"|(?:part|parte|partie|teil|pt|chunk|file|vol|week|kw|day)[-_ ]?\d+"
     )
     + r"|\(\d+\)|(?<=\d)[-_. ]\d{1,3}$|(?:(?<=log)|(?<=data)|(?<=export))[-_. ]?\d+$",
     re.I,
 )
-_SAYS_NOTHING = re.compile(
+_GENERIC_NAME = re.compile(
     r"(?:data|log|export|readings|scada|raw|output|telemetry|\d\d?min|[\W_])*"
     r"|(?:year|month|day|date|dt)=\d*",
     re.I,
 )
 
 
-def name_assets(planned: Sequence[PlannedTable], in_use: Callable[[], Collection[str]]) -> None:
+def name_assets(
+    planned_tables: Sequence[PlannedTable], in_use: Callable[[], Collection[str]]
+) -> None:
     """A file keeps its whole name where a model has it, or `in_use`: a state or known failures."""
-    unnamed = [each for each in planned if each.usable[0].asset is None]
-    unnamed = [each for each in unnamed if not each.usable[0].purpose.settings.asset]
-    stems = {each: each.table.stem for each in unnamed}
-    guessed = [each for each in unnamed if not _name_as_stated(each.table)]
-    _name_sheets([each for each in guessed if each.table.sheet])
-    guessed = [each for each in guessed if each.table.stem == stems[each]]
-    groups = _group(guessed)
+    unnamed = [planned for planned in planned_tables if planned.usable[0].asset is None]
+    unnamed = [planned for planned in unnamed if not planned.usable[0].purpose.settings.asset]
+    stems = {planned: planned.table.stem for planned in unnamed}
+    guessed = [planned for planned in unnamed if not _name_as_stated(planned.table)]
+    _name_sheets([planned for planned in guessed if planned.table.sheet])
+    guessed = [planned for planned in guessed if planned.table.stem == stems[planned]]
+    groups = _group_by_likely_name(guessed)
 
     @functools.cache
     def known() -> set[str]:
-        monitors = (plan.purpose.monitor for plan in planned[0].plans)
-        models = [each.model.model_dump() for each in monitors if each and each.model]
+        monitors = (plan.purpose.monitor for plan in planned_tables[0].plans)
+        models = [monitor.model.model_dump() for monitor in monitors if monitor and monitor.model]
         return {*in_use(), *_keys_within(models)}
 
     for name, group in groups.items():
-        settled = dict(zip(group, _settle(name, group), strict=True))
+        final_names = dict(zip(group, _final_names(name, group), strict=True))
         kept = defaultdict(set)
-        for each, chosen in settled.items():
-            if chosen != stems[each] and stems[each] in known():
-                kept[chosen].add(stems[each])
-        for each, chosen in settled.items():
-            plans, stem = each.usable, stems[each]
+        for planned, chosen in final_names.items():
+            if chosen != stems[planned] and stems[planned] in known():
+                kept[chosen].add(stems[planned])
+        for planned, chosen in final_names.items():
+            plans, stem = planned.usable, stems[planned]
             # The asset's other files join the one that is known.
             if len(kept[chosen]) == 1 and chosen not in known():
                 (chosen,) = kept[chosen]
             is_unwatched = any(plan.watches(stem) and not plan.watches(chosen) for plan in plans)
             if chosen != stem and not is_unwatched and stem not in known():
-                each.table.stem = chosen
-                told = (
+                planned.table.stem = chosen
+                description = (
                     f"'{chosen}'"
-                    if len(groups) <= _MAX_NAMES_TOLD
+                    if len(groups) <= _MAX_NAMES_IN_NOTES
                     else "not named after the whole file"
                 )
                 for plan in plans:
                     plan.notes.append(
-                        f"the asset is {told}; `asset` or `layout.asset` names another"
+                        f"the asset is {description}; `asset` or `layout.asset` names another"
                     )
 
 
@@ -102,55 +104,59 @@ def _keys_within(content: object) -> Iterator[str]:
     if isinstance(content, dict):
         yield from map(str, content)
         content = list(content.values())
-    for member in content if isinstance(content, list) else ():
-        if isinstance(member, dict | list):
-            yield from _keys_within(member)
+    for item in content if isinstance(content, list) else ():
+        if isinstance(item, dict | list):
+            yield from _keys_within(item)
 
 
-def _group(planned: Sequence[PlannedTable]) -> dict[str, list[PlannedTable]]:
+def _group_by_likely_name(planned_tables: Sequence[PlannedTable]) -> dict[str, list[PlannedTable]]:
     """The tables that may be of one asset, by its likely name."""
-    folders = {_folder(each.table) for each in planned}
+    folders = {_folder(planned.table) for planned in planned_tables}
     likely = functools.partial(_likely_name, in_several_folders=len(folders) > 1)
-    names = {each: likely(each, each.table.stem) for each in planned}
+    names = {planned: likely(planned, planned.table.stem) for planned in planned_tables}
     if len(set(names.values())) > 1:
-        undated = {each: likely(each, _without_own_month(each)) for each in planned}
-        counts = Counter(new for _, new in {(names[each], undated[each]) for each in planned})
-        names |= {each: name for each, name in undated.items() if counts[name] > 1}
+        undated = {
+            planned: likely(planned, _without_own_month(planned)) for planned in planned_tables
+        }
+        counts = Counter(
+            new for _, new in {(names[planned], undated[planned]) for planned in planned_tables}
+        )
+        names |= {planned: name for planned, name in undated.items() if counts[name] > 1}
     elif len(folders) > 1 and all(map(is_identifier, folders)):
         # As in `P1/vibration` and `P2/vibration`.
-        name = names[planned[0]]
-        if not is_identifier(name) and name in planned[0].table.stem:
-            names = {each: _folder(each.table) for each in planned}
+        name = names[planned_tables[0]]
+        if not is_identifier(name) and name in planned_tables[0].table.stem:
+            names = {planned: _folder(planned.table) for planned in planned_tables}
     groups: dict[str, list[PlannedTable]] = defaultdict(list)
-    for each, name in names.items():
-        groups[name].append(each)
+    for planned, name in names.items():
+        groups[name].append(planned)
     return groups
 
 
 def _without_own_month(planned: PlannedTable) -> str:
     """Digits such as `2501` could be a serial number, and are a date only if the rows agree."""
-    stem, time = _without(_PLAIN_DATE, planned.table.stem), planned.usable[0].time
+    stem, time = _remove_matches(_CERTAIN_DATE, planned.table.stem), planned.usable[0].time
     if not (time and time.style in ("local", "zoned") and re.search(r"\d{4}", stem)):
         return planned.table.stem
-    forms, (first, last) = [], _span(planned)
+    forms, (first, last) = [], _time_span(planned)
     for seconds in (first, last):
         year, month = divmod(np.datetime64(int(seconds), "s").astype("M8[M]").astype(int), 12)
         yyyy, yy, mm = year + 1970, f"{(year + 70) % 100:02}", f"{month + 1:02}"
         forms += [
-            rf"{yy}{mm}(?:{_TWO})?|(?:{_TWO}{mm}|{mm}{_TWO})(?:{yyyy}|{yy})|{mm}{yyyy}",
+            rf"{yy}{mm}(?:{_TWO_DIGITS})?|(?:{_TWO_DIGITS}{mm}|{mm}{_TWO_DIGITS})(?:{yyyy}|{yy})|{mm}{yyyy}",
             rf"{int(seconds) // 10**8}\d{{8}}(?:\d{{3}})?",
         ]
         # In a whole year's `Farm1_01_2025`, the 01 is a turbine.
-        if last - first < _MONTH_AT_MOST_S:
-            day = rf"(?:{_TWO}[-_. ])?"
+        if last - first < _MAX_MONTH_S:
+            day = rf"(?:{_TWO_DIGITS}[-_. ])?"
             forms.append(rf"(?<=\d[-_. ]){day}0?{month + 1}[-_. ]{day}{yyyy}")
-    return _without(re.compile(_ALONE.format("|".join(forms)), re.I), stem)
+    return _remove_matches(re.compile(_WHOLE_WORD.format("|".join(forms)), re.I), stem)
 
 
 def _name_as_stated(table: Table) -> bool:
     layout = table.layout
     about = {"name": table.stem, "folder": "".join(table.folders[:1]), "sheet": table.sheet or ""}
-    keys = [each.removeprefix(OF_THE_FILE) for each in layout.asset if OF_THE_FILE in each]
+    keys = [source.removeprefix(FILE_PREFIX) for source in layout.asset if FILE_PREFIX in source]
     if not (keys or layout.asset_pattern):
         return False
     found = (about.get(key) or table.preamble.get(naming.plain(key)) for key in keys or ["name"])
@@ -160,25 +166,29 @@ def _name_as_stated(table: Table) -> bool:
     return True
 
 
-def _name_sheets(planned: Sequence[PlannedTable]) -> None:
+def _name_sheets(planned_tables: Sequence[PlannedTable]) -> None:
     """Several sheets with no asset column are an asset each, unless `sheet` chose them as one."""
     books: dict[str, list[PlannedTable]] = defaultdict(list)
-    for each in planned:
-        books[each.table.name.rpartition("[")[0] or each.table.name].append(each)
+    for planned in planned_tables:
+        books[planned.table.name.rpartition("[")[0] or planned.table.name].append(planned)
     for sheets in books.values():
         is_chosen = any(plan.purpose.settings.sheet for plan in sheets[0].plans)
         is_one = all(
-            each.usable[0].is_partial
-            or not _without(_MAYBE_PART, _without(_PLAIN_DATE, each.table.sheet or ""))
-            for each in sheets
+            planned.usable[0].is_partial
+            or not _remove_matches(
+                _POSSIBLE_PART, _remove_matches(_CERTAIN_DATE, planned.table.sheet or "")
+            )
+            for planned in sheets
         )
-        for each in sheets if len(sheets) > 1 and not (is_chosen or is_one) else ():
-            stem, sheet = each.table.stem, each.table.sheet or ""
-            each.table.stem = f"{stem}/{sheet}" if len(books) > 1 else sheet
-            each.table.notes.append("each sheet is read as an asset; `sheet` picks or joins them")
+        for planned in sheets if len(sheets) > 1 and not (is_chosen or is_one) else ():
+            stem, sheet = planned.table.stem, planned.table.sheet or ""
+            planned.table.stem = f"{stem}/{sheet}" if len(books) > 1 else sheet
+            planned.table.notes.append(
+                "each sheet is read as an asset; `sheet` picks or joins them"
+            )
 
 
-def _without(part: re.Pattern[str], name: str) -> str:
+def _remove_matches(part: re.Pattern[str], name: str) -> str:
     rest = part.sub("\0", name)
     return (
         re.sub(r"([-_. ]?)[-_. ]*\0[-_. \0]*", r"\1", rest).strip("-_. ") if "\0" in rest else name
@@ -187,39 +197,49 @@ def _without(part: re.Pattern[str], name: str) -> str:
 
 def _folder(table: Table) -> str:
     """The nearest that is not just a date."""
-    names = (_without(_MAYBE_PART, _without(_PLAIN_DATE, name)) for name in table.folders)
-    telling = (
-        name for name in names if not (_SAYS_NOTHING.fullmatch(name) or re.fullmatch(_TWO, name))
+    names = (
+        _remove_matches(_POSSIBLE_PART, _remove_matches(_CERTAIN_DATE, name))
+        for name in table.folders
     )
-    return next(telling, "").rpartition("=")[2]
+    informative = (
+        name
+        for name in names
+        if not (_GENERIC_NAME.fullmatch(name) or re.fullmatch(_TWO_DIGITS, name))
+    )
+    return next(informative, "").rpartition("=")[2]
 
 
 def _likely_name(planned: PlannedTable, stem: str, *, in_several_folders: bool) -> str:
     table, plan = planned.table, planned.usable[0]
     if stated := next(filter(None, map(table.preamble.get, _PREAMBLE_KEYS)), None):
         return stated
-    name = _without(_MAYBE_PART, _without(_PLAIN_DATE, stem))
+    name = _remove_matches(_POSSIBLE_PART, _remove_matches(_CERTAIN_DATE, stem))
     if plan.is_partial:
         name = numbered[0] if (numbered := re.match(r"\D*\d+", name)) else ""
-    is_empty = _SAYS_NOTHING.fullmatch(name) and (in_several_folders or not name)
+    is_empty = _GENERIC_NAME.fullmatch(name) and (in_several_folders or not name)
     return (_folder(table) if is_empty else name) or table.stem
 
 
-def _settle(name: str, group: list[PlannedTable]) -> list[str]:
+def _final_names(name: str, group: list[PlannedTable]) -> list[str]:
     """Tables are one asset if their times follow on. Otherwise each keeps what sets it apart."""
-    tables = [each.table for each in group]
+    tables = [planned.table for planned in group]
     if len(group) == 1:
         table, time = tables[0], group[0].usable[0].time
-        is_dated = time and time.style in ("local", "zoned") and _PLAIN_DATE.search(table.stem)
-        is_shortened = name == _without(_MAYBE_PART, _without(_PLAIN_DATE, table.stem))
+        is_dated = time and time.style in ("local", "zoned") and _CERTAIN_DATE.search(table.stem)
+        is_shortened = name == _remove_matches(
+            _POSSIBLE_PART, _remove_matches(_CERTAIN_DATE, table.stem)
+        )
         if not is_shortened:
             return [name]
-        return [_without(_PLAIN_DATE, table.stem) if is_dated else table.stem]
-    spans = {each: _span(each) for each in group}
+        return [_remove_matches(_CERTAIN_DATE, table.stem) if is_dated else table.stem]
+    spans = {planned: _time_span(planned) for planned in group}
     for names in (
         [name] * len(group),
-        [_without(_MAYBE_PART, _without(_PLAIN_DATE, table.stem)) or name for table in tables],
-        [_without(_PLAIN_DATE, table.stem) or name for table in tables],
+        [
+            _remove_matches(_POSSIBLE_PART, _remove_matches(_CERTAIN_DATE, table.stem)) or name
+            for table in tables
+        ],
+        [_remove_matches(_CERTAIN_DATE, table.stem) or name for table in tables],
         [_folder(table) or name for table in tables],
         [f"{_folder(table)}/{name}" for table in tables],
         [table.stem for table in tables],
@@ -227,9 +247,9 @@ def _settle(name: str, group: list[PlannedTable]) -> list[str]:
     ):
         # Tables that each have some of the inputs are meant to overlap.
         series = defaultdict(list)
-        for each, chosen in zip(group, names, strict=True):
-            part = tuple(each.table.headers) if each.usable[0].is_partial else ()
-            series[chosen, part].append(spans[each])
+        for planned, chosen in zip(group, names, strict=True):
+            part = tuple(planned.table.headers) if planned.usable[0].is_partial else ()
+            series[chosen, part].append(spans[planned])
         if not any(_overlap(*pair) for own in series.values() for pair in pairwise(sorted(own))):
             return names
     # Such as one export in two formats: its rows are then duplicates.
@@ -242,7 +262,7 @@ def _overlap(earlier: tuple[float, float], later: tuple[float, float]) -> bool:
     return shared >= min(earlier[1] - earlier[0], later[1] - later[0]) / 2
 
 
-def _span(planned: PlannedTable) -> tuple[float, float]:
+def _time_span(planned: PlannedTable) -> tuple[float, float]:
     plan = replace(planned.usable[0], fields={})
     first, last = np.inf, -np.inf
     for chunk in planned.table.chunks(sorted(plan.indices())) if plan.time else ():

@@ -17,7 +17,7 @@ from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning import quality
 from wearcast.intake.meaning.mapping import time_unit_in
-from wearcast.intake.plan import Plan, Purpose
+from wearcast.intake.plan import Purpose, ReadPlan
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.settings import InputSettings
 from wearcast.kinds import kind_names, load_kind
@@ -27,7 +27,7 @@ from wearcast_models.kind import AnyKind
 _MAX_TABLES_SEEN = 20
 # For a kind that takes any columns: how many make it likely, and those that are no sensors.
 _MIN_SENSORS = 3
-_ANSWER = re.compile(r"rul|ttf|timetofailure|remaining.*|failure.*|failed|label|target")
+_LABEL_HEADER = re.compile(r"rul|ttf|timetofailure|remaining.*|failure.*|failed|label|target")
 _ROW_NUMBER = re.compile(r"|index|row|rownumber|id|no|unnamed0|seq|sequencenumber")
 
 
@@ -95,12 +95,12 @@ def guess_inputs(
         return {}
     settings = input_settings_in(given)
     samples = shaped_samples(tables, [Purpose(kind_type, settings)])
-    headers = list(dict.fromkeys(h for each in samples for h in _numeric_headers(each, settings)))
-    if answers := [header for header in headers if _ANSWER.fullmatch(naming.plain(header))]:
-        on_note(
-            f"{naming.listing(answers)} would give the answer away, and is left out of `{key}`."
-        )
-    return {key: [header for header in headers if header not in answers]}
+    headers = list(
+        dict.fromkeys(h for sample in samples for h in _numeric_headers(sample, settings))
+    )
+    if labels := [header for header in headers if _LABEL_HEADER.fullmatch(naming.plain(header))]:
+        on_note(f"{naming.listing(labels)} would give the answer away, and is left out of `{key}`.")
+    return {key: [header for header in headers if header not in labels]}
 
 
 def _numeric_headers(sample: Sample, settings: InputSettings) -> list[str]:
@@ -141,28 +141,28 @@ def shaped_samples(tables: Sequence[Table], purposes: Sequence[Purpose]) -> list
 
 def _guess_kind(samples: Sequence[Sample], settings: InputSettings) -> str:
     """The largest table decides, and a side file with one column of numbers last of all."""
-    verdicts = [_likeliest_kinds(sample, settings) for sample in samples]
+    shortlists = [_likeliest_kinds(sample, settings) for sample in samples]
     if len(samples) > 1:
         # The inputs may be split across tables.
         headers = dict.fromkeys(header for sample in samples for header in sample.headers)
-        verdicts.append(_likeliest_kinds(Sample(list(headers)), settings))
-    verdicts.sort(
+        shortlists.append(_likeliest_kinds(Sample(list(headers)), settings))
+    shortlists.sort(
         key=lambda kinds: (all(len(load_kind(k).inputs) == 1 for k in kinds), len(kinds) != 1)
     )
-    doubt = next(filter(None, verdicts), [])
-    if len(doubt) == 1:
-        return doubt[0]
+    candidates = next(filter(None, shortlists), [])
+    if len(candidates) == 1:
+        return candidates[0]
     open_kinds = [name for name in kind_names() if load_kind(name).inputs_setting]
     if (
-        not doubt
+        not candidates
         and len(open_kinds) == 1
         and len(_numeric_headers(samples[0], settings)) >= _MIN_SENSORS
     ):
         return open_kinds[0]
     table = samples[0].table
-    if doubt:
+    if candidates:
         raise UsageError(
-            f"{table.name} could be of kind {' or '.join(doubt)}. Say which with --kind."
+            f"{table.name} could be of kind {' or '.join(candidates)}. Say which with --kind."
         )
     seen = (
         f"columns are {naming.listing(table.headers)}"
@@ -185,9 +185,9 @@ def _likeliest_kinds(sample: Sample, settings: InputSettings) -> list[str]:
             of_part = settings.model_copy(update={"columns": part.columns | settings.columns})
             plan = make_plan(sample, Purpose(kind_type, of_part, needs_time=False))
         is_named = set(settings.columns) <= {"asset", "time", "event", *plan.names}
-        if plan.fields and is_named and plan.is_complete and not plan.is_foreign:
+        if plan.fields and is_named and plan.is_complete and not plan.lacks_columns:
             plans[name] = plan
-    tests: list[Callable[[Plan], float]] = [
+    tests: list[Callable[[ReadPlan], float]] = [
         lambda plan: bool(plan.time or _kind(plan).fits_without_time),
         lambda plan: min(map(len, _kind(plan).needs)) > 1,
         lambda plan: sum(_is_known_header(plan, name) for name in plan.fields) > 0,
@@ -201,20 +201,20 @@ def _likeliest_kinds(sample: Sample, settings: InputSettings) -> list[str]:
     return list(plans)
 
 
-def _kind(plan: Plan) -> type[AnyKind]:
+def _kind(plan: ReadPlan) -> type[AnyKind]:
     assert plan.purpose.kind_type
     return plan.purpose.kind_type
 
 
-def _is_known_header(plan: Plan, name: str) -> bool:
+def _is_known_header(plan: ReadPlan, name: str) -> bool:
     column = next(column for column in plan.purpose.inputs if column.name == name)
     return bool(naming.candidates([plan.headers[plan.fields[name].index]], (name, *column.aliases)))
 
 
-def _resembles(sample: Sample, plan: Plan) -> bool:
+def _resembles(sample: Sample, plan: ReadPlan) -> bool:
     if plan.problem or not sample.has_rows:
         return False
-    if plan.time and plan.time.doubtful_date:
+    if plan.time and plan.time.ambiguous_date:
         plan.time = plan.time.with_format("day_first")
     for (piece,), _, _ in PlannedTable(sample.table, [plan]).parse():
         if len(piece.parsed.rows):

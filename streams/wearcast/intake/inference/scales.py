@@ -10,14 +10,14 @@ from wearcast.intake.meaning import cells, mapping
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.meaning.units import Unit, base_of, convert, find_unit, units_of
-from wearcast.intake.plan import Plan
+from wearcast.intake.plan import ReadPlan
 from wearcast_models.arrays import Floats
 from wearcast_models.kind import Input
 
 # Units that lie so far from the kind's own that values alone can show them.
-_PLAIN_TO_SEE = ("K", "mV", "%")
+_OBVIOUS_UNITS = ("K", "mV", "%")
 # Inputs that show when a machine generates, and the least value at which it surely does.
-_DRIVERS = {"irradiance": 200.0, "rpm": 5.0}
+_GENERATION_THRESHOLDS = {"irradiance": 200.0, "rpm": 5.0}
 # Sunlight in kW/m² peaks between these.
 _FULL_SUN_KW = (0.3, 1.6)
 _LOSS = "power_loss"
@@ -25,7 +25,7 @@ _LOSS = "power_loss"
 _SLIGHT_GAIN, _UNLIKELY_GAIN = 0.01, 0.05
 
 
-def check_scales(plan: Plan, sample: Sample) -> None:
+def check_scales(plan: ReadPlan, sample: Sample) -> None:
     for column in plan.purpose.inputs:
         if column.name in plan.fields:
             _check_share(plan, sample, column)
@@ -37,36 +37,40 @@ def check_scales(plan: Plan, sample: Sample) -> None:
     _check_loss(plan, sample)
 
 
-def _values(plan: Plan, sample: Sample, name: str) -> Floats:
+def _values(plan: ReadPlan, sample: Sample, name: str) -> Floats:
     """As they would be read, with NaN for what is not a value of this monitor's."""
     found = plan.fields[name]
     numbers, words = mapping.sentinels(plan.purpose.settings)
     values = sample.numbers(found.index, plan.decimals[found.index], words)
     is_used = np.isfinite(values)
-    if plan.asset is not None and not plan.asset_rest:
+    if plan.asset is not None and not plan.extra_asset_columns:
         names, which = cells.distinct(sample.chunk.columns[plan.asset])
         is_used &= plan.watched(names)[which]
     return found.values(np.where(is_used, values, np.nan), numbers)
 
 
-def _is_open(plan: Plan, name: str) -> bool:
+def _has_unknown_unit(plan: ReadPlan, name: str) -> bool:
     found = plan.fields.get(name)
     return bool(found and not found.unit and found.unit_index is None and found.scale == 1)
 
 
-def _see_unit(plan: Plan, name: str, unit: Unit) -> None:
+def _set_inferred_unit(plan: ReadPlan, name: str, unit: Unit) -> None:
     plan.fields[name] = replace(plan.fields[name], unit=unit, column_unit=unit)
-    plan.units_seen[name] = unit
+    plan.units_inferred[name] = unit
 
 
-def _check_share(plan: Plan, sample: Sample, column: Input) -> None:
+def _check_share(plan: ReadPlan, sample: Sample, column: Input) -> None:
     """Under another name than the input's own, a small per cent would pass for a large share."""
     label = plan.label(plan.fields[column.name].index)
-    if base_of(column) != "share" or not _is_open(plan, column.name) or label == column.name:
+    if (
+        base_of(column) != "share"
+        or not _has_unknown_unit(plan, column.name)
+        or label == column.name
+    ):
         return
     largest = np.nanmax(_values(plan, sample, column.name), initial=0)
     if 1 < largest <= 100:
-        _see_unit(plan, column.name, next(u for u in units_of("share") if u.name == "%"))
+        _set_inferred_unit(plan, column.name, next(u for u in units_of("share") if u.name == "%"))
     elif 0.5 < largest <= 1:
         raise ColumnError(
             f"'{label}' reaches {largest:g}, which could be per cent or a share of 1. "
@@ -74,7 +78,7 @@ def _check_share(plan: Plan, sample: Sample, column: Input) -> None:
         )
 
 
-def _check_loss(plan: Plan, sample: Sample) -> None:
+def _check_loss(plan: ReadPlan, sample: Sample) -> None:
     """A loss that is written as a negative change would never reach its threshold."""
     if _LOSS not in plan.fields or _LOSS in plan.purpose.settings.scale:
         return
@@ -82,17 +86,17 @@ def _check_loss(plan: Plan, sample: Sample) -> None:
     values = values[np.isfinite(values)]
     if not len(values) or (gain := -np.quantile(values, 0.1)) < max(values.max(), _SLIGHT_GAIN):
         return
-    unit = plan.units_seen.get(_LOSS)
-    cure = f"--set scale.{_LOSS}=-1" + (f" --set units.{_LOSS}={unit.name}" if unit else "")
-    doubt = f"{_LOSS} is mostly negative, which is a gain. If it is a loss, say {cure}"
+    unit = plan.units_inferred.get(_LOSS)
+    advice = f"--set scale.{_LOSS}=-1" + (f" --set units.{_LOSS}={unit.name}" if unit else "")
+    warning = f"{_LOSS} is mostly negative, which is a gain. If it is a loss, say {advice}"
     if gain > _UNLIKELY_GAIN:
-        raise ColumnError(f"{doubt}. If not, say --set scale.{_LOSS}=1")
-    plan.notes.append(doubt)
+        raise ColumnError(f"{warning}. If not, say --set scale.{_LOSS}=1")
+    plan.notes.append(warning)
 
 
-def _check_irradiance(plan: Plan, sample: Sample) -> None:
+def _check_irradiance(plan: ReadPlan, sample: Sample) -> None:
     """A night in W/m² stays as low as a day in kW/m², but it does not move with the power."""
-    if not (_is_open(plan, "irradiance") and "power" in plan.fields):
+    if not (_has_unknown_unit(plan, "irradiance") and "power" in plan.fields):
         return
     sun, power = (_values(plan, sample, name) for name in ("irradiance", "power"))
     if not _FULL_SUN_KW[0] < np.nanmax(sun, initial=0) < _FULL_SUN_KW[1]:
@@ -102,15 +106,19 @@ def _check_irradiance(plan: Plan, sample: Sample) -> None:
     if (is_varied and abs(np.asarray(np.corrcoef(both.T))[0, 1]) > 0.5) or np.nanmin(
         sun
     ) > _FULL_SUN_KW[0]:
-        _see_unit(plan, "irradiance", next(u for u in units_of("W/m²") if u.name == "kW/m²"))
+        _set_inferred_unit(
+            plan, "irradiance", next(u for u in units_of("W/m²") if u.name == "kW/m²")
+        )
 
 
-def _check_generation(plan: Plan, sample: Sample) -> None:
+def _check_generation(plan: ReadPlan, sample: Sample) -> None:
     if "power" not in plan.fields or "power" in plan.purpose.settings.scale:
         return
     power = _values(plan, sample, "power")
-    for name in _DRIVERS.keys() & plan.fields.keys():
-        running = power[(_values(plan, sample, name) > _DRIVERS[name]) & np.isfinite(power)]
+    for name in _GENERATION_THRESHOLDS.keys() & plan.fields.keys():
+        running = power[
+            (_values(plan, sample, name) > _GENERATION_THRESHOLDS[name]) & np.isfinite(power)
+        ]
         # An idling machine draws a little power too, and much the same all the time.
         if (
             len(running) > 2
@@ -124,10 +132,10 @@ def _check_generation(plan: Plan, sample: Sample) -> None:
             return
 
 
-def _check_unit(plan: Plan, sample: Sample, column: Input) -> None:
+def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
     """Where nothing states the unit, see whether the values can be in the kind's own."""
     found = plan.fields[column.name]
-    if not _is_open(plan, column.name):
+    if not _has_unknown_unit(plan, column.name):
         return
     stated = naming.spellings(plan.headers[found.index])[-1].unit_text
     if column.unit and any(map(str.isalpha, stated)) and not find_unit(stated):
@@ -144,8 +152,8 @@ def _check_unit(plan: Plan, sample: Sample, column: Input) -> None:
     for unit in units_of(base_of(column)):
         if _plausible_share(convert(values, unit), column) > max(0.9, plausible):
             is_kelvin = base_of(column) == "°C" and np.median(values) > 230
-            if unit.name in _PLAIN_TO_SEE and (plausible < 0.1 or unit.name == "%"):
-                _see_unit(plan, column.name, unit)
+            if unit.name in _OBVIOUS_UNITS and (plausible < 0.1 or unit.name == "%"):
+                _set_inferred_unit(plan, column.name, unit)
                 return
             if unit.name in ("°F", "mA") and not is_kelvin:
                 plan.units_suspected[column.name] = unit
@@ -156,9 +164,9 @@ def _check_unit(plan: Plan, sample: Sample, column: Input) -> None:
                 return
 
 
-def _check_fahrenheit(plan: Plan) -> None:
+def _check_fahrenheit(plan: ReadPlan) -> None:
     """One file has one scale, though a bearing's °F could pass for °C."""
-    fahrenheit = next((x for x in plan.units_suspected.values() if x.name == "°F"), None)
+    fahrenheit = next((unit for unit in plan.units_suspected.values() if unit.name == "°F"), None)
     for column in plan.purpose.inputs:
         found = plan.fields.get(column.name)
         is_open = found and not found.unit and column.name not in plan.units_suspected
@@ -167,9 +175,9 @@ def _check_fahrenheit(plan: Plan) -> None:
             plan.notes.append(f"{column.name} would then need units.{column.name}=°F too")
 
 
-def _check_current_unit(plan: Plan) -> None:
+def _check_current_unit(plan: ReadPlan) -> None:
     current = plan.fields.get(mapping.CURRENT)
-    if mapping.VOLTAGE in plan.units_seen and current and not current.unit:
+    if mapping.VOLTAGE in plan.units_inferred and current and not current.unit:
         raise ColumnError(
             "its voltage looks like mV, so its current could be in A or in mA. "
             "Set units.current=A or units.current=mA"

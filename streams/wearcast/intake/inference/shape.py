@@ -15,7 +15,7 @@ from wearcast.intake.inference.time_column import find_time, holds_epochs
 from wearcast.intake.meaning import cells, mapping, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
-from wearcast.intake.plan import Plan, Purpose
+from wearcast.intake.plan import Purpose, ReadPlan
 from wearcast.intake.settings import Layout
 from wearcast.intake.shapes import patterns
 from wearcast.intake.shapes.patterns import ASSET, SIGNAL
@@ -44,7 +44,10 @@ def shape_table(table: Table, purposes: Sequence[Purpose]) -> Table:
     if Reshaping(table.headers, layout).own_indices or layout.where:
         flat = _view(FilteredTable, table, layout)
     purposes = [purpose for purpose in purposes if purpose.kind_type]
-    is_whole = (len(each.inputs) > 1 and _is_whole(table.headers, each) for each in purposes)
+    is_whole = (
+        len(purpose.inputs) > 1 and _has_required_inputs(table.headers, purpose)
+        for purpose in purposes
+    )
     if not purposes or (not (layout.tag or layout.pattern) and any(is_whole)):
         return flat
     sample, vocabulary = Sample(flat), Vocabulary(purposes)
@@ -61,13 +64,13 @@ def shape_table(table: Table, purposes: Sequence[Purpose]) -> Table:
     return shaped or flat
 
 
-def layout_of_keys(layout: Layout, flat_plans: Sequence[Plan]) -> Layout:
+def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layout:
     """For messages, whose keys are all there is to go by."""
     headers, lead = flat_plans[0].headers, flat_plans[0]
     if not layout.tag:
         values = _value_columns(headers, layout)
         tags = _tag_columns(headers, {*values, *lead.indices(only=())})
-        fields = {each.index for plan in flat_plans for each in plan.fields.values()}
+        fields = {field.index for plan in flat_plans for field in plan.fields.values()}
         is_whole = any(plan.is_complete for plan in flat_plans)
         is_member = bool(tags) and headers[tags[0]].endswith("*")
         if not tags or fields - set(values) or (not is_member and (is_whole or not values)):
@@ -79,7 +82,7 @@ def layout_of_keys(layout: Layout, flat_plans: Sequence[Plan]) -> Layout:
     return layout if layout.pattern or is_named else layout.but(pattern=list(patterns.USUAL))
 
 
-def groups_of_keys(layout: Layout, flat_plans: Sequence[Plan]) -> dict[str, dict[str, int]]:
+def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str, dict[str, int]]:
     """Of wide messages, which are known by a pattern with no tag."""
     lead = flat_plans[0]
     if layout.tag or not layout.pattern or any(plan.is_complete for plan in flat_plans):
@@ -91,7 +94,7 @@ def groups_of_keys(layout: Layout, flat_plans: Sequence[Plan]) -> dict[str, dict
     return _column_groups(free, layout.pattern, Vocabulary([plan.purpose for plan in flat_plans]))
 
 
-def shared_by(table: Table, assets: Collection[str], indices: Collection[int]) -> Table:
+def share_between_assets(table: Table, assets: Collection[str], indices: Collection[int]) -> Table:
     """A table whose columns serve each of these assets, as a weather mast's do."""
     wide = _view(WideTable, table, Layout())
     wide.hold({asset: {table.headers[index]: index for index in indices} for asset in assets})
@@ -142,21 +145,23 @@ def _as_tall(
     is_stated = bool(tags)
     if not is_stated:
         # A loose name such as `name` may have been taken for the asset's.
-        is_firm = asset is not None and asset not in _tag_columns(headers, ())
+        is_certain = asset is not None and asset not in _tag_columns(headers, ())
         is_given = "asset" in vocabulary.purposes[0].settings.columns
-        free = [n for n in free if n not in values and not (n == asset and (is_firm or is_given))]
+        free = [
+            n for n in free if n not in values and not (n == asset and (is_certain or is_given))
+        ]
         tags = [n for n in dict.fromkeys((*_tag_columns(headers, ()), *free)) if n in free]
         tags = [index for index in tags if sample.is_text(index)]
     if not tags:
         return None
-    texts = all_texts(sample, tags if asset is None else [*tags, asset])
+    texts = distinct_texts(sample, tags if asset is None else [*tags, asset])
     ranked = [(vocabulary.best_pattern(texts[tag], needs_asset=False), tag) for tag in tags]
-    (merit, pattern), tag = max(ranked, key=lambda each: each[0][0][:2])
+    (merit, pattern), tag = max(ranked, key=lambda entry: entry[0][0][:2])
     is_named = tag in _tag_columns(headers, ()) and not vocabulary.takes_any_signal
     # Where each tag could be an asset by itself, a few known words show little. Only one of
     # several tables has reason to hold no more than some inputs.
-    least_signals = 1 if not vocabulary.takes_any_signal else 2 if table.is_optional else math.inf
-    is_known = merit.complete_assets or -merit.minus_signals >= least_signals
+    min_signals = 1 if not vocabulary.takes_any_signal else 2 if table.is_optional else math.inf
+    is_known = merit.complete_assets or -merit.minus_signals >= min_signals
     if not (is_stated or is_named or is_known):
         return None
     beside = len(texts[asset]) if asset is not None and asset != tag else 0
@@ -165,7 +170,7 @@ def _as_tall(
     )
     inside = {(patterns.split(text, tuple(chosen)) or ("",))[0] for text in texts[tag]} - {""}
     if not layout.pattern and len(inside) <= beside:
-        chosen = [each.replace(ASSET, "*") for each in chosen]
+        chosen = [template.replace(ASSET, "*") for template in chosen]
     layout = layout.but(tag=[headers[tag]], value=[headers[n] for n in values], pattern=chosen)
     tall = _view(TallTable, table, layout)
     tall.hold(texts[tag])
@@ -190,7 +195,7 @@ def _as_one_signal(
     return view
 
 
-def all_texts(sample: Sample, indices: list[int]) -> dict[int, list[str]]:
+def distinct_texts(sample: Sample, indices: list[int]) -> dict[int, list[str]]:
     found: dict[int, dict[str, None]] = {index: {} for index in indices}
     for chunk in sample.chunks(list(found)):
         for index, texts in found.items():
@@ -210,7 +215,9 @@ def _as_wide(
     }
     chosen = layout.pattern
     if not chosen:
-        if any(_is_whole(list(free.values()), purpose) for purpose in vocabulary.purposes):
+        if any(
+            _has_required_inputs(list(free.values()), purpose) for purpose in vocabulary.purposes
+        ):
             return None
         merit, pattern = vocabulary.best_pattern(list(free.values()), needs_asset=True)
         chosen = [pattern] if merit.inputs else []
@@ -226,7 +233,7 @@ def _as_wide(
             h[-1] not in ")]" for h in map(free.__getitem__, numeric)
         ):
             numeric = {index: (free[index], "") for index in numeric}
-        if layout.pattern or _are_a_series(list(numeric.values())):
+        if layout.pattern or _are_enumerated_names(list(numeric.values())):
             chosen, is_plain = [ASSET], True
             groups = {
                 name: {lone[0] + f" ({unit})" * bool(unit): n}
@@ -248,7 +255,7 @@ def _as_wide(
     return wide
 
 
-def _is_whole(headers: list[str], purpose: Purpose) -> bool:
+def _has_required_inputs(headers: list[str], purpose: Purpose) -> bool:
     """Whether these headers, read as flat, hold what a purpose needs."""
     assert purpose.kind_type
     try:
@@ -270,14 +277,14 @@ def _column_groups(
     return {asset: group for asset, group in groups.items() if any(map(vocabulary.inputs, group))}
 
 
-def _are_a_series(headers: Sequence[tuple[str, str]]) -> bool:
+def _are_enumerated_names(headers: Sequence[tuple[str, str]]) -> bool:
     """Such as `cell_A` and `cell_B`, all in one unit."""
     names = [name for name, _ in headers]
-    alike = (_shared_start(names), _shared_start([name[::-1] for name in names]))
+    alike = (_common_prefix_length(names), _common_prefix_length([name[::-1] for name in names]))
     is_alike = all(len(name) - sum(alike) <= 4 for name in names) and (any(alike) or len(names) > 2)
     units = {unit for _, unit in headers}
     return len(names) > 1 and len(units) == 1 and bool(is_alike) and all(map(is_identifier, names))
 
 
-def _shared_start(names: Sequence[str]) -> int:
+def _common_prefix_length(names: Sequence[str]) -> int:
     return len(list(takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))))

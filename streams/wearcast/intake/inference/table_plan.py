@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wearcast.intake.inference.asset_column import find_asset
-from wearcast.intake.inference.companions import find_companions
+from wearcast.intake.inference.qualifier_columns import find_qualifier_columns
 from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.scales import check_scales
 from wearcast.intake.inference.time_column import describe_time, find_time, time_notes
@@ -16,30 +16,30 @@ from wearcast.intake.meaning import cells, mapping, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import AbsentColumnError, ColumnError
 from wearcast.intake.parsed_rows import EVENT_NAMES
-from wearcast.intake.plan import SIGN_KEY, Plan, Purpose
+from wearcast.intake.plan import SIGN_KEY, Purpose, ReadPlan
 from wearcast.intake.shapes.nested import A_LIST
 from wearcast_models.kind import AnyKind
 
 
-def make_plan(sample: Sample, purpose: Purpose) -> Plan:
+def make_plan(sample: Sample, purpose: Purpose) -> ReadPlan:
     names = tuple(column.name for column in purpose.inputs)
-    plan = Plan(purpose, sample.headers, sample.layout, names=names)
+    plan = ReadPlan(purpose, sample.headers, sample.layout, names=names)
     try:
         if asset := find_asset(sample, purpose.settings):
-            plan.asset, plan.asset_rest = asset[0], tuple(asset[1:])
+            plan.asset, plan.extra_asset_columns = asset[0], tuple(asset[1:])
         _find_event(plan, sample)
         plan.sign = plan.headers.index(SIGN_KEY) if SIGN_KEY in plan.headers else None
         _find_time_and_fields(plan, sample)
-        find_companions(plan, sample)
+        find_qualifier_columns(plan, sample)
         if sample.has_rows:
             check_scales(plan, sample)
             _check_inputs(plan, sample)
     except ColumnError as error:
-        plan.problem, plan.is_foreign = str(error), isinstance(error, AbsentColumnError)
+        plan.problem, plan.lacks_columns = str(error), isinstance(error, AbsentColumnError)
     return plan
 
 
-def plan_notes(plan: Plan) -> list[str]:
+def plan_notes(plan: ReadPlan) -> list[str]:
     """All that was decided for the user."""
     settings = plan.purpose.settings
     guessed = [
@@ -49,16 +49,16 @@ def plan_notes(plan: Plan) -> list[str]:
         if plan.purpose.kind_type or name not in plan.fields
     ]
     notes = [f"columns: {', '.join(guessed)}"] if guessed else []
-    for name, each in plan.fields.items():
-        if each.unit and each.unit.name != each.unit.base and name not in settings.units:
-            notes.append(f"{name} is read as {each.unit.name} (units.{name} sets another)")
+    for name, field in plan.fields.items():
+        if field.unit and field.unit.name != field.unit.base and name not in settings.units:
+            notes.append(f"{name} is read as {field.unit.name} (units.{name} sets another)")
     if "," in plan.decimals.values() and not settings.decimal:
         notes.append("a comma is read as the decimal mark")
     if plan.time:
         notes += time_notes(plan.time, settings, plan.purpose.time_unit or "s")
         is_bare = plan.time.style == "number" and not (
             mapping.time_unit_in(plan.time.header)
-            or plan.time.unit_seen
+            or plan.time.unit_inferred
             or "time" in settings.units
         )
         if is_bare and plan.purpose.monitor and not plan.purpose.time_unit:
@@ -66,7 +66,7 @@ def plan_notes(plan: Plan) -> list[str]:
     return notes + plan.notes
 
 
-def unmatched_note(plans: Sequence[Plan], others: Sequence[Plan]) -> str | None:
+def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -> str | None:
     """The optional inputs that none of a purpose's plans has. `others` are of all purposes."""
     found = {name for plan in plans for name in plan.fields}
     used = {plan.headers[index] for plan in others for index in plan.indices()}
@@ -90,11 +90,11 @@ def unmatched_note(plans: Sequence[Plan], others: Sequence[Plan]) -> str | None:
     return f"optional inputs that were not found: {names}{''.join(hints)}" if absent else None
 
 
-def _find_event(plan: Plan, sample: Sample) -> None:
+def _find_event(plan: ReadPlan, sample: Sample) -> None:
     """A vendor's own `Event` column, full of its codes, is not ours."""
     headers = sample.headers
     found = mapping.find_given(headers, plan.purpose.settings, "event", in_file=sample.has_rows)
-    plan.shares_events = bool(sample.topic) and not found
+    plan.has_foreign_events = bool(sample.topic) and not found
     for index, *_ in () if found else naming.candidates(headers, ("event",), taken=sample.signals):
         texts, which = cells.distinct(sample.chunk.columns[index])
         words = {text.lower() for text in sample.texts(index)}
@@ -109,7 +109,7 @@ def _find_event(plan: Plan, sample: Sample) -> None:
         plan.monitor = named[0] if named else None
 
 
-def _find_time_and_fields(plan: Plan, sample: Sample) -> None:
+def _find_time_and_fields(plan: ReadPlan, sample: Sample) -> None:
     purpose, headers = plan.purpose, plan.headers
     taken = plan.indices() | sample.ignored
     if sample.signals:
@@ -122,7 +122,7 @@ def _find_time_and_fields(plan: Plan, sample: Sample) -> None:
         fields = mapping.find_fields(
             headers, purpose.kind_type, purpose.settings, taken, in_file=False
         )
-        beside = [headers[each.index] for each in fields.values()]
+        beside = [headers[field.index] for field in fields.values()]
     indices = find_time(sample, purpose, plan.indices(), "".join(beside[:1]))
     if purpose.kind_type:
         _find_fields(plan, sample, purpose.kind_type, taken | set(indices))
@@ -130,12 +130,12 @@ def _find_time_and_fields(plan: Plan, sample: Sample) -> None:
         plan.time = describe_time(sample, indices, purpose)
     elif purpose.needs_time and sample.has_rows:
         lacking = mapping.lacking(purpose.kind_type, plan.fields) if purpose.kind_type else []
-        raise AbsentColumnError(_no_column(sample, ["time", *lacking]))
-    for each in plan.fields.values():
-        plan.decimals[each.index] = sample.decimal(each.index, purpose.settings.decimal)
+        raise AbsentColumnError(_missing_column_message(sample, ["time", *lacking]))
+    for field in plan.fields.values():
+        plan.decimals[field.index] = sample.decimal(field.index, purpose.settings.decimal)
 
 
-def _find_fields(plan: Plan, sample: Sample, kind_type: type[AnyKind], taken: set[int]) -> None:
+def _find_fields(plan: ReadPlan, sample: Sample, kind_type: type[AnyKind], taken: set[int]) -> None:
     settings, headers = plan.purpose.settings, plan.headers
     _, words = mapping.sentinels(settings)
     plan.fields = mapping.find_fields(headers, kind_type, settings, taken, in_file=sample.has_rows)
@@ -148,15 +148,15 @@ def _find_fields(plan: Plan, sample: Sample, kind_type: type[AnyKind], taken: se
         if len(numeric := list(filter(sample.holds_numbers, others))) == 1:
             column = kind_type.inputs[0]
             plan.fields[column.name] = mapping.make_field(column, numeric[0], headers, settings)
-    for name, each in list(plan.fields.items()):
-        if sample.is_text(each.index, words) and plan.label(each.index) != name:
+    for name, field in list(plan.fields.items()):
+        if sample.is_text(field.index, words) and plan.label(field.index) != name:
             rest = set(plan.fields) - {name}
             if name not in settings.columns and not mapping.lacking(kind_type, rest):
                 del plan.fields[name]
-                plan.notes.append(f"'{plan.label(each.index)}' holds no numbers, and is not read")
+                plan.notes.append(f"'{plan.label(field.index)}' holds no numbers, and is not read")
 
 
-def _check_inputs(plan: Plan, sample: Sample) -> None:
+def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
     kind_type, given = plan.purpose.kind_type, plan.purpose.settings.columns
     if not kind_type:
         return
@@ -176,10 +176,12 @@ def _check_inputs(plan: Plan, sample: Sample) -> None:
     if len(kind_type.inputs) == 1 and plan.fields.keys() - given.keys() and not sample.signals:
         ((name, field),) = plan.fields.items()
         own = naming.loose_names(headers[field.index])
-        twins = [h for n, h in enumerate(headers) if n not in taken and own & naming.loose_names(h)]
-        if twins and not sample.layout.ignore:
+        similar = [
+            h for n, h in enumerate(headers) if n not in taken and own & naming.loose_names(h)
+        ]
+        if similar and not sample.layout.ignore:
             plan.notes.append(
-                f"{name} is not read from {naming.listing(twins, 3)}; if each column is an "
+                f"{name} is not read from {naming.listing(similar, 3)}; if each column is an "
                 "asset, say --set 'layout.pattern={asset}'"
             )
     if absent:
@@ -191,7 +193,7 @@ def _check_inputs(plan: Plan, sample: Sample) -> None:
             hints.append(f". `wearcast init` writes a monitor for each hot part: {names}")
         elif len(kind_type.inputs) == 1 and plan.asset is None:
             hints.append(". If each column is an asset, say --set 'layout.pattern={asset}'")
-        raise AbsentColumnError(_no_column(sample, lacking) + "".join(hints))
+        raise AbsentColumnError(_missing_column_message(sample, lacking) + "".join(hints))
 
 
 def _holds_lists(sample: Sample, index: int) -> bool:
@@ -199,7 +201,7 @@ def _holds_lists(sample: Sample, index: int) -> bool:
     return isinstance(column, list) and column[:1] == [A_LIST]
 
 
-def _no_column(sample: Sample, names: list[str]) -> str:
+def _missing_column_message(sample: Sample, names: list[str]) -> str:
     headers = [sample.headers[n] for n in sample.signals if "time" not in names] or sample.headers
     if any(headers):
         if lists := [h for n, h in enumerate(sample.headers) if _holds_lists(sample, n)]:
@@ -215,6 +217,8 @@ def _no_column(sample: Sample, names: list[str]) -> str:
             f"no column is known as {' or '.join(names)}. Say which with {options}, or `columns` "
             f"in a config. The {noun} are {naming.listing(headers)}"
         )
-    options = " ".join(f"--column {name}={place}" for place, name in enumerate(names, start=1))
+    options = " ".join(
+        f"--column {name}={position}" for position, name in enumerate(names, start=1)
+    )
     row = sample.chunk.text_of(min(1, len(sample.chunk.lines) - 1))
     return f"it has no header, so give positions, such as {options}. A row is {row!r:.100}"

@@ -15,13 +15,13 @@ from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.times import Clock, DateOrderError, TimeError
 from wearcast.intake.meaning.units import Unit, units_of
 from wearcast.intake.meaning.zones import find_zone
-from wearcast.intake.plan import Purpose, Style, TimeColumn
+from wearcast.intake.plan import Purpose, TimeColumn, TimeStyle
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Floats
 
 # Serials of 1982 to 2064.
-_SERIALS = (30_000, 60_000)
-_ROWS_TO_PACE = 3000
+_SPREADSHEET_SERIAL_RANGE = (30_000, 60_000)
+_RATE_SAMPLE_ROWS = 3000
 _COMPACT_PATTERNS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _CLOCK_NAMES = ("time", "zeit", "uhrzeit", "heure", "hora", "local time", "time utc", "utc")
 FORMAT_NAMES = {
@@ -69,7 +69,9 @@ def find_time(
         found = (naming.only(groups[0], headers, "time"),) if groups else ()
         dates = naming.candidates(headers, naming.DATE_NAMES, taken={*taken, *found})
         is_clock = found and naming.candidates([headers[found[0]]], _CLOCK_NAMES)
-        return (dates[0][0], *found) if dates and is_clock else _spread_time(sample, ()) or found
+        return (
+            (dates[0][0], *found) if dates and is_clock else _find_split_time(sample, ()) or found
+        )
     clocks = [index for group in naming.candidates(headers, _CLOCK_NAMES) for index in group]
     clocks = [index for index in clocks if _mostly(sample.texts(index), times.TIME_OF_DAY.match)]
     others = [index for index in range(len(headers)) if index not in taken]
@@ -77,7 +79,7 @@ def find_time(
     for group in naming.candidates(headers, naming.DATE_NAMES) if clocks and not is_counted else ():
         if _style(sample.texts(group[0], clocks[0]), None) == "local":
             return group[0], clocks[0]
-    if not is_counted and (spread := _spread_time(sample, clocks)):
+    if not is_counted and (spread := _find_split_time(sample, clocks)):
         return spread
     # Beside its date, a historian may write a count of its own, such as WinCC's `Time_ms`.
     if sample.signals and groups and not is_counted:
@@ -105,7 +107,7 @@ def find_time(
     return tuple(sorted(counted, key=lambda n: headers[n] == naming.KAFKA_TIME))[:1]
 
 
-def other_times(sample: Sample, time: TimeColumn) -> list[tuple[int, ...]]:
+def alternative_time_columns(sample: Sample, time: TimeColumn) -> list[tuple[int, ...]]:
     """Further columns that could be the time, the dated ones first."""
     headers = sample.headers
     named = {index for group in naming.candidates(headers, naming.TIME_NAMES) for index in group}
@@ -165,13 +167,13 @@ def _parts_in(headers: Sequence[str]) -> list[str | None]:
     parts: list[str | None] = [None]
     plain = [naming.plain(naming.leaf(header)) for header in headers]
     # Only in German is `Tag` a day.
-    for name in ("day" if each == "tag" and "monat" in plain else each for each in plain):
+    for name in ("day" if word == "tag" and "monat" in plain else word for word in plain):
         named = (part for part, names in _PART_NAMES.items() if name in names)
         parts.append(next(named, _PARTS_AFTER.get((parts[-1] or "", name))))
     return parts[1:]
 
 
-def _spread_time(sample: Sample, clocks: Sequence[int]) -> tuple[int, ...]:
+def _find_split_time(sample: Sample, clocks: Sequence[int]) -> tuple[int, ...]:
     """Columns such as year, month and day, unless another is the time by itself."""
     found = {part: index for index, part in enumerate(_parts_in(sample.headers)) if part}
     if "year" in found and ("day of year" in found or "month" in found):
@@ -218,34 +220,36 @@ def describe_time(sample: Sample, indices: tuple[int, ...], purpose: Purpose) ->
     if column.style == "local" and not column.clock.zone and (zone := _stated_zone(sample)):
         return column._replace(clock=dataclasses.replace(column.clock, zone=zone))
     is_bare = not (unit or purpose.time_unit or "time" in purpose.settings.units)
-    if column.style == "number" and is_bare and (seen := _unit_by_the_date(sample, column)):
+    if column.style == "number" and is_bare and (seen := _unit_from_date_column(sample, column)):
         clock = dataclasses.replace(column.clock, ticks_per_unit=seen.factor)
-        return column._replace(clock=clock, unit_seen=seen)
+        return column._replace(clock=clock, unit_inferred=seen)
     return column
 
 
 def seconds_per_tick(sample: Sample, column: TimeColumn) -> float | None:
     """How fast the date beside an elapsed time runs, if there is one fine enough to tell."""
-    written = [sample.chunk.columns[index][:_ROWS_TO_PACE] for index in column.indices]
+    written = [sample.chunk.columns[index][:_RATE_SAMPLE_ROWS] for index in column.indices]
     forms, ticks, _ = cells.read_times(written, column.clock, column.decimal)
-    for (index,) in other_times(sample, column)[:1]:
+    for (index,) in alternative_time_columns(sample, column)[:1]:
         for order in times.DATE_ORDERS:
             dated, _, stamps = cells.read_times(
-                [sample.chunk.columns[index][:_ROWS_TO_PACE]], Clock(order), None
+                [sample.chunk.columns[index][:_RATE_SAMPLE_ROWS]], Clock(order), None
             )
             rows = np.flatnonzero((forms == times.TICKS) & (dated >= times.LOCAL))
             if len(rows) > len(forms) / 2 and (count := len(np.unique(stamps[rows]))) >= 5:
                 # Far enough apart that the date's rounding is small beside the step.
                 lag = min(20 * len(rows) // count, len(rows) // 4)
-                steps, spans = (x[rows][lag:] - x[rows][:-lag] for x in (ticks, stamps / 1e6))
+                steps, spans = (
+                    values[rows][lag:] - values[rows][:-lag] for values in (ticks, stamps / 1e6)
+                )
                 if (steps > 0).any():
                     return float(np.median(spans[steps > 0] / steps[steps > 0]))
     return None
 
 
-def _unit_by_the_date(sample: Sample, column: TimeColumn) -> Unit | None:
-    pace = seconds_per_tick(sample, column) if sample.has_rows else None
-    return next((u for u in units_of("s") if pace and abs(pace / u.factor - 1) < 0.15), None)
+def _unit_from_date_column(sample: Sample, column: TimeColumn) -> Unit | None:
+    rate = seconds_per_tick(sample, column) if sample.has_rows else None
+    return next((u for u in units_of("s") if rate and abs(rate / u.factor - 1) < 0.15), None)
 
 
 def _stated_zone(sample: Sample) -> tzinfo | None:
@@ -271,7 +275,7 @@ def _describe(
     if parts := _parts_of([sample.headers[index] for index in indices]):
         column = TimeColumn(indices, header, dataclasses.replace(clock, parts=parts), None, "local")
         is_open = sample.has_rows and parts[0] == "date" and not settings.time_format
-        return _settle_date_order(sample, column) if is_open else column
+        return _infer_date_order(sample, column) if is_open else column
     says_stamp = mapping.says_stamp(header) or bool(sample.topic) or "." in header
     if not sample.has_rows:
         epochs = times.likely_epochs(says_stamp) if says_stamp or not time_unit else ()
@@ -284,12 +288,12 @@ def _describe(
     column = TimeColumn(indices, header, clock, decimal, style)
     if style == "number" and not clock.format:
         numbers = np.array([cells.read_number(text, decimal) for text in texts])
-        guess = _guess_count(
+        guess = _guess_numeric_format(
             numbers[np.isfinite(numbers)], header, says_stamp, has_unit=time_unit is not None
         )
         column = column.with_format(guess) if guess else column
     elif not settings.time_format and any(map(times.date_order_shown, texts)):
-        return _settle_date_order(sample, column)
+        return _infer_date_order(sample, column)
     if style == "number" and (time_format := column.clock.format or "").startswith(
         ("%", "s", "e", "y")
     ):
@@ -306,7 +310,7 @@ def time_notes(column: TimeColumn, settings: InputSettings, time_unit: str) -> l
     if column.style == "local" and not (column.clock.zone and settings.timezone):
         zone = column.clock.zone or "UTC"
         notes.append(f"times name no zone, and are read as {zone}; `timezone` sets another")
-    if (seen := column.unit_seen) and seen.name != "s":
+    if (seen := column.unit_inferred) and seen.name != "s":
         notes.append(
             f"the date beside it shows that '{column.header}' is in {seen.name} (units.time)"
         )
@@ -320,10 +324,10 @@ def _mostly(texts: Sequence[str], test: Callable[[str], object]) -> bool:
     return sum(bool(test(text)) for text in texts) >= len(texts) / 2 > 0
 
 
-def _style(texts: Sequence[str], time_format: str | None) -> Style | None:
+def _style(texts: Sequence[str], time_format: str | None) -> TimeStyle | None:
     """How most of these times are written, or None if most are no times."""
     clock = Clock(time_format if "%" in (time_format or "") else None)
-    styles: Counter[Style] = Counter()
+    styles: Counter[TimeStyle] = Counter()
     for text in texts:
         try:
             form, _ = cells.read_time(
@@ -340,7 +344,9 @@ def _style(texts: Sequence[str], time_format: str | None) -> Style | None:
     return styles.most_common(1)[0][0] if styles.total() >= len(texts) / 3 > 0 else None
 
 
-def _guess_count(numbers: Floats, header: str, says_stamp: bool, *, has_unit: bool) -> str | None:
+def _guess_numeric_format(
+    numbers: Floats, header: str, says_stamp: bool, *, has_unit: bool
+) -> str | None:
     """A format for numbers that are plainly dates."""
     is_calendar = len(numbers) and numbers.min() >= 1900 and numbers.max() <= 2100
     if is_calendar and {"year", "years", "yr", "jahr", "date"} & set(naming.words(header)):
@@ -355,19 +361,21 @@ def _guess_count(numbers: Floats, header: str, says_stamp: bool, *, has_unit: bo
             return pattern
     if epoch := times.guess_epoch(middle, times.likely_epochs(says_stamp)):
         return epoch
-    if not _SERIALS[0] <= low <= high <= _SERIALS[1] or mapping.time_unit_in(header):
+    if not _SPREADSHEET_SERIAL_RANGE[0] <= low <= high <= _SPREADSHEET_SERIAL_RANGE[
+        1
+    ] or mapping.time_unit_in(header):
         return None
     # As days they are whole seconds, which as plain decimals they would hardly be by chance.
     uneven = numbers[np.round(numbers, 3) != numbers]
     off_s = np.abs(uneven * 1440 - np.rint(uneven * 1440)) * 60
-    is_clockwork = len(uneven) >= 2 and np.mean(off_s < 0.5) > 0.9
+    are_whole_minutes = len(uneven) >= 2 and np.mean(off_s < 0.5) > 0.9
     is_dated = "dat" in naming.plain(header) or (says_stamp and high - low < len(numbers) / 2)
-    return "serial" if is_clockwork or is_dated else None
+    return "serial" if are_whole_minutes or is_dated else None
 
 
-def _settle_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
+def _infer_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
     """Read on until a day is above 12."""
-    doubtful, is_dotted = None, False
+    ambiguous, is_dotted = None, False
     for chunk in sample.chunks(column.indices[:1]):
         texts, _ = cells.distinct(chunk.columns[column.indices[0]])
         dates = dict.fromkeys(text.partition(" ")[0] for text in texts)
@@ -380,13 +388,13 @@ def _settle_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
                 )
             return column.with_format(counts[-1][1])
         is_dotted |= any(times.date_order_shown(date) == "day_first" for date in dates)
-        doubtful = doubtful or next(filter(_is_doubtful, dates), None)
+        ambiguous = ambiguous or next(filter(_is_ambiguous, dates), None)
     if is_dotted and not column.clock.format:
         return column.with_format("day_first")
-    return column if column.clock.format else column._replace(doubtful_date=doubtful)
+    return column if column.clock.format else column._replace(ambiguous_date=ambiguous)
 
 
-def _is_doubtful(date: str) -> bool:
+def _is_ambiguous(date: str) -> bool:
     try:
         Clock().read(date)
     except TimeError as error:

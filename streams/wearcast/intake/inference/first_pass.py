@@ -16,18 +16,18 @@ from wearcast.intake.inference.current_sign import SignEvidence
 from wearcast.intake.meaning.mapping import CURRENT, VOLTAGE
 from wearcast.intake.meaning.zones import second_pass
 from wearcast.intake.parsed_rows import Parsed, stable_order
-from wearcast.intake.plan import Plan
+from wearcast.intake.plan import ReadPlan
 from wearcast.intake.planned_table import PlannedTable
-from wearcast.intake.row_reader import Piece
+from wearcast.intake.row_reader import ParsedChunk
 from wearcast.intake.settings import CurrentSign
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.settings import DAY_S, HOUR_S
 
-_ROWS_TO_TELL_THE_SIGN = 250_000
+_SIGN_EVIDENCE_ROWS = 250_000
 _MAX_RESTARTS = 100_000
 
 
-class Runs(NamedTuple):
+class SeriesStats(NamedTuple):
     """Stretches of rows, each of one series: an asset's stamped times, or its plain numbers."""
 
     series: Ints
@@ -38,15 +38,17 @@ class Runs(NamedTuple):
     falls: Ints
 
 
-def series_of(parsed: Parsed) -> Ints:
+def series_ids(parsed: Parsed) -> Ints:
     return 2 * parsed.assets + parsed.stamped
 
 
-def merge(stretches: Sequence[Runs]) -> Runs:
+def merge_stats(parts: Sequence[SeriesStats]) -> SeriesStats:
     """Join stretches that follow one another into one for each series."""
-    joined = Runs._make(np.concatenate(arrays) for arrays in zip(*stretches, strict=True))
+    joined = SeriesStats._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = stable_order(joined.series)
-    series, first, last, rows, rises, falls = Runs._make(array.take(order) for array in joined)
+    series, first, last, rows, rises, falls = SeriesStats._make(
+        array.take(order) for array in joined
+    )
     if not len(series):
         return joined
     follows = series[1:] == series[:-1]
@@ -55,25 +57,27 @@ def merge(stretches: Sequence[Runs]) -> Runs:
     starts = np.flatnonzero(np.append(True, ~follows))
     ends = np.append(starts[1:], len(series)) - 1
     counts = (np.add.reduceat(array, starts) for array in (rows, rises, falls))
-    return Runs(series[starts], first[starts], last[ends], *counts)
+    return SeriesStats(series[starts], first[starts], last[ends], *counts)
 
 
-def _single_rows(series: Ints, ticks: Floats) -> Runs:
+def _single_rows(series: Ints, ticks: Floats) -> SeriesStats:
     zeros = np.zeros(len(series), np.int64)
-    return Runs(series, ticks, ticks, zeros + 1, zeros, zeros)
+    return SeriesStats(series, ticks, ticks, zeros + 1, zeros, zeros)
 
 
 @dataclass
-class Findings:
+class TableSummary:
     """Of one table under one plan."""
 
-    runs: Runs = field(default_factory=lambda: _single_rows(np.empty(0, np.int64), np.empty(0)))
+    stats: SeriesStats = field(
+        default_factory=lambda: _single_rows(np.empty(0, np.int64), np.empty(0))
+    )
     row_count: int = 0
     earliest: float = np.inf
     latest: float = -np.inf
     sign: SignEvidence = field(default_factory=SignEvidence)
     # By series and month: the number, the earlier time and the later one of rows in a doubled hour.
-    doubled: dict[tuple[int, float], list[tuple[int, float, float]]] = field(
+    repeated_hours: dict[tuple[int, float], list[tuple[int, float, float]]] = field(
         default_factory=lambda: defaultdict(list)
     )
     # Which of those rows are from after the change, and the series that they put in disorder.
@@ -86,38 +90,40 @@ class Findings:
 
     @property
     def newest_first(self) -> Ints:
-        return self.runs.series[self.runs.falls > 3 * self.runs.rises]
+        return self.stats.series[self.stats.falls > 3 * self.stats.rises]
 
     @property
-    def has_seen_enough(self) -> bool:
-        return self.row_count > _ROWS_TO_TELL_THE_SIGN
+    def has_enough_sign_evidence(self) -> bool:
+        return self.row_count > _SIGN_EVIDENCE_ROWS
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: ParsedChunk) -> None:
         parsed, plan = piece.parsed, piece.plan
         if not len(parsed.rows):
             return
-        series, ticks = series_of(parsed), parsed.rows[:, 0]
+        series, ticks = series_ids(parsed), parsed.rows[:, 0]
         self.earliest = min(self.earliest, ticks.min())
         self.latest = max(self.latest, ticks.max())
-        is_doubled = ~np.isnan(piece.later_ticks)
-        for row in np.flatnonzero(is_doubled):
-            hour = self.doubled[series[row], ticks[row] // (30 * DAY_S)]
-            hour.append((piece.numbers[row], ticks[row], piece.later_ticks[row]))
-        self.runs = merge([self.runs, _single_rows(series[~is_doubled], ticks[~is_doubled])])
+        is_repeated = ~np.isnan(piece.later_ticks)
+        for row in np.flatnonzero(is_repeated):
+            hour = self.repeated_hours[series[row], ticks[row] // (30 * DAY_S)]
+            hour.append((piece.row_numbers[row], ticks[row], piece.later_ticks[row]))
+        self.stats = merge_stats(
+            [self.stats, _single_rows(series[~is_repeated], ticks[~is_repeated])]
+        )
         if not parsed.stamped.any() and len(self.steps_back) < _MAX_RESTARTS:
-            self._note_steps_back(np.column_stack([series, piece.numbers, ticks]))
+            self._record_steps_back(np.column_stack([series, piece.row_numbers, ticks]))
         if plan.time and plan.time.style == "elapsed":
             self.passes_midnight |= bool(np.any(np.diff(ticks) < HOUR_S - DAY_S))
-        if CURRENT in plan.fields and VOLTAGE in plan.fields and not self.has_seen_enough:
+        if CURRENT in plan.fields and VOLTAGE in plan.fields and not self.has_enough_sign_evidence:
             voltage, current = (parsed.rows[:, 1 + plan.names.index(n)] for n in (VOLTAGE, CURRENT))
             current = -current if plan.fields[CURRENT].is_negated else current
-            is_sorted = not self.runs.falls.any()
+            is_sorted = not self.stats.falls.any()
             order = stable_order(series) if is_sorted else np.lexsort((ticks, series))
             order = order[((voltage > 0) & (voltage < 1e9) & (np.abs(current) < 1e9))[order]]
             self.sign.add(voltage[order], current[order], np.diff(series[order]) == 0)
         self.row_count += len(parsed.rows)
 
-    def _note_steps_back(self, rows: Floats) -> None:
+    def _record_steps_back(self, rows: Floats) -> None:
         rows = np.concatenate([self._tail, rows])
         rows = rows[stable_order(rows[:, 0].astype(np.int64))]
         series, _, ticks = rows.T
@@ -129,9 +135,9 @@ class Findings:
             )
         self._tail = rows[np.append(~is_within, [True, True])[: len(rows)]]
 
-    def settle_doubled_hours(self) -> None:
+    def resolve_repeated_hours(self) -> None:
         newest_first = set(self.newest_first.tolist())
-        for (series, _), hour in self.doubled.items():
+        for (series, _), hour in self.repeated_hours.items():
             rows = hour[::-1] if series in newest_first else hour
             is_after = second_pass([earlier for _, earlier, _ in rows])
             settled = list(zip(rows, is_after, strict=True))
@@ -140,50 +146,58 @@ class Findings:
                 self.disordered.append(series)
 
 
-def survey(planned: PlannedTable) -> dict[Plan, Findings]:
+def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
     """Raise if not one row can be used."""
-    findings = {plan: Findings() for plan in planned.usable}
+    summaries = {plan: TableSummary() for plan in planned.usable}
     first_rejection = None
     inputs = {VOLTAGE, CURRENT}
     for pieces, rejections, _ in planned.parse(only=inputs):
         for piece in pieces:
-            findings[piece.plan].add(piece)
-        if all(found.has_seen_enough for plan, found in findings.items() if CURRENT in plan.fields):
+            summaries[piece.plan].add(piece)
+        if all(
+            summary.has_enough_sign_evidence
+            for plan, summary in summaries.items()
+            if CURRENT in plan.fields
+        ):
             inputs.clear()
 
         first_rejection = first_rejection or next(rejections, None)
     name = planned.table.name
-    is_unread = not any(found.row_count for found in findings.values())
+    is_unread = not any(summary.row_count for summary in summaries.values())
     if is_unread and first_rejection and first_rejection.code != "unknown_asset":
         line, reason = first_rejection.line, first_rejection.reason
         raise UsageError(f"{name}: no row can be read. Line {line}: {reason}.")
-    for plan, found in findings.items():
-        plan.is_idle = not found.row_count
-        found.settle_doubled_hours()
-    return findings
+    for plan, summary in summaries.items():
+        plan.has_no_rows = not summary.row_count
+        summary.resolve_repeated_hours()
+    return summaries
 
 
-def settle_signs(findings: dict[Plan, Findings]) -> None:
+def resolve_current_signs(summaries: dict[ReadPlan, TableSummary]) -> None:
     """A file that does not show its sign takes it from others with the same header."""
     shown: dict[tuple[str, ...], set[CurrentSign | None]] = defaultdict(set)
-    findings = {
-        plan: found
-        for plan, found in findings.items()
-        if plan.purpose.kind_type and not _is_signed_by_mode(plan, found.sign)
+    summaries = {
+        plan: summary
+        for plan, summary in summaries.items()
+        if plan.purpose.kind_type and not _is_signed_by_mode(plan, summary.sign)
     }
-    for plan, found in findings.items():
-        plan.sign_seen = found.sign.verdict()
-        shown[tuple(plan.headers)] |= {plan.sign_seen} - {None}
-    may_charge = all(_can_be_charged(plan) for plan in findings if CURRENT in plan.fields)
-    for plan, found in findings.items():
+    for plan, summary in summaries.items():
+        plan.sign_inferred = summary.sign.infer_sign()
+        shown[tuple(plan.headers)] |= {plan.sign_inferred} - {None}
+    may_charge = all(_can_be_charged(plan) for plan in summaries if CURRENT in plan.fields)
+    for plan, summary in summaries.items():
         if CURRENT in plan.fields:
             peers = shown[tuple(plan.headers)]
-            plan.sign_seen = plan.sign_seen or (next(iter(peers)) if len(peers) == 1 else None)
-            _apply_sign(plan, found.sign, may_charge=may_charge)
+            plan.sign_inferred = plan.sign_inferred or (
+                next(iter(peers)) if len(peers) == 1 else None
+            )
+            _apply_sign(plan, summary.sign, may_charge=may_charge)
 
 
-def _is_signed_by_mode(plan: Plan, evidence: SignEvidence) -> bool:
-    is_unsigned = evidence.is_unsigned or (evidence.is_mostly_negative and evidence.goes_both_ways)
+def _is_signed_by_mode(plan: ReadPlan, evidence: SignEvidence) -> bool:
+    is_unsigned = evidence.is_unsigned or (
+        evidence.is_mostly_negative and evidence.shows_charge_and_discharge
+    )
     is_open = is_unsigned and not plan.purpose.settings.current_sign
     if plan.mode is None and plan.likely_mode is not None and is_open:
         plan.mode = plan.likely_mode
@@ -195,19 +209,21 @@ def _is_signed_by_mode(plan: Plan, evidence: SignEvidence) -> bool:
     return plan.mode is not None
 
 
-def _apply_sign(plan: Plan, evidence: SignEvidence, *, may_charge: bool) -> None:
+def _apply_sign(plan: ReadPlan, evidence: SignEvidence, *, may_charge: bool) -> None:
     current, given = plan.fields[CURRENT], plan.purpose.settings.current_sign
     if given:
-        if plan.sign_seen not in (None, given):
-            plan.notes.append(f"current_sign is {given}, but the voltage says {plan.sign_seen}")
-    elif evidence.is_unsigned and evidence.goes_both_ways and may_charge:
+        if plan.sign_inferred not in (None, given):
+            plan.notes.append(f"current_sign is {given}, but the voltage says {plan.sign_inferred}")
+    elif evidence.is_unsigned and evidence.shows_charge_and_discharge and may_charge:
         raise UsageError(
             "The current is never negative, though the voltage shows charges as well as "
             "discharges. Name the column that tells them apart with --set layout.mode=HEADER. "
             "If all of it is discharge, say --set current_sign=discharge_positive."
         )
-    elif plan.sign_seen:
-        plan.fields[CURRENT] = replace(current, is_negated=plan.sign_seen == "discharge_negative")
+    elif plan.sign_inferred:
+        plan.fields[CURRENT] = replace(
+            current, is_negated=plan.sign_inferred == "discharge_negative"
+        )
         if plan.fields[CURRENT].is_negated:
             plan.notes.append(
                 "the voltage shows that discharge is negative (current_sign=discharge_negative)"
@@ -221,5 +237,7 @@ def _apply_sign(plan: Plan, evidence: SignEvidence, *, may_charge: bool) -> None
         )
 
 
-def _can_be_charged(plan: Plan) -> bool:
-    return any(each.name == CURRENT and -each.low >= each.high for each in plan.purpose.inputs)
+def _can_be_charged(plan: ReadPlan) -> bool:
+    return any(
+        column.name == CURRENT and -column.low >= column.high for column in plan.purpose.inputs
+    )

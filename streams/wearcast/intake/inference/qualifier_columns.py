@@ -10,37 +10,39 @@ from wearcast.intake.meaning import cells, mapping, modes, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.meaning.units import Unit, find_measure
-from wearcast.intake.plan import Plan
+from wearcast.intake.plan import ReadPlan
 
 _UNIT_NAMES = ("unit", "units", "uom", "eng units", "engineering units", "unit of measure")
 _QUALITY_ENDINGS = ("quality", "qc", "q", "valid", "status", "statuscode", "flag")
 _OPC_DA_GOOD = "192"
 
 
-def find_companions(plan: Plan, sample: Sample) -> None:
+def find_qualifier_columns(plan: ReadPlan, sample: Sample) -> None:
     if not plan.fields:
         return
     taken = plan.indices() | sample.ignored
     shared = _shared_quality(plan, sample, taken | set(sample.signals))
-    owns = {n: _own_quality(plan, sample, each.index, taken) for n, each in plan.fields.items()}
+    own_flags = {
+        n: _own_quality(plan, sample, field.index, taken) for n, field in plan.fields.items()
+    }
     # A layout may name one input's own flag, which says nothing of the other inputs.
-    shared = None if shared in owns.values() else shared
-    is_lone = bool(sample.signals) or (sample.has_rows and len(plan.fields) == 1)
-    units = naming.candidates(plan.headers, _UNIT_NAMES, taken=taken) if is_lone else []
-    for name, each in plan.fields.items():
-        own = owns[name]
-        each = replace(each, quality=shared if own is None else own)
-        if units and name not in _set_units(plan):
-            each = replace(each, unit_index=units[0][0])
-        if not each.column_unit and sample.has_rows:
-            each = replace(each, column_unit=_first_unit(sample, each))
-        plan.fields[name] = each
+    shared = None if shared in own_flags.values() else shared
+    has_one_value = bool(sample.signals) or (sample.has_rows and len(plan.fields) == 1)
+    units = naming.candidates(plan.headers, _UNIT_NAMES, taken=taken) if has_one_value else []
+    for name, field in plan.fields.items():
+        own = own_flags[name]
+        field = replace(field, quality=shared if own is None else own)
+        if units and name not in _inputs_with_stated_unit(plan):
+            field = replace(field, unit_index=units[0][0])
+        if not field.column_unit and sample.has_rows:
+            field = replace(field, column_unit=_first_unit(sample, field))
+        plan.fields[name] = field
     if mapping.CURRENT in plan.fields:
         plan.current = plan.fields[mapping.CURRENT].index
         _find_mode(plan, sample, taken)
 
 
-def _set_units(plan: Plan) -> set[str]:
+def _inputs_with_stated_unit(plan: ReadPlan) -> set[str]:
     """The inputs whose unit a setting states, where for others it says what to convert to."""
     return {c.name for c in plan.purpose.inputs if c.unit and c.name in plan.purpose.settings.units}
 
@@ -55,42 +57,42 @@ def _first_unit(sample: Sample, field: mapping.Field) -> Unit | None:
     return None
 
 
-def _shared_quality(plan: Plan, sample: Sample, taken: set[int]) -> int | None:
+def _shared_quality(plan: ReadPlan, sample: Sample, taken: set[int]) -> int | None:
     headers, layout = plan.headers, sample.layout
     if layout.quality:
         return next(iter(naming.find_path(headers, layout.quality)), None)
     for index, *_ in naming.candidates(headers, quality.NAMES, taken=taken):
         is_code = "status" in headers[index].lower() and not sample.signals
-        if _holds_flags(plan, sample, index, is_firm=not is_code):
+        if _holds_flags(plan, sample, index, is_certain=not is_code):
             return index
     for index, *_ in naming.candidates(headers, quality.LOOSE_NAMES, taken=taken):
         is_short = naming.leaf(headers[index]) == "q" and bool(sample.signals)
-        if _holds_flags(plan, sample, index, is_firm=is_short):
+        if _holds_flags(plan, sample, index, is_certain=is_short):
             return index
     return None
 
 
-def _own_quality(plan: Plan, sample: Sample, index: int, taken: set[int]) -> int | None:
+def _own_quality(plan: ReadPlan, sample: Sample, index: int, taken: set[int]) -> int | None:
     """Such as `Temp_Quality` beside `Temp`."""
     stem = naming.plain(naming.without_unit(plan.headers[index])[0])
     for other, header in enumerate(plan.headers):
         name = naming.plain(header)
         if other not in taken and name.startswith(stem) and name[len(stem) :] in _QUALITY_ENDINGS:
-            is_firm = name[len(stem) :] in _QUALITY_ENDINGS[:2]
-            if not sample.signals and _holds_flags(plan, sample, other, is_firm=is_firm):
+            is_certain = name[len(stem) :] in _QUALITY_ENDINGS[:2]
+            if not sample.signals and _holds_flags(plan, sample, other, is_certain=is_certain):
                 return other
     return None
 
 
-def _holds_flags(plan: Plan, sample: Sample, index: int, *, is_firm: bool) -> bool:
+def _holds_flags(plan: ReadPlan, sample: Sample, index: int, *, is_certain: bool) -> bool:
     """Words speak for themselves. Numbers do in OPC's codes, and must otherwise be explained."""
     if not sample.has_rows or sample.layout.good:
-        return is_firm
+        return is_certain
     texts, which = cells.distinct(sample.chunk.columns[index])
     flags, label = set(map(quality.as_decimal, texts)) - {""}, plan.label(index)
     # In a column named for it, OPC UA's codes need no other sign.
-    is_firm |= "code" in naming.words(label) and any(t.lower().startswith("0x8") for t in texts)
-    if not is_firm and not (flags and all(map(quality.is_verdict, flags))):
+    is_certain |= "code" in naming.words(label) and any(t.lower().startswith("0x8") for t in texts)
+    if not is_certain and not (flags and all(map(quality.is_verdict, flags))):
         return False
     is_coded = all(flag.isdecimal() and len(flag) < 20 for flag in flags)
     is_opc = is_coded and any(flag == _OPC_DA_GOOD or int(flag) >= 1 << 30 for flag in flags)
@@ -117,7 +119,7 @@ def _holds_flags(plan: Plan, sample: Sample, index: int, *, is_firm: bool) -> bo
     return True
 
 
-def _find_mode(plan: Plan, sample: Sample, taken: set[int]) -> None:
+def _find_mode(plan: ReadPlan, sample: Sample, taken: set[int]) -> None:
     if stated := sample.layout.mode:
         plan.mode = next(iter(naming.find_path(plan.headers, [stated])), None)
         if plan.mode is None and sample.has_rows:
