@@ -10,8 +10,8 @@ from benchmarks.accuracy.battery_simulated import (
     GAP_METHODS,
     GAPS,
     RECOVERY_READINGS,
-    lose_readings,
     reference_forecast,
+    run_gap_experiment,
 )
 from benchmarks.accuracy.scoring import (
     Point,
@@ -63,7 +63,7 @@ def _starting_charge(history: History) -> float:
 
 def score_baseline(fitted: list[History], scored: list[History]) -> list[Point]:
     """Energy left over mean power so far. Unlike Wearcast, it is told the starting charge."""
-    full_j = np.mean([_energy_j(each.rows) for each in fitted])
+    full_j = np.mean([_energy_j(history.rows) for history in fitted])
 
     def guess(history: History, rows: Rows, now: float) -> float:
         used_j = _energy_j(rows)
@@ -80,9 +80,9 @@ def print_reference_case() -> None:
         for predictor in ("monte_carlo", "sigma_points", "analytic"):
             forecast = reference_forecast(predictor=predictor, failure_rule=rule)
             times = [forecast.mean, forecast.std, *map(forecast.quantile, _LEVELS)]
-            held = truth.probability_within(times[-1]) - truth.probability_within(times[2])
+            coverage = truth.probability_within(times[-1]) - truth.probability_within(times[2])
             rows.append(
-                [f"`{rule}`", f"`{predictor}`", *(f"{t:.1f}" for t in times), f"{held:.2f}"]
+                [f"`{rule}`", f"`{predictor}`", *(f"{t:.1f}" for t in times), f"{coverage:.2f}"]
             )
     levels = (f"{level:.0%}" for level in _LEVELS)
     print_table(("rule", "predictor", "mean", "std", *levels, "true mass in its 90%"), rows)
@@ -96,10 +96,10 @@ def print_mixture_sizes() -> None:
             reference_forecast(predictor=predictor, components=components)
             for predictor in ("sigma_points", "analytic")
         )
-        own = sigma.mean - exact.mean, sigma.quantile(0.05) - exact.quantile(0.05)
+        differences = sigma.mean - exact.mean, sigma.quantile(0.05) - exact.quantile(0.05)
         for source, (mean, early, share) in (
             ("thesis", published),
-            ("here", (*own, (sigma.std / exact.std) ** 2)),
+            ("here", (*differences, (sigma.std / exact.std) ** 2)),
         ):
             size = f"{9 * components}/{components}"
             rows.append([size, source, f"{mean:z.1f}", f"{early:z.1f}", f"{share:.0%}"])
@@ -112,9 +112,9 @@ def print_gaps() -> None:
     rows = []
     for lost, end_share in GAPS:
         for method in GAP_METHODS:
-            outcome = lose_readings(method, lost, end_share, _RUNS)
+            outcome = run_gap_experiment(method, lost, end_share, _RUNS)
             charges = zip(outcome.charge_coverage, outcome.charge_widths, strict=True)
-            cells = [f"{held:.1%}, {width:.3f}" for held, width in charges]
+            cells = [f"{coverage:.1%}, {width:.3f}" for coverage, width in charges]
             rul = f"{outcome.rul_accuracy:.2f}", f"{outcome.rul_coverage:.1%}"
             rows.append([f"{lost:,}, up to {end_share:.0%} of life", method, *cells, *rul])
     charge = "95% charge interval at the gap's end: holds, width"
@@ -124,12 +124,14 @@ def print_gaps() -> None:
 
 def print_real_cells() -> None:
     data = {name: (histories_of(name, "fit"), histories_of(name, "test")) for name in SETS}
-    scored, every, every_baseline = {}, [], []
+    scored, all_points, all_baseline_points = {}, [], []
     for name, (fitted, tested) in data.items():
-        every += scored.setdefault(f"{name} ({len(tested)})", fit_and_score(fitted, tested))
-        every_baseline += scored.setdefault(f"{name}, baseline", score_baseline(fitted, tested))
-    scored[f"all ({sum(len(tested) for _, tested in data.values())})"] = every
-    scored["all, baseline"] = every_baseline
+        all_points += scored.setdefault(f"{name} ({len(tested)})", fit_and_score(fitted, tested))
+        all_baseline_points += scored.setdefault(
+            f"{name}, baseline", score_baseline(fitted, tested)
+        )
+    scored[f"all ({sum(len(tested) for _, tested in data.values())})"] = all_points
+    scored["all, baseline"] = all_baseline_points
     scored["all, `circuit = thesis`"] = [
         point for parts in data.values() for point in fit_and_score(*parts, circuit="thesis")
     ]
@@ -147,14 +149,17 @@ def print_real_cells() -> None:
     ]
     print(f"All test files, over {_SEEDS} seeds: {min(by_seed):.2f} to {max(by_seed):.2f}\n")
     folds = [
-        ([each for each in fitted if each is not left_out], [left_out])
+        ([history for history in fitted if history is not left_out], [left_out])
         for fitted, _ in data.values()
         for left_out in (fitted if len(fitted) > 1 else [])
     ]
     methods = {f"Wearcast ({len(folds)})": fit_and_score, "baseline": score_baseline}
     print_scores(
         "fit files, leaving one out",
-        {name: [x for fold in folds for x in method(*fold)] for name, method in methods.items()},
+        {
+            name: [point for fold in folds for point in method(*fold)]
+            for name, method in methods.items()
+        },
     )
 
 

@@ -7,15 +7,19 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import UNCHANGED, Estimate
 from wearcast_models.kinds.battery import Battery
-from wearcast_models.kinds.battery.cell import make_cell
-from wearcast_models.kinds.battery.forecast import Duty, predict_end, process_noise
+from wearcast_models.kinds.battery.cell_tables import build_cell_tables
+from wearcast_models.kinds.battery.forecast import (
+    OperatingConditions,
+    predict_end_of_discharge,
+    process_noise,
+)
 from wearcast_models.kinds.battery.model import LinearCircuit
 from wearcast_models.kinds.battery.settings import BatterySettings
 from wearcast_models.kinds.battery.simulator import THESIS_MODEL, simulate_discharge
 from wearcast_models.kinds.battery.state import BatteryState
 from wearcast_models.prediction.distribution import RulDistribution
-from wearcast_models.prediction.load import Load
-from wearcast_models.prediction.prospect import Prospect
+from wearcast_models.prediction.load import MarkovLoad
+from wearcast_models.prediction.problem import PredictionProblem
 from wearcast_models.randomness import Stream, generator, new_stream
 
 LINEAR_MODEL = THESIS_MODEL.model_copy(
@@ -43,10 +47,14 @@ def reference_forecast(trajectories: int = 20_000, **settings: object) -> RulDis
     states = [[0.7], [1], [1]] + spread * generator(stream).normal(size=(3, trajectories))
     currents_a = np.array([[1.0, 3.0]])
     transition = np.array([[0.5709, 0.4291], [0.5577, 0.4423]])
-    load = Load(currents_a, currents_a, transition, np.array([1.0, 0.0]), np.arange(1.0, 1201))
+    load = MarkovLoad(
+        currents_a, currents_a, transition, np.array([1.0, 0.0]), np.arange(1.0, 1201)
+    )
     noise = process_noise(np.array([1e-5, 1e-4 / impedance_ohm, 0]), chosen.noise_mixture)
-    prospect = Prospect(states, noise, load)
-    return predict_end(Duty(make_cell(LINEAR_MODEL, chosen)), prospect, chosen, stream)
+    problem = PredictionProblem(states, noise, load)
+    return predict_end_of_discharge(
+        OperatingConditions(build_cell_tables(LINEAR_MODEL, chosen)), problem, chosen, stream
+    )
 
 
 @dataclass(frozen=True)
@@ -78,7 +86,7 @@ class GapOutcome:
         return float(np.mean(1 - np.abs(self.rul_quantiles[:, 1] / self.true_ruls - 1)))
 
 
-def lose_readings(method: str, lost: int, end_share: float, runs: int) -> GapOutcome:
+def run_gap_experiment(method: str, lost: int, end_share: float, runs: int) -> GapOutcome:
     """Blank `lost` readings up to `end_share` of each simulated discharge."""
     columns, settings = GAP_METHODS[method]
     battery = Battery(BatterySettings(**settings), THESIS_MODEL)
@@ -92,8 +100,10 @@ def lose_readings(method: str, lost: int, end_share: float, runs: int) -> GapOut
         estimates = [
             track_all(battery, state, part, stream) for part in (rows[:end], rows[end:after])
         ]
-        errors.append([each.health for each in estimates] - discharge.charges[[end - 1, after - 1]])
-        stds.append([each.health_std for each in estimates])
+        errors.append(
+            [estimate.health for estimate in estimates] - discharge.charges[[end - 1, after - 1]]
+        )
+        stds.append([estimate.health_std for estimate in estimates])
         forecast = battery.predict(estimates[0].belief, stream)
         ruls.append(rows[-1, 0] - rows[end - 1, 0])
         quantiles.append([forecast.quantile(level) for level in (0.05, 0.5, 0.95)])

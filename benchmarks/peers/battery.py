@@ -24,7 +24,7 @@ from benchmarks.accuracy.battery_simulated import track_all
 from benchmarks.accuracy.scoring import print_table
 from benchmarks.peers import timing
 from benchmarks.peers.serving import Task
-from benchmarks.peers.timing import Peer, agreement_row, in_turn, own, time_row
+from benchmarks.peers.timing import Peer, agreement_row, local_side, run_interleaved, time_row
 from wearcast_models.kinds.battery import Battery
 from wearcast_models.kinds.battery.charge_filter import CHARGE_WALK, RESISTANCE_WALK
 from wearcast_models.kinds.battery.settings import BatterySettings
@@ -56,21 +56,23 @@ def settled_state() -> BatteryState:
     return state
 
 
-def cell_work(state: BatteryState) -> dict[str, Any]:
+def cell_inputs(state: BatteryState) -> dict[str, Any]:
     """Both sides start from a normal law of the charge, and of a factor on the resistance."""
     cloud = state.particles[:DRAIN]
-    law = {"mean": cloud.mean(axis=1).tolist(), "covariance": np.cov(cloud).tolist()}
-    return {"circuit": _CIRCUIT.model_dump(), "cutoff_v": THESIS_MODEL.cutoff_v, **law}
+    gaussian = {"mean": cloud.mean(axis=1).tolist(), "covariance": np.cov(cloud).tolist()}
+    return {"circuit": _CIRCUIT.model_dump(), "cutoff_v": THESIS_MODEL.cutoff_v, **gaussian}
 
 
-def drawn(state: BatteryState, seed: int) -> BatteryState:
-    state, law = copy.deepcopy(state), cell_work(state)
+def redraw_particles(state: BatteryState, seed: int) -> BatteryState:
+    state, gaussian = copy.deepcopy(state), cell_inputs(state)
     random, count = np.random.default_rng(seed), state.weights.size
-    state.particles[:DRAIN] = random.multivariate_normal(law["mean"], law["covariance"], count).T
+    state.particles[:DRAIN] = random.multivariate_normal(
+        gaussian["mean"], gaussian["covariance"], count
+    ).T
     return state
 
 
-def filter_work(state: BatteryState) -> dict[str, Any]:
+def filter_inputs(state: BatteryState) -> dict[str, Any]:
     """Each reading comes with the sizes of the noises that Wearcast works out for it."""
     volts, currents_a = _ROWS[_SETTLING:, 1:3].T
     changes_a = np.diff(_ROWS[_SETTLING - 1 :, 2])
@@ -79,30 +81,30 @@ def filter_work(state: BatteryState) -> dict[str, Any]:
     drops_v = _CIRCUIT.resistance_ohm * np.hypot(0.1 * currents_a, 0.5 * changes_a)
     noises_v = math.sqrt(10) * np.hypot(THESIS_MODEL.noise_v, drops_v)
     readings = np.column_stack((volts, currents_a, charge_walks, RESISTANCE_WALK * walks, noises_v))
-    return cell_work(state) | {"readings": readings.tolist(), "count": _SETTINGS.particles}
+    return cell_inputs(state) | {"readings": readings.tolist(), "count": _SETTINGS.particles}
 
 
-def tracking(battery: Battery, start: BatteryState) -> Task:
+def tracking_task(battery: Battery, start: BatteryState) -> Task:
     def task(seed: int):
-        state, stream = drawn(start, seed), new_stream(seed)
+        state, stream = redraw_particles(start, seed), new_stream(seed)
         return lambda: track_all(battery, state, _ROWS[_SETTLING:], stream).health
 
     return task
 
 
-def forecasting(battery: Battery, start: BatteryState) -> Task:
+def forecasting_task(battery: Battery, start: BatteryState) -> Task:
     def task(seed: int):
-        state, stream = drawn(start, seed), new_stream(seed)
+        state, stream = redraw_particles(start, seed), new_stream(seed)
         return lambda: battery.predict(battery.estimate(state).belief, stream).mean
 
     return task
 
 
 def compare_filters(peer: Peer, state: BatteryState) -> tuple[list[Any], list[Any]]:
-    work, names = filter_work(state), ("particles", "ProgPy, vectorised")
-    ours, wrong, *peers = in_turn(
-        own(tracking(make_battery(), state)),
-        own(tracking(make_battery(0.95), state)),
+    work, names = filter_inputs(state), ("particles", "ProgPy, vectorised")
+    ours, wrong, *peers = run_interleaved(
+        local_side(tracking_task(make_battery(), state)),
+        local_side(tracking_task(make_battery(0.95), state)),
         peer("particles_filter", work),
         peer("progpy_filter", work),
     )
@@ -116,13 +118,13 @@ def compare_filters(peer: Peer, state: BatteryState) -> tuple[list[Any], list[An
 def compare_forecasts(peer: Peer, state: BatteryState) -> tuple[list[str], list[str]]:
     """Under a steady planned load, since ProgPy learns none. It takes Wearcast's step."""
     battery, count = make_battery(planned_load=_PLANNED_A), _SETTINGS.trajectories
-    step_s, pace = battery.estimate(state).belief["outlook"][:2].tolist()
-    walks = [walk * math.sqrt(pace * step_s) for walk in (CHARGE_WALK, RESISTANCE_WALK)]
+    step_s, discharge_rate = battery.estimate(state).belief["outlook"][:2].tolist()
+    walks = [walk * math.sqrt(discharge_rate * step_s) for walk in (CHARGE_WALK, RESISTANCE_WALK)]
     work = {"step_s": step_s, "walks": walks, "current_a": _PLANNED_A, "count": count}
-    ours, wrong, theirs = in_turn(
-        own(forecasting(battery, state)),
-        own(forecasting(make_battery(0.98, planned_load=_PLANNED_A), state)),
-        peer("progpy_forecast", cell_work(state) | work),
+    ours, wrong, theirs = run_interleaved(
+        local_side(forecasting_task(battery, state)),
+        local_side(forecasting_task(make_battery(0.98, planned_load=_PLANNED_A), state)),
+        peer("progpy_forecast", cell_inputs(state) | work),
     )
     steps = np.mean(ours.answers) / step_s
     title = f"`Battery.estimate` and `predict`, {count} trajectories of {steps:.0f} steps"
@@ -161,8 +163,10 @@ def compare_command(peer: Peer, state: BatteryState, folder: Path) -> list[str]:
         command_seconds("simulate", "--kind=battery", f"--assets={cells}", f"--out={path}")
     # This compiles, and the peer is warm already.
     run(small)
-    step = peer("particles_filter", filter_work(state))
-    ours, theirs = in_turn(lambda _: (run(fleet), 0), passes, runs=_FLEET_RUNS, warm_up=False)
+    step = peer("particles_filter", filter_inputs(state))
+    ours, theirs = run_interleaved(
+        lambda _: (run(fleet), 0), passes, runs=_FLEET_RUNS, warm_up=False
+    )
     log = fleet / "readings/battery.csv"
     readings, forecasts = count_lines(log) - 1, count_lines(fleet / "out/forecasts.jsonl")
     print(

@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.accuracy.scoring import print_table
 from benchmarks.peers import timing
 from benchmarks.peers.serving import Task
-from benchmarks.peers.timing import Peer, agreement_row, in_turn, own, time_row
+from benchmarks.peers.timing import Peer, agreement_row, local_side, run_interleaved, time_row
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import UNCHANGED, Kind
 from wearcast_models.kinds.fuel_cell import FuelCell, physics, simulator
@@ -48,7 +48,7 @@ def tracking(kind: Kind, start: Any, rows: Rows) -> Task:
     return task
 
 
-def stack_work(stack: FuelCell, start: Any, rows: Rows) -> dict[str, Any]:
+def stack_inputs(stack: FuelCell, start: Any, rows: Rows) -> dict[str, Any]:
     """Each reading with the noises that Wearcast has learned by then, and whether it applies it."""
     state, noise, readings = copy.deepcopy(start), simulator.MODEL.noise, []
     for row in rows:
@@ -78,15 +78,15 @@ def compare_stacks(peer: Peer) -> tuple[list[str], list[str]]:
     rows[:, 3] = math.nan
     curve = model.curve.model_copy(update={"resistance_ohm": 1.001 * model.curve.resistance_ohm})
     stack, mistaken = (
-        FuelCell(FuelCellSettings(), each)
-        for each in (model, model.model_copy(update={"curve": curve}))
+        FuelCell(FuelCellSettings(), stack_model)
+        for stack_model in (model, model.model_copy(update={"curve": curve}))
     )
     start = track(stack, stack.start_track(new_stream(0)), rows[:_STACK_SETTLING], 0)
     rows = rows[_STACK_SETTLING:][:_STACK_READINGS]
-    ours, wrong, theirs = in_turn(
-        own(tracking(stack, start, rows)),
-        own(tracking(mistaken, start, rows)),
-        peer("extended", stack_work(stack, start, rows)),
+    ours, wrong, theirs = run_interleaved(
+        local_side(tracking(stack, start, rows)),
+        local_side(tracking(mistaken, start, rows)),
+        peer("extended", stack_inputs(stack, start, rows)),
     )
     title, fault = "`FuelCell.track`, a reading, 3 states", ("0.1% more resistance", wrong)
     return (
@@ -125,18 +125,21 @@ def compare_modules(peer: Peer) -> tuple[list[list[str]], list[str]]:
         "noise": filtered.noise,
     }
     records = [module_features(module, count) for count in (200, _MODULE_READINGS)]
-    ours, wrong, theirs, *wholes = in_turn(
-        own(tracking(module, start, stretch)),
-        own(tracking(module, mistaken, stretch)),
+    ours, wrong, theirs, *wholes = run_interleaved(
+        local_side(tracking(module, start, stretch)),
+        local_side(tracking(module, mistaken, stretch)),
         peer("ensemble", work),
-        *(own(tracking(module, fresh, record)) for record in records),
+        *(local_side(tracking(module, fresh, record)) for record in records),
     )
     seconds = {f"{module.settings.members} members": ours.seconds / len(stretch)}
     for record, whole in zip(records, wholes, strict=True):
         seconds[f"over a record of {len(record):,}, refiltered"] = whole.seconds / len(record)
     step = "FilterPy, EnKF", theirs.seconds / len(stretch)
     return (
-        [time_row(f"`Pv.track`, a reading, {name}", each, *step) for name, each in seconds.items()],
+        [
+            time_row(f"`Pv.track`, a reading, {name}", reading_s, *step)
+            for name, reading_s in seconds.items()
+        ],
         agreement_row("power loss, FilterPy", ours, theirs, ("a shape 30% steeper", wrong)),
     )
 

@@ -58,15 +58,18 @@ def open_peer(description: str, script: str) -> Iterator[Peer]:
         yield lambda name, work: lambda seed: ask(name, work, seed)
 
 
-def own(task: Task) -> Side:
+def local_side(task: Task) -> Side:
     return lambda seed: timed(task, seed)
 
 
-def in_turn(*sides: Side, runs: int = RUNS, warm_up: bool = True) -> list[Runs]:
+def run_interleaved(*sides: Side, runs: int = RUNS, warm_up: bool = True) -> list[Runs]:
     """Turns are taken, so that a slow spell of the machine falls on every side."""
     results = np.array([[side(seed) for side in sides] for seed in range(not warm_up, runs + 1)])
     seconds, answers = results[-runs:].T
-    return [Runs(float(np.median(each)), said) for each, said in zip(seconds, answers, strict=True)]
+    return [
+        Runs(float(np.median(side_seconds)), side_answers)
+        for side_seconds, side_answers in zip(seconds, answers, strict=True)
+    ]
 
 
 def time_row(work: str, own_s: float, peer: str, peer_s: float) -> list[str]:
@@ -90,9 +93,9 @@ def agreement_row(
     Filters that draw no random numbers need `allowed`.
     """
     (fault, mistaken), peer_mean = wrong, np.mean(theirs.answers)
-    gap, wrong_gap = (abs(np.mean(each.answers) - peer_mean) for each in (ours, mistaken))
+    gap, wrong_gap = (abs(np.mean(runs.answers) - peer_mean) for runs in (ours, mistaken))
     limit, wrong_limit = (
-        allowed or monte_carlo_tolerance(each.answers, theirs.answers) for each in (ours, mistaken)
+        allowed or monte_carlo_tolerance(runs.answers, theirs.answers) for runs in (ours, mistaken)
     )
     if not gap <= limit:
         raise SystemExit(f"{answer}: the sides differ by {gap:.3g}, and {limit:.3g} is allowed")

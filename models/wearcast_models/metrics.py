@@ -112,13 +112,13 @@ def crps(forecast: RulDistribution, truth: float, limit: float) -> float:
 
 def lead_time(episodes: Iterable[Episode], failure: float) -> float | None:
     """From the first alarm that stayed open until the failure. None if the failure was missed."""
-    fired = [each.fired for each in episodes if each.fired < failure <= each.resolved]
+    fired = [episode.fired for episode in episodes if episode.fired < failure <= episode.resolved]
     return failure - min(fired) if fired else None
 
 
 def count_false_alarms(episodes: Iterable[Episode], failure: float | None) -> int:
     """Alarms that resolved before the failure, or all of them where there was none."""
-    return sum(failure is None or each.resolved < failure for each in episodes)
+    return sum(failure is None or episode.resolved < failure for episode in episodes)
 
 
 def per_asset_year(count: int, watched_s: float) -> float | None:

@@ -29,17 +29,17 @@ class SparseFit:
 
 
 def fit_sparse(
-    gram: Floats, projection: Floats, noise_variance: float, always: int, most: int
+    gram: Floats, projection: Floats, noise_variance: float, fixed_count: int, max_count: int
 ) -> SparseFit:
-    """Take ΦᵀΦ and Φᵀy. Keep the first `always` functions, and at most `most` in all."""
+    """Take ΦᵀΦ and Φᵀy. Keep the first `fixed_count` functions, and at most `max_count` in all."""
     gram, projection = gram / noise_variance, projection / noise_variance
     precisions = np.full(projection.size, np.inf)
-    precisions[:always] = _FLAT_PRIOR * np.maximum(gram.diagonal()[:always], 1)
+    precisions[:fixed_count] = _FLAT_PRIOR * np.maximum(gram.diagonal()[:fixed_count], 1)
     for _ in range(_MAX_STEPS):
         fit = _posterior(gram, projection, precisions)
         best, gains = _best_precisions(gram, projection, precisions, fit)
-        gains[:always] = 0
-        if fit.kept.size >= most:
+        gains[:fixed_count] = 0
+        if fit.kept.size >= max_count:
             gains[np.isinf(precisions)] = 0
         chosen = int(gains.argmax())
         if gains[chosen] < _MIN_GAIN_NATS:

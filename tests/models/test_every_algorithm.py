@@ -22,10 +22,10 @@ from wearcast_models.filters.weights import Cloud
 from wearcast_models.prediction import iform
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
-from wearcast_models.prediction.load import Load
+from wearcast_models.prediction.load import MarkovLoad
 from wearcast_models.prediction.mixture import Mixture
 from wearcast_models.prediction.monte_carlo import simulate_failures
-from wearcast_models.prediction.prospect import Prospect
+from wearcast_models.prediction.problem import PredictionProblem
 from wearcast_models.prediction.sigma_points import propagate_sigma_points
 from wearcast_models.randomness import new_stream, normal
 
@@ -162,29 +162,29 @@ FILTERS = {
 
 
 @helper
-def wear(_, states, leg):
+def wear(_, states, time_step):
     for index in range(states.shape[1]):
-        leg.margins_before[index] = states[0, index]
-        states[0, index] -= leg.means[index] * leg.duration
-        leg.margins_after[index] = states[0, index]
+        time_step.margins_before[index] = states[0, index]
+        states[0, index] -= time_step.means[index] * time_step.duration
+        time_step.margins_after[index] = states[0, index]
 
 
-def new_prospect():
+def new_problem():
     rate = np.full((1, 1), RATE)
-    load = Load(rate, rate, np.ones((1, 1)), np.ones(1), np.arange(0.5, 90, 0.5))
-    calm = Mixture(np.ones(1), np.zeros((1, 1)), np.zeros((1, 1, 1)))
-    return Prospect(MARGIN.rvs((1, COUNT), random_state=2), calm, load)
+    load = MarkovLoad(rate, rate, np.ones((1, 1)), np.ones(1), np.arange(0.5, 90, 0.5))
+    no_noise = Mixture(np.ones(1), np.zeros((1, 1)), np.zeros((1, 1, 1)))
+    return PredictionProblem(MARGIN.rvs((1, COUNT), random_state=2), no_noise, load)
 
 
 @kernel
-def simulate(prospect, stream):
-    return simulate_failures(wear, 0, prospect, np.empty((0, 0)), stream)[0]
+def simulate(problem, stream):
+    return simulate_failures(wear, 0, problem, np.empty((0, 0)), stream)[0]
 
 
 def by_mixtures(propagate):
-    prospect = new_prospect()
-    failed = propagate(functools.partial(wear, 0), prospect, 3, first_passage=True)
-    return RulDistribution.from_cdf(prospect.load.step_ends, failed)
+    problem = new_problem()
+    failed = propagate(functools.partial(wear, 0), problem, 3, first_passage=True)
+    return RulDistribution.from_cdf(problem.load.step_ends, failed)
 
 
 @helper
@@ -209,7 +209,7 @@ def by_iform():
 
 PREDICTORS = {
     "Monte Carlo": lambda: RulDistribution.from_samples(
-        simulate(new_prospect(), new_stream(0)), 90.0
+        simulate(new_problem(), new_stream(0)), 90.0
     ),
     "sigma points": lambda: by_mixtures(propagate_sigma_points),
     "analytic": lambda: by_mixtures(propagate_linear),

@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 
-from wearcast_models.prediction.load import learn_chain, new_history, record_load, summarise_load
+from wearcast_models.prediction.load import (
+    learn_markov_chain,
+    new_history,
+    record_load,
+    summarise_load,
+)
 from wearcast_models.prediction.load_plan import LoadPlan
 
 
@@ -21,7 +26,9 @@ def switching(count, seed):
 
 
 def test_learns_the_levels_and_transitions():
-    chains = [learn_chain(*history_of(np.append(1, switching(250, s))), 8, 1.0) for s in range(20)]
+    chains = [
+        learn_markov_chain(*history_of(np.append(1, switching(250, s))), 8, 1.0) for s in range(20)
+    ]
     assert all(np.allclose(states, [[1, 3], [1, 3]]) for states, *_ in chains)
     transition = np.mean([chain[1] for chain in chains], axis=0)
     assert transition == pytest.approx(np.array([[0.8, 0.2], [0.4, 0.6]]), abs=0.03)
@@ -30,12 +37,12 @@ def test_learns_the_levels_and_transitions():
 def test_the_chain_keeps_the_mean_and_a_rare_peak():
     loads = np.random.default_rng(0).exponential(1, 8192)
     loads[1234] = 40
-    (means, peaks), transition, start, _ = learn_chain(*history_of(loads), 8, 1.0)
+    (means, peaks), transition, start, _ = learn_markov_chain(*history_of(loads), 8, 1.0)
     assert start @ np.linalg.matrix_power(transition, 5000) @ means == pytest.approx(loads.mean())
     assert peaks.max() == 40
 
 
-def test_the_error_of_the_mean_is_honest_under_memory():
+def test_the_standard_error_is_calibrated_under_autocorrelation():
     summaries = [summarise_load(*history_of(switching(200, seed), 30.0)) for seed in range(200)]
     _, means, errors = np.array(summaries).T
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(means.std(), rel=0.15)

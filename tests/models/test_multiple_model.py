@@ -32,10 +32,10 @@ def renew(reading, model, particles, stream):
 
 
 @kernel
-def run_bank(readings, bank, least, stream):
+def run_bank(readings, bank, min_weight, stream):
     log_evidence = 0.0
     for reading in readings:
-        log_evidence += step_bank(advance, renew, reading, bank, least, stream)
+        log_evidence += step_bank(advance, renew, reading, bank, min_weight, stream)
     return log_evidence
 
 
@@ -49,9 +49,9 @@ def kalman(readings, drift):
     return mean, log_evidence
 
 
-def filtered(readings, least=0.0):
+def filtered(readings, min_weight=0.0):
     bank = FilterBank(np.zeros((3, 1, 20_000)), *even_weights(3, 20_000))
-    return *bank, run_bank(readings, bank, least, new_stream(1))
+    return *bank, run_bank(readings, bank, min_weight, new_stream(1))
 
 
 def test_the_bank_agrees_with_a_bank_of_exact_kalman_filters():
@@ -69,6 +69,6 @@ def test_the_bank_agrees_with_a_bank_of_exact_kalman_filters():
     assert drawn.mean() == pytest.approx(exact @ means, abs=0.03)
 
 
-def test_a_refuted_model_keeps_the_least_weight():
-    *_, model_log_weights, _ = filtered(0.3 * np.arange(1, 41), least=0.01)
+def test_a_refuted_model_keeps_the_minimum_weight():
+    *_, model_log_weights, _ = filtered(0.3 * np.arange(1, 41), min_weight=0.01)
     assert math.exp(model_log_weights[0]) == pytest.approx(0.01, rel=0.05)

@@ -9,7 +9,7 @@ from wearcast_models.filters.particle import (
     RESAMPLE_BELOW,
     adapt_evolution,
     evolve,
-    resample_smoothly,
+    resample_regularised,
     update_particles,
 )
 from wearcast_models.filters.weights import Cloud
@@ -57,10 +57,10 @@ def moments(points, weights):
     return np.vstack((points @ weights, np.cov(points, aweights=weights, ddof=0)))
 
 
-def test_resampling_parts_the_copies_and_keeps_the_moments():
+def test_resampling_separates_duplicates_and_keeps_the_moments():
     particles, weights = cloud(100)
     before = moments(particles, weights)
-    resample_smoothly(particles, np.log(weights), weights, new_stream(0))
+    resample_regularised(particles, np.log(weights), weights, new_stream(0))
     assert np.unique(particles[0]).size == 100
     assert weights == pytest.approx(0.01)
     assert moments(particles, weights) == pytest.approx(before, abs=1e-7)
@@ -81,7 +81,7 @@ def test_evolution_has_the_spread_asked_for():
     assert np.quantile(values, 0.95) == pytest.approx(2 * 1.645, rel=0.02)
 
 
-def test_the_outer_loop_widens_on_surprise_shrinks_without_and_is_bounded():
+def test_the_outer_loop_gain_follows_the_error_and_is_bounded():
     assert adapt_evolution(1.0, 0.1, 0.2) < 1 < adapt_evolution(1.0, 9.0, 0.2)
     wide = narrow = 1.0
     for _ in range(1000):

@@ -8,7 +8,7 @@ import pytest
 
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
-from wearcast_models.prediction.load import Load
+from wearcast_models.prediction.load import MarkovLoad
 from wearcast_models.prediction.mixture import (
     Mixture,
     fit_mixture,
@@ -16,22 +16,22 @@ from wearcast_models.prediction.mixture import (
     standard_sigma_points,
 )
 from wearcast_models.prediction.monte_carlo import simulate_failures
-from wearcast_models.prediction.prospect import Prospect
+from wearcast_models.prediction.problem import PredictionProblem
 from wearcast_models.prediction.sigma_points import propagate_sigma_points
 from wearcast_models.randomness import new_stream
 
 LEVELS = np.array([[0.2, 1.0, 2.0]])
 TRANSITION = np.array([[0.9, 0.1, 0.0], [0.1, 0.7, 0.2], [0.3, 0.0, 0.7]])
-LOAD = Load(LEVELS, LEVELS, TRANSITION, np.array([0.0, 0.0, 1.0]), np.arange(1.0, 301))
+LOAD = MarkovLoad(LEVELS, LEVELS, TRANSITION, np.array([0.0, 0.0, 1.0]), np.arange(1.0, 301))
 # Mostly small kicks, and now and then a large one.
-KICKS = Mixture(np.array([0.9, 0.1]), np.array([[0.1], [-0.9]]), np.full((2, 1, 1), 0.01))
+NOISE = Mixture(np.array([0.9, 0.1]), np.array([[0.1], [-0.9]]), np.full((2, 1, 1), 0.01))
 START = np.random.default_rng(0).normal(60, 3, (1, 20_000))
 
 
 @numba.njit
-def _wear(weight, states, leg):
+def _wear(weight, states, time_step):
     """Strength wears away with the load, and fails once it cannot bear it."""
-    duration, means, peaks, before, after = leg
+    duration, means, peaks, before, after = time_step
     for index in range(means.size):
         before[index] = states[0, index] - weight * peaks[index]
         states[0, index] -= means[index] * duration
@@ -39,16 +39,16 @@ def _wear(weight, states, leg):
 
 
 @numba.njit
-def _simulate(prospect, stream):
-    return simulate_failures(_wear, 5.0, prospect, np.empty((0, 0)), stream)[0]
+def _simulate(problem, stream):
+    return simulate_failures(_wear, 5.0, problem, np.empty((0, 0)), stream)[0]
 
 
 def brute_force():
     random, strengths = np.random.default_rng(1), START[0].copy()
     states, times = np.full(strengths.size, 2), np.full(strengths.size, np.inf)
     for end in LOAD.step_ends:
-        kicks = np.where(random.random(strengths.size) < 0.9, 0.1, -0.9)
-        strengths += random.normal(kicks, 0.1) - LEVELS[0, states]
+        noise_means = np.where(random.random(strengths.size) < 0.9, 0.1, -0.9)
+        strengths += random.normal(noise_means, 0.1) - LEVELS[0, states]
         times[(strengths <= 5 * LEVELS[0, states]) & (times == np.inf)] = end - 0.5
         states = (random.random((states.size, 1)) > TRANSITION.cumsum(axis=1)[states]).sum(axis=1)
     return times
@@ -56,7 +56,9 @@ def brute_force():
 
 @pytest.mark.parametrize("components", [1, 2])
 def test_monte_carlo(components):
-    times = _simulate(Prospect(START.copy(), merge_nearest(KICKS, components), LOAD), new_stream(0))
+    times = _simulate(
+        PredictionProblem(START.copy(), merge_nearest(NOISE, components), LOAD), new_stream(0)
+    )
     levels = [0.05, 0.5, 0.95]
     assert np.quantile(times, levels) == pytest.approx(np.quantile(brute_force(), levels), abs=1.5)
 
@@ -64,10 +66,10 @@ def test_monte_carlo(components):
 def test_dropping_the_failed_loses_and_repeats_no_trajectory():
     """With a steady load and no noise, each start has its own time, whenever it is dropped."""
     starts, level = np.random.default_rng(0).uniform(6, 320, (1, 203)), np.ones((1, 1))
-    load = Load(level, level, np.ones((1, 1)), np.ones(1), LOAD.step_ends)
-    calm = Mixture(np.ones(1), np.zeros((1, 1)), np.zeros((1, 1, 1)))
+    load = MarkovLoad(level, level, np.ones((1, 1)), np.ones(1), LOAD.step_ends)
+    no_noise = Mixture(np.ones(1), np.zeros((1, 1)), np.zeros((1, 1, 1)))
 
-    times = _simulate(Prospect(starts.copy(), calm, load), new_stream(0))
+    times = _simulate(PredictionProblem(starts.copy(), no_noise, load), new_stream(0))
 
     expected = np.where(starts[0] <= 305, starts[0] - 5, np.inf)
     assert np.sort(times) == pytest.approx(np.sort(expected))
@@ -75,8 +77,8 @@ def test_dropping_the_failed_loses_and_repeats_no_trajectory():
 
 @pytest.mark.parametrize("propagate", [propagate_sigma_points, propagate_linear])
 def test_mixtures(propagate):
-    prospect = Prospect(START, KICKS, LOAD)
-    failed = propagate(functools.partial(_wear, 5.0), prospect, 8, first_passage=True)
+    problem = PredictionProblem(START, NOISE, LOAD)
+    failed = propagate(functools.partial(_wear, 5.0), problem, 8, first_passage=True)
     forecast, truth = RulDistribution.from_cdf(LOAD.step_ends, failed), brute_force()
     assert forecast.mean == pytest.approx(truth.mean(), rel=0.03)
     assert forecast.std == pytest.approx(truth.std(), rel=0.1)

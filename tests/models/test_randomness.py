@@ -41,8 +41,8 @@ def test_a_stream_continues_from_its_position_however_it_is_drawn():
 
 def test_neighbouring_identities_are_unrelated():
     drawn = [
-        normals(new_stream(*each), 50_000)
-        for each in ((0, "ab", "c"), (0, "a", "bc"), (1, "ab", "c"))
+        normals(new_stream(*identity), 50_000)
+        for identity in ((0, "ab", "c"), (0, "a", "bc"), (1, "ab", "c"))
     ]
     assert np.corrcoef(drawn) == pytest.approx(np.eye(3), abs=0.02)
 

@@ -7,14 +7,14 @@ from wearcast_models.sparse_bayes import fit_sparse
 NOISE_VARIANCE = 0.01
 
 
-def problem(most=40):
+def problem(max_count=40):
     random = np.random.default_rng(0)
     design = np.column_stack((np.ones(150), random.normal(size=(150, 30))))
     targets = 2 + design[:, [4, 11, 20]] @ [1.5, -0.7, 0.3] + random.normal(0, 0.1, 150)
     return (
         design,
         targets,
-        fit_sparse(design.T @ design, design.T @ targets, NOISE_VARIANCE, 1, most),
+        fit_sparse(design.T @ design, design.T @ targets, NOISE_VARIANCE, 1, max_count),
     )
 
 
@@ -43,4 +43,4 @@ def test_no_single_precision_can_be_changed_for_better_evidence():
 
 
 def test_a_cap_keeps_the_strongest():
-    assert problem(most=3)[2].kept.tolist() == [0, 4, 11]
+    assert problem(max_count=3)[2].kept.tolist() == [0, 4, 11]

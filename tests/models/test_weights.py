@@ -14,5 +14,5 @@ def test_normalising_agrees_with_scipy_over_the_whole_range():
     assert weights[-1] == 0
 
 
-def test_a_lost_weight_is_not_hidden():
+def test_a_nan_weight_is_not_hidden():
     assert np.isnan(normalise(np.array([0.0, np.nan, -1.0]), np.empty(3)))

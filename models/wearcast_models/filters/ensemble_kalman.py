@@ -20,7 +20,7 @@ from wearcast_models.filters.particle import evolve
 from wearcast_models.randomness import Stream
 
 # (members, expected, arguments): fills in the reading that each member expects.
-Observation = Callable[[Floats, Floats, Any], None]
+EnsembleObservation = Callable[[Floats, Floats, Any], None]
 
 # Each part halves the variance, so these follow a reading 64 times sharper than the ensemble.
 _MAX_PARTS = 12
@@ -28,7 +28,7 @@ _MAX_PARTS = 12
 
 @inlined
 def assimilate(
-    observe: Observation,
+    observe: EnsembleObservation,
     arguments: Any,
     members: Floats,
     expected: Floats,
@@ -36,15 +36,22 @@ def assimilate(
     stream: Stream,
 ) -> None:
     """Apply a value with its noise variance. `expected` comes filled in by `observe`."""
-    (value, noise_variance), left = reading, 1.0
+    (value, noise_variance), share_left = reading, 1.0
     for part in range(_MAX_PARTS):
-        centre, spread = mean_and_variance(expected)
-        is_last = left * spread <= 2 * noise_variance or part == _MAX_PARTS - 1
-        share = left if is_last else noise_variance / spread
-        _shift(members, expected, centre, spread, (value, noise_variance / share), stream)
+        expected_mean, expected_variance = mean_and_variance(expected)
+        is_last = share_left * expected_variance <= 2 * noise_variance or part == _MAX_PARTS - 1
+        share = share_left if is_last else noise_variance / expected_variance
+        _update_members(
+            members,
+            expected,
+            expected_mean,
+            expected_variance,
+            (value, noise_variance / share),
+            stream,
+        )
         if is_last:
             break
-        left -= share
+        share_left -= share
         observe(members, expected, arguments)
 
 
@@ -60,11 +67,11 @@ def mean_and_variance(values: Floats) -> tuple[float, float]:
 
 
 @vector_kernel
-def _shift(
+def _update_members(
     members: Floats,
     expected: Floats,
-    centre: float,
-    spread: float,
+    expected_mean: float,
+    expected_variance: float,
     reading: tuple[float, float],
     stream: Stream,
 ) -> None:
@@ -72,11 +79,13 @@ def _shift(
     noisy = expected.copy()
     evolve(noisy, math.sqrt(noise_variance), stream)
     # The perturbations are made to average zero, so that they leave the mean alone.
-    target = value + mean_and_variance(noisy)[0] - centre
+    target = value + mean_and_variance(noisy)[0] - expected_mean
     for variable in range(members.shape[0]):
         cross = 0.0
         for index in range(count):
-            cross += (members[variable, index] - members[variable, 0]) * (expected[index] - centre)
-        gain = cross / ((count - 1) * (spread + noise_variance))
+            cross += (members[variable, index] - members[variable, 0]) * (
+                expected[index] - expected_mean
+            )
+        gain = cross / ((count - 1) * (expected_variance + noise_variance))
         for index in range(count):
             members[variable, index] += gain * (target - noisy[index])

@@ -18,7 +18,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import inlined, kernel
 from wearcast_models.filters.moments import covariance_root, match_moments, mean_and_covariance
-from wearcast_models.filters.particle import scatter
+from wearcast_models.filters.particle import add_jitter
 from wearcast_models.filters.weights import Cloud
 from wearcast_models.randomness import Stream
 
@@ -45,7 +45,7 @@ def impute(
     measured, and `move(context, particles, outputs, stream)` is the transition given that. The
     pool is sorted on variable 0, so put the variable that matters most first.
     """
-    pool, pool_weights = _multiply(cloud.particles, cloud.weights, imputations)
+    pool, pool_weights = _replicate(cloud.particles, cloud.weights, imputations)
     outputs = np.empty(pool_weights.size)
     draw_outputs(context, pool, outputs, stream)
     move(context, pool, outputs, stream)
@@ -71,7 +71,7 @@ def predict_steps(
 
 
 @inlined
-def _multiply(particles: Floats, weights: Floats, copies: int) -> tuple[Floats, Floats]:
+def _replicate(particles: Floats, weights: Floats, copies: int) -> tuple[Floats, Floats]:
     pool = np.empty((particles.shape[0], weights.size * copies))
     pool_weights = np.empty(weights.size * copies)
     for index in range(weights.size):
@@ -107,7 +107,7 @@ def reduce_pool(pool: Floats, pool_weights: Floats, cloud: Cloud, stream: Stream
         for column in range(mean.size):
             widened = (1 + _BANDWIDTH**2) * covariance[row, column]
             within[row, column] = widened - within[row, column]
-    scatter(particles, covariance_root(within, mean), 1.0, stream)
+    add_jitter(particles, covariance_root(within, mean), 1.0, stream)
     match_moments(particles, weights, mean, covariance_root(covariance, mean))
 
 
@@ -128,10 +128,10 @@ def _sorting_order(values: Floats) -> Ints:
     order, ends = np.empty(count, np.int64), starts.copy()
     for index in range(count):
         bucket = buckets[index]
-        place = ends[bucket]
+        slot = ends[bucket]
         ends[bucket] += 1
-        while place > starts[bucket] and values[order[place - 1]] > values[index]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = index
+        while slot > starts[bucket] and values[order[slot - 1]] > values[index]:
+            order[slot] = order[slot - 1]
+            slot -= 1
+        order[slot] = index
     return order

@@ -8,7 +8,7 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import inlined, kernel, vector_kernel
 
 # A variable that the others explain to within this share of its variance adds no direction.
-_MIN_OWN_SHARE = 1e-10
+_MIN_UNEXPLAINED_SHARE = 1e-10
 # Nor does one whose spread is no more than the rounding of its mean.
 _ROUNDING = 1e-13
 
@@ -50,14 +50,18 @@ def covariance_root(covariance: Floats, mean: Floats) -> Floats:
     size = mean.size
     root = np.zeros((size, size))
     for column in range(size):
-        least = _MIN_OWN_SHARE * covariance[column, column] + (_ROUNDING * mean[column]) ** 2
+        min_variance = (
+            _MIN_UNEXPLAINED_SHARE * covariance[column, column] + (_ROUNDING * mean[column]) ** 2
+        )
         for row in range(column, size):
-            rest = covariance[row, column]
+            remainder = covariance[row, column]
             for earlier in range(column):
-                rest -= root[row, earlier] * root[column, earlier]
-            if row == column and not rest > least:
+                remainder -= root[row, earlier] * root[column, earlier]
+            if row == column and not remainder > min_variance:
                 break
-            root[row, column] = math.sqrt(rest) if row == column else rest / root[column, column]
+            root[row, column] = (
+                math.sqrt(remainder) if row == column else remainder / root[column, column]
+            )
     return root
 
 
@@ -71,13 +75,15 @@ def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
 @kernel
 def match_moments(points: Floats, weights: Floats, mean: Floats, root: Floats) -> None:
     """Shift and stretch the points in place, so that they have these `weighted_moments`."""
-    own_mean, own_root = weighted_moments(points, weights)
+    current_mean, current_root = weighted_moments(points, weights)
     standard = np.empty(mean.size)
     for index in range(weights.size):
         for row in range(mean.size):
-            rest, value = points[row, index] - own_mean[row], mean[row]
+            remainder, value = points[row, index] - current_mean[row], mean[row]
             for earlier in range(row):
-                rest -= own_root[row, earlier] * standard[earlier]
+                remainder -= current_root[row, earlier] * standard[earlier]
                 value += root[row, earlier] * standard[earlier]
-            standard[row] = rest / own_root[row, row] if own_root[row, row] > 0 else 0.0
+            standard[row] = (
+                remainder / current_root[row, row] if current_root[row, row] > 0 else 0.0
+            )
             points[row, index] = value + root[row, row] * standard[row]

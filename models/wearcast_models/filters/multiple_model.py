@@ -41,10 +41,10 @@ def even_weights(models: int, count: int) -> tuple[Floats, Floats]:
 @inlined
 def step_bank(
     advance: Callable[[Context, int, Floats, Floats, Stream], None],
-    renew: Callable[[Context, int, Floats, Stream], None],
+    after_resample: Callable[[Context, int, Floats, Stream], None],
     context: Context,
     bank: FilterBank,
-    least_model_weight: float,
+    min_model_weight: float,
     stream: Stream,
 ) -> float:
     """Apply one reading, and return its log evidence under the whole bank.
@@ -52,7 +52,7 @@ def step_bank(
     `advance(context, model, particles, log_weights, stream)` moves one model's particles to the
     reading and adds its log likelihood to their log weights. `renew(context, model, particles,
     stream)` follows each resampling, to part the copies. No model's weight is left under
-    `least_model_weight`, for assets that change from one model to another.
+    `min_model_weight`, for assets that change from one model to another.
     """
     particles, log_weights, model_log_weights = bank
     weights = np.empty(log_weights.shape[1])
@@ -61,17 +61,17 @@ def step_bank(
         model_log_weights[model] += normalise(log_weights[model], weights)
         if effective_sample_size(weights) < USUAL_RESAMPLE_BELOW * weights.size:
             resample(particles[model], log_weights[model], weights, stream)
-            renew(context, model, particles[model], stream)
-    return _normalise_models(model_log_weights, least_model_weight)
+            after_resample(context, model, particles[model], stream)
+    return _normalise_models(model_log_weights, min_model_weight)
 
 
 @kernel
-def _normalise_models(model_log_weights: Floats, least_weight: float) -> float:
+def _normalise_models(model_log_weights: Floats, min_weight: float) -> float:
     weights = np.empty(model_log_weights.size)
     log_evidence = normalise(model_log_weights, weights)
-    if least_weight > 0:
+    if min_weight > 0:
         for model in range(weights.size):
-            model_log_weights[model] = math.log(max(weights[model], least_weight))
+            model_log_weights[model] = math.log(max(weights[model], min_weight))
         normalise(model_log_weights, weights)
     return log_evidence
 

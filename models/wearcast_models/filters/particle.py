@@ -53,12 +53,12 @@ def update_particles(
     advance(context, particles, log_weights, stream)
     log_evidence = normalise(log_weights, weights)
     if effective_sample_size(weights) < resample_below * weights.size:
-        resample_smoothly(particles, log_weights, weights, stream)
+        resample_regularised(particles, log_weights, weights, stream)
     return log_evidence
 
 
 @kernel
-def resample_smoothly(
+def resample_regularised(
     particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
 ) -> None:
     """Resample, part the copies by jitter, and give the cloud back its mean and covariance.
@@ -67,12 +67,12 @@ def resample_smoothly(
     """
     mean, root = weighted_moments(particles, weights)
     resample(particles, log_weights, weights, stream)
-    scatter(particles, root, _BANDWIDTH, stream)
+    add_jitter(particles, root, _BANDWIDTH, stream)
     match_moments(particles, weights, mean, root)
 
 
 @inlined
-def scatter(particles: Floats, root: Floats, scale: float, stream: Stream) -> None:
+def add_jitter(particles: Floats, root: Floats, scale: float, stream: Stream) -> None:
     """Add noise whose covariance has the Cholesky factor `scale * root`."""
     jitter = np.zeros(particles.shape)
     for variable in range(particles.shape[0]):
@@ -101,11 +101,11 @@ def evolve(values: Floats, std: float, stream: Stream) -> None:
 
 
 @kernel
-def adapt_evolution(gain: float, surprise: float, pace: float) -> float:
+def adapt_evolution(gain: float, error_ratio: float, rate: float) -> float:
     """The outer feedback loop: the next factor on the noise of artificial evolution.
 
-    `surprise` is the squared prediction error over its expected value. The gain widens while that
-    is above one and shrinks while it is under, by at most e to the `pace` (0 to 1) a reading.
+    `error_ratio` is the squared prediction error over its expected value. The gain widens while that
+    is above one and shrinks while it is under, by at most e to the `rate` (0 to 1) a reading.
     """
-    push = (surprise - 1) / (surprise + 1)
-    return min(max(gain * math.exp(pace * push), _MIN_GAIN), _MAX_GAIN)
+    push = (error_ratio - 1) / (error_ratio + 1)
+    return min(max(gain * math.exp(rate * push), _MIN_GAIN), _MAX_GAIN)

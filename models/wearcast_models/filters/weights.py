@@ -67,11 +67,11 @@ def systematic_sample(weights: Floats, count: int, stream: Stream) -> Ints:
     """Pick `count` indices in proportion to normalised weights, with one random offset."""
     picks = np.empty(count, np.int64)
     offset = uniform(stream)
-    index, reached = 0, weights[0]
+    index, cumulative = 0, weights[0]
     for pick in range(count):
-        while reached * count < pick + offset and index < weights.size - 1:
+        while cumulative * count < pick + offset and index < weights.size - 1:
             index += 1
-            reached += weights[index]
+            cumulative += weights[index]
         picks[pick] = index
     return picks
 
@@ -82,9 +82,9 @@ def resample(particles: Floats, log_weights: Floats, weights: Floats, stream: St
     count = weights.size
     picks = systematic_sample(weights, count, stream)
     for variable in range(particles.shape[0]):
-        former = particles[variable].copy()
+        original = particles[variable].copy()
         for index in range(count):
-            particles[variable, index] = former[picks[index]]
+            particles[variable, index] = original[picks[index]]
     for index in range(count):
         weights[index] = 1 / count
         log_weights[index] = -math.log(count)

@@ -19,56 +19,65 @@ from wearcast_models.prediction.mixture import (
     normal_cdf,
     place_points,
 )
-from wearcast_models.prediction.prospect import Prospect, Step
+from wearcast_models.prediction.problem import PredictionProblem, StepFunction
 from wearcast_models.prediction.sigma_points import (
-    CERTAIN,
-    first_mixtures,
+    NEARLY_CERTAIN,
+    initial_mixtures,
     step_duration,
     step_points,
 )
 
 
 def propagate_linear(
-    step: Step, prospect: Prospect, components: int, *, first_passage: bool
+    step: StepFunction, problem: PredictionProblem, components: int, *, first_passage: bool
 ) -> Floats:
     """Takes and returns what `propagate_sigma_points` does. The noise counts as one Gaussian."""
-    states, noise, load = prospect
-    mixtures = first_mixtures(states, load, components)
+    states, noise, load = problem
+    mixtures = initial_mixtures(states, load, components)
     size = len(states) + 1
-    arms = np.hstack((np.zeros((size, 1)), np.eye(size), -np.eye(size)))
+    offsets = np.hstack((np.zeros((size, 1)), np.eye(size), -np.eye(size)))
     noise_covariance = np.pad(merge_nearest(noise, 1).covariances[0], (0, 1))
     probabilities = np.ones(load.step_ends.size)
     for index in range(probabilities.size):
         weights, means, covariances = concatenate(mixtures)
         covariances += noise_covariance * step_duration(load, index)
-        points = place_points(Mixture(weights, means, covariances), arms)
+        points = place_points(Mixture(weights, means, covariances), offsets)
         margins = step_points(step, points, load, index)
         if not (first_passage and index):
             points[-1] = margins
         moved = np.vstack((points, margins)).reshape(size + 1, weights.size, -1).swapaxes(0, 1)
         roots = (moved[:, :, 1 : size + 1] - moved[:, :, size + 1 :]) / 2
-        whole = Mixture(weights, *_keep_lesser(moved[:, :, 0], roots @ roots.swapaxes(1, 2)))
-        probabilities[index] = whole.probability_below_zero(-1)
-        if probabilities[index] > CERTAIN:
+        combined = Mixture(
+            weights, *_minimum_of_last_two(moved[:, :, 0], roots @ roots.swapaxes(1, 2))
+        )
+        probabilities[index] = combined.probability_below_zero(-1)
+        if probabilities[index] > NEARLY_CERTAIN:
             break
         mixtures = [
-            merge_nearest(whole._replace(weights=weights * inflow.repeat(components)), components)
+            merge_nearest(
+                combined._replace(weights=weights * inflow.repeat(components)), components
+            )
             for inflow in load.transition.T
         ]
     return probabilities
 
 
-def _keep_lesser(means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+def _minimum_of_last_two(means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
     """Replace the last two variables of each component by the lesser of them."""
-    lead = means[:, -2] - means[:, -1]
+    difference = means[:, -2] - means[:, -1]
     first, second = covariances[:, -2, -2], covariances[:, -1, -1]
     spread = np.sqrt(np.maximum(first + second - 2 * covariances[:, -1, -2], 1e-30))
-    chance = normal_cdf(-lead / spread)
-    overlap = spread * np.exp(-0.5 * (lead / spread) ** 2) / math.sqrt(2 * math.pi)
-    shift = chance * lead - overlap
-    cross = chance[:, None] * covariances[:, -2, :-1]
-    cross += (1 - chance[:, None]) * covariances[:, -1, :-1]
-    cross[:, -1] = chance * (first + lead**2) + (1 - chance) * second - lead * overlap - shift**2
+    probability = normal_cdf(-difference / spread)
+    overlap = spread * np.exp(-0.5 * (difference / spread) ** 2) / math.sqrt(2 * math.pi)
+    shift = probability * difference - overlap
+    cross = probability[:, None] * covariances[:, -2, :-1]
+    cross += (1 - probability[:, None]) * covariances[:, -1, :-1]
+    cross[:, -1] = (
+        probability * (first + difference**2)
+        + (1 - probability) * second
+        - difference * overlap
+        - shift**2
+    )
     kept_means, kept = means[:, :-1].copy(), covariances[:, :-1, :-1].copy()
     kept_means[:, -1] = means[:, -1] + shift
     kept[:, -1, :] = kept[:, :, -1] = cross

@@ -92,8 +92,8 @@ class RulDistribution:
     @property
     def mean(self) -> float | None:
         # With room for rounding, so that one trajectory in a hundred is not over by 1e-17.
-        is_telling = self.beyond_horizon < _MAX_BEYOND_FOR_MOMENTS + 5e-13
-        return self.mean_within if is_telling else None
+        is_meaningful = self.beyond_horizon < _MAX_BEYOND_FOR_MOMENTS + 5e-13
+        return self.mean_within if is_meaningful else None
 
     @property
     def std(self) -> float | None:

@@ -31,12 +31,12 @@ _NORMAL = NormalDist()
 _LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
 RELIABILITY_INDICES = np.array([_NORMAL.inv_cdf(level) for level in _LEVELS])
 
-_PROBE = 0.05
+_DIFFERENCE_STEP = 0.05
 _MAX_ITERATIONS = 20
 _POINT_TOLERANCE = 1e-2
 _TIME_TOLERANCE = 1e-4
 _SEARCH_FACTOR = 1.4
-_SHORTEST_SHARE_OF_HORIZON = 1e-7
+_MIN_SHARE_OF_HORIZON = 1e-7
 
 
 @inlined
@@ -54,23 +54,25 @@ def failure_times(
     early = 0.0
     for level in range(indices.size):
         # Step forward to the first crossing, since g may fall again later, then close in on it.
-        time, late, early_excess, late_excess = early, math.inf, math.nan, math.nan
+        time, late, early_value, late_value = early, math.inf, math.nan, math.nan
         while True:
             terms = terms_at(time, arguments)
-            excess = _excess(limit_state, terms, point, direction, indices[level])
-            if excess >= 0:
-                late, late_excess = time, excess
+            value = _limit_state_at_design_point(
+                limit_state, terms, point, direction, indices[level]
+            )
+            if value >= 0:
+                late, late_value = time, value
             else:
-                early, early_excess = time, excess
+                early, early_value = time, value
             if late < math.inf:
                 width = late - early
-                if width <= _TIME_TOLERANCE * late + _SHORTEST_SHARE_OF_HORIZON**2 * horizon:
+                if width <= _TIME_TOLERANCE * late + _MIN_SHARE_OF_HORIZON**2 * horizon:
                     times[level] = late
                     break
-                share = early_excess / (early_excess - late_excess)
+                share = early_value / (early_value - late_value)
                 time = early + width * min(max(share, 0.02), 0.98)
-            elif early < horizon and not math.isnan(excess):
-                shortest = _SHORTEST_SHARE_OF_HORIZON * horizon
+            elif early < horizon and not math.isnan(value):
+                shortest = _MIN_SHARE_OF_HORIZON * horizon
                 time = min(max(early * _SEARCH_FACTOR, shortest), horizon)
             else:
                 break
@@ -87,19 +89,19 @@ def to_distribution(times: Floats, horizon: float) -> RulDistribution:
     times, reached = times[:count], _LEVELS[:count].copy()
     if count == _LEVELS.size:
         reached[-1] = 1.0
-    past = int((times == 0).sum())
-    if past == count:
+    failed_count = int((times == 0).sum())
+    if failed_count == count:
         return RulDistribution.from_cdf(np.zeros(2), np.array([0.0, reached[-1]]))
-    if not past:
+    if not failed_count:
         return RulDistribution.from_cdf(times, reached)
     # More than even odds of having failed mean that no reading shows the asset to be alive.
-    ruled_out = min(reached[past - 1], 0.5)
-    conditioned = (reached[past - 1 :] - ruled_out) / (1 - ruled_out)
-    return RulDistribution.from_cdf(times[past - 1 :], conditioned)
+    ruled_out = min(reached[failed_count - 1], 0.5)
+    conditioned = (reached[failed_count - 1 :] - ruled_out) / (1 - ruled_out)
+    return RulDistribution.from_cdf(times[failed_count - 1 :], conditioned)
 
 
 @inlined
-def _excess(
+def _limit_state_at_design_point(
     limit_state: LimitState, terms: Any, point: Floats, direction: Floats, index: float
 ) -> float:
     """The limit state at the most probable point, which is sought from the last `direction`."""
@@ -110,14 +112,14 @@ def _excess(
         curvature = length = moved = 0.0
         for side in (-1.0, 1.0, 0.0):
             for axis in range(size):
-                point[axis] = (index + side * _PROBE) * direction[axis]
+                point[axis] = (index + side * _DIFFERENCE_STEP) * direction[axis]
             centre = limit_state(point, terms)
             curvature -= centre if side else -2 * centre
         for axis in range(size):
             middle = point[axis]
-            point[axis] = middle + _PROBE
+            point[axis] = middle + _DIFFERENCE_STEP
             above = limit_state(point, terms)
-            point[axis] = middle - _PROBE
+            point[axis] = middle - _DIFFERENCE_STEP
             below = limit_state(point, terms)
             point[axis] = middle
             curvature += above - 2 * centre + below
@@ -130,4 +132,4 @@ def _excess(
             moved = max(moved, abs(index * direction[axis] - point[axis]))
         if moved < _POINT_TOLERANCE:
             break
-    return centre + 0.5 * curvature / _PROBE**2
+    return centre + 0.5 * curvature / _DIFFERENCE_STEP**2

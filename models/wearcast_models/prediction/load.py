@@ -16,19 +16,19 @@ from wearcast_models.compiled import helper, inlined, kernel
 
 MEAN, PEAK = range(2)
 # The count of whole blocks, their length, and the time that the block after them covers so far.
-_CURSOR = float_record("blocks", "length", "filled")
+_CURSOR = float_record("block_count", "block_length", "partial_length")
 
 # Two kilobytes of state, of which so small a part goes at once that the mean does not jump.
-_MAX_BLOCKS, _FORGOTTEN_AT_ONCE = 256, 16
+_MAX_BLOCKS, _BLOCKS_DROPPED_AT_ONCE = 256, 16
 # Three for each state of a chain of eight.
-_FEWEST_MERGED_BLOCKS = 24
+_MIN_MERGED_BLOCKS = 24
 # The states need only be fair, since each is the mean of its own blocks.
 _CLUSTERING_ROUNDS = 4
 # Transitions that were never seen get this many counts between them.
 _PRIOR_COUNTS = 2.0
 
 
-class Load(NamedTuple):
+class MarkovLoad(NamedTuple):
     """What a predictor steps through. A learned chain has one phase, and a plan has one state."""
 
     # [phase, state]. Step k is in phase k, wrapping round.
@@ -42,61 +42,66 @@ class Load(NamedTuple):
     step_ends: Floats
 
 
-def new_history(shortest_block: float) -> tuple[Floats32, Floats]:
+def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
     """Empty `blocks` and their `cursor`."""
-    return np.zeros((_MAX_BLOCKS + 1, 2), np.float32), np.array([0.0, shortest_block, 0.0])
+    return np.zeros((_MAX_BLOCKS + 1, 2), np.float32), np.array([0.0, min_block_length, 0.0])
 
 
 @helper
 def history_span(cursor: Floats) -> float:
-    at = cursor.view(_CURSOR)[0]
-    return float(at.blocks * at.length + at.filled)
+    fields = cursor.view(_CURSOR)[0]
+    return float(fields.block_count * fields.block_length + fields.partial_length)
 
 
 @kernel
 def record_load(
-    blocks: Floats32, cursor: Floats, duration: float, mean: float, peak: float, memory: float
+    blocks: Floats32,
+    cursor: Floats,
+    duration: float,
+    mean: float,
+    peak: float,
+    max_total_load: float,
 ) -> None:
-    """Append a stretch of load. The oldest is forgotten once the load adds up to `memory`."""
-    at = cursor.view(_CURSOR)[0]
+    """Append a stretch of load. The oldest is forgotten once the load adds up to `max_total_load`."""
+    fields = cursor.view(_CURSOR)[0]
     while duration > 0:
-        index, filled = int(at.blocks), at.filled
-        room = at.length - filled
+        index, filled = int(fields.block_count), fields.partial_length
+        room = fields.block_length - filled
         taken = min(duration, room)
         blocks[index, MEAN] += (mean - blocks[index, MEAN]) * taken / (filled + taken)
         blocks[index, PEAK] = max(blocks[index, PEAK], peak) if filled > 0 else peak
         duration -= taken
-        at.filled += taken
-        if at.filled >= at.length or taken == room:
-            at.blocks, at.filled = index + 1, 0.0
+        fields.partial_length += taken
+        if fields.partial_length >= fields.block_length or taken == room:
+            fields.block_count, fields.partial_length = index + 1, 0.0
             if index + 1 == _MAX_BLOCKS:
-                _make_room(blocks, cursor, memory)
+                _make_room(blocks, cursor, max_total_load)
 
 
 @inlined
-def _make_room(blocks: Floats32, cursor: Floats, memory: float) -> None:
-    at = cursor.view(_CURSOR)[0]
+def _make_room(blocks: Floats32, cursor: Floats, max_total_load: float) -> None:
+    fields = cursor.view(_CURSOR)[0]
     total = 0.0
     for index in range(_MAX_BLOCKS):
-        total += abs(blocks[index, MEAN]) * at.length
-    if total >= memory:
-        at.blocks -= _FORGOTTEN_AT_ONCE
-        for index in range(int(at.blocks)):
+        total += abs(blocks[index, MEAN]) * fields.block_length
+    if total >= max_total_load:
+        fields.block_count -= _BLOCKS_DROPPED_AT_ONCE
+        for index in range(int(fields.block_count)):
             for column in (MEAN, PEAK):
-                blocks[index, column] = blocks[index + _FORGOTTEN_AT_ONCE, column]
+                blocks[index, column] = blocks[index + _BLOCKS_DROPPED_AT_ONCE, column]
         return
     for index in range(_MAX_BLOCKS // 2):
         blocks[index, MEAN] = (blocks[2 * index, MEAN] + blocks[2 * index + 1, MEAN]) / 2
         blocks[index, PEAK] = max(blocks[2 * index, PEAK], blocks[2 * index + 1, PEAK])
-    at.blocks, at.length = _MAX_BLOCKS // 2, 2 * at.length
+    fields.block_count, fields.block_length = _MAX_BLOCKS // 2, 2 * fields.block_length
 
 
 @helper
-def forget_latest(cursor: Floats, duration: float) -> None:
+def drop_latest(cursor: Floats, duration: float) -> None:
     """Drop every block that reaches into the last `duration`, which proved to be no load."""
-    at = cursor.view(_CURSOR)[0]
-    kept = math.floor((history_span(cursor) - duration) / at.length)
-    at.blocks, at.filled = max(kept, 0), 0.0
+    fields = cursor.view(_CURSOR)[0]
+    kept = math.floor((history_span(cursor) - duration) / fields.block_length)
+    fields.block_count, fields.partial_length = max(kept, 0), 0.0
 
 
 @kernel
@@ -106,13 +111,13 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
     The error comes from the means of long batches, which are nearly independent whatever the
     load's memory. A few batches give a noisy answer, so three such answers are averaged.
     """
-    at = cursor.view(_CURSOR)[0]
-    count, span = int(at.blocks), history_span(cursor)
+    fields = cursor.view(_CURSOR)[0]
+    count, span = int(fields.block_count), history_span(cursor)
     if span == 0:
         return 0.0, 0.0, 0.0
-    total = blocks[count, MEAN] * at.filled
+    total = blocks[count, MEAN] * fields.partial_length
     for index in range(count):
-        total += blocks[index, MEAN] * at.length
+        total += blocks[index, MEAN] * fields.block_length
     mean, variance = total / span, 0.0
     for wanted in (3, 5, 8):
         batches, squares = min(wanted, count), 0.0
@@ -128,18 +133,18 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
 
 
 @kernel
-def learn_chain(
-    blocks: Floats32, cursor: Floats, most_states: int, wanted_step: float
+def learn_markov_chain(
+    blocks: Floats32, cursor: Floats, max_states: int, wanted_step: float
 ) -> tuple[Floats, Floats, Floats, float]:
-    """States as [MEAN or PEAK, state], `Load.transition`, `Load.start`, and the step's length.
+    """States as [MEAN or PEAK, state], `MarkovLoad.transition`, `MarkovLoad.start`, and the step's length.
 
     Blocks are merged towards `wanted_step` while enough of them remain to learn from.
     """
-    at = cursor.view(_CURSOR)[0]
-    count = max(int(at.blocks), 1)
-    merged = max(int(min(wanted_step / at.length + 0.5, count // _FEWEST_MERGED_BLOCKS)), 1)
+    fields = cursor.view(_CURSOR)[0]
+    count = max(int(fields.block_count), 1)
+    merged = max(int(min(wanted_step / fields.block_length + 0.5, count // _MIN_MERGED_BLOCKS)), 1)
     points = _merge_blocks(blocks, count, merged)
-    states, labels = _cluster(points, most_states)
+    states, labels = _cluster(points, max_states)
     size, length = states.shape[1], labels.size
     # The last block is counted as leading to the first. Every state then has a way out, and the
     # chain spends as much time in each as the history did, which keeps its mean.
@@ -153,12 +158,12 @@ def learn_chain(
             seen = transition[source, target] / visits[source]
             transition[source, target] = (seen + prior * visits[target] / length) / (1 + prior)
     latest = labels[-1]
-    if at.filled > at.length / 4:
+    if fields.partial_length > fields.block_length / 4:
         partial = np.empty((2, 1))
         partial[MEAN, 0], partial[PEAK, 0] = blocks[count, MEAN], blocks[count, PEAK]
-        _label(states, size, partial, labels[:1])
+        _assign_labels(states, size, partial, labels[:1])
         latest = labels[0]
-    return states, transition, transition[latest].copy(), merged * at.length
+    return states, transition, transition[latest].copy(), merged * fields.block_length
 
 
 @inlined
@@ -174,37 +179,37 @@ def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
 
 
 @kernel
-def _label(centres: Floats, size: int, points: Floats, labels: Ints) -> None:
+def _assign_labels(centres: Floats, size: int, points: Floats, labels: Ints) -> None:
     """The nearest of the first `size` centres. The inner loop is over points, so it vectorises."""
-    least = np.full(labels.size, math.inf)
+    min_distances = np.full(labels.size, math.inf)
     for centre in range(size):
         mean, peak = centres[MEAN, centre], centres[PEAK, centre]
         for index in range(labels.size):
             distance = (mean - points[MEAN, index]) ** 2 + (peak - points[PEAK, index]) ** 2
-            labels[index] = centre if distance < least[index] else labels[index]
-            least[index] = min(distance, least[index])
+            labels[index] = centre if distance < min_distances[index] else labels[index]
+            min_distances[index] = min(distance, min_distances[index])
 
 
 @inlined
-def _cluster(points: Floats, most: int) -> tuple[Floats, Ints]:
+def _cluster(points: Floats, max_clusters: int) -> tuple[Floats, Ints]:
     """k-means from the points that lie farthest apart, so that a rare peak keeps its own state."""
     count = points.shape[1]
-    centres, gaps = np.empty((2, most)), np.full(count, math.inf)
+    centres, distances = np.empty((2, max_clusters)), np.full(count, math.inf)
     size, farthest = 0, 0
-    while size < most and gaps[farthest] > 0:
+    while size < max_clusters and distances[farthest] > 0:
         mean = centres[MEAN, size] = points[MEAN, farthest]
         peak = centres[PEAK, size] = points[PEAK, farthest]
         for index in range(count):
-            gap = (mean - points[MEAN, index]) ** 2 + (peak - points[PEAK, index]) ** 2
-            gaps[index] = min(gaps[index], gap)
-        farthest, widest = 0, 0.0
+            distance = (mean - points[MEAN, index]) ** 2 + (peak - points[PEAK, index]) ** 2
+            distances[index] = min(distances[index], distance)
+        farthest, max_distance = 0, 0.0
         for index in range(count):
-            if gaps[index] > widest:
-                farthest, widest = index, gaps[index]
+            if distances[index] > max_distance:
+                farthest, max_distance = index, distances[index]
         size += 1
     labels = np.empty(count, np.int64)
     for _ in range(_CLUSTERING_ROUNDS):
-        _label(centres, size, points, labels)
+        _assign_labels(centres, size, points, labels)
         centres = _centres_of(points, labels, size)
         size = centres.shape[1]
     return centres, labels
@@ -213,16 +218,16 @@ def _cluster(points: Floats, most: int) -> tuple[Floats, Ints]:
 @inlined
 def _centres_of(points: Floats, labels: Ints, size: int) -> Floats:
     """Each cluster's mean. Empty clusters are dropped, and `labels` renumbered to match."""
-    members, numbers, used = np.zeros(size), np.empty(size, np.int64), 0
+    counts, numbers, used = np.zeros(size), np.empty(size, np.int64), 0
     for label in labels:
-        members[label] += 1
+        counts[label] += 1
     for label in range(size):
         numbers[label] = used
-        used += members[label] > 0
+        used += counts[label] > 0
     centres = np.zeros((2, used))
     for index in range(labels.size):
         label = labels[index]
         labels[index] = numbers[label]
         for column in (MEAN, PEAK):
-            centres[column, numbers[label]] += points[column, index] / members[label]
+            centres[column, numbers[label]] += points[column, index] / counts[label]
     return centres

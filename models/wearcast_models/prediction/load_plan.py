@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.prediction.load import Load
+from wearcast_models.prediction.load import MarkovLoad
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class LoadPlan:
     def mean(self) -> float:
         return float(np.diff(self.ends, prepend=0) @ self.means / self.ends[-1])
 
-    def from_time(self, elapsed: float, step_ends: Floats) -> Load:
+    def from_time(self, elapsed: float, step_ends: Floats) -> MarkovLoad:
         """The steps that lie ahead, `elapsed` after the schedule began."""
         period, count = self.ends[-1], self.ends.size
         times = elapsed % period + np.append(0, step_ends)
@@ -34,4 +34,6 @@ class LoadPlan:
         bounds = np.column_stack((first, last + 1)).ravel()
         peaks = np.maximum.reduceat(np.tile(self.peaks, 3), bounds)[::2]
         means = np.diff(used) / np.diff(times)
-        return Load(means[:, None], peaks[:, None].copy(), np.ones((1, 1)), np.ones(1), step_ends)
+        return MarkovLoad(
+            means[:, None], peaks[:, None].copy(), np.ones((1, 1)), np.ones(1), step_ends
+        )

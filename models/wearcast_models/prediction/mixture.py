@@ -74,24 +74,24 @@ def fit_mixture(points: Floats, weights: Floats, labels: Ints, size: int, rounds
     The weights multiply the responsibilities in the M step. In the E step, where section 1.6 of
     Acuña (2016) has them, they would cancel.
     """
-    shares = (labels == np.arange(size)[:, None]).astype(float)
-    mixture = _maximise(points, weights, shares)
+    responsibilities = (labels == np.arange(size)[:, None]).astype(float)
+    mixture = _m_step(points, weights, responsibilities)
     for _ in range(rounds):
-        _expect(points, weights, mixture, shares)
-        mixture = _maximise(points, weights, shares)
+        _e_step(points, weights, mixture, responsibilities)
+        mixture = _m_step(points, weights, responsibilities)
     return mixture
 
 
 @kernel
-def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
-    count, size = shares.shape[0], points.shape[0]
+def _m_step(points: Floats, weights: Floats, responsibilities: Floats) -> Mixture:
+    count, size = responsibilities.shape[0], points.shape[0]
     totals, means = np.zeros(count), np.empty((count, size))
-    covariances, own = np.empty((count, size, size)), np.empty(weights.size)
+    covariances, point_weights = np.empty((count, size, size)), np.empty(weights.size)
     for component in range(count):
         for index in range(weights.size):
-            own[index] = weights[index] * shares[component, index] + _NEGLIGIBLE
-            totals[component] += own[index]
-        mean, covariance = mean_and_covariance(points, own)
+            point_weights[index] = weights[index] * responsibilities[component, index] + _NEGLIGIBLE
+            totals[component] += point_weights[index]
+        mean, covariance = mean_and_covariance(points, point_weights)
         for row in range(size):
             means[component, row] = mean[row]
             for column in range(size):
@@ -115,28 +115,30 @@ def _whiten(points: Floats, mean: Floats, root: Floats) -> Floats:
 
 
 @kernel
-def _expect(points: Floats, weights: Floats, mixture: Mixture, shares: Floats) -> None:
+def _e_step(points: Floats, weights: Floats, mixture: Mixture, responsibilities: Floats) -> None:
     _, overall = mean_and_covariance(points, weights + _NEGLIGIBLE)
-    for component in range(shares.shape[0]):
+    for component in range(responsibilities.shape[0]):
         covariance = mixture.covariances[component].copy()
         for row in range(points.shape[0]):
             covariance[row, row] += _RIDGE * overall[row, row]
         root = covariance_root(covariance, mixture.means[component])
         standard = _whiten(points, mixture.means[component], root)
-        shares[component, :] = math.log(mixture.weights[component])
+        responsibilities[component, :] = math.log(mixture.weights[component])
         for row in range(points.shape[0]):
             log_scale = math.log(root[row, row]) if root[row, row] > 0 else 0.0
             for index in range(weights.size):
-                shares[component, index] -= 0.5 * standard[row, index] ** 2 + log_scale
+                responsibilities[component, index] -= 0.5 * standard[row, index] ** 2 + log_scale
     for index in range(weights.size):
         largest, total = -math.inf, 0.0
-        for component in range(shares.shape[0]):
-            largest = max(largest, shares[component, index])
-        for component in range(shares.shape[0]):
-            shares[component, index] = math.exp(shares[component, index] - largest)
-            total += shares[component, index]
-        for component in range(shares.shape[0]):
-            shares[component, index] /= total
+        for component in range(responsibilities.shape[0]):
+            largest = max(largest, responsibilities[component, index])
+        for component in range(responsibilities.shape[0]):
+            responsibilities[component, index] = math.exp(
+                responsibilities[component, index] - largest
+            )
+            total += responsibilities[component, index]
+        for component in range(responsibilities.shape[0]):
+            responsibilities[component, index] /= total
 
 
 def merge_nearest(mixture: Mixture, size: int) -> Mixture:
@@ -161,19 +163,19 @@ def _group_nearest(centres: Floats, weights: Floats, size: int) -> Ints:
     """A group for each column of `centres`. Light components count as nearer, and go first."""
     groups = np.arange(weights.size)
     for _ in range(weights.size - size):
-        kept, lost, least = 0, 0, math.inf
+        kept, absorbed, min_cost = 0, 0, math.inf
         for first in range(weights.size):
             for second in range(first if groups[first] == first else 0):
                 cost = 0.0
                 for row in range(centres.shape[0]):
                     cost += (centres[row, first] - centres[row, second]) ** 2
                 cost /= 1 / weights[first] + 1 / weights[second]
-                if groups[second] == second and cost < least:
-                    kept, lost, least = second, first, cost
-        weights[kept] += weights[lost]
+                if groups[second] == second and cost < min_cost:
+                    kept, absorbed, min_cost = second, first, cost
+        weights[kept] += weights[absorbed]
         for row in range(centres.shape[0]):
-            pull = weights[lost] / weights[kept]
-            centres[row, kept] += pull * (centres[row, lost] - centres[row, kept])
+            pull = weights[absorbed] / weights[kept]
+            centres[row, kept] += pull * (centres[row, absorbed] - centres[row, kept])
         for index in range(weights.size):
-            groups[index] = kept if groups[index] == lost else groups[index]
+            groups[index] = kept if groups[index] == absorbed else groups[index]
     return groups

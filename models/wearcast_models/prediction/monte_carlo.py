@@ -11,13 +11,13 @@ from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import inlined, kernel
 from wearcast_models.filters.particle import evolve
 from wearcast_models.prediction.mixture import Mixture
-from wearcast_models.prediction.prospect import Leg, Prospect
+from wearcast_models.prediction.problem import PredictionProblem, TimeStep
 from wearcast_models.randomness import Stream, bits_at, normal, uniform
 
 Context = TypeVar("Context")
 
 # Probabilities are resolved to one part in two to this power.
-_CHANCE_BITS = 30
+_PROBABILITY_BITS = 30
 # A random walk costs as much as a model's step, and loses nothing by being drawn for several.
 _STEPS_PER_NOISE = 4
 # Loops run fastest over whole vectors.
@@ -27,9 +27,9 @@ _WORD_BITS = 64
 
 @inlined
 def simulate_failures(
-    step: Callable[[Context, Floats, Leg], None],
+    step: Callable[[Context, Floats, TimeStep], None],
     context: Context,
-    prospect: Prospect,
+    problem: PredictionProblem,
     paths: Floats,
     stream: Stream,
     keeps_failed: bool = False,
@@ -40,7 +40,7 @@ def simulate_failures(
     `paths[step, trajectory]` filled with variable 0, if it has rows. A trajectory that outlives the
     last step fails at infinity. Within a component of the noise, variables are independent.
     """
-    states, noise, load = prospect
+    states, noise, load = problem
     count = states.shape[1]
     times, failing_shares = np.full(count, math.inf), np.ones(load.step_ends.size)
     means, peaks = np.empty(count), np.empty(count)
@@ -56,10 +56,10 @@ def simulate_failures(
             span = load.step_ends[min(index + _STEPS_PER_NOISE, load.step_ends.size) - 1] - now
             _add_noise(states, count, noise, math.sqrt(span), stream)
         duration, phase = load.step_ends[index] - now, index % load.means.shape[0]
-        leg = Leg(duration, means[:count], peaks[:count], before[:count], after[:count])
-        _draw_loads(tables, load.means[phase], load.peaks[phase], load_states, leg, stream)
-        step(context, states, leg)
-        failing, new = _note_failures(leg, now, times, stream)
+        time_step = TimeStep(duration, means[:count], peaks[:count], before[:count], after[:count])
+        _draw_loads(tables, load.means[phase], load.peaks[phase], load_states, time_step, stream)
+        step(context, states, time_step)
+        failing, new = _record_failures(time_step, now, times, stream)
         now, alive = load.step_ends[index], alive - new
         if keeps_failed:
             failing_shares[index] = failing / count
@@ -93,13 +93,13 @@ def _add_noise(states: Floats, count: int, noise: Mixture, scale: float, stream:
             evolve(states[variable][:count], std * scale, stream)
         return
     for index in range(count):
-        component, chance = 0, uniform(stream) - noise.weights[0]
-        while chance > 0 and component < noise.weights.size - 1:
+        component, draw = 0, uniform(stream) - noise.weights[0]
+        while draw > 0 and component < noise.weights.size - 1:
             component += 1
-            chance -= noise.weights[component]
+            draw -= noise.weights[component]
         for variable in range(states.shape[0]):
-            kick = math.sqrt(noise.covariances[component, variable, variable]) * normal(stream)
-            states[variable, index] += scale * (noise.means[component, variable] + kick)
+            deviation = math.sqrt(noise.covariances[component, variable, variable]) * normal(stream)
+            states[variable, index] += scale * (noise.means[component, variable] + deviation)
 
 
 @inlined
@@ -117,17 +117,17 @@ def _alias_tables(transition: Floats, start: Floats) -> tuple[Ints, Ints]:
         for state in range(size):
             left[state] = size * (transition[row, state] if row < size else start[state])
             slot = row * size + state
-            cutoffs[slot], outcomes[2 * slot + 1] = 1 << _CHANCE_BITS, state
+            cutoffs[slot], outcomes[2 * slot + 1] = 1 << _PROBABILITY_BITS, state
         for _ in range(size - 1):
-            least = most = -1
+            smallest = largest = -1
             for state in range(size):
                 if not math.isnan(left[state]):
-                    least = state if least < 0 or left[state] < left[least] else least
-                    most = state if most < 0 or left[state] >= left[most] else most
-            slot = row * size + least
-            cutoffs[slot], outcomes[2 * slot] = left[least] * (1 << _CHANCE_BITS), most
-            left[most] -= 1 - left[least]
-            left[least] = math.nan
+                    smallest = state if smallest < 0 or left[state] < left[smallest] else smallest
+                    largest = state if largest < 0 or left[state] >= left[largest] else largest
+            slot = row * size + smallest
+            cutoffs[slot], outcomes[2 * slot] = left[smallest] * (1 << _PROBABILITY_BITS), largest
+            left[largest] -= 1 - left[smallest]
+            left[smallest] = math.nan
     return cutoffs, outcomes
 
 
@@ -137,30 +137,32 @@ def _draw_loads(
     state_means: Floats,
     state_peaks: Floats,
     load_states: Ints,
-    leg: Leg,
+    time_step: TimeStep,
     stream: Stream,
 ) -> None:
-    (cutoffs, outcomes), means, peaks = tables, leg.means, leg.peaks
+    (cutoffs, outcomes), means, peaks = tables, time_step.means, time_step.peaks
     key, position, size = stream[0], stream[1], np.uint64(state_means.size)
     half = np.uint64(32)
     # This loop vectorises. It leaves each trajectory's slot in the upper half, and a chance below.
     for index in range(means.size):
         bits = bits_at(key, position + np.uint64(index + 1))
         slot = np.uint64(load_states[index]) * size + (((bits >> half) * size) >> half)
-        load_states[index] = (slot << half) | (bits & np.uint64((1 << _CHANCE_BITS) - 1))
+        load_states[index] = (slot << half) | (bits & np.uint64((1 << _PROBABILITY_BITS) - 1))
     for index in range(means.size):
-        slot, chance = np.uint64(load_states[index]) >> half, np.uint32(load_states[index])
+        slot, draw = np.uint64(load_states[index]) >> half, np.uint32(load_states[index])
         # By index, since a branch on a random number is mispredicted.
-        state = np.uint64(outcomes[slot + slot + np.uint64(chance < cutoffs[slot])])
+        state = np.uint64(outcomes[slot + slot + np.uint64(draw < cutoffs[slot])])
         load_states[index] = state
         means[index], peaks[index] = state_means[state], state_peaks[state]
     stream[1] = position + np.uint64(means.size)
 
 
 @kernel
-def _note_failures(leg: Leg, now: float, times: Floats, stream: Stream) -> tuple[int, int]:
+def _record_failures(
+    time_step: TimeStep, now: float, times: Floats, stream: Stream
+) -> tuple[int, int]:
     """Time the new failures. Count the trajectories in the failure region, and the new ones."""
-    duration, means, peaks, before, after = leg
+    duration, means, peaks, before, after = time_step
     failing = new = 0
     for first in range(0, after.size, _WORD_BITS):
         margins, ends = after[first : first + _WORD_BITS], times[first:]

@@ -70,13 +70,13 @@ def advise(
     median = float(np.interp(0.5, levels, knots))
     age = max(age, (terms.usual_life or 0.0) - median)
     # Each candidate is a time on today's forecast: the lives shorter than it end in failure.
-    places = np.arange((knots.size - 1) * _DATES_PER_BIN + 1) / _DATES_PER_BIN
-    cuts = np.maximum(np.interp(places, np.arange(knots.size), knots), lead)
-    risks = np.interp(cuts, knots, levels)
-    lost = np.cumsum(np.append(0.0, np.diff(cuts) * (risks[1:] + risks[:-1]) / 2))
+    positions = np.arange((knots.size - 1) * _DATES_PER_BIN + 1) / _DATES_PER_BIN
+    thresholds = np.maximum(np.interp(positions, np.arange(knots.size), knots), lead)
+    risks = np.interp(thresholds, knots, levels)
+    lost = np.cumsum(np.append(0.0, np.diff(thresholds) * (risks[1:] + risks[:-1]) / 2))
     lost += _area_under(knots, levels, lead)
-    spreads = _spreads_left(cuts, median, lead + forecast_step if median > lead else math.inf)
-    waits = np.maximum(cuts - lead + (1 - spreads) * (median - cuts), 0.0)
+    spreads = _spreads_left(thresholds, median, lead + forecast_step if median > lead else math.inf)
+    waits = np.maximum(thresholds - lead + (1 - spreads) * (median - thresholds), 0.0)
     served = np.maximum(age + waits + lead - spreads * lost, _TIE * knots[-1])
     costs = terms.repair_cost + (terms.failure_cost - terms.repair_cost) * risks
     rates = costs / served
@@ -84,7 +84,7 @@ def advise(
     # but now may risk more in failures than the repair costs.
     rates[1:][risks[1:] * terms.failure_cost > terms.repair_cost] = math.inf
     best = int(np.argmax(rates <= rates.min() * (1 + _TIE)))
-    if best and within < 1 and cuts[best] > rul.edges[-1]:
+    if best and within < 1 and thresholds[best] > rul.edges[-1]:
         return no_date
     whole_life = age + knots[-1] - _area_under(knots, levels, knots[-1])
     saving = terms.failure_cost * min(served[best] / whole_life, 1.0) - costs[best]
@@ -116,11 +116,11 @@ def _area_under(knots: Floats, levels: Floats, end: float) -> float:
     return float(np.trapezoid(np.interp(times, knots, levels), times))
 
 
-def _spreads_left(cuts: Floats, median: float, blind: float) -> Floats:
+def _spreads_left(thresholds: Floats, median: float, blind_time: float) -> Floats:
     """The share k of today's spread that is left at the last forecast before each order.
 
-    That forecast comes `blind` before the repair is done, and its median is m·k². It puts the cut
-    at m·k² + k·(cut − m), which is therefore `blind`.
+    That forecast comes `blind_time` before the repair is done, and its median is m·k². It puts the cut
+    at m·k² + k·(cut − m), which is therefore `blind_time`.
     """
-    early = median - cuts
-    return np.minimum((early + np.sqrt(early**2 + 4 * median * blind)) / (2 * median), 1.0)
+    early = median - thresholds
+    return np.minimum((early + np.sqrt(early**2 + 4 * median * blind_time)) / (2 * median), 1.0)

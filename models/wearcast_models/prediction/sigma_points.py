@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.prediction.load import Load
+from wearcast_models.prediction.load import MarkovLoad
 from wearcast_models.prediction.mixture import (
     Mixture,
     concatenate,
@@ -22,16 +22,16 @@ from wearcast_models.prediction.mixture import (
     place_points,
     standard_sigma_points,
 )
-from wearcast_models.prediction.prospect import Leg, Prospect, Step
+from wearcast_models.prediction.problem import PredictionProblem, StepFunction, TimeStep
 
-CERTAIN = 1 - 1e-6
+NEARLY_CERTAIN = 1 - 1e-6
 
 # Rounds of EM on the starting states, and spread over all steps. Sigma points match only two
 # moments, so each round on them bends the tails a little. In between, points keep their component.
 _FIRST_ROUNDS, _LATER_ROUNDS = 5, 12
 
 
-def first_mixtures(states: Floats, load: Load, components: int) -> list[Mixture]:
+def initial_mixtures(states: Floats, load: MarkovLoad, components: int) -> list[Mixture]:
     """For each load state, a mixture fitted to equally likely states, with a row for the margin."""
     count = states.shape[1]
     # Slices across the direction of greatest relative spread give EM a place to start.
@@ -39,51 +39,53 @@ def first_mixtures(states: Floats, load: Load, components: int) -> list[Mixture]
     labels = states[relative_spread.argmax()].argsort().argsort() * components // count
     points = np.vstack((states, np.zeros(count)))
     mixture = fit_mixture(points, np.full(count, 1 / count), labels, components, _FIRST_ROUNDS)
-    return [mixture._replace(weights=mixture.weights * chance) for chance in load.start]
+    return [mixture._replace(weights=mixture.weights * probability) for probability in load.start]
 
 
-def step_points(step: Step, points: Floats, load: Load, index: int) -> Floats:
+def step_points(step: StepFunction, points: Floats, load: MarkovLoad, index: int) -> Floats:
     """Move all rows but the last through step `index`, and return the margins.
 
     The points lie in equal runs, one for each load state.
     """
     count, phase = points.shape[1], index % len(load.means)
     means, peaks = (np.repeat(row[phase], count // load.start.size) for row in load[:2])
-    leg = Leg(step_duration(load, index), means, peaks, np.empty(count), np.empty(count))
-    step(points[:-1], leg)
-    return leg.margins_after
+    time_step = TimeStep(step_duration(load, index), means, peaks, np.empty(count), np.empty(count))
+    step(points[:-1], time_step)
+    return time_step.margins_after
 
 
-def step_duration(load: Load, index: int) -> float:
+def step_duration(load: MarkovLoad, index: int) -> float:
     return float(load.step_ends[index] - (load.step_ends[index - 1] if index else 0))
 
 
 def propagate_sigma_points(
-    step: Step, prospect: Prospect, components: int, *, first_passage: bool
+    step: StepFunction, problem: PredictionProblem, components: int, *, first_passage: bool
 ) -> Floats:
     """The probability of having failed by the end of each step, or else of being in failure."""
-    states, noise, load = prospect
-    mixtures = first_mixtures(states, load, components)
+    states, noise, load = problem
+    mixtures = initial_mixtures(states, load, components)
     standard, standard_weights = standard_sigma_points(len(states) + 1)
-    kicks, kick_weights = _noise_points(noise)
-    point_weights = np.outer(standard_weights, kick_weights).ravel()
+    noise_points, noise_weights = _noise_points(noise)
+    point_weights = np.outer(standard_weights, noise_weights).ravel()
     labels = np.tile(np.repeat(np.arange(components), point_weights.size), len(mixtures))
     probabilities = np.ones(load.step_ends.size)
     steps_per_round = math.ceil(probabilities.size / _LATER_ROUNDS)
     for index in range(probabilities.size):
-        whole = concatenate(mixtures)
-        offsets = math.sqrt(step_duration(load, index)) * kicks[:, None, :]
-        points = (place_points(whole, standard)[:, :, None] + offsets).reshape(len(kicks), -1)
+        combined = concatenate(mixtures)
+        offsets = math.sqrt(step_duration(load, index)) * noise_points[:, None, :]
+        points = (place_points(combined, standard)[:, :, None] + offsets).reshape(
+            len(noise_points), -1
+        )
         margins = step_points(step, points, load, index)
         points[-1] = np.minimum(points[-1], margins) if first_passage and index else margins
-        weights = np.outer(whole.weights, point_weights).reshape(len(mixtures), -1)
+        weights = np.outer(combined.weights, point_weights).reshape(len(mixtures), -1)
         rounds = int((index + 1) % steps_per_round == 0)
         mixtures = [
             fit_mixture(points, (weights * inflow[:, None]).ravel(), labels, components, rounds)
             for inflow in load.transition.T
         ]
         probabilities[index] = concatenate(mixtures).probability_below_zero(-1)
-        if probabilities[index] > CERTAIN:
+        if probabilities[index] > NEARLY_CERTAIN:
             break
     return probabilities
 

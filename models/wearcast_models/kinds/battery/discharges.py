@@ -11,11 +11,11 @@ from scipy.signal import find_peaks
 
 from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.kind import History, ModelError
-from wearcast_models.kinds.battery.cell import branch_currents
+from wearcast_models.kinds.battery.cell_tables import branch_currents
 
-_FEWEST_READINGS = 20
+_MIN_READINGS = 20
 # Shares of the deepest discharge: a smaller inflow is regeneration, a shallower discharge unused.
-_MIN_CHARGE, _MIN_DEPTH = 0.1, 0.3
+_MIN_RECHARGE, _MIN_DEPTH = 0.1, 0.3
 _MIN_VOLTAGE_FALL = 0.05
 _GAP_S, _GAP_STEPS = 300.0, 20.0
 _MAX_DISCHARGES = 12
@@ -46,26 +46,26 @@ def find_discharges(histories: Sequence[History]) -> list[Discharge]:
     found = [
         discharge
         for history in histories
-        for stretch in _unbroken_stretches(history.rows)
-        for rows in _between_charges(stretch)
-        if (discharge := _sample(rows))
+        for segment in _split_at_gaps(history.rows)
+        for rows in _split_at_recharges(segment)
+        if (discharge := _subsample_discharge(rows))
     ]
     if not found:
         raise ModelError(
-            f"the readings hold no discharge: {_FEWEST_READINGS} or more with voltage and current, "
+            f"the readings hold no discharge: {_MIN_READINGS} or more with voltage and current, "
             "over which the voltage falls. Give a full discharge, with the current positive while "
             "discharging"
         )
     found.sort(key=lambda discharge: -discharge.depth_c)
-    found = [each for each in found if each.depth_c >= _MIN_DEPTH * found[0].depth_c]
+    found = [discharge for discharge in found if discharge.depth_c >= _MIN_DEPTH * found[0].depth_c]
     count = min(len(found), _MAX_DISCHARGES)
     return [found[index * len(found) // count] for index in range(count)]
 
 
-def _unbroken_stretches(rows: Rows) -> Iterator[Rows]:
+def _split_at_gaps(rows: Rows) -> Iterator[Rows]:
     """Cut wherever the charge may have changed unseen: at any gap but one in a rest."""
     rows = rows[~np.isnan(rows[:, 2])]
-    if len(rows) < _FEWEST_READINGS:
+    if len(rows) < _MIN_READINGS:
         return
     steps_s, currents_a = np.diff(rows[:, 0]), np.abs(rows[:, 2])
     is_gap = steps_s > max(_GAP_S, _GAP_STEPS * float(np.median(steps_s)))
@@ -78,19 +78,21 @@ def _steps_s(rows: Rows) -> Floats:
     return np.diff(rows[:, 0], prepend=rows[0, 0])
 
 
-def _between_charges(rows: Rows) -> Iterator[Rows]:
+def _split_at_recharges(rows: Rows) -> Iterator[Rows]:
     drawn_c = np.cumsum(rows[:, 2] * _steps_s(rows))
-    prominence = _MIN_CHARGE * np.ptp(drawn_c)
-    turns = [find_peaks(sign * drawn_c, prominence=prominence)[0] for sign in (1, -1)]
-    for first, last in pairwise(np.unique([0, *turns[0], *turns[1], len(rows) - 1])):
+    prominence = _MIN_RECHARGE * np.ptp(drawn_c)
+    turning_points = [find_peaks(sign * drawn_c, prominence=prominence)[0] for sign in (1, -1)]
+    for first, last in pairwise(
+        np.unique([0, *turning_points[0], *turning_points[1], len(rows) - 1])
+    ):
         part = drawn_c[first : last + 1]
         if part[-1] > part[0]:
             yield rows[first + part.argmin() : first + part.argmax() + 1]
 
 
-def _sample(rows: Rows) -> Discharge | None:
-    is_good = _has_credible_voltage(rows)
-    if is_good.sum() < _FEWEST_READINGS:
+def _subsample_discharge(rows: Rows) -> Discharge | None:
+    is_good = _has_valid_voltage(rows)
+    if is_good.sum() < _MIN_READINGS:
         return None
     times, currents_a, steps_s = rows[:, 0], rows[:, 2].copy(), _steps_s(rows)
     voltages = np.interp(times, times[is_good], rows[is_good, 1])
@@ -98,9 +100,9 @@ def _sample(rows: Rows) -> Discharge | None:
     # A tester may log the current's fall or a moment of rest after the cutoff.
     end = int(np.where(drawn_c >= 0.98 * drawn_c[-1], voltages, np.inf).argmin())
     good = np.flatnonzero(is_good[: end + 1])
-    if good.size < _FEWEST_READINGS or voltages[end] > (1 - _MIN_VOLTAGE_FALL) * voltages[0]:
+    if good.size < _MIN_READINGS or voltages[end] > (1 - _MIN_VOLTAGE_FALL) * voltages[0]:
         return None
-    kept = good[_spread_samples(times[good], drawn_c[good])]
+    kept = good[_sample_indices(times[good], drawn_c[good])]
     # Second differences cancel the trend, and their median ignores the load's steps.
     noise_v = float(np.median(np.abs(np.diff(voltages[good], 2)))) / (0.6745 * np.sqrt(6))
     return Discharge(
@@ -113,10 +115,10 @@ def _sample(rows: Rows) -> Discharge | None:
     )
 
 
-def _has_credible_voltage(rows: Rows) -> NDArray[np.bool_]:
+def _has_valid_voltage(rows: Rows) -> NDArray[np.bool_]:
     """A voltage is wild if it stands far out from its neighbours while the current does not."""
     is_good = ~np.isnan(rows[:, 1])
-    if is_good.sum() < _FEWEST_READINGS:
+    if is_good.sum() < _MIN_READINGS:
         return is_good
     voltages, currents_a = rows[is_good, 1], rows[is_good, 2]
     jumps = np.abs(voltages / median_filter(voltages, 5, mode="nearest") - 1)
@@ -125,10 +127,10 @@ def _has_credible_voltage(rows: Rows) -> NDArray[np.bool_]:
     return is_good
 
 
-def _spread_samples(times: Floats, drawn_c: Floats) -> Ints:
+def _sample_indices(times: Floats, drawn_c: Floats) -> Ints:
     """Evenly over charge and over time, so that neither a fast logger nor a long rest prevails."""
     depth = np.maximum.accumulate(drawn_c) / drawn_c.max()
     progress = depth + 0.3 * (times - times[0]) / (times[-1] - times[0])
     progress += _LAST_PART_SAMPLES * np.clip((depth - 1) / _LAST_PART + 1, 0, 1)
-    marks = np.linspace(progress[0], progress[-1], _SAMPLES)
-    return np.searchsorted(progress, marks).clip(max=times.size - 1)
+    targets = np.linspace(progress[0], progress[-1], _SAMPLES)
+    return np.searchsorted(progress, targets).clip(max=times.size - 1)

@@ -14,14 +14,14 @@ from wearcast_models.kinds.battery.model import BatteryModel, Circuit, LinearCir
 from wearcast_models.kinds.battery.settings import BatterySettings
 
 # A fit's own errors flatter it, so these are added for other cells and other loads.
-_OTHER_BIAS_SHARE = 0.003
-_OTHER_CAPACITY, _OTHER_RESISTANCE, _OTHER_END = 0.03, 0.2, 0.02
+_EXTRA_BIAS_SHARE = 0.003
+_EXTRA_CAPACITY_SPREAD, _EXTRA_RESISTANCE_SPREAD, _END_SPREAD = 0.03, 0.2, 0.02
 _MIN_NOISE_SHARE = 0.0005
 _UNKNOWN_RESISTANCE_SPREAD = 0.6
 
 # Shares of the cutoff: discharges that end within the first ended there, and it may lie the second
 # under the lowest voltage seen.
-_SAME_END, _MAX_EXTRAPOLATION = 0.05, 0.1
+_CUTOFF_TOLERANCE, _MAX_EXTRAPOLATION = 0.05, 0.1
 # The drop at a steady current is taken to be this share of the voltage until a filter knows better.
 _GUESSED_DROP = 0.04
 _LINEAR_ZONE = (0.25, 0.7)
@@ -32,7 +32,7 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
     ends_v = np.array([discharge.voltages[-1] for discharge in discharges])
     if settings.cutoff_voltage:
         _check_cutoff(settings.cutoff_voltage, discharges)
-    is_full = ends_v <= (1 + _SAME_END) * max(ends_v.min(), settings.cutoff_voltage or 0)
+    is_full = ends_v <= (1 + _CUTOFF_TOLERANCE) * max(ends_v.min(), settings.cutoff_voltage or 0)
     nominal_v = float(np.mean(discharges[0].voltages))
     currents_a = np.concatenate([discharge.currents[:, 0] for discharge in discharges])
     is_steady = bool(np.ptp(np.quantile(currents_a, [0.02, 0.98])) < 0.2 * currents_a.mean())
@@ -40,11 +40,13 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
     circuit: Circuit
     if settings.circuit == "extended":
         steady_a = float(np.median(currents_a)) if is_steady else 0.0
-        circuit, errors_v, scales = fit_extended(discharges, guessed_ohm, steady_a)
+        circuit, errors_v, log_scales = fit_extended(discharges, guessed_ohm, steady_a)
     else:
         full = [discharge for discharge, kept in zip(discharges, is_full, strict=True) if kept]
-        circuit, errors_v, scales = _fit_published(full, guessed_ohm, settings.circuit == "linear")
-    capacity_spread, resistance_spread = scales.std(axis=0, ddof=int(len(scales) > 1))
+        circuit, errors_v, log_scales = _fit_published(
+            full, guessed_ohm, settings.circuit == "linear"
+        )
+    capacity_spread, resistance_spread = log_scales.std(axis=0, ddof=int(len(log_scales) > 1))
     # The median, since the errors under peaks and in the knee are allowed for elsewhere.
     bias_v = float(np.median(np.abs(errors_v))) / 0.6745
     noise_v = float(np.median([discharge.noise_v for discharge in discharges]))
@@ -52,12 +54,12 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
         circuit=circuit,
         cutoff_v=settings.cutoff_voltage or float(np.median(ends_v[is_full])),
         noise_v=min(max(noise_v, _MIN_NOISE_SHARE * nominal_v), bias_v + 0.002 * nominal_v),
-        bias_v=math.hypot(bias_v, _OTHER_BIAS_SHARE * nominal_v),
-        capacity_spread=math.hypot(capacity_spread, _OTHER_CAPACITY),
+        bias_v=math.hypot(bias_v, _EXTRA_BIAS_SHARE * nominal_v),
+        capacity_spread=math.hypot(capacity_spread, _EXTRA_CAPACITY_SPREAD),
         resistance_spread=math.hypot(
-            resistance_spread, _UNKNOWN_RESISTANCE_SPREAD if is_steady else _OTHER_RESISTANCE
+            resistance_spread, _UNKNOWN_RESISTANCE_SPREAD if is_steady else _EXTRA_RESISTANCE_SPREAD
         ),
-        end_spread=_OTHER_END * (1.5 if is_steady else 1),
+        end_spread=_END_SPREAD * (1.5 if is_steady else 1),
     )
 
 
@@ -81,7 +83,7 @@ def _fit_published(
 ) -> tuple[Circuit, Floats, Floats]:
     """As `fit_extended`. Each discharge is laid so that it ends where the deepest does."""
     depths_j = np.array([discharge.drawn_j[-1] for discharge in discharges])
-    left_j = np.concatenate([each.drawn_j[-1] - each.drawn_j for each in discharges])
+    left_j = np.concatenate([discharge.drawn_j[-1] - discharge.drawn_j for discharge in discharges])
     currents_a = np.concatenate([discharge.currents[:, 0] for discharge in discharges])
     voltages = np.concatenate([discharge.voltages for discharge in discharges])
     deepest_j, top_v = depths_j.max(), voltages.max()
@@ -94,22 +96,22 @@ def _fit_published(
     else:
         start |= {"v_0": top_v, "beta": 16.0, "gamma": 10.0, "energy_j": 1.01 * deepest_j}
 
-    def circuit_at(logs: Floats) -> LinearCircuit:
-        values = np.array(list(start.values())) * np.exp(logs)
+    def circuit_at(log_factors: Floats) -> LinearCircuit:
+        values = np.array(list(start.values())) * np.exp(log_factors)
         return form(**{"energy_j": deepest_j} | dict(zip(start, values, strict=True)))
 
-    def errors_v(logs: Floats) -> Floats:
-        circuit = circuit_at(logs)
+    def errors_v(log_factors: Floats) -> Floats:
+        circuit = circuit_at(log_factors)
         charges = 1 - (deepest_j - left_j[used]) / circuit.energy_j
         drops = currents_a[used] * circuit.resistance_ohm
         return voltages[used] - circuit.open_circuit(charges) + drops
 
     # A slight pull towards the start settles what a constant current leaves open.
     solution = least_squares(
-        lambda logs: np.append(errors_v(logs) / top_v, 0.01 * logs),
+        lambda log_factors: np.append(errors_v(log_factors) / top_v, 0.01 * log_factors),
         np.zeros(len(start)),
         bounds=(-5, 5),
     )
     from_full = depths_j[depths_j > 0.75 * deepest_j]
-    scales = np.column_stack((np.log(from_full), np.zeros(from_full.size)))
-    return circuit_at(solution.x), errors_v(solution.x), scales
+    log_scales = np.column_stack((np.log(from_full), np.zeros(from_full.size)))
+    return circuit_at(solution.x), errors_v(solution.x), log_scales

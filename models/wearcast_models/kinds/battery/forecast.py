@@ -12,13 +12,13 @@ from wearcast_models.compiled import kernel, vector_kernel
 from wearcast_models.filters.moments import weighted_mean
 from wearcast_models.filters.weights import systematic_sample
 from wearcast_models.kind import FAN_LEVELS, Belief
-from wearcast_models.kinds.battery.cell import (
+from wearcast_models.kinds.battery.cell_tables import (
     OPEN_CIRCUIT,
     TOTAL_RESISTANCE,
-    Cell,
+    CellTables,
     branch_currents,
-    end_of_discharge,
-    locate,
+    end_of_discharge_charge,
+    locate_charge,
     locate_stress,
 )
 from wearcast_models.kinds.battery.charge_filter import CHARGE_WALK, RESISTANCE_WALK
@@ -37,11 +37,11 @@ from wearcast_models.kinds.battery.usage import demand_per_ampere, present_stres
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.prediction.failure_rule import printed_rule
-from wearcast_models.prediction.load import PEAK, Load, learn_chain, summarise_load
+from wearcast_models.prediction.load import PEAK, MarkovLoad, learn_markov_chain, summarise_load
 from wearcast_models.prediction.load_plan import LoadPlan
 from wearcast_models.prediction.mixture import Mixture
 from wearcast_models.prediction.monte_carlo import simulate_failures
-from wearcast_models.prediction.prospect import Leg, Prospect
+from wearcast_models.prediction.problem import PredictionProblem, TimeStep
 from wearcast_models.prediction.sigma_points import propagate_sigma_points
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
@@ -54,7 +54,7 @@ _STEPS_PER_LIFE = 48
 _MIN_SHARE_OF_STEP = 0.7
 # The first steps are even. Later ones lengthen, to reach the slowest trajectories in few steps.
 _STEP_ENDS = np.cumsum(np.append(np.ones(72), 1.12 ** np.arange(1, 45)))
-_LONGEST_LIFE_S = YEAR_S
+_MAX_LIFE_S = YEAR_S
 _MIN_CHARGE_LEFT = 0.005
 # A load may change its ways: by this share when the forecast reaches as far as the history does.
 _LOAD_DRIFT, _MAX_LOAD_SPREAD, _LOAD_SKEW = 0.03, 0.8, 0.1
@@ -65,11 +65,17 @@ _STRESS_ERROR_PER_END_SPREAD = 7.0
 # Near the end the voltage shows where it lies, so its error is at most this share of the way left.
 _END_ERROR_SHARE = 0.3
 
-# `pace` is the share of the capacity that a second takes, and `elapsed_s` is of a planned load.
-_OUTLOOK = float_record(
-    "step_s", "pace", "load_spread", "power_share", "coldness", "stress_a", "elapsed_s"
+# `discharge_rate` is the share of the capacity that a second takes, and `elapsed_s` is of a planned load.
+_PARAMETERS = float_record(
+    "step_s",
+    "discharge_rate",
+    "load_spread",
+    "constant_power_share",
+    "temperature_factor",
+    "stress_a",
+    "elapsed_s",
 )
-_OUTLOOK_SIZE = len(_OUTLOOK.descr)
+_PARAMETER_COUNT = len(_PARAMETERS.descr)
 # Rows of the errors that a trajectory draws once.
 _STRESS, _END, _LOAD = range(3)
 _WALKS = np.array([CHARGE_WALK, RESISTANCE_WALK, 0.0])
@@ -77,140 +83,181 @@ _NO_PATHS = np.empty((0, 0))
 _MIXTURE_PREDICTORS = {"sigma_points": propagate_sigma_points, "analytic": propagate_linear}
 
 
-class Duty(NamedTuple):
+class OperatingConditions(NamedTuple):
     """The cell, the chance that its load holds its power, and the cold's factor on resistance."""
 
-    cell: Cell
-    power_share: float = 0.0
-    coldness: float = 1.0
+    cell: CellTables
+    constant_power_share: float = 0.0
+    temperature_factor: float = 1.0
 
 
 class Forecaster:
-    def __init__(self, cell: Cell, model: BatteryModel, settings: BatterySettings) -> None:
+    def __init__(self, cell: CellTables, model: BatteryModel, settings: BatterySettings) -> None:
         self._cell, self._settings, self._end_spread = cell, settings, model.end_spread
         self._plan = _make_plan(cell, settings.planned_load) if settings.planned_load else None
-        self._errors = _even_errors(settings.trajectories)
+        self._normals = _stratified_normals(settings.trajectories)
         # Over a whole discharge.
         self._noise = process_noise(_WALKS, settings.noise_mixture)
 
     def belief(self, state: BatteryState) -> Belief:
         """Empty until there is a load to forecast under."""
-        outlook, planned_a = np.zeros(_OUTLOOK_SIZE), self._plan.mean if self._plan else math.nan
+        parameters, planned_a = (
+            np.zeros(_PARAMETER_COUNT),
+            self._plan.mean if self._plan else math.nan,
+        )
         history = state.load_blocks, state.load_cursor
-        if not _look_ahead(self._cell, state.shared, history, planned_a, outlook):
+        if not _fill_parameters(self._cell, state.shared, history, planned_a, parameters):
             return {}
         belief = {"particles": state.particles[:BIAS].copy(), "weights": state.weights.copy()}
         if not self._plan:
-            belief["loads"], belief["transition"], belief["start"] = _learn_load(*history, outlook)
-        belief["outlook"] = outlook
+            belief["loads"], belief["transition"], belief["start"] = _learn_load(
+                *history, parameters
+            )
+        belief["outlook"] = parameters
         return belief
 
     def failure_level(self, belief: Belief) -> float:
         """The charge at which the heaviest load that is foreseen would end the discharge."""
         peaks_a = self._plan.peaks if self._plan else belief["loads"][PEAK]
         cloud = belief["particles"], belief["weights"]
-        return _level_under(self._cell, cloud, belief["outlook"], max(peaks_a.tolist()))
+        return _end_charge_under_peak(self._cell, cloud, belief["outlook"], max(peaks_a.tolist()))
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        return predict_end(*self._start(belief, stream), self._settings, stream)
+        return predict_end_of_discharge(
+            *self._prepare_prediction(belief, stream), self._settings, stream
+        )
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        duty, prospect = self._start(belief, stream)
-        step_ends = prospect.load.step_ends
-        paths = np.empty((step_ends.size + 1, prospect.states.shape[1]))
-        paths[0] = prospect.states[CHARGE]
-        _simulate(duty, prospect, paths[1:], stream, keeps_failed=True)
+        conditions, problem = self._prepare_prediction(belief, stream)
+        step_ends = problem.load.step_ends
+        paths = np.empty((step_ends.size + 1, problem.states.shape[1]))
+        paths[0] = problem.states[CHARGE]
+        _simulate(conditions, problem, paths[1:], stream, keeps_failed=True)
         fan = np.quantile(paths, FAN_LEVELS, axis=1).clip(0, 1)
         return np.array([np.interp(ahead, np.append(0, step_ends), row) for row in fan])
 
-    def _start(self, belief: Belief, stream: Stream) -> tuple[Duty, Prospect]:
-        step_s, pace, _, power_share, coldness, _, elapsed_s = belief["outlook"].tolist()
+    def _prepare_prediction(
+        self, belief: Belief, stream: Stream
+    ) -> tuple[OperatingConditions, PredictionProblem]:
+        step_s, discharge_rate, _, constant_power_share, temperature_factor, _, elapsed_s = belief[
+            "outlook"
+        ].tolist()
         step_ends = step_s * _STEP_ENDS
         if self._plan:
             load = self._plan.from_time(elapsed_s, step_ends)
         elif "loads" in belief:
             means, peaks = belief["loads"][:PEAK], belief["loads"][PEAK:]
-            load = Load(means, peaks, belief["transition"], belief["start"], step_ends)
+            load = MarkovLoad(means, peaks, belief["transition"], belief["start"], step_ends)
         else:
             # The plan was withdrawn while this belief was on its way.
-            current_a = np.full((1, 1), pace * self._cell.constants[0]["capacity_c"])
-            load = Load(current_a, current_a, np.ones((1, 1)), np.ones(1), step_ends)
+            current_a = np.full((1, 1), discharge_rate * self._cell.constants[0]["capacity_c"])
+            load = MarkovLoad(current_a, current_a, np.ones((1, 1)), np.ones(1), step_ends)
         weights, means, covariances = self._noise
-        noise = Mixture(weights, means * math.sqrt(pace), covariances * pace)
-        cloud, errors = (belief["particles"], belief["weights"]), (self._errors, self._end_spread)
+        noise = Mixture(weights, means * math.sqrt(discharge_rate), covariances * discharge_rate)
+        cloud, errors = (belief["particles"], belief["weights"]), (self._normals, self._end_spread)
         states = _draw_states(self._cell, cloud, belief["outlook"], errors, stream)
-        return Duty(self._cell, power_share, coldness), Prospect(states, noise, load)
+        return OperatingConditions(
+            self._cell, constant_power_share, temperature_factor
+        ), PredictionProblem(states, noise, load)
 
 
 @kernel
-def _look_ahead(
-    cell: Cell, stored: Floats, history: tuple[Floats32, Floats], planned_a: float, out: Floats
+def _fill_parameters(
+    cell: CellTables,
+    shared_floats: Floats,
+    history: tuple[Floats32, Floats],
+    planned_a: float,
+    out: Floats,
 ) -> bool:
     """Fill in an outlook, if there is a load. `planned_a` is NaN where the load is learned."""
-    constants, shared, outlook = cell.constants[0], stored.view(SHARED)[0], out.view(_OUTLOOK)[0]
+    constants, shared, parameters = (
+        cell.constants[0],
+        shared_floats.view(SHARED)[0],
+        out.view(_PARAMETERS)[0],
+    )
     span_s, mean_a, error_a = summarise_load(history[0], history[1])
     is_learned = math.isnan(planned_a)
     mean_a = mean_a if is_learned else planned_a
     if mean_a <= 0:
         return False
-    reference_a, coldness = constants.reference_current_a, shared.temperature_factor
-    empty = end_of_discharge(constants, cell.limits, (mean_a - reference_a) * coldness)
-    left = max(shared.mean_charge - empty, _MIN_CHARGE_LEFT)
-    life_s = min(left * constants.capacity_c / mean_a, _LONGEST_LIFE_S)
-    outlook.step_s, outlook.pace = life_s / _STEPS_PER_LIFE, left / life_s
-    outlook.coldness = coldness
-    outlook.stress_a = (present_stress(constants, shared) - reference_a) * coldness
+    reference_a, temperature_factor = constants.reference_current_a, shared.temperature_factor
+    end_charge = end_of_discharge_charge(
+        constants, cell.limits, (mean_a - reference_a) * temperature_factor
+    )
+    left = max(shared.mean_charge - end_charge, _MIN_CHARGE_LEFT)
+    life_s = min(left * constants.capacity_c / mean_a, _MAX_LIFE_S)
+    parameters.step_s, parameters.discharge_rate = life_s / _STEPS_PER_LIFE, left / life_s
+    parameters.temperature_factor = temperature_factor
+    parameters.stress_a = (present_stress(constants, shared) - reference_a) * temperature_factor
     if is_learned:
-        share = outlook.power_share = shared.power_share
+        share = parameters.constant_power_share = shared.constant_power_share
         variance = (error_a / mean_a) ** 2 + _LOAD_DRIFT**2 * life_s / span_s
         variance += share * (1 - share) * _POWER_EFFECT**2
-        outlook.load_spread = min(math.sqrt(variance), _MAX_LOAD_SPREAD)
+        parameters.load_spread = min(math.sqrt(variance), _MAX_LOAD_SPREAD)
     elif shared.phase == DISCHARGING:
-        outlook.elapsed_s = shared.time - shared.discharge_start
+        parameters.elapsed_s = shared.time - shared.discharge_start
     return True
 
 
 @kernel
 def _learn_load(blocks: Floats32, cursor: Floats, out: Floats) -> tuple[Floats, Floats, Floats]:
     """The load's chain, to whose step the outlook's is fitted."""
-    outlook = out.view(_OUTLOOK)[0]
-    loads, transition, start, step_s = learn_chain(blocks, cursor, _LOAD_STATES, outlook.step_s)
-    outlook.step_s = max(step_s, _MIN_SHARE_OF_STEP * outlook.step_s)
+    parameters = out.view(_PARAMETERS)[0]
+    loads, transition, start, step_s = learn_markov_chain(
+        blocks, cursor, _LOAD_STATES, parameters.step_s
+    )
+    parameters.step_s = max(step_s, _MIN_SHARE_OF_STEP * parameters.step_s)
     return loads, transition, start
 
 
 @kernel
-def _level_under(cell: Cell, cloud: tuple[Floats, Floats], stored: Floats, peak_a: float) -> float:
-    constants, (particles, weights), outlook = cell.constants[0], cloud, stored.view(_OUTLOOK)[0]
+def _end_charge_under_peak(
+    cell: CellTables, cloud: tuple[Floats, Floats], parameter_floats: Floats, peak_a: float
+) -> float:
+    constants, (particles, weights), parameters = (
+        cell.constants[0],
+        cloud,
+        parameter_floats.view(_PARAMETERS)[0],
+    )
     resistance = weighted_mean(particles[RESISTANCE], weights)
-    peak_a /= demand_per_ampere(constants.nominal_v, outlook.power_share, constants.cutoff_v)
-    stress_a = (peak_a - constants.reference_current_a) * outlook.coldness * resistance
-    return max(end_of_discharge(constants, cell.limits, stress_a), 0.0)
+    peak_a /= demand_per_ampere(
+        constants.nominal_v, parameters.constant_power_share, constants.cutoff_v
+    )
+    stress_a = (peak_a - constants.reference_current_a) * parameters.temperature_factor * resistance
+    return max(end_of_discharge_charge(constants, cell.limits, stress_a), 0.0)
 
 
 @kernel
 def _draw_states(
-    cell: Cell,
+    cell: CellTables,
     cloud: tuple[Floats, Floats],
-    stored: Floats,
+    parameter_floats: Floats,
     errors: tuple[Floats, float],
     stream: Stream,
 ) -> Floats:
     """Draw particles, and add what is unknown of the load's mean and of the cell's end."""
-    constants, limits, outlook = cell.constants[0], cell.limits, stored.view(_OUTLOOK)[0]
+    constants, limits, parameters = (
+        cell.constants[0],
+        cell.limits,
+        parameter_floats.view(_PARAMETERS)[0],
+    )
     (particles, weights), (normals, end_spread) = cloud, errors
     picks = systematic_sample(weights, normals.shape[1], stream)
     states = np.empty(normals.shape)
     for index, pick in enumerate(picks):
         charge, resistance = particles[CHARGE, pick], particles[RESISTANCE, pick]
         # The discharge has not ended yet, so a draw that says it has is mirrored.
-        left = abs(charge - end_of_discharge(constants, limits, resistance * outlook.stress_a))
+        left = abs(
+            charge - end_of_discharge_charge(constants, limits, resistance * parameters.stress_a)
+        )
         spread = min(end_spread, _END_ERROR_SHARE * left)
         resistance *= math.exp(_STRESS_ERROR_PER_END_SPREAD * spread * normals[_STRESS, index])
-        empty = end_of_discharge(constants, limits, resistance * outlook.stress_a)
-        states[CHARGE, index] = empty + abs(charge + spread * normals[_END, index] - empty)
+        end_charge = end_of_discharge_charge(constants, limits, resistance * parameters.stress_a)
+        states[CHARGE, index] = end_charge + abs(
+            charge + spread * normals[_END, index] - end_charge
+        )
         states[RESISTANCE, index] = resistance
-        load_error = math.exp(outlook.load_spread * normals[_LOAD, index])
+        load_error = math.exp(parameters.load_spread * normals[_LOAD, index])
         states[DRAIN, index] = particles[DRAIN, pick] * load_error
     return states
 
@@ -229,24 +276,30 @@ def process_noise(stds: Floats, shape: Gaussians | None = None) -> Mixture:
     return Mixture(weights, means, covariances)
 
 
-def predict_end(
-    duty: Duty, prospect: Prospect, settings: BatterySettings, stream: Stream
+def predict_end_of_discharge(
+    conditions: OperatingConditions,
+    problem: PredictionProblem,
+    settings: BatterySettings,
+    stream: Stream,
 ) -> RulDistribution:
     """Run the chosen predictor. The rows of the prospect's states are as the particles'."""
-    first_passage, step_ends = settings.failure_rule == "first_passage", prospect.load.step_ends
+    first_passage, step_ends = settings.failure_rule == "first_passage", problem.load.step_ends
     if settings.predictor == "monte_carlo":
-        times, failed = _simulate(duty, prospect, _NO_PATHS, stream, not first_passage)
+        times, failed = _simulate(conditions, problem, _NO_PATHS, stream, not first_passage)
         if first_passage:
             return RulDistribution.from_samples(times, step_ends[-1])
     else:
-        propagate, step = _MIXTURE_PREDICTORS[settings.predictor], functools.partial(_step, duty)
-        failed = propagate(step, prospect, settings.components, first_passage=first_passage)
+        propagate, step = (
+            _MIXTURE_PREDICTORS[settings.predictor],
+            functools.partial(_step_model, conditions),
+        )
+        failed = propagate(step, problem, settings.components, first_passage=first_passage)
     if not first_passage:
         failed = printed_rule(step_ends, failed)
     return RulDistribution.from_cdf(np.append(0, step_ends), np.append(0, failed))
 
 
-def _even_errors(count: int) -> Floats:
+def _stratified_normals(count: int) -> Floats:
     """Three unrelated rows of standard normal quantiles, which are steadier than random draws."""
     ranks = (np.outer(np.sqrt([2, 3, 5]), np.arange(count)) % 1).argsort().argsort()
     levels = ((np.arange(count) + 0.5) / count).tolist()
@@ -256,7 +309,7 @@ def _even_errors(count: int) -> Floats:
     return errors
 
 
-def _make_plan(cell: Cell, schedule: list[tuple[float, float]]) -> LoadPlan:
+def _make_plan(cell: CellTables, schedule: list[tuple[float, float]]) -> LoadPlan:
     durations_s, currents_a = np.array(schedule).T.copy()
     # A segment's stress is greatest at its end, once the slow branches have settled into the round.
     rounds = math.ceil(min(5 * max(LAG_TIMES_S) / durations_s.sum(), 10_000)) + 1
@@ -266,22 +319,29 @@ def _make_plan(cell: Cell, schedule: list[tuple[float, float]]) -> LoadPlan:
 
 
 @vector_kernel
-def _step(duty: Duty, states: Floats, leg: Leg) -> None:
+def _step_model(conditions: OperatingConditions, states: Floats, time_step: TimeStep) -> None:
     """The predictors' model. Its margin is the charge left above the end under the peak."""
-    (cell, share, coldness), (duration_s, means, peaks, before, after) = duty, leg
+    (cell, share, temperature_factor), (duration_s, means, peaks, before, after) = (
+        conditions,
+        time_step,
+    )
     constants, curves, limits = cell.constants[0], cell.curves, cell.limits
     reference_a, per_capacity = constants.reference_current_a, duration_s / constants.capacity
     cutoff_v, counts_energy = constants.cutoff_v, constants.counts_energy > 0
     peak_scale = 1 / demand_per_ampere(constants.nominal_v, share, cutoff_v)
-    nominal_v, least_a = constants.nominal_v, constants.least_stress_a
+    nominal_v, min_stress_a = constants.nominal_v, constants.min_stress_a
     rows_per_a = constants.limit_steps_per_a
     # Look-ups have a loop of their own, so that the arithmetic around them vectorises.
     # Until then the margins hold a share of a row, and the two rows side by side.
     rows = after.view(np.uint32)
     for index in range(means.size):
-        stress_a = (peaks[index] * peak_scale - reference_a) * coldness * states[RESISTANCE, index]
-        rows[2 * index], before[index] = locate_stress(least_a, rows_per_a, stress_a)
-        rows[2 * index + 1] = locate(states[CHARGE, index])[0]
+        stress_a = (
+            (peaks[index] * peak_scale - reference_a)
+            * temperature_factor
+            * states[RESISTANCE, index]
+        )
+        rows[2 * index], before[index] = locate_stress(min_stress_a, rows_per_a, stress_a)
+        rows[2 * index + 1] = locate_charge(states[CHARGE, index])[0]
     for index in range(means.size):
         low, high = limits[rows[2 * index]], limits[rows[2 * index] + np.uint32(1)]
         before[index] = low + before[index] * (high - low)
@@ -302,6 +362,10 @@ def _step(duty: Duty, states: Floats, leg: Leg) -> None:
 
 @kernel
 def _simulate(
-    duty: Duty, prospect: Prospect, paths: Floats, stream: Stream, keeps_failed: bool
+    conditions: OperatingConditions,
+    problem: PredictionProblem,
+    paths: Floats,
+    stream: Stream,
+    keeps_failed: bool,
 ) -> tuple[Floats, Floats]:
-    return simulate_failures(_step, duty, prospect, paths, stream, keeps_failed)
+    return simulate_failures(_step_model, conditions, problem, paths, stream, keeps_failed)

@@ -19,7 +19,7 @@ from wearcast_models.kind import (
     Simulation,
     Stateless,
 )
-from wearcast_models.kinds.battery.cell import OPEN_CIRCUIT, make_cell
+from wearcast_models.kinds.battery.cell_tables import OPEN_CIRCUIT, build_cell_tables
 from wearcast_models.kinds.battery.forecast import Forecaster
 from wearcast_models.kinds.battery.model import BatteryModel
 from wearcast_models.kinds.battery.settings import BatterySettings
@@ -29,16 +29,16 @@ from wearcast_models.kinds.battery.state import (
     CHARGING,
     DISCHARGING,
     BatteryState,
-    by_name,
     new_state,
+    scalars_by_name,
 )
 from wearcast_models.kinds.battery.tracking import pin_state, track, track_many
 from wearcast_models.pins import Pin
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
-_MIN_RUN_DOWN = 0.1
-_MISFIT = (
+_MIN_VOLTAGE_FALL = 0.1
+_MISMATCH_MESSAGE = (
     "The voltage has not matched the model for minutes, so nothing is forecast. Check the battery, "
     "the units and the sign of the current, and that the model was fitted to this type of battery."
 )
@@ -104,7 +104,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
                 f"the model has the {self._form} circuit. For circuit = {settings.circuit}, make "
                 "another with `wearcast fit`."
             )
-        self._cell = make_cell(model, settings)
+        self._cell = build_cell_tables(model, settings)
         if self._cell.constants["cutoff_v"][0] >= self._cell.curves[:, OPEN_CIRCUIT].max():
             raise ModelError(
                 "cutoff_voltage is above the voltage of the model's cell when full. Give it for "
@@ -129,15 +129,15 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return track_many(self._cell, pins, features, bounds)
 
     def estimate(self, state: BatteryState) -> Estimate:
-        shared = by_name(state.shared)
+        shared = scalars_by_name(state.shared)
         estimate = Estimate(
             "learning",
-            fault=_MISFIT if shared["is_misfit"] else None,
+            fault=_MISMATCH_MESSAGE if shared["is_mismatched"] else None,
             measured=shared["voltage"],
             expected=shared["expected_v"],
             failure_level=self.settings.end_charge,
         )
-        if math.isnan(shared["seeded_at"]):
+        if math.isnan(shared["initialised_at"]):
             estimate.progress, estimate.waiting_for = 0.0, "a reading with both voltage and current"
         else:
             mean, covariance = mean_and_covariance(state.particles[: CHARGE + 1], state.weights)
@@ -145,13 +145,15 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
             estimate.health = min(max(mean.item(), 0.0), 1.0)
             estimate.health_std = math.sqrt(covariance.item())
             # The one voltage that the charge was taken from may itself have been the wild one.
-            is_disputed = shared["wild_voltages"] and shared["wild_since"] == shared["seeded_at"]
-            is_unknown = is_disputed or shared["is_misfit"]
-            if not (is_unknown or shared["ending"] or shared["phase"] == CHARGING):
+            is_disputed = (
+                shared["voltage_outliers"] and shared["last_inlier_at"] == shared["initialised_at"]
+            )
+            is_unknown = is_disputed or shared["is_mismatched"]
+            if not (is_unknown or shared["end_state"] or shared["phase"] == CHARGING):
                 estimate.belief = self._forecaster.belief(state)
         if estimate.belief:
             estimate.failure_level = self._forecaster.failure_level(estimate.belief)
-        if shared["ending"]:
+        if shared["end_state"]:
             estimate.status = "failed"
             if estimate.health is None:
                 estimate.health = estimate.health_std = 0.0
@@ -176,7 +178,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
             currents_a[np.abs(currents_a) > 0.05 * largest_a], 0.5, method="lower"
         )
         low_v, high_v = np.quantile(voltages[np.abs(currents_a / usual_a - 1) < 0.2], (0.02, 0.98))
-        return bool(low_v < (1 - _MIN_RUN_DOWN) * high_v)
+        return bool(low_v < (1 - _MIN_VOLTAGE_FALL) * high_v)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BatterySettings) -> BatteryModel:

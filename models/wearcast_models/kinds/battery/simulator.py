@@ -29,8 +29,8 @@ THESIS_MODEL = BatteryModel(
 )
 
 _CURRENTS_A = np.array([1.0, 3.0])
-_MEAN_STAYS_S = np.array([40.0, 20.0])
-_LONGEST_S = 8000
+_MEAN_DWELL_TIMES_S = np.array([40.0, 20.0])
+_MAX_DURATION_S = 8000
 
 
 @dataclass(frozen=True)
@@ -49,20 +49,20 @@ def simulate_discharge(seed: int, index: int = 0) -> SimulatedDischarge:
     energy_j = circuit.energy_j * random.lognormal(0, model.capacity_spread)
     resistance_ohm = circuit.resistance_ohm * random.lognormal(0, model.resistance_spread)
     start = random.uniform(0.85, 1)
-    stays_s = random.geometric(1 / _MEAN_STAYS_S, (_LONGEST_S // 20, 2))
+    dwell_times_s = random.geometric(1 / _MEAN_DWELL_TIMES_S, (_MAX_DURATION_S // 20, 2))
     currents_a = np.resize(
-        np.repeat(np.tile(_CURRENTS_A, len(stays_s)), stays_s.ravel()), _LONGEST_S
+        np.repeat(np.tile(_CURRENTS_A, len(dwell_times_s)), dwell_times_s.ravel()), _MAX_DURATION_S
     )
     # The charge depends so weakly on the voltage that a few passes settle the whole discharge.
-    charges = np.full(_LONGEST_S, start)
+    charges = np.full(_MAX_DURATION_S, start)
     for _ in range(12):
         voltages = circuit.open_circuit(charges) - resistance_ohm * currents_a
         powers_w = np.maximum(voltages, model.cutoff_v) * currents_a
         charges = start - (np.cumsum(powers_w) - powers_w[0]) / energy_j
-    measured = (voltages + random.normal(0, model.noise_v, _LONGEST_S)).round(4)
+    measured = (voltages + random.normal(0, model.noise_v, _MAX_DURATION_S)).round(4)
     count = int(np.argmax(measured <= model.cutoff_v)) + 1
     rows = np.column_stack(
-        (np.arange(_LONGEST_S), measured, currents_a, np.full(_LONGEST_S, np.nan))
+        (np.arange(_MAX_DURATION_S), measured, currents_a, np.full(_MAX_DURATION_S, np.nan))
     )
     return SimulatedDischarge(rows[:count].copy(), charges[:count])
 

@@ -30,26 +30,26 @@ SHARED = np.dtype(
             "current_a",
             "usual_step_s",
             # The parts of its step that its current does and does not speak for.
-            "seen_s",
-            "unseen_s",
+            "observed_s",
+            "unobserved_s",
             "temperature_factor",
-            # The filter. `seeded_at` is NaN while the charge is unknown.
-            "seeded_at",
-            "needs_seed",
+            # The filter. `initialised_at` is NaN while the charge is unknown.
+            "initialised_at",
+            "needs_initialising",
             "mean_charge",
             "expected_v",
             "bias_variance",
             "evolution_gain",
-            "unaged_throughput",
-            "wild_voltages",
-            "wild_since",
-            "wild_currents",
-            "wild_share",
-            "is_misfit",
+            "throughput_since_ageing",
+            "voltage_outliers",
+            "last_inlier_at",
+            "current_outliers",
+            "outlier_share",
+            "is_mismatched",
             # A stretch without current: its length, and the load's mean and that mean's error.
-            "blind_s",
-            "blind_current_a",
-            "blind_variance",
+            "outage_s",
+            "outage_current_a",
+            "outage_variance",
             # The use that the battery is put to.
             "phase",
             "discharge_start",
@@ -57,29 +57,29 @@ SHARED = np.dtype(
             "inflow",
             "rest_s",
             "longest_rest_s",
-            "held_current_a",
-            "held_voltage",
-            "current_votes",
-            "power_votes",
+            "anchor_current_a",
+            "anchor_voltage",
+            "constant_current_votes",
+            "constant_power_votes",
             # How likely the load is to hold its power, not its current, as the voltage falls.
-            "power_share",
+            "constant_power_share",
             # The end of the discharge, and the charge drawn since.
-            "ending",
+            "end_state",
             "low_readings",
             "drawn_since_end",
             "lowest_charge",
             # A summary of the status and the fault, to notice a change by.
-            "reported",
+            "last_status_code",
         )
     ]
-    + [("currents", float, BRANCHES)]
+    + [("branch_currents_a", float, BRANCHES)]
 )
-_SINGLE_NAMES = (SHARED.names or ())[:-1]
+_SCALAR_NAMES = (SHARED.names or ())[:-1]
 
 # Motors and converters hold their power, and assuming so errs on the early side.
-USUAL_POWER_SHARE = 0.7
+PRIOR_CONSTANT_POWER_SHARE = 0.7
 
-_SHORTEST_BLOCK_S = 1.0
+_MIN_BLOCK_S = 1.0
 
 
 @dataclass(slots=True)
@@ -101,21 +101,21 @@ class BatteryArrays(NamedTuple):
     load_cursor: Floats
 
 
-def by_name(shared: Floats) -> dict[str, float]:
+def scalars_by_name(shared: Floats) -> dict[str, float]:
     """The single numbers of `SHARED`, which Python reads far sooner than a record's fields."""
-    return dict(zip(_SINGLE_NAMES, shared.tolist(), strict=False))
+    return dict(zip(_SCALAR_NAMES, shared.tolist(), strict=False))
 
 
 def new_state(particles: int) -> BatteryState:
     shared = np.zeros(1, SHARED)
-    for name in ("time", "voltage", "seeded_at", "expected_v"):
+    for name in ("time", "voltage", "initialised_at", "expected_v"):
         shared[name] = math.nan
-    shared["temperature_factor"] = shared["evolution_gain"] = shared["needs_seed"] = 1
-    shared["power_share"] = USUAL_POWER_SHARE
+    shared["temperature_factor"] = shared["evolution_gain"] = shared["needs_initialising"] = 1
+    shared["constant_power_share"] = PRIOR_CONSTANT_POWER_SHARE
     return BatteryState(
         np.zeros((BIAS + 1, particles)),
         np.full(particles, -math.log(particles)),
         np.full(particles, 1 / particles),
         shared.view(float),
-        *new_history(_SHORTEST_BLOCK_S),
+        *new_history(_MIN_BLOCK_S),
     )

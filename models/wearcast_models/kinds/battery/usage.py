@@ -4,7 +4,12 @@ import math
 
 from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.compiled import helper
-from wearcast_models.kinds.battery.cell import OPEN_CIRCUIT, Record, locate, read
+from wearcast_models.kinds.battery.cell_tables import (
+    OPEN_CIRCUIT,
+    Record,
+    interpolate_curve,
+    locate_charge,
+)
 from wearcast_models.kinds.battery.model import BRANCHES
 from wearcast_models.kinds.battery.state import (
     CHARGING,
@@ -13,9 +18,9 @@ from wearcast_models.kinds.battery.state import (
     IDLE,
     NEARLY_ENDED,
     NOT_ENDED,
-    USUAL_POWER_SHARE,
+    PRIOR_CONSTANT_POWER_SHARE,
 )
-from wearcast_models.prediction.load import forget_latest, record_load
+from wearcast_models.prediction.load import drop_latest, record_load
 from wearcast_models.settings import HOUR_S
 
 # A current that would take longer than this to empty the battery is a rest.
@@ -26,7 +31,7 @@ _CHARGE_S, _CHARGE_SHARE = 120.0, 0.01
 _RESUMED_SHARE = 0.0005
 # A rest counts as load for this long, or twice the longest before it. The rest of it is parking.
 _MIN_COUNTED_REST_S = 1800.0
-_REMEMBERED_DISCHARGES = 2.0
+_HISTORY_DISCHARGES = 2.0
 
 # Testers stop a few millivolts above the cutoff, or between two logged readings.
 _CUTOFF_TOLERANCE = 0.004
@@ -34,12 +39,12 @@ _LOW_READINGS_TO_CONFIRM = 3
 # A charge taken from one voltage is too rough to declare an end by.
 _SETTLING_S = 60.0
 # An end is over after this much recharge; a near miss also after this much further discharge.
-_RECHARGED_SHARE, _OUTLIVED_SHARE = 0.05, 0.01
+_RECHARGED_SHARE, _FALSE_END_SHARE = 0.05, 0.01
 # A recharge that was not logged shows as a rise of the estimate by this much.
-_UNSEEN_RECHARGE_SHARE = 0.15
+_UNLOGGED_RECHARGE_SHARE = 0.15
 
 # Shares by which the voltage must move to test what the load holds, and a current to start afresh.
-_TESTED_CHANGE, _NEW_LEVEL = 0.003, 0.02
+_MIN_VOLTAGE_CHANGE, _MAX_CURRENT_CHANGE = 0.003, 0.02
 _MAX_VOTES = 1000.0
 
 
@@ -53,12 +58,12 @@ def demand_per_ampere(nominal_v: float, share: float, voltage: float) -> float:
 def present_stress(constants: Record, shared: Record) -> float:
     stress_a = 0.0
     for branch in range(BRANCHES):
-        stress_a += constants.stress_shares[branch] * shared.currents[branch]
+        stress_a += constants.stress_shares[branch] * shared.branch_currents_a[branch]
     return stress_a
 
 
 @helper
-def note_load(
+def update_usage(
     constants: Record,
     curves: Floats,
     shared: Record,
@@ -67,10 +72,10 @@ def note_load(
     voltage: float,
 ) -> None:
     """Tell discharge from rest and charge, and add the step to the load's history if it is load."""
-    current_a, step_s = shared.current_a, shared.seen_s
+    current_a, step_s = shared.current_a, shared.observed_s
     is_resting = abs(current_a) * _REST_S < constants.capacity_c
-    _follow_phase(constants, shared, cursor, step_s, is_resting)
-    if shared.phase != DISCHARGING or shared.ending == ENDED:
+    _update_phase(constants, shared, cursor, step_s, is_resting)
+    if shared.phase != DISCHARGING or shared.end_state == ENDED:
         shared.rest_s = 0.0
         return
     if is_resting:
@@ -79,26 +84,26 @@ def note_load(
         step_s = min(step_s, allowed_s)
     else:
         shared.longest_rest_s, shared.rest_s = max(shared.longest_rest_s, shared.rest_s), 0.0
-    row, within = locate(shared.mean_charge)
-    open_circuit = read(curves, row, within, OPEN_CIRCUIT)
+    row, within = locate_charge(shared.mean_charge)
+    open_circuit = interpolate_curve(curves, row, within, OPEN_CIRCUIT)
     if math.isnan(voltage):
         voltage = open_circuit
     elif not is_resting:
-        _vote(shared, current_a, voltage)
-    share = shared.power_share
+        _vote_on_load_type(shared, current_a, voltage)
+    share = shared.constant_power_share
     mean = current_a * demand_per_ampere(constants.nominal_v, share, open_circuit)
     peak = present_stress(constants, shared) * demand_per_ampere(
         constants.nominal_v, share, voltage
     )
-    record_load(blocks, cursor, step_s, mean, peak, _REMEMBERED_DISCHARGES * constants.capacity_c)
+    record_load(blocks, cursor, step_s, mean, peak, _HISTORY_DISCHARGES * constants.capacity_c)
 
 
 @helper
-def _follow_phase(
+def _update_phase(
     constants: Record, shared: Record, cursor: Floats, step_s: float, is_resting: bool
 ) -> None:
-    drawn = shared.currents[0] * step_s / constants.capacity_c
-    if shared.ending != NOT_ENDED:
+    drawn = shared.branch_currents_a[0] * step_s / constants.capacity_c
+    if shared.end_state != NOT_ENDED:
         shared.drawn_since_end += drawn
     if is_resting:
         if shared.phase == CHARGING:
@@ -108,8 +113,8 @@ def _follow_phase(
         shared.inflow = shared.inflow - drawn if is_inflow else 0.0
         shared.inflow_s = shared.inflow_s + step_s if is_inflow else 0.0
         if shared.inflow_s >= _CHARGE_S and shared.inflow >= _CHARGE_SHARE:
-            if shared.ending != ENDED:
-                forget_latest(cursor, shared.inflow_s - step_s)
+            if shared.end_state != ENDED:
+                drop_latest(cursor, shared.inflow_s - step_s)
             shared.phase, shared.inflow, shared.inflow_s = CHARGING, 0.0, 0.0
     else:
         # Here `inflow` is the net flow of the present stretch, so that noise changes nothing.
@@ -123,26 +128,28 @@ def _follow_phase(
 
 
 @helper
-def _vote(shared: Record, current_a: float, voltage: float) -> None:
+def _vote_on_load_type(shared: Record, current_a: float, voltage: float) -> None:
     """Wherever the voltage has moved under a steady load, see which of the two stood still."""
-    voltage_change = voltage / shared.held_voltage - 1
-    current_change = current_a / shared.held_current_a - 1
-    if abs(current_change) < _NEW_LEVEL:
-        if abs(voltage_change) < _TESTED_CHANGE:
+    voltage_change = voltage / shared.anchor_voltage - 1
+    current_change = current_a / shared.anchor_current_a - 1
+    if abs(current_change) < _MAX_CURRENT_CHANGE:
+        if abs(voltage_change) < _MIN_VOLTAGE_CHANGE:
             return
-        shared.current_votes += abs(current_change) < abs(voltage_change) / 3
-        shared.power_votes += abs(current_change + voltage_change) < abs(voltage_change) / 3
-        if shared.current_votes + shared.power_votes > _MAX_VOTES:
-            shared.current_votes /= 2
-            shared.power_votes /= 2
-        lead = shared.power_votes - shared.current_votes
-        lead /= shared.current_votes + shared.power_votes + 2
-        shared.power_share = USUAL_POWER_SHARE * (1 - abs(lead)) + max(lead, 0.0)
-    shared.held_current_a, shared.held_voltage = current_a, voltage
+        shared.constant_current_votes += abs(current_change) < abs(voltage_change) / 3
+        shared.constant_power_votes += (
+            abs(current_change + voltage_change) < abs(voltage_change) / 3
+        )
+        if shared.constant_current_votes + shared.constant_power_votes > _MAX_VOTES:
+            shared.constant_current_votes /= 2
+            shared.constant_power_votes /= 2
+        lead = shared.constant_power_votes - shared.constant_current_votes
+        lead /= shared.constant_current_votes + shared.constant_power_votes + 2
+        shared.constant_power_share = PRIOR_CONSTANT_POWER_SHARE * (1 - abs(lead)) + max(lead, 0.0)
+    shared.anchor_current_a, shared.anchor_voltage = current_a, voltage
 
 
 @helper
-def note_ending(constants: Record, shared: Record, voltage: float, is_credible: bool) -> None:
+def update_end_state(constants: Record, shared: Record, voltage: float, is_credible: bool) -> None:
     """One low voltage ends a discharge if the model finds it credible, and three do in any case."""
     if not math.isnan(voltage):
         is_low = voltage <= constants.cutoff_v * (1 + _CUTOFF_TOLERANCE)
@@ -151,18 +158,20 @@ def note_ending(constants: Record, shared: Record, voltage: float, is_credible: 
     if shared.phase != CHARGING:
         if shared.low_readings >= (1 if is_credible else _LOW_READINGS_TO_CONFIRM):
             reached = ENDED if voltage <= constants.cutoff_v else NEARLY_ENDED
-        is_settled = shared.time - shared.seeded_at >= _SETTLING_S
+        is_settled = shared.time - shared.initialised_at >= _SETTLING_S
         if is_settled and shared.mean_charge <= constants.end_charge:
             reached = ENDED
     if reached != NOT_ENDED:
-        shared.ending, shared.drawn_since_end = max(shared.ending, reached), 0.0
+        shared.end_state, shared.drawn_since_end = max(shared.end_state, reached), 0.0
         shared.lowest_charge = shared.mean_charge
-    elif shared.ending != NOT_ENDED:
+    elif shared.end_state != NOT_ENDED:
         shared.lowest_charge = min(shared.lowest_charge, shared.mean_charge)
         is_recharged = shared.drawn_since_end < -_RECHARGED_SHARE
-        is_fuller = shared.mean_charge > shared.lowest_charge + _UNSEEN_RECHARGE_SHARE
-        is_outlived = shared.ending == NEARLY_ENDED and shared.drawn_since_end > _OUTLIVED_SHARE
-        if is_recharged or is_fuller or is_outlived:
-            shared.ending = NOT_ENDED
-        elif shared.ending == ENDED:
+        is_fuller = shared.mean_charge > shared.lowest_charge + _UNLOGGED_RECHARGE_SHARE
+        is_false_end = (
+            shared.end_state == NEARLY_ENDED and shared.drawn_since_end > _FALSE_END_SHARE
+        )
+        if is_recharged or is_fuller or is_false_end:
+            shared.end_state = NOT_ENDED
+        elif shared.end_state == ENDED:
             shared.drawn_since_end = min(shared.drawn_since_end, 0.0)

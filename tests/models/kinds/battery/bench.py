@@ -22,14 +22,16 @@ class Bench:
     def apply(self, current_a, duration_s=math.inf):
         """Until the time is up, or the cell is empty or full. Says whether the time was up."""
         end = self.time + duration_s - 1e-6
-        coldness = 1 if math.isnan(self.temperature) else math.exp(0.03 * (25 - self.temperature))
+        temperature_factor = (
+            1 if math.isnan(self.temperature) else math.exp(0.03 * (25 - self.temperature))
+        )
         while self.time < end:
             self.time += self.step_s
             self.charge -= current_a * self.step_s / CAPACITY_C
             self.smoothed_a += (current_a - self.smoothed_a) * (1 - math.exp(-self.step_s / 30))
-            surface = self.charge - 0.005 * coldness * self.smoothed_a
+            surface = self.charge - 0.005 * temperature_factor * self.smoothed_a
             voltage = 3.45 + 0.5 * surface + 0.25 * surface**2 - 0.9 * math.exp(-25 * surface)
-            voltage -= coldness * (0.04 * current_a + 0.02 * self.smoothed_a)
+            voltage -= temperature_factor * (0.04 * current_a + 0.02 * self.smoothed_a)
             voltage += self.random.normal(0, 0.002)
             self.log.append((self.time, voltage, current_a, self.temperature))
             self.charges.append(self.charge)
@@ -56,5 +58,5 @@ def fit(*logs, **settings):
     return Battery.fit(histories, monitor_with("battery", **settings).settings)
 
 
-def at(forecasts, time):
+def forecast_at(forecasts, time):
     return [forecast for forecast in forecasts if forecast["time"] <= time][-1]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.battery import SETS, fit_and_score, histories_of, score_baseline
-from benchmarks.accuracy.battery_simulated import GAPS, lose_readings, reference_forecast
+from benchmarks.accuracy.battery_simulated import GAPS, reference_forecast, run_gap_experiment
 from benchmarks.accuracy.scoring import coverage, mean_accuracy
 from tests.support import data_file
 
@@ -36,14 +36,14 @@ def test_a_mixture_of_process_noise_adds_its_variance(predictor):
     "method", [pytest.param("imputation", marks=pytest.mark.slow), "n-step, all lost"]
 )
 def test_charge_interval_holds_through_a_gap_and_narrows_after(method, lost, end_share):
-    outcome = lose_readings(method, lost, end_share, runs=200)
+    outcome = run_gap_experiment(method, lost, end_share, runs=200)
     assert outcome.charge_coverage.min() >= 0.9
     assert outcome.charge_widths[1] < 0.9 * outcome.charge_widths[0]
 
 
 def test_imputations_are_no_evidence():
     full, imputed, predicted = (
-        lose_readings(method, *GAPS[0], runs=6)
+        run_gap_experiment(method, *GAPS[0], runs=6)
         for method in ("full data", "imputation", "n-step, current known")
     )
     assert imputed.charge_stds[:, 0] == pytest.approx(predicted.charge_stds[:, 0], rel=0.15)

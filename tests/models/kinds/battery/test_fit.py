@@ -81,7 +81,7 @@ def test_the_linear_circuit_ends_at_a_charge_level():
         (lambda rows: rows, {"cutoff_voltage": 28}, "same cell or pack"),
     ],
 )
-def test_unusable_logs_name_the_cure(change, settings, advice):
+def test_unusable_logs_are_refused_with_advice(change, settings, advice):
     with pytest.raises(ModelError, match=advice):
         fit(change(Bench().drain((60, 2.0)).rows), **settings)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.models.kinds.battery.bench import CUTOFF_V, PULSES, Bench, at, fit
+from tests.models.kinds.battery.bench import CUTOFF_V, PULSES, Bench, fit, forecast_at
 from tests.support import monitor_with, on_channel, replay
 from wearcast.engine.stored_state import StateCodec
 from wearcast.errors import UsageError
@@ -25,7 +25,7 @@ def typical_std(rows, time):
     """Over several random streams, since that of 100 particles varies by 15% among them."""
     monitor = monitor_with("battery", MODEL)
     runs = (on_channel(replay(monitor, rows[: time + 1], name), "forecasts") for name in "ABCDEF")
-    return np.mean([at(forecasts, time)["health"]["std"] for forecasts in runs])
+    return np.mean([forecast_at(forecasts, time)["health"]["std"] for forecasts in runs])
 
 
 def changes(alarms, rule):
@@ -42,7 +42,7 @@ def assert_on_target(forecast, end, within=0.12):
 def test_unknown_starting_charge_at_any_rate_of_logging(charge, step_s):
     bench = Bench(charge, step_s, seed=1).drain(*PULSES)
     forecasts, alarms = watch(bench.rows)
-    middle = at(forecasts, bench.time / 2)
+    middle = forecast_at(forecasts, bench.time / 2)
     truth = np.interp(middle["time"], bench.rows[:, 0], bench.charges)
     assert middle["health"]["value"] == pytest.approx(truth, abs=0.04)
     assert_on_target(middle, bench.time, within=0.15)
@@ -53,7 +53,7 @@ def test_unknown_starting_charge_at_any_rate_of_logging(charge, step_s):
 def test_irregular_steps():
     bench = Bench().drain(*PULSES)
     is_kept = np.random.default_rng(0).random(len(bench.log)) < 0.3
-    assert_on_target(at(watch(bench.rows[is_kept])[0], bench.time / 2), bench.time)
+    assert_on_target(forecast_at(watch(bench.rows[is_kept])[0], bench.time / 2), bench.time)
 
 
 def test_a_charge_resolves_the_alarms_and_the_next_discharge_is_forecast():
@@ -68,10 +68,10 @@ def test_a_charge_resolves_the_alarms_and_the_next_discharge_is_forecast():
     for rule in ("rul_low", "failed"):
         assert [state for state, _ in changes(alarms, rule)] == ["firing", "resolved", "firing"]
         assert charge_start < changes(alarms, rule)[1][1] < charge_start + 300
-    assert at(forecasts, first_end + 2900)["status"] == "failed"
-    assert at(forecasts, charge_start + 1000)["rul"] is None
+    assert forecast_at(forecasts, first_end + 2900)["status"] == "failed"
+    assert forecast_at(forecasts, charge_start + 1000)["rul"] is None
     # Neither the charge nor the rests were taken for load.
-    assert_on_target(at(forecasts, second_start + 100), bench.time)
+    assert_on_target(forecast_at(forecasts, second_start + 100), bench.time)
 
 
 def test_a_charge_before_the_end_is_not_taken_for_load():
@@ -80,7 +80,7 @@ def test_a_charge_before_the_end_is_not_taken_for_load():
     bench.apply(-2)
     second_start = bench.time
     forecasts, _ = watch(bench.drain((60, 2.0)).rows)
-    assert_on_target(at(forecasts, second_start + 60), bench.time)
+    assert_on_target(forecast_at(forecasts, second_start + 60), bench.time)
 
 
 def test_a_recharge_that_was_not_logged():
@@ -89,7 +89,7 @@ def test_a_recharge_that_was_not_logged():
     start = second.time
     forecasts, alarms = watch(np.vstack((first.rows, second.drain(*PULSES).rows)))
     assert changes(alarms, "failed")[1] == ("resolved", start + 1)
-    assert_on_target(at(forecasts, start + 1000), second.time)
+    assert_on_target(forecast_at(forecasts, start + 1000), second.time)
 
 
 def test_parking_counts_for_half_an_hour_at_most():
@@ -107,12 +107,12 @@ def clean_std():
 
 @pytest.mark.parametrize("row", [0, 1, 1500])
 @pytest.mark.parametrize(("column", "value"), [(1, 0.5), (1, 2.7), (1, 900.0), (2, 3000.0)])
-def test_one_wild_reading_changes_little(row, column, value, clean_std):
+def test_one_outlier_changes_little(row, column, value, clean_std):
     bench = Bench(0.9).drain(*PULSES)
     rows = bench.rows
     rows[row, column] = value
     (clean, _), (spoiled, alarms) = watch(bench.rows), watch(rows)
-    clean, spoiled = at(clean, 1560), at(spoiled, 1560)
+    clean, spoiled = forecast_at(clean, 1560), forecast_at(spoiled, 1560)
     assert spoiled["health"]["value"] == pytest.approx(clean["health"]["value"], abs=0.015)
     assert typical_std(rows, 1560) == pytest.approx(clean_std, rel=0.4)
     assert_on_target(spoiled, bench.time)
@@ -135,8 +135,8 @@ def test_end_at_a_charge_level():
     forecasts, alarms = watch(bench.rows, end_charge=0.4)
     [(_, end)] = changes(alarms, "failed")
     assert end == pytest.approx(0.6 * 3600, rel=0.05)
-    assert_on_target(at(forecasts, 1000), end)
-    assert at(forecasts, 1000)["health"]["failure_level"] == pytest.approx(0.4)
+    assert_on_target(forecast_at(forecasts, 1000), end)
+    assert forecast_at(forecasts, 1000)["health"]["failure_level"] == pytest.approx(0.4)
 
 
 def test_a_first_voltage_that_reads_low_does_not_end_the_discharge():
@@ -150,8 +150,8 @@ def test_a_first_voltage_that_reads_low_does_not_end_the_discharge():
 def test_a_planned_load_foresees_what_the_history_cannot():
     plan = [(1500, 0.5), (10_000, 4.0)]
     bench = Bench().drain(*plan)
-    assert_on_target(at(watch(bench.rows, planned_load=plan)[0], 1000), bench.time)
-    assert at(watch(bench.rows)[0], 1000)["rul"]["p05"] > 2 * (bench.time - 1000)
+    assert_on_target(forecast_at(watch(bench.rows, planned_load=plan)[0], 1000), bench.time)
+    assert forecast_at(watch(bench.rows)[0], 1000)["rul"]["p05"] > 2 * (bench.time - 1000)
 
 
 def test_a_planned_current():
@@ -161,14 +161,14 @@ def test_a_planned_current():
     assert_on_target(forecast, forecast["time"] + Bench().drain((60, 2.0)).time)
 
 
-def test_a_load_that_holds_its_power_is_told_from_one_that_holds_its_current():
+def test_constant_power_is_distinguished_from_constant_current():
     bench = Bench()
     bench.apply(2, 1)
     while bench.apply(8 / bench.log[-1][1], 1):
         pass
-    assert_on_target(at(watch(bench.rows)[0], 700), bench.time, within=0.05)
+    assert_on_target(forecast_at(watch(bench.rows)[0], 700), bench.time, within=0.05)
     bench = Bench().drain((60, 2.0))
-    assert_on_target(at(watch(bench.rows)[0], 700), bench.time, within=0.05)
+    assert_on_target(forecast_at(watch(bench.rows)[0], 700), bench.time, within=0.05)
 
 
 @pytest.mark.parametrize("predictor", ["sigma_points", "analytic"])
@@ -237,18 +237,20 @@ def test_state_stays_small_and_the_fan_meets_the_forecast():
     assert middle == pytest.approx(bench.charges[3000], abs=0.04)
 
 
-def test_the_simulation_is_watched_honestly():
+def test_forecast_intervals_cover_the_simulated_ends():
     simulation = Battery.simulate(20, seed=3)
-    monitor, held = monitor_with("battery", simulation.model, forecast_every=300), []
+    monitor, covered = monitor_with("battery", simulation.model, forecast_every=300), []
     for history in simulation.histories:
         forecasts = on_channel(replay(monitor, history.rows, history.asset), "forecasts")
         assert forecasts[-1]["status"] == "failed"
-        held += [
-            each["rul"]["p05"] <= history.failure_time - each["time"] <= each["rul"]["p95"]
-            for each in forecasts
-            if each["status"] == "degrading"
+        covered += [
+            forecast["rul"]["p05"]
+            <= history.failure_time - forecast["time"]
+            <= forecast["rul"]["p95"]
+            for forecast in forecasts
+            if forecast["status"] == "degrading"
         ]
-    assert np.mean(held) > 0.8
+    assert np.mean(covered) > 0.8
 
 
 @pytest.mark.parametrize(
@@ -261,6 +263,6 @@ def test_the_simulation_is_watched_honestly():
         (MODEL, {"circuit": "linear"}, "end_charge"),
     ],
 )
-def test_wrong_settings_name_the_cure(model, settings, advice):
+def test_wrong_settings_are_refused_with_advice(model, settings, advice):
     with pytest.raises(UsageError, match=advice):
         _ = monitor_with("battery", model, **settings).kind

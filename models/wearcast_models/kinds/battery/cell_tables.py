@@ -15,14 +15,14 @@ from wearcast_models.settings import HOUR_S
 # One element of a structured array, whose fields compiled code reads as attributes.
 Record: TypeAlias = Any
 
-LOWEST_CHARGE, HIGHEST_CHARGE = -0.1, 1.1
-# Columns of `Cell.curves`; the resistance of each branch lies between them.
+MIN_CHARGE, MAX_CHARGE = -0.1, 1.1
+# Columns of `CellTables.curves`; the resistance of each branch lies between them.
 OPEN_CIRCUIT, TOTAL_RESISTANCE = 0, BRANCHES + 1
 
 _CURVE_STEPS = 1200
 _LIMIT_STEPS = 1000
 # A peak's severity is judged by the resistances here, since discharges end near empty.
-_NEAR_EMPTY = 0.08
+_NEAR_EMPTY_CHARGE = 0.08
 
 _CONSTANTS = np.dtype(
     [
@@ -42,7 +42,7 @@ _CONSTANTS = np.dtype(
             "bias_v",
             "capacity_spread",
             "resistance_spread",
-            "least_stress_a",
+            "min_stress_a",
             "limit_steps_per_a",
             "resample_below",
             "imputations",
@@ -52,7 +52,7 @@ _CONSTANTS = np.dtype(
 )
 
 
-class Cell(NamedTuple):
+class CellTables(NamedTuple):
     # An array of one `Record`.
     constants: Any
     # A row for each of evenly spaced charges.
@@ -62,9 +62,9 @@ class Cell(NamedTuple):
     limits: Floats
 
 
-def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
+def build_cell_tables(model: BatteryModel, settings: BatterySettings) -> CellTables:
     circuit = model.circuit
-    charges = np.linspace(LOWEST_CHARGE, HIGHEST_CHARGE, _CURVE_STEPS + 1)
+    charges = np.linspace(MIN_CHARGE, MAX_CHARGE, _CURVE_STEPS + 1)
     open_circuit, resistances = circuit.open_circuit(charges), circuit.resistances(charges)
     total = resistances.sum(axis=0)
     constants = np.zeros(1, _CONSTANTS)
@@ -82,26 +82,26 @@ def make_cell(model: BatteryModel, settings: BatterySettings) -> Cell:
     constants["end_charge"] = -math.inf if settings.end_charge is None else settings.end_charge
     constants["resample_below"] = RESAMPLE_BELOW[settings.filter]
     constants["imputations"] = settings.imputations
-    near_empty = circuit.resistances(np.array([_NEAR_EMPTY]))[:, 0]
+    near_empty = circuit.resistances(np.array([_NEAR_EMPTY_CHARGE]))[:, 0]
     constants["stress_shares"] = near_empty / near_empty.sum()
-    bearable = np.maximum.accumulate((open_circuit - cutoff_v) / total)
-    least = -2 * constants["reference_current_a"][0]
-    stresses = np.linspace(least, max(bearable[-1], 1e-6), _LIMIT_STEPS + 1)
-    constants["least_stress_a"] = least
-    constants["limit_steps_per_a"] = _LIMIT_STEPS / (stresses[-1] - least)
-    limits = np.maximum(np.interp(stresses, bearable, charges), constants["end_charge"])
-    return Cell(constants, np.column_stack((open_circuit, *resistances, total)), limits)
+    max_stresses_a = np.maximum.accumulate((open_circuit - cutoff_v) / total)
+    min_stress_a = -2 * constants["reference_current_a"][0]
+    stresses = np.linspace(min_stress_a, max(max_stresses_a[-1], 1e-6), _LIMIT_STEPS + 1)
+    constants["min_stress_a"] = min_stress_a
+    constants["limit_steps_per_a"] = _LIMIT_STEPS / (stresses[-1] - min_stress_a)
+    limits = np.maximum(np.interp(stresses, max_stresses_a, charges), constants["end_charge"])
+    return CellTables(constants, np.column_stack((open_circuit, *resistances, total)), limits)
 
 
 @helper
-def locate(charge: float) -> tuple[np.uint64, float]:
-    """The row of `Cell.curves` under a charge, and the share of the way to the next."""
-    position = (charge - LOWEST_CHARGE) * (_CURVE_STEPS / (HIGHEST_CHARGE - LOWEST_CHARGE))
-    return _split(position, _CURVE_STEPS)
+def locate_charge(charge: float) -> tuple[np.uint64, float]:
+    """The row of `CellTables.curves` under a charge, and the share of the way to the next."""
+    position = (charge - MIN_CHARGE) * (_CURVE_STEPS / (MAX_CHARGE - MIN_CHARGE))
+    return _split_position(position, _CURVE_STEPS)
 
 
 @helper
-def _split(position: float, steps: int) -> tuple[np.uint64, float]:
+def _split_position(position: float, steps: int) -> tuple[np.uint64, float]:
     position = position if position > 0 else 0.0
     position = position if position < steps - 1e-6 else steps - 1e-6
     row = np.int64(position)
@@ -110,29 +110,29 @@ def _split(position: float, steps: int) -> tuple[np.uint64, float]:
 
 
 @helper
-def read(curves: Floats, row: np.uint64, share: float, column: int) -> float:
+def interpolate_curve(curves: Floats, row: np.uint64, share: float, column: int) -> float:
     low: float = curves[row, column]
     return low + share * float(curves[row + np.uint64(1), column] - low)
 
 
 @helper
 def locate_stress(
-    least_stress_a: float, steps_per_a: float, stress_a: float
+    min_stress_a: float, steps_per_a: float, stress_a: float
 ) -> tuple[np.uint64, float]:
-    """The row of `Cell.limits` under a stress, and the share of the way to the next."""
-    return _split((stress_a - least_stress_a) * steps_per_a, _LIMIT_STEPS)
+    """The row of `CellTables.limits` under a stress, and the share of the way to the next."""
+    return _split_position((stress_a - min_stress_a) * steps_per_a, _LIMIT_STEPS)
 
 
 @helper
-def end_of_discharge(constants: Record, limits: Floats, stress_a: float) -> float:
+def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) -> float:
     """The charge at which a stress ends a discharge."""
-    row, share = locate_stress(constants.least_stress_a, constants.limit_steps_per_a, stress_a)
+    row, share = locate_stress(constants.min_stress_a, constants.limit_steps_per_a, stress_a)
     low: float = limits[row]
     return low + share * float(limits[row + np.uint64(1)] - low)
 
 
 @helper
-def relax(currents: Floats, current_a: float, duration_s: float) -> None:
+def update_branch_currents(currents: Floats, current_a: float, duration_s: float) -> None:
     """Update the current in each branch for `current_a` having flowed that long."""
     currents[0] = current_a
     for lag, time_s in enumerate(LAG_TIMES_S):
@@ -144,7 +144,7 @@ def branch_currents(durations_s: Floats, currents_a: Floats) -> Floats:
     """[reading, branch] for a cell that was at rest, each current flowing up to its reading."""
     branches, currents = np.empty((currents_a.size, BRANCHES)), np.zeros(BRANCHES)
     for index in range(currents_a.size):
-        relax(currents, currents_a[index], durations_s[index])
+        update_branch_currents(currents, currents_a[index], durations_s[index])
         for branch in range(BRANCHES):
             branches[index, branch] = currents[branch]
     return branches
