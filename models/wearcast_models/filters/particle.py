@@ -102,10 +102,11 @@ def evolve(values: Floats, std: float, stream: Stream) -> None:
 
 @kernel
 def adapt_evolution(gain: float, error_ratio: float, rate: float) -> float:
-    """The outer feedback loop: the next factor on the noise of artificial evolution.
+    """Return the next gain on the noise of artificial evolution. This is the outer feedback loop.
 
-    `error_ratio` is the squared prediction error over its expected value. The gain widens while that
-    is above one and shrinks while it is under, by at most e to the `rate` (0 to 1) a reading.
+    `error_ratio` is the squared prediction error over its expected value. The gain grows while that
+    is above one and shrinks while it is below, by at most a factor of e to the `rate` (0 to 1) per
+    reading.
     """
     push = (error_ratio - 1) / (error_ratio + 1)
     return min(max(gain * math.exp(rate * push), _MIN_GAIN), _MAX_GAIN)

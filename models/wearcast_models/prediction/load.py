@@ -15,7 +15,8 @@ from wearcast_models.arrays import Floats, Floats32, Ints, float_record
 from wearcast_models.compiled import helper, inlined, kernel
 
 MEAN, PEAK = range(2)
-# The count of whole blocks, their length, and the time that the block after them covers so far.
+# The cursor holds the number of complete blocks, their length, and the length so far of the partial
+# block after them.
 _CURSOR = float_record("block_count", "block_length", "partial_length")
 
 # Two kilobytes of state, of which so small a part goes at once that the mean does not jump.
@@ -62,7 +63,11 @@ def record_load(
     peak: float,
     max_total_load: float,
 ) -> None:
-    """Append a stretch of load. The oldest is forgotten once the load adds up to `max_total_load`."""
+    """Append a period of load with this duration, mean and peak to the history, in place.
+
+    When the blocks are full, they are merged in pairs. The oldest are dropped instead once the
+    history's total of |load| × time reaches `max_total_load`.
+    """
     fields = cursor.view(_CURSOR)[0]
     while duration > 0:
         index, filled = int(fields.block_count), fields.partial_length
@@ -136,9 +141,11 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
 def learn_markov_chain(
     blocks: Floats32, cursor: Floats, max_states: int, wanted_step: float
 ) -> tuple[Floats, Floats, Floats, float]:
-    """States as [MEAN or PEAK, state], `MarkovLoad.transition`, `MarkovLoad.start`, and the step's length.
+    """Cluster the history's blocks into load states, and estimate the transitions between them.
 
-    Blocks are merged towards `wanted_step` while enough of them remain to learn from.
+    Return the states as [MEAN or PEAK, state], the transition matrix as [from, to], the state
+    probabilities for the first step, and the length of a step. Blocks are merged towards
+    `wanted_step` while enough of them remain to learn from.
     """
     fields = cursor.view(_CURSOR)[0]
     count = max(int(fields.block_count), 1)

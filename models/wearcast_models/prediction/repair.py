@@ -117,10 +117,10 @@ def _area_under(knots: Floats, levels: Floats, end: float) -> float:
 
 
 def _spreads_left(thresholds: Floats, median: float, blind_time: float) -> Floats:
-    """The share k of today's spread that is left at the last forecast before each order.
+    """Return the share k of today's spread that remains at the last forecast before each order.
 
-    That forecast comes `blind_time` before the repair is done, and its median is m·k². It puts the cut
-    at m·k² + k·(cut − m), which is therefore `blind_time`.
+    That forecast comes `blind_time` before the repair is done, and its median is m·k². It puts the
+    threshold at m·k² + k·(threshold − m), which must therefore equal `blind_time`.
     """
     early = median - thresholds
     return np.minimum((early + np.sqrt(early**2 + 4 * median * blind_time)) / (2 * median), 1.0)

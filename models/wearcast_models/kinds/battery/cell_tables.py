@@ -1,4 +1,10 @@
-"""A model and its settings in the form that compiled loops read: tables, and a record."""
+"""Compiles a battery model and its settings into lookup tables for numba code.
+
+The tables hold the circuit's curves against state of charge, and the charge at which a discharge
+ends against stress. A stress is the steady current that would pull the model's own cell down as far
+as the real load does. It folds a load's peaks, the temperature and a cell's resistance into one
+number.
+"""
 
 import math
 from typing import Any, NamedTuple, TypeAlias
@@ -16,12 +22,12 @@ from wearcast_models.settings import HOUR_S
 Record: TypeAlias = Any
 
 MIN_CHARGE, MAX_CHARGE = -0.1, 1.1
-# Columns of `CellTables.curves`; the resistance of each branch lies between them.
+# Columns of `CellTables.curves`. The resistance of each branch lies between these two.
 OPEN_CIRCUIT, TOTAL_RESISTANCE = 0, BRANCHES + 1
 
 _CURVE_STEPS = 1200
 _LIMIT_STEPS = 1000
-# A peak's severity is judged by the resistances here, since discharges end near empty.
+# Stress is computed from the resistances at this charge, since discharges end near empty.
 _NEAR_EMPTY_CHARGE = 0.08
 
 _CONSTANTS = np.dtype(
@@ -53,16 +59,18 @@ _CONSTANTS = np.dtype(
 
 
 class CellTables(NamedTuple):
-    # An array of one `Record`.
+    """These arrays describe one type of cell in a form that compiled code can read."""
+
+    # This array holds a single `Record` of `_CONSTANTS`.
     constants: Any
-    # A row for each of evenly spaced charges.
+    # [charge, column], for evenly spaced charges from `MIN_CHARGE` to `MAX_CHARGE`.
     curves: Floats
-    # The charge at which a discharge ends, for each of evenly spaced stresses. A stress is the
-    # steady current that would pull the model's own cell down as far as the real load does.
+    # The charge at which a discharge ends, for evenly spaced stresses.
     limits: Floats
 
 
 def build_cell_tables(model: BatteryModel, settings: BatterySettings) -> CellTables:
+    """Tabulate the model's circuit, and collect the constants of the model and the settings."""
     circuit = model.circuit
     charges = np.linspace(MIN_CHARGE, MAX_CHARGE, _CURVE_STEPS + 1)
     open_circuit, resistances = circuit.open_circuit(charges), circuit.resistances(charges)
@@ -95,13 +103,14 @@ def build_cell_tables(model: BatteryModel, settings: BatterySettings) -> CellTab
 
 @helper
 def locate_charge(charge: float) -> tuple[np.uint64, float]:
-    """The row of `CellTables.curves` under a charge, and the share of the way to the next."""
+    """Return the row of `CellTables.curves` below a charge, and the fraction to the next row."""
     position = (charge - MIN_CHARGE) * (_CURVE_STEPS / (MAX_CHARGE - MIN_CHARGE))
     return _split_position(position, _CURVE_STEPS)
 
 
 @helper
 def _split_position(position: float, steps: int) -> tuple[np.uint64, float]:
+    """Clip a fractional row number to the table, and split it into a row and a fraction."""
     position = position if position > 0 else 0.0
     position = position if position < steps - 1e-6 else steps - 1e-6
     row = np.int64(position)
@@ -111,6 +120,7 @@ def _split_position(position: float, steps: int) -> tuple[np.uint64, float]:
 
 @helper
 def interpolate_curve(curves: Floats, row: np.uint64, share: float, column: int) -> float:
+    """Interpolate one column of `curves` at a position that `locate_charge` returned."""
     low: float = curves[row, column]
     return low + share * float(curves[row + np.uint64(1), column] - low)
 
@@ -119,13 +129,13 @@ def interpolate_curve(curves: Floats, row: np.uint64, share: float, column: int)
 def locate_stress(
     min_stress_a: float, steps_per_a: float, stress_a: float
 ) -> tuple[np.uint64, float]:
-    """The row of `CellTables.limits` under a stress, and the share of the way to the next."""
+    """Return the row of `CellTables.limits` below a stress, and the fraction to the next row."""
     return _split_position((stress_a - min_stress_a) * steps_per_a, _LIMIT_STEPS)
 
 
 @helper
 def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) -> float:
-    """The charge at which a stress ends a discharge."""
+    """Return the state of charge at which a discharge under this stress ends."""
     row, share = locate_stress(constants.min_stress_a, constants.limit_steps_per_a, stress_a)
     low: float = limits[row]
     return low + share * float(limits[row + np.uint64(1)] - low)
@@ -133,7 +143,10 @@ def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) 
 
 @helper
 def update_branch_currents(currents: Floats, current_a: float, duration_s: float) -> None:
-    """Update the current in each branch for `current_a` having flowed that long."""
+    """Update each circuit branch's current in place, after `current_a` flowed for `duration_s`.
+
+    Branch 0 carries the current itself. The others follow it with the lags of `LAG_TIMES_S`.
+    """
     currents[0] = current_a
     for lag, time_s in enumerate(LAG_TIMES_S):
         currents[lag + 1] += (currents[lag + 1] - current_a) * math.expm1(-duration_s / time_s)
@@ -141,7 +154,10 @@ def update_branch_currents(currents: Floats, current_a: float, duration_s: float
 
 @kernel
 def branch_currents(durations_s: Floats, currents_a: Floats) -> Floats:
-    """[reading, branch] for a cell that was at rest, each current flowing up to its reading."""
+    """Return the circuit's currents as [reading, branch], for a cell that starts at rest.
+
+    Each current flows for its duration, up to the time of its reading.
+    """
     branches, currents = np.empty((currents_a.size, BRANCHES)), np.zeros(BRANCHES)
     for index in range(currents_a.size):
         update_branch_currents(currents, currents_a[index], durations_s[index])

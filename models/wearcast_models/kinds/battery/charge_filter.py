@@ -1,8 +1,8 @@
-"""The battery as the particle filters see it: how particles move, and what a voltage says.
+"""Defines the battery's particle filter: how particles move, and the likelihood of a voltage.
 
-A circuit's error lasts for minutes. Taken as fresh noise in every reading it would soon make the
-filter certain of a wrong charge, so each particle carries that bias in a Kalman filter of its own,
-and readings that come faster than the remaining error changes count for less.
+A circuit's voltage error lasts for minutes. Treated as independent noise, it would soon make the
+filter certain of a wrong charge. So each particle tracks that bias in a scalar Kalman filter of its
+own. The remaining error is correlated over seconds, so readings that come faster get less weight.
 """
 
 import math
@@ -29,24 +29,27 @@ from wearcast_models.kinds.battery.state import BIAS, CHARGE, DRAIN, RESISTANCE
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import HOUR_S
 
-# Random walks over one whole discharge, before the outer loop's gain.
+# Standard deviations of the random walks over one whole discharge, before the outer loop's gain.
 CHARGE_WALK, RESISTANCE_WALK, _DRAIN_WALK = 0.01, 0.15, 0.005
-# Self-discharge and the current sensor's offset, over an hour.
+# The charge's random walk over an hour, from self-discharge and the current sensor's offset.
 _IDLE_WALK = 0.001
-# The bias is forgotten over this much charge, or this long.
+# The bias decays by a factor of e over this much charge, or this long.
 _BIAS_CHARGE, _BIAS_S = 0.15, 2 * HOUR_S
-# The error under load, as a share of the drop, and how long it takes to change.
+# The voltage error under load as a share of the drop, and its correlation time.
 _DROP_ERROR, _ERROR_CORRELATION_S = 0.1, 10.0
 # The outer loop changes its gain by a factor of e over this much charge, or this long.
 _FEEDBACK_CHARGE, _FEEDBACK_S, _MAX_FEEDBACK_RATE = 0.01, 600.0, 0.3
-# In standard deviations: a reading counts for less beyond the first, and is wild beyond the second.
+# A voltage gets less weight beyond the first threshold, and is ignored beyond the second.
 _DOWNWEIGHT_SIGMAS, _OUTLIER_SIGMAS = 3.0, 8.0
-# As factors on the model: wider than any cell, and only there to keep particles physical.
+# These bounds on the particles' factors are wider than any cell needs. They only keep particles
+# physical.
 _MIN_RESISTANCE, _MAX_RESISTANCE = 0.05, 20.0
 _MIN_DRAIN, _AGEING_THROUGHPUT = 0.3, 0.02
 
 
 class FilterStep(NamedTuple):
+    """One step of the filter takes these inputs: the cell's tables, its state and a reading."""
+
     constants: Record
     curves: Floats
     shared: Record
@@ -58,12 +61,12 @@ class FilterStep(NamedTuple):
 
 @vector_kernel
 def predict_voltages(step: FilterStep, particles: Floats, voltages: Floats) -> None:
-    """Each particle's voltage, without its bias."""
+    """Fill `voltages` with each particle's predicted terminal voltage, excluding its bias."""
     constants, curves, shared = step.constants, step.curves, step.shared
     factor, reference = shared.temperature_factor, constants.reference_current_a
     first, second = shared.branch_currents_a[0] - reference, shared.branch_currents_a[1] - reference
     third, fourth = shared.branch_currents_a[2] - reference, shared.branch_currents_a[3] - reference
-    # Apart from the look-ups, this vectorises.
+    # The table look-ups have a loop of their own, so that the first loop vectorises.
     rows = np.empty(voltages.size, np.uint32)
     for index in range(voltages.size):
         rows[index], voltages[index] = locate_charge(particles[CHARGE, index])
@@ -78,7 +81,11 @@ def predict_voltages(step: FilterStep, particles: Floats, voltages: Floats) -> N
 
 @kernel
 def noise_variance(step: FilterStep) -> float:
-    """Of the error that does not last. Loggers seldom sample voltage and current at one instant."""
+    """Return the variance of the short-lived voltage error, in V², excluding the bias.
+
+    The variance grows with the voltage drop. It also grows with a change of current, because
+    loggers seldom sample voltage and current at the same instant.
+    """
     constants, curves, shared, _, change_a, _ = step
     row, _ = locate_charge(shared.mean_charge)
     drop = 0.0
@@ -90,15 +97,20 @@ def noise_variance(step: FilterStep) -> float:
 
 @helper
 def _throughput(step: FilterStep) -> float:
+    """Return the charge that flowed either way during the step, as a share of the capacity."""
     return float(abs(step.shared.branch_currents_a[0]) * step.step_s / step.constants.capacity_c)
 
 
 @vector_kernel
 def _propagate(step: FilterStep, particles: Floats, voltages: Floats, stream: Stream) -> None:
+    """Add process noise to the particles, and subtract the charge drawn during the step.
+
+    `voltages` holds one voltage per particle, for the circuits that count energy.
+    """
     constants, _, shared, step_s, change_a, _ = step
     throughput = _throughput(step)
     walk = shared.evolution_gain * math.sqrt(throughput)
-    # When in the step the current changed is unknown.
+    # The current changed at an unknown time within the step.
     count_error = change_a * step_s / constants.capacity_c
     variance = (CHARGE_WALK * walk) ** 2 + _IDLE_WALK**2 * step_s / HOUR_S + count_error**2 / 12
     evolve(particles[CHARGE], math.sqrt(variance), stream)
@@ -131,9 +143,10 @@ def _propagate_bias_variance(step: FilterStep) -> None:
 def _propagate_and_weigh(
     context: tuple[FilterStep, Floats], particles: Floats, log_weights: Floats, stream: Stream
 ) -> None:
+    """Propagate the particles, then weigh them by the voltage unless it is an outlier."""
     step, weights = context
     constants, _, shared, step_s, _, voltage = step
-    # A wild voltage must not enter the count of energy.
+    # An outlier must not enter the energy count.
     clipped_v = min(max(voltage, 0.5 * constants.nominal_v), 1.5 * constants.nominal_v)
     voltages = np.empty(weights.size)
     for index in range(weights.size):
@@ -172,13 +185,14 @@ def _propagate_and_weigh(
 
 @inlined
 def apply_voltage(step: FilterStep, cloud: Cloud, stream: Stream) -> None:
+    """Update the particle cloud in place with one reading of voltage and current."""
     resample_below = step.constants.resample_below
     update_particles(_propagate_and_weigh, (step, cloud.weights), cloud, resample_below, stream)
 
 
 @inlined
 def _age_capacity(step: FilterStep, particles: Floats, stream: Stream) -> None:
-    """The capacity's random walk, which is too slow to be worth a draw at every reading."""
+    """Apply the capacity's random walk in batches: it is too slow to merit a draw per reading."""
     shared = step.shared
     shared.throughput_since_ageing += _throughput(step)
     if shared.throughput_since_ageing > _AGEING_THROUGHPUT:
@@ -196,6 +210,7 @@ def _draw_voltages(step: FilterStep, particles: Floats, voltages: Floats, stream
 
 @inlined
 def impute_voltage(step: FilterStep, cloud: Cloud, stream: Stream) -> None:
+    """Advance the particles over a reading whose voltage is missing, by multiple imputation."""
     impute(_draw_voltages, _propagate, step, cloud, int(step.constants.imputations), stream)
     _propagate_bias_variance(step)
 
@@ -213,5 +228,6 @@ def _propagate_without_voltage(
 
 @kernel
 def predict_without_voltage(step: FilterStep, particles: Floats, stream: Stream) -> None:
+    """Advance the particles over a step by n-step prediction, leaving their weights unchanged."""
     usual_step_s = max(step.shared.usual_step_s, 1.0)
     predict_steps(_propagate_without_voltage, step, particles, step.step_s, usual_step_s, stream)

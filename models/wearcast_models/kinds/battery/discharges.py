@@ -1,4 +1,8 @@
-"""Finds the discharges in logs that may also hold charges, rests and gaps."""
+"""Finds the discharges in logs that may also hold charges, rests and gaps.
+
+A log is split at its gaps and then at its recharges. Each piece in which the voltage falls is
+subsampled to a fixed size for the fit. Rows hold time, voltage, current and temperature.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,20 +18,22 @@ from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.battery.cell_tables import branch_currents
 
 _MIN_READINGS = 20
-# Shares of the deepest discharge: a smaller inflow is regeneration, a shallower discharge unused.
+# Both are shares of the deepest discharge. A smaller inflow is regeneration, and a shallower
+# discharge is not used.
 _MIN_RECHARGE, _MIN_DEPTH = 0.1, 0.3
 _MIN_VOLTAGE_FALL = 0.05
 _GAP_S, _GAP_STEPS = 300.0, 20.0
 _MAX_DISCHARGES = 12
 _SAMPLES = 1200
-# The last part of a discharge decides when it ends, so it gets this share of the samples on top.
+# The last part of a discharge decides when it ends, so it gets this extra share of the samples.
 _LAST_PART, _LAST_PART_SAMPLES = 0.1, 0.3
 
 
 @dataclass(frozen=True)
 class Discharge:
-    """A sample of one discharge's readings, which ends with its lowest."""
+    """A discharge is a subsample of its readings, up to the lowest voltage at its end."""
 
+    # The cumulative charge and energy drawn at each reading.
     drawn_c: Floats
     drawn_j: Floats
     # [reading, branch]
@@ -38,11 +44,15 @@ class Discharge:
 
     @property
     def depth_c(self) -> float:
+        """The depth is the total charge drawn, in coulombs."""
         return float(self.drawn_c[-1])
 
 
 def find_discharges(histories: Sequence[History]) -> list[Discharge]:
-    """The deepest comes first. Of many, an even selection is kept."""
+    """Return the discharges in the histories, deepest first. Raise `ModelError` if there are none.
+
+    Shallow discharges are dropped. Of more than `_MAX_DISCHARGES`, an even selection is kept.
+    """
     found = [
         discharge
         for history in histories
@@ -63,7 +73,7 @@ def find_discharges(histories: Sequence[History]) -> list[Discharge]:
 
 
 def _split_at_gaps(rows: Rows) -> Iterator[Rows]:
-    """Cut wherever the charge may have changed unseen: at any gap but one in a rest."""
+    """Split the rows wherever the charge may have changed unlogged: at any gap outside a rest."""
     rows = rows[~np.isnan(rows[:, 2])]
     if len(rows) < _MIN_READINGS:
         return
@@ -79,6 +89,7 @@ def _steps_s(rows: Rows) -> Floats:
 
 
 def _split_at_recharges(rows: Rows) -> Iterator[Rows]:
+    """Yield each run of rows from a local maximum of the stored charge to the next minimum."""
     drawn_c = np.cumsum(rows[:, 2] * _steps_s(rows))
     prominence = _MIN_RECHARGE * np.ptp(drawn_c)
     turning_points = [find_peaks(sign * drawn_c, prominence=prominence)[0] for sign in (1, -1)]
@@ -91,6 +102,7 @@ def _split_at_recharges(rows: Rows) -> Iterator[Rows]:
 
 
 def _subsample_discharge(rows: Rows) -> Discharge | None:
+    """Return the rows as a `Discharge`, or None if they are too few or the voltage hardly falls."""
     is_good = _has_valid_voltage(rows)
     if is_good.sum() < _MIN_READINGS:
         return None
@@ -116,7 +128,10 @@ def _subsample_discharge(rows: Rows) -> Discharge | None:
 
 
 def _has_valid_voltage(rows: Rows) -> NDArray[np.bool_]:
-    """A voltage is wild if it stands far out from its neighbours while the current does not."""
+    """Flag the rows whose voltage is neither missing nor an outlier.
+
+    A voltage is an outlier if it is far from its neighbours while the current is not.
+    """
     is_good = ~np.isnan(rows[:, 1])
     if is_good.sum() < _MIN_READINGS:
         return is_good
@@ -128,7 +143,7 @@ def _has_valid_voltage(rows: Rows) -> NDArray[np.bool_]:
 
 
 def _sample_indices(times: Floats, drawn_c: Floats) -> Ints:
-    """Evenly over charge and over time, so that neither a fast logger nor a long rest prevails."""
+    """Pick rows evenly over charge and time, so that no fast logger or long rest dominates."""
     depth = np.maximum.accumulate(drawn_c) / drawn_c.max()
     progress = depth + 0.3 * (times - times[0]) / (times[-1] - times[0])
     progress += _LAST_PART_SAMPLES * np.clip((depth - 1) / _LAST_PART + 1, 0, 1)

@@ -1,4 +1,4 @@
-"""Fits a circuit to full discharges, and measures how far it can be trusted."""
+"""Fits an equivalent circuit to full discharges, and estimates the uncertainty of that fit."""
 
 import math
 from collections.abc import Sequence
@@ -13,21 +13,26 @@ from wearcast_models.kinds.battery.fit_extended import fit_extended
 from wearcast_models.kinds.battery.model import BatteryModel, Circuit, LinearCircuit, ThesisCircuit
 from wearcast_models.kinds.battery.settings import BatterySettings
 
-# A fit's own errors flatter it, so these are added for other cells and other loads.
+# In-sample errors are optimistic, so these spreads are added for other cells and other loads.
 _EXTRA_BIAS_SHARE = 0.003
 _EXTRA_CAPACITY_SPREAD, _EXTRA_RESISTANCE_SPREAD, _END_SPREAD = 0.03, 0.2, 0.02
 _MIN_NOISE_SHARE = 0.0005
 _UNKNOWN_RESISTANCE_SPREAD = 0.6
 
-# Shares of the cutoff: discharges that end within the first ended there, and it may lie the second
-# under the lowest voltage seen.
+# Both are shares of the cutoff voltage. A discharge that ends within the first has reached the
+# cutoff. The lowest voltage seen may lie above the cutoff by the second at most.
 _CUTOFF_TOLERANCE, _MAX_EXTRAPOLATION = 0.05, 0.1
-# The drop at a steady current is taken to be this share of the voltage until a filter knows better.
+# A steady current does not reveal the resistance, so its drop is guessed as this share of the
+# voltage. The filter corrects the guess.
 _GUESSED_DROP = 0.04
 _LINEAR_ZONE = (0.25, 0.7)
 
 
 def fit_model(histories: Sequence[History], settings: BatterySettings) -> BatteryModel:
+    """Fit the circuit that `settings.circuit` names, with its cutoff voltage, noise and spreads.
+
+    Raise `ModelError` if the histories hold no usable discharge.
+    """
     discharges = find_discharges(histories)
     ends_v = np.array([discharge.voltages[-1] for discharge in discharges])
     if settings.cutoff_voltage:
@@ -47,7 +52,7 @@ def fit_model(histories: Sequence[History], settings: BatterySettings) -> Batter
             full, guessed_ohm, settings.circuit == "linear"
         )
     capacity_spread, resistance_spread = log_scales.std(axis=0, ddof=int(len(log_scales) > 1))
-    # The median, since the errors under peaks and in the knee are allowed for elsewhere.
+    # The median is used because the errors under peaks and in the knee are modelled elsewhere.
     bias_v = float(np.median(np.abs(errors_v))) / 0.6745
     noise_v = float(np.median([discharge.noise_v for discharge in discharges]))
     return BatteryModel(
@@ -81,7 +86,10 @@ def _check_cutoff(cutoff_v: float, discharges: list[Discharge]) -> None:
 def _fit_published(
     discharges: list[Discharge], guessed_ohm: float, is_linear: bool
 ) -> tuple[Circuit, Floats, Floats]:
-    """As `fit_extended`. Each discharge is laid so that it ends where the deepest does."""
+    """Fit the thesis's circuit or its linear part, and return the same values as `fit_extended`.
+
+    The discharges are aligned so that each ends where the deepest does.
+    """
     depths_j = np.array([discharge.drawn_j[-1] for discharge in discharges])
     left_j = np.concatenate([discharge.drawn_j[-1] - discharge.drawn_j for discharge in discharges])
     currents_a = np.concatenate([discharge.currents[:, 0] for discharge in discharges])
@@ -106,7 +114,7 @@ def _fit_published(
         drops = currents_a[used] * circuit.resistance_ohm
         return voltages[used] - circuit.open_circuit(charges) + drops
 
-    # A slight pull towards the start settles what a constant current leaves open.
+    # A weak penalty towards the initial values fixes what a constant current leaves undetermined.
     solution = least_squares(
         lambda log_factors: np.append(errors_v(log_factors) / top_v, 0.01 * log_factors),
         np.zeros(len(start)),

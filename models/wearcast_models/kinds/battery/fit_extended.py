@@ -1,9 +1,10 @@
-"""Fits the extended circuit.
+"""Fits the extended circuit by separable least squares.
 
-Given the charge at each reading, the voltage is linear in the rises of the open-circuit curve and
-in the weights of a few shapes of resistance. All of these are positive, so non-negative least
-squares finds them, and the curves stay sensible beyond the data. An outer search finds the rest:
-the temperature coefficient, and each discharge's starting charge, capacity and resistance.
+Given the charge at each reading, the voltage is linear in the increments of the open-circuit curve
+and in the weights of a few basis functions of resistance. All of these are positive, so
+non-negative least squares finds them, and the curves stay sensible beyond the data. An outer search
+finds the rest: the temperature coefficient, and each discharge's starting charge, capacity and
+resistance.
 """
 
 import numpy as np
@@ -24,23 +25,25 @@ _SHAPES = 3 + _KNEE_WIDTHS.size
 # How a guessed resistance is shared among the branches.
 _GUESSED_SHARES = np.array([0.55, 0.1, 0.15, 0.2])
 
-# Errors of this share of the voltage are usual, and a discharge has about this many independent.
+# A typical error as a share of the voltage, and the number of independent errors in a discharge.
 _TYPICAL_ERROR_SHARE, _INDEPENDENT_ERRORS = 0.003, 30
-# What is believed before the data: a usual cell's coefficient per kelvin, and standard deviations.
+# The priors: a typical cell's temperature coefficient per kelvin, and standard deviations.
 _TEMPERATURE_COEFFICIENT, _TEMPERATURE_COEFFICIENT_STD = 0.025, 0.01
 _FULL_START_STD, _PARTIAL_START_STD, _CAPACITY_STD, _RESISTANCE_STD = 0.01, 0.1, 0.03, 0.15
 _FULL_ABOVE = 0.92
 _WEAK_PENALTY, _SLOWEST_BRANCH_PENALTY = 1e-5, 3e-3
-# The voltage is taken to be gone this far past the deepest reading, at the latest.
+# The voltage is assumed to reach zero within this much charge past the deepest reading.
 _ZERO_VOLTAGE_DEPTH = 0.18
 
 
 def fit_extended(
     discharges: list[Discharge], guessed_ohm: float, steady_a: float
 ) -> tuple[ExtendedCircuit, Floats, Floats]:
-    """The circuit, its errors, and the logs of each discharge's capacity and resistance.
+    """Fit the extended circuit to the discharges, of which the deepest must come first.
 
-    `steady_a` is the current if there was only one, and otherwise zero.
+    `steady_a` is the current if the discharges had only one, and otherwise zero. Return the
+    circuit, the voltage residual at each reading, and the logs of each discharge's factors on
+    capacity and resistance, as [discharge, 2].
     """
     problem = _SeparableLeastSquares(discharges, guessed_ohm, steady_a)
     unknowns = least_squares(
@@ -68,7 +71,10 @@ def fit_extended(
 
 
 def _open_circuit_basis(charges: Floats) -> Floats:
-    """A constant, and a rise from 0 to 1 between each pair of knots. The outer two go on."""
+    """Return a constant and a ramp from 0 to 1 between each pair of knots, as [charge, basis].
+
+    The first and the last ramp extend beyond the knots.
+    """
     rises = (charges[:, None] - _KNOTS[:-1]) / np.diff(_KNOTS)
     rises[:, 1:] = np.maximum(rises[:, 1:], 0)
     rises[:, :-1] = np.minimum(rises[:, :-1], 1)
@@ -76,20 +82,23 @@ def _open_circuit_basis(charges: Floats) -> Floats:
 
 
 def _resistance_basis(charges: Floats) -> Floats:
-    """Resistance is level, higher when full, higher when low, or rises sharply near empty."""
+    """Return the shapes of resistance: flat, higher when full, higher when low, and three knees."""
     charges = np.clip(charges, -0.02, 1)
     knees = np.exp(-charges[:, None] / _KNEE_WIDTHS)
     return np.column_stack((np.ones(charges.size), charges**4, (1 - charges) ** 2, knees))
 
 
 class _SeparableLeastSquares:
+    """This problem solves for the linear weights inside each step of the nonlinear search."""
+
     def __init__(self, discharges: list[Discharge], guessed_ohm: float, steady_a: float) -> None:
         self._discharges, self._steady_a = discharges, steady_a
         self._voltages = np.concatenate([discharge.voltages for discharge in discharges])
         temperatures = np.concatenate([discharge.temperatures for discharge in discharges])
         self.has_temperature = not np.isnan(temperatures).all()
         self.reference_temperature = float(np.nanmean(temperatures)) if self.has_temperature else 25
-        # A resistance is the guess where the data says nothing of it, as under one current.
+        # A ridge penalty keeps a resistance at its guess where the data does not determine it, as
+        # under a single current.
         guess = np.outer(_GUESSED_SHARES * guessed_ohm, np.eye(_SHAPES)[0]).ravel()
         self._guess = np.append(np.zeros(_KNOTS.size), guess)
         self._penalty = np.full(self._guess.size, 1e-10)
@@ -103,7 +112,10 @@ class _SeparableLeastSquares:
         self._starts = self._guess_starts()
 
     def _guess_starts(self) -> Floats:
-        """Slide each discharge along the deepest, allowing for an unknown resistance."""
+        """Estimate each discharge's starting charge by sliding its curve along the deepest one.
+
+        The comparison allows for an unknown difference in resistance.
+        """
         deepest = self._discharges[0]
         weights, _ = self._solve(
             [self._design(deepest, 1, deepest.depth_c, 1, 0)], deepest.voltages
@@ -124,7 +136,10 @@ class _SeparableLeastSquares:
         return np.where(starts > _FULL_ABOVE, 1.0, starts)
 
     def unpack(self, unknowns: Floats) -> tuple[Floats, Floats, float]:
-        """Unknowns are in standard deviations from what was believed."""
+        """Return the starting charges, the log scale factors and the temperature coefficient.
+
+        The `unknowns` are in standard deviations from the prior means.
+        """
         per_discharge = unknowns[1:].reshape(-1, 3)
         start_std = np.where(self._starts == 1, _FULL_START_STD, _PARTIAL_START_STD)
         starts = self._starts + start_std * per_discharge[:, 0]
@@ -133,7 +148,7 @@ class _SeparableLeastSquares:
         return starts / starts.max(), log_scales - log_scales.mean(axis=0), float(coefficient)
 
     def capacity_c(self, starts: Floats, log_scales: Floats) -> float:
-        """Such that the deepest reading of all lies at zero."""
+        """Return the capacity, in coulombs, that puts the deepest reading at a charge of zero."""
         depths_c = np.array([discharge.depth_c for discharge in self._discharges])
         return float((depths_c / (starts * np.exp(log_scales[:, 0]))).max())
 
@@ -163,7 +178,7 @@ class _SeparableLeastSquares:
     def solve(
         self, starts: Floats, log_scales: Floats, coefficient: float
     ) -> tuple[Floats, Floats]:
-        """The linear weights, and the error at each reading."""
+        """Return the best linear weights, and the voltage residual at each reading."""
         capacity_c = self.capacity_c(starts, log_scales)
         designs = [
             self._design(discharge, start, capacity_c * capacity, resistance, coefficient)
@@ -174,6 +189,7 @@ class _SeparableLeastSquares:
         return self._solve(designs, self._voltages)
 
     def residuals(self, unknowns: Floats) -> Floats:
+        """Return the outer search's residuals: scaled voltage errors, then the prior terms."""
         _, errors_v = self.solve(*self.unpack(unknowns))
         weight = np.sqrt(_INDEPENDENT_ERRORS * len(self._discharges) / errors_v.size)
         return np.append(

@@ -1,4 +1,10 @@
-"""From a battery's state to the time at which its discharge will end."""
+"""Forecasts the time at which a battery's discharge will end.
+
+A forecast starts from draws of the filter's particles, each with its own errors in the mean load
+and in the end of the cell's curve. A predictor steps them through the future load until the charge
+falls to the level at which the peak load reaches the cutoff voltage. The steps are sized to the
+expected life, so the cost does not depend on how far off the end is.
+"""
 
 import functools
 import math
@@ -46,26 +52,29 @@ from wearcast_models.prediction.sigma_points import propagate_sigma_points
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
 
-# More add nothing to a history of 256 blocks.
+# More Markov states add nothing with a history of 256 blocks.
 _LOAD_STATES = 8
 # The expected life is crossed in about this many steps, however long it is.
 _STEPS_PER_LIFE = 48
-# A young history cannot fill a long step, so its blocks are stretched to this share of one.
+# A short history cannot fill a long step, so its blocks are stretched to this share of one.
 _MIN_SHARE_OF_STEP = 0.7
 # The first steps are even. Later ones lengthen, to reach the slowest trajectories in few steps.
 _STEP_ENDS = np.cumsum(np.append(np.ones(72), 1.12 ** np.arange(1, 45)))
 _MAX_LIFE_S = YEAR_S
 _MIN_CHARGE_LEFT = 0.005
-# A load may change its ways: by this share when the forecast reaches as far as the history does.
+# The mean load may drift: by `_LOAD_DRIFT` of itself over a forecast as long as the history.
 _LOAD_DRIFT, _MAX_LOAD_SPREAD, _LOAD_SKEW = 0.03, 0.8, 0.1
 # The share by which holding the power, not the current, shortens a discharge.
 _POWER_EFFECT = 0.1
-# The error of the drop under a peak near empty, as a share of the model's `end_spread`.
+# The relative error of the drop under a peak near empty, as a multiple of the model's `end_spread`.
 _STRESS_ERROR_PER_END_SPREAD = 7.0
-# Near the end the voltage shows where it lies, so its error is at most this share of the way left.
+# Near the end, the voltage reveals the end point. Its error is at most this share of the charge
+# left.
 _END_ERROR_SHARE = 0.3
 
-# `discharge_rate` is the share of the capacity that a second takes, and `elapsed_s` is of a planned load.
+# The scalars of a belief. `discharge_rate` is the share of the capacity used per second.
+# `load_spread` is the relative error of the mean load. `stress_a` is the present stress.
+# `elapsed_s` is the time since a planned load's schedule began.
 _PARAMETERS = float_record(
     "step_s",
     "discharge_rate",
@@ -84,27 +93,34 @@ _MIXTURE_PREDICTORS = {"sigma_points": propagate_sigma_points, "analytic": propa
 
 
 class OperatingConditions(NamedTuple):
-    """The cell, the chance that its load holds its power, and the cold's factor on resistance."""
+    """A forecast holds these conditions fixed: the cell, the type of load and the temperature."""
 
     cell: CellTables
+    # The probability that the load holds its power constant, rather than its current.
     constant_power_share: float = 0.0
+    # The factor by which the temperature multiplies the resistances.
     temperature_factor: float = 1.0
 
 
 class Forecaster:
+    """The forecaster turns a battery's state into a belief, and a belief into forecasts."""
+
     def __init__(self, cell: CellTables, model: BatteryModel, settings: BatterySettings) -> None:
         self._cell, self._settings, self._end_spread = cell, settings, model.end_spread
         self._plan = _make_plan(cell, settings.planned_load) if settings.planned_load else None
         self._normals = _stratified_normals(settings.trajectories)
-        # Over a whole discharge.
+        # This is the noise over a whole discharge. Each forecast scales it to one second.
         self._noise = process_noise(_WALKS, settings.noise_mixture)
 
     def belief(self, state: BatteryState) -> Belief:
-        """Empty until there is a load to forecast under."""
-        parameters, planned_a = (
-            np.zeros(_PARAMETER_COUNT),
-            self._plan.mean if self._plan else math.nan,
-        )
+        """Return what a forecast needs from the state, or an empty dict if no load drains the cell.
+
+        The belief holds the `particles`, their `weights`, and the `_PARAMETERS` under the stored
+        key `outlook`. Without a planned load, it also holds the learned Markov chain as `loads`,
+        `transition` and `start`.
+        """
+        parameters = np.zeros(_PARAMETER_COUNT)
+        planned_a = self._plan.mean if self._plan else math.nan
         history = state.load_blocks, state.load_cursor
         if not _fill_parameters(self._cell, state.shared, history, planned_a, parameters):
             return {}
@@ -117,17 +133,18 @@ class Forecaster:
         return belief
 
     def failure_level(self, belief: Belief) -> float:
-        """The charge at which the heaviest load that is foreseen would end the discharge."""
+        """Return the state of charge at which the heaviest expected load ends the discharge."""
         peaks_a = self._plan.peaks if self._plan else belief["loads"][PEAK]
         cloud = belief["particles"], belief["weights"]
         return _end_charge_under_peak(self._cell, cloud, belief["outlook"], max(peaks_a.tolist()))
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        return predict_end_of_discharge(
-            *self._prepare_prediction(belief, stream), self._settings, stream
-        )
+        """Return the distribution of the time to the end of discharge, in seconds."""
+        conditions, problem = self._prepare_prediction(belief, stream)
+        return predict_end_of_discharge(conditions, problem, self._settings, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return the `FAN_LEVELS` quantiles of the state of charge, as [level, seconds ahead]."""
         conditions, problem = self._prepare_prediction(belief, stream)
         step_ends = problem.load.step_ends
         paths = np.empty((step_ends.size + 1, problem.states.shape[1]))
@@ -139,9 +156,8 @@ class Forecaster:
     def _prepare_prediction(
         self, belief: Belief, stream: Stream
     ) -> tuple[OperatingConditions, PredictionProblem]:
-        step_s, discharge_rate, _, constant_power_share, temperature_factor, _, elapsed_s = belief[
-            "outlook"
-        ].tolist()
+        parameters = belief["outlook"]
+        step_s, discharge_rate, _, share, temperature_factor, _, elapsed_s = parameters.tolist()
         step_ends = step_s * _STEP_ENDS
         if self._plan:
             load = self._plan.from_time(elapsed_s, step_ends)
@@ -149,16 +165,16 @@ class Forecaster:
             means, peaks = belief["loads"][:PEAK], belief["loads"][PEAK:]
             load = MarkovLoad(means, peaks, belief["transition"], belief["start"], step_ends)
         else:
-            # The plan was withdrawn while this belief was on its way.
+            # This belief was made under a planned load that has since been removed from the
+            # settings.
             current_a = np.full((1, 1), discharge_rate * self._cell.constants[0]["capacity_c"])
             load = MarkovLoad(current_a, current_a, np.ones((1, 1)), np.ones(1), step_ends)
         weights, means, covariances = self._noise
         noise = Mixture(weights, means * math.sqrt(discharge_rate), covariances * discharge_rate)
         cloud, errors = (belief["particles"], belief["weights"]), (self._normals, self._end_spread)
-        states = _draw_states(self._cell, cloud, belief["outlook"], errors, stream)
-        return OperatingConditions(
-            self._cell, constant_power_share, temperature_factor
-        ), PredictionProblem(states, noise, load)
+        states = _draw_states(self._cell, cloud, parameters, errors, stream)
+        conditions = OperatingConditions(self._cell, share, temperature_factor)
+        return conditions, PredictionProblem(states, noise, load)
 
 
 @kernel
@@ -169,12 +185,12 @@ def _fill_parameters(
     planned_a: float,
     out: Floats,
 ) -> bool:
-    """Fill in an outlook, if there is a load. `planned_a` is NaN where the load is learned."""
-    constants, shared, parameters = (
-        cell.constants[0],
-        shared_floats.view(SHARED)[0],
-        out.view(_PARAMETERS)[0],
-    )
+    """Fill `out` with the `_PARAMETERS`. Return False if the mean load does not discharge.
+
+    `planned_a` is the mean planned current, or NaN where the load is learned.
+    """
+    constants, shared = cell.constants[0], shared_floats.view(SHARED)[0]
+    parameters = out.view(_PARAMETERS)[0]
     span_s, mean_a, error_a = summarise_load(history[0], history[1])
     is_learned = math.isnan(planned_a)
     mean_a = mean_a if is_learned else planned_a
@@ -201,7 +217,7 @@ def _fill_parameters(
 
 @kernel
 def _learn_load(blocks: Floats32, cursor: Floats, out: Floats) -> tuple[Floats, Floats, Floats]:
-    """The load's chain, to whose step the outlook's is fitted."""
+    """Learn the load's Markov chain, and set the `step_s` in `out` to suit the chain's step."""
     parameters = out.view(_PARAMETERS)[0]
     loads, transition, start, step_s = learn_markov_chain(
         blocks, cursor, _LOAD_STATES, parameters.step_s
@@ -214,11 +230,8 @@ def _learn_load(blocks: Floats32, cursor: Floats, out: Floats) -> tuple[Floats, 
 def _end_charge_under_peak(
     cell: CellTables, cloud: tuple[Floats, Floats], parameter_floats: Floats, peak_a: float
 ) -> float:
-    constants, (particles, weights), parameters = (
-        cell.constants[0],
-        cloud,
-        parameter_floats.view(_PARAMETERS)[0],
-    )
+    constants, (particles, weights) = cell.constants[0], cloud
+    parameters = parameter_floats.view(_PARAMETERS)[0]
     resistance = weighted_mean(particles[RESISTANCE], weights)
     peak_a /= demand_per_ampere(
         constants.nominal_v, parameters.constant_power_share, constants.cutoff_v
@@ -235,18 +248,15 @@ def _draw_states(
     errors: tuple[Floats, float],
     stream: Stream,
 ) -> Floats:
-    """Draw particles, and add what is unknown of the load's mean and of the cell's end."""
-    constants, limits, parameters = (
-        cell.constants[0],
-        cell.limits,
-        parameter_floats.view(_PARAMETERS)[0],
-    )
+    """Draw starting states from the particles, adding errors in the mean load and the end point."""
+    constants, limits = cell.constants[0], cell.limits
+    parameters = parameter_floats.view(_PARAMETERS)[0]
     (particles, weights), (normals, end_spread) = cloud, errors
     picks = systematic_sample(weights, normals.shape[1], stream)
     states = np.empty(normals.shape)
     for index, pick in enumerate(picks):
         charge, resistance = particles[CHARGE, pick], particles[RESISTANCE, pick]
-        # The discharge has not ended yet, so a draw that says it has is mirrored.
+        # The discharge has not ended yet, so a draw past the end point is reflected about it.
         left = abs(
             charge - end_of_discharge_charge(constants, limits, resistance * parameters.stress_a)
         )
@@ -263,13 +273,14 @@ def _draw_states(
 
 
 def process_noise(stds: Floats, shape: Gaussians | None = None) -> Mixture:
-    """Independent random walks of the particles' variables, of which the charge's has `shape`."""
+    """Return the noise of independent random walks, one for each standard deviation in `stds`.
+
+    `shape` makes the charge's noise a Gaussian mixture, as the setting `noise_mixture` does.
+    """
     weights, shifts, scales = np.transpose(shape or [(1.0, 0.0, 1.0)])
     weights = weights / weights.sum()
-    means, covariances = (
-        np.zeros((weights.size, stds.size)),
-        np.array([np.diag(stds**2)] * weights.size),
-    )
+    means = np.zeros((weights.size, stds.size))
+    covariances = np.array([np.diag(stds**2)] * weights.size)
     # Noise grows with the root of a step, so a mean other than zero would depend on the steps.
     means[:, CHARGE] = stds[CHARGE] * (shifts - weights @ shifts)
     covariances[:, CHARGE, CHARGE] *= scales**2
@@ -282,17 +293,18 @@ def predict_end_of_discharge(
     settings: BatterySettings,
     stream: Stream,
 ) -> RulDistribution:
-    """Run the chosen predictor. The rows of the prospect's states are as the particles'."""
+    """Return the distribution of the time to the end of discharge, by the configured predictor.
+
+    The rows of `problem.states` are `CHARGE`, `RESISTANCE` and `DRAIN`.
+    """
     first_passage, step_ends = settings.failure_rule == "first_passage", problem.load.step_ends
     if settings.predictor == "monte_carlo":
         times, failed = _simulate(conditions, problem, _NO_PATHS, stream, not first_passage)
         if first_passage:
             return RulDistribution.from_samples(times, step_ends[-1])
     else:
-        propagate, step = (
-            _MIXTURE_PREDICTORS[settings.predictor],
-            functools.partial(_step_model, conditions),
-        )
+        propagate = _MIXTURE_PREDICTORS[settings.predictor]
+        step = functools.partial(_step_model, conditions)
         failed = propagate(step, problem, settings.components, first_passage=first_passage)
     if not first_passage:
         failed = printed_rule(step_ends, failed)
@@ -300,18 +312,20 @@ def predict_end_of_discharge(
 
 
 def _stratified_normals(count: int) -> Floats:
-    """Three unrelated rows of standard normal quantiles, which are steadier than random draws."""
+    """Return three uncorrelated rows of normal quantiles, which vary less than random draws."""
     ranks = (np.outer(np.sqrt([2, 3, 5]), np.arange(count)) % 1).argsort().argsort()
     levels = ((np.arange(count) + 0.5) / count).tolist()
     errors: Floats = np.array(list(map(NormalDist().inv_cdf, levels)))[ranks]
-    # A history more often misses heavy spells than light ones.
+    # A history more often misses periods of heavy load than of light load, so this row is skewed.
     errors[_LOAD] += _LOAD_SKEW * (errors[_LOAD] ** 2 + 1)
     return errors
 
 
 def _make_plan(cell: CellTables, schedule: list[tuple[float, float]]) -> LoadPlan:
+    """Turn (duration, current) segments into a plan whose peaks are the segments' stresses."""
     durations_s, currents_a = np.array(schedule).T.copy()
-    # A segment's stress is greatest at its end, once the slow branches have settled into the round.
+    # A segment's stress is greatest at its end. The schedule is repeated until the slow branches
+    # settle.
     rounds = math.ceil(min(5 * max(LAG_TIMES_S) / durations_s.sum(), 10_000)) + 1
     branches = branch_currents(np.tile(durations_s, rounds), np.tile(currents_a, rounds))
     peaks = branches[-len(schedule) :] @ cell.constants["stress_shares"][0]
@@ -320,19 +334,22 @@ def _make_plan(cell: CellTables, schedule: list[tuple[float, float]]) -> LoadPla
 
 @vector_kernel
 def _step_model(conditions: OperatingConditions, states: Floats, time_step: TimeStep) -> None:
-    """The predictors' model. Its margin is the charge left above the end under the peak."""
-    (cell, share, temperature_factor), (duration_s, means, peaks, before, after) = (
-        conditions,
-        time_step,
-    )
+    """Advance the trajectories by one time step; this is the model that the predictors call.
+
+    The margin to failure is the charge left above the level at which the peak load ends a
+    discharge.
+    """
+    cell, share, temperature_factor = conditions
+    duration_s, means, peaks, before, after = time_step
     constants, curves, limits = cell.constants[0], cell.curves, cell.limits
     reference_a, per_capacity = constants.reference_current_a, duration_s / constants.capacity
     cutoff_v, counts_energy = constants.cutoff_v, constants.counts_energy > 0
     peak_scale = 1 / demand_per_ampere(constants.nominal_v, share, cutoff_v)
     nominal_v, min_stress_a = constants.nominal_v, constants.min_stress_a
     rows_per_a = constants.limit_steps_per_a
-    # Look-ups have a loop of their own, so that the arithmetic around them vectorises.
-    # Until then the margins hold a share of a row, and the two rows side by side.
+    # Look-ups have a loop of their own, so that the arithmetic around them vectorises. Until the
+    # last loop the margins are scratch space: `before` holds the fraction of a row, and `after`
+    # holds two row numbers side by side.
     rows = after.view(np.uint32)
     for index in range(means.size):
         stress_a = (

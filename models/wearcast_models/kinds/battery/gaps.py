@@ -1,4 +1,9 @@
-"""Carries a battery over lost readings: by imputation, or by n-step prediction."""
+"""Advances a battery's filter over missing readings.
+
+A missing voltage is imputed. A missing current, here called an outage, is replaced by the learned
+load, and the uncertainty of that load is added to the charge. After a long outage the filter is
+initialised again.
+"""
 
 import math
 
@@ -20,15 +25,19 @@ from wearcast_models.kinds.battery.state import (
 from wearcast_models.prediction.load import summarise_load
 from wearcast_models.randomness import Stream
 
-# Through a gap, the mean load may be off by this share beyond what its history suggests.
+# During an outage, the mean load may be off by this share, beyond its standard error.
 _OUTAGE_LOAD_ERROR = 0.1
-# The charge is found afresh once a gap leaves it this uncertain, or could hide a recharge.
+# The filter is initialised again once an outage leaves the charge this uncertain, or lasts long
+# enough to hide a recharge.
 _MAX_CHARGE_STD, _RECHARGE_S = 0.2, 3600.0
 
 
 @kernel
 def bridge_gap(cell: CellTables, arrays: BatteryArrays, voltage: float, stream: Stream) -> None:
-    """Cross the part of the step that has no current, and the rest too if it has no voltage."""
+    """Advance the filter in place over the part of the latest step that has no measured current.
+
+    If `voltage` is NaN, advance it over the remainder of the step too.
+    """
     constants, curves, shared = cell.constants[0], cell.curves, arrays.shared.view(SHARED)[0]
     particles = arrays.cloud.particles
     if shared.unobserved_s > 0:
@@ -49,7 +58,7 @@ def bridge_gap(cell: CellTables, arrays: BatteryArrays, voltage: float, stream: 
 
 @inlined
 def _assume_load(constants: Record, shared: Record, arrays: BatteryArrays, stream: Stream) -> None:
-    """Take the learned load for the lost current, and put its uncertainty into the charge."""
+    """Substitute the learned load for the missing current, and add its error to the charge."""
     span_s, mean_a, error_a = summarise_load(arrays.load_blocks, arrays.load_cursor)
     step_s = shared.unobserved_s
     if shared.outage_s == 0:
@@ -57,11 +66,12 @@ def _assume_load(constants: Record, shared: Record, arrays: BatteryArrays, strea
         shared.outage_current_a = mean_a if is_in_use else shared.branch_currents_a[0]
         shared.outage_variance = (_OUTAGE_LOAD_ERROR * mean_a) ** 2 + error_a**2
         if not is_in_use:
-            # It may go on as it was, stop, or be put to use.
+            # The battery may continue as it was, stop, or be put to use.
             shared.outage_variance += shared.branch_currents_a[0] ** 2 + mean_a**2
     previous_s = shared.outage_s
     shared.outage_s += step_s
-    # The mean's error adds up with the time, and the load's swings about it with its root.
+    # The error from the mean load grows with the time, and that from its fluctuations with the
+    # square root of the time.
     drift = shared.outage_variance * (shared.outage_s**2 - previous_s**2)
     added_std = math.sqrt(drift + error_a**2 * span_s * step_s) / constants.capacity_c
     update_branch_currents(shared.branch_currents_a, shared.outage_current_a, step_s)

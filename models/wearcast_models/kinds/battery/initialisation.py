@@ -1,4 +1,4 @@
-"""Finds an unknown charge from a single voltage, to start a filter or to recover a lost one."""
+"""Infers an unknown charge from a single voltage, to start a filter or to recover a lost one."""
 
 import math
 
@@ -12,12 +12,16 @@ from wearcast_models.randomness import Stream, generator
 
 _CANDIDATES_PER_PARTICLE = 20
 _MAX_START_CHARGE = 1.03
-# The slow branches may hold anything up to the present current; this is the spread of that.
+# The slow branches may carry anything up to the present current. This is the standard deviation of
+# their drop, as a share of the fully relaxed drop.
 _UNKNOWN_RELAXATION = 0.7
 
 
 def initialise_particles(step: FilterStep, state: BatteryState, stream: Stream) -> None:
-    """Weigh many candidates at every charge, and keep the likely ones."""
+    """Replace the state's particles with draws from the posterior given one voltage.
+
+    Many candidates are spread over all charges, weighted by the voltage, and resampled.
+    """
     constants, curves, shared, _, _, voltage = step
     count = state.weights.size * _CANDIDATES_PER_PARTICLE
     random = generator(stream)

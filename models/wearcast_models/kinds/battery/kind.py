@@ -1,4 +1,4 @@
-"""The battery kind: state of charge by a particle filter, and the time to the end of discharge."""
+"""Connects the battery's particle filter and its end-of-discharge forecast to the engine."""
 
 import math
 from collections.abc import Sequence
@@ -45,6 +45,12 @@ _MISMATCH_MESSAGE = (
 
 
 class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
+    """This kind tracks a Li-ion battery's state of charge and forecasts the end of its discharge.
+
+    The kind needs a `BatteryModel`, which `fit` makes from full discharges. Current is positive
+    while discharging.
+    """
+
     inputs = (
         Input(
             "voltage",
@@ -144,7 +150,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
             estimate.status = "degrading" if shared["phase"] == DISCHARGING else "healthy"
             estimate.health = min(max(mean.item(), 0.0), 1.0)
             estimate.health_std = math.sqrt(covariance.item())
-            # The one voltage that the charge was taken from may itself have been the wild one.
+            # Only outliers have followed the initial voltage, which may itself be the outlier.
             is_disputed = (
                 shared["voltage_outliers"] and shared["last_inlier_at"] == shared["initialised_at"]
             )
@@ -167,7 +173,10 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
 
     @classmethod
     def resembles(cls, rows: Rows) -> bool:
-        """It is charged as well as discharged, or its voltage runs down under a like current."""
+        """Return whether the readings look like a battery's.
+
+        They do if the current flows both ways, or if the voltage runs down under a similar current.
+        """
         voltages, currents_a = rows[~np.isnan(rows[:, 0] + rows[:, 1] + rows[:, 2]), 1:3].T
         if not currents_a.any():
             return False

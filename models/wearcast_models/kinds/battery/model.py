@@ -1,4 +1,4 @@
-"""What `fit` learns of a cell: one of three circuits, and how far to trust it.
+"""Defines the battery model that `fit` learns: one of three circuits, and its uncertainty.
 
 Every circuit gives an open-circuit voltage and four resistances at each state of charge. The first
 resistance carries the current itself, and the others carry it as smoothed over `LAG_TIMES_S`:
@@ -14,31 +14,38 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from wearcast_models.arrays import Floats
 from wearcast_models.settings import Strict
 
-# Charge transfer, then diffusion in the electrolyte and in the particles.
+# The time constants of charge transfer, and of diffusion in the electrolyte and in the electrode.
 LAG_TIMES_S = (1.0, 10.0, 150.0)
 BRANCHES = 1 + len(LAG_TIMES_S)
 
 
 class LinearCircuit(Strict):
-    """The straight middle of the thesis's curve (Acuña 2016, eq. 4.22). Charge counts energy."""
+    """This circuit has one resistance and a voltage linear in the charge (Acuña 2016, eq. 4.22).
+
+    The line is the straight middle of the thesis's curve. The charge is a share of `energy_j`.
+    """
 
     form: Literal["linear"] = "linear"
     energy_j: PositiveFloat
     resistance_ohm: PositiveFloat
+    # The line's voltage at full charge, and the share of that voltage which it loses by empty.
     v_l: PositiveFloat
     alpha: PositiveFloat
 
     def open_circuit(self, charge: Floats) -> Floats:
+        """Return the open-circuit voltage at each state of charge."""
         return self.v_l + self.alpha * self.v_l * (charge - 1)
 
     def resistances(self, charge: Floats) -> Floats:
+        """Return the resistances in ohms, as [branch, charge]. Only the first branch has any."""
         return np.outer(np.eye(BRANCHES)[0], np.full(charge.size, self.resistance_ohm))
 
 
 class ThesisCircuit(LinearCircuit):
-    """The published model (Acuña 2016, eq. 2.4): that line, with a bend at either end."""
+    """This circuit is the linear one with a bend at either end, as in Acuña (2016), eq. 2.4."""
 
     form: Literal["thesis"] = "thesis"  # type: ignore[assignment]
+    # The voltage at full charge, and the sharpness of the bends near empty and near full.
     v_0: PositiveFloat
     beta: PositiveFloat
     gamma: PositiveFloat
@@ -52,7 +59,10 @@ class ThesisCircuit(LinearCircuit):
 
 
 class ExtendedCircuit(Strict):
-    """Curves through knots, with relaxation and temperature. Charge counts ampere-hours."""
+    """This circuit has piecewise linear curves, relaxation branches and a temperature dependence.
+
+    The charge is a share of `capacity_ah`.
+    """
 
     form: Literal["extended"] = "extended"
     capacity_ah: PositiveFloat
@@ -76,9 +86,11 @@ class ExtendedCircuit(Strict):
         return self
 
     def open_circuit(self, charge: Floats) -> Floats:
+        """Return the open-circuit voltage at each state of charge."""
         return np.interp(charge, self.charges, self.open_circuit_v)
 
     def resistances(self, charge: Floats) -> Floats:
+        """Return the resistances in ohms at the reference temperature, as [branch, charge]."""
         return np.array([np.interp(charge, self.charges, row) for row in self.resistances_ohm])
 
 
@@ -86,13 +98,15 @@ Circuit = ExtendedCircuit | ThesisCircuit | LinearCircuit
 
 
 class BatteryModel(Strict):
+    """A battery's model file holds a fitted circuit, its cutoff voltage and its uncertainty."""
+
     circuit: Annotated[Circuit, Field(discriminator="form")]
-    # Where the fitted discharges ended.
+    # The voltage at which the fitted discharges ended.
     cutoff_v: PositiveFloat
-    # The voltage's error from one reading to the next, and the part that lasts.
+    # Standard deviations of the voltage error: the independent noise, and the slowly changing bias.
     noise_v: PositiveFloat
     bias_v: PositiveFloat
-    # How much a cell may differ from this one, as shares.
+    # Relative standard deviations of another cell's capacity and resistance about this one's.
     capacity_spread: NonNegativeFloat
     resistance_spread: NonNegativeFloat
     # The error of the state of charge at which the circuit reaches the cutoff.

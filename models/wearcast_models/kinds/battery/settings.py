@@ -1,4 +1,4 @@
-"""What a user may set for a battery."""
+"""Defines the settings of a battery monitor."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +11,8 @@ Gaussians = Annotated[list[tuple[PositiveFloat, float, PositiveFloat]], Field(mi
 
 
 class BatterySettings(Settings):
+    """These settings choose a battery's end of discharge, future load, filter and predictor."""
+
     forecast_every: Duration = 60.0
     """Event time between forecasts; 0 is at every reading. A change of status also sends one."""
     rul_window: Duration | None = 600.0

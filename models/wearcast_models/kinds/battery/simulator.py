@@ -1,4 +1,4 @@
-"""Simulated discharges of the thesis's cell under a load that switches at random."""
+"""Simulates discharges of the cell in Acuña (2016), under a load that switches at random."""
 
 from dataclasses import dataclass
 
@@ -35,14 +35,14 @@ _MAX_DURATION_S = 8000
 
 @dataclass(frozen=True)
 class SimulatedDischarge:
-    """A reading a second up to the cutoff, and the true charge at each."""
+    """A simulated discharge has a reading a second to the cutoff, and the true charge at each."""
 
     rows: Rows
     charges: Floats
 
 
 def simulate_discharge(seed: int, index: int = 0) -> SimulatedDischarge:
-    """A cell whose capacity, resistance and starting charge are its own."""
+    """Simulate one discharge of a cell with a random capacity, resistance and starting charge."""
     random = generator(new_stream(seed, "battery", index))
     model, circuit = THESIS_MODEL, THESIS_MODEL.circuit
     assert isinstance(circuit, ThesisCircuit)
@@ -68,6 +68,7 @@ def simulate_discharge(seed: int, index: int = 0) -> SimulatedDischarge:
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
+    """Simulate `count` batteries, each through one discharge that ends at its cutoff voltage."""
     discharges = (simulate_discharge(seed, index).rows for index in range(count))
     histories = (
         History(f"B{number:02d}", rows, float(rows[-1, 0]))

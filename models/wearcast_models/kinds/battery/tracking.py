@@ -1,7 +1,7 @@
-"""Takes a battery through its readings, choosing for each the filter that it calls for.
+"""Runs a battery's readings through its filter, one row at a time.
 
-One compiled loop handles ordinary readings. It hands back those that need a gap bridged or the
-charge found afresh, so that code for them is only compiled where it is needed.
+One compiled loop handles ordinary readings. It returns to Python at a row that needs a gap bridged
+or the filter initialised, so that the code for those is compiled only if it is needed.
 """
 
 import math
@@ -36,24 +36,26 @@ from wearcast_models.pins import Pin
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import HOUR_S
 
-# What a row needs when the loop stops at it, and so where the loop takes it up again.
+# The action that a row needs from Python when the compiled loop stops at it.
 _NOTHING, _BRIDGE, _INITIALISE = range(3)
 _PARTICLES, _LOG_WEIGHTS, _WEIGHTS, _SHARED, _LOAD_BLOCKS, _LOAD_CURSOR, _STREAM = pins.indices(7)
 
-# A step is a gap in the log, not part of it, if it is longer than both of these.
+# A step is a gap in the log if it is longer than this time and than this many usual steps.
 _GAP_S, _GAP_STEPS = 30.0, 10.0
 _MAX_FIRST_STEP_S = HOUR_S
-# A logger that has slowed down for good is believed after a few steps.
+# The usual step is a moving average with this gain, so it follows a slower logger in a few steps.
 _STEP_GAIN = 0.3
-# The charge is found afresh once wild voltages have lasted this long, and for so many readings.
+# The filter is initialised again after voltage outliers for this long and for this many readings.
 _OUTLIER_RUN_S, _OUTLIER_RUN_READINGS = 20.0, 3
-# A current is wild if its jump should have moved the voltage by this share, and did not.
+# A current is an outlier if its jump should have moved the voltage by this share of nominal, and by
+# this many times as much as the voltage did move.
 _OUTLIER_JUMP_SHARE, _MAX_JUMP_RATIO = 0.25, 5
-# `is_mismatched` follows the share of wild voltages over this time, with hysteresis.
+# `is_mismatched` follows the share of voltage outliers over this time, with hysteresis.
 _MISMATCH_WINDOW_S, _MISMATCH_ABOVE, _MATCH_BELOW = 300.0, 0.6, 0.1
 
 
 def pin_state(state: BatteryState, stream: Stream) -> Pin:
+    """Return a pointer table to the state's arrays and the random stream, for compiled code."""
     cloud = state.particles, state.log_weights, state.weights
     pinned = pins.pin(*cloud, state.shared, state.load_blocks, state.load_cursor, stream)
     assert pinned
@@ -61,7 +63,10 @@ def pin_state(state: BatteryState, stream: Stream) -> Pin:
 
 
 def track(cell: CellTables, state: BatteryState, rows: Rows, stream: Stream) -> int:
-    """As `Kind.track`."""
+    """Filter one battery's rows in place, stopping after a row that changes its status or fault.
+
+    Return the index of that row, or `UNCHANGED` if all rows were applied without a change.
+    """
     index, action = 0, _NOTHING
     while True:
         pinned = pin_state(state, stream)
@@ -83,7 +88,11 @@ def track(cell: CellTables, state: BatteryState, rows: Rows, stream: Stream) -> 
 
 
 def track_many(cell: CellTables, addresses: Ints, rows: Rows, bounds: Ints) -> Flags:
-    """As `Kind.track_many`."""
+    """Filter many batteries' rows in one compiled call, and flag the batteries that finished.
+
+    A battery with a gap, a change of status or fault, or a filter to initialise is left unchanged
+    and not flagged. The arguments are those of `Kind.track_many`.
+    """
     stops = _track_pinned(cell, addresses, rows, bounds, 0, _NOTHING, True)
     is_done: Flags = stops[:, 0] == UNCHANGED
     return is_done
@@ -99,9 +108,10 @@ def _track_pinned(
     done_action: int,
     rolls_back: bool,
 ) -> Ints:
-    """What `_track_rows` returns for each. If it `rolls_back`, those that stop are left as they were.
+    """Run `_track_rows` on each pinned battery, and return its results as [asset, 2].
 
-    One battery and many share this kernel, since a second copy might order its sums otherwise.
+    With `rolls_back`, a battery that stops early is restored to its earlier state. `track` and
+    `track_many` share this kernel, since a second copy might order its sums differently.
     """
     stops = np.zeros((len(addresses), 2), np.int64)
     for asset in range(len(addresses)):
@@ -138,7 +148,10 @@ def _track_rows(
     done_action: int,
     stream: Stream,
 ) -> tuple[int, int]:
-    """Go on from row `first`, whose `done_action` was seen to. Return a row and what it needs."""
+    """Filter from row `first`, for which the caller has just carried out `done_action`.
+
+    Return the row at which the loop stopped, or `UNCHANGED`, and the action that the row needs.
+    """
     constants, curves, shared = cell.constants[0], cell.curves, arrays.shared.view(SHARED)[0]
     cloud, _, blocks, cursor = arrays
     particles, _, weights = cloud
@@ -166,7 +179,7 @@ def _track_rows(
             update_usage(
                 constants, curves, shared, blocks, cursor, voltage if is_credible else math.nan
             )
-        # A voltage that the charge was just taken from has nothing to be checked against.
+        # The voltage that initialised the filter has nothing to be checked against.
         update_end_state(
             constants, shared, voltage, is_credible and shared.initialised_at < shared.time
         )
@@ -177,6 +190,7 @@ def _track_rows(
 
 @inlined
 def _begin_step(constants: Record, curves: Floats, shared: Record, rows: Rows, index: int) -> None:
+    """Store a row's time, current and temperature factor, and split its step at any gap."""
     time, current_a, temperature = rows[index, 0], rows[index, 2], rows[index, 3]
     step_s = 0.0 if math.isnan(shared.time) else time - shared.time
     if not math.isnan(temperature):
@@ -190,7 +204,7 @@ def _begin_step(constants: Record, curves: Floats, shared: Record, rows: Rows, i
 
 @helper
 def _status_changed(shared: Record) -> bool:
-    """Whether anything that decides the status or the fault has changed since the last call."""
+    """Return whether anything that decides the status or the fault changed since the last call."""
     code = (not math.isnan(shared.initialised_at)) + 2 * (shared.phase == DISCHARGING)
     code += 4 * (shared.end_state != NOT_ENDED) + 8 * shared.is_mismatched
     has_changed: bool = code != shared.last_status_code
@@ -202,6 +216,10 @@ def _status_changed(shared: Record) -> bool:
 def _is_current_outlier(
     constants: Record, curves: Floats, shared: Record, current_a: float, voltage: float
 ) -> bool:
+    """Return whether to discard a jump in current that the voltage does not confirm.
+
+    The jump is accepted once it has lasted for `_OUTLIER_RUN_READINGS` readings.
+    """
     row, _ = locate_charge(0.5)
     expected_jump_v = abs(current_a - shared.branch_currents_a[0]) * curves[row, 1]
     measured_jump_v = abs(voltage - shared.voltage)
@@ -215,7 +233,7 @@ def _is_current_outlier(
 
 @helper
 def _observed_duration_s(shared: Record, step_s: float, current_a: float) -> float:
-    """How much of the step this reading's current speaks for."""
+    """Return how much of the step this reading's current covers, and update the usual step."""
     usual_s: float = shared.usual_step_s or min(step_s, _MAX_FIRST_STEP_S)
     is_gap = step_s > max(_GAP_S, _GAP_STEPS * usual_s)
     shared.usual_step_s = usual_s + _STEP_GAIN * (min(step_s, _GAP_STEPS * usual_s) - usual_s)
@@ -224,12 +242,13 @@ def _observed_duration_s(shared: Record, step_s: float, current_a: float) -> flo
 
 @helper
 def _update_outlier_state(shared: Record) -> None:
+    """Update the model mismatch flag, and request initialisation after a run of outliers."""
     gain = min(shared.observed_s / _MISMATCH_WINDOW_S, 0.1)
     shared.outlier_share += gain * ((shared.voltage_outliers > 0) - shared.outlier_share)
     shared.is_mismatched = shared.outlier_share > (
         _MATCH_BELOW if shared.is_mismatched else _MISMATCH_ABOVE
     )
-    # A filter is not defended for longer than it has been right.
+    # Outliers are tolerated for no longer than the filter has matched the voltage.
     patience_s = min(_OUTLIER_RUN_S, shared.last_inlier_at - shared.initialised_at)
     is_overdue = shared.time - shared.last_inlier_at >= patience_s
     shared.needs_initialising = shared.voltage_outliers >= _OUTLIER_RUN_READINGS and is_overdue

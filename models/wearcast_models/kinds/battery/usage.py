@@ -1,4 +1,9 @@
-"""Follows what a battery is being used for: its load, its charges and the end of a discharge."""
+"""Tracks how a battery is used: its phase, its load and the end of a discharge.
+
+The phase is idle, discharging or charging. Only load while discharging enters the load history. The
+history holds demand rather than current, because a constant-power load draws more current as the
+voltage falls.
+"""
 
 import math
 
@@ -29,33 +34,42 @@ _REST_S = 5000 * HOUR_S
 _CHARGE_S, _CHARGE_SHARE = 120.0, 0.01
 # Charging is over when this much has been drawn again.
 _RESUMED_SHARE = 0.0005
-# A rest counts as load for this long, or twice the longest before it. The rest of it is parking.
+# A rest counts as zero load for this long, or for twice the longest earlier rest if that is more.
+# Beyond that the battery is taken to be parked, and nothing is recorded.
 _MIN_COUNTED_REST_S = 1800.0
 _HISTORY_DISCHARGES = 2.0
 
 # Testers stop a few millivolts above the cutoff, or between two logged readings.
 _CUTOFF_TOLERANCE = 0.004
 _LOW_READINGS_TO_CONFIRM = 3
-# A charge taken from one voltage is too rough to declare an end by.
+# For this long after initialisation, the estimated charge is too rough to declare an end by.
 _SETTLING_S = 60.0
-# An end is over after this much recharge; a near miss also after this much further discharge.
+# An end is cleared after this much recharge. `NEARLY_ENDED` is also cleared after this much further
+# discharge.
 _RECHARGED_SHARE, _FALSE_END_SHARE = 0.05, 0.01
 # A recharge that was not logged shows as a rise of the estimate by this much.
 _UNLOGGED_RECHARGE_SHARE = 0.15
 
-# Shares by which the voltage must move to test what the load holds, and a current to start afresh.
+# A vote on the type of load needs the voltage to move by the first share. A current that moves by
+# the second share is a new load level, and restarts the comparison.
 _MIN_VOLTAGE_CHANGE, _MAX_CURRENT_CHANGE = 0.003, 0.02
 _MAX_VOTES = 1000.0
 
 
 @helper
 def demand_per_ampere(nominal_v: float, share: float, voltage: float) -> float:
-    """Demand is the load in a measure that stays put as the voltage falls, in nominal amperes."""
+    """Return the factor that converts a current at this voltage into demand.
+
+    Demand is the current that the load would draw at the nominal voltage, so it stays constant as
+    the voltage falls. `share` runs from 0 for a constant-current load to 1 for a constant-power
+    load.
+    """
     return 1 - share + share / nominal_v * voltage
 
 
 @helper
 def present_stress(constants: Record, shared: Record) -> float:
+    """Return the steady current, in amperes, whose drop near empty equals that of the branches."""
     stress_a = 0.0
     for branch in range(BRANCHES):
         stress_a += constants.stress_shares[branch] * shared.branch_currents_a[branch]
@@ -71,7 +85,10 @@ def update_usage(
     cursor: Floats,
     voltage: float,
 ) -> None:
-    """Tell discharge from rest and charge, and add the step to the load's history if it is load."""
+    """Update the battery's phase, and add the latest step to the load history while discharging.
+
+    `voltage` is NaN if it was missing or an outlier.
+    """
     current_a, step_s = shared.current_a, shared.observed_s
     is_resting = abs(current_a) * _REST_S < constants.capacity_c
     _update_phase(constants, shared, cursor, step_s, is_resting)
@@ -102,6 +119,7 @@ def update_usage(
 def _update_phase(
     constants: Record, shared: Record, cursor: Floats, step_s: float, is_resting: bool
 ) -> None:
+    """Switch between idle, discharging and charging, ignoring noise and brief regeneration."""
     drawn = shared.branch_currents_a[0] * step_s / constants.capacity_c
     if shared.end_state != NOT_ENDED:
         shared.drawn_since_end += drawn
@@ -117,7 +135,7 @@ def _update_phase(
                 drop_latest(cursor, shared.inflow_s - step_s)
             shared.phase, shared.inflow, shared.inflow_s = CHARGING, 0.0, 0.0
     else:
-        # Here `inflow` is the net flow of the present stretch, so that noise changes nothing.
+        # Here `inflow` is the net flow so far, so that noise around zero does not change the phase.
         shared.inflow = min(shared.inflow - drawn, _RESUMED_SHARE)
         shared.inflow_s = shared.inflow_s + step_s if shared.inflow < 0 else 0.0
         if shared.inflow <= -_RESUMED_SHARE:
@@ -129,7 +147,7 @@ def _update_phase(
 
 @helper
 def _vote_on_load_type(shared: Record, current_a: float, voltage: float) -> None:
-    """Wherever the voltage has moved under a steady load, see which of the two stood still."""
+    """Vote for constant current or constant power when the voltage moves under a steady load."""
     voltage_change = voltage / shared.anchor_voltage - 1
     current_change = current_a / shared.anchor_current_a - 1
     if abs(current_change) < _MAX_CURRENT_CHANGE:
@@ -150,7 +168,10 @@ def _vote_on_load_type(shared: Record, current_a: float, voltage: float) -> None
 
 @helper
 def update_end_state(constants: Record, shared: Record, voltage: float, is_credible: bool) -> None:
-    """One low voltage ends a discharge if the model finds it credible, and three do in any case."""
+    """Detect the end of a discharge, and clear it after a recharge or a false end.
+
+    One low voltage ends a discharge if it `is_credible`, and three in a row always do.
+    """
     if not math.isnan(voltage):
         is_low = voltage <= constants.cutoff_v * (1 + _CUTOFF_TOLERANCE)
         shared.low_readings = shared.low_readings + 1 if is_low else 0
