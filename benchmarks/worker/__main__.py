@@ -17,14 +17,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.worker import assets
-from benchmarks.worker.assets import DAY
+from benchmarks.worker.assets import READINGS_PER_DAY
 from benchmarks.worker.fleet import Fleet, TelegrafFleet, fresh_cluster
-from benchmarks.worker.meter import Meter, cpu_seconds
+from benchmarks.worker.meter import CostMeter, cpu_seconds
 from benchmarks.worker.pace import send_live
 from tests.broker import best_broker
 
 PARTS = ("live", "latency", "scale", "forms")
-_WARMING_ROUNDS = 12
+_WARM_UP_ROUNDS = 12
 
 
 class Benchmark:
@@ -33,12 +33,12 @@ class Benchmark:
 
     def live(self, count=3000, seconds=60):
         """A worker and a bare consumer read the same topic at the same time."""
-        with self._running(assets.batteries(), count, warming_rounds=70) as (fleet, worker):
+        with self._running(assets.batteries(), count, warm_up_rounds=70) as (fleet, worker):
             command = sys.executable, "-m", "benchmarks.worker.bare_consumer"
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             with subprocess.Popen([*command, self._address, fleet.topic], **pipes) as bare:
                 bare.stdout.readline()
-                meter, start_s, total = Meter(worker), cpu_seconds(bare), count * seconds
+                meter, start_s, total = CostMeter(worker), cpu_seconds(bare), count * seconds
                 asyncio.run(send_live(fleet, seconds, count, lambda: time.sleep(3)))
                 bare_s = (cpu_seconds(bare) - start_s) / total
                 cost_s, details = meter.read(total)
@@ -48,43 +48,45 @@ class Benchmark:
             f" the bare consumer {1e6 * bare_s:.1f} µs: {cost_s / bare_s:.1f} times\n{details}"
         )
 
-    def latency(self, count=10_000, rounds=2 * DAY):
+    def latency(self, count=10_000, rounds=2 * READINGS_PER_DAY):
         """Two days of readings as a backlog, and then live at half that rate."""
-        makeup = assets.turbines(rounds)
-        backlog_s = self._backlog("turbines, 5% faulty", makeup, count, rounds)
-        self._delays(makeup, count, rounds, 0.5 / backlog_s)
+        template = assets.turbines(rounds)
+        backlog_s = self._backlog("turbines, 5% faulty", template, count, rounds)
+        self._delays(template, count, rounds, 0.5 / backlog_s)
 
     def scale(self):
         """Whole days on both sides, so that a reading bears the same share of a forecast."""
-        makeup, title = assets.turbines(10 * DAY), "turbines, 5% faulty"
-        small_s = self._backlog(title, makeup, 1000, 10 * DAY)
-        large_s = self._backlog(title, makeup, 100_000, DAY, "--cache-mb=4096")
+        template, title = assets.turbines(10 * READINGS_PER_DAY), "turbines, 5% faulty"
+        small_s = self._backlog(title, template, 1000, 10 * READINGS_PER_DAY)
+        large_s = self._backlog(title, template, 100_000, READINGS_PER_DAY, "--cache-mb=4096")
         print(f"A reading costs {large_s / small_s:.2f} times as much in the larger fleet")
 
     def forms(self):
         healthy = assets.healthy_turbines(assets.WATCHED_AGE)
-        self._backlog("healthy turbines", healthy, 1000, 5 * DAY)
-        self._backlog("of them as Telegraf JSON", healthy, 1000, 5 * DAY, form=TelegrafFleet)
+        self._backlog("healthy turbines", healthy, 1000, 5 * READINGS_PER_DAY)
+        self._backlog(
+            "of them as Telegraf JSON", healthy, 1000, 5 * READINGS_PER_DAY, form=TelegrafFleet
+        )
         learning = assets.healthy_turbines(assets.LEARNING_AGE)
-        self._backlog("turbines on day 80 of their baseline", learning, 1000, 5 * DAY)
+        self._backlog("turbines on day 80 of their baseline", learning, 1000, 5 * READINGS_PER_DAY)
 
     @contextlib.contextmanager
-    def _running(self, makeup, count, *options, form=Fleet, warming_rounds=_WARMING_ROUNDS):
+    def _running(self, template, count, *options, form=Fleet, warm_up_rounds=_WARM_UP_ROUNDS):
         """A worker that has loaded its states and its compiled code."""
         with fresh_cluster(self._address, self._directory) as cluster:
-            fleet, started = form(cluster, makeup, count), time.monotonic()
+            fleet, started = form(cluster, template, count), time.monotonic()
             worker = fleet.start_worker(*options).wait_until_ready()
             print(
                 f"\n{fleet.stored_bytes / 1000:.1f} KB stored an asset;"
                 f" ready, with no local state, in {time.monotonic() - started:.0f} s"
             )
-            fleet.publish(fleet.next_messages(warming_rounds))
+            fleet.publish(fleet.next_messages(warm_up_rounds))
             fleet.settle()
             yield fleet, worker
 
-    def _backlog(self, title, makeup, count, rounds, *options, form=Fleet):
-        with self._running(makeup, count, *options, form=form) as (fleet, worker):
-            meter = Meter(worker)
+    def _backlog(self, title, template, count, rounds, *options, form=Fleet):
+        with self._running(template, count, *options, form=form) as (fleet, worker):
+            meter = CostMeter(worker)
             fleet.publish(fleet.next_messages(rounds))
             fleet.settle()
             cost_s, details = meter.read(count * rounds)
@@ -92,9 +94,9 @@ class Benchmark:
         print(details)
         return cost_s
 
-    def _delays(self, makeup, count, rounds, rate):
-        with self._running(makeup, count) as (fleet, worker):
-            meter = Meter(worker)
+    def _delays(self, template, count, rounds, rate):
+        with self._running(template, count) as (fleet, worker):
+            meter = CostMeter(worker)
             sending = send_live(fleet, rounds, rate, fleet.settle)
             delays_s = asyncio.run(sending)
             cost_s, details = meter.read(count * rounds)

@@ -22,8 +22,8 @@ from wearcast.kafka.client.topics import (
     STAGES,
     prepare_topics,
 )
-from wearcast.kafka.worker.asset_table import AssetTable, Entry, Header
-from wearcast.kafka.worker.farm_watermarks import until_committed
+from wearcast.kafka.worker.asset_table import AssetTable, EntryHeader, TableEntry
+from wearcast.kafka.worker.farm_watermarks import wait_until_committed
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.outbox import Outbox
@@ -32,9 +32,9 @@ from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
 
 
 class Fleet:
-    def __init__(self, cluster, makeup, count):
+    def __init__(self, cluster, template, count):
         self.cluster, self.topic = cluster, cluster.topic("readings")
-        self.monitor, self._stamped, self._originals = makeup
+        self.monitor, self._stamped, self._template_assets = template
         self.names = [f"asset-{number}" for number in range(count)]
         self._next = 0
         self.stored_bytes = asyncio.run(self._store_copies()) / count
@@ -51,17 +51,17 @@ class Fleet:
         return self.cluster.start(*given, *options)
 
     def next_times(self, rounds):
-        rows = self._originals[0].rows[self._next : self._next + rounds]
+        rows = self._template_assets[0].rows[self._next : self._next + rounds]
         return [format_time(time, self._stamped, "s") for time in rows[:, 0].tolist()]
 
     def next_messages(self, rounds):
         """Every asset's next message, then every asset's one after, and so on."""
         names = [name.encode() for name in self.names]
         for _ in range(rounds):
-            made = {id(x): x.rows[self._next] for x in self._originals}
+            made = {id(asset): asset.rows[self._next] for asset in self._template_assets}
             made = {key: self._message(row).split(b"NAME") for key, row in made.items()}
             self._next += 1
-            halves = itertools.cycle([made[id(each)] for each in self._originals])
+            halves = itertools.cycle([made[id(asset)] for asset in self._template_assets])
             yield from map(bytes.join, names, halves)
 
     def _message(self, row):
@@ -84,19 +84,19 @@ class Fleet:
         """Until all is applied and stored. It asks for the last checkpoints, to save time."""
         cluster = self.cluster
 
-        async def see_through(admin, group, topic, count):
-            places = [TopicPartition(topic, number) for number in range(count)]
+        async def wait_for_end(admin, group, topic, count):
+            tps = [TopicPartition(topic, number) for number in range(count)]
             async with AIOKafkaConsumer(bootstrap_servers=cluster.address) as consumer:
-                ends = await consumer.end_offsets(places)
-            await until_committed(admin, cluster.topic(group), ends)
+                ends = await consumer.end_offsets(tps)
+            await wait_until_committed(admin, cluster.topic(group), ends)
 
         async def settle(admin):
-            await see_through(admin, "ingest", self.topic, 1)
+            await wait_for_end(admin, "ingest", self.topic, 1)
             async with self.producer() as producer:
                 for topic in (cluster.topic(f"{stage}-input") for stage in STAGES):
                     for partition in range(DEFAULT_PARTITIONS):
                         await producer.send_and_wait(topic, CHECKPOINT_REQUEST, partition=partition)
-                    await see_through(admin, "stages", topic, DEFAULT_PARTITIONS)
+                    await wait_for_end(admin, "stages", topic, DEFAULT_PARTITIONS)
 
         cluster.with_admin(settle)
 
@@ -121,11 +121,13 @@ class Fleet:
             outbox, count = Outbox(producer, topics, status), topics.layout.partitions
             for stage, partition in itertools.product(STAGES, range(count)):
                 table = AssetTable(stage, monitors, MemoryStore())
-                for name, original in zip(self.names, itertools.cycle(self._originals)):
+                for name, template_asset in zip(self.names, itertools.cycle(self._template_assets)):
                     if partition_of(name, count) == partition:
                         key = self.monitor.name, name
-                        copy = table.copy_state(key, getattr(original.state, stage))
-                        table.entries[key] = Entry(Header(has_state=True), copy, version=0)
+                        copy = table.copy_state(key, getattr(template_asset.state, stage))
+                        table.entries[key] = TableEntry(
+                            EntryHeader(has_state=True), copy, version=0
+                        )
                 await outbox.write_changes(topics.state(stage), partition, table.checkpoint(0))
                 # No piece may have the version of these states.
                 outbox.put_frames(topics.input(stage), {partition: [CHECKPOINT_REQUEST]})

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 _STAGES = ("ingest", "condition", "track", "forecast", "checkpoint")
 
 
-class Meter:
+class CostMeter:
     def __init__(self, worker):
         self._worker, self._before = worker, _metrics(worker)
         self._start_s = cpu_seconds(worker.process)
@@ -21,11 +21,13 @@ class Meter:
         added.subtract(self._before)
         assert added["wearcast_readings_total"] == readings
         assert not added["wearcast_records_total", "rejected"]
-        stages = {x: added["wearcast_stage_cpu_seconds_total", x] / readings for x in _STAGES}
+        stages = {
+            stage: added["wearcast_stage_cpu_seconds_total", stage] / readings for stage in _STAGES
+        }
         stages["Kafka and Faust"] = cost_s - sum(stages.values())
         status = Path(f"/proc/{self._worker.process.pid}/status").read_text()
         return cost_s, (
-            f"  µs: {', '.join(f'{name} {1e6 * each:.1f}' for name, each in stages.items())}\n"
+            f"  µs: {', '.join(f'{name} {1e6 * cpu_s:.1f}' for name, cpu_s in stages.items())}\n"
             f"  at most {int(status.partition('VmHWM:')[2].split()[0]) / 1024:,.0f} MB,"
             f" changelog {added['wearcast_changelog_bytes_total'] / readings:,.0f} B a reading,"
             f" {added['wearcast_records_total', 'forecasts']:,.0f} forecasts"

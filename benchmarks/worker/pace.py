@@ -7,7 +7,7 @@ import time
 import orjson
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
-BATCHES_A_SECOND = 50
+BATCHES_PER_SECOND = 50
 
 
 async def send_live(fleet, rounds, rate, until_done):
@@ -15,13 +15,13 @@ async def send_live(fleet, rounds, rate, until_done):
 
     So a sender that falls behind counts against the worker, and cannot hide a stall.
     """
-    size, heard = round(rate / BATCHES_A_SECOND), []
+    size, received = round(rate / BATCHES_PER_SECOND), []
     times, count = fleet.next_times(rounds), len(fleet.names)
     messages, cluster = fleet.next_messages(rounds), fleet.cluster
 
     async def listen(consumer):
         async for record in consumer:
-            heard.append((time.monotonic(), orjson.loads(record.value)))
+            received.append((time.monotonic(), orjson.loads(record.value)))
 
     async with (
         fleet.producer() as producer,
@@ -38,10 +38,12 @@ async def send_live(fleet, rounds, rate, until_done):
             await fleet.send(producer, list(itertools.islice(messages, due - sent)))
             sent = due
         await asyncio.to_thread(until_done)
-        assert len(heard) == (await consumer.end_offsets([alarms]))[alarms] - first
+        assert len(received) == (await consumer.end_offsets([alarms]))[alarms] - first
         listening.cancel()
     numbers = {name: number for number, name in enumerate(fleet.names)}
     return [
-        at - begun - (times.index(x["time"]) * count + numbers[x["asset"]]) // size * size / rate
-        for at, x in heard
+        at
+        - begun
+        - (times.index(alarm["time"]) * count + numbers[alarm["asset"]]) // size * size / rate
+        for at, alarm in received
     ]

@@ -60,7 +60,7 @@ class Worker:
         wait_for(lambda: self.get("/readyz"), "a worker to be ready")
         return self
 
-    def obstacle(self):
+    def not_ready_reason(self):
         """Why it says that it is not ready, if it does."""
         try:
             self._fetch("/readyz")
@@ -73,7 +73,7 @@ class Worker:
     def metric(self, name):
         """The sum of its series."""
         lines = (self.get("/metrics") or "").splitlines()
-        return sum(float(x.split()[-1]) for x in lines if x.startswith(f"wearcast_{name}"))
+        return sum(float(line.split()[-1]) for line in lines if line.startswith(f"wearcast_{name}"))
 
     def assets(self):
         page = wait_for(lambda: self.get("/assets?limit=100000"), "the list of assets")
@@ -115,14 +115,14 @@ class Cluster:
             worker.kill()
 
     def start(self, *arguments, data=None, **options):
-        places = (
+        addresses = (
             f"--broker={self.address}",
             f"--prefix={self.prefix}",
             *([f"--data-dir={data}"] if data else []),
             "--listen=127.0.0.1:0",
         )
         log_path = self.directory / f"worker-{len(self.workers)}.log"
-        self.workers.append(Worker([*places, *self._options, *arguments], log_path, **options))
+        self.workers.append(Worker([*addresses, *self._options, *arguments], log_path, **options))
         return self.workers[-1]
 
     def topic(self, name):
@@ -188,10 +188,10 @@ class Cluster:
                     topic = self.topic(name)
                     if topic not in sizes:
                         return 1
-                    places = [TopicPartition(topic, number) for number in range(sizes[topic])]
-                    ends = await consumer.end_offsets(places)
-                    done = await admin.list_consumer_group_offsets(self.topic(group), None, places)
-                    if left := sum(n - max(done.get(at, [0])[0], 0) for at, n in ends.items()):
+                    tps = [TopicPartition(topic, number) for number in range(sizes[topic])]
+                    ends = await consumer.end_offsets(tps)
+                    done = await admin.list_consumer_group_offsets(self.topic(group), None, tps)
+                    if left := sum(n - max(done.get(tp, [0])[0], 0) for tp, n in ends.items()):
                         return left
             return 0
 

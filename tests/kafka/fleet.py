@@ -46,14 +46,14 @@ def simulate(directory, kind, count, seed=1, **settings):
 
 def mixed_fleet(directory, kinds, count, seed=1):
     """A config, and messages of all sizes in which the assets' lives unfold side by side."""
-    chance, tables, timeline = random.Random(seed), [], []
+    rng, tables, timeline = random.Random(seed), [], []
     for kind in kinds:
         table, assets = simulate(directory, kind, count, seed)
         tables.append(table)
         for asset, columns in assets.items():
             length, start = len(columns["time"]), 0
             while start < length:
-                size = chance.choice([1, 1, 1, 7, max(2, length // 40)])
+                size = rng.choice([1, 1, 1, 7, max(2, length // 40)])
                 timeline.append((start / length, message(asset, columns, start, size)))
                 start += size
     timeline.sort(key=lambda each: each[0])

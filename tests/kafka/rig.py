@@ -3,7 +3,7 @@
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.farm_watermarks import draft_all
+from wearcast.kafka.worker.farm_watermarks import draft_farm_watermarks
 from wearcast.kafka.worker.framing import make_frames
 from wearcast.kafka.worker.stage_host import StageHost
 from wearcast.kafka.worker.status import WorkerStatus
@@ -117,11 +117,15 @@ class Partitions:
         self.hosts[place] = StageHost(*place, self.monitors, store, WorkerStatus(()), PARTITIONS)
 
     def put(self, stage, frames):
-        for number, each in frames.items():
-            self.inputs[stage, number] += each
+        for number, partition_frames in frames.items():
+            self.inputs[stage, number] += partition_frames
 
     def behind(self):
-        return [x for x in self.places if self.hosts[x].next_offset < len(self.inputs[x])]
+        return [
+            place
+            for place in self.places
+            if self.hosts[place].next_offset < len(self.inputs[place])
+        ]
 
     def step(self, place):
         host = self.hosts[place]
@@ -143,7 +147,7 @@ class Partitions:
         (stage, number), host = place, self.hosts[place]
         for output in outputs:
             self.records += output.records
-            self.put(stage, host.take_returned())
+            self.put(stage, host.take_loopback_frames())
             if output.frames:
                 self.put(STAGES[STAGES.index(stage) + 1], {number: output.frames})
 
@@ -154,4 +158,4 @@ class Partitions:
 
     def drafts(self):
         hosts = {number: self.hosts["track", number] for number in range(PARTITIONS)}
-        return draft_all(hosts, self.monitors).values()
+        return draft_farm_watermarks(hosts, self.monitors).values()

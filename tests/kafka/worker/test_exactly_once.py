@@ -63,15 +63,15 @@ def lives():
 
 def run_with_faults(monitors, messages, seed, rig=None):
     """Crashes in mid-checkpoint, frozen workers that go on, compaction, eviction, re-ingestion."""
-    chance, rig, committed = random.Random(seed), rig or Rig(monitors), 0
+    rng, rig, committed = random.Random(seed), rig or Rig(monitors), 0
     runners = [Runner(rig, stage) for stage in STAGES]
     while committed < len(messages):
-        start = chance.choice([committed, committed, chance.randint(0, committed)])
-        stop = start + chance.randint(1, len(messages) // 8)
+        start = rng.choice([committed, committed, rng.randint(0, committed)])
+        stop = start + rng.randint(1, len(messages) // 8)
         rig.ingest(messages, start, stop)
-        committed = max(committed, chance.choice([start, stop]))
+        committed = max(committed, rng.choice([start, stop]))
         for _ in range(12):
-            runner, fault = chance.choice(runners), chance.random()
+            runner, fault = rng.choice(runners), rng.random()
             if fault < 0.6:
                 runner.step()
             elif fault < 0.7:
@@ -82,7 +82,7 @@ def run_with_faults(monitors, messages, seed, rig=None):
             elif fault < 0.9:
                 rig.compact(runner.stage)
             elif fault < 0.95:
-                runner.checkpoint(share_written=chance.random())
+                runner.checkpoint(share_written=rng.random())
                 runners[runners.index(runner)] = Runner(rig, runner.stage)
             else:
                 runners.append(Runner(rig, runner.stage))
@@ -98,12 +98,12 @@ def test_no_order_of_faults_changes_the_output(monitors, seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_nor_while_baselines_are_kept_in_chunks_and_fitted_aside(turbines, seed):
+def test_faults_change_nothing_while_baselines_are_chunked_and_fitted(turbines, seed):
     rig = run_with_faults(*turbines, seed)
     assert by_asset(encoded(rig.records)) == by_asset(encoded(in_process(*turbines)))
 
 
-class RigWithHistory(Rig):
+class BackfillRig(Rig):
     """The messages at the offsets in `history` are one."""
 
     def __init__(self, monitors, history):
@@ -119,7 +119,7 @@ class RigWithHistory(Rig):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_nor_with_a_history_a_false_jump_and_rejected_messages(turbines, seed):
+def test_faults_change_nothing_with_a_backfill_a_false_jump_and_rejected_messages(turbines, seed):
     monitors, messages = turbines[0], turbines[1][::2]
     jumped = [each.replace(b'"2025-', b'"2026-') for each in messages[3:5]]
     bad = [orjson.dumps({"asset": "bearing-0", "time": "noon", "temperature": 1})] * 200
@@ -127,28 +127,28 @@ def test_nor_with_a_history_a_false_jump_and_rejected_messages(turbines, seed):
     sent = [messages[30], *history[:20], messages[31], *history[20:], messages[32], *jumped]
     sent += [messages[33], *bad, *messages[34:]]
     offsets = [*range(1, 21), *range(22, len(history) + 2)]
-    calm = RigWithHistory(monitors, offsets)
-    calm.ingest(sent)
-    records = calm.finish()
+    fault_free = BackfillRig(monitors, offsets)
+    fault_free.ingest(sent)
+    records = fault_free.finish()
     assert records[-1].fields["status"] == "healthy"
     assert [x.fields["state"] for x in records if x.channel == "alarms"] == ["firing", "resolved"]
-    rig = run_with_faults(monitors, sent, seed, RigWithHistory(monitors, offsets))
+    rig = run_with_faults(monitors, sent, seed, BackfillRig(monitors, offsets))
     assert by_asset(encoded(rig.records)) == by_asset(encoded(records))
 
 
-def test_nor_when_states_and_blocks_exceed_a_record(monitors, monkeypatch):
+def test_faults_change_nothing_when_states_and_blocks_exceed_a_record(monitors, monkeypatch):
     for module in (frames, asset_table):
         monkeypatch.setattr(module, "MAX_RECORD_BYTES", 1000)
     messages = wear("A", 0, 40)
     rig = Rig(monitors)
     for offset in range(len(messages)):
         rig.ingest(messages, offset, offset + 1)
-    chance = random.Random(0)
+    rng = random.Random(0)
     for stage in STAGES:
         runner = Runner(rig, stage)
         while runner.step():
-            if chance.random() < 0.1:
-                runner.checkpoint(chance.choice([1, chance.random()]))
+            if rng.random() < 0.1:
+                runner.checkpoint(rng.choice([1, rng.random()]))
                 runner = Runner(rig, stage)
     assert any(b"Fragment" in frame for frame in rig.inputs["forecast"])
     assert max(len(frame) for stage in STAGES for frame in rig.inputs[stage]) < 1300
@@ -262,7 +262,7 @@ def test_frames_and_changelogs_of_format_1_can_be_continued(monitors):
 @pytest.mark.parametrize(
     ("changed", "why"), [({"name": "other"}, "was removed"), ({"assets": "B"}, "no longer match")]
 )
-def test_an_asset_that_is_let_go_resolves_its_alarms_once_and_may_come_back(monitors, changed, why):
+def test_an_unwatched_asset_resolves_its_alarms_once_and_may_come_back(monitors, changed, why):
     def alarms_under(monitor, messages):
         rig.monitors, rig.records = {monitor.name: monitor}, []
         for _ in range(2):

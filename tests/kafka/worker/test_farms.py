@@ -46,20 +46,20 @@ def in_one_process(monitor):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_no_order_of_partitions_and_crashes_changes_the_output(seed):
-    monitor, chance = toy_monitor(Sisterly, **FARMS), random.Random(seed)
+    monitor, rng = toy_monitor(Sisterly, **FARMS), random.Random(seed)
     rig = Partitions(monitor)
     for start in range(0, len(messages()), 9):
-        again = chance.randint(0, start)
+        again = rng.randint(0, start)
         rig.put("condition", make_frames({0: read(monitor, again, start + 9)}, {0: 1}, PARTITIONS))
     while rig.behind():
         while behind := rig.behind():
-            place, fault = chance.choice(behind), chance.random()
+            place, fault = rng.choice(behind), rng.random()
             rig.step(place)
             if fault < 0.2:
                 rig.checkpoint(place)
                 rig.hosts[place].table.shrink(0.5)
             elif fault < 0.3:
-                rig.checkpoint(place, chance.random())
+                rig.checkpoint(place, rng.random())
                 rig.recover(place)
         for draft in rig.drafts():
             rig.put("track", {draft.partition: 2 * draft.frames})
@@ -86,7 +86,7 @@ def test_a_backlog_on_two_workers_of_which_one_is_killed(cluster, toy_installed,
     assert by_asset(cluster.records()) == in_one_process(toy_monitor(Sisterly, **FARMS))
 
 
-def test_a_live_farm_goes_on_without_a_silent_sister_once_farm_is_set(
+def test_a_live_farm_goes_on_without_a_silent_peer_once_farm_is_set(
     cluster, toy_installed, tmp_path
 ):
     def start(**settings):

@@ -32,16 +32,16 @@ LIVES = {
 }
 
 
-def spoil(columns, start, chance):
+def corrupt(columns, start, rng):
     """Lost, wild, stuck and implausible values, a dead sensor, and a pause."""
     names = [name for name in columns if name != "time"]
     length = len(columns["time"])
-    for at in chance.sample(range(start, length), (length - start) // 50):
-        name = chance.choice(names)
-        columns[name][at] = chance.choice([None, 1e7, columns[name][at - 1], 40.0])
-    dead = chance.randrange(start, length)
+    for at in rng.sample(range(start, length), (length - start) // 50):
+        name = rng.choice(names)
+        columns[name][at] = rng.choice([None, 1e7, columns[name][at - 1], 40.0])
+    dead = rng.randrange(start, length)
     columns[names[-1]][dead : dead + 200] = [None] * min(200, length - dead)
-    pause = chance.randrange(start, length)
+    pause = rng.randrange(start, length)
     for values in columns.values():
         del values[pause : pause + length // 20]
 
@@ -50,7 +50,7 @@ def live_fleet(directory, kind, seed, **more_settings):
     """Monitors, and messages in which four assets report in turn. Two of them are untidy."""
     settings, first, count = LIVES[kind]
     table, assets = simulate(directory, kind, 4, **settings, **more_settings)
-    chance, lives = random.Random(seed), []
+    rng, lives = random.Random(seed), []
     for number, (asset, whole) in enumerate(assets.items()):
         columns = {name: values[: first + count] for name, values in whole.items()}
         if kind == "bearing" and number == 0:
@@ -58,7 +58,7 @@ def live_fleet(directory, kind, seed, **more_settings):
                 value + max(at - first, 0) / 80 for at, value in enumerate(columns["temperature"])
             ]
         if number >= 2:
-            spoil(columns, first, chance)
+            corrupt(columns, first, rng)
         life = [message(asset, columns, at) for at in range(first, len(columns["time"]))]
         if number == 3:
             life[10], life[11], life[20] = life[11], life[10], life[19]
@@ -79,27 +79,27 @@ def in_rounds(rig, messages, sizes):
 
 
 @pytest.fixture
-def visits(monkeypatch):
+def fast_path_counts(monkeypatch):
     """Counts the members of crowds, by stage and by whether they were routine."""
-    counts, apply = Counter(), StageHost._apply_routine
+    counts, apply = Counter(), StageHost._apply_batch
 
     def counting(host, *arguments):
         is_done = apply(host, *arguments)
         counts.update((host._stage, bool(each)) for each in is_done)
         return is_done
 
-    monkeypatch.setattr(StageHost, "_apply_routine", counting)
+    monkeypatch.setattr(StageHost, "_apply_batch", counting)
     return counts
 
 
 @pytest.mark.parametrize("kind", LIVES)
-def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, visits):
+def test_a_batch_gives_the_results_of_its_assets_one_by_one(kind, tmp_path, fast_path_counts):
     (monitor,), messages = live_fleet(tmp_path, kind, seed=1)
     pipeline = Pipeline([monitor])
     batch = MessageReader([monitor]).read(0, [(at, None, x) for at, x in enumerate(messages)])
     expected = [record for each in batch.deliveries for record in pipeline.apply(each)]
-    rig, chance = Rig([monitor]), random.Random(2)
-    runners = in_rounds(rig, messages, lambda: chance.choice([4, 4, 7, 30]))
+    rig, rng = Rig([monitor]), random.Random(2)
+    runners = in_rounds(rig, messages, lambda: rng.choice([4, 4, 7, 30]))
     assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
     assert rig.status.readings.total() == sum(len(getattr(x[2], "rows", ())) for x in batch[0])
     for stage, runner in runners.items():
@@ -109,13 +109,13 @@ def test_a_crowd_ends_as_its_members_would_alone(kind, tmp_path, visits):
                 getattr(state, stage)
             )
         if fast_path_for(monitor, stage):
-            assert visits[stage, True] > visits[stage, False] > 0
+            assert fast_path_counts[stage, True] > fast_path_counts[stage, False] > 0
     for key, state in pipeline.states.items():
         header = runners["condition"].host.table.peek_header(key)
         assert header.last_reading_time == state.condition.order.newest_time
 
 
-def test_a_crowd_on_a_farm_waits_for_its_sisters_each_day(tmp_path, visits):
+def test_a_batch_on_a_farm_waits_for_its_peers_each_day(tmp_path, fast_path_counts):
     (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1, farm="all")
     reader, numbered = MessageReader([monitor]), [(at, None, x) for at, x in enumerate(messages)]
     pipeline, rig, expected = Pipeline([monitor]), Partitions(monitor), []
@@ -128,10 +128,10 @@ def test_a_crowd_on_a_farm_waits_for_its_sisters_each_day(tmp_path, visits):
         rig.settle()
     assert any(record.fields.get("health", {}).get("sisters") for record in expected)
     assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
-    assert visits["track", True] > visits["track", False] > 0
+    assert fast_path_counts["track", True] > fast_path_counts["track", False] > 0
 
 
-def test_a_crowd_is_cut_where_a_backlog_must_wait_for_another_partition():
+def test_a_batch_is_cut_where_a_backlog_must_wait_for_another_partition():
     lives = [wear("early", 0, 3), wear("both", 0, 10), wear("late", 8, 10)]
     messages = sorted((x for life in lives for x in life), key=lambda x: orjson.loads(x)["time"])
     backlog, routed_batches = Backlog(), []
@@ -147,7 +147,7 @@ def test_a_crowd_is_cut_where_a_backlog_must_wait_for_another_partition():
 
 
 @pytest.mark.parametrize("sent_s", [[1.8e9] * 3, [1.8e9, 1.8e9, 1.81e9], [1.6e9] * 3])
-def test_a_crowd_is_told_when_it_was_sent_as_its_members_would_be(sent_s):
+def test_a_batch_gets_the_same_send_times_as_its_assets_one_by_one(sent_s):
     reader, routed_batches = MessageReader([make_monitor(**WEAR)]), []
     fields = [
         {"asset": x, "time": f"2025-01-0{n + 1}T00:00Z", "value": 1} for n, x in enumerate("ABA")
@@ -161,9 +161,9 @@ def test_a_crowd_is_told_when_it_was_sent_as_its_members_would_be(sent_s):
     assert len({repr(frames.read_frame(*each)) for each in sent}) == 1
 
 
-def test_a_crowd_too_large_for_a_frame_is_shared_out(monkeypatch):
+def test_a_batch_too_large_for_a_frame_is_split(monkeypatch):
     monkeypatch.setattr(frames, "MAX_RECORD_BYTES", 1000)
-    monkeypatch.setattr(frames, "_CROWD_SHARE_BYTES", 900)
+    monkeypatch.setattr(frames, "_SUB_BATCH_BYTES", 900)
     lives = [wear(f"unit-{number}", 0, 90 if number == 7 else 3) for number in range(40)]
     rig = Rig([make_monitor(**WEAR)])
     rig.ingest([each for life in lives for each in life])
@@ -175,7 +175,7 @@ def test_a_crowd_too_large_for_a_frame_is_shared_out(monkeypatch):
     assert rig.status.readings.total() == 39 * 3 + 90
 
 
-def test_an_asset_on_two_partitions_is_merged_by_time_while_the_others_stay_in_their_crowds():
+def test_an_asset_on_two_partitions_is_merged_by_time_while_the_others_stay_batched():
     rig, both = Rig([make_monitor(**WEAR)]), wear("both", 0, 20)
     sources = [both[::2] + wear("left", 0, 5), both[1::2] + wear("right", 0, 5)]
     rig.ingest_from({number: list(enumerate(each)) for number, each in enumerate(sources)})
@@ -198,7 +198,7 @@ def test_a_subclass_that_changes_one_method_is_not_passed_over():
 
 
 @pytest.mark.parametrize("method", ["condition_many", "track_many"])
-def test_a_kind_that_fails_on_a_crowd_sets_its_members_aside(method, tmp_path, monkeypatch):
+def test_a_kind_that_fails_on_a_batch_quarantines_its_assets(method, tmp_path, monkeypatch):
     (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1)
     monkeypatch.setattr(monitor.kind, method, lambda *_: np.zeros(1)[2])
     rig = Rig([monitor])

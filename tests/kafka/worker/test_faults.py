@@ -25,11 +25,11 @@ class FaultRun:
     The batteries and PV strings come on a topic of someone else's, and the rest on `readings`.
     """
 
-    def __init__(self, cluster, assets_a_kind, seed):
-        self.cluster, self.chance = cluster, random.Random(seed)
-        self.config, messages = mixed_fleet(cluster.directory, ALL_KINDS, assets_a_kind, seed)
+    def __init__(self, cluster, assets_per_kind, seed):
+        self.cluster, self.rng = cluster, random.Random(seed)
+        self.config, messages = mixed_fleet(cluster.directory, ALL_KINDS, assets_per_kind, seed)
         for junk in (b"junk", messages[5], event("bearing-0", "2025-03-01T00:00:00Z", "retired")):
-            messages.insert(self.chance.randrange(10, len(messages)), junk)
+            messages.insert(self.rng.randrange(10, len(messages)), junk)
         cluster.create("readings")
         self.own, self.foreign = cluster.topic("readings"), cluster.add_input("scada")
         self.messages = [
@@ -50,7 +50,7 @@ class FaultRun:
             self.start(name)
         for fault in faults:
             self.wait_until_ready()
-            self.strike(fault)
+            self.inject(fault)
         assert self.published < len(self.messages), "the last faults met no input"
         self.publish(len(self.messages))
         self.settle()
@@ -66,12 +66,12 @@ class FaultRun:
         assert by_asset(records) == by_asset(expected)
         assert not any("Traceback" in worker.log for worker in self.cluster.workers)
 
-    def strike(self, fault):
+    def inject(self, fault):
         self.publish()
-        time.sleep(self.chance.uniform(0.1, 1.0))
+        time.sleep(self.rng.uniform(0.1, 1.0))
         self.faults[fault.__name__] += 1
         print(f"{time.monotonic() - self.begun:5.0f} s: {self.faults.total()} {fault.__name__}")
-        fault(self, self.chance.choice(sorted(self.workers)))
+        fault(self, self.rng.choice(sorted(self.workers)))
 
     def publish(self, count=None):
         count = count or self.share
@@ -137,16 +137,16 @@ class ThreeNodeRun(FaultRun):
         for done in self.admin.create_acls(bindings).values():
             done.result()
 
-    def stutter(self, name):
+    def freeze_briefly(self, name):
         """For about a session's timeout, so that it wakes just before a rebalance, or in one."""
         self.workers[name].freeze()
-        time.sleep(self.chance.uniform(0.2, 1.3) * SESSION_S)
+        time.sleep(self.rng.uniform(0.2, 1.3) * SESSION_S)
         self.workers[name].thaw()
 
     def pause_leader(self, _):
         leader = self._choose_leader()
         leader.send_signal(signal.SIGSTOP)
-        self.strike(ThreeNodeRun.stutter)
+        self.inject(ThreeNodeRun.freeze_briefly)
         leader.send_signal(signal.SIGCONT)
         self.wait_until_in_sync()
 
@@ -163,11 +163,11 @@ class ThreeNodeRun(FaultRun):
 
     def too_few_in_sync(self, _):
         """Two of three nodes down would take the controllers too, so a topic demands all three."""
-        topic = self.cluster.topic(self.chance.choice(WRITTEN))
+        topic = self.cluster.topic(self.rng.choice(WRITTEN))
         self._configure(topic, {"min.insync.replicas": "3"})
-        node = self.chance.choice(self.nodes)
+        node = self.rng.choice(self.nodes)
         node.stop()
-        self.strike(ThreeNodeRun.stutter)
+        self.inject(ThreeNodeRun.freeze_briefly)
         self._bring_back(node)
         self._configure(topic, {"min.insync.replicas": "2"})
 
@@ -176,7 +176,7 @@ class ThreeNodeRun(FaultRun):
 
         def is_stuck():
             self.publish(1)
-            stuck = [x for x in self.workers.values() if "failed to store" in x.obstacle()]
+            stuck = [x for x in self.workers.values() if "failed to store" in x.not_ready_reason()]
             return any(each.metric('lag_records{partition="0",stage="ingest"') for each in stuck)
 
         topic = self.cluster.topic("condition-input")
@@ -201,10 +201,10 @@ class ThreeNodeRun(FaultRun):
 
     def _bring_back(self, node):
         """A worker is killed while the broker is away, and one frozen while it returns."""
-        self.strike(FaultRun.kill)
+        self.inject(FaultRun.kill)
         with ThreadPoolExecutor(1) as aside:
             starting = aside.submit(node.start)
-            self.strike(ThreeNodeRun.stutter)
+            self.inject(ThreeNodeRun.freeze_briefly)
             starting.result()
         self.wait_until_in_sync()
 
@@ -213,7 +213,7 @@ class ThreeNodeRun(FaultRun):
         return [each for name in sorted(topics) for each in topics[name].partitions.values()]
 
     def _choose_leader(self):
-        return self.nodes[self.chance.choice(self._partitions()).leader - 1]
+        return self.nodes[self.rng.choice(self._partitions()).leader - 1]
 
     def wait_until_in_sync(self):
         wait_for(lambda: all(len(x.isrs) == 3 for x in self._partitions()), "replicas", pause_s=0.5)
@@ -248,13 +248,18 @@ SECURED = {
 
 def test_a_short_run_of_faults(cluster):
     faults = [FaultRun.freeze, FaultRun.kill, FaultRun.kill_and_delete_data]
-    FaultRun(cluster, assets_a_kind=1, seed=1).run(faults, shares=7)
+    FaultRun(cluster, assets_per_kind=1, seed=1).run(faults, shares=7)
 
 
 def schedule(scale, seed):
     """With those that strike meanwhile, a scale of 4 gives over 200 faults."""
     run = ThreeNodeRun
-    steps = [[run.kill]] * 4 + [[run.freeze]] * 4 + [[run.stutter]] * 16 + [[run.pause_leader]] * 3
+    steps = (
+        [[run.kill]] * 4
+        + [[run.freeze]] * 4
+        + [[run.freeze_briefly]] * 16
+        + [[run.pause_leader]] * 3
+    )
     steps += [[run.kill_and_delete_data], [run.leave_and_join], [run.third_joins_and_leaves]]
     steps += [[run.kill_leader]] * 3 + [[run.too_few_in_sync]]
     steps = steps * scale + [[run.restart_next_broker] * 3] * -(-scale // 2)
@@ -289,7 +294,7 @@ def test_every_fault_on_three_nodes_with_acls(need_program, prefix, tmp_path, mo
         with Cluster(kafka.address, prefix, tmp_path, options) as cluster:
             # The input topics are made in the midst of a roll, and must still get three replicas.
             kafka.nodes[2].stop()
-            run = ThreeNodeRun(cluster, kafka, assets_a_kind=2 + scale, seed=2)
+            run = ThreeNodeRun(cluster, kafka, assets_per_kind=2 + scale, seed=2)
             kafka.nodes[2].start()
             run.wait_until_in_sync()
             run.allow_only_what_the_manual_lists()

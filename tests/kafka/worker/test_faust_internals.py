@@ -26,10 +26,10 @@ INPUT, STATE = TP("p.track-input", 0), TP("p.track-state", 0)
 # Ours, and so overriding nothing.
 OWN = {
     "restore",
-    "_vanished_ends",
+    "_placeholder_last_records",
     "_is_past",
     "partition_store",
-    "_start_again",
+    "_retry_recovery",
     "commit_offset",
     "committed_offset",
     "leave_group",
@@ -133,7 +133,7 @@ def test_faust_knows_no_broker_but_the_given_ones(with_app):
     assert with_app(hosts) == {"unused.invalid"}
 
 
-def test_input_is_not_fetched_before_the_take_over_nor_by_a_live_set(with_app, monkeypatch):
+def test_input_is_not_fetched_before_on_assigned_nor_by_a_mutable_set(with_app, monkeypatch):
     asked = []
 
     async def fetch(_, partitions, timeout):
@@ -144,7 +144,7 @@ def test_input_is_not_fetched_before_the_take_over_nor_by_a_live_set(with_app, m
         active = {INPUT, STATE}
         await app.consumer._getmany({INPUT}, 0)
         await app.consumer._getmany(active, 0)
-        app.consumer.taken_over_at = app.rebalancing_count
+        app.consumer.ready_in_rebalance = app.rebalancing_count
         await app.consumer._getmany(active, 0)
         active.clear()
 
@@ -175,7 +175,7 @@ def test_a_fetch_that_outlasts_a_rebalance_is_put_back(with_app, monkeypatch):
         (TopicAuthorizationFailedError, TopicAuthorizationFailedError),
     ],
 )
-def test_recovery_starts_again_after_a_passing_error_only(with_app, error, raised):
+def test_recovery_is_retried_after_a_transient_error_only(with_app, error, raised):
     async def fail():
         raise error
 
@@ -188,9 +188,9 @@ def test_recovery_will_read_what_another_worker_wrote_in_between(with_app):
         table = app.tables["track"]
         table.data.restore(0, [])
         store = table.partition_store(0)
-        store.store_own(changelog.supersede(b"sA", b"first", 1, changelog.NEVER_STORED), 0)
+        store.apply_own_changes(changelog.supersede(b"sA", b"first", 1, changelog.NEVER_STORED), 0)
         assert table.persisted_offset(STATE) == 0
-        store.store_own(changelog.supersede(b"sA", b"second", 2, 1), 9)
+        store.apply_own_changes(changelog.supersede(b"sA", b"second", 2, 1), 9)
         assert table.persisted_offset(STATE) == 0
         assert store.get(b"sA").endswith(b"second")
         table.data.restore(0, [(b"c%04d" % number, b"") for number in range(2500)])

@@ -27,7 +27,7 @@ def test_a_new_worker_waits_for_the_old_ones_and_goes_on_from_their_state(cluste
     old = cluster.start(config, env=released)
     cluster.settle(old)
     new = cluster.start(config)
-    wait_for(lambda: "another release" in new.obstacle(), "the new worker to wait")
+    wait_for(lambda: "another release" in new.not_ready_reason(), "the new worker to wait")
     assert "Stop them all with SIGTERM" in new.log
     cluster.publish(wear("sound", 50, 60))
     cluster.settle(old, new)

@@ -23,12 +23,16 @@ from wearcast.engine.stored_state import StageName
 from wearcast.errors import StateError
 from wearcast.kafka.client.topics import STAGES, Topics
 from wearcast.kafka.worker.asset_table import Key
-from wearcast.kafka.worker.compute_threads import Computer
-from wearcast.kafka.worker.farm_watermarks import Draft, FarmWatermarks, draft_all
+from wearcast.kafka.worker.executor import StageExecutor
+from wearcast.kafka.worker.farm_watermarks import (
+    FarmWatermarks,
+    WatermarkDraft,
+    draft_farm_watermarks,
+)
 from wearcast.kafka.worker.faust_internals import App
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.owned_assets import OwnedAssets
-from wearcast.kafka.worker.stage_host import Output, StageHost
+from wearcast.kafka.worker.stage_host import StageHost, StageOutput
 from wearcast.kafka.worker.status import WorkerStatus
 
 _log = logging.getLogger(__name__)
@@ -40,13 +44,13 @@ _SHARE_KEPT_OF_FULL_CACHE = 0.75
 _MAX_ENCODING_SHARE = 0.04
 _TICK_S = 0.25
 # After this long a stage sends what it has, and lets the other stages and the checkpoints in.
-_TURN_S = 0.05
-_HAND_BACK_S = 15.0
+_TIME_SLICE_S = 0.05
+_REVOKE_TIMEOUT_S = 15.0
 # There is a database for each stage and partition, and states in use are cached decoded.
 _ROCKSDB_OPTIONS = {"write_buffer_size": 2**21, "block_cache_size": 2**20, "max_open_files": 32}
 
 # Each with its partition.
-_Outputs: TypeAlias = Iterator[tuple[int, Output]]
+_Outputs: TypeAlias = Iterator[tuple[int, StageOutput]]
 
 
 class InputSkippedError(Exception):
@@ -72,20 +76,20 @@ def make_app(topics: Topics, consumer_options: Mapping[str, Any], directory: Pat
     )
 
 
-class Agents:
+class StageAgents:
     def __init__(
         self,
         app: App,
         topics: Topics,
         monitors: Mapping[str, Monitor],
         outbox: Outbox,
-        computer: Computer,
+        executor: StageExecutor,
         status: WorkerStatus,
         assets: OwnedAssets,
         cache_bytes: int,
     ) -> None:
         self._app, self._topics, self._monitors = app, topics, monitors
-        self._outbox, self._computer, self._status = outbox, computer, status
+        self._outbox, self._executor, self._status = outbox, executor, status
         self._hosts = assets.hosts
         self._cache_bytes = cache_bytes
         # Held while a stage computes or checkpoints, and while it changes hands.
@@ -96,7 +100,7 @@ class Agents:
         self._is_stopping = False
         self._has_waiting = asyncio.Event()
         self._tables: dict[StageName, Any] = {}
-        app.owner = self
+        app.partition_listener = self
         for stage in STAGES:
             self._tables[stage] = app.Table(
                 stage,
@@ -108,14 +112,14 @@ class Agents:
             source = app.topic(topics.input(stage), acks=False)
             app.agent(source, name=stage)(functools.partial(self._agent, stage))
 
-    async def watch(self) -> None:
+    async def supervise(self) -> None:
         """Keep the gauges fresh and the farms going, and raise whatever ends an agent or Faust."""
-        farms = FarmWatermarks(self._topics, self._outbox, self._status, self._draft_clearances)
-        clearing = asyncio.create_task(farms.run())
+        farms = FarmWatermarks(self._topics, self._outbox, self._status, self._draft_watermarks)
+        watermark_task = asyncio.create_task(farms.run())
         while not (failure := self._failure or self._app.failure()):
-            self._measure()
-            if (await asyncio.wait([clearing], timeout=_TICK_S))[0]:
-                clearing.result()
+            self._update_gauges()
+            if (await asyncio.wait([watermark_task], timeout=_TICK_S))[0]:
+                watermark_task.result()
         raise failure
 
     async def checkpoint_every(self, interval_s: float) -> None:
@@ -126,53 +130,55 @@ class Agents:
         seconds, cost_s = self._status.stage_seconds, 0.0
         while True:
             before_s, due = seconds["checkpoint"], time.monotonic()
-            turns = [(stage, n) for stage in STAGES for n in range(self._topics.layout.partitions)]
-            for stage, partition in turns:
-                due += max(interval_s, cost_s / _MAX_ENCODING_SHARE) / len(turns)
+            slots = [(stage, n) for stage in STAGES for n in range(self._topics.layout.partitions)]
+            for stage, partition in slots:
+                due += max(interval_s, cost_s / _MAX_ENCODING_SHARE) / len(slots)
                 while (left_s := due - time.monotonic()) > 0:
                     await asyncio.sleep(min(left_s, _TICK_S))
-                    await self._checkpoint_all(only_if_asked=True)
+                    await self._checkpoint_all(only_requested=True)
                 await self._checkpoint(stage, partition)
-            await self._checkpoint_all(only_if_asked=True)
+            await self._checkpoint_all(only_requested=True)
             cost_s = seconds["checkpoint"] - before_s
 
-    async def make_long_calls(self) -> None:
+    async def run_long_calls(self) -> None:
         """Fit the models that assets wait for, one at a time, while the others go on."""
         while await self._has_waiting.wait():
             self._has_waiting.clear()
             for partition in list(self._hosts["condition"]):
-                await self._make_long_call(partition)
+                await self._run_long_call(partition)
 
-    async def _draft_clearances(self) -> dict[Key, Draft]:
+    async def _draft_watermarks(self) -> dict[Key, WatermarkDraft]:
         hosts = self._hosts["track"]
-        if not any(host.busy_farms for host in hosts.values()):
+        if not any(host.awaited_farms for host in hosts.values()):
             return {}
         async with self._locks["track"]:
             owned = hosts.copy()
             try:
-                return await self._computer.run("track", draft_all, owned, self._monitors)
+                return await self._executor.run(
+                    "track", draft_farm_watermarks, owned, self._monitors
+                )
             except Exception:
                 # Once handed back, a host may stumble over its closed table.
                 if owned == hosts:
                     raise
                 return {}
 
-    async def _make_long_call(self, partition: int) -> None:
+    async def _run_long_call(self, partition: int) -> None:
         lock, host = self._locks["condition"], self._hosts["condition"].get(partition)
         if not (host and host.waiting):
             return
         with self._dropping_on_failure("condition", {partition: host}) as is_owned:
             async with lock:
                 key = next(iter(host.waiting))
-                call = await self._computer.run("condition", host.prepare_long_call, key)
-            result = await self._computer.run_aside("condition", call)
+                call = await self._executor.run("condition", host.prepare_long_call, key)
+            result = await self._executor.run_long_call("condition", call)
             async with lock:
                 if is_owned():
                     outputs = zip(repeat(partition), host.finish_long_call(key, result))
                     await self._send("condition", {partition: host}, outputs)
         self._has_waiting.set()
 
-    async def take_over(self, is_current: Callable[[], bool]) -> None:
+    async def on_assigned(self, is_current: Callable[[], bool]) -> None:
         try:
             assigned = self._app.consumer.assignment()
             partitions = self._topics.owned_partitions(assigned)
@@ -182,8 +188,10 @@ class Agents:
                 for partition in partitions
             }
             reviews = {
-                n: await self._computer.run("checkpoint", opened["forecast", n].review_monitors)
-                for n in partitions
+                partition: await self._executor.run(
+                    "checkpoint", opened["forecast", partition].review_monitors
+                )
+                for partition in partitions
             }
         except StateError as error:
             # What was read while the partitions changed hands says nothing.
@@ -192,7 +200,7 @@ class Agents:
         if is_current() and not self._is_stopping:
             for (stage, partition), host in opened.items():
                 self._hosts[stage][partition] = host
-            for change in sorted({each for _, changes in reviews.values() for each in changes}):
+            for change in sorted({change for _, changes in reviews.values() for change in changes}):
                 _log.warning(change)
             requests = {partition: frames for partition, (frames, _) in reviews.items()}
             self._outbox.put_frames(self._topics.input("forecast"), requests)
@@ -201,10 +209,10 @@ class Agents:
             self._status.rebalances += 1
             _log.info("Ready, with partitions: %s", ", ".join(map(str, partitions)) or "none")
 
-    async def hand_back(self) -> None:
+    async def on_revoked(self) -> None:
         self._generation, self._status.is_ready = None, False
         try:
-            await asyncio.wait_for(self._checkpoint_all(), _HAND_BACK_S)
+            await asyncio.wait_for(self._checkpoint_all(), _REVOKE_TIMEOUT_S)
         except TimeoutError:
             # As when numba compiles. The group must not wait, and repeating work is harmless.
             _log.warning("No checkpoint in time. The work since the last one will be repeated.")
@@ -216,7 +224,7 @@ class Agents:
 
     async def stop(self) -> None:
         self._is_stopping = True
-        await self.hand_back()
+        await self.on_revoked()
         if self._failure:
             raise self._failure
 
@@ -228,15 +236,15 @@ class Agents:
                 messages.append(event.message)
                 if stream.channel.empty() or len(messages) >= _QUEUED_FRAMES:  # type: ignore[attr-defined]
                     while messages:
-                        await self._apply_some(stage, messages)
+                        await self._apply_queued(stage, messages)
                         await self._wait_for_memory(stage)
         except Exception as error:  # Faust would drop the frame and carry on.
             self._failure = self._failure or error
 
-    async def _apply_some(self, stage: StageName, messages: deque[Any]) -> None:
+    async def _apply_queued(self, stage: StageName, messages: deque[Any]) -> None:
         async with self._locks[stage]:
             hosts, generation = self._hosts[stage].copy(), self._generation
-            await self._send(stage, hosts, _apply_for_a_turn(hosts, generation, messages))
+            await self._send(stage, hosts, _apply_time_slice(hosts, generation, messages))
             if any(host.waiting for host in hosts.values()):
                 self._has_waiting.set()
 
@@ -246,7 +254,7 @@ class Agents:
         with self._dropping_on_failure(stage, hosts) as is_owned:
             has_more = True
             while has_more:
-                taken, has_more = await self._computer.run(stage, _take_some, outputs)
+                taken, has_more = await self._executor.run(stage, _take_outputs, outputs)
                 # A host that was handed back in mid-frame may have found its table closed.
                 if not is_owned():
                     return
@@ -254,8 +262,8 @@ class Agents:
                     if output.frames:
                         topic = self._topics.input(STAGES[STAGES.index(stage) + 1])
                         self._outbox.put_frames(topic, {partition: output.frames})
-                    returned = hosts[partition].take_returned()
-                    self._outbox.put_frames(self._topics.input(stage), returned)
+                    loopback = hosts[partition].take_loopback_frames()
+                    self._outbox.put_frames(self._topics.input(stage), loopback)
                     self._outbox.put_records(output.records)
                 await self._outbox.wait_for_room()
 
@@ -297,11 +305,13 @@ class Agents:
             await self._checkpoint_all(target_bytes / self._cached_bytes())
 
     async def _checkpoint_all(
-        self, share_kept: float = 1.0, *, only_if_asked: bool = False
+        self, share_kept: float = 1.0, *, only_requested: bool = False
     ) -> None:
         for stage, hosts in self._hosts.items():
             for partition in [
-                n for n, x in hosts.items() if not only_if_asked or x.is_checkpoint_due
+                number
+                for number, host in hosts.items()
+                if not only_requested or host.is_checkpoint_due
             ]:
                 await self._checkpoint(stage, partition, share_kept)
 
@@ -310,19 +320,19 @@ class Agents:
             if host := self._hosts[stage].get(partition):
                 await self._store(stage, partition, host)
                 if share_kept < 1:
-                    await self._computer.run("checkpoint", host.table.shrink, share_kept)
+                    await self._executor.run("checkpoint", host.table.shrink, share_kept)
 
     async def _store(self, stage: StageName, partition: int, host: StageHost) -> None:
         with self._dropping_on_failure(stage, {partition: host}) as is_owned:
-            changes = await self._computer.run("checkpoint", host.checkpoint)
+            changes = await self._executor.run("checkpoint", host.checkpoint)
             if changes and is_owned():
                 await self._outbox.flush()
                 topic = self._topics.state(stage)
                 last = await self._outbox.write_changes(topic, partition, changes)
                 if is_owned():
-                    self._tables[stage].partition_store(partition).store_own(changes, last)
+                    self._tables[stage].partition_store(partition).apply_own_changes(changes, last)
             # While assets wait for a farm, whoever watches the offsets must not take all for done.
-            offset = host.table.progress - bool(host.busy_farms)
+            offset = host.table.progress - bool(host.awaited_farms)
             if offset != host.committed_offset and is_owned():
                 await self._app.commit_offset(TP(self._topics.input(stage), partition), offset)
                 host.committed_offset = offset
@@ -331,44 +341,44 @@ class Agents:
         store = self._tables[stage].partition_store(partition)
         arguments = stage, partition, self._monitors, store, self._status
         count = self._topics.layout.partitions
-        host = await self._computer.run("checkpoint", StageHost, *arguments, count)
-        place, consumer = TP(self._topics.input(stage), partition), self._app.consumer
-        host.committed_offset = await self._app.committed_offset(place) or 0
+        host = await self._executor.run("checkpoint", StageHost, *arguments, count)
+        tp, consumer = TP(self._topics.input(stage), partition), self._app.consumer
+        host.committed_offset = await self._app.committed_offset(tp) or 0
         if host.committed_offset > host.next_offset:
-            raise _lost(self._topics.state(stage))
-        if (await consumer.highwaters(place))[place] < host.next_offset:
-            raise _lost(place.topic)
-        earliest = (await consumer.earliest_offsets(place))[place]
+            raise _lost_records_error(self._topics.state(stage))
+        if (await consumer.highwaters(tp))[tp] < host.next_offset:
+            raise _lost_records_error(tp.topic)
+        earliest = (await consumer.earliest_offsets(tp))[tp]
         if earliest > host.next_offset:
             _log.error(
                 "Kafka deleted %d frames of %s, partition %d, before they were applied. "
                 "Their readings are lost. Raise the topic's retention.",
-                *(earliest - host.next_offset, place.topic, partition),
+                *(earliest - host.next_offset, tp.topic, partition),
             )
             host.next_offset = earliest
         return host
 
     def _cached_bytes(self) -> int:
         return sum(
-            host.table.cached_bytes for each in self._hosts.values() for host in each.values()
+            host.table.cached_bytes for hosts in self._hosts.values() for host in hosts.values()
         )
 
-    def _measure(self) -> None:
+    def _update_gauges(self) -> None:
         lag = {key: count for key, count in self._status.lag.items() if key[0] not in STAGES}
         assigned = self._app.consumer.assignment() if self._status.is_ready else set()
         for stage, hosts in self._hosts.items():
             for partition, host in hosts.items():
-                place = TP(self._topics.input(stage), partition)
-                end = self._app.consumer.highwater(place) if place in assigned else None
+                tp = TP(self._topics.input(stage), partition)
+                end = self._app.consumer.highwater(tp) if tp in assigned else None
                 lag[stage, partition] = max(0, (end or 0) - host.applied_offset)
         self._status.lag, self._status.cached_bytes = lag, self._cached_bytes()
 
 
-def _apply_for_a_turn(
+def _apply_time_slice(
     hosts: Mapping[int, StageHost], generation: int | None, messages: deque[Any]
 ) -> _Outputs:
     """Whole frames, which it takes out of `messages`."""
-    deadline = time.monotonic() + _TURN_S
+    deadline = time.monotonic() + _TIME_SLICE_S
     while messages and time.monotonic() < deadline:
         message = messages.popleft()
         host = hosts.get(message.partition)
@@ -381,17 +391,17 @@ def _apply_for_a_turn(
             yield from zip(repeat(message.partition), outputs)
 
 
-def _take_some(outputs: _Outputs) -> tuple[list[tuple[int, Output]], bool]:
+def _take_outputs(outputs: _Outputs) -> tuple[list[tuple[int, StageOutput]], bool]:
     """And whether there may be more."""
-    taken, deadline = [], time.monotonic() + _TURN_S
-    for each in outputs:
-        taken.append(each)
+    taken, deadline = [], time.monotonic() + _TIME_SLICE_S
+    for output in outputs:
+        taken.append(output)
         if time.monotonic() > deadline:
             return taken, True
     return taken, False
 
 
-def _lost(topic: str) -> StateError:
+def _lost_records_error(topic: str) -> StateError:
     return StateError(
         f"Topic {topic} has lost records that the stored state depends on. Restore it, or start "
         "afresh under another --prefix."

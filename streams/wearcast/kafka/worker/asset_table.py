@@ -16,7 +16,7 @@ from wearcast.engine.stored_state import StageName, StateCodec
 from wearcast.errors import StateError
 from wearcast.kafka.worker import changelog
 from wearcast.kafka.worker.changelog import NEVER_STORED, Change, LocalStore
-from wearcast.kafka.worker.frames import MAX_RECORD_BYTES, cut
+from wearcast.kafka.worker.frames import MAX_RECORD_BYTES, split_bytes
 from wearcast_models.arrays import Chunk
 
 ENTRY_FORMAT: Final = 1
@@ -29,14 +29,14 @@ _NEW_ENTRY_BYTES = 8192
 # A monitor's name and an asset.
 Key: TypeAlias = tuple[str, str]
 # A piece's epoch, position and part.
-Mark: TypeAlias = tuple[int, int, int]
+AppliedPosition: TypeAlias = tuple[int, int, int]
 
 
-class Header(msgspec.Struct, array_like=True):
+class EntryHeader(msgspec.Struct, array_like=True):
     """What is stored beside a stage's state. Of a retired asset only this is left."""
 
     # The last piece applied, by source.
-    marks: dict[Partition, Mark] = {}
+    last_applied: dict[Partition, AppliedPosition] = {}
     # How many records each chunk takes, by name.
     chunk_parts: dict[str, int] = {}
     has_state: bool = False
@@ -45,9 +45,9 @@ class Header(msgspec.Struct, array_like=True):
     stamped: bool = False
 
 
-class _Stored(msgspec.Struct, array_like=True):
+class _StoredEntry(msgspec.Struct, array_like=True):
     format: int
-    header: Header
+    header: EntryHeader
     # The encoded `_Body`, or None if it is too large for a record and is in a chunk of its own.
     body: bytes | None
 
@@ -55,20 +55,20 @@ class _Stored(msgspec.Struct, array_like=True):
 _Body: TypeAlias = tuple[bytes | None, list[bytes]]
 
 _encode = msgspec.msgpack.Encoder().encode
-_decode_stored = msgspec.msgpack.Decoder(_Stored).decode
-_decode_body = msgspec.msgpack.Decoder(_Body).decode
+_decode_stored = msgspec.msgpack.Decoder(_StoredEntry).decode
+decode_body = msgspec.msgpack.Decoder(_Body).decode
 
 
 @dataclass(slots=True)
-class Entry:
-    header: Header
+class TableEntry:
+    header: EntryHeader
     state: Any = None
     # Of a block whose last fragment has yet to come.
     fragments: list[bytes] = field(default_factory=list)
     version: int = NEVER_STORED
     stored_version: int = NEVER_STORED
     size_bytes: int = _NEW_ENTRY_BYTES
-    hold: FastPathHandle | None = None
+    handle: FastPathHandle | None = None
 
 
 class AssetTable:
@@ -77,11 +77,13 @@ class AssetTable:
     def __init__(
         self, stage: StageName, monitors: Mapping[str, Monitor], store: LocalStore
     ) -> None:
-        self.entries: dict[Key, Entry] = {}
+        self.entries: dict[Key, TableEntry] = {}
         self.cached_bytes = 0
         self._store = store
         self._codecs = {name: StateCodec(monitor, stage) for name, monitor in monitors.items()}
-        self._farm_codecs = {name: StateCodec(each, "farm") for name, each in monitors.items()}
+        self._farm_codecs = {
+            name: StateCodec(monitor, "farm") for name, monitor in monitors.items()
+        }
         stored = store.get(changelog.PROGRESS)
         self._stored_progress = changelog.read_versioned(stored)[0] if stored else NEVER_STORED
 
@@ -90,14 +92,14 @@ class AssetTable:
         """The offset of the first frame that the stored states may lack."""
         return max(self._stored_progress, 0)
 
-    def check(self) -> None:
+    def check_compatible(self) -> None:
         """Raise `StateError` now, not at some asset's next reading, if a monitor cannot go on."""
         for monitor in self._codecs:
             for key in self._stored_keys(monitor):
                 if not is_farm(key) and self._read(key).state is not None:
                     break
 
-    def load(self, key: Key) -> Entry:
+    def load(self, key: Key) -> TableEntry:
         """For a key that is not in `entries`."""
         entry = self.entries[key] = self._read(key)
         self.cached_bytes += entry.size_bytes
@@ -120,15 +122,15 @@ class AssetTable:
         if progress > self.progress:
             changes += changelog.supersede(changelog.PROGRESS, b"", progress, self._stored_progress)
             self._stored_progress = progress
-        return changelog.ending_live(changes)
+        return changelog.end_with_live_record(changes)
 
-    def shrink(self, share: float) -> None:
+    def shrink(self, share_kept: float) -> None:
         """Keep about this share in memory.
 
         At random, since a fleet reports in turn: the least recently used is the next one needed.
         """
         for key, entry in list(self.entries.items()):
-            if entry.version == entry.stored_version and random.random() >= share:
+            if entry.version == entry.stored_version and random.random() >= share_kept:
                 del self.entries[key]
                 self.cached_bytes -= entry.size_bytes
 
@@ -138,11 +140,11 @@ class AssetTable:
         for monitor in self._codecs:
             yield from (key for key in self._stored_keys(monitor) if key not in cached)
 
-    def peek_header(self, key: Key) -> Header:
+    def peek_header(self, key: Key) -> EntryHeader:
         if entry := self.entries.get(key):
             return entry.header
         value = self._store.get(changelog.STATE + _encode_key(key))
-        return _open(key, value)[1].header if value else Header()
+        return decode_entry(key, value)[1].header if value else EntryHeader()
 
     def peek_state(self, key: Key) -> Any:
         return (self.entries.get(key) or self._read(key)).state
@@ -166,29 +168,29 @@ class AssetTable:
         keys = self._store.keys_from(prefix + beginning.encode())
         return ((monitor, key[len(prefix) :].decode()) for key in keys)
 
-    def _read(self, key: Key) -> Entry:
+    def _read(self, key: Key) -> TableEntry:
         name = _encode_key(key)
         value = self._store.get(changelog.STATE + name)
         if value is None:
-            return Entry(Header())
-        version, stored = _open(key, value)
-        entry = Entry(stored.header, None, [], version, version, _OVERHEAD_BYTES)
+            return TableEntry(EntryHeader())
+        version, stored = decode_entry(key, value)
+        entry = TableEntry(stored.header, None, [], version, version, _OVERHEAD_BYTES)
         load_chunk = functools.partial(self._load_chunk, key, stored.header)
         body = stored.body or load_chunk(f"v{version}")
         entry.size_bytes += len(body) + _CHUNK_OVERHEAD_BYTES * len(stored.header.chunk_parts)
-        encoded, entry.fragments = _decode_body(body)
+        encoded, entry.fragments = decode_body(body)
         if encoded is not None:
             entry.state = self._codec(key).decode_lazily(encoded, load_chunk)
         return entry
 
-    def _load_chunk(self, key: Key, header: Header, chunk: str) -> bytes:
+    def _load_chunk(self, key: Key, header: EntryHeader, chunk: str) -> bytes:
         keys = _chunk_keys(_encode_key(key), chunk, header.chunk_parts[chunk])
         parts = [part for part in map(self._store.get, keys) if part is not None]
         if len(parts) < len(keys):
             raise _damaged(key, f"its chunk {chunk} is missing")
         return b"".join(parts)
 
-    def _write(self, key: Key, entry: Entry) -> list[Change]:
+    def _write(self, key: Key, entry: TableEntry) -> list[Change]:
         name, header = _encode_key(key), entry.header
         encoded, chunks = None, dict[str, Chunk]()
         if entry.state is not None:
@@ -207,7 +209,7 @@ class AssetTable:
             stale_keys += _chunk_keys(name, stale, header.chunk_parts.pop(stale))
         changes: list[Change] = []
         for digest, content in added.items():
-            parts = cut(content)
+            parts = split_bytes(content)
             header.chunk_parts[digest] = len(parts)
             changes += zip(_chunk_keys(name, digest, len(parts)), parts, strict=True)
         content = _encode((ENTRY_FORMAT, header, None if spills else body))
@@ -232,7 +234,7 @@ def _chunk_keys(name: bytes, chunk: str, count: int) -> list[bytes]:
     return [b"%b%b\xff%b.%d" % (changelog.CHUNK, name, chunk.encode(), n) for n in range(count)]
 
 
-def _open(key: Key, value: bytes) -> tuple[int, _Stored]:
+def decode_entry(key: Key, value: bytes) -> tuple[int, _StoredEntry]:
     version, content = changelog.read_versioned(value)
     try:
         # The format is the array's first item, a single byte after the array's own.

@@ -34,18 +34,18 @@ class LocalStore(Protocol):
         """The keys that begin with `prefix`."""
 
 
-def supersede(key: bytes, content: bytes, version: int, former_version: int) -> list[Change]:
-    stamp = version.to_bytes(_VERSION_BYTES)
-    changes: list[Change] = [(key + stamp, stamp + content)]
-    if former_version != NEVER_STORED:
-        changes.append((key + former_version.to_bytes(_VERSION_BYTES), None))
+def supersede(key: bytes, content: bytes, version: int, previous_version: int) -> list[Change]:
+    version_bytes = version.to_bytes(_VERSION_BYTES)
+    changes: list[Change] = [(key + version_bytes, version_bytes + content)]
+    if previous_version != NEVER_STORED:
+        changes.append((key + previous_version.to_bytes(_VERSION_BYTES), None))
     return changes
 
 
-def ending_live(changes: list[Change]) -> list[Change]:
+def end_with_live_record(changes: list[Change]) -> list[Change]:
     """Recovery ends at a changelog's last record, which compaction must therefore leave there."""
     if changes and changes[-1][1] is None:
-        return [*changes, next(each for each in reversed(changes) if each[1] is not None)]
+        return [*changes, next(change for change in reversed(changes) if change[1] is not None)]
     return changes
 
 
@@ -63,7 +63,7 @@ def fold(
             folded[key] = value
         elif value is not None:
             key = key[:-_VERSION_BYTES]
-            held = folded.get(key) or (stored(key) if stored else None)
-            if held is None or held[:_VERSION_BYTES] < value[:_VERSION_BYTES]:
+            current = folded.get(key) or (stored(key) if stored else None)
+            if current is None or current[:_VERSION_BYTES] < value[:_VERSION_BYTES]:
                 folded[key] = value
     return folded

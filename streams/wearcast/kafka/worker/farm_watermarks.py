@@ -31,33 +31,37 @@ _log = logging.getLogger(__name__)
 _POLL_S = 0.2
 # Each pass makes a farm's state be stored, so a large farm's passes are spaced out.
 _MIN_PAUSE_S = 1.0
-_PAUSE_PER_SISTER_S = 0.003
+_PAUSE_PER_ASSET_S = 0.003
 # A past may be published one turbine after another. It is taken to be whole after this long
 # without a further day, and is not waited for beyond the longer time.
 _QUIET_S = 5.0
-_LONGEST_DEFERRAL_S = 60.0
+_MAX_DEFERRAL_S = 60.0
 # Offsets that stand still for so long mean a stuck partition, which must not blind every farm.
-_LONGEST_STANDSTILL_S = 300.0
+_MAX_STALL_S = 300.0
 
 
-class Draft(NamedTuple):
+class WatermarkDraft(NamedTuple):
     """The clearances for one farm, as frames for its partition."""
 
     partition: int
     frames: list[bytes]
-    backlog_news: int
-    size: int
+    backlog_reports: int
+    asset_count: int
 
 
-def draft_all(hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]) -> dict[Key, Draft]:
+def draft_farm_watermarks(
+    hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]
+) -> dict[Key, WatermarkDraft]:
     """For the farms that assets wait for. No frame may be applied meanwhile."""
     drafts = {}
     for partition, host in hosts.items():
-        for key in host.busy_farms:
-            state, writer, kind = host.farm(key), FrameWriter(), monitors[key[0]].kind_name
+        for key in host.awaited_farms:
+            state, writer, kind = host.farm_state(key), FrameWriter(), monitors[key[0]].kind_name
             for watermark in draft_watermarks(state):
                 writer.add(Piece(key[0], kind, key[1], 0, 0, 0, 0, watermark))
-            drafts[key] = Draft(partition, writer.take(), state.backlog_news, len(state.sisters))
+            drafts[key] = WatermarkDraft(
+                partition, writer.take(), state.backlog_news, len(state.sisters)
+            )
     return drafts
 
 
@@ -67,28 +71,31 @@ class FarmWatermarks:
         topics: Topics,
         outbox: Outbox,
         status: WorkerStatus,
-        draft: Callable[[], Awaitable[dict[Key, Draft]]],
+        draft: Callable[[], Awaitable[dict[Key, WatermarkDraft]]],
     ) -> None:
         self._topics, self._outbox, self._status, self._draft = topics, outbox, status, draft
         # By farm: its backlog news when it was last cleared, and since when it is deferred.
-        self._cleared_news: dict[Key, int] = {}
+        self._sent_backlog_reports: dict[Key, int] = {}
         self._deferred_at: dict[Key, float] = {}
 
     async def run(self) -> None:
         while True:
             drafts = await self._draft()
             if drafts:
-                await self._clear(drafts)
-            largest = max((each.size for each in drafts.values()), default=0)
-            await asyncio.sleep(max(_MIN_PAUSE_S, _PAUSE_PER_SISTER_S * largest))
+                await self._send_when_complete(drafts)
+            largest = max((draft.asset_count for draft in drafts.values()), default=0)
+            await asyncio.sleep(max(_MIN_PAUSE_S, _PAUSE_PER_ASSET_S * largest))
 
-    async def _clear(self, drafts: Mapping[Key, Draft]) -> None:
-        if any(each.backlog_news != self._cleared_news.get(key, 0) for key, each in drafts.items()):
+    async def _send_when_complete(self, drafts: Mapping[Key, WatermarkDraft]) -> None:
+        if any(
+            draft.backlog_reports != self._sent_backlog_reports.get(key, 0)
+            for key, draft in drafts.items()
+        ):
             await asyncio.sleep(_QUIET_S)
-        give_up_at = time.monotonic() + _LONGEST_STANDSTILL_S
+        give_up_at = time.monotonic() + _MAX_STALL_S
         while True:
             try:
-                await self._see_input_through()
+                await self._wait_for_sent_input()
                 break
             except (KafkaError, TimeoutError, ConnectionError) as error:
                 if time.monotonic() > give_up_at:
@@ -98,24 +105,24 @@ class FarmWatermarks:
         later, now = await self._draft(), time.monotonic()
         for key in drafts.keys() & later.keys():
             draft = drafts[key]
-            is_quiet = later[key].backlog_news == draft.backlog_news
-            if is_quiet or now - self._deferred_at.setdefault(key, now) > _LONGEST_DEFERRAL_S:
+            is_quiet = later[key].backlog_reports == draft.backlog_reports
+            if is_quiet or now - self._deferred_at.setdefault(key, now) > _MAX_DEFERRAL_S:
                 self._outbox.put_frames(
                     self._topics.input("track"), {draft.partition: draft.frames}
                 )
-                self._cleared_news[key] = draft.backlog_news
+                self._sent_backlog_reports[key] = draft.backlog_reports
                 self._deferred_at.pop(key, None)
 
-    async def _see_input_through(self) -> None:
+    async def _wait_for_sent_input(self) -> None:
         """A stage commits an offset only after the broker has all that came of the input before."""
         topics, connection = self._topics, self._topics.connection
         readings = topics.named("readings")
         sources = self._status.sources or [(readings, n) for n in range(topics.counts[readings])]
         options = connection.client_options()
         async with AIOKafkaConsumer(isolation_level="read_committed", **options) as consumer:
-            ends = await consumer.end_offsets([TopicPartition(*each) for each in sources])
+            ends = await consumer.end_offsets([TopicPartition(*source) for source in sources])
         async with connection.admin() as admin:
-            await until_committed(admin, topics.named("ingest"), ends)
+            await wait_until_committed(admin, topics.named("ingest"), ends)
             for topic in map(topics.input, ("condition", "track")):
                 # Answers that this worker has given must be in the topic before the requests.
                 await self._outbox.flush()
@@ -123,22 +130,22 @@ class FarmWatermarks:
                 sending = (self._outbox.write_changes(topic, n, request) for n in numbers)
                 sent = await asyncio.gather(*sending)
                 ends = {TopicPartition(topic, n): offset for n, offset in enumerate(sent)}
-                await until_committed(admin, topics.named("stages"), ends)
+                await wait_until_committed(admin, topics.named("stages"), ends)
 
 
-async def until_committed(
+async def wait_until_committed(
     admin: AIOKafkaAdminClient, group: str, ends: Mapping[TopicPartition, int]
 ) -> None:
-    least_left, moved_at = math.inf, time.monotonic()
+    min_left, moved_at = math.inf, time.monotonic()
     while True:
         committed = await admin.list_consumer_group_offsets(group, None, list(ends))
-        left = {x: end - max(committed.get(x, [0])[0], 0) for x, end in ends.items()}
-        left = {place: count for place, count in left.items() if count > 0}
+        left = {tp: end - max(committed.get(tp, [0])[0], 0) for tp, end in ends.items()}
+        left = {tp: count for tp, count in left.items() if count > 0}
         if not left:
             return
-        if sum(left.values()) < least_left:
-            least_left, moved_at = sum(left.values()), time.monotonic()
-        elif time.monotonic() - moved_at > _LONGEST_STANDSTILL_S:
+        if sum(left.values()) < min_left:
+            min_left, moved_at = sum(left.values()), time.monotonic()
+        elif time.monotonic() - moved_at > _MAX_STALL_S:
             _log.error("Farms go on without %s, partition %d, which stands still.", *min(left))
             return
         await asyncio.sleep(_POLL_S)

@@ -32,7 +32,7 @@ from wearcast.kafka.worker.releases import GROUP_PROTOCOL
 # A fetch that finds nothing holds up the partitions that it left out. Faust waits 1.5 s.
 _FETCH_WAIT_MS = 200
 _PAUSE_S = 0.05
-_KEYS_A_PAGE = 1000
+_KEYS_PER_PAGE = 1000
 
 # Faust's services log their every step under the name of the module that defines them.
 _log = logging.getLogger(__name__)
@@ -51,22 +51,22 @@ def bare_records(value: bytes | None) -> bytes | None:
 
 
 class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
-    def _consumer_record(self, place: TP, record: Any) -> Any:
+    def _consumer_record(self, tp: TP, record: Any) -> Any:
         if self._value_deserializer is bare_records:
             return record
-        return super()._consumer_record(place, record)
+        return super()._consumer_record(tp, record)
 
 
 fetcher.PartitionRecords = _PartitionRecords
 
 
-class Owner(Protocol):
+class PartitionListener(Protocol):
     """What takes over partitions from Faust, and gives them back."""
 
-    async def take_over(self, is_current: Callable[[], bool]) -> None:
+    async def on_assigned(self, is_current: Callable[[], bool]) -> None:
         """The tables are recovered. No input is fetched until this has returned."""
 
-    async def hand_back(self) -> None:
+    async def on_revoked(self) -> None:
         """The group is about to rebalance."""
 
 
@@ -88,7 +88,7 @@ class PartitionStore:
             yield from page
             page = self._page(prefix, page[-1] + b"\0")
 
-    def store_own(self, changes: Sequence[Change], last_offset: int) -> None:
+    def apply_own_changes(self, changes: Sequence[Change], last_offset: int) -> None:
         """Apply records that this worker has just written to the changelog."""
         db = self._dbs[self._partition]
         folded = changelog.fold(changes, None)
@@ -100,7 +100,7 @@ class PartitionStore:
     def _page(self, prefix: bytes, start: bytes) -> list[bytes]:
         db, page = self._dbs.get(self._partition), list[bytes]()
         for key in () if db is None else db.keys(from_key=start):
-            if not key.startswith(prefix) or len(page) == _KEYS_A_PAGE:
+            if not key.startswith(prefix) or len(page) == _KEYS_PER_PAGE:
                 break
             page.append(key)
         return page
@@ -163,13 +163,13 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
         rebalances = self.app.rebalancing_count
         # Faust only leaves paused partitions unread, and aiokafka would still fetch them.
         assigned = consumer.assignment()
-        consumer.pause(*(each for each in assigned if each not in active_partitions))
-        consumer.resume(*(each for each in assigned if each in active_partitions))
+        consumer.pause(*(tp for tp in assigned if tp not in active_partitions))
+        consumer.resume(*(tp for tp in assigned if tp in active_partitions))
         fetched = await super()._fetch_records(consumer, active_partitions, *arguments, **options)
         if self.app.rebalancing_count == rebalances:
             return fetched
-        for place, records in fetched.items():
-            consumer.seek(place, records[0].offset)
+        for tp, records in fetched.items():
+            consumer.seek(tp, records[0].offset)
         return {}
 
     def verify_event_path(self, now: float, tp: TP) -> None:
@@ -178,13 +178,13 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 
 class _Consumer(driver.Consumer):
     # The app's count of rebalances when partitions were last assigned, and last taken over.
-    assigned_at = taken_over_at = -1
+    assigned_in_rebalance = ready_in_rebalance = -1
 
     def _new_consumer_thread(self) -> _ConsumerThread:
         return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
     async def on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
-        self.assigned_at = self.app.rebalancing_count
+        self.assigned_in_rebalance = self.app.rebalancing_count
         self.pause_partitions(assigned)
         await super().on_partitions_assigned(assigned, generation_id)
 
@@ -195,7 +195,7 @@ class _Consumer(driver.Consumer):
         # A copy: emptied while the fetch is under way, Faust's own set would mean "all".
         wanted = set(active_partitions or ())
         # Recovery resumes the input before it has moved to the committed offsets.
-        if self.taken_over_at != self.app.rebalancing_count:
+        if self.ready_in_rebalance != self.app.rebalancing_count:
             wanted = set(filter(self._is_changelog_tp, wanted))
         if not wanted:
             await asyncio.sleep(_PAUSE_S)
@@ -205,27 +205,27 @@ class _Consumer(driver.Consumer):
             # The rebalance sets all positions anew. Given a result, Faust would seek in its midst.
             return None
         for table in self.app.tables.values():
-            for place in [each for each in fetched if each.topic == table.changelog_topic_name]:
+            for tp in [tp for tp in fetched if tp.topic == table.changelog_topic_name]:
                 # Faust would spend as long on each record as this takes for fifty. It needs only
                 # the last, to see how far recovery has come.
-                changes = [(record.key, record.value) for record in fetched[place]]
-                cast(_Store, table.data).restore(place.partition, changes)
-                fetched[place] = fetched[place][-1:]
-        return fetched or await self._vanished_ends(wanted)
+                changes = [(record.key, record.value) for record in fetched[tp]]
+                cast(_Store, table.data).restore(tp.partition, changes)
+                fetched[tp] = fetched[tp][-1:]
+        return fetched or await self._placeholder_last_records(wanted)
 
-    async def _vanished_ends(self, wanted: set[TP]) -> dict[TP, list[Any]] | None:
+    async def _placeholder_last_records(self, wanted: set[TP]) -> dict[TP, list[Any]] | None:
         """Stand-ins for changelogs' last records, which Faust awaits though they may be gone."""
         recovery, ends = cast(_TableManager, self.app.tables).recovery, {}
-        for place, remaining in recovery.active_remaining().items():
-            last = recovery.active_highwaters[place]
-            if remaining > 0 and place in wanted and await self._is_past(place, last):
-                record = *place, last, 0, 0, b"", b"", None, 0, 0, ()
-                ends[place] = [aiokafka.ConsumerRecord(*record)]
+        for tp, remaining in recovery.active_remaining().items():
+            last = recovery.active_highwaters[tp]
+            if remaining > 0 and tp in wanted and await self._is_past(tp, last):
+                record = *tp, last, 0, 0, b"", b"", None, 0, 0, ()
+                ends[tp] = [aiokafka.ConsumerRecord(*record)]
         return ends if self.flow_active else None
 
-    async def _is_past(self, place: TP, offset: int) -> bool:
+    async def _is_past(self, tp: TP, offset: int) -> bool:
         with contextlib.suppress(aiokafka.errors.IllegalStateError):
-            return bool((await self.position(place) or 0) > offset)
+            return bool((await self.position(tp) or 0) > offset)
         return False
 
 
@@ -248,19 +248,19 @@ class _Recovery(recovery.Recovery):
     async def on_recovery_completed(self, generation_id: int = 0) -> None:
         app = cast(App, self.app)
         consumer = cast(_Consumer, app.consumer)
-        assigned_at = consumer.assigned_at
+        assigned_in_rebalance = consumer.assigned_in_rebalance
 
         def is_current() -> bool:
             same_generation = app.consumer_generation_id == generation_id
-            return same_generation and app.rebalancing_count == assigned_at
+            return same_generation and app.rebalancing_count == assigned_in_rebalance
 
         if not is_current():
             return
         if self.need_recovery():
-            self._start_again()
+            self._retry_recovery()
         await super().on_recovery_completed(generation_id)
-        await app.owner.take_over(is_current)
-        consumer.taken_over_at = assigned_at
+        await app.partition_listener.on_assigned(is_current)
+        consumer.ready_in_rebalance = assigned_in_rebalance
 
     async def _wait(self, coro: Any, timeout: Any = None) -> None:
         """Outlast an absent broker. Faust takes a timeout for a shutdown, and never recovers."""
@@ -270,9 +270,9 @@ class _Recovery(recovery.Recovery):
             if not is_passing(error):
                 raise
             await asyncio.sleep(1)
-            self._start_again()
+            self._retry_recovery()
 
-    def _start_again(self) -> None:
+    def _retry_recovery(self) -> None:
         self.signal_recovery_start.set()
         raise recovery.RebalanceAgain
 
@@ -288,7 +288,7 @@ class _TableManager(manager.TableManager):
 class App(faust.App):
     """Its topics must have `acks=False`: nothing is committed but by `commit_offset`."""
 
-    owner: Owner
+    partition_listener: PartitionListener
 
     class BootStrategy(base.BootStrategy):
         enable_kafka_producer = False
@@ -301,15 +301,13 @@ class App(faust.App):
         # Faust would obey variables such as APP_VERSION, which renames the group.
         super().__init__(group, broker=brokers, env={}, **settings)
 
-    async def commit_offset(self, place: TP, offset: int) -> None:
+    async def commit_offset(self, tp: TP, offset: int) -> None:
         """The broker refuses a worker that has lost its partitions, which does no harm."""
-        await cast(_Consumer, self.consumer)._commit({place: offset})
+        await cast(_Consumer, self.consumer)._commit({tp: offset})
 
-    async def committed_offset(self, place: TP) -> int | None:
+    async def committed_offset(self, tp: TP) -> int | None:
         thread = cast(_Consumer, self.consumer)._thread
-        return cast(
-            int | None, await thread.call_thread(thread._ensure_consumer().committed, place)
-        )
+        return cast(int | None, await thread.call_thread(thread._ensure_consumer().committed, tp))
 
     async def leave_group(self) -> None:
         """So that the others take over at once. Faust's own shutdown has nothing else to add."""
@@ -322,7 +320,7 @@ class App(faust.App):
         """Why Faust has stopped working, if it has. It does not always notice by itself."""
         thread = cast(_Consumer, self.consumer)._thread
         services = self, self.tables.recovery, self._fetcher, thread  # type: ignore[attr-defined]
-        crash = next((each.crash_reason for each in services if each.crash_reason), None)
+        crash = next((service.crash_reason for service in services if service.crash_reason), None)
         coordinator = thread._consumer and thread._consumer._coordinator
         if crash or not coordinator:
             return crash
@@ -332,7 +330,7 @@ class App(faust.App):
         return ended if task.cancelled() else task.exception() or ended
 
     async def _on_partitions_revoked(self, revoked: set[TP]) -> None:
-        await self.owner.hand_back()
+        await self.partition_listener.on_revoked()
         await super()._on_partitions_revoked(revoked)
 
     def _new_transport(self) -> _Transport:

@@ -30,9 +30,9 @@ FRAME_FORMAT: Final = 2
 # No frame or changelog value is much larger, which leaves room under Kafka's default of 1 MB.
 MAX_RECORD_BYTES: Final = 256 * 1024
 # A larger crowd is cut into shares of about this size, which leaves room for uneven members.
-_CROWD_SHARE_BYTES = MAX_RECORD_BYTES * 7 // 8
+_SUB_BATCH_BYTES = MAX_RECORD_BYTES * 7 // 8
 # A piece's place in its frame is kept in this many bits.
-PLACE_BITS: Final = 16
+INDEX_BITS: Final = 16
 
 # What passes between assets and their farms, within the track stage.
 FarmBlock: TypeAlias = FarmReport | FarmAnswer | Watermark
@@ -55,7 +55,7 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     position is the block's last offset. From a stage, it is the place of the piece that caused it.
     The source is then 0, or within the track stage -1 less the sender's partition.
 
-    One that holds a crowd stands for its `members`, and takes a place in its frame for each.
+    One that holds a crowd stands for its `unbatch`, and takes a place in its frame for each.
     """
 
     monitor: str
@@ -68,14 +68,14 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
     block: Block | Fragment | AssetBatch
 
 
-def members(piece: Piece, which: Flags | None = None) -> Iterator[tuple[int, Piece]]:
+def unbatch(piece: Piece, selected: Flags | None = None) -> Iterator[tuple[int, Piece]]:
     """The pieces that it stands for, or those flagged, each with its number among them."""
     if not isinstance(asset_batch := piece.block, AssetBatch):
         yield 0, piece
         return
     monitor, kind, source, epoch = piece.monitor, piece.kind, piece.source, piece.epoch
     positions = asset_batch.positions().tolist()
-    for number, asset, block in asset_batch.blocks(which):
+    for number, asset, block in asset_batch.blocks(selected):
         yield number, Piece(monitor, kind, asset, source, epoch, positions[number], 0, block)
 
 
@@ -87,7 +87,7 @@ class FrameWriter:
         self._encode = make_encoder().encode
         self._frames: list[bytes] = []
         self._pieces: list[bytes] = []
-        self._room_bytes = MAX_RECORD_BYTES
+        self._free_bytes = MAX_RECORD_BYTES
 
     def add(self, piece: Piece) -> int:
         """Return how many parts the piece took: one, unless it had to go in fragments."""
@@ -96,9 +96,9 @@ class FrameWriter:
             self._append(encoded)
             return 1
         if isinstance(asset_batch := piece.block, AssetBatch):
-            self._add_shares(piece, asset_batch, 1 + len(encoded) // _CROWD_SHARE_BYTES)
+            self._add_sub_batches(piece, asset_batch, 1 + len(encoded) // _SUB_BATCH_BYTES)
             return 1
-        contents = cut(self._encode(piece.block))
+        contents = split_bytes(self._encode(piece.block))
         for index, content in enumerate(contents):
             fragment = Fragment(content, index + 1 == len(contents))
             changed = msgspec.structs.replace(piece, part=piece.part + index, block=fragment)
@@ -110,29 +110,29 @@ class FrameWriter:
         frames, self._frames, self.size_bytes = self._frames, [], 0
         return frames
 
-    def _add_shares(self, piece: Piece, asset_batch: AssetBatch, count: int) -> None:
+    def _add_sub_batches(self, piece: Piece, asset_batch: AssetBatch, count: int) -> None:
         if (size := len(asset_batch.assets)) <= count:
-            for _, member in members(piece):
-                self.add(member)
+            for _, asset_piece in unbatch(piece):
+                self.add(asset_piece)
             return
-        shares = np.arange(size) * count // size
-        for share in range(count):
+        groups = np.arange(size) * count // size
+        for group in range(count):
             self.add(
-                msgspec.structs.replace(piece, block=asset_batch.select_assets(shares == share))
+                msgspec.structs.replace(piece, block=asset_batch.select_assets(groups == group))
             )
 
     def _append(self, encoded: bytes) -> None:
-        if len(encoded) > self._room_bytes:
+        if len(encoded) > self._free_bytes:
             self._close_frame()
         self._pieces.append(encoded)
-        self._room_bytes -= len(encoded)
+        self._free_bytes -= len(encoded)
         self.size_bytes += len(encoded)
 
     def _close_frame(self) -> None:
         if self._pieces:
             head = bytes((FRAME_FORMAT, _MSGPACK_ARRAY)) + len(self._pieces).to_bytes(4)
             self._frames.append(b"".join((head, *self._pieces)))
-        self._pieces, self._room_bytes = [], MAX_RECORD_BYTES
+        self._pieces, self._free_bytes = [], MAX_RECORD_BYTES
 
 
 _MSGPACK_ARRAY = 0xDD
@@ -145,7 +145,9 @@ _decode_block = make_decoder(Block).decode
 
 def read_frame(frame: bytes) -> list[Piece]:
     """As `read_batched_pieces`, with a piece for each member of a crowd."""
-    return [member for piece in read_batched_pieces(frame) for _, member in members(piece)]
+    return [
+        asset_piece for piece in read_batched_pieces(frame) for _, asset_piece in unbatch(piece)
+    ]
 
 
 def read_batched_pieces(frame: bytes) -> list[Piece]:
@@ -166,7 +168,7 @@ def join_fragments(contents: list[bytes]) -> Block:
     return block
 
 
-def cut(content: bytes) -> list[bytes]:
+def split_bytes(content: bytes) -> list[bytes]:
     """Into parts that each fit a record. Empty content gives one empty part."""
     starts = range(0, len(content) or 1, MAX_RECORD_BYTES)
     return [content[start : start + MAX_RECORD_BYTES] for start in starts]

@@ -29,18 +29,18 @@ def make_frames(
 ) -> dict[int, list[bytes]]:
     """`polled` and `epochs` are by partition of `readings`; the result is by inner partition."""
     writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
-    shared, sources = _on_several(polled.values()), []
+    shared, sources = _assets_with_several_sources(polled.values()), []
     for source, arrivals in polled.items():
-        deliveries = [each for each in arrivals if isinstance(each, Delivery)]
-        for routed_batch in (each for each in arrivals if isinstance(each, RoutedBatch)):
+        deliveries = [arrival for arrival in arrivals if isinstance(arrival, Delivery)]
+        for routed_batch in (arrival for arrival in arrivals if isinstance(arrival, RoutedBatch)):
             monitor, asset_batch = routed_batch
             if not shared.isdisjoint(asset_batch.assets):
                 is_shared = np.array([asset in shared for asset in asset_batch.assets])
                 deliveries += routed_batch.deliveries(is_shared)
                 asset_batch = asset_batch.select_assets(~is_shared)
-            for partition, share in _by_partition(asset_batch, partitions):
+            for partition, sub_batch in _by_partition(asset_batch, partitions):
                 piece = Piece(
-                    monitor.name, monitor.kind_name, "", source, epochs[source], 0, 0, share
+                    monitor.name, monitor.kind_name, "", source, epochs[source], 0, 0, sub_batch
                 )
                 writers[partition].add(piece)
         sources.append(_pieces(deliveries, source, epochs[source]))
@@ -49,12 +49,13 @@ def make_frames(
     return {partition: writer.take() for partition, writer in writers.items()}
 
 
-def _on_several(sources: Collection[Sequence[Arrival]]) -> set[str]:
+def _assets_with_several_sources(sources: Collection[Sequence[Arrival]]) -> set[str]:
     """The assets that have come from more than one source."""
     counts: Counter[str] = Counter()
     for arrivals in sources if len(sources) > 1 else ():
         named = (
-            x.asset_batch.assets if isinstance(x, RoutedBatch) else [x.asset] for x in arrivals
+            arrival.asset_batch.assets if isinstance(arrival, RoutedBatch) else [arrival.asset]
+            for arrival in arrivals
         )
         counts.update(set().union(*named))
     return {asset for asset, count in counts.items() if count > 1}
@@ -107,8 +108,8 @@ def _merged(sources: list[Iterator[Piece]]) -> Iterator[Piece]:
         if len(by_source) == 1:
             yield from by_source.popitem()[1]
             continue
-        messages = heapq.merge(*map(_messages, by_source.values()), key=lambda each: each[0])
-        for _, run in groupby(messages, key=lambda each: id(each[1])):
+        messages = heapq.merge(*map(_messages, by_source.values()), key=lambda message: message[0])
+        for _, run in groupby(messages, key=lambda message: id(message[1])):
             first, *rest = run
             yield _part_of(first[1], first[2], (rest[-1] if rest else first)[3])
 

@@ -23,13 +23,13 @@ from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.connection import Connection, RegistryAccess
 from wearcast.kafka.client.inputs import InputTopics, parse_start
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, prepare_topics
-from wearcast.kafka.worker.agents import Agents, InputSkippedError, make_app
-from wearcast.kafka.worker.compute_threads import Computer
+from wearcast.kafka.worker.agents import InputSkippedError, StageAgents, make_app
 from wearcast.kafka.worker.data_directory import claim_directory
+from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.faust_internals import App
-from wearcast.kafka.worker.ingest.rounds import Ingest, Input
+from wearcast.kafka.worker.ingest.rounds import Ingest, InputConfig
 from wearcast.kafka.worker.monitoring.http import serve
-from wearcast.kafka.worker.monitoring.reports import Reports
+from wearcast.kafka.worker.monitoring.status_logger import StatusLogger
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.owned_assets import OwnedAssets
 from wearcast.kafka.worker.releases import wait_for_other_releases
@@ -43,8 +43,8 @@ _RESTART_PAUSE_S = 1.0
 _REBALANCE_TIMEOUT_MS = 60_000
 # Collecting after every 700 new objects, as Python does, would walk the fleet's states too often.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
-_PASSING = (errors.KafkaError, InputSkippedError, TimeoutError, ConnectionError)
-_FORBIDDEN = (
+_TRANSIENT_ERRORS = (errors.KafkaError, InputSkippedError, TimeoutError, ConnectionError)
+_AUTHORIZATION_ERRORS = (
     errors.TopicAuthorizationFailedError,
     errors.GroupAuthorizationFailedError,
     errors.ClusterAuthorizationFailedError,
@@ -81,7 +81,7 @@ def run_worker(monitors: Sequence[Monitor], connection: Connection, options: Wor
     asyncio.set_event_loop(loop)
     try:
         loop.run_until_complete(_Worker(monitors, connection, options).run())
-    except _FORBIDDEN as error:
+    except _AUTHORIZATION_ERRORS as error:
         raise UsageError(
             f"Kafka denies this user access ({error}). It needs to read, write and describe the "
             f"topics, and to read the groups, whose names begin with '{connection.prefix}.', "
@@ -101,15 +101,15 @@ def run_worker(monitors: Sequence[Monitor], connection: Connection, options: Wor
             f"{options.data_dir} holds newer state than Kafka does, as after Kafka was restored "
             "from a backup. Delete that directory."
         ) from error
-    except _PASSING as error:
+    except _TRANSIENT_ERRORS as error:
         signal.signal(signal.SIGTERM, on_sigterm)
-        _start_again(error)
+        _restart_process(error)
     finally:
         # What the abandoned clients say as they are collected would bury the cause.
         logging.disable(logging.CRITICAL)
 
 
-def _start_again(cause: Exception) -> NoReturn:
+def _restart_process(cause: Exception) -> NoReturn:
     """Recover as from any crash, but as the same process, so that no supervisor is needed."""
     _log.error("Lost its place in Kafka (%r). Starting again from the last checkpoint.", cause)
     time.sleep(_RESTART_PAUSE_S)
@@ -120,16 +120,18 @@ def _start_again(cause: Exception) -> NoReturn:
 
 def _choose_input(
     monitors: Sequence[Monitor], connection: Connection, options: WorkerOptions
-) -> Input:
+) -> InputConfig:
     """The topics of the options and of all monitors. A start in the options comes first."""
     settings = [monitor.input_settings for monitor in monitors]
-    wanted = [*options.topics, *(topic for each in settings for topic in each.topics)]
-    starts = {options.start_from} if options.start_from else {x.start_from for x in settings}
-    start, *others = {parse_start(each) for each in starts if each} or {parse_start("earliest")}
+    wanted = [*options.topics, *(topic for given in settings for topic in given.topics)]
+    starts = (
+        {options.start_from} if options.start_from else {given.start_from for given in settings}
+    )
+    start, *others = {parse_start(text) for text in starts if text} or {parse_start("earliest")}
     if others:
         raise UsageError("The monitors differ in `start_from`. They share one reader, so give one.")
     reader = MessageReader(monitors, options.registry)
-    return Input(InputTopics(connection, list(dict.fromkeys(wanted))), start, reader)
+    return InputConfig(InputTopics(connection, list(dict.fromkeys(wanted))), start, reader)
 
 
 class _Worker:
@@ -141,24 +143,26 @@ class _Worker:
         self._input = _choose_input(monitors, connection, options)
         self._assets = OwnedAssets(self._monitors)
         self._status = WorkerStatus(self._assets)
-        self._told_to_stop = asyncio.Event()
+        self._stop_requested = asyncio.Event()
         self._has_joined = False
         self._tasks: list[asyncio.Task[Any]] = []
 
     async def run(self) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, self._told_to_stop.set)
+            asyncio.get_running_loop().add_signal_handler(number, self._stop_requested.set)
         options = self._options
-        pages = serve(self._status, self._monitors.values(), options.listen, options.metrics_assets)
-        async with pages:
+        http_server = serve(
+            self._status, self._monitors.values(), options.listen, options.metrics_assets
+        )
+        async with http_server:
             working = asyncio.create_task(self._work())
-            told = asyncio.create_task(self._told_to_stop.wait())
-            await asyncio.wait([working, told], return_when=asyncio.FIRST_COMPLETED)
+            stop_requested = asyncio.create_task(self._stop_requested.wait())
+            await asyncio.wait([working, stop_requested], return_when=asyncio.FIRST_COMPLETED)
             if not (self._has_joined or working.done()):
                 return
             await asyncio.wait([working], timeout=_STOP_TIMEOUT_S)
             failure = working.exception() if working.done() else TimeoutError()
-            if told.done() and isinstance(failure, _PASSING):
+            if stop_requested.done() and isinstance(failure, _TRANSIENT_ERRORS):
                 raise WearcastError(
                     "Stopped without a last checkpoint, since Kafka does not answer. Nothing is "
                     "lost: the next worker repeats the work since the one before."
@@ -182,39 +186,39 @@ class _Worker:
             # Named after the layout, so that tables of another cluster or prefix are never opened.
             root = options.data_dir / f"{connection.prefix}-{topics.layout.id}"
             with claim_directory(root) as directory:
-                consuming = self._consumer_options()
-                outbox, computer = Outbox(producer, topics, status), Computer(status)
-                app = make_app(topics, consuming, directory)
-                shared = topics, self._monitors, outbox, computer, status
-                agents = Agents(app, *shared, self._assets, options.cache_bytes)
+                consumer_options = self._consumer_options()
+                outbox, executor = Outbox(producer, topics, status), StageExecutor(status)
+                app = make_app(topics, consumer_options, directory)
+                shared = topics, self._monitors, outbox, executor, status
+                agents = StageAgents(app, *shared, self._assets, options.cache_bytes)
                 ingest = Ingest(
-                    consuming,
+                    consumer_options,
                     admin,
                     topics,
                     self._input,
                     outbox=outbox,
-                    computer=computer,
+                    executor=executor,
                     status=status,
                 )
                 self._has_joined = True
-                await self._work_until_told(app, agents, ingest, computer)
+                await self._work_until_stopped(app, agents, ingest, executor)
                 await producer.stop()
 
-    async def _work_until_told(
-        self, app: App, agents: Agents, ingest: Ingest, computer: Computer
+    async def _work_until_stopped(
+        self, app: App, agents: StageAgents, ingest: Ingest, executor: StageExecutor
     ) -> None:
-        take_warnings = functools.partial(computer.run, "ingest", self._input.reader.take_warnings)
+        take_warnings = functools.partial(executor.run, "ingest", self._input.reader.take_warnings)
         starting = asyncio.create_task(app.start())
         reading = asyncio.create_task(ingest.run())
         await self._until_one_ends(
-            self._told_to_stop.wait(),
-            _fail_with(starting),
-            _fail_with(reading),
+            self._stop_requested.wait(),
+            _propagate_failure(starting),
+            _propagate_failure(reading),
             self._connection.watch(functools.partial(setattr, self._status, "has_broker")),
             ingest.measure_lag(),
-            Reports(self._status).run(take_warnings),
-            agents.watch(),
-            agents.make_long_calls(),
+            StatusLogger(self._status).run(take_warnings),
+            agents.supervise(),
+            agents.run_long_calls(),
             agents.checkpoint_every(self._options.checkpoint_interval_s),
         )
         _log.info("Stopping: writing a checkpoint and leaving the group.")
@@ -247,7 +251,7 @@ class _Worker:
             task.result()
 
 
-async def _fail_with(task: "asyncio.Task[Any]") -> None:
+async def _propagate_failure(task: "asyncio.Task[Any]") -> None:
     """Ends only if the task raises."""
     with contextlib.suppress(asyncio.CancelledError):
         await task

@@ -30,8 +30,8 @@ class Outbox:
         self._queued_bytes = 0
 
     def put_frames(self, topic: str, frames: Mapping[int, list[bytes]]) -> None:
-        for partition, each in frames.items():
-            self._put(topic, partition, [(None, frame) for frame in each])
+        for partition, partition_frames in frames.items():
+            self._put(topic, partition, [(None, frame) for frame in partition_frames])
 
     def put_records(self, records: Iterable[Record]) -> None:
         """Keyed by asset, on the partition that Kafka's own producer would choose."""
@@ -63,21 +63,23 @@ class Outbox:
     def _put(self, topic: str, partition: int, records: Sequence[_KeyValue]) -> int:
         if not records:
             return 0
-        place = topic, partition
-        queue = self._queues.get(place)
+        tp = topic, partition
+        queue = self._queues.get(tp)
         if queue is None:
-            queue = self._queues[place] = deque()
-            sender = self._send(topic, partition, self._senders.get(place))
-            self._senders[place] = asyncio.create_task(sender)
+            queue = self._queues[tp] = deque()
+            sender = self._send(topic, partition, self._senders.get(tp))
+            self._senders[tp] = asyncio.create_task(sender)
         queue += records
         size_bytes = sum(len(key or b"") + len(value or b"") for key, value in records)
         self._queued_bytes += size_bytes
         return size_bytes
 
-    async def _send(self, topic: str, partition: int, before: "asyncio.Task[int] | None") -> int:
+    async def _send(
+        self, topic: str, partition: int, previous_sender: "asyncio.Task[int] | None"
+    ) -> int:
         """Send what has gathered by the time that the sender before this one is done."""
-        if before:
-            await before
+        if previous_sender:
+            await previous_sender
         queue = self._queues.pop((topic, partition))
         while queue:
             batch, size_bytes = self._producer.create_batch(), 0

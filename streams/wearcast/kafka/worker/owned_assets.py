@@ -27,15 +27,15 @@ class OwnedAssets:
 
     def _views(self, partition: int, keys: Iterable[Key]) -> Iterator[AssetView]:
         for key in keys:
-            first, last = (
+            condition_host, forecast_host = (
                 self.hosts["condition"].get(partition),
                 self.hosts["forecast"].get(partition),
             )
-            if not (first and last):
+            if not (condition_host and forecast_host):
                 return
-            header = first.table.peek_header(key)
+            header = condition_host.table.peek_header(key)
             if header.has_state and self._monitors[key[0]].watches(key[1]):
-                state = last.table.peek_state(key)
+                state = forecast_host.table.peek_state(key)
                 latest, alarms = (state.latest, state.open_alarms.copy()) if state else (None, {})
                 seen = header.last_reading_time, header.stamped, header.last_seen
                 yield AssetView(key[0], key[1], partition, latest, alarms, *seen)

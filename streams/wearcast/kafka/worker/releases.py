@@ -23,16 +23,16 @@ async def wait_for_other_releases(
     admin: AIOKafkaAdminClient, groups: Sequence[str], status: WorkerStatus
 ) -> None:
     """They go on watching the fleet meanwhile."""
-    while {await _protocol_in_use(admin, each) for each in groups} - {"", GROUP_PROTOCOL}:
-        if "release" not in status.obstacles:
-            status.obstacles["release"] = "workers of another release are running"
+    while {await _protocol_in_use(admin, group) for group in groups} - {"", GROUP_PROTOCOL}:
+        if "release" not in status.not_ready_reasons:
+            status.not_ready_reasons["release"] = "workers of another release are running"
             _log.warning(
                 "Workers of another release of Wearcast have this prefix, and the two cannot "
                 "work together. Stop them all with SIGTERM. This worker waits, and then goes on "
                 "from their state, with their alarms still open."
             )
         await asyncio.sleep(_RETRY_PAUSE_S)
-    status.obstacles.pop("release", None)
+    status.not_ready_reasons.pop("release", None)
 
 
 async def _protocol_in_use(admin: AIOKafkaAdminClient, group: str) -> str:

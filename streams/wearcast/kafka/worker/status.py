@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 # A leader's election or a broker's restart takes less.
-LONGEST_WAIT_S = 60.0
+MAX_WAIT_S = 60.0
 
 
 class AssetView(NamedTuple):
@@ -28,7 +28,7 @@ class AssetView(NamedTuple):
     last_seen: float
 
 
-class Assets(Protocol):
+class AssetViews(Protocol):
     """The assets of the partitions that the worker owns now. Safe to use from any thread."""
 
     def __iter__(self) -> Iterator[AssetView]:
@@ -42,12 +42,12 @@ class Assets(Protocol):
 class WorkerStatus:
     """Counts are since the process started. Another thread must copy a dict before iterating."""
 
-    assets: Assets
+    assets: AssetViews
     # Whether the worker has joined its group, has recovered its partitions and is not stopping.
     is_ready: bool = False
     has_broker: bool = True
     # What else keeps it from its work, in words, by the part that says so.
-    obstacles: dict[str, str] = field(default_factory=dict)
+    not_ready_reasons: dict[str, str] = field(default_factory=dict)
     # What it is waiting for Kafka to do, and since when by the monotonic clock.
     waits: dict[object, tuple[float, str]] = field(default_factory=dict)
     partitions: tuple[int, ...] = ()
@@ -73,22 +73,22 @@ class WorkerStatus:
     cached_bytes: int = 0
     rebalances: int = 0
 
-    def obstacle(self) -> str | None:
+    def not_ready_reason(self) -> str | None:
         """Why assets may be going unwatched, if there is a reason. Safe from any thread."""
         if not self.has_broker:
             return "Kafka is out of reach"
         reasons = [
-            self.stall(),
-            *self.obstacles.copy().values(),
+            self.stall_reason(),
+            *self.not_ready_reasons.copy().values(),
             None if self.is_ready else "not ready",
         ]
         return next(filter(None, reasons), None)
 
-    def stall(self) -> str | None:
+    def stall_reason(self) -> str | None:
         since, what = min(self.waits.copy().values(), default=(math.inf, ""))
-        if time.monotonic() - since < LONGEST_WAIT_S:
+        if time.monotonic() - since < MAX_WAIT_S:
             return None
-        return f"Kafka has for over {LONGEST_WAIT_S:g} s failed to {what}"
+        return f"Kafka has for over {MAX_WAIT_S:g} s failed to {what}"
 
     @contextlib.contextmanager
     def waiting_to(self, what: str) -> Iterator[None]:

@@ -9,7 +9,7 @@ from tests.kafka.fleet import WEAR, event, wear
 from tests.support import monitor_with
 from wearcast.engine.stages.messages import Event
 from wearcast.intake.messages import MessageReader
-from wearcast.kafka.worker.ingest.backlog import Backlog, horizon_of
+from wearcast.kafka.worker.ingest.backlog import Backlog, alignment_horizon
 
 
 def decode(messages, start=0):
@@ -29,17 +29,17 @@ def offsets_and_hours(deliveries):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_however_unevenly_they_are_fetched_no_reading_overtakes_an_earlier_one(seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     topics = [[x for at in range(0, 300, n) for x in wear("A", at, at + 1)] for n in (1, 2, 50)]
     topics[1].insert(50, event("A", 99, "replaced"))
     backlogs, fetched, passed, reached = [Backlog() for _ in topics], [0, 0, 0], [[], [], []], 0
     while any(len(each) < len(topic) for each, topic in zip(passed, topics, strict=True)):
-        at = chance.randrange(3)
+        at = rng.randrange(3)
         if not backlogs[at].deliveries:
-            some = topics[at][fetched[at] :][: chance.randrange(1, 90)]
+            some = topics[at][fetched[at] :][: rng.randrange(1, 90)]
             backlogs[at].add(decode(some, fetched[at]))
             fetched[at] += len(some)
-        horizon = horizon_of(backlogs[n] for n in range(3) if fetched[n] < len(topics[n]))
+        horizon = alignment_horizon(backlogs[n] for n in range(3) if fetched[n] < len(topics[n]))
         taken = [offsets_and_hours(each.take(horizon)) for each in backlogs]
         hours = [hour for each in taken for _, hour in each]
         assert min(hours, default=math.inf) >= reached

@@ -28,9 +28,9 @@ from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.connection import Connection, RegistryAccess
 from wearcast.kafka.client.inputs import InputTopics
 from wearcast.kafka.client.topics import prepare_topics
-from wearcast.kafka.worker.compute_threads import Computer
+from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.frames import read_frame
-from wearcast.kafka.worker.ingest.rounds import Ingest, Input
+from wearcast.kafka.worker.ingest.rounds import Ingest, InputConfig
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.status import WorkerStatus
 
@@ -89,7 +89,7 @@ def test_a_registry_that_is_down_pauses_and_aliases_outlast_a_worker(
         cluster.publish(avro, name=framed)
         cluster.publish(data[100:], 0, bridged)
         worker = cluster.start(*options, data="elsewhere")
-        wait_for(lambda: "schema registry" in worker.obstacle(), "the pause to show")
+        wait_for(lambda: "schema registry" in worker.not_ready_reason(), "the pause to show")
         wait_for(lambda: "Not ready: reading is paused" in worker.log, "its line in the log")
         assert worker.metric("lag_records") >= len(avro)
         registry.failure = None
@@ -150,8 +150,10 @@ async def ingest_until(count, connection, monitors, registry):
     async with connection.admin() as admin, AIOKafkaProducer(**options) as producer:
         topics = await prepare_topics(connection, admin, producer, 1, 1, None)
         wanted = InputTopics(connection, monitors[0].input_settings.topics)
-        given = Input(wanted, "earliest", MessageReader(monitors, RegistryAccess(registry.url)))
-        shared = {"outbox": Outbox(producer, topics, status), "computer": Computer(status)}
+        given = InputConfig(
+            wanted, "earliest", MessageReader(monitors, RegistryAccess(registry.url))
+        )
+        shared = {"outbox": Outbox(producer, topics, status), "executor": StageExecutor(status)}
         options |= {"enable_auto_commit": False, "auto_offset_reset": "earliest"}
         ingest = Ingest(options, admin, topics, given, status=status, **shared)
         running = asyncio.create_task(ingest.run())
@@ -213,7 +215,7 @@ def test_wt23_as_telegraf_skewed_tall_records_and_avro_across_kills(cluster):
         )
         for row in rows
     ]
-    chance, topics = (
+    rng, topics = (
         random.Random(1),
         [cluster.add_input(x, 2) for x in ("telegraf", "tall", "avro")],
     )
@@ -227,7 +229,7 @@ def test_wt23_as_telegraf_skewed_tall_records_and_avro_across_kills(cluster):
         orjson.dumps({"asset": "tall", "time": 1000 * t + skew, "tag": tag, "value": value})
         for t, values in timed
         for skew, (tag, value) in zip(
-            sorted(chance.sample(range(900), 4)), values.items(), strict=False
+            sorted(rng.sample(range(900), 4)), values.items(), strict=False
         )
     ]
     with MockRegistry() as registry:

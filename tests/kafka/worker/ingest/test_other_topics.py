@@ -26,7 +26,9 @@ def test_one_asset_on_several_topics_with_a_backlog_and_a_kill(cluster, tmp_path
     cluster.publish(messages[3:120:4], 1, odd)
     absent = f"other.{cluster.prefix}"
     worker = cluster.start("--config", config, glob, "--topic", absent)
-    wait_for(lambda: f"{absent} does not exist" in worker.obstacle(), "a missing topic to show")
+    wait_for(
+        lambda: f"{absent} does not exist" in worker.not_ready_reason(), "a missing topic to show"
+    )
     wait_for(lambda: cluster.read("forecasts"), "a forecast", pause_s=0)
     worker.kill()
     assert absent not in cluster.with_admin(lambda admin: admin.list_topics())

@@ -12,23 +12,23 @@ from tests.kafka.cluster import wait_for
 from tests.kafka.fleet import WEAR, by_asset, encoded, event, in_process, wear, write_config
 from wearcast.config import load_config
 from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.ingest.ledger import BEGINNING, Position, resume
+from wearcast.kafka.worker.ingest.position_store import BEGINNING, InputPosition, resume
 
-NOTED = Position("old", 5, 100)
+STORED = InputPosition("old", 5, 100)
 
 
 @pytest.mark.parametrize(
-    ("identity", "noted", "committed", "expected"),
+    ("identity", "stored", "committed", "expected"),
     [
         ("old", None, (-1, ""), None),
-        ("old", NOTED, (120, "5"), (5, 120)),
-        ("old", NOTED, (-1, ""), (5, 100)),
-        ("old", NOTED, (7, ""), (5, 7)),
-        ("old", NOTED, (900, "4"), (5, 100)),
+        ("old", STORED, (120, "5"), (5, 120)),
+        ("old", STORED, (-1, ""), (5, 100)),
+        ("old", STORED, (7, ""), (5, 7)),
+        ("old", STORED, (900, "4"), (5, 100)),
         ("old", None, (120, "1767607200000"), (1767607200000, 120)),
-        ("new", NOTED, (120, "5"), (6, BEGINNING)),
-        ("new", NOTED, (20, "6"), (6, 20)),
-        ("", NOTED, (120, "5"), (5, 120)),
+        ("new", STORED, (120, "5"), (6, BEGINNING)),
+        ("new", STORED, (20, "6"), (6, 20)),
+        ("", STORED, (120, "5"), (5, 120)),
     ],
     ids=[
         "never read",
@@ -38,17 +38,17 @@ NOTED = Position("old", 5, 100)
         "a commit for the topic before",
         "from the first release",
         "made again",
-        "a frozen worker wrote the ledger last",
+        "a frozen worker wrote the stored position last",
         "a broker without ids",
     ],
 )
-def test_where_to_resume(identity, noted, committed, expected):
-    position = resume(identity, noted, OffsetAndMetadata(*committed))
-    assert position == (expected and Position(identity, *expected))
+def test_where_to_resume(identity, stored, committed, expected):
+    position = resume(identity, stored, OffsetAndMetadata(*committed))
+    assert position == (expected and InputPosition(identity, *expected))
 
 
 def test_a_checkpoint_ends_on_a_record_that_compaction_keeps():
-    changes = changelog.ending_live(changelog.supersede(b"sA", b"state", 2, 1))
+    changes = changelog.end_with_live_record(changelog.supersede(b"sA", b"state", 2, 1))
     assert changes[-1][1] is not None
     assert changelog.fold(changes, None) == {b"sA": changes[0][1]}
 

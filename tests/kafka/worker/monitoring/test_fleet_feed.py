@@ -17,14 +17,14 @@ def serve(cluster, store="store"):
     return Served(functools.partial(feed_fleet, connection), cluster.directory / store)
 
 
-def told(assets):
+def forecasts_and_alarms(assets):
     return {x["asset"]: (x["forecast"], sorted(map(str, x["alarms"]))) for x in assets}
 
 
 def wait_until_alike(served, expected):
     def is_alike():
         page = served.get("/assets")
-        return page != 503 and told(page["assets"]) == expected
+        return page != 503 and forecasts_and_alarms(page["assets"]) == expected
 
     wait_for(is_alike, "the page to agree")
 
@@ -40,18 +40,18 @@ def test_it_agrees_with_the_worker_after_a_restart_a_retirement_and_lost_topics(
         lasts = {"young": 20, "gone": 20, "dead": 220}
         cluster.publish([x for asset, last in lasts.items() for x in fleet.wear(asset, 0, last)])
         cluster.settle(worker)
-        wait_until_alike(served, told(worker.assets().values()))
+        wait_until_alike(served, forecasts_and_alarms(worker.assets().values()))
         steps = iter(range(20, 60))
 
-        def has_pulse():
+        def has_activity():
             step = next(steps)
             cluster.publish(fleet.wear("young", step, step + 1))
             return served.fleet.intake.heard_at
 
-        wait_for(has_pulse, "a sign of life", pause_s=2)
+        wait_for(has_activity, "a sign of life", pause_s=2)
     cluster.publish([fleet.event("gone", 20, "retired"), *fleet.wear("young", 60, 70)])
     cluster.settle(worker)
-    expected = told(worker.assets().values())
+    expected = forecasts_and_alarms(worker.assets().values())
     assert (sorted(expected), bool(expected["dead"][1])) == (["dead", "young"], True)
     with serve(cluster) as served:
         wait_until_alike(served, expected)
@@ -67,7 +67,7 @@ def test_an_asset_that_a_narrowed_monitor_has_left_is_not_reported_as_quiet(clus
     worker = cluster.start(f"--config={fleet.write_config(cluster.directory, fleet.WEAR)}")
     cluster.publish([*fleet.wear("kept", 0, 20), *fleet.wear("left", 0, 220)])
     cluster.settle(worker)
-    expected = told([worker.assets()["kept"]])
+    expected = forecasts_and_alarms([worker.assets()["kept"]])
     assert worker.terminate() == 0
     cluster.start(
         f"--config={fleet.write_config(cluster.directory, fleet.WEAR | {'assets': 'k*'})}"

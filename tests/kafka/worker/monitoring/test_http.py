@@ -229,7 +229,7 @@ def test_nothing_can_be_changed():
     assert get(status, "/assets/A", method="DELETE")[0][0] == 405
 
 
-def test_a_port_in_use_names_the_cure():
+def test_a_port_in_use_names_the_option_to_change():
     async def listen(port):
         async with serve(WorkerStatus(Fleet()), [], f"127.0.0.1:{port}", 10):
             pass

@@ -19,17 +19,17 @@ class Backlog:
     def __init__(self) -> None:
         self.deliveries: list[Arrival] = []
         # The time of the last message so far, in ticks.
-        self.reached = -math.inf
+        self.last_time = -math.inf
 
     def add(self, deliveries: list[Arrival]) -> None:
         self.deliveries += deliveries
         offsets, times = _live_rows(deliveries)
         if len(offsets):
-            self.reached = times.item(len(offsets) - 1 - offsets[::-1].argmax())
+            self.last_time = times.item(len(offsets) - 1 - offsets[::-1].argmax())
 
     def take(self, horizon: float) -> list[Arrival]:
         """The first messages, about up to that time, and always whole ones."""
-        offsets, times = _live_rows(self.deliveries if self.reached > horizon else [])
+        offsets, times = _live_rows(self.deliveries if self.last_time > horizon else [])
         # Counting them, rather than looking for the first beyond, is not misled by a wrong stamp.
         if (count := np.count_nonzero(times <= horizon)) == len(times):
             taken, self.deliveries = self.deliveries, []
@@ -59,15 +59,15 @@ class Backlog:
         return taken
 
 
-def horizon_of(unfinished: Iterable[Backlog]) -> float:
+def alignment_horizon(unfinished: Iterable[Backlog]) -> float:
     """What no partition may pass while these have more to be read."""
-    return min((each.reached for each in unfinished), default=math.inf)
+    return min((backlog.last_time for backlog in unfinished), default=math.inf)
 
 
 def _live_rows(deliveries: list[Arrival]) -> tuple[Ints, Floats]:
     """The offsets and times of those that show how far a feed has come."""
     offsets, times = [np.empty(0, np.int64)], [np.empty(0)]
-    for block in (each.block for each in deliveries if not each.block.history):
+    for block in (delivery.block for delivery in deliveries if not delivery.block.history):
         if not isinstance(block, Event):
             offsets.append(block.positions)
             times.append(block.rows[:, 0])

@@ -23,36 +23,36 @@ from wearcast.intake.messages import DecoderUnavailableError, MessageReader
 from wearcast.kafka.client.history import find_history
 from wearcast.kafka.client.inputs import InputTopics, Start
 from wearcast.kafka.client.topics import Topics
-from wearcast.kafka.worker.compute_threads import Computer
+from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.faust_internals import bare_records
 from wearcast.kafka.worker.framing import make_frames
 from wearcast.kafka.worker.ingest.assignor import InputAssignor
-from wearcast.kafka.worker.ingest.backlog import horizon_of
+from wearcast.kafka.worker.ingest.backlog import alignment_horizon
 from wearcast.kafka.worker.ingest.cursors import Cursor, Cursors
-from wearcast.kafka.worker.ingest.ledger import Ledger
+from wearcast.kafka.worker.ingest.position_store import PositionStore
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.status import WorkerStatus
 
 _log = logging.getLogger(__name__)
 
 # Every round costs a frame for each partition and stage, however little it carries.
-_ROUND_S = 0.4
+_MIN_ROUND_S = 0.4
 # An asset's readings in one round make one block, which costs little more than one reading. So
 # rounds grow while the stages are busy, and while there is a backlog.
-_LONGEST_ROUND_S = 3.0
+_MAX_ROUND_S = 3.0
 _MAX_ROUND_MESSAGES = 250_000
 _MAX_ROUND_BYTES = 32 * 2**20
 # Those limits are for a fleet of up to this size. They grow with a larger one, as its memory does.
-_ASSETS_IN_A_FULL_ROUND, _MAX_ROOM = 40_000, 4.0
+_ASSETS_PER_FULL_ROUND, _MAX_ROUND_SCALE = 40_000, 4.0
 _MAX_FETCH_BYTES = 16 * 2**20
 _IDLE_POLL_S = 1.0
 _POLL_PAUSE_S = 0.05
 _LAG_INTERVAL_S = 2.0
-_LEDGER_INTERVAL_S = 60.0
+_STORE_POSITIONS_INTERVAL_S = 60.0
 _DECODER_RETRY_S = 2.0
 # A glob needs the list of all topics, which is long on a large cluster. So surveys space out.
-_SURVEY_INTERVALS_S = 5.0, 60.0
-_MAX_SURVEY_SHARE = 0.01
+_TOPIC_REFRESH_INTERVALS_S = 5.0, 60.0
+_MAX_TOPIC_REFRESH_SHARE = 0.01
 
 _as_plain_message = attrgetter("offset", "key", "value")
 _as_full_message = attrgetter("offset", "key", "value", "timestamp", "headers")
@@ -61,7 +61,7 @@ _offset_of, _timestamp_of, _value_of, _headers_of = map(
 )
 
 
-class Input(NamedTuple):
+class InputConfig(NamedTuple):
     """What to read beside `readings`, where to begin in it, and how to decode it all."""
 
     topics: InputTopics
@@ -75,17 +75,17 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         consumer_options: Mapping[str, Any],
         admin: AIOKafkaAdminClient,
         topics: Topics,
-        given: Input,
+        input_config: InputConfig,
         *,
         outbox: Outbox,
-        computer: Computer,
+        executor: StageExecutor,
         status: WorkerStatus,
     ) -> None:
         self._admin, self._topics, self._outbox = admin, topics, outbox
-        self._computer, self._status = computer, status
-        self._reader, self._start = given.reader, given.start
+        self._executor, self._status = executor, status
+        self._reader, self._start = input_config.reader, input_config.start
         self._readings = topics.named("readings")
-        self._wanted = InputTopics(topics.connection, [self._readings, *given.topics.wanted])
+        self._wanted = InputTopics(topics.connection, [self._readings, *input_config.topics.wanted])
         self._consumer = AIOKafkaConsumer(
             group_id=topics.named("ingest"),
             partition_assignment_strategy=[InputAssignor],
@@ -96,198 +96,202 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             fetch_max_wait_ms=200,
             **consumer_options,
         )
-        self._ledger = Ledger(topics, outbox)
-        self._cursors = Cursors(self._consumer, admin, topics, self._ledger)
+        self._position_store = PositionStore(topics, outbox)
+        self._cursors = Cursors(self._consumer, admin, topics, self._position_store)
         self._subscribed: set[str] = set()
         self._starts: dict[str, Start] = {}
         self._assigned: set[TopicPartition] | None = None
-        self._survey_at = self._ledger_at = self._gathered_at = 0.0
+        self._refresh_topics_at = self._store_positions_at = self._polled_at = 0.0
         # The size of a round, in its usual limits.
-        self._room = 1.0
+        self._round_scale = 1.0
         # Held through a round's sending, and while partitions change hands.
         self._lock = asyncio.Lock()
-        status.obstacles["ingest"] = "not ready"
+        status.not_ready_reasons["ingest"] = "not ready"
 
     async def run(self) -> None:
         await self._consumer.start()
-        await self._survey()
+        await self._refresh_topics()
         while not self._subscribed:
             await asyncio.sleep(_IDLE_POLL_S)
-            await self._survey()
+            await self._refresh_topics()
         # All that a topic holds is new if it appears later on.
         self._starts = dict.fromkeys(self._subscribed - {self._readings}, self._start)
         while True:
-            if time.monotonic() > self._survey_at:
-                await self._survey()
-            await self._place_cursors()
-            await self._gather()
+            if time.monotonic() > self._refresh_topics_at:
+                await self._refresh_topics()
+            await self._open_cursors()
+            await self._poll_round()
             # Shielded, so that a round that has begun is committed even on the way out.
-            await asyncio.shield(self._send_gathered())
-            if "decoder" in self._status.obstacles:
+            await asyncio.shield(self._send_round())
+            if "decoder" in self._status.not_ready_reasons:
                 await asyncio.sleep(_DECODER_RETRY_S)
 
     async def measure_lag(self) -> None:
         while True:
             await asyncio.sleep(_LAG_INTERVAL_S)
             await self._cursors.measure_ends()
-            self._show_lag()
+            self._update_lag()
 
     async def stop(self) -> None:
         """Call once `run` is cancelled."""
         async with self._lock:
-            await self._cursors.note_positions()
+            await self._cursors.store_positions()
         # Outside the lock, since this waits for a rebalance that may be waiting for the lock.
         await self._consumer.stop()
 
     async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
         async with self._lock:
-            self._let_go()
+            self._drop_partitions()
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
         self._assigned = set(assigned)
 
-    def _let_go(self) -> None:
+    def _drop_partitions(self) -> None:
         self._assigned = None
         self._cursors.clear()
-        self._status.obstacles.pop("decoder", None)
-        self._show_lag()
+        self._status.not_ready_reasons.pop("decoder", None)
+        self._update_lag()
 
-    async def _survey(self) -> None:
+    async def _refresh_topics(self) -> None:
         """Follow topics as they come and go."""
         begun = time.monotonic()
         found, missing = await self._wanted.find(self._admin)
-        least_s, most_s = _SURVEY_INTERVALS_S
-        pause_s = (time.monotonic() - begun) / _MAX_SURVEY_SHARE if self._wanted.has_globs else 0
-        self._survey_at = time.monotonic() + min(max(pause_s, least_s), most_s)
-        self._status.sources = tuple(place for each in found.values() for place in each.places)
-        self._status.obstacles.pop("topics", None)
+        min_s, max_s = _TOPIC_REFRESH_INTERVALS_S
+        pause_s = (
+            (time.monotonic() - begun) / _MAX_TOPIC_REFRESH_SHARE if self._wanted.has_globs else 0
+        )
+        self._refresh_topics_at = time.monotonic() + min(max(pause_s, min_s), max_s)
+        self._status.sources = tuple(tp for topic in found.values() for tp in topic.places)
+        self._status.not_ready_reasons.pop("topics", None)
         if missing:
-            self._status.obstacles["topics"] = (
+            self._status.not_ready_reasons["topics"] = (
                 f"input topic {', '.join(missing)} does not exist, or this user may not describe it"
             )
         async with self._lock:
             if found and found.keys() != self._subscribed:
                 _log.info(f"Reading {', '.join(sorted(found))}.")
                 self._subscribed = set(found)
-                self._let_go()
+                self._drop_partitions()
                 self._consumer.subscribe(list(found), listener=self)
             await self._cursors.drop_replaced(list(self._cursors))
 
-    async def _place_cursors(self) -> None:
+    async def _open_cursors(self) -> None:
         async with self._lock:
             if self._assigned is None:
                 return
-            if unplaced := self._assigned - self._cursors.keys():
-                await self._cursors.place(unplaced, self._starts)
-                self._reader.memory = dict(self._ledger.memory)
-            self._status.obstacles.pop("ingest", None)
+            if unopened := self._assigned - self._cursors.keys():
+                await self._cursors.open(unopened, self._starts)
+                self._reader.memory = dict(self._position_store.memory)
+            self._status.not_ready_reasons.pop("ingest", None)
 
-    async def _gather(self) -> None:
+    async def _poll_round(self) -> None:
         """Return with a round's messages, or after a while without any."""
-        await asyncio.sleep(self._gathered_at + _ROUND_S - time.monotonic())
-        while self._computer.is_busy and time.monotonic() < self._gathered_at + _LONGEST_ROUND_S:
+        await asyncio.sleep(self._polled_at + _MIN_ROUND_S - time.monotonic())
+        while self._executor.is_busy and time.monotonic() < self._polled_at + _MAX_ROUND_S:
             await asyncio.sleep(_POLL_PAUSE_S)
         begun, count, size_bytes, polls = time.monotonic(), 0, 0, 0
         wait_s = _POLL_PAUSE_S if self._assigned is None else _IDLE_POLL_S
-        while max(count / _MAX_ROUND_MESSAGES, size_bytes / _MAX_ROUND_BYTES) < self._room:
-            hungry = self._hungry_cursors()
-            if self._cursors and not hungry:
+        while max(count / _MAX_ROUND_MESSAGES, size_bytes / _MAX_ROUND_BYTES) < self._round_scale:
+            to_poll = self._cursors_to_poll()
+            if self._cursors and not to_poll:
                 return
-            for records in await self._cursors.poll(hungry, wait_s):
+            for records in await self._cursors.poll(to_poll, wait_s):
                 count += len(records)
                 size_bytes += sum(map(len, filter(None, map(_value_of, records))))
-            self._show_lag()
-            if not (count and hungry):
+            self._update_lag()
+            if not (count and to_poll):
                 return
-            self._gathered_at, wait_s, polls = time.monotonic(), _POLL_PAUSE_S, polls + 1
+            self._polled_at, wait_s, polls = time.monotonic(), _POLL_PAUSE_S, polls + 1
             # The first poll gives what was fetched ahead, a round ago, and knows of nothing newer.
-            is_behind = polls == 1 or any(each.is_behind for each in hungry.values())
-            if not is_behind or self._gathered_at > begun + _LONGEST_ROUND_S:
+            is_behind = polls == 1 or any(cursor.is_behind for cursor in to_poll.values())
+            if not is_behind or self._polled_at > begun + _MAX_ROUND_S:
                 return
 
-    def _hungry_cursors(self) -> dict[TopicPartition, Cursor]:
+    def _cursors_to_poll(self) -> dict[TopicPartition, Cursor]:
         """Memory is bounded: a partition is not read while any of its last round is held back."""
-        behind = sum(each.is_behind for each in self._cursors.values())
-        share = self._room * _MAX_ROUND_MESSAGES / max(behind, 1)
-        share = 1 if "decoder" in self._status.obstacles else share
+        behind = sum(cursor.is_behind for cursor in self._cursors.values())
+        share = self._round_scale * _MAX_ROUND_MESSAGES / max(behind, 1)
+        share = 1 if "decoder" in self._status.not_ready_reasons else share
         return {
-            place: each
-            for place, each in self._cursors.items()
-            if not each.backlog.deliveries and len(each.gathered) < share
+            tp: cursor
+            for tp, cursor in self._cursors.items()
+            if not cursor.backlog.deliveries and len(cursor.fetched) < share
         }
 
-    def _show_lag(self) -> None:
+    def _update_lag(self) -> None:
         lag = {key: count for key, count in self._status.lag.items() if key[0] != "ingest"}
         for (topic, number), cursor in self._cursors.items():
             lag["ingest", number if topic == self._readings else f"{topic}:{number}"] = cursor.lag
         self._status.lag = lag
 
-    async def _send_gathered(self) -> None:
+    async def _send_round(self) -> None:
         async with self._lock:
             cursors = self._cursors
-            await cursors.drop_replaced([place for place in cursors if cursors[place].gathered])
-            if any(each.gathered or each.backlog.deliveries for each in cursors.values()):
-                await cursors.note_positions(new_epochs_only=True)
+            await cursors.drop_replaced([tp for tp in cursors if cursors[tp].fetched])
+            if any(cursor.fetched or cursor.backlog.deliveries for cursor in cursors.values()):
+                await cursors.store_positions(new_epochs_only=True)
                 if not await self._send_frames():
                     return
             for cursor in cursors.values():
                 if not cursor.backlog.deliveries:
                     cursor.position = replace(cursor.position, offset=cursor.next_offset)
             await cursors.commit()
-            self._show_lag()
-            if time.monotonic() > self._ledger_at:
-                self._ledger_at = time.monotonic() + _LEDGER_INTERVAL_S
-                await cursors.note_positions()
+            self._update_lag()
+            if time.monotonic() > self._store_positions_at:
+                self._store_positions_at = time.monotonic() + _STORE_POSITIONS_INTERVAL_S
+                await cursors.store_positions()
 
     async def _send_frames(self) -> bool:
         """Return whether the messages could be decoded. If not, they stay gathered."""
         cursors, status = list(self._cursors.values()), self._status
         try:
-            rejected = await self._computer.run("ingest", self._read, cursors)
+            rejected = await self._executor.run("ingest", self._decode, cursors)
         except DecoderUnavailableError as error:
-            status.obstacles["decoder"] = f"reading is paused: {error}"
+            status.not_ready_reasons["decoder"] = f"reading is paused: {error}"
             return False
-        status.obstacles.pop("decoder", None)
-        frames = await self._computer.run("ingest", self._frame, cursors)
+        status.not_ready_reasons.pop("decoder", None)
+        frames = await self._executor.run("ingest", self._make_frames, cursors)
         self._outbox.put_frames(self._topics.input("condition"), frames)
         self._outbox.put_records(rejected)
         await self._outbox.flush()
-        await self._ledger.note_memory(self._reader.memory)
+        await self._position_store.store_decoder_memory(self._reader.memory)
         for cursor in cursors:
-            status.messages += len(cursor.gathered)
-            cursor.gathered = []
+            status.messages += len(cursor.fetched)
+            cursor.fetched = []
         return True
 
-    def _read(self, cursors: list[Cursor]) -> list[Record]:
-        reader, cursors = self._reader, [each for each in cursors if each.gathered]
+    def _decode(self, cursors: list[Cursor]) -> list[Record]:
+        reader, cursors = self._reader, [cursor for cursor in cursors if cursor.fetched]
         polls = {}
         for cursor in cursors:
             convert = _as_plain_message if isinstance(cursor.source, int) else _as_full_message
-            polls[cursor.source] = list(map(convert, cursor.gathered))
+            polls[cursor.source] = list(map(convert, cursor.fetched))
             reader.learn_births(cursor.source, polls[cursor.source])
         routed_batches: dict[Partition, list[RoutedBatch]] = {source: [] for source in polls}
         batches = [reader.read(source, polls[source], routed_batches[source]) for source in polls]
         for cursor, batch in zip(cursors, batches, strict=True):
-            envelopes, gathered = _envelopes(cursor.gathered), routed_batches[cursor.source]
-            cursor.backlog.add(deliveries_of(batch, reader.monitors, envelopes, gathered))
+            envelopes, routed = _envelopes(cursor.fetched), routed_batches[cursor.source]
+            cursor.backlog.add(deliveries_of(batch, reader.monitors, envelopes, routed))
         assets = sum(
-            max((len(x.asset_batch.assets) for x in each), default=0)
-            for each in routed_batches.values()
+            max((len(routed.asset_batch.assets) for routed in source_batches), default=0)
+            for source_batches in routed_batches.values()
         )
-        self._room = min(max(assets / _ASSETS_IN_A_FULL_ROUND, 1.0), _MAX_ROOM)
+        self._round_scale = min(max(assets / _ASSETS_PER_FULL_ROUND, 1.0), _MAX_ROUND_SCALE)
         return [record for batch in batches for record in batch.rejected]
 
-    def _frame(self, cursors: list[Cursor]) -> dict[int, list[bytes]]:
+    def _make_frames(self, cursors: list[Cursor]) -> dict[int, list[bytes]]:
         horizon = math.inf
         if len(self._subscribed) > 1:
-            horizon = horizon_of(each.backlog for each in cursors if each.is_behind)
-        taken = {each.source: each.backlog.take(horizon) for each in cursors}
-        epochs = {each.source: each.position.epoch for each in cursors}
+            horizon = alignment_horizon(cursor.backlog for cursor in cursors if cursor.is_behind)
+        taken = {cursor.source: cursor.backlog.take(horizon) for cursor in cursors}
+        epochs = {cursor.source: cursor.position.epoch for cursor in cursors}
         polled = {source: deliveries for source, deliveries in taken.items() if deliveries}
         return make_frames(polled, epochs, self._topics.layout.partitions)
 
 
 def _envelopes(records: list[Any]) -> Envelopes:
-    marks = ((each.offset, find_history(each.headers)) for each in filter(_headers_of, records))
-    history = {offset: mark for offset, mark in marks if mark}
+    tags = (
+        (record.offset, find_history(record.headers)) for record in filter(_headers_of, records)
+    )
+    history = {offset: tag for offset, tag in tags if tag}
     return Envelopes(list(map(_offset_of, records)), list(map(_timestamp_of, records)), history)

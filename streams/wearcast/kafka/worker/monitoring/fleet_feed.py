@@ -20,19 +20,19 @@ from wearcast.errors import StateError
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.client.metadata import TopicFacts, describe, until_answered
 from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.asset_table import _decode_body, _open
+from wearcast.kafka.worker.asset_table import decode_body, decode_entry
 from wearcast.views.live_fleet import LiveFleet, Statement
 
-_STATEMENTS = "forecast-state"
+_STATE_TOPIC = "forecast-state"
 # Few enough that a request waits only some tens of milliseconds for them.
-_RECORDS_AT_A_TIME = 500
+_MAX_POLL_RECORDS = 500
 _SAVE_EVERY_S = 5.0
-_LOOK_FOR_TOPICS_EVERY_S = 3.0
+_TOPIC_CHECK_INTERVAL_S = 3.0
 
 _log = logging.getLogger(__name__)
 
 
-class _Sent(msgspec.Struct):
+class _ForecastStateFields(msgspec.Struct):
     """The fields of `ForecastState` that tell of the asset."""
 
     latest: bytes | None = None
@@ -43,7 +43,7 @@ class _Sent(msgspec.Struct):
 
 async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
     out_of_reach = f"Kafka at {connection} is out of reach. What is shown may be out of date."
-    names = {connection.topic(name): name for name in ("forecasts", "alarms", _STATEMENTS)}
+    names = {connection.topic(name): name for name in ("forecasts", "alarms", _STATE_TOPIC)}
 
     def report(is_reached: bool) -> None:
         fleet.trouble = "" if is_reached else out_of_reach
@@ -53,20 +53,20 @@ async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
         await connection.wait_until_reachable()
         report(True)
         try:
-            await _race(_Reader(connection, fleet, names).read(), connection.watch(report))
+            await _race(_TopicReader(connection, fleet, names).read(), connection.watch(report))
         except (errors.KafkaError, OSError) as error:
             is_refused = isinstance(error, errors.TopicAuthorizationFailedError)
-            if is_refused and (topic := connection.topic(_STATEMENTS)) in names:
+            if is_refused and (topic := connection.topic(_STATE_TOPIC)) in names:
                 del names[topic]
                 _log.warning(f"Going on without {topic}, so retired assets will show as quiet.")
                 continue
             fleet.trouble = f"Cannot read the records from Kafka: {error!r}. Retrying."
             _log.warning(fleet.trouble)
-            await asyncio.sleep(_LOOK_FOR_TOPICS_EVERY_S)
+            await asyncio.sleep(_TOPIC_CHECK_INTERVAL_S)
 
 
-async def _race(*works: Any) -> None:
-    tasks = [asyncio.create_task(work) for work in works]
+async def _race(*coroutines: Any) -> None:
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     try:
         await next(asyncio.as_completed(tasks))
     finally:
@@ -75,10 +75,10 @@ async def _race(*works: Any) -> None:
         await asyncio.wait(tasks)
 
 
-class _Reader:
+class _TopicReader:
     def __init__(self, connection: Connection, fleet: LiveFleet, names: dict[str, str]) -> None:
         self._connection, self._fleet, self._names = connection, fleet, names
-        self._places: dict[TopicPartition, str] = {}
+        self._partition_names: dict[TopicPartition, str] = {}
 
     async def read(self) -> None:
         """Ends when a topic has been made, deleted or enlarged."""
@@ -86,21 +86,21 @@ class _Reader:
 
             async def find() -> dict[TopicPartition, str]:
                 cluster = await until_answered(lambda: describe(admin, list(self._names)))
-                return _name_places(cluster.topics.values())
+                return _name_partitions(cluster.topics.values())
 
             async def wait_for_change() -> None:
-                while await find() == self._places:
-                    await asyncio.sleep(_LOOK_FOR_TOPICS_EVERY_S)
+                while await find() == self._partition_names:
+                    await asyncio.sleep(_TOPIC_CHECK_INTERVAL_S)
 
-            self._places = await find()
-            if self._places:
-                return await _race(self._consume(), wait_for_change(), self._feel_pulse(admin))
+            self._partition_names = await find()
+            if self._partition_names:
+                return await _race(self._consume(), wait_for_change(), self._watch_activity(admin))
             topic = self._connection.topic("forecasts")
             self._fleet.trouble = f"There is no topic {topic}. Check --prefix, or start a worker."
             _log.warning(self._fleet.trouble)
             return await wait_for_change()
 
-    async def _feel_pulse(self, admin: AIOKafkaAdminClient) -> None:
+    async def _watch_activity(self, admin: AIOKafkaAdminClient) -> None:
         topic, last_ends = self._connection.topic("condition-state"), None
         async with AIOKafkaConsumer(**self._connection.client_options()) as consumer:
             while True:
@@ -111,34 +111,34 @@ class _Reader:
                     if last_ends not in (None, ends):
                         self._fleet.intake.hear(time.time(), None)
                     last_ends = ends
-                await asyncio.sleep(_LOOK_FOR_TOPICS_EVERY_S)
+                await asyncio.sleep(_TOPIC_CHECK_INTERVAL_S)
 
     async def _consume(self) -> None:
         fleet, options = self._fleet, self._connection.client_options()
         consumer = AIOKafkaConsumer(auto_offset_reset="earliest", **options)
         try:
             await consumer.start()
-            consumer.assign(list(self._places))
-            ends = await consumer.end_offsets(list(self._places))
-            named_ends = {self._places[partition]: end for partition, end in ends.items()}
+            consumer.assign(list(self._partition_names))
+            ends = await consumer.end_offsets(list(self._partition_names))
+            named_ends = {self._partition_names[partition]: end for partition, end in ends.items()}
             if any(offset > named_ends.get(name, 0) for name, offset in fleet.offsets.items()):
                 _log.warning("These are not the topics that the store was made from. Rebuilding.")
                 fleet.start_afresh()
-            for partition, name in self._places.items():
+            for partition, name in self._partition_names.items():
                 if name in fleet.offsets:
                     consumer.seek(partition, fleet.offsets[name])
             saved_at = time.monotonic()
             while True:
-                batches = await consumer.getmany(timeout_ms=300, max_records=_RECORDS_AT_A_TIME)
+                batches = await consumer.getmany(timeout_ms=300, max_records=_MAX_POLL_RECORDS)
                 for partition, records in batches.items():
                     for record in records:
-                        self._take(record)
-                    fleet.offsets[self._places[partition]] = records[-1].offset + 1
+                        self._apply_record(record)
+                    fleet.offsets[self._partition_names[partition]] = records[-1].offset + 1
                 if fleet.wants_saving or time.monotonic() - saved_at > _SAVE_EVERY_S:
                     fleet.save()
                     saved_at = time.monotonic()
                 if not fleet.is_complete and all(
-                    [await consumer.position(each) >= end for each, end in ends.items()]
+                    [await consumer.position(tp) >= end for tp, end in ends.items()]
                 ):
                     fleet.is_complete = True
                     _log.info("Every record has been read.")
@@ -147,7 +147,7 @@ class _Reader:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(consumer.stop(), 2)
 
-    def _take(self, record: ConsumerRecord) -> None:
+    def _apply_record(self, record: ConsumerRecord) -> None:
         fleet = self._fleet
         # A worker's clock may be ahead, and must not put off the notice of silence.
         arrived_at = min(record.timestamp / 1000, time.time())
@@ -156,31 +156,33 @@ class _Reader:
             fleet.take("forecasts", record.value, arrived_at, record.partition)
         elif role == "alarms" and record.value:
             fleet.take("alarms", record.value, arrived_at)
-        elif record.value and (statement := read_statement(record.key or b"", record.value)):
+        elif record.value and (statement := read_forecast_state(record.key or b"", record.value)):
             fleet.take_statement(statement, arrived_at)
 
 
-def read_statement(key: bytes, value: bytes) -> Statement | None:
+def read_forecast_state(key: bytes, value: bytes) -> Statement | None:
     """None for a record that holds no asset's whole state."""
     if not key.startswith(changelog.STATE):
         return None
     try:
         monitor, asset = (name.decode() for name in key[1:-8].split(b"\xff"))
-        version, stored = _open((monitor, asset), value)
+        version, stored = decode_entry((monitor, asset), value)
         if stored.body is None:
             return None
-        encoded, _ = _decode_body(stored.body)
-        sent = (
-            msgspec.msgpack.decode(encoded, type=tuple[int, str, _Sent])[2] if encoded else _Sent()
+        encoded, _ = decode_body(stored.body)
+        state = (
+            msgspec.msgpack.decode(encoded, type=tuple[int, str, _ForecastStateFields])[2]
+            if encoded
+            else _ForecastStateFields()
         )
     except (ValueError, StateError, msgspec.DecodeError):
         return None
-    is_retired = encoded is None or sent.is_unwatched
-    return Statement((monitor, asset), version, sent.latest, sent.open_alarms, is_retired)
+    is_retired = encoded is None or state.is_unwatched
+    return Statement((monitor, asset), version, state.latest, state.open_alarms, is_retired)
 
 
-def _name_places(topics: Iterable[TopicFacts]) -> dict[TopicPartition, str]:
+def _name_partitions(topics: Iterable[TopicFacts]) -> dict[TopicPartition, str]:
     """A topic that is made anew gets other names, so that no offset is taken for one of its own."""
     return {
-        x: f"{x.topic} {topic.identity} {x.partition}" for topic in topics for x in topic.places
+        tp: f"{tp.topic} {topic.identity} {tp.partition}" for topic in topics for tp in topic.places
     }

@@ -16,38 +16,38 @@ from wearcast.kafka.worker.status import AssetView
 from wearcast_models.settings import DAY_S
 
 # However many assets are failing, those that are not watched must not vanish behind them.
-_ONE_PLACE_FOR_THE_UNWATCHED_IN = 10
+_SLOTS_PER_UNWATCHED_SLOT = 10
 
 # In ticks, by the label of their metric.
 _WINDOWS = {f"{days}d": days * DAY_S for days in (1, 7, 30, 90)}
 _CYCLE_WINDOWS = {f"{cycles}cycles": float(cycles) for cycles in (10, 30, 100, 1000)}
 
 
-class Listed(NamedTuple):
+class AssessedAsset(NamedTuple):
     asset_status: AssetStatus
     view: AssetView
     # The probability of failure, by window.
-    chances: dict[str, float]
+    failure_probabilities: dict[str, float]
 
 
-class _Lowest:
+class _TopK:
     """Keeps the lowest `count` of any number of assets, in bounded memory."""
 
-    def __init__(self, count: int, key: Callable[[Listed], Any]) -> None:
+    def __init__(self, count: int, key: Callable[[AssessedAsset], Any]) -> None:
         self._count, self._key = count, key
-        self._kept: list[Listed] = []
+        self._kept: list[AssessedAsset] = []
 
-    def offer(self, listed: Listed) -> None:
-        self._kept.append(listed)
+    def offer(self, assessed: AssessedAsset) -> None:
+        self._kept.append(assessed)
         if len(self._kept) > 4 * self._count:
             self._kept = self.in_order()
 
-    def in_order(self) -> list[Listed]:
+    def in_order(self) -> list[AssessedAsset]:
         return sorted(self._kept, key=self._key)[: self._count]
 
 
 @dataclass
-class Survey:
+class FleetSurvey:
     # By monitor and status.
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
     # Monitor, asset, rule, severity and message.
@@ -59,10 +59,10 @@ class Survey:
     # By monitor and window.
     expected_failures: dict[tuple[str, str], float] = field(default_factory=dict)
     # Worst first.
-    listed: list[Listed] = field(default_factory=list)
+    listed: list[AssessedAsset] = field(default_factory=list)
 
-    def count(self, listed: Listed) -> None:
-        asset_status, monitor = listed.asset_status, listed.asset_status.monitor
+    def count(self, assessed: AssessedAsset) -> None:
+        asset_status, monitor = assessed.asset_status, assessed.asset_status.monitor
         self.counts[monitor, asset_status.status] += 1
         self.open_alarms += [
             (
@@ -78,41 +78,48 @@ class Survey:
         if asset_status.doubts:
             self.unwatched[monitor, asset_status.doubts[0].cause] += 1
         if asset_status.status != "failed":
-            for window, chance in listed.chances.items():
+            for window, probability in assessed.failure_probabilities.items():
                 total = self.expected_failures.get((monitor, window), 0.0)
-                self.expected_failures[monitor, window] = total + chance
+                self.expected_failures[monitor, window] = total + probability
 
 
-def _by_urgency(listed: Listed) -> tuple[Any, ...]:
-    return list_position(listed.asset_status)
+def _by_urgency(assessed: AssessedAsset) -> tuple[Any, ...]:
+    return list_position(assessed.asset_status)
 
 
-_longest_unheard = attrgetter("view.last_seen", "asset_status.urgency")
+_by_last_seen = attrgetter("view.last_seen", "asset_status.urgency")
 
 
-def survey_fleet(views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int) -> Survey:
+def survey_fleet(
+    views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int
+) -> FleetSurvey:
     """List up to `limit` assets of each monitor, since only there are lives in one unit."""
-    survey, now = Survey(), time.time()
+    survey, now = FleetSurvey(), time.time()
     by_name = {monitor.name: monitor for monitor in monitors}
     for name, monitor in by_name.items():
-        survey.expected_failures |= {(name, w): 0.0 for w in _windows(monitor.settings.time_unit)}
-    reserved = limit // _ONE_PLACE_FOR_THE_UNWATCHED_IN
-    worst: dict[str, _Lowest] = defaultdict(lambda: _Lowest(limit, _by_urgency))
-    unwatched: dict[str, _Lowest] = defaultdict(lambda: _Lowest(reserved, _longest_unheard))
+        survey.expected_failures |= {
+            (name, window): 0.0 for window in _windows(monitor.settings.time_unit)
+        }
+    reserved = limit // _SLOTS_PER_UNWATCHED_SLOT
+    worst: dict[str, _TopK] = defaultdict(lambda: _TopK(limit, _by_urgency))
+    unwatched: dict[str, _TopK] = defaultdict(lambda: _TopK(reserved, _by_last_seen))
     for view in views:
-        listed = _assess(view, by_name[view.monitor], now)
-        survey.count(listed)
-        worst[view.monitor].offer(listed)
-        if listed.asset_status.doubts:
-            unwatched[view.monitor].offer(listed)
+        assessed = _assess(view, by_name[view.monitor], now)
+        survey.count(assessed)
+        worst[view.monitor].offer(assessed)
+        if assessed.asset_status.doubts:
+            unwatched[view.monitor].offer(assessed)
     for name, lowest in worst.items():
-        chosen = {each.view.asset: each for each in unwatched[name].in_order() + lowest.in_order()}
+        chosen = {
+            assessed.view.asset: assessed
+            for assessed in unwatched[name].in_order() + lowest.in_order()
+        }
         survey.listed += list(chosen.values())[:limit]
     survey.listed.sort(key=_by_urgency)
     return survey
 
 
-def _assess(view: AssetView, monitor: Monitor, now: float) -> Listed:
+def _assess(view: AssetView, monitor: Monitor, now: float) -> AssessedAsset:
     asset_status = AssetStatus(
         view.monitor,
         view.asset,
@@ -122,8 +129,10 @@ def _assess(view: AssetView, monitor: Monitor, now: float) -> Listed:
         silent_since=view.last_seen if now - view.last_seen > silence_limit_s(monitor) else None,
     )
     windows = _windows(asset_status.axis.unit)
-    chances = asset_status.failure_probabilities(windows.values())
-    return Listed(asset_status, view, dict(zip(windows, chances, strict=False)))
+    failure_probabilities = asset_status.failure_probabilities(windows.values())
+    return AssessedAsset(
+        asset_status, view, dict(zip(windows, failure_probabilities, strict=False))
+    )
 
 
 def _windows(time_unit: str) -> dict[str, float]:

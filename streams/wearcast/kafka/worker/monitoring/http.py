@@ -14,7 +14,7 @@ from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import format_time
 from wearcast.kafka.client.connection import split_address
-from wearcast.kafka.worker.monitoring.fleet_totals import Listed, survey_fleet
+from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, survey_fleet
 from wearcast.kafka.worker.monitoring.metrics import WorkerMetrics
 from wearcast.kafka.worker.status import AssetView, WorkerStatus
 from wearcast.views.http import ASSET_ROUTE, listening, read_limit
@@ -30,24 +30,24 @@ async def serve(
 ) -> AsyncIterator[str]:
     """Answer on `listen`, where port 0 is any free one, and yield the HOST:PORT in use."""
     host, port = split_address(listen, "--listen")
-    pages = _Pages(status, list(monitors), metrics_assets)
+    handlers = _Handlers(status, list(monitors), metrics_assets)
     routes = {
-        "/": pages.index,
-        "/healthz": pages.health,
-        "/readyz": pages.readiness,
-        "/metrics": pages.metrics,
-        "/alarms": pages.alarms,
-        "/assets": pages.assets,
-        ASSET_ROUTE: pages.asset,
+        "/": handlers.index,
+        "/healthz": handlers.health,
+        "/readyz": handlers.readiness,
+        "/metrics": handlers.metrics,
+        "/alarms": handlers.alarms,
+        "/assets": handlers.assets,
+        ASSET_ROUTE: handlers.asset,
     }
-    with contextlib.closing(pages):
+    with contextlib.closing(handlers):
         async with listening(routes, host, port) as port:
             address = f"{listen.rpartition(':')[0]}:{port}"
             _log.info(f"Metrics are at http://{address}/metrics", extra={"listen": address})
             yield address
 
 
-class _Pages:
+class _Handlers:
     def __init__(self, status: WorkerStatus, monitors: list[Monitor], metrics_assets: int) -> None:
         self._status = status
         self._monitors = {monitor.name: monitor for monitor in monitors}
@@ -67,8 +67,8 @@ class _Pages:
         return web.Response(text="ok\n")
 
     async def readiness(self, _: web.Request) -> web.Response:
-        if obstacle := self._status.obstacle():
-            return web.Response(status=503, text=f"{obstacle}\n")
+        if not_ready_reason := self._status.not_ready_reason():
+            return web.Response(status=503, text=f"{not_ready_reason}\n")
         return web.Response(text="ready\n")
 
     async def metrics(self, _: web.Request) -> web.Response:
@@ -76,42 +76,42 @@ class _Pages:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def alarms(self, _: web.Request) -> web.Response:
-        def gather() -> dict[str, Any]:
+        def build_page() -> dict[str, Any]:
             return {"alarms": [alarm for view in self._status.assets for alarm in _alarms(view)]}
 
-        return await self._answer(gather)
+        return await self._answer(build_page)
 
     async def assets(self, request: web.Request) -> web.Response:
         limit = read_limit(request)
 
-        def gather() -> dict[str, Any]:
+        def build_page() -> dict[str, Any]:
             survey = survey_fleet(self._status.assets, self._monitors.values(), limit)
-            listed = [self._describe(each) for each in survey.listed]
+            listed = [self._describe(assessed) for assessed in survey.listed]
             return {"total": survey.counts.total(), "assets": listed}
 
-        return await self._answer(gather)
+        return await self._answer(build_page)
 
     async def asset(self, request: web.Request) -> web.Response:
-        def gather() -> dict[str, Any] | None:
+        def build_page() -> dict[str, Any] | None:
             views = self._status.assets.find(request.match_info["asset"])
             listed = survey_fleet(views, self._monitors.values(), len(views)).listed
-            listed.sort(key=lambda each: views.index(each.view))
+            listed.sort(key=lambda assessed: views.index(assessed.view))
             return {"assets": list(map(self._describe, listed))} if views else None
 
-        return await self._answer(gather)
+        return await self._answer(build_page)
 
-    async def _answer(self, gather: Callable[[], dict[str, Any] | None]) -> web.Response:
+    async def _answer(self, build_page: Callable[[], dict[str, Any] | None]) -> web.Response:
         """An empty list from a worker that is still recovering would read as "all is well"."""
         was_ready = self._status.is_ready
-        content = await _run_in(self._json_thread, gather)
+        content = await _run_in(self._json_thread, build_page)
         if not (was_ready and self._status.is_ready):
             return _json({"error": "The worker is not ready. Try again shortly."}, 503)
         if content is None:
             return _json({"error": "This worker has no such asset. Another may."}, 404)
         return _json(content)
 
-    def _describe(self, listed: Listed) -> dict[str, Any]:
-        view, last_reading = listed.view, None
+    def _describe(self, assessed: AssessedAsset) -> dict[str, Any]:
+        view, last_reading = assessed.view, None
         if view.last_reading_time is not None:
             unit = self._monitors[view.monitor].settings.time_unit
             last_reading = format_time(view.last_reading_time, view.stamped, unit)
@@ -123,7 +123,7 @@ class _Pages:
             "last_seen": format_time(round(view.last_seen), True, "s"),
             "forecast": orjson.Fragment(view.latest) if view.latest else None,
             "alarms": _alarms(view),
-            "unwatched": [doubt._asdict() for doubt in listed.asset_status.doubts],
+            "unwatched": [doubt._asdict() for doubt in assessed.asset_status.doubts],
         }
 
 

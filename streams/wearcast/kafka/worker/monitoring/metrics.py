@@ -19,7 +19,7 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Channel
 from wearcast.engine.stages.alarms import SEVERITIES
 from wearcast.fleet_status.ranking import STATUSES, Cause
-from wearcast.kafka.worker.monitoring.fleet_totals import Listed, Survey, survey_fleet
+from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, FleetSurvey, survey_fleet
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.settings import TICKS_PER_UNIT
 
@@ -29,14 +29,14 @@ _SURVEY_SHARE_OF_CORE = 0.1
 SURVEY_WAIT_S = 5.0
 
 
-class _FleetPage(NamedTuple):
+class _CachedFleetMetrics(NamedTuple):
     """The metrics of the assets, which hold only while the worker's `ownership` is the same."""
 
     text: bytes = b""
     ownership: object = None
     surveyed_at: float = 0.0
     # When it is due for renewal, by the monotonic clock.
-    ends: float = 0.0
+    expires_at: float = 0.0
 
 
 class WorkerMetrics(Collector):
@@ -49,13 +49,15 @@ class WorkerMetrics(Collector):
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
         self._surveyor = ThreadPoolExecutor(1, "survey")
-        self._pending: Future[_FleetPage] | None = None
-        self._fleet = _FleetPage()
+        self._pending: Future[_CachedFleetMetrics] | None = None
+        self._fleet = _CachedFleetMetrics()
         self._started_at = time.time()
 
     def render(self) -> bytes:
         """The text format. This can wait some seconds, so call it in a thread, and in one only."""
-        is_stale = self._fleet.ownership != self._ownership() or time.monotonic() > self._fleet.ends
+        is_stale = (
+            self._fleet.ownership != self._ownership() or time.monotonic() > self._fleet.expires_at
+        )
         if is_stale and self._pending is None:
             self._pending = self._surveyor.submit(self._survey)
         # A survey that takes longer goes on, and a later scrape has its result.
@@ -63,22 +65,22 @@ class WorkerMetrics(Collector):
             finished, self._pending = self._pending, None
             self._fleet = finished.result()
         if self._fleet.ownership != self._ownership():
-            self._fleet = _FleetPage()
+            self._fleet = _CachedFleetMetrics()
         return generate_latest(self._registry) + self._fleet.text
 
     def _ownership(self) -> object:
         return self._status.is_ready, self._status.partitions, self._status.rebalances
 
-    def _survey(self) -> _FleetPage:
+    def _survey(self) -> _CachedFleetMetrics:
         ownership, started_at, started_cpu_s = self._ownership(), time.time(), time.thread_time()
         survey = survey_fleet(self._status.assets, self._monitors.values(), self._limit)
         text = generate_latest(_FleetMetrics(survey, list(self._monitors)))
         rest_s = (time.thread_time() - started_cpu_s) / _SURVEY_SHARE_OF_CORE
-        return _FleetPage(text, ownership, started_at, time.monotonic() + rest_s)
+        return _CachedFleetMetrics(text, ownership, started_at, time.monotonic() + rest_s)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
-        is_ready = status.obstacle() is None
+        is_ready = status.not_ready_reason() is None
         yield _gauge("ready", "1 if the worker has recovered, and can read and write.", is_ready)
         yield _gauge(
             "survey_timestamp_seconds",
@@ -99,17 +101,17 @@ class WorkerMetrics(Collector):
         yield _counter(
             "readings",
             "Readings given to a monitor.",
-            _from_zero(self._monitors, status.readings),
+            _with_zeros(self._monitors, status.readings),
             "monitor",
         )
         yield _counter(
-            "records", "Records sent.", _from_zero(get_args(Channel), status.records), "topic"
+            "records", "Records sent.", _with_zeros(get_args(Channel), status.records), "topic"
         )
         yield _counter("rejections", "Rejected records sent.", status.rejections, "code")
         yield _counter(
             "alarms",
             "Alarm records sent.",
-            _from_zero(product(SEVERITIES, ("firing", "resolved")), status.alarms),
+            _with_zeros(product(SEVERITIES, ("firing", "resolved")), status.alarms),
             "rule state",
         )
         yield _counter("stage_cpu_seconds", "CPU time spent.", status.stage_seconds, "stage")
@@ -119,7 +121,7 @@ class WorkerMetrics(Collector):
 
 
 class _FleetMetrics(Collector):
-    def __init__(self, survey: Survey, monitors: list[str]) -> None:
+    def __init__(self, survey: FleetSurvey, monitors: list[str]) -> None:
         self._survey, self._monitors = survey, monitors
 
     def collect(self) -> Iterator[Metric]:
@@ -127,29 +129,29 @@ class _FleetMetrics(Collector):
         yield _gauge(
             "assets",
             "Assets, listed or not.",
-            _from_zero(product(self._monitors, STATUSES), survey.counts),
+            _with_zeros(product(self._monitors, STATUSES), survey.counts),
             "monitor status",
         )
         unlisted: Counter[str] = Counter()
         for (monitor, _), count in survey.counts.items():
             unlisted[monitor] += count
-        unlisted.subtract(each.view.monitor for each in survey.listed)
+        unlisted.subtract(assessed.view.monitor for assessed in survey.listed)
         yield _gauge(
             "unlisted_assets",
             "Assets beyond the cap, with no wearcast_asset_* series.",
-            _from_zero(self._monitors, unlisted),
+            _with_zeros(self._monitors, unlisted),
             "monitor",
         )
         yield _gauge(
             "silent_assets",
             "Assets, listed or not, that have been unheard for too long.",
-            _from_zero(self._monitors, survey.silent),
+            _with_zeros(self._monitors, survey.silent),
             "monitor",
         )
         yield _gauge(
             "unwatched_assets",
             "Assets, listed or not, whose status cannot be trusted, by the gravest cause.",
-            _from_zero(product(self._monitors, get_args(Cause)), survey.unwatched),
+            _with_zeros(product(self._monitors, get_args(Cause)), survey.unwatched),
             "monitor cause",
         )
         yield _gauge(
@@ -189,18 +191,18 @@ _ASSET_GAUGES = (
 )
 
 
-def _asset_families(listed: list[Listed]) -> Iterator[Metric]:
+def _asset_families(listed: list[AssessedAsset]) -> Iterator[Metric]:
     samples: dict[str, dict[tuple[str, ...], float]] = {name: {} for name, *_ in _ASSET_GAUGES}
-    for each in listed:
-        for name, labels, value in _asset_samples(each):
+    for assessed in listed:
+        for name, labels, value in _asset_samples(assessed):
             if value is not None:
-                samples[name][each.view.monitor, each.view.asset, *labels] = value
+                samples[name][assessed.view.monitor, assessed.view.asset, *labels] = value
     for name, text, label_names in _ASSET_GAUGES:
         yield _gauge(f"asset_{name}", text, samples[name], f"monitor asset {label_names}")
 
 
-def _asset_samples(listed: Listed) -> Iterator[tuple[str, tuple[str, ...], float | None]]:
-    asset_status, view, chances = listed
+def _asset_samples(assessed: AssessedAsset) -> Iterator[tuple[str, tuple[str, ...], float | None]]:
+    asset_status, view, failure_probabilities = assessed
     yield "status", (asset_status.status,), 1
     yield "silent", (), asset_status.silent_since is not None
     yield "last_seen_timestamp_seconds", (), view.last_seen
@@ -208,8 +210,8 @@ def _asset_samples(listed: Listed) -> Iterator[tuple[str, tuple[str, ...], float
         yield "last_reading_timestamp_seconds", (), view.last_reading_time
     for doubt in asset_status.doubts:
         yield "unwatched", (doubt.cause,), 1
-    for window, chance in chances.items():
-        yield "failure_probability", (window,), chance
+    for window, probability in failure_probabilities.items():
+        yield "failure_probability", (window,), probability
     if not asset_status.forecast:
         return
     health = asset_status.forecast["health"]
@@ -221,7 +223,7 @@ def _asset_samples(listed: Listed) -> Iterator[tuple[str, tuple[str, ...], float
             yield name, (percentile,), rul[key] and rul[key] * TICKS_PER_UNIT[rul["unit"]]
 
 
-def _from_zero(keys: Iterable[Any], counts: Mapping[Any, int]) -> dict[Any, int]:
+def _with_zeros(keys: Iterable[Any], counts: Mapping[Any, int]) -> dict[Any, int]:
     """Prometheus sees no increase in a series that is born at 1."""
     return dict.fromkeys(keys, 0) | dict(counts)
 

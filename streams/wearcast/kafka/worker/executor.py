@@ -10,41 +10,41 @@ from wearcast.kafka.worker.status import WorkerStatus
 
 Returned = TypeVar("Returned")
 
-_MOMENT_S = 0.02
+_BUSY_GRACE_S = 0.02
 
 
-class Computer:
+class StageExecutor:
     """One thread takes all ordinary work in turn, and another the calls that take long."""
 
     def __init__(self, status: WorkerStatus) -> None:
-        self._seconds = status.stage_seconds
-        self._ordinary = ThreadPoolExecutor(1, "wearcast-stages")
-        self._aside = ThreadPoolExecutor(1, "wearcast-fits")
-        self._calls = 0
+        self._cpu_seconds = status.stage_seconds
+        self._stage_thread = ThreadPoolExecutor(1, "wearcast-stages")
+        self._long_call_thread = ThreadPoolExecutor(1, "wearcast-fits")
+        self._active_calls = 0
         self._last_returned_at = 0.0
 
     @property
     def is_busy(self) -> bool:
         """Whether ordinary work is under way, or was only a moment ago."""
-        return self._calls > 0 or time.monotonic() - self._last_returned_at < _MOMENT_S
+        return self._active_calls > 0 or time.monotonic() - self._last_returned_at < _BUSY_GRACE_S
 
     async def run(self, label: str, call: Callable[..., Returned], *arguments: Any) -> Returned:
-        self._calls += 1
+        self._active_calls += 1
         try:
-            return await self._run_in(self._ordinary, label, lambda: call(*arguments))
+            return await self._run_in(self._stage_thread, label, lambda: call(*arguments))
         finally:
-            self._calls, self._last_returned_at = self._calls - 1, time.monotonic()
+            self._active_calls, self._last_returned_at = self._active_calls - 1, time.monotonic()
 
-    async def run_aside(self, label: str, call: Callable[[], Returned]) -> Returned:
-        return await self._run_in(self._aside, label, call)
+    async def run_long_call(self, label: str, call: Callable[[], Returned]) -> Returned:
+        return await self._run_in(self._long_call_thread, label, call)
 
     async def _run_in(
-        self, executor: ThreadPoolExecutor, label: str, call: Callable[[], Returned]
+        self, thread: ThreadPoolExecutor, label: str, call: Callable[[], Returned]
     ) -> Returned:
         def timed() -> tuple[Returned, float]:
             start = time.thread_time()
             return call(), time.thread_time() - start
 
-        returned, seconds = await asyncio.get_running_loop().run_in_executor(executor, timed)
-        self._seconds[label] += seconds
+        returned, seconds = await asyncio.get_running_loop().run_in_executor(thread, timed)
+        self._cpu_seconds[label] += seconds
         return returned

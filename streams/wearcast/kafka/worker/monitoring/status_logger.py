@@ -12,28 +12,28 @@ _log = logging.getLogger(__name__)
 
 _TICK_S = 1.0
 # Long enough for each tag of a reading to have come, and soon enough for whoever is trying it out.
-_FIRST_LOOK_S = 5.0
-_LOOK_INTERVAL_S = 60.0
+_FIRST_CHECK_S = 5.0
+_CHECK_INTERVAL_S = 60.0
 
 
-class Reports:
+class StatusLogger:
     def __init__(self, status: WorkerStatus) -> None:
         self._status = status
         self._partitions: set[int] = set()
-        self._obstacles: dict[str, str] = {}
+        self._not_ready_reasons: dict[str, str] = {}
         # Messages, readings and rejections at the last look.
         self._counts = 0, 0, 0
 
     async def run(self, take_warnings: Callable[[], Awaitable[list[str]]]) -> NoReturn:
-        look_at = None
+        check_at = None
         while True:
             await asyncio.sleep(_TICK_S)
             self.report_partitions()
-            self.report_obstacles()
-            if look_at is None and self._status.messages:
-                look_at = time.monotonic() + _FIRST_LOOK_S
-            if look_at is not None and time.monotonic() > look_at:
-                look_at = time.monotonic() + _LOOK_INTERVAL_S
+            self.report_readiness()
+            if check_at is None and self._status.messages:
+                check_at = time.monotonic() + _FIRST_CHECK_S
+            if check_at is not None and time.monotonic() > check_at:
+                check_at = time.monotonic() + _CHECK_INTERVAL_S
                 self.report_rejections()
                 for warning in await take_warnings():
                     _log.warning(warning)
@@ -42,20 +42,20 @@ class Reports:
         if self._status.is_ready:
             before, self._partitions = self._partitions, set(self._status.partitions)
             if lost := before - self._partitions:
-                _log.info(f"Lost partitions {_listed(lost)} to other workers.")
+                _log.info(f"Lost partitions {_format_partitions(lost)} to other workers.")
             if gained := self._partitions - before:
-                _log.info(f"Took over partitions {_listed(gained)}.")
+                _log.info(f"Took over partitions {_format_partitions(gained)}.")
 
-    def report_obstacles(self) -> None:
+    def report_readiness(self) -> None:
         """An outage, another release and a plain start have words of their own."""
-        status, before = self._status, self._obstacles
-        now = {key: status.obstacles.get(key) for key in ("topics", "decoder")}
-        now["stall"] = status.stall() if status.has_broker else None
-        self._obstacles = {key: reason for key, reason in now.items() if reason}
-        for key in self._obstacles.keys() - before.keys():
-            cure = ". Check that enough of its replicas are in sync" * (key == "stall")
-            _log.error(f"Not ready: {self._obstacles[key].rstrip('.')}{cure}.")
-        for key in before.keys() - self._obstacles.keys():
+        status, before = self._status, self._not_ready_reasons
+        now = {key: status.not_ready_reasons.get(key) for key in ("topics", "decoder")}
+        now["stall"] = status.stall_reason() if status.has_broker else None
+        self._not_ready_reasons = {key: reason for key, reason in now.items() if reason}
+        for key in self._not_ready_reasons.keys() - before.keys():
+            advice = ". Check that enough of its replicas are in sync" * (key == "stall")
+            _log.error(f"Not ready: {self._not_ready_reasons[key].rstrip('.')}{advice}.")
+        for key in before.keys() - self._not_ready_reasons.keys():
             _log.warning(f"No longer so: {before[key].rstrip('.')}.")
 
     def report_rejections(self) -> None:
@@ -70,5 +70,5 @@ class Reports:
             )
 
 
-def _listed(partitions: set[int]) -> str:
+def _format_partitions(partitions: set[int]) -> str:
     return ", ".join(map(str, sorted(partitions)))

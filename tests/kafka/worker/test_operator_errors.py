@@ -16,8 +16,8 @@ from tests.support import data_file
 
 CRACKED = datetime(2021, 4, 26, 5, 40, tzinfo=UTC)
 # Days of readings: the mishaps come after the baseline, and the monitors change after the alarm.
-MISHAP_DAY, CHANGE_DAY, LAST_DAY = 100, 125, 135
-ROWS_A_DAY = 144
+ERROR_DAY, CHANGE_DAY, LAST_DAY = 100, 125, 135
+ROWS_PER_DAY = 144
 FOUND = ("future", "jump", "event", "narrowed", "removed", "retuned")
 
 
@@ -28,8 +28,8 @@ def wt23():
 
 
 def days(columns, start, stop):
-    rows = range(start * ROWS_A_DAY, stop * ROWS_A_DAY, 5 * ROWS_A_DAY)
-    return [message(asset, columns, row, 5 * ROWS_A_DAY) for row in rows for asset in FOUND]
+    rows = range(start * ROWS_PER_DAY, stop * ROWS_PER_DAY, 5 * ROWS_PER_DAY)
+    return [message(asset, columns, row, 5 * ROWS_PER_DAY) for row in rows for asset in FOUND]
 
 
 def stamped_in(year, asset, columns, count):
@@ -47,7 +47,7 @@ def outcome(apache_kafka, tmp_path_factory):
         for name, assets in (("main", "[efjnt]*"), ("removed", "removed"), ("retuned", "retuned"))
     }
     with Cluster(apache_kafka.address, f"test-{uuid.uuid4().hex[:10]}", folder) as cluster:
-        cluster.publish(days(columns, 0, MISHAP_DAY))
+        cluster.publish(days(columns, 0, ERROR_DAY))
         cluster.publish(
             [
                 *stamped_in(2099, "future", columns, 2),
@@ -55,7 +55,7 @@ def outcome(apache_kafka, tmp_path_factory):
                 *stamped_in(2024, "jump", columns, 4),
                 event("event", "2099-01-01T00:00:00Z", "replaced"),
                 event("typo", "2021-04-11T00:00:00Z", "replaced"),
-                *days(columns, MISHAP_DAY, CHANGE_DAY),
+                *days(columns, ERROR_DAY, CHANGE_DAY),
             ]
         )
         worker = cluster.start(f"--config={write_config(folder, *tables.values())}")
@@ -90,7 +90,7 @@ def test_wrong_stamps_cost_no_true_reading(outcome):
     assert len({faults(outcome, asset)[0]["time"] for asset in FOUND}) == 1
 
 
-def test_a_mistyped_asset_is_no_ghost(outcome):
+def test_a_mistyped_asset_is_rejected_and_not_created(outcome):
     assert [each["code"] for each in of(outcome, "rejected", "typo")] == ["unknown_asset"]
     assert set(outcome[1].assets()) == {"future", "jump", "event", "retuned"}
 
