@@ -59,7 +59,7 @@ def as_parquet(columns):
 
 
 SHEET = [list(COLUMNS), *zip(*COLUMNS.values(), strict=True)]
-TWINS = {
+VARIANTS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -104,9 +104,9 @@ TWINS = {
 }
 
 
-@pytest.mark.parametrize("habit", TWINS)
-def test_a_twin_reads_as_the_clean_file_whatever_its_ending(write, habit):
-    result = read(write(TWINS[habit], "export.xlsx"))
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_variant_reads_as_the_clean_file_whatever_its_extension(write, variant):
+    result = read(write(VARIANTS[variant], "export.xlsx"))
     assert result.rows == EXPECTED
     assert not result.rejected
 
@@ -118,7 +118,7 @@ def test_columns_by_position_where_there_is_no_header(write):
         read(path)
 
 
-def test_a_code_page_is_guessed_aloud_and_can_be_set(write):
+def test_a_code_page_is_guessed_with_a_note_and_can_be_set(write):
     path = write(CLEAN.replace("Züri", "Łódź").encode("cp1250"))
     assert "cp1252; set `encoding`" in read(path).notes
     assert "Łódź" in read(path, "battery", "encoding=cp1250").rows
@@ -154,9 +154,9 @@ def test_typed_times_and_ids(write):
     frame = pd.DataFrame({"asset": [7], "time": [stamp], **values})
     in_paris = frame.assign(time=frame.time.dt.tz_localize("UTC").dt.tz_convert("Europe/Paris"))
     assert read(write(workbook(S=[frame.columns, [7, stamp, 4, 1]]))).rows == expected
-    for each in (frame, in_paris):
-        assert read(write(each.to_parquet())).rows == expected
-        assert flatten([read_columns(each, [make_monitor("battery")])]).rows == expected
+    for table in (frame, in_paris):
+        assert read(write(table.to_parquet())).rows == expected
+        assert flatten([read_columns(table, [make_monitor("battery")])]).rows == expected
     elapsed = {"time": [timedelta(hours=25, milliseconds=500)], **values}
     assert read(write(as_parquet(elapsed))).times == [90000.5]
     assert read(write(workbook(S=[elapsed, [elapsed["time"][0], 4, 1]]))).times == [90000.5]

@@ -60,7 +60,7 @@ def test_noon_and_midnight_on_a_twelve_hour_clock(write):
     assert read(path).times == [utc("2025-03-14T00:05"), utc("2025-03-14T12:05")]
 
 
-def test_serials_are_known_by_falling_on_whole_minutes(write):
+def test_serial_dates_are_detected_by_falling_on_whole_minutes(write):
     serials = [45730 + n / 144 for n in range(5)]
     assert read(write(with_times(*serials))).times[1] == utc("2025-03-14T00:10")
     assert read(write(with_times(45730.0123, 45731.0456))).times == [45730.0123, 45731.0456]
@@ -138,7 +138,7 @@ def test_a_wrong_setting_is_refused_by_name(write, setting):
 
 
 @pytest.mark.parametrize("arrangement", ["shuffled", "reversed files", "overlapping files"])
-def test_any_order_reads_as_the_sorted_twin(write, monkeypatch, arrangement):
+def test_any_order_reads_as_the_sorted_file(write, monkeypatch, arrangement):
     monkeypatch.setattr("wearcast.intake.formats.encodings._BLOCK_BYTES", 700)
     monkeypatch.setattr("wearcast.intake.time_order.PORTION_ROWS", 64)
     rows = [f"{asset},{n},4,{n}" for n in range(200) for asset in "AB"]
@@ -155,7 +155,7 @@ def test_any_order_reads_as_the_sorted_twin(write, monkeypatch, arrangement):
     assert ("are sorted" in result.notes) == (arrangement != "reversed files")
 
 
-def test_repeats_in_a_file_that_is_newest_first_keep_the_order_of_its_twin(write):
+def test_equal_times_in_a_newest_first_file_are_reversed_too(write):
     rows = ["0,4,0", "1,4,1", "1,4,2", "2,4,3"]
     result = read(write("\n".join(["time,voltage,current", *rows[::-1]])))
     assert result.column("current") == [0, 1, 2, 3]

@@ -22,7 +22,7 @@ def test_missing_values_are_no_rejections(write):
     assert not result.rejected
 
 
-def test_a_sentinel_is_as_written_not_as_converted(write):
+def test_a_missing_marker_is_matched_before_unit_conversion(write):
     path = write("time,voltage (mV),current\n0,-999,1\n1,4000,1\n")
     assert read(path, "battery", "missing=-999").column("voltage") == [None, 4]
 
@@ -46,7 +46,7 @@ def test_bad_rows_are_rejected_with_their_true_lines(write):
     )
     result = read(path, "battery", "assets=A")
     assert result.positions == {"A": [4, 16]}
-    assert sorted(result.rejections, key=lambda each: each[1]) == [
+    assert sorted(result.rejections, key=lambda rejection: rejection[1]) == [
         *[("bad_value", 7), ("bad_time", 8), ("bad_asset", 9), ("bad_row", 10), ("bad_row", 11)],
         *[("bad_value", 12), ("bad_event", 13), ("bad_time", 14), ("unknown_asset", 15)],
     ]
@@ -83,7 +83,7 @@ def test_temperatures_come_out_as_the_very_same_celsius(write, header, written, 
     assert read(path, "battery", *settings).column("temperature") == [27]
 
 
-def test_kelvin_is_plain_to_see_and_fahrenheit_is_suspected(write):
+def test_kelvin_is_detected_and_fahrenheit_is_suspected(write):
     def turbine(*ambient):
         rows = [(n, 40, value, 10) for n, value in enumerate(ambient)]
         return write(table(("time", "temperature", "ambient", "rpm"), *rows))
@@ -109,7 +109,7 @@ def test_a_header_in_another_quantity_is_not_taken(write):
     assert read(path).column("current") == [70]
 
 
-def test_thousands_marks(write):
+def test_thousands_separators(write):
     def values(*cells, delimiter, settings=()):
         path = write(table(("time", "value"), *enumerate(cells), delimiter=delimiter))
         return read(path, "degradation", "threshold=1", *settings).column("value")
@@ -147,7 +147,7 @@ def test_the_sign_of_a_steady_current(write):
     assert "set current_sign=discharge_negative" in steady(4, 4, -2).notes
 
 
-def test_a_sign_that_is_set_holds_but_is_questioned(write):
+def test_a_configured_sign_is_used_but_a_conflict_is_noted(write):
     text, currents = pulses(1)
     result = read(write(text), "battery", "current_sign=discharge_negative")
     assert result.column("current") == [-i for i in currents]
@@ -171,7 +171,7 @@ def test_each_monitor_takes_its_own_columns(write):
     main = make_monitor("bearing", name="main", columns={"temperature": "MAIN"})
     gear = make_monitor("bearing", name="gear", assets="T2", columns={"temperature": "gear"})
     rows = flatten(read_files([path], [main, gear, make_monitor("battery")]), by_monitor=True).rows
-    assert {key: each[0][1]["temperature"] for key, each in rows.items()} == {
+    assert {key: readings[0][1]["temperature"] for key, readings in rows.items()} == {
         ("main", "T1"): 40,
         ("main", "T2"): 41,
         ("gear", "T2"): 61,

@@ -21,7 +21,7 @@ SIGNALS = [
     {"temperature": "main_brg_tmp_avg", "ambient": "amb_tmp_avg", "rpm": "rtr_spd_avg"},
 ]
 ASSETS = [["T01", "T02", "T10"], ["WTG 1", "WTG 2"], ["WT-07", "WT-08"], ["Alpha", "Bravo"]]
-JOINTS = [
+TAG_FORMATS = [
     "{a}.{s}",
     "{a} {s}",
     "{a}_{s}",
@@ -30,10 +30,10 @@ JOINTS = [
     "{s} | {a}",
     "\\\\pi\\{a}:{s}",
 ]
-STAMPS = ["%Y-%m-%dT%H:%M:%SZ", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d-%b-%y %H:%M:%S"]
+TIME_FORMATS = ["%Y-%m-%dT%H:%M:%SZ", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d-%b-%y %H:%M:%S"]
 
 
-def flat(fleet, names, joint):
+def flat(fleet, names, tag_format):
     return {
         "all": [
             ["Turbine", "Timestamp", *names.values()],
@@ -42,26 +42,28 @@ def flat(fleet, names, joint):
     }
 
 
-def unnamed_column(fleet, names, joint):
-    header, *rows = flat(sorted(fleet, key=lambda each: each[0]), names, joint)["all"]
+def unnamed_column(fleet, names, tag_format):
+    header, *rows = flat(sorted(fleet, key=lambda reading: reading[0]), names, tag_format)["all"]
     return {"all": [["Anlage", *header[1:]], *rows]}
 
 
-def tall(fleet, names, joint):
+def tall(fleet, names, tag_format):
     rows = [
-        [joint.format(a=a, s=names[n]), t, x, "Good"] for a, t, v in fleet for n, x in v.items()
+        [tag_format.format(a=a, s=names[n]), t, value, "Good"]
+        for a, t, v in fleet
+        for n, value in v.items()
     ]
-    others = [[joint.format(a=a, s="WindDirection"), t, 5.5, "Good"] for a, t, _ in fleet]
+    others = [[tag_format.format(a=a, s="WindDirection"), t, 5.5, "Good"] for a, t, _ in fleet]
     return {"all": [["Tag", "Timestamp", "Value", "Quality"], *rows, *others]}
 
 
-def tall_by_tag(fleet, names, joint):
-    header, *rows = tall(fleet, names, joint)["all"]
+def tall_by_tag(fleet, names, tag_format):
+    header, *rows = tall(fleet, names, tag_format)["all"]
     return {"all": [header, *sorted(rows, key=lambda row: row[0])]}
 
 
-def tall_beside(fleet, names, joint):
-    rows = ([t, a, names[n], x] for a, t, v in fleet for n, x in v.items())
+def tall_beside(fleet, names, tag_format):
+    rows = ([t, a, names[n], value] for a, t, v in fleet for n, value in v.items())
     return {"all": [["Timestamp", "Anlage", "Messgröße", "Messwert"], *rows]}
 
 
@@ -72,20 +74,20 @@ def wide_rows(fleet):
     return list(times.values())
 
 
-def wide(fleet, names, joint):
+def wide(fleet, names, tag_format):
     assets = dict.fromkeys(a for a, _, _ in fleet)
-    header = ["Timestamp", *(joint.format(a=a, s=s) for a in assets for s in names.values())]
+    header = ["Timestamp", *(tag_format.format(a=a, s=s) for a in assets for s in names.values())]
     return {"all": [header, *wide_rows(fleet)]}
 
 
-def two_headers(fleet, names, joint):
+def two_headers(fleet, names, tag_format):
     assets = dict.fromkeys(a for a, _, _ in fleet)
-    upper = ["", *(a if n == 0 or "." in joint else "" for a in assets for n in range(3))]
+    upper = ["", *(a if n == 0 or "." in tag_format else "" for a in assets for n in range(3))]
     return {"all": [upper, ["Timestamp", *[*names.values()] * len(assets)], *wide_rows(fleet)]}
 
 
-def split(fleet, names, joint):
-    rows = flat(fleet, names, joint)["all"]
+def split(fleet, names, tag_format):
+    rows = flat(fleet, names, tag_format)["all"]
     return {"heat": [row[:4] for row in rows], "speed": [row[:2] + row[4:] for row in rows]}
 
 
@@ -97,12 +99,14 @@ def by_asset(fleet, names, path):
     return files
 
 
-def dated_files(fleet, names, joint):
+def dated_files(fleet, names, tag_format):
     return by_asset(fleet, names, "{a}_{t:%Y-%m-%d}")
 
 
-def folders(fleet, names, joint):
-    return by_asset(fleet, names, "{a}/{t:%Y%m%d}" if "." in joint else "{t:%Y-%m-%d}/{a}/data")
+def folders(fleet, names, tag_format):
+    return by_asset(
+        fleet, names, "{a}/{t:%Y%m%d}" if "." in tag_format else "{t:%Y-%m-%d}/{a}/data"
+    )
 
 
 SHAPES = [flat, unnamed_column, tall, tall_by_tag, tall_beside, wide, two_headers, split]
@@ -116,21 +120,26 @@ def random_fleet(generator, steps):
         (
             asset,
             datetime.fromtimestamp(START + 3600 * step, UTC),
-            {name: generator.randrange(*each) / 10 for name, each in ranges.items()},
+            {name: generator.randrange(*bounds) / 10 for name, bounds in ranges.items()},
         )
         for step in range(steps)
         for asset in assets
     ]
 
 
-def written(generator, shape, fleet, write):
+def write_in_random_dialect(generator, shape, fleet, write):
     delimiter, mark = generator.choice([",.", ";,", "\t.", "\t,"])
-    stamp, encoding = generator.choice(STAMPS), generator.choice(["utf-8", "utf-16", "cp1252"])
+    time_format, encoding = (
+        generator.choice(TIME_FORMATS),
+        generator.choice(["utf-8", "utf-16", "cp1252"]),
+    )
     paths = []
-    for name, rows in shape(fleet, generator.choice(SIGNALS), generator.choice(JOINTS)).items():
+    for name, rows in shape(
+        fleet, generator.choice(SIGNALS), generator.choice(TAG_FORMATS)
+    ).items():
         text = io.StringIO()
         for row in rows:
-            cells = (c.strftime(stamp) if isinstance(c, datetime) else c for c in row)
+            cells = (c.strftime(time_format) if isinstance(c, datetime) else c for c in row)
             cells = (str(c).replace(".", mark) if isinstance(c, float) else c for c in cells)
             csv.writer(text, delimiter=delimiter).writerow(cells)
         paths.append(write(text.getvalue().encode(encoding), f"export/{name}.csv"))
@@ -144,7 +153,7 @@ def test_any_shape_gives_the_same_rows(write, tmp_path, monkeypatch, shape, seed
     monkeypatch.setattr("wearcast.intake.time_order.PORTION_ROWS", 50)
     generator = random.Random(f"{shape.__name__}{seed}")
     fleet = random_fleet(generator, 40)
-    paths = written(generator, shape, fleet, write)
+    paths = write_in_random_dialect(generator, shape, fleet, write)
     expected = {a: [(t.timestamp(), v) for b, t, v in fleet if b == a] for a, _, _ in fleet}
     result = read(paths, None)
     assert (result.rows, result.rejected) == (expected, [])
@@ -159,15 +168,17 @@ def test_any_shape_gives_the_same_rows(write, tmp_path, monkeypatch, shape, seed
 def test_any_shape_gives_the_same_records(write):
     fleet, records = random_fleet(random.Random(1), 40), set()
     for shape in SHAPES:
-        paths = written(random.Random(2), shape, fleet, write)
+        paths = write_in_random_dialect(random.Random(2), shape, fleet, write)
         replay = Replay(monitors := monitors_for(paths, "bearing", "forecast_every=6h"))
-        outputs = [each for batch in read_files(paths, monitors) for each in replay.feed(batch)]
-        records.add(b"".join(each.forecasts + each.alarms for each in [*outputs, replay.finish()]))
-    (only,) = records
-    assert only.count(b"\n") >= 12
+        outputs = [output for batch in read_files(paths, monitors) for output in replay.feed(batch)]
+        records.add(
+            b"".join(output.forecasts + output.alarms for output in [*outputs, replay.finish()])
+        )
+    (distinct,) = records
+    assert distinct.count(b"\n") >= 12
 
 
-def test_a_column_of_no_asset_serves_them_all(write):
+def test_a_column_with_no_asset_is_shared_by_all_assets(write):
     text = (
         "time,T1 bearing temp,T1 rpm,T2 bearing temp,T2 rpm,Ambient temp\n0,40,9,,,5\n1,41,9,42,8,6"
     )
@@ -193,7 +204,7 @@ def test_a_column_for_each_cell(write, header, settings):
     }
 
 
-def test_a_table_of_no_asset_serves_them_all(write):
+def test_a_table_with_no_asset_is_shared_by_all_assets(write):
     turbines = write("turbine,time,bearing temp,rpm\nT1,0,40,9\nT2,0,41,8\n", "turbines.csv")
     result = read([turbines, write("time,ambient\n0,5\n", "mast.csv")], "bearing")
     assert result.rows["T2"] == [(0, {"temperature": 41, "ambient": 5, "rpm": 8})]

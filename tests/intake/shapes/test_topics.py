@@ -31,10 +31,12 @@ READINGS = [
     for step in range(4)
     for n, asset in enumerate(("T01", "T02"))
 ]
-EXPECTED = {(a, t): {n: x for n, x in v.items() if x is not None} for a, t, v in READINGS}
+EXPECTED = {
+    (a, t): {n: value for n, value in v.items() if value is not None} for a, t, v in READINGS
+}
 
 
-def assembled(result):
+def merge_readings(result):
     assert result.rejected == []
     readings = defaultdict(dict)
     for asset, rows in result.rows.items():
@@ -44,7 +46,7 @@ def assembled(result):
     return readings
 
 
-def drafted(tmp_path, samples, **keys):
+def draft_monitors(tmp_path, samples, **keys):
     tables = open_topics(samples, [input_settings_in(keys)])
     draft = draft_config(tables, keys, tmp_path, lambda note: None)
     try_on_samples(draft, samples, lambda note: None)
@@ -59,17 +61,18 @@ def from_topic(monitors, messages, topic="scada"):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_shape_gives_the_readings_after_init_and_as_a_dump(shape, tmp_path, write):
     messages = encoded(SHAPES[shape](READINGS))
-    monitors, draft = drafted(tmp_path, {"scada": messages})
+    monitors, draft = draft_monitors(tmp_path, {"scada": messages})
     assert draft.readings[1] == ("T01", "2026-01-05T10:00:00Z", "40.5", "1.5", "0", "0")
     together = from_topic(monitors, messages)
-    assert assembled(together) == EXPECTED
+    assert merge_readings(together) == EXPECTED
     reader = MessageReader(monitors)
-    assert flatten([reader.read(("scada", 0), [each]) for each in messages]) == together
+    assert flatten([reader.read(("scada", 0), [message]) for message in messages]) == together
     values = (v.hex().encode() if v[0] < 32 else v for _, _, v, _, _ in messages)
     lines = (
-        each[1] + b"\t" + v if each[1] else v for each, v in zip(messages, values, strict=True)
+        message[1] + b"\t" + v if message[1] else v
+        for message, v in zip(messages, values, strict=True)
     )
-    assert assembled(read(write(b"\n".join(lines)), None)) == EXPECTED
+    assert merge_readings(read(write(b"\n".join(lines)), None)) == EXPECTED
     event = {"asset": "T01", "time": iso(START), "event": "replaced"}
     assert poll(monitors, event).rows == {"T01": [(START, "replaced")]}
 
@@ -79,7 +82,7 @@ def test_a_shape_gives_the_readings_after_init_and_as_a_dump(shape, tmp_path, wr
 )
 def test_a_common_shape_needs_no_config(shape):
     messages = encoded(SHAPES[shape](READINGS))
-    assert assembled(from_topic([make_monitor("bearing")], messages)) == EXPECTED
+    assert merge_readings(from_topic([make_monitor("bearing")], messages)) == EXPECTED
 
 
 def test_topics_of_two_shapes_carry_one_assets_inputs(tmp_path):
@@ -90,9 +93,9 @@ def test_topics_of_two_shapes_carry_one_assets_inputs(tmp_path):
         "heat": encoded(SHAPES["an envelope of nobody's"](only("temperature", "ambient"))),
         "load": encoded(SHAPES["Telegraf"](only("rpm", "power"))),
     }
-    reader = MessageReader(drafted(tmp_path, samples)[0])
+    reader = MessageReader(draft_monitors(tmp_path, samples)[0])
     batches = [reader.read((topic, 0), messages) for topic, messages in samples.items()]
-    assert assembled(flatten(batches)) == EXPECTED
+    assert merge_readings(flatten(batches)) == EXPECTED
 
 
 def test_other_traffic_is_filtered_and_tombstones_are_skipped():
@@ -105,7 +108,7 @@ def test_other_traffic_is_filtered_and_tombstones_are_skipped():
         ("bad_asset", 9),
     ]
     filtered = make_monitor("bearing", layout={"where": {"name": "sca*"}})
-    assert assembled(from_topic([filtered], messages)) == EXPECTED
+    assert merge_readings(from_topic([filtered], messages)) == EXPECTED
 
 
 def test_the_asset_may_be_a_header_and_the_time_the_records(tmp_path):
@@ -113,32 +116,41 @@ def test_the_asset_may_be_a_header_and_the_time_the_records(tmp_path):
         (n, None, json.dumps(v).encode(), t * 1000, [("trace", b"%d" % n), ("src", a.encode())])
         for n, (a, t, v) in enumerate(READINGS)
     ]
-    monitors, _ = drafted(tmp_path, {"scada": messages})
-    assert assembled(from_topic(monitors, messages)) == EXPECTED
+    monitors, _ = draft_monitors(tmp_path, {"scada": messages})
+    assert merge_readings(from_topic(monitors, messages)) == EXPECTED
 
 
 def test_init_asks_for_what_it_cannot_tell_and_the_answer_works(tmp_path):
-    made = [{"wtg": a, "ts": t, "k1": v["temperature"], "k2": 5, "rpm": 9} for a, t, v in READINGS]
-    samples = {"scada": encoded(made)}
+    payloads = [
+        {"wtg": a, "ts": t, "k1": v["temperature"], "k2": 5, "rpm": 9} for a, t, v in READINGS
+    ]
+    samples = {"scada": encoded(payloads)}
     with pytest.raises(UsageError, match=r"--column temperature=HEADER.*'k1', 'k2'"):
-        drafted(tmp_path, samples, kind="bearing")
-    monitors, _ = drafted(tmp_path, samples, columns={"temperature": "k1", "ambient": "k2"})
+        draft_monitors(tmp_path, samples, kind="bearing")
+    monitors, _ = draft_monitors(tmp_path, samples, columns={"temperature": "k1", "ambient": "k2"})
     first = from_topic(monitors, samples["scada"]).rows["T01"][0]
     assert first == (START, {"temperature": 40.5, "ambient": 5, "rpm": 9})
 
 
 def test_init_writes_no_config_under_which_nothing_is_read(tmp_path):
-    made = [{"site": "N", "ref": "T01", "ts": t, **v} for a, t, v in READINGS if a == "T01"]
+    payloads = [{"site": "N", "ref": "T01", "ts": t, **v} for a, t, v in READINGS if a == "T01"]
     with pytest.raises(UsageError, match=r"would reject 4 of the 4.*--column asset=KEY"):
-        drafted(tmp_path, {"scada": encoded(made)})
-    monitors, _ = drafted(tmp_path, {"scada": encoded(made)}, columns={"asset": "ref"})
-    assert set(from_topic(monitors, encoded(made)).rows) == {"T01"}
+        draft_monitors(tmp_path, {"scada": encoded(payloads)})
+    monitors, _ = draft_monitors(tmp_path, {"scada": encoded(payloads)}, columns={"asset": "ref"})
+    assert set(from_topic(monitors, encoded(payloads)).rows) == {"T01"}
 
 
 def test_bare_numbers_under_their_mqtt_topics(tmp_path):
-    values = [(f"plant/{a}/{n}", x, t) for (a, t), v in EXPECTED.items() for n, x in v.items()]
-    messages = [(n, key.encode(), b"%r" % x, t * 1000, []) for n, (key, x, t) in enumerate(values)]
-    assert assembled(from_topic(drafted(tmp_path, {"scada": messages})[0], messages)) == EXPECTED
+    values = [
+        (f"plant/{a}/{n}", value, t) for (a, t), v in EXPECTED.items() for n, value in v.items()
+    ]
+    messages = [
+        (n, key.encode(), b"%r" % value, t * 1000, []) for n, (key, value, t) in enumerate(values)
+    ]
+    assert (
+        merge_readings(from_topic(draft_monitors(tmp_path, {"scada": messages})[0], messages))
+        == EXPECTED
+    )
 
 
 def test_a_path_is_matched_by_as_much_of_it_as_is_known():
@@ -184,7 +196,7 @@ def test_sparkplug_aliases_outlast_a_restart_and_a_rebirth():
     assert (result.only, result.rejected) == ([(START + 1, values), (START + 6, values)], [])
 
 
-TOO_MUCH = {
+OVERSIZED = {
     "records": {"asset": "T", "readings": [{"time": 1}] * (limits.MAX_RECORDS + 1)},
     "inherited keys": {**{f"k{n}": 0 for n in range(4000)}, "readings": [{"a": 1}] * 19_000},
     "inherited blocks": {"time": [0] * 100_000, "readings": [{"a": 1}] * 19_000},
@@ -193,15 +205,15 @@ TOO_MUCH = {
 }
 
 
-@pytest.mark.parametrize("excess", TOO_MUCH)
+@pytest.mark.parametrize("excess", OVERSIZED)
 def test_a_message_that_unrolls_into_too_much_is_refused(excess):
-    result = from_topic([make_monitor("bearing")], encoded([TOO_MUCH[excess]]))
+    result = from_topic([make_monitor("bearing")], encoded([OVERSIZED[excess]]))
     assert (result.rows, result.rejections) == ({}, [("too_large", 0)])
 
 
 def test_damaged_messages_never_raise_and_never_disturb_their_neighbours():
     generator = random.Random(5)
-    sound = [each for make in SHAPES.values() for each in encoded(make(READINGS[:2]))]
+    intact = [message for make in SHAPES.values() for message in encoded(make(READINGS[:2]))]
     pieces = [
         b"",
         b"[",
@@ -228,7 +240,7 @@ def test_damaged_messages_never_raise_and_never_disturb_their_neighbours():
 
     messages = []
     for offset in range(1200):
-        _, key, value, *rest = generator.choice(sound)
+        _, key, value, *rest = generator.choice(intact)
         if offset % 2 and value[0] in b"{[":
             value = json.dumps(swapped(json.loads(value))).encode()
         else:
@@ -237,7 +249,7 @@ def test_damaged_messages_never_raise_and_never_disturb_their_neighbours():
         messages.append((offset, key, value, *rest))
     whole = from_topic([make_monitor("bearing")], messages)
     reader = MessageReader([make_monitor("bearing")])
-    assert whole == flatten([reader.read(("scada", 0), [each]) for each in messages])
+    assert whole == flatten([reader.read(("scada", 0), [message]) for message in messages])
     assert len(whole.rejected) > 200
     assert len(whole.rows["T01"]) > 200
 
@@ -245,6 +257,6 @@ def test_damaged_messages_never_raise_and_never_disturb_their_neighbours():
 def test_a_dump_by_kcat_is_read(write):
     lines = (
         json.dumps({"topic": "t", "offset": 0, "ts": 5, "key": a, "payload": json.dumps(m)})
-        for a, m in ((each[0], telegraf(*each)) for each in READINGS)
+        for a, m in ((reading[0], telegraf(*reading)) for reading in READINGS)
     )
-    assert assembled(read(write("\n".join(lines)), None)) == EXPECTED
+    assert merge_readings(read(write("\n".join(lines)), None)) == EXPECTED

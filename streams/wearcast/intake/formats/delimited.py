@@ -11,68 +11,81 @@ from pyarrow import csv
 
 from wearcast.errors import UsageError
 from wearcast.intake import limits
-from wearcast.intake.formats import text_layout as layout
-from wearcast.intake.formats.encodings import MAX_LINES_IN_A_ROW, count_lines
+from wearcast.intake.formats import text_layout
+from wearcast.intake.formats.encodings import MAX_LINES_PER_ROW, count_lines
 from wearcast.intake.formats.table import BadLine, Chunk, NotATableError, Table, text_cells
+from wearcast.intake.formats.text_layout import (
+    is_comment,
+    is_number_or_time,
+    split_line,
+    trim_cells,
+)
 from wearcast.intake.meaning.headers import plain
 
 # As `Decoder.blocks` gives them.
-Blocks: TypeAlias = Callable[[], Iterable[tuple[int, bytes, float]]]
+BlockSource: TypeAlias = Callable[[], Iterable[tuple[int, bytes, float]]]
 
 _COMMENT = re.compile(rb"^[ \t]*#", re.MULTILINE)
 _QUOTED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"[,;]*$', re.MULTILINE)
-_ROWS_TO_SEE = 100
+_SAMPLE_ROWS = 100
 
 
-def _unquoted(block: bytes) -> bytes:
+def _unquote_lines(block: bytes) -> bytes:
     return _QUOTED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), block)
 
 
 class DelimitedTable(Table):
-    def find_layout(self, blocks: Blocks, delimiter: str | None = None) -> None:
+    def find_layout(self, blocks: BlockSource, delimiter: str | None = None) -> None:
         self._blocks = blocks
         lines = self._first_lines()
         if not any(line.strip() for line in lines):
             raise NotATableError(f"{self.name} is empty.")
-        widest = max(max(map(line.count, ",;\t|")) for line in lines[:_ROWS_TO_SEE])
-        self.check_width(widest + 1)
-        found = layout.find_layout(lines, delimiter)
+        max_delimiters = max(max(map(line.count, ",;\t|")) for line in lines[:_SAMPLE_ROWS])
+        self.check_width(max_delimiters + 1)
+        found = text_layout.find_layout(lines, delimiter)
         if not (found or delimiter) and any(map(_QUOTED_LINE.match, map(str.encode, lines))):
             self.notes.append("each whole line is in quotes, which are taken off")
-            return self.find_layout(lambda: ((n, _unquoted(b), p) for n, b, p in blocks()))
+            return self.find_layout(lambda: ((n, _unquote_lines(b), p) for n, b, p in blocks()))
         if not found:
             raise NotATableError(
                 f"{self.name} has no rows of readings: numbers in columns, divided by comma, "
-                f"semicolon or tab, that begin within {layout.MAX_PREAMBLE_LINES:,} lines."
+                f"semicolon or tab, that begin within {text_layout.MAX_PREAMBLE_LINES:,} lines."
             )
         self.check_width(found.width)
         self._layout = found
         self.headers = found.headers
         self.delimiter = None if delimiter else found.delimiter
-        self._top = {self._essence(line) for line in lines[: found.first_row_line]}
-        self._names = set(self._essence(lines[found.header_line or 0])) - {""}
-        top = found.first_row_line if found.header_line is None else found.header_line
-        self.preamble = layout.preamble_of(lines[:top], found.delimiter)
-        if any(self._essence(line) and not line.startswith("#") for line in lines[:top]):
-            self.notes.append(f"the table begins at line {top + 1}; what is above it is not read")
+        self._top_lines = {self._normalized_cells(line) for line in lines[: found.first_row_line]}
+        self._header_set = set(self._normalized_cells(lines[found.header_line or 0])) - {""}
+        table_start = found.first_row_line if found.header_line is None else found.header_line
+        self.preamble = text_layout.parse_preamble(lines[:table_start], found.delimiter)
+        if any(
+            self._normalized_cells(line) and not line.startswith("#")
+            for line in lines[:table_start]
+        ):
+            self.notes.append(
+                f"the table begins at line {table_start + 1}; what is above it is not read"
+            )
         return None
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
         for line, block, progress in self._blocks():
             if (skipped := self._layout.first_row_line + 1 - line) > 0:
-                *top, block = block.split(b"\n", skipped)
-                line += len(top)
+                *skipped_lines, block = block.split(b"\n", skipped)
+                line += len(skipped_lines)
             if block and not block.isspace():
-                chunk = self._parse_tidy(line, block, indices) or self._parse(line, block, indices)
+                chunk = self._parse_fast(line, block, indices) or self._parse_slow(
+                    line, block, indices
+                )
                 chunk.progress = progress
                 yield chunk
 
     def is_filler(self, text: str, line: int) -> bool:
-        essence = self._essence(text)
-        if not essence or essence in self._top:
+        cells = self._normalized_cells(text)
+        if not cells or cells in self._top_lines:
             return True
-        names = set(essence) & self._names
-        if self._layout.header_line is not None and len(names) > max(1, len(self._names) / 2):
+        names = set(cells) & self._header_set
+        if self._layout.header_line is not None and len(names) > max(1, len(self._header_set) / 2):
             raise UsageError(
                 f"{self.name}, line {line}: a header that differs from the first. "
                 "Split the file there, and give both parts."
@@ -80,24 +93,24 @@ class DelimitedTable(Table):
         return False
 
     def _first_lines(self) -> list[str]:
-        most = layout.MAX_PREAMBLE_LINES + _ROWS_TO_SEE
+        max_lines = text_layout.MAX_PREAMBLE_LINES + _SAMPLE_ROWS
         lines: list[bytes] = []
         for _, block, _ in self._blocks():
-            lines += block.split(b"\n", most)[:-1]
-            if len(lines) >= most or sum(map(len, lines)) > 2 * limits.MAX_LINE_BYTES:
+            lines += block.split(b"\n", max_lines)[:-1]
+            if len(lines) >= max_lines or sum(map(len, lines)) > 2 * limits.MAX_LINE_BYTES:
                 break
-        return [line.decode() for line in lines[:most]]
+        return [line.decode() for line in lines[:max_lines]]
 
-    def _essence(self, text: str) -> tuple[str, ...]:
-        cells = layout.trimmed(layout.split(text, self._layout.delimiter))
-        return tuple(cell if layout.is_value(cell) else plain(cell) for cell in cells)
+    def _normalized_cells(self, text: str) -> tuple[str, ...]:
+        cells = trim_cells(split_line(text, self._layout.delimiter))
+        return tuple(cell if is_number_or_time(cell) else plain(cell) for cell in cells)
 
-    def _parse_tidy(self, line: int, block: bytes, indices: Sequence[int]) -> Chunk | None:
+    def _parse_fast(self, line: int, block: bytes, indices: Sequence[int]) -> Chunk | None:
         """None unless each line is one row of the usual width."""
         delimiter, width = self._layout.delimiter, self._layout.width
         has_comment = self._layout.has_comments and b"#" in block and _COMMENT.search(block)
         is_quote_padded = b'"' in block and f'{delimiter} "'.encode() in block
-        if delimiter == layout.SPACES or has_comment or is_quote_padded:
+        if delimiter == text_layout.SPACES or has_comment or is_quote_padded:
             return None
         surplus = range(len(self.headers), width)
         wanted = [str(index) for index in (*indices, *surplus)] or ["0"]
@@ -132,51 +145,51 @@ class DelimitedTable(Table):
             lambda row: lines()[row].decode(),
         )
 
-    def _parse(self, first_line: int, block: bytes, indices: Sequence[int]) -> Chunk:
+    def _parse_slow(self, first_line: int, block: bytes, indices: Sequence[int]) -> Chunk:
         lines = block.decode().split("\n")[:-1]
         width = len(self.headers)
-        rows, numbers, texts, bad_lines = [], [], [], []
+        rows, line_numbers, texts, bad_lines = [], [], [], []
         resume_at = 0
-        for place, text in enumerate(lines):
-            if place < resume_at or not text:
+        for line_index, text in enumerate(lines):
+            if line_index < resume_at or not text:
                 continue
-            if self._layout.has_comments and layout.is_comment(text):
+            if self._layout.has_comments and is_comment(text):
                 self._note_comment(text)
                 continue
             if '"' in text and text.count('"') % 2:
-                text, resume_at = self._joined(lines, place)
-            cells = layout.split(text, self._layout.delimiter)
-            if len(cells) == width or (len(cells) > width and not layout.trimmed(cells[width:])):
+                text, resume_at = self._join_quoted_lines(lines, line_index)
+            cells = split_line(text, self._layout.delimiter)
+            if len(cells) == width or (len(cells) > width and not trim_cells(cells[width:])):
                 rows.append(cells)
-                numbers.append(first_line + place)
+                line_numbers.append(first_line + line_index)
                 texts.append(text)
-            elif not self.is_filler(text, first_line + place):
+            elif not self.is_filler(text, first_line + line_index):
                 reason = f"the table has {width} columns, but this line has {len(cells)}"
-                bad_lines.append(BadLine(first_line + place, reason, text))
+                bad_lines.append(BadLine(first_line + line_index, reason, text))
         columns = {index: text_cells([cells[index] for cells in rows]) for index in indices}
-        return Chunk(columns, np.array(numbers, np.int64), texts.__getitem__, bad_lines)
+        return Chunk(columns, np.array(line_numbers, np.int64), texts.__getitem__, bad_lines)
 
     def _note_comment(self, text: str) -> None:
-        cells = layout.trimmed(layout.split(text, self._layout.delimiter))
+        cells = trim_cells(split_line(text, self._layout.delimiter))
         note = "rows that begin with # are taken for comments, and are not read"
         if (
             len(cells) == len(self.headers)
-            and layout.is_value(cells[-1])
+            and is_number_or_time(cells[-1])
             and note not in self.notes
         ):
             self.notes.append(note)
 
-    def _joined(self, lines: list[str], place: int) -> tuple[str, int]:
+    def _join_quoted_lines(self, lines: list[str], line_index: int) -> tuple[str, int]:
         """A row with a line break in quotes, and the line after it. A stray quote joins nothing."""
         delimiter, width = self._layout.delimiter, self._layout.width
-        for stop in range(place + 2, min(place + MAX_LINES_IN_A_ROW, len(lines)) + 1):
+        for stop in range(line_index + 2, min(line_index + MAX_LINES_PER_ROW, len(lines)) + 1):
             if len(lines[stop - 1].split(delimiter)) == width and '"' not in lines[stop - 1]:
                 break
-            text = "\n".join(lines[place:stop])
+            text = "\n".join(lines[line_index:stop])
             if text.count('"') % 2 == 0:
                 return (
                     (text, stop)
-                    if len(layout.split(text, delimiter)) == width
-                    else (lines[place], 0)
+                    if len(split_line(text, delimiter)) == width
+                    else (lines[line_index], 0)
                 )
-        return lines[place], 0
+        return lines[line_index], 0

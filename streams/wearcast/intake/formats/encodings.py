@@ -13,18 +13,20 @@ from wearcast.intake.formats.table import NotATableError
 
 _BLOCK_BYTES = 1 << 20
 _HEAD_BYTES = 1 << 16
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_WESTERN = "cp1252"
-_WESTERN_BYTES = {0xDC00 + n: bytes([n]).decode(_WESTERN, "replace") for n in range(128, 256)}
+_WESTERN_CODE_PAGE = "cp1252"
+_WESTERN_CHARACTERS = {
+    0xDC00 + n: bytes([n]).decode(_WESTERN_CODE_PAGE, "replace") for n in range(128, 256)
+}
 _OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 # A quoted cell may span this many lines.
-MAX_LINES_IN_A_ROW = 50
+MAX_LINES_PER_ROW = 50
 
 
 class Decoder:
@@ -33,12 +35,14 @@ class Decoder:
         self._notes = notes
         with source.open() as stream:
             head = stream.read(_HEAD_BYTES)
-        marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+        bom_encoding = next(
+            (name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None
+        )
         # None is UTF-8, with a code page for any line that is not.
-        self._encoding = marked or encoding or _unmarked_utf16(head)
+        self._encoding = bom_encoding or encoding or _detect_utf16_without_bom(head)
         self._code_page: str | None = None
-        controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
-        if not self._encoding and (controls > len(head) / 50 or head[257:262] == b"ustar"):
+        control_count = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
+        if not self._encoding and (control_count > len(head) / 50 or head[257:262] == b"ustar"):
             raise NotATableError(
                 f"{source.name} is not CSV, a workbook, Parquet or JSON Lines, "
                 "nor a gzip or zip of those. Export it as one of them."
@@ -47,11 +51,11 @@ class Decoder:
     def blocks(self) -> Iterator[tuple[int, bytes, float]]:
         """The number of its first line, a block that ends a line, and the share read."""
         line, rest = 1, b""
-        for piece, progress, is_last in self._pieces():
+        for piece, progress, is_last in self._read_pieces():
             block = rest + piece
             # A final carriage return may be half of a Windows line ending.
-            whole = len(block) if is_last else len(block.rstrip(b"\r"))
-            block, rest = block[:whole], block[whole:][-2:]
+            safe_length = len(block) if is_last else len(block.rstrip(b"\r"))
+            block, rest = block[:safe_length], block[safe_length:][-2:]
             if b"\r" in block:
                 block = (
                     block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -71,39 +75,39 @@ class Decoder:
                 yield line, self._as_utf8(block), progress
                 line += count_lines(block)
 
-    def _pieces(self) -> Iterator[tuple[bytes, float, bool]]:
+    def _read_pieces(self) -> Iterator[tuple[bytes, float, bool]]:
         errors = "replace" if self._encoding == "utf-8-sig" else "strict"
         decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
-        done = 0
+        bytes_read = 0
         with self._source.open() as stream:
-            following = stream.read(_BLOCK_BYTES)
-            while piece := following:
-                following = stream.read(_BLOCK_BYTES)
-                done += len(piece)
-                self._source.check_size(done)
+            next_piece = stream.read(_BLOCK_BYTES)
+            while piece := next_piece:
+                next_piece = stream.read(_BLOCK_BYTES)
+                bytes_read += len(piece)
+                self._source.check_size(bytes_read)
                 try:
                     piece = decoder.decode(piece).encode() if self._encoding else piece
                 except UnicodeError as error:
                     raise UsageError(
                         f"{self._source.name} is not {self._encoding} text. Check `encoding`."
                     ) from error
-                yield piece, min(1.0, done / max(self._source.size, 1)), not following
+                yield piece, min(1.0, bytes_read / max(self._source.size, 1)), not next_piece
 
     def _as_utf8(self, block: bytes) -> bytes:
         if block.isascii() or _is_utf8(block):
             return block
         lines = block.split(b"\n")
-        foreign = [number for number, line in enumerate(lines) if not _is_utf8(line)]
+        non_utf8 = [number for number, line in enumerate(lines) if not _is_utf8(line)]
         if not self._code_page:
-            self._code_page = _guess_code_page(b"\n".join(lines[n] for n in foreign[:200]))
+            self._code_page = _guess_code_page(b"\n".join(lines[n] for n in non_utf8[:200]))
             self._notes.append(
                 f"it is not UTF-8, and is read as {self._code_page}; "
                 "set `encoding` if names look wrong"
             )
-        for number in foreign:
-            if self._code_page == _WESTERN:
+        for number in non_utf8:
+            if self._code_page == _WESTERN_CODE_PAGE:
                 # What is good UTF-8 beside a stray byte stays as it is.
-                text = lines[number].decode(errors="surrogateescape").translate(_WESTERN_BYTES)
+                text = lines[number].decode(errors="surrogateescape").translate(_WESTERN_CHARACTERS)
             else:
                 text = lines[number].decode(self._code_page, "replace")
             lines[number] = text.encode()
@@ -123,7 +127,7 @@ def _is_utf8(content: bytes) -> bool:
     return True
 
 
-def _unmarked_utf16(head: bytes) -> str | None:
+def _detect_utf16_without_bom(head: bytes) -> str | None:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -133,18 +137,18 @@ def _unmarked_utf16(head: bytes) -> str | None:
 def _guess_code_page(text: bytes) -> str:
     """Western text has its accents one or two at a time. Other scripts have whole words."""
     if not re.search(rb"[\x80-\xff]{4}", text):
-        return _WESTERN
+        return _WESTERN_CODE_PAGE
     import charset_normalizer
 
     best = charset_normalizer.from_bytes(text, cp_isolation=_OTHER_CODE_PAGES).best()
-    return best.encoding if best else _WESTERN
+    return best.encoding if best else _WESTERN_CODE_PAGE
 
 
 def _end_of_rows(block: bytes) -> int:
     """After the last line break that is outside quotes, or just the last if none near it is."""
     last = end = block.rfind(b"\n") + 1
     quotes = block.count(b'"', 0, end) if b'"' in block else 0
-    for _ in range(MAX_LINES_IN_A_ROW):
+    for _ in range(MAX_LINES_PER_ROW):
         if quotes % 2 == 0:
             return end or last
         start = block.rfind(b"\n", 0, end - 1) + 1

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from wearcast.intake import limits
-from wearcast.intake.formats.table import Cells, Texts, number_cells
+from wearcast.intake.formats.table import Cells, StringList, number_cells
 from wearcast_models.arrays import Ints
 
 # Sorted keys, each with `float`, `str`, `object` for any scalar, a list, or a further shape.
@@ -22,9 +22,9 @@ Shape: TypeAlias = tuple[tuple[str, Any], ...]
 _Integer: TypeAlias = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Scalar: TypeAlias = str | _Integer | float | bool | None
 # Few enough that their objects stay in the processor's cache.
-_SINGLES_AT_ONCE, _BLOCKS_AT_ONCE = 512, 16
-_FLOATS = float, list[float]
-_TYPES: dict[Any, Any] = {
+_MESSAGES_PER_STEP, _BLOCKS_PER_STEP = 512, 16
+_FLOAT_TYPES = float, list[float]
+_FIELD_TYPES: dict[Any, Any] = {
     float: float | None,
     str: str,
     object: _Scalar,
@@ -40,15 +40,15 @@ def shape_of(content: Any) -> Shape | None:
     shape = []
     for key, value in sorted(content.items()):
         member = value[0] if type(value) is list and value else value
-        kind: Any = type(member) if type(member) in (float, str) else object
+        value_type: Any = type(member) if type(member) in (float, str) else object
         if type(member) in (list, dict):
-            kind = shape_of(value)
+            value_type = shape_of(value)
         elif member is not value:
-            kind = list[float] if kind is float else list[object]
+            value_type = list[float] if value_type is float else list[object]
         # msgspec takes no key that needs escaping.
-        if not kind or any(c < " " or c in '"\\' for c in key):
+        if not value_type or any(c < " " or c in '"\\' for c in key):
             return None
-        shape.append((key, kind))
+        shape.append((key, value_type))
     return tuple(shape)
 
 
@@ -56,78 +56,87 @@ class ColumnDecoder:
     def __init__(self, shape: Shape) -> None:
         # By path: how to get it from a decoded message, and its type.
         self._leaves: dict[str, tuple[attrgetter[Any], Any]] = {}
-        self._decode = msgspec.json.Decoder(self._struct(shape, "", "")).decode
+        self._decode = msgspec.json.Decoder(self._make_struct(shape, "", "")).decode
         self.keys = tuple(sorted(self._leaves))
         self.list_keys = [k for k in self.keys if self._leaves[k][1] not in (float, str, object)]
 
     def decode(
-        self, contents: Sequence[bytes | None], places: Sequence[int], wanted: Iterable[int]
+        self,
+        contents: Sequence[bytes | None],
+        message_indices: Sequence[int],
+        wanted: Iterable[int],
     ) -> tuple[dict[int, Cells], Ints, Ints]:
         """Columns by their place in `keys`, the places of the messages that fit, and their rows."""
         parts: dict[int, list[Any]] = {index: [] for index in wanted}
         kept: list[int] = []
         counts: list[int] = []
-        step = _BLOCKS_AT_ONCE if self.list_keys else _SINGLES_AT_ONCE
-        for start in range(0, len(places), step):
-            messages = self._decode_fitting(contents, places[start : start + step], kept)
-            lengths = [self._length(each) for each in messages] if self.list_keys else []
+        step = _BLOCKS_PER_STEP if self.list_keys else _MESSAGES_PER_STEP
+        for start in range(0, len(message_indices), step):
+            messages = self._decode_matching(contents, message_indices[start : start + step], kept)
+            lengths = (
+                [self._block_length(message) for message in messages] if self.list_keys else []
+            )
             counts += lengths
             for index, part in parts.items():
-                getter, kind = self._leaves[self.keys[index]]
+                getter, value_type = self._leaves[self.keys[index]]
                 values: Any = map(getter, messages)
                 if lengths:
                     is_list = self.keys[index] in self.list_keys
                     values = chain.from_iterable(
                         values if is_list else map(repeat, values, lengths)
                     )
-                if kind in _FLOATS:
+                if value_type in _FLOAT_TYPES:
                     part.append(np.fromiter(values, float, sum(lengths) or len(messages)))
                 else:
                     part += values
         columns = {}
         for index, part in parts.items():
-            kind = self._leaves[self.keys[index]][1]
-            texts = Texts(part) if kind is str else part
-            columns[index] = number_cells(np.concatenate(part)) if kind in _FLOATS else texts
-        rows = np.array(counts, np.int64) if self.list_keys else np.ones(len(kept), np.int64)
-        return columns, np.array(kept, np.int64), rows
+            value_type = self._leaves[self.keys[index]][1]
+            texts = StringList(part) if value_type is str else part
+            columns[index] = (
+                number_cells(np.concatenate(part)) if value_type in _FLOAT_TYPES else texts
+            )
+        row_counts = np.array(counts, np.int64) if self.list_keys else np.ones(len(kept), np.int64)
+        return columns, np.array(kept, np.int64), row_counts
 
-    def _length(self, block: Any) -> int:
+    def _block_length(self, block: Any) -> int:
         """0 if its lists differ."""
         lengths = {len(self._leaves[key][0](block)) for key in self.list_keys}
         return lengths.pop() if len(lengths) == 1 else 0
 
-    def _struct(self, shape: Shape, path: str, attribute: str) -> Any:
+    def _make_struct(self, shape: Shape, path: str, attribute: str) -> Any:
         fields = []
-        for number, (key, kind) in enumerate(shape):
+        for number, (key, value_type) in enumerate(shape):
             name = f"field_{number}"
-            if type(kind) is tuple:
-                fields.append((name, self._struct(kind, f"{path}{key}.", f"{attribute}{name}.")))
+            if type(value_type) is tuple:
+                fields.append(
+                    (name, self._make_struct(value_type, f"{path}{key}.", f"{attribute}{name}."))
+                )
             else:
-                fields.append((name, _TYPES[kind]))
-                self._leaves[path + key] = attrgetter(attribute + name), kind
+                fields.append((name, _FIELD_TYPES[value_type]))
+                self._leaves[path + key] = attrgetter(attribute + name), value_type
         rename = {name: key for (name, _), (key, _) in zip(fields, shape, strict=True)}
         return msgspec.defstruct(
             "Object", fields, rename=rename, forbid_unknown_fields=True, gc=False
         )
 
-    def _decode_fitting(
-        self, contents: Sequence[Any], places: Sequence[int], kept: list[int]
+    def _decode_matching(
+        self, contents: Sequence[Any], message_indices: Sequence[int], kept: list[int]
     ) -> list[Any]:
-        unfit = msgspec.DecodeError, UnicodeDecodeError, TypeError
-        chosen = list(map(contents.__getitem__, places))
+        decode_errors = msgspec.DecodeError, UnicodeDecodeError, TypeError
+        chosen = list(map(contents.__getitem__, message_indices))
         # As a rule they all fit, and then no loop is needed.
-        with contextlib.suppress(*unfit):
+        with contextlib.suppress(*decode_errors):
             if not self.list_keys and max(map(len, chosen)) <= limits.MAX_MESSAGE_BYTES:
                 messages = list(map(self._decode, chosen))
-                kept += places
+                kept += message_indices
                 return messages
         messages = []
-        for place, content in zip(places, chosen, strict=True):
-            with contextlib.suppress(*unfit):
+        for message_index, content in zip(message_indices, chosen, strict=True):
+            with contextlib.suppress(*decode_errors):
                 if len(content) <= limits.MAX_MESSAGE_BYTES:
                     message = self._decode(content)
-                    if not self.list_keys or self._length(message):
+                    if not self.list_keys or self._block_length(message):
                         messages.append(message)
-                        kept.append(place)
+                        kept.append(message_index)
         return messages

@@ -23,18 +23,18 @@ from wearcast.intake import limits
 
 STANDARD_INPUT = "-"
 
-Format = Literal["text", "parquet", "workbook"]
+FileFormat = Literal["text", "parquet", "workbook"]
 
-_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_PACKED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
-_MAX_LAYERS = 3
+_ARCHIVE_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+_MAX_ARCHIVE_DEPTH = 3
 _PROBE_BYTES, _READ_AHEAD_BYTES = 1 << 22, 1 << 17
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+_CORRUPTION_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,10 @@ class Source:
     opener: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
     # Unpacked, as far as the archive tells.
     size: int
-    most_bytes: float
+    max_bytes: float
     # Whether it came in a folder or an archive, where files of other sorts are to be expected.
     is_optional: bool = False
-    format: Format = "text"
+    format: FileFormat = "text"
     # Those around it, the nearest first.
     folders: tuple[str, ...] = ()
 
@@ -59,11 +59,11 @@ class Source:
                 yield stream
         except OSError as error:
             raise UsageError(f"Cannot read {self.name}: {error.strerror or error}.") from error
-        except _DAMAGE as error:
+        except _CORRUPTION_ERRORS as error:
             raise UsageError(f"Cannot unpack {self.name}: {error}. Copy it again.") from error
 
     def check_size(self, size: float) -> None:
-        if size > self.most_bytes:
+        if size > self.max_bytes:
             raise UsageError(
                 f"{self.name} unpacks to over {limits.MAX_UNPACKED_RATIO} times its size. "
                 "If that is right, unpack it first."
@@ -75,20 +75,20 @@ def find_sources(paths: Sequence[str | Path]) -> list[Source]:
     files: dict[Path, Source] = {}
     for path in map(Path, paths):
         if path.is_dir():
-            inside = [each for each in sorted(path.rglob("*")) if each.is_file()]
-            inside = [each for each in inside if not _is_hidden(each.relative_to(path).parts)]
+            inside = [file for file in sorted(path.rglob("*")) if file.is_file()]
+            inside = [file for file in inside if not _is_hidden(file.relative_to(path).parts)]
             if not inside:
                 raise UsageError(f"The folder {path} holds no files.")
-            for each in inside:
-                files.setdefault(each.resolve(), replace(_file(each), is_optional=True))
+            for file in inside:
+                files.setdefault(file.resolve(), replace(_source_for_path(file), is_optional=True))
         else:
-            files[path.resolve()] = _file(path)
+            files[path.resolve()] = _source_for_path(path)
     if not files:
         raise UsageError("No file is given.")
-    return [each for source in files.values() for each in _unpack(source, _MAX_LAYERS)]
+    return [file for source in files.values() for file in _unpack(source, _MAX_ARCHIVE_DEPTH)]
 
 
-def _file(path: Path) -> Source:
+def _source_for_path(path: Path) -> Source:
     name, stem = str(path), _stem(path.name)
     try:
         if name == STANDARD_INPUT:
@@ -98,9 +98,9 @@ def _file(path: Path) -> Source:
         size = path.stat().st_size
     except OSError as error:
         raise UsageError(f"Cannot read {name}: {error.strerror}.") from error
-    most_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * size)
+    max_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * size)
     folders = () if name == "stdin" else Path(os.path.abspath(name)).parts[-2:0:-1]
-    return Source(name, stem, lambda: path.open("rb"), size, most_bytes, folders=folders)
+    return Source(name, stem, lambda: path.open("rb"), size, max_bytes, folders=folders)
 
 
 @functools.cache
@@ -114,25 +114,27 @@ def _spool(pipe: Path | IO[bytes]) -> Path:
     return Path(copy.name)
 
 
-def _unpack(source: Source, layers: int) -> list[Source]:
+def _unpack(source: Source, depth_left: int) -> list[Source]:
     with source.open() as stream:
-        start = stream.read(8)
-    unpacker = next((u for magic, u in _UNPACKERS.items() if start.startswith(magic)), None)
-    if start.startswith(b"PAR1"):
+        signature = stream.read(8)
+    decompressor = next(
+        (u for magic, u in _DECOMPRESSORS.items() if signature.startswith(magic)), None
+    )
+    if signature.startswith(b"PAR1"):
         return [replace(source, format="parquet")]
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    if signature.startswith(b"\xd0\xcf\x11\xe0"):
         return [replace(source, format="workbook")]
-    if not unpacker and not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if not decompressor and not signature.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return [source]
-    if not layers:
+    if not depth_left:
         raise UsageError(f"{source.name} is packed over and over. Unpack it first.")
-    if unpacker:
-        opener = functools.partial(_open_packed, source, unpacker)
-        size = _gzip_size(source) if unpacker is gzip.open else source.size
+    if decompressor:
+        opener = functools.partial(_open_compressed, source, decompressor)
+        size = _gzip_size(source) if decompressor is gzip.open else source.size
         unpacked = replace(source, opener=opener, size=size)
-        if layers == _MAX_LAYERS:
-            _check_ratio(source, unpacker)
-        return _unpack(unpacked, layers - 1)
+        if depth_left == _MAX_ARCHIVE_DEPTH:
+            _check_compression_ratio(source, decompressor)
+        return _unpack(unpacked, depth_left - 1)
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
     size = sum(member.file_size for member in members)
@@ -148,18 +150,18 @@ def _unpack(source: Source, layers: int) -> list[Source]:
             _stem(PurePosixPath(member.filename).name),
             functools.partial(_open_member, source, member),
             member.file_size,
-            source.most_bytes,
+            source.max_bytes,
             source.is_optional or len(members) > 1,
             folders=(*PurePosixPath(member.filename).parts[-2::-1], source.stem, *source.folders),
         )
         for member in members
     ]
-    return [each for member in inside for each in _unpack(member, layers - 1)]
+    return [nested for member in inside for nested in _unpack(member, depth_left - 1)]
 
 
-def _check_ratio(source: Source, unpacker: Callable[..., Any]) -> None:
+def _check_compression_ratio(source: Source, decompressor: Callable[..., Any]) -> None:
     """Unpack for as long as it grows too fast, which for honest files is one block."""
-    with source.open() as packed, unpacker(packed) as stream:
+    with source.open() as packed, decompressor(packed) as stream:
         size = 0
         while block := stream.read(_PROBE_BYTES):
             size += len(block)
@@ -170,26 +172,30 @@ def _check_ratio(source: Source, unpacker: Callable[..., Any]) -> None:
 
 
 @contextlib.contextmanager
-def _open_packed(source: Source, unpacker: Callable[..., Any]) -> Iterator[IO[bytes]]:
-    with source.opener() as packed, unpacker(packed) as stream:
+def _open_compressed(source: Source, decompressor: Callable[..., Any]) -> Iterator[IO[bytes]]:
+    with source.opener() as packed, decompressor(packed) as stream:
         yield stream
 
 
 @contextlib.contextmanager
 def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
-    with source.opener() as packed, zipfile.ZipFile(packed) as archive, archive.open(member) as one:
-        yield one
+    with (
+        source.opener() as packed,
+        zipfile.ZipFile(packed) as archive,
+        archive.open(member) as stream,
+    ):
+        yield stream
 
 
 def _gzip_size(source: Source) -> int:
     """From the trailer, which is nonsense in a file cut short, so it only guides progress."""
     with source.open() as stream:
         stream.seek(-min(4, source.size), os.SEEK_END)
-        return int(min(int.from_bytes(stream.read(4), "little"), source.most_bytes + 1))
+        return int(min(int.from_bytes(stream.read(4), "little"), source.max_bytes + 1))
 
 
 def _stem(name: str) -> str:
-    while name.lower().endswith(_PACKED_ENDINGS):
+    while name.lower().endswith(_ARCHIVE_SUFFIXES):
         name = name.rpartition(".")[0]
     return PurePosixPath(name).stem
 

@@ -33,7 +33,7 @@ class BadLine(NamedTuple):
     text: str
 
 
-class Texts(list[str]):
+class StringList(list[str]):
     """Cells that are known to be text, every one."""
 
 
@@ -130,17 +130,17 @@ def take_cells(cells: Cells, rows: Ints) -> Cells:
     """-1 gives an empty cell."""
     if isinstance(cells, list):
         return [cells[row] if row >= 0 else None for row in rows.tolist()]
-    is_filled = pa.py_buffer(np.packbits(rows >= 0, bitorder="little"))
+    validity = pa.py_buffer(np.packbits(rows >= 0, bitorder="little"))
     content = pa.py_buffer(np.maximum(rows, 0).astype(np.int64))
-    return cells.take(pa.Array.from_buffers(pa.int64(), len(rows), [is_filled, content]))
+    return cells.take(pa.Array.from_buffers(pa.int64(), len(rows), [validity, content]))
 
 
-def join_cells(parts: Sequence[Cells]) -> Cells:
+def concat_cells(parts: Sequence[Cells]) -> Cells:
     types = {None if isinstance(part, list) else part.type for part in parts}
     if len(types) == 1 and None not in types:
         return pa.concat_arrays(parts)
     lists = (p if isinstance(p, list) else map(cell_text, p.to_pylist()) for p in parts)
-    return [cell for each in lists for cell in each]
+    return [cell for part in lists for cell in part]
 
 
 def text_cells(texts: Sequence[str | None]) -> Cells:
@@ -148,8 +148,8 @@ def text_cells(texts: Sequence[str | None]) -> Cells:
     encoded = [text.encode(errors="replace") if text else b"" for text in texts]
     lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
     offsets = np.concatenate(([0], np.cumsum(lengths)))
-    is_filled = np.packbits(lengths > 0, bitorder="little")
-    buffers = [pa.py_buffer(each) for each in (is_filled, offsets, b"".join(encoded))]
+    validity = np.packbits(lengths > 0, bitorder="little")
+    buffers = [pa.py_buffer(content) for content in (validity, offsets, b"".join(encoded))]
     return pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)
 
 

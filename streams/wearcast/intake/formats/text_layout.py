@@ -20,9 +20,9 @@ SPACES = " "
 MAX_PREAMBLE_LINES = 1000
 
 _DELIMITERS = ("\t", ";", "|", ",")
-_ROWS_TO_JUDGE_BY = 40
+_SCORED_ROWS = 40
 _MAX_UNIT_ROWS = 3
-_VALUE = re.compile(
+_NUMBER_OR_TIME = re.compile(
     r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*(?:e[-+]?\d+)?"
     r"|\d{1,4}[-/.: ](?:\d\d?|[a-z]{3,9})[-/.: ]\d[\w\-/.:,+ ]*"
     r"|(?:\d+ ?d\w*,? )?\d+:\d\d[\d:.,]*(?: ?[ap]m)?|\d{8}T\d[\d.:+Z-]*"
@@ -33,7 +33,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])[,;\t|]")
 _KEY_NAMES = frozenset(map(naming.plain, (*naming.TIME_NAMES, *naming.ASSET_NAMES)))
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     delimiter: str
     headers: list[str]
     # Counted from 0. The header's is None where there is none.
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
     has_comments: bool
 
 
-def split(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
         return line.split(None if delimiter == SPACES else delimiter)
     try:
@@ -58,7 +58,7 @@ def is_comment(line: str) -> bool:
     return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line)
 
 
-def trimmed(cells: Sequence[str]) -> list[str]:
+def trim_cells(cells: Sequence[str]) -> list[str]:
     """Without padding, and without the empty cells at the end."""
     clean = [cell.strip(" \t\n\xa0\0\x1a\ufeff") for cell in cells]
     while clean and not clean[-1]:
@@ -67,80 +67,86 @@ def trimmed(cells: Sequence[str]) -> list[str]:
 
 
 @functools.lru_cache(maxsize=1 << 12)
-def is_value(cell: str) -> bool:
-    return len(cell) < 64 and bool(_VALUE.fullmatch(cell) or (" " in cell and split_unit(cell)[1]))
+def is_number_or_time(cell: str) -> bool:
+    return len(cell) < 64 and bool(
+        _NUMBER_OR_TIME.fullmatch(cell) or (" " in cell and split_unit(cell)[1])
+    )
 
 
-class _Row:
+class _SplitLine:
     def __init__(self, number: int, line: str, delimiter: str) -> None:
         self.number = number
         self.is_comment = is_comment(line)
-        written = split(line, delimiter)
+        raw_cells = split_line(line, delimiter)
         if self.is_comment:
-            written = split(line.lstrip().lstrip("#").lstrip(" "), delimiter)
-        self.width = len(written)
-        self.cells = trimmed(written)
-        self.filled = sum(map(bool, self.cells))
-        self.pattern = [is_value(cell) for cell in self.cells]
-        self.values = sum(self.pattern)
-        self.keys = sum(
+            raw_cells = split_line(line.lstrip().lstrip("#").lstrip(" "), delimiter)
+        self.width = len(raw_cells)
+        self.cells = trim_cells(raw_cells)
+        self.filled_count = sum(map(bool, self.cells))
+        self.value_mask = [is_number_or_time(cell) for cell in self.cells]
+        self.value_count = sum(self.value_mask)
+        self.key_count = sum(
             naming.spellings(cell)[-1].name in _KEY_NAMES
-            for cell, is_number in zip(self.cells[:20], self.pattern, strict=False)
-            if not is_number and self.values < self.filled / 2 + 1
+            for cell, is_number in zip(self.cells[:20], self.value_mask, strict=False)
+            if not is_number and self.value_count < self.filled_count / 2 + 1
         )
 
     def could_be_header(self) -> bool:
-        return self.filled >= 2 and (not self.values or (self.keys > 0 and not self.pattern[0]))
+        return self.filled_count >= 2 and (
+            not self.value_count or (self.key_count > 0 and not self.value_mask[0])
+        )
 
     def holds_units(self) -> bool:
         units = (find_unit(cell) or cell[:1] in "[(" for cell in self.cells if cell)
         # Under the asset and the time, a row of units is empty.
         is_sparse = not self.cells[0] and all(len(cell) < 9 for cell in self.cells)
-        return not self.values and (is_sparse or any(units))
+        return not self.value_count and (is_sparse or any(units))
 
 
-def find_layout(lines: Sequence[str], delimiter: str | None = None) -> Layout | None:
+def find_layout(lines: Sequence[str], delimiter: str | None = None) -> TextLayout | None:
     """None if these first lines of a file hold no table."""
-    best: tuple[int, Layout] | None = None
-    for each in (delimiter,) if delimiter else (*_DELIMITERS, SPACES):
-        if each == SPACES and best:
+    best: tuple[int, TextLayout] | None = None
+    for candidate in (delimiter,) if delimiter else (*_DELIMITERS, SPACES):
+        if candidate == SPACES and best:
             break
-        found = _layout_with(lines, each)
+        found = _scored_layout(lines, candidate)
         if found and (not best or found[0] > best[0]):
             best = found
     return best[1] if best else None
 
 
-def _layout_with(lines: Sequence[str], delimiter: str) -> tuple[int, Layout] | None:
+def _scored_layout(lines: Sequence[str], delimiter: str) -> tuple[int, TextLayout] | None:
     rows = list(_first_rows(lines, delimiter))
-    data = [row for row in rows if row.values and not row.could_be_header()]
+    data = [row for row in rows if row.value_count and not row.could_be_header()]
     # Assets may be called #1, #2 and so on.
     has_comments = any(not row.is_comment for row in data)
     data = [row for row in data if not (row.is_comment and has_comments)]
     if not data:
         return None
-    width = Counter(row.width for row in data[-_ROWS_TO_JUDGE_BY:]).most_common(1)[0][0]
+    width = Counter(row.width for row in data[-_SCORED_ROWS:]).most_common(1)[0][0]
     body = [row for row in data if row.width == width]
-    ranked = [(_merit(row, data), row) for row in rows if row.could_be_header()]
-    merit, header = max(ranked, key=lambda pair: pair[0], default=((0,), None))
+    ranked = [(_header_score(row, data), row) for row in rows if row.could_be_header()]
+    score, header = max(ranked, key=lambda pair: pair[0], default=((0,), None))
     # A header that comes again further down may score better by chance.
-    rivals = ((m, row) for m, row in ranked if row.keys and m[0] >= merit[0] / 2 > 0)
-    merit, header = next((pair for pair in rivals if not pair[1].is_comment), (merit, header))
-    bare_score = sum(row.values for row in body[:_ROWS_TO_JUDGE_BY])
-    if header is None or merit[0] < bare_score / 4 or not merit[0]:
-        used = max(len(row.cells) for row in body)
-        first = next(row for row in body if row.filled >= min(used, 2) or row is body[-1])
-        layout = Layout(delimiter, [""] * used, None, first.number, width, has_comments)
-        return (bare_score // 2, layout) if used > 1 else None
+    contenders = ((m, row) for m, row in ranked if row.key_count and m[0] >= score[0] / 2 > 0)
+    score, header = next((pair for pair in contenders if not pair[1].is_comment), (score, header))
+    headerless_score = sum(row.value_count for row in body[:_SCORED_ROWS])
+    if header is None or score[0] < headerless_score / 4 or not score[0]:
+        column_count = max(len(row.cells) for row in body)
+        first = next(
+            row for row in body if row.filled_count >= min(column_count, 2) or row is body[-1]
+        )
+        layout = TextLayout(delimiter, [""] * column_count, None, first.number, width, has_comments)
+        return (headerless_score // 2, layout) if column_count > 1 else None
     headers, first_row_line = list(header.cells), header.number + 1
     below = [row for row in rows if row.number > header.number][:_MAX_UNIT_ROWS]
-    top = header.number
+    header_line = header.number
     for upper, lower in itertools.pairwise(r for r in rows if abs(r.number - header.number) < 2):
         if joined := _joined_headers(upper, lower):
-            headers, top, first_row_line = joined, upper.number, lower.number + 1
+            headers, header_line, first_row_line = joined, upper.number, lower.number + 1
             below = [row for row in rows if row.number > lower.number][:_MAX_UNIT_ROWS]
             # pandas gives the name of the index a row of its own.
-            if below and below[0].filled == 1 and below[0].keys:
+            if below and below[0].filled_count == 1 and below[0].key_count:
                 headers[0], first_row_line = below[0].cells[0], below.pop(0).number + 1
             break
     if below and below[0].holds_units():
@@ -149,14 +155,16 @@ def _layout_with(lines: Sequence[str], delimiter: str) -> tuple[int, Layout] | N
             if unit.strip("-") and headers[index] and not naming.spellings(headers[index])[-1].unit:
                 headers[index] += f" [{unit}]"
         for row in below:
-            if row.values:
+            if row.value_count:
                 break
             first_row_line = row.number + 1
     width = max(width, len(headers))
-    return merit[0], Layout(delimiter, headers, top, first_row_line, width, has_comments)
+    return score[0], TextLayout(
+        delimiter, headers, header_line, first_row_line, width, has_comments
+    )
 
 
-def _joined_headers(upper: _Row, lower: _Row) -> list[str] | None:
+def _joined_headers(upper: _SplitLine, lower: _SplitLine) -> list[str] | None:
     """Of two rows, where one names groups of columns and the other the columns in each."""
     groups: list[str] = []
     for cell in upper.cells:
@@ -166,7 +174,7 @@ def _joined_headers(upper: _Row, lower: _Row) -> list[str] | None:
     are_units = all(is_unit(name) or name[0] in "-[(" for name in names[1:])
     # Names that differ already need no second row to tell them apart.
     both_repeat = all(len(set(row)) < len(row) for row in (list(filter(None, groups)), names))
-    if lower.values or are_units or not both_repeat or len(groups) > len(lower.cells):
+    if lower.value_count or are_units or not both_repeat or len(groups) > len(lower.cells):
         return None
     joined = [
         f"{group} | {name}"
@@ -177,11 +185,11 @@ def _joined_headers(upper: _Row, lower: _Row) -> list[str] | None:
     return joined if len(set(joined)) == len(joined) else None
 
 
-def preamble_of(lines: Sequence[str], delimiter: str) -> dict[str, str]:
+def parse_preamble(lines: Sequence[str], delimiter: str) -> dict[str, str]:
     """What lines such as `# Turbine: Hill 1` state, by their key in plain letters."""
     found: dict[str, str] = {}
     for line in lines:
-        cells = [cell for cell in trimmed(split(line.lstrip("# "), delimiter)) if cell]
+        cells = [cell for cell in trim_cells(split_line(line.lstrip("# "), delimiter)) if cell]
         if cells and (stated := re.fullmatch(r"([^:=]{1,40})[:=]\s*(\S.*)", cells[0])):
             cells = list(stated.groups())
         if len(cells) == 2:
@@ -189,26 +197,32 @@ def preamble_of(lines: Sequence[str], delimiter: str) -> dict[str, str]:
     return found
 
 
-def _first_rows(lines: Sequence[str], delimiter: str) -> Iterator[_Row]:
+def _first_rows(lines: Sequence[str], delimiter: str) -> Iterator[_SplitLine]:
     """Stop once the table has plainly begun, since wide rows are slow to look at."""
-    run, width = 0, 0
+    run_length, width = 0, 0
     for number, line in enumerate(lines):
-        if delimiter in line and (row := _Row(number, line, delimiter)).filled:
+        if delimiter in line and (row := _SplitLine(number, line, delimiter)).filled_count:
             yield row
-            is_data = row.values >= 2 and not row.is_comment
-            run, width = (run + 1 if is_data and row.width == width else 0), row.width
-            if run >= _ROWS_TO_JUDGE_BY:
+            is_data = row.value_count >= 2 and not row.is_comment
+            run_length, width = (run_length + 1 if is_data and row.width == width else 0), row.width
+            if run_length >= _SCORED_ROWS:
                 return
 
 
-def _merit(header: _Row, data: list[_Row]) -> tuple[int, ...]:
+def _header_score(header: _SplitLine, data: list[_SplitLine]) -> tuple[int, ...]:
     width = len(header.cells)
     below = [row for row in data if row.number > header.number]
     fitting = [row for row in below if len(row.cells) <= width <= row.width]
     above = (row for row in data if row.number < header.number)
     # A line of text among the rows of a file with no header is not its header.
-    is_amid_rows = fitting and any(row.pattern == fitting[0].pattern for row in above)
-    if is_amid_rows and not header.keys:
+    is_amid_rows = fitting and any(row.value_mask == fitting[0].value_mask for row in above)
+    if is_amid_rows and not header.key_count:
         return (0,)
-    score = sum(row.values for row in fitting[:_ROWS_TO_JUDGE_BY] or below[: header.keys])
-    return score, header.keys > 0, not header.holds_units(), header.filled, not header.is_comment
+    score = sum(row.value_count for row in fitting[:_SCORED_ROWS] or below[: header.key_count])
+    return (
+        score,
+        header.key_count > 0,
+        not header.holds_units(),
+        header.filled_count,
+        not header.is_comment,
+    )

@@ -35,14 +35,16 @@ class ParquetTable(Table):
         self.check_width(len(self.headers))
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        done = 0
+        first_row = 0
         with self._file() as file:
             names = [self.headers[index] for index in indices] or self.headers[:1]
             for batch in file.iter_batches(CHUNK_ROWS, columns=names, use_threads=False):
-                places = map(batch.schema.names.index, names)
-                columns = {i: _from_arrow(batch[p]) for i, p in zip(indices, places, strict=False)}
-                yield _chunk(self, columns, done, len(batch), file.metadata.num_rows)
-                done += len(batch)
+                batch_indices = map(batch.schema.names.index, names)
+                columns = {
+                    i: _from_arrow(batch[p]) for i, p in zip(indices, batch_indices, strict=False)
+                }
+                yield _make_chunk(self, columns, first_row, len(batch), file.metadata.num_rows)
+                first_row += len(batch)
 
     @contextlib.contextmanager
     def _file(self) -> Iterator[Any]:
@@ -71,9 +73,12 @@ class MemoryTable(Table):
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
         total = len(self._columns[0])
-        for done in range(0, total, CHUNK_ROWS):
-            columns = {i: _from_numpy(self._columns[i][done : done + CHUNK_ROWS]) for i in indices}
-            yield _chunk(self, columns, done, min(CHUNK_ROWS, total - done), total)
+        for first_row in range(0, total, CHUNK_ROWS):
+            columns = {
+                i: _from_numpy(self._columns[i][first_row : first_row + CHUNK_ROWS])
+                for i in indices
+            }
+            yield _make_chunk(self, columns, first_row, min(CHUNK_ROWS, total - first_row), total)
 
 
 def _as_json(content: Any) -> str:
@@ -83,19 +88,27 @@ def _as_json(content: Any) -> str:
         return "(nested too deeply to show)"
 
 
-def _chunk(table: Table, columns: dict[int, Cells], done: int, count: int, total: int) -> Chunk:
+def _make_chunk(
+    table: Table, columns: dict[int, Cells], first_row: int, count: int, total: int
+) -> Chunk:
     def text_of(row: int) -> str:
         return _as_json({table.headers[i]: text_at(c, row) or None for i, c in columns.items()})
 
-    return Chunk(columns, np.arange(done, done + count) + 1, text_of, [], (done + count) / total)
+    return Chunk(
+        columns,
+        np.arange(first_row, first_row + count) + 1,
+        text_of,
+        [],
+        (first_row + count) / total,
+    )
 
 
 def _from_arrow(array: Any) -> Cells:
     if pa.types.is_timestamp(array.type) or pa.types.is_duration(array.type):
         counts = to_numpy(array, np.int64, np.iinfo(np.int64).min)
-        is_stamp = pa.types.is_timestamp(array.type)
-        times = counts.view(f"{'M' if is_stamp else 'm'}8[{array.type.unit}]")
-        return _from_numpy(times, zone="UTC" if is_stamp and array.type.tz else None)
+        is_timestamp = pa.types.is_timestamp(array.type)
+        times = counts.view(f"{'M' if is_timestamp else 'm'}8[{array.type.unit}]")
+        return _from_numpy(times, zone="UTC" if is_timestamp and array.type.tz else None)
     if pa.types.is_integer(array.type):
         with contextlib.suppress(pa.ArrowInvalid):
             return array.cast(pa.float64())
@@ -111,15 +124,15 @@ def _from_numpy(values: Any, zone: str | None = None) -> Cells:
     if values.dtype == np.float64 or (kind in "iu" and np.all(np.abs(values) < 2**53)):
         return number_cells(values)
     if kind in "Mm":
-        is_filled = np.packbits(~np.isnat(values), bitorder="little")
+        validity = np.packbits(~np.isnat(values), bitorder="little")
         counts = values.astype(f"{kind}8[us]").view(np.int64)
-        buffers = [pa.py_buffer(is_filled), pa.py_buffer(counts)]
+        buffers = [pa.py_buffer(validity), pa.py_buffer(counts)]
         arrow_type = pa.timestamp("us", zone) if kind == "M" else pa.duration("us")
         return pa.Array.from_buffers(arrow_type, len(values), buffers)
-    return from_objects((values.astype(str) if kind == "f" else values).tolist())
+    return cells_from_objects((values.astype(str) if kind == "f" else values).tolist())
 
 
-def from_objects(values: list[Any]) -> Cells:
+def cells_from_objects(values: list[Any]) -> Cells:
     types = {*map(type, values)} - {type(None)}
     if types <= {float}:
         return number_cells(np.array(values, float))

@@ -23,22 +23,26 @@ from wearcast.intake.formats.table import (
     text_at,
 )
 from wearcast.intake.formats.text_layout import MAX_PREAMBLE_LINES, is_comment
-from wearcast.intake.formats.typed_tables import from_objects
+from wearcast.intake.formats.typed_tables import cells_from_objects
 
 _DIMENSION = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
-_BREAKS = str.maketrans('\t\r\n"', "   '")
+_BREAK_REPLACEMENTS = str.maketrans('\t\r\n"', "   '")
 
 
-class _Sheet(DelimitedTable):
-    def hold(self, rows: list[list[Any]]) -> None:
-        top = "".join(f"{_as_line(row)}\n" for row in rows[: MAX_PREAMBLE_LINES + 100]).encode()
-        self.find_layout(lambda: [(1, top, 1.0)], "\t")
-        numbers: Sequence[int] = range(self._layout.first_row_line, len(rows))
+class _SheetTable(DelimitedTable):
+    def load_rows(self, rows: list[list[Any]]) -> None:
+        first_lines = "".join(
+            f"{_as_line(row)}\n" for row in rows[: MAX_PREAMBLE_LINES + 100]
+        ).encode()
+        self.find_layout(lambda: [(1, first_lines, 1.0)], "\t")
+        row_indices: Sequence[int] = range(self._layout.first_row_line, len(rows))
         if self._layout.has_comments:
-            numbers = [n for n in numbers if not is_comment(f"{rows[n][0]}\t")]
-        self._lines = np.array(numbers, np.int64) + 1
+            row_indices = [n for n in row_indices if not is_comment(f"{rows[n][0]}\t")]
+        self._lines = np.array(row_indices, np.int64) + 1
         self._columns = [
-            from_objects([None if (cell := rows[n][index]) == "" else cell for n in numbers])
+            cells_from_objects(
+                [None if (cell := rows[n][index]) == "" else cell for n in row_indices]
+            )
             for index in range(len(self.headers))
         ]
 
@@ -72,9 +76,9 @@ def open_sheets(source: Source, pattern: str | None) -> list[Table]:
         label = f"{source.name}[{name}]" if len(filled) > 1 else source.name
         is_optional = source.is_optional or len(filled) > 1
         size = source.size // len(filled)
-        table = _Sheet(label, source.stem, size, is_optional, sheet=name)
+        table = _SheetTable(label, source.stem, size, is_optional, sheet=name)
         try:
-            table.hold(rows.pop(name))
+            table.load_rows(rows.pop(name))
             tables.append(table)
         except NotATableError as error:
             failures.append(error)
@@ -102,4 +106,4 @@ def _check_dimensions(source: Source, content: io.BytesIO) -> None:
 
 
 def _as_line(row: Sequence[Any]) -> str:
-    return "\t".join(cell_text(cell).translate(_BREAKS) for cell in row)
+    return "\t".join(cell_text(cell).translate(_BREAK_REPLACEMENTS) for cell in row)

@@ -40,7 +40,7 @@ ASSET_NAMES = (
 # Columns that stand for what surrounds a message, and for the asset within a tag or a header.
 KAFKA, KAFKA_KEY, KAFKA_TIME, TAG_ASSET = "kafka:", "kafka:key", "kafka:timestamp", "tag:asset"
 
-_SHORT_FORMS = {
+_ABBREVIATIONS = {
     **dict.fromkeys(("brg", "bear", "brng"), "bearing"),
     **dict.fromkeys(("amb", "ambie"), "ambient"),
     **dict.fromkeys(("tmp", "temperature"), "temp"),
@@ -57,7 +57,7 @@ _SHORT_FORMS = {
     "batt": "battery",
     "ref": "reference",
 }
-_IDLE_WORDS = {"avg", "average", "mean", "actual", "val", "value", "pv"}
+_STOP_WORDS = {"avg", "average", "mean", "actual", "val", "value", "pv"}
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 _PATH_STEP = re.compile(r"[./](?=[^\s\d][^)\]]*(?:$|[(\[]))")
 _OTHER_STATISTIC = re.compile(
@@ -77,7 +77,7 @@ class AbsentColumnError(ColumnError):
     """What is wanted is not there at all, so this may be a table of another sort."""
 
 
-class Spelling(NamedTuple):
+class ParsedHeader(NamedTuple):
     """One way to read a header: as this name, followed by this unit."""
 
     name: str
@@ -94,21 +94,21 @@ def plain(text: str) -> str:
 
 
 @functools.lru_cache(maxsize=1 << 13)
-def spellings(header: str) -> tuple[Spelling, ...]:
+def spellings(header: str) -> tuple[ParsedHeader, ...]:
     """The header as a whole, then without what may be a unit."""
     header = header.strip()[:200]
     if bracketed := _BRACKETED.fullmatch(header):
         name, unit = bracketed.groups()
         if find_unit(unit):
-            return (Spelling(plain(name), unit),)
-        return Spelling(plain(header), ""), Spelling(plain(name), unit)
+            return (ParsedHeader(plain(name), unit),)
+        return ParsedHeader(plain(header), ""), ParsedHeader(plain(name), unit)
     suffixed = _SUFFIXED.fullmatch(header)
     if suffixed and find_unit(suffixed[2]):
         name, unit = plain(suffixed[1]), suffixed[2]
         # `Ot_min` is a minimum far more often than it is in minutes.
         if unit.lower() not in ("min", "year", "week") or name.endswith(("time", "elapsed")):
-            return Spelling(plain(header), ""), Spelling(name, unit)
-    return (Spelling(plain(header), ""),)
+            return ParsedHeader(plain(header), ""), ParsedHeader(name, unit)
+    return (ParsedHeader(plain(header), ""),)
 
 
 def ends_with(path: str, end: str) -> bool:
@@ -128,27 +128,27 @@ def leaf(header: str) -> str:
 
 def words(text: str) -> list[str]:
     """In lower case, and with short forms written out."""
-    return [_SHORT_FORMS.get(word := each.lower(), word) for each in _WORD.findall(text[:200])]
+    return [_ABBREVIATIONS.get(word := raw.lower(), word) for raw in _WORD.findall(text[:200])]
 
 
 @functools.lru_cache(maxsize=1 << 13)
 def loose_names(header: str) -> frozenset[frozenset[str]]:
     """Its words in any order, without a unit, a sensor's number or a word such as `avg`."""
-    return frozenset().union(*map(_loose_forms, (header, *tails(header))))
+    return frozenset().union(*map(_fuzzy_forms, (header, *tails(header))))
 
 
-def _loose_forms(text: str) -> set[frozenset[str]]:
-    own, found = words(without_unit(text)[0]), set()
-    while own and (own[-1].isdecimal() or own[-1] in _IDLE_WORDS):
-        found.add(frozenset(own))
-        own.pop()
-    return {*found, frozenset(own) - _IDLE_WORDS}
+def _fuzzy_forms(text: str) -> set[frozenset[str]]:
+    name_words, found = words(without_unit(text)[0]), set()
+    while name_words and (name_words[-1].isdecimal() or name_words[-1] in _STOP_WORDS):
+        found.add(frozenset(name_words))
+        name_words.pop()
+    return {*found, frozenset(name_words) - _STOP_WORDS}
 
 
-def loose_name(name: str) -> frozenset[str] | None:
+def fuzzy_key(name: str) -> frozenset[str] | None:
     """None for one so short that a header might come to it by chance."""
-    own = frozenset(words(name)) - {"avg"}
-    return own if sum(map(len, own)) > 2 else None
+    name_words = frozenset(words(name)) - {"avg"}
+    return name_words if sum(map(len, name_words)) > 2 else None
 
 
 def without_unit(header: str) -> tuple[str, str]:
@@ -160,16 +160,16 @@ def without_unit(header: str) -> tuple[str, str]:
     return (match[1], match[2]) if match and is_unit(match[2]) else (header, "")
 
 
-def loosely_named(
+def find_fuzzy_match(
     headers: Sequence[str], names: Sequence[str], base: str, taken: Collection[int]
 ) -> int | None:
     """The one column that comes near to one of the names, where none bears it outright."""
-    for name in filter(None, map(loose_name, names)):
+    for name in filter(None, map(fuzzy_key, names)):
         found = [
             index
             for index, header in enumerate(headers)
             if index not in taken and name in loose_names(header)
-            if _may_measure(spellings(header)[-1], base)
+            if _has_compatible_unit(spellings(header)[-1], base)
         ]
         if len(found) == 1:
             return found[0]
@@ -177,26 +177,28 @@ def loosely_named(
 
 
 @functools.lru_cache(maxsize=1 << 13)
-def steps_to(header: str, names: tuple[str, ...]) -> float:
+def match_depth(header: str, names: tuple[str, ...]) -> float:
     """How many leading parts of a path must go before it is one of the names, if only loosely."""
-    exact, loose = set(map(plain, names)), set(map(loose_name, names))
-    for steps, text in enumerate((header, *tails(header))):
-        if exact & {each.name for each in spellings(text)} or loose & _loose_forms(text):
-            return steps
+    exact, fuzzy = set(map(plain, names)), set(map(fuzzy_key, names))
+    for depth, text in enumerate((header, *tails(header))):
+        if exact & {parsed.name for parsed in spellings(text)} or fuzzy & _fuzzy_forms(text):
+            return depth
     return math.inf
 
 
 def look_alike(headers: Sequence[str], names: Sequence[str], taken: Collection[int]) -> list[str]:
     """The unused headers that share a telling word with one of the names."""
-    telling = {word for name in names for word in words(name) if len(word) > 2}
-    telling -= {"temp", "speed", "avg", "main", "cell", "nacelle"} - {
+    distinctive = {word for name in names for word in words(name) if len(word) > 2}
+    distinctive -= {"temp", "speed", "avg", "main", "cell", "nacelle"} - {
         names[0].removesuffix("erature")
     }
-    others = {"min", "max", "std", "minimum", "maximum", "stddev", "deviation"}
+    statistics = {"min", "max", "std", "minimum", "maximum", "stddev", "deviation"}
     return [
         header
         for index, header in enumerate(headers)
-        if index not in taken and telling & set(words(header)) and not others & set(words(header))
+        if index not in taken
+        and distinctive & set(words(header))
+        and not statistics & set(words(header))
     ]
 
 
@@ -221,21 +223,21 @@ def candidates(
     headers: Sequence[str], names: Sequence[str], base: str = "", taken: Collection[int] = ()
 ) -> list[list[int]]:
     """The columns that bear one of the names, in groups of equal merit, best first."""
-    merit = {plain(name): rank for rank, name in reversed(list(enumerate(names)))}
+    name_ranks = {plain(name): rank for rank, name in reversed(list(enumerate(names)))}
     groups: dict[tuple[int, ...], list[int]] = {}
     for index, header in enumerate(headers):
         found = [
             (
                 text != header,
-                merit[name],
-                name != spelling.name,
+                name_ranks[name],
+                name != parsed.name,
                 header != names[0],
-                _doubt(spelling),
+                _has_unknown_unit(parsed),
             )
             for text in (header, *tails(header))
-            for spelling in spellings(text)
-            for name in (spelling.name, _AVERAGE.sub("", spelling.name))
-            if name in merit and _may_measure(spelling, base)
+            for parsed in spellings(text)
+            for name in (parsed.name, _AVERAGE.sub("", parsed.name))
+            if name in name_ranks and _has_compatible_unit(parsed, base)
         ]
         if found and index not in taken:
             groups.setdefault(min(found), []).append(index)
@@ -245,14 +247,14 @@ def candidates(
 def only(group: Sequence[int], headers: Sequence[str], name: str) -> int:
     if len(group) > 1:
         listed = " and ".join(f"'{headers[index]}' (column {index + 1})" for index in group[:4])
-        cure = f"Choose with --column {name}=HEADER or {name}=POSITION"
+        hint = f"Choose with --column {name}=HEADER or {name}=POSITION"
         if name == "time" and all(tails(headers[index]) for index in group):
-            cure += ". If messages have a key for each asset, say --set 'layout.unroll=*'"
-        raise ColumnError(f"{listed} could each be {name}. {cure}")
+            hint += ". If messages have a key for each asset, say --set 'layout.unroll=*'"
+        raise ColumnError(f"{listed} could each be {name}. {hint}")
     return group[0]
 
 
-def find_given(
+def find_named_column(
     headers: Sequence[str], given: str | int, name: str, *, by_position: bool
 ) -> int | None:
     """The column that a user named: as typed, else loosely, else by its position from 1."""
@@ -286,13 +288,13 @@ def listing(headers: Sequence[str], most: int = 30) -> str:
     return ", ".join(named[:most]) + (f" and {len(named) - most} more" * (len(named) > most))
 
 
-def _may_measure(spelling: Spelling, base: str) -> bool:
-    unit = spelling.unit
+def _has_compatible_unit(parsed: ParsedHeader, base: str) -> bool:
+    unit = parsed.unit
     if unit is None or not base or unit.base == base:
         return True
     # A bare degree sign may be either, and a time may be counted in cycles.
     return (unit.base, base) in (("deg", "°C"), ("cycle", "s"))
 
 
-def _doubt(spelling: Spelling) -> bool:
-    return bool(spelling.unit_text) and spelling.unit is None
+def _has_unknown_unit(parsed: ParsedHeader) -> bool:
+    return bool(parsed.unit_text) and parsed.unit is None

@@ -25,7 +25,7 @@ CURRENT, VOLTAGE = "current", "voltage"
 # What `columns` may name besides a kind's inputs.
 ROLES = ("asset", "time", "event")
 
-_STAMP_WORDS = ("stamp", "date", "datum", "epoch", "unix", "utc", "stempel")
+_TIMESTAMP_WORDS = ("stamp", "date", "datum", "epoch", "unix", "utc", "stempel")
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ class Field:
     quality: int | None = None
     unit_index: int | None = None
 
-    def values(self, written: Floats, sentinels: Sequence[float]) -> Floats:
+    def values(self, raw: Floats, sentinels: Sequence[float]) -> Floats:
         if sentinels:
-            written = np.where(np.isin(written, sentinels), np.nan, written)
-        values = convert(written, self.unit) if self.unit else written
+            raw = np.where(np.isin(raw, sentinels), np.nan, raw)
+        values = convert(raw, self.unit) if self.unit else raw
         values = values if self.scale == 1 else values * self.scale + 0.0
         return 0.0 - values if self.is_negated else values
 
@@ -77,11 +77,11 @@ def find_given(
         is_there = all(headers.count(part) == 1 for part in parts)
         return [headers.index(part) for part in parts] if is_there else []
     given = settings.columns[name]
-    find = functools.partial(naming.find_given, headers, name=name, by_position=in_file)
+    find = functools.partial(naming.find_named_column, headers, name=name, by_position=in_file)
     if name in ("time", "asset") and given not in headers and "+" in str(given):
-        both = [find(part.strip()) for part in str(given).split("+")]
-        if None not in both:
-            return [index for index in both if index is not None]
+        indices = [find(part.strip()) for part in str(given).split("+")]
+        if None not in indices:
+            return [index for index in indices if index is not None]
     if (index := find(given)) is not None:
         return [index]
     if in_file and name in ROLES:
@@ -109,31 +109,33 @@ def find_fields(
         if column.name not in settings.columns and headers.count(column.name) == 1:
             found.setdefault(column.name, headers.index(column.name))
     # `Ambient.Temperature` is the ambient, though its last part names another input.
-    steps = {
-        index: {c.name: naming.steps_to(header, (c.name, *c.aliases)) for c in kind_type.inputs}
+    depths = {
+        index: {c.name: naming.match_depth(header, (c.name, *c.aliases)) for c in kind_type.inputs}
         for index, header in enumerate(headers)
         if naming.tails(header) and not kind_type.inputs_setting
     }
-    others = {
-        column.name: {n for n, each in steps.items() if each[column.name] > min(each.values())}
+    excluded = {
+        column.name: {
+            n for n, depth_of in depths.items() if depth_of[column.name] > min(depth_of.values())
+        }
         for column in kind_type.inputs
     }
     for with_aliases in (False, True):
         for column in kind_type.inputs:
             if column.name not in found and column.name not in settings.columns:
                 names = (column.name, *column.aliases * with_aliases)
-                used = {*taken, *found.values(), *others[column.name]}
+                used = {*taken, *found.values(), *excluded[column.name]}
                 for group in naming.candidates(headers, names, base_of(column), used)[:1]:
                     if len(group) == 1 or not naming.tails(headers[group[0]]):
                         found[column.name] = naming.only(group, headers, column.name)
     for column in kind_type.inputs if not kind_type.inputs_setting else ():
         if column.name not in found and column.name not in settings.columns:
-            used = {*taken, *found.values(), *others[column.name]}
-            near = naming.loosely_named(
+            used = {*taken, *found.values(), *excluded[column.name]}
+            fuzzy_match = naming.find_fuzzy_match(
                 headers, (column.name, *column.aliases), base_of(column), used
             )
-            if near is not None:
-                found[column.name] = near
+            if fuzzy_match is not None:
+                found[column.name] = fuzzy_match
     return {
         column.name: make_field(column, found[column.name], headers, settings)
         for column in kind_type.inputs
@@ -159,25 +161,28 @@ def make_field(column: Input, index: int, headers: Sequence[str], settings: Inpu
     return Field(index, unit, is_negated, settings.scale.get(column.name, 1.0), column_unit)
 
 
-def conversion(written: Unit | None, wanted: Unit | None) -> Unit | None:
+def conversion(source: Unit | None, target: Unit | None) -> Unit | None:
     """For an input that is taken in any unit. None where there is nothing to convert."""
-    if not (written and wanted) or written.base != wanted.base or written.factor == wanted.factor:
+    if not (source and target) or source.base != target.base or source.factor == target.factor:
         return None
-    return Unit(written.name, wanted.name, written.factor / wanted.factor)
+    return Unit(source.name, target.name, source.factor / target.factor)
 
 
 def lacking(
-    kind_type: type[AnyKind], names: Collection[str], near: Collection[str] = ()
+    kind_type: type[AnyKind], names: Collection[str], similar: Collection[str] = ()
 ) -> list[str]:
     """What must be added to these inputs for a reading to be usable, in the nearest form.
 
     `near` are the inputs that some unused column looks like.
     """
     options = [
-        (-sum(name in names or name in near for name in need), [n for n in need if n not in names])
+        (
+            -sum(name in names or name in similar for name in need),
+            [n for n in need if n not in names],
+        )
         for need in kind_type.needs
     ]
-    return min(options, key=lambda each: (bool(each[1]), each[0], len(each[1])))[1]
+    return min(options, key=lambda option: (bool(option[1]), option[0], len(option[1])))[1]
 
 
 def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
@@ -186,10 +191,10 @@ def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
     is_as_fitted = fitted.headers.get("time") == header
     zone_name = settings.timezone or (fitted.timezone if is_as_fitted else None)
     zone = find_zone(zone_name) if zone_name else None
-    spelling = naming.spellings(naming.leaf(header))[-1]
-    offset = fixed_offset("UTC" if spelling.name.endswith("utc") else spelling.unit_text)
+    parsed = naming.spellings(naming.leaf(header))[-1]
+    offset = fixed_offset("UTC" if parsed.name.endswith("utc") else parsed.unit_text)
     # `CET` in a header often stands for local time with its summer hour, as the setting will say.
-    if offset is not None and not (zone and offset and spelling.unit_text.isalpha()):
+    if offset is not None and not (zone and offset and parsed.unit_text.isalpha()):
         zone = timezone(offset)
     units = (fitted.units if is_as_fitted else {}) | settings.units
     unit = find_unit(units.get("time", "")) or time_unit_in(header)
@@ -203,16 +208,18 @@ def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
 
 def time_unit_in(header: str) -> Unit | None:
     """The unit of `Time (h)`, `time_ms`, `hours` or `Cycle_Index`."""
-    spelling = naming.spellings(header)[-1]
-    spelling = spelling if spelling.unit else naming.spellings(naming.leaf(header))[-1]
-    word = "cycle" if spelling.name.startswith("cycle") else spelling.name
-    unit = spelling.unit or (find_unit(word) if len(word) > 2 else None)
+    parsed = naming.spellings(header)[-1]
+    parsed = parsed if parsed.unit else naming.spellings(naming.leaf(header))[-1]
+    word = "cycle" if parsed.name.startswith("cycle") else parsed.name
+    unit = parsed.unit or (find_unit(word) if len(word) > 2 else None)
     return unit if unit and unit.base in ("s", "cycle") else None
 
 
 def says_stamp(header: str) -> bool:
     name = naming.plain(header)
-    return naming.plain(naming.leaf(header)) == "ts" or any(word in name for word in _STAMP_WORDS)
+    return naming.plain(naming.leaf(header)) == "ts" or any(
+        word in name for word in _TIMESTAMP_WORDS
+    )
 
 
 def _label(headers: Sequence[str], index: int) -> str:
@@ -229,5 +236,5 @@ def _check_units(kind_type: type[AnyKind], settings: InputSettings) -> None:
         base = bases.get(name, "s")
         if base and find_unit(text) not in units_of(base):
             possible = ", ".join(unit.name for unit in units_of(base))
-            cure = f"Write one of {possible}" if possible else f"Use scale.{name} instead"
-            raise ColumnError(f"{name} cannot be converted from '{text}'. {cure}")
+            hint = f"Write one of {possible}" if possible else f"Use scale.{name} instead"
+            raise ColumnError(f"{name} cannot be converted from '{text}'. {hint}")

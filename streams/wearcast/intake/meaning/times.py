@@ -15,11 +15,11 @@ from wearcast.intake.meaning.zones import DAY_US, EPOCH, MICROSECOND, fixed_offs
 
 # What a time turned out to be: ticks, or microseconds since 1970 on a local clock or in UTC.
 UNREADABLE, TICKS, LOCAL, UTC = range(4)
-Time: TypeAlias = tuple[int, float]
+ParsedTime: TypeAlias = tuple[int, float]
 
 DATE_ORDERS = ("day_first", "month_first")
 # Microseconds in one unit, and the count of units at which 1970 begins.
-COUNTED_FORMATS = {
+EPOCH_FORMATS = {
     "epoch_s": (1e6, 0),
     "epoch_ms": (1e3, 0),
     "epoch_us": (1.0, 0),
@@ -34,7 +34,7 @@ SKIPPED_HOUR = "that local time does not exist: the clocks went forward. Check `
 TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 
 _EPOCH_UTC = datetime.fromisoformat("1970-01-01T00:00Z")
-_LONGEST_TIME = 64
+_MAX_TIME_LENGTH = 64
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
     *("october", "november", "december"),
@@ -43,12 +43,12 @@ _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _ELAPSED = re.compile(
     r"(?:(\d+)(?: ?d(?:ays?)?,? ?|[-.]))?(\d+):([0-5]?\d):([0-5]?\d)(?:[.,](\d+))?"
 )
-_CLOCK = re.compile(
+_TIME_WITH_ZONE = re.compile(
     r"(\d\d?)(?:[:.]?(\d\d)(?:[:.]?(\d\d)(?:[.,:](\d+))?)?)?\s*(?:([ap])\.?m\.?)?\s*(\S*)", re.I
 )
-_DATE_THEN_CLOCK = re.compile(r"(.*?)(?:,?\s+(?:at\s+)?|[Tt_])(\d\d?:\d\d.*)")
+_DATE_THEN_TIME = re.compile(r"(.*?)(?:,?\s+(?:at\s+)?|[Tt_])(\d\d?:\d\d.*)")
 _ZONE_NAME = re.compile(r" ([A-Z]{2,3}T|UTC|ME[S]?Z|MSK)(?= \d{4}$|$)")
-_NO_ZONES = ("OCT", "SEPT")
+_MONTHS_LIKE_ZONES = ("OCT", "SEPT")
 _YEAR_LAST = re.compile(r"(.*) (\d\d?:\d\d:\d\d) (\d{4})")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})\.?")
 
@@ -67,7 +67,7 @@ def check_time_format(text: str) -> str:
             datetime.strptime(datetime.now().astimezone().strftime(text), text)
         except (ValueError, re.error) as error:
             raise ValueError(f"strptime cannot use this pattern ({error})") from None
-    elif text not in (names := (*DATE_ORDERS, *COUNTED_FORMATS, "year", "number")):
+    elif text not in (names := (*DATE_ORDERS, *EPOCH_FORMATS, "year", "number")):
         raise ValueError(f"write one of {', '.join(names)}, or a pattern such as %d.%m.%Y %H:%M")
     return text
 
@@ -85,25 +85,29 @@ class Clock:
     # Where a time is spread over columns: what each holds, such as `year` or `hour`.
     parts: tuple[str, ...] = ()
 
-    def read(self, value: str | float) -> Time:
-        named = _ZONE_NAME.search(value[:_LONGEST_TIME]) if isinstance(value, str) else None
-        if not named or named[1] in _NO_ZONES or named[1] in (self.format or ""):
+    def read(self, value: str | float) -> ParsedTime:
+        zone_match = _ZONE_NAME.search(value[:_MAX_TIME_LENGTH]) if isinstance(value, str) else None
+        if (
+            not zone_match
+            or zone_match[1] in _MONTHS_LIKE_ZONES
+            or zone_match[1] in (self.format or "")
+        ):
             return self._read(value)
-        rest = named.string[: named.start()] + named.string[named.end() :]
+        rest = zone_match.string[: zone_match.start()] + zone_match.string[zone_match.end() :]
         pattern = self.format and self.format.replace("%Z", "").strip()
         form, count = replace(self, format=pattern)._read(rest)
         if form != LOCAL:
             return form, count
-        if (offset := fixed_offset(named[1])) is not None:
-            return _within_years(UTC, int(count) - offset // MICROSECOND)
+        if (offset := fixed_offset(zone_match[1])) is not None:
+            return _check_range(UTC, int(count) - offset // MICROSECOND)
         if not self.zone:
             raise TimeError(
-                f"is in {named[1]}, which could be one of several zones. "
+                f"is in {zone_match[1]}, which could be one of several zones. "
                 "Name it, as in --set timezone=America/Chicago"
             )
         return form, count
 
-    def _read(self, value: str | float) -> Time:
+    def _read(self, value: str | float) -> ParsedTime:
         if self.format and "%" in self.format:
             try:
                 return _from_datetime(datetime.strptime(str(value).strip(), self.format))
@@ -113,28 +117,32 @@ class Clock:
         if not isinstance(value, str):
             return self._read_number(value)
         text = value.strip()
-        if len(text) > _LONGEST_TIME:
+        if len(text) > _MAX_TIME_LENGTH:
             raise TimeError("is too long to be one")
         if text[4:17:3] == "--T::" and (iso := _read_iso(text)):
             return iso
         # Most other stamps split here into a date and a time of day, both seen before.
-        day, _, clock = text.partition("T" if text[10:11] == "T" else " ")
-        if (day_us := read_date(day, self.format)) is not None and (rest := read_clock(clock)):
-            return _within_years(rest[0], day_us + rest[1])
+        day, _, time_of_day = text.partition("T" if text[10:11] == "T" else " ")
+        if (day_us := read_date(day, self.format)) is not None and (
+            parsed_time := read_time_of_day(time_of_day)
+        ):
+            return _check_range(parsed_time[0], day_us + parsed_time[1])
         if _NUMBER.fullmatch(text):
             return self._read_number(float(text))
         if (seconds := elapsed_seconds(text)) is not None:
             return TICKS, seconds
-        parts = _DATE_THEN_CLOCK.fullmatch(_YEAR_LAST.sub(r"\1 \3 \2", text))
-        day, clock = parts.groups() if parts else (text, "")
+        parts = _DATE_THEN_TIME.fullmatch(_YEAR_LAST.sub(r"\1 \3 \2", text))
+        day, time_of_day = parts.groups() if parts else (text, "")
         if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)[T_ ](\d.*)", text):
-            day, clock = "-".join(compact.groups()[:3]), compact[4]
-        if (day_us := read_date(day, self.format)) is not None and (rest := read_clock(clock)):
-            return _within_years(rest[0], day_us + rest[1])
+            day, time_of_day = "-".join(compact.groups()[:3]), compact[4]
+        if (day_us := read_date(day, self.format)) is not None and (
+            parsed_time := read_time_of_day(time_of_day)
+        ):
+            return _check_range(parsed_time[0], day_us + parsed_time[1])
         hint = f" with time_format {self.format}" if self.format else ""
         raise TimeError(f"is no date or number{hint}. Write ISO 8601, or set `time_format`")
 
-    def _read_number(self, number: float) -> Time:
+    def _read_number(self, number: float) -> ParsedTime:
         if not abs(number) < 1e30:
             raise TimeError("is too large")
         if self.format == "year":
@@ -142,19 +150,19 @@ class Clock:
                 raise TimeError("is no year")
             begins, ends = (datetime(int(number) + n, 1, 1) - EPOCH for n in (0, 1))
             return LOCAL, (begins + (ends - begins) * (number % 1)) // MICROSECOND
-        counted = self.format or guess_epoch(number, self.epochs)
-        if counted not in COUNTED_FORMATS:
+        epoch_format = self.format or guess_epoch(number, self.epochs)
+        if epoch_format not in EPOCH_FORMATS:
             if abs(ticks := number * self.ticks_per_unit) > MAX_TICKS:
                 raise TimeError("is too large")
             return TICKS, ticks
-        size_us, start = COUNTED_FORMATS[counted]
+        size_us, start = EPOCH_FORMATS[epoch_format]
         if self.format == "serial":
             # Spreadsheets keep milliseconds at best, and their exports often just five decimals.
             microseconds = (number - start) * size_us
             is_short = any(round(number, digits) == number for digits in (5, 6, 7))
             step = 1_000_000 if is_short else 1000
-            return _within_years(LOCAL, round(microseconds / step) * step)
-        return _within_years(UTC, round(number * size_us))
+            return _check_range(LOCAL, round(microseconds / step) * step)
+        return _check_range(UTC, round(number * size_us))
 
 
 def elapsed_seconds(text: str) -> float | None:
@@ -183,9 +191,9 @@ def date_order_shown(text: str) -> str | None:
     return "day_first" if match[2] == "." else "either"
 
 
-def likely_epochs(header_says_stamp: bool) -> tuple[str, ...]:
+def likely_epochs(is_timestamp_header: bool) -> tuple[str, ...]:
     """Seconds need the header's word for it, since a plain `time` in seconds stays a number."""
-    return ("epoch_s",) * header_says_stamp + ("epoch_ms", "epoch_us", "epoch_ns")
+    return ("epoch_s",) * is_timestamp_header + ("epoch_ms", "epoch_us", "epoch_ns")
 
 
 def is_recent(microseconds: Any) -> Any:
@@ -194,26 +202,26 @@ def is_recent(microseconds: Any) -> Any:
 
 
 def guess_epoch(number: float, epochs: tuple[str, ...]) -> str | None:
-    return next((name for name in epochs if is_recent(number * COUNTED_FORMATS[name][0])), None)
+    return next((name for name in epochs if is_recent(number * EPOCH_FORMATS[name][0])), None)
 
 
-def _within_years(form: int, microseconds: int) -> Time:
+def _check_range(form: int, microseconds: int) -> ParsedTime:
     if not EARLIEST_US <= microseconds <= LATEST_US:
         raise TimeError("is outside the years 1 to 9999")
     return form, microseconds
 
 
-def _read_iso(text: str) -> Time | None:
+def _read_iso(text: str) -> ParsedTime | None:
     try:
         return _from_datetime(datetime.fromisoformat(text))
     except ValueError:
         return None
 
 
-def _from_datetime(stamp: datetime) -> Time:
-    if stamp.tzinfo is None:
-        return _within_years(LOCAL, (stamp - EPOCH) // MICROSECOND)
-    return _within_years(UTC, (stamp - _EPOCH_UTC) // MICROSECOND)
+def _from_datetime(moment: datetime) -> ParsedTime:
+    if moment.tzinfo is None:
+        return _check_range(LOCAL, (moment - EPOCH) // MICROSECOND)
+    return _check_range(UTC, (moment - _EPOCH_UTC) // MICROSECOND)
 
 
 @functools.lru_cache(maxsize=1 << 14)
@@ -250,11 +258,11 @@ def read_date(text: str, order: str | None) -> int | None:
 
 
 @functools.lru_cache(maxsize=1 << 14)
-def read_clock(text: str) -> tuple[int, int] | None:
+def read_time_of_day(text: str) -> tuple[int, int] | None:
     """The form, and the microseconds from the day's start less any offset."""
     if not text:
         return LOCAL, 0
-    if not (match := _CLOCK.fullmatch(text)):
+    if not (match := _TIME_WITH_ZONE.fullmatch(text)):
         return None
     hour, minute, second = (int(part or 0) for part in match.groups()[:3])
     if match[5]:

@@ -60,7 +60,7 @@ _SPELLINGS = {
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 
 # Units of the inputs that are taken in any. Letter case tells mW from MW.
-_MEASURE = re.compile(
+_PREFIXED_UNIT = re.compile(
     r"(?P<prefix>[nuμmckKMG]?)(?P<root>(?i:Wh|Wp|Ah|VAr?|W|Pa|bar|psi|Hz|Ohms?|Ω|Nm|ppm|ips|mils?)"
     r"|(?:m|in)(?:/s2?)?|[gN])"
 )
@@ -69,7 +69,7 @@ _PREFIXES |= {"M": 1e6, "G": 1e9}
 
 # Rounding here makes 300.15 K the very number that 27 °C is.
 _DECIMALS = 10
-_LARGEST_ROUNDED = 1e5
+_MAX_ROUNDED = 1e5
 
 
 def find_unit(text: str) -> Unit | None:
@@ -82,7 +82,7 @@ def find_unit(text: str) -> Unit | None:
 
 def find_measure(text: str) -> Unit | None:
     """Also a unit that no kind expects, such as `mm/s`, for comparing it with another."""
-    if not (match := _MEASURE.fullmatch(unicodedata.normalize("NFKC", text.strip()))):
+    if not (match := _PREFIXED_UNIT.fullmatch(unicodedata.normalize("NFKC", text.strip()))):
         return find_unit(text)
     root = match["root"].lower()
     return Unit(text.strip(), "W" if root in ("w", "wp") else root, _PREFIXES[match["prefix"]])
@@ -92,16 +92,16 @@ def is_unit(text: str) -> bool:
     return find_measure(text) is not None
 
 
-def restate(values: Floats, written: Unit | None, wanted: Unit) -> Floats:
+def convert_between(values: Floats, source: Unit | None, target: Unit) -> Floats:
     """From one unit to another. Infinite, as for an unreadable number, if they do not convert."""
-    if written and (written.base, wanted.base) == ("deg", "°C"):
+    if source and (source.base, target.base) == ("deg", "°C"):
         return values
-    if not written or written.base != wanted.base:
+    if not source or source.base != target.base:
         return np.where(np.isnan(values), np.nan, np.inf)
-    if written[1:] == wanted[1:]:
+    if source[1:] == target[1:]:
         return values
-    factor = written.factor / wanted.factor
-    return convert(values, Unit("", wanted.base, factor, written.offset)) - wanted.offset
+    factor = source.factor / target.factor
+    return convert(values, Unit("", target.base, factor, source.offset)) - target.offset
 
 
 def units_of(base: str) -> list[Unit]:
@@ -118,4 +118,4 @@ def convert(values: Floats, unit: Unit) -> Floats:
         return values
     with np.errstate(all="ignore"):
         exact = np.clip((values + unit.offset) * unit.factor, -1e308, 1e308)
-        return np.where(np.abs(exact) < _LARGEST_ROUNDED, np.round(exact, _DECIMALS), exact)
+        return np.where(np.abs(exact) < _MAX_ROUNDED, np.round(exact, _DECIMALS), exact)

@@ -74,17 +74,17 @@ def all_offsets_us(local_us: Ints, zone: tzinfo) -> Ints:
     return offsets.T
 
 
-def second_pass(stamps: Sequence[float]) -> list[bool]:
+def second_pass(local_times: Sequence[float]) -> list[bool]:
     """Which of one asset's stamps in a doubled hour, oldest first, follow the clock change.
 
     They are those after the clock steps back. Where it never does, or often, the rows were sorted
     or shuffled, and all that is left to go by is that a stamp has been seen before.
     """
-    steps_back = [row for row, (a, b) in enumerate(pairwise(stamps), start=1) if b < a]
+    steps_back = [row for row, (a, b) in enumerate(pairwise(local_times), start=1) if b < a]
     if len(steps_back) == 1:
-        return [row >= steps_back[0] for row in range(len(stamps))]
+        return [row >= steps_back[0] for row in range(len(local_times))]
     first_row: dict[float, int] = {}
-    return [first_row.setdefault(stamp, row) != row for row, stamp in enumerate(stamps)]
+    return [first_row.setdefault(time, row) != row for row, time in enumerate(local_times)]
 
 
 @functools.lru_cache(maxsize=4096)

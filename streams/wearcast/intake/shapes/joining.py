@@ -12,23 +12,25 @@ def join_partial_rows(parsed: Parsed, joinable: Flags | None = None) -> Parsed:
     With `joinable`, only those rows are joined, and only to others of their own position.
     """
     rows, is_reading = parsed.rows, parsed.events == NO_EVENT
-    follows = (rows[1:, 0] == rows[:-1, 0]) & is_reading[1:] & is_reading[:-1]
-    follows &= (np.diff(parsed.assets) == 0) & (parsed.stamped[1:] == parsed.stamped[:-1])
+    continues = (rows[1:, 0] == rows[:-1, 0]) & is_reading[1:] & is_reading[:-1]
+    continues &= (np.diff(parsed.assets) == 0) & (parsed.stamped[1:] == parsed.stamped[:-1])
     same_line = (np.diff(parsed.positions) == 0) & (np.diff(parsed.sources) == 0)
     if joinable is not None:
-        follows &= same_line & joinable[1:]
-    if not follows.any():
+        continues &= same_line & joinable[1:]
+    if not continues.any():
         return parsed
     is_filled = ~np.isnan(rows[:, 1:])
     # Records that were unrolled from one message repeat what they inherit.
     is_equal = (rows[1:, 1:] == rows[:-1, 1:]) | ~is_filled[1:]
-    is_filled[1:] &= ~(follows & same_line & is_equal.all(axis=1))[:, None]
-    is_start = np.append(True, ~follows)
+    is_filled[1:] &= ~(continues & same_line & is_equal.all(axis=1))[:, None]
+    is_start = np.append(True, ~continues)
     group = np.cumsum(is_start) - 1
-    before = np.cumsum(is_filled, axis=0, dtype=np.int32) - is_filled
-    layer = ((before - before[is_start][group]) * is_filled).max(axis=1, initial=0)
-    order = np.lexsort((layer, group))
-    is_start[1:] |= np.diff(layer[order]) != 0
+    earlier_counts = np.cumsum(is_filled, axis=0, dtype=np.int32) - is_filled
+    repeat_number = ((earlier_counts - earlier_counts[is_start][group]) * is_filled).max(
+        axis=1, initial=0
+    )
+    order = np.lexsort((repeat_number, group))
+    is_start[1:] |= np.diff(repeat_number[order]) != 0
     starts = np.flatnonzero(is_start)
     rows = np.where(np.insert(is_filled, 0, True, axis=1), rows, np.nan)
     return parsed.take(order[starts])._replace(rows=np.fmax.reduceat(rows[order], starts))

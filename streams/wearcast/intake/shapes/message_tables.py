@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import orjson
 
-from wearcast.intake.formats.delimited import Blocks
+from wearcast.intake.formats.delimited import BlockSource
 from wearcast.intake.formats.payloads import influx
-from wearcast.intake.formats.payloads.decoding import Message, Payloads, names_around
+from wearcast.intake.formats.payloads.decoding import Message, Payloads, metadata_columns
 from wearcast.intake.formats.payloads.errors import BadMessageError
 from wearcast.intake.formats.table import BadLine, Chunk, NotATableError, Table
 from wearcast.intake.settings import InputSettings, layout_for, time_keys
@@ -19,27 +19,29 @@ from wearcast.intake.shapes.nested import Flattener, Record, columns_of
 from wearcast.intake.shapes.presets import recognise, with_preset
 
 # Some messages, and the share of them all that has been read with these.
-Batches: TypeAlias = Callable[[], Iterable[tuple[Sequence[Message], float]]]
+BatchSource: TypeAlias = Callable[[], Iterable[tuple[Sequence[Message], float]]]
 
 _HEX = re.compile(rb"(?:00|08|12|18)(?:[0-9a-fA-F]{2}){7,}+")
-_NOTES = rb"(?:(?:#|//|```).*\n|\s)*+"
-_JSON = rb'[\s\[]*\{\s*["}]'
-_START = re.compile(_NOTES + rb"(?:[^\t\n]*\t)?(?:%b|%b\n)" % (_JSON, _HEX.pattern))
-_INFLUX_ROW = re.compile(_NOTES + rb"(?:[^\t\n]*\t)?([^\t\n]* \d{10,19})\n")
+_COMMENT_LINES = rb"(?:(?:#|//|```).*\n|\s)*+"
+_JSON_START = rb'[\s\[]*\{\s*["}]'
+_DUMP_START = re.compile(
+    _COMMENT_LINES + rb"(?:[^\t\n]*\t)?(?:%b|%b\n)" % (_JSON_START, _HEX.pattern)
+)
+_INFLUX_ROW = re.compile(_COMMENT_LINES + rb"(?:[^\t\n]*\t)?([^\t\n]* \d{10,19})\n")
 
 
 def is_dump(start: bytes) -> bool:
     row = _INFLUX_ROW.match(start)
-    return bool(_START.match(start) or (row and influx.LOOKS_LIKE.match(row[1])))
+    return bool(_DUMP_START.match(start) or (row and influx.MESSAGE_START.match(row[1])))
 
 
-def dumped(blocks: Blocks) -> Iterator[tuple[list[Message], float]]:
+def dumped(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
     """A line is a value, with a key and a tab before it or not. Bytes are in hex."""
     for first_line, block, progress in blocks():
         lines = enumerate(block.split(b"\n"), start=first_line)
         yield (
             [
-                _message(number, line.strip())
+                _parse_dump_line(number, line.strip())
                 for number, line in lines
                 if line.strip(b" \t[]") and not line.startswith((b"#", b"//"))
             ],
@@ -47,7 +49,7 @@ def dumped(blocks: Blocks) -> Iterator[tuple[list[Message], float]]:
         )
 
 
-def _message(number: int, line: bytes) -> Message:
+def _parse_dump_line(number: int, line: bytes) -> Message:
     key = None
     if b"\t" in line and (line[0] not in b"{[" or line.partition(b"\t")[0].endswith(b"}")):
         key, line = line.split(b"\t", 1)
@@ -64,7 +66,7 @@ def _from_kcat(number: int, line: bytes) -> Message | None:
     try:
         found = orjson.loads(line)
         _ = found["offset"]
-        texts = [each and each.encode() for each in found.get("headers", ())]
+        texts = [text and text.encode() for text in found.get("headers", ())]
         headers = [(k.decode(), v) for k, v in zip(texts[::2], texts[1::2], strict=True)]
         key, value = (found[name] and found[name].encode() for name in ("key", "payload"))
     except (ValueError, KeyError, AttributeError, TypeError):
@@ -75,27 +77,33 @@ def _from_kcat(number: int, line: bytes) -> Message | None:
 class MessageTable(Table):
     """The messages of one preset, or those of none. The columns are all keys that occur."""
 
-    def hold(self, reading: "_Reading", preset: str | None, *, is_first: bool) -> None:
-        self._reading, self._preset, self._is_first = reading, preset, is_first
-        self.headers, self.layout = list(reading.keys[preset]), reading.flattener(preset).layout
-        self.has_partial_rows = reading.is_unrolled
+    def attach(self, reader: "_RecordReader", preset: str | None, *, is_first: bool) -> None:
+        self._reader, self._preset, self._is_first = reader, preset, is_first
+        self.headers, self.layout = list(reader.keys[preset]), reader.flattener(preset).layout
+        self.has_partial_rows = reader.is_unrolled
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        for messages, progress in self._reading.batches():
+        for messages, progress in self._reader.batches():
             bad_lines: list[BadLine] = []
-            found = self._reading.records(messages, bad_lines)
-            own = [(record, message) for preset, record, message in found if preset == self._preset]
-            records = [record for record, _ in own]
-            origins = [message for record, message in own for _ in range(record.length or 1)]
+            found = self._reader.records(messages, bad_lines)
+            matching = [
+                (record, message) for preset, record, message in found if preset == self._preset
+            ]
+            records = [record for record, _ in matching]
+            origins = [message for record, message in matching for _ in range(record.length or 1)]
             lines = np.array([message[0] for message in origins], np.int64)
-            text_of = functools.partial(_text_of, origins)
+            text_of = functools.partial(_message_text, origins)
             columns = columns_of(records, self.headers)
             yield Chunk(columns, lines, text_of, bad_lines * self._is_first, progress)
 
 
-class _Reading:
+class _RecordReader:
     def __init__(
-        self, batches: Batches, settings: Sequence[InputSettings], topic: str | None, registry: Any
+        self,
+        batches: BatchSource,
+        settings: Sequence[InputSettings],
+        topic: str | None,
+        registry: Any,
     ) -> None:
         self.batches, self._topic, self._payloads = batches, topic, Payloads(registry)
         layout, times = layout_for(settings, topic), time_keys(settings)
@@ -116,40 +124,40 @@ class _Reading:
                 preset = recognise(content, message)
                 records = self.flattener(preset).records(content)
             except BadMessageError as error:
-                bad_lines.append(BadLine(message[0], str(error), _text_of([message], 0)))
+                bad_lines.append(BadLine(message[0], str(error), _message_text([message], 0)))
                 continue
             self.is_unrolled |= len(records) > 1
-            around = {
-                n: self._payloads.around(message, self._topic, n) for n in names_around(message)
+            metadata = {
+                n: self._payloads.around(message, self._topic, n) for n in metadata_columns(message)
             }
             for record in records:
-                record.cells.update(around)
+                record.cells.update(metadata)
                 yield preset, record, message
 
 
 def open_messages(
-    template: MessageTable, batches: Batches, settings: Sequence[InputSettings], registry: Any
+    template: MessageTable, batches: BatchSource, settings: Sequence[InputSettings], registry: Any
 ) -> list[Table]:
     """`template` says what the tables are called."""
-    reading = _Reading(batches, settings, template.topic, registry)
+    reader = _RecordReader(batches, settings, template.topic, registry)
     bad_lines: list[BadLine] = []
     for messages, _ in batches():
-        for preset, record, _ in reading.records(messages, bad_lines):
-            reading.keys.setdefault(preset, {}).update(record.cells)
-        template.check_width(sum(map(len, reading.keys.values())))
+        for preset, record, _ in reader.records(messages, bad_lines):
+            reader.keys.setdefault(preset, {}).update(record.cells)
+        template.check_width(sum(map(len, reader.keys.values())))
         del bad_lines[1:]
-    if not reading.keys:
+    if not reader.keys:
         cause = f" At {bad_lines[0].number}: {bad_lines[0].reason}." if bad_lines else ""
-        form = "" if template.topic else " Write one whole message on each line."
-        raise NotATableError(f"{template.name} holds no message that can be read.{cause}{form}")
+        hint = "" if template.topic else " Write one whole message on each line."
+        raise NotATableError(f"{template.name} holds no message that can be read.{cause}{hint}")
     tables: list[Table] = []
-    for preset in reading.keys:
+    for preset in reader.keys:
         table = replace(template, notes=list(template.notes))
-        table.hold(reading, preset, is_first=not tables)
-        table.is_optional |= len(reading.keys) > 1
+        table.attach(reader, preset, is_first=not tables)
+        table.is_optional |= len(reader.keys) > 1
         tables.append(table)
     return tables
 
 
-def _text_of(messages: Sequence[Message], row: int) -> str:
+def _message_text(messages: Sequence[Message], row: int) -> str:
     return str(messages[row][2].decode(errors="replace"))

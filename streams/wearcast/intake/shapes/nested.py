@@ -20,11 +20,11 @@ from wearcast.intake.settings import Layout
 # They stand in for a list. Neither passes for a number, a time or an asset's name.
 A_LIST, RAGGED = "(a\tlist)", "(a list\tof another length)"
 
-_NESTED = {list, dict}
+_NESTED_TYPES = {list, dict}
 # An object with one of these is a signal's value, and its own key names the signal...
 _VALUE_KEYS = frozenset({"value", "Value", "val", "v", "StatusCode"})
 # ...unless that key is of this sort.
-_WRAPPERS = frozenset(
+_WRAPPER_KEYS = frozenset(
     {"data", "fields", "payload", "values", "body", "reading", "measurement", "metric", "after"}
 )
 
@@ -52,7 +52,7 @@ class Flattener:
         self._cell_count = 0
 
     def records(self, content: Any) -> list[Record]:
-        is_flat = type(content) is dict and _NESTED.isdisjoint(map(type, content.values()))
+        is_flat = type(content) is dict and _NESTED_TYPES.isdisjoint(map(type, content.values()))
         if is_flat and not self.layout.ignore:
             _check_size(len(content), limits.MAX_COLUMNS, "keys")
             return [Record(content)]
@@ -67,22 +67,24 @@ class Flattener:
         return records
 
     def is_time(self, key: str) -> bool:
-        return _names_a_time(key) or any(naming.ends_with(key, each) for each in self._time_keys)
+        return _is_time_name(key) or any(
+            naming.ends_with(key, time_key) for time_key in self._time_keys
+        )
 
     def _unroll(self, branch: _Branch, inherited: dict[str, Any], records: list[Record]) -> None:
         cells, branches = inherited | branch.name, list[_Branch]()
-        self._gather(branch.content, branch.path, branch.depth, cells, branches)
+        self._collect_cells(branch.content, branch.path, branch.depth, cells, branches)
         _check_size(len(cells), limits.MAX_COLUMNS, "keys")
         _check_size(len(records) + max(len(branches), 1), limits.MAX_RECORDS, "records")
-        for each in branches:
-            self._unroll(each, cells, records)
+        for child in branches:
+            self._unroll(child, cells, records)
         if not branches:
             records.append(self._as_block(cells))
             # A block's lists were there already, unless it is one of several that share them.
             self._cell_count += len(cells) * (records[-1].length or 1 if len(records) > 1 else 1)
             _check_size(self._cell_count, limits.MAX_RECORD_CELLS, "values, once unrolled")
 
-    def _gather(
+    def _collect_cells(
         self, content: dict[str, Any], path: str, depth: int, cells: Any, branches: list[_Branch]
     ) -> None:
         _check_size(depth, limits.MAX_NESTING, "levels of nesting")
@@ -93,26 +95,28 @@ class Flattener:
             if has_ignored and self._ignored.match(name):
                 continue
             if type(value) is dict:
-                is_signal = not _VALUE_KEYS.isdisjoint(value) and key.lower() not in _WRAPPERS
-                if self._unrolls(f"{path}*", by_default=is_signal):
+                is_signal = not _VALUE_KEYS.isdisjoint(value) and key.lower() not in _WRAPPER_KEYS
+                if self._should_unroll(f"{path}*", by_default=is_signal):
                     branches.append(_Branch(value, f"{path}*.", depth + 1, {f"{path}*": key}))
                 else:
-                    self._gather(value, f"{name}.", depth + 1, cells, branches)
+                    self._collect_cells(value, f"{name}.", depth + 1, cells, branches)
             elif type(value) is not list:
                 cells[name] = value
-            elif {*map(type, value)} == {dict} and self._unrolls(f"{path}*", by_default=False):
+            elif {*map(type, value)} == {dict} and self._should_unroll(
+                f"{path}*", by_default=False
+            ):
                 branches += (
-                    _Branch(each, f"{path}*.", depth + 2, {f"{path}*": key}) for each in value
+                    _Branch(member, f"{path}*.", depth + 2, {f"{path}*": key}) for member in value
                 )
-            elif {*map(type, value)} == {dict} and self._unrolls(name, by_default=True):
+            elif {*map(type, value)} == {dict} and self._should_unroll(name, by_default=True):
                 _check_size(len(value), limits.MAX_RECORDS, "records")
-                branches += (_Branch(each, f"{name}.", depth + 2, {}) for each in value)
-            elif value or not self._unrolls(name, by_default=False):
-                cells[name] = _scalars(value, depth + 1)
+                branches += (_Branch(member, f"{name}.", depth + 2, {}) for member in value)
+            elif value or not self._should_unroll(name, by_default=False):
+                cells[name] = _replace_nested(value, depth + 1)
             else:
                 cells[name] = None
 
-    def _unrolls(self, path: str, *, by_default: bool) -> bool:
+    def _should_unroll(self, path: str, *, by_default: bool) -> bool:
         paths = self.layout.unroll
         return by_default if paths is None else any(naming.ends_with(path, p) for p in paths)
 
@@ -142,20 +146,20 @@ def columns_of(records: Sequence[Record], headers: Sequence[str]) -> LazyColumns
 
 
 @functools.lru_cache(maxsize=1 << 12)
-def _names_a_time(key: str) -> bool:
+def _is_time_name(key: str) -> bool:
     return bool(naming.candidates([key], (*naming.TIME_NAMES, "t", "times", "timestamps")))
 
 
-def _scalars(members: list[Any], depth: int) -> list[Any]:
+def _replace_nested(members: list[Any], depth: int) -> list[Any]:
     _check_size(depth, limits.MAX_NESTING, "levels of nesting")
-    if _NESTED.isdisjoint(map(type, members)):
+    if _NESTED_TYPES.isdisjoint(map(type, members)):
         return members
     for member in members:
-        if type(member) in _NESTED:
-            _scalars(list(member.values()) if type(member) is dict else member, depth + 1)
-    return [A_LIST if type(member) in _NESTED else member for member in members]
+        if type(member) in _NESTED_TYPES:
+            _replace_nested(list(member.values()) if type(member) is dict else member, depth + 1)
+    return [A_LIST if type(member) in _NESTED_TYPES else member for member in members]
 
 
-def _check_size(size: int, most: int, noun: str) -> None:
-    if size > most:
-        raise BadMessageError(f"the message has over {most:,} {noun}", "too_large")
+def _check_size(size: int, limit: int, noun: str) -> None:
+    if size > limit:
+        raise BadMessageError(f"the message has over {limit:,} {noun}", "too_large")

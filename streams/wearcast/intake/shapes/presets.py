@@ -6,13 +6,17 @@ from wearcast.intake.formats.payloads.decoding import Message
 from wearcast.intake.formats.payloads.sparkplug import NAMESPACE
 from wearcast.intake.settings import Layout
 
-_CHANGE_LOG = ("before", "source", "transaction", "ts_ms", "ts_us", "ts_ns")
+_DEBEZIUM_METADATA = ("before", "source", "transaction", "ts_ms", "ts_us", "ts_ns")
 
 PRESETS: dict[str, dict[str, Any]] = {
     "telegraf": {"unroll": ["metrics"], "time": ["timestamp"]},
     "connect": {"ignore": ["schema"]},
     "debezium": {
-        "ignore": ["schema", *_CHANGE_LOG, *(f"payload.{key}" for key in _CHANGE_LOG)],
+        "ignore": [
+            "schema",
+            *_DEBEZIUM_METADATA,
+            *(f"payload.{key}" for key in _DEBEZIUM_METADATA),
+        ],
         "where": {"op": ["c", "r", "u"]},
     },
     "opcua": {
@@ -34,42 +38,44 @@ PRESETS: dict[str, dict[str, Any]] = {
         "asset_pattern": "**/{asset}",
         "tag": ["metrics.name"],
         "time": ["metrics.timestamp", "timestamp"],
-        "value": [f"metrics.{each}" for each in ("value", "doubleValue", "floatValue", "intValue")],
+        "value": [f"metrics.{key}" for key in ("value", "doubleValue", "floatValue", "intValue")],
         "pattern": ["{signal}"],
     },
 }
 
 
 def recognise(content: Any, message: Message) -> str | None:
-    first = _first(content)
+    first = _first_object(content)
     if "schema" in first and "payload" in first:
-        return "debezium" if {"op", "after"} <= _first(first["payload"]).keys() else "connect"
+        return (
+            "debezium" if {"op", "after"} <= _first_object(first["payload"]).keys() else "connect"
+        )
     if "op" in first and "after" in first:
         return "debezium"
-    if {"fields", "name"} <= _first(first.get("metrics", first)).keys():
+    if {"fields", "name"} <= _first_object(first.get("metrics", first)).keys():
         return "telegraf"
-    if "Payload" in _first(first.get("Messages", first)):
+    if "Payload" in _first_object(first.get("Messages", first)):
         return "opcua"
-    if {"id", "v", "t"} <= _first(first.get("values")).keys():
+    if {"id", "v", "t"} <= _first_object(first.get("values")).keys():
         return "kepware"
     is_addressed = "address" in first or (message[1] or b"").startswith(NAMESPACE.encode())
     return "sparkplug" if "metrics" in first and is_addressed and "time" not in first else None
 
 
-def with_preset(layout: Layout, recognised: str | None) -> Layout:
+def with_preset(layout: Layout, detected: str | None) -> Layout:
     """A preset that is named holds for the messages that show no other."""
-    preset = recognised or layout.preset
-    own = layout.model_dump(exclude_defaults=True)
+    preset = detected or layout.preset
+    explicit = layout.model_dump(exclude_defaults=True)
     defaults = PRESETS.get(preset or "", {})
-    if "asset" in own:
+    if "asset" in explicit:
         defaults = {key: value for key, value in defaults.items() if key != "asset_pattern"}
-    both = {
+    merged = {
         "ignore": [*defaults.get("ignore", ()), *layout.ignore],
         "where": defaults.get("where", {}) | layout.where,
     }
-    return layout.but(**defaults | own | both | {"preset": preset})
+    return layout.but(**defaults | explicit | merged | {"preset": preset})
 
 
-def _first(content: Any) -> dict[str, Any]:
+def _first_object(content: Any) -> dict[str, Any]:
     member = content[0] if type(content) is list and content else content
     return member if type(member) is dict else {}

@@ -12,7 +12,7 @@ from wearcast.intake.formats.table import (
     Chunk,
     LazyColumns,
     Table,
-    join_cells,
+    concat_cells,
     take_cells,
     text_cells,
 )
@@ -43,54 +43,60 @@ class Reshaping:
         # OPC UA leaves out the value that it marks as bad.
         if self.tag is not None and self.value is None and "." not in headers[self.tag]:
             self.tag = None
-        self._fallbacks = {each[0]: each[1:] for each in found.values() if len(each) > 1}
+        self._fallbacks = {
+            indices[0]: indices[1:] for indices in found.values() if len(indices) > 1
+        }
         self._where = [(naming.find_path(headers, [k])[:1], v) for k, v in layout.where.items()]
-        self.own_indices = {index for each in found.values() for index in each}
+        self.own_indices = {index for indices in found.values() for index in indices}
         self.own_indices.update(index for indices, _ in self._where for index in indices)
 
     def filtered(self, chunk: Chunk) -> Chunk:
         """Without other traffic, and with the asset's name and each role in one column."""
-        written = chunk.columns
-        chunk = replace(chunk, columns=LazyColumns(lambda index: self._column(written, index)))
+        raw_columns = chunk.columns
+        chunk = replace(
+            chunk, columns=LazyColumns(lambda index: self._resolve_column(raw_columns, index))
+        )
         is_kept = np.ones(len(chunk.lines), bool)
         for indices, globs in self._where:
-            texts, which = cells.distinct(written[indices[0]] if indices else [""] * len(is_kept))
+            texts, codes = cells.distinct(
+                raw_columns[indices[0]] if indices else [""] * len(is_kept)
+            )
             fits = [any(fnmatchcase(text.lower(), g.lower()) for g in globs) for text in texts]
-            is_kept &= np.array(fits, bool)[which]
+            is_kept &= np.array(fits, bool)[codes]
         return chunk if is_kept.all() else chunk.take(np.flatnonzero(is_kept))
 
     def tags(self, chunk: Chunk) -> tuple[list[tuple[str, str]], Ints]:
         """The asset and the signal of each different tag, and which of them each row has."""
         assert self.tag is not None
-        texts, which = cells.distinct(chunk.columns[self.tag])
-        usual = tuple(self.layout.pattern)
-        return [patterns.split(text, usual) or ("", text) for text in texts], which
+        texts, codes = cells.distinct(chunk.columns[self.tag])
+        name_patterns = tuple(self.layout.pattern)
+        return [patterns.split(text, name_patterns) or ("", text) for text in texts], codes
 
     def by_signal(self, chunk: Chunk) -> Iterator[Part]:
         """A tall chunk's rows for each signal, which gets the last column."""
-        tags, which = self.tags(chunk)
+        tags, codes = self.tags(chunk)
         numbering: dict[tuple[str, ...], int] = {}
-        gained = [(naming.TAG_ASSET, signal) if asset else (signal,) for asset, signal in tags]
-        groups = np.array([numbering.setdefault(each, len(numbering)) for each in gained], int)[
-            which
-        ]
+        new_headers = [(naming.TAG_ASSET, signal) if asset else (signal,) for asset, signal in tags]
+        groups = np.array(
+            [numbering.setdefault(headers, len(numbering)) for headers in new_headers], int
+        )[codes]
         order = np.argsort(groups, kind="stable")
-        assets = take_cells(text_cells([asset for asset, _ in tags]), which)
+        assets = take_cells(text_cells([asset for asset, _ in tags]), codes)
         ends = np.cumsum(np.bincount(groups, minlength=len(numbering)))
         for added, rows in zip(numbering, np.split(order, ends), strict=False):
             columns = [assets, self.values(chunk)][-len(added) :]
-            yield Part((*self.headers, *added), self._extended(chunk, columns).take(rows))
+            yield Part((*self.headers, *added), self._with_columns(chunk, columns).take(rows))
 
     def by_asset(self, chunk: Chunk, groups: dict[str, dict[str, int]]) -> Iterator[Part]:
         """A wide chunk for each asset, in which the other assets' columns have no name."""
         grouped = {index for group in groups.values() for index in group.values()}
-        shared = ["" if index in grouped else each for index, each in enumerate(self.headers)]
+        shared = ["" if index in grouped else header for index, header in enumerate(self.headers)]
         for asset, group in groups.items():
             columns = [[asset] * len(chunk.lines), *(chunk.columns[n] for n in group.values())]
-            part = replace(self._extended(chunk, columns), skips_empty=True)
+            part = replace(self._with_columns(chunk, columns), skips_empty=True)
             yield Part((*shared, naming.TAG_ASSET, *group), part)
 
-    def _extended(self, chunk: Chunk, more: Sequence[Cells]) -> Chunk:
+    def _with_columns(self, chunk: Chunk, more: Sequence[Cells]) -> Chunk:
         width = len(self.headers)
         columns = LazyColumns(lambda n: chunk.columns[n] if n < width else more[n - width])
         return replace(chunk, columns=columns)
@@ -98,17 +104,17 @@ class Reshaping:
     def values(self, chunk: Chunk) -> Cells:
         return [None] * len(chunk.lines) if self.value is None else chunk.columns[self.value]
 
-    def _column(self, written: dict[int, Cells], index: int) -> Cells:
-        column = written[index]
+    def _resolve_column(self, raw_columns: dict[int, Cells], index: int) -> Cells:
+        column = raw_columns[index]
         for fallback in self._fallbacks.get(index, ()):
-            texts, which = cells.distinct(column)
-            is_empty = np.array([not text for text in texts], bool)[which]
-            rows = np.arange(len(which)) + len(which) * is_empty
-            column = take_cells(join_cells([column, written[fallback]]), rows)
+            texts, codes = cells.distinct(column)
+            is_empty = np.array([not text for text in texts], bool)[codes]
+            rows = np.arange(len(codes)) + len(codes) * is_empty
+            column = take_cells(concat_cells([column, raw_columns[fallback]]), rows)
         if index == self._asset and (pattern := self.layout.asset_pattern):
-            texts, which = cells.distinct(column)
+            texts, codes = cells.distinct(column)
             names = [(patterns.split(text, (pattern,)) or (text,))[0] for text in texts]
-            column = take_cells(text_cells(names), which)
+            column = take_cells(text_cells(names), codes)
         return column
 
 
@@ -118,12 +124,12 @@ class FilteredTable(Table):
     def wrap(self, inner: Table, layout: Layout) -> None:
         self.__dict__ |= {key: vars(inner)[key] for key in Table.__dataclass_fields__}
         self.notes, self.layout = list(inner.notes), layout
-        self._inner, self._shape = inner, Reshaping(inner.headers, layout)
+        self._inner, self._reshaper = inner, Reshaping(inner.headers, layout)
         self._width = len(inner.headers)
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        wanted = {index for index in indices if index < self._width} | self._shape.own_indices
-        return map(self._shape.filtered, self._inner.chunks(sorted(wanted)))
+        wanted = {index for index in indices if index < self._width} | self._reshaper.own_indices
+        return map(self._reshaper.filtered, self._inner.chunks(sorted(wanted)))
 
     def is_filler(self, text: str, line: int) -> bool:
         return self._inner.is_filler(text, line)
@@ -133,8 +139,8 @@ class TallTable(FilteredTable):
     """A row has a tag and a value. Each signal gets a column, filled in its own rows."""
 
     def hold(self, tags: Sequence[str]) -> None:
-        usual = tuple(self.layout.pattern)
-        found = [patterns.split(tag, usual) or ("", tag) for tag in tags if tag]
+        name_patterns = tuple(self.layout.pattern)
+        found = [patterns.split(tag, name_patterns) or ("", tag) for tag in tags if tag]
         signals = list(dict.fromkeys(signal for _, signal in found))
         self.headers = [*self.headers, *[naming.TAG_ASSET] * any(asset for asset, _ in found)]
         self.signals = range(len(self.headers), len(self.headers) + len(signals))
@@ -143,21 +149,21 @@ class TallTable(FilteredTable):
         self.check_width(len(self.headers))
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        places = {self.headers[index]: index for index in self.signals}
+        column_of = {self.headers[index]: index for index in self.signals}
         for chunk in super().chunks(indices):
-            yield self._spread(chunk, places)
+            yield self._pivot(chunk, column_of)
 
-    def _spread(self, chunk: Chunk, places: dict[str, int]) -> Chunk:
-        tags, which = self._shape.tags(chunk)
-        carried = np.array([places.get(signal, -1) for _, signal in tags], np.int64)[which]
+    def _pivot(self, chunk: Chunk, column_of: dict[str, int]) -> Chunk:
+        tags, codes = self._reshaper.tags(chunk)
+        carried = np.array([column_of.get(signal, -1) for _, signal in tags], np.int64)[codes]
 
         def column(index: int) -> Cells:
             if index in self.signals:
                 rows = np.where(carried == index, np.arange(len(carried)), -1)
-                return take_cells(self._shape.values(chunk), rows)
+                return take_cells(self._reshaper.values(chunk), rows)
             if index < self._width:
                 return chunk.columns[index]
-            return take_cells(text_cells([asset for asset, _ in tags]), which)
+            return take_cells(text_cells([asset for asset, _ in tags]), codes)
 
         return replace(chunk, columns=LazyColumns(column), carried=carried)
 
@@ -181,10 +187,10 @@ class WideTable(FilteredTable):
 
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
         origins = (self._origins[index] for index in indices if index < len(self._origins))
-        wanted = {index for each in origins for index in each if index is not None}
-        return map(self._stacked, super().chunks(sorted(wanted)))
+        wanted = {index for per_asset in origins for index in per_asset if index is not None}
+        return map(self._stack_assets, super().chunks(sorted(wanted)))
 
-    def _stacked(self, chunk: Chunk) -> Chunk:
+    def _stack_assets(self, chunk: Chunk) -> Chunk:
         count = len(chunk.lines)
 
         def column(index: int) -> Cells:
@@ -193,9 +199,11 @@ class WideTable(FilteredTable):
                     text_cells(self._assets), np.arange(len(self._assets)).repeat(count)
                 )
             origins = self._origins[index]
-            some = chunk.columns[next(each for each in origins if each is not None)]
-            empty = take_cells(some, np.full(count, -1))
-            return join_cells([empty if each is None else chunk.columns[each] for each in origins])
+            example = chunk.columns[next(origin for origin in origins if origin is not None)]
+            empty = take_cells(example, np.full(count, -1))
+            return concat_cells(
+                [empty if origin is None else chunk.columns[origin] for origin in origins]
+            )
 
         rows = np.tile(np.arange(count), len(self._assets))
         return replace(chunk.take(rows), columns=LazyColumns(column), skips_empty=True)

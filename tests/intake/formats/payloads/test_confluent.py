@@ -44,19 +44,19 @@ def registry():
         yield running
 
 
-def reader_of(registry, username=None, password=None, tls=None):
+def make_reader(registry, username=None, password=None, tls=None):
     access = SimpleNamespace(url=registry.url, tls=tls, username=username, password=password)
     return MessageReader([make_monitor("bearing")], access)
 
 
-def taken(reader, *values):
+def read_values(reader, *values):
     return flatten([reader.read(("scada", 0), encoded(values))])
 
 
 def avro_schema(**types):
     stamp = {"type": "long", "logicalType": "timestamp-millis"}
     fields = {"turbine": "string", "ts": stamp} | types
-    named = [{"name": name, "type": each} for name, each in fields.items()]
+    named = [{"name": name, "type": avro_type} for name, avro_type in fields.items()]
     return json.dumps({"type": "record", "name": "Reading", "fields": named})
 
 
@@ -79,7 +79,7 @@ def test_avro_is_read_as_its_schema_evolves_and_each_schema_is_fetched_once(regi
     old = avro(registry, {"temperature": 41.2}, temperature="float")
     new = avro(registry, {"rpm": 9.5, "power": None}, rpm="double", power=["null", "double"])
     registry.requests.clear()
-    result = taken(reader_of(registry), old, new, old)
+    result = read_values(make_reader(registry), old, new, old)
     assert [values for _, values in result.only] == [
         {"temperature": 41.2},
         {"rpm": 9.5},
@@ -90,7 +90,7 @@ def test_avro_is_read_as_its_schema_evolves_and_each_schema_is_fetched_once(regi
 
 
 def test_protobuf_keeps_the_zero_that_is_not_sent(registry):
-    result = taken(reader_of(registry), protobuf(registry))
+    result = read_values(make_reader(registry), protobuf(registry))
     assert result.rows == {"T01": [(TIME, {"temperature": 41.2, "rpm": 0})]}
 
 
@@ -104,34 +104,34 @@ def test_protobuf_source_is_compiled_with_what_it_imports(registry):
     references = [{"name": "a/values.proto", "subject": "a/values", "version": 1}]
     registry.add("scada", {"schemaType": "PROTOBUF", "schema": outer, "references": references})
     body = field(1, b"T01") + field(2, int(TIME)) + field(3, field(1, 9.5))
-    assert taken(reader_of(registry), b"\0\0\0\0\2\0" + body).only == [(TIME, {"rpm": 9.5})]
+    assert read_values(make_reader(registry), b"\0\0\0\0\2\0" + body).only == [(TIME, {"rpm": 9.5})]
 
 
 def test_json_needs_no_registry_and_the_others_ask_for_one(registry):
     schema = json.dumps({"title": "Reading", "type": "object"})
     serialize = JSONSerializer(schema, SchemaRegistryClient({"url": registry.url}))
     framed = serialize({"asset": "T01", "ts": TIME, "rpm": 9}, CONTEXT)
-    result = taken(MessageReader([make_monitor("bearing")]), framed, avro(registry, {}))
+    result = read_values(MessageReader([make_monitor("bearing")]), framed, avro(registry, {}))
     assert result.only == [(TIME, {"rpm": 9})]
     assert "with schema 2. Give --schema-registry" in result.rejected[0]["reason"]
 
 
 @pytest.mark.parametrize("status", [401, 404, 429, 500, 503])
 def test_a_registry_that_fails_rejects_nothing(registry, status):
-    message, reader = avro(registry, {"rpm": 9.5}, rpm="double"), reader_of(registry)
+    message, reader = avro(registry, {"rpm": 9.5}, rpm="double"), make_reader(registry)
     registry.failure = status
     with pytest.raises(DecoderUnavailableError, match=str(status)):
-        taken(reader, message)
+        read_values(reader, message)
     registry.failure = None
-    assert taken(reader, message).only == [(TIME, {"rpm": 9.5})]
+    assert read_values(reader, message).only == [(TIME, {"rpm": 9.5})]
 
 
 def test_a_login_is_sent_and_an_unknown_schema_is_rejected(registry):
     message = avro(registry, {"rpm": 9.5}, rpm="double")
     registry.login = "ada:secret"
     with pytest.raises(DecoderUnavailableError, match="check the user and the password"):
-        taken(reader_of(registry, "ada", "wrong"), message)
-    result = taken(reader_of(registry, "ada", "secret"), message, b"\0\0\0\0\x09abc")
+        read_values(make_reader(registry, "ada", "wrong"), message)
+    result = read_values(make_reader(registry, "ada", "secret"), message, b"\0\0\0\0\x09abc")
     assert (len(result.only), result.rejections) == (1, [("bad_message", 1)])
     assert "has no schema 9" in result.rejected[0]["reason"]
 
@@ -147,26 +147,28 @@ def test_a_registry_over_tls_must_be_trusted(registry, tmp_path):
     with MockRegistry(tls=served) as secure:
         secure.schemas = registry.schemas
         with pytest.raises(DecoderUnavailableError, match="CERTIFICATE_VERIFY_FAILED"):
-            taken(reader_of(secure), message)
+            read_values(make_reader(secure), message)
         trusting = ssl.create_default_context(cafile=tmp_path / "cert.pem")
-        assert taken(reader_of(secure, tls=trusting), message).only == [(TIME, {"rpm": 9.5})]
+        assert read_values(make_reader(secure, tls=trusting), message).only == [
+            (TIME, {"rpm": 9.5})
+        ]
 
 
-@pytest.mark.parametrize("endless", [["null", "Reading"], {"type": "array", "items": "null"}])
-def test_an_avro_schema_with_no_bound_on_its_work_is_refused(registry, endless):
-    registry.add("scada", {"schema": avro_schema(more=endless)})
-    assert taken(reader_of(registry), b"\0\0\0\0\1\0\0\xfe\xff\xff\x7f").rejections == [
+@pytest.mark.parametrize("unbounded", [["null", "Reading"], {"type": "array", "items": "null"}])
+def test_an_avro_schema_with_no_bound_on_its_work_is_refused(registry, unbounded):
+    registry.add("scada", {"schema": avro_schema(more=unbounded)})
+    assert read_values(make_reader(registry), b"\0\0\0\0\1\0\0\xfe\xff\xff\x7f").rejections == [
         ("too_large", 0)
     ]
 
 
 def test_damaged_bodies_are_rejected_and_never_raise(registry):
-    generator, reader = random.Random(2), reader_of(registry)
-    sound = [avro(registry, {"rpm": 9.5}, rpm="double"), protobuf(registry)]
+    generator, reader = random.Random(2), make_reader(registry)
+    intact = [avro(registry, {"rpm": 9.5}, rpm="double"), protobuf(registry)]
     damaged = []
-    for message in sound * 200:
+    for message in intact * 200:
         cut = generator.randrange(5, len(message))
         damaged.append(message[:cut] + generator.randbytes(2) + message[cut + 3 :])
-    result = taken(reader, *damaged)
+    result = read_values(reader, *damaged)
     used = {offset for offsets in result.positions.values() for offset in offsets}
     assert used | {offset for _, offset in result.rejections} == set(range(400))

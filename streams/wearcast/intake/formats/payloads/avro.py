@@ -19,54 +19,57 @@ from wearcast.intake.formats.table import cell_text
 def make_decoder(text: str, references: dict[str, str]) -> Callable[[bytes], Any]:
     named: dict[str, Any] = {}
     try:
-        for each in (*references.values(), text):
-            schema = fastavro.parse_schema(json.loads(each), named)
+        for source in (*references.values(), text):
+            schema = fastavro.parse_schema(json.loads(source), named)
     except Exception as error:  # It has no one class for what is wrong with a schema.
         raise BadMessageError(f"its Avro schema cannot be read: {error}") from None
-    _Bounds(named).takes_bytes(schema, 0)
-    has_singles = any('"float"' in each for each in (*references.values(), text))
+    _SchemaChecker(named).consumes_bytes(schema, 0)
+    has_float32 = any('"float"' in source for source in (*references.values(), text))
 
     def decode(body: bytes) -> Any:
-        return _as_json(fastavro.schemaless_reader(io.BytesIO(body), schema), has_singles)
+        return _as_json(fastavro.schemaless_reader(io.BytesIO(body), schema), has_float32)
 
     return decode
 
 
-class _Bounds:
+class _SchemaChecker:
     """Refuses the schemas under which a few bytes could take any amount of time or stack."""
 
     def __init__(self, named: dict[str, Any]) -> None:
         self._named = named
         self._seen: dict[tuple[str, int], bool] = {}
 
-    def takes_bytes(self, schema: Any, depth: int) -> bool:
+    def consumes_bytes(self, schema: Any, depth: int) -> bool:
         if depth > limits.MAX_NESTING:
             reason = f"its Avro schema is recursive, or nested more than {limits.MAX_NESTING} deep"
             raise BadMessageError(reason, "too_large")
         if isinstance(schema, list):
-            return bool([self.takes_bytes(each, depth) for each in schema])
+            return bool([self.consumes_bytes(member, depth) for member in schema])
         if isinstance(schema, str):
             if schema in self._named and (schema, depth) not in self._seen:
-                self._seen[schema, depth] = self.takes_bytes(self._named[schema], depth)
+                self._seen[schema, depth] = self.consumes_bytes(self._named[schema], depth)
             return self._seen.get((schema, depth), schema != "null")
         if "fields" in schema:
-            return sum(self.takes_bytes(each["type"], depth + 1) for each in schema["fields"]) > 0
+            return (
+                sum(self.consumes_bytes(member["type"], depth + 1) for member in schema["fields"])
+                > 0
+            )
         if "values" in schema:
-            self.takes_bytes(schema["values"], depth + 1)
-        if "items" in schema and not self.takes_bytes(schema["items"], depth + 1):
+            self.consumes_bytes(schema["values"], depth + 1)
+        if "items" in schema and not self.consumes_bytes(schema["items"], depth + 1):
             raise BadMessageError("its Avro schema has a list of nothing", "too_large")
         return bool(schema["type"] != "null" and schema.get("size") != 0)
 
 
-def _as_json(value: Any, has_singles: bool) -> Any:
+def _as_json(value: Any, has_float32: bool) -> Any:
     if isinstance(value, dict):
-        return {key: _as_json(each, has_singles) for key, each in value.items()}
+        return {key: _as_json(member, has_float32) for key, member in value.items()}
     if isinstance(value, list):
-        return [_as_json(each, has_singles) for each in value]
+        return [_as_json(member, has_float32) for member in value]
     if isinstance(value, float):
         # A 32-bit 41.2 stays 41.2.
-        is_single = has_singles and abs(value) < 1e38 and float(np.float32(value)) == value
-        return None if math.isnan(value) else float(str(np.float32(value))) if is_single else value
+        is_float32 = has_float32 and abs(value) < 1e38 and float(np.float32(value)) == value
+        return None if math.isnan(value) else float(str(np.float32(value))) if is_float32 else value
     if isinstance(value, decimal.Decimal):
         return float(value)
     if isinstance(value, datetime.date | datetime.time):

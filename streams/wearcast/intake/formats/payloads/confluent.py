@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _FRAME_BYTES = 5
 _MAX_SCHEMAS = 4096
 # How long a schema that is unknown or of no use is not asked for again.
-_REFUSAL_S = 30.0
+_RETRY_AFTER_S = 30.0
 
 
 def is_framed(value: bytes) -> bool:
@@ -25,10 +25,10 @@ def is_framed(value: bytes) -> bool:
 class FramedDecoder:
     """A schema never changes under its id, so each is fetched once. A new version has a new id."""
 
-    def __init__(self, access: "Access | None") -> None:
-        self._access = access
+    def __init__(self, config: "Access | None") -> None:
+        self._config = config
         self._decoders: dict[int, Callable[[bytes], Any]] = {}
-        self._refused: dict[int, tuple[float, str, str]] = {}
+        self._failures: dict[int, tuple[float, str, str]] = {}
 
     def decode(self, value: bytes) -> Any:
         schema_id, body = int.from_bytes(value[1:_FRAME_BYTES]), value[_FRAME_BYTES:]
@@ -47,26 +47,26 @@ class FramedDecoder:
             raise BadMessageError(reason) from None
 
     def _fetch(self, schema_id: int) -> None:
-        until, reason, code = self._refused.get(schema_id, (0.0, "", ""))
-        if time.monotonic() < until:
+        retry_at, reason, code = self._failures.get(schema_id, (0.0, "", ""))
+        if time.monotonic() < retry_at:
             raise BadMessageError(reason, code)
-        if len(self._decoders) + len(self._refused) >= _MAX_SCHEMAS:
-            self._decoders, self._refused = {}, {}
+        if len(self._decoders) + len(self._failures) >= _MAX_SCHEMAS:
+            self._decoders, self._failures = {}, {}
         try:
             self._decoders[schema_id] = self._make_decoder(schema_id)
         except BadMessageError as error:
-            self._refused[schema_id] = time.monotonic() + _REFUSAL_S, str(error), error.code
+            self._failures[schema_id] = time.monotonic() + _RETRY_AFTER_S, str(error), error.code
             raise
 
     def _make_decoder(self, schema_id: int) -> Callable[[bytes], Any]:
-        if self._access is None:
+        if self._config is None:
             raise BadMessageError(
                 f"the message is Avro or Protobuf in Confluent's framing, with schema {schema_id}. "
                 "Give --schema-registry URL"
             )
-        from wearcast.intake.formats.payloads.registry import Registry
+        from wearcast.intake.formats.payloads.registry import RegistryClient
 
-        registry = Registry(self._access)
+        registry = RegistryClient(self._config)
         schema = registry.schema(schema_id)
         if schema.get("schemaType") == "JSON":
             return orjson.loads

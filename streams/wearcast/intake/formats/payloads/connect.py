@@ -6,14 +6,14 @@ from typing import Any
 
 from wearcast.intake import limits
 
-DECIMAL = "org.apache.kafka.connect.data.Decimal"
-_MAX_CHARACTERS = 64
+DECIMAL_TYPE_NAME = "org.apache.kafka.connect.data.Decimal"
+_MAX_DECIMAL_CHARACTERS = 64
 
 
 def restore_decimals(schema: Any, value: Any, depth: int = 0) -> Any:
     """What is not as its schema says is left as it is, to be rejected if it is needed."""
     with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
-        if schema.get("name") == DECIMAL and len(value) <= _MAX_CHARACTERS:
+        if schema.get("name") == DECIMAL_TYPE_NAME and len(value) <= _MAX_DECIMAL_CHARACTERS:
             unscaled = int.from_bytes(base64.b64decode(value, validate=True), signed=True)
             return float(f"{unscaled}e{-int(schema['parameters']['scale'])}") if value else None
         for field in schema["fields"] if depth < limits.MAX_NESTING else ():

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # Offset, key and value; then, if they are wanted, the timestamp in milliseconds and the headers.
 Message: TypeAlias = tuple[Any, ...]
 
-_HEADER = f"{KAFKA}header:"
+_HEADER_PREFIX = f"{KAFKA}header:"
 
 
 class Payloads:
@@ -25,7 +25,7 @@ class Payloads:
 
     def __init__(self, registry: "Access | None" = None) -> None:
         self._framed = FramedDecoder(registry)
-        self.aliases = sparkplug.Aliases()
+        self.aliases = sparkplug.AliasTable()
 
     def decode(self, message: Message, topic: str | None) -> Any:
         value = message[2]
@@ -39,8 +39,8 @@ class Payloads:
             if is_framed(value):
                 return self._framed.decode(value)
             if value[0] in sparkplug.FIRST_BYTES:
-                return self.aliases.decode(sparkplug.address_of(message, topic), value)
-            if influx.LOOKS_LIKE.match(value):
+                return self.aliases.decode(sparkplug.mqtt_topic_of(message, topic), value)
+            if influx.MESSAGE_START.match(value):
                 return influx.decode(value)
         content = decode_json(value)
         # MQTT devices often send a bare number, under a topic that says what it is.
@@ -49,7 +49,7 @@ class Payloads:
     def learn_birth(self, message: Message, topic: str | None) -> None:
         value = message[2]
         if value and value[0] in sparkplug.FIRST_BYTES and len(value) <= limits.MAX_MESSAGE_BYTES:
-            self.aliases.learn(sparkplug.address_of(message, topic), value)
+            self.aliases.learn(sparkplug.mqtt_topic_of(message, topic), value)
 
     def around(self, message: Message, topic: str | None, name: str) -> Any:
         """The cell of a column such as `kafka:key`."""
@@ -57,9 +57,9 @@ class Payloads:
             return self._key_text(message[1])
         if name == KAFKA_TIME:
             return message[3] if len(message) > 3 else None
-        if name.startswith(_HEADER):
-            found = dict(message[4] or ()) if len(message) > 4 else {}
-            return _as_text(found.get(name.removeprefix(_HEADER)))
+        if name.startswith(_HEADER_PREFIX):
+            headers = dict(message[4] or ()) if len(message) > 4 else {}
+            return _as_text(headers.get(name.removeprefix(_HEADER_PREFIX)))
         return topic
 
     def _key_text(self, key: bytes | None) -> Any:
@@ -75,11 +75,11 @@ class Payloads:
         return None if isinstance(content, list) else content
 
 
-def names_around(message: Message) -> list[str]:
+def metadata_columns(message: Message) -> list[str]:
     """The columns that `around` can fill for it."""
     names = [KAFKA_KEY] if message[1] else []
     if len(message) > 3:
-        names += [KAFKA_TIME, *(_HEADER + name for name, _ in message[4] or ())]
+        names += [KAFKA_TIME, *(_HEADER_PREFIX + name for name, _ in message[4] or ())]
     return names
 
 
@@ -100,7 +100,7 @@ def decode_json(value: bytes) -> Any:
     if type(inner) is str and inner.startswith(("{", "[")):
         with contextlib.suppress(orjson.JSONDecodeError):
             content["payload"] = orjson.loads(inner)
-    elif type(inner) is dict and connect.DECIMAL.encode() in value:
+    elif type(inner) is dict and connect.DECIMAL_TYPE_NAME.encode() in value:
         connect.restore_decimals(content.get("schema"), inner)
     return content
 

@@ -19,26 +19,28 @@ from wearcast.intake import limits
 from wearcast.intake.formats.payloads.errors import BadMessageError, DecoderUnavailableError
 
 if TYPE_CHECKING:
-    from wearcast.intake.formats.payloads.registry import Registry
+    from wearcast.intake.formats.payloads.registry import RegistryClient
 
-_MAIN = "wearcast_main.proto"
-_COMPILED = "?format=serialized"
-_WELL_KNOWN = ("any", "descriptor", "duration", "empty", "struct", "timestamp", "wrappers")
+_MAIN_FILE = "wearcast_main.proto"
+_COMPILED_QUERY = "?format=serialized"
+_WELL_KNOWN_FILES = ("any", "descriptor", "duration", "empty", "struct", "timestamp", "wrappers")
 
 
-def shortest(single: float) -> float:
+def shortest_float32(value: float) -> float:
     """A 32-bit 41.2 stays 41.2."""
-    return float(str(np.float32(single)))
+    return float(str(np.float32(value)))
 
 
 def make_decoder(
-    registry: "Registry", schema_id: int, schema: dict[str, Any]
+    registry: "RegistryClient", schema_id: int, schema: dict[str, Any]
 ) -> Callable[[bytes], Any]:
-    sources = registry.references(schema) | {_MAIN: schema["schema"]}
+    sources = registry.references(schema) | {_MAIN_FILE: schema["schema"]}
     files = _parse_compiled(sources) or _compile(sources)
     if not files:
-        schema = registry.schema(schema_id, _COMPILED)
-        files = _parse_compiled(registry.references(schema, _COMPILED) | {_MAIN: schema["schema"]})
+        schema = registry.schema(schema_id, _COMPILED_QUERY)
+        files = _parse_compiled(
+            registry.references(schema, _COMPILED_QUERY) | {_MAIN_FILE: schema["schema"]}
+        )
     if not files and not importlib.util.find_spec("grpc_tools"):
         raise DecoderUnavailableError(
             f"The registry gives Protobuf schema {schema_id} as source alone. "
@@ -46,7 +48,7 @@ def make_decoder(
         )
     if not files:
         raise BadMessageError(f"its Protobuf schema, {schema_id}, does not compile")
-    pool, main = _load(files), files[-1]
+    pool, main = _build_pool(files), files[-1]
 
     def decode(body: bytes) -> Any:
         indices, start = _message_indices(body)
@@ -82,7 +84,7 @@ def _compile(sources: dict[str, str]) -> list[Any]:
             if target.is_relative_to(folder) and not path.startswith("google/protobuf/"):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.write_text(text, encoding="utf-8")
-        options = "-I.", "--include_imports", "--descriptor_set_out=compiled", _MAIN
+        options = "-I.", "--include_imports", "--descriptor_set_out=compiled", _MAIN_FILE
         command = [sys.executable, "-P", "-m", "grpc_tools.protoc", *options]
         if subprocess.run(command, cwd=folder, capture_output=True, check=False).returncode:
             return []
@@ -90,16 +92,16 @@ def _compile(sources: dict[str, str]) -> list[Any]:
     return list(descriptor_pb2.FileDescriptorSet.FromString(compiled).file)
 
 
-def _load(files: list[Any]) -> Any:
+def _build_pool(files: list[Any]) -> Any:
     pool, names = descriptor_pool.DescriptorPool(), set()
-    for name in _WELL_KNOWN:
+    for name in _WELL_KNOWN_FILES:
         known = importlib.import_module(f"google.protobuf.{name}_pb2").DESCRIPTOR
         pool.AddSerializedFile(known.serialized_pb)
         names.add(known.name)
     for file in files:
         if file.name not in names:
             # The registry leaves out its own `confluent/meta.proto`, which only adds options.
-            file.dependency[:] = [each for each in file.dependency if each in names]
+            file.dependency[:] = [imported for imported in file.dependency if imported in names]
             try:
                 pool.AddSerializedFile(file.SerializeToString())
             except TypeError as error:
@@ -112,54 +114,56 @@ def _message_indices(body: bytes) -> tuple[list[int], int]:
     """The way to the message's type in its file, as zigzag varints, and where the rest begins."""
     numbers: list[int] = []
     number = shift = 0
-    for place, byte in enumerate(body[: 4 * limits.MAX_NESTING], start=1):
+    for bytes_read, byte in enumerate(body[: 4 * limits.MAX_NESTING], start=1):
         number, shift = number | (byte & 127) << shift, shift + 7
         if byte < 128:
             numbers.append(number >> 1)
             number = shift = 0
             if len(numbers) > numbers[0]:
-                return numbers[1:] or [0], place
+                return numbers[1:] or [0], bytes_read
     raise BadMessageError("the message does not say which Protobuf type it is")
 
 
 def _as_json(message: Any, depth: int) -> Any:
-    about = message.DESCRIPTOR
+    descriptor = message.DESCRIPTOR
     if depth > limits.MAX_NESTING:
         reason = f"the message is nested more than {limits.MAX_NESTING} deep"
         raise BadMessageError(reason, "too_large")
-    if about.full_name == "google.protobuf.Timestamp":
+    if descriptor.full_name == "google.protobuf.Timestamp":
         return message.ToJsonString()
     content: dict[str, Any] = {}
-    for field in about.fields:
+    for field in descriptor.fields:
         value = getattr(message, field.name)
         if field.message_type and field.message_type.GetOptions().map_entry:
             inner = field.message_type.fields_by_name["value"]
-            content[field.name] = {str(k): _value(inner, value[k], depth) for k in _few(value)}
+            content[field.name] = {
+                str(k): _field_value(inner, value[k], depth) for k in _check_length(value)
+            }
         elif field.is_repeated:
-            members = _few(value) if field.message_type else value
-            content[field.name] = [_value(field, each, depth) for each in members]
+            members = _check_length(value) if field.message_type else value
+            content[field.name] = [_field_value(field, member, depth) for member in members]
         # Without presence, a 0 is not sent, and is a value all the same.
         elif not field.has_presence or message.HasField(field.name):
-            content[field.name] = _value(field, value, depth)
+            content[field.name] = _field_value(field, value, depth)
         elif not field.message_type:
             content[field.name] = None
-    is_wrapper = about.file.name == "google/protobuf/wrappers.proto"
+    is_wrapper = descriptor.file.name == "google/protobuf/wrappers.proto"
     return content["value"] if is_wrapper else content
 
 
-def _few(members: Any) -> Any:
+def _check_length(members: Any) -> Any:
     if len(members) > limits.MAX_RECORDS:
         reason = f"the message has a list of over {limits.MAX_RECORDS:,} objects. Split it"
         raise BadMessageError(reason, "too_large")
     return members
 
 
-def _value(field: Any, value: Any, depth: int) -> Any:
+def _field_value(field: Any, value: Any, depth: int) -> Any:
     if field.message_type:
         return _as_json(value, depth + 1)
     if field.enum_type:
         named = field.enum_type.values_by_number.get(value)
         return named.name if named else value
     if field.type == field.TYPE_FLOAT:
-        return shortest(value)
+        return shortest_float32(value)
     return value.hex() if isinstance(value, bytes) else value

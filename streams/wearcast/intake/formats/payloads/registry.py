@@ -14,10 +14,10 @@ import orjson
 from wearcast.intake.formats.payloads.errors import BadMessageError, DecoderUnavailableError
 
 _TIMEOUT_S = 5.0
-_MAX_BYTES = 8 << 20
+_MAX_RESPONSE_BYTES = 8 << 20
 _SCHEMA_NOT_FOUND = 40403
 # A replica may lag behind the registry that gave the id out.
-_SECOND_LOOK_S = 0.2
+_RETRY_DELAY_S = 0.2
 
 
 class Access(Protocol):
@@ -31,14 +31,14 @@ class Access(Protocol):
     def password(self) -> str | None: ...
 
 
-class Registry:
-    def __init__(self, access: Access) -> None:
-        self._access = access
+class RegistryClient:
+    def __init__(self, config: Access) -> None:
+        self._config = config
 
     def schema(self, schema_id: int, query: str = "") -> dict[str, Any]:
         path = f"schemas/ids/{schema_id}{query}"
         if (found := self._get(path)) is None:
-            time.sleep(_SECOND_LOOK_S)
+            time.sleep(_RETRY_DELAY_S)
             found = self._get(path)
         if found is None:
             raise BadMessageError(
@@ -51,14 +51,14 @@ class Registry:
         """All that it imports, by name, each after what it imports in turn."""
         found: dict[str, str] = {}
 
-        def follow(importer: dict[str, Any], trail: tuple[str, ...]) -> None:
-            for each in importer.get("references") or ():
-                if (name := each["name"]) not in (*found, *trail):
-                    subject = urllib.parse.quote(each["subject"], safe="")
-                    path = f"subjects/{subject}/versions/{each['version']}{query}"
+        def follow(importer: dict[str, Any], ancestors: tuple[str, ...]) -> None:
+            for reference in importer.get("references") or ():
+                if (name := reference["name"]) not in (*found, *ancestors):
+                    subject = urllib.parse.quote(reference["subject"], safe="")
+                    path = f"subjects/{subject}/versions/{reference['version']}{query}"
                     if (imported := self._get(path)) is None:
                         raise self._unavailable(f"it lacks {path}")
-                    follow(imported, (*trail, name))
+                    follow(imported, (*ancestors, name))
                     found[name] = imported["schema"]
 
         follow(schema, ())
@@ -66,20 +66,23 @@ class Registry:
 
     def _get(self, path: str) -> dict[str, Any] | None:
         """None only where the registry itself says that there is no such schema."""
-        access = self._access
-        request = urllib.request.Request(f"{access.url.rstrip('/')}/{path}")
-        if access.username:
-            login = base64.b64encode(f"{access.username}:{access.password or ''}".encode())
+        config = self._config
+        request = urllib.request.Request(f"{config.url.rstrip('/')}/{path}")
+        if config.username:
+            login = base64.b64encode(f"{config.username}:{config.password or ''}".encode())
             request.add_unredirected_header("Authorization", f"Basic {login.decode()}")
         try:
-            with urllib.request.urlopen(request, timeout=_TIMEOUT_S, context=access.tls) as reply:
-                found = _as_object(reply.read(_MAX_BYTES))
+            with urllib.request.urlopen(request, timeout=_TIMEOUT_S, context=config.tls) as reply:
+                found = _as_object(reply.read(_MAX_RESPONSE_BYTES))
         except urllib.error.HTTPError as error:
             with error:
-                if _as_object(error.read(_MAX_BYTES)).get("error_code") == _SCHEMA_NOT_FOUND:
+                if (
+                    _as_object(error.read(_MAX_RESPONSE_BYTES)).get("error_code")
+                    == _SCHEMA_NOT_FOUND
+                ):
                     return None
-            cure = "; check the user and the password" if error.code in (401, 403) else ""
-            raise self._unavailable(f"it answers {error.code} {error.reason}{cure}") from None
+            hint = "; check the user and the password" if error.code in (401, 403) else ""
+            raise self._unavailable(f"it answers {error.code} {error.reason}{hint}") from None
         except (OSError, http.client.HTTPException) as error:
             raise self._unavailable(str(getattr(error, "reason", error))) from None
         if not isinstance(found.get("schema"), str):
@@ -87,7 +90,7 @@ class Registry:
         return found
 
     def _unavailable(self, cause: str) -> DecoderUnavailableError:
-        address = urllib.parse.urlsplit(self._access.url).netloc.rpartition("@")[2]
+        address = urllib.parse.urlsplit(self._config.url).netloc.rpartition("@")[2]
         return DecoderUnavailableError(f"Cannot use the schema registry at {address}: {cause}.")
 
 

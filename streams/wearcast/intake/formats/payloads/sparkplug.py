@@ -16,7 +16,7 @@ NAMESPACE = "spBv1.0"
 
 _ADDRESS = re.compile(r"spBv1\.0([/._])(.+?)\1[ND](BIRTH|DATA|DEATH|CMD)\1(.+)")
 # Name, number and type of the fields that are read, as the specification has them.
-_METRIC = (
+_METRIC_FIELDS = (
     *(("name", 1, "STRING"), ("alias", 2, "UINT64"), ("timestamp", 3, "UINT64")),
     *(("datatype", 4, "UINT32"), ("is_null", 7, "BOOL"), ("properties", 9, "Properties")),
     *(("int", 10, "UINT32"), ("long", 11, "UINT64"), ("float", 12, "FLOAT")),
@@ -24,57 +24,57 @@ _METRIC = (
 )
 _MESSAGES = {
     "Payload": (("timestamp", 1, "UINT64"), ("metrics", 2, "Metric")),
-    "Metric": _METRIC,
+    "Metric": _METRIC_FIELDS,
     "Properties": (("keys", 1, "STRING"), ("values", 2, "Property")),
     "Property": (("int", 3, "UINT32"),),
 }
-_VALUES = ("double", "float", "int", "long", "boolean", "string")
+_VALUE_FIELDS = ("double", "float", "int", "long", "boolean", "string")
 # By data type. Signed integers travel as unsigned ones.
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 # Data that is read again after a rebirth still needs the aliases of its own time.
-_BIRTHS_KEPT = 3
+_MAX_BIRTHS = 3
 
 
-def address_of(message: tuple[Any, ...], topic: str | None) -> str:
+def mqtt_topic_of(message: tuple[Any, ...], topic: str | None) -> str:
     """Its MQTT topic, which a bridge puts in the key, in a header or in the topic's name."""
     headers = (value for _, value in (message[4] or ())) if len(message) > 4 else ()
-    for each in (message[1], *headers):
-        if each and each.startswith(NAMESPACE.encode()):
-            return str(each.decode(errors="replace"))
+    for candidate in (message[1], *headers):
+        if candidate and candidate.startswith(NAMESPACE.encode()):
+            return str(candidate.decode(errors="replace"))
     return topic or ""
 
 
-class Aliases:
+class AliasTable:
     def __init__(self) -> None:
         # By node or device, as JSON: its last births, each a time and the metrics by alias.
         self.memory: dict[str, bytes] = {}
 
     def learn(self, address: str, value: bytes) -> None:
-        sender, verb = _parts(address)
+        sender, verb = _sender_and_verb(address)
         if verb != "BIRTH":
             return
         with contextlib.suppress(BadMessageError):
             payload = _parse(value)
-            known = {
+            by_alias = {
                 str(metric.alias): [metric.name, metric.datatype]
                 for metric in payload.metrics
                 if metric.HasField("alias") and isinstance(metric.name, str)
             }
-            births = dict(_births(self.memory.get(sender)))
-            if known or births:
-                births[payload.timestamp] = known
-                self.memory[sender] = orjson.dumps(sorted(births.items())[-_BIRTHS_KEPT:])
+            births = dict(_load_births(self.memory.get(sender)))
+            if by_alias or births:
+                births[payload.timestamp] = by_alias
+                self.memory[sender] = orjson.dumps(sorted(births.items())[-_MAX_BIRTHS:])
 
     def decode(self, address: str, value: bytes) -> dict[str, Any]:
         self.learn(address, value)
-        sender, verb = _parts(address)
+        sender, verb = _sender_and_verb(address)
         payload = _parse(value)
-        births = _births(self.memory.get(sender))
-        earlier = [known for time, known in births if time <= payload.timestamp]
-        known = earlier[-1] if earlier else births[-1][1] if births else {}
+        births = _load_births(self.memory.get(sender))
+        earlier = [by_alias for time, by_alias in births if time <= payload.timestamp]
+        by_alias = earlier[-1] if earlier else births[-1][1] if births else {}
         metrics = []
         for metric in payload.metrics if verb in ("BIRTH", "DATA", None) else ():
-            name, datatype = known.get(str(metric.alias), ("", 0))
+            name, datatype = by_alias.get(str(metric.alias), ("", 0))
             if not (name := metric.name or name):
                 raise BadMessageError(
                     f"no birth message of {sender or 'its sender'} has named alias {metric.alias}. "
@@ -82,29 +82,31 @@ class Aliases:
                 )
             datatype = metric.datatype or (0 if metric.name else datatype)
             time = metric.timestamp or payload.timestamp
-            metrics.append({"name": str(name), "timestamp": time, **_reading(metric, datatype)})
+            metrics.append(
+                {"name": str(name), "timestamp": time, **_value_and_quality(metric, datatype)}
+            )
         return {"address": address, "metrics": metrics}
 
 
-def _reading(metric: Any, datatype: int) -> dict[str, Any]:
-    from wearcast.intake.formats.payloads.protobuf import shortest
+def _value_and_quality(metric: Any, datatype: int) -> dict[str, Any]:
+    from wearcast.intake.formats.payloads.protobuf import shortest_float32
 
-    field = None if metric.is_null else next(filter(metric.HasField, _VALUES), None)
+    field = None if metric.is_null else next(filter(metric.HasField, _VALUE_FIELDS), None)
     value: Any = getattr(metric, field) if field else None
     if field in ("int", "long") and (bits := _SIGNED_BITS.get(datatype)):
         value = (value + (1 << bits - 1)) % (1 << bits) - (1 << bits - 1)
     properties = dict(zip(metric.properties.keys, metric.properties.values, strict=False))
     is_good = "Quality" not in properties or properties["Quality"].int == 192
-    return {"value": shortest(value) if field == "float" else value, "quality": is_good}
+    return {"value": shortest_float32(value) if field == "float" else value, "quality": is_good}
 
 
-def _parts(address: str) -> tuple[str, str | None]:
+def _sender_and_verb(address: str) -> tuple[str, str | None]:
     match = _ADDRESS.fullmatch(address[:1000])
     return (f"{match[2]}/{match[4]}", match[3]) if match else ("", None)
 
 
 @functools.lru_cache(maxsize=1 << 12)
-def _births(stored: bytes | None) -> Any:
+def _load_births(stored: bytes | None) -> Any:
     return orjson.loads(stored or b"[]")
 
 
@@ -125,17 +127,17 @@ def _parse(value: bytes) -> Any:
 def _payload_type() -> Any:
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
-    kinds = descriptor_pb2.FieldDescriptorProto
+    descriptor = descriptor_pb2.FieldDescriptorProto
     file = descriptor_pb2.FileDescriptorProto(name="sparkplug_b.proto")
     for name, fields in _MESSAGES.items():
         message = file.message_type.add(name=name)
-        for field_name, number, kind in fields:
+        for field_name, number, type_name in fields:
             is_list = name == "Properties" or field_name == "metrics"
-            label = kinds.LABEL_REPEATED if is_list else kinds.LABEL_OPTIONAL
+            label = descriptor.LABEL_REPEATED if is_list else descriptor.LABEL_OPTIONAL
             field = message.field.add(name=field_name, number=number, label=label)
-            if kind in _MESSAGES:
-                field.type, field.type_name = kinds.TYPE_MESSAGE, f".{kind}"
+            if type_name in _MESSAGES:
+                field.type, field.type_name = descriptor.TYPE_MESSAGE, f".{type_name}"
             else:
-                field.type = getattr(kinds, f"TYPE_{kind}")
+                field.type = getattr(descriptor, f"TYPE_{type_name}")
     added = descriptor_pool.DescriptorPool().AddSerializedFile(file.SerializeToString())
     return message_factory.GetMessageClass(added.message_types_by_name["Payload"])
