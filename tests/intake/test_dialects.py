@@ -1,4 +1,4 @@
-"""Random tables, written in random dialects, read back as they were made."""
+"""These tests write random tables in random CSV dialects, and check that they read back exactly."""
 
 import csv
 import gzip
@@ -61,7 +61,7 @@ def random_table(generator):
 
 
 def in_random_dialect(generator, table):
-    """The file's bytes, and the settings that it needs."""
+    """Return the bytes of the table in a random dialect, and the settings needed to read them."""
     choose = generator.choice
     time_headers, time_cells, settings = choose(TIMES)
     delimiter, mark, missing = choose(",;\t"), choose(".,"), choose(["", "NaN", "n/a", "-999"])

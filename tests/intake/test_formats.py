@@ -1,4 +1,4 @@
-"""However a table is saved, it gives what its clean twin gives."""
+"""These tests check that a table reads the same in every file format, encoding and archive."""
 
 import bz2
 import gzip

@@ -1,4 +1,4 @@
-"""Times in every spelling, clock changes, and rows out of order."""
+"""These tests cover time notations, daylight-saving changes, and rows that are out of order."""
 
 import random
 import tracemalloc

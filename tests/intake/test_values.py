@@ -1,4 +1,4 @@
-"""Numbers, units, signs, events, and the rows that are rejected."""
+"""These tests cover numbers, units, the sign of the current, events, and rejected rows."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""One fleet, written in any shape and dialect, gives the same rows and the same records."""
+"""These tests check that a fleet gives the same rows and records in any table shape and dialect."""
 
 import csv
 import io
@@ -63,6 +63,7 @@ def tall_by_tag(fleet, names, tag_format):
 
 
 def tall_beside(fleet, names, tag_format):
+    """Lay the fleet out as a tall table with the asset in a column beside the signal's name."""
     rows = ([t, a, names[n], value] for a, t, v in fleet for n, value in v.items())
     return {"all": [["Timestamp", "Anlage", "Messgröße", "Messwert"], *rows]}
 
@@ -87,6 +88,7 @@ def two_headers(fleet, names, tag_format):
 
 
 def split(fleet, names, tag_format):
+    """Lay the fleet out as two files that each hold some of the signals."""
     rows = flat(fleet, names, tag_format)["all"]
     return {"heat": [row[:4] for row in rows], "speed": [row[:2] + row[4:] for row in rows]}
 

@@ -1,4 +1,4 @@
-"""Others' topics: in a worker, under the config that `init` drafts, and as a dump."""
+"""These tests read other producers' topics: in a worker, with `init`'s config, and as a dump."""
 
 import json
 import random

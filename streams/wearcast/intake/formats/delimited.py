@@ -1,4 +1,8 @@
-"""CSV and its relatives. Arrow parses the tidy blocks, and Python the few that are not."""
+"""This module reads CSV and other delimited text as a table.
+
+Text is parsed one block of lines at a time. Arrow parses each block in which every line is one row
+of the usual width. A slower Python parser takes the few other blocks, and reports their bad lines.
+"""
 
 import functools
 import re
@@ -22,7 +26,7 @@ from wearcast.intake.formats.text_layout import (
 )
 from wearcast.intake.meaning.headers import plain
 
-# As `Decoder.blocks` gives them.
+# A function that reads a file from its start, as `Decoder.blocks` does.
 BlockSource: TypeAlias = Callable[[], Iterable[tuple[int, bytes, float]]]
 
 _COMMENT = re.compile(rb"^[ \t]*#", re.MULTILINE)
@@ -31,11 +35,19 @@ _SAMPLE_ROWS = 100
 
 
 def _unquote_lines(block: bytes) -> bytes:
+    """Strip the quotes from lines that are quoted as a whole, and unescape their inner quotes."""
     return _QUOTED_LINE.sub(lambda line: line[1].replace(b'""', b'"'), block)
 
 
 class DelimitedTable(Table):
+    """A delimited text file is read through this table. Call `find_layout` before `chunks`."""
+
     def find_layout(self, blocks: BlockSource, delimiter: str | None = None) -> None:
+        """Detect the delimiter, the header and the first data row, and set the table's attributes.
+
+        A given `delimiter` is the only one tried. It marks the text as a rendering of typed cells,
+        so `self.delimiter` stays None. Raise `NotATableError` if the text holds no table.
+        """
         self._blocks = blocks
         lines = self._first_lines()
         if not any(line.strip() for line in lines):
@@ -81,6 +93,10 @@ class DelimitedTable(Table):
                 yield chunk
 
     def is_filler(self, text: str, line: int) -> bool:
+        """Return whether a line is blank, or repeats a line from above the first data row.
+
+        Raise `UsageError` if the line looks like a header that differs from the first one.
+        """
         cells = self._normalized_cells(text)
         if not cells or cells in self._top_lines:
             return True
@@ -102,11 +118,12 @@ class DelimitedTable(Table):
         return [line.decode() for line in lines[:max_lines]]
 
     def _normalized_cells(self, text: str) -> tuple[str, ...]:
+        """Return a line's cells in a form that ignores padding, letter case and punctuation."""
         cells = trim_cells(split_line(text, self._layout.delimiter))
         return tuple(cell if is_number_or_time(cell) else plain(cell) for cell in cells)
 
     def _parse_fast(self, line: int, block: bytes, indices: Sequence[int]) -> Chunk | None:
-        """None unless each line is one row of the usual width."""
+        """Parse a block with Arrow. Return None unless each line is one row of the usual width."""
         delimiter, width = self._layout.delimiter, self._layout.width
         has_comment = self._layout.has_comments and b"#" in block and _COMMENT.search(block)
         is_quote_padded = b'"' in block and f'{delimiter} "'.encode() in block
@@ -146,6 +163,7 @@ class DelimitedTable(Table):
         )
 
     def _parse_slow(self, first_line: int, block: bytes, indices: Sequence[int]) -> Chunk:
+        """Parse a block line by line, allowing for comments, multi-line cells and bad lines."""
         lines = block.decode().split("\n")[:-1]
         width = len(self.headers)
         rows, line_numbers, texts, bad_lines = [], [], [], []
@@ -170,6 +188,7 @@ class DelimitedTable(Table):
         return Chunk(columns, np.array(line_numbers, np.int64), texts.__getitem__, bad_lines)
 
     def _note_comment(self, text: str) -> None:
+        """Add a note, once, if a line that is skipped as a comment looks like a data row."""
         cells = trim_cells(split_line(text, self._layout.delimiter))
         note = "rows that begin with # are taken for comments, and are not read"
         if (
@@ -180,7 +199,11 @@ class DelimitedTable(Table):
             self.notes.append(note)
 
     def _join_quoted_lines(self, lines: list[str], line_index: int) -> tuple[str, int]:
-        """A row with a line break in quotes, and the line after it. A stray quote joins nothing."""
+        """Join the lines of a row that has a line break inside quotes.
+
+        Return the row's text and the index of the next line. A stray quote joins nothing: the line
+        is returned alone, with index 0.
+        """
         delimiter, width = self._layout.delimiter, self._layout.width
         for stop in range(line_index + 2, min(line_index + MAX_LINES_PER_ROW, len(lines)) + 1):
             if len(lines[stop - 1].split(delimiter)) == width and '"' not in lines[stop - 1]:

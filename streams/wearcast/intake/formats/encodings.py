@@ -1,4 +1,8 @@
-"""Turns text in any encoding, with any line ending, into blocks of whole lines in UTF-8."""
+"""This module turns text in any encoding, with any line ending, into blocks of UTF-8 lines.
+
+A byte-order mark decides the encoding, then the `encoding` setting, then the pattern of zero bytes
+that UTF-16 leaves. Other text is read as UTF-8, with a guessed code page for any invalid line.
+"""
 
 import codecs
 import re
@@ -30,6 +34,12 @@ MAX_LINES_PER_ROW = 50
 
 
 class Decoder:
+    """A decoder reads one text file as blocks of whole lines in UTF-8.
+
+    The constructor raises `NotATableError` for a binary file. If a code page has to be guessed, a
+    note for the user is appended to `notes`.
+    """
+
     def __init__(self, source: Source, encoding: str | None, notes: list[str]) -> None:
         self._source = source
         self._notes = notes
@@ -38,7 +48,7 @@ class Decoder:
         bom_encoding = next(
             (name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None
         )
-        # None is UTF-8, with a code page for any line that is not.
+        # None means UTF-8, with a code page as the fallback for any invalid line.
         self._encoding = bom_encoding or encoding or _detect_utf16_without_bom(head)
         self._code_page: str | None = None
         control_count = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
@@ -49,7 +59,10 @@ class Decoder:
             )
 
     def blocks(self) -> Iterator[tuple[int, bytes, float]]:
-        """The number of its first line, a block that ends a line, and the share read."""
+        """Read the file from its start, and yield (first line number, block, share of file read).
+
+        Lines count from 1. Each block ends with a line feed, outside quotes if possible.
+        """
         line, rest = 1, b""
         for piece, progress, is_last in self._read_pieces():
             block = rest + piece
@@ -76,6 +89,7 @@ class Decoder:
                 line += count_lines(block)
 
     def _read_pieces(self) -> Iterator[tuple[bytes, float, bool]]:
+        """Yield (bytes, share of file read, is last). A known encoding is converted to UTF-8."""
         errors = "replace" if self._encoding == "utf-8-sig" else "strict"
         decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
         bytes_read = 0
@@ -94,6 +108,7 @@ class Decoder:
                 yield piece, min(1.0, bytes_read / max(self._source.size, 1)), not next_piece
 
     def _as_utf8(self, block: bytes) -> bytes:
+        """Convert the lines that are not valid UTF-8, with a code page guessed once per file."""
         if block.isascii() or _is_utf8(block):
             return block
         lines = block.split(b"\n")
@@ -106,7 +121,7 @@ class Decoder:
             )
         for number in non_utf8:
             if self._code_page == _WESTERN_CODE_PAGE:
-                # What is good UTF-8 beside a stray byte stays as it is.
+                # Valid UTF-8 on the same line as a stray byte is kept as it is.
                 text = lines[number].decode(errors="surrogateescape").translate(_WESTERN_CHARACTERS)
             else:
                 text = lines[number].decode(self._code_page, "replace")
@@ -115,7 +130,7 @@ class Decoder:
 
 
 def count_lines(block: bytes) -> int:
-    """Several times as fast as `bytes.count`."""
+    """Count the line feeds in a block, several times as fast as `bytes.count` does."""
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
@@ -135,7 +150,10 @@ def _detect_utf16_without_bom(head: bytes) -> str | None:
 
 
 def _guess_code_page(text: bytes) -> str:
-    """Western text has its accents one or two at a time. Other scripts have whole words."""
+    """Guess the code page of text that is not UTF-8.
+
+    Western text has non-ASCII bytes one or two at a time. Other scripts have whole words of them.
+    """
     if not re.search(rb"[\x80-\xff]{4}", text):
         return _WESTERN_CODE_PAGE
     import charset_normalizer
@@ -145,7 +163,10 @@ def _guess_code_page(text: bytes) -> str:
 
 
 def _end_of_rows(block: bytes) -> int:
-    """After the last line break that is outside quotes, or just the last if none near it is."""
+    """Return the offset just after the last line break that is outside quotes.
+
+    If none of the last `MAX_LINES_PER_ROW` breaks is outside quotes, the last break is used.
+    """
     last = end = block.rfind(b"\n") + 1
     quotes = block.count(b'"', 0, end) if b'"' in block else 0
     for _ in range(MAX_LINES_PER_ROW):

@@ -1,6 +1,8 @@
-"""Decodes many JSON messages of one shape straight into columns.
+"""This module decodes many JSON messages of one shape straight into columns.
 
-This is only a short cut. A message that is odd in any way is left to be read by itself.
+A message's shape is its keys and the types of their values. A msgspec Struct generated for the
+shape decodes without building a dict per message. This is only an optimization: a message that
+differs in any way is left for the caller to decode by itself.
 """
 
 import contextlib
@@ -16,12 +18,13 @@ from wearcast.intake import limits
 from wearcast.intake.formats.table import Cells, StringList, number_cells
 from wearcast_models.arrays import Ints
 
-# Sorted keys, each with `float`, `str`, `object` for any scalar, a list, or a further shape.
+# A shape is (key, type) pairs, sorted by key. A type is `float`, `str`, `object` for any scalar, a
+# list type, or a nested shape.
 Shape: TypeAlias = tuple[tuple[str, Any], ...]
 
 _Integer: TypeAlias = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Scalar: TypeAlias = str | _Integer | float | bool | None
-# Few enough that their objects stay in the processor's cache.
+# A step is small enough that its decoded objects stay in the processor's cache.
 _MESSAGES_PER_STEP, _BLOCKS_PER_STEP = 512, 16
 _FLOAT_TYPES = float, list[float]
 _FIELD_TYPES: dict[Any, Any] = {
@@ -34,7 +37,10 @@ _FIELD_TYPES: dict[Any, Any] = {
 
 
 def shape_of(content: Any) -> Shape | None:
-    """None unless it is objects within objects, around scalars and lists of them."""
+    """Return the sorted keys and value types of a decoded JSON object, or None if unsupported.
+
+    Nested objects, scalars and non-empty lists of scalars are supported.
+    """
     if type(content) is not dict:
         return None
     shape = []
@@ -45,7 +51,7 @@ def shape_of(content: Any) -> Shape | None:
             value_type = shape_of(value)
         elif member is not value:
             value_type = list[float] if value_type is float else list[object]
-        # msgspec takes no key that needs escaping.
+        # msgspec accepts no key that needs escaping.
         if not value_type or any(c < " " or c in '"\\' for c in key):
             return None
         shape.append((key, value_type))
@@ -53,8 +59,15 @@ def shape_of(content: Any) -> Shape | None:
 
 
 class ColumnDecoder:
+    """A column decoder turns JSON messages with one set of keys and types into columns.
+
+    `keys` holds the sorted, dotted paths of the values, and `list_keys` those whose values are
+    lists. A message with lists is a block: it gives one row per list item, and its scalars are
+    repeated.
+    """
+
     def __init__(self, shape: Shape) -> None:
-        # By path: how to get it from a decoded message, and its type.
+        # Each dotted path maps to a getter for its value in a decoded message, and its type.
         self._leaves: dict[str, tuple[attrgetter[Any], Any]] = {}
         self._decode = msgspec.json.Decoder(self._make_struct(shape, "", "")).decode
         self.keys = tuple(sorted(self._leaves))
@@ -66,7 +79,11 @@ class ColumnDecoder:
         message_indices: Sequence[int],
         wanted: Iterable[int],
     ) -> tuple[dict[int, Cells], Ints, Ints]:
-        """Columns by their place in `keys`, the places of the messages that fit, and their rows."""
+        """Decode the messages of `contents` at `message_indices`, skipping those of another shape.
+
+        Return the `wanted` columns by their index in `keys`, the indices of the messages that were
+        decoded, and the number of rows that each of them gave.
+        """
         parts: dict[int, list[Any]] = {index: [] for index in wanted}
         kept: list[int] = []
         counts: list[int] = []
@@ -100,11 +117,12 @@ class ColumnDecoder:
         return columns, np.array(kept, np.int64), row_counts
 
     def _block_length(self, block: Any) -> int:
-        """0 if its lists differ."""
+        """Return the common length of a message's lists, or 0 if their lengths differ."""
         lengths = {len(self._leaves[key][0](block)) for key in self.list_keys}
         return lengths.pop() if len(lengths) == 1 else 0
 
     def _make_struct(self, shape: Shape, path: str, attribute: str) -> Any:
+        """Generate the Struct type for a shape, and record its scalars and lists in `_leaves`."""
         fields = []
         for number, (key, value_type) in enumerate(shape):
             name = f"field_{number}"
@@ -123,9 +141,10 @@ class ColumnDecoder:
     def _decode_matching(
         self, contents: Sequence[Any], message_indices: Sequence[int], kept: list[int]
     ) -> list[Any]:
+        """Return the decoded messages that have the shape, and append their indices to `kept`."""
         decode_errors = msgspec.DecodeError, UnicodeDecodeError, TypeError
         chosen = list(map(contents.__getitem__, message_indices))
-        # As a rule they all fit, and then no loop is needed.
+        # Usually every message has the shape, and then no Python loop is needed.
         with contextlib.suppress(*decode_errors):
             if not self.list_keys and max(map(len, chosen)) <= limits.MAX_MESSAGE_BYTES:
                 messages = list(map(self._decode, chosen))

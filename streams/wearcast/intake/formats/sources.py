@@ -1,4 +1,9 @@
-"""From paths, folders, archives and standard input to streams of bytes that can be read twice."""
+"""This module expands paths, folders, archives and standard input into readable files.
+
+Each file can be opened any number of times, because input is read in several passes. Compression
+and binary formats are detected from the first bytes, never from the file's extension. A limit on
+the unpacked size guards against decompression bombs.
+"""
 
 import atexit
 import bz2
@@ -39,21 +44,25 @@ _CORRUPTION_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, 
 
 @dataclass(frozen=True)
 class Source:
+    """A source is one input file, perhaps inside an archive, that can be opened repeatedly."""
+
     name: str
-    # What its asset is called if no column says.
+    # The file's name without extensions. It names the asset if no column does.
     stem: str
     opener: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
-    # Unpacked, as far as the archive tells.
+    # The size in bytes. It is the unpacked size if the archive states that.
     size: int
+    # The limit on the unpacked size.
     max_bytes: float
-    # Whether it came in a folder or an archive, where files of other sorts are to be expected.
+    # Whether the file may be skipped if it holds no table, as one in a folder or an archive may.
     is_optional: bool = False
     format: FileFormat = "text"
-    # Those around it, the nearest first.
+    # The names of the enclosing folders and archives, the nearest first.
     folders: tuple[str, ...] = ()
 
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        """Open the file's unpacked bytes. Read errors and corruption raise `UsageError`."""
         try:
             with self.opener() as stream:
                 yield stream
@@ -63,6 +72,7 @@ class Source:
             raise UsageError(f"Cannot unpack {self.name}: {error}. Copy it again.") from error
 
     def check_size(self, size: float) -> None:
+        """Raise `UsageError` if `size`, in unpacked bytes, is over this file's limit."""
         if size > self.max_bytes:
             raise UsageError(
                 f"{self.name} unpacks to over {limits.MAX_UNPACKED_RATIO} times its size. "
@@ -71,7 +81,11 @@ class Source:
 
 
 def find_sources(paths: Sequence[str | Path]) -> list[Source]:
-    """Each file counts once, however often it is named."""
+    """Expand paths, folders and archives into the files that they hold.
+
+    The path `-` is standard input. A file that is named twice counts once. Hidden files in folders
+    and archives are skipped.
+    """
     files: dict[Path, Source] = {}
     for path in map(Path, paths):
         if path.is_dir():
@@ -105,7 +119,7 @@ def _source_for_path(path: Path) -> Source:
 
 @functools.cache
 def _spool(pipe: Path | IO[bytes]) -> Path:
-    """A pipe can be read but once, so it is copied to a file that lasts as long as the process."""
+    """Copy a pipe, which can be read only once, to a file that is deleted at exit."""
     with contextlib.ExitStack() as stack:
         stream = stack.enter_context(pipe.open("rb")) if isinstance(pipe, Path) else pipe
         copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="wearcast-", delete=False))
@@ -115,6 +129,7 @@ def _spool(pipe: Path | IO[bytes]) -> Path:
 
 
 def _unpack(source: Source, depth_left: int) -> list[Source]:
+    """Detect a file's format and return the files in it, opening up to `depth_left` archives."""
     with source.open() as stream:
         signature = stream.read(8)
     decompressor = next(
@@ -160,7 +175,10 @@ def _unpack(source: Source, depth_left: int) -> list[Source]:
 
 
 def _check_compression_ratio(source: Source, decompressor: Callable[..., Any]) -> None:
-    """Unpack for as long as it grows too fast, which for honest files is one block."""
+    """Refuse a decompression bomb, by unpacking for as long as the output grows too fast.
+
+    An ordinary file passes after one block.
+    """
     with source.open() as packed, decompressor(packed) as stream:
         size = 0
         while block := stream.read(_PROBE_BYTES):
@@ -188,7 +206,10 @@ def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]
 
 
 def _gzip_size(source: Source) -> int:
-    """From the trailer, which is nonsense in a file cut short, so it only guides progress."""
+    """Return the unpacked size that a gzip trailer states.
+
+    The trailer of a truncated file is nonsense, so the size is good only for showing progress.
+    """
     with source.open() as stream:
         stream.seek(-min(4, source.size), os.SEEK_END)
         return int(min(int.from_bytes(stream.read(4), "little"), source.max_bytes + 1))

@@ -1,4 +1,7 @@
-"""What every format is turned into: named columns, read a chunk of rows at a time."""
+"""This module defines the table that every format becomes: named columns, read in chunks of rows.
+
+It also has the functions that build and rearrange `Cells`, the values of one column in one chunk.
+"""
 
 import datetime
 import math
@@ -16,29 +19,31 @@ from wearcast.intake.meaning.times import format_elapsed
 from wearcast.intake.settings import Layout
 from wearcast_models.arrays import Ints
 
-# An Arrow array of text, float64, timestamps or durations, or else a list of JSON's scalars.
-# Null is an empty cell.
+# One column of a chunk. It is an Arrow array of text, float64, timestamps or durations, or else
+# a list of JSON scalars. Null is an empty cell.
 Cells: TypeAlias = Any
 
 CHUNK_ROWS = 1 << 14
 
 
 class NotATableError(UsageError):
-    """A file that does not hold what is wanted. In a folder, it is passed over with a note."""
+    """A file holds no usable table. In a folder or an archive, it is skipped with a note."""
 
 
 class BadLine(NamedTuple):
+    """A bad line is a line of input that could not be made into a row, with the reason."""
+
     number: int
     reason: str
     text: str
 
 
 class StringList(list[str]):
-    """Cells that are known to be text, every one."""
+    """This list marks a column whose cells are all strings, so readers can skip type checks."""
 
 
 class LazyColumns(dict[int, Cells]):
-    """Makes a column when it is first asked for."""
+    """This mapping of column index to cells builds each column on first access."""
 
     def __init__(self, make: Callable[[int], Cells]) -> None:
         self._make = make
@@ -50,20 +55,27 @@ class LazyColumns(dict[int, Cells]):
 
 @dataclass
 class Chunk:
+    """A chunk holds some rows of a table, stored by column."""
+
     columns: dict[int, Cells]
+    # Each row's line number in its file, or the position of its message.
     lines: Ints
-    # A row as it was written.
+    # A function from a row's index to the row as it was written.
     text_of: Callable[[int], str]
-    # Lines that could not be cut into the table's columns.
+    # Lines that could not be split into the table's columns.
     bad_lines: list[BadLine] = field(default_factory=list)
-    # The share of the table that has been read with this.
+    # The share of the table that has been read, up to the end of this chunk.
     progress: float = 1.0
-    # Of a tall table: the one column in which each row has a value, or -1.
+    # For a tall table, the index of the one signal column in which each row has a value, or -1.
     carried: Ints | None = None
-    # Of a wide table, where a row with no value is only there for other assets.
+    # Whether rows with no value are dropped. A wide table has such rows for other assets' sake.
     skips_empty: bool = False
 
     def take(self, rows: Ints) -> "Chunk":
+        """Return a chunk of the rows at these indices. Its columns are built on first access.
+
+        `carried` is passed on as it is, so select rows before setting it.
+        """
         columns = LazyColumns(lambda index: take_cells(self.columns[index], rows))
         return replace(
             self, columns=columns, lines=self.lines[rows], text_of=lambda n: self.text_of(rows[n])
@@ -72,38 +84,49 @@ class Chunk:
 
 @dataclass(eq=False)
 class Table(ABC):
+    """A table is a source of rows with named columns, which can be read many times in chunks.
+
+    Each input format has a subclass.
+    """
+
     name: str
-    # The name of its asset if no column says.
+    # The asset's name, if no column gives one.
     stem: str
     size: int
+    # Whether the table may be skipped if it is of no use, as one of a folder's files may.
     is_optional: bool = False
-    # All empty where there is no header.
+    # Every header is "" if the table has no header row.
     headers: list[str] = field(default_factory=list)
-    # None where cells are typed, so that any number in them has a decimal point.
+    # The delimiter is None if cells are typed. Any number in them then has a decimal point.
     delimiter: str | None = None
     sheet: str | None = None
-    # What was made of the file, for its owner to check.
+    # Notes for the user on how the file was interpreted.
     notes: list[str] = field(default_factory=list)
     layout: Layout = field(default_factory=Layout)
-    # The folders around its file, the nearest first, and what the lines above its header state.
+    # The names of the folders around the table's file, the nearest first.
     folders: tuple[str, ...] = ()
+    # The key-value pairs in the lines above the header.
     preamble: dict[str, str] = field(default_factory=dict)
-    # Where it is a sample of one.
+    # The Kafka topic, if the table is a sample of one.
     topic: str | None = None
-    # Of a tall table: the columns that were made from its tags.
+    # For a tall table, the indices of the columns that were made from its tags.
     signals: range = range(0)
-    # Whether several of its rows may make one reading.
+    # Whether several rows may have to be merged into one reading.
     has_partial_rows: bool = False
 
     @abstractmethod
     def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        """These columns, from the start. Every call gives the same rows."""
+        """Yield the table's rows from the start, with at least the columns at `indices`.
+
+        Every call gives the same rows.
+        """
 
     def is_filler(self, text: str, line: int) -> bool:
-        """Whether a row that cannot be read was never meant as one, like a repeated header."""
+        """Return whether an unreadable row was never meant as data, like a repeated header."""
         return not text.strip()
 
     def check_width(self, width: int) -> None:
+        """Raise `NotATableError` if `width` is more columns than a table may have."""
         if width > limits.MAX_COLUMNS:
             raise NotATableError(
                 f"{self.name} has {width:,} columns, and the limit is {limits.MAX_COLUMNS:,}. "
@@ -112,7 +135,7 @@ class Table(ABC):
 
 
 def cell_text(value: Any) -> str:
-    """A typed cell as a file would have it."""
+    """Format a typed cell as a text file would write it. None and NaN become empty text."""
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
     if isinstance(value, datetime.timedelta):
@@ -123,11 +146,12 @@ def cell_text(value: Any) -> str:
 
 
 def text_at(cells: Cells, row: int) -> str:
+    """Return the cell in one row of a column, as text."""
     return cell_text(cells[row] if isinstance(cells, list) else cells[row].as_py())
 
 
 def take_cells(cells: Cells, rows: Ints) -> Cells:
-    """-1 gives an empty cell."""
+    """Return a column's cells at the indices in `rows`. The index -1 gives an empty cell."""
     if isinstance(cells, list):
         return [cells[row] if row >= 0 else None for row in rows.tolist()]
     validity = pa.py_buffer(np.packbits(rows >= 0, bitorder="little"))
@@ -136,6 +160,7 @@ def take_cells(cells: Cells, rows: Ints) -> Cells:
 
 
 def concat_cells(parts: Sequence[Cells]) -> Cells:
+    """Concatenate columns. The result is a list unless all are Arrow arrays of one type."""
     types = {None if isinstance(part, list) else part.type for part in parts}
     if len(types) == 1 and None not in types:
         return pa.concat_arrays(parts)
@@ -144,7 +169,10 @@ def concat_cells(parts: Sequence[Cells]) -> Cells:
 
 
 def text_cells(texts: Sequence[str | None]) -> Cells:
-    """Built from buffers, because `pyarrow.array` imports pandas, which takes a second."""
+    """Build an Arrow string array, in which None and empty text are null.
+
+    The array is built from buffers because `pyarrow.array` imports pandas, which takes a second.
+    """
     encoded = [text.encode(errors="replace") if text else b"" for text in texts]
     lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
     offsets = np.concatenate(([0], np.cumsum(lengths)))
@@ -154,12 +182,16 @@ def text_cells(texts: Sequence[str | None]) -> Cells:
 
 
 def number_cells(values: Any) -> Cells:
+    """Wrap numbers in an Arrow float64 array, without a copy where their layout allows."""
     values = np.ascontiguousarray(values, np.float64)
     return pa.Array.from_buffers(pa.float64(), len(values), [None, pa.py_buffer(values)])
 
 
 def to_numpy(array: Any, dtype: type, null: float) -> Any:
-    """A writable copy of an Arrow array of fixed width. Its own method imports pandas too."""
+    """Copy a fixed-width Arrow array to a writable numpy array, with `null` for empty cells.
+
+    Arrow's own `to_numpy` is avoided because it imports pandas.
+    """
     if not len(array):
         return np.empty(0, dtype)
     validity, content = array.buffers()

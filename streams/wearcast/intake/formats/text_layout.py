@@ -1,7 +1,7 @@
-"""Finds the table in a text file: its delimiter, its header and units, and where the rows begin.
+"""This module finds the table in a text file: its delimiter, header, units and first data row.
 
-Every delimiter and every line that could be a header is tried. The pair wins under which the most
-numbers and times fall into columns.
+Every delimiter is tried with every line that could be a header. The winning pair is the one under
+which the most numbers and times fall into columns.
 """
 
 import csv
@@ -16,6 +16,7 @@ from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.cells import split_unit
 from wearcast.intake.meaning.units import find_unit, is_unit
 
+# As a delimiter, this stands for any run of whitespace.
 SPACES = " "
 MAX_PREAMBLE_LINES = 1000
 
@@ -34,9 +35,11 @@ _KEY_NAMES = frozenset(map(naming.plain, (*naming.TIME_NAMES, *naming.ASSET_NAME
 
 
 class TextLayout(NamedTuple):
+    """A text layout says where the table lies in a text file, and how its lines are split."""
+
     delimiter: str
     headers: list[str]
-    # Counted from 0. The header's is None where there is none.
+    # Lines count from 0. `header_line` is None if the table has no header.
     header_line: int | None
     first_row_line: int
     # How many cells a row usually has, counting those that a trailing delimiter makes.
@@ -45,6 +48,7 @@ class TextLayout(NamedTuple):
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
+    """Split one line of delimited text into cells, respecting quotes."""
     if '"' not in line:
         return line.split(None if delimiter == SPACES else delimiter)
     try:
@@ -54,12 +58,12 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """A spreadsheet's error, such as #N/A, begins with the same sign."""
+    """Return whether a line starts with `#`, other than as a spreadsheet error such as #N/A."""
     return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line)
 
 
 def trim_cells(cells: Sequence[str]) -> list[str]:
-    """Without padding, and without the empty cells at the end."""
+    """Return a row's cells with their padding stripped and trailing empty cells dropped."""
     clean = [cell.strip(" \t\n\xa0\0\x1a\ufeff") for cell in cells]
     while clean and not clean[-1]:
         clean.pop()
@@ -68,12 +72,19 @@ def trim_cells(cells: Sequence[str]) -> list[str]:
 
 @functools.lru_cache(maxsize=1 << 12)
 def is_number_or_time(cell: str) -> bool:
+    """Return whether a cell looks like a number (with or without a unit), a date or a time."""
     return len(cell) < 64 and bool(
         _NUMBER_OR_TIME.fullmatch(cell) or (" " in cell and split_unit(cell)[1])
     )
 
 
 class _SplitLine:
+    """A split line holds one line's cells under a trial delimiter, with counts for scoring it.
+
+    `value_mask` marks the cells that are numbers or times. `key_count` counts the cells that are
+    known headers of a time or asset column.
+    """
+
     def __init__(self, number: int, line: str, delimiter: str) -> None:
         self.number = number
         self.is_comment = is_comment(line)
@@ -92,19 +103,24 @@ class _SplitLine:
         )
 
     def could_be_header(self) -> bool:
+        """Return whether the line has two or more cells, and no values or a known header."""
         return self.filled_count >= 2 and (
             not self.value_count or (self.key_count > 0 and not self.value_mask[0])
         )
 
     def holds_units(self) -> bool:
+        """Return whether the line looks like a row of units under a header."""
         units = (find_unit(cell) or cell[:1] in "[(" for cell in self.cells if cell)
-        # Under the asset and the time, a row of units is empty.
+        # A row of units is empty under the asset and time columns.
         is_sparse = not self.cells[0] and all(len(cell) < 9 for cell in self.cells)
         return not self.value_count and (is_sparse or any(units))
 
 
 def find_layout(lines: Sequence[str], delimiter: str | None = None) -> TextLayout | None:
-    """None if these first lines of a file hold no table."""
+    """Detect the table in the first lines of a file. Return None if they hold no table.
+
+    A given `delimiter` is the only one tried. Otherwise spaces are the last resort.
+    """
     best: tuple[int, TextLayout] | None = None
     for candidate in (delimiter,) if delimiter else (*_DELIMITERS, SPACES):
         if candidate == SPACES and best:
@@ -116,6 +132,7 @@ def find_layout(lines: Sequence[str], delimiter: str | None = None) -> TextLayou
 
 
 def _scored_layout(lines: Sequence[str], delimiter: str) -> tuple[int, TextLayout] | None:
+    """Return the score and the best layout under one delimiter, or None if it gives no table."""
     rows = list(_first_rows(lines, delimiter))
     data = [row for row in rows if row.value_count and not row.could_be_header()]
     # Assets may be called #1, #2 and so on.
@@ -127,7 +144,7 @@ def _scored_layout(lines: Sequence[str], delimiter: str) -> tuple[int, TextLayou
     body = [row for row in data if row.width == width]
     ranked = [(_header_score(row, data), row) for row in rows if row.could_be_header()]
     score, header = max(ranked, key=lambda pair: pair[0], default=((0,), None))
-    # A header that comes again further down may score better by chance.
+    # A repeat of the header further down may score better by chance, so take the first good one.
     contenders = ((m, row) for m, row in ranked if row.key_count and m[0] >= score[0] / 2 > 0)
     score, header = next((pair for pair in contenders if not pair[1].is_comment), (score, header))
     headerless_score = sum(row.value_count for row in body[:_SCORED_ROWS])
@@ -165,14 +182,17 @@ def _scored_layout(lines: Sequence[str], delimiter: str) -> tuple[int, TextLayou
 
 
 def _joined_headers(upper: _SplitLine, lower: _SplitLine) -> list[str] | None:
-    """Of two rows, where one names groups of columns and the other the columns in each."""
+    """Merge a two-row header, whose upper row names groups of columns, into `group | name`.
+
+    Return None if the two rows are not such a header.
+    """
     groups: list[str] = []
     for cell in upper.cells:
         groups.append(cell or "".join(groups[-1:]))
     groups += groups[-1:] * (len(lower.cells) - len(groups))
     names = [cell for cell in lower.cells if cell]
     are_units = all(is_unit(name) or name[0] in "-[(" for name in names[1:])
-    # Names that differ already need no second row to tell them apart.
+    # Names that are already distinct need no second row to tell them apart.
     both_repeat = all(len(set(row)) < len(row) for row in (list(filter(None, groups)), names))
     if lower.value_count or are_units or not both_repeat or len(groups) > len(lower.cells):
         return None
@@ -186,7 +206,10 @@ def _joined_headers(upper: _SplitLine, lower: _SplitLine) -> list[str] | None:
 
 
 def parse_preamble(lines: Sequence[str], delimiter: str) -> dict[str, str]:
-    """What lines such as `# Turbine: Hill 1` state, by their key in plain letters."""
+    """Return the key-value pairs in lines above the header, such as `# Turbine: Hill 1`.
+
+    The keys are normalized as headers are.
+    """
     found: dict[str, str] = {}
     for line in lines:
         cells = [cell for cell in trim_cells(split_line(line.lstrip("# "), delimiter)) if cell]
@@ -198,7 +221,7 @@ def parse_preamble(lines: Sequence[str], delimiter: str) -> dict[str, str]:
 
 
 def _first_rows(lines: Sequence[str], delimiter: str) -> Iterator[_SplitLine]:
-    """Stop once the table has plainly begun, since wide rows are slow to look at."""
+    """Split lines until the data has clearly begun, since wide rows are slow to inspect."""
     run_length, width = 0, 0
     for number, line in enumerate(lines):
         if delimiter in line and (row := _SplitLine(number, line, delimiter)).filled_count:
@@ -210,6 +233,7 @@ def _first_rows(lines: Sequence[str], delimiter: str) -> Iterator[_SplitLine]:
 
 
 def _header_score(header: _SplitLine, data: list[_SplitLine]) -> tuple[int, ...]:
+    """Return a sort key for a candidate header, led by the count of values that fit below it."""
     width = len(header.cells)
     below = [row for row in data if row.number > header.number]
     fitting = [row for row in below if len(row.cells) <= width <= row.width]

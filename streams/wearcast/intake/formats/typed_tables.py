@@ -1,4 +1,7 @@
-"""Tables whose cells have types: Parquet, and columns in memory."""
+"""This module reads tables whose cells already have types: Parquet files and in-memory columns.
+
+Each column is converted to one of the few types that `Cells` allows.
+"""
 
 import contextlib
 import datetime
@@ -24,9 +27,10 @@ from wearcast.intake.formats.table import (
 
 
 class ParquetTable(Table):
-    """Its lines are its rows, counted from 1."""
+    """A Parquet file is read through this table. Row numbers from 1 serve as line numbers."""
 
     def open(self, source: Source) -> None:
+        """Attach the table to a Parquet file, read its column names and check its size."""
         self._source = source
         with self._file() as file:
             self.headers = list(file.schema_arrow.names)
@@ -58,9 +62,10 @@ class ParquetTable(Table):
 
 
 class MemoryTable(Table):
-    """Its lines are its rows, counted from 1."""
+    """In-memory columns are read through this table. Row numbers from 1 serve as line numbers."""
 
     def hold(self, columns: Mapping[Any, Any]) -> None:
+        """Load the table from a data frame, or a mapping of headers to equally long columns."""
         self.headers = [str(header) for header in columns]
         self.check_width(len(self.headers))
         self._columns = [
@@ -113,7 +118,7 @@ def _from_arrow(array: Any) -> Cells:
         with contextlib.suppress(pa.ArrowInvalid):
             return array.cast(pa.float64())
     try:
-        # By way of text, a float32 41.2 stays 41.2, and a long id keeps its last digits.
+        # A cast to text keeps a float32 41.2 as 41.2, and keeps the last digits of a long id.
         return array if pa.types.is_float64(array.type) else array.cast(pa.string())
     except pa.ArrowException:
         return ["(neither a number nor text)"] * len(array)
@@ -133,6 +138,11 @@ def _from_numpy(values: Any, zone: str | None = None) -> Cells:
 
 
 def cells_from_objects(values: list[Any]) -> Cells:
+    """Convert a column of Python objects to `Cells`.
+
+    Floats, durations and naive dates become Arrow arrays. A mix of JSON scalars stays a list. Any
+    other column becomes a list of texts.
+    """
     types = {*map(type, values)} - {type(None)}
     if types <= {float}:
         return number_cells(np.array(values, float))

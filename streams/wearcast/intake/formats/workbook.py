@@ -1,4 +1,8 @@
-"""Spreadsheets. Titles and units rows are found as in tab-separated text, and cells stay typed."""
+"""This module reads the sheets of a spreadsheet workbook as tables.
+
+The top of each sheet is rendered as tab-separated text, so that titles, the header and a row of
+units are found as in a CSV file. The data cells keep their types.
+"""
 
 import fnmatch
 import functools
@@ -30,7 +34,10 @@ _BREAK_REPLACEMENTS = str.maketrans('\t\r\n"', "   '")
 
 
 class _SheetTable(DelimitedTable):
+    """One sheet of a workbook is held in memory as this table."""
+
     def load_rows(self, rows: list[list[Any]]) -> None:
+        """Find the header among a sheet's rows, and store the data rows as typed columns."""
         first_lines = "".join(
             f"{_as_line(row)}\n" for row in rows[: MAX_PREAMBLE_LINES + 100]
         ).encode()
@@ -54,6 +61,10 @@ class _SheetTable(DelimitedTable):
 
 
 def open_sheets(source: Source, pattern: str | None) -> list[Table]:
+    """Return a table for each sheet of a workbook whose name matches `pattern`, a name or a glob.
+
+    None matches every sheet. Sheets that hold no table are skipped, unless none holds one.
+    """
     with source.open() as stream:
         _check_size(source, source.size)
         content = io.BytesIO(stream.read())
@@ -96,7 +107,10 @@ def _check_size(source: Source, size: int, cells: int = 0) -> None:
 
 
 def _check_dimensions(source: Source, content: io.BytesIO) -> None:
-    """One stray cell in a far corner would have memory set aside for all before it."""
+    """Refuse a sheet that declares too many cells, before it is loaded.
+
+    One stray cell in a far corner would make the reader allocate memory for every cell before it.
+    """
     with zipfile.ZipFile(content) as archive:
         for name in fnmatch.filter(archive.namelist(), "xl/worksheets/*.xml"):
             with archive.open(name) as sheet:

@@ -1,1 +1,1 @@
-"""What names, units and times mean."""
+"""This package interprets a table's headers and cells: names, numbers, units, times and quality."""

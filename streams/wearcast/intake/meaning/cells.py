@@ -1,4 +1,10 @@
-"""Reads whole columns as numbers, times or names: by Arrow where it can, else value by value."""
+"""This module parses whole columns of cells as numbers, times or names.
+
+Arrow casts a column in one step where it can. Otherwise the column is factorized into its distinct
+texts and a code per row, and Python parses each distinct text once.
+
+In this module, `decimal` is the column's decimal mark, or None if that is unknown.
+"""
 
 import contextlib
 import itertools
@@ -19,14 +25,14 @@ from wearcast.intake.meaning.units import Unit, convert_between, find_measure
 from wearcast.intake.parsed_rows import Numbering
 from wearcast_models.arrays import Floats, Ints
 
-# What an unreadable number becomes. A missing one is NaN.
+# An unreadable number becomes this value. A missing one becomes NaN.
 BAD_NUMBER = math.inf
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "\\n", "na", "n/a", "n.a.", "#n/a", "#na", "#nv"}
     | {"nan", "nat", "<na>", "null", "none", "nil", "missing", "no data"}
     | {"#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
-    # What historians write in place of a value.
+    # Historians write these words in place of a value.
     | {"bad", "bad input", "bad data", "bad total", "i/o timeout", "comm fail", "not connect"}
     | {"scan off", "shutdown", "intf shut", "pt created", "configure", "calc failed", "calc off"}
     | {"out of serv", "no sample", "no result", "over range", "under range", "unit down"}
@@ -45,9 +51,12 @@ _ZONED = re.compile(r":.*[-+Z]")
 
 
 def distinct(cells: Cells) -> tuple[list[str], Ints]:
-    """The different texts, trimmed, and which of them each row has."""
+    """Return a column's distinct texts, trimmed, and each row's index into that list.
+
+    Texts that differ only in padding stay separate entries.
+    """
     if isinstance(cells, list):
-        # As keys of a dict, 1 and True would be one.
+        # Cells are compared as text, because 1 and True would be the same key in a dict.
         is_text = isinstance(cells, StringList) or {*map(type, cells)} == {str}
         texts = cells if is_text else map(cell_text, cells)
         numbering = Numbering()
@@ -61,7 +70,7 @@ def distinct(cells: Cells) -> tuple[list[str], Ints]:
 
 
 def distinct_joined(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
-    """As `distinct`, for the texts of some columns with slashes between."""
+    """Join each row's cells with slashes, and return the distinct texts and each row's index."""
     texts, codes = distinct(columns[0])
     for more, more_codes in map(distinct, columns[1:]):
         pairs, codes = np.unique(
@@ -72,7 +81,7 @@ def distinct_joined(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
 
 
 def are_numbers(cells: Cells) -> bool:
-    """Whether they are typed as such."""
+    """Return whether a column's cells are typed as numbers, rather than as text."""
     if isinstance(cells, list):
         return (
             _NUMBER_TYPES.issuperset(map(type, cells[:1])) and {*map(type, cells)} <= _NUMBER_TYPES
@@ -81,12 +90,15 @@ def are_numbers(cells: Cells) -> bool:
 
 
 def _is_text(cells: Cells) -> bool:
-    """Whether Arrow's functions of text apply."""
+    """Return whether the cells are an Arrow string array, to which Arrow's text functions apply."""
     return not isinstance(cells, list) and cells.type in (pa.string(), pa.large_string())
 
 
 def marks_shown(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some text proves, and `?` if a comma could be either sort."""
+    """Return the decimal marks, `.` or `,`, that these numbers use unambiguously.
+
+    The set also holds `?` if some comma could be a decimal mark or a thousands separator.
+    """
     marks = set()
     for text in texts:
         text = split_unit(text)[0].translate(_TO_ASCII)
@@ -101,7 +113,11 @@ def marks_shown(texts: Iterable[str]) -> set[str]:
 
 
 def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -> float:
-    """With no known decimal mark, either serves, but `1,234` is unreadable."""
+    """Parse one number. Return NaN if it is missing, and `BAD_NUMBER` if it is unreadable.
+
+    `missing` holds further lower-case words for a missing value. If `decimal` is None, either mark
+    is accepted, but the ambiguous `1,234` is unreadable.
+    """
     if "_" not in text and (decimal != "," or "." not in text):
         with contextlib.suppress(ValueError):
             number = float(text.replace(",", ".") if decimal == "," else text)
@@ -119,6 +135,7 @@ def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -
 
 
 def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = ()) -> Floats:
+    """Parse a column to floats: NaN for a missing cell, and `BAD_NUMBER` for an unreadable one."""
     numbers = _cast_to_numbers(cells, decimal)
     if numbers is None:
         texts, codes = distinct(cells)
@@ -127,14 +144,17 @@ def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = (
 
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
-    """The number and the unit in `29.4 °C`."""
+    """Split text such as `29.4 °C` into the number's text and its unit, or return (text, None)."""
     match = _WITH_UNIT.fullmatch(text[:64]) if text.strip("0123456789.,-") else None
     unit = find_measure(match[2]) if match else None
     return (match[1], unit) if match and unit else (text, None)
 
 
 def read_quantities(cells: Cells, decimal: str | None, wanted: Unit | None) -> Floats:
-    """The numbers that carry their unit, in the one that is wanted. The rest are unreadable."""
+    """Parse a column whose cells carry a unit, such as `29.4 °C`, and convert it to `wanted`.
+
+    A cell with no unit becomes `BAD_NUMBER`.
+    """
     texts, codes = distinct(cells)
     written = list(map(split_unit, texts))
     numbers = np.array([read_number(n, decimal) if unit else BAD_NUMBER for n, unit in written])
@@ -142,7 +162,10 @@ def read_quantities(cells: Cells, decimal: str | None, wanted: Unit | None) -> F
 
 
 def in_unit(values: Floats, units: list[Unit | None], codes: Ints, wanted: Unit | None) -> Floats:
-    """Each value is in one of these units. Where none is wanted, power is in kW."""
+    """Return a copy of `values`, each converted from its own unit, `units[code]`, to `wanted`.
+
+    A value with no unit is unchanged. If `wanted` is None, only power is converted, to kW.
+    """
     values = values.copy()
     for unit in filter(None, set(units)):
         rows = np.array([row_unit == unit for row_unit in units])[codes] & np.isfinite(values)
@@ -152,14 +175,17 @@ def in_unit(values: Floats, units: list[Unit | None], codes: Ints, wanted: Unit 
 
 
 def time_texts(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
-    """As `distinct`, for a time that may be spread over a date's column and a clock's."""
+    """Return the texts of a time column, and each row's index into that list.
+
+    With two columns, a date and a time of day, each row's two cells are joined.
+    """
     texts, codes = distinct(columns[0])
     if len(columns) == 1:
         return texts, codes
     days = [re.sub(r"[T ]00:00(:00(\.0+)?)?$", "", text) for text in texts]
     times_of_day, time_codes = distinct(columns[1])
     pairs = zip(codes.tolist(), time_codes.tolist(), strict=True)
-    # A whole stamp needs no date before it.
+    # A full timestamp needs no date before it.
     needs_date = [
         bool(text) and not re.match(r"\d{4}-|.{8,}[ T]\d\d?:|[\d.]{9}", text)
         for text in times_of_day
@@ -172,6 +198,7 @@ def time_texts(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
 
 
 def read_time(text: str, parser: Clock, decimal: str | None) -> times.ParsedTime:
+    """Parse one cell's number or timestamp to (form, count), or raise `TimeError`."""
     if not text:
         raise TimeError("is empty")
     if ":" not in text and "%" not in (parser.format or ""):
@@ -184,7 +211,11 @@ def read_time(text: str, parser: Clock, decimal: str | None) -> times.ParsedTime
 def read_times(
     columns: Sequence[Cells], parser: Clock, decimal: str | None
 ) -> tuple[Ints, Floats, Ints]:
-    """Each row's form of time, its ticks if it is a number, and else its microseconds."""
+    """Parse a time column, or the columns that make up a time, to (forms, ticks, microseconds).
+
+    Each array has an entry per row. `ticks` is valid where the form is `TICKS`, and `microseconds`
+    where it is `LOCAL` or `UTC`. A row that cannot be parsed has the form `UNREADABLE`.
+    """
     first = columns[0]
     if parser.parts:
         return _read_time_components(columns, parser, decimal)
@@ -220,7 +251,7 @@ def read_times(
 def _read_time_components(
     columns: Sequence[Cells], parser: Clock, decimal: str | None
 ) -> tuple[Ints, Floats, Ints]:
-    """From columns such as year, month, day and hour."""
+    """Build local timestamps from separate columns, such as year, month, day and hour."""
     microseconds = np.zeros(len(columns[0]))
     counts = {}
     for part, column in zip(parser.parts, columns, strict=True):
@@ -259,7 +290,10 @@ def _read_time_components(
 def _read_dates_and_times(
     columns: Sequence[Cells], parser: Clock
 ) -> tuple[Ints, Floats, Ints] | None:
-    """Stamps hardly repeat, but their dates and their times of day do."""
+    """Parse the distinct dates and times of day separately, or return None if any fails.
+
+    This is fast because timestamps hardly repeat, but their dates and times of day do.
+    """
     if not all(map(_is_text, columns)):
         return None
     if len(columns) == 2:
@@ -289,6 +323,7 @@ def _drop_unused(texts: list[str], codes: Ints) -> tuple[list[str], Ints]:
 
 
 def _as_timestamps(forms: Ints | int, microseconds: Any) -> tuple[Ints, Floats, Ints]:
+    """Return timestamps as `read_times` does, with those out of range marked `UNREADABLE`."""
     in_range = (microseconds >= times.EARLIEST_US) & (microseconds <= times.LATEST_US)
     counts = np.where(in_range, microseconds, 0).astype(np.int64, copy=False)
     return np.where(in_range, forms, UNREADABLE), np.zeros(len(counts)), counts

@@ -1,4 +1,9 @@
-"""Finds a column by its header, whatever its letter case, punctuation and unit."""
+"""This module finds columns by header, ignoring letter case, punctuation and units.
+
+An exact match compares normalized names. A fuzzy match compares sets of words, with abbreviations
+written out. The header of a nested key is a path, such as `fields.power`, and each suffix of the
+path may match too.
+"""
 
 import functools
 import math
@@ -10,7 +15,8 @@ from typing import NamedTuple
 from wearcast.errors import suggest
 from wearcast.intake.meaning.units import Unit, find_unit, is_unit
 
-# A tester's own clock comes before the date beside it, which is coarser and may be ambiguous.
+# These are in order of preference. A tester's own clock comes before the date beside it, which is
+# coarser and may be ambiguous.
 TIME_NAMES = (
     *(
         "time",
@@ -37,7 +43,7 @@ ASSET_NAMES = (
     *("cell id", "battery id", "module id", "stack id", "machine id", "specimen", "specimen id"),
     *("device name", "station id", "inverter", "inverter id", "equipment", "equipment id"),
 )
-# Columns that stand for what surrounds a message, and for the asset within a tag or a header.
+# Virtual columns hold a message's Kafka metadata, or the asset named within a tag or a header.
 KAFKA, KAFKA_KEY, KAFKA_TIME, TAG_ASSET = "kafka:", "kafka:key", "kafka:timestamp", "tag:asset"
 
 _ABBREVIATIONS = {
@@ -70,32 +76,38 @@ _AVERAGE = re.compile(r"^(?:avg|average|mean)|(?:avg|average|mean)$")
 
 
 class ColumnError(ValueError):
-    """A column cannot be found or used. The message names the cause and the cure."""
+    """A column cannot be found or used. The message gives the cause and the fix."""
 
 
 class AbsentColumnError(ColumnError):
-    """What is wanted is not there at all, so this may be a table of another sort."""
+    """A required column is missing altogether, so the table may hold some other sort of data."""
 
 
 class ParsedHeader(NamedTuple):
-    """One way to read a header: as this name, followed by this unit."""
+    """A parsed header is one way to read a header: a normalized name, then the text of a unit."""
 
     name: str
     unit_text: str
 
     @property
     def unit(self) -> Unit | None:
+        """The unit is the known one that `unit_text` spells, or None."""
         return find_unit(self.unit_text)
 
 
 def plain(text: str) -> str:
+    """Reduce a name to lower-case letters and digits, with `temperature` shortened to `temp`."""
     text = unicodedata.normalize("NFKC", text).casefold().replace("temperature", "temp")
     return re.sub(r"[\W_]", "", text)
 
 
 @functools.lru_cache(maxsize=1 << 13)
 def spellings(header: str) -> tuple[ParsedHeader, ...]:
-    """The header as a whole, then without what may be a unit."""
+    """Return the one or two ways to read a header as a name and a unit.
+
+    The whole header comes first, and the name without its possible unit comes last. A known unit in
+    brackets gives only the latter.
+    """
     header = header.strip()[:200]
     if bracketed := _BRACKETED.fullmatch(header):
         name, unit = bracketed.groups()
@@ -112,28 +124,35 @@ def spellings(header: str) -> tuple[ParsedHeader, ...]:
 
 
 def ends_with(path: str, end: str) -> bool:
-    """Whether a nested key may be called so."""
+    """Return whether a nested key's path equals `end`, or ends with it after a `.` or a `/`."""
     return path == end or path.endswith((f".{end}", f"/{end}"))
 
 
 def tails(header: str) -> list[str]:
-    """`b.c` and `c` for the path `a.b.c`."""
+    """Return the proper suffixes of a nested key's path: `b.c` and `c` for `a.b.c`.
+
+    A path through a step such as `min` or `setpoint` has none, since it is not the measured value.
+    """
     steps = () if _OTHER_STATISTIC.search(header) else _PATH_STEP.finditer(header[:200])
     return [header[step.end() :] for step in steps]
 
 
 def leaf(header: str) -> str:
+    """Return the shortest suffix of a nested key's path, or the whole header if it has none."""
     return [header, *tails(header)][-1]
 
 
 def words(text: str) -> list[str]:
-    """In lower case, and with short forms written out."""
+    """Split a name into lower-case words and numbers, with abbreviations written out."""
     return [_ABBREVIATIONS.get(word := raw.lower(), word) for raw in _WORD.findall(text[:200])]
 
 
 @functools.lru_cache(maxsize=1 << 13)
 def loose_names(header: str) -> frozenset[frozenset[str]]:
-    """Its words in any order, without a unit, a sensor's number or a word such as `avg`."""
+    """Return the sets of words under which a header and its path suffixes match fuzzily.
+
+    The unit is dropped. A sensor's trailing number and words such as `avg` are optional.
+    """
     return frozenset().union(*map(_fuzzy_forms, (header, *tails(header))))
 
 
@@ -146,13 +165,19 @@ def _fuzzy_forms(text: str) -> set[frozenset[str]]:
 
 
 def fuzzy_key(name: str) -> frozenset[str] | None:
-    """None for one so short that a header might come to it by chance."""
+    """Return the set of words that a header must have to match an input's name fuzzily.
+
+    Return None for a name so short that a header might match it by chance.
+    """
     name_words = frozenset(words(name)) - {"avg"}
     return name_words if sum(map(len, name_words)) > 2 else None
 
 
 def without_unit(header: str) -> tuple[str, str]:
-    """The name, and the unit that follows it in brackets or after a separator."""
+    """Split a header into its name and the unit that follows in brackets or after a separator.
+
+    Both keep their spelling. The unit is "" if there is none.
+    """
     header = header.strip()
     match = _BRACKETED.fullmatch(header[:200])
     if not match and len(spellings(header)) > 1:
@@ -163,7 +188,11 @@ def without_unit(header: str) -> tuple[str, str]:
 def find_fuzzy_match(
     headers: Sequence[str], names: Sequence[str], base: str, taken: Collection[int]
 ) -> int | None:
-    """The one column that comes near to one of the names, where none bears it outright."""
+    """Return the index of the only column that fuzzily matches one of the names, or None.
+
+    The names are tried in order. Columns in `taken`, or whose unit does not suit `base`, are
+    skipped.
+    """
     for name in filter(None, map(fuzzy_key, names)):
         found = [
             index
@@ -178,7 +207,10 @@ def find_fuzzy_match(
 
 @functools.lru_cache(maxsize=1 << 13)
 def match_depth(header: str, names: tuple[str, ...]) -> float:
-    """How many leading parts of a path must go before it is one of the names, if only loosely."""
+    """Return how many leading parts a header's path must lose to match one of the names.
+
+    A fuzzy match counts. The result is infinite if no suffix matches.
+    """
     exact, fuzzy = set(map(plain, names)), set(map(fuzzy_key, names))
     for depth, text in enumerate((header, *tails(header))):
         if exact & {parsed.name for parsed in spellings(text)} or fuzzy & _fuzzy_forms(text):
@@ -187,7 +219,10 @@ def match_depth(header: str, names: tuple[str, ...]) -> float:
 
 
 def look_alike(headers: Sequence[str], names: Sequence[str], taken: Collection[int]) -> list[str]:
-    """The unused headers that share a telling word with one of the names."""
+    """Return the headers that share a distinctive word with one of the names, as suggestions.
+
+    Columns in `taken`, and those of statistics such as a minimum, are skipped.
+    """
     distinctive = {word for name in names for word in words(name) if len(word) > 2}
     distinctive -= {"temp", "speed", "avg", "main", "cell", "nacelle"} - {
         names[0].removesuffix("erature")
@@ -203,7 +238,10 @@ def look_alike(headers: Sequence[str], names: Sequence[str], taken: Collection[i
 
 
 def find_path(headers: Sequence[str], paths: Sequence[str]) -> list[int]:
-    """The columns that a layout names, in its order. A whole path beats the end of one."""
+    """Return the indices of the columns that a layout's paths name, in the order of the paths.
+
+    A path matches whole headers if it can, else the ends of headers, else normalized headers.
+    """
     found = (
         [index for index, header in enumerate(headers) if header == path]
         or [index for index, header in enumerate(headers) if ends_with(header, path)]
@@ -214,7 +252,7 @@ def find_path(headers: Sequence[str], paths: Sequence[str]) -> list[int]:
 
 
 def unit_in(header: str, base: str) -> Unit | None:
-    """The unit that a header states, if it is one for this quantity."""
+    """Return the unit that a header states, if it converts to the base unit `base`, else None."""
     unit = spellings(header)[-1].unit
     return unit if unit and unit.base == base else None
 
@@ -222,7 +260,11 @@ def unit_in(header: str, base: str) -> Unit | None:
 def candidates(
     headers: Sequence[str], names: Sequence[str], base: str = "", taken: Collection[int] = ()
 ) -> list[list[int]]:
-    """The columns that bear one of the names, in groups of equal merit, best first."""
+    """Return the indices of the columns that bear one of the names, grouped by rank, best first.
+
+    A whole header ranks above a path suffix, and then earlier names rank above later ones. Columns
+    in `taken`, or whose unit does not suit the base unit `base`, are skipped.
+    """
     name_ranks = {plain(name): rank for rank, name in reversed(list(enumerate(names)))}
     groups: dict[tuple[int, ...], list[int]] = {}
     for index, header in enumerate(headers):
@@ -245,6 +287,7 @@ def candidates(
 
 
 def only(group: Sequence[int], headers: Sequence[str], name: str) -> int:
+    """Return the single column index in `group`, or raise `ColumnError` if there are several."""
     if len(group) > 1:
         listed = " and ".join(f"'{headers[index]}' (column {index + 1})" for index in group[:4])
         hint = f"Choose with --column {name}=HEADER or {name}=POSITION"
@@ -257,7 +300,11 @@ def only(group: Sequence[int], headers: Sequence[str], name: str) -> int:
 def find_named_column(
     headers: Sequence[str], given: str | int, name: str, *, by_position: bool
 ) -> int | None:
-    """The column that a user named: as typed, else loosely, else by its position from 1."""
+    """Return the index of the column that a user gave for the input or role `name`, or None.
+
+    `given` is matched as typed, then as the end of a path, then normalized. With `by_position`, it
+    may last be a position counted from 1. An ambiguous match raises `ColumnError`.
+    """
     text = str(given)
     for found in (
         [index for index, header in enumerate(headers) if header == text],
@@ -273,6 +320,7 @@ def find_named_column(
 
 
 def absent(headers: Sequence[str], given: str | int, name: str) -> str:
+    """Return the error text for a column that a user named but the table does not have."""
     if str(given).isdecimal():
         return f"there is no column {given} for {name}: positions run from 1 to {len(headers)}"
     nearest = suggest(str(given), filter(None, headers)).partition(" Valid: ")[0]
@@ -280,10 +328,12 @@ def absent(headers: Sequence[str], given: str | int, name: str) -> str:
 
 
 def is_virtual(header: str) -> bool:
+    """Return whether Wearcast added a column, for Kafka metadata or for the asset in a tag."""
     return header.startswith(KAFKA) or header == TAG_ASSET
 
 
 def listing(headers: Sequence[str], most: int = 30) -> str:
+    """Format the first `most` names as a quoted list for a message, skipping virtual columns."""
     named = [f"'{header:.60}'" for header in headers if header and not is_virtual(header)]
     return ", ".join(named[:most]) + (f" and {len(named) - most} more" * (len(named) > most))
 
@@ -292,7 +342,7 @@ def _has_compatible_unit(parsed: ParsedHeader, base: str) -> bool:
     unit = parsed.unit
     if unit is None or not base or unit.base == base:
         return True
-    # A bare degree sign may be either, and a time may be counted in cycles.
+    # A bare degree sign may mean °C, and a time may be counted in cycles.
     return (unit.base, base) in (("deg", "°C"), ("cycle", "s"))
 
 

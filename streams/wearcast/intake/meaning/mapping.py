@@ -1,6 +1,7 @@
-"""Which column holds each of a monitor's inputs, and how its numbers and times are to be read.
+"""This module maps a monitor's inputs to columns, and decides how their numbers and times are read.
 
-All of it follows from the headers and the settings, so files and messages share it.
+Everything here follows from the headers and the settings, never from the values, so files and
+messages share it.
 """
 
 import functools
@@ -20,9 +21,9 @@ from wearcast_models.arrays import Floats
 from wearcast_models.kind import AnyKind, Input
 from wearcast_models.settings import TICKS_PER_UNIT
 
-# The input to which `current_sign` applies, and the one that reveals that sign.
+# `current_sign` applies to the current. The voltage reveals that sign where it is not set.
 CURRENT, VOLTAGE = "current", "voltage"
-# What `columns` may name besides a kind's inputs.
+# Roles are what the `columns` setting may name besides a kind's inputs.
 ROLES = ("asset", "time", "event")
 
 _TIMESTAMP_WORDS = ("stamp", "date", "datum", "epoch", "unix", "utc", "stempel")
@@ -30,19 +31,24 @@ _TIMESTAMP_WORDS = ("stamp", "date", "datum", "epoch", "unix", "utc", "stempel")
 
 @dataclass(frozen=True)
 class Field:
-    """One input's column."""
+    """An input field says which column holds one of a kind's inputs, and how to convert it."""
 
     index: int
+    # The conversion to apply to the column's numbers, if any.
     unit: Unit | None = None
     is_negated: bool = False
     scale: float = 1.0
-    # The unit of the column as a whole, to which a cell that states its own is converted.
+    # The unit of the column as a whole. A cell that states its own unit is converted to it.
     column_unit: Unit | None = None
-    # The columns that flag a bad value, and that state each value's unit.
+    # The indices of the columns that flag a bad value, and that state each value's unit.
     quality: int | None = None
     unit_index: int | None = None
 
     def values(self, raw: Floats, sentinels: Sequence[float]) -> Floats:
+        """Apply the unit, scale and sign to a column's raw numbers.
+
+        A raw number that is in `sentinels` becomes NaN first.
+        """
         if sentinels:
             raw = np.where(np.isin(raw, sentinels), np.nan, raw)
         values = convert(raw, self.unit) if self.unit else raw
@@ -62,14 +68,19 @@ def _split_missing(missing: tuple[float | str, ...]) -> tuple[list[float], froze
 
 
 def sentinels(settings: InputSettings) -> tuple[list[float], frozenset[str]]:
-    """The numbers, and the words in lower case, that `missing` lists."""
+    """Split the `missing` setting into its numbers and its lower-case words."""
     return _split_missing(tuple(settings.missing))
 
 
 def find_given(
     headers: Sequence[str], settings: InputSettings, name: str, *, in_file: bool
 ) -> list[int]:
-    """The column that the settings name, or those that they join. A file must have a role's."""
+    """Return the indices of the columns that the settings assign to an input or a role.
+
+    The `columns` setting decides, or else the header that `fit` stored. `Date+Time` gives several
+    indices. The list is empty if nothing is assigned or found. `in_file` allows positions as well
+    as headers, and raises `AbsentColumnError` if a role's configured column is absent.
+    """
     if name not in settings.columns:
         fitted = settings.fitted_on.headers.get(name)
         headers = [_label(headers, index) for index in range(len(headers))] if fitted else ()
@@ -97,7 +108,12 @@ def find_fields(
     *,
     in_file: bool,
 ) -> dict[str, Field]:
-    """The inputs that are there. Names that the user gave come first, then the kind's own."""
+    """Match a kind's inputs to columns, and return a field for each input that is found.
+
+    The columns that the settings name come first, then the input's own name, then its aliases, and
+    last a fuzzy match. The search by name skips the columns in `taken`. Raise `ColumnError` if a
+    match is ambiguous or a configured unit is wrong.
+    """
     _check_units(kind_type, settings)
     found = {
         column.name: given[0]
@@ -105,7 +121,7 @@ def find_fields(
         if (given := find_given(headers, settings, column.name, in_file=in_file))
     }
     for column in kind_type.inputs if kind_type.inputs_setting else ():
-        # Such an input is named by its header as written, unit and all.
+        # This kind's inputs are named by their headers exactly as written, with any unit.
         if column.name not in settings.columns and headers.count(column.name) == 1:
             found.setdefault(column.name, headers.index(column.name))
     # `Ambient.Temperature` is the ambient, though its last part names another input.
@@ -144,6 +160,10 @@ def find_fields(
 
 
 def make_field(column: Input, index: int, headers: Sequence[str], settings: InputSettings) -> Field:
+    """Work out the unit, scale and sign with which the column at `index` is read as an input.
+
+    The settings come first, then what `fit` stored for this header, then the header's own unit.
+    """
     fitted = settings.fitted_on
     is_as_fitted = fitted.headers.get(column.name) == _label(headers, index)
     unit_text = settings.units.get(column.name) or (is_as_fitted and fitted.units.get(column.name))
@@ -162,7 +182,10 @@ def make_field(column: Input, index: int, headers: Sequence[str], settings: Inpu
 
 
 def conversion(source: Unit | None, target: Unit | None) -> Unit | None:
-    """For an input that is taken in any unit. None where there is nothing to convert."""
+    """Return the conversion between two units of one quantity, or None if none is needed.
+
+    This serves inputs that take any unit. Units that are unknown or incompatible also give None.
+    """
     if not (source and target) or source.base != target.base or source.factor == target.factor:
         return None
     return Unit(source.name, target.name, source.factor / target.factor)
@@ -171,9 +194,10 @@ def conversion(source: Unit | None, target: Unit | None) -> Unit | None:
 def lacking(
     kind_type: type[AnyKind], names: Collection[str], similar: Collection[str] = ()
 ) -> list[str]:
-    """What must be added to these inputs for a reading to be usable, in the nearest form.
+    """Return the inputs that must be added to `names` before a kind can use a reading.
 
-    `near` are the inputs that some unused column looks like.
+    A kind may accept several sets of inputs, and the set nearest to complete is chosen. The inputs
+    in `similar`, which some unused column resembles, count towards that choice.
     """
     options = [
         (
@@ -186,14 +210,18 @@ def lacking(
 
 
 def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
-    """A unit or a zone in the header is the column's own word, and so beats the monitor's."""
+    """Build the parser for a time column from its header and the settings.
+
+    A unit or a UTC offset in the header describes this very column, so it overrides the monitor's
+    `time_unit` or `timezone`.
+    """
     fitted = settings.fitted_on
     is_as_fitted = fitted.headers.get("time") == header
     zone_name = settings.timezone or (fitted.timezone if is_as_fitted else None)
     zone = find_zone(zone_name) if zone_name else None
     parsed = naming.spellings(naming.leaf(header))[-1]
     offset = fixed_offset("UTC" if parsed.name.endswith("utc") else parsed.unit_text)
-    # `CET` in a header often stands for local time with its summer hour, as the setting will say.
+    # `CET` in a header often means local time with daylight saving, so the setting beats it.
     if offset is not None and not (zone and offset and parsed.unit_text.isalpha()):
         zone = timezone(offset)
     units = (fitted.units if is_as_fitted else {}) | settings.units
@@ -207,7 +235,7 @@ def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
 
 
 def time_unit_in(header: str) -> Unit | None:
-    """The unit of `Time (h)`, `time_ms`, `hours` or `Cycle_Index`."""
+    """Return the time unit that a header such as `Time (h)`, `hours` or `Cycle_Index` states."""
     parsed = naming.spellings(header)[-1]
     parsed = parsed if parsed.unit else naming.spellings(naming.leaf(header))[-1]
     word = "cycle" if parsed.name.startswith("cycle") else parsed.name
@@ -216,6 +244,7 @@ def time_unit_in(header: str) -> Unit | None:
 
 
 def says_stamp(header: str) -> bool:
+    """Return whether a header suggests dates or timestamps, rather than elapsed time."""
     name = naming.plain(header)
     return naming.plain(naming.leaf(header)) == "ts" or any(
         word in name for word in _TIMESTAMP_WORDS
@@ -223,7 +252,10 @@ def says_stamp(header: str) -> bool:
 
 
 def _label(headers: Sequence[str], index: int) -> str:
-    """A stored position holds only where there is no header to contradict it."""
+    """Return a column's header, or its position from 1 if it has none.
+
+    A stored position therefore matches only where there is no header to contradict it.
+    """
     return headers[index] or str(index + 1)
 
 

@@ -1,4 +1,4 @@
-"""Reads the column in which a battery tester says which way the current flows."""
+"""This module reads the mode column, in which a battery tester says charge, discharge or rest."""
 
 import re
 
@@ -21,5 +21,5 @@ _CHARGE = re.compile(r"^c$|chg|cha(?:$|rg)|^ch$|^lad|carga|carica|充[电電]", 
 
 
 def direction(word: str) -> int:
-    """1 for discharge, -1 for charge, and 0 for a rest or anything else."""
+    """Return 1 if a tester's mode means discharge, -1 for charge, and 0 for anything else."""
     return 1 if _DISCHARGE.search(word) else -1 if _CHARGE.search(word) else 0

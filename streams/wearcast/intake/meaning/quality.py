@@ -1,4 +1,4 @@
-"""Reads the flags with which historians and OPC mark a value as not to be trusted."""
+"""This module reads the quality flags with which historians and OPC servers mark bad values."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ NAMES = (
     *("status code code", "status code", "valid", "is valid", "validity", "good", "is good"),
     *("quality status", "questionable", "qualität", "qualitaet", "gültig", "qualité", "calidad"),
 )
-# These are flags only beside a tag's value, or where their values show it.
+# These headers mark a quality column only beside a tag's value, or if the cells look like flags.
 LOOSE_NAMES = ("q", "status", "flag")
 
 _BAD_WORD = re.compile(
@@ -20,22 +20,28 @@ _BAD_WORD = re.compile(
 _GOOD_WORD = re.compile(
     r"(?:^|[^a-z]|status)good|^(?:true|yes|ok|valid|gut|gültig|bon|bonne|buen[ao])$"
 )
-# OPC DA keeps the verdict in two bits, and the reason in the four below them.
+# OPC DA keeps good or bad in two bits, and the reason in the four bits below them.
 _BAD_IN_OPC_DA = {*range(0, 36, 4), *range(64, 96, 4)}
 _MIN_BAD_IN_OPC_UA = 1 << 30
 
 
 def as_decimal(flag: str) -> str:
-    """OPC's codes are often written in hex."""
+    """Rewrite a hexadecimal OPC code, such as `0xC0`, in decimal. Leave other text unchanged."""
     return str(int(flag, 16)) if re.fullmatch(r"0[xX][\da-fA-F]{1,8}", flag) else flag
 
 
 def is_verdict(flag: str) -> bool:
+    """Return whether a quality flag is a known word for good or for bad."""
     return bool(_BAD_WORD.search(flag.lower()) or _GOOD_WORD.search(flag.lower()))
 
 
 def is_bad(flag: str, header: str, good: Sequence[str], *, reads_codes: bool) -> bool:
-    """An empty flag says nothing. 0 is good in OPC UA's `StatusCode`, and bad in OPC DA."""
+    """Return whether a quality flag marks its value as bad. An empty flag never does.
+
+    If the globs in `good` are given, every other flag is bad. Otherwise known words decide, and so
+    do numeric OPC codes if `reads_codes` is set. The column's `header` tells the two sorts of code
+    apart: 0 is good in OPC UA's `StatusCode`, and bad in OPC DA.
+    """
     flag = as_decimal(flag.lower())
     if flag and good:
         return not any(fnmatchcase(flag, as_decimal(each.lower())) for each in good)

@@ -1,7 +1,9 @@
-"""Reads one time, however it is written.
+"""This module parses a single time value, in any common notation.
 
-Stamps are counted in whole microseconds until the last step, so that every way to write an
-instant gives the very same float.
+A parsed time is a pair (form, count). A plain number or an elapsed time has the form `TICKS`, and
+counts seconds or cycles. A timestamp has the form `LOCAL` or `UTC`, and counts microseconds since
+1970. Timestamps stay whole microseconds until the last step, so that every way to write an instant
+gives exactly the same float.
 """
 
 import functools
@@ -13,12 +15,13 @@ from typing import Any, TypeAlias
 
 from wearcast.intake.meaning.zones import DAY_US, EPOCH, MICROSECOND, fixed_offset
 
-# What a time turned out to be: ticks, or microseconds since 1970 on a local clock or in UTC.
+# These are the forms of a parsed time.
 UNREADABLE, TICKS, LOCAL, UTC = range(4)
 ParsedTime: TypeAlias = tuple[int, float]
 
 DATE_ORDERS = ("day_first", "month_first")
-# Microseconds in one unit, and the count of units at which 1970 begins.
+# Each format maps to the microseconds in one unit, and the count of units at which 1970 begins.
+# The format "serial" is a spreadsheet's count of days.
 EPOCH_FORMATS = {
     "epoch_s": (1e6, 0),
     "epoch_ms": (1e3, 0),
@@ -26,7 +29,7 @@ EPOCH_FORMATS = {
     "epoch_ns": (1e-3, 0),
     "serial": (float(DAY_US), 25569),
 }
-# A few days inside the years 1 to 9999, which leaves room for any zone's offset.
+# The range ends a few days inside the years 1 to 9999, which leaves room for any zone's offset.
 EARLIEST_US = (datetime(1, 1, 4) - EPOCH) // MICROSECOND
 LATEST_US = (datetime(9999, 12, 28) - EPOCH) // MICROSECOND
 MAX_TICKS = 1e18
@@ -54,14 +57,15 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})\.?")
 
 
 class TimeError(ValueError):
-    """Its message completes "the time '…' ..."."""
+    """A time cannot be parsed. The message completes the sentence "the time '…' ..."."""
 
 
 class DateOrderError(TimeError):
-    """Day and month could be either way round."""
+    """A date is ambiguous: either the day or the month could come first."""
 
 
 def check_time_format(text: str) -> str:
+    """Return a `time_format` setting unchanged if it is valid, or raise `ValueError`."""
     if "%" in text:
         try:
             datetime.strptime(datetime.now().astimezone().strftime(text), text)
@@ -74,18 +78,22 @@ def check_time_format(text: str) -> str:
 
 @dataclass(frozen=True)
 class Clock:
-    """How one column of times is written."""
+    """A time parser holds the format, zone and unit of one time column, and parses its values."""
 
     format: str | None = None
     zone: tzinfo | None = None
-    # For a number that stays a number.
+    # The factor that turns a plain number, which is no timestamp, into ticks.
     ticks_per_unit: float = 1.0
-    # With no format: those that a number is taken to be in if that makes it a recent date.
+    # The epoch formats to try if `format` is None. A number takes one that makes it a recent date.
     epochs: tuple[str, ...] = ()
-    # Where a time is spread over columns: what each holds, such as `year` or `hour`.
+    # If the time is spread over several columns, this names what each holds, such as `year`.
     parts: tuple[str, ...] = ()
 
     def read(self, value: str | float) -> ParsedTime:
+        """Parse one time value to (form, count), or raise `TimeError`.
+
+        A `LOCAL` result is not shifted to UTC: the caller applies `zone`.
+        """
         zone_match = _ZONE_NAME.search(value[:_MAX_TIME_LENGTH]) if isinstance(value, str) else None
         if (
             not zone_match
@@ -121,7 +129,7 @@ class Clock:
             raise TimeError("is too long to be one")
         if text[4:17:3] == "--T::" and (iso := _read_iso(text)):
             return iso
-        # Most other stamps split here into a date and a time of day, both seen before.
+        # Most other timestamps split here into a date and a time of day, both already cached.
         day, _, time_of_day = text.partition("T" if text[10:11] == "T" else " ")
         if (day_us := read_date(day, self.format)) is not None and (
             parsed_time := read_time_of_day(time_of_day)
@@ -166,7 +174,7 @@ class Clock:
 
 
 def elapsed_seconds(text: str) -> float | None:
-    """The seconds in `H:MM:SS.fff`, which may begin with days."""
+    """Parse a duration `H:MM:SS.fff`, which may begin with days, to seconds, or return None."""
     if not (match := _ELAPSED.fullmatch(text)):
         return None
     days, hours, minutes, seconds = (int(part or 0) for part in match.groups()[:4])
@@ -174,14 +182,18 @@ def elapsed_seconds(text: str) -> float | None:
 
 
 def format_elapsed(seconds: float) -> str:
-    """Text that `elapsed_seconds` reads as this very number."""
+    """Format seconds as `H:MM:SS.fff`, which `elapsed_seconds` reads back exactly."""
     whole, _, fraction = f"{Decimal(repr(seconds)):f}".partition(".")
     minutes, second = divmod(int(whole), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{second:02}.{fraction or 0}"
 
 
 def date_order_shown(text: str) -> str | None:
-    """`day_first` or `month_first` if only that fits, `either` if both do, else None."""
+    """Infer whether a numeric date, such as `13/04/2025`, has the day or the month first.
+
+    Return `day_first` or `month_first` if only that order fits, `either` if both do, and otherwise
+    None. A date with dots that fits both is taken as day first.
+    """
     match = _NUMERIC_DATE.match(text.strip())
     if not match or len(match[1]) > 2 or len(match[4]) not in (2, 4):
         return None
@@ -192,16 +204,21 @@ def date_order_shown(text: str) -> str | None:
 
 
 def likely_epochs(is_timestamp_header: bool) -> tuple[str, ...]:
-    """Seconds need the header's word for it, since a plain `time` in seconds stays a number."""
+    """Return the Unix epoch formats to try on a numeric time column that has no `time_format`.
+
+    Epoch seconds are tried only under a header that suggests a timestamp, because a plain `time` in
+    seconds stays a number.
+    """
     return ("epoch_s",) * is_timestamp_header + ("epoch_ms", "epoch_us", "epoch_ns")
 
 
 def is_recent(microseconds: Any) -> Any:
-    """Between 1989 and 2100. For a number or an array."""
+    """Return whether microseconds since 1970, a number or an array, lie between 1989 and 2100."""
     return (microseconds >= 6e14) & (microseconds < 4.1e15)
 
 
 def guess_epoch(number: float, epochs: tuple[str, ...]) -> str | None:
+    """Return the first epoch format under which a number is a date from 1989 to 2100, or None."""
     return next((name for name in epochs if is_recent(number * EPOCH_FORMATS[name][0])), None)
 
 
@@ -226,7 +243,11 @@ def _from_datetime(moment: datetime) -> ParsedTime:
 
 @functools.lru_cache(maxsize=1 << 14)
 def read_date(text: str, order: str | None) -> int | None:
-    """Microseconds from 1970 to the day's start."""
+    """Parse a date to the microseconds from 1970 to its midnight. Return None if it is no date.
+
+    `order` is used if it is `day_first` or `month_first`. Otherwise the order is inferred, and an
+    ambiguous date raises `DateOrderError`.
+    """
     if numeric := _NUMERIC_DATE.fullmatch(text):
         year, month, day = numeric[1], numeric[3], numeric[4]
         if len(year) != 4:
@@ -259,7 +280,10 @@ def read_date(text: str, order: str | None) -> int | None:
 
 @functools.lru_cache(maxsize=1 << 14)
 def read_time_of_day(text: str) -> tuple[int, int] | None:
-    """The form, and the microseconds from the day's start less any offset."""
+    """Parse a time of day to (form, microseconds since midnight). Return None if it is invalid.
+
+    If the text has a zone, its offset is subtracted and the form is `UTC`. Empty text is midnight.
+    """
     if not text:
         return LOCAL, 0
     if not (match := _TIME_WITH_ZONE.fullmatch(text)):

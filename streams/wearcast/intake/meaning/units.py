@@ -1,4 +1,7 @@
-"""Units as instruments spell them, and conversion to the unit that a kind expects."""
+"""This module recognises units as instruments spell them, and converts values between them.
+
+Each unit belongs to a base unit, such as °C or V. A kind's inputs are stated in base units.
+"""
 
 import math
 import re
@@ -13,7 +16,7 @@ from wearcast_models.settings import YEAR_S
 
 
 class Unit(NamedTuple):
-    """A value in the base unit is `(value + offset) * factor`."""
+    """A unit of measurement converts to its base unit as `(value + offset) * factor`."""
 
     name: str
     base: str
@@ -52,14 +55,14 @@ _SPELLINGS = {
     Unit("month", "s", YEAR_S / 12): "months",
     Unit("yr", "s", YEAR_S): "yr yrs year years",
     Unit("cycle", "cycle"): "cycle cycles",
-    # Never converted, but they show that a column is something else.
+    # These are never converted, but they show that a column measures something else.
     Unit("Ah", "Ah"): "ah mah",
     Unit("Wh", "Wh"): "wh kwh mwh",
     Unit("A/cm²", "A/cm²"): "a/cm2 a/cm ma/cm2 ma/cm",
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 
-# Units of the inputs that are taken in any. Letter case tells mW from MW.
+# These units occur in inputs that take any unit. Letter case tells mW from MW.
 _PREFIXED_UNIT = re.compile(
     r"(?P<prefix>[nuμmckKMG]?)(?P<root>(?i:Wh|Wp|Ah|VAr?|W|Pa|bar|psi|Hz|Ohms?|Ω|Nm|ppm|ips|mils?)"
     r"|(?:m|in)(?:/s2?)?|[gN])"
@@ -67,13 +70,17 @@ _PREFIXED_UNIT = re.compile(
 _PREFIXES = {"": 1, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 0.01, "k": 1e3, "K": 1e3}
 _PREFIXES |= {"M": 1e6, "G": 1e9}
 
-# Rounding here makes 300.15 K the very number that 27 °C is.
+# Rounding makes 300.15 K convert to exactly the same float as 27 °C.
 _DECIMALS = 10
 _MAX_ROUNDED = 1e5
 
 
 def find_unit(text: str) -> Unit | None:
-    """Signs outside ASCII are ignored, since a wrong code page so often garbles `°` and `²`."""
+    """Look up a unit's spelling, such as `degF`, in the table of known units, or return None.
+
+    Letter case is ignored. So are non-ASCII signs, since a wrong code page often garbles `°` and
+    `²`.
+    """
     text = unicodedata.normalize("NFKC", text.strip()).casefold().replace("μ", "u")
     if text == "°":
         return _UNITS["deg"]
@@ -81,7 +88,11 @@ def find_unit(text: str) -> Unit | None:
 
 
 def find_measure(text: str) -> Unit | None:
-    """Also a unit that no kind expects, such as `mm/s`, for comparing it with another."""
+    """Parse any recognised unit, including those that no kind expects, such as `mm/s`.
+
+    Such a unit serves to convert between columns. A prefix is case-sensitive, to tell mW from MW.
+    Return None if the text is not a unit.
+    """
     if not (match := _PREFIXED_UNIT.fullmatch(unicodedata.normalize("NFKC", text.strip()))):
         return find_unit(text)
     root = match["root"].lower()
@@ -89,11 +100,16 @@ def find_measure(text: str) -> Unit | None:
 
 
 def is_unit(text: str) -> bool:
+    """Return whether a text is any recognised unit of measurement."""
     return find_measure(text) is not None
 
 
 def convert_between(values: Floats, source: Unit | None, target: Unit) -> Floats:
-    """From one unit to another. Infinite, as for an unreadable number, if they do not convert."""
+    """Convert values from the `source` unit to the `target` unit.
+
+    If the source is unknown or measures another quantity, the values become infinite, as unreadable
+    numbers do. NaN stays NaN. A bare degree is accepted as °C.
+    """
     if source and (source.base, target.base) == ("deg", "°C"):
         return values
     if not source or source.base != target.base:
@@ -105,15 +121,20 @@ def convert_between(values: Floats, source: Unit | None, target: Unit) -> Floats
 
 
 def units_of(base: str) -> list[Unit]:
+    """Return the known units that convert to a base unit."""
     return [unit for unit in _SPELLINGS if unit.base == base]
 
 
 def base_of(column: Input) -> str:
-    """What a column is converted to. An input in no set unit is a share if its range says so."""
+    """Return the unit that a kind's input is converted to, or "" if it takes any unit.
+
+    An input with no stated unit counts as a share (a fraction) if its upper limit is at most 2.
+    """
     return column.unit or ("share" if column.high <= 2 else "")
 
 
 def convert(values: Floats, unit: Unit) -> Floats:
+    """Convert values from `unit` to its base unit, rounding off floating-point error."""
     if unit.name == unit.base:
         return values
     with np.errstate(all="ignore"):

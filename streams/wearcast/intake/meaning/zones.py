@@ -1,4 +1,8 @@
-"""From local clock times to UTC, across the hours that a clock change skips or doubles."""
+"""This module finds the UTC offsets of local times, including those at a daylight-saving change.
+
+When the clocks go forward, an hour of local time is skipped. When they go back, an hour occurs
+twice, and only the order of the rows can tell its two passes apart.
+"""
 
 import functools
 import re
@@ -16,7 +20,7 @@ DAY_US = 86_400_000_000
 EPOCH = datetime(1970, 1, 1)
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
-# Abbreviations as the zone database uses them. CST, BST and IST stand for several zones.
+# These are the zone database's abbreviations. CST, BST and IST are ambiguous, and so left out.
 _HOURS_EAST: dict[str, float] = {
     "Z": 0,
     "UTC": 0,
@@ -34,7 +38,7 @@ _HOURS_EAST |= {"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11}
 
 
 def fixed_offset(text: str) -> timedelta | None:
-    """The offset in `Z`, `CEST`, `+02:00` or `UTC-5`."""
+    """Parse a fixed UTC offset such as `Z`, `CEST`, `+02:00` or `UTC-5`, or return None."""
     if text.upper() in _HOURS_EAST:
         return timedelta(hours=_HOURS_EAST[text.upper()])
     match = _OFFSET.fullmatch(text)
@@ -46,6 +50,7 @@ def fixed_offset(text: str) -> timedelta | None:
 
 @functools.lru_cache(maxsize=64)
 def find_zone(name: str) -> tzinfo:
+    """Return the time zone for an IANA name or a fixed offset, or raise `ValueError`."""
     try:
         return zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -55,9 +60,10 @@ def find_zone(name: str) -> tzinfo:
 
 
 def offsets_us(local_us: int, zone: tzinfo) -> tuple[int, int]:
-    """The offsets before and after a clock change at this time; equal where there is none.
+    """Return a local time's UTC offsets before and after a clock change, in microseconds.
 
-    The first is the larger in a doubled hour, and the smaller in a skipped one.
+    The two are equal away from a change. The first is larger in a repeated hour, and smaller in a
+    skipped one.
     """
     local = EPOCH + local_us * MICROSECOND
     before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
@@ -65,7 +71,10 @@ def offsets_us(local_us: int, zone: tzinfo) -> tuple[int, int]:
 
 
 def all_offsets_us(local_us: Ints, zone: tzinfo) -> Ints:
-    """`offsets_us` as two rows. Only the days of a clock change are looked up time by time."""
+    """Return the UTC offsets of n local times before and after a clock change, with shape (2, n).
+
+    This is `offsets_us` for an array. Only the days of a clock change are looked up time by time.
+    """
     days, day_of = np.unique(local_us // DAY_US, return_inverse=True)
     ends = np.array([_offsets_of_day(day, zone) for day in days.tolist()], np.int64).reshape(-1, 4)
     offsets: Ints = ends[day_of, :2]
@@ -75,10 +84,11 @@ def all_offsets_us(local_us: Ints, zone: tzinfo) -> Ints:
 
 
 def second_pass(local_times: Sequence[float]) -> list[bool]:
-    """Which of one asset's stamps in a doubled hour, oldest first, follow the clock change.
+    """Flag the local times in a repeated hour that come after the clocks went back.
 
-    They are those after the clock steps back. Where it never does, or often, the rows were sorted
-    or shuffled, and all that is left to go by is that a stamp has been seen before.
+    The times are one asset's, in logged order. If they step back exactly once, the times from that
+    step on are flagged. Otherwise the rows were sorted or shuffled, and a time is flagged only if
+    it has been seen before.
     """
     steps_back = [row for row, (a, b) in enumerate(pairwise(local_times), start=1) if b < a]
     if len(steps_back) == 1:

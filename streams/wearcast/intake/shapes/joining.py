@@ -1,4 +1,7 @@
-"""Joins the rows that each hold some of one reading's values. Skewed stamps are the engine's."""
+"""This module merges rows that each hold some of one reading's values, as tall input gives them.
+
+Only rows with exactly the same time are merged. The engine deals with times that differ slightly.
+"""
 
 import numpy as np
 
@@ -7,9 +10,11 @@ from wearcast_models.arrays import Flags
 
 
 def join_partial_rows(parsed: Parsed, joinable: Flags | None = None) -> Parsed:
-    """Rows are grouped by asset and in time order. A second value for one input begins a new row.
+    """Merge adjacent rows of the same asset and time into one reading.
 
-    With `joinable`, only those rows are joined, and only to others of their own position.
+    The rows must be grouped by asset and in time order. Events are never merged. A second value for
+    one input begins a new row. With the mask `joinable`, only the marked rows are merged, and only
+    with rows of the same position (the same line or message).
     """
     rows, is_reading = parsed.rows, parsed.events == NO_EVENT
     continues = (rows[1:, 0] == rows[:-1, 0]) & is_reading[1:] & is_reading[:-1]
@@ -25,6 +30,7 @@ def join_partial_rows(parsed: Parsed, joinable: Flags | None = None) -> Parsed:
     is_filled[1:] &= ~(continues & same_line & is_equal.all(axis=1))[:, None]
     is_start = np.append(True, ~continues)
     group = np.cumsum(is_start) - 1
+    # Within a group, the nth value of an input goes to the nth merged row.
     earlier_counts = np.cumsum(is_filled, axis=0, dtype=np.int32) - is_filled
     repeat_number = ((earlier_counts - earlier_counts[is_start][group]) * is_filled).max(
         axis=1, initial=0

@@ -1,4 +1,8 @@
-"""Messages as tables: JSON Lines, a dump of a topic, or a sample of one."""
+"""This module presents messages as tables: JSON Lines, a dump of a topic, or a sample of one.
+
+A first pass over the messages collects their keys, which become the headers. Messages of different
+producer presets have different layouts, so each preset gets a table of its own.
+"""
 
 import functools
 import re
@@ -18,7 +22,7 @@ from wearcast.intake.settings import InputSettings, layout_for, time_keys
 from wearcast.intake.shapes.nested import Flattener, Record, columns_of
 from wearcast.intake.shapes.presets import recognise, with_preset
 
-# Some messages, and the share of them all that has been read with these.
+# A function that yields (messages, share of all messages read so far), from the start.
 BatchSource: TypeAlias = Callable[[], Iterable[tuple[Sequence[Message], float]]]
 
 _HEX = re.compile(rb"(?:00|08|12|18)(?:[0-9a-fA-F]{2}){7,}+")
@@ -31,12 +35,17 @@ _INFLUX_ROW = re.compile(_COMMENT_LINES + rb"(?:[^\t\n]*\t)?([^\t\n]* \d{10,19})
 
 
 def is_dump(start: bytes) -> bool:
+    """Return whether the start of a text file looks like one message per line, rather than CSV."""
     row = _INFLUX_ROW.match(start)
     return bool(_DUMP_START.match(start) or (row and influx.MESSAGE_START.match(row[1])))
 
 
 def dumped(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
-    """A line is a value, with a key and a tab before it or not. Bytes are in hex."""
+    """Parse a text dump of messages, and yield (messages, share of file read) for each block.
+
+    A line is a value, optionally after a key and a tab, or else the output of `kcat -J`. Binary
+    values are in hex. A message's line number serves as its offset.
+    """
     for first_line, block, progress in blocks():
         lines = enumerate(block.split(b"\n"), start=first_line)
         yield (
@@ -62,7 +71,7 @@ def _parse_dump_line(number: int, line: bytes) -> Message:
 
 
 def _from_kcat(number: int, line: bytes) -> Message | None:
-    """As `kcat -J` writes it."""
+    """Unwrap a line that `kcat -J` wrote. Return None for any other line."""
     try:
         found = orjson.loads(line)
         _ = found["offset"]
@@ -75,9 +84,16 @@ def _from_kcat(number: int, line: bytes) -> Message | None:
 
 
 class MessageTable(Table):
-    """The messages of one preset, or those of none. The columns are all keys that occur."""
+    """A message table presents the messages of one producer preset, or of none, as rows.
+
+    Its columns are all the keys that occur in those messages.
+    """
 
     def attach(self, reader: "_RecordReader", preset: str | None, *, is_first: bool) -> None:
+        """Make this the table of the reader's messages that have `preset`.
+
+        Several tables may share a reader, so only the first reports the unreadable messages.
+        """
         self._reader, self._preset, self._is_first = reader, preset, is_first
         self.headers, self.layout = list(reader.keys[preset]), reader.flattener(preset).layout
         self.has_partial_rows = reader.is_unrolled
@@ -98,6 +114,8 @@ class MessageTable(Table):
 
 
 class _RecordReader:
+    """A record reader decodes and flattens messages for all the tables made from one source."""
+
     def __init__(
         self,
         batches: BatchSource,
@@ -114,6 +132,7 @@ class _RecordReader:
     def records(
         self, messages: Sequence[Message], bad_lines: list[BadLine]
     ) -> Iterator[tuple[str | None, Record, Message]]:
+        """Yield (preset, flat record, message), and append unreadable messages to `bad_lines`."""
         for message in messages:
             self._payloads.learn_birth(message, self._topic)
         for message in messages:
@@ -138,7 +157,11 @@ class _RecordReader:
 def open_messages(
     template: MessageTable, batches: BatchSource, settings: Sequence[InputSettings], registry: Any
 ) -> list[Table]:
-    """`template` says what the tables are called."""
+    """Scan messages for their keys, and return a table for each producer preset found.
+
+    Each table is a copy of `template`, which gives its name and topic. Raise `NotATableError` if no
+    message can be read.
+    """
     reader = _RecordReader(batches, settings, template.topic, registry)
     bad_lines: list[BadLine] = []
     for messages, _ in batches():

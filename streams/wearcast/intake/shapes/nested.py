@@ -1,7 +1,8 @@
-"""From what a message holds to flat records, and from records to columns.
+"""This module flattens nested messages into flat records, and turns records into columns.
 
-A nested key is named by its path, as in `fields.power`. Each member of a list of objects is a
-record, and inherits the keys around the list. A record whose time is a list is a block of rows.
+A nested key is named by its path, as in `fields.power`. A list of objects is unrolled: each member
+becomes a record, and inherits the keys around the list. A record whose time is a list is a block,
+which gives one row per time.
 """
 
 import fnmatch
@@ -17,26 +18,32 @@ from wearcast.intake.formats.table import Cells, LazyColumns
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.settings import Layout
 
-# They stand in for a list. Neither passes for a number, a time or an asset's name.
+# These texts replace a list that cannot be used: any list, or one whose length differs from its
+# block's. The tab stops them from passing for a number, a time or an asset's name.
 A_LIST, RAGGED = "(a\tlist)", "(a list\tof another length)"
 
 _NESTED_TYPES = {list, dict}
-# An object with one of these is a signal's value, and its own key names the signal...
+# An object with one of these keys holds one signal's value, and its own key names the signal.
 _VALUE_KEYS = frozenset({"value", "Value", "val", "v", "StatusCode"})
-# ...unless that key is of this sort.
+# An object under one of these keys is only an envelope, so its key never names a signal.
 _WRAPPER_KEYS = frozenset(
     {"data", "fields", "payload", "values", "body", "reading", "measurement", "metric", "after"}
 )
 
 
 class Record(NamedTuple):
+    """A flat record holds the values of one row, or of a block of rows, by dotted key."""
+
     cells: dict[str, Any]
-    # The length of its lists, if it is a block.
+    # The length of the record's lists if it is a block, and otherwise 0.
     length: int = 0
 
 
 class _Branch(NamedTuple):
-    """An object that is a record by itself, and the cell that holds its name if it has one."""
+    """A branch is a nested object that is unrolled into records of its own.
+
+    `name` holds the cell that gives the object's key, and is empty for a member of a plain list.
+    """
 
     content: dict[str, Any]
     path: str
@@ -45,13 +52,21 @@ class _Branch(NamedTuple):
 
 
 class Flattener:
+    """A flattener turns nested messages into flat records, under a layout's `unroll` and `ignore`.
+
+    `time_keys` are the keys that the settings name as the time.
+    """
+
     def __init__(self, layout: Layout, time_keys: Collection[str]) -> None:
-        """`time_keys` are those that the settings name."""
         self.layout, self._time_keys = layout, time_keys
         self._ignored = re.compile("|".join(map(fnmatch.translate, layout.ignore)) or "(?!)")
         self._cell_count = 0
 
     def records(self, content: Any) -> list[Record]:
+        """Flatten one decoded message into records.
+
+        Raise `BadMessageError` if it is not an object or a list of objects, or if it is too large.
+        """
         is_flat = type(content) is dict and _NESTED_TYPES.isdisjoint(map(type, content.values()))
         if is_flat and not self.layout.ignore:
             _check_size(len(content), limits.MAX_COLUMNS, "keys")
@@ -67,6 +82,7 @@ class Flattener:
         return records
 
     def is_time(self, key: str) -> bool:
+        """Return whether a key holds the time, by a common name or by the settings."""
         return _is_time_name(key) or any(
             naming.ends_with(key, time_key) for time_key in self._time_keys
         )
@@ -80,13 +96,15 @@ class Flattener:
             self._unroll(child, cells, records)
         if not branches:
             records.append(self._as_block(cells))
-            # A block's lists were there already, unless it is one of several that share them.
+            # A block's rows count only from the second record on, since records may repeat lists
+            # that the message holds once.
             self._cell_count += len(cells) * (records[-1].length or 1 if len(records) > 1 else 1)
             _check_size(self._cell_count, limits.MAX_RECORD_CELLS, "values, once unrolled")
 
     def _collect_cells(
         self, content: dict[str, Any], path: str, depth: int, cells: Any, branches: list[_Branch]
     ) -> None:
+        """Add an object's values to `cells`, and the objects to be unrolled to `branches`."""
         _check_size(depth, limits.MAX_NESTING, "levels of nesting")
         _check_size(len(path), 4 * limits.MAX_NAME_CHARACTERS, "characters in a path")
         has_ignored = bool(self.layout.ignore)
@@ -121,6 +139,7 @@ class Flattener:
         return by_default if paths is None else any(naming.ends_with(path, p) for p in paths)
 
     def _as_block(self, cells: dict[str, Any]) -> Record:
+        """Make a record, a block if its time is a list. Unusable lists become placeholders."""
         if list not in map(type, cells.values()):
             return Record(cells)
         lists = sorted(key for key, value in cells.items() if type(value) is list)
@@ -134,6 +153,8 @@ class Flattener:
 
 
 def columns_of(records: Sequence[Record], headers: Sequence[str]) -> LazyColumns:
+    """Return the records' values as one column per header, with each block expanded to its rows."""
+
     def column(index: int) -> Cells:
         header = headers[index]
         values = [cells.get(header) for cells, _ in records]
@@ -151,6 +172,7 @@ def _is_time_name(key: str) -> bool:
 
 
 def _replace_nested(members: list[Any], depth: int) -> list[Any]:
+    """Replace the lists and objects in a list with a placeholder, after checking their depth."""
     _check_size(depth, limits.MAX_NESTING, "levels of nesting")
     if _NESTED_TYPES.isdisjoint(map(type, members)):
         return members

@@ -1,6 +1,6 @@
-"""Takes a tag or a header apart by a pattern such as `*.{asset}.{signal}`.
+"""This module splits a tag or header into asset and signal, by a pattern like `*.{asset}.{signal}`.
 
-`{asset}` and `*` are one part of the name each, and `{signal}` and `**` any number of parts.
+`{asset}` and `*` each match one part of the name. `{signal}` and `**` match any number of parts.
 The asset runs from the first `{asset}` to the last.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from wearcast.intake.meaning.units import is_unit
 
 ASSET, SIGNAL = "{asset}", "{signal}"
-# For a tag that comes with no asset beside it, and with no sample to go by.
+# These patterns split a tag that has no asset beside it, when there is no sample to infer from.
 USUAL = (
     *(
         f"{prefix}{ASSET}{separator}{SIGNAL}"
@@ -30,7 +30,11 @@ _MAX_LEADING_PARTS, _MAX_ASSET_PARTS = 5, 3
 
 @functools.lru_cache(maxsize=1 << 16)
 def split(name: str, patterns: tuple[str, ...]) -> tuple[str, str] | None:
-    """The asset and the signal by the first pattern that fits. Either may be empty."""
+    """Split a tag or header into (asset, signal) by the first pattern that matches it.
+
+    Either may be empty. A unit in brackets stays with the signal. Return None if no pattern
+    matches.
+    """
     if len(name) > _MAX_NAME_LENGTH:
         return None
     bare, unit = _split_off_unit(name)
@@ -42,7 +46,7 @@ def split(name: str, patterns: tuple[str, ...]) -> tuple[str, str] | None:
 
 
 def candidate_patterns(names: Sequence[str]) -> Iterator[str]:
-    """The patterns that these names could have."""
+    """Yield the asset-and-signal patterns that could describe these names, perhaps with repeats."""
     seen: set[object] = set()
     for name in names:
         parts = _SEPARATOR.split(_split_off_unit(name)[0])
@@ -65,7 +69,10 @@ def candidate_patterns(names: Sequence[str]) -> Iterator[str]:
 
 
 def _placeholders(placeholder: str, separators: Sequence[str]) -> str:
-    """One part runs over any separator but that which ends it, as over the hyphen of `WT-07.x`."""
+    """Return a pattern that has a placeholder before each separator like the last one.
+
+    A part runs over separators of any other sort, such as the hyphen in `WT-07.x`.
+    """
     ending = {(separator.strip() or separator)[0] for separator in separators[-1:]}
     return "".join(placeholder + separator for separator in separators if ending & set(separator))
 
@@ -77,6 +84,10 @@ def _split_off_unit(name: str) -> tuple[str, str]:
 
 @functools.lru_cache(maxsize=1 << 10)
 def _to_regex(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern to a regex with the groups `asset` and `signal`.
+
+    An invalid pattern gives a regex that matches nothing.
+    """
     pieces = _PLACEHOLDER.split(pattern)
     regexes = [re.escape(piece) for piece in pieces]
     for index in range(1, len(pieces), 2):

@@ -1,4 +1,7 @@
-"""The layouts of common producers, and how a message shows whose it is."""
+"""This module holds the layouts of common producers, and detects which one sent a message.
+
+A preset is a set of defaults for the `layout` setting, for a producer such as Telegraf or Debezium.
+"""
 
 from typing import Any
 
@@ -45,6 +48,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def recognise(content: Any, message: Message) -> str | None:
+    """Return the name of the producer preset that a decoded message's keys match, or None."""
     first = _first_object(content)
     if "schema" in first and "payload" in first:
         return (
@@ -63,7 +67,11 @@ def recognise(content: Any, message: Message) -> str | None:
 
 
 def with_preset(layout: Layout, detected: str | None) -> Layout:
-    """A preset that is named holds for the messages that show no other."""
+    """Return the user's layout with its unset fields filled in from a producer's preset.
+
+    The preset that was `detected` in the message wins over the one that the layout names. The
+    `ignore` and `where` of the preset and of the user are merged.
+    """
     preset = detected or layout.preset
     explicit = layout.model_dump(exclude_defaults=True)
     defaults = PRESETS.get(preset or "", {})

@@ -1,4 +1,8 @@
-"""Applies a layout to rows: filters them, and gives tags and column groups flat columns."""
+"""This module applies the `layout` setting: it filters rows, and flattens tall and wide tables.
+
+`Reshaping` works on one chunk at a time, as messages need. The table classes wrap a whole table,
+and present it as a flat one with a column for each signal.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -24,12 +28,18 @@ from wearcast_models.arrays import Ints
 
 
 class Part(NamedTuple):
+    """A flat chunk is a piece of a tall or wide chunk, with the headers of its reshaped columns."""
+
     headers: tuple[str, ...]
     chunk: Chunk
 
 
 class Reshaping:
-    """A layout, as it bears on one set of headers."""
+    """A reshaper applies a layout to chunks of rows that have one set of headers.
+
+    `tag` and `value` are the indices of a tall table's two columns, or None. `own_indices` holds
+    the index of every column that the layout reads.
+    """
 
     def __init__(self, headers: Sequence[str], layout: Layout) -> None:
         self.headers, self.layout = list(headers), layout
@@ -51,7 +61,11 @@ class Reshaping:
         self.own_indices.update(index for indices, _ in self._where for index in indices)
 
     def filtered(self, chunk: Chunk) -> Chunk:
-        """Without other traffic, and with the asset's name and each role in one column."""
+        """Return the rows that pass the layout's `where` filter, with fallback columns merged.
+
+        Where the layout lists several columns for one role, such as the time, the later ones fill
+        the empty cells of the first. The asset's column is cut down by `asset_pattern`.
+        """
         raw_columns = chunk.columns
         chunk = replace(
             chunk, columns=LazyColumns(lambda index: self._resolve_column(raw_columns, index))
@@ -66,14 +80,17 @@ class Reshaping:
         return chunk if is_kept.all() else chunk.take(np.flatnonzero(is_kept))
 
     def tags(self, chunk: Chunk) -> tuple[list[tuple[str, str]], Ints]:
-        """The asset and the signal of each different tag, and which of them each row has."""
+        """Return the (asset, signal) of each distinct tag, and each row's index into that list."""
         assert self.tag is not None
         texts, codes = cells.distinct(chunk.columns[self.tag])
         name_patterns = tuple(self.layout.pattern)
         return [patterns.split(text, name_patterns) or ("", text) for text in texts], codes
 
     def by_signal(self, chunk: Chunk) -> Iterator[Part]:
-        """A tall chunk's rows for each signal, which gets the last column."""
+        """Split a tall chunk into one chunk per signal, whose values are a new last column.
+
+        If the tag names an asset, a column of asset names is added before the signal's.
+        """
         tags, codes = self.tags(chunk)
         numbering: dict[tuple[str, ...], int] = {}
         new_headers = [(naming.TAG_ASSET, signal) if asset else (signal,) for asset, signal in tags]
@@ -88,7 +105,12 @@ class Reshaping:
             yield Part((*self.headers, *added), self._with_columns(chunk, columns).take(rows))
 
     def by_asset(self, chunk: Chunk, groups: dict[str, dict[str, int]]) -> Iterator[Part]:
-        """A wide chunk for each asset, in which the other assets' columns have no name."""
+        """Split a wide chunk into one chunk per asset.
+
+        `groups` maps asset, then signal, to a column index. Each chunk gains a column of the
+        asset's name, and one for each of its signals. The headers of all the grouped columns are
+        blanked.
+        """
         grouped = {index for group in groups.values() for index in group.values()}
         shared = ["" if index in grouped else header for index, header in enumerate(self.headers)]
         for asset, group in groups.items():
@@ -102,6 +124,7 @@ class Reshaping:
         return replace(chunk, columns=columns)
 
     def values(self, chunk: Chunk) -> Cells:
+        """Return the value column of a tall chunk, or empty cells if it has none."""
         return [None] * len(chunk.lines) if self.value is None else chunk.columns[self.value]
 
     def _resolve_column(self, raw_columns: dict[int, Cells], index: int) -> Cells:
@@ -119,9 +142,10 @@ class Reshaping:
 
 
 class FilteredTable(Table):
-    """Another table, seen through a layout."""
+    """A filtered table shows another table with a layout's row filter and fallbacks applied."""
 
     def wrap(self, inner: Table, layout: Layout) -> None:
+        """Make this table a view of `inner` under `layout`, and copy the attributes of `inner`."""
         self.__dict__ |= {key: vars(inner)[key] for key in Table.__dataclass_fields__}
         self.notes, self.layout = list(inner.notes), layout
         self._inner, self._reshaper = inner, Reshaping(inner.headers, layout)
@@ -136,9 +160,13 @@ class FilteredTable(Table):
 
 
 class TallTable(FilteredTable):
-    """A row has a tag and a value. Each signal gets a column, filled in its own rows."""
+    """This view pivots a tall table, whose rows have a tag and a value, to a column per signal.
+
+    The rows are not merged here: each has a value only in its own signal's column.
+    """
 
     def hold(self, tags: Sequence[str]) -> None:
+        """Add a column for each signal in these tags, and an asset column if any tag has one."""
         name_patterns = tuple(self.layout.pattern)
         found = [patterns.split(tag, name_patterns) or ("", tag) for tag in tags if tag]
         signals = list(dict.fromkeys(signal for _, signal in found))
@@ -169,15 +197,18 @@ class TallTable(FilteredTable):
 
 
 class WideTable(FilteredTable):
-    """Each asset has columns of its own. A row becomes one for each asset."""
+    """This view stacks a wide table, which has columns for each asset, into a row per asset."""
 
     def hold(self, groups: dict[str, dict[str, int]]) -> None:
-        """By asset and signal. The other columns are shared."""
+        """Define the stacked columns from `groups`, which maps asset, then signal, to a column.
+
+        The columns that are in no group are shared by all assets.
+        """
         grouped = {index for group in groups.values() for index in group.values()}
         shared = [index for index in range(self._width) if index not in grouped]
         signals = list(dict.fromkeys(signal for group in groups.values() for signal in group))
         self._assets = list(groups)
-        # For each new column, the old one of each asset. An asset's own signal beats a shared one.
+        # `_origins[new column][asset]` is the old column. An asset's own signal beats a shared one.
         by_name = {naming.plain(self.headers[index]): index for index in shared}
         fallbacks = {signal: by_name.get(naming.plain(signal)) for signal in signals}
         shared = [index for index in shared if index not in fallbacks.values()]

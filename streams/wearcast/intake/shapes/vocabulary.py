@@ -1,4 +1,8 @@
-"""Knows the inputs' names well enough to find them inside tags and the headers of wide tables."""
+"""This module finds the monitors' input names inside tags and the headers of wide tables.
+
+Knowing which part of a name such as `T01.MainBearingTemp` is an input shows which part is the
+asset. Candidate patterns are therefore scored by how many inputs they uncover.
+"""
 
 import functools
 import re
@@ -16,20 +20,24 @@ _MAX_SCORED_NAMES = 300
 
 
 class _PatternScore(NamedTuple):
-    """Of a pattern, the weightiest first."""
+    """A pattern's score compares as a tuple: higher is better, and earlier fields weigh most."""
 
     complete_assets: int = 0
     inputs: int = 0
     minus_signals: int = 0
     gives_identifiers: bool = False
     gives_assets: bool = False
-    # `WTG 1` is one name, where `North.T01` is two.
+    # `WTG 1` is one name that must not be split, whereas `North.T01` is two.
     keeps_names_whole: bool = False
     negative_asset_length: int = 0
 
 
 class Vocabulary:
-    """Which inputs a signal's name could stand for. An input is a purpose's place and a name."""
+    """A vocabulary maps the name of a signal to the monitor inputs that it could stand for.
+
+    `inputs(signal)` returns a set of (index in `purposes`, input name). `takes_any_signal` says
+    whether some purpose has at most one input, so that a signal of any name could serve it.
+    """
 
     def __init__(self, purposes: Sequence[Purpose]) -> None:
         self.purposes = purposes
@@ -45,6 +53,7 @@ class Vocabulary:
         self.takes_any_signal = any(len(purpose.inputs) <= 1 for purpose in purposes)
 
     def is_complete(self, signals: Collection[str]) -> bool:
+        """Return whether these signals give at least one monitor all the inputs that it needs."""
         found = set().union(*map(self.inputs, signals))
         return any(
             not mapping.lacking(
@@ -55,7 +64,7 @@ class Vocabulary:
         )
 
     def is_plain(self, header: str) -> bool:
-        """Whether it names an input just as it stands, and so holds no asset's name."""
+        """Return whether a whole header names an input, and so has no asset's name in it."""
         certain = (
             parsed for parsed in naming.spellings(header) if parsed.unit or not parsed.unit_text
         )
@@ -78,7 +87,12 @@ class Vocabulary:
         return frozenset(found)
 
     def best_pattern(self, names: Sequence[str], *, needs_asset: bool) -> tuple[_PatternScore, str]:
-        """The one that leaves the most assets with the most inputs, and its merit."""
+        """Return (score, pattern) for the best way to split these names into asset and signal.
+
+        The best pattern gives the most assets a complete set of inputs, then finds the most inputs.
+        With `needs_asset`, the pattern must have an asset, and a name that is an input as a whole
+        counts for every asset.
+        """
         informative = [name for name in sorted(names) if self._may_name_input(name)][
             :_MAX_SCORED_NAMES
         ]
@@ -116,4 +130,5 @@ class Vocabulary:
 
 
 def is_identifier(name: str) -> bool:
+    """Return whether a name looks like an asset's id: it has a digit, or ends in a lone letter."""
     return bool(re.search(r"\d|(?:^|[\W_])[A-Za-z]$", name))

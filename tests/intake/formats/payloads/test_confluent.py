@@ -1,4 +1,4 @@
-"""Messages that Confluent's own serializers made."""
+"""These tests read Avro, Protobuf and JSON that Confluent's own serializers wrote."""
 
 import json
 import random

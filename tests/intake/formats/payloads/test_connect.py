@@ -1,4 +1,4 @@
-"""Messages that Kafka's own JsonConverter made."""
+"""This test reads messages that Kafka Connect's own JsonConverter wrote."""
 
 import shutil
 import subprocess

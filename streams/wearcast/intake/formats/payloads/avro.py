@@ -1,4 +1,4 @@
-"""Avro, read with the writer's own schema, so that any version of it will do."""
+"""This module decodes Avro with the writer's own schema, so any version of a schema can be read."""
 
 import datetime
 import decimal
@@ -17,11 +17,16 @@ from wearcast.intake.formats.table import cell_text
 
 
 def make_decoder(text: str, references: dict[str, str]) -> Callable[[bytes], Any]:
+    """Return a function that decodes an Avro message body to JSON-like values.
+
+    `text` is the writer's schema, and `references` holds the schemas that it imports, dependencies
+    first. Raise `BadMessageError` if the schema is invalid or could take unbounded work to decode.
+    """
     named: dict[str, Any] = {}
     try:
         for source in (*references.values(), text):
             schema = fastavro.parse_schema(json.loads(source), named)
-    except Exception as error:  # It has no one class for what is wrong with a schema.
+    except Exception as error:  # fastavro has no single exception class for a bad schema.
         raise BadMessageError(f"its Avro schema cannot be read: {error}") from None
     _SchemaChecker(named).consumes_bytes(schema, 0)
     has_float32 = any('"float"' in source for source in (*references.values(), text))
@@ -33,13 +38,17 @@ def make_decoder(text: str, references: dict[str, str]) -> Callable[[bytes], Any
 
 
 class _SchemaChecker:
-    """Refuses the schemas under which a few bytes could take any amount of time or stack."""
+    """The checker refuses schemas under which a few bytes could take unbounded time or stack."""
 
     def __init__(self, named: dict[str, Any]) -> None:
         self._named = named
         self._seen: dict[tuple[str, int], bool] = {}
 
     def consumes_bytes(self, schema: Any, depth: int) -> bool:
+        """Return whether a value of this Avro type takes up any bytes when encoded.
+
+        Raise `BadMessageError` if the type is recursive, too deep, or a list of zero-byte items.
+        """
         if depth > limits.MAX_NESTING:
             reason = f"its Avro schema is recursive, or nested more than {limits.MAX_NESTING} deep"
             raise BadMessageError(reason, "too_large")
@@ -67,7 +76,7 @@ def _as_json(value: Any, has_float32: bool) -> Any:
     if isinstance(value, list):
         return [_as_json(member, has_float32) for member in value]
     if isinstance(value, float):
-        # A 32-bit 41.2 stays 41.2.
+        # Shorten a 32-bit float to its decimal form, so that 41.2 stays 41.2.
         is_float32 = has_float32 and abs(value) < 1e38 and float(np.float32(value)) == value
         return None if math.isnan(value) else float(str(np.float32(value))) if is_float32 else value
     if isinstance(value, decimal.Decimal):

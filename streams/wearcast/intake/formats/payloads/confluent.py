@@ -1,4 +1,7 @@
-"""Confluent's framing: a zero byte and a schema's id, before Avro, Protobuf or JSON."""
+"""This module decodes messages in Confluent's wire format, with schemas from a schema registry.
+
+A framed message is a zero byte, a 4-byte schema id, and then an Avro, Protobuf or JSON body.
+"""
 
 import contextlib
 import time
@@ -14,16 +17,20 @@ if TYPE_CHECKING:
 
 _FRAME_BYTES = 5
 _MAX_SCHEMAS = 4096
-# How long a schema that is unknown or of no use is not asked for again.
+# A schema that is unknown or unusable is not requested again for this long.
 _RETRY_AFTER_S = 30.0
 
 
 def is_framed(value: bytes) -> bool:
+    """Return whether a message starts with Confluent's zero byte and schema id."""
     return len(value) > _FRAME_BYTES and value[0] == 0
 
 
 class FramedDecoder:
-    """A schema never changes under its id, so each is fetched once. A new version has a new id."""
+    """A framed decoder reads messages in Confluent's wire format, and caches a decoder per schema.
+
+    A schema never changes under its id, so each is fetched once. A new version has a new id.
+    """
 
     def __init__(self, config: "Access | None") -> None:
         self._config = config
@@ -31,6 +38,7 @@ class FramedDecoder:
         self._failures: dict[int, tuple[float, str, str]] = {}
 
     def decode(self, value: bytes) -> Any:
+        """Decode a Confluent-framed message to JSON-like values, fetching its schema if needed."""
         schema_id, body = int.from_bytes(value[1:_FRAME_BYTES]), value[_FRAME_BYTES:]
         if schema_id not in self._decoders:
             # JSON needs no schema to be read.
@@ -42,11 +50,12 @@ class FramedDecoder:
             return self._decoders[schema_id](body)
         except BadMessageError:
             raise
-        except Exception as error:  # The libraries raise all sorts on damaged bytes.
+        except Exception as error:  # The libraries raise many error types on corrupt bytes.
             reason = f"the message does not fit its schema, {schema_id} ({type(error).__name__})"
             raise BadMessageError(reason) from None
 
     def _fetch(self, schema_id: int) -> None:
+        """Build and cache the decoder for a schema. A failure is cached for `_RETRY_AFTER_S`."""
         retry_at, reason, code = self._failures.get(schema_id, (0.0, "", ""))
         if time.monotonic() < retry_at:
             raise BadMessageError(reason, code)

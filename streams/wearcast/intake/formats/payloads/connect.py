@@ -1,4 +1,7 @@
-"""Kafka Connect's JSON writes a decimal as bytes in base64, and its scale in the schema."""
+"""This module restores the decimal numbers in Kafka Connect's JSON.
+
+Connect writes a decimal as an unscaled integer in base64, and puts its scale in the schema.
+"""
 
 import base64
 import contextlib
@@ -11,7 +14,10 @@ _MAX_DECIMAL_CHARACTERS = 64
 
 
 def restore_decimals(schema: Any, value: Any, depth: int = 0) -> Any:
-    """What is not as its schema says is left as it is, to be rejected if it is needed."""
+    """Replace Kafka Connect's base64 decimals in `value` with floats, in place, and return it.
+
+    A value that does not match its schema is left unchanged, to be rejected later if it is needed.
+    """
     with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
         if schema.get("name") == DECIMAL_TYPE_NAME and len(value) <= _MAX_DECIMAL_CHARACTERS:
             unscaled = int.from_bytes(base64.b64decode(value, validate=True), signed=True)

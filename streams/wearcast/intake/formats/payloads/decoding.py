@@ -1,4 +1,8 @@
-"""Decodes a message to what JSON would hold. Its content decides the format."""
+"""This module detects a Kafka message's wire format and decodes it to JSON-like values.
+
+The first bytes tell JSON, Confluent's framing, Sparkplug B and Influx line protocol apart. A
+message's Kafka metadata (key, timestamp, headers and topic) is offered as extra `kafka:` columns.
+"""
 
 import contextlib
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,20 +18,28 @@ from wearcast.intake.meaning.headers import KAFKA, KAFKA_KEY, KAFKA_TIME
 if TYPE_CHECKING:
     from wearcast.intake.formats.payloads.registry import Access
 
-# Offset, key and value; then, if they are wanted, the timestamp in milliseconds and the headers.
+# A message is (offset, key, value), optionally followed by its timestamp in ms and its headers.
 Message: TypeAlias = tuple[Any, ...]
 
 _HEADER_PREFIX = f"{KAFKA}header:"
 
 
 class Payloads:
-    """Keeps what messages depend on: the registry's schemas, and Sparkplug's aliases."""
+    """A payload decoder turns Kafka messages in any supported format into JSON-like values.
+
+    The decoder keeps what later messages depend on: the registry's schemas and Sparkplug's aliases.
+    """
 
     def __init__(self, registry: "Access | None" = None) -> None:
         self._framed = FramedDecoder(registry)
         self.aliases = sparkplug.AliasTable()
 
     def decode(self, message: Message, topic: str | None) -> Any:
+        """Decode a message's value to dicts, lists and scalars.
+
+        `topic` is None for Wearcast's own topic and for files. Raise `BadMessageError` if the
+        message is at fault, and `DecoderUnavailableError` if it should be tried again later.
+        """
         value = message[2]
         if not value:
             reason = "the message is empty (a tombstone). Send a `retired` event instead"
@@ -47,12 +59,16 @@ class Payloads:
         return {"value": content} if topic and type(content) in (int, float) else content
 
     def learn_birth(self, message: Message, topic: str | None) -> None:
+        """Record the metric aliases of a Sparkplug birth message. Ignore any other message."""
         value = message[2]
         if value and value[0] in sparkplug.FIRST_BYTES and len(value) <= limits.MAX_MESSAGE_BYTES:
             self.aliases.learn(sparkplug.mqtt_topic_of(message, topic), value)
 
     def around(self, message: Message, topic: str | None, name: str) -> Any:
-        """The cell of a column such as `kafka:key`."""
+        """Return a message's value for a Kafka metadata column, such as `kafka:key`.
+
+        Any `name` but that of the key, the timestamp or a header gives the topic.
+        """
         if name == KAFKA_KEY:
             return self._key_text(message[1])
         if name == KAFKA_TIME:
@@ -63,7 +79,10 @@ class Payloads:
         return topic
 
     def _key_text(self, key: bytes | None) -> Any:
-        """Connect and Debezium wrap a key in an object, where it comes first."""
+        """Decode a message's key to a scalar.
+
+        Connect and Debezium wrap the key in an object, whose first value is taken.
+        """
         if not key or key[0] not in b'\0{"':
             return _as_text(key)
         try:
@@ -76,7 +95,7 @@ class Payloads:
 
 
 def metadata_columns(message: Message) -> list[str]:
-    """The columns that `around` can fill for it."""
+    """Return the names of the `kafka:` columns for a message's key, timestamp and headers."""
     names = [KAFKA_KEY] if message[1] else []
     if len(message) > 3:
         names += [KAFKA_TIME, *(_HEADER_PREFIX + name for name, _ in message[4] or ())]
@@ -84,6 +103,10 @@ def metadata_columns(message: Message) -> list[str]:
 
 
 def decode_json(value: bytes) -> Any:
+    """Parse a JSON message, or raise `BadMessageError` with the reason.
+
+    JSON text under the key `payload` is parsed too, and Kafka Connect's decimals become floats.
+    """
     try:
         content = orjson.loads(value.decode().removeprefix("\ufeff"))
     except UnicodeDecodeError:

@@ -1,10 +1,10 @@
-"""Why a message was not decoded: for a fault of its own, or for none."""
+"""These errors tell a bad message, which is rejected, from a decoder outage, which is retried."""
 
 from wearcast.errors import WearcastError
 
 
 class BadMessageError(ValueError):
-    """The reason and the code of a rejection."""
+    """A message cannot be read and must be rejected. The error holds the reason and the code."""
 
     def __init__(self, reason: str, code: str = "bad_message") -> None:
         super().__init__(reason)
@@ -12,4 +12,7 @@ class BadMessageError(ValueError):
 
 
 class DecoderUnavailableError(WearcastError):
-    """The message may well be good, so it must be kept and read again later."""
+    """A message cannot be decoded yet, as when the schema registry is down.
+
+    The message may well be good, so it must be kept and read again later.
+    """

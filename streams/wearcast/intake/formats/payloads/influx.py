@@ -1,4 +1,4 @@
-"""InfluxDB's line protocol, decoded to the objects that Telegraf would write as JSON."""
+"""This module decodes InfluxDB's line protocol to the objects that Telegraf would write as JSON."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ MESSAGE_START = re.compile(
     rb"(?:[ \t]*+(?:#[^\n]*+)?\r?\n)*+(?:[^\s\\]|\\.)++ ++(?:[^\s=,\\]|\\.)++="
 )
 
-# Every repeat is possessive, so no input can make the matching go back over itself.
+# Every quantifier is possessive, so no input can cause catastrophic backtracking.
 _NAME = r"(?:[^,= \n\\]|\\.)++"
 _FIELD = rf'({_NAME})=("(?:[^"\\]|\\.)*+"|[^, \r\n"]++)'
 _TAG = rf"({_NAME})=((?:[^, \n\\]|\\.)++)"
@@ -26,6 +26,11 @@ _BOOLEANS = dict.fromkeys(("t", "true"), True) | dict.fromkeys(("f", "false"), F
 
 
 def decode(value: bytes) -> dict[str, Any]:
+    """Parse a message in Influx line protocol to Telegraf's JSON form.
+
+    One line gives a dict of `name`, `tags`, `fields` and, if it has one, `timestamp`. Several lines
+    give a list of those under `metrics`.
+    """
     text = value.decode(errors="replace")
     metrics: list[dict[str, Any]] = []
     position = 0

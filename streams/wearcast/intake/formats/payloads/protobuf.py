@@ -1,4 +1,8 @@
-"""Protobuf, read with the writer's own schema, which the registry keeps as source or compiled."""
+"""This module decodes Protobuf with the writer's own schema from the schema registry.
+
+The registry holds a schema as `.proto` source or as a compiled descriptor. Source is compiled with
+the optional `grpc_tools` package. Failing that, the registry is asked for the compiled form.
+"""
 
 import base64
 import binascii
@@ -27,13 +31,18 @@ _WELL_KNOWN_FILES = ("any", "descriptor", "duration", "empty", "struct", "timest
 
 
 def shortest_float32(value: float) -> float:
-    """A 32-bit 41.2 stays 41.2."""
+    """Return the shortest decimal that equals a 32-bit float, so that 41.2 stays 41.2."""
     return float(str(np.float32(value)))
 
 
 def make_decoder(
     registry: "RegistryClient", schema_id: int, schema: dict[str, Any]
 ) -> Callable[[bytes], Any]:
+    """Return a function that decodes a Protobuf message body to JSON-like values.
+
+    `schema` is the registry's answer for `schema_id`. Raise `DecoderUnavailableError` if the
+    compiler is needed but not installed, and `BadMessageError` if the schema does not compile.
+    """
     sources = registry.references(schema) | {_MAIN_FILE: schema["schema"]}
     files = _parse_compiled(sources) or _compile(sources)
     if not files:
@@ -63,6 +72,7 @@ def make_decoder(
 
 
 def _parse_compiled(sources: dict[str, str]) -> list[Any]:
+    """Parse base64 file descriptors. Return an empty list if any text is not one."""
     files = []
     for name, text in sources.items():
         try:
@@ -75,6 +85,7 @@ def _parse_compiled(sources: dict[str, str]) -> list[Any]:
 
 
 def _compile(sources: dict[str, str]) -> list[Any]:
+    """Compile `.proto` sources to file descriptors. Return an empty list on failure."""
     if not importlib.util.find_spec("grpc_tools"):
         return []
     with tempfile.TemporaryDirectory() as name:
@@ -111,7 +122,10 @@ def _build_pool(files: list[Any]) -> Any:
 
 
 def _message_indices(body: bytes) -> tuple[list[int], int]:
-    """The way to the message's type in its file, as zigzag varints, and where the rest begins."""
+    """Read the zigzag varints that locate a message's type among its file's nested types.
+
+    Return those indices, and the offset at which the encoded message begins.
+    """
     numbers: list[int] = []
     number = shift = 0
     for bytes_read, byte in enumerate(body[: 4 * limits.MAX_NESTING], start=1):
@@ -142,7 +156,7 @@ def _as_json(message: Any, depth: int) -> Any:
         elif field.is_repeated:
             members = _check_length(value) if field.message_type else value
             content[field.name] = [_field_value(field, member, depth) for member in members]
-        # Without presence, a 0 is not sent, and is a value all the same.
+        # A field without presence tracking is not sent when it is 0, but that 0 is a value.
         elif not field.has_presence or message.HasField(field.name):
             content[field.name] = _field_value(field, value, depth)
         elif not field.message_type:

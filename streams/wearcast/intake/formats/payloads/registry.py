@@ -1,4 +1,8 @@
-"""A client of the Confluent Schema Registry's HTTP API, for reading schemas alone."""
+"""This module is a read-only client of the Confluent Schema Registry's HTTP API.
+
+Only the registry's own answer that a schema does not exist counts against a message. Any other
+failure raises `DecoderUnavailableError`, so that an outage rejects nothing.
+"""
 
 import base64
 import http.client
@@ -21,6 +25,8 @@ _RETRY_DELAY_S = 0.2
 
 
 class Access(Protocol):
+    """This protocol gives the URL, TLS context and login with which to reach a schema registry."""
+
     @property
     def url(self) -> str: ...
     @property
@@ -32,10 +38,16 @@ class Access(Protocol):
 
 
 class RegistryClient:
+    """A registry client fetches schemas over HTTP from a Confluent Schema Registry."""
+
     def __init__(self, config: Access) -> None:
         self._config = config
 
     def schema(self, schema_id: int, query: str = "") -> dict[str, Any]:
+        """Fetch the schema with this id, as the registry's JSON object.
+
+        `query` is appended to the URL. An unknown id is tried twice, then raises `BadMessageError`.
+        """
         path = f"schemas/ids/{schema_id}{query}"
         if (found := self._get(path)) is None:
             time.sleep(_RETRY_DELAY_S)
@@ -48,7 +60,10 @@ class RegistryClient:
         return found
 
     def references(self, schema: dict[str, Any], query: str = "") -> dict[str, str]:
-        """All that it imports, by name, each after what it imports in turn."""
+        """Fetch the text of every schema that `schema` imports, directly or not.
+
+        The result is keyed by name, and lists each schema after those that it imports.
+        """
         found: dict[str, str] = {}
 
         def follow(importer: dict[str, Any], ancestors: tuple[str, ...]) -> None:
@@ -65,7 +80,7 @@ class RegistryClient:
         return found
 
     def _get(self, path: str) -> dict[str, Any] | None:
-        """None only where the registry itself says that there is no such schema."""
+        """Fetch a path. Return None only if the registry itself says there is no such schema."""
         config = self._config
         request = urllib.request.Request(f"{config.url.rstrip('/')}/{path}")
         if config.username:

@@ -1,4 +1,8 @@
-"""Sparkplug B. A birth names each metric, and later messages may give only its alias."""
+"""This module decodes Sparkplug B, the Protobuf payload of industrial MQTT.
+
+A node or device first sends a birth message, which gives each metric's name, type and numeric
+alias. Its later messages may give only the alias, so births must be remembered.
+"""
 
 import contextlib
 import functools
@@ -10,7 +14,7 @@ import orjson
 from wearcast.intake import limits
 from wearcast.intake.formats.payloads.errors import BadMessageError
 
-# The tags of a payload's timestamp, of a metric, and of its sequence number.
+# A payload starts with the Protobuf tag of its timestamp, of a metric, or of its sequence number.
 FIRST_BYTES = b"\x08\x12\x18"
 NAMESPACE = "spBv1.0"
 
@@ -29,14 +33,17 @@ _MESSAGES = {
     "Property": (("int", 3, "UINT32"),),
 }
 _VALUE_FIELDS = ("double", "float", "int", "long", "boolean", "string")
-# By data type. Signed integers travel as unsigned ones.
+# This gives the width of each signed data type. Signed integers are sent as unsigned ones.
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
-# Data that is read again after a rebirth still needs the aliases of its own time.
+# Older births are kept, because data that is read again after a rebirth needs the old aliases.
 _MAX_BIRTHS = 3
 
 
 def mqtt_topic_of(message: tuple[Any, ...], topic: str | None) -> str:
-    """Its MQTT topic, which a bridge puts in the key, in a header or in the topic's name."""
+    """Return the MQTT topic of a Sparkplug message that was bridged to Kafka.
+
+    A bridge puts it in the record's key, in a header, or in the name of the Kafka topic.
+    """
     headers = (value for _, value in (message[4] or ())) if len(message) > 4 else ()
     for candidate in (message[1], *headers):
         if candidate and candidate.startswith(NAMESPACE.encode()):
@@ -45,11 +52,14 @@ def mqtt_topic_of(message: tuple[Any, ...], topic: str | None) -> str:
 
 
 class AliasTable:
+    """An alias table decodes Sparkplug messages with the metric names from each sender's births."""
+
     def __init__(self) -> None:
-        # By node or device, as JSON: its last births, each a time and the metrics by alias.
+        # Each node or device maps to its last births, as JSON: [[time, {alias: [name, type]}]].
         self.memory: dict[str, bytes] = {}
 
     def learn(self, address: str, value: bytes) -> None:
+        """Record the aliases of a birth message from the MQTT topic `address`. Ignore others."""
         sender, verb = _sender_and_verb(address)
         if verb != "BIRTH":
             return
@@ -66,6 +76,12 @@ class AliasTable:
                 self.memory[sender] = orjson.dumps(sorted(births.items())[-_MAX_BIRTHS:])
 
     def decode(self, address: str, value: bytes) -> dict[str, Any]:
+        """Decode a Sparkplug message to a dict of its `address` (MQTT topic) and its `metrics`.
+
+        Each metric has a `name`, `timestamp`, `value` and `quality`. Aliases are resolved by the
+        last birth at or before the message's time, or else by the newest birth. A birth is recorded
+        first. Death and command messages give no metrics.
+        """
         self.learn(address, value)
         sender, verb = _sender_and_verb(address)
         payload = _parse(value)
@@ -101,6 +117,7 @@ def _value_and_quality(metric: Any, datatype: int) -> dict[str, Any]:
 
 
 def _sender_and_verb(address: str) -> tuple[str, str | None]:
+    """Return `group/node[/device]` and the message type, such as `BIRTH`, of an MQTT topic."""
     match = _ADDRESS.fullmatch(address[:1000])
     return (f"{match[2]}/{match[4]}", match[3]) if match else ("", None)
 
@@ -125,6 +142,7 @@ def _parse(value: bytes) -> Any:
 
 @functools.cache
 def _payload_type() -> Any:
+    """Build the Protobuf class of a Sparkplug payload, with only the fields that are read."""
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
     descriptor = descriptor_pb2.FieldDescriptorProto
