@@ -44,13 +44,13 @@ class Field:
     quality: int | None = None
     unit_index: int | None = None
 
-    def values(self, raw: Floats, sentinels: Sequence[float]) -> Floats:
+    def values(self, raw: Floats, missing_numbers: Sequence[float]) -> Floats:
         """Apply the unit, scale and sign to a column's raw numbers.
 
-        A raw number that is in `sentinels` becomes NaN first.
+        A raw number that is in `missing_numbers` becomes NaN first.
         """
-        if sentinels:
-            raw = np.where(np.isin(raw, sentinels), np.nan, raw)
+        if missing_numbers:
+            raw = np.where(np.isin(raw, missing_numbers), np.nan, raw)
         values = convert(raw, self.unit) if self.unit else raw
         values = values if self.scale == 1 else values * self.scale + 0.0
         return 0.0 - values if self.is_negated else values
