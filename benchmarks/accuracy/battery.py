@@ -1,4 +1,4 @@
-"""The tables of docs/kinds/battery.md: python -m benchmarks.accuracy.battery"""
+"""Prints the tables of docs/kinds/battery.md: python -m benchmarks.accuracy.battery"""
 
 import math
 import re
@@ -40,14 +40,17 @@ _LEVELS = (0.05, 0.1, 0.15, 0.5, 0.95)
 
 
 def histories_of(name: str, part: str) -> list[History]:
+    """Load the "fit" or "test" part of one of the real data `SETS`."""
     return load_histories(SETS[name].format(part), monitor_with("battery"))
 
 
 def fit(fitted: list[History], **settings: object) -> BatteryModel:
+    """Fit a battery model to the histories, with the cutoff voltage of the real cells."""
     return Battery.fit(fitted, monitor_with("battery", **_CUTOFF, **settings).settings)
 
 
 def fit_and_score(fitted: list[History], scored: list[History], **settings: object) -> list[Point]:
+    """Fit a model to the `fitted` histories, and score its forecasts on the `scored` ones."""
     return score(monitor_with("battery", fit(fitted, **settings), **_CUTOFF, **settings), scored)
 
 
@@ -56,13 +59,16 @@ def _energy_j(rows: Rows) -> float:
 
 
 def _starting_charge(history: History) -> float:
-    """CALCE's test names end in the percentage, as in US06_50. All other discharges start full."""
+    """Read the starting charge from a CALCE test name, such as US06_50. All others start full."""
     stated = re.fullmatch(r"[A-Z\d]+_(\d\d)", history.asset)
     return int(stated[1]) / 100 if stated else 1.0
 
 
 def score_baseline(fitted: list[History], scored: list[History]) -> list[Point]:
-    """Energy left over mean power so far. Unlike Wearcast, it is told the starting charge."""
+    """Score the baseline forecast, which is the energy left divided by the mean power so far.
+
+    Unlike Wearcast, the baseline is given the starting charge.
+    """
     full_j = np.mean([_energy_j(history.rows) for history in fitted])
 
     def guess(history: History, rows: Rows, now: float) -> float:
@@ -74,6 +80,7 @@ def score_baseline(fitted: list[History], scored: list[History]) -> list[Point]:
 
 
 def print_reference_case() -> None:
+    """Print each predictor's forecast of the thesis's reference case, under both failure rules."""
     truth = reference_forecast(200_000)
     rows = []
     for rule in ("first_passage", "printed"):
@@ -89,7 +96,10 @@ def print_reference_case() -> None:
 
 
 def print_mixture_sizes() -> None:
-    """Sigma points less the analytic solution, beside the thesis's tables 4.1, 4.3 and 4.5."""
+    """Print how sigma points differ from the analytic solution, for each size of mixture.
+
+    The thesis's figures are from its tables 4.1, 4.3 and 4.5.
+    """
     rows = []
     for components, published in _THESIS_SIZES.items():
         sigma, exact = (
@@ -109,6 +119,7 @@ def print_mixture_sizes() -> None:
 
 
 def print_gaps() -> None:
+    """Print the accuracy and coverage of each method of handling missing readings."""
     rows = []
     for lost, end_share in GAPS:
         for method in GAP_METHODS:
@@ -123,6 +134,7 @@ def print_gaps() -> None:
 
 
 def print_real_cells() -> None:
+    """Print the scores on real cells: on the test files, over seeds, and leaving one out."""
     data = {name: (histories_of(name, "fit"), histories_of(name, "test")) for name in SETS}
     scored, all_points, all_baseline_points = {}, [], []
     for name, (fitted, tested) in data.items():

@@ -1,4 +1,4 @@
-"""The battery's simulated experiments: the thesis's reference case, and lost readings."""
+"""Runs the battery's simulated experiments: the thesis's reference case, and missing readings."""
 
 from dataclasses import dataclass
 
@@ -39,7 +39,10 @@ RECOVERY_READINGS = 400
 
 
 def reference_forecast(trajectories: int = 20_000, **settings: object) -> RulDistribution:
-    """The linear cell from 70% to 40% charge, under a two-state load, in steps of a second."""
+    """Forecast the thesis's reference case: a linear cell going from 70% to 40% charge.
+
+    The load has two states, and the steps last a second.
+    """
     chosen = BatterySettings(end_charge=0.4, **settings)
     stream = new_stream("reference")
     impedance_ohm = LINEAR_MODEL.circuit.resistance_ohm
@@ -59,7 +62,10 @@ def reference_forecast(trajectories: int = 20_000, **settings: object) -> RulDis
 
 @dataclass(frozen=True)
 class GapOutcome:
-    """Over all runs: at a gap's end and after recovery from it, and a forecast at its end."""
+    """A gap experiment yields each run's errors in the charge, and its forecast at the gap's end.
+
+    The charge is scored at two moments: the gap's end, and `RECOVERY_READINGS` later.
+    """
 
     # [run, moment]
     charge_errors: Floats
@@ -70,24 +76,31 @@ class GapOutcome:
 
     @property
     def charge_coverage(self) -> Floats:
+        """This is the share of runs whose 95% interval held the true charge, at each moment."""
         return (np.abs(self.charge_errors) <= 1.96 * self.charge_stds).mean(axis=0)
 
     @property
     def charge_widths(self) -> Floats:
+        """This is the mean width of the charge's 95% interval, at each moment."""
         return 2 * 1.96 * self.charge_stds.mean(axis=0)
 
     @property
     def rul_coverage(self) -> float:
+        """This is the share of runs whose 90% interval held the true remaining life."""
         low, _, high = self.rul_quantiles.T
         return float(np.mean((low <= self.true_ruls) & (self.true_ruls <= high)))
 
     @property
     def rul_accuracy(self) -> float:
+        """This is the mean relative accuracy of the median forecast."""
         return float(np.mean(1 - np.abs(self.rul_quantiles[:, 1] / self.true_ruls - 1)))
 
 
 def run_gap_experiment(method: str, lost: int, end_share: float, runs: int) -> GapOutcome:
-    """Blank `lost` readings up to `end_share` of each simulated discharge."""
+    """Track simulated discharges in which `lost` readings are blanked, and score the estimates.
+
+    The gap ends at `end_share` of each discharge. `method` is a key of `GAP_METHODS`.
+    """
     columns, settings = GAP_METHODS[method]
     battery = Battery(BatterySettings(**settings), THESIS_MODEL)
     errors, stds, ruls, quantiles = [], [], [], []
@@ -111,7 +124,7 @@ def run_gap_experiment(method: str, lost: int, end_share: float, runs: int) -> G
 
 
 def track_all(battery: Battery, state: BatteryState, rows: Rows, stream: Stream) -> Estimate:
-    """The estimate after the last row, whatever changed on the way."""
+    """Track all the rows, continuing past changes of status, and return the final estimate."""
     while len(rows) and (last := battery.track(state, rows, stream)) != UNCHANGED:
         rows = rows[last + 1 :]
     return battery.estimate(state)

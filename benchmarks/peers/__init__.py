@@ -1,0 +1,1 @@
+"""These benchmarks compare Wearcast's speed and answers with those of other libraries."""

@@ -1,11 +1,11 @@
-"""The battery's `track` and `predict`, and `wearcast run`, beside particles and ProgPy.
+"""Times the battery kind and `wearcast run` against the libraries `particles` and ProgPy.
 
     python -m benchmarks.peers.battery --peer-python PATH
 
 PATH is the interpreter of an environment that holds requirements-battery.txt. The peers filter
 charge and resistance. Wearcast also carries capacity and bias, screens the readings and learns the
-load. So that the answers can be compared, its model leaves capacity and bias no spread, which
-saves it no work. `wearcast run` has the simulator's usual model. All data is simulated.
+load. So that the answers can be compared, its model leaves capacity and bias no spread, which saves
+it no work. `wearcast run` has the simulator's usual model. All data is simulated.
 """
 
 import copy
@@ -34,7 +34,7 @@ from wearcast_models.randomness import new_stream
 
 _SETTINGS, _CIRCUIT = BatterySettings(), THESIS_MODEL.circuit
 _CAPACITY_C = _CIRCUIT.energy_j / _CIRCUIT.open_circuit(np.linspace(0, 1, 1001)).mean()
-# Timing starts once the filter's outer loop has settled at its least gain.
+# Timing starts once the filter's outer loop has settled at its minimum gain.
 _SETTLING, _READINGS, _SETTLED_GAIN = 200, 2000, 0.5
 _ROWS = simulate_discharge(seed=0).rows[: _SETTLING + _READINGS]
 _PLANNED_A = 2.0
@@ -42,12 +42,14 @@ _FLEET_CELLS, _FLEET_RUNS, _PEER_PASSES = 1000, 3, 5
 
 
 def make_battery(energy_share: float = 1.0, **settings: Any) -> Battery:
+    """Return a battery whose model matches the peers', with its energy scaled by `energy_share`."""
     circuit = _CIRCUIT.model_copy(update={"energy_j": energy_share * _CIRCUIT.energy_j})
     plain = {"circuit": circuit, "bias_v": 1e-6, "capacity_spread": 0.0, "end_spread": 0.0}
     return Battery(BatterySettings(**settings), THESIS_MODEL.model_copy(update=plain))
 
 
 def settled_state() -> BatteryState:
+    """Return a filter state after its first readings, with equal weights and an exact capacity."""
     battery, stream = make_battery(), new_stream("settling")
     state = battery.start_track(stream)
     track_all(battery, state, _ROWS[:_SETTLING], stream)
@@ -57,13 +59,14 @@ def settled_state() -> BatteryState:
 
 
 def cell_inputs(state: BatteryState) -> dict[str, Any]:
-    """Both sides start from a normal law of the charge, and of a factor on the resistance."""
+    """Return the circuit and the Gaussian over charge and resistance that both sides start from."""
     cloud = state.particles[:DRAIN]
     gaussian = {"mean": cloud.mean(axis=1).tolist(), "covariance": np.cov(cloud).tolist()}
     return {"circuit": _CIRCUIT.model_dump(), "cutoff_v": THESIS_MODEL.cutoff_v, **gaussian}
 
 
 def redraw_particles(state: BatteryState, seed: int) -> BatteryState:
+    """Return a copy of the state with its charges and resistances drawn from their Gaussian."""
     state, gaussian = copy.deepcopy(state), cell_inputs(state)
     random, count = np.random.default_rng(seed), state.weights.size
     state.particles[:DRAIN] = random.multivariate_normal(
@@ -73,7 +76,7 @@ def redraw_particles(state: BatteryState, seed: int) -> BatteryState:
 
 
 def filter_inputs(state: BatteryState) -> dict[str, Any]:
-    """Each reading comes with the sizes of the noises that Wearcast works out for it."""
+    """Return a peer filter's inputs, with the noise levels that Wearcast uses for each reading."""
     volts, currents_a = _ROWS[_SETTLING:, 1:3].T
     changes_a = np.diff(_ROWS[_SETTLING - 1 :, 2])
     walks = _SETTLED_GAIN * np.sqrt(currents_a / _CAPACITY_C)
@@ -85,6 +88,8 @@ def filter_inputs(state: BatteryState) -> dict[str, Any]:
 
 
 def tracking_task(battery: Battery, start: BatteryState) -> Task:
+    """Return a task that filters the timed readings and answers with the final charge."""
+
     def task(seed: int):
         state, stream = redraw_particles(start, seed), new_stream(seed)
         return lambda: track_all(battery, state, _ROWS[_SETTLING:], stream).health
@@ -93,6 +98,8 @@ def tracking_task(battery: Battery, start: BatteryState) -> Task:
 
 
 def forecasting_task(battery: Battery, start: BatteryState) -> Task:
+    """Return a task that makes one forecast and answers with the mean remaining life."""
+
     def task(seed: int):
         state, stream = redraw_particles(start, seed), new_stream(seed)
         return lambda: battery.predict(battery.estimate(state).belief, stream).mean
@@ -101,6 +108,7 @@ def forecasting_task(battery: Battery, start: BatteryState) -> Task:
 
 
 def compare_filters(peer: Peer, state: BatteryState) -> tuple[list[Any], list[Any]]:
+    """Run the three particle filters, and return the table rows of their times and answers."""
     work, names = filter_inputs(state), ("particles", "ProgPy, vectorised")
     ours, wrong, *peers = run_interleaved(
         local_side(tracking_task(make_battery(), state)),
@@ -116,7 +124,10 @@ def compare_filters(peer: Peer, state: BatteryState) -> tuple[list[Any], list[An
 
 
 def compare_forecasts(peer: Peer, state: BatteryState) -> tuple[list[str], list[str]]:
-    """Under a steady planned load, since ProgPy learns none. It takes Wearcast's step."""
+    """Run Wearcast's and ProgPy's forecasts, and return a row of times and a row of answers.
+
+    The load is a steady planned one, since ProgPy learns none. ProgPy uses Wearcast's time step.
+    """
     battery, count = make_battery(planned_load=_PLANNED_A), _SETTINGS.trajectories
     step_s, discharge_rate = battery.estimate(state).belief["outlook"][:2].tolist()
     walks = [walk * math.sqrt(discharge_rate * step_s) for walk in (CHARGE_WALK, RESISTANCE_WALK)]
@@ -135,6 +146,7 @@ def compare_forecasts(peer: Peer, state: BatteryState) -> tuple[list[str], list[
 
 
 def command_seconds(*arguments: object) -> float:
+    """Run a `wearcast` command, and return the CPU seconds that it took."""
     command = [sys.executable, "-m", "wearcast", *map(str, arguments)]
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     # An installed copy has its bytecode.
@@ -149,7 +161,7 @@ def count_lines(path: Path) -> int:
 
 
 def compare_command(peer: Peer, state: BatteryState, folder: Path) -> list[str]:
-    """The whole process, from its start to its report, against the peer's bare filter step."""
+    """Time the whole `wearcast run` process per reading, against the peer's bare filter step."""
 
     def run(fleet: Path) -> float:
         config = f"--config={fleet / 'fleet.toml'}"

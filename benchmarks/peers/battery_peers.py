@@ -1,4 +1,4 @@
-"""ProgPy's and particles' side of battery.py. It needs nothing from Wearcast.
+"""Runs the ProgPy and `particles` side of battery.py, without importing Wearcast.
 
 A state is the charge and a factor on the resistance.
 """
@@ -17,6 +17,7 @@ from serving import Task, serve
 
 
 def voltage(cell: dict[str, float], charge: Any, factor: Any, current_a: float) -> Any:
+    """Return the terminal voltage of the thesis's circuit, with its resistance times `factor`."""
     v_l, alpha, beta = cell["v_l"], cell["alpha"], cell["beta"]
     near_full = (cell["v_0"] - v_l) * np.exp(cell["gamma"] * (charge - 1))
     knee = (1 - alpha) * v_l * (np.exp(-beta) - np.exp(-beta * np.sqrt(np.maximum(charge, 0))))
@@ -25,6 +26,8 @@ def voltage(cell: dict[str, float], charge: Any, factor: Any, current_a: float) 
 
 
 class ProgPyCell(PrognosticsModel):
+    """This class expresses the thesis's battery as a ProgPy model."""
+
     inputs, states = ["current"], ["charge", "factor"]
     outputs, events = ["voltage"], ["empty"]
     is_vectorized = True
@@ -52,6 +55,8 @@ class ProgPyCell(PrognosticsModel):
 
 
 class ParticlesCell(state_space_models.StateSpaceModel):
+    """This class expresses the thesis's battery as a state-space model for `particles`."""
+
     def PX0(self) -> Any:  # noqa: N802
         return distributions.MvNormal(np.array(self.mean), cov=np.array(self.covariance))
 
@@ -75,6 +80,8 @@ def _progpy_start(work: dict[str, Any], walks: Any, seed: int) -> tuple[Any, Any
 
 
 def progpy_filter(work: dict[str, Any]) -> Task:
+    """Return a task that runs ProgPy's particle filter and answers with the final charge."""
+
     def task(seed: int) -> Any:
         cell, prior = _progpy_start(work, work["readings"][0][2:4], seed)
         # It resamples as the others do.
@@ -95,6 +102,8 @@ def progpy_filter(work: dict[str, Any]) -> Task:
 
 
 def particles_filter(work: dict[str, Any]) -> Task:
+    """Return a task that runs the bootstrap filter of `particles` and answers with the charge."""
+
     def task(seed: int) -> Any:
         np.random.seed(seed)
         volts = [reading[0] for reading in work["readings"]]
@@ -112,6 +121,8 @@ def particles_filter(work: dict[str, Any]) -> Task:
 
 
 def progpy_forecast(work: dict[str, Any]) -> Task:
+    """Return a task that runs ProgPy's Monte Carlo predictor and answers with the mean life."""
+
     def task(seed: int) -> Any:
         cell, prior = _progpy_start(work, work["walks"], seed)
         cell.current_a, cell.step_s = work["current_a"], work["step_s"]

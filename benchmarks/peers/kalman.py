@@ -1,10 +1,10 @@
-"""`FuelCell.track` and `Pv.track` beside FilterPy's extended and ensemble Kalman filters.
+"""Times `FuelCell.track` and `Pv.track` against FilterPy's extended and ensemble Kalman filters.
 
     python -m benchmarks.peers.kalman --peer-python PATH
 
-PATH is the interpreter of an environment that holds requirements-kalman.txt. Both sides go on from
-one state through the same simulated readings. Wearcast also screens them, learns their noise and
-judges failure; FilterPy is handed the noise that Wearcast learned.
+PATH is the interpreter of an environment that holds requirements-kalman.txt. Both sides start from
+the same state and filter the same simulated readings. Wearcast also screens them, learns their
+noise and judges failure; FilterPy is handed the noise that Wearcast learned.
 """
 
 import copy
@@ -28,12 +28,13 @@ from wearcast_models.randomness import new_stream
 from wearcast_models.settings import HOUR_S
 
 _STACK_SETTLING, _STACK_READINGS = 2000, 5000
-# Neither filter draws random numbers, so only rounding may part them.
+# Neither filter draws random numbers, so they may differ only by rounding.
 _STACK_TOLERANCE = 1e-9
 _MODULE_READINGS, _MODULE_STRETCH = 2000, 150
 
 
 def track(kind: Kind, state: Any, rows: Rows, seed: int) -> Any:
+    """Track all the rows, continuing past changes of status, and return the updated state."""
     stream = new_stream(seed)
     while len(rows) and (last := kind.track(state, rows, stream)) != UNCHANGED:
         rows = rows[last + 1 :]
@@ -41,6 +42,8 @@ def track(kind: Kind, state: Any, rows: Rows, seed: int) -> Any:
 
 
 def tracking(kind: Kind, start: Any, rows: Rows) -> Task:
+    """Return a task that tracks the rows from a copy of `start` and answers with the health."""
+
     def task(seed: int):
         state = copy.deepcopy(start)
         return lambda: kind.estimate(track(kind, state, rows, seed)).health
@@ -49,7 +52,11 @@ def tracking(kind: Kind, start: Any, rows: Rows) -> Task:
 
 
 def stack_inputs(stack: FuelCell, start: Any, rows: Rows) -> dict[str, Any]:
-    """Each reading with the noises that Wearcast has learned by then, and whether it applies it."""
+    """Return FilterPy's inputs for a fuel cell stack.
+
+    Each reading comes with the noise that Wearcast has learned by then, and whether Wearcast
+    applied it.
+    """
     state, noise, readings = copy.deepcopy(start), simulator.MODEL.noise, []
     for row in rows:
         known, mean, covariance = (
@@ -74,6 +81,7 @@ def stack_inputs(stack: FuelCell, start: Any, rows: Rows) -> dict[str, Any]:
 
 
 def compare_stacks(peer: Peer) -> tuple[list[str], list[str]]:
+    """Run both extended Kalman filters on a fuel cell, and return rows of times and answers."""
     model, rows = simulator.MODEL, simulator.automotive_stack(0).rows.copy()
     rows[:, 3] = math.nan
     curve = model.curve.model_copy(update={"resistance_ohm": 1.001 * model.curve.resistance_ohm})
@@ -96,6 +104,7 @@ def compare_stacks(peer: Peer) -> tuple[list[str], list[str]]:
 
 
 def module_features(module: Pv, count: int) -> Rows:
+    """Return `count` conditioned readings of a simulated PV module's power loss."""
     rows, ages = np.full((count, 6), math.nan), np.arange(1, count + 1) / count
     rows[:, 0] = 3000 * HOUR_S * ages
     rows[:, 1] = -np.expm1(-0.2 * ages**2) + np.random.default_rng(0).normal(0, 0.01, count)
@@ -103,10 +112,11 @@ def module_features(module: Pv, count: int) -> Rows:
 
 
 def compare_modules(peer: Peer) -> tuple[list[list[str]], list[str]]:
-    """`Pv.track` filters its record anew, many times over, whenever that has grown by a tenth.
+    """Run both ensemble Kalman filters on a PV module, and return rows of times and answers.
 
-    FilterPy does not. So the same work is a stretch between two such times, and whole records are
-    set against the same plain step.
+    `Pv.track` filters its whole record again, many times over, whenever that has grown by a tenth.
+    FilterPy does not. So the like-for-like work is a run of readings between two such passes. Whole
+    records are also timed, against the same plain FilterPy step.
     """
     module = Pv(PvSettings(), None)
     rows, fresh = module_features(module, _MODULE_READINGS), module.start_track(new_stream(0))

@@ -1,4 +1,4 @@
-"""FilterPy's side of kalman.py. It needs nothing from Wearcast."""
+"""Runs the FilterPy side of kalman.py, without importing Wearcast."""
 
 import math
 from typing import Any
@@ -9,6 +9,7 @@ from serving import Task, serve
 
 
 def extended(work: dict[str, Any]) -> Task:
+    """Return a task that runs FilterPy's extended Kalman filter and answers with the ageing."""
     open_circuit, tafel, exchange, resistance, transport, limiting = work["curve"]
 
     def voltage(state: Any, current: float) -> Any:
@@ -46,6 +47,8 @@ def extended(work: dict[str, Any]) -> Task:
 
 
 def ensemble(work: dict[str, Any]) -> Task:
+    """Return a task that runs FilterPy's ensemble filter and answers with a module's power loss."""
+
     def advance(member: Any, log_age_step: float) -> Any:
         return np.array([member[0] + math.exp(member[1]) * log_age_step, member[1], member[2]])
 

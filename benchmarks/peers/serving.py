@@ -1,4 +1,7 @@
-"""The timing that both sides share. It needs only the standard library, as any peer may run it."""
+"""Times tasks for both sides of a comparison, using only the standard library.
+
+A peer's interpreter imports this module too, and need not have Wearcast's dependencies.
+"""
 
 import json
 import sys
@@ -11,7 +14,7 @@ Task = Callable[[int], Callable[[], float]]
 
 
 def timed(task: Task, seed: int) -> tuple[float, float]:
-    """CPU seconds, and the answer."""
+    """Run a task with a seed, and return the CPU seconds that it took and its answer."""
     run = task(seed)
     start = time.process_time()
     answer = run()
@@ -19,7 +22,10 @@ def timed(task: Task, seed: int) -> tuple[float, float]:
 
 
 def serve(*makers: Callable[[dict[str, Any]], Task]) -> None:
-    """Answer each line of standard input: a maker's name, its work, and a seed."""
+    """Time one task for each JSON line of standard input, and print its seconds and answer.
+
+    A line holds the name of one of the `makers`, the inputs for that function, and a seed.
+    """
     by_name = {maker.__name__: maker for maker in makers}
     for line in sys.stdin:
         name, work, seed = json.loads(line)

@@ -24,22 +24,27 @@ from benchmarks.peers.serving import Task, timed
 RUNS = 15
 TIME_HEADER = ("work", "Wearcast (µs)", "peer", "peer (µs)", "times faster")
 AGREEMENT_HEADER = ("answer", "Wearcast", "peer", "gap", "allowed", "wrong model", "its gap")
-# Two sides with the same model are told apart by chance this seldom.
+# The probability that two sides with the same model are found to differ by chance.
 _FALSE_ALARM = 0.001
 
-# Given a seed: CPU seconds, and the answer.
+# A side takes a seed, and returns the CPU seconds and the answer of one run.
 Side = Callable[[int], Sequence[float]]
 Peer = Callable[[str, dict[str, Any]], Side]
 
 
 class Runs(NamedTuple):
+    """One side's runs are summarised by their median CPU time and the answer of each run."""
+
     seconds: float
     answers: Sequence[float]
 
 
 @contextlib.contextmanager
 def open_peer(description: str, script: str) -> Iterator[Peer]:
-    """Start a script of this folder, under the interpreter that `--peer-python` names."""
+    """Start a peer script of this folder, under the interpreter that `--peer-python` names.
+
+    Yield a function that turns a task's name and inputs into a `Side` that runs in the peer.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--peer-python", default=sys.executable)
     command = [parser.parse_args().peer_python, str(Path(__file__).with_name(script))]
@@ -59,11 +64,12 @@ def open_peer(description: str, script: str) -> Iterator[Peer]:
 
 
 def local_side(task: Task) -> Side:
+    """Return a `Side` that times the task in this process."""
     return lambda seed: timed(task, seed)
 
 
 def run_interleaved(*sides: Side, runs: int = RUNS, warm_up: bool = True) -> list[Runs]:
-    """Turns are taken, so that a slow spell of the machine falls on every side."""
+    """Run the sides in alternation, so that a slow period of the machine affects them all."""
     results = np.array([[side(seed) for side in sides] for seed in range(not warm_up, runs + 1)])
     seconds, answers = results[-runs:].T
     return [
@@ -73,6 +79,8 @@ def run_interleaved(*sides: Side, runs: int = RUNS, warm_up: bool = True) -> lis
 
 
 def time_row(work: str, own_s: float, peer: str, peer_s: float) -> list[str]:
+    """Format both sides' times and their ratio as a row under `TIME_HEADER`."""
+
     def shown(value: float) -> str:
         return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
@@ -80,7 +88,7 @@ def time_row(work: str, own_s: float, peer: str, peer_s: float) -> list[str]:
 
 
 def monte_carlo_tolerance(first: Sequence[float], second: Sequence[float]) -> float:
-    """How far chance may part the means of two sets of seeds, by Welch's test."""
+    """Return how far the means of two sets of answers may differ by chance, by Welch's test."""
     interval = stats.ttest_ind(first, second, equal_var=False).confidence_interval(1 - _FALSE_ALARM)
     return float(interval.high - interval.low) / 2
 
@@ -88,9 +96,10 @@ def monte_carlo_tolerance(first: Sequence[float], second: Sequence[float]) -> fl
 def agreement_row(
     answer: str, ours: Runs, theirs: Runs, wrong: tuple[str, Runs], allowed: float | None = None
 ) -> list[str]:
-    """Stop unless the sides agree, and Wearcast with a `wrong` model does not.
+    """Compare both sides' answers, and return a row under `AGREEMENT_HEADER`.
 
-    Filters that draw no random numbers need `allowed`.
+    Exit unless the sides agree and Wearcast with the `wrong` model disagrees. Filters that draw no
+    random numbers need the tolerance `allowed`.
     """
     (fault, mistaken), peer_mean = wrong, np.mean(theirs.answers)
     gap, wrong_gap = (abs(np.mean(runs.answers) - peer_mean) for runs in (ours, mistaken))
@@ -106,7 +115,7 @@ def agreement_row(
 
 
 def best_us(run: Callable[[], float], steps: int) -> tuple[float, float]:
-    """For work with no peer: the least CPU time of a step, and the answer that `run` returns."""
+    """Time work that has no peer. Return the minimum CPU microseconds per step, and its answer."""
     best, answer = math.inf, run()
     for _ in range(RUNS):
         start = time.process_time()

@@ -1,4 +1,4 @@
-"""How good forecasts and alarms were, once the true time of failure is known.
+"""Scores forecasts, alarms and repair advice against the true time of failure.
 
 `truth` is the true remaining life, above zero. A quantile of None is missing or lies past the
 horizon, and never earns credit for that.
@@ -20,28 +20,31 @@ LIFE_SHARES = (0.25, 0.5, 0.75, 0.9)
 
 
 class Episode(NamedTuple):
-    """The time for which one alarm was open."""
+    """An episode is the interval during which one alarm was open, from firing to resolution."""
 
     fired: float
     resolved: float = math.inf
 
 
 def relative_accuracy(truth: float, predicted: float | None) -> float:
-    """1 − |error| / truth, floored at 0 (Ouladsine 2017, eq. 15, which prints the error)."""
+    """Return a forecast's relative accuracy: 1 − |error| / true remaining life, floored at 0.
+
+    See Ouladsine (2017), eq. 15, which prints the error rather than the accuracy.
+    """
     return 0.0 if predicted is None else max(0.0, 1 - abs(predicted - truth) / truth)
 
 
 def meets_alpha_lambda(truth: float, predicted: float | None, alpha: float) -> bool:
-    """Whether the forecast lies in the cone of ±alpha times the true remaining life."""
+    """Return whether a forecast's error is at most `alpha` times the true remaining life."""
     return predicted is not None and abs(predicted - truth) <= alpha * truth
 
 
 def prognostic_horizon(
     truths: Sequence[float], predicted: Sequence[float | None], tolerance: float
 ) -> float:
-    """How long before failure the forecasts came within `tolerance` of the truth, to stay there.
+    """Return how long before failure the forecasts came within `tolerance` and then stayed there.
 
-    The forecasts are in time order. The tolerance is usually a share of the whole life.
+    The forecasts are in time order. The tolerance is a duration, usually a share of the whole life.
     """
     horizon = 0.0
     for truth, forecast in zip(reversed(truths), reversed(predicted), strict=True):
@@ -52,37 +55,43 @@ def prognostic_horizon(
 
 
 def alpha_critical(forecasts: Sequence[RulDistribution], truths: Sequence[float]) -> float:
-    """The largest risk whose just-in-time point never came after the failure (Acuña eq. 4.34).
+    """Return the largest quantile level at which no forecast came later than the true failure.
 
-    That point precedes the failure exactly when the risk is at most the probability that the
-    forecast gave to failing by then.
+    This is α-critical (Acuña 2016, eq. 4.34). A quantile precedes the failure exactly when its
+    level is at most the probability that the forecast gave to failing by then.
     """
     return min(rul.probability_within(truth) for rul, truth in zip(forecasts, truths, strict=True))
 
 
 def covers(truth: float, low: float | None, high: float | None) -> bool:
-    """Whether the interval holds the truth. One that ends past the horizon is open at that end."""
+    """Return whether a forecast interval contains the true remaining life.
+
+    An interval whose `high` lies past the horizon is open at that end.
+    """
     return low is not None and low <= truth and (high is None or truth <= high)
 
 
 def relative_width(truth: float, low: float | None, high: float | None) -> float:
-    """The interval's width over the truth: infinite if it is open."""
+    """Return a forecast interval's width over the true remaining life; infinite if it is open."""
     return math.inf if low is None or high is None else (high - low) / truth
 
 
 def calibration(
     forecasts: Sequence[RulDistribution], truths: Sequence[float], levels: Floats
 ) -> Floats:
-    """How often failure came by the forecast quantile of each level. Ideally, that level."""
+    """Return, for each level, the share of failures that came by the forecast's quantile.
+
+    For calibrated forecasts each share equals its level.
+    """
     pairs = zip(forecasts, truths, strict=True)
     reached = np.array([rul.probability_within(truth) for rul, truth in pairs])
     return np.array([np.mean(reached <= level) for level in levels])
 
 
 def relative_mad(forecast: RulDistribution) -> float:
-    """The median absolute deviation from the median, over the median (Ouladsine eq. 15).
+    """Return a forecast's median absolute deviation divided by its median (Ouladsine 2017, eq. 15).
 
-    It is infinite where the horizon hides it.
+    The result is infinite if too much of the distribution lies past the horizon to compute it.
     """
     median = forecast.quantile(0.5)
     if not median:
@@ -98,10 +107,11 @@ def relative_mad(forecast: RulDistribution) -> float:
 
 
 def crps(forecast: RulDistribution, truth: float, limit: float) -> float:
-    """The continuous ranked probability score: ∫ (F(t) − [t ≥ truth])² dt, from 0 to `limit`.
+    """Return a forecast's continuous ranked probability score, which is better when lower.
 
-    For a forecast of one certain time it is the absolute error. Mass past the horizon would make
-    the whole integral infinite, so it is charged as if it lay at `limit`.
+    The score is ∫ (F(t) − [t ≥ truth])² dt, from 0 to `limit`. For a forecast of one certain time
+    it is the absolute error. Mass past the horizon would make the whole integral infinite, so it is
+    charged as if it lay at `limit`.
     """
     times = np.unique(np.clip(np.append(forecast.edges, (0.0, truth, limit)), 0.0, limit))
     cumulative = np.interp(times, forecast.edges, forecast.cumulative)
@@ -111,27 +121,32 @@ def crps(forecast: RulDistribution, truth: float, limit: float) -> float:
 
 
 def lead_time(episodes: Iterable[Episode], failure: float) -> float | None:
-    """From the first alarm that stayed open until the failure. None if the failure was missed."""
+    """Return the time to the failure from the first alarm that stayed open until it.
+
+    Return None if no alarm was open at the failure.
+    """
     fired = [episode.fired for episode in episodes if episode.fired < failure <= episode.resolved]
     return failure - min(fired) if fired else None
 
 
 def count_false_alarms(episodes: Iterable[Episode], failure: float | None) -> int:
-    """Alarms that resolved before the failure, or all of them where there was none."""
+    """Count the alarms that resolved before the failure, or all alarms if there was no failure."""
     return sum(failure is None or episode.resolved < failure for episode in episodes)
 
 
 def per_asset_year(count: int, watched_s: float) -> float | None:
+    """Return a count as a rate per year of watched time, or None if no time was watched."""
     return count * YEAR_S / watched_s if watched_s > 0 else None
 
 
 class RepairCosts(NamedTuple):
-    """The cost per tick of service under each way of choosing when to repair."""
+    """These figures compare repair policies by their cost per tick (second or cycle) of service."""
 
     advice: float
     run_to_failure: float
     best_fixed_age: float
-    # That age: the best for these very lives, in hindsight. Infinite if none beats failing.
+    # The best fixed age for these lives, in hindsight. It is infinite if running to failure is
+    # cheaper.
     fixed_age: float
     perfect_foresight: float
     # Lives that ended in failure though the advice was followed.
@@ -139,9 +154,10 @@ class RepairCosts(NamedTuple):
 
 
 def order_time(advice: Iterable[tuple[float, float | None]]) -> float:
-    """When a repair is ordered, from each forecast's time and `order_in`. Infinite if never.
+    """Return when someone who follows the forecasts' advice orders a repair, or infinity if never.
 
-    The forecasts are in time order, and each date stands until the next forecast.
+    `advice` holds each forecast's time and `order_in`, in time order. Each date stands until the
+    next forecast.
     """
     due = math.inf
     for time, order_in in advice:
@@ -154,10 +170,11 @@ def order_time(advice: Iterable[tuple[float, float | None]]) -> float:
 def repair_costs(
     lives: Sequence[float], order_ages: Sequence[float], terms: RepairTerms
 ) -> RepairCosts:
-    """From each part's age at failure, and its age at `order_time`.
+    """Compare the cost of the advice with running to failure, a fixed age and perfect foresight.
 
-    A repair that is done at the very time of the failure is too late. Perfect foresight, and the
-    best fixed age, are the limits of being just in time.
+    `lives` holds each part's age at failure, and `order_ages` its age at `order_time`. A repair
+    that is done at the very time of the failure is too late. Perfect foresight and the best fixed
+    age are costed in the limit of a repair just before a failure.
     """
     ends, count = np.sort(lives), len(lives)
     done = np.array(order_ages) + terms.lead

@@ -1,8 +1,8 @@
-"""Random numbers whose whole state is a key and a position.
+"""Generates random numbers from streams whose whole state is a key and a position.
 
-Draw number n of a stream is SplitMix64's output function (Steele, Lea and Flood 2014) of
-key + n·γ. A stream is therefore two integers that are saved with an asset's state, and the
-asset's numbers depend on nothing that other assets do.
+Draw number n of a stream is SplitMix64's output function (Steele, Lea and Flood 2014) of key + n·γ.
+A stream is therefore two integers that are saved with an asset's state, and the asset's numbers
+depend on nothing that other assets do.
 """
 
 import hashlib
@@ -24,19 +24,19 @@ _LAYER_AREA = 0.00492867323399
 
 
 def new_stream(*identity: str | int) -> Stream:
-    """Start the stream that belongs to `identity`, such as a seed, a monitor and an asset."""
+    """Return a new random stream keyed by `identity`, such as a seed, a monitor and an asset."""
     digest = hashlib.blake2b(ascii(identity).encode(), digest_size=8).digest()
     return np.array([int.from_bytes(digest, "little"), 0], dtype=np.uint64)
 
 
 def generator(stream: Stream) -> np.random.Generator:
-    """Spend one draw on a numpy generator, for code that is not compiled."""
+    """Return a numpy generator seeded by one draw of the stream, for code that is not compiled."""
     stream[1] += 1
     return np.random.Generator(np.random.Philox(key=stream))
 
 
 def _ziggurat_edges() -> Floats:
-    """Right edges of equal-area layers under exp(-x²/2) (Marsaglia and Tsang 2000)."""
+    """Return the right edges of equal-area layers under exp(-x²/2) (Marsaglia and Tsang 2000)."""
     edges = [_LAYER_AREA / math.exp(-0.5 * _TAIL_START**2), _TAIL_START]
     while len(edges) < _LAYERS:
         height = _LAYER_AREA / edges[-1] + math.exp(-0.5 * edges[-1] ** 2)
@@ -50,7 +50,10 @@ _HEIGHTS = np.exp(-0.5 * _EDGES**2)
 
 @helper
 def bits_at(key: np.uint64, position: np.uint64) -> np.uint64:
-    """64 random bits. A loop over positions has no carried state, so it can vectorise."""
+    """Return the 64 random bits at one position of the stream with this key.
+
+    A loop over positions carries no state, so it can vectorise.
+    """
     bits = key + position * _GOLDEN_GAMMA
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -64,14 +67,14 @@ def _to_unit_interval(bits: np.uint64) -> float:
 
 @helper
 def uniform(stream: Stream) -> float:
-    """A draw from the open interval (0, 1)."""
+    """Draw a uniform random number from the open interval (0, 1), advancing the stream."""
     stream[1] += np.uint64(1)
     return _to_unit_interval(bits_at(stream[0], stream[1]))
 
 
 @kernel
 def _normal_by_rejection(bits: np.uint64) -> float:
-    """The ziggurat's rare path. It draws from a side stream, so a normal costs one position."""
+    """Take the ziggurat's rare path. It uses a side stream, so a normal costs one position."""
     key, position = bits, np.uint64(0)
     while True:
         layer = np.int64(bits & np.uint64(_LAYERS - 1))
@@ -102,14 +105,14 @@ def _to_normal(bits: np.uint64) -> float:
 
 @helper
 def normal(stream: Stream) -> float:
-    """A standard normal draw."""
+    """Draw a standard normal random number, advancing the stream."""
     stream[1] += np.uint64(1)
     return _to_normal(bits_at(stream[0], stream[1]))
 
 
 @kernel
 def fill_normal(stream: Stream, out: Floats) -> None:
-    """Fill a vector with the draws that as many calls of `normal` would give, faster."""
+    """Fill `out` with standard normal draws: the same as repeated calls of `normal`, but faster."""
     key, position = stream[0], stream[1]
     for index in range(out.size):
         out[index] = _to_normal(bits_at(key, position + np.uint64(index + 1)))

@@ -1,9 +1,9 @@
-"""Sparse Bayesian linear regression by fast marginal likelihood (Tipping and Faul 2003).
+"""Fits sparse Bayesian linear regression by fast marginal likelihood (Tipping and Faul 2003).
 
 Every basis function has a Gaussian prior on its weight, with a precision of its own. For one
 function at a time, the precision that maximises the evidence has a closed form, and is often
-infinite: the function is then left out. Only the Gram matrix is needed, so the cost of a step
-does not depend on the number of samples.
+infinite: the function is then left out. Only the Gram matrix is needed, so the cost of a step does
+not depend on the number of samples.
 """
 
 from dataclasses import dataclass
@@ -14,13 +14,17 @@ from wearcast_models.arrays import Floats, Ints
 
 _MAX_STEPS = 400
 _MIN_GAIN_NATS = 0.02
-# For the functions that are always kept: as good as flat, relative to the data's precision.
+# The prior precision of the functions that are always kept, relative to the data's: nearly flat.
 _FLAT_PRIOR = 1e-9
 
 
 @dataclass(frozen=True)
 class SparseFit:
-    """The posterior of the weights of the `kept` basis functions, and their prior precisions."""
+    """A sparse fit holds the Gaussian posterior over the weights of the selected basis functions.
+
+    `kept` holds their indices, `precisions` their prior precisions, and `weights` the posterior
+    mean.
+    """
 
     kept: Ints
     precisions: Floats
@@ -31,7 +35,11 @@ class SparseFit:
 def fit_sparse(
     gram: Floats, projection: Floats, noise_variance: float, fixed_count: int, max_count: int
 ) -> SparseFit:
-    """Take ΦᵀΦ and Φᵀy. Keep the first `fixed_count` functions, and at most `max_count` in all."""
+    """Select basis functions and fit their weights by sparse Bayesian regression.
+
+    `gram` is ΦᵀΦ and `projection` is Φᵀy, for a design matrix Φ and targets y. The first
+    `fixed_count` functions are always kept, and at most `max_count` are kept in all.
+    """
     gram, projection = gram / noise_variance, projection / noise_variance
     precisions = np.full(projection.size, np.inf)
     precisions[:fixed_count] = _FLAT_PRIOR * np.maximum(gram.diagonal()[:fixed_count], 1)
@@ -58,7 +66,7 @@ def _posterior(gram: Floats, projection: Floats, precisions: Floats) -> SparseFi
 def _best_precisions(
     gram: Floats, projection: Floats, precisions: Floats, fit: SparseFit
 ) -> tuple[Floats, Floats]:
-    """Each function's best precision with the others as they are, and the log evidence gained."""
+    """Return each function's best precision with the others fixed, and the log evidence gained."""
     cross = gram[:, fit.kept]
     sparsity = gram.diagonal() - ((cross @ fit.covariance) * cross).sum(axis=1)
     quality = projection - cross @ fit.weights

@@ -1,3 +1,5 @@
+"""Tests the RUL distribution against a gamma distribution and on degenerate samples."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -1,4 +1,4 @@
-"""One question with an exact answer, put to every filter and then to every predictor.
+"""Tests every filter and every predictor on one problem that has an exact answer.
 
 A margin starts as N(PRIOR_MEAN, 1) and is read with unit noise. Later it wears away at a steady
 rate. Each algorithm must give the quantiles of the exact posterior, or of the exact time to zero.
@@ -115,7 +115,7 @@ def log_posterior(count, point):
 
 @helper
 def propose(count, particles, index, point, stream):
-    """Lopsided on purpose, so that a wrong use of the Jacobian shows."""
+    """Propose a deliberately asymmetric move, so that a wrong use of the Jacobian shows."""
     one, other = two_others(particles.shape[1], index, stream)
     log_factor = 0.2 * (particles[0, one] - particles[0, other]) + 0.01 * normal(stream)
     point[0] = 4 + (point[0] - 4) * math.exp(log_factor)

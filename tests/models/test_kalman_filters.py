@@ -1,4 +1,4 @@
-"""On a linear model, both filters must give what the exact Kalman filter gives."""
+"""Tests that the extended and ensemble filters match the exact Kalman filter on a linear model."""
 
 import numba
 import numpy as np
@@ -19,7 +19,7 @@ READINGS = np.random.default_rng(0).normal(np.linspace(0, 3, 30), 0.3)
 
 
 def exact_filter(readings):
-    """In information form, which shares no formula with the gain form under test."""
+    """Run the Kalman filter in information form, which shares no formula with the code tested."""
     mean, covariance = FIRST_MEAN, FIRST_COVARIANCE
     for reading in readings:
         precision = np.linalg.inv(MOVE @ covariance @ MOVE.T + PROCESS_NOISE)

@@ -1,4 +1,4 @@
-"""The learned and the planned load."""
+"""Tests the learned and the planned load."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,7 @@ def history_of(loads, duration=1.0, memory=np.inf):
 
 
 def switching(count, seed):
-    """1 A is left with a chance of 0.2, and 3 A with one of 0.4."""
+    """Simulate a load that leaves 1 A with probability 0.2, and 3 A with probability 0.4."""
     stays = np.random.default_rng(seed).geometric([0.2, 0.4], (count, 2))
     return np.repeat(np.tile([1, 3], count), stays.ravel())[:count]
 

@@ -1,3 +1,5 @@
+"""Tests the bank of particle filters against a bank of exact Kalman filters."""
+
 import math
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The generic particle filters, against the Kalman filter and plain moments."""
+"""Tests the generic particle filters against the Kalman filter and plain moments."""
 
 import numba
 import numpy as np
@@ -44,7 +44,7 @@ def test_follows_the_kalman_filter(name, readings):
 
 
 def cloud(count):
-    """Two tied variables, a copy of one, and a constant."""
+    """Return weighted points with two correlated variables, a multiple of one, and a constant."""
     random = np.random.default_rng(1)
     first, second = random.normal(size=(2, count))
     weights = random.random(count)

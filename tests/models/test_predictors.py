@@ -1,4 +1,4 @@
-"""The generic predictors on a model that is no battery, against brute force."""
+"""Tests the generic predictors against brute force, on a model other than a battery."""
 
 import functools
 
@@ -23,7 +23,7 @@ from wearcast_models.randomness import new_stream
 LEVELS = np.array([[0.2, 1.0, 2.0]])
 TRANSITION = np.array([[0.9, 0.1, 0.0], [0.1, 0.7, 0.2], [0.3, 0.0, 0.7]])
 LOAD = MarkovLoad(LEVELS, LEVELS, TRANSITION, np.array([0.0, 0.0, 1.0]), np.arange(1.0, 301))
-# Mostly small kicks, and now and then a large one.
+# The noise is mostly small, with an occasional large jump.
 NOISE = Mixture(np.array([0.9, 0.1]), np.array([[0.1], [-0.9]]), np.full((2, 1, 1), 0.01))
 START = np.random.default_rng(0).normal(60, 3, (1, 20_000))
 

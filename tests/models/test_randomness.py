@@ -1,3 +1,5 @@
+"""Tests the distributions and the repeatability of the random streams."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -1,4 +1,4 @@
-"""The advice against brute force: simulated lives, and a search over all rules of their kind."""
+"""Tests repair advice against brute force: simulated lives, and a search over similar rules."""
 
 import math
 

@@ -1,3 +1,5 @@
+"""Tests that sparse Bayesian regression selects the true basis functions."""
+
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal

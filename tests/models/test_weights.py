@@ -1,3 +1,5 @@
+"""Tests the normalisation of log weights."""
+
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax

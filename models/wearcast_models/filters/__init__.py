@@ -1,1 +1,1 @@
-"""Bayesian filters, generic over the model that a kind supplies."""
+"""This package holds Bayesian filters that are generic over the model that a kind supplies."""

@@ -1,13 +1,13 @@
-"""The ensemble Kalman filter with perturbed observations, for one reading at a time.
+"""Implements the ensemble Kalman filter with perturbed observations, for scalar readings.
 
 The state is `members[variable, member]`, which the caller moves through its own model. A reading
-shifts each member by a Kalman gain taken from the ensemble's covariances, times the distance from
-what that member expected to its own noisy copy of the reading. Without that noise the ensemble
+shifts each member by a Kalman gain, taken from the ensemble's covariances, times that member's
+innovation. Each member sees its own noisy copy of the reading. Without that noise the ensemble
 would end up too narrow.
 
-A reading far sharper than the ensemble would carry members a long way on one straight line. It is
-then applied in several weaker parts, whose precisions add up to its own. That changes nothing in
-a linear model, and follows the bend of any other.
+A reading far more precise than the ensemble would carry members a long way on one straight line.
+Such a reading is applied in several weaker parts, whose precisions add up to its own. That changes
+nothing in a linear model, and follows the curvature of a nonlinear one.
 """
 
 import math
@@ -35,7 +35,10 @@ def assimilate(
     reading: tuple[float, float],
     stream: Stream,
 ) -> None:
-    """Apply a value with its noise variance. `expected` comes filled in by `observe`."""
+    """Update the ensemble's members in place with one `reading` of (value, noise variance).
+
+    The caller must first fill `expected[member]` by calling `observe`.
+    """
     (value, noise_variance), share_left = reading, 1.0
     for part in range(_MAX_PARTS):
         expected_mean, expected_variance = mean_and_variance(expected)
@@ -57,6 +60,7 @@ def assimilate(
 
 @vector_kernel
 def mean_and_variance(values: Floats) -> tuple[float, float]:
+    """Return the mean and the unbiased sample variance of equally weighted values."""
     total = squares = 0.0
     for index in range(values.size):
         total += values[index]

@@ -1,8 +1,8 @@
-"""The extended Kalman filter, for a small state that is read through one number at a time.
+"""Implements the extended Kalman filter, for a small state and scalar readings.
 
-The state is a Gaussian. `predict` moves its mean through the model, and its covariance through
-the model's Jacobian. `compare` says how far a reading is from what that Gaussian expects, and
-`correct` applies it. The two are apart so that a caller can set an outlier aside in between.
+The state is a Gaussian. `predict` moves its mean through the model, and its covariance through the
+model's Jacobian. `compare` returns the reading that this Gaussian expects, and `correct` applies
+the real one. The two are separate so that a caller can reject an outlier in between.
 
 Each takes the state's `size`: given as a constant, it lets the compiler unroll every loop.
 """
@@ -23,7 +23,11 @@ Observation = Callable[[Floats, Floats, Any], float]
 
 @helper
 def new_workspace(size: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Jacobian, process noise, a product, gradient and cross-covariance, all zero at first."""
+    """Allocate the zeroed scratch arrays that the filter's functions take as `work`.
+
+    They hold the Jacobian, the process noise, a matrix product, the gradient and the
+    cross-covariance.
+    """
     square = np.zeros((3, size, size))
     flat = np.zeros((2, size))
     return square[0], square[1], square[2], flat[0], flat[1]
@@ -33,7 +37,7 @@ def new_workspace(size: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
 def predict(
     transition: Transition, arguments: Any, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> None:
-    """Advance the mean and the covariance by one step."""
+    """Advance the state's mean and covariance in place by one step of the `transition` model."""
     transition(mean, work[0], work[1], arguments)
     _propagate(covariance, work[0], work[1], work[2], size)
 
@@ -42,7 +46,10 @@ def predict(
 def compare(
     observe: Observation, arguments: Any, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> tuple[float, float]:
-    """The expected reading, and the variance that the state's uncertainty gives it."""
+    """Return the expected reading, and its variance due to the state's uncertainty alone.
+
+    The cross-covariance of state and reading is left in `work`, for `correct`.
+    """
     expected = observe(mean, work[3], arguments)
     return expected, _project(covariance, work[3], work[4], size)
 
@@ -51,7 +58,11 @@ def compare(
 def correct(
     innovation: float, variance: float, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> None:
-    """Apply the reading last compared. `variance` is the innovation's, sensor noise included."""
+    """Apply the Kalman update in place, for the reading that `compare` last predicted.
+
+    `innovation` is the reading minus its expected value. `variance` is the innovation's variance,
+    including the sensor's noise.
+    """
     cross = work[4]
     for row in range(size):
         gain = cross[row] / variance
@@ -63,9 +74,10 @@ def correct(
 
 @helper
 def scalar_correction(variance: float, noise_variance: float) -> tuple[float, float, float]:
-    """For a state of one number, read directly: gain, innovation's precision, variance left.
+    """Return the gain, innovation precision and posterior variance of a scalar Kalman update.
 
-    None depends on the reading, so particles that each carry such a filter share them.
+    The state is one number that is measured directly. None of the results depends on the reading,
+    so particles that each carry such a filter can share them.
     """
     precision = 1 / (variance + noise_variance)
     return variance * precision, precision, variance * (noise_variance * precision)
@@ -74,7 +86,10 @@ def scalar_correction(variance: float, noise_variance: float) -> tuple[float, fl
 def steady_state_covariance(
     jacobian: Floats, process_noise: Floats, gradient: Floats, noise_variance: float
 ) -> Floats:
-    """The predicted covariance at which a filter with these constants settles (Riccati)."""
+    """Return the predicted covariance to which a time-invariant Kalman filter converges.
+
+    This is the solution of the discrete algebraic Riccati equation.
+    """
     from scipy.linalg import solve_discrete_are
 
     noise = np.array([[noise_variance]])

@@ -1,12 +1,12 @@
-"""Keeps a particle filter going while readings are lost.
+"""Keeps a particle filter going while readings are missing.
 
-When the output alone is lost, the multiple-imputation filter (Acuña 2016, algorithm 2) draws it
-several times for each particle, moves a copy with each draw, and reduces the pool to its former
-size. Two things differ from the printed form, both to keep the interval honest. An imputation
-came from the model and is no evidence, so it changes no weight. Merging groups into their means
-discards the spread within them, so the pool's covariance is put back.
+When only the output is missing, the multiple-imputation filter (Acuña 2016, algorithm 2) draws it
+several times for each particle, moves a copy with each draw, and reduces the pool to its original
+size. Two things differ from the published form, both to keep the interval calibrated. An imputation
+comes from the model and is no evidence, so it changes no weight. Merging groups into their means
+discards the spread within them, so the pool's covariance is restored.
 
-When the input is lost too, nothing is left but n-step prediction.
+When the input is missing too, only n-step prediction is possible.
 """
 
 import math
@@ -26,7 +26,7 @@ Context = TypeVar("Context")
 
 # Bounds the work for a gap of any length.
 _MAX_STEPS = 32
-# Merging neighbours makes clumps, which jitter of this share of the spread keeps apart.
+# Merging neighbours makes clumps. Jitter of this share of the spread separates them.
 _BANDWIDTH = 0.1
 
 
@@ -39,11 +39,11 @@ def impute(
     imputations: int,
     stream: Stream,
 ) -> None:
-    """Step over one lost output.
+    """Advance a particle cloud in place over one missing output, by multiple imputation.
 
     `draw_outputs(context, particles, outputs, stream)` fills in what each particle might have
-    measured, and `move(context, particles, outputs, stream)` is the transition given that. The
-    pool is sorted on variable 0, so put the variable that matters most first.
+    measured, and `move(context, particles, outputs, stream)` is the transition given that. The pool
+    is sorted on variable 0, so put the variable that matters most first.
     """
     pool, pool_weights = _replicate(cloud.particles, cloud.weights, imputations)
     outputs = np.empty(pool_weights.size)
@@ -61,9 +61,10 @@ def predict_steps(
     usual_step: float,
     stream: Stream,
 ) -> None:
-    """Cross `duration` by calls of `move(context, particles, step, stream)`, weighing nothing.
+    """Advance the particles over `duration` with no measurement update (n-step prediction).
 
-    Steps are longer than `usual_step` where that is needed to bound the work.
+    Each step calls `move(context, particles, step, stream)`. Steps are longer than `usual_step`
+    where that is needed to bound the work.
     """
     steps = max(math.ceil(min(duration / usual_step, _MAX_STEPS)), 1)
     for _ in range(steps):
@@ -76,7 +77,7 @@ def _replicate(particles: Floats, weights: Floats, copies: int) -> tuple[Floats,
     pool_weights = np.empty(weights.size * copies)
     for index in range(weights.size):
         for copy in range(index * copies, (index + 1) * copies):
-            # A group of weightless particles would have no mean.
+            # A group of particles with zero weight would have no mean.
             pool_weights[copy] = max(weights[index], 1e-100) / copies
             for variable in range(particles.shape[0]):
                 pool[variable, copy] = particles[variable, index]
@@ -85,7 +86,10 @@ def _replicate(particles: Floats, weights: Floats, copies: int) -> tuple[Floats,
 
 @kernel
 def reduce_pool(pool: Floats, pool_weights: Floats, cloud: Cloud, stream: Stream) -> None:
-    """Merge equal groups of neighbours into the cloud, keeping the mean and covariance."""
+    """Shrink a pool of particles into `cloud` by merging neighbours, keeping its two moments.
+
+    The pool is sorted on variable 0 and cut into equal groups, one for each particle of the cloud.
+    """
     particles, log_weights, weights = cloud
     mean, covariance = mean_and_covariance(pool, pool_weights)
     order = _sorting_order(pool[0])
@@ -113,7 +117,7 @@ def reduce_pool(pool: Floats, pool_weights: Floats, cloud: Cloud, stream: Stream
 
 @inlined
 def _sorting_order(values: Floats) -> Ints:
-    """By buckets and then insertion, which for a smooth cloud is several times a general sort."""
+    """Argsort by buckets and insertion, which for a smooth cloud is several times faster."""
     count, low, high = values.size, math.inf, -math.inf
     for value in values:
         low, high = min(low, value), max(high, value)

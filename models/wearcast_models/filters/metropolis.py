@@ -1,8 +1,8 @@
-"""Metropolis moves that part the copies which resampling makes (resample-move).
+"""Implements Metropolis moves that separate the duplicates left by resampling (resample-move).
 
 A particle of fixed parameters never moves, so after a few resamplings all are copies of one.
-Metropolis steps, judged on all readings so far, spread them out again and leave the posterior as
-it is (Gilks and Berzuini 2001; Chopin 2002).
+Metropolis steps, which target the posterior of all readings so far, spread the copies out again and
+leave that posterior unchanged (Gilks and Berzuini 2001; Chopin 2002).
 """
 
 import math
@@ -27,15 +27,19 @@ def rejuvenate(
     sweeps: int,
     stream: Stream,
 ) -> None:
-    """Offer each of the equally weighted `particles[variable, particle]` a move, `sweeps` times.
+    """Apply `sweeps` Metropolis-Hastings steps to each particle, in place.
 
-    `log_density(context, point)` is the log posterior up to a constant, and −inf where a point
-    cannot be. It may fill in variables of the point that follow from its others.
-    `propose(context, particles, index, point, stream)` changes `point`, a copy of particle
-    `index`, and returns the log of the Hastings ratio or Jacobian: 0 for a symmetric step.
+    The `particles[variable, particle]` must be equally weighted.
+
+    `log_density(context, point)` is the log posterior up to a constant, and −inf at an impossible
+    point. It may fill in variables of the point that follow from its others.
+
+    `propose(context, particles, index, point, stream)` changes `point`, a copy of particle `index`.
+    It returns the log of the Hastings ratio or Jacobian, which is 0 for a symmetric step.
     """
     point, scores = np.empty(particles.shape[0]), np.empty(particles.shape[1])
-    # The first round only scores the particles. One call of the density compiles in half the time.
+    # Sweep -1 only scores the particles. A single call site for the density halves the compile
+    # time.
     for sweep in range(-1, sweeps):
         for index in range(scores.size):
             for variable in range(point.size):
@@ -52,9 +56,10 @@ def rejuvenate(
 
 @helper
 def two_others(count: int, index: int, stream: Stream) -> tuple[int, int]:
-    """For a step along the difference of two particles, which follows the posterior's ridges.
+    """Pick two random particle indices other than `index`, for a differential evolution proposal.
 
-    That is ter Braak's differential evolution (2006). Add jitter: copies have no difference.
+    A step along the difference of two particles follows the posterior's ridges (ter Braak 2006).
+    The caller must add jitter, since the two may be the same particle or copies of one.
     """
     one = (index + 1 + int(uniform(stream) * (count - 1))) % count
     return one, (index + 1 + int(uniform(stream) * (count - 1))) % count

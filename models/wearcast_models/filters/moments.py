@@ -1,4 +1,4 @@
-"""Means and covariances of weighted points, stored a row per variable."""
+"""Computes and matches the means and covariances of weighted `points[variable, point]`."""
 
 import math
 
@@ -9,13 +9,13 @@ from wearcast_models.compiled import inlined, kernel, vector_kernel
 
 # A variable that the others explain to within this share of its variance adds no direction.
 _MIN_UNEXPLAINED_SHARE = 1e-10
-# Nor does one whose spread is no more than the rounding of its mean.
+# A variable whose spread is only the rounding error of its mean adds no direction either.
 _ROUNDING = 1e-13
 
 
 @vector_kernel
 def weighted_mean(values: Floats, weights: Floats) -> float:
-    """The weights sum to one."""
+    """Return the weighted mean of the values, for weights that sum to one."""
     total = 0.0
     for index in range(weights.size):
         total += weights[index] * values[index]
@@ -24,7 +24,10 @@ def weighted_mean(values: Floats, weights: Floats) -> float:
 
 @vector_kernel
 def mean_and_covariance(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The weights need not sum to one."""
+    """Return the weighted mean and covariance of `points[variable, point]`.
+
+    The weights need not sum to one.
+    """
     size = points.shape[0]
     mean, covariance = np.empty(size), np.empty((size, size))
     total = 0.0
@@ -46,7 +49,10 @@ def mean_and_covariance(points: Floats, weights: Floats) -> tuple[Floats, Floats
 
 @kernel
 def covariance_root(covariance: Floats, mean: Floats) -> Floats:
-    """The Cholesky factor, with a column of zeros for each direction that has no spread."""
+    """Return the lower Cholesky factor of a covariance matrix that may be singular.
+
+    A direction with no spread gets a column of zeros. `mean` sets the scale of rounding error.
+    """
     size = mean.size
     root = np.zeros((size, size))
     for column in range(size):
@@ -67,14 +73,14 @@ def covariance_root(covariance: Floats, mean: Floats) -> Floats:
 
 @inlined
 def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The mean, and the `covariance_root`."""
+    """Return the weighted mean of the points, and the Cholesky factor of their covariance."""
     mean, covariance = mean_and_covariance(points, weights)
     return mean, covariance_root(covariance, mean)
 
 
 @kernel
 def match_moments(points: Floats, weights: Floats, mean: Floats, root: Floats) -> None:
-    """Shift and stretch the points in place, so that they have these `weighted_moments`."""
+    """Shift and stretch weighted points in place, to the given mean and Cholesky factor `root`."""
     current_mean, current_root = weighted_moments(points, weights)
     standard = np.empty(mean.size)
     for index in range(weights.size):

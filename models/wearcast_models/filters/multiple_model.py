@@ -1,4 +1,4 @@
-"""A bank of particle filters, one per candidate model, weighted by their evidence.
+"""Runs a bank of particle filters, one per candidate model, weighted by their evidence.
 
 Each filter sees the same readings. The mean likelihood of its particles is the evidence for its
 model, and multiplies that model's weight (Butler et al. 2012, section IV-B). Resampling stays
@@ -26,6 +26,8 @@ Context = TypeVar("Context")
 
 
 class FilterBank(NamedTuple):
+    """A filter bank holds weighted particles for each candidate model, and the models' weights."""
+
     # [model, variable, particle]
     particles: Floats
     # [model, particle], normalised within each model; and [model], normalised.
@@ -34,7 +36,7 @@ class FilterBank(NamedTuple):
 
 
 def even_weights(models: int, count: int) -> tuple[Floats, Floats]:
-    """`log_weights` and `model_log_weights` of a new bank with `count` particles a model."""
+    """Return uniform `log_weights` and `model_log_weights`, for `count` particles per model."""
     return np.full((models, count), -math.log(count)), np.full(models, -math.log(models))
 
 
@@ -47,12 +49,13 @@ def step_bank(
     min_model_weight: float,
     stream: Stream,
 ) -> float:
-    """Apply one reading, and return its log evidence under the whole bank.
+    """Update every filter of the bank in place with one reading, and return its log evidence.
 
     `advance(context, model, particles, log_weights, stream)` moves one model's particles to the
-    reading and adds its log likelihood to their log weights. `renew(context, model, particles,
-    stream)` follows each resampling, to part the copies. No model's weight is left under
-    `min_model_weight`, for assets that change from one model to another.
+    reading and adds its log likelihood to their log weights. `after_resample(context, model,
+    particles, stream)` follows each resampling, to separate the duplicates. Each model's weight is
+    raised to `min_model_weight` before normalising, for assets that change from one model to
+    another.
     """
     particles, log_weights, model_log_weights = bank
     weights = np.empty(log_weights.shape[1])
@@ -78,7 +81,7 @@ def _normalise_models(model_log_weights: Floats, min_weight: float) -> float:
 
 @kernel
 def joint_weights(log_weights: Floats, model_log_weights: Floats) -> Floats:
-    """Every particle's share of the whole bank, as [model, particle]."""
+    """Return each particle's weight times its model's weight, as [model, particle]."""
     weights = np.empty(log_weights.shape)
     for model in range(log_weights.shape[0]):
         for index in range(log_weights.shape[1]):
@@ -90,7 +93,10 @@ def joint_weights(log_weights: Floats, model_log_weights: Floats) -> Floats:
 def sample_bank(
     particles: Floats, weights: Floats, count: int, stream: Stream
 ) -> tuple[Ints, Floats]:
-    """Draw equally likely particles by `joint_weights`: their models, and [variable, draw]."""
+    """Draw `count` equally likely particles from a filter bank, given its `joint_weights`.
+
+    Return the model of each draw, and the draws as [variable, draw].
+    """
     picks = systematic_sample(weights.reshape(weights.size), count, stream)
     drawn = np.empty((particles.shape[1], count))
     for draw in range(count):

@@ -1,10 +1,10 @@
-"""Particle filters: SIS and SIR, with artificial evolution and its outer feedback loop.
+"""Implements the SIS and SIR particle filters, with artificial evolution of parameters.
 
 Sequential importance sampling (SIS) moves particles through the model and weighs them by each
 reading. Left alone, one particle ends up with all the weight. Sequential importance resampling
 (SIR) redraws them when the effective sample size falls. Unknown parameters ride along as state
-variables that take a random walk, the artificial evolution, and an outer loop adapts the size of
-its steps (Acuña 2016, sections 1.2 and 1.4).
+variables that take a random walk, the artificial evolution, and an outer feedback loop adapts the
+size of its steps (Acuña 2016, sections 1.2 and 1.4).
 """
 
 import math
@@ -32,7 +32,7 @@ RESAMPLE_BELOW = {"sis": 0.0, "sir": USUAL_RESAMPLE_BELOW}
 
 # Jitter after resampling, as a share of each variable's spread given the ones before it.
 _BANDWIDTH = 0.3
-# The outer loop may neither freeze a parameter nor scatter it beyond recall.
+# These bounds stop the outer loop from freezing a parameter or spreading it beyond recovery.
 _MIN_GAIN, _MAX_GAIN = 0.5, 20.0
 
 
@@ -44,7 +44,7 @@ def update_particles(
     resample_below: float,
     stream: Stream,
 ) -> float:
-    """Apply one reading, and return its log evidence.
+    """Update a particle cloud in place with one reading, and return the reading's log evidence.
 
     `advance(context, particles, log_weights, stream)` moves the particles to the reading and adds
     its log likelihood to their log weights. `resample_below` is a value of `RESAMPLE_BELOW`.
@@ -61,7 +61,7 @@ def update_particles(
 def resample_regularised(
     particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
 ) -> None:
-    """Resample, part the copies by jitter, and give the cloud back its mean and covariance.
+    """Resample in place, jitter the duplicates apart, and restore the mean and covariance.
 
     Plain resampling loses a little spread each time, which a parameter never regains.
     """
@@ -73,7 +73,7 @@ def resample_regularised(
 
 @inlined
 def add_jitter(particles: Floats, root: Floats, scale: float, stream: Stream) -> None:
-    """Add noise whose covariance has the Cholesky factor `scale * root`."""
+    """Add noise to the particles in place, with the covariance whose root is `scale * root`."""
     jitter = np.zeros(particles.shape)
     for variable in range(particles.shape[0]):
         evolve(jitter[variable], scale, stream)
@@ -84,7 +84,7 @@ def add_jitter(particles: Floats, root: Floats, scale: float, stream: Stream) ->
 
 @vector_kernel
 def evolve(values: Floats, std: float, stream: Stream) -> None:
-    """One step of a random walk for one variable of every particle.
+    """Add independent zero-mean noise to each value in place: one step of a random walk.
 
     Steps are sums of four uniform draws: nearly normal, and several times cheaper.
     """

@@ -1,4 +1,4 @@
-"""Weights and resampling, shared by the particle filters.
+"""Normalises and resamples particle weights, for all the particle filters.
 
 Weights are kept as logarithms, so that a run of unlikely readings cannot round them all to zero.
 Particles are stored a row per state variable and a column per particle, so that loops vectorise.
@@ -18,7 +18,7 @@ USUAL_RESAMPLE_BELOW = 0.5
 
 
 class Cloud(NamedTuple):
-    """`particles[variable, particle]`, with their normalised weights in both forms."""
+    """A cloud holds `particles[variable, particle]`, with normalised weights and their logs."""
 
     particles: Floats
     log_weights: Floats
@@ -27,7 +27,11 @@ class Cloud(NamedTuple):
 
 @helper
 def fast_exp(value: float) -> float:
-    """Unlike libm's, it vectorises. Good to 1e-12 within ±40, and beyond that to what matters."""
+    """Approximate the exponential function in a form that vectorises, as libm's does not.
+
+    The relative error is about 1e-12 within ±40. It grows beyond that, where a weight is
+    negligible.
+    """
     part, power = value * (1 / 1024), 1 / 5040
     for coefficient in (1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0):
         power = power * part + coefficient
@@ -38,7 +42,10 @@ def fast_exp(value: float) -> float:
 
 @vector_kernel
 def normalise(log_weights: Floats, weights: Floats) -> float:
-    """Scale `log_weights` to sum to one, fill `weights`, and return the log of the former sum."""
+    """Normalise `log_weights` in place, and fill `weights` with their exponentials.
+
+    Return the log of what the weights summed to before.
+    """
     largest = -math.inf
     for index in range(log_weights.size):
         largest = max(largest, log_weights[index])
@@ -55,7 +62,7 @@ def normalise(log_weights: Floats, weights: Floats) -> float:
 
 @vector_kernel
 def effective_sample_size(weights: Floats) -> float:
-    """How many equally weighted particles would be worth as much as these normalised ones."""
+    """Return how many equally weighted particles these normalised weights are worth: 1 / Σw²."""
     squares = 0.0
     for index in range(weights.size):
         squares += weights[index] * weights[index]
@@ -64,7 +71,7 @@ def effective_sample_size(weights: Floats) -> float:
 
 @kernel
 def systematic_sample(weights: Floats, count: int, stream: Stream) -> Ints:
-    """Pick `count` indices in proportion to normalised weights, with one random offset."""
+    """Pick `count` indices in proportion to normalised weights, by systematic sampling."""
     picks = np.empty(count, np.int64)
     offset = uniform(stream)
     index, cumulative = 0, weights[0]

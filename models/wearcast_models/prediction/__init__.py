@@ -1,1 +1,1 @@
-"""From a filtered state to a distribution of remaining useful life."""
+"""This package turns a filtered state into a distribution of remaining useful life."""

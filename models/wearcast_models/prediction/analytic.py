@@ -1,10 +1,10 @@
-"""Time to failure of a linear model under a Markov load, as a Gaussian mixture.
+"""Predicts the time to failure of a linear model under a Markov load, as a Gaussian mixture.
 
-Under a known load a linear model takes a Gaussian to a Gaussian. Each step branches every
-component into the next load states, and merges the nearest ones again (Acuña 2016, eqs. 4.24 to
-4.32). The model's matrices are read off by differences about each component, which is exact for a
-linear model and linearises any other. The least margin so far rides along as in `sigma_points`,
-by Clark's moments of the lesser of two normal variables.
+Under a known load a linear model takes a Gaussian to a Gaussian. Each step branches every component
+into the next load states, and merges the nearest ones again (Acuña 2016, eqs. 4.24 to 4.32). The
+model's matrices come from finite differences about each component, which is exact for a linear
+model and linearises any other. The minimum margin so far is an extra variable, as in
+`sigma_points`. It is updated with Clark's moments of the minimum of two normal variables.
 """
 
 import math
@@ -31,7 +31,11 @@ from wearcast_models.prediction.sigma_points import (
 def propagate_linear(
     step: StepFunction, problem: PredictionProblem, components: int, *, first_passage: bool
 ) -> Floats:
-    """Takes and returns what `propagate_sigma_points` does. The noise counts as one Gaussian."""
+    """Return the probability of failure by the end of each step, from linearised Gaussian mixtures.
+
+    The arguments and result are those of `propagate_sigma_points`. The process noise is treated as
+    one Gaussian.
+    """
     states, noise, load = problem
     mixtures = initial_mixtures(states, load, components)
     size = len(states) + 1
@@ -63,7 +67,7 @@ def propagate_linear(
 
 
 def _minimum_of_last_two(means: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    """Replace the last two variables of each component by the lesser of them."""
+    """Replace the last two variables of each component by a Gaussian matched to their minimum."""
     difference = means[:, -2] - means[:, -1]
     first, second = covariances[:, -2, -2], covariances[:, -1, -1]
     spread = np.sqrt(np.maximum(first + second - 2 * covariances[:, -1, -2], 1e-30))

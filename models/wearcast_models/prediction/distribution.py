@@ -1,4 +1,4 @@
-"""The distribution of remaining useful life, as every predictor hands it over.
+"""Defines the distribution of remaining useful life (RUL) that every predictor returns.
 
 Bins end at fixed probabilities rather than fixed times. Two dozen of them then resolve a
 distribution of any width or skew, and the reported quantiles lie on their edges.
@@ -18,7 +18,7 @@ EDGE_LEVELS = np.array([0, 0.002, 0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 
 
 # With more than this share past the horizon, the mean of the rest would mislead.
 _MAX_BEYOND_FOR_MOMENTS = 0.01
-# Bins keep this share of their right edge as width, so that a certain failure time has a bin.
+# A bin is at least this share of its right edge wide, so that a certain failure time has a bin.
 _MIN_RELATIVE_WIDTH = 1e-5
 _MIN_WIDTH = 1e-6
 
@@ -27,11 +27,16 @@ _Fields: TypeAlias = tuple[Floats, Floats, float, float]
 
 @dataclass(frozen=True, slots=True)
 class RulDistribution:
-    """`cumulative[i]` is the probability of failing by `edges[i]`; it is linear between edges."""
+    """This is the probability distribution of an asset's remaining useful life, up to a horizon.
+
+    `cumulative[i]` is the probability of failing by time `edges[i]`, and the CDF is linear between
+    edges. The last value is below 1 if the asset may outlive the horizon. Times count from the
+    forecast, in seconds or cycles.
+    """
 
     edges: Floats
     cumulative: Floats
-    # Of the part within the horizon.
+    # The moments given that the failure comes within the horizon.
     mean_within: float
     std_within: float
 
@@ -39,7 +44,10 @@ class RulDistribution:
     def from_samples(
         cls, times: Floats, horizon: float, weights: Floats | None = None
     ) -> "RulDistribution":
-        """From simulated times to failure. Infinity stands for a trajectory that never fails."""
+        """Build the distribution from sampled times to failure, which may be weighted.
+
+        Infinity stands for a trajectory that never fails. NaN raises `FloatingPointError`.
+        """
         if weights is None:
             times, weights = np.sort(times), np.ones(times.size)
         else:
@@ -56,7 +64,10 @@ class RulDistribution:
 
     @classmethod
     def from_cdf(cls, times: Floats, probabilities: Floats) -> "RulDistribution":
-        """From the probability of failing by each of rising `times`, the last being the horizon."""
+        """Build the distribution from the probability of failing by each of the increasing `times`.
+
+        The last time is the horizon. A NaN probability raises `FloatingPointError`.
+        """
         if np.isnan(probabilities).any():
             raise FloatingPointError("a probability of failure is NaN")
         reached = np.maximum.accumulate(np.clip(probabilities, 0, 1))
@@ -74,50 +85,63 @@ class RulDistribution:
 
     @classmethod
     def beyond(cls, horizon: float) -> "RulDistribution":
-        """No failure within the horizon."""
+        """Return the distribution of an asset that will not fail within the horizon."""
         return cls(np.array([0.0, horizon]), np.zeros(2), 0.0, 0.0)
 
     @classmethod
     def already_failed(cls) -> "RulDistribution":
+        """Return the distribution of an asset that has no life left."""
         return cls(np.array([0.0, _MIN_WIDTH]), np.array([0.0, 1.0]), 0.0, 0.0)
 
     @property
     def mass(self) -> Floats:
+        """This array gives the probability of failing between each pair of adjacent `edges`."""
         return self.cumulative[1:] - self.cumulative[:-1]
 
     @property
     def beyond_horizon(self) -> float:
+        """This is the probability that the asset outlives the horizon."""
         return 1 - float(self.cumulative[-1])
 
     @property
     def mean(self) -> float | None:
-        # With room for rounding, so that one trajectory in a hundred is not over by 1e-17.
+        """This is the mean remaining life, or None if over 1% lies past the horizon."""
+        # The tolerance stops exactly one trajectory in a hundred from exceeding the limit by
+        # rounding.
         is_meaningful = self.beyond_horizon < _MAX_BEYOND_FOR_MOMENTS + 5e-13
         return self.mean_within if is_meaningful else None
 
     @property
     def std(self) -> float | None:
+        """This is the standard deviation of the remaining life, or None when `mean` is None."""
         return None if self.mean is None else self.std_within
 
     def quantile(self, probability: float) -> float | None:
-        """Acuña's just-in-time point (eq. 4.33), or None where it lies past the horizon."""
+        """Return the time by which failure has this probability, or None if past the horizon.
+
+        Acuña (2016, eq. 4.33) calls this the just-in-time point.
+        """
         levels = self.cumulative.tolist()
         if probability > levels[-1]:
             return None
         return _interpolate(probability, levels, self.edges.tolist())
 
     def probability_within(self, window: float) -> float:
+        """Return the probability of failing within the next `window` seconds or cycles."""
         return _interpolate(window, self.edges.tolist(), self.cumulative.tolist())
 
     def safe_horizon(self, confidence: float = 0.95) -> float | None:
-        """A time outlived with this confidence whatever the shape, by Chebyshev's inequality."""
+        """Return a time that the asset outlives with this confidence, by Chebyshev's inequality.
+
+        The bound holds for a distribution of any shape. It is None when `mean` is None.
+        """
         if self.mean is None:
             return None
         return max(0.0, self.mean_within - self.std_within / math.sqrt(1 - confidence))
 
 
 def _interpolate(at: float, knots: list[float], values: list[float]) -> float:
-    """As `np.interp`, in a third of its time for one point."""
+    """Interpolate one point as `np.interp` does, in a third of its time."""
     above = bisect_right(knots, at)
     if not 0 < above < len(knots):
         return float(values[max(above - 1, 0)])
@@ -127,7 +151,7 @@ def _interpolate(at: float, knots: list[float], values: list[float]) -> float:
 
 @kernel
 def _tabulate_samples(times: Floats, weights: Floats, count: int) -> _Fields:
-    """Of rising times, whose first `count` lie within the horizon."""
+    """Return the distribution's fields from sorted times, the first `count` within the horizon."""
     total = within = 0.0
     for weight in weights:
         total += weight
@@ -143,7 +167,11 @@ def _tabulate_samples(times: Floats, weights: Floats, count: int) -> _Fields:
 def _tabulate(
     times: Floats, reached: Floats, within: float, centres: Floats, shares: Floats
 ) -> _Fields:
-    """The bins from points of the CDF, and the moments from `shares` that lie at `centres`."""
+    """Return the distribution's fields, given the CDF's values `reached` at `times`.
+
+    `within` is the probability within the horizon. The moments come from the probabilities `shares`
+    at the times `centres`.
+    """
     within, count = 1.0 if within > 1 - 1e-9 else within, 2
     while EDGE_LEVELS[count - 1] < within - 1e-9:
         count += 1

@@ -1,4 +1,7 @@
-"""The thesis's time-of-failure rule, offered beside first passage for comparison only."""
+"""Implements the time-of-failure rule as printed in Acuña (2016), for comparison only.
+
+The default rule is first passage. This one gives forecasts that are too early and too narrow.
+"""
 
 import numpy as np
 
@@ -6,9 +9,9 @@ from wearcast_models.arrays import Floats
 
 
 def printed_rule(step_ends: Floats, failing_shares: Floats) -> Floats:
-    """The probability of having failed by each step's end, by eq. 3.6 of Acuña (2016).
+    """Return the probability of having failed by each step's end, by eq. 3.6 of Acuña (2016).
 
-    It takes the share of all trajectories that lie in the failure region as the hazard of the
+    The rule takes the share of all trajectories that lie in the failure region as the hazard of the
     survivors, and so counts the failed ones again at every step. That makes the answer depend on
     the step, so each tick counts as one step, as in the thesis.
     """

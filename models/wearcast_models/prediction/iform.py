@@ -1,13 +1,14 @@
-"""Quantiles of remaining life by the inverse first-order reliability method (IFORM).
+"""Computes quantiles of remaining life by the inverse first-order reliability method (IFORM).
 
-A limit state g(u, y) is the damage beyond the failure level at y ahead, where u holds all that
-is uncertain as independent standard normals. The p-quantile of life is the first y at which g is
-zero at the most probable point: the point at distance Φ⁻¹(p) from the origin, against the
-gradient of g. That is exact where g is linear in u. Elsewhere the mean curvature of g across the
-gradient is added, which removes the leading error.
+A limit state g(u, y) is the damage beyond the failure level at a time y ahead, where u holds all
+that is uncertain as independent standard normals. The p-quantile of life is the first y at which g
+is zero at the design point, or most probable point. That point lies at distance Φ⁻¹(p), the
+reliability index, from the origin, against the gradient of g. The result is exact where g is linear
+in u. Elsewhere the mean curvature of g across the gradient is added, which removes the leading
+error.
 
-After Bressel, Hilairet, Hissel and Ould Bouamama, "Fuel cell remaining useful life prediction
-and uncertainty quantification under an automotive profile", eqs. 15 to 23.
+The method follows Bressel, Hilairet, Hissel and Ould Bouamama, "Fuel cell remaining useful life
+prediction and uncertainty quantification under an automotive profile", eqs. 15 to 23.
 """
 
 import math
@@ -48,7 +49,10 @@ def failure_times(
     indices: Floats,
     horizon: float,
 ) -> Floats:
-    """The time of failure at each of rising reliability indices; infinite past the horizon."""
+    """Return the time of failure at each of the increasing reliability `indices`, by IFORM.
+
+    `size` is the number of standard normal variables. A time past the horizon is infinite.
+    """
     times = np.full(indices.size, math.inf)
     point, direction = np.zeros(size), np.zeros(size)
     early = 0.0
@@ -82,7 +86,10 @@ def failure_times(
 
 
 def to_distribution(times: Floats, horizon: float) -> RulDistribution:
-    """From the `failure_times` at `RELIABILITY_INDICES`, given no failure so far."""
+    """Build a RUL distribution from the `failure_times` at `RELIABILITY_INDICES`.
+
+    The result is conditioned on the asset not having failed yet.
+    """
     count = int(np.isfinite(times).sum())
     if not count:
         return RulDistribution.beyond(horizon)
@@ -94,7 +101,8 @@ def to_distribution(times: Floats, horizon: float) -> RulDistribution:
         return RulDistribution.from_cdf(np.zeros(2), np.array([0.0, reached[-1]]))
     if not failed_count:
         return RulDistribution.from_cdf(times, reached)
-    # More than even odds of having failed mean that no reading shows the asset to be alive.
+    # Survival so far rules out at most half of the mass. If failure is more likely than not, no
+    # reading shows that the asset still works.
     ruled_out = min(reached[failed_count - 1], 0.5)
     conditioned = (reached[failed_count - 1 :] - ruled_out) / (1 - ruled_out)
     return RulDistribution.from_cdf(times[failed_count - 1 :], conditioned)
@@ -104,7 +112,10 @@ def to_distribution(times: Floats, horizon: float) -> RulDistribution:
 def _limit_state_at_design_point(
     limit_state: LimitState, terms: Any, point: Floats, direction: Floats, index: float
 ) -> float:
-    """The limit state at the most probable point, which is sought from the last `direction`."""
+    """Return the limit state at the design point, corrected for curvature.
+
+    The search starts from `direction`, and leaves its result there for the next call.
+    """
     size = point.size
     centre = curvature = 0.0
     for _ in range(_MAX_ITERATIONS):

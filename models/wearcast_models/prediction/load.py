@@ -1,9 +1,10 @@
-"""The future load as a Markov chain, learned from an asset's own history.
+"""Learns the future load as a Markov chain, from an asset's own history.
 
-A real load has memory at many scales, so no chain of single readings describes it. The history is
-kept as a bounded row of blocks, each with its mean and its peak, and blocks double in length as
-it grows. The chain's states are clusters of blocks: the mean wears the asset, and the peak decides
-whether it fails. What the history cannot tell of the long-run mean is handed over as a spread.
+A real load is correlated at many time scales, so no chain of single readings describes it. The
+history is kept as a bounded array of blocks, each with its mean and its peak, and blocks double in
+length as it grows. The chain's states are clusters of blocks: the mean wears the asset, and the
+peak decides whether it fails. The uncertainty of the long-run mean is reported separately, as a
+standard error.
 """
 
 import math
@@ -19,18 +20,22 @@ MEAN, PEAK = range(2)
 # block after them.
 _CURSOR = float_record("block_count", "block_length", "partial_length")
 
-# Two kilobytes of state, of which so small a part goes at once that the mean does not jump.
+# The blocks take two kilobytes. So few are dropped at once that the mean does not jump.
 _MAX_BLOCKS, _BLOCKS_DROPPED_AT_ONCE = 256, 16
-# Three for each state of a chain of eight.
+# This leaves three blocks for each state of an eight-state chain.
 _MIN_MERGED_BLOCKS = 24
-# The states need only be fair, since each is the mean of its own blocks.
+# The clustering need not converge, since each state is the mean of its own blocks anyway.
 _CLUSTERING_ROUNDS = 4
-# Transitions that were never seen get this many counts between them.
+# The prior's total pseudo-count, which keeps transitions that were never seen possible.
 _PRIOR_COUNTS = 2.0
 
 
 class MarkovLoad(NamedTuple):
-    """What a predictor steps through. A learned chain has one phase, and a plan has one state."""
+    """A Markov load describes the future load that a predictor steps through.
+
+    A learned chain has several states and one phase. A planned schedule has one state, and a phase
+    for each step.
+    """
 
     # [phase, state]. Step k is in phase k, wrapping round.
     means: Floats
@@ -44,12 +49,13 @@ class MarkovLoad(NamedTuple):
 
 
 def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
-    """Empty `blocks` and their `cursor`."""
+    """Return an empty load history: `blocks[block, MEAN or PEAK]`, and the `cursor` into them."""
     return np.zeros((_MAX_BLOCKS + 1, 2), np.float32), np.array([0.0, min_block_length, 0.0])
 
 
 @helper
 def history_span(cursor: Floats) -> float:
+    """Return the length of time that the load history covers."""
     fields = cursor.view(_CURSOR)[0]
     return float(fields.block_count * fields.block_length + fields.partial_length)
 
@@ -103,7 +109,7 @@ def _make_room(blocks: Floats32, cursor: Floats, max_total_load: float) -> None:
 
 @helper
 def drop_latest(cursor: Floats, duration: float) -> None:
-    """Drop every block that reaches into the last `duration`, which proved to be no load."""
+    """Drop every block of the load history that reaches into the last `duration`."""
     fields = cursor.view(_CURSOR)[0]
     kept = math.floor((history_span(cursor) - duration) / fields.block_length)
     fields.block_count, fields.partial_length = max(kept, 0), 0.0
@@ -111,10 +117,10 @@ def drop_latest(cursor: Floats, duration: float) -> None:
 
 @kernel
 def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, float]:
-    """The history's span, its mean load, and that mean's standard error.
+    """Return the load history's span, its mean load, and the standard error of that mean.
 
-    The error comes from the means of long batches, which are nearly independent whatever the
-    load's memory. A few batches give a noisy answer, so three such answers are averaged.
+    The error comes from the means of long batches, which are nearly independent despite the load's
+    autocorrelation. A few batches give a noisy estimate, so three such estimates are averaged.
     """
     fields = cursor.view(_CURSOR)[0]
     count, span = int(fields.block_count), history_span(cursor)
@@ -187,7 +193,7 @@ def _merge_blocks(blocks: Floats32, count: int, merged: int) -> Floats:
 
 @kernel
 def _assign_labels(centres: Floats, size: int, points: Floats, labels: Ints) -> None:
-    """The nearest of the first `size` centres. The inner loop is over points, so it vectorises."""
+    """Label each point with the nearest of the first `size` centres, in a loop that vectorises."""
     min_distances = np.full(labels.size, math.inf)
     for centre in range(size):
         mean, peak = centres[MEAN, centre], centres[PEAK, centre]
@@ -199,7 +205,7 @@ def _assign_labels(centres: Floats, size: int, points: Floats, labels: Ints) -> 
 
 @inlined
 def _cluster(points: Floats, max_clusters: int) -> tuple[Floats, Ints]:
-    """k-means from the points that lie farthest apart, so that a rare peak keeps its own state."""
+    """Run k-means from the points that lie farthest apart, so a rare peak keeps its own state."""
     count = points.shape[1]
     centres, distances = np.empty((2, max_clusters)), np.full(count, math.inf)
     size, farthest = 0, 0
@@ -224,7 +230,7 @@ def _cluster(points: Floats, max_clusters: int) -> tuple[Floats, Ints]:
 
 @inlined
 def _centres_of(points: Floats, labels: Ints, size: int) -> Floats:
-    """Each cluster's mean. Empty clusters are dropped, and `labels` renumbered to match."""
+    """Return each cluster's mean. Drop empty clusters, and renumber `labels` to match."""
     counts, numbers, used = np.zeros(size), np.empty(size, np.int64), 0
     for label in labels:
         counts[label] += 1

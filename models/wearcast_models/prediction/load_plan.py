@@ -1,4 +1,4 @@
-"""The future load as a schedule that a user gives, repeated until the asset fails."""
+"""Represents the future load as a schedule that a user gives, repeated until the asset fails."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from wearcast_models.prediction.load import MarkovLoad
 
 @dataclass(frozen=True)
 class LoadPlan:
-    """One round of a schedule: when each of its segments ends, its load and its peak."""
+    """A load plan is a repeating schedule, with each segment's end time, mean and peak load."""
 
     ends: Floats
     means: Floats
@@ -18,10 +18,11 @@ class LoadPlan:
 
     @property
     def mean(self) -> float:
+        """This is the time-weighted mean load over one period of the schedule."""
         return float(np.diff(self.ends, prepend=0) @ self.means / self.ends[-1])
 
     def from_time(self, elapsed: float, step_ends: Floats) -> MarkovLoad:
-        """The steps that lie ahead, `elapsed` after the schedule began."""
+        """Return each future step's mean and peak load, starting `elapsed` into the schedule."""
         period, count = self.ends[-1], self.ends.size
         times = elapsed % period + np.append(0, step_ends)
         rounds, within = np.divmod(times, period)

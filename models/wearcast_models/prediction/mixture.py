@@ -1,4 +1,4 @@
-"""Gaussian mixtures: fitted by weighted EM, replaced by sigma points, and merged.
+"""Fits Gaussian mixtures by weighted EM, replaces them by sigma points, and merges components.
 
 Every operation here keeps the overall mean and covariance, so repeating them over a long horizon
 neither shifts a forecast nor narrows it.
@@ -22,7 +22,10 @@ _NEGLIGIBLE = 1e-200
 
 
 class Mixture(NamedTuple):
-    """The weights may sum to less than one, as for the part of a mixture in one load state."""
+    """A Gaussian mixture has a weight, a mean and a covariance for each component.
+
+    The weights may sum to less than one, as for the part of a mixture in one load state.
+    """
 
     weights: Floats
     # [component, variable] and [component, variable, variable]
@@ -30,21 +33,27 @@ class Mixture(NamedTuple):
     covariances: Floats
 
     def probability_below_zero(self, variable: int) -> float:
+        """Return the probability that the variable with this index is negative."""
         std = np.sqrt(np.maximum(self.covariances[:, variable, variable], _NEGLIGIBLE))
         return float(self.weights @ normal_cdf(-self.means[:, variable] / std))
 
 
 def normal_cdf(values: Floats) -> Floats:
-    """For a few values, which are not worth the import of scipy at every start."""
+    """Return the standard normal CDF of a few values, without the cost of importing scipy."""
     return np.array([0.5 * math.erfc(-value / math.sqrt(2)) for value in values.tolist()])
 
 
 def concatenate(mixtures: list[Mixture]) -> Mixture:
+    """Join the components of several mixtures into one mixture, leaving their weights unchanged."""
     return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
 
 
 def standard_sigma_points(size: int) -> tuple[Floats, Floats]:
-    """4n + 1 weighted points with the moments of a standard normal: on the axes, and rotated."""
+    """Return sigma points as [variable, point], and weights, with a standard normal's moments.
+
+    There are 4n + 1 for n = `size`: the origin, a pair on each axis and a pair on each rotated
+    axis.
+    """
     rotation = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     rotation /= np.linalg.norm(rotation, axis=1, keepdims=True)
     arms = math.sqrt(size + KAPPA) * np.hstack((np.eye(size), rotation))
@@ -54,7 +63,10 @@ def standard_sigma_points(size: int) -> tuple[Floats, Floats]:
 
 @kernel
 def place_points(mixture: Mixture, standard: Floats) -> Floats:
-    """Map `standard[variable, point]` onto each component in turn."""
+    """Transform `standard[variable, point]` to the mean and covariance of each component in turn.
+
+    Return the points as [variable, component × point].
+    """
     size, count = standard.shape
     points = np.empty((size, mixture.weights.size * count))
     for component in range(mixture.weights.size):
@@ -69,10 +81,10 @@ def place_points(mixture: Mixture, standard: Floats) -> Floats:
 
 
 def fit_mixture(points: Floats, weights: Floats, labels: Ints, size: int, rounds: int) -> Mixture:
-    """Weighted EM for `size` components, starting from a component's label for each point.
+    """Fit a Gaussian mixture of `size` components to weighted `points[variable, point]` by EM.
 
-    The weights multiply the responsibilities in the M step. In the E step, where section 1.6 of
-    Acuña (2016) has them, they would cancel.
+    `labels` gives each point's initial component. The weights multiply the responsibilities in the
+    M step. In the E step, where section 1.6 of Acuña (2016) has them, they would cancel.
     """
     responsibilities = (labels == np.arange(size)[:, None]).astype(float)
     mixture = _m_step(points, weights, responsibilities)
@@ -101,7 +113,7 @@ def _m_step(points: Floats, weights: Floats, responsibilities: Floats) -> Mixtur
 
 @vector_kernel
 def _whiten(points: Floats, mean: Floats, root: Floats) -> Floats:
-    """Coordinates in which distances are Mahalanobis distances."""
+    """Return the points in coordinates where distances are Mahalanobis distances."""
     standard = np.zeros(points.shape)
     for row in range(mean.size):
         if root[row, row] > 0:
@@ -142,7 +154,10 @@ def _e_step(points: Floats, weights: Floats, mixture: Mixture, responsibilities:
 
 
 def merge_nearest(mixture: Mixture, size: int) -> Mixture:
-    """Merge pairs of components until `size` are left (Acuña 2016, eqs. 4.30 to 4.32)."""
+    """Reduce a Gaussian mixture to `size` components by merging the nearest pairs.
+
+    See Acuña (2016), eqs. 4.30 to 4.32.
+    """
     weights = mixture.weights + _NEGLIGIBLE
     centres = np.ascontiguousarray(mixture.means.T)
     mean, between = mean_and_covariance(centres, weights)
@@ -160,7 +175,7 @@ def merge_nearest(mixture: Mixture, size: int) -> Mixture:
 
 @kernel
 def _group_nearest(centres: Floats, weights: Floats, size: int) -> Ints:
-    """A group for each column of `centres`. Light components count as nearer, and go first."""
+    """Return a group for each column of `centres`. Components of low weight are merged sooner."""
     groups = np.arange(weights.size)
     for _ in range(weights.size - size):
         kept, absorbed, min_cost = 0, 0, math.inf

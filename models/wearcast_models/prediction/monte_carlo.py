@@ -1,4 +1,4 @@
-"""Time to failure by simulating trajectories, each under its own draw of the load."""
+"""Predicts the time to failure by simulating trajectories, each under its own draw of the load."""
 
 import math
 from collections.abc import Callable
@@ -18,9 +18,10 @@ Context = TypeVar("Context")
 
 # Probabilities are resolved to one part in two to this power.
 _PROBABILITY_BITS = 30
-# A random walk costs as much as a model's step, and loses nothing by being drawn for several.
+# Drawing the noise costs as much as a model's step, so it is drawn for several steps at once.
 _STEPS_PER_NOISE = 4
-# Loops run fastest over whole vectors.
+# The live trajectories are padded to a multiple of this, since loops run fastest over whole
+# vectors.
 _LANES = 8
 _WORD_BITS = 64
 
@@ -34,11 +35,14 @@ def simulate_failures(
     stream: Stream,
     keeps_failed: bool = False,
 ) -> tuple[Floats, Floats]:
-    """The first-passage times, in no order, and the share in the failure region after each step.
+    """Simulate each of the problem's states until it fails, overwriting `problem.states`.
 
-    Failed trajectories are dropped, unless `keeps_failed`. Only then are the shares given, and is
-    `paths[step, trajectory]` filled with variable 0, if it has rows. A trajectory that outlives the
-    last step fails at infinity. Within a component of the noise, variables are independent.
+    Return the first-passage times, in no order, and the share of trajectories in the failure region
+    after each step. A trajectory that outlives the last step fails at infinity.
+
+    Failed trajectories are dropped unless `keeps_failed`. Only with that flag are the shares valid,
+    and is `paths[step, trajectory]` filled with variable 0. Pass a `paths` with no rows to skip
+    that. Within a component of the noise, variables are treated as independent.
     """
     states, noise, load = problem
     count = states.shape[1]
@@ -73,7 +77,7 @@ def simulate_failures(
 
 @kernel
 def _drop_failed(states: Floats, load_states: Ints, times: Floats, alive: int) -> None:
-    """Bring the survivors to the front, each into the place of a trajectory that has failed."""
+    """Move the survivors to the front, each into the column of a trajectory that has failed."""
     last = times.size - 1
     for index in range(alive):
         if times[index] < math.inf:
@@ -104,10 +108,10 @@ def _add_noise(states: Floats, count: int, noise: Mixture, scale: float, stream:
 
 @inlined
 def _alias_tables(transition: Floats, start: Floats) -> tuple[Ints, Ints]:
-    """Walker's tables, which draw a next state in constant time.
+    """Build Walker's alias tables, which draw the next load state in constant time.
 
     Each state has a row of slots, and the last row is for `start`. A slot has a cutoff and two
-    outcomes: its alias, and for a chance under the cutoff, its own column.
+    outcomes: its own column for a draw below the cutoff, and otherwise its alias.
     """
     size = start.size
     cutoffs = np.empty((size + 1) * size, np.int64)
@@ -143,14 +147,15 @@ def _draw_loads(
     (cutoffs, outcomes), means, peaks = tables, time_step.means, time_step.peaks
     key, position, size = stream[0], stream[1], np.uint64(state_means.size)
     half = np.uint64(32)
-    # This loop vectorises. It leaves each trajectory's slot in the upper half, and a chance below.
+    # This loop vectorises. It packs each trajectory's slot into the upper 32 bits, and a uniform
+    # draw into the lower.
     for index in range(means.size):
         bits = bits_at(key, position + np.uint64(index + 1))
         slot = np.uint64(load_states[index]) * size + (((bits >> half) * size) >> half)
         load_states[index] = (slot << half) | (bits & np.uint64((1 << _PROBABILITY_BITS) - 1))
     for index in range(means.size):
         slot, draw = np.uint64(load_states[index]) >> half, np.uint32(load_states[index])
-        # By index, since a branch on a random number is mispredicted.
+        # The outcome is chosen by indexing, since a branch on a random number is mispredicted.
         state = np.uint64(outcomes[slot + slot + np.uint64(draw < cutoffs[slot])])
         load_states[index] = state
         means[index], peaks[index] = state_means[state], state_peaks[state]
@@ -161,12 +166,12 @@ def _draw_loads(
 def _record_failures(
     time_step: TimeStep, now: float, times: Floats, stream: Stream
 ) -> tuple[int, int]:
-    """Time the new failures. Count the trajectories in the failure region, and the new ones."""
+    """Store the new failures' times. Count the trajectories now failing, and the new ones."""
     duration, means, peaks, before, after = time_step
     failing = new = 0
     for first in range(0, after.size, _WORD_BITS):
         margins, ends = after[first : first + _WORD_BITS], times[first:]
-        # A bit for each new failure, since a branch for each trajectory is mispredicted.
+        # New failures are collected as bits, since a branch for each trajectory is mispredicted.
         flags = np.uint64(0)
         for index in range(margins.size):
             failing += margins[index] <= 0
@@ -176,7 +181,8 @@ def _record_failures(
             index = first + int(np.int64(trailing_zeros(flags)))
             flags &= flags - np.uint64(1)
             crossing = before[index] / (before[index] - after[index]) if before[index] > 0 else 0.0
-            # A steady load is at its peak when the margin runs out; a brief peak is yet to come.
+            # A steady load fails the asset as soon as the margin runs out. A brief peak comes at a
+            # random later time in the step.
             briefness = min(max(1 - means[index] / peaks[index], 0), 1) if peaks[index] > 0 else 0
             wait = (1 - crossing) * briefness * uniform(stream)
             times[index] = now + (crossing + wait) * duration

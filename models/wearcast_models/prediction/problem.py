@@ -1,9 +1,9 @@
-"""What every predictor that steps through time starts from, and the model that it steps.
+"""Defines the inputs of the predictors that step through time, and the model that they call.
 
 A model is one function, `step(context, states, time_step)`. It moves `states[variable, trajectory]`
-through the leg under each trajectory's mean load, and fills in the margin to failure under its
-peak load before and after the move. A trajectory fails when its margin first reaches zero.
-Columns of `states` beyond the length of the leg's arrays are not in use.
+through the time step under each trajectory's mean load. It also fills in the margin to failure
+under the peak load, before and after the move. A trajectory fails when its margin first reaches
+zero. Columns of `states` beyond the length of the time step's arrays are not in use.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,9 @@ from wearcast_models.prediction.mixture import Mixture
 
 
 class PredictionProblem(NamedTuple):
-    # Equally likely, as [variable, trajectory].
+    """A predictor starts from these inputs: sampled states, process noise and the future load."""
+
+    # Equally likely draws, as [variable, trajectory].
     states: Floats
     # The process noise over one tick. It grows with the root of a step's length.
     noise: Mixture
@@ -23,7 +25,7 @@ class PredictionProblem(NamedTuple):
 
 
 class TimeStep(NamedTuple):
-    """One step of every trajectory."""
+    """A time step gives a model each trajectory's load, and receives its margins to failure."""
 
     duration: float
     means: Floats

@@ -1,15 +1,16 @@
-"""When to order a repair, so that the long-run cost per unit of time is least.
+"""Chooses when to order a repair, so as to minimise the long-run cost per unit of time.
 
-A life ends in a planned repair or in a failure, and the next begins. By the renewal-reward
-theorem the long-run cost is the expected cost of one life over its expected length:
+A life ends in a planned repair or in a failure, and the next begins. By the renewal-reward theorem
+the long-run cost is the expected cost of one life over its expected length:
 
     (repair cost + (failure cost − repair cost) × P(it fails before the repair is done))
     / (age + expected further service)
 
-Who waits gets better forecasts, and can move the date. That is allowed for as if wear were a random
-walk with a drift, where the variance of the remaining life falls in proportion to the remaining
-life: after a wait w, the spread about the median m is that of today times √(1 − w/m). Only the
-forecasts that come before the order count, so with rare ones this is the classical fixed date.
+Waiting brings better forecasts, after which the date can be moved. To allow for that, wear is
+modelled as a random walk with drift, whose remaining life has a variance in proportion to its
+length. After a wait w, the spread about the median m is today's spread times √(1 − w/m). Only the
+forecasts that come before the order count, so with rare forecasts this reduces to the classical
+fixed date.
 """
 
 import math
@@ -21,26 +22,34 @@ from wearcast_models.arrays import Floats
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.settings import Settings
 
-# The decision turns on risks that a few hundred trajectories cannot show. So the early tail is
-# at least a power law, as Weibull's is, through the quantiles at these two levels.
+# The decision depends on risks too small for a few hundred trajectories to show. So the early tail
+# is made at least as heavy as a power law, like Weibull's, through the quantiles at these two
+# levels.
 _TAIL_ANCHORS = np.array([0.025, 0.1])
 _TAIL_LEVELS = np.array([1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 0.002, 0.005, 0.01])
 # Dates tried within each bin of the distribution.
 _DATES_PER_BIN = 4
-# Of dates whose costs differ by rounding alone, the first is taken.
+# Among dates whose costs differ only by rounding, the first is taken.
 _TIE = 1e-9
 
 
 class RepairTerms(NamedTuple):
-    """The two costs in any one currency, and durations in ticks."""
+    """These terms give the costs of a repair and of a failure, and the repair's lead time.
+
+    Costs are in any one currency. Durations are in ticks: seconds, or cycles on a cycle axis.
+    """
 
     repair_cost: float
     failure_cost: float
+    # The time from ordering a repair to its completion.
     lead: float = 0.0
+    # A part's typical whole life. It sets a minimum on the age of a part that was watched only
+    # late.
     usual_life: float | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> "RepairTerms | None":
+        """Return the repair terms from a monitor's settings, or None unless both costs are set."""
         if settings.repair_cost is None or settings.failure_cost is None:
             return None
         costs = settings.repair_cost, settings.failure_cost
@@ -48,20 +57,27 @@ class RepairTerms(NamedTuple):
 
 
 class RepairAdvice(NamedTuple):
-    # 0 is now. None is not within the horizon, or never, if a failure costs no more than a repair.
+    """Repair advice says when to order a repair, the risk of failing first, and the saving."""
+
+    # The time until the order; 0 is now. None means no order within the horizon, or none ever if a
+    # failure costs no more than a repair.
     order_in: float | None
-    # Of failing before the repair is done: if this date is kept whatever happens, and if it
-    # follows the forecasts to come. With no date, both are the risk within the horizon.
+    # The probability of failing before the repair is done: if this date is kept whatever happens,
+    # and if it is revised with later forecasts. With no date, both are the risk within the horizon.
     risk: float
     risk_if_revised: float
-    # Against running to failure for as long as this part is expected to serve.
+    # The expected saving against running to failure, over this part's expected time in service.
     saving: float
 
 
 def advise(
     rul: RulDistribution, age: float, terms: RepairTerms, forecast_step: float
 ) -> RepairAdvice:
-    """`forecast_step` is the time between forecasts: infinite if no more can be counted on."""
+    """Return the time to order a repair that minimises the long-run cost, with its risk and saving.
+
+    `age` is the part's time in service so far. `forecast_step` is the time between forecasts, or
+    infinity if no more can be counted on.
+    """
     within, lead = float(rul.cumulative[-1]), terms.lead
     no_date = RepairAdvice(None, within, within, 0.0)
     if within == 0 or terms.failure_cost <= terms.repair_cost:
@@ -80,8 +96,8 @@ def advise(
     served = np.maximum(age + waits + lead - spreads * lost, _TIE * knots[-1])
     costs = terms.repair_cost + (terms.failure_cost - terms.repair_cost) * risks
     rates = costs / served
-    # Left alone, the rule writes off failures that are near and plans for the survivors. So no date
-    # but now may risk more in failures than the repair costs.
+    # Unconstrained, the optimum may accept near failures and plan for the survivors. So any date
+    # later than now is ruled out if its expected failure cost exceeds the cost of a repair.
     rates[1:][risks[1:] * terms.failure_cost > terms.repair_cost] = math.inf
     best = int(np.argmax(rates <= rates.min() * (1 + _TIE)))
     if best and within < 1 and thresholds[best] > rul.edges[-1]:
@@ -94,7 +110,7 @@ def advise(
 
 
 def _with_tails(rul: RulDistribution) -> tuple[Floats, Floats]:
-    """Times from 0, and the probability of failing by each, from 0 to 1."""
+    """Return the CDF as times from 0 and probabilities from 0 to 1, extending both of its tails."""
     knots, levels = rul.edges, rul.cumulative
     if levels[-1] < 1:
         # Past the horizon, failures go on at their mean rate so far.
@@ -111,7 +127,7 @@ def _with_tails(rul: RulDistribution) -> tuple[Floats, Floats]:
 
 
 def _area_under(knots: Floats, levels: Floats, end: float) -> float:
-    """The service that failures before `end` take away from it, on average."""
+    """Return the area under the CDF up to `end`: the expected service lost to earlier failures."""
     times = np.append(np.minimum(knots, end), end)
     return float(np.trapezoid(np.interp(times, knots, levels), times))
 

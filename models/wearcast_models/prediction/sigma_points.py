@@ -1,12 +1,12 @@
-"""Time to failure by sigma points and Gaussian mixtures (Acuña 2016, chapter 4).
+"""Predicts the time to failure with sigma points and Gaussian mixtures (Acuña 2016, chapter 4).
 
 Each step replaces every component by sigma points, pushes them through the sigma points of the
 process noise and through the model, and fits a mixture to the outcome by weighted EM.
 
-Two things are added so that moments survive. There is a mixture for each load state, since pooling
-them would forget that a heavy load tends to last. And the least margin so far rides along as a last
-variable, so that first passage is read off as its chance of being negative, and no mass is ever cut
-from a Gaussian.
+Two things are added to preserve the moments. There is a mixture for each load state, since pooling
+them would forget that a heavy load tends to last. The minimum margin so far is also kept as a last
+variable. The probability of first passage is then the probability that this variable is negative,
+and no Gaussian is ever truncated.
 """
 
 import math
@@ -26,13 +26,17 @@ from wearcast_models.prediction.problem import PredictionProblem, StepFunction, 
 
 NEARLY_CERTAIN = 1 - 1e-6
 
-# Rounds of EM on the starting states, and spread over all steps. Sigma points match only two
-# moments, so each round on them bends the tails a little. In between, points keep their component.
+# The rounds of EM on the starting states, and the total over all later steps. Sigma points match
+# only two moments, so each round on them distorts the tails a little. Between rounds, points keep
+# their component.
 _FIRST_ROUNDS, _LATER_ROUNDS = 5, 12
 
 
 def initial_mixtures(states: Floats, load: MarkovLoad, components: int) -> list[Mixture]:
-    """For each load state, a mixture fitted to equally likely states, with a row for the margin."""
+    """Fit a Gaussian mixture to equally likely states, and return a copy for each load state.
+
+    Each copy is weighted by its load state's probability. A last variable is added for the margin.
+    """
     count = states.shape[1]
     # Slices across the direction of greatest relative spread give EM a place to start.
     relative_spread = states.std(axis=1) / (np.abs(states.mean(axis=1)) + 1e-12)
@@ -43,9 +47,10 @@ def initial_mixtures(states: Floats, load: MarkovLoad, components: int) -> list[
 
 
 def step_points(step: StepFunction, points: Floats, load: MarkovLoad, index: int) -> Floats:
-    """Move all rows but the last through step `index`, and return the margins.
+    """Advance sigma points in place through step `index`, and return their margins to failure.
 
-    The points lie in equal runs, one for each load state.
+    The last row, the minimum margin, is left alone. The columns must lie in equal runs, one for
+    each load state.
     """
     count, phase = points.shape[1], index % len(load.means)
     means, peaks = (np.repeat(row[phase], count // load.start.size) for row in load[:2])
@@ -55,13 +60,18 @@ def step_points(step: StepFunction, points: Floats, load: MarkovLoad, index: int
 
 
 def step_duration(load: MarkovLoad, index: int) -> float:
+    """Return the length of the load's time step number `index`."""
     return float(load.step_ends[index] - (load.step_ends[index - 1] if index else 0))
 
 
 def propagate_sigma_points(
     step: StepFunction, problem: PredictionProblem, components: int, *, first_passage: bool
 ) -> Floats:
-    """The probability of having failed by the end of each step, or else of being in failure."""
+    """Return the probability of failure by the end of each step, by propagating sigma points.
+
+    Without `first_passage`, return the probability of being in the failure region at each step's
+    end. `components` is the number of Gaussians for each load state.
+    """
     states, noise, load = problem
     mixtures = initial_mixtures(states, load, components)
     standard, standard_weights = standard_sigma_points(len(states) + 1)
@@ -91,7 +101,7 @@ def propagate_sigma_points(
 
 
 def _noise_points(noise: Mixture) -> tuple[Floats, Floats]:
-    """Sigma points over the variables that have any noise, with a row of zeros for the margin."""
+    """Return sigma points and weights for the noisy variables, with a zero row for the margin."""
     has_noise = noise.covariances.any(axis=(0, 1))
     noisy = np.flatnonzero(has_noise) if has_noise.any() else np.zeros(1, np.int64)
     on_noisy, weights = standard_sigma_points(noisy.size)

@@ -1,4 +1,4 @@
-"""A cell on a test bench, written apart from the package: diffusion, relaxation and temperature."""
+"""Simulates a cell with diffusion, relaxation and temperature, independently of the package."""
 
 import math
 
@@ -13,6 +13,8 @@ CUTOFF_V = 2.8
 
 
 class Bench:
+    """A bench holds one simulated cell, and logs a reading at each step of the applied current."""
+
     def __init__(self, charge=1.0, step_s=1.0, temperature=math.nan, seed=0):
         self.charge, self.step_s, self.temperature = charge, step_s, temperature
         self.time = self.smoothed_a = 0.0
@@ -20,7 +22,10 @@ class Bench:
         self.log, self.charges = [], []
 
     def apply(self, current_a, duration_s=math.inf):
-        """Until the time is up, or the cell is empty or full. Says whether the time was up."""
+        """Apply a current until the time is up, or the cell is empty or full.
+
+        Return whether the time was up.
+        """
         end = self.time + duration_s - 1e-6
         temperature_factor = (
             1 if math.isnan(self.temperature) else math.exp(0.03 * (25 - self.temperature))
@@ -54,9 +59,11 @@ PULSES = ((40, 4.0), (10, -1.5), (50, 1.0), (20, 0.0))
 
 
 def fit(*logs, **settings):
+    """Fit a battery model to arrays of logged rows."""
     histories = [History(str(number), rows) for number, rows in enumerate(logs)]
     return Battery.fit(histories, monitor_with("battery", **settings).settings)
 
 
 def forecast_at(forecasts, time):
+    """Return the last forecast made at or before `time`."""
     return [forecast for forecast in forecasts if forecast["time"] <= time][-1]

@@ -1,4 +1,4 @@
-"""The figures that the battery is held to, on the reference case, lost readings and real cells."""
+"""Tests the battery's accuracy on the reference case, through gaps and on real cells."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def test_reference_case(predictor, rule):
 
 @pytest.mark.parametrize("predictor", ["monte_carlo", "sigma_points", "analytic"])
 def test_a_mixture_of_process_noise_adds_its_variance(predictor):
-    """Rare losses of charge, with a variance of 0.1 × 90² + 0.9 × 10² + 1 times the usual."""
+    """Rare losses of charge give a variance of 0.1 × 90² + 0.9 × 10² + 1 times the usual."""
     forecast = reference_forecast(predictor=predictor, noise_mixture=[[9, 0, 1], [1, -100, 1]])
     mean, std, _ = REFERENCE["first_passage"]
     added = (901 - 1) * 1e-5**2 * mean / (0.3 / mean) ** 2

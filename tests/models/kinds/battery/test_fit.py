@@ -1,4 +1,4 @@
-"""Fitting a circuit to logs as testers write them."""
+"""Tests fitting a circuit to logs such as battery testers write."""
 
 import math
 

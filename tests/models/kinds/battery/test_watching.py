@@ -1,4 +1,4 @@
-"""A battery under the engine, through what real logs hold."""
+"""Tests a battery under the engine, with the charges, gaps and outliers that real logs hold."""
 
 import math
 
@@ -22,7 +22,7 @@ def watch(rows, cuts=(), **settings):
 
 
 def typical_std(rows, time):
-    """Over several random streams, since that of 100 particles varies by 15% among them."""
+    """Return the charge's std averaged over six random streams, among which it varies by 15%."""
     monitor = monitor_with("battery", MODEL)
     runs = (on_channel(replay(monitor, rows[: time + 1], name), "forecasts") for name in "ABCDEF")
     return np.mean([forecast_at(forecasts, time)["health"]["std"] for forecasts in runs])
