@@ -30,8 +30,12 @@ FEEDS = {
 def test_every_form_gives_the_records_of_run(tmp_path, form):
     run_rows(tmp_path, ROWS)
     fed = FEEDS[form](wearcast.Fleet(toy_monitor()))
-    assert [x for each in fed for x in each.forecasts] == records_in(tmp_path, "forecasts")
-    assert [x for each in fed for x in each.alarms] == records_in(tmp_path, "alarms")
+    assert [record for records in fed for record in records.forecasts] == records_in(
+        tmp_path, "forecasts"
+    )
+    assert [record for records in fed for record in records.alarms] == records_in(
+        tmp_path, "alarms"
+    )
 
 
 def test_dates_may_be_an_index_or_objects():
@@ -95,7 +99,7 @@ def test_an_asset_whose_values_are_all_missing_is_named_as_unwatched():
     assert fleet.unwatched() == []
     fleet.feed({"time": days, "value": np.full(30, np.nan)}, asset="dead")
     fleet.finish()
-    assert {(each["asset"], each["monitor"]) for each in fleet.unwatched()} == {
+    assert {(reason["asset"], reason["monitor"]) for reason in fleet.unwatched()} == {
         ("dead", "degradation")
     }
-    assert any("missing" in each["text"] for each in fleet.unwatched())
+    assert any("missing" in reason["text"] for reason in fleet.unwatched())

@@ -59,7 +59,7 @@ __all__ = [  # noqa: RUF022
 ]
 
 # The lightest first. They are imported on first use, so that the command line starts at once.
-_HOMES = (
+_MODULES = (
     "wearcast.errors",
     "wearcast_models.settings",
     "wearcast_models.randomness",
@@ -71,9 +71,9 @@ _HOMES = (
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in map(importlib.import_module, _HOMES):
-            if hasattr(home, name):
-                return getattr(home, name)
+        for module in map(importlib.import_module, _MODULES):
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(f"module 'wearcast' has no attribute '{name}'")
 
 

@@ -15,8 +15,8 @@ from wearcast.errors import UsageError
 from wearcast.intake.formats.table import cell_text
 from wearcast.intake.messages import MessageReader
 from wearcast.intake.reading import read_columns
-from wearcast.replay.outputs import replacing
-from wearcast.replay.replay import Output, Replay
+from wearcast.replay.outputs import atomic_write
+from wearcast.replay.replay import Replay, ReplayOutput
 from wearcast.replay.report import rank_fleet
 from wearcast.replay.saved_state import dump_state, load_state
 
@@ -41,9 +41,11 @@ class Fleet:
     def __init__(
         self, monitors: Monitor | Iterable[Monitor], *, state: str | Path | None = None
     ) -> None:
-        self._monitors = _checked(monitors)
+        self._monitors = _validate_monitors(monitors)
         self._replay = replay = Replay(self._monitors)
-        self._others = load_state(Path(state), replay.pipeline, replay.traces) if state else []
+        self._other_monitors_assets = (
+            load_state(Path(state), replay.pipeline, replay.traces) if state else []
+        )
         self._message_reader: MessageReader | None = None
         self._message_count = 0
 
@@ -54,19 +56,19 @@ class Fleet:
         in `rejected`; columns that cannot be understood raise `UsageError`, and change nothing.
         """
         asset = None if asset is None else cell_text(asset)
-        if isinstance(readings, Mapping) and all(map(_is_single, readings.values())):
+        if isinstance(readings, Mapping) and all(map(_is_scalar, readings.values())):
             readings = [readings]
         if isinstance(readings, list | tuple):
-            batch = self._read_singles(readings, asset)
+            batch = self._read_dicts(readings, asset)
         elif columns := _as_columns(readings):
             batch = read_columns(columns, self._monitors, name=asset or "data", on_note=_log.info)
         else:
             batch = Batch([], [])
-        return _decoded(self._replay.feed(batch))
+        return _decode_outputs(self._replay.feed(batch))
 
     def finish(self) -> Records:
         """Apply the readings still held to be put in order, because no more will come."""
-        return _decoded([self._replay.finish()])
+        return _decode_outputs([self._replay.finish()])
 
     def latest(self) -> list[dict[str, Any]]:
         """Each asset's last forecast, worst first."""
@@ -85,21 +87,26 @@ class Fleet:
     def unwatched(self) -> list[dict[str, str]]:
         """Each reason why an asset's status cannot be trusted. Read it beside `open_alarms`."""
         return [
-            {"asset": each.asset, "monitor": each.monitor, **doubt._asdict()}
-            for each in rank_fleet(self._replay)
-            for doubt in each.doubts
+            {"asset": asset_status.asset, "monitor": asset_status.monitor, **reason._asdict()}
+            for asset_status in rank_fleet(self._replay)
+            for reason in asset_status.doubts
         ]
 
     def save(self, path: str | Path) -> None:
         """Write every asset's state. The file is replaced in one step, or not at all."""
-        self._replay.draw_fans()
-        with replacing(Path(path)) as file:
-            file.write(dump_state(self._replay.pipeline, self._replay.traces, self._others))
+        self._replay.compute_fans()
+        with atomic_write(Path(path)) as file:
+            file.write(
+                dump_state(self._replay.pipeline, self._replay.traces, self._other_monitors_assets)
+            )
 
-    def _read_singles(self, readings: Sequence[Any], asset: str | None) -> Batch:
+    def _read_dicts(self, readings: Sequence[Any], asset: str | None) -> Batch:
         """They are read as messages on Kafka are."""
         if asset:
-            readings = [{"asset": asset, **r} if isinstance(r, Mapping) else r for r in readings]
+            readings = [
+                {"asset": asset, **reading} if isinstance(reading, Mapping) else reading
+                for reading in readings
+            ]
         options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS
         messages = [
             (self._message_count + index, None, orjson.dumps(reading, _as_json, options))
@@ -110,7 +117,7 @@ class Fleet:
         return self._message_reader.read(0, messages)
 
 
-def _checked(monitors: Monitor | Iterable[Monitor]) -> list[Monitor]:
+def _validate_monitors(monitors: Monitor | Iterable[Monitor]) -> list[Monitor]:
     listed = list(monitors) if isinstance(monitors, Iterable) else [monitors]
     if not listed or not all(isinstance(monitor, Monitor) for monitor in listed):
         raise UsageError(
@@ -121,15 +128,15 @@ def _checked(monitors: Monitor | Iterable[Monitor]) -> list[Monitor]:
     return listed
 
 
-def _is_single(value: object) -> bool:
+def _is_scalar(value: object) -> bool:
     return isinstance(value, str | bytes) or not isinstance(value, Iterable)
 
 
 def _as_columns(table: Any) -> dict[Any, Any]:
     """From pandas, polars, Arrow, a structured array or a dict. Empty where there are no rows."""
     if hasattr(table, "reset_index") and hasattr(table, "columns"):
-        is_counter = table.index.names == [None] and table.index.dtype.kind == "i"
-        table = table.reset_index(drop=is_counter or table.index.name in table.columns)
+        is_row_number = table.index.names == [None] and table.index.dtype.kind == "i"
+        table = table.reset_index(drop=is_row_number or table.index.name in table.columns)
         table = table.rename(columns={} if "time" in table.columns else {"index": "time"})
     if isinstance(table, Mapping):
         names = list(table)
@@ -143,10 +150,13 @@ def _as_columns(table: Any) -> dict[Any, Any]:
             "dict of arrays, or readings as dicts."
         )
     columns = {name: table[name] for name in names}
-    length = max(len(values) for values in columns.values() if not _is_single(values))
+    length = max(len(values) for values in columns.values() if not _is_scalar(values))
     if not length:
         return {}
-    return {name: [v] * length if _is_single(v) else v for name, v in columns.items()}
+    return {
+        name: [values] * length if _is_scalar(values) else values
+        for name, values in columns.items()
+    }
 
 
 def _as_json(value: object) -> object:
@@ -157,7 +167,7 @@ def _as_json(value: object) -> object:
     return None if str(value) == "<NA>" else str(value)
 
 
-def _decoded(outputs: Sequence[Output]) -> Records:
+def _decode_outputs(outputs: Sequence[ReplayOutput]) -> Records:
     return Records(
         [orjson.loads(line) for output in outputs for line in output.forecasts.splitlines()],
         [orjson.loads(line) for output in outputs for line in output.alarms.splitlines()],

@@ -19,7 +19,7 @@ from wearcast_models.settings import Strict
 StrictT = TypeVar("StrictT", bound=Strict)
 
 _MONITOR_KEYS = ("name", "kind", "assets", "model")
-_YOUNGER_KEYS = {"scale", "asset", "layout", "topics", "start_from"}
+_SHADOWABLE_INPUT_KEYS = {"scale", "asset", "layout", "topics", "start_from"}
 
 
 def load_config(path: str | Path) -> list[Monitor]:
@@ -60,7 +60,9 @@ def make_monitor(
         if kind not in (None, stored.kind):
             raise UsageError(f"The model was fitted for kind '{stored.kind}', not '{kind}'.")
         units = {
-            str(each["time_unit"]) for each in (stored.settings, settings) if "time_unit" in each
+            str(source["time_unit"])
+            for source in (stored.settings, settings)
+            if "time_unit" in source
         }
         if len(units) > 1 and "cycle" in units:
             raise UsageError(
@@ -79,26 +81,28 @@ def make_monitor(
     input_settings = validate_settings(InputSettings, input_keys(kind_type, settings))
     if not stored:
         settings = _part_settings(kind_type, input_settings) | settings
-    own = validate_settings(kind_type.settings_type, settings)
-    learned = _validate_model(kind_type, stored) if stored else None
+    kind_settings = validate_settings(kind_type.settings_type, settings)
+    fitted_model = _validate_model(kind_type, stored) if stored else None
     try:
-        kind_type = kind_type.tailored(own, learned)
+        kind_type = kind_type.tailored(kind_settings, fitted_model)
     except ModelError as error:
         raise UsageError(f"Monitor '{name or kind}': {error}") from error
-    monitor = Monitor(name or kind, kind, kind_type, assets, own, input_settings, learned, settings)
+    monitor = Monitor(
+        name or kind, kind, kind_type, assets, kind_settings, input_settings, fitted_model, settings
+    )
     _check_against_kind(monitor)
     return monitor
 
 
 def input_keys(kind_type: type[AnyKind], settings: Mapping[str, Any]) -> dict[str, Any]:
     """A user's kind may have had a setting of its own before reading took the same name."""
-    own = kind_type.settings_type.model_fields.keys() & _YOUNGER_KEYS
-    return {key: value for key, value in settings.items() if key not in own}
+    shadowed = kind_type.settings_type.model_fields.keys() & _SHADOWABLE_INPUT_KEYS
+    return {key: value for key, value in settings.items() if key not in shadowed}
 
 
-def _part_settings(kind_type: type[AnyKind], written: InputSettings) -> dict[str, Any]:
+def _part_settings(kind_type: type[AnyKind], input_settings: InputSettings) -> dict[str, Any]:
     """The defaults of the part that columns named by hand belong to."""
-    given = {name: str(header) for name, header in written.columns.items()}
+    given = {name: str(header) for name, header in input_settings.columns.items()}
     for part in kind_type.find_parts(list(dict.fromkeys(given.values()))):
         name, header = next(iter(part.columns.items()))
         if given.get(name) == header:
@@ -129,25 +133,25 @@ def _read_tables(path: Path) -> list[dict[str, Any]]:
 
 
 def validate_settings(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
-    own = {key: value for key, value in settings.items() if key in schema.model_fields}
+    relevant = {key: value for key, value in settings.items() if key in schema.model_fields}
     try:
-        return schema.model_validate(own)
+        return schema.model_validate(relevant)
     except ValidationError as error:
         problem = error.errors()[0]
         field = schema.model_fields.get(str(problem["loc"][0])) if problem["loc"] else None
         meaning = f" {field.description}" if field and field.description else ""
-        raise UsageError(_explain(error, "setting") + meaning) from error
+        raise UsageError(_describe_validation_error(error, "setting") + meaning) from error
 
 
 def _validate_model(kind_type: type[AnyKind], stored: ModelFile) -> Strict:
     try:
         return kind_type.model_type.model_validate(stored.parameters)
     except ValidationError as error:
-        reason = _explain(error, "model parameter")
+        reason = _describe_validation_error(error, "model parameter")
         raise UsageError(f"{reason} Make the model again with `wearcast fit`.") from error
 
 
-def _explain(error: ValidationError, noun: str) -> str:
+def _describe_validation_error(error: ValidationError, noun: str) -> str:
     problem = error.errors()[0]
     key = ".".join(map(str, problem["loc"]))
     reason = problem["msg"].removeprefix("Value error, ").rstrip(".")

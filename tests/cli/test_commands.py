@@ -21,7 +21,7 @@ from wearcast.errors import UsageError
 from wearcast.kinds import kind_names
 
 FLEET = "fleet/readings --config fleet/fleet.toml"
-OWN = "--kind degradation --set threshold=10"
+DEGRADATION = "--kind degradation --set threshold=10"
 
 
 def examples(page, language):
@@ -64,8 +64,8 @@ def test_evaluate_sees_no_more_than_run_does(manual):
 
 def test_methods_are_compared_side_by_side(manual):
     results = orjson.loads((manual / "backtest/evaluation.json").read_bytes())["results"]
-    assert [each["method"] for each in results][:2] == ["as given", "rul_window=30d"]
-    _, wider, bolder = (each["fleet"] for each in results)
+    assert [result["method"] for result in results][:2] == ["as given", "rul_window=30d"]
+    _, wider, bolder = (result["fleet"] for result in results)
     assert wider["unit"] == "h"
     assert 15 * 24 < wider["lead_time"] < bolder["lead_time"] < 90 * 24
     assert wider["relative_accuracy"] == bolder["relative_accuracy"] > 0.5
@@ -115,7 +115,9 @@ def test_a_pipe_gets_plain_text_that_ends_with_the_rows(tmp_path):
     name = "[red]pump\u202e"
     rows = [f"{name},{time},{time / 10}" for time in range(99)]
     text = "\n".join(["asset,time,value", *rows, f"{name},soon,1", ",5,1"])
-    done = wearcast("run", "-", *OWN.split(), "--out", tmp_path, input=text, encoding="utf-8")
+    done = wearcast(
+        "run", "-", *DEGRADATION.split(), "--out", tmp_path, input=text, encoding="utf-8"
+    )
     assert done.returncode == 0, done.stderr
     assert "\x1b" not in done.stdout + done.stderr
     assert "[red]pump\\u202e" in done.stdout
@@ -153,9 +155,11 @@ def test_the_demo_shows_every_kind_and_status(tmp_path):
     done = wearcast("demo", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     assert "simulated" in done.stdout
-    last = {(each["kind"], each["asset"]): each for each in records_in(tmp_path, "forecasts")}
+    last = {
+        (record["kind"], record["asset"]): record for record in records_in(tmp_path, "forecasts")
+    }
     assert {kind for kind, _ in last} == set(kind_names())
-    statuses = {each["status"] for each in last.values()}
+    statuses = {record["status"] for record in last.values()}
     assert statuses == {"learning", "healthy", "degrading", "failed"}
     assert not records_in(tmp_path, "rejected")
     assert '"is_simulated":true' in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -23,16 +23,16 @@ def hook():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cure"),
+    ("arguments", "hint"),
     [
         (["serve"], "--demo"),
         (["serve", "--demo", "--quiet-after=soon"], "such as 90d"),
         (["notify", "--broker=127.0.0.1:9"], "--webhook URL"),
     ],
 )
-def test_a_wrong_call_names_its_cure(arguments, cure):
+def test_a_wrong_call_says_how_to_fix_it(arguments, hint):
     result = wearcast(*arguments)
-    assert (result.returncode, cure in result.stderr) == (2, True)
+    assert (result.returncode, hint in result.stderr) == (2, True)
 
 
 @pytest.mark.slow
@@ -51,7 +51,7 @@ def test_the_demo_shows_a_living_fleet_with_no_broker_and_leaves_nothing(tmp_pat
     process = subprocess.Popen(command, cwd=tmp_path)
     try:
         first = wait_for(assets, "the fleet")
-        assert {each["monitor"] for each in first} >= {"battery", "bearing", "pv"}
+        assert {asset["monitor"] for asset in first} >= {"battery", "bearing", "pv"}
         assert first[0]["alarms"]
         wait_for(lambda: assets() != first, "a new forecast")
     finally:

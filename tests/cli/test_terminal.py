@@ -4,8 +4,8 @@ from wearcast.cli.common import terminal
 from wearcast_models import compiled
 
 
-def test_a_log_is_told_of_compiling_at_once_and_then_every_few_seconds(capsys):
-    with terminal.working("Replaying"):
+def test_a_log_reports_compiling_at_once_and_then_every_few_seconds(capsys):
+    with terminal.progress("Replaying"):
         for second in range(8):
             for level in (logging.INFO, logging.DEBUG):
                 fields = {"levelno": level, "created": second, "kernel": f"k{second}"}

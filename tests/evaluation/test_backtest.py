@@ -7,9 +7,9 @@ import pytest
 from tests.engine.toy import toy_monitor
 from tests.replay.helpers import run_rows, wearing
 from wearcast.evaluation.backtest import encode_backtests, score_method
-from wearcast.evaluation.lives import Forecast, Life, Recorder, describe_unmatched
+from wearcast.evaluation.lives import Forecast, Life, RecordCollector, describe_unmatched
 from wearcast.evaluation.scores import score_fleet, score_life
-from wearcast.evaluation.tables import money_tables
+from wearcast.evaluation.tables import cost_tables
 from wearcast.fleet_status.wording import Axis
 from wearcast.replay.report import rank_fleet
 from wearcast_models.metrics import Episode
@@ -23,14 +23,14 @@ def around(median):
 
 
 def life_with(forecasts, episodes=(), failure=200.0):
-    made = [Forecast(*each) for each in forecasts]
+    made = [Forecast(*pair) for pair in forecasts]
     return Life("m", "A", Axis(False, "s"), 100.0, 200.0, failure, 100.0, made, list(episodes))
 
 
 def lives_of(folder, rows, failures, **settings):
-    recorder = Recorder(failures)
-    result = run_rows(folder, rows, monitor=toy_monitor(**settings), on_record=recorder.add)
-    return recorder.lives(rank_fleet(result.replay), failures)
+    collector = RecordCollector(failures)
+    result = run_rows(folder, rows, monitor=toy_monitor(**settings), on_record=collector.add)
+    return collector.split_lives(rank_fleet(result.replay), failures)
 
 
 def test_checkpoints_take_the_last_forecast_and_count_a_missing_one_as_wrong():
@@ -87,13 +87,13 @@ def test_each_life_of_a_replaced_asset_is_scored_alone(tmp_path):
     second = [row | {"time": row["time"] + 200} for row in wearing("A", range(96))]
     rows = [*wearing("A", range(96)), {"asset": "A", "time": 97.0, "event": "replaced"}, *second]
     first, second = lives_of(tmp_path, rows, {("toy", "A"): [100.0]}, rul_window=20.5)
-    assert [(x.start, x.end, x.failure) for x in (first, second)] == [
+    assert [(life.start, life.end, life.failure) for life in (first, second)] == [
         (0, 95, 100),
         (200, 295, None),
     ]
     # The replacement resolved the first alarm, which does not make it a false one.
-    assert [score_life(x, 0.2).false_alarms for x in (first, second)] == [0, 1]
-    assert [x.failure for x in lives_of(tmp_path, rows, None)] == [95, 295]
+    assert [score_life(life, 0.2).false_alarms for life in (first, second)] == [0, 1]
+    assert [life.failure for life in lives_of(tmp_path, rows, None)] == [95, 295]
 
 
 def test_failures_that_fit_no_life_are_named(tmp_path):
@@ -105,7 +105,7 @@ def test_failures_that_fit_no_life_are_named(tmp_path):
     assert not describe_unmatched(lives, {("toy", "A"): [100.0]})
 
 
-def test_the_money_is_scored_against_failing_a_fixed_age_and_foresight():
+def test_repair_cost_is_scored_against_failing_a_fixed_age_and_foresight():
     # Orders at ages 80 and 150, done 10 later: the second life, of 155, fails first.
     lives = [life_with([], failure=200.0), life_with([], failure=255.0)]
     lives[0].advice, lives[1].advice = [(110, 99), (170, 10)], [(110, None), (250, 0)]
@@ -121,7 +121,7 @@ def test_the_money_is_scored_against_failing_a_fixed_age_and_foresight():
             "perfect_foresight": 2 / 255,
         }
     )
-    (table,) = money_tables(backtests)
+    (table,) = cost_tables(backtests)
     assert [row[1] for row in table.rows[:2] + table.rows[4:]] == [
         "5.72",
         "1 of 2",

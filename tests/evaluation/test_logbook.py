@@ -6,24 +6,28 @@ from tests.support import monitor_with
 from wearcast.errors import UsageError
 from wearcast.evaluation.backtest import score_method
 from wearcast.evaluation.incidents import describe_logbook, logbook_tables
-from wearcast.evaluation.lives import Recorder
-from wearcast.evaluation.truth import read_truth
+from wearcast.evaluation.lives import RecordCollector
+from wearcast.evaluation.truth import read_ground_truth
 from wearcast.replay.report import rank_fleet
 
 COMPONENTS = ("GEARBOX", "Gearbox pump", "GENERATOR", "GENERATOR_BEARINGS", "TRANSFORMER", "HUB")
 
 
-def truth_of(folder, rows, monitors, chosen=None, notes=None):
+def truth_of(folder, rows, monitors, overrides=None, notes=None):
     path = folder / "logbook.csv"
     path.write_text("\n".join(["Turbine_ID,Component,Timestamp,Remarks", *rows]) + "\n")
-    return read_truth(
-        path, monitors, chosen or {}, None, [].append if notes is None else notes.append
+    return read_ground_truth(
+        path, monitors, overrides or {}, None, [].append if notes is None else notes.append
     )
 
 
-def components_of(folder, monitor, chosen=None):
+def components_of(folder, monitor, overrides=None):
     rows = [f"T1,{name},2016-03-03T19:00:00+00:00,Damaged" for name in COMPONENTS]
-    return {x.component for x in truth_of(folder, rows, [monitor], chosen).logbook if x.monitors}
+    return {
+        item.component
+        for item in truth_of(folder, rows, [monitor], overrides).logbook
+        if item.monitors
+    }
 
 
 @pytest.mark.parametrize(
@@ -43,10 +47,10 @@ def test_entries_go_by_the_words_of_a_monitor_and_its_column(tmp_path, name, hea
     assert components_of(tmp_path, monitor_with("bearing", name=name, columns=columns)) == expected
 
 
-def test_the_user_has_the_last_word(tmp_path):
+def test_match_overrides_the_automatic_matching(tmp_path):
     monitor = monitor_with("bearing", name="gearbox")
-    chosen = {"hub": ["gearbox"], "gearbox_pump": []}
-    assert components_of(tmp_path, monitor, chosen) == {"GEARBOX", "HUB"}
+    overrides = {"hub": ["gearbox"], "gearbox_pump": []}
+    assert components_of(tmp_path, monitor, overrides) == {"GEARBOX", "HUB"}
     with pytest.raises(UsageError, match="no 'HUBB'"):
         components_of(tmp_path, monitor, {"HUBB": []})
 
@@ -65,17 +69,19 @@ def test_repeated_entries_are_one_incident_that_explains_the_alarms_near_it(tmp_
     rows = [{"asset": "T1", "time": d, "wear": 101.0 if d in hot_days else 1.0} for d in range(731)]
     entries = [f"T1,GEARBOX,{day}," for day in (200, 250, 300, 600, 5000)] + ["T1,HUB,410,"]
     truth = truth_of(tmp_path, entries, [monitor])
-    recorder = Recorder(truth.failures)
-    result = run_rows(tmp_path, rows, monitor=monitor, on_record=recorder.add)
-    lives = recorder.lives_between(rank_fleet(result.replay), truth.incidents, truth.windows_ticks)
+    collector = RecordCollector(truth.failures)
+    result = run_rows(tmp_path, rows, monitor=monitor, on_record=collector.add)
+    lives = collector.split_lives_at_incidents(
+        rank_fleet(result.replay), truth.incidents, truth.windows_ticks
+    )
     backtests = score_method("as given", lives, 0.2)
     (totals,) = describe_logbook(truth.logbook, backtests)["results"]
     # Each hot spell opens two rules. The 100 days of the first incident are not watched.
-    assert [each["time"] for each in totals["unexplained"]] == [50, 400]
+    assert [alarm["time"] for alarm in totals["unexplained"]] == [50, 400]
     assert (totals["incidents"], totals["incidents_warned"]) == (2, 1)
     assert totals["unexplained_alarms_per_component_year"] == pytest.approx(2 / 630 * 365.25)
-    _, went, incidents, _ = logbook_tables(truth.logbook, backtests)
-    assert went.rows == [["GEARBOX", "5", "gearbox"], ["HUB", "1", "no monitor"]]
+    _, matches, incidents, _ = logbook_tables(truth.logbook, backtests)
+    assert matches.rows == [["GEARBOX", "5", "gearbox"], ["HUB", "1", "no monitor"]]
     assert [row[4:] for row in incidents.rows] == [
         ["3", "30 days before the first entry"],
         ["1", "none"],

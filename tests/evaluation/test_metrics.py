@@ -9,12 +9,12 @@ from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.settings import YEAR_S
 
 
-def spread(edges, cumulative):
+def distribution(edges, cumulative):
     return RulDistribution(np.array(edges, float), np.array(cumulative, float), 0.0, 0.0)
 
 
 def uniform(low, high):
-    return spread([low, high], [0, 1])
+    return distribution([low, high], [0, 1])
 
 
 @pytest.mark.parametrize(
@@ -70,10 +70,10 @@ def test_relative_mad():
     # Half of a uniform 80 to 120 lies within 10 of its median, 100.
     assert metrics.relative_mad(uniform(80, 120)) == pytest.approx(0.1)
     # Densities 0.05 below the median of 10 and 0.0125 above it: 0.0625·d = 0.5 at d = 8.
-    assert metrics.relative_mad(spread([0, 10, 50], [0, 0.5, 1])) == pytest.approx(0.8)
+    assert metrics.relative_mad(distribution([0, 10, 50], [0, 0.5, 1])) == pytest.approx(0.8)
     # Density 0.01 up to a horizon of 80: the median is 50, and 25 to 75 is still in view.
-    assert metrics.relative_mad(spread([0, 80], [0, 0.8])) == pytest.approx(0.5)
-    assert metrics.relative_mad(spread([0, 60], [0, 0.6])) == math.inf
+    assert metrics.relative_mad(distribution([0, 80], [0, 0.8])) == pytest.approx(0.5)
+    assert metrics.relative_mad(distribution([0, 60], [0, 0.6])) == math.inf
     assert metrics.relative_mad(RulDistribution.beyond(60)) == math.inf
 
 
@@ -90,7 +90,7 @@ def test_crps():
 def test_crps_charges_mass_past_the_horizon_up_to_the_limit():
     assert metrics.crps(RulDistribution.beyond(50), 20, 100) == pytest.approx(80)
     # Half within 0 to 12, truth 12: ∫₀¹² (t/24)² dt = 1, and then 0.5² · 88 = 22.
-    assert metrics.crps(spread([0, 12], [0, 0.5]), 12, 100) == pytest.approx(23)
+    assert metrics.crps(distribution([0, 12], [0, 0.5]), 12, 100) == pytest.approx(23)
 
 
 def test_only_an_alarm_that_stays_open_gives_lead_time():

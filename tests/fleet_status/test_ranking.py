@@ -5,7 +5,7 @@ from tests.replay.helpers import run_rows, wearing
 from tests.views.records import alarm, forecast
 from wearcast.cli.common import terminal
 from wearcast.fleet_status.ranking import AssetStatus, list_position
-from wearcast.fleet_status.summary import census, headline
+from wearcast.fleet_status.summary import describe_status_counts, fleet_headline
 from wearcast.fleet_status.wording import Axis
 from wearcast.replay.report import rank_fleet
 
@@ -46,7 +46,7 @@ def test_known_faults_come_first_then_what_is_not_known():
     ],
 )
 def test_the_all_clear_needs_evidence(second, expected):
-    assert headline([asset_status("A"), second]) == expected
+    assert fleet_headline([asset_status("A"), second]) == expected
 
 
 def test_statuses_are_in_the_kinds_words_and_never_healthy_without_evidence():
@@ -55,8 +55,11 @@ def test_statuses_are_in_the_kinds_words_and_never_healthy_without_evidence():
         asset_status("A", monitor="other", silent_since=0),
         asset_status("B", "degrading", silent_since=0),
     ]
-    assert census(fleet) == "2 assets with 3 parts: 1 empty, 1 not watched, 1 degrading"
-    assert [each.name_rule("failed") for each in fleet[:2]] == ["Empty", "Failed"]
+    assert (
+        describe_status_counts(fleet)
+        == "2 assets with 3 parts: 1 empty, 1 not watched, 1 degrading"
+    )
+    assert [part.rule_title("failed") for part in fleet[:2]] == ["Empty", "Failed"]
 
 
 def test_a_replay_names_each_asset_that_is_not_watched_before_all_else(tmp_path, capsys):
@@ -73,7 +76,7 @@ def test_a_replay_names_each_asset_that_is_not_watched_before_all_else(tmp_path,
         *undated,
     ]
     fleet = rank_fleet(run_rows(tmp_path, rows, monitor=toy_monitor(rul_window=1)).replay)
-    assert {each.asset: each.doubts[0].cause for each in fleet if each.doubts} == {
+    assert {part.asset: part.doubts[0].cause for part in fleet if part.doubts} == {
         "quiet": "silent",
         "broken": "set_aside",
         "spotty": "rejected",
@@ -89,20 +92,22 @@ def test_a_replay_names_each_asset_that_is_not_watched_before_all_else(tmp_path,
 def test_histories_that_count_their_own_time_may_end_apart(tmp_path):
     rows = wearing("A", range(5)) + wearing("B", [0, 1e6, 2e6], rate=1e-5)
     assert (
-        headline(rank_fleet(run_rows(tmp_path, rows, monitor=toy_monitor(rul_window=1)).replay))
+        fleet_headline(
+            rank_fleet(run_rows(tmp_path, rows, monitor=toy_monitor(rul_window=1)).replay)
+        )
         == "No alarm is open"
     )
 
 
 def test_an_event_for_a_mistyped_name_makes_no_asset(tmp_path):
     rows = [*wearing("A", range(5)), {"asset": "a", "time": 5.0, "event": "replaced"}]
-    assert [each.asset for each in rank_fleet(run_rows(tmp_path, rows).replay)] == ["A"]
+    assert [part.asset for part in rank_fleet(run_rows(tmp_path, rows).replay)] == ["A"]
 
 
 def test_the_terminal_names_the_repairs_that_are_due(capsys):
     advice = {"A": 0.0, "B": 5.0, "C": None}
     terminal.show_fleet(
-        [asset_status(x, repair={"order_in": ahead}) for x, ahead in advice.items()]
+        [asset_status(name, repair={"order_in": ahead}) for name, ahead in advice.items()]
     )
     assert "Order the repair now: A\n" in capsys.readouterr().out
 

@@ -10,9 +10,9 @@ from tests.replay.helpers import contents, records_in, run_rows, wearing
 from wearcast.engine.records import make_rejection
 from wearcast.engine.stages.messages import Batch
 from wearcast.errors import StateError, UsageError, WearcastError
-from wearcast.fleet_status.trace import MAX_ALARMS, MAX_POINTS, Series
+from wearcast.fleet_status.trace import MAX_ALARMS, MAX_POINTS, DownsampledSeries
 from wearcast.intake import reading
-from wearcast.replay import process_pool as crew
+from wearcast.replay import process_pool
 from wearcast.replay.report import rank_fleet
 from wearcast.replay.runner import run_batches
 
@@ -20,10 +20,16 @@ from wearcast.replay.runner import run_batches
 @pytest.fixture
 def handovers(monkeypatch):
     """Spreads the work at the first chance, and lists the assets that were handed over."""
-    assigned, assign = set(), crew.Crew._assign
-    monkeypatch.setattr(crew, "PATIENCE_S", 0.0)
-    monkeypatch.setattr(crew.Helpers, "are_ready", lambda x: bool(x.members and wait(x._starting)))
-    monkeypatch.setattr(crew.Crew, "_assign", lambda *call: assigned.add(call[1]) or assign(*call))
+    assigned, assign = set(), process_pool.Dispatcher._assign
+    monkeypatch.setattr(process_pool, "START_POOL_AFTER_S", 0.0)
+    monkeypatch.setattr(
+        process_pool.ReplayPool,
+        "is_ready",
+        lambda pool: bool(pool.executors and wait(pool._starting)),
+    )
+    monkeypatch.setattr(
+        process_pool.Dispatcher, "_assign", lambda *call: assigned.add(call[1]) or assign(*call)
+    )
     return assigned
 
 
@@ -44,7 +50,7 @@ def test_the_files_do_not_depend_on_the_number_of_processes(tmp_path, handovers)
     assert len(handovers) == 4
     assert contents(tmp_path / "1") == contents(tmp_path / "2")
     assert all(contents(tmp_path / "1").values())
-    assert alone.tally == shared.tally
+    assert alone.row_counts == shared.row_counts
     assert rank_fleet(alone.replay) == rank_fleet(shared.replay)
 
 
@@ -66,7 +72,7 @@ def test_only_a_large_input_of_several_assets_starts_the_processes_ahead(tmp_pat
 
 class Dying(Toy):
     def condition(self, state, readings):
-        if crew.multiprocessing.parent_process():
+        if process_pool.multiprocessing.parent_process():
             os._exit(9)
         return readings
 
@@ -80,7 +86,7 @@ def test_a_process_that_dies_fails_the_run(tmp_path, handovers):
 def test_rows_are_counted_as_used_or_rejected(tmp_path):
     rows = [*wearing("A", [0, 1, 2, 2, 3]), {"asset": "A", "time": 4.0, "wear": 900.0}]
     result = run_rows(tmp_path, rows, wearing("A", [1.5]))
-    assert result.tally.describe()[0] == ("5 rows used (1 of them in part), 2 rejected.")
+    assert result.row_counts.describe()[0] == ("5 rows used (1 of them in part), 2 rejected.")
     assert result.replay.traces["toy", "A"].rejected == {
         "duplicate": 1,
         "out_of_range": 1,
@@ -95,9 +101,9 @@ def test_runs_that_continue_a_state_give_the_records_of_one_run(tmp_path):
     *firsts, last = fleet_pieces()
     for piece in [*firsts, last]:
         part = run_rows(tmp_path / "parts", piece, monitor=monitor, state_path=state)
-        used += part.tally.used
-    assert part.tally.held == 4 * 3
-    assert used + part.tally.held == whole.tally.used
+        used += part.row_counts.used
+    assert part.row_counts.held == 4 * 3
+    assert used + part.row_counts.held == whole.row_counts.used
     held = part.replay.finish()
     for channel, rest in (("forecasts", held.forecasts), ("alarms", held.alarms)):
         name = f"{channel}.jsonl"
@@ -157,13 +163,13 @@ def test_a_state_cannot_take_the_place_of_an_output(tmp_path):
 
 @pytest.mark.parametrize("count", [1, MAX_POINTS, MAX_POINTS + 1, 5 * MAX_POINTS + 7])
 def test_a_series_is_thinned_evenly_and_keeps_both_ends(count):
-    series = Series()
+    series = DownsampledSeries()
     for time in range(count):
         series.add([float(time), None])
-    for most in (40, MAX_POINTS):
-        times = series.spread(most)[:, 0]
+    for max_points in (40, MAX_POINTS):
+        times = series.sample(max_points)[:, 0]
         assert (times[0], times[-1]) == (0, count - 1)
-        assert min(count, most // 2) <= len(times) <= most + 1
+        assert min(count, max_points // 2) <= len(times) <= max_points + 1
         assert len(set(times[1:-1] - times[:-2])) <= 1
 
 
@@ -194,4 +200,4 @@ def test_a_farm_gives_the_same_in_any_processes_and_when_continued(tmp_path, han
         run_rows(tmp_path / "3", *farm_pieces(days), **options, state_path=tmp_path / "state")
     whole, continued = (records_in(tmp_path / name, "forecasts") for name in "13")
     assert sorted(whole, key=str) == sorted(continued, key=str)
-    assert all(each["health"]["sisters"] for each in whole[-8:])
+    assert all(record["health"]["sisters"] for record in whole[-8:])

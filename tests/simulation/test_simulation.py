@@ -53,7 +53,7 @@ def test_the_live_fleet_is_the_one_in_the_files(tmp_path):
     assert not fed.rejected
 
 
-def test_the_pace():
+def test_life_and_speed_set_the_playback_rate():
     def ends(**pace):
         return sorted({message["asset"]: at for at, message in played(**pace)}.values())
 
@@ -64,7 +64,9 @@ def test_the_pace():
 
 
 def test_a_loop_replaces_each_asset_and_nothing_is_rejected():
-    messages = [m for _, m in itertools.takewhile(lambda x: x[0] < 10, played(2, loops=True))]
+    messages = [
+        m for _, m in itertools.takewhile(lambda timed: timed[0] < 10, played(2, loops=True))
+    ]
     assert len({message["asset"] for message in messages if "event" in message}) == 3
     fed = wearcast.Fleet(fleets()[0].monitor).feed(messages)
     assert not fed.rejected

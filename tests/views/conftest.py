@@ -15,12 +15,12 @@ def page(browser):
     """Whatever the test does, the page must raise no error or dialog, and show no stray value."""
     page = browser.new_page()
     page.set_default_timeout(60_000)
-    troubles = []
-    page.on("console", lambda message: "net::" in message.text or troubles.append(message.text))
-    page.on("pageerror", troubles.append)
-    page.on("dialog", lambda dialog: troubles.append(dialog.message) or dialog.dismiss())
+    errors = []
+    page.on("console", lambda message: "net::" in message.text or errors.append(message.text))
+    page.on("pageerror", errors.append)
+    page.on("dialog", lambda dialog: errors.append(dialog.message) or dialog.dismiss())
     yield page
     content = page.inner_html("main").replace("blob:null", "")
     page.close()
-    assert not troubles
+    assert not errors
     assert [word for word in ("NaN", "undefined", "null", "[object") if word in content] == []

@@ -11,8 +11,8 @@ from concurrent.futures import Future
 import orjson
 
 from wearcast.views.live_fleet import LiveFleet
-from wearcast.views.server import serving
-from wearcast.views.store import Store
+from wearcast.views.server import serve_fleet
+from wearcast.views.store import PageStore
 
 
 class Served:
@@ -35,9 +35,12 @@ class Served:
 
     async def _run(self, feed, path, quiet_after_s):
         self._loop, self._task = asyncio.get_running_loop(), asyncio.current_task()
-        with contextlib.closing(Store(path)) as store, contextlib.suppress(asyncio.CancelledError):
+        with (
+            contextlib.closing(PageStore(path)) as store,
+            contextlib.suppress(asyncio.CancelledError),
+        ):
             self.fleet = LiveFleet(store, quiet_after_s)
-            async with serving(self.fleet, "127.0.0.1", 0, {"source": "A test."}) as port:
+            async with serve_fleet(self.fleet, "127.0.0.1", 0, {"source": "A test."}) as port:
                 self._started.set_result(port)
                 try:
                     await (feed(self.fleet) if feed else asyncio.Event().wait())

@@ -1,7 +1,7 @@
 import numpy as np
 import orjson
 
-from wearcast.views.asset_data import _short, _short_rows
+from wearcast.views.asset_data import _round_digits, _round_rows
 
 
 def test_rows_are_rounded_exactly_as_their_values_would_be_printed():
@@ -12,6 +12,6 @@ def test_rows_are_rounded_exactly_as_their_values_would_be_printed():
         *np.nextafter(10.0 ** np.arange(-9, 16), [[0], [np.inf]]).flat,
         *(0.0, -0.0, 7.0, 1767607200.0, 5e-324, 1e308, np.nan, np.inf, -np.inf),
     ]
-    found = _short_rows(np.array([values, values]), np.array([[5], [13]]))
-    wanted = [[_short(float(value), digits) for value in values] for digits in (5, 13)]
+    found = _round_rows(np.array([values, values]), np.array([[5], [13]]))
+    wanted = [[_round_digits(float(value), digits) for value in values] for digits in (5, 13)]
     assert orjson.dumps(found) == orjson.dumps(wanted)

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from tests.engine.toy import Toy, toy_monitor
 from tests.replay.helpers import run_rows, wearing
 from wearcast.evaluation.backtest import score_method
-from wearcast.evaluation.lives import Recorder
+from wearcast.evaluation.lives import RecordCollector
 from wearcast.evaluation.tables import describe_backtests
 from wearcast.replay.report import rank_fleet, write_report
 from wearcast_models.prediction.distribution import RulDistribution
@@ -37,17 +37,17 @@ def open_report(page, tmp_path):
     page.on("request", lambda request: requests.add(request.url.partition("#")[0]))
 
     def open_with(rows, width=1280, is_scored=False, **settings):
-        monitor, recorder = toy_monitor(Projected, **settings), Recorder()
-        result = run_rows(tmp_path, rows, monitor=monitor, processes=1, on_record=recorder.add)
+        monitor, collector = toy_monitor(Projected, **settings), RecordCollector()
+        result = run_rows(tmp_path, rows, monitor=monitor, processes=1, on_record=collector.add)
         fleet, scored = rank_fleet(result.replay), {}
         if is_scored:
-            lives = recorder.lives(fleet, None)
+            lives = collector.split_lives(fleet, None)
             backtest = describe_backtests(score_method("m", lives, 0.2), 0.2)
             scored = {
                 "backtest": backtest,
-                "failures": {(x.monitor, x.asset): [x.end] for x in lives},
+                "failures": {(life.monitor, life.asset): [life.end] for life in lives},
             }
-        write_report(tmp_path, fleet, result.tally, MARKUP[0], **scored)
+        write_report(tmp_path, fleet, result.row_counts, MARKUP[0], **scored)
         page.set_viewport_size({"width": width, "height": 900})
         page.goto(address)
         return page

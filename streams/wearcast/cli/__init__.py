@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from wearcast.errors import WearcastError
-from wearcast.replay.garbage import spare_the_imports
+from wearcast.replay.gc_tuning import tune_gc
 
 _COMMANDS = (
     "demo",
@@ -64,7 +64,7 @@ def make_app() -> typer.Typer:
 def main() -> None:
     # The matrices are small: threads only cost time, and could change the order of a sum.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    spare_the_imports()
+    tune_gc()
     try:
         make_app()(prog_name="wearcast")
     except WearcastError as error:

@@ -14,12 +14,15 @@ def compile(
     """Compile now, so that no run or worker waits for it later."""
     from wearcast.cli.common import terminal
     from wearcast.kinds import kind_names
-    from wearcast.replay.process_pool import Processes, core_count
+    from wearcast.replay.process_pool import LoggingProcessPool, core_count
     from wearcast.simulation.warm_up import warm_up_kind
 
     kinds = list(dict.fromkeys(kind or kind_names()))
-    with terminal.working("Rehearsing"), Processes(min(core_count(), len(kinds))) as processes:
+    with (
+        terminal.progress("Rehearsing"),
+        LoggingProcessPool(min(core_count(), len(kinds))) as processes,
+    ):
         done = list(processes.map(warm_up_kind, kinds))
     for name, is_done in zip(kinds, done, strict=True):
         outcome = "compiled" if is_done else "has no simulator, so it compiles when first used"
-        terminal.say(f"{name}: {outcome}")
+        terminal.print_line(f"{name}: {outcome}")

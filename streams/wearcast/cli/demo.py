@@ -11,11 +11,11 @@ def demo(out: OutOption = Path("wearcast-demo")) -> None:
     from wearcast.replay.report import write_report
     from wearcast.simulation.demo import run_demo
 
-    terminal.note("Simulating a fleet of every kind.")
-    with terminal.working("Replaying") as show_progress:
-        fleet, tally = run_demo(out, show_progress)
-        write_report(out, fleet, tally, "A simulated fleet of every kind", is_simulated=True)
-    terminal.say("All of this is simulated.", "yellow")
+    terminal.print_note("Simulating a fleet of every kind.")
+    with terminal.progress("Replaying") as show_progress:
+        fleet, row_counts = run_demo(out, show_progress)
+        write_report(out, fleet, row_counts, "A simulated fleet of every kind", is_simulated=True)
+    terminal.print_line("All of this is simulated.", "yellow")
     terminal.show_fleet(fleet)
-    terminal.show_ending(out, tally)
-    terminal.say("Next, on your own data: wearcast run FILE --out DIR")
+    terminal.show_outputs(out, row_counts)
+    terminal.print_line("Next, on your own data: wearcast run FILE --out DIR")

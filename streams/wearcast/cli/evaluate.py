@@ -15,7 +15,7 @@ from wearcast.errors import UsageError, suggest
 if TYPE_CHECKING:
     from wearcast.engine.monitor import Monitor
     from wearcast.evaluation.backtest import Backtest
-    from wearcast.evaluation.tables import Table
+    from wearcast.evaluation.tables import TextTable
 
 _BASELINE = "as given"
 _SCORES_NAME = "evaluation.json"
@@ -68,11 +68,11 @@ def evaluate(
     from wearcast.cli.common import terminal
     from wearcast.evaluation.backtest import encode_backtests, score_method
     from wearcast.evaluation.incidents import describe_logbook, logbook_tables
-    from wearcast.evaluation.lives import Recorder, describe_unmatched
+    from wearcast.evaluation.lives import RecordCollector, describe_unmatched
     from wearcast.evaluation.tables import describe_backtests
-    from wearcast.evaluation.truth import read_truth
+    from wearcast.evaluation.truth import read_ground_truth
     from wearcast.fleet_status.wording import describe_files
-    from wearcast.replay.outputs import replacing
+    from wearcast.replay.outputs import atomic_write
     from wearcast.replay.report import rank_fleet, write_report
     from wearcast_models.prediction.repair import RepairTerms
 
@@ -80,65 +80,79 @@ def evaluate(
         raise UsageError("--failures and --ran-to-failure both say what failed. Give one of them.")
     if not 0 < alpha < 1:
         raise UsageError(f"--alpha is a share between 0 and 1, such as 0.2, not {alpha:g}.")
-    note_once = functools.cache(terminal.note)
+    note_once = functools.cache(terminal.print_note)
     given = options.monitors_for_files(
         files, config, kind, model, column, assignments, on_note=note_once
     )
-    methods = {_BASELINE: given} | {change: _vary(given, change) for change in compare or ()}
-    chosen = _read_matches(match or [], [x for each in methods.values() for x in each])
+    methods = {_BASELINE: given} | {
+        change: _monitors_to_compare(given, change) for change in compare or ()
+    }
+    overrides = _read_matches(
+        match or [], [monitor for group in methods.values() for monitor in group]
+    )
     truths = {
-        method: read_truth(failures, monitors, chosen, incident_window, note_once)
+        method: read_ground_truth(failures, monitors, overrides, incident_window, note_once)
         for method, monitors in methods.items()
     }
     backtests: list[Backtest] = []
     for number, (method, monitors) in enumerate(methods.items()):
         folder, truth = out / f"compare-{number}" if number else out, truths[method]
-        recorder = Recorder(None if ran_to_failure else truth.failures)
+        collector = RecordCollector(None if ran_to_failure else truth.failures)
         failed = {asset for _, asset in truth.failures}
         result = replay_files(
-            files, monitors, folder, note_once, on_record=recorder.add, known_assets=failed
+            files, monitors, folder, note_once, on_record=collector.add, known_assets=failed
         )
-        with terminal.working("Scoring"):
+        with terminal.progress("Scoring"):
             ranked = rank_fleet(result.replay)
             if truth.logbook is None:
-                lives = recorder.lives(ranked, None if ran_to_failure else truth.failures)
+                lives = collector.split_lives(ranked, None if ran_to_failure else truth.failures)
             else:
-                lives = recorder.lives_between(ranked, truth.incidents, truth.windows_ticks)
+                lives = collector.split_lives_at_incidents(
+                    ranked, truth.incidents, truth.windows_ticks
+                )
             terms = {monitor.name: RepairTerms.of(monitor.settings) for monitor in monitors}
             backtests += score_method(method, lives, alpha, terms)
         if not number:
-            fleet, tally, marks = ranked, result.tally, defaultdict(list)
+            fleet, row_counts, failure_times = ranked, result.row_counts, defaultdict(list)
             for life in lives:
                 if life.failure is not None:
-                    marks[life.monitor, life.asset].append(life.failure)
+                    failure_times[life.monitor, life.asset].append(life.failure)
             if warning := describe_unmatched(lives, truth.failures):
-                terminal.note(f"{failures}: {warning}")
+                terminal.print_note(f"{failures}: {warning}")
     logbook = truths[_BASELINE].logbook
     more = {"logbook": describe_logbook(logbook, backtests)} if logbook else {}
-    with replacing(out / _SCORES_NAME) as file:
+    with atomic_write(out / _SCORES_NAME) as file:
         file.write(encode_backtests(backtests, alpha, **more))
     tables = logbook_tables(logbook, backtests) if logbook else []
     described = describe_backtests(backtests, alpha, tables)
-    write_report(out, fleet, tally, describe_files(files), failures=marks, backtest=described)
+    write_report(
+        out, fleet, row_counts, describe_files(files), failures=failure_times, backtest=described
+    )
     _show_scores(backtests, alpha, tables)
     # Few alarms are no merit in an asset that was not watched.
     terminal.show_unwatched(
-        [each for each in fleet if each.doubts and each.doubts[0].cause != "silent"]
+        [
+            asset_status
+            for asset_status in fleet
+            if asset_status.doubts and asset_status.doubts[0].cause != "silent"
+        ]
     )
     if not (failures or ran_to_failure):
-        terminal.say(
+        terminal.print_line(
             "Every asset counted as healthy: see --failures and --ran-to-failure.", "yellow"
         )
-    terminal.show_ending(out, tally, _SCORES_NAME)
+    terminal.show_outputs(out, row_counts, _SCORES_NAME)
 
 
-def _vary(monitors: "Sequence[Monitor]", change: str) -> "list[Monitor]":
+def _monitors_to_compare(monitors: "Sequence[Monitor]", change: str) -> "list[Monitor]":
     from wearcast.config import load_config
-    from wearcast.evaluation.methods import vary
+    from wearcast.evaluation.methods import override_settings
 
     try:
         if "=" in change:
-            varied = vary(monitors, options.parse_settings(None, change.strip("; ").split(";")))
+            varied = override_settings(
+                monitors, options.parse_settings(None, change.strip("; ").split(";"))
+            )
         else:
             varied = load_config(change)
         for monitor in varied:
@@ -149,43 +163,45 @@ def _vary(monitors: "Sequence[Monitor]", change: str) -> "list[Monitor]":
 
 
 def _read_matches(texts: Sequence[str], monitors: "Sequence[Monitor]") -> dict[str, list[str]]:
-    chosen, known = {}, {monitor.name for monitor in monitors}
+    overrides, known = {}, {monitor.name for monitor in monitors}
     for text in texts:
         component, equals, names = text.rpartition("=")
         if not equals:
             raise UsageError(
                 f"--match takes COMPONENT=MONITOR,MONITOR or COMPONENT=, not '{text}'."
             )
-        chosen[component] = [name.strip() for name in names.split(",") if name.strip()]
-        if wrong := set(chosen[component]) - known:
+        overrides[component] = [name.strip() for name in names.split(",") if name.strip()]
+        if wrong := set(overrides[component]) - known:
             raise UsageError(
                 f"--match: there is no monitor '{min(wrong)}'. {suggest(min(wrong), known)}"
             )
-    return chosen
+    return overrides
 
 
-def _show_scores(backtests: "Sequence[Backtest]", alpha: float, logbook: "Sequence[Table]") -> None:
+def _show_scores(
+    backtests: "Sequence[Backtest]", alpha: float, logbook: "Sequence[TextTable]"
+) -> None:
     """With a logbook, its incidents say more than the scores of each life, and its totals end."""
     from wearcast.cli.common import terminal
-    from wearcast.evaluation.tables import fleet_table, life_tables, money_tables
+    from wearcast.evaluation.tables import cost_tables, fleet_table, life_tables
 
-    baseline = [each for each in backtests if each.method == _BASELINE]
+    baseline = [backtest for backtest in backtests if backtest.method == _BASELINE]
     for table in [] if logbook else life_tables(baseline, alpha):
-        terminal.say(table.title, "bold")
+        terminal.print_line(table.title, "bold")
         terminal.show_table(table.header, table.rows[:_MAX_LIVES_LISTED])
         if len(table.rows) > _MAX_LIVES_LISTED:
-            terminal.say(f"These are the least accurate. {_SCORES_NAME} holds them all.")
-        terminal.say()
+            terminal.print_line(f"These are the least accurate. {_SCORES_NAME} holds them all.")
+        terminal.print_line()
     for number, table in enumerate(
-        [fleet_table(backtests, alpha), *money_tables(backtests), *logbook[1:], *logbook[:1]]
+        [fleet_table(backtests, alpha), *cost_tables(backtests), *logbook[1:], *logbook[:1]]
     ):
         if number:
-            terminal.say()
+            terminal.print_line()
         if table.header[0]:
-            terminal.say(table.title, "bold")
+            terminal.print_line(table.title, "bold")
         terminal.show_table(
             [table.header[0] or table.title, *table.header[1:]], table.rows[:_MAX_ROWS]
         )
         if len(table.rows) > _MAX_ROWS:
-            terminal.say(f"and {len(table.rows) - _MAX_ROWS:,} more in the report")
-        terminal.say(table.note)
+            terminal.print_line(f"and {len(table.rows) - _MAX_ROWS:,} more in the report")
+        terminal.print_line(table.note)

@@ -42,20 +42,25 @@ def event(
         raise UsageError(f"Unknown event '{name}'. {suggest(name, get_args(EventName))}")
     configure_logging(as_json=False)
     outcome = asyncio.run(send_event(connection, asset, name, monitor, time))
-    for each in outcome.monitors:
-        if each in outcome.applied:
-            terminal.say(f"{asset}, {each}: {name} at {outcome.time}.")
+    for monitor_name in outcome.monitors:
+        if monitor_name in outcome.applied:
+            terminal.print_line(f"{asset}, {monitor_name}: {name} at {outcome.time}.")
         elif not (outcome.applied or outcome.refused):
-            terminal.say(
-                f"{asset}, {each}: sent, but no worker has applied it within "
+            terminal.print_line(
+                f"{asset}, {monitor_name}: sent, but no worker has applied it within "
                 f"{ANSWER_PATIENCE_S:g} s. It waits in Kafka, so do not send it again."
             )
-        elif each not in outcome.refused:
-            terminal.say(f"{asset}, {each}: no answer yet. It is busy, or no longer watches it.")
+        elif monitor_name not in outcome.refused:
+            terminal.print_line(
+                f"{asset}, {monitor_name}: no answer yet. It is busy, or no longer watches it."
+            )
     for alarm in outcome.alarms:
-        terminal.say(
+        terminal.print_line(
             f"  {alarm['monitor']}: {alarm['rule']} is {alarm['state']}. {alarm['message']}"
         )
     if outcome.refused:
-        reasons = (f"by {each}: {why.rstrip('.')}" for each, why in outcome.refused.items())
+        reasons = (
+            f"by {monitor_name}: {reason.rstrip('.')}"
+            for monitor_name, reason in outcome.refused.items()
+        )
         raise UsageError(f"The event was refused {'; '.join(reasons)}.")

@@ -32,7 +32,7 @@ def fit(
 ) -> None:
     """Learn a model from past readings, for `run` and `worker` to use with --model."""
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import count_of
+    from wearcast.fleet_status.wording import format_count
     from wearcast.intake.failures import read_failures
     from wearcast.intake.opening import open_tables
     from wearcast.model_file import write_model_file
@@ -40,19 +40,25 @@ def fit(
 
     _check_target(out, [*files, config, failures])
     chosen = (config, kind, model, column, assignments)
-    monitors = options.monitors_for_files(files, *chosen, with_models=False, on_note=terminal.note)
-    fitted_for = _pick(monitors, monitor)
-    known = read_failures(failures, fitted_for, on_note=terminal.note) if failures else None
-    with terminal.working("Fitting"):
-        tables = open_tables(files, [fitted_for.input_settings], terminal.note)
-        fitted = fit_tables(fitted_for, tables, known, terminal.note, ran_to_failure=ran_to_failure)
+    monitors = options.monitors_for_files(
+        files, *chosen, with_models=False, on_note=terminal.print_note
+    )
+    fitted_for = _pick_monitor(monitors, monitor)
+    failure_times = (
+        read_failures(failures, fitted_for, on_note=terminal.print_note) if failures else None
+    )
+    with terminal.progress("Fitting"):
+        tables = open_tables(files, [fitted_for.input_settings], terminal.print_note)
+        fitted = fit_tables(
+            fitted_for, tables, failure_times, terminal.print_note, ran_to_failure=ran_to_failure
+        )
     write_model_file(out, fitted.model_file)
-    assets = count_of(len({history.asset for history in fitted.histories}), "asset")
-    terminal.say(f"Fitted a {fitted_for.kind_name} model to {assets}: {out}", "bold")
-    totals, *reasons = fitted.tally.describe()
-    terminal.say(totals, "yellow" if reasons else "")
+    assets = format_count(len({history.asset for history in fitted.histories}), "asset")
+    terminal.print_line(f"Fitted a {fitted_for.kind_name} model to {assets}: {out}", "bold")
+    totals, *reasons = fitted.row_counts.describe()
+    terminal.print_line(totals, "yellow" if reasons else "")
     for reason in reasons:
-        terminal.say(f"  {reason}")
+        terminal.print_line(f"  {reason}")
 
 
 def _check_target(out: Path, inputs: list[Path | None]) -> None:
@@ -62,7 +68,7 @@ def _check_target(out: Path, inputs: list[Path | None]) -> None:
         raise UsageError(f"--out would overwrite {out}, which is an input.")
 
 
-def _pick(monitors: "list[Monitor]", name: str | None) -> "Monitor":
+def _pick_monitor(monitors: "list[Monitor]", name: str | None) -> "Monitor":
     by_name = {monitor.name: monitor for monitor in monitors}
     if name is None and len(monitors) > 1:
         raise UsageError(

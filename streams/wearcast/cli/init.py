@@ -52,31 +52,35 @@ def init(
         keys["topics"], samples = topic, _sample(connection, topic)
         tables = open_topics(samples, [settings])
     else:
-        tables = open_tables(files or (), [settings], terminal.note)
-    draft = draft_config(tables, keys, out.parent, terminal.note)
+        tables = open_tables(files or (), [settings], terminal.print_note)
+    draft = draft_config(tables, keys, out.parent, terminal.print_note)
     if topic and not draft.to_fill_in:
-        try_on_samples(draft, samples, terminal.note)
+        try_on_samples(draft, samples, terminal.print_note)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(draft.text, encoding="utf-8")
     terminal.show_table(("Input", "Column", "Read as"), draft.columns)
     if draft.readings:
-        terminal.say()
+        terminal.print_line()
         terminal.show_table(draft.readings[0], draft.readings[1:])
-    terminal.say()
+    terminal.print_line()
     parts = f", with the monitors {', '.join(draft.monitors)}" * (len(draft.monitors) > 1)
-    terminal.say(f"Wrote {out}, for kind {draft.kind}{parts}.", "bold")
+    terminal.print_line(f"Wrote {out}, for kind {draft.kind}{parts}.", "bold")
     if draft.to_fill_in:
-        terminal.say(f"Fill in what the data cannot show: {', '.join(draft.to_fill_in)}.", "yellow")
-    framed = ["--schema-registry", registry.url] if registry else []
+        terminal.print_line(
+            f"Fill in what the data cannot show: {', '.join(draft.to_fill_in)}.", "yellow"
+        )
+    registry_options = ["--schema-registry", registry.url] if registry else []
     given = shlex.join([*map(str, files or [Path("HISTORY.csv")]), "--config", str(out)])
     if draft.model:
-        terminal.say(f"Next: wearcast fit {given} --out {shlex.quote(str(draft.model))}")
-    command = " ".join(["run", given, *map(shlex.quote, framed), "--out results"])
+        terminal.print_line(f"Next: wearcast fit {given} --out {shlex.quote(str(draft.model))}")
+    command = " ".join(["run", given, *map(shlex.quote, registry_options), "--out results"])
     if topic and connection:
         brokers = ",".join(connection.brokers)
-        command = f"worker {shlex.join(['--broker', brokers, *framed, '--config', str(out)])}"
+        command = (
+            f"worker {shlex.join(['--broker', brokers, *registry_options, '--config', str(out)])}"
+        )
     if draft.can_run:
-        terminal.say(f"{'Then' if draft.model else 'Next'}: wearcast {command}")
+        terminal.print_line(f"{'Then' if draft.model else 'Next'}: wearcast {command}")
 
 
 def _sample(connection: "Connection | None", topics: list[str]) -> "dict[str, list[Message]]":
@@ -88,6 +92,8 @@ def _sample(connection: "Connection | None", topics: list[str]) -> "dict[str, li
     for (topic, _), records in sample_topics(connection, topics).items():
         messages = samples.setdefault(topic, [])
         # Offsets repeat across partitions, so a message is known by its place in the sample.
-        for each in records:
-            messages.append((len(messages) + 1, each.key, each.value, each.timestamp, each.headers))
+        for record in records:
+            messages.append(
+                (len(messages) + 1, record.key, record.value, record.timestamp, record.headers)
+            )
     return samples

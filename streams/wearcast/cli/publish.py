@@ -37,7 +37,7 @@ def publish(
     Monitors are needed only where a file's own headers, units or times must be explained.
     """
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import count_of
+    from wearcast.fleet_status.wording import format_count
     from wearcast.intake.as_messages import file_messages
     from wearcast.kafka.client.history import mark_as_history
     from wearcast.kafka.client.logs import configure_logging
@@ -50,32 +50,34 @@ def publish(
     monitors = []
     if any(chosen):
         monitors = options.monitors_for_files(
-            files, *chosen, with_models=False, on_note=terminal.note
+            files, *chosen, with_models=False, on_note=terminal.print_note
         )
     unsent, assets = Tally(), set()
-    messages = file_messages(files, monitors, on_note=terminal.note, on_rejected=unsent.reject)
+    messages = file_messages(
+        files, monitors, on_note=terminal.print_note, on_rejected=unsent.reject
+    )
 
     def noting_assets() -> Iterator[tuple[str, bytes]]:
         for asset, message in messages:
             assets.add(asset)
             yield asset, message
 
-    with terminal.working("Publishing"):
+    with terminal.progress("Publishing"):
         sent = mark_as_history(noting_assets(), learners) if history else noting_assets()
         count = send(connection, sent)
     if unsent.rejected:
-        terminal.note(f"Not sent: {count_of(unsent.rejected.total(), 'row')}.")
+        terminal.print_note(f"Not sent: {format_count(unsent.rejected.total(), 'row')}.")
         for reason in unsent.describe()[1:]:
-            terminal.note(f"  {reason}")
+            terminal.print_note(f"  {reason}")
     if not count:
         raise UsageError("The files hold no reading that could be sent.")
-    terminal.say(
-        f"Sent the readings of {count_of(len(assets), 'asset')} to "
-        f"{connection.topic('readings')}, in {count_of(count, 'message')}."
+    terminal.print_line(
+        f"Sent the readings of {format_count(len(assets), 'asset')} to "
+        f"{connection.topic('readings')}, in {format_count(count, 'message')}."
     )
     if history:
         who = f"Monitor {', '.join(learners)}" if learners else "Every monitor"
-        terminal.say(f"{who} now learns from them, and then goes on with the live readings.")
+        terminal.print_line(f"{who} now learns from them, and then goes on with the live readings.")
 
 
 def _ends_in_names(files: list[Path]) -> bool:

@@ -39,12 +39,12 @@ def run(
     from wearcast.replay.report import rank_fleet, write_report
 
     schema_registry.set(registry)
-    note_once = functools.cache(terminal.note)
+    note_once = functools.cache(terminal.print_note)
     monitors = options.monitors_for_files(
         files, config, kind, model, column, assignments, on_note=note_once
     )
     result = replay_files(files, monitors, out, note_once, state)
     fleet = rank_fleet(result.replay)
-    write_report(out, fleet, result.tally, describe_files(files))
+    write_report(out, fleet, result.row_counts, describe_files(files))
     terminal.show_fleet(fleet)
-    terminal.show_ending(out, result.tally)
+    terminal.show_outputs(out, result.row_counts)

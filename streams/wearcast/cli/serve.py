@@ -43,19 +43,21 @@ def serve(
     from wearcast.kafka.client.logs import configure_logging
     from wearcast.kafka.worker.monitoring.fleet_feed import feed_fleet
     from wearcast.views.live_fleet import LiveFleet
-    from wearcast.views.server import serving
-    from wearcast.views.store import Store
+    from wearcast.views.server import serve_fleet
+    from wearcast.views.store import PageStore
 
     host, port = split_address(listen, "--listen")
     quiet_after_s = None if quiet_after is None else _read_duration(quiet_after)
     configure_logging()
     kafka = None if demo else connection
-    store = Store(data_dir / f"serve-{kafka.prefix}.sqlite" if kafka else None)
+    store = PageStore(data_dir / f"serve-{kafka.prefix}.sqlite" if kafka else None)
     fleet = LiveFleet(store, quiet_after_s)
     source = f"From the topics {kafka.topic('*')}." if kafka else "A simulated fleet of every kind."
 
     async def run() -> None:
-        async with serving(fleet, host, port, {"source": source, "is_simulated": demo}) as bound:
+        async with serve_fleet(
+            fleet, host, port, {"source": source, "is_simulated": demo}
+        ) as bound:
             address = f"{listen.rpartition(':')[0]}:{bound}"
             log = logging.getLogger(__name__)
             log.info(f"The fleet is at http://{address}/", extra={"listen": address})
@@ -98,24 +100,24 @@ async def _feed_simulated(fleet: "LiveFleet") -> None:
     import time
 
     from wearcast.engine.records import Record
-    from wearcast.simulation.showcase import play_showcase
+    from wearcast.simulation.live_demo import play_live_demo
 
     loop, stop = asyncio.get_running_loop(), threading.Event()
 
-    def take(records: list[Record]) -> None:
+    def on_records(records: list[Record]) -> None:
         for record in records:
             if record.channel != "rejected":
                 fleet.take(record.channel, record.encoded, time.time())
 
-    def catch_up() -> None:
+    def on_caught_up() -> None:
         fleet.trouble, fleet.is_complete = "", True
 
     fleet.trouble = "Simulating a fleet. The first run compiles every kind, in up to a minute."
     try:
         await asyncio.to_thread(
-            play_showcase,
-            lambda records: loop.call_soon_threadsafe(take, records),
-            lambda: loop.call_soon_threadsafe(catch_up),
+            play_live_demo,
+            lambda records: loop.call_soon_threadsafe(on_records, records),
+            lambda: loop.call_soon_threadsafe(on_caught_up),
             stop,
         )
     finally:

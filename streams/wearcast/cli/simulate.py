@@ -45,7 +45,7 @@ def simulate(
 ) -> None:
     """Make a fleet with known failure times, as files or live on Kafka."""
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import count_of
+    from wearcast.fleet_status.wording import format_count
     from wearcast.simulation import files, live
     from wearcast.simulation.fleet import simulate_kinds
 
@@ -53,30 +53,32 @@ def simulate(
         raise UsageError("Say where the fleet goes: --out DIR, --broker HOST:PORT, or both.")
     if not connection and (life is not None or speed is not None or loop):
         raise UsageError("--life, --speed and --loop pace a live fleet, so they need --broker.")
-    life_s = _read_pace(life, speed)
+    life_s = _parse_life_s(life, speed)
     if out:
-        with terminal.working("Simulating"):
+        with terminal.progress("Simulating"):
             count = files.write_fleets(out, simulate_kinds(kinds or [], assets, seed))
         readings, config, failures = (
             shlex.quote(str(out / name))
             for name in (files.READINGS_NAME, files.CONFIG_NAME, files.FAILURES_NAME)
         )
-        terminal.say(f"Wrote {count_of(count, 'simulated reading')} to {out}. To score them:")
-        terminal.say(
+        terminal.print_line(
+            f"Wrote {format_count(count, 'simulated reading')} to {out}. To score them:"
+        )
+        terminal.print_line(
             f"  wearcast evaluate {readings} --config {config} --failures {failures} --out backtest"
         )
     if connection:
         from wearcast.kafka.client.publish import send
 
-        with terminal.working("Simulating"):
+        with terminal.progress("Simulating"):
             players = live.make_players(simulate_kinds(kinds or [], assets, seed), life_s, speed)
         topic = connection.topic("readings")
-        terminal.note(f"Sending {count_of(len(players), 'simulated asset')} to {topic}.")
+        terminal.print_note(f"Sending {format_count(len(players), 'simulated asset')} to {topic}.")
         count = send(connection, live.play(players, loops=loop))
-        terminal.say(f"Sent {count_of(count, 'message')}.")
+        terminal.print_line(f"Sent {format_count(count, 'message')}.")
 
 
-def _read_pace(life: str | None, speed: float | None) -> float:
+def _parse_life_s(life: str | None, speed: float | None) -> float:
     """The seconds that a life takes where no speed is given."""
     from wearcast_models.settings import parse_duration
 

@@ -60,7 +60,7 @@ def _describe(topic: str, fields: dict[str, Any]) -> str:
     except (KeyError, TypeError, ValueError, AttributeError):  # Not written by a worker.
         parts = [fields]
     line = "  ".join(str(part) for part in parts if part is not None)
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in line)
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
 
 
 def _alarm_parts(alarm: dict[str, Any]) -> list[Any]:

@@ -17,7 +17,7 @@ from wearcast_models import metrics
 from wearcast_models.prediction.repair import RepairTerms
 
 _DURATIONS = ("crps", "prognostic_horizon", "lead_time", "watched", "truth", "p05", "p50", "p95")
-_PATH_POINTS = 60
+_CURVE_POINTS = 60
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class ScoredLife:
     life: Life
     scores: Scores
     # The share of life used, and the median forecast as a share of the whole life.
-    path: tuple[list[float], list[float | None]]
+    median_curve: tuple[list[float], list[float | None]]
 
 
 @dataclass(frozen=True)
@@ -49,18 +49,18 @@ def score_method(
     """A backtest for each monitor, since their units and lives cannot be pooled."""
     backtests = []
     for monitor, group in itertools.groupby(lives, attrgetter("monitor")):
-        own = list(group)
+        monitor_lives = list(group)
         scored = [
             ScoredLife(
                 dataclasses.replace(life, forecasts=[], advice=[]),
                 score_life(life, alpha),
-                _path(life),
+                _median_curve(life),
             )
-            for life in own
+            for life in monitor_lives
         ]
-        fleet = score_fleet([each.scores for each in scored])
-        costs = _costs(own, (terms or {}).get(monitor))
-        backtests.append(Backtest(method, monitor, own[0].axis, fleet, scored, costs))
+        fleet = score_fleet([scored_life.scores for scored_life in scored])
+        costs = _repair_costs(monitor_lives, (terms or {}).get(monitor))
+        backtests.append(Backtest(method, monitor, monitor_lives[0].axis, fleet, scored, costs))
     return backtests
 
 
@@ -83,7 +83,7 @@ def encode_backtests(backtests: Sequence[Backtest], alpha: float, **more: Any) -
                 "monitor": backtest.monitor,
                 "fleet": _describe_scores(backtest.fleet, backtest.axis),
                 "repair_costs": _describe_costs(backtest.costs, backtest.axis),
-                "assets": [_describe_life(each) for each in backtest.lives],
+                "assets": [_describe_life(scored_life) for scored_life in backtest.lives],
             }
             for backtest in backtests
         ],
@@ -91,7 +91,7 @@ def encode_backtests(backtests: Sequence[Backtest], alpha: float, **more: Any) -
     return orjson.dumps(document | more, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
 
 
-def _costs(lives: Sequence[Life], terms: RepairTerms | None) -> metrics.RepairCosts | None:
+def _repair_costs(lives: Sequence[Life], terms: RepairTerms | None) -> metrics.RepairCosts | None:
     ages = [
         (life.failure - life.start, metrics.order_time(life.advice) - life.start)
         for life in lives
@@ -110,11 +110,11 @@ def _describe_costs(costs: metrics.RepairCosts | None, axis: Axis) -> dict[str, 
     return costs._asdict() | in_units | {"fixed_age": costs.fixed_age / axis.ticks_per_unit}
 
 
-def _path(life: Life) -> tuple[list[float], list[float | None]]:
+def _median_curve(life: Life) -> tuple[list[float], list[float | None]]:
     if life.failure is None:
         return [], []
     length = life.failure - life.start
-    shown = life.forecasts[:: len(life.forecasts) // _PATH_POINTS + 1] + life.forecasts[-1:]
+    shown = life.forecasts[:: len(life.forecasts) // _CURVE_POINTS + 1] + life.forecasts[-1:]
     medians = (rul.quantile(0.5) if rul else None for _, rul in shown)
     return (
         [round((time - life.start) / length, 4) for time, _ in shown],

@@ -58,7 +58,7 @@ class Life:
 
 
 @dataclass
-class _Told:
+class _AssetRecords:
     """All that is needed of one asset's records. Times are in ticks."""
 
     watched_at: "array[float]" = field(default_factory=lambda: array("d"))
@@ -69,43 +69,45 @@ class _Told:
     firing: dict[str, int] = field(default_factory=dict)
 
 
-class Recorder:
+class RecordCollector:
     """Takes a replay's records as they are made. Forecasts are kept of the `failing` alone."""
 
     def __init__(self, failing: Container[AssetKey] | None = None) -> None:
         self._failing = failing
-        self._told: dict[AssetKey, _Told] = defaultdict(_Told)
+        self._records: dict[AssetKey, _AssetRecords] = defaultdict(_AssetRecords)
 
     def add(self, record: Record) -> None:
         fields, time = record.fields, record.ticks
         key = fields["monitor"], fields["asset"]
-        told = self._told[key]
+        records = self._records[key]
         if record.channel == "forecasts":
             if fields["status"] != "learning":
-                told.watched_at.append(time)
+                records.watched_at.append(time)
             if self._failing is None or key in self._failing:
                 axis = Axis(False, fields["rul"]["unit"] if fields["rul"] else "s")
                 order_in = (fields.get("repair") or {}).get("order_in")
-                told.forecasts.append(Forecast(time, distribution_of(fields["pmf"], axis)))
-                told.advice.append((time, order_in and order_in * axis.ticks_per_unit))
+                records.forecasts.append(Forecast(time, distribution_of(fields["pmf"], axis)))
+                records.advice.append((time, order_in and order_in * axis.ticks_per_unit))
         elif fields["rule"] == "sensor":
             return
         elif fields["state"] == "resolved":
-            index = told.firing.pop(fields["rule"])
-            told.episodes[index] = told.episodes[index]._replace(resolved=time)
-        elif told.firing.setdefault(fields["rule"], len(told.episodes)) == len(told.episodes):
-            told.episodes.append(Episode(time))
+            index = records.firing.pop(fields["rule"])
+            records.episodes[index] = records.episodes[index]._replace(resolved=time)
+        elif records.firing.setdefault(fields["rule"], len(records.episodes)) == len(
+            records.episodes
+        ):
+            records.episodes.append(Episode(time))
 
-    def lives(self, fleet: Sequence[AssetStatus], failures: Failures) -> list[Life]:
+    def split_lives(self, fleet: Sequence[AssetStatus], failures: Failures) -> list[Life]:
         """A life ends with its first failure."""
         lives = []
-        for life, until in _spans(fleet):
+        for life, until in _life_spans(fleet):
             times = [life.end] if failures is None else failures.get((life.monitor, life.asset), ())
             life.failure = min((time for time in times if life.start < time <= until), default=None)
-            lives.append(self._filled(life, until))
+            lives.append(self._attach_records(life, until))
         return lives
 
-    def lives_between(
+    def split_lives_at_incidents(
         self,
         fleet: Sequence[AssetStatus],
         incidents: Mapping[AssetKey, Sequence[Incident]],
@@ -117,43 +119,47 @@ class Recorder:
         during it, and those that fired within the monitor's window before it.
         """
         lives = []
-        for whole, until in _spans(fleet):
+        for whole, until in _life_spans(fleet):
             window, start = windows_ticks[whole.monitor], whole.start
-            episodes = _merged(self._filled(whole, until).episodes)
+            episodes = _merge_overlapping(self._attach_records(whole, until).episodes)
             for incident in incidents.get((whole.monitor, whole.asset), ()):
                 if not whole.start < incident.first <= min(until, whole.end + window):
                     continue
                 life = dataclasses.replace(whole, start=start, end=min(incident.last, whole.end))
                 life.failure, life.incident, start = incident.first, incident, incident.last
-                self._filled(life, incident.last).episodes = [
-                    Episode(each.fired) if each.fired >= incident.first - window else each
-                    for each in episodes
-                    if each.fired <= incident.last
+                self._attach_records(life, incident.last).episodes = [
+                    Episode(episode.fired) if episode.fired >= incident.first - window else episode
+                    for episode in episodes
+                    if episode.fired <= incident.last
                 ]
                 life.early_alarms = sum(
-                    each.fired < incident.first - window and each.resolved >= incident.first
-                    for each in life.episodes
+                    episode.fired < incident.first - window and episode.resolved >= incident.first
+                    for episode in life.episodes
                 )
                 del episodes[: len(life.episodes)]
                 lives.append(life)
             if start < whole.end or start == whole.start:
-                lives.append(self._filled(dataclasses.replace(whole, start=start), until))
+                lives.append(self._attach_records(dataclasses.replace(whole, start=start), until))
                 lives[-1].episodes = episodes
         return lives
 
-    def _filled(self, life: Life, until: float) -> Life:
-        told = self._told[life.monitor, life.asset]
-        watched = bisect.bisect_left(told.watched_at, life.start)
-        life.watched_from = told.watched_at[watched] if told.watched_at[watched:] else math.inf
+    def _attach_records(self, life: Life, until: float) -> Life:
+        records = self._records[life.monitor, life.asset]
+        watched = bisect.bisect_left(records.watched_at, life.start)
+        life.watched_from = (
+            records.watched_at[watched] if records.watched_at[watched:] else math.inf
+        )
         if life.failure is not None:
-            times = [time for time, _ in told.forecasts]
-            before = slice(*(bisect.bisect_left(times, x) for x in (life.start, life.failure)))
-            life.forecasts, life.advice = told.forecasts[before], told.advice[before]
+            times = [time for time, _ in records.forecasts]
+            before = slice(
+                *(bisect.bisect_left(times, bound) for bound in (life.start, life.failure))
+            )
+            life.forecasts, life.advice = records.forecasts[before], records.advice[before]
         life.episodes = [
             # What is resolved only as the part is taken out was open to its end.
-            each if each.resolved < life.end else Episode(each.fired)
-            for each in told.episodes
-            if life.start <= each.fired < until
+            episode if episode.resolved < life.end else Episode(episode.fired)
+            for episode in records.episodes
+            if life.start <= episode.fired < until
         ]
         return life
 
@@ -175,31 +181,36 @@ def describe_unmatched(lives: Sequence[Life], failures: Mapping[AssetKey, Sequen
     sentences = []
     if seen := [asset for asset in unmatched if asset in known]:
         sentences.append(
-            f"A failure of {_some(seen)} was left out. The asset has no readings around that time "
-            "(is it written as theirs are?), or has failed before with no `replaced` event since."
+            f"A failure of {_list_names(seen)} was left out. The asset has no readings around "
+            "that time (is it written as theirs are?), or has failed before with no `replaced` "
+            "event since."
         )
     if unknown := [asset for asset in unmatched if asset not in known]:
         sentences.append(
-            f"A failure of {_some(unknown)} was left out. There are no readings of "
+            f"A failure of {_list_names(unknown)} was left out. There are no readings of "
             f"'{unknown[0]}'. {did_you_mean(unknown[0], known)}".rstrip()
         )
     return " ".join(sentences)
 
 
-def _some(names: Sequence[str]) -> str:
+def _list_names(names: Sequence[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if names[5:] else "")
 
 
-def _spans(fleet: Sequence[AssetStatus]) -> list[tuple[Life, float]]:
+def _life_spans(fleet: Sequence[AssetStatus]) -> list[tuple[Life, float]]:
     """Each part that has been in place, with the time at which the next was."""
     return [
-        (Life(each.monitor, each.asset, each.axis, *span), following[0])
-        for each in sorted(fleet, key=lambda each: (each.monitor, each.asset))
-        for span, following in zip(each.lives, [*each.lives[1:], (math.inf,)], strict=False)
+        (Life(asset_status.monitor, asset_status.asset, asset_status.axis, *span), following[0])
+        for asset_status in sorted(
+            fleet, key=lambda asset_status: (asset_status.monitor, asset_status.asset)
+        )
+        for span, following in zip(
+            asset_status.lives, [*asset_status.lives[1:], (math.inf,)], strict=False
+        )
     ]
 
 
-def _merged(episodes: Sequence[Episode]) -> list[Episode]:
+def _merge_overlapping(episodes: Sequence[Episode]) -> list[Episode]:
     merged: list[Episode] = []
     for episode in sorted(episodes):
         if merged and episode.fired <= merged[-1].resolved:

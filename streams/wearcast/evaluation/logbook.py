@@ -22,7 +22,7 @@ _COMPONENT_HEADERS = (
 )
 # Those that are not simply the start of the word.
 _ABBREVIATIONS = {"brg": "bearing", "gbx": "gearbox", "trafo": "transformer", "xfmr": "transformer"}
-_SHORTEST_ABBREVIATION = 3
+_MIN_ABBREVIATION_LENGTH = 3
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
@@ -34,72 +34,91 @@ class Incident(NamedTuple):
     entry_count: int = 1
 
 
-class Filed(NamedTuple):
+class MatchedEntry(NamedTuple):
     entry: Entry
     component: str
     monitors: list[str]
 
 
-def file_entries(
-    entries: Sequence[Entry], monitors: Sequence[Monitor], chosen: Mapping[str, Sequence[str]]
-) -> list[Filed] | None:
+def match_entries(
+    entries: Sequence[Entry], monitors: Sequence[Monitor], overrides: Mapping[str, Sequence[str]]
+) -> list[MatchedEntry] | None:
     """None if no column names components. `chosen` gives the monitors of some outright."""
     headers = entries[0].cells if entries else {}
-    found = (x for word in _COMPONENT_HEADERS for x in headers if word in _words(x))
+    found = (header for word in _COMPONENT_HEADERS for header in headers if word in _words(header))
     if (header := next(found, None)) is None:
-        if chosen:
+        if overrides:
             raise UsageError("--match needs a logbook with a column headed `component`.")
         return None
     components = {entry.cells[header] for entry in entries}
-    matches = _match(components, monitors)
-    for name, wanted in chosen.items():
-        same = [each for each in components if _words(each) == _words(name)]
+    matches = _match_components(components, monitors)
+    for name, wanted in overrides.items():
+        same = [component for component in components if _words(component) == _words(name)]
         if not same:
             raise UsageError(f"--match: the logbook has no '{name}'. {suggest(name, components)}")
-        matches |= {each: [x for x in monitors if x.name in wanted] for each in same}
+        matches |= {
+            component: [monitor for monitor in monitors if monitor.name in wanted]
+            for component in same
+        }
     return [
-        Filed(x, x.cells[header], [m.name for m in matches[x.cells[header]] if m.watches(x.asset)])
-        for x in entries
+        MatchedEntry(
+            entry,
+            entry.cells[header],
+            [m.name for m in matches[entry.cells[header]] if m.watches(entry.asset)],
+        )
+        for entry in entries
     ]
 
 
 def find_incidents(
-    filed: Sequence[Filed], monitor: str, window_ticks: float
+    matched: Sequence[MatchedEntry], monitor: str, window_ticks: float
 ) -> dict[AssetKey, list[Incident]]:
     """An entry within the window after the one before belongs to the same incident."""
     incidents: dict[AssetKey, list[Incident]] = defaultdict(list)
-    for asset, ticks in sorted(x.entry[:2] for x in filed if monitor in x.monitors):
-        own = incidents[monitor, asset]
-        if own and ticks - own[-1].last <= window_ticks:
-            own[-1] = Incident(own[-1].first, ticks, own[-1].entry_count + 1)
+    for asset, ticks in sorted(item.entry[:2] for item in matched if monitor in item.monitors):
+        asset_incidents = incidents[monitor, asset]
+        if asset_incidents and ticks - asset_incidents[-1].last <= window_ticks:
+            asset_incidents[-1] = Incident(
+                asset_incidents[-1].first, ticks, asset_incidents[-1].entry_count + 1
+            )
         else:
-            own.append(Incident(ticks, ticks))
+            asset_incidents.append(Incident(ticks, ticks))
     return dict(incidents)
 
 
-def _match(components: Collection[str], monitors: Sequence[Monitor]) -> dict[str, list[Monitor]]:
+def _match_components(
+    components: Collection[str], monitors: Sequence[Monitor]
+) -> dict[str, list[Monitor]]:
     vocabulary = {word for component in components for word in _words(component)}
-    described = {monitor: _describe(monitor, vocabulary) for monitor in monitors}
+    described = {monitor: _monitor_words(monitor, vocabulary) for monitor in monitors}
     matches = {}
     for component in components:
         words = _words(component)
-        parts = [monitor for monitor, own in described.items() if words and words <= own]
+        parts = [
+            monitor
+            for monitor, monitor_words in described.items()
+            if words and words <= monitor_words
+        ]
         # Failing that, the entry may be on a piece of what a monitor watches: a gearbox's pump.
-        matches[component] = parts or [x for x, own in described.items() if own and own <= words]
+        matches[component] = parts or [
+            monitor
+            for monitor, monitor_words in described.items()
+            if monitor_words and monitor_words <= words
+        ]
     return matches
 
 
-def _describe(monitor: Monitor, vocabulary: set[str]) -> set[str]:
+def _monitor_words(monitor: Monitor, vocabulary: set[str]) -> set[str]:
     """What the monitor watches, in the logbook's words where it has them."""
 
-    def spelt_out(word: str) -> set[str]:
+    def expand(word: str) -> set[str]:
         word = _ABBREVIATIONS.get(word, word)
-        if word in vocabulary or len(word) < _SHORTEST_ABBREVIATION:
+        if word in vocabulary or len(word) < _MIN_ABBREVIATION_LENGTH:
             return {word}
-        return {each for each in vocabulary if each.startswith(word)} or {word}
+        return {full_word for full_word in vocabulary if full_word.startswith(word)} or {word}
 
     def words_of(text: object) -> set[str]:
-        return {each for word in _words(str(text)) for each in spelt_out(word)}
+        return {full_word for word in _words(str(text)) for full_word in expand(word)}
 
     header = monitor.input_settings.columns.get(monitor.kind.signal.name, "")
     words = words_of(monitor.given.get("part", "")) | (words_of(header) & vocabulary)

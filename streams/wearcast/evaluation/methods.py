@@ -15,18 +15,18 @@ def stored_form(kind: str, model: Strict | None) -> ModelFile | None:
     return ModelFile(MODEL_FORMAT, kind, {}, model.model_dump(mode="json")) if model else None
 
 
-def vary(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monitor]:
+def override_settings(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monitor]:
     """Each change applies to the monitors whose kind has that setting."""
     if fixed := changes.keys() & {"kind", "name", "assets"}:
         raise UsageError(f"To compare another '{min(fixed)}', give --compare a config file.")
     known = [monitor.kind_type.settings_type.model_fields for monitor in monitors]
     varied = []
-    for monitor, own in zip(monitors, known, strict=True):
+    for monitor, own_settings in zip(monitors, known, strict=True):
         # What no kind has is passed on: `make_monitor` takes it, or names the nearest valid key.
         table = {
             key: value
             for key, value in changes.items()
-            if key in own or not any(key in other for other in known)
+            if key in own_settings or not any(key in other for other in known)
         }
         table.setdefault("model", stored_form(monitor.kind_name, monitor.model))
         identity = {"kind": monitor.kind_name, "name": monitor.name, "assets": monitor.assets}

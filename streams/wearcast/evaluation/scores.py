@@ -19,7 +19,7 @@ from wearcast_models.prediction.distribution import RulDistribution
 CALIBRATION_LEVELS = np.arange(1, 20) / 20
 
 # A share of a life may miss the time of the forecast that it means by this many ticks.
-_ROUNDING = 1e-5
+_TIME_TOLERANCE_TICKS = 1e-5
 # CRPS charges mass past the horizon as if it lay this many whole lives ahead.
 _CRPS_LIMIT_LIVES = 2.0
 
@@ -133,7 +133,7 @@ _MEDIANS = ("relative_width", "relative_mad", "prognostic_horizon", "alpha_criti
 
 def checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
     time = life.start + share * (failure - life.start)
-    made = bisect.bisect_right(life.forecasts, time + _ROUNDING, key=attrgetter("time"))
+    made = bisect.bisect_right(life.forecasts, time + _TIME_TOLERANCE_TICKS, key=attrgetter("time"))
     made_at, rul = life.forecasts[made - 1] if made else (time, None)
     low, median, high = (
         None if ahead is None else max(0.0, ahead - (time - made_at))
@@ -158,8 +158,10 @@ def _score_distributions(
     ruls, truths = zip(*made, strict=True)
     intervals = [(truth, rul.quantile(0.05), rul.quantile(0.95)) for rul, truth in made]
     scores.forecasts = len(made)
-    scores.coverage = statistics.fmean(metrics.covers(*each) for each in intervals)
-    scores.relative_width = statistics.median(metrics.relative_width(*each) for each in intervals)
+    scores.coverage = statistics.fmean(metrics.covers(*interval) for interval in intervals)
+    scores.relative_width = statistics.median(
+        metrics.relative_width(*interval) for interval in intervals
+    )
     scores.relative_mad = statistics.median(map(metrics.relative_mad, ruls))
     scores.crps = statistics.fmean(metrics.crps(rul, truth, limit) for rul, truth in made)
     scores.alpha_critical = metrics.alpha_critical(ruls, truths)

@@ -10,12 +10,12 @@ from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores
 from wearcast.fleet_status.wording import Axis
 from wearcast_models.metrics import LIFE_SHARES
 
-_NOTHING = "-"
+_NO_VALUE = "-"
 _MAX_LIVES_PLOTTED = 60
 _MAX_LIVES_LISTED = 2000
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -31,26 +31,33 @@ class _Cell(NamedTuple):
     text: str
 
 
-def fleet_table(backtests: Sequence[Backtest], alpha: float) -> Table:
+def fleet_table(backtests: Sequence[Backtest], alpha: float) -> TextTable:
     columns = [_cells(backtest.fleet, backtest.axis, alpha) for backtest in backtests]
     rows = [[row[0].title, *(cell.text for cell in row)] for row in zip(*columns, strict=True)]
     note = (
         "Checkpoints lie at 25, 50, 75 and 90% of each life that failed, and there a missing "
         "forecast counts as wrong. Each life weighs the same."
     )
-    return Table("The fleet", ["", *_names(backtests)], rows, note)
+    return TextTable("The fleet", ["", *_column_names(backtests)], rows, note)
 
 
-def money_tables(backtests: Sequence[Backtest]) -> list[Table]:
+def cost_tables(backtests: Sequence[Backtest]) -> list[TextTable]:
     """None, unless some monitor has repair costs and failures to score them on."""
     names, columns = [], []
-    for name, backtest in zip(_names(backtests), backtests, strict=True):
+    for name, backtest in zip(_column_names(backtests), backtests, strict=True):
         if costs := backtest.costs:
-            ways = costs.advice, costs.best_fixed_age, costs.run_to_failure, costs.perfect_foresight
-            advice, fixed, *others = (_number(way / costs.perfect_foresight) for way in ways)
+            rates = (
+                costs.advice,
+                costs.best_fixed_age,
+                costs.run_to_failure,
+                costs.perfect_foresight,
+            )
+            advice, fixed, *others = (_number(rate / costs.perfect_foresight) for rate in rates)
             failed = f"{costs.failures:,} of {backtest.fleet.failures:,}"
-            is_of_use = math.isfinite(costs.fixed_age)
-            age = describe_duration(costs.fixed_age, backtest.axis.unit) if is_of_use else "none"
+            has_fixed_age = math.isfinite(costs.fixed_age)
+            age = (
+                describe_duration(costs.fixed_age, backtest.axis.unit) if has_fixed_age else "none"
+            )
             names.append(name)
             columns.append([advice, failed, fixed, age, *others])
     titles = (
@@ -63,33 +70,37 @@ def money_tables(backtests: Sequence[Backtest]) -> list[Table]:
         "Cost for each unit of time in service, with perfect foresight as 1, over the lives that "
         "failed. The fixed age is chosen in hindsight on these very lives, which flatters it."
     )
-    return [Table("The money", ["", *names], rows, note)] if columns else []
+    return [TextTable("The money", ["", *names], rows, note)] if columns else []
 
 
-def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[Table]:
+def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[TextTable]:
     """The least accurate first, and then the lives that did not fail."""
     tables = []
-    for name, backtest in zip(_names(backtests), backtests, strict=True):
+    for name, backtest in zip(_column_names(backtests), backtests, strict=True):
         titles = [cell.short_title for cell in _cells(backtest.fleet, backtest.axis, alpha)]
-        ranked = sorted(backtest.lives, key=lambda each: _rank(each.scores))
+        ranked = sorted(backtest.lives, key=lambda scored: _accuracy_order(scored.scores))
         rows = [
-            [each.life.asset]
-            + [cell.text for cell in _cells(each.scores, each.life.axis, alpha) if cell.short_title]
-            for each in ranked[:_MAX_LIVES_LISTED]
+            [scored.life.asset]
+            + [
+                cell.text
+                for cell in _cells(scored.scores, scored.life.axis, alpha)
+                if cell.short_title
+            ]
+            for scored in ranked[:_MAX_LIVES_LISTED]
         ]
         note = "A row for each life, the least accurate first. evaluation.json holds them all."
-        tables.append(Table(f"By asset: {name}", ["Asset", *filter(None, titles)], rows, note))
+        tables.append(TextTable(f"By asset: {name}", ["Asset", *filter(None, titles)], rows, note))
     return tables
 
 
 def describe_backtests(
-    backtests: Sequence[Backtest], alpha: float, logbook: Sequence[Table] = ()
+    backtests: Sequence[Backtest], alpha: float, logbook: Sequence[TextTable] = ()
 ) -> dict[str, Any]:
     """What the report's script draws."""
-    tables = [*logbook, fleet_table(backtests, alpha), *money_tables(backtests)]
+    tables = [*logbook, fleet_table(backtests, alpha), *cost_tables(backtests)]
     methods = []
-    for name, backtest in zip(_names(backtests), backtests, strict=True):
-        paths = [each.path for each in backtest.lives if each.scores.forecasts]
+    for name, backtest in zip(_column_names(backtests), backtests, strict=True):
+        paths = [scored.median_curve for scored in backtest.lives if scored.scores.forecasts]
         paths = paths[:: len(paths) // _MAX_LIVES_PLOTTED + 1]
         methods.append({"name": name, "calibration": backtest.fleet.calibration, "paths": paths})
     return {
@@ -101,7 +112,7 @@ def describe_backtests(
     }
 
 
-def _names(backtests: Sequence[Backtest]) -> list[str]:
+def _column_names(backtests: Sequence[Backtest]) -> list[str]:
     if len({backtest.method for backtest in backtests}) == 1:
         return [backtest.monitor for backtest in backtests]
     if len({backtest.monitor for backtest in backtests}) == 1:
@@ -109,14 +120,14 @@ def _names(backtests: Sequence[Backtest]) -> list[str]:
     return [f"{backtest.monitor}, {backtest.method}" for backtest in backtests]
 
 
-def _rank(scores: Scores) -> tuple[float, int]:
+def _accuracy_order(scores: Scores) -> tuple[float, int]:
     accuracy = scores.relative_accuracy
     return math.inf if accuracy is None else accuracy, -scores.false_alarms
 
 
 def _cells(scores: Scores, axis: Axis, alpha: float) -> list[_Cell]:
     def duration(ticks: float | None) -> str:
-        return _NOTHING if ticks is None else describe_duration(ticks, axis.unit) if ticks else "0"
+        return _NO_VALUE if ticks is None else describe_duration(ticks, axis.unit) if ticks else "0"
 
     by_share: Sequence[float | None] = scores.accuracy_by_share or [None] * len(LIFE_SHARES)
     return [
@@ -150,8 +161,8 @@ def _cells(scores: Scores, axis: Axis, alpha: float) -> list[_Cell]:
 
 
 def _number(value: float | None) -> str:
-    return _NOTHING if value is None else "unbounded" if math.isinf(value) else f"{value:,.2f}"
+    return _NO_VALUE if value is None else "unbounded" if math.isinf(value) else f"{value:,.2f}"
 
 
 def _percent(share: float | None) -> str:
-    return _NOTHING if share is None else f"{share:.0%}"
+    return _NO_VALUE if share is None else f"{share:.0%}"

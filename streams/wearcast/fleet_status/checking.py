@@ -12,12 +12,12 @@ import orjson
 
 from wearcast.engine.record_types import AlarmState, Rule, Severity
 from wearcast.engine.records import Channel
-from wearcast.fleet_status.trace import position_of
+from wearcast.fleet_status.trace import axis_position
 from wearcast_models.kind import Status
 from wearcast_models.settings import TimeUnit
 
 _Duration = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
-_Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+_Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ class _Pmf(msgspec.Struct):
 
 
 class _Learning(msgspec.Struct):
-    progress: _Share | None = None
+    progress: _Fraction | None = None
 
 
 class _Repair(msgspec.Struct):
@@ -63,7 +63,7 @@ class _Repair(msgspec.Struct):
     saving: float | None = None
 
 
-class _OfAsset(msgspec.Struct, kw_only=True):
+class _RecordHeader(msgspec.Struct, kw_only=True):
     id: str
     asset: str
     monitor: str
@@ -71,7 +71,7 @@ class _OfAsset(msgspec.Struct, kw_only=True):
     time_unit: TimeUnit = "s"
 
 
-class _Forecast(_OfAsset):
+class _Forecast(_RecordHeader):
     status: Status
     health: _Health
     signal: _Signal
@@ -84,7 +84,7 @@ class _Forecast(_OfAsset):
     drivers: dict[str, float] | None = None
 
 
-class _Alarm(_OfAsset):
+class _Alarm(_RecordHeader):
     rule: Rule
     severity: Severity
     state: AlarmState
@@ -96,7 +96,7 @@ def checked(channel: Channel, encoded: bytes) -> dict[str, Any] | None:
     try:
         fields: dict[str, Any] = orjson.loads(encoded)
         msgspec.convert(fields, _Forecast if channel == "forecasts" else _Alarm)
-        position_of(fields["time"])
+        axis_position(fields["time"])
     except (ValueError, OverflowError, msgspec.ValidationError) as error:
         _log.warning(
             f"Skipped a record of {channel} that no worker wrote ({error}): {encoded!r:.80}"

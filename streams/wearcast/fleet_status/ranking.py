@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 from wearcast.engine.monitor import Monitor
 from wearcast.fleet_status.trace import Trace
-from wearcast.fleet_status.wording import RULE_NAMES, Axis, Outlook, count_of, describe_outlook
+from wearcast.fleet_status.wording import RULE_NAMES, Axis, RulText, describe_rul, format_count
 from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT
 
 # Worst first. A healthy asset may have a life left to rank by, and one that is learning has none.
@@ -18,14 +18,14 @@ STATUSES = ("failed", "degrading", "healthy", "learning")
 
 Cause = Literal["set_aside", "silent", "rejected", "sensor", "no_forecast"]
 
-_GRAVITY = {rule: place for place, rule in enumerate(RULE_NAMES)}
-_STATUS_ORDER = {status: place for place, status in enumerate((*STATUSES, "retired"))}
-_NO_TRACE = Trace()
+_RULE_RANK = {rule: rank for rank, rule in enumerate(RULE_NAMES)}
+_STATUS_RANK = {status: rank for rank, status in enumerate((*STATUSES, "retired"))}
+_EMPTY_TRACE = Trace()
 # Overlapping exports repeat rows, and a row with one bad value is still used.
 _HARMLESS_REJECTIONS = ("late", "duplicate", "out_of_range")
 
 
-class Doubt(NamedTuple):
+class UnwatchedReason(NamedTuple):
     """A reason why an asset's status cannot be trusted."""
 
     cause: Cause
@@ -45,7 +45,7 @@ class AssetStatus:
     is_retired: bool = False
     # When an asset that has gone quiet was last heard, in seconds since 1970.
     silent_since: float | None = None
-    trace: Trace = field(default_factory=lambda: _NO_TRACE)
+    trace: Trace = field(default_factory=lambda: _EMPTY_TRACE)
     # The rest is known only where the readings were seen.
     # The first and last reading, in ticks, of each part that has been in place.
     lives: list[tuple[float, float]] = field(default_factory=list)
@@ -53,14 +53,14 @@ class AssetStatus:
     # By input and fault.
     sensor_faults: dict[str, dict[str, int]] = field(default_factory=dict)
     # The gravest first. Empty for an asset that is really watched.
-    doubts: list[Doubt] = field(init=False)
+    doubts: list[UnwatchedReason] = field(init=False)
     # The lowest is the worst.
     urgency: tuple[int, int, float, float, str, str] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.open_alarms.sort(key=lambda alarm: _GRAVITY[alarm["rule"]])
-        self.doubts = [] if self.is_retired else self._find_doubts()
-        self.urgency = self._weigh()
+        self.open_alarms.sort(key=lambda alarm: _RULE_RANK[alarm["rule"]])
+        self.doubts = [] if self.is_retired else self._find_unwatched_reasons()
+        self.urgency = self._make_sort_key()
 
     @property
     def status(self) -> str:
@@ -90,10 +90,10 @@ class AssetStatus:
         return self.lives[-1][1] if self.lives else None
 
     @property
-    def outlook(self) -> Outlook:
-        return describe_outlook(self.forecast, self.axis) if self.forecast else Outlook()
+    def rul_text(self) -> RulText:
+        return describe_rul(self.forecast, self.axis) if self.forecast else RulText()
 
-    def name_rule(self, rule: str) -> str:
+    def rule_title(self, rule: str) -> str:
         """`failed` goes by the kind's word for it, such as Empty, while that is at hand."""
         return self.label.capitalize() if rule == self.status == "failed" else RULE_NAMES[rule]
 
@@ -102,44 +102,50 @@ class AssetStatus:
         pmf = self.forecast and self.forecast.get("pmf")
         if not pmf:
             return []
-        edges, reached = pmf["edges"], [0.0, *itertools.accumulate(pmf["mass"])]
+        edges, cumulative = pmf["edges"], [0.0, *itertools.accumulate(pmf["mass"])]
         probabilities, ticks_per_unit = [], self.axis.ticks_per_unit
         for ticks in windows_ticks:
             window = ticks / ticks_per_unit
-            past = bisect.bisect_right(edges, window)
-            probability = reached[past - 1] if past else 0.0
-            if 0 < past < len(edges):
-                share = (window - edges[past - 1]) / (edges[past] - edges[past - 1])
-                probability += share * pmf["mass"][past - 1]
+            index = bisect.bisect_right(edges, window)
+            probability = cumulative[index - 1] if index else 0.0
+            if 0 < index < len(edges):
+                fraction = (window - edges[index - 1]) / (edges[index] - edges[index - 1])
+                probability += fraction * pmf["mass"][index - 1]
             probabilities.append(min(probability, 1.0))
         return probabilities
 
-    def _find_doubts(self) -> list[Doubt]:
+    def _find_unwatched_reasons(self) -> list[UnwatchedReason]:
         sensor = next((alarm for alarm in self.open_alarms if alarm["rule"] == "sensor"), None)
-        doubts = []
+        reasons = []
         if sensor and sensor["severity"] == "critical":
-            doubts.append(Doubt("set_aside", sensor["message"]))
+            reasons.append(UnwatchedReason("set_aside", sensor["message"]))
         if self.silent_since is not None and self.status != "failed":
             since = Axis(True, "s").moment(self.silent_since)
-            doubts.append(Doubt("silent", f"Gone quiet: nothing has come since {since} UTC."))
+            reasons.append(
+                UnwatchedReason("silent", f"Gone quiet: nothing has come since {since} UTC.")
+            )
         if rejections := self._describe_rejections():
-            doubts.append(Doubt("rejected", rejections))
+            reasons.append(UnwatchedReason("rejected", rejections))
         if sensor and sensor["severity"] != "critical":
-            doubts.append(Doubt("sensor", sensor["message"]))
-        if not (doubts or self.forecast):
-            readings = self.reading_count and f" from its {count_of(self.reading_count, 'reading')}"
-            doubts.append(Doubt("no_forecast", f"No forecast has been made{readings or ' yet'}."))
-        return doubts
+            reasons.append(UnwatchedReason("sensor", sensor["message"]))
+        if not (reasons or self.forecast):
+            readings = (
+                self.reading_count and f" from its {format_count(self.reading_count, 'reading')}"
+            )
+            reasons.append(
+                UnwatchedReason("no_forecast", f"No forecast has been made{readings or ' yet'}.")
+            )
+        return reasons
 
-    def _weigh(self) -> tuple[int, int, float, float, str, str]:
+    def _make_sort_key(self) -> tuple[int, int, float, float, str, str]:
         """By the gravest open alarm, then the status, then the life left."""
-        gravest = _GRAVITY[self.open_alarms[0]["rule"]] if self.open_alarms else len(_GRAVITY)
+        rule_rank = _RULE_RANK[self.open_alarms[0]["rule"]] if self.open_alarms else len(_RULE_RANK)
         median = soonest = math.inf
         if rul := self.forecast and self.forecast["rul"]:
             ticks = TICKS_PER_UNIT[rul["unit"]]
             median = math.inf if rul["p50"] is None else rul["p50"] * ticks
             soonest = math.inf if rul["p05"] is None else rul["p05"] * ticks
-        return gravest, _STATUS_ORDER[self.status], median, soonest, self.asset, self.monitor
+        return rule_rank, _STATUS_RANK[self.status], median, soonest, self.asset, self.monitor
 
     def _describe_rejections(self) -> str:
         # The readings are those of this life, and the rejections those of all.
@@ -150,7 +156,7 @@ class AssetStatus:
         if count <= self.reading_count:
             return ""
         code = max(lost, key=lost.__getitem__).replace("_", " ")
-        rows = count_of(count + self.reading_count, "row")
+        rows = format_count(count + self.reading_count, "row")
         return f"Rejected: {count:,} of its {rows}, most often as '{code}'. See rejected.jsonl."
 
 

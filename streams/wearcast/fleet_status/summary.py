@@ -4,39 +4,41 @@ from collections import Counter
 from collections.abc import Sequence
 
 from wearcast.fleet_status.ranking import AssetStatus
-from wearcast.fleet_status.wording import count_of
+from wearcast.fleet_status.wording import format_count
 
 
-def headline(fleet: Sequence[AssetStatus]) -> str:
+def fleet_headline(fleet: Sequence[AssetStatus]) -> str:
     """Counts assets: a turbine needs attention if any of its parts does."""
-    assets = {each.asset for each in fleet if not each.is_retired}
+    assets = {part.asset for part in fleet if not part.is_retired}
     if not assets:
         return "Every asset is retired" if fleet else "No asset is watched"
 
-    def those(names: set[str], singular: str, plural: str) -> str:
+    def subject_and_verb(names: set[str], singular: str, plural: str) -> str:
         subject = min(assets) if len(assets) == 1 else f"{len(names):,} of {len(assets):,} assets"
         return f"{subject} {singular if len(names) == 1 else plural}"
 
-    if urgent := {each.asset for each in fleet if each.needs_attention}:
-        unwatched = {each.asset for each in fleet if each.doubts}
-        if unwatched and all(each.doubts for each in fleet if each.needs_attention):
-            return f"{those(unwatched, 'needs', 'need')} attention: not fully watched"
+    if urgent := {part.asset for part in fleet if part.needs_attention}:
+        unwatched = {part.asset for part in fleet if part.doubts}
+        if unwatched and all(part.doubts for part in fleet if part.needs_attention):
+            return f"{subject_and_verb(unwatched, 'needs', 'need')} attention: not fully watched"
         rest = (
             f", and {len(unwatched):,} {'is' if len(unwatched) == 1 else 'are'} not fully watched"
         )
-        return f"{those(urgent, 'needs', 'need')} attention{rest if unwatched else ''}"
-    if learning := {each.asset for each in fleet if each.status == "learning"}:
+        return f"{subject_and_verb(urgent, 'needs', 'need')} attention{rest if unwatched else ''}"
+    if learning := {part.asset for part in fleet if part.status == "learning"}:
         start = "Too early to tell:" if learning == assets else "No alarm so far, but"
-        return f"{start} {those(learning, 'is', 'are')} still learning"
+        return f"{start} {subject_and_verb(learning, 'is', 'are')} still learning"
     return "No alarm is open"
 
 
-def census(fleet: Sequence[AssetStatus]) -> str:
+def describe_status_counts(fleet: Sequence[AssetStatus]) -> str:
     """Such as `4 assets with 8 parts: 1 degrading, 7 healthy`."""
-    count = len({each.asset for each in fleet})
+    count = len({part.asset for part in fleet})
     parts = f" with {len(fleet):,} parts" if len(fleet) > count else ""
-    labels = ", ".join(f"{n:,} {label}" for label, n in Counter(x.label for x in fleet).items())
-    return f"{count_of(count, 'asset')}{parts}{labels and ': '}{labels}"
+    labels = ", ".join(
+        f"{n:,} {label}" for label, n in Counter(part.label for part in fleet).items()
+    )
+    return f"{format_count(count, 'asset')}{parts}{labels and ': '}{labels}"
 
 
 def describe_learning(asset_status: AssetStatus) -> str:

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wearcast.engine.records import describe_duration
-from wearcast.fleet_status.trace import position_of
+from wearcast.fleet_status.trace import axis_position
 from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, YEAR_S
 
-BEYOND = "beyond the horizon"
+_BEYOND_HORIZON = "beyond the horizon"
 
 # The gravest first.
 RULE_NAMES = {
@@ -20,7 +20,7 @@ RULE_NAMES = {
 }
 
 # Less than this would be said as 0.
-_NO_TIME_TICKS = 0.05
+_MIN_RUL_TICKS = 0.05
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -36,7 +36,7 @@ class Axis(NamedTuple):
 
     def ticks(self, time: str | float) -> float:
         """A record's `time` as the engine counts it."""
-        return position_of(time) * self.ticks_per_unit
+        return axis_position(time) * self.ticks_per_unit
 
     def moment(self, ticks: float, scale_ticks: float = 0.0) -> str:
         """A point in time, no finer than suits a forecast that looks `scale_ticks` ahead."""
@@ -53,7 +53,7 @@ class Axis(NamedTuple):
         return f"{when.day} {when:%b %Y}" + (f", {when:%H:%M}" if scale_ticks < 2 * DAY_S else "")
 
 
-class Outlook(NamedTuple):
+class RulText(NamedTuple):
     """The median and the 90% interval, first as life left and then as a time of failure."""
 
     life: str = ""
@@ -62,34 +62,34 @@ class Outlook(NamedTuple):
     failure_interval: str = ""
 
 
-def describe_outlook(forecast: dict[str, Any], axis: Axis) -> Outlook:
+def describe_rul(forecast: dict[str, Any], axis: Axis) -> RulText:
     if forecast["status"] == "failed":
-        return Outlook("none")
+        return RulText("none")
     if not forecast["rul"]:
-        return Outlook()
+        return RulText()
     now = axis.ticks(forecast["time"])
     quantiles = [forecast["rul"][name] for name in ("p05", "p50", "p95")]
     low, median, high = (None if q is None else q * axis.ticks_per_unit for q in quantiles)
     if low is None:
-        return Outlook(BEYOND)
-    if high is not None and high < _NO_TIME_TICKS:
-        return Outlook("none", failure="now")
+        return RulText(_BEYOND_HORIZON)
+    if high is not None and high < _MIN_RUL_TICKS:
+        return RulText("none", failure="now")
     scale = low if median is None else median
-    lives, moments = zip(
+    durations, times = zip(
         *(
-            (BEYOND, "")
+            (_BEYOND_HORIZON, "")
             if ahead is None
             else (describe_duration(ahead, axis.unit), axis.moment(now + ahead, scale))
             for ahead in (low, median, high)
         ),
         strict=True,
     )
-    last = _range(moments[0], moments[2]) if moments[2] else f"{moments[0]} or later"
-    failure = moments[1] if axis.stamped or not moments[1] else f"at {moments[1]}"
-    return Outlook(lives[1], _range(lives[0], lives[2]), failure, last)
+    last = _format_range(times[0], times[2]) if times[2] else f"{times[0]} or later"
+    failure = times[1] if axis.stamped or not times[1] else f"at {times[1]}"
+    return RulText(durations[1], _format_range(durations[0], durations[2]), failure, last)
 
 
-def count_of(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
@@ -99,7 +99,7 @@ def describe_files(paths: Sequence[Path]) -> str:
     return "From " + ", ".join(names) + (f" and {len(paths) - 3:,} more" if paths[3:] else "")
 
 
-def _range(first: str, last: str) -> str:
+def _format_range(first: str, last: str) -> str:
     """What both ends share is said once: `21 to 52 days`, `cycle 80 to 95`."""
     if first == last:
         return first

@@ -26,9 +26,9 @@ from wearcast_models.kind import History, Kind, ModelError
 Failures: TypeAlias = Mapping[str, Sequence[float]]
 
 
-class Fitted(NamedTuple):
+class FitResult(NamedTuple):
     model_file: ModelFile
-    tally: Tally
+    row_counts: Tally
     histories: list[History]
 
 
@@ -39,13 +39,17 @@ def fit_tables(
     on_note: Callable[[str], None] = ignore,
     *,
     ran_to_failure: bool = False,
-) -> Fitted:
+) -> FitResult:
     if guessed := guess_inputs(tables, monitor.kind_type, monitor.given, on_note):
-        own: dict[str, Any] = {"name": monitor.name, "assets": monitor.assets}
-        monitor = make_monitor(monitor.kind_name, **own | monitor.given | guessed)
+        identity: dict[str, Any] = {"name": monitor.name, "assets": monitor.assets}
+        monitor = make_monitor(monitor.kind_name, **identity | monitor.given | guessed)
     purpose = Purpose.of(monitor, needs_time=not monitor.kind_type.fits_without_time)
     rows = order_rows(tables, [purpose], on_note, lambda: failures or ())
-    headers = {n: h for each in rows.planned[::-1] for n, h in each.plans[0].columns().items()}
+    headers = {
+        name: header
+        for table in rows.planned[::-1]
+        for name, header in table.plans[0].columns().items()
+    }
     read = batches(rows, [monitor])
     fitted = fit_batches(monitor, read, failures, headers, ran_to_failure=ran_to_failure)
     model = monitor.kind_type.model_type.model_validate(fitted.model_file.parameters)
@@ -61,41 +65,41 @@ def fit_batches(
     headers: Mapping[str, str] | None = None,
     *,
     ran_to_failure: bool = False,
-) -> Fitted:
+) -> FitResult:
     """`headers` are those under which the inputs and the time were found."""
-    tally = Tally()
-    histories = collect_histories(monitor, batches, failures, tally)
+    row_counts = Tally()
+    histories = collect_histories(monitor, batches, failures, row_counts)
     if ran_to_failure:
         histories = [
-            dataclasses.replace(each, failure_time=each.rows.item(-1, 0))
-            if each.failure_time is None
-            else each
-            for each in histories
+            dataclasses.replace(history, failure_time=history.rows.item(-1, 0))
+            if history.failure_time is None
+            else history
+            for history in histories
         ]
     if not histories:
-        raise UsageError(" ".join(["There are no readings to fit to.", *tally.describe()]))
+        raise UsageError(" ".join(["There are no readings to fit to.", *row_counts.describe()]))
     try:
         model = monitor.kind_type.fit(histories, monitor.settings)
     except ModelError as error:
         raise UsageError(
-            " ".join([f"Cannot fit: {str(error).rstrip('.')}.", *tally.describe()])
+            " ".join([f"Cannot fit: {str(error).rstrip('.')}.", *row_counts.describe()])
         ) from error
     settings = _settings_to_store(monitor, headers or {})
     stored = ModelFile(MODEL_FORMAT, monitor.kind_name, settings, model.model_dump(mode="json"))
-    return Fitted(stored, tally, histories)
+    return FitResult(stored, row_counts, histories)
 
 
 def collect_histories(
     monitor: Monitor,
     batches: Iterable[Batch],
     failures: Failures | None = None,
-    tally: Tally | None = None,
+    row_counts: Tally | None = None,
 ) -> list[History]:
     """One for each life of each asset, by name. An event ends a life."""
-    collector = _Collector(monitor, tally or Tally())
+    collector = _HistoryCollector(monitor, row_counts or Tally())
     for deliveries, rejected in batches:
         for record in rejected:
-            collector.tally.reject(record)
+            collector.row_counts.reject(record)
         for _, asset, block in deliveries:
             collector.apply(asset, block)
     lives = collector.finish()
@@ -110,51 +114,52 @@ def collect_histories(
     ]
 
 
-class _Collector:
-    def __init__(self, monitor: Monitor, tally: Tally) -> None:
-        self.tally = tally
+class _HistoryCollector:
+    def __init__(self, monitor: Monitor, row_counts: Tally) -> None:
+        self.row_counts = row_counts
         # The condition stage is run as it is, on a kind that hands back the screened readings.
-        idle = {name: getattr(Kind, name) for name in ("__init__", "condition")}
-        idle["start_condition"] = lambda *_, **__: None
+        pass_through = {name: getattr(Kind, name) for name in ("__init__", "condition")}
+        pass_through["start_condition"] = lambda *_, **__: None
         self._monitor = dataclasses.replace(
-            monitor, kind_type=type("AsRead", (monitor.kind_type,), idle)
+            monitor, kind_type=type("AsRead", (monitor.kind_type,), pass_through)
         )
         self._states: dict[str, ConditionState[Any] | None] = {}
         self._lives: dict[str, list[list[Rows]]] = defaultdict(lambda: [[]])
         self._curves: dict[str, list[Rows]] = defaultdict(list)
 
     def apply(self, asset: str, block: Any) -> None:
-        self.tally.used += len(block.rows) if isinstance(block, Readings) else 1
+        self.row_counts.used += len(block.rows) if isinstance(block, Readings) else 1
         if isinstance(block, Readings) and np.isnan(block.rows[0, 0]):
-            for place, column in enumerate(self._monitor.kind_type.inputs, start=1):
-                values = block.rows[:, place]
+            for index, column in enumerate(self._monitor.kind_type.inputs, start=1):
+                values = block.rows[:, index]
                 values[(values < column.low) | (values > column.high)] = np.nan
             self._curves[asset].append(block.rows)
             return
         state, output, rejected = condition(self._monitor, asset, self._states.get(asset), block)
         self._states[asset] = state
-        self._take(asset, output, rejected)
+        self._collect(asset, output, rejected)
 
     def finish(self) -> dict[str, list[Rows]]:
         for asset, state in self._states.items():
             if state:
-                self._take(asset, *finish(self._monitor, asset, state))
+                self._collect(asset, *finish(self._monitor, asset, state))
         for asset, blocks in self._curves.items():
             self._lives[asset].append(blocks)
         lives = {
-            a: [np.concatenate(life) for life in each if life] for a, each in self._lives.items()
+            asset: [np.concatenate(life) for life in asset_lives if life]
+            for asset, asset_lives in self._lives.items()
         }
-        return {asset: each for asset, each in lives.items() if each}
+        return {asset: asset_lives for asset, asset_lives in lives.items() if asset_lives}
 
-    def _take(self, asset: str, output: list[TrackInput], rejected: list[Record]) -> None:
-        for each in output:
-            if isinstance(each, Features):
-                self._lives[asset][-1].append(each.rows)
-            elif each.name in ("replaced", "retired"):
+    def _collect(self, asset: str, output: list[TrackInput], rejected: list[Record]) -> None:
+        for item in output:
+            if isinstance(item, Features):
+                self._lives[asset][-1].append(item.rows)
+            elif item.name in ("replaced", "retired"):
                 self._lives[asset].append([])
         for record in rejected:
-            self.tally.used -= record.fields["code"] != PARTLY_USED
-            self.tally.reject(record)
+            self.row_counts.used -= record.fields["code"] != PARTLY_USED
+            self.row_counts.reject(record)
 
 
 def _with_failures(asset: str, lives: list[Rows], times: Sequence[float]) -> list[History]:
@@ -179,16 +184,18 @@ def _settings_to_store(monitor: Monitor, headers: Mapping[str, str]) -> dict[str
         for k, v in monitor.given.items()
         if k not in input_keys(monitor.kind_type, InputSettings.model_fields)
     }
-    written = monitor.input_settings
-    if written.missing:
-        settings["missing"] = written.missing
-    spelling = {key: getattr(written, key) for key in FittedOn.model_fields if key != "headers"}
-    spelling = {key: value for key, value in spelling.items() if value}
-    named = {name: str(header) for name, header in written.columns.items()}
-    if spelling or named:
-        needed = {*named, *written.units}
-        needed |= {"current"} if written.current_sign else set()
-        needed |= {"time"} if written.time_format or written.timezone else set()
+    input_settings = monitor.input_settings
+    if input_settings.missing:
+        settings["missing"] = input_settings.missing
+    file_format = {
+        key: getattr(input_settings, key) for key in FittedOn.model_fields if key != "headers"
+    }
+    file_format = {key: value for key, value in file_format.items() if value}
+    named = {name: str(header) for name, header in input_settings.columns.items()}
+    if file_format or named:
+        needed = {*named, *input_settings.units}
+        needed |= {"current"} if input_settings.current_sign else set()
+        needed |= {"time"} if input_settings.time_format or input_settings.timezone else set()
         found = {name: headers.get(name, named.get(name, name)) for name in sorted(needed)}
-        settings["fitted_on"] = {"headers": found, **spelling}
+        settings["fitted_on"] = {"headers": found, **file_format}
     return settings

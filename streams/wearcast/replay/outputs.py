@@ -18,19 +18,19 @@ def channel_path(folder: Path, channel: Channel) -> Path:
 
 
 def output_paths(folder: Path) -> list[Path]:
-    return [folder / REPORT_NAME, *(channel_path(folder, each) for each in get_args(Channel))]
+    return [folder / REPORT_NAME, *(channel_path(folder, channel) for channel in get_args(Channel))]
 
 
 @contextlib.contextmanager
-def replacing(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` in one step, and only if the block ends well."""
     if path.exists() and not path.is_file():
         raise UsageError(f"Cannot write {path}: it is not a regular file. Choose another name.")
     target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    temporary = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        file = draft.open("wb")
+        file = temporary.open("wb")
     except FileExistsError as error:
         raise UsageError(f"Cannot write {path}: {path.parent} is not a folder.") from error
     except OSError as error:
@@ -38,22 +38,22 @@ def replacing(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
     try:
         with file:
             if target.exists():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, temporary)
                 if append:
                     with target.open("rb") as earlier:
                         shutil.copyfileobj(earlier, file)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
 def record_files(folder: Path, *, append: bool = False) -> Iterator[dict[Channel, BinaryIO]]:
     with contextlib.ExitStack() as stack:
         yield {
-            channel: stack.enter_context(replacing(channel_path(folder, channel), append=append))
+            channel: stack.enter_context(atomic_write(channel_path(folder, channel), append=append))
             for channel in get_args(Channel)
         }

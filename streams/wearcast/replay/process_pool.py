@@ -1,7 +1,7 @@
 """Spreads a replay's assets over processes, once the work has proved long enough to pay.
 
-A replay begins in this process. The others are started after `PATIENCE_S` of work, or ahead if
-the input is large, and when they are ready each takes over a share of the assets. An asset's
+A replay begins in this process. The others are started after `START_POOL_AFTER_S` of work, or ahead
+if the input is large, and when they are ready each takes over a share of the assets. An asset's
 records do not depend on where it is computed, and outputs are collected in the order of the
 input, so the files never show the split.
 """
@@ -24,18 +24,18 @@ from typing import Any, TypeAlias
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey
 from wearcast.engine.stages.messages import Delivery, FarmReport, RoutedAnswer
-from wearcast.replay.garbage import spare_the_imports
-from wearcast.replay.replay import Holdings, Output, Replay
+from wearcast.replay.gc_tuning import tune_gc
+from wearcast.replay.replay import Replay, ReplayOutput, StatesAndTraces
 from wearcast_models import compiled
 
-PATIENCE_S = 1.5
+START_POOL_AFTER_S = 1.5
 # Deals assets evenly but in no cycle. In turn, one process would get every turbine's gearbox.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Each process costs about 200 MB, and one reader cannot feed more.
 _MAX_PROCESSES = 16
 
 # Deliveries and replies, without their monitors, which each process has already.
-_Share: TypeAlias = list[tuple[type[Delivery] | type[RoutedAnswer], AssetKey, Any]]
+_Shard: TypeAlias = list[tuple[type[Delivery] | type[RoutedAnswer], AssetKey, Any]]
 
 
 def core_count() -> int:
@@ -43,86 +43,90 @@ def core_count() -> int:
     return min(cores or 1, _MAX_PROCESSES)
 
 
-class Processes(ProcessPoolExecutor):
+class LoggingProcessPool(ProcessPoolExecutor):
     """What they compile is logged in this process, which shows the progress."""
 
     def __init__(self, count: int) -> None:
         # A fork would copy the locks of the reader's threads.
         context = multiprocessing.get_context("spawn")
-        self._heard, self._told = context.Pipe(duplex=False)
-        super().__init__(count, context, _prepare_process, (self._told,))
-        threading.Thread(target=_pass_on_logs, args=[self._heard], daemon=True).start()
+        self._log_receiver, self._log_sender = context.Pipe(duplex=False)
+        super().__init__(count, context, _prepare_process, (self._log_sender,))
+        threading.Thread(target=_forward_logs, args=[self._log_receiver], daemon=True).start()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         super().shutdown(wait, cancel_futures=cancel_futures)
-        self._told.close()
+        self._log_sender.close()
 
 
-def _pass_on_logs(heard: Connection) -> None:
-    with heard, contextlib.suppress(EOFError, OSError):
-        while record := heard.recv():
+def _forward_logs(receiver: Connection) -> None:
+    with receiver, contextlib.suppress(EOFError, OSError):
+        while record := receiver.recv():
             if compiled.log.isEnabledFor(record.levelno):
                 compiled.log.handle(record)
 
 
-class Helpers:
+class ReplayPool:
     """The other processes of a replay. Each has a queue of its own, since it keeps its assets."""
 
     def __init__(self, monitors: Iterable[Monitor], size: int | None = None) -> None:
         self.size = size or core_count()
-        self.members: list[Processes] = []
+        self.executors: list[LoggingProcessPool] = []
         self._monitors = list(monitors)
         self._starting: list[Future[bool]] = []
 
     def start(self) -> None:
-        if self.size > 1 and not self.members:
+        if self.size > 1 and not self.executors:
             # The copies leave behind each monitor's built kind, which need not be picklable.
             monitors = [dataclasses.replace(monitor) for monitor in self._monitors]
-            self.members = [Processes(1) for _ in range(self.size)]
-            self._starting = [member.submit(_start, monitors) for member in self.members]
+            self.executors = [LoggingProcessPool(1) for _ in range(self.size)]
+            self._starting = [executor.submit(_start, monitors) for executor in self.executors]
 
-    def are_ready(self) -> bool:
+    def is_ready(self) -> bool:
         """Raise what kept one from starting."""
-        return bool(self.members) and all(x.done() and x.result() for x in self._starting)
+        return bool(self.executors) and all(
+            future.done() and future.result() for future in self._starting
+        )
 
     def close(self) -> None:
-        for member in self.members:
-            member.shutdown(cancel_futures=True)
+        for executor in self.executors:
+            executor.shutdown(cancel_futures=True)
 
 
-class Crew:
-    def __init__(self, replay: Replay, helpers: Helpers) -> None:
+class Dispatcher:
+    def __init__(self, replay: Replay, pool: ReplayPool) -> None:
         self._replay = replay
-        self._helpers = helpers
-        self.size = helpers.size
-        self._patience_s = PATIENCE_S
+        self._pool = pool
+        self.size = pool.size
+        self._work_before_pool_s = START_POOL_AFTER_S
         self._is_warm = False
-        self.is_spread = False
-        self._member_of: dict[AssetKey, int] = {}
+        self.is_distributed = False
+        self._process_of: dict[AssetKey, int] = {}
 
-    def submit(self, deliveries: Sequence[Delivery | RoutedAnswer]) -> Callable[[], list[Output]]:
+    def submit(
+        self, deliveries: Sequence[Delivery | RoutedAnswer]
+    ) -> Callable[[], list[ReplayOutput]]:
         """Start on these. Calling the result waits for their outputs, and gives them in order."""
-        outputs: list[Output] = []
-        while len(outputs) < len(deliveries) and not self._spread_if_due():
+        outputs: list[ReplayOutput] = []
+        while len(outputs) < len(deliveries) and not self._distribute_if_due():
             started = time.perf_counter()
             outputs.append(self._replay.apply(deliveries[len(outputs)]))
             # The first call loads the compiled code, which says nothing of the work ahead.
             if self._is_warm:
-                self._patience_s -= time.perf_counter() - started
+                self._work_before_pool_s -= time.perf_counter() - started
             self._is_warm = True
-        shares: dict[int, _Share] = {}
+        shards: dict[int, _Shard] = {}
         order = []
-        for each in deliveries[len(outputs) :]:
-            key = each.monitor.name, each.asset
+        for delivery in deliveries[len(outputs) :]:
+            key = delivery.monitor.name, delivery.asset
             order.append(self._assign(key))
-            shares.setdefault(order[-1], []).append((type(each), key, each.block))
-        members = self._helpers.members
-        futures = {place: members[place].submit(_apply, share) for place, share in shares.items()}
+            shards.setdefault(order[-1], []).append((type(delivery), key, delivery.block))
+        executors = self._pool.executors
+        futures = {index: executors[index].submit(_apply, shard) for index, shard in shards.items()}
 
-        def collect() -> list[Output]:
-            results = {member: iter(future.result()) for member, future in futures.items()}
-            for member in order:
-                output, reports = next(results[member])
+        def collect() -> list[ReplayOutput]:
+            results = {index: iter(future.result()) for index, future in futures.items()}
+            for index in order:
+                output, reports = next(results[index])
                 outputs.append(output)
                 self._replay.pipeline.reports += reports
             return outputs
@@ -131,34 +135,34 @@ class Crew:
 
     def gather(self) -> None:
         """Bring every asset back into this process. Any further work spreads them again."""
-        if self.is_spread:
-            for future in [member.submit(_release) for member in self._helpers.members]:
-                self._replay.adopt(future.result())
-            self.is_spread = False
+        if self.is_distributed:
+            for future in [executor.submit(_pop_assets) for executor in self._pool.executors]:
+                self._replay.add_assets(future.result())
+            self.is_distributed = False
 
-    def _spread_if_due(self) -> bool:
-        pipeline, helpers = self._replay.pipeline, self._helpers
-        if self.is_spread or len(pipeline.states) < 2:
-            return self.is_spread
-        if self._patience_s <= 0:
-            helpers.start()
-        if helpers.are_ready():
-            shares: list[list[AssetKey]] = [[] for _ in helpers.members]
+    def _distribute_if_due(self) -> bool:
+        pipeline, pool = self._replay.pipeline, self._pool
+        if self.is_distributed or len(pipeline.states) < 2:
+            return self.is_distributed
+        if self._work_before_pool_s <= 0:
+            pool.start()
+        if pool.is_ready():
+            shards: list[list[AssetKey]] = [[] for _ in pool.executors]
             for key in sorted({*pipeline.states, *self._replay.traces}):
-                shares[self._assign(key)].append(key)
+                shards[self._assign(key)].append(key)
             options = self._replay.keeps_records, self._replay.spool_folder
-            adoptions = [
-                member.submit(_adopt, self._replay.release(keys), *options)
-                for member, keys in zip(helpers.members, shares, strict=True)
+            transfers = [
+                executor.submit(_add_assets, self._replay.pop_assets(keys), *options)
+                for executor, keys in zip(pool.executors, shards, strict=True)
             ]
-            for future in adoptions:
+            for future in transfers:
                 future.result()
-            self.is_spread = True
-        return self.is_spread
+            self.is_distributed = True
+        return self.is_distributed
 
     def _assign(self, key: AssetKey) -> int:
-        place = len(self._member_of) * _GOLDEN_RATIO % 1
-        return self._member_of.setdefault(key, int(place * self.size))
+        fraction = len(self._process_of) * _GOLDEN_RATIO % 1
+        return self._process_of.setdefault(key, int(fraction * self.size))
 
 
 # The rest runs in the other processes, each of which has one replay.
@@ -179,17 +183,17 @@ class _LogSender(logging.Handler):
 def _prepare_process(log_pipe: Connection) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
 
-    def end_with(parent: Any) -> None:
+    def exit_with(parent: Any) -> None:
         parent.join()
         os._exit(1)
 
-    spare_the_imports()
+    tune_gc()
     # The parent waits for the end, and tearing down every module takes a tenth of a second.
     atexit.register(os._exit, 0)
     compiled.log.addHandler(_LogSender(log_pipe))
     compiled.log.setLevel(logging.DEBUG)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
+    threading.Thread(target=exit_with, args=[multiprocessing.parent_process()], daemon=True).start()
 
 
 def _start(monitors: list[Monitor]) -> bool:
@@ -198,21 +202,21 @@ def _start(monitors: list[Monitor]) -> bool:
     return True
 
 
-def _adopt(holdings: Holdings, keeps_records: bool, spool_folder: Path | None) -> None:
+def _add_assets(assets: StatesAndTraces, keeps_records: bool, spool_folder: Path | None) -> None:
     _replay.keeps_records, _replay.spool_folder = keeps_records, spool_folder
-    _replay.adopt(holdings)
+    _replay.add_assets(assets)
 
 
-def _apply(share: _Share) -> list[tuple[Output, list[tuple[str, FarmReport]]]]:
+def _apply(shard: _Shard) -> list[tuple[ReplayOutput, list[tuple[str, FarmReport]]]]:
     """Reports go back with the outputs, since the farms are kept by the parent."""
     pipeline, results = _replay.pipeline, []
-    for form, (name, asset), block in share:
+    for delivery_type, (name, asset), block in shard:
         results.append(
-            (_replay.apply(form(pipeline.monitors[name], asset, block)), pipeline.reports)
+            (_replay.apply(delivery_type(pipeline.monitors[name], asset, block)), pipeline.reports)
         )
         pipeline.reports = []
     return results
 
 
-def _release() -> Holdings:
-    return _replay.release()
+def _pop_assets() -> StatesAndTraces:
+    return _replay.pop_assets()

@@ -20,10 +20,10 @@ from wearcast.replay.spool import spool
 _FAN_STEPS = 32
 
 # All that a process knows of some assets.
-Holdings: TypeAlias = tuple[dict[AssetKey, AssetState], dict[AssetKey, Trace]]
+StatesAndTraces: TypeAlias = tuple[dict[AssetKey, AssetState], dict[AssetKey, Trace]]
 
 
-class Output(NamedTuple):
+class ReplayOutput(NamedTuple):
     forecasts: bytes
     alarms: bytes
     rejected: list[Record]
@@ -43,25 +43,29 @@ class Replay:
         self.pipeline = Pipeline(monitors)
         self.traces: dict[AssetKey, Trace] = defaultdict(Trace)
 
-    def feed(self, batch: Batch) -> list[Output]:
+    def feed(self, batch: Batch) -> list[ReplayOutput]:
         """Apply a batch after which no more input is at hand, so that farms need not wait."""
         deliveries = with_rejection_events(batch, self.pipeline.monitors.values())
-        outputs = [Output(b"", b"", batch.rejected), *map(self.apply, deliveries)]
-        return [*outputs, self._take(self.pipeline.settle())] if self.pipeline.reports else outputs
+        outputs = [ReplayOutput(b"", b"", batch.rejected), *map(self.apply, deliveries)]
+        return (
+            [*outputs, self._to_output(self.pipeline.settle())]
+            if self.pipeline.reports
+            else outputs
+        )
 
-    def apply(self, delivery: Delivery | RoutedAnswer) -> Output:
+    def apply(self, delivery: Delivery | RoutedAnswer) -> ReplayOutput:
         key = delivery.monitor.name, delivery.asset
-        life = self.life_so_far(key) if isinstance(delivery.block, Event) else None
+        life = self.current_life_span(key) if isinstance(delivery.block, Event) else None
         folder = self.spool_folder if isinstance(delivery, Delivery) else None
-        waited = len(self._waiting(key)) if folder else 0
-        output = self._take(self.pipeline.apply(delivery))
-        if life and not self.life_so_far(key):
+        queued_before = len(self._farm_queue(key)) if folder else 0
+        output = self._to_output(self.pipeline.apply(delivery))
+        if life and not self.current_life_span(key):
             self.traces[key].end_life(*life)
-        if folder and (added := self._waiting(key)[waited:]):
+        if folder and (added := self._farm_queue(key)[queued_before:]):
             spool(folder, added)
         return output
 
-    def life_so_far(self, key: AssetKey) -> tuple[float, float] | None:
+    def current_life_span(self, key: AssetKey) -> tuple[float, float] | None:
         """The first and last reading, in ticks, of the part now in place."""
         state = self.pipeline.states.get(key)
         if state and state.condition:
@@ -70,24 +74,27 @@ class Replay:
                 return first, sensors.last_time(state.condition.sensors)
         return None
 
-    def flush(self) -> Output:
-        return self._take(self.pipeline.flush())
+    def flush(self) -> ReplayOutput:
+        return self._to_output(self.pipeline.flush())
 
-    def finish(self) -> Output:
-        return self._take(self.pipeline.finish())
+    def finish(self) -> ReplayOutput:
+        return self._to_output(self.pipeline.finish())
 
-    def draw_fans(self) -> None:
+    def compute_fans(self) -> None:
         """Project each asset's last estimate. The fan has its own random stream."""
         for (name, asset), state in self.pipeline.states.items():
             if state.snapshot:
                 trace, monitor = self.traces[name, asset], self.pipeline.monitors[name]
-                trace.fan, state.snapshot = _fan(monitor, asset, state.snapshot, trace), None
+                trace.fan, state.snapshot = (
+                    _project_fan(monitor, asset, state.snapshot, trace),
+                    None,
+                )
 
-    def adopt(self, holdings: Holdings) -> None:
+    def add_assets(self, holdings: StatesAndTraces) -> None:
         self.pipeline.states.update(holdings[0])
         self.traces.update(holdings[1])
 
-    def release(self, keys: Iterable[AssetKey] | None = None) -> Holdings:
+    def pop_assets(self, keys: Iterable[AssetKey] | None = None) -> StatesAndTraces:
         """Give up these assets, or all of them."""
         states, traces = self.pipeline.states, self.traces
         keys = [*states, *traces] if keys is None else list(keys)
@@ -96,11 +103,11 @@ class Replay:
             {key: traces.pop(key) for key in keys if key in traces},
         )
 
-    def _waiting(self, key: AssetKey) -> list[QueuedFeatures | Notice]:
+    def _farm_queue(self, key: AssetKey) -> list[QueuedFeatures | Notice]:
         state = self.pipeline.states.get(key)
         return state.track.sync.waiting if state and state.track and state.track.sync else []
 
-    def _take(self, records: list[Record]) -> Output:
+    def _to_output(self, records: list[Record]) -> ReplayOutput:
         lines: dict[str, list[bytes]] = {"forecasts": [], "alarms": []}
         rejected = []
         for record in records:
@@ -109,20 +116,24 @@ class Replay:
             else:
                 lines[record.channel] += record.encoded, b"\n"
                 self.traces[record.fields["monitor"], record.fields["asset"]].add(record)
-        kept = [x for x in records if x.channel != "rejected"] if self.keeps_records else ()
-        return Output(b"".join(lines["forecasts"]), b"".join(lines["alarms"]), rejected, kept)
+        kept = (
+            [record for record in records if record.channel != "rejected"]
+            if self.keeps_records
+            else ()
+        )
+        return ReplayOutput(b"".join(lines["forecasts"]), b"".join(lines["alarms"]), rejected, kept)
 
 
-def _fan(monitor: Monitor, asset: str, last: Snapshot, trace: Trace) -> list[Point]:
+def _project_fan(monitor: Monitor, asset: str, last: Snapshot, trace: Trace) -> list[Point]:
     if not trace.rul.count or last.estimate.status == "failed":
         return []
-    now, spell, low, median, high = trace.rul.newest
-    if now is None or spell != trace.spell:
+    now, rul_segment, low, median, high = trace.rul.newest
+    if now is None or rul_segment != trace.rul_segment:
         return []
     # Far enough to show the crossing, but not so far that the history shrinks to a sliver.
-    watched = now - trace.condition.spread()[0, 0]
-    reach = 1.05 * high if high else 1.5 * (median or low or watched / 3)
-    reach = min(reach, 2 * (median or reach), 4 * watched or reach)
+    history_span = now - trace.condition.sample()[0, 0]
+    reach = 1.05 * high if high else 1.5 * (median or low or history_span / 3)
+    reach = min(reach, 2 * (median or reach), 4 * history_span or reach)
     ahead = np.linspace(0, reach, _FAN_STEPS + 1)
     ahead_ticks = ahead * monitor.ticks_per_unit(last.stamped)
     stream = monitor.new_stream(asset, "fan")

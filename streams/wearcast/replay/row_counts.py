@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from wearcast.engine.records import Record
-from wearcast.fleet_status.wording import count_of
+from wearcast.fleet_status.wording import format_count
 
 # Only the value is dropped. The rest of such a row is used.
 PARTLY_USED = "out_of_range"
@@ -39,7 +39,7 @@ class Tally:
     def describe(self) -> list[str]:
         """A sentence of totals, then a line for each reason."""
         partly = self.rejected[PARTLY_USED]
-        totals = f"{count_of(self.used, 'row')} used"
+        totals = f"{format_count(self.used, 'row')} used"
         if partly:
             totals += f" ({partly:,} of them in part)"
         totals += f", {self.rejected.total() - partly:,} rejected"

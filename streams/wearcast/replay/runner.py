@@ -13,9 +13,9 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Channel, Record
 from wearcast.engine.stages.messages import Batch, Readings
 from wearcast.errors import UsageError, WearcastError
-from wearcast.replay.outputs import output_paths, record_files, replacing
-from wearcast.replay.process_pool import Crew, Helpers
-from wearcast.replay.replay import Output, Replay
+from wearcast.replay.outputs import atomic_write, output_paths, record_files
+from wearcast.replay.process_pool import Dispatcher, ReplayPool
+from wearcast.replay.replay import Replay, ReplayOutput
 from wearcast.replay.row_counts import PARTLY_USED, Tally
 from wearcast.replay.saved_state import dump_state, load_state
 
@@ -24,9 +24,9 @@ from wearcast.replay.saved_state import dump_state, load_state
 _BATCHES_AHEAD = 4
 
 
-class Result(NamedTuple):
+class RunResult(NamedTuple):
     replay: Replay
-    tally: Tally
+    row_counts: Tally
 
 
 def run_batches(
@@ -35,10 +35,10 @@ def run_batches(
     folder: Path,
     *,
     state_path: Path | None = None,
-    processes: int | Helpers | None = None,
+    processes: int | ReplayPool | None = None,
     on_progress: Callable[[int], None] = lambda rows: None,
     on_record: Callable[[Record], None] | None = None,
-) -> Result:
+) -> RunResult:
     """Write the three record files, and the state if there is a path for it.
 
     A run that continues a state adds to the files. Nothing is replaced before all is computed,
@@ -53,37 +53,39 @@ def run_batches(
         load_state(state_path, replay.pipeline, replay.traces) if state_path and resumes else []
     )
     with contextlib.ExitStack() as stack:
-        state_file = stack.enter_context(replacing(state_path)) if state_path else None
+        state_file = stack.enter_context(atomic_write(state_path)) if state_path else None
         writer = _Writer(stack.enter_context(record_files(folder, append=resumes)), on_record)
-        writer.tally.used = _count_held(replay)
+        writer.row_counts.used = _count_held(replay)
         if any(monitor.settings.farm for monitor in monitors):
             replay.spool_folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        helpers = processes if isinstance(processes, Helpers) else Helpers(monitors, processes)
+        pool = processes if isinstance(processes, ReplayPool) else ReplayPool(monitors, processes)
         try:
-            with contextlib.closing(helpers):
-                crew = Crew(replay, helpers)
-                _stream(crew, RejectionMerger(monitors), batches, writer, on_progress)
+            with contextlib.closing(pool):
+                dispatcher = Dispatcher(replay, pool)
+                _process_batches(
+                    dispatcher, RejectionMerger(monitors), batches, writer, on_progress
+                )
                 if not state_file:
                     writer.write(replay.flush())
                 for replies in replay.pipeline.rounds():
-                    for output in crew.submit(replies)():
+                    for output in dispatcher.submit(replies)():
                         writer.write(output)
-                crew.gather()
+                dispatcher.gather()
         except BrokenExecutor as error:
             raise WearcastError(
                 "A process of this run was ended, perhaps for lack of memory. Nothing was changed."
             ) from error
         # A run that found no asset at all must not pass for one that found no alarm.
         if not _has_seen_readings(replay):
-            reasons = writer.tally.describe()[1:] or ["the input has none"]
+            reasons = writer.row_counts.describe()[1:] or ["the input has none"]
             raise UsageError(f"No row could be used: {'; '.join(reasons)}.")
-        replay.draw_fans()
-        writer.note_rejections(replay)
-        writer.tally.held = _count_held(replay)
-        writer.tally.used -= writer.tally.held
+        replay.compute_fans()
+        writer.add_rejections_to_traces(replay)
+        writer.row_counts.held = _count_held(replay)
+        writer.row_counts.used -= writer.row_counts.held
         if state_file:
             state_file.write(dump_state(replay.pipeline, replay.traces, others))
-    return Result(replay, writer.tally)
+    return RunResult(replay, writer.row_counts)
 
 
 class _Writer:
@@ -91,26 +93,26 @@ class _Writer:
         self, files: dict[Channel, BinaryIO], on_record: Callable[[Record], None] | None
     ) -> None:
         self._on_record = on_record or (lambda record: None)
-        self.tally = Tally()
+        self.row_counts = Tally()
         self._files = files
         # By monitor, asset and code.
         self._rejections: Counter[tuple[str | None, str | None, str]] = Counter()
 
-    def write(self, output: Output) -> None:
+    def write(self, output: ReplayOutput) -> None:
         self._files["forecasts"].write(output.forecasts)
         self._files["alarms"].write(output.alarms)
         for record in output.records:
             self._on_record(record)
         for record in output.rejected:
-            self.tally.used -= record.fields["code"] != PARTLY_USED
+            self.row_counts.used -= record.fields["code"] != PARTLY_USED
             self.reject(record)
 
     def reject(self, record: Record) -> None:
         self._files["rejected"].write(record.encoded + b"\n")
-        self.tally.reject(record)
+        self.row_counts.reject(record)
         self._rejections[record.fields["monitor"], record.asset, record.fields["code"]] += 1
 
-    def note_rejections(self, replay: Replay) -> None:
+    def add_rejections_to_traces(self, replay: Replay) -> None:
         """Put each asset's counts in its trace. A row that names no monitor was lost to all."""
         for (monitor, asset, code), count in self._rejections.items():
             for name in [monitor] if monitor else replay.pipeline.monitors:
@@ -119,37 +121,40 @@ class _Writer:
                     counts[code] = counts.get(code, 0) + count
 
 
-def _stream(
-    crew: Crew,
-    refusals: RejectionMerger,
+def _process_batches(
+    dispatcher: Dispatcher,
+    merger: RejectionMerger,
     batches: Iterable[Batch],
     writer: _Writer,
     on_progress: Callable[[int], None],
 ) -> None:
-    waiting: deque[tuple[int, list[Record], Callable[[], list[Output]]]] = deque()
+    pending: deque[tuple[int, list[Record], Callable[[], list[ReplayOutput]]]] = deque()
 
     def write_until(length: int) -> None:
-        while len(waiting) > length:
-            rows, rejected, collect = waiting.popleft()
-            writer.tally.used += rows
+        while len(pending) > length:
+            rows, rejected, collect = pending.popleft()
+            writer.row_counts.used += rows
             for record in rejected:
                 writer.reject(record)
             for output in collect():
                 writer.write(output)
-            on_progress(writer.tally.used)
+            on_progress(writer.row_counts.used)
 
     for batch in batches:
         rows = sum(len(b.rows) if isinstance(b, Readings) else 1 for _, _, b in batch.deliveries)
-        waiting.append((rows, batch.rejected, crew.submit(refusals.weave(batch))))
-        write_until(_BATCHES_AHEAD * crew.size if crew.is_spread else 0)
-    waiting.append((0, [], crew.submit(refusals.rest())))
+        pending.append((rows, batch.rejected, dispatcher.submit(merger.weave(batch))))
+        write_until(_BATCHES_AHEAD * dispatcher.size if dispatcher.is_distributed else 0)
+    pending.append((0, [], dispatcher.submit(merger.rest())))
     write_until(0)
-    crew.gather()
+    dispatcher.gather()
 
 
 def _has_seen_readings(replay: Replay) -> bool:
-    seen = (state.condition for state in replay.pipeline.states.values())
-    if any(each and (each.order.stamped is not None or each.is_quarantined) for each in seen):
+    conditions = (state.condition for state in replay.pipeline.states.values())
+    if any(
+        condition and (condition.order.stamped is not None or condition.is_quarantined)
+        for condition in conditions
+    ):
         return True
     return any(trace.past_lives or trace.condition.count for trace in replay.traces.values())
 

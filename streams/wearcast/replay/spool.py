@@ -14,9 +14,9 @@ def spool(folder: Path, waiting: list[QueuedFeatures | Notice]) -> None:
     path = folder / str(os.getpid())
     try:
         with path.open("ab") as file:
-            for chunk in (each.chunk for each in waiting if isinstance(each, QueuedFeatures)):
-                place = file.tell(), file.write(chunk.content)
-                chunk.leave_in_store(functools.partial(_read, path, *place))
+            for chunk in (item.chunk for item in waiting if isinstance(item, QueuedFeatures)):
+                extent = file.tell(), file.write(chunk.content)
+                chunk.leave_in_store(functools.partial(_read, path, *extent))
     except OSError as error:
         raise WearcastError(
             f"Cannot write to {folder}: {error.strerror}. Point TMPDIR at a disk with more room."

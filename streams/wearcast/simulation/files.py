@@ -11,7 +11,7 @@ import orjson
 
 from wearcast.errors import UsageError
 from wearcast.model_file import write_model_file
-from wearcast.replay.outputs import replacing
+from wearcast.replay.outputs import atomic_write
 from wearcast.simulation.fleet import SimulatedFleet
 
 CONFIG_NAME = "fleet.toml"
@@ -25,22 +25,22 @@ _CONFIG_HEAD = "# A simulated fleet, written by `wearcast simulate`.\n"
 def write_fleets(folder: Path, fleets: Sequence[SimulatedFleet]) -> int:
     """Return the number of readings."""
     _clear_earlier(folder)
-    with replacing(folder / CONFIG_NAME) as file:
+    with atomic_write(folder / CONFIG_NAME) as file:
         tables = [_write_monitor(folder, fleet) for fleet in fleets]
         file.write("\n".join([_CONFIG_HEAD, *tables]).encode())
     count = 0
     failures: list[Sequence[object]] = [("asset", "time")]
     for fleet in fleets:
-        with replacing(folder / READINGS_NAME / f"{fleet.monitor.name}.csv") as file:
+        with atomic_write(folder / READINGS_NAME / f"{fleet.monitor.name}.csv") as file:
             _write_rows(file, [("asset", "time", *fleet.monitor.input_names)])
             for history in fleet.histories():
                 times, *values = fleet.columns(history.rows).values()
-                cells = [["" if v != v else v for v in each.tolist()] for each in values]
+                cells = [["" if v != v else v for v in column.tolist()] for column in values]
                 _write_rows(file, zip([history.asset] * len(times), times, *cells, strict=True))
                 count += len(times)
                 if history.failure_time is not None:
                     failures.append((history.asset, fleet.format_time(history.failure_time)))
-    with replacing(folder / FAILURES_NAME) as file:
+    with atomic_write(folder / FAILURES_NAME) as file:
         _write_rows(file, failures)
     return count
 

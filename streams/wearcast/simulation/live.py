@@ -13,11 +13,11 @@ from wearcast.simulation.fleet import SimulatedFleet
 from wearcast_models.kind import History
 
 _PAUSE_S = 0.25
-_MAX_ROWS_A_MESSAGE = 1000
+_MAX_ROWS_PER_MESSAGE = 1000
 
 
 @dataclass
-class Player:
+class HistoryPlayer:
     """One asset's place in its history."""
 
     fleet: SimulatedFleet
@@ -31,7 +31,7 @@ class Player:
     def has_ended(self) -> bool:
         return self.next_row == len(self.history.rows)
 
-    def take_due(self, elapsed_s: float) -> bytes | None:
+    def next_message(self, elapsed_s: float) -> bytes | None:
         """A message of the readings that have come due, if there are any."""
         rows, start = self.history.rows, self.next_row
         is_unpaced = self.ticks_per_second == math.inf
@@ -39,7 +39,7 @@ class Player:
         due = int(rows[:, 0].searchsorted(rows[0, 0] + played, "right"))
         if due <= start:
             return None
-        self.next_row = min(due, start + _MAX_ROWS_A_MESSAGE)
+        self.next_row = min(due, start + _MAX_ROWS_PER_MESSAGE)
         block = rows[start : self.next_row].copy()
         block[:, 0] += self.shift_ticks
         message = {"asset": self.history.asset} | {
@@ -49,7 +49,7 @@ class Player:
         }
         return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
 
-    def replace(self) -> bytes:
+    def restart(self) -> bytes:
         """Start the history again, after a pause in which a failed asset can be seen as such."""
         first, last = self.history.rows[[0, -1], 0].tolist()
         self.shift_ticks += math.ceil(1.1 * (last - first)) + 1
@@ -60,19 +60,19 @@ class Player:
 
 def make_players(
     fleets: Sequence[SimulatedFleet], life_s: float, speed: float | None
-) -> list[Player]:
+) -> list[HistoryPlayer]:
     """Each kind's median history takes `life_s`, unless `speed` gives the ticks a second."""
     players = []
     for fleet in fleets:
         histories = list(fleet.histories())
         span = statistics.median(float(np.ptp(history.rows[:, 0])) for history in histories)
-        pace = speed or (span / life_s if life_s else math.inf)
-        players += [Player(fleet, history, pace) for history in histories]
+        ticks_per_second = speed or (span / life_s if life_s else math.inf)
+        players += [HistoryPlayer(fleet, history, ticks_per_second) for history in histories]
     return players
 
 
 def play(
-    players: Sequence[Player],
+    players: Sequence[HistoryPlayer],
     *,
     loops: bool,
     clock: Callable[[], float] = time.monotonic,
@@ -86,12 +86,12 @@ def play(
         elapsed_s, is_behind = clock() - started, False
         for player in players:
             asset, start = player.history.asset, player.next_row
-            if message := player.take_due(elapsed_s):
+            if message := player.next_message(elapsed_s):
                 if asset in replacements:
                     yield asset, replacements.pop(asset)
                 yield asset, message
-            is_behind |= player.next_row - start == _MAX_ROWS_A_MESSAGE
+            is_behind |= player.next_row - start == _MAX_ROWS_PER_MESSAGE
             if loops and player.has_ended:
-                replacements[asset] = player.replace()
+                replacements[asset] = player.restart()
         if not is_behind:
             sleep(_PAUSE_S)

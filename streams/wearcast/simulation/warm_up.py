@@ -12,7 +12,7 @@ from wearcast.engine.asset_batch import RoutedBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.messages import Batch, Delivery, Event, Readings
 from wearcast.errors import UsageError
-from wearcast.evaluation.methods import vary
+from wearcast.evaluation.methods import override_settings
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker.framing import make_frames
@@ -22,51 +22,60 @@ from wearcast.kafka.worker.status import WorkerStatus
 from wearcast.replay.fitting import fit_batches
 from wearcast.replay.replay import Replay
 from wearcast.simulation.fleet import SimulatedFleet, simulate_kind
-from wearcast.simulation.live import Player
+from wearcast.simulation.live import HistoryPlayer
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.settings import TICKS_PER_UNIT
 
 # A fit to fewer leaves out some of its methods.
-_ASSETS = 14
-_ON_A_FARM = 4
-_FORECASTS_A_LIFE = 10
+_ASSET_COUNT = 14
+_FARM_SIZE = 4
+_FORECASTS_PER_LIFE = 10
 _LIVE_ROUNDS = 20
 _SOURCE = "simulation"
-_ADVICE = {"percentiles": [10], "repair_cost": 1, "failure_cost": 10}
+_REPAIR_SETTINGS = {"percentiles": [10], "repair_cost": 1, "failure_cost": 10}
 
 
 def warm_up_kind(kind: str) -> bool:
     """Return whether the kind has a simulator, without which nothing is done."""
-    fleet = simulate_kind(kind, _ASSETS, seed=0)
+    fleet = simulate_kind(kind, _ASSET_COUNT, seed=0)
     if fleet is None:
         return False
     histories = list(fleet.histories())
-    failures = {x.asset: [x.failure_time] for x in histories if x.failure_time is not None}
-    _watch(fleet.monitor, [*histories[:3], _with_outages(histories[3])], fleet.stamped)
-    _watch_live(fleet, histories[0])
+    failures = {
+        history.asset: [history.failure_time]
+        for history in histories
+        if history.failure_time is not None
+    }
+    _replay_histories(fleet.monitor, [*histories[:3], _with_outages(histories[3])], fleet.stamped)
+    _run_worker_stages(fleet, histories[0])
     life = np.ptp(histories[0].rows[:, 0]) / TICKS_PER_UNIT[fleet.monitor.settings.time_unit]
-    seldom = {"forecast_every": float(life / _FORECASTS_A_LIFE)}
+    few_forecasts = {"forecast_every": float(life / _FORECASTS_PER_LIFE)}
     for changes in _variations(fleet.monitor):
         # Not every kind can be fitted or do without a model, and not all choices go together.
         with contextlib.suppress(UsageError):
-            (monitor,) = vary([fleet.monitor], changes | seldom)
-            _watch(monitor, histories[: _ON_A_FARM if "farm" in changes else 1], fleet.stamped)
+            (monitor,) = override_settings([fleet.monitor], changes | few_forecasts)
+            _replay_histories(
+                monitor, histories[: _FARM_SIZE if "farm" in changes else 1], fleet.stamped
+            )
     with contextlib.suppress(UsageError):
-        whole = [_readings(fleet.monitor, x.asset, x.rows, fleet.stamped) for x in histories]
+        whole = [
+            _readings(fleet.monitor, history.asset, history.rows, fleet.stamped)
+            for history in histories
+        ]
         fitted = fit_batches(fleet.monitor, [Batch(whole, [])], failures)
-        (monitor,) = vary([fleet.monitor], {"model": fitted.model_file})
-        _watch(monitor, histories[:1], fleet.stamped)
+        (monitor,) = override_settings([fleet.monitor], {"model": fitted.model_file})
+        _replay_histories(monitor, histories[:1], fleet.stamped)
     return True
 
 
 def _variations(monitor: Monitor) -> Iterator[dict[str, Any]]:
     """Each choice of a method, one at a time."""
-    yield from (_ADVICE, {"model": None}, {"farm": "all"})
+    yield from (_REPAIR_SETTINGS, {"model": None}, {"farm": "all"})
     for name, field in monitor.kind_type.settings_type.model_fields.items():
         if name != "time_unit" and get_origin(field.annotation) is Literal:
             chosen = getattr(monitor.settings, name)
-            yield from ({name: each} for each in get_args(field.annotation) if each != chosen)
+            yield from ({name: choice} for choice in get_args(field.annotation) if choice != chosen)
 
 
 def _with_outages(history: History) -> History:
@@ -78,14 +87,14 @@ def _with_outages(history: History) -> History:
     return History(history.asset, np.concatenate(stretches))
 
 
-def _watch(monitor: Monitor, histories: Sequence[History], stamped: bool) -> None:
+def _replay_histories(monitor: Monitor, histories: Sequence[History], stamped: bool) -> None:
     """The first asset is recalibrated on the way, and each is stopped once for its fan."""
     replay = Replay([monitor])
     for history in histories:
         early, late = np.split(history.rows, [len(history.rows) * 9 // 10])
         deliveries = [_readings(monitor, history.asset, early, stamped)]
         replay.feed(Batch(deliveries, []))
-        replay.draw_fans()
+        replay.compute_fans()
         event = Event("recalibrated", late.item(0, 0), stamped, _SOURCE, 0)
         deliveries = [Delivery(monitor, history.asset, event)] * (history is histories[0])
         replay.feed(Batch([*deliveries, _readings(monitor, history.asset, late, stamped)], []))
@@ -97,22 +106,29 @@ class _NoStore(dict[bytes, bytes]):
         return iter(())
 
 
-def _watch_live(fleet: SimulatedFleet, history: History) -> None:
+def _run_worker_stages(fleet: SimulatedFleet, history: History) -> None:
     """A worker's stages, which take the single readings of several assets in one call."""
     monitors = {fleet.monitor.name: fleet.monitor}
     hosts = [
-        StageHost(x, 0, monitors, _NoStore(), WorkerStatus(OwnedAssets(monitors))) for x in STAGES
+        StageHost(stage, 0, monitors, _NoStore(), WorkerStatus(OwnedAssets(monitors)))
+        for stage in STAGES
     ]
     reader, offsets = MessageReader([fleet.monitor]), itertools.count()
-    players = [Player(fleet, History(fleet.prefix + x, history.rows), 1.0) for x in "AB"]
+    players = [
+        HistoryPlayer(fleet, History(fleet.prefix + name, history.rows), 1.0) for name in "AB"
+    ]
     ages = history.rows[:, 0] - history.rows[0, 0]
     for age in ages[len(ages) * 2 // 3 :][:_LIVE_ROUNDS].tolist():
-        due = (x for each in players for x in iter(functools.partial(each.take_due, age), None))
+        due = (
+            message
+            for player in players
+            for message in iter(functools.partial(player.next_message, age), None)
+        )
         routed_batches: list[RoutedBatch] = []
         batch = reader.read(0, [(next(offsets), None, message) for message in due], routed_batches)
         frames = make_frames({0: [*routed_batches, *batch.deliveries]}, {0: 1}, 1).get(0, [])
         for host in hosts:
-            outputs = [x for frame in frames for x in host.apply(frame, host.next_offset)]
+            outputs = [output for frame in frames for output in host.apply(frame, host.next_offset)]
             while key := next(iter(host.waiting), None):
                 outputs += host.finish_long_call(key, host.prepare_long_call(key)())
             frames = [frame for output in outputs for frame in output.frames]

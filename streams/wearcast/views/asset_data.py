@@ -11,7 +11,7 @@ import numpy as np
 
 from wearcast.fleet_status.ranking import AssetStatus
 from wearcast.fleet_status.summary import describe_learning
-from wearcast.fleet_status.wording import count_of
+from wearcast.fleet_status.wording import format_count
 from wearcast.views.fleet_data import shown_status
 from wearcast.views.repairs import describe_repair
 from wearcast_models.arrays import Floats, Ints
@@ -19,9 +19,9 @@ from wearcast_models.arrays import Floats, Ints
 # Below this share of good values in one input, the row's data quality is highlighted.
 _POOR_QUALITY = 0.9
 _DIGITS, _TIME_DIGITS = 5, 13
-_EXACT_TENS = np.array([float(10**power) for power in range(23)])
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 # Standard deviations from the middle of a Gaussian to each end of its 90% interval.
-_STDS_TO_90 = 1.645
+_Z_90 = 1.645
 
 
 def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
@@ -33,9 +33,9 @@ def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
         "farm": forecast.get("farm"),
         "status": shown_status(asset_status),
         "label": asset_status.label,
-        "doubts": [doubt.text for doubt in asset_status.doubts],
-        "outlook": asset_status.outlook._asdict(),
-        "remark": _remark(asset_status),
+        "doubts": [reason.text for reason in asset_status.doubts],
+        "outlook": asset_status.rul_text._asdict(),
+        "remark": _describe_missing_rul(asset_status),
         "health": forecast.get("health"),
         "drivers": list((forecast.get("drivers") or {}).items()),
         "repair": describe_repair(asset_status),
@@ -44,7 +44,7 @@ def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
         "last_reading": None if last_reading is None else axis.moment(last_reading),
         "alarms": [
             {
-                "name": asset_status.name_rule(alarm["rule"]),
+                "name": asset_status.rule_title(alarm["rule"]),
                 "severity": alarm["severity"],
                 "since": axis.moment(axis.ticks(alarm["time"])),
                 "message": alarm["message"],
@@ -57,22 +57,24 @@ def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
 
 
 def describe_plots(
-    asset_status: AssetStatus, most_points: int, failures: Sequence[float] = ()
+    asset_status: AssetStatus, max_points: int, failures: Sequence[float] = ()
 ) -> dict[str, Any]:
     """`failures` are the true times of failure in ticks, where they are known."""
     axis, trace, forecast = asset_status.axis, asset_status.trace, asset_status.forecast or {}
-    causes = [alarm.cause for alarm in trace.alarms[-most_points // 4 :] if alarm.cause]
-    condition = trace.condition.spread(most_points)
-    if causes and len(condition):
+    alarm_points = [
+        alarm.last_point for alarm in trace.alarms[-max_points // 4 :] if alarm.last_point
+    ]
+    condition = trace.condition.sample(max_points)
+    if alarm_points and len(condition):
         # A cause that the trace was rewound past is no longer part of the history.
-        causes = [cause for cause in causes if cause[0] <= condition[-1, 0]]
-        condition = np.vstack([*np.array(causes, float), condition])
-    is_ahead = bool(forecast.get("rul")) and asset_status.status != "failed"
-    fan = (trace.fan or _sketch_fan(asset_status)) if is_ahead else []
-    pmf = forecast.get("pmf") if is_ahead else None
+        alarm_points = [point for point in alarm_points if point[0] <= condition[-1, 0]]
+        condition = np.vstack([*np.array(alarm_points, float), condition])
+    has_future = bool(forecast.get("rul")) and asset_status.status != "failed"
+    fan = (trace.fan or _approximate_fan(asset_status)) if has_future else []
+    pmf = forecast.get("pmf") if has_future else None
 
     def position(ticks: float | None) -> float | None:
-        return None if ticks is None else _short(ticks / axis.ticks_per_unit, _TIME_DIGITS)
+        return None if ticks is None else _round_digits(ticks / axis.ticks_per_unit, _TIME_DIGITS)
 
     def quantity(name: str) -> dict[str, str]:
         return (
@@ -86,18 +88,18 @@ def describe_plots(
         "health": quantity("health"),
         "signal": quantity("signal"),
         "condition": _columns(condition),
-        "on_farm": _columns(trace.on_farm.spread(most_points)),
-        "rul": _columns(trace.rul.spread(most_points)),
+        "on_farm": _columns(trace.farm_health.sample(max_points)),
+        "rul": _columns(trace.rul.sample(max_points)),
         "fan": _columns(np.array(fan, float)),
         "is_fan_sketched": bool(fan) and not trace.fan,
-        "pmf": pmf and pmf | {"mass": [_short(mass) for mass in pmf["mass"]]},
+        "pmf": pmf and pmf | {"mass": [_round_digits(mass) for mass in pmf["mass"]]},
         "end": position(asset_status.last_reading),
         "failures": [position(ticks) for ticks in failures],
         "alarms": [
             {
                 "time": alarm.time,
                 "when": axis.moment(axis.ticks(alarm.time)),
-                "name": asset_status.name_rule(alarm.rule),
+                "name": asset_status.rule_title(alarm.rule),
                 "severity": alarm.severity,
                 "state": alarm.state,
                 "message": alarm.message,
@@ -111,7 +113,7 @@ def describe_plots(
     }
 
 
-def _remark(asset_status: AssetStatus) -> str:
+def _describe_missing_rul(asset_status: AssetStatus) -> str:
     """What stands in the place of a life left."""
     if asset_status.status == "learning" and asset_status.forecast:
         return describe_learning(asset_status)
@@ -121,7 +123,7 @@ def _remark(asset_status: AssetStatus) -> str:
     return remarks.get(asset_status.status, "No life is forecast yet")
 
 
-def _sketch_fan(asset_status: AssetStatus) -> list[list[float | None]]:
+def _approximate_fan(asset_status: AssetStatus) -> list[list[float | None]]:
     """A record holds no paths, but its RUL says when they cross the failure level.
 
     So each quantile is drawn straight from the estimate to its crossing.
@@ -131,7 +133,7 @@ def _sketch_fan(asset_status: AssetStatus) -> list[list[float | None]]:
     value, level = health["value"], health["failure_level"]
     if value is None or level is None or not (rul["p05"] and rul["p50"]):
         return []
-    spread = min(_STDS_TO_90 * (health["std"] or 0.0), abs(level - value))
+    spread = min(_Z_90 * (health["std"] or 0.0), abs(level - value))
     starts = value + math.copysign(spread, level - value) * np.array([1, 0, -1])
     crossings = np.array([rul["p05"], rul["p50"], rul["p95"] or math.inf])
     ahead = np.array([0, min(1.05 * crossings[2], 2 * crossings[1])])
@@ -149,13 +151,13 @@ def _describe_quality(asset_status: AssetStatus) -> dict[str, Any]:
     worst = max(bad, key=bad.__getitem__, default="")
     good = 1 - bad[worst] / asset_status.reading_count if worst else 0.0
     rejected = sum(asset_status.trace.rejected.values())
-    notes = [f"{count_of(rejected, 'row')} rejected"] if rejected else []
+    notes = [f"{format_count(rejected, 'row')} rejected"] if rejected else []
     if worst and good < 0.99:
         faults = asset_status.sensor_faults[worst]
         notes.insert(0, f"{worst.replace('_', ' ')} {max(faults, key=faults.__getitem__)}")
     return {
         "text": f"{math.floor(good * 1000) / 10:g}% good",
-        "note": ", ".join(notes) or count_of(asset_status.reading_count, "reading"),
+        "note": ", ".join(notes) or format_count(asset_status.reading_count, "reading"),
         "is_poor": min(good, 1 - rejected / (rejected + asset_status.reading_count))
         < _POOR_QUALITY,
     }
@@ -168,30 +170,30 @@ def _columns(points: Floats) -> list[list[float | None]]:
     _, from_end = np.unique(points[::-1, 0], return_index=True)
     digits = np.full((points.shape[1], 1), _DIGITS)
     digits[0] = _TIME_DIGITS
-    return _short_rows(points[::-1][from_end].T, digits)
+    return _round_rows(points[::-1][from_end].T, digits)
 
 
-def _short_rows(values: Floats, digits: Ints) -> list[list[float | None]]:
-    """`_short` of each value, with the digits of its row, several times as fast."""
+def _round_rows(values: Floats, digits: Ints) -> list[list[float | None]]:
+    """`_round_digits` of each value, with the digits of its row, several times as fast."""
     with np.errstate(all="ignore"):
         places = digits - 1 - np.floor(np.log10(np.where(values == 0, 1, np.abs(values))))
-        is_usual = (places >= 0) & (places < len(_EXACT_TENS))
-        scales = _EXACT_TENS[np.where(is_usual, places, 0).astype(int)]
+        is_exact = (places >= 0) & (places < len(_POWERS_OF_TEN))
+        scales = _POWERS_OF_TEN[np.where(is_exact, places, 0).astype(int)]
         scaled = values * scales
         whole = np.rint(scaled)
         # Near a tie, the product's own rounding could tip it.
-        is_usual &= np.abs(scaled - whole) < 0.49
+        is_exact &= np.abs(scaled - whole) < 0.49
     rounded = whole / scales
-    short = rounded.astype(object)
-    is_whole = is_usual & (rounded == np.rint(rounded))
-    short[is_whole] = rounded[is_whole].astype(np.int64)
-    short[~is_usual] = None
-    for row, column in np.argwhere(~is_usual & np.isfinite(values)).tolist():
-        short[row, column] = _short(values.item(row, column), digits.item(row))
-    return list(short.tolist())
+    result = rounded.astype(object)
+    is_whole = is_exact & (rounded == np.rint(rounded))
+    result[is_whole] = rounded[is_whole].astype(np.int64)
+    result[~is_exact] = None
+    for row, column in np.argwhere(~is_exact & np.isfinite(values)).tolist():
+        result[row, column] = _round_digits(values.item(row, column), digits.item(row))
+    return list(result.tolist())
 
 
-def _short(value: float | None, digits: int = _DIGITS) -> float | None:
+def _round_digits(value: float | None, digits: int = _DIGITS) -> float | None:
     if value is None or not math.isfinite(value):
         return None
     rounded = float(f"{value:.{digits}g}")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from wearcast.fleet_status.ranking import AssetStatus
-from wearcast.fleet_status.summary import headline
+from wearcast.fleet_status.summary import fleet_headline
 from wearcast.views.repairs import by_repair_date
 
 _FIELDS = ("id", "asset", "monitor", "farm", "status", "label", "urgent", "unwatched", "repair")
@@ -12,22 +12,24 @@ _FIELDS = ("id", "asset", "monitor", "farm", "status", "label", "urgent", "unwat
 
 def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str, Any]:
     """`fleet` is worst first. The page asks for the rest of an asset by its id."""
-    repair_places = {id(each): place for place, each in enumerate(by_repair_date(fleet), 1)}
+    repair_ranks = {
+        id(asset_status): rank for rank, asset_status in enumerate(by_repair_date(fleet), 1)
+    }
     rows = [
         (
-            number,
-            each.asset,
-            each.monitor,
-            each.forecast and each.forecast.get("farm"),
-            shown_status(each),
-            each.label,
-            int(each.needs_attention),
-            len(each.doubts),
-            repair_places.get(id(each), 0),
+            part_id,
+            asset_status.asset,
+            asset_status.monitor,
+            asset_status.forecast and asset_status.forecast.get("farm"),
+            shown_status(asset_status),
+            asset_status.label,
+            int(asset_status.needs_attention),
+            len(asset_status.doubts),
+            repair_ranks.get(id(asset_status), 0),
         )
-        for number, each in zip(ids, fleet, strict=True)
+        for part_id, asset_status in zip(ids, fleet, strict=True)
     ]
-    return {"headline": headline(fleet), "fields": _FIELDS, "rows": rows}
+    return {"headline": fleet_headline(fleet), "fields": _FIELDS, "rows": rows}
 
 
 def shown_status(asset_status: AssetStatus) -> str:

@@ -14,7 +14,7 @@ from wearcast.errors import UsageError
 ASSET_ROUTE = r"/assets/{asset:[\s\S]+}"
 
 _DEFAULT_LIMIT = 100
-_LARGEST_LIMIT = 100_000
+_MAX_LIMIT = 100_000
 
 
 @contextlib.asynccontextmanager
@@ -40,10 +40,10 @@ async def listening(routes: Mapping[str, Handler], host: str, port: int) -> Asyn
 
 def read_limit(request: web.Request) -> int:
     with contextlib.suppress(ValueError):
-        if 0 <= (limit := int(request.query.get("limit", _DEFAULT_LIMIT))) <= _LARGEST_LIMIT:
+        if 0 <= (limit := int(request.query.get("limit", _DEFAULT_LIMIT))) <= _MAX_LIMIT:
             return limit
-    raise refusal(web.HTTPBadRequest, f"limit takes a whole number up to {_LARGEST_LIMIT}.")
+    raise json_error(web.HTTPBadRequest, f"limit takes a whole number up to {_MAX_LIMIT}.")
 
 
-def refusal(status: type[web.HTTPError], reason: str) -> web.HTTPError:
+def json_error(status: type[web.HTTPError], reason: str) -> web.HTTPError:
     return status(text=orjson.dumps({"error": reason}).decode(), content_type="application/json")

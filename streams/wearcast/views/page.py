@@ -22,10 +22,10 @@ from wearcast.views.repairs import repairs_csv
 
 MAX_ASSETS_PLOTTED = 2000
 # Shared by the assets, which keeps the page to a few megabytes.
-_POINTS_IN_ALL = 60_000
+_TOTAL_POINTS = 60_000
 _MIN_POINTS = 40
 # The worst assets are the ones that people study, so they keep every point.
-_ASSETS_IN_FULL = 25
+_FULL_RESOLUTION_ASSETS = 25
 
 _SCRIPTS = ("dom", "axes", "chart", "plots", "source", "asset", "backtest", "fleet", "main")
 
@@ -39,11 +39,11 @@ def render_report(
     fleet = sorted(fleet, key=list_position)
     parts = [describe_row(asset_status) for asset_status in fleet]
     plotted = fleet[:MAX_ASSETS_PLOTTED]
-    share = max(_MIN_POINTS, _POINTS_IN_ALL // max(len(plotted), 1))
+    points_per_asset = max(_MIN_POINTS, _TOTAL_POINTS // max(len(plotted), 1))
     for rank, asset_status in enumerate(plotted):
-        truths = failures.get((asset_status.monitor, asset_status.asset), ())
-        most_points = MAX_POINTS if rank < _ASSETS_IN_FULL else share
-        parts[rank]["plots"] = describe_plots(asset_status, most_points, truths)
+        failure_ticks = failures.get((asset_status.monitor, asset_status.asset), ())
+        max_points = MAX_POINTS if rank < _FULL_RESOLUTION_ASSETS else points_per_asset
+        parts[rank]["plots"] = describe_plots(asset_status, max_points, failure_ticks)
     described = describe_fleet(fleet, range(len(fleet)))
     return _render(about | {"fleet": described, "parts": parts, "csv": repairs_csv(fleet)}, "none")
 
@@ -52,7 +52,7 @@ def render_live_page(about: dict[str, Any]) -> bytes:
     return _render(about | {"is_live": True}, "self")
 
 
-def _render(data: dict[str, Any], may_ask: str) -> bytes:
+def _render(data: dict[str, Any], connect_source: str) -> bytes:
     style = _read_static("report.css")
     script = '"use strict";\n' + "\n".join(_read_static(f"{name}.js") for name in _SCRIPTS)
     page = Template(_read_static("page.html")).substitute(
@@ -60,7 +60,7 @@ def _render(data: dict[str, Any], may_ask: str) -> bytes:
         style_digest=_digest(style),
         script=script,
         script_digest=_digest(script),
-        may_ask=may_ask,
+        may_ask=connect_source,
         # Without a `<`, no text can close the element that holds it.
         data=orjson.dumps(data).decode().replace("<", "\\u003c"),
     )

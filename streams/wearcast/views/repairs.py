@@ -34,13 +34,17 @@ _BYTE_ORDER_MARK = "\ufeff"
 def by_repair_date(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
     """Those with advice: first what is due now, then dates, then what is counted otherwise."""
 
-    def due(asset_status: AssetStatus) -> tuple[int, float]:
-        ahead = _order_in_ticks(asset_status)
-        if not ahead:
-            return (3, 0.0) if ahead is None else (0, 0.0)
-        return (1, _order_time(asset_status, ahead)) if asset_status.axis.stamped else (2, ahead)
+    def sort_key(asset_status: AssetStatus) -> tuple[int, float]:
+        ahead_ticks = _order_in_ticks(asset_status)
+        if not ahead_ticks:
+            return (3, 0.0) if ahead_ticks is None else (0, 0.0)
+        return (
+            (1, _order_time(asset_status, ahead_ticks))
+            if asset_status.axis.stamped
+            else (2, ahead_ticks)
+        )
 
-    return sorted((each for each in fleet if _advice(each)), key=due)
+    return sorted((asset_status for asset_status in fleet if _advice(asset_status)), key=sort_key)
 
 
 def is_due(asset_status: AssetStatus) -> bool:
@@ -48,15 +52,21 @@ def is_due(asset_status: AssetStatus) -> bool:
 
 
 def describe_repair(asset_status: AssetStatus) -> dict[str, str] | None:
-    advice, ahead, axis = _advice(asset_status), _order_in_ticks(asset_status), asset_status.axis
+    advice, ahead_ticks, axis = (
+        _advice(asset_status),
+        _order_in_ticks(asset_status),
+        asset_status.axis,
+    )
     if not advice:
         return None
-    if ahead is None:
+    if ahead_ticks is None:
         return {"when": "not within the horizon"}
     risk, saving = advice.get("risk"), advice.get("saving")
     return {
-        "when": f"by {axis.moment(_order_time(asset_status, ahead), ahead)}" if ahead else "now",
-        "ahead": f"in {describe_duration(ahead, axis.unit)}" if ahead else "",
+        "when": f"by {axis.moment(_order_time(asset_status, ahead_ticks), ahead_ticks)}"
+        if ahead_ticks
+        else "now",
+        "ahead": f"in {describe_duration(ahead_ticks, axis.unit)}" if ahead_ticks else "",
         "risk": "" if risk is None else "under 0.1%" if risk < 0.001 else f"{risk:.1%}",
         # Three digits are more than an expectation is good for.
         "saving": "" if saving is None else f"{float(f'{saving:.3g}'):,.12g}",
@@ -67,15 +77,17 @@ def repairs_csv(fleet: Iterable[AssetStatus]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(_COLUMNS)
-    writer.writerows(map(_as_text, _csv_row(each)) for each in by_repair_date(fleet))
+    writer.writerows(
+        map(_escape_formulas, _csv_row(asset_status)) for asset_status in by_repair_date(fleet)
+    )
     return _BYTE_ORDER_MARK + text.getvalue()
 
 
 def _csv_row(asset_status: AssetStatus) -> list[Any]:
     forecast, advice, axis = asset_status.forecast or {}, _advice(asset_status), asset_status.axis
-    ahead, order_at = _order_in_ticks(asset_status), None
-    if ahead is not None:
-        ticks = _order_time(asset_status, ahead)
+    ahead_ticks, order_at = _order_in_ticks(asset_status), None
+    if ahead_ticks is not None:
+        ticks = _order_time(asset_status, ahead_ticks)
         try:
             order_at = format_time(math.floor(ticks) if axis.stamped else ticks, *axis)
         except OverflowError:
@@ -85,17 +97,19 @@ def _csv_row(asset_status: AssetStatus) -> list[Any]:
         *(order_at, advice["order_in"], axis.unit, advice.get("risk"), advice.get("saving")),
         *((forecast["rul"] or {}).get(name) for name in ("p05", "p50", "p95")),
         forecast["time"],
-        " ".join(doubt.text for doubt in asset_status.doubts),
+        " ".join(reason.text for reason in asset_status.doubts),
     ]
 
 
-def _as_text(cell: object) -> object:
+def _escape_formulas(cell: object) -> object:
     """Names come from outside, and must not become formulas, however the file is split."""
     if not isinstance(cell, str):
         return cell
     # Where lists are written with semicolons, a spreadsheet starts a new cell at each.
     pieces = "".join(c if c.isprintable() else " " for c in cell).split(";")
-    return ";".join(f"'{x}" if x.lstrip(' "').startswith(_FORMULA_STARTS) else x for x in pieces)
+    return ";".join(
+        f"'{piece}" if piece.lstrip(' "').startswith(_FORMULA_STARTS) else piece for piece in pieces
+    )
 
 
 def _advice(asset_status: AssetStatus) -> dict[str, Any]:
@@ -107,6 +121,6 @@ def _order_in_ticks(asset_status: AssetStatus) -> float | None:
     return order_in and order_in * asset_status.axis.ticks_per_unit
 
 
-def _order_time(asset_status: AssetStatus, ahead: float) -> float:
+def _order_time(asset_status: AssetStatus, ahead_ticks: float) -> float:
     assert asset_status.forecast
-    return asset_status.axis.ticks(asset_status.forecast["time"]) + ahead
+    return asset_status.axis.ticks(asset_status.forecast["time"]) + ahead_ticks

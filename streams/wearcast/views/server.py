@@ -15,35 +15,35 @@ from wearcast.fleet_status.ranking import AssetStatus
 from wearcast.fleet_status.trace import MAX_POINTS
 from wearcast.views.asset_data import describe_plots, describe_row
 from wearcast.views.fleet_data import describe_fleet
-from wearcast.views.http import ASSET_ROUTE, listening, read_limit, refusal
+from wearcast.views.http import ASSET_ROUTE, json_error, listening, read_limit
 from wearcast.views.live_fleet import LiveFleet
 from wearcast.views.page import render_live_page
 from wearcast.views.repairs import repairs_csv
 
-_MAX_PARTS_A_REQUEST = 100
-_POINTS_IN_A_SPARKLINE = 40
+_MAX_PARTS_PER_REQUEST = 100
+_SPARKLINE_POINTS = 40
 _REFRESH_EVERY_S = 1.0
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 @contextlib.asynccontextmanager
-async def serving(
+async def serve_fleet(
     fleet: LiveFleet, host: str, port: int, about: dict[str, Any]
 ) -> AsyncIterator[int]:
     """Yield the port in use, which 0 leaves to the system."""
-    pages = _Pages(fleet, render_live_page(about))
+    handlers = _Handlers(fleet, render_live_page(about))
     routes = {
-        "/": pages.page,
-        "/page/fleet": pages.index,
-        "/page/parts": pages.parts,
-        "/repairs.csv": pages.repairs,
-        "/healthz": pages.health,
-        "/readyz": pages.readiness,
-        "/alarms": pages.alarms,
-        "/assets": pages.assets,
-        ASSET_ROUTE: pages.asset,
+        "/": handlers.page,
+        "/page/fleet": handlers.index,
+        "/page/parts": handlers.parts,
+        "/repairs.csv": handlers.repairs,
+        "/healthz": handlers.health,
+        "/readyz": handlers.readiness,
+        "/alarms": handlers.alarms,
+        "/assets": handlers.assets,
+        ASSET_ROUTE: handlers.asset,
     }
-    refreshing = asyncio.create_task(_keep_fresh(fleet))
+    refreshing = asyncio.create_task(_refresh_periodically(fleet))
     try:
         async with listening(routes, host, port) as bound:
             yield bound
@@ -51,7 +51,7 @@ async def serving(
         refreshing.cancel()
 
 
-async def _keep_fresh(fleet: LiveFleet) -> None:
+async def _refresh_periodically(fleet: LiveFleet) -> None:
     """So that no visitor waits for the ranking of all that has come since the last."""
     while True:
         await asyncio.sleep(_REFRESH_EVERY_S)
@@ -59,7 +59,7 @@ async def _keep_fresh(fleet: LiveFleet) -> None:
             fleet.refresh(time.time())
 
 
-class _Pages:
+class _Handlers:
     def __init__(self, fleet: LiveFleet, page: bytes) -> None:
         self._fleet, self._page = fleet, page
         # The fleet's version, and its index as JSON.
@@ -80,7 +80,7 @@ class _Pages:
                 "fleet": None if is_known else orjson.Fragment(self._index[1]),
                 "version": fleet.version,
                 "now": now,
-                "problem": fleet.problem(now),
+                "problem": fleet.warning(now),
                 "heard_at": fleet.heard_at,
             }
         )
@@ -88,63 +88,69 @@ class _Pages:
     async def parts(self, request: web.Request) -> web.Response:
         fleet = self._fleet
         try:
-            ids = [int(each) for each in request.query["ids"].split(",")[:_MAX_PARTS_A_REQUEST]]
-            standings = [fleet.with_history(number) for number in ids]
+            ids = [int(text) for text in request.query["ids"].split(",")[:_MAX_PARTS_PER_REQUEST]]
+            statuses = [fleet.status_with_trace(part_id) for part_id in ids]
         except (KeyError, ValueError):
             return _json({"error": "ids takes ids of the fleet's index, with commas between."}, 400)
-        points = MAX_POINTS if "full" in request.query else _POINTS_IN_A_SPARKLINE
+        points = MAX_POINTS if "full" in request.query else _SPARKLINE_POINTS
         return _json(
             [
                 describe_row(asset_status)
                 | {
                     "plots": describe_plots(asset_status, points),
-                    "heard_at": fleet.parts[n].heard_at,
+                    "heard_at": fleet.parts[part_id].heard_at,
                 }
-                for n, asset_status in zip(ids, standings, strict=True)
+                for part_id, asset_status in zip(ids, statuses, strict=True)
             ]
         )
 
     async def repairs(self, _: web.Request) -> web.Response:
-        return _reply(repairs_csv(self._whole_fleet()).encode(), "text/csv")
+        return _reply(repairs_csv(self._active_fleet()).encode(), "text/csv")
 
     async def health(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
     async def readiness(self, _: web.Request) -> web.Response:
         if self._fleet.trouble or not self._fleet.is_complete:
-            return web.Response(status=503, text=f"{self._fleet.problem(time.time())}\n")
+            return web.Response(status=503, text=f"{self._fleet.warning(time.time())}\n")
         return web.Response(text="ready\n")
 
     async def alarms(self, _: web.Request) -> web.Response:
-        alarms = [alarm for each in self._whole_fleet() for alarm in each.open_alarms]
-        return self._qualified({"alarms": alarms})
+        alarms = [
+            alarm for asset_status in self._active_fleet() for alarm in asset_status.open_alarms
+        ]
+        return self._json_with_warning({"alarms": alarms})
 
     async def assets(self, request: web.Request) -> web.Response:
         limit = read_limit(request)
         counts: Counter[str] = Counter()
         listed = []
-        for asset_status in self._whole_fleet():
+        for asset_status in self._active_fleet():
             counts[asset_status.monitor] += 1
             if counts[asset_status.monitor] <= limit:
                 listed.append(self._describe(asset_status))
-        return self._qualified({"total": counts.total(), "assets": listed})
+        return self._json_with_warning({"total": counts.total(), "assets": listed})
 
     async def asset(self, request: web.Request) -> web.Response:
         name = request.match_info["asset"]
-        if found := [self._describe(each) for each in self._whole_fleet() if each.asset == name]:
-            return self._qualified({"assets": found})
+        if found := [
+            self._describe(asset_status)
+            for asset_status in self._active_fleet()
+            if asset_status.asset == name
+        ]:
+            return self._json_with_warning({"assets": found})
         return _json({"error": "No asset of this name is known."}, 404)
 
-    def _whole_fleet(self) -> list[AssetStatus]:
+    def _active_fleet(self) -> list[AssetStatus]:
         """A list that is empty because it is still being read would pass for good news."""
         if not self._fleet.is_complete:
-            raise refusal(web.HTTPServiceUnavailable, self._fleet.problem(time.time()))
+            raise json_error(web.HTTPServiceUnavailable, self._fleet.warning(time.time()))
         self._fleet.refresh(time.time())
-        return [each for each in self._fleet.ranked if not each.is_retired]
+        return [asset_status for asset_status in self._fleet.ranked if not asset_status.is_retired]
 
-    def _qualified(self, content: dict[str, Any]) -> web.Response:
-        problem = self._fleet.problem(time.time())
-        return _json(content | {"warning": problem} if problem else content)
+    def _json_with_warning(self, content: dict[str, Any]) -> web.Response:
+        warning = self._fleet.warning(time.time())
+        return _json(content | {"warning": warning} if warning else content)
 
     def _describe(self, asset_status: AssetStatus) -> dict[str, Any]:
         part = self._fleet.parts[self._fleet.id_of(asset_status)]
@@ -156,7 +162,7 @@ class _Pages:
             "last_seen": format_time(round(part.heard_at), True, "s"),
             "forecast": asset_status.forecast,
             "alarms": asset_status.open_alarms,
-            "unwatched": [doubt._asdict() for doubt in asset_status.doubts],
+            "unwatched": [reason._asdict() for reason in asset_status.doubts],
         }
 
 

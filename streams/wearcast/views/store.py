@@ -13,12 +13,12 @@ _TABLES = ("parts", "traces", "progress")
 _log = logging.getLogger(__name__)
 
 
-class Store:
+class PageStore:
     """Without a path, or where that cannot be used, it lasts as long as the process."""
 
     def __init__(self, path: Path | None = None) -> None:
         try:
-            self._database = _open_or_renew(path) if path else _open("")
+            self._database = _open_or_recreate(path) if path else _open("")
         except (OSError, sqlite3.Error) as error:
             _log.warning(
                 f"Cannot use {path} ({error}), so the next start reads every record again. "
@@ -31,8 +31,8 @@ class Store:
         rows = self._database.execute("SELECT content FROM parts ORDER BY id")
         return [content for (content,) in rows], self._get("progress", 0)
 
-    def trace(self, number: int) -> bytes | None:
-        return self._get("traces", number)
+    def trace(self, row_id: int) -> bytes | None:
+        return self._get("traces", row_id)
 
     def save(
         self, parts: Mapping[int, bytes], traces: Mapping[int, bytes], progress: bytes
@@ -54,12 +54,12 @@ class Store:
     def close(self) -> None:
         self._database.close()
 
-    def _get(self, table: str, number: int) -> bytes | None:
-        row = self._database.execute(f"SELECT content FROM {table} WHERE id = ?", [number])
+    def _get(self, table: str, row_id: int) -> bytes | None:
+        row = self._database.execute(f"SELECT content FROM {table} WHERE id = ?", [row_id])
         return next((content for (content,) in row), None)
 
 
-def _open_or_renew(path: Path) -> sqlite3.Connection:
+def _open_or_recreate(path: Path) -> sqlite3.Connection:
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         return _open(path)

@@ -61,10 +61,10 @@ def _with_options(
 
 def env_option(flag: str, metavar: str | None, text: str, **limits: Any) -> Any:
     """An option that a `WEARCAST_*` variable of the same name can also give."""
-    return typer.Option(flag, metavar=metavar, envvar=_variable(flag), help=text, **limits)
+    return typer.Option(flag, metavar=metavar, envvar=_env_name(flag), help=text, **limits)
 
 
-def _variable(flag: str) -> str:
+def _env_name(flag: str) -> str:
     return f"WEARCAST_{flag.removeprefix('--').replace('-', '_').upper()}"
 
 
@@ -182,7 +182,7 @@ def _key_password() -> str:
 
 
 def _split_extensions(text: str | None) -> dict[str, str]:
-    pairs = [each.strip().partition("=") for each in text.split(",")] if text else []
+    pairs = [pair.strip().partition("=") for pair in text.split(",")] if text else []
     if not all(key.isalpha() and value.isprintable() and value for key, _, value in pairs):
         raise UsageError("--sasl-extensions takes KEY=VALUE, with commas between several.")
     return {key: value for key, _, value in pairs}
@@ -210,7 +210,7 @@ def _make_login(
 def _find_password(path: Path | None, name: str) -> str | None:
     """No option takes a password itself: a command line is visible to every user of a machine."""
     if path is None:
-        return os.environ.get(_variable(name))
+        return os.environ.get(_env_name(name))
     try:
         return path.read_text(encoding="utf-8-sig").rstrip("\r\n")
     except OSError as error:

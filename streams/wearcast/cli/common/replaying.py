@@ -11,7 +11,7 @@ import typer
 if TYPE_CHECKING:
     from wearcast.engine.monitor import Monitor
     from wearcast.engine.records import Record
-    from wearcast.replay.runner import Result
+    from wearcast.replay.runner import RunResult
 
 OutOption = Annotated[Path, typer.Option(metavar="DIR", help="Folder for the records and report.")]
 
@@ -25,40 +25,40 @@ def replay_files(
     on_record: "Callable[[Record], None] | None" = None,
     *,
     known_assets: Collection[str] = (),
-) -> "Result":
+) -> "RunResult":
     from wearcast.cli.common import terminal
     from wearcast.engine.pipeline import Pipeline
     from wearcast.intake.reading import read_files
-    from wearcast.replay.process_pool import Helpers
+    from wearcast.replay.process_pool import ReplayPool
     from wearcast.replay.runner import run_batches
     from wearcast.replay.saved_state import load_state
 
-    share_read = 0.0
+    fraction_read = 0.0
 
-    def note_share(done: int, size: int) -> None:
-        nonlocal share_read
-        share_read = done / max(size, 1)
+    def on_read_progress(done: int, size: int) -> None:
+        nonlocal fraction_read
+        fraction_read = done / max(size, 1)
 
     @functools.cache
     def saved_assets() -> set[str]:
         saved = load_state(state, Pipeline([]), {}) if state and state.exists() else []
-        return {*known_assets, *(each.asset for each in saved)}
+        return {*known_assets, *(saved_asset.asset for saved_asset in saved)}
 
-    with terminal.working("Replaying") as show, contextlib.closing(Helpers(monitors)) as helpers:
+    with terminal.progress("Replaying") as show, contextlib.closing(ReplayPool(monitors)) as pool:
         batches = read_files(
             files,
             monitors,
             on_note=on_note,
-            on_progress=note_share,
+            on_progress=on_read_progress,
             names_in_use=saved_assets,
-            on_large_fleet=helpers.start,
+            on_large_fleet=pool.start,
         )
         return run_batches(
             monitors,
             batches,
             out,
             state_path=state,
-            processes=helpers,
+            processes=pool,
             on_record=on_record,
-            on_progress=lambda n: show(n, share_read),
+            on_progress=lambda rows: show(rows, fraction_read),
         )

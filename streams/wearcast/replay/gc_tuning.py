@@ -7,13 +7,13 @@ import gc
 _FIRST_THRESHOLD, _THRESHOLD = 500_000, 100_000
 
 
-def spare_the_imports() -> None:
+def tune_gc() -> None:
     """Searching their objects again and again, and at exit, would be a quarter of a small run."""
 
-    def settle(phase: str, _: object) -> None:
+    def lower_threshold(phase: str, _: object) -> None:
         if gc.get_threshold()[0] == _FIRST_THRESHOLD:
             gc.set_threshold(_THRESHOLD)
 
     gc.set_threshold(_FIRST_THRESHOLD)
-    gc.callbacks.append(settle)
+    gc.callbacks.append(lower_threshold)
     atexit.register(gc.freeze)
