@@ -1,6 +1,10 @@
-"""Streaming prognostics: remaining useful life and alarms from fleet telemetry.
+"""Wearcast estimates remaining useful life (RUL) and raises alarms from fleet telemetry.
 
-The names in `__all__` are the Python API. All else, here and in `wearcast_models`, is private.
+To run the engine, build monitors with `load_config` or `make_monitor`, pass them to `Fleet`, and
+call `Fleet.feed` with readings. To add a prognostic method of your own, subclass `Kind`.
+
+The names in `__all__` are the Python API. Everything else, here and in `wearcast_models`, is
+private.
 """
 
 import importlib
@@ -58,7 +62,8 @@ __all__ = [  # noqa: RUF022
     "generator",
 ]
 
-# The lightest first. They are imported on first use, so that the command line starts at once.
+# The modules that define the public names, the quickest to import first. They are imported on first
+# use, so that the command line starts at once.
 _MODULES = (
     "wearcast.errors",
     "wearcast_models.settings",

@@ -1,4 +1,7 @@
-"""The Python API: the engine of `run` and `worker`, fed from memory."""
+"""The Python API feeds readings from memory to the engine behind `wearcast run` and `worker`.
+
+The same readings give the same records in all three, however they are cut into calls.
+"""
 
 import datetime
 import logging
@@ -24,7 +27,11 @@ _log = logging.getLogger("wearcast")
 
 
 class Records(NamedTuple):
-    """The records that a call gave rise to, as in the files of the same names."""
+    """Holds the forecasts, alarms and rejected rows that one call to a `Fleet` produced.
+
+    Each field is a list of dicts, in the form of the lines of forecasts.jsonl, alarms.jsonl and
+    rejected.jsonl. docs/messages.md describes their keys.
+    """
 
     forecasts: list[dict[str, Any]]
     alarms: list[dict[str, Any]]
@@ -32,10 +39,23 @@ class Records(NamedTuple):
 
 
 class Fleet:
-    """Watches any number of assets. Not for two threads at once.
+    """Tracks the wear of any number of assets, and turns their readings into forecasts and alarms.
 
-    `monitors` come from `load_config` or `make_monitor`. `state` is a file written by `save` or
-    by `wearcast run --state`, to continue from.
+    All state is held in memory. Only one thread at a time may use a fleet.
+
+    Args:
+        monitors: One monitor or several, from `load_config` or `make_monitor`. Their names
+            must differ.
+        state: A file to continue from, written by `save` or by `wearcast run --state`.
+
+    Raises:
+        UsageError: The monitors are not valid, or the state file cannot be continued from.
+
+    Example:
+        >>> fleet = Fleet(make_monitor("degradation", threshold=10, time_unit="cycle"))
+        >>> records = fleet.feed({"time": [0, 1, 2], "value": [0.0, 0.1, 0.2]}, asset="pump-7")
+        >>> records.forecasts[-1]["asset"]
+        'pump-7'
     """
 
     def __init__(
@@ -50,10 +70,19 @@ class Fleet:
         self._message_count = 0
 
     def feed(self, readings: Any, *, asset: str | int | None = None) -> Records:
-        """Take a data frame, a dict of arrays, one reading as a dict, or a list of such readings.
+        """Apply readings or events, and return the records that they produce.
 
-        `asset` names the asset of readings that name none. A row that cannot be used comes back
-        in `rejected`; columns that cannot be understood raise `UsageError`, and change nothing.
+        A row that cannot be used raises no error: it comes back in `rejected`, with the reason.
+
+        Args:
+            readings: Either a table or messages. A table is a pandas, polars or Arrow table, a
+                structured array or a dict of arrays. It is read like a file: headers and units
+                are recognised, and rows are put in order. A message is a dict that holds one
+                reading or event. Give one message, or a list of them in order.
+            asset: The asset's name, for readings that name none.
+
+        Raises:
+            UsageError: A table's columns cannot be understood. The fleet is left unchanged.
         """
         asset = None if asset is None else cell_text(asset)
         if isinstance(readings, Mapping) and all(map(_is_scalar, readings.values())):
@@ -67,11 +96,15 @@ class Fleet:
         return _decode_outputs(self._replay.feed(batch))
 
     def finish(self) -> Records:
-        """Apply the readings still held to be put in order, because no more will come."""
+        """Apply the readings that are still buffered for reordering, and return their records.
+
+        Readings are buffered for the `lateness` setting, or after a long gap. Call this when the
+        input has ended for good. Do not call it before `save`, which stores the buffer too.
+        """
         return _decode_outputs([self._replay.finish()])
 
     def latest(self) -> list[dict[str, Any]]:
-        """Each asset's last forecast, worst first."""
+        """Return the last forecast of each asset and monitor that has one, worst first."""
         return [
             asset_status.forecast
             for asset_status in rank_fleet(self._replay)
@@ -79,13 +112,26 @@ class Fleet:
         ]
 
     def open_alarms(self) -> list[dict[str, Any]]:
-        """The records that fired the alarms that are open now, the worst asset's first."""
+        """Return the record that fired each alarm that is still open, the worst asset's first.
+
+        An empty list is good news only if `unwatched` is empty too.
+        """
         return [
             alarm for asset_status in rank_fleet(self._replay) for alarm in asset_status.open_alarms
         ]
 
     def unwatched(self) -> list[dict[str, str]]:
-        """Each reason why an asset's status cannot be trusted. Read it beside `open_alarms`."""
+        """Return every reason why some asset's status cannot be trusted.
+
+        Each reason is a dict of `asset`, `monitor`, `cause` and `text`, a sentence for people. The
+        cause is one of:
+
+        - `set_aside`: a computation failed, and the asset gets no more forecasts;
+        - `silent`: its dated readings stopped well before the monitor's newest;
+        - `rejected`: most of its rows were rejected, in a run that wrote the state file;
+        - `sensor`: a sensor alarm is open;
+        - `no_forecast`: its readings have given no forecast yet.
+        """
         return [
             {"asset": asset_status.asset, "monitor": asset_status.monitor, **reason._asdict()}
             for asset_status in rank_fleet(self._replay)
@@ -93,7 +139,10 @@ class Fleet:
         ]
 
     def save(self, path: str | Path) -> None:
-        """Write every asset's state. The file is replaced in one step, or not at all."""
+        """Write every asset's state to a file, for `Fleet(..., state=path)` or `run --state`.
+
+        The file is replaced atomically, so a failed save leaves the earlier file intact.
+        """
         self._replay.compute_fans()
         with atomic_write(Path(path)) as file:
             file.write(
@@ -101,7 +150,7 @@ class Fleet:
             )
 
     def _read_dicts(self, readings: Sequence[Any], asset: str | None) -> Batch:
-        """They are read as messages on Kafka are."""
+        """Parse readings given as dicts, with the same reader as messages from Kafka."""
         if asset:
             readings = [
                 {"asset": asset, **reading} if isinstance(reading, Mapping) else reading
@@ -133,7 +182,7 @@ def _is_scalar(value: object) -> bool:
 
 
 def _as_columns(table: Any) -> dict[Any, Any]:
-    """From pandas, polars, Arrow, a structured array or a dict. Empty where there are no rows."""
+    """Convert a table of any supported type to a dict of columns, empty if it has no rows."""
     if hasattr(table, "reset_index") and hasattr(table, "columns"):
         is_row_number = table.index.names == [None] and table.index.dtype.kind == "i"
         table = table.reset_index(drop=is_row_number or table.index.name in table.columns)
@@ -160,6 +209,7 @@ def _as_columns(table: Any) -> dict[Any, Any]:
 
 
 def _as_json(value: object) -> object:
+    """Convert a value that orjson cannot serialise. A pandas NA becomes null."""
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, datetime.datetime):

@@ -1,4 +1,8 @@
-"""Builds monitors from a config file or from single settings, and refuses wrong ones at once."""
+"""Builds and validates monitors, from a TOML config file or from keyword settings.
+
+A monitor applies one prognostic method (a kind) to the assets whose names match a pattern. A wrong
+setting raises `UsageError` here, before any reading is processed.
+"""
 
 import tomllib
 from collections.abc import Mapping
@@ -19,15 +23,24 @@ from wearcast_models.settings import Strict
 StrictT = TypeVar("StrictT", bound=Strict)
 
 _MONITOR_KEYS = ("name", "kind", "assets", "model")
+# Input settings whose names a user's kind may also use for settings of its own.
 _SHADOWABLE_INPUT_KEYS = {"scale", "asset", "layout", "topics", "start_from"}
 
 
 def load_config(path: str | Path) -> list[Monitor]:
-    """Read the `[[monitor]]` tables of a TOML file. Model paths are relative to that file."""
+    """Read a TOML config file, and return a monitor for each of its `[[monitor]]` tables.
+
+    Each table takes the arguments of `make_monitor` as its keys. A `model` path is relative to the
+    config file. `wearcast init` writes such a file from a sample of your data.
+
+    Raises:
+        UsageError: The file cannot be read, a table is wrong, or two monitors share a name.
+    """
     return read_config(Path(path), with_models=True)
 
 
 def read_config(path: Path, *, with_models: bool) -> list[Monitor]:
+    """Return a config file's monitors, and load their model files only if `with_models` is set."""
     monitors: dict[str, Monitor] = {}
     for number, table in enumerate(_read_tables(path), start=1):
         if isinstance(table.get("model"), str):
@@ -49,7 +62,25 @@ def make_monitor(
     model: str | Path | ModelFile | None = None,
     **settings: Any,
 ) -> Monitor:
-    """Take the keys of a `[[monitor]]` table. Settings override those stored in the model."""
+    """Build a monitor, which applies one prognostic method to the assets that it matches.
+
+    The arguments are the keys of a `[[monitor]]` table in a config file.
+
+    Args:
+        kind: The method: "bearing", "battery", "fuel_cell", "pv", "degradation", "machine" or
+            one that you installed. It may be left out if `model` is given.
+        name: The monitor's name in its records. The default is the kind's name.
+        assets: A glob pattern for the names of the assets to watch.
+        model: The path of a model file written by `wearcast fit`.
+        **settings: Any setting in docs/settings.md. These override the settings that are
+            stored in the model file.
+
+    Raises:
+        UsageError: The kind, the model or a setting is unknown or not valid.
+
+    Example:
+        >>> monitor = make_monitor("degradation", assets="pump-*", threshold=10)
+    """
     for key, value in (("kind", kind), ("name", name), ("assets", assets)):
         if value is not None and not (isinstance(value, str) and value):
             raise UsageError(f"'{key}' must be text and not empty, not {value!r}.")
@@ -95,13 +126,17 @@ def make_monitor(
 
 
 def input_keys(kind_type: type[AnyKind], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A user's kind may have had a setting of its own before reading took the same name."""
+    """Return `settings` without the keys that the kind's own settings shadow.
+
+    A user's kind may define a setting with the same name as an input setting, such as `scale`. The
+    value then belongs to the kind, and must not change how input is read.
+    """
     shadowed = kind_type.settings_type.model_fields.keys() & _SHADOWABLE_INPUT_KEYS
     return {key: value for key, value in settings.items() if key not in shadowed}
 
 
 def _part_settings(kind_type: type[AnyKind], input_settings: InputSettings) -> dict[str, Any]:
-    """The defaults of the part that columns named by hand belong to."""
+    """Return the default settings of the machine part that the user's `columns` refer to."""
     given = {name: str(header) for name, header in input_settings.columns.items()}
     for part in kind_type.find_parts(list(dict.fromkeys(given.values()))):
         name, header = next(iter(part.columns.items()))
@@ -133,6 +168,7 @@ def _read_tables(path: Path) -> list[dict[str, Any]]:
 
 
 def validate_settings(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
+    """Build `schema` from the keys of `settings` that it defines, or raise `UsageError`."""
     relevant = {key: value for key, value in settings.items() if key in schema.model_fields}
     try:
         return schema.model_validate(relevant)
@@ -170,6 +206,7 @@ def _describe_validation_error(error: ValidationError, noun: str) -> str:
 
 
 def _check_against_kind(monitor: Monitor) -> None:
+    """Raise `UsageError` for a time unit or a column name that the monitor's kind lacks."""
     time_units = monitor.kind_type.time_units
     if monitor.settings.time_unit not in time_units:
         raise UsageError(

@@ -1,32 +1,35 @@
-"""Errors that a user can mend."""
+"""Defines the errors that a user can fix, and the spelling hints for their messages."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class WearcastError(Exception):
-    """Its message names the cause and the cure, and is shown without a traceback."""
+    """This is the base class of errors whose message says what is wrong and how to fix it.
+
+    The command line prints the message without a traceback, and exits with `exit_code`.
+    """
 
     exit_code = 1
 
 
 class UsageError(WearcastError):
-    """A wrong call or setting, or input that cannot be read."""
+    """Signals a wrong call, a wrong setting, or input that cannot be read."""
 
     exit_code = 2
 
 
 class StateError(UsageError):
-    """Stored state that cannot be continued from. It is left as it is."""
+    """Signals stored state that cannot be continued from. The state is left unchanged."""
 
 
 def did_you_mean(wrong: str, valid: Iterable[str]) -> str:
-    """A question that names the nearest valid name, or nothing if there is none."""
+    """Return "Did you mean ...?" with the closest valid name, or "" if no name is valid."""
     nearest = difflib.get_close_matches(wrong, list(valid), n=1, cutoff=0)
     return f"Did you mean '{nearest[0]}'?" if nearest else ""
 
 
 def suggest(wrong: str, valid: Iterable[str]) -> str:
-    """Point from a wrong name to the nearest valid one, and list them all."""
+    """Return a hint for a misspelt name: the closest valid name, then the list of them all."""
     names = sorted(valid)
     return f"{did_you_mean(wrong.lower(), names)} Valid: {', '.join(names)}.".lstrip()

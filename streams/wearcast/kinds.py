@@ -1,4 +1,7 @@
-"""Finds kinds by name. Built-in kinds and a user's own come through the same entry points."""
+"""Looks up kinds (prognostic methods) by name in the `wearcast.kinds` entry points.
+
+Built-in kinds are registered there in the same way as a user's own.
+"""
 
 import functools
 from importlib.metadata import EntryPoint, entry_points
@@ -13,10 +16,12 @@ def _installed() -> dict[str, EntryPoint]:
 
 
 def kind_names() -> list[str]:
+    """Return the names of all installed kinds, sorted."""
     return sorted(_installed())
 
 
 def load_kind(name: str) -> type[AnyKind]:
+    """Import and return the `Kind` subclass registered under this name, or raise `UsageError`."""
     if name not in _installed():
         raise UsageError(f"Unknown kind '{name}'. {suggest(name, kind_names())}")
     point = _installed()[name]

@@ -1,4 +1,4 @@
-"""The JSON file that `fit` writes: what was learned, and the settings it was learned under."""
+"""Reads and writes the JSON model file that `wearcast fit` produces."""
 
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ MODEL_FORMAT = 1
 
 
 class ModelFile(msgspec.Struct):
+    """Holds a fitted model's parameters, its kind, and the settings that it was fitted under."""
+
     format: int
     kind: str
     settings: dict[str, Any]
@@ -18,6 +20,7 @@ class ModelFile(msgspec.Struct):
 
 
 def read_model_file(path: Path) -> ModelFile:
+    """Read a model file. Raise `UsageError` if it is unreadable, malformed or too new."""
     try:
         stored = msgspec.json.decode(
             path.read_bytes().removeprefix(b"\xef\xbb\xbf"), type=ModelFile
@@ -32,5 +35,6 @@ def read_model_file(path: Path) -> ModelFile:
 
 
 def write_model_file(path: Path, stored: ModelFile) -> None:
+    """Write a model as indented JSON, and create its folder if necessary."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(msgspec.json.format(msgspec.json.encode(stored)) + b"\n")

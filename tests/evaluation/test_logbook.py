@@ -76,7 +76,7 @@ def test_repeated_entries_are_one_incident_that_explains_the_alarms_near_it(tmp_
     )
     backtests = score_method("as given", lives, 0.2)
     (totals,) = describe_logbook(truth.logbook, backtests)["results"]
-    # Each hot spell opens two rules. The 100 days of the first incident are not watched.
+    # Each hot period opens two rules. The 100 days of the first incident are not watched.
     assert [alarm["time"] for alarm in totals["unexplained"]] == [50, 400]
     assert (totals["incidents"], totals["incidents_warned"]) == (2, 1)
     assert totals["unexplained_alarms_per_component_year"] == pytest.approx(2 / 630 * 365.25)

@@ -19,7 +19,7 @@ from wearcast.replay.runner import run_batches
 
 @pytest.fixture
 def handovers(monkeypatch):
-    """Spreads the work at the first chance, and lists the assets that were handed over."""
+    """Use the process pool at the first chance, and return the set of assets assigned to it."""
     assigned, assign = set(), process_pool.Dispatcher._assign
     monkeypatch.setattr(process_pool, "START_POOL_AFTER_S", 0.0)
     monkeypatch.setattr(

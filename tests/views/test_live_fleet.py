@@ -67,7 +67,7 @@ def test_the_fan_meets_the_failure_level_at_the_forecasts_quantiles():
         ([START_S + 4 * DAY_S] * 5, 1, 3 * DAY_S),  # History in a rush, up to today.
         ([LATER_S + n for n in range(5)], 1, 600),  # A simulation.
         ([LATER_S + n * 3600 for n in range(5)], 0.001, 3 * 3600),  # Hourly uploads.
-        ([LATER_S, LATER_S + 9 * DAY_S], 0.001, DAY_S),  # An outage teaches no patience.
+        ([LATER_S, LATER_S + 9 * DAY_S], 0.001, DAY_S),  # An outage hits the cap.
     ],
 )
 def test_the_silence_timeout_follows_an_assets_own_arrivals(arrivals_s, step_days, timeout_s):

@@ -1,4 +1,4 @@
-"""The `wearcast` command: a module per subcommand, each with a function of its own name.
+"""Assembles the `wearcast` command. Each subcommand is a function in a module of the same name.
 
 Those modules import the engine inside their function, so that `--help` answers at once.
 """
@@ -48,6 +48,7 @@ def _common_options(
 
 
 def make_app() -> typer.Typer:
+    """Build the Typer application with every subcommand."""
     app = typer.Typer(
         help="Remaining useful life and alarms from fleet telemetry, in files or on Kafka.",
         no_args_is_help=True,
@@ -62,6 +63,7 @@ def make_app() -> typer.Typer:
 
 
 def main() -> None:
+    """Run the command line, and print Wearcast and OS errors without a traceback."""
     # The matrices are small: threads only cost time, and could change the order of a sum.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tune_gc()

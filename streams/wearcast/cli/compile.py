@@ -1,4 +1,4 @@
-"""`wearcast compile`: compiles ahead, as the container image does when it is built."""
+"""`wearcast compile`: fills the JIT compiler's cache, as the container image's build does."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""`wearcast demo`: a report on a simulated fleet, with nothing to set up."""
+"""`wearcast demo`: writes a report on a simulated fleet, with nothing to set up."""
 
 from pathlib import Path
 

@@ -129,7 +129,7 @@ def evaluate(
         out, fleet, row_counts, describe_files(files), failures=failure_times, backtest=described
     )
     _show_scores(backtests, alpha, tables)
-    # Few alarms are no merit in an asset that was not watched.
+    # A low alarm count means nothing for an asset that was not watched, so name those assets.
     terminal.show_unwatched(
         [
             asset_status
@@ -145,6 +145,7 @@ def evaluate(
 
 
 def _monitors_to_compare(monitors: "Sequence[Monitor]", change: str) -> "list[Monitor]":
+    """Return the monitors of one `--compare` value, which is settings or a config's path."""
     from wearcast.config import load_config
     from wearcast.evaluation.methods import override_settings
 
@@ -163,6 +164,7 @@ def _monitors_to_compare(monitors: "Sequence[Monitor]", change: str) -> "list[Mo
 
 
 def _read_matches(texts: Sequence[str], monitors: "Sequence[Monitor]") -> dict[str, list[str]]:
+    """Parse the `--match` values into monitor names by component."""
     overrides, known = {}, {monitor.name for monitor in monitors}
     for text in texts:
         component, equals, names = text.rpartition("=")
@@ -181,7 +183,7 @@ def _read_matches(texts: Sequence[str], monitors: "Sequence[Monitor]") -> dict[s
 def _show_scores(
     backtests: "Sequence[Backtest]", alpha: float, logbook: "Sequence[TextTable]"
 ) -> None:
-    """With a logbook, its incidents say more than the scores of each life, and its totals end."""
+    """Print the score tables. A logbook's tables replace the per-life ones, with totals last."""
     from wearcast.cli.common import terminal
     from wearcast.evaluation.tables import cost_tables, fleet_table, life_tables
 

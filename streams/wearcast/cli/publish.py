@@ -81,7 +81,10 @@ def publish(
 
 
 def _ends_in_names(files: list[Path]) -> bool:
-    """A mistyped file must not pass for a monitor, so a name has no suffix and no folder."""
+    """Return whether the last argument lists the monitors for `--history`, and is not a file.
+
+    A mistyped file must not pass for a monitor, so a name may have no suffix and no folder.
+    """
     last = files[-1]
     is_bare = str(last) == last.stem != "-"
     return len(files) > 1 and is_bare and not last.exists()

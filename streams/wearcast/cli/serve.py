@@ -1,4 +1,4 @@
-"""`wearcast serve`: the whole fleet in a browser."""
+"""`wearcast serve`: shows the whole fleet as a live page in a browser."""
 
 import contextlib
 from collections.abc import Coroutine
@@ -69,7 +69,7 @@ def serve(
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
-    """Ctrl-C and SIGTERM both cancel it, and are no error."""
+    """Run a coroutine until it ends, or until Ctrl-C or SIGTERM cancels it without an error."""
     import asyncio
     import signal
 

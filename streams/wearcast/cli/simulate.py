@@ -1,4 +1,4 @@
-"""`wearcast simulate`: a seeded fleet with known failure times, in files or live on Kafka."""
+"""`wearcast simulate`: makes a seeded fleet with known failure times, in files or on Kafka."""
 
 import shlex
 from pathlib import Path
@@ -79,7 +79,7 @@ def simulate(
 
 
 def _parse_life_s(life: str | None, speed: float | None) -> float:
-    """The seconds that a life takes where no speed is given."""
+    """Validate `--life` and `--speed`, and return the seconds per life if no speed is given."""
     from wearcast_models.settings import parse_duration
 
     if life is not None and speed is not None:

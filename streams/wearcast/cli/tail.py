@@ -54,7 +54,7 @@ def tail(
 
 
 def _describe(topic: str, fields: dict[str, Any]) -> str:
-    """One line. Names and rejected input come from outside, so control characters are escaped."""
+    """Format a record as one line, escaping control characters since its text is untrusted."""
     try:
         parts = _PARTS[topic](fields)
     except (KeyError, TypeError, ValueError, AttributeError):  # Not written by a worker.

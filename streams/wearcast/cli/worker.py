@@ -117,6 +117,6 @@ def worker(
 
 
 def _exit_at_once(code: int) -> NoReturn:
-    """Clients' threads are still inside C libraries, and can crash as those are torn down."""
+    """Exit without interpreter shutdown, which can crash client threads still in C libraries."""
     sys.stderr.flush()
     os._exit(code)

@@ -1,1 +1,1 @@
-"""Backtests: a replay's records, scored against the failures that really came."""
+"""Backtests monitors, by scoring a replay's forecasts and alarms against known failures."""

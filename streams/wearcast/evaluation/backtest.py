@@ -1,4 +1,8 @@
-"""One monitor's scores under one method, and their form in evaluation.json."""
+"""Scores each monitor's lives under one method, and encodes the results as evaluation.json.
+
+A method is one of the configurations that `evaluate` compares: the monitors as given, or with the
+changes of one `--compare`.
+"""
 
 import dataclasses
 import itertools
@@ -22,21 +26,25 @@ _CURVE_POINTS = 60
 
 @dataclass(frozen=True)
 class ScoredLife:
-    # Without its forecasts, which would make a comparison's memory grow with each method.
+    """Pairs one life with its scores, and with the curve of its median forecast for plotting."""
+
+    # The life's forecasts are dropped, or memory would grow with each method compared.
     life: Life
     scores: Scores
-    # The share of life used, and the median forecast as a share of the whole life.
+    # The fractions of life used, and the median RUL at each as a fraction of the whole life.
     median_curve: tuple[list[float], list[float | None]]
 
 
 @dataclass(frozen=True)
 class Backtest:
+    """Holds one monitor's scores under one method, for the whole fleet and for each life."""
+
     method: str
     monitor: str
     axis: Axis
     fleet: Scores
     lives: list[ScoredLife]
-    # Where the monitor gives repair advice, and some lives failed.
+    # This is set if the monitor gives repair advice and some lives failed.
     costs: metrics.RepairCosts | None = None
 
 
@@ -46,7 +54,12 @@ def score_method(
     alpha: float,
     terms: Mapping[str, RepairTerms | None] | None = None,
 ) -> list[Backtest]:
-    """A backtest for each monitor, since their units and lives cannot be pooled."""
+    """Score the lives of one replay, and return a backtest for each monitor.
+
+    Monitors are not pooled, since their units and lives differ. `lives` must be grouped by monitor.
+    `alpha` is the relative error that the α-λ metric and the prognostic horizon allow. `terms`
+    gives each monitor's repair costs.
+    """
     backtests = []
     for monitor, group in itertools.groupby(lives, attrgetter("monitor")):
         monitor_lives = list(group)
@@ -65,13 +78,14 @@ def score_method(
 
 
 def false_alarm_rate(scores: Scores, axis: Axis) -> float | None:
-    """Per asset-year. A cycle axis has no years."""
+    """Return the false alarms per asset-year, or None on a cycle axis or with no time watched."""
     if axis.unit == "cycle":
         return None
     return metrics.per_asset_year(scores.false_alarms, scores.watched)
 
 
 def encode_backtests(backtests: Sequence[Backtest], alpha: float, **more: Any) -> bytes:
+    """Return the content of evaluation.json, with `more` as further top-level keys."""
     document = {
         "schema": SCHEMA,
         "alpha": alpha,

@@ -1,4 +1,4 @@
-"""A backtest against a logbook: where its entries went, and which alarms it leaves unexplained."""
+"""Reports a backtest against a logbook: matched entries, incidents and unexplained alarms."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +16,10 @@ from wearcast_models.settings import YEAR_S
 def logbook_tables(
     logbook: Sequence[MatchedEntry], backtests: Sequence[Backtest]
 ) -> list[TextTable]:
-    """The lists are of the first method, and the totals of each."""
+    """Return the tables of totals, matched entries, incidents and unexplained alarms.
+
+    The totals cover every method, and the lists only the first. Empty tables are left out.
+    """
     lives = [
         scored.life
         for backtest in backtests
@@ -76,6 +79,7 @@ def logbook_tables(
 def describe_logbook(
     logbook: Sequence[MatchedEntry], backtests: Sequence[Backtest]
 ) -> dict[str, Any]:
+    """Return the `logbook` section of evaluation.json: the entries, and each method's totals."""
     return {
         "entries": [
             {
@@ -94,7 +98,7 @@ def describe_logbook(
 
 
 def _totals(method: str, backtests: Sequence[Backtest]) -> dict[str, Any]:
-    """Cycles make no years."""
+    """Sum one method's results over its monitors. Yearly figures omit those that count cycles."""
     method_backtests = [backtest for backtest in backtests if backtest.method == method]
     timed = [backtest.fleet for backtest in method_backtests if backtest.axis.unit != "cycle"]
     watched_s = sum(scores.watched for scores in timed)

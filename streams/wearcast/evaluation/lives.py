@@ -1,6 +1,7 @@
-"""Sorts a replay's records into lives: an asset from its first reading until it is replaced.
+"""Splits a replay's records into lives, the units that a backtest scores.
 
-The failure times come in only here, after the replay, so no forecast can have seen them.
+A life runs from an asset's first reading until it is replaced. Failure times enter only here, after
+the replay, so no forecast can have seen them. All times are in ticks: seconds, or cycles.
 """
 
 import bisect
@@ -23,12 +24,12 @@ from wearcast.fleet_status.wording import Axis
 from wearcast_models.metrics import Episode
 from wearcast_models.prediction.distribution import RulDistribution
 
-# In ticks. None says that every life ended in failure at its last reading.
+# Each asset's failure times in ticks. None means that every life failed at its last reading.
 Failures: TypeAlias = Mapping[AssetKey, Sequence[float]] | None
 
 
 class Forecast(NamedTuple):
-    """In ticks."""
+    """Pairs a forecast's time with its RUL distribution, if it has one. Both are in ticks."""
 
     time: float
     rul: RulDistribution | None
@@ -36,6 +37,8 @@ class Forecast(NamedTuple):
 
 @dataclass
 class Life:
+    """Holds one life of one asset under one monitor: its span, failure, forecasts and alarms."""
+
     monitor: str
     asset: str
     axis: Axis
@@ -45,38 +48,43 @@ class Life:
     failure: float | None = None
     # When learning ended, and an alarm became possible.
     watched_from: float = math.inf
-    # Those before the failure. None are kept for a life that did not fail.
+    # The forecasts before the failure. A life that did not fail keeps none.
     forecasts: list[Forecast] = field(default_factory=list)
-    # Every alarm but `sensor`, which speaks of the data and not of the asset.
+    # When each alarm was open. `sensor` alarms are left out, as they concern only the data.
     episodes: list[Episode] = field(default_factory=list)
     # The time and the repair's `order_in` of the same forecasts.
     advice: list[tuple[float, float | None]] = field(default_factory=list)
-    # Of a logbook: the incident that began with the failure.
+    # With a logbook, the incident whose first entry is the failure.
     incident: Incident | None = None
-    # Alarms that it explains only because they stayed open: they fired before its window.
+    # The number of alarms that fired before the incident's window, and stayed open until it.
     early_alarms: int = 0
 
 
 @dataclass
 class _AssetRecords:
-    """All that is needed of one asset's records. Times are in ticks."""
+    """Holds what scoring needs from one asset's records, over all its lives."""
 
+    # The times of the forecasts that were made after learning.
     watched_at: "array[float]" = field(default_factory=lambda: array("d"))
     forecasts: list[Forecast] = field(default_factory=list)
     advice: list[tuple[float, float | None]] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)
-    # The place among the episodes of each rule that is firing.
+    # The index in `episodes` of each rule that is firing.
     firing: dict[str, int] = field(default_factory=dict)
 
 
 class RecordCollector:
-    """Takes a replay's records as they are made. Forecasts are kept of the `failing` alone."""
+    """Collects a replay's forecasts and alarms as they are made, and splits them into lives.
+
+    To save memory, forecasts are kept only for the assets in `failing`. None keeps them for all.
+    """
 
     def __init__(self, failing: Container[AssetKey] | None = None) -> None:
         self._failing = failing
         self._records: dict[AssetKey, _AssetRecords] = defaultdict(_AssetRecords)
 
     def add(self, record: Record) -> None:
+        """Collect one forecast or alarm record. Sensor alarms are ignored."""
         fields, time = record.fields, record.ticks
         key = fields["monitor"], fields["asset"]
         records = self._records[key]
@@ -99,7 +107,7 @@ class RecordCollector:
             records.episodes.append(Episode(time))
 
     def split_lives(self, fleet: Sequence[AssetStatus], failures: Failures) -> list[Life]:
-        """A life ends with its first failure."""
+        """Return every life in the fleet, each with the first failure that falls within it."""
         lives = []
         for life, until in _life_spans(fleet):
             times = [life.end] if failures is None else failures.get((life.monitor, life.asset), ())
@@ -113,10 +121,11 @@ class RecordCollector:
         incidents: Mapping[AssetKey, Sequence[Incident]],
         windows_ticks: Mapping[str, float],
     ) -> list[Life]:
-        """A life ends with each incident, and the part is watched on after it.
+        """Return every life in the fleet, where each logbook incident ends a life as its failure.
 
-        Alarms that are open together count as one. An incident explains those that were open
-        during it, and those that fired within the monitor's window before it.
+        A new life begins after the incident's last entry. Alarms that overlap count as one. An
+        incident explains the alarms that were open during it, and those that fired within the
+        monitor's window before it. `windows_ticks` gives that window by monitor name.
         """
         lives = []
         for whole, until in _life_spans(fleet):
@@ -144,6 +153,7 @@ class RecordCollector:
         return lives
 
     def _attach_records(self, life: Life, until: float) -> Life:
+        """Fill in a life's forecasts, and its alarms that fired before `until`. Return the life."""
         records = self._records[life.monitor, life.asset]
         watched = bisect.bisect_left(records.watched_at, life.start)
         life.watched_from = (
@@ -156,7 +166,7 @@ class RecordCollector:
             )
             life.forecasts, life.advice = records.forecasts[before], records.advice[before]
         life.episodes = [
-            # What is resolved only as the part is taken out was open to its end.
+            # An alarm that was resolved only by the part's removal counts as open to the end.
             episode if episode.resolved < life.end else Episode(episode.fired)
             for episode in records.episodes
             if life.start <= episode.fired < until
@@ -165,7 +175,10 @@ class RecordCollector:
 
 
 def describe_unmatched(lives: Sequence[Life], failures: Mapping[AssetKey, Sequence[float]]) -> str:
-    """Warn of failures that fit no life, since a misspelt asset would pass for a healthy one."""
+    """Return a warning about the listed failures that match no life, or "" if all match.
+
+    Without it, an asset whose name is misspelt in the list would be scored as healthy.
+    """
     matched = {(life.asset, life.failure) for life in lives}
     assets = {life.asset for life in lives if life.failure is not None}
     watched = {(life.monitor, life.asset) for life in lives}
@@ -198,7 +211,7 @@ def _list_names(names: Sequence[str]) -> str:
 
 
 def _life_spans(fleet: Sequence[AssetStatus]) -> list[tuple[Life, float]]:
-    """Each part that has been in place, with the time at which the next was."""
+    """Return an empty life for each part ever installed, with the start of the next or infinity."""
     return [
         (Life(asset_status.monitor, asset_status.asset, asset_status.axis, *span), following[0])
         for asset_status in sorted(
@@ -221,6 +234,7 @@ def _merge_overlapping(episodes: Sequence[Episode]) -> list[Episode]:
 
 
 def distribution_of(pmf: dict[str, Any] | None, axis: Axis) -> RulDistribution | None:
+    """Rebuild an RUL distribution in ticks from a record's `pmf` field, or return None if null."""
     if pmf is None:
         return None
     cumulative = np.cumsum([0.0, *pmf["mass"]])

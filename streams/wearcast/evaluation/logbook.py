@@ -1,7 +1,8 @@
-"""A logbook of all components: which monitors each entry is about, and the incidents it tells of.
+"""Matches the entries of a maintenance logbook to monitors, and groups them into incidents.
 
-No kind is known here. An entry goes to the monitors whose name, `part` and measured column hold
-the words of its component, so an entry on an assembly goes to each watched part of it.
+Matching uses words alone, and knows no kind. An entry goes to the monitors whose name, `part` and
+measured column contain the words of its component. An entry on an assembly therefore goes to each
+monitored part of it.
 """
 
 import re
@@ -15,19 +16,19 @@ from wearcast.engine.pipeline import AssetKey
 from wearcast.errors import UsageError, suggest
 from wearcast.intake.failures import Entry
 
-# Words in the header of the column that names the component, the most telling first.
+# Words that mark the header of the component column, the most reliable first.
 _COMPONENT_HEADERS = (
     *("monitor", "component", "komponente", "componente", "composant", "bauteil"),
     *("subassembly", "subsystem", "assembly", "part", "system"),
 )
-# Those that are not simply the start of the word.
+# Abbreviations that are not simply a prefix of the word.
 _ABBREVIATIONS = {"brg": "bearing", "gbx": "gearbox", "trafo": "transformer", "xfmr": "transformer"}
 _MIN_ABBREVIATION_LENGTH = 3
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
 class Incident(NamedTuple):
-    """Entries on one part that follow each other closely. In ticks."""
+    """Groups logbook entries on one part that follow each other closely. Times are in ticks."""
 
     first: float
     last: float
@@ -35,6 +36,8 @@ class Incident(NamedTuple):
 
 
 class MatchedEntry(NamedTuple):
+    """Pairs a logbook entry with its component, and the names of the monitors that it concerns."""
+
     entry: Entry
     component: str
     monitors: list[str]
@@ -43,7 +46,10 @@ class MatchedEntry(NamedTuple):
 def match_entries(
     entries: Sequence[Entry], monitors: Sequence[Monitor], overrides: Mapping[str, Sequence[str]]
 ) -> list[MatchedEntry] | None:
-    """None if no column names components. `chosen` gives the monitors of some outright."""
+    """Match each logbook entry to monitors, or return None if no column names components.
+
+    `overrides` maps a component to monitor names, as given by `--match`.
+    """
     headers = entries[0].cells if entries else {}
     found = (header for word in _COMPONENT_HEADERS for header in headers if word in _words(header))
     if (header := next(found, None)) is None:
@@ -73,7 +79,10 @@ def match_entries(
 def find_incidents(
     matched: Sequence[MatchedEntry], monitor: str, window_ticks: float
 ) -> dict[AssetKey, list[Incident]]:
-    """An entry within the window after the one before belongs to the same incident."""
+    """Group one monitor's logbook entries into incidents for each asset, in time order.
+
+    An entry within `window_ticks` of the previous one belongs to the same incident.
+    """
     incidents: dict[AssetKey, list[Incident]] = defaultdict(list)
     for asset, ticks in sorted(item.entry[:2] for item in matched if monitor in item.monitors):
         asset_incidents = incidents[monitor, asset]
@@ -109,7 +118,7 @@ def _match_components(
 
 
 def _monitor_words(monitor: Monitor, vocabulary: set[str]) -> set[str]:
-    """What the monitor watches, in the logbook's words where it has them."""
+    """Return the words for what a monitor watches, with abbreviations expanded to the logbook's."""
 
     def expand(word: str) -> set[str]:
         word = _ABBREVIATIONS.get(word, word)
@@ -122,12 +131,12 @@ def _monitor_words(monitor: Monitor, vocabulary: set[str]) -> set[str]:
 
     header = monitor.input_settings.columns.get(monitor.kind.signal.name, "")
     words = words_of(monitor.given.get("part", "")) | (words_of(header) & vocabulary)
-    # A monitor that was given no name has its kind's, which says less than its column does.
+    # An unnamed monitor has its kind's name, which says less than its column does.
     return words if words and monitor.name == monitor.kind_name else words | words_of(monitor.name)
 
 
 def _words(text: str) -> set[str]:
-    """`GEARBOX_BEARINGS`, `gearbox bearing` and `GearboxBearing` are the same."""
+    """Split a name into lower-case singular words: `GEAR_BEARINGS` equals `GearBearing`."""
     return {
         word.lower().removesuffix("s") or "s"
         for word in _WORD.findall(unicodedata.normalize("NFKC", text))

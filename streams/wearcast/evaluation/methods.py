@@ -1,4 +1,4 @@
-"""The methods that `evaluate` compares: the monitors as given, and variations on them."""
+"""Builds variants of monitors with changed settings, such as those that `evaluate` compares."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,18 +11,18 @@ from wearcast_models.settings import Strict
 
 
 def stored_form(kind: str, model: Strict | None) -> ModelFile | None:
-    """A model in memory, as `make_monitor` takes it."""
+    """Wrap an in-memory model as the `ModelFile` that `make_monitor` takes. None gives None."""
     return ModelFile(MODEL_FORMAT, kind, {}, model.model_dump(mode="json")) if model else None
 
 
 def override_settings(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monitor]:
-    """Each change applies to the monitors whose kind has that setting."""
+    """Return copies of the monitors with changed settings, each applied where the kind has it."""
     if fixed := changes.keys() & {"kind", "name", "assets"}:
         raise UsageError(f"To compare another '{min(fixed)}', give --compare a config file.")
     known = [monitor.kind_type.settings_type.model_fields for monitor in monitors]
     varied = []
     for monitor, own_settings in zip(monitors, known, strict=True):
-        # What no kind has is passed on: `make_monitor` takes it, or names the nearest valid key.
+        # A key that no kind has is passed on. `make_monitor` accepts it or suggests a valid one.
         table = {
             key: value
             for key, value in changes.items()

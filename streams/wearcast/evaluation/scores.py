@@ -1,7 +1,8 @@
-"""Every metric, for one life and for a fleet. Times are in ticks.
+"""Computes every backtest metric, for one life and for a fleet. Times are in ticks.
 
-At the checkpoints a missing forecast counts against the method. The scores of the distributions
-are taken over the forecasts that were made, so read them beside `forecast_share`.
+Point accuracy is scored at checkpoints, fixed fractions of each life, where a missing forecast
+counts as wrong. The distributions are scored only over the forecasts that were made, so read those
+scores together with `forecast_share`.
 """
 
 import bisect
@@ -18,7 +19,7 @@ from wearcast_models.prediction.distribution import RulDistribution
 
 CALIBRATION_LEVELS = np.arange(1, 20) / 20
 
-# A share of a life may miss the time of the forecast that it means by this many ticks.
+# A checkpoint's time may fall this far short of the forecast that it means, through rounding.
 _TIME_TOLERANCE_TICKS = 1e-5
 # CRPS charges mass past the horizon as if it lay this many whole lives ahead.
 _CRPS_LIMIT_LIVES = 2.0
@@ -26,7 +27,7 @@ _CRPS_LIMIT_LIVES = 2.0
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The last forecast at or before a share of life, less the time that has passed since."""
+    """Holds the true and forecast RUL at one fraction (`share`) of a life, and their scores."""
 
     share: float
     truth: float
@@ -40,7 +41,10 @@ class Checkpoint:
 
 @dataclass
 class Scores:
-    """None is a score that there was nothing to take from."""
+    """Holds the backtest metrics of one life or of a fleet. A metric without data is None.
+
+    The field names are the keys of evaluation.json, which docs/evaluating.md defines.
+    """
 
     lives: int = 1
     failures: int = 0
@@ -61,15 +65,20 @@ class Scores:
     alpha_critical: float | None = None
     # At each of `CALIBRATION_LEVELS`.
     calibration: list[float] | None = None
-    # Of the alarms.
+    # Over the alarms.
     failures_warned: int = 0
     lead_time: float | None = None
     false_alarms: int = 0
+    # The time after learning in which an alarm could have fired.
     watched: float = 0.0
     checkpoints: list[Checkpoint] = field(default_factory=list)
 
 
 def score_life(life: Life, alpha: float) -> Scores:
+    """Score one life's forecasts and alarms. A life that did not fail has only false alarms.
+
+    `alpha` is the relative error that the α-λ metric and the prognostic horizon allow.
+    """
     failure = life.failure
     scores = Scores(
         false_alarms=metrics.count_false_alarms(life.episodes, failure),
@@ -101,7 +110,10 @@ def score_life(life: Life, alpha: float) -> Scores:
 
 
 def score_fleet(lives: Sequence[Scores]) -> Scores:
-    """Each life weighs the same. Scores that one life could swamp are medians."""
+    """Combine the scores of several lives, each with the same weight.
+
+    Counts are summed. Metrics that one life could swamp take the median, and the rest the mean.
+    """
 
     def over_lives(summarise: Callable[[list[float]], float], name: str) -> float | None:
         values = [value for value in map(attrgetter(name), lives) if value is not None]
@@ -132,6 +144,10 @@ _MEDIANS = ("relative_width", "relative_mad", "prognostic_horizon", "alpha_criti
 
 
 def checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
+    """Score the forecast that was current when the fraction `share` of a life had passed.
+
+    That is the last forecast made by then, less the time that has passed since it was made.
+    """
     time = life.start + share * (failure - life.start)
     made = bisect.bisect_right(life.forecasts, time + _TIME_TOLERANCE_TICKS, key=attrgetter("time"))
     made_at, rul = life.forecasts[made - 1] if made else (time, None)
@@ -155,6 +171,7 @@ def checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkp
 def _score_distributions(
     scores: Scores, made: list[tuple[RulDistribution, float]], limit: float
 ) -> None:
+    """Fill in the metrics of whole distributions, from pairs of a forecast and the true RUL."""
     ruls, truths = zip(*made, strict=True)
     intervals = [(truth, rul.quantile(0.05), rul.quantile(0.95)) for rul, truth in made]
     scores.forecasts = len(made)

@@ -1,4 +1,4 @@
-"""Backtests as tables of text, alike for the terminal and the report, and as the report's plots."""
+"""Formats backtest scores as text tables for the terminal and the report, and as plot data."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,8 @@ _MAX_LIVES_LISTED = 2000
 
 
 class TextTable(NamedTuple):
+    """Holds a titled table of formatted cells, with a note to show beneath it."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -25,13 +27,16 @@ class TextTable(NamedTuple):
 
 
 class _Cell(NamedTuple):
+    """Holds one formatted score, with its headings in the fleet table and the per-life table."""
+
     title: str
-    # Its heading in the table of lives, or nothing where that leaves it out.
+    # The heading in the per-life table. It is empty if that table leaves the score out.
     short_title: str
     text: str
 
 
 def fleet_table(backtests: Sequence[Backtest], alpha: float) -> TextTable:
+    """Return the table of fleet-wide scores, with a row per metric and a column per backtest."""
     columns = [_cells(backtest.fleet, backtest.axis, alpha) for backtest in backtests]
     rows = [[row[0].title, *(cell.text for cell in row)] for row in zip(*columns, strict=True)]
     note = (
@@ -42,7 +47,10 @@ def fleet_table(backtests: Sequence[Backtest], alpha: float) -> TextTable:
 
 
 def cost_tables(backtests: Sequence[Backtest]) -> list[TextTable]:
-    """None, unless some monitor has repair costs and failures to score them on."""
+    """Return a table that compares the cost of following the repair advice with other policies.
+
+    The list holds that one table, or is empty if no monitor has both repair costs and failures.
+    """
     names, columns = [], []
     for name, backtest in zip(_column_names(backtests), backtests, strict=True):
         if costs := backtest.costs:
@@ -74,7 +82,10 @@ def cost_tables(backtests: Sequence[Backtest]) -> list[TextTable]:
 
 
 def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[TextTable]:
-    """The least accurate first, and then the lives that did not fail."""
+    """Return a table for each backtest, with a row of scores for each life.
+
+    The least accurate lives come first, and those that did not fail come last.
+    """
     tables = []
     for name, backtest in zip(_column_names(backtests), backtests, strict=True):
         titles = [cell.short_title for cell in _cells(backtest.fleet, backtest.axis, alpha)]
@@ -96,7 +107,7 @@ def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[TextTable]:
 def describe_backtests(
     backtests: Sequence[Backtest], alpha: float, logbook: Sequence[TextTable] = ()
 ) -> dict[str, Any]:
-    """What the report's script draws."""
+    """Return the JSON from which the report's script draws the backtest's tables and plots."""
     tables = [*logbook, fleet_table(backtests, alpha), *cost_tables(backtests)]
     methods = []
     for name, backtest in zip(_column_names(backtests), backtests, strict=True):

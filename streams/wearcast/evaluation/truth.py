@@ -1,4 +1,4 @@
-"""What really happened, from a list of failures or from a logbook of all components."""
+"""Reads the ground truth of a backtest, from a list of failures or a maintenance logbook."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,17 +11,20 @@ from wearcast.evaluation.logbook import Incident, MatchedEntry, find_incidents, 
 from wearcast.intake.failures import read_entries
 from wearcast_models.settings import parse_duration
 
-# An entry marks the stop, not the onset, and one fault is often written up for weeks.
+# The window is long: an entry marks the stop, not the onset, and one fault is often logged for
+# weeks.
 _DEFAULT_WINDOW, _DEFAULT_CYCLE_WINDOW = "60d", "20"
 
 
 @dataclass
 class GroundTruth:
-    # In ticks. Of a logbook, the start of each incident.
+    """Holds the known failure times and, if they came from a logbook, its entries and incidents."""
+
+    # Failure times in ticks. With a logbook, these are the starts of the incidents.
     failures: dict[AssetKey, list[float]] = field(default_factory=dict)
     logbook: list[MatchedEntry] | None = None
     incidents: dict[AssetKey, list[Incident]] = field(default_factory=dict)
-    # By monitor.
+    # The incident window of each monitor, by name.
     windows_ticks: dict[str, float] = field(default_factory=dict)
 
 
@@ -32,7 +35,11 @@ def read_ground_truth(
     window: str | None,
     on_note: Callable[[str], None],
 ) -> GroundTruth:
-    """`chosen` gives the monitors of some components outright."""
+    """Read the `--failures` file, as a logbook if its components match monitors.
+
+    Otherwise every row counts as a failure. Without a path there are no failures. `overrides` maps
+    components to monitor names (`--match`), and `window` is the text of `--incident-window`.
+    """
     truth = GroundTruth()
     if path is None:
         if overrides or window:

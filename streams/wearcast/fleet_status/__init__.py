@@ -1,1 +1,1 @@
-"""The one ranking of a fleet, and the one wording of a status."""
+"""Ranks and describes assets by their records, alike for the terminal, pages and metrics."""

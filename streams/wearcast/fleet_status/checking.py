@@ -1,7 +1,7 @@
-"""Checks a record from a topic for all that its readers rely on.
+"""Validates forecasts and alarms read from Kafka, for every field that their readers use.
 
-These types ask for less than the schemas do, so that records of older workers pass, and those of
-newer ones with more fields.
+These types require less than the published schemas. Records of older workers therefore pass, and so
+do records of newer workers that have more fields.
 """
 
 import logging
@@ -92,7 +92,7 @@ class _Alarm(_RecordHeader):
 
 
 def checked(channel: Channel, encoded: bytes) -> dict[str, Any] | None:
-    """The fields of a forecast or an alarm. None, and a warning, for anything else."""
+    """Parse and validate a forecast or an alarm. Log a warning and return None if it is invalid."""
     try:
         fields: dict[str, Any] = orjson.loads(encoded)
         msgspec.convert(fields, _Forecast if channel == "forecasts" else _Alarm)

@@ -1,4 +1,8 @@
-"""Where an asset stands by its records, whether it is really watched, and who comes first."""
+"""Derives each asset's status from its records, and ranks a fleet worst first.
+
+The absence of an alarm is good news only if the asset is really being monitored. So a status also
+lists the reasons why the asset is "unwatched", such as silence or a broken sensor.
+"""
 
 import bisect
 import itertools
@@ -13,20 +17,21 @@ from wearcast.fleet_status.trace import Trace
 from wearcast.fleet_status.wording import RULE_NAMES, Axis, RulText, describe_rul, format_count
 from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT
 
-# Worst first. A healthy asset may have a life left to rank by, and one that is learning has none.
+# Worst first. A healthy asset may have an RUL to rank by, and one that is learning has none.
 STATUSES = ("failed", "degrading", "healthy", "learning")
 
+# Why an asset is not fully watched. `set_aside` means quarantined after a failed computation.
 Cause = Literal["set_aside", "silent", "rejected", "sensor", "no_forecast"]
 
 _RULE_RANK = {rule: rank for rank, rule in enumerate(RULE_NAMES)}
 _STATUS_RANK = {status: rank for rank, status in enumerate((*STATUSES, "retired"))}
 _EMPTY_TRACE = Trace()
-# Overlapping exports repeat rows, and a row with one bad value is still used.
+# These lose no data: overlapping exports repeat rows, and a row with one bad value is still used.
 _HARMLESS_REJECTIONS = ("late", "duplicate", "out_of_range")
 
 
 class UnwatchedReason(NamedTuple):
-    """A reason why an asset's status cannot be trusted."""
+    """Gives one reason why an asset's status cannot be trusted, as a code and a sentence."""
 
     cause: Cause
     text: str
@@ -34,7 +39,10 @@ class UnwatchedReason(NamedTuple):
 
 @dataclass(slots=True)
 class AssetStatus:
-    """One monitor's view of one asset. It is not changed once made."""
+    """Holds one monitor's current view of one asset: its forecast, open alarms and data quality.
+
+    An instance is not changed after it is built.
+    """
 
     monitor: str
     asset: str
@@ -43,18 +51,18 @@ class AssetStatus:
     forecast: dict[str, Any] | None
     open_alarms: list[dict[str, Any]]
     is_retired: bool = False
-    # When an asset that has gone quiet was last heard, in seconds since 1970.
+    # When a silent asset last reported, in seconds since 1970. None if it is not silent.
     silent_since: float | None = None
     trace: Trace = field(default_factory=lambda: _EMPTY_TRACE)
-    # The rest is known only where the readings were seen.
+    # The next three fields are known only in a replay, which sees the readings themselves.
     # The first and last reading, in ticks, of each part that has been in place.
     lives: list[tuple[float, float]] = field(default_factory=list)
     reading_count: int | None = None
-    # By input and fault.
+    # Counts of bad values, by input and then by type of fault.
     sensor_faults: dict[str, dict[str, int]] = field(default_factory=dict)
-    # The gravest first. Empty for an asset that is really watched.
+    # The most serious reason comes first. The list is empty for an asset that is fully watched.
     doubts: list[UnwatchedReason] = field(init=False)
-    # The lowest is the worst.
+    # The key that ranks assets. The worst asset has the lowest key.
     urgency: tuple[int, int, float, float, str, str] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -64,41 +72,54 @@ class AssetStatus:
 
     @property
     def status(self) -> str:
-        """A forecast's status, or `retired`."""
+        """This is the last forecast's status, `learning` if there is no forecast, or `retired`."""
         if self.is_retired:
             return "retired"
         return self.forecast["status"] if self.forecast else "learning"
 
     @property
     def is_unknown(self) -> bool:
-        """Whether its status would be an all-clear with no evidence. Bad news stands."""
+        """This is true if the asset looks healthy or learning, but is not fully watched.
+
+        Bad news still counts: a degrading or failed asset is never unknown.
+        """
         return bool(self.doubts) and self.status in ("healthy", "learning")
 
     @property
     def label(self) -> str:
-        """The status, for people."""
+        """This is the status as shown to people, in the kind's own word if it has one."""
         if self.is_unknown:
             return "not fully watched" if self.doubts[0].cause == "sensor" else "not watched"
         return (self.forecast or {}).get("status_text") or self.status
 
     @property
     def needs_attention(self) -> bool:
+        """This is true if an alarm is open or the asset is not fully watched."""
         return bool(self.open_alarms or self.doubts)
 
     @property
     def last_reading(self) -> float | None:
+        """This is the time of the last reading in ticks, or None if it is not known."""
         return self.lives[-1][1] if self.lives else None
 
     @property
     def rul_text(self) -> RulText:
+        """This is the last forecast's remaining life and failure time, formatted for display."""
         return describe_rul(self.forecast, self.axis) if self.forecast else RulText()
 
     def rule_title(self, rule: str) -> str:
-        """`failed` goes by the kind's word for it, such as Empty, while that is at hand."""
+        """Return the display name of an alarm rule.
+
+        While the asset is failed, the `failed` rule takes the kind's word for that, such as
+        "Empty".
+        """
         return self.label.capitalize() if rule == self.status == "failed" else RULE_NAMES[rule]
 
     def failure_probabilities(self, windows_ticks: Iterable[float]) -> list[float]:
-        """Within each window after the last forecast. Empty where that has no PMF."""
+        """Return the probability of failure within each window, counted from the last forecast.
+
+        The list is empty if that forecast has no probability mass function (PMF).
+        """
         pmf = self.forecast and self.forecast.get("pmf")
         if not pmf:
             return []
@@ -138,7 +159,7 @@ class AssetStatus:
         return reasons
 
     def _make_sort_key(self) -> tuple[int, int, float, float, str, str]:
-        """By the gravest open alarm, then the status, then the life left."""
+        """Rank by the most severe open alarm, then by status, then by remaining life."""
         rule_rank = _RULE_RANK[self.open_alarms[0]["rule"]] if self.open_alarms else len(_RULE_RANK)
         median = soonest = math.inf
         if rul := self.forecast and self.forecast["rul"]:
@@ -148,7 +169,9 @@ class AssetStatus:
         return rule_rank, _STATUS_RANK[self.status], median, soonest, self.asset, self.monitor
 
     def _describe_rejections(self) -> str:
-        # The readings are those of this life, and the rejections those of all.
+        """Return a warning if more rows were lost to rejection than were used, or else ""."""
+        # After a replacement the counts cannot be compared: readings cover one life, rejections
+        # all.
         if self.reading_count is None or self.trace.past_lives:
             return ""
         lost = {c: n for c, n in self.trace.rejected.items() if c not in _HARMLESS_REJECTIONS}
@@ -161,15 +184,23 @@ class AssetStatus:
 
 
 def worst_first(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
+    """Sort assets by their most severe open alarm, then status, then remaining life."""
     return sorted(fleet, key=attrgetter("urgency"))
 
 
 def list_position(asset_status: AssetStatus) -> tuple[Any, ...]:
-    """A list that may be cut short moves what is not watched up to just behind the alarms."""
+    """Return a sort key that puts assets with alarms first, unwatched ones next, then the rest.
+
+    Use it for lists that may be truncated, so that an unwatched asset is not cut off.
+    """
     return not asset_status.needs_attention, asset_status.urgency
 
 
 def silence_limit_s(monitor: Monitor) -> float:
-    """Silence is every sensor missing at once. Cycles say nothing of how long that may last."""
+    """Return how many seconds an asset may send nothing before it counts as silent.
+
+    Silence is every sensor missing at once, so the limit is `sensor_patience`, and at least an
+    hour. A patience in cycles gives no duration, so the limit is then a day.
+    """
     settings = monitor.settings
     return DAY_S if settings.time_unit == "cycle" else max(HOUR_S, settings.sensor_patience)

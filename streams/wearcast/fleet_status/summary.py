@@ -1,4 +1,4 @@
-"""A whole fleet in a sentence. "No alarm is open" is said only of assets that are all watched."""
+"""Summarises a whole fleet, or one asset's learning progress, in a sentence."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,7 +8,11 @@ from wearcast.fleet_status.wording import format_count
 
 
 def fleet_headline(fleet: Sequence[AssetStatus]) -> str:
-    """Counts assets: a turbine needs attention if any of its parts does."""
+    """Return one sentence that says how many assets need attention, or that none does.
+
+    The sentence counts assets: a turbine needs attention if any of its parts does. "No alarm is
+    open" is said only if every asset is fully watched and has finished learning.
+    """
     assets = {part.asset for part in fleet if not part.is_retired}
     if not assets:
         return "Every asset is retired" if fleet else "No asset is watched"
@@ -32,7 +36,7 @@ def fleet_headline(fleet: Sequence[AssetStatus]) -> str:
 
 
 def describe_status_counts(fleet: Sequence[AssetStatus]) -> str:
-    """Such as `4 assets with 8 parts: 1 degrading, 7 healthy`."""
+    """Count a fleet by status, as in `4 assets with 8 parts: 1 degrading, 7 healthy`."""
     count = len({part.asset for part in fleet})
     parts = f" with {len(fleet):,} parts" if len(fleet) > count else ""
     labels = ", ".join(
@@ -42,7 +46,7 @@ def describe_status_counts(fleet: Sequence[AssetStatus]) -> str:
 
 
 def describe_learning(asset_status: AssetStatus) -> str:
-    """How far an asset that is learning has come, and what it waits for."""
+    """Say how far an asset has come in learning its baseline, and what it is waiting for."""
     learning = (asset_status.forecast or {}).get("learning") or {}
     progress, waiting_for = learning.get("progress"), learning.get("waiting_for")
     done = "" if progress is None else f": {int(100 * progress)}% done"

@@ -1,6 +1,10 @@
-"""What the report keeps of one asset's records: some tens of kilobytes, however long the run.
+"""Keeps a downsampled history of one asset's records, for the plots of the report and live page.
 
-Times are positions on the asset's axis: a record's number, or its date in seconds since 1970.
+A history takes some tens of kilobytes, however long the run. Its times are axis positions: a
+record's numeric time as it is, or its date in seconds since 1970.
+
+These structs are stored in `--state` files and in the live page's database, so their encoded field
+names must not change.
 """
 
 from array import array
@@ -16,19 +20,25 @@ from wearcast_models.arrays import Floats
 MAX_POINTS = 400
 MAX_ALARMS = 200
 
-# A time, then values.
+# A point is a time followed by its values.
 Point: TypeAlias = list[float | None]
 
 
 class DownsampledSeries(msgspec.Struct):
-    """Every `stride`-th point and the newest. The stride doubles whenever the series is full."""
+    """Stores a time series in bounded space, by keeping every `stride`-th point and the newest.
 
+    The stride doubles whenever `MAX_POINTS` points are kept.
+    """
+
+    # The kept points, as rows of float64.
     packed: bytearray = msgspec.field(default_factory=bytearray)
     newest: Point = []
     stride: int = 1
+    # The number of points added, kept or not.
     count: int = 0
 
     def add(self, point: Point) -> None:
+        """Append a point, which is a time followed by its values."""
         if self.count == MAX_POINTS * self.stride:
             self.packed = bytearray(self._unpack()[::2].tobytes())
             self.stride *= 2
@@ -38,7 +48,7 @@ class DownsampledSeries(msgspec.Struct):
         self.count += 1
 
     def truncate_after(self, time: float) -> None:
-        """Forget the points after this time."""
+        """Drop the points that are later than `time`."""
         if self.count and time < (self.newest[0] or 0.0):
             kept = self._unpack()
             kept = kept[kept[:, 0] <= time]
@@ -49,7 +59,10 @@ class DownsampledSeries(msgspec.Struct):
                 self.newest, self.stride = [], 1
 
     def sample(self, max_points: int = MAX_POINTS) -> Floats:
-        """Up to `most` points at an even stride, and the newest. A row each, with NaN for null."""
+        """Return up to `max_points` evenly strided points, plus the newest.
+
+        The array has one row per point, with NaN for a missing value.
+        """
         if not self.count:
             return np.empty((0, 0))
         kept = self._unpack()
@@ -63,20 +76,27 @@ class DownsampledSeries(msgspec.Struct):
 
 
 class AlarmEntry(msgspec.Struct):
+    """Records one change of an alarm's state, for an asset's alarm log and plots."""
+
     time: float
     rule: str
     severity: str
     state: str
     message: str
-    # The last point of `Trace.condition` before it, which thinning must not hide.
+    # The last point of `Trace.condition` before the alarm. Plots show it despite downsampling.
     last_point: Point = msgspec.field(name="cause")
 
 
 class Trace(msgspec.Struct):
+    """Holds the downsampled history of one asset's forecasts and alarms, for plotting."""
+
+    # Whether the records' times are dates.
     stamped: bool = False
-    # Health, its standard deviation, measured, expected, fault level and failure level.
+    # The values are health, its standard deviation, the measured and expected signal, the fault
+    # level and the failure level.
     condition: DownsampledSeries = msgspec.field(default_factory=DownsampledSeries)
-    # The spell, then RUL at 5, 50 and 95%. A spell is an unbroken row of forecasts with an RUL.
+    # The values are the segment number, then the RUL at 5, 50 and 95%. A segment is an unbroken run
+    # of forecasts that have an RUL.
     rul: DownsampledSeries = msgspec.field(default_factory=DownsampledSeries)
     rul_segment: int = msgspec.field(default=0, name="spell")
     alarms: list[AlarmEntry] = []
@@ -85,15 +105,15 @@ class Trace(msgspec.Struct):
     past_lives: list[tuple[float, float]] = []
     # Rejected rows by code.
     rejected: dict[str, int] = {}
-    # From the last forecast on: the time, and the health at 5, 50 and 95%.
+    # The fan chart from the last forecast on: the time, and the health at 5, 50 and 95%.
     fan: list[Point] = []
-    # On a farm: the asset's own health, and the share of it that its sisters show too.
+    # For an asset on a farm: its own health, and the part of it that its peers show too.
     farm_health: DownsampledSeries = msgspec.field(
         default_factory=DownsampledSeries, name="on_farm"
     )
 
     def add(self, record: Record) -> None:
-        """Take a forecast or an alarm."""
+        """Append a forecast or an alarm record to the history."""
         fields = record.fields
         self.stamped = isinstance(fields["time"], str)
         time = axis_position(fields["time"])
@@ -114,14 +134,19 @@ class Trace(msgspec.Struct):
             self.rul_segment += 1
 
     def truncate_after(self, time: float) -> None:
-        """For a feed that goes back: a wrong clock was put right, or history is filled in."""
+        """Drop the plotted points that are later than `time`, but keep the alarm log.
+
+        A feed goes back in time when a wrong clock is corrected or history is backfilled.
+        """
         for series in (self.condition, self.rul, self.farm_health):
             series.truncate_after(time)
 
     def end_life(self, first: float, last: float) -> None:
+        """Record that a part was replaced or retired, with its first and last reading in ticks."""
         self.past_lives.append((first, last))
         self.rul_segment += 1
 
 
 def axis_position(time: str | float) -> float:
+    """Return a record's `time` as a number. An ISO date becomes seconds since 1970."""
     return datetime.fromisoformat(time).timestamp() if isinstance(time, str) else time

@@ -1,4 +1,4 @@
-"""Times and forecasts as a planner would say them, alike in the terminal and on the page."""
+"""Formats times, forecasts and counts as plain text, alike for the terminal and the pages."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -11,7 +11,7 @@ from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, YEAR_S
 
 _BEYOND_HORIZON = "beyond the horizon"
 
-# The gravest first.
+# The display name of each alarm rule, the most severe first.
 RULE_NAMES = {
     "failed": "Failed",
     "rul_low": "Little life left",
@@ -19,13 +19,17 @@ RULE_NAMES = {
     "sensor": "Sensor problem",
 }
 
-# Less than this would be said as 0.
+# A shorter RUL would be displayed as 0.
 _MIN_RUL_TICKS = 0.05
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Axis(NamedTuple):
-    """An asset's time axis. `unit` is that of its numeric times and of its RUL."""
+    """Describes how an asset's time is counted, and converts and formats its times.
+
+    `stamped` is true if times are dates, and false if they are plain numbers. `unit` is the unit of
+    numeric times and of the RUL. The engine itself counts in ticks: seconds, or cycles.
+    """
 
     stamped: bool
     unit: str
@@ -35,11 +39,15 @@ class Axis(NamedTuple):
         return TICKS_PER_UNIT[self.unit]
 
     def ticks(self, time: str | float) -> float:
-        """A record's `time` as the engine counts it."""
+        """Convert a record's `time` field to ticks."""
         return axis_position(time) * self.ticks_per_unit
 
     def moment(self, ticks: float, scale_ticks: float = 0.0) -> str:
-        """A point in time, no finer than suits a forecast that looks `scale_ticks` ahead."""
+        """Format a time in ticks as a UTC date, a cycle number, or a number with its unit.
+
+        `scale_ticks` is how far ahead the time was forecast. A date loses its time of day from two
+        days ahead, and its day beyond two years.
+        """
         if not self.stamped:
             value = ticks / self.ticks_per_unit
             number = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
@@ -54,7 +62,10 @@ class Axis(NamedTuple):
 
 
 class RulText(NamedTuple):
-    """The median and the 90% interval, first as life left and then as a time of failure."""
+    """Holds a forecast's median and 90% interval as text, as life left and as a failure time.
+
+    A field that does not apply is empty. The page's script reads these field names.
+    """
 
     life: str = ""
     life_interval: str = ""
@@ -63,6 +74,7 @@ class RulText(NamedTuple):
 
 
 def describe_rul(forecast: dict[str, Any], axis: Axis) -> RulText:
+    """Format a forecast's remaining useful life, and the time of failure that it implies."""
     if forecast["status"] == "failed":
         return RulText("none")
     if not forecast["rul"]:
@@ -90,17 +102,18 @@ def describe_rul(forecast: dict[str, Any], axis: Axis) -> RulText:
 
 
 def format_count(count: int, noun: str) -> str:
+    """Return a count with its noun in the right number, such as `1 row` or `1,200 rows`."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def describe_files(paths: Sequence[Path]) -> str:
-    """Names only, since a report is passed around."""
+    """Return a phrase that names the input files. It omits folders, since reports get shared."""
     names = ["standard input" if str(path) == "-" else path.resolve().name for path in paths[:3]]
     return "From " + ", ".join(names) + (f" and {len(paths) - 3:,} more" if paths[3:] else "")
 
 
 def _format_range(first: str, last: str) -> str:
-    """What both ends share is said once: `21 to 52 days`, `cycle 80 to 95`."""
+    """Join two values, and say a shared unit once: `21 to 52 days`, `cycle 80 to 95`."""
     if first == last:
         return first
     start, _, ending = first.rpartition(" ")

@@ -1,1 +1,1 @@
-"""The file runner: its process pool, outputs and saved state, and `fit`."""
+"""Runs the engine on files, with a process pool, outputs and saved state, and fits models."""

@@ -1,4 +1,8 @@
-"""Fits a model to readings that were ordered and screened just as a run would have them."""
+"""Fits a kind's model to past readings, for `wearcast fit`.
+
+The readings pass through the same reordering and sensor screening as in a run. They are then split
+into one history per life, and handed to the kind's `fit`.
+"""
 
 import dataclasses
 from collections import defaultdict
@@ -27,6 +31,8 @@ Failures: TypeAlias = Mapping[str, Sequence[float]]
 
 
 class FitResult(NamedTuple):
+    """Holds a fitted model, the counts of rows used and rejected, and the training histories."""
+
     model_file: ModelFile
     row_counts: Tally
     histories: list[History]
@@ -40,6 +46,11 @@ def fit_tables(
     *,
     ran_to_failure: bool = False,
 ) -> FitResult:
+    """Read opened input tables, and fit the monitor's model to their readings.
+
+    `failures` gives each asset's known failure times in ticks. With `ran_to_failure`, every other
+    life is taken to fail at its last reading. `on_note` receives remarks for the user.
+    """
     if guessed := guess_inputs(tables, monitor.kind_type, monitor.given, on_note):
         identity: dict[str, Any] = {"name": monitor.name, "assets": monitor.assets}
         monitor = make_monitor(monitor.kind_name, **identity | monitor.given | guessed)
@@ -66,7 +77,11 @@ def fit_batches(
     *,
     ran_to_failure: bool = False,
 ) -> FitResult:
-    """`headers` are those under which the inputs and the time were found."""
+    """Fit the monitor's model to batches of parsed readings. Raise `UsageError` if that fails.
+
+    `headers` maps each input and the time to the column header under which it was found. `failures`
+    and `ran_to_failure` are as in `fit_tables`.
+    """
     row_counts = Tally()
     histories = collect_histories(monitor, batches, failures, row_counts)
     if ran_to_failure:
@@ -95,7 +110,10 @@ def collect_histories(
     failures: Failures | None = None,
     row_counts: Tally | None = None,
 ) -> list[History]:
-    """One for each life of each asset, by name. An event ends a life."""
+    """Order and screen readings, and return one history per life, sorted by asset.
+
+    A `replaced` or `retired` event ends a life. Rows are counted into `row_counts`.
+    """
     collector = _HistoryCollector(monitor, row_counts or Tally())
     for deliveries, rejected in batches:
         for record in rejected:
@@ -115,9 +133,11 @@ def collect_histories(
 
 
 class _HistoryCollector:
+    """Runs the condition stage alone, and gathers each asset's screened readings by life."""
+
     def __init__(self, monitor: Monitor, row_counts: Tally) -> None:
         self.row_counts = row_counts
-        # The condition stage is run as it is, on a kind that hands back the screened readings.
+        # Run the real condition stage, with a subclass of the kind that returns readings unchanged.
         pass_through = {name: getattr(Kind, name) for name in ("__init__", "condition")}
         pass_through["start_condition"] = lambda *_, **__: None
         self._monitor = dataclasses.replace(
@@ -128,6 +148,10 @@ class _HistoryCollector:
         self._curves: dict[str, list[Rows]] = defaultdict(list)
 
     def apply(self, asset: str, block: Any) -> None:
+        """Take one block of an asset's readings, or an event.
+
+        Readings without times, such as a measured curve, are only checked for their range.
+        """
         self.row_counts.used += len(block.rows) if isinstance(block, Readings) else 1
         if isinstance(block, Readings) and np.isnan(block.rows[0, 0]):
             for index, column in enumerate(self._monitor.kind_type.inputs, start=1):
@@ -140,6 +164,7 @@ class _HistoryCollector:
         self._collect(asset, output, rejected)
 
     def finish(self) -> dict[str, list[Rows]]:
+        """Flush buffered readings, and return each asset's rows as one array per life."""
         for asset, state in self._states.items():
             if state:
                 self._collect(asset, *finish(self._monitor, asset, state))
@@ -163,7 +188,7 @@ class _HistoryCollector:
 
 
 def _with_failures(asset: str, lives: list[Rows], times: Sequence[float]) -> list[History]:
-    """A failure belongs to the last life that began before it."""
+    """Build histories, giving each failure to the last life that began before it."""
     failed: dict[int, float] = {}
     for time in times:
         begun = [number for number, rows in enumerate(lives) if rows[0, 0] < time]
@@ -178,7 +203,11 @@ def _with_failures(asset: str, lives: list[Rows], times: Sequence[float]) -> lis
 
 
 def _settings_to_store(monitor: Monitor, headers: Mapping[str, str]) -> dict[str, Any]:
-    """How the files were spelt is tied to their headers, so that no other file is read that way."""
+    """Return the settings to save in the model file.
+
+    Settings that describe the files' format go under `fitted_on` together with their headers, so
+    that they are not applied to files with other headers.
+    """
     settings = {
         k: v
         for k, v in monitor.given.items()

@@ -1,14 +1,17 @@
-"""Tunes the garbage collector of a process that Wearcast has to itself."""
+"""Tunes the garbage collector, in processes that run nothing but Wearcast."""
 
 import atexit
 import gc
 
-# Starting makes a few hundred thousand objects, nearly all of which last.
+# Start-up creates a few hundred thousand objects, nearly all of which live until exit.
 _FIRST_THRESHOLD, _THRESHOLD = 500_000, 100_000
 
 
 def tune_gc() -> None:
-    """Searching their objects again and again, and at exit, would be a quarter of a small run."""
+    """Make garbage collection rare, and skip it during start-up and at exit.
+
+    Scanning the objects of imported modules again and again would take a quarter of a small run.
+    """
 
     def lower_threshold(phase: str, _: object) -> None:
         if gc.get_threshold()[0] == _FIRST_THRESHOLD:

@@ -1,4 +1,4 @@
-"""Writes files so that a run that fails leaves the earlier ones as they were."""
+"""Names a run's output files and writes them atomically, so a failed run keeps the earlier ones."""
 
 import contextlib
 import os
@@ -14,16 +14,21 @@ REPORT_NAME = "report.html"
 
 
 def channel_path(folder: Path, channel: Channel) -> Path:
+    """Return the path of the JSON Lines file for forecasts, alarms or rejected rows."""
     return folder / f"{channel}.jsonl"
 
 
 def output_paths(folder: Path) -> list[Path]:
+    """Return the path of a run's report, followed by the paths of its three record files."""
     return [folder / REPORT_NAME, *(channel_path(folder, channel) for channel in get_args(Channel))]
 
 
 @contextlib.contextmanager
 def atomic_write(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` in one step, and only if the block ends well."""
+    """Yield a temporary file that atomically replaces `path` if the block raises no error.
+
+    With `append`, the temporary file starts as a copy of the existing one.
+    """
     if path.exists() and not path.is_file():
         raise UsageError(f"Cannot write {path}: it is not a regular file. Choose another name.")
     target = path.resolve()
@@ -52,6 +57,7 @@ def atomic_write(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def record_files(folder: Path, *, append: bool = False) -> Iterator[dict[Channel, BinaryIO]]:
+    """Yield a run's three record files by channel, each opened with `atomic_write`."""
     with contextlib.ExitStack() as stack:
         yield {
             channel: stack.enter_context(atomic_write(channel_path(folder, channel), append=append))

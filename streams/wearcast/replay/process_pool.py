@@ -1,9 +1,9 @@
-"""Spreads a replay's assets over processes, once the work has proved long enough to pay.
+"""Distributes a replay's assets over several processes, once the run is long enough to gain.
 
-A replay begins in this process. The others are started after `START_POOL_AFTER_S` of work, or ahead
-if the input is large, and when they are ready each takes over a share of the assets. An asset's
-records do not depend on where it is computed, and outputs are collected in the order of the
-input, so the files never show the split.
+A replay begins in this process. The pool is started after `START_POOL_AFTER_S` of work, or at once
+if the input is large. When its processes are ready, each takes over some of the assets. An asset's
+records do not depend on where it is computed, and outputs are collected in input order. The files
+are therefore the same for any number of processes.
 """
 
 import atexit
@@ -29,22 +29,27 @@ from wearcast.replay.replay import Replay, ReplayOutput, StatesAndTraces
 from wearcast_models import compiled
 
 START_POOL_AFTER_S = 1.5
-# Deals assets evenly but in no cycle. In turn, one process would get every turbine's gearbox.
+# Multiples of this assign assets evenly but with no period. With round-robin assignment, one
+# process would get every turbine's gearbox.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Each process costs about 200 MB, and one reader cannot feed more.
 _MAX_PROCESSES = 16
 
-# Deliveries and replies, without their monitors, which each process has already.
+# One process's deliveries and farm answers, without the monitors, which it has already.
 _Shard: TypeAlias = list[tuple[type[Delivery] | type[RoutedAnswer], AssetKey, Any]]
 
 
 def core_count() -> int:
+    """Return how many processes to use: the cores available to this one, up to 16."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MAX_PROCESSES)
 
 
 class LoggingProcessPool(ProcessPoolExecutor):
-    """What they compile is logged in this process, which shows the progress."""
+    """Runs tasks in spawned processes, and forwards their JIT compilation logs to this process.
+
+    This process needs those logs to show the progress of compiling.
+    """
 
     def __init__(self, count: int) -> None:
         # A fork would copy the locks of the reader's threads.
@@ -66,7 +71,11 @@ def _forward_logs(receiver: Connection) -> None:
 
 
 class ReplayPool:
-    """The other processes of a replay. Each has a queue of its own, since it keeps its assets."""
+    """Starts and stops the child processes of a replay.
+
+    Each process has an executor of its own, because it keeps the state of its assets and must get
+    all their work.
+    """
 
     def __init__(self, monitors: Iterable[Monitor], size: int | None = None) -> None:
         self.size = size or core_count()
@@ -75,6 +84,7 @@ class ReplayPool:
         self._starting: list[Future[bool]] = []
 
     def start(self) -> None:
+        """Start the processes without waiting, unless they are running or the size is 1."""
         if self.size > 1 and not self.executors:
             # The copies leave behind each monitor's built kind, which need not be picklable.
             monitors = [dataclasses.replace(monitor) for monitor in self._monitors]
@@ -82,17 +92,23 @@ class ReplayPool:
             self._starting = [executor.submit(_start, monitors) for executor in self.executors]
 
     def is_ready(self) -> bool:
-        """Raise what kept one from starting."""
+        """Return whether every process has started. Raise the error of one that failed to."""
         return bool(self.executors) and all(
             future.done() and future.result() for future in self._starting
         )
 
     def close(self) -> None:
+        """Cancel the queued work, and wait for the processes to exit."""
         for executor in self.executors:
             executor.shutdown(cancel_futures=True)
 
 
 class Dispatcher:
+    """Routes each delivery to the process that owns its asset, and keeps outputs in input order.
+
+    Work runs in this process until the pool is ready.
+    """
+
     def __init__(self, replay: Replay, pool: ReplayPool) -> None:
         self._replay = replay
         self._pool = pool
@@ -105,12 +121,12 @@ class Dispatcher:
     def submit(
         self, deliveries: Sequence[Delivery | RoutedAnswer]
     ) -> Callable[[], list[ReplayOutput]]:
-        """Start on these. Calling the result waits for their outputs, and gives them in order."""
+        """Start applying deliveries, and return a function that waits for their ordered outputs."""
         outputs: list[ReplayOutput] = []
         while len(outputs) < len(deliveries) and not self._distribute_if_due():
             started = time.perf_counter()
             outputs.append(self._replay.apply(deliveries[len(outputs)]))
-            # The first call loads the compiled code, which says nothing of the work ahead.
+            # The first call loads the compiled code, so its time does not predict the work ahead.
             if self._is_warm:
                 self._work_before_pool_s -= time.perf_counter() - started
             self._is_warm = True
@@ -134,13 +150,14 @@ class Dispatcher:
         return collect
 
     def gather(self) -> None:
-        """Bring every asset back into this process. Any further work spreads them again."""
+        """Move every asset's state back into this process. Further work distributes them again."""
         if self.is_distributed:
             for future in [executor.submit(_pop_assets) for executor in self._pool.executors]:
                 self._replay.add_assets(future.result())
             self.is_distributed = False
 
     def _distribute_if_due(self) -> bool:
+        """Start the pool when due, and move the assets once it is ready. Return `is_distributed`."""
         pipeline, pool = self._replay.pipeline, self._pool
         if self.is_distributed or len(pipeline.states) < 2:
             return self.is_distributed
@@ -161,6 +178,7 @@ class Dispatcher:
         return self.is_distributed
 
     def _assign(self, key: AssetKey) -> int:
+        """Return the index of the process that owns an asset, choosing one on first sight."""
         fraction = len(self._process_of) * _GOLDEN_RATIO % 1
         return self._process_of.setdefault(key, int(fraction * self.size))
 
@@ -170,7 +188,10 @@ _replay: Replay
 
 
 class _LogSender(logging.Handler):
-    """A record is so short that those of several processes do not mix in the pipe."""
+    """Sends a child process's log records to the parent through a pipe.
+
+    The records are short enough that those of several processes do not interleave.
+    """
 
     def __init__(self, pipe: Connection) -> None:
         super().__init__()
@@ -181,14 +202,14 @@ class _LogSender(logging.Handler):
 
 
 def _prepare_process(log_pipe: Connection) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
+    """Set up a child process to forward its logs, ignore Ctrl-C, and exit if its parent dies."""
 
     def exit_with(parent: Any) -> None:
         parent.join()
         os._exit(1)
 
     tune_gc()
-    # The parent waits for the end, and tearing down every module takes a tenth of a second.
+    # Skip module teardown: it takes a tenth of a second, and the parent waits for the exit.
     atexit.register(os._exit, 0)
     compiled.log.addHandler(_LogSender(log_pipe))
     compiled.log.setLevel(logging.DEBUG)
@@ -208,7 +229,7 @@ def _add_assets(assets: StatesAndTraces, keeps_records: bool, spool_folder: Path
 
 
 def _apply(shard: _Shard) -> list[tuple[ReplayOutput, list[tuple[str, FarmReport]]]]:
-    """Reports go back with the outputs, since the farms are kept by the parent."""
+    """Apply a shard. Return each output with its farm reports, since the parent keeps the farms."""
     pipeline, results = _replay.pipeline, []
     for delivery_type, (name, asset), block in shard:
         results.append(

@@ -1,4 +1,7 @@
-"""A pipeline whose records leave as lines for the output files, and are traced for the report."""
+"""Runs the engine in one process, and turns its records into output lines and plot histories.
+
+The file runner, each process of its pool, and the Python API all drive a `Replay`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -19,19 +22,27 @@ from wearcast.replay.spool import spool
 
 _FAN_STEPS = 32
 
-# All that a process knows of some assets.
+# Everything that a process holds about some assets, in the form that moves between processes.
 StatesAndTraces: TypeAlias = tuple[dict[AssetKey, AssetState], dict[AssetKey, Trace]]
 
 
 class ReplayOutput(NamedTuple):
+    """Holds the records of one replay step: forecasts and alarms as JSON lines, and rejections."""
+
     forecasts: bytes
     alarms: bytes
     rejected: list[Record]
-    # The forecasts and alarms again, for a replay that keeps them.
+    # The forecasts and alarms as objects, if the replay has `keeps_records` set.
     records: Sequence[Record] = ()
 
 
 class Replay:
+    """Applies readings to an in-memory pipeline, and keeps each asset's history for the report.
+
+    With `keeps_records`, outputs also carry forecasts and alarms as objects. With a `spool_folder`,
+    features that wait for their farm are moved to disk.
+    """
+
     def __init__(
         self,
         monitors: Iterable[Monitor],
@@ -44,7 +55,11 @@ class Replay:
         self.traces: dict[AssetKey, Trace] = defaultdict(Trace)
 
     def feed(self, batch: Batch) -> list[ReplayOutput]:
-        """Apply a batch after which no more input is at hand, so that farms need not wait."""
+        """Apply a whole batch, and return its outputs.
+
+        No more input is assumed to be at hand, so assets on farms do not wait for their peers'
+        later readings.
+        """
         deliveries = with_rejection_events(batch, self.pipeline.monitors.values())
         outputs = [ReplayOutput(b"", b"", batch.rejected), *map(self.apply, deliveries)]
         return (
@@ -54,6 +69,7 @@ class Replay:
         )
 
     def apply(self, delivery: Delivery | RoutedAnswer) -> ReplayOutput:
+        """Apply one asset's readings, event or answer from its farm, and return the records."""
         key = delivery.monitor.name, delivery.asset
         life = self.current_life_span(key) if isinstance(delivery.block, Event) else None
         folder = self.spool_folder if isinstance(delivery, Delivery) else None
@@ -66,7 +82,7 @@ class Replay:
         return output
 
     def current_life_span(self, key: AssetKey) -> tuple[float, float] | None:
-        """The first and last reading, in ticks, of the part now in place."""
+        """Return the first and last reading, in ticks, of the part now installed, or None."""
         state = self.pipeline.states.get(key)
         if state and state.condition:
             first = sensors.first_time(state.condition.sensors)
@@ -75,13 +91,18 @@ class Replay:
         return None
 
     def flush(self) -> ReplayOutput:
+        """Apply the readings still buffered for reordering, and return the records."""
         return self._to_output(self.pipeline.flush())
 
     def finish(self) -> ReplayOutput:
+        """End the input: flush buffered readings, let farms catch up, and return the records."""
         return self._to_output(self.pipeline.finish())
 
     def compute_fans(self) -> None:
-        """Project each asset's last estimate. The fan has its own random stream."""
+        """Project each asset's last estimate into a fan chart, and store that in its trace.
+
+        The projection has its own random stream, so it does not affect any forecast.
+        """
         for (name, asset), state in self.pipeline.states.items():
             if state.snapshot:
                 trace, monitor = self.traces[name, asset], self.pipeline.monitors[name]
@@ -91,11 +112,12 @@ class Replay:
                 )
 
     def add_assets(self, holdings: StatesAndTraces) -> None:
+        """Take over the states and traces that another replay's `pop_assets` returned."""
         self.pipeline.states.update(holdings[0])
         self.traces.update(holdings[1])
 
     def pop_assets(self, keys: Iterable[AssetKey] | None = None) -> StatesAndTraces:
-        """Give up these assets, or all of them."""
+        """Remove and return the states and traces of these assets, or by default of all assets."""
         states, traces = self.pipeline.states, self.traces
         keys = [*states, *traces] if keys is None else list(keys)
         return (
@@ -108,6 +130,7 @@ class Replay:
         return state.track.sync.waiting if state and state.track and state.track.sync else []
 
     def _to_output(self, records: list[Record]) -> ReplayOutput:
+        """Split records by channel, and add the forecasts and alarms to their traces."""
         lines: dict[str, list[bytes]] = {"forecasts": [], "alarms": []}
         rejected = []
         for record in records:
@@ -125,12 +148,13 @@ class Replay:
 
 
 def _project_fan(monitor: Monitor, asset: str, last: Snapshot, trace: Trace) -> list[Point]:
+    """Return rows of a time and the health quantiles there, or [] if there is no current RUL."""
     if not trace.rul.count or last.estimate.status == "failed":
         return []
     now, rul_segment, low, median, high = trace.rul.newest
     if now is None or rul_segment != trace.rul_segment:
         return []
-    # Far enough to show the crossing, but not so far that the history shrinks to a sliver.
+    # Project far enough to show the failure, but not so far that the history is squeezed out.
     history_span = now - trace.condition.sample()[0, 0]
     reach = 1.05 * high if high else 1.5 * (median or low or history_span / 3)
     reach = min(reach, 2 * (median or reach), 4 * history_span or reach)
@@ -139,6 +163,6 @@ def _project_fan(monitor: Monitor, asset: str, last: Snapshot, trace: Trace) -> 
     stream = monitor.new_stream(asset, "fan")
     try:
         levels = monitor.kind.project(last.estimate.belief, ahead_ticks, stream) if reach else None
-    except Exception:  # A picture must not cost the run its alarms.
+    except Exception:  # A failed plot must not fail the run and lose its alarms.
         return []
     return [] if levels is None else np.vstack([now + ahead, levels]).T.tolist()

@@ -1,4 +1,4 @@
-"""The standing of a replay's assets, and its report."""
+"""Ranks the assets at the end of a replay, and writes report.html."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,18 +15,19 @@ from wearcast.replay.replay import Replay
 from wearcast.replay.row_counts import Tally
 from wearcast.views.page import render_report
 
-# An asset that is read seldom has not gone quiet until it has missed this many readings.
+# An asset with infrequent readings is not silent until it has missed this many.
 _MISSED_READINGS_FOR_SILENCE = 3
 
 
 def rank_fleet(replay: Replay) -> list[AssetStatus]:
+    """Return the status of every asset and monitor in a replay, worst first."""
     unseen = {
         key
         for key, state in replay.pipeline.states.items()
         if state.condition and state.condition.is_unseen
     }
     keys = {*replay.pipeline.states.keys() - unseen, *replay.traces}
-    # A file has no present but the newest reading of each monitor.
+    # Files have no wall clock, so each monitor's newest reading serves as the present.
     newest: dict[str, float] = {}
     for key, state in replay.pipeline.states.items():
         if (
@@ -48,7 +49,11 @@ def write_report(
     failures: Mapping[AssetKey, Sequence[float]] | None = None,
     backtest: dict[str, Any] | None = None,
 ) -> None:
-    """`source` says what was read. `failures` are the true times in ticks, where known."""
+    """Write the fleet's HTML report into `folder`.
+
+    `source` is a phrase that says what was read. `failures` gives the true failure times in ticks,
+    where known. `backtest` is the result of `describe_backtests`.
+    """
     totals, *rejections = row_counts.describe()
     about = {
         "source": f"{source.encode(errors='replace').decode()}. {totals}",
@@ -81,7 +86,7 @@ def _asset_status(replay: Replay, key: AssetKey, now: float | None) -> AssetStat
         open_alarms=[orjson.loads(alarm) for alarm in forecast_state.open_alarms.values()]
         if forecast_state
         else [],
-        # One whose rows were all rejected has no state either.
+        # An asset whose rows were all rejected has no state either, but is not retired.
         is_retired=not condition and bool(trace.past_lives or not trace.rejected),
         silent_since=silent_since,
         trace=trace,

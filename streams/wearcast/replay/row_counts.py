@@ -1,4 +1,4 @@
-"""Counts the rows that a run used and rejected."""
+"""Counts the rows that a run used and rejected, for its closing summary."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -6,22 +6,23 @@ from dataclasses import dataclass, field
 from wearcast.engine.records import Record
 from wearcast.fleet_status.wording import format_count
 
-# Only the value is dropped. The rest of such a row is used.
+# A rejection with this code drops only the bad value. The rest of the row is used.
 PARTLY_USED = "out_of_range"
 
 
 @dataclass
 class Tally:
-    """A row counts once for each monitor that watches it."""
+    """Counts a run's used, buffered and rejected rows, once for each monitor that watches them."""
 
     used: int = 0
-    # Saved in the state, where they wait to be put in order.
+    # Rows that are buffered for reordering, and saved in the state for the next run.
     held: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
-    # The first of each code: where, and why.
+    # The place and reason of the first rejection with each code.
     examples: dict[str, str] = field(default_factory=dict)
 
     def reject(self, record: Record) -> None:
+        """Count a rejection record, and keep it as the example if it is the first of its code."""
         fields = record.fields
         self.rejected[fields["code"]] += 1
         if fields["code"] not in self.examples:
@@ -31,13 +32,14 @@ class Tally:
             )
 
     def add(self, other: "Tally") -> None:
+        """Add another run's counts to these."""
         self.used += other.used
         self.held += other.held
         self.rejected += other.rejected
         self.examples = other.examples | self.examples
 
     def describe(self) -> list[str]:
-        """A sentence of totals, then a line for each reason."""
+        """Return a sentence with the totals, followed by one line for each rejection code."""
         partly = self.rejected[PARTLY_USED]
         totals = f"{format_count(self.used, 'row')} used"
         if partly:

@@ -1,4 +1,4 @@
-"""The file runner: batches of readings in, a folder of records out."""
+"""Runs batches of readings through the engine, and writes the records into a folder."""
 
 import contextlib
 import tempfile
@@ -25,6 +25,8 @@ _BATCHES_AHEAD = 4
 
 
 class RunResult(NamedTuple):
+    """Holds a finished run's replay, with every asset's final state, and its row counts."""
+
     replay: Replay
     row_counts: Tally
 
@@ -39,11 +41,15 @@ def run_batches(
     on_progress: Callable[[int], None] = lambda rows: None,
     on_record: Callable[[Record], None] | None = None,
 ) -> RunResult:
-    """Write the three record files, and the state if there is a path for it.
+    """Replay batches of readings, and write the three record files and, optionally, the state.
 
-    A run that continues a state adds to the files. Nothing is replaced before all is computed,
-    and the state comes last: a crash may repeat a record, but never lose one. `on_record` gets
-    each forecast and alarm in the order of the files.
+    If `state_path` exists, the run continues from it and appends to the record files. No file is
+    replaced until everything is computed, and the state is replaced last. A crash may therefore
+    repeat a record, but never lose one.
+
+    `processes` is a pool or its size, by default one process per core. `on_progress` receives the
+    number of rows used so far. `on_record` receives each forecast and alarm in the order of the
+    files.
     """
     if state_path and state_path.resolve() in (path.resolve() for path in output_paths(folder)):
         raise UsageError(f"{state_path} is one of the outputs. Give the state another name.")
@@ -89,6 +95,8 @@ def run_batches(
 
 
 class _Writer:
+    """Writes records to the output files, and counts the rejected rows."""
+
     def __init__(
         self, files: dict[Channel, BinaryIO], on_record: Callable[[Record], None] | None
     ) -> None:
@@ -99,6 +107,7 @@ class _Writer:
         self._rejections: Counter[tuple[str | None, str | None, str]] = Counter()
 
     def write(self, output: ReplayOutput) -> None:
+        """Write one step's records. Rows that the engine rejected no longer count as used."""
         self._files["forecasts"].write(output.forecasts)
         self._files["alarms"].write(output.alarms)
         for record in output.records:
@@ -108,12 +117,16 @@ class _Writer:
             self.reject(record)
 
     def reject(self, record: Record) -> None:
+        """Write and count one rejection record."""
         self._files["rejected"].write(record.encoded + b"\n")
         self.row_counts.reject(record)
         self._rejections[record.fields["monitor"], record.asset, record.fields["code"]] += 1
 
     def add_rejections_to_traces(self, replay: Replay) -> None:
-        """Put each asset's counts in its trace. A row that names no monitor was lost to all."""
+        """Add each asset's rejection counts to its trace, for the report.
+
+        A rejection that names no monitor counts for every monitor that watches the asset.
+        """
         for (monitor, asset, code), count in self._rejections.items():
             for name in [monitor] if monitor else replay.pipeline.monitors:
                 if asset and replay.pipeline.monitors[name].watches(asset):
@@ -128,6 +141,7 @@ def _process_batches(
     writer: _Writer,
     on_progress: Callable[[int], None],
 ) -> None:
+    """Submit every batch, and write the outputs in input order while later batches compute."""
     pending: deque[tuple[int, list[Record], Callable[[], list[ReplayOutput]]]] = deque()
 
     def write_until(length: int) -> None:
@@ -160,5 +174,6 @@ def _has_seen_readings(replay: Replay) -> bool:
 
 
 def _count_held(replay: Replay) -> int:
+    """Return the number of rows that are still buffered for reordering."""
     orders = (state.condition.order for state in replay.pipeline.states.values() if state.condition)
     return sum(len(order.held) + len(order.waiting) for order in orders)

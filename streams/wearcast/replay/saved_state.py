@@ -1,4 +1,7 @@
-"""The file in which `run --state` and the Python API keep every asset between runs."""
+"""Reads and writes the state file in which `run --state` and the Python API keep every asset.
+
+The file is a magic line followed by MessagePack: a format number, a CRC-32 and the assets.
+"""
 
 import zlib
 from pathlib import Path
@@ -19,6 +22,11 @@ _STAGES: tuple[StageName, ...] = get_args(StageName)
 
 
 class SavedAsset(msgspec.Struct):
+    """Holds the encoded stage states and the plot history of one asset, or a farm's state.
+
+    `chunks` holds the large values that the encoded states refer to by key.
+    """
+
     monitor: str
     asset: str
     stages: dict[StateName, bytes]
@@ -33,7 +41,10 @@ class _Envelope(msgspec.Struct):
 
 
 def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) -> list[SavedAsset]:
-    """Fill `pipeline` and `traces`. Return the assets of other monitors, to be saved again."""
+    """Load a state file into `pipeline` and `traces`. Raise `StateError` if it is unusable.
+
+    Return the assets of monitors that the pipeline lacks, so that `dump_state` can keep them.
+    """
     codecs = _codecs(pipeline)
     others = []
     for saved in _read(path):
@@ -59,6 +70,7 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
 def dump_state(
     pipeline: Pipeline, traces: dict[AssetKey, Trace], others: list[SavedAsset]
 ) -> bytes:
+    """Return the bytes of a state file for the pipeline's assets and farms, plus `others`."""
     codecs = _codecs(pipeline)
     assets = list(others)
     for key, state in sorted(pipeline.states.items()):

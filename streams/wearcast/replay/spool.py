@@ -1,4 +1,4 @@
-"""Keeps on disk the features that wait for their farm, so that memory does not grow with them."""
+"""Spills to disk the features that wait for their farm, so that memory does not grow with them."""
 
 import functools
 import os
@@ -10,7 +10,10 @@ from wearcast.errors import WearcastError
 
 
 def spool(folder: Path, waiting: list[QueuedFeatures | Notice]) -> None:
-    """Each process writes a file of its own, and any may read it."""
+    """Move the content of queued features into a file, from which it is read back on demand.
+
+    Each process appends to a file of its own in `folder`, and any process may read it.
+    """
     path = folder / str(os.getpid())
     try:
         with path.open("ab") as file:

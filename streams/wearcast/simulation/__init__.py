@@ -1,1 +1,1 @@
-"""Simulated fleets: written to files, sent live, or replayed as the demo."""
+"""Simulates fleets, and writes them to files, plays them live or replays them as the demo."""

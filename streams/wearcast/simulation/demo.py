@@ -1,4 +1,4 @@
-"""The demo's fleet: a few assets of every kind, caught at different points of their lives."""
+"""Runs the fleet of `wearcast demo`: a few assets of every kind, at different stages of life."""
 
 import itertools
 import shutil
@@ -25,7 +25,10 @@ _SEED = 0
 
 
 def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[AssetStatus], Tally]:
-    """Each kind has a process to itself, so that their first compilations share the cores."""
+    """Simulate and replay every kind, write the records, and return the ranking and row counts.
+
+    The kinds run in parallel processes, so that their first JIT compilation uses every core.
+    """
     fleet: list[AssetStatus] = []
     row_counts = Tally()
     kinds = kind_names()
@@ -60,6 +63,7 @@ def _run_kind(kind: str, folder: Path) -> tuple[list[AssetStatus], Tally] | None
 
 
 def _truncated_batches(fleet: SimulatedFleet) -> Iterator[Batch]:
+    """Yield the start of each history, with dates shifted to end within a day of each other."""
     histories = list(fleet.histories())
     today = max(history.rows[-1, 0] for history in histories)
     for history, fraction in zip(histories, itertools.cycle(_FRACTIONS_LIVED)):

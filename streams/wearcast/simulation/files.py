@@ -1,4 +1,4 @@
-"""Writes a simulated fleet as files that `run`, `evaluate` and `worker` take as they are."""
+"""Writes a simulated fleet as files that `run`, `evaluate` and `worker` can use unchanged."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ _CONFIG_HEAD = "# A simulated fleet, written by `wearcast simulate`.\n"
 
 
 def write_fleets(folder: Path, fleets: Sequence[SimulatedFleet]) -> int:
-    """Return the number of readings."""
+    """Write the fleets' config, models, readings and failure times. Return the reading count."""
     _clear_earlier(folder)
     with atomic_write(folder / CONFIG_NAME) as file:
         tables = [_write_monitor(folder, fleet) for fleet in fleets]
@@ -46,7 +46,10 @@ def write_fleets(folder: Path, fleets: Sequence[SimulatedFleet]) -> int:
 
 
 def _clear_earlier(folder: Path) -> None:
-    """Only an earlier simulation is written over: these names are likely ones for real data."""
+    """Delete an earlier simulation's readings, but refuse to overwrite anything else.
+
+    Real data may well have the same file names.
+    """
     config = folder / CONFIG_NAME
     if config.is_file() and config.read_bytes().startswith(_CONFIG_HEAD.encode()):
         for table in tomllib.loads(config.read_text(encoding="utf-8")).get("monitor", []):
@@ -58,6 +61,7 @@ def _clear_earlier(folder: Path) -> None:
 
 
 def _write_monitor(folder: Path, fleet: SimulatedFleet) -> str:
+    """Write the fleet's model file, if it has one, and return its `[[monitor]]` table as TOML."""
     monitor = fleet.monitor
     table = {"kind": monitor.kind_name, "assets": monitor.assets} | monitor.given
     if fleet.model:

@@ -1,4 +1,4 @@
-"""One kind's simulated assets, with the monitor that watches them."""
+"""Runs the kinds' simulators, and pairs each simulated fleet with a monitor that watches it."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -13,12 +13,15 @@ from wearcast.kinds import kind_names, load_kind
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import History, Simulation
 
-# Keeps files and messages short, and is finer than any simulated sensor's noise.
+# Rounding keeps files and messages short. It is finer than any simulated sensor's noise.
 _DECIMALS = 6
 
 
 class SimulatedFleet:
-    """Assets are named after their kind, so that a pattern can find them in a mixed fleet."""
+    """Holds one kind's simulated assets, and the monitor that watches them.
+
+    Asset names start with the kind's name, so that the monitor can select them in a mixed fleet.
+    """
 
     def __init__(self, kind: str, simulation: Simulation) -> None:
         self.prefix = f"{kind}-"
@@ -30,27 +33,29 @@ class SimulatedFleet:
         self._histories = simulation.histories
 
     def histories(self) -> Iterator[History]:
-        """They may be made as they are taken, so they can be taken only once."""
+        """Yield each asset's history. Call this only once, as histories may be generated lazily."""
         for history in self._histories:
             yield dataclasses.replace(history, asset=self.prefix + history.asset)
 
     def format_time(self, ticks: float) -> str | float:
+        """Convert ticks to a time as readings carry it: an ISO date, or a number."""
         return format_time(ticks, self.stamped, self.monitor.settings.time_unit)
 
     def columns(self, rows: Rows) -> dict[str, Any]:
-        """The rows as a user would send them, by input name."""
+        """Convert rows to named columns as a user would send them: `time`, then each input."""
         values: dict[str, Floats] = dict(zip(self.monitor.input_names, rows.T[1:], strict=True))
         times = [self.format_time(ticks) for ticks in rows[:, 0].tolist()]
         return {"time": times} | {name: v.round(_DECIMALS) for name, v in values.items()}
 
 
 def simulate_kind(kind: str, count: int, seed: int) -> SimulatedFleet | None:
+    """Simulate `count` assets of one kind, or return None if the kind has no simulator."""
     simulation = load_kind(kind).simulate(count, seed)
     return SimulatedFleet(kind, simulation) if simulation else None
 
 
 def simulate_kinds(kinds: list[str], count: int, seed: int) -> list[SimulatedFleet]:
-    """With no kind named, every installed one that has a simulator."""
+    """Simulate `count` assets of each named kind, or of every kind with a simulator if none is."""
     fleets = {kind: simulate_kind(kind, count, seed) for kind in kinds or kind_names()}
     for kind in kinds:
         if fleets[kind] is None:

@@ -1,4 +1,4 @@
-"""Plays a simulated fleet against the clock, as messages for the `readings` topic."""
+"""Plays a simulated fleet against the wall clock, as messages for the `readings` topic."""
 
 import math
 import statistics
@@ -18,13 +18,13 @@ _MAX_ROWS_PER_MESSAGE = 1000
 
 @dataclass
 class HistoryPlayer:
-    """One asset's place in its history."""
+    """Turns one simulated asset's history into messages, as its readings become due."""
 
     fleet: SimulatedFleet
     history: History
     ticks_per_second: float
     next_row: int = 0
-    # How much later than in the history the present life takes place.
+    # The offset added to the history's times. It grows with each restart.
     shift_ticks: float = 0.0
 
     @property
@@ -32,7 +32,10 @@ class HistoryPlayer:
         return self.next_row == len(self.history.rows)
 
     def next_message(self, elapsed_s: float) -> bytes | None:
-        """A message of the readings that have come due, if there are any."""
+        """Return a JSON message of unsent readings that are due after `elapsed_s`, or None.
+
+        A message holds at most 1,000 readings, so more may still be due.
+        """
         rows, start = self.history.rows, self.next_row
         is_unpaced = self.ticks_per_second == math.inf
         played = math.inf if is_unpaced else elapsed_s * self.ticks_per_second - self.shift_ticks
@@ -50,7 +53,10 @@ class HistoryPlayer:
         return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
 
     def restart(self) -> bytes:
-        """Start the history again, after a pause in which a failed asset can be seen as such."""
+        """Start the history again as a new life, and return the `replaced` event that begins it.
+
+        The new life starts after a pause, during which the asset can be seen as failed.
+        """
         first, last = self.history.rows[[0, -1], 0].tolist()
         self.shift_ticks += math.ceil(1.1 * (last - first)) + 1
         self.next_row = 0
@@ -61,7 +67,11 @@ class HistoryPlayer:
 def make_players(
     fleets: Sequence[SimulatedFleet], life_s: float, speed: float | None
 ) -> list[HistoryPlayer]:
-    """Each kind's median history takes `life_s`, unless `speed` gives the ticks a second."""
+    """Return a player for every simulated asset.
+
+    `speed` is in ticks per second. Without it, each kind's median history takes `life_s` seconds,
+    and 0 means as fast as possible.
+    """
     players = []
     for fleet in fleets:
         histories = list(fleet.histories())
@@ -78,7 +88,10 @@ def play(
     clock: Callable[[], float] = time.monotonic,
     sleep: Callable[[float], None] = time.sleep,
 ) -> Iterator[tuple[str, bytes]]:
-    """Yield each asset's name and message when it is due."""
+    """Yield (asset, message) pairs as they become due, and sleep in between.
+
+    With `loops`, each asset is replaced when its history ends, and playing never stops.
+    """
     started = clock()
     # A replacement is sent with the first reading of the new life.
     replacements: dict[str, bytes] = {}

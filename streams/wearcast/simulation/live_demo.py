@@ -1,4 +1,4 @@
-"""A simulated fleet that lives on in this process, for a live page with no broker."""
+"""Runs a simulated fleet through the engine in this process, for `wearcast serve --demo`."""
 
 import dataclasses
 import itertools
@@ -22,14 +22,17 @@ _FRACTIONS_LIVED = (0.9, 0.55, 0.8, 0.2)
 _LIFE_S = 1800.0
 _SEED = 0
 _REPAIR_TERMS = {"repair_cost": 20_000, "failure_cost": 200_000, "repair_lead": "5d"}
-# What lasts less than this, as a battery's charge does, is not worth a repair.
+# A shorter life, such as a battery's charge, gets no repair advice.
 _MIN_LIFE_FOR_REPAIR_S = 20 * DAY_S
 
 
 class _HeadStartPlayer(HistoryPlayer):
+    """Plays a history as if `head_start_s` seconds had already passed at the start."""
+
     head_start_s = 0.0
 
     def next_message(self, elapsed_s: float) -> bytes | None:
+        """Return a message of the readings that are due, counting the head start, or None."""
         return super().next_message(elapsed_s + self.head_start_s)
 
 
@@ -38,7 +41,11 @@ def play_live_demo(
     on_caught_up: Callable[[], object],
     stop: threading.Event,
 ) -> None:
-    """Each asset is replaced at its end, until `stop` is set."""
+    """Play a simulated fleet of every kind, and pass on its records until `stop` is set.
+
+    Each asset is replaced when its history ends. `on_caught_up` is called whenever no more readings
+    are due.
+    """
     made = make_players(simulate_kinds([], len(_FRACTIONS_LIVED), _SEED), _LIFE_S, None)
     players = [_with_head_start(*pair) for pair in zip(made, itertools.cycle(_FRACTIONS_LIVED))]
     monitors = [
@@ -59,7 +66,7 @@ def play_live_demo(
 
 
 def _with_head_start(player: HistoryPlayer, fraction: float) -> HistoryPlayer:
-    """Dates are moved so that this share of the history ends today."""
+    """Return a player that has already lived `fraction` of its history, up to today's date."""
     rows = player.history.rows.copy()
     lived_ticks = fraction * float(np.ptp(rows[:, 0]))
     if player.fleet.stamped:
@@ -71,6 +78,7 @@ def _with_head_start(player: HistoryPlayer, fraction: float) -> HistoryPlayer:
 
 
 def _monitor_of(player: HistoryPlayer) -> Monitor:
+    """Return the player's monitor, with repair advice turned on if its assets are long-lived."""
     monitor = player.fleet.monitor
     is_long_lived = player.ticks_per_second * _LIFE_S > _MIN_LIFE_FOR_REPAIR_S
     return override_settings([monitor], _REPAIR_TERMS)[0] if is_long_lived else monitor

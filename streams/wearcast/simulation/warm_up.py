@@ -1,4 +1,8 @@
-"""Takes a kind's simulated assets through what users do with it, which compiles it all ahead."""
+"""Warms up the JIT compiler's cache for `wearcast compile`.
+
+Numba compiles a function when it is first called. So this module runs a kind's simulated assets
+through what users do with it: replays, a worker's stages, each choice of method, and a fit.
+"""
 
 import contextlib
 import functools
@@ -27,7 +31,7 @@ from wearcast_models.arrays import Rows
 from wearcast_models.kind import History
 from wearcast_models.settings import TICKS_PER_UNIT
 
-# A fit to fewer leaves out some of its methods.
+# A fit to fewer assets would skip some of its methods, and leave them uncompiled.
 _ASSET_COUNT = 14
 _FARM_SIZE = 4
 _FORECASTS_PER_LIFE = 10
@@ -37,7 +41,7 @@ _REPAIR_SETTINGS = {"percentiles": [10], "repair_cost": 1, "failure_cost": 10}
 
 
 def warm_up_kind(kind: str) -> bool:
-    """Return whether the kind has a simulator, without which nothing is done."""
+    """Compile a kind's code by exercising it. Return False, and do nothing, without a simulator."""
     fleet = simulate_kind(kind, _ASSET_COUNT, seed=0)
     if fleet is None:
         return False
@@ -70,7 +74,7 @@ def warm_up_kind(kind: str) -> bool:
 
 
 def _variations(monitor: Monitor) -> Iterator[dict[str, Any]]:
-    """Each choice of a method, one at a time."""
+    """Yield the settings changes that reach other code, such as each choice of method, singly."""
     yield from (_REPAIR_SETTINGS, {"model": None}, {"farm": "all"})
     for name, field in monitor.kind_type.settings_type.model_fields.items():
         if name != "time_unit" and get_origin(field.annotation) is Literal:
@@ -79,7 +83,7 @@ def _variations(monitor: Monitor) -> Iterator[dict[str, Any]]:
 
 
 def _with_outages(history: History) -> History:
-    """Each input is missing for a while in turn, and later the whole feed."""
+    """Return a copy in which each input is missing for a while in turn, and later all rows are."""
     stretches = np.array_split(history.rows.copy(), 4 * history.rows.shape[1])
     for column in range(1, history.rows.shape[1]):
         stretches[2 * column][:, column] = np.nan
@@ -88,7 +92,7 @@ def _with_outages(history: History) -> History:
 
 
 def _replay_histories(monitor: Monitor, histories: Sequence[History], stamped: bool) -> None:
-    """The first asset is recalibrated on the way, and each is stopped once for its fan."""
+    """Replay histories, with a fan chart for each and a recalibration of the first."""
     replay = Replay([monitor])
     for history in histories:
         early, late = np.split(history.rows, [len(history.rows) * 9 // 10])
@@ -102,12 +106,15 @@ def _replay_histories(monitor: Monitor, histories: Sequence[History], stamped: b
 
 
 class _NoStore(dict[bytes, bytes]):
+    """Stands in for a worker's state store, in memory."""
+
     def keys_from(self, prefix: bytes) -> Iterator[bytes]:
+        """Yield no keys, as there is no earlier state to find."""
         return iter(())
 
 
 def _run_worker_stages(fleet: SimulatedFleet, history: History) -> None:
-    """A worker's stages, which take the single readings of several assets in one call."""
+    """Run a worker's stages, which process single readings of several assets in one call."""
     monitors = {fleet.monitor.name: fleet.monitor}
     hosts = [
         StageHost(stage, 0, monitors, _NoStore(), WorkerStatus(OwnedAssets(monitors)))

@@ -1,1 +1,1 @@
-"""The pages that show a fleet, made from records alone."""
+"""Builds the HTML report and the live page, from forecast and alarm records alone."""

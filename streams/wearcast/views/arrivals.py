@@ -1,29 +1,41 @@
-"""When something that comes regularly has stopped, judged by its own past and by no config."""
+"""Estimates how long a regular feed may pause before it counts as silent.
+
+The timeout is learned from the feed's own recent gaps, so it needs no configuration.
+"""
 
 import msgspec
 
 from wearcast_models.settings import DAY_S
 
-# Silence is this many of the longest recent pause.
+# A feed is silent after this multiple of its longest recent gap.
 _TIMEOUT_FACTOR = 3.0
-# So that last night's pause is still allowed for tonight, and last month's outage is not.
+# The longest gap decays, so last night's gap still counts tonight but last month's outage does not.
 _HALF_LIFE_S = 7 * DAY_S
-# The same for the step between the records' own times, at each record.
+# The longest event-time step decays by this factor with each record.
 _STEP_DECAY = 0.9
 
 
 class ArrivalStats(msgspec.Struct):
-    """In seconds. Times of arrival are Kafka's, so a store that is rebuilt judges alike."""
+    """Tracks the recent gaps between a feed's arrivals, to derive a silence timeout.
 
+    All times are in seconds. Records arrive at their Kafka timestamps, so a rebuilt store reaches
+    the same timeouts. The encoded field names are stored, and must not change.
+    """
+
+    # The latest arrival, in seconds since 1970. It is 0 before the first.
     heard_at: float = msgspec.field(default=0.0, name="heard_at")
-    # The longest recent pause between arrivals. None until there have been two.
+    # The longest recent gap between arrivals. It is None until there have been two.
     max_gap_s: float | None = msgspec.field(default=None, name="pause")
     # The longest recent step between the records' own times, and the last of those times.
     max_step_s: float = msgspec.field(default=0.0, name="step")
     event_time_s: float | None = msgspec.field(default=None, name="own_time")
 
     def hear(self, arrived_at: float, event_time_s: float | None) -> None:
-        """`event_time_s` is the forecast's, unless it is counted in cycles."""
+        """Update the gap statistics with one arrival.
+
+        `event_time_s` is the time that the forecast itself carries. It is None if there is no such
+        time, or if it is counted in cycles.
+        """
         if self.heard_at:
             gap_s = max(arrived_at - self.heard_at, 0.0)
             self.max_gap_s = max(gap_s, (self.max_gap_s or 0.0) * 0.5 ** (gap_s / _HALF_LIFE_S))
@@ -36,9 +48,13 @@ class ArrivalStats(msgspec.Struct):
             self.event_time_s = event_time_s
 
     def silence_timeout_s(self, min_s: float) -> float:
-        """At most a day, unless forecasts are made more seldom than that."""
+        """Return how many seconds without an arrival mean that the feed has gone silent.
+
+        The timeout is three times the longest recent gap, and at least `min_s`. It is capped at a
+        day, or at three event-time steps if that is longer.
+        """
         max_s = max(DAY_S, _TIMEOUT_FACTOR * self.max_step_s)
-        # A feed that has caught up with the clock will go on at its own step, not at the rush's.
+        # Once a backlog is cleared, records arrive at their event-time step, not in a burst.
         is_in_real_time = (
             self.event_time_s is not None and abs(self.heard_at - self.event_time_s) < max_s
         )

@@ -1,6 +1,6 @@
-"""One asset's row and plots, as the page's script reads them.
+"""Builds the JSON from which the page's script draws one asset's table row and plots.
 
-Series are lists of columns. Their times and durations are in the unit of the asset's axis.
+A series is a list of columns. Its times and durations are in the unit of the asset's axis.
 """
 
 import math
@@ -25,6 +25,7 @@ _Z_90 = 1.645
 
 
 def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
+    """Return the JSON for one asset's row: its status, life left, alarms and data quality."""
     axis, forecast = asset_status.axis, asset_status.forecast or {}
     last_reading = asset_status.last_reading
     return {
@@ -59,14 +60,17 @@ def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
 def describe_plots(
     asset_status: AssetStatus, max_points: int, failures: Sequence[float] = ()
 ) -> dict[str, Any]:
-    """`failures` are the true times of failure in ticks, where they are known."""
+    """Return the JSON for one asset's plots, with each series downsampled to about `max_points`.
+
+    `failures` are the true failure times in ticks, where they are known.
+    """
     axis, trace, forecast = asset_status.axis, asset_status.trace, asset_status.forecast or {}
     alarm_points = [
         alarm.last_point for alarm in trace.alarms[-max_points // 4 :] if alarm.last_point
     ]
     condition = trace.condition.sample(max_points)
     if alarm_points and len(condition):
-        # A cause that the trace was rewound past is no longer part of the history.
+        # Drop alarm points that lie after the end of a truncated trace.
         alarm_points = [point for point in alarm_points if point[0] <= condition[-1, 0]]
         condition = np.vstack([*np.array(alarm_points, float), condition])
     has_future = bool(forecast.get("rul")) and asset_status.status != "failed"
@@ -114,7 +118,7 @@ def describe_plots(
 
 
 def _describe_missing_rul(asset_status: AssetStatus) -> str:
-    """What stands in the place of a life left."""
+    """Return the remark that the page shows when the asset has no RUL."""
     if asset_status.status == "learning" and asset_status.forecast:
         return describe_learning(asset_status)
     if asset_status.is_unknown:
@@ -124,9 +128,10 @@ def _describe_missing_rul(asset_status: AssetStatus) -> str:
 
 
 def _approximate_fan(asset_status: AssetStatus) -> list[list[float | None]]:
-    """A record holds no paths, but its RUL says when they cross the failure level.
+    """Approximate the forecast's fan chart from a record, which holds no projected paths.
 
-    So each quantile is drawn straight from the estimate to its crossing.
+    The RUL quantiles say when the paths cross the failure level. So each quantile is drawn as a
+    straight line from the current estimate to its crossing.
     """
     assert asset_status.forecast
     health, rul = asset_status.forecast["health"], asset_status.forecast["rul"]
@@ -144,7 +149,7 @@ def _approximate_fan(asset_status: AssetStatus) -> list[list[float | None]]:
 
 
 def _describe_quality(asset_status: AssetStatus) -> dict[str, Any]:
-    """Judged by the worst input, since one dead sensor would vanish in an average."""
+    """Rate data quality by the worst input, since one dead sensor would vanish in an average."""
     if not asset_status.reading_count:
         return {"text": "no readings", "note": "", "is_poor": asset_status.status != "retired"}
     bad = {name: sum(faults.values()) for name, faults in asset_status.sensor_faults.items()}
@@ -164,7 +169,7 @@ def _describe_quality(asset_status: AssetStatus) -> dict[str, Any]:
 
 
 def _columns(points: Floats) -> list[list[float | None]]:
-    """In time order, with the last point of each time."""
+    """Transpose points into rounded columns in time order, keeping the last point of each time."""
     if not len(points):
         return []
     _, from_end = np.unique(points[::-1, 0], return_index=True)
@@ -174,14 +179,14 @@ def _columns(points: Floats) -> list[list[float | None]]:
 
 
 def _round_rows(values: Floats, digits: Ints) -> list[list[float | None]]:
-    """`_round_digits` of each value, with the digits of its row, several times as fast."""
+    """Apply `_round_digits` to a matrix, several times as fast. `digits` has one entry per row."""
     with np.errstate(all="ignore"):
         places = digits - 1 - np.floor(np.log10(np.where(values == 0, 1, np.abs(values))))
         is_exact = (places >= 0) & (places < len(_POWERS_OF_TEN))
         scales = _POWERS_OF_TEN[np.where(is_exact, places, 0).astype(int)]
         scaled = values * scales
         whole = np.rint(scaled)
-        # Near a tie, the product's own rounding could tip it.
+        # Near a tie, rounding error in the product could change the result.
         is_exact &= np.abs(scaled - whole) < 0.49
     rounded = whole / scales
     result = rounded.astype(object)
@@ -194,6 +199,7 @@ def _round_rows(values: Floats, digits: Ints) -> list[list[float | None]]:
 
 
 def _round_digits(value: float | None, digits: int = _DIGITS) -> float | None:
+    """Round to significant digits, for compact JSON. NaN and infinities become None."""
     if value is None or not math.isfinite(value):
         return None
     rounded = float(f"{value:.{digits}g}")

@@ -1,4 +1,4 @@
-"""The index of a fleet: just enough of every asset for the page to search, filter and count."""
+"""Builds the fleet's JSON index: just enough of each asset for the page to search and count."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,7 +11,11 @@ _FIELDS = ("id", "asset", "monitor", "farm", "status", "label", "urgent", "unwat
 
 
 def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str, Any]:
-    """`fleet` is worst first. The page asks for the rest of an asset by its id."""
+    """Return the fleet's headline and one short index row for each asset and monitor.
+
+    `fleet` must be sorted worst first. `ids` gives each row the id by which the page asks for its
+    details.
+    """
     repair_ranks = {
         id(asset_status): rank for rank, asset_status in enumerate(by_repair_date(fleet), 1)
     }
@@ -33,4 +37,5 @@ def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str
 
 
 def shown_status(asset_status: AssetStatus) -> str:
+    """Return the status that the page shows, which is `unwatched` if it cannot be trusted."""
     return "unwatched" if asset_status.is_unknown else asset_status.status

@@ -1,4 +1,4 @@
-"""What the live page's server and a worker's have in common."""
+"""Provides the HTTP helpers that the live page's server and a worker's server share."""
 
 import contextlib
 import os
@@ -19,7 +19,10 @@ _MAX_LIMIT = 100_000
 
 @contextlib.asynccontextmanager
 async def listening(routes: Mapping[str, Handler], host: str, port: int) -> AsyncIterator[int]:
-    """Answer GET alone. Yield the port in use, which 0 leaves to the system."""
+    """Serve these GET routes while the context is open, and yield the port in use.
+
+    Port 0 lets the system choose a free port.
+    """
     application = web.Application()
     application.add_routes([web.get(path, handler) for path, handler in routes.items()])
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
@@ -39,6 +42,7 @@ async def listening(routes: Mapping[str, Handler], host: str, port: int) -> Asyn
 
 
 def read_limit(request: web.Request) -> int:
+    """Return a request's `limit` query parameter or its default. Raise HTTP 400 if it is bad."""
     with contextlib.suppress(ValueError):
         if 0 <= (limit := int(request.query.get("limit", _DEFAULT_LIMIT))) <= _MAX_LIMIT:
             return limit
@@ -46,4 +50,5 @@ def read_limit(request: web.Request) -> int:
 
 
 def json_error(status: type[web.HTTPError], reason: str) -> web.HTTPError:
+    """Build an HTTP error to raise, with the JSON body `{"error": reason}`."""
     return status(text=orjson.dumps({"error": reason}).decode(), content_type="application/json")

@@ -1,6 +1,7 @@
-"""The fleet as its records tell it, kept up to date as they come.
+"""Maintains the live page's view of the fleet, as forecasts and alarms arrive.
 
-What every asset stands at is in memory, and its history is in the store.
+A "part" is one monitor's view of one asset. Each part's current status is held in memory, and its
+plot history is in the store. Wall-clock times are in seconds since 1970.
 """
 
 import dataclasses
@@ -20,22 +21,26 @@ from wearcast.fleet_status.wording import Axis
 from wearcast.views.arrivals import ArrivalStats
 from wearcast.views.store import PageStore
 
-# Shorter than this, a pause may be a worker's restart, or one asset's bad link.
+# A shorter gap may be only a worker's restart, or one asset's bad link.
 _MIN_FEED_SILENCE_S = 60.0
 _MIN_ASSET_SILENCE_S = 600.0
-# Longer than the ten minutes between the readings of a turbine.
+# This is longer than the ten minutes between the readings of a turbine.
 _MIN_INGEST_SILENCE_S = 900.0
-# A worker that crashed sends a run of records again, in order. Runs up to this long are skipped,
-# and a longer one pushes out its own ids, is applied whole, and ends where the first did.
+# After a crash, a worker resends a run of records in order. A run up to this long is skipped.
+# A longer run evicts its own ids and is applied whole, so it ends in the same state as before.
 _MAX_RECENT_IDS = 32
 _MAX_TRACES_IN_MEMORY = 2000
 
 
 class Statement(NamedTuple):
-    """What a worker has stored of an asset. It outlasts the records, and tells of retirement."""
+    """Holds an asset's last forecast and open alarms, as a worker checkpointed them.
+
+    A checkpoint outlasts the records, which Kafka deletes in time. It is also the only source that
+    shows that an asset was retired.
+    """
 
     key: AssetKey
-    # Rises with each change of the state.
+    # The version rises with each change of the state.
     version: int
     forecast: bytes | None
     open_alarms: dict[str, bytes]
@@ -43,7 +48,10 @@ class Statement(NamedTuple):
 
 
 class PartState(msgspec.Struct):
-    """One monitor's view of one asset, as it is stored."""
+    """Holds what the live page knows of one asset under one monitor, apart from its plots.
+
+    The encoded field names are stored, and must not change.
+    """
 
     monitor: str
     asset: str
@@ -55,25 +63,32 @@ class PartState(msgspec.Struct):
     is_retired: bool = False
     arrivals: ArrivalStats = msgspec.field(default_factory=ArrivalStats, name="pace")
     alarmed_at: float = 0.0
+    # The ids of the latest records, by channel, to detect repeats.
     recent_ids: dict[str, list[str]] = {}
-    # The last statement: its version, and when it was made.
+    # The version of the last checkpoint, and when it was made.
     version: int = -1
     checkpointed_at: float = msgspec.field(default=0.0, name="stated_at")
 
     @property
     def heard_at(self) -> float:
+        """This is when the last record arrived or, if none has, when the checkpoint was made."""
         return max(self.arrivals.heard_at, self.alarmed_at) or self.checkpointed_at
 
 
 class LiveFleet:
-    """For one thread. An asset's id is its place in `parts`."""
+    """Keeps a ranked status of every asset up to date, from a stream of forecasts and alarms.
+
+    Only one thread may use it. A part's id is its index in `parts`. `quiet_after_s` sets a fixed
+    silence timeout, in place of those learned from the arrivals.
+    """
 
     def __init__(self, store: PageStore, quiet_after_s: float | None = None) -> None:
         self._store, self._quiet_after_s = store, quiet_after_s
-        # Why the feed cannot be trusted just now, as whoever reads it reports.
+        # The feed's reader sets these: its current error, and whether it has read the backlog.
         self.trouble = ""
         self.is_complete = False
-        # When workers have stored readings. With daily forecasts, this tells of a stop much sooner.
+        # The times at which workers stored readings. If forecasts are daily, this shows a stopped
+        # feed much sooner than they do.
         self.intake = ArrivalStats()
         self._load()
 
@@ -98,12 +113,13 @@ class LiveFleet:
         self.refresh(time.time())
 
     def start_afresh(self) -> None:
+        """Discard everything in memory and in the store, so that the topics can be read again."""
         self._store.clear()
         self.is_complete = False
         self._load()
 
     def take(self, channel: Channel, encoded: bytes, arrived_at: float, partition: int = 0) -> None:
-        """A forecast or an alarm. One that no worker could have written is left out."""
+        """Update an asset from an encoded forecast or alarm. Skip invalid and repeated records."""
         if (fields := checked(channel, encoded)) is None:
             return
         part_id, part = self._get_or_add((fields["monitor"], fields["asset"]))
@@ -122,7 +138,7 @@ class LiveFleet:
             part.alarmed_at = arrived_at
         trace.add(Record(channel, part.asset, fields, encoded))
         self.heard_at = max(self.heard_at, arrived_at)
-        # Topics are read side by side, so a statement may have come that is newer than this.
+        # Topics are read concurrently, so a checkpoint newer than this record may have come first.
         if arrived_at >= part.checkpointed_at:
             part.is_retired = False
             if channel == "forecasts":
@@ -134,9 +150,10 @@ class LiveFleet:
         self._mark_changed(part_id)
 
     def take_statement(self, checkpoint: Statement, checkpointed_at: float) -> None:
+        """Update an asset from a worker's checkpoint, except where its records are newer."""
         part_id, part = self._get_or_add(checkpoint.key)
         is_newest = checkpointed_at > part.arrivals.heard_at
-        # A worker that has crashed may store a state before it is back at the last one it told of.
+        # After a crash, a worker may checkpoint before it has caught up with the records it sent.
         if checkpoint.version < part.version or (
             is_newest and _is_before(checkpoint.forecast, part.forecast)
         ):
@@ -152,7 +169,7 @@ class LiveFleet:
         self._mark_changed(part_id)
 
     def save(self) -> None:
-        """Store all that has changed in one step, with the `offsets` that it was read up to."""
+        """Write all changes to the store in one transaction, together with the read `offsets`."""
         parts = {part_id: msgspec.msgpack.encode(self.parts[part_id]) for part_id in self._unsaved}
         traces = {part_id: msgspec.msgpack.encode(trace) for part_id, trace in self._traces.items()}
         self._store.save(parts, traces, msgspec.msgpack.encode((self.offsets, self.heard_at)))
@@ -161,10 +178,14 @@ class LiveFleet:
 
     @property
     def wants_saving(self) -> bool:
+        """This is true when so many plot histories are in memory that `save` should be called."""
         return len(self._traces) > _MAX_TRACES_IN_MEMORY
 
     def refresh(self, now: float) -> None:
-        """Bring `ranked` up to date with the records, and with who has gone quiet by now."""
+        """Update `ranked` for new records, and for the assets that have gone silent by `now`.
+
+        `version` changes whenever the ranking is rebuilt.
+        """
         for part_id, asset_status in self._statuses.items():
             if (now > self._quiet_at[part_id]) != (asset_status.silent_since is not None):
                 self._stale.add(part_id)
@@ -188,7 +209,7 @@ class LiveFleet:
         self.version = uuid.uuid4().hex
 
     def warning(self, now: float) -> str:
-        """Why the whole picture cannot be trusted, or nothing."""
+        """Return why the page as a whole cannot be trusted, or "" if it can."""
         if self.trouble or not self.is_complete:
             return self.trouble or "Still reading the records. What is shown is not complete."
         if not self.parts:
@@ -205,13 +226,15 @@ class LiveFleet:
         return ""
 
     def id_of(self, asset_status: AssetStatus) -> int:
+        """Return the id of the part that a status describes."""
         return self._ids[asset_status.monitor, asset_status.asset]
 
     def status_with_trace(self, part_id: int) -> AssetStatus:
+        """Return a part's status with its plot history loaded. An unknown id raises KeyError."""
         return dataclasses.replace(self._statuses[part_id], trace=self._read_trace(part_id))
 
     def _is_quiet(self, silent_s: float) -> bool:
-        """Whether one of the assets that were heard last is overdue, with nothing else heard."""
+        """Return whether the whole feed is silent: one of the last parts to report is overdue."""
         if self._quiet_after_s:
             return silent_s > self._quiet_after_s
         since = self.heard_at - _MIN_FEED_SILENCE_S
@@ -247,7 +270,11 @@ def _is_before(forecast: bytes | None, other: bytes | None) -> bool:
 
 
 def _update_axis(part: PartState, record: dict[str, Any]) -> None:
-    """An alarm does not name the unit of a numeric time, nor did older workers without an RUL."""
+    """Set a part's time axis from a record, and keep its unit if the record names none.
+
+    An alarm does not name the unit of a numeric time. Nor does an older worker's forecast that has
+    no RUL.
+    """
     part.stamped = isinstance(record["time"], str)
     unit = record.get("time_unit") or (record.get("rul") or {}).get("unit", part.unit)
     part.unit = "s" if part.stamped else unit

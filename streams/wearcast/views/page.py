@@ -1,7 +1,8 @@
-"""The one page, as a report with its data inside or as the live page that asks for them.
+"""Renders the fleet's HTML page, as a self-contained report or as the live page.
 
-The script puts all data on the page as text, never as markup, and the content security policy
-lets nothing run or load but that script and style.
+The report embeds its data, and the live page fetches them from the server. The script inserts all
+data as text, never as markup. The content security policy lets nothing run or load except that
+script and its style sheet.
 """
 
 import base64
@@ -21,7 +22,7 @@ from wearcast.views.fleet_data import describe_fleet
 from wearcast.views.repairs import repairs_csv
 
 MAX_ASSETS_PLOTTED = 2000
-# Shared by the assets, which keeps the page to a few megabytes.
+# The assets share this budget of plot points, which keeps the page to a few megabytes.
 _TOTAL_POINTS = 60_000
 _MIN_POINTS = 40
 # The worst assets are the ones that people study, so they keep every point.
@@ -35,7 +36,11 @@ def render_report(
     about: dict[str, Any],
     failures: Mapping[AssetKey, Sequence[float]],
 ) -> bytes:
-    """`failures` are the true times in ticks, where known."""
+    """Return the HTML of a report that embeds all its data.
+
+    `about` holds further keys for the script, such as the source. `failures` gives the true failure
+    times in ticks, where they are known.
+    """
     fleet = sorted(fleet, key=list_position)
     parts = [describe_row(asset_status) for asset_status in fleet]
     plotted = fleet[:MAX_ASSETS_PLOTTED]
@@ -49,10 +54,12 @@ def render_report(
 
 
 def render_live_page(about: dict[str, Any]) -> bytes:
+    """Return the HTML of the live page, whose script fetches the fleet from the server."""
     return _render(about | {"is_live": True}, "self")
 
 
 def _render(data: dict[str, Any], connect_source: str) -> bytes:
+    """Fill in the page's template. `connect_source` is the policy's `connect-src` keyword."""
     style = _read_static("report.css")
     script = '"use strict";\n' + "\n".join(_read_static(f"{name}.js") for name in _SCRIPTS)
     page = Template(_read_static("page.html")).substitute(

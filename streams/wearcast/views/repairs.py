@@ -1,4 +1,4 @@
-"""The fleet in the order in which its repairs should be ordered, and that list as CSV."""
+"""Lists a fleet's repair advice by due date, for the page and as a CSV export."""
 
 import csv
 import io
@@ -27,12 +27,16 @@ _COLUMNS = (
 )
 # A spreadsheet runs a cell that starts with one of these, also after spaces.
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
-# Without it, Excel reads UTF-8 as the machine's own code page.
+# Without this mark, Excel reads UTF-8 in the machine's own code page.
 _BYTE_ORDER_MARK = "\ufeff"
 
 
 def by_repair_date(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
-    """Those with advice: first what is due now, then dates, then what is counted otherwise."""
+    """Return the assets that have repair advice, sorted by when to order the repair.
+
+    Repairs that are due now come first, then those with a date, then those on a numeric time axis.
+    Repairs beyond the horizon come last.
+    """
 
     def sort_key(asset_status: AssetStatus) -> tuple[int, float]:
         ahead_ticks = _order_in_ticks(asset_status)
@@ -48,10 +52,12 @@ def by_repair_date(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
 
 
 def is_due(asset_status: AssetStatus) -> bool:
+    """Return whether the last forecast advises ordering the repair now."""
     return _order_in_ticks(asset_status) == 0
 
 
 def describe_repair(asset_status: AssetStatus) -> dict[str, str] | None:
+    """Return an asset's repair advice as display text, or None if it has no advice."""
     advice, ahead_ticks, axis = (
         _advice(asset_status),
         _order_in_ticks(asset_status),
@@ -68,12 +74,13 @@ def describe_repair(asset_status: AssetStatus) -> dict[str, str] | None:
         else "now",
         "ahead": f"in {describe_duration(ahead_ticks, axis.unit)}" if ahead_ticks else "",
         "risk": "" if risk is None else "under 0.1%" if risk < 0.001 else f"{risk:.1%}",
-        # Three digits are more than an expectation is good for.
+        # An expected saving is not accurate to more than three digits.
         "saving": "" if saving is None else f"{float(f'{saving:.3g}'):,.12g}",
     }
 
 
 def repairs_csv(fleet: Iterable[AssetStatus]) -> str:
+    """Return the fleet's repair advice as CSV text for a spreadsheet, sorted by due date."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(_COLUMNS)
@@ -102,7 +109,7 @@ def _csv_row(asset_status: AssetStatus) -> list[Any]:
 
 
 def _escape_formulas(cell: object) -> object:
-    """Names come from outside, and must not become formulas, however the file is split."""
+    """Keep a spreadsheet from running untrusted text as a formula, however it splits the row."""
     if not isinstance(cell, str):
         return cell
     # Where lists are written with semicolons, a spreadsheet starts a new cell at each.

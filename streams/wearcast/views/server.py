@@ -1,4 +1,7 @@
-"""The live page, and the whole fleet as JSON in the form of a worker's pages. All is read-only."""
+"""Serves the live page over HTTP, and the whole fleet as JSON in the same form as a worker does.
+
+Every route is read-only.
+"""
 
 import asyncio
 import contextlib
@@ -30,7 +33,11 @@ _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 async def serve_fleet(
     fleet: LiveFleet, host: str, port: int, about: dict[str, Any]
 ) -> AsyncIterator[int]:
-    """Yield the port in use, which 0 leaves to the system."""
+    """Serve the live page and its JSON while the context is open, and yield the port in use.
+
+    Port 0 lets the system choose a free port. `about` holds further keys for the page's script,
+    such as the source.
+    """
     handlers = _Handlers(fleet, render_live_page(about))
     routes = {
         "/": handlers.page,
@@ -52,7 +59,7 @@ async def serve_fleet(
 
 
 async def _refresh_periodically(fleet: LiveFleet) -> None:
-    """So that no visitor waits for the ranking of all that has come since the last."""
+    """Rank new records every second, so that no request has to wait for a backlog of them."""
     while True:
         await asyncio.sleep(_REFRESH_EVERY_S)
         if fleet.is_complete:
@@ -60,15 +67,19 @@ async def _refresh_periodically(fleet: LiveFleet) -> None:
 
 
 class _Handlers:
+    """Answers the live page's HTTP routes from a `LiveFleet`."""
+
     def __init__(self, fleet: LiveFleet, page: bytes) -> None:
         self._fleet, self._page = fleet, page
         # The fleet's version, and its index as JSON.
         self._index = "", b""
 
     async def page(self, _: web.Request) -> web.Response:
+        """Return the live page's HTML."""
         return _reply(self._page, "text/html")
 
     async def index(self, request: web.Request) -> web.Response:
+        """Return the fleet's index as JSON. It is null if the client has the current `version`."""
         fleet, now = self._fleet, time.time()
         fleet.refresh(now)
         if self._index[0] != fleet.version:
@@ -86,6 +97,7 @@ class _Handlers:
         )
 
     async def parts(self, request: web.Request) -> web.Response:
+        """Return the rows and plots of the parts in `ids`, with every point if `full` is given."""
         fleet = self._fleet
         try:
             ids = [int(text) for text in request.query["ids"].split(",")[:_MAX_PARTS_PER_REQUEST]]
@@ -105,23 +117,28 @@ class _Handlers:
         )
 
     async def repairs(self, _: web.Request) -> web.Response:
+        """Return the fleet's repair advice as CSV."""
         return _reply(repairs_csv(self._active_fleet()).encode(), "text/csv")
 
     async def health(self, _: web.Request) -> web.Response:
+        """Answer a liveness probe."""
         return web.Response(text="ok\n")
 
     async def readiness(self, _: web.Request) -> web.Response:
+        """Answer a readiness probe, with 503 while the feed is failing or still catching up."""
         if self._fleet.trouble or not self._fleet.is_complete:
             return web.Response(status=503, text=f"{self._fleet.warning(time.time())}\n")
         return web.Response(text="ready\n")
 
     async def alarms(self, _: web.Request) -> web.Response:
+        """Return every open alarm as JSON, the worst asset's first."""
         alarms = [
             alarm for asset_status in self._active_fleet() for alarm in asset_status.open_alarms
         ]
         return self._json_with_warning({"alarms": alarms})
 
     async def assets(self, request: web.Request) -> web.Response:
+        """Return the worst assets as JSON, up to `limit` for each monitor."""
         limit = read_limit(request)
         counts: Counter[str] = Counter()
         listed = []
@@ -132,6 +149,7 @@ class _Handlers:
         return self._json_with_warning({"total": counts.total(), "assets": listed})
 
     async def asset(self, request: web.Request) -> web.Response:
+        """Return every monitor's view of the named asset as JSON, or 404 if it is unknown."""
         name = request.match_info["asset"]
         if found := [
             self._describe(asset_status)
@@ -142,7 +160,10 @@ class _Handlers:
         return _json({"error": "No asset of this name is known."}, 404)
 
     def _active_fleet(self) -> list[AssetStatus]:
-        """A list that is empty because it is still being read would pass for good news."""
+        """Return the ranked parts that are not retired, or raise 503 while still catching up.
+
+        A list that is empty only because the topics are still being read would look like good news.
+        """
         if not self._fleet.is_complete:
             raise json_error(web.HTTPServiceUnavailable, self._fleet.warning(time.time()))
         self._fleet.refresh(time.time())

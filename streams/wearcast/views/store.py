@@ -1,4 +1,8 @@
-"""The live page's SQLite file. It is only a copy: whatever is wrong with it, it is made anew."""
+"""Caches the live page's data in SQLite, so that a restart need not read every record again.
+
+The file only holds a copy of what was read from Kafka. It is recreated if it is damaged or has
+another format.
+"""
 
 import logging
 import sqlite3
@@ -14,7 +18,10 @@ _log = logging.getLogger(__name__)
 
 
 class PageStore:
-    """Without a path, or where that cannot be used, it lasts as long as the process."""
+    """Stores the live page's encoded asset states, plot histories and read offsets in SQLite.
+
+    Without a path, or if the file cannot be used, the database is temporary.
+    """
 
     def __init__(self, path: Path | None = None) -> None:
         try:
@@ -27,16 +34,18 @@ class PageStore:
             self._database = _open("")
 
     def load(self) -> tuple[list[bytes], bytes | None]:
-        """Every part in the order of its id, and the progress."""
+        """Return every encoded `PartState` in id order, and the encoded read progress, if any."""
         rows = self._database.execute("SELECT content FROM parts ORDER BY id")
         return [content for (content,) in rows], self._get("progress", 0)
 
     def trace(self, row_id: int) -> bytes | None:
+        """Return the encoded plot history of the part with this id, or None if it has none."""
         return self._get("traces", row_id)
 
     def save(
         self, parts: Mapping[int, bytes], traces: Mapping[int, bytes], progress: bytes
     ) -> None:
+        """Write the given parts and traces, keyed by id, and the progress in one transaction."""
         try:
             with self._database:
                 for table, rows in zip(_TABLES, (parts, traces, {0: progress}), strict=True):
@@ -47,11 +56,13 @@ class PageStore:
             ) from error
 
     def clear(self) -> None:
+        """Delete all stored parts, traces and progress."""
         with self._database:
             for table in _TABLES:
                 self._database.execute(f"DELETE FROM {table}")
 
     def close(self) -> None:
+        """Close the database, which releases its file lock."""
         self._database.close()
 
     def _get(self, table: str, row_id: int) -> bytes | None:
@@ -63,7 +74,7 @@ def _open_or_recreate(path: Path) -> sqlite3.Connection:
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         return _open(path)
-    except sqlite3.OperationalError:  # In use by another, or not ours to write.
+    except sqlite3.OperationalError:  # The file is locked by another server, or not writable.
         raise
     except sqlite3.DatabaseError as error:
         _log.warning(f"Rebuilding {path}: {error}.")

@@ -1,1 +1,1 @@
-"""What several commands share: options, the connection to Kafka, and the terminal."""
+"""Holds what several commands share: options, the Kafka connection, and terminal output."""

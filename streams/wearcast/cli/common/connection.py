@@ -1,4 +1,4 @@
-"""The options that say how to reach Kafka, shared by several commands."""
+"""Adds the shared options for Kafka and the schema registry to commands, through decorators."""
 
 import functools
 import inspect
@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 
 
 def with_connection(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `connection` parameter by the options that make one.
+    """Decorate a command so that Kafka options, such as `--broker`, build its `connection`.
 
-    If that parameter has a default, the command may be called without `--broker`.
+    If that parameter has a default, `--broker` is optional, and the connection may be None.
     """
     default = inspect.signature(command).parameters["connection"].default
 
@@ -34,13 +34,17 @@ def with_connection(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def with_registry(command: Callable[..., None]) -> Callable[..., None]:
-    """Likewise for a `registry` parameter, which is None without `--schema-registry`."""
+    """Decorate a command so that the schema registry options build its `registry` parameter.
+
+    The parameter is None without `--schema-registry`.
+    """
     return _with_options(command, "registry", _make_registry)
 
 
 def _with_options(
     command: Callable[..., None], replaced: str, make: Callable[..., object]
 ) -> Callable[..., None]:
+    """Swap the command's parameter `replaced` for the parameters of `make`, which builds it."""
     own = dict(inspect.signature(command).parameters)
     del own[replaced]
     shared = inspect.signature(make).parameters
@@ -60,7 +64,7 @@ def _with_options(
 
 
 def env_option(flag: str, metavar: str | None, text: str, **limits: Any) -> Any:
-    """An option that a `WEARCAST_*` variable of the same name can also give."""
+    """Declare a Typer option that the matching `WEARCAST_*` environment variable can also set."""
     return typer.Option(flag, metavar=metavar, envvar=_env_name(flag), help=text, **limits)
 
 
@@ -208,7 +212,10 @@ def _make_login(
 
 
 def _find_password(path: Path | None, name: str) -> str | None:
-    """No option takes a password itself: a command line is visible to every user of a machine."""
+    """Read a password from a file, or else from its environment variable.
+
+    No option takes a password itself, because every user of a machine can see a command line.
+    """
     if path is None:
         return os.environ.get(_env_name(name))
     try:

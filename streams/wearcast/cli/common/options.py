@@ -1,4 +1,4 @@
-"""The options that say which monitors to use, shared by several commands."""
+"""Declares the shared options that choose monitors, and builds the monitors from their values."""
 
 import tomllib
 from collections.abc import Callable, Sequence
@@ -63,6 +63,7 @@ def choose_monitors(
     *,
     with_models: bool = True,
 ) -> "list[Monitor]":
+    """Build monitors from `--config`, or else one from `--kind`, `--model`, `--column`, `--set`."""
     from wearcast.config import make_monitor, read_config
 
     if config is None:
@@ -87,14 +88,17 @@ def monitors_for_files(
     with_models: bool = True,
     on_note: Callable[[str], None],
 ) -> "list[Monitor]":
-    """As `choose_monitors`, but the files may show the kind and `time_unit`. A config is final."""
+    """Build monitors from the options, and infer a missing kind or `time_unit` from the files.
+
+    Nothing is inferred if a config file is given.
+    """
     if config is not None:
         return choose_monitors(config, kind, model, columns, assignments, with_models=with_models)
     from wearcast.intake.inference.kind_guess import guess_monitor, input_settings_in
     from wearcast.intake.opening import open_tables
 
     keys = {"kind": kind, "model": model} | parse_settings(columns, assignments)
-    # Whatever is passed over is reported when the files are read.
+    # Notes on skipped files are dropped here, since they are given when the files are read.
     tables = open_tables(paths, [input_settings_in(keys)], lambda note: None)
     return [guess_monitor(tables, keys, on_note)]
 
@@ -107,7 +111,7 @@ def _split(assignment: str, option: str, form: str) -> tuple[str, str]:
 
 
 def _parse_value(text: str) -> Any:
-    """As in the config file, except that text needs no quotes."""
+    """Parse a `--set` value as TOML, or return it as text if it is not valid TOML."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

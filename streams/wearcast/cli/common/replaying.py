@@ -1,4 +1,4 @@
-"""What `run` and `evaluate` share: their arguments, and a replay that shows its progress."""
+"""Replays input files with a progress display, for the `run` and `evaluate` commands."""
 
 import contextlib
 import functools
@@ -26,6 +26,11 @@ def replay_files(
     *,
     known_assets: Collection[str] = (),
 ) -> "RunResult":
+    """Read and replay files while showing progress, and write the records into `out`.
+
+    `known_assets` and the assets in the `state` file are names already in use, which help the
+    reader to decide how the files name their assets.
+    """
     from wearcast.cli.common import terminal
     from wearcast.engine.pipeline import Pipeline
     from wearcast.intake.reading import read_files

@@ -1,6 +1,7 @@
-"""What the file commands show: progress on standard error, results on standard output.
+"""Prints the commands' results on standard output, and their progress on standard error.
 
-When piped there is no colour and no progress but that of compiling, and lines are not wrapped.
+When output is piped, it has no colour, lines are not wrapped, and the only progress shown is that
+of compiling.
 """
 
 import contextlib
@@ -28,15 +29,20 @@ _SEVERITY_STYLES = {"critical": "bold red", "warning": "yellow"}
 
 
 def print_line(line: str = "", style: str = "") -> None:
+    """Print a line on standard output in a Rich style, with control characters escaped."""
     _console().print(_escaped_text(line, style), soft_wrap=True)
 
 
 def print_note(line: str) -> None:
+    """Print a remark on standard error, with control characters escaped."""
     print(_escaped_text(line).plain, file=sys.stderr, flush=True)
 
 
 class _CompilingNotice(logging.Handler):
-    """On a terminal, `show` keeps count. A log gets a line now and then."""
+    """Reports the progress of JIT compilation, from its log records.
+
+    On a terminal, `show` displays a running count. Otherwise a line is printed every few seconds.
+    """
 
     def __init__(self, show: Callable[[str], None] | None) -> None:
         super().__init__()
@@ -60,7 +66,10 @@ class _CompilingNotice(logging.Handler):
 
 @contextlib.contextmanager
 def progress(activity: str) -> Iterator[Callable[..., None]]:
-    """Show any compiling, and yield a function that shows the rows and the share done."""
+    """Show a status line for an activity, and any JIT compilation, while the context is open.
+
+    Yield a function that takes the number of rows done and, optionally, the fraction done.
+    """
     parts = {"work": activity, "compiling": ""}
     status = Console(stderr=True).status(_escaped_text(activity)) if sys.stderr.isatty() else None
 
@@ -88,6 +97,7 @@ def progress(activity: str) -> Iterator[Callable[..., None]]:
 
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> None:
+    """Print a borderless table with a bold header on standard output."""
     table = Table(box=None, pad_edge=False, header_style="bold")
     for title in header:
         table.add_column(_escaped_text(title), overflow="fold")
@@ -97,7 +107,10 @@ def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> N
 
 
 def show_fleet(fleet: Sequence[AssetStatus]) -> None:
-    """What is not watched, then what needs attention, or else what is nearest to needing it."""
+    """Print a fleet's summary: unwatched assets, the worst assets, due repairs, and learners.
+
+    The table lists the assets with open alarms or, if there are none, those with a forecast life.
+    """
     print_line(f"{describe_status_counts(fleet)}. {fleet_headline(fleet)}.", "bold")
     show_unwatched(fleet)
     name = _make_namer(fleet)
@@ -130,6 +143,7 @@ def show_fleet(fleet: Sequence[AssetStatus]) -> None:
 
 
 def show_unwatched(fleet: Sequence[AssetStatus]) -> None:
+    """Print the assets that are not fully watched, with the reasons, if there are any."""
     if unwatched := [asset_status for asset_status in fleet if asset_status.doubts]:
         name = _make_namer(fleet)
         print_line()
@@ -154,6 +168,7 @@ def _print_remainder(listed: Sequence[AssetStatus]) -> None:
 
 
 def show_outputs(folder: Path, row_counts: Tally, *more_files: str) -> None:
+    """Print where the report and records were written, and how many rows were used or rejected."""
     print_line()
     report, *records = output_paths(folder)
     print_line(f"Report:  {report}", "bold")
@@ -188,7 +203,7 @@ def _console() -> Console:
 
 
 def _escaped_text(text: str, style: str = "") -> Text:
-    """Names come from files: they must not be read as markup, or as codes for the terminal."""
+    """Make untrusted text safe to print, so that it is not read as markup or terminal codes."""
     printable = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
     encoding = sys.stdout.encoding or "utf-8"
     return Text(printable.encode(encoding, "backslashreplace").decode(encoding), style)
