@@ -30,7 +30,7 @@ def days_plotted(fleet):
 
 @pytest.mark.parametrize("repeated", [1, 5, 32, 33, 60])
 def test_a_run_that_is_sent_again_changes_nothing(repeated):
-    alarms = [alarm("A", 1), alarm("A", 2, send_checkpoints="resolved")]
+    alarms = [alarm("A", 1), alarm("A", 2, state="resolved")]
     records = [forecast("A", day) for day in range(60)]
     fleet = fleet_of(*alarms, *records, alarms[0], *records[-repeated:])
     (asset_status,) = fleet.ranked
