@@ -52,6 +52,7 @@ class Fleet:
         UsageError: The monitors are not valid, or the state file cannot be continued from.
 
     Example:
+        >>> from wearcast import Fleet, make_monitor
         >>> fleet = Fleet(make_monitor("degradation", threshold=10, time_unit="cycle"))
         >>> records = fleet.feed({"time": [0, 1, 2], "value": [0.0, 0.1, 0.2]}, asset="pump-7")
         >>> records.forecasts[-1]["asset"]

@@ -157,7 +157,7 @@ class Dispatcher:
             self.is_distributed = False
 
     def _distribute_if_due(self) -> bool:
-        """Start the pool when due, and move the assets once it is ready. Return `is_distributed`."""
+        """Start the pool when due, and move assets once it is ready. Return `is_distributed`."""
         pipeline, pool = self._replay.pipeline, self._pool
         if self.is_distributed or len(pipeline.states) < 2:
             return self.is_distributed

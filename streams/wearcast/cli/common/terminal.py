@@ -149,9 +149,8 @@ def show_unwatched(fleet: Sequence[AssetStatus]) -> None:
         print_line()
         print_line("Not fully watched, so a fault may pass unseen:", "bold yellow")
         for asset_status in unwatched[:_MAX_ASSETS_LISTED]:
-            print_line(
-                f"  {name(asset_status)}: {' '.join(reason.text for reason in asset_status.doubts)}"
-            )
+            reasons = " ".join(reason.text for reason in asset_status.doubts)
+            print_line(f"  {name(asset_status)}: {reasons}")
         _print_remainder(unwatched)
 
 
