@@ -23,31 +23,31 @@ FEW_UNITS = 3
 CUT_AT_SHARE_OF_LIFE = 0.7
 
 
-def fitted(monitor: Monitor, histories: Sequence[History]) -> Monitor:
+def with_fitted_model(monitor: Monitor, histories: Sequence[History]) -> Monitor:
     return dataclasses.replace(monitor, model=Degradation.fit(histories, monitor.settings))
 
 
-def cut_short(history: History) -> History:
+def truncated(history: History) -> History:
     ages = history.rows[:, 0] - history.rows[0, 0]
     return History(history.asset, history.rows[ages <= CUT_AT_SHARE_OF_LIFE * life_of(history)])
 
 
-def file_of(name: str, part: str) -> str:
+def data_path(name: str, part: str) -> str:
     return f"degradation/{name}_{part}.csv" + (".gz" if name == "hust" else "")
 
 
 def print_real(name: str) -> None:
     monitor = monitor_with("degradation", time_unit="cycle", threshold=THRESHOLDS[name])
-    past, new = (load_histories(file_of(name, part), monitor) for part in ("fit", "test"))
-    learned = fitted(monitor, past)
-    stopped = [cut_short(history) for history in past]
+    past, new = (load_histories(data_path(name, part), monitor) for part in ("fit", "test"))
+    learned = with_fitted_model(monitor, past)
+    stopped = [truncated(history) for history in past]
     few = past[:: math.ceil(len(past) / FEW_UNITS)]
     scored = {
         f"fitted on {len(past)} units": score(learned, new),
         f"the same, cut at {CUT_AT_SHARE_OF_LIFE:.0%} of life": score(
-            fitted(monitor, stopped), new
+            with_fitted_model(monitor, stopped), new
         ),
-        f"fitted on {len(few)} units": score(fitted(monitor, few), new),
+        f"fitted on {len(few)} units": score(with_fitted_model(monitor, few), new),
         "no history": score(monitor, new),
         "baseline: age alone": score_by_age(past, new),
     }
@@ -73,7 +73,7 @@ def print_simulated(count: int = 200) -> None:
     monitor = monitor_with("degradation", **simulation.settings)
     scored = {
         "the simulator's model": score(dataclasses.replace(monitor, model=simulation.model), new),
-        f"fitted on {len(past)} units": score(fitted(monitor, past), new),
+        f"fitted on {len(past)} units": score(with_fitted_model(monitor, past), new),
         "no history": score(monitor, new),
         "baseline: age alone": score_by_age(past, new),
     }

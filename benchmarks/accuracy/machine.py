@@ -26,7 +26,7 @@ from wearcast.engine.monitor import Monitor
 from wearcast_models.kind import History
 from wearcast_models.kinds.machine import Machine, simulator
 
-CAP = 125
+RUL_CAP_CYCLES = 125
 COSTS = {"repair_cost": 1, "failure_cost": 10, "repair_lead": 10}
 
 
@@ -45,20 +45,30 @@ def load(name: str) -> tuple[dict[str, object], list[History], list[History]]:
     past, new = (
         load_histories(f"machine/{name}_{part}.csv.gz", monitor) for part in ("fit", "test")
     )
-    return settings, past, [dataclasses.replace(h, failure_time=failures[h.asset]) for h in new]
+    return (
+        settings,
+        past,
+        [dataclasses.replace(unit, failure_time=failures[unit.asset]) for unit in new],
+    )
 
 
-def judge(units: Sequence[History], quantiles: Sequence[Sequence[float]]) -> tuple[float, float]:
+def rmse_and_coverage(
+    units: Sequence[History], quantiles: Sequence[Sequence[float]]
+) -> tuple[float, float]:
     """At each unit's last reading: RMSE with both sides capped, and coverage of the truth."""
     truths = np.array([unit.failure_time - unit.rows[-1, 0] for unit in units])
     low, median, high = np.transpose(quantiles)
-    rmse = np.sqrt(np.mean((np.minimum(median, CAP) - np.minimum(truths, CAP)) ** 2))
+    rmse = np.sqrt(
+        np.mean((np.minimum(median, RUL_CAP_CYCLES) - np.minimum(truths, RUL_CAP_CYCLES)) ** 2)
+    )
     return float(rmse), float(np.mean((low <= truths) & (truths <= high)))
 
 
 def at_last_reading(monitor: Monitor, units: Sequence[History]) -> tuple[float, float]:
     lasts = (forecasts_of(monitor, unit)[-1]["rul"] for unit in units)
-    return judge(units, [[rul[key] or np.inf for key in ("p05", "p50", "p95")] for rul in lasts])
+    return rmse_and_coverage(
+        units, [[rul[key] or np.inf for key in ("p05", "p50", "p95")] for rul in lasts]
+    )
 
 
 def by_regression(past: Sequence[History], new: Sequence[History]) -> list[float]:
@@ -71,22 +81,24 @@ def by_regression(past: Sequence[History], new: Sequence[History]) -> list[float
     is_past, sensors = table["unit"] < len(past), table.iloc[:, 4:-1]
     regimes = table[1].round()
     by_regime = sensors[is_past].groupby(regimes[is_past])
-    means, stds = (each.loc[regimes].to_numpy() for each in (by_regime.mean(), by_regime.std()))
+    means, stds = (
+        statistic.loc[regimes].to_numpy() for statistic in (by_regime.mean(), by_regime.std())
+    )
     smoothed = ((sensors - means) / (stds + 1e-6)).groupby(table["unit"]).ewm(span=15).mean()
     features = np.column_stack((smoothed, table[0], np.ones(len(table))))
-    left = np.concatenate([unit.failure_time - unit.rows[:, 0] for unit in past])
-    slopes = np.linalg.lstsq(features[is_past], np.minimum(left, CAP))[0]
+    ruls = np.concatenate([unit.failure_time - unit.rows[:, 0] for unit in past])
+    slopes = np.linalg.lstsq(features[is_past], np.minimum(ruls, RUL_CAP_CYCLES))[0]
     lasts = table[~is_past].groupby("unit").tail(1).index
     return np.maximum(features[lasts] @ slopes, 0).tolist()
 
 
-def stopped_at(unit: History, age: float) -> History:
+def censored_at(unit: History, age: float) -> History:
     return (
         unit if unit.failure_time <= age else History(unit.asset, unit.rows[unit.rows[:, 0] <= age])
     )
 
 
-def without(unit: History, columns: Sequence[int]) -> History:
+def without_columns(unit: History, columns: Sequence[int]) -> History:
     rows = unit.rows.copy()
     rows[:, columns] = np.nan
     return dataclasses.replace(unit, rows=rows)
@@ -98,11 +110,11 @@ def print_turbofans() -> None:
         settings, past, new = load(name)
         cases = {"": (fitted(past, **settings), new)}
         if name == "fd001":
-            survivors = [stopped_at(unit, 180) for unit in past]
+            survivors = [censored_at(unit, 180) for unit in past]
             cases |= {
                 ", every other sensor lost": (
                     cases[""][0],
-                    [without(u, range(5, 25, 2)) for u in new],
+                    [without_columns(unit, range(5, 25, 2)) for unit in new],
                 ),
                 ", records cut at 180 cycles": (fitted(survivors, **settings), new),
                 **{
@@ -113,9 +125,11 @@ def print_turbofans() -> None:
         for label, (monitor, units) in cases.items():
             rmse, covered = at_last_reading(monitor, units)
             rows.append((name.upper() + label, f"{rmse:.1f}", f"{covered:.0%}"))
-        rmse, _ = judge(new, [[guess] * 3 for guess in by_regression(past, new)])
+        rmse, _ = rmse_and_coverage(new, [[guess] * 3 for guess in by_regression(past, new)])
         rows.append((f"{name.upper()}, baseline: linear regression", f"{rmse:.1f}", "none"))
-        rmse, covered = judge(new, [lives_left(past, np.ptp(unit.rows[:, 0])) for unit in new])
+        rmse, covered = rmse_and_coverage(
+            new, [lives_left(past, np.ptp(unit.rows[:, 0])) for unit in new]
+        )
         rows.append((f"{name.upper()}, baseline: age alone", f"{rmse:.1f}", f"{covered:.0%}"))
     print_table(("set", "RMSE (cycles)", "90% interval holds"), rows)
     halves = [(fitted(past[k::2], **settings, **COSTS), past[1 - k :: 2]) for k in (0, 1)]

@@ -32,15 +32,15 @@ MAX_WEAR = 1e3
 class Curve(NamedTuple):
     family: int
     # One over the life.
-    pace: float
+    inverse_life: float
     # The exponential's k, the power p, or the knee's early slope a.
     shape: float
     # The factor that makes the exponential, or the knee's ramp, end at 1.
-    height: float
+    scale: float
     # Of the ramp: where it starts, one over the width of its bend, and its value at phase 0.
-    corner: float
-    sharpness: float
-    at_start: float
+    ramp_start: float
+    ramp_sharpness: float
+    ramp_at_zero: float
 
 
 @helper
@@ -56,34 +56,38 @@ def _softplus(value: float) -> float:
 @helper
 def make_curve(family: int, parameters: Floats) -> Curve:
     """Work out once what every evaluation of the curve needs. Clips only bar overflow."""
-    pace = math.exp(-clip(parameters[0], -200.0, 200.0))
+    inverse_life = math.exp(-clip(parameters[0], -200.0, 200.0))
     if family == EXPONENTIAL and abs(parameters[1]) > 1e-6:
         growth = clip(parameters[1], -10.0, 40.0)
-        return Curve(family, pace, growth, 1 / math.expm1(growth), 0.0, 0.0, 0.0)
+        return Curve(family, inverse_life, growth, 1 / math.expm1(growth), 0.0, 0.0, 0.0)
     if family == POWER_LAW:
-        return Curve(family, pace, math.exp(clip(parameters[1], -2.0, 3.5)), 0.0, 0.0, 0.0, 0.0)
+        return Curve(
+            family, inverse_life, math.exp(clip(parameters[1], -2.0, 3.5)), 0.0, 0.0, 0.0, 0.0
+        )
     if family == KNEE:
         slope = 1 / (1 + math.exp(-clip(parameters[1], -30.0, 30.0)))
-        corner = clip(parameters[2], -0.5, 2.0)
-        sharpness = math.exp(-clip(parameters[3], -5.0, 1.0))
-        at_start = _softplus(-corner * sharpness)
-        height = (1 - slope) / (_softplus((1 - corner) * sharpness) - at_start)
-        return Curve(family, pace, slope, height, corner, sharpness, at_start)
-    return Curve(LINEAR, pace, 0.0, 0.0, 0.0, 0.0, 0.0)
+        ramp_start = clip(parameters[2], -0.5, 2.0)
+        ramp_sharpness = math.exp(-clip(parameters[3], -5.0, 1.0))
+        ramp_at_zero = _softplus(-ramp_start * ramp_sharpness)
+        scale = (1 - slope) / (_softplus((1 - ramp_start) * ramp_sharpness) - ramp_at_zero)
+        return Curve(family, inverse_life, slope, scale, ramp_start, ramp_sharpness, ramp_at_zero)
+    return Curve(LINEAR, inverse_life, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @helper
 def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
-    family, _, shape, height, corner, sharpness, at_start = curve
+    family, _, shape, scale, ramp_start, ramp_sharpness, ramp_at_zero = curve
     if family == EXPONENTIAL:
-        wear = math.expm1(min(shape * phase, 100.0)) * height
+        wear = math.expm1(min(shape * phase, 100.0)) * scale
     elif family == POWER_LAW:
         wear = math.pow(phase, shape)
     elif family == KNEE:
-        wear = shape * phase + height * (_softplus((phase - corner) * sharpness) - at_start)
+        wear = shape * phase + scale * (
+            _softplus((phase - ramp_start) * ramp_sharpness) - ramp_at_zero
+        )
     else:
         wear = phase
-    place = min(phase, 1.0) * (CORRECTION_KNOTS - 1)
-    knot = min(int(place), CORRECTION_KNOTS - 2)
-    wear += correction[knot] + (place - knot) * (correction[knot + 1] - correction[knot])
+    position = min(phase, 1.0) * (CORRECTION_KNOTS - 1)
+    knot = min(int(position), CORRECTION_KNOTS - 2)
+    wear += correction[knot] + (position - knot) * (correction[knot + 1] - correction[knot])
     return min(wear, MAX_WEAR)

@@ -9,10 +9,16 @@ from wearcast_models.arrays import Floats, Ints, float_record
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.multiple_model import joint_weights, sample_bank
 from wearcast_models.kind import FAN_LEVELS, Belief
-from wearcast_models.kinds.degradation.bank import DEPARTURE, FIRST_PHASE, Bank, curve_of, shape_of
+from wearcast_models.kinds.degradation.bank import (
+    DEVIATION,
+    FIRST_PHASE,
+    CurveBank,
+    curve_prior_of,
+    particle_curve,
+)
 from wearcast_models.kinds.degradation.curves import MAX_PARAMETERS, Curve, wear_at
-from wearcast_models.kinds.degradation.model import Candidates
-from wearcast_models.kinds.degradation.precedents import Memory
+from wearcast_models.kinds.degradation.model import CandidateModels
+from wearcast_models.kinds.degradation.precedents import PrecedentRegressor
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, normal, uniform
 
@@ -20,28 +26,28 @@ from wearcast_models.randomness import Stream, normal, uniform
 WIDENING_SHARES_OF_LIFE = (0.5, 0.8)
 
 # Twenty of them lie outside each end of the 90% interval.
-_DRAWS = 400
+_DRAW_COUNT = 400
 # Bounds on the search for a curve that may never reach the threshold.
-_SEARCH_STEPS, _FURTHEST_PHASE = 40, 1e4
+_MAX_SEARCH_STEPS, _MAX_PHASE = 40, 1e4
 # The linearised spread has no bound on a flat curve, where the true one has.
 _MAX_LOG_SPREAD = 0.7
 # The wander is felt over this last share of the way, not at one instant.
-_LAST_STRETCH = 0.1
+_SLOPE_WINDOW_SHARE = 0.1
 # What an unforeseen change of pace does to the remaining time. Wear more often speeds up.
-_CHANGE_LOG_MEAN, _CHANGE_LOG_STD = -0.15, 0.7
+_RATE_CHANGE_LOG_MEAN, _RATE_CHANGE_LOG_STD = -0.15, 0.7
 # One drawn future: its candidate and draw, its phase and departure now, and the time that it has
 # left, by its curve alone and with all that may yet happen.
-_FUTURE = float_record("model", "draw", "phase", "offset", "nominal", "remaining")
-_Futures: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
+_TRAJECTORY = float_record("model", "draw", "phase", "deviation", "curve_rul", "rul")
+_Trajectories: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
 
 
-class Outlook(NamedTuple):
+class CurveForecastInputs(NamedTuple):
     """All but the bank that a forecast needs. Levels are wear, and times are ticks."""
 
     # At the last reading that was believed, when the unit was known not to have failed.
     age: float
     # Since then.
-    silence: float
+    elapsed: float
     level_std: float
     first_level: float
     failure_level: float
@@ -58,9 +64,11 @@ class Outlook(NamedTuple):
     span: float = 1.0
 
 
-def make_belief(bank: Bank, candidates: Candidates, outlook: Outlook) -> Belief:
+def make_belief(
+    bank: CurveBank, candidates: CandidateModels, inputs: CurveForecastInputs
+) -> Belief:
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
-    kept = bank.model_log_weights > -math.log(4 * _DRAWS)
+    kept = bank.model_log_weights > -math.log(4 * _DRAW_COUNT)
     return {
         # Single precision, since a belief is sent over the network for every forecast.
         "particles": cast(Floats, bank.particles[kept]),
@@ -69,80 +77,89 @@ def make_belief(bank: Bank, candidates: Candidates, outlook: Outlook) -> Belief:
         "means": candidates.means[kept],
         "roots": candidates.roots[kept],
         "corrections": candidates.corrections[kept],
-        "change_chances": candidates.change_chances[kept],
-        "outlook": np.array(outlook),
+        "change_chances": candidates.rate_change_probabilities[kept],
+        "outlook": np.array(inputs),
     }
 
 
-def level_moments(bank: Bank, candidates: Candidates, age: float) -> tuple[float, float]:
+def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> tuple[float, float]:
     """Mean and variance of curve plus departure over the particles."""
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     return _level_moments(candidates, bank.particles.astype(float), weights, age)
 
 
-def predict(belief: Belief, stream: Stream, memory: Memory | None = None) -> RulDistribution:
-    outlook, _, _, futures = _draw(belief, stream, memory)
-    return RulDistribution.from_samples(futures["remaining"] - outlook.silence, outlook.horizon)
+def predict(
+    belief: Belief, stream: Stream, regressor: PrecedentRegressor | None = None
+) -> RulDistribution:
+    inputs, _, _, trajectories = _draw_trajectories(belief, stream, regressor)
+    return RulDistribution.from_samples(trajectories["rul"] - inputs.elapsed, inputs.horizon)
 
 
-def project(belief: Belief, ahead: Floats, stream: Stream, memory: Memory | None = None) -> Floats:
-    outlook, candidates, drawn, futures = _draw(belief, stream, memory)
-    levels = _levels_ahead(candidates, drawn, futures, ahead + outlook.silence)
-    return np.quantile(outlook.origin + outlook.span * levels, FAN_LEVELS, axis=0)
+def project(
+    belief: Belief, ahead: Floats, stream: Stream, regressor: PrecedentRegressor | None = None
+) -> Floats:
+    inputs, candidates, drawn, trajectories = _draw_trajectories(belief, stream, regressor)
+    levels = _levels_ahead(candidates, drawn, trajectories, ahead + inputs.elapsed)
+    return np.quantile(inputs.origin + inputs.span * levels, FAN_LEVELS, axis=0)
 
 
-def _draw(
-    belief: Belief, stream: Stream, memory: Memory | None
-) -> tuple[Outlook, Candidates, Floats, _Futures]:
+def _draw_trajectories(
+    belief: Belief, stream: Stream, regressor: PrecedentRegressor | None
+) -> tuple[CurveForecastInputs, CandidateModels, Floats, _Trajectories]:
     """Candidates, particles drawn from them, and those futures that have not failed yet."""
-    outlook, chances = Outlook(*belief["outlook"].tolist()), belief["change_chances"]
-    shapes = belief["families"].astype(int), belief["means"], belief["roots"], belief["corrections"]
+    inputs, probabilities = (
+        CurveForecastInputs(*belief["outlook"].tolist()),
+        belief["change_chances"],
+    )
+    priors = belief["families"].astype(int), belief["means"], belief["roots"], belief["corrections"]
     # The rest of a candidate is for filtering only.
-    candidates = Candidates(*shapes, chances, chances, chances, chances)
+    candidates = CandidateModels(
+        *priors, probabilities, probabilities, probabilities, probabilities
+    )
     particles = belief["particles"].astype(float)
-    models, drawn = sample_bank(particles, belief["weights"], _DRAWS, stream)
-    futures = _run_to_failure(candidates, models, drawn, outlook, stream)
-    if futures["remaining"].max() == 0:
-        return outlook, candidates, drawn, futures
-    futures = futures[futures["remaining"] > 0]
-    remaining = futures["remaining"]
-    quantiles = np.sort(remaining)[[share * remaining.size // 20 for share in (1, 10, 19)]]
-    median, correction, strangeness = quantiles[1], 1.0, 1.0
+    models, drawn = sample_bank(particles, belief["weights"], _DRAW_COUNT, stream)
+    trajectories = _run_to_failure(candidates, models, drawn, inputs, stream)
+    if trajectories["rul"].max() == 0:
+        return inputs, candidates, drawn, trajectories
+    trajectories = trajectories[trajectories["rul"] > 0]
+    rul = trajectories["rul"]
+    quantiles = np.sort(rul)[[twentieths * rul.size // 20 for twentieths in (1, 10, 19)]]
+    median, correction, novelty_widening = quantiles[1], 1.0, 1.0
     if median < math.inf:
-        if memory and "trail" in belief:
-            correction, strangeness = memory.recall(belief["trail"], outlook.age, quantiles)
+        if regressor and "trail" in belief:
+            correction, novelty_widening = regressor.correction_factors(
+                belief["trail"], inputs.age, quantiles
+            )
         early, late = WIDENING_SHARES_OF_LIFE
-        lateness = min(max((outlook.age / (outlook.age + median) - early) / (late - early), 0), 1)
-        short = outlook.early_short + lateness * (outlook.late_short - outlook.early_short)
-        long = outlook.early_long + lateness * (outlook.late_long - outlook.early_long)
-        widening = np.where(remaining < median, short, long)
-        futures["remaining"] = (
-            correction * median * (remaining / median) ** (strangeness * widening)
-        )
-    return outlook, candidates, drawn, futures
+        lateness = min(max((inputs.age / (inputs.age + median) - early) / (late - early), 0), 1)
+        short = inputs.early_short + lateness * (inputs.late_short - inputs.early_short)
+        long = inputs.early_long + lateness * (inputs.late_long - inputs.early_long)
+        widening = np.where(rul < median, short, long)
+        trajectories["rul"] = correction * median * (rul / median) ** (novelty_widening * widening)
+    return inputs, candidates, drawn, trajectories
 
 
 @kernel
 def _level_moments(
-    candidates: Candidates, particles: Floats, weights: Floats, age: float
+    candidates: CandidateModels, particles: Floats, weights: Floats, age: float
 ) -> tuple[float, float]:
     scratch = np.empty(MAX_PARAMETERS)
-    total = first = second = 0.0
+    total = level_sum = square_sum = 0.0
     for model in range(weights.shape[0]):
-        shape, own = shape_of(candidates, model), particles[model]
+        prior, model_particles = curve_prior_of(candidates, model), particles[model]
         for index in range(weights.shape[1]):
             weight = weights[model, index]
             if weight > 1e-6:
-                curve = curve_of(shape, own[:, index], scratch)
-                phase = own[FIRST_PHASE, index] + age * curve.pace
-                level = wear_at(curve, shape.correction, phase) + own[DEPARTURE, index]
-                total, first = total + weight, first + weight * level
-                second += weight * level * level
-    return first / total, max(second / total - (first / total) ** 2, 0.0)
+                curve = particle_curve(prior, model_particles[:, index], scratch)
+                phase = model_particles[FIRST_PHASE, index] + age * curve.inverse_life
+                level = wear_at(curve, prior.correction, phase) + model_particles[DEVIATION, index]
+                total, level_sum = total + weight, level_sum + weight * level
+                square_sum += weight * level * level
+    return level_sum / total, max(square_sum / total - (level_sum / total) ** 2, 0.0)
 
 
 @helper
-def _phase_of(curve: Curve, correction: Floats, wear: float, low: float) -> float:
+def _crossing_phase(curve: Curve, correction: Floats, wear: float, low: float) -> float:
     """The phase after `low` at which the curve reaches `wear`, by the Illinois method."""
     below = wear_at(curve, correction, low) - wear
     if below >= 0:
@@ -150,14 +167,14 @@ def _phase_of(curve: Curve, correction: Floats, wear: float, low: float) -> floa
     start, high, stride = low, max(1.0, 1.05 * low), 0.05 * max(low, 1.0)
     above = wear_at(curve, correction, high) - wear
     while above < 0:
-        if high > _FURTHEST_PHASE:
+        if high > _MAX_PHASE:
             return math.inf
         low, below, high = high, above, high + stride
         above, stride = wear_at(curve, correction, high) - wear, 3 * stride
     phase, side = high, 0
-    for _ in range(_SEARCH_STEPS):
-        former, phase = phase, low + (high - low) * below / (below - above)
-        if abs(phase - former) < 1e-3 * (phase - start) and side != 0:
+    for _ in range(_MAX_SEARCH_STEPS):
+        previous, phase = phase, low + (high - low) * below / (below - above)
+        if abs(phase - previous) < 1e-3 * (phase - start) and side != 0:
             break
         error = wear_at(curve, correction, phase) - wear
         if error < 0:
@@ -168,54 +185,65 @@ def _phase_of(curve: Curve, correction: Floats, wear: float, low: float) -> floa
 
 
 @helper
-def _log_spread(outlook: Outlook, level: float, remaining: float, slope: float) -> float:
+def _wander_log_std(inputs: CurveForecastInputs, level: float, rul: float, slope: float) -> float:
     """Of the remaining time, from the wander to come. `slope` is wear per tick at the end."""
-    now = outlook.wander_floor + max(level - outlook.first_level, 0.0)
-    end = now + outlook.failure_level - level
+    size_now = inputs.wander_floor + max(level - inputs.first_level, 0.0)
+    size_at_end = size_now + inputs.failure_level - level
     # The integral of size² over log age, for a size that grows as a power of the age.
-    integral = (end**2 - now**2) * end / (2 * slope * (outlook.age + remaining))
-    spread = outlook.wander_share * math.sqrt(integral) / (slope * remaining)
+    integral = (size_at_end**2 - size_now**2) * size_at_end / (2 * slope * (inputs.age + rul))
+    spread = inputs.wander_share * math.sqrt(integral) / (slope * rul)
     return spread if spread < _MAX_LOG_SPREAD else _MAX_LOG_SPREAD
 
 
 @kernel
 def _run_to_failure(
-    candidates: Candidates, models: Ints, drawn: Floats, outlook: Outlook, stream: Stream
-) -> _Futures:
-    futures, scratch = np.empty(models.size, _FUTURE), np.empty(MAX_PARAMETERS)
+    candidates: CandidateModels,
+    models: Ints,
+    drawn: Floats,
+    inputs: CurveForecastInputs,
+    stream: Stream,
+) -> _Trajectories:
+    trajectories, scratch = np.empty(models.size, _TRAJECTORY), np.empty(MAX_PARAMETERS)
     for index in range(models.size):
-        shape = shape_of(candidates, models[index])
-        curve, correction = curve_of(shape, drawn[:, index], scratch), shape.correction
-        phase = drawn[FIRST_PHASE, index] + outlook.age * curve.pace
-        offset = drawn[DEPARTURE, index] + outlook.level_std * normal(stream)
-        end = _phase_of(curve, correction, outlook.failure_level - offset, phase)
-        nominal = remaining = (end - phase) / curve.pace
-        if 0 < nominal < math.inf:
-            stretch = _LAST_STRETCH * (end - phase)
-            rise = wear_at(curve, correction, end) - wear_at(curve, correction, end - stretch)
-            level = wear_at(curve, correction, phase) + offset
-            spread = _log_spread(outlook, level, nominal, rise / stretch * curve.pace)
-            remaining *= math.exp(spread * normal(stream))
-            if uniform(stream) < candidates.change_chances[models[index]]:
-                remaining *= math.exp(_CHANGE_LOG_MEAN + _CHANGE_LOG_STD * normal(stream))
-        future = futures[index]
-        future.model, future.draw, future.phase, future.offset = models[index], index, phase, offset
-        future.nominal, future.remaining = nominal, remaining
-    return futures
+        prior = curve_prior_of(candidates, models[index])
+        curve, correction = particle_curve(prior, drawn[:, index], scratch), prior.correction
+        phase = drawn[FIRST_PHASE, index] + inputs.age * curve.inverse_life
+        deviation = drawn[DEVIATION, index] + inputs.level_std * normal(stream)
+        end = _crossing_phase(curve, correction, inputs.failure_level - deviation, phase)
+        curve_rul = rul = (end - phase) / curve.inverse_life
+        if 0 < curve_rul < math.inf:
+            window = _SLOPE_WINDOW_SHARE * (end - phase)
+            rise = wear_at(curve, correction, end) - wear_at(curve, correction, end - window)
+            level = wear_at(curve, correction, phase) + deviation
+            spread = _wander_log_std(inputs, level, curve_rul, rise / window * curve.inverse_life)
+            rul *= math.exp(spread * normal(stream))
+            if uniform(stream) < candidates.rate_change_probabilities[models[index]]:
+                rul *= math.exp(_RATE_CHANGE_LOG_MEAN + _RATE_CHANGE_LOG_STD * normal(stream))
+        trajectory = trajectories[index]
+        trajectory.model, trajectory.draw, trajectory.phase, trajectory.deviation = (
+            models[index],
+            index,
+            phase,
+            deviation,
+        )
+        trajectory.curve_rul, trajectory.rul = curve_rul, rul
+    return trajectories
 
 
 @kernel
 def _levels_ahead(
-    candidates: Candidates, drawn: Floats, futures: _Futures, ahead: Floats
+    candidates: CandidateModels, drawn: Floats, trajectories: _Trajectories, ahead: Floats
 ) -> Floats:
     """Each future runs along its curve at the pace that ends at its own time of failure."""
-    levels, scratch = np.empty((futures.size, ahead.size)), np.empty(MAX_PARAMETERS)
-    for index in range(futures.size):
-        future = futures[index]
-        shape = shape_of(candidates, int(future.model))
-        curve = curve_of(shape, drawn[:, int(future.draw)], scratch)
-        haste = future.nominal / future.remaining if 0 < future.nominal < math.inf else 1
+    levels, scratch = np.empty((trajectories.size, ahead.size)), np.empty(MAX_PARAMETERS)
+    for index in range(trajectories.size):
+        trajectory = trajectories[index]
+        prior = curve_prior_of(candidates, int(trajectory.model))
+        curve = particle_curve(prior, drawn[:, int(trajectory.draw)], scratch)
+        speedup = (
+            trajectory.curve_rul / trajectory.rul if 0 < trajectory.curve_rul < math.inf else 1
+        )
         for column in range(ahead.size):
-            phase = future.phase + curve.pace * haste * ahead[column]
-            levels[index, column] = wear_at(curve, shape.correction, phase) + future.offset
+            phase = trajectory.phase + curve.inverse_life * speedup * ahead[column]
+            levels[index, column] = wear_at(curve, prior.correction, phase) + trajectory.deviation
     return levels

@@ -16,10 +16,10 @@ from wearcast_models.kind import (
 )
 from wearcast_models.kinds.degradation import forecast
 from wearcast_models.kinds.degradation.model import DegradationModel
-from wearcast_models.kinds.degradation.precedents import Memory
+from wearcast_models.kinds.degradation.precedents import PrecedentRegressor
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.kinds.degradation.simulator import simulate_fleet
-from wearcast_models.kinds.degradation.tracking import DegradationTrack, Tracker
+from wearcast_models.kinds.degradation.tracking import DegradationTrack, DegradationTracker
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
@@ -48,8 +48,10 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
             raise ModelError(
                 f"the model's units are not {settings.direction}. Leave out `direction`."
             )
-        self._tracker = Tracker(settings, model)
-        self._memory = Memory(model.precedents) if model and model.precedents else None
+        self._tracker = DegradationTracker(settings, model)
+        self._regressor = (
+            PrecedentRegressor(model.precedents) if model and model.precedents else None
+        )
 
     def start_track(self, stream: Stream) -> DegradationTrack:
         return DegradationTrack()
@@ -65,10 +67,10 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
         return state
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        return forecast.predict(belief, stream, self._memory)
+        return forecast.predict(belief, stream, self._regressor)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        return forecast.project(belief, ahead, stream, self._memory)
+        return forecast.project(belief, ahead, stream, self._regressor)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:

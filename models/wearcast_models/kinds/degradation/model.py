@@ -21,9 +21,9 @@ from wearcast_models.settings import Strict
 
 DEFAULT_WANDER = Wander(share=0.04, floor=0.1)
 
-_Shapes = dict[Family, tuple[tuple[float, ...], tuple[float, ...]]]
+_ShapePriors = dict[Family, tuple[tuple[float, ...], tuple[float, ...]]]
 # Centres and scales of the shape parameters where nothing is known.
-WIDE_SHAPES: _Shapes = {
+WIDE_SHAPE_PRIORS: _ShapePriors = {
     "linear": ((), ()),
     "exponential": ((2.0,), (2.0,)),
     "power_law": ((0.3,), (0.5,)),
@@ -36,22 +36,22 @@ WIDE_LOG_LIFE_STD = 3.0
 # is late costs more than one that is early. Chosen on the fitting units of all sets together.
 NO_HISTORY_WANDER = Wander(share=0.03, floor=0.1)
 _NO_HISTORY_LOG_LIFE_STD = 2.0
-_NO_HISTORY_SHAPES: _Shapes = WIDE_SHAPES | {
+_NO_HISTORY_SHAPE_PRIORS: _ShapePriors = WIDE_SHAPE_PRIORS | {
     "exponential": ((4.0,), (1.5,)),
     "knee": ((-1.0, 0.85, -1.8), (1.0, 0.2, 0.4)),
 }
 # Equally likely. The knee has the most parameters to cover, and is the costliest to overlook.
-_WIDE_FILTERS: tuple[Family, ...] = ("linear", "exponential", "power_law", *("knee",) * 4)
+_WIDE_FILTER_FAMILIES: tuple[Family, ...] = ("linear", "exponential", "power_law", *("knee",) * 4)
 # A unit unlike the past ones still lives within a factor of about five of them.
-_STRANGER_LOG_LIFE_STD = 1.0
+_ATYPICAL_LOG_LIFE_STD = 1.0
 # With no history, a change of pace that no curve foresees is more likely than not.
-_WIDE_CHANGE_CHANCE = 0.6
+_WIDE_RATE_CHANGE_PROBABILITY = 0.6
 # With the four for odd units, as many as keep a unit's state under 20 KB.
-_LEARNED_FILTERS = 4
+_LEARNED_FILTER_COUNT = 4
 # The chance that a unit was part worn when first seen.
-_SECOND_HAND_WEIGHT = 0.02
+_PART_WORN_WEIGHT = 0.02
 # A unit that does not wear is one whose life is e^30 times what is usual.
-_STEADY_LOG_FACTOR = 30.0
+_NO_WEAR_LOG_LIFE_FACTOR = 30.0
 
 
 class FamilyPrior(Strict):
@@ -109,12 +109,12 @@ class DegradationModel(Strict):
         return Wander(self.wander_share, self.wander_floor)
 
     @property
-    def usual_log_life(self) -> float:
+    def mean_log_life(self) -> float:
         total = sum(prior.weight for prior in self.families)
         return sum(prior.weight * prior.mean[0] for prior in self.families) / total
 
 
-class Candidates(NamedTuple):
+class CandidateModels(NamedTuple):
     """The prior of each filter in the bank. Parameters are mean + root · (Student's t)."""
 
     families: Ints
@@ -123,13 +123,13 @@ class Candidates(NamedTuple):
     corrections: Floats
     start_stds: Floats
     # The first reading comes at a phase drawn evenly from 0 up to this.
-    latest_first_phases: Floats
+    max_first_phases: Floats
     # The chance that the pace will yet change in a way that the curve does not foresee.
-    change_chances: Floats
+    rate_change_probabilities: Floats
     log_weights: Floats
 
 
-class Shape(NamedTuple):
+class CurvePrior(NamedTuple):
     """One of the `Candidates`, as far as it takes to turn a particle into a curve."""
 
     family: int
@@ -142,12 +142,12 @@ class _Candidate(NamedTuple):
     prior: FamilyPrior
     weight: float
     start_std: float = WIDE_START_STD
-    change_chance: float = _WIDE_CHANGE_CHANCE
-    latest_first_phase: float = 0.0
+    rate_change_probability: float = _WIDE_RATE_CHANGE_PROBABILITY
+    max_first_phase: float = 0.0
 
 
 def wide_prior(
-    family: Family, log_life: float, log_life_std: float, shapes: _Shapes = WIDE_SHAPES
+    family: Family, log_life: float, log_life_std: float, shapes: _ShapePriors = WIDE_SHAPE_PRIORS
 ) -> FamilyPrior:
     centres, scales = shapes[family]
     return FamilyPrior(
@@ -159,58 +159,58 @@ def wide_prior(
     )
 
 
-def wide_candidates() -> Candidates:
+def wide_candidates() -> CandidateModels:
     """For no history. Their lives are centred on one tick: see `with_lives_scaled`."""
-    chosen = [_Candidate(wide_prior("linear", _STEADY_LOG_FACTOR, 1.0), 1.0)]
-    for family in _WIDE_FILTERS:
-        prior = wide_prior(family, 0.0, _NO_HISTORY_LOG_LIFE_STD, _NO_HISTORY_SHAPES)
+    chosen = [_Candidate(wide_prior("linear", _NO_WEAR_LOG_LIFE_FACTOR, 1.0), 1.0)]
+    for family in _WIDE_FILTER_FAMILIES:
+        prior = wide_prior(family, 0.0, _NO_HISTORY_LOG_LIFE_STD, _NO_HISTORY_SHAPE_PRIORS)
         chosen.append(_Candidate(prior, 1.0))
-    return _tabulate(chosen)
+    return _to_arrays(chosen)
 
 
-def with_lives_scaled(candidates: Candidates, log_factor: float) -> Candidates:
+def scale_lives(candidates: CandidateModels, log_factor: float) -> CandidateModels:
     means = candidates.means.copy()
     means[:, 0] += log_factor
     return candidates._replace(means=means)
 
 
-def learned_candidates(model: DegradationModel) -> Candidates:
+def learned_candidates(model: DegradationModel) -> CandidateModels:
     """The learned families, and a little weight for units that they do not describe."""
     priors = sorted(model.families, key=lambda prior: -prior.weight)
     filters = Counter(range(len(priors)))
-    while filters.total() < _LEARNED_FILTERS:
+    while filters.total() < _LEARNED_FILTER_COUNT:
         filters[max(filters, key=lambda index: priors[index].weight / filters[index])] += 1
-    log_life, stranger = model.usual_log_life, model.stranger_weight
-    learned = model.start_std, stranger
-    familiar = (1 - stranger) / sum(prior.weight for prior in priors)
+    log_life, atypical = model.mean_log_life, model.stranger_weight
+    learned = model.start_std, atypical
+    typical = (1 - atypical) / sum(prior.weight for prior in priors)
     chosen = [
-        _Candidate(priors[index], familiar * priors[index].weight / filters[index], *learned)
+        _Candidate(priors[index], typical * priors[index].weight / filters[index], *learned)
         for index in filters.elements()
     ]
-    chosen.append(_Candidate(priors[0], _SECOND_HAND_WEIGHT, *learned, 1.0))
+    chosen.append(_Candidate(priors[0], _PART_WORN_WEIGHT, *learned, 1.0))
     chosen += [
-        _Candidate(wide_prior("exponential", log_life, _STRANGER_LOG_LIFE_STD), 0.48 * stranger),
-        _Candidate(wide_prior("knee", log_life, _STRANGER_LOG_LIFE_STD), 0.48 * stranger),
-        _Candidate(wide_prior("linear", log_life + _STEADY_LOG_FACTOR, 1.0), 0.04 * stranger),
+        _Candidate(wide_prior("exponential", log_life, _ATYPICAL_LOG_LIFE_STD), 0.48 * atypical),
+        _Candidate(wide_prior("knee", log_life, _ATYPICAL_LOG_LIFE_STD), 0.48 * atypical),
+        _Candidate(wide_prior("linear", log_life + _NO_WEAR_LOG_LIFE_FACTOR, 1.0), 0.04 * atypical),
     ]
-    return _tabulate(chosen)
+    return _to_arrays(chosen)
 
 
-def _tabulate(chosen: list[_Candidate]) -> Candidates:
+def _to_arrays(chosen: list[_Candidate]) -> CandidateModels:
     means = np.zeros((len(chosen), MAX_PARAMETERS))
     roots = np.zeros((len(chosen), MAX_PARAMETERS, MAX_PARAMETERS))
     for index, (prior, *_) in enumerate(chosen):
         size = len(prior.mean)
         means[index, :size] = prior.mean
         roots[index, :size, :size] = np.linalg.cholesky(prior.covariance)
-    total = sum(each.weight for each in chosen)
-    return Candidates(
-        np.array([FAMILIES.index(each.prior.family) for each in chosen], np.int64),
+    total = sum(candidate.weight for candidate in chosen)
+    return CandidateModels(
+        np.array([FAMILIES.index(candidate.prior.family) for candidate in chosen], np.int64),
         means,
         roots,
-        np.array([each.prior.correction for each in chosen]),
-        np.array([each.start_std for each in chosen]),
-        np.array([each.latest_first_phase for each in chosen]),
-        np.array([each.change_chance for each in chosen]),
-        np.array([math.log(each.weight / total) for each in chosen]),
+        np.array([candidate.prior.correction for candidate in chosen]),
+        np.array([candidate.start_std for candidate in chosen]),
+        np.array([candidate.max_first_phase for candidate in chosen]),
+        np.array([candidate.rate_change_probability for candidate in chosen]),
+        np.array([math.log(candidate.weight / total) for candidate in chosen]),
     )

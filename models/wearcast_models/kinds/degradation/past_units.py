@@ -8,18 +8,18 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import History, ModelError
-from wearcast_models.kinds.degradation import points as condensed
+from wearcast_models.kinds.degradation import condenser
+from wearcast_models.kinds.degradation.condenser import AGE, VALUE
 from wearcast_models.kinds.degradation.likelihood import (
     Observations,
     Wander,
-    observe,
+    make_observations,
     point_variances,
 )
-from wearcast_models.kinds.degradation.points import AGE, VALUE
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 
 # Steps between readings: a bend needs three.
-_MIN_INSTANTS = 3
+_MIN_TIME_STEPS = 3
 # Units that all start alike, as cracks that are timed from one length, must not bar another start.
 _MIN_START_STD = 0.01
 
@@ -30,7 +30,7 @@ class PastUnit:
     reading_variance: float
     # The readings from its birth on, and what they were condensed under.
     rows: Rows
-    aim: condensed.Aim
+    options: condenser.CondenserOptions
 
     @property
     def age(self) -> float:
@@ -38,7 +38,7 @@ class PastUnit:
 
     def at_age(self, age: float) -> "PastUnit | None":
         """The unit as the filter had it then, with finer points than it has of that time later."""
-        return _condense(self.rows[self.rows[:, 0] <= self.rows[0, 0] + age], self.aim)
+        return _condense(self.rows[self.rows[:, 0] <= self.rows[0, 0] + age], self.options)
 
 
 @dataclass(frozen=True)
@@ -52,19 +52,22 @@ class PastFleet:
 
     def observations(self, unit: PastUnit, wander: Wander) -> Observations:
         variances = point_variances(unit.points, unit.reading_variance)
-        return observe(unit.points, variances, self.origin, self.span, *wander)
+        return make_observations(unit.points, variances, self.origin, self.span, *wander)
 
     def progress(self, unit: PastUnit) -> float:
         """The wear that the unit was seen to take on."""
         return float(unit.points[-1, VALUE] - unit.points[0, VALUE]) / self.span
 
 
-def gather(histories: Sequence[History], settings: DegradationSettings) -> PastFleet:
-    threshold, aim = settings.threshold, condensed.Aim(settings.threshold, settings.sign or 0.0)
-    units = [unit for history in histories if (unit := _condense(history.rows, aim))]
+def condense_histories(histories: Sequence[History], settings: DegradationSettings) -> PastFleet:
+    threshold, options = (
+        settings.threshold,
+        condenser.CondenserOptions(settings.threshold, settings.sign or 0.0),
+    )
+    units = [unit for history in histories if (unit := _condense(history.rows, options))]
     if not units:
         raise ModelError(
-            f"no unit has a value at {_MIN_INSTANTS + 1} or more times before it reaches "
+            f"no unit has a value at {_MIN_TIME_STEPS + 1} or more times before it reaches "
             f"threshold={threshold:g}. Check the threshold, or give longer records."
         )
     starts = np.array([unit.points[0, VALUE] for unit in units])
@@ -72,8 +75,8 @@ def gather(histories: Sequence[History], settings: DegradationSettings) -> PastF
     span = threshold - origin
     moved = float(np.median([unit.points[-1, VALUE] for unit in units] - starts))
     noise = math.sqrt(np.median([unit.reading_variance for unit in units]))
-    is_receding = moved * span < 0 and abs(moved) > 0.2 * abs(span) + 4 * noise
-    if span == 0 or is_receding or (settings.sign or span) * span < 0:
+    is_moving_away = moved * span < 0 and abs(moved) > 0.2 * abs(span) + 4 * noise
+    if span == 0 or is_moving_away or (settings.sign or span) * span < 0:
         raise ModelError(
             f"the units start at about {origin:.4g} and end at about {origin + moved:.4g}, so they "
             f"are not {settings.direction or 'heading'} towards threshold={threshold:g}. "
@@ -86,20 +89,20 @@ def gather(histories: Sequence[History], settings: DegradationSettings) -> PastF
     return PastFleet(units, origin, span, math.hypot(spread, _MIN_START_STD, 0.1 / len(units)))
 
 
-def _condense(rows: Rows, aim: condensed.Aim) -> PastUnit | None:
+def _condense(rows: Rows, options: condenser.CondenserOptions) -> PastUnit | None:
     """Stops where the unit is clearly past the threshold: what follows is not its life."""
-    stored, points = condensed.new_gauge(), condensed.new_points()
-    gauge = stored.view(condensed.GAUGE)[0]
+    stats_array, points = condenser.new_reading_stats(), condenser.new_points()
+    stats = stats_array.view(condenser.READING_STATS)[0]
     rows, index = np.ascontiguousarray(rows, dtype=float), -1
-    while (index := condensed.absorb(rows, index + 1, stored, points, aim)) >= 0:
-        _, value, count = points[int(gauge["points"]) - 1]
-        beyond = (value - aim.threshold) * np.sign(aim.threshold - points[0, VALUE])
-        noise_std = math.sqrt(condensed.noise_variance(gauge, 0.0, 1e-9) / count)
-        if gauge["readings"] >= 3 and beyond > 3 * noise_std:
+    while (index := condenser.add_readings(rows, index + 1, stats_array, points, options)) >= 0:
+        _, value, count = points[int(stats["point_count"]) - 1]
+        overshoot = (value - options.threshold) * np.sign(options.threshold - points[0, VALUE])
+        noise_std = math.sqrt(condenser.noise_variance(stats, 0.0, 1e-9) / count)
+        if stats["reading_count"] >= 3 and overshoot > 3 * noise_std:
             break
-    condensed.close_point(gauge, points)
-    if gauge["instants"] < _MIN_INSTANTS:
+    condenser.close_point(stats, points)
+    if stats["step_count"] < _MIN_TIME_STEPS:
         return None
-    count = int(gauge["points"])
-    variance = condensed.noise_variance(gauge, 0.0, 1e-9)
-    return PastUnit(points[:count], variance, rows[rows[:, 0] >= gauge["birth_time"]], aim)
+    count = int(stats["point_count"])
+    variance = condenser.noise_variance(stats, 0.0, 1e-9)
+    return PastUnit(points[:count], variance, rows[rows[:, 0] >= stats["first_time"]], options)

@@ -21,35 +21,35 @@ from wearcast_models.kinds.degradation.curves import (
     make_curve,
 )
 from wearcast_models.kinds.degradation.likelihood import (
-    SURPRISE_POWER,
+    STUDENT_T_EXPONENT,
     Gains,
     Observations,
     Wander,
-    innovate,
     kalman_gains,
-    surprise,
+    student_t_base,
+    update_deviation,
 )
 from wearcast_models.kinds.degradation.model import (
     DEFAULT_WANDER,
     WIDE_LOG_LIFE_STD,
-    WIDE_SHAPES,
+    WIDE_SHAPE_PRIORS,
     FamilyPrior,
     wide_prior,
 )
 from wearcast_models.kinds.degradation.past_units import PastFleet
 
 # Enough to settle; and a rarer family is not worth one of the few filters.
-_ROUNDS = 5
+_EM_ROUNDS = 5
 _MIN_FAMILY_WEIGHT = 0.05
 # How far units are taken to differ where only one has been seen.
-_LONE_LOG_LIFE_STD = 0.5
-_LONE_SHARE_OF_WIDE_SHAPE = 0.5
+_ONE_UNIT_LOG_LIFE_STD = 0.5
+_ONE_UNIT_SHARE_OF_WIDE_STD = 0.5
 _WANDER_BOUNDS = ((0.01, 1.0), (0.01, 1.0))
 # The first rounds go without a correction, or it would make any family fit.
 _ROUNDS_UNCORRECTED = 2
 # In wear: how large a correction is expected to be, and how sharply it bends at a knot.
 _CORRECTION_STD, _CORRECTION_BEND_STD = 0.1, 0.04
-_NUDGE = 1e-5
+_DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Population:
             memberships[:, without] = 0
         weights = memberships.sum(axis=1) / memberships.sum()
         return [
-            _summarise(family, self.curves[family], memberships[index], weights[index])
+            _fit_family_prior(family, self.curves[family], memberships[index], weights[index])
             for index, family in enumerate(FAMILIES)
             if weights[index] >= _MIN_FAMILY_WEIGHT
         ]
@@ -91,20 +91,20 @@ class Population:
         return float(self.memberships[:, unit] @ levels)
 
 
-def learn_population(fleet: PastFleet) -> Population:
+def fit_population(fleet: PastFleet) -> Population:
     guesses = [math.log(unit.age / max(fleet.progress(unit), 0.01)) for unit in fleet.units]
     centre = float(np.median(guesses))
     priors = [wide_prior(family, centre, WIDE_LOG_LIFE_STD) for family in FAMILIES]
     starts = [[np.array([guess, *prior.mean[1:]]) for guess in guesses] for prior in priors]
     wander = DEFAULT_WANDER
-    for round_number in range(_ROUNDS):
+    for round_number in range(_EM_ROUNDS):
         observed = [fleet.observations(unit, wander) for unit in fleet.units]
         curves = {
             prior.family: [
                 _fit_curve(prior, observations, fleet.start_std, start)
-                for observations, start in zip(observed, own_starts, strict=True)
+                for observations, start in zip(observed, family_starts, strict=True)
             ]
-            for prior, own_starts in zip(priors, starts, strict=True)
+            for prior, family_starts in zip(priors, starts, strict=True)
         }
         log_odds = [
             [math.log(prior.weight) + curve.log_evidence for curve in curves[prior.family]]
@@ -116,15 +116,18 @@ def learn_population(fleet: PastFleet) -> Population:
         weights = (memberships.sum(axis=1) + 0.25) / (len(fleet.units) + 1)
         priors = [
             # A family that no unit chose yet stays in the running with all of them.
-            _summarise(family, curves[family], memberships[index] + 0.01, weights[index])
+            _fit_family_prior(family, curves[family], memberships[index] + 0.01, weights[index])
             for index, family in enumerate(FAMILIES)
         ]
         if round_number < _ROUNDS_UNCORRECTED:
-            priors = [p.model_copy(update={"correction": [0.0] * CORRECTION_KNOTS}) for p in priors]
+            priors = [
+                prior.model_copy(update={"correction": [0.0] * CORRECTION_KNOTS})
+                for prior in priors
+            ]
     return Population(curves, memberships, wander)
 
 
-def _summarise(
+def _fit_family_prior(
     family: Family, curves: list[UnitCurve], memberships: Floats, weight: float
 ) -> FamilyPrior:
     count, shares = max(memberships.sum(), 1.0), memberships / memberships.sum()
@@ -133,8 +136,11 @@ def _summarise(
     deviations = parameters - mean
     covariance = (shares * deviations.T) @ deviations * (count + 1) / max(count - 1, 1)
     covariance += np.tensordot(shares, [curve.covariance for curve in curves], 1)
-    lone = [_LONE_LOG_LIFE_STD, *(_LONE_SHARE_OF_WIDE_SHAPE * s for s in WIDE_SHAPES[family][1])]
-    covariance += np.diag(np.square(lone)) / count**2
+    one_unit_stds = [
+        _ONE_UNIT_LOG_LIFE_STD,
+        *(_ONE_UNIT_SHARE_OF_WIDE_STD * std for std in WIDE_SHAPE_PRIORS[family][1]),
+    ]
+    covariance += np.diag(np.square(one_unit_stds)) / count**2
     matrix = np.tensordot(memberships, [curve.correction_matrix for curve in curves], 1)
     vector = memberships @ [curve.correction_vector for curve in curves]
     bends = np.diff(np.eye(CORRECTION_KNOTS), 2, axis=0)
@@ -151,20 +157,20 @@ def _summarise(
 
 
 @kernel
-def _misfits(
+def _robust_residuals(
     family: int, parameters: Floats, correction: Floats, observations: Observations, gains: Gains
 ) -> tuple[Floats, float]:
     """Innovations, shrunk so that half their squares sum to the log loss; and the last level."""
-    misfits = np.empty(observations.shape[0])
-    curve, departure, innovation = make_curve(family, parameters), 0.0, 0.0
-    for row in range(misfits.size):
-        departure, innovation = innovate(
-            curve, correction, 0.0, departure, observations[row], gains[row]
+    residuals = np.empty(observations.shape[0])
+    curve, deviation, innovation = make_curve(family, parameters), 0.0, 0.0
+    for row in range(residuals.size):
+        deviation, innovation = update_deviation(
+            curve, correction, 0.0, deviation, observations[row], gains[row]
         )
-        loss = -SURPRISE_POWER * math.log(surprise(innovation))
-        misfits[row] = math.copysign(math.sqrt(2 * loss), innovation)
+        loss = -STUDENT_T_EXPONENT * math.log(student_t_base(innovation))
+        residuals[row] = math.copysign(math.sqrt(2 * loss), innovation)
     noise = (1 - gains[-1].gain) * innovation / math.sqrt(gains[-1].precision)
-    return misfits, observations[-1].wear - noise
+    return residuals, observations[-1].wear - noise
 
 
 def _fit_curve(
@@ -176,30 +182,34 @@ def _fit_curve(
     # MINPACK's differences are relative, and would vanish at the prior's mean without a shift.
     shift = 10.0
 
-    def residuals(shifted: Floats) -> Floats:
+    def stacked_residuals(shifted: Floats) -> Floats:
         standard = shifted - shift
-        misfits, _ = _misfits(family, mean + root @ standard, correction, observations, gains)
-        return np.concatenate((misfits, standard))
+        residuals, _ = _robust_residuals(
+            family, mean + root @ standard, correction, observations, gains
+        )
+        return np.concatenate((residuals, standard))
 
     first = np.linalg.solve(root, start - mean) + shift
-    found, inverse, *_ = leastsq(residuals, first, full_output=True, ftol=1e-4, epsfcn=1e-10)
+    found, inverse, *_ = leastsq(
+        stacked_residuals, first, full_output=True, ftol=1e-4, epsfcn=1e-10
+    )
     if inverse is None:
         inverse = np.eye(mean.size)
     parameters = mean + root @ (found - shift)
-    misfits, last_level = _misfits(family, parameters, correction, observations, gains)
-    nudged = [
-        _misfits(family, parameters, each, observations, gains)[0]
-        for each in correction + _NUDGE * np.eye(CORRECTION_KNOTS)
+    residuals, last_level = _robust_residuals(family, parameters, correction, observations, gains)
+    perturbed = [
+        _robust_residuals(family, parameters, perturbed_correction, observations, gains)[0]
+        for perturbed_correction in correction + _DIFFERENCE_STEP * np.eye(CORRECTION_KNOTS)
     ]
-    slopes = (misfits - np.array(nudged)) / _NUDGE
-    matrix = slopes @ slopes.T
+    jacobian = (residuals - np.array(perturbed)) / _DIFFERENCE_STEP
+    matrix = jacobian @ jacobian.T
     return UnitCurve(
         parameters,
         root @ inverse @ root.T,
-        float(np.linalg.slogdet(inverse)[1] - np.square(residuals(found)).sum()) / 2,
+        float(np.linalg.slogdet(inverse)[1] - np.square(stacked_residuals(found)).sum()) / 2,
         last_level,
         matrix,
-        slopes @ misfits + matrix @ correction,
+        jacobian @ residuals + matrix @ correction,
     )
 
 
@@ -219,9 +229,11 @@ def _fit_wander(
         for index, family in enumerate(families.tolist()):
             observations = fleet.observations(fleet.units[index], wander)
             gains = kalman_gains(observations, fleet.start_std)
-            own = parameters[family][index]
-            misfits, _ = _misfits(family, own, corrections[family], observations, gains)
-            total += misfits @ misfits - np.log(gains["precision"]).sum()
+            unit_parameters = parameters[family][index]
+            residuals, _ = _robust_residuals(
+                family, unit_parameters, corrections[family], observations, gains
+            )
+            total += residuals @ residuals - np.log(gains["precision"]).sum()
         return total / len(families)
 
     bounds = np.log(_WANDER_BOUNDS)

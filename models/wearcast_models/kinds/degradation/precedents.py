@@ -15,38 +15,38 @@ from pydantic import Field, PositiveFloat, model_validator
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import helper, vector_kernel
 from wearcast_models.filters.weights import fast_exp
-from wearcast_models.kinds.degradation.points import AGE, VALUE
+from wearcast_models.kinds.degradation.condenser import AGE, VALUE
 from wearcast_models.settings import Strict
 
 # A record is described by its wear at these shares of its age.
-_TRAIL_SHARES = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.9, 1])
-_TRAITS = 10
+_PROFILE_SHARES = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.9, 1])
+_FEATURE_COUNT = 10
 # A slope under this much wear in the age so far is taken as it is, and a steeper one by its log.
-_GENTLE_SLOPE = 0.05
+_LINEAR_SLOPE_LIMIT = 0.05
 # An error counts in forecast standard deviations, kept within these, and up to so many of them.
 _MIN_STD, _MAX_STD, _MAX_ERROR = 0.03, 0.5, 3.0
 _STDS_IN_INTERVAL = 3.3
 # The kernel has a part on all traits together, and one for each trait alone, so that a single
 # telling trait is not lost among the rest. Errors change with the share of life used more than
 # with anything else, so that is in every part, and counts double.
-_ALL_VARIANCE, _ALL_LENGTH, _ONE_LENGTH, _SHARE_USED_WEIGHT = 0.5, 1.0, 0.7, 2.0
+_JOINT_VARIANCE, _JOINT_LENGTH_SCALE, _SINGLE_LENGTH_SCALE, _SHARE_USED_WEIGHT = 0.5, 1.0, 0.7, 2.0
 # For each trait. The expected life tells groups apart best.
-_ONE_VARIANCES = np.array([0.3, 0.0, *[0.11] * (_TRAITS - 2)])
+_SINGLE_VARIANCES = np.array([0.3, 0.0, *[0.11] * (_FEATURE_COUNT - 2)])
 # Left-out cells did about as well with half or twice any of these.
 _NOISE_VARIANCE = 0.6
-_TRUSTS = (0.0, 0.5, 1.0)
+_SHRINKAGE_FACTORS = (0.0, 0.5, 1.0)
 # A unit is familiar while it is as near to a precedent as this share of left-out ones were.
-_FAMILIAR_SHARE = 0.9
+_FAMILIAR_QUANTILE = 0.9
 # The interval widens in proportion to the distance beyond that, up to this factor.
 _MAX_WIDENING = 2.0
 
 
 class Precedents(Strict):
     # Traits are (value − centre) / scale.
-    centres: list[float] = Field(min_length=_TRAITS, max_length=_TRAITS)
-    scales: list[PositiveFloat] = Field(min_length=_TRAITS, max_length=_TRAITS)
+    centres: list[float] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
+    scales: list[PositiveFloat] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
     # [trait, precedent], and each precedent's weight in the correction.
-    traits: list[list[float]] = Field(min_length=_TRAITS, max_length=_TRAITS)
+    traits: list[list[float]] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
     weights: list[float] = Field(min_length=1)
     familiar_distance: PositiveFloat
 
@@ -57,33 +57,35 @@ class Precedents(Strict):
         return self
 
 
-class Memory:
+class PrecedentRegressor:
     """`Precedents`, ready for use."""
 
     def __init__(self, stored: Precedents) -> None:
         self._centres, self._scales = np.array(stored.centres), np.array(stored.scales)
-        self._traits, self._weights = np.array(stored.traits), np.array(stored.weights)
+        self._features, self._weights = np.array(stored.traits), np.array(stored.weights)
         self._familiar_distance = stored.familiar_distance
 
-    def recall(self, trail: Floats, age: float, rul: Floats) -> tuple[float, float]:
+    def correction_factors(self, profile: Floats, age: float, rul: Floats) -> tuple[float, float]:
         """Factors on the RUL and on its spread, from its 5%, 50% and 95% quantiles."""
-        own = (traits_of(trail, age, rul) - self._centres) / self._scales
-        likeness, distance = _compare(self._traits, own)
-        error = min(max(float((likeness * self._weights).sum()), -_MAX_ERROR), _MAX_ERROR)
+        query = (precedent_features(profile, age, rul) - self._centres) / self._scales
+        covariances, distance = _covariances_and_distances(self._features, query)
+        error = min(max(float((covariances * self._weights).sum()), -_MAX_ERROR), _MAX_ERROR)
         widening = min(max(distance.min() / self._familiar_distance, 1.0), _MAX_WIDENING)
         return math.exp(error * _log_std(rul)), float(widening)
 
 
-def trail_of(points: Floats, origin: float, span: float) -> Floats:
+def wear_profile(points: Floats, origin: float, span: float) -> Floats:
     ages = points[:, AGE]
-    return np.asarray((np.interp(_TRAIL_SHARES * ages[-1], ages, points[:, VALUE]) - origin) / span)
+    return np.asarray(
+        (np.interp(_PROFILE_SHARES * ages[-1], ages, points[:, VALUE]) - origin) / span
+    )
 
 
-def traits_of(trail: Floats, age: float, rul: Floats) -> Floats:
+def precedent_features(profile: Floats, age: float, rul: Floats) -> Floats:
     """The life expected and its share used, the start, the slope, its changes, and the doubt."""
-    slopes = np.arcsinh(np.diff(trail[1:]) / np.diff(_TRAIL_SHARES[1:]) / _GENTLE_SLOPE)
+    slopes = np.arcsinh(np.diff(profile[1:]) / np.diff(_PROFILE_SHARES[1:]) / _LINEAR_SLOPE_LIMIT)
     life = age + rul[1]
-    first = math.log(life), age / life, trail[1], trail[0] - trail[1], slopes[2]
+    first = math.log(life), age / life, profile[1], profile[0] - profile[1], slopes[2]
     return np.array([*first, *np.diff(slopes), _log_std(rul)])
 
 
@@ -91,44 +93,48 @@ def _log_std(rul: Floats) -> float:
     return min(max(math.log(rul[2] / rul[0]) / _STDS_IN_INTERVAL, _MIN_STD), _MAX_STD)
 
 
-def learn(traits: Floats, errors: Floats, units: Ints) -> tuple[Precedents, Floats]:
+def fit_precedents(features: Floats, errors: Floats, units: Ints) -> tuple[Precedents, Floats]:
     """From [precedent, trait] and log(true RUL / median). Also each log correction, left out."""
-    centres, scales = traits.mean(axis=0), np.maximum(traits.std(axis=0), 0.01)
+    centres, scales = features.mean(axis=0), np.maximum(features.std(axis=0), 0.01)
     scales[1] /= _SHARE_USED_WEIGHT
-    table = np.ascontiguousarray(((traits - centres) / scales).round(3).T)
-    likeness, distances = np.array([_compare(table, own.copy()) for own in table.T]).swapaxes(0, 1)
-    stds = traits[:, -1]
+    table = np.ascontiguousarray(((features - centres) / scales).round(3).T)
+    covariances, distances = np.array(
+        [_covariances_and_distances(table, query.copy()) for query in table.T]
+    ).swapaxes(0, 1)
+    stds = features[:, -1]
     targets = np.clip(errors / stds, -_MAX_ERROR, _MAX_ERROR)
-    precision = np.linalg.inv(likeness + _NOISE_VARIANCE * np.eye(units.size))
+    precision = np.linalg.inv(covariances + _NOISE_VARIANCE * np.eye(units.size))
     weights, expected = precision @ targets, targets.copy()
-    for own in (units == unit for unit in np.unique(units)):
-        expected[own] -= np.linalg.solve(precision[np.ix_(own, own)], weights[own])
-    trust = min(_TRUSTS, key=lambda each: np.abs(targets - each * expected) @ stds)
+    for is_unit in (units == unit for unit in np.unique(units)):
+        expected[is_unit] -= np.linalg.solve(precision[np.ix_(is_unit, is_unit)], weights[is_unit])
+    shrinkage = min(
+        _SHRINKAGE_FACTORS, key=lambda factor: np.abs(targets - factor * expected) @ stds
+    )
     nearest = np.where(units == units[:, None], math.inf, distances).min(axis=1)
     stored = Precedents(
         centres=centres.tolist(),
         scales=scales.tolist(),
         traits=table.tolist(),
-        weights=(trust * weights).round(4).tolist(),
-        familiar_distance=max(float(np.quantile(nearest, _FAMILIAR_SHARE)), 0.1),
+        weights=(shrinkage * weights).round(4).tolist(),
+        familiar_distance=max(float(np.quantile(nearest, _FAMILIAR_QUANTILE)), 0.1),
     )
-    return stored, trust * expected * stds
+    return stored, shrinkage * expected * stds
 
 
 @vector_kernel
-def _compare(table: Floats, own: Floats) -> tuple[Floats, Floats]:
+def _covariances_and_distances(table: Floats, query: Floats) -> tuple[Floats, Floats]:
     """The kernel and the root mean square distance to each precedent."""
-    likeness, distances = np.zeros(table.shape[1]), np.zeros(table.shape[1])
-    for trait in range(own.size):
+    covariances, distances = np.zeros(table.shape[1]), np.zeros(table.shape[1])
+    for feature in range(query.size):
         for index in range(table.shape[1]):
-            square = (table[trait, index] - own[trait]) ** 2
-            distances[index] += square / own.size
-            pair = math.sqrt((square + (table[1, index] - own[1]) ** 2) / 2)
-            likeness[index] += _ONE_VARIANCES[trait] * _matern(pair / _ONE_LENGTH)
+            square = (table[feature, index] - query[feature]) ** 2
+            distances[index] += square / query.size
+            pair = math.sqrt((square + (table[1, index] - query[1]) ** 2) / 2)
+            covariances[index] += _SINGLE_VARIANCES[feature] * _matern(pair / _SINGLE_LENGTH_SCALE)
     for index in range(table.shape[1]):
         distances[index] = math.sqrt(distances[index])
-        likeness[index] += _ALL_VARIANCE * _matern(distances[index] / _ALL_LENGTH)
-    return likeness, distances
+        covariances[index] += _JOINT_VARIANCE * _matern(distances[index] / _JOINT_LENGTH_SCALE)
+    return covariances, distances
 
 
 @helper

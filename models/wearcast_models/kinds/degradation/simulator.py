@@ -22,9 +22,9 @@ _USUAL_LIFE_S = 3000 * HOUR_S
 _STEPS_PER_READING = 5
 _LOAD_STD, _LOAD_MEMORY_S = 0.25, 100 * HOUR_S
 _NOISE_STD = 0.03
-_SPIKE_CHANCE, _SPIKE_STD = 0.01, 1.0
+_SPIKE_PROBABILITY, _SPIKE_STD = 0.01, 1.0
 # The record runs on this far past the failure, so that noise cannot hide it.
-_LAST_WEAR = 1.08
+_FINAL_WEAR = 1.08
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
@@ -35,13 +35,15 @@ def simulate_fleet(count: int, seed: int) -> Simulation:
 def simulate_unit(index: int, seed: int) -> History:
     random = generator(new_stream(seed, "degradation", index))
     start = random.normal(1.0, 0.05)
-    pace = math.exp(random.normal(0, 0.3)) / _USUAL_LIFE_S
+    base_rate = math.exp(random.normal(0, 0.3)) / _USUAL_LIFE_S
     steady, growing = 0.5 * math.exp(random.normal(0, 0.25)), 4 * math.exp(random.normal(0, 0.3))
-    kept = math.exp(-_STEP_S / _LOAD_MEMORY_S)
+    load_correlation = math.exp(-_STEP_S / _LOAD_MEMORY_S)
     load, wear = random.normal(0, _LOAD_STD), [0.0]
-    while wear[-1] < _LAST_WEAR:
-        load = kept * load + random.normal(0, _LOAD_STD * math.sqrt(1 - kept**2))
-        rate = pace * math.exp(load) * (steady + growing * wear[-1] ** 2)
+    while wear[-1] < _FINAL_WEAR:
+        load = load_correlation * load + random.normal(
+            0, _LOAD_STD * math.sqrt(1 - load_correlation**2)
+        )
+        rate = base_rate * math.exp(load) * (steady + growing * wear[-1] ** 2)
         wear.append(wear[-1] + rate * _STEP_S)
     steps = np.arange(len(wear))
     failure_time = float(np.interp(1.0, wear, steps)) * _STEP_S
@@ -49,7 +51,7 @@ def simulate_unit(index: int, seed: int) -> History:
     is_read[[0, -1]] = True
     values = start + (THRESHOLD - start) * np.array(wear)[is_read]
     values += random.normal(0, _NOISE_STD, values.size)
-    values += (random.random(values.size) < _SPIKE_CHANCE) * random.normal(
+    values += (random.random(values.size) < _SPIKE_PROBABILITY) * random.normal(
         0, _SPIKE_STD, values.size
     )
     rows = np.column_stack((steps[is_read] * _STEP_S, values.round(4)))

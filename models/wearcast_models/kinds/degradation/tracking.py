@@ -12,25 +12,29 @@ from typing import Any
 
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import UNCHANGED, Estimate, Status
-from wearcast_models.kinds.degradation import points as condensed
-from wearcast_models.kinds.degradation.bank import Bank, new_bank, update
-from wearcast_models.kinds.degradation.forecast import Outlook, level_moments, make_belief
+from wearcast_models.kinds.degradation import condenser
+from wearcast_models.kinds.degradation.bank import CurveBank, new_bank, update_bank
+from wearcast_models.kinds.degradation.forecast import (
+    CurveForecastInputs,
+    level_moments,
+    make_belief,
+)
 from wearcast_models.kinds.degradation.likelihood import (
     Observations,
     kalman_gains,
-    observe,
+    make_observations,
     point_variances,
 )
 from wearcast_models.kinds.degradation.model import (
     NO_HISTORY_WANDER,
     WIDE_START_STD,
-    Candidates,
+    CandidateModels,
     DegradationModel,
     learned_candidates,
+    scale_lives,
     wide_candidates,
-    with_lives_scaled,
 )
-from wearcast_models.kinds.degradation.precedents import trail_of
+from wearcast_models.kinds.degradation.precedents import wear_profile
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.randomness import Stream
 
@@ -45,8 +49,8 @@ _READINGS_IN_A_LIFE = 100.0
 # As a share of the span, and counting as one reading where a model's noise counts as ten.
 _UNKNOWN_NOISE_STD, _MODEL_NOISE_READINGS = 0.03, 10
 # Older steps lie among points so coarse that they pass for wander.
-_MAX_STEPS = 8
-_LIKE_THRESHOLD_SHARE = 0.1
+_MAX_RECALIBRATIONS = 8
+_PRECEDENT_THRESHOLD_TOLERANCE = 0.1
 # The fewest that show noise.
 _MIN_READINGS = 3
 # Shares of the span: used before a unit is `degrading`, left where a reading at the threshold is
@@ -56,10 +60,10 @@ _DEGRADING_WEAR, _NEAR_WEAR, _RECOVERED_WEAR = 0.1, 0.02, 0.05
 
 @dataclass(slots=True)
 class DegradationTrack:
-    gauge: Floats = field(default_factory=condensed.new_gauge)
-    points: Floats = field(default_factory=condensed.new_points)
+    gauge: Floats = field(default_factory=condenser.new_reading_stats)
+    points: Floats = field(default_factory=condenser.new_points)
     status: Status = "learning"
-    bank: Bank | None = None
+    bank: CurveBank | None = None
     # What the bank was built under.
     digest: str = ""
     built_age: float = 0.0
@@ -73,11 +77,11 @@ class DegradationTrack:
     step_ages: list[float] = field(default_factory=list)
 
     @property
-    def seen(self) -> Any:
-        return self.gauge.view(condensed.GAUGE)[0]
+    def stats(self) -> Any:
+        return self.gauge.view(condenser.READING_STATS)[0]
 
 
-class Tracker:
+class DegradationTracker:
     """What all units of a monitor share."""
 
     def __init__(self, settings: DegradationSettings, model: DegradationModel | None) -> None:
@@ -85,53 +89,57 @@ class Tracker:
         self._candidates = learned_candidates(model) if model else wide_candidates()
         self._wander = model.wander if model else NO_HISTORY_WANDER
         self._widening = model.widening.model_dump() if model else {}
-        self._usual_life = math.exp(model.usual_log_life) if model else 0.0
+        self._usual_life = math.exp(model.mean_log_life) if model else 0.0
         # They are of the way to the threshold that they were fitted with.
         self._has_precedents = (
             model
             and model.precedents
             and math.isclose(
-                settings.threshold - model.origin, model.span, rel_tol=_LIKE_THRESHOLD_SHARE
+                settings.threshold - model.origin,
+                model.span,
+                rel_tol=_PRECEDENT_THRESHOLD_TOLERANCE,
             )
         )
-        self._is_paced = "forecast_every" not in settings.model_fields_set
+        self._forecasts_by_age = "forecast_every" not in settings.model_fields_set
         sign = math.copysign(1.0, model.span) if model else settings.sign or 0.0
-        pace = _FORECAST_SHARE_OF_AGE if self._is_paced else math.inf
-        self._aim = condensed.Aim(settings.threshold, sign, pace)
+        forecast_share = _FORECAST_SHARE_OF_AGE if self._forecasts_by_age else math.inf
+        self._options = condenser.CondenserOptions(settings.threshold, sign, forecast_share)
         # Particles are relative to their priors, so a bank is only good under the same ones.
         priors = model.model_dump_json() if model else [part.tolist() for part in self._candidates]
         content = f"{settings.threshold} {settings.direction} {priors}"
         self._digest = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
 
     def track(self, state: DegradationTrack, rows: Rows, stream: Stream) -> int:
-        gauge = state.seen
+        stats = state.stats
         if state.bank and state.digest != self._digest:
             self._apply_point(state, stream)
         index = -1
         while (
-            index := condensed.absorb(rows, index + 1, state.gauge, state.points, self._aim)
+            index := condenser.add_readings(
+                rows, index + 1, state.gauge, state.points, self._options
+            )
         ) >= 0:
             status = state.status
-            if gauge["is_point_new"]:
+            if stats["is_point_new"]:
                 self._apply_point(state, stream)
-            is_due = self._is_paced and gauge["forecast_age"] == gauge["now"]
+            is_due = self._forecasts_by_age and stats["forecast_age"] == stats["current_age"]
             if is_due or state.status != status:
                 return index
         return UNCHANGED
 
     def estimate(self, state: DegradationTrack) -> Estimate:
-        gauge, threshold = state.seen, self._settings.threshold
-        measured = float(gauge["measured"])
+        stats, threshold = state.stats, self._settings.threshold
+        measured = float(stats["raw_value"])
         if state.bank is None or state.status == "learning":
             return Estimate(
                 "learning",
                 measured=measured,
                 failure_level=threshold,
-                progress=min(gauge["readings"] / _MIN_READINGS, 0.9),
+                progress=min(stats["reading_count"] / _MIN_READINGS, 0.9),
                 waiting_for="a few readings of the value, at different times",
             )
-        age, now = float(gauge["last_age"]), float(gauge["now"])
-        candidates = self._candidates_of(state)
+        age, now = float(stats["last_age"]), float(stats["current_age"])
+        candidates = self._candidates_for(state)
         level, variance = level_moments(state.bank, candidates, now)
         value = state.origin + state.span * level
         std = abs(state.span) * math.sqrt(variance + state.level_variance)
@@ -139,7 +147,7 @@ class Tracker:
             state.status, value, std, measured=measured, expected=value, failure_level=threshold
         )
         if state.status != "failed":
-            outlook = Outlook(
+            inputs = CurveForecastInputs(
                 age,
                 now - age,
                 math.sqrt(state.level_variance),
@@ -151,30 +159,30 @@ class Tracker:
                 span=state.span,
                 **self._widening,
             )
-            estimate.belief = make_belief(state.bank, candidates, outlook)
+            estimate.belief = make_belief(state.bank, candidates, inputs)
             if self._has_precedents:
-                points = state.points[: int(gauge["points"])]
-                estimate.belief["trail"] = trail_of(points, state.origin, state.span)
+                points = state.points[: int(stats["point_count"])]
+                estimate.belief["trail"] = wear_profile(points, state.origin, state.span)
         return estimate
 
     def recalibrate(self, state: DegradationTrack) -> None:
         """The age and the curve stay, and the next reading is believed however far off it lies."""
-        condensed.close_point(state.seen, state.points)
-        state.seen["held"], state.digest = condensed.FAR_READINGS, ""
-        state.step_ages = [*state.step_ages, float(state.seen["last_age"])][-_MAX_STEPS:]
+        condenser.close_point(state.stats, state.points)
+        state.stats["spike_count"], state.digest = condenser.MAX_IMPLAUSIBLE_READINGS, ""
+        state.step_ages = [*state.step_ages, float(state.stats["last_age"])][-_MAX_RECALIBRATIONS:]
 
-    def _candidates_of(self, state: DegradationTrack) -> Candidates:
+    def _candidates_for(self, state: DegradationTrack) -> CandidateModels:
         if self._model:
             return self._candidates
-        return with_lives_scaled(self._candidates, state.log_life_shift)
+        return scale_lives(self._candidates, state.log_life_shift)
 
     def _apply_point(self, state: DegradationTrack, stream: Stream) -> None:
-        gauge = state.seen
-        age, readings = float(gauge["last_age"]), gauge["readings"]
+        stats = state.stats
+        age, readings = float(stats["last_age"]), stats["reading_count"]
         if not self._model and (readings < _MIN_READINGS or age == 0):
             state.bank, state.status = None, "learning"
             return
-        points = state.points[: int(gauge["points"])]
+        points = state.points[: int(stats["point_count"])]
         first_new = len(points) - 1
         is_stale = age > _REBUILD_AT_AGE_FACTOR * state.built_age or readings <= _MIN_READINGS
         if state.bank is None or is_stale or state.digest != self._digest:
@@ -182,49 +190,51 @@ class Tracker:
             state.bank, first_new = new_bank(self._candidates, stream), 0
             state.digest, state.built_age = self._digest, age
         noise_std = self._model.noise_std if self._model else _UNKNOWN_NOISE_STD
-        trust = _MODEL_NOISE_READINGS if self._model else 1
-        reading_variance = condensed.noise_variance(gauge, (noise_std * state.span) ** 2, trust)
+        prior_readings = _MODEL_NOISE_READINGS if self._model else 1
+        reading_variance = condenser.noise_variance(
+            stats, (noise_std * state.span) ** 2, prior_readings
+        )
         variances = point_variances(points, reading_variance)
-        observations = observe(points, variances, state.origin, state.span, *self._wander)
+        observations = make_observations(points, variances, state.origin, state.span, *self._wander)
         for step in observations["age"].searchsorted(state.step_ages, "right"):
             # Merging may since have made a point that lies across the step.
             observations["wander_variance"][step : step + 2] += 1.0
-        candidates = self._candidates_of(state)
-        update(state.bank, candidates, observations, first_new, stream)
+        candidates = self._candidates_for(state)
+        update_bank(state.bank, candidates, observations, first_new, stream)
         state.first_level = float(observations["wear"][0])
         state.level_variance = float(
             kalman_gains(observations, WIDE_START_STD)["variance_after"][-1]
         )
         level, variance = level_moments(state.bank, candidates, age)
         std = math.sqrt(variance + state.level_variance)
-        state.status = self._judge(state, level, std, observations)
+        state.status = self._next_status(state, level, std, observations)
 
     def _choose_scales(self, state: DegradationTrack) -> None:
         if self._model:
             state.origin, state.span = self._model.origin, self._model.span
             return
-        threshold, gauge = self._settings.threshold, state.seen
-        distance = threshold - float(state.points[0, condensed.VALUE])
+        threshold, stats = self._settings.threshold, state.stats
+        distance = threshold - float(state.points[0, condenser.VALUE])
         size = abs(distance) or abs(threshold) or 1.0
         state.span = math.copysign(size, self._settings.sign or distance)
         state.origin = threshold - state.span
-        usual_step = gauge["last_age"] / gauge["instants"]
-        state.log_life_shift = math.log(_READINGS_IN_A_LIFE * usual_step)
+        mean_step = stats["last_age"] / stats["step_count"]
+        state.log_life_shift = math.log(_READINGS_IN_A_LIFE * mean_step)
 
-    def _judge(
+    def _next_status(
         self, state: DegradationTrack, level: float, std: float, observations: Observations
     ) -> Status:
         limit = (self._settings.threshold - state.origin) / state.span
         point, point_std = observations["wear"][-1], math.sqrt(observations["noise_variance"][-1])
-        reading = (state.seen["last_value"] - state.origin) / state.span
+        reading = (state.stats["last_value"] - state.origin) / state.span
         if state.status == "failed" and max(level + 3 * std, point) > limit - _RECOVERED_WEAR:
             return "failed"
         # The filter alone lags a jump, and stops a little short of a reading just at the threshold.
         if point - 4 * point_std >= limit or (reading >= limit and level + _NEAR_WEAR >= limit):
             # A unit that opens far past the threshold may only be running in.
-            is_far = self._model and state.first_level > condensed.FAR_WEAR * limit
-            doubted = condensed.FAR_READINGS if is_far else 1
-            return "failed" if state.seen["readings"] > doubted else "learning"
+            is_implausible = self._model and state.first_level > condenser.IMPLAUSIBLE_WEAR * limit
+            readings_to_confirm = condenser.MAX_IMPLAUSIBLE_READINGS if is_implausible else 1
+            return "failed" if state.stats["reading_count"] > readings_to_confirm else "learning"
         start_std = self._model.start_std if self._model else 0.0
         worn = max(level - state.first_level, level - 3 * start_std)
         if state.status == "degrading":

@@ -28,15 +28,15 @@ _MIN_READINGS = 5
 # A machine is young in this first share of its life, and failing in this last share.
 _YOUNG_SHARE, _FAILING_SHARE = 0.4, 0.2
 # These bound the work on any amount of data, and are more than the few coefficients need.
-_MAX_ROWS, _MOMENTS_PER_LIFE, _MAX_EXAMPLES = 12_000, 100, 150_000
+_MAX_ROWS, _EXAMPLES_PER_LIFE, _MAX_EXAMPLES = 12_000, 100, 150_000
 # Values further than this many times the middle 98% beyond it are glitches.
-_WILD_RANGES = 5.0
+_OUTLIER_RANGES = 5.0
 # In units of a residual. An exact sensor would otherwise outweigh all others.
 _MIN_NOISE = 0.05
-_NETWORKS = 5
+_NETWORK_COUNT = 5
 # Each life is also told as it might have been: faster or slower by this log spread, with up to
 # this share of its sensors and readings lost, and with this chance first seen in mid-life.
-_RETELLINGS, _PACE_STD, _MAX_LOST, _LATE_START_CHANCE = 4, 0.08, 0.7, 0.2
+_AUGMENTED_COPIES, _TIME_SCALE_LOG_STD, _MAX_DROPOUT, _LATE_START_PROBABILITY = 4, 0.08, 0.7, 0.2
 # Margin on the largest unexplained change that was seen. Few machines show less of what is usual.
 _UNEXPLAINED_MARGIN, _MARGIN_FOR_ONE_MACHINE = 1.5, 6.0
 # A few left-out lives calibrate badly, so this logistic spread, over the failures, is added. The
@@ -55,22 +55,25 @@ class _Life(NamedTuple):
 class _Examples(NamedTuple):
     features: Floats
     # The life left, as a share of the usual one.
-    left: Floats
+    rul: Floats
     has_failed: Flags
     machines: Ints
-    is_as_seen: Flags
+    is_original: Flags
 
 
 def fit_model(
     histories: Sequence[History], names: Sequence[str], settings: MachineSettings
 ) -> MachineModel:
-    lives = _lives(histories)
+    lives = _to_lives(histories)
     failures = sum(life.has_failed for life in lives)
     usual_life = _usual_life(lives)
     conditions, regimes, sensors = _fit_operating_point(lives, names, settings, usual_life)
-    columns = [0, *(1 + names.index(name) for name in [c.name for c in conditions] + sensors)]
-    operating_map = operating_point.make_map(conditions, regimes)
-    lives = _usable(
+    columns = [
+        0,
+        *(1 + names.index(name) for name in [condition.name for condition in conditions] + sensors),
+    ]
+    operating_map = operating_point.make_operating_map(conditions, regimes)
+    lives = _usable_lives(
         [
             life._replace(
                 rows=operating_point.to_residuals(operating_map, life.rows.take(columns, 1))
@@ -78,17 +81,17 @@ def fit_model(
             for life in lives
         ]
     )
-    found, most_unexplained = _fit_patterns(lives, usual_life)
+    wear_patterns, max_unexplained = _fit_patterns(lives, usual_life)
     random = generator(new_stream(settings.seed, "machine"))
-    examples = _make_examples(lives, found, usual_life, random)
+    examples = _make_examples(lives, wear_patterns, usual_life, random)
     table = examples.features
     ranges = np.array([table.min(0), table.max(0), table.mean(0), table.std(0) + 1e-6])
     inputs = (table - ranges[2]) / ranges[3]
     # Failures are dealt out first, so that every network misses some and sees the rest.
     order = np.argsort([not life.has_failed for life in lives], kind="stable").argsort()
-    folds = order[examples.machines] % _NETWORKS
-    shown = [np.flatnonzero((folds != k) | (failures == 1)) for k in range(_NETWORKS)]
-    layers = network.train(inputs, examples.left, examples.has_failed, shown, random)
+    folds = order[examples.machines] % _NETWORK_COUNT
+    training_sets = [np.flatnonzero((folds != k) | (failures == 1)) for k in range(_NETWORK_COUNT)]
+    layers = network.train(inputs, examples.rul, examples.has_failed, training_sets, random)
     return MachineModel(
         machines=len(lives),
         failures=failures,
@@ -96,32 +99,34 @@ def fit_model(
         conditions=conditions,
         regimes=regimes,
         sensors=[
-            Sensor(name=name, noise=noise, loadings=_short(loadings), most_unexplained=most)
-            for name, noise, loadings, most in zip(
-                sensors, found.noises, found.loadings, most_unexplained, strict=True
+            Sensor(name=name, noise=noise, loadings=_rounded(loadings), most_unexplained=limit)
+            for name, noise, loadings, limit in zip(
+                sensors, wear_patterns.noises, wear_patterns.loadings, max_unexplained, strict=True
             )
         ],
         unused=[name for index, name in enumerate(names, start=1) if index not in columns],
         feature_ranges=ranges.tolist(),
-        networks=[[Layer(weights=_short(each[k])) for each in layers] for k in range(_NETWORKS)],
+        networks=[
+            [Layer(weights=_rounded(layer[k])) for layer in layers] for k in range(_NETWORK_COUNT)
+        ],
         added_spread=min(_SPREAD_FOR_ONE_FAILURE / failures, _MAX_SPREAD),
         **(_calibrate(layers, inputs, examples, folds) if failures > 1 else {}),
     )
 
 
-def _lives(histories: Sequence[History]) -> list[_Life]:
+def _to_lives(histories: Sequence[History]) -> list[_Life]:
     """What was read after a failure is no part of the life."""
     lives = []
     for history in histories:
         rows, failure = history.rows, history.failure_time
         end = float(rows[-1, 0]) if failure is None else failure
         lives.append(_Life(rows[rows[:, 0] <= end], end, failure is not None))
-    return _usable(lives)
+    return _usable_lives(lives)
 
 
-def _usable(lives: list[_Life]) -> list[_Life]:
+def _usable_lives(lives: list[_Life]) -> list[_Life]:
     had_failures = any(life.has_failed for life in lives)
-    lives = [each._replace(rows=each.rows[~np.isnan(each.rows[:, 1:]).all(1)]) for each in lives]
+    lives = [life._replace(rows=life.rows[~np.isnan(life.rows[:, 1:]).all(1)]) for life in lives]
     lives = [life for life in lives if len(life.rows) >= _MIN_READINGS]
     if any(life.has_failed for life in lives):
         return lives
@@ -161,27 +166,29 @@ def _fit_operating_point(
     for index, column in enumerate(values.T):
         if np.sum(~np.isnan(column)) >= _MIN_READINGS:
             low, high = np.nanquantile(column, (0.01, 0.99))
-            reach = _WILD_RANGES * (high - low) or math.inf
-            column[(column < low - reach) | (column > high + reach)] = np.nan
+            margin = _OUTLIER_RANGES * (high - low) or math.inf
+            column[(column < low - margin) | (column > high + margin)] = np.nan
             varying += [index] if np.nanmax(column) > np.nanmin(column) else []
     if settings.conditions is None and varying:
         found = operating_point.propose_conditions(values[:, varying], machines, shares, is_young)
         chosen = [varying[index] for index in found]
     else:
         chosen = [index for index in varying if names[index] in (settings.conditions or ())]
-    whole = ~np.isnan(values[:, chosen]).any(axis=1)
-    values, is_young = values[whole], is_young[whole]
-    read = [
+    is_complete = ~np.isnan(values[:, chosen]).any(axis=1)
+    values, is_young = values[is_complete], is_young[is_complete]
+    sensors = [
         i for i in varying if i not in chosen and len(np.unique(values[:, i], equal_nan=True)) > 1
     ]
-    if read:
+    if sensors:
         lows, spans = values[:, chosen].min(axis=0), np.ptp(values[:, chosen], axis=0)
         points = (values[:, chosen] - lows) / spans
-        regimes = operating_point.fit_regimes(points, values[:, read], is_young)
+        regimes = operating_point.fit_regimes(points, values[:, sensors], is_young)
         scales = np.max([regime.scales for regime in regimes], axis=0)
-        is_left = scales > 2 * operating_point.EXPLAINED_SHARE * np.nanstd(values[:, read], axis=0)
-        read = np.array(read)[is_left].tolist()
-    if not read:
+        is_unexplained = scales > 2 * operating_point.EXPLAINED_SHARE * np.nanstd(
+            values[:, sensors], axis=0
+        )
+        sensors = np.array(sensors)[is_unexplained].tolist()
+    if not sensors:
         raise ModelError(
             "no sensor varies, other than with the operating point. Name the columns to learn "
             "from with `sensors`, and those that set the operating point with `conditions`"
@@ -190,18 +197,18 @@ def _fit_operating_point(
         Condition(name=names[index], low=low, span=span)
         for index, low, span in zip(chosen, lows, spans, strict=True)
     ]
-    regimes = operating_point.fit_regimes(points, values[:, read], is_young)
-    return conditions, regimes, [names[index] for index in read]
+    regimes = operating_point.fit_regimes(points, values[:, sensors], is_young)
+    return conditions, regimes, [names[index] for index in sensors]
 
 
-def _moments(rows: Rows, usual_life: float, random: np.random.Generator | None = None) -> Ints:
+def _example_rows(rows: Rows, usual_life: float, random: np.random.Generator | None = None) -> Ints:
     """The rows at which to take examples: evenly in time, and always the last."""
-    step = usual_life / _MOMENTS_PER_LIFE
+    step = usual_life / _EXAMPLES_PER_LIFE
     times = np.arange(rows[0, 0] + (random.random() * step if random else 0), rows[-1, 0], step)
     return np.unique(np.append(rows[:, 0].searchsorted(times), len(rows) - 1))
 
 
-def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.Patterns, Floats]:
+def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.WearPatterns, Floats]:
     """The patterns, and how large a change each sensor may show beyond them."""
     squares, counts = np.zeros((2, lives[0].rows.shape[1] - 1))
     for life in lives:
@@ -211,70 +218,94 @@ def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.Patte
         squares += np.minimum(deviations**2, 9).sum(axis=0)
         counts += np.maximum(young.count(axis=0) - 1, 0)
     noises = np.maximum(np.sqrt((squares + 1) / (counts + 1)), _MIN_NOISE)
-    seen, failing, young_changes = [], [], []
+    by_life, failing, young_changes = [], [], []
     for life in lives:
-        moments = _moments(life.rows, usual_life)
-        seen.append(levels.replay(life.rows, moments, noises, usual_life))
-        shares, changes = _life_shares(life, usual_life)[moments], patterns.changes(seen[-1])
+        indices = _example_rows(life.rows, usual_life)
+        by_life.append(levels.snapshots_after(life.rows, indices, noises, usual_life))
+        shares, changes = (
+            _life_shares(life, usual_life)[indices],
+            patterns.sensor_changes(by_life[-1]),
+        )
         young_changes.append(changes[shares < _YOUNG_SHARE])
         failing += [changes[shares >= min(1 - _FAILING_SHARE, shares[-1])]] * life.has_failed
-    found = patterns.fit_patterns(noises, np.concatenate(failing), np.concatenate(young_changes))
-    rest = [patterns.unexplained(found, each, patterns.places(found, each)) for each in seen]
-    most = np.maximum(np.abs(np.concatenate(rest)).max(axis=0), noises)
-    return found, most * (_UNEXPLAINED_MARGIN + _MARGIN_FOR_ONE_MACHINE / math.sqrt(len(lives)))
+    wear_patterns = patterns.fit_patterns(
+        noises, np.concatenate(failing), np.concatenate(young_changes)
+    )
+    unexplained = [
+        patterns.unexplained_changes(
+            wear_patterns, snapshots, patterns.pattern_scores(wear_patterns, snapshots)
+        )
+        for snapshots in by_life
+    ]
+    largest = np.maximum(np.abs(np.concatenate(unexplained)).max(axis=0), noises)
+    return wear_patterns, largest * (
+        _UNEXPLAINED_MARGIN + _MARGIN_FOR_ONE_MACHINE / math.sqrt(len(lives))
+    )
 
 
 def _make_examples(
-    lives: list[_Life], found: patterns.Patterns, usual_life: float, random: np.random.Generator
+    lives: list[_Life],
+    wear_patterns: patterns.WearPatterns,
+    usual_life: float,
+    random: np.random.Generator,
 ) -> _Examples:
     spans = sum(life.rows[-1, 0] - life.rows[0, 0] for life in lives) / usual_life
-    tellings = min(1 + _RETELLINGS, max(int(_MAX_EXAMPLES / (spans * _MOMENTS_PER_LIFE)), 2))
+    copies = min(1 + _AUGMENTED_COPIES, max(int(_MAX_EXAMPLES / (spans * _EXAMPLES_PER_LIFE)), 2))
     parts = []
     for machine, life in enumerate(lives):
-        for telling in range(tellings):
-            rows, pace = _retell(life.rows, random) if telling else (life.rows, 1.0)
-            moments = _moments(rows, usual_life, random)
-            seen = levels.replay(rows, moments, found.noises, usual_life / pace)
-            table = patterns.features(found, seen, patterns.places(found, seen), usual_life / pace)
-            left = (life.end - rows[moments, 0]) * pace / usual_life
-            marks = (np.full(left.size, each) for each in (life.has_failed, machine, not telling))
-            parts.append((table, left, *marks))
+        for copy in range(copies):
+            rows, time_scale = _augment(life.rows, random) if copy else (life.rows, 1.0)
+            indices = _example_rows(rows, usual_life, random)
+            snapshots = levels.snapshots_after(
+                rows, indices, wear_patterns.noises, usual_life / time_scale
+            )
+            table = patterns.network_features(
+                wear_patterns,
+                snapshots,
+                patterns.pattern_scores(wear_patterns, snapshots),
+                usual_life / time_scale,
+            )
+            rul = (life.end - rows[indices, 0]) * time_scale / usual_life
+            labels = (np.full(rul.size, label) for label in (life.has_failed, machine, not copy))
+            parts.append((table, rul, *labels))
     return _Examples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _retell(rows: Rows, random: np.random.Generator) -> tuple[Rows, float]:
+def _augment(rows: Rows, random: np.random.Generator) -> tuple[Rows, float]:
     """Other readings of the same life, and a factor on its length."""
-    start = int(random.random() * len(rows)) if random.random() < _LATE_START_CHANCE else 0
-    told = rows[start:].copy()
+    start = int(random.random() * len(rows)) if random.random() < _LATE_START_PROBABILITY else 0
+    augmented = rows[start:].copy()
     # Squared, so that small losses are the commonest.
-    sensors_lost, readings_lost = _MAX_LOST * random.random(2) ** 2
-    told[:, 1:][:, random.random(told.shape[1] - 1) < sensors_lost] = np.nan
-    told[:, 1:][random.random(told[:, 1:].shape) < readings_lost] = np.nan
-    told = told[~np.isnan(told[:, 1:]).all(axis=1)]
-    return told if len(told) else rows, math.exp(random.normal(0, _PACE_STD))
+    sensors_lost, readings_lost = _MAX_DROPOUT * random.random(2) ** 2
+    augmented[:, 1:][:, random.random(augmented.shape[1] - 1) < sensors_lost] = np.nan
+    augmented[:, 1:][random.random(augmented[:, 1:].shape) < readings_lost] = np.nan
+    augmented = augmented[~np.isnan(augmented[:, 1:]).all(axis=1)]
+    return augmented if len(augmented) else rows, math.exp(random.normal(0, _TIME_SCALE_LOG_STD))
 
 
 def _calibrate(
     layers: list[Floats], inputs: Floats, examples: _Examples, folds: Ints
 ) -> dict[str, float]:
     """Stretch each side until 5% of what happened to left-out machines falls beyond it."""
-    seen = np.flatnonzero(examples.is_as_seen)
-    outputs = network.forward(layers, inputs[None, seen])[-1][folds[seen], np.arange(seen.size)]
-    left, has_failed = examples.left[seen], examples.has_failed[seen]
-    alive = network.log_survival(outputs, 0.0)
-    errors = -network.logit(np.exp(network.log_survival(outputs, left) - alive))
+    originals = np.flatnonzero(examples.is_original)
+    outputs = network.forward(layers, inputs[None, originals])[-1][
+        folds[originals], np.arange(originals.size)
+    ]
+    rul, has_failed = examples.rul[originals], examples.has_failed[originals]
+    log_alive = network.log_survival(outputs, 0.0)
+    errors = -network.logit(np.exp(network.log_survival(outputs, rul) - log_alive))
     order = errors.argsort()
     # Kaplan and Meier's estimate, since a survivor's error is only known to be larger.
-    reached = 1 - np.cumprod(1 - has_failed[order] / np.arange(seen.size, 0, -1))
+    cumulative = 1 - np.cumprod(1 - has_failed[order] / np.arange(originals.size, 0, -1))
     sides = np.array([0.05, 0.95])
-    at_sides = errors[order][np.minimum(reached.searchsorted(sides), seen.size - 1)]
+    at_sides = errors[order][np.minimum(cumulative.searchsorted(sides), originals.size - 1)]
     short, long = np.clip(at_sides / network.logit(sides), 1, _MAX_STRETCH).tolist()
-    scored = has_failed & (left > network.OFFSET)
-    medians = network.life_at(outputs, alive + math.log(0.5))[scored]
-    accuracy = np.mean([*map(relative_accuracy, left[scored], medians)] or [0.0])
+    scored = has_failed & (rul > network.RUL_OFFSET)
+    medians = network.rul_at(outputs, log_alive + math.log(0.5))[scored]
+    accuracy = np.mean([*map(relative_accuracy, rul[scored], medians)] or [0.0])
     return {"short_stretch": short, "long_stretch": long, "left_out_accuracy": round(accuracy, 2)}
 
 
-def _short(values: Floats) -> list[Any]:
+def _rounded(values: Floats) -> list[Any]:
     """Four decimals lose nothing, and make the model file a third as long."""
     return list(values.round(4).tolist())

@@ -8,36 +8,36 @@ import numpy as np
 from wearcast_models.arrays import Floats
 from wearcast_models.kind import FAN_LEVELS, ModelError
 from wearcast_models.kinds.machine import network, patterns
-from wearcast_models.kinds.machine.levels import MEMORY_SHARES, QUICK, STEADY, Snapshots
+from wearcast_models.kinds.machine.levels import FAST, MEMORY_SHARES, SMOOTH, LevelSnapshots
 from wearcast_models.kinds.machine.settings import MachineModel
 from wearcast_models.prediction.distribution import EDGE_LEVELS, RulDistribution
 
 # Health is 1 while this share of a usual life is sure to be left. Wear seldom shows any earlier.
 _FULL_HEALTH_SHARE = 0.5
 # Past machines say nothing of times beyond this many usual lives.
-_HORIZON_IN_LIVES, _SHORTEST_IN_LIVES = 10, 1e-6
+_HORIZON_IN_LIVES, _MIN_RUL_IN_LIVES = 10, 1e-6
 # More odd sensors than this share are no glitch, and none is left out.
-_MAX_ODD_SHARE = 0.34
+_MAX_ANOMALOUS_SHARE = 0.34
 # The logistic spread added for a machine unlike all past ones: a factor of three either way.
-_STRANGER_SPREAD = 0.35
+_ANOMALY_SPREAD = 0.35
 # Sensors are named once one has moved by this many times its noise, up to so many of them.
-_MIN_DRIVING_NOISES, _MAX_DRIVERS = 1.0, 5
+_MIN_DRIVER_CHANGE_IN_NOISES, _MAX_DRIVERS = 1.0, 5
 
-_LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
-_LOG_ODDS, _MEDIAN = network.logit(_LEVELS), _LEVELS.size // 2
-_SHARES = np.gradient(_LEVELS) / np.gradient(_LEVELS).sum()
+_QUANTILE_LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
+_LOG_ODDS, _MEDIAN_INDEX = network.logit(_QUANTILE_LEVELS), _QUANTILE_LEVELS.size // 2
+_QUANTILE_WEIGHTS = np.gradient(_QUANTILE_LEVELS) / np.gradient(_QUANTILE_LEVELS).sum()
 
 
-class Assessment(NamedTuple):
+class MachineAssessment(NamedTuple):
     # Times to failure, at rising levels of probability.
-    lives: Floats
+    rul_quantiles: Floats
     # The quick and the steady place along the first pattern, in units of a reading's noise.
-    quick_wear: float
-    steady_wear: float
+    fast_wear: float
+    smooth_wear: float
     drivers: dict[str, float]
 
 
-class Forecaster:
+class MachineForecaster:
     def __init__(self, model: MachineModel) -> None:
         self._model = model
         self.names = [sensor.name for sensor in model.sensors]
@@ -45,7 +45,7 @@ class Forecaster:
             np.array([sensor.noise for sensor in model.sensors]),
             np.array([sensor.loadings for sensor in model.sensors]),
         )
-        self._most_unexplained = np.array([sensor.most_unexplained for sensor in model.sensors])
+        self._max_unexplained = np.array([sensor.most_unexplained for sensor in model.sensors])
         stretches = np.where(_LOG_ODDS < 0, model.short_stretch, model.long_stretch)
         self._log_survivals = network.log_expit(-stretches * _LOG_ODDS)
         try:
@@ -53,65 +53,77 @@ class Forecaster:
             depths = zip(*model.networks, strict=True)
             self._layers = [np.array([layer.weights for layer in depth]) for depth in depths]
             ones = np.ones((1, 1 + MEMORY_SHARES.size, len(self.names)))
-            self.assess(Snapshots(np.ones(1), ones, ones[:, 0]), [], 0.0)
+            self.assess(LevelSnapshots(np.ones(1), ones, ones[:, 0]), [], 0.0)
         except (ValueError, IndexError) as error:
             raise ModelError("the model's parts do not fit together. Fit it again.") from error
 
-    def odd_sensors(self, seen: Snapshots, margin: float) -> list[int]:
+    def find_anomalous_sensors(self, snapshots: LevelSnapshots, margin: float) -> list[int]:
         """Those that changed as no past machine's did, by `margin` times the limit, oddest first.
 
         Each is left out before the next is judged, since it drags the patterns with it.
         """
-        odd, seen = list[int](), seen._replace(counts=seen.counts.copy())
+        anomalous, snapshots = list[int](), snapshots._replace(counts=snapshots.counts.copy())
         while True:
-            rest = patterns.unexplained(self.patterns, seen, patterns.places(self.patterns, seen))
-            excess = np.abs(rest[0]) / self._most_unexplained
+            unexplained = patterns.unexplained_changes(
+                self.patterns, snapshots, patterns.pattern_scores(self.patterns, snapshots)
+            )
+            excess = np.abs(unexplained[0]) / self._max_unexplained
             if not excess.max() > margin:
-                return odd
-            odd.append(int(excess.argmax()))
-            seen.counts[0, odd[-1]] = 0
+                return anomalous
+            anomalous.append(int(excess.argmax()))
+            snapshots.counts[0, anomalous[-1]] = 0
 
-    def assess(self, seen: Snapshots, odd: list[int], silence: float) -> Assessment:
+    def assess(
+        self, snapshots: LevelSnapshots, anomalous: list[int], elapsed: float
+    ) -> MachineAssessment:
         model = self._model
-        if 0 < len(odd) <= _MAX_ODD_SHARE * np.count_nonzero(seen.counts):
-            seen = seen._replace(counts=seen.counts * ~np.isin(range(len(self.names)), odd))
-        placed = patterns.places(self.patterns, seen)
+        if 0 < len(anomalous) <= _MAX_ANOMALOUS_SHARE * np.count_nonzero(snapshots.counts):
+            snapshots = snapshots._replace(
+                counts=snapshots.counts * ~np.isin(range(len(self.names)), anomalous)
+            )
+        scores = patterns.pattern_scores(self.patterns, snapshots)
         low, high, mean, std = self._ranges
-        features = patterns.features(self.patterns, seen, placed, model.usual_life)
+        features = patterns.network_features(self.patterns, snapshots, scores, model.usual_life)
         outputs = network.forward(self._layers, (features.clip(low, high)[None] - mean) / std)[-1]
         # A row for each network, given that the machine has lived through the silence.
-        alive = network.log_survival(outputs, silence / model.usual_life)
-        lives = network.life_at(outputs, alive + self._log_survivals) * model.usual_life - silence
-        logs = np.log(np.maximum(lives, _SHORTEST_IN_LIVES * model.usual_life))
-        median = logs[:, _MEDIAN].mean()
-        added = math.hypot(model.added_spread, bool(odd) * _STRANGER_SPREAD) * _LOG_ODDS
-        lives = np.exp(median + np.sign(_LOG_ODDS) * np.hypot(logs.mean(axis=0) - median, added))
-        wear = placed[0, [QUICK, STEADY], 0].tolist()
-        return Assessment(lives, wear[0], wear[1], self._drivers(seen, placed))
+        log_alive = network.log_survival(outputs, elapsed / model.usual_life)
+        quantiles = (
+            network.rul_at(outputs, log_alive + self._log_survivals) * model.usual_life - elapsed
+        )
+        logs = np.log(np.maximum(quantiles, _MIN_RUL_IN_LIVES * model.usual_life))
+        median = logs[:, _MEDIAN_INDEX].mean()
+        added = math.hypot(model.added_spread, bool(anomalous) * _ANOMALY_SPREAD) * _LOG_ODDS
+        quantiles = np.exp(
+            median + np.sign(_LOG_ODDS) * np.hypot(logs.mean(axis=0) - median, added)
+        )
+        wear = scores[0, [FAST, SMOOTH], 0].tolist()
+        return MachineAssessment(quantiles, wear[0], wear[1], self._drivers(snapshots, scores))
 
-    def distribution(self, lives: Floats) -> RulDistribution:
+    def distribution(self, quantiles: Floats) -> RulDistribution:
         horizon = _HORIZON_IN_LIVES * self._model.usual_life
-        reached = np.concatenate(([0.0], _LEVELS[1:-1], [1.0]))
-        reached = np.minimum(reached, np.interp(horizon, lives, reached))
-        return RulDistribution.from_cdf(np.minimum(lives, horizon), reached)
+        cumulative = np.concatenate(([0.0], _QUANTILE_LEVELS[1:-1], [1.0]))
+        cumulative = np.minimum(cumulative, np.interp(horizon, quantiles, cumulative))
+        return RulDistribution.from_cdf(np.minimum(quantiles, horizon), cumulative)
 
-    def health(self, lives: Floats) -> tuple[float, float]:
+    def health(self, quantiles: Floats) -> tuple[float, float]:
         """Its mean and standard deviation."""
-        healths = self._to_health(lives)
-        mean = float(_SHARES @ healths)
-        return mean, math.sqrt(_SHARES @ (healths - mean) ** 2)
+        healths = self._to_health(quantiles)
+        mean = float(_QUANTILE_WEIGHTS @ healths)
+        return mean, math.sqrt(_QUANTILE_WEIGHTS @ (healths - mean) ** 2)
 
-    def health_fan(self, lives: Floats, ahead: Floats) -> Floats:
-        return self._to_health(np.interp(FAN_LEVELS, _LEVELS, lives)[:, None] - ahead)
+    def health_fan(self, quantiles: Floats, ahead: Floats) -> Floats:
+        return self._to_health(np.interp(FAN_LEVELS, _QUANTILE_LEVELS, quantiles)[:, None] - ahead)
 
-    def _to_health(self, left: Floats) -> Floats:
-        return np.clip(left / (_FULL_HEALTH_SHARE * self._model.usual_life), 0, 1)
+    def _to_health(self, rul: Floats) -> Floats:
+        return np.clip(rul / (_FULL_HEALTH_SHARE * self._model.usual_life), 0, 1)
 
-    def _drivers(self, seen: Snapshots, placed: Floats) -> dict[str, float]:
+    def _drivers(self, snapshots: LevelSnapshots, scores: Floats) -> dict[str, float]:
         """Each sensor's share of the change that lies along the patterns of wear."""
-        worn = self.patterns.loadings @ placed[0, STEADY]
-        evidence = np.maximum(patterns.changes(seen)[0] * worn / self.patterns.noises**2, 0)
-        if evidence.max() < _MIN_DRIVING_NOISES**2:
+        worn = self.patterns.loadings @ scores[0, SMOOTH]
+        evidence = np.maximum(
+            patterns.sensor_changes(snapshots)[0] * worn / self.patterns.noises**2, 0
+        )
+        if evidence.max() < _MIN_DRIVER_CHANGE_IN_NOISES**2:
             return {}
-        shares, first = (evidence / evidence.sum()).round(3), (-evidence).argsort()[:_MAX_DRIVERS]
-        return {self.names[index]: float(shares[index]) for index in first if shares[index] > 0}
+        shares, top = (evidence / evidence.sum()).round(3), (-evidence).argsort()[:_MAX_DRIVERS]
+        return {self.names[index]: float(shares[index]) for index in top if shares[index] > 0}

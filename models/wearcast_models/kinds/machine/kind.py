@@ -25,7 +25,7 @@ from wearcast_models.kind import (
     Stateless,
 )
 from wearcast_models.kinds.machine import fit, levels, operating_point
-from wearcast_models.kinds.machine.forecast import Forecaster
+from wearcast_models.kinds.machine.forecast import MachineForecaster
 from wearcast_models.kinds.machine.settings import MachineModel, MachineSettings
 from wearcast_models.kinds.machine.simulator import simulate_fleet
 from wearcast_models.prediction.distribution import RulDistribution
@@ -37,15 +37,15 @@ _DEGRADING_HEALTH = 0.75
 # A machine is judged at least this many times in a usual life, if it is read so often.
 _CHECKS_PER_LIFE = 500
 # A sensor stops being odd under this share of its limit.
-_NO_LONGER_ODD = 0.7
+_ANOMALY_CLEAR_SHARE = 0.7
 # A sensor with less than this share of an even part of the evidence is not missed.
-_WATCHED_SHARE = 0.1
-_LARGEST_VALUE = 1e30
+_MIN_WATCHED_EVIDENCE_SHARE = 0.1
+_MAX_VALUE = 1e30
 
 
 @dataclass(slots=True)
 class MachineState:
-    levels: levels.Levels
+    levels: levels.SensorLevels
     # Of the last row, usable or not.
     time: float = math.nan
     readings: int = 0
@@ -73,11 +73,11 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
                 "machine.json`."
             )
         super().__init__(settings, model)
-        self._model, self._forecaster = model, Forecaster(model)
-        self._map = operating_point.make_map(model.conditions, model.regimes)
-        self._is_paced = "forecast_every" not in settings.model_fields_set
+        self._model, self._forecaster = model, MachineForecaster(model)
+        self._map = operating_point.make_operating_map(model.conditions, model.regimes)
+        self._forecasts_at_every_check = "forecast_every" not in settings.model_fields_set
         names = _input_names(settings, model)
-        self._columns = np.array([0, *(1 + names.index(name) for name in _columns_of(model))])
+        self._columns = np.array([0, *(1 + names.index(name) for name in _model_columns(model))])
 
     @classmethod
     def tailored(cls, settings: MachineSettings, model: MachineModel | None) -> type[Self]:
@@ -86,16 +86,19 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
             conditions = settings.conditions or ()
             sensors = [name for name in names if name not in conditions]
         else:
-            conditions = tuple(each.name for each in model.conditions)
-            evidence = [np.square(each.loadings).sum() / each.noise**2 for each in model.sensors]
-            least = _WATCHED_SHARE * np.mean(evidence)
-            sensors = [s.name for s, e in zip(model.sensors, evidence, strict=True) if e >= least]
+            conditions = tuple(condition.name for condition in model.conditions)
+            evidence = [
+                np.square(sensor.loadings).sum() / sensor.noise**2 for sensor in model.sensors
+            ]
+            min_evidence = _MIN_WATCHED_EVIDENCE_SHARE * np.mean(evidence)
+            sensors = [
+                s.name for s, e in zip(model.sensors, evidence, strict=True) if e >= min_evidence
+            ]
         if reserved := {"asset", "time", "event"}.intersection(names):
             raise ModelError(f"'{min(reserved)}' is no sensor. Leave it out of the list.")
         watched = {*conditions, *sensors} if model else set()
         inputs = tuple(
-            Input(name, low=-_LARGEST_VALUE, high=_LARGEST_VALUE, watched=name in watched)
-            for name in names
+            Input(name, low=-_MAX_VALUE, high=_MAX_VALUE, watched=name in watched) for name in names
         )
         needs = tuple((*conditions, name) for name in sensors) or (conditions,)
         return cast(type[Self], _with_inputs(cls, inputs, needs))
@@ -119,7 +122,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         while start < len(features):
             stop = start + int(features[start:, 0].searchsorted(state.check_due)) + 1
             rows, start = features[start:stop], stop
-            levels.absorb(state.levels, rows, self._forecaster.patterns.noises, life)
+            levels.update_levels(state.levels, rows, self._forecaster.patterns.noises, life)
             state.time = float(rows[-1, 0])
             if state.readings < _MIN_READINGS:
                 usable = int(np.sum(~np.isnan(rows[:, 1:]).all(axis=1)))
@@ -128,11 +131,14 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
                     return stop - 1
             elif state.time >= state.check_due:
                 state.check_due = state.time + life / _CHECKS_PER_LIFE
-                was_odd, seen = bool(state.odd_sensors), levels.snapshot(state.levels, life)
-                state.odd_sensors = self._forecaster.odd_sensors(
-                    seen, _NO_LONGER_ODD if was_odd else 1
+                was_anomalous, snapshots = (
+                    bool(state.odd_sensors),
+                    levels.snapshot(state.levels, life),
                 )
-                if self._is_paced or bool(state.odd_sensors) != was_odd:
+                state.odd_sensors = self._forecaster.find_anomalous_sensors(
+                    snapshots, _ANOMALY_CLEAR_SHARE if was_anomalous else 1
+                )
+                if self._forecasts_at_every_check or bool(state.odd_sensors) != was_anomalous:
                     return stop - 1
         return UNCHANGED
 
@@ -152,18 +158,18 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
             estimate.progress = state.readings / _MIN_READINGS
             estimate.waiting_for = f"{_MIN_READINGS} readings at a known operating point"
             return estimate
-        seen = levels.snapshot(state.levels, self._model.usual_life)
-        lives, estimate.measured, estimate.expected, estimate.drivers = self._forecaster.assess(
-            seen, state.odd_sensors, silence
+        snapshots = levels.snapshot(state.levels, self._model.usual_life)
+        rul_quantiles, estimate.measured, estimate.expected, estimate.drivers = (
+            self._forecaster.assess(snapshots, state.odd_sensors, silence)
         )
-        estimate.health, estimate.health_std = health, _ = self._forecaster.health(lives)
+        estimate.health, estimate.health_std = health, _ = self._forecaster.health(rul_quantiles)
         estimate.status = "degrading" if health < _DEGRADING_HEALTH else "healthy"
-        estimate.belief = {"lives": lives}
+        estimate.belief = {"lives": rul_quantiles}
         if state.odd_sensors:
-            odd = ", ".join(self._forecaster.names[index] for index in state.odd_sensors[:5])
+            names = ", ".join(self._forecaster.names[index] for index in state.odd_sensors[:5])
             estimate.fault = (
-                f"Unlike any past machine: {odd} changed in a way that the model has not seen, so "
-                "the forecast is less sure. Check the machine, and the sensors."
+                f"Unlike any past machine: {names} changed in a way that the model has not seen, "
+                "so the forecast is less sure. Check the machine, and the sensors."
             )
         return estimate
 
@@ -175,12 +181,12 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: MachineSettings) -> MachineModel:
-        names = [each.name for each in cls.inputs] or _input_names(settings, None)
+        names = [column.name for column in cls.inputs] or _input_names(settings, None)
         return fit.fit_model(histories, names, settings)
 
     @classmethod
     def describe_fit(cls, model: MachineModel) -> list[str]:
-        conditions = ", ".join(each.name for each in model.conditions) or "no column"
+        conditions = ", ".join(condition.name for condition in model.conditions) or "no column"
         lines = [
             f"The operating point is set by {conditions}; `conditions` names others.",
             f"Of {model.machines} machines, {model.failures} failed. Sensors in use: "
@@ -203,25 +209,27 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return simulate_fleet(count, seed)
 
 
-def _columns_of(model: MachineModel) -> list[str]:
-    return [each.name for each in model.conditions] + [each.name for each in model.sensors]
+def _model_columns(model: MachineModel) -> list[str]:
+    return [condition.name for condition in model.conditions] + [
+        sensor.name for sensor in model.sensors
+    ]
 
 
 def _input_names(settings: MachineSettings, model: MachineModel | None) -> list[str]:
     given = [*(settings.sensors or ()), *(settings.conditions or ())]
-    return list(dict.fromkeys(given + (_columns_of(model) if model else [])))
+    return list(dict.fromkeys(given + (_model_columns(model) if model else [])))
 
 
-class _Tailored(ABCMeta):
+class _TailoredMeta(ABCMeta):
     """The type of the classes made below, so that other processes can make them again."""
 
 
 @functools.cache
 def _with_inputs(base: type, inputs: tuple[Input, ...], needs: tuple[tuple[str, ...], ...]) -> Any:
-    return _Tailored(base.__name__, (base,), {"inputs": inputs, "needs": needs})
+    return _TailoredMeta(base.__name__, (base,), {"inputs": inputs, "needs": needs})
 
 
 copyreg.pickle(
-    _Tailored,
-    lambda made: (_with_inputs, (made.__base__, made.inputs, made.needs)),  # type: ignore[attr-defined]
+    _TailoredMeta,
+    lambda cls: (_with_inputs, (cls.__base__, cls.inputs, cls.needs)),  # type: ignore[attr-defined]
 )

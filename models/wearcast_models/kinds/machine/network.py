@@ -15,14 +15,14 @@ import numpy as np
 from wearcast_models.arrays import Floats, Ints
 
 # A share of the usual life. Without it, the last few readings would outweigh all the rest.
-OFFSET = 0.08
+RUL_OFFSET = 0.08
 # No forecast is surer than this, in the logarithm.
-_MIN_SPREAD = 0.01
+_MIN_SCALE = 0.01
 
 # Wider or longer fits did no better on machines left out.
-_WIDTH, _STEPS, _BATCH = 24, 1500, 192
+_HIDDEN_UNITS, _TRAINING_STEPS, _BATCH_SIZE = 24, 1500, 192
 # Adam with decoupled weight decay (Loshchilov and Hutter 2019), at a falling rate.
-_RATE, _DECAY, _MOMENTA, _WARM_UP_STEPS = 0.01, 0.4, (0.9, 0.99), 50
+_LEARNING_RATE, _WEIGHT_DECAY, _ADAM_BETAS, _WARM_UP_STEPS = 0.01, 0.4, (0.9, 0.99), 50
 
 
 def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
@@ -34,9 +34,9 @@ def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
     return outputs
 
 
-def logit(chances: Floats) -> Floats:
+def logit(probabilities: Floats) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(chances / (1 - chances))
+        return np.log(probabilities / (1 - probabilities))
 
 
 def log_expit(values: Floats) -> Floats:
@@ -44,64 +44,68 @@ def log_expit(values: Floats) -> Floats:
     return -np.logaddexp(0.0, -values)
 
 
-def log_survival(outputs: Floats, left: Floats | float) -> Floats:
+def log_survival(outputs: Floats, rul: Floats | float) -> Floats:
     """Of outliving `left`, before the cut at zero."""
-    return log_expit(-_standardised(outputs, left)[0])
+    return log_expit(-_standardised(outputs, rul)[0])
 
 
-def life_at(outputs: Floats, log_survivals: Floats) -> Floats:
+def rul_at(outputs: Floats, log_survivals: Floats) -> Floats:
     """The inverse of `log_survival`."""
     errors = np.log(-np.expm1(log_survivals)) - log_survivals
-    logs = outputs[..., 0] + errors * (_MIN_SPREAD + np.exp(outputs[..., 1]))
-    return np.asarray(np.exp(np.minimum(logs, 20)) - OFFSET)
+    logs = outputs[..., 0] + errors * (_MIN_SCALE + np.exp(outputs[..., 1]))
+    return np.asarray(np.exp(np.minimum(logs, 20)) - RUL_OFFSET)
 
 
-def _standardised(outputs: Floats, left: Floats | float) -> tuple[Floats, Floats]:
-    spreads = _MIN_SPREAD + np.exp(outputs[..., 1])
-    logs = np.log(left + OFFSET, dtype=outputs.dtype)
-    return (logs - outputs[..., 0]) / spreads, spreads
+def _standardised(outputs: Floats, rul: Floats | float) -> tuple[Floats, Floats]:
+    scales = _MIN_SCALE + np.exp(outputs[..., 1])
+    logs = np.log(rul + RUL_OFFSET, dtype=outputs.dtype)
+    return (logs - outputs[..., 0]) / scales, scales
 
 
 def train(
     inputs: Floats,
-    left: Floats,
+    rul: Floats,
     has_failed: Any,
     examples: list[Ints],
     random: np.random.Generator,
 ) -> list[Floats]:
     """A network for each list of examples. Where it has not failed, `left` is a lower bound."""
-    sizes = inputs.shape[1], _WIDTH, _WIDTH, 2
+    sizes = inputs.shape[1], _HIDDEN_UNITS, _HIDDEN_UNITS, 2
     # In single precision, which fits twice as fast.
     layers: list[Any] = [
-        (random.normal(size=(len(examples), wide + 1, out)) / math.sqrt(wide)).astype(np.float32)
-        for wide, out in itertools.pairwise(sizes)
+        (random.normal(size=(len(examples), fan_in + 1, fan_out)) / math.sqrt(fan_in)).astype(
+            np.float32
+        )
+        for fan_in, fan_out in itertools.pairwise(sizes)
     ]
     layers[-1] *= 0.1
-    inputs, left = inputs.astype(np.float32), left.astype(np.float32)
+    inputs, rul = inputs.astype(np.float32), rul.astype(np.float32)
     moments = [np.zeros((2, *layer.shape), np.float32) for layer in layers]
-    for step in range(1, _STEPS + 1):
-        batch = np.array([own[random.integers(own.size, size=_BATCH)] for own in examples])
+    for step in range(1, _TRAINING_STEPS + 1):
+        batch = np.array(
+            [indices[random.integers(indices.size, size=_BATCH_SIZE)] for indices in examples]
+        )
         outputs = forward(layers, inputs[batch])
-        slopes = loss_slopes(outputs[-1], left[batch], has_failed[batch]) / _BATCH
-        rate = _RATE * min(step / _WARM_UP_STEPS, 1 - step / _STEPS)
-        for layer, below, (mean, square) in zip(
+        deltas = loss_gradients(outputs[-1], rul[batch], has_failed[batch]) / _BATCH_SIZE
+        rate = _LEARNING_RATE * min(step / _WARM_UP_STEPS, 1 - step / _TRAINING_STEPS)
+        for layer, layer_inputs, (mean, square) in zip(
             layers[::-1], outputs[-2::-1], moments[::-1], strict=True
         ):
-            gradient = np.hstack((below.mT @ slopes, slopes.sum(axis=1, keepdims=True)))
-            slopes = slopes @ layer[:, :-1].mT * (1 - below**2)
-            mean += (1 - _MOMENTA[0]) * (gradient - mean)
-            square += max(1 - _MOMENTA[1], 1 / step) * (gradient**2 - square)
+            gradient = np.hstack((layer_inputs.mT @ deltas, deltas.sum(axis=1, keepdims=True)))
+            deltas = deltas @ layer[:, :-1].mT * (1 - layer_inputs**2)
+            mean += (1 - _ADAM_BETAS[0]) * (gradient - mean)
+            square += max(1 - _ADAM_BETAS[1], 1 / step) * (gradient**2 - square)
             layer -= rate * mean / (np.sqrt(square) + 1e-8)
-            layer[:, :-1] *= 1 - rate * _DECAY
+            layer[:, :-1] *= 1 - rate * _WEIGHT_DECAY
     return [layer.astype(float) for layer in layers]
 
 
-def loss_slopes(outputs: Floats, left: Floats, has_failed: Any) -> Floats:
+def loss_gradients(outputs: Floats, rul: Floats, has_failed: Any) -> Floats:
     """Of the negative log-likelihood, by each of the two outputs."""
     from scipy.special import expit  # Only a fit needs it.
 
-    (errors, spreads), (at_zero, _) = _standardised(outputs, left), _standardised(outputs, 0.0)
-    pull, cut = expit(errors), expit(at_zero)
-    pull += has_failed * (pull - 1)
-    by_spread = (has_failed - pull * errors + cut * at_zero) * (1 - _MIN_SPREAD / spreads)
-    return np.stack(((cut - pull) / spreads, by_spread), axis=-1)
+    (errors, scales), (at_zero, _) = _standardised(outputs, rul), _standardised(outputs, 0.0)
+    by_error, cdf_at_zero = expit(errors), expit(at_zero)
+    by_error += has_failed * (by_error - 1)
+    by_scale = (has_failed - by_error * errors + cdf_at_zero * at_zero) * (1 - _MIN_SCALE / scales)
+    return np.stack(((cdf_at_zero - by_error) / scales, by_scale), axis=-1)

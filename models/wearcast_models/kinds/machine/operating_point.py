@@ -23,7 +23,7 @@ _REGIME_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 # More regimes must cut the sensors' scatter by 2%, and have so many rows for each coefficient.
 _MIN_GAIN_OF_REGIMES, _ROWS_PER_COEFFICIENT = 0.04, 40
 # A rounded sensor stands still in a small regime, which must not pass for a perfect fit.
-_FINEST_SHARE = 0.1
+_VARIANCE_FLOOR_SHARE = 0.1
 _CLUSTERING_ROUNDS = 8
 # No slope is drawn through less than about this share of a condition's range: that is jitter.
 _MIN_EXTENT = 0.003
@@ -35,10 +35,10 @@ EXPLAINED_SHARE = 1e-5
 # A condition at least halves the variance of two other columns, and has no trend over a life.
 _MIN_GAIN_OF_CONDITION, _MAX_TREND, _MAX_CONDITIONS = math.log(2), 0.15, 6
 # It also varies on its own, by this share of its variance that those before it do not explain.
-_MIN_OWN_VARIANCE, _CLUSTERS_OF_ONE_COLUMN = 0.01, 8
+_MIN_INDEPENDENT_VARIANCE, _CLUSTERS_OF_ONE_COLUMN = 0.01, 8
 # Of columns that explain this share of the most, those within this of the least trend do not wear.
 # The first of them is taken, since exports list settings first.
-_ENOUGH_OF_THE_MOST, _TREND_MARGIN = 0.3, 0.03
+_MIN_SHARE_OF_BEST_GAIN, _TREND_MARGIN = 0.3, 0.03
 
 
 class OperatingMap(NamedTuple):
@@ -51,13 +51,13 @@ class OperatingMap(NamedTuple):
     scales: Floats
 
 
-def make_map(conditions: list[Condition], regimes: list[Regime]) -> OperatingMap:
+def make_operating_map(conditions: list[Condition], regimes: list[Regime]) -> OperatingMap:
     return OperatingMap(
-        np.array([each.low for each in conditions], float),
-        np.array([each.span for each in conditions], float),
-        np.array([each.centre for each in regimes], float),
-        np.array([each.plane for each in regimes], float),
-        np.array([each.scales for each in regimes], float),
+        np.array([condition.low for condition in conditions], float),
+        np.array([condition.span for condition in conditions], float),
+        np.array([regime.centre for regime in regimes], float),
+        np.array([regime.plane for regime in regimes], float),
+        np.array([regime.scales for regime in regimes], float),
     )
 
 
@@ -71,31 +71,31 @@ def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
         for axis in range(lows.size):
             point[axis] = (rows[index, 1 + axis] - lows[axis]) / spans[axis]
             is_known &= -_MAX_OUTSIDE <= point[axis] <= 1 + _MAX_OUTSIDE
-        regime, least = 0, math.inf
+        regime, min_distance = 0, math.inf
         for candidate in range(len(centres)):
             distance = 0.0
             for axis in range(lows.size):
                 distance += (point[axis] - centres[candidate, axis]) ** 2
-            if distance < least:
-                regime, least = candidate, distance
+            if distance < min_distance:
+                regime, min_distance = candidate, distance
         for sensor in range(scales.shape[1] if is_known else 0):
-            rest = rows[index, 1 + lows.size + sensor] - planes[regime, 0, sensor]
+            residual = rows[index, 1 + lows.size + sensor] - planes[regime, 0, sensor]
             for axis in range(lows.size):
-                rest -= planes[regime, 1 + axis, sensor] * (point[axis] - centres[regime, axis])
-            residuals[index, 1 + sensor] = rest / scales[regime, sensor]
+                residual -= planes[regime, 1 + axis, sensor] * (point[axis] - centres[regime, axis])
+            residuals[index, 1 + sensor] = residual / scales[regime, sensor]
     return residuals
 
 
 def fit_regimes(points: Floats, values: Floats, is_young: Flags) -> list[Regime]:
     """As few as explain the young machines' sensors. `points` are conditions from 0 to 1."""
-    most = len(points) / (_ROWS_PER_COEFFICIENT * (points.shape[1] + 1)) if points.size else 0
-    best, least = [], math.inf
-    for count in (each for each in _REGIME_COUNTS if each <= max(most, 1)):
+    max_count = len(points) / (_ROWS_PER_COEFFICIENT * (points.shape[1] + 1)) if points.size else 0
+    best, min_loss = [], math.inf
+    for count in (option for option in _REGIME_COUNTS if option <= max(max_count, 1)):
         regimes, loss = _fit_planes(points, values, is_young, count)
         # Twice Akaike's penalty, since the readings of one machine are not independent.
         loss += 4 * count * (points.shape[1] + 2) / max(is_young.sum(), 1)
-        if loss < least - _MIN_GAIN_OF_REGIMES:
-            best, least = regimes, loss
+        if loss < min_loss - _MIN_GAIN_OF_REGIMES:
+            best, min_loss = regimes, loss
     return best
 
 
@@ -108,27 +108,33 @@ def _fit_planes(
     fleet_levels = np.nanmean(values, axis=0)
     errors, planes = np.zeros(values.shape), []
     for label in np.unique(labels):
-        own = labels == label
-        centre = points[own].mean(axis=0)
-        design = np.column_stack((np.ones(own.sum()), points[own] - centre))
-        normal = np.array([(design.T * each) @ design for each in weights[own].T])
+        in_regime = labels == label
+        centre = points[in_regime].mean(axis=0)
+        design = np.column_stack((np.ones(in_regime.sum()), points[in_regime] - centre))
+        normal = np.array(
+            [(design.T * sensor_weights) @ design for sensor_weights in weights[in_regime].T]
+        )
         ridge = np.diag([1e-12, *[_MIN_EXTENT**2] * centre.size]) * (normal[:, :1, :1] + 1)
-        moments = (weights[own] * (filled[own] - fleet_levels)).T @ design
+        moments = (weights[in_regime] * (filled[in_regime] - fleet_levels)).T @ design
         plane = np.linalg.solve(normal + ridge, moments[..., None])[..., 0].T
         plane[0] += fleet_levels
-        errors[own] = (filled[own] - design @ plane) * is_seen[own]
-        planes.append((own, centre, plane))
+        errors[in_regime] = (filled[in_regime] - design @ plane) * is_seen[in_regime]
+        planes.append((in_regime, centre, plane))
     floor = (EXPLAINED_SHARE * np.nanstd(values, axis=0)) ** 2
     pooled = np.square(errors).sum(axis=0) / is_seen.sum(axis=0) + floor
     regimes, loss = [], 0.0
-    for own, centre, plane in planes:
+    for in_regime, centre, plane in planes:
         # A rare regime, or one in which a sensor stands still, leans on the spread of the others.
-        squares = np.square(errors[own]).sum(axis=0) + _ROWS_PER_COEFFICIENT * pooled
-        scales = np.sqrt(squares / (is_seen[own].sum(axis=0) + _ROWS_PER_COEFFICIENT))
+        squares = np.square(errors[in_regime]).sum(axis=0) + _ROWS_PER_COEFFICIENT * pooled
+        scales = np.sqrt(squares / (is_seen[in_regime].sum(axis=0) + _ROWS_PER_COEFFICIENT))
         regimes.append(Regime(centre=centre.tolist(), plane=plane.tolist(), scales=scales.tolist()))
-        counts = weights[own].sum(axis=0)
-        left = ((weights * errors**2)[own].sum(axis=0) + pooled) / (counts + 1)
-        loss += float(np.mean(np.log(left + _FINEST_SHARE * pooled) * counts / weights.sum(axis=0)))
+        counts = weights[in_regime].sum(axis=0)
+        variances = ((weights * errors**2)[in_regime].sum(axis=0) + pooled) / (counts + 1)
+        loss += float(
+            np.mean(
+                np.log(variances + _VARIANCE_FLOOR_SHARE * pooled) * counts / weights.sum(axis=0)
+            )
+        )
     return regimes, loss
 
 
@@ -136,14 +142,16 @@ def _cluster(points: Floats, count: int) -> Ints:
     """k-means from the points that lie farthest apart, so that a rare set point keeps its own."""
     centres = points[:1]
     for _ in range(count - 1):
-        centres = np.vstack((centres, points[_distances(points, centres).min(axis=1).argmax()]))
+        centres = np.vstack(
+            (centres, points[_squared_distances(points, centres).min(axis=1).argmax()])
+        )
     for _ in range(_CLUSTERING_ROUNDS):
-        labels = _distances(points, centres).argmin(axis=1)
-        centres = np.array([points[labels == each].mean(axis=0) for each in np.unique(labels)])
-    return np.asarray(_distances(points, centres).argmin(axis=1))
+        labels = _squared_distances(points, centres).argmin(axis=1)
+        centres = np.array([points[labels == label].mean(axis=0) for label in np.unique(labels)])
+    return np.asarray(_squared_distances(points, centres).argmin(axis=1))
 
 
-def _distances(points: Floats, centres: Floats) -> Floats:
+def _squared_distances(points: Floats, centres: Floats) -> Floats:
     return np.asarray(np.square(points[:, None] - centres).sum(axis=2))
 
 
@@ -152,8 +160,8 @@ def propose_conditions(
 ) -> list[int]:
     """The columns that explain how the others vary within young machines, picked one by one."""
     # A condition must be there in nearly every reading, or the rest would be lost with it.
-    is_whole = np.isnan(values).mean(axis=0) <= np.isnan(values).mean(axis=0).min() + 0.05
-    keep = ~np.isnan(values[:, is_whole]).any(axis=1)
+    is_eligible = np.isnan(values).mean(axis=0) <= np.isnan(values).mean(axis=0).min() + 0.05
+    keep = ~np.isnan(values[:, is_eligible]).any(axis=1)
     if keep.sum() < _ROWS_PER_COEFFICIENT:
         return []
     standard = ((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))[keep]
@@ -164,40 +172,54 @@ def propose_conditions(
         means = np.array([np.bincount(owners, column) for column in table.T]).T / sizes[:, None]
         return np.asarray(table - means[owners])
 
-    def left_by(columns: list[int]) -> Floats:
+    def log_variances_given(columns: list[int]) -> Floats:
         design = within_machines(_polynomial(standard[young][:, columns]))
-        rest = (varied - design @ np.linalg.lstsq(design, varied)[0]) * is_seen[young]
-        return np.asarray(np.log(np.square(rest).mean(axis=0) + _MIN_OWN_VARIANCE / 10))
+        residual = (varied - design @ np.linalg.lstsq(design, varied)[0]) * is_seen[young]
+        return np.asarray(np.log(np.square(residual).mean(axis=0) + _MIN_INDEPENDENT_VARIANCE / 10))
 
     varied, chosen = within_machines(standard[young]), list[int]()
     progress = (life_shares[keep] - life_shares[keep].mean()) / (life_shares[keep].std() + 1e-9)
 
-    def trend_of(rest: Floats) -> Floats:
-        return np.asarray(np.abs(progress @ rest) / (len(rest) * rest.std(axis=0) + 1e-9))
+    def trend_of(residual: Floats) -> Floats:
+        return np.asarray(
+            np.abs(progress @ residual) / (len(residual) * residual.std(axis=0) + 1e-9)
+        )
 
     # Between set points a sensor jumps by far more than it wears, so look within its own clusters.
-    for column, own in enumerate(standard.T):
-        labels = _cluster(own[:, None], _CLUSTERS_OF_ONE_COLUMN)
-        means = np.bincount(labels, own) / np.maximum(np.bincount(labels), 1)
-        is_whole[column] &= trend_of((own - means[labels]).round(9)) < _MAX_TREND
+    for column, series in enumerate(standard.T):
+        labels = _cluster(series[:, None], _CLUSTERS_OF_ONE_COLUMN)
+        means = np.bincount(labels, series) / np.maximum(np.bincount(labels), 1)
+        is_eligible[column] &= trend_of((series - means[labels]).round(9)) < _MAX_TREND
     while len(chosen) < _MAX_CONDITIONS:
-        design, left = _polynomial(standard[:, chosen]), left_by(chosen)
-        rest = standard - design @ np.linalg.lstsq(design, standard)[0]
-        trends = trend_of(rest)
-        is_free = is_whole & (trends < _MAX_TREND) & (rest.var(axis=0) > _MIN_OWN_VARIANCE)
+        design, log_variances = _polynomial(standard[:, chosen]), log_variances_given(chosen)
+        residual = standard - design @ np.linalg.lstsq(design, standard)[0]
+        trends = trend_of(residual)
+        is_free = (
+            is_eligible & (trends < _MAX_TREND) & (residual.var(axis=0) > _MIN_INDEPENDENT_VARIANCE)
+        )
         gains = {}
         for column in np.flatnonzero(is_free).tolist():
-            each = np.delete(left - left_by([*chosen, column]), [*chosen, column])
-            if np.sum(each > _MIN_GAIN_OF_CONDITION) >= min(2, each.size):
-                gains[column] = each.sum()
+            column_gains = np.delete(
+                log_variances - log_variances_given([*chosen, column]), [*chosen, column]
+            )
+            if np.sum(column_gains > _MIN_GAIN_OF_CONDITION) >= min(2, column_gains.size):
+                gains[column] = column_gains.sum()
         if not any(gains.values()):
             break
-        good = [each for each in gains if gains[each] >= _ENOUGH_OF_THE_MOST * max(gains.values())]
+        finalists = [
+            column
+            for column in gains
+            if gains[column] >= _MIN_SHARE_OF_BEST_GAIN * max(gains.values())
+        ]
         # The seasons too give a few machines a trend, but not the same one.
-        by_machine = [np.bincount(machines[keep], progress * rest[:, each]) for each in good]
-        errors = np.std(by_machine, axis=1) * math.sqrt(len(by_machine[0])) / len(rest)
-        sure = np.maximum(trends[good] - 2 * errors / rest[:, good].std(axis=0), 0)
-        chosen.append(good[int(np.argmax(sure <= sure.min() + _TREND_MARGIN))])
+        by_machine = [
+            np.bincount(machines[keep], progress * residual[:, column]) for column in finalists
+        ]
+        errors = np.std(by_machine, axis=1) * math.sqrt(len(by_machine[0])) / len(residual)
+        min_trends = np.maximum(
+            trends[finalists] - 2 * errors / residual[:, finalists].std(axis=0), 0
+        )
+        chosen.append(finalists[int(np.argmax(min_trends <= min_trends.min() + _TREND_MARGIN))])
     return sorted(chosen)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.kinds.machine.levels import QUICK, START, STEADY, Snapshots
+from wearcast_models.kinds.machine.levels import FAST, SMOOTH, START, LevelSnapshots
 
 _MAX_PATTERNS = 6
 # A pattern counts if failing machines show it this many times as much as young ones, in variance.
@@ -19,7 +19,7 @@ _MIN_CONTRAST = 4.0
 _RIDGE = 0.02
 
 
-class Patterns(NamedTuple):
+class WearPatterns(NamedTuple):
     noises: Floats
     # [sensor, pattern], each pattern of unit length once sensors are in units of their noise.
     loadings: Floats
@@ -27,12 +27,12 @@ class Patterns(NamedTuple):
     shares: Floats
 
 
-def make_patterns(noises: Floats, loadings: Floats) -> Patterns:
-    first = np.square(loadings[:, 0] / noises)
-    return Patterns(noises, loadings, first / first.sum())
+def make_patterns(noises: Floats, loadings: Floats) -> WearPatterns:
+    signal_to_noise = np.square(loadings[:, 0] / noises)
+    return WearPatterns(noises, loadings, signal_to_noise / signal_to_noise.sum())
 
 
-def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> Patterns:
+def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns:
     """From the `changes` of machines near their failure, and of young ones."""
     failing, young = failing / noises, young / noises
     variances, directions = np.linalg.eigh(failing.T @ failing / len(failing))
@@ -44,30 +44,44 @@ def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> Patterns:
     return make_patterns(noises, directions * noises[:, None])
 
 
-def changes(seen: Snapshots) -> Floats:
+def sensor_changes(snapshots: LevelSnapshots) -> Floats:
     """How far each sensor has moved from the machine's own start; 0 where it is out."""
-    return np.asarray((seen.means[:, STEADY] - seen.means[:, START]) * (seen.counts > 0))
+    return np.asarray(
+        (snapshots.means[:, SMOOTH] - snapshots.means[:, START]) * (snapshots.counts > 0)
+    )
 
 
-def places(patterns: Patterns, seen: Snapshots) -> Floats:
+def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
     """[moment, level, pattern] by least squares: the start, then each level less the start."""
-    weighted = (seen.counts > 0)[:, :, None] * (patterns.loadings.T / patterns.noises**2).T
+    weighted = (snapshots.counts > 0)[:, :, None] * (patterns.loadings.T / patterns.noises**2).T
     normal = patterns.loadings.T @ weighted + _RIDGE * np.eye(weighted.shape[2])
-    found: Floats = seen.means @ weighted @ np.linalg.inv(normal)
-    found[:, QUICK:] -= found[:, [START]]
-    return found
+    scores: Floats = snapshots.means @ weighted @ np.linalg.inv(normal)
+    scores[:, FAST:] -= scores[:, [START]]
+    return scores
 
 
-def unexplained(patterns: Patterns, seen: Snapshots, placed: Floats) -> Floats:
+def unexplained_changes(
+    patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats
+) -> Floats:
     """The `changes` that the patterns do not account for."""
-    return np.asarray(changes(seen) - (placed[:, STEADY] @ patterns.loadings.T) * (seen.counts > 0))
+    return np.asarray(
+        sensor_changes(snapshots)
+        - (scores[:, SMOOTH] @ patterns.loadings.T) * (snapshots.counts > 0)
+    )
 
 
-def features(patterns: Patterns, seen: Snapshots, placed: Floats, usual_life: float) -> Floats:
+def network_features(
+    patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats, usual_life: float
+) -> Floats:
     """What the networks read: the places, the age, and how much the sensors have had to say."""
-    ages, evidence = seen.ages / usual_life, seen.counts @ patterns.shares
-    others = ages, np.sqrt(ages), (seen.counts > 0) @ patterns.shares, 1 / np.sqrt(1 + evidence)
+    ages, evidence = snapshots.ages / usual_life, snapshots.counts @ patterns.shares
+    others = (
+        ages,
+        np.sqrt(ages),
+        (snapshots.counts > 0) @ patterns.shares,
+        1 / np.sqrt(1 + evidence),
+    )
     # Each level less the next slower one, since the levels themselves are nearly alike.
-    steps = placed[:, QUICK:-1] - placed[:, QUICK + 1 :]
-    parts = placed[:, [START, STEADY]].reshape(ages.size, -1), steps.reshape(ages.size, -1)
+    steps = scores[:, FAST:-1] - scores[:, FAST + 1 :]
+    parts = scores[:, [START, SMOOTH]].reshape(ages.size, -1), steps.reshape(ages.size, -1)
     return np.column_stack((*parts, *others))

@@ -30,8 +30,8 @@ _SENSORS = {
 }
 SETTINGS = {"time_unit": "h", "sensors": ["speed_rpm", "ambient_c", *_SENSORS]}
 
-_STEP_H, _LONGEST_H, _MEDIAN_LIFE_H = 12.0, 12_000, 3000
-_LOST_SHARE, _WILD_SHARE = 0.02, 0.001
+_STEP_H, _MAX_LIFE_H, _MEDIAN_LIFE_H = 12.0, 12_000, 3000
+_LOST_SHARE, _OUTLIER_SHARE = 0.02, 0.001
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
@@ -46,12 +46,12 @@ def _stored_model() -> MachineModel:
 
 def simulate_pump(index: int, seed: int) -> History:
     random = generator(new_stream(seed, "machine", index))
-    hours = np.arange(0, _LONGEST_H, _STEP_H)
+    hours = np.arange(0, _MAX_LIFE_H, _STEP_H)
     speed = np.clip(random.uniform(0.75, 0.9) + random.normal(0, 0.1, hours.size), 0.5, 1.1)
     ambient_c = 12 + 9 * np.sin(2 * np.pi * (hours / 8766 + random.random()))
     ambient_c += random.normal(0, 4, hours.size)
-    paces = random.lognormal(0, 0.3, (2, 1)) * random.gamma(2, 0.5, (2, hours.size))
-    used = np.cumsum(paces * (speed / 0.83) ** 2, axis=1) * _STEP_H / _MEDIAN_LIFE_H
+    wear_rates = random.lognormal(0, 0.3, (2, 1)) * random.gamma(2, 0.5, (2, hours.size))
+    used = np.cumsum(wear_rates * (speed / 0.83) ** 2, axis=1) * _STEP_H / _MEDIAN_LIFE_H
     steepness = random.uniform(3, 6, (2, 1))
     damage = np.expm1(steepness * np.minimum(used, 2)) / np.expm1(steepness)
     has_failed = (damage > random.lognormal(0, 0.12, (2, 1))).any(axis=0)
@@ -71,7 +71,7 @@ def simulate_pump(index: int, seed: int) -> History:
     noise, *effects = np.array(list(_SENSORS.values())).T[:, :, None]
     values = healthy + effects[0] * damage[0] + effects[1] * damage[1]
     values += noise * (random.normal(size=values.shape) + random.normal(size=noise.shape))
-    values += (random.random(values.shape) < _WILD_SHARE) * 30 * noise
+    values += (random.random(values.shape) < _OUTLIER_SHARE) * 30 * noise
     values[random.random(values.shape) < _LOST_SHARE] = np.nan
     rows = np.column_stack(
         (hours * HOUR_S, np.vstack((1480 * speed, ambient_c, values)).T.round(2))

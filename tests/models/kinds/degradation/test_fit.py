@@ -33,7 +33,7 @@ def test_a_mixed_fleet_keeps_both_families_and_tells_its_units_apart():
         assert last_rul(unit_rows(shape, until=0.5), model)["p50"] == pytest.approx(100, rel=0.15)
 
 
-def late_riser(life, start, seed):
+def late_rising_rows(life, start, seed):
     rows = unit_rows("linear", life, seed=seed)
     rows[:, 1] += start + (1 - start) * (rows[:, 0] / life) ** 6 - rows[:, 0] / life
     return rows
@@ -44,14 +44,14 @@ def two_duties():
     """Units that start a little higher live half as long. No curve links a start to a life."""
     factors, duties = np.linspace(0.9, 1.1, 7), ((200, 0), (100, 0.1))
     units = [(life * factor, start) for life, start in duties for factor in factors]
-    return fit([History("A", late_riser(*unit, seed)) for seed, unit in enumerate(units)])
+    return fit([History("A", late_rising_rows(*unit, seed)) for seed, unit in enumerate(units)])
 
 
 @pytest.mark.parametrize(("life", "start"), [(200, 0), (100, 0.1)])
 def test_a_unit_is_forecast_as_those_on_its_own_duty_turned_out(two_duties, life, start):
-    rows, errors = late_riser(life, start, seed=99), []
-    for each in (two_duties, two_duties.model_copy(update={"precedents": None})):
-        ruls = [last_rul(rows[: last + 1], each)["p50"] for last in (20, 40)]
+    rows, errors = late_rising_rows(life, start, seed=99), []
+    for model in (two_duties, two_duties.model_copy(update={"precedents": None})):
+        ruls = [last_rul(rows[: last + 1], model)["p50"] for last in (20, 40)]
         errors.append(np.abs(ruls / (life - rows[[20, 40], 0]) - 1).mean())
     assert errors[0] < 0.2 < 0.3 < errors[1]
 
@@ -63,11 +63,11 @@ def test_the_interval_widens_for_a_unit_unlike_all_past_ones(two_duties):
         own, usual = (np.log(rul["p95"] / rul["p05"]) for rul in ruls)
         return own / usual
 
-    assert widening(late_riser(200, 0, seed=99)[:101]) < 1.2
+    assert widening(late_rising_rows(200, 0, seed=99)[:101]) < 1.2
     assert widening(unit_rows("power_law", until=0.5, seed=99)) > 1.5
 
 
-def test_units_that_never_failed_still_teach_the_curve():
+def test_units_that_never_failed_still_contribute_to_the_curve():
     model = fit(fleet("exponential", 8, until=0.7))
     rul = last_rul(unit_rows("exponential", until=0.4, seed=99), model)
     assert rul["p50"] == pytest.approx(120, rel=0.2)
@@ -87,8 +87,8 @@ def test_fewer_past_units_give_wider_intervals():
     assert one["p05"] < many["p05"] < 180 < many["p95"] < one["p95"]
 
 
-def test_past_units_that_never_wore_promise_no_date():
-    flat = [History(each.asset, each.rows * [1, 0]) for each in fleet("linear", 3)]
+def test_past_units_that_never_wore_give_no_failure_date():
+    flat = [History(history.asset, history.rows * [1, 0]) for history in fleet("linear", 3)]
     assert last_rul(flat[0].rows, fit(flat), horizon=2000)["p50"] is None
 
 
@@ -119,7 +119,7 @@ def test_virkler_from_the_command_line_with_no_time_unit(tmp_path):
     ("name", "threshold", "accuracy"),
     [("virkler", 49.8, 0.85), pytest.param("severson", 0.88, 0.7, marks=pytest.mark.slow)],
 )
-def test_real_units_are_forecast_well_and_honestly(name, threshold, accuracy):
+def test_real_units_are_forecast_accurately_with_calibrated_intervals(name, threshold, accuracy):
     data_file(f"degradation/{name}_fit.csv")
     monitor = monitor_with("degradation", threshold=threshold, time_unit="cycle")
     past, new = (load_histories(f"degradation/{name}_{p}.csv", monitor) for p in ("fit", "test"))

@@ -6,23 +6,23 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from tests.models.kinds.degradation.units import unit_rows
-from wearcast_models.kinds.degradation import bank, forecast, likelihood, points
+from wearcast_models.kinds.degradation import bank, condenser, forecast, likelihood
 from wearcast_models.kinds.degradation.curves import (
     CORRECTION_KNOTS,
     FAMILIES,
     make_curve,
     wear_at,
 )
-from wearcast_models.kinds.degradation.model import wide_candidates, with_lives_scaled
+from wearcast_models.kinds.degradation.model import scale_lives, wide_candidates
 from wearcast_models.randomness import new_stream
 
-CANDIDATES = with_lives_scaled(wide_candidates(), np.log(100))
+CANDIDATES = scale_lives(wide_candidates(), np.log(100))
 START_STD = CANDIDATES.start_stds[0]
 
 
 def observations_of(rows, noise=0.02):
     table = np.column_stack((rows, np.ones(len(rows))))
-    return likelihood.observe(table, np.full(len(rows), noise**2), 0.0, 1.0, 0.05, 0.1)
+    return likelihood.make_observations(table, np.full(len(rows), noise**2), 0.0, 1.0, 0.05, 0.1)
 
 
 def covariance_of(observations):
@@ -53,7 +53,7 @@ def test_the_bank_agrees_with_integration_on_a_grid():
 
     def log_likelihood(curves):
         innovations = (wear - curves) @ np.linalg.inv(root).T
-        return stats.t.logpdf(innovations, likelihood.INNOVATION_DEGREES).sum(axis=-1)
+        return stats.t.logpdf(innovations, likelihood.INNOVATION_DOF).sum(axis=-1)
 
     life, shape = np.meshgrid(np.linspace(-0.75, 2.25, 400), np.linspace(-4, 4, 200), indexing="ij")
     phases = ages / (100 * np.exp(2 * life[..., None]))
@@ -69,7 +69,7 @@ def test_the_bank_agrees_with_integration_on_a_grid():
     for seed in range(12):
         stream = new_stream(seed)
         filters = bank.new_bank(CANDIDATES, stream)
-        bank.update(filters, CANDIDATES, observations, 0, stream)
+        bank.update_bank(filters, CANDIDATES, observations, 0, stream)
         log_odds.append(filters.model_log_weights[1] - filters.model_log_weights[3])
         lives += list(filters.particles[1, 0])
         weights += list(np.exp(filters.log_weights[1]))
@@ -81,16 +81,16 @@ def test_the_bank_agrees_with_integration_on_a_grid():
     assert std == pytest.approx(exact_std, rel=0.2)
 
 
-def one_curve_belief(family, parameters, **outlook):
+def one_curve_belief(family, parameters, **overrides):
     candidates = CANDIDATES._replace(
         families=np.full(8, FAMILIES.index(family)),
         means=np.tile(parameters, (8, 1)),
         roots=np.zeros((8, 4, 4)),
-        change_chances=np.zeros(8),
+        rate_change_probabilities=np.zeros(8),
     )
     filters = bank.new_bank(candidates, new_stream(0))
-    calm = forecast.Outlook(40.0, 0.0, 0.0, 0.0, 0.8, 0.0, 0.1, 1e6)
-    return forecast.make_belief(filters, candidates, calm._replace(**outlook))
+    noiseless = forecast.CurveForecastInputs(40.0, 0.0, 0.0, 0.0, 0.8, 0.0, 0.1, 1e6)
+    return forecast.make_belief(filters, candidates, noiseless._replace(**overrides))
 
 
 @pytest.mark.parametrize(
@@ -124,13 +124,17 @@ def test_the_fan_crosses_the_threshold_at_the_quantiles_of_the_rul():
 
 def test_points_keep_every_reading_and_measure_the_noise():
     rows = unit_rows("exponential", readings=100_000, noise=0.02)
-    gauge, table, index = points.new_gauge(), points.new_points(), -1
-    while (index := points.absorb(rows, index + 1, gauge, table, points.Aim(2.0))) >= 0:
+    stats, table, index = condenser.new_reading_stats(), condenser.new_points(), -1
+    while (
+        index := condenser.add_readings(
+            rows, index + 1, stats, table, condenser.CondenserOptions(2.0)
+        )
+    ) >= 0:
         pass
-    gauge = gauge.view(points.GAUGE)[0]
-    points.close_point(gauge, table)
-    counts = table[:, points.COUNT]
+    stats = stats.view(condenser.READING_STATS)[0]
+    condenser.close_point(stats, table)
+    counts = table[:, condenser.COUNT]
     assert counts.sum() == pytest.approx(len(rows), rel=1e-3)
     assert np.average(table[:, :2], 0, counts) == pytest.approx(rows.mean(axis=0), rel=1e-3)
-    assert np.diff(table[:, points.AGE]).max() < 0.08 * rows[-1, 0]
-    assert points.noise_variance(gauge, 1.0, 1e-9) ** 0.5 == pytest.approx(0.02, rel=0.2)
+    assert np.diff(table[:, condenser.AGE]).max() < 0.08 * rows[-1, 0]
+    assert condenser.noise_variance(stats, 1.0, 1e-9) ** 0.5 == pytest.approx(0.02, rel=0.2)

@@ -38,15 +38,17 @@ def fit(histories, threshold=1.0, **settings):
     return Degradation.fit(histories, monitor.settings)
 
 
-def watch(rows, model=None, threshold=1.0, **settings):
+def run_monitor(rows, model=None, threshold=1.0, **settings):
     """The forecasts, and the alarms as (rule, state, time)."""
     records = replay(monitor_with("degradation", model, threshold=threshold, **settings), rows)
-    alarms = [(each["rule"], each["state"], each["time"]) for each in on_channel(records, "alarms")]
+    alarms = [
+        (alarm["rule"], alarm["state"], alarm["time"]) for alarm in on_channel(records, "alarms")
+    ]
     return on_channel(records, "forecasts"), alarms
 
 
 def last_rul(rows, model=None, **settings):
     """With forecasts due only at the last row, which saves time."""
-    forecasts, _ = watch(rows, model, forecast_every=rows[-1, 0], **settings)
+    forecasts, _ = run_monitor(rows, model, forecast_every=rows[-1, 0], **settings)
     assert forecasts[-1]["time"] == rows[-1, 0]
     return forecasts[-1]["rul"]

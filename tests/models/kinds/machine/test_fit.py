@@ -15,21 +15,21 @@ def fitted(past, **settings):
     return benchmark.fitted(past, **simulator.SETTINGS | settings)
 
 
-def test_the_slopes_are_those_of_the_cut_and_censored_likelihood():
-    left, has_failed = np.array([0.0, 0.3, 0.3, 2.0]), np.array([True, True, False, False])
+def test_the_gradients_are_those_of_the_truncated_and_censored_likelihood():
+    rul, has_failed = np.array([0.0, 0.3, 0.3, 2.0]), np.array([True, True, False, False])
 
     def loss(outputs):
-        law = stats.logistic(outputs[:, 0], 0.01 + np.exp(outputs[:, 1]))
-        logs = np.log(left + network.OFFSET)
-        seen = np.where(has_failed, law.logpdf(logs), law.logsf(logs))
-        return law.logsf(np.log(network.OFFSET)) - seen
+        distribution = stats.logistic(outputs[:, 0], 0.01 + np.exp(outputs[:, 1]))
+        logs = np.log(rul + network.RUL_OFFSET)
+        seen = np.where(has_failed, distribution.logpdf(logs), distribution.logsf(logs))
+        return distribution.logsf(np.log(network.RUL_OFFSET)) - seen
 
     outputs = np.random.default_rng(0).normal(-1, 0.5, (4, 2))
-    slopes = [(loss(outputs + step) - loss(outputs - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    assert pytest.approx(np.array(slopes)) == network.loss_slopes(outputs, left, has_failed).T
+    gradients = [(loss(outputs + step) - loss(outputs - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    assert pytest.approx(np.array(gradients)) == network.loss_gradients(outputs, rul, has_failed).T
 
 
-def test_survivors_count_as_lives_that_are_longer_still():
+def test_survivors_count_as_right_censored_lives():
     """Sensors that show nothing leave the law of the lives, most of which are cut short."""
     random, lives = np.random.default_rng(0), stats.lognorm(0.3, scale=100)
     past = []
@@ -39,14 +39,14 @@ def test_survivors_count_as_lives_that_are_longer_still():
         rows = np.column_stack((times, random.normal(size=times.size)))
         past.append(History("A", rows, life if life == end else None))
     monitor = benchmark.fitted(past, time_unit="cycle", sensors=["noise"])
-    ruls = [benchmark.forecasts_of(monitor, each)[5]["rul"]["p50"] for each in past[20::9]]
+    ruls = [benchmark.forecasts_of(monitor, unit)[5]["rul"]["p50"] for unit in past[20::9]]
     # The failures alone have a median life of 80.
     assert np.mean(ruls) + 20 == pytest.approx(100, abs=8)
 
 
 def test_three_failures_are_said_to_be_too_few_and_the_interval_still_holds():
     monitor = fitted(PUMPS[:3], forecast_every=96)
-    assert [each.name for each in monitor.model.conditions] == ["speed_rpm", "ambient_c"]
+    assert [condition.name for condition in monitor.model.conditions] == ["speed_rpm", "ambient_c"]
     assert "too few failures" in Machine.describe_fit(monitor.model)[-1]
     assert coverage(score(monitor, PUMPS[20:])) >= 0.85
 
@@ -61,12 +61,12 @@ def test_glitches_are_no_noise_and_an_empty_column_is_named():
     assert "seal_bar" in " ".join(Machine.describe_fit(model))
 
 
-def test_what_cannot_be_learned_from_is_refused_with_its_cure():
+def test_what_cannot_be_learned_from_is_refused_with_advice():
     with pytest.raises(ModelError, match="--ran-to-failure"):
         fitted([History(pump.asset, pump.rows) for pump in PUMPS[:3]])
-    still = np.column_stack((np.arange(50.0), np.ones((50, 9))))
+    constant = np.column_stack((np.arange(50.0), np.ones((50, 9))))
     with pytest.raises(ModelError, match="no sensor varies"):
-        fitted([History("A", still, 49.0)])
+        fitted([History("A", constant, 49.0)])
 
 
 def test_a_sensor_that_wears_is_never_proposed_as_a_condition_even_if_it_comes_first():
@@ -85,7 +85,7 @@ def test_a_sensor_that_wears_is_never_proposed_as_a_condition_even_if_it_comes_f
     )
 
 
-def test_nor_is_one_whose_wear_is_small_beside_a_smoothly_varying_load():
+def test_a_sensor_with_slight_wear_under_a_smooth_load_is_not_proposed_as_a_condition():
     random, shares = np.random.default_rng(0), np.tile(np.linspace(0, 1, 500), 20)
     load = random.normal(size=shares.size)
     sensors = load[:, None] + random.normal(0, 0.15, (load.size, 3))
@@ -96,7 +96,7 @@ def test_nor_is_one_whose_wear_is_small_beside_a_smoothly_varying_load():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["fd001", "fd002"])
-def test_the_turbofans(name):
+def test_turbofan_error_and_coverage(name):
     data_file(f"machine/{name}_fit.csv.gz")
     settings, past, new = benchmark.load(name)
     rmse, covered = benchmark.at_last_reading(benchmark.fitted(past, **settings), new)
