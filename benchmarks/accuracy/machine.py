@@ -45,11 +45,8 @@ def load(name: str) -> tuple[dict[str, object], list[History], list[History]]:
     past, new = (
         load_histories(f"machine/{name}_{part}.csv.gz", monitor) for part in ("fit", "test")
     )
-    return (
-        settings,
-        past,
-        [dataclasses.replace(unit, failure_time=failures[unit.asset]) for unit in new],
-    )
+    new = [dataclasses.replace(unit, failure_time=failures[unit.asset]) for unit in new]
+    return settings, past, new
 
 
 def rmse_and_coverage(
@@ -58,9 +55,8 @@ def rmse_and_coverage(
     """At each unit's last reading: RMSE with both sides capped, and coverage of the truth."""
     truths = np.array([unit.failure_time - unit.rows[-1, 0] for unit in units])
     low, median, high = np.transpose(quantiles)
-    rmse = np.sqrt(
-        np.mean((np.minimum(median, RUL_CAP_CYCLES) - np.minimum(truths, RUL_CAP_CYCLES)) ** 2)
-    )
+    errors = np.minimum(median, RUL_CAP_CYCLES) - np.minimum(truths, RUL_CAP_CYCLES)
+    rmse = np.sqrt(np.mean(errors**2))
     return float(rmse), float(np.mean((low <= truths) & (truths <= high)))
 
 

@@ -139,10 +139,8 @@ def _with_precedents(
         ):
             if earlier is None or earlier.age >= life:
                 continue
-            observations, bank = (
-                fleet.observations(earlier, model.wander),
-                new_bank(candidates, stream),
-            )
+            observations = fleet.observations(earlier, model.wander)
+            bank = new_bank(candidates, stream)
             update_bank(bank, candidates, observations, 0, stream)
             inputs = _forecast_inputs(model, observations, population.last_level(unit), life)
             trials.append(_run_trial(bank, candidates, inputs, life, stream))
@@ -191,10 +189,8 @@ def _fit_widening(
     shares = np.array([trial.share_of_life for trial in trials])
     errors = np.reshape([trial.errors for trial in trials], (-1, _QUANTILE_LEVELS.size))
     is_late = shares > np.mean(forecast.WIDENING_SHARES_OF_LIFE)
-    early, late = (
-        _widening_factors(errors[~is_late], unit_count),
-        _widening_factors(errors[is_late], unit_count),
-    )
+    early = _widening_factors(errors[~is_late], unit_count)
+    late = _widening_factors(errors[is_late], unit_count)
     sides = (np.arange(_QUANTILE_LEVELS.size) > _MEDIAN_INDEX).astype(int)
     median = errors[:, [_MEDIAN_INDEX]]
     widened = median + np.where(is_late[:, None], late, early)[:, sides] * (errors - median)

@@ -117,10 +117,8 @@ def _ends_run_in(stats: Any, time: float, value: float, options: CondenserOption
     ):
         return False
     sign = options.sign or math.copysign(1.0, options.threshold - value)
-    margin, first_margin = (
-        sign * (options.threshold - value),
-        sign * (options.threshold - stats.first_value),
-    )
+    margin = sign * (options.threshold - value)
+    first_margin = sign * (options.threshold - stats.first_value)
     # With no direction given, only a leap well over the threshold tells this from a quick failure.
     is_clear = (
         options.sign or first_margin > 0 or (stats.spike_count and margin > -first_margin / 10)
@@ -143,9 +141,8 @@ def _is_spike(stats: Any, age: float, value: float, threshold: float) -> bool:
         max_spikes = MAX_IMPLAUSIBLE_READINGS
     is_jump = wear > 1 and 2 * abs(value - stats.last_value) > abs(value - stats.first_value)
     may_end_run_in = is_jump and stats.reading_count <= _MAX_RUN_IN_READINGS
-    is_spike = (
-        may_end_run_in or (is_outlier and stats.reading_count >= 3)
-    ) and stats.spike_count < max_spikes
+    is_suspect = may_end_run_in or (is_outlier and stats.reading_count >= 3)
+    is_spike = is_suspect and stats.spike_count < max_spikes
     stats.spike_count = stats.spike_count + 1 if is_spike else 0
     return bool(is_spike)
 

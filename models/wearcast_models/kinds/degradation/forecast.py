@@ -220,12 +220,8 @@ def _run_to_failure(
             if uniform(stream) < candidates.rate_change_probabilities[models[index]]:
                 rul *= math.exp(_RATE_CHANGE_LOG_MEAN + _RATE_CHANGE_LOG_STD * normal(stream))
         trajectory = trajectories[index]
-        trajectory.model, trajectory.draw, trajectory.phase, trajectory.deviation = (
-            models[index],
-            index,
-            phase,
-            deviation,
-        )
+        trajectory.model, trajectory.draw = models[index], index
+        trajectory.phase, trajectory.deviation = phase, deviation
         trajectory.curve_rul, trajectory.rul = curve_rul, rul
     return trajectories
 

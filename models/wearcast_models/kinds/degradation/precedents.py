@@ -98,9 +98,8 @@ def fit_precedents(features: Floats, errors: Floats, units: Ints) -> tuple[Prece
     centres, scales = features.mean(axis=0), np.maximum(features.std(axis=0), 0.01)
     scales[1] /= _SHARE_USED_WEIGHT
     table = np.ascontiguousarray(((features - centres) / scales).round(3).T)
-    covariances, distances = np.array(
-        [_covariances_and_distances(table, query.copy()) for query in table.T]
-    ).swapaxes(0, 1)
+    rows = [_covariances_and_distances(table, query.copy()) for query in table.T]
+    covariances, distances = np.array(rows).swapaxes(0, 1)
     stds = features[:, -1]
     targets = np.clip(errors / stds, -_MAX_ERROR, _MAX_ERROR)
     precision = np.linalg.inv(covariances + _NOISE_VARIANCE * np.eye(units.size))

@@ -68,10 +68,8 @@ def fit_model(
     failures = sum(life.has_failed for life in lives)
     usual_life = _usual_life(lives)
     conditions, regimes, sensors = _fit_operating_point(lives, names, settings, usual_life)
-    columns = [
-        0,
-        *(1 + names.index(name) for name in [condition.name for condition in conditions] + sensors),
-    ]
+    used = [condition.name for condition in conditions] + sensors
+    columns = [0, *(1 + names.index(name) for name in used)]
     operating_map = operating_point.make_operating_map(conditions, regimes)
     lives = _usable_lives(
         [
@@ -184,9 +182,8 @@ def _fit_operating_point(
         points = (values[:, chosen] - lows) / spans
         regimes = operating_point.fit_regimes(points, values[:, sensors], is_young)
         scales = np.max([regime.scales for regime in regimes], axis=0)
-        is_unexplained = scales > 2 * operating_point.EXPLAINED_SHARE * np.nanstd(
-            values[:, sensors], axis=0
-        )
+        stds = np.nanstd(values[:, sensors], axis=0)
+        is_unexplained = scales > 2 * operating_point.EXPLAINED_SHARE * stds
         sensors = np.array(sensors)[is_unexplained].tolist()
     if not sensors:
         raise ModelError(
@@ -222,10 +219,8 @@ def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.WearP
     for life in lives:
         indices = _example_rows(life.rows, usual_life)
         by_life.append(levels.snapshots_after(life.rows, indices, noises, usual_life))
-        shares, changes = (
-            _life_shares(life, usual_life)[indices],
-            patterns.sensor_changes(by_life[-1]),
-        )
+        shares = _life_shares(life, usual_life)[indices]
+        changes = patterns.sensor_changes(by_life[-1])
         young_changes.append(changes[shares < _YOUNG_SHARE])
         failing += [changes[shares >= min(1 - _FAILING_SHARE, shares[-1])]] * life.has_failed
     wear_patterns = patterns.fit_patterns(
@@ -238,9 +233,8 @@ def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.WearP
         for snapshots in by_life
     ]
     largest = np.maximum(np.abs(np.concatenate(unexplained)).max(axis=0), noises)
-    return wear_patterns, largest * (
-        _UNEXPLAINED_MARGIN + _MARGIN_FOR_ONE_MACHINE / math.sqrt(len(lives))
-    )
+    margin = _UNEXPLAINED_MARGIN + _MARGIN_FOR_ONE_MACHINE / math.sqrt(len(lives))
+    return wear_patterns, largest * margin
 
 
 def _make_examples(
@@ -256,15 +250,10 @@ def _make_examples(
         for copy in range(copies):
             rows, time_scale = _augment(life.rows, random) if copy else (life.rows, 1.0)
             indices = _example_rows(rows, usual_life, random)
-            snapshots = levels.snapshots_after(
-                rows, indices, wear_patterns.noises, usual_life / time_scale
-            )
-            table = patterns.network_features(
-                wear_patterns,
-                snapshots,
-                patterns.pattern_scores(wear_patterns, snapshots),
-                usual_life / time_scale,
-            )
+            scaled_life = usual_life / time_scale
+            snapshots = levels.snapshots_after(rows, indices, wear_patterns.noises, scaled_life)
+            scores = patterns.pattern_scores(wear_patterns, snapshots)
+            table = patterns.network_features(wear_patterns, snapshots, scores, scaled_life)
             rul = (life.end - rows[indices, 0]) * time_scale / usual_life
             labels = (np.full(rul.size, label) for label in (life.has_failed, machine, not copy))
             parts.append((table, rul, *labels))
@@ -288,9 +277,8 @@ def _calibrate(
 ) -> dict[str, float]:
     """Stretch each side until 5% of what happened to left-out machines falls beyond it."""
     originals = np.flatnonzero(examples.is_original)
-    outputs = network.forward(layers, inputs[None, originals])[-1][
-        folds[originals], np.arange(originals.size)
-    ]
+    by_network = network.forward(layers, inputs[None, originals])[-1]
+    outputs = by_network[folds[originals], np.arange(originals.size)]
     rul, has_failed = examples.rul[originals], examples.has_failed[originals]
     log_alive = network.log_survival(outputs, 0.0)
     errors = -network.logit(np.exp(network.log_survival(outputs, rul) - log_alive))

@@ -64,9 +64,8 @@ class MachineForecaster:
         """
         anomalous, snapshots = list[int](), snapshots._replace(counts=snapshots.counts.copy())
         while True:
-            unexplained = patterns.unexplained_changes(
-                self.patterns, snapshots, patterns.pattern_scores(self.patterns, snapshots)
-            )
+            scores = patterns.pattern_scores(self.patterns, snapshots)
+            unexplained = patterns.unexplained_changes(self.patterns, snapshots, scores)
             excess = np.abs(unexplained[0]) / self._max_unexplained
             if not excess.max() > margin:
                 return anomalous
@@ -78,9 +77,8 @@ class MachineForecaster:
     ) -> MachineAssessment:
         model = self._model
         if 0 < len(anomalous) <= _MAX_ANOMALOUS_SHARE * np.count_nonzero(snapshots.counts):
-            snapshots = snapshots._replace(
-                counts=snapshots.counts * ~np.isin(range(len(self.names)), anomalous)
-            )
+            is_trusted = ~np.isin(range(len(self.names)), anomalous)
+            snapshots = snapshots._replace(counts=snapshots.counts * is_trusted)
         scores = patterns.pattern_scores(self.patterns, snapshots)
         low, high, mean, std = self._ranges
         features = patterns.network_features(self.patterns, snapshots, scores, model.usual_life)
@@ -120,9 +118,8 @@ class MachineForecaster:
     def _drivers(self, snapshots: LevelSnapshots, scores: Floats) -> dict[str, float]:
         """Each sensor's share of the change that lies along the patterns of wear."""
         worn = self.patterns.loadings @ scores[0, SMOOTH]
-        evidence = np.maximum(
-            patterns.sensor_changes(snapshots)[0] * worn / self.patterns.noises**2, 0
-        )
+        changes = patterns.sensor_changes(snapshots)[0]
+        evidence = np.maximum(changes * worn / self.patterns.noises**2, 0)
         if evidence.max() < _MIN_DRIVER_CHANGE_IN_NOISES**2:
             return {}
         shares, top = (evidence / evidence.sum()).round(3), (-evidence).argsort()[:_MAX_DRIVERS]

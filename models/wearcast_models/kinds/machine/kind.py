@@ -131,10 +131,8 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
                     return stop - 1
             elif state.time >= state.check_due:
                 state.check_due = state.time + life / _CHECKS_PER_LIFE
-                was_anomalous, snapshots = (
-                    bool(state.odd_sensors),
-                    levels.snapshot(state.levels, life),
-                )
+                was_anomalous = bool(state.odd_sensors)
+                snapshots = levels.snapshot(state.levels, life)
                 state.odd_sensors = self._forecaster.find_anomalous_sensors(
                     snapshots, _ANOMALY_CLEAR_SHARE if was_anomalous else 1
                 )
@@ -210,9 +208,8 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
 
 
 def _model_columns(model: MachineModel) -> list[str]:
-    return [condition.name for condition in model.conditions] + [
-        sensor.name for sensor in model.sensors
-    ]
+    conditions = [condition.name for condition in model.conditions]
+    return conditions + [sensor.name for sensor in model.sensors]
 
 
 def _input_names(settings: MachineSettings, model: MachineModel | None) -> list[str]:

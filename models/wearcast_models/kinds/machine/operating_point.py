@@ -130,11 +130,8 @@ def _fit_planes(
         regimes.append(Regime(centre=centre.tolist(), plane=plane.tolist(), scales=scales.tolist()))
         counts = weights[in_regime].sum(axis=0)
         variances = ((weights * errors**2)[in_regime].sum(axis=0) + pooled) / (counts + 1)
-        loss += float(
-            np.mean(
-                np.log(variances + _VARIANCE_FLOOR_SHARE * pooled) * counts / weights.sum(axis=0)
-            )
-        )
+        log_variances = np.log(variances + _VARIANCE_FLOOR_SHARE * pooled)
+        loss += float(np.mean(log_variances * counts / weights.sum(axis=0)))
     return regimes, loss
 
 
@@ -142,9 +139,8 @@ def _cluster(points: Floats, count: int) -> Ints:
     """k-means from the points that lie farthest apart, so that a rare set point keeps its own."""
     centres = points[:1]
     for _ in range(count - 1):
-        centres = np.vstack(
-            (centres, points[_squared_distances(points, centres).min(axis=1).argmax()])
-        )
+        farthest = _squared_distances(points, centres).min(axis=1).argmax()
+        centres = np.vstack((centres, points[farthest]))
     for _ in range(_CLUSTERING_ROUNDS):
         labels = _squared_distances(points, centres).argmin(axis=1)
         centres = np.array([points[labels == label].mean(axis=0) for label in np.unique(labels)])
@@ -206,11 +202,8 @@ def propose_conditions(
                 gains[column] = column_gains.sum()
         if not any(gains.values()):
             break
-        finalists = [
-            column
-            for column in gains
-            if gains[column] >= _MIN_SHARE_OF_BEST_GAIN * max(gains.values())
-        ]
+        min_gain = _MIN_SHARE_OF_BEST_GAIN * max(gains.values())
+        finalists = [column for column in gains if gains[column] >= min_gain]
         # The seasons too give a few machines a trend, but not the same one.
         by_machine = [
             np.bincount(machines[keep], progress * residual[:, column]) for column in finalists

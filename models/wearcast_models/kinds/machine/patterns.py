@@ -46,9 +46,8 @@ def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns
 
 def sensor_changes(snapshots: LevelSnapshots) -> Floats:
     """How far each sensor has moved from the machine's own start; 0 where it is out."""
-    return np.asarray(
-        (snapshots.means[:, SMOOTH] - snapshots.means[:, START]) * (snapshots.counts > 0)
-    )
+    changes = snapshots.means[:, SMOOTH] - snapshots.means[:, START]
+    return np.asarray(changes * (snapshots.counts > 0))
 
 
 def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
@@ -64,10 +63,8 @@ def unexplained_changes(
     patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats
 ) -> Floats:
     """The `changes` that the patterns do not account for."""
-    return np.asarray(
-        sensor_changes(snapshots)
-        - (scores[:, SMOOTH] @ patterns.loadings.T) * (snapshots.counts > 0)
-    )
+    explained = (scores[:, SMOOTH] @ patterns.loadings.T) * (snapshots.counts > 0)
+    return np.asarray(sensor_changes(snapshots) - explained)
 
 
 def network_features(
@@ -75,12 +72,8 @@ def network_features(
 ) -> Floats:
     """What the networks read: the places, the age, and how much the sensors have had to say."""
     ages, evidence = snapshots.ages / usual_life, snapshots.counts @ patterns.shares
-    others = (
-        ages,
-        np.sqrt(ages),
-        (snapshots.counts > 0) @ patterns.shares,
-        1 / np.sqrt(1 + evidence),
-    )
+    online_share = (snapshots.counts > 0) @ patterns.shares
+    others = ages, np.sqrt(ages), online_share, 1 / np.sqrt(1 + evidence)
     # Each level less the next slower one, since the levels themselves are nearly alike.
     steps = scores[:, FAST:-1] - scores[:, FAST + 1 :]
     parts = scores[:, [START, SMOOTH]].reshape(ages.size, -1), steps.reshape(ages.size, -1)
