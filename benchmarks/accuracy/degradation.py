@@ -1,4 +1,7 @@
-"""The tables of docs/kinds/degradation.md: `python -m benchmarks.accuracy.degradation`."""
+"""This benchmark prints the accuracy tables of docs/kinds/degradation.md.
+
+Run it with `python -m benchmarks.accuracy.degradation`.
+"""
 
 import dataclasses
 import math
@@ -24,19 +27,23 @@ CUT_AT_SHARE_OF_LIFE = 0.7
 
 
 def with_fitted_model(monitor: Monitor, histories: Sequence[History]) -> Monitor:
+    """Return a copy of the monitor with a model fitted on these histories."""
     return dataclasses.replace(monitor, model=Degradation.fit(histories, monitor.settings))
 
 
 def truncated(history: History) -> History:
+    """Return a history cut off at `CUT_AT_SHARE_OF_LIFE`, with no failure time."""
     ages = history.rows[:, 0] - history.rows[0, 0]
     return History(history.asset, history.rows[ages <= CUT_AT_SHARE_OF_LIFE * life_of(history)])
 
 
 def data_path(name: str, part: str) -> str:
+    """Return the path in the data folder of a data set's "fit" or "test" part."""
     return f"degradation/{name}_{part}.csv" + (".gz" if name == "hust" else "")
 
 
 def print_real(name: str) -> None:
+    """Print one real data set's scores under several amounts of history, and its repair costs."""
     monitor = monitor_with("degradation", time_unit="cycle", threshold=THRESHOLDS[name])
     past, new = (load_histories(data_path(name, part), monitor) for part in ("fit", "test"))
     learned = with_fitted_model(monitor, past)
@@ -57,7 +64,10 @@ def print_real(name: str) -> None:
 
 
 def print_wind_bearing() -> None:
-    """One life, with no history. Each feature's threshold is its value on the last day."""
+    """Print the scores for one wind turbine bearing's life, forecast with no model.
+
+    Each vibration feature's threshold is its value on the last day.
+    """
     scored = {}
     for feature in ("kurtosis", "shapefactor", "rms"):
         reader = monitor_with("degradation", threshold=1, columns={"value": feature})
@@ -68,6 +78,7 @@ def print_wind_bearing() -> None:
 
 
 def print_simulated(count: int = 200) -> None:
+    """Print the scores on simulated parts for the stored model, a fresh fit, and no model."""
     simulation = Degradation.simulate(count, seed=1)
     new, past = list(simulation.histories), list(Degradation.simulate(30, seed=2).histories)
     monitor = monitor_with("degradation", **simulation.settings)

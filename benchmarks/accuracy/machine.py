@@ -1,6 +1,7 @@
-"""The tables of docs/kinds/machine.md: `python -m benchmarks.accuracy.machine`.
+"""This benchmark prints the accuracy tables of docs/kinds/machine.md.
 
-With `--refit` it only renews the model that the simulator hands out.
+Run it with `python -m benchmarks.accuracy.machine`. With `--refit` it only rewrites the simulator's
+stored model.
 """
 
 import csv
@@ -31,12 +32,13 @@ COSTS = {"repair_cost": 1, "failure_cost": 10, "repair_lead": 10}
 
 
 def fitted(past: Sequence[History], **settings: object) -> Monitor:
+    """Return a `machine` monitor with these settings and a model fitted on `past`."""
     model = Machine.fit(past, monitor_with("machine", **settings).settings)
     return monitor_with("machine", model, **settings)
 
 
 def load(name: str) -> tuple[dict[str, object], list[History], list[History]]:
-    """The settings, the fitting units, and the test units with their true failures."""
+    """Return a C-MAPSS set's settings, fitting units, and test units with their failure times."""
     with gzip.open(DATA / f"machine/{name}_fit.csv.gz", "rt") as file:
         settings = {"time_unit": "cycle", "sensors": file.readline().strip().split(",")[2:]}
     with (DATA / f"machine/{name}_test_failures.csv").open() as file:
@@ -52,7 +54,11 @@ def load(name: str) -> tuple[dict[str, object], list[History], list[History]]:
 def rmse_and_coverage(
     units: Sequence[History], quantiles: Sequence[Sequence[float]]
 ) -> tuple[float, float]:
-    """At each unit's last reading: RMSE with both sides capped, and coverage of the truth."""
+    """Score each unit's 5%, 50% and 95% RUL quantiles at its last reading.
+
+    Returns the RMSE with median and truth both capped, and the interval's coverage of the uncapped
+    truth.
+    """
     truths = np.array([unit.failure_time - unit.rows[-1, 0] for unit in units])
     low, median, high = np.transpose(quantiles)
     errors = np.minimum(median, RUL_CAP_CYCLES) - np.minimum(truths, RUL_CAP_CYCLES)
@@ -61,6 +67,7 @@ def rmse_and_coverage(
 
 
 def at_last_reading(monitor: Monitor, units: Sequence[History]) -> tuple[float, float]:
+    """Run the monitor on each unit, and return the RMSE and coverage of the last forecasts."""
     lasts = (forecasts_of(monitor, unit)[-1]["rul"] for unit in units)
     return rmse_and_coverage(
         units, [[rul[key] or np.inf for key in ("p05", "p50", "p95")] for rul in lasts]
@@ -68,9 +75,10 @@ def at_last_reading(monitor: Monitor, units: Sequence[History]) -> tuple[float, 
 
 
 def by_regression(past: Sequence[History], new: Sequence[History]) -> list[float]:
-    """The capped life left, linear in the age and in each sensor's mean of about 15 cycles.
+    """Return a baseline RUL for each new unit at its last reading, by linear regression.
 
-    Sensors are standardised at each altitude, which tells the operating points apart.
+    The capped RUL is regressed on the age and on each sensor's mean over about 15 cycles. Sensors
+    are standardised at each altitude, which tells the operating points apart.
     """
     tables = [pd.DataFrame(unit.rows).assign(unit=n) for n, unit in enumerate([*past, *new])]
     table = pd.concat(tables, ignore_index=True)
@@ -89,18 +97,21 @@ def by_regression(past: Sequence[History], new: Sequence[History]) -> list[float
 
 
 def censored_at(unit: History, age: float) -> History:
+    """Return the unit as known at `age`: cut off with no failure time, unless it had failed."""
     return (
         unit if unit.failure_time <= age else History(unit.asset, unit.rows[unit.rows[:, 0] <= age])
     )
 
 
 def without_columns(unit: History, columns: Sequence[int]) -> History:
+    """Return a copy of a unit's history with these columns set to NaN."""
     rows = unit.rows.copy()
     rows[:, columns] = np.nan
     return dataclasses.replace(unit, rows=rows)
 
 
 def print_turbofans() -> None:
+    """Print the scores on the C-MAPSS turbofans beside the baselines, and the repair costs."""
     rows = []
     for name in ("fd002", "fd001"):
         settings, past, new = load(name)
@@ -133,6 +144,7 @@ def print_turbofans() -> None:
 
 
 def print_simulated(count: int = 100) -> None:
+    """Print the scores on simulated pumps for models fitted on 80, 20 and 5 others."""
     simulation = Machine.simulate(count, seed=1)
     new, past = list(simulation.histories), list(Machine.simulate(80, seed=0).histories)
     scored = {

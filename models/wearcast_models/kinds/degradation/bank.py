@@ -1,7 +1,8 @@
-"""The multiple-model particle filter over curves.
+"""A bank of particle filters infers which wear curve a unit follows.
 
-A particle is one curve. Its parameters are fixed, so Metropolis moves follow each resampling. They
-are kept in standard form, before the prior's mean and root are applied.
+Each filter covers one candidate model, and each particle is one curve. A curve's parameters are
+fixed, so Metropolis moves follow each resampling to spread the copies. Particles hold the
+parameters in standardised form, before the prior's mean and Cholesky factor are applied.
 """
 
 import math
@@ -31,30 +32,36 @@ from wearcast_models.kinds.degradation.likelihood import (
 from wearcast_models.kinds.degradation.model import CandidateModels, CurvePrior
 from wearcast_models.randomness import Stream, generator, normal, uniform
 
-# As many as keep a unit's stored state under 20 KB.
+# This is as many particles per filter as keep a unit's stored state under 20 KB.
 PARTICLE_COUNT = 70
-# Variables of a particle, after its parameters.
+# A particle holds its curve's parameters, then the phase at the unit's first reading, and then the
+# unit's current deviation from the curve.
 FIRST_PHASE, DEVIATION = MAX_PARAMETERS, MAX_PARAMETERS + 1
 VARIABLE_COUNT = MAX_PARAMETERS + 2
 
-# Heavy tails, so that a unit far from all past ones is still followed.
+# The Student's t prior has few degrees of freedom (DOF). Its heavy tails let the filter follow a
+# unit far from all past ones.
 PRIOR_DOF = 4.0
-# Moves cost in proportion to the points, and are needed most while there are few.
+# The number of Metropolis sweeps is this budget over the number of points. A sweep costs in
+# proportion to the points, and is needed most while there are few.
 _SWEEP_BUDGET_IN_POINTS = 120
 _MIN_SWEEPS, _MAX_SWEEPS = 4, 16
-# A filter that trails the best by this much gets only two sweeps.
+# A filter whose log weight trails the best by this much gets only two sweeps.
 _NEGLIGIBLE_LOG_WEIGHT_GAP = 20.0
-# A step is this much of a difference between particles, plus up to so much more.
+# A proposal steps along the difference of two particles, times a random factor from this minimum up
+# to the minimum plus the range.
 _MIN_STEP_FACTOR, _STEP_FACTOR_RANGE = 0.3, 1.4
-# Jitter is of any size from the prior's own down by this many e-folds, as posteriors are.
+# Posteriors come in any width, so the jitter's scale is log-uniform: from the prior's scale down by
+# this many e-folds. The first phase gets a fraction of that jitter.
 _JITTER_E_FOLDS, _PHASE_JITTER = 7, 0.3
 
-# The candidates, the observations up to the newest, and the models' log weights.
+# The callbacks of `step_bank` get the candidates, the observations up to the newest, and the
+# models' log weights.
 _Context: TypeAlias = tuple[CandidateModels, Observations, Floats]
 
 
 class _Posterior(NamedTuple):
-    """One filter's posterior."""
+    """This holds what is needed to evaluate one filter's posterior density."""
 
     prior: CurvePrior
     max_first_phase: float
@@ -65,7 +72,10 @@ class _Posterior(NamedTuple):
 
 @dataclass(slots=True)
 class CurveBank:
-    """As in `filters.multiple_model`, in single precision to halve the stored state."""
+    """A curve bank holds one unit's particles and weights, with a filter per candidate model.
+
+    The arrays are laid out as in `FilterBank`. Single precision halves the stored state.
+    """
 
     particles: Floats32
     log_weights: Floats32
@@ -73,6 +83,7 @@ class CurveBank:
 
 
 def new_bank(candidates: CandidateModels, stream: Stream) -> CurveBank:
+    """Draw a bank of equally weighted particles from the prior of each candidate model."""
     random, filter_count = generator(stream), len(candidates.families)
     particles = np.zeros((filter_count, VARIABLE_COUNT, PARTICLE_COUNT), np.float32)
     for index, family in enumerate(candidates.families):
@@ -92,7 +103,10 @@ def update_bank(
     first_new: int,
     stream: Stream,
 ) -> None:
-    """Apply the observations from row `first_new` on."""
+    """Update the particle filters in place with the observations from row `first_new` on.
+
+    The earlier rows are needed too, because Metropolis moves score a curve on the whole record.
+    """
     particles, log_weights = bank.particles.astype(float), bank.log_weights.astype(float)
     filters = FilterBank(particles, log_weights, bank.model_log_weights)
     _update_filters(filters, candidates, observations, first_new, stream)
@@ -101,12 +115,17 @@ def update_bank(
 
 @helper
 def curve_prior_of(candidates: CandidateModels, model: int) -> CurvePrior:
+    """Return the curve family and parameter prior of the candidate at index `model`."""
     family, correction = candidates.families[model], candidates.corrections[model]
     return CurvePrior(family, candidates.means[model], candidates.roots[model], correction)
 
 
 @helper
 def particle_curve(prior: CurvePrior, particle: Floats, scratch: Floats) -> Curve:
+    """Return the wear curve that a particle's standardised parameters stand for.
+
+    `scratch` is overwritten with the `MAX_PARAMETERS` actual parameters.
+    """
     for row in range(MAX_PARAMETERS):
         scratch[row] = prior.mean[row]
         for column in range(row + 1):
@@ -118,6 +137,7 @@ def particle_curve(prior: CurvePrior, particle: Floats, scratch: Floats) -> Curv
 def _advance(
     context: _Context, model: int, particles: Floats, log_weights: Floats, stream: Stream
 ) -> None:
+    """Update one filter's deviations and log weights with the newest observation."""
     candidates, observations, _ = context
     prior, scratch = curve_prior_of(candidates, model), np.empty(MAX_PARAMETERS)
     gains = kalman_gains(observations, candidates.start_stds[model])
@@ -133,7 +153,7 @@ def _advance(
 
 @helper
 def _log_posterior(posterior: _Posterior, particle: Floats) -> float:
-    """Up to a constant. Also brings the particle's departure up to date."""
+    """Return a particle's log posterior up to a constant, and update its deviation in place."""
     prior, max_first_phase, observations, gains, scratch = posterior
     if not 0 <= particle[FIRST_PHASE] <= max_first_phase:
         return -math.inf
@@ -158,6 +178,7 @@ def _log_posterior(posterior: _Posterior, particle: Floats) -> float:
 def _propose(
     posterior: _Posterior, particles: Floats, index: int, proposal: Floats, stream: Stream
 ) -> float:
+    """Move `proposal` by a differential-evolution step plus jitter. The step is symmetric."""
     size = PARAMETER_COUNTS[posterior.prior.family]
     one, other = two_others(particles.shape[1], index, stream)
     step_factor = (_MIN_STEP_FACTOR + _STEP_FACTOR_RANGE * uniform(stream)) / math.sqrt(size)
@@ -171,6 +192,7 @@ def _propose(
 
 @helper
 def _rejuvenate_filter(context: _Context, model: int, particles: Floats, stream: Stream) -> None:
+    """Spread one filter's resampled particles by Metropolis moves."""
     candidates, observations, model_log_weights = context
     gains = kalman_gains(observations, candidates.start_stds[model])
     prior, max_first_phase = curve_prior_of(candidates, model), candidates.max_first_phases[model]

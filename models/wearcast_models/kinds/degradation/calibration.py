@@ -1,8 +1,9 @@
-"""Fits a model, then tries it on each past unit as if that unit had not been seen.
+"""This module fits a degradation model, and calibrates it by leave-one-out forecasts.
 
-A curve that fits well in hindsight can still forecast badly. So the wander is chosen, and the
-intervals are widened, by how the forecasts for left-out units turn out. A unit that never failed
-takes part by forecasting when it reaches the level at which its record ends.
+A curve that fits well in hindsight can still forecast badly. So each past unit is forecast at
+several ages with priors that leave it out. Each such forecast is a trial. The trials choose the
+size of the wander and the widening of the intervals. A unit that never failed takes part too: its
+trials forecast when it reaches the level at which its record ends.
 """
 
 import math
@@ -29,18 +30,21 @@ from wearcast_models.kinds.degradation.population import Population, fit_populat
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.randomness import Stream, new_stream
 
-# Times the most likely wander. The middle one serves where there are too few units to choose.
+# These multiples of the maximum-likelihood wander are tried. The middle one is used when there are
+# too few units to choose.
 _WANDER_FACTORS = (1.0, 2.0, 4.0)
 _TRIAL_SHARES_OF_LIFE = (0.15, 0.35, 0.55, 0.7, 0.82, 0.92)
-# More units would only slow the fit; and one that barely wore has no end to forecast.
+# More trial units than the maximum would only slow the fit.
 _MIN_TRIAL_UNITS, _MAX_TRIAL_UNITS = 3, 48
+# A unit that wore less than this has no end to forecast.
 _MIN_TRIAL_PROGRESS = 0.25
-# No number of units shows the part of the way that none went. This share of it goes to wide priors.
+# However many past units there are, they say nothing of wear that none of them reached. The wide
+# priors get at least this share of that unseen wear as their weight.
 _ATYPICAL_WEIGHT_PER_UNSEEN_WEAR = 1 / 3
 _MAX_WIDENING = 3.0
-# Narrowing takes evidence: half of this is allowed with so many units.
+# Narrowing an interval takes evidence. Half of the maximum is allowed with this many units.
 _MAX_NARROWING, _UNITS_FOR_HALF_NARROWING = 0.4, 40
-# Precedents span the whole life, and come from enough whole lives to leave one out.
+# Precedents are taken at ages that span the whole life.
 _PRECEDENT_SHARES_OF_LIFE = (
     0.03,
     0.1,
@@ -56,6 +60,7 @@ _PRECEDENT_SHARES_OF_LIFE = (
     0.9,
     0.96,
 )
+# Precedents need enough nearly complete lives to leave one out.
 _MIN_PRECEDENT_UNITS, _MIN_PRECEDENT_PROGRESS = 12, 0.8
 _QUANTILE_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _MEDIAN_INDEX = 2
@@ -63,6 +68,10 @@ _HORIZON_IN_LIVES = 1e3
 
 
 def fit_model(histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
+    """Fit a degradation model to past units, and calibrate its intervals if there are enough.
+
+    Raises `ModelError` if the histories are too short or do not head towards the threshold.
+    """
     fleet = condense_histories(histories, settings)
     population = fit_population(fleet)
     progress = np.clip([fleet.progress(unit) for unit in fleet.units], 0, 1)
@@ -75,7 +84,7 @@ def fit_model(histories: Sequence[History], settings: DegradationSettings) -> De
         wander_share=population.wander.share,
         wander_floor=population.wander.floor,
         families=population.priors(),
-        # Laplace's rule of succession, where only a unit seen to its end counts in full.
+        # This is Laplace's rule of succession. Only a unit seen to its end counts in full.
         stranger_weight=max(
             1 / (2 + np.sum(progress**2)), (1 - progress.max()) * _ATYPICAL_WEIGHT_PER_UNSEEN_WEAR
         ),
@@ -103,14 +112,17 @@ def fit_model(histories: Sequence[History], settings: DegradationSettings) -> De
 
 
 class _Trial(NamedTuple):
+    """A trial records the errors of one forecast for a left-out unit."""
+
     share_of_life: float
-    # log(forecast quantile / true RUL), at each of `_LEVELS`.
+    # log(forecast quantile / true RUL), at each of `_QUANTILE_LEVELS`.
     errors: Floats
 
 
 def _leave_one_out_trials(
     model: DegradationModel, fleet: PastFleet, population: Population, unit: int, stream: Stream
 ) -> Iterator[_Trial]:
+    """Forecast one past unit at several ages, with priors learned from the other units."""
     candidates = learned_candidates(model.model_copy(update={"families": population.priors(unit)}))
     observations = fleet.observations(fleet.units[unit], model.wander)
     life, bank, applied = fleet.units[unit].age, new_bank(candidates, stream), 0
@@ -129,7 +141,10 @@ def _with_precedents(
     units: list[int],
     stream: Stream,
 ) -> DegradationModel:
-    """The intervals are widened anew, by the trials as the other units' precedents correct them."""
+    """Return the model with precedents from `units`, and with its widening fitted again.
+
+    The new widening is fitted to the trials as corrected by the other units' precedents.
+    """
     trials, features, owners = [], [], []
     for unit in units:
         priors, life = population.priors(unit), fleet.units[unit].age
@@ -185,7 +200,10 @@ def _run_trial(
 def _fit_widening(
     model: DegradationModel, trials: list[_Trial], unit_count: int
 ) -> tuple[float, DegradationModel]:
-    """The widened model, after its pinball loss: least for quantiles both honest and close."""
+    """Fit the widening to the trials. Return its pinball loss and the widened model.
+
+    The pinball loss is lowest for quantiles that are both calibrated and sharp.
+    """
     shares = np.array([trial.share_of_life for trial in trials])
     errors = np.reshape([trial.errors for trial in trials], (-1, _QUANTILE_LEVELS.size))
     is_late = shares > np.mean(forecast.WIDENING_SHARES_OF_LIFE)
@@ -202,9 +220,9 @@ def _fit_widening(
 
 
 def _widening_factors(errors: Floats, unit_count: int) -> tuple[float, float]:
-    """Those of the short and the long side at which 5% of the trials fall outside each.
+    """Return the factors on the short and long side that leave 5% of the trials beyond each.
 
-    The short side is never narrowed: it is the one that people plan by.
+    The short side is never narrowed, because people plan by it.
     """
     if not errors.size:
         return 1.0, 1.0

@@ -1,8 +1,9 @@
-"""Condenses any number of readings into a few dozen points, and measures their noise.
+"""The condenser averages any number of readings into a few dozen points, and measures their noise.
 
-Spikes are left out, and the rest is averaged until the unit has aged by 2% or the value has clearly
-moved. When the table of points is full, two neighbours are merged. The work and the state are
-thus the same for a reading a second as for a reading a week.
+Spikes are dropped. The other readings are accepted into an open point, which is closed when the
+unit has aged by 2% or the value has clearly moved. When the table of points is full, two neighbours
+are merged. The filter's work and state are thus the same for a reading a second as for a reading a
+week. The span is the distance from the first value to the threshold.
 """
 
 import math
@@ -14,61 +15,79 @@ from wearcast_models.arrays import Floats, Rows, float_record
 from wearcast_models.compiled import helper, kernel
 
 MAX_POINTS = 40
-# Columns of the table of points. The first two are means over `COUNT` readings.
+# These are the columns of the table of points. Age and value are means over `COUNT` readings.
 AGE, VALUE, COUNT = range(3)
 
-# All that is remembered of single readings. Times but the first are ages.
+# This record is all that is kept of single readings. An age is the ticks since `first_time`.
+# `current_age` and `raw_value` describe the latest row, even if it was a spike or NaN. The counts
+# are of accepted readings, of the times that age advanced between them, and of points.
 READING_STATS = float_record(
     *("first_time", "current_age", "raw_value", "reading_count", "step_count", "point_count"),
-    # The last reading that was believed, and what came of it.
+    # The last accepted reading; whether the latest call closed a point; and the age at which a
+    # forecast last fell due.
     *("last_age", "last_value", "is_point_new", "forecast_age"),
+    # The first accepted value, and the accepted reading before the last.
     *("first_value", "previous_age", "previous_value"),
-    # To tell spikes by, and how many in a row were held back.
+    # The running means that spikes are judged by; the number of spikes in a row; and the noise.
     *("mean_change", "mean_step", "spike_count", "noise_variance", "noise_samples"),
-    # Sums for the point being made, and when the one before was closed.
+    # Sums over the readings of the open point, and the age at which the last point was closed.
     *("open_age_sum", "open_value_sum", "open_count", "closed_age"),
 )
 
-# With these, a life makes a few hundred points, and forecasts are no more than 2% stale.
+# A point is closed when the age or the value has moved by this share. A life then makes a few
+# hundred points, and forecasts are no more than 2% stale.
 _POINT_SHARE_OF_AGE = _POINT_SHARE_OF_SPAN = 0.02
-# A crossing is reported at once, yet noise about the threshold makes no flood of points.
+# A threshold crossing closes a point once this share of the age has passed since the last one. The
+# crossing is thus reported promptly, but noise around the threshold makes no flood of points.
 _SHARE_OF_AGE_AT_THRESHOLD = 0.001
-# Standard errors by which a mean, and one reading, must have moved for it to be no noise.
+# The open mean, or one reading, must pass that share of the span by this many standard errors.
 _MEAN_SIGMAS, _READING_SIGMAS = 4, 6
-# The floor is for rounded readings, whose usual change is zero.
+# A spike jumps by this many mean changes plus this share of the span. The second term is for
+# rounded readings, whose mean change can be zero.
 _SPIKE_IN_MEAN_CHANGES, _MIN_SPIKE_SHARE_OF_SPAN = 6.0, 0.01
-# A second odd reading is only doubted if waiting costs less than this share of the age.
+# A second outlier in a row is dropped only if waiting costs less than this share of the age.
 _MAX_SPIKE_WAIT_SHARE_OF_AGE = 0.05
-# Wear does not leap this far past the threshold, and a check-up's partial cycles do. Such a leap
-# is doubted for so many readings, within this share of the age.
+# Real wear does not jump this far past the threshold, but the partial cycles of a battery's
+# check-up do. Up to this many such readings in a row are dropped, while the last accepted one is
+# within this share of the age.
 IMPLAUSIBLE_WEAR, MAX_IMPLAUSIBLE_READINGS, _MAX_IMPLAUSIBLE_WAIT_SHARE_OF_AGE = 1.5, 5, 0.2
-# A run-in is over within so many readings. It started with under this share of the way that is
-# left after it, and it gained this many times what the next reading changes by.
+# The margin is the distance left to the threshold. A run-in ends within this many readings, and
+# starts with under this share of the margin that is left after it. The margin that it recovers is
+# over this many times the change between the two readings that follow it.
 _MAX_RUN_IN_READINGS, _MAX_RUN_IN_MARGIN_SHARE, _MIN_RUN_IN_RECOVERY = 10, 0.6, 20
-# In readings. The usual change must keep up with a knee, and the noise need not.
+# The running means cover about this many readings. The mean change must keep up with a knee, but
+# the noise need not.
 _CHANGE_MEMORY, _NOISE_MEMORY = 10, 200
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
 
 
 class CondenserOptions(NamedTuple):
+    """These options give the condenser the threshold, the direction and the forecast interval."""
+
     threshold: float
     # 1 for a value that rises with wear, -1 for one that falls, and 0 where that is unknown.
     sign: float = 0.0
+    # A forecast falls due whenever the age has grown by this share. Infinity turns that off.
     forecast_share_of_age: float = math.inf
 
 
 def new_reading_stats() -> Floats:
+    """Return the floats of a `READING_STATS` record for a unit with no readings yet."""
     stats = np.zeros(1, READING_STATS)
     stats["first_time"] = stats["raw_value"] = math.nan
     return stats.view(float)
 
 
 def new_points() -> Floats:
+    """Return an empty table of points, with the columns `AGE`, `VALUE` and `COUNT`."""
     return np.zeros((MAX_POINTS, 3))
 
 
 def noise_variance(stats: Any, prior_variance: float, prior_readings: float) -> float:
-    """Of one reading. The guess counts for as much as `guess_weight` readings."""
+    """Return the noise variance of one reading, as a blend of the measured one and a prior.
+
+    The prior's weight is (`prior_readings` / (`prior_readings` + samples))².
+    """
     samples = stats["noise_samples"]
     share = (prior_readings / (prior_readings + samples)) ** 2
     return float(share * prior_variance + (1 - share) * stats["noise_variance"])
@@ -78,7 +97,11 @@ def noise_variance(stats: Any, prior_variance: float, prior_readings: float) -> 
 def add_readings(
     rows: Rows, start: int, stats_array: Floats, points: Floats, options: CondenserOptions
 ) -> int:
-    """Take rows up to one that makes a point or a forecast due. Return its index, or -1."""
+    """Condense rows of (time, value) from `start` on, until a point closes or a forecast is due.
+
+    Returns the index of the row that stopped it, or -1 if none did. Updates `stats_array` and
+    `points` in place.
+    """
     threshold, _, forecast_share_of_age = options
     stats = stats_array.view(READING_STATS)[0]
     stats.is_point_new = 0
@@ -107,9 +130,9 @@ def add_readings(
 
 @helper
 def _ends_run_in(stats: Any, time: float, value: float, options: CondenserOptions) -> bool:
-    """Whether the first readings were far worse than two steady ones that follow them.
+    """Return whether the first readings were far worse than two steady ones that follow them.
 
-    So they are in a cell's formation cycles, and they say nothing of its life or its direction.
+    Such a run-in, like a cell's formation cycles, says nothing of the unit's life or its direction.
     """
     if (
         not 0 < stats.reading_count <= _MAX_RUN_IN_READINGS
@@ -119,7 +142,7 @@ def _ends_run_in(stats: Any, time: float, value: float, options: CondenserOption
     sign = options.sign or math.copysign(1.0, options.threshold - value)
     margin = sign * (options.threshold - value)
     first_margin = sign * (options.threshold - stats.first_value)
-    # With no direction given, only a leap well over the threshold tells this from a quick failure.
+    # With no direction given, only a jump well over the threshold rules out a quick failure.
     is_clear = (
         options.sign or first_margin > 0 or (stats.spike_count and margin > -first_margin / 10)
     )
@@ -131,6 +154,7 @@ def _ends_run_in(stats: Any, time: float, value: float, options: CondenserOption
 
 @helper
 def _is_spike(stats: Any, age: float, value: float, threshold: float) -> bool:
+    """Return whether to drop a reading as a spike, and update the count of spikes in a row."""
     step, span = age - stats.last_age, abs(threshold - stats.first_value)
     steps = max(step / stats.mean_step, 1.0) if stats.mean_step > 0 else 1.0
     allowed_change = _SPIKE_IN_MEAN_CHANGES * stats.mean_change * steps / (1 + stats.spike_count)
@@ -149,9 +173,10 @@ def _is_spike(stats: Any, age: float, value: float, threshold: float) -> bool:
 
 @helper
 def _accept(stats: Any, points: Floats, age: float, value: float, span: float) -> None:
+    """Add a reading to the open point and to the running statistics."""
     step, change = age - stats.last_age, abs(value - stats.last_value)
     if stats.reading_count == 2 and stats.mean_change > max(30 * change, 0.5 * span):
-        # Loggers often open with a zero, which would turn the direction of wear around.
+        # Loggers often start with a zero, which would reverse the direction of wear. Replace it.
         points[0, VALUE] = stats.first_value = stats.previous_value = stats.last_value
         stats.mean_change = change
     if stats.reading_count >= 1:
@@ -171,12 +196,16 @@ def _accept(stats: Any, points: Floats, age: float, value: float, span: float) -
 
 @helper
 def _chord_weight(before: float, middle: float, after: float) -> float:
+    """Return the weight of the earlier neighbour in a linear interpolation at `middle`."""
     return (after - middle) / (after - before) if after > before else 0.5
 
 
 @helper
 def _update_noise(stats: Any, age: float, value: float, span: float) -> None:
-    """By how far a reading lies off the line through its neighbours, which no trend affects."""
+    """Update the noise variance from the last reading's distance to its neighbours' line.
+
+    A linear trend does not affect that distance.
+    """
     weight = _chord_weight(stats.previous_age, stats.last_age, age)
     offset = weight * stats.previous_value + (1 - weight) * value - stats.last_value
     square = offset**2 / (1 + weight**2 + (1 - weight) ** 2)
@@ -207,7 +236,7 @@ def _is_point_due(stats: Any, points: Floats, threshold: float, span: float) -> 
 
 @kernel
 def close_point(stats: Any, points: Floats) -> None:
-    """Make a point of the readings taken since the last one, if there are any."""
+    """Append the mean of the readings since the last point to `points`, if there are any."""
     count, last = stats.open_count, int(stats.point_count)
     if count == 0:
         return
@@ -223,7 +252,10 @@ def close_point(stats: Any, points: Floats) -> None:
 
 @helper
 def _merge_closest(points: Floats) -> None:
-    """Recent points are kept closer together, since curves bend most towards the end."""
+    """Merge two close neighbours in a full table, to free its last row.
+
+    Recent points are kept closer together, since curves bend most towards the end.
+    """
     newest = points[MAX_POINTS - 1, AGE]
     chosen, min_cost = 0, math.inf
     for first in range(MAX_POINTS - 2):
@@ -243,9 +275,10 @@ def _merge_closest(points: Floats) -> None:
 
 @kernel
 def excess_variances(points: Floats, reading_variance: float) -> Floats:
-    """For each inner point, an estimate of its variance beyond that of a mean of its readings.
+    """Estimate each inner point's variance beyond that of a mean of independent readings.
 
-    Their median is the noise that averaging does not remove, such as a daily swing.
+    The median of these estimates is the noise that averaging does not remove, such as a daily
+    swing.
     """
     excesses = np.empty(points.shape[0] - 2)
     for first in range(excesses.size):

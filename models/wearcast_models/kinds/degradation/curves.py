@@ -1,4 +1,4 @@
-"""The families of wear curves.
+"""This module defines the families of wear curves.
 
 Wear is 0 for a new unit and 1 at the threshold, and phase is age over life, so every curve runs
 from (0, 0) to (1, 1) whatever the units of time and value. Its parameters are the log of the life
@@ -23,21 +23,25 @@ FAMILIES: tuple[Family, ...] = get_args(Family)
 LINEAR, EXPONENTIAL, POWER_LAW, KNEE = range(4)
 PARAMETER_COUNTS = (1, 2, 2, 4)
 MAX_PARAMETERS = 4
+# The correction is piecewise linear between this many evenly spaced phases from 0 to 1.
 CORRECTION_KNOTS = 21
 
-# Far enough past the threshold for any purpose, and safe to square.
+# Wear is capped here: far enough past the threshold for any purpose, and safe to square.
 MAX_WEAR = 1e3
 
 
 class Curve(NamedTuple):
+    """A curve holds one wear curve's family and the constants needed to evaluate it quickly."""
+
     family: int
-    # One over the life.
+    # One over the life in ticks, which is the phase gained per tick.
     inverse_life: float
     # The exponential's k, the power p, or the knee's early slope a.
     shape: float
     # The factor that makes the exponential, or the knee's ramp, end at 1.
     scale: float
-    # Of the ramp: where it starts, one over the width of its bend, and its value at phase 0.
+    # The phase at which the knee's ramp starts, one over the width of its bend, and its unscaled
+    # value at phase 0.
     ramp_start: float
     ramp_sharpness: float
     ramp_at_zero: float
@@ -45,6 +49,7 @@ class Curve(NamedTuple):
 
 @helper
 def clip(value: float, low: float, high: float) -> float:
+    """Return a scalar limited to the range from `low` to `high`, for use in compiled code."""
     return min(max(value, low), high)
 
 
@@ -55,7 +60,10 @@ def _softplus(value: float) -> float:
 
 @helper
 def make_curve(family: int, parameters: Floats) -> Curve:
-    """Work out once what every evaluation of the curve needs. Clips only bar overflow."""
+    """Build a wear curve from its family's index and its parameters, the log of the life first.
+
+    The parameters are clipped only to prevent overflow.
+    """
     inverse_life = math.exp(-clip(parameters[0], -200.0, 200.0))
     if family == EXPONENTIAL and abs(parameters[1]) > 1e-6:
         growth = clip(parameters[1], -10.0, 40.0)
@@ -76,6 +84,7 @@ def make_curve(family: int, parameters: Floats) -> Curve:
 
 @helper
 def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
+    """Return a curve's wear at a phase (age over life), plus the interpolated correction."""
     family, _, shape, scale, ramp_start, ramp_sharpness, ramp_at_zero = curve
     if family == EXPONENTIAL:
         wear = math.expm1(min(shape * phase, 100.0)) * scale

@@ -1,4 +1,9 @@
-"""From the bank's curves to the time at which the threshold is reached."""
+"""This module forecasts when a unit reaches its threshold, by Monte Carlo over the bank's curves.
+
+Each drawn curve is run to the threshold. Random factors on its remaining time stand for future
+wander and for changes of wear rate. The sample is then shifted and widened as the model's
+calibration says.
+"""
 
 import math
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -22,39 +27,46 @@ from wearcast_models.kinds.degradation.precedents import PrecedentRegressor
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, normal, uniform
 
-# Where the early and the late widening apply in full.
+# The early widening applies in full up to the first share of life, and the late one from the
+# second. Between them the two are interpolated.
 WIDENING_SHARES_OF_LIFE = (0.5, 0.8)
 
-# Twenty of them lie outside each end of the 90% interval.
+# With this many draws, twenty lie beyond each end of the 90% interval.
 _DRAW_COUNT = 400
-# Bounds on the search for a curve that may never reach the threshold.
+# These bound the search for the crossing, since a curve may never reach the threshold.
 _MAX_SEARCH_STEPS, _MAX_PHASE = 40, 1e4
-# The linearised spread has no bound on a flat curve, where the true one has.
+# The linearised spread grows without bound on a flat curve. The true spread does not.
 _MAX_LOG_SPREAD = 0.7
-# The wander is felt over this last share of the way, not at one instant.
+# The slope that turns wander into time is averaged over this last share of the remaining life.
 _SLOPE_WINDOW_SHARE = 0.1
-# What an unforeseen change of pace does to the remaining time. Wear more often speeds up.
+# An unforeseen change in the wear rate multiplies the RUL by this log-normal factor. Wear speeds up
+# more often than it slows down.
 _RATE_CHANGE_LOG_MEAN, _RATE_CHANGE_LOG_STD = -0.15, 0.7
-# One drawn future: its candidate and draw, its phase and departure now, and the time that it has
-# left, by its curve alone and with all that may yet happen.
+# A trajectory is one simulated future. It has the indices of its candidate and its drawn particle,
+# and its current phase and deviation. `curve_rul` is the time left by the curve alone. `rul` also
+# includes future wander and changes of rate.
 _TRAJECTORY = float_record("model", "draw", "phase", "deviation", "curve_rul", "rul")
 _Trajectories: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
 
 
 class CurveForecastInputs(NamedTuple):
-    """All but the bank that a forecast needs. Levels are wear, and times are ticks."""
+    """These are the scalars that a degradation forecast needs besides the particles.
 
-    # At the last reading that was believed, when the unit was known not to have failed.
+    Levels are in units of wear, and times are in ticks.
+    """
+
+    # The age at the last accepted reading, when the unit was known not to have failed.
     age: float
-    # Since then.
+    # The time since that reading.
     elapsed: float
+    # The standard deviation of the deviation from the curve.
     level_std: float
     first_level: float
     failure_level: float
     wander_share: float
     wander_floor: float
     horizon: float
-    # As in `Widening`.
+    # These four are the fields of `Widening`.
     early_short: float = 1.0
     early_long: float = 1.0
     late_short: float = 1.0
@@ -67,10 +79,17 @@ class CurveForecastInputs(NamedTuple):
 def make_belief(
     bank: CurveBank, candidates: CandidateModels, inputs: CurveForecastInputs
 ) -> Belief:
+    """Pack the particles, priors and inputs of a forecast into arrays, omitting unlikely models.
+
+    Beliefs pass between workers, so their keys are fixed. "outlook" holds the `inputs`, and
+    "change_chances" the probabilities of a change of wear rate. The tracker may add the wear
+    profile as "trail".
+    """
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     kept = bank.model_log_weights > -math.log(4 * _DRAW_COUNT)
     return {
-        # Single precision, since a belief is sent over the network for every forecast.
+        # The particles stay in single precision, since every forecast sends a belief over the
+        # network.
         "particles": cast(Floats, bank.particles[kept]),
         "weights": weights[kept] / weights[kept].sum(),
         "families": candidates.families[kept].astype(float),
@@ -83,7 +102,7 @@ def make_belief(
 
 
 def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> tuple[float, float]:
-    """Mean and variance of curve plus departure over the particles."""
+    """Return the particles' mean and variance of the wear, curve plus deviation, at `age`."""
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     return _level_moments(candidates, bank.particles.astype(float), weights, age)
 
@@ -91,6 +110,7 @@ def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> t
 def predict(
     belief: Belief, stream: Stream, regressor: PrecedentRegressor | None = None
 ) -> RulDistribution:
+    """Return the distribution of the ticks until the unit reaches its threshold."""
     inputs, _, _, trajectories = _draw_trajectories(belief, stream, regressor)
     return RulDistribution.from_samples(trajectories["rul"] - inputs.elapsed, inputs.horizon)
 
@@ -98,6 +118,10 @@ def predict(
 def project(
     belief: Belief, ahead: Floats, stream: Stream, regressor: PrecedentRegressor | None = None
 ) -> Floats:
+    """Return quantiles of the indicator's value at `ahead` ticks from now, as [level, time].
+
+    The levels are `FAN_LEVELS`.
+    """
     inputs, candidates, drawn, trajectories = _draw_trajectories(belief, stream, regressor)
     levels = _levels_ahead(candidates, drawn, trajectories, ahead + inputs.elapsed)
     return np.quantile(inputs.origin + inputs.span * levels, FAN_LEVELS, axis=0)
@@ -106,13 +130,15 @@ def project(
 def _draw_trajectories(
     belief: Belief, stream: Stream, regressor: PrecedentRegressor | None
 ) -> tuple[CurveForecastInputs, CandidateModels, Floats, _Trajectories]:
-    """Candidates, particles drawn from them, and those futures that have not failed yet."""
-    inputs, probabilities = (
-        CurveForecastInputs(*belief["outlook"].tolist()),
-        belief["change_chances"],
-    )
+    """Simulate futures from a belief, and calibrate their RULs.
+
+    Returns the inputs, the candidates, the drawn particles as [variable, draw], and the
+    trajectories. Trajectories that have already failed are dropped, unless all have.
+    """
+    inputs = CurveForecastInputs(*belief["outlook"].tolist())
+    probabilities = belief["change_chances"]
     priors = belief["families"].astype(int), belief["means"], belief["roots"], belief["corrections"]
-    # The rest of a candidate is for filtering only.
+    # The other fields are for filtering only, so they get placeholders.
     candidates = CandidateModels(
         *priors, probabilities, probabilities, probabilities, probabilities
     )
@@ -160,7 +186,10 @@ def _level_moments(
 
 @helper
 def _crossing_phase(curve: Curve, correction: Floats, wear: float, low: float) -> float:
-    """The phase after `low` at which the curve reaches `wear`, by the Illinois method."""
+    """Return the phase from `low` on at which the curve reaches `wear`, or infinity if none.
+
+    The root is bracketed, and then found by the Illinois method.
+    """
     below = wear_at(curve, correction, low) - wear
     if below >= 0:
         return low
@@ -186,10 +215,13 @@ def _crossing_phase(curve: Curve, correction: Floats, wear: float, low: float) -
 
 @helper
 def _wander_log_std(inputs: CurveForecastInputs, level: float, rul: float, slope: float) -> float:
-    """Of the remaining time, from the wander to come. `slope` is wear per tick at the end."""
+    """Return the standard deviation of log RUL that future wander causes.
+
+    `slope` is the wear per tick near the threshold.
+    """
     size_now = inputs.wander_floor + max(level - inputs.first_level, 0.0)
     size_at_end = size_now + inputs.failure_level - level
-    # The integral of size² over log age, for a size that grows as a power of the age.
+    # Integrate size² over log age, for a size that grows as a power of the age.
     integral = (size_at_end**2 - size_now**2) * size_at_end / (2 * slope * (inputs.age + rul))
     spread = inputs.wander_share * math.sqrt(integral) / (slope * rul)
     return spread if spread < _MAX_LOG_SPREAD else _MAX_LOG_SPREAD
@@ -203,6 +235,7 @@ def _run_to_failure(
     inputs: CurveForecastInputs,
     stream: Stream,
 ) -> _Trajectories:
+    """Return a trajectory for each drawn particle, with its time to the threshold."""
     trajectories, scratch = np.empty(models.size, _TRAJECTORY), np.empty(MAX_PARAMETERS)
     for index in range(models.size):
         prior = curve_prior_of(candidates, models[index])
@@ -230,7 +263,10 @@ def _run_to_failure(
 def _levels_ahead(
     candidates: CandidateModels, drawn: Floats, trajectories: _Trajectories, ahead: Floats
 ) -> Floats:
-    """Each future runs along its curve at the pace that ends at its own time of failure."""
+    """Return the wear at the times ahead, as [trajectory, time].
+
+    Each trajectory follows its curve at the speed that reaches the threshold at its own RUL.
+    """
     levels, scratch = np.empty((trajectories.size, ahead.size)), np.empty(MAX_PARAMETERS)
     for index in range(trajectories.size):
         trajectory = trajectories[index]

@@ -1,4 +1,4 @@
-"""The degradation kind: weigh families of curves for each unit, and run them to the threshold."""
+"""This module connects the degradation tracker, forecast and fit to the engine's `Kind` API."""
 
 from collections.abc import Sequence
 
@@ -27,6 +27,12 @@ _ALIASES = ("health indicator", "indicator", "crack length", "capacity", "wear",
 
 
 class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, DegradationTrack]):
+    """This kind forecasts when one indicator, such as a crack's length, reaches a threshold.
+
+    Particle filters weigh several families of wear curves for each unit. A model fitted to past
+    units is optional, and sharpens the priors.
+    """
+
     inputs = (Input("value", low=-1e30, high=1e30, aliases=_ALIASES),)
     needs = (("value",),)
     time_units = ("s", "h", "d", "cycle")

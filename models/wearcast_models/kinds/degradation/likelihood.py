@@ -1,14 +1,14 @@
-"""How well a curve explains a unit's points.
+"""The likelihood measures how well a wear curve explains a unit's points.
 
-No real unit follows a curve: it wanders off, and stays off. Taking its residuals as independent
-would count the same departure again at every reading, and give far too narrow an interval. So
+No real unit follows a curve: it drifts off, and stays off. Treating its residuals as independent
+would count the same deviation again at every reading, and give far too narrow an interval. So
 
-    wear = curve(phase) + departure + noise,
+    wear = curve(phase) + deviation + noise.
 
-where the departure is a random walk in the logarithm of age, whose steps grow with the wear seen
-so far. That needs no time scale, and does not depend on the curve, so that smooth readings cannot
-pass for evidence of a long life. A scalar Kalman filter integrates the departure out. Its
-innovations are scored by Student's t, so that one step in the readings refutes nothing.
+The deviation is a random walk in the logarithm of age, called the wander. Its steps grow with the
+wear seen so far. It needs no time scale, and it does not depend on the curve, so smooth readings
+cannot pass for evidence of a long life. A scalar Kalman filter integrates the deviation out. The
+innovations are scored by Student's t, so one step in the readings rules out no curve.
 """
 
 import math
@@ -22,30 +22,37 @@ from wearcast_models.filters.extended_kalman import scalar_correction
 from wearcast_models.kinds.degradation.condenser import AGE, COUNT, VALUE, excess_variances
 from wearcast_models.kinds.degradation.curves import MAX_WEAR, Curve, clip, wear_at
 
-# A point in terms of wear, with the variances of its noise and of the walk since the last one.
+# An observation is a point in units of wear. It has the variance of its noise, and the variance
+# that the random walk gained since the previous observation.
 OBSERVATION = float_record("age", "wear", "noise_variance", "wander_variance")
+# For one observation: the Kalman gain, one over the innovation's variance, and the deviation's
+# variance after the update.
 GAIN = float_record("gain", "precision", "variance_after")
-# Arrays of each.
+# These are arrays of `OBSERVATION` and of `GAIN` records.
 Observations: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
 Gains: TypeAlias = Observations
 
-# Tails heavy enough to forgive a step, with a variance that is still finite and near one.
+# These degrees of freedom (DOF) give tails heavy enough to tolerate a step in the readings, with a
+# variance that is still finite and near one.
 INNOVATION_DOF = 5.0
-# Exact readings, as simulated ones are, would leave a single particle.
+# Without this floor, exact readings, such as simulated ones, would leave a single particle.
 _MIN_NOISE_VARIANCE = 1e-4**2
-# Fewer give no steady median.
+# Fewer points give no stable median of the excess variance.
 _MIN_POINTS_FOR_EXCESS = 12
 
 
 class Wander(NamedTuple):
-    """While the age grows e-fold, the departure moves by `share` × (`floor` + wear so far)."""
+    """The wander is the random walk by which a unit drifts off its wear curve.
+
+    While the age grows e-fold, the walk's standard deviation is `share` × (`floor` + wear so far).
+    """
 
     share: float
     floor: float
 
 
 def point_variances(points: Floats, reading_variance: float) -> Floats:
-    """The noise of each point, in the value's own unit."""
+    """Return the noise variance of each condensed point, in the value's own unit squared."""
     excess = 0.0
     if len(points) >= _MIN_POINTS_FOR_EXCESS:
         excesses = np.sort(excess_variances(points, reading_variance))
@@ -57,7 +64,10 @@ def point_variances(points: Floats, reading_variance: float) -> Floats:
 def make_observations(
     points: Floats, variances: Floats, origin: float, span: float, share: float, floor: float
 ) -> Observations:
-    """Wear is (value − origin) / span."""
+    """Convert points to `OBSERVATION` records, in which wear is (value − origin) / span.
+
+    `variances` are from `point_variances`. `share` and `floor` are the fields of `Wander`.
+    """
     observations = np.empty(points.shape[0], OBSERVATION)
     previous_age, previous_size = points[0, AGE], floor
     for row in range(points.shape[0]):
@@ -78,7 +88,11 @@ def make_observations(
 
 @kernel
 def kalman_gains(observations: Observations, start_std: float) -> Gains:
-    """The half of the departure's filter that is the same for every curve."""
+    """Return a `GAIN` record per observation for the Kalman filter that tracks the deviation.
+
+    Gains and variances do not depend on the curve, so all particles share them. `start_std` is the
+    deviation's standard deviation before the first observation.
+    """
     gains, variance = np.empty(observations.size, GAIN), start_std**2
     for row in range(observations.size):
         observation, kalman = observations[row], gains[row]
@@ -98,7 +112,11 @@ def update_deviation(
     observation: Any,
     kalman: Any,
 ) -> tuple[float, float]:
-    """The departure after one observation with its gains, and the standardised innovation."""
+    """Apply one observation to a curve's deviation, by a Kalman update.
+
+    Returns the new deviation and the standardised innovation. `kalman` is the observation's `GAIN`
+    record.
+    """
     error = (
         observation.wear
         - wear_at(curve, correction, first_phase + observation.age * curve.inverse_life)
@@ -109,7 +127,10 @@ def update_deviation(
 
 @helper
 def student_t_base(innovation: float) -> float:
-    """The likelihood is the product of these, to the power of `SURPRISE_POWER`."""
+    """Return 1 + innovation² / DOF, the base of the power in Student's t density.
+
+    Up to a constant, the likelihood is the product of these to the power `STUDENT_T_EXPONENT`.
+    """
     return 1 + innovation * innovation / INNOVATION_DOF
 
 

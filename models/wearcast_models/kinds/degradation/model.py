@@ -1,4 +1,8 @@
-"""What `fit` learns, and the candidates that the filter weighs with or without it."""
+"""This module defines the fitted degradation model, and the priors that the filters start from.
+
+Each filter in a unit's bank has one candidate model: a curve family with a prior on its parameters.
+With a fitted model, most candidates are learned from past units. Without one, all have wide priors.
+"""
 
 import math
 from collections import Counter
@@ -22,7 +26,7 @@ from wearcast_models.settings import Strict
 DEFAULT_WANDER = Wander(share=0.04, floor=0.1)
 
 _ShapePriors = dict[Family, tuple[tuple[float, ...], tuple[float, ...]]]
-# Centres and scales of the shape parameters where nothing is known.
+# These are the centres and scales of each family's shape parameters when nothing is known.
 WIDE_SHAPE_PRIORS: _ShapePriors = {
     "linear": ((), ()),
     "exponential": ((2.0,), (2.0,)),
@@ -32,35 +36,42 @@ WIDE_SHAPE_PRIORS: _ShapePriors = {
 WIDE_START_STD = 0.5
 WIDE_LOG_LIFE_STD = 3.0
 
-# With no history. Whatever is watched for wear mostly speeds up before it fails, and a median that
-# is late costs more than one that is early. Chosen on the fitting units of all sets together.
+# These priors apply when there is no model. Most monitored wear speeds up before failure, and a
+# late median costs more than an early one. The values were chosen on the fitting units of all data
+# sets together.
 NO_HISTORY_WANDER = Wander(share=0.03, floor=0.1)
 _NO_HISTORY_LOG_LIFE_STD = 2.0
 _NO_HISTORY_SHAPE_PRIORS: _ShapePriors = WIDE_SHAPE_PRIORS | {
     "exponential": ((4.0,), (1.5,)),
     "knee": ((-1.0, 0.85, -1.8), (1.0, 0.2, 0.4)),
 }
-# Equally likely. The knee has the most parameters to cover, and is the costliest to overlook.
+# These filters have equal prior weight. The knee gets four, because it has the most parameters to
+# cover and is the costliest to overlook.
 _WIDE_FILTER_FAMILIES: tuple[Family, ...] = ("linear", "exponential", "power_law", *("knee",) * 4)
-# A unit unlike the past ones still lives within a factor of about five of them.
+# An atypical unit, one unlike all past ones, still lives within a factor of about five of them.
 _ATYPICAL_LOG_LIFE_STD = 1.0
-# With no history, a change of pace that no curve foresees is more likely than not.
+# Under a wide prior, a change of wear rate that no curve foresees is more likely than not.
 _WIDE_RATE_CHANGE_PROBABILITY = 0.6
-# With the four for odd units, as many as keep a unit's state under 20 KB.
+# Together with the four filters for unusual units, this many keep a unit's state under 20 KB.
 _LEARNED_FILTER_COUNT = 4
-# The chance that a unit was part worn when first seen.
+# This is the prior weight of a unit that was already part worn at its first reading.
 _PART_WORN_WEIGHT = 0.02
-# A unit that does not wear is one whose life is e^30 times what is usual.
+# A unit that does not wear is modelled as one with e^30 times the usual life.
 _NO_WEAR_LOG_LIFE_FACTOR = 30.0
 
 
 class FamilyPrior(Strict):
-    """How one family's parameters, the log of the life in ticks first, vary between units."""
+    """A family prior describes how one curve family's parameters vary between units.
+
+    The first parameter is the log of the life in ticks. `weight` is the share of units that follow
+    this family.
+    """
 
     family: Family
     weight: float = Field(gt=0, le=1)
     mean: list[float]
     covariance: list[list[float]]
+    # Wear that is added to the family's curve, at evenly spaced phases from 0 to 1.
     correction: list[float] = Field(min_length=CORRECTION_KNOTS, max_length=CORRECTION_KNOTS)
 
     @model_validator(mode="after")
@@ -74,7 +85,11 @@ class FamilyPrior(Strict):
 
 
 class Widening(Strict):
-    """Stretches the logarithm of the RUL below and above its median, early and late in a life."""
+    """These factors calibrate a forecast by stretching log RUL about its median.
+
+    The short side is below the median, and the long side above. Each has a factor for early in a
+    life and one for late.
+    """
 
     early_short: float = Field(default=1.0, gt=0)
     early_long: float = Field(default=1.0, gt=0)
@@ -83,19 +98,23 @@ class Widening(Strict):
 
 
 class DegradationModel(Strict):
-    # Wear is (value − origin) / span: the usual first value, and from there to the threshold.
+    """A degradation model holds the scale, curve priors and calibration learned from past units."""
+
+    # Wear is (value − origin) / span. `origin` is the median first value, and `span` is the signed
+    # distance from there to the threshold.
     origin: float
     span: float
-    # These two are shares of the span.
+    # The spread of first values between units, and one reading's noise, as shares of the span.
     start_std: float = Field(gt=0)
     noise_std: float = Field(ge=0)
+    # These two are the fields of `Wander`.
     wander_share: float = Field(gt=0)
     wander_floor: float = Field(gt=0)
     families: list[FamilyPrior] = Field(min_length=1, max_length=len(FAMILIES))
-    # The chance that a unit is like none of the past ones.
+    # The probability that a unit is atypical: like none of the past ones.
     stranger_weight: float = Field(gt=0, lt=1)
     widening: Widening = Field(default_factory=Widening)
-    # Only from enough units that were seen to their end.
+    # This is None unless enough past units were seen nearly to their end.
     precedents: Precedents | None = None
 
     @model_validator(mode="after")
@@ -106,31 +125,38 @@ class DegradationModel(Strict):
 
     @property
     def wander(self) -> Wander:
+        """The wander is the fitted random walk of a unit's deviation from its curve."""
         return Wander(self.wander_share, self.wander_floor)
 
     @property
     def mean_log_life(self) -> float:
+        """This is the log of the life in ticks, averaged over the families by their weights."""
         total = sum(prior.weight for prior in self.families)
         return sum(prior.weight * prior.mean[0] for prior in self.families) / total
 
 
 class CandidateModels(NamedTuple):
-    """The prior of each filter in the bank. Parameters are mean + root · (Student's t)."""
+    """These arrays hold the prior of each particle filter in the bank, a row per filter.
+
+    A curve's parameters are mean + root · z, where z follows a multivariate Student's t.
+    """
 
     families: Ints
     means: Floats
+    # The lower Cholesky factors of the covariances.
     roots: Floats
     corrections: Floats
+    # The standard deviation of a unit's deviation from the curve at its first reading.
     start_stds: Floats
-    # The first reading comes at a phase drawn evenly from 0 up to this.
+    # The phase at the first reading is uniform from 0 up to this.
     max_first_phases: Floats
-    # The chance that the pace will yet change in a way that the curve does not foresee.
+    # The probability that the wear rate will yet change in a way that the curve does not foresee.
     rate_change_probabilities: Floats
     log_weights: Floats
 
 
 class CurvePrior(NamedTuple):
-    """One of the `Candidates`, as far as it takes to turn a particle into a curve."""
+    """A curve prior is the part of one candidate model that turns a particle into a wear curve."""
 
     family: int
     mean: Floats
@@ -149,6 +175,7 @@ class _Candidate(NamedTuple):
 def wide_prior(
     family: Family, log_life: float, log_life_std: float, shapes: _ShapePriors = WIDE_SHAPE_PRIORS
 ) -> FamilyPrior:
+    """Return a vague prior for a curve family, centred on `log_life`, with no correction."""
     centres, scales = shapes[family]
     return FamilyPrior(
         family=family,
@@ -160,7 +187,11 @@ def wide_prior(
 
 
 def wide_candidates() -> CandidateModels:
-    """For no history. Their lives are centred on one tick: see `with_lives_scaled`."""
+    """Return the candidate models for a monitor that has no fitted model.
+
+    The first is a unit that does not wear. The others' lives are centred on one tick, so pass the
+    result through `scale_lives`.
+    """
     chosen = [_Candidate(wide_prior("linear", _NO_WEAR_LOG_LIFE_FACTOR, 1.0), 1.0)]
     for family in _WIDE_FILTER_FAMILIES:
         prior = wide_prior(family, 0.0, _NO_HISTORY_LOG_LIFE_STD, _NO_HISTORY_SHAPE_PRIORS)
@@ -169,13 +200,18 @@ def wide_candidates() -> CandidateModels:
 
 
 def scale_lives(candidates: CandidateModels, log_factor: float) -> CandidateModels:
+    """Return a copy of the candidates with `log_factor` added to each prior's mean log life."""
     means = candidates.means.copy()
     means[:, 0] += log_factor
     return candidates._replace(means=means)
 
 
 def learned_candidates(model: DegradationModel) -> CandidateModels:
-    """The learned families, and a little weight for units that they do not describe."""
+    """Return the candidate models for a monitor that has a fitted model.
+
+    The learned families share four filters. Four more, with little weight, cover a part-worn unit,
+    an atypical exponential, an atypical knee, and a unit that does not wear.
+    """
     priors = sorted(model.families, key=lambda prior: -prior.weight)
     filters = Counter(range(len(priors)))
     while filters.total() < _LEARNED_FILTER_COUNT:

@@ -1,4 +1,8 @@
-"""Condenses past units as the filter would, and finds the scale that they share."""
+"""This module prepares the histories of past units for fitting a degradation model.
+
+Each history is condensed into points as it would be in live tracking. The fleet's median first
+value and the threshold then give one scale of wear for all units.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,32 +22,43 @@ from wearcast_models.kinds.degradation.likelihood import (
 )
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 
-# Steps between readings: a bend needs three.
+# A unit needs this many steps in time between its readings to show a bend.
 _MIN_TIME_STEPS = 3
-# Units that all start alike, as cracks that are timed from one length, must not bar another start.
+# Past units may all start alike, as do cracks that are timed from one length. This floor keeps
+# other starting values possible.
 _MIN_START_STD = 0.01
 
 
 @dataclass(frozen=True)
 class PastUnit:
+    """A past unit is one training history, condensed into points."""
+
     points: Floats
     reading_variance: float
-    # The readings from its birth on, and what they were condensed under.
+    # The readings from the start of its life, after any run-in, and the options that condensed
+    # them.
     rows: Rows
     options: condenser.CondenserOptions
 
     @property
     def age(self) -> float:
+        """This is the unit's age in ticks at its last point."""
         return float(self.points[-1, AGE])
 
     def at_age(self, age: float) -> "PastUnit | None":
-        """The unit as the filter had it then, with finer points than it has of that time later."""
+        """Return the unit as the tracker would have had it at `age`, or None if that is too early.
+
+        The readings are condensed again, since later merging coarsens the early points.
+        """
         return _condense(self.rows[self.rows[:, 0] <= self.rows[0, 0] + age], self.options)
 
 
 @dataclass(frozen=True)
 class PastFleet:
-    """Wear is (value − origin) / span, and `start_std` its spread at the first reading."""
+    """A past fleet holds the training units and the scale of wear that they share.
+
+    Wear is (value − origin) / span. `start_std` is its spread between units at the first reading.
+    """
 
     units: list[PastUnit]
     origin: float
@@ -51,15 +66,20 @@ class PastFleet:
     start_std: float
 
     def observations(self, unit: PastUnit, wander: Wander) -> Observations:
+        """Return a unit's points as `OBSERVATION` records on the fleet's scale of wear."""
         variances = point_variances(unit.points, unit.reading_variance)
         return make_observations(unit.points, variances, self.origin, self.span, *wander)
 
     def progress(self, unit: PastUnit) -> float:
-        """The wear that the unit was seen to take on."""
+        """Return the wear gained from a unit's first point to its last. A whole life is 1."""
         return float(unit.points[-1, VALUE] - unit.points[0, VALUE]) / self.span
 
 
 def condense_histories(histories: Sequence[History], settings: DegradationSettings) -> PastFleet:
+    """Condense training histories into points, and find the scale of wear that they share.
+
+    Raises `ModelError` if none is long enough, or if the units do not head towards the threshold.
+    """
     threshold, options = (
         settings.threshold,
         condenser.CondenserOptions(settings.threshold, settings.sign or 0.0),
@@ -67,8 +87,8 @@ def condense_histories(histories: Sequence[History], settings: DegradationSettin
     units = [unit for history in histories if (unit := _condense(history.rows, options))]
     if not units:
         raise ModelError(
-            f"no unit has a value at {_MIN_TIME_STEPS + 1} or more times before it reaches "
-            f"threshold={threshold:g}. Check the threshold, or give longer records."
+            f"no unit has a value at {_MIN_TIME_STEPS + 1} or more times before it "
+            f"reaches threshold={threshold:g}. Check the threshold, or give longer records."
         )
     starts = np.array([unit.points[0, VALUE] for unit in units])
     origin = float(np.median(starts))
@@ -82,7 +102,7 @@ def condense_histories(histories: Sequence[History], settings: DegradationSettin
             f"are not {settings.direction or 'heading'} towards threshold={threshold:g}. "
             "Set it to the value at which a unit has failed."
         )
-    # A unit that starts past the threshold says nothing about the way there.
+    # A unit that starts past the threshold says nothing about the approach to it.
     is_usable = (threshold - starts) * span > 0
     units = [unit for unit, usable in zip(units, is_usable, strict=True) if usable]
     spread = float(np.std(starts[is_usable] / span))
@@ -90,7 +110,10 @@ def condense_histories(histories: Sequence[History], settings: DegradationSettin
 
 
 def _condense(rows: Rows, options: condenser.CondenserOptions) -> PastUnit | None:
-    """Stops where the unit is clearly past the threshold: what follows is not its life."""
+    """Condense one history, or return None if it is too short.
+
+    Readings after the unit is clearly past the threshold are no part of its life, and are ignored.
+    """
     stats_array, points = condenser.new_reading_stats(), condenser.new_points()
     stats = stats_array.view(condenser.READING_STATS)[0]
     rows, index = np.ascontiguousarray(rows, dtype=float), -1

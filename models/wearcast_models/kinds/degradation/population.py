@@ -1,8 +1,8 @@
-"""Learns which families past units follow, and how their parameters are spread.
+"""This module learns which curve families past units follow, and how their parameters vary.
 
-It is expectation-maximisation on a mixture of families. Each unit gets its most probable curve in
-every family, with a Laplace approximation of that curve's uncertainty and evidence. A unit that
-stopped early has an uncertain curve, and so counts for as much as it showed.
+The method is expectation-maximisation on a mixture of families. Each unit gets its most probable
+curve in every family, with a Laplace approximation of that curve's uncertainty and evidence. A unit
+whose record stopped early has an uncertain curve, and so counts only for what it showed.
 """
 
 import math
@@ -38,44 +38,49 @@ from wearcast_models.kinds.degradation.model import (
 )
 from wearcast_models.kinds.degradation.past_units import PastFleet
 
-# Enough to settle; and a rarer family is not worth one of the few filters.
+# This many rounds of expectation-maximisation are enough to converge.
 _EM_ROUNDS = 5
+# A rarer family is not worth one of the few filters.
 _MIN_FAMILY_WEIGHT = 0.05
-# How far units are taken to differ where only one has been seen.
+# These spreads between units are assumed when only one unit has been seen. They shrink as the
+# number of units grows.
 _ONE_UNIT_LOG_LIFE_STD = 0.5
 _ONE_UNIT_SHARE_OF_WIDE_STD = 0.5
 _WANDER_BOUNDS = ((0.01, 1.0), (0.01, 1.0))
-# The first rounds go without a correction, or it would make any family fit.
+# The first rounds use no correction, because a correction would make any family fit.
 _ROUNDS_UNCORRECTED = 2
-# In wear: how large a correction is expected to be, and how sharply it bends at a knot.
+# These priors, in units of wear, are on the correction's size and on its second difference at a
+# knot.
 _CORRECTION_STD, _CORRECTION_BEND_STD = 0.1, 0.04
 _DIFFERENCE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
 class UnitCurve:
-    """One unit's most probable curve within one family."""
+    """A unit curve is one unit's most probable curve within one family, with its uncertainty."""
 
     parameters: Floats
     covariance: Floats
     log_evidence: float
-    # Of curve plus departure at the last point.
+    # The filtered wear, curve plus deviation, at the last point.
     last_level: float
-    # What the unit alone says of the correction, as normal equations.
+    # The normal equations for the correction, from this unit alone.
     correction_matrix: Floats
     correction_vector: Floats
 
 
 @dataclass(frozen=True)
 class Population:
-    # By family, then by unit.
+    """A population holds every past unit's fitted curves, and the family that it likely follows."""
+
+    # Each family's list has a curve for every unit.
     curves: dict[Family, list[UnitCurve]]
     # The probability that each unit follows each family, as [family, unit].
     memberships: Floats
     wander: Wander
 
     def priors(self, without: int | None = None) -> list[FamilyPrior]:
-        """The families that matter, learned from all units or all but one."""
+        """Return a prior for each family that has enough weight, leaving out the unit `without`."""
         memberships = self.memberships.copy()
         if without is not None:
             memberships[:, without] = 0
@@ -87,11 +92,13 @@ class Population:
         ]
 
     def last_level(self, unit: int) -> float:
+        """Return a unit's filtered wear at its last point, averaged over the families."""
         levels = [self.curves[family][unit].last_level for family in FAMILIES]
         return float(self.memberships[:, unit] @ levels)
 
 
 def fit_population(fleet: PastFleet) -> Population:
+    """Fit the mixture of curve families and the wander to a fleet, by expectation-maximisation."""
     guesses = [math.log(unit.age / max(fleet.progress(unit), 0.01)) for unit in fleet.units]
     centre = float(np.median(guesses))
     priors = [wide_prior(family, centre, WIDE_LOG_LIFE_STD) for family in FAMILIES]
@@ -115,7 +122,7 @@ def fit_population(fleet: PastFleet) -> Population:
         wander = _fit_wander(fleet, priors, starts, memberships.argmax(axis=0), wander)
         weights = (memberships.sum(axis=1) + 0.25) / (len(fleet.units) + 1)
         priors = [
-            # A family that no unit chose yet stays in the running with all of them.
+            # The 0.01 keeps a family that no unit chose yet in play, fitted to all units.
             _fit_family_prior(family, curves[family], memberships[index] + 0.01, weights[index])
             for index, family in enumerate(FAMILIES)
         ]
@@ -130,6 +137,7 @@ def fit_population(fleet: PastFleet) -> Population:
 def _fit_family_prior(
     family: Family, curves: list[UnitCurve], memberships: Floats, weight: float
 ) -> FamilyPrior:
+    """Pool the units' curves, weighted by membership, into a family's prior and correction."""
     count, shares = max(memberships.sum(), 1.0), memberships / memberships.sum()
     parameters = np.array([curve.parameters for curve in curves])
     mean = shares @ parameters
@@ -160,7 +168,11 @@ def _fit_family_prior(
 def _robust_residuals(
     family: int, parameters: Floats, correction: Floats, observations: Observations, gains: Gains
 ) -> tuple[Floats, float]:
-    """Innovations, shrunk so that half their squares sum to the log loss; and the last level."""
+    """Return residuals for least squares, and the filtered wear at the last observation.
+
+    The residuals are the innovations, transformed so that half their squares sum to the Student's t
+    negative log-likelihood, up to a constant.
+    """
     residuals = np.empty(observations.shape[0])
     curve, deviation, innovation = make_curve(family, parameters), 0.0, 0.0
     for row in range(residuals.size):
@@ -176,6 +188,7 @@ def _robust_residuals(
 def _fit_curve(
     prior: FamilyPrior, observations: Observations, start_std: float, start: Floats
 ) -> UnitCurve:
+    """Find a unit's most probable curve under one family's prior, starting from `start`."""
     family, correction = FAMILIES.index(prior.family), np.array(prior.correction)
     gains, root = kalman_gains(observations, start_std), np.linalg.cholesky(prior.covariance)
     mean = np.array(prior.mean)
@@ -220,7 +233,10 @@ def _fit_wander(
     families: Ints,
     start: Wander,
 ) -> Wander:
-    """By maximum likelihood, with each unit on its best curve."""
+    """Fit the wander by maximum likelihood, with each unit on its best curve.
+
+    A weak penalty pulls the result towards `DEFAULT_WANDER`.
+    """
     corrections = [np.array(prior.correction) for prior in priors]
 
     def loss(log_wander: Floats) -> float:

@@ -1,9 +1,10 @@
-"""Corrects a forecast by how it turned out for like units, and widens it where there were none.
+"""Precedents correct a forecast by the errors that were made on similar past units.
 
 One prior for a whole fleet pulls every unit towards the fleet's middle, though the fleet may be
-several groups on different duties. So `fit` keeps precedents: what each past unit's record looked
-like at some ages, and how far off the forecast then was. A Gaussian process over these gives the
-error to expect of a new unit. Groups need no number and no borders: like units are those near it.
+several groups on different duties. So `fit` keeps precedents. A precedent holds the features of a
+past unit's record at one age, and the error of the forecast made then. A Gaussian process over the
+precedents gives the error to expect for a new unit, with no need to count or delimit the groups.
+The interval is widened for a unit that is far from every precedent.
 """
 
 import math
@@ -18,36 +19,46 @@ from wearcast_models.filters.weights import fast_exp
 from wearcast_models.kinds.degradation.condenser import AGE, VALUE
 from wearcast_models.settings import Strict
 
-# A record is described by its wear at these shares of its age.
+# A unit's wear profile is its wear at these shares of its current age.
 _PROFILE_SHARES = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.9, 1])
 _FEATURE_COUNT = 10
-# A slope under this much wear in the age so far is taken as it is, and a steeper one by its log.
+# Slopes are in wear per current age. A feature is about linear in a slope below this, and about
+# logarithmic above it.
 _LINEAR_SLOPE_LIMIT = 0.05
-# An error counts in forecast standard deviations, kept within these, and up to so many of them.
+# Errors are measured in the forecast's standard deviations of log RUL. That standard deviation is
+# clipped to this range, and the error to this many of them.
 _MIN_STD, _MAX_STD, _MAX_ERROR = 0.03, 0.5, 3.0
+# A normal distribution's 90% interval is this many standard deviations wide.
 _STDS_IN_INTERVAL = 3.3
-# The kernel has a part on all traits together, and one for each trait alone, so that a single
-# telling trait is not lost among the rest. Errors change with the share of life used more than
-# with anything else, so that is in every part, and counts double.
+# The kernel has a joint term over all features, and a single term for each, so that one informative
+# feature is not lost among the rest. Errors depend most on the share of life used, so that feature
+# is in every term, and its distances count double.
 _JOINT_VARIANCE, _JOINT_LENGTH_SCALE, _SINGLE_LENGTH_SCALE, _SHARE_USED_WEIGHT = 0.5, 1.0, 0.7, 2.0
-# For each trait. The expected life tells groups apart best.
+# These are the variances of the single terms. The expected life tells groups apart best.
 _SINGLE_VARIANCES = np.array([0.3, 0.0, *[0.11] * (_FEATURE_COUNT - 2)])
-# Left-out cells did about as well with half or twice any of these.
+# Left-out battery cells were forecast about as well with half or twice any of the kernel's
+# constants.
 _NOISE_VARIANCE = 0.6
+# The correction is scaled by whichever of these factors does best on left-out units.
 _SHRINKAGE_FACTORS = (0.0, 0.5, 1.0)
-# A unit is familiar while it is as near to a precedent as this share of left-out ones were.
+# `familiar_distance` is this quantile of the distances from each precedent to the nearest one of
+# another unit.
 _FAMILIAR_QUANTILE = 0.9
-# The interval widens in proportion to the distance beyond that, up to this factor.
+# Beyond `familiar_distance`, the interval widens in proportion to the distance, up to this factor.
 _MAX_WIDENING = 2.0
 
 
 class Precedents(Strict):
-    # Traits are (value − centre) / scale.
+    """This is the stored form of the Gaussian process that predicts a forecast's error."""
+
+    # A feature is standardised as (value − centre) / scale.
     centres: list[float] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
     scales: list[PositiveFloat] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
-    # [trait, precedent], and each precedent's weight in the correction.
+    # The standardised features, as [feature, precedent].
     traits: list[list[float]] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
+    # Each precedent's weight in the Gaussian process's mean.
     weights: list[float] = Field(min_length=1)
+    # A unit further than this from every precedent gets a wider interval.
     familiar_distance: PositiveFloat
 
     @model_validator(mode="after")
@@ -58,7 +69,7 @@ class Precedents(Strict):
 
 
 class PrecedentRegressor:
-    """`Precedents`, ready for use."""
+    """This regressor predicts a forecast's error from the errors made on similar past units."""
 
     def __init__(self, stored: Precedents) -> None:
         self._centres, self._scales = np.array(stored.centres), np.array(stored.scales)
@@ -66,7 +77,10 @@ class PrecedentRegressor:
         self._familiar_distance = stored.familiar_distance
 
     def correction_factors(self, profile: Floats, age: float, rul: Floats) -> tuple[float, float]:
-        """Factors on the RUL and on its spread, from its 5%, 50% and 95% quantiles."""
+        """Return a factor that corrects the RUL, and one that widens the spread of its logarithm.
+
+        `profile` is from `wear_profile`. `rul` holds the uncorrected 5%, 50% and 95% quantiles.
+        """
         query = (precedent_features(profile, age, rul) - self._centres) / self._scales
         covariances, distance = _covariances_and_distances(self._features, query)
         error = min(max(float((covariances * self._weights).sum()), -_MAX_ERROR), _MAX_ERROR)
@@ -75,6 +89,7 @@ class PrecedentRegressor:
 
 
 def wear_profile(points: Floats, origin: float, span: float) -> Floats:
+    """Return a unit's wear at seven fixed shares of its age, interpolated between its points."""
     ages = points[:, AGE]
     return np.asarray(
         (np.interp(_PROFILE_SHARES * ages[-1], ages, points[:, VALUE]) - origin) / span
@@ -82,7 +97,12 @@ def wear_profile(points: Floats, origin: float, span: float) -> Floats:
 
 
 def precedent_features(profile: Floats, age: float, rul: Floats) -> Floats:
-    """The life expected and its share used, the start, the slope, its changes, and the doubt."""
+    """Return the ten features by which a unit is compared with past units.
+
+    They are the log of the expected life, the share of it used, the early wear, the drop in wear
+    before that, the slope over the third quarter of the age, four changes of slope, and the
+    standard deviation of log RUL. `rul` holds the forecast's 5%, 50% and 95% quantiles.
+    """
     slopes = np.arcsinh(np.diff(profile[1:]) / np.diff(_PROFILE_SHARES[1:]) / _LINEAR_SLOPE_LIMIT)
     life = age + rul[1]
     first = math.log(life), age / life, profile[1], profile[0] - profile[1], slopes[2]
@@ -94,7 +114,12 @@ def _log_std(rul: Floats) -> float:
 
 
 def fit_precedents(features: Floats, errors: Floats, units: Ints) -> tuple[Precedents, Floats]:
-    """From [precedent, trait] and log(true RUL / median). Also each log correction, left out."""
+    """Fit a Gaussian process to the errors of forecasts for past units.
+
+    `features` is [precedent, feature], `errors` is log(true RUL / median), and `units` gives each
+    precedent's unit. Returns the stored form, and each precedent's correction of log RUL as
+    predicted without its own unit.
+    """
     centres, scales = features.mean(axis=0), np.maximum(features.std(axis=0), 0.01)
     scales[1] /= _SHARE_USED_WEIGHT
     table = np.ascontiguousarray(((features - centres) / scales).round(3).T)
@@ -122,7 +147,7 @@ def fit_precedents(features: Floats, errors: Floats, units: Ints) -> tuple[Prece
 
 @vector_kernel
 def _covariances_and_distances(table: Floats, query: Floats) -> tuple[Floats, Floats]:
-    """The kernel and the root mean square distance to each precedent."""
+    """Return the kernel's value and the RMS distance between `query` and each precedent."""
     covariances, distances = np.zeros(table.shape[1]), np.zeros(table.shape[1])
     for feature in range(query.size):
         for index in range(table.shape[1]):
@@ -138,4 +163,5 @@ def _covariances_and_distances(table: Floats, query: Floats) -> tuple[Floats, Fl
 
 @helper
 def _matern(distance: float) -> float:
+    """Return the Matérn 3/2 correlation at a distance in length scales."""
     return (1 + math.sqrt(3) * distance) * fast_exp(-math.sqrt(3) * distance)

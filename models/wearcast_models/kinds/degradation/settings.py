@@ -1,4 +1,4 @@
-"""What a user can set for a degrading quantity."""
+"""This module defines the settings of a `degradation` monitor."""
 
 from typing import Literal
 
@@ -6,6 +6,8 @@ from wearcast_models.settings import DAY_S, Duration, Period, Settings
 
 
 class DegradationSettings(Settings):
+    """These settings give a `degradation` monitor its failure threshold, direction and horizon."""
+
     forecast_every: Duration = DAY_S
     """Event time between forecasts. Unset, one also comes whenever the unit has aged by 0.25%."""
     threshold: float
@@ -17,5 +19,5 @@ class DegradationSettings(Settings):
 
     @property
     def sign(self) -> float | None:
-        """1 for a rising value and -1 for a falling one, where `direction` says so."""
+        """The sign is 1 if `direction` is rising, -1 if it is falling, and None if it is unset."""
         return {"rising": 1.0, "falling": -1.0, None: None}[self.direction]

@@ -1,6 +1,7 @@
-"""What `fit` makes of 100 other simulated parts, kept so that `simulate` need not fit.
+"""This module stores a model fitted on other simulated parts, so `simulate` need not fit one.
 
-`python -m benchmarks.accuracy.degradation` scores it beside a fresh fit.
+It was fitted on 100 parts. `python -m benchmarks.accuracy.degradation` scores it beside a fresh
+fit.
 """
 
 from wearcast_models.kinds.degradation.model import DegradationModel, FamilyPrior, Widening

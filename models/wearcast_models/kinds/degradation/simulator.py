@@ -1,8 +1,8 @@
-"""A simulated fleet of wearing parts, made by other rules than the filter's own.
+"""This module simulates wearing parts, by rules that differ from the filter's own curves.
 
-A part wears at a steady rate plus one that grows with the wear it already has, as a crack does.
-Its rate also swings with a slowly changing load. It is read at irregular times, with noise and
-an occasional spike.
+A part wears at a steady rate plus one that grows with the wear it already has, as a crack does. Its
+rate also swings with a slowly changing load. It is read at irregular times, with noise and an
+occasional spike.
 """
 
 import math
@@ -23,16 +23,18 @@ _STEPS_PER_READING = 5
 _LOAD_STD, _LOAD_MEMORY_S = 0.25, 100 * HOUR_S
 _NOISE_STD = 0.03
 _SPIKE_PROBABILITY, _SPIKE_STD = 0.01, 1.0
-# The record runs on this far past the failure, so that noise cannot hide it.
+# The record continues to this wear, past the failure at 1, so that noise cannot hide the failure.
 _FINAL_WEAR = 1.08
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
+    """Return `count` simulated wearing parts, with the settings and model to monitor them."""
     histories = (simulate_unit(index, seed) for index in range(count))
     return Simulation(histories, dict(SETTINGS), SIMULATED_MODEL)
 
 
 def simulate_unit(index: int, seed: int) -> History:
+    """Simulate one part's readings, as rows of (seconds, value), until just after it fails."""
     random = generator(new_stream(seed, "degradation", index))
     start = random.normal(1.0, 0.05)
     base_rate = math.exp(random.normal(0, 0.3)) / _USUAL_LIFE_S

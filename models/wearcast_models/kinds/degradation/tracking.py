@@ -1,8 +1,8 @@
-"""Follows one unit: readings become points, points move the bank, and the bank sets the status.
+"""The tracker turns one unit's readings into points, updates its filters, and sets its status.
 
-The points are the unit's whole record, and the bank can be worked out afresh from them. That is
-done whenever the age has quadrupled, because noise and starting level are better known by then,
-and whenever the model or the threshold is changed.
+The points are the unit's whole record, so the filter bank can be rebuilt from them. It is rebuilt
+whenever the age has quadrupled, because the noise and the starting level are better known by then.
+It is also rebuilt whenever the model or the threshold changes.
 """
 
 import hashlib
@@ -38,39 +38,47 @@ from wearcast_models.kinds.degradation.precedents import wear_profile
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.randomness import Stream
 
-# A curve says nothing of times far beyond those on which it was seen.
+# A curve says nothing of times far beyond those on which it was fitted.
 _HORIZON_IN_LIVES = 20.0
-# About 1,500 forecasts in a life, however often it is read.
+# This gives about 1,500 forecasts in a life, however often the unit is read.
 _FORECAST_SHARE_OF_AGE = 0.0025
-# All rebuilds together then cost a third more than the last.
+# With this factor, all rebuilds together cost a third more than the last one.
 _REBUILD_AT_AGE_FACTOR = 4.0
-# With no history, a life is a hundred readings, give or take a factor of hundreds.
+# With no model, the prior life is a hundred readings, give or take a factor of hundreds.
 _READINGS_IN_A_LIFE = 100.0
-# As a share of the span, and counting as one reading where a model's noise counts as ten.
+# With no model, the prior noise is this share of the span, and counts as one reading. A model's
+# noise counts as ten readings.
 _UNKNOWN_NOISE_STD, _MODEL_NOISE_READINGS = 0.03, 10
-# Older steps lie among points so coarse that they pass for wander.
+# Only this many recalibrations are kept. Older steps lie among points so coarse that they pass for
+# wander.
 _MAX_RECALIBRATIONS = 8
+# Precedents apply while the span to the threshold is within this share of the fitted span.
 _PRECEDENT_THRESHOLD_TOLERANCE = 0.1
-# The fewest that show noise.
+# It takes this many readings to measure noise.
 _MIN_READINGS = 3
-# Shares of the span: used before a unit is `degrading`, left where a reading at the threshold is
-# believed, and regained before `failed` resolves.
+# These are shares of the span. A unit is `degrading` once it has used the first. A reading at the
+# threshold means `failed` if the estimate is within the second of it. `failed` resolves once the
+# unit has regained the third.
 _DEGRADING_WEAR, _NEAR_WEAR, _RECOVERED_WEAR = 0.1, 0.02, 0.05
 
 
 @dataclass(slots=True)
 class DegradationTrack:
+    """This is one unit's stored state: its condensed readings, its filter bank and its status."""
+
+    # The floats of a `READING_STATS` record. Read them through `stats`.
     gauge: Floats = field(default_factory=condenser.new_reading_stats)
     points: Floats = field(default_factory=condenser.new_points)
     status: Status = "learning"
     bank: CurveBank | None = None
-    # What the bank was built under.
+    # The bank was built under this digest of the model and settings, at this age, and with these
+    # scales. `log_life_shift` moves the priors' log life when there is no model.
     digest: str = ""
     built_age: float = 0.0
     origin: float = 0.0
     span: float = 1.0
     log_life_shift: float = 0.0
-    # Wear at the first point, and the variance of the departure at the last.
+    # The wear at the first point, and the variance of the deviation at the last.
     first_level: float = 0.0
     level_variance: float = 0.0
     # The ages at which the last few recalibrations let the level jump.
@@ -78,11 +86,15 @@ class DegradationTrack:
 
     @property
     def stats(self) -> Any:
+        """The statistics of the unit's readings are a writable `READING_STATS` view of `gauge`."""
         return self.gauge.view(condenser.READING_STATS)[0]
 
 
 class DegradationTracker:
-    """What all units of a monitor share."""
+    """The tracker updates and summarises the state of each unit of one `degradation` monitor.
+
+    It holds the priors and settings that the units share, and no state of any unit.
+    """
 
     def __init__(self, settings: DegradationSettings, model: DegradationModel | None) -> None:
         self._settings, self._model = settings, model
@@ -90,7 +102,7 @@ class DegradationTracker:
         self._wander = model.wander if model else NO_HISTORY_WANDER
         self._widening = model.widening.model_dump() if model else {}
         self._usual_life = math.exp(model.mean_log_life) if model else 0.0
-        # They are of the way to the threshold that they were fitted with.
+        # Precedents describe the approach to the threshold that they were fitted with.
         self._has_precedents = (
             model
             and model.precedents
@@ -104,12 +116,16 @@ class DegradationTracker:
         sign = math.copysign(1.0, model.span) if model else settings.sign or 0.0
         forecast_share = _FORECAST_SHARE_OF_AGE if self._forecasts_by_age else math.inf
         self._options = condenser.CondenserOptions(settings.threshold, sign, forecast_share)
-        # Particles are relative to their priors, so a bank is only good under the same ones.
+        # Particles are relative to their priors, so a bank is valid only under the same priors.
         priors = model.model_dump_json() if model else [part.tolist() for part in self._candidates]
         content = f"{settings.threshold} {settings.direction} {priors}"
         self._digest = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
 
     def track(self, state: DegradationTrack, rows: Rows, stream: Stream) -> int:
+        """Apply rows of (time, value) to a unit, until its status changes or a forecast is due.
+
+        Returns the index of the row that stopped it, or `UNCHANGED` if none did.
+        """
         stats = state.stats
         if state.bank and state.digest != self._digest:
             self._apply_point(state, stream)
@@ -128,6 +144,10 @@ class DegradationTracker:
         return UNCHANGED
 
     def estimate(self, state: DegradationTrack) -> Estimate:
+        """Return a unit's status and filtered value, with the belief to forecast from.
+
+        A unit that is learning or has failed gets no belief.
+        """
         stats, threshold = state.stats, self._settings.threshold
         measured = float(stats["raw_value"])
         if state.bank is None or state.status == "learning":
@@ -166,7 +186,10 @@ class DegradationTracker:
         return estimate
 
     def recalibrate(self, state: DegradationTrack) -> None:
-        """The age and the curve stay, and the next reading is believed however far off it lies."""
+        """Let the unit's level jump at its next reading, as after a sensor was adjusted.
+
+        That reading is accepted however far off it lies. The age and the points are kept.
+        """
         condenser.close_point(state.stats, state.points)
         state.stats["spike_count"], state.digest = condenser.MAX_IMPLAUSIBLE_READINGS, ""
         state.step_ages = [*state.step_ages, float(state.stats["last_age"])][-_MAX_RECALIBRATIONS:]
@@ -177,6 +200,7 @@ class DegradationTracker:
         return scale_lives(self._candidates, state.log_life_shift)
 
     def _apply_point(self, state: DegradationTrack, stream: Stream) -> None:
+        """Update the bank with the newest point, or rebuild it if stale. Then set the status."""
         stats = state.stats
         age, readings = float(stats["last_age"]), stats["reading_count"]
         if not self._model and (readings < _MIN_READINGS or age == 0):
@@ -197,7 +221,7 @@ class DegradationTracker:
         variances = point_variances(points, reading_variance)
         observations = make_observations(points, variances, state.origin, state.span, *self._wander)
         for step in observations["age"].searchsorted(state.step_ages, "right"):
-            # Merging may since have made a point that lies across the step.
+            # Free the level at two points, since merging may have made one that spans the step.
             observations["wander_variance"][step : step + 2] += 1.0
         candidates = self._candidates_for(state)
         update_bank(state.bank, candidates, observations, first_new, stream)
@@ -210,6 +234,7 @@ class DegradationTracker:
         state.status = self._next_status(state, level, std, observations)
 
     def _choose_scales(self, state: DegradationTrack) -> None:
+        """Set the scale of wear. With no model, take it and the prior life from the readings."""
         if self._model:
             state.origin, state.span = self._model.origin, self._model.span
             return
@@ -224,14 +249,16 @@ class DegradationTracker:
     def _next_status(
         self, state: DegradationTrack, level: float, std: float, observations: Observations
     ) -> Status:
+        """Return the status, with hysteresis, for a filtered wear of `level` ± `std`."""
         limit = (self._settings.threshold - state.origin) / state.span
         point, point_std = observations["wear"][-1], math.sqrt(observations["noise_variance"][-1])
         reading = (state.stats["last_value"] - state.origin) / state.span
         if state.status == "failed" and max(level + 3 * std, point) > limit - _RECOVERED_WEAR:
             return "failed"
         # The filter alone lags a jump, and stops a little short of a reading just at the threshold.
+        # So the last point and the last reading are checked too.
         if point - 4 * point_std >= limit or (reading >= limit and level + _NEAR_WEAR >= limit):
-            # A unit that opens far past the threshold may only be running in.
+            # A unit that starts far past the threshold may only be running in.
             is_implausible = self._model and state.first_level > condenser.IMPLAUSIBLE_WEAR * limit
             readings_to_confirm = condenser.MAX_IMPLAUSIBLE_READINGS if is_implausible else 1
             return "failed" if state.stats["reading_count"] > readings_to_confirm else "learning"

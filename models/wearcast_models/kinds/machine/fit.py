@@ -1,4 +1,9 @@
-"""Learns a model from past machines, and calibrates it on those that each network did not see."""
+"""This module fits a machine model to past machines, and calibrates it by cross-validation.
+
+It fits the operating regimes, then the wear patterns, and then an ensemble of networks. Each
+network leaves out one fold of the machines. Its forecasts for that fold set the width of the
+intervals. A survivor is a machine whose record ends without a failure.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,43 +32,54 @@ ENOUGH_FAILURES = 10
 _MIN_READINGS = 5
 # A machine is young in this first share of its life, and failing in this last share.
 _YOUNG_SHARE, _FAILING_SHARE = 0.4, 0.2
-# These bound the work on any amount of data, and are more than the few coefficients need.
+# These limits bound the work on any amount of data. They are ample for so few coefficients.
 _MAX_ROWS, _EXAMPLES_PER_LIFE, _MAX_EXAMPLES = 12_000, 100, 150_000
-# Values further than this many times the middle 98% beyond it are glitches.
+# A value is an outlier if it lies outside its column's middle 98% by this many times that range.
 _OUTLIER_RANGES = 5.0
-# In units of a residual. An exact sensor would otherwise outweigh all others.
+# This floor is in units of a residual. Without it, an exact sensor would outweigh all others.
 _MIN_NOISE = 0.05
 _NETWORK_COUNT = 5
-# Each life is also told as it might have been: faster or slower by this log spread, with up to
-# this share of its sensors and readings lost, and with this chance first seen in mid-life.
+# Data augmentation adds this many copies of each life. A copy runs faster or slower by a log-normal
+# factor, loses up to this share of its sensors and of its values, and with this probability starts
+# in mid-life.
 _AUGMENTED_COPIES, _TIME_SCALE_LOG_STD, _MAX_DROPOUT, _LATE_START_PROBABILITY = 4, 0.08, 0.7, 0.2
-# Margin on the largest unexplained change that was seen. Few machines show less of what is usual.
+# A sensor's anomaly limit is its largest unexplained change in training, times a margin. Few
+# machines show less of what is normal, so the margin adds the second value over √machines.
 _UNEXPLAINED_MARGIN, _MARGIN_FOR_ONE_MACHINE = 1.5, 6.0
-# A few left-out lives calibrate badly, so this logistic spread, over the failures, is added. The
-# most is a factor of ten either way, 90% of the time.
+# A few left-out lives calibrate badly, so a logistic spread is added: the first value over the
+# number of failures. The maximum spread is a factor of ten either way, 90% of the time.
 _SPREAD_FOR_ONE_FAILURE, _MAX_SPREAD = 1.6, 0.8
 _MAX_STRETCH = 4.0
 
 
 class _Life(NamedTuple):
+    """A life is one machine's rows up to its failure or the end of its record."""
+
     rows: Rows
-    # The failure, or else the last reading.
+    # The time of the failure, or else of the last reading.
     end: float
     has_failed: bool
 
 
 class _Examples(NamedTuple):
+    """These arrays are the networks' training set, with a row per example."""
+
     features: Floats
-    # The life left, as a share of the usual one.
+    # The RUL as a share of the usual life. For a survivor it is a lower bound.
     rul: Floats
     has_failed: Flags
     machines: Ints
+    # False for an example from an augmented copy.
     is_original: Flags
 
 
 def fit_model(
     histories: Sequence[History], names: Sequence[str], settings: MachineSettings
 ) -> MachineModel:
+    """Fit a machine model to histories whose columns, after the time, are `names`.
+
+    Raises `ModelError` if no machine with enough readings failed, or if no sensor varies.
+    """
     lives = _to_lives(histories)
     failures = sum(life.has_failed for life in lives)
     usual_life = _usual_life(lives)
@@ -85,7 +101,7 @@ def fit_model(
     table = examples.features
     ranges = np.array([table.min(0), table.max(0), table.mean(0), table.std(0) + 1e-6])
     inputs = (table - ranges[2]) / ranges[3]
-    # Failures are dealt out first, so that every network misses some and sees the rest.
+    # Failed machines are assigned to folds first, so each network misses some and sees the rest.
     order = np.argsort([not life.has_failed for life in lives], kind="stable").argsort()
     folds = order[examples.machines] % _NETWORK_COUNT
     training_sets = [np.flatnonzero((folds != k) | (failures == 1)) for k in range(_NETWORK_COUNT)]
@@ -113,7 +129,7 @@ def fit_model(
 
 
 def _to_lives(histories: Sequence[History]) -> list[_Life]:
-    """What was read after a failure is no part of the life."""
+    """Return the usable lives in the histories, without any readings made after a failure."""
     lives = []
     for history in histories:
         rows, failure = history.rows, history.failure_time
@@ -123,6 +139,7 @@ def _to_lives(histories: Sequence[History]) -> list[_Life]:
 
 
 def _usable_lives(lives: list[_Life]) -> list[_Life]:
+    """Drop empty rows and too short lives. Raise `ModelError` if no failed life remains."""
     had_failures = any(life.has_failed for life in lives)
     lives = [life._replace(rows=life.rows[~np.isnan(life.rows[:, 1:]).all(1)]) for life in lives]
     lives = [life for life in lives if len(life.rows) >= _MIN_READINGS]
@@ -137,13 +154,16 @@ def _usable_lives(lives: list[_Life]) -> list[_Life]:
 
 
 def _usual_life(lives: list[_Life]) -> float:
-    """The median of the failed lives, or of all records if survivors make that longer."""
+    """Return the median length of the failed lives, or of all records if that is longer."""
     spans = np.array([life.end - life.rows[0, 0] for life in lives])
     return float(max(np.median(spans[[life.has_failed for life in lives]]), np.median(spans)))
 
 
 def _life_shares(life: _Life, usual_life: float) -> Floats:
-    """A survivor is taken to have some way yet to go."""
+    """Return the share of its life that a machine had used at each row.
+
+    A survivor is assumed to live 20% longer than its record, and at least the usual life.
+    """
     ages = life.rows[:, 0] - life.rows[0, 0]
     span = life.end - life.rows[0, 0]
     return np.asarray(ages / (span if life.has_failed else max(1.2 * span, usual_life)))
@@ -152,9 +172,9 @@ def _life_shares(life: _Life, usual_life: float) -> Floats:
 def _fit_operating_point(
     lives: list[_Life], names: Sequence[str], settings: MachineSettings, usual_life: float
 ) -> tuple[list[Condition], list[Regime], list[str]]:
-    """The conditions and their regimes, and the sensors of which those leave something."""
+    """Return the conditions, their regimes, and the sensors that they do not wholly explain."""
     step = math.ceil(sum(len(life.rows) for life in lives) / _MAX_ROWS)
-    # At random, since every so-manieth row could fall in step with a duty cycle.
+    # Subsample at random, since every nth row could fall in step with a duty cycle.
     picks = [np.random.default_rng(0).permutation(len(life.rows))[::step] for life in lives]
     pairs = list(zip(lives, picks, strict=True))
     values = np.concatenate([life.rows[pick, 1:] for life, pick in pairs])
@@ -199,18 +219,18 @@ def _fit_operating_point(
 
 
 def _example_rows(rows: Rows, usual_life: float, random: np.random.Generator | None = None) -> Ints:
-    """The rows at which to take examples: evenly in time, and always the last."""
+    """Return the indices of rows to take examples at: evenly spaced in time, and the last."""
     step = usual_life / _EXAMPLES_PER_LIFE
     times = np.arange(rows[0, 0] + (random.random() * step if random else 0), rows[-1, 0], step)
     return np.unique(np.append(rows[:, 0].searchsorted(times), len(rows) - 1))
 
 
 def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.WearPatterns, Floats]:
-    """The patterns, and how large a change each sensor may show beyond them."""
+    """Return the wear patterns, and each sensor's limit on changes that they do not explain."""
     squares, counts = np.zeros((2, lives[0].rows.shape[1] - 1))
     for life in lives:
         young = np.ma.masked_invalid(life.rows[_life_shares(life, usual_life) < _YOUNG_SHARE, 1:])
-        # About the median and within three spreads, or a few glitches would pass for the noise.
+        # Deviations are from the median and capped at 3, or a few outliers would pass for noise.
         deviations = (young - np.ma.median(young, axis=0)).filled(0)  # type: ignore[no-untyped-call]
         squares += np.minimum(deviations**2, 9).sum(axis=0)
         counts += np.maximum(young.count(axis=0) - 1, 0)
@@ -243,6 +263,7 @@ def _make_examples(
     usual_life: float,
     random: np.random.Generator,
 ) -> _Examples:
+    """Build the training set from each life and from augmented copies of it."""
     spans = sum(life.rows[-1, 0] - life.rows[0, 0] for life in lives) / usual_life
     copies = min(1 + _AUGMENTED_COPIES, max(int(_MAX_EXAMPLES / (spans * _EXAMPLES_PER_LIFE)), 2))
     parts = []
@@ -261,10 +282,10 @@ def _make_examples(
 
 
 def _augment(rows: Rows, random: np.random.Generator) -> tuple[Rows, float]:
-    """Other readings of the same life, and a factor on its length."""
+    """Return a copy of a life's rows with random losses, and a random factor on its length."""
     start = int(random.random() * len(rows)) if random.random() < _LATE_START_PROBABILITY else 0
     augmented = rows[start:].copy()
-    # Squared, so that small losses are the commonest.
+    # Squaring makes small losses the most common.
     sensors_lost, readings_lost = _MAX_DROPOUT * random.random(2) ** 2
     augmented[:, 1:][:, random.random(augmented.shape[1] - 1) < sensors_lost] = np.nan
     augmented[:, 1:][random.random(augmented[:, 1:].shape) < readings_lost] = np.nan
@@ -275,7 +296,10 @@ def _augment(rows: Rows, random: np.random.Generator) -> tuple[Rows, float]:
 def _calibrate(
     layers: list[Floats], inputs: Floats, examples: _Examples, folds: Ints
 ) -> dict[str, float]:
-    """Stretch each side until 5% of what happened to left-out machines falls beyond it."""
+    """Return the model's stretch factors and accuracy, from forecasts for left-out machines.
+
+    Each side of the interval is stretched until 5% of the true RULs fall beyond it.
+    """
     originals = np.flatnonzero(examples.is_original)
     by_network = network.forward(layers, inputs[None, originals])[-1]
     outputs = by_network[folds[originals], np.arange(originals.size)]
@@ -283,7 +307,7 @@ def _calibrate(
     log_alive = network.log_survival(outputs, 0.0)
     errors = -network.logit(np.exp(network.log_survival(outputs, rul) - log_alive))
     order = errors.argsort()
-    # Kaplan and Meier's estimate, since a survivor's error is only known to be larger.
+    # Use the Kaplan-Meier estimate, since a survivor's error is only a lower bound.
     cumulative = 1 - np.cumprod(1 - has_failed[order] / np.arange(originals.size, 0, -1))
     sides = np.array([0.05, 0.95])
     at_sides = errors[order][np.minimum(cumulative.searchsorted(sides), originals.size - 1)]
@@ -295,5 +319,5 @@ def _calibrate(
 
 
 def _rounded(values: Floats) -> list[Any]:
-    """Four decimals lose nothing, and make the model file a third as long."""
+    """Return nested lists with four decimals, which suffice and cut the file to a third."""
     return list(values.round(4).tolist())

@@ -1,4 +1,8 @@
-"""From a machine's levels to its remaining life, its health, and the sensors that show its wear."""
+"""This module turns a machine's sensor levels into its RUL, its health and its anomalies.
+
+Each network of the ensemble gives quantiles of the RUL. They are averaged on a log scale, and
+widened if the model saw few failures or if a sensor is anomalous.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,11 +20,12 @@ from wearcast_models.prediction.distribution import EDGE_LEVELS, RulDistribution
 _FULL_HEALTH_SHARE = 0.5
 # Past machines say nothing of times beyond this many usual lives.
 _HORIZON_IN_LIVES, _MIN_RUL_IN_LIVES = 10, 1e-6
-# More odd sensors than this share are no glitch, and none is left out.
+# If more than this share of the sensors are anomalous, it is no sensor glitch and all are kept.
 _MAX_ANOMALOUS_SHARE = 0.34
-# The logistic spread added for a machine unlike all past ones: a factor of three either way.
+# This logistic spread is added when any sensor is anomalous. It is a factor of three either way.
 _ANOMALY_SPREAD = 0.35
-# Sensors are named once one has moved by this many times its noise, up to so many of them.
+# Drivers are reported once a sensor has moved by this many times its noise, up to this many of
+# them.
 _MIN_DRIVER_CHANGE_IN_NOISES, _MAX_DRIVERS = 1.0, 5
 
 _QUANTILE_LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
@@ -29,15 +34,24 @@ _QUANTILE_WEIGHTS = np.gradient(_QUANTILE_LEVELS) / np.gradient(_QUANTILE_LEVELS
 
 
 class MachineAssessment(NamedTuple):
-    # Times to failure, at rising levels of probability.
+    """An assessment holds a machine's RUL quantiles, its wear scores and its top sensors."""
+
+    # The RUL in ticks at each of `_QUANTILE_LEVELS`.
     rul_quantiles: Floats
-    # The quick and the steady place along the first pattern, in units of a reading's noise.
+    # The fast and the smooth score on the first wear pattern, in units of a reading's noise.
     fast_wear: float
     smooth_wear: float
+    # The sensors that show the most wear, each with its share of the evidence.
     drivers: dict[str, float]
 
 
 class MachineForecaster:
+    """The forecaster applies a fitted model's wear patterns and networks to a machine's levels.
+
+    Its methods take `LevelSnapshots` of one moment. It raises `ModelError` on creation if the
+    model's arrays do not match.
+    """
+
     def __init__(self, model: MachineModel) -> None:
         self._model = model
         self.names = [sensor.name for sensor in model.sensors]
@@ -52,15 +66,17 @@ class MachineForecaster:
             self._ranges = np.array(model.feature_ranges)
             depths = zip(*model.networks, strict=True)
             self._layers = [np.array([layer.weights for layer in depth]) for depth in depths]
+            # A trial run finds any arrays whose shapes do not match.
             ones = np.ones((1, 1 + MEMORY_SHARES.size, len(self.names)))
             self.assess(LevelSnapshots(np.ones(1), ones, ones[:, 0]), [], 0.0)
         except (ValueError, IndexError) as error:
             raise ModelError("the model's parts do not fit together. Fit it again.") from error
 
     def find_anomalous_sensors(self, snapshots: LevelSnapshots, margin: float) -> list[int]:
-        """Those that changed as no past machine's did, by `margin` times the limit, oddest first.
+        """Return the indices of sensors that changed as no past machine's did, the worst first.
 
-        Each is left out before the next is judged, since it drags the patterns with it.
+        A sensor is anomalous if its unexplained change exceeds `margin` times its limit. Each one
+        found is left out before the next is judged, since it distorts the pattern scores.
         """
         anomalous, snapshots = list[int](), snapshots._replace(counts=snapshots.counts.copy())
         while True:
@@ -75,6 +91,10 @@ class MachineForecaster:
     def assess(
         self, snapshots: LevelSnapshots, anomalous: list[int], elapsed: float
     ) -> MachineAssessment:
+        """Forecast a machine's RUL from its levels, `elapsed` ticks after its last usable reading.
+
+        The `anomalous` sensors widen the forecast, and are left out unless there are too many.
+        """
         model = self._model
         if 0 < len(anomalous) <= _MAX_ANOMALOUS_SHARE * np.count_nonzero(snapshots.counts):
             is_trusted = ~np.isin(range(len(self.names)), anomalous)
@@ -83,7 +103,7 @@ class MachineForecaster:
         low, high, mean, std = self._ranges
         features = patterns.network_features(self.patterns, snapshots, scores, model.usual_life)
         outputs = network.forward(self._layers, (features.clip(low, high)[None] - mean) / std)[-1]
-        # A row for each network, given that the machine has lived through the silence.
+        # Each network gives a row of quantiles, given that the machine has survived `elapsed`.
         log_alive = network.log_survival(outputs, elapsed / model.usual_life)
         quantiles = (
             network.rul_at(outputs, log_alive + self._log_survivals) * model.usual_life - elapsed
@@ -98,25 +118,30 @@ class MachineForecaster:
         return MachineAssessment(quantiles, wear[0], wear[1], self._drivers(snapshots, scores))
 
     def distribution(self, quantiles: Floats) -> RulDistribution:
+        """Return the RUL distribution for the quantiles from `assess`, cut off at the horizon."""
         horizon = _HORIZON_IN_LIVES * self._model.usual_life
         cumulative = np.concatenate(([0.0], _QUANTILE_LEVELS[1:-1], [1.0]))
         cumulative = np.minimum(cumulative, np.interp(horizon, quantiles, cumulative))
         return RulDistribution.from_cdf(np.minimum(quantiles, horizon), cumulative)
 
     def health(self, quantiles: Floats) -> tuple[float, float]:
-        """Its mean and standard deviation."""
+        """Return the mean and standard deviation of the health index, from RUL quantiles.
+
+        The index is the RUL over half a usual life, capped at 1.
+        """
         healths = self._to_health(quantiles)
         mean = float(_QUANTILE_WEIGHTS @ healths)
         return mean, math.sqrt(_QUANTILE_WEIGHTS @ (healths - mean) ** 2)
 
     def health_fan(self, quantiles: Floats, ahead: Floats) -> Floats:
+        """Return `FAN_LEVELS` quantiles of health at `ahead` ticks from now, as [level, time]."""
         return self._to_health(np.interp(FAN_LEVELS, _QUANTILE_LEVELS, quantiles)[:, None] - ahead)
 
     def _to_health(self, rul: Floats) -> Floats:
         return np.clip(rul / (_FULL_HEALTH_SHARE * self._model.usual_life), 0, 1)
 
     def _drivers(self, snapshots: LevelSnapshots, scores: Floats) -> dict[str, float]:
-        """Each sensor's share of the change that lies along the patterns of wear."""
+        """Return the leading sensors' shares of the change that lies along the wear patterns."""
         worn = self.patterns.loadings @ scores[0, SMOOTH]
         changes = patterns.sensor_changes(snapshots)[0]
         evidence = np.maximum(changes * worn / self.patterns.noises**2, 0)

@@ -1,4 +1,8 @@
-"""The machine kind: many sensors and past failures, where no one indicator has a threshold."""
+"""This module connects the machine model to the engine's `Kind` API.
+
+A machine's input columns depend on its settings and model, so `Machine.tailored` makes a subclass
+for each set of columns.
+"""
 
 import copyreg
 import functools
@@ -31,30 +35,39 @@ from wearcast_models.kinds.machine.simulator import simulate_fleet
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream
 
-# The fewest that tell a spike from a level.
+# It takes this many readings to tell a spike from a level.
 _MIN_READINGS = 3
 _DEGRADING_HEALTH = 0.75
-# A machine is judged at least this many times in a usual life, if it is read so often.
+# A machine is checked for anomalies this many times in a usual life, if it is read so often.
 _CHECKS_PER_LIFE = 500
-# A sensor stops being odd under this share of its limit.
+# While a machine has an anomaly, its sensors are judged against this share of their limits.
 _ANOMALY_CLEAR_SHARE = 0.7
-# A sensor with less than this share of an even part of the evidence is not missed.
+# Losing a sensor raises no alarm if its evidence of wear is under this share of the sensors' mean.
 _MIN_WATCHED_EVIDENCE_SHARE = 0.1
 _MAX_VALUE = 1e30
 
 
 @dataclass(slots=True)
 class MachineState:
+    """This is one machine's stored state: its sensor levels and the result of its last check."""
+
     levels: levels.SensorLevels
-    # Of the last row, usable or not.
+    # The time of the last row, usable or not.
     time: float = math.nan
+    # Usable readings, counted only until there are `_MIN_READINGS`.
     readings: int = 0
     first_time: float = math.nan
+    # The time of the next check for anomalies, and the sensors that the last one found anomalous.
     check_due: float = -math.inf
     odd_sensors: list[int] = field(default_factory=list)
 
 
 class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
+    """This kind forecasts the failure of a machine with many sensors, by learning from past ones.
+
+    No single indicator needs a threshold, but a fitted model is required.
+    """
+
     inputs: ClassVar[tuple[Input, ...]] = ()
     needs = ((),)
     inputs_setting = "sensors"
@@ -104,7 +117,8 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return cast(type[Self], _with_inputs(cls, inputs, needs))
 
     def state_layout(self) -> str:
-        # Levels are in units of this model's residuals, over spans of its usual life.
+        # Levels are in units of this model's residuals, and their memories scale with its usual
+        # life.
         parts = {"usual_life", "conditions", "regimes"}
         content = f"{self._model.model_dump_json(include=parts)} {self._forecaster.names}"
         return "model " + hashlib.blake2b(content.encode(), digest_size=4).hexdigest()
@@ -218,11 +232,12 @@ def _input_names(settings: MachineSettings, model: MachineModel | None) -> list[
 
 
 class _TailoredMeta(ABCMeta):
-    """The type of the classes made below, so that other processes can make them again."""
+    """This metaclass marks the subclasses from `_with_inputs`, so that they can be pickled."""
 
 
 @functools.cache
 def _with_inputs(base: type, inputs: tuple[Input, ...], needs: tuple[tuple[str, ...], ...]) -> Any:
+    """Return a subclass of `base` with these `inputs` and `needs`, the same one on every call."""
     return _TailoredMeta(base.__name__, (base,), {"inputs": inputs, "needs": needs})
 
 

@@ -1,7 +1,8 @@
-"""All that is kept of a machine's readings: each sensor's starting level, and its recent ones.
+"""Sensor levels are the running means that stand in for all of a machine's readings.
 
-A level is a mean of residuals, weighted by how recent they are. It is kept with its total weight,
-so readings may come at any pace, and any sensor may be missing from any of them.
+Each sensor has a starting level and five recent levels. A recent level is a mean of residuals with
+exponential forgetting. It is kept with its total weight, so readings may come at any interval, and
+any sensor may be missing from any of them.
 """
 
 import math
@@ -15,41 +16,51 @@ from wearcast_models.compiled import kernel
 
 # The starting level is the mean over this first share of a usual life.
 START_SHARE = 0.1
-# The recent levels forget over these shares of it. Together they show level, slope and bend.
+# The recent levels have time constants of these shares of a usual life. Together they show level,
+# slope and curvature.
 MEMORY_SHARES = np.array([0.015, 0.04, 0.1, 0.25, 1.0])
-# Rows of `Levels.means`: the start, then the recent levels from the quickest.
+# These are rows of `SensorLevels.means`: the starting level, and the two recent levels with the
+# shortest memories.
 START, FAST, SMOOTH = 0, 1, 2
-# A sensor is out once it has been silent for this share of a usual life, while others were not.
+# A sensor is offline once it has been silent for this share of a usual life, while others were not.
 _OFFLINE_AFTER_SHARE = 0.02
-# A spike counts as no more than this many times the noise; after a silence, this many spreads more.
+# A residual is clipped to within this many times the noise of the fast level. After a long gap, or
+# at the first reading, the limit is wider by up to this many units of a residual.
 _MAX_JUMP_IN_NOISES, _EXTRA_JUMP_AFTER_GAP = 6.0, 6.0
 
 
 @dataclass(slots=True)
 class SensorLevels:
-    # [start or memory, sensor]
+    """These are one machine's running means of each sensor's residual, with their weights."""
+
+    # [level, sensor]: the starting level, then one level for each of `MEMORY_SHARES`.
     means: Floats
     weights: Floats
-    # The time of each sensor's last residual, and of the first of all.
+    # The time of each sensor's last residual, and the time of the machine's first.
     seen_at: Floats
     born_at: float = math.nan
 
 
 class LevelSnapshots(NamedTuple):
-    """`Levels` at some moments, each with a first axis for the moment."""
+    """These are copies of a machine's sensor levels at one or more moments."""
 
+    # [moment]: the age in ticks.
     ages: Floats
+    # [moment, level, sensor]
     means: Floats
-    # The weight of each sensor's steady level: about a count of readings, and 0 if it is out.
+    # [moment, sensor]: the smooth level's weight. It is about a count of readings, and 0 if the
+    # sensor is offline.
     counts: Floats
 
 
 def new_levels(sensor_count: int) -> SensorLevels:
+    """Return the sensor levels of a machine that has no readings yet."""
     shape = (1 + MEMORY_SHARES.size, sensor_count)
     return SensorLevels(np.zeros(shape), np.zeros(shape), np.full(sensor_count, -math.inf))
 
 
 def update_levels(levels: SensorLevels, residuals: Rows, noises: Floats, usual_life: float) -> None:
+    """Add rows of (time, a residual per sensor) to the running means in place, skipping NaN."""
     if math.isnan(levels.born_at):
         usable = residuals[~np.isnan(residuals[:, 1:]).all(axis=1)]
         levels.born_at = float(usable[0, 0]) if len(usable) else math.nan
@@ -58,7 +69,7 @@ def update_levels(levels: SensorLevels, residuals: Rows, noises: Floats, usual_l
 
 
 def snapshot(levels: SensorLevels, usual_life: float) -> LevelSnapshots:
-    """At the last residual."""
+    """Return a copy of the sensor levels at one moment, that of the latest residual."""
     last = levels.seen_at.max()
     counts = levels.weights[SMOOTH] * (levels.seen_at >= last - _OFFLINE_AFTER_SHARE * usual_life)
     return LevelSnapshots(
@@ -69,7 +80,10 @@ def snapshot(levels: SensorLevels, usual_life: float) -> LevelSnapshots:
 def snapshots_after(
     residuals: Rows, stops: Ints, noises: Floats, usual_life: float
 ) -> LevelSnapshots:
-    """After each of the rows `stops`. Every row must hold some residual."""
+    """Replay a machine's residuals, and return its sensor levels after each row index in `stops`.
+
+    Every row must hold at least one residual.
+    """
     levels, snapshots = new_levels(noises.size), []
     for start, stop in zip([-1, *stops.tolist()], stops.tolist(), strict=False):
         update_levels(levels, residuals[start + 1 : stop + 1], noises, usual_life)

@@ -1,9 +1,9 @@
-"""Small neural networks that give the centre and the spread of the remaining life.
+"""Small neural networks predict the location and scale of a machine's remaining life.
 
-The logarithm of the remaining life, plus a small offset, is taken to be logistic, cut off where
-that life is zero. A machine that has not failed adds the probability of outliving its record to the
-likelihood, so survivors count for exactly what they show. Lives are shares of the usual one. All
-networks are fitted side by side, along a first axis.
+The logarithm of the RUL plus a small offset is modelled as logistic, truncated where the RUL is
+zero. A machine that has not failed is right-censored: it adds the probability of outliving its
+record to the likelihood. RULs here are shares of the usual life. All networks are trained side by
+side, along a first axis.
 """
 
 import itertools
@@ -14,19 +14,25 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Ints
 
-# A share of the usual life. Without it, the last few readings would outweigh all the rest.
+# This share of the usual life is added to the RUL before taking its logarithm. Without it, the last
+# few readings would outweigh all the rest.
 RUL_OFFSET = 0.08
-# No forecast is surer than this, in the logarithm.
+# This floor on the logistic scale keeps any forecast from being too certain.
 _MIN_SCALE = 0.01
 
-# Wider or longer fits did no better on machines left out.
+# Wider networks and longer training did no better on left-out machines.
 _HIDDEN_UNITS, _TRAINING_STEPS, _BATCH_SIZE = 24, 1500, 192
-# Adam with decoupled weight decay (Loshchilov and Hutter 2019), at a falling rate.
+# The optimiser is Adam with decoupled weight decay (Loshchilov and Hutter 2019). Its learning rate
+# falls linearly after the warm-up.
 _LEARNING_RATE, _WEIGHT_DECAY, _ADAM_BETAS, _WARM_UP_STEPS = 0.01, 0.4, (0.9, 0.99), 50
 
 
 def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
-    """What each layer puts out, after the inputs, as [network, example, unit]."""
+    """Run the networks, and return the inputs followed by each layer's output.
+
+    Outputs are [network, example, unit]. The last layer's two units give the logistic location and
+    the log of its scale above the floor.
+    """
     outputs = [inputs]
     for layer in layers:
         sums = outputs[-1] @ layer[:, :-1] + layer[:, -1:]
@@ -35,28 +41,33 @@ def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
 
 
 def logit(probabilities: Floats) -> Floats:
+    """Return the log odds of probabilities, with no warning at 0 or 1."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.log(probabilities / (1 - probabilities))
 
 
 def log_expit(values: Floats) -> Floats:
-    """As scipy's, whose import would slow every start."""
+    """Return the log of the logistic function. Importing scipy's would slow every start."""
     return -np.logaddexp(0.0, -values)
 
 
 def log_survival(outputs: Floats, rul: Floats | float) -> Floats:
-    """Of outliving `left`, before the cut at zero."""
+    """Return the log probability of outliving `rul`, given the last layer's outputs.
+
+    The result ignores the truncation at zero. Subtract its value at zero to apply that.
+    """
     return log_expit(-_standardised(outputs, rul)[0])
 
 
 def rul_at(outputs: Floats, log_survivals: Floats) -> Floats:
-    """The inverse of `log_survival`."""
+    """Return the RULs that have these log survival probabilities, inverting `log_survival`."""
     errors = np.log(-np.expm1(log_survivals)) - log_survivals
     logs = outputs[..., 0] + errors * (_MIN_SCALE + np.exp(outputs[..., 1]))
     return np.asarray(np.exp(np.minimum(logs, 20)) - RUL_OFFSET)
 
 
 def _standardised(outputs: Floats, rul: Floats | float) -> tuple[Floats, Floats]:
+    """Return the standardised logistic variable at `rul`, and the scale."""
     scales = _MIN_SCALE + np.exp(outputs[..., 1])
     logs = np.log(rul + RUL_OFFSET, dtype=outputs.dtype)
     return (logs - outputs[..., 0]) / scales, scales
@@ -69,9 +80,13 @@ def train(
     examples: list[Ints],
     random: np.random.Generator,
 ) -> list[Floats]:
-    """A network for each list of examples. Where it has not failed, `left` is a lower bound."""
+    """Train a network on each array of row indices in `examples`, and return the stacked layers.
+
+    `inputs` is [example, feature]. Where `has_failed` is false, `rul` is a lower bound. A layer is
+    [network, input, output], and its last input is the bias.
+    """
     sizes = inputs.shape[1], _HIDDEN_UNITS, _HIDDEN_UNITS, 2
-    # In single precision, which fits twice as fast.
+    # Training is twice as fast in single precision.
     layers: list[Any] = [
         (random.normal(size=(len(examples), fan_in + 1, fan_out)) / math.sqrt(fan_in)).astype(
             np.float32
@@ -101,7 +116,7 @@ def train(
 
 
 def loss_gradients(outputs: Floats, rul: Floats, has_failed: Any) -> Floats:
-    """Of the negative log-likelihood, by each of the two outputs."""
+    """Return the gradient of the negative log-likelihood with respect to the two outputs."""
     from scipy.special import expit  # Only a fit needs it.
 
     (errors, scales), (at_zero, _) = _standardised(outputs, rul), _standardised(outputs, 0.0)

@@ -1,8 +1,9 @@
-"""Takes the operating point out of the sensors, and finds the columns that set it.
+"""This module removes the effect of the operating point, such as speed and load, from sensors.
 
-The operating points are clustered into regimes. Within each, a sensor is a plane over the
-conditions, so a few fixed set points and a smooth map are served alike. What is left, over its
-spread in that regime, is the sensor's residual.
+The columns that set the operating point are the conditions. Operating points are clustered into
+regimes. Within a regime, each sensor is a plane (a linear function) over the conditions, which
+suits a few fixed set points as well as a smooth map. A sensor's residual is its distance from that
+plane, over its spread in that regime. A young machine is one early in its life.
 """
 
 import itertools
@@ -20,29 +21,33 @@ Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
 # A plane is trusted this far outside the range that it was fitted on, as a share of that range.
 _MAX_OUTSIDE = 0.15
 _REGIME_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-# More regimes must cut the sensors' scatter by 2%, and have so many rows for each coefficient.
+# More regimes must cut the sensors' scatter by 2%, and have this many rows for each coefficient.
 _MIN_GAIN_OF_REGIMES, _ROWS_PER_COEFFICIENT = 0.04, 40
-# A rounded sensor stands still in a small regime, which must not pass for a perfect fit.
+# A rounded sensor can be constant in a small regime. This share of the pooled variance is added, so
+# that it does not pass for a perfect fit.
 _VARIANCE_FLOOR_SHARE = 0.1
 _CLUSTERING_ROUNDS = 8
-# No slope is drawn through less than about this share of a condition's range: that is jitter.
+# A ridge penalty suppresses slopes over less than about this share of a condition's range.
+# Variation that small is jitter.
 _MIN_EXTENT = 0.003
-# Worn machines count a little, so that a regime which only they were seen in has a plane too.
+# Worn machines get a little weight, so that a regime seen only in them still has a plane.
 _WORN_WEIGHT = 0.02
 # A sensor that the conditions explain to within this share of its spread has nothing to add.
 EXPLAINED_SHARE = 1e-5
 
 # A condition at least halves the variance of two other columns, and has no trend over a life.
 _MIN_GAIN_OF_CONDITION, _MAX_TREND, _MAX_CONDITIONS = math.log(2), 0.15, 6
-# It also varies on its own, by this share of its variance that those before it do not explain.
+# A condition also varies independently: those already chosen leave this share of its variance
+# unexplained.
 _MIN_INDEPENDENT_VARIANCE, _CLUSTERS_OF_ONE_COLUMN = 0.01, 8
-# Of columns that explain this share of the most, those within this of the least trend do not wear.
-# The first of them is taken, since exports list settings first.
+# The finalists are the columns with at least this share of the best gain. Those within this margin
+# of the smallest trend are taken not to wear. The first of them is chosen, since exports list
+# settings first.
 _MIN_SHARE_OF_BEST_GAIN, _TREND_MARGIN = 0.3, 0.03
 
 
 class OperatingMap(NamedTuple):
-    """The conditions and regimes of a model, as compiled code reads them."""
+    """An operating map holds a model's conditions and regimes as arrays for compiled code."""
 
     lows: Floats
     spans: Floats
@@ -52,6 +57,7 @@ class OperatingMap(NamedTuple):
 
 
 def make_operating_map(conditions: list[Condition], regimes: list[Regime]) -> OperatingMap:
+    """Pack a model's conditions and regimes into the arrays that `to_residuals` reads."""
     return OperatingMap(
         np.array([condition.low for condition in conditions], float),
         np.array([condition.span for condition in conditions], float),
@@ -63,7 +69,10 @@ def make_operating_map(conditions: list[Condition], regimes: list[Regime]) -> Op
 
 @kernel
 def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
-    """From rows of time, conditions and sensors. All are NaN at an unknown operating point."""
+    """Convert rows of (time, conditions, sensors) to rows of (time, a residual per sensor).
+
+    A row's residuals are all NaN if a condition is missing or too far outside the fitted range.
+    """
     lows, spans, centres, planes, scales = operating_map
     residuals, point = np.full((len(rows), 1 + scales.shape[1]), np.nan), np.empty(lows.size)
     for index in range(len(rows)):
@@ -87,12 +96,15 @@ def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
 
 
 def fit_regimes(points: Floats, values: Floats, is_young: Flags) -> list[Regime]:
-    """As few as explain the young machines' sensors. `points` are conditions from 0 to 1."""
+    """Cluster the operating points into as few regimes as explain the young machines' sensors.
+
+    `points` is [row, condition], scaled from 0 to 1. `values` is [row, sensor], and may hold NaN.
+    """
     max_count = len(points) / (_ROWS_PER_COEFFICIENT * (points.shape[1] + 1)) if points.size else 0
     best, min_loss = [], math.inf
     for count in (option for option in _REGIME_COUNTS if option <= max(max_count, 1)):
         regimes, loss = _fit_planes(points, values, is_young, count)
-        # Twice Akaike's penalty, since the readings of one machine are not independent.
+        # Add twice Akaike's penalty, since the readings of one machine are not independent.
         loss += 4 * count * (points.shape[1] + 2) / max(is_young.sum(), 1)
         if loss < min_loss - _MIN_GAIN_OF_REGIMES:
             best, min_loss = regimes, loss
@@ -102,7 +114,7 @@ def fit_regimes(points: Floats, values: Floats, is_young: Flags) -> list[Regime]
 def _fit_planes(
     points: Floats, values: Floats, is_young: Flags, count: int
 ) -> tuple[list[Regime], float]:
-    """The regimes, and the mean log variance that they leave of the young machines' sensors."""
+    """Fit up to `count` regimes. Return them, and the mean log variance left in young machines."""
     labels, is_seen = _cluster(points, count), ~np.isnan(values)
     weights, filled = is_seen * np.where(is_young, 1, _WORN_WEIGHT)[:, None], np.nan_to_num(values)
     fleet_levels = np.nanmean(values, axis=0)
@@ -124,7 +136,7 @@ def _fit_planes(
     pooled = np.square(errors).sum(axis=0) / is_seen.sum(axis=0) + floor
     regimes, loss = [], 0.0
     for in_regime, centre, plane in planes:
-        # A rare regime, or one in which a sensor stands still, leans on the spread of the others.
+        # Shrink towards the pooled variance, for rare regimes and for sensors constant in one.
         squares = np.square(errors[in_regime]).sum(axis=0) + _ROWS_PER_COEFFICIENT * pooled
         scales = np.sqrt(squares / (is_seen[in_regime].sum(axis=0) + _ROWS_PER_COEFFICIENT))
         regimes.append(Regime(centre=centre.tolist(), plane=plane.tolist(), scales=scales.tolist()))
@@ -136,7 +148,10 @@ def _fit_planes(
 
 
 def _cluster(points: Floats, count: int) -> Ints:
-    """k-means from the points that lie farthest apart, so that a rare set point keeps its own."""
+    """Return each point's cluster label, by k-means.
+
+    The first centres are the points farthest apart, so that a rare set point gets its own cluster.
+    """
     centres = points[:1]
     for _ in range(count - 1):
         farthest = _squared_distances(points, centres).min(axis=1).argmax()
@@ -154,8 +169,13 @@ def _squared_distances(points: Floats, centres: Floats) -> Floats:
 def propose_conditions(
     values: Floats, machines: Ints, life_shares: Floats, is_young: Flags
 ) -> list[int]:
-    """The columns that explain how the others vary within young machines, picked one by one."""
-    # A condition must be there in nearly every reading, or the rest would be lost with it.
+    """Return the indices of the columns that seem to set the operating point.
+
+    Columns are picked greedily. Each must explain how others vary within young machines, and have
+    no trend over a life. `values` is [row, column]. The other arguments give each row's machine,
+    its share of life used, and whether the machine was young.
+    """
+    # A condition must be present in nearly every reading, since a reading without it is unusable.
     is_eligible = np.isnan(values).mean(axis=0) <= np.isnan(values).mean(axis=0).min() + 0.05
     keep = ~np.isnan(values[:, is_eligible]).any(axis=1)
     if keep.sum() < _ROWS_PER_COEFFICIENT:
@@ -181,7 +201,8 @@ def propose_conditions(
             np.abs(progress @ residual) / (len(residual) * residual.std(axis=0) + 1e-9)
         )
 
-    # Between set points a sensor jumps by far more than it wears, so look within its own clusters.
+    # A sensor jumps between set points by far more than it wears, so look for a trend within the
+    # clusters of its own values.
     for column, series in enumerate(standard.T):
         labels = _cluster(series[:, None], _CLUSTERS_OF_ONE_COLUMN)
         means = np.bincount(labels, series) / np.maximum(np.bincount(labels), 1)
@@ -204,7 +225,8 @@ def propose_conditions(
             break
         min_gain = _MIN_SHARE_OF_BEST_GAIN * max(gains.values())
         finalists = [column for column in gains if gains[column] >= min_gain]
-        # The seasons too give a few machines a trend, but not the same one.
+        # Seasons also give machines a trend, but not all the same one. So each trend is reduced by
+        # two standard errors across machines.
         by_machine = [
             np.bincount(machines[keep], progress * residual[:, column]) for column in finalists
         ]
@@ -217,6 +239,6 @@ def propose_conditions(
 
 
 def _polynomial(points: Floats) -> Floats:
-    """Cubic in each column, with the products of pairs."""
+    """Return a design matrix that is cubic in each column, with the products of pairs."""
     pairs = [first * second for first, second in itertools.combinations(points.T, 2)]
     return np.column_stack((np.ones(len(points)), points, points**2, points**3, *pairs))

@@ -1,8 +1,9 @@
-"""The few patterns in which sensors move as machines wear, and a machine's place along them.
+"""Wear patterns are the few directions in which a machine's sensors move together as it wears.
 
-Each way of failing moves the sensors in its own proportions. The principal components of what
-failing machines showed span all of those. Reading many noisy sensors as a few patterns removes
-most of their noise, and needs no particular sensor to be there.
+Each failure mode moves the sensors in its own proportions. The principal components of the changes
+in failing machines span those modes. A machine's scores are its coordinates along the patterns.
+Reducing many noisy sensors to a few scores removes most of their noise, and works with any sensor
+missing.
 """
 
 from typing import NamedTuple
@@ -13,27 +14,36 @@ from wearcast_models.arrays import Floats
 from wearcast_models.kinds.machine.levels import FAST, SMOOTH, START, LevelSnapshots
 
 _MAX_PATTERNS = 6
-# A pattern counts if failing machines show it this many times as much as young ones, in variance.
+# A pattern is kept if its variance in failing machines is this many times that in young ones.
 _MIN_CONTRAST = 4.0
-# Holds a pattern that no working sensor shows at zero. It is far under one sensor's precision.
+# This ridge keeps a score at zero if no online sensor shows its pattern. It is far under one
+# sensor's precision.
 _RIDGE = 0.02
 
 
 class WearPatterns(NamedTuple):
+    """These are the principal components of wear, with the noise of the sensors that show them."""
+
+    # Each sensor's noise, in units of its residual.
     noises: Floats
-    # [sensor, pattern], each pattern of unit length once sensors are in units of their noise.
+    # [sensor, pattern]. Each pattern has unit length once sensors are divided by their noise.
     loadings: Floats
-    # Each sensor's share of all that the sensors show of wear.
+    # Each sensor's share of the evidence for the first pattern.
     shares: Floats
 
 
 def make_patterns(noises: Floats, loadings: Floats) -> WearPatterns:
+    """Build wear patterns from the sensors' noises and their loadings, as [sensor, pattern]."""
     signal_to_noise = np.square(loadings[:, 0] / noises)
     return WearPatterns(noises, loadings, signal_to_noise / signal_to_noise.sum())
 
 
 def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns:
-    """From the `changes` of machines near their failure, and of young ones."""
+    """Find the wear patterns by principal component analysis of machines near their failure.
+
+    `failing` and `young` are `sensor_changes`, as [moment, sensor]. After the first, a component is
+    kept only if failing machines show it far more than young ones.
+    """
     failing, young = failing / noises, young / noises
     variances, directions = np.linalg.eigh(failing.T @ failing / len(failing))
     variances, directions = variances[::-1], directions[:, ::-1]
@@ -45,13 +55,20 @@ def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns
 
 
 def sensor_changes(snapshots: LevelSnapshots) -> Floats:
-    """How far each sensor has moved from the machine's own start; 0 where it is out."""
+    """Return each sensor's smooth level minus its starting level, as [moment, sensor].
+
+    The change of an offline sensor is 0.
+    """
     changes = snapshots.means[:, SMOOTH] - snapshots.means[:, START]
     return np.asarray(changes * (snapshots.counts > 0))
 
 
 def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
-    """[moment, level, pattern] by least squares: the start, then each level less the start."""
+    """Project the online sensors' levels onto the wear patterns, by weighted least squares.
+
+    Returns [moment, level, pattern]. The `START` level holds the starting scores. Each other level
+    holds its change from them.
+    """
     weighted = (snapshots.counts > 0)[:, :, None] * (patterns.loadings.T / patterns.noises**2).T
     normal = patterns.loadings.T @ weighted + _RIDGE * np.eye(weighted.shape[2])
     scores: Floats = snapshots.means @ weighted @ np.linalg.inv(normal)
@@ -62,7 +79,7 @@ def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
 def unexplained_changes(
     patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats
 ) -> Floats:
-    """The `changes` that the patterns do not account for."""
+    """Return the part of each sensor's change that wear does not explain, as [moment, sensor]."""
     explained = (scores[:, SMOOTH] @ patterns.loadings.T) * (snapshots.counts > 0)
     return np.asarray(sensor_changes(snapshots) - explained)
 
@@ -70,11 +87,15 @@ def unexplained_changes(
 def network_features(
     patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats, usual_life: float
 ) -> Floats:
-    """What the networks read: the places, the age, and how much the sensors have had to say."""
+    """Return the inputs of the RUL networks, as [moment, feature].
+
+    They are the pattern scores, the age, the share of the evidence that is online, and a measure of
+    how few recent readings there are.
+    """
     ages, evidence = snapshots.ages / usual_life, snapshots.counts @ patterns.shares
     online_share = (snapshots.counts > 0) @ patterns.shares
     others = ages, np.sqrt(ages), online_share, 1 / np.sqrt(1 + evidence)
-    # Each level less the next slower one, since the levels themselves are nearly alike.
+    # Take each level minus the next slower one, since the levels themselves are nearly alike.
     steps = scores[:, FAST:-1] - scores[:, FAST + 1 :]
     parts = scores[:, [START, SMOOTH]].reshape(ages.size, -1), steps.reshape(ages.size, -1)
     return np.column_stack((*parts, *others))

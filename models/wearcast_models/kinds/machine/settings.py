@@ -1,4 +1,4 @@
-"""What a user sets, and what `fit` learns, for a machine."""
+"""This module defines the settings of a `machine` monitor, and the model that `fit` writes."""
 
 from typing import Annotated, Any, Self
 
@@ -12,6 +12,8 @@ Table = list[list[float]]
 
 
 class MachineSettings(Settings):
+    """These settings name a `machine` monitor's sensor columns and operating conditions."""
+
     sensors: Names | None = None
     """The columns to learn from. Unset, they are the model's, or for `fit` all numeric ones."""
     conditions: Names | None = None
@@ -27,58 +29,68 @@ class MachineSettings(Settings):
 
 
 class Condition(Strict):
+    """A condition is a column that sets the operating point, such as speed or load."""
+
     name: str
-    # The range that was seen. Within the model, it runs from 0 to 1.
+    # The range seen in training. The model scales it to run from 0 to 1.
     low: float
     span: PositiveFloat
 
 
 class Regime(Strict):
-    """The sensors near one operating point: a row of levels, then of slopes for each condition."""
+    """A regime is a linear model of the sensors near one operating point."""
 
+    # The mean of the scaled conditions in this regime.
     centre: list[float]
+    # A row of the sensors' levels at the centre, then a row of slopes for each condition.
     plane: Table
-    # The spread about that plane over whole lives, which is the unit of a residual.
+    # Each sensor's spread about that plane over whole lives. This is the unit of its residual.
     scales: list[PositiveFloat]
 
 
 class Sensor(Strict):
-    """In units of its residual."""
+    """This describes one sensor's noise and its response to wear, in units of its residual."""
 
     name: str
-    # Its scatter within a healthy machine.
+    # The sensor's standard deviation within a healthy machine.
     noise: PositiveFloat
-    # How far it moves with each pattern of wear.
+    # How far the sensor moves with each wear pattern.
     loadings: list[float]
-    # A lasting change beyond this, which those patterns do not explain, is unlike any in the past.
+    # The anomaly limit. No past machine had a lasting change this large that the patterns do not
+    # explain.
     most_unexplained: PositiveFloat
 
 
 class Layer(Strict):
+    """A layer holds the weights and biases of one dense layer of an RUL network."""
+
     # [input, output], where the last input is the constant 1.
     weights: Table
 
 
 class MachineModel(Strict):
+    """A machine model holds the regimes, wear patterns and networks learned from past machines."""
+
     machines: int = Field(ge=1)
     failures: int = Field(ge=1)
-    # In ticks. It sets every time scale.
+    # The median life in ticks. It sets every time scale.
     usual_life: PositiveFloat
     conditions: list[Condition]
     regimes: list[Regime] = Field(min_length=1)
     sensors: list[Sensor] = Field(min_length=1)
     # Columns that were empty, constant, or wholly set by the conditions.
     unused: list[str] = Field(default_factory=list)
-    # For each feature: the least and the most that were seen, the mean and the spread.
+    # Four rows, with a column for each network input: minimum, maximum, mean and standard
+    # deviation.
     feature_ranges: Table = Field(min_length=4, max_length=4)
-    # Each was fitted with some machines left out.
+    # Each network was trained with some machines left out.
     networks: list[list[Layer]] = Field(min_length=1)
     # Factors on the log odds of a quantile's level, below and above the median.
     short_stretch: PositiveFloat = 1.0
     long_stretch: PositiveFloat = 1.0
-    # A logistic spread of the logarithm of the RUL, added for want of failures.
+    # A logistic spread of log RUL, added because there were few failures to learn from.
     added_spread: float = Field(ge=0)
-    # The median's accuracy on the machines left out, where there were enough of them.
+    # The relative accuracy of the median on left-out machines. None if only one machine failed.
     left_out_accuracy: float | None = None
 
     @model_validator(mode="after")

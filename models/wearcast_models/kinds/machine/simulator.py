@@ -1,8 +1,8 @@
-"""Simulated pumps, which know nothing of the model's regimes, patterns or networks.
+"""This module simulates pumps, by rules independent of the model's regimes, patterns and networks.
 
-Each follows a varying demand through the seasons, and has its own sensor offsets. Its bearing and
-its impeller both wear, faster at speed, and the first to give out ends its life, at a level of
-damage that differs from pump to pump. Some readings are lost, and a few are wild.
+Each pump follows a varying demand through the seasons, and has its own sensor offsets. Its bearing
+and its impeller both wear, faster at high speed. The first to give out ends its life, at a level of
+damage that differs from pump to pump. Some values are missing, and a few are outliers.
 """
 
 import functools
@@ -15,10 +15,11 @@ from wearcast_models.kinds.machine.settings import MachineModel
 from wearcast_models.randomness import generator, new_stream
 from wearcast_models.settings import HOUR_S
 
-# What `fit` makes of 80 other pumps. `python -m benchmarks.accuracy.machine --refit` renews it.
+# This model was fitted on 80 other pumps. `python -m benchmarks.accuracy.machine --refit` rewrites
+# it.
 MODEL_FILE = Path(__file__).with_name("simulated_model.json")
 
-# For each sensor: its noise, and what a spent bearing and a spent impeller add to it.
+# Each sensor has its noise, then what a worn-out bearing and a worn-out impeller add to it.
 _SENSORS = {
     "flow_m3h": (1.5, 0.0, -9.0),
     "head_m": (0.5, 0.0, -3.5),
@@ -35,6 +36,7 @@ _LOST_SHARE, _OUTLIER_SHARE = 0.02, 0.001
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
+    """Return `count` simulated pumps, with the settings and model to monitor them."""
     histories = (simulate_pump(index, seed) for index in range(count))
     return Simulation(histories, dict(SETTINGS), _stored_model())
 
@@ -45,6 +47,10 @@ def _stored_model() -> MachineModel:
 
 
 def simulate_pump(index: int, seed: int) -> History:
+    """Simulate one pump's readings, every 12 hours until it fails.
+
+    The columns are the time in seconds and then `SETTINGS["sensors"]`.
+    """
     random = generator(new_stream(seed, "machine", index))
     hours = np.arange(0, _MAX_LIFE_H, _STEP_H)
     speed = np.clip(random.uniform(0.75, 0.9) + random.normal(0, 0.1, hours.size), 0.5, 1.1)

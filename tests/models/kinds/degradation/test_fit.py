@@ -1,4 +1,4 @@
-"""Learning from past units."""
+"""These tests fit degradation models to past units, and check the forecasts that they give."""
 
 import dataclasses
 import json
@@ -34,6 +34,7 @@ def test_a_mixed_fleet_keeps_both_families_and_tells_its_units_apart():
 
 
 def late_rising_rows(life, start, seed):
+    """Return the rows of a unit that starts at `start` and rises as the sixth power of its age."""
     rows = unit_rows("linear", life, seed=seed)
     rows[:, 1] += start + (1 - start) * (rows[:, 0] / life) ** 6 - rows[:, 0] / life
     return rows
@@ -41,7 +42,10 @@ def late_rising_rows(life, start, seed):
 
 @pytest.fixture(scope="module")
 def two_duties():
-    """Units that start a little higher live half as long. No curve links a start to a life."""
+    """Fit a fleet in which units that start a little higher live half as long.
+
+    No curve links a start to a life, so only precedents can learn that.
+    """
     factors, duties = np.linspace(0.9, 1.1, 7), ((200, 0), (100, 0.1))
     units = [(life * factor, start) for life, start in duties for factor in factors]
     return fit([History("A", late_rising_rows(*unit, seed)) for seed, unit in enumerate(units)])

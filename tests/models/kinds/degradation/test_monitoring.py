@@ -1,4 +1,4 @@
-"""One unit through the engine."""
+"""These tests run single degrading units through the engine, and check forecasts and alarms."""
 
 import numpy as np
 import pytest
@@ -20,6 +20,7 @@ def model():
 
 @pytest.fixture(params=["no history", "fitted"])
 def optional_model(request, model):
+    """Run a test once with no model and once with the fitted one."""
     return model if request.param == "fitted" else None
 
 

@@ -1,4 +1,4 @@
-"""The filter against exact answers."""
+"""These tests compare the degradation filter and forecast with exact answers."""
 
 import numpy as np
 import pytest
@@ -82,6 +82,7 @@ def test_the_bank_agrees_with_integration_on_a_grid():
 
 
 def one_curve_belief(family, parameters, **overrides):
+    """Return a belief at age 40 in which every particle is the same curve, failing at wear 0.8."""
     candidates = CANDIDATES._replace(
         families=np.full(8, FAMILIES.index(family)),
         means=np.tile(parameters, (8, 1)),

@@ -1,4 +1,4 @@
-"""The example in docs/kinds/your-own.md, taken from the page and installed beside Wearcast."""
+"""These tests install the example kind from docs/kinds/your-own.md, and run it."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Units whose curves and lives are known exactly."""
+"""These helpers make and monitor degrading units whose curves and lives are known exactly."""
 
 import numpy as np
 
@@ -19,13 +19,14 @@ def _ramp(phase):
 
 
 def unit_rows(shape, life=200.0, until=1.0, noise=0.005, readings=200, seed=0):
-    """Rises from 0 to 1 over its life, and is read until that share of it."""
+    """Return noisy (time, value) rows that rise from 0 to 1 over `life`, cut at share `until`."""
     times = np.linspace(0, until * life, round(until * readings) + 1)
     values = SHAPES[shape](times / life) + np.random.default_rng(seed).normal(0, noise, times.size)
     return np.column_stack((times, values))
 
 
 def fleet(shape, count, seed=0, **options):
+    """Return the histories of `count` units of one shape, with log-normal lives around 200."""
     lives = 200 * np.exp(np.random.default_rng(seed).normal(0, 0.2, count))
     return [
         History(f"{shape}{index}", unit_rows(shape, life, seed=seed + index, **options), life)
@@ -34,12 +35,13 @@ def fleet(shape, count, seed=0, **options):
 
 
 def fit(histories, threshold=1.0, **settings):
+    """Return a degradation model fitted on the histories."""
     monitor = monitor_with("degradation", threshold=threshold, **settings)
     return Degradation.fit(histories, monitor.settings)
 
 
 def run_monitor(rows, model=None, threshold=1.0, **settings):
-    """The forecasts, and the alarms as (rule, state, time)."""
+    """Replay one unit's rows. Return its forecasts, and its alarms as (rule, state, time)."""
     records = replay(monitor_with("degradation", model, threshold=threshold, **settings), rows)
     alarms = [
         (alarm["rule"], alarm["state"], alarm["time"]) for alarm in on_channel(records, "alarms")
@@ -48,7 +50,7 @@ def run_monitor(rows, model=None, threshold=1.0, **settings):
 
 
 def last_rul(rows, model=None, **settings):
-    """With forecasts due only at the last row, which saves time."""
+    """Return the RUL forecast at the last row. Earlier forecasts are not due, which saves time."""
     forecasts, _ = run_monitor(rows, model, forecast_every=rows[-1, 0], **settings)
     assert forecasts[-1]["time"] == rows[-1, 0]
     return forecasts[-1]["rul"]

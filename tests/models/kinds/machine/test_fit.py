@@ -1,3 +1,5 @@
+"""These tests fit machine models, and check the likelihood, the conditions and the accuracy."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -30,7 +32,7 @@ def test_the_gradients_are_those_of_the_truncated_and_censored_likelihood():
 
 
 def test_survivors_count_as_right_censored_lives():
-    """Sensors that show nothing leave the law of the lives, most of which are cut short."""
+    """The sensor is pure noise, so the fit must recover the lives' distribution alone."""
     random, lives = np.random.default_rng(0), stats.lognorm(0.3, scale=100)
     past = []
     for life in lives.ppf((np.arange(150) + 0.5) / 150):

@@ -1,4 +1,4 @@
-"""Simulated pumps, under the model that the simulator hands out."""
+"""These tests run simulated pumps through the engine, under the simulator's stored model."""
 
 import pickle
 

@@ -1,3 +1,5 @@
+"""This test checks that a `machine` monitor gives the same records on Kafka as from a file."""
+
 import orjson
 import pandas as pd
 
