@@ -28,17 +28,17 @@ def score_fleet(count: int) -> None:
     }
     scored = {
         name: scoring.score(
-            monitor_with("fuel_cell", model, **fleet.settings, **more, forecast_every="12h"),
+            monitor_with("fuel_cell", model, **fleet.settings, **overrides, forecast_every="12h"),
             histories,
         )
-        for name, (model, more) in variants.items()
+        for name, (model, overrides) in variants.items()
     }
     rough = (simulator.stationary_stack(0, index, roughness=3) for index in range(count))
     monitor = monitor_with("fuel_cell", fleet.model, **fleet.settings, forecast_every="12h")
     scored["reversible loss three times as deep and slow"] = scoring.score(monitor, rough)
-    past = list(FuelCell.simulate(30, seed=1).histories)
-    scored[f"baseline: age alone, from {len(past)} others"] = baselines.score_by_age(
-        past, histories
+    training = list(FuelCell.simulate(30, seed=1).histories)
+    scored[f"baseline: age alone, from {len(training)} others"] = baselines.score_by_age(
+        training, histories
     )
     scoring.print_scores(f"{count} simulated stacks", scored)
 
@@ -51,9 +51,11 @@ def automotive_horizon_h(seed: int) -> float:
     monitor = monitor_with(
         "fuel_cell", simulator.MODEL, time_unit="h", max_ageing=simulator.AUTOMOTIVE_MAX_AGEING
     )
-    forecasts = [each for each in scoring.forecasts_of(monitor, history) if each["time"] < life_h]
-    truths = [life_h - each["time"] for each in forecasts]
-    medians = [each["rul"] and each["rul"]["p50"] for each in forecasts]
+    forecasts = [
+        forecast for forecast in scoring.forecasts_of(monitor, history) if forecast["time"] < life_h
+    ]
+    truths = [life_h - forecast["time"] for forecast in forecasts]
+    medians = [forecast["rul"] and forecast["rul"]["p50"] for forecast in forecasts]
     return prognostic_horizon(truths, medians, 0.15 * life_h)
 
 

@@ -36,14 +36,19 @@ _FLEET_HEADER = (
 )
 
 
-def holds(points: Sequence[scoring.Point]) -> float:
+def open_ended_coverage(points: Sequence[scoring.Point]) -> float:
     """Coverage, where an interval that runs past the horizon is open at that end."""
     return float(np.mean([point.p05 <= point.truth <= point.p95 for point in points]))
 
 
 def _summarise(name: str, points: Sequence[scoring.Point]) -> list[str]:
     closed = np.mean([point.p05 <= point.truth <= point.p95 < math.inf for point in points])
-    return [name, *scoring.summarise(points)[:5], f"{holds(points):.0%}", f"{closed:.0%}"]
+    return [
+        name,
+        *scoring.summarise(points)[:5],
+        f"{open_ended_coverage(points):.0%}",
+        f"{closed:.0%}",
+    ]
 
 
 def _baseline_row(monitor: Monitor, histories: Iterable[History]) -> list[str]:
@@ -65,8 +70,11 @@ def score_fleets() -> None:
     histories = list(fleet.histories)
     model = Pv.fit(list(Pv.simulate(20, seed=1).histories), PvSettings())
     rows = [
-        _summarise(name, scoring.score(monitor_with("pv", each, **fleet.settings), histories))
-        for name, each in (("200 under damp heat, no model", None), ("fitted to 20 others", model))
+        _summarise(name, scoring.score(monitor_with("pv", fitted, **fleet.settings), histories))
+        for name, fitted in (
+            ("200 under damp heat, no model", None),
+            ("fitted to 20 others", model),
+        )
     ]
     rows.append(_baseline_row(monitor_with("pv", **fleet.settings), histories))
     random = np.random.default_rng(0)
@@ -103,7 +111,7 @@ def _paper_cells(model: PvModel | None, noise: float, **settings: Any) -> list[s
     return [f"{accuracies.mean():.0%}", spread, f"{covered.mean():.0%}"]
 
 
-def compare_as_the_paper() -> None:
+def repeat_paper_comparison() -> None:
     cases = [(name, 100, 0.05) for name in ("enkf", "sis", "sir")]
     cases += [("enkf", members, 0.05) for members in (10, 50, 200)]
     cases += [("enkf", 100, noise) for noise in (0.01, 0.8)]
@@ -119,7 +127,7 @@ def compare_as_the_paper() -> None:
     scoring.print_table((*header, "no model: accuracy", "no model: holds"), rows)
 
 
-def _failing_at(history: History, threshold: float) -> History:
+def _with_failure_time(history: History, threshold: float) -> History:
     """Where the mean of the replicates crosses the threshold, by linear interpolation."""
     times = np.unique(history.rows[:, 0])
     powers = np.array([history.rows[history.rows[:, 0] == time, 2].mean() for time in times])
@@ -140,14 +148,16 @@ def score_real_modules() -> None:
         settings = {"time_unit": unit, "threshold": threshold}
         monitor = monitor_with("pv", **settings)
         histories = scoring.load_histories(f"pv/{name}.csv", monitor)
-        failing = [_failing_at(each, threshold) for each in histories]
-        count = f"{sum(bool(each.failure_time) for each in failing)} of {len(failing)}"
+        failing = [_with_failure_time(history, threshold) for history in histories]
+        count = f"{sum(bool(history.failure_time) for history in failing)} of {len(failing)}"
         title = f"{name.replace('_', ' ')}, {threshold:.0%} lost ({count}), no model"
         rows.append(_summarise(title, scoring.score(monitor, failing)))
         if len(histories) > 1:
             points = []
             for own, scored in zip(histories, failing, strict=True):
-                model = Pv.fit([each for each in histories if each is not own], monitor.settings)
+                model = Pv.fit(
+                    [history for history in histories if history is not own], monitor.settings
+                )
                 points += scoring.score(monitor_with("pv", model, **settings), [scored])
             rows.append(_summarise("fitted to the others", points))
         rows.append(_baseline_row(monitor, failing))
@@ -156,7 +166,7 @@ def score_real_modules() -> None:
 
 def main() -> None:
     score_fleets()
-    compare_as_the_paper()
+    repeat_paper_comparison()
     score_real_modules()
 
 

@@ -18,7 +18,7 @@ _BANDS, _BANDS_PER_OCTAVE, _MIN_CURRENT_A = 80, 4, 0.01
 _BAND = float_record("readings", "current_a", "volts")
 # The row after the bands.
 _TOTALS = float_record("readings", "loaded_s", "last_time")
-_LONGEST_READING_S = 6 * HOUR_S
+_MAX_READING_SPAN_S = 6 * HOUR_S
 # A rarer load is a passage from one to another, when the voltage has not settled.
 _MIN_SHARE_OF_READINGS = 0.01
 
@@ -28,7 +28,7 @@ def new_baseline() -> Floats:
 
 
 @kernel
-def collect(baseline: Floats, rows: Rows) -> int:
+def add_readings(baseline: Floats, rows: Rows) -> int:
     """Add readings up to the one that completes the baseline. Return its index, or -1."""
     totals = baseline[-1].view(_TOTALS)[0]
     for index in range(rows.shape[0]):
@@ -41,7 +41,7 @@ def collect(baseline: Floats, rows: Rows) -> int:
         sums.current_a += current_a
         sums.volts += volts
         if totals.readings:
-            totals.loaded_s += min(time - totals.last_time, _LONGEST_READING_S)
+            totals.loaded_s += min(time - totals.last_time, _MAX_READING_SPAN_S)
         totals.readings, totals.last_time = totals.readings + 1, time
         if totals.loaded_s >= SPAN_S and totals.readings >= _MIN_READINGS:
             return index
@@ -58,5 +58,5 @@ def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
     bands = baseline[:-1].view(_BAND)[:, 0]
     bands = bands[bands["readings"] >= _MIN_SHARE_OF_READINGS * bands["readings"].sum()]
     current_a, volts = bands["current_a"] / bands["readings"], bands["volts"] / bands["readings"]
-    cells = cells or polarization.count_cells(current_a, volts)
+    cells = cells or polarization.guess_cell_count(current_a, volts)
     return stack_curve(polarization.fit_curve(current_a, volts / cells, None), cells)

@@ -24,62 +24,62 @@ from wearcast_models.settings import DAY_S, HOUR_S
 AGEING, RATE, REVERSIBLE = range(3)
 SIZE = 3
 
-MEMORY = float_record(
+SCALARS = float_record(
     # Silence is the time since the last reading that was applied, and `readings` counts those.
-    *("time", "watched_s", "silent_s", "readings", "running_s", "recent_load_a"),
+    *("time", "watched_s", "since_applied_s", "readings", "running_s", "recent_load_a"),
     # The usual load, the temperature there, the ageing that ends life there, and when to renew it.
-    *("load_a", "warmth", "end_ageing", "end_due"),
+    *("usual_load_a", "temperature_ratio", "end_ageing", "end_refresh_time"),
     # α + r as first seen; the sensor's noise in V²; ∂V/∂α at the usual load; r's variance in V².
-    *("first_level", "noise_variance", "slope", "swing_variance"),
+    *("initial_ageing", "noise_variance", "slope", "swing_variance"),
     # r, averaged over hours; and readings in a row that were far off to one side, with its sign.
-    *("sustained", "surprises"),
+    *("sustained_loss", "outlier_streak"),
     # Time run at loads that the curve does not cover, less time run on it.
     *("off_curve_s", "is_off_curve", "has_failed", "measured_v", "expected_v"),
     # The variance in V² that the sustained loss would have if it swung both ways as it does towards
     # failure. Recoveries make up much of r, and they fail no stack.
-    "dip_variance",
+    "downside_variance",
 )
 
 # Warming up and the first swing are over by then.
 LEARNING_S = 12 * HOUR_S
 # A daily peak off the curve is repaid, tenfold as fast, before it adds up to this.
-OFF_CURVE_PATIENCE_S, _OFF_CURVE_REPAYMENT = DAY_S, 10
+MAX_OFF_CURVE_S, _OFF_CURVE_DRAIN_RATE = DAY_S, 10
 # The usual definition of a stack's end of life.
 _DEFAULT_VOLTAGE_LOSS = 0.1
 # Wide enough for a stack that is spent in days.
 _RATE_STD = 1 / (200 * HOUR_S)
 # Shares of the voltage: a usual sensor's noise, and that of one with five digits.
-_FIRST_NOISE_SHARE, _MIN_NOISE_SHARE = 0.002, 1e-5
+_INITIAL_NOISE_SHARE, _MIN_NOISE_SHARE = 0.002, 1e-5
 # The noise is then known to 5%, and still follows its growth with age.
-_NOISE_MEMORY_READINGS = 200.0
+_NOISE_WINDOW_READINGS = 200.0
 # The default size of swings counts for a few of them, and a month holds enough to replace it.
-_SWING_PRIOR_S, _SWING_MEMORY_S = 3 * DAY_S, 30 * DAY_S
+_REVERSIBLE_PRIOR_S, _REVERSIBLE_WINDOW_S = 3 * DAY_S, 30 * DAY_S
 # Applied twice, which makes a week.
-_LOAD_MEMORY_S = 3.5 * DAY_S
+_LOAD_WINDOW_S = 3.5 * DAY_S
 # Longer than any glitch, and well under a swing.
 SUSTAINED_S = 6 * HOUR_S
 # Solving for the limit costs more than the rest of a reading.
 _END_REFRESH_S = 60.0
 # Longer than a weekend, after which nobody knows whether the stack ran.
-_LONG_SILENCE_S, _LONGEST_WATCHED_STEP_S = 3 * DAY_S, 7 * DAY_S
+_LONG_GAP_S, _MAX_WATCHED_STEP_S = 3 * DAY_S, 7 * DAY_S
 # No reading stands for longer than this in an average.
-_LONGEST_READING_S = 6 * HOUR_S
+_MAX_READING_SPAN_S = 6 * HOUR_S
 # Below these shares of the curve's range and of the usual load, voltage says little of ageing.
 _STOPPED_SHARE, _IDLE_SHARE = 0.02, 0.25
 # Idling counts a little, or a stack that is turned down for good would never be read again.
 _IDLE_WEIGHT = 0.02
 # Noise is this far off once in 16,000 readings, and practically never three times running.
-_SURPRISE_SIGMAS, _SURPRISES_IN_A_STEP = 4.0, 3
+_OUTLIER_SIGMAS, _OUTLIERS_FOR_A_STEP = 4.0, 3
 # With α + r less certain than this, the tangent is taken at the reading, not at the prediction.
-_LINEAR_VARIANCE = 0.02**2
+_MAX_LINEAR_VARIANCE = 0.02**2
 
 
-class Constants(NamedTuple):
+class StackFilterConstants(NamedTuple):
     """The `Noise`, and the two limits of life, NaN where unset."""
 
-    wander: float
-    swing_share: float
-    swing_time_s: float
+    rate_wander: float
+    reversible_share: float
+    reversible_time_s: float
     end_voltage: float
     max_ageing: float
 
@@ -87,49 +87,51 @@ class Constants(NamedTuple):
 class _OperatingPoint(NamedTuple):
     volts: float
     current_a: float
-    warmth: float
+    temperature_ratio: float
 
 
 @dataclass(slots=True)
-class Tracker:
+class StackTracker:
     mean: Floats
     covariance: Floats
     memory: Floats
 
     def __post_init__(self) -> None:
-        if self.memory.nbytes < MEMORY.itemsize:
+        if self.memory.nbytes < SCALARS.itemsize:
             # As the first release stored it.
             self.memory = np.append(self.memory, 0.0)
-            self.known["dip_variance"] = self.known["swing_variance"]
+            self.known["downside_variance"] = self.known["swing_variance"]
 
     @property
     def known(self) -> Any:
         """The memory, by name."""
-        return self.memory.view(MEMORY)[0]
+        return self.memory.view(SCALARS)[0]
 
 
-def new_tracker() -> Tracker:
-    tracker = Tracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.zeros(1, MEMORY).view(float))
+def new_tracker() -> StackTracker:
+    tracker = StackTracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.zeros(1, SCALARS).view(float))
     tracker.known["time"] = math.nan
     return tracker
 
 
-def free_level(tracker: Tracker) -> None:
+def release_ageing(tracker: StackTracker) -> None:
     """Let the next readings set α anew. Its rate, and all that was learned of the noise, stay."""
     tracker.covariance[AGEING, :] = tracker.covariance[:, AGEING] = 0.0
     tracker.covariance[AGEING, AGEING] = 1.0
 
 
-def filter_constants(settings: FuelCellSettings, noise: Noise) -> Constants:
+def filter_constants(settings: FuelCellSettings, noise: Noise) -> StackFilterConstants:
     limits = settings.end_voltage or math.nan, settings.max_ageing or math.nan
-    return Constants(noise.rate_wander, noise.reversible_share, noise.reversible_time_s, *limits)
+    return StackFilterConstants(
+        noise.rate_wander, noise.reversible_share, noise.reversible_time_s, *limits
+    )
 
 
-def settle_covariance(tracker: Tracker, constants: Constants) -> None:
+def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterConstants) -> None:
     """Put the covariance at the Riccati steady state, for hourly readings like the first."""
     known, slope = tracker.known, tracker.known["slope"]
-    intensity = (constants.wander * _RATE_STD) ** 2 / constants.swing_time_s + 1e-30
-    step = (HOUR_S, intensity, constants.swing_time_s, known["swing_variance"] / slope**2)
+    intensity = (constants.rate_wander * _RATE_STD) ** 2 / constants.reversible_time_s + 1e-30
+    step = (HOUR_S, intensity, constants.reversible_time_s, known["swing_variance"] / slope**2)
     jacobian, noise = np.zeros((2, SIZE, SIZE))
     _linearise(np.zeros(SIZE), jacobian, noise, step)
     # The solver needs β per hour: per second, the matrices span too many orders of magnitude.
@@ -144,26 +146,26 @@ def settle_covariance(tracker: Tracker, constants: Constants) -> None:
 
 @helper
 def transition(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) -> None:
-    step_s, intensity, swing_time_s, swing_variance = arguments
-    kept = math.exp(-step_s / swing_time_s)
+    step_s, intensity, reversible_time_s, r_variance = arguments
+    decay = math.exp(-step_s / reversible_time_s)
     mean[AGEING] += mean[RATE] * step_s
-    mean[REVERSIBLE] *= kept
+    mean[REVERSIBLE] *= decay
     jacobian[AGEING, AGEING] = jacobian[RATE, RATE] = 1.0
     jacobian[AGEING, RATE] = step_s
-    jacobian[REVERSIBLE, REVERSIBLE] = kept
+    jacobian[REVERSIBLE, REVERSIBLE] = decay
     noise[AGEING, AGEING] = intensity * step_s**3 / 3
     noise[AGEING, RATE] = noise[RATE, AGEING] = intensity * step_s**2 / 2
     noise[RATE, RATE] = intensity * step_s
-    noise[REVERSIBLE, REVERSIBLE] = swing_variance * (1 - kept * kept)
+    noise[REVERSIBLE, REVERSIBLE] = r_variance * (1 - decay * decay)
 
 
 @helper
 def observe(mean: Floats, gradient: Floats, arguments: Any) -> float:
-    curve, tangent_at, current_a, warmth = arguments
-    slope = physics.voltage_slope(curve, tangent_at, current_a, warmth)
+    curve, tangent_at, current_a, temperature_ratio = arguments
+    slope = physics.voltage_slope(curve, tangent_at, current_a, temperature_ratio)
     gradient[AGEING] = gradient[REVERSIBLE] = slope
-    beyond: float = mean[AGEING] + mean[REVERSIBLE] - tangent_at
-    return physics.voltage(curve, tangent_at, current_a, warmth) + slope * beyond
+    past_tangent: float = mean[AGEING] + mean[REVERSIBLE] - tangent_at
+    return physics.voltage(curve, tangent_at, current_a, temperature_ratio) + slope * past_tangent
 
 
 @kernel
@@ -175,204 +177,230 @@ def _linearise(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) ->
 def track_rows(
     mean: Floats,
     covariance: Floats,
-    stored: Floats,
+    memory: Floats,
     curve: StackCurve,
-    constants: Constants,
+    constants: StackFilterConstants,
     rows: Rows,
 ) -> int:
     """Stop after the first reading applied, and after any that changes what is to be reported."""
-    memory, work = stored.view(MEMORY)[0], extended_kalman.new_workspace(SIZE)
+    scalars, work = memory.view(SCALARS)[0], extended_kalman.new_workspace(SIZE)
     for index in range(rows.shape[0]):
         time, volts, current_a = rows[index, 0], rows[index, 1], rows[index, 2]
-        warmth = physics.relative_temperature(curve, rows[index, 3])
-        point = _OperatingPoint(volts, current_a, warmth)
+        temperature_ratio = physics.relative_temperature(curve, rows[index, 3])
+        point = _OperatingPoint(volts, current_a, temperature_ratio)
         is_running = volts > 0 and current_a > _STOPPED_SHARE * curve.highest_a
         is_on_curve = curve.lowest_a <= current_a <= curve.highest_a
-        step_s = 0.0 if math.isnan(memory.time) else time - memory.time
-        span_s = min(step_s, _LONGEST_READING_S)
-        memory.time = time
-        has_changed = is_running and _note_range(memory, is_on_curve, span_s)
-        if memory.readings == 0:
+        step_s = 0.0 if math.isnan(scalars.time) else time - scalars.time
+        span_s = min(step_s, _MAX_READING_SPAN_S)
+        scalars.time = time
+        has_changed = is_running and _update_off_curve(scalars, is_on_curve, span_s)
+        if scalars.readings == 0:
             if is_running and is_on_curve:
-                _start(mean, covariance, memory, curve, constants, point)
+                _initialise(mean, covariance, scalars, curve, constants, point)
                 return index
         else:
-            slope = memory.slope
-            swing_variance = memory.swing_variance / slope**2
-            if current_a <= _STOPPED_SHARE * curve.highest_a and memory.silent_s > _LONG_SILENCE_S:
+            slope = scalars.slope
+            r_variance = scalars.swing_variance / slope**2
+            if (
+                current_a <= _STOPPED_SHARE * curve.highest_a
+                and scalars.since_applied_s > _LONG_GAP_S
+            ):
                 continue  # It is laid up, and does not age.
-            memory.watched_s += min(step_s, _LONGEST_WATCHED_STEP_S)
-            watched_s = memory.watched_s + constants.swing_time_s
+            scalars.watched_s += min(step_s, _MAX_WATCHED_STEP_S)
+            watched_s = scalars.watched_s + constants.reversible_time_s
             rate_squared = mean[RATE] ** 2 + covariance[RATE, RATE]
-            intensity = constants.wander**2 * rate_squared / watched_s
-            step = (step_s, intensity, constants.swing_time_s, swing_variance)
+            intensity = constants.rate_wander**2 * rate_squared / watched_s
+            step = (step_s, intensity, constants.reversible_time_s, r_variance)
             extended_kalman.predict(transition, step, mean, covariance, work, SIZE)
-            covariance[AGEING, AGEING] += rate_squared * _note_silence(memory, step_s)
-            if is_running and _note_load(memory, current_a, warmth, span_s) and is_on_curve:
-                if _apply(mean, covariance, memory, curve, work, point):
-                    _learn_swings(mean, covariance, memory, slope, span_s)
-                if time >= memory.end_due:
-                    _place_end(mean[AGEING], memory, curve, constants)
-                has_changed |= _judge(mean, memory, swing_variance)
+            covariance[AGEING, AGEING] += rate_squared * _update_gap(scalars, step_s)
+            if (
+                is_running
+                and _update_usual_load(scalars, current_a, temperature_ratio, span_s)
+                and is_on_curve
+            ):
+                if _apply_reading(mean, covariance, scalars, curve, work, point):
+                    _learn_reversible_variance(mean, covariance, scalars, slope, span_s)
+                if time >= scalars.end_refresh_time:
+                    _update_end_ageing(mean[AGEING], scalars, curve, constants)
+                has_changed |= _update_failure(mean, scalars, r_variance)
         if has_changed:
             return index
     return UNCHANGED
 
 
 @kernel
-def _start(
+def _initialise(
     mean: Floats,
     covariance: Floats,
-    memory: Any,
+    scalars: Any,
     curve: StackCurve,
-    constants: Constants,
+    constants: StackFilterConstants,
     point: _OperatingPoint,
 ) -> None:
-    volts, current_a, warmth = point
-    mean[AGEING] = memory.first_level = physics.ageing_at(curve, volts, current_a, warmth)
-    memory.readings = 1
-    memory.load_a, memory.recent_load_a, memory.warmth = current_a, current_a, warmth
-    fresh_v = physics.voltage(curve, 0.0, current_a, warmth)
-    memory.noise_variance = (_FIRST_NOISE_SHARE * fresh_v) ** 2
-    memory.swing_variance = memory.dip_variance = (constants.swing_share * fresh_v) ** 2
-    memory.measured_v = memory.expected_v = volts
+    volts, current_a, temperature_ratio = point
+    mean[AGEING] = scalars.initial_ageing = physics.ageing_at(
+        curve, volts, current_a, temperature_ratio
+    )
+    scalars.readings = 1
+    scalars.usual_load_a, scalars.recent_load_a, scalars.temperature_ratio = (
+        current_a,
+        current_a,
+        temperature_ratio,
+    )
+    fresh_v = physics.voltage(curve, 0.0, current_a, temperature_ratio)
+    scalars.noise_variance = (_INITIAL_NOISE_SHARE * fresh_v) ** 2
+    scalars.swing_variance = scalars.downside_variance = (constants.reversible_share * fresh_v) ** 2
+    scalars.measured_v = scalars.expected_v = volts
     # A first reading may be wild or taken while warming up, so α is left almost free.
     covariance[AGEING, AGEING] = 1.0
     covariance[RATE, RATE] = _RATE_STD**2
-    _place_end(mean[AGEING], memory, curve, constants)
-    covariance[REVERSIBLE, REVERSIBLE] = memory.swing_variance / memory.slope**2
+    _update_end_ageing(mean[AGEING], scalars, curve, constants)
+    covariance[REVERSIBLE, REVERSIBLE] = scalars.swing_variance / scalars.slope**2
 
 
 @helper
-def _note_silence(memory: Any, step_s: float) -> float:
+def _update_gap(scalars: Any, step_s: float) -> float:
     """Growth in the square of the time for which nobody knows whether the stack ran."""
-    before_s = max(memory.silent_s - _LONG_SILENCE_S, 0.0)
-    memory.silent_s += step_s
-    return float(max(memory.silent_s - _LONG_SILENCE_S, 0.0) ** 2 - before_s**2)
+    before_s = max(scalars.since_applied_s - _LONG_GAP_S, 0.0)
+    scalars.since_applied_s += step_s
+    return float(max(scalars.since_applied_s - _LONG_GAP_S, 0.0) ** 2 - before_s**2)
 
 
 @helper
-def _note_range(memory: Any, is_on_curve: bool, span_s: float) -> bool:
-    debt_s = memory.off_curve_s + (-_OFF_CURVE_REPAYMENT * span_s if is_on_curve else span_s)
-    memory.off_curve_s = min(max(debt_s, 0.0), OFF_CURVE_PATIENCE_S)
-    flips = debt_s <= 0 if memory.is_off_curve else debt_s >= OFF_CURVE_PATIENCE_S
+def _update_off_curve(scalars: Any, is_on_curve: bool, span_s: float) -> bool:
+    bucket_s = scalars.off_curve_s + (-_OFF_CURVE_DRAIN_RATE * span_s if is_on_curve else span_s)
+    scalars.off_curve_s = min(max(bucket_s, 0.0), MAX_OFF_CURVE_S)
+    flips = bucket_s <= 0 if scalars.is_off_curve else bucket_s >= MAX_OFF_CURVE_S
     if flips:
-        memory.is_off_curve = 1 - memory.is_off_curve
+        scalars.is_off_curve = 1 - scalars.is_off_curve
     return bool(flips)
 
 
 @helper
-def _note_load(memory: Any, current_a: float, warmth: float, span_s: float) -> bool:
+def _update_usual_load(
+    scalars: Any, current_a: float, temperature_ratio: float, span_s: float
+) -> bool:
     """Update the usual load, and say whether this reading is under enough load to be used."""
-    is_loaded = current_a > _IDLE_SHARE * memory.recent_load_a
+    is_loaded = current_a > _IDLE_SHARE * scalars.recent_load_a
     span_s *= 1.0 if is_loaded else _IDLE_WEIGHT
-    memory.running_s += span_s
-    share = span_s / (min(memory.running_s, _LOAD_MEMORY_S) + 1e-9)
-    memory.recent_load_a += share * (current_a - memory.recent_load_a)
+    scalars.running_s += span_s
+    share = span_s / (min(scalars.running_s, _LOAD_WINDOW_S) + 1e-9)
+    scalars.recent_load_a += share * (current_a - scalars.recent_load_a)
     # Averaged twice, or a daily cycle would move the limit by more than weeks of ageing do.
-    second_share = span_s / (min((memory.running_s + 3 * span_s) / 4, _LOAD_MEMORY_S) + 1e-9)
-    memory.load_a += second_share * (memory.recent_load_a - memory.load_a)
-    memory.warmth += share * (warmth - memory.warmth)
+    second_share = span_s / (min((scalars.running_s + 3 * span_s) / 4, _LOAD_WINDOW_S) + 1e-9)
+    scalars.usual_load_a += second_share * (scalars.recent_load_a - scalars.usual_load_a)
+    scalars.temperature_ratio += share * (temperature_ratio - scalars.temperature_ratio)
     return bool(is_loaded)
 
 
 @helper
-def _apply(
+def _apply_reading(
     mean: Floats,
     covariance: Floats,
-    memory: Any,
+    scalars: Any,
     curve: StackCurve,
     work: Any,
     point: _OperatingPoint,
 ) -> bool:
     """Correct the state, unless the reading is a lone outlier. Return whether it was applied."""
-    (volts, current_a, warmth), level = point, mean[AGEING] + mean[REVERSIBLE]
+    (volts, current_a, temperature_ratio), level = point, mean[AGEING] + mean[REVERSIBLE]
     level_variance = (
         covariance[AGEING, AGEING]
         + 2 * covariance[AGEING, REVERSIBLE]
         + covariance[REVERSIBLE, REVERSIBLE]
     )
     tangent_at = level
-    if level_variance > _LINEAR_VARIANCE or memory.surprises != 0:
-        tangent_at = physics.ageing_at(curve, volts, current_a, warmth)
+    if level_variance > _MAX_LINEAR_VARIANCE or scalars.outlier_streak != 0:
+        tangent_at = physics.ageing_at(curve, volts, current_a, temperature_ratio)
     while True:
-        reading = (curve, tangent_at, current_a, warmth)
-        expected, spread = extended_kalman.compare(observe, reading, mean, covariance, work, SIZE)
-        innovation, noise = volts - expected, memory.noise_variance
-        most = _SURPRISE_SIGMAS**2 * (spread + noise)
-        if not innovation**2 > most:
+        reading = (curve, tangent_at, current_a, temperature_ratio)
+        expected, state_variance = extended_kalman.compare(
+            observe, reading, mean, covariance, work, SIZE
+        )
+        innovation, noise = volts - expected, scalars.noise_variance
+        outlier_limit = _OUTLIER_SIGMAS**2 * (state_variance + noise)
+        if not innovation**2 > outlier_limit:
             break
         side = math.copysign(1.0, innovation)
-        memory.surprises = side + (memory.surprises if memory.surprises * side > 0 else 0.0)
-        if abs(memory.surprises) < _SURPRISES_IN_A_STEP:
-            memory.measured_v = volts
-            _learn_noise(memory, most, spread)
+        scalars.outlier_streak = side + (
+            scalars.outlier_streak if scalars.outlier_streak * side > 0 else 0.0
+        )
+        if abs(scalars.outlier_streak) < _OUTLIERS_FOR_A_STEP:
+            scalars.measured_v = volts
+            _learn_noise(scalars, outlier_limit, state_variance)
             return False
         # So early, it is the first readings that were wrong.
-        stepped = AGEING if memory.readings <= _SURPRISES_IN_A_STEP else REVERSIBLE
+        stepped = AGEING if scalars.readings <= _OUTLIERS_FOR_A_STEP else REVERSIBLE
         covariance[stepped, stepped] += (tangent_at - level) ** 2
-    memory.surprises = memory.silent_s = 0
-    memory.readings += 1
-    extended_kalman.correct(innovation, spread + noise, mean, covariance, work, SIZE)
-    memory.measured_v = volts
-    memory.expected_v = volts - innovation * noise / (spread + noise)
-    _learn_noise(memory, innovation**2, spread)
+    scalars.outlier_streak = scalars.since_applied_s = 0
+    scalars.readings += 1
+    extended_kalman.correct(innovation, state_variance + noise, mean, covariance, work, SIZE)
+    scalars.measured_v = volts
+    scalars.expected_v = volts - innovation * noise / (state_variance + noise)
+    _learn_noise(scalars, innovation**2, state_variance)
     return True
 
 
 @helper
-def _learn_noise(memory: Any, squared_innovation: float, spread: float) -> None:
+def _learn_noise(scalars: Any, squared_innovation: float, state_variance: float) -> None:
     """Scale the noise towards innovations of unit size, as far as they are the sensor's."""
-    noise = memory.noise_variance
-    weight = noise / (spread + noise) / min(memory.readings + 3, _NOISE_MEMORY_READINGS)
-    noise *= 1 + weight * (squared_innovation / (spread + noise) - 1)
-    memory.noise_variance = max(noise, (_MIN_NOISE_SHARE * memory.expected_v) ** 2)
+    noise = scalars.noise_variance
+    weight = noise / (state_variance + noise) / min(scalars.readings + 3, _NOISE_WINDOW_READINGS)
+    noise *= 1 + weight * (squared_innovation / (state_variance + noise) - 1)
+    scalars.noise_variance = max(noise, (_MIN_NOISE_SHARE * scalars.expected_v) ** 2)
 
 
 @helper
-def _learn_swings(
-    mean: Floats, covariance: Floats, memory: Any, slope: float, span_s: float
+def _learn_reversible_variance(
+    mean: Floats, covariance: Floats, scalars: Any, slope: float, span_s: float
 ) -> None:
-    memory.sustained += span_s / (span_s + SUSTAINED_S) * (mean[REVERSIBLE] - memory.sustained)
-    seen = slope**2 * (mean[REVERSIBLE] ** 2 + covariance[REVERSIBLE, REVERSIBLE])
-    seen = min(seen, _SURPRISE_SIGMAS**2 * memory.swing_variance)
-    share = span_s / min(memory.running_s + _SWING_PRIOR_S, _SWING_MEMORY_S)
-    memory.swing_variance += share * (seen - memory.swing_variance)
-    dip = min(
-        2 * (slope * max(memory.sustained, 0.0)) ** 2, _SURPRISE_SIGMAS**2 * memory.swing_variance
+    scalars.sustained_loss += (
+        span_s / (span_s + SUSTAINED_S) * (mean[REVERSIBLE] - scalars.sustained_loss)
     )
-    memory.dip_variance += share * (dip - memory.dip_variance)
-    if memory.watched_s < LEARNING_S:
-        memory.first_level = mean[AGEING]
+    observed = slope**2 * (mean[REVERSIBLE] ** 2 + covariance[REVERSIBLE, REVERSIBLE])
+    observed = min(observed, _OUTLIER_SIGMAS**2 * scalars.swing_variance)
+    share = span_s / min(scalars.running_s + _REVERSIBLE_PRIOR_S, _REVERSIBLE_WINDOW_S)
+    scalars.swing_variance += share * (observed - scalars.swing_variance)
+    downside = min(
+        2 * (slope * max(scalars.sustained_loss, 0.0)) ** 2,
+        _OUTLIER_SIGMAS**2 * scalars.swing_variance,
+    )
+    scalars.downside_variance += share * (downside - scalars.downside_variance)
+    if scalars.watched_s < LEARNING_S:
+        scalars.initial_ageing = mean[AGEING]
 
 
 @kernel
-def _place_end(ageing: float, memory: Any, curve: StackCurve, constants: Constants) -> None:
-    load_a, warmth = memory.load_a, memory.warmth
+def _update_end_ageing(
+    ageing: float, scalars: Any, curve: StackCurve, constants: StackFilterConstants
+) -> None:
+    usual_load_a, temperature_ratio = scalars.usual_load_a, scalars.temperature_ratio
     end_v, end = constants.end_voltage, constants.max_ageing
     if math.isnan(end_v) and math.isnan(end):
         # A stack that is already worn when first seen is judged against the curve.
-        fresh_v = physics.voltage(curve, min(memory.first_level, 0.0), load_a, warmth)
+        fresh_v = physics.voltage(
+            curve, min(scalars.initial_ageing, 0.0), usual_load_a, temperature_ratio
+        )
         end_v = (1 - _DEFAULT_VOLTAGE_LOSS) * fresh_v
     if not math.isnan(end_v):
-        by_voltage = physics.ageing_at(curve, end_v, load_a, warmth)
+        by_voltage = physics.ageing_at(curve, end_v, usual_load_a, temperature_ratio)
         end = by_voltage if math.isnan(end) else min(end, by_voltage)
-    memory.slope = physics.voltage_slope(curve, min(ageing, end), load_a, warmth)
-    memory.end_ageing, memory.end_due = end, memory.time + _END_REFRESH_S
+    scalars.slope = physics.voltage_slope(curve, min(ageing, end), usual_load_a, temperature_ratio)
+    scalars.end_ageing, scalars.end_refresh_time = end, scalars.time + _END_REFRESH_S
 
 
 @helper
-def _judge(mean: Floats, memory: Any, swing_variance: float) -> bool:
+def _update_failure(mean: Floats, scalars: Any, r_variance: float) -> bool:
     """Set or clear the failure, and return whether that changed."""
-    margin = memory.end_ageing - mean[AGEING] - memory.sustained
-    if memory.has_failed:
+    margin = scalars.end_ageing - mean[AGEING] - scalars.sustained_loss
+    if scalars.has_failed:
         # A recovery alone does not bring a stack back: the trend must be clear of the limit too.
-        margin = min(margin, memory.end_ageing - mean[AGEING])
-        flips = margin > 0 and margin**2 > swing_variance
+        margin = min(margin, scalars.end_ageing - mean[AGEING])
+        flips = margin > 0 and margin**2 > r_variance
     else:
         flips = (
-            margin <= 0 and memory.running_s >= HOUR_S and memory.readings > _SURPRISES_IN_A_STEP
+            margin <= 0 and scalars.running_s >= HOUR_S and scalars.readings > _OUTLIERS_FOR_A_STEP
         )
     if flips:
-        memory.has_failed = 1 - memory.has_failed
+        scalars.has_failed = 1 - scalars.has_failed
     return bool(flips)

@@ -13,9 +13,9 @@ from wearcast_models.kinds.fuel_cell.settings import Curve, FuelCellModel, FuelC
 from wearcast_models.settings import DAY_S, HOUR_S
 
 # A timed record no longer than this is a curve.
-_LONGEST_SWEEP_S = 6 * HOUR_S
+_MAX_SWEEP_S = 6 * HOUR_S
 _MIN_READINGS = 5
-_DRIFTING = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "limiting_current_a")
+_DRIFT_PARAMETERS = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "limiting_current_a")
 
 
 def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
@@ -26,7 +26,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
         rows = history.rows[(history.rows[:, 1] > 0) & (history.rows[:, 2] >= 0)]
         if len(rows) < _MIN_READINGS or not rows[:, 2].any():
             continue
-        if rows[-1, 0] - rows[0, 0] > _LONGEST_SWEEP_S:
+        if rows[-1, 0] - rows[0, 0] > _MAX_SWEEP_S:
             records.append(history.rows)
         else:
             curves.append((history.asset, rows))
@@ -36,7 +36,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
             "current positive under load. Give a polarization curve or an ageing record."
         )
     first = curves[0][1] if curves else _first_day(records[0])
-    cells = settings.cells or polarization.count_cells(first[:, 2], first[:, 1])
+    cells = settings.cells or polarization.guess_cell_count(first[:, 2], first[:, 1])
     polarization.check_cells(cells, first[:, 1])
     curve = _fit_rows(first, cells)
     drift = {name: _drift(curve, _fit_rows(rows, cells, curve)) for name, rows in curves[1:]}
@@ -50,14 +50,14 @@ def _first_day(rows: Rows) -> Rows:
     return rows[: max(int(np.searchsorted(rows[:, 0], rows[0, 0] + span_s)), _MIN_READINGS)]
 
 
-def _fit_rows(rows: Rows, cells: int, like: Curve | None = None) -> Curve:
+def _fit_rows(rows: Rows, cells: int, reference: Curve | None = None) -> Curve:
     current_a, volts = rows[:, 2], rows[:, 1]
     if polarization.is_sweep(current_a) and np.cov(current_a, volts)[0, 1] >= 0:
         raise ModelError(
             "the voltage does not fall as the current rises, so this is no polarization curve. "
             "Check that `voltage` and `current` name the right columns."
         )
-    return polarization.fit_curve(current_a, volts / cells, _median(rows[:, 3]), like)
+    return polarization.fit_curve(current_a, volts / cells, _median(rows[:, 3]), reference)
 
 
 def _median(values: Floats) -> float | None:
@@ -66,5 +66,5 @@ def _median(values: Floats) -> float | None:
 
 
 def _drift(first: Curve, later: Curve) -> dict[str, float]:
-    changes = {name: getattr(later, name) / getattr(first, name) - 1 for name in _DRIFTING}
+    changes = {name: getattr(later, name) / getattr(first, name) - 1 for name in _DRIFT_PARAMETERS}
     return {name: round(change, 4) for name, change in changes.items() if math.isfinite(change)}

@@ -40,7 +40,7 @@ _MAX_DRIFT = 0.08
 
 @dataclass(slots=True)
 class StackState:
-    tracker: tracking.Tracker
+    tracker: tracking.StackTracker
     # With no model: the sums from which the curve is learned, then that curve.
     baseline: Floats | None = None
     curve: StackCurve | None = None
@@ -97,7 +97,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
 
     def track(self, state: StackState, features: Rows, stream: Stream) -> int:
         if state.baseline is not None:
-            last = baseline.collect(state.baseline, features)
+            last = baseline.add_readings(state.baseline, features)
             if last != UNCHANGED:
                 state.curve = baseline.learn_curve(state.baseline, self.settings.cells)
                 state.baseline = None
@@ -106,53 +106,61 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         last = tracking.track_rows(
             tracker.mean, tracker.covariance, tracker.memory, curve, self._constants, features
         )
-        is_settled = self.settings.initial_covariance == "riccati" and last != UNCHANGED
-        if is_settled and tracker.known["readings"] == 1 and tracker.known["watched_s"] == 0:
-            tracking.settle_covariance(tracker, self._constants)
+        uses_steady_state = self.settings.initial_covariance == "riccati" and last != UNCHANGED
+        if uses_steady_state and tracker.known["readings"] == 1 and tracker.known["watched_s"] == 0:
+            tracking.set_steady_state_covariance(tracker, self._constants)
         return last
 
     def estimate(self, state: StackState) -> Estimate:
-        tracker, memory = state.tracker, state.tracker.known
-        fault = self._describe_range(state) if memory["is_off_curve"] else None
-        if memory["readings"] < 2:
-            return self._learning(state, Estimate("learning", fault=fault))
-        ageing, end = float(tracker.mean[tracking.AGEING]), memory["end_ageing"]
+        tracker, scalars = state.tracker, state.tracker.known
+        fault = self._off_curve_message(state) if scalars["is_off_curve"] else None
+        if scalars["readings"] < 2:
+            return self._with_progress(state, Estimate("learning", fault=fault))
+        ageing, end = float(tracker.mean[tracking.AGEING]), scalars["end_ageing"]
         estimate = Estimate(
             "learning",
             ageing,
             math.sqrt(max(tracker.covariance[tracking.AGEING, tracking.AGEING], 0)),
             fault=fault,
-            measured=memory["measured_v"],
-            expected=memory["expected_v"],
+            measured=scalars["measured_v"],
+            expected=scalars["expected_v"],
             failure_level=end,
         )
-        if memory["has_failed"]:
+        if scalars["has_failed"]:
             estimate.status = "failed"
-        elif memory["watched_s"] >= tracking.LEARNING_S:
-            fresh = min(memory["first_level"], 0.0)
+        elif scalars["watched_s"] >= tracking.LEARNING_S:
+            fresh = min(scalars["initial_ageing"], 0.0)
             is_worn = ageing - fresh > _DEGRADING_SHARE_OF_LIFE * (end - fresh)
             estimate.status = "degrading" if is_worn else "healthy"
             estimate.belief = self._belief(state)
         else:
-            return self._learning(state, estimate)
+            return self._with_progress(state, estimate)
         return estimate
 
     def recalibrate_track(self, state: StackState) -> StackState | None:
         # Afresh, a worn stack would be taken for the new one that its limit is set by.
-        tracking.free_level(state.tracker)
+        tracking.release_ageing(state.tracker)
         return state if state.baseline is None else None
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        outlook = _outlook_of(belief)
-        horizon_s = min(_HORIZON_S, _HORIZON_IN_TIMES_WATCHED * outlook.watched_s)
+        forecast_inputs = _forecast_inputs_of(belief)
+        horizon_s = min(_HORIZON_S, _HORIZON_IN_TIMES_WATCHED * forecast_inputs.watched_s)
         times = predictor.failure_times(
-            belief["mean"], belief["covariance"], outlook, iform.RELIABILITY_INDICES, horizon_s
+            belief["mean"],
+            belief["covariance"],
+            forecast_inputs,
+            iform.RELIABILITY_INDICES,
+            horizon_s,
         )
         return iform.to_distribution(times, horizon_s)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
         draws = predictor.sample_ageing(
-            belief["mean"], belief["covariance"], _outlook_of(belief), ahead, generator(stream)
+            belief["mean"],
+            belief["covariance"],
+            _forecast_inputs_of(belief),
+            ahead,
+            generator(stream),
         )
         return np.quantile(draws, FAN_LEVELS, axis=0)
 
@@ -177,7 +185,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
     def simulate(cls, count: int, seed: int) -> Simulation:
         return simulate_fleet(count, seed)
 
-    def _learning(self, state: StackState, estimate: Estimate) -> Estimate:
+    def _with_progress(self, state: StackState, estimate: Estimate) -> Estimate:
         curve_s = 0.0 if self.model else baseline.SPAN_S
         if state.baseline is not None:
             done_s = baseline.loaded_s(state.baseline)
@@ -195,21 +203,21 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return curve
 
     def _belief(self, state: StackState) -> Belief:
-        mean, memory = state.tracker.mean.copy(), state.tracker.known
-        swing_time_s = self._constants.swing_time_s
+        mean, scalars = state.tracker.mean.copy(), state.tracker.known
+        reversible_time_s = self._constants.reversible_time_s
         # Failure is judged on the sustained loss, so the forecast starts from that too.
-        mean[tracking.REVERSIBLE] = memory["sustained"]
-        outlook = predictor.Outlook(
-            memory["end_ageing"],
-            self._constants.wander,
-            memory["watched_s"] + swing_time_s,
-            math.sqrt(memory["dip_variance"]) / -memory["slope"],
-            swing_time_s,
+        mean[tracking.REVERSIBLE] = scalars["sustained_loss"]
+        forecast_inputs = predictor.StackForecastInputs(
+            scalars["end_ageing"],
+            self._constants.rate_wander,
+            scalars["watched_s"] + reversible_time_s,
+            math.sqrt(scalars["downside_variance"]) / -scalars["slope"],
+            reversible_time_s,
         )
         covariance = state.tracker.covariance.copy()
-        return {"mean": mean, "covariance": covariance, "outlook": np.array(outlook)}
+        return {"mean": mean, "covariance": covariance, "outlook": np.array(forecast_inputs)}
 
-    def _describe_range(self, state: StackState) -> str:
+    def _off_curve_message(self, state: StackState) -> str:
         curve = self._curve_of(state)
         return (
             f"Ageing is not being tracked: for a day the load has been outside the "
@@ -218,5 +226,5 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         )
 
 
-def _outlook_of(belief: Belief) -> predictor.Outlook:
-    return predictor.Outlook(*belief["outlook"].tolist())
+def _forecast_inputs_of(belief: Belief) -> predictor.StackForecastInputs:
+    return predictor.StackForecastInputs(*belief["outlook"].tolist())

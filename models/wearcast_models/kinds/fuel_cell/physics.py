@@ -17,7 +17,7 @@ from wearcast_models.kinds.fuel_cell.settings import Curve
 
 _ZERO_CELSIUS_K = 273.15
 # The share of the limiting current beyond which the logarithm is too steep to linearise.
-_FULLEST = 0.98
+_MAX_LIMITING_SHARE = 0.98
 
 
 class StackCurve(NamedTuple):
@@ -56,37 +56,43 @@ def relative_temperature(curve: StackCurve, temperature_c: float) -> float:
 
 
 @helper
-def _last_regular_ageing(curve: StackCurve, current_a: float) -> float:
-    return float(1 - max(current_a / (_FULLEST * curve.limiting_a), 1e-6))
+def _max_regular_ageing(curve: StackCurve, current_a: float) -> float:
+    return float(1 - max(current_a / (_MAX_LIMITING_SHARE * curve.limiting_a), 1e-6))
 
 
 @helper
-def voltage_slope(curve: StackCurve, ageing: float, current_a: float, warmth: float) -> float:
-    """∂V/∂α, which is negative under load. `warmth` is the `relative_temperature`."""
-    left = 1 - min(ageing, _last_regular_ageing(curve, current_a))
-    transport = curve.transport_v * warmth / (left * (curve.limiting_a * left - current_a))
+def voltage_slope(
+    curve: StackCurve, ageing: float, current_a: float, temperature_ratio: float
+) -> float:
+    """∂V/∂α, which is negative under load. `temperature_ratio` is the `relative_temperature`."""
+    remaining = 1 - min(ageing, _max_regular_ageing(curve, current_a))
+    transport = (
+        curve.transport_v
+        * temperature_ratio
+        / (remaining * (curve.limiting_a * remaining - current_a))
+    )
     return float(-current_a * (curve.resistance_ohm + transport))
 
 
 @helper
-def voltage(curve: StackCurve, ageing: float, current_a: float, warmth: float) -> float:
-    regular = min(ageing, _last_regular_ageing(curve, current_a))
+def voltage(curve: StackCurve, ageing: float, current_a: float, temperature_ratio: float) -> float:
+    regular = min(ageing, _max_regular_ageing(curve, current_a))
     activation = curve.tafel_v * math.log(1 + current_a / curve.exchange_a)
     transport = -curve.transport_v * math.log(1 - current_a / (curve.limiting_a * (1 - regular)))
     ohmic = curve.resistance_ohm * (1 + regular) * current_a
-    volts: float = curve.open_circuit_v - warmth * (activation + transport) - ohmic
+    volts: float = curve.open_circuit_v - temperature_ratio * (activation + transport) - ohmic
     if ageing > regular:
-        volts += (ageing - regular) * voltage_slope(curve, regular, current_a, warmth)
+        volts += (ageing - regular) * voltage_slope(curve, regular, current_a, temperature_ratio)
     return volts
 
 
 @kernel
-def ageing_at(curve: StackCurve, volts: float, current_a: float, warmth: float) -> float:
+def ageing_at(curve: StackCurve, volts: float, current_a: float, temperature_ratio: float) -> float:
     """The α that gives this voltage. V is concave in α, so Newton's method cannot go astray."""
     ageing = 0.0
     for _ in range(60):
-        excess = voltage(curve, ageing, current_a, warmth) - volts
-        step = excess / voltage_slope(curve, ageing, current_a, warmth)
+        excess = voltage(curve, ageing, current_a, temperature_ratio) - volts
+        step = excess / voltage_slope(curve, ageing, current_a, temperature_ratio)
         ageing -= step
         if abs(step) < 1e-9:
             break

@@ -25,8 +25,8 @@ _RANGE_MARGIN = 0.15
 _SWEEP_RATIO = 0.3
 
 # E₀, then logarithms of: A·T, i₀/i, R·i, B·T and iL/i − 1, where i is the highest current.
-_USUAL = np.array([0.98, *np.log([0.03, 1e-3, 0.1, 0.05, 1.5])])
-_SPREAD = np.array([0.1, 0.4, 2.0, 0.7, 0.7, 0.7])
+_PRIOR_MEAN = np.array([0.98, *np.log([0.03, 1e-3, 0.1, 0.05, 1.5])])
+_PRIOR_STD = np.array([0.1, 0.4, 2.0, 0.7, 0.7, 0.7])
 
 
 def is_sweep(current_a: Floats) -> bool:
@@ -34,7 +34,7 @@ def is_sweep(current_a: Floats) -> bool:
     return bool(current_a.min() < _SWEEP_RATIO * current_a.max())
 
 
-def count_cells(current_a: Floats, volts: Floats) -> int:
+def guess_cell_count(current_a: Floats, volts: Floats) -> int:
     """A guess. It only scales the usual values to which the fit is tied."""
     is_idle = current_a.min() < 0.01 * current_a.max()
     per_cell = volts.max() / _IDLE_CELL_V if is_idle else np.median(volts) / _WORKING_CELL_V
@@ -51,47 +51,54 @@ def check_cells(cells: int, volts: Floats) -> None:
 
 
 def fit_curve(
-    current_a: Floats, cell_v: Floats, temperature_c: float | None, like: Curve | None = None
+    current_a: Floats, cell_v: Floats, temperature_c: float | None, reference: Curve | None = None
 ) -> Curve:
-    """With `like`, the two slopes are held at that curve's, as the paper holds A and B."""
+    """With `reference`, the two slopes are held at that curve's, as the paper holds A and B."""
     from scipy.optimize import least_squares
 
-    highest, lowest = float(current_a.max()), float(current_a.min())
-    load, measured = _band_medians(current_a / highest, cell_v)
-    usual, spread = _USUAL, _SPREAD
-    if like is not None:
-        usual, spread = _coordinates(like, highest), _SPREAD * [1, 1e-4, 1, 1, 1e-4, 1]
+    highest_a, lowest_a = float(current_a.max()), float(current_a.min())
+    load, measured = _band_medians(current_a / highest_a, cell_v)
+    prior_mean, prior_std = _PRIOR_MEAN, _PRIOR_STD
+    if reference is not None:
+        prior_mean, prior_std = (
+            _to_parameters(reference, highest_a),
+            _PRIOR_STD * [1, 1e-4, 1, 1, 1e-4, 1],
+        )
 
-    def errors_v(point: Floats) -> Floats:
-        tafel, exchange, ohmic, transport, headroom = np.exp(np.clip(point[1:], -25, 10))
+    def errors_v(parameters: Floats) -> Floats:
+        tafel, exchange, ohmic, transport, headroom = np.exp(np.clip(parameters[1:], -25, 10))
         losses = tafel * np.log1p(load / exchange) - transport * np.log1p(-load / (1 + headroom))
-        return np.asarray(point[0] - losses - ohmic * load - measured)
+        return np.asarray(parameters[0] - losses - ohmic * load - measured)
 
-    def residuals(point: Floats, misfit_v: float) -> Floats:
-        return np.concatenate((errors_v(point) / misfit_v, (point - usual) / spread))
+    def residuals(parameters: Floats, misfit_v: float) -> Floats:
+        return np.concatenate(
+            (errors_v(parameters) / misfit_v, (parameters - prior_mean) / prior_std)
+        )
 
     # The first pass finds how well the equation can fit, and so how much the readings weigh.
-    point, misfit_v = usual, 0.0
+    parameters, misfit_v = prior_mean, 0.0
     for _ in range(2):
         misfit_v = max(misfit_v, _MIN_MISFIT_V / load.size)
-        point = least_squares(residuals, point, method="lm", x_scale=spread, args=(misfit_v,)).x
-        misfit_v = math.sqrt(float(np.sum(errors_v(point) ** 2)) / _INDEPENDENT_ERRORS)
-    tafel, exchange, ohmic, transport, headroom = np.exp(np.clip(point[1:], -25, 10)).tolist()
+        parameters = least_squares(
+            residuals, parameters, method="lm", x_scale=prior_std, args=(misfit_v,)
+        ).x
+        misfit_v = math.sqrt(float(np.sum(errors_v(parameters) ** 2)) / _INDEPENDENT_ERRORS)
+    tafel, exchange, ohmic, transport, headroom = np.exp(np.clip(parameters[1:], -25, 10)).tolist()
     return Curve(
-        open_circuit_v=float(point[0]),
+        open_circuit_v=float(parameters[0]),
         tafel_slope_v=tafel,
-        exchange_current_a=exchange * highest,
-        resistance_ohm=ohmic / highest,
+        exchange_current_a=exchange * highest_a,
+        resistance_ohm=ohmic / highest_a,
         transport_slope_v=transport,
-        limiting_current_a=(1 + headroom) * highest,
+        limiting_current_a=(1 + headroom) * highest_a,
         temperature_c=temperature_c,
-        lowest_current_a=(1 - _RANGE_MARGIN) * lowest,
-        highest_current_a=(1 + _RANGE_MARGIN) * highest,
-        rms_error_v=math.sqrt(float(np.mean(errors_v(point) ** 2))),
+        lowest_current_a=(1 - _RANGE_MARGIN) * lowest_a,
+        highest_current_a=(1 + _RANGE_MARGIN) * highest_a,
+        rms_error_v=math.sqrt(float(np.mean(errors_v(parameters) ** 2))),
     )
 
 
-def _coordinates(curve: Curve, highest_a: float) -> Floats:
+def _to_parameters(curve: Curve, highest_a: float) -> Floats:
     positive = (
         curve.tafel_slope_v,
         curve.exchange_current_a / highest_a,
@@ -105,6 +112,6 @@ def _coordinates(curve: Curve, highest_a: float) -> Floats:
 def _band_medians(load: Floats, cell_v: Floats) -> tuple[Floats, Floats]:
     """Dwelling at one load then gives it no more weight, and a glitch none at all."""
     bands = np.rint(np.sqrt(load) * _CURRENT_BANDS)
-    members = [bands == band for band in np.unique(bands)]
-    loads, volts = (np.array([np.median(v[m]) for m in members]) for v in (load, cell_v))
+    band_masks = [bands == band for band in np.unique(bands)]
+    loads, volts = (np.array([np.median(v[m]) for m in band_masks]) for v in (load, cell_v))
     return loads, volts

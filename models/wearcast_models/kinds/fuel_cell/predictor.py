@@ -17,13 +17,13 @@ from wearcast_models.kinds.fuel_cell.filter import AGEING, RATE, REVERSIBLE, SIZ
 from wearcast_models.prediction import iform
 
 
-class Outlook(NamedTuple):
-    end: float
-    wander: float
+class StackForecastInputs(NamedTuple):
+    end_ageing: float
+    rate_wander: float
     watched_s: float
     # The standard deviation of the reversible loss, and the time in which it fades.
-    swing: float
-    swing_time_s: float
+    reversible_std: float
+    reversible_time_s: float
 
 
 @kernel
@@ -36,57 +36,74 @@ def wander_variance(ahead_s: float, watched_s: float) -> float:
 
 
 @helper
-def _deepest_dip(swing: float, rate: float, ahead_s: float, swing_time_s: float) -> float:
+def _expected_max_excursion(
+    reversible_std: float, rate: float, ahead_s: float, reversible_time_s: float
+) -> float:
     """How far swings bring a first crossing forward, in α.
 
     A slow trend spends many swings near the limit, and the deepest of them crosses it. This
     follows the expected maximum of that many normals, and falls to zero with their number.
     """
-    swings = ahead_s * swing / (swing + abs(rate) * ahead_s + 1e-300) / swing_time_s
-    return swing * math.sqrt(2 * math.log(1 + swings**2 / (4 + 2 * swings)))
+    excursion_count = (
+        ahead_s
+        * reversible_std
+        / (reversible_std + abs(rate) * ahead_s + 1e-300)
+        / reversible_time_s
+    )
+    return reversible_std * math.sqrt(
+        2 * math.log(1 + excursion_count**2 / (4 + 2 * excursion_count))
+    )
 
 
 @helper
 def terms_at(ahead_s: float, arguments: Any) -> Any:
-    mean, root, outlook = arguments
-    wander = outlook.wander * math.sqrt(wander_variance(ahead_s, outlook.watched_s))
-    kept = math.exp(-ahead_s / outlook.swing_time_s)
-    dip = _deepest_dip(outlook.swing, mean[RATE], ahead_s, outlook.swing_time_s)
+    mean, root, inputs = arguments
+    log_rate_std = inputs.rate_wander * math.sqrt(wander_variance(ahead_s, inputs.watched_s))
+    decay = math.exp(-ahead_s / inputs.reversible_time_s)
+    excursion = _expected_max_excursion(
+        inputs.reversible_std, mean[RATE], ahead_s, inputs.reversible_time_s
+    )
     # Each is a constant, then a factor for each of the state's normals.
     level = (
-        mean[AGEING] + kept * mean[REVERSIBLE] + dip - outlook.end,
-        root[AGEING, 0] + kept * root[REVERSIBLE, 0],
-        kept * root[REVERSIBLE, 1],
-        kept * root[REVERSIBLE, 2],
+        mean[AGEING] + decay * mean[REVERSIBLE] + excursion - inputs.end_ageing,
+        root[AGEING, 0] + decay * root[REVERSIBLE, 0],
+        decay * root[REVERSIBLE, 1],
+        decay * root[REVERSIBLE, 2],
     )
     growth = (ahead_s * mean[RATE], ahead_s * root[RATE, 0], ahead_s * root[RATE, 1])
-    return level, growth, wander, outlook.swing * math.sqrt(1 - kept * kept)
+    return level, growth, log_rate_std, inputs.reversible_std * math.sqrt(1 - decay * decay)
 
 
 @helper
 def limit_state(point: Floats, terms: Any) -> float:
     """`point` is the state's three standard normals, then the rate's and the swings' to come."""
-    level, growth, wander, swing = terms
+    level, growth, log_rate_std, reversible_std = terms
     present = level[0] + level[1] * point[0] + level[2] * point[1] + level[3] * point[2]
     steady = growth[0] + growth[1] * point[0] + growth[2] * point[1]
-    return float(present + steady * math.exp(wander * point[3]) + swing * point[4])
+    return float(present + steady * math.exp(log_rate_std * point[3]) + reversible_std * point[4])
 
 
 @kernel
 def failure_times(
-    mean: Floats, covariance: Floats, outlook: Outlook, indices: Floats, horizon_s: float
+    mean: Floats, covariance: Floats, inputs: StackForecastInputs, indices: Floats, horizon_s: float
 ) -> Floats:
-    arguments = (mean, covariance_root(covariance, mean), outlook)
+    arguments = (mean, covariance_root(covariance, mean), inputs)
     return iform.failure_times(terms_at, limit_state, arguments, SIZE + 2, indices, horizon_s)
 
 
 def sample_ageing(
-    mean: Floats, covariance: Floats, outlook: Outlook, ahead_s: Floats, random: np.random.Generator
+    mean: Floats,
+    covariance: Floats,
+    inputs: StackForecastInputs,
+    ahead_s: Floats,
+    random: np.random.Generator,
 ) -> Floats:
     """Draws of α, a row per draw and a column per time ahead."""
     normals = random.standard_normal((3, 1000, 1))
     root = covariance_root(covariance, mean)
     rate = mean[RATE] + root[RATE, 0] * normals[0] + root[RATE, 1] * normals[1]
-    wander = outlook.wander * np.sqrt([wander_variance(s, outlook.watched_s) for s in ahead_s])
+    log_rate_std = inputs.rate_wander * np.sqrt(
+        [wander_variance(s, inputs.watched_s) for s in ahead_s]
+    )
     ageing = mean[AGEING] + root[AGEING, 0] * normals[0]
-    return np.asarray(ageing + rate * ahead_s * np.exp(wander * normals[2]))
+    return np.asarray(ageing + rate * ahead_s * np.exp(log_rate_std * normals[2]))

@@ -81,11 +81,11 @@ def stationary_stack(seed: int, index: int, roughness: float = 1.0) -> History:
     build_h = roughness * random.uniform(15, 60)
     level = ageing - depths[campaign] * np.exp((stops_h[campaign] - hours) / build_h)
     level += random.uniform(0.002, 0.008) * np.sin(2 * np.pi * (hours / 24 + random.random()))
-    failure = _first_sustained(level, end)
+    failure = _first_sustained_crossing(level, end)
     hours, level = hours[: failure + 1], level[: failure + 1]
     # A third run at a steady load; the others follow the day's demand.
-    swing = random.choice([0.0, 0.15, 0.3])
-    current_a = _LOAD_A * (1 + swing * np.sin(2 * np.pi * hours / 24))
+    load_amplitude = random.choice([0.0, 0.15, 0.3])
+    current_a = _LOAD_A * (1 + load_amplitude * np.sin(2 * np.pi * hours / 24))
     current_a += random.normal(0, 0.2, hours.size)
     noise_v = random.uniform(0.002, 0.008) * (1 + hours / life_h)
     volts = physics.voltages(_CURVE, level, current_a) + noise_v * random.standard_t(5, hours.size)
@@ -94,7 +94,7 @@ def stationary_stack(seed: int, index: int, roughness: float = 1.0) -> History:
     return History(f"stack-{index + 1:03}", np.column_stack(columns), float(hours[-1] * HOUR_S))
 
 
-def _first_sustained(level: Floats, end: float) -> int:
+def _first_sustained_crossing(level: Floats, end: float) -> int:
     """Where the centred 24 h mean first reaches the limit."""
     window = int(24 / _STEP_H) + 1
     reached = np.convolve(level, np.full(window, 1 / window), "valid") >= end

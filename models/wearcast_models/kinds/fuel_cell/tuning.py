@@ -13,86 +13,86 @@ from wearcast_models.kinds.fuel_cell.physics import StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
 from wearcast_models.settings import DAY_S
 
-_WANDERS = np.geomspace(0.075, 2.4, 11)
+_RATE_WANDER_GRID = np.geomspace(0.075, 2.4, 11)
 # One record shows only a few changes of rate, so the default keeps a say: a factor of 2 is 1σ.
 _WANDER_LOG_STD = 0.7
 # Finer grids only cost time; and a record of a few swings shows no rate at all.
 _CHECKPOINTS, _STEPS_AHEAD = 200, 50
-_SHORTEST_RECORD_S, _MIN_CHECKPOINTS = 3 * DAY_S, 20
+_MIN_RECORD_S, _MIN_CHECKPOINTS = 3 * DAY_S, 20
 
 # A replay is an array of these: the filter now, and what it expects of α + r after the lead.
 _CHECKPOINT = float_record(
-    "time", "ageing", "level", "lead_s", "ahead_mean", "ahead_variance", "swing_share"
+    "time", "ageing", "level", "lead_s", "ahead_mean", "ahead_variance", "reversible_share"
 )
 
 
 def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSettings) -> Noise:
     """The default where no record is long enough to say otherwise."""
     default = Noise()
-    records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _SHORTEST_RECORD_S]
+    records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _MIN_RECORD_S]
     by_likelihood = settings.tuning == "likelihood"
     costs, shares = [], []
-    for wander in _WANDERS.tolist():
-        constants = tracking.filter_constants(settings, Noise(rate_wander=wander))
+    for rate_wander in _RATE_WANDER_GRID.tolist():
+        constants = tracking.filter_constants(settings, Noise(rate_wander=rate_wander))
         replays = [_replay(rows, curve, constants) for rows in records]
         replays = [replay for replay in replays if len(replay) >= _MIN_CHECKPOINTS]
         if not replays:
             return default
-        cost = _surprise if by_likelihood else _tracking_error
+        cost = _negative_log_likelihood if by_likelihood else _tracking_error
         costs.append(sum(map(cost, replays)))
-        shares.append(np.mean([replay["swing_share"][-1] for replay in replays]))
+        shares.append(np.mean([replay["reversible_share"][-1] for replay in replays]))
     if by_likelihood:
-        costs += 0.5 * (np.log(_WANDERS / default.rate_wander) / _WANDER_LOG_STD) ** 2
+        costs += 0.5 * (np.log(_RATE_WANDER_GRID / default.rate_wander) / _WANDER_LOG_STD) ** 2
     best = int(np.argmin(costs))
-    return Noise(rate_wander=float(_WANDERS[best]), reversible_share=float(shares[best]))
+    return Noise(rate_wander=float(_RATE_WANDER_GRID[best]), reversible_share=float(shares[best]))
 
 
-def _replay(rows: Rows, curve: StackCurve, constants: tracking.Constants) -> Any:
+def _replay(rows: Rows, curve: StackCurve, constants: tracking.StackFilterConstants) -> Any:
     """The filter at checkpoints, with what it expects of α + r some way ahead."""
     tracker = tracking.new_tracker()
-    mean, covariance, memory = tracker.mean, tracker.covariance, tracker.known
-    swing_time_s = constants.swing_time_s
-    step_s = max((rows[-1, 0] - rows[0, 0]) / _CHECKPOINTS, swing_time_s / 8)
+    mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.known
+    reversible_time_s = constants.reversible_time_s
+    step_s = max((rows[-1, 0] - rows[0, 0]) / _CHECKPOINTS, reversible_time_s / 8)
     stops = np.unique(np.searchsorted(rows[:, 0], np.arange(rows[0, 0], rows[-1, 0], step_s)))
     table, start = [], 0
     for stop in stops[1:]:
-        readings = memory["readings"]
+        readings = scalars["readings"]
         while start < stop:
             last = tracking.track_rows(
                 mean, covariance, tracker.memory, curve, constants, rows[start:stop]
             )
             start = stop if last < 0 else start + last + 1
-        if memory["readings"] > max(readings, 1):
-            table.append(tuple(_summarise(tracker, curve, constants)))
+        if scalars["readings"] > max(readings, 1):
+            table.append(tuple(_checkpoint(tracker, curve, constants)))
     return np.array(table, _CHECKPOINT)
 
 
-def _summarise(
-    tracker: tracking.Tracker, curve: StackCurve, constants: tracking.Constants
+def _checkpoint(
+    tracker: tracking.StackTracker, curve: StackCurve, constants: tracking.StackFilterConstants
 ) -> list[float]:
     tracker = copy.deepcopy(tracker)
-    mean, covariance, memory = tracker.mean, tracker.covariance, tracker.known
-    time, (ageing, _, reversible) = memory["time"], mean
-    usual_v = physics.voltages(curve, np.zeros(1), np.array([memory["load_a"]]))[0]
-    swing_share = np.sqrt(memory["swing_variance"]) / abs(usual_v)
-    lead_s = 0.5 * memory["watched_s"] + DAY_S
-    silence = np.full((_STEPS_AHEAD, 4), np.nan)
-    silence[:, 0] = time + np.linspace(0, lead_s, _STEPS_AHEAD)
+    mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.known
+    time, (ageing, _, reversible) = scalars["time"], mean
+    usual_v = physics.voltages(curve, np.zeros(1), np.array([scalars["usual_load_a"]]))[0]
+    reversible_share = np.sqrt(scalars["swing_variance"]) / abs(usual_v)
+    lead_s = 0.5 * scalars["watched_s"] + DAY_S
+    empty_rows = np.full((_STEPS_AHEAD, 4), np.nan)
+    empty_rows[:, 0] = time + np.linspace(0, lead_s, _STEPS_AHEAD)
     # This stretch is a forecast, not a silence in which the stack may have stood still.
-    memory["silent_s"] = -np.inf
-    tracking.track_rows(mean, covariance, tracker.memory, curve, constants, silence)
+    scalars["since_applied_s"] = -np.inf
+    tracking.track_rows(mean, covariance, tracker.memory, curve, constants, empty_rows)
     level = np.array([1.0, 0.0, 1.0])
     ahead = [level @ mean, level @ covariance @ level]
-    return [time, ageing, ageing + reversible, lead_s, *ahead, swing_share]
+    return [time, ageing, ageing + reversible, lead_s, *ahead, reversible_share]
 
 
-def _surprise(replay: Any) -> float:
+def _negative_log_likelihood(replay: Any) -> float:
     """Negative log-likelihood of forecasts far enough ahead to turn on the rate."""
     times = replay["time"]
     leads_s = replay["lead_s"]
-    seen = np.interp(times + leads_s, times, replay["level"], right=np.nan)
+    observed = np.interp(times + leads_s, times, replay["level"], right=np.nan)
     variances = replay["ahead_variance"]
-    costs = 0.5 * (np.log(variances) + (seen - replay["ahead_mean"]) ** 2 / variances)
+    costs = 0.5 * (np.log(variances) + (observed - replay["ahead_mean"]) ** 2 / variances)
     # Overlapping forecasts repeat each other, so each counts for its share of its own lead.
     return float(np.nansum(costs * np.minimum(np.gradient(times) / leads_s, 1)))
 

@@ -30,12 +30,12 @@ _MIN_LOG_HAZARD, _MAX_LOG_HAZARD = -60.0, 2.0
 
 
 @vector_kernel
-def advance(members: Floats, log_age_step: float, wander: float, stream: Stream) -> None:
-    """`wander` scales both random walks."""
+def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Stream) -> None:
+    """`walk_scale` scales both random walks."""
     if not log_age_step > 0:
         return
-    evolve(members[LOG_SHAPE], wander * SHAPE_WANDER * math.sqrt(log_age_step), stream)
-    evolve(members[LOG_HAZARD], wander * HAZARD_WANDER * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_SHAPE], walk_scale * SHAPE_WANDER * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_HAZARD], walk_scale * HAZARD_WANDER * math.sqrt(log_age_step), stream)
     for index in range(members.shape[1]):
         log_shape = min(max(members[LOG_SHAPE, index], MIN_LOG_SHAPE), MAX_LOG_SHAPE)
         log_hazard = members[LOG_HAZARD, index] + fast_exp(log_shape) * log_age_step
@@ -58,7 +58,7 @@ def observe(members: Floats, expected: Floats, season: Any) -> None:
 
 
 @helper
-def hazard_of(loss: float) -> float:
+def cumulative_hazard(loss: float) -> float:
     """−log(1 − loss), kept finite for a reading of total loss."""
     return -math.log(max(1 - loss, 0.01))
 

@@ -22,7 +22,7 @@ _POOLING_ROUNDS = 5
 _CLEAR_LOSS_SIGMAS = 3.0
 # A few modules cannot show the spread of a whole make, so a wide one counts as one module more.
 _LOG_LIFE_STD = 0.7
-_LONGEST_LOG_LIFE = math.log(30.0)
+_MAX_LOG_LIFE_OVER_AGE = math.log(30.0)
 
 
 def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
@@ -43,12 +43,14 @@ def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
                 "no module has lost clearly more power than its readings scatter by, so there is "
                 "no curve to learn. Use `wearcast run` with no model."
             )
-        shape = _population(log_shapes[is_clear], LAB_LOG_SHAPE_STD)
-        settling = _population(offsets, SETTLING_STD)
+        shape = _population_moments(log_shapes[is_clear], LAB_LOG_SHAPE_STD)
+        settling = _population_moments(offsets, SETTLING_STD)
     reference = float(np.median(log_hazards[is_clear]))
     # Modules that barely degraded count too, as long lives, or the model would be gloomy.
-    climbs = np.minimum((reference - log_hazards) / np.exp(log_shapes), _LONGEST_LOG_LIFE)
-    log_life, log_life_std = _population(log_ages + climbs, _LOG_LIFE_STD)
+    log_lives_over_age = np.minimum(
+        (reference - log_hazards) / np.exp(log_shapes), _MAX_LOG_LIFE_OVER_AGE
+    )
+    log_life, log_life_std = _population_moments(log_ages + log_lives_over_age, _LOG_LIFE_STD)
     return PvModel(
         modules=len(curves),
         reference_loss=-math.expm1(-math.exp(reference)),
@@ -84,24 +86,27 @@ def _fit_curve(
     # A loss measured against the first reading leaves out what was lost before it.
     unseen_share = first_age / ages[-1] * (features["source"][0] != performance.GIVEN_LOSS)
 
-    def errors(point: Floats) -> Floats:
-        rise = shares ** np.exp(point[1]) - unseen_share ** np.exp(point[1])
-        return np.asarray(-np.expm1(-point[2] - np.exp(point[0]) * rise) - losses)
+    def errors(parameters: Floats) -> Floats:
+        rise = shares ** np.exp(parameters[1]) - unseen_share ** np.exp(parameters[1])
+        return np.asarray(-np.expm1(-parameters[2] - np.exp(parameters[0]) * rise) - losses)
 
-    def residuals(point: Floats, noise: float) -> Floats:
-        ties = [(point[1] - shape[0]) / shape[1], (point[2] - settling[0]) / settling[1]]
-        return np.concatenate((errors(point) / noise, ties))
+    def residuals(parameters: Floats, noise: float) -> Floats:
+        prior_residuals = [
+            (parameters[1] - shape[0]) / shape[1],
+            (parameters[2] - settling[0]) / settling[1],
+        ]
+        return np.concatenate((errors(parameters) / noise, prior_residuals))
 
     lower, upper = [-12, corrosion.MIN_LOG_SHAPE, -1], [1.6, corrosion.MAX_LOG_SHAPE, 1]
-    point = np.array([math.log(np.clip(losses[-1], 0.01, 1)), shape[0], 0.0])
+    parameters = np.array([math.log(np.clip(losses[-1], 0.01, 1)), shape[0], 0.0])
     noise = _MIN_NOISE
     for _ in range(2):
-        point = least_squares(residuals, point, bounds=(lower, upper), args=(noise,)).x
-        noise = max(math.sqrt(np.sum(errors(point) ** 2) / max(ages.size - 3, 1)), _MIN_NOISE)
-    return math.log(ages[-1]), *point, noise
+        parameters = least_squares(residuals, parameters, bounds=(lower, upper), args=(noise,)).x
+        noise = max(math.sqrt(np.sum(errors(parameters) ** 2) / max(ages.size - 3, 1)), _MIN_NOISE)
+    return math.log(ages[-1]), *parameters, noise
 
 
-def _population(values: Floats, wide_std: float) -> tuple[float, float]:
+def _population_moments(values: Floats, wide_std: float) -> tuple[float, float]:
     """The mean, and the standard deviation to expect of one more module."""
     count, mean = values.size, float(values.mean())
     variance = (float(np.sum((values - mean) ** 2)) + wide_std**2) / count

@@ -21,7 +21,7 @@ from wearcast_models.kind import (
 )
 from wearcast_models.kinds.pv import corrosion, performance, predictor, tracker
 from wearcast_models.kinds.pv.fit import fit_model
-from wearcast_models.kinds.pv.performance import Conditioner
+from wearcast_models.kinds.pv.performance import LossConditioner
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
 from wearcast_models.kinds.pv.simulator import simulate_fleet
 from wearcast_models.prediction.distribution import RulDistribution
@@ -32,17 +32,17 @@ from wearcast_models.settings import DAY_S, YEAR_S
 _HORIZON_IN_AGES = 10
 _HORIZON_S = 50 * YEAR_S
 # Just past `p05`.
-_BOUND_LEVEL = 0.051
+_LOWER_BOUND_QUANTILE = 0.051
 # A smaller loss may be the settling of the first days.
 _CLEAR_SHARE_OF_THRESHOLD = 0.1
 # Snow seldom outlasts a week of sun, and a winter seldom goes four months without any.
-_LOW_DAYS_FOR_A_FAULT, _SUNLESS_S = 7, 120 * DAY_S
+_LOW_DAYS_FOR_A_FAULT, _MAX_SUNLESS_S = 7, 120 * DAY_S
 _DEGRADING_SHARE_OF_THRESHOLD = 0.25
 
 
 @dataclass(slots=True)
 class ModuleState:
-    tracker: tracker.Tracker
+    tracker: tracker.ModuleTracker
     # Of the last feature row, which may have brought no reading.
     age: float = 0.0
     low_days: int = 0
@@ -53,7 +53,7 @@ class ModuleState:
     sunny_days: int = 0
 
 
-class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
+class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
     inputs = (
         Input("power_loss", low=-1.0, high=1.25, watched=False, aliases=("loss", "degradation")),
         Input("pmax", low=0.0, watched=False, aliases=("Pmpp", "Pmp", "maximum power")),
@@ -82,7 +82,7 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
     takes_replicates = True
     settings_type = PvSettings
     model_type = PvModel
-    condition_type = Conditioner
+    condition_type = LossConditioner
     track_type = ModuleState
     health = Quantity("power_loss")
     signal = Quantity("power_loss")
@@ -98,13 +98,13 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
     def state_layout(self) -> str:
         return "ensemble" if self.settings.filter == "enkf" else "particles"
 
-    def start_condition(self, asset: str, *, replaced: bool) -> Conditioner:
+    def start_condition(self, asset: str, *, replaced: bool) -> LossConditioner:
         return performance.new_conditioner(0.0 if replaced else self.settings.initial_age)
 
-    def condition(self, state: Conditioner, readings: Rows) -> Rows:
+    def condition(self, state: LossConditioner, readings: Rows) -> Rows:
         return performance.to_features(state, self.settings.temperature_coefficient, readings)
 
-    def recalibrate_condition(self, state: Conditioner) -> None:
+    def recalibrate_condition(self, state: LossConditioner) -> None:
         performance.recalibrate(state)
 
     def recalibrate_track(self, state: ModuleState) -> ModuleState:
@@ -130,7 +130,7 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
                 tracker.apply_reading(
                     state.tracker, state.age, loss, self.settings, self.model, stream
                 )
-                self._judge(state)
+                self._update_failure(state)
             if before != (state.has_failed, state.has_low_output):
                 return index
         return UNCHANGED
@@ -149,7 +149,7 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
         sun = f"{performance.MIN_IRRADIANCE:g} W/m² or more and a positive power"
         if (
             track.source == performance.FIELD
-            and state.age - track.age > _SUNLESS_S
+            and state.age - track.age > _MAX_SUNLESS_S
             and track.readings
         ):
             estimate.sensor_fault = (
@@ -175,33 +175,35 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
                 "weights": weights,
                 "ages": np.array([track.age, state.age]),
                 "wanders": track.wanders.copy(),
-                "is_ageing": np.array([float(self._is_seen_ageing(state))]),
+                "is_ageing": np.array([float(self._has_evidence_of_ageing(state))]),
             }
         return estimate
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        read_at, age = belief["ages"].tolist()
+        members_age, age = belief["ages"].tolist()
         times, weights = predictor.failure_times(
             belief["members"],
             belief["weights"],
             belief["wanders"],
-            read_at,
+            members_age,
             self.settings.threshold,
             generator(stream),
         )
-        seen = max(age, self.model.median_life) if self.model else age
-        horizon = min(_HORIZON_IN_AGES * seen, _HORIZON_S)
-        times -= age - read_at
+        time_scale = max(age, self.model.median_life) if self.model else age
+        horizon = min(_HORIZON_IN_AGES * time_scale, _HORIZON_S)
+        times -= age - members_age
         if not belief["is_ageing"][0]:
             # The readings give a lower bound on life and no more, so the horizon ends just past it.
-            bound = np.quantile(times, _BOUND_LEVEL, weights=weights, method="inverted_cdf")
+            bound = np.quantile(
+                times, _LOWER_BOUND_QUANTILE, weights=weights, method="inverted_cdf"
+            )
             # It must still reach as far as `rul_low` looks.
             horizon = min(horizon, max(float(bound), self.settings.rul_window or 0.1 * age))
         return RulDistribution.from_samples(times, horizon, weights)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        read_at, age = belief["ages"].tolist()
-        steps = np.log((age + ahead) / read_at)
+        members_age, age = belief["ages"].tolist()
+        steps = np.log((age + ahead) / members_age)
         ensemble = belief["members"], belief["weights"], belief["wanders"]
         return predictor.loss_quantiles(*ensemble, steps, FAN_LEVELS, generator(stream))
 
@@ -213,13 +215,13 @@ class Pv(Kind[PvSettings, PvModel, Conditioner, ModuleState]):
     def simulate(cls, count: int, seed: int) -> Simulation:
         return simulate_fleet(count, seed)
 
-    def _is_seen_ageing(self, state: ModuleState) -> bool:
+    def _has_evidence_of_ageing(self, state: ModuleState) -> bool:
         """Whether readings support a date, or a model does that the module has not outlived."""
         if state.tracker.has_trend or (self.model and state.age < self.model.median_life):
             return True
         return state.loss - 2 * state.loss_std > _CLEAR_SHARE_OF_THRESHOLD * self.settings.threshold
 
-    def _judge(self, state: ModuleState) -> None:
+    def _update_failure(self, state: ModuleState) -> None:
         track, threshold = state.tracker, self.settings.threshold
         state.loss, state.loss_std = (
             corrosion.loss_moments(track.members, track.log_weights)

@@ -13,54 +13,54 @@ _MAX_LOG_AGE_STEP = 8.0
 def failure_times(
     members: Floats,
     weights: Floats,
-    wanders: Floats,
+    walk_scales: Floats,
     age: float,
     threshold: float,
     random: np.random.Generator,
 ) -> tuple[Floats, Floats]:
     """Times ahead and their weights, from the members that have not failed yet."""
-    members, weights = _repeated(members, weights)
-    room = np.maximum(-np.log1p(-threshold) - members[OFFSET], 1e-300)
-    climb = np.log(room) - members[LOG_HAZARD]
-    if weights[climb > 0].sum() > 0:
-        weights = np.where(climb > 0, weights, 0.0)
-    climb = np.maximum(climb, 0)
-    steady = np.minimum(climb / np.exp(members[LOG_SHAPE]), _MAX_LOG_AGE_STEP)
-    shapes, scatter = _wander(members, steady, wanders, random)
+    members, weights = _tile_members(members, weights)
+    failure_hazard = np.maximum(-np.log1p(-threshold) - members[OFFSET], 1e-300)
+    log_hazard_gap = np.log(failure_hazard) - members[LOG_HAZARD]
+    if weights[log_hazard_gap > 0].sum() > 0:
+        weights = np.where(log_hazard_gap > 0, weights, 0.0)
+    log_hazard_gap = np.maximum(log_hazard_gap, 0)
+    steady = np.minimum(log_hazard_gap / np.exp(members[LOG_SHAPE]), _MAX_LOG_AGE_STEP)
+    shapes, hazard_walk = _draw_future_walks(members, steady, walk_scales, random)
     # The first passage of a drifting random walk is close to log-normal, and never negative.
-    relative = np.clip(scatter / np.maximum(climb, 1e-3), -3, 3)
-    log_age_steps = np.minimum(climb * np.exp(relative) / shapes, _MAX_LOG_AGE_STEP)
+    relative = np.clip(hazard_walk / np.maximum(log_hazard_gap, 1e-3), -3, 3)
+    log_age_steps = np.minimum(log_hazard_gap * np.exp(relative) / shapes, _MAX_LOG_AGE_STEP)
     return age * np.expm1(log_age_steps), weights
 
 
 def loss_quantiles(
     members: Floats,
     weights: Floats,
-    wanders: Floats,
+    walk_scales: Floats,
     log_age_steps: Floats,
     levels: tuple[float, ...],
     random: np.random.Generator,
 ) -> Floats:
     """A row per level and a column per step ahead."""
-    members, weights = _repeated(members, weights)
+    members, weights = _tile_members(members, weights)
     steps = log_age_steps[:, None]
-    shapes, scatter = _wander(members, steps, wanders, random)
-    hazards = np.exp(np.minimum(members[LOG_HAZARD] + shapes * steps + scatter, 5))
+    shapes, hazard_walk = _draw_future_walks(members, steps, walk_scales, random)
+    hazards = np.exp(np.minimum(members[LOG_HAZARD] + shapes * steps + hazard_walk, 5))
     losses = -np.expm1(-members[OFFSET] - hazards)
     return np.quantile(losses, levels, axis=1, weights=weights, method="inverted_cdf")
 
 
-def _repeated(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _tile_members(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
     copies = -(-_MIN_DRAWS // weights.size)
     return np.tile(members, copies), np.tile(weights, copies)
 
 
-def _wander(
-    members: Floats, log_age_steps: Floats, wanders: Floats, random: np.random.Generator
+def _draw_future_walks(
+    members: Floats, log_age_steps: Floats, walk_scales: Floats, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """The mean shape over the steps, and what the walk of log H adds by their end."""
     normals = random.standard_normal((2, members.shape[1]))
-    normals *= wanders[random.integers(wanders.size, size=members.shape[1])]
+    normals *= walk_scales[random.integers(walk_scales.size, size=members.shape[1])]
     # A random walk's mean over a span has a third of the variance of its end.
     drift = corrosion.SHAPE_WANDER * np.sqrt(log_age_steps / 3) * normals[0]
     limits = corrosion.MIN_LOG_SHAPE, corrosion.MAX_LOG_SHAPE

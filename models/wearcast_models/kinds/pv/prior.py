@@ -7,10 +7,10 @@ import numpy as np
 
 from wearcast_models.arrays import Floats
 from wearcast_models.kinds.pv import corrosion
+from wearcast_models.kinds.pv.binning import AGE, COUNT, LOSS
 from wearcast_models.kinds.pv.corrosion import LOG_HAZARD, LOG_SHAPE, OFFSET
 from wearcast_models.kinds.pv.performance import FIELD, GIVEN_LOSS
 from wearcast_models.kinds.pv.settings import SETTLING_STD, PvModel
-from wearcast_models.kinds.pv.summary import AGE, COUNT, LOSS
 from wearcast_models.settings import YEAR_S
 
 # Corrosion under test speeds up, other losses level off: 90% of shapes lie from 0.6 to 3.7.
@@ -23,7 +23,7 @@ _REFERENCE_STD, _SEASON_STD = 0.025, 0.015
 _ALREADY_WORN_ODDS = 0.1
 
 
-class Start(NamedTuple):
+class FirstReading(NamedTuple):
     source: int
     age: float
     loss: float
@@ -31,7 +31,7 @@ class Start(NamedTuple):
 
 
 def draw_members(
-    start: Start,
+    start: FirstReading,
     bins: Floats,
     noise: float,
     model: PvModel | None,
@@ -74,7 +74,7 @@ def draw_members(
     return members, log_evidence
 
 
-def _offset(start: Start, noise: float, model: PvModel | None) -> tuple[float, float, float]:
+def _offset(start: FirstReading, noise: float, model: PvModel | None) -> tuple[float, float, float]:
     """Its mean and standard deviation, and the log evidence of the reading that showed it."""
     if start.source == FIELD:
         return 0.0, 0.0, 0.0

@@ -79,6 +79,6 @@ def _rows(times: Floats, columns: dict[int, Floats]) -> Floats:
     """`columns` is keyed by the place in `Pv.inputs`."""
     rows = np.full((times.size, 6), np.nan)
     rows[:, 0] = times
-    for place, values in columns.items():
-        rows[:, place + 1] = values
+    for input_index, values in columns.items():
+        rows[:, input_index + 1] = values
     return rows

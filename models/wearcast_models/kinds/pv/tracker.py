@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from wearcast_models.arrays import Floats
-from wearcast_models.kinds.pv import candidates, corrosion, prior, summary
+from wearcast_models.kinds.pv import binning, corrosion, filter_bank, prior
 from wearcast_models.kinds.pv.performance import FIELD, GIVEN_LOSS, NO_SOURCE
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
-from wearcast_models.kinds.pv.update import Measurement, resampling_of, update
+from wearcast_models.kinds.pv.update import LossMeasurement, resampling_threshold, update
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
 
 # The record is filtered anew whenever it has grown by this factor.
-_GROWTH = 1.1
+_REFILTER_GROWTH = 1.1
 # One module in 160 that does not age shows such a trend by chance.
 _TREND_SIGMAS = 2.5
 
 
 @dataclass(slots=True)
-class Tracker:
+class ModuleTracker:
     bins: Floats
     members: Floats
     log_weights: Floats
@@ -45,9 +45,9 @@ class Tracker:
     replicate_freedom: int = 0
 
 
-def new_tracker() -> Tracker:
-    bins = np.zeros((summary.MAX_BINS + 1, summary.SINE + 1))
-    return Tracker(bins, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
+def new_tracker() -> ModuleTracker:
+    bins = np.zeros((binning.MAX_BINS + 1, binning.SINE + 1))
+    return ModuleTracker(bins, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
 def season_at(age: float) -> tuple[float, float]:
@@ -56,14 +56,14 @@ def season_at(age: float) -> tuple[float, float]:
 
 
 def apply_reading(
-    state: Tracker,
+    state: ModuleTracker,
     age: float,
     loss: float,
     settings: PvSettings,
     model: PvModel | None,
     stream: Stream,
 ) -> None:
-    _note_replicate(state, age, loss)
+    _update_replicates(state, age, loss)
     last_age, state.age = state.age, age
     if age == state.first_age:
         state.first_loss, state.first_count = state.measured, state.replicates
@@ -71,19 +71,19 @@ def apply_reading(
         if age == 0 or state.source != GIVEN_LOSS:
             return
     season = season_at(age)
-    state.used_bins = summary.add_reading(state.bins, state.used_bins, age, loss, season)
+    state.used_bins = binning.add_reading(state.bins, state.used_bins, age, loss, season)
     state.readings += 1
     if state.readings >= state.refilter_at:
         _refilter(state, settings, model, stream)
         return
-    wander = float(state.wanders[len(state.wanders) // 2])
-    corrosion.advance(state.members, math.log(age / last_age), wander, stream)
-    scatter = candidates.FIELD_SCATTER if state.source == FIELD else state.noise
-    reading = Measurement(loss, state.noise, scatter, season)
-    update(resampling_of(settings.filter), state.members, state.log_weights, reading, stream)
+    walk_scale = float(state.wanders[len(state.wanders) // 2])
+    corrosion.advance(state.members, math.log(age / last_age), walk_scale, stream)
+    scatter = filter_bank.FIELD_SCATTER if state.source == FIELD else state.noise
+    reading = LossMeasurement(loss, state.noise, scatter, season)
+    update(resampling_threshold(settings.filter), state.members, state.log_weights, reading, stream)
 
 
-def _note_replicate(state: Tracker, age: float, loss: float) -> None:
+def _update_replicates(state: ModuleTracker, age: float, loss: float) -> None:
     if age != state.age or not state.replicates:
         state.measured, state.replicates = loss, 1
         return
@@ -95,15 +95,19 @@ def _note_replicate(state: Tracker, age: float, loss: float) -> None:
         state.replicate_freedom += 1
 
 
-def _refilter(state: Tracker, settings: PvSettings, model: PvModel | None, stream: Stream) -> None:
-    record = candidates.Record(
-        prior.Start(state.source, state.first_age, state.first_loss, state.first_count),
+def _refilter(
+    state: ModuleTracker, settings: PvSettings, model: PvModel | None, stream: Stream
+) -> None:
+    record = filter_bank.BinnedRecord(
+        prior.FirstReading(state.source, state.first_age, state.first_loss, state.first_count),
         state.bins[: state.used_bins],
         state.age,
         state.replicate_squares,
         state.replicate_freedom,
     )
-    state.members, state.wanders, state.noise = candidates.refilter(record, settings, model, stream)
+    state.members, state.wanders, state.noise = filter_bank.refilter(
+        record, settings, model, stream
+    )
     state.log_weights = np.full(settings.members, -math.log(settings.members))
-    state.has_trend = summary.trend_sigmas(record.bins, state.noise) > _TREND_SIGMAS
-    state.refilter_at = _GROWTH * state.readings
+    state.has_trend = binning.trend_sigmas(record.bins, state.noise) > _TREND_SIGMAS
+    state.refilter_at = _REFILTER_GROWTH * state.readings

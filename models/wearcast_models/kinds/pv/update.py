@@ -10,14 +10,14 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.ensemble_kalman import assimilate, mean_and_variance
 from wearcast_models.filters.particle import RESAMPLE_BELOW, evolve, update_particles
 from wearcast_models.filters.weights import Cloud
-from wearcast_models.kinds.pv.corrosion import OFFSET, hazard_of, observe
+from wearcast_models.kinds.pv.corrosion import OFFSET, cumulative_hazard, observe
 from wearcast_models.randomness import Stream
 
 # Noise is this far off once in 16,000 readings.
 _STEP_SIGMAS = 4.0
 
 
-class Measurement(NamedTuple):
+class LossMeasurement(NamedTuple):
     loss: float
     # What the filter takes its error to be, and by how much it may truly lie off.
     noise: float
@@ -27,14 +27,14 @@ class Measurement(NamedTuple):
 
 
 @kernel
-def _kalman_update(members: Floats, reading: Measurement, stream: Stream) -> float:
+def _kalman_update(members: Floats, reading: LossMeasurement, stream: Stream) -> float:
     """Return the log evidence. A reading far outside the spread and `scatter` is a step."""
     loss, noise, scatter, season = reading
     expected = np.empty(members.shape[1])
     observe(members, expected, season)
-    centre, spread = mean_and_variance(expected)
-    log_evidence = _log_evidence(loss - centre, spread + noise**2)
-    if _take_step(members, loss, centre, spread, scatter, stream):
+    predicted, predicted_variance = mean_and_variance(expected)
+    log_evidence = _log_evidence(loss - predicted, predicted_variance + noise**2)
+    if _absorb_step(members, loss, predicted, predicted_variance, scatter, stream):
         observe(members, expected, season)
     assimilate(observe, season, members, expected, (loss, noise**2), stream)
     return log_evidence
@@ -45,28 +45,32 @@ def _particle_update(
     members: Floats,
     log_weights: Floats,
     resample_below: float,
-    reading: Measurement,
+    reading: LossMeasurement,
     stream: Stream,
 ) -> float:
     """As `_kalman_update`, by weighing the members."""
     loss, noise, scatter, season = reading
     expected, weights = np.empty(log_weights.size), np.empty(log_weights.size)
     observe(members, expected, season)
-    centre = spread = 0.0
+    predicted = predicted_variance = 0.0
     for index in range(expected.size):
         weight = math.exp(log_weights[index])
-        centre += weight * expected[index]
-        spread += weight * expected[index] ** 2
-    spread = max(spread - centre**2, 0.0)
-    has_stepped = _take_step(members, loss, centre, spread, scatter, stream)
+        predicted += weight * expected[index]
+        predicted_variance += weight * expected[index] ** 2
+    predicted_variance = max(predicted_variance - predicted**2, 0.0)
+    has_stepped = _absorb_step(members, loss, predicted, predicted_variance, scatter, stream)
     if has_stepped:
         observe(members, expected, season)
     cloud = Cloud(members, log_weights, weights)
     log_evidence = update_particles(_weigh, (expected, loss, noise), cloud, resample_below, stream)
-    return _log_evidence(loss - centre, spread + noise**2) if has_stepped else log_evidence
+    return (
+        _log_evidence(loss - predicted, predicted_variance + noise**2)
+        if has_stepped
+        else log_evidence
+    )
 
 
-def resampling_of(filter_name: str) -> float | None:
+def resampling_threshold(filter_name: str) -> float | None:
     """What `update` takes: None for the ensemble Kalman filter."""
     return RESAMPLE_BELOW.get(filter_name)
 
@@ -76,7 +80,7 @@ def update(
     resample_below: float | None,
     members: Floats,
     log_weights: Floats,
-    reading: Measurement,
+    reading: LossMeasurement,
     stream: Stream,
 ) -> float:
     """numba settles a test for None as it compiles, so the default brings in no particle filter."""
@@ -95,18 +99,23 @@ def _weigh(context: Any, members: Floats, log_weights: Floats, stream: Stream) -
 @helper
 def _log_evidence(innovation: float, variance: float) -> float:
     """Up to a constant. Its tail is heavy, so that one step does not rule out quiet sensors."""
-    squared, most = innovation**2 / variance, _STEP_SIGMAS**2
-    penalty = squared if squared < most else most + 2 * math.log(squared / most)
+    squared, limit = innovation**2 / variance, _STEP_SIGMAS**2
+    penalty = squared if squared < limit else limit + 2 * math.log(squared / limit)
     return -0.5 * (math.log(variance) + penalty)
 
 
 @kernel
-def _take_step(
-    members: Floats, loss: float, centre: float, spread: float, scatter: float, stream: Stream
+def _absorb_step(
+    members: Floats,
+    loss: float,
+    predicted: float,
+    predicted_variance: float,
+    scatter: float,
+    stream: Stream,
 ) -> bool:
-    if (loss - centre) ** 2 <= _STEP_SIGMAS**2 * (spread + scatter**2):
+    if (loss - predicted) ** 2 <= _STEP_SIGMAS**2 * (predicted_variance + scatter**2):
         return False
-    step = hazard_of(loss) - hazard_of(centre)
+    step = cumulative_hazard(loss) - cumulative_hazard(predicted)
     for index in range(members.shape[1]):
         members[OFFSET, index] += step
     evolve(members[OFFSET], 2 * scatter, stream)

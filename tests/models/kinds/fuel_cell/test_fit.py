@@ -36,7 +36,7 @@ def test_further_curves_show_which_parameters_drift():
 def test_an_erratic_record_is_given_more_process_noise_than_a_steady_one(tuning):
     hours = np.arange(0, 3000.0)
 
-    def wander(pace):
+    def tuned_rate_wander(pace):
         current = np.full(hours.size, 100.0)
         volts = physics.voltages(CURVE, np.cumsum(pace) * 1.5e-4, current)
         volts += np.random.default_rng(0).normal(0, 0.003, hours.size)
@@ -44,7 +44,7 @@ def test_an_erratic_record_is_given_more_process_noise_than_a_steady_one(tuning)
         return FuelCell.fit([sweep(), record], FuelCellSettings(tuning=tuning)).noise.rate_wander
 
     erratic = np.where(hours % 1200 < 600, 0.1, 2.0)
-    assert wander(erratic) > 2 * wander(np.ones(hours.size))
+    assert tuned_rate_wander(erratic) > 2 * tuned_rate_wander(np.ones(hours.size))
 
 
 def test_a_record_alone_gives_a_curve_through_its_first_day():

@@ -8,13 +8,15 @@ from wearcast_models.prediction import iform
 
 MEAN = np.array([0.3, 2e-3, 0.0])
 COVARIANCE = np.array([[4e-4, 4e-6, 0], [4e-6, 9e-8, 0], [0, 0, 0]])
-END, WATCHED, SWING_TIME, HORIZON = 0.6, 150.0, 24.0, 1e5
+END, WATCHED, REVERSIBLE_TIME, HORIZON = 0.6, 150.0, 24.0, 1e5
 LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 
 
-def quantiles(wander=0.0, swing=0.0, covariance=COVARIANCE, mean=MEAN, levels=LEVELS):
-    outlook = predictor.Outlook(END, wander, WATCHED, float(swing), SWING_TIME)
-    return predictor.failure_times(mean, covariance, outlook, norm.ppf(levels), HORIZON)
+def quantiles(rate_wander=0.0, reversible_std=0.0, covariance=COVARIANCE, mean=MEAN, levels=LEVELS):
+    inputs = predictor.StackForecastInputs(
+        END, rate_wander, WATCHED, float(reversible_std), REVERSIBLE_TIME
+    )
+    return predictor.failure_times(mean, covariance, inputs, norm.ppf(levels), HORIZON)
 
 
 def exact_probability(ahead, mean=MEAN):
@@ -47,7 +49,7 @@ def test_agrees_with_monte_carlo_when_the_rate_is_yet_to_wander():
         return np.mean(ageing + rate * ahead * np.exp(spread * normals) >= END) - level
 
     sampled = [brentq(excess, 10, 1000, args=(level,), xtol=0.05) for level in LEVELS]
-    np.testing.assert_allclose(quantiles(wander=0.3), sampled, rtol=0.01)
+    np.testing.assert_allclose(quantiles(rate_wander=0.3), sampled, rtol=0.01)
 
 
 @pytest.mark.parametrize("ahead", [0.1, 30.0, 1500.0])
@@ -58,16 +60,18 @@ def test_wander_variance_is_that_of_a_random_walk_in_log_time(ahead):
 
 
 @pytest.mark.parametrize("rate", [2e-3, 2e-4])
-def test_swings_bring_the_first_crossing_forward_as_in_simulated_paths(rate):
-    random, swing, steady = np.random.default_rng(0), 0.02, (END - MEAN[0]) / rate
-    kept, smoothing = np.exp(-1 / SWING_TIME), 1 / 7
+def test_reversible_loss_brings_the_first_crossing_forward_as_in_simulated_paths(rate):
+    random, reversible_std, steady = np.random.default_rng(0), 0.02, (END - MEAN[0]) / rate
+    decay, smoothing = np.exp(-1 / REVERSIBLE_TIME), 1 / 7
     reversible, sustained, crossed = np.zeros(2000), np.zeros(2000), np.full(2000, np.inf)
     for hour in range(1, int(2 * steady)):
-        reversible = kept * reversible + swing * np.sqrt(1 - kept**2) * random.normal(size=2000)
+        reversible = decay * reversible + reversible_std * np.sqrt(1 - decay**2) * random.normal(
+            size=2000
+        )
         sustained += smoothing * (reversible - sustained)
         crossed[(MEAN[0] + rate * hour + sustained >= END) & (crossed > hour)] = hour
     low, median, high = quantiles(
-        swing=swing * np.sqrt(0.8),
+        reversible_std=reversible_std * np.sqrt(0.8),
         covariance=np.zeros((3, 3)),
         mean=np.array([MEAN[0], rate, 0.0]),
         levels=[0.05, 0.5, 0.95],

@@ -66,7 +66,7 @@ def test_with_no_limit_set_a_tenth_of_the_voltage_ends_life():
 
 def test_a_recovery_step_is_not_negative_ageing():
     recovery = np.where(HOURS >= 495, 0.08 * np.exp((495 - HOURS) / 24), 0)
-    by_time = {each["time"]: each for each in watch(record(STEADY - recovery))[0]}
+    by_time = {forecast["time"]: forecast for forecast in watch(record(STEADY - recovery))[0]}
     assert by_time[500]["signal"]["expected"] > by_time[480]["signal"]["expected"] + 0.04
     assert by_time[500]["health"]["value"] > by_time[480]["health"]["value"]
     for time in (500, 520, 580):
@@ -150,14 +150,14 @@ def test_the_riccati_start_reaches_the_same_forecast():
     assert end_of_life(settled[-1]) == pytest.approx(end_of_life(wide[-1]), rel=0.05)
 
 
-def test_is_told_from_a_battery():
+def test_is_distinguished_from_a_battery():
     discharge = record()
     discharge[:, 1] = np.linspace(4.2, 3.0, HOURS.size)
     assert FuelCell.resembles(record())
     assert not FuelCell.resembles(discharge)
 
 
-def test_intervals_are_honest_on_a_simulated_fleet():
+def test_intervals_are_calibrated_on_a_simulated_fleet():
     fleet = FuelCell.simulate(200, seed=0)
     monitor = monitor_with("fuel_cell", fleet.model, **fleet.settings, forecast_every="24h")
     assert 0.85 <= scoring.coverage(scoring.score(monitor, fleet.histories)) <= 0.95

@@ -103,7 +103,7 @@ def test_a_first_gain_in_power_does_not_hide_the_decline():
 @pytest.mark.parametrize("noise", [0.0, 0.003, 0.02])
 def test_a_module_that_barely_degrades_gets_no_date(noise):
     forecasts, alarms = watch(lab_rows(5e-7 * HOURS, noise=noise))
-    assert all(each["rul"]["p50"] is None for each in forecasts[3:])
+    assert all(forecast["rul"]["p50"] is None for forecast in forecasts[3:])
     assert forecasts[-1]["pmf"]["beyond_horizon"] > 0.9
     assert not alarms
 
@@ -163,11 +163,11 @@ def test_a_lasting_loss_in_the_field_fails_within_weeks_and_stays_failed():
 
 def test_fit_pools_a_first_gain_that_seven_tests_of_one_module_would_leave_in_doubt():
     hours = np.arange(0, 3001.0, 500)
-    past = []
+    training = []
     for seed, life in enumerate(np.linspace(3000, 4000, 8)):
         losses = corrosion(hours, life, 4.0) - 0.03 * (hours > 0)
-        past.append(History(str(seed), lab_rows(losses, column=2, hours=hours, seed=seed)))
-    model = Pv.fit(past, PvSettings())
+        training.append(History(str(seed), lab_rows(losses, column=2, hours=hours, seed=seed)))
+    model = Pv.fit(training, PvSettings())
     assert model.settling == pytest.approx(-0.03, abs=0.004)
     assert model.median_shape == pytest.approx(4, rel=0.15)
 
@@ -175,11 +175,11 @@ def test_fit_pools_a_first_gain_that_seven_tests_of_one_module_would_leave_in_do
 def test_fit_learns_the_population_and_sharpens_early_forecasts():
     lives = 3000 * np.exp(np.linspace(-0.2, 0.2, 15))
     hours = np.arange(0, 3001.0, 100)
-    past = [
+    training = [
         History(str(seed), lab_rows(corrosion(hours, life, 3.0), hours=hours, seed=seed))
         for seed, life in enumerate(lives)
     ]
-    model = Pv.fit(past, PvSettings())
+    model = Pv.fit(training, PvSettings())
     assert model.median_shape == pytest.approx(3, rel=0.05)
     assert model.median_life / 3600 == pytest.approx(3000, rel=0.05)
     early = lab_rows(corrosion(HOURS, shape=3.0))[:5]
@@ -196,10 +196,10 @@ def test_fit_says_when_there_is_nothing_to_learn(count, message):
 
 
 @pytest.mark.parametrize("count", [50, pytest.param(200, marks=pytest.mark.slow)])
-def test_intervals_are_honest_on_a_simulated_fleet(count):
+def test_intervals_are_calibrated_on_a_simulated_fleet(count):
     fleet = Pv.simulate(count, seed=0)
     points = scoring.score(monitor_with("pv", **fleet.settings), fleet.histories)
-    assert 0.85 <= accuracy.holds(points) <= 0.95
+    assert 0.85 <= accuracy.open_ended_coverage(points) <= 0.95
 
 
 @pytest.mark.parametrize(

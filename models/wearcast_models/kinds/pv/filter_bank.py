@@ -15,10 +15,10 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import kernel
 from wearcast_models.filters.multiple_model import sample_bank
 from wearcast_models.filters.weights import systematic_sample
-from wearcast_models.kinds.pv import corrosion, prior, summary
+from wearcast_models.kinds.pv import binning, corrosion, prior
 from wearcast_models.kinds.pv.performance import FIELD
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
-from wearcast_models.kinds.pv.update import Measurement, resampling_of, update
+from wearcast_models.kinds.pv.update import LossMeasurement, resampling_threshold, update
 from wearcast_models.randomness import Stream, generator
 
 # The noise of one reading. A field day's counts the weeks for which soiling and weather repeat
@@ -27,23 +27,23 @@ _LAB_NOISES = (0.001, 0.002, 0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25, 0.6)
 _FIELD_NOISES = (0.04, 0.07, 0.12, 0.2)
 _USUAL_LAB_NOISE, _USUAL_FIELD_NOISE, _LOG_NOISE_STD = 0.006, 0.07, 1.3
 FIELD_SCATTER = 0.03
-_FIELD_DAYS_ALIKE = 30.0
+_FIELD_CORRELATED_DAYS = 30.0
 
 # From a module that keeps to its curve, to one with plateaus and knees.
-_WANDERS = (0.25, 1.0, 2.0)
-_WANDER_CHANCES = (0.45, 0.45, 0.1)
+_WALK_SCALES = (0.25, 1.0, 2.0)
+_LAB_WALK_PRIOR = (0.45, 0.45, 0.1)
 # A model's spread already holds some of the past wander, and the field is gentler than a chamber.
-_MODEL_WANDER_CHANCES = (0.6, 0.35, 0.05)
-_FIELD_WANDER_CHANCES = (0.8, 0.18, 0.02)
-_WANDER_DRAWS = 25
+_MODEL_WALK_PRIOR = (0.6, 0.35, 0.05)
+_FIELD_WALK_PRIOR = (0.8, 0.18, 0.02)
+_WALK_SCALE_DRAWS = 25
 # The prior speaks of the present curve. Wander from the first days on would only blur it.
 _EARLY_SHARE = 0.2
 # A noise whose log evidence is this far behind the best is tried with no other wander.
-_HOPELESS = 6.0
+_MAX_SCORE_GAP = 6.0
 
 
-class Record(NamedTuple):
-    start: prior.Start
+class BinnedRecord(NamedTuple):
+    start: prior.FirstReading
     bins: Floats
     age: float
     # The sum of squares within sets of replicates, and its degrees of freedom.
@@ -51,16 +51,16 @@ class Record(NamedTuple):
     replicate_freedom: int
 
 
-class _Run(NamedTuple):
+class _FilterRun(NamedTuple):
     noise: float
-    wander: float
+    walk_scale: float
     score: float
     members: Floats
     log_weights: Floats
 
 
 def refilter(
-    record: Record, settings: PvSettings, model: PvModel | None, stream: Stream
+    record: BinnedRecord, settings: PvSettings, model: PvModel | None, stream: Stream
 ) -> tuple[Floats, Floats, float]:
     """Equally weighted members, draws of the wander in rising order, and the noise."""
     is_field = record.start.source == FIELD
@@ -69,40 +69,42 @@ def refilter(
     # All runs share their random numbers, so that luck does not decide between them.
     shared = generator(stream).integers(2**63, size=2, dtype=np.uint64)
 
-    def run(noise: float, wander: float) -> _Run:
-        return _run(record, (noise, wander), normals, settings.filter, model, shared.copy())
+    def run(noise: float, walk_scale: float) -> _FilterRun:
+        return _run_filter(
+            record, (noise, walk_scale), normals, settings.filter, model, shared.copy()
+        )
 
-    steady, usual, erratic = _WANDERS
+    steady, usual, erratic = _WALK_SCALES
     runs = [run(noise, usual) for noise in (_FIELD_NOISES if is_field else _LAB_NOISES)]
-    best = max(each.score for each in runs)
-    hopeful = [each for each in runs if each.score > best - _HOPELESS]
-    runs = [run(each.noise, steady) for each in hopeful] + hopeful
-    runs += [run(each.noise, erratic) for each in hopeful]
-    lab_chances = _MODEL_WANDER_CHANCES if model else _WANDER_CHANCES
-    chances = _FIELD_WANDER_CHANCES if is_field else lab_chances
-    scores = np.array([each.score for each in runs])
-    shares = np.exp(scores - scores.max()) * np.repeat(chances, len(hopeful))
+    best = max(result.score for result in runs)
+    plausible = [result for result in runs if result.score > best - _MAX_SCORE_GAP]
+    runs = [run(result.noise, steady) for result in plausible] + plausible
+    runs += [run(result.noise, erratic) for result in plausible]
+    lab_prior = _MODEL_WALK_PRIOR if model else _LAB_WALK_PRIOR
+    walk_prior = _FIELD_WALK_PRIOR if is_field else lab_prior
+    scores = np.array([result.score for result in runs])
+    shares = np.exp(scores - scores.max()) * np.repeat(walk_prior, len(plausible))
     shares /= shares.sum()
-    weights = shares[:, None] * np.exp([each.log_weights for each in runs])
-    bank = np.array([each.members for each in runs])
+    weights = shares[:, None] * np.exp([result.log_weights for result in runs])
+    bank = np.array([result.members for result in runs])
     _, members = sample_bank(bank, weights, settings.members, stream)
-    wanders = np.array([each.wander for each in runs])
-    noise = math.sqrt(float(shares @ np.square([each.noise for each in runs])))
-    return members, wanders[systematic_sample(shares, _WANDER_DRAWS, stream)], noise
+    walk_scales = np.array([result.walk_scale for result in runs])
+    noise = math.sqrt(float(shares @ np.square([result.noise for result in runs])))
+    return members, walk_scales[systematic_sample(shares, _WALK_SCALE_DRAWS, stream)], noise
 
 
-def _run(
-    record: Record,
+def _run_filter(
+    record: BinnedRecord,
     candidate: tuple[float, float],
     normals: Floats,
     filter_name: str,
     model: PvModel | None,
     stream: Stream,
-) -> _Run:
-    (noise, wander), is_field = candidate, record.start.source == FIELD
+) -> _FilterRun:
+    (noise, walk_scale), is_field = candidate, record.start.source == FIELD
     members, score = prior.draw_members(record.start, record.bins, noise, model, normals)
     log_weights = np.full(members.shape[1], -math.log(members.shape[1]))
-    summarised, resampling = (record.bins, record.age, is_field), resampling_of(filter_name)
+    summarised, resampling = (record.bins, record.age, is_field), resampling_threshold(filter_name)
     score += _filter_bins(summarised, candidate, resampling, members, log_weights, stream)
     usual = _USUAL_FIELD_NOISE if is_field else _USUAL_LAB_NOISE
     score -= 0.5 * (math.log(noise / usual) / _LOG_NOISE_STD) ** 2
@@ -110,7 +112,7 @@ def _run(
     if record.replicate_squares:
         score -= record.replicate_freedom * math.log(noise)
         score -= 0.5 * record.replicate_squares / noise**2
-    return _Run(noise, wander, score, members, log_weights)
+    return _FilterRun(noise, walk_scale, score, members, log_weights)
 
 
 @kernel
@@ -123,18 +125,20 @@ def _filter_bins(
     stream: Stream,
 ) -> float:
     """Take the members through the bins to the present age, and return the log evidence."""
-    (bins, present_age, is_field), (noise, wander) = record, candidate
-    log_evidence, last_age = 0.0, bins[0, summary.AGE]
+    (bins, present_age, is_field), (noise, walk_scale) = record, candidate
+    log_evidence, last_age = 0.0, bins[0, binning.AGE]
     for row in range(bins.shape[0]):
-        count, age = bins[row, summary.COUNT], bins[row, summary.AGE]
+        count, age = bins[row, binning.COUNT], bins[row, binning.AGE]
         is_early = age < _EARLY_SHARE * present_age
-        corrosion.advance(members, math.log(age / last_age), 0.0 if is_early else wander, stream)
+        corrosion.advance(
+            members, math.log(age / last_age), 0.0 if is_early else walk_scale, stream
+        )
         bin_noise = scatter = noise / math.sqrt(count)
         if is_field:
-            scatter = max(noise / math.sqrt(max(count, _FIELD_DAYS_ALIKE)), FIELD_SCATTER / 2)
-        season = bins[row, summary.COSINE], bins[row, summary.SINE]
-        reading = Measurement(bins[row, summary.LOSS], bin_noise, scatter, season)
+            scatter = max(noise / math.sqrt(max(count, _FIELD_CORRELATED_DAYS)), FIELD_SCATTER / 2)
+        season = bins[row, binning.COSINE], bins[row, binning.SINE]
+        reading = LossMeasurement(bins[row, binning.LOSS], bin_noise, scatter, season)
         log_evidence += update(resample_below, members, log_weights, reading, stream)
         last_age = age
-    corrosion.advance(members, math.log(present_age / last_age), wander, stream)
+    corrosion.advance(members, math.log(present_age / last_age), walk_scale, stream)
     return log_evidence

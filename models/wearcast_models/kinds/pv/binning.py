@@ -22,10 +22,10 @@ def add_reading(
     elif used < MAX_BINS:
         return used + 1
     else:
-        first, fewest = 0, math.inf
+        first, min_count = 0, math.inf
         for row in range(used):
-            if bins[row, COUNT] + bins[row + 1, COUNT] < fewest:
-                first, fewest = row, bins[row, COUNT] + bins[row + 1, COUNT]
+            if bins[row, COUNT] + bins[row + 1, COUNT] < min_count:
+                first, min_count = row, bins[row, COUNT] + bins[row + 1, COUNT]
     bins[first, COUNT] += bins[first + 1, COUNT]
     share = bins[first + 1, COUNT] / bins[first, COUNT]
     for column in range(AGE, SINE + 1):
