@@ -1,4 +1,4 @@
-"""The tables of docs/kinds/fuel_cell.md: `python -m benchmarks.accuracy.fuel_cell`."""
+"""Prints the tables of docs/kinds/fuel_cell.md: `python -m benchmarks.accuracy.fuel_cell`."""
 
 import dataclasses
 
@@ -19,6 +19,7 @@ FC1_FAILURE_H = 808.5
 
 
 def score_fleet(count: int) -> None:
+    """Print the RUL accuracy on `count` simulated stacks, for each variant and for the baseline."""
     fleet = FuelCell.simulate(count, seed=0)
     histories = list(fleet.histories)
     variants = {
@@ -44,7 +45,10 @@ def score_fleet(count: int) -> None:
 
 
 def automotive_horizon_h(seed: int) -> float:
-    """The prognostic horizon at ±15% of the life."""
+    """Return the prognostic horizon of one simulated automotive run, in hours.
+
+    That is how long before the end the median RUL stays within ±15% of the life.
+    """
     history = simulator.automotive_stack(seed)
     assert history.failure_time is not None
     life_h = history.failure_time / HOUR_S
@@ -60,18 +64,21 @@ def automotive_horizon_h(seed: int) -> float:
 
 
 def fc1_curve() -> History:
+    """Load the polarization curve of FC1, the real stack of the IEEE PHM 2014 challenge."""
     table = pd.read_csv(DATA / "fuel_cell/fc1_polarization.csv")
     columns = table.reindex(columns=["time", "voltage", "current", "temperature"])
     return History("curve", np.array(columns, dtype=float, order="C"))
 
 
 def fc1_record() -> History:
+    """Load the ageing record of the real stack FC1, with its failure time."""
     monitor = monitor_with("fuel_cell", **FC1_SETTINGS)
     (history,) = scoring.load_histories("fuel_cell/fc1.csv", monitor)
     return dataclasses.replace(history, failure_time=FC1_FAILURE_H * HOUR_S)
 
 
 def fc1_points(model: FuelCellModel | None) -> list[scoring.Point]:
+    """Replay the real stack FC1 with this model, and return its scored forecasts."""
     return scoring.score(monitor_with("fuel_cell", model, **FC1_SETTINGS), [fc1_record()])
 
 
@@ -80,6 +87,7 @@ def _by_line(_: History, rows: Rows, now: float) -> float:
 
 
 def score_fc1() -> None:
+    """Print the accuracy on the real stack FC1, its intervals, and the noise tuned on it."""
     record, curve = fc1_record(), fc1_curve()
     models = {"curve fitted": FuelCell.fit([curve], FuelCellSettings(cells=5)), "no model": None}
     scored = {name: fc1_points(model) for name, model in models.items()}
@@ -98,6 +106,7 @@ def score_fc1() -> None:
 
 
 def main() -> None:
+    """Print all the accuracy tables of the `fuel_cell` kind."""
     score_fleet(200)
     horizons_h = np.quantile([automotive_horizon_h(seed) for seed in range(20)], (0, 0.5, 1))
     lives_h = [simulator.automotive_stack(seed).failure_time / HOUR_S for seed in range(20)]

@@ -1,4 +1,4 @@
-"""The tables of docs/kinds/pv.md: `python -m benchmarks.accuracy.pv`."""
+"""Prints the tables of docs/kinds/pv.md: `python -m benchmarks.accuracy.pv`."""
 
 import dataclasses
 import math
@@ -37,7 +37,10 @@ _FLEET_HEADER = (
 
 
 def open_ended_coverage(points: Sequence[scoring.Point]) -> float:
-    """Coverage, where an interval that runs past the horizon is open at that end."""
+    """Return the share of 90% intervals that hold the true RUL.
+
+    An interval that runs past the horizon counts as open at that end.
+    """
     return float(np.mean([point.p05 <= point.truth <= point.p95 for point in points]))
 
 
@@ -52,7 +55,7 @@ def _summarise(name: str, points: Sequence[scoring.Point]) -> list[str]:
 
 
 def _baseline_row(monitor: Monitor, histories: Iterable[History]) -> list[str]:
-    """A straight line through the same losses that the filter is given."""
+    """Score a straight line through the same losses that the filter is given."""
 
     def guess(history: History, rows: Rows, now: float) -> float:
         state = monitor.kind.start_condition(history.asset, replaced=False)
@@ -66,6 +69,7 @@ def _baseline_row(monitor: Monitor, histories: Iterable[History]) -> list[str]:
 
 
 def score_fleets() -> None:
+    """Print the RUL accuracy on simulated damp-heat modules and field systems."""
     fleet = Pv.simulate(200, seed=0)
     histories = list(fleet.histories)
     model = Pv.fit(list(Pv.simulate(20, seed=1).histories), PvSettings())
@@ -90,7 +94,7 @@ def score_fleets() -> None:
 
 
 def _paper_cells(model: PvModel | None, noise: float, **settings: Any) -> list[str]:
-    """Mean relative accuracy, median dispersion and coverage, at the tenth reading."""
+    """Return the mean relative accuracy, median dispersion and coverage at the tenth reading."""
     monitor = monitor_with(
         "pv", model, time_unit="h", threshold=simulator.PAPER_THRESHOLD, **settings
     )
@@ -112,6 +116,7 @@ def _paper_cells(model: PvModel | None, noise: float, **settings: Any) -> list[s
 
 
 def repeat_paper_comparison() -> None:
+    """Print the comparison of filters, ensemble sizes and noise levels of Ouladsine et al."""
     cases = [(name, 100, 0.05) for name in ("enkf", "sis", "sir")]
     cases += [("enkf", members, 0.05) for members in (10, 50, 200)]
     cases += [("enkf", 100, noise) for noise in (0.01, 0.8)]
@@ -128,7 +133,10 @@ def repeat_paper_comparison() -> None:
 
 
 def _with_failure_time(history: History, threshold: float) -> History:
-    """Where the mean of the replicates crosses the threshold, by linear interpolation."""
+    """Return the history with the time at which its mean loss crosses the threshold, if it does.
+
+    The time is interpolated linearly between two tests.
+    """
     times = np.unique(history.rows[:, 0])
     powers = np.array([history.rows[history.rows[:, 0] == time, 2].mean() for time in times])
     losses = 1 - powers / powers[0]
@@ -139,6 +147,7 @@ def _with_failure_time(history: History, threshold: float) -> History:
 
 
 def score_real_modules() -> None:
+    """Print the RUL accuracy on real laboratory modules, with no model and leaving one out."""
     rows = []
     for name, unit, threshold in (
         ("damp_heat", "h", 0.05),
@@ -165,6 +174,7 @@ def score_real_modules() -> None:
 
 
 def main() -> None:
+    """Print all the accuracy tables of the `pv` kind."""
     score_fleets()
     repeat_paper_comparison()
     score_real_modules()

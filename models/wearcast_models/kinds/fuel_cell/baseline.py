@@ -1,4 +1,8 @@
-"""With no model, learns a stack's curve from its own first day under load."""
+"""Learns a stack's polarization curve from its first day under load, when there is no model.
+
+Readings are summed in logarithmic bands of current, so the stored baseline has a fixed size. The
+curve is then fitted to the means of the bands.
+"""
 
 import math
 
@@ -10,26 +14,30 @@ from wearcast_models.kinds.fuel_cell import polarization
 from wearcast_models.kinds.fuel_cell.physics import StackCurve, stack_curve
 from wearcast_models.settings import DAY_S, HOUR_S
 
-# A whole day, so that it holds every load of a daily cycle.
+# The baseline spans a whole day, so that it holds every load of a daily cycle.
 SPAN_S = DAY_S
 _MIN_READINGS = 6
 # Loads are kept as sums in bands 19% wide, from 10 mA to 10 kA.
 _BANDS, _BANDS_PER_OCTAVE, _MIN_CURRENT_A = 80, 4, 0.01
 _BAND = float_record("readings", "current_a", "volts")
-# The row after the bands.
+# The last row of the array holds these totals.
 _TOTALS = float_record("readings", "loaded_s", "last_time")
 _MAX_READING_SPAN_S = 6 * HOUR_S
-# A rarer load is a passage from one to another, when the voltage has not settled.
+# A rarer band is a transient between two loads, during which the voltage has not settled.
 _MIN_SHARE_OF_READINGS = 0.01
 
 
 def new_baseline() -> Floats:
+    """Return an empty baseline: a row of sums for each band of current, then a row of totals."""
     return np.zeros((_BANDS + 1, 3))
 
 
 @kernel
 def add_readings(baseline: Floats, rows: Rows) -> int:
-    """Add readings up to the one that completes the baseline. Return its index, or -1."""
+    """Add the readings under load to the baseline in place, until it spans a day.
+
+    Return the index of the row that completed it, or -1 if it is still incomplete.
+    """
     totals = baseline[-1].view(_TOTALS)[0]
     for index in range(rows.shape[0]):
         time, volts, current_a = rows[index, 0], rows[index, 1], rows[index, 2]
@@ -49,12 +57,13 @@ def add_readings(baseline: Floats, rows: Rows) -> int:
 
 
 def loaded_s(baseline: Floats) -> float:
-    """How much of `SPAN_S` has been seen."""
+    """Return the baseline's progress in seconds, which reaches `SPAN_S` when it is complete."""
     totals = baseline[-1].view(_TOTALS)[0]
     return float(min(totals["loaded_s"], SPAN_S * totals["readings"] / _MIN_READINGS))
 
 
 def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
+    """Fit a stack's curve to a complete baseline. The cell count is guessed if `cells` is None."""
     bands = baseline[:-1].view(_BAND)[:, 0]
     bands = bands[bands["readings"] >= _MIN_SHARE_OF_READINGS * bands["readings"].sum()]
     current_a, volts = bands["current_a"] / bands["readings"], bands["volts"] / bands["readings"]

@@ -1,81 +1,68 @@
-"""Tracks ageing α, its rate β and a reversible loss r, from a voltage that depends on α + r.
+"""Tracks the ageing of a fuel cell stack with an extended Kalman filter.
 
-Process noise acts on α through β alone. It is relative to β and to the time watched, so one value
-suits a stack that lasts a week and one that lasts years. r fades with time; a step in voltage,
-such as the recovery after a stop, goes into r and so is not taken for ageing. The sensor's noise
-and the size of r are learned as the readings come.
+The state is the ageing α, its rate β and a reversible loss r. The voltage depends on α + r. Process
+noise acts on α through β alone. It is relative to β and to the time watched, so one value suits a
+stack that lasts a week and one that lasts years. r decays with time. A step in voltage, such as the
+recovery after a stop, goes into r and so is not taken for ageing. The variances of the sensor's
+noise and of r are learned online.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters import extended_kalman
 from wearcast_models.kind import UNCHANGED
-from wearcast_models.kinds.fuel_cell import physics
+from wearcast_models.kinds.fuel_cell import load, physics
 from wearcast_models.kinds.fuel_cell.physics import StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
+from wearcast_models.kinds.fuel_cell.state import (
+    AGEING,
+    RATE,
+    REVERSIBLE,
+    SCALARS,
+    SIZE,
+    StackTracker,
+)
 from wearcast_models.settings import DAY_S, HOUR_S
 
-AGEING, RATE, REVERSIBLE = range(3)
-SIZE = 3
-
-SCALARS = float_record(
-    # Silence is the time since the last reading that was applied, and `readings` counts those.
-    *("time", "watched_s", "since_applied_s", "readings", "running_s", "recent_load_a"),
-    # The usual load, the temperature there, the ageing that ends life there, and when to renew it.
-    *("usual_load_a", "temperature_ratio", "end_ageing", "end_refresh_time"),
-    # α + r as first seen; the sensor's noise in V²; ∂V/∂α at the usual load; r's variance in V².
-    *("initial_ageing", "noise_variance", "slope", "swing_variance"),
-    # r, averaged over hours; and readings in a row that were far off to one side, with its sign.
-    *("sustained_loss", "outlier_streak"),
-    # Time run at loads that the curve does not cover, less time run on it.
-    *("off_curve_s", "is_off_curve", "has_failed", "measured_v", "expected_v"),
-    # The variance in V² that the sustained loss would have if it swung both ways as it does towards
-    # failure. Recoveries make up much of r, and they fail no stack.
-    "downside_variance",
-)
-
-# Warming up and the first swing are over by then.
+# The warm-up of the stack and the first excursion of r are over within this time.
 LEARNING_S = 12 * HOUR_S
-# A daily peak off the curve is repaid, tenfold as fast, before it adds up to this.
-MAX_OFF_CURVE_S, _OFF_CURVE_DRAIN_RATE = DAY_S, 10
-# The usual definition of a stack's end of life.
+# Losing this share of the voltage is the usual definition of a stack's end of life.
 _DEFAULT_VOLTAGE_LOSS = 0.1
-# Wide enough for a stack that is spent in days.
+# The prior on β is wide enough for a stack that wears out in days.
 _RATE_STD = 1 / (200 * HOUR_S)
-# Shares of the voltage: a usual sensor's noise, and that of one with five digits.
+# Noise as a share of the voltage: that of a typical sensor, and that of one with five digits.
 _INITIAL_NOISE_SHARE, _MIN_NOISE_SHARE = 0.002, 1e-5
-# The noise is then known to 5%, and still follows its growth with age.
+# This window estimates the noise to 5%, and still follows its growth with age.
 _NOISE_WINDOW_READINGS = 200.0
-# The default size of swings counts for a few of them, and a month holds enough to replace it.
+# The default variance of r weighs as much as a few excursions. A month of readings replaces it.
 _REVERSIBLE_PRIOR_S, _REVERSIBLE_WINDOW_S = 3 * DAY_S, 30 * DAY_S
-# Applied twice, which makes a week.
-_LOAD_WINDOW_S = 3.5 * DAY_S
-# Longer than any glitch, and well under a swing.
+# The window of `sustained_loss` is longer than any glitch, and much shorter than an excursion of r.
 SUSTAINED_S = 6 * HOUR_S
-# Solving for the limit costs more than the rest of a reading.
+# Solving for `end_ageing` costs more than the rest of a reading, so it is done only this often.
 _END_REFRESH_S = 60.0
-# Longer than a weekend, after which nobody knows whether the stack ran.
+# After a gap longer than a weekend, it is unknown whether the stack ran. One step adds at most a
+# week to the time watched.
 _LONG_GAP_S, _MAX_WATCHED_STEP_S = 3 * DAY_S, 7 * DAY_S
-# No reading stands for longer than this in an average.
+# In a moving average, one reading counts for at most this much time.
 _MAX_READING_SPAN_S = 6 * HOUR_S
-# Below these shares of the curve's range and of the usual load, voltage says little of ageing.
-_STOPPED_SHARE, _IDLE_SHARE = 0.02, 0.25
-# Idling counts a little, or a stack that is turned down for good would never be read again.
-_IDLE_WEIGHT = 0.02
-# Noise is this far off once in 16,000 readings, and practically never three times running.
+# A stack counts as stopped below this share of the curve's highest current.
+_STOPPED_SHARE = 0.02
+# Gaussian noise is this far off once in 16,000 readings, and practically never three times running.
 _OUTLIER_SIGMAS, _OUTLIERS_FOR_A_STEP = 4.0, 3
-# With α + r less certain than this, the tangent is taken at the reading, not at the prediction.
+# Above this variance of α + r, the curve is linearised at the reading instead of the prediction.
 _MAX_LINEAR_VARIANCE = 0.02**2
 
 
 class StackFilterConstants(NamedTuple):
-    """The `Noise`, and the two limits of life, NaN where unset."""
+    """Holds the process noise and the end-of-life limits, in a form that compiled code accepts.
+
+    The fields are those of `Noise` and `FuelCellSettings`. An unset limit is NaN.
+    """
 
     rate_wander: float
     reversible_share: float
@@ -90,37 +77,8 @@ class _OperatingPoint(NamedTuple):
     temperature_ratio: float
 
 
-@dataclass(slots=True)
-class StackTracker:
-    mean: Floats
-    covariance: Floats
-    memory: Floats
-
-    def __post_init__(self) -> None:
-        if self.memory.nbytes < SCALARS.itemsize:
-            # As the first release stored it.
-            self.memory = np.append(self.memory, 0.0)
-            self.known["downside_variance"] = self.known["swing_variance"]
-
-    @property
-    def known(self) -> Any:
-        """The memory, by name."""
-        return self.memory.view(SCALARS)[0]
-
-
-def new_tracker() -> StackTracker:
-    tracker = StackTracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.zeros(1, SCALARS).view(float))
-    tracker.known["time"] = math.nan
-    return tracker
-
-
-def release_ageing(tracker: StackTracker) -> None:
-    """Let the next readings set α anew. Its rate, and all that was learned of the noise, stay."""
-    tracker.covariance[AGEING, :] = tracker.covariance[:, AGEING] = 0.0
-    tracker.covariance[AGEING, AGEING] = 1.0
-
-
 def filter_constants(settings: FuelCellSettings, noise: Noise) -> StackFilterConstants:
+    """Collect the filter's constants from a monitor's settings and a model's process noise."""
     limits = settings.end_voltage or math.nan, settings.max_ageing or math.nan
     return StackFilterConstants(
         noise.rate_wander, noise.reversible_share, noise.reversible_time_s, *limits
@@ -128,7 +86,7 @@ def filter_constants(settings: FuelCellSettings, noise: Noise) -> StackFilterCon
 
 
 def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterConstants) -> None:
-    """Put the covariance at the Riccati steady state, for hourly readings like the first."""
+    """Set the covariance to the Riccati steady state, for hourly readings like the first one."""
     known, slope = tracker.known, tracker.known["slope"]
     intensity = (constants.rate_wander * _RATE_STD) ** 2 / constants.reversible_time_s + 1e-30
     step = (HOUR_S, intensity, constants.reversible_time_s, known["swing_variance"] / slope**2)
@@ -146,6 +104,11 @@ def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterCon
 
 @helper
 def transition(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) -> None:
+    """Advance the mean by one step, and fill the Jacobian and the process noise, all in place.
+
+    `arguments` is the step in seconds, the variance that β gains per second, and the time constant
+    and the stationary variance of r.
+    """
     step_s, intensity, reversible_time_s, r_variance = arguments
     decay = math.exp(-step_s / reversible_time_s)
     mean[AGEING] += mean[RATE] * step_s
@@ -161,6 +124,10 @@ def transition(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) ->
 
 @helper
 def observe(mean: Floats, gradient: Floats, arguments: Any) -> float:
+    """Return the expected voltage and fill its gradient, with the curve linearised at a given α.
+
+    `arguments` is the curve, that α, the current and the relative temperature.
+    """
     curve, tangent_at, current_a, temperature_ratio = arguments
     slope = physics.voltage_slope(curve, tangent_at, current_a, temperature_ratio)
     gradient[AGEING] = gradient[REVERSIBLE] = slope
@@ -182,7 +149,11 @@ def track_rows(
     constants: StackFilterConstants,
     rows: Rows,
 ) -> int:
-    """Stop after the first reading applied, and after any that changes what is to be reported."""
+    """Filter rows of (time, voltage, current, temperature), updating the state arrays in place.
+
+    Stop after the stack's very first applied reading, and after any row that changes `has_failed`
+    or `is_off_curve`. Return the index of that row, or `UNCHANGED` if no row stopped the loop.
+    """
     scalars, work = memory.view(SCALARS)[0], extended_kalman.new_workspace(SIZE)
     for index in range(rows.shape[0]):
         time, volts, current_a = rows[index, 0], rows[index, 1], rows[index, 2]
@@ -193,7 +164,7 @@ def track_rows(
         step_s = 0.0 if math.isnan(scalars.time) else time - scalars.time
         span_s = min(step_s, _MAX_READING_SPAN_S)
         scalars.time = time
-        has_changed = is_running and _update_off_curve(scalars, is_on_curve, span_s)
+        has_changed = is_running and load.update_off_curve(scalars, is_on_curve, span_s)
         if scalars.readings == 0:
             if is_running and is_on_curve:
                 _initialise(mean, covariance, scalars, curve, constants, point)
@@ -205,7 +176,7 @@ def track_rows(
                 current_a <= _STOPPED_SHARE * curve.highest_a
                 and scalars.since_applied_s > _LONG_GAP_S
             ):
-                continue  # It is laid up, and does not age.
+                continue  # The stack is out of service, and does not age.
             scalars.watched_s += min(step_s, _MAX_WATCHED_STEP_S)
             watched_s = scalars.watched_s + constants.reversible_time_s
             rate_squared = mean[RATE] ** 2 + covariance[RATE, RATE]
@@ -215,7 +186,7 @@ def track_rows(
             covariance[AGEING, AGEING] += rate_squared * _update_gap(scalars, step_s)
             if (
                 is_running
-                and _update_usual_load(scalars, current_a, temperature_ratio, span_s)
+                and load.update_usual_load(scalars, current_a, temperature_ratio, span_s)
                 and is_on_curve
             ):
                 if _apply_reading(mean, covariance, scalars, curve, work, point):
@@ -251,7 +222,7 @@ def _initialise(
     scalars.noise_variance = (_INITIAL_NOISE_SHARE * fresh_v) ** 2
     scalars.swing_variance = scalars.downside_variance = (constants.reversible_share * fresh_v) ** 2
     scalars.measured_v = scalars.expected_v = volts
-    # A first reading may be wild or taken while warming up, so α is left almost free.
+    # The first reading may be an outlier or be taken during warm-up, so α gets a very wide prior.
     covariance[AGEING, AGEING] = 1.0
     covariance[RATE, RATE] = _RATE_STD**2
     _update_end_ageing(mean[AGEING], scalars, curve, constants)
@@ -260,37 +231,13 @@ def _initialise(
 
 @helper
 def _update_gap(scalars: Any, step_s: float) -> float:
-    """Growth in the square of the time for which nobody knows whether the stack ran."""
+    """Extend the gap since the last applied reading, and return the growth of its squared excess.
+
+    The excess is the part beyond `_LONG_GAP_S`, during which the stack may or may not have run.
+    """
     before_s = max(scalars.since_applied_s - _LONG_GAP_S, 0.0)
     scalars.since_applied_s += step_s
     return float(max(scalars.since_applied_s - _LONG_GAP_S, 0.0) ** 2 - before_s**2)
-
-
-@helper
-def _update_off_curve(scalars: Any, is_on_curve: bool, span_s: float) -> bool:
-    bucket_s = scalars.off_curve_s + (-_OFF_CURVE_DRAIN_RATE * span_s if is_on_curve else span_s)
-    scalars.off_curve_s = min(max(bucket_s, 0.0), MAX_OFF_CURVE_S)
-    flips = bucket_s <= 0 if scalars.is_off_curve else bucket_s >= MAX_OFF_CURVE_S
-    if flips:
-        scalars.is_off_curve = 1 - scalars.is_off_curve
-    return bool(flips)
-
-
-@helper
-def _update_usual_load(
-    scalars: Any, current_a: float, temperature_ratio: float, span_s: float
-) -> bool:
-    """Update the usual load, and say whether this reading is under enough load to be used."""
-    is_loaded = current_a > _IDLE_SHARE * scalars.recent_load_a
-    span_s *= 1.0 if is_loaded else _IDLE_WEIGHT
-    scalars.running_s += span_s
-    share = span_s / (min(scalars.running_s, _LOAD_WINDOW_S) + 1e-9)
-    scalars.recent_load_a += share * (current_a - scalars.recent_load_a)
-    # Averaged twice, or a daily cycle would move the limit by more than weeks of ageing do.
-    second_share = span_s / (min((scalars.running_s + 3 * span_s) / 4, _LOAD_WINDOW_S) + 1e-9)
-    scalars.usual_load_a += second_share * (scalars.recent_load_a - scalars.usual_load_a)
-    scalars.temperature_ratio += share * (temperature_ratio - scalars.temperature_ratio)
-    return bool(is_loaded)
 
 
 @helper
@@ -302,7 +249,10 @@ def _apply_reading(
     work: Any,
     point: _OperatingPoint,
 ) -> bool:
-    """Correct the state, unless the reading is a lone outlier. Return whether it was applied."""
+    """Correct the state, unless the reading is an outlier. Return whether it was applied.
+
+    The third outlier in a row on one side is a step. The variance is then widened to admit it.
+    """
     (volts, current_a, temperature_ratio), level = point, mean[AGEING] + mean[REVERSIBLE]
     level_variance = (
         covariance[AGEING, AGEING]
@@ -329,7 +279,7 @@ def _apply_reading(
             scalars.measured_v = volts
             _learn_noise(scalars, outlier_limit, state_variance)
             return False
-        # So early, it is the first readings that were wrong.
+        # A step this early means that the first readings were wrong, so it goes into α, not r.
         stepped = AGEING if scalars.readings <= _OUTLIERS_FOR_A_STEP else REVERSIBLE
         covariance[stepped, stepped] += (tangent_at - level) ** 2
     scalars.outlier_streak = scalars.since_applied_s = 0
@@ -343,7 +293,10 @@ def _apply_reading(
 
 @helper
 def _learn_noise(scalars: Any, squared_innovation: float, state_variance: float) -> None:
-    """Scale the noise towards innovations of unit size, as far as they are the sensor's."""
+    """Adapt the sensor's variance so that normalised innovations tend to unit size.
+
+    Each innovation counts in proportion to the sensor's share of its variance.
+    """
     noise = scalars.noise_variance
     weight = noise / (state_variance + noise) / min(scalars.readings + 3, _NOISE_WINDOW_READINGS)
     noise *= 1 + weight * (squared_innovation / (state_variance + noise) - 1)
@@ -354,6 +307,7 @@ def _learn_noise(scalars: Any, squared_innovation: float, state_variance: float)
 def _learn_reversible_variance(
     mean: Floats, covariance: Floats, scalars: Any, slope: float, span_s: float
 ) -> None:
+    """Update the moving averages of r and of its variances, and `initial_ageing` while learning."""
     scalars.sustained_loss += (
         span_s / (span_s + SUSTAINED_S) * (mean[REVERSIBLE] - scalars.sustained_loss)
     )
@@ -374,6 +328,7 @@ def _learn_reversible_variance(
 def _update_end_ageing(
     ageing: float, scalars: Any, curve: StackCurve, constants: StackFilterConstants
 ) -> None:
+    """Compute the α that ends life, and the slope ∂V/∂α, at the usual load and temperature."""
     usual_load_a, temperature_ratio = scalars.usual_load_a, scalars.temperature_ratio
     end_v, end = constants.end_voltage, constants.max_ageing
     if math.isnan(end_v) and math.isnan(end):
@@ -391,7 +346,7 @@ def _update_end_ageing(
 
 @helper
 def _update_failure(mean: Floats, scalars: Any, r_variance: float) -> bool:
-    """Set or clear the failure, and return whether that changed."""
+    """Set or clear `has_failed`, with hysteresis, and return whether it changed."""
     margin = scalars.end_ageing - mean[AGEING] - scalars.sustained_loss
     if scalars.has_failed:
         # A recovery alone does not bring a stack back: the trend must be clear of the limit too.

@@ -1,4 +1,8 @@
-"""Learns a model from polarization curves, ageing records, or both."""
+"""Fits a fuel cell model to polarization curves, ageing records, or both.
+
+A polarization curve is a short sweep of the current, and gives the voltage equation's parameters.
+An ageing record is a long run, and gives the filter's process noise.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +16,18 @@ from wearcast_models.kinds.fuel_cell.physics import stack_curve
 from wearcast_models.kinds.fuel_cell.settings import Curve, FuelCellModel, FuelCellSettings
 from wearcast_models.settings import DAY_S, HOUR_S
 
-# A timed record no longer than this is a curve.
+# A history that lasts no longer than this, or has no times, is taken for a polarization curve.
 _MAX_SWEEP_S = 6 * HOUR_S
 _MIN_READINGS = 5
 _DRIFT_PARAMETERS = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "limiting_current_a")
 
 
 def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
-    """The first curve is the fresh stack's. With none, the first day of a record stands in."""
+    """Fit a stack's curve and process noise to histories, or raise `ModelError`.
+
+    The first polarization curve is taken as the fresh stack's, and later ones give `drift`. If
+    there is no curve, the first day of the first ageing record is used instead.
+    """
     curves: list[tuple[str, Rows]] = []
     records: list[Rows] = []
     for history in histories:
@@ -45,6 +53,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
 
 
 def _first_day(rows: Rows) -> Rows:
+    """Return the loaded rows of the first day, or of the record's first 5% if that is shorter."""
     rows = rows[(rows[:, 1] > 0) & (rows[:, 2] > 0)]
     span_s = min(DAY_S, 0.05 * (rows[-1, 0] - rows[0, 0]))
     return rows[: max(int(np.searchsorted(rows[:, 0], rows[0, 0] + span_s)), _MIN_READINGS)]
@@ -66,5 +75,6 @@ def _median(values: Floats) -> float | None:
 
 
 def _drift(first: Curve, later: Curve) -> dict[str, float]:
+    """Return the relative change of each drifting parameter from one curve to a later one."""
     changes = {name: getattr(later, name) / getattr(first, name) - 1 for name in _DRIFT_PARAMETERS}
     return {name: round(change, 4) for name, change in changes.items() if math.isfinite(change)}

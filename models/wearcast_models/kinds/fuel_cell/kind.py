@@ -1,4 +1,4 @@
-"""The `fuel_cell` kind."""
+"""Connects the fuel cell filter, predictor, fit and simulator to the engine's `Kind` interface."""
 
 import math
 from collections.abc import Sequence
@@ -25,28 +25,43 @@ from wearcast_models.kinds.fuel_cell.fit import fit_model
 from wearcast_models.kinds.fuel_cell.physics import StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellModel, FuelCellSettings, Noise
 from wearcast_models.kinds.fuel_cell.simulator import simulate_fleet
+from wearcast_models.kinds.fuel_cell.state import (
+    AGEING,
+    REVERSIBLE,
+    StackTracker,
+    new_tracker,
+    release_ageing,
+)
 from wearcast_models.prediction import iform
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, generator
 from wearcast_models.settings import YEAR_S
 
-# A rate says nothing of times far beyond those on which it was seen.
+# A rate cannot be extrapolated far beyond the time over which it was observed.
 _HORIZON_S = 20 * YEAR_S
 _HORIZON_IN_TIMES_WATCHED = 50
 _DEGRADING_SHARE_OF_LIFE = 0.25
-# At one load, a battery loses more of its voltage than this in a discharge.
+# At a constant load, a discharging battery loses more than this share of its voltage.
 _MAX_DRIFT = 0.08
 
 
 @dataclass(slots=True)
 class StackState:
-    tracker: tracking.StackTracker
-    # With no model: the sums from which the curve is learned, then that curve.
+    """Holds everything that is stored for one stack: its filter, and any curve learned from it."""
+
+    tracker: StackTracker
+    # Without a model, `baseline` holds the sums for learning the curve until `curve` replaces it.
     baseline: Floats | None = None
     curve: StackCurve | None = None
 
 
 class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
+    """Tracks the ageing of PEM fuel cell stacks from voltage and current, and forecasts their RUL.
+
+    The health indicator is α, the relative growth of the stack's resistance. Without a model, each
+    stack's polarization curve is learned from its first day under load.
+    """
+
     inputs = (
         Input(
             "voltage",
@@ -89,11 +104,11 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
     def state_layout(self) -> str:
         if self._curve is None:
             return "own curve"
-        # The range and the temperature, which come last, may change under a state.
+        # The last three fields, the temperature and the range, may change without voiding a state.
         return "curve " + " ".join(f"{value:.4g}" for value in self._curve[:-3])
 
     def start_track(self, stream: Stream) -> StackState:
-        return StackState(tracking.new_tracker(), None if self.model else baseline.new_baseline())
+        return StackState(new_tracker(), None if self.model else baseline.new_baseline())
 
     def track(self, state: StackState, features: Rows, stream: Stream) -> int:
         if state.baseline is not None:
@@ -116,11 +131,11 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         fault = self._off_curve_message(state) if scalars["is_off_curve"] else None
         if scalars["readings"] < 2:
             return self._with_progress(state, Estimate("learning", fault=fault))
-        ageing, end = float(tracker.mean[tracking.AGEING]), scalars["end_ageing"]
+        ageing, end = float(tracker.mean[AGEING]), scalars["end_ageing"]
         estimate = Estimate(
             "learning",
             ageing,
-            math.sqrt(max(tracker.covariance[tracking.AGEING, tracking.AGEING], 0)),
+            math.sqrt(max(tracker.covariance[AGEING, AGEING], 0)),
             fault=fault,
             measured=scalars["measured_v"],
             expected=scalars["expected_v"],
@@ -138,8 +153,8 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return estimate
 
     def recalibrate_track(self, state: StackState) -> StackState | None:
-        # Afresh, a worn stack would be taken for the new one that its limit is set by.
-        tracking.release_ageing(state.tracker)
+        # Keep the state. After a fresh start, the limit would be set as if the worn stack were new.
+        release_ageing(state.tracker)
         return state if state.baseline is None else None
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
@@ -166,7 +181,10 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
 
     @classmethod
     def resembles(cls, rows: Rows) -> bool:
-        """It is never charged, and its voltage is set by the current rather than by the time."""
+        """Return whether raw readings look like a fuel cell's rather than a battery's.
+
+        A stack is never charged, and its voltage at a given current hardly changes with time.
+        """
         rows = rows[~np.isnan(rows[:, 1] + rows[:, 2])]
         if not len(rows) or rows[:, 2].min() < -0.02 * rows[:, 2].max():
             return False
@@ -186,6 +204,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return simulate_fleet(count, seed)
 
     def _with_progress(self, state: StackState, estimate: Estimate) -> Estimate:
+        """Fill in `progress` and `waiting_for` on a learning estimate, and return it."""
         curve_s = 0.0 if self.model else baseline.SPAN_S
         if state.baseline is not None:
             done_s = baseline.loaded_s(state.baseline)
@@ -206,7 +225,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         mean, scalars = state.tracker.mean.copy(), state.tracker.known
         reversible_time_s = self._constants.reversible_time_s
         # Failure is judged on the sustained loss, so the forecast starts from that too.
-        mean[tracking.REVERSIBLE] = scalars["sustained_loss"]
+        mean[REVERSIBLE] = scalars["sustained_loss"]
         forecast_inputs = predictor.StackForecastInputs(
             scalars["end_ageing"],
             self._constants.rate_wander,

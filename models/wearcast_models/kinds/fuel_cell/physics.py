@@ -1,9 +1,10 @@
-"""A stack's voltage as it ages (Bressel et al., eqs. 2 and 3).
+"""Computes the voltage of a fuel cell stack as it ages (Bressel et al., eqs. 2 and 3).
 
     V = n·(E₀ − A·T·ln(1 + i/i₀) − R·(1 + α)·i + B·T·ln(1 − i/(iL·(1 − α))))
 
-The 1 in the first logarithm keeps it finite at no load, where it makes E₀ the open-circuit
-voltage. Close to the limiting current, the voltage goes on along its tangent in α.
+The ageing α raises the resistance R and lowers the limiting current iL by the same share. The 1 in
+the first logarithm keeps it finite at no load, where it makes E₀ the open-circuit voltage. Close to
+the limiting current, the voltage is continued along its tangent in α.
 """
 
 import math
@@ -21,7 +22,11 @@ _MAX_LIMITING_SHARE = 0.98
 
 
 class StackCurve(NamedTuple):
-    """A whole stack's `Curve`. States store it as a list, in this order."""
+    """Holds the polarization curve of a whole stack, in a form that compiled code accepts.
+
+    States store it as a list, in this order. `kelvin` is the temperature at which the curve was
+    fitted, or NaN. The curve holds for currents from `lowest_a` to `highest_a`.
+    """
 
     open_circuit_v: float
     tafel_v: float
@@ -35,6 +40,7 @@ class StackCurve(NamedTuple):
 
 
 def stack_curve(curve: Curve, cells: int) -> StackCurve:
+    """Scale one cell's polarization curve to a stack of `cells` cells in series."""
     return StackCurve(
         cells * curve.open_circuit_v,
         cells * curve.tafel_slope_v,
@@ -50,13 +56,14 @@ def stack_curve(curve: Curve, cells: int) -> StackCurve:
 
 @helper
 def relative_temperature(curve: StackCurve, temperature_c: float) -> float:
-    """T over the curve's own T, or 1 where either is unknown."""
+    """Return the absolute temperature over that of the curve's fit, or 1 if either is unknown."""
     ratio: float = (temperature_c + _ZERO_CELSIUS_K) / curve.kelvin
     return 1.0 if math.isnan(ratio) else ratio
 
 
 @helper
 def _max_regular_ageing(curve: StackCurve, current_a: float) -> float:
+    """Return the α beyond which the voltage at this current follows its tangent."""
     return float(1 - max(current_a / (_MAX_LIMITING_SHARE * curve.limiting_a), 1e-6))
 
 
@@ -64,7 +71,10 @@ def _max_regular_ageing(curve: StackCurve, current_a: float) -> float:
 def voltage_slope(
     curve: StackCurve, ageing: float, current_a: float, temperature_ratio: float
 ) -> float:
-    """∂V/∂α, which is negative under load. `temperature_ratio` is the `relative_temperature`."""
+    """Return the change of stack voltage with ageing, ∂V/∂α, which is negative under load.
+
+    `temperature_ratio` comes from `relative_temperature`.
+    """
     remaining = 1 - min(ageing, _max_regular_ageing(curve, current_a))
     transport = (
         curve.transport_v
@@ -76,6 +86,7 @@ def voltage_slope(
 
 @helper
 def voltage(curve: StackCurve, ageing: float, current_a: float, temperature_ratio: float) -> float:
+    """Return the stack's voltage at a given ageing α, current and relative temperature."""
     regular = min(ageing, _max_regular_ageing(curve, current_a))
     activation = curve.tafel_v * math.log(1 + current_a / curve.exchange_a)
     transport = -curve.transport_v * math.log(1 - current_a / (curve.limiting_a * (1 - regular)))
@@ -88,7 +99,10 @@ def voltage(curve: StackCurve, ageing: float, current_a: float, temperature_rati
 
 @kernel
 def ageing_at(curve: StackCurve, volts: float, current_a: float, temperature_ratio: float) -> float:
-    """The α that gives this voltage. V is concave in α, so Newton's method cannot go astray."""
+    """Return the ageing α at which the stack gives this voltage at this current.
+
+    V is concave in α, so Newton's method always converges.
+    """
     ageing = 0.0
     for _ in range(60):
         excess = voltage(curve, ageing, current_a, temperature_ratio) - volts
@@ -101,7 +115,7 @@ def ageing_at(curve: StackCurve, volts: float, current_a: float, temperature_rat
 
 @kernel
 def voltages(curve: StackCurve, ageing: Floats, current_a: Floats) -> Floats:
-    """At the curve's own temperature."""
+    """Return the stack's voltage for each pair of α and current, at the curve's temperature."""
     volts = np.empty(ageing.size)
     for index in range(ageing.size):
         volts[index] = voltage(curve, ageing[index], current_a[index], 1.0)

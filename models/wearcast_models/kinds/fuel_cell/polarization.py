@@ -1,7 +1,8 @@
-"""Fits the polarization curve by Levenberg-Marquardt.
+"""Fits a cell's polarization curve, its voltage against current, by Levenberg-Marquardt.
 
-Few sweeps determine all six parameters, and a record at one load determines only one. So each is
-tied loosely to what is usual for a PEM cell, which matters only where the readings are silent.
+Few sweeps determine all six parameters, and a record at one load determines only one. So each has a
+weak prior at the value typical of a PEM cell, which matters only where the readings do not
+determine it.
 """
 
 import math
@@ -15,33 +16,39 @@ from wearcast_models.kinds.fuel_cell.settings import Curve
 _WORKING_CELL_V = 0.68
 _IDLE_CELL_V = 0.95
 _PLAUSIBLE_CELL_V = (0.3, 1.3)
-# A few points can be met exactly, which proves little. This floor falls as they grow in number.
+# A few points can be fitted exactly, which proves little. So the assumed misfit is at least this,
+# divided by the number of points.
 _MIN_MISFIT_V = 1e-3
-# The equation misses a real curve in a few long waves, so its errors are far from independent.
+# The equation misses a real curve in a few long waves, so its errors count as only this many.
 _INDEPENDENT_ERRORS = 6
 _CURRENT_BANDS = 60
-# Beyond the currents seen, the curve is trusted this far.
+# The curve is trusted for this share beyond the lowest and the highest current fitted.
 _RANGE_MARGIN = 0.15
 _SWEEP_RATIO = 0.3
 
-# E₀, then logarithms of: A·T, i₀/i, R·i, B·T and iL/i − 1, where i is the highest current.
+# The parameters are E₀, then the logarithms of A·T, i₀/i, R·i, B·T and iL/i − 1, where i is the
+# highest current.
 _PRIOR_MEAN = np.array([0.98, *np.log([0.03, 1e-3, 0.1, 0.05, 1.5])])
 _PRIOR_STD = np.array([0.1, 0.4, 2.0, 0.7, 0.7, 0.7])
 
 
 def is_sweep(current_a: Floats) -> bool:
-    """Whether the load ranges widely enough to show the curve's shape."""
+    """Return whether the current ranges widely enough to show the polarization curve's shape."""
     return bool(current_a.min() < _SWEEP_RATIO * current_a.max())
 
 
 def guess_cell_count(current_a: Floats, volts: Floats) -> int:
-    """A guess. It only scales the usual values to which the fit is tied."""
+    """Guess the number of cells in a stack from its voltage.
+
+    A wrong guess does little harm, because the count only scales the priors of the fit.
+    """
     is_idle = current_a.min() < 0.01 * current_a.max()
     per_cell = volts.max() / _IDLE_CELL_V if is_idle else np.median(volts) / _WORKING_CELL_V
     return max(round(float(per_cell)), 1)
 
 
 def check_cells(cells: int, volts: Floats) -> None:
+    """Raise `ModelError` if this cell count gives a voltage per cell that no PEM cell has."""
     cell_v = float(np.median(volts)) / cells
     if not _PLAUSIBLE_CELL_V[0] < cell_v < _PLAUSIBLE_CELL_V[1]:
         raise ModelError(
@@ -53,7 +60,11 @@ def check_cells(cells: int, volts: Floats) -> None:
 def fit_curve(
     current_a: Floats, cell_v: Floats, temperature_c: float | None, reference: Curve | None = None
 ) -> Curve:
-    """With `reference`, the two slopes are held at that curve's, as the paper holds A and B."""
+    """Fit one cell's polarization curve to readings of current and voltage per cell.
+
+    A `reference` curve becomes the prior, and the Tafel and transport slopes are held at its
+    values, as the paper holds A and B.
+    """
     from scipy.optimize import least_squares
 
     highest_a, lowest_a = float(current_a.max()), float(current_a.min())
@@ -99,6 +110,7 @@ def fit_curve(
 
 
 def _to_parameters(curve: Curve, highest_a: float) -> Floats:
+    """Convert a curve to the parameter vector of the fit, laid out as `_PRIOR_MEAN` is."""
     positive = (
         curve.tafel_slope_v,
         curve.exchange_current_a / highest_a,
@@ -110,7 +122,10 @@ def _to_parameters(curve: Curve, highest_a: float) -> Floats:
 
 
 def _band_medians(load: Floats, cell_v: Floats) -> tuple[Floats, Floats]:
-    """Dwelling at one load then gives it no more weight, and a glitch none at all."""
+    """Return the median load and voltage in each band of load.
+
+    A long stay at one load then has no extra weight, and a glitch has none at all.
+    """
     bands = np.rint(np.sqrt(load) * _CURRENT_BANDS)
     band_masks = [bands == band for band in np.unique(bands)]
     loads, volts = (np.array([np.median(v[m]) for m in band_masks]) for v in (load, cell_v))

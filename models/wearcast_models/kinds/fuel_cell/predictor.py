@@ -1,8 +1,9 @@
-"""Remaining life by IFORM, from the filter's full covariance and the noise still to come.
+"""Forecasts a stack's RUL by the inverse first-order reliability method (IFORM).
 
-Ageing goes on at the rate β, times a log-normal factor for how that rate may yet wander: it can
-slow down, but never runs backwards. The reversible loss rides on top, and the stack fails when
-their sum first reaches the limit.
+The forecast uses the filter's full covariance and the process noise still to come. Ageing continues
+at the rate β, times a log-normal factor for future changes of that rate: it can slow down, but
+never changes sign. The reversible loss is added, and the stack fails when the sum first reaches the
+limit.
 """
 
 import math
@@ -13,22 +14,30 @@ import numpy as np
 from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.moments import covariance_root
-from wearcast_models.kinds.fuel_cell.filter import AGEING, RATE, REVERSIBLE, SIZE
+from wearcast_models.kinds.fuel_cell.state import AGEING, RATE, REVERSIBLE, SIZE
 from wearcast_models.prediction import iform
 
 
 class StackForecastInputs(NamedTuple):
+    """Holds what a stack's forecast needs besides the filter's mean and covariance.
+
+    A belief carries it as the array "outlook", in this order.
+    """
+
     end_ageing: float
     rate_wander: float
     watched_s: float
-    # The standard deviation of the reversible loss, and the time in which it fades.
+    # The standard deviation of the reversible loss in units of α, and its time constant.
     reversible_std: float
     reversible_time_s: float
 
 
 @kernel
 def wander_variance(ahead_s: float, watched_s: float) -> float:
-    """Variance of the mean, over the time ahead, of a unit random walk in log time."""
+    """Return the variance of a random walk's mean over the next `ahead_s` seconds.
+
+    The walk gains unit variance each time that the time watched grows by a factor of e.
+    """
     ratio = ahead_s / watched_s
     if ratio < 1e-3:
         return ratio / 3
@@ -39,10 +48,10 @@ def wander_variance(ahead_s: float, watched_s: float) -> float:
 def _expected_max_excursion(
     reversible_std: float, rate: float, ahead_s: float, reversible_time_s: float
 ) -> float:
-    """How far swings bring a first crossing forward, in α.
+    """Return how far excursions of the reversible loss bring the first crossing forward, in α.
 
-    A slow trend spends many swings near the limit, and the deepest of them crosses it. This
-    follows the expected maximum of that many normals, and falls to zero with their number.
+    A slow trend stays near the limit for many excursions, and the largest of them crosses it. The
+    formula follows the expected maximum of that many normals, and falls to zero with their number.
     """
     excursion_count = (
         ahead_s
@@ -57,13 +66,18 @@ def _expected_max_excursion(
 
 @helper
 def terms_at(ahead_s: float, arguments: Any) -> Any:
+    """Return the coefficients of `limit_state` at a time ahead, for the IFORM solver.
+
+    `arguments` is the filter's mean, the Cholesky factor of its covariance, and the
+    `StackForecastInputs`.
+    """
     mean, root, inputs = arguments
     log_rate_std = inputs.rate_wander * math.sqrt(wander_variance(ahead_s, inputs.watched_s))
     decay = math.exp(-ahead_s / inputs.reversible_time_s)
     excursion = _expected_max_excursion(
         inputs.reversible_std, mean[RATE], ahead_s, inputs.reversible_time_s
     )
-    # Each is a constant, then a factor for each of the state's normals.
+    # `level` and `growth` are each a constant, then coefficients of the state's standard normals.
     level = (
         mean[AGEING] + decay * mean[REVERSIBLE] + excursion - inputs.end_ageing,
         root[AGEING, 0] + decay * root[REVERSIBLE, 0],
@@ -76,7 +90,11 @@ def terms_at(ahead_s: float, arguments: Any) -> Any:
 
 @helper
 def limit_state(point: Floats, terms: Any) -> float:
-    """`point` is the state's three standard normals, then the rate's and the swings' to come."""
+    """Return by how much α + r exceeds the end-of-life limit at a point in standard normal space.
+
+    `point` has three normals for the state, one for the future rate and one for the future
+    reversible loss. `terms` comes from `terms_at`.
+    """
     level, growth, log_rate_std, reversible_std = terms
     present = level[0] + level[1] * point[0] + level[2] * point[1] + level[3] * point[2]
     steady = growth[0] + growth[1] * point[0] + growth[2] * point[1]
@@ -87,6 +105,11 @@ def limit_state(point: Floats, terms: Any) -> float:
 def failure_times(
     mean: Floats, covariance: Floats, inputs: StackForecastInputs, indices: Floats, horizon_s: float
 ) -> Floats:
+    """Return the quantiles of a stack's time to failure in seconds, one per reliability index.
+
+    A reliability index is the standard normal quantile of a probability. A time beyond the horizon
+    is infinite.
+    """
     arguments = (mean, covariance_root(covariance, mean), inputs)
     return iform.failure_times(terms_at, limit_state, arguments, SIZE + 2, indices, horizon_s)
 
@@ -98,7 +121,7 @@ def sample_ageing(
     ahead_s: Floats,
     random: np.random.Generator,
 ) -> Floats:
-    """Draws of α, a row per draw and a column per time ahead."""
+    """Draw future values of the ageing α, with shape (1000 draws, times ahead)."""
     normals = random.standard_normal((3, 1000, 1))
     root = covariance_root(covariance, mean)
     rate = mean[RATE] + root[RATE, 0] * normals[0] + root[RATE, 1] * normals[1]

@@ -1,4 +1,4 @@
-"""What a user sets, and what `fit` learns, for a fuel cell stack."""
+"""Defines the settings of the `fuel_cell` kind, and the model that `fit` writes for it."""
 
 from typing import Literal
 
@@ -8,6 +8,8 @@ from wearcast_models.settings import HOUR_S, Duration, Settings, Strict
 
 
 class FuelCellSettings(Settings):
+    """Configures a `fuel_cell` monitor: the stack's size, its end of life and the filter."""
+
     cells: int | None = Field(default=None, ge=1)
     """Cells in the stack. Unset, it is the model's, or else judged from the voltage."""
     end_voltage: float | None = Field(default=None, gt=0)
@@ -23,7 +25,10 @@ class FuelCellSettings(Settings):
 
 
 class Curve(Strict):
-    """One cell's polarization curve. Slopes are those at `temperature_c`, where that is known."""
+    """Holds the parameters of one cell's polarization curve, its voltage against current.
+
+    The slopes are those at `temperature_c`, where that is known.
+    """
 
     open_circuit_v: float
     tafel_slope_v: float = Field(ge=0)
@@ -39,17 +44,21 @@ class Curve(Strict):
 
 
 class Noise(Strict):
-    """How ageing departs from a straight line."""
+    """Describes the filter's process noise: how a stack's ageing departs from a straight line."""
 
     # Relative change of the ageing rate while the time watched grows by a factor of e.
     rate_wander: float = Field(default=0.3, ge=0)
-    # Reversible swings as a share of the voltage. Each stack goes on to learn its own.
+    # Standard deviation of the reversible loss, as a share of the voltage. Each stack starts from
+    # this value and learns its own.
     reversible_share: float = Field(default=0.003, gt=0)
-    # They follow the day's weather and duty, and build up again over a day or so after a stop.
+    # Time constant of the reversible loss. It follows the day's weather and duty, and builds up
+    # again over a day or so after a stop.
     reversible_time_s: float = Field(default=30 * HOUR_S, gt=0)
 
 
 class FuelCellModel(Strict):
+    """Holds what `fit` learns about a type of stack: its cell count, curve and process noise."""
+
     cells: int = Field(ge=1)
     curve: Curve
     noise: Noise = Noise()

@@ -1,8 +1,8 @@
-"""Simulated stacks. They share the filter's voltage equation, and none of its noise model.
+"""Simulates ageing fuel cell stacks, with the filter's voltage equation but not its noise model.
 
-Ageing follows a power of time, at a pace that changes from one campaign to the next. A reversible
-loss builds up between stops and vanishes at each. The day's weather, sensor noise that grows
-with age, and glitches come on top.
+Ageing follows a power of time, at a pace that changes from one campaign (the run between two stops)
+to the next. A reversible loss builds up between stops and vanishes at each. A daily weather cycle,
+sensor noise that grows with age, and glitches are added.
 """
 
 import numpy as np
@@ -38,14 +38,16 @@ _MEDIAN_LIFE_H = 900.0
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
+    """Simulate `count` stationary stacks to failure, with the settings and model to watch them."""
     histories = (stationary_stack(seed, index) for index in range(count))
     return Simulation(histories, {"time_unit": "h", "end_voltage": _END_VOLTAGE}, MODEL)
 
 
 def automotive_stack(seed: int) -> History:
-    """The paper's test: 175 h at 1 Hz, 10 s at 0.9 V and 50 s at 0.7 V a cell in turn.
+    """Simulate one stack under the automotive load profile of Bressel et al.
 
-    The currents are set anew at each characterisation, and the pace of ageing changes with them.
+    The test lasts 175 h at 1 Hz, with 10 s at 0.9 V and 50 s at 0.7 V a cell in turn. The currents
+    are set anew at each characterisation, every 35 h, and the pace of ageing changes with them.
     """
     random = generator(new_stream(seed, "automotive stack"))
     seconds = np.arange(175 * HOUR_S)
@@ -68,7 +70,10 @@ def automotive_stack(seed: int) -> History:
 
 
 def stationary_stack(seed: int, index: int, roughness: float = 1.0) -> History:
-    """`roughness` multiplies the depth of the reversible loss, and the time that it builds for."""
+    """Simulate one stack at a steady or daily load until it fails, with a reading every 30 min.
+
+    `roughness` multiplies the depth of the reversible loss, and the time over which it builds up.
+    """
     random = generator(new_stream(seed, "fuel cell", index))
     life_h = _MEDIAN_LIFE_H * random.lognormal(0, 0.35)
     hours = np.arange(0, 4 * life_h, _STEP_H)
@@ -95,7 +100,7 @@ def stationary_stack(seed: int, index: int, roughness: float = 1.0) -> History:
 
 
 def _first_sustained_crossing(level: Floats, end: float) -> int:
-    """Where the centred 24 h mean first reaches the limit."""
+    """Return the index at which the centred 24 h mean first reaches `end`, or else the last."""
     window = int(24 / _STEP_H) + 1
     reached = np.convolve(level, np.full(window, 1 / window), "valid") >= end
     return int(np.argmax(reached)) + window // 2 if reached.any() else level.size - 1

@@ -1,4 +1,9 @@
-"""Tunes the filter's noise on ageing records."""
+"""Tunes the process noise of the fuel cell filter on ageing records.
+
+Each record is replayed through the filter for each `rate_wander` on a grid. The value with the
+lowest cost wins. The cost is the negative log-likelihood of long forecasts, or the paper's tracking
+error.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -11,23 +16,27 @@ from wearcast_models.kinds.fuel_cell import filter as tracking
 from wearcast_models.kinds.fuel_cell import physics
 from wearcast_models.kinds.fuel_cell.physics import StackCurve
 from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings, Noise
+from wearcast_models.kinds.fuel_cell.state import StackTracker, new_tracker
 from wearcast_models.settings import DAY_S
 
 _RATE_WANDER_GRID = np.geomspace(0.075, 2.4, 11)
-# One record shows only a few changes of rate, so the default keeps a say: a factor of 2 is 1σ.
+# One record shows only a few changes of rate, so a log-normal prior pulls towards the default.
+# A factor of 2 is one standard deviation.
 _WANDER_LOG_STD = 0.7
-# Finer grids only cost time; and a record of a few swings shows no rate at all.
+# Finer grids would only cost time.
 _CHECKPOINTS, _STEPS_AHEAD = 200, 50
+# A record with only a few excursions of the reversible loss shows no ageing rate at all.
 _MIN_RECORD_S, _MIN_CHECKPOINTS = 3 * DAY_S, 20
 
-# A replay is an array of these: the filter now, and what it expects of α + r after the lead.
+# One checkpoint of a replay: the filter's α and α + r (`level`), and its forecast of α + r for
+# `lead_s` later.
 _CHECKPOINT = float_record(
     "time", "ageing", "level", "lead_s", "ahead_mean", "ahead_variance", "reversible_share"
 )
 
 
 def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSettings) -> Noise:
-    """The default where no record is long enough to say otherwise."""
+    """Return the process noise that best fits the records, or the default if all are too short."""
     default = Noise()
     records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _MIN_RECORD_S]
     by_likelihood = settings.tuning == "likelihood"
@@ -48,8 +57,8 @@ def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSet
 
 
 def _replay(rows: Rows, curve: StackCurve, constants: tracking.StackFilterConstants) -> Any:
-    """The filter at checkpoints, with what it expects of α + r some way ahead."""
-    tracker = tracking.new_tracker()
+    """Run the filter over a record, and return an array of `_CHECKPOINT` records."""
+    tracker = new_tracker()
     mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.known
     reversible_time_s = constants.reversible_time_s
     step_s = max((rows[-1, 0] - rows[0, 0]) / _CHECKPOINTS, reversible_time_s / 8)
@@ -68,8 +77,9 @@ def _replay(rows: Rows, curve: StackCurve, constants: tracking.StackFilterConsta
 
 
 def _checkpoint(
-    tracker: tracking.StackTracker, curve: StackCurve, constants: tracking.StackFilterConstants
+    tracker: StackTracker, curve: StackCurve, constants: tracking.StackFilterConstants
 ) -> list[float]:
+    """Return the fields of one `_CHECKPOINT`, by running a copy of the filter ahead."""
     tracker = copy.deepcopy(tracker)
     mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.known
     time, (ageing, _, reversible) = scalars["time"], mean
@@ -78,7 +88,7 @@ def _checkpoint(
     lead_s = 0.5 * scalars["watched_s"] + DAY_S
     empty_rows = np.full((_STEPS_AHEAD, 4), np.nan)
     empty_rows[:, 0] = time + np.linspace(0, lead_s, _STEPS_AHEAD)
-    # This stretch is a forecast, not a silence in which the stack may have stood still.
+    # These rows make a forecast. They must not add the uncertainty of a real gap in the readings.
     scalars["since_applied_s"] = -np.inf
     tracking.track_rows(mean, covariance, tracker.memory, curve, constants, empty_rows)
     level = np.array([1.0, 0.0, 1.0])
@@ -87,18 +97,18 @@ def _checkpoint(
 
 
 def _negative_log_likelihood(replay: Any) -> float:
-    """Negative log-likelihood of forecasts far enough ahead to turn on the rate."""
+    """Score a replay's forecasts, which reach far enough ahead to depend on the ageing rate."""
     times = replay["time"]
     leads_s = replay["lead_s"]
     observed = np.interp(times + leads_s, times, replay["level"], right=np.nan)
     variances = replay["ahead_variance"]
     costs = 0.5 * (np.log(variances) + (observed - replay["ahead_mean"]) ** 2 / variances)
-    # Overlapping forecasts repeat each other, so each counts for its share of its own lead.
+    # Overlapping forecasts are not independent, so each is weighted by its spacing over its lead.
     return float(np.nansum(costs * np.minimum(np.gradient(times) / leads_s, 1)))
 
 
 def _tracking_error(replay: Any) -> float:
-    """Bressel's eq. 13. The true α is unknown, so a centred weekly median stands in for it."""
+    """Score a replay by Bressel's eq. 13, with a centred weekly median for the unknown true α."""
     times, levels = replay["time"], replay["level"]
     reach_s = np.minimum(3.5 * DAY_S, np.minimum(times - times[0], times[-1] - times))
     truth = [np.median(levels[abs(times - t) <= s]) for t, s in zip(times, reach_s, strict=True)]

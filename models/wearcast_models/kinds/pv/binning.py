@@ -1,11 +1,15 @@
-"""A module's whole record in a fixed number of bins, from which its filter can be run again."""
+"""Compresses a module's readings into a fixed number of bins, so they can be filtered again.
+
+Readings at one age share a bin. Once all bins are in use, the two neighbours with the fewest
+readings between them are merged.
+"""
 
 import math
 
 from wearcast_models.arrays import Floats
 from wearcast_models.compiled import kernel
 
-# A bin holds its count of readings, and their means.
+# Columns of a bin: its count of readings, then their means.
 COUNT, AGE, LOSS, COSINE, SINE = range(5)
 MAX_BINS = 32
 
@@ -14,7 +18,10 @@ MAX_BINS = 32
 def add_reading(
     bins: Floats, used: int, age: float, loss: float, season: tuple[float, float]
 ) -> int:
-    """Return how many bins are now in use. `bins` has one spare row."""
+    """Add one loss reading to the bins in place, and return how many bins are then in use.
+
+    `bins` has `MAX_BINS` rows and one spare. `used` is the number in use before the call.
+    """
     bins[used, COUNT], bins[used, AGE], bins[used, LOSS] = 1.0, age, loss
     bins[used, COSINE], bins[used, SINE] = season
     if used and bins[used - 1, AGE] == age:
@@ -37,7 +44,7 @@ def add_reading(
 
 
 def trend_sigmas(bins: Floats, noise: float) -> float:
-    """By how many standard errors a straight line through the losses rises."""
+    """Return the slope of a straight line through the binned losses, in standard errors."""
     if len(bins) < 2:
         return 0.0
     counts = bins[:, COUNT]

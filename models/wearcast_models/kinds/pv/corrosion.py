@@ -1,10 +1,13 @@
-"""Power loss d = 1 − exp(−c − H), with H = b·tᵃ (Ouladsine et al., eq. 2), for an ensemble.
+"""Models a PV module's power loss as an ensemble of corrosion curves.
 
-A member holds log a, and log H at the present age, which is a·log(age / characteristic life).
-Both take a random walk in log age, so no time scale is built in, and a change of shape bends the
-curve from here on without moving the loss already seen. The offset c takes what is not corrosion:
-the gain or loss of the first exposure to light, and any sudden damage. In the field a member also
-holds the error of the reference index and a yearly wave, which are seen but are not loss.
+The loss is d = 1 − exp(−c − H), with the cumulative hazard H = b·tᵃ (Ouladsine et al., eq. 2). A
+member holds the log of the shape a, and log H at the present age, which is a·log(age /
+characteristic life). Both take a random walk in log age, so no time scale is built in. A change of
+shape bends the curve from the present on, without moving the loss already seen.
+
+The offset c takes what is not corrosion: the gain or loss of the first exposure to light, and any
+sudden damage. In the field, a member also holds the error of the reference index and a yearly wave.
+Those two show in the readings but are not loss.
 """
 
 import math
@@ -18,10 +21,11 @@ from wearcast_models.filters.particle import evolve
 from wearcast_models.filters.weights import fast_exp
 from wearcast_models.randomness import Stream
 
+# Rows of an ensemble, which has shape (variables, members). Laboratory modules use the first three.
 LOG_HAZARD, LOG_SHAPE, OFFSET, REFERENCE_ERROR, COSINE, SINE = range(6)
 LAB_VARIABLES, FIELD_VARIABLES = 3, 6
 
-# Standard deviations gained while the age grows by a factor of e.
+# Standard deviations of the random walks of log H and log a, while the age grows by a factor of e.
 HAZARD_WANDER = 0.1
 SHAPE_WANDER = 0.3
 
@@ -31,7 +35,10 @@ _MIN_LOG_HAZARD, _MAX_LOG_HAZARD = -60.0, 2.0
 
 @vector_kernel
 def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Stream) -> None:
-    """`walk_scale` scales both random walks."""
+    """Age every ensemble member in place by a step in log age, with its random walks.
+
+    `walk_scale` multiplies the standard deviations of the walks of log H and log a.
+    """
     if not log_age_step > 0:
         return
     evolve(members[LOG_SHAPE], walk_scale * SHAPE_WANDER * math.sqrt(log_age_step), stream)
@@ -45,7 +52,10 @@ def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Str
 
 @vector_kernel
 def observe(members: Floats, expected: Floats, season: Any) -> None:
-    """The loss that each member would show, at this cosine and sine of the time of year."""
+    """Fill `expected` with the reading of power loss that each ensemble member predicts.
+
+    `season` is the cosine and sine of the time of year. Only field ensembles use it.
+    """
     for index in range(expected.size):
         hazard = fast_exp(min(members[LOG_HAZARD, index], _MAX_LOG_HAZARD))
         expected[index] = members[OFFSET, index] + hazard
@@ -59,13 +69,16 @@ def observe(members: Floats, expected: Floats, season: Any) -> None:
 
 @helper
 def cumulative_hazard(loss: float) -> float:
-    """−log(1 − loss), kept finite for a reading of total loss."""
+    """Return −log(1 − loss), capped so that a reading of total loss stays finite."""
     return -math.log(max(1 - loss, 0.01))
 
 
 @vector_kernel
 def loss_moments(members: Floats, log_weights: Floats) -> tuple[float, float]:
-    """Mean and standard deviation of the lasting loss."""
+    """Return the ensemble's mean and standard deviation of the permanent power loss.
+
+    The yearly wave and the error of the reference are left out.
+    """
     losses = np.empty(log_weights.size)
     observe(members[:LAB_VARIABLES], losses, (0.0, 0.0))
     mean = squares = 0.0

@@ -1,9 +1,9 @@
-"""Filters a module's summarised record under candidate noises, and pools the members.
+"""Filters a module's binned record under several candidate noise levels, and pools the results.
 
-A filter that took its first readings under the wrong noise, or from a prior far off the mark,
-never recovers; and neither is known beforehand. So the record is filtered again for each
-candidate size of the sensor's noise and of the curve's wander, and the members are drawn from
-those runs in proportion to their evidence.
+A filter never recovers from taking its first readings under the wrong noise, or from a prior that
+is far off. Neither is known beforehand. So the record is filtered again for each candidate pair of
+sensor noise and random-walk scale. The new ensemble is drawn from those runs in proportion to their
+evidence.
 """
 
 import math
@@ -21,28 +21,35 @@ from wearcast_models.kinds.pv.settings import PvModel, PvSettings
 from wearcast_models.kinds.pv.update import LossMeasurement, resampling_threshold, update
 from wearcast_models.randomness import Stream, generator
 
-# The noise of one reading. A field day's counts the weeks for which soiling and weather repeat
-# its error, so it is several times the scatter from one day to the next.
+# Candidates for the standard deviation of one reading. In the field, soiling and weather repeat a
+# day's error for weeks, so the effective noise is several times the day-to-day scatter.
 _LAB_NOISES = (0.001, 0.002, 0.004, 0.008, 0.016, 0.03, 0.06, 0.12, 0.25, 0.6)
 _FIELD_NOISES = (0.04, 0.07, 0.12, 0.2)
 _USUAL_LAB_NOISE, _USUAL_FIELD_NOISE, _LOG_NOISE_STD = 0.006, 0.07, 1.3
 FIELD_SCATTER = 0.03
 _FIELD_CORRELATED_DAYS = 30.0
 
-# From a module that keeps to its curve, to one with plateaus and knees.
+# Candidate scales of the random walks, from a module that keeps to its curve to one with plateaus
+# and knees. Their prior probabilities follow.
 _WALK_SCALES = (0.25, 1.0, 2.0)
 _LAB_WALK_PRIOR = (0.45, 0.45, 0.1)
-# A model's spread already holds some of the past wander, and the field is gentler than a chamber.
+# A model's spread already includes some past random walk. The field is gentler than a chamber.
 _MODEL_WALK_PRIOR = (0.6, 0.35, 0.05)
 _FIELD_WALK_PRIOR = (0.8, 0.18, 0.02)
 _WALK_SCALE_DRAWS = 25
-# The prior speaks of the present curve. Wander from the first days on would only blur it.
+# The random walk is off for this first share of the age. The prior describes the present curve,
+# and a walk from the first days on would only blur it.
 _EARLY_SHARE = 0.2
-# A noise whose log evidence is this far behind the best is tried with no other wander.
+# A noise whose score is this far behind the best is dropped before other walk scales are tried.
 _MAX_SCORE_GAP = 6.0
 
 
 class BinnedRecord(NamedTuple):
+    """Summarises all of one module's readings so far, which is enough to filter them again.
+
+    `bins` has the columns that `binning` defines, and `age` is that of the latest reading.
+    """
+
     start: prior.FirstReading
     bins: Floats
     age: float
@@ -52,6 +59,8 @@ class BinnedRecord(NamedTuple):
 
 
 class _FilterRun(NamedTuple):
+    """Holds the result of one candidate. `score` is its log evidence plus the noise's log prior."""
+
     noise: float
     walk_scale: float
     score: float
@@ -62,7 +71,11 @@ class _FilterRun(NamedTuple):
 def refilter(
     record: BinnedRecord, settings: PvSettings, model: PvModel | None, stream: Stream
 ) -> tuple[Floats, Floats, float]:
-    """Equally weighted members, draws of the wander in rising order, and the noise."""
+    """Filter a module's record from the start under each candidate noise, and pool the runs.
+
+    Return an equally weighted ensemble of shape (variables, members), draws of the random-walk
+    scale in rising order, and the estimated standard deviation of one reading.
+    """
     is_field = record.start.source == FIELD
     size = corrosion.FIELD_VARIABLES if is_field else corrosion.LAB_VARIABLES
     normals = prior.whitened_normals(size, settings.members, generator(stream))
@@ -108,7 +121,7 @@ def _run_filter(
     score += _filter_bins(summarised, candidate, resampling, members, log_weights, stream)
     usual = _USUAL_FIELD_NOISE if is_field else _USUAL_LAB_NOISE
     score -= 0.5 * (math.log(noise / usual) / _LOG_NOISE_STD) ** 2
-    # Replicates that agree exactly only show how they were rounded.
+    # Replicates that agree exactly were rounded, and say nothing about the noise.
     if record.replicate_squares:
         score -= record.replicate_freedom * math.log(noise)
         score -= 0.5 * record.replicate_squares / noise**2
@@ -124,7 +137,7 @@ def _filter_bins(
     log_weights: Floats,
     stream: Stream,
 ) -> float:
-    """Take the members through the bins to the present age, and return the log evidence."""
+    """Filter the members in place through the bins to the present age. Return the log evidence."""
     (bins, present_age, is_field), (noise, walk_scale) = record, candidate
     log_evidence, last_age = 0.0, bins[0, binning.AGE]
     for row in range(bins.shape[0]):

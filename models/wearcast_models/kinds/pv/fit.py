@@ -1,7 +1,8 @@
-"""Learns the spread of settling, shape and life from past modules, whether or not they failed.
+"""Fits the distributions of settling, shape and life to past PV modules, failed or not.
 
-A few tests of one module cannot tell a first gain in power from a late bend. So the modules are
-pooled: each is fitted under the spread of all, which is then taken anew from those fits.
+Settling is the small gain or loss of power on first exposure to light. A few tests of one module
+cannot tell an early gain from a late bend. So the modules are pooled, as in empirical Bayes: each
+is fitted with the population as its prior, and the population is estimated again from those fits.
 """
 
 import math
@@ -16,16 +17,17 @@ from wearcast_models.kinds.pv import corrosion, performance
 from wearcast_models.kinds.pv.prior import LAB_LOG_SHAPE_STD, LAB_SHAPE
 from wearcast_models.kinds.pv.settings import SETTLING_STD, PvModel, PvSettings
 
-# One more than a curve has parameters, and the repeatability of a good flash tester.
+# One more time than a curve has parameters, and the repeatability of a good flash tester.
 _MIN_TIMES, _MIN_NOISE = 4, 0.002
 _POOLING_ROUNDS = 5
 _CLEAR_LOSS_SIGMAS = 3.0
-# A few modules cannot show the spread of a whole make, so a wide one counts as one module more.
+# A few modules cannot show the spread of a whole make, so this wide prior counts as one module.
 _LOG_LIFE_STD = 0.7
 _MAX_LOG_LIFE_OVER_AGE = math.log(30.0)
 
 
 def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
+    """Fit a population model to past modules. Raise `ModelError` if none shows a clear loss."""
     features = [_features(history, settings) for history in histories]
     features = [rows for rows in features if len({*rows["age"]} - {0}) >= _MIN_TIMES]
     if not features:
@@ -46,7 +48,7 @@ def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
         shape = _population_moments(log_shapes[is_clear], LAB_LOG_SHAPE_STD)
         settling = _population_moments(offsets, SETTLING_STD)
     reference = float(np.median(log_hazards[is_clear]))
-    # Modules that barely degraded count too, as long lives, or the model would be gloomy.
+    # Modules that barely degraded count too, as long lives. Otherwise lives would be biased short.
     log_lives_over_age = np.minimum(
         (reference - log_hazards) / np.exp(log_shapes), _MAX_LOG_LIFE_OVER_AGE
     )
@@ -74,9 +76,10 @@ def _features(history: History, settings: PvSettings) -> Any:
 def _fit_curve(
     features: Any, shape: tuple[float, float], settling: tuple[float, float]
 ) -> tuple[float, ...]:
-    """Logarithms of the last age, of H there and of the shape; the settling; and the scatter.
+    """Fit one module's loss curve by least squares, under normal priors.
 
-    `shape` and `settling` are the mean and the standard deviation among modules.
+    `shape` and `settling` are each a prior's mean and standard deviation, the first in logarithms.
+    Return the log of the last age, log H at that age, the log shape, the settling and the noise.
     """
     from scipy.optimize import least_squares
 
@@ -107,7 +110,7 @@ def _fit_curve(
 
 
 def _population_moments(values: Floats, wide_std: float) -> tuple[float, float]:
-    """The mean, and the standard deviation to expect of one more module."""
+    """Return the mean of the values, and the standard deviation to expect of one more module."""
     count, mean = values.size, float(values.mean())
     variance = (float(np.sum((values - mean) ** 2)) + wide_std**2) / count
     return mean, math.sqrt(variance * (1 + 1 / count))

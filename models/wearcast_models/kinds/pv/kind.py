@@ -1,4 +1,4 @@
-"""The `pv` kind."""
+"""Connects the PV filter, predictor, fit and simulator to the engine's `Kind` interface."""
 
 import math
 from collections.abc import Sequence
@@ -28,10 +28,10 @@ from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, generator
 from wearcast_models.settings import DAY_S, YEAR_S
 
-# A curve says nothing of times far beyond those on which it was seen.
+# A curve cannot be extrapolated far beyond the time over which it was observed.
 _HORIZON_IN_AGES = 10
 _HORIZON_S = 50 * YEAR_S
-# Just past `p05`.
+# This lies just past `p05`, so that a horizon which ends here still includes that quantile.
 _LOWER_BOUND_QUANTILE = 0.051
 # A smaller loss may be the settling of the first days.
 _CLEAR_SHARE_OF_THRESHOLD = 0.1
@@ -42,18 +42,28 @@ _DEGRADING_SHARE_OF_THRESHOLD = 0.25
 
 @dataclass(slots=True)
 class ModuleState:
+    """Holds the tracking state of one PV module: its filter, its estimated loss and its flags."""
+
     tracker: tracker.ModuleTracker
-    # Of the last feature row, which may have brought no reading.
+    # The age at the last feature row, which may have had no loss to apply.
     age: float = 0.0
+    # Consecutive sunny days with low output.
     low_days: int = 0
     loss: float = 0.0
     loss_std: float = 0.0
     has_failed: bool = False
     has_low_output: bool = False
+    # Sunny days seen since the reference was reset. They give the progress while `learning`.
     sunny_days: int = 0
 
 
 class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
+    """Tracks the power loss of PV modules or systems, and forecasts when it reaches a threshold.
+
+    The readings may be the loss itself, the peak power from flash tests, or field telemetry of
+    power, irradiance and temperature. A model is optional.
+    """
+
     inputs = (
         Input("power_loss", low=-1.0, high=1.25, watched=False, aliases=("loss", "degradation")),
         Input("pmax", low=0.0, watched=False, aliases=("Pmpp", "Pmp", "maximum power")),
@@ -108,7 +118,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         performance.recalibrate(state)
 
     def recalibrate_track(self, state: ModuleState) -> ModuleState:
-        # What was lost stays lost, and the new reference carries on from it.
+        # Keep the state: the new reference continues from the loss seen so far.
         return state
 
     def start_track(self, stream: Stream) -> ModuleState:
@@ -116,7 +126,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
 
     def track(self, state: ModuleState, features: Rows, stream: Stream) -> int:
         for index in range(len(features)):
-            # Rows that the first release left on their way have no count of sunny days.
+            # Feature rows still in transit from the first release have no `sunny_days` column.
             _, state.age, loss, source, low_days, *sunny_days = features[index].tolist()
             state.sunny_days = int(sum(sunny_days))
             if state.tracker.source == performance.NO_SOURCE:
@@ -193,11 +203,11 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         horizon = min(_HORIZON_IN_AGES * time_scale, _HORIZON_S)
         times -= age - members_age
         if not belief["is_ageing"][0]:
-            # The readings give a lower bound on life and no more, so the horizon ends just past it.
+            # The readings give only a lower bound on life, so the horizon ends just past it.
             bound = np.quantile(
                 times, _LOWER_BOUND_QUANTILE, weights=weights, method="inverted_cdf"
             )
-            # It must still reach as far as `rul_low` looks.
+            # The horizon must still cover the window of the `rul_low` alarm.
             horizon = min(horizon, max(float(bound), self.settings.rul_window or 0.1 * age))
         return RulDistribution.from_samples(times, horizon, weights)
 
@@ -216,12 +226,17 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return simulate_fleet(count, seed)
 
     def _has_evidence_of_ageing(self, state: ModuleState) -> bool:
-        """Whether readings support a date, or a model does that the module has not outlived."""
+        """Return whether there are grounds to forecast a failure date.
+
+        The grounds are a trend, a clear loss, or a model whose median life the module has not
+        reached.
+        """
         if state.tracker.has_trend or (self.model and state.age < self.model.median_life):
             return True
         return state.loss - 2 * state.loss_std > _CLEAR_SHARE_OF_THRESHOLD * self.settings.threshold
 
     def _update_failure(self, state: ModuleState) -> None:
+        """Update the estimated loss, and set or clear `has_failed` with hysteresis."""
         track, threshold = state.tracker, self.settings.threshold
         state.loss, state.loss_std = (
             corrosion.loss_moments(track.members, track.log_weights)

@@ -1,11 +1,12 @@
-"""Turns power loss, flash tests or field telemetry into one measure: loss against age.
+"""Converts a PV module's readings into one measure: power loss against age.
 
-Field readings become a daily index: power over what the irradiance and the module's temperature
-would give a module of unit rating. Medians over the day and over the month keep shade, snow and
+There are three sources: a given loss, flash tests of peak power, and field telemetry. Field
+readings become a daily performance index: the power over what a module of unit rating would give at
+that irradiance and temperature. Medians over the day and over the month keep shade, snow and
 outages out of it.
 
-An asset keeps to one form while readings come in it. A new form, like a recalibrated sensor, has
-no reference yet, so it is given the one that carries on from the loss seen last.
+An asset keeps to one source while that has readings. A new source, like a recalibrated sensor, has
+no reference yet. Its reference is chosen so that the loss continues from the last one seen.
 """
 
 import math
@@ -21,55 +22,79 @@ from wearcast_models.settings import DAY_S, YEAR_S
 _READING = float_record("time", "power_loss", "pmax", "power", "irradiance", "temperature")
 FEATURE = float_record("time", "age", "loss", "source", "low_days", "sunny_days")
 _FEATURE_COLUMNS = width(FEATURE)
-# `LossConditioner.memory`. The reference is the first test's power or the first index, from `count`.
+# The fields of `LossConditioner.memory`.
 _SCALARS = float_record(
-    "source", "birth_time", "first_time", "reference", "sample_count", "day", "low_days"
+    "source",
+    "birth_time",  # When the age was zero. Until the first reading, it holds the initial age.
+    "first_time",  # Of the flash test that sets the reference.
+    "reference",  # The power or index that means no loss. 0 until it is known.
+    "sample_count",  # Replicates of the first flash test, or sunny days so far.
+    "day",  # The day number that `slots` is collecting.
+    "low_days",  # Consecutive sunny days with low output.
 )
-# `LossConditioner.handover`: when the form in use was last read, the loss then, the loss from which its
-# reference carries on, and the flash tests' reference while another form is in use.
-_HANDOVER = float_record("last_read_time", "last_loss", "carried_loss", "flash_reference")
+# The fields of `LossConditioner.handover`.
+_HANDOVER = float_record(
+    "last_read_time",  # When the source in use last had a reading.
+    "last_loss",  # The latest loss from that source.
+    "carried_loss",  # The loss from which a new reference continues.
+    "flash_reference",  # The flash tests' reference, kept while another source is in use.
+)
 
 NO_SOURCE, GIVEN_LOSS, FLASH_TEST, FIELD = range(4)
 
-# No module was tested for this long, so a later time is a date: one after 1990.
+# No module is tested for this long, so a larger time is a date after 1990 and not an age.
 _MAX_AGE_S = 20 * YEAR_S
 # In dimmer light, efficiency and the angle of the sun matter more than ageing does.
 MIN_IRRADIANCE = 400.0
-# Field telemetry and tests replace each other only after this long without the one in use.
+# Field telemetry and tests replace each other only after the source in use is silent for this long.
 _SOURCE_TIMEOUT_S = 30 * DAY_S
-# A total loss would leave no reference.
+# Continuing from a total loss would make the reference infinite.
 _MAX_CARRIED_LOSS = 0.99
 _SLOTS_A_DAY = 96
-# Sunny days for the first median and for the running one, which snow or an outage will not fill.
+# Sunny days in the reference median and in the running median. The running one is long enough that
+# snow or an outage does not take it over.
 REFERENCE_DAYS, _RECENT_DAYS = 14, 29
-# Ageing moves no day this far from the recent median.
+# Ageing never moves a day this far from the running median, so such a day is an outlier.
 _MAX_DEVIATION_FROM_RECENT = 0.1
-# Of the usual index: under the first, more than soiling is wrong; under the second, all is off.
+# Shares of the running median. Soiling cannot explain a day under the first. A day under the
+# second is an outage.
 _LOW_SHARE, _OUTAGE_SHARE = 0.7, 0.1
 
 
 @dataclass(slots=True)
 class LossConditioner:
+    """Holds what is needed between readings to convert one module's readings into power loss."""
+
     memory: Floats
     # Sums of power and of corrected irradiance in each quarter of an hour of the present day.
     slots: Floats = field(default_factory=lambda: np.zeros((2, _SLOTS_A_DAY)))
-    # The index on the last days with sun and output.
+    # A ring buffer of the index on the last days with sun and output.
     recent: Floats = field(default_factory=lambda: np.zeros(_RECENT_DAYS))
+    # What is needed to continue across a change of source or a recalibration.
     handover: Floats = field(default_factory=lambda: np.array([math.nan, 0.0, 0.0, 0.0]))
 
 
 def new_conditioner(initial_age: float | None) -> LossConditioner:
-    """Until the first reading, the place of the birth holds the age that it will be given."""
+    """Return the conditioning state of a module that has had no readings.
+
+    `initial_age` is its age at the first reading. With None, a numeric time is taken as the age.
+    """
     scalars = np.zeros(1, _SCALARS)
     scalars["birth_time"] = math.nan if initial_age is None else initial_age
     return LossConditioner(scalars.view(float))
 
 
 def to_features(state: LossConditioner, coefficient: float, rows: Rows) -> Rows:
+    """Convert readings into `FEATURE` rows of power loss and age, and update the state in place.
+
+    `coefficient` is the relative change of power per kelvin. Each test gives one row. Field
+    telemetry gives one row when a new day begins, with a NaN loss if the day before was unusable.
+    """
     return _to_features(state.memory, state.handover, state.slots, state.recent, coefficient, rows)
 
 
 def recalibrate(state: LossConditioner) -> None:
+    """Discard the reference power in place. The next one will continue from the last loss seen."""
     scalars, handover = state.memory.view(_SCALARS)[0], state.handover.view(_HANDOVER)[0]
     handover["flash_reference"] = state.slots[:] = 0
     _reset_reference(scalars, handover)
@@ -120,6 +145,7 @@ def _to_features(
 
 @helper
 def _select_source(scalars: Any, handover: Any, slots: Floats, row: Any) -> None:
+    """Choose the source at the first usable row, and switch when the one in use has stopped."""
     has_loss, has_test = not math.isnan(row.power_loss), not math.isnan(row.pmax)
     has_field = not math.isnan(row.power + row.irradiance + row.temperature)
     if (False, has_loss, has_test, has_field)[int(scalars.source)] or math.isnan(
@@ -155,13 +181,14 @@ def _select_source(scalars: Any, handover: Any, slots: Floats, row: Any) -> None
 
 @kernel
 def _reset_reference(scalars: Any, handover: Any) -> None:
+    """Clear the reference, and note the loss from which the next one must continue."""
     scalars.reference = scalars.sample_count = scalars.low_days = 0
     scalars.first_time, handover.carried_loss = math.nan, min(handover.last_loss, _MAX_CARRIED_LOSS)
 
 
 @helper
 def _flash_loss(scalars: Any, handover: Any, time: float, pmax: float) -> float:
-    """Against the mean of the first test's replicates."""
+    """Return a flash test's loss against the reference: the mean of the first test's replicates."""
     if scalars.reference and time != scalars.first_time:
         return float(1 - pmax / scalars.reference)
     if not pmax > 0:
@@ -175,7 +202,7 @@ def _flash_loss(scalars: Any, handover: Any, time: float, pmax: float) -> float:
 
 @kernel
 def _close_day(scalars: Any, handover: Any, slots: Floats, recent: Floats) -> float:
-    """The day's loss, or NaN where it says nothing of ageing."""
+    """Reduce a day's slots to its index, and clear them. Return its loss, or NaN if unusable."""
     index = _median_ratio(slots[0], slots[1])
     slots.fill(0.0)
     if math.isnan(index):
@@ -200,7 +227,10 @@ def _close_day(scalars: Any, handover: Any, slots: Floats, recent: Floats) -> fl
 
 @kernel
 def _median_ratio(amounts: Floats, weights: Floats) -> float:
-    """The weighted median of amount over weight. Counting compiles far faster than sorting."""
+    """Return the weighted median of amount over weight, or NaN if there is no weight.
+
+    It counts instead of sorting, because that compiles far faster.
+    """
     median, total = math.inf, 0.0
     for weight in weights:
         total += weight

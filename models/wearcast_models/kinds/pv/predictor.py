@@ -1,4 +1,7 @@
-"""Each member's time of failure, in closed form, with the wander that is still to come."""
+"""Forecasts a PV module's power loss and time of failure from its ensemble.
+
+Each member's curve is extrapolated in closed form, with a draw of the random walks still to come.
+"""
 
 import numpy as np
 
@@ -18,7 +21,12 @@ def failure_times(
     threshold: float,
     random: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Times ahead and their weights, from the members that have not failed yet."""
+    """Sample the time until the loss reaches `threshold`. Return the times and their weights.
+
+    `members` has shape (variables, members), and the times count from its `age`. Members that have
+    already failed get no weight, unless all have. `walk_scales` are equally likely random-walk
+    scales.
+    """
     members, weights = _tile_members(members, weights)
     failure_hazard = np.maximum(-np.log1p(-threshold) - members[OFFSET], 1e-300)
     log_hazard_gap = np.log(failure_hazard) - members[LOG_HAZARD]
@@ -41,7 +49,7 @@ def loss_quantiles(
     levels: tuple[float, ...],
     random: np.random.Generator,
 ) -> Floats:
-    """A row per level and a column per step ahead."""
+    """Return quantiles of the future power loss, with shape (levels, steps in log age)."""
     members, weights = _tile_members(members, weights)
     steps = log_age_steps[:, None]
     shapes, hazard_walk = _draw_future_walks(members, steps, walk_scales, random)
@@ -51,6 +59,7 @@ def loss_quantiles(
 
 
 def _tile_members(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Repeat the ensemble until it has at least `_MIN_DRAWS` members."""
     copies = -(-_MIN_DRAWS // weights.size)
     return np.tile(members, copies), np.tile(weights, copies)
 
@@ -58,7 +67,7 @@ def _tile_members(members: Floats, weights: Floats) -> tuple[Floats, Floats]:
 def _draw_future_walks(
     members: Floats, log_age_steps: Floats, walk_scales: Floats, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """The mean shape over the steps, and what the walk of log H adds by their end."""
+    """Draw each member's mean shape over the steps, and the random walk of its log H."""
     normals = random.standard_normal((2, members.shape[1]))
     normals *= walk_scales[random.integers(walk_scales.size, size=members.shape[1])]
     # A random walk's mean over a span has a third of the variance of its end.

@@ -1,4 +1,8 @@
-"""What is believed of a module before its readings are applied."""
+"""Draws the prior ensemble from which a PV module's record is filtered.
+
+A fitted model gives the prior where there is one. Otherwise the prior comes from typical laboratory
+or field values, and from the loss that the record shows.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,7 +17,7 @@ from wearcast_models.kinds.pv.performance import FIELD, GIVEN_LOSS
 from wearcast_models.kinds.pv.settings import SETTLING_STD, PvModel
 from wearcast_models.settings import YEAR_S
 
-# Corrosion under test speeds up, other losses level off: 90% of shapes lie from 0.6 to 3.7.
+# Corrosion under test speeds up and other losses level off. 90% of shapes lie from 0.6 to 3.7.
 LAB_SHAPE, LAB_LOG_SHAPE_STD = 1.5, 0.55
 _LAB_LOG_HAZARD_STD = 1.5
 # In the field, loss is near linear, at 0.15% to 3% a year for 90% of systems.
@@ -24,6 +28,11 @@ _ALREADY_WORN_ODDS = 0.1
 
 
 class FirstReading(NamedTuple):
+    """Describes a module's readings at its first time: their age, mean loss and count.
+
+    `source` is one of the constants in `performance`.
+    """
+
     source: int
     age: float
     loss: float
@@ -37,7 +46,10 @@ def draw_members(
     model: PvModel | None,
     normals: Floats,
 ) -> tuple[Floats, float]:
-    """Members at the first bin's age, and the log evidence of any reading at age zero."""
+    """Turn standard normals of shape (variables, members) into a prior ensemble.
+
+    Return the members at the first bin's age, and the log evidence of any reading at age zero.
+    """
     is_field = start.source == FIELD
     members = normals.copy()
     offset, offset_std, log_evidence = _offset(start, noise, model)
@@ -59,8 +71,8 @@ def draw_members(
         rise = max(_FIELD_YEARLY_HAZARD * last_age / YEAR_S, hazards[-1] - 2 * _REFERENCE_STD)
         log_hazards = math.log(rise) + _FIELD_LOG_HAZARD_STD * members[LOG_HAZARD]
     else:
-        # Any life is as likely as ten times that. Members are spent around the rise that was
-        # seen, or under the least that could have been.
+        # The prior on life is flat on a log scale. Members are concentrated around the observed
+        # rise, or below the smallest rise that could have shown through the noise.
         error = noise / math.sqrt(bins[-1, COUNT])
         rise = max(hazards[-1] - min(offset, hazards.min() + 2 * error), 0.3 * error)
         log_hazards = math.log(rise) + _LAB_LOG_HAZARD_STD * members[LOG_HAZARD]
@@ -75,7 +87,7 @@ def draw_members(
 
 
 def _offset(start: FirstReading, noise: float, model: PvModel | None) -> tuple[float, float, float]:
-    """Its mean and standard deviation, and the log evidence of the reading that showed it."""
+    """Return the offset's prior mean and standard deviation, and the first reading's evidence."""
     if start.source == FIELD:
         return 0.0, 0.0, 0.0
     error = noise / math.sqrt(max(start.replicates, 1))
@@ -92,7 +104,10 @@ def _offset(start: FirstReading, noise: float, model: PvModel | None) -> tuple[f
 
 
 def whitened_normals(size: int, count: int, random: np.random.Generator) -> Floats:
-    """With exactly zero mean and unit covariance, which a small sample only has by luck."""
+    """Draw normals of shape (size, count) with exactly zero mean and unit covariance.
+
+    A small plain sample would have those moments only by luck.
+    """
     normals = random.standard_normal((size, count))
     normals -= normals.mean(axis=1, keepdims=True)
     return np.ascontiguousarray(np.linalg.solve(np.linalg.cholesky(np.cov(normals)), normals))

@@ -1,4 +1,4 @@
-"""What a user sets, and what `fit` learns, for PV modules."""
+"""Defines the settings of the `pv` kind, and the model that `fit` writes for it."""
 
 from typing import Literal
 
@@ -6,11 +6,13 @@ from pydantic import Field
 
 from wearcast_models.settings import DAY_S, Duration, Period, Settings, Strict
 
-# Light-induced loss or gain in the first days.
+# Settling is the light-induced loss or gain of a module's first days, as a share of its power.
 SETTLING_STD = 0.015
 
 
 class PvSettings(Settings):
+    """Configures a `pv` monitor: the end of life, the module's age and the filter."""
+
     threshold: float = Field(default=0.2, gt=0, lt=1)
     """Share of its power that a module has lost at end of life."""
     initial_age: Duration | None = None
@@ -26,10 +28,14 @@ class PvSettings(Settings):
 
 
 class PvModel(Strict):
-    """The spread of past modules' curves, as normals in the logarithms of shape and life."""
+    """Describes a population of past modules, which serves as the prior for a new one.
+
+    Shape and life are log-normal, and settling is normal.
+    """
 
     modules: int = Field(ge=1)
-    # Life is the age, in ticks, at which this much is lost: about as far as the modules were seen.
+    # Life is the age, in seconds or cycles, at which `reference_loss` is reached. That loss is
+    # about as far as the fitted modules had degraded.
     reference_loss: float = Field(gt=0, lt=1)
     median_life: float = Field(gt=0)
     log_life_std: float = Field(gt=0)

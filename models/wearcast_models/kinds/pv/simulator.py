@@ -1,4 +1,4 @@
-"""Simulated modules: under damp heat, in the field, and as in the paper."""
+"""Simulates PV modules in damp-heat tests, in the field, and as in Ouladsine et al."""
 
 import math
 
@@ -17,12 +17,16 @@ _TEST_EVERY_H = 100.0
 
 
 def simulate_fleet(count: int, seed: int) -> Simulation:
+    """Simulate flash tests of `count` modules under damp heat, each until just after it fails."""
     histories = (_damp_heat_module(seed, index) for index in range(count))
     return Simulation(histories, {"time_unit": "h", "threshold": THRESHOLD})
 
 
 def paper_module(seed: int, noise: float) -> History:
-    """Ten readings of power loss 250 h apart, with the paper's σd of 0.01 on top of `noise`."""
+    """Simulate the module of Ouladsine et al.: ten readings of power loss, 250 h apart.
+
+    The paper's σd of 0.01 is added in quadrature to the standard deviation `noise`.
+    """
     random = generator(new_stream(seed, "paper module"))
     hours = 250.0 * np.arange(1, 11)
     losses = -np.expm1(-_PAPER_RATE * hours**_PAPER_SHAPE)
@@ -32,9 +36,10 @@ def paper_module(seed: int, noise: float) -> History:
 
 
 def field_system(seed: int, yearly_loss: float, years: float, shape: float = 1.0) -> History:
-    """Loss as a power of age, with `yearly_loss` its mean pace over the whole life.
+    """Simulate the telemetry of a PV system in the field, with five readings a day.
 
-    On top come seasons, cloud, soiling that rain washes off, and days of snow.
+    The loss grows as age to the power `shape`, and `yearly_loss` is its mean rate over the whole
+    life. Seasons, cloud, soiling that rain washes off, and days of snow are added.
     """
     random = generator(new_stream(seed, "field system"))
     days = np.arange(int(years * 365.25))
@@ -58,7 +63,7 @@ def field_system(seed: int, yearly_loss: float, years: float, shape: float = 1.0
 
 
 def _damp_heat_module(seed: int, index: int) -> History:
-    """Not the filter's curve: settling, then slow browning, plus corrosion after an incubation."""
+    """Simulate settling, slow browning and delayed corrosion. This is not the filter's curve."""
     random = generator(new_stream(seed, "pv module", index))
     life_h = 3000 * random.lognormal(0, 0.3)
     hours = np.arange(0, 3 * life_h, 5.0)
@@ -76,7 +81,7 @@ def _damp_heat_module(seed: int, index: int) -> History:
 
 
 def _rows(times: Floats, columns: dict[int, Floats]) -> Floats:
-    """`columns` is keyed by the place in `Pv.inputs`."""
+    """Build reading rows from columns keyed by their index in `Pv.inputs`. The rest are NaN."""
     rows = np.full((times.size, 6), np.nan)
     rows[:, 0] = times
     for input_index, values in columns.items():

@@ -1,4 +1,8 @@
-"""Runs a module's filter: each reading as it comes, and the whole record again as it grows."""
+"""Runs the ensemble filter of one PV module.
+
+Each reading is applied as it comes, and is also added to a binned record. Whenever that record has
+grown by a tenth, `filter_bank` filters all of it again and replaces the ensemble.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,36 +25,46 @@ _TREND_SIGMAS = 2.5
 
 @dataclass(slots=True)
 class ModuleTracker:
+    """Holds one module's ensemble filter, and the binned record from which it is rebuilt.
+
+    `members` has shape (variables, members), and is empty until a reading has been applied.
+    """
+
     bins: Floats
     members: Floats
     log_weights: Floats
-    # Equally likely sizes of the random walks, in rising order.
+    # Equally likely scales of the random walks, in rising order.
     wanders: Floats
     used_bins: int = 0
     source: int = NO_SOURCE
-    # The first time that was seen: its age, its mean loss and its count of readings.
+    # The age at the first reading, and the mean loss and the count of the readings at that age.
     first_age: float = 0.0
     first_loss: float = 0.0
     first_count: int = 0
     # The age that the members are at, and the readings applied to them.
     age: float = 0.0
     readings: int = 0
+    # The count of readings at which the whole record is next filtered again.
     refilter_at: float = 0.0
+    # The estimated standard deviation of one reading.
     noise: float = 0.0
     has_trend: bool = False
-    # The mean and count of the last time's readings, and the scatter of all replicates.
+    # The mean and the count of the readings at the latest age.
     measured: float = 0.0
     replicates: int = 0
+    # The sum of squares within all sets of replicates, and its degrees of freedom.
     replicate_squares: float = 0.0
     replicate_freedom: int = 0
 
 
 def new_tracker() -> ModuleTracker:
+    """Return the filter state of a module that has had no readings."""
     bins = np.zeros((binning.MAX_BINS + 1, binning.SINE + 1))
     return ModuleTracker(bins, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
 def season_at(age: float) -> tuple[float, float]:
+    """Return the cosine and sine of the phase of the year, at an age in seconds."""
     angle = 2 * math.pi * age / YEAR_S
     return math.cos(angle), math.sin(angle)
 
@@ -63,6 +77,10 @@ def apply_reading(
     model: PvModel | None,
     stream: Stream,
 ) -> None:
+    """Apply one reading of power loss to a module's filter, in place.
+
+    If the record has grown enough, all of it is filtered again instead of this reading alone.
+    """
     _update_replicates(state, age, loss)
     last_age, state.age = state.age, age
     if age == state.first_age:
@@ -84,6 +102,7 @@ def apply_reading(
 
 
 def _update_replicates(state: ModuleTracker, age: float, loss: float) -> None:
+    """Update the mean of the readings at this age, and the replicates' sum of squares (Welford)."""
     if age != state.age or not state.replicates:
         state.measured, state.replicates = loss, 1
         return

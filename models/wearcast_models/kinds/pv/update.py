@@ -1,4 +1,8 @@
-"""Applies one reading to the members, by the ensemble Kalman filter or a particle filter."""
+"""Applies one loss reading to a PV ensemble, by the ensemble Kalman filter or a particle filter.
+
+A reading far from the prediction is taken as a step, such as sudden damage. It moves the members'
+offset, and so does not bend their corrosion curves.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -13,13 +17,16 @@ from wearcast_models.filters.weights import Cloud
 from wearcast_models.kinds.pv.corrosion import OFFSET, cumulative_hazard, observe
 from wearcast_models.randomness import Stream
 
-# Noise is this far off once in 16,000 readings.
+# Gaussian noise is this far off once in 16,000 readings.
 _STEP_SIGMAS = 4.0
 
 
 class LossMeasurement(NamedTuple):
+    """Holds one reading of power loss, with its uncertainty and its time of year."""
+
     loss: float
-    # What the filter takes its error to be, and by how much it may truly lie off.
+    # Two standard deviations: `noise` weighs the reading in the filter, and `scatter` decides
+    # whether the reading is a step.
     noise: float
     scatter: float
     # Cosine and sine of the time of year.
@@ -28,7 +35,7 @@ class LossMeasurement(NamedTuple):
 
 @kernel
 def _kalman_update(members: Floats, reading: LossMeasurement, stream: Stream) -> float:
-    """Return the log evidence. A reading far outside the spread and `scatter` is a step."""
+    """Apply a reading by the ensemble Kalman filter, and return its log evidence."""
     loss, noise, scatter, season = reading
     expected = np.empty(members.shape[1])
     observe(members, expected, season)
@@ -48,7 +55,7 @@ def _particle_update(
     reading: LossMeasurement,
     stream: Stream,
 ) -> float:
-    """As `_kalman_update`, by weighing the members."""
+    """Apply a reading by weighting the members as particles, and return its log evidence."""
     loss, noise, scatter, season = reading
     expected, weights = np.empty(log_weights.size), np.empty(log_weights.size)
     observe(members, expected, season)
@@ -71,7 +78,7 @@ def _particle_update(
 
 
 def resampling_threshold(filter_name: str) -> float | None:
-    """What `update` takes: None for the ensemble Kalman filter."""
+    """Return the `resample_below` argument of `update` for a filter's name: None for "enkf"."""
     return RESAMPLE_BELOW.get(filter_name)
 
 
@@ -83,7 +90,11 @@ def update(
     reading: LossMeasurement,
     stream: Stream,
 ) -> float:
-    """numba settles a test for None as it compiles, so the default brings in no particle filter."""
+    """Apply one loss reading to the ensemble in place, and return its log evidence.
+
+    `resample_below` is None for the ensemble Kalman filter. numba resolves a test for None at
+    compile time, so that default never compiles the particle filter.
+    """
     if resample_below is None:
         return _kalman_update(members, reading, stream)
     return _particle_update(members, log_weights, resample_below, reading, stream)
@@ -98,7 +109,10 @@ def _weigh(context: Any, members: Floats, log_weights: Floats, stream: Stream) -
 
 @helper
 def _log_evidence(innovation: float, variance: float) -> float:
-    """Up to a constant. Its tail is heavy, so that one step does not rule out quiet sensors."""
+    """Return an innovation's log likelihood, up to a constant.
+
+    The tail is heavy, so that a single step does not rule out the candidates with little noise.
+    """
     squared, limit = innovation**2 / variance, _STEP_SIGMAS**2
     penalty = squared if squared < limit else limit + 2 * math.log(squared / limit)
     return -0.5 * (math.log(variance) + penalty)
@@ -113,6 +127,7 @@ def _absorb_step(
     scatter: float,
     stream: Stream,
 ) -> bool:
+    """If the reading is a step, shift every member's offset to meet it. Return whether it was."""
     if (loss - predicted) ** 2 <= _STEP_SIGMAS**2 * (predicted_variance + scatter**2):
         return False
     step = cumulative_hazard(loss) - cumulative_hazard(predicted)

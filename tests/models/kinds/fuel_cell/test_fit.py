@@ -1,3 +1,5 @@
+"""Tests the fit of fuel cell models to polarization curves and ageing records."""
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ CURVE = physics.stack_curve(MODEL.curve, MODEL.cells)
 
 
 def sweep(name="fresh", ageing=0.0, noise=1e-3):
-    """The paper's equation, written out here on its own."""
+    """Return a polarization curve from the paper's equation, written independently of `physics`."""
     current = np.linspace(0, 220, 400)
     losses = 0.028 * np.log1p(current / 0.15) + 8e-4 * (1 + ageing) * current
     losses -= 0.05 * np.log(1 - current / (330 * (1 - ageing)))

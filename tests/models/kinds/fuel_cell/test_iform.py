@@ -1,3 +1,5 @@
+"""Tests the fuel cell's IFORM forecast against the exact formula and against Monte Carlo."""
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq

@@ -1,3 +1,5 @@
+"""Tests the forecasts and alarms of the `fuel_cell` kind, on simulated and real stacks."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""Tests that a flash test with zero power counts as a failure."""
+
 import numpy as np
 
 from tests.support import monitor_with, on_channel, replay

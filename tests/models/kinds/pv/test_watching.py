@@ -1,3 +1,5 @@
+"""Tests the forecasts, alarms and fit of the `pv` kind, on simulated and real modules."""
+
 import numpy as np
 import pytest
 
@@ -19,7 +21,7 @@ HOURS = np.arange(0, 2001.0, 100)
 
 
 def corrosion(hours, life=3000.0, shape=2.0):
-    """20% is lost at `life`."""
+    """Return the power loss of a module that has lost 20% after `life` hours."""
     return 1 - 0.8 ** ((hours / life) ** shape)
 
 
