@@ -18,7 +18,6 @@ from wearcast.engine.records import Record
 from wearcast.intake import limits
 from wearcast.intake.inference.multi_table_plan import plan_tables, report_notes
 from wearcast.intake.inference.revisions import revise_plans
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.cells import distinct
 from wearcast.intake.meaning.headers import ColumnError
@@ -29,6 +28,7 @@ from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Parsed, block_sta
 from wearcast.intake.plan import SIGN_KEY, Purpose, ReadPlan
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.reading import ignore
+from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 from wearcast.intake.time_order import OrderedRows
 from wearcast.kinds import kind_names, load_kind

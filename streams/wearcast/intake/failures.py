@@ -8,11 +8,11 @@ from typing import NamedTuple
 from wearcast.engine.monitor import Monitor
 from wearcast.errors import UsageError
 from wearcast.intake.formats.table import Table, text_at
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.opening import open_tables
 from wearcast.intake.plan import Purpose
 from wearcast.intake.reading import ignore, order_rows
+from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 
 

@@ -20,13 +20,13 @@ from wearcast.intake.formats.json_columns import ColumnDecoder, Shape, shape_of
 from wearcast.intake.formats.payloads.decoding import Message, Payloads, decode_json
 from wearcast.intake.formats.payloads.errors import BadMessageError, DecoderUnavailableError
 from wearcast.intake.formats.table import Cells, Chunk, LazyColumns
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.shape import group_wide_keys, infer_message_layout
 from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.key_usage import KeyUsage, describe_monitor, value_keys
 from wearcast.intake.meaning.headers import KAFKA, KAFKA_KEY
 from wearcast.intake.plan import Purpose, ReadPlan
 from wearcast.intake.poll import PollCollector
+from wearcast.intake.sample import Sample
 from wearcast.intake.settings import Layout, layout_for, named_keys, time_keys
 from wearcast.intake.shapes.nested import Flattener, Record, columns_of
 from wearcast.intake.shapes.presets import recognise, with_preset

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.meaning import cells, mapping, modes, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
@@ -16,6 +15,7 @@ from wearcast.intake.meaning.units import is_unit
 from wearcast.intake.parsed_rows import Numbering
 from wearcast.intake.plan import ReadPlan
 from wearcast.intake.row_reader import RowReader
+from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Ints
 

@@ -14,7 +14,7 @@ from wearcast.errors import UsageError
 from wearcast.intake.formats.table import Table
 from wearcast.intake.inference.config_text import monitor_lines
 from wearcast.intake.inference.kind_guess import complete_keys, input_settings_in, shaped_samples
-from wearcast.intake.inference.time_column import FORMAT_NAMES
+from wearcast.intake.inference.time_format import FORMAT_NAMES
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.mapping import time_unit_in
 from wearcast.intake.meaning.units import base_of

@@ -11,7 +11,6 @@ from wearcast.config import input_keys, make_monitor, validate_settings
 from wearcast.engine.monitor import Monitor
 from wearcast.errors import UsageError
 from wearcast.intake.formats.table import NotATableError, Table
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.shape import shape_table
 from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.meaning import headers as naming
@@ -19,6 +18,7 @@ from wearcast.intake.meaning import quality
 from wearcast.intake.meaning.mapping import time_unit_in
 from wearcast.intake.plan import Purpose, ReadPlan
 from wearcast.intake.planned_table import PlannedTable
+from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 from wearcast.kinds import kind_names, load_kind
 from wearcast.model_file import ModelFile, read_model_file

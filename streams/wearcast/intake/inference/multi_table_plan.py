@@ -8,7 +8,6 @@ from wearcast.errors import UsageError
 from wearcast.intake.formats.table import NotATableError, Table
 from wearcast.intake.inference.asset_column import unused_text_columns
 from wearcast.intake.inference.file_assets import name_assets
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.shape import distinct_texts, shape_table, share_between_assets
 from wearcast.intake.inference.table_plan import make_plan, missing_inputs_note, plan_notes
 from wearcast.intake.meaning import mapping
@@ -17,6 +16,7 @@ from wearcast.intake.meaning.units import base_of
 from wearcast.intake.parsed_rows import Numbering
 from wearcast.intake.plan import Purpose, ReadPlan
 from wearcast.intake.planned_table import PlannedTable
+from wearcast.intake.sample import Sample
 
 
 def plan_tables(

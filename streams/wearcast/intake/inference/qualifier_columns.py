@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.meaning import cells, mapping, modes, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.meaning.units import Unit, find_measure
 from wearcast.intake.plan import ReadPlan
+from wearcast.intake.sample import Sample
 
 _UNIT_NAMES = ("unit", "units", "uom", "eng units", "engineering units", "unit of measure")
 _QUALITY_ENDINGS = ("quality", "qc", "q", "valid", "status", "statuscode", "flag")

@@ -22,17 +22,14 @@ from wearcast.intake.inference.first_pass import (
     resolve_current_signs,
     summarize_table,
 )
-from wearcast.intake.inference.sample import Sample
-from wearcast.intake.inference.time_column import (
-    alternative_time_columns,
-    describe_time,
-    seconds_per_tick,
-)
+from wearcast.intake.inference.time_column import alternative_time_columns
+from wearcast.intake.inference.time_format import describe_time, seconds_per_tick
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError, without_unit
 from wearcast.intake.parsed_rows import Numbering
 from wearcast.intake.plan import ReadPlan
 from wearcast.intake.planned_table import PlannedTable
+from wearcast.intake.sample import Sample
 from wearcast_models.settings import DAY_S
 
 # A clock has started again if it goes back by nearly all that it had counted.

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.meaning import cells, mapping
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.meaning.units import Unit, base_of, convert, find_unit, units_of
 from wearcast.intake.plan import ReadPlan
+from wearcast.intake.sample import Sample
 from wearcast_models.arrays import Floats
 from wearcast_models.kind import Input
 

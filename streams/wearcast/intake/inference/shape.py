@@ -10,12 +10,12 @@ from wearcast.errors import UsageError
 from wearcast.intake import limits
 from wearcast.intake.formats.table import Table
 from wearcast.intake.inference.asset_column import find_asset
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.time_column import find_time, holds_epochs
 from wearcast.intake.meaning import cells, mapping, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.sample import Sample
 from wearcast.intake.settings import Layout
 from wearcast.intake.shapes import patterns
 from wearcast.intake.shapes.patterns import ASSET, SIGNAL

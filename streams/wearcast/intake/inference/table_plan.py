@@ -9,14 +9,15 @@ import numpy as np
 
 from wearcast.intake.inference.asset_column import find_asset
 from wearcast.intake.inference.qualifier_columns import find_qualifier_columns
-from wearcast.intake.inference.sample import Sample
 from wearcast.intake.inference.scales import check_scales
-from wearcast.intake.inference.time_column import describe_time, find_time, time_notes
+from wearcast.intake.inference.time_column import find_time
+from wearcast.intake.inference.time_format import describe_time, time_notes
 from wearcast.intake.meaning import cells, mapping, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import AbsentColumnError, ColumnError
 from wearcast.intake.parsed_rows import EVENT_NAMES
 from wearcast.intake.plan import SIGN_KEY, Purpose, ReadPlan
+from wearcast.intake.sample import Sample
 from wearcast.intake.shapes.nested import A_LIST
 from wearcast_models.kind import AnyKind
 
