@@ -25,7 +25,7 @@ from wearcast.intake.meaning.mapping import Field, sentinels, time_unit_in
 from wearcast.intake.meaning.times import format_elapsed
 from wearcast.intake.opening import open_tables
 from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Parsed, block_starts
-from wearcast.intake.plan import SIGN_KEY, Purpose, ReadPlan
+from wearcast.intake.plan import SIGN_KEY, Note, Purpose, ReadPlan
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.reading import ignore
 from wearcast.intake.sample import Sample
@@ -114,12 +114,17 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
             decimals[index] = None
     signs = {plan.sign_inferred for plan in planned.usable} - {None}
     notes = [note for plan in planned.usable for note in plan.notes]
-    notes += [plan.problem for plan in planned.plans if plan.problem and not plan.lacks_columns]
+    notes += [
+        Note("plan_problem", plan.problem)
+        for plan in planned.plans
+        if plan.problem and not plan.lacks_columns
+    ]
     unit = time_unit_in(lead.time.header)
     if lead.time.style == "number" and unit and unit.name in ("h", "d", "cycle"):
-        notes.append(f"give the worker time_unit={unit.name} for results on the file's own axis")
+        advice = f"give the worker time_unit={unit.name} for results on the file's own axis"
+        notes.append(Note("worker_time_unit", advice))
     if lead.asset is None:
-        notes.append("no column names the asset, so the file's name does")
+        notes.append(Note("no_asset_column", "no column names the asset, so the file's name does"))
     # Each monitor has its own sentinels, so those that are numbers are left to the worker.
     words = [word for plan in planned.usable for word in sentinels(plan.purpose.settings)[1]]
     # What only other columns tell is applied here, for those columns are not sent.

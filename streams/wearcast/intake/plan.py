@@ -18,9 +18,42 @@ from wearcast_models.arrays import Flags, Floats, Ints
 from wearcast_models.kind import AnyKind, Input
 
 TimeStyle = Literal["number", "elapsed", "local", "zoned"]
+NoteCode = Literal[
+    "asset_from_file",
+    "asset_from_rows",
+    "clock_rate",
+    "current_always_negative",
+    "negative_loss",
+    "no_asset_column",
+    "plan_problem",
+    "power_negated",
+    "quality_flags",
+    "repeated_hour",
+    "rows_sorted",
+    "sensor_may_differ",
+    "sign_contradicted",
+    "sign_from_mode",
+    "sign_from_model",
+    "sign_inferred",
+    "similar_columns_unread",
+    "tables_joined",
+    "text_column_unread",
+    "time_column_replaced",
+    "unit_from_other_table",
+    "unit_suspected",
+    "unknown_unit",
+    "worker_time_unit",
+]
 
 # The key with which a message may say how its current is written.
 SIGN_KEY = "current_sign"
+
+
+class Note(NamedTuple):
+    """A note tells the user of a guess or a doubt. Logic reads its `code`, and never its `text`."""
+
+    code: NoteCode
+    text: str
 
 
 class TimeColumn(NamedTuple):
@@ -103,7 +136,7 @@ class ReadPlan:
     units_inferred: dict[str, Unit] = field(default_factory=dict)
     units_suspected: dict[str, Unit] = field(default_factory=dict)
     sign_inferred: CurrentSign | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     # Whether its monitor turned out to watch none of the rows.
     has_no_rows: bool = False
 
@@ -111,6 +144,11 @@ class ReadPlan:
     def is_complete(self) -> bool:
         kind_type = self.purpose.kind_type
         return not (kind_type and mapping.lacking(kind_type, self.fields))
+
+    def add_note(self, code: NoteCode, text: str) -> None:
+        """Add a note for the user, unless the plan has that note already."""
+        if (note := Note(code, text)) not in self.notes:
+            self.notes.append(note)
 
     def indices(self, only: Collection[str] | None = None) -> set[int]:
         """The columns that it reads. With `only`, other inputs are left out."""

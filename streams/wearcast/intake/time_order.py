@@ -106,9 +106,12 @@ class OrderedRows:
         for plan in timed:
             summary = self._summaries[plan]
             if np.isin(summary.stats.series, unsorted).any() and not plan.is_partial:
-                plan.notes.append("rows are not in time order, and are sorted")
+                plan.add_note("rows_sorted", "rows are not in time order, and are sorted")
             if summary.repeated_hours:
-                plan.notes.append("the order of rows tells apart the two passes of a doubled hour")
+                plan.add_note(
+                    "repeated_hour",
+                    "the order of rows tells apart the two passes of a doubled hour",
+                )
 
     def _apply_first_pass(
         self, planned: PlannedTable, purpose_index: int, piece: ParsedChunk, rejected: list[Record]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
 from wearcast.config import make_monitor
 from wearcast.engine.records import format_time
@@ -197,7 +198,7 @@ def _needs_model(keys: dict[str, Any], required: list[str]) -> bool:
     try:
         monitor = make_monitor(**keys)
     except UsageError as error:
-        if any(f"'{name}' is required" in str(error) for name in required):
+        if _missing_setting(error) in required:
             return False
         raise
     try:
@@ -205,6 +206,14 @@ def _needs_model(keys: dict[str, Any], required: list[str]) -> bool:
     except UsageError:
         return True
     return False
+
+
+def _missing_setting(error: UsageError) -> str | None:
+    """Return the name of the setting whose absence caused the error, if that is the cause."""
+    if not isinstance(error.__cause__, ValidationError):
+        return None
+    problem = error.__cause__.errors()[0]
+    return ".".join(map(str, problem["loc"])) if problem["type"] == "missing" else None
 
 
 def _guessed_keys(read: Sequence[tuple[Table, ReadPlan]]) -> dict[str, Any]:
@@ -284,7 +293,7 @@ def _column_descriptions(plan: ReadPlan) -> Iterator[tuple[str, str, str]]:
     )
     if plan.time:
         how = FORMAT_NAMES.get(plan.time.clock.format or "", _STYLE_NAMES[plan.time.style])
-        if how == _STYLE_NAMES["number"]:
+        if plan.time.style == "number" and plan.time.clock.format not in FORMAT_NAMES:
             unit = plan.time.unit_inferred or time_unit_in(plan.time.header)
             how += f", in {unit.name if unit else plan.purpose.time_unit or 's'}"
         yield "time", columns["time"], how

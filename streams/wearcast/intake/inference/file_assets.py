@@ -94,8 +94,9 @@ def name_assets(
                     else "not named after the whole file"
                 )
                 for plan in plans:
-                    plan.notes.append(
-                        f"the asset is {description}; `asset` or `layout.asset` names another"
+                    plan.add_note(
+                        "asset_from_file",
+                        f"the asset is {description}; `asset` or `layout.asset` names another",
                     )
 
 

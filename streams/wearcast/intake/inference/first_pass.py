@@ -201,8 +201,9 @@ def _is_signed_by_mode(plan: ReadPlan, evidence: SignEvidence) -> bool:
     is_open = is_unsigned and not plan.purpose.settings.current_sign
     if plan.mode is None and plan.likely_mode is not None and is_open:
         plan.mode = plan.likely_mode
-        plan.notes.append(
-            f"the current has no sign, and takes it from '{plan.label(plan.mode)}' (layout.mode)"
+        plan.add_note(
+            "sign_from_mode",
+            f"the current has no sign, and takes it from '{plan.label(plan.mode)}' (layout.mode)",
         )
     if plan.mode is not None:
         plan.fields[CURRENT] = replace(plan.fields[CURRENT], is_negated=False)
@@ -213,7 +214,10 @@ def _apply_sign(plan: ReadPlan, evidence: SignEvidence, *, may_charge: bool) -> 
     current, given = plan.fields[CURRENT], plan.purpose.settings.current_sign
     if given:
         if plan.sign_inferred not in (None, given):
-            plan.notes.append(f"current_sign is {given}, but the voltage says {plan.sign_inferred}")
+            plan.add_note(
+                "sign_contradicted",
+                f"current_sign is {given}, but the voltage says {plan.sign_inferred}",
+            )
     elif evidence.is_unsigned and evidence.shows_charge_and_discharge and may_charge:
         raise UsageError(
             "The current is never negative, though the voltage shows charges as well as "
@@ -225,15 +229,20 @@ def _apply_sign(plan: ReadPlan, evidence: SignEvidence, *, may_charge: bool) -> 
             current, is_negated=plan.sign_inferred == "discharge_negative"
         )
         if plan.fields[CURRENT].is_negated:
-            plan.notes.append(
-                "the voltage shows that discharge is negative (current_sign=discharge_negative)"
+            plan.add_note(
+                "sign_inferred",
+                "the voltage shows that discharge is negative (current_sign=discharge_negative)",
             )
     elif current.is_negated:
-        plan.notes.append("discharge is read as negative, as in the files the model was fitted on")
+        plan.add_note(
+            "sign_from_model",
+            "discharge is read as negative, as in the files the model was fitted on",
+        )
     elif evidence.is_mostly_negative:
-        plan.notes.append(
+        plan.add_note(
+            "current_always_negative",
             "the current is negative throughout, and is read as charging; "
-            "if it is a discharge, set current_sign=discharge_negative"
+            "if it is a discharge, set current_sign=discharge_negative",
         )
 
 

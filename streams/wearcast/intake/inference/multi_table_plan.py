@@ -149,7 +149,7 @@ def _join_split_tables(drafts: Sequence[tuple[Table, list[ReadPlan]]], purpose_i
             for table_plans, _ in drafts:
                 table_plans.has_partial_rows = True
             names = ", ".join(plan.fields) or "events"
-            plan.notes.append(f"it has {names}, and is joined with the other tables")
+            plan.add_note("tables_joined", f"it has {names}, and is joined with the other tables")
 
 
 def _unify_units(plans: Sequence[ReadPlan]) -> None:
@@ -163,9 +163,10 @@ def _unify_units(plans: Sequence[ReadPlan]) -> None:
             field = plan.fields[column.name]
             if first and (unit := mapping.conversion(field.column_unit, first)):
                 plan.fields[column.name] = replace(field, unit=unit)
-                plan.notes.append(
+                plan.add_note(
+                    "unit_from_other_table",
                     f"{column.name} is converted to {first.name}, the unit of another file; "
-                    f"a worker needs units.{column.name}={first.name} for that"
+                    f"a worker needs units.{column.name}={first.name} for that",
                 )
 
 

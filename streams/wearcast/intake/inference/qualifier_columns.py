@@ -115,7 +115,7 @@ def _holds_flags(plan: ReadPlan, sample: Sample, index: int, *, is_certain: bool
         elif not any(map(quality.is_verdict, flags)):
             return False
     note = f"values that '{label}' marks as bad count as missing (layout.quality, layout.good)"
-    plan.notes += [note] * (note not in plan.notes)
+    plan.add_note("quality_flags", note)
     return True
 
 

@@ -74,8 +74,11 @@ def _revise_asset(group: Sequence[PlannedTable], summaries: dict[ReadPlan, Table
         if found := _infer_asset_columns(planned, plan, summaries[plan], is_first=not number):
             for other in _timed_plans(group):
                 other.asset, other.extra_asset_columns = found[0], tuple(found[1:])
-                other.notes = [note for note in other.notes if not note.startswith("the asset is")]
-                other.notes.append(f"the rows show that '{other.label(found[0])}' names the asset")
+                other.notes = [note for note in other.notes if note.code != "asset_from_file"]
+                other.add_note(
+                    "asset_from_rows",
+                    f"the rows show that '{other.label(found[0])}' names the asset",
+                )
             return True
     first = group[0]
     plan = next((plan for plan in _timed_plans([first]) if plan.fields), None)
@@ -150,9 +153,10 @@ def _revise_clock(group: Sequence[PlannedTable], summaries: dict[ReadPlan, Table
     purpose, sample = leads[0].purpose, Sample(group[0].table)
     rate = None if purpose.time_unit == "cycle" else seconds_per_tick(sample, time)
     if rate and not 0.5 < rate < 2 and "cycle" not in time.header.lower():
-        leads[0].notes.append(
+        leads[0].add_note(
+            "clock_rate",
             f"the date beside '{time.header}' runs {rate:.3g} times as fast. "
-            "If that is wrong, set units.time, or take the date with --column time=HEADER"
+            "If that is wrong, set units.time, or take the date with --column time=HEADER",
         )
     falls = _count_falls(leads, summaries)
     is_free = "time" not in purpose.settings.columns and purpose.time_unit != "cycle"
@@ -179,7 +183,10 @@ def _revise_clock(group: Sequence[PlannedTable], summaries: dict[ReadPlan, Table
             for plan in _timed_plans(group):
                 plan.time = other
                 fault = "disagrees with the date" if is_off else "starts again"
-                plan.notes.append(f"'{time.header}' {fault}, so '{other.header}' is the time")
+                plan.add_note(
+                    "time_column_replaced",
+                    f"'{time.header}' {fault}, so '{other.header}' is the time",
+                )
             return True
     return False
 
@@ -253,7 +260,8 @@ def _check_sensors(
                         f"Choose one for both, as in --column '{name}={other}'."
                     )
                 if ours & theirs and without_unit(one)[0] < without_unit(other)[0]:
-                    second.plans[purpose_index].notes.append(
+                    second.plans[purpose_index].add_note(
+                        "sensor_may_differ",
                         f"{name} is '{other}' here and '{one}' in {first.table.name}; if those "
-                        "are two sensors, add a `recalibrated` event between"
+                        "are two sensors, add a `recalibrated` event between",
                     )

@@ -91,7 +91,7 @@ def _check_loss(plan: ReadPlan, sample: Sample) -> None:
     warning = f"{_LOSS} is mostly negative, which is a gain. If it is a loss, say {advice}"
     if gain > _UNLIKELY_GAIN:
         raise ColumnError(f"{warning}. If not, say --set scale.{_LOSS}=1")
-    plan.notes.append(warning)
+    plan.add_note("negative_loss", warning)
 
 
 def _check_irradiance(plan: ReadPlan, sample: Sample) -> None:
@@ -126,8 +126,9 @@ def _check_generation(plan: ReadPlan, sample: Sample) -> None:
             and np.ptp(running) > -running.min() / 10
         ):
             plan.fields["power"] = replace(plan.fields["power"], scale=-1.0)
-            plan.notes.append(
-                "generation is counted as negative, and is turned round (scale.power=-1)"
+            plan.add_note(
+                "power_negated",
+                "generation is counted as negative, and is turned round (scale.power=-1)",
             )
             return
 
@@ -139,9 +140,10 @@ def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
         return
     stated = naming.spellings(plan.headers[found.index])[-1].unit_text
     if column.unit and any(map(str.isalpha, stated)) and not find_unit(stated):
-        plan.notes.append(
+        plan.add_note(
+            "unknown_unit",
             f"'{stated}' is no unit that is known, so {column.name} is read as {column.unit}; "
-            f"units.{column.name} sets another"
+            f"units.{column.name} sets another",
         )
     values = _values(plan, sample, column.name)
     # A sentinel is one value over and over, and says nothing of the unit.
@@ -157,9 +159,10 @@ def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
                 return
             if unit.name in ("°F", "mA") and not is_kelvin:
                 plan.units_suspected[column.name] = unit
-                plan.notes.append(
+                plan.add_note(
+                    "unit_suspected",
                     f"{column.name} reaches {values[-1]:g}, which is too much for {column.unit}. "
-                    f"If it is in {unit.name}, set units.{column.name}={unit.name}"
+                    f"If it is in {unit.name}, set units.{column.name}={unit.name}",
                 )
                 return
 
@@ -172,7 +175,9 @@ def _check_fahrenheit(plan: ReadPlan) -> None:
         is_open = found and not found.unit and column.name not in plan.units_suspected
         if fahrenheit and is_open and column.unit == "°C":
             plan.units_suspected[column.name] = fahrenheit
-            plan.notes.append(f"{column.name} would then need units.{column.name}=°F too")
+            plan.add_note(
+                "unit_suspected", f"{column.name} would then need units.{column.name}=°F too"
+            )
 
 
 def _check_current_unit(plan: ReadPlan) -> None:

@@ -64,7 +64,7 @@ def plan_notes(plan: ReadPlan) -> list[str]:
         )
         if is_bare and plan.purpose.monitor and not plan.purpose.time_unit:
             notes.append("bare times are read as seconds; `time_unit` sets another")
-    return notes + plan.notes
+    return notes + [note.text for note in plan.notes]
 
 
 def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -> str | None:
@@ -154,7 +154,10 @@ def _find_fields(plan: ReadPlan, sample: Sample, kind_type: type[AnyKind], taken
             rest = set(plan.fields) - {name}
             if name not in settings.columns and not mapping.lacking(kind_type, rest):
                 del plan.fields[name]
-                plan.notes.append(f"'{plan.label(field.index)}' holds no numbers, and is not read")
+                plan.add_note(
+                    "text_column_unread",
+                    f"'{plan.label(field.index)}' holds no numbers, and is not read",
+                )
 
 
 def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
@@ -181,9 +184,10 @@ def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
             h for n, h in enumerate(headers) if n not in taken and own & naming.loose_names(h)
         ]
         if similar and not sample.layout.ignore:
-            plan.notes.append(
+            plan.add_note(
+                "similar_columns_unread",
                 f"{name} is not read from {naming.listing(similar, 3)}; if each column is an "
-                "asset, say --set 'layout.pattern={asset}'"
+                "asset, say --set 'layout.pattern={asset}'",
             )
     if absent:
         raise AbsentColumnError(naming.absent(headers, given[absent[0]], absent[0]))
