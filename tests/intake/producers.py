@@ -1,4 +1,4 @@
-"""The messages that other systems would make of some readings.
+"""Builds the messages that other systems, such as Telegraf or Debezium, would send for readings.
 
 A reading is an asset, a time in seconds, and its values by name, of which some may be None.
 """
@@ -62,7 +62,7 @@ def varint(number):
 
 
 def field(number, value):
-    """By Protobuf's wire format, so that no definition of the product's is involved."""
+    """Encode one Protobuf field directly, so that none of the product's definitions is involved."""
     if isinstance(value, bytes):
         return varint(number << 3 | 2) + varint(len(value)) + value
     if isinstance(value, float):
@@ -71,6 +71,7 @@ def field(number, value):
 
 
 def sparkplug(verb, asset, time, values, aliases):
+    """Return the key and the payload of a Sparkplug B message. Only a birth names its metrics."""
     metrics = (
         field(1, name.encode()) * (verb == "DBIRTH")
         + field(2, aliases[name])
@@ -83,6 +84,7 @@ def sparkplug(verb, asset, time, values, aliases):
 
 
 def sparkplug_session(readings):
+    """Yield a Sparkplug birth for each asset's first reading, and data messages for the rest."""
     born, aliases = set(), {name: 7 + n for n, name in enumerate(OWN_NAMES)}
     for asset, time, values in readings:
         yield sparkplug("DDATA" if asset in born else "DBIRTH", asset, time, values, aliases)
@@ -182,7 +184,7 @@ SHAPES = {
 
 
 def encoded(made):
-    """As messages for the reader, with offsets from 0."""
+    """Turn values, or (key, value) pairs, into messages for the reader, with offsets from 0."""
     pairs = (item if isinstance(item, tuple) else (None, item) for item in made)
     return [(n, as_bytes(key), as_bytes(value), 0, []) for n, (key, value) in enumerate(pairs)]
 

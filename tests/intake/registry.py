@@ -1,4 +1,4 @@
-"""A schema registry on loopback, with as much of the API as serializers and readers use."""
+"""Serves a mock schema registry on loopback, with the API that serializers and readers use."""
 
 import base64
 import json
@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 
 class MockRegistry:
-    """`schemas` is by id. With `failure` set to an HTTP status, every request gets that."""
+    """This mock serves `schemas` by id. If `failure` is an HTTP status, every request gets it."""
 
     def __init__(self, login=None, tls=None):
         self.schemas, self.subjects, self.requests = {}, {}, []
@@ -45,7 +45,7 @@ class MockRegistry:
         self._server.server_close()
 
     def add(self, subject, schema):
-        """Return the id of a schema, given as the API has it."""
+        """Register a schema, given in the API's JSON form, under a subject, and return its id."""
         schema_id = next((n for n, known in self.schemas.items() if known == schema), None)
         self.schemas[schema_id := schema_id or len(self.schemas) + 1] = schema
         if schema_id not in self.subjects.setdefault(subject, []):

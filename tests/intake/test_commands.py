@@ -1,4 +1,4 @@
-"""`init` and `fit`, and what a model keeps of how its files were written."""
+"""Tests `init` and `fit`, and what a model remembers of how its files were written."""
 
 import json
 import tomllib

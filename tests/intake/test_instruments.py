@@ -1,4 +1,4 @@
-"""Files as their owners saved them. The expected values are copied from the raw text."""
+"""Tests real files as their owners saved them. Expected values are copied from the raw text."""
 
 import pytest
 

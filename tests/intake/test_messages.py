@@ -1,4 +1,4 @@
-"""Messages on Kafka, and files sent as messages."""
+"""Tests the reading of Kafka messages, and of files that are sent as messages."""
 
 import random
 

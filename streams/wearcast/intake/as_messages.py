@@ -1,8 +1,8 @@
-"""Turns files into block messages from which a worker computes the very rows that `run` would.
+"""Converts files into block messages, from which a worker computes the same rows as `run`.
 
-Values go out as written, under the file's own headers, since the worker applies its own `columns`
-and `units`. What only the file as a whole can show goes with them: dates as ISO 8601, a unit in
-the key, and the sign of the current.
+Values are sent as written, under the file's own headers, since the worker applies its own `columns`
+and `units`. Whatever was inferred from the file as a whole is made explicit: dates become ISO 8601,
+a unit goes into the key, and the sign of the current is stated.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -34,7 +34,8 @@ from wearcast.intake.time_order import OrderedRows
 from wearcast.kinds import kind_names, load_kind
 from wearcast_models.arrays import Floats
 
-# No number or time takes more, and half the limit leaves room for the keys and Kafka's own.
+# No number or time is longer than this. Cells may fill half of the message limit, which leaves room
+# for the keys and for Kafka's overhead.
 _MAX_BYTES_PER_CELL = 32
 _MAX_CELLS = limits.MAX_MESSAGE_BYTES // 2 // _MAX_BYTES_PER_CELL
 _UNREADABLE = "unreadable"
@@ -47,10 +48,11 @@ def file_messages(
     on_note: Callable[[str], None] = ignore,
     on_rejected: Callable[[Record], None] = ignore,
 ) -> Iterator[tuple[str, bytes]]:
-    """Assets and their messages, each asset's in time order. Raises before the first, if at all.
+    """Convert files into (asset, JSON message) pairs, with each asset's messages in time order.
 
-    With no monitors, every column of numbers is sent. Rows with no readable time or asset go to
-    `on_rejected`. One with an unreadable number is sent, for only the worker knows if it matters.
+    A file that cannot be read raises before the first message. With no monitors, every column of
+    numbers is sent. Rows with no readable time or asset go to `on_rejected`. A row with an
+    unreadable number is sent, because only the worker knows whether that column matters.
     """
     purposes = [Purpose.of(monitor) for monitor in monitors]
     if not purposes:
@@ -70,12 +72,12 @@ def file_messages(
 
 
 def _primary_plan(planned: PlannedTable) -> ReadPlan:
-    """The plan whose asset and time are sent."""
+    """Return the plan with the most inputs. Its asset and time columns are the ones sent."""
     return max(planned.usable, key=lambda plan: len(plan.fields))
 
 
 def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
-    """The column to send under each key."""
+    """Choose the columns to send, and return their indices by message key."""
     headers, lead = planned.table.headers, _primary_plan(planned)
     keys: dict[int, str] = {}
     if sends_all:
@@ -103,6 +105,7 @@ def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
 
 
 def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ...]) -> PlannedTable:
+    """Return the table with one plan that reads the columns in `keys` without converting them."""
     lead = _primary_plan(planned)
     assert lead.time
     sample = Sample(planned.table)
@@ -127,7 +130,7 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
         notes.append(Note("no_asset_column", "no column names the asset, so the file's name does"))
     # Each monitor has its own sentinels, so those that are numbers are left to the worker.
     words = [word for plan in planned.usable for word in sentinels(plan.purpose.settings)[1]]
-    # What only other columns tell is applied here, for those columns are not sent.
+    # Quality, unit and mode columns are not sent, so they are applied here.
     found = {field.index: field for plan in planned.usable for field in plan.fields.values()}
     as_written = {i: replace(f, unit=None, is_negated=False, scale=1.0) for i, f in found.items()}
     mode = next((plan for plan in planned.usable if plan.mode is not None), None)
@@ -172,7 +175,7 @@ def _messages(
 
 
 def _monitors_named(planned: PlannedTable) -> dict[int, str]:
-    """By line."""
+    """Return the monitor that each row names in its `monitor` column, by line."""
     index, named = planned.plans[0].monitor, dict[int, str]()
     for chunk in planned.table.chunks([index]) if index is not None else ():
         texts, which = distinct(chunk.columns[index or 0])
@@ -181,6 +184,7 @@ def _monitors_named(planned: PlannedTable) -> dict[int, str]:
 
 
 def _content(plan: ReadPlan, block: Parsed, monitors: dict[int, str]) -> dict[str, Any]:
+    """Return the keys of one message, except the asset, for an event or a block of readings."""
     assert plan.time
     # Under its own header the worker finds the time's unit and zone, as `run` does.
     is_known = naming.candidates([plan.time.header], naming.TIME_NAMES)

@@ -1,4 +1,4 @@
-"""Reads a file of known failures: an asset and a time on each row."""
+"""Reads a file of known failures, or a logbook, which has an asset and a time on each row."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -17,7 +17,10 @@ from wearcast.intake.settings import InputSettings
 
 
 class Entry(NamedTuple):
-    """One row. `cells` holds the text of its other columns, by header."""
+    """An entry is one row of a file of failures or a logbook.
+
+    `ticks` is its time, and `cells` holds the text of its other columns by header.
+    """
 
     asset: str
     ticks: float
@@ -28,7 +31,7 @@ class Entry(NamedTuple):
 def read_failures(
     path: str | Path, monitor: Monitor, *, on_note: Callable[[str], None] = ignore
 ) -> dict[str, list[float]]:
-    """Each asset's failure times in ticks, rising."""
+    """Read a file of known failures, and return each asset's failure times in ticks, sorted."""
     failures: dict[str, set[float]] = defaultdict(set)
     for entry in read_entries(path, monitor, on_note=on_note):
         failures[entry.asset].add(entry.ticks)
@@ -38,14 +41,17 @@ def read_failures(
 def read_entries(
     path: str | Path, monitor: Monitor, *, on_note: Callable[[str], None] = ignore
 ) -> list[Entry]:
-    """By asset and time. Times are written as the monitor's are."""
+    """Read the rows of a file of failures or a logbook, ordered by asset and time.
+
+    Times are parsed with the monitor's input settings. A bad row raises `UsageError`.
+    """
     kept = {"time_format", "timezone", "missing", "decimal", "encoding"}
     settings = InputSettings(**monitor.input_settings.model_dump(include=kept))
     table, *_ = open_tables([path], [settings], on_note)
     settings = settings.model_copy(update={"columns": _find_columns(table, settings)})
     rows = order_rows([table], [Purpose(None, settings, Purpose.of(monitor).time_unit)], on_note)
     (plan,) = rows.planned[0].plans
-    # In a logbook, `event` is a description like any other.
+    # In a logbook, an `event` column is free text, and holds none of Wearcast's events.
     plan.event = None
     others = sorted(set(range(len(table.headers))) - plan.indices())
     cells = {
@@ -64,7 +70,7 @@ def read_entries(
 
 
 def _find_columns(table: Table, settings: InputSettings) -> dict[str, str | int]:
-    """Of just two columns, one that is not known by its header is whichever is left."""
+    """Find the asset and time columns by header, or by elimination if there are only two."""
     plan = make_plan(Sample(table), Purpose(None, settings, needs_time=False))
     time = list(plan.time.indices) if plan.time else []
     asset = [] if plan.asset is None else [plan.asset]

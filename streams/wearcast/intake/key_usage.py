@@ -1,4 +1,4 @@
-"""Tells how messages are read, and which of their keys and which inputs go unmatched."""
+"""Tracks which message keys and which inputs go unmatched, so that a worker can warn of them."""
 
 import functools
 from collections import Counter, defaultdict
@@ -14,6 +14,7 @@ _ENVELOPE_NAMES = (*naming.TIME_NAMES, *naming.ASSET_NAMES, *quality.NAMES, "nam
 
 
 def describe_monitor(monitor: Monitor) -> str:
+    """Describe, for the user, which assets a monitor watches and how it finds its inputs."""
     settings = monitor.input_settings
     columns = ", ".join(f"{name} = '{key}'" for name, key in settings.columns.items())
     others = settings.model_dump(exclude_defaults=True, exclude={"columns", "topics", "fitted_on"})
@@ -26,7 +27,7 @@ def describe_monitor(monitor: Monitor) -> str:
 
 
 def value_keys(plans: Sequence[ReadPlan]) -> tuple[str, ...]:
-    """The keys of a flat message that may hold a signal."""
+    """Return the keys of a flat message that may hold a signal, as opposed to metadata."""
     return _value_keys(plans[0])
 
 
@@ -38,12 +39,15 @@ def _value_keys(plan: ReadPlan) -> tuple[str, ...]:
 
 
 class KeyUsage:
+    """This tracker remembers the inputs that messages supplied, and the keys left unread."""
+
     def __init__(self) -> None:
         self._found: dict[Monitor, set[str]] = defaultdict(set)
         self._unused: dict[str, None] = {}
         self._warned: Counter[object] = Counter()
 
     def record(self, plans: Sequence[ReadPlan], signals: Sequence[str]) -> None:
+        """Record which inputs the plans find, and which keys in `signals` they leave unused."""
         used = {plan.headers[index] for plan in plans for index in plan.indices()}
         for plan in plans:
             if plan.purpose.monitor and signals:
@@ -52,6 +56,7 @@ class KeyUsage:
             self._unused |= dict.fromkeys(key[:200] for key in signals if key not in used)
 
     def take_warnings(self) -> list[str]:
+        """Return warnings about missing inputs and unused keys. Each is returned only once."""
         unused, warnings = list(self._unused), []
         for monitor, found in list(self._found.items()):
             near = {

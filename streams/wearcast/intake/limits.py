@@ -1,16 +1,16 @@
-"""The sizes past which input is refused, as docs/your-data.md states them, and what a name is."""
+"""Defines the size limits on input, which docs/your-data.md lists, and what a valid name is."""
 
 import unicodedata
 
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_NESTING = 16
-# What one message may unroll into: records, and their cells, counting those that they inherit.
+# One message may unroll into this many records and cells. Inherited cells count too.
 MAX_RECORDS = 20_000
 MAX_RECORD_CELLS = 1 << 20
 MAX_NAME_CHARACTERS = 200
 MAX_COLUMNS = 4096
 MAX_LINE_BYTES = 1 << 20
-# A packed file may grow to the larger of these two. Telemetry packs about 10 to 1.
+# A compressed file may expand to the larger of these two. Telemetry compresses about 10 to 1.
 MAX_UNPACKED_RATIO = 200
 ALWAYS_UNPACKED_BYTES = 64 << 20
 # A sheet is held in memory as a whole.
@@ -19,12 +19,12 @@ MAX_SHEET_CELLS = 30_000_000
 
 
 def tidy(text: str) -> str:
-    """Without padding, and with accents composed, so that a name has one spelling on any system."""
+    """Strip padding and compose accents (NFC), so that a name has one spelling on every system."""
     return unicodedata.normalize("NFC", text.strip().rstrip("\0"))
 
 
 def asset_problem(name: str) -> str | None:
-    """Why this cannot be an asset's name."""
+    """Return the reason why a text is not a valid asset name, or None if it is valid."""
     if not name:
         return "the asset's name is empty"
     if len(name) > MAX_NAME_CHARACTERS:

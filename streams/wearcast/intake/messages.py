@@ -1,6 +1,8 @@
-"""Reads the messages of one poll. What a message gives never depends on the others in it.
+"""Turns the Kafka messages of one poll into readings and rejections.
 
-Messages with the same keys make a chunk of rows, which is read by a plan as a file's rows are.
+Messages with the same keys form a chunk of rows, which a `ReadPlan` reads just as it reads a file's
+rows. Plans are made from the keys alone and cached, so the result for a message never depends on
+the other messages in its poll.
 """
 
 import contextlib
@@ -46,7 +48,7 @@ _SAMPLED_MESSAGES = 13
 
 
 class _GroupKey(NamedTuple):
-    """Messages that are read alike. `topic` is None for Wearcast's own."""
+    """This key groups messages that are read alike. `topic` is None for Wearcast's own topic."""
 
     topic: str | None
     preset: str | None
@@ -54,14 +56,21 @@ class _GroupKey(NamedTuple):
 
 
 class _GroupPlan(NamedTuple):
+    """This cache entry says how to reshape and read the messages of one `_GroupKey`."""
+
     shape: Reshaping
-    # Of wide messages: the keys by asset and signal.
+    # For wide messages: the index of each key, by asset and signal.
     groups: dict[str, dict[str, int]]
-    # By the headers of a part.
+    # The monitors' plans, by the headers of the reshaped chunk.
     plans: dict[_Keys, list[ReadPlan]]
 
 
 class MessageReader:
+    """A message reader decodes Kafka messages into batches of readings for a list of monitors.
+
+    Creating one raises `UsageError` if a monitor's input settings are wrong whatever the message.
+    """
+
     def __init__(self, monitors: Sequence[Monitor], registry: "Access | None" = None) -> None:
         self.monitors = list(monitors)
         self._settings = [monitor.input_settings for monitor in monitors]
@@ -77,7 +86,7 @@ class MessageReader:
 
     @property
     def memory(self) -> dict[str, bytes]:
-        """What Sparkplug's births have told, which must outlast a restart."""
+        """This mapping holds the aliases from Sparkplug birth messages. Save it across restarts."""
         return self._payloads.aliases.memory
 
     @memory.setter
@@ -85,14 +94,19 @@ class MessageReader:
         self._payloads.aliases.memory = stored
 
     def describe(self) -> list[str]:
+        """Describe for the user how each monitor finds its assets and inputs in messages."""
         return list(map(describe_monitor, self.monitors))
 
     def take_warnings(self) -> list[str]:
-        """Of inputs that have not come and keys that are not used. Each is given once."""
+        """Return warnings about missing inputs and unused keys. Each is returned only once."""
         return self._usage.take_warnings()
 
     def learn_births(self, source: Source, messages: Sequence[Message]) -> None:
-        """A birth may come on another partition than its data, so call this for all first."""
+        """Learn the metric aliases from any Sparkplug birth messages among these.
+
+        A birth may arrive on another partition than its data, so call this for every partition
+        before `read`.
+        """
         topic = _topic_of(source)
         for message in messages:
             if message[2] and message[2][0] < ord(" "):
@@ -104,12 +118,16 @@ class MessageReader:
         messages: Sequence[Message],
         routed_batches: list[RoutedBatch] | None = None,
     ) -> Batch:
-        """As `finish`. Raise `DecoderUnavailableError` if they cannot be judged yet."""
+        """Decode one partition's messages into a batch of deliveries and rejections.
+
+        If `routed_batches` is given, assets with one plain block of readings are appended to it
+        instead. Raise `DecoderUnavailableError` if the messages cannot be decoded yet.
+        """
         poll, topic = PollCollector(source, messages), _topic_of(source)
         positions = self._read_common_shapes(poll, topic, messages)
         found: dict[_GroupKey, list[tuple[Record, int, int]]] = defaultdict(list)
         for position in positions:
-            # Others' topics have tombstones, which are no readings and no faults.
+            # Other systems' topics have tombstones, which are skipped and not rejected.
             if topic is None or messages[position][2]:
                 try:
                     content = self._payloads.decode(messages[position], topic)
@@ -140,7 +158,7 @@ class MessageReader:
     def _read_common_shapes(
         self, poll: PollCollector, topic: str | None, messages: Sequence[Message]
     ) -> Sequence[int]:
-        """Decode the usual shapes straight into columns. Return the places of the rest."""
+        """Decode common JSON shapes straight into columns. Return the positions of the rest."""
         values = list(map(itemgetter(2), messages))
         positions: Sequence[int] = range(len(messages))
         tried = set()
@@ -163,7 +181,7 @@ class MessageReader:
     def _most_common_shape(
         self, topic: str | None, messages: Sequence[Message], positions: Sequence[int]
     ) -> tuple[Shape, str | None] | None:
-        """That of a good share of these messages, with its preset, if it has plain columns."""
+        """Return a sample's commonest shape and its preset, if it decodes to plain columns."""
         counts: Counter[Any] = Counter()
         examples = {}
         for position in (
@@ -202,7 +220,7 @@ class MessageReader:
                 plans = self._plans(group_key, group_plan, headers)
                 signals = headers[-1:] if is_tall else value_keys(plans)
                 self._usage.record(plans, signals)
-                # On others' topics, one signal to a message is usual, and most are not for us.
+                # Other systems often send one signal per message, and most signals are not inputs.
                 poll.add_chunk(
                     plans, part, may_be_unused=bool(group_key.topic) and len(signals) == 1
                 )
@@ -214,6 +232,8 @@ class MessageReader:
         messages: Sequence[Message],
         positions: Ints,
     ) -> LazyColumns:
+        """Extend the columns by those from outside the payload, such as the Kafka key."""
+
         def column(index: int) -> Cells:
             if index < len(group_key.keys):
                 return columns[index]
@@ -269,6 +289,7 @@ class MessageReader:
         return [make_plan(sample, Purpose.of(monitor)) for monitor in self.monitors]
 
     def _count_in_cache(self, keys: _Keys) -> None:
+        """Add an entry's rough size to the total, after emptying the caches if they are full."""
         if self._cached_characters > _MAX_CACHED_KEY_CHARACTERS:
             self._group_plans, self._decoders, self._cached_characters = {}, {}, 0
         self._cached_characters += 500 + sum(map(len, keys)) + 50 * len(keys)

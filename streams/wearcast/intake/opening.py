@@ -1,4 +1,4 @@
-"""Opens files as tables. The content decides the format, never the ending."""
+"""Opens files and samples of topics as tables. Content decides the format, not the extension."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -16,13 +16,19 @@ from wearcast.intake.formats.typed_tables import ParquetTable
 from wearcast.intake.settings import InputSettings, layout_for
 from wearcast.intake.shapes.message_tables import MessageTable, dumped, is_dump, open_messages
 
-# For dumps in Confluent's framing. A command sets it once, as files are opened in many places.
+# The schema registry for dumps in Confluent's framing. A command sets it once, because files are
+# opened in many places.
 schema_registry: ContextVar[Any] = ContextVar("schema_registry", default=None)
 
 
 def open_tables(
     paths: Sequence[str | Path], settings: Sequence[InputSettings], on_note: Callable[[str], None]
 ) -> list[Table]:
+    """Open files and folders as tables.
+
+    An optional file that is not a table, as in a folder, is skipped with a note. If no table is
+    left, the first such error is raised.
+    """
     tables: list[Table] = []
     skipped = []
     for source in find_sources(paths):
@@ -40,6 +46,7 @@ def open_tables(
 
 
 def _common_setting(settings: Sequence[InputSettings], key: str) -> str | None:
+    """Return the value that the monitors give a setting, and raise if they disagree."""
     values: set[str] = {getattr(monitor_settings, key) for monitor_settings in settings} - {None}
     if len(values) > 1:
         raise UsageError(f"The monitors differ in `{key}`, but a file is read once. Keep one.")
@@ -49,7 +56,7 @@ def _common_setting(settings: Sequence[InputSettings], key: str) -> str | None:
 def open_topics(
     samples: Mapping[str, Sequence[Message]], settings: Sequence[InputSettings]
 ) -> list[Table]:
-    """From some messages of each topic."""
+    """Turn a sample of each topic's messages into tables, from which a config can be inferred."""
     tables = []
     for topic, messages in samples.items():
         template = MessageTable(topic, topic, 0, len(samples) > 1, topic=topic)

@@ -1,4 +1,4 @@
-"""Parsed rows of many assets, and their division into one block of readings for each."""
+"""Holds the parsed rows of many assets as arrays, and cuts them into blocks for the engine."""
 
 from collections.abc import Sequence, Set
 from typing import NamedTuple, get_args
@@ -16,7 +16,12 @@ NO_EVENT = -1
 
 
 class Parsed(NamedTuple):
-    """Arrays with an entry a row. Assets, events and sources are indices into lists of them."""
+    """These parallel arrays hold the parsed rows of many assets, with one entry per row.
+
+    `rows` has the shape (rows, 1 + inputs), with the time in ticks first. `stamped` says whether
+    that time is a date. `assets` and `sources` index lists that the caller keeps, and `events`
+    indexes `EVENT_NAMES` or is `NO_EVENT`. `positions` are the rows' lines or offsets.
+    """
 
     rows: Rows
     stamped: Flags
@@ -26,12 +31,13 @@ class Parsed(NamedTuple):
     positions: Ints
 
     def take(self, which: Ints | Flags | slice) -> "Parsed":
+        """Select rows by indices, a mask or a slice. A slice gives views, and the others copies."""
         if isinstance(which, slice) or which.dtype == bool:
             return Parsed._make(array[which] for array in self)
         return Parsed._make(array.take(which, axis=0) for array in self)
 
     def split_events(self) -> "Parsed":
-        """A row with both an event and values becomes the event, then a reading."""
+        """Split each row that has both an event and values into the event and then a reading."""
         has_event = self.events != NO_EVENT
         if not has_event.any():
             return self
@@ -43,19 +49,26 @@ class Parsed(NamedTuple):
 
 
 def concatenate_rows(pieces: Sequence[Parsed]) -> Parsed:
+    """Concatenate parsed rows in the order given. A single piece is returned without a copy."""
     if len(pieces) == 1:
         return pieces[0]
     return Parsed._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
 
 
 def stable_order(numbers: Ints) -> Ints:
-    """The order that sorts numbers of assets. numpy sorts 16-bit ones in linear time."""
+    """Return the indices that stably sort non-negative integers, such as asset numbers.
+
+    Small ones are cast to 16 bits, which numpy sorts in linear time.
+    """
     is_small = numbers.max(initial=0) < 1 << 16
     return np.argsort(numbers.astype(np.uint16) if is_small else numbers, kind="stable")
 
 
 def block_starts(parsed: Parsed) -> Ints:
-    """Where a new block begins, in rows that are grouped by asset. An event stands alone."""
+    """Return the index at which each block begins, in rows that are grouped by asset.
+
+    A block has one asset, one source and one form of time. An event is a block by itself.
+    """
     is_event = parsed.events != NO_EVENT
     is_start = is_event.copy()
     is_start[:1] = True
@@ -68,7 +81,7 @@ def block_starts(parsed: Parsed) -> Ints:
 def make_deliveries(
     monitor: Monitor, parsed: Parsed, assets: Sequence[str], sources: Sequence[Source]
 ) -> list[Delivery]:
-    """Cut rows that are grouped by asset into blocks, which are views of the one matrix."""
+    """Cut rows that are grouped by asset into deliveries, whose blocks are views of `parsed`."""
     starts = block_starts(parsed)
     rows, positions = parsed.rows, parsed.positions
     blocks = zip(
@@ -100,7 +113,11 @@ def make_deliveries(
 def split_off_asset_batch(
     parsed: Parsed, assets: Sequence[str], source: Source, others: Set[str | None]
 ) -> tuple[AssetBatch | None, Parsed]:
-    """Of rows grouped by asset: the assets with one plain block, but for `others`; and the rest."""
+    """Split rows that are grouped by asset into an `AssetBatch`, or None, and the remaining rows.
+
+    The batch takes each asset that has a single block of at most `MAX_BLOCK_ROWS` readings, whose
+    times have the majority's form, and which is not named in `others`.
+    """
     starts = block_starts(parsed)
     numbers, counts = parsed.assets[starts], np.diff(starts, append=len(parsed.rows))
     stamped = bool(2 * parsed.stamped.sum() > len(parsed.rows))
@@ -117,7 +134,7 @@ def split_off_asset_batch(
 
 
 class Numbering(dict[str, int]):
-    """Gives each new name the next number. `list()` of it has the names in that order."""
+    """This dict gives each new name the next number. `list()` returns the names in that order."""
 
     def __missing__(self, name: str) -> int:
         self[name] = number = len(self)

@@ -1,4 +1,7 @@
-"""The read plan: how a table, or the messages with one set of keys, are read for one monitor."""
+"""Defines the read plan: how one monitor reads a table, or the messages with one set of keys.
+
+A plan is data. The `inference` package fills it in, and `RowReader` applies it to rows.
+"""
 
 import functools
 from collections.abc import Collection
@@ -57,34 +60,44 @@ class Note(NamedTuple):
 
 
 class TimeColumn(NamedTuple):
-    # One column, or a date's and a clock's.
+    """This record says which columns hold a table's time, and how to parse them.
+
+    `style` is a plain number, an elapsed H:MM:SS, or a date without (local) or with a zone.
+    """
+
+    # One column, a date column and a clock column, or calendar parts such as year, month and day.
     indices: tuple[int, ...]
     header: str
     clock: Clock
     decimal: str | None
     style: TimeStyle
-    # A date that shows no order of day and month, while no other date has settled it either.
+    # An example such as 03/04/2025, for as long as no date shows whether the day or month is first.
     ambiguous_date: str | None = None
-    # Of bare numbers, where the date beside them showed it.
+    # The unit of plain numbers, if it was inferred from a date column beside them.
     unit_inferred: Unit | None = None
 
     def with_format(self, time_format: str) -> "TimeColumn":
+        """Return a copy that parses times in this format, with no ambiguous date left."""
         clock = replace(self.clock, format=time_format)
         return self._replace(clock=clock, ambiguous_date=None)
 
 
 class Purpose(NamedTuple):
-    """What a table is read for. With no kind, only assets and times are looked for."""
+    """A purpose says what a table is read for: a kind's inputs, under a monitor's input settings.
+
+    With no kind, no inputs are looked for. With no monitor, every asset is read.
+    """
 
     kind_type: type[AnyKind] | None
     settings: InputSettings
-    # None unless the user set it.
+    # The monitor's `time_unit`. It is None unless the user set it.
     time_unit: str | None = None
     monitor: Monitor | None = None
     needs_time: bool = True
 
     @classmethod
     def of(cls, monitor: Monitor, *, needs_time: bool = True) -> "Purpose":
+        """Return the purpose of reading a table for this monitor."""
         time_unit = monitor.settings.time_unit
         is_set = "time_unit" in monitor.given or time_unit != "s"
         own = monitor.kind_type, monitor.input_settings
@@ -101,6 +114,12 @@ class Purpose(NamedTuple):
 
 @dataclass(eq=False)
 class ReadPlan:
+    """A read plan says which columns hold the asset, time and inputs, and how to convert them.
+
+    Columns are given as indices into `headers`. Inference changes a plan in place, and plans
+    compare by identity. A plan with a `problem` cannot be used.
+    """
+
     purpose: Purpose
     headers: list[str]
     layout: Layout
@@ -110,38 +129,41 @@ class ReadPlan:
     event: int | None = None
     # The column that limits an event to one monitor.
     monitor: int | None = None
-    # Whether the events' column is another system's, so that its other words mean nothing.
+    # Whether the event column belongs to another system. Its unknown words are then ignored.
     has_foreign_events: bool = False
-    # The column that says charge or discharge, and one that would if the current has no sign.
+    # `mode` is the column that says charge or discharge. `likely_mode` is a candidate for it, which
+    # is used if the current turns out to have no sign.
     mode: int | None = None
     likely_mode: int | None = None
-    # The column to which a mode applies.
+    # The column of the current, to which `mode` gives a sign.
     current: int | None = None
     # The column in which each row says how its current is written.
     sign: int | None = None
     time: TimeColumn | None = None
     fields: dict[str, Field] = field(default_factory=dict)
-    # The columns of a row after its time. Those with no field stay NaN.
+    # The inputs, in the order that they follow the time in a parsed row. Those not in `fields` stay
+    # NaN.
     names: tuple[str, ...] = ()
     decimals: dict[int, str | None] = field(default_factory=dict)
     # Why the table cannot be read for this purpose.
     problem: str | None = None
-    # Whether the table lacks what the kind needs, and so may be a file of another sort.
+    # Whether the problem is a missing column, so that the table may be an unrelated file.
     lacks_columns: bool = False
     # Whether it lacks nothing but inputs, which other tables may have.
     is_partial: bool = False
-    # Where the clock starts again: by asset, the numbers of those rows and the ticks to add.
+    # Where the clock restarts, by asset: the row numbers, and the ticks to add from each row on.
     restarts: dict[int, tuple[Ints, Floats]] = field(default_factory=dict)
-    # What only the values showed.
+    # These come from the values. Inferred units are applied, and suspected ones are only suggested.
     units_inferred: dict[str, Unit] = field(default_factory=dict)
     units_suspected: dict[str, Unit] = field(default_factory=dict)
     sign_inferred: CurrentSign | None = None
     notes: list[Note] = field(default_factory=list)
-    # Whether its monitor turned out to watch none of the rows.
+    # Whether the first pass found no row for this plan, as when its monitor watches none of them.
     has_no_rows: bool = False
 
     @functools.cached_property
     def is_complete(self) -> bool:
+        """This is true if the plan has the inputs that its kind needs. The answer is cached."""
         kind_type = self.purpose.kind_type
         return not (kind_type and mapping.lacking(kind_type, self.fields))
 
@@ -151,7 +173,7 @@ class ReadPlan:
             self.notes.append(note)
 
     def indices(self, only: Collection[str] | None = None) -> set[int]:
-        """The columns that it reads. With `only`, other inputs are left out."""
+        """Return the indices of the columns that the plan reads. `only` limits the inputs."""
         found = {
             self.asset,
             *self.extra_asset_columns,
@@ -167,22 +189,26 @@ class ReadPlan:
         return {index for index in found if index is not None}
 
     def watches(self, asset: str) -> bool:
+        """Return whether an asset's name is valid and the plan's monitor, if any, watches it."""
         return _watch_cache(self.purpose.monitor)[asset]
 
     def watched(self, assets: list[str]) -> Flags:
+        """Return a mask of the assets that have valid names and that the plan's monitor watches."""
         return np.fromiter(map(_watch_cache(self.purpose.monitor).__getitem__, assets), bool)
 
     def error_message(self, table_name: str, *, names_monitor: bool) -> str:
+        """Return the plan's problem as a sentence that names the table, and maybe the monitor."""
         monitor = self.purpose.monitor
         whose = f", for monitor '{monitor.name}'" if monitor and names_monitor else ""
         return f"{table_name}{whose}: {self.problem}."
 
     def label(self, index: int) -> str:
-        """What `columns` would call it."""
+        """Return a column's header, or its position from 1 if the header is empty or not unique."""
         header = self.headers[index]
         return header if header and self.headers.count(header) == 1 else str(index + 1)
 
     def columns(self) -> dict[str, str]:
+        """Return the columns of the asset, time, event and inputs, as `columns` would name them."""
         time = self.time.indices if self.time else ()
         found = {
             "asset": [self.asset, *self.extra_asset_columns],
@@ -197,7 +223,7 @@ class ReadPlan:
 
 
 class _WatchCache(dict[str, bool]):
-    """Whether a monitor watches a name, worked out once for each."""
+    """This dict caches whether a monitor watches each asset name."""
 
     _MAX_NAMES = 250_000
 

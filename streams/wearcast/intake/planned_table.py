@@ -1,4 +1,4 @@
-"""A table with its plans: gives rows for each plan, and rejections with their true lines."""
+"""Pairs a table with its read plans, and parses it into rows and rejections chunk by chunk."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -15,6 +15,8 @@ from wearcast.intake.row_reader import ParsedChunk, RowReader
 
 
 class RowRejection(NamedTuple):
+    """This record says why a row of a table was rejected, and gives its line and its text."""
+
     code: str
     reason: str
     line: int
@@ -23,6 +25,7 @@ class RowRejection(NamedTuple):
     monitor: str | None = None
 
     def to_record(self, table: Table) -> Record:
+        """Return the output record for this rejection, with the table as its source."""
         origin = table.name, self.line, self.text
         return make_rejection(
             self.code, self.reason, *origin, asset=self.asset, monitor=self.monitor
@@ -31,22 +34,28 @@ class RowRejection(NamedTuple):
 
 @dataclass(eq=False)
 class PlannedTable:
+    """A planned table is a table with one read plan for each purpose, in the purposes' order."""
+
     table: Table
     plans: list[ReadPlan]
-    # Its place among the tables, and the names of all their assets.
+    # The table's index among the tables, and the numbering of assets that they all share.
     number: int = 0
     assets: Numbering = field(default_factory=Numbering)
-    # For `publish`, which leaves it to the worker to interpret values and to reject bad ones.
+    # `publish` sets this. It leaves the worker to interpret values and to reject bad ones.
     is_raw: bool = False
 
     @property
     def usable(self) -> list[ReadPlan]:
+        """These are the plans that have no problem, and so can read the table."""
         return [plan for plan in self.plans if not plan.problem]
 
     def parse(
         self, only: Collection[str] | None = None
     ) -> Iterator[tuple[list[ParsedChunk], Iterator[RowRejection], float]]:
-        """Pieces, rejections and progress. With `only`, other inputs are not even looked at."""
+        """Parse the table, and yield each chunk's rows by plan, its rejections and the share done.
+
+        With `only`, other inputs are not parsed.
+        """
         indices = {index for plan in self.plans for index in plan.indices(only)}
         done = 0
         for chunk in self.table.chunks(sorted(indices)):
@@ -72,7 +81,7 @@ class PlannedTable:
         yield from sorted(found, key=lambda rejection: rejection.line)
 
     def _check_unserved(self, reader: RowReader) -> None:
-        """A monitor may lack its columns only for assets that a monitor of another kind reads."""
+        """Raise if a monitor lacks its columns for assets that no monitor of another kind reads."""
         for plan in self.plans:
             if plan.problem:
                 rows = reader.watched(plan) & reader.times(self.usable[0]).is_read

@@ -1,4 +1,4 @@
-"""Gathers what the messages of one poll give: each monitor's rows, and the rejections."""
+"""Collects the result of one Kafka poll: each monitor's rows, and the rejections."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,13 +22,13 @@ from wearcast.intake.shapes.joining import join_partial_rows
 from wearcast_models.arrays import Flags, Ints
 from wearcast_models.settings import DAY_S
 
-# A row's line is its message's place in the poll, followed by its own index in that message.
+# A row's `line` packs its message's position in the poll above its own index in that message.
 _INDEX_BITS = 24
 _EVENT_KEYS = "It may have asset, time, event and monitor"
 
 
 class _MessageRejection(NamedTuple):
-    """One stands for all of a message's bad rows, or a megabyte of them would become a gigabyte."""
+    """One rejection covers all of a message's bad rows, or a megabyte could become a gigabyte."""
 
     first_line: int
     rows: int
@@ -38,6 +38,11 @@ class _MessageRejection(NamedTuple):
 
 
 class PollCollector:
+    """A collector reads one poll's messages chunk by chunk, and assembles them into a batch.
+
+    A message is identified by its position in `messages`.
+    """
+
     def __init__(self, source: Source, messages: Sequence[Message]) -> None:
         self._source, self._messages = source, messages
         self._assets = Numbering()
@@ -46,13 +51,18 @@ class PollCollector:
         self._unused: list[tuple[RowReader, RowFault]] = []
         self._row_counts = np.zeros(len(messages), np.int64)
         self._pieces: dict[Any, list[Parsed]] = defaultdict(list)
-        # By place and monitor, which is empty where the rows were lost to all.
+        # The key is a message's position and a monitor's name. An empty name stands for all
+        # monitors.
         self._rejections: dict[tuple[int, str], _MessageRejection] = {}
 
     def make_chunk(
         self, columns: dict[int, Cells], positions: Ints, counts: Ints, starts: Ints | int = 0
     ) -> Chunk:
-        """Of records from the messages at these places: their rows, and where each begins there."""
+        """Make a chunk from decoded records, numbering each row by its message and its index there.
+
+        For each record, `positions` gives its message, `counts` its number of rows, and `starts`
+        the index of its first row in the message.
+        """
         lines = (positions << _INDEX_BITS) + starts
         if counts.sum() > len(counts):
             lines = (lines - np.cumsum(counts) + counts).repeat(counts) + np.arange(counts.sum())
@@ -62,10 +72,14 @@ class PollCollector:
         return Chunk(columns, lines, str)
 
     def reject_message(self, position: int, code: str, reason: str) -> None:
+        """Reject the whole message at this position, for all monitors."""
         self._rejections[position, ""] = _MessageRejection(0, 0, code, reason, None)
 
     def add_chunk(self, plans: Sequence[ReadPlan], chunk: Chunk, *, may_be_unused: bool) -> None:
-        """Rows that hold no input are rejected, unless they `may_be_unused`."""
+        """Read a chunk with each monitor's plan, and keep the resulting rows and rejections.
+
+        Rows that hold no input are rejected, unless they `may_be_unused`.
+        """
         reads_nothing = not any(
             plan.fields or plan.event is not None or plan.problem for plan in plans
         )
@@ -108,7 +122,11 @@ class PollCollector:
             self._reject_rows(reader, fault)
 
     def finish(self, routed_batches: list[RoutedBatch] | None = None) -> Batch:
-        """If there is a list of `routed_batches`, the assets with plain readings go into that."""
+        """Return the collected deliveries and rejections as one batch.
+
+        If `routed_batches` is given, assets with one plain block of readings are appended to it
+        instead of being delivered.
+        """
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
         assets = list(self._assets)
         for reader, fault in self._unused:
@@ -163,7 +181,10 @@ class PollCollector:
 
 
 def _rows_by_plan(reader: RowReader, plans: Sequence[ReadPlan]) -> dict[ReadPlan, Flags]:
-    """A monitor takes what values there are, unless they plainly belong to another kind."""
+    """Return a mask of the rows from which each plan takes values.
+
+    A plan takes whatever inputs it finds, unless only monitors of other kinds find all of theirs.
+    """
     nothing = np.zeros(len(reader.chunk.lines), bool)
     served: dict[Any, Flags] = defaultdict(lambda: nothing)
     for plan in plans:
@@ -194,7 +215,7 @@ def _missing_key_reason(plan: ReadPlan, *names: str) -> str:
 
 
 def _resolve_repeated_hours(piece: ParsedChunk) -> Parsed:
-    """In the hour that the clocks repeat, the order within a message tells the passes apart."""
+    """Place times in the hour that repeats when clocks go back, by their order in the message."""
     parsed = piece.parsed
     hours: dict[tuple[int, int, float], list[int]] = defaultdict(list)
     for row in np.flatnonzero(~np.isnan(piece.later_ticks)).tolist():

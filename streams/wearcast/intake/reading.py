@@ -15,14 +15,14 @@ from wearcast.intake.plan import Purpose
 from wearcast.intake.settings import layout_for
 from wearcast.intake.time_order import OrderedRows
 
-# An asset is compared with a median of at least two others.
+# A farm needs three assets, because each is compared with the median of at least two others.
 MIN_FARM_ASSETS = 3
-# As CSV, some seconds of work for any kind.
+# This much CSV takes any kind some seconds to compute.
 _LARGE_BYTES = 30 << 20
 
 
 def ignore(*_: Any) -> None:
-    """The default for a callback."""
+    """Do nothing. This is the default for optional callbacks."""
 
 
 def read_files(
@@ -34,12 +34,14 @@ def read_files(
     names_in_use: Callable[[], Collection[str]] = tuple,
     on_large_fleet: Callable[[], None] = ignore,
 ) -> Iterator[Batch]:
-    """Each asset's rows in time order. Every row is delivered or rejected, once for each monitor.
+    """Read files into batches for the engine, with each asset's rows in time order.
 
-    The files are looked through at once, so that one that cannot be read raises `UsageError`
-    before anything is computed. `on_progress` gets the bytes done and the bytes in all.
-    `names_in_use` gives the assets of a saved state, or of a list of failures. `on_large_fleet`
-    is called before the looking through, if there seems to be much to compute, for several assets.
+    Every row is delivered or rejected, once for each monitor. The files are scanned before this
+    returns, so one that cannot be read raises `UsageError` before anything is computed.
+
+    `on_progress` gets the bytes done and the total. `names_in_use` returns the assets of a saved
+    state, or of a list of failures. `on_large_fleet` is called before the scan if the input is
+    large and seems to have several assets.
     """
     tables = open_tables(paths, [monitor.input_settings for monitor in monitors], on_note)
     rows = order_rows(
@@ -63,7 +65,7 @@ def read_columns(
     name: str = "data",
     on_note: Callable[[str], None] = ignore,
 ) -> Batch:
-    """Read arrays or lists by header, as in a data frame, like a file with this name."""
+    """Read columns in memory, such as a data frame, into one batch, as if from a file `name`."""
     table = memory_table(columns, name)
     table.layout = layout_for([monitor.input_settings for monitor in monitors], None)
     rows = order_rows([table], list(map(Purpose.of, monitors)), on_note, lambda: [name])
@@ -75,6 +77,7 @@ def read_columns(
 
 
 def memory_table(columns: Mapping[Any, Any], name: str) -> Table:
+    """Wrap arrays or lists, keyed by header, as a table with this name."""
     table = MemoryTable(name, name, 0)
     table.hold(columns)
     return table
@@ -87,6 +90,10 @@ def order_rows(
     names_in_use: Callable[[], Collection[str]] = tuple,
     on_large_fleet: Callable[[], None] = ignore,
 ) -> OrderedRows:
+    """Plan and scan the tables, report the notes, and return their rows ready to read in order.
+
+    The callbacks are those of `read_files`.
+    """
     planned = plan_tables(tables, purposes, on_note, names_in_use)
     has_several = len(planned) > 1 or any(plan.asset is not None for plan in planned[0].plans)
     if has_several and sum(table.size for table in tables) > _LARGE_BYTES:
@@ -99,6 +106,7 @@ def order_rows(
 def batches(
     rows: OrderedRows, monitors: Sequence[Monitor], on_progress: Callable[[int, int], None] = ignore
 ) -> Iterator[Batch]:
+    """Yield the ordered rows as batches for the engine. `monitors` are in the purposes' order."""
     assets, sources = rows.assets, [planned.table.name for planned in rows.planned]
     for row_batch in rows.row_batches(on_progress):
         batch = Batch([], row_batch.rejected)

@@ -1,4 +1,4 @@
-"""Carries out read plans on a chunk of rows, be they from a file, a data frame or messages."""
+"""Applies read plans to a chunk of rows, whether from a file, a data frame or messages."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, get_args
@@ -23,18 +23,23 @@ _SIGNS = dict(zip(get_args(CurrentSign), (0, 1), strict=True))
 
 
 class ParsedChunk(NamedTuple):
-    """One plan's usable rows of one chunk."""
+    """This record holds the rows of one chunk that one plan could use."""
 
     plan: ReadPlan
     parsed: Parsed
-    # Each row's number in the table, which unlike its line is its alone.
+    # Each row's number in the table. It is unique, whereas several rows may share a line.
     row_numbers: Ints
-    # In a doubled hour, a row's time if it is from after the clock change. Otherwise NaN.
+    # In the hour that repeats when clocks go back: the later of a row's two possible times. Else
+    # NaN.
     later_ticks: Floats
 
 
 class RowFault(NamedTuple):
-    """Rows that a plan cannot use, and the column at fault or else the reason."""
+    """A fault marks the rows of a chunk that a plan cannot use, with their rejection code.
+
+    `rows` is a mask. `cause` is the index of the bad column, or the reason as text, or None if the
+    code says enough.
+    """
 
     plan: ReadPlan
     rows: Flags
@@ -50,10 +55,11 @@ class _Times(NamedTuple):
 
 
 class RowReader:
-    """What plans have in common is read once.
+    """A row reader parses one chunk for several plans, and their shared names and times only once.
 
-    `name` is the asset's where nothing else gives it. `origin` is the number of the chunk's
-    source, and that of its first row there.
+    Bad rows are collected in `faults`, and new assets are added to `assets`. `name` is the asset's
+    name if no column or setting gives one. `origin` is the number of the chunk's source, and the
+    number of its first row there.
     """
 
     def __init__(
@@ -73,6 +79,7 @@ class RowReader:
         self._watched: dict[ReadPlan, Flags] = {}
 
     def names(self, plan: ReadPlan) -> tuple[list[str], Ints]:
+        """Return the chunk's distinct asset names, and each row's index into them."""
         name = limits.tidy(plan.purpose.settings.asset or self._name)
         indices = () if plan.asset is None else (plan.asset, *plan.extra_asset_columns)
         if (key := indices or (name,)) not in self._names:
@@ -82,17 +89,20 @@ class RowReader:
         return self._names[key]
 
     def watched(self, plan: ReadPlan) -> Flags:
+        """Return a mask of the rows whose asset the plan's monitor watches."""
         if plan not in self._watched:
             names, which = self.names(plan)
             self._watched[plan] = plan.watched(names)[which]
         return self._watched[plan]
 
     def times(self, plan: ReadPlan) -> _Times:
+        """Parse the plan's time column into ticks, with masks of dated and readable rows."""
         if plan.time not in self._times:
             self._times[plan.time] = self._read_times(plan.time)
         return self._times[plan.time]
 
     def events(self, plan: ReadPlan) -> Ints:
+        """Return each row's event: an index into `EVENT_NAMES`, `NO_EVENT` or `_UNKNOWN`."""
         events = self._read_words(plan.event, _EVENTS, NO_EVENT)
         return np.maximum(events, NO_EVENT) if plan.has_foreign_events else events
 
@@ -105,10 +115,11 @@ class RowReader:
         only: Collection[str] | None = None,
         is_raw: bool = False,
     ) -> ParsedChunk:
-        """Values come from the `wanted` rows alone, and events from all that are watched.
+        """Parse the chunk with one plan. Return the usable rows, and add the bad ones to `faults`.
 
-        `barred` rows give neither. With `only`, other inputs are not even looked at. `is_raw`
-        keeps unreadable values.
+        Values come only from the `wanted` rows, and events from all watched rows. `barred` rows
+        give neither. With `only`, other inputs are not parsed. `is_raw` keeps unreadable values, as
+        infinities.
         """
         time, events = self.times(plan), self.events(plan)
         wanted = self.watched(plan) if wanted is None else wanted
@@ -173,6 +184,7 @@ class RowReader:
         return ParsedChunk(plan, parsed.take(kept), row_numbers[kept], time.later_ticks[kept])
 
     def reject_unwatched(self, plans: Sequence[ReadPlan]) -> None:
+        """Add a fault for the rows whose asset none of these plans' monitors watches."""
         named = next((plan for plan in plans if plan.asset is not None), plans[0])
         rows = ~np.any([self.watched(plan) for plan in plans], axis=0)
         rows &= np.any([self._carries(plan) for plan in plans], axis=0)
@@ -180,7 +192,7 @@ class RowReader:
             self.faults.append(RowFault(named, rows, "unknown_asset"))
 
     def explain(self, fault: RowFault, row: int) -> tuple[str, str, str | None, str | None]:
-        """A rejection's code, reason, asset and monitor."""
+        """Return the rejection code, reason, asset and monitor for one row of a fault."""
         names, which = self.names(fault.plan)
         asset = names[which[row]]
         if fault.code != "unknown_asset":
@@ -196,13 +208,13 @@ class RowReader:
         return fault.code, reason, asset, None
 
     def _carries(self, plan: ReadPlan) -> Flags:
-        """A tall table has rows for signals that a plan does not use."""
+        """Return a mask of the rows whose signal the plan reads. A tall table has others too."""
         if self.chunk.carried is None:
             return np.ones(self._count, bool)
         return np.isin(self.chunk.carried, [field.index for field in plan.fields.values()])
 
     def _addressed(self, plan: ReadPlan, index: int) -> tuple[Flags, Flags]:
-        """Whether each row is for this plan's monitor, and whether for any that watches it."""
+        """Return masks of the rows meant for this plan's monitor, and for any that watches them."""
         texts, which = cells.distinct(self.chunk.columns[index])
         named = {
             other: np.array([text in ("", other.purpose.name) for text in texts])[which]
@@ -213,7 +225,7 @@ class RowReader:
     def _read_values(
         self, plan: ReadPlan, field: mapping.Field, missing: Collection[str]
     ) -> Floats:
-        """In the column's own unit. An unreadable one is infinite."""
+        """Parse an input in its column's unit, with inf if unreadable and NaN if flagged."""
         written, decimal = self.chunk.columns[field.index], plan.decimals[field.index]
         values = cells.read_numbers(written, decimal, missing)
         if field.unit_index is not None:

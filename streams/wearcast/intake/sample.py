@@ -1,4 +1,4 @@
-"""The first rows of a table, from which the way that it is written is guessed."""
+"""Holds the first rows of a table, from which inference guesses how the table is written."""
 
 import functools
 from collections.abc import Sequence
@@ -16,10 +16,15 @@ _MAX_TEXTS, _FIRST_CELLS = 200, 8
 
 
 class Sample:
+    """A sample is a table's first chunk of rows, with tests of what each column holds.
+
+    It can also be made from headers alone, as for messages, and `has_rows` is then false. A table
+    with no readable row raises `NotATableError`.
+    """
+
     def __init__(
         self, table: Table | Sequence[str], layout: Layout | None = None, topic: str | None = None
     ) -> None:
-        """Of a table, or of headers with no rows."""
         self._texts: dict[tuple[int, ...], list[str]] = {}
         self.has_rows = isinstance(table, Table)
         if not isinstance(table, Table):
@@ -42,17 +47,22 @@ class Sample:
 
     @functools.cached_property
     def ignored(self) -> set[int]:
+        """These are the indices of the columns that `layout.ignore` matches."""
         globs = self.layout.ignore
         return {
             n for n, header in enumerate(self.headers) if any(fnmatchcase(header, g) for g in globs)
         }
 
     def holds_numbers(self, index: int) -> bool:
+        """Return whether a column holds numbers, with or without units in its cells."""
         is_plain = np.isfinite(self.first_numbers(index)).any()
         return bool(is_plain or (self.texts(index) and not self.is_text(index)))
 
     def texts(self, *indices: int) -> list[str]:
-        """Some different cells of a column, or of a date's and a clock's joined."""
+        """Return up to 200 distinct cells of a column, leaving out missing values.
+
+        The cells of several columns, such as a date and a clock, are joined.
+        """
         if indices not in self._texts:
             texts, _ = cells.time_texts([self.chunk.columns[index] for index in indices])
             texts = texts[:: len(texts) // _MAX_TEXTS + 1]
@@ -60,14 +70,15 @@ class Sample:
         return self._texts[indices]
 
     def numbers(self, index: int, decimal: str | None, missing: frozenset[str]) -> Floats:
+        """Parse a sampled column as numbers, with NaN if missing and inf if unreadable."""
         return cells.read_numbers(self.chunk.columns[index], decimal, missing)
 
     def first_numbers(self, index: int) -> Floats:
-        """Of a few cells, which for most columns settles what they hold."""
+        """Parse the first few cells of a column, which is usually enough to tell what it holds."""
         return cells.read_numbers(self.chunk.columns[index][:_FIRST_CELLS], None)
 
     def is_text(self, index: int, missing: frozenset[str] = frozenset()) -> bool:
-        """Whether it holds something, but no number."""
+        """Return whether a column has text and no numbers. A number with a unit is not text."""
         if np.isfinite(self.first_numbers(index)).any():
             return False
         numbers = self.numbers(index, "." if "?" in self._marks(index) else None, missing)
@@ -77,7 +88,11 @@ class Sample:
         return not all(cells.split_unit(t)[1] and (" " in t or t.endswith("%")) for t in texts)
 
     def decimal(self, index: int, given: str | None) -> str | None:
-        """A column's decimal mark: by its own cells, else by the other columns'."""
+        """Return a column's decimal mark: `given`, or what its cells or else other columns show.
+
+        Return None if the cells are typed or no one mark is shown. Raise `ColumnError` if a comma
+        could mark either decimals or thousands.
+        """
         if not self.has_rows:
             return given
         if cells.are_numbers(self.chunk.columns[index]):

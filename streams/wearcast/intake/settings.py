@@ -1,4 +1,4 @@
-"""A monitor's settings for how its input is written."""
+"""Defines the settings with which a monitor says how its input is written."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -58,7 +58,10 @@ Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
 class FittedOn(Strict):
-    """How the files given to `fit` were written. Each part holds for its own header alone."""
+    """These settings record how the files given to `fit` were written.
+
+    Each applies only to a column that has the same header as in those files.
+    """
 
     headers: dict[str, str] = Field(default_factory=dict)
     units: Units = Field(default_factory=dict)
@@ -104,11 +107,15 @@ class Layout(Strict):
     """Where a file's clock starts again: `continue` counts on, and `sort` takes it as written."""
 
     def but(self, **changes: Any) -> "Layout":
+        """Return a copy of the layout with these fields changed, without validating them."""
         return self.model_copy(update=changes)
 
 
 class InputSettings(Strict):
-    """They stand beside the kind's settings in a `[[monitor]]` table."""
+    """These settings say how a monitor's input is written.
+
+    They stand beside the kind's settings in a `[[monitor]]` table.
+    """
 
     columns: dict[str, str | int] = Field(default_factory=dict)
     """Your header, or position from 1, for each input name. `+` joins some, as `Date+Time`."""
@@ -143,7 +150,7 @@ class InputSettings(Strict):
 
 
 def time_keys(settings: Sequence[InputSettings]) -> set[str]:
-    """Those that any of them names."""
+    """Return the columns and keys that any of these settings name as the time."""
     named = (
         monitor_settings.columns.get("time") or monitor_settings.fitted_on.headers.get("time")
         for monitor_settings in settings
@@ -153,7 +160,7 @@ def time_keys(settings: Sequence[InputSettings]) -> set[str]:
 
 
 def named_keys(settings: Sequence[InputSettings]) -> set[str]:
-    """All the columns and keys that any of them names."""
+    """Return the keys that these settings name in `columns`, or for a layout's filter or roles."""
     keys = {
         part
         for monitor_settings in settings
@@ -166,10 +173,14 @@ def named_keys(settings: Sequence[InputSettings]) -> set[str]:
 
 
 def layouts_in(settings: Sequence[InputSettings]) -> list[Layout]:
+    """Return the layouts of all these settings, in order."""
     return [layout for monitor_settings in settings for layout in monitor_settings.layout]
 
 
 def layout_for(settings: Sequence[InputSettings], topic: str | None) -> Layout:
-    """Input is taken apart once for all monitors, by the first layout that is meant for it."""
+    """Return the first layout whose glob matches the topic, or the default. Files have no topic.
+
+    Input is reshaped once for all monitors, so they share this layout.
+    """
     meant = (layout for layout in layouts_in(settings) if fnmatchcase(topic or "", layout.topic))
     return next(meant, None) or Layout()

@@ -1,4 +1,8 @@
-"""Gives the rows of tables in time order for each asset, holding back only those to be sorted."""
+"""Streams the rows of tables in time order for each asset.
+
+A first pass finds the assets whose rows are out of order. Only those are held in memory and sorted.
+The rest pass straight through.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -16,20 +20,27 @@ from wearcast.intake.row_reader import ParsedChunk
 from wearcast.intake.shapes.joining import join_partial_rows
 from wearcast_models.arrays import Ints
 
-# Smaller inputs come in one portion, and so give their records in the same order however written.
+# An input with fewer rows comes as one batch, so its records have the same order however its files
+# are arranged.
 PORTION_ROWS = 1 << 17
 _BATCH_REJECTIONS = 1 << 13
 
 
 class RowBatch(NamedTuple):
-    """Rows grouped by asset, in the order of the names, with events on rows of their own."""
+    """A row batch holds some parsed rows, keyed by the index of their purpose, and the rejections.
+
+    Rows are grouped by asset, in the order of the assets' names. Events have rows of their own.
+    """
 
     parsed: dict[int, Parsed]
     rejected: list[Record]
 
 
 class OrderedRows:
-    """A portion's rows are keyed by the place of their purpose among each table's plans."""
+    """This reader gives the rows of several planned tables in time order for each asset.
+
+    Creating it scans the tables once, and may revise their plans or raise `UsageError`.
+    """
 
     def __init__(self, planned_tables: Sequence[PlannedTable]) -> None:
         self.planned = planned_tables
@@ -37,7 +48,8 @@ class OrderedRows:
         self._in_order = sorted(
             planned_tables, key=lambda planned: (self._earliest(planned), planned.table.name)
         )
-        # By purpose: the series to be sorted, and those in another form than the asset's others.
+        # By purpose: the series to sort, and the series to reject. Where an asset has both dates
+        # and plain numbers as times, the rarer form is rejected.
         self._unsorted: dict[int, Ints] = {}
         self._mixed_form: dict[int, Ints] = {}
         for purpose_index in range(len(planned_tables[0].plans)):
@@ -47,15 +59,20 @@ class OrderedRows:
 
     @property
     def assets(self) -> list[str]:
+        """These are the names of the assets, in the order that `Parsed.assets` indexes."""
         return list(self.planned[0].assets)
 
     def asset_count(self, purpose_index: int = 0) -> int:
-        """How many have rows for a purpose."""
+        """Return the number of assets that have rows for one purpose."""
         plans = (planned.plans[purpose_index] for planned in self.planned)
         found = (self._summaries[plan].stats.series // 2 for plan in plans if not plan.problem)
         return len(set().union(*(assets.tolist() for assets in found)))
 
     def row_batches(self, on_progress: Callable[[int, int], None]) -> Iterator[RowBatch]:
+        """Parse the tables, and yield their rows in batches, with each asset's in time order.
+
+        `on_progress` gets the bytes done and the total.
+        """
         builder = _BatchBuilder(
             self.assets, any(planned.table.has_partial_rows for planned in self.planned)
         )
@@ -92,6 +109,7 @@ class OrderedRows:
         return min(self._summaries[plan].earliest for plan in planned.usable)
 
     def _check_order(self, purpose_index: int, plans: list[ReadPlan]) -> None:
+        """Find one purpose's series that must be sorted or rejected, and add notes to its plans."""
         timed = [plan for plan in plans if plan.time and not plan.problem]
         stats = merge_stats(
             [TableSummary().stats, *(self._summaries[plan].stats for plan in timed)]
@@ -116,7 +134,7 @@ class OrderedRows:
     def _apply_first_pass(
         self, planned: PlannedTable, purpose_index: int, piece: ParsedChunk, rejected: list[Record]
     ) -> ParsedChunk:
-        """Apply what only the whole of the input could show."""
+        """Correct the times in repeated hours, and reject times in an asset's rarer form."""
         parsed = piece.parsed
         if after_change := self._summaries[piece.plan].after_change:
             is_after = np.isin(piece.row_numbers, after_change)
@@ -138,7 +156,7 @@ class OrderedRows:
         )
 
     def _tie_breakers(self, rank: int, piece: ParsedChunk) -> Ints:
-        """Rows of one time keep the order of their file, or the reverse if it is newest first."""
+        """Return sort keys that keep equal times in file order, reversed if newest is first."""
         is_reversed = np.isin(series_ids(piece.parsed), self._summaries[piece.plan].newest_first)
         return (rank << 41) + np.where(is_reversed, -piece.row_numbers, piece.row_numbers)
 
@@ -152,6 +170,11 @@ def _mixed_form_rejection(
 
 
 class _BatchBuilder:
+    """This buffer collects rows and rejections until they fill a `RowBatch`.
+
+    With `joins`, partial rows of one asset and time are merged into one reading.
+    """
+
     def __init__(self, assets: list[str], joins: bool) -> None:
         self._joins = joins
         self.rejected: list[Record] = []
@@ -160,15 +183,18 @@ class _BatchBuilder:
         self._ranks = np.argsort(sorted(range(len(assets)), key=assets.__getitem__))
 
     def add(self, purpose_index: int, parsed: Parsed) -> None:
+        """Buffer parsed rows for one purpose."""
         if len(parsed.rows):
             self._pieces[purpose_index].append(parsed)
             self._count += len(parsed.rows)
 
     def flush_if_full(self) -> Iterator[RowBatch]:
+        """Yield a batch if enough rows or rejections are buffered, and otherwise nothing."""
         if self._count >= PORTION_ROWS or len(self.rejected) >= _BATCH_REJECTIONS:
             yield self.flush()
 
     def flush(self, *, is_last: bool = False) -> RowBatch:
+        """Empty the buffer into a batch. With `joins`, each asset's last row awaits `is_last`."""
         batch = RowBatch({}, self.rejected)
         for purpose_index in sorted(self._pieces):
             parsed = concatenate_rows(self._pieces.pop(purpose_index)).split_events()

@@ -1,4 +1,4 @@
-"""Who the asset is, which clock counts, and how values are signed and scaled, in real layouts."""
+"""Tests how the asset, the clock, and the signs and scales of values are inferred from exports."""
 
 import gzip
 import re
@@ -34,7 +34,7 @@ def counts(result):
 
 
 def follow_advice(paths, *arguments, match):
-    """The results of following each piece of advice in the refusal."""
+    """Expect reading to fail, and return the result of each setting that the error suggests."""
     with pytest.raises(UsageError, match=match) as refusal:
         read(paths, *arguments)
     found = re.findall(r"--(set|column) ('[^']+'|\S+?(?=[.,]?(?: |$)))", str(refusal.value))
@@ -45,6 +45,7 @@ def follow_advice(paths, *arguments, match):
 
 
 def read_by_every_route(paths, tmp_path, *arguments):
+    """Read files directly, and check that a config from `init` and a worker give the same rows."""
     paths = paths if isinstance(paths, list) else [paths]
     result = read(paths, *arguments)
     init(paths, tmp_path / "fleet.toml", arguments[0], None, list(arguments[1:]))
@@ -239,7 +240,7 @@ def test_wholly_quoted_lines(write):
 
 
 def cycling(count=40):
-    """Seconds, volts and amps of a discharge and a charge."""
+    """Return (seconds, volts, amps) rows of a discharge and then a charge."""
     falling = np.linspace(4.2, 3.0, count).round(3).tolist()
     return [(30 * n, v, 2 if n < count else -1) for n, v in enumerate(falling + falling[::-1])]
 

@@ -1,4 +1,4 @@
-"""The faults of real exports, in other vendors' words and layouts."""
+"""Tests the quirks of real exports, in other vendors' words and layouts."""
 
 import dataclasses
 import json

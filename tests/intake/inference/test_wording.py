@@ -1,4 +1,4 @@
-"""Rewording a note or an error changes what the user reads, and nothing else."""
+"""Tests that rewording a note or an error changes what the user reads, and nothing else."""
 
 from tests.intake.helpers import init, read
 from tests.intake.inference.test_exports import WEAR, month

@@ -1,4 +1,9 @@
-"""Finds the column that names the asset: by its header, or because it tells equal times apart."""
+"""Finds the column that names the asset.
+
+`find_asset` goes by the settings and the headers. The other functions look for evidence in the
+rows: a column that distinguishes rows with equal times, that alternates from row to row, or that
+changes as the value jumps between levels.
+"""
 
 import itertools
 import re
@@ -19,13 +24,13 @@ from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Ints
 
-# What `layout.asset` may name in place of a column, as in `file:folder`.
+# With this prefix, `layout.asset` names a property of the file and not a column: `file:folder`.
 FILE_PREFIX = "file:"
 
-# These name an asset only where their values repeat, since they may as well number the rows.
+# These headers name an asset only if their values repeat, since they may also number the rows.
 _WEAK_ASSET_NAMES = ("unit", "module", "cell", "battery", "stack", "machine", "name", "id")
 _ID_WORDS = {"id", "no", "nr", "number", "key", "serial", "code", "channel", "station", "string"}
-# Whole numbers under just such a header name things too.
+# Whole numbers are taken for ids if the whole header is one of these.
 _EQUIPMENT_NAMES = {
     "wea",
     "wec",
@@ -38,15 +43,16 @@ _EQUIPMENT_NAMES = {
     "machine",
     "maschine",
 }
-# What tells rows of one asset apart.
+# Headers with these words distinguish rows of one asset, and so never name an asset.
 REPLICATE_WORDS = {"rep", "replicate", "repeat", "trial"}
 _NON_ASSET_WORDS = {*REPLICATE_WORDS, "cycle", "cyc", "step", "index", "rec", "seq"}
 _TIMES_PER_CHUNK = 64
 _MAX_ROWS_KEPT = 200_000
 _MAX_CANDIDATES = 24
-# The share of rows at which a column must change. One that changes at random, between two, has 0.5.
+# A column alternates if it changes at this share of rows. A random choice of two names has 0.5.
 _MIN_ALTERNATING_SHARE = 0.8
-# Of mixed series: the share of rows at which the name changes, and the value's jump, in its noise.
+# Two series are mixed if the name changes at this share of rows, and the value then jumps by this
+# multiple of its usual step.
 _MIN_CHANGE_SHARE, _MIN_JUMP_RATIO = 0.2, 5
 _MIN_ROWS_PER_NAME, _MAX_NAMES = 8, 200
 _CALENDAR_WORD = re.compile(
@@ -57,7 +63,7 @@ _CALENDAR_WORD = re.compile(
 
 
 def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
-    """Empty if no header shows it."""
+    """Return the indices of the asset's columns, by settings or headers, or an empty list."""
     headers, layout = sample.headers, sample.layout
     taken = {*sample.signals, *sample.ignored, *naming.find_path(headers, layout.tag)}
     is_made = naming.TAG_ASSET in headers
@@ -80,13 +86,14 @@ def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
     if not sample.has_rows:
         return [] if settings.asset else naming.find_path(headers, [naming.KAFKA_KEY])
     for index, *_ in naming.candidates(headers, _WEAK_ASSET_NAMES, taken=taken):
-        # Telegraf's `name` is the measurement's.
+        # In Telegraf, `name` is the name of the measurement.
         if _holds_asset_names(sample, index) and layout.preset != "telegraf":
             return [index]
     return []
 
 
 def _holds_asset_names(sample: Sample, index: int) -> bool:
+    """Return whether a column's values repeat, and are neither measurements nor units."""
     header = sample.headers[index]
     names, which = cells.distinct(sample.chunk.columns[index])
     is_measured = naming.spellings(header)[-1].unit or cells.marks_shown(names)
@@ -97,14 +104,19 @@ def _holds_asset_names(sample: Sample, index: int) -> bool:
 
 
 def find_distinguishing_columns(sample: Sample, plan: ReadPlan) -> list[int]:
-    """Those that tell apart the rows which give one input of one asset twice at one time."""
+    """Find the one or two columns that distinguish rows with the same asset, time and input.
+
+    Return an empty list if such duplicates are rare or no column explains them. Raise `ColumnError`
+    if the columns found may or may not name the asset.
+    """
     if not (unused := _candidate_columns(sample, plan)):
         return []
     slots, codes = _sample_time_slots(sample, plan, unused)
     repeats = len(slots) - _count_distinct(slots)
     if repeats <= len(slots) / 20:
         return []
-    # A sensor's whole numbers differ too, but there are far more of them than rows at a time.
+    # A sensor's whole numbers also distinguish rows, but it has far more values than a time has
+    # rows.
     max_distinct = min(4 * np.bincount(slots).max(), max(len(slots) / 2, np.bincount(slots).max()))
     unused = [index for index in unused if 1 < _count_distinct(codes[index]) <= max_distinct]
     ids = [index for index in unused if _looks_like_id(sample, index)]
@@ -116,7 +128,11 @@ def find_distinguishing_columns(sample: Sample, plan: ReadPlan) -> list[int]:
 
 
 def find_alternating_column(sample: Sample, plan: ReadPlan) -> list[int]:
-    """Assets that each keep their own clock take turns, where a status lasts for many rows."""
+    """Find a column whose names alternate in time order, and return its index in a list.
+
+    Assets that each keep their own clock alternate like this, whereas a status lasts for many rows.
+    Return an empty list if there is none, and raise `ColumnError` if it may not name the asset.
+    """
     unused = [
         n
         for n in _candidate_columns(sample, plan)
@@ -145,7 +161,7 @@ def find_alternating_column(sample: Sample, plan: ReadPlan) -> list[int]:
 
 
 def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
-    """Stop where a lone input jumps between levels as another column changes."""
+    """Raise `ColumnError` if the only input jumps between levels as another column changes."""
     if len(plan.fields) != 1 or sample.signals or not (unused := _candidate_columns(sample, plan)):
         return
     plan = replace(plan, purpose=plan.purpose._replace(monitor=None))
@@ -168,7 +184,8 @@ def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
             continue
         by_name = np.lexsort((codes, assets))
         across, within = np.abs(np.diff(values))[changes], np.abs(np.diff(values[by_name]))
-        # A column that only restates the value would keep it quite still.
+        # A column that merely restates the value also has no steps within a name, and proves
+        # nothing.
         is_restated = len(np.unique(values)) <= len(names) and not sample.is_text(index)
         if np.median(across) > _MIN_JUMP_RATIO * np.median(within) and not is_restated:
             parts = [
@@ -180,7 +197,10 @@ def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
 
 
 def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
-    """Of a column that cuts the rows into runs, or holds names such as `P1`, but proves nothing."""
+    """Return a note about an unused column that might name assets, or None.
+
+    Such a column cuts the rows into one run per name, or holds names like `P1`. Neither is proof.
+    """
     states = naming.candidates(sample.headers, (*quality.LOOSE_NAMES, *modes.NAMES))
     taken = {plan.likely_mode}.union(*states)
     unused = [
@@ -215,7 +235,7 @@ def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
 
 
 def unused_text_columns(sample: Sample, plan: ReadPlan) -> list[int]:
-    """The columns of text that nothing else has a use for."""
+    """Return the indices of the text columns that the plan does not use, which may name assets."""
     return [
         n for n in _candidate_columns(sample, plan, with_numbers=False) if n != plan.likely_mode
     ]
@@ -228,6 +248,7 @@ def _is_non_asset_word(text: str) -> bool:
 
 
 def _candidate_columns(sample: Sample, plan: ReadPlan, *, with_numbers: bool = True) -> list[int]:
+    """Return the unused columns of text or whole numbers, with the likeliest ids first."""
     headers, layout = sample.headers, sample.layout
     own = {*plan.indices(), *sample.signals, *sample.ignored}
     own.update(naming.find_path(headers, (*layout.tag, *layout.value, naming.KAFKA_TIME)))
@@ -262,7 +283,7 @@ def _looks_like_id(sample: Sample, index: int) -> bool:
 
 
 def _accept_or_ask(sample: Sample, plan: ReadPlan, chosen: list[int]) -> list[int]:
-    """They are the asset, unless that is in doubt."""
+    """Return the chosen columns if they surely name the asset. Otherwise raise `ColumnError`."""
     is_named = plan.asset is not None and len(sample.texts(plan.asset)) > 1
     is_named |= plan.asset is not None and plan.label(plan.asset) == "asset"
     if not is_named and all(_looks_like_id(sample, index) for index in chosen):
@@ -274,7 +295,11 @@ def _accept_or_ask(sample: Sample, plan: ReadPlan, chosen: list[int]) -> list[in
 def _sample_time_slots(
     sample: Sample, plan: ReadPlan, unused: Sequence[int]
 ) -> tuple[Ints, dict[int, Ints]]:
-    """A number for each row's asset, time and first input, and for each of its free cells."""
+    """Encode the rows at a sample of times as integers.
+
+    Return each row's slot, which stands for its asset, time and first filled input. Also return a
+    code for its cell in each `unused` column, by column index.
+    """
     plan = replace(plan, purpose=plan.purpose._replace(monitor=None))
     assets, numberings = Numbering(), defaultdict[int, Numbering](Numbering)
     times, parts = np.empty(0), []

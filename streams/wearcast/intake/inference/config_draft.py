@@ -1,4 +1,4 @@
-"""Drafts a commented config from what files, or samples of topics, show."""
+"""Drafts the commented config that `wearcast init` writes, from files or samples of topics."""
 
 import tomllib
 from collections import defaultdict
@@ -40,6 +40,12 @@ _MODEL_NAME = "model.json"
 
 
 class ConfigDraft(NamedTuple):
+    """A draft holds the TOML text of a new config, and the summary that `init` shows of it.
+
+    `to_fill_in` lists the required settings that the data cannot show. `can_run` is false if the
+    data has no time column, so that it only serves for fitting.
+    """
+
     text: str
     kind: str
     monitors: list[str]
@@ -56,7 +62,10 @@ class ConfigDraft(NamedTuple):
 def draft_config(
     tables: Sequence[Table], keys: dict[str, Any], folder: Path, on_note: Callable[[str], None]
 ) -> ConfigDraft:
-    """`keys` are those of a `[[monitor]]` table that the user gave. The config goes in `folder`."""
+    """Infer how the tables are written, and draft a config with monitors that read them.
+
+    `keys` are the `[[monitor]]` keys that the user gave. `folder` is where the config will go.
+    """
     keys = complete_keys(tables, keys, on_note)
     kind_type = load_kind(keys["kind"])
     fields = kind_type.settings_type.model_fields
@@ -118,7 +127,10 @@ def draft_config(
 def try_on_samples(
     draft: ConfigDraft, samples: Mapping[str, Sequence[Message]], on_note: Callable[[str], None]
 ) -> None:
-    """Read the messages as a worker with this config would, which sees each by itself."""
+    """Check a drafted config by reading sample messages as a worker would, each by itself.
+
+    Report rejections through `on_note`. Raise `UsageError` if they leave a topic with no readings.
+    """
     tables = tomllib.loads(draft.text)["monitor"]
     monitors = [make_monitor(**table | {"model": None}) for table in tables]
     reader = MessageReader(monitors, schema_registry.get())
@@ -140,7 +152,7 @@ def try_on_samples(
 def _keys_per_part(
     tables: Sequence[Table], kind_type: type[AnyKind], keys: dict[str, Any]
 ) -> list[dict[str, Any]]:
-    """The keys of each monitor: one for every part, unless the user has chosen one."""
+    """Return the keys of one monitor for each part found, unless the user has chosen a part."""
     samples = shaped_samples(tables, [Purpose(kind_type, input_settings_in(keys))])
     signals = (
         sample.headers[n]
@@ -162,7 +174,7 @@ def _keys_per_part(
 
 
 def _shortest_key(header: str, headers: Sequence[str]) -> str:
-    """The last key of a path, where that will do. A batch and a single message then read alike."""
+    """Drop a path's envelope if its last key is unique, so batched and lone messages agree."""
     last = naming.leaf(header)
     is_enough = not any(other != header and naming.ends_with(other, last) for other in headers)
     return last if is_enough and header.partition(".")[0].lower() in _ENVELOPES else header
@@ -194,7 +206,7 @@ def _first_readings(rows: OrderedRows) -> list[tuple[str, ...]]:
 
 
 def _needs_model(keys: dict[str, Any], required: list[str]) -> bool:
-    """Also refuses wrong settings, before they are written down."""
+    """Return whether the monitor cannot run without a model. Raise if a setting is wrong."""
     try:
         monitor = make_monitor(**keys)
     except UsageError as error:
@@ -217,7 +229,10 @@ def _missing_setting(error: UsageError) -> str | None:
 
 
 def _guessed_keys(read: Sequence[tuple[Table, ReadPlan]]) -> dict[str, Any]:
-    """What tables disagree on is left to each of them, as are the units that a header states."""
+    """Return the inferred settings on which all tables agree.
+
+    The rest is left to be inferred for each table, as are the units that a header states.
+    """
     found: dict[tuple[str, ...], set[Any]] = defaultdict(set)
     layouts: dict[str | None, dict[str, Any]] = {}
     for table, plan in read:
@@ -234,6 +249,7 @@ def _guessed_keys(read: Sequence[tuple[Table, ReadPlan]]) -> dict[str, Any]:
 
 
 def _guessed_settings(plan: ReadPlan, *, is_message: bool) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield each inferred setting as (path of keys, value). None means that it is not written."""
     if plan.time:
         yield ("time_format",), plan.time.clock.format
         yield ("units", "time"), plan.time.unit_inferred and plan.time.unit_inferred.name
@@ -245,7 +261,8 @@ def _guessed_settings(plan: ReadPlan, *, is_message: bool) -> Iterator[tuple[tup
         is_in_layout = name in ("asset", "time") and (is_message or getattr(plan.layout, name))
         if label != naming.TAG_ASSET and (not is_in_layout or "+" in label):
             label = _shortest_key(label, plan.headers) if name in plan.fields else label
-            # Tags come one by one, so another that bears an input's alias must be ruled out.
+            # Tags arrive one at a time. Naming the input's tag keeps another tag with an alias of
+            # that input from being read too.
             is_needed = name != label or (plan.layout.tag and name in plan.fields)
             yield ("columns", name), label if is_needed else None
     for column in plan.purpose.inputs:
@@ -262,7 +279,7 @@ def _guessed_settings(plan: ReadPlan, *, is_message: bool) -> Iterator[tuple[tup
 
 
 def _layout_keys(table: Table, plan: ReadPlan) -> dict[str, Any]:
-    """Without what its preset says anyway."""
+    """Return the keys of a plan's layout, without those that its preset supplies."""
     layout, preset = plan.layout, PRESETS.get(plan.layout.preset or "", {})
     if plan.mode is not None:
         layout = layout.but(mode=plan.label(plan.mode))
@@ -281,6 +298,7 @@ def _layout_keys(table: Table, plan: ReadPlan) -> dict[str, Any]:
 
 
 def _column_descriptions(plan: ReadPlan) -> Iterator[tuple[str, str, str]]:
+    """Yield the name, the column and how it is read, for the asset, the time and each input."""
     columns = plan.columns()
     yield (
         "asset",

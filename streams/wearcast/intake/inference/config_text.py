@@ -22,7 +22,11 @@ def monitor_lines(
     *,
     is_brief: bool,
 ) -> Iterator[str]:
-    """A brief monitor has no comments, which the first has had already."""
+    """Yield the TOML lines of one `[[monitor]]` table, with each setting's description above it.
+
+    `required` settings get a line to fill in. `is_brief` leaves out the descriptions and the
+    optional settings, which the first monitor has shown already.
+    """
     own = kind_type.settings_type.model_fields
     descriptions = {
         name: field.description for name, field in (own | InputSettings.model_fields).items()
@@ -77,7 +81,7 @@ def _key(name: str) -> str:
 
 
 def _suggestions(plan: ReadPlan) -> dict[str, Any]:
-    """What the file cannot show, but its owner may know."""
+    """Return example values for settings that the file cannot show, but its owner may know."""
     suggestions: dict[str, Any] = {"missing": [-999]}
     if plan.time and plan.time.style == "local":
         suggestions["timezone"] = "Europe/Paris"
@@ -107,7 +111,7 @@ def _duration(ticks: Any) -> str:
 
 
 def _toml(value: Any) -> str:
-    """JSON's strings, numbers and lists are TOML's too."""
+    """Format a value as TOML, whose strings, numbers and lists are written as in JSON."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False, default=str)

@@ -1,7 +1,7 @@
-"""Tells from the readings which way a file counts its current.
+"""Infers from the readings whether a file writes discharge current as positive or negative.
 
-Drawing more current lowers the voltage at once, and drawing any lowers it over time. So where the
-voltage moves with the current as written, discharge is negative.
+Drawing more current lowers the voltage at once, and drawing any lowers it over time. So if the
+voltage moves in the same direction as the written current, discharge is negative.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from wearcast.intake.settings import CurrentSign
 from wearcast_models.arrays import Flags, Floats
 
-# Shares of the largest current: a step in it, and the least that is no offset of the sensor.
+# As shares of the largest current: the minimum step, and the minimum that is not sensor offset.
 _MIN_STEP_SHARE, _MIN_FLOW_SHARE = 0.2, 0.05
 # No one glitch may outweigh the rest, so a change counts for at most this share of the voltage.
 _MAX_CHANGE = 0.05
@@ -19,31 +19,41 @@ _MIN_STEP_AGREEMENT = 0.6
 _MIN_DRIFT = 0.03
 # Recovery under a lighter load does not raise the voltage by this share.
 _FULL_CHARGE_RISE = 0.15
-# A fall in the logarithm of the voltage that no stretch makes up.
+# This drop in log voltage resets a running sum, because no real rise can make up for it.
 _RESET_DROP = 100.0
 
 
 def _largest_rise(change: Floats, is_steady: Flags) -> float:
-    """Within any part of a steady stretch, since a charge may follow a discharge with no rest."""
+    """Return the largest rise within any part of a stretch of steady current.
+
+    Parts count because a charge may follow a discharge with no rest between them.
+    """
     level = np.cumsum(np.append(0, np.where(is_steady, change, -_RESET_DROP)))
     return float(np.max(level - np.minimum.accumulate(level)))
 
 
 @dataclass
 class SignEvidence:
-    """The sums are positive where discharge is negative."""
+    """This accumulator sums the evidence on the current's sign from how the voltage responds.
+
+    `steps` sums the response to steps in the current, and `drift` the response to a steady current.
+    Both are positive if discharge is negative. `all_steps` sums the magnitudes in `steps`.
+    """
 
     steps: float = 0.0
     all_steps: float = 0.0
     drift: float = 0.0
     min_current_a: float = 0.0
     max_current_a: float = 0.0
-    # The most that the voltage rose, and fell, while a steady current flowed.
+    # The largest rise and fall of the log voltage while a steady current flowed.
     max_rise: float = 0.0
     max_fall: float = 0.0
 
     def add(self, voltage: Floats, current: Floats, follows: Flags) -> None:
-        """`follows` says of each row but the first whether it is of the same asset as the last."""
+        """Add the evidence in consecutive readings of voltage and current.
+
+        `follows` says, for each row but the first, whether it has the same asset as the row before.
+        """
         if len(current) < 2:
             return
         low, high = np.quantile(current, (0.002, 0.998), method="nearest").tolist()
@@ -64,17 +74,21 @@ class SignEvidence:
 
     @property
     def is_unsigned(self) -> bool:
+        """This is true if current flows, and is never more negative than a sensor's offset."""
         return -self.min_current_a < _MIN_FLOW_SHARE * self.max_current_a
 
     @property
     def shows_charge_and_discharge(self) -> bool:
+        """This is true if the voltage both rose and fell by as much as in a full charge."""
         return min(self.max_rise, self.max_fall) > _FULL_CHARGE_RISE
 
     @property
     def is_mostly_negative(self) -> bool:
+        """This is true if current flows, and is never more positive than a sensor's offset."""
         return self.max_current_a < -_MIN_FLOW_SHARE * self.min_current_a
 
     def infer_sign(self) -> CurrentSign | None:
+        """Return the sign convention that the evidence shows, or None if it is unclear."""
         if abs(self.steps) > _MIN_STEP_AGREEMENT * self.all_steps:
             is_negative = self.steps > 0
         elif abs(self.drift) > _MIN_DRIFT:

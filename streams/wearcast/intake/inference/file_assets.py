@@ -1,4 +1,8 @@
-"""Names the asset of a table that has no column for it: by its preamble, its folder or its name."""
+"""Names the asset of a table that has no asset column, from its preamble, folder or file name.
+
+Dates and part numbers are dropped, so `T1_2025-01` and `T1_2025-02` are both the asset `T1`. Files
+whose times overlap keep enough of their names to stay separate assets.
+"""
 
 import functools
 import re
@@ -39,7 +43,8 @@ _DATE = (
     rf"|{_TWO_DIGITS}(?P<gap>-?){_MONTH}(?P=gap){_YEAR}|{_YEAR}-\d\d?-\d\d?"
 )
 _WHOLE_WORD = r"(?<![a-z\d])(?:{})(?:[-_ ]+to(?=[-_ ]))?(?![a-z\d])"
-# The first is a date beyond doubt. The second may be one, or may be part of a name.
+# The first pattern is surely a date. The second may be a date or a file's sequence number, but may
+# also belong to the asset's name.
 _CERTAIN_DATE = re.compile(_WHOLE_WORD.format(_DATE), re.I)
 _POSSIBLE_PART = re.compile(
     _WHOLE_WORD.format(
@@ -59,7 +64,11 @@ _GENERIC_NAME = re.compile(
 def name_assets(
     planned_tables: Sequence[PlannedTable], in_use: Callable[[], Collection[str]]
 ) -> None:
-    """A file keeps its whole name where a model has it, or `in_use`: a state or known failures."""
+    """Set `table.stem` to the asset's name, for each table with no asset column or setting.
+
+    A file keeps its whole name if a model knows that name, or if `in_use` returns it, as from a
+    saved state or a list of failures.
+    """
     unnamed = [planned for planned in planned_tables if planned.usable[0].asset is None]
     unnamed = [planned for planned in unnamed if not planned.usable[0].purpose.settings.asset]
     stems = {planned: planned.table.stem for planned in unnamed}
@@ -82,7 +91,7 @@ def name_assets(
                 kept[chosen].add(stems[planned])
         for planned, chosen in final_names.items():
             plans, stem = planned.usable, stems[planned]
-            # The asset's other files join the one that is known.
+            # If one of the asset's files is known by its whole name, the others take that name too.
             if len(kept[chosen]) == 1 and chosen not in known():
                 (chosen,) = kept[chosen]
             is_unwatched = any(plan.watches(stem) and not plan.watches(chosen) for plan in plans)
@@ -101,7 +110,7 @@ def name_assets(
 
 
 def _keys_within(content: object) -> Iterator[str]:
-    """A model of any kind files what it learned of one asset under that asset's name."""
+    """Yield all keys of a nested model. Any kind stores what it learned of an asset by its name."""
     if isinstance(content, dict):
         yield from map(str, content)
         content = list(content.values())
@@ -111,7 +120,7 @@ def _keys_within(content: object) -> Iterator[str]:
 
 
 def _group_by_likely_name(planned_tables: Sequence[PlannedTable]) -> dict[str, list[PlannedTable]]:
-    """The tables that may be of one asset, by its likely name."""
+    """Group the tables that may belong to one asset under that asset's likely name."""
     folders = {_folder(planned.table) for planned in planned_tables}
     likely = functools.partial(_likely_name, in_several_folders=len(folders) > 1)
     names = {planned: likely(planned, planned.table.stem) for planned in planned_tables}
@@ -124,7 +133,7 @@ def _group_by_likely_name(planned_tables: Sequence[PlannedTable]) -> dict[str, l
         )
         names |= {planned: name for planned, name in undated.items() if counts[name] > 1}
     elif len(folders) > 1 and all(map(is_identifier, folders)):
-        # As in `P1/vibration` and `P2/vibration`.
+        # The folders name the assets, as in `P1/vibration` and `P2/vibration`.
         name = names[planned_tables[0]]
         if not is_identifier(name) and name in planned_tables[0].table.stem:
             names = {planned: _folder(planned.table) for planned in planned_tables}
@@ -135,7 +144,10 @@ def _group_by_likely_name(planned_tables: Sequence[PlannedTable]) -> dict[str, l
 
 
 def _without_own_month(planned: PlannedTable) -> str:
-    """Digits such as `2501` could be a serial number, and are a date only if the rows agree."""
+    """Return the file's name without digits that spell the date of its own rows.
+
+    Digits such as `2501` could be a serial number, so they count as a date only if the rows agree.
+    """
     stem, time = _remove_matches(_CERTAIN_DATE, planned.table.stem), planned.usable[0].time
     if not (time and time.style in ("local", "zoned") and re.search(r"\d{4}", stem)):
         return planned.table.stem
@@ -147,7 +159,7 @@ def _without_own_month(planned: PlannedTable) -> str:
             rf"{yy}{mm}(?:{_TWO_DIGITS})?|(?:{_TWO_DIGITS}{mm}|{mm}{_TWO_DIGITS})(?:{yyyy}|{yy})|{mm}{yyyy}",
             rf"{int(seconds) // 10**8}\d{{8}}(?:\d{{3}})?",
         ]
-        # In a whole year's `Farm1_01_2025`, the 01 is a turbine.
+        # If `Farm1_01_2025` covers a whole year, its 01 is a turbine and not a month.
         if last - first < _MAX_MONTH_S:
             day = rf"(?:{_TWO_DIGITS}[-_. ])?"
             forms.append(rf"(?<=\d[-_. ]){day}0?{month + 1}[-_. ]{day}{yyyy}")
@@ -155,6 +167,7 @@ def _without_own_month(planned: PlannedTable) -> str:
 
 
 def _name_as_stated(table: Table) -> bool:
+    """Name the asset by `layout.asset` or `layout.asset_pattern`. Return whether one applied."""
     layout = table.layout
     about = {"name": table.stem, "folder": "".join(table.folders[:1]), "sheet": table.sheet or ""}
     keys = [source.removeprefix(FILE_PREFIX) for source in layout.asset if FILE_PREFIX in source]
@@ -168,7 +181,7 @@ def _name_as_stated(table: Table) -> bool:
 
 
 def _name_sheets(planned_tables: Sequence[PlannedTable]) -> None:
-    """Several sheets with no asset column are an asset each, unless `sheet` chose them as one."""
+    """Make each sheet an asset, unless `sheet` chose them or they are parts of one asset."""
     books: dict[str, list[PlannedTable]] = defaultdict(list)
     for planned in planned_tables:
         books[planned.table.name.rpartition("[")[0] or planned.table.name].append(planned)
@@ -197,7 +210,7 @@ def _remove_matches(part: re.Pattern[str], name: str) -> str:
 
 
 def _folder(table: Table) -> str:
-    """The nearest that is not just a date."""
+    """Return the name of the nearest folder that is more than a date or a generic word, or ""."""
     names = (
         _remove_matches(_POSSIBLE_PART, _remove_matches(_CERTAIN_DATE, name))
         for name in table.folders
@@ -222,7 +235,7 @@ def _likely_name(planned: PlannedTable, stem: str, *, in_several_folders: bool) 
 
 
 def _final_names(name: str, group: list[PlannedTable]) -> list[str]:
-    """Tables are one asset if their times follow on. Otherwise each keeps what sets it apart."""
+    """Return each table's asset name: the first naming under which no asset's times overlap."""
     tables = [planned.table for planned in group]
     if len(group) == 1:
         table, time = tables[0], group[0].usable[0].time
@@ -253,12 +266,12 @@ def _final_names(name: str, group: list[PlannedTable]) -> list[str]:
             series[chosen, part].append(spans[planned])
         if not any(_overlap(*pair) for own in series.values() for pair in pairwise(sorted(own))):
             return names
-    # Such as one export in two formats: its rows are then duplicates.
+    # No naming separates them, as with one export in two formats. Its rows are then duplicates.
     return [table.stem for table in tables]
 
 
 def _overlap(earlier: tuple[float, float], later: tuple[float, float]) -> bool:
-    """By more than the little with which exports often repeat their ends."""
+    """Return whether two spans share at least half of the shorter. Exports often share ends."""
     shared = min(earlier[1], later[1]) - later[0]
     return shared >= min(earlier[1] - earlier[0], later[1] - later[0]) / 2
 

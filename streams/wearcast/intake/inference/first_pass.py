@@ -1,6 +1,8 @@
-"""A first pass over the tables: which assets are out of order, and what needs a whole file.
+"""Scans whole tables once, for what a sample cannot show.
 
-It keeps a few numbers an asset, so that the second pass need hold only the assets to be sorted.
+The scan finds the assets whose rows are out of order, restarts of the clock, the hour that repeats
+when clocks go back, and the sign of the current. It keeps a few numbers per asset, so the second
+pass has to hold only the assets that need sorting.
 """
 
 from collections import defaultdict
@@ -28,7 +30,11 @@ _MAX_RESTARTS = 100_000
 
 
 class SeriesStats(NamedTuple):
-    """Stretches of rows, each of one series: an asset's stamped times, or its plain numbers."""
+    """These parallel arrays summarize the times of stretches of rows, with one entry per stretch.
+
+    Each stretch belongs to one series: see `series_ids`. `first` and `last` are its times in ticks,
+    in file order. `rows` counts its rows, and `rises` and `falls` its steps forward and back.
+    """
 
     series: Ints
     first: Floats
@@ -39,11 +45,15 @@ class SeriesStats(NamedTuple):
 
 
 def series_ids(parsed: Parsed) -> Ints:
+    """Return each row's series id: twice its asset's number, plus 1 if its time is a date.
+
+    An asset's dates and plain numbers are separate series, because they cannot be compared.
+    """
     return 2 * parsed.assets + parsed.stamped
 
 
 def merge_stats(parts: Sequence[SeriesStats]) -> SeriesStats:
-    """Join stretches that follow one another into one for each series."""
+    """Merge the statistics of consecutive stretches into one entry per series, sorted by id."""
     joined = SeriesStats._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = stable_order(joined.series)
     series, first, last, rows, rises, falls = SeriesStats._make(
@@ -67,7 +77,7 @@ def _single_rows(series: Ints, ticks: Floats) -> SeriesStats:
 
 @dataclass
 class TableSummary:
-    """Of one table under one plan."""
+    """A summary accumulates what the first pass learns about one table under one read plan."""
 
     stats: SeriesStats = field(
         default_factory=lambda: _single_rows(np.empty(0, np.int64), np.empty(0))
@@ -76,27 +86,32 @@ class TableSummary:
     earliest: float = np.inf
     latest: float = -np.inf
     sign: SignEvidence = field(default_factory=SignEvidence)
-    # By series and month: the number, the earlier time and the later one of rows in a doubled hour.
+    # The rows in the hour that repeats when clocks go back, by series and month. Each has its row
+    # number and its earlier and later possible time.
     repeated_hours: dict[tuple[int, float], list[tuple[int, float, float]]] = field(
         default_factory=lambda: defaultdict(list)
     )
-    # Which of those rows are from after the change, and the series that they put in disorder.
+    # The numbers of those rows that follow the clock change, and the series then out of order.
     after_change: list[int] = field(default_factory=list)
     disordered: list[int] = field(default_factory=list)
     passes_midnight: bool = False
-    # Where a counted time goes back and stays there: the series, the row, and three ticks.
+    # Where a time that is not a date goes back and stays back: the series, the row number, and the
+    # ticks before, at and after that row.
     steps_back: list[tuple[int, int, float, float, float]] = field(default_factory=list)
     _tail: Floats = field(default_factory=lambda: np.empty((0, 3)))
 
     @property
     def newest_first(self) -> Ints:
+        """These are the ids of the series that are written mostly in reverse time order."""
         return self.stats.series[self.stats.falls > 3 * self.stats.rises]
 
     @property
     def has_enough_sign_evidence(self) -> bool:
+        """This is true once enough rows have been seen to stop collecting the current's sign."""
         return self.row_count > _SIGN_EVIDENCE_ROWS
 
     def add(self, piece: ParsedChunk) -> None:
+        """Update the summary with the table's next chunk of parsed rows."""
         parsed, plan = piece.parsed, piece.plan
         if not len(parsed.rows):
             return
@@ -136,6 +151,10 @@ class TableSummary:
         self._tail = rows[np.append(~is_within, [True, True])[: len(rows)]]
 
     def resolve_repeated_hours(self) -> None:
+        """Decide, from their order, which rows of a repeated hour come after the clocks went back.
+
+        This fills `after_change` and `disordered`. Call it once, after the last `add`.
+        """
         newest_first = set(self.newest_first.tolist())
         for (series, _), hour in self.repeated_hours.items():
             rows = hour[::-1] if series in newest_first else hour
@@ -147,7 +166,11 @@ class TableSummary:
 
 
 def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
-    """Raise if not one row can be used."""
+    """Scan a whole table, and return a summary for each usable plan.
+
+    This also sets each plan's `has_no_rows`. Raise `UsageError` if the rows are rejected and none
+    is left, unless the first is rejected only because no monitor watches its asset.
+    """
     summaries = {plan: TableSummary() for plan in planned.usable}
     first_rejection = None
     inputs = {VOLTAGE, CURRENT}
@@ -174,7 +197,11 @@ def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
 
 
 def resolve_current_signs(summaries: dict[ReadPlan, TableSummary]) -> None:
-    """A file that does not show its sign takes it from others with the same header."""
+    """Decide the sign convention of each plan's current, and update the plan.
+
+    A file that does not show its sign takes it from files with the same headers. Raise `UsageError`
+    if an unsigned current covers both charge and discharge, and no column tells them apart.
+    """
     shown: dict[tuple[str, ...], set[CurrentSign | None]] = defaultdict(set)
     summaries = {
         plan: summary
@@ -195,6 +222,7 @@ def resolve_current_signs(summaries: dict[ReadPlan, TableSummary]) -> None:
 
 
 def _is_signed_by_mode(plan: ReadPlan, evidence: SignEvidence) -> bool:
+    """Adopt the likely mode column if the current has no sign. Return whether a mode is set."""
     is_unsigned = evidence.is_unsigned or (
         evidence.is_mostly_negative and evidence.shows_charge_and_discharge
     )

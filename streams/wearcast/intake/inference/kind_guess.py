@@ -1,4 +1,4 @@
-"""Guesses what a monitor's own settings leave open: its kind, and the unit of its time axis."""
+"""Guesses a monitor's kind, inputs and time unit from the tables, if its settings omit them."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -25,7 +25,8 @@ from wearcast.model_file import ModelFile, read_model_file
 from wearcast_models.kind import AnyKind
 
 _MAX_TABLES_SEEN = 20
-# For a kind that takes any columns: how many make it likely, and those that are no sensors.
+# A kind that takes any columns is guessed from this many sensors. Labels and row numbers are left
+# out of its inputs.
 _MIN_SENSORS = 3
 _LABEL_HEADER = re.compile(r"rul|ttf|timetofailure|remaining.*|failure.*|failed|label|target")
 _ROW_NUMBER = re.compile(r"|index|row|rownumber|id|no|unnamed0|seq|sequencenumber")
@@ -34,7 +35,7 @@ _ROW_NUMBER = re.compile(r"|index|row|rownumber|id|no|unnamed0|seq|sequencenumbe
 def guess_monitor(
     tables: Sequence[Table], keys: dict[str, Any], on_note: Callable[[str], None]
 ) -> Monitor:
-    """Take the keys of a `[[monitor]]` table, which may lack `kind` and `time_unit`."""
+    """Build a monitor from `[[monitor]]` keys, guessing `kind` and `time_unit` if absent."""
     monitor = make_monitor(**complete_keys(tables, keys, on_note))
     headers = dict.fromkeys(header for table in tables for header in table.headers)
     parts = monitor.kind_type.find_parts(list(headers))
@@ -46,6 +47,7 @@ def guess_monitor(
 
 
 def input_settings_in(keys: dict[str, Any]) -> InputSettings:
+    """Extract and validate the input settings among the keys of a `[[monitor]]` table."""
     kind = keys.get("kind")
     return validate_settings(InputSettings, input_keys(load_kind(kind), keys) if kind else keys)
 
@@ -53,6 +55,10 @@ def input_settings_in(keys: dict[str, Any]) -> InputSettings:
 def complete_keys(
     tables: Sequence[Table], keys: dict[str, Any], on_note: Callable[[str], None]
 ) -> dict[str, Any]:
+    """Return a copy of `[[monitor]]` keys with the kind, inputs and time unit guessed if absent.
+
+    A path under `model` is replaced by the loaded model file.
+    """
     keys = dict(keys)
     if (model := keys.get("model")) and not isinstance(model, ModelFile):
         model = keys["model"] = read_model_file(Path(model))
@@ -89,7 +95,11 @@ def guess_inputs(
     given: dict[str, Any],
     on_note: Callable[[str], None],
 ) -> dict[str, Any]:
-    """The setting that lists the columns, for a kind that takes any and was told none."""
+    """Choose the input columns for a kind that takes any, and return them as its setting.
+
+    All numeric columns are chosen, except row numbers and labels such as `RUL`. Return an empty
+    dict if the kind has fixed inputs, or if `given` lists them already.
+    """
     key = kind_type.inputs_setting
     if not key or given.get(key):
         return {}
@@ -116,7 +126,10 @@ def _numeric_headers(sample: Sample, settings: InputSettings) -> list[str]:
 
 
 def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict[str, Any]) -> bool:
-    """A duration that was stored as a bare number would change with the unit."""
+    """Return whether the guessed time unit leaves the model's stored settings unchanged.
+
+    A duration that was stored as a bare number would change with the unit.
+    """
     stored = set(model.settings) - set(keys)
     try:
         before, after = (
@@ -128,6 +141,10 @@ def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict
 
 
 def shaped_samples(tables: Sequence[Table], purposes: Sequence[Purpose]) -> list[Sample]:
+    """Reshape the 20 largest tables and return a sample of each, largest first.
+
+    Files that are not tables are skipped, unless that leaves none.
+    """
     samples, errors = [], []
     for table in sorted(tables, key=lambda table: -table.size)[:_MAX_TABLES_SEEN]:
         try:
@@ -140,7 +157,7 @@ def shaped_samples(tables: Sequence[Table], purposes: Sequence[Purpose]) -> list
 
 
 def _guess_kind(samples: Sequence[Sample], settings: InputSettings) -> str:
-    """The largest table decides, and a side file with one column of numbers last of all."""
+    """Guess the kind from the largest table that fits one. Kinds with a single input come last."""
     shortlists = [_likeliest_kinds(sample, settings) for sample in samples]
     if len(samples) > 1:
         # The inputs may be split across tables.
@@ -176,7 +193,7 @@ def _guess_kind(samples: Sequence[Sample], settings: InputSettings) -> str:
 
 
 def _likeliest_kinds(sample: Sample, settings: InputSettings) -> list[str]:
-    """Those whose needs the headers meet. Each further test narrows them, unless to none."""
+    """Return the kinds whose required inputs the headers supply, narrowed by tie-breaking tests."""
     plans = {}
     for name in kind_names():
         kind_type = load_kind(name)

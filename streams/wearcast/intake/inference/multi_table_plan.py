@@ -1,4 +1,8 @@
-"""Plans the reading of several tables, which settle one another's doubts where they can."""
+"""Plans the reading of several tables together.
+
+One table can supply what another leaves open: the order of day and month, a unit, the names of the
+assets, or some of the inputs.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -25,6 +29,11 @@ def plan_tables(
     on_note: Callable[[str], None],
     names_in_use: Callable[[], Collection[str]] = tuple,
 ) -> list[PlannedTable]:
+    """Reshape each table, make a read plan for each purpose, and reconcile the plans.
+
+    An optional table that lacks the needed columns is skipped with a note. Any other table that no
+    plan can read raises `UsageError`.
+    """
     drafts: list[tuple[Table, list[ReadPlan]]] = []
     skipped = []
     for table in tables:
@@ -62,7 +71,7 @@ def plan_tables(
 
 
 def report_notes(planned_tables: Sequence[PlannedTable], on_note: Callable[[str], None]) -> None:
-    """Say each thing once, however many files it holds for."""
+    """Pass each note of the tables and plans to `on_note`, once for all files that share it."""
     names: dict[str, dict[str, None]] = defaultdict(dict)
     for planned in planned_tables:
         for note in _notes(planned):
@@ -97,7 +106,7 @@ def _notes(planned: PlannedTable) -> Iterable[str]:
 
 
 def _share_unnamed_tables(drafts: list[tuple[Table, list[ReadPlan]]]) -> None:
-    """A table with some inputs and no asset, beside tables that name theirs, is for them all."""
+    """Apply a table with some inputs and no asset, such as weather, to the other tables' assets."""
     leads = [max(plans, key=lambda plan: len(plan.fields)) for _, plans in drafts]
     partial = [number for number, plan in enumerate(leads) if plan.is_partial and plan.fields]
     named = [number for number in partial if leads[number].asset is not None]
@@ -126,7 +135,7 @@ def _share_unnamed_tables(drafts: list[tuple[Table, list[ReadPlan]]]) -> None:
 
 
 def _join_split_tables(drafts: Sequence[tuple[Table, list[ReadPlan]]], purpose_index: int) -> None:
-    """Let tables be read that lack some inputs, where others make up for that."""
+    """Clear the problem of plans that lack some inputs, if other tables supply them."""
     plans = [table_plans[purpose_index] for _, table_plans in drafts]
     kind_type, given = plans[0].purpose.kind_type, plans[0].purpose.settings.columns
     in_parts = {name for plan in plans if plan.is_partial for name in plan.fields}
@@ -153,7 +162,7 @@ def _join_split_tables(drafts: Sequence[tuple[Table, list[ReadPlan]]], purpose_i
 
 
 def _unify_units(plans: Sequence[ReadPlan]) -> None:
-    """An input that is taken in any unit is converted to that of the first table to state one."""
+    """Convert an input that accepts any unit to the unit of the first table that states one."""
     for column in plans[0].purpose.inputs if plans else ():
         if base_of(column) or column.name in plans[0].purpose.settings.units:
             continue
@@ -171,6 +180,7 @@ def _unify_units(plans: Sequence[ReadPlan]) -> None:
 
 
 def _resolve_date_orders(planned_tables: Sequence[PlannedTable]) -> None:
+    """Take an ambiguous order of day and month from tables with the same headers, or raise."""
     shown = defaultdict(set)
     plans = [(planned.table, plan) for planned in planned_tables for plan in planned.usable]
     for _, plan in plans:

@@ -18,6 +18,7 @@ _OPC_DA_GOOD = "192"
 
 
 def find_qualifier_columns(plan: ReadPlan, sample: Sample) -> None:
+    """Find the inputs' quality, unit and charge/discharge columns, and set them in the plan."""
     if not plan.fields:
         return
     taken = plan.indices() | sample.ignored
@@ -43,11 +44,12 @@ def find_qualifier_columns(plan: ReadPlan, sample: Sample) -> None:
 
 
 def _inputs_with_stated_unit(plan: ReadPlan) -> set[str]:
-    """The inputs whose unit a setting states, where for others it says what to convert to."""
+    """Return the inputs whose written unit `units` states. For others it is a target unit."""
     return {c.name for c in plan.purpose.inputs if c.unit and c.name in plan.purpose.settings.units}
 
 
 def _first_unit(sample: Sample, field: mapping.Field) -> Unit | None:
+    """Return the unit of an input's first value, from its unit column or from the cell itself."""
     texts, which = cells.distinct(sample.chunk.columns[field.index])
     for row in np.flatnonzero(np.array(list(map(bool, texts)))[which])[:1]:
         if field.unit_index is None:
@@ -73,7 +75,7 @@ def _shared_quality(plan: ReadPlan, sample: Sample, taken: set[int]) -> int | No
 
 
 def _own_quality(plan: ReadPlan, sample: Sample, index: int, taken: set[int]) -> int | None:
-    """Such as `Temp_Quality` beside `Temp`."""
+    """Find the quality column of a single input, such as `Temp_Quality` beside `Temp`."""
     stem = naming.plain(naming.without_unit(plan.headers[index])[0])
     for other, header in enumerate(plan.headers):
         name = naming.plain(header)
@@ -85,12 +87,17 @@ def _own_quality(plan: ReadPlan, sample: Sample, index: int, taken: set[int]) ->
 
 
 def _holds_flags(plan: ReadPlan, sample: Sample, index: int, *, is_certain: bool) -> bool:
-    """Words speak for themselves. Numbers do in OPC's codes, and must otherwise be explained."""
+    """Return whether a column holds quality flags, and record in the plan which ones are good.
+
+    Words such as `Bad` and OPC's codes are understood. Unless the header is proof (`is_certain`),
+    the column counts only if all its cells are such words. Flags of unknown meaning raise
+    `ColumnError`.
+    """
     if not sample.has_rows or sample.layout.good:
         return is_certain
     texts, which = cells.distinct(sample.chunk.columns[index])
     flags, label = set(map(quality.as_decimal, texts)) - {""}, plan.label(index)
-    # In a column named for it, OPC UA's codes need no other sign.
+    # Under a header such as `StatusCode`, one bad OPC UA code is proof enough.
     is_certain |= "code" in naming.words(label) and any(t.lower().startswith("0x8") for t in texts)
     if not is_certain and not (flags and all(map(quality.is_verdict, flags))):
         return False
@@ -120,6 +127,7 @@ def _holds_flags(plan: ReadPlan, sample: Sample, index: int, *, is_certain: bool
 
 
 def _find_mode(plan: ReadPlan, sample: Sample, taken: set[int]) -> None:
+    """Set the column that says charge or discharge: `mode` if stated, and else `likely_mode`."""
     if stated := sample.layout.mode:
         plan.mode = next(iter(naming.find_path(plan.headers, [stated])), None)
         if plan.mode is None and sample.has_rows:

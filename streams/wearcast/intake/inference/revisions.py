@@ -1,4 +1,8 @@
-"""Mends the plans that the whole of the input proves wrong, or stops where it cannot tell how."""
+"""Corrects the read plans that a scan of the whole input proves wrong.
+
+A plan made from a sample may miss the asset's column, or choose a clock that later restarts. Where
+the right correction is unclear, an error asks the user for a setting.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -32,14 +36,18 @@ from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.sample import Sample
 from wearcast_models.settings import DAY_S
 
-# A clock has started again if it goes back by nearly all that it had counted.
+# A clock has restarted if it goes back to within this share of its start.
 _RESTART_SHARE = 0.05
 _MAX_TRIALS = 3
-# Pauses slow an elapsed time, but only a wrong unit puts it out by this factor.
+# Pauses slow an elapsed time, but only a wrong unit makes it differ from the date by this factor.
 _WRONG_UNIT_FACTOR = 30
 
 
 def revise_plans(planned_tables: Sequence[PlannedTable]) -> dict[ReadPlan, TableSummary]:
+    """Scan the tables, correct their plans in place, and return each usable plan's summary.
+
+    Tables with the same headers are revised together. A revised table is scanned again.
+    """
     summaries: dict[ReadPlan, TableSummary] = {}
     by_headers: dict[tuple[str, ...], list[PlannedTable]] = defaultdict(list)
     for planned in planned_tables:
@@ -67,6 +75,7 @@ def _timed_plans(group: Sequence[PlannedTable]) -> list[ReadPlan]:
 
 
 def _revise_asset(group: Sequence[PlannedTable], summaries: dict[ReadPlan, TableSummary]) -> bool:
+    """Set the asset columns that the rows reveal. Return whether the plans changed."""
     for number, planned in enumerate(group):
         plan = next((plan for plan in _timed_plans([planned]) if plan.fields), None)
         if not plan or "asset" in plan.purpose.settings.columns:
@@ -92,7 +101,10 @@ def _revise_asset(group: Sequence[PlannedTable], summaries: dict[ReadPlan, Table
 def _note_consecutive_files(
     group: Sequence[PlannedTable], summaries: dict[ReadPlan, TableSummary]
 ) -> None:
-    """Their names keep them apart, but may hold a date or a part in a spelling not known here."""
+    """Add a note if files are read as separate assets, although their times are consecutive.
+
+    Their names may hold a date or a part number in a spelling that is not recognized.
+    """
     plans = [own[0] for planned in group if (own := _timed_plans([planned]))]
     spans = sorted((summaries[plan].earliest, summaries[plan].latest) for plan in plans)
     if (
@@ -122,7 +134,7 @@ def _infer_asset_columns(
         return alternating
     if not is_open or not (candidates := unused_text_columns(sample, plan)):
         return []
-    # One asset after the other, each over the same days.
+    # Look for assets that are listed one after the other, each over the same days.
     is_dated = (stats.series % 2).all()
     for index in (
         candidates[:_MAX_TRIALS] if is_dated and stats.falls.any() and not table.signals else ()
@@ -132,7 +144,7 @@ def _infer_asset_columns(
         spans = np.abs(apart.last - apart.first)
         if not apart.falls.any() and spans.sum() > 1.5 * (summary.latest - summary.earliest):
             return [index]
-    # A topic has no name to fall back on.
+    # Unlike a file, a topic has no name that could serve as the asset's.
     keys = [index for index in candidates if plan.headers[index] == naming.KAFKA_KEY]
     return candidates if table.topic and len(candidates) == 1 else keys * bool(table.topic)
 
@@ -145,7 +157,7 @@ def _count_falls(plans: Sequence[ReadPlan], summaries: dict[ReadPlan, TableSumma
 
 
 def _revise_clock(group: Sequence[PlannedTable], summaries: dict[ReadPlan, TableSummary]) -> bool:
-    """An elapsed time that goes back gives way to a column that does not."""
+    """Replace an elapsed time that goes back or contradicts the date. Return whether it was."""
     leads = [plans[0] for planned in group if (plans := _timed_plans([planned]))]
     time = leads[0].time if len(leads) == len(group) else None
     if not time or time.style not in ("number", "elapsed"):
@@ -160,7 +172,7 @@ def _revise_clock(group: Sequence[PlannedTable], summaries: dict[ReadPlan, Table
         )
     falls = _count_falls(leads, summaries)
     is_free = "time" not in purpose.settings.columns and purpose.time_unit != "cycle"
-    # Where cycles may count, so may hours of use, which have little to do with the calendar.
+    # A kind that can count cycles may also count operating hours, which need not follow the date.
     is_wall_clock = purpose.kind_type and "cycle" not in purpose.kind_type.time_units
     is_off = is_wall_clock and rate and not 1 / _WRONG_UNIT_FACTOR < rate < _WRONG_UNIT_FACTOR
     is_off = is_off and not purpose.settings.units.get("time")
@@ -192,7 +204,10 @@ def _revise_clock(group: Sequence[PlannedTable], summaries: dict[ReadPlan, Table
 
 
 def _handle_clock_restarts(planned: PlannedTable, summaries: dict[ReadPlan, TableSummary]) -> bool:
-    """Where a clock starts again and nothing else tells the time, the user must say why."""
+    """Shift the times after each restart of the clock, and return whether any are shifted.
+
+    That needs `layout.restarts=continue`. If the setting is absent, a restart raises `UsageError`.
+    """
     name, choice = planned.table.name, planned.table.layout.restarts
     # Replicates that stand one after the other are meant to share their times.
     words = {word for header in planned.table.headers for word in naming.words(header)}
@@ -239,9 +254,9 @@ def _handle_clock_restarts(planned: PlannedTable, summaries: dict[ReadPlan, Tabl
 def _check_sensors(
     planned_tables: Sequence[PlannedTable], summaries: dict[ReadPlan, TableSummary]
 ) -> None:
-    """One asset's input must not pass from one sensor to another between files."""
+    """Raise, or add a note, if one asset's input is read from different sensors in two files."""
     for purpose_index in range(len(planned_tables[0].plans)):
-        # By input and header: a table that reads it so, and the series that are read so.
+        # By input and header: the first table that reads the input from it, and the series so read.
         read: dict[str, dict[str, tuple[PlannedTable, set[int]]]] = defaultdict(dict)
         for planned in planned_tables:
             if (plan := planned.plans[purpose_index]).problem or not plan.purpose.kind_type:

@@ -1,4 +1,4 @@
-"""Tells from the values in which unit, and with which sign, a column is written."""
+"""Infers a column's unit and sign from its values, where no header or setting states them."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,18 +14,22 @@ from wearcast.intake.sample import Sample
 from wearcast_models.arrays import Floats
 from wearcast_models.kind import Input
 
-# Units that lie so far from the kind's own that values alone can show them.
+# These units differ so much from a kind's own that the values alone reveal them.
 _OBVIOUS_UNITS = ("K", "mV", "%")
-# Inputs that show when a machine generates, and the least value at which it surely does.
+# A machine surely generates while one of these inputs is above its threshold.
 _GENERATION_THRESHOLDS = {"irradiance": 200.0, "rpm": 5.0}
 # Sunlight in kW/m² peaks between these.
 _FULL_SUN_KW = (0.3, 1.6)
 _LOSS = "power_loss"
-# As shares. Light soaking gains a new module a few per cent at most.
+# These gains are shares of 1. Light soaking improves a new module by a few per cent at most.
 _SLIGHT_GAIN, _UNLIKELY_GAIN = 0.01, 0.05
 
 
 def check_scales(plan: ReadPlan, sample: Sample) -> None:
+    """Check the inputs' values for an unstated unit or a reversed sign, and update the plan.
+
+    A clear case is corrected, and a likely one gets a note. An ambiguous one raises `ColumnError`.
+    """
     for column in plan.purpose.inputs:
         if column.name in plan.fields:
             _check_share(plan, sample, column)
@@ -38,7 +42,7 @@ def check_scales(plan: ReadPlan, sample: Sample) -> None:
 
 
 def _values(plan: ReadPlan, sample: Sample, name: str) -> Floats:
-    """As they would be read, with NaN for what is not a value of this monitor's."""
+    """Return an input's sampled values, converted, with NaN if unreadable or not watched."""
     found = plan.fields[name]
     numbers, words = mapping.sentinels(plan.purpose.settings)
     values = sample.numbers(found.index, plan.decimals[found.index], words)
@@ -60,7 +64,10 @@ def _set_inferred_unit(plan: ReadPlan, name: str, unit: Unit) -> None:
 
 
 def _check_share(plan: ReadPlan, sample: Sample, column: Input) -> None:
-    """Under another name than the input's own, a small per cent would pass for a large share."""
+    """Detect a share written in per cent under another header than the input's own name.
+
+    A small percentage would otherwise pass for a large share.
+    """
     label = plan.label(plan.fields[column.name].index)
     if (
         base_of(column) != "share"
@@ -79,7 +86,7 @@ def _check_share(plan: ReadPlan, sample: Sample, column: Input) -> None:
 
 
 def _check_loss(plan: ReadPlan, sample: Sample) -> None:
-    """A loss that is written as a negative change would never reach its threshold."""
+    """Warn or raise if a loss is written as negative, and so would never reach its threshold."""
     if _LOSS not in plan.fields or _LOSS in plan.purpose.settings.scale:
         return
     values = _values(plan, sample, _LOSS)
@@ -95,7 +102,7 @@ def _check_loss(plan: ReadPlan, sample: Sample) -> None:
 
 
 def _check_irradiance(plan: ReadPlan, sample: Sample) -> None:
-    """A night in W/m² stays as low as a day in kW/m², but it does not move with the power."""
+    """Detect irradiance in kW/m². A night in W/m² is as low, but does not vary with the power."""
     if not (_has_unknown_unit(plan, "irradiance") and "power" in plan.fields):
         return
     sun, power = (_values(plan, sample, name) for name in ("irradiance", "power"))
@@ -112,6 +119,7 @@ def _check_irradiance(plan: ReadPlan, sample: Sample) -> None:
 
 
 def _check_generation(plan: ReadPlan, sample: Sample) -> None:
+    """Negate the power if it is negative while the machine surely generates."""
     if "power" not in plan.fields or "power" in plan.purpose.settings.scale:
         return
     power = _values(plan, sample, "power")
@@ -134,7 +142,7 @@ def _check_generation(plan: ReadPlan, sample: Sample) -> None:
 
 
 def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
-    """Where nothing states the unit, see whether the values can be in the kind's own."""
+    """Infer or suggest another unit if the values are implausible in the kind's own."""
     found = plan.fields[column.name]
     if not _has_unknown_unit(plan, column.name):
         return
@@ -168,7 +176,7 @@ def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
 
 
 def _check_fahrenheit(plan: ReadPlan) -> None:
-    """One file has one scale, though a bearing's °F could pass for °C."""
+    """Suspect °F of all temperatures if one shows it, since a bearing's °F could pass for °C."""
     fahrenheit = next((unit for unit in plan.units_suspected.values() if unit.name == "°F"), None)
     for column in plan.purpose.inputs:
         found = plan.fields.get(column.name)

@@ -1,4 +1,8 @@
-"""Tells whether a table is flat, tall or wide, and how its tags or headers name the assets."""
+"""Detects whether a table is flat, tall or wide, and how its tags or headers name the assets.
+
+A flat table has a column for each signal. A tall one has a row for each value, with a tag that
+names the signal. A wide one has separate columns for each asset.
+"""
 
 import math
 from collections import defaultdict
@@ -38,7 +42,10 @@ _MAX_TAGS = 25 * limits.MAX_COLUMNS
 
 
 def shape_table(table: Table, purposes: Sequence[Purpose]) -> Table:
-    """The table with a column for each signal and a row for each asset and time."""
+    """Detect a table's shape, and return a view with one column per signal and rows by asset.
+
+    A flat table is returned as it is, or filtered if its layout asks for that.
+    """
     layout = table.layout
     flat = table
     if Reshaping(table.headers, layout).own_indices or layout.where:
@@ -65,7 +72,10 @@ def shape_table(table: Table, purposes: Sequence[Purpose]) -> Table:
 
 
 def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layout:
-    """For messages, whose keys are all there is to go by."""
+    """Add tag, value and pattern to the layout if the messages' keys show that they are tall.
+
+    `flat_plans` are the plans that would read the messages as flat. Values are not looked at.
+    """
     headers, lead = flat_plans[0].headers, flat_plans[0]
     if not layout.tag:
         values = _value_columns(headers, layout)
@@ -83,7 +93,10 @@ def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layo
 
 
 def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str, dict[str, int]]:
-    """Of wide messages, which are known by a pattern with no tag."""
+    """Return the indices of a wide message's keys by asset and signal, or {} if it is not wide.
+
+    Messages are wide if their layout has a pattern and no tag, and no flat plan is complete.
+    """
     lead = flat_plans[0]
     if layout.tag or not layout.pattern or any(plan.is_complete for plan in flat_plans):
         return {}
@@ -95,7 +108,7 @@ def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str,
 
 
 def share_between_assets(table: Table, assets: Collection[str], indices: Collection[int]) -> Table:
-    """A table whose columns serve each of these assets, as a weather mast's do."""
+    """Return a view that repeats these columns for each of the assets, as for a weather mast."""
     wide = _view(WideTable, table, Layout())
     wide.hold({asset: {table.headers[index]: index for index in indices} for asset in assets})
     wide.notes.append("it names no asset, and so serves all those of the other tables")
@@ -144,7 +157,7 @@ def _as_tall(
             return None
     is_stated = bool(tags)
     if not is_stated:
-        # A loose name such as `name` may have been taken for the asset's.
+        # A column such as `name` may have been taken for the asset's, and yet hold the tags.
         is_certain = asset is not None and asset not in _tag_columns(headers, ())
         is_given = "asset" in vocabulary.purposes[0].settings.columns
         free = [
@@ -158,8 +171,8 @@ def _as_tall(
     ranked = [(vocabulary.best_pattern(texts[tag], needs_asset=False), tag) for tag in tags]
     (merit, pattern), tag = max(ranked, key=lambda entry: entry[0][0][:2])
     is_named = tag in _tag_columns(headers, ()) and not vocabulary.takes_any_signal
-    # Where each tag could be an asset by itself, a few known words show little. Only one of
-    # several tables has reason to hold no more than some inputs.
+    # If a kind takes any signal, each tag could be an asset, so a few known words prove little.
+    # Incomplete inputs then count only in an optional table, which may be one of several.
     min_signals = 1 if not vocabulary.takes_any_signal else 2 if table.is_optional else math.inf
     is_known = merit.complete_assets or -merit.minus_signals >= min_signals
     if not (is_stated or is_named or is_known):
@@ -184,7 +197,7 @@ def _as_tall(
 def _as_one_signal(
     table: Table, sample: Sample, vocabulary: Vocabulary, time: Sequence[int]
 ) -> Table | None:
-    """A historian's file for one tag, which has the tag as its name."""
+    """Recognize a historian's file for a single tag, whose file name is that tag."""
     values = [index for index in _value_columns(sample.headers, sample.layout) if index not in time]
     merit, pattern = vocabulary.best_pattern([table.stem], needs_asset=False)
     if len(values) != 1 or not merit.inputs or any(map(vocabulary.inputs, sample.headers)):
@@ -196,6 +209,10 @@ def _as_one_signal(
 
 
 def distinct_texts(sample: Sample, indices: list[int]) -> dict[int, list[str]]:
+    """Read the whole table, and return the distinct non-empty texts of each of these columns.
+
+    A column stops collecting once it has `_MAX_TAGS`.
+    """
     found: dict[int, dict[str, None]] = {index: {} for index in indices}
     for chunk in sample.chunks(list(found)):
         for index, texts in found.items():
@@ -228,7 +245,7 @@ def _as_wide(
     lone = [purpose.inputs[0].name for purpose in vocabulary.purposes if len(purpose.inputs) == 1]
     if lone and (chosen == [ASSET] or not (layout.pattern or (groups and is_plain))):
         numeric = {n: naming.without_unit(h) for n, h in free.items() if sample.holds_numbers(n)}
-        # The A of `cell_A` is no unit.
+        # Units that differ, with none in brackets, are parts of names: the A of `cell_A`.
         if len({unit for _, unit in numeric.values()}) > 1 and all(
             h[-1] not in ")]" for h in map(free.__getitem__, numeric)
         ):
@@ -241,7 +258,7 @@ def _as_wide(
             }
     if not groups or not (is_plain or layout.pattern):
         return None
-    # Where each asset has a time column of its own, the one that was found is but one of them.
+    # If each asset has a time column of its own, the one that was found belongs to its asset.
     for index in time:
         asset, signal = patterns.split(sample.headers[index], tuple(chosen)) or ("", "")
         if asset in groups and any(signal in group for group in groups.values()):
@@ -256,7 +273,7 @@ def _as_wide(
 
 
 def _has_required_inputs(headers: list[str], purpose: Purpose) -> bool:
-    """Whether these headers, read as flat, hold what a purpose needs."""
+    """Return whether these headers, read as a flat table, have the inputs that the kind needs."""
     assert purpose.kind_type
     try:
         found = mapping.find_fields(headers, purpose.kind_type, purpose.settings, in_file=True)
@@ -268,7 +285,7 @@ def _has_required_inputs(headers: list[str], purpose: Purpose) -> bool:
 def _column_groups(
     headers: dict[int, str], chosen: Sequence[str], vocabulary: Vocabulary
 ) -> dict[str, dict[str, int]]:
-    """By asset and signal. A name with no input under it is no asset."""
+    """Return column indices by asset and signal, leaving out assets that have no known input."""
     groups: dict[str, dict[str, int]] = defaultdict(dict)
     for index, header in headers.items():
         asset, signal = patterns.split(header, tuple(chosen)) or ("", "")
@@ -278,7 +295,7 @@ def _column_groups(
 
 
 def _are_enumerated_names(headers: Sequence[tuple[str, str]]) -> bool:
-    """Such as `cell_A` and `cell_B`, all in one unit."""
+    """Return whether (name, unit) pairs list assets, like `cell_A` and `cell_B`, in one unit."""
     names = [name for name, _ in headers]
     alike = (_common_prefix_length(names), _common_prefix_length([name[::-1] for name in names]))
     is_alike = all(len(name) - sum(alike) <= 4 for name in names) and (any(alike) or len(names) > 2)

@@ -1,6 +1,6 @@
-"""Makes a read plan: the settings, and guesses from a sample where they are silent.
+"""Makes one table's read plan from the settings, and guesses from a sample what they omit.
 
-A message is planned from its keys alone, so that what it gives never depends on other messages.
+A message is planned from its keys alone, so that its result never depends on other messages.
 """
 
 from collections.abc import Sequence
@@ -23,6 +23,10 @@ from wearcast_models.kind import AnyKind
 
 
 def make_plan(sample: Sample, purpose: Purpose) -> ReadPlan:
+    """Work out from a sample which columns hold the asset, time and inputs, and how to read them.
+
+    A `ColumnError` is not raised, but stored in the plan's `problem`.
+    """
     names = tuple(column.name for column in purpose.inputs)
     plan = ReadPlan(purpose, sample.headers, sample.layout, names=names)
     try:
@@ -41,7 +45,7 @@ def make_plan(sample: Sample, purpose: Purpose) -> ReadPlan:
 
 
 def plan_notes(plan: ReadPlan) -> list[str]:
-    """All that was decided for the user."""
+    """Return sentences that tell the user everything that was guessed for a plan."""
     settings = plan.purpose.settings
     guessed = [
         f"{name} = '{label}'"
@@ -68,12 +72,15 @@ def plan_notes(plan: ReadPlan) -> list[str]:
 
 
 def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -> str | None:
-    """The optional inputs that none of a purpose's plans has. `others` are of all purposes."""
+    """Return a note on the optional inputs that none of one purpose's plans found, or None.
+
+    `others` are the plans of all purposes. Columns that they use are not suggested.
+    """
     found = {name for plan in plans for name in plan.fields}
     used = {plan.headers[index] for plan in others for index in plan.indices()}
     headers = list(dict.fromkeys(h for plan in plans for h in plan.headers if h not in used))
     purpose = plans[0].purpose
-    # An input that stands for a whole other form of reading is not missed.
+    # Inputs that belong only to an unused alternative in `needs` are not reported.
     forms = (
         [need for need in purpose.kind_type.needs if not found & set(need)]
         if purpose.kind_type
@@ -92,7 +99,7 @@ def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -
 
 
 def _find_event(plan: ReadPlan, sample: Sample) -> None:
-    """A vendor's own `Event` column, full of its codes, is not ours."""
+    """Find the event and monitor columns. A vendor's `Event` column of own codes is ignored."""
     headers = sample.headers
     found = mapping.find_given(headers, plan.purpose.settings, "event", in_file=sample.has_rows)
     plan.has_foreign_events = bool(sample.topic) and not found
@@ -115,7 +122,7 @@ def _find_time_and_fields(plan: ReadPlan, sample: Sample) -> None:
     taken = plan.indices() | sample.ignored
     if sample.signals:
         taken |= set(range(len(headers))) - set(sample.signals)
-    # Of several nested times, the one that stands beside the values is theirs.
+    # Of several nested times, the one nearest to the values applies to them.
     beside = [
         headers[n] for n in naming.find_path(headers, sample.layout.value or sample.layout.tag)
     ]
@@ -161,6 +168,7 @@ def _find_fields(plan: ReadPlan, sample: Sample, kind_type: type[AnyKind], taken
 
 
 def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
+    """Set `is_partial`, and raise `AbsentColumnError` if a required or named input is missing."""
     kind_type, given = plan.purpose.kind_type, plan.purpose.settings.columns
     if not kind_type:
         return

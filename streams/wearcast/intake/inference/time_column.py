@@ -1,4 +1,8 @@
-"""Chooses a table's time column."""
+"""Finds the columns that hold a table's time. `time_format` works out how to parse them.
+
+The time may be one column, a date and a clock, or calendar parts such as year, month and day.
+Settings decide first, then headers, and then what the cells look like.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -20,9 +24,9 @@ _PART_NAMES = {
     "minute": ("minute", "min", "mi", "mn"),
     "second": ("second", "sec", "ss"),
 }
-# Headers that mean a part only after another.
+# `mm` is the month after a year column, and the minute after an hour column.
 _PARTS_AFTER = {("year", "mm"): "month", ("hour", "mm"): "minute"}
-# These are the time only where cycles are asked for.
+# These headers name the time only if `time_unit` is cycle.
 _CYCLE_NAMES = (
     *("cycle no", "cycle nr", "cycle num", "cycle id", "cycle count", "total cycle", "cyc"),
     *("cyc no", "efc", "zyklus", "zyklen", "ciclo"),
@@ -32,7 +36,11 @@ _CYCLE_NAMES = (
 def find_time(
     sample: Sample, purpose: Purpose, taken: Collection[int], beside: str = ""
 ) -> tuple[int, ...]:
-    """Empty if there is none. Of nested keys, the nearest to the path `beside` is taken."""
+    """Return the indices of the columns that hold the time, or an empty tuple if there are none.
+
+    `taken` are columns with another use. Of nested keys, the nearest to the path `beside` is
+    chosen.
+    """
     headers, settings = sample.headers, purpose.settings
     given = mapping.find_given(headers, settings, "time", in_file=sample.has_rows)
     if given or (given := naming.find_path(headers, sample.layout.time)[:1]):
@@ -76,13 +84,13 @@ def find_time(
     timed = [index for index in others if _has_time_unit(headers[index], purpose)]
     if len(timed) == 1:
         return tuple(timed)
-    # The record's own timestamp comes last, as it may be that of the sending.
+    # Kafka's own timestamp comes last, because it may be the time of sending.
     counted = (n for n in others if holds_epochs(sample, n) and len(sample.texts(n)) > 1)
     return tuple(sorted(counted, key=lambda n: headers[n] == naming.KAFKA_TIME))[:1]
 
 
 def alternative_time_columns(sample: Sample, time: TimeColumn) -> list[tuple[int, ...]]:
-    """Further columns that could be the time, the dated ones first."""
+    """Return the other columns that could serve as the time, with those that hold dates first."""
     headers = sample.headers
     named = {index for group in naming.candidates(headers, naming.TIME_NAMES) for index in group}
     found: dict[tuple[int, ...], bool] = {}
@@ -120,6 +128,7 @@ def _named_times(sample: Sample, purpose: Purpose, taken: set[int], beside: str)
 
 
 def counts_cycles(header: str) -> bool:
+    """Return whether a header names a cycle counter."""
     unit = mapping.time_unit_in(header)
     return unit.name == "cycle" if unit else bool(naming.candidates([header], _CYCLE_NAMES))
 
@@ -131,6 +140,7 @@ def _has_time_unit(header: str, purpose: Purpose) -> bool:
 
 
 def holds_epochs(sample: Sample, index: int) -> bool:
+    """Return whether at least half of a column's sampled cells look like Unix timestamps."""
     epochs = times.likely_epochs(True)
     return _mostly(
         sample.texts(index), lambda t: times.guess_epoch(cells.read_number(t, None), epochs)
@@ -138,6 +148,7 @@ def holds_epochs(sample: Sample, index: int) -> bool:
 
 
 def calendar_parts(headers: Sequence[str]) -> list[str | None]:
+    """Return the calendar part that each header names, such as "year" or "hour", or else None."""
     parts: list[str | None] = [None]
     plain = [naming.plain(naming.leaf(header)) for header in headers]
     # Only in German is `Tag` a day.
@@ -148,7 +159,7 @@ def calendar_parts(headers: Sequence[str]) -> list[str | None]:
 
 
 def _find_split_time(sample: Sample, clocks: Sequence[int]) -> tuple[int, ...]:
-    """Columns such as year, month and day, unless another is the time by itself."""
+    """Find a time split into columns such as year and month, unless one column has it whole."""
     found = {part: index for index, part in enumerate(calendar_parts(sample.headers)) if part}
     if "year" in found and ("day of year" in found or "month" in found):
         found.pop("date", None)
@@ -175,7 +186,7 @@ def _mostly(texts: Sequence[str], test: Callable[[str], object]) -> bool:
 
 
 def detect_style(texts: Sequence[str], time_format: str | None) -> TimeStyle | None:
-    """How most of these times are written, or None if most are no times."""
+    """Return the commonest style of these times, or None if under a third of them are times."""
     clock = Clock(time_format if "%" in (time_format or "") else None)
     styles: Counter[TimeStyle] = Counter()
     for text in texts:

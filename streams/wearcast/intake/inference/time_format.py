@@ -1,4 +1,4 @@
-"""Works out how a time column is written."""
+"""Works out how a time column is written: its format, zone, unit and order of day and month."""
 
 import contextlib
 import dataclasses
@@ -25,7 +25,7 @@ from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Floats
 
-# Serials of 1982 to 2064.
+# Spreadsheets count days. These are the years 1982 to 2064.
 _SPREADSHEET_SERIAL_RANGE = (30_000, 60_000)
 _RATE_SAMPLE_ROWS = 3000
 _COMPACT_PATTERNS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -44,7 +44,7 @@ _PARTS_IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 
 
 def _parts_of(headers: Sequence[str]) -> tuple[str, ...]:
-    """What each of a time's columns holds. Empty for one, or for a date's and a clock's."""
+    """Return the calendar part in each time column. One column, or a date and a clock, gives ()."""
     parts = calendar_parts(headers)
     if len(headers) < 2 or (len(headers) == 2 and parts[1] in (None, "date")):
         return ()
@@ -56,6 +56,10 @@ def _parts_of(headers: Sequence[str]) -> tuple[str, ...]:
 
 
 def describe_time(sample: Sample, indices: tuple[int, ...], purpose: Purpose) -> TimeColumn:
+    """Infer the format, zone and unit of the time in these columns.
+
+    Raise `ColumnError` if the cells contradict each other or the settings.
+    """
     column = _describe(sample, indices, purpose.settings, purpose.time_unit)
     unit = mapping.time_unit_in(column.header)
     is_timed = column.style == "elapsed" or (column.style == "number" and unit)
@@ -74,7 +78,10 @@ def describe_time(sample: Sample, indices: tuple[int, ...], purpose: Purpose) ->
 
 
 def seconds_per_tick(sample: Sample, column: TimeColumn) -> float | None:
-    """How fast the date beside an elapsed time runs, if there is one fine enough to tell."""
+    """Measure how many seconds a date column advances per tick of an elapsed time column.
+
+    Return None if there is no date column, or if it is too coarse to tell.
+    """
     written = [sample.chunk.columns[index][:_RATE_SAMPLE_ROWS] for index in column.indices]
     forms, ticks, _ = cells.read_times(written, column.clock, column.decimal)
     for (index,) in alternative_time_columns(sample, column)[:1]:
@@ -84,7 +91,7 @@ def seconds_per_tick(sample: Sample, column: TimeColumn) -> float | None:
             )
             rows = np.flatnonzero((forms == times.TICKS) & (dated >= times.LOCAL))
             if len(rows) > len(forms) / 2 and (count := len(np.unique(stamps[rows]))) >= 5:
-                # Far enough apart that the date's rounding is small beside the step.
+                # Compare rows far enough apart that the date's rounding is small beside the step.
                 lag = min(20 * len(rows) // count, len(rows) // 4)
                 steps, spans = (
                     values[rows][lag:] - values[rows][:-lag] for values in (ticks, stamps / 1e6)
@@ -116,7 +123,7 @@ def _stated_zone(sample: Sample) -> tzinfo | None:
 def _describe(
     sample: Sample, indices: tuple[int, ...], settings: InputSettings, time_unit: str | None
 ) -> TimeColumn:
-    """`time_unit` is None unless the user set it."""
+    """Infer the time's style and format. `time_unit` is None unless the user set it."""
     header = "+".join(sample.headers[index] or str(index + 1) for index in indices)
     clock = mapping.make_clock(header, settings, time_unit or "s")
     if parts := _parts_of([sample.headers[index] for index in indices]):
@@ -149,6 +156,7 @@ def _describe(
 
 
 def time_notes(column: TimeColumn, settings: InputSettings, time_unit: str) -> list[str]:
+    """Return sentences that tell the user what was assumed about the times."""
     notes = []
     time_format = column.clock.format
     if time_format and not settings.time_format and time_format != "number":
@@ -170,7 +178,7 @@ def time_notes(column: TimeColumn, settings: InputSettings, time_unit: str) -> l
 def _guess_numeric_format(
     numbers: Floats, header: str, says_stamp: bool, *, has_unit: bool
 ) -> str | None:
-    """A format for numbers that are plainly dates."""
+    """Return a time format if the numbers are clearly dates: years, YYYYMMDD, epochs or serials."""
     is_calendar = len(numbers) and numbers.min() >= 1900 and numbers.max() <= 2100
     if is_calendar and {"year", "years", "yr", "jahr", "date"} & set(naming.words(header)):
         return "year"
@@ -188,7 +196,7 @@ def _guess_numeric_format(
         1
     ] or mapping.time_unit_in(header):
         return None
-    # As days they are whole seconds, which as plain decimals they would hardly be by chance.
+    # Read as days, they fall on whole minutes, which other decimals would hardly do by chance.
     uneven = numbers[np.round(numbers, 3) != numbers]
     off_s = np.abs(uneven * 1440 - np.rint(uneven * 1440)) * 60
     are_whole_minutes = len(uneven) >= 2 and np.mean(off_s < 0.5) > 0.9
@@ -197,7 +205,7 @@ def _guess_numeric_format(
 
 
 def _infer_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
-    """Read on until a day is above 12."""
+    """Read the table until a day above 12 shows whether the day or the month comes first."""
     ambiguous, is_dotted = None, False
     for chunk in sample.chunks(column.indices[:1]):
         texts, _ = cells.distinct(chunk.columns[column.indices[0]])
