@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.accuracy.baselines import line_reaches
-from benchmarks.accuracy.bearing_farm import logs_of
+from benchmarks.accuracy.bearing_farm import part_logs
 from benchmarks.accuracy.scoring import Point, coverage, load_histories, mean_accuracy, print_table
 from tests.support import monitor_with, on_channel, replay
 from wearcast.engine.monitor import Monitor
@@ -30,24 +30,26 @@ SHAPES = (
     "stairs",
     "random jumps",
 )
-SHORTEST_S, LONGEST_S = 30 * DAY_S, 270 * DAY_S
+MIN_LIFE_S, MAX_LIFE_S = 30 * DAY_S, 270 * DAY_S
 FAILURE_K = 12
 _LINE_DAYS = 30
 
 
 def draw_shape(name: str, random: np.random.Generator) -> Callable[[Floats], Floats]:
     """A curve from 0 to 1 over a life of 1, with random bends."""
-    bend, level, rise, knee, power = random.uniform([2, 0.2, 0.02, 0.5, 1], [5, 0.5, 0.15, 0.75, 2])
+    curvature, level, rise, knee, power = random.uniform(
+        [2, 0.2, 0.02, 0.5, 1], [5, 0.5, 0.15, 0.75, 2]
+    )
     stairs, jumps = 2 * np.pi * random.integers(3, 7), np.r_[0, random.gamma(0.6, 1, 30).cumsum()]
     curve = {
         "linear": lambda age: age,
-        "exponential": lambda age: np.expm1(bend * age),
+        "exponential": lambda age: np.expm1(curvature * age),
         "plateau, then rise": lambda age: (
             -level * np.expm1(-age / rise)
             + (1 - level) * (np.maximum(age - knee, 0) / (1 - knee)) ** power
         ),
         "crack law": lambda age: 1 / (1 - (knee + 0.15) * age),
-        "S-curve": lambda age: np.tanh((2 + bend / 2) * (age - knee)),
+        "S-curve": lambda age: np.tanh((2 + curvature / 2) * (age - knee)),
         "two slopes": lambda age: np.interp(age, [0, knee, 1], [0, level, 1]),
         "stairs": lambda age: age - np.sin(stairs * age) / stairs,
         "random jumps": lambda age: np.interp(age, np.linspace(0, 1, jumps.size), jumps),
@@ -60,7 +62,7 @@ def with_faults(logs: Sequence[History], shape: str, count: int, seed: int) -> I
     random = np.random.default_rng([seed, SHAPES.index(shape)])
     for number in range(count):
         rows = logs[number % len(logs)].rows
-        life_s = SHORTEST_S * (LONGEST_S / SHORTEST_S) ** random.random()
+        life_s = MIN_LIFE_S * (MAX_LIFE_S / MIN_LIFE_S) ** random.random()
         onset = random.uniform(rows[0, 0] + 95 * DAY_S, rows[-1, 0] - life_s)
         rows = rows[rows[:, 0] <= onset + life_s]
         rows[:, 1] += FAILURE_K * draw_shape(shape, random)(
@@ -69,7 +71,9 @@ def with_faults(logs: Sequence[History], shape: str, count: int, seed: int) -> I
         yield History(f"{shape} {number}", rows, onset + life_s)
 
 
-def watch(monitor: Monitor, history: History) -> tuple[list[float], list[Point], list[Point]]:
+def replay_history(
+    monitor: Monitor, history: History
+) -> tuple[list[float], list[Point], list[Point]]:
     """When `fault_detected` fired, every forecast of RUL beside the truth, and the baseline's.
 
     The baseline is a straight line through the last month of the indicator, to `FAILURE_K`.
@@ -90,8 +94,11 @@ def watch(monitor: Monitor, history: History) -> tuple[list[float], list[Point],
         for forecast in on_channel(records, "forecasts")
         if (rul := forecast["rul"]) and forecast["time"] < (history.failure_time or -math.inf)
     ]
-    seen = [(each["time"], each["health"]["value"]) for each in on_channel(records, "forecasts")]
-    times, excesses = np.array(seen, float).T
+    indicator = [
+        (forecast["time"], forecast["health"]["value"])
+        for forecast in on_channel(records, "forecasts")
+    ]
+    times, excesses = np.array(indicator, float).T
     lines = []
     for point in points:
         now = history.failure_time - point.truth
@@ -101,25 +108,25 @@ def watch(monitor: Monitor, history: History) -> tuple[list[float], list[Point],
     return fired, points, lines
 
 
-class Outcome(NamedTuple):
+class FaultScores(NamedTuple):
     # A fault that raised no alarm has a lead of 0 days.
     leads_days: list[float]
     points: list[Point]
     baseline: list[Point]
 
 
-def watch_faults(monitor: Monitor, histories: list[History]) -> Outcome:
-    outcome = Outcome([], [], [])
+def score_faults(monitor: Monitor, histories: list[History]) -> FaultScores:
+    scores = FaultScores([], [], [])
     for history in histories:
-        fired, points, lines = watch(monitor, history)
-        outcome.leads_days.append((history.failure_time - fired[0]) / DAY_S if fired else 0.0)
-        outcome.points.extend(points)
-        outcome.baseline.extend(lines)
-    return outcome
+        fired, points, lines = replay_history(monitor, history)
+        scores.leads_days.append((history.failure_time - fired[0]) / DAY_S if fired else 0.0)
+        scores.points.extend(points)
+        scores.baseline.extend(lines)
+    return scores
 
 
-def _fault_row(name: str, outcome: Outcome) -> list[str]:
-    leads_days, points, baseline = outcome
+def _fault_table_row(name: str, scores: FaultScores) -> list[str]:
+    leads_days, points, baseline = scores
     return [
         f"{name} ({len(leads_days)})",
         f"{np.median(leads_days):.0f} d",
@@ -146,7 +153,7 @@ def _real_rows() -> Iterator[list[str]]:
             histories.append(without_reference(histories[0]))
         for history in histories:
             onset = WT23_FAULT_TIME if name == "wt23" else math.inf
-            fired, _, _ = watch(monitor, history)
+            fired, _, _ = replay_history(monitor, history)
             healthy = [
                 forecast["health"]
                 for forecast in on_channel(replay(monitor, history.rows), "forecasts")
@@ -169,10 +176,10 @@ def _seed_rows() -> Iterator[list[str]]:
     for seed in range(8):
         monitor = monitor_with("bearing", seed=seed)
         forecasts = on_channel(replay(monitor, history.rows), "forecasts")
-        runs.append([each["rul"] for each in forecasts if each["rul"]])
+        runs.append([forecast["rul"] for forecast in forecasts if forecast["rul"]])
     for title, index in (("first", 0), ("last", -1)):
         ends = [[run[index][name] or math.inf for run in runs] for name in ("p05", "p50", "p95")]
-        spans = (f"{min(each) / DAY_S:.0f} to {max(each) / DAY_S:.0f} d" for each in ends)
+        spans = (f"{min(values) / DAY_S:.0f} to {max(values) / DAY_S:.0f} d" for values in ends)
         yield [title, *(span.replace("inf", "over 730") for span in spans)]
 
 
@@ -184,19 +191,25 @@ def main() -> None:
 
     monitor = monitor_with("bearing")
     (healthy,) = load_histories("bearing/care_b21.csv", monitor)
-    gearboxes = [History(*each) for each in logs_of("gearbox_bearing").items()]
-    logs = [each for gearbox in gearboxes for each in (healthy, gearbox)]
+    gearboxes = [History(*log) for log in part_logs("gearbox_bearing").items()]
+    logs = [log for gearbox in gearboxes for log in (healthy, gearbox)]
     fleets = {shape: list(with_faults(logs, shape, 16, seed=2)) for shape in SHAPES}
-    results = {shape: watch_faults(monitor, fleet) for shape, fleet in fleets.items()}
+    results = {shape: score_faults(monitor, fleet) for shape, fleet in fleets.items()}
     for name, shapes in (("the last five", SHAPES[3:]), ("all added faults", SHAPES)):
-        results[name] = Outcome(*([x for s in shapes for x in results[s][k]] for k in range(3)))
+        results[name] = FaultScores(
+            *([item for shape in shapes for item in results[shape][column]] for column in range(3))
+        )
     simulated = list(Bearing.simulate(90, seed=2).histories)
     failing = [history for history in simulated if history.failure_time]
-    results["simulated turbines"] = watch_faults(monitor, failing)
+    results["simulated turbines"] = score_faults(monitor, failing)
     header = "faults", "median lead", "least lead", "90% interval holds", "median width / RUL"
-    rows = (_fault_row(name, result) for name, result in results.items())
+    rows = (_fault_table_row(name, result) for name, result in results.items())
     print_table((*header, "median forecast / RUL", "accuracy", "baseline's accuracy"), rows)
-    alarms = [len(watch(monitor, each)[0]) for each in simulated if not each.failure_time]
+    alarms = [
+        len(replay_history(monitor, history)[0])
+        for history in simulated
+        if not history.failure_time
+    ]
     print(f"False alarms on {len(alarms)} healthy simulated turbines: {sum(alarms)}")
 
 

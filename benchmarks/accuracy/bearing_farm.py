@@ -33,19 +33,21 @@ ADDED_FAULTS = ((120, 150), (300, 70), (400, 100), (480, 120), (600, 70))
 
 
 @functools.cache
-def logs_of(part: str) -> dict[str, Rows]:
+def part_logs(part: str) -> dict[str, Rows]:
     monitor = monitor_with("bearing", columns={"temperature": PARTS[part][0]})
-    return {each.asset: each.rows for each in load_histories("bearing/edp.csv.gz", monitor)}
+    return {
+        history.asset: history.rows for history in load_histories("bearing/edp.csv.gz", monitor)
+    }
 
 
-def watch(logs: Mapping[str, Rows], **settings: Any) -> tuple[list[Any], list[Any]]:
+def replay_farm(logs: Mapping[str, Rows], **settings: Any) -> tuple[list[Any], list[Any]]:
     """The alarms that fired, and the forecasts."""
     monitor = monitor_with("bearing", **settings)
     pipeline, records = Pipeline([monitor]), []
     for asset, rows in logs.items():
         records += pipeline.apply(Delivery(monitor, asset, readings(rows)))
     records += pipeline.finish()
-    fired = [each for each in on_channel(records, "alarms") if each["state"] == "firing"]
+    fired = [record for record in on_channel(records, "alarms") if record["state"] == "firing"]
     return fired, on_channel(records, "forecasts")
 
 
@@ -59,7 +61,7 @@ def _logbook() -> dict[tuple[str, str], list[float]]:
     return entries
 
 
-def _counts(part: str, record: Mapping[str, Any]) -> bool:
+def _is_scored(part: str, record: Mapping[str, Any]) -> bool:
     asset, time = record["asset"], record["time"]
     return not ((part, asset) == ("winding", "T06") and time > T06_EXCHANGE)
 
@@ -67,39 +69,47 @@ def _counts(part: str, record: Mapping[str, Any]) -> bool:
 def _is_unexplained(part: str, alarm: Mapping[str, Any]) -> bool:
     entries = _logbook()[alarm["asset"], PARTS[part][1]]
     is_logged = any(0 <= time - alarm["time"] <= EXPLAINED_WITHIN_S for time in entries)
-    return _counts(part, alarm) and not is_logged
+    return _is_scored(part, alarm) and not is_logged
 
 
 def score_farm(start: float, farm: str | None, *, names_parts: bool = True) -> dict[str, Any]:
     """Unexplained alarms by rule, and the days after the baseline: all, and those with a fault."""
     score: dict[str, Any] = defaultdict(int, parts=set())
     for part in PARTS:
-        logs = {asset: rows[rows[:, 0] >= start] for asset, rows in logs_of(part).items()}
-        fired, forecasts = watch(logs, farm=farm, part=part if names_parts else "bearing")
+        logs = {asset: rows[rows[:, 0] >= start] for asset, rows in part_logs(part).items()}
+        fired, forecasts = replay_farm(logs, farm=farm, part=part if names_parts else "bearing")
         for alarm in fired:
             score[alarm["rule"]] += _is_unexplained(part, alarm)
             if alarm["rule"] == "fault_detected" and _is_unexplained(part, alarm):
                 score["parts"].add(f"{alarm['asset']} {part.replace('_', ' ')}")
-            if not _counts(part, alarm) and alarm["rule"] == "fault_detected":
+            if not _is_scored(part, alarm) and alarm["rule"] == "fault_detected":
                 score.setdefault("T06", alarm["time"])
-        watched = [
-            each for each in forecasts if each["status"] != "learning" and _counts(part, each)
+        scored = [
+            record
+            for record in forecasts
+            if record["status"] != "learning" and _is_scored(part, record)
         ]
         for asset in logs:
-            times = [each["time"] for each in watched if each["asset"] == asset]
+            times = [record["time"] for record in scored if record["asset"] == asset]
             score["years"] += (times[-1] - times[0]) / YEAR_S if times else 0
-        score["forecasts"] += len(watched)
-        score["faulty"] += sum(each["status"] != "healthy" for each in watched)
+        score["forecasts"] += len(scored)
+        score["faulty"] += sum(record["status"] != "healthy" for record in scored)
     return score
 
 
 def lead_days(asset: str, onset_day: float, life_days: float, farm: str | None) -> float:
     """Of a straight rise added to one gearbox bearing; 0 if it is missed."""
     onset, end = JANUARY + onset_day * DAY_S, JANUARY + (onset_day + life_days) * DAY_S
-    logs = {name: rows[rows[:, 0] <= end] for name, rows in logs_of("gearbox_bearing").items()}
+    logs = {name: rows[rows[:, 0] <= end] for name, rows in part_logs("gearbox_bearing").items()}
     logs[asset][:, 1] += 12 * np.maximum(logs[asset][:, 0] - onset, 0) / (end - onset)
-    fired, _ = watch(logs if farm else {asset: logs[asset]}, farm=farm, part="gearbox_bearing")
-    times = [a["time"] for a in fired if (a["asset"], a["rule"]) == (asset, "fault_detected")]
+    fired, _ = replay_farm(
+        logs if farm else {asset: logs[asset]}, farm=farm, part="gearbox_bearing"
+    )
+    times = [
+        alarm["time"]
+        for alarm in fired
+        if (alarm["asset"], alarm["rule"]) == (asset, "fault_detected")
+    ]
     return (end - min((time for time in times if time > onset), default=end)) / DAY_S
 
 
@@ -127,7 +137,7 @@ def _lead_rows() -> Iterator[list[str]]:
     for onset_day, life_days in ADDED_FAULTS:
         cells = [f"{onset_day} to {onset_day + life_days}"]
         for farm in ("all", None):
-            leads = [lead_days(name, onset_day, life_days, farm) for name in logs_of("winding")]
+            leads = [lead_days(name, onset_day, life_days, farm) for name in part_logs("winding")]
             cells.append(f"{min(leads):.0f} to {max(leads):.0f} d")
         yield cells
 

@@ -14,15 +14,15 @@ from wearcast_models.kind import (
     Quantity,
     Simulation,
 )
-from wearcast_models.kinds.bearing import many, parts
+from wearcast_models.kinds.bearing import fast_path, parts
 from wearcast_models.kinds.bearing.life import hazard
-from wearcast_models.kinds.bearing.model import BearingModel, candidates_of, fit_model
+from wearcast_models.kinds.bearing.model import BearingModel, fit_model, growth_candidates
 from wearcast_models.kinds.bearing.normal import conditioning
 from wearcast_models.kinds.bearing.normal.conditioning import BearingCondition
-from wearcast_models.kinds.bearing.normal.residuals import LONGEST_STEP_S
+from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S
 from wearcast_models.kinds.bearing.settings import INPUTS, BearingSettings
 from wearcast_models.kinds.bearing.simulator import simulate_turbine
-from wearcast_models.kinds.bearing.watch import rules, sisters, tracking
+from wearcast_models.kinds.bearing.watch import peers, rules, tracking
 from wearcast_models.kinds.bearing.watch.tracking import BearingTrack
 from wearcast_models.pins import Pin
 from wearcast_models.prediction.distribution import RulDistribution
@@ -33,8 +33,8 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
     inputs = INPUTS
     needs = (("temperature", "ambient", "rpm"), ("temperature", "ambient", "power"))
     gets_by_on = (("temperature", "rpm"), ("temperature", "power"))
-    longest_step = LONGEST_STEP_S
-    told_values = sisters.TOLD_VALUES
+    longest_step = MAX_STEP_S
+    told_values = peers.PEER_SUMMARY_SIZE
     settings_type = BearingSettings
     model_type = BearingModel
     condition_type = BearingCondition
@@ -50,7 +50,7 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
                 "Keep that setting, or fit again."
             )
         self._rules = rules.make_rules(settings)
-        self._candidates = candidates_of(model)
+        self._candidates = growth_candidates(model)
         content = model.model_dump_json().encode() if model else b""
         self._model_digest = hashlib.blake2b(content, digest_size=8).hexdigest()
 
@@ -64,15 +64,19 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         if state.model_digest != self._model_digest:
             # A turbine that a new model names takes its normal from there. Others keep theirs.
             state.model_digest = self._model_digest
-            if self.model and state.turbine and (normal := self.model.normal_of(state.turbine)):
-                state.adopt(normal)
+            if (
+                self.model
+                and state.turbine
+                and (normal := self.model.normal_models_for(state.turbine))
+            ):
+                state.set_normal_models(normal)
         return conditioning.condition(state, readings, self.settings)
 
     def pin_condition(self, state: BearingCondition) -> Pin | None:
-        return many.pin_condition(state) if state.model_digest == self._model_digest else None
+        return fast_path.pin_condition(state) if state.model_digest == self._model_digest else None
 
     def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
-        return many.condition_many(pins, readings, bounds)
+        return fast_path.condition_many(pins, readings, bounds)
 
     def may_take_long(self, state: BearingCondition, readings: Rows) -> bool:
         return conditioning.may_take_long(state, readings, self.settings)
@@ -84,25 +88,25 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return BearingTrack()
 
     def track(self, state: BearingTrack, features: Rows, stream: Stream) -> int:
-        return tracking.track(state, features, self._rules, self._candidates, stream)
+        return tracking.track_features(state, features, self._rules, self._candidates, stream)
 
     def pin_track(self, state: BearingTrack, stream: Stream) -> Pin | None:
-        return many.pin_watch(state.watch)
+        return fast_path.pin_detector(state.detector)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
-        return many.track_many(pins, features, bounds, self._rules)
+        return fast_path.track_many(pins, features, bounds, self._rules)
 
     def recalibrate_track(self, state: BearingTrack) -> BearingTrack | None:
-        return tracking.recalibrated(state)
+        return tracking.recalibrate(state)
 
     def tell_sisters(self, state: BearingTrack) -> Floats:
-        return sisters.tell(state.watch)
+        return peers.daily_summary(state.detector)
 
     def hear_sisters(self, state: BearingTrack, day: int, medians: Floats) -> None:
-        sisters.hear(state.watch, day, medians)
+        peers.apply_medians(state.detector, day, medians)
 
     def estimate(self, state: BearingTrack) -> Estimate:
-        return tracking.estimate(state, self._rules, parts.TRAITS[self.settings.part])
+        return tracking.estimate(state, self._rules, parts.PART_TRAITS[self.settings.part])
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
         # A belief of format 1 has no zone of its own.

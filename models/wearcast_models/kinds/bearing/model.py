@@ -11,26 +11,30 @@ from wearcast_models.arrays import Floats, Rows, width
 from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.bearing.life.past_failures import (
     PastFailure,
-    candidates_with,
+    candidates_with_failures,
     fit_failure,
 )
 from wearcast_models.kinds.bearing.normal import one_step, static
-from wearcast_models.kinds.bearing.normal.conditioning import BearingCondition, conclude, condition
-from wearcast_models.kinds.bearing.normal.models import Normal, from_regressions
+from wearcast_models.kinds.bearing.normal.conditioning import (
+    BearingCondition,
+    condition,
+    finish_baseline,
+)
+from wearcast_models.kinds.bearing.normal.models import NormalModels, from_format_1
 from wearcast_models.kinds.bearing.settings import COLUMNS, TIME, BearingSettings, IndicatorModes
 from wearcast_models.kinds.bearing.watch.tracking import indicator_history
 from wearcast_models.settings import DAY_S, Strict
 
-_FAILURE_DAYS = 365
-_NUMBERS = ("scatter_k", "usual_ambient", "swing_k")
+_MAX_FAILURE_HISTORY_ROWS = 365
+_SUMMARY_FIELDS = ("scatter_k", "usual_ambient", "swing_k")
 
 
-def _listed(array: Floats) -> Any:
+def _to_json_list(array: Floats) -> Any:
     """JSON has no infinity and no NaN, so the open end of a range is stored as null."""
     return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
 
-def _open_ends(lows: Floats, highs: Floats) -> None:
+def _restore_infinite_bounds(lows: Floats, highs: Floats) -> None:
     lows[np.isnan(lows)], highs[np.isnan(highs)] = -math.inf, math.inf
 
 
@@ -43,13 +47,13 @@ class StoredRegression(Strict):
     weights: list[float]
     covariance: list[list[float]]
 
-    def load(self) -> one_step.Regression:
+    def load(self) -> one_step.OneStepRegression:
         constants, inputs = np.array(self.constants, float), np.array(self.inputs, float)
-        named = constants.view(one_step.CONSTANTS)
-        _open_ends(named["low"], named["high"])
-        _open_ends(inputs[one_step.LOW], inputs[one_step.HIGH])
+        record = constants.view(one_step.CONSTANTS)
+        _restore_infinite_bounds(record["low"], record["high"])
+        _restore_infinite_bounds(inputs[one_step.LOW], inputs[one_step.HIGH])
         centres = np.array(self.centres, float) if self.centres else np.empty((0, 0))
-        return one_step.Regression(
+        return one_step.OneStepRegression(
             constants, inputs, centres, np.array(self.weights), np.array(self.covariance)
         )
 
@@ -85,17 +89,17 @@ class StoredStatics(Strict):
     usual_ambient: float
     swing_k: float = Field(ge=0)
 
-    def load(self) -> static.Statics:
+    def load(self) -> static.StaticModels:
         loads = np.array(self.loads, float)
-        _open_ends(loads.view(static.LOAD)["low"], loads.view(static.LOAD)["high"])
-        return static.Statics(loads, *map(np.array, (self.ranges, self.models, self.weights)))
+        _restore_infinite_bounds(loads.view(static.LOAD)["low"], loads.view(static.LOAD)["high"])
+        return static.StaticModels(loads, *map(np.array, (self.ranges, self.models, self.weights)))
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
-        statics, (series, lags) = self.load(), static.new_smoothed().series.shape
+        statics, (series, lags) = self.load(), static.new_smoothed_inputs().series.shape
         if not (
             len(statics.loads) == 2
-            and statics.ranges.shape == (2, static.RANGED_SERIES, lags)
+            and statics.ranges.shape == (2, static.RANGE_CHECKED_SERIES, lags)
             and statics.weights.shape == (len(statics.models), series, lags)
         ):
             raise ValueError("the arrays of a normal model do not fit together")
@@ -109,19 +113,21 @@ class BearingModel(Strict):
     statics: dict[str, StoredStatics] = Field(default_factory=dict)
     failures: list[PastFailure] = Field(default_factory=list)
 
-    def normal_of(self, turbine: str) -> Normal | None:
-        regressions = [each.load() for each in self.turbines.get(turbine, ())]
+    def normal_models_for(self, turbine: str) -> NormalModels | None:
+        regressions = [regression.load() for regression in self.turbines.get(turbine, ())]
         if stored := self.statics.get(turbine):
-            return Normal(regressions, stored.load(), *(getattr(stored, name) for name in _NUMBERS))
-        return from_regressions(regressions) if regressions else None
+            return NormalModels(
+                regressions, stored.load(), *(getattr(stored, name) for name in _SUMMARY_FIELDS)
+            )
+        return from_format_1(regressions) if regressions else None
 
 
-def candidates_of(model: BearingModel | None) -> Floats:
-    return candidates_with(model.failures if model else [])
+def growth_candidates(model: BearingModel | None) -> Floats:
+    return candidates_with_failures(model.failures if model else [])
 
 
 def fit_model(histories: Sequence[History], settings: BearingSettings) -> BearingModel:
-    turbines: dict[str, Normal] = {}
+    turbines: dict[str, NormalModels] = {}
     failures = []
     for history in histories:
         rows = history.rows
@@ -129,13 +135,13 @@ def fit_model(histories: Sequence[History], settings: BearingSettings) -> Bearin
             rows = rows[rows[:, TIME] <= history.failure_time]
         state = BearingCondition(None)
         condition(state, rows, settings)
-        if not (normal := conclude(state, settings)):
+        if not (normal := finish_baseline(state, settings)):
             continue
         # A part that failed is kept only where no other has its name, to replay the failure with.
         if history.failure_time is None or history.asset not in turbines:
             turbines[history.asset] = normal
         if history.failure_time is not None:
-            failures.append(fit_failure(history.asset, _indicator(rows, normal, settings)))
+            failures.append(fit_failure(history.asset, _replay_indicator(rows, normal, settings)))
     if not turbines:
         raise ModelError(
             f"no turbine has run for a third of the baseline ({settings.baseline / DAY_S:g} days) "
@@ -146,11 +152,12 @@ def fit_model(histories: Sequence[History], settings: BearingSettings) -> Bearin
         {
             "indicator_modes": settings.indicator_modes,
             "turbines": {
-                name: [_arrays(fit) for fit in normal.regressions]
+                name: [_to_json_fields(fit) for fit in normal.regressions]
                 for name, normal in turbines.items()
             },
             "statics": {
-                name: _arrays(normal.statics) | {key: getattr(normal, key) for key in _NUMBERS}
+                name: _to_json_fields(normal.statics)
+                | {key: getattr(normal, key) for key in _SUMMARY_FIELDS}
                 for name, normal in turbines.items()
             },
             "failures": [failure for failure in failures if failure],
@@ -158,11 +165,13 @@ def fit_model(histories: Sequence[History], settings: BearingSettings) -> Bearin
     )
 
 
-def _arrays(fit: one_step.Regression | static.Statics) -> dict[str, Any]:
-    return {name: _listed(array) for name, array in fit._asdict().items()}
+def _to_json_fields(fit: one_step.OneStepRegression | static.StaticModels) -> dict[str, Any]:
+    return {name: _to_json_list(array) for name, array in fit._asdict().items()}
 
 
-def _indicator(rows: Rows, normal: Normal, settings: BearingSettings) -> Floats:
+def _replay_indicator(rows: Rows, normal: NormalModels, settings: BearingSettings) -> Floats:
     state = BearingCondition(None)
-    state.adopt(normal)
-    return indicator_history(condition(state, rows, settings), settings)[-_FAILURE_DAYS:]
+    state.set_normal_models(normal)
+    return indicator_history(condition(state, rows, settings), settings)[
+        -_MAX_FAILURE_HISTORY_ROWS:
+    ]

@@ -18,33 +18,33 @@ PartName = Literal[
 ]
 
 
-class Traits(NamedTuple):
+class PartTraits(NamedTuple):
     noun: str
     advice: str
     # Starting points, not measurements. Insulation takes far more heat than a lubricant does.
     hazard_k: tuple[float, float] = (10.0, 14.0)
     # Grease and fans move some healthy parts by 2 to 5 K for weeks.
-    least_fault_k: float = 3.0
+    min_fault_k: float = 3.0
 
 
-TRAITS: dict[PartName, Traits] = {
-    "bearing": Traits("bearing", "Check lubrication and vibration."),
-    "main_bearing": Traits("main bearing", "Check the grease for metal, and the vibration."),
-    "gearbox_bearing": Traits("gearbox bearing", "Check oil flow, the filter and vibration."),
-    "gearbox_oil": Traits("gearbox oil", "Check the oil level, pump, cooler and thermostat."),
-    "generator_bearing": Traits(
+PART_TRAITS: dict[PartName, PartTraits] = {
+    "bearing": PartTraits("bearing", "Check lubrication and vibration."),
+    "main_bearing": PartTraits("main bearing", "Check the grease for metal, and the vibration."),
+    "gearbox_bearing": PartTraits("gearbox bearing", "Check oil flow, the filter and vibration."),
+    "gearbox_oil": PartTraits("gearbox oil", "Check the oil level, pump, cooler and thermostat."),
+    "generator_bearing": PartTraits(
         "generator bearing", "Check greasing, alignment and vibration.", (15.0, 25.0), 6.0
     ),
-    "winding": Traits(
+    "winding": PartTraits(
         "generator winding", "Check cooling, phase balance and insulation.", (20.0, 30.0), 5.0
     ),
-    "transformer": Traits(
+    "transformer": PartTraits(
         "transformer", "Check its fans, air ways and terminals.", (20.0, 30.0), 8.0
     ),
 }
 
 # The variables of ENGIE's exports.
-_CODES = {
+_ENGIE_CODES = {
     "rbt": "rotor bearing temp",
     "db1t": "generator bearing 1 temp",
     "db2t": "generator bearing 2 temp",
@@ -57,7 +57,7 @@ _CODES = {
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|°C|℃")
 _TEMPERATURE = r"(?<!\w)(te?mp\w*|°c|℃|deg ?c|celsius)(?!\w)"
 # Another statistic of the same sensor, a setting, or what merely surrounds the part.
-_NO_READING = (
+_EXCLUDED_WORDS = (
     r"\b(min|max|minimum|maximum|std\w*|dev|deviation|sd|count|status|quality|alarm|limit|set"
     r"|setpoint|cool\w*|water|air|ambient|room|cell|fan|pitch|yaw|blade|hydraulic|hyd)\b"
 )
@@ -65,7 +65,7 @@ _BEARING = r"\b(bear\w*|brg|bea|lager)\b"
 _GEARBOX = r"\b(gear\w*|gbx?|hss|ims|lss|trm|(high|intermediate) speed|planet\w*)\b"
 _GENERATOR = r"\b(gen\w*|wgen|nde|de|drive end)\b"
 # The first part whose patterns are all in a header is the one meant.
-_PATTERNS: tuple[tuple[PartName, tuple[str, ...]], ...] = (
+_PART_PATTERNS: tuple[tuple[PartName, tuple[str, ...]], ...] = (
     ("transformer", (r"\b(\w*trafo|transformer|trf|xfmr)\b",)),
     ("gearbox_bearing", (_GEARBOX, _BEARING)),
     ("main_bearing", (r"\b(main|rotor|rtr)\b", _BEARING)),
@@ -80,14 +80,14 @@ _PATTERNS: tuple[tuple[PartName, tuple[str, ...]], ...] = (
 
 def find_parts(headers: Sequence[str]) -> list[Part]:
     """Like bearings are each other's reference. Phases are not, because they overheat together."""
-    found: dict[PartName, dict[str, list[str]]] = defaultdict(dict)
+    headers_by_part: dict[PartName, dict[str, list[str]]] = defaultdict(dict)
     for header in headers:
-        words = _words(header)
-        if part := _part_of(" ".join(words)):
-            found[part][header] = words
+        words = _split_header(header)
+        if part := _match_part(" ".join(words)):
+            headers_by_part[part][header] = words
     parts = []
-    for part, sensors in found.items():
-        for header, name in zip(sensors, _names(part, list(sensors.values())), strict=True):
+    for part, sensors in headers_by_part.items():
+        for header, name in zip(sensors, _monitor_names(part, list(sensors.values())), strict=True):
             columns = {"temperature": header}
             others = [other for other in sensors if other != header]
             if others and part.endswith("bearing"):
@@ -96,24 +96,28 @@ def find_parts(headers: Sequence[str]) -> list[Part]:
     return parts
 
 
-def _words(header: str) -> list[str]:
+def _split_header(header: str) -> list[str]:
     code, _, statistic = header.lower().partition("_")
-    if code in _CODES and statistic.startswith("avg"):
-        return _CODES[code].split()
+    if code in _ENGIE_CODES and statistic.startswith("avg"):
+        return _ENGIE_CODES[code].split()
     return [word.lower() for word in _WORD.findall(header)]
 
 
-def _part_of(text: str) -> PartName | None:
-    if not re.search(_TEMPERATURE, text) or re.search(_NO_READING, text):
+def _match_part(text: str) -> PartName | None:
+    if not re.search(_TEMPERATURE, text) or re.search(_EXCLUDED_WORDS, text):
         return None
-    matches = (part for part, all_of in _PATTERNS if all(re.search(p, text) for p in all_of))
+    matches = (
+        part
+        for part, patterns in _PART_PATTERNS
+        if all(re.search(pattern, text) for pattern in patterns)
+    )
     return next(matches, None)
 
 
-def _names(part: PartName, sensors: list[list[str]]) -> list[str]:
+def _monitor_names(part: PartName, sensors: list[list[str]]) -> list[str]:
     """The part, and the words that set each of its sensors apart; failing that, a number."""
     shared = set(part.split("_")) | set(sensors[0]).intersection(*sensors)
-    names = ["_".join([part, *(w for w in words if w not in shared)]) for words in sensors]
+    names = ["_".join([part, *(word for word in words if word not in shared)]) for words in sensors]
     if len(set(names)) == len(names):
         return names
     return [f"{part}_{number}" for number in range(1, len(names) + 1)]

@@ -14,12 +14,12 @@ MIN_BASELINE_S = 3 * DAY_S
 IndicatorModes = Literal["loaded", "low_load", "all"]
 
 
-def _temperature(name: str, *aliases: str, stuck_after: float = 24 * HOUR_S) -> Input:
+def _temperature_input(name: str, *aliases: str, stuck_after: float = 24 * HOUR_S) -> Input:
     return Input(name, "°C", -60, 200, max_step=10, stuck_after=stuck_after, aliases=aliases)
 
 
 INPUTS = (
-    _temperature(
+    _temperature_input(
         "temperature",
         "Rbt_avg",
         "rotor bearing temp",
@@ -70,11 +70,13 @@ INPUTS = (
         360,
         aliases=("Ba_avg", "pitch angle", "blade angle", "Blds_PitchAngle_Avg"),
     ),
-    _temperature("brake_temperature", "brake temp"),
+    _temperature_input("brake_temperature", "brake temp"),
     Input("brake_pressure"),
-    _temperature("reference_temperature", "reference temp"),
+    _temperature_input("reference_temperature", "reference temp"),
     dataclasses.replace(
-        _temperature("nacelle_temperature", "Nac_Temp_Avg", "Yt_avg", "nacelle temp", "nacelle"),
+        _temperature_input(
+            "nacelle_temperature", "Nac_Temp_Avg", "Yt_avg", "nacelle temp", "nacelle"
+        ),
         watched=False,
     ),
 )
@@ -85,13 +87,13 @@ TIME, TEMPERATURE, AMBIENT, RPM, POWER, PITCH = range(6)
 BRAKE_TEMPERATURE, BRAKE_PRESSURE, REFERENCE, NACELLE = range(6, COLUMNS)
 
 
-def _rising(zone: tuple[float, float]) -> tuple[float, float]:
+def _check_hazard_zone(zone: tuple[float, float]) -> tuple[float, float]:
     if not 0 < zone[0] <= zone[1]:
         raise ValueError("write [low, high] in kelvin above normal, with 0 < low <= high")
     return zone
 
 
-def _long_enough(baseline_s: float) -> float:
+def _check_baseline(baseline_s: float) -> float:
     if baseline_s < MIN_BASELINE_S:
         raise ValueError("a baseline needs at least 3d, and 60d or more to be trusted")
     return baseline_s
@@ -102,9 +104,9 @@ class BearingSettings(Settings):
     rul_window: Duration | None = 30 * DAY_S
     part: PartName = "bearing"
     """What `temperature` measures. It words the alarms, and sets `hazard` and `least_fault`."""
-    baseline: Annotated[Duration, AfterValidator(_long_enough)] = 90 * DAY_S
+    baseline: Annotated[Duration, AfterValidator(_check_baseline)] = 90 * DAY_S
     """How long a new turbine is taken as healthy, to learn its normal temperature."""
-    hazard: Annotated[tuple[float, float], AfterValidator(_rising)] = (10.0, 14.0)
+    hazard: Annotated[tuple[float, float], AfterValidator(_check_hazard_zone)] = (10.0, 14.0)
     """The part fails at some level in this zone, in kelvin above normal. Unset, by `part`."""
     horizon: Period = 2 * YEAR_S
     """Failures further off are reported as beyond the horizon."""

@@ -57,21 +57,25 @@ def simulate_scada(days: float, random: np.random.Generator) -> Rows:
     count = round(days * DAY_S / STEP_S)
     elapsed_s = np.arange(count) * STEP_S
 
-    def wander(time_constant_s: float) -> Floats:
+    def red_noise(time_constant_s: float) -> Floats:
         gain = STEP_S / time_constant_s
         return _low_pass(random.normal(0, math.sqrt(2 / gain - 1), count), gain, 0.0)
 
     season = -np.cos(2 * np.pi * (elapsed_s / YEAR_S - 0.05))
-    ambient = 10 + 8 * season - 3 * np.cos(2 * np.pi * elapsed_s / DAY_S) + 3 * wander(4 * DAY_S)
-    wind_m_s = 6.2 * np.hypot(wander(1.5 * DAY_S), wander(1.5 * DAY_S)) + 0.6 * wander(HOUR_S)
-    is_running = (wind_m_s > 3) & (wander(2 * DAY_S) < 2.1)
+    ambient = 10 + 8 * season - 3 * np.cos(2 * np.pi * elapsed_s / DAY_S) + 3 * red_noise(4 * DAY_S)
+    wind_m_s = 6.2 * np.hypot(red_noise(1.5 * DAY_S), red_noise(1.5 * DAY_S)) + 0.6 * red_noise(
+        HOUR_S
+    )
+    is_running = (wind_m_s > 3) & (red_noise(2 * DAY_S) < 2.1)
     load = np.where(is_running, np.clip((wind_m_s**3 - 27) / (12**3 - 27), 0, 1), 0)
     rpm = np.where(is_running, np.clip(1.55 * wind_m_s, 8, 16), np.clip(0.2 * wind_m_s, 0, 1))
     heating_k = random.uniform(14, 22) * (rpm / 16) ** 1.3 + random.uniform(3, 7) * load
     # What no input explains, such as the state of the grease.
-    unexplained_k = 0.7 * wander(10 * DAY_S)
-    settled = 12 + random.uniform(0.5, 0.9) * ambient + heating_k + unexplained_k
-    temperature = _low_pass(settled, STEP_S / (random.uniform(4, 12) * HOUR_S), settled[0])
+    unexplained_k = 0.7 * red_noise(10 * DAY_S)
+    steady_state = 12 + random.uniform(0.5, 0.9) * ambient + heating_k + unexplained_k
+    temperature = _low_pass(
+        steady_state, STEP_S / (random.uniform(4, 12) * HOUR_S), steady_state[0]
+    )
 
     rows = np.full((count, COLUMNS), np.nan)
     rows[:, TIME] = START_TIME + elapsed_s

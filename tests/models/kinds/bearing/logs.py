@@ -12,21 +12,21 @@ from wearcast_models.settings import DAY_S
 MONITOR = monitor_with("bearing", baseline="40d")
 
 
-def log(days=80, seed=1):
+def healthy_log(days=80, seed=1):
     return simulate_scada(days, np.random.default_rng(seed))
 
 
-def day(number):
+def rows_in_days(number):
     return round(number * 144)
 
 
-def days_of(record):
+def day_of(record):
     return (record["time"] - START_TIME) / DAY_S
 
 
 def ramp(rows, onset_day, days):
     """0 until the onset, and 1 so many days later."""
-    return np.maximum(np.arange(len(rows)) - day(onset_day), 0) / day(days)
+    return np.maximum(np.arange(len(rows)) - rows_in_days(onset_day), 0) / rows_in_days(days)
 
 
 def with_fault(rows, onset_day, life_days, shape="linear"):
@@ -35,11 +35,15 @@ def with_fault(rows, onset_day, life_days, shape="linear"):
 
 
 def alarms(records):
-    return [(each["rule"], each["state"]) for each in on_channel(records, "alarms")]
+    return [(alarm["rule"], alarm["state"]) for alarm in on_channel(records, "alarms")]
 
 
 def fired(records, rule="fault_detected"):
-    return [a for a in on_channel(records, "alarms") if (a["rule"], a["state"]) == (rule, "firing")]
+    return [
+        alarm
+        for alarm in on_channel(records, "alarms")
+        if (alarm["rule"], alarm["state"]) == (rule, "firing")
+    ]
 
 
 def replay_farm(monitor, logs):
@@ -48,4 +52,7 @@ def replay_farm(monitor, logs):
     for number, rows in enumerate(logs):
         records += pipeline.apply(Delivery(monitor, f"T{number}", readings(rows)))
     records += pipeline.finish()
-    return [[r for r in records if r.fields["asset"] == f"T{n}"] for n in range(len(logs))]
+    return [
+        [record for record in records if record.fields["asset"] == f"T{number}"]
+        for number in range(len(logs))
+    ]

@@ -35,7 +35,7 @@ def test_modes_are_found_where_the_turbine_dwells():
     assert 2 < borders[0] < 7 < 9 < borders[1] < 14.5
 
 
-def test_a_rare_low_load_mode_gives_way_to_all_modes():
+def test_a_rare_low_load_mode_falls_back_to_all_modes():
     assert 2 < indicator_range(*three_modes(3000), "low_load")[1] < 7
     assert indicator_range(*three_modes(300), "low_load") == (-np.inf, np.inf)
     assert 2 < indicator_range(*three_modes(3000), "loaded")[0] < 7
@@ -70,20 +70,22 @@ def test_the_fit_recovers_a_known_thermal_decay():
 
 def test_a_static_model_predicts_a_known_bearing_on_days_that_it_has_not_seen():
     samples = first_order_bearing()
-    normal = learning.learn(samples[300:5000], None, "all", is_final=False)
-    found = models.find_residuals(samples, normal, models.start_running(normal))[0].view(RESIDUAL)
-    assert found["excess_k"][5000:].std() < 0.3 < samples[:, TEMPERATURE].std() / 15
-    assert found["ambient_gain"][-1, 0] == pytest.approx(0.8, abs=0.05)
+    normal = learning.fit_normal_models(samples[300:5000], None, "all", is_final=False)
+    residuals = models.compute_residuals(samples, normal, models.new_model_state(normal))[0].view(
+        RESIDUAL
+    )
+    assert residuals["excess_k"][5000:].std() < 0.3 < samples[:, TEMPERATURE].std() / 15
+    assert residuals["ambient_gain"][-1, 0] == pytest.approx(0.8, abs=0.05)
 
 
 @pytest.mark.parametrize("fault_k", [0.0, 2.5])
-def test_a_summer_is_learned_from_day_against_night_and_a_fault_in_step_with_it_is_not(fault_k):
+def test_the_weather_filter_removes_the_season_but_not_a_fault_that_grows_with_it(fault_k):
     random, days = np.random.default_rng(0), np.arange(150 * 24) / 24
     season = np.minimum(days / 120, 1)
     features = np.zeros(days.size, FEATURE)
-    features["time"], features["operated_s"], features["progress"] = days * DAY_S, 3600, 1
-    features["normal_scatter_k"] = features["scatter_k"] = 0.5
-    features["load"], features["instant_k"] = random.random(days.size), np.nan
+    features["time"], features["operating_s"], features["baseline_progress"] = days * DAY_S, 3600, 1
+    features["best_model_scatter_k"] = features["scatter_k"] = 0.5
+    features["load"], features["instant_excess_k"] = random.random(days.size), np.nan
     features["ambient"] = 12 * season + 4 * np.sin(2 * np.pi * days) + 2 * np.sin(days)
     thermostat_k = 0.4 * np.maximum(features["ambient"] - 3, 0)
     features["excess_k"] = thermostat_k + fault_k * season + random.normal(0, 0.5, days.size)
@@ -97,7 +99,9 @@ def test_every_curve_rises_from_zero_to_the_reference_over_its_life(family):
     for parameters in np.random.default_rng(family).random((20, growth.PARAMETERS)):
         curve = growth.unpack(family, parameters)
         onset_s, life_s = curve[:2]
-        values = [growth.excess_k(family, curve, onset_s + a * life_s) for a in np.arange(31) / 20]
+        values = [
+            growth.excess_k(family, curve, onset_s + age * life_s) for age in np.arange(31) / 20
+        ]
         assert values[0] == 0
         assert values[20] == pytest.approx(growth.REFERENCE_K)
         assert np.all(np.diff(values) >= 0)
@@ -110,7 +114,7 @@ def test_stretching_a_life_keeps_its_onset(family):
     log_factor = growth.stretch_life(family, parameters, 0.1)
     assert growth.unpack(family, parameters)[0] == pytest.approx(onset_s)
     assert growth.unpack(family, parameters)[1] > 2 * life_s
-    assert parameters[growth.PROGRESS] == pytest.approx(0.4 * np.exp(log_factor))
+    assert parameters[growth.AGE] == pytest.approx(0.4 * np.exp(log_factor))
 
 
 def test_the_likelihood_is_that_of_an_autoregression_with_student_innovations():
@@ -118,11 +122,15 @@ def test_the_likelihood_is_that_of_an_autoregression_with_student_innovations():
     other = history * (1, 2, 1)
 
     def exact(errors):
-        memory, unit = 8 / 9, 1.25 * np.sqrt(3 / 5)
-        later = stats.t.logpdf(errors[1:], 5, memory * errors[:-1], unit * np.sqrt(1 - memory**2))
+        correlation, unit = 8 / 9, 1.25 * np.sqrt(3 / 5)
+        later = stats.t.logpdf(
+            errors[1:], 5, correlation * errors[:-1], unit * np.sqrt(1 - correlation**2)
+        )
         return stats.t.logpdf(errors[0], 5, 0, unit) + later.sum()
 
-    ours = [fault_filter.log_likelihood(h, 0, 2, 0, np.full(7, 0.5)) for h in (history, other)]
+    ours = [
+        fault_filter.log_likelihood(rows, 0, 2, 0, np.full(7, 0.5)) for rows in (history, other)
+    ]
     assert ours[0] - ours[1] == pytest.approx(exact(history[:, 1]) - exact(other[:, 1]))
 
 
@@ -138,7 +146,7 @@ def test_the_bank_forecasts_like_brute_force_importance_sampling():
     families = candidates[:, growth.FAMILY].copy()
 
     def quantiles(particles, weights):
-        growth.doubt_stalls(families, particles, 0.0, weights)
+        growth.discount_stalls(families, particles, 0.0, weights)
         rul = hazard.predict(belief(particles, weights, families), (10, 14), 1e9, stream)
         return np.log([rul.quantile(level) for level in (0.1, 0.5, 0.9)])
 
@@ -160,18 +168,18 @@ def test_the_bank_forecasts_like_brute_force_importance_sampling():
         particles = fault_filter.draw_prior(candidates, stream)
         log_weights, _ = even_weights(len(candidates), particles.shape[2])
         bank = log_weights, np.log(candidates[:, growth.WEIGHT])
-        fault_filter.absorb(history, True, candidates, FilterBank(particles, *bank), stream)
+        fault_filter.apply_history(history, True, candidates, FilterBank(particles, *bank), stream)
         ours.append(quantiles(particles, joint_weights(*bank)))
     assert np.mean(ours, axis=0) == pytest.approx(exact, abs=0.2)
 
 
-def test_a_known_line_fails_as_the_hazard_zone_and_the_pace_say():
+def test_a_known_line_fails_as_the_hazard_zone_and_the_growth_speed_imply():
     parameters = np.array([0.5, 0.4, 0, np.sqrt(0.4 / 2.4), 0, 0, 0])  # Straight, now at 6 K.
     life_s = growth.life_s(0.5)
     known = belief(parameters.reshape(1, 7, 1), np.ones((1, 1)), np.zeros(1))
     rul = hazard.predict(known, (10, 14), 1e8, new_stream(0))
     random = np.random.default_rng(0)
-    paces = random.lognormal(0.1, 0.12, 10**5)
-    exact_s = (random.uniform(10, 14, 10**5) - 6) / 12 * life_s / paces
+    speeds = random.lognormal(0.1, 0.12, 10**5)
+    exact_s = (random.uniform(10, 14, 10**5) - 6) / 12 * life_s / speeds
     for level in (0.05, 0.5, 0.95):
         assert rul.quantile(level) == pytest.approx(np.quantile(exact_s, level), rel=0.06)

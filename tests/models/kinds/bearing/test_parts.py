@@ -27,13 +27,16 @@ from wearcast_models.kinds.bearing import Bearing
     ],
 )
 def test_a_header_names_its_part(header, part):
-    found = [each.settings["part"] for each in Bearing.find_parts([header])]
+    found = [found_part.settings["part"] for found_part in Bearing.find_parts([header])]
     assert found == ([part] if part else [])
 
 
-def test_like_bearings_refer_to_each_other_and_phases_do_not():
+def test_bearings_of_one_type_refer_to_each_other_and_phases_do_not():
     headers = ["Gen_Bear_Temp_Avg", "Gen_Bear2_Temp_Avg", "Gen_Phase1_Temp", "Gen_Phase2_Temp"]
-    found = {each.name: list(each.columns.values()) for each in Bearing.find_parts(headers)}
+    found = {
+        found_part.name: list(found_part.columns.values())
+        for found_part in Bearing.find_parts(headers)
+    }
     assert found == {
         "generator_bearing": headers[:2],
         "generator_bearing_2": headers[1::-1],

@@ -23,30 +23,36 @@ from wearcast_models.settings import DAY_S
 
 PARTICLES_PER_CANDIDATE = 104
 
-_WANDER_TIME_S = 8 * DAY_S
+_DRIFT_TIME_CONSTANT_S = 8 * DAY_S
 # A fault's own heat follows the load, which changes with the weather.
-_ROUGHNESS_TIME_S = 2 * DAY_S
+_FAULT_NOISE_TIME_CONSTANT_S = 2 * DAY_S
 # A healthy indicator strays for longer than one time constant allows, so it is given more room.
-_WANDER_PER_STD = 1.25
-_MIN_WANDER_K = 0.5
+_DRIFT_PER_STD = 1.25
+_MIN_DRIFT_K = 0.5
 _DEGREES_OF_FREEDOM = 5.0
 # The fault's heat varies by at most this share of itself.
-_MAX_ROUGHNESS = 0.3
+_MAX_FAULT_NOISE = 0.3
 # Rows that are hours apart still hold this share of fresh error.
-_MIN_FRESH_SHARE = 0.05
-_SWEEPS = 12
+_MIN_INNOVATION_SHARE = 0.05
+_METROPOLIS_SWEEPS = 12
 # Far enough from overflow for any one further row.
 _MAX_PRODUCT = 1e100
 # Steps in the unit cube, of which about a third are accepted. The first are shares of the
 # difference between two particles.
-_MIN_REACH, _MAX_REACH, _JITTER, _LIFE_STEP, _LONE_STEP = 0.1, 0.7, 0.004, 0.06, 0.3
+_MIN_DIFFERENCE_SCALE, _MAX_DIFFERENCE_SCALE, _JITTER, _LIFE_STEP, _SINGLE_PARAMETER_STEP = (
+    0.1,
+    0.7,
+    0.004,
+    0.06,
+    0.3,
+)
 # A row is applied in this many parts at most.
-_MAX_PARTS = 8
+_MAX_TEMPERING_STAGES = 8
 # The evidence of a few dozen particles is noisy, and a fault may change its habit.
 _MIN_CANDIDATE_WEIGHT = 0.001
 
 
-class _Update(NamedTuple):
+class _RowUpdate(NamedTuple):
     history: Floats
     candidates: Floats
     # The rows applied once the new one is. Going backward, the new one is the first.
@@ -56,7 +62,7 @@ class _Update(NamedTuple):
     # The share of the new row's log likelihood that is added now, and that is then still to come.
     share: float
     share_left: float
-    without_a_fault: Floats
+    no_fault_log_likelihoods: Floats
 
 
 @kernel
@@ -79,7 +85,7 @@ def draw_prior(candidates: Floats, stream: Stream) -> Floats:
 
 
 @kernel
-def absorb(
+def apply_history(
     history: Floats,
     is_new_bank: bool,
     candidates: Floats,
@@ -94,20 +100,24 @@ def absorb(
     last = len(history) - 1
     for row in range(last, -1 if is_new_bank else last - 1, -1):
         neighbour = min(row + 1, last) if is_new_bank else row - 1
-        jump = abs(history[row, 1] - history[neighbour, 1]) / _healthy_k(history[row, 2])
-        parts = _MAX_PARTS if row == neighbour else min(1 + int(2 * jump), _MAX_PARTS)
+        jump = abs(history[row, 1] - history[neighbour, 1]) / _drift_std_k(history[row, 2])
+        stages = (
+            _MAX_TEMPERING_STAGES
+            if row == neighbour
+            else min(1 + int(2 * jump), _MAX_TEMPERING_STAGES)
+        )
         first = row if is_new_bank else 0
-        calm = _without_a_fault(history, first)
-        for parts_left in range(parts - 1, -1, -1):
-            shares = 1 / parts, parts_left / parts
-            update = _Update(history, candidates, first, last, is_new_bank, *shares, calm)
-            least_weight = 0.0 if first or parts_left else _MIN_CANDIDATE_WEIGHT
-            step_bank(_weigh, _move, update, bank, least_weight, stream)
+        no_fault = _no_fault_log_likelihoods(history, first)
+        for stages_left in range(stages - 1, -1, -1):
+            shares = 1 / stages, stages_left / stages
+            update = _RowUpdate(history, candidates, first, last, is_new_bank, *shares, no_fault)
+            min_weight = 0.0 if first or stages_left else _MIN_CANDIDATE_WEIGHT
+            step_bank(_reweight, _metropolis_moves, update, bank, min_weight, stream)
 
 
 @helper
-def _healthy_k(indicator_std_k: float) -> float:
-    return max(_WANDER_PER_STD * indicator_std_k, _MIN_WANDER_K)
+def _drift_std_k(indicator_std_k: float) -> float:
+    return max(_DRIFT_PER_STD * indicator_std_k, _MIN_DRIFT_K)
 
 
 @kernel
@@ -117,9 +127,9 @@ def _log_prior(candidate: Floats, parameters: Floats) -> float:
         low, high = candidate[growth.LOWS + variable], candidate[growth.HIGHS + variable]
         if not low <= parameters[variable] <= high:
             return -math.inf
-    spread = candidate[growth.LIFE_SPREAD]
+    log_std = candidate[growth.LIFE_LOG_STD]
     log_ratio = math.log(growth.life_s(parameters[growth.LIFE]) / candidate[growth.MEDIAN_LIFE_S])
-    return -0.5 * float(log_ratio / spread - spread) ** 2
+    return -0.5 * float(log_ratio / log_std - log_std) ** 2
 
 
 @kernel
@@ -127,20 +137,22 @@ def log_likelihood(
     history: Floats, first: int, last: int, family: int, parameters: Floats
 ) -> float:
     """Of the rows from `first` to `last`, up to a constant."""
-    return _given_earlier(history, first, first, last, family, parameters)
+    return _conditional_log_likelihood(history, first, first, last, family, parameters)
 
 
 @kernel
-def _given_earlier(
+def _conditional_log_likelihood(
     history: Floats, first: int, start: int, last: int, family: int, parameters: Floats
 ) -> float:
     """The log likelihood of the rows from `start`, given those from `first` up to there."""
     curve = growth.unpack(family, parameters)
-    roughness = _MAX_ROUGHNESS * parameters[growth.ROUGHNESS] ** 2
-    total, product, previous = 0.0, 1.0, 0.0
+    fault_noise = _MAX_FAULT_NOISE * parameters[growth.FAULT_NOISE] ** 2
+    total, product, previous_error = 0.0, 1.0, 0.0
     for row in range(max(start - 1, first), last + 1):
         excess_k = min(growth.excess_k(family, curve, history[row, 0]), 1e3)
-        factor, previous = _misfit(history, row, row > first, excess_k, roughness, previous)
+        factor, previous_error = _row_misfit(
+            history, row, row > first, excess_k, fault_noise, previous_error
+        )
         # One logarithm serves many rows.
         product *= factor if row >= start else 1.0
         if not 1 / _MAX_PRODUCT < product < _MAX_PRODUCT:
@@ -149,37 +161,44 @@ def _given_earlier(
 
 
 @helper
-def _misfit(
-    history: Floats, row: int, follows: bool, excess_k: float, roughness: float, previous: float
+def _row_misfit(
+    history: Floats,
+    row: int,
+    has_previous: bool,
+    excess_k: float,
+    fault_noise: float,
+    previous_error: float,
 ) -> tuple[float, float]:
     """The inverse square of a row's likelihood, and its error in deviations."""
-    healthy_k = _healthy_k(history[row, 2])
-    variance = healthy_k**2 + (roughness * excess_k) ** 2
+    drift_std_k = _drift_std_k(history[row, 2])
+    variance = drift_std_k**2 + (fault_noise * excess_k) ** 2
     error = (history[row, 1] - excess_k) / math.sqrt(variance)
-    memory = 0.0
-    if follows:
+    correlation = 0.0
+    if has_previous:
         step_s = history[row, 0] - history[row - 1, 0]
-        slow = _WANDER_TIME_S / (_WANDER_TIME_S + step_s)
-        fast = _ROUGHNESS_TIME_S / (_ROUGHNESS_TIME_S + step_s)
-        memory = fast + (slow - fast) * healthy_k**2 / variance
-    fresh = max(1 - memory * memory, _MIN_FRESH_SHARE)
-    surprise = 1 + (error - memory * previous) ** 2 / (fresh * (_DEGREES_OF_FREEDOM - 2))
+        slow = _DRIFT_TIME_CONSTANT_S / (_DRIFT_TIME_CONSTANT_S + step_s)
+        fast = _FAULT_NOISE_TIME_CONSTANT_S / (_FAULT_NOISE_TIME_CONSTANT_S + step_s)
+        correlation = fast + (slow - fast) * drift_std_k**2 / variance
+    innovation_share = max(1 - correlation * correlation, _MIN_INNOVATION_SHARE)
+    student_base = 1 + (error - correlation * previous_error) ** 2 / (
+        innovation_share * (_DEGREES_OF_FREEDOM - 2)
+    )
     # Student's t: the exponent is (degrees of freedom + 1).
-    return variance * fresh * surprise**6, error
+    return variance * innovation_share * student_base**6, error
 
 
 @helper
-def _without_a_fault(history: Floats, first: int) -> Floats:
+def _no_fault_log_likelihoods(history: Floats, first: int) -> Floats:
     """The log likelihood from `first` up to each row. All curves share it before their onset."""
-    totals, previous = np.zeros(len(history) + 1), 0.0
+    totals, previous_error = np.zeros(len(history) + 1), 0.0
     for row in range(first, len(history)):
-        factor, previous = _misfit(history, row, row > first, 0.0, 0.0, previous)
+        factor, previous_error = _row_misfit(history, row, row > first, 0.0, 0.0, previous_error)
         totals[row + 1] = totals[row] - 0.5 * math.log(factor)
     return totals
 
 
 @kernel
-def _new_row_log_likelihood(update: _Update, family: int, parameters: Floats) -> float:
+def _new_row_log_likelihood(update: _RowUpdate, family: int, parameters: Floats) -> float:
     """Given its neighbour: the pair's likelihood less that of the neighbour alone."""
     first, last = update.first, update.last
     low, high = (first, min(first + 1, last)) if update.is_backward else (last - 1, last)
@@ -191,7 +210,9 @@ def _new_row_log_likelihood(update: _Update, family: int, parameters: Floats) ->
 
 
 @helper
-def _weigh(update: _Update, model: int, particles: Floats, log_weights: Floats, _: Stream) -> None:
+def _reweight(
+    update: _RowUpdate, model: int, particles: Floats, log_weights: Floats, _: Stream
+) -> None:
     family = int(update.candidates[model, growth.FAMILY])
     for index in range(log_weights.size):
         parameters = particles[:, index].copy()
@@ -199,7 +220,7 @@ def _weigh(update: _Update, model: int, particles: Floats, log_weights: Floats, 
 
 
 @kernel
-def _log_density(context: tuple[_Update, int], parameters: Floats) -> float:
+def _log_density(context: tuple[_RowUpdate, int], parameters: Floats) -> float:
     update, model = context
     log_density = _log_prior(update.candidates[model], parameters)
     if log_density == -math.inf:
@@ -211,34 +232,42 @@ def _log_density(context: tuple[_Update, int], parameters: Floats) -> float:
     start, onset_s = last + 1, growth.unpack(family, parameters).onset_s
     while start > first and history[start - 1, 0] > onset_s:
         start -= 1
-    log_density += float(update.without_a_fault[start])
-    return log_density + _given_earlier(history, first, start, last, family, parameters)
+    log_density += float(update.no_fault_log_likelihoods[start])
+    return log_density + _conditional_log_likelihood(
+        history, first, start, last, family, parameters
+    )
 
 
 @kernel
-def _move(update: _Update, model: int, particles: Floats, stream: Stream) -> None:
-    rejuvenate(_log_density, _propose, (update, model), particles, _SWEEPS, stream)
+def _metropolis_moves(update: _RowUpdate, model: int, particles: Floats, stream: Stream) -> None:
+    rejuvenate(_log_density, _propose, (update, model), particles, _METROPOLIS_SWEEPS, stream)
 
 
 @helper
 def _propose(
-    context: tuple[_Update, int], particles: Floats, index: int, parameters: Floats, stream: Stream
+    context: tuple[_RowUpdate, int],
+    particles: Floats,
+    index: int,
+    parameters: Floats,
+    stream: Stream,
 ) -> float:
     """Change the parameters in one of three ways, and return the log of the change's Jacobian."""
-    way = int(3 * uniform(stream))
-    if way == 0:
+    move_type = int(3 * uniform(stream))
+    if move_type == 0:
         one, other = two_others(particles.shape[1], index, stream)
-        reach = _MIN_REACH + (_MAX_REACH - _MIN_REACH) * uniform(stream)
+        scale = _MIN_DIFFERENCE_SCALE + (_MAX_DIFFERENCE_SCALE - _MIN_DIFFERENCE_SCALE) * uniform(
+            stream
+        )
         for variable in range(growth.PARAMETERS):
-            step = reach * (particles[variable, one] - particles[variable, other])
+            step = scale * (particles[variable, one] - particles[variable, other])
             parameters[variable] += step + _JITTER * normal(stream)
         return 0.0
-    if way == 1:
+    if move_type == 1:
         # The history shows the onset far better than the length of life.
         family = int(context[0].candidates[context[1], growth.FAMILY])
         return growth.stretch_life(family, parameters, _LIFE_STEP * normal(stream))
     # One parameter alone, which frees those that the history says little of.
-    variable = growth.PROGRESS + int(uniform(stream) * (growth.PARAMETERS - growth.PROGRESS))
-    reach = _LONE_STEP * (uniform(stream) ** 2 if variable == growth.PROGRESS else 1.0)
-    parameters[variable] += reach * normal(stream)
+    variable = growth.AGE + int(uniform(stream) * (growth.PARAMETERS - growth.AGE))
+    scale = _SINGLE_PARAMETER_STEP * (uniform(stream) ** 2 if variable == growth.AGE else 1.0)
+    parameters[variable] += scale * normal(stream)
     return 0.0

@@ -26,157 +26,175 @@ _POWER, _EXPONENTIAL, _LEVELLING, _PLATEAU, _SUDDEN, _STALLED = range(len(FAMILI
 # Parameters: the length of life, how much of it had passed at the anchor time, the share of the
 # early term, the bend of the late term, the length of the early rise, the end of a plateau, and
 # how much the excess wanders about the curve.
-LIFE, PROGRESS, SHARE, BEND, RISE, KNEE, ROUGHNESS = range(7)
+LIFE, AGE, EARLY_SHARE, CURVATURE, RISE_TIME, KNEE, FAULT_NOISE = range(7)
 PARAMETERS = 7
 
 # A row of a table of candidates: family, prior weight, the median and the log spread of life, and
 # the low and high ends of the parameters.
-FAMILY, WEIGHT, MEDIAN_LIFE_S, LIFE_SPREAD, LOWS = range(5)
+FAMILY, WEIGHT, MEDIAN_LIFE_S, LIFE_LOG_STD, LOWS = range(5)
 HIGHS = LOWS + PARAMETERS
 
 # Damage usually feeds on itself, and takes a month to a year.
-_USUAL_LIFE = 70 * DAY_S, 0.8
-_DEFAULTS = (
-    (_POWER, 0.3, *_USUAL_LIFE),
-    (_EXPONENTIAL, 0.55, *_USUAL_LIFE),
-    (_LEVELLING, 0.07, *_USUAL_LIFE),
-    (_PLATEAU, 0.1, *_USUAL_LIFE),
-    (_SUDDEN, 0.008, *_USUAL_LIFE),
+_TYPICAL_LIFE = 70 * DAY_S, 0.8
+_DEFAULT_PRIORS = (
+    (_POWER, 0.3, *_TYPICAL_LIFE),
+    (_EXPONENTIAL, 0.55, *_TYPICAL_LIFE),
+    (_LEVELLING, 0.07, *_TYPICAL_LIFE),
+    (_PLATEAU, 0.1, *_TYPICAL_LIFE),
+    (_SUDDEN, 0.008, *_TYPICAL_LIFE),
     (_STALLED, 0.3, 400 * DAY_S, 0.25),
 )
 # An excess that came as a step has most likely stalled, as a sensor's offset has.
-_WEIGHT_AFTER_A_STEP, _LIFE_AFTER_A_STEP_S = 100.0, 1500 * DAY_S
+_STALL_WEIGHT_AFTER_STEP, _STALL_LIFE_AFTER_STEP_S = 100.0, 1500 * DAY_S
 # Otherwise a stall is believed only as it is seen to last, and fully after this long. A rise that
 # is under way is never forecast to stop, which errs on the early side.
-_STALL_BELIEVED_AFTER_S = 130 * DAY_S
+_STALL_FULL_WEIGHT_AFTER_S = 130 * DAY_S
 # A plateau may always end, so the early quantiles are left to the curves that grow again.
-_MAX_STALLED = 0.6
+_MAX_STALL_PROBABILITY = 0.6
 
-_SHORTEST_LIFE_S, _LONGEST_LIFE_S = 3 * DAY_S, 4000 * DAY_S
-_LOG_LIFE_RANGE = math.log(_LONGEST_LIFE_S / _SHORTEST_LIFE_S)
-_MAX_PROGRESS = 1.25
+_MIN_LIFE_S, _MAX_LIFE_S = 3 * DAY_S, 4000 * DAY_S
+_LOG_LIFE_RANGE = math.log(_MAX_LIFE_S / _MIN_LIFE_S)
+_MAX_AGE_AT_ANCHOR = 1.25
 # Beyond this many lives the exponentials would overflow.
 _MAX_AGE = 20.0
 
 # The physical range of each shape parameter. Stored models rest on these.
 # From a square root to a cube.
-_POWER_BEND = 0.6, 3.0
+_POWER_CURVATURE = 0.6, 3.0
 # The constant rate gives up to 60% of the rise, and the other e-folds 1 to 7 times in a life.
-_EXPONENTIAL_SHARE, _EXPONENTIAL_BEND = (0.0, 0.6), (1.0, 7.0)
+_EXPONENTIAL_SHARE, _EXPONENTIAL_CURVATURE = (0.0, 0.6), (1.0, 7.0)
 # The level of an early rise or a plateau, as a share of the reference.
-_EARLY_SHARE = 0.15, 0.75
+_LEVEL_SHARE = 0.15, 0.75
 # The early rise takes up to a quarter of the life, and the late one is steep.
-_LEVELLING_RISE, _LEVELLING_BEND = (0.003, 0.253), (3.0, 12.0)
+_LEVELLING_RISE, _LEVELLING_CURVATURE = (0.003, 0.253), (3.0, 12.0)
 # The plateau ends at this share of the life, and the rise to it takes this share of that.
-_PLATEAU_KNEE, _PLATEAU_RISE, _PLATEAU_BEND = (0.35, 0.85), (0.05, 0.7), (1.0, 2.5)
+_PLATEAU_KNEE, _PLATEAU_RISE, _PLATEAU_CURVATURE = (0.35, 0.85), (0.05, 0.7), (1.0, 2.5)
 # A step's length does not grow with the life, or a life of years could pass for any slow rise.
 _SUDDEN_RISE_S = 0.3 * DAY_S, 3 * DAY_S
-_SUDDEN_SHARE, _SUDDEN_KNEE, _SUDDEN_BEND = (0.2, 0.9), (0.0, 0.6), (1.0, 2.0)
+_SUDDEN_SHARE, _SUDDEN_KNEE, _SUDDEN_CURVATURE = (0.2, 0.9), (0.0, 0.6), (1.0, 2.0)
 # A step is noticed at once, so its onset is likely to lie just before the anchor.
-_SUDDEN_PROGRESS_POWER = 3
+_SUDDEN_AGE_POWER = 3
 # The same goes for a stalled fault, whose rise takes from a step's time to 400 times that.
-_STALLED_ONSET_S, _STALLED_RISE_RATIO = 300 * DAY_S, 400.0
+_STALLED_MAX_AGE_S, _STALLED_RISE_RATIO = 300 * DAY_S, 400.0
 
 
-class Curve(NamedTuple):
+class GrowthCurve(NamedTuple):
     # Relative to the anchor.
     onset_s: float
     life_s: float
-    share: float
-    bend: float
-    rise: float
+    early_share: float
+    curvature: float
+    rise_time: float
     knee: float
 
 
 def default_candidates() -> Floats:
     box = [0.0] * PARAMETERS + [1.0] * PARAMETERS
-    return np.array([[*head, *box] for head in _DEFAULTS])
+    return np.array([[*prior, *box] for prior in _DEFAULT_PRIORS])
 
 
-def after_a_step(candidates: Floats) -> Floats:
+def candidates_after_step(candidates: Floats) -> Floats:
     candidates = candidates.copy()
-    stalled = candidates[len(_DEFAULTS) - 1]
-    stalled[WEIGHT], stalled[MEDIAN_LIFE_S] = _WEIGHT_AFTER_A_STEP, _LIFE_AFTER_A_STEP_S
+    stalled = candidates[len(_DEFAULT_PRIORS) - 1]
+    stalled[WEIGHT], stalled[MEDIAN_LIFE_S] = _STALL_WEIGHT_AFTER_STEP, _STALL_LIFE_AFTER_STEP_S
     return candidates
 
 
 @kernel
 def life_s(life: float) -> float:
-    return _SHORTEST_LIFE_S * math.exp(life * _LOG_LIFE_RANGE)
+    return _MIN_LIFE_S * math.exp(life * _LOG_LIFE_RANGE)
 
 
 @helper
-def _within(bounds: tuple[float, float], unit: float) -> float:
+def _scale_to(bounds: tuple[float, float], unit: float) -> float:
     return bounds[0] + (bounds[1] - bounds[0]) * unit
 
 
 @helper
-def unpack(family: int, parameters: Floats) -> Curve:
+def unpack(family: int, parameters: Floats) -> GrowthCurve:
     """Physical values from parameters in the unit cube. A square favours the low end."""
-    life, progress = life_s(parameters[LIFE]), parameters[PROGRESS]
-    share, bend, rise, knee = (
-        parameters[SHARE],
-        parameters[BEND],
-        parameters[RISE],
+    life, age = life_s(parameters[LIFE]), parameters[AGE]
+    early_share, curvature, rise_time, knee = (
+        parameters[EARLY_SHARE],
+        parameters[CURVATURE],
+        parameters[RISE_TIME],
         parameters[KNEE],
     )
     if family == _POWER:
-        share, bend = 0.0, _within(_POWER_BEND, bend**2)
+        early_share, curvature = 0.0, _scale_to(_POWER_CURVATURE, curvature**2)
     elif family == _EXPONENTIAL:
-        share, bend = _within(_EXPONENTIAL_SHARE, share**2), _within(_EXPONENTIAL_BEND, bend)
+        early_share, curvature = (
+            _scale_to(_EXPONENTIAL_SHARE, early_share**2),
+            _scale_to(_EXPONENTIAL_CURVATURE, curvature),
+        )
     elif family == _LEVELLING:
-        share, bend = _within(_EARLY_SHARE, share), _within(_LEVELLING_BEND, bend)
-        rise = _within(_LEVELLING_RISE, rise**2)
+        early_share, curvature = (
+            _scale_to(_LEVEL_SHARE, early_share),
+            _scale_to(_LEVELLING_CURVATURE, curvature),
+        )
+        rise_time = _scale_to(_LEVELLING_RISE, rise_time**2)
     elif family == _PLATEAU:
-        share, bend = _within(_EARLY_SHARE, share), _within(_PLATEAU_BEND, bend)
-        knee = _within(_PLATEAU_KNEE, knee)
-        rise = knee * _within(_PLATEAU_RISE, rise)
+        early_share, curvature = (
+            _scale_to(_LEVEL_SHARE, early_share),
+            _scale_to(_PLATEAU_CURVATURE, curvature),
+        )
+        knee = _scale_to(_PLATEAU_KNEE, knee)
+        rise_time = knee * _scale_to(_PLATEAU_RISE, rise_time)
     elif family == _STALLED:
-        share, bend, knee = _within(_SUDDEN_SHARE, share), 1.0, 0.0
-        rise = min(_SUDDEN_RISE_S[0] * _STALLED_RISE_RATIO**rise / life, 1.0)
-        progress = progress**2 * _STALLED_ONSET_S / (_MAX_PROGRESS * life)
+        early_share, curvature, knee = _scale_to(_SUDDEN_SHARE, early_share), 1.0, 0.0
+        rise_time = min(_SUDDEN_RISE_S[0] * _STALLED_RISE_RATIO**rise_time / life, 1.0)
+        age = age**2 * _STALLED_MAX_AGE_S / (_MAX_AGE_AT_ANCHOR * life)
     else:
-        share, bend = _within(_SUDDEN_SHARE, share), _within(_SUDDEN_BEND, bend)
-        rise, knee = _within(_SUDDEN_RISE_S, rise) / life, _within(_SUDDEN_KNEE, knee)
-        progress **= _SUDDEN_PROGRESS_POWER
-    return Curve(-_MAX_PROGRESS * progress * life, life, share, bend, rise, knee)
+        early_share, curvature = (
+            _scale_to(_SUDDEN_SHARE, early_share),
+            _scale_to(_SUDDEN_CURVATURE, curvature),
+        )
+        rise_time, knee = _scale_to(_SUDDEN_RISE_S, rise_time) / life, _scale_to(_SUDDEN_KNEE, knee)
+        age **= _SUDDEN_AGE_POWER
+    return GrowthCurve(
+        -_MAX_AGE_AT_ANCHOR * age * life, life, early_share, curvature, rise_time, knee
+    )
 
 
 @kernel
-def doubt_stalls(families: Floats, particles: Floats, now_s: float, weights: Floats) -> None:
+def discount_stalls(families: Floats, particles: Floats, now_s: float, weights: Floats) -> None:
     """Lower `weights[candidate, particle]` of stalls, most of those not yet level for long."""
     for model in np.flatnonzero(families == _STALLED):
         for index in range(weights.shape[1]):
             curve = unpack(_STALLED, particles[model, :, index].copy())
-            level_s = max(now_s - curve.onset_s - curve.rise * curve.life_s, 0.0)
-            weights[model, index] *= min(level_s / _STALL_BELIEVED_AFTER_S, 1.0) ** 3
-        most = (weights.sum() - weights[model].sum()) * _MAX_STALLED / (1 - _MAX_STALLED)
-        weights[model] *= min(most / max(weights[model].sum(), 1e-300), 1.0)
+            flat_s = max(now_s - curve.onset_s - curve.rise_time * curve.life_s, 0.0)
+            weights[model, index] *= min(flat_s / _STALL_FULL_WEIGHT_AFTER_S, 1.0) ** 3
+        max_weight = (
+            (weights.sum() - weights[model].sum())
+            * _MAX_STALL_PROBABILITY
+            / (1 - _MAX_STALL_PROBABILITY)
+        )
+        weights[model] *= min(max_weight / max(weights[model].sum(), 1e-300), 1.0)
     weights /= weights.sum()
 
 
 @helper
 def stretch_life(family: int, parameters: Floats, step: float) -> float:
     """Step along LIFE and keep the onset. Return the log of the factor that PROGRESS took."""
-    log_factor = -step * _LOG_LIFE_RANGE / (_SUDDEN_PROGRESS_POWER if family == _SUDDEN else 1)
+    log_factor = -step * _LOG_LIFE_RANGE / (_SUDDEN_AGE_POWER if family == _SUDDEN else 1)
     log_factor = 0.0 if family == _STALLED else log_factor
     parameters[LIFE] += step
-    parameters[PROGRESS] *= math.exp(log_factor)
+    parameters[AGE] *= math.exp(log_factor)
     return log_factor
 
 
 @kernel
-def excess_k(family: int, curve: Curve, time_s: float) -> float:
-    onset_s, life, share, bend, rise, knee = curve
+def excess_k(family: int, curve: GrowthCurve, time_s: float) -> float:
+    onset_s, life, early_share, curvature, rise_time, knee = curve
     age = min((time_s - onset_s) / life, _MAX_AGE)
     if age <= 0:
         return 0.0
     if family == _POWER:
-        early, late = 0.0, math.exp(bend * math.log(age))
+        early, late = 0.0, math.exp(curvature * math.log(age))
     elif family <= _LEVELLING:
-        early = age if family == _EXPONENTIAL else math.exp(rise - rise / age)
-        late = (math.exp(bend * age) - 1) / (math.exp(bend) - 1)
+        early = age if family == _EXPONENTIAL else math.exp(rise_time - rise_time / age)
+        late = (math.exp(curvature * age) - 1) / (math.exp(curvature) - 1)
     else:
-        early = min(age / rise, 1.0)
-        late = math.exp(bend * math.log((age - knee) / (1 - knee))) if age > knee else 0.0
-    return REFERENCE_K * (share * early + (1 - share) * late)
+        early = min(age / rise_time, 1.0)
+        late = math.exp(curvature * math.log((age - knee) / (1 - knee))) if age > knee else 0.0
+    return REFERENCE_K * (early_share * early + (1 - early_share) * late)

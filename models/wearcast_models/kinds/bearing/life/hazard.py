@@ -14,7 +14,7 @@ from wearcast_models.randomness import Stream, normal, uniform
 
 _TRAJECTORIES = 600
 # No fault keeps to its curve: the future runs at a log-normal pace, more often faster than slower.
-_MEAN_LOG_PACE, _PACE_SPREAD = 0.1, 0.12
+_LOG_SPEED_MEAN, _LOG_SPEED_STD = 0.1, 0.12
 # The bearing is seen to run, so even a curve that is past the zone keeps some life and weight.
 _MIN_MARGIN_K = 0.5
 _MIN_SURVIVAL = 0.02
@@ -25,27 +25,27 @@ _BISECTIONS = 18
 def predict(
     belief: Belief, zone_k: tuple[float, float], horizon_s: float, stream: Stream
 ) -> RulDistribution:
-    families, parameters, now_s = _draw(belief, stream)
+    families, parameters, now_s = _draw_curves(belief, stream)
     times_s, survival = _failure_times(families, parameters, now_s, zone_k, horizon_s, stream)
     return RulDistribution.from_samples(times_s, horizon_s, survival)
 
 
 def project(belief: Belief, ahead_s: Floats, stream: Stream) -> Floats:
-    families, parameters, now_s = _draw(belief, stream)
+    families, parameters, now_s = _draw_curves(belief, stream)
     return np.quantile(
         _trajectories(families, parameters, now_s, ahead_s, stream), FAN_LEVELS, axis=0
     )
 
 
-def _draw(belief: Belief, stream: Stream) -> tuple[Ints, Floats, float]:
+def _draw_curves(belief: Belief, stream: Stream) -> tuple[Ints, Floats, float]:
     models, parameters = sample_bank(belief["particles"], belief["weights"], _TRAJECTORIES, stream)
     families = belief["families"].astype(np.int64)[models]
     return families, np.ascontiguousarray(parameters.T), float(belief["now_s"][0])
 
 
 @helper
-def _draw_pace(stream: Stream) -> float:
-    return math.exp(_MEAN_LOG_PACE + _PACE_SPREAD * normal(stream))
+def _draw_speed(stream: Stream) -> float:
+    return math.exp(_LOG_SPEED_MEAN + _LOG_SPEED_STD * normal(stream))
 
 
 @kernel
@@ -70,14 +70,14 @@ def _failure_times(
         survival[index] = max(share_ahead, _MIN_SURVIVAL)
         top_k = high_k if now_k <= low_k else max(high_k, now_k + _MIN_MARGIN_K)
         level_k = top_k - uniform(stream) * (top_k - max(low_k, now_k))
-        pace = _draw_pace(stream)
-        if growth.excess_k(family, curve, now_s + pace * horizon_s) < level_k:
+        speed = _draw_speed(stream)
+        if growth.excess_k(family, curve, now_s + speed * horizon_s) < level_k:
             times_s[index] = math.inf
             continue
         early_s, late_s = 0.0, horizon_s
         for _ in range(_BISECTIONS):
             middle_s = (early_s + late_s) / 2
-            if growth.excess_k(family, curve, now_s + pace * middle_s) < level_k:
+            if growth.excess_k(family, curve, now_s + speed * middle_s) < level_k:
                 early_s = middle_s
             else:
                 late_s = middle_s
@@ -92,7 +92,7 @@ def _trajectories(
     excess_k = np.empty((families.size, ahead_s.size))
     for index, family in enumerate(families):
         curve = growth.unpack(family, parameters[index])
-        pace = _draw_pace(stream)
+        speed = _draw_speed(stream)
         for step in range(ahead_s.size):
-            excess_k[index, step] = growth.excess_k(family, curve, now_s + pace * ahead_s[step])
+            excess_k[index, step] = growth.excess_k(family, curve, now_s + speed * ahead_s[step])
     return excess_k

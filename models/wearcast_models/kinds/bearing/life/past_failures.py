@@ -14,8 +14,8 @@ _MIN_DAYS_OF_FAULT = 10
 _MIN_SIGMAS = 4.0
 # The next failure is taken to lie this close to a past one: in each parameter, and in log life.
 _LEARNED_HALF_WIDTH = 0.3
-_LEARNED_LIFE_SPREAD = 0.3
-_SHAPE = slice(growth.SHARE, growth.KNEE + 1)
+_LEARNED_LIFE_LOG_STD = 0.3
+_SHAPE = slice(growth.EARLY_SHARE, growth.KNEE + 1)
 
 
 class PastFailure(Strict):
@@ -29,15 +29,17 @@ class PastFailure(Strict):
     excess_at_failure_k: float
 
 
-def candidates_with(failures: Sequence[PastFailure]) -> Floats:
+def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
     """The default curves, and beside them those of past failures with as much weight in all."""
     rows, failures = list(growth.default_candidates()), failures[-_MAX_LEARNED_CURVES:]
     for failure in failures:
         lows, highs = np.zeros(growth.PARAMETERS), np.ones(growth.PARAMETERS)
         lows[_SHAPE] = np.clip(np.subtract(failure.shape, _LEARNED_HALF_WIDTH), 0, 1)
         highs[_SHAPE] = np.clip(np.add(failure.shape, _LEARNED_HALF_WIDTH), 0, 1)
-        head = growth.FAMILIES.index(failure.family), 1 / len(failures)
-        rows.append(np.r_[head, failure.life_days * DAY_S, _LEARNED_LIFE_SPREAD, lows, highs])
+        family_and_weight = growth.FAMILIES.index(failure.family), 1 / len(failures)
+        rows.append(
+            np.r_[family_and_weight, failure.life_days * DAY_S, _LEARNED_LIFE_LOG_STD, lows, highs]
+        )
     return np.array(rows)
 
 
@@ -52,13 +54,15 @@ def fit_failure(asset: str, history: Floats) -> PastFailure | None:
         return None
     history = history - (time, 0, 0)
 
-    def misfit(parameters: Floats, family: int) -> float:
+    def negative_log_likelihood(parameters: Floats, family: int) -> float:
         return -fault_filter.log_likelihood(history, 0, len(history) - 1, family, parameters.copy())
 
     bounds = [(0.0, 1.0)] * growth.PARAMETERS
-    bounds[growth.PROGRESS] = (0.5, 1.0)
+    bounds[growth.AGE] = (0.5, 1.0)
     results = [
-        differential_evolution(misfit, bounds, args=(family,), seed=0, maxiter=80, polish=False)
+        differential_evolution(
+            negative_log_likelihood, bounds, args=(family,), seed=0, maxiter=80, polish=False
+        )
         for family in range(growth.FAMILIES.index("stalled"))
     ]
     family = int(np.argmin([result.fun for result in results]))

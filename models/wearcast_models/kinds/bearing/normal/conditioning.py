@@ -1,19 +1,20 @@
 """One part's readings, from samples through its baseline and its normal models to features."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kinds.bearing.normal import features, learning, models, one_step
 from wearcast_models.kinds.bearing.normal.residuals import new_residuals
-from wearcast_models.kinds.bearing.normal.sampling import Baseline, new_sampler, take_samples
+from wearcast_models.kinds.bearing.normal.sampling import Baseline, downsample, new_sampler
 from wearcast_models.kinds.bearing.settings import TIME, BearingSettings
 
 
 @dataclass(slots=True)
-class StoredArrays:
+class Format1Regression:
     """A `one_step.Regression` in a state of format 1."""
 
     constants: Floats
@@ -23,64 +24,69 @@ class StoredArrays:
     covariance: Floats
 
 
-@dataclass(slots=True)
-class BearingCondition:
+class BearingCondition(msgspec.Struct):
     # The name to look up in a fitted model, or None once the part that it describes is gone.
     turbine: str | None
-    sampler: Floats = field(default_factory=new_sampler)
+    sampler: Floats = msgspec.field(default_factory=new_sampler)
     # None once the normal is final.
-    baseline: Baseline | None = field(default_factory=Baseline)
-    normal: models.Normal | None = None
-    running: models.Running | None = None
-    hour: Floats = field(default_factory=features.new_hour)
+    baseline: Baseline | None = msgspec.field(default_factory=Baseline)
+    normal: models.NormalModels | None = None
+    model_state: models.ModelState | None = msgspec.field(default=None, name="running")
+    hourly_sums: Floats = msgspec.field(default_factory=features.new_hourly_sums, name="hour")
     # Which fitted model was last looked in.
     model_digest: str = ""
     # Only in format 1, which had no nacelle temperature either.
-    regressions: list[StoredArrays] | None = None
+    format_1_regressions: list[Format1Regression] | None = msgspec.field(
+        default=None, name="regressions"
+    )
 
     def __post_init__(self) -> None:
-        if self.regressions is None:
+        if self.format_1_regressions is None:
             return
-        former, self.sampler = self.sampler, new_sampler()
-        self.sampler[:, : former.shape[1]] = former
+        old_sampler, self.sampler = self.sampler, new_sampler()
+        self.sampler[:, : old_sampler.shape[1]] = old_sampler
         if self.baseline:
-            self.baseline.widen(former.shape[1])
+            self.baseline.widen(old_sampler.shape[1])
         else:
             fits = [
-                (r.constants, r.inputs, r.centres, r.weights, r.covariance)
-                for r in self.regressions
+                (stored.constants, stored.inputs, stored.centres, stored.weights, stored.covariance)
+                for stored in self.format_1_regressions
             ]
-            self.adopt(models.from_regressions([one_step.Regression(*fit) for fit in fits]))
-        self.regressions = None
+            self.set_normal_models(
+                models.from_format_1([one_step.OneStepRegression(*fit) for fit in fits])
+            )
+        self.format_1_regressions = None
 
-    def adopt(self, normal: models.Normal) -> None:
-        self.normal, self.running, self.baseline = normal, models.start_running(normal), None
+    def set_normal_models(self, normal: models.NormalModels) -> None:
+        self.normal, self.model_state, self.baseline = normal, models.new_model_state(normal), None
 
     def recalibrate(self) -> None:
         """Two levels in one baseline would spoil it, so one that is not complete begins again."""
         if self.baseline:
-            self.baseline, self.normal, self.running = Baseline(), None, None
-        self.hour[:2] = 0
+            self.baseline, self.normal, self.model_state = Baseline(), None, None
+        self.hourly_sums[:2] = 0
 
 
 def condition(state: BearingCondition, readings: Rows, settings: BearingSettings) -> Rows:
-    samples, parts = take_samples(readings, state.sampler), []
+    samples, blocks = downsample(readings, state.sampler), []
     while baseline := state.baseline:
-        due_s = learning.next_fit_s(baseline.fits, settings.baseline)
-        shares, is_due = baseline.extend(samples, due_s, settings.baseline)
-        parts.append(_features(state, samples[: len(shares)], shares))
-        samples = samples[len(shares) :]
+        due_s = learning.next_fit_due_s(baseline.fits, settings.baseline)
+        progress, is_due = baseline.extend(samples, due_s, settings.baseline)
+        blocks.append(_compute_features(state, samples[: len(progress)], progress))
+        samples = samples[len(progress) :]
         if not is_due:
-            return np.concatenate(parts)
-        _fit(state, baseline, due_s >= settings.baseline, settings)
-    rows = _features(state, samples, np.ones(len(samples)))
-    return np.concatenate((*parts, rows)) if parts else rows
+            return np.concatenate(blocks)
+        _fit_baseline(state, baseline, due_s >= settings.baseline, settings)
+    rows = _compute_features(state, samples, np.ones(len(samples)))
+    return np.concatenate((*blocks, rows)) if blocks else rows
 
 
-def conclude(state: BearingCondition, settings: BearingSettings) -> models.Normal | None:
+def finish_baseline(
+    state: BearingCondition, settings: BearingSettings
+) -> models.NormalModels | None:
     """The final normal when no more readings will come, if the part has run enough for one."""
     if state.baseline and state.baseline.has_run_enough(settings.baseline):
-        _fit(state, state.baseline, True, settings)
+        _fit_baseline(state, state.baseline, True, settings)
     return None if state.baseline else state.normal
 
 
@@ -90,31 +96,37 @@ def may_take_long(state: BearingCondition, readings: Rows, settings: BearingSett
     return state.baseline is not None and state.baseline.may_complete(*times, settings.baseline)
 
 
-def _fit(
+def _fit_baseline(
     state: BearingCondition, baseline: Baseline, is_final: bool, settings: BearingSettings
 ) -> None:
     samples = baseline.samples()
-    normal = learning.learn(samples, state.normal, settings.indicator_modes, is_final=is_final)
+    normal = learning.fit_normal_models(
+        samples, state.normal, settings.indicator_modes, is_final=is_final
+    )
     baseline.fits += 1
     if normal:
-        state.normal, state.running = normal, models.start_running(normal)
+        state.normal, state.model_state = normal, models.new_model_state(normal)
         # The smoothed loads are in shares of the new model's top, so they are run up anew.
-        models.find_residuals(samples, normal, state.running)
+        models.compute_residuals(samples, normal, state.model_state)
     if is_final and normal:
         state.baseline = None
     elif is_final:
-        baseline.prolong()
+        baseline.reset_running_time()
 
 
-def _features(state: BearingCondition, samples: Rows, progress: Floats) -> Rows:
-    if state.normal and state.running and len(samples):
-        found = models.find_residuals(samples, state.normal, state.running)
+def _compute_features(state: BearingCondition, samples: Rows, progress: Floats) -> Rows:
+    if state.normal and state.model_state and len(samples):
+        residuals_and_inputs = models.compute_residuals(samples, state.normal, state.model_state)
     else:
-        found = new_residuals(len(samples)), np.empty((len(samples), 0, 0))
-    return features.gather(samples, *found, about(state.normal), progress, state.hour)
+        residuals_and_inputs = new_residuals(len(samples)), np.empty((len(samples), 0, 0))
+    return features.aggregate_hourly(
+        samples, *residuals_and_inputs, model_summary(state.normal), progress, state.hourly_sums
+    )
 
 
-def about(normal: models.Normal | None) -> Floats:
+def model_summary(normal: models.NormalModels | None) -> Floats:
     """What `features.gather` is told of it."""
-    told = (normal.scatter_k, normal.usual_ambient, normal.swing_k) if normal else (math.nan,) * 3
-    return np.array(told, float)
+    summary = (
+        (normal.scatter_k, normal.usual_ambient, normal.swing_k) if normal else (math.nan,) * 3
+    )
+    return np.array(summary, float)

@@ -6,7 +6,11 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.kinds.bearing.normal import one_step, static_fit
-from wearcast_models.kinds.bearing.normal.models import Normal, find_residuals, start_running
+from wearcast_models.kinds.bearing.normal.models import (
+    NormalModels,
+    compute_residuals,
+    new_model_state,
+)
 from wearcast_models.kinds.bearing.normal.one_step_fit import fit_one_step
 from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
 from wearcast_models.kinds.bearing.settings import (
@@ -20,93 +24,105 @@ from wearcast_models.kinds.bearing.settings import (
 from wearcast_models.settings import DAY_S, HOUR_S
 
 # Each coarse model is at most twice as old as its data, so it is never far outside their weather.
-_COARSE_FITS_S = tuple(days * DAY_S for days in (5, 10, 20, 40, 60))
+_PROVISIONAL_FITS_S = tuple(days * DAY_S for days in (5, 10, 20, 40, 60))
 _MIN_PRESENT_SHARE = 0.6
 # Heat is left out of the baseline in spans of this length, with the spans on either side.
 _SPAN_S = 6 * HOUR_S
 # The former model knows nothing of the new weather, so it takes only plain overheating out.
 _HOT_K, _HOT_SIGMAS = 8.0, 5.0
-_OUTLYING_K, _OUTLYING_SIGMAS = 4.0, 5.0
-_SIGMAS_BETWEEN_QUARTILES = 1.349
+_OUTLIER_K, _OUTLIER_SIGMAS = 4.0, 5.0
+_IQR_PER_STD = 1.349
 # Its scatter is taken on inliers alone, and its centres are chosen with every fold in view.
-_ONE_STEP_HANDICAP = 1.2
+_ONE_STEP_PENALTY = 1.2
 
 
-def next_fit_s(fits: int, baseline_s: float) -> float:
+def next_fit_due_s(fits: int, baseline_s: float) -> float:
     """How long a baseline the fit takes that follows this many."""
-    return min(_COARSE_FITS_S[fits], baseline_s) if fits < len(_COARSE_FITS_S) else baseline_s
+    return (
+        min(_PROVISIONAL_FITS_S[fits], baseline_s)
+        if fits < len(_PROVISIONAL_FITS_S)
+        else baseline_s
+    )
 
 
-def learn(
-    samples: Rows, former: Normal | None, modes: IndicatorModes, *, is_final: bool
-) -> Normal | None:
+def fit_normal_models(
+    samples: Rows, previous: NormalModels | None, modes: IndicatorModes, *, is_final: bool
+) -> NormalModels | None:
     """None where the samples do not suffice. Overheating is left out."""
-    if former:
-        limit_k = max(_HOT_K, _HOT_SIGMAS * former.scatter_k)
-        samples = _without(samples, _span_excess_k(samples, former) > limit_k)
-    normal = _fit_statics(samples, modes)
+    if previous:
+        limit_k = max(_HOT_K, _HOT_SIGMAS * previous.scatter_k)
+        samples = _blank_hot_spans(samples, _span_excess_k(samples, previous) > limit_k)
+    normal = _fit_static_only(samples, modes)
     if not normal:
         return None
     excess_k = _span_excess_k(samples, normal)
-    middle_k, spread_k = _spread_k(excess_k)
-    is_outlying = excess_k - middle_k > max(_OUTLYING_K, _OUTLYING_SIGMAS * spread_k)
-    if is_outlying.any():
-        samples = _without(samples, is_outlying)
-        normal = _fit_statics(samples, modes) or normal
+    median_k, robust_std_k = _median_and_robust_std_k(excess_k)
+    is_outlier = excess_k - median_k > max(_OUTLIER_K, _OUTLIER_SIGMAS * robust_std_k)
+    if is_outlier.any():
+        samples = _blank_hot_spans(samples, is_outlier)
+        normal = _fit_static_only(samples, modes) or normal
     if is_final:
         _add_one_step(normal, samples, modes)
     return normal
 
 
-def _spread_k(values_k: Floats) -> tuple[float, float]:
+def _median_and_robust_std_k(values_k: Floats) -> tuple[float, float]:
     """The median of those that are known, and a deviation that outliers do not move."""
     known_k = values_k[np.isfinite(values_k)]
-    low_k, middle_k, high_k = np.quantile(known_k, (0.25, 0.5, 0.75)) if known_k.size else (0, 0, 0)
-    return float(middle_k), float(high_k - low_k) / _SIGMAS_BETWEEN_QUARTILES
+    low_k, median_k, high_k = np.quantile(known_k, (0.25, 0.5, 0.75)) if known_k.size else (0, 0, 0)
+    return float(median_k), float(high_k - low_k) / _IQR_PER_STD
 
 
-def _present(samples: Rows) -> list[int]:
+def _usable_columns(samples: Rows) -> list[int]:
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
     counts = np.isfinite(measured).sum(axis=0)
-    return [c for c in range(AMBIENT, COLUMNS) if counts[c] > _MIN_PRESENT_SHARE * len(measured)]
+    return [
+        column
+        for column in range(AMBIENT, COLUMNS)
+        if counts[column] > _MIN_PRESENT_SHARE * len(measured)
+    ]
 
 
-def _fit_statics(samples: Rows, modes: IndicatorModes) -> Normal | None:
-    statics = static_fit.fit_statics(samples, _present(samples), modes)
+def _fit_static_only(samples: Rows, modes: IndicatorModes) -> NormalModels | None:
+    statics = static_fit.fit_static_models(samples, _usable_columns(samples), modes)
     if not statics:
         return None
     ambient = samples[np.isfinite(samples[:, TEMPERATURE]), AMBIENT]
-    swing_k = _spread_k(samples[:, TEMPERATURE] - samples[:, AMBIENT])[1]
-    return Normal([], statics, float(statics.models[0, 1]), float(np.nanmedian(ambient)), swing_k)
+    swing_k = _median_and_robust_std_k(samples[:, TEMPERATURE] - samples[:, AMBIENT])[1]
+    return NormalModels(
+        [], statics, float(statics.models[0, 1]), float(np.nanmedian(ambient)), swing_k
+    )
 
 
-def _add_one_step(normal: Normal, samples: Rows, modes: IndicatorModes) -> None:
+def _add_one_step(normal: NormalModels, samples: Rows, modes: IndicatorModes) -> None:
     """Put the paper's model first, if it scatters least."""
-    columns = [column for column in _present(samples) if column not in (AMBIENT, NACELLE)]
+    columns = [column for column in _usable_columns(samples) if column not in (AMBIENT, NACELLE)]
     if fit := fit_one_step(samples, columns, modes):
         scatter_k = float(fit.constants.view(one_step.CONSTANTS)["scatter_k"][0])
-        needs_mask = sum(1 << column for column in columns)
-        rank = _ONE_STEP_HANDICAP * scatter_k * static_fit.handicap(needs_mask)
-        if rank < normal.scatter_k * static_fit.handicap(int(normal.statics.models[0, 0])):
+        input_mask = sum(1 << column for column in columns)
+        penalised_scatter_k = _ONE_STEP_PENALTY * scatter_k * static_fit.ranking_penalty(input_mask)
+        if penalised_scatter_k < normal.scatter_k * static_fit.ranking_penalty(
+            int(normal.statics.models[0, 0])
+        ):
             normal.regressions, normal.scatter_k = [fit], scatter_k
 
 
-def _spans(samples: Rows) -> Ints:
+def _span_indices(samples: Rows) -> Ints:
     return np.unique(samples[:, TIME] // _SPAN_S, return_inverse=True)[1]
 
 
-def _span_excess_k(samples: Rows, normal: Normal) -> Floats:
-    residuals = find_residuals(samples, normal, start_running(normal))[0].view(RESIDUAL)[:, 0]
-    spans, weights = _spans(samples), np.nan_to_num(residuals["weight"])
+def _span_excess_k(samples: Rows, normal: NormalModels) -> Floats:
+    residuals = compute_residuals(samples, normal, new_model_state(normal))[0].view(RESIDUAL)[:, 0]
+    spans, weights = _span_indices(samples), np.nan_to_num(residuals["weight"])
     sums = np.bincount(spans, weights * np.nan_to_num(residuals["excess_k"]))
     totals = np.bincount(spans, weights)
     excess_k: Floats = np.divide(sums, totals, out=np.full(sums.size, math.nan), where=totals > 0.5)
     return excess_k
 
 
-def _without(samples: Rows, is_hot: np.ndarray[tuple[int], np.dtype[np.bool_]]) -> Rows:
+def _blank_hot_spans(samples: Rows, is_hot: np.ndarray[tuple[int], np.dtype[np.bool_]]) -> Rows:
     """The loads stay, since they warm what follows."""
     is_near = np.convolve(is_hot, np.ones(3))[1:-1] > 0
     samples = samples.copy()
-    samples[is_near[_spans(samples)], TEMPERATURE] = math.nan
+    samples[is_near[_span_indices(samples)], TEMPERATURE] = math.nan
     return samples

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from wearcast_models.arrays import Floats, Rows, width
@@ -12,15 +13,15 @@ from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, RPM
 
 # `one_step_fit` lets an input run this far past the baseline's top.
-_REACH_PAST_TOP = 1.2
+_INPUT_LIMIT_PER_TOP = 1.2
 _RESIDUAL_FIELDS = width(RESIDUAL)
 
 
 @dataclass(slots=True)
-class Normal:
+class NormalModels:
     # These come first. There are none where a static model scatters less.
-    regressions: list[one_step.Regression]
-    statics: static.Statics
+    regressions: list[one_step.OneStepRegression]
+    statics: static.StaticModels
     # Of the best model, on left-out data.
     scatter_k: float
     usual_ambient: float
@@ -28,58 +29,61 @@ class Normal:
     swing_k: float
 
 
-@dataclass(slots=True)
-class Running:
+class ModelState(msgspec.Struct):
     """What the models carry from one sample to the next."""
 
-    smoothed: static.Smoothed
-    before: Floats
+    smoothed: static.SmoothedInputs
+    previous_sample: Floats = msgspec.field(name="before")
     # A `one_step.CARRIED` for each regression.
-    carried: Floats
+    one_step_states: Floats = msgspec.field(name="carried")
 
 
-def start_running(normal: Normal) -> Running:
-    carried = np.zeros((len(normal.regressions), width(one_step.CARRIED)))
-    return Running(static.new_smoothed(), np.full(COLUMNS, math.nan), carried)
+def new_model_state(normal: NormalModels) -> ModelState:
+    one_step_states = np.zeros((len(normal.regressions), width(one_step.ONE_STEP_STATE)))
+    return ModelState(static.new_smoothed_inputs(), np.full(COLUMNS, math.nan), one_step_states)
 
 
-def from_regressions(regressions: list[one_step.Regression]) -> Normal:
+def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels:
     """For states and model files of format 1, which hold one-step models alone."""
     loads = np.tile([math.nan, -math.inf, math.inf], (2, 1))
     columns = regressions[0].inputs[one_step.COLUMN].tolist()
     inputs = dict(zip(columns, regressions[0].inputs.T.tolist(), strict=True))
     for index in range(len(loads)):
         if RPM + index in inputs:
-            loads[index, 0] = inputs[RPM + index][one_step.HIGH] / _REACH_PAST_TOP
-    shape = static.new_smoothed().series.shape
-    ranges = np.zeros((2, static.RANGED_SERIES, shape[1]))
-    statics = static.Statics(
+            loads[index, 0] = inputs[RPM + index][one_step.HIGH] / _INPUT_LIMIT_PER_TOP
+    shape = static.new_smoothed_inputs().series.shape
+    ranges = np.zeros((2, static.RANGE_CHECKED_SERIES, shape[1]))
+    statics = static.StaticModels(
         loads, ranges, np.zeros((0, width(static.MODEL))), np.zeros((0, *shape))
     )
     scatter_k = float(regressions[0].constants.view(one_step.CONSTANTS)["scatter_k"][0])
-    return Normal(regressions, statics, scatter_k, inputs[AMBIENT][one_step.SHIFT], 0.0)
+    return NormalModels(regressions, statics, scatter_k, inputs[AMBIENT][one_step.SHIFT], 0.0)
 
 
-def find_residuals(samples: Rows, normal: Normal, running: Running) -> tuple[Floats, Floats]:
+def compute_residuals(
+    samples: Rows, normal: NormalModels, model_state: ModelState
+) -> tuple[Floats, Floats]:
     """The residuals and the smoothed series of one sample or more."""
-    carried = running.smoothed, running.before, running.carried
-    return _run_models(samples, normal.statics, normal.regressions, *carried)
+    arrays = model_state.smoothed, model_state.previous_sample, model_state.one_step_states
+    return _run_models(samples, normal.statics, normal.regressions, *arrays)
 
 
 def _run_models(
     samples: Rows,
-    statics: static.Statics,
-    regressions: list[one_step.Regression],
-    state: static.Smoothed,
-    before: Floats,
-    carried: Floats,
+    statics: static.StaticModels,
+    regressions: list[one_step.OneStepRegression],
+    smoothed_inputs: static.SmoothedInputs,
+    previous_sample: Floats,
+    one_step_states: Floats,
 ) -> tuple[Floats, Floats]:
-    smoothed, steps_s = static.smooth(samples, statics.loads, state)
-    samples, residuals = _without_ambient(samples, smoothed, steps_s, statics)
+    smoothed, steps_s = static.smooth(samples, statics.loads, smoothed_inputs)
+    samples, residuals = _handle_missing_ambient(samples, smoothed, steps_s, statics)
     for index in range(len(regressions)):
-        one_step.add_residuals(samples, before, regressions[index], carried[index], residuals)
+        one_step.add_residuals(
+            samples, previous_sample, regressions[index], one_step_states[index], residuals
+        )
     static.add_residuals(samples, smoothed, steps_s, statics, residuals)
-    before[:] = samples[-1]
+    previous_sample[:] = samples[-1]
     return residuals, smoothed
 
 
@@ -88,15 +92,15 @@ run_models = inlined(_run_models)
 
 
 @kernel
-def _without_ambient(
-    samples: Rows, smoothed: Floats, steps_s: Floats, statics: static.Statics
+def _handle_missing_ambient(
+    samples: Rows, smoothed: Floats, steps_s: Floats, statics: static.StaticModels
 ) -> tuple[Rows, Floats]:
     """Judge the samples that lack it. Where no model can, the last day's ambient stands in."""
     filled, residuals = samples.copy(), np.full((len(samples), _RESIDUAL_FIELDS), math.nan)
     for row in range(len(samples)):
         if math.isnan(samples[row, AMBIENT]):
-            one = samples[row : row + 1], smoothed[row : row + 1], steps_s[row : row + 1]
-            static.add_residuals(*one, statics, residuals[row : row + 1])
-            held = smoothed[row, static.AMBIENT_SERIES, static.DAY]
-            filled[row, AMBIENT] = static.TEMPERATURE_SCALE_K * held
+            one_sample = samples[row : row + 1], smoothed[row : row + 1], steps_s[row : row + 1]
+            static.add_residuals(*one_sample, statics, residuals[row : row + 1])
+            daily_ambient = smoothed[row, static.AMBIENT_SERIES, static.LAG_24_H]
+            filled[row, AMBIENT] = static.TEMPERATURE_SCALE_K * daily_ambient
     return filled, residuals

@@ -13,7 +13,7 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Rows, float_record
 from wearcast_models.compiled import helper, kernel
-from wearcast_models.kinds.bearing.normal.residuals import LONGEST_STEP_S, RESIDUAL
+from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S, RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, TEMPERATURE, TIME
 
 # Rows of `Regression.inputs`, which has a column per input. An input is a column of the sample,
@@ -24,7 +24,7 @@ CONSTANTS = float_record(
     "step_s", "ambient_slope", "decay", "noise_k", "scatter_k", "load_column", "low", "high"
 )
 # What is carried from sample to sample: the last spacing, and measured less freely run.
-CARRIED = float_record("spacing_s", "free_run_k")
+ONE_STEP_STATE = float_record("spacing_s", "free_run_error_k")
 
 _STEP_TOLERANCE = 0.5
 _OUTLIER_SIGMAS = 6.0
@@ -32,7 +32,7 @@ _OUTLIER_SIGMAS = 6.0
 _MIN_OUTLIER_K = 1.5
 
 
-class Regression(NamedTuple):
+class OneStepRegression(NamedTuple):
     """The basis is 1, the compensated temperature, each input, then a Gaussian per centre.
 
     The Gaussians span the first `centres.shape[1]` inputs. Only loads from `low` to `high` count.
@@ -56,17 +56,17 @@ def _is_one_step(spacing_s: float, step_s: float) -> bool:
 
 
 @helper
-def _fill_basis(before: Floats, sample: Floats, fit: Regression, basis: Floats) -> bool:
+def _fill_basis(previous: Floats, sample: Floats, fit: OneStepRegression, basis: Floats) -> bool:
     """Return whether the two samples hold every value that is needed."""
     inputs, centres = fit.inputs, fit.centres
     basis[0] = 1.0
     slope = fit.constants.view(CONSTANTS)[0].ambient_slope
-    basis[1] = before[TEMPERATURE] - slope * sample[AMBIENT]
+    basis[1] = previous[TEMPERATURE] - slope * sample[AMBIENT]
     if math.isnan(basis[1] + sample[TEMPERATURE]):
         return False
     for index in range(inputs.shape[1]):
         column = int(inputs[COLUMN, index])
-        value = before[column] if inputs[LAGGED, index] else sample[column]
+        value = previous[column] if inputs[LAGGED, index] else sample[column]
         if math.isnan(value):
             return False
         value = min(max(value, inputs[LOW, index]), inputs[HIGH, index])
@@ -80,19 +80,21 @@ def _fill_basis(before: Floats, sample: Floats, fit: Regression, basis: Floats) 
 
 
 @kernel
-def design_matrix(samples: Rows, fit: Regression) -> Floats:
+def design_matrix(samples: Rows, fit: OneStepRegression) -> Floats:
     """A row of basis values for each sample after the first; NaN where there is none."""
     design = np.empty((samples.shape[0] - 1, 2 + fit.inputs.shape[1] + fit.centres.shape[0]))
     for row in range(design.shape[0]):
-        before, sample = samples[row], samples[row + 1]
-        follows = _is_one_step(sample[TIME] - before[TIME], fit.constants.view(CONSTANTS)[0].step_s)
-        if not (follows and _fill_basis(before, sample, fit, design[row])):
+        previous, sample = samples[row], samples[row + 1]
+        is_consecutive = _is_one_step(
+            sample[TIME] - previous[TIME], fit.constants.view(CONSTANTS)[0].step_s
+        )
+        if not (is_consecutive and _fill_basis(previous, sample, fit, design[row])):
             design[row, 0] = math.nan
     return design
 
 
 @helper
-def _ambient_gain(fit: Regression) -> float:
+def _ambient_gain(fit: OneStepRegression) -> float:
     constants = fit.constants.view(CONSTANTS)[0]
     gain: float = constants.ambient_slope
     for index in range(fit.inputs.shape[1]):
@@ -102,48 +104,54 @@ def _ambient_gain(fit: Regression) -> float:
 
 
 @helper
-def _predict(fit: Regression, basis: Floats) -> tuple[float, float]:
+def _predict(fit: OneStepRegression, basis: Floats) -> tuple[float, float]:
     """The change of temperature, and the variance that the weights' own doubt gives it."""
     change_k = variance = 0.0
     for first in range(basis.size):
         change_k += fit.weights[first] * basis[first]
-        spread = 0.5 * fit.covariance[first, first] * basis[first]
+        half_row_sum = 0.5 * fit.covariance[first, first] * basis[first]
         for second in range(first):
-            spread += fit.covariance[first, second] * basis[second]
-        variance += 2 * spread * basis[first]
+            half_row_sum += fit.covariance[first, second] * basis[second]
+        variance += 2 * half_row_sum * basis[first]
     return change_k, variance
 
 
 @kernel
 def add_residuals(
-    samples: Rows, before: Floats, fit: Regression, carried_array: Floats, residuals: Floats
+    samples: Rows,
+    last_sample: Floats,
+    fit: OneStepRegression,
+    state_array: Floats,
+    residuals: Floats,
 ) -> None:
     """Fill the rows of `residuals` that have no excess yet, where this model has its inputs."""
-    constants, carried = fit.constants.view(CONSTANTS)[0], carried_array.view(CARRIED)[0]
+    constants, state = fit.constants.view(CONSTANTS)[0], state_array.view(ONE_STEP_STATE)[0]
     basis, table = np.empty(fit.weights.size), residuals.view(RESIDUAL)
     for row in range(samples.shape[0]):
-        sample, previous = samples[row], samples[row - 1] if row else before
-        former_spacing_s, spacing_s = carried.spacing_s, sample[TIME] - previous[TIME]
-        carried.spacing_s, found = spacing_s, table[row, 0]
-        if not math.isnan(found.excess_k):
+        sample, previous = samples[row], samples[row - 1] if row else last_sample
+        previous_spacing_s, spacing_s = state.spacing_s, sample[TIME] - previous[TIME]
+        state.spacing_s, residual = spacing_s, table[row, 0]
+        if not math.isnan(residual.excess_k):
             continue
         step_s, decay = constants.step_s, constants.decay
         is_usable = _is_one_step(spacing_s, step_s)
         # An odd spacing is a gap, in which anything may have happened. Twice, it is a new step.
-        if not is_usable and _is_one_step(spacing_s, former_spacing_s):
-            is_usable = spacing_s <= LONGEST_STEP_S
+        if not is_usable and _is_one_step(spacing_s, previous_spacing_s):
+            is_usable = spacing_s <= MAX_STEP_S
             step_s, decay = spacing_s, 1 - (1 - decay) ** (spacing_s / step_s)
         if not (is_usable and _fill_basis(previous, sample, fit, basis)):
             continue
         change_k, model_variance = _predict(fit, basis)
-        steps, usual_k = decay / constants.decay, decay * carried.free_run_k
-        surprise_k = sample[TEMPERATURE] - previous[TEMPERATURE] - steps * change_k - usual_k
-        carried.free_run_k += surprise_k
+        steps, carried_error_k = decay / constants.decay, decay * state.free_run_error_k
+        innovation_k = (
+            sample[TEMPERATURE] - previous[TEMPERATURE] - steps * change_k - carried_error_k
+        )
+        state.free_run_error_k += innovation_k
         limit_k = outlier_limit_k(constants.noise_k * max(steps, 1.0))
-        found.excess_k = (usual_k + min(max(surprise_k, -limit_k), limit_k)) / decay
+        residual.excess_k = (carried_error_k + min(max(innovation_k, -limit_k), limit_k)) / decay
         in_mode = constants.low <= sample[int(constants.load_column)] <= constants.high
         # Where the predictive variance is mostly the model's own, the sample says little.
-        found.weight = in_mode / (1 + model_variance / constants.noise_k**2)
-        found.step_s, found.lead_s = step_s, step_s / decay
-        found.scatter_k, found.ambient_gain = constants.scatter_k, _ambient_gain(fit)
-        found.instant_k, found.instant_weight = carried.free_run_k, found.weight
+        residual.weight = in_mode / (1 + model_variance / constants.noise_k**2)
+        residual.step_s, residual.lead_s = step_s, step_s / decay
+        residual.scatter_k, residual.ambient_gain = constants.scatter_k, _ambient_gain(fit)
+        residual.instant_excess_k, residual.instant_weight = state.free_run_error_k, residual.weight

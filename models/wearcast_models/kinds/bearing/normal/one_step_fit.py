@@ -7,7 +7,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.kinds.bearing.normal import one_step
 from wearcast_models.kinds.bearing.normal.modes import indicator_range
-from wearcast_models.kinds.bearing.normal.one_step import Regression
+from wearcast_models.kinds.bearing.normal.one_step import OneStepRegression
 from wearcast_models.kinds.bearing.normal.residuals import FOLDS, indicator_scatter_k
 from wearcast_models.kinds.bearing.settings import (
     AMBIENT,
@@ -31,10 +31,10 @@ _MAX_CENTRES = 14
 # Residuals are correlated and sensors round. Fitting means over this span copes with both.
 _AVERAGE_OVER_S = HOUR_S
 # With a time constant near the smoothing's, the indicator would overshoot on a sudden rise.
-_LONGEST_TIME_CONSTANT_S = 24 * HOUR_S
+_MAX_TIME_CONSTANT_S = 24 * HOUR_S
 _MIN_NOISE_K = 1e-3
 
-_THERMAL = (AMBIENT, BRAKE_TEMPERATURE, REFERENCE)
+_THERMAL_COLUMNS = (AMBIENT, BRAKE_TEMPERATURE, REFERENCE)
 
 
 def ambient_slope(samples: Rows) -> float:
@@ -45,7 +45,9 @@ def ambient_slope(samples: Rows) -> float:
     return float(np.clip(covariance[0, 1] / covariance[0, 0], 0, 1)) if covariance[0, 0] else 1.0
 
 
-def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Regression | None:
+def fit_one_step(
+    samples: Rows, columns: list[int], modes: IndicatorModes
+) -> OneStepRegression | None:
     """On ambient and these columns, of which the first is a load. None if samples are too few."""
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
     if len(measured) < _MIN_PAIRS or not {RPM, POWER} & set(columns):
@@ -53,9 +55,11 @@ def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Re
     slope = ambient_slope(measured)
     step_s = float(np.median(np.diff(samples[:, TIME])))
     constants = np.array([step_s, slope, 0, 0, 0, columns[0], -math.inf, math.inf])
-    named = constants.view(one_step.CONSTANTS)[0]
+    record = constants.view(one_step.CONSTANTS)[0]
     inputs, radial_count = _choose_inputs(samples, columns)
-    fit = Regression(constants, inputs, np.empty((0, radial_count)), np.empty(0), np.empty((0, 0)))
+    fit = OneStepRegression(
+        constants, inputs, np.empty((0, radial_count)), np.empty(0), np.empty((0, 0))
+    )
     linear = one_step.design_matrix(samples, fit)
     usable = np.flatnonzero(np.isfinite(linear[:, 0]))
     if usable.size < _MIN_PAIRS:
@@ -70,48 +74,52 @@ def fit_one_step(samples: Rows, columns: list[int], modes: IndicatorModes) -> Re
     block_count = usable.size // span
     block_design = design[: block_count * span].reshape(block_count, span, -1).mean(axis=1)
     block_changes_k = changes_k[: block_count * span].reshape(block_count, span).mean(axis=1)
-    decay_limits = step_s / _LONGEST_TIME_CONSTANT_S, 1.0
+    decay_limits = step_s / _MAX_TIME_CONSTANT_S, 1.0
     linear_count = linear.shape[1]
-    noise_variance = _residuals(block_design, block_changes_k).var() + _MIN_NOISE_K**2
+    noise_variance = _least_squares_residuals(block_design, block_changes_k).var() + _MIN_NOISE_K**2
     gram, projection = block_design.T @ block_design, block_design.T @ block_changes_k
     sparse = fit_sparse(gram, projection, noise_variance, linear_count, linear_count + _MAX_CENTRES)
     kept, ridge = sparse.kept, noise_variance * sparse.precisions
     design, block_design = design[:, kept], block_design[:, kept]
-    weights = _solve(block_design, block_changes_k, ridge, decay_limits)
+    weights = _solve_with_decay_limits(block_design, block_changes_k, ridge, decay_limits)
 
     load = np.clip(used[:, columns[0]], inputs[one_step.LOW, 0], inputs[one_step.HIGH, 0])
     low, high = indicator_range(load, used[:, TEMPERATURE] - slope * used[:, AMBIENT], modes)
-    named["low"], named["high"], named["decay"] = low, high, -weights[1]
-    named["noise_k"] = max((changes_k - design @ weights).std(), _MIN_NOISE_K)
+    record["low"], record["high"], record["decay"] = low, high, -weights[1]
+    record["noise_k"] = max((changes_k - design @ weights).std(), _MIN_NOISE_K)
 
     held_out_k = np.zeros(usable.size)
     for blocks in np.array_split(np.arange(block_count), FOLDS):
         rest = np.delete(np.arange(block_count), blocks)
-        fold_weights = _solve(block_design[rest], block_changes_k[rest], ridge, decay_limits)
+        fold_weights = _solve_with_decay_limits(
+            block_design[rest], block_changes_k[rest], ridge, decay_limits
+        )
         rows = slice(blocks[0] * span, (blocks[-1] + 1) * span)
         held_out_k[rows] = changes_k[rows] - design[rows] @ fold_weights
-    operated_s = np.float64(step_s) * ((load >= low) & (load <= high))
-    named["scatter_k"] = indicator_scatter_k(held_out_k / named["decay"], operated_s)
+    operating_s = np.float64(step_s) * ((load >= low) & (load <= high))
+    record["scatter_k"] = indicator_scatter_k(held_out_k / record["decay"], operating_s)
     centres = centres[kept[linear_count:] - linear_count]
-    return Regression(constants, inputs, centres, weights, sparse.covariance)
+    return OneStepRegression(constants, inputs, centres, weights, sparse.covariance)
 
 
 def _choose_inputs(samples: Rows, columns: list[int]) -> tuple[Floats, int]:
     """The table of inputs, and how many at its start the radial functions span."""
-    operating = [(column, 0) for column in columns if column not in _THERMAL]
+    operating = [(column, 0) for column in columns if column not in _THERMAL_COLUMNS]
     operating.insert(1, (columns[0], 1))
     # Winter lies outside a summer baseline, where radial functions vanish: temperatures are linear.
     thermal = [(AMBIENT, 0)]
-    thermal += [(column, lagged) for column in columns if column in _THERMAL for lagged in (0, 1)]
+    thermal += [
+        (column, lagged) for column in columns if column in _THERMAL_COLUMNS for lagged in (0, 1)
+    ]
     table = []
     for column, lagged in operating + thermal:
         low, middle, high = np.nanquantile(samples[:, column], [0.002, 0.5, 0.998])
-        reach = math.inf if column in _THERMAL else 0.2 * (high - low)
-        table.append((column, lagged, low - reach, high + reach, middle, (high - low) / 3 or 1.0))
+        margin = math.inf if column in _THERMAL_COLUMNS else 0.2 * (high - low)
+        table.append((column, lagged, low - margin, high + margin, middle, (high - low) / 3 or 1.0))
     return np.ascontiguousarray(np.transpose(table)), len(operating)
 
 
-def _residuals(design: Floats, changes_k: Floats) -> Floats:
+def _least_squares_residuals(design: Floats, changes_k: Floats) -> Floats:
     gram = design.T @ design
     ridge = 1e-8 * np.diag(gram.diagonal() + 1)
     residuals: Floats = changes_k - design @ np.linalg.solve(gram + ridge, design.T @ changes_k)
@@ -121,7 +129,7 @@ def _residuals(design: Floats, changes_k: Floats) -> Floats:
 def _inliers(design: Floats, changes_k: Floats) -> Ints:
     kept = np.arange(changes_k.size)
     for _ in range(3):
-        residuals_k = _residuals(design[kept], changes_k[kept])
+        residuals_k = _least_squares_residuals(design[kept], changes_k[kept])
         kept = kept[np.abs(residuals_k) <= one_step.outlier_limit_k(residuals_k.std())]
     return kept
 
@@ -129,15 +137,15 @@ def _inliers(design: Floats, changes_k: Floats) -> Ints:
 def _candidate_centres(points: Floats) -> Floats:
     """Operating points from all over the baseline, none close to another."""
     golden_steps = np.arange(1000) * 0.6180339887498949 % 1
-    waiting = points[(golden_steps * len(points)).astype(int)]
+    remaining = points[(golden_steps * len(points)).astype(int)]
     centres: list[Floats] = []
-    while len(waiting) and len(centres) < _CANDIDATE_CENTRES:
-        centres.append(waiting[0])
-        waiting = waiting[((waiting - waiting[0]) ** 2).sum(axis=1) > _CENTRE_SPACING**2]
+    while len(remaining) and len(centres) < _CANDIDATE_CENTRES:
+        centres.append(remaining[0])
+        remaining = remaining[((remaining - remaining[0]) ** 2).sum(axis=1) > _CENTRE_SPACING**2]
     return np.array(centres)
 
 
-def _solve(
+def _solve_with_decay_limits(
     design: Floats, changes_k: Floats, ridge: Floats, decay_limits: tuple[float, float]
 ) -> Floats:
     """The posterior mean of the weights, given that the decay lies within its limits."""

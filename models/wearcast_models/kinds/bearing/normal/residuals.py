@@ -10,7 +10,7 @@ from wearcast_models.settings import HOUR_S
 
 # The paper's time constant for the fault indicator.
 SMOOTHING_S = 33 * HOUR_S
-LONGEST_STEP_S = 6 * HOUR_S
+MAX_STEP_S = 6 * HOUR_S
 # The threshold must hold in weather that a fit has not seen, so each of this many stretches of
 # the baseline is predicted from the others.
 FOLDS = 6
@@ -27,11 +27,11 @@ RESIDUAL = float_record(
     "scatter_k",
     "ambient_gain",
     # Measured less expected at this very sample, which shows a step or a fast rise at once.
-    "instant_k",
+    "instant_excess_k",
     "instant_weight",
     # The excess by the best model that heeds no sensor which a fault could heat as well.
-    "alone_k",
-    "alone_scatter_k",
+    "no_neighbour_excess_k",
+    "no_neighbour_scatter_k",
 )
 
 
@@ -42,11 +42,11 @@ def new_residuals(count: int) -> Floats:
 
 
 @kernel
-def indicator_scatter_k(excess_k: Floats, operated_s: Floats) -> float:
+def indicator_scatter_k(excess_k: Floats, operating_s: Floats) -> float:
     """The root mean square of the indicator that these residuals would give."""
     indicator_k = squares = 0.0
     for index in range(excess_k.size):
-        gain = operated_s[index] / (SMOOTHING_S + 0.5 * operated_s[index])
+        gain = operating_s[index] / (SMOOTHING_S + 0.5 * operating_s[index])
         indicator_k += gain * (excess_k[index] - indicator_k)
-        squares += operated_s[index] * indicator_k**2
-    return max(math.sqrt(squares / operated_s.sum()), _MIN_SCATTER_K)
+        squares += operating_s[index] * indicator_k**2
+    return max(math.sqrt(squares / operating_s.sum()), _MIN_SCATTER_K)

@@ -8,24 +8,24 @@ import numpy as np
 
 from wearcast_models.arrays import Chunk, Floats, Rows, float_record
 from wearcast_models.compiled import helper, kernel
-from wearcast_models.kinds.bearing.normal.residuals import LONGEST_STEP_S
+from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, POWER, RPM, TEMPERATURE, TIME
 from wearcast_models.settings import HOUR_S
 
 # A little under ten minutes, so that each reading of a ten-minute log is a sample, jitter or not.
 _MIN_SPACING_S = 540.0
 # The air changes slowly, so its last temperature bridges a short drop-out.
-_AMBIENT_LASTS_S = 3 * HOUR_S
+_MAX_AMBIENT_HOLD_S = 3 * HOUR_S
 _RUNNING_RPM = 2.0
 _RUNNING_SHARE = 1 / 3
 _SAMPLES_PER_CHUNK = 72
 _CHUNK_BYTES = _SAMPLES_PER_CHUNK * COLUMNS * 8
 
-_MARKS = float_record("sample_time", "reading_time", "ambient", "ambient_time")
+_LATEST = float_record("sample_time", "reading_time", "ambient", "ambient_time")
 # A baseline's first usable sample, its last sample, and the time spent running.
 _PROGRESS = float_record("start_time", "last_time", "running_s")
 # It is complete only once it has been fitted.
-_MAX_SHARE = 0.99
+_MAX_UNFITTED_PROGRESS = 0.99
 
 
 def new_sampler() -> Floats:
@@ -36,31 +36,31 @@ def new_sampler() -> Floats:
 
 
 @kernel
-def take_samples(readings: Rows, sampler: Floats) -> Rows:
+def downsample(readings: Rows, sampler: Floats) -> Rows:
     """Each sample is the mean of the readings since the last, at the time of the newest."""
     samples = np.empty(readings.shape)
-    sums, counts, marks = sampler[0], sampler[1], sampler[2, :4].view(_MARKS)[0]
+    sums, counts, latest = sampler[0], sampler[1], sampler[2, :4].view(_LATEST)[0]
     count = 0
     for index in range(readings.shape[0]):
         time = readings[index, TIME]
-        follows_gap = time - marks.reading_time > 2 * _MIN_SPACING_S
-        marks.reading_time = time
+        follows_gap = time - latest.reading_time > 2 * _MIN_SPACING_S
+        latest.reading_time = time
         for column in range(1, COLUMNS):
             if follows_gap:
                 sums[column] = counts[column] = 0.0
             if not math.isnan(readings[index, column]):
                 sums[column] += readings[index, column]
                 counts[column] += 1
-        if time - marks.sample_time < _MIN_SPACING_S:
+        if time - latest.sample_time < _MIN_SPACING_S:
             continue
-        samples[count, TIME] = marks.sample_time = time
+        samples[count, TIME] = latest.sample_time = time
         for column in range(1, COLUMNS):
             samples[count, column] = sums[column] / counts[column]
             sums[column] = counts[column] = 0.0
         if not math.isnan(samples[count, AMBIENT]):
-            marks.ambient, marks.ambient_time = samples[count, AMBIENT], time
-        elif time - marks.ambient_time <= _AMBIENT_LASTS_S:
-            samples[count, AMBIENT] = marks.ambient
+            latest.ambient, latest.ambient_time = samples[count, AMBIENT], time
+        elif time - latest.ambient_time <= _MAX_AMBIENT_HOLD_S:
+            samples[count, AMBIENT] = latest.ambient
         count += 1
     return samples[:count]
 
@@ -82,36 +82,36 @@ class Baseline:
         start_time, sample_time, running_s = self.progress.tolist()
         if last_time - min(start_time, first_time) < duration_s:
             return False
-        most_running_s = running_s + last_time - max(sample_time, first_time - LONGEST_STEP_S)
-        return bool(most_running_s >= _RUNNING_SHARE * duration_s)
+        max_running_s = running_s + last_time - max(sample_time, first_time - MAX_STEP_S)
+        return bool(max_running_s >= _RUNNING_SHARE * duration_s)
 
-    def prolong(self) -> None:
+    def reset_running_time(self) -> None:
         """Collect some more, because what there is could not be fitted."""
         self.progress.view(_PROGRESS)["running_s"] = 0
 
-    def extend(self, samples: Rows, due_s: float, whole_s: float) -> tuple[Floats, bool]:
+    def extend(self, samples: Rows, due_s: float, baseline_s: float) -> tuple[Floats, bool]:
         """Take samples until it is `due_s` long, and say whether it is.
 
         Also return, for each sample taken, the share of `whole_s` that it then had.
         """
-        collected_s = _collect(samples, self.progress, due_s)
+        collected_s = _advance_progress(samples, self.progress, due_s)
         self.tail += samples[: len(collected_s)].tobytes()
         if len(self.tail) >= _CHUNK_BYTES:
             starts = range(0, len(self.tail) - _CHUNK_BYTES + 1, _CHUNK_BYTES)
             self.chunks += [_pack(self.tail[start : start + _CHUNK_BYTES]) for start in starts]
             self.tail = self.tail[starts[-1] + _CHUNK_BYTES :]
             # A turbine that hardly ever runs would otherwise collect for ever.
-            del self.chunks[: -math.ceil(3 * whole_s / _MIN_SPACING_S / _SAMPLES_PER_CHUNK)]
+            del self.chunks[: -math.ceil(3 * baseline_s / _MIN_SPACING_S / _SAMPLES_PER_CHUNK)]
         is_due = len(collected_s) > 0 and collected_s[-1] >= due_s
-        return np.minimum(collected_s / whole_s, _MAX_SHARE), bool(is_due)
+        return np.minimum(collected_s / baseline_s, _MAX_UNFITTED_PROGRESS), bool(is_due)
 
     def samples(self) -> Rows:
         tail = np.frombuffer(self.tail).reshape(-1, COLUMNS)
         return np.concatenate([*map(_unpack, self.chunks), tail])
 
-    def widen(self, former_columns: int) -> None:
+    def widen(self, old_columns: int) -> None:
         """Go on with samples that were stored when there were fewer inputs."""
-        self.tail = _widened(np.frombuffer(self.tail).reshape(-1, former_columns)).tobytes()
+        self.tail = _widened(np.frombuffer(self.tail).reshape(-1, old_columns)).tobytes()
 
 
 def _widened(samples: Rows) -> Rows:
@@ -126,8 +126,10 @@ def _pack(rows: bytes) -> Chunk:
 
 
 def _unpack(chunk: Chunk) -> Rows:
-    ranks = np.frombuffer(zlib.decompress(chunk.content), np.uint8).reshape(-1, _SAMPLES_PER_CHUNK)
-    samples = np.ascontiguousarray(ranks.T).view(np.float64)
+    byte_planes = np.frombuffer(zlib.decompress(chunk.content), np.uint8).reshape(
+        -1, _SAMPLES_PER_CHUNK
+    )
+    samples = np.ascontiguousarray(byte_planes.T).view(np.float64)
     return samples if samples.shape[1] == COLUMNS else _widened(samples)
 
 
@@ -137,7 +139,7 @@ def is_running(sample: Floats) -> bool:
 
 
 @kernel
-def _collect(samples: Rows, progress_array: Floats, due_s: float) -> Floats:
+def _advance_progress(samples: Rows, progress_array: Floats, due_s: float) -> Floats:
     """The length at each sample up to the one that is due. A third of it must be seen running."""
     progress, collected_s = progress_array.view(_PROGRESS)[0], np.empty(samples.shape[0])
     for index in range(samples.shape[0]):
@@ -145,7 +147,7 @@ def _collect(samples: Rows, progress_array: Floats, due_s: float) -> Floats:
         spacing_s, progress.last_time = time - progress.last_time, time
         if not math.isnan(samples[index, TEMPERATURE] + samples[index, AMBIENT]):
             progress.start_time = min(progress.start_time, time)
-            if is_running(samples[index]) and spacing_s <= LONGEST_STEP_S:
+            if is_running(samples[index]) and spacing_s <= MAX_STEP_S:
                 progress.running_s += spacing_s
         span_s = max(time - progress.start_time, 0.0)
         collected_s[index] = min(span_s, progress.running_s / _RUNNING_SHARE)

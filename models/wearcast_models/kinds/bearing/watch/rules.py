@@ -8,134 +8,158 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows, float_record
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal.features import FEATURE
-from wearcast_models.kinds.bearing.parts import TRAITS
+from wearcast_models.kinds.bearing.parts import PART_TRAITS
 from wearcast_models.kinds.bearing.settings import BearingSettings
-from wearcast_models.kinds.bearing.watch import indicator, state
-from wearcast_models.kinds.bearing.watch.state import DEGRADING, HEALTHY, LEARNING, MARKS, Watch
+from wearcast_models.kinds.bearing.watch import indicator
+from wearcast_models.kinds.bearing.watch.detector import (
+    CUSUM_RULE,
+    DEGRADING,
+    DETECTOR_STATE,
+    FAST_RULE,
+    HEALTHY,
+    LEARNING,
+    THRESHOLD_RULE,
+    Detector,
+)
 from wearcast_models.settings import DAY_S
 
-_RULES = float_record("sigmas", "least_k", "confirm_s", "low_k", "high_k", "is_zone_fixed")
-_LOW, _HIGH = map((_RULES.names or ()).index, ("low_k", "high_k"))
+_RULES = float_record(
+    "fault_sigmas", "min_fault_k", "confirm_s", "hazard_low_k", "hazard_high_k", "is_zone_fixed"
+)
+_HAZARD_LOW, _HAZARD_HIGH = map((_RULES.names or ()).index, ("hazard_low_k", "hazard_high_k"))
 
 # A fault resolves once the indicator has been under this share of its threshold for this long.
 _CLEAR_SHARE, _CLEAR_AFTER_S = 0.5, 5 * DAY_S
 # A fault that goes away by itself shows that the part wanders more than was thought.
-_SCATTER_AFTER_A_SPELL = 2.0
-_UNFAILED_SHARE = 0.9
+_SCATTER_FACTOR_AFTER_EPISODE = 2.0
+_CLEAR_FAILURE_SHARE = 0.9
 # A default hazard zone is lifted to begin this far above the threshold of a restless part.
 _ZONE_PER_THRESHOLD = 1.25
 # The fast rule: the rise of the last hours, in least faults, thresholds, deviations and flares.
-_FAST_LEAST_FAULTS, _FAST_THRESHOLDS, _FAST_SIGMAS, _FAST_PEAKS = 3.0, 2.0, 6.0, 1.5
+_FAST_MIN_FAULTS, _FAST_THRESHOLDS, _FAST_SIGMAS, _FAST_SPIKES = 3.0, 2.0, 6.0, 1.5
 # It must also be more than the load's own doing, in the swings of the part's temperature.
 _FAST_SWINGS = 1.35
 # The lasting rule is a CUSUM of the excess over this share of the threshold. It fires after seven
 # days just under the threshold, or after three weeks a third of the way up to it.
-_LASTING_SHARE = 0.55
-_LASTING_LIMIT_S = 7 * DAY_S * (1 - _LASTING_SHARE)
+_CUSUM_SLACK_SHARE = 0.55
+_CUSUM_LIMIT_S = 7 * DAY_S * (1 - _CUSUM_SLACK_SHARE)
 # A part is not really watched if, for so much running, less than this share could be judged.
-_BLIND_AFTER_S, _MIN_JUDGED_SHARE = 5 * DAY_S, 0.05
+_UNMONITORED_AFTER_S, _MIN_SCORED_SHARE = 5 * DAY_S, 0.05
 # A fault's history gains a row when it has moved this far, however soon.
-_LOGGED_EVERY_K = 2.0
+_HISTORY_ROW_EVERY_K = 2.0
 
 
 def make_rules(settings: BearingSettings) -> Floats:
     given = settings.model_fields_set
-    least_k = (
-        settings.least_fault if "least_fault" in given else TRAITS[settings.part].least_fault_k
+    min_fault_k = (
+        settings.least_fault if "least_fault" in given else PART_TRAITS[settings.part].min_fault_k
     )
-    zone_k = settings.hazard if "hazard" in given else TRAITS[settings.part].hazard_k
-    rules = settings.fault_sigmas, least_k, settings.confirm_after, *zone_k, "hazard" in given
+    zone_k = settings.hazard if "hazard" in given else PART_TRAITS[settings.part].hazard_k
+    rules = settings.fault_sigmas, min_fault_k, settings.confirm_after, *zone_k, "hazard" in given
     return np.array(rules, dtype=float)
 
 
 def hazard_zone_k(scale: float, rules: Floats) -> tuple[float, float]:
-    return scale * rules.item(_LOW), scale * rules.item(_HIGH)
+    return scale * rules.item(_HAZARD_LOW), scale * rules.item(_HAZARD_HIGH)
 
 
 @kernel
-def detect(features: Rows, start: int, watch: Watch, rules_array: Floats) -> tuple[int, bool]:
+def detect(features: Rows, start: int, detector: Detector, rules_array: Floats) -> tuple[int, bool]:
     """Go on to the next row that belongs in the history; say if it has news to send at once."""
-    marks, rules = watch.marks.view(MARKS)[0], rules_array.view(_RULES)[0]
+    state, rules = detector.state.view(DETECTOR_STATE)[0], rules_array.view(_RULES)[0]
     for index in range(start, features.shape[0]):
         row = features.view(FEATURE)[index, 0]
-        marks.time, marks.measured, marks.progress = row.time, row.measured, row.progress
-        _note_blindness(marks, row)
-        if not row.operated_s:
-            marks.expected = row.expected
-            continue
-        former = marks.status, marks.stepped_k
-        indicator.update(watch, row)
-        _judge(marks, rules, row)
-        has_news = (marks.status, marks.stepped_k) != former
-        marks.unlogged_s += row.operated_s
-        indicator.learn_hours(marks, row.operated_s)
-        has_moved = (
-            marks.status == DEGRADING and abs(marks.own_k - marks.logged_k) > _LOGGED_EVERY_K
+        state.time, state.measured, state.baseline_progress = (
+            row.time,
+            row.measured,
+            row.baseline_progress,
         )
-        if has_news or has_moved or marks.unlogged_s >= DAY_S:
-            marks.unlogged_s, marks.logged_k = 0.0, marks.own_k
-            return index, has_news
+        _update_unmonitored(state, row)
+        if not row.operating_s:
+            state.expected = row.expected
+            continue
+        before = state.status, state.net_step_k
+        indicator.update(detector, row)
+        _update_status(state, rules, row)
+        has_changed = (state.status, state.net_step_k) != before
+        state.since_history_row_s += row.operating_s
+        indicator.update_hourly_noise(state, row.operating_s)
+        has_moved = (
+            state.status == DEGRADING
+            and abs(state.own_excess_k - state.history_row_excess_k) > _HISTORY_ROW_EVERY_K
+        )
+        if has_changed or has_moved or state.since_history_row_s >= DAY_S:
+            state.since_history_row_s, state.history_row_excess_k = 0.0, state.own_excess_k
+            return index, has_changed
     return -1, False
 
 
 @helper
-def _note_blindness(marks: Any, row: Any) -> None:
-    unjudged_s = marks.unjudged_s + row.running_s - row.operated_s / _MIN_JUDGED_SHARE
-    marks.unjudged_s = min(max(unjudged_s, 0.0), _BLIND_AFTER_S) if marks.progress == 1 else 0.0
-    marks.is_blind = marks.unjudged_s > 0 if marks.is_blind else marks.unjudged_s == _BLIND_AFTER_S
+def _update_unmonitored(state: Any, row: Any) -> None:
+    unscored_s = state.unscored_s + row.running_s - row.operating_s / _MIN_SCORED_SHARE
+    state.unscored_s = (
+        min(max(unscored_s, 0.0), _UNMONITORED_AFTER_S) if state.baseline_progress == 1 else 0.0
+    )
+    state.is_unmonitored = (
+        state.unscored_s > 0 if state.is_unmonitored else state.unscored_s == _UNMONITORED_AFTER_S
+    )
 
 
 @helper
-def _judge(marks: Any, rules: Any, row: Any) -> None:
-    operated_s = row.operated_s
-    threshold_k = max(rules.sigmas * marks.std_k, rules.least_k)
+def _update_status(state: Any, rules: Any, row: Any) -> None:
+    operating_s = row.operating_s
+    threshold_k = max(rules.fault_sigmas * state.std_k, rules.min_fault_k)
     if rules.is_zone_fixed:
-        threshold_k, marks.hazard_scale = min(threshold_k, rules.low_k), 1.0
+        threshold_k, state.hazard_scale = min(threshold_k, rules.hazard_low_k), 1.0
     else:
-        marks.hazard_scale = max(_ZONE_PER_THRESHOLD * threshold_k / rules.low_k, 1.0)
-    marks.threshold_k, excess_k = threshold_k, marks.excess_k
-    status = max(marks.status, HEALTHY)
+        state.hazard_scale = max(_ZONE_PER_THRESHOLD * threshold_k / rules.hazard_low_k, 1.0)
+    state.threshold_k, excess_k = threshold_k, state.excess_k
+    status = max(state.status, HEALTHY)
     if status == HEALTHY:
         is_worse, is_better = excess_k > threshold_k, False
     elif status == DEGRADING:
-        is_worse = excess_k > marks.hazard_scale * rules.high_k
+        is_worse = excess_k > state.hazard_scale * rules.hazard_high_k
         is_better = excess_k < _CLEAR_SHARE * threshold_k
     else:
-        is_worse, is_better = False, excess_k < _UNFAILED_SHARE * marks.hazard_scale * rules.low_k
-    marks.to_worsen_s = marks.to_worsen_s + operated_s if is_worse else 0.0
-    marks.to_clear_s = marks.to_clear_s + operated_s if is_better else 0.0
-    is_confirmed = is_worse and marks.to_worsen_s >= rules.confirm_s
-    if status == HEALTHY:
-        is_fast, is_lasting = _is_fast(marks, rules, row.swing_k), _is_lasting(marks, operated_s)
-        marks.rule = (
-            state.FAST if is_fast else state.LASTING if is_lasting else state.OVER_THRESHOLD
+        is_worse, is_better = (
+            False,
+            excess_k < _CLEAR_FAILURE_SHARE * state.hazard_scale * rules.hazard_low_k,
         )
-        is_confirmed |= is_fast or is_lasting
+    state.confirm_timer_s = state.confirm_timer_s + operating_s if is_worse else 0.0
+    state.clear_timer_s = state.clear_timer_s + operating_s if is_better else 0.0
+    is_confirmed = is_worse and state.confirm_timer_s >= rules.confirm_s
+    if status == HEALTHY:
+        fast_fires, cusum_fires = (
+            _fast_rule_fires(state, rules, row.swing_k),
+            _update_cusum(state, operating_s),
+        )
+        state.rule = FAST_RULE if fast_fires else CUSUM_RULE if cusum_fires else THRESHOLD_RULE
+        is_confirmed |= fast_fires or cusum_fires
     if is_confirmed:
         status += 1
-        marks.to_worsen_s = marks.lasting_k_s = 0.0
-    elif marks.to_clear_s >= _CLEAR_AFTER_S:
-        status, marks.to_clear_s = status - 1, 0.0
+        state.confirm_timer_s = state.cusum_k_s = 0.0
+    elif state.clear_timer_s >= _CLEAR_AFTER_S:
+        status, state.clear_timer_s = status - 1, 0.0
         if status == HEALTHY:
-            marks.stepped_k = min(marks.stepped_k, 0.0)
-            marks.scatter_k = max(marks.scatter_k, _SCATTER_AFTER_A_SPELL * marks.std_k)
-    marks.status = LEARNING if status == HEALTHY and marks.progress < 1 else status
+            state.net_step_k = min(state.net_step_k, 0.0)
+            state.scatter_k = max(state.scatter_k, _SCATTER_FACTOR_AFTER_EPISODE * state.std_k)
+    state.status = LEARNING if status == HEALTHY and state.baseline_progress < 1 else status
 
 
 @helper
-def _is_fast(marks: Any, rules: Any, swing_k: float) -> bool:
+def _fast_rule_fires(state: Any, rules: Any, swing_k: float) -> bool:
     limit_k = max(
-        _FAST_LEAST_FAULTS * rules.least_k,
-        _FAST_THRESHOLDS * marks.threshold_k,
-        _FAST_SIGMAS * math.sqrt(marks.hourly_variance),
+        _FAST_MIN_FAULTS * rules.min_fault_k,
+        _FAST_THRESHOLDS * state.threshold_k,
+        _FAST_SIGMAS * math.sqrt(state.hourly_variance),
         _FAST_SWINGS * swing_k,
-        _FAST_PEAKS * marks.usual_peak_k,
+        _FAST_SPIKES * state.healthy_spike_k,
     )
-    return bool(marks.rise_k > limit_k)
+    return bool(state.sustained_rise_k > limit_k)
 
 
 @helper
-def _is_lasting(marks: Any, operated_s: float) -> bool:
-    over_k = min(marks.excess_k, marks.threshold_k) - _LASTING_SHARE * marks.threshold_k
-    marks.lasting_k_s = max(marks.lasting_k_s + over_k * operated_s, 0.0)
-    return bool(marks.lasting_k_s > _LASTING_LIMIT_S * marks.threshold_k)
+def _update_cusum(state: Any, operating_s: float) -> bool:
+    over_k = min(state.excess_k, state.threshold_k) - _CUSUM_SLACK_SHARE * state.threshold_k
+    state.cusum_k_s = max(state.cusum_k_s + over_k * operating_s, 0.0)
+    return bool(state.cusum_k_s > _CUSUM_LIMIT_S * state.threshold_k)

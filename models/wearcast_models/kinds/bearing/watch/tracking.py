@@ -1,76 +1,86 @@
 """Watches a part hour by hour, keeps the indicator's history, and runs a fault's growth curves."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from wearcast_models.arrays import Floats, Rows, float_record
 from wearcast_models.kind import UNCHANGED, Estimate, Status
-from wearcast_models.kinds.bearing.life.bank import Bank, Step, belief_of, update_bank
-from wearcast_models.kinds.bearing.life.growth import after_a_step
+from wearcast_models.kinds.bearing.life.bank import StepStatus, StoredBank, to_belief, update_bank
+from wearcast_models.kinds.bearing.life.growth import candidates_after_step
 from wearcast_models.kinds.bearing.normal.features import FEATURE
-from wearcast_models.kinds.bearing.parts import Traits
+from wearcast_models.kinds.bearing.parts import PartTraits
 from wearcast_models.kinds.bearing.settings import BearingSettings
 from wearcast_models.kinds.bearing.watch import findings, indicator
+from wearcast_models.kinds.bearing.watch.detector import (
+    DEGRADING,
+    DETECTOR_STATE,
+    Detector,
+    new_detector,
+    read_state,
+)
 from wearcast_models.kinds.bearing.watch.rules import detect, hazard_zone_k, make_rules
-from wearcast_models.kinds.bearing.watch.state import DEGRADING, MARKS, Watch, new_watch, read_marks
 from wearcast_models.randomness import Stream
 
 _STATUSES: tuple[Status, ...] = ("learning", "healthy", "degrading", "failed")
 _HISTORY_DAYS = 128
-_STEPPED = (MARKS.names or ()).index("stepped_k")
+_NET_STEP_INDEX = (DETECTOR_STATE.names or ()).index("net_step_k")
 
 # The features and the detector of format 1, in which the indicator came ready smoothed.
-_FEATURE_1 = ("time", "excess_k", "std_k", "measured", "expected", "operating_s", "lag_s")
-_DETECTOR_1 = float_record(
-    *_FEATURE_1, "status", "threshold_k", "to_worsen_s", "to_clear_s", "logged_at_s"
+_FORMAT_1_FEATURES = ("time", "excess_k", "std_k", "measured", "expected", "operating_s", "lag_s")
+_FORMAT_1_DETECTOR = float_record(
+    *_FORMAT_1_FEATURES, "status", "threshold_k", "confirm_timer_s", "clear_timer_s", "logged_at_s"
 )
 
 
-@dataclass(slots=True)
-class BearingTrack:
-    watch: Watch = field(default_factory=new_watch)
+class BearingTrack(msgspec.Struct):
+    detector: Detector = msgspec.field(default_factory=new_detector, name="watch")
     # Time, indicator and its healthy deviation, for the last days of operation; oldest first.
-    history: Floats = field(default_factory=lambda: np.zeros((0, 3)))
-    bank: Bank | None = None
+    history: Floats = msgspec.field(default_factory=lambda: np.zeros((0, 3)))
+    bank: StoredBank | None = None
     # Only in format 1.
-    detector: Floats | None = None
+    format_1_detector: Floats | None = msgspec.field(default=None, name="detector")
 
     def __post_init__(self) -> None:
-        if self.detector is None:
+        if self.format_1_detector is None:
             return
-        former, marks = self.detector.view(_DETECTOR_1)[0], self.watch.marks.view(MARKS)[0]
-        for name in set(_DETECTOR_1.names or ()) & set(MARKS.names or ()):
-            marks[name] = former[name]
-        marks["own_k"] = marks["logged_k"] = former["excess_k"]
-        marks["unlogged_s"] = former["operating_s"] - former["logged_at_s"]
-        marks["progress"], self.detector = min(former["status"], 1), None
+        old, state = (
+            self.format_1_detector.view(_FORMAT_1_DETECTOR)[0],
+            self.detector.state.view(DETECTOR_STATE)[0],
+        )
+        for name in set(_FORMAT_1_DETECTOR.names or ()) & set(DETECTOR_STATE.names or ()):
+            state[name] = old[name]
+        state["own_excess_k"] = state["history_row_excess_k"] = old["excess_k"]
+        state["since_history_row_s"] = old["operating_s"] - old["logged_at_s"]
+        state["baseline_progress"], self.format_1_detector = min(old["status"], 1), None
 
 
-def track(
-    state: BearingTrack, features: Rows, rules: Floats, candidates: Floats, stream: Stream
+def track_features(
+    track: BearingTrack, features: Rows, rules: Floats, candidates: Floats, stream: Stream
 ) -> int:
-    if features.shape[1] == len(_FEATURE_1):
+    if features.shape[1] == len(_FORMAT_1_FEATURES):
         features = _from_format_1(features)
-    start, stepped_k = 0, state.watch.marks[_STEPPED]
+    start, net_step_k = 0, track.detector.state[_NET_STEP_INDEX]
     while start < len(features):
-        row, has_news = detect(features, start, state.watch, rules)
+        row, has_changed = detect(features, start, track.detector, rules)
         if row < 0:
             break
-        marks = state.watch.marks.view(MARKS)[0]
-        if min(marks["stepped_k"], 0) != min(stepped_k, 0):
+        state = track.detector.state.view(DETECTOR_STATE)[0]
+        if min(state["net_step_k"], 0) != min(net_step_k, 0):
             # It was measured from another normal.
-            state.history, state.bank = state.history[:0], None
-        state.history = _extended(state.history[1 - _HISTORY_DAYS :], state.watch)
-        if marks["status"] == DEGRADING:
-            chosen = candidates if _step(marks) == "none" else after_a_step(candidates)
-            state.bank = update_bank(state.bank, state.history, marks["time"], chosen, stream)
+            track.history, track.bank = track.history[:0], None
+        track.history = _append_history_row(track.history[1 - _HISTORY_DAYS :], track.detector)
+        if state["status"] == DEGRADING:
+            chosen = (
+                candidates if _step_status(state) == "none" else candidates_after_step(candidates)
+            )
+            track.bank = update_bank(track.bank, track.history, state["time"], chosen, stream)
         else:
-            state.bank = None
-        indicator.learn_scatter(state.watch.marks, state.history)
-        if has_news:
+            track.bank = None
+        indicator.update_scatter(track.detector.state, track.history)
+        if has_changed:
             return row
         start = row + 1
     return UNCHANGED
@@ -78,78 +88,81 @@ def track(
 
 def indicator_history(features: Rows, settings: BearingSettings) -> Floats:
     """The whole history that watching these features gives."""
-    watch, rules, history, row = new_watch(), make_rules(settings), np.zeros((0, 3)), -1
-    while (row := detect(features, row + 1, watch, rules)[0]) >= 0:
-        history = _extended(history, watch)
+    detector, rules, history, row = new_detector(), make_rules(settings), np.zeros((0, 3)), -1
+    while (row := detect(features, row + 1, detector, rules)[0]) >= 0:
+        history = _append_history_row(history, detector)
     return history
 
 
-def _step(marks: Any) -> Step:
-    if marks["stepped_k"] > 0:
+def _step_status(state: Any) -> StepStatus:
+    if state["net_step_k"] > 0:
         return "confirmed"
-    return "suspected" if marks["suspect_k"] > 0 else "none"
+    return "suspected" if state["suspected_step_k"] > 0 else "none"
 
 
-def _extended(history: Floats, watch: Watch) -> Floats:
-    marks = watch.marks.view(MARKS)[0]
+def _append_history_row(history: Floats, detector: Detector) -> Floats:
+    state = detector.state.view(DETECTOR_STATE)[0]
     # The lag changes with the model in use, and must not turn time back.
-    time = max(marks["time"] - marks["lag_s"], history[-1, 0] if len(history) else -math.inf)
-    return np.concatenate((history, [(time, marks["excess_k"], marks["std_k"])]))
+    time = max(state["time"] - state["lag_s"], history[-1, 0] if len(history) else -math.inf)
+    return np.concatenate((history, [(time, state["excess_k"], state["std_k"])]))
 
 
-def estimate(state: BearingTrack, rules: Floats, part: Traits) -> Estimate:
-    marks = read_marks(state.watch)
-    status = _STATUSES[int(marks["status"])]
-    sensor_fault = findings.describe_sensors(marks, part)
+def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
+    state = read_state(track.detector)
+    status = _STATUSES[int(state["status"])]
+    sensor_fault = findings.describe_sensors(state, part)
     if status == "learning":
         waiting_for = "more days of running, with temperature, ambient and rpm or power"
-        if marks["threshold_k"]:
-            waiting_for += f"; until then only a rise of over {marks['threshold_k']:.0f} K is seen"
+        if state["threshold_k"]:
+            waiting_for += f"; until then only a rise of over {state['threshold_k']:.0f} K is seen"
         return Estimate(
             status,
-            measured=marks["measured"],
-            progress=marks["progress"],
+            measured=state["measured"],
+            progress=state["baseline_progress"],
             waiting_for=waiting_for,
             sensor_fault=sensor_fault,
         )
-    zone_k = hazard_zone_k(marks["hazard_scale"], rules)
-    has_sisters = not math.isnan(marks["sisters_k"])
+    zone_k = hazard_zone_k(state["hazard_scale"], rules)
+    has_peers = not math.isnan(state["peer_excess_k"])
     is_healthy = status == "healthy"
     return Estimate(
         status,
-        health=marks["excess_k"],
-        health_std=marks["std_k"],
-        belief=belief_of(state.bank, marks["time"], np.array(zone_k), _step(marks))
-        if state.bank
+        health=state["excess_k"],
+        health_std=state["std_k"],
+        belief=to_belief(track.bank, state["time"], np.array(zone_k), _step_status(state))
+        if track.bank
         else {},
         fault=None
         if is_healthy
-        else findings.describe_fault(marks, state.watch, state.history, part),
-        measured=marks["measured"],
-        expected=marks["expected"],
-        fault_level=marks["threshold_k"],
+        else findings.describe_fault(state, track.detector, track.history, part),
+        measured=state["measured"],
+        expected=state["expected"],
+        fault_level=state["threshold_k"],
         failure_level=sum(zone_k) / 2,
         sensor_fault=sensor_fault,
-        own_health=marks["own_k"] if has_sisters else None,
-        sisters_share=marks["share_k"] if has_sisters else None,
+        own_health=state["own_excess_k"] if has_peers else None,
+        sisters_share=state["peer_share_k"] if has_peers else None,
     )
 
 
-def recalibrated(state: BearingTrack) -> BearingTrack | None:
+def recalibrate(track: BearingTrack) -> BearingTrack | None:
     """None during the baseline, which then begins again."""
-    if state.watch.marks.view(MARKS)["progress"] < 1:
+    if track.detector.state.view(DETECTOR_STATE)["baseline_progress"] < 1:
         return None
-    indicator.recalibrate(state.watch)
-    return BearingTrack(state.watch)
+    indicator.recalibrate(track.detector)
+    return BearingTrack(track.detector)
 
 
 def _from_format_1(rows: Rows) -> Rows:
     """For rows that were under way at an upgrade. Each is taken as an hour at its indicator."""
-    former = rows.view(float_record(*_FEATURE_1))[:, 0]
+    old = rows.view(float_record(*_FORMAT_1_FEATURES))[:, 0]
     features = np.zeros(len(rows), FEATURE)
     for name in ("time", "excess_k", "measured", "expected"):
-        features[name] = former[name]
-    features["scatter_k"] = features["normal_scatter_k"] = former["std_k"]
-    features["progress"] = np.isfinite(former["excess_k"])
-    features["operated_s"], features["instant_k"] = 3600 * features["progress"], math.nan
+        features[name] = old[name]
+    features["scatter_k"] = features["best_model_scatter_k"] = old["std_k"]
+    features["baseline_progress"] = np.isfinite(old["excess_k"])
+    features["operating_s"], features["instant_excess_k"] = (
+        3600 * features["baseline_progress"],
+        math.nan,
+    )
     return features.view(float).reshape(len(rows), -1)
