@@ -28,10 +28,8 @@ _DOUBLE, _SINGLE = np.float64, np.float32
 # Places in a condition's pin. Each regression's arrays follow the others.
 _SAMPLER, _HOURLY_SUMS, _MODEL_SUMMARY, _PREVIOUS_SAMPLE, _ONE_STEP_STATES, _SMOOTHED = indices(6)
 _STATICS = _SMOOTHED + len(SmoothedInputs._fields)
-_REGRESSIONS, _REGRESSION_ARRAYS = (
-    _STATICS + len(StaticModels._fields),
-    len(OneStepRegression._fields),
-)
+_REGRESSIONS = _STATICS + len(StaticModels._fields)
+_REGRESSION_ARRAYS = len(OneStepRegression._fields)
 # Places in a watch's pin.
 _DETECTOR_STATE, _MEAN, _COVARIANCE, _NOISE, _RECENT_EXCESS, _AMBIENT_DAYS = indices(6)
 (_FIRST_ROW,) = indices(1)
@@ -87,17 +85,13 @@ def _condition_one(table: Ints, readings: Rows, progress: Floats) -> Rows:
     smoothed_inputs = SmoothedInputs(
         matrix(table, _SMOOTHED, _DOUBLE), vector(table, _SMOOTHED + 1, _DOUBLE)
     )
-    previous_sample, one_step_states = (
-        vector(table, _PREVIOUS_SAMPLE, _DOUBLE),
-        matrix(table, _ONE_STEP_STATES, _DOUBLE),
-    )
+    previous_sample = vector(table, _PREVIOUS_SAMPLE, _DOUBLE)
+    one_step_states = matrix(table, _ONE_STEP_STATES, _DOUBLE)
     residuals, smoothed = models.run_models(
         samples, statics, regressions, smoothed_inputs, previous_sample, one_step_states
     )
-    model_summary, hourly_sums = (
-        vector(table, _MODEL_SUMMARY, _DOUBLE),
-        matrix(table, _HOURLY_SUMS, _DOUBLE),
-    )
+    model_summary = vector(table, _MODEL_SUMMARY, _DOUBLE)
+    hourly_sums = matrix(table, _HOURLY_SUMS, _DOUBLE)
     return features.aggregate_hourly(
         samples, residuals, smoothed, model_summary, progress, hourly_sums
     )

@@ -54,10 +54,8 @@ def update_bank(
     bank = bank if bank and np.array_equal(bank.candidates, candidates) else None
     if bank and time - bank.anchor_time < _MAX_BANK_AGE_S:
         is_new, anchor_time = False, bank.anchor_time
-        particles, log_weights = (
-            bank.particles / _QUANTISATION_LEVELS,
-            bank.log_weights.astype(float),
-        )
+        particles = bank.particles / _QUANTISATION_LEVELS
+        log_weights = bank.log_weights.astype(float)
         model_log_weights = bank.model_log_weights
     else:
         is_new, anchor_time = True, float(time)

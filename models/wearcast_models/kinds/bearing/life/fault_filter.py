@@ -39,13 +39,11 @@ _METROPOLIS_SWEEPS = 12
 _MAX_PRODUCT = 1e100
 # Steps in the unit cube, of which about a third are accepted. The first are shares of the
 # difference between two particles.
-_MIN_DIFFERENCE_SCALE, _MAX_DIFFERENCE_SCALE, _JITTER, _LIFE_STEP, _SINGLE_PARAMETER_STEP = (
-    0.1,
-    0.7,
-    0.004,
-    0.06,
-    0.3,
-)
+_MIN_DIFFERENCE_SCALE = 0.1
+_MAX_DIFFERENCE_SCALE = 0.7
+_JITTER = 0.004
+_LIFE_STEP = 0.06
+_SINGLE_PARAMETER_STEP = 0.3
 # A row is applied in this many parts at most.
 _MAX_TEMPERING_STAGES = 8
 # The evidence of a few dozen particles is noisy, and a fault may change its habit.
@@ -73,10 +71,8 @@ def draw_prior(candidates: Floats, stream: Stream) -> Floats:
         for index in range(PARTICLES_PER_CANDIDATE):
             while True:
                 for variable in range(growth.PARAMETERS):
-                    low, high = (
-                        candidate[growth.LOWS + variable],
-                        candidate[growth.HIGHS + variable],
-                    )
+                    low = candidate[growth.LOWS + variable]
+                    high = candidate[growth.HIGHS + variable]
                     particles[model, variable, index] = low + (high - low) * uniform(stream)
                 drawn = particles[model, :, index].copy()
                 if math.log(uniform(stream)) < _log_prior(candidate, drawn):

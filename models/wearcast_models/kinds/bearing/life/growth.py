@@ -114,30 +114,22 @@ def _scale_to(bounds: tuple[float, float], unit: float) -> float:
 def unpack(family: int, parameters: Floats) -> GrowthCurve:
     """Physical values from parameters in the unit cube. A square favours the low end."""
     life, age = life_s(parameters[LIFE]), parameters[AGE]
-    early_share, curvature, rise_time, knee = (
-        parameters[EARLY_SHARE],
-        parameters[CURVATURE],
-        parameters[RISE_TIME],
-        parameters[KNEE],
-    )
+    early_share = parameters[EARLY_SHARE]
+    curvature = parameters[CURVATURE]
+    rise_time = parameters[RISE_TIME]
+    knee = parameters[KNEE]
     if family == _POWER:
         early_share, curvature = 0.0, _scale_to(_POWER_CURVATURE, curvature**2)
     elif family == _EXPONENTIAL:
-        early_share, curvature = (
-            _scale_to(_EXPONENTIAL_SHARE, early_share**2),
-            _scale_to(_EXPONENTIAL_CURVATURE, curvature),
-        )
+        early_share = _scale_to(_EXPONENTIAL_SHARE, early_share**2)
+        curvature = _scale_to(_EXPONENTIAL_CURVATURE, curvature)
     elif family == _LEVELLING:
-        early_share, curvature = (
-            _scale_to(_LEVEL_SHARE, early_share),
-            _scale_to(_LEVELLING_CURVATURE, curvature),
-        )
+        early_share = _scale_to(_LEVEL_SHARE, early_share)
+        curvature = _scale_to(_LEVELLING_CURVATURE, curvature)
         rise_time = _scale_to(_LEVELLING_RISE, rise_time**2)
     elif family == _PLATEAU:
-        early_share, curvature = (
-            _scale_to(_LEVEL_SHARE, early_share),
-            _scale_to(_PLATEAU_CURVATURE, curvature),
-        )
+        early_share = _scale_to(_LEVEL_SHARE, early_share)
+        curvature = _scale_to(_PLATEAU_CURVATURE, curvature)
         knee = _scale_to(_PLATEAU_KNEE, knee)
         rise_time = knee * _scale_to(_PLATEAU_RISE, rise_time)
     elif family == _STALLED:
@@ -145,10 +137,8 @@ def unpack(family: int, parameters: Floats) -> GrowthCurve:
         rise_time = min(_SUDDEN_RISE_S[0] * _STALLED_RISE_RATIO**rise_time / life, 1.0)
         age = age**2 * _STALLED_MAX_AGE_S / (_MAX_AGE_AT_ANCHOR * life)
     else:
-        early_share, curvature = (
-            _scale_to(_SUDDEN_SHARE, early_share),
-            _scale_to(_SUDDEN_CURVATURE, curvature),
-        )
+        early_share = _scale_to(_SUDDEN_SHARE, early_share)
+        curvature = _scale_to(_SUDDEN_CURVATURE, curvature)
         rise_time, knee = _scale_to(_SUDDEN_RISE_S, rise_time) / life, _scale_to(_SUDDEN_KNEE, knee)
         age **= _SUDDEN_AGE_POWER
     return GrowthCurve(

@@ -91,16 +91,12 @@ def aggregate_hourly(
         cursor.next_row_time = (sample[TIME] // _FEATURE_EVERY_S + 1) * _FEATURE_EVERY_S
         row, sums = rows.view(FEATURE)[count, 0], accepted.view(_SUM)[0]
         rows[count, _FIRST_SUM:] = accepted[: 1 + len(_MEANS)] / sums.operating_s
-        row.time, row.operating_s, row.instant_excess_k = (
-            sample[TIME],
-            sums.operating_s,
-            cursor.instant_excess_k,
-        )
+        row.time = sample[TIME]
+        row.operating_s = sums.operating_s
+        row.instant_excess_k = cursor.instant_excess_k
         row.running_s = sums.running_s
-        row.measured, row.expected = (
-            sample[TEMPERATURE],
-            sample[TEMPERATURE] - residual.instant_excess_k,
-        )
+        row.measured = sample[TEMPERATURE]
+        row.expected = sample[TEMPERATURE] - residual.instant_excess_k
         row.best_model_scatter_k, row.usual_ambient, row.swing_k = model_summary
         row.baseline_progress = progress[index]
         if sums.no_neighbour_excess_k / sums.no_neighbour_s > row.excess_k:

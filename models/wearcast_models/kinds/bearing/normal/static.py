@@ -199,33 +199,25 @@ def add_residuals(
             if available & required != required or (required & NEIGHBOUR_MASK and not is_first):
                 continue
             excess_k = sample[TEMPERATURE] - _expected_temperature(series, statics, index)
-            weight, extrapolation_error_k = (
-                _sample_weight(sample, series, statics.loads),
-                _extrapolation_error_k(series, statics, index),
-            )
+            weight = _sample_weight(sample, series, statics.loads)
+            extrapolation_error_k = _extrapolation_error_k(series, statics, index)
             if excess_k - _CLEAR_OVERHEATING_MARGINS * extrapolation_error_k > _CLEAR_OVERHEATING_K:
                 excess_k -= extrapolation_error_k
             else:
                 weight *= max(1 - (extrapolation_error_k / _MAX_EXTRAPOLATION_ERROR_K) ** 2, 0.0)
             if is_first:
-                is_first, residual.instant_excess_k, residual.instant_weight = (
-                    False,
-                    excess_k,
-                    weight,
-                )
+                is_first = False
+                residual.instant_excess_k = excess_k
+                residual.instant_weight = weight
             if math.isnan(residual.excess_k):
-                residual.excess_k, residual.weight, residual.scatter_k = (
-                    excess_k,
-                    weight,
-                    model.scatter_k,
-                )
+                residual.excess_k = excess_k
+                residual.weight = weight
+                residual.scatter_k = model.scatter_k
                 residual.step_s, residual.lead_s = steps_s[row], 0.0
                 gain = statics.weights[index, AMBIENT_SERIES].sum()
                 residual.ambient_gain = gain / TEMPERATURE_SCALE_K
             if not required & NEIGHBOUR_MASK:
                 if weight > 0.5:
-                    residual.no_neighbour_excess_k, residual.no_neighbour_scatter_k = (
-                        excess_k,
-                        model.scatter_k,
-                    )
+                    residual.no_neighbour_excess_k = excess_k
+                    residual.no_neighbour_scatter_k = model.scatter_k
                 break

@@ -91,16 +91,12 @@ def update(detector: Detector, row: Any) -> None:
 def _reset_for_new_models(detector: Detector, row: Any) -> None:
     state = detector.state.view(DETECTOR_STATE)[0]
     if math.isnan(state.best_model_scatter_k):
-        state.hourly_variance, state.hourly_weight_s = (
-            _INITIAL_HOURLY_STD_K**2,
-            _INITIAL_HOURLY_WEIGHT_S,
-        )
+        state.hourly_variance = _INITIAL_HOURLY_STD_K**2
+        state.hourly_weight_s = _INITIAL_HOURLY_WEIGHT_S
     state.best_model_scatter_k = state.scatter_k = row.best_model_scatter_k
-    state.scatter_days, state.recalibration_offset_k, state.net_step_k = (
-        _BASELINE_WEIGHT_DAYS,
-        0.0,
-        0.0,
-    )
+    state.scatter_days = _BASELINE_WEIGHT_DAYS
+    state.recalibration_offset_k = 0.0
+    state.net_step_k = 0.0
     detector.recent_excess_k[:], state.suspected_step_k = math.nan, 0.0
     weather.reset(detector.weather)
 
@@ -175,10 +171,8 @@ def update_hourly_noise(state: Any, operating_s: float) -> None:
             state.previous_day_sum_squares - state.previous_day_operating_s * state.hourly_variance
         )
         state.hourly_variance += surplus / state.hourly_weight_s
-    state.previous_day_sum_squares, state.previous_day_operating_s = (
-        state.day_sum_squares,
-        state.day_operating_s,
-    )
+    state.previous_day_sum_squares = state.day_sum_squares
+    state.previous_day_operating_s = state.day_operating_s
     state.previous_day_spike_k = state.day_spike_k
     state.day_sum_squares = state.day_operating_s = state.day_spike_k = 0.0
 

@@ -69,11 +69,9 @@ def detect(features: Rows, start: int, detector: Detector, rules_array: Floats) 
     state, rules = detector.state.view(DETECTOR_STATE)[0], rules_array.view(_RULES)[0]
     for index in range(start, features.shape[0]):
         row = features.view(FEATURE)[index, 0]
-        state.time, state.measured, state.baseline_progress = (
-            row.time,
-            row.measured,
-            row.baseline_progress,
-        )
+        state.time = row.time
+        state.measured = row.measured
+        state.baseline_progress = row.baseline_progress
         _update_unmonitored(state, row)
         if not row.operating_s:
             state.expected = row.expected
@@ -121,18 +119,14 @@ def _update_status(state: Any, rules: Any, row: Any) -> None:
         is_worse = excess_k > state.hazard_scale * rules.hazard_high_k
         is_better = excess_k < _CLEAR_SHARE * threshold_k
     else:
-        is_worse, is_better = (
-            False,
-            excess_k < _CLEAR_FAILURE_SHARE * state.hazard_scale * rules.hazard_low_k,
-        )
+        is_worse = False
+        is_better = excess_k < _CLEAR_FAILURE_SHARE * state.hazard_scale * rules.hazard_low_k
     state.confirm_timer_s = state.confirm_timer_s + operating_s if is_worse else 0.0
     state.clear_timer_s = state.clear_timer_s + operating_s if is_better else 0.0
     is_confirmed = is_worse and state.confirm_timer_s >= rules.confirm_s
     if status == HEALTHY:
-        fast_fires, cusum_fires = (
-            _fast_rule_fires(state, rules, row.swing_k),
-            _update_cusum(state, operating_s),
-        )
+        fast_fires = _fast_rule_fires(state, rules, row.swing_k)
+        cusum_fires = _update_cusum(state, operating_s)
         state.rule = FAST_RULE if fast_fires else CUSUM_RULE if cusum_fires else THRESHOLD_RULE
         is_confirmed |= fast_fires or cusum_fires
     if is_confirmed:

@@ -136,9 +136,7 @@ def _confirm_step(state: Any, recent_excess_k: Floats32, step_k: float) -> None:
         net_step_k, time = 0.0, math.nan
     absorbed_share = -math.expm1(-state.suspected_for_s / SMOOTHING_S)
     state.own_excess_k += absorbed_share * (min(state.net_step_k, 0.0) - min(net_step_k, 0.0))
-    state.suspected_step_k, state.step_confirmed_time, recent_excess_k[:] = (
-        0.0,
-        state.time,
-        math.nan,
-    )
+    state.suspected_step_k = 0.0
+    state.step_confirmed_time = state.time
+    recent_excess_k[:] = math.nan
     state.net_step_k, state.last_step_k, state.last_step_time = net_step_k, step_k, time

@@ -46,10 +46,8 @@ class BearingTrack(msgspec.Struct):
     def __post_init__(self) -> None:
         if self.format_1_detector is None:
             return
-        old, state = (
-            self.format_1_detector.view(_FORMAT_1_DETECTOR)[0],
-            self.detector.state.view(DETECTOR_STATE)[0],
-        )
+        old = self.format_1_detector.view(_FORMAT_1_DETECTOR)[0]
+        state = self.detector.state.view(DETECTOR_STATE)[0]
         for name in set(_FORMAT_1_DETECTOR.names or ()) & set(DETECTOR_STATE.names or ()):
             state[name] = old[name]
         state["own_excess_k"] = state["history_row_excess_k"] = old["excess_k"]
@@ -161,8 +159,6 @@ def _from_format_1(rows: Rows) -> Rows:
         features[name] = old[name]
     features["scatter_k"] = features["best_model_scatter_k"] = old["std_k"]
     features["baseline_progress"] = np.isfinite(old["excess_k"])
-    features["operating_s"], features["instant_excess_k"] = (
-        3600 * features["baseline_progress"],
-        math.nan,
-    )
+    features["operating_s"] = 3600 * features["baseline_progress"]
+    features["instant_excess_k"] = math.nan
     return features.view(float).reshape(len(rows), -1)
