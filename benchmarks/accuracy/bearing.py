@@ -1,4 +1,7 @@
-"""The tables of docs/kinds/bearing.md: `python -m benchmarks.accuracy.bearing`."""
+"""This benchmark scores the bearing kind on real main bearings and on simulated faults.
+
+`python -m benchmarks.accuracy.bearing` prints those tables of docs/kinds/bearing.md.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -36,7 +39,7 @@ _LINE_DAYS = 30
 
 
 def draw_shape(name: str, random: np.random.Generator) -> Callable[[Floats], Floats]:
-    """A curve from 0 to 1 over a life of 1, with random bends."""
+    """Draw a fault curve of the named shape, which rises from 0 at age 0 to 1 at age 1."""
     curvature, level, rise, knee, power = random.uniform(
         [2, 0.2, 0.02, 0.5, 1], [5, 0.5, 0.15, 0.75, 2]
     )
@@ -58,7 +61,7 @@ def draw_shape(name: str, random: np.random.Generator) -> Callable[[Floats], Flo
 
 
 def with_faults(logs: Sequence[History], shape: str, count: int, seed: int) -> Iterator[History]:
-    """Copies of healthy logs, in turn, that end when an added fault reaches 12 K."""
+    """Yield copies of the healthy logs in turn, each ending when an added fault reaches 12 K."""
     random = np.random.default_rng([seed, SHAPES.index(shape)])
     for number in range(count):
         rows = logs[number % len(logs)].rows
@@ -74,9 +77,10 @@ def with_faults(logs: Sequence[History], shape: str, count: int, seed: int) -> I
 def replay_history(
     monitor: Monitor, history: History
 ) -> tuple[list[float], list[Point], list[Point]]:
-    """When `fault_detected` fired, every forecast of RUL beside the truth, and the baseline's.
+    """Replay a history, and return its fault alarm times, its RUL forecasts and the baseline's.
 
-    The baseline is a straight line through the last month of the indicator, to `FAILURE_K`.
+    Each forecast is paired with the true RUL. The baseline extends a straight line through the last
+    month of the indicator to `FAILURE_K`.
     """
     records = replay(monitor, history.rows, history.asset)
     fired = [
@@ -109,6 +113,8 @@ def replay_history(
 
 
 class FaultScores(NamedTuple):
+    """These are the warning times and the RUL forecasts of histories that end in failure."""
+
     # A fault that raised no alarm has a lead of 0 days.
     leads_days: list[float]
     points: list[Point]
@@ -116,6 +122,7 @@ class FaultScores(NamedTuple):
 
 
 def score_faults(monitor: Monitor, histories: list[History]) -> FaultScores:
+    """Replay histories that end in failure, and collect their warning times and forecasts."""
     scores = FaultScores([], [], [])
     for history in histories:
         fired, points, lines = replay_history(monitor, history)
@@ -140,6 +147,7 @@ def _fault_table_row(name: str, scores: FaultScores) -> list[str]:
 
 
 def without_reference(history: History) -> History:
+    """Return a copy of a history without the neighbouring bearing's temperature."""
     rows = history.rows.copy()
     rows[:, REFERENCE] = math.nan
     return History(f"{history.asset} without its reference", rows)
@@ -171,7 +179,7 @@ def _real_rows() -> Iterator[list[str]]:
 
 
 def _seed_rows() -> Iterator[list[str]]:
-    """What the random numbers alone do to the forecasts of the one real fault."""
+    """Yield table rows that show how the forecasts of the one real fault vary with the seed."""
     runs, (history,) = [], load_histories("bearing/wt23.csv", monitor_with("bearing"))
     for seed in range(8):
         monitor = monitor_with("bearing", seed=seed)
@@ -184,6 +192,7 @@ def _seed_rows() -> Iterator[list[str]]:
 
 
 def main() -> None:
+    """Print the tables for the real turbines, the seeds and the simulated faults."""
     header = "turbine", "healthy days watched", "highest daily excess", "median threshold"
     print_table((*header, "false alarms", "alarm after the fault"), _real_rows())
 

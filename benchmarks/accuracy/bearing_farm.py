@@ -1,4 +1,7 @@
-"""The farm's tables of docs/kinds/bearing.md: `python -m benchmarks.accuracy.bearing_farm`."""
+"""This benchmark scores the bearing kind's alarms on EDP's wind farm, against its logbook.
+
+`python -m benchmarks.accuracy.bearing_farm` prints the farm's tables of docs/kinds/bearing.md.
+"""
 
 import csv
 import functools
@@ -34,6 +37,7 @@ ADDED_FAULTS = ((120, 150), (300, 70), (400, 100), (480, 120), (600, 70))
 
 @functools.cache
 def part_logs(part: str) -> dict[str, Rows]:
+    """Load each turbine's readings, with the named part's sensor as the temperature."""
     monitor = monitor_with("bearing", columns={"temperature": PARTS[part][0]})
     return {
         history.asset: history.rows for history in load_histories("bearing/edp.csv.gz", monitor)
@@ -41,7 +45,7 @@ def part_logs(part: str) -> dict[str, Rows]:
 
 
 def replay_farm(logs: Mapping[str, Rows], **settings: Any) -> tuple[list[Any], list[Any]]:
-    """The alarms that fired, and the forecasts."""
+    """Replay all the turbines under one monitor, and return the fired alarms and the forecasts."""
     monitor = monitor_with("bearing", **settings)
     pipeline, records = Pipeline([monitor]), []
     for asset, rows in logs.items():
@@ -62,6 +66,7 @@ def _logbook() -> dict[tuple[str, str], list[float]]:
 
 
 def _is_scored(part: str, record: Mapping[str, Any]) -> bool:
+    """Return False for the records of T06's winding after its generator was exchanged."""
     asset, time = record["asset"], record["time"]
     return not ((part, asset) == ("winding", "T06") and time > T06_EXCHANGE)
 
@@ -73,7 +78,13 @@ def _is_unexplained(part: str, alarm: Mapping[str, Any]) -> bool:
 
 
 def score_farm(start: float, farm: str | None, *, names_parts: bool = True) -> dict[str, Any]:
-    """Unexplained alarms by rule, and the days after the baseline: all, and those with a fault."""
+    """Replay every part of the farm from `start`, and count the alarms that no log entry explains.
+
+    The result has a count under each alarm rule's name. `years`, `forecasts` and `faulty` count the
+    component-years after the baseline, their forecasts, and those with a fault. `parts` names the
+    parts with an unexplained fault alarm, and `T06` is the time of the first alarm on the exchanged
+    generator.
+    """
     score: dict[str, Any] = defaultdict(int, parts=set())
     for part in PARTS:
         logs = {asset: rows[rows[:, 0] >= start] for asset, rows in part_logs(part).items()}
@@ -98,7 +109,7 @@ def score_farm(start: float, farm: str | None, *, names_parts: bool = True) -> d
 
 
 def lead_days(asset: str, onset_day: float, life_days: float, farm: str | None) -> float:
-    """Of a straight rise added to one gearbox bearing; 0 if it is missed."""
+    """Add a linear 12 K fault to a gearbox bearing. Return the days of warning, 0 if missed."""
     onset, end = JANUARY + onset_day * DAY_S, JANUARY + (onset_day + life_days) * DAY_S
     logs = {name: rows[rows[:, 0] <= end] for name, rows in part_logs("gearbox_bearing").items()}
     logs[asset][:, 1] += 12 * np.maximum(logs[asset][:, 0] - onset, 0) / (end - onset)
@@ -143,6 +154,7 @@ def _lead_rows() -> Iterator[list[str]]:
 
 
 def main() -> None:
+    """Print the farm's table of alarms, and the table of warning times for added faults."""
     header = "`part`", "start", "`farm`", "fault alarms in component-years", "a component-year"
     others = "critical alarms", "`sensor` alarms", "forecasts with a fault", "T06's generator"
     alarmed: set[str] = set()

@@ -1,4 +1,9 @@
-"""The routine readings of many parts in one compiled call."""
+"""The bearing's fast path conditions and tracks many assets in one compiled call.
+
+Calling compiled code once per asset costs more than the arithmetic. So the arrays of each asset's
+state are listed once in a pointer table, a `Pin`, and the kernels here rebuild the state from that
+table. They run the same functions as the ordinary path, and give the same bits.
+"""
 
 import numpy as np
 
@@ -25,18 +30,18 @@ from wearcast_models.pins import (
 )
 
 _DOUBLE, _SINGLE = np.float64, np.float32
-# Places in a condition's pin. Each regression's arrays follow the others.
+# Indices into the pointer table of `pin_condition`. The arrays of each regression come last.
 _SAMPLER, _HOURLY_SUMS, _MODEL_SUMMARY, _PREVIOUS_SAMPLE, _ONE_STEP_STATES, _SMOOTHED = indices(6)
 _STATICS = _SMOOTHED + len(SmoothedInputs._fields)
 _REGRESSIONS = _STATICS + len(StaticModels._fields)
 _REGRESSION_ARRAYS = len(OneStepRegression._fields)
-# Places in a watch's pin.
+# Indices into the pointer table of `pin_detector`.
 _DETECTOR_STATE, _MEAN, _COVARIANCE, _NOISE, _RECENT_EXCESS, _AMBIENT_DAYS = indices(6)
 (_FIRST_ROW,) = indices(1)
 
 
 def pin_condition(state: conditioning.BearingCondition) -> Pin | None:
-    """None until the normal is final."""
+    """Return pointers to a condition state's arrays, or None until its normal models are final."""
     normal, model_state = state.normal, state.model_state
     if state.baseline or not (normal and model_state):
         return None
@@ -53,6 +58,12 @@ def pin_condition(state: conditioning.BearingCondition) -> Pin | None:
 
 @kernel
 def condition_many(pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
+    """Turn the readings of many assets into hourly feature rows, and update their states.
+
+    Asset `n` has its pointer table at address `pins[n]`, and its readings from `bounds[n]` up to
+    `bounds[n + 1]`. Assets with `NO_PIN` are skipped. Return the feature rows, and their bounds in
+    the same form.
+    """
     rows = np.empty((len(readings), features.FEATURE_COLUMNS))
     row_bounds, progress = np.zeros(len(bounds), np.int64), np.ones(len(readings))
     for asset in range(len(pins)):
@@ -109,12 +120,17 @@ def _regression_at(table: Ints, first: int) -> OneStepRegression:
 
 
 def pin_detector(detector: Detector) -> Pin | None:
+    """Return pointers to a fault detector's arrays, for `track_many`."""
     return pin(detector.state, *detector.weather, detector.recent_excess_k, detector.ambient_days)
 
 
 @kernel
 def track_many(pins: Ints, rows: Rows, bounds: Ints, rules: Floats) -> Flags:
-    """Leaves out the parts whose history gains a row, as it does about once a day."""
+    """Run the fault detectors of many assets on their feature rows, and flag those that are done.
+
+    `pins` and `bounds` are as for `condition_many`. An asset whose indicator history needs a new
+    row, about once a day, is rolled back and left for the ordinary path.
+    """
     is_done = np.zeros(len(pins), np.bool_)
     for asset in range(len(pins)):
         if pins[asset] == NO_PIN:

@@ -1,4 +1,4 @@
-"""The bearing kind: learn a hot part's normal, watch it, and forecast once a fault is confirmed."""
+"""This module connects the bearing's three steps to the engine's `Kind` interface."""
 
 import hashlib
 from collections.abc import Sequence
@@ -30,6 +30,12 @@ from wearcast_models.randomness import Stream
 
 
 class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack]):
+    """This kind detects overheating in one part of a wind turbine, and forecasts its failure.
+
+    It learns the part's healthy temperature from SCADA data. It forecasts the remaining useful life
+    only while a fault is confirmed.
+    """
+
     inputs = INPUTS
     needs = (("temperature", "ambient", "rpm"), ("temperature", "ambient", "power"))
     gets_by_on = (("temperature", "rpm"), ("temperature", "power"))
@@ -62,7 +68,8 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
 
     def condition(self, state: BearingCondition, readings: Rows) -> Rows:
         if state.model_digest != self._model_digest:
-            # A turbine that a new model names takes its normal from there. Others keep theirs.
+            # The model file has changed. A turbine that it names takes its normal models from
+            # there. Other turbines keep theirs.
             state.model_digest = self._model_digest
             if (
                 self.model
@@ -109,7 +116,7 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return tracking.estimate(state, self._rules, parts.PART_TRAITS[self.settings.part])
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        # A belief of format 1 has no zone of its own.
+        # A belief of format 1 does not include the hazard zone.
         low_k, high_k = belief.get("zone_k", self.settings.hazard)
         return hazard.predict(belief, (float(low_k), float(high_k)), self.settings.horizon, stream)
 

@@ -1,4 +1,9 @@
-"""What `fit` learns: each turbine's normal models, and growth curves from past failures."""
+"""This module fits the bearing's model file, and defines its contents.
+
+The file holds each turbine's normal models, so that monitoring can start without a baseline. It
+also holds a growth curve for each past failure. The field names of the classes here are the file's
+JSON keys.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,16 +35,17 @@ _SUMMARY_FIELDS = ("scatter_k", "usual_ambient", "swing_k")
 
 
 def _to_json_list(array: Floats) -> Any:
-    """JSON has no infinity and no NaN, so the open end of a range is stored as null."""
+    """Convert an array to nested lists, with None for infinity and NaN, which JSON lacks."""
     return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
 
 def _restore_infinite_bounds(lows: Floats, highs: Floats) -> None:
+    """Replace NaN, loaded from a JSON null, by -inf in `lows` and by inf in `highs`."""
     lows[np.isnan(lows)], highs[np.isnan(highs)] = -math.inf, math.inf
 
 
 class StoredRegression(Strict):
-    """The arrays of a `one_step.Regression`."""
+    """A model file stores the arrays of a `one_step.OneStepRegression` in this form."""
 
     constants: list[float | None]
     inputs: list[list[float | None]]
@@ -48,6 +54,7 @@ class StoredRegression(Strict):
     covariance: list[list[float]]
 
     def load(self) -> one_step.OneStepRegression:
+        """Convert the stored lists to a one-step regression of numpy arrays."""
         constants, inputs = np.array(self.constants, float), np.array(self.inputs, float)
         record = constants.view(one_step.CONSTANTS)
         _restore_infinite_bounds(record["low"], record["high"])
@@ -59,7 +66,7 @@ class StoredRegression(Strict):
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
-        """Compiled code trusts these sizes and indices."""
+        """Validate the sizes and indices, which compiled code uses without bounds checks."""
         if (
             len(self.constants) != width(one_step.CONSTANTS)
             or len(self.inputs) != one_step.SCALE + 1
@@ -79,7 +86,11 @@ class StoredRegression(Strict):
 
 
 class StoredStatics(Strict):
-    """The arrays of a `static.Statics`, and the numbers of a `Normal`."""
+    """A model file stores one part's static normal models in this form.
+
+    The first four fields are those of `static.StaticModels`, and the last three are those of
+    `NormalModels`.
+    """
 
     loads: list[tuple[float | None, float | None, float | None]]
     ranges: list[list[list[float]]]
@@ -90,6 +101,7 @@ class StoredStatics(Strict):
     swing_k: float = Field(ge=0)
 
     def load(self) -> static.StaticModels:
+        """Convert the stored lists to static models of numpy arrays."""
         loads = np.array(self.loads, float)
         _restore_infinite_bounds(loads.view(static.LOAD)["low"], loads.view(static.LOAD)["high"])
         return static.StaticModels(loads, *map(np.array, (self.ranges, self.models, self.weights)))
@@ -107,13 +119,16 @@ class StoredStatics(Strict):
 
 
 class BearingModel(Strict):
+    """A fitted bearing model holds each turbine's normal models and the curves of past failures."""
+
     indicator_modes: IndicatorModes
-    # A turbine's one-step models, and its static ones. Format 1 has only the first.
+    # The one-step models and the static models, each by turbine name. Format 1 has no static ones.
     turbines: dict[str, list[StoredRegression]]
     statics: dict[str, StoredStatics] = Field(default_factory=dict)
     failures: list[PastFailure] = Field(default_factory=list)
 
     def normal_models_for(self, turbine: str) -> NormalModels | None:
+        """Load the normal models of the named turbine, or return None if it has none."""
         regressions = [regression.load() for regression in self.turbines.get(turbine, ())]
         if stored := self.statics.get(turbine):
             return NormalModels(
@@ -123,10 +138,15 @@ class BearingModel(Strict):
 
 
 def growth_candidates(model: BearingModel | None) -> Floats:
+    """Return the table of candidate growth curves: the defaults and the model's past failures."""
     return candidates_with_failures(model.failures if model else [])
 
 
 def fit_model(histories: Sequence[History], settings: BearingSettings) -> BearingModel:
+    """Fit normal models to each turbine's baseline, and a growth curve to each failure.
+
+    Raise `ModelError` if no turbine has run long enough.
+    """
     turbines: dict[str, NormalModels] = {}
     failures = []
     for history in histories:
@@ -137,7 +157,8 @@ def fit_model(histories: Sequence[History], settings: BearingSettings) -> Bearin
         condition(state, rows, settings)
         if not (normal := finish_baseline(state, settings)):
             continue
-        # A part that failed is kept only where no other has its name, to replay the failure with.
+        # A failed part's models are kept only if no other history has its name. They allow the
+        # failure to be replayed.
         if history.failure_time is None or history.asset not in turbines:
             turbines[history.asset] = normal
         if history.failure_time is not None:
@@ -170,6 +191,7 @@ def _to_json_fields(fit: one_step.OneStepRegression | static.StaticModels) -> di
 
 
 def _replay_indicator(rows: Rows, normal: NormalModels, settings: BearingSettings) -> Floats:
+    """Return the last rows of the indicator history that the readings give with these models."""
     state = BearingCondition(None)
     state.set_normal_models(normal)
     return indicator_history(condition(state, rows, settings), settings)[

@@ -1,4 +1,7 @@
-"""The hot parts of a turbine: how headers name them, how hot they may run, and what to check."""
+"""This module lists a turbine's hot parts, and recognises them in SCADA column headers.
+
+Each type of part has default temperature limits, and advice for its alarms.
+"""
 
 import re
 from collections import defaultdict
@@ -19,11 +22,15 @@ PartName = Literal[
 
 
 class PartTraits(NamedTuple):
+    """These are the alarm wording and the default limits for one type of turbine part."""
+
     noun: str
     advice: str
-    # Starting points, not measurements. Insulation takes far more heat than a lubricant does.
+    # The default hazard zone is a starting point, not a measurement. Insulation takes far more heat
+    # than a lubricant does.
     hazard_k: tuple[float, float] = (10.0, 14.0)
-    # Grease and fans move some healthy parts by 2 to 5 K for weeks.
+    # This is the default of `least_fault`. Grease and fans shift some healthy parts by 2 to 5 K for
+    # weeks.
     min_fault_k: float = 3.0
 
 
@@ -43,7 +50,7 @@ PART_TRAITS: dict[PartName, PartTraits] = {
     ),
 }
 
-# The variables of ENGIE's exports.
+# The variable names in ENGIE's exports, and what they mean.
 _ENGIE_CODES = {
     "rbt": "rotor bearing temp",
     "db1t": "generator bearing 1 temp",
@@ -56,7 +63,7 @@ _ENGIE_CODES = {
 }
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|°C|℃")
 _TEMPERATURE = r"(?<!\w)(te?mp\w*|°c|℃|deg ?c|celsius)(?!\w)"
-# Another statistic of the same sensor, a setting, or what merely surrounds the part.
+# These words mark another statistic of the sensor, a setting, or the part's surroundings.
 _EXCLUDED_WORDS = (
     r"\b(min|max|minimum|maximum|std\w*|dev|deviation|sd|count|status|quality|alarm|limit|set"
     r"|setpoint|cool\w*|water|air|ambient|room|cell|fan|pitch|yaw|blade|hydraulic|hyd)\b"
@@ -64,7 +71,7 @@ _EXCLUDED_WORDS = (
 _BEARING = r"\b(bear\w*|brg|bea|lager)\b"
 _GEARBOX = r"\b(gear\w*|gbx?|hss|ims|lss|trm|(high|intermediate) speed|planet\w*)\b"
 _GENERATOR = r"\b(gen\w*|wgen|nde|de|drive end)\b"
-# The first part whose patterns are all in a header is the one meant.
+# A header names the first part whose patterns all match it.
 _PART_PATTERNS: tuple[tuple[PartName, tuple[str, ...]], ...] = (
     ("transformer", (r"\b(\w*trafo|transformer|trf|xfmr)\b",)),
     ("gearbox_bearing", (_GEARBOX, _BEARING)),
@@ -79,7 +86,11 @@ _PART_PATTERNS: tuple[tuple[PartName, tuple[str, ...]], ...] = (
 
 
 def find_parts(headers: Sequence[str]) -> list[Part]:
-    """Like bearings are each other's reference. Phases are not, because they overheat together."""
+    """Propose a monitor for each header that names the temperature of a known turbine part.
+
+    Bearings of the same type are each other's reference temperature. Electrical phases are not,
+    because they overheat together.
+    """
     headers_by_part: dict[PartName, dict[str, list[str]]] = defaultdict(dict)
     for header in headers:
         words = _split_header(header)
@@ -97,6 +108,7 @@ def find_parts(headers: Sequence[str]) -> list[Part]:
 
 
 def _split_header(header: str) -> list[str]:
+    """Split a header into lower-case words, or expand it if it is one of ENGIE's codes."""
     code, _, statistic = header.lower().partition("_")
     if code in _ENGIE_CODES and statistic.startswith("avg"):
         return _ENGIE_CODES[code].split()
@@ -115,7 +127,7 @@ def _match_part(text: str) -> PartName | None:
 
 
 def _monitor_names(part: PartName, sensors: list[list[str]]) -> list[str]:
-    """The part, and the words that set each of its sensors apart; failing that, a number."""
+    """Name each sensor by its part and the words that set it apart, or else by a number."""
     shared = set(part.split("_")) | set(sensors[0]).intersection(*sensors)
     names = ["_".join([part, *(word for word in words if word not in shared)]) for words in sensors]
     if len(set(names)) == len(names):

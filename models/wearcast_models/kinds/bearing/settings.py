@@ -1,4 +1,4 @@
-"""What a user can set for bearings, and the inputs that they read."""
+"""This module defines the bearing kind's settings, its inputs and their column indices."""
 
 import dataclasses
 from typing import Annotated, Literal
@@ -81,7 +81,7 @@ INPUTS = (
     ),
 )
 
-# Columns of readings and of samples.
+# The number of columns in readings and samples, and their indices.
 COLUMNS = 1 + len(INPUTS)
 TIME, TEMPERATURE, AMBIENT, RPM, POWER, PITCH = range(6)
 BRAKE_TEMPERATURE, BRAKE_PRESSURE, REFERENCE, NACELLE = range(6, COLUMNS)
@@ -100,6 +100,8 @@ def _check_baseline(baseline_s: float) -> float:
 
 
 class BearingSettings(Settings):
+    """These settings control the baseline, fault rules and forecasts of a bearing monitor."""
+
     forecast_every: Duration = DAY_S
     rul_window: Duration | None = 30 * DAY_S
     part: PartName = "bearing"

@@ -1,6 +1,7 @@
-"""A seeded wind farm: weather, a turbine's controller, and a bearing with thermal inertia.
+"""This module simulates a turbine's weather, its controller and a bearing with thermal inertia.
 
-It shares no equation with the normal model or the growth curves, so it can test them.
+The simulation is seeded. It shares no equation with the normal models or the growth curves, so it
+can test them.
 """
 
 import math
@@ -26,7 +27,7 @@ from wearcast_models.settings import DAY_S, HOUR_S, YEAR_S
 START_TIME = 1735689600.0  # 2025-01-01T00:00Z
 STEP_S = 600.0
 
-# From 0 at the onset to 1 at the end of the fault's nominal life.
+# Each shape rises from 0 at the onset (age 0) to 1 at the end of the fault's nominal life (age 1).
 FAULT_SHAPES: dict[str, Callable[[Floats], Floats]] = {
     "linear": lambda age: age,
     "exponential": lambda age: np.expm1(3.5 * age) / math.expm1(3.5),
@@ -37,7 +38,10 @@ FAULT_SHAPES: dict[str, Callable[[Floats], Floats]] = {
 
 
 def simulate_turbine(index: int, seed: int) -> History:
-    """Every third turbine stays healthy. The others fail at a level between 10 and 14 K."""
+    """Simulate the history of one turbine, which depends only on its index and the seed.
+
+    Every third turbine stays healthy. The others fail at an excess between 10 and 14 K.
+    """
     random = generator(new_stream(seed, "bearing", index))
     asset = f"turbine-{index + 1:03}"
     if index % 3 == 1:
@@ -53,11 +57,12 @@ def simulate_turbine(index: int, seed: int) -> History:
 
 
 def simulate_scada(days: float, random: np.random.Generator) -> Rows:
-    """A healthy turbine's ten-minute log, with a few missing values and spikes."""
+    """Simulate a healthy turbine's ten-minute readings, with a few missing values and spikes."""
     count = round(days * DAY_S / STEP_S)
     elapsed_s = np.arange(count) * STEP_S
 
     def red_noise(time_constant_s: float) -> Floats:
+        """Draw a first-order autoregressive series whose variance settles at 1."""
         gain = STEP_S / time_constant_s
         return _low_pass(random.normal(0, math.sqrt(2 / gain - 1), count), gain, 0.0)
 
@@ -70,7 +75,7 @@ def simulate_scada(days: float, random: np.random.Generator) -> Rows:
     load = np.where(is_running, np.clip((wind_m_s**3 - 27) / (12**3 - 27), 0, 1), 0)
     rpm = np.where(is_running, np.clip(1.55 * wind_m_s, 8, 16), np.clip(0.2 * wind_m_s, 0, 1))
     heating_k = random.uniform(14, 22) * (rpm / 16) ** 1.3 + random.uniform(3, 7) * load
-    # What no input explains, such as the state of the grease.
+    # No input explains this heat, which stands for such things as the state of the grease.
     unexplained_k = 0.7 * red_noise(10 * DAY_S)
     steady_state = 12 + random.uniform(0.5, 0.9) * ambient + heating_k + unexplained_k
     temperature = _low_pass(

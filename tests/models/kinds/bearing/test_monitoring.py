@@ -1,4 +1,4 @@
-"""Behaviour of the bearing kind on simulated logs."""
+"""These tests check the bearing kind's statuses, alarms and fitting on simulated logs."""
 
 import dataclasses
 

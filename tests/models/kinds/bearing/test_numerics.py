@@ -1,4 +1,4 @@
-"""The bearing's numerics against independent truths."""
+"""These tests check the bearing's numerics against independently known results."""
 
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""These tests check that turbine parts are recognised in SCADA column headers."""
+
 import pytest
 
 from wearcast_models.kinds.bearing import Bearing

@@ -1,4 +1,4 @@
-"""Turbines that share their weather."""
+"""These tests check the comparison of a turbine with the peers that share its weather."""
 
 import numpy as np
 import pytest

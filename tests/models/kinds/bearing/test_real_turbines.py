@@ -1,3 +1,5 @@
+"""These tests check the bearing kind's alarms and forecasts on the logs of real turbines."""
+
 from datetime import UTC, datetime
 
 import numpy as np

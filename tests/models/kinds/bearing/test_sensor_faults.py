@@ -1,4 +1,7 @@
-"""Sensor trouble is not wear, and hides none. Nor does the baseline."""
+"""These tests check that sensor faults are not taken for wear, and that they hide no wear.
+
+They also check that overheating is found during the baseline.
+"""
 
 import re
 

@@ -1,4 +1,8 @@
-"""A fault's bank of growth curves, as it is stored from one day to the next."""
+"""This module stores a fault's bank of particle filters between updates, and renews it.
+
+The bank has one filter for each candidate growth curve. The curves measure time from the bank's
+creation, which is called the anchor.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,29 +18,41 @@ from wearcast_models.randomness import Stream
 from wearcast_models.settings import DAY_S
 
 _QUANTISATION_LEVELS = 2**15 - 1
-# A new bank gets a new anchor, before the old one lies too far back to describe the curve.
+# An old bank is replaced before its anchor lies too far back to describe the curve.
 _MAX_BANK_AGE_S = 60 * DAY_S
 
-# Whether the excess came as a step in the reading.
+# Whether the excess began as an upward step in the sensor's reading.
 StepStatus = Literal["none", "suspected", "confirmed"]
 
 
 @dataclass(slots=True)
 class StoredBank:
+    """This is the compact stored form of one fault's particle filters, one per candidate curve."""
+
     anchor_time: float
+    # The table of candidates that the bank was drawn from. `growth` names its columns.
     candidates: Floats
-    # In `_LEVELS` steps from 0 to 1, which halves the stored state.
+    # [candidate, parameter, particle]. Values from 0 to 1 are quantised to 16 bits, which halves
+    # the stored state.
     particles: Shorts
+    # [candidate, particle], normalised within each candidate.
     log_weights: Floats32
+    # [candidate]
     model_log_weights: Floats
 
 
 def to_belief(bank: StoredBank, time: float, zone_k: Floats, step: StepStatus) -> Belief:
+    """Return the weighted growth curves and the hazard zone, which are all that a forecast needs.
+
+    Stalled curves lose weight unless a step in the reading has been confirmed. The bank is not
+    changed.
+    """
     particles, now_s = bank.particles / _QUANTISATION_LEVELS, time - bank.anchor_time
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     families = bank.candidates[:, growth.FAMILY].copy()
     if step != "confirmed":
-        # A suspected step counts as long level, but may yet be a crack.
+        # A suspected step counts as flat for a long time. The cap on stalls still applies, because
+        # the step may yet be a crack.
         growth.discount_stalls(families, particles, now_s if step == "none" else math.inf, weights)
     return {
         "particles": particles,
@@ -50,7 +66,11 @@ def to_belief(bank: StoredBank, time: float, zone_k: Floats, step: StepStatus) -
 def update_bank(
     bank: StoredBank | None, history: Floats, time: float, candidates: Floats, stream: Stream
 ) -> StoredBank:
-    """Apply the history's newest row, or all of it to a new bank."""
+    """Apply the newest row of the indicator history to the filters, and return the updated bank.
+
+    A new bank is drawn from the prior and given the whole history if there is none, if the
+    candidates have changed, or if it is too old.
+    """
     bank = bank if bank and np.array_equal(bank.candidates, candidates) else None
     if bank and time - bank.anchor_time < _MAX_BANK_AGE_S:
         is_new, anchor_time = False, bank.anchor_time
@@ -66,7 +86,8 @@ def update_bank(
     filters = FilterBank(particles, log_weights, model_log_weights)
     fault_filter.apply_history(history, is_new, candidates, filters, stream)
     if bank and is_new:
-        # Evidence that was gathered day by day is far less noisy than that of one pass back.
+        # Keep the old bank's candidate weights. Evidence that was gathered day by day is far less
+        # noisy than that of one backward pass.
         model_log_weights = bank.model_log_weights
     stored = (
         (particles * _QUANTISATION_LEVELS).round().astype(np.int16),

@@ -1,11 +1,12 @@
-"""Weighs the candidate growth curves against the indicator's history, with a bank of filters.
+"""A bank of particle filters weighs candidate growth curves against the indicator's history.
 
-A particle is one fixed curve. The indicator wanders about the true excess for days at a time, so
-the errors are an autoregression; taken as independent they would give intervals far too narrow.
-Fixed particles wear out under resampling, so each resampling is followed by Metropolis moves.
+A particle is one curve with fixed parameters. The indicator drifts about the true excess for days
+at a time, so its errors are modelled as an autoregression. Independent errors would give intervals
+that are far too narrow. Resampling leaves few distinct particles, so Metropolis moves follow each
+resampling.
 
-A history has a row per day of operation: the time relative to the anchor, the indicator, and
-the indicator's standard deviation in health.
+A history has about one row per day of operation. Its columns are the time relative to the bank's
+anchor, the indicator, and the indicator's standard deviation on a healthy part.
 """
 
 import math
@@ -23,41 +24,46 @@ from wearcast_models.settings import DAY_S
 
 PARTICLES_PER_CANDIDATE = 104
 
+# The error about a curve has two parts. The first is the slow drift of a healthy indicator.
 _DRIFT_TIME_CONSTANT_S = 8 * DAY_S
-# A fault's own heat follows the load, which changes with the weather.
+# The second is noise in the fault's own heat. It follows the load, which changes with the weather.
 _FAULT_NOISE_TIME_CONSTANT_S = 2 * DAY_S
-# A healthy indicator strays for longer than one time constant allows, so it is given more room.
+# A healthy indicator drifts for longer than one time constant allows, so its deviation is inflated.
 _DRIFT_PER_STD = 1.25
 _MIN_DRIFT_K = 0.5
 _DEGREES_OF_FREEDOM = 5.0
-# The fault's heat varies by at most this share of itself.
+# The standard deviation of the fault's heat is at most this share of that heat.
 _MAX_FAULT_NOISE = 0.3
-# Rows that are hours apart still hold this share of fresh error.
+# At least this share of a row's error variance is new, even if the previous row is only hours old.
 _MIN_INNOVATION_SHARE = 0.05
 _METROPOLIS_SWEEPS = 12
-# Far enough from overflow for any one further row.
+# A product of misfits below this limit cannot overflow with one more row.
 _MAX_PRODUCT = 1e100
-# Steps in the unit cube, of which about a third are accepted. The first are shares of the
-# difference between two particles.
+# These size the Metropolis proposals in the unit cube, of which about a third are accepted. The
+# first two are factors on the difference between two particles.
 _MIN_DIFFERENCE_SCALE = 0.1
 _MAX_DIFFERENCE_SCALE = 0.7
 _JITTER = 0.004
 _LIFE_STEP = 0.06
 _SINGLE_PARAMETER_STEP = 0.3
-# A row is applied in this many parts at most.
+# A row's likelihood is applied in at most this many stages.
 _MAX_TEMPERING_STAGES = 8
-# The evidence of a few dozen particles is noisy, and a fault may change its habit.
+# No candidate's weight falls below this floor. The evidence from so few particles is noisy, and a
+# fault may change how it grows.
 _MIN_CANDIDATE_WEIGHT = 0.001
 
 
 class _RowUpdate(NamedTuple):
+    """This is the context of one tempering stage, which applies a share of one history row."""
+
     history: Floats
     candidates: Floats
-    # The rows applied once the new one is. Going backward, the new one is the first.
+    # These bound the rows applied so far, including the new one. The new row is `first` when going
+    # backward, and otherwise `last`.
     first: int
     last: int
     is_backward: bool
-    # The share of the new row's log likelihood that is added now, and that is then still to come.
+    # The share of the new row's log likelihood that this stage adds, and the share left for later.
     share: float
     share_left: float
     no_fault_log_likelihoods: Floats
@@ -65,6 +71,7 @@ class _RowUpdate(NamedTuple):
 
 @kernel
 def draw_prior(candidates: Floats, stream: Stream) -> Floats:
+    """Draw growth curves from each candidate's prior, as [candidate, parameter, particle]."""
     particles = np.empty((len(candidates), growth.PARAMETERS, PARTICLES_PER_CANDIDATE))
     for model in range(len(candidates)):
         candidate = candidates[model]
@@ -88,10 +95,11 @@ def apply_history(
     bank: FilterBank,
     stream: Stream,
 ) -> None:
-    """Apply the newest row. A new bank then takes the older ones too, going back in time.
+    """Update the filters in place with the newest history row, or with all rows for a new bank.
 
-    That order is as valid as any for fixed curves, and pins the present level down first. A row
-    that jumps is applied in parts, or a few lucky particles would take all the weight.
+    A new bank takes the rows from newest to oldest. Any order is valid for fixed curves, and this
+    one fixes the present level first. A row that jumps is tempered: its likelihood is applied in
+    stages, so that a few lucky particles do not take all the weight.
     """
     last = len(history) - 1
     for row in range(last, -1 if is_new_bank else last - 1, -1):
@@ -118,7 +126,11 @@ def _drift_std_k(indicator_std_k: float) -> float:
 
 @kernel
 def _log_prior(candidate: Floats, parameters: Floats) -> float:
-    """At most 0. Onsets are uniform in time, which makes a long life likelier to be under way."""
+    """Return the log prior density, up to a constant that makes it at most 0.
+
+    Life is log-normal and length-biased: onsets are uniform in time, so a long fault is likelier to
+    be in progress.
+    """
     for variable in range(growth.PARAMETERS):
         low, high = candidate[growth.LOWS + variable], candidate[growth.HIGHS + variable]
         if not low <= parameters[variable] <= high:
@@ -132,7 +144,10 @@ def _log_prior(candidate: Floats, parameters: Floats) -> float:
 def log_likelihood(
     history: Floats, first: int, last: int, family: int, parameters: Floats
 ) -> float:
-    """Of the rows from `first` to `last`, up to a constant."""
+    """Return one curve's log likelihood for history rows `first` to `last`, up to a constant.
+
+    Both ends are included.
+    """
     return _conditional_log_likelihood(history, first, first, last, family, parameters)
 
 
@@ -140,7 +155,7 @@ def log_likelihood(
 def _conditional_log_likelihood(
     history: Floats, first: int, start: int, last: int, family: int, parameters: Floats
 ) -> float:
-    """The log likelihood of the rows from `start`, given those from `first` up to there."""
+    """Return the log likelihood of rows `start` to `last`, given the earlier rows from `first`."""
     curve = growth.unpack(family, parameters)
     fault_noise = _MAX_FAULT_NOISE * parameters[growth.FAULT_NOISE] ** 2
     total, product, previous_error = 0.0, 1.0, 0.0
@@ -149,7 +164,7 @@ def _conditional_log_likelihood(
         factor, previous_error = _row_misfit(
             history, row, row > first, excess_k, fault_noise, previous_error
         )
-        # One logarithm serves many rows.
+        # Multiplying the factors saves taking a logarithm for each row.
         product *= factor if row >= start else 1.0
         if not 1 / _MAX_PRODUCT < product < _MAX_PRODUCT:
             total, product = total + math.log(product), 1.0
@@ -165,7 +180,7 @@ def _row_misfit(
     fault_noise: float,
     previous_error: float,
 ) -> tuple[float, float]:
-    """The inverse square of a row's likelihood, and its error in deviations."""
+    """Return 1 / likelihood² of one row, up to a constant factor, and its standardised error."""
     drift_std_k = _drift_std_k(history[row, 2])
     variance = drift_std_k**2 + (fault_noise * excess_k) ** 2
     error = (history[row, 1] - excess_k) / math.sqrt(variance)
@@ -185,7 +200,10 @@ def _row_misfit(
 
 @helper
 def _no_fault_log_likelihoods(history: Floats, first: int) -> Floats:
-    """The log likelihood from `first` up to each row. All curves share it before their onset."""
+    """Return, for each row, the log likelihood of the rows from `first` before it, with no fault.
+
+    All curves share these values before their onset.
+    """
     totals, previous_error = np.zeros(len(history) + 1), 0.0
     for row in range(first, len(history)):
         factor, previous_error = _row_misfit(history, row, row > first, 0.0, 0.0, previous_error)
@@ -195,7 +213,7 @@ def _no_fault_log_likelihoods(history: Floats, first: int) -> Floats:
 
 @kernel
 def _new_row_log_likelihood(update: _RowUpdate, family: int, parameters: Floats) -> float:
-    """Given its neighbour: the pair's likelihood less that of the neighbour alone."""
+    """Return the log likelihood of the new row, given the adjacent row that is already applied."""
     first, last = update.first, update.last
     low, high = (first, min(first + 1, last)) if update.is_backward else (last - 1, last)
     pair = log_likelihood(update.history, low, high, family, parameters)
@@ -217,6 +235,7 @@ def _reweight(
 
 @kernel
 def _log_density(context: tuple[_RowUpdate, int], parameters: Floats) -> float:
+    """Return the tempered log posterior density, which is the target of the Metropolis moves."""
     update, model = context
     log_density = _log_prior(update.candidates[model], parameters)
     if log_density == -math.inf:
@@ -247,9 +266,10 @@ def _propose(
     parameters: Floats,
     stream: Stream,
 ) -> float:
-    """Change the parameters in one of three ways, and return the log of the change's Jacobian."""
+    """Change `parameters` by one of three random moves, and return the move's log Jacobian."""
     move_type = int(3 * uniform(stream))
     if move_type == 0:
+        # Differential evolution: step along the difference between two other particles.
         one, other = two_others(particles.shape[1], index, stream)
         scale = _MIN_DIFFERENCE_SCALE + (_MAX_DIFFERENCE_SCALE - _MIN_DIFFERENCE_SCALE) * uniform(
             stream
@@ -259,10 +279,10 @@ def _propose(
             parameters[variable] += step + _JITTER * normal(stream)
         return 0.0
     if move_type == 1:
-        # The history shows the onset far better than the length of life.
+        # Change the life but keep the onset, which the history determines far better.
         family = int(context[0].candidates[context[1], growth.FAMILY])
         return growth.stretch_life(family, parameters, _LIFE_STEP * normal(stream))
-    # One parameter alone, which frees those that the history says little of.
+    # Change a single parameter. This mixes those that the history says little about.
     variable = growth.AGE + int(uniform(stream) * (growth.PARAMETERS - growth.AGE))
     scale = _SINGLE_PARAMETER_STEP * (uniform(stream) ** 2 if variable == growth.AGE else 1.0)
     parameters[variable] += scale * normal(stream)

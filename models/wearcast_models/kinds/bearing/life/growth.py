@@ -1,7 +1,9 @@
-"""Candidate curves for how a fault's excess temperature grows.
+"""This module defines the candidate curves for the growth of a fault's excess temperature.
 
-A curve runs from 0 at the fault's onset to `REFERENCE_K` at the end of its life, and on beyond.
-Its parameters lie between 0 and 1, so that a candidate is a family and a box within that cube.
+A curve rises from 0 at the fault's onset to `REFERENCE_K` at the end of its nominal life, and
+continues beyond that. It is the weighted sum of an early term and a late term, whose forms depend
+on its family. Its parameters are scaled to lie between 0 and 1, so a candidate is a family with a
+box in that unit cube and a prior on the life. Times are relative to the anchor of the filter bank.
 """
 
 import math
@@ -15,26 +17,35 @@ from wearcast_models.settings import DAY_S
 
 REFERENCE_K = 12.0
 
-# EXPONENTIAL is the paper's eq. 11 as printed (a constant rate plus a growing one), LEVELLING its
-# likelier intent (an early rise that levels off, then a growing rate). SUDDEN is a crack: a
-# step within days, which says nothing of how fast the rest will go. STALLED rises at any pace,
-# and then only creeps.
+# The families of curves:
+# - power: a power of the fault's age.
+# - exponential: a constant rate plus a growing one. This is the paper's eq. 11 as printed.
+# - levelling: an early rise that levels off, then a growing rate. This is the likelier intent of
+#   eq. 11.
+# - plateau: a linear rise, a flat period, and then a second rise.
+# - sudden: a crack. It makes a step within days, which says nothing of how fast the rest will go.
+# - stalled: a rise at any speed, after which the excess only creeps.
 Family = Literal["power", "exponential", "levelling", "plateau", "sudden", "stalled"]
 FAMILIES = get_args(Family)
 _POWER, _EXPONENTIAL, _LEVELLING, _PLATEAU, _SUDDEN, _STALLED = range(len(FAMILIES))
 
-# Parameters: the length of life, how much of it had passed at the anchor time, the share of the
-# early term, the bend of the late term, the length of the early rise, the end of a plateau, and
-# how much the excess wanders about the curve.
+# The indices of a curve's parameters:
+# - LIFE: the time from the onset until the curve reaches `REFERENCE_K`.
+# - AGE: how much of the life had passed at the anchor time.
+# - EARLY_SHARE: the early term's share of the rise.
+# - CURVATURE: the exponent or rate of the late term.
+# - RISE_TIME: the duration of the early rise.
+# - KNEE: when a plateau ends.
+# - FAULT_NOISE: how much the excess varies about the curve.
 LIFE, AGE, EARLY_SHARE, CURVATURE, RISE_TIME, KNEE, FAULT_NOISE = range(7)
 PARAMETERS = 7
 
-# A row of a table of candidates: family, prior weight, the median and the log spread of life, and
-# the low and high ends of the parameters.
+# The columns of a table of candidates: the family, the prior weight, the median life, the standard
+# deviation of log life, and then the lower and upper bounds of the parameters.
 FAMILY, WEIGHT, MEDIAN_LIFE_S, LIFE_LOG_STD, LOWS = range(5)
 HIGHS = LOWS + PARAMETERS
 
-# Damage usually feeds on itself, and takes a month to a year.
+# Damage usually accelerates, and takes a month to a year.
 _TYPICAL_LIFE = 70 * DAY_S, 0.8
 _DEFAULT_PRIORS = (
     (_POWER, 0.3, *_TYPICAL_LIFE),
@@ -44,12 +55,12 @@ _DEFAULT_PRIORS = (
     (_SUDDEN, 0.008, *_TYPICAL_LIFE),
     (_STALLED, 0.3, 400 * DAY_S, 0.25),
 )
-# An excess that came as a step has most likely stalled, as a sensor's offset has.
+# An excess that began as a step has most likely stalled, like a sensor's offset.
 _STALL_WEIGHT_AFTER_STEP, _STALL_LIFE_AFTER_STEP_S = 100.0, 1500 * DAY_S
-# Otherwise a stall is believed only as it is seen to last, and fully after this long. A rise that
-# is under way is never forecast to stop, which errs on the early side.
+# Without a step, the weight of a stall grows with the time that it has been flat, and is full after
+# this long. A rise in progress is never forecast to stop, so forecasts err on the early side.
 _STALL_FULL_WEIGHT_AFTER_S = 130 * DAY_S
-# A plateau may always end, so the early quantiles are left to the curves that grow again.
+# A plateau can always end. This cap leaves the early quantiles to the curves that grow again.
 _MAX_STALL_PROBABILITY = 0.6
 
 _MIN_LIFE_S, _MAX_LIFE_S = 3 * DAY_S, 4000 * DAY_S
@@ -58,28 +69,32 @@ _MAX_AGE_AT_ANCHOR = 1.25
 # Beyond this many lives the exponentials would overflow.
 _MAX_AGE = 20.0
 
-# The physical range of each shape parameter. Stored models rest on these.
-# From a square root to a cube.
+# The physical range of each shape parameter follows. Stored models depend on these values.
+# The power runs from about a square root to a cube.
 _POWER_CURVATURE = 0.6, 3.0
-# The constant rate gives up to 60% of the rise, and the other e-folds 1 to 7 times in a life.
+# The constant rate gives up to 60% of the rise. The growing rate e-folds 1 to 7 times in a life.
 _EXPONENTIAL_SHARE, _EXPONENTIAL_CURVATURE = (0.0, 0.6), (1.0, 7.0)
 # The level of an early rise or a plateau, as a share of the reference.
 _LEVEL_SHARE = 0.15, 0.75
 # The early rise takes up to a quarter of the life, and the late one is steep.
 _LEVELLING_RISE, _LEVELLING_CURVATURE = (0.003, 0.253), (3.0, 12.0)
-# The plateau ends at this share of the life, and the rise to it takes this share of that.
+# The knee is a share of the life. The rise to the plateau takes a share of the time to the knee.
 _PLATEAU_KNEE, _PLATEAU_RISE, _PLATEAU_CURVATURE = (0.35, 0.85), (0.05, 0.7), (1.0, 2.5)
-# A step's length does not grow with the life, or a life of years could pass for any slow rise.
+# A step's duration is independent of the life. Otherwise a step in a life of years could mimic any
+# slow rise.
 _SUDDEN_RISE_S = 0.3 * DAY_S, 3 * DAY_S
 _SUDDEN_SHARE, _SUDDEN_KNEE, _SUDDEN_CURVATURE = (0.2, 0.9), (0.0, 0.6), (1.0, 2.0)
 # A step is noticed at once, so its onset is likely to lie just before the anchor.
 _SUDDEN_AGE_POWER = 3
-# The same goes for a stalled fault, whose rise takes from a step's time to 400 times that.
+# A stalled fault's onset is likely to be recent too. Its rise takes 1 to 400 times as long as the
+# shortest step.
 _STALLED_MAX_AGE_S, _STALLED_RISE_RATIO = 300 * DAY_S, 400.0
 
 
 class GrowthCurve(NamedTuple):
-    # Relative to the anchor.
+    """These are the physical parameters of one curve of excess temperature over time."""
+
+    # The onset is relative to the anchor. `rise_time` and `knee` are shares of the life.
     onset_s: float
     life_s: float
     early_share: float
@@ -89,11 +104,13 @@ class GrowthCurve(NamedTuple):
 
 
 def default_candidates() -> Floats:
+    """Return the table of built-in candidate growth curves, with one row for each family."""
     box = [0.0] * PARAMETERS + [1.0] * PARAMETERS
     return np.array([[*prior, *box] for prior in _DEFAULT_PRIORS])
 
 
 def candidates_after_step(candidates: Floats) -> Floats:
+    """Copy the candidate curves, with a prior that favours a stall after a step in the reading."""
     candidates = candidates.copy()
     stalled = candidates[len(_DEFAULT_PRIORS) - 1]
     stalled[WEIGHT], stalled[MEDIAN_LIFE_S] = _STALL_WEIGHT_AFTER_STEP, _STALL_LIFE_AFTER_STEP_S
@@ -102,6 +119,7 @@ def candidates_after_step(candidates: Floats) -> Floats:
 
 @kernel
 def life_s(life: float) -> float:
+    """Convert a curve's life parameter, from 0 to 1 on a logarithmic scale, to seconds."""
     return _MIN_LIFE_S * math.exp(life * _LOG_LIFE_RANGE)
 
 
@@ -112,7 +130,10 @@ def _scale_to(bounds: tuple[float, float], unit: float) -> float:
 
 @helper
 def unpack(family: int, parameters: Floats) -> GrowthCurve:
-    """Physical values from parameters in the unit cube. A square favours the low end."""
+    """Convert parameters in the unit cube to the physical values of a family's growth curve.
+
+    Some parameters are squared, so that their prior favours the low end of their range.
+    """
     life, age = life_s(parameters[LIFE]), parameters[AGE]
     early_share = parameters[EARLY_SHARE]
     curvature = parameters[CURVATURE]
@@ -148,7 +169,11 @@ def unpack(family: int, parameters: Floats) -> GrowthCurve:
 
 @kernel
 def discount_stalls(families: Floats, particles: Floats, now_s: float, weights: Floats) -> None:
-    """Lower `weights[candidate, particle]` of stalls, most of those not yet level for long."""
+    """Reduce the weights of curves that have stopped growing, most where they stopped recently.
+
+    `weights[candidate, particle]` is changed in place and normalised. The total probability of a
+    stall is capped. `now_s` is the time since the anchor.
+    """
     for model in np.flatnonzero(families == _STALLED):
         for index in range(weights.shape[1]):
             curve = unpack(_STALLED, particles[model, :, index].copy())
@@ -165,7 +190,10 @@ def discount_stalls(families: Floats, particles: Floats, now_s: float, weights: 
 
 @helper
 def stretch_life(family: int, parameters: Floats, step: float) -> float:
-    """Step along LIFE and keep the onset. Return the log of the factor that PROGRESS took."""
+    """Add `step` to a curve's life parameter in place, and rescale its age to keep its onset.
+
+    Return the log of the factor by which the age was scaled, which is the move's log Jacobian.
+    """
     log_factor = -step * _LOG_LIFE_RANGE / (_SUDDEN_AGE_POWER if family == _SUDDEN else 1)
     log_factor = 0.0 if family == _STALLED else log_factor
     parameters[LIFE] += step
@@ -175,6 +203,7 @@ def stretch_life(family: int, parameters: Floats, step: float) -> float:
 
 @kernel
 def excess_k(family: int, curve: GrowthCurve, time_s: float) -> float:
+    """Return a growth curve's excess temperature at a time relative to the anchor."""
     onset_s, life, early_share, curvature, rise_time, knee = curve
     age = min((time_s - onset_s) / life, _MAX_AGE)
     if age <= 0:

@@ -1,4 +1,9 @@
-"""Carries the weighted growth curves on into the hazard zone."""
+"""This module predicts the time to failure by extrapolating growth curves into the hazard zone.
+
+The hazard zone is the range of excess temperature in which the part fails. Each Monte Carlo
+trajectory draws a curve from the belief, a factor on its future speed, and a failure level in that
+zone.
+"""
 
 import math
 
@@ -13,24 +18,27 @@ from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, normal, uniform
 
 _TRAJECTORIES = 600
-# No fault keeps to its curve: the future runs at a log-normal pace, more often faster than slower.
+# No fault follows its curve exactly. Its future speed is scaled by a log-normal factor, which is
+# more often above 1 than below.
 _LOG_SPEED_MEAN, _LOG_SPEED_STD = 0.1, 0.12
-# The bearing is seen to run, so even a curve that is past the zone keeps some life and weight.
+# The bearing is still running, so even a curve that is past the zone keeps some life and weight.
 _MIN_MARGIN_K = 0.5
 _MIN_SURVIVAL = 0.02
-# Enough to find a time to within minutes of a horizon of years.
+# This many bisections find a time to within minutes, on a horizon of years.
 _BISECTIONS = 18
 
 
 def predict(
     belief: Belief, zone_k: tuple[float, float], horizon_s: float, stream: Stream
 ) -> RulDistribution:
+    """Return the distribution of the time until the excess reaches its failure level."""
     families, parameters, now_s = _draw_curves(belief, stream)
     times_s, survival = _failure_times(families, parameters, now_s, zone_k, horizon_s, stream)
     return RulDistribution.from_samples(times_s, horizon_s, survival)
 
 
 def project(belief: Belief, ahead_s: Floats, stream: Stream) -> Floats:
+    """Return quantiles of the excess temperature at future times, with a row per level."""
     families, parameters, now_s = _draw_curves(belief, stream)
     return np.quantile(
         _trajectories(families, parameters, now_s, ahead_s, stream), FAN_LEVELS, axis=0
@@ -38,6 +46,7 @@ def project(belief: Belief, ahead_s: Floats, stream: Stream) -> Floats:
 
 
 def _draw_curves(belief: Belief, stream: Stream) -> tuple[Ints, Floats, float]:
+    """Sample curves by weight. Return their families, their parameters and the present time."""
     models, parameters = sample_bank(belief["particles"], belief["weights"], _TRAJECTORIES, stream)
     families = belief["families"].astype(np.int64)[models]
     return families, np.ascontiguousarray(parameters.T), float(belief["now_s"][0])
@@ -57,9 +66,10 @@ def _failure_times(
     horizon_s: float,
     stream: Stream,
 ) -> tuple[Floats, Floats]:
-    """Each trajectory fails at one level, drawn from the part of the zone that it has not passed.
+    """Return each trajectory's time to failure, or inf beyond the horizon, and its weight.
 
-    Its weight is the chance of having survived the part that it has.
+    The failure level is drawn from the part of the zone that the curve has not passed. The weight
+    is the probability of having survived the part that it has passed.
     """
     times_s, survival = np.empty(families.size), np.empty(families.size)
     low_k, high_k = zone_k

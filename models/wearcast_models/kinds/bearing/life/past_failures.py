@@ -1,4 +1,4 @@
-"""Growth curves learned from past failures, which join the default candidates."""
+"""This module fits growth curves to past failures, and adds them to the default candidates."""
 
 from collections.abc import Sequence
 
@@ -12,25 +12,30 @@ from wearcast_models.settings import DAY_S, Strict
 _MAX_LEARNED_CURVES = 4
 _MIN_DAYS_OF_FAULT = 10
 _MIN_SIGMAS = 4.0
-# The next failure is taken to lie this close to a past one: in each parameter, and in log life.
+# The next failure is assumed to resemble a past one this closely: in each shape parameter, and in
+# the log of its life.
 _LEARNED_HALF_WIDTH = 0.3
 _LEARNED_LIFE_LOG_STD = 0.3
 _SHAPE = slice(growth.EARLY_SHARE, growth.KNEE + 1)
 
 
 class PastFailure(Strict):
-    """The growth curve that best describes one failure."""
+    """A model file stores the growth curve that best fits one past failure in this form."""
 
     asset: str
     family: growth.Family
     life_days: float = Field(gt=0)
+    # The parameters from `growth.EARLY_SHARE` to `growth.KNEE`, each from 0 to 1.
     shape: tuple[float, float, float, float]
-    # Shown so that the user can set `hazard` from experience.
+    # This is stored only so that the user can set `hazard` from experience.
     excess_at_failure_k: float
 
 
 def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
-    """The default curves, and beside them those of past failures with as much weight in all."""
+    """Return the table of default growth curves, with a row added for each recent failure.
+
+    The added rows share a prior weight of 1, which is nearly as much as the defaults have together.
+    """
     rows, failures = list(growth.default_candidates()), failures[-_MAX_LEARNED_CURVES:]
     for failure in failures:
         lows, highs = np.zeros(growth.PARAMETERS), np.ones(growth.PARAMETERS)
@@ -44,7 +49,10 @@ def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
 
 
 def fit_failure(asset: str, history: Floats) -> PastFailure | None:
-    """The likeliest curve, or None where the failure gave no warning in the temperature."""
+    """Fit the maximum-likelihood growth curve to an indicator history that ends in a failure.
+
+    Return None if the history is too short, or if the temperature gave no warning.
+    """
     from scipy.optimize import differential_evolution
 
     if len(history) < _MIN_DAYS_OF_FAULT:

@@ -1,4 +1,9 @@
-"""One part's readings, from samples through its baseline and its normal models to features."""
+"""The bearing's condition stage turns one part's readings into hourly feature rows.
+
+Readings are downsampled first. Until the baseline is complete, the samples are stored and
+provisional normal models are fitted from time to time. The current models give each sample a
+residual, and the residuals are averaged by the hour.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +20,7 @@ from wearcast_models.kinds.bearing.settings import TIME, BearingSettings
 
 @dataclass(slots=True)
 class Format1Regression:
-    """A `one_step.Regression` in a state of format 1."""
+    """A state of format 1 stores the arrays of a `one_step.OneStepRegression` in this form."""
 
     constants: Floats
     inputs: Floats
@@ -25,17 +30,22 @@ class Format1Regression:
 
 
 class BearingCondition(msgspec.Struct):
-    # The name to look up in a fitted model, or None once the part that it describes is gone.
+    """This is one part's state in the condition stage: its baseline, normal models and sums.
+
+    A state of format 1 is migrated as it is decoded.
+    """
+
+    # The name to look up in a fitted model, or None once the part has been replaced.
     turbine: str | None
     sampler: Floats = msgspec.field(default_factory=new_sampler)
-    # None once the normal is final.
+    # This becomes None once the normal models are final.
     baseline: Baseline | None = msgspec.field(default_factory=Baseline)
     normal: models.NormalModels | None = None
     model_state: models.ModelState | None = msgspec.field(default=None, name="running")
     hourly_sums: Floats = msgspec.field(default_factory=features.new_hourly_sums, name="hour")
-    # Which fitted model was last looked in.
+    # The digest of the model file in which `turbine` was last looked up.
     model_digest: str = ""
-    # Only in format 1, which had no nacelle temperature either.
+    # Only a state of format 1 has these. Its samples also lack the nacelle temperature.
     format_1_regressions: list[Format1Regression] | None = msgspec.field(
         default=None, name="regressions"
     )
@@ -58,16 +68,24 @@ class BearingCondition(msgspec.Struct):
         self.format_1_regressions = None
 
     def set_normal_models(self, normal: models.NormalModels) -> None:
+        """Use these normal models as the final ones, and discard the baseline."""
         self.normal, self.model_state, self.baseline = normal, models.new_model_state(normal), None
 
     def recalibrate(self) -> None:
-        """Two levels in one baseline would spoil it, so one that is not complete begins again."""
+        """Discard the current hour's sums after a sensor is adjusted, and restart an open baseline.
+
+        A baseline with two levels of temperature would spoil the fit. Final models are kept.
+        """
         if self.baseline:
             self.baseline, self.normal, self.model_state = Baseline(), None, None
         self.hourly_sums[:2] = 0
 
 
 def condition(state: BearingCondition, readings: Rows, settings: BearingSettings) -> Rows:
+    """Turn one part's readings into hourly `FEATURE` rows, and fit normal models when they are due.
+
+    `state` is updated in place.
+    """
     samples, blocks = downsample(readings, state.sampler), []
     while baseline := state.baseline:
         due_s = learning.next_fit_due_s(baseline.fits, settings.baseline)
@@ -84,14 +102,20 @@ def condition(state: BearingCondition, readings: Rows, settings: BearingSettings
 def finish_baseline(
     state: BearingCondition, settings: BearingSettings
 ) -> models.NormalModels | None:
-    """The final normal when no more readings will come, if the part has run enough for one."""
+    """Fit the final normal models early, because no more readings will come, and return them.
+
+    Models that are already final are kept. Return None if the part has not run enough for a fit.
+    """
     if state.baseline and state.baseline.has_run_enough(settings.baseline):
         _fit_baseline(state, state.baseline, True, settings)
     return None if state.baseline else state.normal
 
 
 def may_take_long(state: BearingCondition, readings: Rows, settings: BearingSettings) -> bool:
-    """The coarse fits are quick."""
+    """Return whether these readings could complete the baseline, and so start the slow final fit.
+
+    The provisional fits are quick.
+    """
     times = readings[0, TIME], readings[-1, TIME]
     return state.baseline is not None and state.baseline.may_complete(*times, settings.baseline)
 
@@ -106,7 +130,8 @@ def _fit_baseline(
     baseline.fits += 1
     if normal:
         state.normal, state.model_state = normal, models.new_model_state(normal)
-        # The smoothed loads are in shares of the new model's top, so they are run up anew.
+        # Smoothed loads are relative to the new models' top load, so rebuild them from the
+        # baseline.
         models.compute_residuals(samples, normal, state.model_state)
     if is_final and normal:
         state.baseline = None
@@ -125,7 +150,7 @@ def _compute_features(state: BearingCondition, samples: Rows, progress: Floats) 
 
 
 def model_summary(normal: models.NormalModels | None) -> Floats:
-    """What `features.gather` is told of it."""
+    """Return the models' scatter, usual ambient and swing as an array, or NaNs without models."""
     summary = (
         (normal.scatter_k, normal.usual_ambient, normal.swing_k) if normal else (math.nan,) * 3
     )

@@ -1,4 +1,7 @@
-"""Gathers the samples' residuals into a row of features an hour."""
+"""This module averages the residuals of samples into one feature row per hour.
+
+Feature rows are all that the fault detector sees. `FEATURE` names their columns.
+"""
 
 import math
 from typing import Any
@@ -13,7 +16,8 @@ from wearcast_models.kinds.bearing.normal.sampling import is_running
 from wearcast_models.kinds.bearing.settings import AMBIENT, POWER, TEMPERATURE, TIME
 from wearcast_models.settings import HOUR_S
 
-# Means over the operating time of an hour, NaN if it had none.
+# These are means over an hour's operating time, or NaN if it had none. `RESIDUAL` explains the
+# first four.
 _MEANS = (
     "excess_k",
     "lead_s",
@@ -22,22 +26,23 @@ _MEANS = (
     # The share of the time for which the ambient sensor was lost.
     "ambient_lost",
     "ambient",
-    # From 0 to about 1.
+    # The smoothed power, or else rpm squared, relative to the baseline's top: from 0 to about 1.
     "load",
 )
 FEATURE = float_record(
     "time",
     "measured",
     "expected",
-    # Measured less expected, when the temperature last moved.
+    # The unaveraged excess at the hour's last reliable sample in which the temperature changed.
     "instant_excess_k",
-    # Of the best model: a change tells that the part has a new normal. NaN while it has none.
+    # These three come from `NormalModels`, and are NaN while there are none. A change in the
+    # scatter tells the detector that the models were fitted again.
     "best_model_scatter_k",
     "usual_ambient",
     "swing_k",
     # The share of the baseline that has been collected.
     "baseline_progress",
-    # How long the turbine ran, and how much of that the models could judge.
+    # How long the turbine ran, and the operating time: the time weighted by the residuals' weights.
     "running_s",
     "operating_s",
     *_MEANS,
@@ -48,12 +53,17 @@ _SUMS, FEATURE_COLUMNS = width(_SUM), width(FEATURE)
 _CURSOR = float_record("next_row_time", "last_temperature", "instant_excess_k")
 
 _FEATURE_EVERY_S = HOUR_S
-# A neighbour that heats up too may explain this much away, or this many of the scatter without it.
+# A neighbour may heat up with the part and hide its fault. So it may lower the excess by at most
+# the larger of these: a number of kelvin, and a multiple of the scatter of the model without it.
 _MAX_EXPLAINED_BY_NEIGHBOUR_K, _MAX_EXPLAINED_BY_NEIGHBOUR_SIGMAS = 6.0, 4.0
 
 
 def new_hourly_sums() -> Floats:
-    """Sums that are settled, sums since the temperature last moved, and `_MARKS`."""
+    """Return empty accumulators for `aggregate_hourly`, as an array of three rows.
+
+    Row 0 holds the accepted sums. Row 1 holds the pending sums, which were added since the
+    temperature last changed. Row 2 holds a `_CURSOR`.
+    """
     hourly_sums = np.zeros((3, _SUMS))
     hourly_sums[2, : width(_CURSOR)] = -math.inf, math.nan, math.nan
     return hourly_sums
@@ -68,7 +78,11 @@ def aggregate_hourly(
     progress: Floats,
     hourly_sums: Floats,
 ) -> Rows:
-    """`about` holds `normal_scatter_k`, `usual_ambient` and `swing_k`."""
+    """Accumulate the samples' residuals, and return a `FEATURE` row for each new clock hour.
+
+    `residuals`, `smoothed` and the baseline's `progress` have an entry per sample. `model_summary`
+    holds `best_model_scatter_k`, `usual_ambient` and `swing_k`. `hourly_sums` is updated in place.
+    """
     rows = np.empty((samples.shape[0], FEATURE_COLUMNS))
     accepted, pending, cursor = hourly_sums[0], hourly_sums[1], hourly_sums[2, :3].view(_CURSOR)[0]
     count = 0
@@ -78,8 +92,8 @@ def aggregate_hourly(
             pending.view(_SUM)[0].running_s += residual.step_s
         if residual.weight > 0:
             _accumulate(sample, residual, smoothed[index], pending.view(_SUM)[0])
-        # While the value repeats, the sensor may be stuck. The screen then blanks it in the end,
-        # and all that was gathered since it last moved is dropped.
+        # While the value repeats, the sensor may be stuck, so the sums stay pending. If the
+        # engine's screening then blanks the value, they are dropped.
         if sample[TEMPERATURE] != cursor.last_temperature:
             if not math.isnan(sample[TEMPERATURE]):
                 accepted += pending
@@ -108,6 +122,7 @@ def aggregate_hourly(
 
 @helper
 def _accumulate(sample: Floats, residual: Any, series: Floats, sums: Any) -> None:
+    """Add one sample's values to `sums`, weighted by its operating time."""
     operating_s = residual.weight * residual.step_s
     sums.operating_s += operating_s
     sums.excess_k += operating_s * residual.excess_k

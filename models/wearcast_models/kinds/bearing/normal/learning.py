@@ -1,4 +1,8 @@
-"""Learns a part's normal from its baseline: coarsely within days, and again as it grows."""
+"""This module fits a part's normal models to its baseline, and leaves out any overheating.
+
+Provisional models are fitted within days, and again as the baseline grows. They are static models
+only. The final fit also tries the paper's one-step model.
+"""
 
 import math
 
@@ -23,21 +27,23 @@ from wearcast_models.kinds.bearing.settings import (
 )
 from wearcast_models.settings import DAY_S, HOUR_S
 
-# Each coarse model is at most twice as old as its data, so it is never far outside their weather.
+# Provisional models are fitted at these lengths of baseline. Each length is at most twice the last,
+# so a model is never used far outside the weather of its data.
 _PROVISIONAL_FITS_S = tuple(days * DAY_S for days in (5, 10, 20, 40, 60))
 _MIN_PRESENT_SHARE = 0.6
-# Heat is left out of the baseline in spans of this length, with the spans on either side.
+# Overheating is removed from the baseline in spans of this length, with the span on either side.
 _SPAN_S = 6 * HOUR_S
-# The former model knows nothing of the new weather, so it takes only plain overheating out.
+# The previous models have not seen the latest weather, so they remove only clear overheating.
 _HOT_K, _HOT_SIGMAS = 8.0, 5.0
 _OUTLIER_K, _OUTLIER_SIGMAS = 4.0, 5.0
 _IQR_PER_STD = 1.349
-# Its scatter is taken on inliers alone, and its centres are chosen with every fold in view.
+# The one-step model's scatter is optimistic: it is measured on inliers only, and the centres are
+# chosen using every fold.
 _ONE_STEP_PENALTY = 1.2
 
 
 def next_fit_due_s(fits: int, baseline_s: float) -> float:
-    """How long a baseline the fit takes that follows this many."""
+    """Return the length of baseline at which the next fit is due, after `fits` earlier ones."""
     return (
         min(_PROVISIONAL_FITS_S[fits], baseline_s)
         if fits < len(_PROVISIONAL_FITS_S)
@@ -48,7 +54,11 @@ def next_fit_due_s(fits: int, baseline_s: float) -> float:
 def fit_normal_models(
     samples: Rows, previous: NormalModels | None, modes: IndicatorModes, *, is_final: bool
 ) -> NormalModels | None:
-    """None where the samples do not suffice. Overheating is left out."""
+    """Fit models of a part's healthy temperature, or return None if the samples do not suffice.
+
+    Periods are left out if the `previous` models find them overheated, or if they are hot outliers
+    of a first fit.
+    """
     if previous:
         limit_k = max(_HOT_K, _HOT_SIGMAS * previous.scatter_k)
         samples = _blank_hot_spans(samples, _span_excess_k(samples, previous) > limit_k)
@@ -67,13 +77,14 @@ def fit_normal_models(
 
 
 def _median_and_robust_std_k(values_k: Floats) -> tuple[float, float]:
-    """The median of those that are known, and a deviation that outliers do not move."""
+    """Return the median of the finite values, and a standard deviation from their quartiles."""
     known_k = values_k[np.isfinite(values_k)]
     low_k, median_k, high_k = np.quantile(known_k, (0.25, 0.5, 0.75)) if known_k.size else (0, 0, 0)
     return float(median_k), float(high_k - low_k) / _IQR_PER_STD
 
 
 def _usable_columns(samples: Rows) -> list[int]:
+    """Return the input columns, from ambient on, that have a value in enough of the samples."""
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
     counts = np.isfinite(measured).sum(axis=0)
     return [
@@ -95,7 +106,7 @@ def _fit_static_only(samples: Rows, modes: IndicatorModes) -> NormalModels | Non
 
 
 def _add_one_step(normal: NormalModels, samples: Rows, modes: IndicatorModes) -> None:
-    """Put the paper's model first, if it scatters least."""
+    """Fit the paper's one-step model, and add it to `normal` if it beats the best static model."""
     columns = [column for column in _usable_columns(samples) if column not in (AMBIENT, NACELLE)]
     if fit := fit_one_step(samples, columns, modes):
         scatter_k = float(fit.constants.view(one_step.CONSTANTS)["scatter_k"][0])
@@ -112,6 +123,7 @@ def _span_indices(samples: Rows) -> Ints:
 
 
 def _span_excess_k(samples: Rows, normal: NormalModels) -> Floats:
+    """Return the weighted mean excess of each span, or NaN where its samples weigh too little."""
     residuals = compute_residuals(samples, normal, new_model_state(normal))[0].view(RESIDUAL)[:, 0]
     spans, weights = _span_indices(samples), np.nan_to_num(residuals["weight"])
     sums = np.bincount(spans, weights * np.nan_to_num(residuals["excess_k"]))
@@ -121,7 +133,10 @@ def _span_excess_k(samples: Rows, normal: NormalModels) -> Floats:
 
 
 def _blank_hot_spans(samples: Rows, is_hot: np.ndarray[tuple[int], np.dtype[np.bool_]]) -> Rows:
-    """The loads stay, since they warm what follows."""
+    """Return a copy of the samples without the temperatures of hot spans and the adjacent spans.
+
+    The loads are kept, because they affect the temperature of later samples.
+    """
     is_near = np.convolve(is_hot, np.ones(3))[1:-1] > 0
     samples = samples.copy()
     samples[is_near[_span_indices(samples)], TEMPERATURE] = math.nan

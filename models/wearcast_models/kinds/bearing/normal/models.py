@@ -1,4 +1,8 @@
-"""All of a part's normal models, and the residuals by the best that has its inputs."""
+"""This module holds all of a part's normal models, and computes residuals with them.
+
+Each sample's excess comes from the best model whose inputs are present, so monitoring continues
+while a sensor is out.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,39 +16,43 @@ from wearcast_models.kinds.bearing.normal import one_step, static
 from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, RPM
 
-# `one_step_fit` lets an input run this far past the baseline's top.
+# `one_step_fit` clamps a load at about this multiple of the baseline's top load.
 _INPUT_LIMIT_PER_TOP = 1.2
 _RESIDUAL_FIELDS = width(RESIDUAL)
 
 
 @dataclass(slots=True)
 class NormalModels:
-    # These come first. There are none where a static model scatters less.
+    """These fitted models predict one part's healthy temperature from its load and surroundings."""
+
+    # One-step models take precedence. The list is empty if a static model has less scatter.
     regressions: list[one_step.OneStepRegression]
     statics: static.StaticModels
-    # Of the best model, on left-out data.
+    # The cross-validated scatter of the best model.
     scatter_k: float
+    # The baseline's median ambient temperature.
     usual_ambient: float
-    # The deviation of its temperature over ambient, which is mostly the load's doing.
+    # The robust standard deviation of the temperature minus ambient. Load causes most of it.
     swing_k: float
 
 
 class ModelState(msgspec.Struct):
-    """What the models carry from one sample to the next."""
+    """This is the state that a part's normal models carry from one sample to the next."""
 
     smoothed: static.SmoothedInputs
     previous_sample: Floats = msgspec.field(name="before")
-    # A `one_step.CARRIED` for each regression.
+    # A `one_step.ONE_STEP_STATE` for each regression.
     one_step_states: Floats = msgspec.field(name="carried")
 
 
 def new_model_state(normal: NormalModels) -> ModelState:
+    """Return the initial state for running these normal models, before any sample."""
     one_step_states = np.zeros((len(normal.regressions), width(one_step.ONE_STEP_STATE)))
     return ModelState(static.new_smoothed_inputs(), np.full(COLUMNS, math.nan), one_step_states)
 
 
 def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels:
-    """For states and model files of format 1, which hold one-step models alone."""
+    """Build normal models from a state or model file of format 1, which has no static models."""
     loads = np.tile([math.nan, -math.inf, math.inf], (2, 1))
     columns = regressions[0].inputs[one_step.COLUMN].tolist()
     inputs = dict(zip(columns, regressions[0].inputs.T.tolist(), strict=True))
@@ -63,7 +71,10 @@ def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels
 def compute_residuals(
     samples: Rows, normal: NormalModels, model_state: ModelState
 ) -> tuple[Floats, Floats]:
-    """The residuals and the smoothed series of one sample or more."""
+    """Run the normal models on one or more samples, and advance `model_state`.
+
+    Return a `RESIDUAL` row per sample, and the smoothed inputs as [sample, series, time constant].
+    """
     arrays = model_state.smoothed, model_state.previous_sample, model_state.one_step_states
     return _run_models(samples, normal.statics, normal.regressions, *arrays)
 
@@ -87,7 +98,7 @@ def _run_models(
     return residuals, smoothed
 
 
-# Python cannot hand a kernel a list cheaply, so only compiled callers get it compiled.
+# Passing a list from Python to compiled code is slow, so only kernels call this compiled version.
 run_models = inlined(_run_models)
 
 
@@ -95,7 +106,11 @@ run_models = inlined(_run_models)
 def _handle_missing_ambient(
     samples: Rows, smoothed: Floats, steps_s: Floats, statics: static.StaticModels
 ) -> tuple[Rows, Floats]:
-    """Judge the samples that lack it. Where no model can, the last day's ambient stands in."""
+    """Return the samples with missing ambient filled in, and a residual array for them.
+
+    A sample that lacks ambient gets its residual here, if a static model can do without it. For the
+    other models, the ambient smoothed over 24 hours stands in.
+    """
     filled, residuals = samples.copy(), np.full((len(samples), _RESIDUAL_FIELDS), math.nan)
     for row in range(len(samples)):
         if math.isnan(samples[row, AMBIENT]):

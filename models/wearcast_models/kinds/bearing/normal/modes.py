@@ -1,4 +1,7 @@
-"""Operating modes: the ranges of load around the peaks of a density of load and temperature."""
+"""This module finds a turbine's operating modes, and chooses the loads at which residuals count.
+
+A mode is the range of load around a peak in the kernel density of load and temperature.
+"""
 
 import math
 from itertools import pairwise
@@ -15,13 +18,13 @@ _VALLEY_SHARE = 0.6
 _MIN_PEAK_SHARE = 0.01
 # A mode whose peak is under this share of the top load is idling or standstill.
 _IDLE_SHARE = 0.15
-# A rarer mode leaves the indicator blind for days on end.
+# With rarer modes than this, the indicator would get no data for days on end.
 _MIN_TIME_SHARE = 0.1
 _STANDSTILL_SHARE = 0.005
 
 
 def find_modes(load: Floats, temperature: Floats) -> tuple[Floats, Floats]:
-    """The load at each mode's peak, and the loads that part the modes."""
+    """Return the load at the peak of each operating mode, and the loads that separate the modes."""
     counts, edges, _ = np.histogram2d(load, temperature, bins=_BINS)
     bins = np.arange(_BINS)
     smoothing = np.exp(-0.5 * ((bins[:, None] - bins) / _BANDWIDTH_BINS) ** 2)
@@ -45,7 +48,10 @@ def find_modes(load: Floats, temperature: Floats) -> tuple[Floats, Floats]:
 def indicator_range(
     load: Floats, temperature: Floats, modes: IndicatorModes
 ) -> tuple[float, float]:
-    """The range of load in which residuals count. It is all of it where the choice is too rare."""
+    """Return the lowest and highest load at which residuals feed the fault indicator.
+
+    The range is unbounded if the turbine spends too little time in the chosen modes.
+    """
     everything = (-math.inf, math.inf)
     if modes == "all":
         return everything
@@ -55,6 +61,7 @@ def indicator_range(
     if modes == "low_load":
         low, high = _STANDSTILL_SHARE * top, limits[1]
     else:
-        # With power as the load, idling and light load are one mode, so part them by level too.
+        # With power as the load, idling and light load form one mode. So cap the lower limit at a
+        # third of the top load.
         low, high = min(limits[int((peaks < _IDLE_SHARE * top).sum())], top / 3), math.inf
     return (low, high) if ((load >= low) & (load <= high)).mean() >= _MIN_TIME_SHARE else everything

@@ -1,9 +1,9 @@
-"""The paper's normal model, which predicts each sample from the one before.
+"""The paper's one-step model predicts each sample's temperature from the sample before.
 
-It regresses the change of temperature on the previous temperature, less the ambient line, and on
-linear and radial basis functions of the operating point. The previous temperature enters linearly
-alone. Each kelvin of excess then adds the same `decay` to the residual, however hot the bearing
-is, and dividing by `decay` gives kelvin back.
+It regresses the change of temperature on the previous temperature, compensated for ambient, and on
+linear and radial basis functions of the operating point. The previous temperature has only a linear
+term. Each kelvin of excess therefore adds the same amount, `decay`, to the residual however hot the
+bearing is. Dividing the residual by `decay` converts it to kelvin of excess.
 """
 
 import math
@@ -16,26 +16,34 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S, RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, TEMPERATURE, TIME
 
-# Rows of `Regression.inputs`, which has a column per input. An input is a column of the sample,
-# or of the sample before where LAGGED is 1, clamped, shifted and scaled.
+# The rows of `OneStepRegression.inputs`, which has a column per input. An input is one column of
+# the sample, or of the previous sample if LAGGED is 1. It is clamped, shifted and scaled.
 COLUMN, LAGGED, LOW, HIGH, SHIFT, SCALE = range(6)
 
+# - step_s: the spacing of the baseline's samples.
+# - ambient_slope: the compensation of the previous temperature, in kelvin per kelvin of ambient.
+# - decay: the share of a temperature difference that decays in one step.
+# - noise_k, scatter_k: the standard deviation of a one-step residual, and the model's scatter.
+# - load_column, low, high: a sample counts only if that column is within this range.
 CONSTANTS = float_record(
     "step_s", "ambient_slope", "decay", "noise_k", "scatter_k", "load_column", "low", "high"
 )
-# What is carried from sample to sample: the last spacing, and measured less freely run.
+# The state between samples: the last spacing, and the measured temperature minus that of the model
+# running freely on its own predictions.
 ONE_STEP_STATE = float_record("spacing_s", "free_run_error_k")
 
 _STEP_TOLERANCE = 0.5
 _OUTLIER_SIGMAS = 6.0
-# Sensors that log whole degrees move in steps that are no outliers.
+# Some sensors log whole degrees, and their steps are not outliers.
 _MIN_OUTLIER_K = 1.5
 
 
 class OneStepRegression(NamedTuple):
-    """The basis is 1, the compensated temperature, each input, then a Gaussian per centre.
+    """This fitted regression predicts the change of temperature from one sample to the next.
 
-    The Gaussians span the first `centres.shape[1]` inputs. Only loads from `low` to `high` count.
+    Its basis is 1, the compensated previous temperature, each input, and then a Gaussian per
+    centre. The Gaussians span the first `centres.shape[1]` inputs. `weights` and `covariance` are
+    the posterior over that basis. `constants` holds a `CONSTANTS` record.
     """
 
     constants: Floats
@@ -47,6 +55,7 @@ class OneStepRegression(NamedTuple):
 
 @kernel
 def outlier_limit_k(noise_k: float) -> float:
+    """Return the size above which a one-step residual is an outlier, given the model's noise."""
     return max(_OUTLIER_SIGMAS * noise_k, _MIN_OUTLIER_K)
 
 
@@ -57,7 +66,7 @@ def _is_one_step(spacing_s: float, step_s: float) -> bool:
 
 @helper
 def _fill_basis(previous: Floats, sample: Floats, fit: OneStepRegression, basis: Floats) -> bool:
-    """Return whether the two samples hold every value that is needed."""
+    """Fill `basis` from two consecutive samples. Return False if a required value is missing."""
     inputs, centres = fit.inputs, fit.centres
     basis[0] = 1.0
     slope = fit.constants.view(CONSTANTS)[0].ambient_slope
@@ -81,7 +90,10 @@ def _fill_basis(previous: Floats, sample: Floats, fit: OneStepRegression, basis:
 
 @kernel
 def design_matrix(samples: Rows, fit: OneStepRegression) -> Floats:
-    """A row of basis values for each sample after the first; NaN where there is none."""
+    """Return the one-step model's basis values, with a row for each sample after the first.
+
+    A row is unusable, and has NaN in column 0, if a value is missing or the spacing is irregular.
+    """
     design = np.empty((samples.shape[0] - 1, 2 + fit.inputs.shape[1] + fit.centres.shape[0]))
     for row in range(design.shape[0]):
         previous, sample = samples[row], samples[row + 1]
@@ -95,6 +107,7 @@ def design_matrix(samples: Rows, fit: OneStepRegression) -> Floats:
 
 @helper
 def _ambient_gain(fit: OneStepRegression) -> float:
+    """Return the steady-state change of the predicted temperature per kelvin of ambient."""
     constants = fit.constants.view(CONSTANTS)[0]
     gain: float = constants.ambient_slope
     for index in range(fit.inputs.shape[1]):
@@ -105,7 +118,7 @@ def _ambient_gain(fit: OneStepRegression) -> float:
 
 @helper
 def _predict(fit: OneStepRegression, basis: Floats) -> tuple[float, float]:
-    """The change of temperature, and the variance that the weights' own doubt gives it."""
+    """Return the predicted change of temperature, and its variance from the uncertain weights."""
     change_k = variance = 0.0
     for first in range(basis.size):
         change_k += fit.weights[first] * basis[first]
@@ -124,7 +137,11 @@ def add_residuals(
     state_array: Floats,
     residuals: Floats,
 ) -> None:
-    """Fill the rows of `residuals` that have no excess yet, where this model has its inputs."""
+    """Write the one-step model's results into the rows of `residuals` that have no excess yet.
+
+    Samples that lack an input are skipped. `last_sample` is the one before `samples[0]`.
+    `state_array` holds a `ONE_STEP_STATE`, and is updated in place.
+    """
     constants, state = fit.constants.view(CONSTANTS)[0], state_array.view(ONE_STEP_STATE)[0]
     basis, table = np.empty(fit.weights.size), residuals.view(RESIDUAL)
     for row in range(samples.shape[0]):
@@ -135,7 +152,8 @@ def add_residuals(
             continue
         step_s, decay = constants.step_s, constants.decay
         is_usable = _is_one_step(spacing_s, step_s)
-        # An odd spacing is a gap, in which anything may have happened. Twice, it is a new step.
+        # One unusual spacing is a gap, in which anything may have happened. The same spacing twice
+        # is a new logging interval, to which the model is scaled.
         if not is_usable and _is_one_step(spacing_s, previous_spacing_s):
             is_usable = spacing_s <= MAX_STEP_S
             step_s, decay = spacing_s, 1 - (1 - decay) ** (spacing_s / step_s)
@@ -150,7 +168,7 @@ def add_residuals(
         limit_k = outlier_limit_k(constants.noise_k * max(steps, 1.0))
         residual.excess_k = (carried_error_k + min(max(innovation_k, -limit_k), limit_k)) / decay
         in_mode = constants.low <= sample[int(constants.load_column)] <= constants.high
-        # Where the predictive variance is mostly the model's own, the sample says little.
+        # A sample counts for little if the model's uncertainty is large compared with the noise.
         residual.weight = in_mode / (1 + model_variance / constants.noise_k**2)
         residual.step_s, residual.lead_s = step_s, step_s / decay
         residual.scatter_k, residual.ambient_gain = constants.scatter_k, _ambient_gain(fit)

@@ -1,4 +1,4 @@
-"""Fits the paper's one-step model to a baseline."""
+"""This module fits the paper's one-step model to a baseline, by sparse Bayesian regression."""
 
 import math
 
@@ -28,9 +28,9 @@ _MIN_PAIRS = 40
 _CANDIDATE_CENTRES = 48
 _CENTRE_SPACING = 0.6
 _MAX_CENTRES = 14
-# Residuals are correlated and sensors round. Fitting means over this span copes with both.
+# Residuals are autocorrelated, and sensors round. Fitting to means over this span handles both.
 _AVERAGE_OVER_S = HOUR_S
-# With a time constant near the smoothing's, the indicator would overshoot on a sudden rise.
+# If the model's time constant were near the indicator's, a sudden rise would cause an overshoot.
 _MAX_TIME_CONSTANT_S = 24 * HOUR_S
 _MIN_NOISE_K = 1e-3
 
@@ -38,7 +38,10 @@ _THERMAL_COLUMNS = (AMBIENT, BRAKE_TEMPERATURE, REFERENCE)
 
 
 def ambient_slope(samples: Rows) -> float:
-    """Kelvin of bearing temperature per kelvin of ambient, taken while idling where possible."""
+    """Estimate how many kelvin the bearing warms per kelvin of ambient, between 0 and 1.
+
+    Only samples taken while idling are used, if there are enough of them.
+    """
     idling = samples[(samples[:, RPM] >= _IDLING_RPM[0]) & (samples[:, RPM] <= _IDLING_RPM[1])]
     chosen = idling if len(idling) >= _MIN_IDLING_SAMPLES else samples
     covariance = np.cov(chosen[:, AMBIENT], chosen[:, TEMPERATURE])
@@ -48,7 +51,11 @@ def ambient_slope(samples: Rows) -> float:
 def fit_one_step(
     samples: Rows, columns: list[int], modes: IndicatorModes
 ) -> OneStepRegression | None:
-    """On ambient and these columns, of which the first is a load. None if samples are too few."""
+    """Fit a regression for the change of temperature between samples, or return None if too few.
+
+    The inputs are ambient and `columns`, whose first must be a load. The model's scatter is
+    cross-validated.
+    """
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
     if len(measured) < _MIN_PAIRS or not {RPM, POWER} & set(columns):
         return None
@@ -103,10 +110,11 @@ def fit_one_step(
 
 
 def _choose_inputs(samples: Rows, columns: list[int]) -> tuple[Floats, int]:
-    """The table of inputs, and how many at its start the radial functions span."""
+    """Return the table of inputs, and how many of the first ones the radial functions span."""
     operating = [(column, 0) for column in columns if column not in _THERMAL_COLUMNS]
     operating.insert(1, (columns[0], 1))
-    # Winter lies outside a summer baseline, where radial functions vanish: temperatures are linear.
+    # Temperatures get only linear terms. Radial functions would vanish in a winter that lies
+    # outside a summer baseline.
     thermal = [(AMBIENT, 0)]
     thermal += [
         (column, lagged) for column in columns if column in _THERMAL_COLUMNS for lagged in (0, 1)
@@ -135,7 +143,7 @@ def _inliers(design: Floats, changes_k: Floats) -> Ints:
 
 
 def _candidate_centres(points: Floats) -> Floats:
-    """Operating points from all over the baseline, none close to another."""
+    """Pick well-separated operating points from all over the baseline, as radial centres."""
     golden_steps = np.arange(1000) * 0.6180339887498949 % 1
     remaining = points[(golden_steps * len(points)).astype(int)]
     centres: list[Floats] = []
@@ -148,7 +156,7 @@ def _candidate_centres(points: Floats) -> Floats:
 def _solve_with_decay_limits(
     design: Floats, changes_k: Floats, ridge: Floats, decay_limits: tuple[float, float]
 ) -> Floats:
-    """The posterior mean of the weights, given that the decay lies within its limits."""
+    """Return the posterior mean of the weights, with the decay constrained to its limits."""
     covariance = np.linalg.inv(design.T @ design + np.diag(ridge))
     weights = covariance @ (design.T @ changes_k)
     correction = -np.clip(-weights[1], *decay_limits) - weights[1]

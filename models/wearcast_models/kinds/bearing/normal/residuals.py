@@ -1,4 +1,8 @@
-"""What every normal model says of a sample, and how the models' scatter is compared."""
+"""This module defines the residual record that all normal models fill, and their measure of fit.
+
+Models are compared by their scatter, which is the root mean square of the fault indicator on
+held-out baseline data.
+"""
 
 import math
 
@@ -10,32 +14,37 @@ from wearcast_models.settings import HOUR_S
 
 # The paper's time constant for the fault indicator.
 SMOOTHING_S = 33 * HOUR_S
+# Samples that are further apart than this are separated by a gap.
 MAX_STEP_S = 6 * HOUR_S
-# The threshold must hold in weather that a fit has not seen, so each of this many stretches of
-# the baseline is predicted from the others.
+# The threshold must hold in weather that a fit has not seen. So the baseline is cut into this many
+# contiguous folds, and each is predicted from the others.
 FOLDS = 6
 _MIN_SCATTER_K = 0.1
 
 RESIDUAL = float_record(
-    # By the first model that has its inputs, and how much the sample counts, from 0 to 1.
+    # The excess from the best model that has its inputs, the sample's weight from 0 to 1, and the
+    # duration that the sample covers.
     "excess_k",
     "weight",
     "step_s",
-    # A one-step residual shows a change this long before the temperature has made it.
+    # A one-step residual shows a change this long before the temperature does. It is 0 for a static
+    # model.
     "lead_s",
-    # That model's scatter, and its kelvin per kelvin of ambient.
+    # That model's scatter, and its change of temperature per kelvin of ambient.
     "scatter_k",
     "ambient_gain",
-    # Measured less expected at this very sample, which shows a step or a fast rise at once.
+    # The measured minus the expected temperature at this sample, and its weight. It shows a step or
+    # a fast rise at once.
     "instant_excess_k",
     "instant_weight",
-    # The excess by the best model that heeds no sensor which a fault could heat as well.
+    # The excess and scatter of the best model that uses no sensor which a fault could heat too.
     "no_neighbour_excess_k",
     "no_neighbour_scatter_k",
 )
 
 
 def new_residuals(count: int) -> Floats:
+    """Return `count` rows of `RESIDUAL` that are all NaN."""
     residuals = np.empty((count, width(RESIDUAL)))
     residuals.fill(math.nan)
     return residuals
@@ -43,7 +52,10 @@ def new_residuals(count: int) -> Floats:
 
 @kernel
 def indicator_scatter_k(excess_k: Floats, operating_s: Floats) -> float:
-    """The root mean square of the indicator that these residuals would give."""
+    """Low-pass filter residuals as the fault indicator does, and return the root mean square.
+
+    `operating_s` is the weight of each residual. The result is at least `_MIN_SCATTER_K`.
+    """
     indicator_k = squares = 0.0
     for index in range(excess_k.size):
         gain = operating_s[index] / (SMOOTHING_S + 0.5 * operating_s[index])

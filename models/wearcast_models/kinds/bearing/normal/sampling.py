@@ -1,4 +1,7 @@
-"""Brings readings of any rate to samples about ten minutes apart, and stores a baseline of them."""
+"""This module downsamples readings to about one per ten minutes, and stores the baseline.
+
+A sample has the same columns as a reading. Slower readings pass through one by one.
+"""
 
 import math
 import zlib
@@ -12,7 +15,7 @@ from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, POWER, RPM, TEMPERATURE, TIME
 from wearcast_models.settings import HOUR_S
 
-# A little under ten minutes, so that each reading of a ten-minute log is a sample, jitter or not.
+# This is under ten minutes, so that each reading of a ten-minute log is a sample despite jitter.
 _MIN_SPACING_S = 540.0
 # The air changes slowly, so its last temperature bridges a short drop-out.
 _MAX_AMBIENT_HOLD_S = 3 * HOUR_S
@@ -21,15 +24,16 @@ _RUNNING_SHARE = 1 / 3
 _SAMPLES_PER_CHUNK = 72
 _CHUNK_BYTES = _SAMPLES_PER_CHUNK * COLUMNS * 8
 
+# The times of the latest sample and reading, and the latest measured ambient with its time.
 _LATEST = float_record("sample_time", "reading_time", "ambient", "ambient_time")
-# A baseline's first usable sample, its last sample, and the time spent running.
+# The times of a baseline's first usable sample and its last sample, and the time spent running.
 _PROGRESS = float_record("start_time", "last_time", "running_s")
-# It is complete only once it has been fitted.
+# Progress stays under 1 until the final models have been fitted.
 _MAX_UNFITTED_PROGRESS = 0.99
 
 
 def new_sampler() -> Floats:
-    """Sums and counts by column, and `_MARKS`."""
+    """Return the initial state for `downsample`: rows of column sums, counts and a `_LATEST`."""
     sampler = np.zeros((3, COLUMNS))
     sampler[2] = -math.inf
     return sampler
@@ -37,7 +41,11 @@ def new_sampler() -> Floats:
 
 @kernel
 def downsample(readings: Rows, sampler: Floats) -> Rows:
-    """Each sample is the mean of the readings since the last, at the time of the newest."""
+    """Average readings into samples about ten minutes apart or more, and update `sampler`.
+
+    Each sample is the mean of the readings since the last sample or gap, and has the time of the
+    newest. A recent ambient temperature stands in for a missing one.
+    """
     samples = np.empty(readings.shape)
     sums, counts, latest = sampler[0], sampler[1], sampler[2, :4].view(_LATEST)[0]
     count = 0
@@ -67,18 +75,27 @@ def downsample(readings: Rows, sampler: Floats) -> Rows:
 
 @dataclass(slots=True)
 class Baseline:
-    """Samples in append-only chunks, and how far the collection has come."""
+    """This buffer collects the samples from which a part's normal models are fitted.
 
+    Its length is the time since the first usable sample, but at most three times the time that the
+    turbine has run.
+    """
+
+    # A `_PROGRESS` record.
     progress: Floats = field(default_factory=lambda: np.array([math.inf, -math.inf, 0.0]))
+    # Compressed samples. A chunk never changes, so it is stored only once.
     chunks: list[Chunk] = field(default_factory=list)
+    # The newest samples, which do not yet fill a chunk.
     tail: bytes = b""
+    # How many fits have been attempted.
     fits: int = 0
 
     def has_run_enough(self, duration_s: float) -> bool:
+        """Return whether the turbine has run for a third of a baseline of this duration."""
         return bool(self.progress.view(_PROGRESS)["running_s"] >= _RUNNING_SHARE * duration_s)
 
     def may_complete(self, first_time: float, last_time: float, duration_s: float) -> bool:
-        """Whether readings between these times could complete it."""
+        """Return whether readings between these times could bring the baseline to `duration_s`."""
         start_time, sample_time, running_s = self.progress.tolist()
         if last_time - min(start_time, first_time) < duration_s:
             return False
@@ -86,13 +103,14 @@ class Baseline:
         return bool(max_running_s >= _RUNNING_SHARE * duration_s)
 
     def reset_running_time(self) -> None:
-        """Collect some more, because what there is could not be fitted."""
+        """Set the running time to zero, so that more samples are collected after a failed fit."""
         self.progress.view(_PROGRESS)["running_s"] = 0
 
     def extend(self, samples: Rows, due_s: float, baseline_s: float) -> tuple[Floats, bool]:
-        """Take samples until it is `due_s` long, and say whether it is.
+        """Append samples to the baseline until it is `due_s` long.
 
-        Also return, for each sample taken, the share of `whole_s` that it then had.
+        Return the progress after each sample that was taken, as a share of `baseline_s`, and
+        whether `due_s` was reached. The caller must offer the remaining samples again.
         """
         collected_s = _advance_progress(samples, self.progress, due_s)
         self.tail += samples[: len(collected_s)].tobytes()
@@ -100,17 +118,21 @@ class Baseline:
             starts = range(0, len(self.tail) - _CHUNK_BYTES + 1, _CHUNK_BYTES)
             self.chunks += [_pack(self.tail[start : start + _CHUNK_BYTES]) for start in starts]
             self.tail = self.tail[starts[-1] + _CHUNK_BYTES :]
-            # A turbine that hardly ever runs would otherwise collect for ever.
+            # Drop the oldest chunks. A turbine that hardly runs would otherwise collect for ever.
             del self.chunks[: -math.ceil(3 * baseline_s / _MIN_SPACING_S / _SAMPLES_PER_CHUNK)]
         is_due = len(collected_s) > 0 and collected_s[-1] >= due_s
         return np.minimum(collected_s / baseline_s, _MAX_UNFITTED_PROGRESS), bool(is_due)
 
     def samples(self) -> Rows:
+        """Decompress and return all the stored samples, oldest first."""
         tail = np.frombuffer(self.tail).reshape(-1, COLUMNS)
         return np.concatenate([*map(_unpack, self.chunks), tail])
 
     def widen(self, old_columns: int) -> None:
-        """Go on with samples that were stored when there were fewer inputs."""
+        """Pad the uncompressed samples with NaN, if they were stored when there were fewer inputs.
+
+        The chunks are padded as they are read.
+        """
         self.tail = _widened(np.frombuffer(self.tail).reshape(-1, old_columns)).tobytes()
 
 
@@ -119,7 +141,10 @@ def _widened(samples: Rows) -> Rows:
 
 
 def _pack(rows: bytes) -> Chunk:
-    """Single precision is plenty for the values, and bytes of one rank compress well together."""
+    """Compress samples. Values are rounded to single precision, which is plenty for them.
+
+    The bytes are transposed first, because bytes of equal significance compress well together.
+    """
     samples = np.frombuffer(rows).reshape(-1, COLUMNS).copy()
     samples[:, 1:] = samples[:, 1:].astype(np.float32)
     return Chunk(zlib.compress(samples.view(np.uint8).T.tobytes(), 1))
@@ -135,12 +160,13 @@ def _unpack(chunk: Chunk) -> Rows:
 
 @helper
 def is_running(sample: Floats) -> bool:
+    """Return whether a sample shows the rotor turning or the turbine producing power."""
     return bool(sample[RPM] > _RUNNING_RPM or sample[POWER] > 0)
 
 
 @kernel
 def _advance_progress(samples: Rows, progress_array: Floats, due_s: float) -> Floats:
-    """The length at each sample up to the one that is due. A third of it must be seen running."""
+    """Return the baseline's length after each sample, and stop at the one that reaches `due_s`."""
     progress, collected_s = progress_array.view(_PROGRESS)[0], np.empty(samples.shape[0])
     for index in range(samples.shape[0]):
         time = samples[index, TIME]

@@ -1,8 +1,9 @@
-"""Normal models that never see the part's own temperature, so that a residual is in kelvin.
+"""Static normal models predict a part's temperature without using its own past temperature.
 
-Each is linear in its inputs, and in some powers of the loads, all smoothed over four time
-constants; the weights then shape the part's thermal inertia. The models of one part share those
-series and differ in the sensors that they need, down to a plain comparison with a neighbour.
+Their residual is therefore the excess in kelvin. Each model is linear in other temperatures and in
+powers of the loads. Every input is smoothed with four time constants, so the weights can mimic the
+part's thermal inertia. The models of one part share those smoothed series and differ in the sensors
+that they need. The simplest only compares the part with a neighbour.
 """
 
 import math
@@ -25,59 +26,68 @@ from wearcast_models.kinds.bearing.settings import (
 )
 from wearcast_models.settings import HOUR_S
 
-# From a winding's time constant to a main bearing's.
+# These range from a winding's thermal time constant to a main bearing's.
 TIME_CONSTANTS_S = HOUR_S * np.array([0.3, 1.5, 6.0, 24.0])
+# Indices into `TIME_CONSTANTS_S`.
 LAG_90_MIN, LAG_24_H = 1, 3
-# The series: whether readings came at all, rpm and its square, power to the 0.5, 1 and 2, and
-# temperatures. The first three are watched for values that the baseline did not have.
+# The column behind each smoothed series. The series are: coverage (1 while samples arrive, 0 in a
+# gap), rpm, power, rpm squared, the root of power, power squared, and four temperatures. The first
+# three are checked against the range that they had in the baseline.
 SOURCE_COLUMNS = np.array(
     [TIME, RPM, POWER, RPM, POWER, POWER, AMBIENT, NACELLE, REFERENCE, BRAKE_TEMPERATURE]
 )
 _EXPONENTS = np.array([0, 1, 1, 2, 0.5, 2])
 COVERAGE_SERIES, POWER_SERIES, RPM_SQUARED_SERIES, AMBIENT_SERIES = 0, 2, 3, 6
 RANGE_CHECKED_SERIES = 3
-# The columns that a fault of the part may heat as well, as a mask.
+# A bit mask of the columns that a fault of the part may heat too.
 NEIGHBOUR_MASK = (1 << NACELLE) | (1 << REFERENCE) | (1 << BRAKE_TEMPERATURE)
 
-# Temperatures enter in tens of kelvin, so that one ridge suits all weights.
+# Temperatures are in tens of kelvin, so that one ridge penalty suits all the weights.
 TEMPERATURE_SCALE_K = 10.0
 _MAX_LOAD_SHARE = 1.5
-# A gap is filled with an average load. Where gaps mean standstill, the weights of SEEN learn so.
+# A gap is filled with an average load. If gaps mean standstill, the coverage weights learn that.
 _GAP_FILL_LOAD = 0.4
-# A step counts as seen up to this many usual steps, which so follow a logger that slows down.
+# A sample covers at most this multiple of the previous step, and any more time is a gap. The step
+# so adapts to a logger that slows down.
 _MAX_STEP_GROWTH = 1.5
-# A sample is of no use once loads or gaps unlike the baseline's could be worth this much.
+# A sample's weight falls to 0 as its extrapolation error reaches this size.
 _MAX_EXTRAPOLATION_ERROR_K = 3.0
-# It counts all the same if it is this hot after so many times that doubt.
+# A sample keeps its weight if it is still this hot after subtracting this many times that error.
 _CLEAR_OVERHEATING_K, _CLEAR_OVERHEATING_MARGINS = 8.0, 2.0
-# A calm baseline underrates what the load can do.
+# A baseline with little wind underestimates the heating by load, so assume at least this much.
 _MIN_LOAD_HEATING_K = 6.0
 
+# `input_mask` has a bit for each column that the model needs.
 MODEL = float_record("input_mask", "scatter_k", "intercept_k")
-# For rpm and for power: the top of the baseline's, NaN if it had none, and the range that counts.
+# The baseline's top load, or NaN if it had none, and the range of load in which samples count.
 LOAD = float_record("top", "low", "high")
 CLOCK = float_record("time", "usual_step_s")
 
 
 class StaticModels(NamedTuple):
-    """The models of one part, the one that scatters least first."""
+    """These linear models predict one part's temperature from smoothed inputs, best model first."""
 
+    # A `LOAD` for rpm, and one for power.
     loads: Floats
-    # The least and the most of each ranged series: [2, series, time constant].
+    # The baseline's low and high end of each range-checked series: [2, series, time constant].
     ranges: Floats
+    # A `MODEL` for each model.
     models: Floats
     # [model, series, time constant]
     weights: Floats
 
 
 class SmoothedInputs(NamedTuple):
-    """Every series at one sample, as [series, time constant]."""
+    """This is the state of the low-pass filters on the static models' inputs, at one sample."""
 
+    # [series, time constant]
     series: Floats
+    # A `CLOCK` record.
     clock: Floats
 
 
 def new_smoothed_inputs() -> SmoothedInputs:
+    """Return the state of the inputs' low-pass filters before any sample, as after a long gap."""
     series = np.full((SOURCE_COLUMNS.size, TIME_CONSTANTS_S.size), math.nan)
     series[: _EXPONENTS.size] = _GAP_FILL_LOAD
     series[COVERAGE_SERIES] = 0
@@ -86,7 +96,11 @@ def new_smoothed_inputs() -> SmoothedInputs:
 
 @kernel
 def smooth(samples: Rows, loads: Floats, state: SmoothedInputs) -> tuple[Floats, Floats]:
-    """The series at each sample, and the time that each sample speaks for."""
+    """Low-pass filter the inputs of the static models, and advance `state`.
+
+    Return the filtered values as [sample, series, time constant], and the duration that each sample
+    covers. Any further time since the sample before is treated as a gap.
+    """
     smoothed = np.empty((samples.shape[0], *state.series.shape))
     steps_s = np.empty(samples.shape[0])
     clock, series = state.clock.view(CLOCK)[0], state.series
@@ -112,7 +126,7 @@ def smooth(samples: Rows, loads: Floats, state: SmoothedInputs) -> tuple[Floats,
             else:
                 value = gap_fill = value / TEMPERATURE_SCALE_K
             if math.isnan(value):
-                # What a lost sensor last read over a day is the best guess for it.
+                # The best guess for a lost sensor is its last value smoothed over a day.
                 value = gap_fill = series[index, LAG_24_H]
             elif math.isnan(series[index, LAG_24_H]):
                 series[index] = value
@@ -122,7 +136,7 @@ def smooth(samples: Rows, loads: Floats, state: SmoothedInputs) -> tuple[Floats,
                     series[index, lag] = gap_fill + retained * (series[index, lag] - gap_fill)
                 series[index, lag] += gains[lag] * (value - series[index, lag])
                 smoothed[row, index, lag] = series[index, lag]
-        # The very first sample speaks for nothing before it.
+        # The very first sample covers no time before it.
         if elapsed_s == math.inf:
             series[COVERAGE_SERIES] = smoothed[row, COVERAGE_SERIES] = 0.0
     return smoothed, steps_s
@@ -130,13 +144,19 @@ def smooth(samples: Rows, loads: Floats, state: SmoothedInputs) -> tuple[Floats,
 
 @helper
 def _power(share: float, exponent: float) -> float:
-    """Left to `**`, the last bit would depend on whether the compiler sees the exponent."""
+    """Raise a load to the power 0.5, 1 or 2.
+
+    With `**`, the last bit would depend on whether the compiler can see the exponent.
+    """
     return share * share if exponent == 2 else share if exponent == 1 else math.sqrt(share)
 
 
 @kernel
 def sample_weights(samples: Rows, smoothed: Floats, loads: Floats) -> Floats:
-    """None outside the chosen modes, and little while the part warms up after a gap."""
+    """Return how much each sample counts towards a fit, from 0 to 1.
+
+    The weight is 0 outside the chosen operating modes, and low while the part warms up after a gap.
+    """
     weights = np.empty(samples.shape[0])
     for row in range(samples.shape[0]):
         weights[row] = _sample_weight(samples[row], smoothed[row], loads)
@@ -156,7 +176,7 @@ def _sample_weight(sample: Floats, series: Floats, loads: Floats) -> float:
 
 @helper
 def _extrapolation_error_k(series: Floats, statics: StaticModels, model: int) -> float:
-    """What loads and gaps that the baseline did not have could be worth."""
+    """Estimate the error that comes from loads and gaps outside the ranges of the baseline."""
     required, extrapolation_error_k = int(statics.models.view(MODEL)[model, 0].input_mask), 0.0
     for lag in range(TIME_CONSTANTS_S.size):
         load_heating_k = outside = 0.0
@@ -184,11 +204,15 @@ def _expected_temperature(series: Floats, statics: StaticModels, model: int) -> 
 def add_residuals(
     samples: Rows, smoothed: Floats, steps_s: Floats, statics: StaticModels, residuals: Floats
 ) -> None:
-    """Fill what the rows of `residuals` still lack, by the best model that has its inputs."""
+    """Write into `residuals` the results of the best static model that has each sample's inputs.
+
+    An excess from a one-step model is kept, but its instantaneous excess is replaced. The best
+    model without neighbours fills the `no_neighbour` fields.
+    """
     models, table = statics.models.view(MODEL), residuals.view(RESIDUAL)
     for row in range(samples.shape[0]):
         sample, series, residual = samples[row], smoothed[row], table[row, 0]
-        if residual.lead_s == 0:  # A static model has had its say.
+        if residual.lead_s == 0:  # A static model has already filled this row.
             continue
         available, is_first = 0, True
         for column in range(sample.size):

@@ -1,4 +1,8 @@
-"""Fits every static model that a baseline's sensors allow, and ranks them on left-out data."""
+"""This module fits every static model that a baseline's sensors allow, and ranks them.
+
+Each combination of loads and temperatures is fitted by weighted ridge regression. The models are
+ranked by their cross-validated scatter.
+"""
 
 import math
 from typing import NamedTuple
@@ -31,18 +35,19 @@ _THERMAL_SETS = (
     (NACELLE,),
     (REFERENCE,),
 )
-# A neighbour can fail, and can share the part's fault, so a model must gain this much by it.
+# A neighbour's sensor can fail, and a fault can heat it too. So a model that uses one must have
+# less scatter by this factor.
 _NEIGHBOUR_PENALTY = 1.15
-# The nacelle's vents and heaters follow the season, which no fold of one baseline shows.
+# The nacelle's vents and heaters follow the season, which cross-validation on one baseline misses.
 _NACELLE_PENALTY = 1.3
 _TOP_QUANTILE = 0.98
-# One outage in the baseline does not make gaps familiar.
+# The low quantile is above 0, so that one outage in the baseline does not make gaps seem normal.
 _RANGE_QUANTILES = (0.02, 1.0)
-# As if each weight had been seen to be 0 for this long: a prior of some 10 K, beside errors of
-# 1 K that last a day.
+# The ridge penalty acts as if each weight had been observed to be 0 for this long. That is a prior
+# of about 10 K, given errors of 1 K that last a day.
 _RIDGE_S = 0.3 * HOUR_S
 _MIN_OPERATING_S = 12 * HOUR_S
-# Samples closer than this say nearly the same.
+# Samples that are closer than this are nearly redundant, so they are thinned.
 _SPACING_S = 0.5 * HOUR_S
 
 
@@ -57,7 +62,10 @@ class _FittedModel(NamedTuple):
 def fit_static_models(
     samples: Rows, usable_columns: list[int], modes: IndicatorModes
 ) -> static.StaticModels | None:
-    """`present` are the columns that are worth using. None where the samples do not suffice."""
+    """Fit and rank a linear temperature model for each combination of the usable input columns.
+
+    Return None if the samples do not suffice for any model.
+    """
     loads = np.array(
         [_describe_load(samples, column, usable_columns, modes) for column in (RPM, POWER)]
     )
@@ -75,20 +83,20 @@ def fit_static_models(
     )
     kept: list[_FittedModel] = []
     for fit in sorted(fits, key=lambda fit: fit.penalised_scatter_k):
-        # A model that needs all that a better one needs would never have its turn.
+        # A model that needs all the inputs of a better one would never be used.
         if all(better.input_mask & ~fit.input_mask for better in kept):
             kept.append(fit)
     if not kept:
         return None
     ranges = np.quantile(smoothed[:, : static.RANGE_CHECKED_SERIES], _RANGE_QUANTILES, axis=0)
-    # More readings than the baseline had are no cause for doubt.
+    # Better coverage than the baseline had is not extrapolation.
     ranges[1, static.COVERAGE_SERIES] = 1
     models = np.array([(fit.input_mask, fit.scatter_k, fit.intercept_k) for fit in kept])
     return static.StaticModels(loads, ranges, models, np.array([fit.weights for fit in kept]))
 
 
 def ranking_penalty(input_mask: int) -> float:
-    """The factor on a model's scatter when it is ranked."""
+    """Return the factor on a model's scatter that makes it rank lower for using a neighbour."""
     if input_mask >> NACELLE & 1:
         return _NACELLE_PENALTY
     return _NEIGHBOUR_PENALTY if input_mask & static.NEIGHBOUR_MASK else 1.0
@@ -97,6 +105,7 @@ def ranking_penalty(input_mask: int) -> float:
 def _describe_load(
     samples: Rows, column: int, usable_columns: list[int], modes: IndicatorModes
 ) -> tuple[float, float, float]:
+    """Return the fields of a `static.LOAD` record for one column of load."""
     rise_k = samples[:, TEMPERATURE] - samples[:, AMBIENT]
     known = np.isfinite(samples[:, column] + rise_k)
     top = (
@@ -110,6 +119,7 @@ def _describe_load(
 def _fit_one_model(
     samples: Rows, smoothed: Floats, operating_s: Floats, columns: tuple[int, ...]
 ) -> _FittedModel | None:
+    """Fit a ridge regression on these columns, and cross-validate it on contiguous folds."""
     rows = np.flatnonzero(np.isfinite(samples[:, columns]).all(axis=1))
     operating_s, temperature = operating_s[rows], samples[rows, TEMPERATURE]
     if operating_s.sum() < _MIN_OPERATING_S or rows.size < FOLDS:

@@ -1,4 +1,4 @@
-"""What a technician is told of a fault, and of a sensor that reads wrongly."""
+"""This module writes the alarm texts that tell a technician of a fault or a bad sensor."""
 
 import math
 
@@ -15,20 +15,23 @@ from wearcast_models.kinds.bearing.watch.detector import (
 )
 from wearcast_models.settings import DAY_S
 
-# Long enough to be seen. After a step down, watching has by then long gone on from the new level.
+# A step is reported for long enough to be noticed. After a step down, monitoring continues from the
+# new level in the meantime.
 _STEP_REPORTED_FOR_S = 14 * DAY_S
 # A rise is taken to begin where the indicator was last under this share of its present level.
 _ONSET_SHARE = 0.25
 _GROWTH_WINDOW_S = 14 * DAY_S
 _MIN_GROWTH_K_PER_WEEK = 0.1
 _LIGHT_LOAD, _HIGH_LOAD = 0.1, 0.9
-# Loads, or sisters, differ when by more than this share of the excess.
+# A difference between loads, or the peers' excess, is mentioned if it is over this share of the
+# part's own excess.
 _SIGNIFICANT_SHARE = 1 / 3
 
 
 def describe_fault(
     state: StateValues, detector: Detector, history: Floats, part: PartTraits
 ) -> str:
+    """Return the alarm text for a confirmed fault: its size, its course and what to check."""
     instant_excess_k = detector.recent_excess_k[-1]
     if state["rule"] == FAST_RULE and instant_excess_k > state["excess_k"]:
         finding = f"is heating fast: it has come to {instant_excess_k:.0f} K over its normal."
@@ -50,6 +53,11 @@ def describe_fault(
 
 
 def describe_sensors(state: StateValues, part: PartTraits) -> str | None:
+    """Return the alarm text for current sensor problems, or None if there are none.
+
+    The problems are a step in the reading, loads that the models cannot score, and an ambient
+    sensor that disagrees with the peers.
+    """
     findings = []
     is_recent = state["time"] - state["step_confirmed_time"] < _STEP_REPORTED_FOR_S
     if is_recent and not math.isnan(state["last_step_time"]):
@@ -83,6 +91,7 @@ def _ago(duration_s: float) -> str:
 
 
 def _describe_trend(state: StateValues, history: Floats) -> str:
+    """Say when the rise began and how fast it grows, or that it began as a step."""
     for size, time in (
         ("net_step_k", "last_step_time"),
         ("suspected_step_k", "suspected_step_time"),

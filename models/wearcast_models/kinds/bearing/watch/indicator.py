@@ -1,4 +1,10 @@
-"""The fault indicator, and how far it may stray on a healthy part."""
+"""This module computes the fault indicator, and its standard deviation on a healthy part.
+
+The indicator is the hourly excess temperature, corrected for weather and sensor errors and then
+low-pass filtered, minus the share that the peers show too. Its standard deviation sets the fault
+threshold. That deviation combines the part's own scatter, the uncertainty of the current weather
+and model, and the error of a provisional model.
+"""
 
 import math
 from typing import Any
@@ -10,42 +16,49 @@ from wearcast_models.kinds.bearing.watch import peers, sensor_steps, weather
 from wearcast_models.kinds.bearing.watch.detector import DETECTOR_STATE, HEALTHY, LEARNING, Detector
 from wearcast_models.settings import DAY_S
 
-# After a recalibration, the mean of this much operation is the new normal.
+# After a recalibration, the mean excess over this much operating time becomes the new zero.
 _RECALIBRATION_S = 3 * DAY_S
 
-# A part whose temperature is hard to predict from hour to hour also wanders over weeks.
+# The scatter has two floors. A part that is hard to predict hour by hour also drifts over weeks.
 _SCATTER_PER_HOURLY_STD = 0.45
-# So does one that the load heats much: fans and grease change that heat by a share of it.
+# A part that the load heats strongly drifts too, because fans and grease change a share of that
+# heat.
 _SCATTER_PER_SWING = 0.06
 _INITIAL_HOURLY_STD_K, _INITIAL_HOURLY_WEIGHT_S, _HOURLY_MEMORY_S = 2.0, DAY_S, 40 * DAY_S
 _SPIKE_DECAY_PER_DAY = 0.999
-# A steady rise stood at these shares of its level in the hours before. A short flare did not.
+# A steady rise had at least these shares of its present level 0 to 4 hours ago. A spike did not.
 _RISE_SHARES = (1.0, 0.85, 0.7, 0.55, 0.35)
 _OUTLIER_SIGMAS = 3.0
-# A coarse model errs by this much when it has half of the baseline, and by more before.
+# A provisional model has at least the first error with half of the baseline, and more before that.
 _PROVISIONAL_STD_K, _MAX_PROVISIONAL_STD_K = 0.8, 3.5
-# What the weather curve cannot learn from day against night, per kelvin from the usual ambient.
+# This is the seasonal error that the weather filter cannot learn from day and night, per kelvin
+# from the usual ambient.
 _SEASON_STD_PER_K, _SEASON_STD_PER_K_WITH_PEERS = 0.07, 0.04
-# How wrong the ambient that stands in for a lost sensor is: at once, each day more, and at most.
+# The error of the value that stands in for a lost ambient sensor: at first, per day, and at most.
 _HELD_AMBIENT_STD_K, _HELD_AMBIENT_STD_K_PER_DAY, _MAX_HELD_AMBIENT_STD_K = 2.0, 0.04, 4.0
-# A model without ambient still errs with the season.
+# A model that does not use ambient still has a seasonal error.
 _MIN_AMBIENT_GAIN = 0.4
-# The sisters' word on an ambient sensor is days old.
+# The peers' correction of an ambient sensor is days old, so this share of it counts as error.
 _STD_PER_AMBIENT_CORRECTION = 0.2
 
-# The scatter is learned from how a day lies off the line between those this far on either side.
-# A steady rise adds nothing to that, so a fault cannot raise its own threshold.
+# The scatter is estimated from a day's distance to the mean of the days this far on either side. A
+# steady rise adds nothing to that distance, so a fault cannot raise its own threshold.
 _SPAN_DAYS = 5
 _SCATTER_DELAY_DAYS = 7
-# The baseline's scatter counts for this many days, and no more than the second are remembered.
+# In the running mean of the scatter, the baseline's value has the weight of the first number of
+# days. The total weight is capped at the second.
 _BASELINE_WEIGHT_DAYS, _SCATTER_MEMORY_DAYS = 20.0, 120.0
-# For a Gaussian; times 1.3, since wander over months is more than that over days.
+# This converts that distance to a Gaussian's standard deviation. The factor 1.3 allows for drift
+# being larger over months than over days.
 _SCATTER_PER_DEVIATION = 1.3 * math.sqrt(math.pi / 2 / 1.5)
 
 
 @helper
 def update(detector: Detector, row: Any) -> None:
-    """Take an hour in which the part ran."""
+    """Update the fault indicator and its standard deviation with one hourly feature row.
+
+    The row must have some operating time. The weather filter and the step detection advance too.
+    """
     state = detector.state.view(DETECTOR_STATE)[0]
     if row.best_model_scatter_k != state.best_model_scatter_k:
         _reset_for_new_models(detector, row)
@@ -89,6 +102,7 @@ def update(detector: Detector, row: Any) -> None:
 
 @helper
 def _reset_for_new_models(detector: Detector, row: Any) -> None:
+    """Reset the estimates that were relative to the previous normal models."""
     state = detector.state.view(DETECTOR_STATE)[0]
     if math.isnan(state.best_model_scatter_k):
         state.hourly_variance = _INITIAL_HOURLY_STD_K**2
@@ -103,6 +117,7 @@ def _reset_for_new_models(detector: Detector, row: Any) -> None:
 
 @helper
 def _update_recalibration(state: Any, excess_k: float, operating_s: float) -> float:
+    """Update the mean excess since a recalibration, which is the new zero. Return its change."""
     state.recalibration_s += operating_s
     change_k: float = excess_k * operating_s / state.recalibration_s
     state.recalibration_offset_k += change_k
@@ -113,7 +128,7 @@ def _update_recalibration(state: Any, excess_k: float, operating_s: float) -> fl
 
 @helper
 def _extra_std_k(state: Any, row: Any, ambient_anomaly_k: float, weather_variance: float) -> float:
-    """What this hour's model and weather add to the scatter of the best model."""
+    """Return the standard deviation that this hour's weather, ambient and fallback model add."""
     has_peers = not math.isnan(state.peer_excess_k)
     season_k = ambient_anomaly_k * (
         _SEASON_STD_PER_K_WITH_PEERS if has_peers else _SEASON_STD_PER_K
@@ -131,7 +146,7 @@ def _extra_std_k(state: Any, row: Any, ambient_anomaly_k: float, weather_varianc
 
 @helper
 def _sustained_rise_k(recent_excess_k: Floats32) -> float:
-    """The excess now, as far as the last hours bear it out."""
+    """Return the largest present excess that the last hours support as a steady rise."""
     sustained_rise_k = math.inf
     for hours_ago, share in enumerate(_RISE_SHARES):
         earlier_k = recent_excess_k[-1 - hours_ago]
@@ -143,9 +158,10 @@ def _sustained_rise_k(recent_excess_k: Floats32) -> float:
 
 @helper
 def update_hourly_noise(state: Any, operating_s: float) -> None:
-    """How far single hours stray, and how high they flare, on a healthy part.
+    """Update the estimates of a healthy part's hourly variance and of its highest spikes.
 
-    A day counts once a calm one has followed it, so that a rise cannot raise its own threshold.
+    A day counts only if the next day ends under the threshold with no suspected step, so that a
+    rise cannot raise its own threshold.
     """
     if math.isnan(state.instant_excess_k):
         return
@@ -179,7 +195,11 @@ def update_hourly_noise(state: Any, operating_s: float) -> None:
 
 @kernel
 def update_scatter(state_array: Floats, history: Floats) -> None:
-    """From a day of the history that is old enough to be known for calm."""
+    """Update the estimate of a healthy indicator's scatter from one day of its history.
+
+    The day is old enough for a fault in it to have shown. Nothing is updated during the baseline,
+    or while the indicator is over the threshold.
+    """
     state = state_array.view(DETECTOR_STATE)[0]
     middle = len(history) - 1 - _SCATTER_DELAY_DAYS - _SPAN_DAYS
     if middle < _SPAN_DAYS or state.status == LEARNING or state.excess_k > state.threshold_k:
@@ -192,6 +212,7 @@ def update_scatter(state_array: Floats, history: Floats) -> None:
 
 
 def recalibrate(detector: Detector) -> None:
+    """Clear any fault and sensor error, and make the next days' mean excess the new zero."""
     state = detector.state.view(DETECTOR_STATE)[0]
     for name in (
         "own_excess_k",

@@ -1,4 +1,10 @@
-"""What the other turbines of a farm say of the season, and of this one's ambient sensor."""
+"""This module compares a part with its peers, the same part on the farm's other turbines.
+
+Each part shares a daily summary of its excess and its ambient temperature, and later receives the
+medians of the others. An excess that the peers show too is probably seasonal, so it is subtracted
+up to a limit. The peers' ambient corrects a drifting or lost ambient sensor. Public names and
+messages call the peers "sisters".
+"""
 
 import math
 import statistics
@@ -18,25 +24,27 @@ from wearcast_models.kinds.bearing.watch.detector import (
 from wearcast_models.settings import DAY_S, HOUR_S
 
 PEER_SUMMARY_SIZE = 2
-# So that a fault of the whole farm still shows.
+# No more than this is subtracted, so that a fault of the whole farm still shows.
 _MAX_SHARE_K = 3.0
-# What was heard is void after this long, as when `farm` is turned off.
+# Peer data expires after this long without an update, as when `farm` is turned off.
 _PEER_DATA_EXPIRES_S = 10 * DAY_S
 _MIN_DAY_OPERATING_S = 4 * HOUR_S
 _MIN_PAIRED_DAYS = 2
-# The usual gap between this ambient sensor and the others is that of so many first days.
+# The normal offset between this ambient sensor and the peers' is its mean over so many first days.
 _AMBIENT_OFFSET_DAYS = 20
-# Sun and site move a sound sensor by the first. From the second, it is reported.
+# Sun and site can shift a good sensor by the first value, so only an error beyond it is corrected.
+# An error over the second value is reported.
 _AMBIENT_DEAD_BAND_K, _AMBIENT_ALARM_K = 1.0, 3.0
 
 
 @helper
 def record_ambient(state: Any, ambient_days: Floats, row: Any) -> None:
+    """Add an hour's ambient temperature to its day's sums, and note if the sensor is lost."""
     is_lost = row.ambient_lost > 0.5
     if is_lost and math.isnan(state.ambient_lost_time):
         state.ambient_lost_time = row.time
     elif not is_lost and not math.isnan(state.ambient_lost_time):
-        # The sensor is back, and what stood in for it says nothing of its error.
+        # The sensor is back. The error of the value that stood in for it does not apply to it.
         state.ambient_lost_time, state.ambient_error_k = math.nan, 0.0
         ambient_days[:] = 0.0
     day = row.time // DAY_S
@@ -52,6 +60,10 @@ def record_ambient(state: Any, ambient_days: Floats, row: Any) -> None:
 
 @helper
 def peer_share_k(state: Any) -> float:
+    """Return how much of the part's excess is subtracted because its peers show it too.
+
+    Peer data that has expired is first cleared from `state`.
+    """
     if state.time - state.peer_update_time > _PEER_DATA_EXPIRES_S:
         state.peer_excess_k, state.ambient_error_k, state.ambient_alarm_error_k = math.nan, 0.0, 0.0
     if math.isnan(state.peer_excess_k):
@@ -60,7 +72,11 @@ def peer_share_k(state: Any) -> float:
 
 
 def daily_summary(detector: Detector) -> Floats:
-    """The part's own excess, and the day's ambient."""
+    """Return the part's own excess and the day's mean ambient, to be shared with its peers.
+
+    Both are NaN if the ambient sensor is lost or wrong. The excess is also NaN unless the part is
+    healthy and has no step up in its reading.
+    """
     state = detector.state.view(DETECTOR_STATE)[0]
     ambient, is_measured = _daily_ambient(detector, int(state["time"] // DAY_S))
     is_ambient_ok = is_measured and not state["ambient_alarm_error_k"]
@@ -71,6 +87,10 @@ def daily_summary(detector: Detector) -> Floats:
 
 
 def apply_medians(detector: Detector, day: int, medians: Floats) -> None:
+    """Update the peers' excess and the ambient sensor's error from the peers' daily medians.
+
+    `day` counts from 1970. `medians` has a row of (excess, ambient) for each of `SISTER_DAYS_AGO`.
+    """
     state, daily_medians = detector.state.view(DETECTOR_STATE)[0], medians.tolist()
     if excesses_k := [excess_k for excess_k, _ in daily_medians if not math.isnan(excess_k)]:
         state["peer_excess_k"] = statistics.median(excesses_k)
@@ -95,7 +115,7 @@ def apply_medians(detector: Detector, day: int, medians: Floats) -> None:
 
 
 def _daily_ambient(detector: Detector, day: int) -> tuple[float, bool]:
-    """A day's mean, NaN if too little of it was seen, and whether the sensor measured it."""
+    """Return a day's mean ambient, or NaN with too little data, and whether it was all measured."""
     stored_day, operating_s, ambient_sum_k_s, ambient_lost_s = detector.ambient_days[
         day % len(detector.ambient_days)
     ].tolist()

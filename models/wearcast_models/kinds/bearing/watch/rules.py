@@ -1,4 +1,10 @@
-"""Confirms and clears a fault. Times are operating times, so standstill and gaps do neither."""
+"""These rules confirm and clear a fault, and so set a part's status.
+
+Any of three rules confirms a fault. The threshold rule needs the indicator to stay over the
+threshold. The CUSUM rule ("lasting" in the docs) catches a smaller excess that persists. The fast
+rule catches a steep rise within hours. Durations are operating times, so standstill and gaps
+neither confirm nor clear a fault.
+"""
 
 import math
 from typing import Any
@@ -23,6 +29,7 @@ from wearcast_models.kinds.bearing.watch.detector import (
 )
 from wearcast_models.settings import DAY_S
 
+# `is_zone_fixed` is 1 if the user has set `hazard`. The zone then caps the threshold.
 _RULES = float_record(
     "fault_sigmas", "min_fault_k", "confirm_s", "hazard_low_k", "hazard_high_k", "is_zone_fixed"
 )
@@ -30,26 +37,34 @@ _HAZARD_LOW, _HAZARD_HIGH = map((_RULES.names or ()).index, ("hazard_low_k", "ha
 
 # A fault resolves once the indicator has been under this share of its threshold for this long.
 _CLEAR_SHARE, _CLEAR_AFTER_S = 0.5, 5 * DAY_S
-# A fault that goes away by itself shows that the part wanders more than was thought.
+# An episode that clears by itself shows that the part drifts more than was estimated. The scatter
+# is then raised to this multiple of the indicator's standard deviation.
 _SCATTER_FACTOR_AFTER_EPISODE = 2.0
+# The status `failed` clears in the same way, under this share of the hazard zone's low end.
 _CLEAR_FAILURE_SHARE = 0.9
-# A default hazard zone is lifted to begin this far above the threshold of a restless part.
+# A noisy part has a high threshold. A default hazard zone is scaled up to begin at no less than
+# this multiple of it.
 _ZONE_PER_THRESHOLD = 1.25
-# The fast rule: the rise of the last hours, in least faults, thresholds, deviations and flares.
+# The fast rule fires when the sustained rise exceeds all these multiples: of `least_fault`, of the
+# threshold, of the hourly standard deviation, and of the part's healthy spikes.
 _FAST_MIN_FAULTS, _FAST_THRESHOLDS, _FAST_SIGMAS, _FAST_SPIKES = 3.0, 2.0, 6.0, 1.5
-# It must also be more than the load's own doing, in the swings of the part's temperature.
+# The rise must also exceed this multiple of the temperature swing that the load causes.
 _FAST_SWINGS = 1.35
-# The lasting rule is a CUSUM of the excess over this share of the threshold. It fires after seven
-# days just under the threshold, or after three weeks a third of the way up to it.
+# The CUSUM sums the excess over this share of the threshold. It fires after seven days just under
+# the threshold, or after three weeks at 70% of it.
 _CUSUM_SLACK_SHARE = 0.55
 _CUSUM_LIMIT_S = 7 * DAY_S * (1 - _CUSUM_SLACK_SHARE)
-# A part is not really watched if, for so much running, less than this share could be judged.
+# A part is unmonitored if the models score less than the given share of about this much running.
 _UNMONITORED_AFTER_S, _MIN_SCORED_SHARE = 5 * DAY_S, 0.05
-# A fault's history gains a row when it has moved this far, however soon.
+# During a fault, a change of this size adds a history row without waiting for a day to pass.
 _HISTORY_ROW_EVERY_K = 2.0
 
 
 def make_rules(settings: BearingSettings) -> Floats:
+    """Pack the settings of the fault rules into an array for compiled code.
+
+    `least_fault` and `hazard` take the defaults of the part's type unless the user has set them.
+    """
     given = settings.model_fields_set
     min_fault_k = (
         settings.least_fault if "least_fault" in given else PART_TRAITS[settings.part].min_fault_k
@@ -60,12 +75,18 @@ def make_rules(settings: BearingSettings) -> Floats:
 
 
 def hazard_zone_k(scale: float, rules: Floats) -> tuple[float, float]:
+    """Return the low and high ends of the excess at which the part fails, multiplied by `scale`."""
     return scale * rules.item(_HAZARD_LOW), scale * rules.item(_HAZARD_HIGH)
 
 
 @kernel
 def detect(features: Rows, start: int, detector: Detector, rules_array: Floats) -> tuple[int, bool]:
-    """Go on to the next row that belongs in the history; say if it has news to send at once."""
+    """Run the fault detector on feature rows from `start`, until a history row is due.
+
+    Return the index of the last row applied, and whether it changed the status or the confirmed
+    steps, which must be reported at once. Return (-1, False) if all rows were applied and no
+    history row is due. `detector` is updated in place.
+    """
     state, rules = detector.state.view(DETECTOR_STATE)[0], rules_array.view(_RULES)[0]
     for index in range(start, features.shape[0]):
         row = features.view(FEATURE)[index, 0]
@@ -94,6 +115,7 @@ def detect(features: Rows, start: int, detector: Detector, rules_array: Floats) 
 
 @helper
 def _update_unmonitored(state: Any, row: Any) -> None:
+    """Flag a part that runs but is rarely scored. A leaky bucket gives the flag hysteresis."""
     unscored_s = state.unscored_s + row.running_s - row.operating_s / _MIN_SCORED_SHARE
     state.unscored_s = (
         min(max(unscored_s, 0.0), _UNMONITORED_AFTER_S) if state.baseline_progress == 1 else 0.0
@@ -105,6 +127,7 @@ def _update_unmonitored(state: Any, row: Any) -> None:
 
 @helper
 def _update_status(state: Any, rules: Any, row: Any) -> None:
+    """Set the threshold, advance the timers, and move the status by at most one fault level."""
     operating_s = row.operating_s
     threshold_k = max(rules.fault_sigmas * state.std_k, rules.min_fault_k)
     if rules.is_zone_fixed:
@@ -154,6 +177,7 @@ def _fast_rule_fires(state: Any, rules: Any, swing_k: float) -> bool:
 
 @helper
 def _update_cusum(state: Any, operating_s: float) -> bool:
+    """Add one hour to the CUSUM, and return whether it is over its limit."""
     over_k = min(state.excess_k, state.threshold_k) - _CUSUM_SLACK_SHARE * state.threshold_k
     state.cusum_k_s = max(state.cusum_k_s + over_k * operating_s, 0.0)
     return bool(state.cusum_k_s > _CUSUM_LIMIT_S * state.threshold_k)

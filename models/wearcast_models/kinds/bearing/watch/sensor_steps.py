@@ -1,8 +1,9 @@
-"""Tells a step in the reading from a change in the temperature.
+"""This module distinguishes a step in a sensor's reading from a real change of temperature.
 
-Metal cannot warm by several kelvin from one hour to the next and then stay exactly there, at every
-load. A sensor that was knocked, changed or rewired can. Fans and grease also switch some parts
-between levels, so a step is only suspected at first, and is confirmed by holding for days.
+Metal cannot warm by several kelvin from one hour to the next and then stay exactly there at every
+load. The reading of a sensor that was knocked, changed or rewired can. Fans and grease also switch
+some parts between levels, so a step is only suspected at first. It is confirmed once it has held
+for days.
 """
 
 import math
@@ -17,24 +18,27 @@ from wearcast_models.kinds.bearing.watch.detector import ROWS_AFTER_STEP, ROWS_B
 from wearcast_models.settings import DAY_S, HOUR_S
 
 _MIN_STEP_K = 3.3
-# A step stands this far out of the part's hourly errors, and of its indicator's scatter.
+# A step must also exceed these multiples of the hourly standard deviation and of the scatter.
 _HOURLY_SIGMAS, _SCATTER_SIGMAS = 2.5, 4.0
-# A day's mean shows a step only roughly, so one of this share of the least is suspected.
+# One day's mean measures a step only roughly, so this share of the minimum is enough to suspect it.
 _SUSPECT_SHARE = 0.75
-# So many hours on either side must show this share of the step, which a ramp does not.
+# This many hours on either side must show this share of the step. A ramp fails that test.
 _NEAR_ROWS, _ABRUPT_SHARE = 3, 0.5
 _MIN_ROWS_BEFORE = 12
 _MIN_DRIFT_K = 0.5
 _MIN_INDICATOR_SHARE = 0.6
-# For so much operation, the excess over half a day must stay within this share of the step.
+# A step must hold for the first duration. Throughout, the excess smoothed over the second must stay
+# within the given share of the step.
 _HOLD_S, _HOLD_SMOOTHING_S, _HOLD_SHARE = 5 * DAY_S, 12 * HOUR_S, 0.45
-# An offset leaves the reading as steady as it was. The heat of a crack comes and goes.
+# A sensor offset leaves the reading as steady as before, while the heat of a crack comes and goes.
+# So the noise after a step must be under this multiple of the hourly noise, or this share of the
+# step.
 _MAX_NOISE_RATIO, _MAX_NOISE_SHARE = 1.5, 0.25
 
 
 @helper
 def update(state: Any, recent_excess_k: Floats32, operating_s: float) -> None:
-    """Take the newest instant."""
+    """Append the latest excess to the recent ones, then look for a step or test a suspected one."""
     for row in range(recent_excess_k.size - 1):
         recent_excess_k[row] = recent_excess_k[row + 1]
     recent_excess_k[-1] = state.instant_excess_k
@@ -49,7 +53,7 @@ def update(state: Any, recent_excess_k: Floats32, operating_s: float) -> None:
     ):
         return
     before_k, step_k = _measure_step(recent_excess_k)
-    # A fault that is under way moves in fits and starts of its own.
+    # A growing fault makes jumps of its own, so one side of a step must be near normal or below it.
     is_from_normal = min(before_k, before_k + step_k) < _HOLD_SHARE * abs(step_k)
     if abs(step_k) >= min_step_k and is_from_normal:
         state.suspected_step_k = state.suspected_recent_k = step_k
@@ -58,7 +62,7 @@ def update(state: Any, recent_excess_k: Floats32, operating_s: float) -> None:
         state.suspected_step_time = state.time - state.suspected_for_s
         state.suspected_jump_k = _jump_k(recent_excess_k, ROWS_BEFORE_STEP)
         state.suspected_jump_variance = np.diff(recent_excess_k[ROWS_BEFORE_STEP:]).var()
-        # The end of an earlier step down must not wait until it has been taken for a fault.
+        # Confirm the reversal of an earlier step down at once, before it is mistaken for a fault.
         if abs(state.net_step_k + step_k) < _HOLD_SHARE * step_k:
             _confirm_step(state, recent_excess_k, step_k)
 
@@ -71,6 +75,7 @@ def _min_step_k(state: Any) -> float:
 
 @helper
 def _jump_k(recent_excess_k: Floats32, row: int) -> float:
+    """Return the mean of the few values from `row` on, minus the mean of the few before it."""
     total_k = 0.0
     for near in range(_NEAR_ROWS):
         total_k += recent_excess_k[row + near] - recent_excess_k[row - 1 - near]
@@ -79,7 +84,10 @@ def _jump_k(recent_excess_k: Floats32, row: int) -> float:
 
 @kernel
 def _measure_step(recent_excess_k: Floats32) -> tuple[float, float]:
-    """The level before `ROWS_BEFORE_STEP`, and the step there: 0 unless the change is abrupt."""
+    """Return the mean before `ROWS_BEFORE_STEP`, and the step there.
+
+    The step is 0 if the change is gradual, or is sharper at a slightly later row.
+    """
     before_k = float(np.nanmean(recent_excess_k[:ROWS_BEFORE_STEP]))
     step_k = recent_excess_k[ROWS_BEFORE_STEP:].mean() - before_k
     share = _jump_k(recent_excess_k, ROWS_BEFORE_STEP) / step_k
@@ -91,6 +99,7 @@ def _measure_step(recent_excess_k: Floats32) -> tuple[float, float]:
 
 @helper
 def _test_suspected_step(state: Any, recent_excess_k: Floats32, operating_s: float) -> None:
+    """Update the suspected step with one more hour, and drop or confirm it when that is due."""
     over_k = state.instant_excess_k - state.suspected_base_k
     state.suspected_for_s += operating_s
     share, deviation_k = operating_s / state.suspected_for_s, over_k - state.suspected_step_k
@@ -103,7 +112,8 @@ def _test_suspected_step(state: Any, recent_excess_k: Floats32, operating_s: flo
         state.suspected_step_k = 0.0
     elif state.suspected_for_s >= _HOLD_S:
         state.suspected_step_k = 0.0
-        # The days around it are the better measure on a part that is noisy from hour to hour.
+        # Combine the two estimates of the step by their variances. The one from whole days is
+        # better on a part that is noisy from hour to hour.
         days_variance = 2 * max(state.scatter_k, _MIN_DRIFT_K) ** 2
         step_k += (
             (state.suspected_jump_k - step_k)
@@ -113,7 +123,7 @@ def _test_suspected_step(state: Any, recent_excess_k: Floats32, operating_s: flo
         max_noise_k = max(
             _MAX_NOISE_RATIO * math.sqrt(state.hourly_variance), _MAX_NOISE_SHARE * abs(step_k)
         )
-        # The indicator rests on more readings, and may come from another model.
+        # The indicator must show the step too. It uses more readings, and may use another model.
         is_in_indicator = state.own_excess_k / step_k > _MIN_INDICATOR_SHARE or state.net_step_k > 0
         if (
             abs(step_k) >= _min_step_k(state)
@@ -125,9 +135,13 @@ def _test_suspected_step(state: Any, recent_excess_k: Floats32, operating_s: flo
 
 @helper
 def _confirm_step(state: Any, recent_excess_k: Floats32, step_k: float) -> None:
-    """A step down is made the new normal, so that it hides no fault. One up may be real heat."""
+    """Record a confirmed step.
+
+    A step down becomes the new zero, so that it hides no fault. A step up stays in the indicator,
+    because it may be real heat.
+    """
     net_step_k, time = state.net_step_k + step_k, state.suspected_step_time
-    # A step back to the first normal is a repair, or the end of the step before.
+    # A step back to the original level is a repair, or the end of the previous step.
     level_k = state.suspected_base_k + step_k + min(state.net_step_k, 0.0)
     is_back_to_normal = min(
         abs(net_step_k), math.copysign(1, step_k) * level_k

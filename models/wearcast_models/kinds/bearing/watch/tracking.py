@@ -1,4 +1,8 @@
-"""Watches a part hour by hour, keeps the indicator's history, and runs a fault's growth curves."""
+"""The bearing's track stage turns hourly feature rows into an estimate of a part's health.
+
+It runs the fault detector, and keeps a history of the indicator with about one row a day. While the
+part is degrading, each new row also updates the bank of growth curves.
+"""
 
 import math
 from typing import Any
@@ -28,7 +32,7 @@ _STATUSES: tuple[Status, ...] = ("learning", "healthy", "degrading", "failed")
 _HISTORY_DAYS = 128
 _NET_STEP_INDEX = (DETECTOR_STATE.names or ()).index("net_step_k")
 
-# The features and the detector of format 1, in which the indicator came ready smoothed.
+# The feature rows and the detector state of format 1, whose features held the smoothed indicator.
 _FORMAT_1_FEATURES = ("time", "excess_k", "std_k", "measured", "expected", "operating_s", "lag_s")
 _FORMAT_1_DETECTOR = float_record(
     *_FORMAT_1_FEATURES, "status", "threshold_k", "confirm_timer_s", "clear_timer_s", "logged_at_s"
@@ -36,11 +40,18 @@ _FORMAT_1_DETECTOR = float_record(
 
 
 class BearingTrack(msgspec.Struct):
+    """This is one part's state in the track stage: its detector, history and growth curves.
+
+    A state of format 1 is migrated as it is decoded.
+    """
+
     detector: Detector = msgspec.field(default_factory=new_detector, name="watch")
-    # Time, indicator and its healthy deviation, for the last days of operation; oldest first.
+    # About one row per day of operation, oldest first. The columns are the time, the indicator, and
+    # its standard deviation on a healthy part.
     history: Floats = msgspec.field(default_factory=lambda: np.zeros((0, 3)))
+    # The growth curves exist only while the part is degrading.
     bank: StoredBank | None = None
-    # Only in format 1.
+    # Only a state of format 1 has this.
     format_1_detector: Floats | None = msgspec.field(default=None, name="detector")
 
     def __post_init__(self) -> None:
@@ -58,6 +69,11 @@ class BearingTrack(msgspec.Struct):
 def track_features(
     track: BearingTrack, features: Rows, rules: Floats, candidates: Floats, stream: Stream
 ) -> int:
+    """Apply hourly feature rows to a part's fault detector, history and growth curves, in place.
+
+    Stop after a row that changes the status or the confirmed steps, and return its index. Otherwise
+    return `UNCHANGED`.
+    """
     if features.shape[1] == len(_FORMAT_1_FEATURES):
         features = _from_format_1(features)
     start, net_step_k = 0, track.detector.state[_NET_STEP_INDEX]
@@ -67,7 +83,7 @@ def track_features(
             break
         state = track.detector.state.view(DETECTOR_STATE)[0]
         if min(state["net_step_k"], 0) != min(net_step_k, 0):
-            # It was measured from another normal.
+            # A step down, or its reversal, has moved the zero from which the history was measured.
             track.history, track.bank = track.history[:0], None
         track.history = _append_history_row(track.history[1 - _HISTORY_DAYS :], track.detector)
         if state["status"] == DEGRADING:
@@ -85,7 +101,10 @@ def track_features(
 
 
 def indicator_history(features: Rows, settings: BearingSettings) -> Floats:
-    """The whole history that watching these features gives."""
+    """Run a new fault detector over feature rows, and return the indicator's whole history.
+
+    The columns are the time, the indicator and its standard deviation.
+    """
     detector, rules, history, row = new_detector(), make_rules(settings), np.zeros((0, 3)), -1
     while (row := detect(features, row + 1, detector, rules)[0]) >= 0:
         history = _append_history_row(history, detector)
@@ -100,12 +119,14 @@ def _step_status(state: Any) -> StepStatus:
 
 def _append_history_row(history: Floats, detector: Detector) -> Floats:
     state = detector.state.view(DETECTOR_STATE)[0]
-    # The lag changes with the model in use, and must not turn time back.
+    # Date the row earlier by the smoothing's lag. The lag changes with the model in use, so keep
+    # the times from going backward.
     time = max(state["time"] - state["lag_s"], history[-1, 0] if len(history) else -math.inf)
     return np.concatenate((history, [(time, state["excess_k"], state["std_k"])]))
 
 
 def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
+    """Summarise a part's tracked state as its status, health, alarm texts and growth curves."""
     state = read_state(track.detector)
     status = _STATUSES[int(state["status"])]
     sensor_fault = findings.describe_sensors(state, part)
@@ -144,7 +165,10 @@ def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
 
 
 def recalibrate(track: BearingTrack) -> BearingTrack | None:
-    """None during the baseline, which then begins again."""
+    """Reset the detector after a sensor is adjusted, and return it in a state with no history.
+
+    Return None during the baseline, which then begins again.
+    """
     if track.detector.state.view(DETECTOR_STATE)["baseline_progress"] < 1:
         return None
     indicator.recalibrate(track.detector)
@@ -152,7 +176,10 @@ def recalibrate(track: BearingTrack) -> BearingTrack | None:
 
 
 def _from_format_1(rows: Rows) -> Rows:
-    """For rows that were under way at an upgrade. Each is taken as an hour at its indicator."""
+    """Convert feature rows of format 1, which were in flight during an upgrade.
+
+    Each row becomes an hour of operation whose excess is the row's indicator.
+    """
     old = rows.view(float_record(*_FORMAT_1_FEATURES))[:, 0]
     features = np.zeros(len(rows), FEATURE)
     for name in ("time", "excess_k", "measured", "expected"):

@@ -1,10 +1,11 @@
-"""Learns what the normal model gets wrong in weather that its baseline did not have.
+"""This module learns the normal model's error in weather that the baseline did not cover.
 
-A model that simply learned on would take a slow fault for the summer. But the air changes from
-hour to hour, and a fault takes weeks. So a Kalman filter splits each hour's residual in two: a
-level, with a slope over load, that may wander as a fault does; and a fixed curve over ambient and
-load. The curve is known by its slopes, from day against night, and is pinned to 0 at the
-baseline's usual ambient. Whatever is merely slow goes to the level, and is not explained away.
+A model that simply kept learning would mistake a slow fault for the summer. But the air changes
+from hour to hour, while a fault takes weeks. So a Kalman filter splits each hour's residual in two.
+One part is a level, with a slope over load, that may drift as a fault does. The other is a fixed
+curve over ambient and load. The curve's slopes are learned from the contrast between day and night,
+and it is 0 at the baseline's usual ambient. Only the curve is subtracted, so a slow change stays in
+the indicator.
 """
 
 import math
@@ -16,19 +17,22 @@ from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.settings import DAY_S, HOUR_S
 
-# The curve is straight between these distances from the usual ambient, on either side.
+# The curve is piecewise linear. Its knots are at these distances on both sides of the usual
+# ambient.
 _KNOTS_K = np.array([0.0, 3.0, 6.0, 10.0, 15.0, 30.0])
+# The filter's states are the level, its slope over load, and two for each segment of the curve: its
+# slope over ambient, and the change of that slope with load.
 LEVEL, LOAD_SLOPE, _CURVE = range(3)
 _STATES = _CURVE + 4 * (_KNOTS_K.size - 1)
 TYPICAL_LOAD = 0.4
 
 # A thermostat that saturates changes the slope on ambient by some 0.4 K/K.
 _SLOPE_PRIOR = 0.15
-# However sure the curve is, it explains no more than this.
+# The curve explains at most this much per kelvin of ambient, and in all, however certain it is.
 _MAX_SLOPE, _MAX_EXPLAINED_K = 0.5, 6.0
-# In a day, the level wanders by this share of an hour's noise.
+# The level's random walk over a day is this share of the hourly noise.
 _LEVEL_DRIFT_SHARE = 0.2
-# The errors of neighbouring hours are alike, so this long makes one independent reading.
+# The errors of consecutive hours are correlated, so this long counts as one independent reading.
 _INDEPENDENT_S = 4 * HOUR_S
 _NOISE_MEMORY_S = 20 * DAY_S
 _OUTLIER_SIGMAS = 3.0
@@ -36,6 +40,8 @@ _INITIAL_NOISE_K, _MIN_NOISE_K = 2.0, 0.3
 
 
 class WeatherFilter(NamedTuple):
+    """This Kalman filter separates the weather's effect on a residual from a drifting level."""
+
     mean: Floats
     covariance: Floats32
     # The variance of an hour's residual about the filter's prediction.
@@ -43,11 +49,13 @@ class WeatherFilter(NamedTuple):
 
 
 def new_weather_filter() -> WeatherFilter:
+    """Allocate a weather filter of zeros. Call `reset` before its first update."""
     return WeatherFilter(np.zeros(_STATES), np.zeros((_STATES, _STATES), np.float32), np.zeros(1))
 
 
 @helper
 def reset(weather: WeatherFilter) -> None:
+    """Set the weather filter to its prior, and so discard all that it has learned."""
     weather.mean[:] = weather.covariance[:] = 0.0
     weather.noise_variance[0] = _INITIAL_NOISE_K**2
     for state in range(_CURVE, _STATES):
@@ -57,7 +65,7 @@ def reset(weather: WeatherFilter) -> None:
 
 @kernel
 def allow_level_jump(weather: WeatherFilter) -> None:
-    """The level may have jumped."""
+    """Add variance to the filter's level and its slope over load, so that they can jump."""
     weather.covariance[LEVEL, LEVEL] += _INITIAL_NOISE_K**2
     weather.covariance[LOAD_SLOPE, LOAD_SLOPE] += _INITIAL_NOISE_K**2
 
@@ -70,9 +78,10 @@ def correct_and_learn(
     correction_k: float,
     is_healthy: bool,
 ) -> tuple[float, float]:
-    """The kelvin that weather explains of this hour, and their variance. Then learn from it.
+    """Return how much of an hour's excess the weather explains, and the variance of that estimate.
 
-    `warmer_k` is ambient less the usual, and `shift_k` corrects the row's excess for its sensors.
+    The filter then learns from the hour. `ambient_anomaly_k` is the ambient minus the baseline's
+    usual ambient. `correction_k` is added to the row's excess to correct it for sensor errors.
     """
     basis, excess_k = np.zeros(_STATES), row.excess_k + correction_k
     first = _CURVE + (2 * (_KNOTS_K.size - 1) if ambient_anomaly_k < 0 else 0)
@@ -83,7 +92,8 @@ def correct_and_learn(
     explained_k, variance = _predict(weather, basis, np.empty(_STATES))
     basis[LEVEL], basis[LOAD_SLOPE] = 1.0, row.load - TYPICAL_LOAD
     if not is_healthy:
-        # A fault may well show most on hot days, so only the level and its slope go on learning.
+        # A fault may show most on hot days, so the curve is left out of this observation. Only the
+        # level and its slope are measured.
         basis[_CURVE:], excess_k = 0.0, excess_k - explained_k
     _update(weather, basis, excess_k, row.operating_s)
     max_explained_k = min(_MAX_SLOPE * abs(ambient_anomaly_k), _MAX_EXPLAINED_K)
@@ -94,7 +104,10 @@ def correct_and_learn(
 def _predict(
     weather: WeatherFilter, basis: Floats, cross_covariance: Floats
 ) -> tuple[float, float]:
-    """Also fill `spread` with the covariance times the basis."""
+    """Return the mean and variance of `basis @ state`, and fill in `cross_covariance`.
+
+    That array receives the covariance matrix times the basis.
+    """
     value = variance = 0.0
     cross_covariance[:] = 0.0
     for state in range(_STATES):
@@ -109,6 +122,7 @@ def _predict(
 
 @helper
 def _update(weather: WeatherFilter, basis: Floats, excess_k: float, operating_s: float) -> None:
+    """Apply one Kalman step with an hour's excess, and update the estimate of the noise."""
     noise_variance, cross_covariance = weather.noise_variance[0], np.empty(_STATES)
     for state in (LEVEL, LOAD_SLOPE):
         weather.covariance[state, state] += (
@@ -118,7 +132,7 @@ def _update(weather: WeatherFilter, basis: Floats, excess_k: float, operating_s:
     innovation_k = excess_k - expected_k
     limit_k = _OUTLIER_SIGMAS * math.sqrt(noise_variance + variance)
     if abs(innovation_k) > limit_k:
-        # A jump belongs to the level, and must not bend the curve.
+        # Attribute an outlier to a jump of the level, so that it does not bend the curve.
         jump = (abs(innovation_k) - limit_k) ** 2 * min(operating_s / _INDEPENDENT_S, 1.0)
         weather.covariance[LEVEL, LEVEL] += jump
         cross_covariance[LEVEL] += jump
