@@ -58,8 +58,8 @@ def reset(weather: WeatherFilter) -> None:
     """Set the weather filter to its prior, and so discard all that it has learned."""
     weather.mean[:] = weather.covariance[:] = 0.0
     weather.noise_variance[0] = _INITIAL_NOISE_K**2
-    for state in range(_CURVE, _STATES):
-        weather.covariance[state, state] = _SLOPE_PRIOR**2
+    for index in range(_CURVE, _STATES):
+        weather.covariance[index, index] = _SLOPE_PRIOR**2
     allow_level_jump(weather)
 
 
@@ -104,19 +104,19 @@ def correct_and_learn(
 def _predict(
     weather: WeatherFilter, basis: Floats, cross_covariance: Floats
 ) -> tuple[float, float]:
-    """Return the mean and variance of `basis @ state`, and fill in `cross_covariance`.
+    """Return the mean and variance of the predicted excess, and fill in `cross_covariance`.
 
     That array receives the covariance matrix times the basis.
     """
     value = variance = 0.0
     cross_covariance[:] = 0.0
-    for state in range(_STATES):
-        if basis[state]:
-            value += weather.mean[state] * basis[state]
+    for index in range(_STATES):
+        if basis[index]:
+            value += weather.mean[index] * basis[index]
             for other in range(_STATES):
-                cross_covariance[other] += weather.covariance[state, other] * basis[state]
-    for state in range(_STATES):
-        variance += cross_covariance[state] * basis[state]
+                cross_covariance[other] += weather.covariance[index, other] * basis[index]
+    for index in range(_STATES):
+        variance += cross_covariance[index] * basis[index]
     return value, max(variance, 0.0)
 
 
@@ -124,8 +124,8 @@ def _predict(
 def _update(weather: WeatherFilter, basis: Floats, excess_k: float, operating_s: float) -> None:
     """Apply one Kalman step with an hour's excess, and update the estimate of the noise."""
     noise_variance, cross_covariance = weather.noise_variance[0], np.empty(_STATES)
-    for state in (LEVEL, LOAD_SLOPE):
-        weather.covariance[state, state] += (
+    for index in (LEVEL, LOAD_SLOPE):
+        weather.covariance[index, index] += (
             _LEVEL_DRIFT_SHARE**2 * noise_variance * operating_s / DAY_S
         )
     expected_k, variance = _predict(weather, basis, cross_covariance)
@@ -138,11 +138,11 @@ def _update(weather: WeatherFilter, basis: Floats, excess_k: float, operating_s:
         cross_covariance[LEVEL] += jump
         variance += jump
     variance += noise_variance * max(_INDEPENDENT_S / operating_s, 1.0)
-    for state in range(_STATES):
-        weather.mean[state] += cross_covariance[state] * innovation_k / variance
+    for index in range(_STATES):
+        weather.mean[index] += cross_covariance[index] * innovation_k / variance
         for other in range(_STATES):
-            weather.covariance[state, other] -= (
-                cross_covariance[state] * cross_covariance[other] / variance
+            weather.covariance[index, other] -= (
+                cross_covariance[index] * cross_covariance[other] / variance
             )
     noise_variance += (
         (min(abs(innovation_k), limit_k) ** 2 - noise_variance) * operating_s / _NOISE_MEMORY_S
