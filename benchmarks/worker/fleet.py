@@ -128,7 +128,7 @@ class Fleet:
                         table.entries[key] = TableEntry(
                             EntryHeader(has_state=True), copy, version=0
                         )
-                await outbox.write_changes(topics.state(stage), partition, table.checkpoint(0))
+                await outbox.write_changes(topics.state(stage), partition, table.take_changes())
                 # No piece may have the version of these states.
                 outbox.put_frames(topics.input(stage), {partition: [CHECKPOINT_REQUEST]})
             await outbox.flush()

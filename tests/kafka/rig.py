@@ -1,5 +1,8 @@
 """The worker's stages on lists in place of topics, so that any order of faults can be staged."""
 
+import asyncio
+import contextlib
+
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import changelog
@@ -22,6 +25,47 @@ class MemoryStore(dict):
             else:
                 self[key] = value
         return self
+
+
+class CrashError(Exception):
+    """Stands for the death of a worker in the middle of a checkpoint."""
+
+
+class MemoryBackend:
+    """Gives a checkpoint a list for its changelog and a `MemoryStore` for its disk.
+
+    With `share_written` below 1, it writes only that share of the changes and then crashes.
+    """
+
+    def __init__(self, log, store, share_written=1.0):
+        self.log, self.store, self._share_written = log, store, share_written
+
+    def is_owned(self):
+        return True
+
+    async def run_encoder(self, encode):
+        return encode()
+
+    async def flush_outputs(self):
+        """Do nothing, since the rigs deliver output at once."""
+
+    async def write_changelog(self, changes):
+        self.log += changes[: round(self._share_written * len(changes))]
+        if self._share_written < 1:
+            raise CrashError
+        return len(self.log) - 1
+
+    def write_local_store(self, changes, last_offset):
+        self.store.restore(changes)
+
+    async def commit_offset(self, offset):
+        """Do nothing, since the rigs have no consumer group."""
+
+
+def commit_checkpoint(host, backend):
+    """Commit the host's checkpoint. If the backend crashes, the caller must replace the host."""
+    with contextlib.suppress(CrashError):
+        asyncio.run(host.checkpoint.commit(host, backend))
 
 
 class Rig:
@@ -89,9 +133,8 @@ class Runner:
 
     def checkpoint(self, share_written=1.0):
         """A runner that has written only a share of it has crashed."""
-        changes = self.host.checkpoint()
-        self.rig.changelogs[self.stage] += changes[: round(share_written * len(changes))]
-        self.store.restore(changes)
+        log = self.rig.changelogs[self.stage]
+        commit_checkpoint(self.host, MemoryBackend(log, self.store, share_written))
 
     def _send(self, outputs):
         for frames, records in outputs:
@@ -152,9 +195,8 @@ class Partitions:
                 self.put(STAGES[STAGES.index(stage) + 1], {number: output.frames})
 
     def checkpoint(self, place, share_written=1.0):
-        changes = self.hosts[place].checkpoint()
-        self.changelogs[place] += changes[: round(share_written * len(changes))]
-        self.stores[place].restore(changes)
+        backend = MemoryBackend(self.changelogs[place], self.stores[place], share_written)
+        commit_checkpoint(self.hosts[place], backend)
 
     def drafts(self):
         hosts = {number: self.hosts["track", number] for number in range(PARTITIONS)}

@@ -20,7 +20,7 @@ from faust.types import TP
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.client.topics import Layout, Topics
 from wearcast.kafka.worker import changelog, faust_internals
-from wearcast.kafka.worker.agents import make_app
+from wearcast.kafka.worker.agents.stage_agents import make_app
 
 INPUT, STATE = TP("p.track-input", 0), TP("p.track-state", 0)
 # Ours, and so overriding nothing.

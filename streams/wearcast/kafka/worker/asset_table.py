@@ -84,13 +84,11 @@ class AssetTable:
         self._farm_codecs = {
             name: StateCodec(monitor, "farm") for name, monitor in monitors.items()
         }
-        stored = store.get(changelog.PROGRESS)
-        self._stored_progress = changelog.read_versioned(stored)[0] if stored else NEVER_STORED
 
     @property
     def progress(self) -> int:
         """The offset of the first frame that the stored states may lack."""
-        return max(self._stored_progress, 0)
+        return max(changelog.read_progress(self._store), 0)
 
     def check_compatible(self) -> None:
         """Raise `StateError` now, not at some asset's next reading, if a monitor cannot go on."""
@@ -110,7 +108,7 @@ class AssetTable:
         encoded, chunks = codec.encode(state)
         return codec.decode(encoded, chunks.__getitem__)
 
-    def checkpoint(self, progress: int) -> list[Change]:
+    def take_changes(self) -> list[Change]:
         """The changelog records for all that has changed. Store them before any other call."""
         changes: list[Change] = []
         cached_bytes = 0
@@ -119,10 +117,7 @@ class AssetTable:
                 changes += self._write(key, entry)
             cached_bytes += entry.size_bytes
         self.cached_bytes = cached_bytes
-        if progress > self.progress:
-            changes += changelog.supersede(changelog.PROGRESS, b"", progress, self._stored_progress)
-            self._stored_progress = progress
-        return changelog.end_with_live_record(changes)
+        return changes
 
     def shrink(self, share_kept: float) -> None:
         """Keep about this share in memory.

@@ -42,11 +42,10 @@ def supersede(key: bytes, content: bytes, version: int, previous_version: int) -
     return changes
 
 
-def end_with_live_record(changes: list[Change]) -> list[Change]:
-    """Recovery ends at a changelog's last record, which compaction must therefore leave there."""
-    if changes and changes[-1][1] is None:
-        return [*changes, next(change for change in reversed(changes) if change[1] is not None)]
-    return changes
+def read_progress(store: LocalStore) -> int:
+    """Return the input offset in the store's progress record, or `NEVER_STORED` if it has none."""
+    value = store.get(PROGRESS)
+    return read_versioned(value)[0] if value else NEVER_STORED
 
 
 def read_versioned(value: bytes) -> tuple[int, memoryview]:

@@ -136,7 +136,9 @@ class FrameWriter:
 
 
 _MSGPACK_ARRAY = 0xDD
-# It holds no piece, and asks the stage for a checkpoint as soon as all before it is applied.
+# This empty frame asks the stage for a checkpoint as soon as all input before it is applied.
+# It keeps format 1, because a worker of the first release must still read it and refuses any newer
+# format. Stages also recognise the request by these exact bytes.
 CHECKPOINT_REQUEST: Final = bytes((1, _MSGPACK_ARRAY)) + bytes(4)
 
 _decode_pieces = make_decoder(list[Piece]).decode

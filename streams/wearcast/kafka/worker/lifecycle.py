@@ -23,8 +23,7 @@ from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.connection import Connection, RegistryAccess
 from wearcast.kafka.client.inputs import InputTopics, parse_start
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, prepare_topics
-from wearcast.kafka.worker.agents import InputSkippedError, StageAgents, make_app
-from wearcast.kafka.worker.data_directory import claim_directory
+from wearcast.kafka.worker.agents.stage_agents import InputSkippedError, StageAgents, make_app
 from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.faust_internals import App
 from wearcast.kafka.worker.ingest.rounds import Ingest, InputConfig
@@ -33,6 +32,7 @@ from wearcast.kafka.worker.monitoring.status_logger import StatusLogger
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.owned_assets import OwnedAssets
 from wearcast.kafka.worker.releases import wait_for_other_releases
+from wearcast.kafka.worker.state.data_directory import claim_directory
 from wearcast.kafka.worker.status import WorkerStatus
 
 _log = logging.getLogger(__name__)
@@ -219,7 +219,7 @@ class _Worker:
             StatusLogger(self._status).run(take_warnings),
             agents.supervise(),
             agents.run_long_calls(),
-            agents.checkpoint_every(self._options.checkpoint_interval_s),
+            agents.checkpoints.run(self._options.checkpoint_interval_s),
         )
         _log.info("Stopping: writing a checkpoint and leaving the group.")
         reading.cancel()

@@ -29,7 +29,7 @@ from wearcast.engine.stages.messages import (
 )
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.worker.asset_table import AssetTable, Key, TableEntry
-from wearcast.kafka.worker.changelog import Change, LocalStore
+from wearcast.kafka.worker.changelog import LocalStore
 from wearcast.kafka.worker.frames import (
     CHECKPOINT_REQUEST,
     INDEX_BITS,
@@ -43,6 +43,7 @@ from wearcast.kafka.worker.frames import (
     unbatch,
 )
 from wearcast.kafka.worker.framing import partition_of
+from wearcast.kafka.worker.state.checkpoint import Checkpoint
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.arrays import Flags
 
@@ -93,8 +94,8 @@ class StageHost:
     ) -> None:
         self.table = AssetTable(stage, monitors, store)
         self.table.check_compatible()
-        self.next_offset = self.table.progress
-        self.committed_offset = 0
+        self.checkpoint = Checkpoint(self.table, store)
+        self.next_offset = self.checkpoint.stored_offset
         # Assets whose first piece here takes long, with the later ones queued behind it.
         self.waiting: dict[Key, deque[tuple[int, Piece]]] = {}
         self.waiting_bytes = 0
@@ -109,8 +110,6 @@ class StageHost:
         self._writer = FrameWriter()
         self._records: list[Record] = []
         self._now = 0.0
-        # The offsets of checkpoint requests that have yet to be met.
-        self._requested_offsets: list[int] = []
         # What goes back into the track stage, by partition; and the farms that assets wait for.
         self._partitions = partitions
         self._loopback_writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
@@ -134,7 +133,7 @@ class StageHost:
         # States grow by about as much as they are given, which only a checkpoint measures.
         self.table.cached_bytes += len(frame) if self._state_grows_with_input else 0
         if frame == CHECKPOINT_REQUEST:
-            self._requested_offsets.append(offset)
+            self.checkpoint.request(offset)
         for version, piece in self._run_fast_path(pieces, offset << INDEX_BITS):
             key = piece.monitor, piece.asset
             if key in self.waiting or not self._try_apply(key, version, piece):
@@ -175,10 +174,6 @@ class StageHost:
         """Stops short of any frame that a waiting asset still needs."""
         return min(self._first_waiting_offsets.copy().values(), default=self.next_offset)
 
-    @property
-    def is_checkpoint_due(self) -> bool:
-        return any(offset < self.applied_offset for offset in self._requested_offsets)
-
     def take_loopback_frames(self) -> dict[int, list[bytes]]:
         """Frames for this stage itself, by partition. They belong to the output just yielded."""
         writers, self._loopback_writers = self._loopback_writers, defaultdict(FrameWriter)
@@ -209,12 +204,6 @@ class StageHost:
     def farm_state(self, key: Key) -> FarmState:
         state: FarmState = self._entry(key).state
         return state
-
-    def checkpoint(self) -> list[Change]:
-        self._requested_offsets = [
-            offset for offset in self._requested_offsets if offset >= self.applied_offset
-        ]
-        return self.table.checkpoint(self.applied_offset)
 
     def _entry(self, key: Key) -> TableEntry:
         return self.table.entries.get(key) or self.table.load(key)

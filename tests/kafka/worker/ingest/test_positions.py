@@ -11,7 +11,6 @@ from confluent_kafka.admin import AdminClient
 from tests.kafka.cluster import wait_for
 from tests.kafka.fleet import WEAR, by_asset, encoded, event, in_process, wear, write_config
 from wearcast.config import load_config
-from wearcast.kafka.worker import changelog
 from wearcast.kafka.worker.ingest.position_store import BEGINNING, InputPosition, resume
 
 STORED = InputPosition("old", 5, 100)
@@ -45,12 +44,6 @@ STORED = InputPosition("old", 5, 100)
 def test_where_to_resume(identity, stored, committed, expected):
     position = resume(identity, stored, OffsetAndMetadata(*committed))
     assert position == (expected and InputPosition(identity, *expected))
-
-
-def test_a_checkpoint_ends_on_a_record_that_compaction_keeps():
-    changes = changelog.end_with_live_record(changelog.supersede(b"sA", b"state", 2, 1))
-    assert changes[-1][1] is not None
-    assert changelog.fold(changes, None) == {b"sA": changes[0][1]}
 
 
 def test_a_new_topic_expired_offsets_and_a_changelog_with_no_last_record(cluster, tmp_path):

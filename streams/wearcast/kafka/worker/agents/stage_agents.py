@@ -5,7 +5,6 @@ A crash between any two steps therefore repeats work and never loses any.
 """
 
 import asyncio
-import contextlib
 import functools
 import logging
 import time
@@ -22,6 +21,8 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.stored_state import StageName
 from wearcast.errors import StateError
 from wearcast.kafka.client.topics import STAGES, Topics
+from wearcast.kafka.worker.agents.checkpoint_scheduler import CheckpointScheduler
+from wearcast.kafka.worker.agents.owned_hosts import OwnedHosts
 from wearcast.kafka.worker.asset_table import Key
 from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.farm_watermarks import (
@@ -39,9 +40,6 @@ _log = logging.getLogger(__name__)
 
 _QUEUED_FRAMES = 32
 _MAX_WAITING_BYTES = 64 * 2**20
-_SHARE_KEPT_OF_FULL_CACHE = 0.75
-# Of the core, for encoding states. With sending and storing them, that makes about a tenth.
-_MAX_ENCODING_SHARE = 0.04
 _TICK_S = 0.25
 # After this long a stage sends what it has, and lets the other stages and the checkpoints in.
 _TIME_SLICE_S = 0.05
@@ -90,16 +88,16 @@ class StageAgents:
     ) -> None:
         self._app, self._topics, self._monitors = app, topics, monitors
         self._outbox, self._executor, self._status = outbox, executor, status
-        self._hosts = assets.hosts
+        self._hosts = OwnedHosts(assets.hosts)
         self._cache_bytes = cache_bytes
-        # Held while a stage computes or checkpoints, and while it changes hands.
-        self._locks = {stage: asyncio.Lock() for stage in STAGES}
-        self._shrinking = asyncio.Lock()
         self._generation: int | None = None
         self._failure: Exception | None = None
         self._is_stopping = False
         self._has_waiting = asyncio.Event()
         self._tables: dict[StageName, Any] = {}
+        self.checkpoints = CheckpointScheduler(
+            self._hosts, app, self._tables, topics, outbox, executor, status
+        )
         app.partition_listener = self
         for stage in STAGES:
             self._tables[stage] = app.Table(
@@ -122,24 +120,6 @@ class StageAgents:
                 watermark_task.result()
         raise failure
 
-    async def checkpoint_every(self, interval_s: float) -> None:
-        """The tables take turns over the interval, so that no reading waits for them all.
-
-        It is longer where they would take too much of the core, as with a vast and busy fleet.
-        """
-        seconds, cost_s = self._status.stage_seconds, 0.0
-        while True:
-            before_s, due = seconds["checkpoint"], time.monotonic()
-            slots = [(stage, n) for stage in STAGES for n in range(self._topics.layout.partitions)]
-            for stage, partition in slots:
-                due += max(interval_s, cost_s / _MAX_ENCODING_SHARE) / len(slots)
-                while (left_s := due - time.monotonic()) > 0:
-                    await asyncio.sleep(min(left_s, _TICK_S))
-                    await self._checkpoint_all(only_requested=True)
-                await self._checkpoint(stage, partition)
-            await self._checkpoint_all(only_requested=True)
-            cost_s = seconds["checkpoint"] - before_s
-
     async def run_long_calls(self) -> None:
         """Fit the models that assets wait for, one at a time, while the others go on."""
         while await self._has_waiting.wait():
@@ -151,7 +131,7 @@ class StageAgents:
         hosts = self._hosts["track"]
         if not any(host.awaited_farms for host in hosts.values()):
             return {}
-        async with self._locks["track"]:
+        async with self._hosts.locks["track"]:
             owned = hosts.copy()
             try:
                 return await self._executor.run(
@@ -164,10 +144,10 @@ class StageAgents:
                 return {}
 
     async def _run_long_call(self, partition: int) -> None:
-        lock, host = self._locks["condition"], self._hosts["condition"].get(partition)
+        lock, host = self._hosts.locks["condition"], self._hosts["condition"].get(partition)
         if not (host and host.waiting):
             return
-        with self._dropping_on_failure("condition", {partition: host}) as is_owned:
+        with self._hosts.dropping_on_failure("condition", {partition: host}) as is_owned:
             async with lock:
                 key = next(iter(host.waiting))
                 call = await self._executor.run("condition", host.prepare_long_call, key)
@@ -212,13 +192,13 @@ class StageAgents:
     async def on_revoked(self) -> None:
         self._generation, self._status.is_ready = None, False
         try:
-            await asyncio.wait_for(self._checkpoint_all(), _REVOKE_TIMEOUT_S)
+            await asyncio.wait_for(self.checkpoints.commit_all(), _REVOKE_TIMEOUT_S)
         except TimeoutError:
             # As when numba compiles. The group must not wait, and repeating work is harmless.
             _log.warning("No checkpoint in time. The work since the last one will be repeated.")
         except Exception as error:  # aiokafka would only log it, and join again.
             self._failure = self._failure or error
-        for hosts in self._hosts.values():
+        for hosts in self._hosts.by_stage.values():
             hosts.clear()
         self._status.partitions = ()
 
@@ -242,7 +222,7 @@ class StageAgents:
             self._failure = self._failure or error
 
     async def _apply_queued(self, stage: StageName, messages: deque[Any]) -> None:
-        async with self._locks[stage]:
+        async with self._hosts.locks[stage]:
             hosts, generation = self._hosts[stage].copy(), self._generation
             await self._send(stage, hosts, _apply_time_slice(hosts, generation, messages))
             if any(host.waiting for host in hosts.values()):
@@ -251,7 +231,7 @@ class StageAgents:
     async def _send(
         self, stage: StageName, hosts: Mapping[int, StageHost], outputs: _Outputs
     ) -> None:
-        with self._dropping_on_failure(stage, hosts) as is_owned:
+        with self._hosts.dropping_on_failure(stage, hosts) as is_owned:
             has_more = True
             while has_more:
                 taken, has_more = await self._executor.run(stage, _take_outputs, outputs)
@@ -267,75 +247,11 @@ class StageAgents:
                     self._outbox.put_records(output.records)
                 await self._outbox.wait_for_room()
 
-    @contextlib.contextmanager
-    def _dropping_on_failure(
-        self, stage: StageName, working: Mapping[int, StageHost]
-    ) -> Iterator[Callable[[], bool]]:
-        """A host whose output or checkpoint is cut short is ahead of Kafka, and must not go on."""
-        hosts = self._hosts[stage]
-
-        def is_owned() -> bool:
-            return working.items() <= hosts.items()
-
-        try:
-            yield is_owned
-        except BaseException as error:
-            if is_owned():
-                for partition in working:
-                    del hosts[partition]
-                raise
-            # Once handed back, it may stumble over its closed table, to no effect.
-            if not isinstance(error, Exception):
-                raise
-
     async def _wait_for_memory(self, stage: StageName) -> None:
         hosts = self._hosts[stage].values()
         while sum(host.waiting_bytes for host in hosts) > _MAX_WAITING_BYTES:
             await asyncio.sleep(_TICK_S)
-        if self._cached_bytes() > self._cache_bytes:
-            async with self._shrinking:
-                await self._shrink()
-
-    async def _shrink(self) -> None:
-        target_bytes = _SHARE_KEPT_OF_FULL_CACHE * self._cache_bytes
-        if self._cached_bytes() > target_bytes:
-            # The first pass measures the states, which may turn out to fit.
-            await self._checkpoint_all()
-        if self._cached_bytes() > target_bytes:
-            await self._checkpoint_all(target_bytes / self._cached_bytes())
-
-    async def _checkpoint_all(
-        self, share_kept: float = 1.0, *, only_requested: bool = False
-    ) -> None:
-        for stage, hosts in self._hosts.items():
-            for partition in [
-                number
-                for number, host in hosts.items()
-                if not only_requested or host.is_checkpoint_due
-            ]:
-                await self._checkpoint(stage, partition, share_kept)
-
-    async def _checkpoint(self, stage: StageName, partition: int, share_kept: float = 1.0) -> None:
-        async with self._locks[stage]:
-            if host := self._hosts[stage].get(partition):
-                await self._store(stage, partition, host)
-                if share_kept < 1:
-                    await self._executor.run("checkpoint", host.table.shrink, share_kept)
-
-    async def _store(self, stage: StageName, partition: int, host: StageHost) -> None:
-        with self._dropping_on_failure(stage, {partition: host}) as is_owned:
-            changes = await self._executor.run("checkpoint", host.checkpoint)
-            if changes and is_owned():
-                await self._outbox.flush()
-                topic = self._topics.state(stage)
-                last = await self._outbox.write_changes(topic, partition, changes)
-                if is_owned():
-                    self._tables[stage].partition_store(partition).apply_own_changes(changes, last)
-            # While assets wait for a farm, whoever watches the offsets must not take all for done.
-            offset = host.table.progress - bool(host.awaited_farms)
-            if offset != host.committed_offset and is_owned():
-                await self._app.commit_offset(TP(self._topics.input(stage), partition), offset)
-                host.committed_offset = offset
+        await self.checkpoints.shrink_cache(self._cache_bytes)
 
     async def _open(self, stage: StageName, partition: int) -> StageHost:
         store = self._tables[stage].partition_store(partition)
@@ -343,8 +259,8 @@ class StageAgents:
         count = self._topics.layout.partitions
         host = await self._executor.run("checkpoint", StageHost, *arguments, count)
         tp, consumer = TP(self._topics.input(stage), partition), self._app.consumer
-        host.committed_offset = await self._app.committed_offset(tp) or 0
-        if host.committed_offset > host.next_offset:
+        host.checkpoint.committed_offset = await self._app.committed_offset(tp) or 0
+        if host.checkpoint.committed_offset > host.next_offset:
             raise _lost_records_error(self._topics.state(stage))
         if (await consumer.highwaters(tp))[tp] < host.next_offset:
             raise _lost_records_error(tp.topic)
@@ -358,20 +274,15 @@ class StageAgents:
             host.next_offset = earliest
         return host
 
-    def _cached_bytes(self) -> int:
-        return sum(
-            host.table.cached_bytes for hosts in self._hosts.values() for host in hosts.values()
-        )
-
     def _update_gauges(self) -> None:
         lag = {key: count for key, count in self._status.lag.items() if key[0] not in STAGES}
         assigned = self._app.consumer.assignment() if self._status.is_ready else set()
-        for stage, hosts in self._hosts.items():
+        for stage, hosts in self._hosts.by_stage.items():
             for partition, host in hosts.items():
                 tp = TP(self._topics.input(stage), partition)
                 end = self._app.consumer.highwater(tp) if tp in assigned else None
                 lag[stage, partition] = max(0, (end or 0) - host.applied_offset)
-        self._status.lag, self._status.cached_bytes = lag, self._cached_bytes()
+        self._status.lag, self._status.cached_bytes = lag, self._hosts.cached_bytes
 
 
 def _apply_time_slice(

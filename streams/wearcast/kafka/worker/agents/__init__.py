@@ -1,0 +1,1 @@
+"""Connects the stages to Kafka through Faust: applies frames, and schedules checkpoints."""

@@ -1,0 +1,1 @@
+"""Stores the stages' states: checkpoints, and the tables and changelogs that they write."""
