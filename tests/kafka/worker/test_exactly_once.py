@@ -27,6 +27,7 @@ from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import asset_table, changelog, frames
 from wearcast.kafka.worker.framing import make_frames
+from wearcast.kafka.worker.state.monitor_changes import review_monitors
 
 
 @pytest.fixture(scope="module")
@@ -259,6 +260,10 @@ def test_frames_and_changelogs_of_format_1_can_be_continued(monitors):
     assert encoded(rig.finish()) == encoded(in_process(monitors, wear("B", 0, 30)))
 
 
+def review(rig):
+    return review_monitors(Runner(rig, "forecast").host.table, rig.monitors)
+
+
 @pytest.mark.parametrize(
     ("changed", "why"), [({"name": "other"}, "was removed"), ({"assets": "B"}, "no longer match")]
 )
@@ -266,7 +271,7 @@ def test_an_unwatched_asset_resolves_its_alarms_once_and_may_come_back(monitors,
     def alarms_under(monitor, messages):
         rig.monitors, rig.records = {monitor.name: monitor}, []
         for _ in range(2):
-            rig.inputs["forecast"] += Runner(rig, "forecast").host.review_monitors()[0]
+            rig.inputs["forecast"] += review(rig)[0]
         rig.ingest(messages, epoch=len(rig.inputs["forecast"]) + 1)
         return [each.fields for each in rig.finish() if each.channel == "alarms"]
 
@@ -284,7 +289,7 @@ def test_a_changed_threshold_is_noticed_at_the_start(monitors):
     rig = Rig(monitors)
     rig.ingest(wear("A", 0, 20))
     rig.finish()
-    assert Runner(rig, "forecast").host.review_monitors() == ([], set())
+    assert review(rig) == ([], set())
     rig.monitors = {"degradation": make_monitor(**WEAR | {"threshold": 12})}
-    (change,) = Runner(rig, "forecast").host.review_monitors()[1]
+    (change,) = review(rig)[1]
     assert change.endswith("a change of threshold from 10 to 12.")

@@ -14,13 +14,14 @@ from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.envelopes import Envelopes, deliveries_of
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.fast_path import fast_path_for
+from wearcast.engine.stages.messages import Readings
 from wearcast.engine.stored_state import StateCodec
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
 from wearcast.kafka.worker import frames
+from wearcast.kafka.worker.fast_path_runner import FastPathRunner
 from wearcast.kafka.worker.framing import make_frames
 from wearcast.kafka.worker.ingest.backlog import Backlog
-from wearcast.kafka.worker.stage_host import StageHost
 from wearcast_models.kinds.bearing import Bearing
 
 # The settings, the readings that come as one block first, and how many follow singly.
@@ -81,14 +82,15 @@ def in_rounds(rig, messages, sizes):
 @pytest.fixture
 def fast_path_counts(monkeypatch):
     """Counts the members of crowds, by stage and by whether they were routine."""
-    counts, apply = Counter(), StageHost._apply_batch
+    counts, apply = Counter(), FastPathRunner._apply_batch
 
-    def counting(host, *arguments):
-        is_done = apply(host, *arguments)
-        counts.update((host._stage, bool(each)) for each in is_done)
+    def counting(runner, fast_path, version, piece, *arguments):
+        is_done = apply(runner, fast_path, version, piece, *arguments)
+        stage = "condition" if isinstance(piece.block.block, Readings) else "track"
+        counts.update((stage, bool(flag)) for flag in is_done)
         return is_done
 
-    monkeypatch.setattr(StageHost, "_apply_batch", counting)
+    monkeypatch.setattr(FastPathRunner, "_apply_batch", counting)
     return counts
 
 

@@ -97,8 +97,10 @@ class AssetTable:
                 if not is_farm(key) and self._read(key).state is not None:
                     break
 
-    def load(self, key: Key) -> TableEntry:
-        """For a key that is not in `entries`."""
+    def entry(self, key: Key) -> TableEntry:
+        """Return the key's entry, loading it into the cache if need be. A new key gets a blank."""
+        if entry := self.entries.get(key):
+            return entry
         entry = self.entries[key] = self._read(key)
         self.cached_bytes += entry.size_bytes
         return entry

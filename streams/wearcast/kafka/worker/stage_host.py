@@ -6,17 +6,13 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
 from wearcast.engine.asset_batch import MAX_BLOCK_ROWS, AssetBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Partition, Record, make_rejection
-from wearcast.engine.stages.alarms import describe_changes
 from wearcast.engine.stages.backfill import condition_with_backfill
 from wearcast.engine.stages.condition import may_take_long
 from wearcast.engine.stages.farm import KEY_PREFIX, FarmState, farm
 from wearcast.engine.stages.farm_sync import track_in_sync
-from wearcast.engine.stages.fast_path import FastPath, fast_path_for
 from wearcast.engine.stages.forecast import forecast, unwatch
 from wearcast.engine.stages.messages import (
     Event,
@@ -30,6 +26,7 @@ from wearcast.engine.stages.messages import (
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.worker.asset_table import AssetTable, Key, TableEntry
 from wearcast.kafka.worker.changelog import LocalStore
+from wearcast.kafka.worker.fast_path_runner import FastPathRunner
 from wearcast.kafka.worker.frames import (
     CHECKPOINT_REQUEST,
     INDEX_BITS,
@@ -40,12 +37,11 @@ from wearcast.kafka.worker.frames import (
     Piece,
     join_fragments,
     read_batched_pieces,
-    unbatch,
 )
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.state.checkpoint import Checkpoint
+from wearcast.kafka.worker.state.monitor_changes import why_unwatched
 from wearcast.kafka.worker.status import WorkerStatus
-from wearcast_models.arrays import Flags
 
 _MAX_OUTPUT_BYTES = 4 * 2**20
 _MAX_OUTPUT_RECORDS = 2000
@@ -103,11 +99,10 @@ class StageHost:
         self._stage, self._partition = stage, partition
         self._run = _STAGES[stage]
         self._monitors, self._status = monitors, status
-        self._fast_paths = {
-            (name, monitor.kind_name): fast_path_for(monitor, stage)
-            for name, monitor in monitors.items()
-        }
         self._writer = FrameWriter()
+        self._fast_path = FastPathRunner(
+            stage, monitors, self.table, self._writer, self.waiting, status
+        )
         self._records: list[Record] = []
         self._now = 0.0
         # What goes back into the track stage, by partition; and the farms that assets wait for.
@@ -134,7 +129,9 @@ class StageHost:
         self.table.cached_bytes += len(frame) if self._state_grows_with_input else 0
         if frame == CHECKPOINT_REQUEST:
             self.checkpoint.request(offset)
-        for version, piece in self._run_fast_path(pieces, offset << INDEX_BITS):
+        first_version = offset << INDEX_BITS
+        remaining = self._fast_path.run(pieces, first_version, self._now, self._record_quarantine)
+        for version, piece in remaining:
             key = piece.monitor, piece.asset
             if key in self.waiting or not self._try_apply(key, version, piece):
                 self.waiting.setdefault(key, deque()).append((version, piece))
@@ -147,7 +144,7 @@ class StageHost:
 
     def prepare_long_call(self, key: Key) -> Callable[[], StageResult]:
         """The call that a waiting asset needs. It works on a copy, so any thread may make it."""
-        entry, piece = self._entry(key), self.waiting[key][0][1]
+        entry, piece = self.table.entry(key), self.waiting[key][0][1]
         state = entry.state and self.table.copy_state(key, entry.state)
         block = _unapplied(entry, piece)
         return functools.partial(self._run, self._monitors[key[0]], key[1], state, block)
@@ -155,7 +152,7 @@ class StageHost:
     def finish_long_call(self, key: Key, result: StageResult) -> Iterator[StageOutput]:
         """Take that call's result, and go on with the pieces that waited for it."""
         self._now = time.time()
-        queue, entry = self.waiting.pop(key), self._entry(key)
+        queue, entry = self.waiting.pop(key), self.table.entry(key)
         version, piece = queue[0]
         self._record_result(entry, version, piece, _unapplied(entry, piece), result)
         self.waiting_bytes -= _size_bytes(queue.popleft()[1])
@@ -179,99 +176,14 @@ class StageHost:
         writers, self._loopback_writers = self._loopback_writers, defaultdict(FrameWriter)
         return {partition: writer.take() for partition, writer in writers.items()}
 
-    def review_monitors(self) -> tuple[list[bytes], set[str]]:
-        """For the forecast stage, whose stored states show how the monitors have changed.
-
-        Return frames for this partition, which end the watch on assets that no monitor has any
-        more, and a sentence on each change.
-        """
-        writer, changes, compared = FrameWriter(), set(), set()
-        for key in self.table.stored_keys():
-            why = _why_unwatched(self._monitors, key)
-            state = self.table.peek_state(key) if why or key[0] not in compared else None
-            if not (state and (state.latest or state.open_alarms)):
-                continue
-            if why:
-                writer.add(Piece(key[0], "", key[1], 0, 0, 0, 0, Notice("unwatched", 0.0, False)))
-                changes.add(f"Resolving the alarms of assets that monitor '{key[0]}' has let go.")
-                continue
-            compared.add(key[0])
-            if state.terms not in (None, terms := self._monitors[key[0]].terms):
-                changed = describe_changes(state.terms, terms)
-                changes.add(f"Monitor '{key[0]}' goes on after {changed}.")
-        return writer.take(), changes
-
     def farm_state(self, key: Key) -> FarmState:
-        state: FarmState = self._entry(key).state
+        state: FarmState = self.table.entry(key).state
         return state
 
-    def _entry(self, key: Key) -> TableEntry:
-        return self.table.entries.get(key) or self.table.load(key)
-
-    def _run_fast_path(self, pieces: list[Piece], version: int) -> Iterator[tuple[int, Piece]]:
-        """Apply what is routine in the crowds, and give all else in turn, with its version."""
-        for piece in pieces:
-            asset_batch, is_remaining = piece.block, None
-            fast_path = self._fast_paths.get((piece.monitor, piece.kind))
-            if fast_path and isinstance(asset_batch, AssetBatch):
-                is_remaining = ~self._apply_batch(fast_path, version, piece, asset_batch)
-            for number, asset_piece in unbatch(piece, is_remaining):
-                yield version + number, asset_piece
-            version += len(asset_batch.assets) if isinstance(asset_batch, AssetBatch) else 1
-
-    def _apply_batch(
-        self, fast_path: FastPath, version: int, piece: Piece, asset_batch: AssetBatch
-    ) -> Flags:
-        """Return which members that has dealt with. The first has this version."""
-        entries = self._attach_handles(fast_path, version, piece, asset_batch)
-        handles, stamped = [entry.handle for entry in entries], asset_batch.block.stamped
-        try:
-            is_done, features = fast_path.apply(self._monitors[piece.monitor], handles, asset_batch)
-        except Exception as error:  # A kind's own fault. The other monitors go on.
-            has_handle = np.array(list(map(bool, handles)))
-            for number, asset_piece in unbatch(piece, has_handle):
-                entry = entries[number]
-                result = entry.state, [fast_path.quarantine(entry.state, error, stamped)], ()
-                self._record_result(entry, version + number, asset_piece, None, result)
-            return has_handle
-        positions, last_times = asset_batch.positions().tolist(), asset_batch.last_times.tolist()
-        for number in np.flatnonzero(is_done).tolist():
-            entry = entries[number]
-            header, entry.version = entry.header, version + number
-            header.last_applied[piece.source] = piece.epoch, positions[number], 0
-            if features:
-                header.last_reading_time, header.last_seen = last_times[number], self._now
-        if features:
-            self._status.readings[piece.monitor] += int(asset_batch.counts[is_done].sum())
-            (rows, bounds), causes = features, version + np.arange(len(entries))
-            if len(rows):
-                feature_batch = AssetBatch.from_bounds(
-                    asset_batch.assets, bounds, Features(rows, stamped), causes
-                )
-                self._writer.add(Piece(piece.monitor, piece.kind, "", 0, 0, 0, 0, feature_batch))
-        return is_done
-
-    def _attach_handles(
-        self, fast_path: FastPath, version: int, piece: Piece, asset_batch: AssetBatch
-    ) -> list[TableEntry]:
-        """Their entries. Only those whose rows are all new, and next in turn, can have a hold."""
-        monitor, stamped, entries = self._monitors[piece.monitor], asset_batch.block.stamped, []
-        for asset, first in zip(
-            asset_batch.assets, asset_batch.positions(first=True).tolist(), strict=True
-        ):
-            entries.append(entry := self._entry(key := (piece.monitor, asset)))
-            applied = entry.header.last_applied.get(piece.source)
-            is_new = (
-                applied
-                and applied[0] == piece.epoch
-                and applied[1] < first
-                and entry.version < version
-            )
-            if not (is_new and entry.state) or key in self.waiting:
-                entry.handle = None
-            elif not entry.handle or entry.handle.stamped is not stamped:
-                entry.handle = fast_path.hold(monitor, asset, entry.state, stamped)
-        return entries
+    def _record_quarantine(
+        self, entry: TableEntry, version: int, piece: Piece, notice: Notice
+    ) -> None:
+        self._record_result(entry, version, piece, None, (entry.state, [notice], ()))
 
     def _try_apply(self, key: Key, version: int, piece: Piece) -> bool:
         """Deal with the piece, unless that may take long."""
@@ -282,7 +194,7 @@ class StageHost:
             if not isinstance(piece.block, FarmBlock):
                 self._records.append(self._reject_unwatched(version, piece))
             return True
-        entry = self._entry(key)
+        entry = self.table.entry(key)
         block = _unapplied(entry, piece) if version > entry.version else None
         if block is None:
             self._status.redelivered += 1
@@ -303,8 +215,8 @@ class StageHost:
     def _unwatch(self, key: Key, version: int, piece: Piece) -> bool:
         """Resolve the alarms of an asset that is no longer watched. Return whether that is all."""
         is_request = isinstance(piece.block, Notice) and piece.block.name == "unwatched"
-        why = _why_unwatched(self._monitors, key)
-        if why and version > (entry := self._entry(key)).version and entry.state:
+        why = why_unwatched(self._monitors, key)
+        if why and version > (entry := self.table.entry(key)).version and entry.state:
             self._records += unwatch(entry.state, why)
             entry.version = version
         return is_request or (bool(why) and key[0] in self._monitors)
@@ -376,12 +288,6 @@ class StageHost:
             asset=piece.asset,
             monitor=piece.monitor,
         )
-
-
-def _why_unwatched(monitors: Mapping[str, Monitor], key: Key) -> str | None:
-    if (monitor := monitors.get(key[0])) is None:
-        return "its monitor was removed"
-    return None if monitor.watches(key[1]) else "its monitor's `assets` no longer match it"
 
 
 def _unapplied(entry: TableEntry, piece: Piece) -> Block | Fragment | AssetBatch | None:

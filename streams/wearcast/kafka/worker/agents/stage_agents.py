@@ -34,6 +34,7 @@ from wearcast.kafka.worker.faust_internals import App
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.owned_assets import OwnedAssets
 from wearcast.kafka.worker.stage_host import StageHost, StageOutput
+from wearcast.kafka.worker.state.monitor_changes import review_monitors
 from wearcast.kafka.worker.status import WorkerStatus
 
 _log = logging.getLogger(__name__)
@@ -169,7 +170,10 @@ class StageAgents:
             }
             reviews = {
                 partition: await self._executor.run(
-                    "checkpoint", opened["forecast", partition].review_monitors
+                    "checkpoint",
+                    review_monitors,
+                    opened["forecast", partition].table,
+                    self._monitors,
                 )
                 for partition in partitions
             }

@@ -1,0 +1,128 @@
+"""Applies the asset batches in a frame through the engine's fast path, for one stage host.
+
+Calling a stage once per asset costs far more than the numerics of a reading or two. The fast path
+(`engine.stages.fast_path`) takes a whole batch in one compiled call instead. This module adds the
+worker's bookkeeping: which assets are eligible, their versions, and what each has applied. Assets
+that the fast path leaves untouched go back to the host, which gives them to the ordinary stage.
+"""
+
+from collections.abc import Callable, Container, Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from wearcast.engine.asset_batch import AssetBatch
+from wearcast.engine.monitor import Monitor
+from wearcast.engine.stages.fast_path import FastPath, fast_path_for
+from wearcast.engine.stages.messages import Features, Notice
+from wearcast.engine.stored_state import StageName
+from wearcast.kafka.worker.asset_table import AssetTable, Key, TableEntry
+from wearcast.kafka.worker.frames import FrameWriter, Piece, unbatch
+from wearcast.kafka.worker.status import WorkerStatus
+from wearcast_models.arrays import Flags
+
+# Records that an asset is quarantined. It takes the asset's entry, the version and piece that
+# failed, and the notice for the next stage.
+OnQuarantine: TypeAlias = Callable[[TableEntry, int, Piece, Notice], None]
+
+
+class FastPathRunner:
+    """Runs asset batches through the fast path, and updates the table entries of their assets.
+
+    It shares three things with its host: the `table`, the `writer` that takes frames for the next
+    stage, and the keys of the assets that are `waiting` for a long call.
+    """
+
+    def __init__(
+        self,
+        stage: StageName,
+        monitors: Mapping[str, Monitor],
+        table: AssetTable,
+        writer: FrameWriter,
+        waiting: Container[Key],
+        status: WorkerStatus,
+    ) -> None:
+        self._monitors, self._table, self._writer = monitors, table, writer
+        self._waiting, self._status = waiting, status
+        self._fast_paths = {
+            (name, monitor.kind_name): fast_path_for(monitor, stage)
+            for name, monitor in monitors.items()
+        }
+
+    def run(
+        self, pieces: list[Piece], version: int, now: float, on_quarantine: OnQuarantine
+    ) -> Iterator[tuple[int, Piece]]:
+        """Apply what the fast path can of a frame, and yield each other piece with its version.
+
+        `version` is that of the frame's first piece, and `now` is in seconds since 1970. The pieces
+        yielded hold one asset each. Deal with each before taking the next, to keep their order.
+        """
+        for piece in pieces:
+            asset_batch, is_remaining = piece.block, None
+            fast_path = self._fast_paths.get((piece.monitor, piece.kind))
+            if fast_path and isinstance(asset_batch, AssetBatch):
+                is_remaining = ~self._apply_batch(
+                    fast_path, version, piece, asset_batch, now, on_quarantine
+                )
+            for number, asset_piece in unbatch(piece, is_remaining):
+                yield version + number, asset_piece
+            version += len(asset_batch.assets) if isinstance(asset_batch, AssetBatch) else 1
+
+    def _apply_batch(
+        self,
+        fast_path: FastPath,
+        version: int,
+        piece: Piece,
+        asset_batch: AssetBatch,
+        now: float,
+        on_quarantine: OnQuarantine,
+    ) -> Flags:
+        """Return which of the batch's assets are dealt with. Asset `n` gets `version + n`."""
+        entries = self._attach_handles(fast_path, version, piece, asset_batch)
+        handles, stamped = [entry.handle for entry in entries], asset_batch.block.stamped
+        try:
+            is_done, features = fast_path.apply(self._monitors[piece.monitor], handles, asset_batch)
+        except Exception as error:
+            # The kind has failed, and may have spoilt any state that has a handle. Those assets
+            # are quarantined, and the other monitors go on.
+            has_handle = np.array(list(map(bool, handles)))
+            for number, asset_piece in unbatch(piece, has_handle):
+                notice = fast_path.quarantine(entries[number].state, error, stamped)
+                on_quarantine(entries[number], version + number, asset_piece, notice)
+            return has_handle
+        positions, last_times = asset_batch.positions().tolist(), asset_batch.last_times.tolist()
+        for number in np.flatnonzero(is_done).tolist():
+            entry = entries[number]
+            header, entry.version = entry.header, version + number
+            header.last_applied[piece.source] = piece.epoch, positions[number], 0
+            if features:
+                header.last_reading_time, header.last_seen = last_times[number], now
+        # Only the condition stage returns features.
+        if features:
+            self._status.readings[piece.monitor] += int(asset_batch.counts[is_done].sum())
+            (rows, bounds), causes = features, version + np.arange(len(entries))
+            if len(rows):
+                feature_batch = AssetBatch.from_bounds(
+                    asset_batch.assets, bounds, Features(rows, stamped), causes
+                )
+                self._writer.add(Piece(piece.monitor, piece.kind, "", 0, 0, 0, 0, feature_batch))
+        return is_done
+
+    def _attach_handles(
+        self, fast_path: FastPath, version: int, piece: Piece, asset_batch: AssetBatch
+    ) -> list[TableEntry]:
+        """Return the entries of the batch's assets, each with a fast-path handle or with None.
+
+        An asset can have a handle only if all its rows are new and no earlier piece of it waits.
+        """
+        monitor, stamped, entries = self._monitors[piece.monitor], asset_batch.block.stamped, []
+        first_positions = asset_batch.positions(first=True).tolist()
+        for asset, first in zip(asset_batch.assets, first_positions, strict=True):
+            entries.append(entry := self._table.entry(key := (piece.monitor, asset)))
+            applied = entry.header.last_applied.get(piece.source)
+            is_new = applied and applied[0] == piece.epoch and applied[1] < first
+            if not (is_new and entry.version < version and entry.state) or key in self._waiting:
+                entry.handle = None
+            elif not entry.handle or entry.handle.stamped is not stamped:
+                entry.handle = fast_path.hold(monitor, asset, entry.state, stamped)
+        return entries
