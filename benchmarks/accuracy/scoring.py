@@ -154,7 +154,7 @@ def repair_costs(watched: Sequence[tuple[Monitor, Sequence[History]]]) -> metric
             dates = ((each["time"], each.get("repair", {}).get("order_in")) for each in forecasts)
             lives.append(life_of(history))
             orders.append(metrics.order_time(dates) - history.rows[0, 0])
-    return metrics.repair_costs(lives, orders, RepairTerms.of(monitor.settings))
+    return metrics.repair_costs(lives, orders, RepairTerms.from_settings(monitor.settings))
 
 
 def print_repairs(sets: Mapping[str, Sequence[tuple[Monitor, Sequence[History]]]]) -> None:

@@ -20,8 +20,8 @@ from benchmarks.peers.timing import Peer, agreement_row, local_side, run_interle
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import UNCHANGED, Kind
 from wearcast_models.kinds.fuel_cell import FuelCell, physics, simulator
-from wearcast_models.kinds.fuel_cell.filter import AGEING, RATE, REVERSIBLE
 from wearcast_models.kinds.fuel_cell.settings import FuelCellSettings
+from wearcast_models.kinds.fuel_cell.state import AGEING, RATE, REVERSIBLE
 from wearcast_models.kinds.pv import Pv, corrosion
 from wearcast_models.kinds.pv.settings import PvSettings
 from wearcast_models.randomness import new_stream
@@ -59,17 +59,20 @@ def stack_inputs(stack: FuelCell, start: Any, rows: Rows) -> dict[str, Any]:
     """
     state, noise, readings = copy.deepcopy(start), simulator.MODEL.noise, []
     for row in rows:
-        known, mean, covariance = (
-            state.tracker.known.copy(),
+        scalars, mean, covariance = (
+            state.tracker.scalars.copy(),
             state.tracker.mean,
             state.tracker.covariance,
         )
-        step_s = row[0] - known["time"]
-        watched_s = known["watched_s"] + step_s + noise.reversible_time_s
+        step_s = row[0] - scalars["time"]
+        watched_s = scalars["watched_s"] + step_s + noise.reversible_time_s
         intensity = noise.rate_wander**2 * (mean[RATE] ** 2 + covariance[RATE, RATE]) / watched_s
-        variances = known["swing_variance"] / known["slope"] ** 2, known["noise_variance"]
+        variances = (
+            scalars["reversible_variance"] / scalars["slope"] ** 2,
+            scalars["noise_variance"],
+        )
         track(stack, state, row[None], 0)
-        is_applied = bool(state.tracker.known["readings"] > known["readings"])
+        is_applied = bool(state.tracker.scalars["readings"] > scalars["readings"])
         readings.append([*row[1:3], step_s, intensity, *variances, is_applied])
     return {
         "curve": physics.stack_curve(simulator.MODEL.curve, simulator.MODEL.cells)[:6],
@@ -131,7 +134,7 @@ def compare_modules(peer: Peer) -> tuple[list[list[str]], list[str]]:
         "members": filtered.members.T.tolist(),
         "log_age_steps": np.diff(np.log([filtered.age, *stretch[:, 1]])).tolist(),
         "losses": stretch[:, 2].tolist(),
-        "wanders": [wander * corrosion.HAZARD_WANDER, wander * corrosion.SHAPE_WANDER, 0.0],
+        "wanders": [wander * corrosion.HAZARD_WALK_STD, wander * corrosion.SHAPE_WALK_STD, 0.0],
         "noise": filtered.noise,
     }
     records = [module_features(module, count) for count in (200, _MODULE_READINGS)]

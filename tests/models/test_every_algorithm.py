@@ -15,10 +15,10 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters import extended_kalman
 from wearcast_models.filters.ensemble_kalman import assimilate
 from wearcast_models.filters.imputation import impute
-from wearcast_models.filters.metropolis import rejuvenate, two_others
-from wearcast_models.filters.multiple_model import FilterBank, even_weights, step_bank
+from wearcast_models.filters.metropolis import pick_two_others, rejuvenate
+from wearcast_models.filters.multiple_model import FilterBank, step_bank, uniform_log_weights
 from wearcast_models.filters.particle import RESAMPLE_BELOW, update_particles
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.prediction import iform
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
@@ -37,7 +37,7 @@ LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 def new_cloud():
     particles = np.random.default_rng(1).normal(PRIOR_MEAN, 1, (1, COUNT))
-    return Cloud(particles, np.full(COUNT, -math.log(COUNT)), np.full(COUNT, 1 / COUNT))
+    return ParticleCloud(particles, np.full(COUNT, -math.log(COUNT)), np.full(COUNT, 1 / COUNT))
 
 
 def quantiles_of(cloud):
@@ -55,7 +55,9 @@ def read_mean(mean, gradient, _):
 def run_extended(mean, covariance):
     work = extended_kalman.new_workspace(1)
     for reading in READINGS:
-        expected, spread = extended_kalman.compare(read_mean, 0, mean, covariance, work, 1)
+        expected, spread = extended_kalman.predict_measurement(
+            read_mean, 0, mean, covariance, work, 1
+        )
         extended_kalman.correct(reading - expected, spread + 1, mean, covariance, work, 1)
 
 
@@ -116,7 +118,7 @@ def log_posterior(count, point):
 @helper
 def propose(count, particles, index, point, stream):
     """Propose a deliberately asymmetric move, so that a wrong use of the Jacobian shows."""
-    one, other = two_others(particles.shape[1], index, stream)
+    one, other = pick_two_others(particles.shape[1], index, stream)
     log_factor = 0.2 * (particles[0, one] - particles[0, other]) + 0.01 * normal(stream)
     point[0] = 4 + (point[0] - 4) * math.exp(log_factor)
     return log_factor
@@ -139,10 +141,10 @@ def run_resample_move(bank, stream):
 
 
 def resample_move():
-    bank = FilterBank(new_cloud().particles[None], *even_weights(1, COUNT))
+    bank = FilterBank(new_cloud().particles[None], *uniform_log_weights(1, COUNT))
     run_resample_move(bank, new_stream(0))
     assert np.unique(bank.particles).size > 0.99 * COUNT
-    return quantiles_of(Cloud(bank.particles[0], bank.log_weights[0], None))
+    return quantiles_of(ParticleCloud(bank.particles[0], bank.log_weights[0], None))
 
 
 def on_cloud(run, *options):

@@ -50,7 +50,7 @@ def run_extended(mean, covariance, readings):
     work = extended_kalman.new_workspace(2)
     for reading in readings:
         extended_kalman.predict(move, 0, mean, covariance, work, 2)
-        expected, spread = extended_kalman.compare(read, 0, mean, covariance, work, 2)
+        expected, spread = extended_kalman.predict_measurement(read, 0, mean, covariance, work, 2)
         variance = spread + NOISE_VARIANCE
         extended_kalman.correct(reading - expected, variance, mean, covariance, work, 2)
 

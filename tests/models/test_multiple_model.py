@@ -9,10 +9,10 @@ from scipy.special import logsumexp
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.multiple_model import (
     FilterBank,
-    even_weights,
     joint_weights,
     sample_bank,
     step_bank,
+    uniform_log_weights,
 )
 from wearcast_models.randomness import new_stream, normal
 
@@ -52,7 +52,7 @@ def kalman(readings, drift):
 
 
 def filtered(readings, min_weight=0.0):
-    bank = FilterBank(np.zeros((3, 1, 20_000)), *even_weights(3, 20_000))
+    bank = FilterBank(np.zeros((3, 1, 20_000)), *uniform_log_weights(3, 20_000))
     return *bank, run_bank(readings, bank, min_weight, new_stream(1))
 
 

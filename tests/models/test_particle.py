@@ -12,7 +12,7 @@ from wearcast_models.filters.particle import (
     resample_regularised,
     update_particles,
 )
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.randomness import new_stream
 
 WALK, NOISE = 0.3, 1.0
@@ -27,7 +27,9 @@ def _advance(reading, particles, log_weights, stream):
 
 @numba.njit
 def _update(reading, particles, log_weights, weights, below, stream):
-    update_particles(_advance, reading, Cloud(particles, log_weights, weights), below, stream)
+    update_particles(
+        _advance, reading, ParticleCloud(particles, log_weights, weights), below, stream
+    )
 
 
 @pytest.mark.parametrize(("name", "readings"), [("sis", 6), ("sir", 200)])
@@ -69,7 +71,7 @@ def test_resampling_separates_duplicates_and_keeps_the_moments():
 def test_reducing_a_pool_keeps_its_order_and_the_spread_of_every_variable():
     pool, pool_weights = cloud(600)
     particles, (log_weights, weights) = np.empty((4, 60)), np.empty((2, 60))
-    reduce_pool(pool, pool_weights, Cloud(particles, log_weights, weights), new_stream(0))
+    reduce_pool(pool, pool_weights, ParticleCloud(particles, log_weights, weights), new_stream(0))
     assert weights == pytest.approx(pool_weights[pool[0].argsort()].reshape(60, 10).sum(axis=1))
     assert moments(particles, weights) == pytest.approx(moments(pool, pool_weights), abs=1e-7)
 

@@ -1,7 +1,7 @@
 """Implements the extended Kalman filter, for a small state and scalar readings.
 
 The state is a Gaussian. `predict` moves its mean through the model, and its covariance through the
-model's Jacobian. `compare` returns the reading that this Gaussian expects, and `correct` applies
+model's Jacobian. `predict_measurement` returns the reading that this Gaussian expects, and `correct` applies
 the real one. The two are separate so that a caller can reject an outlier in between.
 
 Each takes the state's `size`: given as a constant, it lets the compiler unroll every loop.
@@ -43,7 +43,7 @@ def predict(
 
 
 @inlined
-def compare(
+def predict_measurement(
     observe: Observation, arguments: Any, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> tuple[float, float]:
     """Return the expected reading, and its variance due to the state's uncertainty alone.
@@ -58,7 +58,7 @@ def compare(
 def correct(
     innovation: float, variance: float, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> None:
-    """Apply the Kalman update in place, for the reading that `compare` last predicted.
+    """Apply the Kalman update in place, for the reading that `predict_measurement` last predicted.
 
     `innovation` is the reading minus its expected value. `variance` is the innovation's variance,
     including the sensor's noise.

@@ -19,7 +19,7 @@ from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import inlined, kernel
 from wearcast_models.filters.moments import covariance_root, match_moments, mean_and_covariance
 from wearcast_models.filters.particle import add_jitter
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.randomness import Stream
 
 Context = TypeVar("Context")
@@ -35,7 +35,7 @@ def impute(
     draw_outputs: Callable[[Context, Floats, Floats, Stream], None],
     move: Callable[[Context, Floats, Floats, Stream], None],
     context: Context,
-    cloud: Cloud,
+    cloud: ParticleCloud,
     imputations: int,
     stream: Stream,
 ) -> None:
@@ -85,7 +85,7 @@ def _replicate(particles: Floats, weights: Floats, copies: int) -> tuple[Floats,
 
 
 @kernel
-def reduce_pool(pool: Floats, pool_weights: Floats, cloud: Cloud, stream: Stream) -> None:
+def reduce_pool(pool: Floats, pool_weights: Floats, cloud: ParticleCloud, stream: Stream) -> None:
     """Shrink a pool of particles into `cloud` by merging neighbours, keeping its two moments.
 
     The pool is sorted on variable 0 and cut into equal groups, one for each particle of the cloud.

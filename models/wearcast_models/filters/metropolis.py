@@ -55,7 +55,7 @@ def rejuvenate(
 
 
 @helper
-def two_others(count: int, index: int, stream: Stream) -> tuple[int, int]:
+def pick_two_others(count: int, index: int, stream: Stream) -> tuple[int, int]:
     """Pick two random particle indices other than `index`, for a differential evolution proposal.
 
     A step along the difference of two particles follows the posterior's ridges (ter Braak 2006).

@@ -35,7 +35,7 @@ class FilterBank(NamedTuple):
     model_log_weights: Floats
 
 
-def even_weights(models: int, count: int) -> tuple[Floats, Floats]:
+def uniform_log_weights(models: int, count: int) -> tuple[Floats, Floats]:
     """Return uniform `log_weights` and `model_log_weights`, for `count` particles per model."""
     return np.full((models, count), -math.log(count)), np.full(models, -math.log(models))
 

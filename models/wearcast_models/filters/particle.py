@@ -18,7 +18,7 @@ from wearcast_models.compiled import inlined, kernel, vector_kernel
 from wearcast_models.filters.moments import match_moments, weighted_moments
 from wearcast_models.filters.weights import (
     USUAL_RESAMPLE_BELOW,
-    Cloud,
+    ParticleCloud,
     effective_sample_size,
     normalise,
     resample,
@@ -40,7 +40,7 @@ _MIN_GAIN, _MAX_GAIN = 0.5, 20.0
 def update_particles(
     advance: Callable[[Context, Floats, Floats, Stream], None],
     context: Context,
-    cloud: Cloud,
+    cloud: ParticleCloud,
     resample_below: float,
     stream: Stream,
 ) -> float:

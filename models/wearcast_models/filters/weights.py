@@ -17,7 +17,7 @@ from wearcast_models.randomness import Stream, uniform
 USUAL_RESAMPLE_BELOW = 0.5
 
 
-class Cloud(NamedTuple):
+class ParticleCloud(NamedTuple):
     """A cloud holds `particles[variable, particle]`, with normalised weights and their logs."""
 
     particles: Floats

@@ -110,7 +110,9 @@ def evaluate(
                 lives = collector.split_lives_at_incidents(
                     ranked, truth.incidents, truth.windows_ticks
                 )
-            terms = {monitor.name: RepairTerms.of(monitor.settings) for monitor in monitors}
+            terms = {
+                monitor.name: RepairTerms.from_settings(monitor.settings) for monitor in monitors
+            }
             backtests += score_method(method, lives, alpha, terms)
         if not number:
             fleet, row_counts, failure_times = ranked, result.row_counts, defaultdict(list)

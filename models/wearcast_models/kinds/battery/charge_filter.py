@@ -15,7 +15,7 @@ from wearcast_models.compiled import helper, inlined, kernel, vector_kernel
 from wearcast_models.filters.extended_kalman import scalar_correction
 from wearcast_models.filters.imputation import impute, predict_steps
 from wearcast_models.filters.particle import adapt_evolution, evolve, update_particles
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.kinds.battery.cell_tables import (
     MAX_CHARGE,
     MIN_CHARGE,
@@ -184,7 +184,7 @@ def _propagate_and_weigh(
 
 
 @inlined
-def apply_voltage(step: FilterStep, cloud: Cloud, stream: Stream) -> None:
+def apply_voltage(step: FilterStep, cloud: ParticleCloud, stream: Stream) -> None:
     """Update the particle cloud in place with one reading of voltage and current."""
     resample_below = step.constants.resample_below
     update_particles(_propagate_and_weigh, (step, cloud.weights), cloud, resample_below, stream)
@@ -209,7 +209,7 @@ def _draw_voltages(step: FilterStep, particles: Floats, voltages: Floats, stream
 
 
 @inlined
-def impute_voltage(step: FilterStep, cloud: Cloud, stream: Stream) -> None:
+def impute_voltage(step: FilterStep, cloud: ParticleCloud, stream: Stream) -> None:
     """Advance the particles over a reading whose voltage is missing, by multiple imputation."""
     impute(_draw_voltages, _propagate, step, cloud, int(step.constants.imputations), stream)
     _propagate_bias_variance(step)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.kinds.battery.model import BRANCHES
 from wearcast_models.prediction.load import new_history
 
@@ -105,7 +105,7 @@ class BatteryState:
 class BatteryArrays(NamedTuple):
     """This tuple passes the arrays of a `BatteryState` to compiled code, without copying them."""
 
-    cloud: Cloud
+    cloud: ParticleCloud
     shared: Floats
     load_blocks: Floats32
     load_cursor: Floats

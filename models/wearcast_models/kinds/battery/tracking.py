@@ -12,7 +12,7 @@ from wearcast_models import pins
 from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.compiled import helper, inlined, kernel
 from wearcast_models.filters.moments import weighted_mean
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.kind import UNCHANGED
 from wearcast_models.kinds.battery.cell_tables import (
     CellTables,
@@ -77,7 +77,7 @@ def track(cell: CellTables, state: BatteryState, rows: Rows, stream: Stream) -> 
             return index
         voltage = float(rows[index, 1])
         if action == _BRIDGE:
-            cloud = Cloud(state.particles, state.log_weights, state.weights)
+            cloud = ParticleCloud(state.particles, state.log_weights, state.weights)
             arrays = BatteryArrays(cloud, state.shared, state.load_blocks, state.load_cursor)
             bridge_gap(cell, arrays, voltage, stream)
         else:
@@ -118,7 +118,7 @@ def _track_pinned(
         if addresses[asset] == pins.NO_PIN:
             continue
         table = pins.table_at(addresses[asset])
-        cloud = Cloud(
+        cloud = ParticleCloud(
             pins.matrix(table, _PARTICLES, np.float64),
             pins.vector(table, _LOG_WEIGHTS, np.float64),
             pins.vector(table, _WEIGHTS, np.float64),

@@ -13,8 +13,8 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.compiled import helper, kernel
-from wearcast_models.filters.metropolis import rejuvenate, two_others
-from wearcast_models.filters.multiple_model import FilterBank, even_weights, step_bank
+from wearcast_models.filters.metropolis import pick_two_others, rejuvenate
+from wearcast_models.filters.multiple_model import FilterBank, step_bank, uniform_log_weights
 from wearcast_models.kinds.degradation.curves import (
     MAX_PARAMETERS,
     PARAMETER_COUNTS,
@@ -92,7 +92,7 @@ def new_bank(candidates: CandidateModels, stream: Stream) -> CurveBank:
         particles[index, :size] = scales * random.standard_normal((size, PARTICLE_COUNT))
     strata = (np.arange(PARTICLE_COUNT) + 0.5) / PARTICLE_COUNT
     particles[:, FIRST_PHASE] = np.outer(candidates.max_first_phases, strata)
-    log_weights = even_weights(filter_count, PARTICLE_COUNT)[0].astype(np.float32)
+    log_weights = uniform_log_weights(filter_count, PARTICLE_COUNT)[0].astype(np.float32)
     return CurveBank(particles, log_weights, candidates.log_weights.copy())
 
 
@@ -180,7 +180,7 @@ def _propose(
 ) -> float:
     """Move `proposal` by a differential-evolution step plus jitter. The step is symmetric."""
     size = PARAMETER_COUNTS[posterior.prior.family]
-    one, other = two_others(particles.shape[1], index, stream)
+    one, other = pick_two_others(particles.shape[1], index, stream)
     step_factor = (_MIN_STEP_FACTOR + _STEP_FACTOR_RANGE * uniform(stream)) / math.sqrt(size)
     jitter = math.exp(-_JITTER_E_FOLDS * uniform(stream))
     for row in range(FIRST_PHASE + 1):

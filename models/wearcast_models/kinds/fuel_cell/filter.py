@@ -87,9 +87,14 @@ def filter_constants(settings: FuelCellSettings, noise: Noise) -> StackFilterCon
 
 def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterConstants) -> None:
     """Set the covariance to the Riccati steady state, for hourly readings like the first one."""
-    known, slope = tracker.known, tracker.known["slope"]
+    scalars, slope = tracker.scalars, tracker.scalars["slope"]
     intensity = (constants.rate_wander * _RATE_STD) ** 2 / constants.reversible_time_s + 1e-30
-    step = (HOUR_S, intensity, constants.reversible_time_s, known["swing_variance"] / slope**2)
+    step = (
+        HOUR_S,
+        intensity,
+        constants.reversible_time_s,
+        scalars["reversible_variance"] / slope**2,
+    )
     jacobian, noise = np.zeros((2, SIZE, SIZE))
     _linearise(np.zeros(SIZE), jacobian, noise, step)
     # The solver needs β per hour: per second, the matrices span too many orders of magnitude.
@@ -97,7 +102,7 @@ def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterCon
     jacobian, noise = jacobian * np.outer(scale, 1 / scale), noise * np.outer(scale, scale)
     gradient = np.array([slope, 0.0, slope])
     settled = extended_kalman.steady_state_covariance(
-        jacobian, noise, gradient, known["noise_variance"]
+        jacobian, noise, gradient, scalars["noise_variance"]
     )
     tracker.covariance[:] = settled / np.outer(scale, scale)
 
@@ -171,7 +176,7 @@ def track_rows(
                 return index
         else:
             slope = scalars.slope
-            r_variance = scalars.swing_variance / slope**2
+            r_variance = scalars.reversible_variance / slope**2
             if (
                 current_a <= _STOPPED_SHARE * curve.highest_a
                 and scalars.since_applied_s > _LONG_GAP_S
@@ -220,13 +225,15 @@ def _initialise(
     )
     fresh_v = physics.voltage(curve, 0.0, current_a, temperature_ratio)
     scalars.noise_variance = (_INITIAL_NOISE_SHARE * fresh_v) ** 2
-    scalars.swing_variance = scalars.downside_variance = (constants.reversible_share * fresh_v) ** 2
+    scalars.reversible_variance = scalars.downside_variance = (
+        constants.reversible_share * fresh_v
+    ) ** 2
     scalars.measured_v = scalars.expected_v = volts
     # The first reading may be an outlier or be taken during warm-up, so α gets a very wide prior.
     covariance[AGEING, AGEING] = 1.0
     covariance[RATE, RATE] = _RATE_STD**2
     _update_end_ageing(mean[AGEING], scalars, curve, constants)
-    covariance[REVERSIBLE, REVERSIBLE] = scalars.swing_variance / scalars.slope**2
+    covariance[REVERSIBLE, REVERSIBLE] = scalars.reversible_variance / scalars.slope**2
 
 
 @helper
@@ -264,7 +271,7 @@ def _apply_reading(
         tangent_at = physics.ageing_at(curve, volts, current_a, temperature_ratio)
     while True:
         reading = (curve, tangent_at, current_a, temperature_ratio)
-        expected, state_variance = extended_kalman.compare(
+        expected, state_variance = extended_kalman.predict_measurement(
             observe, reading, mean, covariance, work, SIZE
         )
         innovation, noise = volts - expected, scalars.noise_variance
@@ -312,12 +319,12 @@ def _learn_reversible_variance(
         span_s / (span_s + SUSTAINED_S) * (mean[REVERSIBLE] - scalars.sustained_loss)
     )
     observed = slope**2 * (mean[REVERSIBLE] ** 2 + covariance[REVERSIBLE, REVERSIBLE])
-    observed = min(observed, _OUTLIER_SIGMAS**2 * scalars.swing_variance)
+    observed = min(observed, _OUTLIER_SIGMAS**2 * scalars.reversible_variance)
     share = span_s / min(scalars.running_s + _REVERSIBLE_PRIOR_S, _REVERSIBLE_WINDOW_S)
-    scalars.swing_variance += share * (observed - scalars.swing_variance)
+    scalars.reversible_variance += share * (observed - scalars.reversible_variance)
     downside = min(
         2 * (slope * max(scalars.sustained_loss, 0.0)) ** 2,
-        _OUTLIER_SIGMAS**2 * scalars.swing_variance,
+        _OUTLIER_SIGMAS**2 * scalars.reversible_variance,
     )
     scalars.downside_variance += share * (downside - scalars.downside_variance)
     if scalars.watched_s < LEARNING_S:

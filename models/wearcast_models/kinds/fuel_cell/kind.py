@@ -122,12 +122,16 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
             tracker.mean, tracker.covariance, tracker.memory, curve, self._constants, features
         )
         uses_steady_state = self.settings.initial_covariance == "riccati" and last != UNCHANGED
-        if uses_steady_state and tracker.known["readings"] == 1 and tracker.known["watched_s"] == 0:
+        if (
+            uses_steady_state
+            and tracker.scalars["readings"] == 1
+            and tracker.scalars["watched_s"] == 0
+        ):
             tracking.set_steady_state_covariance(tracker, self._constants)
         return last
 
     def estimate(self, state: StackState) -> Estimate:
-        tracker, scalars = state.tracker, state.tracker.known
+        tracker, scalars = state.tracker, state.tracker.scalars
         fault = self._off_curve_message(state) if scalars["is_off_curve"] else None
         if scalars["readings"] < 2:
             return self._with_progress(state, Estimate("learning", fault=fault))
@@ -210,7 +214,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
             done_s = baseline.loaded_s(state.baseline)
             estimate.waiting_for = "a day under load, with a positive voltage and current"
         else:
-            done_s, curve = curve_s + state.tracker.known["watched_s"], self._curve_of(state)
+            done_s, curve = curve_s + state.tracker.scalars["watched_s"], self._curve_of(state)
             loads = f"{curve.lowest_a:.3g} to {curve.highest_a:.3g} A"
             estimate.waiting_for = f"12 hours of readings at a load of {loads}"
         estimate.progress = min(done_s / (curve_s + tracking.LEARNING_S), 0.99)
@@ -222,7 +226,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return curve
 
     def _belief(self, state: StackState) -> Belief:
-        mean, scalars = state.tracker.mean.copy(), state.tracker.known
+        mean, scalars = state.tracker.mean.copy(), state.tracker.scalars
         reversible_time_s = self._constants.reversible_time_s
         # Failure is judged on the sustained loss, so the forecast starts from that too.
         mean[REVERSIBLE] = scalars["sustained_loss"]

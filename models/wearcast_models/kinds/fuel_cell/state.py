@@ -31,7 +31,7 @@ SCALARS = float_record(
     "initial_ageing",  # α at the end of the learning period.
     "noise_variance",  # Of the voltage sensor, in V².
     "slope",  # ∂V/∂α at the usual load.
-    "swing_variance",  # Of r, in V².
+    "reversible_variance",  # Of r, in V².
     "sustained_loss",  # r, averaged over hours.
     "outlier_streak",  # Consecutive outliers on one side, with the sign of that side.
     "off_curve_s",  # A leaky bucket of the time run at loads that the curve does not cover.
@@ -60,10 +60,10 @@ class StackTracker:
         if self.memory.nbytes < SCALARS.itemsize:
             # The first release stored no `downside_variance`.
             self.memory = np.append(self.memory, 0.0)
-            self.known["downside_variance"] = self.known["swing_variance"]
+            self.scalars["downside_variance"] = self.scalars["reversible_variance"]
 
     @property
-    def known(self) -> Any:
+    def scalars(self) -> Any:
         """Gives a writable view of `memory` as a record with the fields of `SCALARS`."""
         return self.memory.view(SCALARS)[0]
 
@@ -71,7 +71,7 @@ class StackTracker:
 def new_tracker() -> StackTracker:
     """Return the filter state of a stack that has had no readings."""
     tracker = StackTracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.zeros(1, SCALARS).view(float))
-    tracker.known["time"] = math.nan
+    tracker.scalars["time"] = math.nan
     return tracker
 
 

@@ -59,7 +59,7 @@ def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSet
 def _replay(rows: Rows, curve: StackCurve, constants: tracking.StackFilterConstants) -> Any:
     """Run the filter over a record, and return an array of `_CHECKPOINT` records."""
     tracker = new_tracker()
-    mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.known
+    mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.scalars
     reversible_time_s = constants.reversible_time_s
     step_s = max((rows[-1, 0] - rows[0, 0]) / _CHECKPOINTS, reversible_time_s / 8)
     stops = np.unique(np.searchsorted(rows[:, 0], np.arange(rows[0, 0], rows[-1, 0], step_s)))
@@ -81,10 +81,10 @@ def _checkpoint(
 ) -> list[float]:
     """Return the fields of one `_CHECKPOINT`, by running a copy of the filter ahead."""
     tracker = copy.deepcopy(tracker)
-    mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.known
+    mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.scalars
     time, (ageing, _, reversible) = scalars["time"], mean
     usual_v = physics.voltages(curve, np.zeros(1), np.array([scalars["usual_load_a"]]))[0]
-    reversible_share = np.sqrt(scalars["swing_variance"]) / abs(usual_v)
+    reversible_share = np.sqrt(scalars["reversible_variance"]) / abs(usual_v)
     lead_s = 0.5 * scalars["watched_s"] + DAY_S
     empty_rows = np.full((_STEPS_AHEAD, 4), np.nan)
     empty_rows[:, 0] = time + np.linspace(0, lead_s, _STEPS_AHEAD)

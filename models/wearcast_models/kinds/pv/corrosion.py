@@ -26,8 +26,8 @@ LOG_HAZARD, LOG_SHAPE, OFFSET, REFERENCE_ERROR, COSINE, SINE = range(6)
 LAB_VARIABLES, FIELD_VARIABLES = 3, 6
 
 # Standard deviations of the random walks of log H and log a, while the age grows by a factor of e.
-HAZARD_WANDER = 0.1
-SHAPE_WANDER = 0.3
+HAZARD_WALK_STD = 0.1
+SHAPE_WALK_STD = 0.3
 
 MIN_LOG_SHAPE, MAX_LOG_SHAPE = math.log(0.2), math.log(8.0)
 _MIN_LOG_HAZARD, _MAX_LOG_HAZARD = -60.0, 2.0
@@ -41,8 +41,8 @@ def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Str
     """
     if not log_age_step > 0:
         return
-    evolve(members[LOG_SHAPE], walk_scale * SHAPE_WANDER * math.sqrt(log_age_step), stream)
-    evolve(members[LOG_HAZARD], walk_scale * HAZARD_WANDER * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_SHAPE], walk_scale * SHAPE_WALK_STD * math.sqrt(log_age_step), stream)
+    evolve(members[LOG_HAZARD], walk_scale * HAZARD_WALK_STD * math.sqrt(log_age_step), stream)
     for index in range(members.shape[1]):
         log_shape = min(max(members[LOG_SHAPE, index], MIN_LOG_SHAPE), MAX_LOG_SHAPE)
         log_hazard = members[LOG_HAZARD, index] + fast_exp(log_shape) * log_age_step

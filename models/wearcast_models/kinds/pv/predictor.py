@@ -71,7 +71,7 @@ def _draw_future_walks(
     normals = random.standard_normal((2, members.shape[1]))
     normals *= walk_scales[random.integers(walk_scales.size, size=members.shape[1])]
     # A random walk's mean over a span has a third of the variance of its end.
-    drift = corrosion.SHAPE_WANDER * np.sqrt(log_age_steps / 3) * normals[0]
+    drift = corrosion.SHAPE_WALK_STD * np.sqrt(log_age_steps / 3) * normals[0]
     limits = corrosion.MIN_LOG_SHAPE, corrosion.MAX_LOG_SHAPE
     shapes = np.exp(np.clip(members[LOG_SHAPE] + drift, *limits))
-    return shapes, corrosion.HAZARD_WANDER * np.sqrt(log_age_steps) * normals[1]
+    return shapes, corrosion.HAZARD_WALK_STD * np.sqrt(log_age_steps) * normals[1]

@@ -13,7 +13,7 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.ensemble_kalman import assimilate, mean_and_variance
 from wearcast_models.filters.particle import RESAMPLE_BELOW, evolve, update_particles
-from wearcast_models.filters.weights import Cloud
+from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.kinds.pv.corrosion import OFFSET, cumulative_hazard, observe
 from wearcast_models.randomness import Stream
 
@@ -68,7 +68,7 @@ def _particle_update(
     has_stepped = _absorb_step(members, loss, predicted, predicted_variance, scatter, stream)
     if has_stepped:
         observe(members, expected, season)
-    cloud = Cloud(members, log_weights, weights)
+    cloud = ParticleCloud(members, log_weights, weights)
     log_evidence = update_particles(_weigh, (expected, loss, noise), cloud, resample_below, stream)
     return (
         _log_evidence(loss - predicted, predicted_variance + noise**2)

@@ -72,7 +72,7 @@ def describe(
     if percentiles := monitor.settings.percentiles:
         life["percentiles"] = {f"{x:g}": in_unit(rul.quantile(x / 100)) for x in percentiles}
     content["rul"] = life
-    if terms := RepairTerms.of(monitor.settings):
+    if terms := RepairTerms.from_settings(monitor.settings):
         advice = advise(rul, snapshot.age, terms, step)
         content["repair"] = {
             "order_in": in_unit(advice.order_in),

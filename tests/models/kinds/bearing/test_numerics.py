@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from wearcast_models.filters.multiple_model import FilterBank, even_weights, joint_weights
+from wearcast_models.filters.multiple_model import FilterBank, joint_weights, uniform_log_weights
 from wearcast_models.kinds.bearing.life import fault_filter, growth, hazard
 from wearcast_models.kinds.bearing.normal import learning, models, one_step
 from wearcast_models.kinds.bearing.normal.features import FEATURE
@@ -166,7 +166,7 @@ def test_the_bank_forecasts_like_brute_force_importance_sampling():
     ours = []
     for _ in range(6):
         particles = fault_filter.draw_prior(candidates, stream)
-        log_weights, _ = even_weights(len(candidates), particles.shape[2])
+        log_weights, _ = uniform_log_weights(len(candidates), particles.shape[2])
         bank = log_weights, np.log(candidates[:, growth.WEIGHT])
         fault_filter.apply_history(history, True, candidates, FilterBank(particles, *bank), stream)
         ours.append(quantiles(particles, joint_weights(*bank)))

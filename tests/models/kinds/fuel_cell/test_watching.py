@@ -88,7 +88,7 @@ def test_learns_the_sensor_noise_as_it_changes():
     for part, noise in ((rows[:1200], 0.004), (rows[1200:], 0.03)):
         for row in part:
             kind.track(state, row[None], stream)
-        learned = np.sqrt(state.tracker.known["noise_variance"])
+        learned = np.sqrt(state.tracker.scalars["noise_variance"])
         assert learned == pytest.approx(noise, rel=0.3)
 
 

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32, Shorts
-from wearcast_models.filters.multiple_model import FilterBank, even_weights, joint_weights
+from wearcast_models.filters.multiple_model import FilterBank, joint_weights, uniform_log_weights
 from wearcast_models.kind import Belief
 from wearcast_models.kinds.bearing.life import fault_filter, growth
 from wearcast_models.randomness import Stream
@@ -80,7 +80,7 @@ def update_bank(
     else:
         is_new, anchor_time = True, float(time)
         particles = fault_filter.draw_prior(candidates, stream)
-        log_weights, _ = even_weights(len(candidates), particles.shape[2])
+        log_weights, _ = uniform_log_weights(len(candidates), particles.shape[2])
         model_log_weights = np.log(candidates[:, growth.WEIGHT])
     history = history - (anchor_time, 0, 0)
     filters = FilterBank(particles, log_weights, model_log_weights)

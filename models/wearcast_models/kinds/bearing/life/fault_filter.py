@@ -16,7 +16,7 @@ import numpy as np
 
 from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, kernel
-from wearcast_models.filters.metropolis import rejuvenate, two_others
+from wearcast_models.filters.metropolis import pick_two_others, rejuvenate
 from wearcast_models.filters.multiple_model import FilterBank, step_bank
 from wearcast_models.kinds.bearing.life import growth
 from wearcast_models.randomness import Stream, normal, uniform
@@ -270,7 +270,7 @@ def _propose(
     move_type = int(3 * uniform(stream))
     if move_type == 0:
         # Differential evolution: step along the difference between two other particles.
-        one, other = two_others(particles.shape[1], index, stream)
+        one, other = pick_two_others(particles.shape[1], index, stream)
         scale = _MIN_DIFFERENCE_SCALE + (_MAX_DIFFERENCE_SCALE - _MIN_DIFFERENCE_SCALE) * uniform(
             stream
         )
