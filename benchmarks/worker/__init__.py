@@ -1,0 +1,1 @@
+"""Measures the CPU cost and the alarm latency of a worker on Apache Kafka."""

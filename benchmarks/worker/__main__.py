@@ -28,11 +28,13 @@ _WARM_UP_ROUNDS = 12
 
 
 class Benchmark:
+    """Runs the parts of the benchmark on one broker, and prints their results."""
+
     def __init__(self, address, directory):
         self._address, self._directory = address, directory
 
     def live(self, count=3000, seconds=60):
-        """A worker and a bare consumer read the same topic at the same time."""
+        """Compare the cost of a worker and a bare consumer that read the same live topic."""
         with self._running(assets.batteries(), count, warm_up_rounds=70) as (fleet, worker):
             command = sys.executable, "-m", "benchmarks.worker.bare_consumer"
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -49,19 +51,23 @@ class Benchmark:
         )
 
     def latency(self, count=10_000, rounds=2 * READINGS_PER_DAY):
-        """Two days of readings as a backlog, and then live at half that rate."""
+        """Measure the rate on a backlog of two days, and then the alarm delay at half that rate."""
         template = assets.turbines(rounds)
         backlog_s = self._backlog("turbines, 5% faulty", template, count, rounds)
         self._delays(template, count, rounds, 0.5 / backlog_s)
 
     def scale(self):
-        """Whole days on both sides, so that a reading bears the same share of a forecast."""
+        """Compare the cost of a reading in fleets of 1,000 and 100,000 turbines.
+
+        Both get whole days, so that a reading bears the same share of a forecast.
+        """
         template, title = assets.turbines(10 * READINGS_PER_DAY), "turbines, 5% faulty"
         small_s = self._backlog(title, template, 1000, 10 * READINGS_PER_DAY)
         large_s = self._backlog(title, template, 100_000, READINGS_PER_DAY, "--cache-mb=4096")
         print(f"A reading costs {large_s / small_s:.2f} times as much in the larger fleet")
 
     def forms(self):
+        """Compare the cost of plain JSON, Telegraf's JSON, and turbines that are still learning."""
         healthy = assets.healthy_turbines(assets.WATCHED_AGE)
         self._backlog("healthy turbines", healthy, 1000, 5 * READINGS_PER_DAY)
         self._backlog(
@@ -72,7 +78,7 @@ class Benchmark:
 
     @contextlib.contextmanager
     def _running(self, template, count, *options, form=Fleet, warm_up_rounds=_WARM_UP_ROUNDS):
-        """A worker that has loaded its states and its compiled code."""
+        """Yield a fleet and a worker that has loaded its states and its compiled code."""
         with fresh_cluster(self._address, self._directory) as cluster:
             fleet, started = form(cluster, template, count), time.monotonic()
             worker = fleet.start_worker(*options).wait_until_ready()
@@ -108,6 +114,7 @@ class Benchmark:
 
 
 def main():
+    """Start a broker, and run the parts named on the command line, or all of them."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parts = parser.parse_args().parts or PARTS

@@ -1,4 +1,4 @@
-"""Simulated assets in mid-life, of which `benchmarks.worker` makes fleets by copying."""
+"""Simulates a few assets up to mid-life, which the benchmark copies to make large fleets."""
 
 import functools
 import itertools
@@ -16,19 +16,21 @@ from wearcast_models.kinds.bearing.settings import TEMPERATURE
 from wearcast_models.kinds.bearing.simulator import FAULT_SHAPES, STEP_S, simulate_scada
 
 READINGS_PER_DAY = 144
-# In readings. Six hours after these, the whole fleet's daily forecast is due.
+# Ages are in readings. Six hours after these, the whole fleet's daily forecast is due.
 WATCHED_AGE, LEARNING_AGE = 95 * READINGS_PER_DAY + 108, 80 * READINGS_PER_DAY + 108
 _FAULTY_TEMPLATE_ASSETS, _ONE_FAULTY_IN = 50, 20
 
 
 class TemplateAsset(NamedTuple):
+    """Holds a simulated asset's state in mid-life, and its readings from then on."""
+
     state: AssetState
     # The readings that it has yet to send.
     rows: Rows
 
 
 class FleetTemplate(NamedTuple):
-    """A fleet repeats `template_assets` for as long as it takes."""
+    """Describes a fleet of any size, which is made by repeating `template_assets`."""
 
     monitor: Monitor
     stamped: bool
@@ -36,6 +38,7 @@ class FleetTemplate(NamedTuple):
 
 
 def batteries(age=300):
+    """Return a template of 20 cells that have each had `age` readings."""
     simulation = load_kind("battery").simulate(20, seed=1)
     monitor = monitor_with("battery", simulation.model, **simulation.settings)
     template_assets = [_aged(monitor, history.rows, age, False) for history in simulation.histories]
@@ -43,6 +46,7 @@ def batteries(age=300):
 
 
 def healthy_turbines(age):
+    """Return a template of healthy turbines that have each had `age` readings."""
     monitor = monitor_with("bearing")
     logs = (simulate_scada(120, np.random.default_rng(seed)) for seed in range(_ONE_FAULTY_IN - 1))
     return FleetTemplate(monitor, True, [_aged(monitor, rows, age, True) for rows in logs])
@@ -50,7 +54,7 @@ def healthy_turbines(age):
 
 @functools.cache
 def turbines(span):
-    """One in twenty is faulty, and due to raise one of its alarms within `span` readings."""
+    """Return a template in which one turbine in 20 is due an alarm within `span` readings."""
     monitor, _, healthy = healthy_turbines(WATCHED_AGE)
     now = healthy[0].rows[0, 0]
     alarms = itertools.cycle([x for shape in FAULT_SHAPES for x in _alarms(monitor, shape)])
@@ -64,7 +68,7 @@ def turbines(span):
 
 
 def _alarms(monitor, shape):
-    """A fault that takes 90 days to reach 12 K, with the row of each rule's first alarm."""
+    """Simulate a fault that reaches 12 K in 90 days. Pair its rows with each rule's first alarm."""
     rows = simulate_scada(250, np.random.default_rng(list(shape.encode())))
     life = np.maximum(np.arange(len(rows)) / READINGS_PER_DAY - 100, 0) / 90
     excess_k = np.minimum(12 * FAULT_SHAPES[shape](life), 25)

@@ -1,6 +1,7 @@
-"""The yardstick for a worker: a consumer that parses each message and does nothing else.
+"""Parses each message of a topic and does nothing else, as the baseline for a worker's cost.
 
-Arguments: broker and topic. It prints a line when it is ready, and its count when its input closes.
+Its arguments are a broker and a topic. It prints a line when it is ready, and its count of messages
+when its standard input closes.
 """
 
 import asyncio

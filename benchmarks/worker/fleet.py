@@ -1,4 +1,4 @@
-"""A large fleet on Kafka: its stored states, and its next messages."""
+"""Sets up a large simulated fleet on Kafka: its stored states, and its next messages."""
 
 import asyncio
 import contextlib
@@ -32,6 +32,8 @@ from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
 
 
 class Fleet:
+    """Stores `count` copies of a template's assets in a cluster, and publishes their readings."""
+
     def __init__(self, cluster, template, count):
         self.cluster, self.topic = cluster, cluster.topic("readings")
         self.monitor, self._stamped, self._template_assets = template
@@ -40,6 +42,7 @@ class Fleet:
         self.stored_bytes = asyncio.run(self._store_copies()) / count
 
     def start_worker(self, *options):
+        """Write the fleet's config and model, and start a worker with them."""
         monitor, directory = self.monitor, self.cluster.directory
         table = {"kind": monitor.kind_name, **monitor.given}
         if monitor.model:
@@ -51,11 +54,12 @@ class Fleet:
         return self.cluster.start(*given, *options)
 
     def next_times(self, rounds):
+        """Return the formatted times of the next rounds, without using them up."""
         rows = self._template_assets[0].rows[self._next : self._next + rounds]
         return [format_time(time, self._stamped, "s") for time in rows[:, 0].tolist()]
 
     def next_messages(self, rounds):
-        """Every asset's next message, then every asset's one after, and so on."""
+        """Yield `rounds` rounds of messages. A round has the next message of every asset."""
         names = [name.encode() for name in self.names]
         for _ in range(rounds):
             made = {id(asset): asset.rows[self._next] for asset in self._template_assets}
@@ -73,6 +77,8 @@ class Fleet:
         )
 
     def publish(self, messages):
+        """Send all messages of an iterator as fast as Kafka takes them."""
+
         async def send():
             async with self.producer() as producer:
                 while some := list(itertools.islice(messages, len(self.names))):
@@ -81,7 +87,7 @@ class Fleet:
         asyncio.run(send())
 
     def settle(self):
-        """Until all is applied and stored. It asks for the last checkpoints, to save time."""
+        """Wait until all input is applied and stored, requesting checkpoints to save time."""
         cluster = self.cluster
 
         async def wait_for_end(admin, group, topic, count):
@@ -105,6 +111,7 @@ class Fleet:
         return AIOKafkaProducer(bootstrap_servers=address, max_batch_size=MAX_BATCH_BYTES)
 
     async def send(self, producer, messages):
+        """Send a list of messages in full batches, and wait until the broker has them."""
         topic, at = self.topic, 0
         while at < len(messages):
             batch = producer.create_batch()
@@ -113,7 +120,7 @@ class Fleet:
             await (await producer.send_batch(batch, topic, partition=0))
 
     async def _store_copies(self):
-        """Straight into the changelogs, which saves fitting every turbine."""
+        """Write states straight into the changelogs, which saves the fits. Return their bytes."""
         connection = Connection((self.cluster.address,), self.cluster.prefix)
         monitors, status = {self.monitor.name: self.monitor}, WorkerStatus(())
         async with admin_client(self.cluster.address) as admin, self.producer() as producer:
@@ -136,7 +143,7 @@ class Fleet:
 
 
 class TelegrafFleet(Fleet):
-    """The same readings as Telegraf writes them, on a topic of its own."""
+    """Sends the same readings as Telegraf would write them, on a topic of its own."""
 
     def __init__(self, cluster, *arguments):
         super().__init__(cluster, *arguments)
@@ -151,6 +158,7 @@ class TelegrafFleet(Fleet):
 
 @contextlib.contextmanager
 def fresh_cluster(address, directory):
+    """Yield a `Cluster` with a new prefix, and delete its topics afterwards."""
     prefix = f"bench-{uuid.uuid4().hex[:8]}"
     (directory / prefix).mkdir()
 

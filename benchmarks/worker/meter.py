@@ -1,4 +1,4 @@
-"""What a process has cost since a moment. Linux only."""
+"""Measures the CPU time and memory of a worker's process. It needs Linux's `/proc`."""
 
 import os
 from collections import Counter
@@ -10,12 +10,17 @@ _STAGES = ("ingest", "condition", "track", "forecast", "checkpoint")
 
 
 class CostMeter:
+    """Measures what a worker has cost since the meter was made."""
+
     def __init__(self, worker):
         self._worker, self._before = worker, _metrics(worker)
         self._start_s = cpu_seconds(worker.process)
 
     def read(self, readings):
-        """The seconds a reading, and a line on where they went. All must have been applied."""
+        """Return the CPU seconds per reading, and a breakdown as text.
+
+        The worker must have applied exactly this many readings, and rejected none.
+        """
         cost_s = (cpu_seconds(self._worker.process) - self._start_s) / readings
         added = _metrics(self._worker)
         added.subtract(self._before)
@@ -35,13 +40,13 @@ class CostMeter:
 
 
 def cpu_seconds(process):
-    """Of all its threads."""
+    """Return the user and system CPU time of all threads of a process."""
     fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _metrics(worker):
-    """Totals by name, and single series by name and label values."""
+    """Return the worker's metrics: totals by name, and single series by name and label values."""
     values = Counter()
     for family in text_string_to_metric_families(worker.get("/metrics")):
         for sample in family.samples:

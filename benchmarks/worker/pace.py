@@ -11,9 +11,10 @@ BATCHES_PER_SECOND = 50
 
 
 async def send_live(fleet, rounds, rate, until_done):
-    """Return the delay of each alarm, from when the reading that raised it was due to be sent.
+    """Send readings at `rate` a second, and return the delay of each alarm in seconds.
 
-    So a sender that falls behind counts against the worker, and cannot hide a stall.
+    A delay counts from when the reading that raised the alarm was due to be sent. A sender that
+    falls behind therefore counts against the worker, and cannot hide a stall.
     """
     size, received = round(rate / BATCHES_PER_SECOND), []
     times, count = fleet.next_times(rounds), len(fleet.names)

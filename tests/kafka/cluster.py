@@ -1,4 +1,4 @@
-"""Workers as processes, and the topics around them, as a user would see both."""
+"""Starts workers as processes, and reads and writes their topics as a user would."""
 
 import asyncio
 import contextlib
@@ -23,6 +23,7 @@ QUICK = ("--session-timeout=6", "--checkpoint-interval=1", "--partitions=3")
 
 
 def wait_for(condition, what, pause_s=0.2):
+    """Poll `condition` and return its first true result. Fail after `PATIENCE_S`, naming `what`."""
     deadline = time.monotonic() + PATIENCE_S
     while not (found := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -31,6 +32,8 @@ def wait_for(condition, what, pause_s=0.2):
 
 
 class Worker:
+    """Runs `wearcast worker` as a process, with access to its log and its HTTP pages."""
+
     def __init__(self, arguments, log_path, **options):
         self.log_path = log_path
         command = [sys.executable, "-m", "wearcast", "worker", *map(str, arguments)]
@@ -44,7 +47,7 @@ class Worker:
         return self.log_path.read_text()
 
     def get(self, path):
-        """The page, or None while there is none."""
+        """Return the HTTP page at `path`, or None if the worker does not serve it now."""
         with contextlib.suppress(OSError, IndexError):
             return self._fetch(path)
         return None
@@ -61,7 +64,7 @@ class Worker:
         return self
 
     def not_ready_reason(self):
-        """Why it says that it is not ready, if it does."""
+        """Return the reason that `/readyz` gives for not being ready, or "" if it gives none."""
         try:
             self._fetch("/readyz")
         except urllib.error.HTTPError as error:
@@ -71,11 +74,12 @@ class Worker:
         return ""
 
     def metric(self, name):
-        """The sum of its series."""
+        """Return the sum of all series that begin with `wearcast_` and this name."""
         lines = (self.get("/metrics") or "").splitlines()
         return sum(float(line.split()[-1]) for line in lines if line.startswith(f"wearcast_{name}"))
 
     def assets(self):
+        """Return the entries of the `/assets` page, by asset."""
         page = wait_for(lambda: self.get("/assets?limit=100000"), "the list of assets")
         return {each["asset"]: each for each in orjson.loads(page)["assets"]}
 
@@ -87,10 +91,12 @@ class Worker:
         self.process.wait()
 
     def terminate(self):
+        """Send SIGTERM, and return the exit code."""
         self.process.terminate()
         return self.process.wait(PATIENCE_S)
 
     def freeze(self):
+        """Suspend the process with SIGSTOP, until `thaw`."""
         os.kill(self.process.pid, signal.SIGSTOP)
 
     def thaw(self):
@@ -98,12 +104,12 @@ class Worker:
 
 
 class Cluster:
-    """One prefix on a broker. Leaving it kills the workers that it started."""
+    """Manages the topics and workers of one prefix on a broker. On exit it kills the workers."""
 
     def __init__(self, address, prefix, directory, options=QUICK):
         self.address, self.prefix, self.directory = address, prefix, directory
         self.workers = []
-        # Topics of others, which the workers are expected to read.
+        # Topics outside the prefix, which the workers are expected to read.
         self.inputs = []
         self._options = options
 
@@ -115,6 +121,7 @@ class Cluster:
             worker.kill()
 
     def start(self, *arguments, data=None, **options):
+        """Start and return a worker. `data` is its data directory, and `options` go to `Popen`."""
         addresses = (
             f"--broker={self.address}",
             f"--prefix={self.prefix}",
@@ -126,10 +133,11 @@ class Cluster:
         return self.workers[-1]
 
     def topic(self, name):
+        """Return the full name of a topic or group, given its short name."""
         return name if name.startswith("plant.") else f"{self.prefix}.{name}"
 
     def add_input(self, name, partitions=1):
-        """Make a topic outside the prefix. Its whole name serves wherever a short one does."""
+        """Create a topic outside the prefix. Return its full name, which `topic` accepts too."""
         self.inputs.append(f"plant.{self.prefix}.{name}")
         self.create(self.inputs[-1], partitions)
         return self.inputs[-1]
@@ -143,6 +151,8 @@ class Cluster:
         return bool(self.with_admin(lambda admin: partition_counts(admin, [self.topic(name)])))
 
     def with_admin(self, act):
+        """Run the coroutine `act(admin)` with an admin client, and return its result."""
+
         async def run():
             async with admin_client(self.address) as admin:
                 return await act(admin)
@@ -154,7 +164,7 @@ class Cluster:
         self.with_admin(lambda admin: create_topics(admin, wanted))
 
     def publish(self, messages, partition=0, name="readings", **options):
-        """A message is its value, or the keywords of the producer's `send`."""
+        """Send messages to a topic. Each is a value, or a dict of keywords for the producer."""
 
         def keywords(message):
             given = message if isinstance(message, dict) else {"value": message}
@@ -173,11 +183,12 @@ class Cluster:
         return read_topic(self.address, self.topic(name), timeout_s=PATIENCE_S)
 
     def records(self):
+        """Return the channel and value of every forecast, alarm and rejection."""
         channels = ("forecasts", "alarms", "rejected")
         return [(channel, each.value) for channel in channels for each in self.read(channel)]
 
     def unstored(self):
-        """Records that no committed offset covers yet, counted from upstream to downstream."""
+        """Count the uncommitted records at the first step of the pipeline that has any."""
 
         async def count(admin):
             steps = [("ingest", name) for name in (*self.inputs, "readings")]

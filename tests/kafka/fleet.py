@@ -1,4 +1,4 @@
-"""Simulated fleets as a config file and messages, and what the engine makes of them in process."""
+"""Makes configs and messages for simulated fleets, and the records that they should give."""
 
 import random
 
@@ -15,6 +15,7 @@ ALL_KINDS = ("bearing", "battery", "fuel_cell", "pv", "degradation")
 
 
 def write_config(directory, *tables):
+    """Write `fleet.toml` with these `[[monitor]]` tables, and return its path."""
     lines = []
     for table in tables:
         lines += ["[[monitor]]", *(f"{key} = {_toml(value)}" for key, value in table.items())]
@@ -24,7 +25,7 @@ def write_config(directory, *tables):
 
 
 def simulate(directory, kind, count, seed=1, **settings):
-    """The `[[monitor]]` table for a simulated fleet, and each asset's readings as columns."""
+    """Return the `[[monitor]]` table of a simulated fleet, and each asset's columns."""
     kind_type = load_kind(kind)
     simulation = kind_type.simulate(count, seed)
     table = {"kind": kind, "assets": f"{kind}-*", **simulation.settings, **settings}
@@ -45,7 +46,7 @@ def simulate(directory, kind, count, seed=1, **settings):
 
 
 def mixed_fleet(directory, kinds, count, seed=1):
-    """A config, and messages of all sizes in which the assets' lives unfold side by side."""
+    """Return a config's path, and messages of all sizes that interleave the assets' lives."""
     rng, tables, timeline = random.Random(seed), [], []
     for kind in kinds:
         table, assets = simulate(directory, kind, count, seed)
@@ -61,6 +62,7 @@ def mixed_fleet(directory, kinds, count, seed=1):
 
 
 def message(asset, columns, start, size=1):
+    """Return a JSON message with `size` of the asset's readings, from row `start`."""
     if size == 1:
         return orjson.dumps({"asset": asset} | {name: v[start] for name, v in columns.items()})
     block = {name: values[start : start + size] for name, values in columns.items()}
@@ -68,7 +70,7 @@ def message(asset, columns, start, size=1):
 
 
 def wear(asset, start, stop):
-    """Single readings for `WEAR`, which reach its threshold at time 200."""
+    """Return a message for each hour in the range. They reach `WEAR`'s threshold at hour 200."""
     return [
         orjson.dumps({"asset": asset, "time": time, "value": time / 20 + (time * 7 % 5) / 50})
         for time in range(start, stop)
@@ -79,11 +81,12 @@ WEAR = {"kind": "degradation", "threshold": 10, "time_unit": "h", "forecast_ever
 
 
 def event(asset, time, name):
+    """Return a JSON message for an event, such as `replaced`."""
     return orjson.dumps({"asset": asset, "time": time, "event": name})
 
 
 def in_process(monitors, messages, source=0):
-    """The records for these messages, had they been all of one partition."""
+    """Return the records that the engine alone gives for these messages, as one partition."""
     reader, pipeline, records = MessageReader(monitors), Pipeline(monitors), []
     batch = reader.read(source, [(offset, None, value) for offset, value in enumerate(messages)])
     for delivery in batch.deliveries:
@@ -92,7 +95,7 @@ def in_process(monitors, messages, source=0):
 
 
 def by_asset(records):
-    """Each channel's and asset's records, in the order of their first appearance."""
+    """Group records by channel, asset and monitor, in order and without repeats."""
     grouped = {}
     for channel, encoded in records:
         fields = orjson.loads(encoded)
@@ -104,6 +107,7 @@ def by_asset(records):
 
 
 def encoded(records):
+    """Return each record's channel and bytes, in the form of `Cluster.records`."""
     return [(record.channel, record.encoded) for record in records]
 
 

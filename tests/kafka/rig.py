@@ -1,4 +1,4 @@
-"""The worker's stages on lists in place of topics, so that any order of faults can be staged."""
+"""Runs the worker's stages on lists in place of topics, so that tests can stage any faults."""
 
 import asyncio
 import contextlib
@@ -15,10 +15,13 @@ PARTITIONS = 3
 
 
 class MemoryStore(dict):
+    """Stands in for a partition's RocksDB."""
+
     def keys_from(self, prefix):
         return (key for key in sorted(self) if key.startswith(prefix))
 
     def restore(self, changes):
+        """Apply changelog records as recovery does, and return the store."""
         for key, value in changelog.fold(changes, self.get).items():
             if value is None:
                 self.pop(key, None)
@@ -69,7 +72,7 @@ def commit_checkpoint(host, backend):
 
 
 class Rig:
-    """One inner partition."""
+    """Holds the inputs, changelogs and public records of the three stages, for one partition."""
 
     def __init__(self, monitors):
         self.monitors = {monitor.name: monitor for monitor in monitors}
@@ -79,9 +82,11 @@ class Rig:
         self.status = WorkerStatus(())
 
     def ingest(self, messages, start=0, stop=None, epoch=1):
+        """Frame `messages[start:stop]` as input partition 0, with their indices as offsets."""
         self.ingest_from({0: list(enumerate(messages))[start:stop]}, epoch)
 
     def ingest_from(self, polled, epoch=1):
+        """Frame one poll, given as pairs of offset and message for each input partition."""
         reader, deliveries = MessageReader(list(self.monitors.values())), {}
         for source, messages in polled.items():
             routed_batches = []
@@ -94,12 +99,13 @@ class Rig:
         self.inputs["condition"] += frames.get(0, [])
 
     def compact(self, stage):
-        """As Kafka does: the last record of each key stays, unless it is a tombstone."""
+        """Compact a changelog like Kafka: keep each key's last record, unless a tombstone."""
         last = {key: index for index, (key, _) in enumerate(self.changelogs[stage])}
         kept = (self.changelogs[stage][index] for index in sorted(last.values()))
         self.changelogs[stage] = [change for change in kept if change[1] is not None]
 
     def finish(self):
+        """Recover each stage, apply all its input and checkpoint it. Return all records so far."""
         for stage in STAGES:
             runner = Runner(self, stage)
             runner.catch_up()
@@ -108,7 +114,7 @@ class Rig:
 
 
 class Runner:
-    """A stage as one worker runs it, recovered from the changelog."""
+    """Runs one stage of a `Rig` as a worker would, starting from the stage's changelog."""
 
     def __init__(self, rig, stage):
         self.rig, self.stage = rig, stage
@@ -116,23 +122,26 @@ class Runner:
         self.host = StageHost(stage, 0, rig.monitors, self.store, rig.status)
 
     def step(self):
+        """Apply the next frame, and return whether there was one."""
         frames, offset = self.rig.inputs[self.stage], self.host.next_offset
         if offset < len(frames):
             self._send(self.host.apply(frames[offset], offset))
         return offset < len(frames)
 
     def fit(self):
+        """Make the long call of one waiting asset. Return its key, or None if none waits."""
         key = next(iter(self.host.waiting), None)
         if key:
             self._send(self.host.finish_long_call(key, self.host.prepare_long_call(key)()))
         return key
 
     def catch_up(self):
+        """Apply all frames, and make all long calls."""
         while self.step() or self.fit():
             pass
 
     def checkpoint(self, share_written=1.0):
-        """A runner that has written only a share of it has crashed."""
+        """Commit a checkpoint. A `share_written` below 1 is a crash, so discard the runner then."""
         log = self.rig.changelogs[self.stage]
         commit_checkpoint(self.host, MemoryBackend(log, self.store, share_written))
 
@@ -144,7 +153,10 @@ class Runner:
 
 
 class Partitions:
-    """Every stage on several partitions, with lists for topics."""
+    """Runs all three stages on several partitions, with lists for topics.
+
+    A `place` is a pair of a stage and a partition number.
+    """
 
     def __init__(self, *monitors):
         self.monitors, self.records = {monitor.name: monitor for monitor in monitors}, []
@@ -156,14 +168,17 @@ class Partitions:
             self.recover(place)
 
     def recover(self, place):
+        """Replace a host with one that is restored from its changelog."""
         store = self.stores[place] = MemoryStore().restore(self.changelogs[place])
         self.hosts[place] = StageHost(*place, self.monitors, store, WorkerStatus(()), PARTITIONS)
 
     def put(self, stage, frames):
+        """Append frames, given by partition, to a stage's input."""
         for number, partition_frames in frames.items():
             self.inputs[stage, number] += partition_frames
 
     def behind(self):
+        """Return the places that have frames left to apply."""
         return [
             place
             for place in self.places
@@ -171,13 +186,14 @@ class Partitions:
         ]
 
     def step(self, place):
+        """Apply one frame, and make the long calls that it needs."""
         host = self.hosts[place]
         self._send(place, host.apply(self.inputs[place][host.next_offset], host.next_offset))
         while key := next(iter(host.waiting), None):
             self._send(place, host.finish_long_call(key, host.prepare_long_call(key)()))
 
     def settle(self, stages=STAGES):
-        """Apply all that these stages have, with the farms' clearances."""
+        """Apply all the input of these stages, sending the farms their watermarks."""
         while True:
             while behind := [place for place in self.behind() if place[0] in stages]:
                 self.step(behind[0])
@@ -195,9 +211,11 @@ class Partitions:
                 self.put(STAGES[STAGES.index(stage) + 1], {number: output.frames})
 
     def checkpoint(self, place, share_written=1.0):
+        """Commit a checkpoint. A `share_written` below 1 is a crash, so call `recover` then."""
         backend = MemoryBackend(self.changelogs[place], self.stores[place], share_written)
         commit_checkpoint(self.hosts[place], backend)
 
     def drafts(self):
+        """Return a watermark draft for each farm that assets wait for."""
         hosts = {number: self.hosts["track", number] for number in range(PARTITIONS)}
         return draft_farm_watermarks(hosts, self.monitors).values()

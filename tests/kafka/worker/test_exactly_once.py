@@ -1,4 +1,4 @@
-"""With no broker: whatever is repeated, frozen or lost, each reading counts once."""
+"""Tests without a broker that each reading counts once, whatever is repeated, frozen or lost."""
 
 import random
 from pathlib import Path
@@ -37,7 +37,7 @@ def monitors():
 
 @pytest.fixture(scope="module")
 def turbines(tmp_path_factory):
-    """Monitors, and messages that take two turbines past their baselines."""
+    """Return monitors, and messages that take two turbines past their baselines."""
     directory = tmp_path_factory.mktemp("turbines")
     table, assets = simulate(directory, "bearing", 2, baseline="10d")
     starts = range(0, 2000, 50)
@@ -63,7 +63,11 @@ def lives():
 
 
 def run_with_faults(monitors, messages, seed, rig=None):
-    """Crashes in mid-checkpoint, frozen workers that go on, compaction, eviction, re-ingestion."""
+    """Run the messages through a rig under random faults, and return the rig.
+
+    The faults are crashes in mid-checkpoint, frozen workers that go on, compaction, eviction and
+    repeated ingestion.
+    """
     rng, rig, committed = random.Random(seed), rig or Rig(monitors), 0
     runners = [Runner(rig, stage) for stage in STAGES]
     while committed < len(messages):
@@ -105,7 +109,7 @@ def test_faults_change_nothing_while_baselines_are_chunked_and_fitted(turbines, 
 
 
 class BackfillRig(Rig):
-    """The messages at the offsets in `history` are one."""
+    """Tags the messages at the offsets in `history` as one backfill."""
 
     def __init__(self, monitors, history):
         super().__init__(monitors)
@@ -253,7 +257,7 @@ STORED = Path(__file__).parent.with_name("stored") / "format-1.msgpack"
 
 
 def test_frames_and_changelogs_of_format_1_can_be_continued(monitors):
-    """In the file, A has lived and been retired, and B's readings wait in a frame."""
+    """The file has an asset A that has lived and retired, and a waiting frame for B."""
     rig, retired = Rig(monitors), [*wear("A", 0, 20), event("A", 20, "retired")]
     rig.inputs, rig.changelogs = msgspec.msgpack.decode(STORED.read_bytes())
     rig.ingest(retired)

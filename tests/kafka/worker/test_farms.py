@@ -1,4 +1,4 @@
-"""With `farm` set, workers give what one process gives."""
+"""Tests that workers give the records of a single process when `farm` is set."""
 
 import csv
 import math
@@ -25,7 +25,7 @@ from wearcast.replay.runner import run_batches
 
 
 def messages():
-    """One asset after another, in blocks that span days."""
+    """Return the messages of one asset after another, in blocks that span days."""
     return [
         orjson.dumps({"asset": asset, "time": block[:, 0].tolist(), "wear": block[:, 1].tolist()})
         for asset, rows in fleet().items()

@@ -1,4 +1,4 @@
-"""Many assets in one compiled call give the very records and states of one at a time."""
+"""Tests that the fast path gives exactly the records and states of one asset at a time."""
 
 import random
 from collections import Counter
@@ -34,7 +34,7 @@ LIVES = {
 
 
 def corrupt(columns, start, rng):
-    """Lost, wild, stuck and implausible values, a dead sensor, and a pause."""
+    """Add lost, wild, stuck and implausible values, a dead sensor and a pause to the columns."""
     names = [name for name in columns if name != "time"]
     length = len(columns["time"])
     for at in rng.sample(range(start, length), (length - start) // 50):
@@ -48,7 +48,7 @@ def corrupt(columns, start, rng):
 
 
 def live_fleet(directory, kind, seed, **more_settings):
-    """Monitors, and messages in which four assets report in turn. Two of them are untidy."""
+    """Return monitors, and messages in which four assets report in turn. Two have corrupt data."""
     settings, first, count = LIVES[kind]
     table, assets = simulate(directory, kind, 4, **settings, **more_settings)
     rng, lives = random.Random(seed), []
@@ -81,7 +81,7 @@ def in_rounds(rig, messages, sizes):
 
 @pytest.fixture
 def fast_path_counts(monkeypatch):
-    """Counts the members of crowds, by stage and by whether they were routine."""
+    """Count the assets of batches, by stage and by whether the fast path dealt with them."""
     counts, apply = Counter(), FastPathRunner._apply_batch
 
     def counting(runner, fast_path, version, piece, *arguments):

@@ -1,4 +1,4 @@
-"""Two workers and all five kinds under seeded faults: the output is that of one process."""
+"""Tests that two workers under seeded faults give the output of one process, for five kinds."""
 
 import os
 import random
@@ -20,9 +20,10 @@ from wearcast.kafka.client.topics import STAGES
 
 
 class FaultRun:
-    """Before each fault a further share of the messages is published, so there is work to lose.
+    """Injects faults into two workers, and compares their records with those of one process.
 
-    The batteries and PV strings come on a topic of someone else's, and the rest on `readings`.
+    Before each fault a further share of the messages is published, so there is work to lose. The
+    batteries and PV strings come on a topic outside the prefix, and the rest on `readings`.
     """
 
     def __init__(self, cluster, assets_per_kind, seed):
@@ -111,7 +112,7 @@ class FaultRun:
         assert self.workers.pop("c").terminate() == 0
 
     def freeze(self, name):
-        """Until the other worker has taken its partitions, and stored states newer than its."""
+        """Freeze a worker until the other has taken its partitions and stored newer states."""
         frozen = self.workers.pop(name)
         frozen.freeze()
         self.publish()
@@ -121,6 +122,8 @@ class FaultRun:
 
 
 class ThreeNodeRun(FaultRun):
+    """Adds the faults of brokers, on a cluster of three nodes."""
+
     def __init__(self, cluster, kafka, **options):
         super().__init__(cluster, **options)
         self.nodes, self.admin = kafka.nodes, rd.AdminClient(self.options)
@@ -138,7 +141,7 @@ class ThreeNodeRun(FaultRun):
             done.result()
 
     def freeze_briefly(self, name):
-        """For about a session's timeout, so that it wakes just before a rebalance, or in one."""
+        """Freeze a worker for about a session timeout, to wake just before or in a rebalance."""
         self.workers[name].freeze()
         time.sleep(self.rng.uniform(0.2, 1.3) * SESSION_S)
         self.workers[name].thaw()
@@ -156,13 +159,13 @@ class ThreeNodeRun(FaultRun):
         self._bring_back(leader)
 
     def restart_next_broker(self, _):
-        """Three in a row make a rolling restart."""
+        """Restart one broker. Three calls in a row make a rolling restart."""
         node = self.nodes[self.faults["restart_next_broker"] % len(self.nodes)]
         node.stop()
         self._bring_back(node)
 
     def too_few_in_sync(self, _):
-        """Two of three nodes down would take the controllers too, so a topic demands all three."""
+        """Stop a node while a topic demands all three. Stopping two would stop the controllers."""
         topic = self.cluster.topic(self.rng.choice(WRITTEN))
         self._configure(topic, {"min.insync.replicas": "3"})
         node = self.rng.choice(self.nodes)
@@ -172,7 +175,7 @@ class ThreeNodeRun(FaultRun):
         self._configure(topic, {"min.insync.replicas": "2"})
 
     def too_few_in_sync_for_a_minute(self, _):
-        """The worker that reads the input must then say that it cannot write, and show its lag."""
+        """Block writes until the worker that reads the input says so, and shows its lag."""
 
         def is_stuck():
             self.publish(1)
@@ -252,7 +255,7 @@ def test_a_short_run_of_faults(cluster):
 
 
 def schedule(scale, seed):
-    """With those that strike meanwhile, a scale of 4 gives over 200 faults."""
+    """Return a shuffled list of faults. With those nested in them, a scale of 4 gives over 200."""
     run = ThreeNodeRun
     steps = (
         [[run.kill]] * 4

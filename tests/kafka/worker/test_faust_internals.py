@@ -1,4 +1,4 @@
-"""The private names that the worker leans on, and its mends to Faust, without a broker."""
+"""Tests the private names that the worker relies on, and its fixes to Faust, without a broker."""
 
 import ast
 import asyncio
@@ -23,7 +23,7 @@ from wearcast.kafka.worker import changelog, faust_internals
 from wearcast.kafka.worker.agents.stage_agents import make_app
 
 INPUT, STATE = TP("p.track-input", 0), TP("p.track-state", 0)
-# Ours, and so overriding nothing.
+# These methods are our own, and so override nothing.
 OWN = {
     "restore",
     "_placeholder_last_records",
@@ -39,7 +39,7 @@ OWN = {
 
 @pytest.fixture
 def with_app(tmp_path):
-    """Runs a coroutine on an app that is never started, and so connects to nothing."""
+    """Return a function that runs a coroutine on an app that never starts or connects."""
 
     async def run(test):
         connection = Connection(("unused.invalid:1",), "p")

@@ -1,6 +1,6 @@
-"""After each of an operator's mishaps, a worker still finds WT23's crack within five days.
+"""Tests that a worker finds WT23's crack within five days, after each error of an operator.
 
-Every mishap befalls its own copy of the turbine, so that they can share their workers.
+Every error hits its own copy of the turbine, so that the cases can share their workers.
 """
 
 import csv
@@ -15,7 +15,7 @@ from tests.kafka.fleet import event, message, write_config
 from tests.support import data_file
 
 CRACKED = datetime(2021, 4, 26, 5, 40, tzinfo=UTC)
-# Days of readings: the mishaps come after the baseline, and the monitors change after the alarm.
+# Days of readings: the errors come after the baseline, and the monitors change after the alarm.
 ERROR_DAY, CHANGE_DAY, LAST_DAY = 100, 125, 135
 ROWS_PER_DAY = 144
 FOUND = ("future", "jump", "event", "narrowed", "removed", "retuned")
@@ -39,8 +39,8 @@ def stamped_in(year, asset, columns, count):
 
 @pytest.fixture(scope="module")
 def outcome(apache_kafka, tmp_path_factory):
-    """The records by channel, and the worker that went on under changed monitors."""
-    columns, folder = wt23(), tmp_path_factory.mktemp("mishaps")
+    """Return the records with their channels, and the worker that ran under changed monitors."""
+    columns, folder = wt23(), tmp_path_factory.mktemp("operator_errors")
     main = {"kind": "bearing", "rul_window": "1y"}
     tables = {
         name: main | {"name": name, "assets": assets}

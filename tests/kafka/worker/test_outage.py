@@ -1,4 +1,4 @@
-"""What an operator sees while Kafka is down."""
+"""Tests what an operator sees while Kafka is down."""
 
 import orjson
 import pytest

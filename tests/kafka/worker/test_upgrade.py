@@ -1,4 +1,4 @@
-"""From the first release to this one, with an alarm open."""
+"""Tests the upgrade from the first release to this one, with an alarm open."""
 
 import os
 import subprocess

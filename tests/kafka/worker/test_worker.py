@@ -1,4 +1,4 @@
-"""`wearcast worker` as a process, on a broker."""
+"""Tests `wearcast worker` as a process, on a broker."""
 
 import os
 
@@ -30,6 +30,7 @@ def assert_same_as_in_process(cluster, config, messages):
 
 
 def refusal(cluster, *arguments):
+    """Start a worker that must exit with a usage error, and return its last line of log."""
     worker = cluster.start(*arguments)
     assert worker.process.wait(PATIENCE_S) == 2
     assert "Traceback" not in worker.log
@@ -215,7 +216,7 @@ def test_real_turbines_give_what_run_gives_across_a_kill(cluster, tmp_path):
 
 
 def test_sigterm_has_a_handler_before_the_slow_part_of_the_start(tmp_path):
-    """Without one, process 1 of a container would ignore it."""
+    """Process 1 of a container would ignore SIGTERM if it had no handler."""
     os.mkfifo(config := tmp_path / "fleet.toml")
     worker = Worker(["--broker=127.0.0.1:1", "--config", config], tmp_path / "log")
     with config.open("w"):

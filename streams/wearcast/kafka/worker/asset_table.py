@@ -1,4 +1,10 @@
-"""One stage's states for one partition: decoded in memory while in use, otherwise on disk."""
+"""Holds one stage's states for one partition: decoded in memory while in use, otherwise on disk.
+
+Each monitor's asset has an entry, which is its state and a small header. An entry is stored as one
+changelog record. Bulk data, such as a baseline being collected, goes into immutable chunks that are
+written only once. The table reads from the local store but never writes to it: it hands its changes
+to `Checkpoint`.
+"""
 
 import functools
 import random
@@ -21,37 +27,42 @@ from wearcast_models.arrays import Chunk
 
 ENTRY_FORMAT: Final = 1
 
-# What objects and pins add to the encoded size of a state, and a guess for one never yet encoded.
+# Estimates of memory use: what Python objects and pointer tables add to a state's encoded size,
+# what each chunk adds, and the size of an entry that has never been encoded.
 _OVERHEAD_BYTES = 4096
 _CHUNK_OVERHEAD_BYTES = 400
 _NEW_ENTRY_BYTES = 8192
 
 # A monitor's name and an asset.
 Key: TypeAlias = tuple[str, str]
-# A piece's epoch, position and part.
+# The `epoch`, `position` and `part` of a piece.
 AppliedPosition: TypeAlias = tuple[int, int, int]
 
 
 class EntryHeader(msgspec.Struct, array_like=True):
-    """What is stored beside a stage's state. Of a retired asset only this is left."""
+    """Holds the bookkeeping stored beside an asset's state. A retired asset leaves only this."""
 
     # The last piece applied, by source.
     last_applied: dict[Partition, AppliedPosition] = {}
-    # How many records each chunk takes, by name.
+    # How many changelog records each chunk takes, by the chunk's name.
     chunk_parts: dict[str, int] = {}
     has_state: bool = False
+    # The condition stage keeps these three up to date. `AssetView` explains them.
     last_seen: float = 0.0
     last_reading_time: float | None = None
     stamped: bool = False
 
 
 class _StoredEntry(msgspec.Struct, array_like=True):
+    """This is the stored form of an entry, which follows the version in a changelog value."""
+
     format: int
     header: EntryHeader
     # The encoded `_Body`, or None if it is too large for a record and is in a chunk of its own.
     body: bytes | None
 
 
+# The encoded state, if there is one, and the entry's `fragments`.
 _Body: TypeAlias = tuple[bytes | None, list[bytes]]
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -61,18 +72,26 @@ decode_body = msgspec.msgpack.Decoder(_Body).decode
 
 @dataclass(slots=True)
 class TableEntry:
+    """Holds one asset's decoded state in the cache, with its header and versions."""
+
     header: EntryHeader
     state: Any = None
-    # Of a block whose last fragment has yet to come.
+    # The fragments received so far of a block that is too large for one frame.
     fragments: list[bytes] = field(default_factory=list)
+    # The version of the last piece applied, and what it was at the last checkpoint.
     version: int = NEVER_STORED
     stored_version: int = NEVER_STORED
     size_bytes: int = _NEW_ENTRY_BYTES
+    # The fast path's pointers into `state`. Clear it whenever the ordinary stage has run.
     handle: FastPathHandle | None = None
 
 
 class AssetTable:
-    """Whoever changes an entry raises its version. Only the `peek` methods suit other threads."""
+    """Caches one stage's asset states for one partition, and encodes those that have changed.
+
+    Whoever changes an entry must raise its version, or the change is never stored. Only the `peek`
+    methods may be called from other threads.
+    """
 
     def __init__(
         self, stage: StageName, monitors: Mapping[str, Monitor], store: LocalStore
@@ -87,11 +106,14 @@ class AssetTable:
 
     @property
     def progress(self) -> int:
-        """The offset of the first frame that the stored states may lack."""
+        """The states in the local store may lack the input from this frame offset onwards."""
         return max(changelog.read_progress(self._store), 0)
 
     def check_compatible(self) -> None:
-        """Raise `StateError` now, not at some asset's next reading, if a monitor cannot go on."""
+        """Decode one stored state per monitor, and raise `StateError` if it does not fit.
+
+        This reports a changed kind or model at the start, and not at some asset's next reading.
+        """
         for monitor in self._codecs:
             for key in self._stored_keys(monitor):
                 if not is_farm(key) and self._read(key).state is not None:
@@ -106,12 +128,17 @@ class AssetTable:
         return entry
 
     def copy_state(self, key: Key, state: object) -> Any:
+        """Return a deep copy of a state, made by encoding and decoding it."""
         codec = self._codec(key)
         encoded, chunks = codec.encode(state)
         return codec.decode(encoded, chunks.__getitem__)
 
     def take_changes(self) -> list[Change]:
-        """The changelog records for all that has changed. Store them before any other call."""
+        """Return changelog records for the changed entries, and count those entries as stored.
+
+        The records must reach the local store before any other call. This also measures
+        `cached_bytes` afresh.
+        """
         changes: list[Change] = []
         cached_bytes = 0
         for key, entry in self.entries.items():
@@ -122,9 +149,10 @@ class AssetTable:
         return changes
 
     def shrink(self, share_kept: float) -> None:
-        """Keep about this share in memory.
+        """Evict stored entries from memory, keeping each with probability `share_kept`.
 
-        At random, since a fleet reports in turn: the least recently used is the next one needed.
+        Eviction is random because a fleet reports in turn: the least recently used entry is the
+        next one needed. Entries with unstored changes always stay.
         """
         for key, entry in list(self.entries.items()):
             if entry.version == entry.stored_version and random.random() >= share_kept:
@@ -132,31 +160,39 @@ class AssetTable:
                 self.cached_bytes -= entry.size_bytes
 
     def peek_keys(self) -> Iterator[Key]:
+        """Yield all cached keys, and the stored keys of this worker's monitors."""
         cached = self.entries.copy()
         yield from cached
         for monitor in self._codecs:
             yield from (key for key in self._stored_keys(monitor) if key not in cached)
 
     def peek_header(self, key: Key) -> EntryHeader:
+        """Return a key's header without caching its entry. An unknown key gives a blank header."""
         if entry := self.entries.get(key):
             return entry.header
         value = self._store.get(changelog.STATE + _encode_key(key))
         return decode_entry(key, value)[1].header if value else EntryHeader()
 
     def peek_state(self, key: Key) -> Any:
+        """Return a key's state, or None, without caching its entry. Do not change the state."""
         return (self.entries.get(key) or self._read(key)).state
 
     def stored_keys(self) -> Iterator[Key]:
-        """Also those of monitors that this worker lacks."""
+        """Yield every key in the local store, even those of monitors that this worker lacks."""
         for key in self._store.keys_from(changelog.STATE):
             monitor, _, asset = key[len(changelog.STATE) :].partition(b"\xff")
             yield monitor.decode(), asset.decode()
 
     def stored_farms(self) -> list[Key]:
+        """Return the keys of the farms in the local store."""
         return [key for name in self._codecs for key in self._stored_keys(name, farm.KEY_PREFIX)]
 
     def _codec(self, key: Key) -> StateCodec:
-        """Of a monitor that was removed, only forecast states are read, and those are all alike."""
+        """Return the codec for a key's state.
+
+        A removed monitor gets any other's codec. Only its forecast states are ever read, and those
+        have the same layout in all monitors.
+        """
         codecs = self._farm_codecs if is_farm(key) else self._codecs
         return codecs.get(key[0]) or next(iter(codecs.values()))
 
@@ -188,6 +224,7 @@ class AssetTable:
         return b"".join(parts)
 
     def _write(self, key: Key, entry: TableEntry) -> list[Change]:
+        """Return an entry's records in a safe order: new chunks, the state, then stale chunks."""
         name, header = _encode_key(key), entry.header
         encoded, chunks = None, dict[str, Chunk]()
         if entry.state is not None:
@@ -218,7 +255,7 @@ class AssetTable:
 
 
 def is_farm(key: Key) -> bool:
-    """The track stage keeps farms among its assets."""
+    """Return whether the key is a farm's. The track stage keeps farms among its assets."""
     return key[1].startswith(farm.KEY_PREFIX)
 
 
@@ -232,6 +269,7 @@ def _chunk_keys(name: bytes, chunk: str, count: int) -> list[bytes]:
 
 
 def decode_entry(key: Key, value: bytes) -> tuple[int, _StoredEntry]:
+    """Return the version and stored entry in a changelog value, or raise `StateError`."""
     version, content = changelog.read_versioned(value)
     try:
         # The format is the array's first item, a single byte after the array's own.

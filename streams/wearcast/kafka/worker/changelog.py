@@ -1,21 +1,23 @@
-"""The records of a changelog, and why a frozen worker cannot roll state back with them.
+"""Defines the records of a changelog topic, so that a stale worker cannot roll state back.
 
-A state's key ends in its version: the place in the stage's input of the last piece applied. A
-checkpoint writes the new version and then a tombstone for the one before, and a reader keeps the
-highest version that it meets. Whatever a worker writes after it has lost its partitions therefore
-lands on keys of its own, lower versions. Compaction cannot put it in the place of a newer state,
-and no tombstone is ever written for the highest version.
+A worker that was frozen may go on writing after it has lost its partitions. To make that harmless,
+a state's key ends in its version, which identifies the last piece of input applied. A checkpoint
+writes the new version and then a tombstone for the one before, and a reader keeps the highest
+version that it meets. The stale worker's records therefore land on keys of their own, with lower
+versions. Compaction cannot put them in the place of a newer state, and no tombstone is ever written
+for the highest version.
 
-Chunks never change, so they are plain keys, written before the first state that names them and
-deleted after the first that does not.
+Chunks of bulk data never change, so their keys have no version. A chunk is written before the first
+state that names it, and deleted after the first that does not.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Final, Protocol, TypeAlias
 
+# The first byte of a key gives the record's type.
 STATE: Final = b"s"
 CHUNK: Final = b"c"
-# Its version is the offset up to which the states hold all of the partition's input.
+# The progress record's version is the offset before which the states hold all of the input.
 PROGRESS: Final = b"p"
 NEVER_STORED: Final = -1
 
@@ -26,15 +28,17 @@ Change: TypeAlias = tuple[bytes, bytes | None]
 
 
 class LocalStore(Protocol):
-    """One partition of a table on this worker's disk. Its keys carry no version."""
+    """Reads one partition of a table from this worker's disk. Its keys carry no version."""
 
-    def get(self, key: bytes) -> bytes | None: ...
+    def get(self, key: bytes) -> bytes | None:
+        """Return the key's value, or None if there is none."""
 
     def keys_from(self, prefix: bytes) -> Iterator[bytes]:
-        """The keys that begin with `prefix`."""
+        """Yield the keys that begin with `prefix`."""
 
 
 def supersede(key: bytes, content: bytes, version: int, previous_version: int) -> list[Change]:
+    """Return the records that write a new version of a key and delete the previous version."""
     version_bytes = version.to_bytes(_VERSION_BYTES)
     changes: list[Change] = [(key + version_bytes, version_bytes + content)]
     if previous_version != NEVER_STORED:
@@ -49,13 +53,18 @@ def read_progress(store: LocalStore) -> int:
 
 
 def read_versioned(value: bytes) -> tuple[int, memoryview]:
+    """Split the value of a state or progress record into its version and its content."""
     return int.from_bytes(value[:_VERSION_BYTES]), memoryview(value)[_VERSION_BYTES:]
 
 
 def fold(
     changes: Iterable[Change], stored: Callable[[bytes], bytes | None] | None
 ) -> dict[bytes, bytes | None]:
-    """What these records change in a local store. Without `stored` they are taken to be newer."""
+    """Reduce changelog records to the writes for a local store, where None means delete.
+
+    Of each state, only the highest version is kept. `stored` looks up what the store already has.
+    Without it, the records are taken to be newer.
+    """
     folded: dict[bytes, bytes | None] = {}
     for key, value in changes:
         if key.startswith(CHUNK):

@@ -1,4 +1,7 @@
-"""Computes away from the event loop, which so keeps up heartbeats even while numba compiles."""
+"""Runs the stages' computations on threads, away from the event loop.
+
+The loop therefore keeps up its heartbeats to Kafka, even while numba compiles.
+"""
 
 import asyncio
 import time
@@ -14,7 +17,10 @@ _BUSY_GRACE_S = 0.02
 
 
 class StageExecutor:
-    """One thread takes all ordinary work in turn, and another the calls that take long."""
+    """Runs ordinary work in order on one thread, and long calls such as model fits on another.
+
+    Each call's CPU time is added to the status's `stage_seconds`, under the label given.
+    """
 
     def __init__(self, status: WorkerStatus) -> None:
         self._cpu_seconds = status.stage_seconds
@@ -25,10 +31,11 @@ class StageExecutor:
 
     @property
     def is_busy(self) -> bool:
-        """Whether ordinary work is under way, or was only a moment ago."""
+        """This is true while ordinary work is under way, and for a moment after it."""
         return self._active_calls > 0 or time.monotonic() - self._last_returned_at < _BUSY_GRACE_S
 
     async def run(self, label: str, call: Callable[..., Returned], *arguments: Any) -> Returned:
+        """Call `call(*arguments)` on the stages' thread, and return its result."""
         self._active_calls += 1
         try:
             return await self._run_in(self._stage_thread, label, lambda: call(*arguments))
@@ -36,6 +43,7 @@ class StageExecutor:
             self._active_calls, self._last_returned_at = self._active_calls - 1, time.monotonic()
 
     async def run_long_call(self, label: str, call: Callable[[], Returned]) -> Returned:
+        """Make a slow call on the second thread, where it delays no stage. Return its result."""
         return await self._run_in(self._long_call_thread, label, call)
 
     async def _run_in(

@@ -1,9 +1,15 @@
-"""Tells this worker's farms when all their input has come, which only Kafka's offsets can show.
+"""Sends each farm a watermark once all its input has arrived, which only Kafka's offsets can show.
 
-A sister that is behind may be silent, or its readings may still be on their way: in `readings`, on
-a worker that has died, behind a fit. So the farm's reports are noted, every stage on every worker
-is seen to store all that it had been sent by then, and the notes go back to the farm as a
-`Watermark`. That passes through the stage's input, so a replay after a crash meets it in its place.
+A farm's assets go through each day in step. An asset that is behind may be silent, or its readings
+may still be on their way: in an input topic, on a worker that has died, or queued behind a fit. To
+tell these apart, a worker repeats three steps:
+
+1. Draft a `Watermark` from the reports that the farm has now.
+2. Wait until ingest, condition and track, on all workers, have stored what they had been sent.
+3. Send the watermark to the farm, which then stops waiting for the silent assets.
+
+The watermark passes through the track stage's input, so a replay after a crash meets it at the same
+point.
 """
 
 import asyncio
@@ -32,19 +38,20 @@ _POLL_S = 0.2
 # Each pass makes a farm's state be stored, so a large farm's passes are spaced out.
 _MIN_PAUSE_S = 1.0
 _PAUSE_PER_ASSET_S = 0.003
-# A past may be published one turbine after another. It is taken to be whole after this long
-# without a further day, and is not waited for beyond the longer time.
+# A backlog may be published one turbine after another. It counts as complete after `_QUIET_S`
+# without a further day. A watermark is deferred for it by at most `_MAX_DEFERRAL_S`.
 _QUIET_S = 5.0
 _MAX_DEFERRAL_S = 60.0
-# Offsets that stand still for so long mean a stuck partition, which must not blind every farm.
+# Offsets that stand still for this long mean a stuck partition, which must not stop every farm.
 _MAX_STALL_S = 300.0
 
 
 class WatermarkDraft(NamedTuple):
-    """The clearances for one farm, as frames for its partition."""
+    """Holds one farm's unsent watermarks, as frames for the farm's partition."""
 
     partition: int
     frames: list[bytes]
+    # The farm's count of reports that showed a backlog. It rises while the backlog is arriving.
     backlog_reports: int
     asset_count: int
 
@@ -52,7 +59,10 @@ class WatermarkDraft(NamedTuple):
 def draft_farm_watermarks(
     hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]
 ) -> dict[Key, WatermarkDraft]:
-    """For the farms that assets wait for. No frame may be applied meanwhile."""
+    """Draft watermarks for each farm that assets wait for, given the track stage's hosts.
+
+    No frame may be applied during this call.
+    """
     drafts = {}
     for partition, host in hosts.items():
         for key in host.awaited_farms:
@@ -66,6 +76,11 @@ def draft_farm_watermarks(
 
 
 class FarmWatermarks:
+    """Sends watermarks to this worker's farms, so that a silent asset does not hold up its peers.
+
+    `draft` returns the current drafts, by farm.
+    """
+
     def __init__(
         self,
         topics: Topics,
@@ -74,11 +89,12 @@ class FarmWatermarks:
         draft: Callable[[], Awaitable[dict[Key, WatermarkDraft]]],
     ) -> None:
         self._topics, self._outbox, self._status, self._draft = topics, outbox, status, draft
-        # By farm: its backlog news when it was last cleared, and since when it is deferred.
+        # By farm: `backlog_reports` of the last watermark sent, and since when one is deferred.
         self._sent_backlog_reports: dict[Key, int] = {}
         self._deferred_at: dict[Key, float] = {}
 
     async def run(self) -> None:
+        """Draft watermarks, wait for the input before them and send them, for ever."""
         while True:
             drafts = await self._draft()
             if drafts:
@@ -87,6 +103,7 @@ class FarmWatermarks:
             await asyncio.sleep(max(_MIN_PAUSE_S, _PAUSE_PER_ASSET_S * largest))
 
     async def _send_when_complete(self, drafts: Mapping[Key, WatermarkDraft]) -> None:
+        """Send the drafts once earlier input is through. Defer a farm whose backlog still grows."""
         if any(
             draft.backlog_reports != self._sent_backlog_reports.get(key, 0)
             for key, draft in drafts.items()
@@ -114,7 +131,11 @@ class FarmWatermarks:
                 self._deferred_at.pop(key, None)
 
     async def _wait_for_sent_input(self) -> None:
-        """A stage commits an offset only after the broker has all that came of the input before."""
+        """Wait until all input published so far has passed ingest, condition and track.
+
+        Committed offsets show this, because a stage commits one only after the broker has all the
+        output of the input before it.
+        """
         topics, connection = self._topics, self._topics.connection
         readings = topics.named("readings")
         sources = self._status.sources or [(readings, n) for n in range(topics.counts[readings])]
@@ -136,6 +157,7 @@ class FarmWatermarks:
 async def wait_until_committed(
     admin: AIOKafkaAdminClient, group: str, ends: Mapping[TopicPartition, int]
 ) -> None:
+    """Wait until a consumer group has committed these offsets, or has stalled for five minutes."""
     min_left, moved_at = math.inf, time.monotonic()
     while True:
         committed = await admin.list_consumer_group_offsets(group, None, list(ends))

@@ -1,4 +1,4 @@
-"""Everything that depends on private names of Faust, mode or aiokafka, and nothing else does.
+"""Holds all of the worker's code that depends on private names of Faust, mode or aiokafka.
 
 Faust keeps the group, assigns the partitions, recovers the tables and feeds the agents. These
 subclasses mend the ways in which it can lose input, and let checkpoints decide what is committed.
@@ -37,20 +37,22 @@ _KEYS_PER_PAGE = 1000
 # Faust's services log their every step under the name of the module that defines them.
 _log = logging.getLogger(__name__)
 _log.setLevel(logging.WARNING)
-# The worker explains this one itself, without a traceback.
+# The worker explains a `ConsistencyError` itself, without a traceback.
 _log.addFilter(lambda record: not (record.exc_info and record.exc_info[0] is ConsistencyError))
 
 
 def bare_records(value: bytes | None) -> bytes | None:
-    """As a consumer's `value_deserializer`, asks for records as aiokafka's parser makes them.
+    """Return the value unchanged. As a `value_deserializer`, this turns off record wrapping.
 
-    Those have an offset, a timestamp, a key and a value. Wrapping each in a `ConsumerRecord` costs
-    more than parsing its JSON.
+    The consumer then returns records as aiokafka's parser makes them, with an offset, a timestamp,
+    a key and a value. Wrapping each in a `ConsumerRecord` costs more than parsing its JSON.
     """
     return value
 
 
 class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
+    """Leaves fetched records unwrapped for a consumer that uses `bare_records`."""
+
     def _consumer_record(self, tp: TP, record: Any) -> Any:
         if self._value_deserializer is bare_records:
             return record
@@ -61,28 +63,32 @@ fetcher.PartitionRecords = _PartitionRecords
 
 
 class PartitionListener(Protocol):
-    """What takes over partitions from Faust, and gives them back."""
+    """Is told by the Faust app when this worker gains and loses its partitions."""
 
     async def on_assigned(self, is_current: Callable[[], bool]) -> None:
-        """The tables are recovered. No input is fetched until this has returned."""
+        """Start work on the recovered tables. No input is fetched until this has returned.
+
+        `is_current` returns False once another rebalance has begun.
+        """
 
     async def on_revoked(self) -> None:
-        """The group is about to rebalance."""
+        """Finish work on all partitions, because the group is about to rebalance."""
 
 
 class PartitionStore:
-    """One partition's RocksDB, as a `changelog.LocalStore`."""
+    """Implements `changelog.LocalStore` on the RocksDB of one table partition."""
 
     def __init__(self, store: "_Store", partition: int) -> None:
         self._dbs, self._partition = store._dbs, partition
 
     def get(self, key: bytes) -> bytes | None:
-        """A partition that has just been lost reads as empty."""
+        """Return the key's value, or None. A partition that has just been lost reads as empty."""
         db = self._dbs.get(self._partition)
         return None if db is None else cast(bytes | None, db.get(key))
 
     def keys_from(self, prefix: bytes) -> Iterator[bytes]:
-        # In pages, since an open iterator would keep the database from closing.
+        """Yield the keys that begin with `prefix`, in order."""
+        # Read in pages, since an open iterator would keep the database from closing.
         page = self._page(prefix, prefix)
         while page:
             yield from page
@@ -92,7 +98,7 @@ class PartitionStore:
         """Apply records that this worker has just written to the changelog."""
         db = self._dbs[self._partition]
         folded = changelog.fold(changes, None)
-        # Where another worker wrote in between, the next recovery must read on from before that.
+        # If another worker wrote in between, keep the old offset, so that recovery reads that too.
         if int(db.get(_Store.offset_key) or -1) + len(changes) == last_offset:
             folded[_Store.offset_key] = b"%d" % last_offset
         _write(db, folded)
@@ -107,12 +113,15 @@ class PartitionStore:
 
 
 class _Store(rocksdb.Store):
+    """Restores RocksDB from a changelog in the versioned format of `changelog`."""
+
     def apply_changelog_batch(self, batch: Iterable["EventT[Any]"], *_: Any, **__: Any) -> None:
-        """The records were restored as they were fetched. These only say how far that has come."""
+        """Record only how far recovery has come. `restore` applied the records when fetched."""
         for message in (event.message for event in batch):
             self.set_persisted_offset(message.tp, message.offset)
 
     def restore(self, partition: int, changes: list[Change]) -> None:
+        """Write changelog records to a partition's database, keeping the highest versions."""
         db = self._db_for_partition(partition)
         _write(db, changelog.fold(changes, db.get))
 
@@ -128,9 +137,10 @@ def _write(db: Any, folded: Mapping[bytes, bytes | None]) -> None:
 
 
 class Table(faust.Table[bytes, bytes]):
-    """Faust's table, read and written a partition at a time, in the form of `changelog`."""
+    """Adapts Faust's table to the format of `changelog`, and to access by partition."""
 
     def partition_store(self, partition: int) -> PartitionStore:
+        """Return a handle on the local database of one partition."""
         return PartitionStore(cast(_Store, self.data), partition)
 
     def _new_store(self) -> _Store:
@@ -138,7 +148,7 @@ class Table(faust.Table[bytes, bytes]):
 
 
 class _Daemon(mode.threads.WorkerThread):
-    """A consumer that waits for a lost broker must not keep the process from ending."""
+    """Makes the consumer's thread a daemon, so that waiting for a lost broker cannot block exit."""
 
     def __init__(self, service: Any) -> None:
         super().__init__(service)
@@ -146,6 +156,8 @@ class _Daemon(mode.threads.WorkerThread):
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    """Runs Faust's consumer with the worker's options, and loses no fetch to a rebalance."""
+
     Worker = _Daemon
 
     def _create_worker_consumer(self, transport: Any) -> aiokafka.AIOKafkaConsumer:
@@ -159,7 +171,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
     async def _fetch_records(
         self, consumer: Any, active_partitions: set[TP], *arguments: Any, **options: Any
     ) -> Any:
-        """A fetch that outlasts a rebalance puts back what it took, which Faust would drop."""
+        """Fetch records. If a rebalance came meanwhile, seek back, since Faust would drop them."""
         rebalances = self.app.rebalancing_count
         # Faust only leaves paused partitions unread, and aiokafka would still fetch them.
         assigned = consumer.assignment()
@@ -173,11 +185,13 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
         return {}
 
     def verify_event_path(self, now: float, tp: TP) -> None:
-        """Faust's warnings about slow commits know nothing of checkpoints."""
+        """Skip Faust's warnings about slow commits, which know nothing of checkpoints."""
 
 
 class _Consumer(driver.Consumer):
-    # The app's count of rebalances when partitions were last assigned, and last taken over.
+    """Fetches input only once the listener is ready, and restores changelogs in bulk."""
+
+    # The app's count of rebalances at the last assignment, and when `on_assigned` last returned.
     assigned_in_rebalance = ready_in_rebalance = -1
 
     def _new_consumer_thread(self) -> _ConsumerThread:
@@ -189,10 +203,10 @@ class _Consumer(driver.Consumer):
         await super().on_partitions_assigned(assigned, generation_id)
 
     def on_buffer_full(self, tp: TP) -> None:
-        """A full queue blocks the fetcher, which is all the back-pressure needed."""
+        """Do nothing. A full queue blocks the fetcher, which is all the back-pressure needed."""
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
-        # A copy: emptied while the fetch is under way, Faust's own set would mean "all".
+        # Copy the set. Faust may empty its own during the fetch, and an empty set means "all".
         wanted = set(active_partitions or ())
         # Recovery resumes the input before it has moved to the committed offsets.
         if self.ready_in_rebalance != self.app.rebalancing_count:
@@ -214,7 +228,7 @@ class _Consumer(driver.Consumer):
         return fetched or await self._placeholder_last_records(wanted)
 
     async def _placeholder_last_records(self, wanted: set[TP]) -> dict[TP, list[Any]] | None:
-        """Stand-ins for changelogs' last records, which Faust awaits though they may be gone."""
+        """Make up a changelog's last record if it is gone, since Faust would wait for ever."""
         recovery, ends = cast(_TableManager, self.app.tables).recovery, {}
         for tp, remaining in recovery.active_remaining().items():
             last = recovery.active_highwaters[tp]
@@ -230,21 +244,29 @@ class _Consumer(driver.Consumer):
 
 
 class _Assignor(partition_assignor.PartitionAssignor):
+    """Gives Faust's assignor this release's protocol name, which keeps other releases out."""
+
     @property
     def name(self) -> str:
         return GROUP_PROTOCOL
 
 
 class _Topic(faust.Topic):
+    """Stops Faust from creating topics, which the worker has already made."""
+
     async def declare(self) -> None:
-        """The worker has made its topics. Faust would start a producer of its own for that."""
+        """Do nothing. Faust would start a producer of its own to declare the topic."""
 
 
 class _Transport(driver.Transport):
+    """Makes Faust use `_Consumer`."""
+
     Consumer = _Consumer
 
 
 class _Recovery(recovery.Recovery):
+    """Recovers the tables, retries after transient errors, and then calls the listener."""
+
     async def on_recovery_completed(self, generation_id: int = 0) -> None:
         app = cast(App, self.app)
         consumer = cast(_Consumer, app.consumer)
@@ -263,7 +285,7 @@ class _Recovery(recovery.Recovery):
         consumer.ready_in_rebalance = assigned_in_rebalance
 
     async def _wait(self, coro: Any, timeout: Any = None) -> None:
-        """Outlast an absent broker. Faust takes a timeout for a shutdown, and never recovers."""
+        """Retry if the broker is away. Faust takes a timeout for a shutdown, and never recovers."""
         try:
             await super()._wait(coro)
         except (KafkaError, TimeoutError) as error:
@@ -278,6 +300,8 @@ class _Recovery(recovery.Recovery):
 
 
 class _TableManager(manager.TableManager):
+    """Makes Faust use `_Recovery`."""
+
     @property
     def recovery(self) -> recovery.Recovery:
         if self._recovery is None:
@@ -286,11 +310,17 @@ class _TableManager(manager.TableManager):
 
 
 class App(faust.App):
-    """Its topics must have `acks=False`: nothing is committed but by `commit_offset`."""
+    """Adapts the Faust app so that only checkpoints commit offsets, and no input is lost.
+
+    Its topics must have `acks=False`, so that nothing but `commit_offset` commits. Set
+    `partition_listener` before starting it.
+    """
 
     partition_listener: PartitionListener
 
     class BootStrategy(base.BootStrategy):
+        """Starts Faust without its producer, since the worker writes through `Outbox`."""
+
         enable_kafka_producer = False
 
     def __init__(self, group: str, consumer_options: Mapping[str, Any], **settings: Any) -> None:
@@ -302,22 +332,26 @@ class App(faust.App):
         super().__init__(group, broker=brokers, env={}, **settings)
 
     async def commit_offset(self, tp: TP, offset: int) -> None:
-        """The broker refuses a worker that has lost its partitions, which does no harm."""
+        """Commit the group's offset. If the partition is lost, the broker harmlessly refuses."""
         await cast(_Consumer, self.consumer)._commit({tp: offset})
 
     async def committed_offset(self, tp: TP) -> int | None:
+        """Return the group's committed offset in a partition, or None if it has none."""
         thread = cast(_Consumer, self.consumer)._thread
         return cast(int | None, await thread.call_thread(thread._ensure_consumer().committed, tp))
 
     async def leave_group(self) -> None:
-        """So that the others take over at once. Faust's own shutdown has nothing else to add."""
+        """Leave the consumer group, so that the other workers take over at once.
+
+        Faust's own shutdown has nothing else to add.
+        """
         thread = cast(_Consumer, self.consumer)._thread
         if thread._consumer and thread._consumer._coordinator:
             leaving = thread._consumer._coordinator.close()
             await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(leaving, thread.thread_loop))
 
     def failure(self) -> BaseException | None:
-        """Why Faust has stopped working, if it has. It does not always notice by itself."""
+        """Return the error that has stopped Faust, or None. Faust does not always notice one."""
         thread = cast(_Consumer, self.consumer)._thread
         services = self, self.tables.recovery, self._fetcher, thread  # type: ignore[attr-defined]
         crash = next((service.crash_reason for service in services if service.crash_reason), None)

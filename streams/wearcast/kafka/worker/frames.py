@@ -1,6 +1,9 @@
-"""Frames: the records of the inner topics, each packing the input of many assets.
+"""Defines frames, the Kafka records that carry input from one stage to the next.
 
-Faust spends some hundred microseconds on a record, so it never sees a single reading.
+Faust spends some hundred microseconds on a record, so it is never given a single reading. A frame
+packs the input of many assets instead. It is a format byte followed by a MessagePack array of
+pieces. A piece is one block of input with its address: a monitor and an asset, or a batch of
+assets.
 """
 
 from collections.abc import Iterator
@@ -25,37 +28,41 @@ from wearcast.engine.stages.messages import (
 from wearcast.errors import StateError
 from wearcast_models.arrays import Flags
 
-# Format 1 had no crowds.
+# Format 1 had no asset batches.
 FRAME_FORMAT: Final = 2
 # No frame or changelog value is much larger, which leaves room under Kafka's default of 1 MB.
 MAX_RECORD_BYTES: Final = 256 * 1024
-# A larger crowd is cut into shares of about this size, which leaves room for uneven members.
+# A larger batch is split into batches of about this size, which leaves room for uneven assets.
 _SUB_BATCH_BYTES = MAX_RECORD_BYTES * 7 // 8
-# A piece's place in its frame is kept in this many bits.
+# A piece's version is `(frame offset << INDEX_BITS) + index in the frame`.
 INDEX_BITS: Final = 16
 
-# What passes between assets and their farms, within the track stage.
+# These blocks pass between assets and their farms, within the track stage.
 FarmBlock: TypeAlias = FarmReport | FarmAnswer | Watermark
 Block: TypeAlias = Readings | Event | Features | Notice | Snapshot | FarmBlock
 
 
 class Fragment(msgspec.Struct, tag=True, array_like=True):
-    """Part of a block that is too large for one frame."""
+    """Carries part of the encoding of a block that is too large for one frame."""
 
     content: bytes
     is_last: bool
 
 
 class Piece(msgspec.Struct, array_like=True, gc=False):
-    """One block for one monitor of one asset.
+    """Addresses one block of input to one monitor's asset, and says where the block came from.
 
-    For an asset and a `source`, `(position, part)` only rises, and is the same whenever the block
-    is sent again. That is how a stage knows redelivery. From ingest, the source is a partition of
-    `readings`, `epoch` tells that topic from an earlier one of its name (0 if unknown), and the
-    position is the block's last offset. From a stage, it is the place of the piece that caused it.
-    The source is then 0, or within the track stage -1 less the sender's partition.
+    A stage recognises redelivery by `(position, part)`. For one asset and `source` that pair only
+    rises, and it is the same whenever the block is sent again. `part` numbers the pieces that share
+    a position.
 
-    One that holds a crowd stands for its `unbatch`, and takes a place in its frame for each.
+    - From ingest, `source` is an input partition and `position` is the block's last offset there.
+      `epoch` tells that topic from an earlier one of the same name, and is 0 if unknown.
+    - From a stage, `position` is the version of the piece that caused this one. `source` is 0, or
+      -1 minus the sender's partition for messages between assets and farms.
+
+    A piece that holds an `AssetBatch` stands for one piece per asset (see `unbatch`), and takes up
+    that many indices in its frame.
     """
 
     monitor: str
@@ -69,7 +76,10 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
 
 
 def unbatch(piece: Piece, selected: Flags | None = None) -> Iterator[tuple[int, Piece]]:
-    """The pieces that it stands for, or those flagged, each with its number among them."""
+    """Yield a piece for each asset of a batch, or each `selected` one, with its index in the batch.
+
+    A piece that holds no batch is yielded as it is, with index 0.
+    """
     if not isinstance(asset_batch := piece.block, AssetBatch):
         yield 0, piece
         return
@@ -80,7 +90,7 @@ def unbatch(piece: Piece, selected: Flags | None = None) -> Iterator[tuple[int, 
 
 
 class FrameWriter:
-    """Packs pieces, in order, into frames for one partition."""
+    """Packs pieces, in order, into frames of bounded size for one partition."""
 
     def __init__(self) -> None:
         self.size_bytes = 0
@@ -90,7 +100,11 @@ class FrameWriter:
         self._free_bytes = MAX_RECORD_BYTES
 
     def add(self, piece: Piece) -> int:
-        """Return how many parts the piece took: one, unless it had to go in fragments."""
+        """Append a piece, and return how many `part` numbers it used.
+
+        That is one, unless the block was too large for a frame and was cut into fragments. A batch
+        that is too large is split into smaller batches.
+        """
         encoded = self._encode(piece)
         if len(encoded) <= MAX_RECORD_BYTES:
             self._append(encoded)
@@ -106,6 +120,7 @@ class FrameWriter:
         return len(contents)
 
     def take(self) -> list[bytes]:
+        """Return the frames of all pieces added so far, and start afresh."""
         self._close_frame()
         frames, self._frames, self.size_bytes = self._frames, [], 0
         return frames
@@ -146,14 +161,17 @@ _decode_block = make_decoder(Block).decode
 
 
 def read_frame(frame: bytes) -> list[Piece]:
-    """As `read_batched_pieces`, with a piece for each member of a crowd."""
+    """Decode a frame into one piece per asset. It raises as `read_batched_pieces` does."""
     return [
         asset_piece for piece in read_batched_pieces(frame) for _, asset_piece in unbatch(piece)
     ]
 
 
 def read_batched_pieces(frame: bytes) -> list[Piece]:
-    """Raise `ValueError` for anything that is no frame."""
+    """Decode a frame into its pieces, leaving asset batches whole.
+
+    Raise `ValueError` if the bytes are not a frame, and `StateError` if its format is newer.
+    """
     if len(frame) < 2 or frame[1] != _MSGPACK_ARRAY:
         raise ValueError("it has no frame header")
     if frame[0] > FRAME_FORMAT:
@@ -166,11 +184,12 @@ def read_batched_pieces(frame: bytes) -> list[Piece]:
 
 
 def join_fragments(contents: list[bytes]) -> Block:
+    """Decode a block from the contents of all its fragments, in order."""
     block: Block = _decode_block(b"".join(contents))
     return block
 
 
 def split_bytes(content: bytes) -> list[bytes]:
-    """Into parts that each fit a record. Empty content gives one empty part."""
+    """Split the content into parts that each fit a record. Empty content gives one empty part."""
     starts = range(0, len(content) or 1, MAX_RECORD_BYTES)
     return [content[start : start + MAX_RECORD_BYTES] for start in starts]

@@ -1,4 +1,8 @@
-"""Turns one poll of `readings` into frames for the condition stage."""
+"""Packs decoded input into frames for the condition stage, partitioned by asset.
+
+After a restart, the same messages may be read in different polls. Readings are therefore cut into
+pieces only at points that let the stage tell which of them it has already applied.
+"""
 
 import heapq
 import zlib
@@ -18,7 +22,10 @@ PartitionT = TypeVar("PartitionT", bound=Partition)
 
 
 def partition_of(asset: str, partitions: int) -> int:
-    """Part of the stored format: an asset's state lives where this says."""
+    """Return the inner partition that holds an asset's state.
+
+    This is part of the stored format, and must never change.
+    """
     return zlib.crc32(asset.encode()) % partitions
 
 
@@ -27,7 +34,11 @@ def make_frames(
     epochs: Mapping[PartitionT, int],
     partitions: int,
 ) -> dict[int, list[bytes]]:
-    """`polled` and `epochs` are by partition of `readings`; the result is by inner partition."""
+    """Pack one round of decoded input into frames, and return them by inner partition.
+
+    `polled` and `epochs` are keyed by input partition. `partitions` is the number of inner ones. An
+    asset that came on several input partitions has its messages merged by time.
+    """
     writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
     shared, sources = _assets_with_several_sources(polled.values()), []
     for source, arrivals in polled.items():
@@ -50,7 +61,6 @@ def make_frames(
 
 
 def _assets_with_several_sources(sources: Collection[Sequence[Arrival]]) -> set[str]:
-    """The assets that have come from more than one source."""
     counts: Counter[str] = Counter()
     for arrivals in sources if len(sources) > 1 else ():
         named = (
@@ -68,7 +78,10 @@ def _by_partition(asset_batch: AssetBatch, partitions: int) -> Iterator[tuple[in
 
 
 def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterator[Piece]:
-    """A piece holds whole messages, or one part of one message that is cut alike in every poll."""
+    """Yield the pieces for one source's deliveries.
+
+    A piece holds either whole messages, or one part of one message that is cut alike in every poll.
+    """
     latest: dict[tuple[str, str], Piece] = {}
     for monitor, asset, whole in deliveries:
         key = monitor.name, asset
@@ -86,6 +99,10 @@ def _pieces(deliveries: list[Delivery], source: Partition, epoch: int) -> Iterat
 
 
 def _cut_at_messages(block: Readings, begun_offset: int) -> Iterator[Readings]:
+    """Cut a block into bounded ones, between messages wherever possible.
+
+    `begun_offset` is the offset of a message whose first rows are already in an earlier piece.
+    """
     offsets, start = block.positions, 0
     while start < len(offsets):
         stop = min(start + MAX_BLOCK_ROWS, len(offsets))
@@ -98,7 +115,7 @@ def _cut_at_messages(block: Readings, begun_offset: int) -> Iterator[Readings]:
 
 
 def _merged(sources: list[Iterator[Piece]]) -> Iterator[Piece]:
-    """Where an asset's messages came on several partitions, interleave them by their times."""
+    """Yield all sources' pieces, interleaving an asset's messages from several sources by time."""
     by_asset: dict[tuple[str, str], dict[Partition, list[Piece]]] = {}
     for pieces in sources:
         for piece in pieces:
@@ -115,7 +132,7 @@ def _merged(sources: list[Iterator[Piece]]) -> Iterator[Piece]:
 
 
 def _messages(pieces: list[Piece]) -> Iterator[tuple[float, Piece, int, int]]:
-    """Each message's first time, its piece, and its rows there."""
+    """Yield each message's first time, its piece, and the start and stop of its rows there."""
     for piece in pieces:
         block = piece.block
         if isinstance(block, Event):

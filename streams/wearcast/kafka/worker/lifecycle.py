@@ -1,4 +1,8 @@
-"""Puts a worker together, runs it until it is told to stop, and ends it in good order."""
+"""Puts a worker together, runs it until it is told to stop, and shuts it down in good order.
+
+A worker does not try to repair itself after a transient Kafka error. It replaces its own process,
+and recovers from the last checkpoint as it would after a crash.
+"""
 
 import asyncio
 import contextlib
@@ -37,7 +41,7 @@ from wearcast.kafka.worker.status import WorkerStatus
 
 _log = logging.getLogger(__name__)
 
-# Kubernetes allows 30 s by default.
+# Kubernetes kills a process 30 s after SIGTERM by default.
 _STOP_TIMEOUT_S = 25.0
 _RESTART_PAUSE_S = 1.0
 _REBALANCE_TIMEOUT_MS = 60_000
@@ -53,7 +57,7 @@ _AUTHORIZATION_ERRORS = (
 
 @dataclass(frozen=True)
 class WorkerOptions:
-    """The options of `wearcast worker`, which explains them."""
+    """Holds the command-line options of `wearcast worker`, whose `--help` explains each."""
 
     data_dir: Path
     listen: str
@@ -70,13 +74,17 @@ class WorkerOptions:
 
 
 def run_worker(monitors: Sequence[Monitor], connection: Connection, options: WorkerOptions) -> None:
-    """Return after SIGTERM or SIGINT."""
+    """Run a worker for these monitors until SIGTERM or SIGINT.
+
+    A transient Kafka error restarts the process. An error that the operator must mend is raised as
+    a `WearcastError` that says how.
+    """
     for monitor in monitors:
         _ = monitor.kind  # A missing model is reported before anything is joined.
     on_sigterm = signal.getsignal(signal.SIGTERM)
     gc.freeze()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    # Not `asyncio.run`, which at its end would wait for clients that wait for a broker.
+    # `asyncio.run` will not do: at its end it would wait for clients that wait for a broker.
     loop = asyncio.new_event_loop()
     asyncio.set_event_loop(loop)
     try:
@@ -105,15 +113,15 @@ def run_worker(monitors: Sequence[Monitor], connection: Connection, options: Wor
         signal.signal(signal.SIGTERM, on_sigterm)
         _restart_process(error)
     finally:
-        # What the abandoned clients say as they are collected would bury the cause.
+        # The abandoned clients log errors as they are collected, which would bury the cause.
         logging.disable(logging.CRITICAL)
 
 
 def _restart_process(cause: Exception) -> NoReturn:
-    """Recover as from any crash, but as the same process, so that no supervisor is needed."""
+    """Run the same command again under the same process id, so that no supervisor is needed."""
     _log.error("Lost its place in Kafka (%r). Starting again from the last checkpoint.", cause)
     time.sleep(_RESTART_PAUSE_S)
-    # Kept for the command's next handler, since process 1 ignores a signal that has none.
+    # Keep SIGTERM pending until the new program has a handler. Process 1 would ignore it otherwise.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
@@ -121,7 +129,7 @@ def _restart_process(cause: Exception) -> NoReturn:
 def _choose_input(
     monitors: Sequence[Monitor], connection: Connection, options: WorkerOptions
 ) -> InputConfig:
-    """The topics of the options and of all monitors. A start in the options comes first."""
+    """Combine the input topics of the options and all monitors. The options' start wins."""
     settings = [monitor.input_settings for monitor in monitors]
     wanted = [*options.topics, *(topic for given in settings for topic in given.topics)]
     starts = (
@@ -135,6 +143,8 @@ def _choose_input(
 
 
 class _Worker:
+    """Owns the tasks of one worker process: ingest, the stage agents and the HTTP server."""
+
     def __init__(
         self, monitors: Sequence[Monitor], connection: Connection, options: WorkerOptions
     ) -> None:
@@ -148,6 +158,7 @@ class _Worker:
         self._tasks: list[asyncio.Task[Any]] = []
 
     async def run(self) -> None:
+        """Serve HTTP and work until a signal or a failure, then wait for a last checkpoint."""
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stop_requested.set)
         options = self._options
@@ -183,7 +194,7 @@ class _Worker:
             await producer.start()
             sizes = options.partitions, options.readings_partitions, options.replication
             topics = await prepare_topics(connection, admin, producer, *sizes)
-            # Named after the layout, so that tables of another cluster or prefix are never opened.
+            # The name has the layout's id, so tables of another cluster or prefix are never opened.
             root = options.data_dir / f"{connection.prefix}-{topics.layout.id}"
             with claim_directory(root) as directory:
                 consumer_options = self._consumer_options()
@@ -244,7 +255,10 @@ class _Worker:
         }
 
     async def _until_one_ends(self, *coroutines: Coroutine[Any, Any, Any]) -> None:
-        """The others are left to run: cancelled, one could leave a checkpoint half written."""
+        """Run the coroutines until one ends, and raise its error if it has one.
+
+        The others are left to run, since cancelling one could leave a checkpoint half written.
+        """
         self._tasks += map(asyncio.create_task, coroutines)
         done, _ = await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
         for task in done:
@@ -252,7 +266,7 @@ class _Worker:
 
 
 async def _propagate_failure(task: "asyncio.Task[Any]") -> None:
-    """Ends only if the task raises."""
+    """Raise the task's error if it fails. Otherwise wait for ever."""
     with contextlib.suppress(asyncio.CancelledError):
         await task
     await asyncio.Event().wait()

@@ -1,4 +1,7 @@
-"""Sends records in order, and says when the broker has them."""
+"""Sends a worker's output to Kafka in order, and says when the broker has it.
+
+Putting output in never blocks. Each partition has a queue, which a background task sends.
+"""
 
 import asyncio
 import functools
@@ -18,9 +21,10 @@ _KeyValue = tuple[bytes | None, bytes | None]
 
 
 class Outbox:
-    """Each partition has one batch under way at most, so a failure never leaves a hole in it.
+    """Queues frames, public records and changelog records, and sends each partition's in order.
 
-    A failure is final: every later `flush` raises it.
+    A partition has at most one batch in flight, so a failure never leaves a gap in it. A failure is
+    final: every later `flush` raises it.
     """
 
     def __init__(self, producer: AIOKafkaProducer, topics: Topics, status: WorkerStatus) -> None:
@@ -30,11 +34,16 @@ class Outbox:
         self._queued_bytes = 0
 
     def put_frames(self, topic: str, frames: Mapping[int, list[bytes]]) -> None:
+        """Queue frames, given by partition, for a stage's input topic."""
         for partition, partition_frames in frames.items():
             self._put(topic, partition, [(None, frame) for frame in partition_frames])
 
     def put_records(self, records: Iterable[Record]) -> None:
-        """Keyed by asset, on the partition that Kafka's own producer would choose."""
+        """Queue forecasts, alarms and rejections for their topics, and count them in the status.
+
+        A record is keyed by its asset, and goes to the partition that Kafka's own producer would
+        choose.
+        """
         status = self._status
         for record in records:
             topic = self._topics.named(record.channel)
@@ -48,16 +57,17 @@ class Outbox:
                 status.alarms[record.fields["rule"], record.fields["state"]] += 1
 
     async def write_changes(self, topic: str, partition: int, changes: Sequence[_KeyValue]) -> int:
-        """Return the offset of the last, once the broker has them all."""
+        """Send one or more key-value pairs. Return the last offset once the broker has them."""
         self._status.changelog_bytes += self._put(topic, partition, changes)
         return await asyncio.shield(self._senders[topic, partition])
 
     async def wait_for_room(self) -> None:
+        """Apply back-pressure: flush if too many bytes are queued."""
         if self._queued_bytes > _MAX_QUEUED_BYTES:
             await self.flush()
 
     async def flush(self) -> None:
-        """Return once the broker has all that was put before this call."""
+        """Wait until the broker has all that was queued before this call."""
         await asyncio.shield(asyncio.gather(*self._senders.values()))
 
     def _put(self, topic: str, partition: int, records: Sequence[_KeyValue]) -> int:
@@ -77,7 +87,7 @@ class Outbox:
     async def _send(
         self, topic: str, partition: int, previous_sender: "asyncio.Task[int] | None"
     ) -> int:
-        """Send what has gathered by the time that the sender before this one is done."""
+        """Wait for the previous sender, then send the partition's queue. Return the last offset."""
         if previous_sender:
             await previous_sender
         queue = self._queues.pop((topic, partition))

@@ -1,4 +1,4 @@
-"""A read-only view of the assets whose partitions this worker owns."""
+"""Gives the metrics and the HTTP server a read-only view of this worker's assets."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -11,8 +11,10 @@ from wearcast.kafka.worker.status import AssetView
 
 
 class OwnedAssets:
+    """Implements `AssetViews` by reading the tables of the partitions that this worker owns."""
+
     def __init__(self, monitors: Mapping[str, Monitor]) -> None:
-        # By stage and partition. The agents keep it up to date.
+        # The hosts, by stage and partition. `StageAgents` keeps this up to date.
         self.hosts: dict[StageName, dict[int, StageHost]] = {stage: {} for stage in STAGES}
         self._monitors = monitors
 
@@ -21,6 +23,7 @@ class OwnedAssets:
             yield from self._views(partition, host.table.peek_keys())
 
     def find(self, asset: str) -> list[AssetView]:
+        """Return a view of the asset for each monitor that watches it on this worker."""
         keys = [(name, asset) for name in self._monitors]
         owned = self.hosts["condition"].copy()
         return [view for partition in owned for view in self._views(partition, keys)]

@@ -1,4 +1,8 @@
-"""Keeps workers apart that could not read each other's frames and states."""
+"""Keeps workers of incompatible releases from running together.
+
+Such workers could not read each other's frames and states. Each release therefore names its format
+in the consumer group's protocol, and a worker waits until no other protocol is in use.
+"""
 
 import asyncio
 import contextlib
@@ -11,7 +15,8 @@ from aiokafka.admin import AIOKafkaAdminClient
 
 from wearcast.kafka.worker.status import WorkerStatus
 
-# Kafka lets no member into a group whose members have another. Change it with those formats.
+# Kafka lets no consumer join a group whose members use another protocol. Change this name whenever
+# the format of frames or states changes.
 GROUP_PROTOCOL: Final = "wearcast-2"
 
 _RETRY_PAUSE_S = 1.0
@@ -22,7 +27,10 @@ _log = logging.getLogger(__name__)
 async def wait_for_other_releases(
     admin: AIOKafkaAdminClient, groups: Sequence[str], status: WorkerStatus
 ) -> None:
-    """They go on watching the fleet meanwhile."""
+    """Wait until no worker of another release is in these consumer groups.
+
+    Those workers go on watching the fleet meanwhile.
+    """
     while {await _protocol_in_use(admin, group) for group in groups} - {"", GROUP_PROTOCOL}:
         if "release" not in status.not_ready_reasons:
             status.not_ready_reasons["release"] = "workers of another release are running"
@@ -36,7 +44,11 @@ async def wait_for_other_releases(
 
 
 async def _protocol_in_use(admin: AIOKafkaAdminClient, group: str) -> str:
-    """Empty if unknown, as in a rebalance. Joining then fails, and the worker starts again."""
+    """Return the protocol of the group's members, or "" if it has none or that is unknown.
+
+    It is unknown during a rebalance. If it then proves to be another, joining fails and the worker
+    restarts.
+    """
     with contextlib.suppress(errors.KafkaError, OSError):
         (reply,) = await admin.describe_consumer_groups([group])
         (described,) = reply.to_object()["groups"]

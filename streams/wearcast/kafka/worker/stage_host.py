@@ -1,4 +1,14 @@
-"""Runs one stage for one partition, applying every piece exactly once. It knows no broker."""
+"""Runs one stage for one partition, applying every piece of input exactly once.
+
+Kafka may deliver a frame again after a crash, and the stage before may send a piece again in a new
+frame. Two checks catch these. A piece's *version* is its frame's offset and its index in the frame,
+and a state skips versions up to its own. A state also remembers the position of the last piece from
+each source, and skips positions up to that.
+
+A call that may take long, such as a model fit, is not made in line. Its asset waits, with its later
+pieces queued, while other assets go on. The host does no I/O with Kafka: its caller sends the
+output.
+"""
 
 import functools
 import time
@@ -45,14 +55,15 @@ from wearcast.kafka.worker.status import WorkerStatus
 
 _MAX_OUTPUT_BYTES = 4 * 2**20
 _MAX_OUTPUT_RECORDS = 2000
+# An estimate of the memory that a queued piece takes, beside its rows.
 _WAITING_PIECE_BYTES = 600
 
-# The new state, the next stage's input, and records.
+# What a stage call returns: the new state, blocks for the next stage, and public records.
 StageResult: TypeAlias = tuple[Any, Sequence[Block], Sequence[Record]]
 
 
 class StageOutput(NamedTuple):
-    """Frames for the same partition of the next stage, and records for the public topics."""
+    """Holds a stage's output: frames for the next stage's same partition, and public records."""
 
     frames: list[bytes]
     records: list[Record]
@@ -77,7 +88,12 @@ _STAGES: dict[StageName, Callable[[Monitor, str, Any, Any], StageResult]] = {
 
 
 class StageHost:
-    """Output must have reached the broker before the next checkpoint is stored."""
+    """Applies the frames of one partition to one stage's states, skipping input seen before.
+
+    The caller must send all output before it commits `checkpoint`. Only one thread at a time may
+    change a host. `partitions` is the number of inner partitions, by which farm messages are
+    routed. The constructor raises `StateError` if the stored states do not fit the monitors.
+    """
 
     def __init__(
         self,
@@ -92,7 +108,7 @@ class StageHost:
         self.table.check_compatible()
         self.checkpoint = Checkpoint(self.table, store)
         self.next_offset = self.checkpoint.stored_offset
-        # Assets whose first piece here takes long, with the later ones queued behind it.
+        # The queued versions and pieces of each waiting asset. The first one needs a long call.
         self.waiting: dict[Key, deque[tuple[int, Piece]]] = {}
         self.waiting_bytes = 0
         self._first_waiting_offsets: dict[Key, int] = {}
@@ -105,9 +121,9 @@ class StageHost:
         )
         self._records: list[Record] = []
         self._now = 0.0
-        # What goes back into the track stage, by partition; and the farms that assets wait for.
         self._partitions = partitions
         self._loopback_writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
+        # The farms in this partition that an asset is waiting for.
         self.awaited_farms = {
             key for key in self.table.stored_farms() if self.farm_state(key).is_waited_for
         }
@@ -116,7 +132,10 @@ class StageHost:
         )
 
     def apply(self, frame: bytes, offset: int) -> Iterator[StageOutput]:
-        """Work through the frame at `next_offset`, pausing whenever much output has built up."""
+        """Apply the frame at `next_offset`, and yield its output in portions of bounded size.
+
+        The work happens as the iterator is consumed. A malformed frame gives a rejection record.
+        """
         self._now = time.time()
         try:
             pieces = read_batched_pieces(frame)
@@ -125,7 +144,7 @@ class StageHost:
             reason = f"only workers may write to the input of the {self._stage} stage ({error})"
             text = frame[:200].decode(errors="replace")
             self._records.append(make_rejection("bad_frame", reason, self._partition, offset, text))
-        # States grow by about as much as they are given, which only a checkpoint measures.
+        # Estimate that states grow by the size of their input, until a checkpoint measures them.
         self.table.cached_bytes += len(frame) if self._state_grows_with_input else 0
         if frame == CHECKPOINT_REQUEST:
             self.checkpoint.request(offset)
@@ -143,14 +162,17 @@ class StageHost:
         yield self._take_output()
 
     def prepare_long_call(self, key: Key) -> Callable[[], StageResult]:
-        """The call that a waiting asset needs. It works on a copy, so any thread may make it."""
+        """Return the slow stage call that a waiting asset needs, such as a model fit.
+
+        The call works on a copy of the state, so any thread may make it.
+        """
         entry, piece = self.table.entry(key), self.waiting[key][0][1]
         state = entry.state and self.table.copy_state(key, entry.state)
         block = _unapplied(entry, piece)
         return functools.partial(self._run, self._monitors[key[0]], key[1], state, block)
 
     def finish_long_call(self, key: Key, result: StageResult) -> Iterator[StageOutput]:
-        """Take that call's result, and go on with the pieces that waited for it."""
+        """Record a long call's result, apply the pieces queued behind it, and yield the output."""
         self._now = time.time()
         queue, entry = self.waiting.pop(key), self.table.entry(key)
         version, piece = queue[0]
@@ -168,15 +190,19 @@ class StageHost:
 
     @property
     def applied_offset(self) -> int:
-        """Stops short of any frame that a waiting asset still needs."""
+        """All frames before this offset are fully applied. A waiting asset holds it back."""
         return min(self._first_waiting_offsets.copy().values(), default=self.next_offset)
 
     def take_loopback_frames(self) -> dict[int, list[bytes]]:
-        """Frames for this stage itself, by partition. They belong to the output just yielded."""
+        """Remove and return the frames between assets and their farms, by partition.
+
+        These go back into the track stage's own input. Send them with the output just yielded.
+        """
         writers, self._loopback_writers = self._loopback_writers, defaultdict(FrameWriter)
         return {partition: writer.take() for partition, writer in writers.items()}
 
     def farm_state(self, key: Key) -> FarmState:
+        """Return the state of a farm, which the track stage keeps in its table among the assets."""
         state: FarmState = self.table.entry(key).state
         return state
 
@@ -186,7 +212,7 @@ class StageHost:
         self._record_result(entry, version, piece, None, (entry.state, [notice], ()))
 
     def _try_apply(self, key: Key, version: int, piece: Piece) -> bool:
-        """Deal with the piece, unless that may take long."""
+        """Apply, skip or reject the piece. Return False, with nothing done, if it may take long."""
         monitor = self._monitors.get(piece.monitor)
         if self._stage == "forecast" and self._unwatch(key, version, piece):
             return True
@@ -213,7 +239,7 @@ class StageHost:
         return True
 
     def _unwatch(self, key: Key, version: int, piece: Piece) -> bool:
-        """Resolve the alarms of an asset that is no longer watched. Return whether that is all."""
+        """Resolve an unwatched asset's alarms. Return whether the piece needs nothing more."""
         is_request = isinstance(piece.block, Notice) and piece.block.name == "unwatched"
         why = why_unwatched(self._monitors, key)
         if why and version > (entry := self.table.entry(key)).version and entry.state:
@@ -224,6 +250,7 @@ class StageHost:
     def _record_result(
         self, entry: TableEntry, version: int, piece: Piece, block: object, result: StageResult
     ) -> None:
+        """Put a stage call's new state into the entry, mark the piece applied, and queue output."""
         state, blocks, records = result
         entry.state, entry.version, entry.handle = state, version, None
         header = entry.header
@@ -291,10 +318,13 @@ class StageHost:
 
 
 def _unapplied(entry: TableEntry, piece: Piece) -> Block | Fragment | AssetBatch | None:
-    """What is new in the piece. After a restart, ingest may have cut its blocks elsewhere."""
+    """Return the part of the piece's block that the entry has not applied, or None.
+
+    After a restart, ingest may cut its blocks elsewhere, so a block can be partly new.
+    """
     block = piece.block
     applied = entry.header.last_applied.get(piece.source)
-    # A clearance comes from no piece, and does no harm twice.
+    # A watermark has no position, since no piece caused it. Applying it twice does no harm.
     if applied is None or isinstance(block, Watermark):
         return block
     epoch, position, part = applied

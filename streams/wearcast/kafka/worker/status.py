@@ -1,4 +1,4 @@
-"""What a running worker shows of itself to its metrics and its HTTP server."""
+"""Holds what a running worker shows of itself to its metrics, its log and its HTTP server."""
 
 import contextlib
 import math
@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-# A leader's election or a broker's restart takes less.
+# A longer wait for Kafka is a stall. A leader election or a broker restart takes less.
 MAX_WAIT_S = 60.0
 
 
 class AssetView(NamedTuple):
-    """One monitor's view of one asset, as its state holds it."""
+    """Holds one monitor's latest forecast and open alarms for one asset, read from its state."""
 
     monitor: str
     asset: str
@@ -21,7 +21,8 @@ class AssetView(NamedTuple):
     # The JSON of the last forecast, and of the record that fired each open alarm, by rule.
     latest: bytes | None
     open_alarms: dict[str, bytes]
-    # The time of the newest reading accepted, in ticks; seconds since 1970 if `stamped`.
+    # The time of the newest reading accepted, in ticks. `stamped` says that the asset's times are
+    # timestamps, in seconds since 1970, and not plain numbers.
     last_reading_time: float | None
     stamped: bool
     # When a worker last accepted a newer reading of it, in seconds since 1970.
@@ -29,26 +30,29 @@ class AssetView(NamedTuple):
 
 
 class AssetViews(Protocol):
-    """The assets of the partitions that the worker owns now. Safe to use from any thread."""
+    """Lists the assets of the partitions that the worker owns now. Any thread may use it."""
 
     def __iter__(self) -> Iterator[AssetView]:
-        """Lazily, from disk for the most part: the fleet need not fit in memory."""
+        """Yield the views lazily, mostly from disk, so the fleet need not fit in memory."""
 
     def find(self, asset: str) -> list[AssetView]:
-        """A view for each monitor that has this asset."""
+        """Return a view of the asset for each monitor that has it."""
 
 
 @dataclass
 class WorkerStatus:
-    """Counts are since the process started. Another thread must copy a dict before iterating."""
+    """Collects a worker's readiness, counters and gauges, which all its parts update.
+
+    Counts are since the process started. Another thread must copy a dict before iterating over it.
+    """
 
     assets: AssetViews
     # Whether the worker has joined its group, has recovered its partitions and is not stopping.
     is_ready: bool = False
     has_broker: bool = True
-    # What else keeps it from its work, in words, by the part that says so.
+    # Any other reasons why the worker is not ready, keyed by the part that gives each.
     not_ready_reasons: dict[str, str] = field(default_factory=dict)
-    # What it is waiting for Kafka to do, and since when by the monotonic clock.
+    # Each wait for Kafka: when it began, by the monotonic clock, and what it is for.
     waits: dict[object, tuple[float, str]] = field(default_factory=dict)
     partitions: tuple[int, ...] = ()
     # Every partition of the input topics that exist, whichever worker reads it.
@@ -74,7 +78,7 @@ class WorkerStatus:
     rebalances: int = 0
 
     def not_ready_reason(self) -> str | None:
-        """Why assets may be going unwatched, if there is a reason. Safe from any thread."""
+        """Return why assets may be going unwatched, or None if all is well. This is thread-safe."""
         if not self.has_broker:
             return "Kafka is out of reach"
         reasons = [
@@ -85,6 +89,7 @@ class WorkerStatus:
         return next(filter(None, reasons), None)
 
     def stall_reason(self) -> str | None:
+        """Describe the oldest wait for Kafka if it has lasted over `MAX_WAIT_S`, or return None."""
         since, what = min(self.waits.copy().values(), default=(math.inf, ""))
         if time.monotonic() - since < MAX_WAIT_S:
             return None
@@ -92,7 +97,11 @@ class WorkerStatus:
 
     @contextlib.contextmanager
     def waiting_to(self, what: str) -> Iterator[None]:
-        """Clients retry for ever, as when a partition has too few replicas in sync."""
+        """Register a wait for Kafka to do `what`, so that a long one shows as a stall.
+
+        The clients retry for ever without an error, as when a partition has too few replicas in
+        sync.
+        """
         self.waits[token := object()] = time.monotonic(), what
         try:
             yield

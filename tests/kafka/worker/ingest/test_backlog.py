@@ -1,4 +1,4 @@
-"""Several partitions' backlogs, let through side by side."""
+"""Tests that the backlogs of several partitions are aligned by time."""
 
 import math
 import random

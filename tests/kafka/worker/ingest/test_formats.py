@@ -1,4 +1,4 @@
-"""Other people's formats, from a real topic to readings and alarms."""
+"""Tests other systems' message formats, from a real topic to readings and alarms."""
 
 import asyncio
 import csv
@@ -48,7 +48,7 @@ def avro_schema(*values):
 
 
 def as_avro(registry, topic, schema, readings, login=None):
-    """By Confluent's own serializer."""
+    """Encode the readings with Confluent's own serializer."""
     options = {"url": registry.url} | ({"basic.auth.user.info": login} if login else {})
     serialize = AvroSerializer(SchemaRegistryClient(options), schema)
     return [serialize(each, SerializationContext(topic, MessageField.VALUE)) for each in readings]
@@ -136,7 +136,7 @@ SCHEMAS = (
 
 @pytest.fixture(scope="module")
 def plant(apache_kafka, tmp_path_factory):
-    """One prefix and one registry for all the shapes."""
+    """Provide one prefix and one schema registry for all the shapes."""
     prefix, folder = f"test-{uuid.uuid4().hex[:10]}", tmp_path_factory.mktemp("shapes")
     with MockRegistry() as registry:
         for schema in SCHEMAS:
@@ -145,7 +145,7 @@ def plant(apache_kafka, tmp_path_factory):
 
 
 async def ingest_until(count, connection, monitors, registry):
-    """A worker's own ingest, without the seconds that a process takes to start."""
+    """Run a worker's ingest in this process until it has read `count` messages."""
     status, options = WorkerStatus(()), connection.client_options()
     async with connection.admin() as admin, AIOKafkaProducer(**options) as producer:
         topics = await prepare_topics(connection, admin, producer, 1, 1, None)

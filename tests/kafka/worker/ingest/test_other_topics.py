@@ -1,4 +1,4 @@
-"""A worker on topics that are not its own."""
+"""Tests a worker on input topics outside its prefix."""
 
 import asyncio
 import time

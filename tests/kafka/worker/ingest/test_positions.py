@@ -1,4 +1,4 @@
-"""Where a worker goes on when topics, offsets and changelogs change under it."""
+"""Tests where a worker resumes when topics, offsets and changelogs change under it."""
 
 import asyncio
 
@@ -48,7 +48,7 @@ def test_where_to_resume(identity, stored, committed, expected):
 
 def test_a_new_topic_expired_offsets_and_a_changelog_with_no_last_record(cluster, tmp_path):
     async def end_changelog_on_a_marker(last):
-        """As where the last records were compacted away, no record has the last offset."""
+        """Leave no record at the last offset, as when the last records were compacted away."""
         options = {"bootstrap_servers": cluster.address, "transactional_id": cluster.prefix}
         async with AIOKafkaProducer(**options) as producer, producer.transaction():
             await producer.send(last.topic, last.value, last.key, last.partition)

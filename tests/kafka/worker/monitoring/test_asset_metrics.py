@@ -1,4 +1,4 @@
-"""Real workers' asset metrics follow restarts, rebalances and retirements."""
+"""Tests that real workers' asset metrics follow restarts, rebalances and retirements."""
 
 from tests.kafka import fleet
 from tests.kafka.cluster import wait_for

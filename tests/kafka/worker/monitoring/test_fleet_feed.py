@@ -1,4 +1,4 @@
-"""The live page's server on real Kafka, against what real workers say of themselves."""
+"""Tests the live page's server on real Kafka, against what real workers say of themselves."""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""Metrics and JSON pages, served over made-up assets."""
+"""Tests the metrics and JSON pages, served over made-up assets."""
 
 import asyncio
 import socket

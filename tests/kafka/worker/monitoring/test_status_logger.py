@@ -1,4 +1,4 @@
-"""What a worker says of its own troubles."""
+"""Tests what a worker logs about its own status."""
 
 import asyncio
 import logging

@@ -1,7 +1,8 @@
-"""The three Faust agents, their tables, and the order in which they write.
+"""Runs the three stages as Faust agents, and follows the group's rebalances.
 
-Outputs reach the broker first, then the states that produced them, and offsets are committed last.
-A crash between any two steps therefore repeats work and never loses any.
+Each stage has an input topic, a table with a changelog, and an agent. The agent gives each frame to
+the `StageHost` of its partition, on the executor's thread, and puts the output in the outbox. Hosts
+are opened when partitions are assigned, and are checkpointed and dropped when they are revoked.
 """
 
 import asyncio
@@ -42,21 +43,22 @@ _log = logging.getLogger(__name__)
 _QUEUED_FRAMES = 32
 _MAX_WAITING_BYTES = 64 * 2**20
 _TICK_S = 0.25
-# After this long a stage sends what it has, and lets the other stages and the checkpoints in.
+# After this long a stage sends its output, and lets the other stages and the checkpoints run.
 _TIME_SLICE_S = 0.05
 _REVOKE_TIMEOUT_S = 15.0
-# There is a database for each stage and partition, and states in use are cached decoded.
+# The buffers are small: each stage and partition has a database, and `AssetTable` has the cache.
 _ROCKSDB_OPTIONS = {"write_buffer_size": 2**21, "block_cache_size": 2**20, "max_open_files": 32}
 
-# Each with its partition.
+# Each output comes with its partition.
 _Outputs: TypeAlias = Iterator[tuple[int, StageOutput]]
 
 
 class InputSkippedError(Exception):
-    """Frames were passed over. Starting again from the last checkpoint fetches them."""
+    """Signals that the consumer skipped frames. A restart from the last checkpoint fetches them."""
 
 
 def make_app(topics: Topics, consumer_options: Mapping[str, Any], directory: Path) -> App:
+    """Create the stages' Faust app, not yet started, with its tables in `directory`."""
     return App(
         topics.named("stages"),
         consumer_options,
@@ -76,6 +78,12 @@ def make_app(topics: Topics, consumer_options: Mapping[str, Any], directory: Pat
 
 
 class StageAgents:
+    """Feeds each stage's frames from Kafka to the hosts of this worker's partitions.
+
+    The constructor registers the tables and agents with `app`. Beside the app, the caller must run
+    `supervise`, `run_long_calls` and `checkpoints.run`. `cache_bytes` limits the states in memory.
+    """
+
     def __init__(
         self,
         app: App,
@@ -91,6 +99,7 @@ class StageAgents:
         self._outbox, self._executor, self._status = outbox, executor, status
         self._hosts = OwnedHosts(assets.hosts)
         self._cache_bytes = cache_bytes
+        # The group generation in which the hosts were opened, or None during a rebalance.
         self._generation: int | None = None
         self._failure: Exception | None = None
         self._is_stopping = False
@@ -112,7 +121,7 @@ class StageAgents:
             app.agent(source, name=stage)(functools.partial(self._agent, stage))
 
     async def supervise(self) -> None:
-        """Keep the gauges fresh and the farms going, and raise whatever ends an agent or Faust."""
+        """Update the gauges and send farm watermarks until an agent or Faust fails, then raise."""
         farms = FarmWatermarks(self._topics, self._outbox, self._status, self._draft_watermarks)
         watermark_task = asyncio.create_task(farms.run())
         while not (failure := self._failure or self._app.failure()):
@@ -122,7 +131,7 @@ class StageAgents:
         raise failure
 
     async def run_long_calls(self) -> None:
-        """Fit the models that assets wait for, one at a time, while the others go on."""
+        """Make the slow calls that assets wait for, such as model fits, one at a time."""
         while await self._has_waiting.wait():
             self._has_waiting.clear()
             for partition in list(self._hosts["condition"]):
@@ -139,7 +148,7 @@ class StageAgents:
                     "track", draft_farm_watermarks, owned, self._monitors
                 )
             except Exception:
-                # Once handed back, a host may stumble over its closed table.
+                # A host that was revoked meanwhile may fail on its closed table.
                 if owned == hosts:
                     raise
                 return {}
@@ -160,6 +169,10 @@ class StageAgents:
         self._has_waiting.set()
 
     async def on_assigned(self, is_current: Callable[[], bool]) -> None:
+        """Open a host for each stage of the assigned partitions, and mark the worker as ready.
+
+        The hosts are discarded if `is_current` says that another rebalance has begun meanwhile.
+        """
         try:
             assigned = self._app.consumer.assignment()
             partitions = self._topics.owned_partitions(assigned)
@@ -178,7 +191,7 @@ class StageAgents:
                 for partition in partitions
             }
         except StateError as error:
-            # What was read while the partitions changed hands says nothing.
+            # If another rebalance has begun, the error may come from a table that was closed.
             self._failure = error if is_current() else self._failure
             return
         if is_current() and not self._is_stopping:
@@ -194,11 +207,12 @@ class StageAgents:
             _log.info("Ready, with partitions: %s", ", ".join(map(str, partitions)) or "none")
 
     async def on_revoked(self) -> None:
+        """Commit a last checkpoint if that can be done in time, and drop all hosts."""
         self._generation, self._status.is_ready = None, False
         try:
             await asyncio.wait_for(self.checkpoints.commit_all(), _REVOKE_TIMEOUT_S)
         except TimeoutError:
-            # As when numba compiles. The group must not wait, and repeating work is harmless.
+            # This happens while numba compiles. The group must not wait, and repeats are harmless.
             _log.warning("No checkpoint in time. The work since the last one will be repeated.")
         except Exception as error:  # aiokafka would only log it, and join again.
             self._failure = self._failure or error
@@ -207,13 +221,14 @@ class StageAgents:
         self._status.partitions = ()
 
     async def stop(self) -> None:
+        """Commit a last checkpoint and drop all hosts for good. Raise any failure of the agents."""
         self._is_stopping = True
         await self.on_revoked()
         if self._failure:
             raise self._failure
 
     async def _agent(self, stage: StageName, stream: "faust.Stream[bytes]") -> None:
-        """Frames that have come together are applied together, and their output is one request."""
+        """Consume a stage's input. Frames that arrive together are applied and sent together."""
         messages: deque[Any] = deque()
         try:
             async for event in stream.events():
@@ -235,11 +250,12 @@ class StageAgents:
     async def _send(
         self, stage: StageName, hosts: Mapping[int, StageHost], outputs: _Outputs
     ) -> None:
+        """Compute the lazy `outputs` on the executor, and put them in the outbox as they come."""
         with self._hosts.dropping_on_failure(stage, hosts) as is_owned:
             has_more = True
             while has_more:
                 taken, has_more = await self._executor.run(stage, _take_outputs, outputs)
-                # A host that was handed back in mid-frame may have found its table closed.
+                # A host revoked in mid-frame may have read a closed table, so drop its output.
                 if not is_owned():
                     return
                 for partition, output in taken:
@@ -252,12 +268,14 @@ class StageAgents:
                 await self._outbox.wait_for_room()
 
     async def _wait_for_memory(self, stage: StageName) -> None:
+        """Hold the stage back while too much input waits for long calls or the cache is full."""
         hosts = self._hosts[stage].values()
         while sum(host.waiting_bytes for host in hosts) > _MAX_WAITING_BYTES:
             await asyncio.sleep(_TICK_S)
         await self.checkpoints.shrink_cache(self._cache_bytes)
 
     async def _open(self, stage: StageName, partition: int) -> StageHost:
+        """Create a partition's host, and check that Kafka still has what its state depends on."""
         store = self._tables[stage].partition_store(partition)
         arguments = stage, partition, self._monitors, store, self._status
         count = self._topics.layout.partitions
@@ -292,7 +310,10 @@ class StageAgents:
 def _apply_time_slice(
     hosts: Mapping[int, StageHost], generation: int | None, messages: deque[Any]
 ) -> _Outputs:
-    """Whole frames, which it takes out of `messages`."""
+    """Take whole frames out of `messages` and yield their output, until the time slice ends.
+
+    Frames from before the last rebalance, and those already applied, are dropped.
+    """
     deadline = time.monotonic() + _TIME_SLICE_S
     while messages and time.monotonic() < deadline:
         message = messages.popleft()
@@ -307,7 +328,7 @@ def _apply_time_slice(
 
 
 def _take_outputs(outputs: _Outputs) -> tuple[list[tuple[int, StageOutput]], bool]:
-    """And whether there may be more."""
+    """Take outputs until the time slice ends. Return them, and whether any may remain."""
     taken, deadline = [], time.monotonic() + _TIME_SLICE_S
     for output in outputs:
         taken.append(output)

@@ -1,1 +1,1 @@
-"""The plain consumer that turns the input topics into frames for the first stage."""
+"""Reads the input topics with a plain consumer, and turns them into frames for the first stage."""

@@ -1,4 +1,4 @@
-"""Which worker reads which partitions of the input."""
+"""Decides which worker reads which partitions of the input topics."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,17 +9,18 @@ from wearcast.kafka.worker.releases import GROUP_PROTOCOL
 
 
 class InputAssignor(RoundRobinPartitionAssignor):  # type: ignore[misc]
-    """`readings` alone is shared out. With other topics, one worker reads everything.
+    """Shares out the partitions of a single input topic, but gives several topics to one worker.
 
-    Their producers may spread an asset over any partitions, and only a single reader can put
-    those in order of time.
+    The producers of other topics than `readings` may spread an asset over any partitions. Only a
+    single reader can put those in order of time.
     """
 
     name = GROUP_PROTOCOL
 
     @classmethod
     def assign(cls, cluster: Any, members: Mapping[str, Any]) -> Any:
-        # Workers come upon a new topic at different times.
+        """Return each group member's partitions, as aiokafka asks of the group's leader."""
+        # Workers notice a new topic at different times, so choose one that knows the most topics.
         reader = max(sorted(members), key=lambda member: len(members[member].subscription))
         if len(members[reader].subscription) > 1:
             members = dict.fromkeys(members, cls.metadata([])) | {reader: members[reader]}

@@ -1,6 +1,7 @@
-"""Lets the backlogs of several partitions through side by side, by the times of their readings.
+"""Aligns the backlogs of several input partitions by the times of their readings.
 
-Read as they come, one would run days ahead of another, whose readings would then all be late.
+If each were passed on as it is read, one would run days ahead of another, whose readings would then
+all be late. So each partition is held back to a horizon: the time that the slowest has reached.
 """
 
 import math
@@ -14,7 +15,7 @@ from wearcast_models.arrays import Floats, Ints
 
 
 class Backlog:
-    """The decoded input of one partition that has yet to become frames."""
+    """Buffers the decoded input of one partition until it may become frames."""
 
     def __init__(self) -> None:
         self.deliveries: list[Arrival] = []
@@ -22,15 +23,20 @@ class Backlog:
         self.last_time = -math.inf
 
     def add(self, deliveries: list[Arrival]) -> None:
+        """Append newly decoded input, and move `last_time` to that of its last live message."""
         self.deliveries += deliveries
         offsets, times = _live_rows(deliveries)
         if len(offsets):
             self.last_time = times.item(len(offsets) - 1 - offsets[::-1].argmax())
 
     def take(self, horizon: float) -> list[Arrival]:
-        """The first messages, about up to that time, and always whole ones."""
+        """Remove and return the first messages, up to about the time `horizon` in ticks.
+
+        A message is never split.
+        """
         offsets, times = _live_rows(self.deliveries if self.last_time > horizon else [])
-        # Counting them, rather than looking for the first beyond, is not misled by a wrong stamp.
+        # Count the rows up to the horizon. Stopping at the first beyond it would let one wrong
+        # timestamp hold back all the rest.
         if (count := np.count_nonzero(times <= horizon)) == len(times):
             taken, self.deliveries = self.deliveries, []
             return taken
@@ -60,12 +66,12 @@ class Backlog:
 
 
 def alignment_horizon(unfinished: Iterable[Backlog]) -> float:
-    """What no partition may pass while these have more to be read."""
+    """Return the time that no partition may pass while these backlogs have more to be read."""
     return min((backlog.last_time for backlog in unfinished), default=math.inf)
 
 
 def _live_rows(deliveries: list[Arrival]) -> tuple[Ints, Floats]:
-    """The offsets and times of those that show how far a feed has come."""
+    """Return the offsets and times that show how far a feed has come. Backfill is left out."""
     offsets, times = [np.empty(0, np.int64)], [np.empty(0)]
     for block in (delivery.block for delivery in deliveries if not delivery.block.history):
         if not isinstance(block, Event):

@@ -1,4 +1,8 @@
-"""Where this worker stands in each partition of the input that is its to read."""
+"""Tracks this worker's position in each input partition that is assigned to it.
+
+The consumer's own position is not enough. Messages may be fetched but not yet framed, and a topic
+may be deleted and made again under the same name.
+"""
 
 import asyncio
 import contextlib
@@ -27,7 +31,7 @@ from wearcast.kafka.worker.ingest.position_store import (
 
 _log = logging.getLogger(__name__)
 
-# The others wait no longer for a partition that gives nothing, as when it has no leader.
+# Other partitions wait at most this long for one that gives nothing, as when it has no leader.
 _MAX_STARVED_S = 30.0
 _COMMIT_TIMEOUT_S = 10.0
 _MAX_POLL_MESSAGES = 10_000
@@ -35,7 +39,10 @@ _MAX_POLL_MESSAGES = 10_000
 
 @dataclass
 class Cursor:
-    """What lies between `position.offset` and `next_offset` is in `fetched` or in `backlog`."""
+    """Tracks how far one input partition has been fetched, framed and committed.
+
+    The messages from `position.offset` up to `next_offset` are in `fetched` or in `backlog`.
+    """
 
     source: Partition
     position: InputPosition
@@ -49,20 +56,26 @@ class Cursor:
 
     @property
     def has_more(self) -> bool:
+        """This is true unless the partition is known to have been fetched to its end."""
         return self.end_offset is None or self.next_offset < self.end_offset
 
     @property
     def is_behind(self) -> bool:
-        """Whether more is there to be read, and worth waiting for."""
+        """This is true if the partition has more to read, and the others should wait for it."""
         return self.has_more and self.starved_s < _MAX_STARVED_S
 
     @property
     def lag(self) -> int:
+        """This counts the messages in the partition that have yet to become frames."""
         return max(self.end_offset or 0, self.next_offset) - self.position.offset
 
 
 class Cursors(dict[TopicPartition, Cursor]):
-    """An assigned partition has none until it is placed. What is fetched before that is void."""
+    """Maps each assigned input partition to its cursor, and polls and commits through them.
+
+    A partition has no cursor until `open` is called for it. Messages fetched before that are
+    dropped.
+    """
 
     def __init__(
         self,
@@ -75,7 +88,11 @@ class Cursors(dict[TopicPartition, Cursor]):
         self._group, self._readings = topics.named("ingest"), topics.named("readings")
 
     async def open(self, tps: Collection[TopicPartition], starts: Mapping[str, Start]) -> None:
-        """`starts` says where to begin in a topic never read before, if not at its beginning."""
+        """Create a cursor for each partition, and seek to where reading left off.
+
+        `starts` says where to begin in a topic that was never read, if not at its beginning.
+        Partitions of a topic that does not exist are left out.
+        """
         existing = await self._describe(tps)
         if not (tps := [tp for tp in tps if tp.topic in existing]):
             return
@@ -100,7 +117,10 @@ class Cursors(dict[TopicPartition, Cursor]):
             self[tp] = Cursor(source, position, position.offset)
 
     async def drop_replaced(self, tps: Collection[TopicPartition]) -> None:
-        """A consumer knows topics by name, and would go on in a new one from the old offset."""
+        """Drop the cursors of these partitions if their topic was deleted or made again.
+
+        A consumer knows topics by name, and would go on in a new one from the old offset.
+        """
         existing = await self._describe(tps)
         for tp in tps:
             facts, cursor = existing.get(tp.topic), self.get(tp)
@@ -108,7 +128,7 @@ class Cursors(dict[TopicPartition, Cursor]):
                 del self[tp]
 
     async def poll(self, tps: Collection[TopicPartition], wait_s: float) -> list[list[Any]]:
-        """Gather what has come for these partitions, and return it too."""
+        """Fetch from these partitions into their cursors, and return each one's new records."""
         begun = time.monotonic()
         polled = await self._consumer.getmany(
             *tps, timeout_ms=1000 * wait_s, max_records=_MAX_POLL_MESSAGES
@@ -135,13 +155,17 @@ class Cursors(dict[TopicPartition, Cursor]):
         return list(polled.values())
 
     async def measure_ends(self) -> None:
-        """Fetches tell them too, but none is made while the worker cannot write."""
+        """Ask Kafka for each partition's end offset, to keep the lag up to date.
+
+        Fetches also give the ends, but none is made while the worker cannot write.
+        """
         if cursors := dict(self):
             with contextlib.suppress(errors.KafkaError):
                 for tp, end in (await self._consumer.end_offsets(list(cursors))).items():
                     cursors[tp].end_offset = end
 
     async def store_positions(self, *, new_epochs_only: bool = False) -> None:
+        """Write the cursors' positions to the position store, or only those with a new epoch."""
         stored = self._position_store.positions
         await self._position_store.store_positions(
             {
@@ -152,7 +176,10 @@ class Cursors(dict[TopicPartition, Cursor]):
         )
 
     async def commit(self) -> None:
-        """Call once Kafka has the frames. Without a commit, messages are merely read again."""
+        """Commit the positions that have moved. Call this only once Kafka has the frames.
+
+        A commit that is refused or times out is ignored, since the messages are merely read again.
+        """
         moved = {tp: cursor for tp, cursor in self.items() if cursor.position != cursor.committed}
         offsets = {
             tp: (cursor.position.offset, str(cursor.position.epoch)) for tp, cursor in moved.items()
@@ -168,7 +195,10 @@ class Cursors(dict[TopicPartition, Cursor]):
     async def _follow_consumer(
         self, tp: TopicPartition, cursor: Cursor
     ) -> dict[TopicPartition, int]:
-        """Return any hole at the end, as transactions leave with offsets that hold no message."""
+        """Move the cursor up to the consumer's position. If that skips offsets, return the first.
+
+        Transactions leave such gaps at a partition's end, with offsets that hold no message.
+        """
         expected = cursor.next_offset
         with contextlib.suppress(AssertionError, errors.IllegalStateError):
             if (end := self._consumer.last_stable_offset(tp)) is not None:
@@ -177,7 +207,7 @@ class Cursors(dict[TopicPartition, Cursor]):
         return {tp: expected} if cursor.next_offset > expected else {}
 
     async def _report_losses(self, expected: Mapping[TopicPartition, int]) -> None:
-        """aiokafka skips deleted messages in silence. Other holes are harmless."""
+        """Log the gaps that are deleted messages, which aiokafka skips in silence."""
         with contextlib.suppress(errors.KafkaError):
             for tp, earliest in (await self._consumer.beginning_offsets([*expected])).items():
                 if earliest > expected[tp]:
@@ -192,7 +222,7 @@ class Cursors(dict[TopicPartition, Cursor]):
 
     async def _read_commits(self, tps: list[TopicPartition]) -> Any:
         commits = await self._admin.list_consumer_group_offsets(self._group, None, tps)
-        if len(commits) < len(tps):  # aiokafka passes over an error for the whole group.
+        if len(commits) < len(tps):  # aiokafka hides an error for the whole group.
             raise errors.GroupLoadInProgressError
         return commits
 

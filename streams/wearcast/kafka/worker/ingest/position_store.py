@@ -1,8 +1,8 @@
-"""What ingest must remember for good, kept in the compacted `layout` topic after its first record.
+"""Keeps ingest's positions for good, in the compacted `layout` topic after its first record.
 
-Kafka forgets an idle group's offsets after a week, and they say nothing of which topic of a name
-they belong to. The positions here last, and do. They are written seldom, so the group's offsets
-come first wherever they fit.
+Kafka forgets an idle group's offsets after a week, and those offsets do not say which topic of a
+name they belong to. The positions stored here last, and name their topic's id. They are written
+seldom, so the group's offsets are preferred wherever they belong to the same topic.
 """
 
 from collections.abc import Mapping
@@ -14,17 +14,18 @@ from aiokafka.structs import OffsetAndMetadata
 from wearcast.kafka.client.topics import Topics
 from wearcast.kafka.worker.outbox import Outbox
 
-# As an offset: wherever the partition begins.
+# This offset stands for the partition's earliest one.
 BEGINNING = -1
 
 _POSITION, _MEMORY = "position", "memory"
 
 
 class InputPosition(msgspec.Struct, frozen=True):
-    """All messages before `offset` have become frames, in the topic of this `identity`.
+    """Says how far an input partition has been read: all before `offset` has become frames.
 
-    Offsets start over in a topic that is made again. Its higher `epoch` keeps the stages from
-    taking its messages for redelivery.
+    `identity` is the topic's id, or empty if the broker gives none. Offsets start over in a topic
+    that is made again. It gets a higher `epoch`, which keeps the stages from taking its messages
+    for redelivery. The field names are stored.
     """
 
     identity: str
@@ -35,9 +36,13 @@ class InputPosition(msgspec.Struct, frozen=True):
 def resume(
     identity: str, stored: InputPosition | None, committed: OffsetAndMetadata
 ) -> InputPosition | None:
-    """Where to go on in a partition, or None if it was never read. A commit carries its epoch."""
+    """Return where to resume reading a partition, or None if it was never read.
+
+    `identity` is the id that the topic has now. `stored` is from the position store, and
+    `committed` is the group's offset, which carries its epoch as metadata.
+    """
     has_commit = committed.offset >= 0
-    # An operator's reset of the group leaves none.
+    # A commit has no epoch after an operator has reset the group's offsets.
     epoch = int(committed.metadata) if (committed.metadata or "").isdecimal() else None
     if has_commit and (stored is None or (epoch or 0) > stored.epoch):
         return InputPosition(identity, epoch or 0, committed.offset)
@@ -50,7 +55,10 @@ def resume(
 
 
 class PositionStore:
-    """`memory` is the decoders' own, such as Sparkplug's aliases."""
+    """Reads and writes the input positions and the decoders' memory in the `layout` topic.
+
+    `memory` is what decoders must not forget in a restart, such as Sparkplug's aliases.
+    """
 
     def __init__(self, topics: Topics, outbox: Outbox) -> None:
         self.positions: dict[TopicPartition, InputPosition] = {}
@@ -60,6 +68,7 @@ class PositionStore:
         self._next_offset = 0
 
     async def catch_up(self) -> None:
+        """Read the topic to its end, into `positions` and `memory`."""
         options = self._connection.client_options() | {"fetch_max_wait_ms": 50}
         async with AIOKafkaConsumer(auto_offset_reset="earliest", **options) as consumer:
             consumer.assign([self._tp])
@@ -71,6 +80,7 @@ class PositionStore:
                     self._next_offset = record.offset + 1
 
     async def store_positions(self, positions: Mapping[TopicPartition, InputPosition]) -> None:
+        """Write the positions that have changed, and wait until the broker has them."""
         await self._write(
             {
                 f"{_POSITION}/{tp.topic}/{tp.partition}": msgspec.json.encode(position)
@@ -80,6 +90,7 @@ class PositionStore:
         )
 
     async def store_decoder_memory(self, memory: Mapping[str, bytes]) -> None:
+        """Write the entries of `memory` that have changed, and wait until the broker has them."""
         if memory != self.memory:
             changed = memory.items() - self.memory.items()
             await self._write({f"{_MEMORY}/{key}": value for key, value in changed})

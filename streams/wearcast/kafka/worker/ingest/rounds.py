@@ -1,7 +1,7 @@
-"""Reads the input in rounds: gather, decode, reject what is wrong and frame the rest.
+"""Reads the input topics in rounds: fetch, decode, reject what is wrong and frame the rest.
 
-Offsets are committed once the broker has the frames. What a crash makes it send twice, the
-condition stage knows by its offsets.
+Offsets are committed once the broker has the frames. After a crash some messages are sent twice,
+and the condition stage recognises them by their offsets.
 """
 
 import asyncio
@@ -42,7 +42,8 @@ _MIN_ROUND_S = 0.4
 _MAX_ROUND_S = 3.0
 _MAX_ROUND_MESSAGES = 250_000
 _MAX_ROUND_BYTES = 32 * 2**20
-# Those limits are for a fleet of up to this size. They grow with a larger one, as its memory does.
+# The two limits above suit a fleet of up to this size. For a larger one, which needs more memory
+# anyway, they grow in proportion, up to this factor.
 _ASSETS_PER_FULL_ROUND, _MAX_ROUND_SCALE = 40_000, 4.0
 _MAX_FETCH_BYTES = 16 * 2**20
 _IDLE_POLL_S = 1.0
@@ -50,7 +51,8 @@ _POLL_PAUSE_S = 0.05
 _LAG_INTERVAL_S = 2.0
 _STORE_POSITIONS_INTERVAL_S = 60.0
 _DECODER_RETRY_S = 2.0
-# A glob needs the list of all topics, which is long on a large cluster. So surveys space out.
+# A glob needs the list of all topics, which is slow on a large cluster. The interval between
+# refreshes therefore grows, within these bounds, so that they take only this share of the time.
 _TOPIC_REFRESH_INTERVALS_S = 5.0, 60.0
 _MAX_TOPIC_REFRESH_SHARE = 0.01
 
@@ -62,7 +64,7 @@ _offset_of, _timestamp_of, _value_of, _headers_of = map(
 
 
 class InputConfig(NamedTuple):
-    """What to read beside `readings`, where to begin in it, and how to decode it all."""
+    """Says which topics to read beside `readings`, where to begin, and how to decode messages."""
 
     topics: InputTopics
     start: Start
@@ -70,6 +72,11 @@ class InputConfig(NamedTuple):
 
 
 class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Consumes the input topics, and writes their readings as frames for the condition stage.
+
+    It has a consumer group of its own, apart from that of the stages.
+    """
+
     def __init__(
         self,
         consumer_options: Mapping[str, Any],
@@ -102,48 +109,52 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._starts: dict[str, Start] = {}
         self._assigned: set[TopicPartition] | None = None
         self._refresh_topics_at = self._store_positions_at = self._polled_at = 0.0
-        # The size of a round, in its usual limits.
+        # The factor on a round's limits of messages and bytes.
         self._round_scale = 1.0
-        # Held through a round's sending, and while partitions change hands.
+        # This is held while a round is sent, and while cursors are opened or dropped.
         self._lock = asyncio.Lock()
         status.not_ready_reasons["ingest"] = "not ready"
 
     async def run(self) -> None:
+        """Join the group, then fetch and send one round after another until cancelled."""
         await self._consumer.start()
         await self._refresh_topics()
         while not self._subscribed:
             await asyncio.sleep(_IDLE_POLL_S)
             await self._refresh_topics()
-        # All that a topic holds is new if it appears later on.
+        # The start applies only to the topics that exist now. One that appears later is read whole.
         self._starts = dict.fromkeys(self._subscribed - {self._readings}, self._start)
         while True:
             if time.monotonic() > self._refresh_topics_at:
                 await self._refresh_topics()
             await self._open_cursors()
             await self._poll_round()
-            # Shielded, so that a round that has begun is committed even on the way out.
+            # The shield lets a round that has begun be committed even if this task is cancelled.
             await asyncio.shield(self._send_round())
             if "decoder" in self._status.not_ready_reasons:
                 await asyncio.sleep(_DECODER_RETRY_S)
 
     async def measure_lag(self) -> None:
+        """Refresh the input partitions' lag in the status every few seconds, for ever."""
         while True:
             await asyncio.sleep(_LAG_INTERVAL_S)
             await self._cursors.measure_ends()
             self._update_lag()
 
     async def stop(self) -> None:
-        """Call once `run` is cancelled."""
+        """Store the positions and leave the group. Call this once `run` is cancelled."""
         async with self._lock:
             await self._cursors.store_positions()
-        # Outside the lock, since this waits for a rebalance that may be waiting for the lock.
+        # Stop outside the lock: this waits for a rebalance, which may be waiting for the lock.
         await self._consumer.stop()
 
     async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
+        """Let a round that is being sent finish, and then drop all cursors."""
         async with self._lock:
             self._drop_partitions()
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        """Remember the assigned partitions, whose cursors the next round opens."""
         self._assigned = set(assigned)
 
     def _drop_partitions(self) -> None:
@@ -153,7 +164,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._update_lag()
 
     async def _refresh_topics(self) -> None:
-        """Follow topics as they come and go."""
+        """Look up which of the wanted topics exist, and subscribe again if that has changed."""
         begun = time.monotonic()
         found, missing = await self._wanted.find(self._admin)
         min_s, max_s = _TOPIC_REFRESH_INTERVALS_S
@@ -185,7 +196,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             self._status.not_ready_reasons.pop("ingest", None)
 
     async def _poll_round(self) -> None:
-        """Return with a round's messages, or after a while without any."""
+        """Fetch a round's messages into the cursors. Return after a while if there are none."""
         await asyncio.sleep(self._polled_at + _MIN_ROUND_S - time.monotonic())
         while self._executor.is_busy and time.monotonic() < self._polled_at + _MAX_ROUND_S:
             await asyncio.sleep(_POLL_PAUSE_S)
@@ -208,7 +219,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                 return
 
     def _cursors_to_poll(self) -> dict[TopicPartition, Cursor]:
-        """Memory is bounded: a partition is not read while any of its last round is held back."""
+        """Return the cursors that may fetch more.
+
+        To bound memory, a partition is not read while any of its last round is held back, or once
+        it has its share of this round.
+        """
         behind = sum(cursor.is_behind for cursor in self._cursors.values())
         share = self._round_scale * _MAX_ROUND_MESSAGES / max(behind, 1)
         share = 1 if "decoder" in self._status.not_ready_reasons else share
@@ -225,6 +240,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._status.lag = lag
 
     async def _send_round(self) -> None:
+        """Send what was fetched as frames, and then commit the offsets."""
         async with self._lock:
             cursors = self._cursors
             await cursors.drop_replaced([tp for tp in cursors if cursors[tp].fetched])
@@ -242,7 +258,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                 await cursors.store_positions()
 
     async def _send_frames(self) -> bool:
-        """Return whether the messages could be decoded. If not, they stay gathered."""
+        """Decode, frame and flush. Return False, keeping the messages, if a decoder is down."""
         cursors, status = list(self._cursors.values()), self._status
         try:
             rejected = await self._executor.run("ingest", self._decode, cursors)
@@ -261,6 +277,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         return True
 
     def _decode(self, cursors: list[Cursor]) -> list[Record]:
+        """Decode the fetched messages into each cursor's backlog, and return the rejections."""
         reader, cursors = self._reader, [cursor for cursor in cursors if cursor.fetched]
         polls = {}
         for cursor in cursors:

@@ -1,1 +1,1 @@
-"""What operators see of a worker: metrics, probes and its assets."""
+"""Shows operators what a worker is doing: metrics, probes, log messages and its assets."""

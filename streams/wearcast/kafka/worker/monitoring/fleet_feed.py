@@ -1,8 +1,9 @@
-"""Feeds the live page from every worker's topics. It joins no group, and writes nothing.
+"""Feeds the live page from the topics of all workers. It joins no group, and writes nothing.
 
-Forecasts and alarms tell the story. They do not tell that an asset was retired, and Kafka deletes
-them in time, so the forecast stage's changelog is read too, where this user may. That of the
-condition stage is not read, but grows for as long as workers take in readings.
+The forecasts and alarms give most of the picture. They do not show that an asset was retired, and
+Kafka deletes them in time. So the forecast stage's changelog is read too, if this user is allowed
+to. The condition stage's changelog is not read, but its growth shows that workers are taking in
+readings.
 """
 
 import asyncio
@@ -24,7 +25,7 @@ from wearcast.kafka.worker.asset_table import decode_body, decode_entry
 from wearcast.views.live_fleet import LiveFleet, Statement
 
 _STATE_TOPIC = "forecast-state"
-# Few enough that a request waits only some tens of milliseconds for them.
+# Polls are small, so that an HTTP request waits only some tens of milliseconds behind one.
 _MAX_POLL_RECORDS = 500
 _SAVE_EVERY_S = 5.0
 _TOPIC_CHECK_INTERVAL_S = 3.0
@@ -33,15 +34,16 @@ _log = logging.getLogger(__name__)
 
 
 class _ForecastStateFields(msgspec.Struct):
-    """The fields of `ForecastState` that tell of the asset."""
+    """Decodes only those fields of a stored `ForecastState` that the live page shows."""
 
     latest: bytes | None = None
     open_alarms: dict[str, bytes] = {}
-    # Its monitor was removed or narrowed.
+    # The asset's monitor was removed, or no longer matches it.
     is_unwatched: bool = False
 
 
 async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
+    """Keep `fleet` up to date from Kafka for ever, retrying after errors and showing them in it."""
     out_of_reach = f"Kafka at {connection} is out of reach. What is shown may be out of date."
     names = {connection.topic(name): name for name in ("forecasts", "alarms", _STATE_TOPIC)}
 
@@ -66,6 +68,7 @@ async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
 
 
 async def _race(*coroutines: Any) -> None:
+    """Run the coroutines until one ends, cancel the others, and raise its error if it has one."""
     tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     try:
         await next(asyncio.as_completed(tasks))
@@ -76,12 +79,14 @@ async def _race(*coroutines: Any) -> None:
 
 
 class _TopicReader:
+    """Reads the workers' topics into a `LiveFleet`. `names` maps each topic to its short name."""
+
     def __init__(self, connection: Connection, fleet: LiveFleet, names: dict[str, str]) -> None:
         self._connection, self._fleet, self._names = connection, fleet, names
         self._partition_names: dict[TopicPartition, str] = {}
 
     async def read(self) -> None:
-        """Ends when a topic has been made, deleted or enlarged."""
+        """Read until one of the topics is made, deleted or given more partitions."""
         async with self._connection.admin() as admin:
 
             async def find() -> dict[TopicPartition, str]:
@@ -101,6 +106,7 @@ class _TopicReader:
             return await wait_for_change()
 
     async def _watch_activity(self, admin: AIOKafkaAdminClient) -> None:
+        """Tell the fleet whenever the condition stage's changelog grows, as a sign of input."""
         topic, last_ends = self._connection.topic("condition-state"), None
         async with AIOKafkaConsumer(**self._connection.client_options()) as consumer:
             while True:
@@ -149,7 +155,7 @@ class _TopicReader:
 
     def _apply_record(self, record: ConsumerRecord) -> None:
         fleet = self._fleet
-        # A worker's clock may be ahead, and must not put off the notice of silence.
+        # A worker's clock may be ahead, which must not delay noticing that an asset is silent.
         arrived_at = min(record.timestamp / 1000, time.time())
         role = self._names[record.topic]
         if role == "forecasts" and record.value:
@@ -161,7 +167,10 @@ class _TopicReader:
 
 
 def read_forecast_state(key: bytes, value: bytes) -> Statement | None:
-    """None for a record that holds no asset's whole state."""
+    """Decode an asset's forecast and open alarms from a record of the forecast changelog.
+
+    Return None for a record that does not hold an asset's whole state, or cannot be read.
+    """
     if not key.startswith(changelog.STATE):
         return None
     try:
@@ -182,7 +191,10 @@ def read_forecast_state(key: bytes, value: bytes) -> Statement | None:
 
 
 def _name_partitions(topics: Iterable[TopicFacts]) -> dict[TopicPartition, str]:
-    """A topic that is made anew gets other names, so that no offset is taken for one of its own."""
+    """Return the name under which each partition's offset is saved.
+
+    A name includes the topic's id, so that a topic that is made again never inherits an old offset.
+    """
     return {
         tp: f"{tp.topic} {topic.identity} {tp.partition}" for topic in topics for tp in topic.places
     }

@@ -1,4 +1,4 @@
-"""One pass over a worker's assets: totals, every open alarm, and the worst assets in full."""
+"""Surveys a worker's assets in one pass: totals, every open alarm, and the worst assets in full."""
 
 import time
 from collections import Counter, defaultdict
@@ -15,15 +15,17 @@ from wearcast.fleet_status.wording import Axis
 from wearcast.kafka.worker.status import AssetView
 from wearcast_models.settings import DAY_S
 
-# However many assets are failing, those that are not watched must not vanish behind them.
+# One slot in this many is reserved for unwatched assets, so that failing ones cannot hide them all.
 _SLOTS_PER_UNWATCHED_SLOT = 10
 
-# In ticks, by the label of their metric.
+# The windows for failure probabilities, in ticks, by their label in the metrics.
 _WINDOWS = {f"{days}d": days * DAY_S for days in (1, 7, 30, 90)}
 _CYCLE_WINDOWS = {f"{cycles}cycles": float(cycles) for cycles in (10, 30, 100, 1000)}
 
 
 class AssessedAsset(NamedTuple):
+    """Pairs an asset's stored view with its assessed status and its failure probabilities."""
+
     asset_status: AssetStatus
     view: AssetView
     # The probability of failure, by window.
@@ -31,7 +33,7 @@ class AssessedAsset(NamedTuple):
 
 
 class _TopK:
-    """Keeps the lowest `count` of any number of assets, in bounded memory."""
+    """Keeps the `count` assets that sort first by `key`, of any number, in bounded memory."""
 
     def __init__(self, count: int, key: Callable[[AssessedAsset], Any]) -> None:
         self._count, self._key = count, key
@@ -48,20 +50,23 @@ class _TopK:
 
 @dataclass
 class FleetSurvey:
-    # By monitor and status.
+    """Holds the totals over all of a worker's assets, and the worst assets in full."""
+
+    # The number of assets, by monitor and status.
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
-    # Monitor, asset, rule, severity and message.
+    # Each open alarm's monitor, asset, rule, severity and message.
     open_alarms: list[tuple[str, str, str, str, str]] = field(default_factory=list)
-    # By monitor.
+    # The number of silent assets, by monitor.
     silent: Counter[str] = field(default_factory=Counter)
-    # By monitor and gravest cause.
+    # The number of assets whose status cannot be trusted, by monitor and gravest cause.
     unwatched: Counter[tuple[str, str]] = field(default_factory=Counter)
-    # By monitor and window.
+    # The sum of the failure probabilities of assets yet to fail, by monitor and window.
     expected_failures: dict[tuple[str, str], float] = field(default_factory=dict)
-    # Worst first.
+    # The assets that are listed in full, worst first.
     listed: list[AssessedAsset] = field(default_factory=list)
 
     def count(self, assessed: AssessedAsset) -> None:
+        """Add one asset to the totals and to the open alarms."""
         asset_status, monitor = assessed.asset_status, assessed.asset_status.monitor
         self.counts[monitor, asset_status.status] += 1
         self.open_alarms += [
@@ -93,7 +98,10 @@ _by_last_seen = attrgetter("view.last_seen", "asset_status.urgency")
 def survey_fleet(
     views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int
 ) -> FleetSurvey:
-    """List up to `limit` assets of each monitor, since only there are lives in one unit."""
+    """Total up the assets, and list up to `limit` of each monitor's most urgent ones.
+
+    The limit is per monitor because only within one do remaining lives share a unit.
+    """
     survey, now = FleetSurvey(), time.time()
     by_name = {monitor.name: monitor for monitor in monitors}
     for name, monitor in by_name.items():

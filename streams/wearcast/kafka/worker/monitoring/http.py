@@ -1,4 +1,4 @@
-"""A worker's read-only HTTP server: metrics, probes, and its assets as JSON."""
+"""Serves a worker's metrics, its health probes and its assets as JSON, over read-only HTTP."""
 
 import asyncio
 import contextlib
@@ -28,7 +28,11 @@ _log = logging.getLogger(__name__)
 async def serve(
     status: WorkerStatus, monitors: Iterable[Monitor], listen: str, metrics_assets: int
 ) -> AsyncIterator[str]:
-    """Answer on `listen`, where port 0 is any free one, and yield the HOST:PORT in use."""
+    """Serve the worker's pages on the address `listen`, and yield the HOST:PORT in use.
+
+    Port 0 means any free one. `metrics_assets` caps each monitor's assets that get metrics of their
+    own.
+    """
     host, port = split_address(listen, "--listen")
     handlers = _Handlers(status, list(monitors), metrics_assets)
     routes = {
@@ -48,11 +52,13 @@ async def serve(
 
 
 class _Handlers:
+    """Answers the HTTP routes, with one method for each."""
+
     def __init__(self, status: WorkerStatus, monitors: list[Monitor], metrics_assets: int) -> None:
         self._status = status
         self._monitors = {monitor.name: monitor for monitor in monitors}
         self._metrics = WorkerMetrics(status, monitors, metrics_assets)
-        # A thread each, so that readers of the JSON cannot keep Prometheus, and alerts, waiting.
+        # Metrics have their own thread, so that JSON requests cannot delay Prometheus and alerts.
         self._metrics_thread = ThreadPoolExecutor(1, "metrics")
         self._json_thread = ThreadPoolExecutor(1, "json")
 
@@ -101,7 +107,10 @@ class _Handlers:
         return await self._answer(build_page)
 
     async def _answer(self, build_page: Callable[[], dict[str, Any] | None]) -> web.Response:
-        """An empty list from a worker that is still recovering would read as "all is well"."""
+        """Build a JSON page on a thread, or answer 503 unless the worker is ready.
+
+        An empty list from a worker that is still recovering would read as "all is well".
+        """
         was_ready = self._status.is_ready
         content = await _run_in(self._json_thread, build_page)
         if not (was_ready and self._status.is_ready):

@@ -1,7 +1,7 @@
-"""A worker's Prometheus metrics.
+"""Renders a worker's Prometheus metrics.
 
-Those of assets are read from stored state when Prometheus asks. So they cost nothing per reading,
-are right after a restart, and go with a retired asset or a lost partition.
+The metrics of assets come from a survey of the stored states when Prometheus asks. So they cost
+nothing per reading, are right after a restart, and vanish with a retired asset or a lost partition.
 """
 
 import time
@@ -23,14 +23,14 @@ from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, FleetSu
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.settings import TICKS_PER_UNIT
 
-# However large the fleet and eager the scrapers, surveys take no more of a core than this.
+# Surveys take at most this share of a core, however large the fleet or frequent the scrapes.
 _SURVEY_SHARE_OF_CORE = 0.1
-# Half of Prometheus's default timeout.
+# A scrape waits this long for a survey, which is half of Prometheus's default timeout.
 SURVEY_WAIT_S = 5.0
 
 
 class _CachedFleetMetrics(NamedTuple):
-    """The metrics of the assets, which hold only while the worker's `ownership` is the same."""
+    """Caches the assets' rendered metrics, valid while the worker's partitions stay the same."""
 
     text: bytes = b""
     ownership: object = None
@@ -40,7 +40,10 @@ class _CachedFleetMetrics(NamedTuple):
 
 
 class WorkerMetrics(Collector):
-    """`limit` caps the assets of each monitor that get series of their own. Alarms have no cap."""
+    """Renders the metrics of a worker and of its assets for Prometheus.
+
+    `limit` caps the assets of each monitor that get series of their own. Alarms have no cap.
+    """
 
     def __init__(self, status: WorkerStatus, monitors: Iterable[Monitor], limit: int) -> None:
         self._status, self._limit = status, limit
@@ -54,7 +57,10 @@ class WorkerMetrics(Collector):
         self._started_at = time.time()
 
     def render(self) -> bytes:
-        """The text format. This can wait some seconds, so call it in a thread, and in one only."""
+        """Return all metrics in Prometheus's text format.
+
+        This can block for some seconds, so call it from a thread, and always from the same one.
+        """
         is_stale = (
             self._fleet.ownership != self._ownership() or time.monotonic() > self._fleet.expires_at
         )
@@ -69,6 +75,7 @@ class WorkerMetrics(Collector):
         return generate_latest(self._registry) + self._fleet.text
 
     def _ownership(self) -> object:
+        """Return a value that changes whenever the worker gains or loses partitions."""
         return self._status.is_ready, self._status.partitions, self._status.rebalances
 
     def _survey(self) -> _CachedFleetMetrics:
@@ -79,6 +86,7 @@ class WorkerMetrics(Collector):
         return _CachedFleetMetrics(text, ownership, started_at, time.monotonic() + rest_s)
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the worker's own gauges and counters, without those of its assets."""
         status = self._status
         is_ready = status.not_ready_reason() is None
         yield _gauge("ready", "1 if the worker has recovered, and can read and write.", is_ready)
@@ -121,6 +129,8 @@ class WorkerMetrics(Collector):
 
 
 class _FleetMetrics(Collector):
+    """Turns a survey of the fleet into metric families."""
+
     def __init__(self, survey: FleetSurvey, monitors: list[str]) -> None:
         self._survey, self._monitors = survey, monitors
 
@@ -224,7 +234,7 @@ def _asset_samples(assessed: AssessedAsset) -> Iterator[tuple[str, tuple[str, ..
 
 
 def _with_zeros(keys: Iterable[Any], counts: Mapping[Any, int]) -> dict[Any, int]:
-    """Prometheus sees no increase in a series that is born at 1."""
+    """Add a zero for each missing key. Prometheus sees no increase in a series that starts at 1."""
     return dict.fromkeys(keys, 0) | dict(counts)
 
 

@@ -1,4 +1,4 @@
-"""Tells the log what an operator would otherwise have to find in the metrics."""
+"""Logs changes in a worker's status, so that an operator need not find them in the metrics."""
 
 import asyncio
 import logging
@@ -11,20 +11,24 @@ from wearcast.kafka.worker.status import WorkerStatus
 _log = logging.getLogger(__name__)
 
 _TICK_S = 1.0
-# Long enough for each tag of a reading to have come, and soon enough for whoever is trying it out.
+# The first check of the input comes this long after the first message. By then each tag of a
+# reading has arrived, and someone trying the worker out is still watching.
 _FIRST_CHECK_S = 5.0
 _CHECK_INTERVAL_S = 60.0
 
 
 class StatusLogger:
+    """Logs moved partitions, reasons for not being ready, and input that is mostly rejected."""
+
     def __init__(self, status: WorkerStatus) -> None:
         self._status = status
         self._partitions: set[int] = set()
         self._not_ready_reasons: dict[str, str] = {}
-        # Messages, readings and rejections at the last look.
+        # The counts of messages, readings and rejections at the last check.
         self._counts = 0, 0, 0
 
     async def run(self, take_warnings: Callable[[], Awaitable[list[str]]]) -> NoReturn:
+        """Check the status every second for ever. Log the input reader's warnings once a minute."""
         check_at = None
         while True:
             await asyncio.sleep(_TICK_S)
@@ -39,6 +43,7 @@ class StatusLogger:
                     _log.warning(warning)
 
     def report_partitions(self) -> None:
+        """Log the partitions that were gained or lost since the last call."""
         if self._status.is_ready:
             before, self._partitions = self._partitions, set(self._status.partitions)
             if lost := before - self._partitions:
@@ -47,7 +52,10 @@ class StatusLogger:
                 _log.info(f"Took over partitions {_format_partitions(gained)}.")
 
     def report_readiness(self) -> None:
-        """An outage, another release and a plain start have words of their own."""
+        """Log when a missing topic, an unavailable decoder or a stalled write begins and ends.
+
+        An outage, a worker of another release and a normal start are logged elsewhere.
+        """
         status, before = self._status, self._not_ready_reasons
         now = {key: status.not_ready_reasons.get(key) for key in ("topics", "decoder")}
         now["stall"] = status.stall_reason() if status.has_broker else None
@@ -59,6 +67,7 @@ class StatusLogger:
             _log.warning(f"No longer so: {before[key].rstrip('.')}.")
 
     def report_rejections(self) -> None:
+        """Warn if most of the input since the last call was rejected."""
         status, before = self._status, self._counts
         self._counts = status.messages, status.readings.copy().total(), status.rejections.total()
         messages, readings, rejected = (a - b for a, b in zip(self._counts, before, strict=True))

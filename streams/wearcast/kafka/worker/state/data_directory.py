@@ -1,4 +1,4 @@
-"""Gives each worker a place of its own for its tables."""
+"""Gives each worker on a machine a directory of its own for its tables."""
 
 import contextlib
 import fcntl
@@ -11,9 +11,9 @@ from wearcast.errors import UsageError
 
 @contextlib.contextmanager
 def claim_directory(root: Path) -> Iterator[Path]:
-    """The first numbered directory under `root` that no running worker holds."""
+    """Lock and yield the first numbered directory under `root` that no running worker holds."""
     for number in itertools.count():
-        # Faust would take a relative one as relative to itself.
+        # The path must be absolute, or Faust would resolve it against its own data directory.
         directory = root.absolute() / str(number)
         try:
             directory.mkdir(parents=True, exist_ok=True)
