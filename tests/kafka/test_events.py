@@ -9,10 +9,10 @@ from wearcast.cli import make_app
 from wearcast.errors import UsageError
 
 
-def test_an_event_is_reported_with_its_effect_and_a_mistake_with_its_cure(cluster, tmp_path):
+def test_an_event_is_reported_with_its_effect_and_a_mistake_with_its_remedy(cluster, tmp_path):
     def event(*arguments):
-        places = f"--broker={cluster.address}", f"--prefix={cluster.prefix}"
-        result = CliRunner().invoke(make_app(), ["event", *arguments, *places])
+        flags = f"--broker={cluster.address}", f"--prefix={cluster.prefix}"
+        result = CliRunner().invoke(make_app(), ["event", *arguments, *flags])
         return str(result.exception) if isinstance(result.exception, UsageError) else result.stdout
 
     assert "No worker has run" in event("pump-1", "replaced")
@@ -31,9 +31,9 @@ def test_an_event_is_reported_with_its_effect_and_a_mistake_with_its_cure(cluste
     assert "Give one with --time" in event("pump-1", "replaced")
     assert len(cluster.read("readings")) == 211
 
-    said = event("pump-1", "replaced", "--monitor=seal", "--time=210")
-    assert "pump-1, seal: replaced at 210" in said
-    assert "shaft" not in said
+    output = event("pump-1", "replaced", "--monitor=seal", "--time=210")
+    assert "pump-1, seal: replaced at 210" in output
+    assert "shaft" not in output
     wait_for(lambda: str(worker.get("/alarms")).count('"rule":"failed"') == 1, "one to resolve")
     again = event("pump-1", "replaced", "--monitor=seal", "--time=210")
     assert "refused by seal: the asset was already replaced" in again

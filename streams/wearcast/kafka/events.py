@@ -15,7 +15,7 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from wearcast.engine.records import format_time
 from wearcast.engine.stages.messages import Notice, Readings
 from wearcast.errors import UsageError, WearcastError, did_you_mean, suggest
-from wearcast.kafka.client.connection import PATIENCE_S, Connection
+from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.metadata import describe, until_answered
 from wearcast.kafka.client.topics import read_layout
 from wearcast.kafka.worker import changelog
@@ -25,10 +25,10 @@ from wearcast.kafka.worker.framing import partition_of
 
 ANSWER_PATIENCE_S = 30.0
 # From the first stage's answer to the last one's alarms, on workers that keep up.
-_ALARM_PATIENCE_S = 2.0
+_ALARM_WAIT_S = 2.0
 
 
-class Outcome(NamedTuple):
+class EventOutcome(NamedTuple):
     """`applied` and `refused` are by monitor. One that is in neither has not answered in time."""
 
     time: str
@@ -38,50 +38,54 @@ class Outcome(NamedTuple):
     alarms: list[dict[str, Any]]
 
 
-class _Known(NamedTuple):
+class _KnownAsset(NamedTuple):
     is_stamped: bool
     last_reading_time: float | None
 
 
 async def send_event(
     connection: Connection, asset: str, event: str, monitor: str | None, when: str | None
-) -> Outcome:
-    await connection.wait_until_reachable(PATIENCE_S)
+) -> EventOutcome:
+    await connection.wait_until_reachable(BROKER_TIMEOUT_S)
     try:
-        async with asyncio.timeout(PATIENCE_S):
-            places = await _find_places(connection)
+        async with asyncio.timeout(BROKER_TIMEOUT_S):
+            tps = await _find_answer_partitions(connection)
             layout = await read_layout(connection)
         known = await _find_asset(connection, asset, layout.partitions)
         if monitor is not None:
             if monitor not in known:
                 raise UsageError(f"No monitor '{monitor}' has {asset}. {suggest(monitor, known)}")
             known = {monitor: known[monitor]}
-        outcome = Outcome(when or _now_for(asset, known), sorted(known), set(), {}, [])
+        outcome = EventOutcome(
+            when or _default_event_time(asset, known), sorted(known), set(), {}, []
+        )
         content = {"asset": asset, "time": outcome.time, "event": event}
-        async with _consumer(connection, places) as answers:
-            for place, end in (await answers.end_offsets(places)).items():
-                answers.seek(place, end)
+        async with _consumer(connection, tps) as answers:
+            for tp, end in (await answers.end_offsets(tps)).items():
+                answers.seek(tp, end)
             source = await _send(connection, content | ({"monitor": monitor} if monitor else {}))
-            await _listen(answers, content, source, outcome)
+            await _collect_answers(answers, content, source, outcome)
     except (errors.KafkaError, TimeoutError) as error:
         raise WearcastError(f"Kafka at {connection} failed: {error!r}.") from error
     return outcome
 
 
-async def _find_places(connection: Connection) -> list[TopicPartition]:
+async def _find_answer_partitions(connection: Connection) -> list[TopicPartition]:
     """The partitions on which an answer can come."""
     names = [connection.topic(name) for name in ("track-input", "rejected", "alarms")]
     async with connection.admin() as admin:
         topics = (await until_answered(lambda: describe(admin, names))).topics
     if len(topics) < len(names):
         raise UsageError(f"No worker has run with --prefix {connection.prefix}. Check the prefix.")
-    return [place for facts in topics.values() for place in facts.places]
+    return [tp for topic in topics.values() for tp in topic.places]
 
 
-async def _find_asset(connection: Connection, asset: str, partitions: int) -> dict[str, _Known]:
+async def _find_asset(
+    connection: Connection, asset: str, partitions: int
+) -> dict[str, _KnownAsset]:
     """By monitor. The other partitions are only read to suggest a name."""
     own, names = partition_of(asset, partitions), set[str]()
-    for partition in sorted(range(partitions), key=lambda each: each != own):
+    for partition in sorted(range(partitions), key=lambda number: number != own):
         assets = await _read_assets(connection, partition)
         if found := {monitor: known for (monitor, name), known in assets.items() if name == asset}:
             return found
@@ -91,14 +95,14 @@ async def _find_asset(connection: Connection, asset: str, partitions: int) -> di
     raise UsageError(f"The workers watch no asset '{asset}', so nothing was sent. {hint}".rstrip())
 
 
-class _Store(dict[bytes, bytes]):
+class _MemoryStore(dict[bytes, bytes]):
     def keys_from(self, prefix: bytes) -> Iterator[bytes]:
         return (key for key in self if key.startswith(prefix))
 
 
-async def _read_assets(connection: Connection, partition: int) -> dict[Key, _Known]:
+async def _read_assets(connection: Connection, partition: int) -> dict[Key, _KnownAsset]:
     """Those of the first stage's last checkpoint, and those that have come since."""
-    store, assets = _Store(), {}
+    store, assets = _MemoryStore(), {}
     async for record in _read(connection, "condition-state", partition, 0):
         if not record.key.startswith(changelog.CHUNK):
             folded = changelog.fold([(record.key, record.value)], store.get)
@@ -108,20 +112,20 @@ async def _read_assets(connection: Connection, partition: int) -> dict[Key, _Kno
         monitor, _, asset = stored[len(changelog.STATE) :].partition(b"\xff")
         key = monitor.decode(), asset.decode()
         if (header := table.peek_header(key)).last_reading_time is not None and header.has_state:
-            assets[key] = _Known(header.stamped, header.last_reading_time)
+            assets[key] = _KnownAsset(header.stamped, header.last_reading_time)
     async for record in _read(connection, "condition-input", partition, table.progress):
         for piece in _pieces(record):
             if isinstance(block := piece.block, Readings) and len(block.rows):
-                known = _Known(block.stamped, block.rows.item(-1, 0))
+                known = _KnownAsset(block.stamped, block.rows.item(-1, 0))
                 assets.setdefault((piece.monitor, piece.asset), known)
     return assets
 
 
-def _now_for(asset: str, known: Mapping[str, _Known]) -> str:
+def _default_event_time(asset: str, known: Mapping[str, _KnownAsset]) -> str:
     """A simulated feed may run ahead of the clock."""
-    if not all(each.is_stamped for each in known.values()):
+    if not all(seen.is_stamped for seen in known.values()):
         raise UsageError(f"The times of {asset} are numbers, not dates. Give one with --time.")
-    latest = max(each.last_reading_time or 0 for each in known.values())
+    latest = max(seen.last_reading_time or 0 for seen in known.values())
     return str(format_time(max(round(time.time(), 3), latest), True, "s"))
 
 
@@ -129,7 +133,7 @@ async def _send(connection: Connection, content: dict[str, str]) -> dict[str, in
     """Return the source that its rejection would name."""
     producer = AIOKafkaProducer(enable_idempotence=True, **connection.client_options())
     try:
-        async with asyncio.timeout(PATIENCE_S):
+        async with asyncio.timeout(BROKER_TIMEOUT_S):
             await producer.start()
             stored = await producer.send_and_wait(
                 connection.topic("readings"), orjson.dumps(content), content["asset"].encode()
@@ -140,31 +144,33 @@ async def _send(connection: Connection, content: dict[str, str]) -> dict[str, in
     return {"partition": stored.partition, "offset": stored.offset}
 
 
-async def _listen(
-    answers: AIOKafkaConsumer, sent: dict[str, str], source: dict[str, int], outcome: Outcome
+async def _collect_answers(
+    answers: AIOKafkaConsumer, sent: dict[str, str], source: dict[str, int], outcome: EventOutcome
 ) -> None:
     deadline = time.monotonic() + ANSWER_PATIENCE_S
     while time.monotonic() < deadline:
-        for place, records in (await answers.getmany(timeout_ms=200)).items():
+        for tp, records in (await answers.getmany(timeout_ms=200)).items():
             for record in records:
-                if place.topic.endswith("-input"):
-                    outcome.applied.update(_monitors_told(record, sent))
+                if tp.topic.endswith("-input"):
+                    outcome.applied.update(_monitors_that_applied(record, sent))
                 else:
                     _note_record(record, sent, source, outcome)
         # An asset's monitors answer together, but for one that is fitting or has been removed.
         if outcome.applied or outcome.refused:
-            deadline = min(deadline, time.monotonic() + _ALARM_PATIENCE_S)
+            deadline = min(deadline, time.monotonic() + _ALARM_WAIT_S)
 
 
-def _monitors_told(record: Any, sent: dict[str, str]) -> list[str]:
-    notices = (each for each in _pieces(record) if each.asset == sent["asset"])
+def _monitors_that_applied(record: Any, sent: dict[str, str]) -> list[str]:
+    notices = (piece for piece in _pieces(record) if piece.asset == sent["asset"])
     return [
-        x.monitor for x in notices if isinstance(x.block, Notice) and x.block.name == sent["event"]
+        piece.monitor
+        for piece in notices
+        if isinstance(piece.block, Notice) and piece.block.name == sent["event"]
     ]
 
 
 def _note_record(
-    record: Any, sent: dict[str, str], source: dict[str, int], outcome: Outcome
+    record: Any, sent: dict[str, str], source: dict[str, int], outcome: EventOutcome
 ) -> None:
     with contextlib.suppress(ValueError, KeyError, TypeError):  # Not written by a worker.
         fields = orjson.loads(record.value)
@@ -185,26 +191,26 @@ def _pieces(record: Any) -> list[Piece]:
 async def _read(
     connection: Connection, name: str, partition: int, start: int
 ) -> AsyncIterator[Any]:
-    place = TopicPartition(connection.topic(name), partition)
-    async with _consumer(connection, [place]) as consumer:
-        consumer.seek(place, start)
-        end = (await consumer.end_offsets([place]))[place]
+    tp = TopicPartition(connection.topic(name), partition)
+    async with _consumer(connection, [tp]) as consumer:
+        consumer.seek(tp, start)
+        end = (await consumer.end_offsets([tp]))[tp]
         while True:
-            async with asyncio.timeout(PATIENCE_S):
+            async with asyncio.timeout(BROKER_TIMEOUT_S):
                 polled: dict[TopicPartition, list[Any]] = {}
                 while not polled:
-                    if await consumer.position(place) >= end:
+                    if await consumer.position(tp) >= end:
                         return
                     polled = await consumer.getmany(timeout_ms=200)
-            for record in polled[place]:
+            for record in polled[tp]:
                 yield record
 
 
 @contextlib.asynccontextmanager
 async def _consumer(
-    connection: Connection, places: Collection[TopicPartition]
+    connection: Connection, tps: Collection[TopicPartition]
 ) -> AsyncIterator[AIOKafkaConsumer]:
     options = connection.client_options() | {"fetch_max_wait_ms": 50}
     async with AIOKafkaConsumer(auto_offset_reset="earliest", **options) as consumer:
-        consumer.assign(places)
+        consumer.assign(tps)
         yield consumer

@@ -48,8 +48,8 @@ def background(cluster, *arguments):
 
 def alarm(number, asset="T1"):
     fields = {"id": str(number), "asset": asset, "monitor": "main", "time": number}
-    said = {"rule": "failed", "severity": "critical", "state": "firing", "message": f"#{number}"}
-    return orjson.dumps(fields | said)
+    details = {"rule": "failed", "severity": "critical", "state": "firing", "message": f"#{number}"}
+    return orjson.dumps(fields | details)
 
 
 def test_send_keeps_each_assets_order_in_one_partition(cluster):
@@ -57,9 +57,11 @@ def test_send_keeps_each_assets_order_in_one_partition(cluster):
     messages = [(f"asset-{number % 7}", b"%d" % number) for number in range(5000)]
     assert publish.send(connect(cluster), messages) == len(messages)
     records = cluster.read("readings")
-    assert len({each.partition for each in records}) > 1
-    assert len({(each.key, each.partition) for each in records}) == 7
-    arrived = sorted(((each.key.decode(), each.value) for each in records), key=lambda m: m[0])
+    assert len({record.partition for record in records}) > 1
+    assert len({(record.key, record.partition) for record in records}) == 7
+    arrived = sorted(
+        ((record.key.decode(), record.value) for record in records), key=lambda m: m[0]
+    )
     assert arrived == sorted(messages, key=lambda message: message[0])
 
 
@@ -72,7 +74,7 @@ def test_what_is_yielded_goes_out_while_the_source_waits_and_before_it_fails(clu
 
     with pytest.raises(ValueError, match="the source broke"):
         publish.send(connect(cluster), source())
-    assert [each.value for each in cluster.read("readings")] == [b"1", b"2"]
+    assert [record.value for record in cluster.read("readings")] == [b"1", b"2"]
 
 
 def test_a_message_that_kafka_refuses_is_an_error(cluster):
@@ -87,7 +89,7 @@ def test_send_gives_up_on_a_broker_that_dies(start_kafka, monkeypatch):
 
     def source():
         yield "A", b"1"
-        monkeypatch.setattr(publish, "PATIENCE_S", 2)
+        monkeypatch.setattr(publish, "BROKER_TIMEOUT_S", 2)
         kafka.kill()
         while True:
             yield "A", b"2"
@@ -127,7 +129,7 @@ def test_tail_begins_at_the_end(cluster):
 def test_tail_puts_the_engines_records_into_words(cluster, topic, line):
     messages = [*fleet.wear("pump", 0, 151), b"not JSON"]
     records = fleet.in_process([monitor_with(**fleet.WEAR)], messages)
-    cluster.publish([each.encoded for each in records if each.channel == topic], name=topic)
+    cluster.publish([record.encoded for record in records if record.channel == topic], name=topic)
     result = wearcast("tail", topic, "--no-follow", env=variables(cluster), timeout=120)
     assert re.fullmatch(line, result.stdout.splitlines()[-1])
 
@@ -147,4 +149,4 @@ def test_the_manuals_consumer_acts_on_each_alarm_once_across_a_restart(cluster):
 
 def is_committed(cluster, group):
     done = cluster.with_admin(lambda admin: admin.list_consumer_group_offsets(cluster.topic(group)))
-    return sum(each.offset for each in done.values()) == len(cluster.read("alarms"))
+    return sum(position.offset for position in done.values()) == len(cluster.read("alarms"))

@@ -81,7 +81,7 @@ def test_a_password_file_loses_only_its_line_ending(tmp_path):
         ((*BROKER, "--tls-key", __file__), "needs --tls-cert"),
     ],
 )
-def test_wrong_options_name_their_cure(arguments, message):
+def test_wrong_options_name_their_remedy(arguments, message):
     with pytest.raises(UsageError, match=message) as raised:
         parse(*arguments)
     assert SECRET not in str(raised.value)
@@ -92,9 +92,9 @@ def test_an_unreachable_broker_is_reported_once_however_often_it_is_tried(caplog
         closed.bind(("127.0.0.1", 0))
         connection = Connection((f"127.0.0.1:{closed.getsockname()[1]}",))
         with pytest.raises(WearcastError, match="Gave up"):
-            asyncio.run(connection.wait_until_reachable(patience_s=1))
-    (complaint,) = [each for each in caplog.records if each.levelno >= logging.WARNING]
-    assert f"Cannot reach Kafka at {connection}: nothing answers" in complaint.message
+            asyncio.run(connection.wait_until_reachable(timeout_s=1))
+    (warning,) = [record for record in caplog.records if record.levelno >= logging.WARNING]
+    assert f"Cannot reach Kafka at {connection}: nothing answers" in warning.message
 
 
 def test_logs_are_json_without_a_librarys_repeats_or_its_debug_output():

@@ -13,7 +13,7 @@ from wearcast.errors import UsageError
 from wearcast.kafka.client import aiokafka_internals, connection, creation
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.client.creation import Wanted, check_durability, create_topics
-from wearcast.kafka.client.metadata import ClusterFacts, TopicFacts, describe
+from wearcast.kafka.client.metadata import ClusterMetadata, TopicFacts, describe
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, prepare_topics
 
 
@@ -27,9 +27,9 @@ def test_refused_settings_give_way_to_the_cleanup_policy(cluster, caplog, settin
         create = admin.create_topics
 
         async def with_rule(topics):
-            refused = [x for x in topics if setting in x.topic_configs]
-            reply = await create([x for x in topics if x not in refused])
-            errors = [*reply.topic_errors, *((x.name, code, "Not here.") for x in refused)]
+            refused = [topic for topic in topics if setting in topic.topic_configs]
+            reply = await create([topic for topic in topics if topic not in refused])
+            errors = [*reply.topic_errors, *((topic.name, code, "Not here.") for topic in refused)]
             return types.SimpleNamespace(topic_errors=errors)
 
         admin.create_topics = with_rule
@@ -50,18 +50,18 @@ def test_a_real_refusal_of_a_setting_and_then_of_the_policy(cluster):
 
 
 def test_no_fewer_replicas_are_taken_while_a_broker_is_known_to_be_down(cluster, monkeypatch):
-    async def with_a_resting_broker(admin, names):
+    async def with_a_stopped_broker(admin, names):
         facts = await describe(admin, names if names is not None else [])
         other = {"other": TopicFacts("other", "", [[*facts.running_brokers, 8, 9]])}
         return facts if names is not None else facts._replace(topics=other)
 
-    monkeypatch.setattr(creation, "describe", with_a_resting_broker)
+    monkeypatch.setattr(creation, "describe", with_a_stopped_broker)
     with pytest.raises(UsageError, match="Wait until all brokers are back"):
         cluster.with_admin(lambda admin: create_topics(admin, {cluster.topic("a"): Wanted(1, {})}))
 
 
 @pytest.mark.parametrize(
-    ("brokers", "replicas", "in_sync", "said"),
+    ("brokers", "replicas", "in_sync", "message"),
     [
         (3, 1, 1, "fewer than 3 replicas"),
         (3, 3, 1, "replicas=2 on t"),
@@ -69,12 +69,14 @@ def test_no_fewer_replicas_are_taken_while_a_broker_is_known_to_be_down(cluster,
         (1, 1, 1, ""),
     ],
 )
-def test_a_topic_less_durable_than_it_could_be_is_named(caplog, brokers, replicas, in_sync, said):
+def test_a_topic_less_durable_than_it_could_be_is_named(
+    caplog, brokers, replicas, in_sync, message
+):
     topics = {"t": TopicFacts("t", "", [list(range(replicas))])}
     configs = {"t": {"min.insync.replicas": str(in_sync)}}
-    check_durability(ClusterFacts(list(range(brokers)), 0, topics), configs)
-    assert said in caplog.text
-    assert len(caplog.records) == bool(said)
+    check_durability(ClusterMetadata(list(range(brokers)), 0, topics), configs)
+    assert message in caplog.text
+    assert len(caplog.records) == bool(message)
 
 
 def test_a_topic_that_is_made_again_has_another_identity(cluster):
@@ -94,11 +96,11 @@ def requests(monkeypatch):
     """Each request that any client sends, with its encoded form."""
     sent, send = [], conn.AIOKafkaConnection.send
 
-    def noting(link, request, **options):
+    def recording(link, request, **options):
         sent.append((request, request.prepare(link._versions)))
         return send(link, request, **options)
 
-    monkeypatch.setattr(conn.AIOKafkaConnection, "send", noting)
+    monkeypatch.setattr(conn.AIOKafkaConnection, "send", recording)
     return sent
 
 
@@ -111,7 +113,9 @@ def test_no_request_is_larger_than_event_hubs_takes(cluster, requests):
 
     topic = cluster.add_input("frames", partitions=8)
     asyncio.run(send())
-    sizes = [len(x.encode()) for request, x in requests if isinstance(request, ProduceRequest)]
+    sizes = [
+        len(struct.encode()) for request, struct in requests if isinstance(request, ProduceRequest)
+    ]
     assert 2**19 < max(sizes) <= aiokafka_internals.MAX_REQUEST_BYTES
     assert len(cluster.read(topic)) == 8
 
@@ -124,11 +128,13 @@ def test_the_probe_asks_for_no_topic_and_no_client_has_one_made(cluster, request
         watching = asyncio.create_task(Connection((cluster.address,)).watch())
         await asyncio.to_thread(wait_for, lambda: len(asked()) > 3, "some probes")
         watching.cancel()
-        assert all(each.topics == [] for each in asked())
+        assert all(request.topics == [] for request in asked())
         async with AIOKafkaConsumer(bootstrap_servers=cluster.address) as consumer:
             consumer.assign([TopicPartition(f"absent-{time.time_ns()}", 0)])
-            await asyncio.to_thread(wait_for, lambda: any(x.topics for x in asked()), "a question")
+            await asyncio.to_thread(
+                wait_for, lambda: any(request.topics for request in asked()), "a question"
+            )
 
     monkeypatch.setattr(connection, "_WATCH_INTERVAL_S", 0.01)
     asyncio.run(probe_and_ask())
-    assert not any(each.allow_auto_topic_creation for each in asked() if each.topics)
+    assert not any(request.allow_auto_topic_creation for request in asked() if request.topics)

@@ -14,8 +14,8 @@ def test_a_sample_is_the_newest_and_a_few_oldest_and_joins_no_group(cluster):
     for partition, count in ((0, 500), (2, 4)):
         cluster.publish([b"%d" % number for number in range(count)], partition, topic)
     connection = Connection((cluster.address,), cluster.prefix)
-    sample = sample_topics(connection, [f"plant.{cluster.prefix}.*"], most_messages=100)
-    offsets = {place: [each.offset for each in records] for place, records in sample.items()}
+    sample = sample_topics(connection, [f"plant.{cluster.prefix}.*"], max_messages=100)
+    offsets = {tp: [record.offset for record in records] for tp, records in sample.items()}
     assert offsets == {(topic, 0): [*range(5), *range(450, 500)], (topic, 2): [0, 1, 2, 3]}
     assert cluster.prefix not in str(cluster.with_admin(lambda admin: admin.list_consumer_groups()))
     with pytest.raises(UsageError, match="no message"):
@@ -29,15 +29,17 @@ def test_a_glob_never_feeds_a_worker_its_own_output(cluster):
         cluster.create(name)
     wanted = InputTopics(Connection((cluster.address,), cluster.prefix), ["*", "absent.*"])
     found, missing = cluster.with_admin(wanted.find)
-    assert [x for x in found if x.startswith((cluster.prefix, "_"))] == [cluster.topic("raw")]
+    assert [name for name in found if name.startswith((cluster.prefix, "_"))] == [
+        cluster.topic("raw")
+    ]
     assert missing == ["absent.*"]
 
 
 @pytest.mark.parametrize(
-    ("name", "said"), [(r"^scada\..*", "a glob such as"), ("wearcast.alarms", "Workers write")]
+    ("name", "message"), [(r"^scada\..*", "a glob such as"), ("wearcast.alarms", "Workers write")]
 )
-def test_what_cannot_be_input_is_refused(name, said):
-    with pytest.raises(UsageError, match=said):
+def test_what_cannot_be_input_is_refused(name, message):
+    with pytest.raises(UsageError, match=message):
         InputTopics(Connection(("127.0.0.1:1",)), [name])
 
 

@@ -11,8 +11,8 @@ from wearcast.config import load_config
 
 
 def publish(cluster, *arguments):
-    places = (f"--broker={cluster.address}", f"--prefix={cluster.prefix}")
-    return wearcast("publish", *arguments, *places, timeout=240)
+    flags = (f"--broker={cluster.address}", f"--prefix={cluster.prefix}")
+    return wearcast("publish", *arguments, *flags, timeout=240)
 
 
 def test_a_worker_makes_of_a_published_file_what_run_does(cluster, tmp_path):
@@ -27,13 +27,13 @@ def test_a_worker_makes_of_a_published_file_what_run_does(cluster, tmp_path):
     assert "Not sent: 1 row" in published.stderr
     assert "pumps.csv, line 102" in published.stderr
     readings = cluster.read("readings")
-    assert all(each.key.decode() == orjson.loads(each.value)["asset"] for each in readings)
+    assert all(record.key.decode() == orjson.loads(record.value)["asset"] for record in readings)
 
     cluster.settle(cluster.start(config))
     assert wearcast("run", tmp_path / "pumps.csv", config, "--out", tmp_path).returncode == 0
     for name in ("forecasts", "alarms"):
         expected = (tmp_path / f"{name}.jsonl").read_bytes().splitlines()
-        assert sorted(each.value for each in cluster.read(name)) == sorted(expected) != []
+        assert sorted(record.value for record in cluster.read(name)) == sorted(expected) != []
 
 
 def test_a_file_that_cannot_be_read_sends_nothing(cluster, tmp_path):
@@ -64,12 +64,15 @@ def test_a_history_pages_only_for_what_is_still_wrong(cluster, tmp_path):
     cluster.publish(live[4:])
     cluster.settle(worker)
     assert not cluster.read("rejected")
-    alarms = [orjson.loads(each.value) for each in cluster.read("alarms")]
-    assert {(each["asset"], each["state"]) for each in alarms} == {("worn", "firing")}
-    untaught = fleet.in_process(load_config(tmp_path / "fleet.toml"), live)
-    found, untaught = fleet.by_asset(cluster.records()), fleet.by_asset(fleet.encoded(untaught))
+    alarms = [orjson.loads(record.value) for record in cluster.read("alarms")]
+    assert {(record["asset"], record["state"]) for record in alarms} == {("worn", "firing")}
+    without_backfill = fleet.in_process(load_config(tmp_path / "fleet.toml"), live)
+    found, without_backfill = (
+        fleet.by_asset(cluster.records()),
+        fleet.by_asset(fleet.encoded(without_backfill)),
+    )
     keys = [("forecasts", "mended", name) for name in ("seal", "shaft")]
-    assert [found[key] == untaught[key] for key in keys] == [False, True]
+    assert [found[key] == without_backfill[key] for key in keys] == [False, True]
 
 
 @pytest.mark.slow
@@ -79,7 +82,8 @@ def test_wt23s_past_under_its_live_feed_finds_the_crack_across_a_kill(cluster, t
     (tmp_path / "past.csv").write_text("\n".join([header, *lines[:live_from]]))
     names = header.split(",")
     live = [
-        orjson.dumps(dict(zip(names, x.split(","), strict=True))) for x in lines[live_from:live_to]
+        orjson.dumps(dict(zip(names, line.split(","), strict=True)))
+        for line in lines[live_from:live_to]
     ]
     cluster.publish(live[:10])
     worker = cluster.start("--kind=bearing", "--checkpoint-interval=0.1")

@@ -86,7 +86,7 @@ def secured(start_kafka, need_program, tmp_path_factory):
 
 
 def reach(address, tls=None, login=None):
-    asyncio.run(Connection((address,), tls=tls, login=login).wait_until_reachable(patience_s=0.1))
+    asyncio.run(Connection((address,), tls=tls, login=login).wait_until_reachable(timeout_s=0.1))
 
 
 @pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"])
@@ -113,7 +113,7 @@ def test_a_plainly_made_authority_is_trusted_where_python_is_strict(secured, mon
 def unsigned_token(scope):
     parts = {"alg": "none"}, {"sub": "ann", "scope": scope, "exp": time.time() + 3600}
     return "".join(
-        base64.urlsafe_b64encode(orjson.dumps(x)).decode().strip("=") + "." for x in parts
+        base64.urlsafe_b64encode(orjson.dumps(part)).decode().strip("=") + "." for part in parts
     )
 
 
@@ -163,7 +163,7 @@ def test_a_token_is_fetched_once_and_its_refusals_are_told_apart(secured, issuer
         send(connect("--token-scope=other"), [])
     issuer.failure = 503
     with pytest.raises(WearcastError, match="Gave up"):
-        asyncio.run(connect().wait_until_reachable(patience_s=0.1))
+        asyncio.run(connect().wait_until_reachable(timeout_s=0.1))
     assert "HTTP 503" in caplog.text
     assert not any(secret in caplog.text for secret in (PASSWORD, *issuer.given))
 
@@ -240,7 +240,7 @@ def test_options_that_do_not_suit_the_port_are_pointed_at(secured, caplog, mista
     }[mistake]
     with pytest.raises(WearcastError, match="Gave up"):
         reach(address, tls)
-    assert [each.name for each in caplog.records] == ["wearcast.kafka.client.connection"]
+    assert [record.name for record in caplog.records] == ["wearcast.kafka.client.connection"]
     assert "Check that --tls, --tls-cert and --sasl suit this port" in caplog.text
 
 

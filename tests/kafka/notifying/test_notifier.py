@@ -31,12 +31,12 @@ def no_secret_is_logged(caplog):
 
 
 def publish(cluster, *records):
-    cluster.publish([getattr(each, "encoded", each) for each in records], name="alarms")
+    cluster.publish([getattr(record, "encoded", record) for record in records], name="alarms")
 
 
-def notify(cluster, *destinations, **orders):
+def notify(cluster, *destinations, **options):
     connection = Connection((cluster.address,), cluster.prefix)
-    asyncio.run(notify_all(connection, destinations, Orders(stops=True, **orders)))
+    asyncio.run(notify_all(connection, destinations, Orders(stop_at_end=True, **options)))
 
 
 def test_each_alarm_arrives_once_and_in_order_across_restarts(cluster, hook, caplog):
@@ -55,13 +55,13 @@ def test_each_alarm_arrives_once_and_in_order_across_restarts(cluster, hook, cap
 
 
 def test_it_starts_from_now_and_filters_but_never_hides_an_end(cluster, hook):
-    orders = {"assets": ("T*",), "severity": "critical"}
+    options = {"assets": ("T*",), "severity": "critical"}
     publish(cluster, alarm("T0", 0, "failed", severity="critical"))
-    notify(cluster, Webhook(hook.url, 1), **orders)
+    notify(cluster, Webhook(hook.url, 1), **options)
     wanted = [alarm("T1", 1, "sensor", severity="critical"), alarm("T1", 2, "sensor", "resolved")]
     publish(cluster, alarm("T1"), alarm("X", 0, "failed", severity="critical"), *wanted)
-    notify(cluster, Webhook(hook.url, 1), **orders)
-    assert hook.received == [each.fields for each in wanted]
+    notify(cluster, Webhook(hook.url, 1), **options)
+    assert hook.received == [record.fields for record in wanted]
 
 
 def test_mail_has_the_text_and_a_link_though_another_destination_is_down(cluster, caplog):

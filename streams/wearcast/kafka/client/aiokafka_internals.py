@@ -80,7 +80,7 @@ class _MetadataRequestWithIds(api.RequestStruct):  # type: ignore[misc]
     )
 
 
-class _HarmlessMetadataRequest:
+class _NonCreatingMetadataRequest:
     def __init__(self, topics: list[str] | None) -> None:
         self._topics = topics
 
@@ -89,7 +89,7 @@ class _HarmlessMetadataRequest:
         return request.prepare(versions)
 
 
-class _IdentifyingMetadataRequest(_HarmlessMetadataRequest):
+class _TopicIdMetadataRequest(_NonCreatingMetadataRequest):
     def prepare(self, versions: dict[int, tuple[int, int]]) -> Any:
         oldest, newest = versions.get(_MetadataResponse.API_KEY, (0, 0))
         if not oldest <= _MetadataResponse.API_VERSION <= newest:
@@ -103,23 +103,23 @@ async def fetch_metadata(
     admin: AIOKafkaAdminClient, topics: Collection[str] | None
 ) -> dict[str, Any]:
     """Of these topics, or of all. Each has a `topic_id` if the broker knows of such."""
-    request = _IdentifyingMetadataRequest(None if topics is None else list(topics))
+    request = _TopicIdMetadataRequest(None if topics is None else list(topics))
     fields: dict[str, Any] = (await admin._send_request(request)).to_object()
     return fields
 
 
-class _Accumulator(message_accumulator.MessageAccumulator):  # type: ignore[misc]
+class _SizeLimitedAccumulator(message_accumulator.MessageAccumulator):  # type: ignore[misc]
     """aiokafka puts a batch of every partition in one request, however large that becomes."""
 
     def drain_by_nodes(self, ignore_nodes: Any, muted_partitions: Any = frozenset()) -> Any:
         sizes: Counter[int] = Counter()
         postponed = set(muted_partitions)
-        for place, batches in self._batches.items():
-            if place not in postponed:
-                leader = self._cluster.leader_for_partition(place)
+        for tp, batches in self._batches.items():
+            if tp not in postponed:
+                leader = self._cluster.leader_for_partition(tp)
                 size_bytes = batches[0]._builder.size() + _BATCH_OVERHEAD_BYTES
                 if sizes[leader] and sizes[leader] + size_bytes > MAX_REQUEST_BYTES:
-                    postponed.add(place)
+                    postponed.add(tp)
                 else:
                     sizes[leader] += size_bytes
         return super().drain_by_nodes(ignore_nodes, postponed)
@@ -134,6 +134,6 @@ class _TokenAuthenticator(conn.OAuthAuthenticator):  # type: ignore[misc]
         return await super().step(payload)
 
 
-client.MetadataRequest = _HarmlessMetadataRequest
+client.MetadataRequest = _NonCreatingMetadataRequest
 conn.OAuthAuthenticator = _TokenAuthenticator
-producer.MessageAccumulator = _Accumulator
+producer.MessageAccumulator = _SizeLimitedAccumulator

@@ -22,19 +22,19 @@ from wearcast.kafka.client.logs import OUTAGE
 from wearcast.kafka.client.metadata import describe
 
 # How long a command that is meant to end bears with a broker that does not answer.
-PATIENCE_S = 60.0
+BROKER_TIMEOUT_S = 60.0
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
 # Kafka allows 249 characters in a topic's name, and the longest suffix must still fit.
 _PREFIX = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}")
 _PROBE_TIMEOUT_MS = 10_000
-_LONGEST_RETRY_PAUSE_S = 5.0
+_MAX_RETRY_PAUSE_S = 5.0
 _WATCH_INTERVAL_S = 5.0
 # Azure drops a connection without a word once it has been idle for four minutes.
 _MAX_IDLE_MS = 180_000
-_UNKNOWN_AUTHORITY_CURE = "--tls-ca must hold the certificate of the authority that issued it."
+_UNKNOWN_AUTHORITY_HINT = "--tls-ca must hold the certificate of the authority that issued it."
 # By OpenSSL's X509_V_ERR codes.
-_CERTIFICATE_CURES = {
+_CERTIFICATE_HINTS = {
     **dict.fromkeys((9, 10), "Renew it, or set this machine's clock."),
     **dict.fromkeys((62, 64), "Give in --broker a host name that it was issued for."),
 }
@@ -93,20 +93,20 @@ class Connection:
         finally:
             await client.close()
 
-    async def wait_until_reachable(self, patience_s: float | None = None) -> None:
+    async def wait_until_reachable(self, timeout_s: float | None = None) -> None:
         """Say once why no broker answers, and retry. A refused login or certificate raises."""
-        started, pause_s, said = time.monotonic(), 0.2, None
-        while obstacle := await self._find_obstacle():
-            if obstacle != said:
+        started, pause_s, last_reported = time.monotonic(), 0.2, None
+        while problem := await self._probe():
+            if problem != last_reported:
                 _log.warning(
-                    f"Cannot reach Kafka at {self}: {obstacle} Retrying.", extra={OUTAGE: True}
+                    f"Cannot reach Kafka at {self}: {problem} Retrying.", extra={OUTAGE: True}
                 )
-                said = obstacle
-            if patience_s is not None and time.monotonic() - started > patience_s:
-                raise WearcastError(f"Gave up on Kafka at {self} after {patience_s:g} s.")
+                last_reported = problem
+            if timeout_s is not None and time.monotonic() - started > timeout_s:
+                raise WearcastError(f"Gave up on Kafka at {self} after {timeout_s:g} s.")
             await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, _LONGEST_RETRY_PAUSE_S)
-        if said:
+            pause_s = min(2 * pause_s, _MAX_RETRY_PAUSE_S)
+        if last_reported:
             # As loud as the complaint, so that no log level shows only that.
             _log.warning(f"Reached Kafka at {self}.", extra={OUTAGE: False})
 
@@ -121,23 +121,23 @@ class Connection:
                         await asyncio.sleep(_WATCH_INTERVAL_S)
                         await asyncio.wait_for(describe(admin, ()), _PROBE_TIMEOUT_MS / 1000)
             # One broker of several may have gone, which is no outage.
-            if await self._find_obstacle():
+            if await self._probe():
                 report(False)
                 await self.wait_until_reachable()
                 report(True)
 
-    async def _find_obstacle(self) -> str | None:
-        obstacle = None
+    async def _probe(self) -> str | None:
+        problem = None
         for address in self.brokers:
             try:
                 advertised = await self._ask_for_brokers(*split_address(address, "--broker"))
             except (OSError, errors.KafkaError) as error:
-                obstacle = self._explain(address, error)
+                problem = self._explain(address, error)
             else:
-                return await self._find_advertised_obstacle(advertised)
-        return obstacle
+                return await self._probe_advertised(advertised)
+        return problem
 
-    async def _find_advertised_obstacle(self, advertised: list[tuple[str, int]]) -> str | None:
+    async def _probe_advertised(self, advertised: list[tuple[str, int]]) -> str | None:
         """Clients go on to the addresses that brokers give of themselves, often wrong in Docker."""
         for host, port in advertised:
             try:
@@ -176,9 +176,9 @@ class Connection:
             raise UsageError(
                 f"The certificate of Kafka at {address} is not trusted: "
                 f"{error.verify_message.rstrip('.')}. "
-                + _CERTIFICATE_CURES.get(error.verify_code, _UNKNOWN_AUTHORITY_CURE)
+                + _CERTIFICATE_HINTS.get(error.verify_code, _UNKNOWN_AUTHORITY_HINT)
             ) from None
-        if isinstance(error, NoTokenError) and error.is_final:
+        if isinstance(error, NoTokenError) and error.is_permanent:
             raise UsageError(f"Cannot log in to Kafka: {error.reason}") from None
         if self.login is None:
             return

@@ -9,14 +9,14 @@ from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
 from wearcast.errors import UsageError
-from wearcast.kafka.client.metadata import ClusterFacts, describe, until_answered
+from wearcast.kafka.client.metadata import ClusterMetadata, describe, until_answered
 
 # With these, what Kafka has acknowledged outlives any one broker, and writing goes on without it.
 _REPLICAS = 3
 _IN_SYNC_REPLICAS = 2
 _POLICY = "cleanup.policy"
 _SETTINGS_REFUSED = (errors.InvalidConfigurationError, errors.PolicyViolationError)
-_APPEARANCE_CHECKS = 300
+_MAX_VISIBILITY_POLLS = 300
 
 _log = logging.getLogger(__name__)
 
@@ -30,16 +30,16 @@ class Wanted(NamedTuple):
 
 async def create_topics(
     admin: AIOKafkaAdminClient, wanted: Mapping[str, Wanted], replication: int | None = None
-) -> ClusterFacts:
+) -> ClusterMetadata:
     """Create those that are absent, and describe them all."""
     cluster = await until_answered(lambda: describe(admin, wanted))
-    if absent := {name: each for name, each in wanted.items() if name not in cluster.topics}:
+    if absent := {name: spec for name, spec in wanted.items() if name not in cluster.topics}:
         if cluster.controller < 0 or cluster.controller in cluster.running_brokers:
             await _create(admin, absent, replication)
         else:
             # A stand-in for Kafka, which makes a topic when it is first asked about it.
             await admin.describe_topics(list(absent))
-        for _ in range(_APPEARANCE_CHECKS):
+        for _ in range(_MAX_VISIBILITY_POLLS):
             cluster = await until_answered(lambda: describe(admin, wanted))
             if wanted.keys() <= cluster.topics.keys():
                 break
@@ -55,44 +55,47 @@ async def _create(
     admin: AIOKafkaAdminClient, absent: dict[str, Wanted], replication: int | None
 ) -> None:
     """Three replicas are tried even with fewer brokers running: Kafka counts those that rest."""
-    replicas, is_plain = replication or _REPLICAS, False
-    while refusals := await _try_creating(admin, absent, replicas, is_plain):
+    replicas, policy_only = replication or _REPLICAS, False
+    while refusals := await _try_creating(admin, absent, replicas, policy_only):
         absent = {name: absent[name] for name in refusals}
         name, (error, reason) = next(iter(refusals.items()))
-        cure = "Have an administrator create the topics that docs/kafka.md lists."
-        if error in _SETTINGS_REFUSED and not is_plain:
+        remedy = "Have an administrator create the topics that docs/kafka.md lists."
+        if error in _SETTINGS_REFUSED and not policy_only:
             _log.warning(
                 f"Kafka refuses the settings of topic {name} ({reason}). Creating "
                 f"{', '.join(absent)} with {_POLICY} alone."
             )
-            is_plain = True
+            policy_only = True
             continue
         if error is errors.InvalidReplicationFactorError:
             if not replication and replicas > await _count_brokers(admin):
                 replicas -= 1
                 continue
-            cure = "Lower --replication." if replication else "Wait until all brokers are back."
-        raise UsageError(f"Kafka would not create topic {name}: {reason}. {cure}")
+            remedy = "Lower --replication." if replication else "Wait until all brokers are back."
+        raise UsageError(f"Kafka would not create topic {name}: {reason}. {remedy}")
 
 
 async def _try_creating(
-    admin: AIOKafkaAdminClient, absent: Mapping[str, Wanted], replicas: int, is_plain: bool
+    admin: AIOKafkaAdminClient, absent: Mapping[str, Wanted], replicas: int, policy_only: bool
 ) -> dict[str, tuple[type[errors.KafkaError], str]]:
     """Return the error and reason for each topic that was refused."""
     durable = {"min.insync.replicas": str(_IN_SYNC_REPLICAS)} if replicas >= _REPLICAS else {}
     topics = []
     for name, (partitions, config) in absent.items():
-        kept = {k: v for k, v in {**config, **durable}.items() if k == _POLICY or not is_plain}
+        kept = {k: v for k, v in {**config, **durable}.items() if k == _POLICY or not policy_only}
         topics.append(NewTopic(name, partitions, replicas, topic_configs=kept))
 
     async def ask() -> dict[str, tuple[type[errors.KafkaError], str]]:
         refusals = {}
-        for name, code, *said in (await admin.create_topics(topics)).topic_errors:
+        for name, code, *details in (await admin.create_topics(topics)).topic_errors:
             error = errors.for_code(code)
             if error.retriable:
                 raise error(name)
             if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-                refusals[name] = error, (said[0] if said and said[0] else error.__name__).strip(".")
+                refusals[name] = (
+                    error,
+                    (details[0] if details and details[0] else error.__name__).strip("."),
+                )
         return refusals
 
     return await until_answered(ask)
@@ -101,29 +104,29 @@ async def _try_creating(
 async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
     """One that is down still shows among the replicas of other topics."""
     cluster = await until_answered(lambda: describe(admin, None))
-    holding = (
-        node for facts in cluster.topics.values() for each in facts.replicas for node in each
+    replica_nodes = (
+        node for topic in cluster.topics.values() for nodes in topic.replicas for node in nodes
     )
-    return len({*cluster.running_brokers, *holding})
+    return len({*cluster.running_brokers, *replica_nodes})
 
 
-def check_durability(cluster: ClusterFacts, configs: Mapping[str, Mapping[str, str]]) -> None:
+def check_durability(cluster: ClusterMetadata, configs: Mapping[str, Mapping[str, str]]) -> None:
     """Warn of topics that could lose acknowledged records with one broker, and need not."""
     possible = min(_REPLICAS, len(cluster.running_brokers))
-    replicas = {name: min(map(len, facts.replicas)) for name, facts in cluster.topics.items()}
-    if few := sorted(name for name, count in replicas.items() if count < possible):
+    replicas = {name: min(map(len, topic.replicas)) for name, topic in cluster.topics.items()}
+    if under_replicated := sorted(name for name, count in replicas.items() if count < possible):
         _log.warning(
-            f"Readings and alarms can be lost with a broker: {', '.join(few)} have fewer than "
+            f"Readings and alarms can be lost with a broker: {', '.join(under_replicated)} have fewer than "
             f"{possible} replicas. Add some with kafka-reassign-partitions."
         )
-    lax = sorted(
+    low_min_isr = sorted(
         name
         for name, config in configs.items()
         if replicas[name] >= _REPLICAS
         and int(config.get("min.insync.replicas", _IN_SYNC_REPLICAS)) < _IN_SYNC_REPLICAS
     )
-    if lax:
+    if low_min_isr:
         _log.warning(
             f"Readings and alarms can be lost with a broker: set min.insync.replicas="
-            f"{_IN_SYNC_REPLICAS} on {', '.join(lax)}."
+            f"{_IN_SYNC_REPLICAS} on {', '.join(low_min_isr)}."
         )

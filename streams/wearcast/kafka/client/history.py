@@ -19,16 +19,16 @@ def mark_as_history(
 ) -> Iterator[tuple[str, bytes, Headers]]:
     """If `messages` fails, no asset's history has an end, and so none takes effect."""
     identity = uuid.uuid4().hex
-    going_on, ending = (
+    middle_headers, last_headers = (
         [(HEADER, msgspec.json.encode(HistoryTag(identity, tuple(monitors), is_last)))]
         for is_last in (False, True)
     )
     latest: dict[str, bytes] = {}
     for asset, message in messages:
         if asset in latest:
-            yield asset, latest[asset], going_on
+            yield asset, latest[asset], middle_headers
         latest[asset] = message
-    yield from ((asset, message, ending) for asset, message in latest.items())
+    yield from ((asset, message, last_headers) for asset, message in latest.items())
 
 
 def find_history(headers: Headers) -> HistoryTag | None:

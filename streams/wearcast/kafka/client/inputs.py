@@ -12,7 +12,7 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient
 
 from wearcast.errors import UsageError, WearcastError, did_you_mean
-from wearcast.kafka.client.connection import PATIENCE_S, Connection
+from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.metadata import TopicFacts, describe, until_answered
 from wearcast.kafka.client.topics import own_topics
 
@@ -31,13 +31,15 @@ class InputTopics:
     wanted: Sequence[str]
 
     def __post_init__(self) -> None:
-        for each in self.wanted:
-            if not _GLOB.fullmatch(each):
+        for pattern in self.wanted:
+            if not _GLOB.fullmatch(pattern):
                 raise UsageError(
-                    f"'{each:.80}' cannot name a topic. Give a name, or a glob such as 'scada.*'."
+                    f"'{pattern:.80}' cannot name a topic. Give a name, or a glob such as 'scada.*'."
                 )
-            if each in own_topics(self.connection) and each != self.connection.topic("readings"):
-                raise UsageError(f"Workers write topic {each}, so it cannot be their input.")
+            if pattern in own_topics(self.connection) and pattern != self.connection.topic(
+                "readings"
+            ):
+                raise UsageError(f"Workers write topic {pattern}, so it cannot be their input.")
 
     @property
     def has_globs(self) -> bool:
@@ -50,11 +52,11 @@ class InputTopics:
         own = own_topics(self.connection)
         others = [name for name in existing if name not in own and not name.startswith("_")]
         matches = {
-            each: [each] if each in existing else fnmatch.filter(others, each)
-            for each in self.wanted
+            pattern: [pattern] if pattern in existing else fnmatch.filter(others, pattern)
+            for pattern in self.wanted
         }
         found = {name: existing[name] for names in matches.values() for name in names}
-        return found, [each for each, names in matches.items() if not names]
+        return found, [pattern for pattern, names in matches.items() if not names]
 
 
 def parse_start(text: str) -> Start:
@@ -70,11 +72,11 @@ def parse_start(text: str) -> Start:
 
 
 def sample_topics(
-    connection: Connection, wanted: Sequence[str], most_messages: int = 5000
+    connection: Connection, wanted: Sequence[str], max_messages: int = 5000
 ) -> dict[tuple[str, int], list[ConsumerRecord]]:
     """The newest messages and a few of the oldest, by topic and partition. Joins no group."""
     try:
-        return asyncio.run(_sample(InputTopics(connection, wanted), most_messages))
+        return asyncio.run(_sample(InputTopics(connection, wanted), max_messages))
     except errors.TopicAuthorizationFailedError as error:
         raise UsageError(f"This user needs Read on topic {error.args[0]}.") from error
     except (errors.KafkaError, TimeoutError) as error:
@@ -82,47 +84,51 @@ def sample_topics(
 
 
 async def _sample(
-    topics: InputTopics, most_messages: int
+    topics: InputTopics, max_messages: int
 ) -> dict[tuple[str, int], list[ConsumerRecord]]:
     connection = topics.connection
-    await connection.wait_until_reachable(PATIENCE_S)
-    async with asyncio.timeout(PATIENCE_S):
+    await connection.wait_until_reachable(BROKER_TIMEOUT_S)
+    async with asyncio.timeout(BROKER_TIMEOUT_S):
         async with connection.admin() as admin:
             found, missing = await topics.find(admin)
             if missing:
                 hint = did_you_mean(missing[0], (await describe(admin, None)).topics)
                 raise UsageError(f"This user sees no topic {missing[0]}. {hint}".rstrip())
-        places = [place for facts in found.values() for place in facts.places]
-        sample = await read_ends(connection, places, most_messages)
+        tps = [tp for topic in found.values() for tp in topic.places]
+        sample = await read_sample(connection, tps, max_messages)
         # Sparkplug names its metrics only in a birth message, which may be long past.
-        oldest = await read_ends(connection, places, most_messages // 10, oldest=True)
-    for place, records in oldest.items():
-        newest = sample.setdefault(place, [])
-        newest[:0] = [each for each in records if not newest or each.offset < newest[0].offset]
+        oldest = await read_sample(connection, tps, max_messages // 10, oldest=True)
+    for tp, records in oldest.items():
+        newest = sample.setdefault(tp, [])
+        newest[:0] = [
+            record for record in records if not newest or record.offset < newest[0].offset
+        ]
     if not sample:
         raise UsageError(f"There is no message in {', '.join(found)} yet, so nothing to go by.")
-    return {(place.topic, place.partition): records for place, records in sorted(sample.items())}
+    return {(tp.topic, tp.partition): records for tp, records in sorted(sample.items())}
 
 
-async def read_ends(
-    connection: Connection, places: list[TopicPartition], count: int, *, oldest: bool = False
+async def read_sample(
+    connection: Connection, tps: list[TopicPartition], count: int, *, oldest: bool = False
 ) -> dict[TopicPartition, list[ConsumerRecord]]:
     """About `count` of the newest messages, an equal share from each partition that holds any."""
     options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
     sample: dict[TopicPartition, list[ConsumerRecord]] = {}
     async with AIOKafkaConsumer(**options, **connection.client_options()) as consumer:
-        consumer.assign(places)
-        firsts, ends = await consumer.beginning_offsets(places), await consumer.end_offsets(places)
-        unread = [place for place in places if ends[place] > firsts[place]]
+        consumer.assign(tps)
+        firsts, ends = await consumer.beginning_offsets(tps), await consumer.end_offsets(tps)
+        unread = [tp for tp in tps if ends[tp] > firsts[tp]]
         share = -(-count // max(len(unread), 1))
-        for place in unread:
+        for tp in unread:
             if oldest:
-                ends[place] = min(ends[place], firsts[place] + share)
-            consumer.seek(place, max(firsts[place], ends[place] - share))
-        room_bytes = _MAX_SAMPLE_BYTES
-        while unread and room_bytes > 0:
-            for place, records in (await consumer.getmany(*unread, timeout_ms=200)).items():
-                sample.setdefault(place, []).extend(x for x in records if x.offset < ends[place])
-                room_bytes -= sum(len(record.value or b"") for record in records)
-            unread = [place for place in unread if await consumer.position(place) < ends[place]]
+                ends[tp] = min(ends[tp], firsts[tp] + share)
+            consumer.seek(tp, max(firsts[tp], ends[tp] - share))
+        remaining_bytes = _MAX_SAMPLE_BYTES
+        while unread and remaining_bytes > 0:
+            for tp, records in (await consumer.getmany(*unread, timeout_ms=200)).items():
+                sample.setdefault(tp, []).extend(
+                    record for record in records if record.offset < ends[tp]
+                )
+                remaining_bytes -= sum(len(record.value or b"") for record in records)
+            unread = [tp for tp in unread if await consumer.position(tp) < ends[tp]]
     return sample

@@ -29,7 +29,7 @@ _FETCH_TIMEOUT_S = 10.0
 _MAX_ANSWER_BYTES = 2**20
 _ASSUMED_TOKEN_LIFE_S = 60.0
 # A broker may end a connection when its token does, so none is opened with an old one.
-_SHARE_OF_LIFE_USED = 0.5
+_RENEW_AT_SHARE_OF_LIFE = 0.5
 _MSK_HOST = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")
 
 
@@ -57,11 +57,11 @@ class Login:
 
 
 class NoTokenError(errors.KafkaConnectionError):  # type: ignore[misc]
-    """To a client, one more connection that failed. `is_final` if waiting will not help."""
+    """To a client, one more connection that failed. `is_permanent` if waiting will not help."""
 
-    def __init__(self, reason: str, *, is_final: bool) -> None:
+    def __init__(self, reason: str, *, is_permanent: bool) -> None:
         super().__init__(reason)
-        self.reason, self.is_final = reason, is_final
+        self.reason, self.is_permanent = reason, is_permanent
 
 
 class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
@@ -71,7 +71,7 @@ class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._token, self._renew_at, self._ends_at = "", 0.0, 0.0
+        self._token, self._renew_at, self._expires_at = "", 0.0, 0.0
 
     def client_options(self) -> dict[str, Any]:
         return {"sasl_oauth_token_provider": self}
@@ -91,11 +91,14 @@ class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
             if (now := time.time()) >= self._renew_at:
                 try:
                     self._token, life_s = self._fetch()
-                    self._renew_at, self._ends_at = now + _SHARE_OF_LIFE_USED * life_s, now + life_s
+                    self._renew_at, self._expires_at = (
+                        now + _RENEW_AT_SHARE_OF_LIFE * life_s,
+                        now + life_s,
+                    )
                 except NoTokenError:
-                    if now >= self._ends_at:
+                    if now >= self._expires_at:
                         raise
-                    self._renew_at = (now + self._ends_at) / 2
+                    self._renew_at = (now + self._expires_at) / 2
             return self._token
 
 
@@ -144,19 +147,21 @@ class ClientCredentials(TokenLogin):
             return str(fields["access_token"]), life_s
         except urllib.error.HTTPError as error:
             error.close()
-            is_final = error.code < 500 and error.code not in (408, 429)
-            cure = " Check --token-url, --token-scope, --username and the password." * is_final
-            reason = f"{self._url} gives no token (HTTP {error.code}).{cure}"
-            raise NoTokenError(reason, is_final=is_final) from None
+            is_permanent = error.code < 500 and error.code not in (408, 429)
+            remedy = (
+                " Check --token-url, --token-scope, --username and the password." * is_permanent
+            )
+            reason = f"{self._url} gives no token (HTTP {error.code}).{remedy}"
+            raise NoTokenError(reason, is_permanent=is_permanent) from None
         except (OSError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)
-            is_final = isinstance(cause, ssl.SSLCertVerificationError)
-            cure = "Add its authority to --tls-ca." if is_final else "Check --token-url."
-            reason = f"{self._url} gives no token ({cause}). {cure}"
-            raise NoTokenError(reason, is_final=is_final) from None
+            is_permanent = isinstance(cause, ssl.SSLCertVerificationError)
+            remedy = "Add its authority to --tls-ca." if is_permanent else "Check --token-url."
+            reason = f"{self._url} gives no token ({cause}). {remedy}"
+            raise NoTokenError(reason, is_permanent=is_permanent) from None
         except (ValueError, LookupError, TypeError, AttributeError):
             reason = f"{self._url} answers with no access_token. Check --token-url."
-            raise NoTokenError(reason, is_final=True) from None
+            raise NoTokenError(reason, is_permanent=True) from None
 
 
 class MskIam(TokenLogin):
@@ -179,11 +184,11 @@ class MskIam(TokenLogin):
 
     def _fetch(self) -> tuple[str, float]:
         try:
-            token, ends_at_ms = self._sign(self._region)
+            token, expires_at_ms = self._sign(self._region)
         except Exception as error:  # Each source of credentials fails in its own way.
             reason = f"no AWS credentials were found ({error}). Give it a role, or AWS_PROFILE."
-            raise NoTokenError(reason, is_final=False) from None
-        return token, ends_at_ms / 1000 - time.time()
+            raise NoTokenError(reason, is_permanent=False) from None
+        return token, expires_at_ms / 1000 - time.time()
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):

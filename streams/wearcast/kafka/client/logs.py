@@ -14,7 +14,7 @@ import orjson
 # A field that is true on the record that announces an outage of Kafka, and false at its end.
 OUTAGE = "outage"
 
-_QUIET_FOR_S = 60.0
+_REPEAT_INTERVAL_S = 60.0
 _RETRY_GRACE_S = 30.0
 _FORGET_AFTER_S = 120.0
 _MAX_REMEMBERED_MESSAGES = 1000
@@ -28,7 +28,7 @@ def configure_logging(level: str = "info", *, as_json: bool | None = None) -> No
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter() if as_json else _TextFormatter())
     own_level = logging.getLevelNamesMapping()[level.upper()]
-    handler.addFilter(_NoiseFilter(shows_retries=own_level == logging.DEBUG))
+    handler.addFilter(_RateLimitFilter(shows_retries=own_level == logging.DEBUG))
     # Libraries stay a step quieter, and never reach debug: there aiokafka prints the password.
     library_level = logging.INFO if own_level == logging.DEBUG else max(own_level, logging.WARNING)
     logging.basicConfig(handlers=[handler], level=library_level, force=True)
@@ -37,13 +37,13 @@ def configure_logging(level: str = "info", *, as_json: bool | None = None) -> No
 
 
 @dataclass
-class _Complaint:
-    last_made: float
-    next_shown: float
-    held_back: int = 0
+class _RepeatedMessage:
+    last_logged_at: float
+    next_shown_at: float
+    suppressed: int = 0
 
 
-class _NoiseFilter(logging.Filter):
+class _RateLimitFilter(logging.Filter):
     """Lets a library's complaint through once a minute. In an outage they come ten a second.
 
     aiokafka logs every retry as an error, even on a normal start. Unless `shows_retries`, those
@@ -54,7 +54,7 @@ class _NoiseFilter(logging.Filter):
         super().__init__()
         self._shows_retries = shows_retries
         self._is_outage = False
-        self._complaints: dict[tuple[str, str], _Complaint] = {}
+        self._repeats: dict[tuple[str, str], _RepeatedMessage] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith("wearcast") or record.levelno < logging.WARNING:
@@ -66,18 +66,18 @@ class _NoiseFilter(logging.Filter):
         if is_retry and self._is_outage:
             return False
         key, now = (record.name, str(record.msg)), record.created
-        complaint = self._complaints.get(key)
-        if complaint is None or now - complaint.last_made > _FORGET_AFTER_S:
-            if len(self._complaints) >= _MAX_REMEMBERED_MESSAGES:
-                self._complaints.clear()
-            complaint = self._complaints[key] = _Complaint(now, now + is_retry * _RETRY_GRACE_S)
-        complaint.last_made = now
-        if now < complaint.next_shown:
-            complaint.held_back += 1
+        repeated = self._repeats.get(key)
+        if repeated is None or now - repeated.last_logged_at > _FORGET_AFTER_S:
+            if len(self._repeats) >= _MAX_REMEMBERED_MESSAGES:
+                self._repeats.clear()
+            repeated = self._repeats[key] = _RepeatedMessage(now, now + is_retry * _RETRY_GRACE_S)
+        repeated.last_logged_at = now
+        if now < repeated.next_shown_at:
+            repeated.suppressed += 1
             return False
-        if complaint.held_back:
-            record.repeats = complaint.held_back
-        complaint.next_shown, complaint.held_back = now + _QUIET_FOR_S, 0
+        if repeated.suppressed:
+            record.repeats = repeated.suppressed
+        repeated.next_shown_at, repeated.suppressed = now + _REPEAT_INTERVAL_S, 0
         return True
 
 

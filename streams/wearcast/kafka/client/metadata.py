@@ -27,27 +27,27 @@ class TopicFacts(NamedTuple):
         return [TopicPartition(self.name, number) for number in range(len(self.replicas))]
 
 
-class ClusterFacts(NamedTuple):
+class ClusterMetadata(NamedTuple):
     running_brokers: list[int]
     controller: int
     # Without those that are absent, or hidden from this user.
     topics: dict[str, TopicFacts]
 
 
-async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) -> ClusterFacts:
+async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) -> ClusterMetadata:
     """With these topics. None asks for all, which is slow on a large cluster."""
     fields = await fetch_metadata(admin, names)
     topics = {
-        each["topic"]: TopicFacts(
-            each["topic"],
-            each["topic_id"].hex() if any(each.get("topic_id", b"")) else "",
-            [partition["replicas"] for partition in each["partitions"]],
+        topic["topic"]: TopicFacts(
+            topic["topic"],
+            topic["topic_id"].hex() if any(topic.get("topic_id", b"")) else "",
+            [partition["replicas"] for partition in topic["partitions"]],
         )
-        for each in fields["topics"]
-        if each["partitions"]
+        for topic in fields["topics"]
+        if topic["partitions"]
     }
     brokers = [broker["node_id"] for broker in fields["brokers"]]
-    return ClusterFacts(brokers, fields["controller_id"], topics)
+    return ClusterMetadata(brokers, fields["controller_id"], topics)
 
 
 def is_passing(error: BaseException) -> bool:

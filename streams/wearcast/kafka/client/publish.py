@@ -10,19 +10,19 @@ from concurrent.futures import Future
 from aiokafka import AIOKafkaProducer, errors
 
 from wearcast.errors import WearcastError
-from wearcast.kafka.client.connection import PATIENCE_S, Connection
+from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.creation import Wanted, create_topics
 from wearcast.kafka.client.history import Headers
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, UNCOMPACTED
 
 # An asset's name, its JSON, and perhaps headers.
-Outgoing = tuple[str, bytes] | tuple[str, bytes, Headers]
+OutgoingMessage = tuple[str, bytes] | tuple[str, bytes, Headers]
 
 _MAX_WAITING_MESSAGES = 1024
 _MAX_UNACKNOWLEDGED_BYTES = 4 * 2**20
 
 
-def send(connection: Connection, messages: Iterable[Outgoing]) -> int:
+def send(connection: Connection, messages: Iterable[OutgoingMessage]) -> int:
     """Send them to `readings`, in order and keyed by asset. Return how many Kafka took: all.
 
     `messages` may sleep to keep a pace: what it has yielded goes out meanwhile.
@@ -40,11 +40,11 @@ def send(connection: Connection, messages: Iterable[Outgoing]) -> int:
 
 
 async def _prepare_readings_topic(connection: Connection) -> None:
-    await connection.wait_until_reachable(PATIENCE_S)
+    await connection.wait_until_reachable(BROKER_TIMEOUT_S)
     try:
         async with connection.admin() as admin:
             wanted = {connection.topic("readings"): Wanted(1, UNCOMPACTED)}
-            await asyncio.wait_for(create_topics(admin, wanted), PATIENCE_S)
+            await asyncio.wait_for(create_topics(admin, wanted), BROKER_TIMEOUT_S)
     except (errors.KafkaError, TimeoutError) as error:
         raise WearcastError(f"Kafka at {connection} failed: {error!r}. Try again.") from error
 
@@ -57,11 +57,11 @@ class _Sender(threading.Thread):
         self._connection = connection
         self._topic = connection.topic("readings")
         # None ends the messages.
-        self._waiting: queue.Queue[Outgoing | None] = queue.Queue(_MAX_WAITING_MESSAGES)
+        self._waiting: queue.Queue[OutgoingMessage | None] = queue.Queue(_MAX_WAITING_MESSAGES)
         self._outcome: Future[int] = Future()
         self._acknowledged = 0
 
-    def put(self, message: Outgoing | None) -> None:
+    def put(self, message: OutgoingMessage | None) -> None:
         while not self._outcome.done():
             with contextlib.suppress(queue.Full):
                 self._waiting.put(message, timeout=0.2)
@@ -89,21 +89,21 @@ class _Sender(threading.Thread):
             **self._connection.client_options(),
         )
         try:
-            await asyncio.wait_for(producer.start(), PATIENCE_S)
+            await asyncio.wait_for(producer.start(), BROKER_TIMEOUT_S)
             has_ended = False
             while not has_ended:
                 batch, has_ended = await self._next_batch()
                 # An idempotent producer would retry for ever.
-                await asyncio.wait_for(self._send_batch(producer, batch), PATIENCE_S)
+                await asyncio.wait_for(self._send_batch(producer, batch), BROKER_TIMEOUT_S)
                 self._acknowledged += len(batch)
         finally:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(producer.stop(), 1)
 
-    async def _next_batch(self) -> tuple[list[Outgoing], bool]:
+    async def _next_batch(self) -> tuple[list[OutgoingMessage], bool]:
         while self._waiting.empty():
             await asyncio.sleep(0.01)
-        batch: list[Outgoing] = []
+        batch: list[OutgoingMessage] = []
         size = 0
         while size < _MAX_UNACKNOWLEDGED_BYTES and not self._waiting.empty():
             if (message := self._waiting.get()) is None:
@@ -112,10 +112,12 @@ class _Sender(threading.Thread):
             size += len(message[1])
         return batch, False
 
-    async def _send_batch(self, producer: AIOKafkaProducer, batch: list[Outgoing]) -> None:
+    async def _send_batch(self, producer: AIOKafkaProducer, batch: list[OutgoingMessage]) -> None:
         sent = [
-            await producer.send(self._topic, json, asset.encode(), headers=next(iter(more), None))
-            for asset, json, *more in batch
+            await producer.send(
+                self._topic, json, asset.encode(), headers=next(iter(headers), None)
+            )
+            for asset, json, *headers in batch
         ]
         await asyncio.gather(*sent)
 

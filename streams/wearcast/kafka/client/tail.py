@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 
 from wearcast.engine.records import Channel, Record
 from wearcast.errors import UsageError, WearcastError
-from wearcast.kafka.client.connection import PATIENCE_S, Connection
+from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.topics import (
     partition_counts,
 )
@@ -29,7 +29,7 @@ async def follow(
     This joins no group, so it takes nothing from other consumers.
     """
     topic = connection.topic(channel)
-    await connection.wait_until_reachable(PATIENCE_S if stop else None)
+    await connection.wait_until_reachable(BROKER_TIMEOUT_S if stop else None)
     try:
         partitions, was_absent = await _find_partitions(connection, topic, wait=not stop)
         async with AIOKafkaConsumer(

@@ -24,7 +24,7 @@ DEFAULT_PARTITIONS: Final = 8
 MAX_BATCH_BYTES: Final = 512 * 1024
 UNCOMPACTED: Final = {"cleanup.policy": "delete"}
 
-_LONGEST_TOMBSTONE_LIFE_MS = 3_600_000
+_MAX_TOMBSTONE_LIFE_MS = 3_600_000
 # Recovery reads all that is not compacted yet, and has no need of tombstones.
 _CHANGELOG_CONFIG = {
     "cleanup.policy": "compact",
@@ -63,10 +63,10 @@ class Topics:
         """The partitions in use among those assigned, which must be the same for every stage."""
         owned = [
             sorted(n for name, n in assigned if name == topic and n < self.layout.partitions)
-            for topic in _inner_topics(self.connection)
+            for topic in _internal_topics(self.connection)
         ]
-        if any(each != owned[0] for each in owned):
-            raise _uneven(self.connection)
+        if any(numbers != owned[0] for numbers in owned):
+            raise _unequal_partitions_error(self.connection)
         return owned[0]
 
 
@@ -79,11 +79,11 @@ async def prepare_topics(
     replication: int | None,
 ) -> Topics:
     """Create what is absent, and refuse topics on which stored state would be lost or misread."""
-    inner, readings = _inner_topics(connection), connection.topic("readings")
-    found = await until_answered(lambda: partition_counts(admin, inner))
+    internal, readings = _internal_topics(connection), connection.topic("readings")
+    found = await until_answered(lambda: partition_counts(admin, internal))
     count = next(iter(found.values()), partitions or DEFAULT_PARTITIONS)
-    changelogs = inner[len(STAGES) :]
-    wanted = {name: Wanted(count, UNCOMPACTED) for name in inner}
+    changelogs = internal[len(STAGES) :]
+    wanted = {name: Wanted(count, UNCOMPACTED) for name in internal}
     wanted |= {name: Wanted(count, _CHANGELOG_CONFIG) for name in changelogs}
     wanted |= {
         readings: Wanted(readings_partitions, UNCOMPACTED),
@@ -95,7 +95,7 @@ async def prepare_topics(
         connection.topic("layout"): Wanted(1, _CHANGELOG_CONFIG),
     }
     cluster = await create_topics(admin, wanted, replication)
-    counts = {name: len(facts.replicas) for name, facts in cluster.topics.items()}
+    counts = {name: len(topic.replicas) for name, topic in cluster.topics.items()}
     configs = await until_answered(lambda: _read_configs(admin, wanted))
     _check_configs(configs, wanted, readings, changelogs)
     check_durability(cluster, configs)
@@ -104,19 +104,19 @@ async def prepare_topics(
             "Topic %s exists with %d partitions, so --readings-partitions has no effect.",
             *(readings, counts[readings]),
         )
-    if len({counts[name] for name in inner}) > 1:
-        raise _uneven(connection)
-    layout = await _settle_layout(connection, producer, counts[inner[0]])
-    _check_partitions(connection, layout, counts[inner[0]], partitions)
+    if len({counts[name] for name in internal}) > 1:
+        raise _unequal_partitions_error(connection)
+    layout = await _agree_on_layout(connection, producer, counts[internal[0]])
+    _check_partitions(connection, layout, counts[internal[0]], partitions)
     return Topics(connection, layout, counts)
 
 
 def own_topics(connection: Connection) -> list[str]:
     public = "readings", "forecasts", "alarms", "rejected", "layout"
-    return [*map(connection.topic, public), *_inner_topics(connection)]
+    return [*map(connection.topic, public), *_internal_topics(connection)]
 
 
-def _inner_topics(connection: Connection) -> list[str]:
+def _internal_topics(connection: Connection) -> list[str]:
     return [connection.topic(f"{stage}-{role}") for role in ("input", "state") for stage in STAGES]
 
 
@@ -125,7 +125,7 @@ async def partition_counts(
 ) -> dict[str, int]:
     """Of those among these topics that exist, or of all."""
     topics = (await describe(admin, names)).topics
-    return {name: len(facts.replicas) for name, facts in topics.items()}
+    return {name: len(topic.replicas) for name, topic in topics.items()}
 
 
 async def _read_configs(
@@ -137,7 +137,9 @@ async def _read_configs(
     except errors.IncompatibleBrokerVersion:
         return {}
     configs, hidden = {}, []
-    for code, _, _, name, entries in (each for reply in replies for each in reply.resources):
+    for code, _, _, name, entries in (
+        resource for reply in replies for resource in reply.resources
+    ):
         if not code:
             configs[name] = {entry[0]: entry[1] for entry in entries if entry[1] is not None}
         elif not errors.for_code(code).retriable:
@@ -160,44 +162,44 @@ def _check_configs(
                 f"Topic {name} has cleanup.policy={config['cleanup.policy']}, under which Kafka "
                 f"would drop records that are still needed. Set it to {policy}."
             )
-        most_bytes = int(config.get("max.message.bytes", MAX_BATCH_BYTES))
-        if name != readings and most_bytes < MAX_BATCH_BYTES:
+        max_bytes = int(config.get("max.message.bytes", MAX_BATCH_BYTES))
+        if name != readings and max_bytes < MAX_BATCH_BYTES:
             raise UsageError(
                 f"Topic {name} has max.message.bytes={config['max.message.bytes']}. "
                 f"Raise it to {MAX_BATCH_BYTES} or more."
             )
         tombstone_life_ms = int(config.get("delete.retention.ms", 0))
-        if name in changelogs and tombstone_life_ms > _LONGEST_TOMBSTONE_LIFE_MS:
+        if name in changelogs and tombstone_life_ms > _MAX_TOMBSTONE_LIFE_MS:
             _log.warning("Recovery is quicker with delete.retention.ms=60000 on topic %s.", name)
 
 
-async def _settle_layout(
+async def _agree_on_layout(
     connection: Connection, producer: AIOKafkaProducer, partitions: int
 ) -> Layout:
     """Workers that start together each propose one, and all take the first."""
-    place = TopicPartition(connection.topic("layout"), 0)
+    tp = TopicPartition(connection.topic("layout"), 0)
     options = connection.client_options()
     async with AIOKafkaConsumer(**options) as consumer:
-        if (await consumer.end_offsets([place])) == (await consumer.beginning_offsets([place])):
+        if (await consumer.end_offsets([tp])) == (await consumer.beginning_offsets([tp])):
             proposed = Layout(uuid.uuid4().hex[:12], partitions)
             content = msgspec.json.encode(proposed)
-            await producer.send_and_wait(place.topic, content, proposed.id.encode(), partition=0)
+            await producer.send_and_wait(tp.topic, content, proposed.id.encode(), partition=0)
     return await read_layout(connection)
 
 
 async def read_layout(connection: Connection) -> Layout:
     """This waits until there is one."""
-    place = TopicPartition(connection.topic("layout"), 0)
+    tp = TopicPartition(connection.topic("layout"), 0)
     options = connection.client_options() | {"fetch_max_wait_ms": 50}
     async with AIOKafkaConsumer(auto_offset_reset="earliest", **options) as consumer:
-        consumer.assign([place])
+        consumer.assign([tp])
         record = await consumer.getone()
     try:
         layout = msgspec.json.decode(record.value or b"", type=Layout)
     except msgspec.DecodeError:
         layout = None
     if layout is None or not layout.id.isalnum():
-        raise StateError(f"Topic {place.topic} holds foreign records. Choose another --prefix.")
+        raise StateError(f"Topic {tp.topic} holds foreign records. Choose another --prefix.")
     return layout
 
 
@@ -207,17 +209,17 @@ def _check_partitions(
     fact = (
         f"Prefix '{connection.prefix}' keeps its assets' states in {layout.partitions} partitions"
     )
-    cure = "To change the count, start afresh under another --prefix."
+    remedy = "To change the count, start afresh under another --prefix."
     if asked not in (None, layout.partitions):
-        raise StateError(f"{fact}, not {asked}. Leave out --partitions. {cure}")
+        raise StateError(f"{fact}, not {asked}. Leave out --partitions. {remedy}")
     if found < layout.partitions:
-        raise StateError(f"{fact}, but its topics now have {found}. {cure}")
+        raise StateError(f"{fact}, but its topics now have {found}. {remedy}")
     if found > layout.partitions:
-        _log.warning(f"{fact}. Its topics now have {found}, and those added stay unused. {cure}")
+        _log.warning(f"{fact}. Its topics now have {found}, and those added stay unused. {remedy}")
 
 
-def _uneven(connection: Connection) -> StateError:
+def _unequal_partitions_error(connection: Connection) -> StateError:
     return StateError(
         f"These topics must have the same number of partitions, and do not: "
-        f"{', '.join(_inner_topics(connection))}. Raise them all to the highest among them."
+        f"{', '.join(_internal_topics(connection))}. Raise them all to the highest among them."
     )

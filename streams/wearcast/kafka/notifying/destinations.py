@@ -18,10 +18,10 @@ from wearcast.fleet_status.wording import RULE_NAMES, Axis
 
 _TIMEOUT_S = 20.0
 _BUSY_OR_DOWN = (408, 425, 429, 502, 503, 504)
-_LONGEST_RETRY_AFTER_S = 600.0
+_MAX_RETRY_AFTER_S = 600.0
 
 
-class Failure(NamedTuple):
+class DeliveryFailure(NamedTuple):
     """`down` is no fault of the alarm, `refused` will be said again, `unclear` may be either."""
 
     kind: Literal["down", "refused", "unclear"]
@@ -33,7 +33,7 @@ class Destination(Protocol):
     name: str
     url: str
 
-    async def send(self, alarm: dict[str, Any]) -> Failure | None: ...
+    async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None: ...
 
 
 class Webhook:
@@ -51,7 +51,7 @@ class Webhook:
                 f"{self.name} is no http:// or https:// URL. Use --to for other services."
             )
 
-    async def send(self, alarm: dict[str, Any]) -> Failure | None:
+    async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None:
         headers = {"Content-Type": "application/json"}
         timeout = aiohttp.ClientTimeout(_TIMEOUT_S)
         try:
@@ -64,20 +64,22 @@ class Webhook:
             ):
                 status, pause = reply.status, reply.headers.get("Retry-After", "")
         except aiohttp.ClientSSLError:
-            return Failure("down", "its certificate is not trusted, or it does not speak TLS")
+            return DeliveryFailure(
+                "down", "its certificate is not trusted, or it does not speak TLS"
+            )
         except aiohttp.ClientConnectorError:
-            return Failure("down", "nothing answers there")
+            return DeliveryFailure("down", "nothing answers there")
         except TimeoutError:
-            return Failure("unclear", f"no answer in {_TIMEOUT_S:g} s")
+            return DeliveryFailure("unclear", f"no answer in {_TIMEOUT_S:g} s")
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            return Failure("unclear", f"the request broke off ({type(error).__name__})")
+            return DeliveryFailure("unclear", f"the request broke off ({type(error).__name__})")
         if 200 <= status < 300:
             return None
         reason = f"it answered {status}"
         if status in _BUSY_OR_DOWN:
             asked_s = float(pause) if pause.isdecimal() else 0.0
-            return Failure("down", reason, min(asked_s, _LONGEST_RETRY_AFTER_S))
-        return Failure("refused" if status < 500 else "unclear", reason)
+            return DeliveryFailure("down", reason, min(asked_s, _MAX_RETRY_AFTER_S))
+        return DeliveryFailure("refused" if status < 500 else "unclear", reason)
 
 
 class Service:
@@ -97,7 +99,7 @@ class Service:
             )
         self.name = f"--to {number} ({self._apprise[0].service_name})"
 
-    async def send(self, alarm: dict[str, Any]) -> Failure | None:
+    async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None:
         level = {"critical": "failure", "warning": "warning"}[alarm["severity"]]
         title, body = describe_alarm(alarm, self._page)
         is_sent = await asyncio.to_thread(
@@ -108,7 +110,11 @@ class Service:
             # So that it escapes names for a service that takes markup.
             body_format="text",
         )
-        return None if is_sent else Failure("unclear", "it is out of reach, or refused the message")
+        return (
+            None
+            if is_sent
+            else DeliveryFailure("unclear", "it is out of reach, or refused the message")
+        )
 
 
 def describe_alarm(alarm: dict[str, Any], page: str | None) -> tuple[str, str]:
@@ -123,6 +129,6 @@ def describe_alarm(alarm: dict[str, Any], page: str | None) -> tuple[str, str]:
     # A pager may show the text alone.
     lines = [f"{subject}, {when}: {alarm['message']}"]
     if page:
-        place = urlencode({"asset": alarm["asset"], "part": alarm["monitor"]})
-        lines.append(f"{page.rstrip('/')}/#{place}")
+        fragment = urlencode({"asset": alarm["asset"], "part": alarm["monitor"]})
+        lines.append(f"{page.rstrip('/')}/#{fragment}")
     return "".join(c if c.isprintable() else " " for c in title), "\n".join(lines)

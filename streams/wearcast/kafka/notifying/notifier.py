@@ -20,17 +20,17 @@ from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from wearcast.errors import UsageError, WearcastError
 from wearcast.fleet_status.checking import checked
-from wearcast.kafka.client.connection import PATIENCE_S, Connection
+from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.topics import partition_counts
 from wearcast.kafka.notifying.destinations import Destination
-from wearcast.kafka.notifying.outbox import Letter, Outbox
+from wearcast.kafka.notifying.outbox import AlarmOutbox, PendingAlarm
 
 # Their offsets must fit the 4,096 bytes that Kafka allows for the note.
-_MAX_OWED = 250
+_MAX_PENDING = 250
 _MAX_REMEMBERED_IDS = 200_000
 # Kafka forgets an offset that is not renewed for a week.
 _RENEW_EVERY_S = 3600.0
-_COMMIT_PATIENCE_S = 10.0
+_COMMIT_TIMEOUT_S = 10.0
 _RETRY_PAUSE_S = 3.0
 
 _log = logging.getLogger(__name__)
@@ -44,31 +44,33 @@ class Orders:
     # Where there is no position yet.
     from_start: bool = False
     # Whether to end with what the topic holds at the start.
-    stops: bool = False
+    stop_at_end: bool = False
     # Names the position, in place of the URL and the filters.
     name: str | None = None
 
 
 async def notify_all(
-    connection: Connection, destinations: Sequence[Destination], orders: Orders
+    connection: Connection, destinations: Sequence[Destination], options: Orders
 ) -> None:
-    await connection.wait_until_reachable(PATIENCE_S if orders.stops else None)
-    partitions, is_new = await _find_partitions(connection, orders)
-    notifiers = [_Notifier(connection, each, orders, is_new) for each in destinations]
+    await connection.wait_until_reachable(BROKER_TIMEOUT_S if options.stop_at_end else None)
+    partitions, is_new = await _find_partitions(connection, options)
+    notifiers = [
+        _Notifier(connection, destination, options, is_new) for destination in destinations
+    ]
     watching = asyncio.create_task(connection.watch())
     working = asyncio.gather(*(notifier.run(partitions) for notifier in notifiers))
     try:
-        owed = sum(await next(asyncio.as_completed([working, watching])))
+        unsent = sum(await next(asyncio.as_completed([working, watching])))
     finally:
         watching.cancel()
         working.cancel()
         await asyncio.gather(working, watching, return_exceptions=True)
-    if owed:
-        raise WearcastError(f"Alarms that could not be sent: {owed:,}. The next run tries again.")
+    if unsent:
+        raise WearcastError(f"Alarms that could not be sent: {unsent:,}. The next run tries again.")
 
 
 async def _find_partitions(
-    connection: Connection, orders: Orders
+    connection: Connection, options: Orders
 ) -> tuple[list[TopicPartition], bool]:
     """And whether the topic had to be waited for, which makes all that it holds news."""
     topic, is_new = connection.topic("alarms"), False
@@ -78,7 +80,7 @@ async def _find_partitions(
                 if count := (await partition_counts(admin, [topic])).get(topic):
                     return [TopicPartition(topic, number) for number in range(count)], is_new
             problem = f"There is no topic {topic} yet. Check --prefix, or start a worker."
-            if orders.stops:
+            if options.stop_at_end:
                 raise UsageError(problem)
             if not is_new:
                 _log.warning(f"{problem} Waiting.")
@@ -88,21 +90,25 @@ async def _find_partitions(
 
 class _Notifier:
     def __init__(
-        self, connection: Connection, destination: Destination, orders: Orders, is_new: bool
+        self, connection: Connection, destination: Destination, options: Orders, is_new: bool
     ) -> None:
-        self._connection, self._name, self._orders = connection, destination.name, orders
-        self._from_start = orders.from_start or is_new
-        identity = orjson.dumps([destination.url, sorted(orders.assets), orders.severity])
+        self._connection, self._name, self._options = connection, destination.name, options
+        self._from_start = options.from_start or is_new
+        identity = orjson.dumps([destination.url, sorted(options.assets), options.severity])
         digest = hashlib.scrypt(identity, salt=b"wearcast", n=2**14, r=8, p=1, dklen=8).hex()
-        place = destination.name.split()[:2]
-        suffix = f"{orders.name}{place[0][1:]}-{place[1]}" if orders.name else digest
+        flag_and_number = destination.name.split()[:2]
+        suffix = (
+            f"{options.name}{flag_and_number[0][1:]}-{flag_and_number[1]}"
+            if options.name
+            else digest
+        )
         self._group = connection.topic(f"notify-{suffix}")
-        self._outbox = Outbox(destination, self._commit)
+        self._outbox = AlarmOutbox(destination, self._commit)
         self._seen: dict[str, None] = {}
         self._open_and_critical: set[tuple[str, str, str]] = set()
         # By partition: the first offset not yet dealt with, and earlier ones owed but not yet met.
-        self._next: dict[TopicPartition, int] = {}
-        self._owed: dict[TopicPartition, set[int]] = {}
+        self._next_offsets: dict[TopicPartition, int] = {}
+        self._unsent_offsets: dict[TopicPartition, set[int]] = {}
         self._committed_at = 0.0
 
     async def run(self, partitions: list[TopicPartition]) -> int:
@@ -124,7 +130,7 @@ class _Notifier:
                     f"{self._connection.topic('notify-*')}."
                 ) from None
             except errors.KafkaError as error:
-                if self._orders.stops:
+                if self._options.stop_at_end:
                     raise WearcastError(f"Cannot read the alarms: {error!r}.") from error
                 _log.warning(f"Cannot read the alarms: {error!r}. Retrying.")
                 await asyncio.sleep(_RETRY_PAUSE_S)
@@ -133,48 +139,52 @@ class _Notifier:
                     await asyncio.wait_for(self._consumer.stop(), 2)
 
     async def _follow(self, partitions: list[TopicPartition]) -> int:
-        consumer, letters = self._consumer, self._outbox.letters
+        consumer, pending = self._consumer, self._outbox.pending
         ends = await consumer.end_offsets(partitions)
-        if not self._next:
+        if not self._next_offsets:
             await self._find_position(ends)
         await consumer.seek_to_beginning()
         last_read: dict[TopicPartition, int] = {}
         started = time.monotonic()
         while True:
-            room = _MAX_OWED - len(letters)
+            room = _MAX_PENDING - len(pending)
             if room > 0:
                 batches = await consumer.getmany(timeout_ms=200, max_records=room)
             else:
                 batches = await asyncio.sleep(0.2, {})
             for partition, records in batches.items():
                 if records[0].offset <= last_read.get(partition, -1):
-                    self._next[partition] = 0  # The topic has been made anew.
+                    self._next_offsets[partition] = 0  # The topic has been made anew.
                 last_read[partition] = records[-1].offset
                 for record in records:
-                    self._take(partition, record)
+                    self._handle_record(partition, record)
             await self._outbox.deliver()
             if time.monotonic() - self._committed_at > _RENEW_EVERY_S:
                 await self._commit()
-            if self._orders.stops:
-                is_read = all([await consumer.position(x) >= end for x, end in ends.items()])
-                is_stuck = time.monotonic() - max(started, self._committed_at) > PATIENCE_S
-                if (is_read and all(each.may_be_passed for each in letters)) or (
-                    letters and is_stuck
+            if self._options.stop_at_end:
+                is_read = all([await consumer.position(tp) >= end for tp, end in ends.items()])
+                is_stuck = time.monotonic() - max(started, self._committed_at) > BROKER_TIMEOUT_S
+                if (is_read and all(entry.may_be_skipped for entry in pending)) or (
+                    pending and is_stuck
                 ):
                     await self._commit()
-                    return len(letters)
+                    return len(pending)
 
     async def _find_position(self, ends: dict[TopicPartition, int]) -> None:
         async with self._connection.admin() as admin:
             stored = await admin.list_consumer_group_offsets(self._group, None, list(ends))
         starts = await self._consumer.beginning_offsets(list(ends))
-        known = {partition: place for partition, place in stored.items() if place.offset >= 0}
+        known = {
+            partition: position for partition, position in stored.items() if position.offset >= 0
+        }
         for partition, end in ends.items():
-            offset, note = known.get(partition, (0 if known or self._from_start else end, ""))
-            owed = {int(each) for each in note.split() if each.isdecimal()}
-            self._next[partition] = offset if offset <= end else 0
-            self._owed[partition] = {each for each in owed if starts[partition] <= each < end}
-            if partition in known and min([offset, *owed]) < starts[partition]:
+            offset, metadata = known.get(partition, (0 if known or self._from_start else end, ""))
+            unsent = {int(number) for number in metadata.split() if number.isdecimal()}
+            self._next_offsets[partition] = offset if offset <= end else 0
+            self._unsent_offsets[partition] = {
+                number for number in unsent if starts[partition] <= number < end
+            }
+            if partition in known and min([offset, *unsent]) < starts[partition]:
                 _log.error(f"Kafka has deleted alarms before they were sent to {self._name}.")
         await self._commit()
         if known:
@@ -185,10 +195,13 @@ class _Notifier:
             how = "from now on. --from-start would have sent the past too"
         _log.info(f"Sending alarms to {self._name} {how}.")
 
-    def _take(self, partition: TopicPartition, record: ConsumerRecord) -> None:
-        is_due = record.offset >= self._next[partition] or record.offset in self._owed[partition]
-        self._next[partition] = max(self._next[partition], record.offset + 1)
-        self._owed[partition].discard(record.offset)
+    def _handle_record(self, partition: TopicPartition, record: ConsumerRecord) -> None:
+        is_due = (
+            record.offset >= self._next_offsets[partition]
+            or record.offset in self._unsent_offsets[partition]
+        )
+        self._next_offsets[partition] = max(self._next_offsets[partition], record.offset + 1)
+        self._unsent_offsets[partition].discard(record.offset)
         alarm = checked("alarms", record.value or b"")
         if alarm is None or alarm["id"] in self._seen:
             return
@@ -196,31 +209,37 @@ class _Notifier:
         if len(self._seen) > _MAX_REMEMBERED_IDS:
             del self._seen[next(iter(self._seen))]
         if self._is_wanted(alarm) and is_due:
-            self._outbox.letters.append(Letter(partition.partition, record.offset, alarm))
+            self._outbox.pending.append(PendingAlarm(partition.partition, record.offset, alarm))
 
     def _is_wanted(self, alarm: dict[str, Any]) -> bool:
         """Whoever heard of an alarm hears of its end, though that may be of a lower severity."""
         subject = alarm["monitor"], alarm["asset"], alarm["rule"]
-        is_grave = alarm["severity"] == "critical" or subject in self._open_and_critical
+        is_critical = alarm["severity"] == "critical" or subject in self._open_and_critical
         if alarm["state"] == "resolved":
             self._open_and_critical.discard(subject)
-        elif is_grave:
+        elif is_critical:
             self._open_and_critical.add(subject)
-        is_chosen = any(fnmatch.fnmatchcase(alarm["asset"], x) for x in self._orders.assets)
-        return is_chosen and (is_grave or self._orders.severity == "warning")
+        is_chosen = any(
+            fnmatch.fnmatchcase(alarm["asset"], pattern) for pattern in self._options.assets
+        )
+        return is_chosen and (is_critical or self._options.severity == "warning")
 
     async def _commit(self) -> None:
         """A commit that fails costs at worst a repeat, so delivery goes on without it."""
         offsets = {}
-        for partition, offset in self._next.items():
-            waiting = (x.offset for x in self._outbox.letters if x.partition == partition.partition)
+        for partition, offset in self._next_offsets.items():
+            waiting = (
+                entry.offset
+                for entry in self._outbox.pending
+                if entry.partition == partition.partition
+            )
             offsets[partition] = (
                 offset,
-                " ".join(map(str, sorted({*waiting, *self._owed[partition]}))),
+                " ".join(map(str, sorted({*waiting, *self._unsent_offsets[partition]}))),
             )
         self._committed_at = time.monotonic()
         try:
-            await asyncio.wait_for(self._consumer.commit(offsets), _COMMIT_PATIENCE_S)
+            await asyncio.wait_for(self._consumer.commit(offsets), _COMMIT_TIMEOUT_S)
         except errors.GroupAuthorizationFailedError:
             raise
         except (errors.KafkaError, TimeoutError) as error:
