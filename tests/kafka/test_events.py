@@ -1,4 +1,4 @@
-"""`wearcast event`, against a running worker."""
+"""Tests `wearcast event` against a running worker."""
 
 import orjson
 from typer.testing import CliRunner

@@ -1,1 +1,5 @@
-"""The Kafka runner: ingest, the three agents, their checkpoints, and what operators see."""
+"""Runs the engine on Kafka, and holds the commands that talk to a cluster.
+
+`worker` is the long-running service. `client` has the connection, the topics and the plain
+producers and consumers. `notifying` delivers alarms, and `events` sends maintenance events.
+"""

@@ -1,6 +1,7 @@
-"""Sends an event for an asset that the workers know, and finds out what they made of it.
+"""Sends an event, such as `replaced`, for an asset, and reports what the workers did with it.
 
-It reads the workers' own topics, so it needs no worker's address and holds for any number of them.
+It finds the asset and the answers by reading the workers' own topics. So it needs no worker's
+address, and works with any number of them.
 """
 
 import asyncio
@@ -24,12 +25,17 @@ from wearcast.kafka.worker.frames import Piece, read_frame
 from wearcast.kafka.worker.framing import partition_of
 
 ANSWER_PATIENCE_S = 30.0
-# From the first stage's answer to the last one's alarms, on workers that keep up.
+# How long to wait for the last stage's alarms once the first stage has answered. This is enough
+# for workers that have no backlog.
 _ALARM_WAIT_S = 2.0
 
 
 class EventOutcome(NamedTuple):
-    """`applied` and `refused` are by monitor. One that is in neither has not answered in time."""
+    """Reports which monitors applied or refused an event, and the asset's alarms that followed.
+
+    `refused` maps a monitor to its reason. A monitor in neither `applied` nor `refused` did not
+    answer in time.
+    """
 
     time: str
     monitors: list[str]
@@ -46,6 +52,12 @@ class _KnownAsset(NamedTuple):
 async def send_event(
     connection: Connection, asset: str, event: str, monitor: str | None, when: str | None
 ) -> EventOutcome:
+    """Publish an event for one asset, wait for the workers to answer, and return the outcome.
+
+    With no `monitor`, the event is for all that watch the asset. With no `when`, its time is the
+    present. Raise `UsageError`, and send nothing, if the workers do not know the asset or the
+    monitor.
+    """
     await connection.wait_until_reachable(BROKER_TIMEOUT_S)
     try:
         async with asyncio.timeout(BROKER_TIMEOUT_S):
@@ -71,7 +83,7 @@ async def send_event(
 
 
 async def _find_answer_partitions(connection: Connection) -> list[TopicPartition]:
-    """The partitions on which an answer can come."""
+    """Return the partitions on which an answer to an event can come."""
     names = [connection.topic(name) for name in ("track-input", "rejected", "alarms")]
     async with connection.admin() as admin:
         topics = (await until_answered(lambda: describe(admin, names))).topics
@@ -83,7 +95,10 @@ async def _find_answer_partitions(connection: Connection) -> list[TopicPartition
 async def _find_asset(
     connection: Connection, asset: str, partitions: int
 ) -> dict[str, _KnownAsset]:
-    """By monitor. The other partitions are only read to suggest a name."""
+    """Return what each monitor knows of the asset, or raise `UsageError` if none knows it.
+
+    The asset's own partition is read first. The others are read only to suggest a similar name.
+    """
     own, names = partition_of(asset, partitions), set[str]()
     for partition in sorted(range(partitions), key=lambda number: number != own):
         assets = await _read_assets(connection, partition)
@@ -101,7 +116,7 @@ class _MemoryStore(dict[bytes, bytes]):
 
 
 async def _read_assets(connection: Connection, partition: int) -> dict[Key, _KnownAsset]:
-    """Those of the first stage's last checkpoint, and those that have come since."""
+    """Return the assets in the condition stage's last checkpoint, and those that came since."""
     store, assets = _MemoryStore(), {}
     async for record in _read(connection, "condition-state", partition, 0):
         if not record.key.startswith(changelog.CHUNK):
@@ -122,7 +137,7 @@ async def _read_assets(connection: Connection, partition: int) -> dict[Key, _Kno
 
 
 def _default_event_time(asset: str, known: Mapping[str, _KnownAsset]) -> str:
-    """A simulated feed may run ahead of the clock."""
+    """Return the present time, or the last reading's if a simulated feed has run ahead of it."""
     if not all(seen.is_stamped for seen in known.values()):
         raise UsageError(f"The times of {asset} are numbers, not dates. Give one with --time.")
     latest = max(seen.last_reading_time or 0 for seen in known.values())
@@ -130,7 +145,7 @@ def _default_event_time(asset: str, known: Mapping[str, _KnownAsset]) -> str:
 
 
 async def _send(connection: Connection, content: dict[str, str]) -> dict[str, int]:
-    """Return the source that its rejection would name."""
+    """Publish the event. Return its partition and offset, which a rejection would name."""
     producer = AIOKafkaProducer(enable_idempotence=True, **connection.client_options())
     try:
         async with asyncio.timeout(BROKER_TIMEOUT_S):
@@ -147,6 +162,7 @@ async def _send(connection: Connection, content: dict[str, str]) -> dict[str, in
 async def _collect_answers(
     answers: AIOKafkaConsumer, sent: dict[str, str], source: dict[str, int], outcome: EventOutcome
 ) -> None:
+    """Fill in `outcome` from the workers' topics, until soon after one answers or a timeout."""
     deadline = time.monotonic() + ANSWER_PATIENCE_S
     while time.monotonic() < deadline:
         for tp, records in (await answers.getmany(timeout_ms=200)).items():
@@ -155,7 +171,7 @@ async def _collect_answers(
                     outcome.applied.update(_monitors_that_applied(record, sent))
                 else:
                     _note_record(record, sent, source, outcome)
-        # An asset's monitors answer together, but for one that is fitting or has been removed.
+        # An asset's monitors answer together, except one that is fitting or has been removed.
         if outcome.applied or outcome.refused:
             deadline = min(deadline, time.monotonic() + _ALARM_WAIT_S)
 
@@ -172,6 +188,7 @@ def _monitors_that_applied(record: Any, sent: dict[str, str]) -> list[str]:
 def _note_record(
     record: Any, sent: dict[str, str], source: dict[str, int], outcome: EventOutcome
 ) -> None:
+    """Add a record to `outcome` if it is an alarm of the asset or the rejection of the event."""
     with contextlib.suppress(ValueError, KeyError, TypeError):  # Not written by a worker.
         fields = orjson.loads(record.value)
         if "rule" in fields:
@@ -191,6 +208,7 @@ def _pieces(record: Any) -> list[Piece]:
 async def _read(
     connection: Connection, name: str, partition: int, start: int
 ) -> AsyncIterator[Any]:
+    """Yield a partition's records from offset `start` to its present end."""
     tp = TopicPartition(connection.topic(name), partition)
     async with _consumer(connection, [tp]) as consumer:
         consumer.seek(tp, start)

@@ -1,4 +1,4 @@
-"""`send`, `wearcast tail`, and the manual's alarm consumer."""
+"""Tests `publish.send`, `wearcast tail`, and the alarm consumer shown in docs/operations.md."""
 
 import contextlib
 import os

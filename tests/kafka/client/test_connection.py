@@ -1,4 +1,4 @@
-"""Connection options and logs, with no broker."""
+"""Tests the connection options and the logging, with no broker."""
 
 import asyncio
 import logging

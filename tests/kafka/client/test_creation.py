@@ -1,4 +1,4 @@
-"""Topics on clusters with rules of their own. The rules are stood in for, before a real broker."""
+"""Tests topic creation under a cluster's restrictions, faked in front of a real broker."""
 
 import asyncio
 import time
@@ -93,7 +93,7 @@ def test_a_topic_that_is_made_again_has_another_identity(cluster):
 
 @pytest.fixture
 def requests(monkeypatch):
-    """Each request that any client sends, with its encoded form."""
+    """Record each request that any client sends, with its encoded form."""
     sent, send = [], conn.AIOKafkaConnection.send
 
     def recording(link, request, **options):

@@ -1,4 +1,4 @@
-"""Finding and sampling other people's topics."""
+"""Tests finding and sampling input topics."""
 
 from datetime import UTC, datetime
 

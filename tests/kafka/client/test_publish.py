@@ -1,4 +1,4 @@
-"""`wearcast publish`, as a user runs it."""
+"""Tests `wearcast publish` as a user runs it."""
 
 import orjson
 import pytest

@@ -1,4 +1,4 @@
-"""TLS and SASL against an Apache Kafka that demands them."""
+"""Tests TLS and SASL against an Apache Kafka that demands them."""
 
 import asyncio
 import base64
@@ -41,7 +41,7 @@ class Secured(NamedTuple):
 
 
 def make_certificate(openssl, folder, name, *options):
-    """NAME.crt, NAME.key, and both in NAME.pem."""
+    """Write NAME.crt, NAME.key, and both together as NAME.pem."""
     key, certificate = folder / f"{name}.key", folder / f"{name}.crt"
     request = [openssl, "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", f"/CN={name}"]
     command = [*request, "-keyout", key, "-out", certificate, *options]
@@ -119,7 +119,7 @@ def unsigned_token(scope):
 
 @pytest.fixture
 def issuer(secured):
-    """A token endpoint under Kafka's authority. It notes what it gave, and can be made to fail."""
+    """Serve OAuth tokens over TLS. `given` lists them, and `failure` sets an error status."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):

@@ -1,4 +1,4 @@
-"""Alarms from real Kafka to servers that the test starts on loopback."""
+"""Tests the delivery of alarms from a real Kafka to servers that the test starts on loopback."""
 
 import asyncio
 import email

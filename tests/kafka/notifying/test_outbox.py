@@ -1,3 +1,5 @@
+"""Tests the order and the retries of alarm delivery, on a fake clock."""
+
 import asyncio
 
 from tests.views.records import alarm
@@ -6,7 +8,7 @@ from wearcast.kafka.notifying.outbox import AlarmOutbox, PendingAlarm
 
 
 class FakeDestination:
-    """An outbox with a clock of its own. `failure_kind` gives the failure of an alarm, if it has one."""
+    """Receives alarms from its own outbox. `failure_kind(asset, now)` says how a try fails."""
 
     name = "the test"
 

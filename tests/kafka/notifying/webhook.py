@@ -1,4 +1,4 @@
-"""A webhook on loopback."""
+"""Provides a webhook server on loopback for tests."""
 
 import contextlib
 import http.server
@@ -11,7 +11,7 @@ SECRET = "hunter2"
 
 @contextlib.contextmanager
 def webhook():
-    """`answer` gives the status for each body."""
+    """Yield a running server. `answer(body)` gives each status, and `received` lists the 200s."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_POST(self):

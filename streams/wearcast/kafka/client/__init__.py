@@ -1,1 +1,1 @@
-"""The connection, the topics, and the plain clients that write and read them."""
+"""Connects to Kafka, manages Wearcast's topics, and reads and writes them with plain clients."""

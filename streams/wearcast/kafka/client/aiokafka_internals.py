@@ -1,6 +1,8 @@
-"""What aiokafka's clients lack, added through its private names. No other client module uses those.
+"""Patches aiokafka through its private names. No other module in this package uses those.
 
-Importing this also keeps every consumer and producer from creating a topic by asking about it.
+It adds topic IDs to metadata. Importing it also changes every aiokafka client in three ways: asking
+about a topic never creates it, produce requests stay under a size limit, and a refused OAuth token
+raises an error.
 """
 
 from collections import Counter
@@ -13,13 +15,15 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.producer import message_accumulator, producer
 from aiokafka.protocol import api, metadata, types
 
-# Event Hubs hangs up on a request above 1,046,528 bytes.
+# Azure Event Hubs closes the connection on a request above 1,046,528 bytes.
 MAX_REQUEST_BYTES = 1_000_000
-# A batch's header in a request, with the longest name that a topic can have.
+# The size of a batch's header in a request, for the longest name that a topic can have.
 _BATCH_OVERHEAD_BYTES = 300
 
 
 class _TopicId:
+    """Encodes and decodes a 16-byte topic ID as a field of the Kafka protocol."""
+
     @staticmethod
     def encode(value: bytes) -> bytes:
         return value
@@ -67,7 +71,7 @@ class _MetadataResponse(api.Response):  # type: ignore[misc]
 
 
 class _MetadataRequestWithIds(api.RequestStruct):  # type: ignore[misc]
-    """Version 10, of Kafka 2.8, is the first whose answer tells a topic from its namesakes."""
+    """Asks for metadata in version 10 (Kafka 2.8), the first whose response has topic IDs."""
 
     API_KEY, API_VERSION, FLEXIBLE_VERSION = 3, 10, True
     RESPONSE_TYPE = _MetadataResponse
@@ -81,6 +85,8 @@ class _MetadataRequestWithIds(api.RequestStruct):  # type: ignore[misc]
 
 
 class _NonCreatingMetadataRequest:
+    """Builds a metadata request that never makes the broker create a topic."""
+
     def __init__(self, topics: list[str] | None) -> None:
         self._topics = topics
 
@@ -90,6 +96,8 @@ class _NonCreatingMetadataRequest:
 
 
 class _TopicIdMetadataRequest(_NonCreatingMetadataRequest):
+    """Builds a metadata request that also asks for topic IDs, if the broker supports them."""
+
     def prepare(self, versions: dict[int, tuple[int, int]]) -> Any:
         oldest, newest = versions.get(_MetadataResponse.API_KEY, (0, 0))
         if not oldest <= _MetadataResponse.API_VERSION <= newest:
@@ -102,14 +110,20 @@ class _TopicIdMetadataRequest(_NonCreatingMetadataRequest):
 async def fetch_metadata(
     admin: AIOKafkaAdminClient, topics: Collection[str] | None
 ) -> dict[str, Any]:
-    """Of these topics, or of all. Each has a `topic_id` if the broker knows of such."""
+    """Return the raw metadata response for these topics, or for all if `topics` is None.
+
+    Each topic has a `topic_id` if the broker supports topic IDs.
+    """
     request = _TopicIdMetadataRequest(None if topics is None else list(topics))
     fields: dict[str, Any] = (await admin._send_request(request)).to_object()
     return fields
 
 
 class _SizeLimitedAccumulator(message_accumulator.MessageAccumulator):  # type: ignore[misc]
-    """aiokafka puts a batch of every partition in one request, however large that becomes."""
+    """Postpones batches that would take a produce request over `MAX_REQUEST_BYTES`.
+
+    aiokafka would put a batch of every partition in one request, however large that became.
+    """
 
     def drain_by_nodes(self, ignore_nodes: Any, muted_partitions: Any = frozenset()) -> Any:
         sizes: Counter[int] = Counter()
@@ -126,7 +140,10 @@ class _SizeLimitedAccumulator(message_accumulator.MessageAccumulator):  # type: 
 
 
 class _TokenAuthenticator(conn.OAuthAuthenticator):  # type: ignore[misc]
-    """A broker refuses a token with a challenge, which aiokafka would take for a welcome."""
+    """Raises when a broker refuses an OAuth token.
+
+    The broker refuses by sending a challenge, which aiokafka would mistake for success.
+    """
 
     async def step(self, payload: bytes | None) -> Any:
         if payload:

@@ -1,4 +1,8 @@
-"""Where the brokers are and how to be let in, with errors that name the cause and the cure."""
+"""Holds the addresses and credentials of a Kafka cluster, and checks that it can be reached.
+
+aiokafka reports every failure to connect in the same words. This module probes the brokers itself,
+so that an error can name its cause and what to do about it.
+"""
 
 import asyncio
 import contextlib
@@ -21,7 +25,7 @@ from wearcast.kafka.client.logins import Login, NoTokenError, TokenLogin, check_
 from wearcast.kafka.client.logs import OUTAGE
 from wearcast.kafka.client.metadata import describe
 
-# How long a command that is meant to end bears with a broker that does not answer.
+# A command that is meant to end gives up on a broker that does not answer for this long.
 BROKER_TIMEOUT_S = 60.0
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]+)):(?P<port>[0-9]{1,5})")
@@ -30,10 +34,10 @@ _PREFIX = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}")
 _PROBE_TIMEOUT_MS = 10_000
 _MAX_RETRY_PAUSE_S = 5.0
 _WATCH_INTERVAL_S = 5.0
-# Azure drops a connection without a word once it has been idle for four minutes.
+# Azure silently drops a connection once it has been idle for four minutes.
 _MAX_IDLE_MS = 180_000
 _UNKNOWN_AUTHORITY_HINT = "--tls-ca must hold the certificate of the authority that issued it."
-# By OpenSSL's X509_V_ERR codes.
+# The keys are OpenSSL's X509_V_ERR codes.
 _CERTIFICATE_HINTS = {
     **dict.fromkeys((9, 10), "Renew it, or set this machine's clock."),
     **dict.fromkeys((62, 64), "Give in --broker a host name that it was issued for."),
@@ -44,7 +48,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RegistryAccess:
-    """Where a schema registry is, and how to be let in."""
+    """Holds the URL of a schema registry, with the TLS settings and credentials to use it."""
 
     url: str
     tls: ssl.SSLContext | None = None
@@ -57,7 +61,11 @@ class RegistryAccess:
 
 @dataclass(frozen=True)
 class Connection:
-    """`brokers` holds one or more HOST:PORT."""
+    """Holds what any client needs to reach Kafka: brokers, topic prefix, TLS and login.
+
+    `brokers` has one or more HOST:PORT. No socket is kept open. A malformed address or prefix
+    raises `UsageError`.
+    """
 
     brokers: tuple[str, ...]
     prefix: str = "wearcast"
@@ -77,15 +85,20 @@ class Connection:
         return ",".join(self.brokers)
 
     def topic(self, name: str) -> str:
+        """Return the full name of one of Wearcast's topics: the prefix, a dot and `name`."""
         return f"{self.prefix}.{name}"
 
     def client_options(self) -> dict[str, Any]:
-        """Keywords for any aiokafka client. They hold the password: never log them."""
+        """Return the keyword arguments with which any aiokafka client connects and logs in.
+
+        They hold the password, so never log them.
+        """
         where = {"bootstrap_servers": list(self.brokers), "connections_max_idle_ms": _MAX_IDLE_MS}
         return where | self._security_options()
 
     @contextlib.asynccontextmanager
     async def admin(self) -> AsyncIterator[AIOKafkaAdminClient]:
+        """Yield a started Kafka admin client, and close it afterwards."""
         client = AIOKafkaAdminClient(**self.client_options())
         try:
             await client.start()
@@ -94,7 +107,11 @@ class Connection:
             await client.close()
 
     async def wait_until_reachable(self, timeout_s: float | None = None) -> None:
-        """Say once why no broker answers, and retry. A refused login or certificate raises."""
+        """Retry until a broker answers, and log the reason whenever it changes.
+
+        Raise `WearcastError` after `timeout_s`, if that is given. A refused login or certificate
+        raises `UsageError` at once.
+        """
         started, pause_s, last_reported = time.monotonic(), 0.2, None
         while problem := await self._probe():
             if problem != last_reported:
@@ -107,26 +124,31 @@ class Connection:
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _MAX_RETRY_PAUSE_S)
         if last_reported:
-            # As loud as the complaint, so that no log level shows only that.
+            # This is a warning too, so that no log level shows the outage without its end.
             _log.warning(f"Reached Kafka at {self}.", extra={OUTAGE: False})
 
     async def watch(self, report: Callable[[bool], None] = lambda _: None) -> NoReturn:
-        """Log each outage once, and `report` whether Kafka answers. Clients only retry quietly."""
+        """Probe Kafka until cancelled, and log the start and the end of each outage.
+
+        `report` is called with False when an outage starts, and with True when it ends. The clients
+        themselves only retry quietly.
+        """
         while True:
-            # Also at first, since a client that is cancelled as it connects leaves its socket open.
+            # Sleep before the first try too: a client cancelled as it connects leaks its socket.
             await asyncio.sleep(1)
             with contextlib.suppress(OSError, errors.KafkaError):
                 async with self.admin() as admin:
                     while True:
                         await asyncio.sleep(_WATCH_INTERVAL_S)
                         await asyncio.wait_for(describe(admin, ()), _PROBE_TIMEOUT_MS / 1000)
-            # One broker of several may have gone, which is no outage.
+            # Probe them all: the loss of one broker among several is not an outage.
             if await self._probe():
                 report(False)
                 await self.wait_until_reachable()
                 report(True)
 
     async def _probe(self) -> str | None:
+        """Return why Kafka cannot be reached, or None if it can."""
         problem = None
         for address in self.brokers:
             try:
@@ -138,7 +160,11 @@ class Connection:
         return problem
 
     async def _probe_advertised(self, advertised: list[tuple[str, int]]) -> str | None:
-        """Clients go on to the addresses that brokers give of themselves, often wrong in Docker."""
+        """Return why no advertised broker address can be reached, or None if one can.
+
+        Clients move on to the addresses that the brokers advertise, which in Docker are often
+        wrong.
+        """
         for host, port in advertised:
             try:
                 await self._ask_for_brokers(host, port)
@@ -167,11 +193,12 @@ class Connection:
         if isinstance(error, TimeoutError):
             return "no answer in time. Check --broker and any firewall."
         if isinstance(error, errors.KafkaError | ssl.SSLError | ConnectionResetError):
-            # A proxy before a broker that is still starting does the same, so this is retried.
+            # A proxy in front of a starting broker also hangs up, so this is retried.
             return "it hangs up. Check that --tls, --tls-cert and --sasl suit this port."
         return "nothing answers there. Check --broker, and that Kafka is running."
 
     def _raise_if_refused(self, address: str, error: Exception) -> None:
+        """Raise `UsageError` for a refused certificate or login, which no retry would fix."""
         if isinstance(error, ssl.SSLCertVerificationError):
             raise UsageError(
                 f"The certificate of Kafka at {address} is not trusted: "
@@ -204,7 +231,8 @@ class Connection:
 
 
 def split_address(address: str, option: str) -> tuple[str, int]:
-    if "@" in address:  # What stands before it may be a password, so it is not repeated.
+    """Parse HOST:PORT into a host and a port. Raise a `UsageError` naming `option` if invalid."""
+    if "@" in address:  # The address may hold a password, so the error does not repeat it.
         raise UsageError(f"{option} takes HOST:PORT, with no user name or password in it.")
     match = _ADDRESS.fullmatch(address)
     if not match or int(match["port"]) > 65535:
@@ -225,7 +253,11 @@ def make_tls_context(
     *,
     option: str = "--tls",
 ) -> ssl.SSLContext:
-    """Servers are always verified: against `authority`, or else the system's authorities."""
+    """Build a TLS context from a CA file and an optional client certificate.
+
+    Servers are always verified: against `authority`, or else the system's authorities. `option` is
+    the stem of the flags that errors name.
+    """
     try:
         context = ssl.create_default_context(cafile=authority)
     except OSError as error:
@@ -234,7 +266,8 @@ def make_tls_context(
         )
         raise UsageError(f"Cannot use {option}-ca {authority}: {reason}.") from error
     if authority:
-        # From Python 3.13 this refuses what plain `openssl req -x509` makes, and Kafka accepts.
+        # Python 3.13 sets this flag. It rejects certificates from a plain `openssl req -x509`,
+        # which Kafka accepts.
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if key and not certificate:
         raise UsageError("--tls-key needs --tls-cert, the certificate that it belongs to.")

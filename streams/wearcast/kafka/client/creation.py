@@ -1,4 +1,8 @@
-"""Creates topics as durable as the cluster can make them, with the settings that it allows."""
+"""Creates Kafka topics, as durable as the cluster can make them.
+
+It asks for three replicas, and for fewer only if the cluster has fewer brokers. If the cluster
+refuses a topic's settings, as managed services may, it asks again with the cleanup policy alone.
+"""
 
 import asyncio
 import logging
@@ -11,7 +15,7 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from wearcast.errors import UsageError
 from wearcast.kafka.client.metadata import ClusterMetadata, describe, until_answered
 
-# With these, what Kafka has acknowledged outlives any one broker, and writing goes on without it.
+# With these, acknowledged records survive the loss of any one broker, and writes continue.
 _REPLICAS = 3
 _IN_SYNC_REPLICAS = 2
 _POLICY = "cleanup.policy"
@@ -22,7 +26,10 @@ _log = logging.getLogger(__name__)
 
 
 class Wanted(NamedTuple):
-    """Of `config`, only the cleanup policy is a must."""
+    """Specifies a topic to create: its number of partitions and its Kafka settings.
+
+    Of `config`, only the cleanup policy is required. The rest is dropped if the cluster refuses it.
+    """
 
     partitions: int
     config: Mapping[str, str]
@@ -31,13 +38,16 @@ class Wanted(NamedTuple):
 async def create_topics(
     admin: AIOKafkaAdminClient, wanted: Mapping[str, Wanted], replication: int | None = None
 ) -> ClusterMetadata:
-    """Create those that are absent, and describe them all."""
+    """Create those of the topics that do not exist, and return the metadata of all of them.
+
+    Raise `UsageError` if Kafka refuses one, or if it does not become visible.
+    """
     cluster = await until_answered(lambda: describe(admin, wanted))
     if absent := {name: spec for name, spec in wanted.items() if name not in cluster.topics}:
         if cluster.controller < 0 or cluster.controller in cluster.running_brokers:
             await _create(admin, absent, replication)
         else:
-            # A stand-in for Kafka, which makes a topic when it is first asked about it.
+            # The broker is a mock of Kafka, which creates a topic when first asked about it.
             await admin.describe_topics(list(absent))
         for _ in range(_MAX_VISIBILITY_POLLS):
             cluster = await until_answered(lambda: describe(admin, wanted))
@@ -54,7 +64,10 @@ async def create_topics(
 async def _create(
     admin: AIOKafkaAdminClient, absent: dict[str, Wanted], replication: int | None
 ) -> None:
-    """Three replicas are tried even with fewer brokers running: Kafka counts those that rest."""
+    """Create the topics, falling back to fewer settings or fewer replicas when refused.
+
+    Three replicas are tried even with fewer brokers running, because Kafka counts stopped ones too.
+    """
     replicas, policy_only = replication or _REPLICAS, False
     while refusals := await _try_creating(admin, absent, replicas, policy_only):
         absent = {name: absent[name] for name in refusals}
@@ -102,7 +115,7 @@ async def _try_creating(
 
 
 async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
-    """One that is down still shows among the replicas of other topics."""
+    """Count the brokers, including stopped ones that still hold replicas of some topic."""
     cluster = await until_answered(lambda: describe(admin, None))
     replica_nodes = (
         node for topic in cluster.topics.values() for nodes in topic.replicas for node in nodes
@@ -111,13 +124,13 @@ async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
 
 
 def check_durability(cluster: ClusterMetadata, configs: Mapping[str, Mapping[str, str]]) -> None:
-    """Warn of topics that could lose acknowledged records with one broker, and need not."""
+    """Log a warning for topics that could needlessly lose acknowledged records with one broker."""
     possible = min(_REPLICAS, len(cluster.running_brokers))
     replicas = {name: min(map(len, topic.replicas)) for name, topic in cluster.topics.items()}
     if under_replicated := sorted(name for name, count in replicas.items() if count < possible):
         _log.warning(
-            f"Readings and alarms can be lost with a broker: {', '.join(under_replicated)} have fewer than "
-            f"{possible} replicas. Add some with kafka-reassign-partitions."
+            f"Readings and alarms can be lost with a broker: {', '.join(under_replicated)} have "
+            f"fewer than {possible} replicas. Add some with kafka-reassign-partitions."
         )
     low_min_isr = sorted(
         name

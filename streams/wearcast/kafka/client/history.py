@@ -1,4 +1,8 @@
-"""The Kafka header that marks a message as part of an asset's past, for `publish --history`."""
+"""Writes and reads the Kafka header that marks a message as backfill.
+
+`wearcast publish --history` sends an asset's past readings under its live feed. The header tells a
+worker which backfill a message belongs to, and whether it is the asset's last.
+"""
 
 import contextlib
 import uuid
@@ -17,7 +21,11 @@ Headers = Sequence[tuple[str, bytes | None]]
 def mark_as_history(
     messages: Iterable[tuple[str, bytes]], monitors: Sequence[str]
 ) -> Iterator[tuple[str, bytes, Headers]]:
-    """If `messages` fails, no asset's history has an end, and so none takes effect."""
+    """Add the backfill header to (asset, message) pairs, and flag each asset's last message.
+
+    All the last messages come at the very end. So if `messages` raises, no asset's backfill is
+    complete, and none takes effect. An empty `monitors` means all.
+    """
     identity = uuid.uuid4().hex
     middle_headers, last_headers = (
         [(HEADER, msgspec.json.encode(HistoryTag(identity, tuple(monitors), is_last)))]
@@ -32,7 +40,7 @@ def mark_as_history(
 
 
 def find_history(headers: Headers) -> HistoryTag | None:
-    """With a header that cannot be read, the message is an ordinary one."""
+    """Return the backfill tag in a message's headers, or None if there is no readable one."""
     for name, value in headers:
         if name == HEADER and value:
             with contextlib.suppress(ValueError):

@@ -1,4 +1,4 @@
-"""Other people's topics, which are only ever read: which ones, from where, and a sample of them."""
+"""Finds and samples input topics: those that other systems write and Wearcast only reads."""
 
 import asyncio
 import fnmatch
@@ -16,6 +16,7 @@ from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.metadata import TopicFacts, describe, until_answered
 from wearcast.kafka.client.topics import own_topics
 
+# Where to begin reading a topic for which no position is stored.
 Start = Literal["earliest", "latest"] | datetime
 
 _NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
@@ -25,7 +26,10 @@ _MAX_SAMPLE_BYTES = 64 * 2**20
 
 @dataclass(frozen=True)
 class InputTopics:
-    """`wanted` holds names and globs. A glob never matches Kafka's topics or the prefix's own."""
+    """Selects input topics by a list of names and globs.
+
+    A glob never matches Wearcast's own topics under this prefix, or a name that starts with "_".
+    """
 
     connection: Connection
     wanted: Sequence[str]
@@ -34,7 +38,8 @@ class InputTopics:
         for pattern in self.wanted:
             if not _GLOB.fullmatch(pattern):
                 raise UsageError(
-                    f"'{pattern:.80}' cannot name a topic. Give a name, or a glob such as 'scada.*'."
+                    f"'{pattern:.80}' cannot name a topic. "
+                    "Give a name, or a glob such as 'scada.*'."
                 )
             if pattern in own_topics(self.connection) and pattern != self.connection.topic(
                 "readings"
@@ -43,10 +48,11 @@ class InputTopics:
 
     @property
     def has_globs(self) -> bool:
+        """Tells whether any entry is a glob rather than a plain topic name."""
         return not all(map(_NAME.fullmatch, self.wanted))
 
     async def find(self, admin: AIOKafkaAdminClient) -> tuple[dict[str, TopicFacts], list[str]]:
-        """The topics, and whatever is wanted and matches none."""
+        """Return the matching topics' metadata by name, and the entries that match nothing."""
         names = None if self.has_globs else self.wanted
         existing = (await until_answered(lambda: describe(admin, names))).topics
         own = own_topics(self.connection)
@@ -60,6 +66,7 @@ class InputTopics:
 
 
 def parse_start(text: str) -> Start:
+    """Parse where to start reading: "earliest", "latest" or an ISO time, by default in UTC."""
     if text in ("earliest", "latest"):
         return cast(Start, text)
     try:
@@ -74,7 +81,10 @@ def parse_start(text: str) -> Start:
 def sample_topics(
     connection: Connection, wanted: Sequence[str], max_messages: int = 5000
 ) -> dict[tuple[str, int], list[ConsumerRecord]]:
-    """The newest messages and a few of the oldest, by topic and partition. Joins no group."""
+    """Read a sample of the matching topics: their newest messages and a few of the oldest.
+
+    Return the records in offset order, by (topic, partition). No consumer group is joined.
+    """
     try:
         return asyncio.run(_sample(InputTopics(connection, wanted), max_messages))
     except errors.TopicAuthorizationFailedError as error:
@@ -111,7 +121,10 @@ async def _sample(
 async def read_sample(
     connection: Connection, tps: list[TopicPartition], count: int, *, oldest: bool = False
 ) -> dict[TopicPartition, list[ConsumerRecord]]:
-    """About `count` of the newest messages, an equal share from each partition that holds any."""
+    """Read about `count` of the newest messages, or of the oldest, from these partitions.
+
+    Each partition that has messages gives an equal share. Reading stops early at 64 MiB.
+    """
     options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
     sample: dict[TopicPartition, list[ConsumerRecord]] = {}
     async with AIOKafkaConsumer(**options, **connection.client_options()) as consumer:

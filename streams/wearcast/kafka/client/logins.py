@@ -1,4 +1,4 @@
-"""The ways to log in with SASL: by password, or by a token that is fetched and renewed."""
+"""Implements the SASL logins to Kafka: by password, by OAuth token, and by AWS MSK's IAM."""
 
 import asyncio
 import base64
@@ -28,14 +28,14 @@ _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", OAUTH, MSK_IAM)
 _FETCH_TIMEOUT_S = 10.0
 _MAX_ANSWER_BYTES = 2**20
 _ASSUMED_TOKEN_LIFE_S = 60.0
-# A broker may end a connection when its token does, so none is opened with an old one.
+# A broker may close a connection when its token expires, so tokens are renewed early.
 _RENEW_AT_SHARE_OF_LIFE = 0.5
 _MSK_HOST = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")
 
 
 @dataclass(frozen=True)
 class Login:
-    """SASL by password."""
+    """Holds a SASL mechanism with a user name and password."""
 
     mechanism: str
     username: str
@@ -47,9 +47,11 @@ class Login:
             raise UsageError(f"Unknown SASL mechanism '{self.mechanism.lower()}'. {hint}")
 
     def client_options(self) -> dict[str, Any]:
+        """Return the aiokafka keyword arguments that carry the user name and password."""
         return {"sasl_plain_username": self.username, "sasl_plain_password": self.password}
 
     def explain_refusal(self) -> str:
+        """Return the end of the error "Kafka refused ...": which login, and what to check."""
         return (
             f"the password of '{self.username}' ({self.mechanism}). Check --username, and "
             "WEARCAST_PASSWORD or --password-file."
@@ -57,7 +59,11 @@ class Login:
 
 
 class NoTokenError(errors.KafkaConnectionError):  # type: ignore[misc]
-    """To a client, one more connection that failed. `is_permanent` if waiting will not help."""
+    """Signals that no login token could be fetched.
+
+    aiokafka treats it as a failed connection, and retries. `is_permanent` means that waiting will
+    not help.
+    """
 
     def __init__(self, reason: str, *, is_permanent: bool) -> None:
         super().__init__(reason)
@@ -65,7 +71,10 @@ class NoTokenError(errors.KafkaConnectionError):  # type: ignore[misc]
 
 
 class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
-    """SASL OAUTHBEARER. Clients on several threads share one token."""
+    """Is the base of the SASL OAUTHBEARER logins, which cache a token and renew it early.
+
+    Clients on several threads share one token.
+    """
 
     mechanism = OAUTH
 
@@ -74,17 +83,23 @@ class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
         self._token, self._renew_at, self._expires_at = "", 0.0, 0.0
 
     def client_options(self) -> dict[str, Any]:
+        """Return the aiokafka keyword argument that makes this object the token provider."""
         return {"sasl_oauth_token_provider": self}
 
     async def token(self) -> str:
+        """Return a valid login token, and fetch a new one if half of its life has passed.
+
+        If the fetch fails, the old token is used until it expires. Then `NoTokenError` is raised.
+        """
         return await asyncio.to_thread(self._current_token)
 
     @abstractmethod
-    def explain_refusal(self) -> str: ...
+    def explain_refusal(self) -> str:
+        """Return the end of the error "Kafka refused ...": which token, and what to check."""
 
     @abstractmethod
     def _fetch(self) -> tuple[str, float]:
-        """A new token and its life in seconds."""
+        """Return a new token and its lifetime in seconds, or raise `NoTokenError`."""
 
     def _current_token(self) -> str:
         with self._lock:
@@ -103,7 +118,7 @@ class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
 
 
 class ClientCredentials(TokenLogin):
-    """OAuth 2.0's grant of that name (RFC 6749, 4.4)."""
+    """Fetches Kafka login tokens by the OAuth 2.0 client credentials grant (RFC 6749, 4.4)."""
 
     def __init__(
         self,
@@ -122,6 +137,7 @@ class ClientCredentials(TokenLogin):
         )
 
     def extensions(self) -> dict[str, str]:
+        """Return the SASL extensions, key-value pairs that aiokafka sends with the token."""
         return self._extensions
 
     def explain_refusal(self) -> str:
@@ -165,7 +181,7 @@ class ClientCredentials(TokenLogin):
 
 
 class MskIam(TokenLogin):
-    """Tokens signed with whichever credentials AWS's own library finds."""
+    """Logs in to Amazon MSK with tokens signed by whichever credentials AWS's library finds."""
 
     def __init__(self, brokers: Sequence[str]) -> None:
         super().__init__()
@@ -192,14 +208,17 @@ class MskIam(TokenLogin):
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """The secret would go along."""
+    """Refuses HTTP redirects, which would carry the client secret to another address."""
 
     def redirect_request(self, *_: Any, **__: Any) -> None:
         return None
 
 
 def check_url(url: str, option: str) -> None:
-    """A wrong one is not repeated, since it may hold a password."""
+    """Raise `UsageError` unless this is an http or https URL with no credentials in it.
+
+    The error names `option` and does not repeat the URL, which may hold a password.
+    """
     try:
         parts = urllib.parse.urlsplit(url)
         is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0

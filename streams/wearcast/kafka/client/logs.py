@@ -1,6 +1,7 @@
-"""Logs on standard error, as plain text for people or as a JSON object a line for collectors.
+"""Sets up logging to standard error, as plain text for people or as JSON lines for collectors.
 
-Whatever a call passes in `extra` becomes a field of its own.
+Whatever a call passes in `extra` becomes a field of its own. Repeated warnings from libraries are
+rate-limited.
 """
 
 import logging
@@ -11,7 +12,7 @@ from typing import Any
 
 import orjson
 
-# A field that is true on the record that announces an outage of Kafka, and false at its end.
+# This log field is True on the record that announces a Kafka outage, and False on its end.
 OUTAGE = "outage"
 
 _REPEAT_INTERVAL_S = 60.0
@@ -22,7 +23,10 @@ _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
 def configure_logging(level: str = "info", *, as_json: bool | None = None) -> None:
-    """By default JSON, unless standard error is a terminal."""
+    """Send all logs at `level` or above to standard error, replacing any other handlers.
+
+    By default the format is JSON, unless standard error is a terminal.
+    """
     if as_json is None:
         as_json = not sys.stderr.isatty()
     handler = logging.StreamHandler()
@@ -44,10 +48,10 @@ class _RepeatedMessage:
 
 
 class _RateLimitFilter(logging.Filter):
-    """Lets a library's complaint through once a minute. In an outage they come ten a second.
+    """Lets each library warning through once a minute. In an outage they come ten a second.
 
-    aiokafka logs every retry as an error, even on a normal start. Unless `shows_retries`, those
-    show only once they persist, and not during an outage that has been announced.
+    aiokafka logs every retry as an error, even on a normal start. Unless `shows_retries` is set,
+    those show only once they persist, and not during an outage that has been announced.
     """
 
     def __init__(self, shows_retries: bool) -> None:

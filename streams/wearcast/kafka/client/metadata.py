@@ -1,4 +1,4 @@
-"""What a cluster says of its brokers and topics. Asking never creates a topic."""
+"""Asks a Kafka cluster about its brokers and topics. Asking never creates a topic."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
@@ -16,26 +16,34 @@ _RETRY_PAUSE_S = 0.5
 
 
 class TopicFacts(NamedTuple):
+    """Describes one Kafka topic: its name, its ID and the replicas of each partition."""
+
     name: str
-    # Differs between a topic and one made later under its name. Empty if the broker has none.
+    # Kafka's topic ID, which changes if the topic is recreated. Empty if the broker has no IDs.
     identity: str
-    # The brokers that hold each partition, running or not.
+    # For each partition, the IDs of the brokers that hold it, running or not.
     replicas: list[list[int]]
 
     @property
     def places(self) -> list[TopicPartition]:
+        """Lists every partition of the topic as a `TopicPartition`."""
         return [TopicPartition(self.name, number) for number in range(len(self.replicas))]
 
 
 class ClusterMetadata(NamedTuple):
+    """Describes a Kafka cluster: the IDs of its running brokers and controller, and its topics."""
+
     running_brokers: list[int]
     controller: int
-    # Without those that are absent, or hidden from this user.
+    # Topics that do not exist, or are hidden from this user, are left out.
     topics: dict[str, TopicFacts]
 
 
 async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) -> ClusterMetadata:
-    """With these topics. None asks for all, which is slow on a large cluster."""
+    """Fetch the metadata of the cluster and of the named topics.
+
+    None asks for all topics, which is slow on a large cluster.
+    """
     fields = await fetch_metadata(admin, names)
     topics = {
         topic["topic"]: TopicFacts(
@@ -51,14 +59,17 @@ async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) ->
 
 
 def is_passing(error: BaseException) -> bool:
-    """Whether asking again may help, as when a broker has just gone."""
+    """Return whether a Kafka or network error is transient, so that a retry may succeed."""
     if isinstance(error, errors.KafkaError):
         return bool(error.retriable) or isinstance(error, errors.KafkaTimeoutError)
     return isinstance(error, OSError)
 
 
 async def until_answered(ask: Callable[[], Awaitable[Answer]]) -> Answer:
-    """An admin client asks one broker, once, and that one may be down."""
+    """Await `ask()` again and again until it succeeds, or fails with an error that is permanent.
+
+    An admin client needs this because it asks one broker, once, and that broker may be down.
+    """
     while True:
         try:
             return await asyncio.wait_for(ask(), _ANSWER_TIMEOUT_S)

@@ -1,4 +1,4 @@
-"""Sends messages to the workers' `readings` topic, and knows when Kafka has them."""
+"""Sends messages to the workers' `readings` topic, and waits for Kafka to acknowledge them."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,7 @@ from wearcast.kafka.client.creation import Wanted, create_topics
 from wearcast.kafka.client.history import Headers
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, UNCOMPACTED
 
-# An asset's name, its JSON, and perhaps headers.
+# A message is an asset's name, its JSON, and optionally Kafka headers.
 OutgoingMessage = tuple[str, bytes] | tuple[str, bytes, Headers]
 
 _MAX_WAITING_MESSAGES = 1024
@@ -23,9 +23,10 @@ _MAX_UNACKNOWLEDGED_BYTES = 4 * 2**20
 
 
 def send(connection: Connection, messages: Iterable[OutgoingMessage]) -> int:
-    """Send them to `readings`, in order and keyed by asset. Return how many Kafka took: all.
+    """Send messages to the `readings` topic, in order and keyed by asset. Return their count.
 
-    `messages` may sleep to keep a pace: what it has yielded goes out meanwhile.
+    It creates the topic if needed, and raises `WearcastError` unless Kafka acknowledges them all.
+    `messages` may sleep to keep a pace: what it has already yielded goes out meanwhile.
     """
     asyncio.run(_prepare_readings_topic(connection))
     sender = _Sender(connection)
@@ -50,18 +51,19 @@ async def _prepare_readings_topic(connection: Connection) -> None:
 
 
 class _Sender(threading.Thread):
-    """Runs the producer's event loop beside a caller that blocks."""
+    """Runs the producer's event loop in a thread, so that the caller can be blocking code."""
 
     def __init__(self, connection: Connection) -> None:
         super().__init__(name="sender", daemon=True)
         self._connection = connection
         self._topic = connection.topic("readings")
-        # None ends the messages.
+        # None marks the end of the messages.
         self._waiting: queue.Queue[OutgoingMessage | None] = queue.Queue(_MAX_WAITING_MESSAGES)
         self._outcome: Future[int] = Future()
         self._acknowledged = 0
 
     def put(self, message: OutgoingMessage | None) -> None:
+        """Queue a message, and block while the queue is full. Raise if sending has failed."""
         while not self._outcome.done():
             with contextlib.suppress(queue.Full):
                 self._waiting.put(message, timeout=0.2)
@@ -69,6 +71,7 @@ class _Sender(threading.Thread):
         self._outcome.result()
 
     def finish(self) -> int:
+        """Wait until all queued messages are acknowledged, and return their count."""
         self.put(None)
         return self._outcome.result()
 
@@ -101,6 +104,7 @@ class _Sender(threading.Thread):
                 await asyncio.wait_for(producer.stop(), 1)
 
     async def _next_batch(self) -> tuple[list[OutgoingMessage], bool]:
+        """Wait for queued messages. Return a batch of them, and whether the input has ended."""
         while self._waiting.empty():
             await asyncio.sleep(0.01)
         batch: list[OutgoingMessage] = []

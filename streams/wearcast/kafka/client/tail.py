@@ -1,4 +1,4 @@
-"""Follows the forecasts, alarms or rejections that workers write."""
+"""Reads the forecasts, alarms or rejections that workers write, for `wearcast tail`."""
 
 import asyncio
 import logging
@@ -24,9 +24,10 @@ _log = logging.getLogger(__name__)
 async def follow(
     connection: Connection, channel: Channel, *, from_start: bool, stop: bool
 ) -> AsyncIterator[list[Record]]:
-    """Yield batches of records, less repeats. `stop` ends at what the topic held at the start.
+    """Yield batches of records from one output topic as they arrive, without duplicates.
 
-    This joins no group, so it takes nothing from other consumers.
+    `from_start` includes the records already there. `stop` ends at what the topic held at the
+    start. No consumer group is joined, so other consumers are unaffected.
     """
     topic = connection.topic(channel)
     await connection.wait_until_reachable(BROKER_TIMEOUT_S if stop else None)
@@ -62,6 +63,7 @@ async def _has_reached(consumer: AIOKafkaConsumer, ends: dict[TopicPartition, in
 async def _find_partitions(
     connection: Connection, topic: str, *, wait: bool
 ) -> tuple[list[TopicPartition], bool]:
+    """Return the topic's partitions, and whether it had to be waited for."""
     was_absent = False
     async with connection.admin() as admin:
         while not (count := (await partition_counts(admin, [topic])).get(topic)):

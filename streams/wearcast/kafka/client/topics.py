@@ -1,4 +1,9 @@
-"""The topics of one prefix: their names, their settings, and the checks on those found."""
+"""Names, creates and checks the Kafka topics of one Wearcast deployment.
+
+All of them share a prefix. Users see `readings`, `forecasts`, `alarms` and `rejected`. Each stage
+has an internal input topic and a state changelog, and these six must have the same number of
+partitions. The topic `layout` records that number.
+"""
 
 import logging
 import uuid
@@ -25,7 +30,8 @@ MAX_BATCH_BYTES: Final = 512 * 1024
 UNCOMPACTED: Final = {"cleanup.policy": "delete"}
 
 _MAX_TOMBSTONE_LIFE_MS = 3_600_000
-# Recovery reads all that is not compacted yet, and has no need of tombstones.
+# Recovery reads everything that is not compacted yet, and needs no tombstones. So segments are
+# small and tombstones are short-lived.
 _CHANGELOG_CONFIG = {
     "cleanup.policy": "compact",
     "delete.retention.ms": "60000",
@@ -37,7 +43,10 @@ _log = logging.getLogger(__name__)
 
 
 class Layout(msgspec.Struct, frozen=True):
-    """What the first worker of a prefix settles for good, in the first record of `layout`."""
+    """Records a deployment's random ID and its number of partitions, which never change.
+
+    The first worker of a prefix writes it, as the first record of the topic `layout`.
+    """
 
     id: str
     partitions: int
@@ -45,22 +54,31 @@ class Layout(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True)
 class Topics:
+    """Gives a running worker the names and partition counts of its deployment's topics."""
+
     connection: Connection
     layout: Layout
-    # Partitions, by topic, as they were at the start.
+    # The number of partitions of each topic when the worker started.
     counts: Mapping[str, int]
 
     def named(self, name: str) -> str:
+        """Return the full name of one of the deployment's topics, with its prefix."""
         return self.connection.topic(name)
 
     def input(self, stage: str) -> str:
+        """Return the name of the topic from which a stage reads its input."""
         return self.named(f"{stage}-input")
 
     def state(self, stage: str) -> str:
+        """Return the name of the changelog topic in which a stage stores its state."""
         return self.named(f"{stage}-state")
 
     def owned_partitions(self, assigned: Collection[tuple[str, int]]) -> list[int]:
-        """The partitions in use among those assigned, which must be the same for every stage."""
+        """Return the partition numbers that a worker owns, given its (topic, partition) assignment.
+
+        Partitions added after the layout was fixed are ignored. Raise `StateError` unless the
+        numbers are the same for every internal topic.
+        """
         owned = [
             sorted(n for name, n in assigned if name == topic and n < self.layout.partitions)
             for topic in _internal_topics(self.connection)
@@ -78,7 +96,10 @@ async def prepare_topics(
     readings_partitions: int,
     replication: int | None,
 ) -> Topics:
-    """Create what is absent, and refuse topics on which stored state would be lost or misread."""
+    """Create a worker's missing topics, check the existing ones, and return them all.
+
+    Raise `UsageError` or `StateError` for topics on which stored state would be lost or misread.
+    """
     internal, readings = _internal_topics(connection), connection.topic("readings")
     found = await until_answered(lambda: partition_counts(admin, internal))
     count = next(iter(found.values()), partitions or DEFAULT_PARTITIONS)
@@ -87,9 +108,9 @@ async def prepare_topics(
     wanted |= {name: Wanted(count, _CHANGELOG_CONFIG) for name in changelogs}
     wanted |= {
         readings: Wanted(readings_partitions, UNCOMPACTED),
-        # Compacted, it keeps each asset's last forecast, which may be just what is wanted.
+        # Any cleanup policy will do: a user may want compaction, to keep each last forecast.
         connection.topic("forecasts"): Wanted(count, {}),
-        # It is small, and the only record of an alarm that has long been open.
+        # Alarms never expire. The topic is small, and is the only record of a long-open alarm.
         connection.topic("alarms"): Wanted(1, UNCOMPACTED | {"retention.ms": "-1"}),
         connection.topic("rejected"): Wanted(1, UNCOMPACTED),
         connection.topic("layout"): Wanted(1, _CHANGELOG_CONFIG),
@@ -112,18 +133,20 @@ async def prepare_topics(
 
 
 def own_topics(connection: Connection) -> list[str]:
+    """Return the names of all the topics that Wearcast creates under this connection's prefix."""
     public = "readings", "forecasts", "alarms", "rejected", "layout"
     return [*map(connection.topic, public), *_internal_topics(connection)]
 
 
 def _internal_topics(connection: Connection) -> list[str]:
+    """Return the names of the stages' input topics, and then of their changelogs."""
     return [connection.topic(f"{stage}-{role}") for role in ("input", "state") for stage in STAGES]
 
 
 async def partition_counts(
     admin: AIOKafkaAdminClient, names: Collection[str] | None = None
 ) -> dict[str, int]:
-    """Of those among these topics that exist, or of all."""
+    """Return the number of partitions of each named topic that exists, or of all topics."""
     topics = (await describe(admin, names)).topics
     return {name: len(topic.replicas) for name, topic in topics.items()}
 
@@ -176,7 +199,10 @@ def _check_configs(
 async def _agree_on_layout(
     connection: Connection, producer: AIOKafkaProducer, partitions: int
 ) -> Layout:
-    """Workers that start together each propose one, and all take the first."""
+    """Propose a layout if the topic has none, and return the first one in the topic.
+
+    Workers that start together may each propose one, and all then take the same.
+    """
     tp = TopicPartition(connection.topic("layout"), 0)
     options = connection.client_options()
     async with AIOKafkaConsumer(**options) as consumer:
@@ -188,7 +214,7 @@ async def _agree_on_layout(
 
 
 async def read_layout(connection: Connection) -> Layout:
-    """This waits until there is one."""
+    """Read the deployment's ID and partition count from Kafka, waiting until they are written."""
     tp = TopicPartition(connection.topic("layout"), 0)
     options = connection.client_options() | {"fetch_max_wait_ms": 50}
     async with AIOKafkaConsumer(auto_offset_reset="earliest", **options) as consumer:

@@ -1,1 +1,1 @@
-"""`wearcast notify`: alarms from their topic to people."""
+"""Delivers alarms from Kafka to webhooks, mail, chat and pagers, for `wearcast notify`."""

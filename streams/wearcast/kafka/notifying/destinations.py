@@ -1,7 +1,7 @@
-"""Where alarms go: a webhook, or any service that Apprise knows.
+"""Sends one alarm to a destination: a webhook, or any service that the Apprise library knows.
 
-A URL is often a secret in itself, and libraries repeat URLs in their errors. So a destination is
-named by its place on the command line, and no library's words are passed on.
+A URL is often a secret in itself, and libraries repeat URLs in their errors. So logs name a
+destination by its position on the command line, and never quote a library's error text.
 """
 
 import asyncio
@@ -22,7 +22,11 @@ _MAX_RETRY_AFTER_S = 600.0
 
 
 class DeliveryFailure(NamedTuple):
-    """`down` is no fault of the alarm, `refused` will be said again, `unclear` may be either."""
+    """Says why an alarm was not delivered, and how long the destination asked to be left alone.
+
+    `kind` is "down" if the destination is unavailable, "refused" if it rejected this alarm and will
+    do so again, and "unclear" if it may be either.
+    """
 
     kind: Literal["down", "refused", "unclear"]
     reason: str
@@ -30,14 +34,17 @@ class DeliveryFailure(NamedTuple):
 
 
 class Destination(Protocol):
+    """Is the interface of a place that alarms are sent to. `name` is safe to log; `url` is not."""
+
     name: str
     url: str
 
-    async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None: ...
+    async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None:
+        """Try once to deliver an alarm record. Return None on success, or else the failure."""
 
 
 class Webhook:
-    """Gets each alarm record as JSON."""
+    """Delivers each alarm record to a URL, as JSON in an HTTP POST."""
 
     def __init__(self, url: str, number: int) -> None:
         self.name, self.url = f"--webhook {number}", url
@@ -83,7 +90,7 @@ class Webhook:
 
 
 class Service:
-    """Gets each alarm as a title and a text, through Apprise."""
+    """Delivers each alarm as a title and a text to mail, chat or a pager, through Apprise."""
 
     def __init__(self, url: str, number: int, page: str | None) -> None:
         import apprise
@@ -107,7 +114,7 @@ class Service:
             body,
             title,
             notify_type=level if alarm["state"] == "firing" else "success",
-            # So that it escapes names for a service that takes markup.
+            # This makes Apprise escape names for a service that takes markup.
             body_format="text",
         )
         return (
@@ -118,7 +125,10 @@ class Service:
 
 
 def describe_alarm(alarm: dict[str, Any], page: str | None) -> tuple[str, str]:
-    """A title and a text. `page` is the address of `wearcast serve`."""
+    """Return the title and the body of the notification for an alarm record.
+
+    `page` is the address of `wearcast serve`. If it is given, the body links to the asset there.
+    """
     state = alarm["severity"].upper() if alarm["state"] == "firing" else "Resolved"
     subject = f"{alarm['asset']} ({alarm['monitor']})"
     title = f"{state}: {RULE_NAMES[alarm['rule']]} on {subject}"

@@ -1,8 +1,9 @@
-"""Follows the alarms for one destination, at a pace of its own, so that none holds up another.
+"""Reads the `alarms` topic and delivers each alarm at least once to every destination.
 
-All its state is in Kafka: a group's offset says how far it has come, and the note beside that
-lists the earlier alarms that are still owed. The topic is small, so each start reads it whole, and
-so knows the id of every alarm that it has dealt with.
+Each destination has a consumer group of its own, so that a slow one holds up no other. All state is
+in Kafka. The group's committed offset says how far it has read, and the commit's metadata lists the
+earlier alarms that are still unsent. The topic is small, so each start reads all of it. That gives
+the IDs of the alarms already handled, by which duplicates are dropped.
 """
 
 import asyncio
@@ -25,7 +26,7 @@ from wearcast.kafka.client.topics import partition_counts
 from wearcast.kafka.notifying.destinations import Destination
 from wearcast.kafka.notifying.outbox import AlarmOutbox, PendingAlarm
 
-# Their offsets must fit the 4,096 bytes that Kafka allows for the note.
+# The offsets of the pending alarms must fit Kafka's limit of 4,096 bytes of commit metadata.
 _MAX_PENDING = 250
 _MAX_REMEMBERED_IDS = 200_000
 # Kafka forgets an offset that is not renewed for a week.
@@ -38,20 +39,27 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Orders:
-    # Patterns of the assets' names, and the least severity.
+    """Holds the options of `wearcast notify`: which alarms to send, and where to start and stop."""
+
+    # Globs of the assets' names, and the minimum severity.
     assets: tuple[str, ...] = ("*",)
     severity: str = "warning"
-    # Where there is no position yet.
+    # Whether to send past alarms too, if no position is stored yet.
     from_start: bool = False
-    # Whether to end with what the topic holds at the start.
+    # Whether to stop after the alarms that the topic held at the start.
     stop_at_end: bool = False
-    # Names the position, in place of the URL and the filters.
+    # A name for the stored position. Without one, it is named by a hash of the URL and filters.
     name: str | None = None
 
 
 async def notify_all(
     connection: Connection, destinations: Sequence[Destination], options: Orders
 ) -> None:
+    """Deliver alarms from Kafka to all the destinations, until cancelled.
+
+    With `options.stop_at_end`, return after the alarms that the topic held at the start. Raise
+    `WearcastError` if some of those could not be sent.
+    """
     await connection.wait_until_reachable(BROKER_TIMEOUT_S if options.stop_at_end else None)
     partitions, is_new = await _find_partitions(connection, options)
     notifiers = [
@@ -72,7 +80,10 @@ async def notify_all(
 async def _find_partitions(
     connection: Connection, options: Orders
 ) -> tuple[list[TopicPartition], bool]:
-    """And whether the topic had to be waited for, which makes all that it holds news."""
+    """Return the partitions of `alarms`, and whether the topic had to be waited for.
+
+    If it did, every alarm in it is new and must be sent.
+    """
     topic, is_new = connection.topic("alarms"), False
     while True:
         with contextlib.suppress(errors.KafkaError):
@@ -89,6 +100,8 @@ async def _find_partitions(
 
 
 class _Notifier:
+    """Consumes the alarms for one destination, and stores its progress in a consumer group."""
+
     def __init__(
         self, connection: Connection, destination: Destination, options: Orders, is_new: bool
     ) -> None:
@@ -106,13 +119,14 @@ class _Notifier:
         self._outbox = AlarmOutbox(destination, self._commit)
         self._seen: dict[str, None] = {}
         self._open_and_critical: set[tuple[str, str, str]] = set()
-        # By partition: the first offset not yet dealt with, and earlier ones owed but not yet met.
+        # By partition: the first offset not yet handled, and the earlier offsets that the last run
+        # left unsent and this run has not read again yet.
         self._next_offsets: dict[TopicPartition, int] = {}
         self._unsent_offsets: dict[TopicPartition, set[int]] = {}
         self._committed_at = 0.0
 
     async def run(self, partitions: list[TopicPartition]) -> int:
-        """Return how many alarms are still owed, if it stops."""
+        """Deliver alarms, reconnecting after Kafka errors. On stopping, return the unsent count."""
         while True:
             self._consumer = AIOKafkaConsumer(
                 group_id=self._group,
@@ -154,7 +168,7 @@ class _Notifier:
                 batches = await asyncio.sleep(0.2, {})
             for partition, records in batches.items():
                 if records[0].offset <= last_read.get(partition, -1):
-                    self._next_offsets[partition] = 0  # The topic has been made anew.
+                    self._next_offsets[partition] = 0  # The topic has been recreated.
                 last_read[partition] = records[-1].offset
                 for record in records:
                     self._handle_record(partition, record)
@@ -171,6 +185,7 @@ class _Notifier:
                     return len(pending)
 
     async def _find_position(self, ends: dict[TopicPartition, int]) -> None:
+        """Load the committed offsets and the unsent alarms, or choose where a new group starts."""
         async with self._connection.admin() as admin:
             stored = await admin.list_consumer_group_offsets(self._group, None, list(ends))
         starts = await self._consumer.beginning_offsets(list(ends))
@@ -196,6 +211,7 @@ class _Notifier:
         _log.info(f"Sending alarms to {self._name} {how}.")
 
     def _handle_record(self, partition: TopicPartition, record: ConsumerRecord) -> None:
+        """Queue an alarm if it is still to be sent, passes the filters and is not a duplicate."""
         is_due = (
             record.offset >= self._next_offsets[partition]
             or record.offset in self._unsent_offsets[partition]
@@ -212,7 +228,11 @@ class _Notifier:
             self._outbox.pending.append(PendingAlarm(partition.partition, record.offset, alarm))
 
     def _is_wanted(self, alarm: dict[str, Any]) -> bool:
-        """Whoever heard of an alarm hears of its end, though that may be of a lower severity."""
+        """Return whether an alarm passes the asset and severity filters.
+
+        Once an alarm has been critical, all its changes count as critical, including its
+        resolution.
+        """
         subject = alarm["monitor"], alarm["asset"], alarm["rule"]
         is_critical = alarm["severity"] == "critical" or subject in self._open_and_critical
         if alarm["state"] == "resolved":
@@ -225,7 +245,10 @@ class _Notifier:
         return is_chosen and (is_critical or self._options.severity == "warning")
 
     async def _commit(self) -> None:
-        """A commit that fails costs at worst a repeat, so delivery goes on without it."""
+        """Commit the offsets, with those of the unsent alarms as metadata.
+
+        A failed commit costs at worst a duplicate, so delivery goes on without it.
+        """
         offsets = {}
         for partition, offset in self._next_offsets.items():
             waiting = (

@@ -1,8 +1,8 @@
-"""The alarms that one destination is yet to get, and the order in which to try them.
+"""Queues the alarms that one destination has yet to get, and retries them with backoff.
 
-They are always tried oldest first, and nothing passes an alarm while the destination is down. An
-alarm that is refused, or keeps failing, is passed but kept, and is tried again until it arrives or
-a later change of the same alarm has.
+Alarms are always tried oldest first, and none overtakes another while the destination is down. An
+alarm that is refused, or keeps failing, is skipped but kept. It is tried again until it arrives, or
+until a later change of the same alarm does.
 """
 
 import logging
@@ -13,11 +13,11 @@ from typing import Any
 
 from wearcast.kafka.notifying.destinations import Destination
 
-# With the pauses below, a quarter of a minute.
+# With the pauses below, this many failures take about 15 seconds.
 FAILURES_BEFORE_SKIPPING = 6
 _FIRST_PAUSE_S = 0.5
 _MAX_PAUSE_S = 60.0
-# For an alarm that fails while others arrive.
+# This longer limit is for an alarm that keeps failing while later ones arrive.
 _MAX_OVERTAKEN_PAUSE_S = 600.0
 
 _log = logging.getLogger(__name__)
@@ -25,22 +25,27 @@ _log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class PendingAlarm:
+    """Holds an alarm that awaits delivery, with its position in Kafka and its retry state."""
+
     partition: int
     offset: int
     alarm: dict[str, Any]
     tries: int = 0
-    # Tries that failed while the destination was not plainly down.
+    # Tries that failed while the destination was not plainly down. A refusal counts as
+    # `FAILURES_BEFORE_SKIPPING` of them.
     failures: int = 0
-    # Whether a later alarm has arrived in its place.
+    # Whether a later alarm has been delivered ahead of this one.
     is_overtaken: bool = False
     due_at: float = 0.0
 
     @property
     def subject(self) -> tuple[str, str, str]:
+        """Identifies an alarm across its changes of state, by monitor, asset and rule."""
         return self.alarm["monitor"], self.alarm["asset"], self.alarm["rule"]
 
     @property
     def may_be_skipped(self) -> bool:
+        """Tells whether this alarm has failed so often that later ones may go ahead of it."""
         return self.failures >= FAILURES_BEFORE_SKIPPING
 
     def __str__(self) -> str:
@@ -49,7 +54,10 @@ class PendingAlarm:
 
 
 class AlarmOutbox:
-    """`on_sent` is awaited after each delivery, before the next is tried."""
+    """Delivers a queue of alarms to one destination in order, and retries those that fail.
+
+    Callers append to `pending`. `on_sent` is awaited after each delivery, before the next is tried.
+    """
 
     def __init__(
         self,
@@ -62,19 +70,20 @@ class AlarmOutbox:
         self._blocked_until = 0.0
 
     async def deliver(self) -> None:
-        """Go through the letters once, if any is due."""
+        """Make one pass over the pending alarms if any is due, and send as many as possible."""
         now = self._clock()
         if now < self._blocked_until or not any(entry.due_at <= now for entry in self.pending):
             return
         for entry in list(self.pending):
-            # Until another has arrived, the fault may be the destination's, and order is kept.
+            # An alarm not yet overtaken is tried first even before it is due. The fault may be the
+            # destination's, and then order must be kept.
             if entry.is_overtaken and now < entry.due_at:
                 continue
             if not await self._try(entry):
                 return
 
     async def _try(self, entry: PendingAlarm) -> bool:
-        """Whether the next may be tried."""
+        """Try to send one alarm, and return whether the next may be tried."""
         failure, name = await self._destination.send(entry.alarm), self._destination.name
         if failure is None:
             _log.info(f"Sent {entry} to {name}.")
@@ -103,6 +112,7 @@ class AlarmOutbox:
         return is_skipped
 
     def _mark_overtaken(self, earlier: list[PendingAlarm], sent: PendingAlarm) -> None:
+        """Mark the alarms that `sent` overtook, and drop those that it supersedes."""
         for entry in earlier:
             entry.is_overtaken = True
             if entry.subject == sent.subject:
