@@ -15,9 +15,9 @@ import numpy as np
 
 from tests.support import DATA, on_channel, replay
 from wearcast.engine.monitor import Monitor
-from wearcast.evaluation.lives import Forecast, Life, distribution_of
-from wearcast.evaluation.scores import checkpoint
-from wearcast.fleet_status.wording import Axis
+from wearcast.evaluation.lives import Forecast, Life, distribution_from_pmf
+from wearcast.evaluation.scores import score_checkpoint
+from wearcast.fleet_status.formatting import TimeAxis
 from wearcast.intake.reading import read_files
 from wearcast_models import metrics
 from wearcast_models.kind import History
@@ -82,18 +82,18 @@ def score(
     monitor: Monitor, histories: Iterable[History], shares: Sequence[float] = LIFE_SHARES
 ) -> list[Point]:
     """Replay the assets that failed. A life runs from the first row to `failure_time`."""
-    axis = Axis(stamped=False, unit=monitor.settings.time_unit)
+    axis = TimeAxis(stamped=False, unit=monitor.settings.time_unit)
     points = []
     for history in histories:
         if (failure := history.failure_time) is None:
             continue
         life = Life(monitor.name, history.asset, axis, float(history.rows[0, 0]), failure)
         life.forecasts = [
-            Forecast(axis.ticks(each["time"]), distribution_of(each["pmf"], axis))
+            Forecast(axis.ticks(each["time"]), distribution_from_pmf(each["pmf"], axis))
             for each in forecasts_of(monitor, history)
         ]
         for share in shares:
-            found = checkpoint(life, failure, share, alpha=0.0)
+            found = score_checkpoint(life, failure, share, alpha=0.0)
             ticks = found.truth, found.p05, found.p50, found.p95
             times = (math.inf if each is None else each / axis.ticks_per_unit for each in ticks)
             points.append(Point(history.asset, share, *times))

@@ -22,11 +22,11 @@ from wearcast.kafka.client.topics import (
     STAGES,
     prepare_topics,
 )
-from wearcast.kafka.worker.asset_table import AssetTable, EntryHeader, TableEntry
 from wearcast.kafka.worker.farm_watermarks import wait_until_committed
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST
 from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.outbox import Outbox
+from wearcast.kafka.worker.state.asset_table import AssetTable, EntryHeader, TableEntry
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast.model_file import MODEL_FORMAT, ModelFile, write_model_file
 

@@ -136,7 +136,7 @@ class Fleet:
         return [
             {"asset": asset_status.asset, "monitor": asset_status.monitor, **reason._asdict()}
             for asset_status in rank_fleet(self._replay)
-            for reason in asset_status.doubts
+            for reason in asset_status.unwatched_reasons
         ]
 
     def save(self, path: str | Path) -> None:

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from wearcast.engine.monitor import Monitor
 from wearcast.errors import UsageError, suggest
-from wearcast.intake.meaning.units import find_unit, units_of
+from wearcast.intake.meaning.units import find_unit, units_with_base
 from wearcast.intake.settings import InputSettings, Layout
 from wearcast.kinds import kind_names, load_kind
 from wearcast.model_file import ModelFile, read_model_file
@@ -196,7 +196,7 @@ def _describe_validation_error(error: ValidationError, noun: str) -> str:
     if problem["type"] == "extra_forbidden" and problem["loc"][0] == "layout":
         name = str(problem["loc"][-1])
         return f"Unknown setting 'layout.{name}'. {suggest(name, Layout.model_fields)}"
-    if key == "time_unit" and find_unit(str(problem["input"])) in units_of("s"):
+    if key == "time_unit" and find_unit(str(problem["input"])) in units_with_base("s"):
         reason += f". To read times that are written in it, set units.time={problem['input']}"
     if problem["type"] == "missing":
         return f"The {noun} '{key}' is required."

@@ -14,10 +14,10 @@ import msgspec
 import typer
 
 import wearcast
-from tests.kafka.rig import PARTITIONS, Partitions
+from tests.kafka.rig import PARTITIONS, PartitionedRig
 from tools.reference import DOCS
 from wearcast.cli import make_app
-from wearcast.evaluation.methods import stored_form
+from wearcast.evaluation.methods import to_model_file
 from wearcast.intake.messages import MessageReader
 from wearcast.intake.settings import InputSettings
 from wearcast.kafka.client.topics import STAGES
@@ -78,7 +78,7 @@ def freeze(folder):
         model = simulated.model
         if model is None:
             fitted = load_kind(kind).fit(histories[2:], simulated.monitor.settings)
-            model = stored_form(kind, fitted)
+            model = to_model_file(kind, fitted)
         write_model_file(folder / f"{kind}.json", model)
         table["model"] = f"{kind}.json"
         config += ["[[monitor]]", *(f"{key} = {json.dumps(v)}" for key, v in table.items()), ""]
@@ -117,7 +117,7 @@ def freeze(folder):
 def _freeze_worker(folder, first, following):
     """Changelogs, with frames that wait in the input of every stage, and what came of them."""
     monitors = wearcast.load_config(folder / "fleet.toml")
-    rig, reader, offset = Partitions(*monitors), MessageReader(monitors), 0
+    rig, reader, offset = PartitionedRig(*monitors), MessageReader(monitors), 0
     turns = [first, *(following[start :: len(STAGES)] for start in range(len(STAGES)))]
     for done, blocks in enumerate(turns):
         messages = [(at, None, x) for at, x in enumerate(_as_messages(blocks), offset)]

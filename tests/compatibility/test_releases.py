@@ -7,7 +7,7 @@ import pytest
 
 import wearcast
 from tests.compatibility.freeze import RELEASES, latest_of, public_surface
-from tests.kafka.rig import Partitions
+from tests.kafka.rig import PartitionedRig
 
 releases = pytest.mark.parametrize("folder", sorted(RELEASES.iterdir()), ids=lambda path: path.name)
 
@@ -36,7 +36,7 @@ def test_config_models_and_state_open_whole_and_go_on(folder):
 )
 def test_changelogs_and_waiting_frames_open_whole_and_go_on(path):
     stored, expected = msgspec.msgpack.decode(path.read_bytes())
-    rig = Partitions(*wearcast.load_config(path.with_name("fleet.toml")))
+    rig = PartitionedRig(*wearcast.load_config(path.with_name("fleet.toml")))
     for place, applied, frames, changes in stored:
         place = tuple(place)
         rig.inputs[place], rig.changelogs[place] = [None] * applied + frames, changes

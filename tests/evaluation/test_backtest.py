@@ -10,7 +10,7 @@ from wearcast.evaluation.backtest import encode_backtests, score_method
 from wearcast.evaluation.lives import Forecast, Life, RecordCollector, describe_unmatched
 from wearcast.evaluation.scores import score_fleet, score_life
 from wearcast.evaluation.tables import cost_tables
-from wearcast.fleet_status.wording import Axis
+from wearcast.fleet_status.formatting import TimeAxis
 from wearcast.replay.report import rank_fleet
 from wearcast_models.metrics import Episode
 from wearcast_models.prediction.distribution import RulDistribution
@@ -24,7 +24,7 @@ def around(median):
 
 def life_with(forecasts, episodes=(), failure=200.0):
     made = [Forecast(*pair) for pair in forecasts]
-    return Life("m", "A", Axis(False, "s"), 100.0, 200.0, failure, 100.0, made, list(episodes))
+    return Life("m", "A", TimeAxis(False, "s"), 100.0, 200.0, failure, 100.0, made, list(episodes))
 
 
 def lives_of(folder, rows, failures, **settings):

@@ -4,16 +4,18 @@ from tests.engine.toy import BREAKS, toy_monitor
 from tests.replay.helpers import run_rows, wearing
 from tests.views.records import alarm, forecast
 from wearcast.cli.common import terminal
-from wearcast.fleet_status.ranking import AssetStatus, list_position
+from wearcast.fleet_status.formatting import TimeAxis
+from wearcast.fleet_status.ranking import AssetStatus, display_order
 from wearcast.fleet_status.summary import describe_status_counts, fleet_headline
-from wearcast.fleet_status.wording import Axis
 from wearcast.replay.report import rank_fleet
 
 
 def asset_status(asset, status="healthy", *rules, silent_since=None, monitor="main", **more):
     latest = status and forecast(asset, 0, status, **more).fields
     alarms = [alarm(asset, 0, rule).fields for rule in rules]
-    return AssetStatus(monitor, asset, Axis(True, "s"), latest, alarms, silent_since=silent_since)
+    return AssetStatus(
+        monitor, asset, TimeAxis(True, "s"), latest, alarms, silent_since=silent_since
+    )
 
 
 def test_known_faults_come_first_then_what_is_not_known():
@@ -27,7 +29,7 @@ def test_known_faults_come_first_then_what_is_not_known():
         asset_status("t"),
         asset_status("s", "learning"),
     ]
-    assert sorted(fleet[3:] + fleet[:3], key=list_position) == fleet
+    assert sorted(fleet[3:] + fleet[:3], key=display_order) == fleet
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,9 @@ def test_a_replay_names_each_asset_that_is_not_watched_before_all_else(tmp_path,
         *undated,
     ]
     fleet = rank_fleet(run_rows(tmp_path, rows, monitor=toy_monitor(rul_window=1)).replay)
-    assert {part.asset: part.doubts[0].cause for part in fleet if part.doubts} == {
+    assert {
+        part.asset: part.unwatched_reasons[0].cause for part in fleet if part.unwatched_reasons
+    } == {
         "quiet": "silent",
         "broken": "set_aside",
         "spotty": "rejected",

@@ -14,7 +14,7 @@ from wearcast.errors import UsageError
 from wearcast.intake.failures import read_failures
 from wearcast.intake.reading import read_files
 from wearcast.replay.fitting import collect_histories
-from wearcast.replay.row_counts import Tally
+from wearcast.replay.row_counts import RowCounts
 
 TURBINE = (
     "Turbine;Zeitstempel;Main bearing temp;Ambient temp (°F);Rotor speed\n"
@@ -123,7 +123,7 @@ def test_histories_are_screened_and_split_at_replacements(write):
     def histories(failures, tally=None):
         return collect_histories(monitor, read_files([path], [monitor]), failures, tally)
 
-    old, new = histories({"cell": [2.5]}, tally := Tally())
+    old, new = histories({"cell": [2.5]}, tally := RowCounts())
     np.testing.assert_array_equal(old.rows[:, :2], [[0, 4], [1, 4], [2, np.nan]])
     assert (new.rows[:, 0].tolist(), old.failure_time, new.failure_time) == ([4, 5], 2.5, None)
     assert (tally.used, tally.rejected) == (6, {"duplicate": 1, "out_of_range": 1})

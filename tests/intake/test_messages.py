@@ -10,7 +10,7 @@ from wearcast.config import make_monitor
 from wearcast.intake.as_messages import file_messages
 from wearcast.intake.limits import MAX_MESSAGE_BYTES
 from wearcast.intake.meaning.cells import read_times
-from wearcast.intake.meaning.times import TICKS, UNREADABLE, Clock, TimeError, likely_epochs
+from wearcast.intake.meaning.times import TICKS, UNREADABLE, TimeError, TimeParser, likely_epochs
 from wearcast.intake.messages import MessageReader
 from wearcast.intake.reading import read_files
 
@@ -185,7 +185,7 @@ def test_messages_read_together_give_what_each_gives_alone(key, start, settings,
 @pytest.mark.parametrize("number", [0.1, 1.7e9 + 0.25, 1_700_000_000_123, 1.7e15 + 1, -3])
 @pytest.mark.parametrize("time_format", [None, "epoch_s", "epoch_ms", "epoch_us", "epoch_ns"])
 def test_a_column_of_numbers_gives_the_times_that_each_gives(number, time_format):
-    clock = Clock(time_format, ticks_per_unit=60.0, epochs=likely_epochs(False))
+    clock = TimeParser(time_format, ticks_per_unit=60.0, epochs=likely_epochs(False))
     forms, ticks, microseconds = read_times([[0.0, number]], clock, None)
     try:
         expected = clock.read(number)

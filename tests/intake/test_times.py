@@ -140,7 +140,7 @@ def test_a_wrong_setting_is_refused_by_name(write, setting):
 @pytest.mark.parametrize("arrangement", ["shuffled", "reversed files", "overlapping files"])
 def test_any_order_reads_as_the_sorted_file(write, monkeypatch, arrangement):
     monkeypatch.setattr("wearcast.intake.formats.encodings._BLOCK_BYTES", 700)
-    monkeypatch.setattr("wearcast.intake.time_order.PORTION_ROWS", 64)
+    monkeypatch.setattr("wearcast.intake.time_order.BATCH_ROWS", 64)
     rows = [f"{asset},{n},4,{n}" for n in range(200) for asset in "AB"]
     parts = {
         "shuffled": [random.Random(1).sample(rows, len(rows))],
@@ -163,7 +163,7 @@ def test_equal_times_in_a_newest_first_file_are_reversed_too(write):
 
 def test_an_ordered_file_is_not_held_in_memory(write, monkeypatch):
     monkeypatch.setattr("wearcast.intake.formats.encodings._BLOCK_BYTES", 1 << 14)
-    monkeypatch.setattr("wearcast.intake.time_order.PORTION_ROWS", 2000)
+    monkeypatch.setattr("wearcast.intake.time_order.BATCH_ROWS", 2000)
     monitors = [make_monitor("battery")]
 
     def peak_bytes(count):

@@ -15,7 +15,7 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from tests.broker import admin_client, read_topic
-from wearcast.kafka.client.creation import Wanted, create_topics
+from wearcast.kafka.client.creation import TopicSpec, create_topics
 from wearcast.kafka.client.topics import STAGES, partition_counts
 
 PATIENCE_S = int(os.environ.get("WEARCAST_TEST_PATIENCE", 240))
@@ -160,7 +160,7 @@ class Cluster:
         return asyncio.run(run())
 
     def create(self, name, partitions=1, config=None):
-        wanted = {self.topic(name): Wanted(partitions, config or {})}
+        wanted = {self.topic(name): TopicSpec(partitions, config or {})}
         self.with_admin(lambda admin: create_topics(admin, wanted))
 
     def publish(self, messages, partition=0, name="readings", **options):

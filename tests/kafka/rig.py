@@ -5,10 +5,10 @@ import contextlib
 
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
-from wearcast.kafka.worker import changelog
 from wearcast.kafka.worker.farm_watermarks import draft_farm_watermarks
 from wearcast.kafka.worker.framing import make_frames
 from wearcast.kafka.worker.stage_host import StageHost
+from wearcast.kafka.worker.state import changelog
 from wearcast.kafka.worker.status import WorkerStatus
 
 PARTITIONS = 3
@@ -152,7 +152,7 @@ class Runner:
                 self.rig.inputs[STAGES[STAGES.index(self.stage) + 1]] += frames
 
 
-class Partitions:
+class PartitionedRig:
     """Runs all three stages on several partitions, with lists for topics.
 
     A `place` is a pair of a stage and a partition number.

@@ -15,7 +15,7 @@ from wearcast.views.server import serve_fleet
 from wearcast.views.store import PageStore
 
 
-class Served:
+class ServerThread:
     """`feed` is given the fleet, and runs beside the server."""
 
     def __init__(self, feed=None, path=None, quiet_after_s=None):
@@ -50,8 +50,8 @@ class Served:
     def send(self, *records, ago_s=0):
         async def take():
             for record in records:
-                self.fleet.take(record.channel, record.encoded, time.time() - ago_s)
-            self.fleet.is_complete = True
+                self.fleet.apply_record(record.channel, record.encoded, time.time() - ago_s)
+            self.fleet.is_caught_up = True
 
         asyncio.run_coroutine_threadsafe(take(), self._loop).result(60)
 

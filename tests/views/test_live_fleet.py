@@ -6,7 +6,7 @@ import pytest
 
 from tests.views.records import DAY_S, START_S, alarm, forecast
 from wearcast.views.asset_data import describe_plots
-from wearcast.views.live_fleet import LiveFleet, Statement
+from wearcast.views.live_fleet import AssetCheckpoint, LiveFleet
 from wearcast.views.store import PageStore
 
 LATER_S = START_S + 1000 * DAY_S
@@ -14,9 +14,9 @@ LATER_S = START_S + 1000 * DAY_S
 
 def fleet_of(*records, store=None, at=LATER_S):
     fleet = LiveFleet(store or PageStore())
-    fleet.is_complete = True
+    fleet.is_caught_up = True
     for record in records:
-        fleet.take(record.channel, record.encoded, at)
+        fleet.apply_record(record.channel, record.encoded, at)
     fleet.refresh(at)
     return fleet
 
@@ -49,7 +49,7 @@ def test_a_false_date_leaves_the_plot_once_the_clock_is_right():
 def test_a_foreign_record_is_left_out(change, caplog):
     fleet = fleet_of()
     for encoded in (b"\xff", b"[]", orjson.dumps(forecast("A").fields | change)):
-        fleet.take("forecasts", encoded, LATER_S)
+        fleet.apply_record("forecasts", encoded, LATER_S)
     assert (fleet.parts, len(caplog.records)) == ([], 3)
 
 
@@ -73,7 +73,7 @@ def test_the_fan_meets_the_failure_level_at_the_forecasts_quantiles():
 def test_the_silence_timeout_follows_an_assets_own_arrivals(arrivals_s, step_days, timeout_s):
     fleet = fleet_of()
     for number, arrived_at in enumerate(arrivals_s):
-        fleet.take("forecasts", forecast("A", number * step_days).encoded, arrived_at)
+        fleet.apply_record("forecasts", forecast("A", number * step_days).encoded, arrived_at)
     fleet.refresh(arrivals_s[-1] + timeout_s - 1)
     assert fleet.ranked[0].label == "healthy"
     fleet.refresh(arrivals_s[-1] + timeout_s + 1)
@@ -85,7 +85,7 @@ def test_the_silence_timeout_follows_an_assets_own_arrivals(arrivals_s, step_day
 def test_workers_that_stop_are_missed_long_before_a_daily_forecast_is():
     fleet = fleet_of(forecast("A", -1), forecast("A"), at=START_S)
     for minutes in (10, 20, 30):
-        fleet.intake.hear(START_S + 60 * minutes, None)
+        fleet.ingest_arrivals.record_arrival(START_S + 60 * minutes, None)
     assert fleet.warning(START_S + 59 * 60) == ""
     assert "no worker has taken in a reading" in fleet.warning(START_S + 61 * 60)
 
@@ -95,14 +95,16 @@ def test_a_checkpoint_gives_retirement_and_deleted_alarms_in_any_order(is_first)
     fleet, old = fleet_of(), alarm("A", -90)
 
     def send_checkpoints():
-        fleet.take_statement(Statement(("main", "A"), 7, None, {"x": old.encoded}, False), 20)
-        fleet.take_statement(Statement(("main", "B"), 7, None, {}, True), 20)
-        fleet.take_statement(Statement(("main", "B"), 6, None, {}, False), 25)
+        fleet.apply_checkpoint(
+            AssetCheckpoint(("main", "A"), 7, None, {"x": old.encoded}, False), 20
+        )
+        fleet.apply_checkpoint(AssetCheckpoint(("main", "B"), 7, None, {}, True), 20)
+        fleet.apply_checkpoint(AssetCheckpoint(("main", "B"), 6, None, {}, False), 25)
 
     def send_records():
-        fleet.take("forecasts", forecast("A").encoded, 30)
-        fleet.take("forecasts", forecast("B").encoded, 10)
-        fleet.take("alarms", alarm("B").encoded, 10)
+        fleet.apply_record("forecasts", forecast("A").encoded, 30)
+        fleet.apply_record("forecasts", forecast("B").encoded, 10)
+        fleet.apply_record("alarms", alarm("B").encoded, 10)
 
     for step in (send_checkpoints, send_records) if is_first else (send_records, send_checkpoints):
         step()
@@ -115,7 +117,9 @@ def test_a_checkpoint_gives_retirement_and_deleted_alarms_in_any_order(is_first)
 
 def test_a_worker_that_is_still_repeating_its_work_closes_no_alarm():
     fleet = fleet_of(forecast("A", 1), forecast("A", 2), alarm("A", 2), at=10)
-    fleet.take_statement(Statement(("main", "A"), 7, forecast("A", 1).encoded, {}, False), 20)
+    fleet.apply_checkpoint(
+        AssetCheckpoint(("main", "A"), 7, forecast("A", 1).encoded, {}, False), 20
+    )
     fleet.refresh(20)
     assert fleet.ranked[0].open_alarms == [alarm("A", 2).fields]
 

@@ -5,7 +5,7 @@ import urllib.parse
 import pytest
 from playwright.sync_api import expect
 
-from tests.views.live import Served
+from tests.views.live import ServerThread
 from tests.views.records import alarm, forecast
 
 AWKWARD = "St Mary's/<img src=x onerror=alert(1)> #1?a=%41&b+c\n风机"
@@ -15,7 +15,7 @@ expect.set_options(timeout=30_000)
 
 @pytest.fixture
 def served():
-    with Served(quiet_after_s=3600) as made:
+    with ServerThread(quiet_after_s=3600) as made:
         yield made
 
 

@@ -71,7 +71,7 @@ def evaluate(
     from wearcast.evaluation.lives import RecordCollector, describe_unmatched
     from wearcast.evaluation.tables import describe_backtests
     from wearcast.evaluation.truth import read_ground_truth
-    from wearcast.fleet_status.wording import describe_files
+    from wearcast.fleet_status.formatting import describe_files
     from wearcast.replay.outputs import atomic_write
     from wearcast.replay.report import rank_fleet, write_report
     from wearcast_models.prediction.repair import RepairTerms
@@ -136,7 +136,8 @@ def evaluate(
         [
             asset_status
             for asset_status in fleet
-            if asset_status.doubts and asset_status.doubts[0].cause != "silent"
+            if asset_status.unwatched_reasons
+            and asset_status.unwatched_reasons[0].cause != "silent"
         ]
     )
     if not (failures or ran_to_failure):

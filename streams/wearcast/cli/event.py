@@ -33,11 +33,11 @@ def event(
 
     from wearcast.cli.common import terminal
     from wearcast.engine.stages.messages import EventName
-    from wearcast.intake.limits import tidy
+    from wearcast.intake.limits import normalize_name
     from wearcast.kafka.client.logs import configure_logging
-    from wearcast.kafka.events import ANSWER_PATIENCE_S, send_event
+    from wearcast.kafka.events import ANSWER_TIMEOUT_S, send_event
 
-    asset, name = tidy(asset), name.lower()
+    asset, name = normalize_name(asset), name.lower()
     if name not in get_args(EventName):
         raise UsageError(f"Unknown event '{name}'. {suggest(name, get_args(EventName))}")
     configure_logging(as_json=False)
@@ -48,7 +48,7 @@ def event(
         elif not (outcome.applied or outcome.refused):
             terminal.print_line(
                 f"{asset}, {monitor_name}: sent, but no worker has applied it within "
-                f"{ANSWER_PATIENCE_S:g} s. It waits in Kafka, so do not send it again."
+                f"{ANSWER_TIMEOUT_S:g} s. It waits in Kafka, so do not send it again."
             )
         elif monitor_name not in outcome.refused:
             terminal.print_line(

@@ -32,7 +32,7 @@ def fit(
 ) -> None:
     """Learn a model from past readings, for `run` and `worker` to use with --model."""
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import format_count
+    from wearcast.fleet_status.formatting import format_count
     from wearcast.intake.failures import read_failures
     from wearcast.intake.opening import open_tables
     from wearcast.model_file import write_model_file

@@ -53,13 +53,13 @@ def notify(
     if name is not None and not re.fullmatch(r"[A-Za-z0-9._-]{1,40}", name):
         raise UsageError("--name takes up to 40 letters, digits, '.', '_' and '-'.")
     from wearcast.kafka.client.logs import configure_logging
-    from wearcast.kafka.notifying.destinations import Destination, Service, Webhook
-    from wearcast.kafka.notifying.notifier import Orders, notify_all
+    from wearcast.kafka.notifying.destinations import AppriseService, Destination, Webhook
+    from wearcast.kafka.notifying.notifier import NotifyOptions, notify_all
 
     configure_logging()
     destinations: list[Destination] = [
         *(Webhook(url, n) for n, url in enumerate(dict.fromkeys(webhooks or ()), 1)),
-        *(Service(url, n, page) for n, url in enumerate(dict.fromkeys(services or ()), 1)),
+        *(AppriseService(url, n, page) for n, url in enumerate(dict.fromkeys(services or ()), 1)),
     ]
-    orders = Orders(tuple(assets or "*"), severity, from_start, no_follow, name)
+    orders = NotifyOptions(tuple(assets or "*"), severity, from_start, no_follow, name)
     run_until_stopped(notify_all(connection, destinations, orders))

@@ -37,12 +37,12 @@ def publish(
     Monitors are needed only where a file's own headers, units or times must be explained.
     """
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import format_count
+    from wearcast.fleet_status.formatting import format_count
     from wearcast.intake.as_messages import file_messages
     from wearcast.kafka.client.history import mark_as_history
     from wearcast.kafka.client.logs import configure_logging
     from wearcast.kafka.client.publish import send
-    from wearcast.replay.row_counts import Tally
+    from wearcast.replay.row_counts import RowCounts
 
     configure_logging(as_json=False)
     learners = files.pop().name.split(",") if history and _ends_in_names(files) else []
@@ -52,7 +52,7 @@ def publish(
         monitors = options.monitors_for_files(
             files, *chosen, with_models=False, on_note=terminal.print_note
         )
-    unsent, assets = Tally(), set()
+    unsent, assets = RowCounts(), set()
     messages = file_messages(
         files, monitors, on_note=terminal.print_note, on_rejected=unsent.reject
     )

@@ -34,7 +34,7 @@ def run(
 ) -> None:
     """Replay readings from files into forecasts, alarms and a report."""
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import describe_files
+    from wearcast.fleet_status.formatting import describe_files
     from wearcast.intake.opening import schema_registry
     from wearcast.replay.report import rank_fleet, write_report
 

@@ -107,12 +107,12 @@ async def _feed_simulated(fleet: "LiveFleet") -> None:
     def on_records(records: list[Record]) -> None:
         for record in records:
             if record.channel != "rejected":
-                fleet.take(record.channel, record.encoded, time.time())
+                fleet.apply_record(record.channel, record.encoded, time.time())
 
     def on_caught_up() -> None:
-        fleet.trouble, fleet.is_complete = "", True
+        fleet.feed_error, fleet.is_caught_up = "", True
 
-    fleet.trouble = "Simulating a fleet. The first run compiles every kind, in up to a minute."
+    fleet.feed_error = "Simulating a fleet. The first run compiles every kind, in up to a minute."
     try:
         await asyncio.to_thread(
             play_live_demo,

@@ -45,7 +45,7 @@ def simulate(
 ) -> None:
     """Make a fleet with known failure times, as files or live on Kafka."""
     from wearcast.cli.common import terminal
-    from wearcast.fleet_status.wording import format_count
+    from wearcast.fleet_status.formatting import format_count
     from wearcast.simulation import files, live
     from wearcast.simulation.fleet import simulate_kinds
 

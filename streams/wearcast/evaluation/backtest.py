@@ -16,7 +16,7 @@ import orjson
 from wearcast.engine.records import SCHEMA, format_time
 from wearcast.evaluation.lives import Life
 from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores, score_fleet, score_life
-from wearcast.fleet_status.wording import Axis
+from wearcast.fleet_status.formatting import TimeAxis
 from wearcast_models import metrics
 from wearcast_models.prediction.repair import RepairTerms
 
@@ -41,7 +41,7 @@ class Backtest:
 
     method: str
     monitor: str
-    axis: Axis
+    axis: TimeAxis
     fleet: Scores
     lives: list[ScoredLife]
     # This is set if the monitor gives repair advice and some lives failed.
@@ -77,7 +77,7 @@ def score_method(
     return backtests
 
 
-def false_alarm_rate(scores: Scores, axis: Axis) -> float | None:
+def false_alarm_rate(scores: Scores, axis: TimeAxis) -> float | None:
     """Return the false alarms per asset-year, or None on a cycle axis or with no time watched."""
     if axis.unit == "cycle":
         return None
@@ -116,7 +116,7 @@ def _repair_costs(lives: Sequence[Life], terms: RepairTerms | None) -> metrics.R
     return metrics.repair_costs([life for life, _ in ages], [order for _, order in ages], terms)
 
 
-def _describe_costs(costs: metrics.RepairCosts | None, axis: Axis) -> dict[str, float] | None:
+def _describe_costs(costs: metrics.RepairCosts | None, axis: TimeAxis) -> dict[str, float] | None:
     if costs is None:
         return None
     rates = ("advice", "run_to_failure", "best_fixed_age", "perfect_foresight")
@@ -147,13 +147,13 @@ def _describe_life(scored: ScoredLife) -> dict[str, Any]:
     return {"asset": life.asset, **times, **scores, "checkpoints": checkpoints}
 
 
-def _describe_scores(scores: Scores, axis: Axis) -> dict[str, Any]:
+def _describe_scores(scores: Scores, axis: TimeAxis) -> dict[str, Any]:
     values = {name: value for name, value in vars(scores).items() if name != "checkpoints"}
     rate = false_alarm_rate(scores, axis)
     return {"unit": axis.unit, **_in_units(values, axis), "false_alarms_per_asset_year": rate}
 
 
-def _in_units(values: dict[str, Any], axis: Axis) -> dict[str, Any]:
+def _in_units(values: dict[str, Any], axis: TimeAxis) -> dict[str, Any]:
     return {
         name: float(f"{value / axis.ticks_per_unit:.7g}") if name in _DURATIONS and value else value
         for name, value in values.items()

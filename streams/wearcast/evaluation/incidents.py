@@ -149,7 +149,7 @@ def _incident_row(life: Life) -> list[str]:
     if fired := [episode.fired for episode in life.episodes if episode.resolved >= first]:
         span = describe_duration(abs(first - min(fired)), life.axis.unit)
         alarm = f"{span} {'before' if min(fired) < first else 'after'} the first entry"
-    moments = [life.axis.moment(first), life.axis.moment(last) if last > first else "-"]
+    moments = [life.axis.format_ticks(first), life.axis.format_ticks(last) if last > first else "-"]
     return [life.asset, life.monitor, *moments, f"{count:,}", alarm]
 
 
@@ -159,6 +159,6 @@ def _alarm_row(life: Life, episode: Episode) -> list[str]:
     return [
         life.asset,
         life.monitor,
-        life.axis.moment(episode.fired),
+        life.axis.format_ticks(episode.fired),
         span + ", to the end" * is_open,
     ]

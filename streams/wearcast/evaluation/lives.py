@@ -19,8 +19,8 @@ from wearcast.engine.pipeline import AssetKey
 from wearcast.engine.records import Record
 from wearcast.errors import did_you_mean
 from wearcast.evaluation.logbook import Incident
+from wearcast.fleet_status.formatting import TimeAxis
 from wearcast.fleet_status.ranking import AssetStatus
-from wearcast.fleet_status.wording import Axis
 from wearcast_models.metrics import Episode
 from wearcast_models.prediction.distribution import RulDistribution
 
@@ -41,7 +41,7 @@ class Life:
 
     monitor: str
     asset: str
-    axis: Axis
+    axis: TimeAxis
     # The first and the last reading, and the failure, in ticks.
     start: float
     end: float
@@ -92,9 +92,9 @@ class RecordCollector:
             if fields["status"] != "learning":
                 records.watched_at.append(time)
             if self._failing is None or key in self._failing:
-                axis = Axis(False, fields["rul"]["unit"] if fields["rul"] else "s")
+                axis = TimeAxis(False, fields["rul"]["unit"] if fields["rul"] else "s")
                 order_in = (fields.get("repair") or {}).get("order_in")
-                records.forecasts.append(Forecast(time, distribution_of(fields["pmf"], axis)))
+                records.forecasts.append(Forecast(time, distribution_from_pmf(fields["pmf"], axis)))
                 records.advice.append((time, order_in and order_in * axis.ticks_per_unit))
         elif fields["rule"] == "sensor":
             return
@@ -233,7 +233,7 @@ def _merge_overlapping(episodes: Sequence[Episode]) -> list[Episode]:
     return merged
 
 
-def distribution_of(pmf: dict[str, Any] | None, axis: Axis) -> RulDistribution | None:
+def distribution_from_pmf(pmf: dict[str, Any] | None, axis: TimeAxis) -> RulDistribution | None:
     """Rebuild an RUL distribution in ticks from a record's `pmf` field, or return None if null."""
     if pmf is None:
         return None

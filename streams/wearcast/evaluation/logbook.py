@@ -14,7 +14,7 @@ from typing import NamedTuple
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey
 from wearcast.errors import UsageError, suggest
-from wearcast.intake.failures import Entry
+from wearcast.intake.failures import FailureEntry
 
 # Words that mark the header of the component column, the most reliable first.
 _COMPONENT_HEADERS = (
@@ -38,13 +38,15 @@ class Incident(NamedTuple):
 class MatchedEntry(NamedTuple):
     """Pairs a logbook entry with its component, and the names of the monitors that it concerns."""
 
-    entry: Entry
+    entry: FailureEntry
     component: str
     monitors: list[str]
 
 
 def match_entries(
-    entries: Sequence[Entry], monitors: Sequence[Monitor], overrides: Mapping[str, Sequence[str]]
+    entries: Sequence[FailureEntry],
+    monitors: Sequence[Monitor],
+    overrides: Mapping[str, Sequence[str]],
 ) -> list[MatchedEntry] | None:
     """Match each logbook entry to monitors, or return None if no column names components.
 

@@ -10,7 +10,7 @@ from wearcast.model_file import MODEL_FORMAT, ModelFile
 from wearcast_models.settings import Strict
 
 
-def stored_form(kind: str, model: Strict | None) -> ModelFile | None:
+def to_model_file(kind: str, model: Strict | None) -> ModelFile | None:
     """Wrap an in-memory model as the `ModelFile` that `make_monitor` takes. None gives None."""
     return ModelFile(MODEL_FORMAT, kind, {}, model.model_dump(mode="json")) if model else None
 
@@ -28,7 +28,7 @@ def override_settings(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -
             for key, value in changes.items()
             if key in own_settings or not any(key in other for other in known)
         }
-        table.setdefault("model", stored_form(monitor.kind_name, monitor.model))
+        table.setdefault("model", to_model_file(monitor.kind_name, monitor.model))
         identity = {"kind": monitor.kind_name, "name": monitor.name, "assets": monitor.assets}
         varied.append(make_monitor(**identity | monitor.given | table))
     return varied

@@ -92,7 +92,7 @@ def score_life(life: Life, alpha: float) -> Scores:
     scores.lead_time = metrics.lead_time(life.episodes, failure)
     scores.failures_warned = int(scores.lead_time is not None)
     points = scores.checkpoints = [
-        checkpoint(life, failure, share, alpha) for share in metrics.LIFE_SHARES
+        score_checkpoint(life, failure, share, alpha) for share in metrics.LIFE_SHARES
     ]
     scores.accuracy_by_share = [point.relative_accuracy for point in points]
     scores.relative_accuracy = statistics.fmean(scores.accuracy_by_share)
@@ -143,7 +143,7 @@ _MEANS = (
 _MEDIANS = ("relative_width", "relative_mad", "prognostic_horizon", "alpha_critical", "lead_time")
 
 
-def checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
+def score_checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
     """Score the forecast that was current when the fraction `share` of a life had passed.
 
     That is the last forecast made by then, less the time that has passed since it was made.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from wearcast.engine.records import describe_duration
 from wearcast.evaluation.backtest import Backtest, false_alarm_rate
 from wearcast.evaluation.scores import CALIBRATION_LEVELS, Scores
-from wearcast.fleet_status.wording import Axis
+from wearcast.fleet_status.formatting import TimeAxis
 from wearcast_models.metrics import LIFE_SHARES
 
 _NO_VALUE = "-"
@@ -136,7 +136,7 @@ def _accuracy_order(scores: Scores) -> tuple[float, int]:
     return math.inf if accuracy is None else accuracy, -scores.false_alarms
 
 
-def _cells(scores: Scores, axis: Axis, alpha: float) -> list[_Cell]:
+def _cells(scores: Scores, axis: TimeAxis, alpha: float) -> list[_Cell]:
     def duration(ticks: float | None) -> str:
         return _NO_VALUE if ticks is None else describe_duration(ticks, axis.unit) if ticks else "0"
 

@@ -13,15 +13,21 @@ from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
 from wearcast.engine.monitor import Monitor
+from wearcast.fleet_status.formatting import (
+    RULE_NAMES,
+    RulText,
+    TimeAxis,
+    describe_rul,
+    format_count,
+)
 from wearcast.fleet_status.trace import Trace
-from wearcast.fleet_status.wording import RULE_NAMES, Axis, RulText, describe_rul, format_count
 from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT
 
 # Worst first. A healthy asset may have an RUL to rank by, and one that is learning has none.
 STATUSES = ("failed", "degrading", "healthy", "learning")
 
 # Why an asset is not fully watched. `set_aside` means quarantined after a failed computation.
-Cause = Literal["set_aside", "silent", "rejected", "sensor", "no_forecast"]
+UnwatchedCause = Literal["set_aside", "silent", "rejected", "sensor", "no_forecast"]
 
 _RULE_RANK = {rule: rank for rank, rule in enumerate(RULE_NAMES)}
 _STATUS_RANK = {status: rank for rank, status in enumerate((*STATUSES, "retired"))}
@@ -33,7 +39,7 @@ _HARMLESS_REJECTIONS = ("late", "duplicate", "out_of_range")
 class UnwatchedReason(NamedTuple):
     """Gives one reason why an asset's status cannot be trusted, as a code and a sentence."""
 
-    cause: Cause
+    cause: UnwatchedCause
     text: str
 
 
@@ -46,7 +52,7 @@ class AssetStatus:
 
     monitor: str
     asset: str
-    axis: Axis
+    axis: TimeAxis
     # The last forecast of the part now in place, and the records that fired the open alarms.
     forecast: dict[str, Any] | None
     open_alarms: list[dict[str, Any]]
@@ -61,14 +67,14 @@ class AssetStatus:
     # Counts of bad values, by input and then by type of fault.
     sensor_faults: dict[str, dict[str, int]] = field(default_factory=dict)
     # The most serious reason comes first. The list is empty for an asset that is fully watched.
-    doubts: list[UnwatchedReason] = field(init=False)
+    unwatched_reasons: list[UnwatchedReason] = field(init=False)
     # The key that ranks assets. The worst asset has the lowest key.
-    urgency: tuple[int, int, float, float, str, str] = field(init=False)
+    sort_key: tuple[int, int, float, float, str, str] = field(init=False)
 
     def __post_init__(self) -> None:
         self.open_alarms.sort(key=lambda alarm: _RULE_RANK[alarm["rule"]])
-        self.doubts = [] if self.is_retired else self._find_unwatched_reasons()
-        self.urgency = self._make_sort_key()
+        self.unwatched_reasons = [] if self.is_retired else self._find_unwatched_reasons()
+        self.sort_key = self._make_sort_key()
 
     @property
     def status(self) -> str:
@@ -83,19 +89,23 @@ class AssetStatus:
 
         Bad news still counts: a degrading or failed asset is never unknown.
         """
-        return bool(self.doubts) and self.status in ("healthy", "learning")
+        return bool(self.unwatched_reasons) and self.status in ("healthy", "learning")
 
     @property
     def label(self) -> str:
         """This is the status as shown to people, in the kind's own word if it has one."""
         if self.is_unknown:
-            return "not fully watched" if self.doubts[0].cause == "sensor" else "not watched"
+            return (
+                "not fully watched"
+                if self.unwatched_reasons[0].cause == "sensor"
+                else "not watched"
+            )
         return (self.forecast or {}).get("status_text") or self.status
 
     @property
     def needs_attention(self) -> bool:
         """This is true if an alarm is open or the asset is not fully watched."""
-        return bool(self.open_alarms or self.doubts)
+        return bool(self.open_alarms or self.unwatched_reasons)
 
     @property
     def last_reading(self) -> float | None:
@@ -141,7 +151,7 @@ class AssetStatus:
         if sensor and sensor["severity"] == "critical":
             reasons.append(UnwatchedReason("set_aside", sensor["message"]))
         if self.silent_since is not None and self.status != "failed":
-            since = Axis(True, "s").moment(self.silent_since)
+            since = TimeAxis(True, "s").format_ticks(self.silent_since)
             reasons.append(
                 UnwatchedReason("silent", f"Gone quiet: nothing has come since {since} UTC.")
             )
@@ -185,15 +195,15 @@ class AssetStatus:
 
 def worst_first(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
     """Sort assets by their most severe open alarm, then status, then remaining life."""
-    return sorted(fleet, key=attrgetter("urgency"))
+    return sorted(fleet, key=attrgetter("sort_key"))
 
 
-def list_position(asset_status: AssetStatus) -> tuple[Any, ...]:
+def display_order(asset_status: AssetStatus) -> tuple[Any, ...]:
     """Return a sort key that puts assets with alarms first, unwatched ones next, then the rest.
 
     Use it for lists that may be truncated, so that an unwatched asset is not cut off.
     """
-    return not asset_status.needs_attention, asset_status.urgency
+    return not asset_status.needs_attention, asset_status.sort_key
 
 
 def silence_limit_s(monitor: Monitor) -> float:

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from wearcast.fleet_status.formatting import format_count
 from wearcast.fleet_status.ranking import AssetStatus
-from wearcast.fleet_status.wording import format_count
 
 
 def fleet_headline(fleet: Sequence[AssetStatus]) -> str:
@@ -22,8 +22,8 @@ def fleet_headline(fleet: Sequence[AssetStatus]) -> str:
         return f"{subject} {singular if len(names) == 1 else plural}"
 
     if urgent := {part.asset for part in fleet if part.needs_attention}:
-        unwatched = {part.asset for part in fleet if part.doubts}
-        if unwatched and all(part.doubts for part in fleet if part.needs_attention):
+        unwatched = {part.asset for part in fleet if part.unwatched_reasons}
+        if unwatched and all(part.unwatched_reasons for part in fleet if part.needs_attention):
             return f"{subject_and_verb(unwatched, 'needs', 'need')} attention: not fully watched"
         rest = (
             f", and {len(unwatched):,} {'is' if len(unwatched) == 1 else 'are'} not fully watched"

@@ -19,13 +19,13 @@ from wearcast.intake import limits
 from wearcast.intake.inference.multi_table_plan import plan_tables, report_notes
 from wearcast.intake.inference.revisions import revise_plans
 from wearcast.intake.meaning import headers as naming
-from wearcast.intake.meaning.cells import distinct
+from wearcast.intake.meaning.cells import factorize
 from wearcast.intake.meaning.headers import ColumnError
-from wearcast.intake.meaning.mapping import Field, sentinels, time_unit_in
+from wearcast.intake.meaning.mapping import InputField, missing_markers, time_unit_in
 from wearcast.intake.meaning.times import format_elapsed
 from wearcast.intake.opening import open_tables
-from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Parsed, block_starts
-from wearcast.intake.plan import SIGN_KEY, Note, Purpose, ReadPlan
+from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, ParsedRows, block_starts
+from wearcast.intake.plan import SIGN_KEY, Note, ReadPlan, ReadPurpose
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.reading import ignore
 from wearcast.intake.sample import Sample
@@ -54,10 +54,10 @@ def file_messages(
     numbers is sent. Rows with no readable time or asset go to `on_rejected`. A row with an
     unreadable number is sent, because only the worker knows whether that column matters.
     """
-    purposes = [Purpose.of(monitor) for monitor in monitors]
+    purposes = [ReadPurpose.of(monitor) for monitor in monitors]
     if not purposes:
         kind_types = (None, *map(load_kind, kind_names()))
-        purposes = [Purpose(kind_type, InputSettings()) for kind_type in kind_types]
+        purposes = [ReadPurpose(kind_type, InputSettings()) for kind_type in kind_types]
     tables = open_tables(paths, [purpose.settings for purpose in purposes], on_note)
     planned_tables = plan_tables(tables, purposes, on_note)
     revise_plans(planned_tables)
@@ -83,7 +83,7 @@ def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
     if sends_all:
         sample = Sample(planned.table)
         clocks = [
-            index for group in naming.candidates(headers, naming.TIME_NAMES) for index in group
+            index for group in naming.rank_columns(headers, naming.TIME_NAMES) for index in group
         ]
         own = {*clocks}.union(*(plan.indices() for plan in planned.usable))
         used = {field.index for plan in planned.usable for field in plan.fields.values()}
@@ -129,19 +129,19 @@ def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ..
     if lead.asset is None:
         notes.append(Note("no_asset_column", "no column names the asset, so the file's name does"))
     # Each monitor has its own sentinels, so those that are numbers are left to the worker.
-    words = [word for plan in planned.usable for word in sentinels(plan.purpose.settings)[1]]
+    words = [word for plan in planned.usable for word in missing_markers(plan.purpose.settings)[1]]
     # Quality, unit and mode columns are not sent, so they are applied here.
     found = {field.index: field for plan in planned.usable for field in plan.fields.values()}
     as_written = {i: replace(f, unit=None, is_negated=False, scale=1.0) for i, f in found.items()}
     mode = next((plan for plan in planned.usable if plan.mode is not None), None)
     plan = replace(
         lead,
-        purpose=Purpose(None, lead.purpose.settings.model_copy(update={"missing": words})),
+        purpose=ReadPurpose(None, lead.purpose.settings.model_copy(update={"missing": words})),
         layout=next((plan.layout for plan in planned.usable if plan.fields), lead.layout),
         time=lead.time
         if lead.restarts
         else lead.time._replace(clock=replace(lead.time.clock, ticks_per_unit=1.0)),
-        fields={key: as_written.get(index, Field(index)) for key, index in keys.items()},
+        fields={key: as_written.get(index, InputField(index)) for key, index in keys.items()},
         names=names,
         decimals=decimals,
         mode=mode.mode if mode else None,
@@ -178,16 +178,16 @@ def _monitors_named(planned: PlannedTable) -> dict[int, str]:
     """Return the monitor that each row names in its `monitor` column, by line."""
     index, named = planned.plans[0].monitor, dict[int, str]()
     for chunk in planned.table.chunks([index]) if index is not None else ():
-        texts, which = distinct(chunk.columns[index or 0])
+        texts, which = factorize(chunk.columns[index or 0])
         named |= {n: texts[w] for n, w in zip(chunk.lines.tolist(), which, strict=True) if texts[w]}
     return named
 
 
-def _content(plan: ReadPlan, block: Parsed, monitors: dict[int, str]) -> dict[str, Any]:
+def _content(plan: ReadPlan, block: ParsedRows, monitors: dict[int, str]) -> dict[str, Any]:
     """Return the keys of one message, except the asset, for an event or a block of readings."""
     assert plan.time
     # Under its own header the worker finds the time's unit and zone, as `run` does.
-    is_known = naming.candidates([plan.time.header], naming.TIME_NAMES)
+    is_known = naming.rank_columns([plan.time.header], naming.TIME_NAMES)
     unit = plan.time.unit_inferred or time_unit_in(plan.time.header)
     time_key = f"time [{unit.name}]" if unit and plan.time.style == "number" else "time"
     if plan.restarts and plan.time.clock.ticks_per_unit != 1:

@@ -10,13 +10,13 @@ from wearcast.errors import UsageError
 from wearcast.intake.formats.table import Table, text_at
 from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.opening import open_tables
-from wearcast.intake.plan import Purpose
+from wearcast.intake.plan import ReadPurpose
 from wearcast.intake.reading import ignore, order_rows
 from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 
 
-class Entry(NamedTuple):
+class FailureEntry(NamedTuple):
     """An entry is one row of a file of failures or a logbook.
 
     `ticks` is its time, and `cells` holds the text of its other columns by header.
@@ -40,7 +40,7 @@ def read_failures(
 
 def read_entries(
     path: str | Path, monitor: Monitor, *, on_note: Callable[[str], None] = ignore
-) -> list[Entry]:
+) -> list[FailureEntry]:
     """Read the rows of a file of failures or a logbook, ordered by asset and time.
 
     Times are parsed with the monitor's input settings. A bad row raises `UsageError`.
@@ -49,7 +49,9 @@ def read_entries(
     settings = InputSettings(**monitor.input_settings.model_dump(include=kept))
     table, *_ = open_tables([path], [settings], on_note)
     settings = settings.model_copy(update={"columns": _find_columns(table, settings)})
-    rows = order_rows([table], [Purpose(None, settings, Purpose.of(monitor).time_unit)], on_note)
+    rows = order_rows(
+        [table], [ReadPurpose(None, settings, ReadPurpose.of(monitor).time_unit)], on_note
+    )
     (plan,) = rows.planned[0].plans
     # In a logbook, an `event` column is free text, and holds none of Wearcast's events.
     plan.event = None
@@ -65,13 +67,15 @@ def read_entries(
             raise UsageError(f"{path}, line {fields['source']['line']}: {fields['reason']}.")
         for parsed in batch.parsed.values():
             found = parsed.assets.tolist(), parsed.rows[:, 0].tolist(), parsed.positions.tolist()
-            entries += [Entry(assets[a], t, n, cells[n]) for a, t, n in zip(*found, strict=True)]
+            entries += [
+                FailureEntry(assets[a], t, n, cells[n]) for a, t, n in zip(*found, strict=True)
+            ]
     return entries
 
 
 def _find_columns(table: Table, settings: InputSettings) -> dict[str, str | int]:
     """Find the asset and time columns by header, or by elimination if there are only two."""
-    plan = make_plan(Sample(table), Purpose(None, settings, needs_time=False))
+    plan = make_plan(Sample(table), ReadPurpose(None, settings, needs_time=False))
     time = list(plan.time.indices) if plan.time else []
     asset = [] if plan.asset is None else [plan.asset]
     left = [index for index in range(len(table.headers)) if index not in (*asset, *time)]

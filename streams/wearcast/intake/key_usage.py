@@ -10,7 +10,7 @@ from wearcast.intake.meaning import mapping, quality
 from wearcast.intake.plan import ReadPlan
 
 _MAX_KEYS = 2000
-_ENVELOPE_NAMES = (*naming.TIME_NAMES, *naming.ASSET_NAMES, *quality.NAMES, "name", "seq", "id")
+_ENVELOPE_NAMES = (*naming.TIME_NAMES, *naming.ASSET_NAMES, *quality.HEADERS, "name", "seq", "id")
 
 
 def describe_monitor(monitor: Monitor) -> str:
@@ -33,7 +33,7 @@ def value_keys(plans: Sequence[ReadPlan]) -> tuple[str, ...]:
 
 @functools.lru_cache(maxsize=1 << 10)
 def _value_keys(plan: ReadPlan) -> tuple[str, ...]:
-    others = plan.indices(only=()).union(*naming.candidates(plan.headers, _ENVELOPE_NAMES))
+    others = plan.indices(only=()).union(*naming.rank_columns(plan.headers, _ENVELOPE_NAMES))
     keys = (key for index, key in enumerate(plan.headers) if index not in others)
     return tuple(key for key in keys if key and not naming.is_virtual(key) and "tags." not in key)
 
@@ -63,9 +63,9 @@ class KeyUsage:
                 column.name: alike
                 for column in monitor.inputs
                 if column.name not in found
-                if (alike := naming.look_alike(unused, (column.name, *column.aliases), ()))
+                if (alike := naming.similar_headers(unused, (column.name, *column.aliases), ()))
             }
-            lacking = mapping.lacking(monitor.kind_type, found, near)
+            lacking = mapping.missing_inputs(monitor.kind_type, found, near)
             for name in dict.fromkeys((*lacking, *near)):
                 if self._is_new((monitor.name, name)):
                     need = "cannot do without it" if name in lacking else "could use it"

@@ -18,7 +18,7 @@ MAX_WORKBOOK_BYTES = 1 << 30
 MAX_SHEET_CELLS = 30_000_000
 
 
-def tidy(text: str) -> str:
+def normalize_name(text: str) -> str:
     """Strip padding and compose accents (NFC), so that a name has one spelling on every system."""
     return unicodedata.normalize("NFC", text.strip().rstrip("\0"))
 

@@ -18,25 +18,25 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Source
 from wearcast.engine.stages.messages import Batch
 from wearcast.errors import UsageError
-from wearcast.intake.formats.json_columns import ColumnDecoder, Shape, shape_of
-from wearcast.intake.formats.payloads.decoding import Message, Payloads, decode_json
+from wearcast.intake.formats.json_columns import ColumnDecoder, JsonShape, json_shape
+from wearcast.intake.formats.payloads.decoding import Message, PayloadDecoder, decode_json
 from wearcast.intake.formats.payloads.errors import BadMessageError, DecoderUnavailableError
-from wearcast.intake.formats.table import Cells, Chunk, LazyColumns
+from wearcast.intake.formats.table import Cells, LazyColumns, RowChunk
 from wearcast.intake.inference.shape import group_wide_keys, infer_message_layout
 from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.key_usage import KeyUsage, describe_monitor, value_keys
 from wearcast.intake.meaning.headers import KAFKA, KAFKA_KEY
-from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.poll import PollCollector
 from wearcast.intake.sample import Sample
 from wearcast.intake.settings import Layout, layout_for, named_keys, time_keys
-from wearcast.intake.shapes.nested import Flattener, Record, columns_of
-from wearcast.intake.shapes.presets import recognise, with_preset
-from wearcast.intake.shapes.reshaping import Part, Reshaping
+from wearcast.intake.shapes.nested import FlatRecord, Flattener, records_to_columns
+from wearcast.intake.shapes.presets import apply_preset, detect_preset
+from wearcast.intake.shapes.reshaping import FlatChunk, Reshaper
 from wearcast_models.arrays import Ints
 
 if TYPE_CHECKING:
-    from wearcast.intake.formats.payloads.registry import Access
+    from wearcast.intake.formats.payloads.registry import RegistryConfig
 
 __all__ = ["DecoderUnavailableError", "Message", "MessageReader"]
 
@@ -58,7 +58,7 @@ class _GroupKey(NamedTuple):
 class _GroupPlan(NamedTuple):
     """This cache entry says how to reshape and read the messages of one `_GroupKey`."""
 
-    shape: Reshaping
+    shape: Reshaper
     # For wide messages: the index of each key, by asset and signal.
     groups: dict[str, dict[str, int]]
     # The monitors' plans, by the headers of the reshaped chunk.
@@ -71,27 +71,29 @@ class MessageReader:
     Creating one raises `UsageError` if a monitor's input settings are wrong whatever the message.
     """
 
-    def __init__(self, monitors: Sequence[Monitor], registry: "Access | None" = None) -> None:
+    def __init__(
+        self, monitors: Sequence[Monitor], registry: "RegistryConfig | None" = None
+    ) -> None:
         self.monitors = list(monitors)
         self._settings = [monitor.input_settings for monitor in monitors]
         self._metadata_keys = {key for key in named_keys(self._settings) if key.startswith(KAFKA)}
-        self._payloads, self._usage = Payloads(registry), KeyUsage()
+        self._payloads, self._usage = PayloadDecoder(registry), KeyUsage()
         self._flatteners: dict[tuple[str | None, str | None], Flattener] = {}
         self._group_plans: dict[_GroupKey, _GroupPlan] = {}
-        self._decoders: dict[Shape, ColumnDecoder] = {}
+        self._decoders: dict[JsonShape, ColumnDecoder] = {}
         self._cached_characters = 0
         for plan in self._make_plans(Sample((), Layout())):
             if plan.problem:
                 raise UsageError(f"Monitor '{plan.purpose.name}': {plan.problem}.")
 
     @property
-    def memory(self) -> dict[str, bytes]:
+    def sparkplug_births(self) -> dict[str, bytes]:
         """This mapping holds the aliases from Sparkplug birth messages. Save it across restarts."""
-        return self._payloads.aliases.memory
+        return self._payloads.aliases.births
 
-    @memory.setter
-    def memory(self, stored: dict[str, bytes]) -> None:
-        self._payloads.aliases.memory = stored
+    @sparkplug_births.setter
+    def sparkplug_births(self, stored: dict[str, bytes]) -> None:
+        self._payloads.aliases.births = stored
 
     def describe(self) -> list[str]:
         """Describe for the user how each monitor finds its assets and inputs in messages."""
@@ -125,13 +127,13 @@ class MessageReader:
         """
         poll, topic = PollCollector(source, messages), _topic_of(source)
         positions = self._read_common_shapes(poll, topic, messages)
-        found: dict[_GroupKey, list[tuple[Record, int, int]]] = defaultdict(list)
+        found: dict[_GroupKey, list[tuple[FlatRecord, int, int]]] = defaultdict(list)
         for position in positions:
             # Other systems' topics have tombstones, which are skipped and not rejected.
             if topic is None or messages[position][2]:
                 try:
                     content = self._payloads.decode(messages[position], topic)
-                    preset, start = recognise(content, messages[position]), 0
+                    preset, start = detect_preset(content, messages[position]), 0
                     for record in self._flattener(topic, preset).records(content):
                         group_key = _GroupKey(topic, preset, tuple(sorted(record.cells)))
                         found[group_key].append((record, position, start))
@@ -144,7 +146,7 @@ class MessageReader:
             record_positions = np.array(origins)
             columns = self._with_metadata(
                 group_key,
-                columns_of(records, group_key.keys),
+                records_to_columns(records, group_key.keys),
                 messages,
                 record_positions.repeat(counts),
             )
@@ -169,7 +171,7 @@ class MessageReader:
             wanted = set(range(len(group_key.keys)))
             if group_plan.shape.tag is None and not group_plan.groups:
                 used = (plan.indices() for plan in group_plan.plans[self._headers(group_key)])
-                wanted &= group_plan.shape.own_indices.union(*used)
+                wanted &= group_plan.shape.used_indices.union(*used)
             columns, kept, counts = decoder.decode(values, positions, wanted)
             columns = self._with_metadata(group_key, columns, messages, kept.repeat(counts))
             self._read_chunk(poll, group_key, poll.make_chunk(columns, kept, counts))
@@ -180,7 +182,7 @@ class MessageReader:
 
     def _most_common_shape(
         self, topic: str | None, messages: Sequence[Message], positions: Sequence[int]
-    ) -> tuple[Shape, str | None] | None:
+    ) -> tuple[JsonShape, str | None] | None:
         """Return a sample's commonest shape and its preset, if it decodes to plain columns."""
         counts: Counter[Any] = Counter()
         examples = {}
@@ -191,9 +193,9 @@ class MessageReader:
         ):
             with contextlib.suppress(BadMessageError):
                 content = decode_json(messages[position][2] or b"")
-                preset = recognise(content, messages[position])
+                preset = detect_preset(content, messages[position])
                 record, *others = self._flattener(topic, preset).records(content)
-                usual = None if others else shape_of(content), preset
+                usual = None if others else json_shape(content), preset
                 counts[usual], examples[usual] = counts[usual] + 1, record
         for (shape, preset), count in counts.most_common(1):
             if shape and count >= _MIN_SAME_SHAPE:
@@ -206,16 +208,16 @@ class MessageReader:
                     return shape, preset
         return None
 
-    def _read_chunk(self, poll: PollCollector, group_key: _GroupKey, chunk: Chunk) -> None:
+    def _read_chunk(self, poll: PollCollector, group_key: _GroupKey, chunk: RowChunk) -> None:
         group_plan = self._group_plan(group_key)
-        chunk = group_plan.shape.filtered(chunk)
+        chunk = group_plan.shape.filter_rows(chunk)
         parts = (
-            group_plan.shape.by_asset(chunk, group_plan.groups)
+            group_plan.shape.split_by_asset(chunk, group_plan.groups)
             if group_plan.groups
-            else [Part(self._headers(group_key), chunk)]
+            else [FlatChunk(self._headers(group_key), chunk)]
         )
         is_tall = group_plan.shape.tag is not None
-        for headers, part in group_plan.shape.by_signal(chunk) if is_tall else parts:
+        for headers, part in group_plan.shape.split_by_signal(chunk) if is_tall else parts:
             if len(part.lines):
                 plans = self._plans(group_key, group_plan, headers)
                 signals = headers[-1:] if is_tall else value_keys(plans)
@@ -239,7 +241,7 @@ class MessageReader:
                 return columns[index]
             name = self._headers(group_key)[index]
             return [
-                self._payloads.around(messages[n], group_key.topic, name)
+                self._payloads.metadata_cell(messages[n], group_key.topic, name)
                 for n in positions.tolist()
             ]
 
@@ -251,7 +253,7 @@ class MessageReader:
 
     def _flattener(self, topic: str | None, preset: str | None) -> Flattener:
         if (topic, preset) not in self._flatteners:
-            layout = with_preset(layout_for(self._settings, topic), preset)
+            layout = apply_preset(layout_for(self._settings, topic), preset)
             self._flatteners[topic, preset] = Flattener(layout, time_keys(self._settings))
         return self._flatteners[topic, preset]
 
@@ -265,11 +267,11 @@ class MessageReader:
             if (
                 group_key.topic is None
                 and "asset" in group_key.keys
-                and Reshaping(headers, layout).tag is None
+                and Reshaper(headers, layout).tag is None
             ):
                 layout = Layout(quality=layout.quality, good=layout.good, mode=layout.mode)
             flat_plans = self._make_plans(Sample(headers, layout, group_key.topic))
-            shape = Reshaping(headers, infer_message_layout(layout, flat_plans))
+            shape = Reshaper(headers, infer_message_layout(layout, flat_plans))
             groups = group_wide_keys(layout, flat_plans) if shape.tag is None else {}
             self._group_plans[group_key] = _GroupPlan(shape, groups, {headers: flat_plans})
         return self._group_plans[group_key]
@@ -286,7 +288,7 @@ class MessageReader:
         return group_plan.plans[headers]
 
     def _make_plans(self, sample: Sample) -> list[ReadPlan]:
-        return [make_plan(sample, Purpose.of(monitor)) for monitor in self.monitors]
+        return [make_plan(sample, ReadPurpose.of(monitor)) for monitor in self.monitors]
 
     def _count_in_cache(self, keys: _Keys) -> None:
         """Add an entry's rough size to the total, after emptying the caches if they are full."""

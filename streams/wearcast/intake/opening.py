@@ -8,13 +8,13 @@ from typing import Any
 
 from wearcast.errors import UsageError
 from wearcast.intake.formats.delimited import DelimitedTable
-from wearcast.intake.formats.encodings import Decoder
+from wearcast.intake.formats.encodings import TextDecoder
 from wearcast.intake.formats.payloads.decoding import Message
-from wearcast.intake.formats.sources import Source, find_sources
+from wearcast.intake.formats.sources import FileSource, find_sources
 from wearcast.intake.formats.table import NotATableError, Table
 from wearcast.intake.formats.typed_tables import ParquetTable
 from wearcast.intake.settings import InputSettings, layout_for
-from wearcast.intake.shapes.message_tables import MessageTable, dumped, is_dump, open_messages
+from wearcast.intake.shapes.message_tables import MessageTable, is_dump, open_messages, read_dump
 
 # The schema registry for dumps in Confluent's framing. A command sets it once, because files are
 # opened in many places.
@@ -65,7 +65,7 @@ def open_topics(
     return tables
 
 
-def _open(source: Source, settings: Sequence[InputSettings]) -> list[Table]:
+def _open(source: FileSource, settings: Sequence[InputSettings]) -> list[Table]:
     about = source.name, source.stem, source.size, source.is_optional
     notes: list[str] = []
     tables: list[Table]
@@ -77,10 +77,12 @@ def _open(source: Source, settings: Sequence[InputSettings]) -> list[Table]:
         tables = [parquet := ParquetTable(*about)]
         parquet.open(source)
     else:
-        blocks = Decoder(source, _common_setting(settings, "encoding"), notes).blocks
+        blocks = TextDecoder(source, _common_setting(settings, "encoding"), notes).blocks
         if is_dump(next((block for _, block, _ in blocks()), b"")):
             template = MessageTable(*about, notes=notes, folders=source.folders)
-            return open_messages(template, lambda: dumped(blocks), settings, schema_registry.get())
+            return open_messages(
+                template, lambda: read_dump(blocks), settings, schema_registry.get()
+            )
         tables = [delimited := DelimitedTable(*about, notes=notes)]
         delimited.find_layout(blocks)
     for table in tables:

@@ -15,7 +15,7 @@ EVENT_NAMES: tuple[EventName, ...] = get_args(EventName)
 NO_EVENT = -1
 
 
-class Parsed(NamedTuple):
+class ParsedRows(NamedTuple):
     """These parallel arrays hold the parsed rows of many assets, with one entry per row.
 
     `rows` has the shape (rows, 1 + inputs), with the time in ticks first. `stamped` says whether
@@ -30,13 +30,13 @@ class Parsed(NamedTuple):
     sources: Ints
     positions: Ints
 
-    def take(self, which: Ints | Flags | slice) -> "Parsed":
+    def take(self, which: Ints | Flags | slice) -> "ParsedRows":
         """Select rows by indices, a mask or a slice. A slice gives views, and the others copies."""
         if isinstance(which, slice) or which.dtype == bool:
-            return Parsed._make(array[which] for array in self)
-        return Parsed._make(array.take(which, axis=0) for array in self)
+            return ParsedRows._make(array[which] for array in self)
+        return ParsedRows._make(array.take(which, axis=0) for array in self)
 
-    def split_events(self) -> "Parsed":
+    def split_events(self) -> "ParsedRows":
         """Split each row that has both an event and values into the event and then a reading."""
         has_event = self.events != NO_EVENT
         if not has_event.any():
@@ -48,11 +48,11 @@ class Parsed(NamedTuple):
         return apart
 
 
-def concatenate_rows(pieces: Sequence[Parsed]) -> Parsed:
+def concatenate_rows(pieces: Sequence[ParsedRows]) -> ParsedRows:
     """Concatenate parsed rows in the order given. A single piece is returned without a copy."""
     if len(pieces) == 1:
         return pieces[0]
-    return Parsed._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    return ParsedRows._make(np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
 
 
 def stable_order(numbers: Ints) -> Ints:
@@ -64,7 +64,7 @@ def stable_order(numbers: Ints) -> Ints:
     return np.argsort(numbers.astype(np.uint16) if is_small else numbers, kind="stable")
 
 
-def block_starts(parsed: Parsed) -> Ints:
+def block_starts(parsed: ParsedRows) -> Ints:
     """Return the index at which each block begins, in rows that are grouped by asset.
 
     A block has one asset, one source and one form of time. An event is a block by itself.
@@ -79,7 +79,7 @@ def block_starts(parsed: Parsed) -> Ints:
 
 
 def make_deliveries(
-    monitor: Monitor, parsed: Parsed, assets: Sequence[str], sources: Sequence[Source]
+    monitor: Monitor, parsed: ParsedRows, assets: Sequence[str], sources: Sequence[Source]
 ) -> list[Delivery]:
     """Cut rows that are grouped by asset into deliveries, whose blocks are views of `parsed`."""
     starts = block_starts(parsed)
@@ -111,8 +111,8 @@ def make_deliveries(
 
 
 def split_off_asset_batch(
-    parsed: Parsed, assets: Sequence[str], source: Source, others: Set[str | None]
-) -> tuple[AssetBatch | None, Parsed]:
+    parsed: ParsedRows, assets: Sequence[str], source: Source, others: Set[str | None]
+) -> tuple[AssetBatch | None, ParsedRows]:
     """Split rows that are grouped by asset into an `AssetBatch`, or None, and the remaining rows.
 
     The batch takes each asset that has a single block of at most `MAX_BLOCK_ROWS` readings, whose

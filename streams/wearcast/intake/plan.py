@@ -13,8 +13,8 @@ import numpy as np
 from wearcast.engine.monitor import Monitor
 from wearcast.intake import limits
 from wearcast.intake.meaning import mapping
-from wearcast.intake.meaning.mapping import Field
-from wearcast.intake.meaning.times import Clock
+from wearcast.intake.meaning.mapping import InputField
+from wearcast.intake.meaning.times import TimeParser
 from wearcast.intake.meaning.units import Unit
 from wearcast.intake.settings import CurrentSign, InputSettings, Layout
 from wearcast_models.arrays import Flags, Floats, Ints
@@ -68,7 +68,7 @@ class TimeColumn(NamedTuple):
     # One column, a date column and a clock column, or calendar parts such as year, month and day.
     indices: tuple[int, ...]
     header: str
-    clock: Clock
+    clock: TimeParser
     decimal: str | None
     style: TimeStyle
     # An example such as 03/04/2025, for as long as no date shows whether the day or month is first.
@@ -82,7 +82,7 @@ class TimeColumn(NamedTuple):
         return self._replace(clock=clock, ambiguous_date=None)
 
 
-class Purpose(NamedTuple):
+class ReadPurpose(NamedTuple):
     """A purpose says what a table is read for: a kind's inputs, under a monitor's input settings.
 
     With no kind, no inputs are looked for. With no monitor, every asset is read.
@@ -96,7 +96,7 @@ class Purpose(NamedTuple):
     needs_time: bool = True
 
     @classmethod
-    def of(cls, monitor: Monitor, *, needs_time: bool = True) -> "Purpose":
+    def of(cls, monitor: Monitor, *, needs_time: bool = True) -> "ReadPurpose":
         """Return the purpose of reading a table for this monitor."""
         time_unit = monitor.settings.time_unit
         is_set = "time_unit" in monitor.given or time_unit != "s"
@@ -120,7 +120,7 @@ class ReadPlan:
     compare by identity. A plan with a `problem` cannot be used.
     """
 
-    purpose: Purpose
+    purpose: ReadPurpose
     headers: list[str]
     layout: Layout
     asset: int | None = None
@@ -140,7 +140,7 @@ class ReadPlan:
     # The column in which each row says how its current is written.
     sign: int | None = None
     time: TimeColumn | None = None
-    fields: dict[str, Field] = field(default_factory=dict)
+    fields: dict[str, InputField] = field(default_factory=dict)
     # The inputs, in the order that they follow the time in a parsed row. Those not in `fields` stay
     # NaN.
     names: tuple[str, ...] = ()
@@ -165,7 +165,7 @@ class ReadPlan:
     def is_complete(self) -> bool:
         """This is true if the plan has the inputs that its kind needs. The answer is cached."""
         kind_type = self.purpose.kind_type
-        return not (kind_type and mapping.lacking(kind_type, self.fields))
+        return not (kind_type and mapping.missing_inputs(kind_type, self.fields))
 
     def add_note(self, code: NoteCode, text: str) -> None:
         """Add a note for the user, unless the plan has that note already."""

@@ -74,7 +74,7 @@ class PlannedTable:
         for fault in reader.faults:
             is_timed = reader.times(fault.plan).is_read & bool(fault.plan.time)
             for row in np.flatnonzero(fault.rows).tolist():
-                text, line = chunk.text_of(row), int(chunk.lines[row])
+                text, line = chunk.row_text(row), int(chunk.lines[row])
                 if is_timed[row] or not self.table.is_filler(text, line):
                     code, reason, asset, monitor = reader.explain(fault, row)
                     found.append(RowRejection(code, reason, line, text, asset, monitor))

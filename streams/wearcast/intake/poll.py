@@ -12,10 +12,10 @@ from wearcast.engine.records import MAX_INPUT_CHARACTERS, Record, Source, make_r
 from wearcast.engine.stages.messages import Batch
 from wearcast.intake import parsed_rows
 from wearcast.intake.formats.payloads.decoding import Message
-from wearcast.intake.formats.table import Cells, Chunk
+from wearcast.intake.formats.table import Cells, RowChunk
 from wearcast.intake.meaning.headers import KAFKA_KEY, listing
-from wearcast.intake.meaning.zones import second_pass
-from wearcast.intake.parsed_rows import NO_EVENT, Numbering, Parsed
+from wearcast.intake.meaning.zones import after_clock_change
+from wearcast.intake.parsed_rows import NO_EVENT, Numbering, ParsedRows
 from wearcast.intake.plan import ReadPlan
 from wearcast.intake.row_reader import ParsedChunk, RowFault, RowReader
 from wearcast.intake.shapes.joining import join_partial_rows
@@ -50,14 +50,14 @@ class PollCollector:
         self._is_unrolled, self._is_used = np.zeros((2, len(messages)), bool)
         self._unused: list[tuple[RowReader, RowFault]] = []
         self._row_counts = np.zeros(len(messages), np.int64)
-        self._pieces: dict[Any, list[Parsed]] = defaultdict(list)
+        self._pieces: dict[Any, list[ParsedRows]] = defaultdict(list)
         # The key is a message's position and a monitor's name. An empty name stands for all
         # monitors.
         self._rejections: dict[tuple[int, str], _MessageRejection] = {}
 
     def make_chunk(
         self, columns: dict[int, Cells], positions: Ints, counts: Ints, starts: Ints | int = 0
-    ) -> Chunk:
+    ) -> RowChunk:
         """Make a chunk from decoded records, numbering each row by its message and its index there.
 
         For each record, `positions` gives its message, `counts` its number of rows, and `starts`
@@ -69,13 +69,13 @@ class PollCollector:
         np.add.at(self._row_counts, positions, counts)
         if not isinstance(starts, int):
             self._is_unrolled[positions[starts > 0]] = True
-        return Chunk(columns, lines, str)
+        return RowChunk(columns, lines, str)
 
     def reject_message(self, position: int, code: str, reason: str) -> None:
         """Reject the whole message at this position, for all monitors."""
         self._rejections[position, ""] = _MessageRejection(0, 0, code, reason, None)
 
-    def add_chunk(self, plans: Sequence[ReadPlan], chunk: Chunk, *, may_be_unused: bool) -> None:
+    def add_chunk(self, plans: Sequence[ReadPlan], chunk: RowChunk, *, may_be_unused: bool) -> None:
         """Read a chunk with each monitor's plan, and keep the resulting rows and rejections.
 
         Rows that hold no input are rejected, unless they `may_be_unused`.
@@ -207,14 +207,14 @@ def _unknown_keys(plans: Sequence[ReadPlan]) -> str:
 def _missing_key_reason(plan: ReadPlan, *names: str) -> str:
     given = plan.purpose.settings.columns
     wanted = " or ".join(f"`{given.get(name, name)}`" for name in names)
-    seen = listing(plan.headers, most=12) or "none"
+    seen = listing(plan.headers, limit=12) or "none"
     return (
         f"the message has no {wanted}. Its keys are {seen}. Name the right one with "
         f"--column {names[0]}=KEY, or `columns` in a config"
     )
 
 
-def _resolve_repeated_hours(piece: ParsedChunk) -> Parsed:
+def _resolve_repeated_hours(piece: ParsedChunk) -> ParsedRows:
     """Place times in the hour that repeats when clocks go back, by their order in the message."""
     parsed = piece.parsed
     hours: dict[tuple[int, int, float], list[int]] = defaultdict(list)
@@ -222,6 +222,6 @@ def _resolve_repeated_hours(piece: ParsedChunk) -> Parsed:
         month = parsed.rows[row, 0] // (30 * DAY_S)
         hours[parsed.positions[row] >> _INDEX_BITS, parsed.assets[row], month].append(row)
     for rows in hours.values():
-        later = np.array(rows)[second_pass(parsed.rows[rows, 0].tolist())]
+        later = np.array(rows)[after_clock_change(parsed.rows[rows, 0].tolist())]
         parsed.rows[later, 0] = piece.later_ticks[later]
     return parsed

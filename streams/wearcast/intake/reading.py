@@ -11,7 +11,7 @@ from wearcast.intake.formats.typed_tables import MemoryTable
 from wearcast.intake.inference.multi_table_plan import plan_tables, report_notes
 from wearcast.intake.opening import open_tables
 from wearcast.intake.parsed_rows import make_deliveries
-from wearcast.intake.plan import Purpose
+from wearcast.intake.plan import ReadPurpose
 from wearcast.intake.settings import layout_for
 from wearcast.intake.time_order import OrderedRows
 
@@ -45,7 +45,7 @@ def read_files(
     """
     tables = open_tables(paths, [monitor.input_settings for monitor in monitors], on_note)
     rows = order_rows(
-        tables, list(map(Purpose.of, monitors)), on_note, names_in_use, on_large_fleet
+        tables, list(map(ReadPurpose.of, monitors)), on_note, names_in_use, on_large_fleet
     )
     for index, monitor in enumerate(monitors):
         count = rows.asset_count(index)
@@ -68,7 +68,7 @@ def read_columns(
     """Read columns in memory, such as a data frame, into one batch, as if from a file `name`."""
     table = memory_table(columns, name)
     table.layout = layout_for([monitor.input_settings for monitor in monitors], None)
-    rows = order_rows([table], list(map(Purpose.of, monitors)), on_note, lambda: [name])
+    rows = order_rows([table], list(map(ReadPurpose.of, monitors)), on_note, lambda: [name])
     whole = Batch([], [])
     for batch in batches(rows, monitors):
         whole.deliveries.extend(batch.deliveries)
@@ -79,13 +79,13 @@ def read_columns(
 def memory_table(columns: Mapping[Any, Any], name: str) -> Table:
     """Wrap arrays or lists, keyed by header, as a table with this name."""
     table = MemoryTable(name, name, 0)
-    table.hold(columns)
+    table.set_columns(columns)
     return table
 
 
 def order_rows(
     tables: Sequence[Table],
-    purposes: Sequence[Purpose],
+    purposes: Sequence[ReadPurpose],
     on_note: Callable[[str], None],
     names_in_use: Callable[[], Collection[str]] = tuple,
     on_large_fleet: Callable[[], None] = ignore,

@@ -7,14 +7,14 @@ import numpy as np
 
 from wearcast.errors import suggest
 from wearcast.intake import limits
-from wearcast.intake.formats.table import Chunk, text_at
+from wearcast.intake.formats.table import RowChunk, text_at
 from wearcast.intake.meaning import cells, mapping, modes, quality, times
-from wearcast.intake.meaning.units import find_measure
+from wearcast.intake.meaning.units import find_any_unit
 from wearcast.intake.meaning.zones import all_offsets_us
-from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Numbering, Parsed
+from wearcast.intake.parsed_rows import EVENT_NAMES, NO_EVENT, Numbering, ParsedRows
 from wearcast.intake.plan import SIGN_KEY, ReadPlan, TimeColumn
 from wearcast.intake.settings import CurrentSign
-from wearcast.intake.shapes.nested import RAGGED
+from wearcast.intake.shapes.nested import RAGGED_PLACEHOLDER
 from wearcast_models.arrays import Flags, Floats, Ints
 
 _UNKNOWN = -2
@@ -26,7 +26,7 @@ class ParsedChunk(NamedTuple):
     """This record holds the rows of one chunk that one plan could use."""
 
     plan: ReadPlan
-    parsed: Parsed
+    parsed: ParsedRows
     # Each row's number in the table. It is unique, whereas several rows may share a line.
     row_numbers: Ints
     # In the hour that repeats when clocks go back: the later of a row's two possible times. Else
@@ -64,7 +64,7 @@ class RowReader:
 
     def __init__(
         self,
-        chunk: Chunk,
+        chunk: RowChunk,
         plans: Sequence[ReadPlan],
         assets: Numbering,
         name: str = "",
@@ -80,12 +80,12 @@ class RowReader:
 
     def names(self, plan: ReadPlan) -> tuple[list[str], Ints]:
         """Return the chunk's distinct asset names, and each row's index into them."""
-        name = limits.tidy(plan.purpose.settings.asset or self._name)
+        name = limits.normalize_name(plan.purpose.settings.asset or self._name)
         indices = () if plan.asset is None else (plan.asset, *plan.extra_asset_columns)
         if (key := indices or (name,)) not in self._names:
             columns = [self.chunk.columns[index] for index in indices]
             alone = [name], np.zeros(self._count, np.int64)
-            self._names[key] = cells.distinct_joined(columns) if columns else alone
+            self._names[key] = cells.factorize_joined(columns) if columns else alone
         return self._names[key]
 
     def watched(self, plan: ReadPlan) -> Flags:
@@ -144,7 +144,7 @@ class RowReader:
         is_timing_only = only is not None and not set(only) & set(plan.fields)
         rows = np.full((self._count, 1 if is_timing_only else 1 + len(plan.names)), np.nan)
         rows[:, 0] = time.ticks
-        numbers, words = mapping.sentinels(plan.purpose.settings)
+        numbers, words = mapping.missing_markers(plan.purpose.settings)
         for name, field in plan.fields.items():
             if only is None or name in only:
                 values = self._read_values(plan, field, words)
@@ -152,8 +152,8 @@ class RowReader:
                     reject(np.isinf(values) & wanted, "bad_value", field.index)
                 values = field.values(values, numbers)
                 if field.index == plan.current and plan.mode is not None:
-                    texts, which = cells.distinct(self.chunk.columns[plan.mode])
-                    signs = np.array(list(map(modes.direction, texts)), np.int64)[which]
+                    texts, which = cells.factorize(self.chunk.columns[plan.mode])
+                    signs = np.array(list(map(modes.current_direction, texts)), np.int64)[which]
                     values = np.where(signs == 0, values, signs * np.abs(values) + 0.0)
                 elif name == mapping.CURRENT and plan.sign is not None:
                     signs = self._read_words(plan.sign, _SIGNS, field.is_negated)
@@ -166,7 +166,7 @@ class RowReader:
             rows[~wanted, 1:] = np.nan
         if (
             only is None
-            and (may_go := (is_others | self.chunk.skips_empty) & (events == NO_EVENT)).any()
+            and (may_go := (is_others | self.chunk.drops_empty_rows) & (events == NO_EVENT)).any()
         ):
             is_kept &= ~(may_go & np.isnan(rows[:, 1:]).all(axis=1))
         if plan.time is None:
@@ -175,7 +175,7 @@ class RowReader:
         assets = np.fromiter(map(self._assets.__getitem__, names), np.int64, len(names))[which]
         source, first = self._origin
         sources = np.full(self._count, source)
-        parsed = Parsed(rows, time.stamped, assets, events, sources, self.chunk.lines)
+        parsed = ParsedRows(rows, time.stamped, assets, events, sources, self.chunk.lines)
         kept = slice(None) if is_kept.all() else is_kept
         row_numbers = np.arange(first, first + self._count)
         for asset, (starts, shifts) in plan.restarts.items():
@@ -196,7 +196,9 @@ class RowReader:
         names, which = self.names(fault.plan)
         asset = names[which[row]]
         if fault.code != "unknown_asset":
-            is_ragged = isinstance(fault.cause, int) and self._cell(fault.cause, row) == RAGGED
+            is_ragged = (
+                isinstance(fault.cause, int) and self._cell(fault.cause, row) == RAGGED_PLACEHOLDER
+            )
             code = "bad_message" if is_ragged else fault.code
             return code, self._reason(fault, row), asset, fault.plan.purpose.name
         if problem := limits.asset_problem(asset):
@@ -209,13 +211,13 @@ class RowReader:
 
     def _carries(self, plan: ReadPlan) -> Flags:
         """Return a mask of the rows whose signal the plan reads. A tall table has others too."""
-        if self.chunk.carried is None:
+        if self.chunk.signal_indices is None:
             return np.ones(self._count, bool)
-        return np.isin(self.chunk.carried, [field.index for field in plan.fields.values()])
+        return np.isin(self.chunk.signal_indices, [field.index for field in plan.fields.values()])
 
     def _addressed(self, plan: ReadPlan, index: int) -> tuple[Flags, Flags]:
         """Return masks of the rows meant for this plan's monitor, and for any that watches them."""
-        texts, which = cells.distinct(self.chunk.columns[index])
+        texts, which = cells.factorize(self.chunk.columns[index])
         named = {
             other: np.array([text in ("", other.purpose.name) for text in texts])[which]
             for other in {plan, *self._plans}
@@ -223,19 +225,21 @@ class RowReader:
         return named[plan], np.any([named[other] & self.watched(other) for other in named], axis=0)
 
     def _read_values(
-        self, plan: ReadPlan, field: mapping.Field, missing: Collection[str]
+        self, plan: ReadPlan, field: mapping.InputField, missing: Collection[str]
     ) -> Floats:
         """Parse an input in its column's unit, with inf if unreadable and NaN if flagged."""
         written, decimal = self.chunk.columns[field.index], plan.decimals[field.index]
         values = cells.read_numbers(written, decimal, missing)
         if field.unit_index is not None:
-            texts, which = cells.distinct(self.chunk.columns[field.unit_index])
-            values = cells.in_unit(values, list(map(find_measure, texts)), which, field.column_unit)
+            texts, which = cells.factorize(self.chunk.columns[field.unit_index])
+            values = cells.convert_rows(
+                values, list(map(find_any_unit, texts)), which, field.column_unit
+            )
         if (is_unread := np.isinf(values)).any():
             quantities = cells.read_quantities(written, decimal, field.column_unit)
             values = np.where(is_unread, quantities, values)
         if field.quality is not None:
-            texts, which = cells.distinct(self.chunk.columns[field.quality])
+            texts, which = cells.factorize(self.chunk.columns[field.quality])
             header, layout = plan.headers[field.quality], plan.layout
             reads_codes = bool(layout.quality or layout.tag)
             flags = [quality.is_bad(t, header, layout.good, reads_codes=reads_codes) for t in texts]
@@ -259,7 +263,7 @@ class RowReader:
     def _read_words(self, index: int | None, known: dict[str, int], empty: int) -> Ints:
         if index is None:
             return np.full(self._count, empty)
-        texts, which = cells.distinct(self.chunk.columns[index])
+        texts, which = cells.factorize(self.chunk.columns[index])
         known = dict.fromkeys(cells.MISSING_WORDS, empty) | known
         numbers: Ints = np.array([known.get(text.lower(), _UNKNOWN) for text in texts], np.int64)
         return numbers[which]
@@ -269,7 +273,9 @@ class RowReader:
 
     def _time_reason(self, time: TimeColumn, row: int) -> str:
         text = " ".join(self._cell(index, row) for index in time.indices).strip()
-        fault = f"is wrong, for {times.SKIPPED_HOUR}" if len(time.indices) == 1 else "is wrong"
+        fault = (
+            f"is wrong, for {times.SKIPPED_HOUR_REASON}" if len(time.indices) == 1 else "is wrong"
+        )
         if time.clock.parts:
             return f"the time {text!r:.80} is no {', '.join(time.clock.parts)}"
         try:
@@ -286,7 +292,7 @@ class RowReader:
             assert plan.time
             return self._time_reason(plan.time, row)
         text = self._cell(cause, row)
-        if text == RAGGED:
+        if text == RAGGED_PLACEHOLDER:
             return f"'{plan.label(cause):.80}' must be a list with a value for each time"
         if cause == plan.monitor:
             names = [other.purpose.name or "" for other in self._plans]
@@ -295,6 +301,6 @@ class RowReader:
             return f"the event {text!r:.80} is unknown. Write {' or '.join(EVENT_NAMES)}"
         if unit := cells.split_unit(text)[1]:
             return f"{text!r:.80} in column '{plan.label(cause):.80}' cannot be in {unit.name}"
-        is_marked = cells.marks_shown([text])
+        is_marked = cells.infer_decimal_marks([text])
         advice = "Check `decimal`" if is_marked else "If it means no value, add it to `missing`"
         return f"{text!r:.80} in column '{plan.label(cause):.80}' is not a number. {advice}"

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from wearcast.intake.formats.table import Chunk, LazyColumns, NotATableError, Table
+from wearcast.intake.formats.table import LazyColumns, NotATableError, RowChunk, Table
 from wearcast.intake.meaning import cells
 from wearcast.intake.meaning.headers import ColumnError
 from wearcast.intake.settings import Layout
@@ -30,7 +30,7 @@ class Sample:
         if not isinstance(table, Table):
             self.headers, self.layout, self.topic = list(table), layout or Layout(), topic
             self.signals, self.preamble = range(0), dict[str, str]()
-            self.chunk = Chunk(LazyColumns(lambda _: []), np.empty(0, np.int64), str)
+            self.chunk = RowChunk(LazyColumns(lambda _: []), np.empty(0, np.int64), str)
             return
         self.table, self.headers, self.chunks = table, table.headers, table.chunks
         self.layout, self.topic = table.layout, table.topic
@@ -64,7 +64,7 @@ class Sample:
         The cells of several columns, such as a date and a clock, are joined.
         """
         if indices not in self._texts:
-            texts, _ = cells.time_texts([self.chunk.columns[index] for index in indices])
+            texts, _ = cells.factorize_times([self.chunk.columns[index] for index in indices])
             texts = texts[:: len(texts) // _MAX_TEXTS + 1]
             self._texts[indices] = [t for t in texts if t.casefold() not in cells.MISSING_WORDS]
         return self._texts[indices]
@@ -118,7 +118,7 @@ class Sample:
         )
 
     def _marks(self, index: int) -> set[str]:
-        return cells.marks_shown(self.texts(index))
+        return cells.infer_decimal_marks(self.texts(index))
 
     @functools.cached_property
     def _all_marks(self) -> set[str]:

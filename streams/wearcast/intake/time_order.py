@@ -13,8 +13,8 @@ import numpy as np
 from wearcast.engine.records import Record, format_time
 from wearcast.intake.inference.first_pass import TableSummary, merge_stats, series_ids
 from wearcast.intake.inference.revisions import revise_plans
-from wearcast.intake.parsed_rows import Parsed, concatenate_rows, stable_order
-from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.parsed_rows import ParsedRows, concatenate_rows, stable_order
+from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.planned_table import PlannedTable, RowRejection
 from wearcast.intake.row_reader import ParsedChunk
 from wearcast.intake.shapes.joining import join_partial_rows
@@ -22,7 +22,7 @@ from wearcast_models.arrays import Ints
 
 # An input with fewer rows comes as one batch, so its records have the same order however its files
 # are arranged.
-PORTION_ROWS = 1 << 17
+BATCH_ROWS = 1 << 17
 _BATCH_REJECTIONS = 1 << 13
 
 
@@ -32,7 +32,7 @@ class RowBatch(NamedTuple):
     Rows are grouped by asset, in the order of the assets' names. Events have rows of their own.
     """
 
-    parsed: dict[int, Parsed]
+    parsed: dict[int, ParsedRows]
     rejected: list[Record]
 
 
@@ -59,7 +59,7 @@ class OrderedRows:
 
     @property
     def assets(self) -> list[str]:
-        """These are the names of the assets, in the order that `Parsed.assets` indexes."""
+        """These are the names of the assets, in the order that `ParsedRows.assets` indexes."""
         return list(self.planned[0].assets)
 
     def asset_count(self, purpose_index: int = 0) -> int:
@@ -76,7 +76,7 @@ class OrderedRows:
         builder = _BatchBuilder(
             self.assets, any(planned.table.has_partial_rows for planned in self.planned)
         )
-        held: dict[int, list[tuple[Parsed, Ints]]] = defaultdict(list)
+        held: dict[int, list[tuple[ParsedRows, Ints]]] = defaultdict(list)
         done, total = 0, sum(planned.table.size for planned in self.planned)
         for rank, planned in enumerate(self._in_order):
             for pieces, rejections, progress in planned.parse():
@@ -100,9 +100,9 @@ class OrderedRows:
             parsed = concatenate_rows(parts)
             del parts
             order = np.lexsort((np.concatenate(tie_parts), parsed.rows[:, 0]))
-            for start in range(0, len(order), PORTION_ROWS):
+            for start in range(0, len(order), BATCH_ROWS):
                 yield from builder.flush_if_full()
-                builder.add(purpose_index, parsed.take(order[start : start + PORTION_ROWS]))
+                builder.add(purpose_index, parsed.take(order[start : start + BATCH_ROWS]))
         yield builder.flush(is_last=True)
 
     def _earliest(self, planned: PlannedTable) -> float:
@@ -162,7 +162,7 @@ class OrderedRows:
 
 
 def _mixed_form_rejection(
-    purpose: Purpose, ticks: float, stamped: bool, asset: str, line: int
+    purpose: ReadPurpose, ticks: float, stamped: bool, asset: str, line: int
 ) -> RowRejection:
     time = format_time(float(ticks), stamped, purpose.time_unit or "s")
     reason = f"this asset's other times are {'numbers' if stamped else 'dates'}; keep to one form"
@@ -178,11 +178,11 @@ class _BatchBuilder:
     def __init__(self, assets: list[str], joins: bool) -> None:
         self._joins = joins
         self.rejected: list[Record] = []
-        self._pieces: dict[int, list[Parsed]] = defaultdict(list)
+        self._pieces: dict[int, list[ParsedRows]] = defaultdict(list)
         self._count = 0
         self._ranks = np.argsort(sorted(range(len(assets)), key=assets.__getitem__))
 
-    def add(self, purpose_index: int, parsed: Parsed) -> None:
+    def add(self, purpose_index: int, parsed: ParsedRows) -> None:
         """Buffer parsed rows for one purpose."""
         if len(parsed.rows):
             self._pieces[purpose_index].append(parsed)
@@ -190,7 +190,7 @@ class _BatchBuilder:
 
     def flush_if_full(self) -> Iterator[RowBatch]:
         """Yield a batch if enough rows or rejections are buffered, and otherwise nothing."""
-        if self._count >= PORTION_ROWS or len(self.rejected) >= _BATCH_REJECTIONS:
+        if self._count >= BATCH_ROWS or len(self.rejected) >= _BATCH_REJECTIONS:
             yield self.flush()
 
     def flush(self, *, is_last: bool = False) -> RowBatch:

@@ -17,14 +17,14 @@ from wearcast.engine.records import format_time
 from wearcast.engine.stages.messages import Notice, Readings
 from wearcast.errors import UsageError, WearcastError, did_you_mean, suggest
 from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
-from wearcast.kafka.client.metadata import describe, until_answered
+from wearcast.kafka.client.metadata import describe, retry_until_answered
 from wearcast.kafka.client.topics import read_layout
-from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.asset_table import AssetTable, Key
 from wearcast.kafka.worker.frames import Piece, read_frame
 from wearcast.kafka.worker.framing import partition_of
+from wearcast.kafka.worker.state import changelog
+from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey
 
-ANSWER_PATIENCE_S = 30.0
+ANSWER_TIMEOUT_S = 30.0
 # How long to wait for the last stage's alarms once the first stage has answered. This is enough
 # for workers that have no backlog.
 _ALARM_WAIT_S = 2.0
@@ -86,10 +86,10 @@ async def _find_answer_partitions(connection: Connection) -> list[TopicPartition
     """Return the partitions on which an answer to an event can come."""
     names = [connection.topic(name) for name in ("track-input", "rejected", "alarms")]
     async with connection.admin() as admin:
-        topics = (await until_answered(lambda: describe(admin, names))).topics
+        topics = (await retry_until_answered(lambda: describe(admin, names))).topics
     if len(topics) < len(names):
         raise UsageError(f"No worker has run with --prefix {connection.prefix}. Check the prefix.")
-    return [tp for topic in topics.values() for tp in topic.places]
+    return [tp for topic in topics.values() for tp in topic.partitions]
 
 
 async def _find_asset(
@@ -115,7 +115,7 @@ class _MemoryStore(dict[bytes, bytes]):
         return (key for key in self if key.startswith(prefix))
 
 
-async def _read_assets(connection: Connection, partition: int) -> dict[Key, _KnownAsset]:
+async def _read_assets(connection: Connection, partition: int) -> dict[EntryKey, _KnownAsset]:
     """Return the assets in the condition stage's last checkpoint, and those that came since."""
     store, assets = _MemoryStore(), {}
     async for record in _read(connection, "condition-state", partition, 0):
@@ -163,7 +163,7 @@ async def _collect_answers(
     answers: AIOKafkaConsumer, sent: dict[str, str], source: dict[str, int], outcome: EventOutcome
 ) -> None:
     """Fill in `outcome` from the workers' topics, until soon after one answers or a timeout."""
-    deadline = time.monotonic() + ANSWER_PATIENCE_S
+    deadline = time.monotonic() + ANSWER_TIMEOUT_S
     while time.monotonic() < deadline:
         for tp, records in (await answers.getmany(timeout_ms=200)).items():
             for record in records:

@@ -19,11 +19,11 @@ from wearcast.engine.stages.messages import Batch, Features, Readings, TrackInpu
 from wearcast.errors import UsageError, suggest
 from wearcast.intake.formats.table import Table
 from wearcast.intake.inference.kind_guess import guess_inputs
-from wearcast.intake.plan import Purpose
+from wearcast.intake.plan import ReadPurpose
 from wearcast.intake.reading import batches, ignore, order_rows
 from wearcast.intake.settings import FittedOn, InputSettings
 from wearcast.model_file import MODEL_FORMAT, ModelFile
-from wearcast.replay.row_counts import PARTLY_USED, Tally
+from wearcast.replay.row_counts import PARTLY_USED, RowCounts
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import History, Kind, ModelError
 
@@ -34,7 +34,7 @@ class FitResult(NamedTuple):
     """Holds a fitted model, the counts of rows used and rejected, and the training histories."""
 
     model_file: ModelFile
-    row_counts: Tally
+    row_counts: RowCounts
     histories: list[History]
 
 
@@ -54,7 +54,7 @@ def fit_tables(
     if guessed := guess_inputs(tables, monitor.kind_type, monitor.given, on_note):
         identity: dict[str, Any] = {"name": monitor.name, "assets": monitor.assets}
         monitor = make_monitor(monitor.kind_name, **identity | monitor.given | guessed)
-    purpose = Purpose.of(monitor, needs_time=not monitor.kind_type.fits_without_time)
+    purpose = ReadPurpose.of(monitor, needs_time=not monitor.kind_type.fits_without_time)
     rows = order_rows(tables, [purpose], on_note, lambda: failures or ())
     headers = {
         name: header
@@ -82,7 +82,7 @@ def fit_batches(
     `headers` maps each input and the time to the column header under which it was found. `failures`
     and `ran_to_failure` are as in `fit_tables`.
     """
-    row_counts = Tally()
+    row_counts = RowCounts()
     histories = collect_histories(monitor, batches, failures, row_counts)
     if ran_to_failure:
         histories = [
@@ -108,13 +108,13 @@ def collect_histories(
     monitor: Monitor,
     batches: Iterable[Batch],
     failures: Failures | None = None,
-    row_counts: Tally | None = None,
+    row_counts: RowCounts | None = None,
 ) -> list[History]:
     """Order and screen readings, and return one history per life, sorted by asset.
 
     A `replaced` or `retired` event ends a life. Rows are counted into `row_counts`.
     """
-    collector = _HistoryCollector(monitor, row_counts or Tally())
+    collector = _HistoryCollector(monitor, row_counts or RowCounts())
     for deliveries, rejected in batches:
         for record in rejected:
             collector.row_counts.reject(record)
@@ -135,7 +135,7 @@ def collect_histories(
 class _HistoryCollector:
     """Runs the condition stage alone, and gathers each asset's screened readings by life."""
 
-    def __init__(self, monitor: Monitor, row_counts: Tally) -> None:
+    def __init__(self, monitor: Monitor, row_counts: RowCounts) -> None:
         self.row_counts = row_counts
         # Run the real condition stage, with a subclass of the kind that returns readings unchanged.
         pass_through = {name: getattr(Kind, name) for name in ("__init__", "condition")}

@@ -8,11 +8,11 @@ import orjson
 
 from wearcast.engine.pipeline import AssetKey, AssetState
 from wearcast.engine.stages import sensors
+from wearcast.fleet_status.formatting import TimeAxis
 from wearcast.fleet_status.ranking import AssetStatus, silence_limit_s, worst_first
-from wearcast.fleet_status.wording import Axis
 from wearcast.replay.outputs import REPORT_NAME, atomic_write
 from wearcast.replay.replay import Replay
-from wearcast.replay.row_counts import Tally
+from wearcast.replay.row_counts import RowCounts
 from wearcast.views.page import render_report
 
 # An asset with infrequent readings is not silent until it has missed this many.
@@ -42,7 +42,7 @@ def rank_fleet(replay: Replay) -> list[AssetStatus]:
 def write_report(
     folder: Path,
     fleet: Sequence[AssetStatus],
-    row_counts: Tally,
+    row_counts: RowCounts,
     source: str,
     *,
     is_simulated: bool = False,
@@ -79,7 +79,7 @@ def _asset_status(replay: Replay, key: AssetKey, now: float | None) -> AssetStat
             silent_since = life[1]
     return AssetStatus(
         *key,
-        axis=Axis(stamped, monitor.time_unit(stamped)),
+        axis=TimeAxis(stamped, monitor.time_unit(stamped)),
         forecast=orjson.loads(forecast_state.latest)
         if forecast_state and forecast_state.latest
         else None,

@@ -4,14 +4,14 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from wearcast.engine.records import Record
-from wearcast.fleet_status.wording import format_count
+from wearcast.fleet_status.formatting import format_count
 
 # A rejection with this code drops only the bad value. The rest of the row is used.
 PARTLY_USED = "out_of_range"
 
 
 @dataclass
-class Tally:
+class RowCounts:
     """Counts a run's used, buffered and rejected rows, once for each monitor that watches them."""
 
     used: int = 0
@@ -31,7 +31,7 @@ class Tally:
                 f"{source['file']}, line {source['line']}: {fields['reason']}"
             )
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "RowCounts") -> None:
         """Add another run's counts to these."""
         self.used += other.used
         self.held += other.held

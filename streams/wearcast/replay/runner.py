@@ -16,7 +16,7 @@ from wearcast.errors import UsageError, WearcastError
 from wearcast.replay.outputs import atomic_write, output_paths, record_files
 from wearcast.replay.process_pool import Dispatcher, ReplayPool
 from wearcast.replay.replay import Replay, ReplayOutput
-from wearcast.replay.row_counts import PARTLY_USED, Tally
+from wearcast.replay.row_counts import PARTLY_USED, RowCounts
 from wearcast.replay.saved_state import dump_state, load_state
 
 # How far reading runs ahead of writing, for each process. A batch may hold one asset alone, so
@@ -28,7 +28,7 @@ class RunResult(NamedTuple):
     """Holds a finished run's replay, with every asset's final state, and its row counts."""
 
     replay: Replay
-    row_counts: Tally
+    row_counts: RowCounts
 
 
 def run_batches(
@@ -101,7 +101,7 @@ class _Writer:
         self, files: dict[Channel, BinaryIO], on_record: Callable[[Record], None] | None
     ) -> None:
         self._on_record = on_record or (lambda record: None)
-        self.row_counts = Tally()
+        self.row_counts = RowCounts()
         self._files = files
         # By monitor, asset and code.
         self._rejections: Counter[tuple[str | None, str | None, str]] = Counter()

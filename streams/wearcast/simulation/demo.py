@@ -14,7 +14,7 @@ from wearcast.kinds import kind_names
 from wearcast.replay.outputs import channel_path, record_files
 from wearcast.replay.process_pool import LoggingProcessPool, core_count
 from wearcast.replay.report import rank_fleet
-from wearcast.replay.row_counts import Tally
+from wearcast.replay.row_counts import RowCounts
 from wearcast.replay.runner import run_batches
 from wearcast.simulation.fleet import SimulatedFleet, simulate_kind
 from wearcast_models.settings import DAY_S
@@ -24,13 +24,15 @@ _FRACTIONS_LIVED = (0.93, 0.55, 1.0, 0.2)
 _SEED = 0
 
 
-def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[AssetStatus], Tally]:
+def run_demo(
+    folder: Path, on_progress: Callable[[int], None]
+) -> tuple[list[AssetStatus], RowCounts]:
     """Simulate and replay every kind, write the records, and return the ranking and row counts.
 
     The kinds run in parallel processes, so that their first JIT compilation uses every core.
     """
     fleet: list[AssetStatus] = []
-    row_counts = Tally()
+    row_counts = RowCounts()
     kinds = kind_names()
     with (
         record_files(folder) as files,
@@ -52,7 +54,7 @@ def run_demo(folder: Path, on_progress: Callable[[int], None]) -> tuple[list[Ass
     return worst_first(fleet), row_counts
 
 
-def _run_kind(kind: str, folder: Path) -> tuple[list[AssetStatus], Tally] | None:
+def _run_kind(kind: str, folder: Path) -> tuple[list[AssetStatus], RowCounts] | None:
     fleet = simulate_kind(kind, len(_FRACTIONS_LIVED), _SEED)
     if fleet is None:
         return None

@@ -8,7 +8,7 @@ from wearcast.config import make_monitor
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import format_time
 from wearcast.errors import UsageError
-from wearcast.evaluation.methods import stored_form
+from wearcast.evaluation.methods import to_model_file
 from wearcast.kinds import kind_names, load_kind
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import History, Simulation
@@ -26,7 +26,7 @@ class SimulatedFleet:
     def __init__(self, kind: str, simulation: Simulation) -> None:
         self.prefix = f"{kind}-"
         self.stamped = simulation.stamped
-        self.model = stored_form(kind, simulation.model)
+        self.model = to_model_file(kind, simulation.model)
         self.monitor: Monitor = make_monitor(
             kind, assets=f"{self.prefix}*", model=self.model, **simulation.settings
         )

@@ -23,23 +23,23 @@ class ArrivalStats(msgspec.Struct):
     """
 
     # The latest arrival, in seconds since 1970. It is 0 before the first.
-    heard_at: float = msgspec.field(default=0.0, name="heard_at")
+    last_seen_at: float = msgspec.field(default=0.0, name="heard_at")
     # The longest recent gap between arrivals. It is None until there have been two.
     max_gap_s: float | None = msgspec.field(default=None, name="pause")
     # The longest recent step between the records' own times, and the last of those times.
     max_step_s: float = msgspec.field(default=0.0, name="step")
     event_time_s: float | None = msgspec.field(default=None, name="own_time")
 
-    def hear(self, arrived_at: float, event_time_s: float | None) -> None:
+    def record_arrival(self, arrived_at: float, event_time_s: float | None) -> None:
         """Update the gap statistics with one arrival.
 
         `event_time_s` is the time that the forecast itself carries. It is None if there is no such
         time, or if it is counted in cycles.
         """
-        if self.heard_at:
-            gap_s = max(arrived_at - self.heard_at, 0.0)
+        if self.last_seen_at:
+            gap_s = max(arrived_at - self.last_seen_at, 0.0)
             self.max_gap_s = max(gap_s, (self.max_gap_s or 0.0) * 0.5 ** (gap_s / _HALF_LIFE_S))
-        self.heard_at = max(arrived_at, self.heard_at)
+        self.last_seen_at = max(arrived_at, self.last_seen_at)
         if event_time_s is not None:
             if self.event_time_s is not None:
                 self.max_step_s = max(
@@ -56,7 +56,7 @@ class ArrivalStats(msgspec.Struct):
         max_s = max(DAY_S, _TIMEOUT_FACTOR * self.max_step_s)
         # Once a backlog is cleared, records arrive at their event-time step, not in a burst.
         is_in_real_time = (
-            self.event_time_s is not None and abs(self.heard_at - self.event_time_s) < max_s
+            self.event_time_s is not None and abs(self.last_seen_at - self.event_time_s) < max_s
         )
         if self.max_gap_s is None or (is_in_real_time and not self.max_step_s):
             return max_s

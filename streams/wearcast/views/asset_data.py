@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from wearcast.fleet_status.formatting import format_count
 from wearcast.fleet_status.ranking import AssetStatus
 from wearcast.fleet_status.summary import describe_learning
-from wearcast.fleet_status.wording import format_count
 from wearcast.views.fleet_data import shown_status
 from wearcast.views.repairs import describe_repair
 from wearcast_models.arrays import Floats, Ints
@@ -34,20 +34,20 @@ def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
         "farm": forecast.get("farm"),
         "status": shown_status(asset_status),
         "label": asset_status.label,
-        "doubts": [reason.text for reason in asset_status.doubts],
+        "doubts": [reason.text for reason in asset_status.unwatched_reasons],
         "outlook": asset_status.rul_text._asdict(),
         "remark": _describe_missing_rul(asset_status),
         "health": forecast.get("health"),
         "drivers": list((forecast.get("drivers") or {}).items()),
         "repair": describe_repair(asset_status),
         "is_stamped": axis.stamped,
-        "forecast_at": axis.moment(axis.ticks(forecast["time"])) if forecast else None,
-        "last_reading": None if last_reading is None else axis.moment(last_reading),
+        "forecast_at": axis.format_ticks(axis.ticks(forecast["time"])) if forecast else None,
+        "last_reading": None if last_reading is None else axis.format_ticks(last_reading),
         "alarms": [
             {
                 "name": asset_status.rule_title(alarm["rule"]),
                 "severity": alarm["severity"],
-                "since": axis.moment(axis.ticks(alarm["time"])),
+                "since": axis.format_ticks(axis.ticks(alarm["time"])),
                 "message": alarm["message"],
                 "is_doubt": alarm["rule"] == "sensor",
             }
@@ -102,7 +102,7 @@ def describe_plots(
         "alarms": [
             {
                 "time": alarm.time,
-                "when": axis.moment(axis.ticks(alarm.time)),
+                "when": axis.format_ticks(axis.ticks(alarm.time)),
                 "name": asset_status.rule_title(alarm.rule),
                 "severity": alarm.severity,
                 "state": alarm.state,

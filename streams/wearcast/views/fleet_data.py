@@ -28,7 +28,7 @@ def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str
             shown_status(asset_status),
             asset_status.label,
             int(asset_status.needs_attention),
-            len(asset_status.doubts),
+            len(asset_status.unwatched_reasons),
             repair_ranks.get(id(asset_status), 0),
         )
         for part_id, asset_status in zip(ids, fleet, strict=True)

@@ -18,7 +18,7 @@ _MAX_LIMIT = 100_000
 
 
 @contextlib.asynccontextmanager
-async def listening(routes: Mapping[str, Handler], host: str, port: int) -> AsyncIterator[int]:
+async def serve_routes(routes: Mapping[str, Handler], host: str, port: int) -> AsyncIterator[int]:
     """Serve these GET routes while the context is open, and yield the port in use.
 
     Port 0 lets the system choose a free port.

@@ -14,10 +14,10 @@ import orjson
 
 from wearcast.engine.pipeline import AssetKey
 from wearcast.engine.records import Channel, Record
-from wearcast.fleet_status.checking import checked
-from wearcast.fleet_status.ranking import AssetStatus, list_position
+from wearcast.fleet_status.formatting import TimeAxis
+from wearcast.fleet_status.ranking import AssetStatus, display_order
 from wearcast.fleet_status.trace import Trace, axis_position
-from wearcast.fleet_status.wording import Axis
+from wearcast.fleet_status.validation import parse_record
 from wearcast.views.arrivals import ArrivalStats
 from wearcast.views.store import PageStore
 
@@ -32,7 +32,7 @@ _MAX_RECENT_IDS = 32
 _MAX_TRACES_IN_MEMORY = 2000
 
 
-class Statement(NamedTuple):
+class AssetCheckpoint(NamedTuple):
     """Holds an asset's last forecast and open alarms, as a worker checkpointed them.
 
     A checkpoint outlasts the records, which Kafka deletes in time. It is also the only source that
@@ -70,9 +70,9 @@ class PartState(msgspec.Struct):
     checkpointed_at: float = msgspec.field(default=0.0, name="stated_at")
 
     @property
-    def heard_at(self) -> float:
+    def last_seen_at(self) -> float:
         """This is when the last record arrived or, if none has, when the checkpoint was made."""
-        return max(self.arrivals.heard_at, self.alarmed_at) or self.checkpointed_at
+        return max(self.arrivals.last_seen_at, self.alarmed_at) or self.checkpointed_at
 
 
 class LiveFleet:
@@ -85,11 +85,11 @@ class LiveFleet:
     def __init__(self, store: PageStore, quiet_after_s: float | None = None) -> None:
         self._store, self._quiet_after_s = store, quiet_after_s
         # The feed's reader sets these: its current error, and whether it has read the backlog.
-        self.trouble = ""
-        self.is_complete = False
+        self.feed_error = ""
+        self.is_caught_up = False
         # The times at which workers stored readings. If forecasts are daily, this shows a stopped
         # feed much sooner than they do.
-        self.intake = ArrivalStats()
+        self.ingest_arrivals = ArrivalStats()
         self._load()
 
     def _load(self) -> None:
@@ -97,9 +97,9 @@ class LiveFleet:
         self.parts = [msgspec.msgpack.decode(part, type=PartState) for part in parts]
         # How far each partition has been read.
         self.offsets: dict[str, int] = {}
-        self.heard_at = 0.0
+        self.last_seen_at = 0.0
         if progress:
-            self.offsets, self.heard_at = msgspec.msgpack.decode(
+            self.offsets, self.last_seen_at = msgspec.msgpack.decode(
                 progress, type=tuple[dict[str, int], float]
             )
         self._ids = {(part.monitor, part.asset): part_id for part_id, part in enumerate(self.parts)}
@@ -112,15 +112,17 @@ class LiveFleet:
         self.version = uuid.uuid4().hex
         self.refresh(time.time())
 
-    def start_afresh(self) -> None:
+    def reset(self) -> None:
         """Discard everything in memory and in the store, so that the topics can be read again."""
         self._store.clear()
-        self.is_complete = False
+        self.is_caught_up = False
         self._load()
 
-    def take(self, channel: Channel, encoded: bytes, arrived_at: float, partition: int = 0) -> None:
+    def apply_record(
+        self, channel: Channel, encoded: bytes, arrived_at: float, partition: int = 0
+    ) -> None:
         """Update an asset from an encoded forecast or alarm. Skip invalid and repeated records."""
-        if (fields := checked(channel, encoded)) is None:
+        if (fields := parse_record(channel, encoded)) is None:
             return
         part_id, part = self._get_or_add((fields["monitor"], fields["asset"]))
         recent = part.recent_ids.setdefault(channel, [])
@@ -132,12 +134,12 @@ class LiveFleet:
         if channel == "forecasts":
             trace.truncate_after(axis_position(fields["time"]))
             part.partition = partition
-            ticks = Axis(part.stamped, part.unit).ticks(fields["time"])
-            part.arrivals.hear(arrived_at, None if part.unit == "cycle" else ticks)
+            ticks = TimeAxis(part.stamped, part.unit).ticks(fields["time"])
+            part.arrivals.record_arrival(arrived_at, None if part.unit == "cycle" else ticks)
         else:
             part.alarmed_at = arrived_at
         trace.add(Record(channel, part.asset, fields, encoded))
-        self.heard_at = max(self.heard_at, arrived_at)
+        self.last_seen_at = max(self.last_seen_at, arrived_at)
         # Topics are read concurrently, so a checkpoint newer than this record may have come first.
         if arrived_at >= part.checkpointed_at:
             part.is_retired = False
@@ -149,10 +151,10 @@ class LiveFleet:
                 part.open_alarms.pop(fields["rule"], None)
         self._mark_changed(part_id)
 
-    def take_statement(self, checkpoint: Statement, checkpointed_at: float) -> None:
+    def apply_checkpoint(self, checkpoint: AssetCheckpoint, checkpointed_at: float) -> None:
         """Update an asset from a worker's checkpoint, except where its records are newer."""
         part_id, part = self._get_or_add(checkpoint.key)
-        is_newest = checkpointed_at > part.arrivals.heard_at
+        is_newest = checkpointed_at > part.arrivals.last_seen_at
         # After a crash, a worker may checkpoint before it has caught up with the records it sent.
         if checkpoint.version < part.version or (
             is_newest and _is_before(checkpoint.forecast, part.forecast)
@@ -163,7 +165,7 @@ class LiveFleet:
             part.open_alarms = checkpoint.open_alarms
         if is_newest:
             part.forecast, part.is_retired = checkpoint.forecast, checkpoint.is_retired
-        if not part.arrivals.heard_at:
+        if not part.arrivals.last_seen_at:
             for record in filter(None, (*part.open_alarms.values(), part.forecast)):
                 _update_axis(part, orjson.loads(record))
         self._mark_changed(part_id)
@@ -172,12 +174,12 @@ class LiveFleet:
         """Write all changes to the store in one transaction, together with the read `offsets`."""
         parts = {part_id: msgspec.msgpack.encode(self.parts[part_id]) for part_id in self._unsaved}
         traces = {part_id: msgspec.msgpack.encode(trace) for part_id, trace in self._traces.items()}
-        self._store.save(parts, traces, msgspec.msgpack.encode((self.offsets, self.heard_at)))
+        self._store.save(parts, traces, msgspec.msgpack.encode((self.offsets, self.last_seen_at)))
         self._unsaved.clear()
         self._traces.clear()
 
     @property
-    def wants_saving(self) -> bool:
+    def needs_save(self) -> bool:
         """This is true when so many plot histories are in memory that `save` should be called."""
         return len(self._traces) > _MAX_TRACES_IN_MEMORY
 
@@ -194,34 +196,39 @@ class LiveFleet:
         for part_id in self._stale:
             part = self.parts[part_id]
             timeout_s = self._quiet_after_s or part.arrivals.silence_timeout_s(_MIN_ASSET_SILENCE_S)
-            self._quiet_at[part_id] = part.heard_at + timeout_s
+            self._quiet_at[part_id] = part.last_seen_at + timeout_s
             self._statuses[part_id] = AssetStatus(
                 part.monitor,
                 part.asset,
-                Axis(part.stamped, part.unit),
+                TimeAxis(part.stamped, part.unit),
                 orjson.loads(part.forecast) if part.forecast else None,
                 [orjson.loads(alarm) for alarm in part.open_alarms.values()],
                 part.is_retired,
-                part.heard_at if now > self._quiet_at[part_id] else None,
+                part.last_seen_at if now > self._quiet_at[part_id] else None,
             )
         self._stale.clear()
-        self.ranked = sorted(self._statuses.values(), key=list_position)
+        self.ranked = sorted(self._statuses.values(), key=display_order)
         self.version = uuid.uuid4().hex
 
     def warning(self, now: float) -> str:
         """Return why the page as a whole cannot be trusted, or "" if it can."""
-        if self.trouble or not self.is_complete:
-            return self.trouble or "Still reading the records. What is shown is not complete."
+        if self.feed_error or not self.is_caught_up:
+            return self.feed_error or "Still reading the records. What is shown is not complete."
         if not self.parts:
             return "No forecast has come yet. Check that a worker runs and gets readings."
-        if not self.heard_at:
+        if not self.last_seen_at:
             return "No record is left on the topics. Check the workers."
-        if self._is_quiet(now - self.heard_at):
-            since = Axis(True, "s").moment(self.heard_at)
+        if self._is_quiet(now - self.last_seen_at):
+            since = TimeAxis(True, "s").format_ticks(self.last_seen_at)
             return f"The feed has gone quiet: no record since {since} UTC. Check the workers."
-        timeout_s = self._quiet_after_s or self.intake.silence_timeout_s(_MIN_INGEST_SILENCE_S)
-        if self.intake.heard_at and now - self.intake.heard_at > timeout_s:
-            since = Axis(True, "s").moment(self.intake.heard_at)
+        timeout_s = self._quiet_after_s or self.ingest_arrivals.silence_timeout_s(
+            _MIN_INGEST_SILENCE_S
+        )
+        if (
+            self.ingest_arrivals.last_seen_at
+            and now - self.ingest_arrivals.last_seen_at > timeout_s
+        ):
+            since = TimeAxis(True, "s").format_ticks(self.ingest_arrivals.last_seen_at)
             return f"The feed has gone quiet: no worker has taken in a reading since {since} UTC."
         return ""
 
@@ -237,11 +244,11 @@ class LiveFleet:
         """Return whether the whole feed is silent: one of the last parts to report is overdue."""
         if self._quiet_after_s:
             return silent_s > self._quiet_after_s
-        since = self.heard_at - _MIN_FEED_SILENCE_S
+        since = self.last_seen_at - _MIN_FEED_SILENCE_S
         return silent_s > _MIN_FEED_SILENCE_S and any(
             silent_s > part.arrivals.silence_timeout_s(_MIN_FEED_SILENCE_S)
             for part in self.parts
-            if part.heard_at >= since and not part.is_retired
+            if part.last_seen_at >= since and not part.is_retired
         )
 
     def _get_or_add(self, key: AssetKey) -> tuple[int, PartState]:

@@ -15,7 +15,7 @@ from typing import Any
 import orjson
 
 from wearcast.engine.pipeline import AssetKey
-from wearcast.fleet_status.ranking import AssetStatus, list_position
+from wearcast.fleet_status.ranking import AssetStatus, display_order
 from wearcast.fleet_status.trace import MAX_POINTS
 from wearcast.views.asset_data import describe_plots, describe_row
 from wearcast.views.fleet_data import describe_fleet
@@ -41,7 +41,7 @@ def render_report(
     `about` holds further keys for the script, such as the source. `failures` gives the true failure
     times in ticks, where they are known.
     """
-    fleet = sorted(fleet, key=list_position)
+    fleet = sorted(fleet, key=display_order)
     parts = [describe_row(asset_status) for asset_status in fleet]
     plotted = fleet[:MAX_ASSETS_PLOTTED]
     points_per_asset = max(_MIN_POINTS, _TOTAL_POINTS // max(len(plotted), 1))

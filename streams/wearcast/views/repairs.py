@@ -69,7 +69,7 @@ def describe_repair(asset_status: AssetStatus) -> dict[str, str] | None:
         return {"when": "not within the horizon"}
     risk, saving = advice.get("risk"), advice.get("saving")
     return {
-        "when": f"by {axis.moment(_order_time(asset_status, ahead_ticks), ahead_ticks)}"
+        "when": f"by {axis.format_ticks(_order_time(asset_status, ahead_ticks), ahead_ticks)}"
         if ahead_ticks
         else "now",
         "ahead": f"in {describe_duration(ahead_ticks, axis.unit)}" if ahead_ticks else "",
@@ -98,13 +98,13 @@ def _csv_row(asset_status: AssetStatus) -> list[Any]:
         try:
             order_at = format_time(math.floor(ticks) if axis.stamped else ticks, *axis)
         except OverflowError:
-            order_at = axis.moment(ticks)
+            order_at = axis.format_ticks(ticks)
     return [
         *(asset_status.asset, asset_status.monitor, forecast.get("farm"), asset_status.label),
         *(order_at, advice["order_in"], axis.unit, advice.get("risk"), advice.get("saving")),
         *((forecast["rul"] or {}).get(name) for name in ("p05", "p50", "p95")),
         forecast["time"],
-        " ".join(reason.text for reason in asset_status.doubts),
+        " ".join(reason.text for reason in asset_status.unwatched_reasons),
     ]
 
 

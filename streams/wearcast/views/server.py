@@ -18,7 +18,7 @@ from wearcast.fleet_status.ranking import AssetStatus
 from wearcast.fleet_status.trace import MAX_POINTS
 from wearcast.views.asset_data import describe_plots, describe_row
 from wearcast.views.fleet_data import describe_fleet
-from wearcast.views.http import ASSET_ROUTE, json_error, listening, read_limit
+from wearcast.views.http import ASSET_ROUTE, json_error, read_limit, serve_routes
 from wearcast.views.live_fleet import LiveFleet
 from wearcast.views.page import render_live_page
 from wearcast.views.repairs import repairs_csv
@@ -52,7 +52,7 @@ async def serve_fleet(
     }
     refreshing = asyncio.create_task(_refresh_periodically(fleet))
     try:
-        async with listening(routes, host, port) as bound:
+        async with serve_routes(routes, host, port) as bound:
             yield bound
     finally:
         refreshing.cancel()
@@ -62,7 +62,7 @@ async def _refresh_periodically(fleet: LiveFleet) -> None:
     """Rank new records every second, so that no request has to wait for a backlog of them."""
     while True:
         await asyncio.sleep(_REFRESH_EVERY_S)
-        if fleet.is_complete:
+        if fleet.is_caught_up:
             fleet.refresh(time.time())
 
 
@@ -92,7 +92,7 @@ class _Handlers:
                 "version": fleet.version,
                 "now": now,
                 "problem": fleet.warning(now),
-                "heard_at": fleet.heard_at,
+                "heard_at": fleet.last_seen_at,
             }
         )
 
@@ -110,7 +110,7 @@ class _Handlers:
                 describe_row(asset_status)
                 | {
                     "plots": describe_plots(asset_status, points),
-                    "heard_at": fleet.parts[part_id].heard_at,
+                    "heard_at": fleet.parts[part_id].last_seen_at,
                 }
                 for part_id, asset_status in zip(ids, statuses, strict=True)
             ]
@@ -126,7 +126,7 @@ class _Handlers:
 
     async def readiness(self, _: web.Request) -> web.Response:
         """Answer a readiness probe, with 503 while the feed is failing or still catching up."""
-        if self._fleet.trouble or not self._fleet.is_complete:
+        if self._fleet.feed_error or not self._fleet.is_caught_up:
             return web.Response(status=503, text=f"{self._fleet.warning(time.time())}\n")
         return web.Response(text="ready\n")
 
@@ -164,7 +164,7 @@ class _Handlers:
 
         A list that is empty only because the topics are still being read would look like good news.
         """
-        if not self._fleet.is_complete:
+        if not self._fleet.is_caught_up:
             raise json_error(web.HTTPServiceUnavailable, self._fleet.warning(time.time()))
         self._fleet.refresh(time.time())
         return [asset_status for asset_status in self._fleet.ranked if not asset_status.is_retired]
@@ -180,10 +180,10 @@ class _Handlers:
             "monitor": part.monitor,
             "partition": part.partition,
             "last_reading": asset_status.forecast and asset_status.forecast["time"],
-            "last_seen": format_time(round(part.heard_at), True, "s"),
+            "last_seen": format_time(round(part.last_seen_at), True, "s"),
             "forecast": asset_status.forecast,
             "alarms": asset_status.open_alarms,
-            "unwatched": [reason._asdict() for reason in asset_status.doubts],
+            "unwatched": [reason._asdict() for reason in asset_status.unwatched_reasons],
         }
 
 

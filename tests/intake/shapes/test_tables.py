@@ -152,7 +152,7 @@ def write_in_random_dialect(generator, shape, fleet, write):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_shape_gives_the_same_rows(write, tmp_path, monkeypatch, shape, seed):
     monkeypatch.setattr("wearcast.intake.formats.encodings._BLOCK_BYTES", 2000)
-    monkeypatch.setattr("wearcast.intake.time_order.PORTION_ROWS", 50)
+    monkeypatch.setattr("wearcast.intake.time_order.BATCH_ROWS", 50)
     generator = random.Random(f"{shape.__name__}{seed}")
     fleet = random_fleet(generator, 40)
     paths = write_in_random_dialect(generator, shape, fleet, write)

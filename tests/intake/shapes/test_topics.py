@@ -190,7 +190,7 @@ def test_sparkplug_aliases_outlast_a_restart_and_a_rebirth():
     first.learn_births(source, encoded([message("DBIRTH", 0, old), message("DBIRTH", 5, new)]))
     data = encoded([message("DDATA", 1, old), message("DDATA", 6, new), message("DCMD", 7, new)])
     assert "rebirth" in second.read(source, data).rejected[0].fields["reason"]
-    second.memory = dict(first.memory)
+    second.sparkplug_births = dict(first.sparkplug_births)
     values = {"rpm": 9, "power": 100}
     result = flatten([second.read(source, data)])
     assert (result.only, result.rejected) == ([(START + 1, values), (START + 6, values)], [])

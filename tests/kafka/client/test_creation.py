@@ -12,8 +12,8 @@ from tests.kafka.cluster import wait_for
 from wearcast.errors import UsageError
 from wearcast.kafka.client import aiokafka_internals, connection, creation
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.client.creation import Wanted, check_durability, create_topics
-from wearcast.kafka.client.metadata import ClusterMetadata, TopicFacts, describe
+from wearcast.kafka.client.creation import TopicSpec, check_durability, create_topics
+from wearcast.kafka.client.metadata import ClusterMetadata, TopicMetadata, describe
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, prepare_topics
 
 
@@ -52,12 +52,14 @@ def test_a_real_refusal_of_a_setting_and_then_of_the_policy(cluster):
 def test_no_fewer_replicas_are_taken_while_a_broker_is_known_to_be_down(cluster, monkeypatch):
     async def with_a_stopped_broker(admin, names):
         facts = await describe(admin, names if names is not None else [])
-        other = {"other": TopicFacts("other", "", [[*facts.running_brokers, 8, 9]])}
+        other = {"other": TopicMetadata("other", "", [[*facts.running_brokers, 8, 9]])}
         return facts if names is not None else facts._replace(topics=other)
 
     monkeypatch.setattr(creation, "describe", with_a_stopped_broker)
     with pytest.raises(UsageError, match="Wait until all brokers are back"):
-        cluster.with_admin(lambda admin: create_topics(admin, {cluster.topic("a"): Wanted(1, {})}))
+        cluster.with_admin(
+            lambda admin: create_topics(admin, {cluster.topic("a"): TopicSpec(1, {})})
+        )
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,7 @@ def test_no_fewer_replicas_are_taken_while_a_broker_is_known_to_be_down(cluster,
 def test_a_topic_less_durable_than_it_could_be_is_named(
     caplog, brokers, replicas, in_sync, message
 ):
-    topics = {"t": TopicFacts("t", "", [list(range(replicas))])}
+    topics = {"t": TopicMetadata("t", "", [list(range(replicas))])}
     configs = {"t": {"min.insync.replicas": str(in_sync)}}
     check_durability(ClusterMetadata(list(range(brokers)), 0, topics), configs)
     assert message in caplog.text

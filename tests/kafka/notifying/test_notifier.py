@@ -13,8 +13,8 @@ from tests.kafka.notifying.webhook import SECRET, webhook
 from tests.views.records import alarm
 from wearcast.errors import UsageError, WearcastError
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.notifying.destinations import Service, Webhook
-from wearcast.kafka.notifying.notifier import Orders, notify_all
+from wearcast.kafka.notifying.destinations import AppriseService, Webhook
+from wearcast.kafka.notifying.notifier import NotifyOptions, notify_all
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def publish(cluster, *records):
 
 def notify(cluster, *destinations, **options):
     connection = Connection((cluster.address,), cluster.prefix)
-    asyncio.run(notify_all(connection, destinations, Orders(stop_at_end=True, **options)))
+    asyncio.run(notify_all(connection, destinations, NotifyOptions(stop_at_end=True, **options)))
 
 
 def test_each_alarm_arrives_once_and_in_order_across_restarts(cluster, hook, caplog):
@@ -74,7 +74,9 @@ def test_mail_has_the_text_and_a_link_though_another_destination_is_down(cluster
 
     async def run(*destinations):
         connection = Connection((cluster.address,), cluster.prefix)
-        task = asyncio.create_task(notify_all(connection, destinations, Orders(from_start=True)))
+        task = asyncio.create_task(
+            notify_all(connection, destinations, NotifyOptions(from_start=True))
+        )
         while not (task.done() or (mails and "nothing answers" in caplog.text)):
             await asyncio.sleep(0.05)
         task.cancel()
@@ -86,7 +88,9 @@ def test_mail_has_the_text_and_a_link_though_another_destination_is_down(cluster
     url = f"mailto://127.0.0.1:{server.port}?from=a@example.com&to=b@example.com&format=text"
     dead = Webhook(f"http://127.0.0.1:{free_port()}/{SECRET}", 1)
     try:
-        asyncio.run(asyncio.wait_for(run(dead, Service(url, 1, "http://127.0.0.1:9481/")), 120))
+        asyncio.run(
+            asyncio.wait_for(run(dead, AppriseService(url, 1, "http://127.0.0.1:9481/")), 120)
+        )
     finally:
         server.stop()
     assert mails[0]["Subject"] == "CRITICAL: Little life left on St Mary's <b> 1 (main)"
@@ -97,7 +101,7 @@ def test_mail_has_the_text_and_a_link_though_another_destination_is_down(cluster
 
 @pytest.mark.parametrize("url", [f"nothing://{SECRET}@127.0.0.1", f"http://[{SECRET}", SECRET])
 def test_a_wrong_url_is_refused_without_being_repeated(url):
-    for make in (lambda: Webhook(url, 1), lambda: Service(url, 1, None)):
+    for make in (lambda: Webhook(url, 1), lambda: AppriseService(url, 1, None)):
         with pytest.raises(UsageError, match="1 is no") as raised:
             make()
         assert SECRET not in str(raised.value)

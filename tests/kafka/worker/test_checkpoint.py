@@ -9,9 +9,9 @@ from tests.kafka.fleet import WEAR, by_asset, encoded, in_process, wear
 from tests.kafka.rig import CrashError, MemoryBackend, MemoryStore, Rig, Runner
 from wearcast.config import make_monitor
 from wearcast.kafka.client.topics import STAGES
-from wearcast.kafka.worker import changelog
 from wearcast.kafka.worker.agents.owned_hosts import OwnedHosts
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST
+from wearcast.kafka.worker.state import changelog
 
 STEPS = ["encode", "flush outputs", "write changelog", "write local store", "commit offset"]
 MESSAGES = [*wear("A", 0, 230), *wear("B", 0, 230)]

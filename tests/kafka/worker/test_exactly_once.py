@@ -25,8 +25,9 @@ from wearcast.engine.envelopes import Envelopes, HistoryTag, deliveries_of
 from wearcast.errors import StateError
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
-from wearcast.kafka.worker import asset_table, changelog, frames
+from wearcast.kafka.worker import frames
 from wearcast.kafka.worker.framing import make_frames
+from wearcast.kafka.worker.state import asset_table, changelog
 from wearcast.kafka.worker.state.monitor_changes import review_monitors
 
 

@@ -13,7 +13,7 @@ from tests.engine.test_farm import FARMS, fleet
 from tests.engine.toy import Sisterly, heard, toy_monitor
 from tests.kafka.cluster import wait_for
 from tests.kafka.fleet import by_asset, encoded, simulate, write_config
-from tests.kafka.rig import PARTITIONS, Partitions
+from tests.kafka.rig import PARTITIONS, PartitionedRig
 from tests.support import ROOT
 from wearcast.config import load_config
 from wearcast.engine.pipeline import Pipeline
@@ -47,7 +47,7 @@ def in_one_process(monitor):
 @pytest.mark.parametrize("seed", range(4))
 def test_no_order_of_partitions_and_crashes_changes_the_output(seed):
     monitor, rng = toy_monitor(Sisterly, **FARMS), random.Random(seed)
-    rig = Partitions(monitor)
+    rig = PartitionedRig(monitor)
     for start in range(0, len(messages()), 9):
         again = rng.randint(0, start)
         rig.put("condition", make_frames({0: read(monitor, again, start + 9)}, {0: 1}, PARTITIONS))

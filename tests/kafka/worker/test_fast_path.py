@@ -8,7 +8,7 @@ import orjson
 import pytest
 
 from tests.kafka.fleet import WEAR, by_asset, encoded, event, message, simulate, wear, write_config
-from tests.kafka.rig import PARTITIONS, Partitions, Rig, Runner
+from tests.kafka.rig import PARTITIONS, PartitionedRig, Rig, Runner
 from wearcast.config import load_config, make_monitor
 from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.envelopes import Envelopes, deliveries_of
@@ -120,7 +120,7 @@ def test_a_batch_gives_the_results_of_its_assets_one_by_one(kind, tmp_path, fast
 def test_a_batch_on_a_farm_waits_for_its_peers_each_day(tmp_path, fast_path_counts):
     (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1, farm="all")
     reader, numbered = MessageReader([monitor]), [(at, None, x) for at, x in enumerate(messages)]
-    pipeline, rig, expected = Pipeline([monitor]), Partitions(monitor), []
+    pipeline, rig, expected = Pipeline([monitor]), PartitionedRig(monitor), []
     for start in range(0, len(numbered), 48):
         some, routed_batches = numbered[start : start + 48], []
         expected += [x for each in reader.read(0, some).deliveries for x in pipeline.apply(each)]

@@ -18,9 +18,10 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.client.topics import Layout, Topics
-from wearcast.kafka.worker import changelog, faust_internals
+from wearcast.kafka.client.topics import DeploymentLayout, Topics
+from wearcast.kafka.worker import faust_internals
 from wearcast.kafka.worker.agents.stage_agents import make_app
+from wearcast.kafka.worker.state import changelog
 
 INPUT, STATE = TP("p.track-input", 0), TP("p.track-state", 0)
 # These methods are our own, and so override nothing.
@@ -43,7 +44,7 @@ def with_app(tmp_path):
 
     async def run(test):
         connection = Connection(("unused.invalid:1",), "p")
-        topics = Topics(connection, Layout("a", 1), {})
+        topics = Topics(connection, DeploymentLayout("a", 1), {})
         app = make_app(topics, connection.client_options(), tmp_path)
         app.Table("track", changelog_topic=app.topic(STATE.topic))
         return await test(app)

@@ -14,11 +14,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from wearcast.fleet_status.formatting import format_count
 from wearcast.fleet_status.ranking import AssetStatus
 from wearcast.fleet_status.summary import describe_learning, describe_status_counts, fleet_headline
-from wearcast.fleet_status.wording import format_count
 from wearcast.replay.outputs import output_paths
-from wearcast.replay.row_counts import Tally
+from wearcast.replay.row_counts import RowCounts
 from wearcast.views.repairs import is_due
 from wearcast_models import compiled
 
@@ -134,7 +134,7 @@ def show_fleet(fleet: Sequence[AssetStatus]) -> None:
     if learning := [
         asset_status
         for asset_status in fleet
-        if asset_status.status == "learning" and not asset_status.doubts
+        if asset_status.status == "learning" and not asset_status.unwatched_reasons
     ]:
         print_line()
         for asset_status in learning[:_MAX_ASSETS_LISTED]:
@@ -144,12 +144,12 @@ def show_fleet(fleet: Sequence[AssetStatus]) -> None:
 
 def show_unwatched(fleet: Sequence[AssetStatus]) -> None:
     """Print the assets that are not fully watched, with the reasons, if there are any."""
-    if unwatched := [asset_status for asset_status in fleet if asset_status.doubts]:
+    if unwatched := [asset_status for asset_status in fleet if asset_status.unwatched_reasons]:
         name = _make_namer(fleet)
         print_line()
         print_line("Not fully watched, so a fault may pass unseen:", "bold yellow")
         for asset_status in unwatched[:_MAX_ASSETS_LISTED]:
-            reasons = " ".join(reason.text for reason in asset_status.doubts)
+            reasons = " ".join(reason.text for reason in asset_status.unwatched_reasons)
             print_line(f"  {name(asset_status)}: {reasons}")
         _print_remainder(unwatched)
 
@@ -166,7 +166,7 @@ def _print_remainder(listed: Sequence[AssetStatus]) -> None:
         print_line(f"and {len(listed) - _MAX_ASSETS_LISTED:,} more in the report")
 
 
-def show_outputs(folder: Path, row_counts: Tally, *more_files: str) -> None:
+def show_outputs(folder: Path, row_counts: RowCounts, *more_files: str) -> None:
     """Print where the report and records were written, and how many rows were used or rejected."""
     print_line()
     report, *records = output_paths(folder)

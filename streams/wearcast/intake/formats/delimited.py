@@ -17,14 +17,14 @@ from wearcast.errors import UsageError
 from wearcast.intake import limits
 from wearcast.intake.formats import text_layout
 from wearcast.intake.formats.encodings import MAX_LINES_PER_ROW, count_lines
-from wearcast.intake.formats.table import BadLine, Chunk, NotATableError, Table, text_cells
+from wearcast.intake.formats.table import BadLine, NotATableError, RowChunk, Table, text_cells
 from wearcast.intake.formats.text_layout import (
     is_comment,
     is_number_or_time,
     split_line,
     trim_cells,
 )
-from wearcast.intake.meaning.headers import plain
+from wearcast.intake.meaning.headers import normalize
 
 # A function that reads a file from its start, as `Decoder.blocks` does.
 BlockSource: TypeAlias = Callable[[], Iterable[tuple[int, bytes, float]]]
@@ -80,7 +80,7 @@ class DelimitedTable(Table):
             )
         return None
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         for line, block, progress in self._blocks():
             if (skipped := self._layout.first_row_line + 1 - line) > 0:
                 *skipped_lines, block = block.split(b"\n", skipped)
@@ -120,9 +120,9 @@ class DelimitedTable(Table):
     def _normalized_cells(self, text: str) -> tuple[str, ...]:
         """Return a line's cells in a form that ignores padding, letter case and punctuation."""
         cells = trim_cells(split_line(text, self._layout.delimiter))
-        return tuple(cell if is_number_or_time(cell) else plain(cell) for cell in cells)
+        return tuple(cell if is_number_or_time(cell) else normalize(cell) for cell in cells)
 
-    def _parse_fast(self, line: int, block: bytes, indices: Sequence[int]) -> Chunk | None:
+    def _parse_fast(self, line: int, block: bytes, indices: Sequence[int]) -> RowChunk | None:
         """Parse a block with Arrow. Return None unless each line is one row of the usual width."""
         delimiter, width = self._layout.delimiter, self._layout.width
         has_comment = self._layout.has_comments and b"#" in block and _COMMENT.search(block)
@@ -156,13 +156,13 @@ class DelimitedTable(Table):
         ):
             return None
         lines = functools.cache(lambda: block.split(b"\n"))
-        return Chunk(
+        return RowChunk(
             {index: parsed[str(index)].chunk(0) for index in indices},
             np.arange(line, line + count),
             lambda row: lines()[row].decode(),
         )
 
-    def _parse_slow(self, first_line: int, block: bytes, indices: Sequence[int]) -> Chunk:
+    def _parse_slow(self, first_line: int, block: bytes, indices: Sequence[int]) -> RowChunk:
         """Parse a block line by line, allowing for comments, multi-line cells and bad lines."""
         lines = block.decode().split("\n")[:-1]
         width = len(self.headers)
@@ -185,7 +185,7 @@ class DelimitedTable(Table):
                 reason = f"the table has {width} columns, but this line has {len(cells)}"
                 bad_lines.append(BadLine(first_line + line_index, reason, text))
         columns = {index: text_cells([cells[index] for cells in rows]) for index in indices}
-        return Chunk(columns, np.array(line_numbers, np.int64), texts.__getitem__, bad_lines)
+        return RowChunk(columns, np.array(line_numbers, np.int64), texts.__getitem__, bad_lines)
 
     def _note_comment(self, text: str) -> None:
         """Add a note, once, if a line that is skipped as a comment looks like a data row."""

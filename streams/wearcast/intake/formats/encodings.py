@@ -12,7 +12,7 @@ import numpy as np
 
 from wearcast.errors import UsageError
 from wearcast.intake import limits
-from wearcast.intake.formats.sources import Source
+from wearcast.intake.formats.sources import FileSource
 from wearcast.intake.formats.table import NotATableError
 
 _BLOCK_BYTES = 1 << 20
@@ -33,14 +33,14 @@ _OTHER_CODE_PAGES = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 MAX_LINES_PER_ROW = 50
 
 
-class Decoder:
+class TextDecoder:
     """A decoder reads one text file as blocks of whole lines in UTF-8.
 
     The constructor raises `NotATableError` for a binary file. If a code page has to be guessed, a
     note for the user is appended to `notes`.
     """
 
-    def __init__(self, source: Source, encoding: str | None, notes: list[str]) -> None:
+    def __init__(self, source: FileSource, encoding: str | None, notes: list[str]) -> None:
         self._source = source
         self._notes = notes
         with source.open() as stream:

@@ -20,7 +20,7 @@ from wearcast_models.arrays import Ints
 
 # A shape is (key, type) pairs, sorted by key. A type is `float`, `str`, `object` for any scalar, a
 # list type, or a nested shape.
-Shape: TypeAlias = tuple[tuple[str, Any], ...]
+JsonShape: TypeAlias = tuple[tuple[str, Any], ...]
 
 _Integer: TypeAlias = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _Scalar: TypeAlias = str | _Integer | float | bool | None
@@ -36,7 +36,7 @@ _FIELD_TYPES: dict[Any, Any] = {
 }
 
 
-def shape_of(content: Any) -> Shape | None:
+def json_shape(content: Any) -> JsonShape | None:
     """Return the sorted keys and value types of a decoded JSON object, or None if unsupported.
 
     Nested objects, scalars and non-empty lists of scalars are supported.
@@ -48,7 +48,7 @@ def shape_of(content: Any) -> Shape | None:
         member = value[0] if type(value) is list and value else value
         value_type: Any = type(member) if type(member) in (float, str) else object
         if type(member) in (list, dict):
-            value_type = shape_of(value)
+            value_type = json_shape(value)
         elif member is not value:
             value_type = list[float] if value_type is float else list[object]
         # msgspec accepts no key that needs escaping.
@@ -66,7 +66,7 @@ class ColumnDecoder:
     repeated.
     """
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: JsonShape) -> None:
         # Each dotted path maps to a getter for its value in a decoded message, and its type.
         self._leaves: dict[str, tuple[attrgetter[Any], Any]] = {}
         self._decode = msgspec.json.Decoder(self._make_struct(shape, "", "")).decode
@@ -121,7 +121,7 @@ class ColumnDecoder:
         lengths = {len(self._leaves[key][0](block)) for key in self.list_keys}
         return lengths.pop() if len(lengths) == 1 else 0
 
-    def _make_struct(self, shape: Shape, path: str, attribute: str) -> Any:
+    def _make_struct(self, shape: JsonShape, path: str, attribute: str) -> Any:
         """Generate the Struct type for a shape, and record its scalars and lists in `_leaves`."""
         fields = []
         for number, (key, value_type) in enumerate(shape):

@@ -43,7 +43,7 @@ _CORRUPTION_ERRORS = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, 
 
 
 @dataclass(frozen=True)
-class Source:
+class FileSource:
     """A source is one input file, perhaps inside an archive, that can be opened repeatedly."""
 
     name: str
@@ -80,13 +80,13 @@ class Source:
             )
 
 
-def find_sources(paths: Sequence[str | Path]) -> list[Source]:
+def find_sources(paths: Sequence[str | Path]) -> list[FileSource]:
     """Expand paths, folders and archives into the files that they hold.
 
     The path `-` is standard input. A file that is named twice counts once. Hidden files in folders
     and archives are skipped.
     """
-    files: dict[Path, Source] = {}
+    files: dict[Path, FileSource] = {}
     for path in map(Path, paths):
         if path.is_dir():
             inside = [file for file in sorted(path.rglob("*")) if file.is_file()]
@@ -102,7 +102,7 @@ def find_sources(paths: Sequence[str | Path]) -> list[Source]:
     return [file for source in files.values() for file in _unpack(source, _MAX_ARCHIVE_DEPTH)]
 
 
-def _source_for_path(path: Path) -> Source:
+def _source_for_path(path: Path) -> FileSource:
     name, stem = str(path), _stem(path.name)
     try:
         if name == STANDARD_INPUT:
@@ -114,7 +114,7 @@ def _source_for_path(path: Path) -> Source:
         raise UsageError(f"Cannot read {name}: {error.strerror}.") from error
     max_bytes = max(limits.ALWAYS_UNPACKED_BYTES, limits.MAX_UNPACKED_RATIO * size)
     folders = () if name == "stdin" else Path(os.path.abspath(name)).parts[-2:0:-1]
-    return Source(name, stem, lambda: path.open("rb"), size, max_bytes, folders=folders)
+    return FileSource(name, stem, lambda: path.open("rb"), size, max_bytes, folders=folders)
 
 
 @functools.cache
@@ -128,7 +128,7 @@ def _spool(pipe: Path | IO[bytes]) -> Path:
     return Path(copy.name)
 
 
-def _unpack(source: Source, depth_left: int) -> list[Source]:
+def _unpack(source: FileSource, depth_left: int) -> list[FileSource]:
     """Detect a file's format and return the files in it, opening up to `depth_left` archives."""
     with source.open() as stream:
         signature = stream.read(8)
@@ -160,7 +160,7 @@ def _unpack(source: Source, depth_left: int) -> list[Source]:
     if not members:
         raise UsageError(f"The archive {source.name} holds no files.")
     inside = [
-        Source(
+        FileSource(
             f"{source.name}/{member.filename}",
             _stem(PurePosixPath(member.filename).name),
             functools.partial(_open_member, source, member),
@@ -174,7 +174,7 @@ def _unpack(source: Source, depth_left: int) -> list[Source]:
     return [nested for member in inside for nested in _unpack(member, depth_left - 1)]
 
 
-def _check_compression_ratio(source: Source, decompressor: Callable[..., Any]) -> None:
+def _check_compression_ratio(source: FileSource, decompressor: Callable[..., Any]) -> None:
     """Refuse a decompression bomb, by unpacking for as long as the output grows too fast.
 
     An ordinary file passes after one block.
@@ -190,13 +190,13 @@ def _check_compression_ratio(source: Source, decompressor: Callable[..., Any]) -
 
 
 @contextlib.contextmanager
-def _open_compressed(source: Source, decompressor: Callable[..., Any]) -> Iterator[IO[bytes]]:
+def _open_compressed(source: FileSource, decompressor: Callable[..., Any]) -> Iterator[IO[bytes]]:
     with source.opener() as packed, decompressor(packed) as stream:
         yield stream
 
 
 @contextlib.contextmanager
-def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+def _open_member(source: FileSource, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
     with (
         source.opener() as packed,
         zipfile.ZipFile(packed) as archive,
@@ -205,7 +205,7 @@ def _open_member(source: Source, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]
         yield stream
 
 
-def _gzip_size(source: Source) -> int:
+def _gzip_size(source: FileSource) -> int:
     """Return the unpacked size that a gzip trailer states.
 
     The trailer of a truncated file is nonsense, so the size is good only for showing progress.

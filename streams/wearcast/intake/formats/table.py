@@ -54,31 +54,31 @@ class LazyColumns(dict[int, Cells]):
 
 
 @dataclass
-class Chunk:
+class RowChunk:
     """A chunk holds some rows of a table, stored by column."""
 
     columns: dict[int, Cells]
     # Each row's line number in its file, or the position of its message.
     lines: Ints
     # A function from a row's index to the row as it was written.
-    text_of: Callable[[int], str]
+    row_text: Callable[[int], str]
     # Lines that could not be split into the table's columns.
     bad_lines: list[BadLine] = field(default_factory=list)
     # The share of the table that has been read, up to the end of this chunk.
     progress: float = 1.0
     # For a tall table, the index of the one signal column in which each row has a value, or -1.
-    carried: Ints | None = None
+    signal_indices: Ints | None = None
     # Whether rows with no value are dropped. A wide table has such rows for other assets' sake.
-    skips_empty: bool = False
+    drops_empty_rows: bool = False
 
-    def take(self, rows: Ints) -> "Chunk":
+    def take(self, rows: Ints) -> "RowChunk":
         """Return a chunk of the rows at these indices. Its columns are built on first access.
 
-        `carried` is passed on as it is, so select rows before setting it.
+        `signal_indices` is passed on as it is, so select rows before setting it.
         """
         columns = LazyColumns(lambda index: take_cells(self.columns[index], rows))
         return replace(
-            self, columns=columns, lines=self.lines[rows], text_of=lambda n: self.text_of(rows[n])
+            self, columns=columns, lines=self.lines[rows], row_text=lambda n: self.row_text(rows[n])
         )
 
 
@@ -115,7 +115,7 @@ class Table(ABC):
     has_partial_rows: bool = False
 
     @abstractmethod
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         """Yield the table's rows from the start, with at least the columns at `indices`.
 
         Every call gives the same rows.

@@ -31,7 +31,7 @@ _NUMBER_OR_TIME = re.compile(
     re.IGNORECASE,
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])[,;\t|]")
-_KEY_NAMES = frozenset(map(naming.plain, (*naming.TIME_NAMES, *naming.ASSET_NAMES)))
+_KEY_NAMES = frozenset(map(naming.normalize, (*naming.TIME_NAMES, *naming.ASSET_NAMES)))
 
 
 class TextLayout(NamedTuple):
@@ -97,7 +97,7 @@ class _SplitLine:
         self.value_mask = [is_number_or_time(cell) for cell in self.cells]
         self.value_count = sum(self.value_mask)
         self.key_count = sum(
-            naming.spellings(cell)[-1].name in _KEY_NAMES
+            naming.parse_header(cell)[-1].name in _KEY_NAMES
             for cell, is_number in zip(self.cells[:20], self.value_mask, strict=False)
             if not is_number and self.value_count < self.filled_count / 2 + 1
         )
@@ -169,7 +169,11 @@ def _scored_layout(lines: Sequence[str], delimiter: str) -> tuple[int, TextLayou
     if below and below[0].holds_units():
         for index, cell in enumerate(below[0].cells[: len(headers)]):
             unit = cell.strip("[]() ")
-            if unit.strip("-") and headers[index] and not naming.spellings(headers[index])[-1].unit:
+            if (
+                unit.strip("-")
+                and headers[index]
+                and not naming.parse_header(headers[index])[-1].unit
+            ):
                 headers[index] += f" [{unit}]"
         for row in below:
             if row.value_count:
@@ -198,7 +202,7 @@ def _joined_headers(upper: _SplitLine, lower: _SplitLine) -> list[str] | None:
         return None
     joined = [
         f"{group} | {name}"
-        if group and name and naming.plain(name) not in _KEY_NAMES
+        if group and name and naming.normalize(name) not in _KEY_NAMES
         else name or group
         for group, name in zip(groups, lower.cells, strict=True)
     ]
@@ -216,7 +220,7 @@ def parse_preamble(lines: Sequence[str], delimiter: str) -> dict[str, str]:
         if cells and (stated := re.fullmatch(r"([^:=]{1,40})[:=]\s*(\S.*)", cells[0])):
             cells = list(stated.groups())
         if len(cells) == 2:
-            found.setdefault(naming.plain(cells[0]), cells[1])
+            found.setdefault(naming.normalize(cells[0]), cells[1])
     return found
 
 

@@ -13,11 +13,11 @@ import orjson
 import pyarrow as pa
 
 from wearcast.errors import UsageError
-from wearcast.intake.formats.sources import Source
+from wearcast.intake.formats.sources import FileSource
 from wearcast.intake.formats.table import (
     CHUNK_ROWS,
     Cells,
-    Chunk,
+    RowChunk,
     Table,
     cell_text,
     number_cells,
@@ -29,7 +29,7 @@ from wearcast.intake.formats.table import (
 class ParquetTable(Table):
     """A Parquet file is read through this table. Row numbers from 1 serve as line numbers."""
 
-    def open(self, source: Source) -> None:
+    def open(self, source: FileSource) -> None:
         """Attach the table to a Parquet file, read its column names and check its size."""
         self._source = source
         with self._file() as file:
@@ -38,7 +38,7 @@ class ParquetTable(Table):
             source.check_size(sum(group.total_byte_size for group in groups))
         self.check_width(len(self.headers))
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         first_row = 0
         with self._file() as file:
             names = [self.headers[index] for index in indices] or self.headers[:1]
@@ -64,7 +64,7 @@ class ParquetTable(Table):
 class MemoryTable(Table):
     """In-memory columns are read through this table. Row numbers from 1 serve as line numbers."""
 
-    def hold(self, columns: Mapping[Any, Any]) -> None:
+    def set_columns(self, columns: Mapping[Any, Any]) -> None:
         """Load the table from a data frame, or a mapping of headers to equally long columns."""
         self.headers = [str(header) for header in columns]
         self.check_width(len(self.headers))
@@ -76,7 +76,7 @@ class MemoryTable(Table):
         if len(shapes) != 1 or len(shapes.pop()) != 1:
             raise UsageError(f"The columns of {self.name} must be flat, and of one length.")
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         total = len(self._columns[0])
         for first_row in range(0, total, CHUNK_ROWS):
             columns = {
@@ -95,14 +95,14 @@ def _as_json(content: Any) -> str:
 
 def _make_chunk(
     table: Table, columns: dict[int, Cells], first_row: int, count: int, total: int
-) -> Chunk:
-    def text_of(row: int) -> str:
+) -> RowChunk:
+    def row_text(row: int) -> str:
         return _as_json({table.headers[i]: text_at(c, row) or None for i, c in columns.items()})
 
-    return Chunk(
+    return RowChunk(
         columns,
         np.arange(first_row, first_row + count) + 1,
-        text_of,
+        row_text,
         [],
         (first_row + count) / total,
     )

@@ -18,10 +18,10 @@ import python_calamine
 from wearcast.errors import UsageError
 from wearcast.intake import limits
 from wearcast.intake.formats.delimited import DelimitedTable
-from wearcast.intake.formats.sources import Source
+from wearcast.intake.formats.sources import FileSource
 from wearcast.intake.formats.table import (
-    Chunk,
     NotATableError,
+    RowChunk,
     Table,
     cell_text,
     text_at,
@@ -53,14 +53,14 @@ class _SheetTable(DelimitedTable):
             for index in range(len(self.headers))
         ]
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        def text_of(row: int) -> str:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        def row_text(row: int) -> str:
             return _as_line([text_at(cells, row) for cells in self._columns])
 
-        yield Chunk(dict(enumerate(self._columns)), self._lines, text_of)
+        yield RowChunk(dict(enumerate(self._columns)), self._lines, row_text)
 
 
-def open_sheets(source: Source, pattern: str | None) -> list[Table]:
+def open_sheets(source: FileSource, pattern: str | None) -> list[Table]:
     """Return a table for each sheet of a workbook whose name matches `pattern`, a name or a glob.
 
     None matches every sheet. Sheets that hold no table are skipped, unless none holds one.
@@ -98,7 +98,7 @@ def open_sheets(source: Source, pattern: str | None) -> list[Table]:
     return tables
 
 
-def _check_size(source: Source, size: int, cells: int = 0) -> None:
+def _check_size(source: FileSource, size: int, cells: int = 0) -> None:
     if size > limits.MAX_WORKBOOK_BYTES or cells > limits.MAX_SHEET_CELLS:
         raise UsageError(
             f"{source.name} unpacks to over {limits.MAX_WORKBOOK_BYTES:,} bytes, or has a sheet "
@@ -106,7 +106,7 @@ def _check_size(source: Source, size: int, cells: int = 0) -> None:
         )
 
 
-def _check_dimensions(source: Source, content: io.BytesIO) -> None:
+def _check_dimensions(source: FileSource, content: io.BytesIO) -> None:
     """Refuse a sheet that declares too many cells, before it is loaded.
 
     One stray cell in a far corner would make the reader allocate memory for every cell before it.

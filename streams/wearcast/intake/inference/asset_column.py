@@ -67,7 +67,7 @@ def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
     headers, layout = sample.headers, sample.layout
     taken = {*sample.signals, *sample.ignored, *naming.find_path(headers, layout.tag)}
     is_made = naming.TAG_ASSET in headers
-    if given := mapping.find_given(
+    if given := mapping.find_configured_columns(
         headers, settings, "asset", in_file=sample.has_rows and not is_made
     ):
         return given
@@ -77,15 +77,15 @@ def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
         settings.asset or any(FILE_PREFIX in source for source in layout.asset)
     ):
         return []
-    for group in naming.candidates(headers, naming.ASSET_NAMES, taken=taken):
+    for group in naming.rank_columns(headers, naming.ASSET_NAMES, taken=taken):
         is_plain = not sample.has_rows or headers[group[0]] == "asset"
         if filled := [
-            n for n in group if is_plain or any(cells.distinct(sample.chunk.columns[n])[0])
+            n for n in group if is_plain or any(cells.factorize(sample.chunk.columns[n])[0])
         ]:
-            return [naming.only(filled, headers, "asset")]
+            return [naming.require_unique(filled, headers, "asset")]
     if not sample.has_rows:
         return [] if settings.asset else naming.find_path(headers, [naming.KAFKA_KEY])
-    for index, *_ in naming.candidates(headers, _WEAK_ASSET_NAMES, taken=taken):
+    for index, *_ in naming.rank_columns(headers, _WEAK_ASSET_NAMES, taken=taken):
         # In Telegraf, `name` is the name of the measurement.
         if _holds_asset_names(sample, index) and layout.preset != "telegraf":
             return [index]
@@ -95,10 +95,10 @@ def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
 def _holds_asset_names(sample: Sample, index: int) -> bool:
     """Return whether a column's values repeat, and are neither measurements nor units."""
     header = sample.headers[index]
-    names, which = cells.distinct(sample.chunk.columns[index])
-    is_measured = naming.spellings(header)[-1].unit or cells.marks_shown(names)
+    names, which = cells.factorize(sample.chunk.columns[index])
+    is_measured = naming.parse_header(header)[-1].unit or cells.infer_decimal_marks(names)
     are_units = all(map(is_unit, names)) and any(name.upper() not in "ACDFHK" for name in names)
-    if naming.plain(header) == "unit" and len(names) == 1:
+    if naming.normalize(header) == "unit" and len(names) == 1:
         are_units |= any(sign in names[0] for sign in "/%°µμ²")
     return len(names) <= len(which) / 2 and all(names[:1]) and not (is_measured or are_units)
 
@@ -145,7 +145,7 @@ def find_alternating_column(sample: Sample, plan: ReadPlan) -> list[int]:
     inputs = (~np.isnan(piece.parsed.rows[:, 1:])).argmax(axis=1)
     order = np.lexsort((piece.parsed.rows[:, 0], inputs))
     for index in unused:
-        names, which = cells.distinct(sample.chunk.columns[index])
+        names, which = cells.factorize(sample.chunk.columns[index])
         codes = which[piece.row_numbers][order]
         is_repeated = 1 < len(names) <= len(codes) / 3 and all(names)
         if (
@@ -172,7 +172,7 @@ def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
     order = order[np.isfinite(values[order])]
     values, assets = values[order], assets[order]
     for index in unused:
-        names, which = cells.distinct(sample.chunk.columns[index])
+        names, which = cells.factorize(sample.chunk.columns[index])
         codes = which[piece.row_numbers][order]
         changes = (np.diff(codes) != 0) & (np.diff(assets) == 0)
         is_repeated = 1 < len(names) <= len(codes) / _MIN_ROWS_PER_NAME and all(names)
@@ -201,7 +201,7 @@ def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
 
     Such a column cuts the rows into one run per name, or holds names like `P1`. Neither is proof.
     """
-    states = naming.candidates(sample.headers, (*quality.LOOSE_NAMES, *modes.NAMES))
+    states = naming.rank_columns(sample.headers, (*quality.AMBIGUOUS_HEADERS, *modes.HEADERS))
     taken = {plan.likely_mode}.union(*states)
     unused = [
         n for n in _candidate_columns(sample, plan) if _looks_like_id(sample, n) and n not in taken
@@ -211,7 +211,7 @@ def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
     for chunk in sample.chunks(unused) if unused else ():
         row_count += len(chunk.lines)
         for index in (n for n in unused if len(names[n]) <= _MAX_NAMES and len(chunk.lines)):
-            texts, which = cells.distinct(chunk.columns[index])
+            texts, which = cells.factorize(chunk.columns[index])
             names[index] |= dict.fromkeys(texts)
             runs[index] += np.count_nonzero(np.diff(which)) + (texts[which[0]] != last[index])
             last[index] = texts[which[-1]]
@@ -243,7 +243,9 @@ def unused_text_columns(sample: Sample, plan: ReadPlan) -> list[int]:
 
 def _is_non_asset_word(text: str) -> bool:
     return bool(
-        _CALENDAR_WORD.fullmatch(text) or modes.direction(text) or (is_unit(text) and len(text) > 1)
+        _CALENDAR_WORD.fullmatch(text)
+        or modes.current_direction(text)
+        or (is_unit(text) and len(text) > 1)
     )
 
 
@@ -252,11 +254,11 @@ def _candidate_columns(sample: Sample, plan: ReadPlan, *, with_numbers: bool = T
     headers, layout = sample.headers, sample.layout
     own = {*plan.indices(), *sample.signals, *sample.ignored}
     own.update(naming.find_path(headers, (*layout.tag, *layout.value, naming.KAFKA_TIME)))
-    own = own.union(*naming.candidates(headers, naming.TIME_NAMES))
+    own = own.union(*naming.rank_columns(headers, naming.TIME_NAMES))
     unused = [
         index
         for index, header in enumerate(headers)
-        if index not in own and not _NON_ASSET_WORDS & set(naming.words(header))
+        if index not in own and not _NON_ASSET_WORDS & set(naming.split_words(header))
         if (with_numbers or sample.is_text(index)) and (texts := sample.texts(index))
         if sample.is_text(index) or all(map(str.isdecimal, texts))
     ]
@@ -276,8 +278,8 @@ def _ambiguous_asset_error(evidence: str, parts: list[str]) -> ColumnError:
 
 def _looks_like_id(sample: Sample, index: int) -> bool:
     header = sample.headers[index]
-    is_named = naming.plain(header) in _EQUIPMENT_NAMES or bool(
-        _ID_WORDS & set(naming.words(header))
+    is_named = naming.normalize(header) in _EQUIPMENT_NAMES or bool(
+        _ID_WORDS & set(naming.split_words(header))
     )
     return is_named or sample.is_text(index)
 
@@ -311,7 +313,7 @@ def _sample_time_slots(
         first = is_filled.argmax(axis=1) if plan.fields else np.zeros(len(ticks))
         columns = [ticks, piece.parsed.assets, first]
         for index in unused:
-            texts, which = cells.distinct(chunk.columns[index])
+            texts, which = cells.factorize(chunk.columns[index])
             used = which[piece.row_numbers[is_kept]]
             column = np.zeros(len(ticks))
             column[is_kept] = [numberings[index][texts[code]] for code in used.tolist()]

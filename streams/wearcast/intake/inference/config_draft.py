@@ -18,10 +18,10 @@ from wearcast.intake.inference.kind_guess import complete_keys, input_settings_i
 from wearcast.intake.inference.time_format import FORMAT_NAMES
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.mapping import time_unit_in
-from wearcast.intake.meaning.units import base_of
+from wearcast.intake.meaning.units import base_unit_of
 from wearcast.intake.messages import Message, MessageReader
 from wearcast.intake.opening import schema_registry
-from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.reading import MIN_FARM_ASSETS, ignore, order_rows
 from wearcast.intake.shapes.presets import PRESETS
 from wearcast.intake.time_order import OrderedRows
@@ -75,7 +75,7 @@ def draft_config(
         kind_type = make_monitor(**keys).kind_type
     monitors = _keys_per_part(tables, kind_type, keys)
     purposes = [
-        Purpose(
+        ReadPurpose(
             kind_type,
             input_settings_in(monitor_keys),
             keys.get("time_unit"),
@@ -153,7 +153,7 @@ def _keys_per_part(
     tables: Sequence[Table], kind_type: type[AnyKind], keys: dict[str, Any]
 ) -> list[dict[str, Any]]:
     """Return the keys of one monitor for each part found, unless the user has chosen a part."""
-    samples = shaped_samples(tables, [Purpose(kind_type, input_settings_in(keys))])
+    samples = shaped_samples(tables, [ReadPurpose(kind_type, input_settings_in(keys))])
     signals = (
         sample.headers[n]
         for sample in samples
@@ -175,7 +175,7 @@ def _keys_per_part(
 
 def _shortest_key(header: str, headers: Sequence[str]) -> str:
     """Drop a path's envelope if its last key is unique, so batched and lone messages agree."""
-    last = naming.leaf(header)
+    last = naming.path_leaf(header)
     is_enough = not any(other != header and naming.ends_with(other, last) for other in headers)
     return last if is_enough and header.partition(".")[0].lower() in _ENVELOPES else header
 
@@ -268,7 +268,7 @@ def _guessed_settings(plan: ReadPlan, *, is_message: bool) -> Iterator[tuple[tup
     for column in plan.purpose.inputs:
         if found := plan.fields.get(column.name):
             unit = (plan.units_suspected | plan.units_inferred).get(column.name)
-            if not base_of(column) and found.column_unit and found.column_unit.base == "W":
+            if not base_unit_of(column) and found.column_unit and found.column_unit.base == "W":
                 yield (
                     ("units", column.name),
                     found.unit.base if found.unit else found.column_unit.name,
@@ -282,11 +282,11 @@ def _layout_keys(table: Table, plan: ReadPlan) -> dict[str, Any]:
     """Return the keys of a plan's layout, without those that its preset supplies."""
     layout, preset = plan.layout, PRESETS.get(plan.layout.preset or "", {})
     if plan.mode is not None:
-        layout = layout.but(mode=plan.label(plan.mode))
+        layout = layout.with_changes(mode=plan.label(plan.mode))
     for role, label in plan.columns().items() if table.topic else ():
         is_open = role in ("asset", "time") and not getattr(layout, role) and label != role
         if is_open and label != naming.TAG_ASSET and "+" not in label:
-            layout = layout.but(**{role: [label.removeprefix("metrics.")]})
+            layout = layout.with_changes(**{role: [label.removeprefix("metrics.")]})
     keys = layout.model_dump(exclude_defaults=True, exclude={"topic"})
     if "ignore" in preset:
         keys["ignore"] = [glob for glob in layout.ignore if glob not in preset["ignore"]]

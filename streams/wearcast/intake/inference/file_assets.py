@@ -25,7 +25,7 @@ from wearcast.intake.shapes.vocabulary import is_identifier
 from wearcast_models.settings import DAY_S
 
 _OTHER_KEYS = ("cell", "cell name", "barcode", "anlage", "wea", "éolienne", "aerogenerador")
-_PREAMBLE_KEYS = tuple(map(naming.plain, (*naming.ASSET_NAMES, *_OTHER_KEYS)))
+_PREAMBLE_KEYS = tuple(map(naming.normalize, (*naming.ASSET_NAMES, *_OTHER_KEYS)))
 _MAX_NAMES_IN_NOTES = 3
 _MAX_MONTH_S = 33 * DAY_S
 _MONTH = (
@@ -173,10 +173,12 @@ def _name_as_stated(table: Table) -> bool:
     keys = [source.removeprefix(FILE_PREFIX) for source in layout.asset if FILE_PREFIX in source]
     if not (keys or layout.asset_pattern):
         return False
-    found = (about.get(key) or table.preamble.get(naming.plain(key)) for key in keys or ["name"])
+    found = (
+        about.get(key) or table.preamble.get(naming.normalize(key)) for key in keys or ["name"]
+    )
     if not (name := next(filter(None, found), None)):
         raise UsageError(f"{table.name} states no {' or '.join(keys)}. Correct `layout.asset`.")
-    table.stem = (patterns.split(name, (layout.asset_pattern or "",)) or (name,))[0] or name
+    table.stem = (patterns.split_name(name, (layout.asset_pattern or "",)) or (name,))[0] or name
     return True
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from wearcast.errors import UsageError
 from wearcast.intake.inference.current_sign import SignEvidence
 from wearcast.intake.meaning.mapping import CURRENT, VOLTAGE
-from wearcast.intake.meaning.zones import second_pass
-from wearcast.intake.parsed_rows import Parsed, stable_order
+from wearcast.intake.meaning.zones import after_clock_change
+from wearcast.intake.parsed_rows import ParsedRows, stable_order
 from wearcast.intake.plan import ReadPlan
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.row_reader import ParsedChunk
@@ -44,7 +44,7 @@ class SeriesStats(NamedTuple):
     falls: Ints
 
 
-def series_ids(parsed: Parsed) -> Ints:
+def series_ids(parsed: ParsedRows) -> Ints:
     """Return each row's series id: twice its asset's number, plus 1 if its time is a date.
 
     An asset's dates and plain numbers are separate series, because they cannot be compared.
@@ -158,7 +158,7 @@ class TableSummary:
         newest_first = set(self.newest_first.tolist())
         for (series, _), hour in self.repeated_hours.items():
             rows = hour[::-1] if series in newest_first else hour
-            is_after = second_pass([earlier for _, earlier, _ in rows])
+            is_after = after_clock_change([earlier for _, earlier, _ in rows])
             settled = list(zip(rows, is_after, strict=True))
             self.after_change += [row[0] for row, after in settled if after]
             if any(b < a for a, b in pairwise(row[1 + after] for row, after in settled)):

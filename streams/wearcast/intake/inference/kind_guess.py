@@ -16,7 +16,7 @@ from wearcast.intake.inference.table_plan import make_plan
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning import quality
 from wearcast.intake.meaning.mapping import time_unit_in
-from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
@@ -66,15 +66,15 @@ def complete_keys(
     settings = input_settings_in(given)
     kind = keys.get("kind") or (model.kind if model else None)
     if not kind:
-        purposes = [Purpose(load_kind(name), settings) for name in kind_names()]
+        purposes = [ReadPurpose(load_kind(name), settings) for name in kind_names()]
         kind = keys["kind"] = _guess_kind(shaped_samples(tables, purposes), settings)
         on_note(f"The columns are those of kind {kind}; --kind sets another.")
     kind_type = load_kind(kind)
     keys |= guess_inputs(tables, kind_type, given, on_note) if not model else {}
     if "time_unit" in keys:
         return keys
-    samples = shaped_samples(tables, [Purpose(kind_type, settings)])
-    plans = [make_plan(sample, Purpose(kind_type, settings)) for sample in samples]
+    samples = shaped_samples(tables, [ReadPurpose(kind_type, settings)])
+    plans = [make_plan(sample, ReadPurpose(kind_type, settings)) for sample in samples]
     plans = [plan for plan in plans if plan.fields] or plans
     headers = [plan.time.header for plan in plans if plan.time and plan.time.style == "number"]
     units = {unit.name if (unit := time_unit_in(header)) else None for header in headers}
@@ -104,23 +104,25 @@ def guess_inputs(
     if not key or given.get(key):
         return {}
     settings = input_settings_in(given)
-    samples = shaped_samples(tables, [Purpose(kind_type, settings)])
+    samples = shaped_samples(tables, [ReadPurpose(kind_type, settings)])
     headers = list(
         dict.fromkeys(h for sample in samples for h in _numeric_headers(sample, settings))
     )
-    if labels := [header for header in headers if _LABEL_HEADER.fullmatch(naming.plain(header))]:
+    if labels := [
+        header for header in headers if _LABEL_HEADER.fullmatch(naming.normalize(header))
+    ]:
         on_note(f"{naming.listing(labels)} would give the answer away, and is left out of `{key}`.")
     return {key: [header for header in headers if header not in labels]}
 
 
 def _numeric_headers(sample: Sample, settings: InputSettings) -> list[str]:
     headers = sample.headers
-    taken = make_plan(sample, Purpose(None, settings)).indices() | sample.ignored
-    taken = taken.union(*naming.candidates(headers, (*naming.TIME_NAMES, *quality.NAMES)))
+    taken = make_plan(sample, ReadPurpose(None, settings)).indices() | sample.ignored
+    taken = taken.union(*naming.rank_columns(headers, (*naming.TIME_NAMES, *quality.HEADERS)))
     return [
         headers[index]
         for index in sample.signals or range(len(headers))
-        if index not in taken and not _ROW_NUMBER.fullmatch(naming.plain(headers[index]))
+        if index not in taken and not _ROW_NUMBER.fullmatch(naming.normalize(headers[index]))
         if not naming.is_virtual(headers[index]) and (sample.signals or sample.holds_numbers(index))
     ]
 
@@ -140,7 +142,7 @@ def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict
     return before == after
 
 
-def shaped_samples(tables: Sequence[Table], purposes: Sequence[Purpose]) -> list[Sample]:
+def shaped_samples(tables: Sequence[Table], purposes: Sequence[ReadPurpose]) -> list[Sample]:
     """Reshape the 20 largest tables and return a sample of each, largest first.
 
     Files that are not tables are skipped, unless that leaves none.
@@ -197,10 +199,10 @@ def _likeliest_kinds(sample: Sample, settings: InputSettings) -> list[str]:
     plans = {}
     for name in kind_names():
         kind_type = load_kind(name)
-        plan = make_plan(sample, Purpose(kind_type, settings, needs_time=False))
+        plan = make_plan(sample, ReadPurpose(kind_type, settings, needs_time=False))
         for part in kind_type.find_parts(sample.headers)[:1] if not plan.is_complete else ():
             of_part = settings.model_copy(update={"columns": part.columns | settings.columns})
-            plan = make_plan(sample, Purpose(kind_type, of_part, needs_time=False))
+            plan = make_plan(sample, ReadPurpose(kind_type, of_part, needs_time=False))
         is_named = set(settings.columns) <= {"asset", "time", "event", *plan.names}
         if plan.fields and is_named and plan.is_complete and not plan.lacks_columns:
             plans[name] = plan
@@ -225,7 +227,9 @@ def _kind(plan: ReadPlan) -> type[AnyKind]:
 
 def _is_known_header(plan: ReadPlan, name: str) -> bool:
     column = next(column for column in plan.purpose.inputs if column.name == name)
-    return bool(naming.candidates([plan.headers[plan.fields[name].index]], (name, *column.aliases)))
+    return bool(
+        naming.rank_columns([plan.headers[plan.fields[name].index]], (name, *column.aliases))
+    )
 
 
 def _resembles(sample: Sample, plan: ReadPlan) -> bool:

@@ -16,16 +16,16 @@ from wearcast.intake.inference.shape import distinct_texts, shape_table, share_b
 from wearcast.intake.inference.table_plan import make_plan, missing_inputs_note, plan_notes
 from wearcast.intake.meaning import mapping
 from wearcast.intake.meaning.times import DATE_ORDERS
-from wearcast.intake.meaning.units import base_of
+from wearcast.intake.meaning.units import base_unit_of
 from wearcast.intake.parsed_rows import Numbering
-from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.sample import Sample
 
 
 def plan_tables(
     tables: Sequence[Table],
-    purposes: Sequence[Purpose],
+    purposes: Sequence[ReadPurpose],
     on_note: Callable[[str], None],
     names_in_use: Callable[[], Collection[str]] = tuple,
 ) -> list[PlannedTable]:
@@ -143,11 +143,11 @@ def _join_split_tables(drafts: Sequence[tuple[Table, list[ReadPlan]]], purpose_i
     found = in_parts | in_whole
     if (
         not kind_type
-        or mapping.lacking(kind_type, found)
+        or mapping.missing_inputs(kind_type, found)
         or given.keys() - {*found, *mapping.ROLES}
     ):
         return
-    are_enough = not mapping.lacking(kind_type, in_parts)
+    are_enough = not mapping.missing_inputs(kind_type, in_parts)
     for (_, others), plan in zip(drafts, plans, strict=True):
         adds_to_whole = plan.asset is not None and in_whole.isdisjoint(plan.fields)
         serves_same_kind = any(
@@ -164,13 +164,13 @@ def _join_split_tables(drafts: Sequence[tuple[Table, list[ReadPlan]]], purpose_i
 def _unify_units(plans: Sequence[ReadPlan]) -> None:
     """Convert an input that accepts any unit to the unit of the first table that states one."""
     for column in plans[0].purpose.inputs if plans else ():
-        if base_of(column) or column.name in plans[0].purpose.settings.units:
+        if base_unit_of(column) or column.name in plans[0].purpose.settings.units:
             continue
         having = [plan for plan in plans if column.name in plan.fields]
         first = next(filter(None, (plan.fields[column.name].column_unit for plan in having)), None)
         for plan in having:
             field = plan.fields[column.name]
-            if first and (unit := mapping.conversion(field.column_unit, first)):
+            if first and (unit := mapping.unit_conversion(field.column_unit, first)):
                 plan.fields[column.name] = replace(field, unit=unit)
                 plan.add_note(
                     "unit_from_other_table",

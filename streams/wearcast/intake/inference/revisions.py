@@ -29,7 +29,7 @@ from wearcast.intake.inference.first_pass import (
 from wearcast.intake.inference.time_column import alternative_time_columns
 from wearcast.intake.inference.time_format import describe_time, seconds_per_tick
 from wearcast.intake.meaning import headers as naming
-from wearcast.intake.meaning.headers import ColumnError, without_unit
+from wearcast.intake.meaning.headers import ColumnError, split_off_unit
 from wearcast.intake.parsed_rows import Numbering
 from wearcast.intake.plan import ReadPlan
 from wearcast.intake.planned_table import PlannedTable
@@ -210,7 +210,7 @@ def _handle_clock_restarts(planned: PlannedTable, summaries: dict[ReadPlan, Tabl
     """
     name, choice = planned.table.name, planned.table.layout.restarts
     # Replicates that stand one after the other are meant to share their times.
-    words = {word for header in planned.table.headers for word in naming.words(header)}
+    words = {word for header in planned.table.headers for word in naming.split_words(header)}
     is_replicated = planned.table.layout.ignore or words & REPLICATE_WORDS
     for plan in _timed_plans([planned]):
         kind_type = plan.purpose.kind_type
@@ -274,7 +274,7 @@ def _check_sensors(
                         f"{second.table.name}, which are two sensors. "
                         f"Choose one for both, as in --column '{name}={other}'."
                     )
-                if ours & theirs and without_unit(one)[0] < without_unit(other)[0]:
+                if ours & theirs and split_off_unit(one)[0] < split_off_unit(other)[0]:
                     second.plans[purpose_index].add_note(
                         "sensor_may_differ",
                         f"{name} is '{other}' here and '{one}' in {first.table.name}; if those "

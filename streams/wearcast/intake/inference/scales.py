@@ -8,7 +8,13 @@ import numpy as np
 from wearcast.intake.meaning import cells, mapping
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
-from wearcast.intake.meaning.units import Unit, base_of, convert, find_unit, units_of
+from wearcast.intake.meaning.units import (
+    Unit,
+    base_unit_of,
+    find_unit,
+    to_base_unit,
+    units_with_base,
+)
 from wearcast.intake.plan import ReadPlan
 from wearcast.intake.sample import Sample
 from wearcast_models.arrays import Floats
@@ -44,11 +50,11 @@ def check_scales(plan: ReadPlan, sample: Sample) -> None:
 def _values(plan: ReadPlan, sample: Sample, name: str) -> Floats:
     """Return an input's sampled values, converted, with NaN if unreadable or not watched."""
     found = plan.fields[name]
-    numbers, words = mapping.sentinels(plan.purpose.settings)
+    numbers, words = mapping.missing_markers(plan.purpose.settings)
     values = sample.numbers(found.index, plan.decimals[found.index], words)
     is_used = np.isfinite(values)
     if plan.asset is not None and not plan.extra_asset_columns:
-        names, which = cells.distinct(sample.chunk.columns[plan.asset])
+        names, which = cells.factorize(sample.chunk.columns[plan.asset])
         is_used &= plan.watched(names)[which]
     return found.values(np.where(is_used, values, np.nan), numbers)
 
@@ -70,14 +76,16 @@ def _check_share(plan: ReadPlan, sample: Sample, column: Input) -> None:
     """
     label = plan.label(plan.fields[column.name].index)
     if (
-        base_of(column) != "share"
+        base_unit_of(column) != "share"
         or not _has_unknown_unit(plan, column.name)
         or label == column.name
     ):
         return
     largest = np.nanmax(_values(plan, sample, column.name), initial=0)
     if 1 < largest <= 100:
-        _set_inferred_unit(plan, column.name, next(u for u in units_of("share") if u.name == "%"))
+        _set_inferred_unit(
+            plan, column.name, next(u for u in units_with_base("share") if u.name == "%")
+        )
     elif 0.5 < largest <= 1:
         raise ColumnError(
             f"'{label}' reaches {largest:g}, which could be per cent or a share of 1. "
@@ -114,7 +122,7 @@ def _check_irradiance(plan: ReadPlan, sample: Sample) -> None:
         sun
     ) > _FULL_SUN_KW[0]:
         _set_inferred_unit(
-            plan, "irradiance", next(u for u in units_of("W/m²") if u.name == "kW/m²")
+            plan, "irradiance", next(u for u in units_with_base("W/m²") if u.name == "kW/m²")
         )
 
 
@@ -146,7 +154,7 @@ def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
     found = plan.fields[column.name]
     if not _has_unknown_unit(plan, column.name):
         return
-    stated = naming.spellings(plan.headers[found.index])[-1].unit_text
+    stated = naming.parse_header(plan.headers[found.index])[-1].unit_text
     if column.unit and any(map(str.isalpha, stated)) and not find_unit(stated):
         plan.add_note(
             "unknown_unit",
@@ -159,9 +167,9 @@ def _check_unit(plan: ReadPlan, sample: Sample, column: Input) -> None:
     plausible = _plausible_share(values, column)
     if len(values) < 3 or plausible > 0.9:
         return
-    for unit in units_of(base_of(column)):
-        if _plausible_share(convert(values, unit), column) > max(0.9, plausible):
-            is_kelvin = base_of(column) == "°C" and np.median(values) > 230
+    for unit in units_with_base(base_unit_of(column)):
+        if _plausible_share(to_base_unit(values, unit), column) > max(0.9, plausible):
+            is_kelvin = base_unit_of(column) == "°C" and np.median(values) > 230
             if unit.name in _OBVIOUS_UNITS and (plausible < 0.1 or unit.name == "%"):
                 _set_inferred_unit(plan, column.name, unit)
                 return

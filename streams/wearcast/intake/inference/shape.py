@@ -18,12 +18,12 @@ from wearcast.intake.inference.time_column import find_time, holds_epochs
 from wearcast.intake.meaning import cells, mapping, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
-from wearcast.intake.plan import Purpose, ReadPlan
+from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.sample import Sample
 from wearcast.intake.settings import Layout
 from wearcast.intake.shapes import patterns
 from wearcast.intake.shapes.patterns import ASSET, SIGNAL
-from wearcast.intake.shapes.reshaping import FilteredTable, Reshaping, TallTable, WideTable
+from wearcast.intake.shapes.reshaping import FilteredTable, Reshaper, TallTable, WideTable
 from wearcast.intake.shapes.vocabulary import Vocabulary, is_identifier
 
 ViewT = TypeVar("ViewT", bound=FilteredTable)
@@ -41,14 +41,14 @@ _VALUE_NAMES = (
 _MAX_TAGS = 25 * limits.MAX_COLUMNS
 
 
-def shape_table(table: Table, purposes: Sequence[Purpose]) -> Table:
+def shape_table(table: Table, purposes: Sequence[ReadPurpose]) -> Table:
     """Detect a table's shape, and return a view with one column per signal and rows by asset.
 
     A flat table is returned as it is, or filtered if its layout asks for that.
     """
     layout = table.layout
     flat = table
-    if Reshaping(table.headers, layout).own_indices or layout.where:
+    if Reshaper(table.headers, layout).used_indices or layout.where:
         flat = _view(FilteredTable, table, layout)
     purposes = [purpose for purpose in purposes if purpose.kind_type]
     is_whole = (
@@ -85,11 +85,19 @@ def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layo
         is_member = bool(tags) and headers[tags[0]].endswith("*")
         if not tags or fields - set(values) or (not is_member and (is_whole or not values)):
             return layout
-        layout = layout.but(tag=[headers[tags[0]]], value=[headers[index] for index in values])
+        layout = layout.with_changes(
+            tag=[headers[tags[0]]], value=[headers[index] for index in values]
+        )
     elif not layout.value:
-        layout = layout.but(value=[headers[index] for index in _value_columns(headers, layout)])
+        layout = layout.with_changes(
+            value=[headers[index] for index in _value_columns(headers, layout)]
+        )
     is_named = lead.asset is not None and headers[lead.asset] != naming.KAFKA_KEY
-    return layout if layout.pattern or is_named else layout.but(pattern=list(patterns.USUAL))
+    return (
+        layout
+        if layout.pattern or is_named
+        else layout.with_changes(pattern=list(patterns.DEFAULT_PATTERNS))
+    )
 
 
 def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str, dict[str, int]]:
@@ -110,7 +118,9 @@ def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str,
 def share_between_assets(table: Table, assets: Collection[str], indices: Collection[int]) -> Table:
     """Return a view that repeats these columns for each of the assets, as for a weather mast."""
     wide = _view(WideTable, table, Layout())
-    wide.hold({asset: {table.headers[index]: index for index in indices} for asset in assets})
+    wide.set_columns(
+        {asset: {table.headers[index]: index for index in indices} for asset in assets}
+    )
     wide.notes.append("it names no asset, and so serves all those of the other tables")
     return wide
 
@@ -123,13 +133,15 @@ def _view(kind: type[ViewT], table: Table, layout: Layout) -> ViewT:
 
 def _value_columns(headers: Sequence[str], layout: Layout) -> list[int]:
     members = [index for index, header in enumerate(headers) if header.endswith("*")]
-    named = [n for group in naming.candidates(headers, _VALUE_NAMES, taken=members) for n in group]
+    named = [
+        n for group in naming.rank_columns(headers, _VALUE_NAMES, taken=members) for n in group
+    ]
     return naming.find_path(headers, layout.value) if layout.value else named
 
 
 def _tag_columns(headers: Sequence[str], taken: Collection[int]) -> list[int]:
     members = [index for index, header in enumerate(headers) if header.endswith("*")]
-    groups = naming.candidates(headers, _TAG_NAMES, taken=taken)
+    groups = naming.rank_columns(headers, _TAG_NAMES, taken=taken)
     named = [index for group in groups for index in group]
     return members + sorted(named, key=lambda index: -headers[index].count("."))
 
@@ -138,19 +150,21 @@ def _as_tall(
     table: Table, sample: Sample, vocabulary: Vocabulary, asset: int | None, time: Sequence[int]
 ) -> Table | None:
     headers, layout = sample.headers, sample.layout
-    flags = naming.candidates(headers, (*quality.NAMES, *quality.LOOSE_NAMES))
+    flags = naming.rank_columns(headers, (*quality.HEADERS, *quality.AMBIGUOUS_HEADERS))
     taken = {*time, *sample.ignored}.union(*flags)
     free = [index for index in range(len(headers)) if index not in taken]
     values = _value_columns(headers, layout)
     tags = naming.find_path(headers, layout.tag)[:1]
     if layout.tag and not tags and not layout.preset and not table.is_optional and len(values):
-        raise UsageError(f"{table.name}: {naming.absent(headers, layout.tag[0], 'layout.tag')}.")
+        raise UsageError(
+            f"{table.name}: {naming.absent_column_message(headers, layout.tag[0], 'layout.tag')}."
+        )
     if not tags and any(
         vocabulary.inputs(headers[n]) and not sample.is_text(n) for n in free if n not in values
     ):
         return None
     if not values:
-        others = {asset, *tags}.union(*naming.candidates(headers, naming.TIME_NAMES))
+        others = {asset, *tags}.union(*naming.rank_columns(headers, naming.TIME_NAMES))
         values = [n for n in free if n not in others and not naming.is_virtual(headers[n])]
         values = [n for n in values if sample.holds_numbers(n) and not holds_epochs(sample, n)]
         if len(values) != 1:
@@ -174,19 +188,21 @@ def _as_tall(
     # If a kind takes any signal, each tag could be an asset, so a few known words prove little.
     # Incomplete inputs then count only in an optional table, which may be one of several.
     min_signals = 1 if not vocabulary.takes_any_signal else 2 if table.is_optional else math.inf
-    is_known = merit.complete_assets or -merit.minus_signals >= min_signals
+    is_known = merit.complete_assets or -merit.negative_signal_count >= min_signals
     if not (is_stated or is_named or is_known):
         return None
     beside = len(texts[asset]) if asset is not None and asset != tag else 0
     chosen = layout.pattern or (
-        [pattern] if merit.inputs else [SIGNAL] if beside else list(patterns.USUAL)
+        [pattern] if merit.inputs else [SIGNAL] if beside else list(patterns.DEFAULT_PATTERNS)
     )
-    inside = {(patterns.split(text, tuple(chosen)) or ("",))[0] for text in texts[tag]} - {""}
+    inside = {(patterns.split_name(text, tuple(chosen)) or ("",))[0] for text in texts[tag]} - {""}
     if not layout.pattern and len(inside) <= beside:
         chosen = [template.replace(ASSET, "*") for template in chosen]
-    layout = layout.but(tag=[headers[tag]], value=[headers[n] for n in values], pattern=chosen)
+    layout = layout.with_changes(
+        tag=[headers[tag]], value=[headers[n] for n in values], pattern=chosen
+    )
     tall = _view(TallTable, table, layout)
-    tall.hold(texts[tag])
+    tall.set_columns(texts[tag])
     tall.notes.append(
         f"each row is one signal's value (layout.tag='{headers[tag]}', "
         f"layout.pattern='{chosen[0]}')"
@@ -203,7 +219,7 @@ def _as_one_signal(
     if len(values) != 1 or not merit.inputs or any(map(vocabulary.inputs, sample.headers)):
         return None
     view = _view(FilteredTable, table, sample.layout)
-    view.stem, signal = patterns.split(table.stem, (pattern,)) or ("", table.stem)
+    view.stem, signal = patterns.split_name(table.stem, (pattern,)) or ("", table.stem)
     view.headers = [signal if n in values else header for n, header in enumerate(sample.headers)]
     return view
 
@@ -217,7 +233,7 @@ def distinct_texts(sample: Sample, indices: list[int]) -> dict[int, list[str]]:
     for chunk in sample.chunks(list(found)):
         for index, texts in found.items():
             if len(texts) < _MAX_TAGS:
-                texts |= dict.fromkeys(cells.distinct(chunk.columns[index])[0])
+                texts |= dict.fromkeys(cells.factorize(chunk.columns[index])[0])
     return {index: list(filter(None, texts)) for index, texts in found.items()}
 
 
@@ -244,7 +260,7 @@ def _as_wide(
     )
     lone = [purpose.inputs[0].name for purpose in vocabulary.purposes if len(purpose.inputs) == 1]
     if lone and (chosen == [ASSET] or not (layout.pattern or (groups and is_plain))):
-        numeric = {n: naming.without_unit(h) for n, h in free.items() if sample.holds_numbers(n)}
+        numeric = {n: naming.split_off_unit(h) for n, h in free.items() if sample.holds_numbers(n)}
         # Units that differ, with none in brackets, are parts of names: the A of `cell_A`.
         if len({unit for _, unit in numeric.values()}) > 1 and all(
             h[-1] not in ")]" for h in map(free.__getitem__, numeric)
@@ -260,11 +276,11 @@ def _as_wide(
         return None
     # If each asset has a time column of its own, the one that was found belongs to its asset.
     for index in time:
-        asset, signal = patterns.split(sample.headers[index], tuple(chosen)) or ("", "")
+        asset, signal = patterns.split_name(sample.headers[index], tuple(chosen)) or ("", "")
         if asset in groups and any(signal in group for group in groups.values()):
             groups[asset][signal] = index
-    wide = _view(WideTable, table, layout.but(pattern=chosen))
-    wide.hold(groups)
+    wide = _view(WideTable, table, layout.with_changes(pattern=chosen))
+    wide.set_columns(groups)
     wide.notes.append(
         f"each asset has its own columns (layout.pattern='{chosen[0]}'): "
         f"{naming.listing(list(groups), 6)}"
@@ -272,14 +288,14 @@ def _as_wide(
     return wide
 
 
-def _has_required_inputs(headers: list[str], purpose: Purpose) -> bool:
+def _has_required_inputs(headers: list[str], purpose: ReadPurpose) -> bool:
     """Return whether these headers, read as a flat table, have the inputs that the kind needs."""
     assert purpose.kind_type
     try:
         found = mapping.find_fields(headers, purpose.kind_type, purpose.settings, in_file=True)
     except ColumnError:
         return False
-    return bool(found) and not mapping.lacking(purpose.kind_type, found)
+    return bool(found) and not mapping.missing_inputs(purpose.kind_type, found)
 
 
 def _column_groups(
@@ -288,8 +304,8 @@ def _column_groups(
     """Return column indices by asset and signal, leaving out assets that have no known input."""
     groups: dict[str, dict[str, int]] = defaultdict(dict)
     for index, header in headers.items():
-        asset, signal = patterns.split(header, tuple(chosen)) or ("", "")
-        if asset and signal and not vocabulary.is_plain(header):
+        asset, signal = patterns.split_name(header, tuple(chosen)) or ("", "")
+        if asset and signal and not vocabulary.is_input_name(header):
             groups[asset][signal] = index
     return {asset: group for asset, group in groups.items() if any(map(vocabulary.inputs, group))}
 

@@ -16,13 +16,13 @@ from wearcast.intake.meaning import cells, mapping, quality
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import AbsentColumnError, ColumnError
 from wearcast.intake.parsed_rows import EVENT_NAMES
-from wearcast.intake.plan import SIGN_KEY, Purpose, ReadPlan
+from wearcast.intake.plan import SIGN_KEY, ReadPlan, ReadPurpose
 from wearcast.intake.sample import Sample
-from wearcast.intake.shapes.nested import A_LIST
+from wearcast.intake.shapes.nested import LIST_PLACEHOLDER
 from wearcast_models.kind import AnyKind
 
 
-def make_plan(sample: Sample, purpose: Purpose) -> ReadPlan:
+def make_plan(sample: Sample, purpose: ReadPurpose) -> ReadPlan:
     """Work out from a sample which columns hold the asset, time and inputs, and how to read them.
 
     A `ColumnError` is not raised, but stored in the plan's `problem`.
@@ -92,7 +92,7 @@ def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -
     hints = [
         f"; {naming.listing(alike, 3)} could be {column.name} (--column '{column.name}={alike[0]}')"
         for column in absent
-        if (alike := naming.look_alike(headers, (column.name, *column.aliases), ()))
+        if (alike := naming.similar_headers(headers, (column.name, *column.aliases), ()))
     ]
     names = ", ".join(column.name for column in absent)
     return f"optional inputs that were not found: {names}{''.join(hints)}" if absent else None
@@ -101,19 +101,25 @@ def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -
 def _find_event(plan: ReadPlan, sample: Sample) -> None:
     """Find the event and monitor columns. A vendor's `Event` column of own codes is ignored."""
     headers = sample.headers
-    found = mapping.find_given(headers, plan.purpose.settings, "event", in_file=sample.has_rows)
+    found = mapping.find_configured_columns(
+        headers, plan.purpose.settings, "event", in_file=sample.has_rows
+    )
     plan.has_foreign_events = bool(sample.topic) and not found
-    for index, *_ in () if found else naming.candidates(headers, ("event",), taken=sample.signals):
-        texts, which = cells.distinct(sample.chunk.columns[index])
+    for index, *_ in (
+        () if found else naming.rank_columns(headers, ("event",), taken=sample.signals)
+    ):
+        texts, which = cells.factorize(sample.chunk.columns[index])
         words = {text.lower() for text in sample.texts(index)}
         is_rare = np.array(list(map(bool, texts)), bool)[which].sum() <= max(len(which) / 2, 1)
         is_ours = (
             not words or words.intersection(EVENT_NAMES) or (headers[index] == "event" and is_rare)
         )
-        found += [index] * bool(is_ours and not naming.tails(headers[index]))
+        found += [index] * bool(is_ours and not naming.path_suffixes(headers[index]))
     if found:
         plan.event = found[0]
-        named = [index for index, header in enumerate(headers) if naming.plain(header) == "monitor"]
+        named = [
+            index for index, header in enumerate(headers) if naming.normalize(header) == "monitor"
+        ]
         plan.monitor = named[0] if named else None
 
 
@@ -126,7 +132,7 @@ def _find_time_and_fields(plan: ReadPlan, sample: Sample) -> None:
     beside = [
         headers[n] for n in naming.find_path(headers, sample.layout.value or sample.layout.tag)
     ]
-    if purpose.kind_type and not beside and any(map(naming.tails, headers)):
+    if purpose.kind_type and not beside and any(map(naming.path_suffixes, headers)):
         fields = mapping.find_fields(
             headers, purpose.kind_type, purpose.settings, taken, in_file=False
         )
@@ -137,7 +143,9 @@ def _find_time_and_fields(plan: ReadPlan, sample: Sample) -> None:
     if indices:
         plan.time = describe_time(sample, indices, purpose)
     elif purpose.needs_time and sample.has_rows:
-        lacking = mapping.lacking(purpose.kind_type, plan.fields) if purpose.kind_type else []
+        lacking = (
+            mapping.missing_inputs(purpose.kind_type, plan.fields) if purpose.kind_type else []
+        )
         raise AbsentColumnError(_missing_column_message(sample, ["time", *lacking]))
     for field in plan.fields.values():
         plan.decimals[field.index] = sample.decimal(field.index, purpose.settings.decimal)
@@ -145,11 +153,11 @@ def _find_time_and_fields(plan: ReadPlan, sample: Sample) -> None:
 
 def _find_fields(plan: ReadPlan, sample: Sample, kind_type: type[AnyKind], taken: set[int]) -> None:
     settings, headers = plan.purpose.settings, plan.headers
-    _, words = mapping.sentinels(settings)
+    _, words = mapping.missing_markers(settings)
     plan.fields = mapping.find_fields(headers, kind_type, settings, taken, in_file=sample.has_rows)
     is_open = len(kind_type.inputs) == 1 and kind_type.inputs[0].name not in settings.columns
     if not plan.fields and is_open and any(headers):
-        taken = taken.union(*naming.candidates(headers, quality.NAMES))
+        taken = taken.union(*naming.rank_columns(headers, quality.HEADERS))
         others = (
             n for n, h in enumerate(headers) if n not in taken and h and not naming.is_virtual(h)
         )
@@ -159,7 +167,7 @@ def _find_fields(plan: ReadPlan, sample: Sample, kind_type: type[AnyKind], taken
     for name, field in list(plan.fields.items()):
         if sample.is_text(field.index, words) and plan.label(field.index) != name:
             rest = set(plan.fields) - {name}
-            if name not in settings.columns and not mapping.lacking(kind_type, rest):
+            if name not in settings.columns and not mapping.missing_inputs(kind_type, rest):
                 del plan.fields[name]
                 plan.add_note(
                     "text_column_unread",
@@ -179,17 +187,17 @@ def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
         column.name: alike
         for column in kind_type.inputs
         if column.name not in plan.fields and not plan.is_complete
-        if (alike := naming.look_alike(headers, (column.name, *column.aliases), taken))
+        if (alike := naming.similar_headers(headers, (column.name, *column.aliases), taken))
     }
-    lacking = mapping.lacking(kind_type, plan.fields, near)
+    lacking = mapping.missing_inputs(kind_type, plan.fields, near)
     plan.is_partial = bool(
         (absent or lacking) and plan.time and (plan.fields or plan.event is not None)
     )
     if len(kind_type.inputs) == 1 and plan.fields.keys() - given.keys() and not sample.signals:
         ((name, field),) = plan.fields.items()
-        own = naming.loose_names(headers[field.index])
+        own = naming.fuzzy_keys(headers[field.index])
         similar = [
-            h for n, h in enumerate(headers) if n not in taken and own & naming.loose_names(h)
+            h for n, h in enumerate(headers) if n not in taken and own & naming.fuzzy_keys(h)
         ]
         if similar and not sample.layout.ignore:
             plan.add_note(
@@ -198,7 +206,7 @@ def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
                 "asset, say --set 'layout.pattern={asset}'",
             )
     if absent:
-        raise AbsentColumnError(naming.absent(headers, given[absent[0]], absent[0]))
+        raise AbsentColumnError(naming.absent_column_message(headers, given[absent[0]], absent[0]))
     if lacking:
         hints = [f". {naming.listing(near[n], 4)} could be {n}" for n in lacking if n in near]
         if parts := kind_type.find_parts(headers):
@@ -211,7 +219,7 @@ def _check_inputs(plan: ReadPlan, sample: Sample) -> None:
 
 def _holds_lists(sample: Sample, index: int) -> bool:
     column = sample.chunk.columns[index]
-    return isinstance(column, list) and column[:1] == [A_LIST]
+    return isinstance(column, list) and column[:1] == [LIST_PLACEHOLDER]
 
 
 def _missing_column_message(sample: Sample, names: list[str]) -> str:
@@ -233,5 +241,5 @@ def _missing_column_message(sample: Sample, names: list[str]) -> str:
     options = " ".join(
         f"--column {name}={position}" for position, name in enumerate(names, start=1)
     )
-    row = sample.chunk.text_of(min(1, len(sample.chunk.lines) - 1))
+    row = sample.chunk.row_text(min(1, len(sample.chunk.lines) - 1))
     return f"it has no header, so give positions, such as {options}. A row is {row!r:.100}"

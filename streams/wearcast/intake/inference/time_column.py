@@ -9,8 +9,8 @@ from collections.abc import Callable, Collection, Sequence
 
 from wearcast.intake.meaning import cells, mapping, times
 from wearcast.intake.meaning import headers as naming
-from wearcast.intake.meaning.times import Clock, DateOrderError, TimeError
-from wearcast.intake.plan import Purpose, TimeColumn, TimeStyle
+from wearcast.intake.meaning.times import DateOrderError, TimeError, TimeParser
+from wearcast.intake.plan import ReadPurpose, TimeColumn, TimeStyle
 from wearcast.intake.sample import Sample
 
 _CLOCK_NAMES = ("time", "zeit", "uhrzeit", "heure", "hora", "local time", "time utc", "utc")
@@ -34,7 +34,7 @@ _CYCLE_NAMES = (
 
 
 def find_time(
-    sample: Sample, purpose: Purpose, taken: Collection[int], beside: str = ""
+    sample: Sample, purpose: ReadPurpose, taken: Collection[int], beside: str = ""
 ) -> tuple[int, ...]:
     """Return the indices of the columns that hold the time, or an empty tuple if there are none.
 
@@ -42,23 +42,25 @@ def find_time(
     chosen.
     """
     headers, settings = sample.headers, purpose.settings
-    given = mapping.find_given(headers, settings, "time", in_file=sample.has_rows)
+    given = mapping.find_configured_columns(headers, settings, "time", in_file=sample.has_rows)
     if given or (given := naming.find_path(headers, sample.layout.time)[:1]):
         return tuple(given)
     taken = {*taken, *sample.signals, *sample.ignored}
     groups = _named_times(sample, purpose, taken, beside)
     if not sample.has_rows:
-        found = (naming.only(groups[0], headers, "time"),) if groups else ()
-        dates = naming.candidates(headers, naming.DATE_NAMES, taken={*taken, *found})
-        is_clock = found and naming.candidates([headers[found[0]]], _CLOCK_NAMES)
+        found = (naming.require_unique(groups[0], headers, "time"),) if groups else ()
+        dates = naming.rank_columns(headers, naming.DATE_NAMES, taken={*taken, *found})
+        is_clock = found and naming.rank_columns([headers[found[0]]], _CLOCK_NAMES)
         return (
             (dates[0][0], *found) if dates and is_clock else _find_split_time(sample, ()) or found
         )
-    clocks = [index for group in naming.candidates(headers, _CLOCK_NAMES) for index in group]
+    clocks = [index for group in naming.rank_columns(headers, _CLOCK_NAMES) for index in group]
     clocks = [index for index in clocks if _mostly(sample.texts(index), times.TIME_OF_DAY.match)]
     others = [index for index in range(len(headers)) if index not in taken]
     is_counted = purpose.time_unit == "cycle" and groups and counts_cycles(headers[groups[0][0]])
-    for group in naming.candidates(headers, naming.DATE_NAMES) if clocks and not is_counted else ():
+    for group in (
+        naming.rank_columns(headers, naming.DATE_NAMES) if clocks and not is_counted else ()
+    ):
         if detect_style(sample.texts(group[0], clocks[0]), None) == "local":
             return group[0], clocks[0]
     if not is_counted and (spread := _find_split_time(sample, clocks)):
@@ -72,7 +74,7 @@ def find_time(
     # A time of day alone is the last resort, for it does not say which day.
     for group in sorted(groups, key=lambda group: group[0] in clocks):
         if readable := [i for i in group if detect_style(sample.texts(i), settings.time_format)]:
-            return (naming.only(readable, headers, "time"),)
+            return (naming.require_unique(readable, headers, "time"),)
     for index in others:
         if detect_style(sample.texts(index), None) in ("local", "zoned"):
             following = index + 1 in others and sample.texts(index + 1)
@@ -92,13 +94,13 @@ def find_time(
 def alternative_time_columns(sample: Sample, time: TimeColumn) -> list[tuple[int, ...]]:
     """Return the other columns that could serve as the time, with those that hold dates first."""
     headers = sample.headers
-    named = {index for group in naming.candidates(headers, naming.TIME_NAMES) for index in group}
+    named = {index for group in naming.rank_columns(headers, naming.TIME_NAMES) for index in group}
     found: dict[tuple[int, ...], bool] = {}
     for index, header in enumerate(headers):
         if (
             index not in time.indices
             and index not in sample.signals
-            and (index in named or {"time", "date", "stamp"} & set(naming.words(header)))
+            and (index in named or {"time", "date", "stamp"} & set(naming.split_words(header)))
         ):
             style = detect_style(sample.texts(index), None)
             is_dated = style in ("local", "zoned")
@@ -107,14 +109,16 @@ def alternative_time_columns(sample: Sample, time: TimeColumn) -> list[tuple[int
     return sorted(found, key=lambda indices: not found[indices])
 
 
-def _named_times(sample: Sample, purpose: Purpose, taken: set[int], beside: str) -> list[list[int]]:
+def _named_times(
+    sample: Sample, purpose: ReadPurpose, taken: set[int], beside: str
+) -> list[list[int]]:
     headers = sample.headers
     is_nested = "." in beside or bool(sample.topic) or bool(sample.signals)
-    groups = naming.candidates(headers, (*naming.TIME_NAMES, *["t"] * is_nested), taken=taken)
+    groups = naming.rank_columns(headers, (*naming.TIME_NAMES, *["t"] * is_nested), taken=taken)
     counters = [group for group in groups if counts_cycles(headers[group[0]])]
     if purpose.time_unit == "cycle" and (sample.has_rows or "time" not in headers):
         others = [group for group in groups if group not in counters]
-        return counters + naming.candidates(headers, _CYCLE_NAMES, taken=taken) + others
+        return counters + naming.rank_columns(headers, _CYCLE_NAMES, taken=taken) + others
     if purpose.kind_type and "cycle" not in purpose.kind_type.time_units:
         groups = [group for group in groups if group not in counters]
     if "." not in beside:
@@ -130,10 +134,10 @@ def _named_times(sample: Sample, purpose: Purpose, taken: set[int], beside: str)
 def counts_cycles(header: str) -> bool:
     """Return whether a header names a cycle counter."""
     unit = mapping.time_unit_in(header)
-    return unit.name == "cycle" if unit else bool(naming.candidates([header], _CYCLE_NAMES))
+    return unit.name == "cycle" if unit else bool(naming.rank_columns([header], _CYCLE_NAMES))
 
 
-def _has_time_unit(header: str, purpose: Purpose) -> bool:
+def _has_time_unit(header: str, purpose: ReadPurpose) -> bool:
     takes_cycles = not purpose.kind_type or "cycle" in purpose.kind_type.time_units
     is_fit = takes_cycles or not counts_cycles(header)
     return header == "t" or (is_fit and mapping.time_unit_in(header) is not None)
@@ -150,7 +154,7 @@ def holds_epochs(sample: Sample, index: int) -> bool:
 def calendar_parts(headers: Sequence[str]) -> list[str | None]:
     """Return the calendar part that each header names, such as "year" or "hour", or else None."""
     parts: list[str | None] = [None]
-    plain = [naming.plain(naming.leaf(header)) for header in headers]
+    plain = [naming.normalize(naming.path_leaf(header)) for header in headers]
     # Only in German is `Tag` a day.
     for name in ("day" if word == "tag" and "monat" in plain else word for word in plain):
         named = (part for part, names in _PART_NAMES.items() if name in names)
@@ -173,7 +177,7 @@ def _find_split_time(sample: Sample, clocks: Sequence[int]) -> tuple[int, ...]:
         }
     else:
         return ()
-    for index, *_ in naming.candidates(
+    for index, *_ in naming.rank_columns(
         sample.headers, naming.TIME_NAMES, taken={*found.values(), *clocks}
     ):
         if not sample.has_rows or detect_style(sample.texts(index), None):
@@ -187,12 +191,12 @@ def _mostly(texts: Sequence[str], test: Callable[[str], object]) -> bool:
 
 def detect_style(texts: Sequence[str], time_format: str | None) -> TimeStyle | None:
     """Return the commonest style of these times, or None if under a third of them are times."""
-    clock = Clock(time_format if "%" in (time_format or "") else None)
+    clock = TimeParser(time_format if "%" in (time_format or "") else None)
     styles: Counter[TimeStyle] = Counter()
     for text in texts:
         try:
             form, _ = cells.read_time(
-                text, clock, "." if "?" in cells.marks_shown([text]) else None
+                text, clock, "." if "?" in cells.infer_decimal_marks([text]) else None
             )
         except DateOrderError:
             form = times.LOCAL

@@ -17,10 +17,10 @@ from wearcast.intake.inference.time_column import (
 )
 from wearcast.intake.meaning import cells, mapping, times
 from wearcast.intake.meaning import headers as naming
-from wearcast.intake.meaning.times import Clock, DateOrderError, TimeError
-from wearcast.intake.meaning.units import Unit, units_of
+from wearcast.intake.meaning.times import DateOrderError, TimeError, TimeParser
+from wearcast.intake.meaning.units import Unit, units_with_base
 from wearcast.intake.meaning.zones import find_zone
-from wearcast.intake.plan import Purpose, TimeColumn
+from wearcast.intake.plan import ReadPurpose, TimeColumn
 from wearcast.intake.sample import Sample
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Floats
@@ -55,7 +55,7 @@ def _parts_of(headers: Sequence[str]) -> tuple[str, ...]:
     return _PARTS_IN_ORDER[: len(headers)]
 
 
-def describe_time(sample: Sample, indices: tuple[int, ...], purpose: Purpose) -> TimeColumn:
+def describe_time(sample: Sample, indices: tuple[int, ...], purpose: ReadPurpose) -> TimeColumn:
     """Infer the format, zone and unit of the time in these columns.
 
     Raise `ColumnError` if the cells contradict each other or the settings.
@@ -87,7 +87,7 @@ def seconds_per_tick(sample: Sample, column: TimeColumn) -> float | None:
     for (index,) in alternative_time_columns(sample, column)[:1]:
         for order in times.DATE_ORDERS:
             dated, _, stamps = cells.read_times(
-                [sample.chunk.columns[index][:_RATE_SAMPLE_ROWS]], Clock(order), None
+                [sample.chunk.columns[index][:_RATE_SAMPLE_ROWS]], TimeParser(order), None
             )
             rows = np.flatnonzero((forms == times.TICKS) & (dated >= times.LOCAL))
             if len(rows) > len(forms) / 2 and (count := len(np.unique(stamps[rows]))) >= 5:
@@ -103,7 +103,7 @@ def seconds_per_tick(sample: Sample, column: TimeColumn) -> float | None:
 
 def _unit_from_date_column(sample: Sample, column: TimeColumn) -> Unit | None:
     rate = seconds_per_tick(sample, column) if sample.has_rows else None
-    return next((u for u in units_of("s") if rate and abs(rate / u.factor - 1) < 0.15), None)
+    return next((u for u in units_with_base("s") if rate and abs(rate / u.factor - 1) < 0.15), None)
 
 
 def _stated_zone(sample: Sample) -> tzinfo | None:
@@ -125,12 +125,12 @@ def _describe(
 ) -> TimeColumn:
     """Infer the time's style and format. `time_unit` is None unless the user set it."""
     header = "+".join(sample.headers[index] or str(index + 1) for index in indices)
-    clock = mapping.make_clock(header, settings, time_unit or "s")
+    clock = mapping.make_time_parser(header, settings, time_unit or "s")
     if parts := _parts_of([sample.headers[index] for index in indices]):
         column = TimeColumn(indices, header, dataclasses.replace(clock, parts=parts), None, "local")
         is_open = sample.has_rows and parts[0] == "date" and not settings.time_format
         return _infer_date_order(sample, column) if is_open else column
-    says_stamp = mapping.says_stamp(header) or bool(sample.topic) or "." in header
+    says_stamp = mapping.suggests_timestamp(header) or bool(sample.topic) or "." in header
     if not sample.has_rows:
         epochs = times.likely_epochs(says_stamp) if says_stamp or not time_unit else ()
         return TimeColumn(
@@ -146,7 +146,7 @@ def _describe(
             numbers[np.isfinite(numbers)], header, says_stamp, has_unit=time_unit is not None
         )
         column = column.with_format(guess) if guess else column
-    elif not settings.time_format and any(map(times.date_order_shown, texts)):
+    elif not settings.time_format and any(map(times.infer_date_order, texts)):
         return _infer_date_order(sample, column)
     if style == "number" and (time_format := column.clock.format or "").startswith(
         ("%", "s", "e", "y")
@@ -180,7 +180,7 @@ def _guess_numeric_format(
 ) -> str | None:
     """Return a time format if the numbers are clearly dates: years, YYYYMMDD, epochs or serials."""
     is_calendar = len(numbers) and numbers.min() >= 1900 and numbers.max() <= 2100
-    if is_calendar and {"year", "years", "yr", "jahr", "date"} & set(naming.words(header)):
+    if is_calendar and {"year", "years", "yr", "jahr", "date"} & set(naming.split_words(header)):
         return "year"
     if not len(numbers) or (has_unit and not says_stamp):
         return None
@@ -200,7 +200,7 @@ def _guess_numeric_format(
     uneven = numbers[np.round(numbers, 3) != numbers]
     off_s = np.abs(uneven * 1440 - np.rint(uneven * 1440)) * 60
     are_whole_minutes = len(uneven) >= 2 and np.mean(off_s < 0.5) > 0.9
-    is_dated = "dat" in naming.plain(header) or (says_stamp and high - low < len(numbers) / 2)
+    is_dated = "dat" in naming.normalize(header) or (says_stamp and high - low < len(numbers) / 2)
     return "serial" if are_whole_minutes or is_dated else None
 
 
@@ -208,9 +208,9 @@ def _infer_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
     """Read the table until a day above 12 shows whether the day or the month comes first."""
     ambiguous, is_dotted = None, False
     for chunk in sample.chunks(column.indices[:1]):
-        texts, _ = cells.distinct(chunk.columns[column.indices[0]])
+        texts, _ = cells.factorize(chunk.columns[column.indices[0]])
         dates = dict.fromkeys(text.partition(" ")[0] for text in texts)
-        shown = Counter(times.date_order_shown(date.replace(".", "/")) for date in dates)
+        shown = Counter(times.infer_date_order(date.replace(".", "/")) for date in dates)
         if counts := sorted((shown[order], order) for order in times.DATE_ORDERS if shown[order]):
             if len(counts) > 1 and counts[0][0] > counts[1][0] / 10:
                 raise naming.ColumnError(
@@ -218,7 +218,7 @@ def _infer_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
                     "or set time_format to day_first or month_first and have the rest rejected"
                 )
             return column.with_format(counts[-1][1])
-        is_dotted |= any(times.date_order_shown(date) == "day_first" for date in dates)
+        is_dotted |= any(times.infer_date_order(date) == "day_first" for date in dates)
         ambiguous = ambiguous or next(filter(_is_ambiguous, dates), None)
     if is_dotted and not column.clock.format:
         return column.with_format("day_first")
@@ -227,7 +227,7 @@ def _infer_date_order(sample: Sample, column: TimeColumn) -> TimeColumn:
 
 def _is_ambiguous(date: str) -> bool:
     try:
-        Clock().read(date)
+        TimeParser().read(date)
     except TimeError as error:
         return isinstance(error, DateOrderError)
     return False

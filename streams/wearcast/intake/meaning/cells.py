@@ -18,10 +18,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wearcast.intake.formats.table import Cells, StringList, cell_text, to_numpy
-from wearcast.intake.limits import tidy
+from wearcast.intake.limits import normalize_name
 from wearcast.intake.meaning import times
-from wearcast.intake.meaning.times import LOCAL, TICKS, UNREADABLE, UTC, Clock, TimeError
-from wearcast.intake.meaning.units import Unit, convert_between, find_measure
+from wearcast.intake.meaning.times import LOCAL, TICKS, UNREADABLE, UTC, TimeError, TimeParser
+from wearcast.intake.meaning.units import Unit, convert_between, find_any_unit
 from wearcast.intake.parsed_rows import Numbering
 from wearcast_models.arrays import Floats, Ints
 
@@ -50,7 +50,7 @@ _PART_RANGES |= {"hour": (0, 24), "minute": (0, 59), "second": (0, 61)}
 _ZONED = re.compile(r":.*[-+Z]")
 
 
-def distinct(cells: Cells) -> tuple[list[str], Ints]:
+def factorize(cells: Cells) -> tuple[list[str], Ints]:
     """Return a column's distinct texts, trimmed, and each row's index into that list.
 
     Texts that differ only in padding stay separate entries.
@@ -66,13 +66,15 @@ def distinct(cells: Cells) -> tuple[list[str], Ints]:
         encoded = cells.dictionary_encode(null_encoding="encode")
         values, codes = encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32, 0)
         values = values if _is_text(cells) else map(cell_text, values)
-    return [t.strip(" \t\n\0") if t and t.isascii() else tidy(t or "") for t in values], codes
+    return [
+        t.strip(" \t\n\0") if t and t.isascii() else normalize_name(t or "") for t in values
+    ], codes
 
 
-def distinct_joined(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
+def factorize_joined(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
     """Join each row's cells with slashes, and return the distinct texts and each row's index."""
-    texts, codes = distinct(columns[0])
-    for more, more_codes in map(distinct, columns[1:]):
+    texts, codes = factorize(columns[0])
+    for more, more_codes in map(factorize, columns[1:]):
         pairs, codes = np.unique(
             codes.astype(np.int64) * len(more) + more_codes, return_inverse=True
         )
@@ -94,7 +96,7 @@ def _is_text(cells: Cells) -> bool:
     return not isinstance(cells, list) and cells.type in (pa.string(), pa.large_string())
 
 
-def marks_shown(texts: Iterable[str]) -> set[str]:
+def infer_decimal_marks(texts: Iterable[str]) -> set[str]:
     """Return the decimal marks, `.` or `,`, that these numbers use unambiguously.
 
     The set also holds `?` if some comma could be a decimal mark or a thousands separator.
@@ -125,7 +127,7 @@ def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -
     if (word := text.casefold()) in MISSING_WORDS or word in missing:
         return math.nan
     text = text.translate(_TO_ASCII)
-    marks = marks_shown([text])
+    marks = infer_decimal_marks([text])
     mark = decimal or (marks.pop() if marks else ".")
     if mark in _WITH_THOUSANDS and (
         _WITH_THOUSANDS[mark].fullmatch(text) or _DECIMAL[mark].fullmatch(text)
@@ -138,7 +140,7 @@ def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = (
     """Parse a column to floats: NaN for a missing cell, and `BAD_NUMBER` for an unreadable one."""
     numbers = _cast_to_numbers(cells, decimal)
     if numbers is None:
-        texts, codes = distinct(cells)
+        texts, codes = factorize(cells)
         numbers = np.array([read_number(text, decimal, missing) for text in texts], float)[codes]
     return np.where(np.isinf(numbers), BAD_NUMBER, numbers)
 
@@ -146,7 +148,7 @@ def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = (
 def split_unit(text: str) -> tuple[str, Unit | None]:
     """Split text such as `29.4 °C` into the number's text and its unit, or return (text, None)."""
     match = _WITH_UNIT.fullmatch(text[:64]) if text.strip("0123456789.,-") else None
-    unit = find_measure(match[2]) if match else None
+    unit = find_any_unit(match[2]) if match else None
     return (match[1], unit) if match and unit else (text, None)
 
 
@@ -155,13 +157,17 @@ def read_quantities(cells: Cells, decimal: str | None, wanted: Unit | None) -> F
 
     A cell with no unit becomes `BAD_NUMBER`.
     """
-    texts, codes = distinct(cells)
+    texts, codes = factorize(cells)
     written = list(map(split_unit, texts))
     numbers = np.array([read_number(n, decimal) if unit else BAD_NUMBER for n, unit in written])
-    return in_unit(numbers, [unit for _, unit in written], np.arange(len(texts)), wanted)[codes]
+    return convert_rows(numbers, [unit for _, unit in written], np.arange(len(texts)), wanted)[
+        codes
+    ]
 
 
-def in_unit(values: Floats, units: list[Unit | None], codes: Ints, wanted: Unit | None) -> Floats:
+def convert_rows(
+    values: Floats, units: list[Unit | None], codes: Ints, wanted: Unit | None
+) -> Floats:
     """Return a copy of `values`, each converted from its own unit, `units[code]`, to `wanted`.
 
     A value with no unit is unchanged. If `wanted` is None, only power is converted, to kW.
@@ -169,21 +175,21 @@ def in_unit(values: Floats, units: list[Unit | None], codes: Ints, wanted: Unit 
     values = values.copy()
     for unit in filter(None, set(units)):
         rows = np.array([row_unit == unit for row_unit in units])[codes] & np.isfinite(values)
-        target = wanted or (find_measure("kW") if unit.base == "W" else None) or unit
+        target = wanted or (find_any_unit("kW") if unit.base == "W" else None) or unit
         values[rows] = convert_between(values[rows], unit, target)
     return values
 
 
-def time_texts(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
+def factorize_times(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
     """Return the texts of a time column, and each row's index into that list.
 
     With two columns, a date and a time of day, each row's two cells are joined.
     """
-    texts, codes = distinct(columns[0])
+    texts, codes = factorize(columns[0])
     if len(columns) == 1:
         return texts, codes
     days = [re.sub(r"[T ]00:00(:00(\.0+)?)?$", "", text) for text in texts]
-    times_of_day, time_codes = distinct(columns[1])
+    times_of_day, time_codes = factorize(columns[1])
     pairs = zip(codes.tolist(), time_codes.tolist(), strict=True)
     # A full timestamp needs no date before it.
     needs_date = [
@@ -197,7 +203,7 @@ def time_texts(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
     return joined, np.arange(len(joined))
 
 
-def read_time(text: str, parser: Clock, decimal: str | None) -> times.ParsedTime:
+def read_time(text: str, parser: TimeParser, decimal: str | None) -> times.ParsedTime:
     """Parse one cell's number or timestamp to (form, count), or raise `TimeError`."""
     if not text:
         raise TimeError("is empty")
@@ -209,7 +215,7 @@ def read_time(text: str, parser: Clock, decimal: str | None) -> times.ParsedTime
 
 
 def read_times(
-    columns: Sequence[Cells], parser: Clock, decimal: str | None
+    columns: Sequence[Cells], parser: TimeParser, decimal: str | None
 ) -> tuple[Ints, Floats, Ints]:
     """Parse a time column, or the columns that make up a time, to (forms, ticks, microseconds).
 
@@ -231,7 +237,7 @@ def read_times(
         return parsed
     if "%" not in (parser.format or "") and (parsed := _read_dates_and_times(columns, parser)):
         return parsed
-    texts, codes = time_texts(columns)
+    texts, codes = factorize_times(columns)
     forms, ticks, microseconds = [], [], []
     for text in texts:
         try:
@@ -249,17 +255,17 @@ def read_times(
 
 
 def _read_time_components(
-    columns: Sequence[Cells], parser: Clock, decimal: str | None
+    columns: Sequence[Cells], parser: TimeParser, decimal: str | None
 ) -> tuple[Ints, Floats, Ints]:
     """Build local timestamps from separate columns, such as year, month, day and hour."""
     microseconds = np.zeros(len(columns[0]))
     counts = {}
     for part, column in zip(parser.parts, columns, strict=True):
         if part == "date":
-            forms, _, timestamps = read_times([column], Clock(parser.format), decimal)
+            forms, _, timestamps = read_times([column], TimeParser(parser.format), decimal)
             microseconds += np.where(forms == LOCAL, timestamps, np.nan)
         elif part == "clock":
-            texts, codes = distinct(column)
+            texts, codes = factorize(column)
             parsed_times = (times.read_time_of_day(text) if text else None for text in texts)
             microseconds += np.array([parsed[1] if parsed else np.nan for parsed in parsed_times])[
                 codes
@@ -288,7 +294,7 @@ def _read_time_components(
 
 
 def _read_dates_and_times(
-    columns: Sequence[Cells], parser: Clock
+    columns: Sequence[Cells], parser: TimeParser
 ) -> tuple[Ints, Floats, Ints] | None:
     """Parse the distinct dates and times of day separately, or return None if any fails.
 
@@ -297,12 +303,12 @@ def _read_dates_and_times(
     if not all(map(_is_text, columns)):
         return None
     if len(columns) == 2:
-        (days, day_codes), (times_of_day, time_codes) = map(distinct, columns)
+        (days, day_codes), (times_of_day, time_codes) = map(factorize, columns)
     else:
         parts = pc.split_pattern(columns[0], " ", max_splits=1).flatten()
         if len(parts) != 2 * len(columns[0]):
             return None
-        texts, codes = distinct(parts)
+        texts, codes = factorize(parts)
         (days, day_codes), (times_of_day, time_codes) = (
             _drop_unused(texts, codes[n::2]) for n in (0, 1)
         )
@@ -362,7 +368,7 @@ def _cast_to_timestamps(cells: Cells) -> tuple[Ints, Floats, Ints] | None:
 
 
 def _cast_numeric_times(
-    cells: Cells, parser: Clock, decimal: str | None
+    cells: Cells, parser: TimeParser, decimal: str | None
 ) -> tuple[Ints, Floats, Ints] | None:
     numbers = None if parser.format in ("serial", "year") else _cast_to_numbers(cells, decimal)
     if numbers is None:

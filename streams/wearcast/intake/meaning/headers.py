@@ -95,14 +95,14 @@ class ParsedHeader(NamedTuple):
         return find_unit(self.unit_text)
 
 
-def plain(text: str) -> str:
+def normalize(text: str) -> str:
     """Reduce a name to lower-case letters and digits, with `temperature` shortened to `temp`."""
     text = unicodedata.normalize("NFKC", text).casefold().replace("temperature", "temp")
     return re.sub(r"[\W_]", "", text)
 
 
 @functools.lru_cache(maxsize=1 << 13)
-def spellings(header: str) -> tuple[ParsedHeader, ...]:
+def parse_header(header: str) -> tuple[ParsedHeader, ...]:
     """Return the one or two ways to read a header as a name and a unit.
 
     The whole header comes first, and the name without its possible unit comes last. A known unit in
@@ -112,15 +112,15 @@ def spellings(header: str) -> tuple[ParsedHeader, ...]:
     if bracketed := _BRACKETED.fullmatch(header):
         name, unit = bracketed.groups()
         if find_unit(unit):
-            return (ParsedHeader(plain(name), unit),)
-        return ParsedHeader(plain(header), ""), ParsedHeader(plain(name), unit)
+            return (ParsedHeader(normalize(name), unit),)
+        return ParsedHeader(normalize(header), ""), ParsedHeader(normalize(name), unit)
     suffixed = _SUFFIXED.fullmatch(header)
     if suffixed and find_unit(suffixed[2]):
-        name, unit = plain(suffixed[1]), suffixed[2]
+        name, unit = normalize(suffixed[1]), suffixed[2]
         # `Ot_min` is a minimum far more often than it is in minutes.
         if unit.lower() not in ("min", "year", "week") or name.endswith(("time", "elapsed")):
-            return ParsedHeader(plain(header), ""), ParsedHeader(name, unit)
-    return (ParsedHeader(plain(header), ""),)
+            return ParsedHeader(normalize(header), ""), ParsedHeader(name, unit)
+    return (ParsedHeader(normalize(header), ""),)
 
 
 def ends_with(path: str, end: str) -> bool:
@@ -128,7 +128,7 @@ def ends_with(path: str, end: str) -> bool:
     return path == end or path.endswith((f".{end}", f"/{end}"))
 
 
-def tails(header: str) -> list[str]:
+def path_suffixes(header: str) -> list[str]:
     """Return the proper suffixes of a nested key's path: `b.c` and `c` for `a.b.c`.
 
     A path through a step such as `min` or `setpoint` has none, since it is not the measured value.
@@ -137,27 +137,27 @@ def tails(header: str) -> list[str]:
     return [header[step.end() :] for step in steps]
 
 
-def leaf(header: str) -> str:
+def path_leaf(header: str) -> str:
     """Return the shortest suffix of a nested key's path, or the whole header if it has none."""
-    return [header, *tails(header)][-1]
+    return [header, *path_suffixes(header)][-1]
 
 
-def words(text: str) -> list[str]:
+def split_words(text: str) -> list[str]:
     """Split a name into lower-case words and numbers, with abbreviations written out."""
     return [_ABBREVIATIONS.get(word := raw.lower(), word) for raw in _WORD.findall(text[:200])]
 
 
 @functools.lru_cache(maxsize=1 << 13)
-def loose_names(header: str) -> frozenset[frozenset[str]]:
+def fuzzy_keys(header: str) -> frozenset[frozenset[str]]:
     """Return the sets of words under which a header and its path suffixes match fuzzily.
 
     The unit is dropped. A sensor's trailing number and words such as `avg` are optional.
     """
-    return frozenset().union(*map(_fuzzy_forms, (header, *tails(header))))
+    return frozenset().union(*map(_fuzzy_forms, (header, *path_suffixes(header))))
 
 
 def _fuzzy_forms(text: str) -> set[frozenset[str]]:
-    name_words, found = words(without_unit(text)[0]), set()
+    name_words, found = split_words(split_off_unit(text)[0]), set()
     while name_words and (name_words[-1].isdecimal() or name_words[-1] in _STOP_WORDS):
         found.add(frozenset(name_words))
         name_words.pop()
@@ -169,18 +169,18 @@ def fuzzy_key(name: str) -> frozenset[str] | None:
 
     Return None for a name so short that a header might match it by chance.
     """
-    name_words = frozenset(words(name)) - {"avg"}
+    name_words = frozenset(split_words(name)) - {"avg"}
     return name_words if sum(map(len, name_words)) > 2 else None
 
 
-def without_unit(header: str) -> tuple[str, str]:
+def split_off_unit(header: str) -> tuple[str, str]:
     """Split a header into its name and the unit that follows in brackets or after a separator.
 
     Both keep their spelling. The unit is "" if there is none.
     """
     header = header.strip()
     match = _BRACKETED.fullmatch(header[:200])
-    if not match and len(spellings(header)) > 1:
+    if not match and len(parse_header(header)) > 1:
         match = _SUFFIXED.fullmatch(header[:200])
     return (match[1], match[2]) if match and is_unit(match[2]) else (header, "")
 
@@ -197,8 +197,8 @@ def find_fuzzy_match(
         found = [
             index
             for index, header in enumerate(headers)
-            if index not in taken and name in loose_names(header)
-            if _has_compatible_unit(spellings(header)[-1], base)
+            if index not in taken and name in fuzzy_keys(header)
+            if _has_compatible_unit(parse_header(header)[-1], base)
         ]
         if len(found) == 1:
             return found[0]
@@ -211,19 +211,21 @@ def match_depth(header: str, names: tuple[str, ...]) -> float:
 
     A fuzzy match counts. The result is infinite if no suffix matches.
     """
-    exact, fuzzy = set(map(plain, names)), set(map(fuzzy_key, names))
-    for depth, text in enumerate((header, *tails(header))):
-        if exact & {parsed.name for parsed in spellings(text)} or fuzzy & _fuzzy_forms(text):
+    exact, fuzzy = set(map(normalize, names)), set(map(fuzzy_key, names))
+    for depth, text in enumerate((header, *path_suffixes(header))):
+        if exact & {parsed.name for parsed in parse_header(text)} or fuzzy & _fuzzy_forms(text):
             return depth
     return math.inf
 
 
-def look_alike(headers: Sequence[str], names: Sequence[str], taken: Collection[int]) -> list[str]:
+def similar_headers(
+    headers: Sequence[str], names: Sequence[str], taken: Collection[int]
+) -> list[str]:
     """Return the headers that share a distinctive word with one of the names, as suggestions.
 
     Columns in `taken`, and those of statistics such as a minimum, are skipped.
     """
-    distinctive = {word for name in names for word in words(name) if len(word) > 2}
+    distinctive = {word for name in names for word in split_words(name) if len(word) > 2}
     distinctive -= {"temp", "speed", "avg", "main", "cell", "nacelle"} - {
         names[0].removesuffix("erature")
     }
@@ -232,8 +234,8 @@ def look_alike(headers: Sequence[str], names: Sequence[str], taken: Collection[i
         header
         for index, header in enumerate(headers)
         if index not in taken
-        and distinctive & set(words(header))
-        and not statistics & set(words(header))
+        and distinctive & set(split_words(header))
+        and not statistics & set(split_words(header))
     ]
 
 
@@ -245,7 +247,7 @@ def find_path(headers: Sequence[str], paths: Sequence[str]) -> list[int]:
     found = (
         [index for index, header in enumerate(headers) if header == path]
         or [index for index, header in enumerate(headers) if ends_with(header, path)]
-        or [i for i, header in enumerate(headers) if plain(header) == plain(path) != ""]
+        or [i for i, header in enumerate(headers) if normalize(header) == normalize(path) != ""]
         for path in paths
     )
     return list(dict.fromkeys(index for indices in found for index in indices))
@@ -253,11 +255,11 @@ def find_path(headers: Sequence[str], paths: Sequence[str]) -> list[int]:
 
 def unit_in(header: str, base: str) -> Unit | None:
     """Return the unit that a header states, if it converts to the base unit `base`, else None."""
-    unit = spellings(header)[-1].unit
+    unit = parse_header(header)[-1].unit
     return unit if unit and unit.base == base else None
 
 
-def candidates(
+def rank_columns(
     headers: Sequence[str], names: Sequence[str], base: str = "", taken: Collection[int] = ()
 ) -> list[list[int]]:
     """Return the indices of the columns that bear one of the names, grouped by rank, best first.
@@ -265,7 +267,7 @@ def candidates(
     A whole header ranks above a path suffix, and then earlier names rank above later ones. Columns
     in `taken`, or whose unit does not suit the base unit `base`, are skipped.
     """
-    name_ranks = {plain(name): rank for rank, name in reversed(list(enumerate(names)))}
+    name_ranks = {normalize(name): rank for rank, name in reversed(list(enumerate(names)))}
     groups: dict[tuple[int, ...], list[int]] = {}
     for index, header in enumerate(headers):
         found = [
@@ -276,8 +278,8 @@ def candidates(
                 header != names[0],
                 _has_unknown_unit(parsed),
             )
-            for text in (header, *tails(header))
-            for parsed in spellings(text)
+            for text in (header, *path_suffixes(header))
+            for parsed in parse_header(text)
             for name in (parsed.name, _AVERAGE.sub("", parsed.name))
             if name in name_ranks and _has_compatible_unit(parsed, base)
         ]
@@ -286,12 +288,12 @@ def candidates(
     return [groups[rank] for rank in sorted(groups)]
 
 
-def only(group: Sequence[int], headers: Sequence[str], name: str) -> int:
+def require_unique(group: Sequence[int], headers: Sequence[str], name: str) -> int:
     """Return the single column index in `group`, or raise `ColumnError` if there are several."""
     if len(group) > 1:
         listed = " and ".join(f"'{headers[index]}' (column {index + 1})" for index in group[:4])
         hint = f"Choose with --column {name}=HEADER or {name}=POSITION"
-        if name == "time" and all(tails(headers[index]) for index in group):
+        if name == "time" and all(path_suffixes(headers[index]) for index in group):
             hint += ". If messages have a key for each asset, say --set 'layout.unroll=*'"
         raise ColumnError(f"{listed} could each be {name}. {hint}")
     return group[0]
@@ -309,17 +311,17 @@ def find_named_column(
     for found in (
         [index for index, header in enumerate(headers) if header == text],
         [index for index, header in enumerate(headers) if ends_with(header, text)],
-        [i for i, h in enumerate(headers) if spellings(h)[0] == spellings(text)[0]],
-        [i for i, h in enumerate(headers) if spellings(h)[-1].name == plain(text)],
+        [i for i, h in enumerate(headers) if parse_header(h)[0] == parse_header(text)[0]],
+        [i for i, h in enumerate(headers) if parse_header(h)[-1].name == normalize(text)],
     ):
-        if found and (plain(text) or headers[found[0]] == text):
-            return only(found, headers, name)
+        if found and (normalize(text) or headers[found[0]] == text):
+            return require_unique(found, headers, name)
     if by_position and text.isdecimal() and 1 <= int(text) <= len(headers):
         return int(text) - 1
     return None
 
 
-def absent(headers: Sequence[str], given: str | int, name: str) -> str:
+def absent_column_message(headers: Sequence[str], given: str | int, name: str) -> str:
     """Return the error text for a column that a user named but the table does not have."""
     if str(given).isdecimal():
         return f"there is no column {given} for {name}: positions run from 1 to {len(headers)}"
@@ -332,10 +334,10 @@ def is_virtual(header: str) -> bool:
     return header.startswith(KAFKA) or header == TAG_ASSET
 
 
-def listing(headers: Sequence[str], most: int = 30) -> str:
-    """Format the first `most` names as a quoted list for a message, skipping virtual columns."""
+def listing(headers: Sequence[str], limit: int = 30) -> str:
+    """Format the first `limit` names as a quoted list for a message, skipping virtual columns."""
     named = [f"'{header:.60}'" for header in headers if header and not is_virtual(header)]
-    return ", ".join(named[:most]) + (f" and {len(named) - most} more" * (len(named) > most))
+    return ", ".join(named[:limit]) + (f" and {len(named) - limit} more" * (len(named) > limit))
 
 
 def _has_compatible_unit(parsed: ParsedHeader, base: str) -> bool:

@@ -13,8 +13,15 @@ import numpy as np
 
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning.headers import ColumnError
-from wearcast.intake.meaning.times import Clock
-from wearcast.intake.meaning.units import Unit, base_of, convert, find_measure, find_unit, units_of
+from wearcast.intake.meaning.times import TimeParser
+from wearcast.intake.meaning.units import (
+    Unit,
+    base_unit_of,
+    find_any_unit,
+    find_unit,
+    to_base_unit,
+    units_with_base,
+)
 from wearcast.intake.meaning.zones import find_zone, fixed_offset
 from wearcast.intake.settings import InputSettings
 from wearcast_models.arrays import Floats
@@ -30,7 +37,7 @@ _TIMESTAMP_WORDS = ("stamp", "date", "datum", "epoch", "unix", "utc", "stempel")
 
 
 @dataclass(frozen=True)
-class Field:
+class InputField:
     """An input field says which column holds one of a kind's inputs, and how to convert it."""
 
     index: int
@@ -51,7 +58,7 @@ class Field:
         """
         if missing_numbers:
             raw = np.where(np.isin(raw, missing_numbers), np.nan, raw)
-        values = convert(raw, self.unit) if self.unit else raw
+        values = to_base_unit(raw, self.unit) if self.unit else raw
         values = values if self.scale == 1 else values * self.scale + 0.0
         return 0.0 - values if self.is_negated else values
 
@@ -67,12 +74,12 @@ def _split_missing(missing: tuple[float | str, ...]) -> tuple[list[float], froze
     return numbers, frozenset(words)
 
 
-def sentinels(settings: InputSettings) -> tuple[list[float], frozenset[str]]:
+def missing_markers(settings: InputSettings) -> tuple[list[float], frozenset[str]]:
     """Split the `missing` setting into its numbers and its lower-case words."""
     return _split_missing(tuple(settings.missing))
 
 
-def find_given(
+def find_configured_columns(
     headers: Sequence[str], settings: InputSettings, name: str, *, in_file: bool
 ) -> list[int]:
     """Return the indices of the columns that the settings assign to an input or a role.
@@ -96,7 +103,7 @@ def find_given(
     if (index := find(given)) is not None:
         return [index]
     if in_file and name in ROLES:
-        raise naming.AbsentColumnError(naming.absent(headers, given, name))
+        raise naming.AbsentColumnError(naming.absent_column_message(headers, given, name))
     return []
 
 
@@ -107,7 +114,7 @@ def find_fields(
     taken: Collection[int] = (),
     *,
     in_file: bool,
-) -> dict[str, Field]:
+) -> dict[str, InputField]:
     """Match a kind's inputs to columns, and return a field for each input that is found.
 
     The columns that the settings name come first, then the input's own name, then its aliases, and
@@ -118,7 +125,7 @@ def find_fields(
     found = {
         column.name: given[0]
         for column in kind_type.inputs
-        if (given := find_given(headers, settings, column.name, in_file=in_file))
+        if (given := find_configured_columns(headers, settings, column.name, in_file=in_file))
     }
     for column in kind_type.inputs if kind_type.inputs_setting else ():
         # This kind's inputs are named by their headers exactly as written, with any unit.
@@ -128,7 +135,7 @@ def find_fields(
     depths = {
         index: {c.name: naming.match_depth(header, (c.name, *c.aliases)) for c in kind_type.inputs}
         for index, header in enumerate(headers)
-        if naming.tails(header) and not kind_type.inputs_setting
+        if naming.path_suffixes(header) and not kind_type.inputs_setting
     }
     excluded = {
         column.name: {
@@ -141,14 +148,14 @@ def find_fields(
             if column.name not in found and column.name not in settings.columns:
                 names = (column.name, *column.aliases * with_aliases)
                 used = {*taken, *found.values(), *excluded[column.name]}
-                for group in naming.candidates(headers, names, base_of(column), used)[:1]:
-                    if len(group) == 1 or not naming.tails(headers[group[0]]):
-                        found[column.name] = naming.only(group, headers, column.name)
+                for group in naming.rank_columns(headers, names, base_unit_of(column), used)[:1]:
+                    if len(group) == 1 or not naming.path_suffixes(headers[group[0]]):
+                        found[column.name] = naming.require_unique(group, headers, column.name)
     for column in kind_type.inputs if not kind_type.inputs_setting else ():
         if column.name not in found and column.name not in settings.columns:
             used = {*taken, *found.values(), *excluded[column.name]}
             fuzzy_match = naming.find_fuzzy_match(
-                headers, (column.name, *column.aliases), base_of(column), used
+                headers, (column.name, *column.aliases), base_unit_of(column), used
             )
             if fuzzy_match is not None:
                 found[column.name] = fuzzy_match
@@ -159,7 +166,9 @@ def find_fields(
     }
 
 
-def make_field(column: Input, index: int, headers: Sequence[str], settings: InputSettings) -> Field:
+def make_field(
+    column: Input, index: int, headers: Sequence[str], settings: InputSettings
+) -> InputField:
     """Work out the unit, scale and sign with which the column at `index` is read as an input.
 
     The settings come first, then what `fit` stored for this header, then the header's own unit.
@@ -167,21 +176,21 @@ def make_field(column: Input, index: int, headers: Sequence[str], settings: Inpu
     fitted = settings.fitted_on
     is_as_fitted = fitted.headers.get(column.name) == _label(headers, index)
     unit_text = settings.units.get(column.name) or (is_as_fitted and fitted.units.get(column.name))
-    header, base = naming.leaf(headers[index]), base_of(column)
+    header, base = naming.path_leaf(headers[index]), base_unit_of(column)
     if base:
         stated = naming.unit_in(headers[index], base) or naming.unit_in(header, base)
         unit = find_unit(unit_text) if unit_text else stated
         column_unit = unit or find_unit(base)
     else:
-        wanted = find_measure(unit_text) if unit_text else None
-        column_unit = find_measure(naming.without_unit(headers[index])[1]) or wanted
-        unit = conversion(column_unit, wanted)
+        wanted = find_any_unit(unit_text) if unit_text else None
+        column_unit = find_any_unit(naming.split_off_unit(headers[index])[1]) or wanted
+        unit = unit_conversion(column_unit, wanted)
     sign = settings.current_sign or (is_as_fitted and fitted.current_sign)
     is_negated = column.name == CURRENT and sign == "discharge_negative"
-    return Field(index, unit, is_negated, settings.scale.get(column.name, 1.0), column_unit)
+    return InputField(index, unit, is_negated, settings.scale.get(column.name, 1.0), column_unit)
 
 
-def conversion(source: Unit | None, target: Unit | None) -> Unit | None:
+def unit_conversion(source: Unit | None, target: Unit | None) -> Unit | None:
     """Return the conversion between two units of one quantity, or None if none is needed.
 
     This serves inputs that take any unit. Units that are unknown or incompatible also give None.
@@ -191,7 +200,7 @@ def conversion(source: Unit | None, target: Unit | None) -> Unit | None:
     return Unit(source.name, target.name, source.factor / target.factor)
 
 
-def lacking(
+def missing_inputs(
     kind_type: type[AnyKind], names: Collection[str], similar: Collection[str] = ()
 ) -> list[str]:
     """Return the inputs that must be added to `names` before a kind can use a reading.
@@ -209,7 +218,7 @@ def lacking(
     return min(options, key=lambda option: (bool(option[1]), option[0], len(option[1])))[1]
 
 
-def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
+def make_time_parser(header: str, settings: InputSettings, time_unit: str) -> TimeParser:
     """Build the parser for a time column from its header and the settings.
 
     A unit or a UTC offset in the header describes this very column, so it overrides the monitor's
@@ -219,7 +228,7 @@ def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
     is_as_fitted = fitted.headers.get("time") == header
     zone_name = settings.timezone or (fitted.timezone if is_as_fitted else None)
     zone = find_zone(zone_name) if zone_name else None
-    parsed = naming.spellings(naming.leaf(header))[-1]
+    parsed = naming.parse_header(naming.path_leaf(header))[-1]
     offset = fixed_offset("UTC" if parsed.name.endswith("utc") else parsed.unit_text)
     # `CET` in a header often means local time with daylight saving, so the setting beats it.
     if offset is not None and not (zone and offset and parsed.unit_text.isalpha()):
@@ -227,7 +236,7 @@ def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
     units = (fitted.units if is_as_fitted else {}) | settings.units
     unit = find_unit(units.get("time", "")) or time_unit_in(header)
     is_converted = unit and "cycle" not in (unit.name, time_unit)
-    return Clock(
+    return TimeParser(
         settings.time_format or (fitted.time_format if is_as_fitted else None),
         zone,
         unit.factor if unit and is_converted else TICKS_PER_UNIT[time_unit],
@@ -236,17 +245,17 @@ def make_clock(header: str, settings: InputSettings, time_unit: str) -> Clock:
 
 def time_unit_in(header: str) -> Unit | None:
     """Return the time unit that a header such as `Time (h)`, `hours` or `Cycle_Index` states."""
-    parsed = naming.spellings(header)[-1]
-    parsed = parsed if parsed.unit else naming.spellings(naming.leaf(header))[-1]
+    parsed = naming.parse_header(header)[-1]
+    parsed = parsed if parsed.unit else naming.parse_header(naming.path_leaf(header))[-1]
     word = "cycle" if parsed.name.startswith("cycle") else parsed.name
     unit = parsed.unit or (find_unit(word) if len(word) > 2 else None)
     return unit if unit and unit.base in ("s", "cycle") else None
 
 
-def says_stamp(header: str) -> bool:
+def suggests_timestamp(header: str) -> bool:
     """Return whether a header suggests dates or timestamps, rather than elapsed time."""
-    name = naming.plain(header)
-    return naming.plain(naming.leaf(header)) == "ts" or any(
+    name = naming.normalize(header)
+    return naming.normalize(naming.path_leaf(header)) == "ts" or any(
         word in name for word in _TIMESTAMP_WORDS
     )
 
@@ -260,13 +269,13 @@ def _label(headers: Sequence[str], index: int) -> str:
 
 
 def _check_units(kind_type: type[AnyKind], settings: InputSettings) -> None:
-    bases = {column.name: base_of(column) for column in kind_type.inputs}
+    bases = {column.name: base_unit_of(column) for column in kind_type.inputs}
     for key, names in (("units", settings.units.keys() - {"time"}), ("scale", settings.scale)):
         for name in sorted(set(names) - set(bases)):
             raise ColumnError(f"`{key}` names '{name}', but the inputs are {', '.join(bases)}")
     for name, text in settings.units.items():
         base = bases.get(name, "s")
-        if base and find_unit(text) not in units_of(base):
-            possible = ", ".join(unit.name for unit in units_of(base))
+        if base and find_unit(text) not in units_with_base(base):
+            possible = ", ".join(unit.name for unit in units_with_base(base))
             hint = f"Write one of {possible}" if possible else f"Use scale.{name} instead"
             raise ColumnError(f"{name} cannot be converted from '{text}'. {hint}")

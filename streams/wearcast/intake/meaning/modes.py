@@ -2,7 +2,7 @@
 
 import re
 
-NAMES = (
+HEADERS = (
     "state",
     "mode",
     "md",
@@ -20,6 +20,6 @@ _DISCHARGE = re.compile(
 _CHARGE = re.compile(r"^c$|chg|cha(?:$|rg)|^ch$|^lad|carga|carica|充[电電]", re.IGNORECASE)
 
 
-def direction(word: str) -> int:
+def current_direction(word: str) -> int:
     """Return 1 if a tester's mode means discharge, -1 for charge, and 0 for anything else."""
     return 1 if _DISCHARGE.search(word) else -1 if _CHARGE.search(word) else 0

@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
-NAMES = (
+HEADERS = (
     *("quality", "data quality", "opc quality", "quality code", "quality flag", "qc", "qc flag"),
     *("status code code", "status code", "valid", "is valid", "validity", "good", "is good"),
     *("quality status", "questionable", "qualität", "qualitaet", "gültig", "qualité", "calidad"),
 )
 # These headers mark a quality column only beside a tag's value, or if the cells look like flags.
-LOOSE_NAMES = ("q", "status", "flag")
+AMBIGUOUS_HEADERS = ("q", "status", "flag")
 
 _BAD_WORD = re.compile(
     r"(?:^|[^a-z]|status)(?:bad|uncertain|invalid|questionable|suspect|stale)"
@@ -25,12 +25,12 @@ _BAD_IN_OPC_DA = {*range(0, 36, 4), *range(64, 96, 4)}
 _MIN_BAD_IN_OPC_UA = 1 << 30
 
 
-def as_decimal(flag: str) -> str:
+def hex_to_decimal(flag: str) -> str:
     """Rewrite a hexadecimal OPC code, such as `0xC0`, in decimal. Leave other text unchanged."""
     return str(int(flag, 16)) if re.fullmatch(r"0[xX][\da-fA-F]{1,8}", flag) else flag
 
 
-def is_verdict(flag: str) -> bool:
+def is_quality_word(flag: str) -> bool:
     """Return whether a quality flag is a known word for good or for bad."""
     return bool(_BAD_WORD.search(flag.lower()) or _GOOD_WORD.search(flag.lower()))
 
@@ -42,9 +42,9 @@ def is_bad(flag: str, header: str, good: Sequence[str], *, reads_codes: bool) ->
     do numeric OPC codes if `reads_codes` is set. The column's `header` tells the two sorts of code
     apart: 0 is good in OPC UA's `StatusCode`, and bad in OPC DA.
     """
-    flag = as_decimal(flag.lower())
+    flag = hex_to_decimal(flag.lower())
     if flag and good:
-        return not any(fnmatchcase(flag, as_decimal(each.lower())) for each in good)
+        return not any(fnmatchcase(flag, hex_to_decimal(each.lower())) for each in good)
     if not (flag.isdecimal() and len(flag) < 20):
         return bool(_BAD_WORD.search(flag))
     is_opc_da = "status" not in header.lower()

@@ -33,7 +33,7 @@ EPOCH_FORMATS = {
 EARLIEST_US = (datetime(1, 1, 4) - EPOCH) // MICROSECOND
 LATEST_US = (datetime(9999, 12, 28) - EPOCH) // MICROSECOND
 MAX_TICKS = 1e18
-SKIPPED_HOUR = "that local time does not exist: the clocks went forward. Check `timezone`"
+SKIPPED_HOUR_REASON = "that local time does not exist: the clocks went forward. Check `timezone`"
 TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 
 _EPOCH_UTC = datetime.fromisoformat("1970-01-01T00:00Z")
@@ -77,7 +77,7 @@ def check_time_format(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeParser:
     """A time parser holds the format, zone and unit of one time column, and parses its values."""
 
     format: str | None = None
@@ -188,7 +188,7 @@ def format_elapsed(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{second:02}.{fraction or 0}"
 
 
-def date_order_shown(text: str) -> str | None:
+def infer_date_order(text: str) -> str | None:
     """Infer whether a numeric date, such as `13/04/2025`, has the day or the month first.
 
     Return `day_first` or `month_first` if only that order fits, `either` if both do, and otherwise
@@ -252,7 +252,7 @@ def read_date(text: str, order: str | None) -> int | None:
         year, month, day = numeric[1], numeric[3], numeric[4]
         if len(year) != 4:
             if order not in DATE_ORDERS:
-                order = date_order_shown(text)
+                order = infer_date_order(text)
             if order == "either" and int(year) != int(month):
                 raise DateOrderError(
                     "could have the day or the month first. "

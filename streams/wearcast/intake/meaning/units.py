@@ -87,7 +87,7 @@ def find_unit(text: str) -> Unit | None:
     return _UNITS.get(re.sub(r"[^a-z0-9/%-]", "", text))
 
 
-def find_measure(text: str) -> Unit | None:
+def find_any_unit(text: str) -> Unit | None:
     """Parse any recognised unit, including those that no kind expects, such as `mm/s`.
 
     Such a unit serves to convert between columns. A prefix is case-sensitive, to tell mW from MW.
@@ -101,7 +101,7 @@ def find_measure(text: str) -> Unit | None:
 
 def is_unit(text: str) -> bool:
     """Return whether a text is any recognised unit of measurement."""
-    return find_measure(text) is not None
+    return find_any_unit(text) is not None
 
 
 def convert_between(values: Floats, source: Unit | None, target: Unit) -> Floats:
@@ -117,15 +117,15 @@ def convert_between(values: Floats, source: Unit | None, target: Unit) -> Floats
     if source[1:] == target[1:]:
         return values
     factor = source.factor / target.factor
-    return convert(values, Unit("", target.base, factor, source.offset)) - target.offset
+    return to_base_unit(values, Unit("", target.base, factor, source.offset)) - target.offset
 
 
-def units_of(base: str) -> list[Unit]:
+def units_with_base(base: str) -> list[Unit]:
     """Return the known units that convert to a base unit."""
     return [unit for unit in _SPELLINGS if unit.base == base]
 
 
-def base_of(column: Input) -> str:
+def base_unit_of(column: Input) -> str:
     """Return the unit that a kind's input is converted to, or "" if it takes any unit.
 
     An input with no stated unit counts as a share (a fraction) if its upper limit is at most 2.
@@ -133,7 +133,7 @@ def base_of(column: Input) -> str:
     return column.unit or ("share" if column.high <= 2 else "")
 
 
-def convert(values: Floats, unit: Unit) -> Floats:
+def to_base_unit(values: Floats, unit: Unit) -> Floats:
     """Convert values from `unit` to its base unit, rounding off floating-point error."""
     if unit.name == unit.base:
         return values

@@ -83,7 +83,7 @@ def all_offsets_us(local_us: Ints, zone: tzinfo) -> Ints:
     return offsets.T
 
 
-def second_pass(local_times: Sequence[float]) -> list[bool]:
+def after_clock_change(local_times: Sequence[float]) -> list[bool]:
     """Flag the local times in a repeated hour that come after the clocks went back.
 
     The times are one asset's, in logged order. If they step back exactly once, the times from that

@@ -5,11 +5,11 @@ Only rows with exactly the same time are merged. The engine deals with times tha
 
 import numpy as np
 
-from wearcast.intake.parsed_rows import NO_EVENT, Parsed
+from wearcast.intake.parsed_rows import NO_EVENT, ParsedRows
 from wearcast_models.arrays import Flags
 
 
-def join_partial_rows(parsed: Parsed, joinable: Flags | None = None) -> Parsed:
+def join_partial_rows(parsed: ParsedRows, joinable: Flags | None = None) -> ParsedRows:
     """Merge adjacent rows of the same asset and time into one reading.
 
     The rows must be grouped by asset and in time order. Events are never merged. A second value for

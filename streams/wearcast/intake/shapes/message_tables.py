@@ -15,12 +15,12 @@ import orjson
 
 from wearcast.intake.formats.delimited import BlockSource
 from wearcast.intake.formats.payloads import influx
-from wearcast.intake.formats.payloads.decoding import Message, Payloads, metadata_columns
+from wearcast.intake.formats.payloads.decoding import Message, PayloadDecoder, metadata_columns
 from wearcast.intake.formats.payloads.errors import BadMessageError
-from wearcast.intake.formats.table import BadLine, Chunk, NotATableError, Table
+from wearcast.intake.formats.table import BadLine, NotATableError, RowChunk, Table
 from wearcast.intake.settings import InputSettings, layout_for, time_keys
-from wearcast.intake.shapes.nested import Flattener, Record, columns_of
-from wearcast.intake.shapes.presets import recognise, with_preset
+from wearcast.intake.shapes.nested import FlatRecord, Flattener, records_to_columns
+from wearcast.intake.shapes.presets import apply_preset, detect_preset
 
 # A function that yields (messages, share of all messages read so far), from the start.
 BatchSource: TypeAlias = Callable[[], Iterable[tuple[Sequence[Message], float]]]
@@ -40,7 +40,7 @@ def is_dump(start: bytes) -> bool:
     return bool(_DUMP_START.match(start) or (row and influx.MESSAGE_START.match(row[1])))
 
 
-def dumped(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
+def read_dump(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
     """Parse a text dump of messages, and yield (messages, share of file read) for each block.
 
     A line is a value, optionally after a key and a tab, or else the output of `kcat -J`. Binary
@@ -98,7 +98,7 @@ class MessageTable(Table):
         self.headers, self.layout = list(reader.keys[preset]), reader.flattener(preset).layout
         self.has_partial_rows = reader.is_unrolled
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         for messages, progress in self._reader.batches():
             bad_lines: list[BadLine] = []
             found = self._reader.records(messages, bad_lines)
@@ -108,9 +108,9 @@ class MessageTable(Table):
             records = [record for record, _ in matching]
             origins = [message for record, message in matching for _ in range(record.length or 1)]
             lines = np.array([message[0] for message in origins], np.int64)
-            text_of = functools.partial(_message_text, origins)
-            columns = columns_of(records, self.headers)
-            yield Chunk(columns, lines, text_of, bad_lines * self._is_first, progress)
+            row_text = functools.partial(_message_text, origins)
+            columns = records_to_columns(records, self.headers)
+            yield RowChunk(columns, lines, row_text, bad_lines * self._is_first, progress)
 
 
 class _RecordReader:
@@ -123,15 +123,15 @@ class _RecordReader:
         topic: str | None,
         registry: Any,
     ) -> None:
-        self.batches, self._topic, self._payloads = batches, topic, Payloads(registry)
+        self.batches, self._topic, self._payloads = batches, topic, PayloadDecoder(registry)
         layout, times = layout_for(settings, topic), time_keys(settings)
-        self.flattener = functools.cache(lambda name: Flattener(with_preset(layout, name), times))
+        self.flattener = functools.cache(lambda name: Flattener(apply_preset(layout, name), times))
         self.keys: dict[str | None, dict[str, Any]] = {}
         self.is_unrolled = False
 
     def records(
         self, messages: Sequence[Message], bad_lines: list[BadLine]
-    ) -> Iterator[tuple[str | None, Record, Message]]:
+    ) -> Iterator[tuple[str | None, FlatRecord, Message]]:
         """Yield (preset, flat record, message), and append unreadable messages to `bad_lines`."""
         for message in messages:
             self._payloads.learn_birth(message, self._topic)
@@ -140,14 +140,15 @@ class _RecordReader:
                 continue
             try:
                 content = self._payloads.decode(message, self._topic)
-                preset = recognise(content, message)
+                preset = detect_preset(content, message)
                 records = self.flattener(preset).records(content)
             except BadMessageError as error:
                 bad_lines.append(BadLine(message[0], str(error), _message_text([message], 0)))
                 continue
             self.is_unrolled |= len(records) > 1
             metadata = {
-                n: self._payloads.around(message, self._topic, n) for n in metadata_columns(message)
+                n: self._payloads.metadata_cell(message, self._topic, n)
+                for n in metadata_columns(message)
             }
             for record in records:
                 record.cells.update(metadata)

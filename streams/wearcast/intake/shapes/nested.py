@@ -20,7 +20,7 @@ from wearcast.intake.settings import Layout
 
 # These texts replace a list that cannot be used: any list, or one whose length differs from its
 # block's. The tab stops them from passing for a number, a time or an asset's name.
-A_LIST, RAGGED = "(a\tlist)", "(a list\tof another length)"
+LIST_PLACEHOLDER, RAGGED_PLACEHOLDER = "(a\tlist)", "(a list\tof another length)"
 
 _NESTED_TYPES = {list, dict}
 # An object with one of these keys holds one signal's value, and its own key names the signal.
@@ -31,7 +31,7 @@ _WRAPPER_KEYS = frozenset(
 )
 
 
-class Record(NamedTuple):
+class FlatRecord(NamedTuple):
     """A flat record holds the values of one row, or of a block of rows, by dotted key."""
 
     cells: dict[str, Any]
@@ -62,7 +62,7 @@ class Flattener:
         self._ignored = re.compile("|".join(map(fnmatch.translate, layout.ignore)) or "(?!)")
         self._cell_count = 0
 
-    def records(self, content: Any) -> list[Record]:
+    def records(self, content: Any) -> list[FlatRecord]:
         """Flatten one decoded message into records.
 
         Raise `BadMessageError` if it is not an object or a list of objects, or if it is too large.
@@ -70,12 +70,12 @@ class Flattener:
         is_flat = type(content) is dict and _NESTED_TYPES.isdisjoint(map(type, content.values()))
         if is_flat and not self.layout.ignore:
             _check_size(len(content), limits.MAX_COLUMNS, "keys")
-            return [Record(content)]
+            return [FlatRecord(content)]
         members = content if type(content) is list else [content]
         if {*map(type, members)} != {dict}:
             raise BadMessageError("the message must be a JSON object, or a list of them")
         _check_size(len(members), limits.MAX_RECORDS, "records")
-        records: list[Record] = []
+        records: list[FlatRecord] = []
         self._cell_count = 0
         for member in members:
             self._unroll(_Branch(member, "", 1, {}), {}, records)
@@ -87,7 +87,9 @@ class Flattener:
             naming.ends_with(key, time_key) for time_key in self._time_keys
         )
 
-    def _unroll(self, branch: _Branch, inherited: dict[str, Any], records: list[Record]) -> None:
+    def _unroll(
+        self, branch: _Branch, inherited: dict[str, Any], records: list[FlatRecord]
+    ) -> None:
         cells, branches = inherited | branch.name, list[_Branch]()
         self._collect_cells(branch.content, branch.path, branch.depth, cells, branches)
         _check_size(len(cells), limits.MAX_COLUMNS, "keys")
@@ -138,21 +140,21 @@ class Flattener:
         paths = self.layout.unroll
         return by_default if paths is None else any(naming.ends_with(path, p) for p in paths)
 
-    def _as_block(self, cells: dict[str, Any]) -> Record:
+    def _as_block(self, cells: dict[str, Any]) -> FlatRecord:
         """Make a record, a block if its time is a list. Unusable lists become placeholders."""
         if list not in map(type, cells.values()):
-            return Record(cells)
+            return FlatRecord(cells)
         lists = sorted(key for key, value in cells.items() if type(value) is list)
         length = next((len(cells[key]) for key in lists if self.is_time(key)), None)
         if length == 0:
             raise BadMessageError("the block is empty")
         for key in lists:
             if len(cells[key]) != length:
-                cells[key] = RAGGED if length else A_LIST
-        return Record(cells, length or 0)
+                cells[key] = RAGGED_PLACEHOLDER if length else LIST_PLACEHOLDER
+        return FlatRecord(cells, length or 0)
 
 
-def columns_of(records: Sequence[Record], headers: Sequence[str]) -> LazyColumns:
+def records_to_columns(records: Sequence[FlatRecord], headers: Sequence[str]) -> LazyColumns:
     """Return the records' values as one column per header, with each block expanded to its rows."""
 
     def column(index: int) -> Cells:
@@ -168,7 +170,7 @@ def columns_of(records: Sequence[Record], headers: Sequence[str]) -> LazyColumns
 
 @functools.lru_cache(maxsize=1 << 12)
 def _is_time_name(key: str) -> bool:
-    return bool(naming.candidates([key], (*naming.TIME_NAMES, "t", "times", "timestamps")))
+    return bool(naming.rank_columns([key], (*naming.TIME_NAMES, "t", "times", "timestamps")))
 
 
 def _replace_nested(members: list[Any], depth: int) -> list[Any]:
@@ -179,7 +181,7 @@ def _replace_nested(members: list[Any], depth: int) -> list[Any]:
     for member in members:
         if type(member) in _NESTED_TYPES:
             _replace_nested(list(member.values()) if type(member) is dict else member, depth + 1)
-    return [A_LIST if type(member) in _NESTED_TYPES else member for member in members]
+    return [LIST_PLACEHOLDER if type(member) in _NESTED_TYPES else member for member in members]
 
 
 def _check_size(size: int, limit: int, noun: str) -> None:

@@ -12,7 +12,7 @@ from wearcast.intake.meaning.units import is_unit
 
 ASSET, SIGNAL = "{asset}", "{signal}"
 # These patterns split a tag that has no asset beside it, when there is no sample to infer from.
-USUAL = (
+DEFAULT_PATTERNS = (
     *(
         f"{prefix}{ASSET}{separator}{SIGNAL}"
         for separator in "/."
@@ -29,7 +29,7 @@ _MAX_LEADING_PARTS, _MAX_ASSET_PARTS = 5, 3
 
 
 @functools.lru_cache(maxsize=1 << 16)
-def split(name: str, patterns: tuple[str, ...]) -> tuple[str, str] | None:
+def split_name(name: str, patterns: tuple[str, ...]) -> tuple[str, str] | None:
     """Split a tag or header into (asset, signal) by the first pattern that matches it.
 
     Either may be empty. A unit in brackets stays with the signal. Return None if no pattern

@@ -47,7 +47,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def recognise(content: Any, message: Message) -> str | None:
+def detect_preset(content: Any, message: Message) -> str | None:
     """Return the name of the producer preset that a decoded message's keys match, or None."""
     first = _first_object(content)
     if "schema" in first and "payload" in first:
@@ -66,7 +66,7 @@ def recognise(content: Any, message: Message) -> str | None:
     return "sparkplug" if "metrics" in first and is_addressed and "time" not in first else None
 
 
-def with_preset(layout: Layout, detected: str | None) -> Layout:
+def apply_preset(layout: Layout, detected: str | None) -> Layout:
     """Return the user's layout with its unset fields filled in from a producer's preset.
 
     The preset that was `detected` in the message wins over the one that the layout names. The
@@ -81,7 +81,7 @@ def with_preset(layout: Layout, detected: str | None) -> Layout:
         "ignore": [*defaults.get("ignore", ()), *layout.ignore],
         "where": defaults.get("where", {}) | layout.where,
     }
-    return layout.but(**defaults | explicit | merged | {"preset": preset})
+    return layout.with_changes(**defaults | explicit | merged | {"preset": preset})
 
 
 def _first_object(content: Any) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """This module applies the `layout` setting: it filters rows, and flattens tall and wide tables.
 
-`Reshaping` works on one chunk at a time, as messages need. The table classes wrap a whole table,
+`Reshaper` works on one chunk at a time, as messages need. The table classes wrap a whole table,
 and present it as a flat one with a column for each signal.
 """
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from wearcast.intake.formats.table import (
     Cells,
-    Chunk,
     LazyColumns,
+    RowChunk,
     Table,
     concat_cells,
     take_cells,
@@ -27,17 +27,17 @@ from wearcast.intake.shapes import patterns
 from wearcast_models.arrays import Ints
 
 
-class Part(NamedTuple):
+class FlatChunk(NamedTuple):
     """A flat chunk is a piece of a tall or wide chunk, with the headers of its reshaped columns."""
 
     headers: tuple[str, ...]
-    chunk: Chunk
+    chunk: RowChunk
 
 
-class Reshaping:
+class Reshaper:
     """A reshaper applies a layout to chunks of rows that have one set of headers.
 
-    `tag` and `value` are the indices of a tall table's two columns, or None. `own_indices` holds
+    `tag` and `value` are the indices of a tall table's two columns, or None. `used_indices` holds
     the index of every column that the layout reads.
     """
 
@@ -57,10 +57,10 @@ class Reshaping:
             indices[0]: indices[1:] for indices in found.values() if len(indices) > 1
         }
         self._where = [(naming.find_path(headers, [k])[:1], v) for k, v in layout.where.items()]
-        self.own_indices = {index for indices in found.values() for index in indices}
-        self.own_indices.update(index for indices, _ in self._where for index in indices)
+        self.used_indices = {index for indices in found.values() for index in indices}
+        self.used_indices.update(index for indices, _ in self._where for index in indices)
 
-    def filtered(self, chunk: Chunk) -> Chunk:
+    def filter_rows(self, chunk: RowChunk) -> RowChunk:
         """Return the rows that pass the layout's `where` filter, with fallback columns merged.
 
         Where the layout lists several columns for one role, such as the time, the later ones fill
@@ -72,21 +72,21 @@ class Reshaping:
         )
         is_kept = np.ones(len(chunk.lines), bool)
         for indices, globs in self._where:
-            texts, codes = cells.distinct(
+            texts, codes = cells.factorize(
                 raw_columns[indices[0]] if indices else [""] * len(is_kept)
             )
             fits = [any(fnmatchcase(text.lower(), g.lower()) for g in globs) for text in texts]
             is_kept &= np.array(fits, bool)[codes]
         return chunk if is_kept.all() else chunk.take(np.flatnonzero(is_kept))
 
-    def tags(self, chunk: Chunk) -> tuple[list[tuple[str, str]], Ints]:
+    def tags(self, chunk: RowChunk) -> tuple[list[tuple[str, str]], Ints]:
         """Return the (asset, signal) of each distinct tag, and each row's index into that list."""
         assert self.tag is not None
-        texts, codes = cells.distinct(chunk.columns[self.tag])
+        texts, codes = cells.factorize(chunk.columns[self.tag])
         name_patterns = tuple(self.layout.pattern)
-        return [patterns.split(text, name_patterns) or ("", text) for text in texts], codes
+        return [patterns.split_name(text, name_patterns) or ("", text) for text in texts], codes
 
-    def by_signal(self, chunk: Chunk) -> Iterator[Part]:
+    def split_by_signal(self, chunk: RowChunk) -> Iterator[FlatChunk]:
         """Split a tall chunk into one chunk per signal, whose values are a new last column.
 
         If the tag names an asset, a column of asset names is added before the signal's.
@@ -102,9 +102,11 @@ class Reshaping:
         ends = np.cumsum(np.bincount(groups, minlength=len(numbering)))
         for added, rows in zip(numbering, np.split(order, ends), strict=False):
             columns = [assets, self.values(chunk)][-len(added) :]
-            yield Part((*self.headers, *added), self._with_columns(chunk, columns).take(rows))
+            yield FlatChunk((*self.headers, *added), self._with_columns(chunk, columns).take(rows))
 
-    def by_asset(self, chunk: Chunk, groups: dict[str, dict[str, int]]) -> Iterator[Part]:
+    def split_by_asset(
+        self, chunk: RowChunk, groups: dict[str, dict[str, int]]
+    ) -> Iterator[FlatChunk]:
         """Split a wide chunk into one chunk per asset.
 
         `groups` maps asset, then signal, to a column index. Each chunk gains a column of the
@@ -115,28 +117,28 @@ class Reshaping:
         shared = ["" if index in grouped else header for index, header in enumerate(self.headers)]
         for asset, group in groups.items():
             columns = [[asset] * len(chunk.lines), *(chunk.columns[n] for n in group.values())]
-            part = replace(self._with_columns(chunk, columns), skips_empty=True)
-            yield Part((*shared, naming.TAG_ASSET, *group), part)
+            part = replace(self._with_columns(chunk, columns), drops_empty_rows=True)
+            yield FlatChunk((*shared, naming.TAG_ASSET, *group), part)
 
-    def _with_columns(self, chunk: Chunk, more: Sequence[Cells]) -> Chunk:
+    def _with_columns(self, chunk: RowChunk, more: Sequence[Cells]) -> RowChunk:
         width = len(self.headers)
         columns = LazyColumns(lambda n: chunk.columns[n] if n < width else more[n - width])
         return replace(chunk, columns=columns)
 
-    def values(self, chunk: Chunk) -> Cells:
+    def values(self, chunk: RowChunk) -> Cells:
         """Return the value column of a tall chunk, or empty cells if it has none."""
         return [None] * len(chunk.lines) if self.value is None else chunk.columns[self.value]
 
     def _resolve_column(self, raw_columns: dict[int, Cells], index: int) -> Cells:
         column = raw_columns[index]
         for fallback in self._fallbacks.get(index, ()):
-            texts, codes = cells.distinct(column)
+            texts, codes = cells.factorize(column)
             is_empty = np.array([not text for text in texts], bool)[codes]
             rows = np.arange(len(codes)) + len(codes) * is_empty
             column = take_cells(concat_cells([column, raw_columns[fallback]]), rows)
         if index == self._asset and (pattern := self.layout.asset_pattern):
-            texts, codes = cells.distinct(column)
-            names = [(patterns.split(text, (pattern,)) or (text,))[0] for text in texts]
+            texts, codes = cells.factorize(column)
+            names = [(patterns.split_name(text, (pattern,)) or (text,))[0] for text in texts]
             column = take_cells(text_cells(names), codes)
         return column
 
@@ -148,12 +150,12 @@ class FilteredTable(Table):
         """Make this table a view of `inner` under `layout`, and copy the attributes of `inner`."""
         self.__dict__ |= {key: vars(inner)[key] for key in Table.__dataclass_fields__}
         self.notes, self.layout = list(inner.notes), layout
-        self._inner, self._reshaper = inner, Reshaping(inner.headers, layout)
+        self._inner, self._reshaper = inner, Reshaper(inner.headers, layout)
         self._width = len(inner.headers)
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        wanted = {index for index in indices if index < self._width} | self._reshaper.own_indices
-        return map(self._reshaper.filtered, self._inner.chunks(sorted(wanted)))
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        wanted = {index for index in indices if index < self._width} | self._reshaper.used_indices
+        return map(self._reshaper.filter_rows, self._inner.chunks(sorted(wanted)))
 
     def is_filler(self, text: str, line: int) -> bool:
         return self._inner.is_filler(text, line)
@@ -165,10 +167,10 @@ class TallTable(FilteredTable):
     The rows are not merged here: each has a value only in its own signal's column.
     """
 
-    def hold(self, tags: Sequence[str]) -> None:
+    def set_columns(self, tags: Sequence[str]) -> None:
         """Add a column for each signal in these tags, and an asset column if any tag has one."""
         name_patterns = tuple(self.layout.pattern)
-        found = [patterns.split(tag, name_patterns) or ("", tag) for tag in tags if tag]
+        found = [patterns.split_name(tag, name_patterns) or ("", tag) for tag in tags if tag]
         signals = list(dict.fromkeys(signal for _, signal in found))
         self.headers = [*self.headers, *[naming.TAG_ASSET] * any(asset for asset, _ in found)]
         self.signals = range(len(self.headers), len(self.headers) + len(signals))
@@ -176,30 +178,32 @@ class TallTable(FilteredTable):
         self.has_partial_rows = True
         self.check_width(len(self.headers))
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         column_of = {self.headers[index]: index for index in self.signals}
         for chunk in super().chunks(indices):
             yield self._pivot(chunk, column_of)
 
-    def _pivot(self, chunk: Chunk, column_of: dict[str, int]) -> Chunk:
+    def _pivot(self, chunk: RowChunk, column_of: dict[str, int]) -> RowChunk:
         tags, codes = self._reshaper.tags(chunk)
-        carried = np.array([column_of.get(signal, -1) for _, signal in tags], np.int64)[codes]
+        signal_indices = np.array([column_of.get(signal, -1) for _, signal in tags], np.int64)[
+            codes
+        ]
 
         def column(index: int) -> Cells:
             if index in self.signals:
-                rows = np.where(carried == index, np.arange(len(carried)), -1)
+                rows = np.where(signal_indices == index, np.arange(len(signal_indices)), -1)
                 return take_cells(self._reshaper.values(chunk), rows)
             if index < self._width:
                 return chunk.columns[index]
             return take_cells(text_cells([asset for asset, _ in tags]), codes)
 
-        return replace(chunk, columns=LazyColumns(column), carried=carried)
+        return replace(chunk, columns=LazyColumns(column), signal_indices=signal_indices)
 
 
 class WideTable(FilteredTable):
     """This view stacks a wide table, which has columns for each asset, into a row per asset."""
 
-    def hold(self, groups: dict[str, dict[str, int]]) -> None:
+    def set_columns(self, groups: dict[str, dict[str, int]]) -> None:
         """Define the stacked columns from `groups`, which maps asset, then signal, to a column.
 
         The columns that are in no group are shared by all assets.
@@ -209,19 +213,19 @@ class WideTable(FilteredTable):
         signals = list(dict.fromkeys(signal for group in groups.values() for signal in group))
         self._assets = list(groups)
         # `_origins[new column][asset]` is the old column. An asset's own signal beats a shared one.
-        by_name = {naming.plain(self.headers[index]): index for index in shared}
-        fallbacks = {signal: by_name.get(naming.plain(signal)) for signal in signals}
+        by_name = {naming.normalize(self.headers[index]): index for index in shared}
+        fallbacks = {signal: by_name.get(naming.normalize(signal)) for signal in signals}
         shared = [index for index in shared if index not in fallbacks.values()]
         self._origins: list[list[int | None]] = [[index] * len(groups) for index in shared]
         self._origins += [[g.get(s, fallbacks[s]) for g in groups.values()] for s in signals]
         self.headers = [*(self.headers[index] for index in shared), *signals, naming.TAG_ASSET]
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
+    def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
         origins = (self._origins[index] for index in indices if index < len(self._origins))
         wanted = {index for per_asset in origins for index in per_asset if index is not None}
         return map(self._stack_assets, super().chunks(sorted(wanted)))
 
-    def _stack_assets(self, chunk: Chunk) -> Chunk:
+    def _stack_assets(self, chunk: RowChunk) -> RowChunk:
         count = len(chunk.lines)
 
         def column(index: int) -> Cells:
@@ -237,4 +241,4 @@ class WideTable(FilteredTable):
             )
 
         rows = np.tile(np.arange(count), len(self._assets))
-        return replace(chunk.take(rows), columns=LazyColumns(column), skips_empty=True)
+        return replace(chunk.take(rows), columns=LazyColumns(column), drops_empty_rows=True)

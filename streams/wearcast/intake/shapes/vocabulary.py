@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from wearcast.intake.meaning import headers as naming
 from wearcast.intake.meaning import mapping
-from wearcast.intake.plan import Purpose
+from wearcast.intake.plan import ReadPurpose
 from wearcast.intake.shapes import patterns
 from wearcast.intake.shapes.patterns import ASSET, SIGNAL
 
@@ -24,7 +24,7 @@ class _PatternScore(NamedTuple):
 
     complete_assets: int = 0
     inputs: int = 0
-    minus_signals: int = 0
+    negative_signal_count: int = 0
     gives_identifiers: bool = False
     gives_assets: bool = False
     # `WTG 1` is one name that must not be split, whereas `North.T01` is two.
@@ -39,14 +39,14 @@ class Vocabulary:
     whether some purpose has at most one input, so that a signal of any name could serve it.
     """
 
-    def __init__(self, purposes: Sequence[Purpose]) -> None:
+    def __init__(self, purposes: Sequence[ReadPurpose]) -> None:
         self.purposes = purposes
         self._inputs: dict[object, set[tuple[int, str]]] = defaultdict(set)
         for purpose_index, purpose in enumerate(purposes):
             for column in purpose.inputs:
                 given = purpose.settings.columns.get(column.name)
                 for name in (str(given),) if given else (column.name, *column.aliases):
-                    normalized = naming.spellings(name)[0].name
+                    normalized = naming.parse_header(name)[0].name
                     for key in (normalized, None if given else naming.fuzzy_key(name)):
                         self._inputs[key].add((purpose_index, column.name))
         self.inputs = functools.cache(self._find_inputs)
@@ -56,30 +56,30 @@ class Vocabulary:
         """Return whether these signals give at least one monitor all the inputs that it needs."""
         found = set().union(*map(self.inputs, signals))
         return any(
-            not mapping.lacking(
+            not mapping.missing_inputs(
                 purpose.kind_type, {name for n, name in found if n == purpose_index}
             )
             for purpose_index, purpose in enumerate(self.purposes)
             if purpose.kind_type and purpose.inputs
         )
 
-    def is_plain(self, header: str) -> bool:
+    def is_input_name(self, header: str) -> bool:
         """Return whether a whole header names an input, and so has no asset's name in it."""
         certain = (
-            parsed for parsed in naming.spellings(header) if parsed.unit or not parsed.unit_text
+            parsed for parsed in naming.parse_header(header) if parsed.unit or not parsed.unit_text
         )
         is_named = any(parsed.name in self._inputs for parsed in certain)
-        allows_fuzzy = not (naming.tails(header) or re.search(r"\d", header))
-        return is_named or (allows_fuzzy and any(map(self._inputs.get, naming.loose_names(header))))
+        allows_fuzzy = not (naming.path_suffixes(header) or re.search(r"\d", header))
+        return is_named or (allows_fuzzy and any(map(self._inputs.get, naming.fuzzy_keys(header))))
 
     def _find_inputs(self, signal: str) -> frozenset[tuple[int, str]]:
         names = (
             parsed.name
-            for text in (signal, *naming.tails(signal))
-            for parsed in naming.spellings(text)
+            for text in (signal, *naming.path_suffixes(signal))
+            for parsed in naming.parse_header(text)
         )
         found = set().union(
-            *(self._inputs.get(k, ()) for k in (*names, *naming.loose_names(signal)))
+            *(self._inputs.get(k, ()) for k in (*names, *naming.fuzzy_keys(signal)))
         )
         for purpose_index, purpose in enumerate(self.purposes):
             for part in purpose.kind_type.find_parts([signal]) if purpose.kind_type else ():
@@ -97,7 +97,7 @@ class Vocabulary:
             :_MAX_SCORED_NAMES
         ]
         proposed = dict.fromkeys(patterns.candidate_patterns(informative))
-        shared = [name for name in names if needs_asset and self.is_plain(name)]
+        shared = [name for name in names if needs_asset and self.is_input_name(name)]
         ranked = (
             (self._score(informative, shared, p), p)
             for p in proposed
@@ -107,14 +107,14 @@ class Vocabulary:
 
     def _may_name_input(self, name: str) -> bool:
         splits = (
-            patterns.split(name, (pattern,)) for pattern in patterns.candidate_patterns([name])
+            patterns.split_name(name, (pattern,)) for pattern in patterns.candidate_patterns([name])
         )
         return any(self.inputs(parts[1]) for parts in splits if parts)
 
     def _score(self, names: Sequence[str], shared: Sequence[str], pattern: str) -> _PatternScore:
         groups: dict[str, list[str]] = defaultdict(list)
         for name in names:
-            asset, signal = patterns.split(name, (pattern,)) or ("", "")
+            asset, signal = patterns.split_name(name, (pattern,)) or ("", "")
             if self.inputs(signal) and (asset or ASSET not in pattern) and name not in shared:
                 groups[asset].append(signal)
         signals = {signal for group in groups.values() for signal in group}

@@ -13,7 +13,7 @@ from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
 from wearcast.errors import UsageError
-from wearcast.kafka.client.metadata import ClusterMetadata, describe, until_answered
+from wearcast.kafka.client.metadata import ClusterMetadata, describe, retry_until_answered
 
 # With these, acknowledged records survive the loss of any one broker, and writes continue.
 _REPLICAS = 3
@@ -25,7 +25,7 @@ _MAX_VISIBILITY_POLLS = 300
 _log = logging.getLogger(__name__)
 
 
-class Wanted(NamedTuple):
+class TopicSpec(NamedTuple):
     """Specifies a topic to create: its number of partitions and its Kafka settings.
 
     Of `config`, only the cleanup policy is required. The rest is dropped if the cluster refuses it.
@@ -36,13 +36,13 @@ class Wanted(NamedTuple):
 
 
 async def create_topics(
-    admin: AIOKafkaAdminClient, wanted: Mapping[str, Wanted], replication: int | None = None
+    admin: AIOKafkaAdminClient, wanted: Mapping[str, TopicSpec], replication: int | None = None
 ) -> ClusterMetadata:
     """Create those of the topics that do not exist, and return the metadata of all of them.
 
     Raise `UsageError` if Kafka refuses one, or if it does not become visible.
     """
-    cluster = await until_answered(lambda: describe(admin, wanted))
+    cluster = await retry_until_answered(lambda: describe(admin, wanted))
     if absent := {name: spec for name, spec in wanted.items() if name not in cluster.topics}:
         if cluster.controller < 0 or cluster.controller in cluster.running_brokers:
             await _create(admin, absent, replication)
@@ -50,7 +50,7 @@ async def create_topics(
             # The broker is a mock of Kafka, which creates a topic when first asked about it.
             await admin.describe_topics(list(absent))
         for _ in range(_MAX_VISIBILITY_POLLS):
-            cluster = await until_answered(lambda: describe(admin, wanted))
+            cluster = await retry_until_answered(lambda: describe(admin, wanted))
             if wanted.keys() <= cluster.topics.keys():
                 break
             await asyncio.sleep(0.1)
@@ -62,7 +62,7 @@ async def create_topics(
 
 
 async def _create(
-    admin: AIOKafkaAdminClient, absent: dict[str, Wanted], replication: int | None
+    admin: AIOKafkaAdminClient, absent: dict[str, TopicSpec], replication: int | None
 ) -> None:
     """Create the topics, falling back to fewer settings or fewer replicas when refused.
 
@@ -89,7 +89,7 @@ async def _create(
 
 
 async def _try_creating(
-    admin: AIOKafkaAdminClient, absent: Mapping[str, Wanted], replicas: int, policy_only: bool
+    admin: AIOKafkaAdminClient, absent: Mapping[str, TopicSpec], replicas: int, policy_only: bool
 ) -> dict[str, tuple[type[errors.KafkaError], str]]:
     """Return the error and reason for each topic that was refused."""
     durable = {"min.insync.replicas": str(_IN_SYNC_REPLICAS)} if replicas >= _REPLICAS else {}
@@ -111,12 +111,12 @@ async def _try_creating(
                 )
         return refusals
 
-    return await until_answered(ask)
+    return await retry_until_answered(ask)
 
 
 async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
     """Count the brokers, including stopped ones that still hold replicas of some topic."""
-    cluster = await until_answered(lambda: describe(admin, None))
+    cluster = await retry_until_answered(lambda: describe(admin, None))
     replica_nodes = (
         node for topic in cluster.topics.values() for nodes in topic.replicas for node in nodes
     )

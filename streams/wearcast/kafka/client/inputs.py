@@ -13,11 +13,11 @@ from aiokafka.admin import AIOKafkaAdminClient
 
 from wearcast.errors import UsageError, WearcastError, did_you_mean
 from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
-from wearcast.kafka.client.metadata import TopicFacts, describe, until_answered
+from wearcast.kafka.client.metadata import TopicMetadata, describe, retry_until_answered
 from wearcast.kafka.client.topics import own_topics
 
 # Where to begin reading a topic for which no position is stored.
-Start = Literal["earliest", "latest"] | datetime
+StartPosition = Literal["earliest", "latest"] | datetime
 
 _NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 _GLOB = re.compile(r"[A-Za-z0-9._*?\[\]!-]{1,249}")
@@ -51,10 +51,10 @@ class InputTopics:
         """Tells whether any entry is a glob rather than a plain topic name."""
         return not all(map(_NAME.fullmatch, self.wanted))
 
-    async def find(self, admin: AIOKafkaAdminClient) -> tuple[dict[str, TopicFacts], list[str]]:
+    async def find(self, admin: AIOKafkaAdminClient) -> tuple[dict[str, TopicMetadata], list[str]]:
         """Return the matching topics' metadata by name, and the entries that match nothing."""
         names = None if self.has_globs else self.wanted
-        existing = (await until_answered(lambda: describe(admin, names))).topics
+        existing = (await retry_until_answered(lambda: describe(admin, names))).topics
         own = own_topics(self.connection)
         others = [name for name in existing if name not in own and not name.startswith("_")]
         matches = {
@@ -65,10 +65,10 @@ class InputTopics:
         return found, [pattern for pattern, names in matches.items() if not names]
 
 
-def parse_start(text: str) -> Start:
+def parse_start(text: str) -> StartPosition:
     """Parse where to start reading: "earliest", "latest" or an ISO time, by default in UTC."""
     if text in ("earliest", "latest"):
-        return cast(Start, text)
+        return cast(StartPosition, text)
     try:
         time = datetime.fromisoformat(text)
     except ValueError:
@@ -104,7 +104,7 @@ async def _sample(
             if missing:
                 hint = did_you_mean(missing[0], (await describe(admin, None)).topics)
                 raise UsageError(f"This user sees no topic {missing[0]}. {hint}".rstrip())
-        tps = [tp for topic in found.values() for tp in topic.places]
+        tps = [tp for topic in found.values() for tp in topic.partitions]
         sample = await read_sample(connection, tps, max_messages)
         # Sparkplug names its metrics only in a birth message, which may be long past.
         oldest = await read_sample(connection, tps, max_messages // 10, oldest=True)

@@ -15,7 +15,7 @@ _ANSWER_TIMEOUT_S = 10.0
 _RETRY_PAUSE_S = 0.5
 
 
-class TopicFacts(NamedTuple):
+class TopicMetadata(NamedTuple):
     """Describes one Kafka topic: its name, its ID and the replicas of each partition."""
 
     name: str
@@ -25,7 +25,7 @@ class TopicFacts(NamedTuple):
     replicas: list[list[int]]
 
     @property
-    def places(self) -> list[TopicPartition]:
+    def partitions(self) -> list[TopicPartition]:
         """Lists every partition of the topic as a `TopicPartition`."""
         return [TopicPartition(self.name, number) for number in range(len(self.replicas))]
 
@@ -36,7 +36,7 @@ class ClusterMetadata(NamedTuple):
     running_brokers: list[int]
     controller: int
     # Topics that do not exist, or are hidden from this user, are left out.
-    topics: dict[str, TopicFacts]
+    topics: dict[str, TopicMetadata]
 
 
 async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) -> ClusterMetadata:
@@ -46,7 +46,7 @@ async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) ->
     """
     fields = await fetch_metadata(admin, names)
     topics = {
-        topic["topic"]: TopicFacts(
+        topic["topic"]: TopicMetadata(
             topic["topic"],
             topic["topic_id"].hex() if any(topic.get("topic_id", b"")) else "",
             [partition["replicas"] for partition in topic["partitions"]],
@@ -58,14 +58,14 @@ async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) ->
     return ClusterMetadata(brokers, fields["controller_id"], topics)
 
 
-def is_passing(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Return whether a Kafka or network error is transient, so that a retry may succeed."""
     if isinstance(error, errors.KafkaError):
         return bool(error.retriable) or isinstance(error, errors.KafkaTimeoutError)
     return isinstance(error, OSError)
 
 
-async def until_answered(ask: Callable[[], Awaitable[Answer]]) -> Answer:
+async def retry_until_answered(ask: Callable[[], Awaitable[Answer]]) -> Answer:
     """Await `ask()` again and again until it succeeds, or fails with an error that is permanent.
 
     An admin client needs this because it asks one broker, once, and that broker may be down.
@@ -74,6 +74,6 @@ async def until_answered(ask: Callable[[], Awaitable[Answer]]) -> Answer:
         try:
             return await asyncio.wait_for(ask(), _ANSWER_TIMEOUT_S)
         except (errors.KafkaError, OSError) as error:
-            if not is_passing(error):
+            if not is_transient(error):
                 raise
         await asyncio.sleep(_RETRY_PAUSE_S)

@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaProducer, errors
 
 from wearcast.errors import WearcastError
 from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
-from wearcast.kafka.client.creation import Wanted, create_topics
+from wearcast.kafka.client.creation import TopicSpec, create_topics
 from wearcast.kafka.client.history import Headers
 from wearcast.kafka.client.topics import MAX_BATCH_BYTES, UNCOMPACTED
 
@@ -44,7 +44,7 @@ async def _prepare_readings_topic(connection: Connection) -> None:
     await connection.wait_until_reachable(BROKER_TIMEOUT_S)
     try:
         async with connection.admin() as admin:
-            wanted = {connection.topic("readings"): Wanted(1, UNCOMPACTED)}
+            wanted = {connection.topic("readings"): TopicSpec(1, UNCOMPACTED)}
             await asyncio.wait_for(create_topics(admin, wanted), BROKER_TIMEOUT_S)
     except (errors.KafkaError, TimeoutError) as error:
         raise WearcastError(f"Kafka at {connection} failed: {error!r}. Try again.") from error

@@ -18,8 +18,8 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from wearcast.errors import StateError, UsageError
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.client.creation import Wanted, check_durability, create_topics
-from wearcast.kafka.client.metadata import describe, until_answered
+from wearcast.kafka.client.creation import TopicSpec, check_durability, create_topics
+from wearcast.kafka.client.metadata import describe, retry_until_answered
 
 if TYPE_CHECKING:  # `publish` and `tail` need this module, and not the engine.
     from wearcast.engine.stored_state import StageName
@@ -42,7 +42,7 @@ _CHANGELOG_CONFIG = {
 _log = logging.getLogger(__name__)
 
 
-class Layout(msgspec.Struct, frozen=True):
+class DeploymentLayout(msgspec.Struct, frozen=True):
     """Records a deployment's random ID and its number of partitions, which never change.
 
     The first worker of a prefix writes it, as the first record of the topic `layout`.
@@ -57,7 +57,7 @@ class Topics:
     """Gives a running worker the names and partition counts of its deployment's topics."""
 
     connection: Connection
-    layout: Layout
+    layout: DeploymentLayout
     # The number of partitions of each topic when the worker started.
     counts: Mapping[str, int]
 
@@ -101,23 +101,23 @@ async def prepare_topics(
     Raise `UsageError` or `StateError` for topics on which stored state would be lost or misread.
     """
     internal, readings = _internal_topics(connection), connection.topic("readings")
-    found = await until_answered(lambda: partition_counts(admin, internal))
+    found = await retry_until_answered(lambda: partition_counts(admin, internal))
     count = next(iter(found.values()), partitions or DEFAULT_PARTITIONS)
     changelogs = internal[len(STAGES) :]
-    wanted = {name: Wanted(count, UNCOMPACTED) for name in internal}
-    wanted |= {name: Wanted(count, _CHANGELOG_CONFIG) for name in changelogs}
+    wanted = {name: TopicSpec(count, UNCOMPACTED) for name in internal}
+    wanted |= {name: TopicSpec(count, _CHANGELOG_CONFIG) for name in changelogs}
     wanted |= {
-        readings: Wanted(readings_partitions, UNCOMPACTED),
+        readings: TopicSpec(readings_partitions, UNCOMPACTED),
         # Any cleanup policy will do: a user may want compaction, to keep each last forecast.
-        connection.topic("forecasts"): Wanted(count, {}),
+        connection.topic("forecasts"): TopicSpec(count, {}),
         # Alarms never expire. The topic is small, and is the only record of a long-open alarm.
-        connection.topic("alarms"): Wanted(1, UNCOMPACTED | {"retention.ms": "-1"}),
-        connection.topic("rejected"): Wanted(1, UNCOMPACTED),
-        connection.topic("layout"): Wanted(1, _CHANGELOG_CONFIG),
+        connection.topic("alarms"): TopicSpec(1, UNCOMPACTED | {"retention.ms": "-1"}),
+        connection.topic("rejected"): TopicSpec(1, UNCOMPACTED),
+        connection.topic("layout"): TopicSpec(1, _CHANGELOG_CONFIG),
     }
     cluster = await create_topics(admin, wanted, replication)
     counts = {name: len(topic.replicas) for name, topic in cluster.topics.items()}
-    configs = await until_answered(lambda: _read_configs(admin, wanted))
+    configs = await retry_until_answered(lambda: _read_configs(admin, wanted))
     _check_configs(configs, wanted, readings, changelogs)
     check_durability(cluster, configs)
     if counts[readings] < readings_partitions:
@@ -174,7 +174,7 @@ async def _read_configs(
 
 def _check_configs(
     configs: Mapping[str, Mapping[str, str]],
-    wanted: Mapping[str, Wanted],
+    wanted: Mapping[str, TopicSpec],
     readings: str,
     changelogs: list[str],
 ) -> None:
@@ -198,7 +198,7 @@ def _check_configs(
 
 async def _agree_on_layout(
     connection: Connection, producer: AIOKafkaProducer, partitions: int
-) -> Layout:
+) -> DeploymentLayout:
     """Propose a layout if the topic has none, and return the first one in the topic.
 
     Workers that start together may each propose one, and all then take the same.
@@ -207,13 +207,13 @@ async def _agree_on_layout(
     options = connection.client_options()
     async with AIOKafkaConsumer(**options) as consumer:
         if (await consumer.end_offsets([tp])) == (await consumer.beginning_offsets([tp])):
-            proposed = Layout(uuid.uuid4().hex[:12], partitions)
+            proposed = DeploymentLayout(uuid.uuid4().hex[:12], partitions)
             content = msgspec.json.encode(proposed)
             await producer.send_and_wait(tp.topic, content, proposed.id.encode(), partition=0)
     return await read_layout(connection)
 
 
-async def read_layout(connection: Connection) -> Layout:
+async def read_layout(connection: Connection) -> DeploymentLayout:
     """Read the deployment's ID and partition count from Kafka, waiting until they are written."""
     tp = TopicPartition(connection.topic("layout"), 0)
     options = connection.client_options() | {"fetch_max_wait_ms": 50}
@@ -221,7 +221,7 @@ async def read_layout(connection: Connection) -> Layout:
         consumer.assign([tp])
         record = await consumer.getone()
     try:
-        layout = msgspec.json.decode(record.value or b"", type=Layout)
+        layout = msgspec.json.decode(record.value or b"", type=DeploymentLayout)
     except msgspec.DecodeError:
         layout = None
     if layout is None or not layout.id.isalnum():
@@ -230,7 +230,7 @@ async def read_layout(connection: Connection) -> Layout:
 
 
 def _check_partitions(
-    connection: Connection, layout: Layout, found: int, asked: int | None
+    connection: Connection, layout: DeploymentLayout, found: int, asked: int | None
 ) -> None:
     fact = (
         f"Prefix '{connection.prefix}' keeps its assets' states in {layout.partitions} partitions"

@@ -14,7 +14,7 @@ import orjson
 from yarl import URL
 
 from wearcast.errors import UsageError
-from wearcast.fleet_status.wording import RULE_NAMES, Axis
+from wearcast.fleet_status.formatting import RULE_NAMES, TimeAxis
 
 _TIMEOUT_S = 20.0
 _BUSY_OR_DOWN = (408, 425, 429, 502, 503, 504)
@@ -89,7 +89,7 @@ class Webhook:
         return DeliveryFailure("refused" if status < 500 else "unclear", reason)
 
 
-class Service:
+class AppriseService:
     """Delivers each alarm as a title and a text to mail, chat or a pager, through Apprise."""
 
     def __init__(self, url: str, number: int, page: str | None) -> None:
@@ -132,9 +132,11 @@ def describe_alarm(alarm: dict[str, Any], page: str | None) -> tuple[str, str]:
     state = alarm["severity"].upper() if alarm["state"] == "firing" else "Resolved"
     subject = f"{alarm['asset']} ({alarm['monitor']})"
     title = f"{state}: {RULE_NAMES[alarm['rule']]} on {subject}"
-    time, dates = alarm["time"], Axis(True, "s")
+    time, dates = alarm["time"], TimeAxis(True, "s")
     when = (
-        f"{dates.moment(dates.ticks(time))} UTC" if isinstance(time, str) else f"at time {time:,g}"
+        f"{dates.format_ticks(dates.ticks(time))} UTC"
+        if isinstance(time, str)
+        else f"at time {time:,g}"
     )
     # A pager may show the text alone.
     lines = [f"{subject}, {when}: {alarm['message']}"]

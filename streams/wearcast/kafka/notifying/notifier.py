@@ -20,7 +20,7 @@ import orjson
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from wearcast.errors import UsageError, WearcastError
-from wearcast.fleet_status.checking import checked
+from wearcast.fleet_status.validation import parse_record
 from wearcast.kafka.client.connection import BROKER_TIMEOUT_S, Connection
 from wearcast.kafka.client.topics import partition_counts
 from wearcast.kafka.notifying.destinations import Destination
@@ -38,7 +38,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Orders:
+class NotifyOptions:
     """Holds the options of `wearcast notify`: which alarms to send, and where to start and stop."""
 
     # Globs of the assets' names, and the minimum severity.
@@ -53,7 +53,7 @@ class Orders:
 
 
 async def notify_all(
-    connection: Connection, destinations: Sequence[Destination], options: Orders
+    connection: Connection, destinations: Sequence[Destination], options: NotifyOptions
 ) -> None:
     """Deliver alarms from Kafka to all the destinations, until cancelled.
 
@@ -78,7 +78,7 @@ async def notify_all(
 
 
 async def _find_partitions(
-    connection: Connection, options: Orders
+    connection: Connection, options: NotifyOptions
 ) -> tuple[list[TopicPartition], bool]:
     """Return the partitions of `alarms`, and whether the topic had to be waited for.
 
@@ -103,7 +103,7 @@ class _Notifier:
     """Consumes the alarms for one destination, and stores its progress in a consumer group."""
 
     def __init__(
-        self, connection: Connection, destination: Destination, options: Orders, is_new: bool
+        self, connection: Connection, destination: Destination, options: NotifyOptions, is_new: bool
     ) -> None:
         self._connection, self._name, self._options = connection, destination.name, options
         self._from_start = options.from_start or is_new
@@ -218,7 +218,7 @@ class _Notifier:
         )
         self._next_offsets[partition] = max(self._next_offsets[partition], record.offset + 1)
         self._unsent_offsets[partition].discard(record.offset)
-        alarm = checked("alarms", record.value or b"")
+        alarm = parse_record("alarms", record.value or b"")
         if alarm is None or alarm["id"] in self._seen:
             return
         self._seen[alarm["id"]] = None

@@ -26,10 +26,10 @@ from aiokafka.errors import KafkaError
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.farm import draft_watermarks
 from wearcast.kafka.client.topics import Topics
-from wearcast.kafka.worker.asset_table import Key
 from wearcast.kafka.worker.frames import CHECKPOINT_REQUEST, FrameWriter, Piece
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.stage_host import StageHost
+from wearcast.kafka.worker.state.asset_table import EntryKey
 from wearcast.kafka.worker.status import WorkerStatus
 
 _log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ class WatermarkDraft(NamedTuple):
 
 def draft_farm_watermarks(
     hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]
-) -> dict[Key, WatermarkDraft]:
+) -> dict[EntryKey, WatermarkDraft]:
     """Draft watermarks for each farm that assets wait for, given the track stage's hosts.
 
     No frame may be applied during this call.
@@ -86,12 +86,12 @@ class FarmWatermarks:
         topics: Topics,
         outbox: Outbox,
         status: WorkerStatus,
-        draft: Callable[[], Awaitable[dict[Key, WatermarkDraft]]],
+        draft: Callable[[], Awaitable[dict[EntryKey, WatermarkDraft]]],
     ) -> None:
         self._topics, self._outbox, self._status, self._draft = topics, outbox, status, draft
         # By farm: `backlog_reports` of the last watermark sent, and since when one is deferred.
-        self._sent_backlog_reports: dict[Key, int] = {}
-        self._deferred_at: dict[Key, float] = {}
+        self._sent_backlog_reports: dict[EntryKey, int] = {}
+        self._deferred_at: dict[EntryKey, float] = {}
 
     async def run(self) -> None:
         """Draft watermarks, wait for the input before them and send them, for ever."""
@@ -102,7 +102,7 @@ class FarmWatermarks:
             largest = max((draft.asset_count for draft in drafts.values()), default=0)
             await asyncio.sleep(max(_MIN_PAUSE_S, _PAUSE_PER_ASSET_S * largest))
 
-    async def _send_when_complete(self, drafts: Mapping[Key, WatermarkDraft]) -> None:
+    async def _send_when_complete(self, drafts: Mapping[EntryKey, WatermarkDraft]) -> None:
         """Send the drafts once earlier input is through. Defer a farm whose backlog still grows."""
         if any(
             draft.backlog_reports != self._sent_backlog_reports.get(key, 0)

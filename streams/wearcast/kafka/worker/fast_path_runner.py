@@ -16,8 +16,8 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.fast_path import FastPath, fast_path_for
 from wearcast.engine.stages.messages import Features, Notice
 from wearcast.engine.stored_state import StageName
-from wearcast.kafka.worker.asset_table import AssetTable, Key, TableEntry
 from wearcast.kafka.worker.frames import FrameWriter, Piece, unbatch
+from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey, TableEntry
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.arrays import Flags
 
@@ -39,7 +39,7 @@ class FastPathRunner:
         monitors: Mapping[str, Monitor],
         table: AssetTable,
         writer: FrameWriter,
-        waiting: Container[Key],
+        waiting: Container[EntryKey],
         status: WorkerStatus,
     ) -> None:
         self._monitors, self._table, self._writer = monitors, table, writer

@@ -24,10 +24,10 @@ from faust.tables import manager, recovery
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, EventT
 
-from wearcast.kafka.client.metadata import is_passing
-from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.changelog import Change
+from wearcast.kafka.client.metadata import is_transient
 from wearcast.kafka.worker.releases import GROUP_PROTOCOL
+from wearcast.kafka.worker.state import changelog
+from wearcast.kafka.worker.state.changelog import Change
 
 # A fetch that finds nothing holds up the partitions that it left out. Faust waits 1.5 s.
 _FETCH_WAIT_MS = 200
@@ -289,7 +289,7 @@ class _Recovery(recovery.Recovery):
         try:
             await super()._wait(coro)
         except (KafkaError, TimeoutError) as error:
-            if not is_passing(error):
+            if not is_transient(error):
                 raise
             await asyncio.sleep(1)
             self._retry_recovery()

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.client.topics import STAGES
-from wearcast.kafka.worker.asset_table import Key
 from wearcast.kafka.worker.stage_host import StageHost
+from wearcast.kafka.worker.state.asset_table import EntryKey
 from wearcast.kafka.worker.status import AssetView
 
 
@@ -28,7 +28,7 @@ class OwnedAssets:
         owned = self.hosts["condition"].copy()
         return [view for partition in owned for view in self._views(partition, keys)]
 
-    def _views(self, partition: int, keys: Iterable[Key]) -> Iterator[AssetView]:
+    def _views(self, partition: int, keys: Iterable[EntryKey]) -> Iterator[AssetView]:
         for key in keys:
             condition_host, forecast_host = (
                 self.hosts["condition"].get(partition),

@@ -34,8 +34,6 @@ from wearcast.engine.stages.messages import (
     Watermark,
 )
 from wearcast.engine.stored_state import StageName
-from wearcast.kafka.worker.asset_table import AssetTable, Key, TableEntry
-from wearcast.kafka.worker.changelog import LocalStore
 from wearcast.kafka.worker.fast_path_runner import FastPathRunner
 from wearcast.kafka.worker.frames import (
     CHECKPOINT_REQUEST,
@@ -49,6 +47,8 @@ from wearcast.kafka.worker.frames import (
     read_batched_pieces,
 )
 from wearcast.kafka.worker.framing import partition_of
+from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey, TableEntry
+from wearcast.kafka.worker.state.changelog import LocalStore
 from wearcast.kafka.worker.state.checkpoint import Checkpoint
 from wearcast.kafka.worker.state.monitor_changes import why_unwatched
 from wearcast.kafka.worker.status import WorkerStatus
@@ -109,9 +109,9 @@ class StageHost:
         self.checkpoint = Checkpoint(self.table, store)
         self.next_offset = self.checkpoint.stored_offset
         # The queued versions and pieces of each waiting asset. The first one needs a long call.
-        self.waiting: dict[Key, deque[tuple[int, Piece]]] = {}
+        self.waiting: dict[EntryKey, deque[tuple[int, Piece]]] = {}
         self.waiting_bytes = 0
-        self._first_waiting_offsets: dict[Key, int] = {}
+        self._first_waiting_offsets: dict[EntryKey, int] = {}
         self._stage, self._partition = stage, partition
         self._run = _STAGES[stage]
         self._monitors, self._status = monitors, status
@@ -161,7 +161,7 @@ class StageHost:
         self.next_offset = offset + 1
         yield self._take_output()
 
-    def prepare_long_call(self, key: Key) -> Callable[[], StageResult]:
+    def prepare_long_call(self, key: EntryKey) -> Callable[[], StageResult]:
         """Return the slow stage call that a waiting asset needs, such as a model fit.
 
         The call works on a copy of the state, so any thread may make it.
@@ -171,7 +171,7 @@ class StageHost:
         block = _unapplied(entry, piece)
         return functools.partial(self._run, self._monitors[key[0]], key[1], state, block)
 
-    def finish_long_call(self, key: Key, result: StageResult) -> Iterator[StageOutput]:
+    def finish_long_call(self, key: EntryKey, result: StageResult) -> Iterator[StageOutput]:
         """Record a long call's result, apply the pieces queued behind it, and yield the output."""
         self._now = time.time()
         queue, entry = self.waiting.pop(key), self.table.entry(key)
@@ -201,7 +201,7 @@ class StageHost:
         writers, self._loopback_writers = self._loopback_writers, defaultdict(FrameWriter)
         return {partition: writer.take() for partition, writer in writers.items()}
 
-    def farm_state(self, key: Key) -> FarmState:
+    def farm_state(self, key: EntryKey) -> FarmState:
         """Return the state of a farm, which the track stage keeps in its table among the assets."""
         state: FarmState = self.table.entry(key).state
         return state
@@ -211,7 +211,7 @@ class StageHost:
     ) -> None:
         self._record_result(entry, version, piece, None, (entry.state, [notice], ()))
 
-    def _try_apply(self, key: Key, version: int, piece: Piece) -> bool:
+    def _try_apply(self, key: EntryKey, version: int, piece: Piece) -> bool:
         """Apply, skip or reject the piece. Return False, with nothing done, if it may take long."""
         monitor = self._monitors.get(piece.monitor)
         if self._stage == "forecast" and self._unwatch(key, version, piece):
@@ -238,7 +238,7 @@ class StageHost:
         )
         return True
 
-    def _unwatch(self, key: Key, version: int, piece: Piece) -> bool:
+    def _unwatch(self, key: EntryKey, version: int, piece: Piece) -> bool:
         """Resolve an unwatched asset's alarms. Return whether the piece needs nothing more."""
         is_request = isinstance(piece.block, Notice) and piece.block.name == "unwatched"
         why = why_unwatched(self._monitors, key)

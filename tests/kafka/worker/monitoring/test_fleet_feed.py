@@ -6,7 +6,7 @@ import pytest
 
 from tests.kafka import fleet
 from tests.kafka.cluster import wait_for
-from tests.views.live import Served
+from tests.views.live import ServerThread
 from tests.views.records import forecast
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.worker.monitoring.fleet_feed import feed_fleet
@@ -14,7 +14,7 @@ from wearcast.kafka.worker.monitoring.fleet_feed import feed_fleet
 
 def serve(cluster, store="store"):
     connection = Connection((cluster.address,), cluster.prefix)
-    return Served(functools.partial(feed_fleet, connection), cluster.directory / store)
+    return ServerThread(functools.partial(feed_fleet, connection), cluster.directory / store)
 
 
 def forecasts_and_alarms(assets):
@@ -35,7 +35,7 @@ def delete(cluster, *names):
 
 def test_it_agrees_with_the_worker_after_a_restart_a_retirement_and_lost_topics(cluster):
     with serve(cluster) as served:
-        wait_for(lambda: "There is no topic" in served.fleet.trouble, "the complaint")
+        wait_for(lambda: "There is no topic" in served.fleet.feed_error, "the complaint")
         worker = cluster.start(f"--config={fleet.write_config(cluster.directory, fleet.WEAR)}")
         lasts = {"young": 20, "gone": 20, "dead": 220}
         cluster.publish([x for asset, last in lasts.items() for x in fleet.wear(asset, 0, last)])
@@ -46,7 +46,7 @@ def test_it_agrees_with_the_worker_after_a_restart_a_retirement_and_lost_topics(
         def has_activity():
             step = next(steps)
             cluster.publish(fleet.wear("young", step, step + 1))
-            return served.fleet.intake.heard_at
+            return served.fleet.ingest_arrivals.last_seen_at
 
         wait_for(has_activity, "a sign of life", pause_s=2)
     cluster.publish([fleet.event("gone", 20, "retired"), *fleet.wear("young", 60, 70)])

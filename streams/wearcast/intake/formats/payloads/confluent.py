@@ -13,7 +13,7 @@ import orjson
 from wearcast.intake.formats.payloads.errors import BadMessageError
 
 if TYPE_CHECKING:
-    from wearcast.intake.formats.payloads.registry import Access
+    from wearcast.intake.formats.payloads.registry import RegistryConfig
 
 _FRAME_BYTES = 5
 _MAX_SCHEMAS = 4096
@@ -32,7 +32,7 @@ class FramedDecoder:
     A schema never changes under its id, so each is fetched once. A new version has a new id.
     """
 
-    def __init__(self, config: "Access | None") -> None:
+    def __init__(self, config: "RegistryConfig | None") -> None:
         self._config = config
         self._decoders: dict[int, Callable[[bytes], Any]] = {}
         self._failures: dict[int, tuple[float, str, str]] = {}

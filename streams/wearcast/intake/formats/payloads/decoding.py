@@ -16,7 +16,7 @@ from wearcast.intake.formats.payloads.errors import BadMessageError
 from wearcast.intake.meaning.headers import KAFKA, KAFKA_KEY, KAFKA_TIME
 
 if TYPE_CHECKING:
-    from wearcast.intake.formats.payloads.registry import Access
+    from wearcast.intake.formats.payloads.registry import RegistryConfig
 
 # A message is (offset, key, value), optionally followed by its timestamp in ms and its headers.
 Message: TypeAlias = tuple[Any, ...]
@@ -24,13 +24,13 @@ Message: TypeAlias = tuple[Any, ...]
 _HEADER_PREFIX = f"{KAFKA}header:"
 
 
-class Payloads:
+class PayloadDecoder:
     """A payload decoder turns Kafka messages in any supported format into JSON-like values.
 
     The decoder keeps what later messages depend on: the registry's schemas and Sparkplug's aliases.
     """
 
-    def __init__(self, registry: "Access | None" = None) -> None:
+    def __init__(self, registry: "RegistryConfig | None" = None) -> None:
         self._framed = FramedDecoder(registry)
         self.aliases = sparkplug.AliasTable()
 
@@ -64,7 +64,7 @@ class Payloads:
         if value and value[0] in sparkplug.FIRST_BYTES and len(value) <= limits.MAX_MESSAGE_BYTES:
             self.aliases.learn(sparkplug.mqtt_topic_of(message, topic), value)
 
-    def around(self, message: Message, topic: str | None, name: str) -> Any:
+    def metadata_cell(self, message: Message, topic: str | None, name: str) -> Any:
         """Return a message's value for a Kafka metadata column, such as `kafka:key`.
 
         Any `name` but that of the key, the timestamp or a header gives the topic.

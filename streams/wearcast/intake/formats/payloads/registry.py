@@ -24,7 +24,7 @@ _SCHEMA_NOT_FOUND = 40403
 _RETRY_DELAY_S = 0.2
 
 
-class Access(Protocol):
+class RegistryConfig(Protocol):
     """This protocol gives the URL, TLS context and login with which to reach a schema registry."""
 
     @property
@@ -40,7 +40,7 @@ class Access(Protocol):
 class RegistryClient:
     """A registry client fetches schemas over HTTP from a Confluent Schema Registry."""
 
-    def __init__(self, config: Access) -> None:
+    def __init__(self, config: RegistryConfig) -> None:
         self._config = config
 
     def schema(self, schema_id: int, query: str = "") -> dict[str, Any]:

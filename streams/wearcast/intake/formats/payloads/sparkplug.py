@@ -56,7 +56,7 @@ class AliasTable:
 
     def __init__(self) -> None:
         # Each node or device maps to its last births, as JSON: [[time, {alias: [name, type]}]].
-        self.memory: dict[str, bytes] = {}
+        self.births: dict[str, bytes] = {}
 
     def learn(self, address: str, value: bytes) -> None:
         """Record the aliases of a birth message from the MQTT topic `address`. Ignore others."""
@@ -70,10 +70,10 @@ class AliasTable:
                 for metric in payload.metrics
                 if metric.HasField("alias") and isinstance(metric.name, str)
             }
-            births = dict(_load_births(self.memory.get(sender)))
+            births = dict(_load_births(self.births.get(sender)))
             if by_alias or births:
                 births[payload.timestamp] = by_alias
-                self.memory[sender] = orjson.dumps(sorted(births.items())[-_MAX_BIRTHS:])
+                self.births[sender] = orjson.dumps(sorted(births.items())[-_MAX_BIRTHS:])
 
     def decode(self, address: str, value: bytes) -> dict[str, Any]:
         """Decode a Sparkplug message to a dict of its `address` (MQTT topic) and its `metrics`.
@@ -85,7 +85,7 @@ class AliasTable:
         self.learn(address, value)
         sender, verb = _sender_and_verb(address)
         payload = _parse(value)
-        births = _load_births(self.memory.get(sender))
+        births = _load_births(self.births.get(sender))
         earlier = [by_alias for time, by_alias in births if time <= payload.timestamp]
         by_alias = earlier[-1] if earlier else births[-1][1] if births else {}
         metrics = []

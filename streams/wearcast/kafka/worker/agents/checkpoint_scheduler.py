@@ -14,10 +14,10 @@ from faust.types import TP
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.client.topics import STAGES, Topics
 from wearcast.kafka.worker.agents.owned_hosts import OwnedHosts
-from wearcast.kafka.worker.changelog import Change
 from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.faust_internals import App, Table
 from wearcast.kafka.worker.outbox import Outbox
+from wearcast.kafka.worker.state.changelog import Change
 from wearcast.kafka.worker.status import WorkerStatus
 
 # The share of a core for encoding states. With sending and storing them, that makes about a tenth.

@@ -24,7 +24,6 @@ from wearcast.errors import StateError
 from wearcast.kafka.client.topics import STAGES, Topics
 from wearcast.kafka.worker.agents.checkpoint_scheduler import CheckpointScheduler
 from wearcast.kafka.worker.agents.owned_hosts import OwnedHosts
-from wearcast.kafka.worker.asset_table import Key
 from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.farm_watermarks import (
     FarmWatermarks,
@@ -35,6 +34,7 @@ from wearcast.kafka.worker.faust_internals import App
 from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.owned_assets import OwnedAssets
 from wearcast.kafka.worker.stage_host import StageHost, StageOutput
+from wearcast.kafka.worker.state.asset_table import EntryKey
 from wearcast.kafka.worker.state.monitor_changes import review_monitors
 from wearcast.kafka.worker.status import WorkerStatus
 
@@ -137,7 +137,7 @@ class StageAgents:
             for partition in list(self._hosts["condition"]):
                 await self._run_long_call(partition)
 
-    async def _draft_watermarks(self) -> dict[Key, WatermarkDraft]:
+    async def _draft_watermarks(self) -> dict[EntryKey, WatermarkDraft]:
         hosts = self._hosts["track"]
         if not any(host.awaited_farms for host in hosts.values()):
             return {}

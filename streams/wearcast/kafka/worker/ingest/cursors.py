@@ -18,8 +18,8 @@ from aiokafka.admin import AIOKafkaAdminClient
 from msgspec.structs import replace
 
 from wearcast.engine.records import Partition
-from wearcast.kafka.client.inputs import Start
-from wearcast.kafka.client.metadata import TopicFacts, describe, until_answered
+from wearcast.kafka.client.inputs import StartPosition
+from wearcast.kafka.client.metadata import TopicMetadata, describe, retry_until_answered
 from wearcast.kafka.client.topics import Topics
 from wearcast.kafka.worker.ingest.backlog import Backlog
 from wearcast.kafka.worker.ingest.position_store import (
@@ -87,7 +87,9 @@ class Cursors(dict[TopicPartition, Cursor]):
         self._consumer, self._admin, self._position_store = consumer, admin, position_store
         self._group, self._readings = topics.named("ingest"), topics.named("readings")
 
-    async def open(self, tps: Collection[TopicPartition], starts: Mapping[str, Start]) -> None:
+    async def open(
+        self, tps: Collection[TopicPartition], starts: Mapping[str, StartPosition]
+    ) -> None:
         """Create a cursor for each partition, and seek to where reading left off.
 
         `starts` says where to begin in a topic that was never read, if not at its beginning.
@@ -96,8 +98,8 @@ class Cursors(dict[TopicPartition, Cursor]):
         existing = await self._describe(tps)
         if not (tps := [tp for tp in tps if tp.topic in existing]):
             return
-        await until_answered(self._position_store.catch_up)
-        committed = await until_answered(lambda: self._read_commits(tps))
+        await retry_until_answered(self._position_store.catch_up)
+        committed = await retry_until_answered(lambda: self._read_commits(tps))
         known = {tp.topic for tp in self._position_store.positions}
         positions = {}
         for tp in tps:
@@ -216,9 +218,13 @@ class Cursors(dict[TopicPartition, Cursor]):
                         "before they were read. Raise the topic's retention."
                     )
 
-    async def _describe(self, tps: Collection[TopicPartition]) -> dict[str, TopicFacts]:
+    async def _describe(self, tps: Collection[TopicPartition]) -> dict[str, TopicMetadata]:
         names = {tp.topic for tp in tps}
-        return (await until_answered(lambda: describe(self._admin, names))).topics if names else {}
+        return (
+            (await retry_until_answered(lambda: describe(self._admin, names))).topics
+            if names
+            else {}
+        )
 
     async def _read_commits(self, tps: list[TopicPartition]) -> Any:
         commits = await self._admin.list_consumer_group_offsets(self._group, None, tps)
@@ -226,7 +232,7 @@ class Cursors(dict[TopicPartition, Cursor]):
             raise errors.GroupLoadInProgressError
         return commits
 
-    async def _find_offset(self, tp: TopicPartition, start: Start) -> int:
+    async def _find_offset(self, tp: TopicPartition, start: StartPosition) -> int:
         consumer = self._consumer
         if start == "earliest":
             return int((await consumer.beginning_offsets([tp]))[tp])

@@ -21,7 +21,7 @@ from wearcast.engine.envelopes import Envelopes, deliveries_of
 from wearcast.engine.records import Partition, Record
 from wearcast.intake.messages import DecoderUnavailableError, MessageReader
 from wearcast.kafka.client.history import find_history
-from wearcast.kafka.client.inputs import InputTopics, Start
+from wearcast.kafka.client.inputs import InputTopics, StartPosition
 from wearcast.kafka.client.topics import Topics
 from wearcast.kafka.worker.executor import StageExecutor
 from wearcast.kafka.worker.faust_internals import bare_records
@@ -67,7 +67,7 @@ class InputConfig(NamedTuple):
     """Says which topics to read beside `readings`, where to begin, and how to decode messages."""
 
     topics: InputTopics
-    start: Start
+    start: StartPosition
     reader: MessageReader
 
 
@@ -106,7 +106,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._position_store = PositionStore(topics, outbox)
         self._cursors = Cursors(self._consumer, admin, topics, self._position_store)
         self._subscribed: set[str] = set()
-        self._starts: dict[str, Start] = {}
+        self._starts: dict[str, StartPosition] = {}
         self._assigned: set[TopicPartition] | None = None
         self._refresh_topics_at = self._store_positions_at = self._polled_at = 0.0
         # The factor on a round's limits of messages and bytes.
@@ -172,7 +172,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             (time.monotonic() - begun) / _MAX_TOPIC_REFRESH_SHARE if self._wanted.has_globs else 0
         )
         self._refresh_topics_at = time.monotonic() + min(max(pause_s, min_s), max_s)
-        self._status.sources = tuple(tp for topic in found.values() for tp in topic.places)
+        self._status.sources = tuple(tp for topic in found.values() for tp in topic.partitions)
         self._status.not_ready_reasons.pop("topics", None)
         if missing:
             self._status.not_ready_reasons["topics"] = (
@@ -192,7 +192,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                 return
             if unopened := self._assigned - self._cursors.keys():
                 await self._cursors.open(unopened, self._starts)
-                self._reader.memory = dict(self._position_store.memory)
+                self._reader.sparkplug_births = dict(self._position_store.memory)
             self._status.not_ready_reasons.pop("ingest", None)
 
     async def _poll_round(self) -> None:
@@ -270,7 +270,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._outbox.put_frames(self._topics.input("condition"), frames)
         self._outbox.put_records(rejected)
         await self._outbox.flush()
-        await self._position_store.store_decoder_memory(self._reader.memory)
+        await self._position_store.store_decoder_memory(self._reader.sparkplug_births)
         for cursor in cursors:
             status.messages += len(cursor.fetched)
             cursor.fetched = []

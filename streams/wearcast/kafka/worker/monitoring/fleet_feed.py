@@ -19,10 +19,10 @@ from aiokafka.admin import AIOKafkaAdminClient
 
 from wearcast.errors import StateError
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.client.metadata import TopicFacts, describe, until_answered
-from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.asset_table import decode_body, decode_entry
-from wearcast.views.live_fleet import LiveFleet, Statement
+from wearcast.kafka.client.metadata import TopicMetadata, describe, retry_until_answered
+from wearcast.kafka.worker.state import changelog
+from wearcast.kafka.worker.state.asset_table import decode_body, decode_entry
+from wearcast.views.live_fleet import AssetCheckpoint, LiveFleet
 
 _STATE_TOPIC = "forecast-state"
 # Polls are small, so that an HTTP request waits only some tens of milliseconds behind one.
@@ -48,7 +48,7 @@ async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
     names = {connection.topic(name): name for name in ("forecasts", "alarms", _STATE_TOPIC)}
 
     def report(is_reached: bool) -> None:
-        fleet.trouble = "" if is_reached else out_of_reach
+        fleet.feed_error = "" if is_reached else out_of_reach
 
     while True:
         report(False)
@@ -62,8 +62,8 @@ async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
                 del names[topic]
                 _log.warning(f"Going on without {topic}, so retired assets will show as quiet.")
                 continue
-            fleet.trouble = f"Cannot read the records from Kafka: {error!r}. Retrying."
-            _log.warning(fleet.trouble)
+            fleet.feed_error = f"Cannot read the records from Kafka: {error!r}. Retrying."
+            _log.warning(fleet.feed_error)
             await asyncio.sleep(_TOPIC_CHECK_INTERVAL_S)
 
 
@@ -90,7 +90,7 @@ class _TopicReader:
         async with self._connection.admin() as admin:
 
             async def find() -> dict[TopicPartition, str]:
-                cluster = await until_answered(lambda: describe(admin, list(self._names)))
+                cluster = await retry_until_answered(lambda: describe(admin, list(self._names)))
                 return _name_partitions(cluster.topics.values())
 
             async def wait_for_change() -> None:
@@ -101,8 +101,10 @@ class _TopicReader:
             if self._partition_names:
                 return await _race(self._consume(), wait_for_change(), self._watch_activity(admin))
             topic = self._connection.topic("forecasts")
-            self._fleet.trouble = f"There is no topic {topic}. Check --prefix, or start a worker."
-            _log.warning(self._fleet.trouble)
+            self._fleet.feed_error = (
+                f"There is no topic {topic}. Check --prefix, or start a worker."
+            )
+            _log.warning(self._fleet.feed_error)
             return await wait_for_change()
 
     async def _watch_activity(self, admin: AIOKafkaAdminClient) -> None:
@@ -110,12 +112,12 @@ class _TopicReader:
         topic, last_ends = self._connection.topic("condition-state"), None
         async with AIOKafkaConsumer(**self._connection.client_options()) as consumer:
             while True:
-                if facts := (await until_answered(lambda: describe(admin, [topic]))).topics.get(
-                    topic
-                ):
-                    ends = await consumer.end_offsets(facts.places)
+                if facts := (
+                    await retry_until_answered(lambda: describe(admin, [topic]))
+                ).topics.get(topic):
+                    ends = await consumer.end_offsets(facts.partitions)
                     if last_ends not in (None, ends):
-                        self._fleet.intake.hear(time.time(), None)
+                        self._fleet.ingest_arrivals.record_arrival(time.time(), None)
                     last_ends = ends
                 await asyncio.sleep(_TOPIC_CHECK_INTERVAL_S)
 
@@ -129,7 +131,7 @@ class _TopicReader:
             named_ends = {self._partition_names[partition]: end for partition, end in ends.items()}
             if any(offset > named_ends.get(name, 0) for name, offset in fleet.offsets.items()):
                 _log.warning("These are not the topics that the store was made from. Rebuilding.")
-                fleet.start_afresh()
+                fleet.reset()
             for partition, name in self._partition_names.items():
                 if name in fleet.offsets:
                     consumer.seek(partition, fleet.offsets[name])
@@ -140,13 +142,13 @@ class _TopicReader:
                     for record in records:
                         self._apply_record(record)
                     fleet.offsets[self._partition_names[partition]] = records[-1].offset + 1
-                if fleet.wants_saving or time.monotonic() - saved_at > _SAVE_EVERY_S:
+                if fleet.needs_save or time.monotonic() - saved_at > _SAVE_EVERY_S:
                     fleet.save()
                     saved_at = time.monotonic()
-                if not fleet.is_complete and all(
+                if not fleet.is_caught_up and all(
                     [await consumer.position(tp) >= end for tp, end in ends.items()]
                 ):
-                    fleet.is_complete = True
+                    fleet.is_caught_up = True
                     _log.info("Every record has been read.")
                 await asyncio.sleep(0)
         finally:
@@ -159,14 +161,14 @@ class _TopicReader:
         arrived_at = min(record.timestamp / 1000, time.time())
         role = self._names[record.topic]
         if role == "forecasts" and record.value:
-            fleet.take("forecasts", record.value, arrived_at, record.partition)
+            fleet.apply_record("forecasts", record.value, arrived_at, record.partition)
         elif role == "alarms" and record.value:
-            fleet.take("alarms", record.value, arrived_at)
+            fleet.apply_record("alarms", record.value, arrived_at)
         elif record.value and (statement := read_forecast_state(record.key or b"", record.value)):
-            fleet.take_statement(statement, arrived_at)
+            fleet.apply_checkpoint(statement, arrived_at)
 
 
-def read_forecast_state(key: bytes, value: bytes) -> Statement | None:
+def read_forecast_state(key: bytes, value: bytes) -> AssetCheckpoint | None:
     """Decode an asset's forecast and open alarms from a record of the forecast changelog.
 
     Return None for a record that does not hold an asset's whole state, or cannot be read.
@@ -187,14 +189,16 @@ def read_forecast_state(key: bytes, value: bytes) -> Statement | None:
     except (ValueError, StateError, msgspec.DecodeError):
         return None
     is_retired = encoded is None or state.is_unwatched
-    return Statement((monitor, asset), version, state.latest, state.open_alarms, is_retired)
+    return AssetCheckpoint((monitor, asset), version, state.latest, state.open_alarms, is_retired)
 
 
-def _name_partitions(topics: Iterable[TopicFacts]) -> dict[TopicPartition, str]:
+def _name_partitions(topics: Iterable[TopicMetadata]) -> dict[TopicPartition, str]:
     """Return the name under which each partition's offset is saved.
 
     A name includes the topic's id, so that a topic that is made again never inherits an old offset.
     """
     return {
-        tp: f"{tp.topic} {topic.identity} {tp.partition}" for topic in topics for tp in topic.places
+        tp: f"{tp.topic} {topic.identity} {tp.partition}"
+        for topic in topics
+        for tp in topic.partitions
     }

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import orjson
 
 from wearcast.engine.monitor import Monitor
-from wearcast.fleet_status.ranking import AssetStatus, list_position, silence_limit_s
-from wearcast.fleet_status.wording import Axis
+from wearcast.fleet_status.formatting import TimeAxis
+from wearcast.fleet_status.ranking import AssetStatus, display_order, silence_limit_s
 from wearcast.kafka.worker.status import AssetView
 from wearcast_models.settings import DAY_S
 
@@ -80,8 +80,8 @@ class FleetSurvey:
             for alarm in asset_status.open_alarms
         ]
         self.silent[monitor] += asset_status.silent_since is not None
-        if asset_status.doubts:
-            self.unwatched[monitor, asset_status.doubts[0].cause] += 1
+        if asset_status.unwatched_reasons:
+            self.unwatched[monitor, asset_status.unwatched_reasons[0].cause] += 1
         if asset_status.status != "failed":
             for window, probability in assessed.failure_probabilities.items():
                 total = self.expected_failures.get((monitor, window), 0.0)
@@ -89,10 +89,10 @@ class FleetSurvey:
 
 
 def _by_urgency(assessed: AssessedAsset) -> tuple[Any, ...]:
-    return list_position(assessed.asset_status)
+    return display_order(assessed.asset_status)
 
 
-_by_last_seen = attrgetter("view.last_seen", "asset_status.urgency")
+_by_last_seen = attrgetter("view.last_seen", "asset_status.sort_key")
 
 
 def survey_fleet(
@@ -115,7 +115,7 @@ def survey_fleet(
         assessed = _assess(view, by_name[view.monitor], now)
         survey.count(assessed)
         worst[view.monitor].offer(assessed)
-        if assessed.asset_status.doubts:
+        if assessed.asset_status.unwatched_reasons:
             unwatched[view.monitor].offer(assessed)
     for name, lowest in worst.items():
         chosen = {
@@ -131,7 +131,7 @@ def _assess(view: AssetView, monitor: Monitor, now: float) -> AssessedAsset:
     asset_status = AssetStatus(
         view.monitor,
         view.asset,
-        Axis(view.stamped, monitor.time_unit(view.stamped)),
+        TimeAxis(view.stamped, monitor.time_unit(view.stamped)),
         orjson.loads(view.latest) if view.latest else None,
         [orjson.loads(alarm) for alarm in view.open_alarms.values()],
         silent_since=view.last_seen if now - view.last_seen > silence_limit_s(monitor) else None,

@@ -17,7 +17,7 @@ from wearcast.kafka.client.connection import split_address
 from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, survey_fleet
 from wearcast.kafka.worker.monitoring.metrics import WorkerMetrics
 from wearcast.kafka.worker.status import AssetView, WorkerStatus
-from wearcast.views.http import ASSET_ROUTE, listening, read_limit
+from wearcast.views.http import ASSET_ROUTE, read_limit, serve_routes
 
 Result = TypeVar("Result")
 
@@ -45,7 +45,7 @@ async def serve(
         ASSET_ROUTE: handlers.asset,
     }
     with contextlib.closing(handlers):
-        async with listening(routes, host, port) as port:
+        async with serve_routes(routes, host, port) as port:
             address = f"{listen.rpartition(':')[0]}:{port}"
             _log.info(f"Metrics are at http://{address}/metrics", extra={"listen": address})
             yield address
@@ -132,7 +132,7 @@ class _Handlers:
             "last_seen": format_time(round(view.last_seen), True, "s"),
             "forecast": orjson.Fragment(view.latest) if view.latest else None,
             "alarms": _alarms(view),
-            "unwatched": [doubt._asdict() for doubt in assessed.asset_status.doubts],
+            "unwatched": [reason._asdict() for reason in assessed.asset_status.unwatched_reasons],
         }
 
 

@@ -18,7 +18,7 @@ from prometheus_client.registry import Collector
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Channel
 from wearcast.engine.stages.alarms import SEVERITIES
-from wearcast.fleet_status.ranking import STATUSES, Cause
+from wearcast.fleet_status.ranking import STATUSES, UnwatchedCause
 from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, FleetSurvey, survey_fleet
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.settings import TICKS_PER_UNIT
@@ -161,7 +161,7 @@ class _FleetMetrics(Collector):
         yield _gauge(
             "unwatched_assets",
             "Assets, listed or not, whose status cannot be trusted, by the gravest cause.",
-            _with_zeros(product(self._monitors, get_args(Cause)), survey.unwatched),
+            _with_zeros(product(self._monitors, get_args(UnwatchedCause)), survey.unwatched),
             "monitor cause",
         )
         yield _gauge(
@@ -218,8 +218,8 @@ def _asset_samples(assessed: AssessedAsset) -> Iterator[tuple[str, tuple[str, ..
     yield "last_seen_timestamp_seconds", (), view.last_seen
     if view.stamped:
         yield "last_reading_timestamp_seconds", (), view.last_reading_time
-    for doubt in asset_status.doubts:
-        yield "unwatched", (doubt.cause,), 1
+    for reason in asset_status.unwatched_reasons:
+        yield "unwatched", (reason.cause,), 1
     for window, probability in failure_probabilities.items():
         yield "failure_probability", (window,), probability
     if not asset_status.forecast:

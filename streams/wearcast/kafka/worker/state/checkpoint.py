@@ -13,9 +13,9 @@ This module does no I/O of its own, so the order of the steps can be tested with
 from collections.abc import Callable, Sequence, Set
 from typing import Protocol
 
-from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.asset_table import AssetTable, Key
-from wearcast.kafka.worker.changelog import Change, LocalStore
+from wearcast.kafka.worker.state import changelog
+from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey
+from wearcast.kafka.worker.state.changelog import Change, LocalStore
 
 
 class StageProgress(Protocol):
@@ -26,7 +26,7 @@ class StageProgress(Protocol):
         """The offset of the first input frame that is not yet fully applied."""
 
     @property
-    def awaited_farms(self) -> Set[Key]:
+    def awaited_farms(self) -> Set[EntryKey]:
         """The farms in this partition that an asset is waiting for."""
 
 

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.alarms import describe_changes
 from wearcast.engine.stages.messages import Notice
-from wearcast.kafka.worker.asset_table import AssetTable, Key
 from wearcast.kafka.worker.frames import FrameWriter, Piece
+from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey
 
 
 def review_monitors(
@@ -39,7 +39,7 @@ def review_monitors(
     return writer.take(), changes
 
 
-def why_unwatched(monitors: Mapping[str, Monitor], key: Key) -> str | None:
+def why_unwatched(monitors: Mapping[str, Monitor], key: EntryKey) -> str | None:
     """Return why the key's monitor no longer watches its asset, or None if it still does."""
     if (monitor := monitors.get(key[0])) is None:
         return "its monitor was removed"

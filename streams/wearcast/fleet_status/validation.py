@@ -91,7 +91,7 @@ class _Alarm(_RecordHeader):
     message: str
 
 
-def checked(channel: Channel, encoded: bytes) -> dict[str, Any] | None:
+def parse_record(channel: Channel, encoded: bytes) -> dict[str, Any] | None:
     """Parse and validate a forecast or an alarm. Log a warning and return None if it is invalid."""
     try:
         fields: dict[str, Any] = orjson.loads(encoded)

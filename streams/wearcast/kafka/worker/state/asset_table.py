@@ -20,9 +20,9 @@ from wearcast.engine.stages import farm
 from wearcast.engine.stages.fast_path import FastPathHandle
 from wearcast.engine.stored_state import StageName, StateCodec
 from wearcast.errors import StateError
-from wearcast.kafka.worker import changelog
-from wearcast.kafka.worker.changelog import NEVER_STORED, Change, LocalStore
 from wearcast.kafka.worker.frames import MAX_RECORD_BYTES, split_bytes
+from wearcast.kafka.worker.state import changelog
+from wearcast.kafka.worker.state.changelog import NEVER_STORED, Change, LocalStore
 from wearcast_models.arrays import Chunk
 
 ENTRY_FORMAT: Final = 1
@@ -34,7 +34,7 @@ _CHUNK_OVERHEAD_BYTES = 400
 _NEW_ENTRY_BYTES = 8192
 
 # A monitor's name and an asset.
-Key: TypeAlias = tuple[str, str]
+EntryKey: TypeAlias = tuple[str, str]
 # The `epoch`, `position` and `part` of a piece.
 AppliedPosition: TypeAlias = tuple[int, int, int]
 
@@ -96,7 +96,7 @@ class AssetTable:
     def __init__(
         self, stage: StageName, monitors: Mapping[str, Monitor], store: LocalStore
     ) -> None:
-        self.entries: dict[Key, TableEntry] = {}
+        self.entries: dict[EntryKey, TableEntry] = {}
         self.cached_bytes = 0
         self._store = store
         self._codecs = {name: StateCodec(monitor, stage) for name, monitor in monitors.items()}
@@ -119,7 +119,7 @@ class AssetTable:
                 if not is_farm(key) and self._read(key).state is not None:
                     break
 
-    def entry(self, key: Key) -> TableEntry:
+    def entry(self, key: EntryKey) -> TableEntry:
         """Return the key's entry, loading it into the cache if need be. A new key gets a blank."""
         if entry := self.entries.get(key):
             return entry
@@ -127,7 +127,7 @@ class AssetTable:
         self.cached_bytes += entry.size_bytes
         return entry
 
-    def copy_state(self, key: Key, state: object) -> Any:
+    def copy_state(self, key: EntryKey, state: object) -> Any:
         """Return a deep copy of a state, made by encoding and decoding it."""
         codec = self._codec(key)
         encoded, chunks = codec.encode(state)
@@ -159,35 +159,35 @@ class AssetTable:
                 del self.entries[key]
                 self.cached_bytes -= entry.size_bytes
 
-    def peek_keys(self) -> Iterator[Key]:
+    def peek_keys(self) -> Iterator[EntryKey]:
         """Yield all cached keys, and the stored keys of this worker's monitors."""
         cached = self.entries.copy()
         yield from cached
         for monitor in self._codecs:
             yield from (key for key in self._stored_keys(monitor) if key not in cached)
 
-    def peek_header(self, key: Key) -> EntryHeader:
+    def peek_header(self, key: EntryKey) -> EntryHeader:
         """Return a key's header without caching its entry. An unknown key gives a blank header."""
         if entry := self.entries.get(key):
             return entry.header
         value = self._store.get(changelog.STATE + _encode_key(key))
         return decode_entry(key, value)[1].header if value else EntryHeader()
 
-    def peek_state(self, key: Key) -> Any:
+    def peek_state(self, key: EntryKey) -> Any:
         """Return a key's state, or None, without caching its entry. Do not change the state."""
         return (self.entries.get(key) or self._read(key)).state
 
-    def stored_keys(self) -> Iterator[Key]:
+    def stored_keys(self) -> Iterator[EntryKey]:
         """Yield every key in the local store, even those of monitors that this worker lacks."""
         for key in self._store.keys_from(changelog.STATE):
             monitor, _, asset = key[len(changelog.STATE) :].partition(b"\xff")
             yield monitor.decode(), asset.decode()
 
-    def stored_farms(self) -> list[Key]:
+    def stored_farms(self) -> list[EntryKey]:
         """Return the keys of the farms in the local store."""
         return [key for name in self._codecs for key in self._stored_keys(name, farm.KEY_PREFIX)]
 
-    def _codec(self, key: Key) -> StateCodec:
+    def _codec(self, key: EntryKey) -> StateCodec:
         """Return the codec for a key's state.
 
         A removed monitor gets any other's codec. Only its forecast states are ever read, and those
@@ -196,12 +196,12 @@ class AssetTable:
         codecs = self._farm_codecs if is_farm(key) else self._codecs
         return codecs.get(key[0]) or next(iter(codecs.values()))
 
-    def _stored_keys(self, monitor: str, beginning: str = "") -> Iterator[Key]:
+    def _stored_keys(self, monitor: str, beginning: str = "") -> Iterator[EntryKey]:
         prefix = changelog.STATE + _encode_key((monitor, ""))
         keys = self._store.keys_from(prefix + beginning.encode())
         return ((monitor, key[len(prefix) :].decode()) for key in keys)
 
-    def _read(self, key: Key) -> TableEntry:
+    def _read(self, key: EntryKey) -> TableEntry:
         name = _encode_key(key)
         value = self._store.get(changelog.STATE + name)
         if value is None:
@@ -216,14 +216,14 @@ class AssetTable:
             entry.state = self._codec(key).decode_lazily(encoded, load_chunk)
         return entry
 
-    def _load_chunk(self, key: Key, header: EntryHeader, chunk: str) -> bytes:
+    def _load_chunk(self, key: EntryKey, header: EntryHeader, chunk: str) -> bytes:
         keys = _chunk_keys(_encode_key(key), chunk, header.chunk_parts[chunk])
         parts = [part for part in map(self._store.get, keys) if part is not None]
         if len(parts) < len(keys):
             raise _damaged(key, f"its chunk {chunk} is missing")
         return b"".join(parts)
 
-    def _write(self, key: Key, entry: TableEntry) -> list[Change]:
+    def _write(self, key: EntryKey, entry: TableEntry) -> list[Change]:
         """Return an entry's records in a safe order: new chunks, the state, then stale chunks."""
         name, header = _encode_key(key), entry.header
         encoded, chunks = None, dict[str, Chunk]()
@@ -254,12 +254,12 @@ class AssetTable:
         return changes
 
 
-def is_farm(key: Key) -> bool:
+def is_farm(key: EntryKey) -> bool:
     """Return whether the key is a farm's. The track stage keeps farms among its assets."""
     return key[1].startswith(farm.KEY_PREFIX)
 
 
-def _encode_key(key: Key) -> bytes:
+def _encode_key(key: EntryKey) -> bytes:
     # UTF-8 never holds this byte, so no two keys run together.
     return b"%b\xff%b" % (key[0].encode(), key[1].encode())
 
@@ -268,7 +268,7 @@ def _chunk_keys(name: bytes, chunk: str, count: int) -> list[bytes]:
     return [b"%b%b\xff%b.%d" % (changelog.CHUNK, name, chunk.encode(), n) for n in range(count)]
 
 
-def decode_entry(key: Key, value: bytes) -> tuple[int, _StoredEntry]:
+def decode_entry(key: EntryKey, value: bytes) -> tuple[int, _StoredEntry]:
     """Return the version and stored entry in a changelog value, or raise `StateError`."""
     version, content = changelog.read_versioned(value)
     try:
@@ -282,7 +282,7 @@ def decode_entry(key: Key, value: bytes) -> tuple[int, _StoredEntry]:
         raise _damaged(key, str(error)) from error
 
 
-def _damaged(key: Key, cause: str) -> StateError:
+def _damaged(key: EntryKey, cause: str) -> StateError:
     return StateError(
         f"The stored state of asset '{key[1]}' in monitor '{key[0]}' is damaged ({cause}). "
         "Delete the data directory to rebuild it from Kafka."

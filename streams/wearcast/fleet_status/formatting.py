@@ -24,7 +24,7 @@ _MIN_RUL_TICKS = 0.05
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-class Axis(NamedTuple):
+class TimeAxis(NamedTuple):
     """Describes how an asset's time is counted, and converts and formats its times.
 
     `stamped` is true if times are dates, and false if they are plain numbers. `unit` is the unit of
@@ -42,7 +42,7 @@ class Axis(NamedTuple):
         """Convert a record's `time` field to ticks."""
         return axis_position(time) * self.ticks_per_unit
 
-    def moment(self, ticks: float, scale_ticks: float = 0.0) -> str:
+    def format_ticks(self, ticks: float, scale_ticks: float = 0.0) -> str:
         """Format a time in ticks as a UTC date, a cycle number, or a number with its unit.
 
         `scale_ticks` is how far ahead the time was forecast. A date loses its time of day from two
@@ -73,7 +73,7 @@ class RulText(NamedTuple):
     failure_interval: str = ""
 
 
-def describe_rul(forecast: dict[str, Any], axis: Axis) -> RulText:
+def describe_rul(forecast: dict[str, Any], axis: TimeAxis) -> RulText:
     """Format a forecast's remaining useful life, and the time of failure that it implies."""
     if forecast["status"] == "failed":
         return RulText("none")
@@ -91,7 +91,7 @@ def describe_rul(forecast: dict[str, Any], axis: Axis) -> RulText:
         *(
             (_BEYOND_HORIZON, "")
             if ahead is None
-            else (describe_duration(ahead, axis.unit), axis.moment(now + ahead, scale))
+            else (describe_duration(ahead, axis.unit), axis.format_ticks(now + ahead, scale))
             for ahead in (low, median, high)
         ),
         strict=True,
