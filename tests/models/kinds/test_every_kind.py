@@ -26,6 +26,7 @@ from wearcast_models.kind import History
 from wearcast_models.kinds.fuel_cell import FuelCell
 from wearcast_models.kinds.pv import Pv
 from wearcast_models.kinds.pv.simulator import field_system
+from wearcast_models.randomness import new_stream
 from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
@@ -158,6 +159,20 @@ def test_no_probability_is_negative_and_quantiles_are_ordered(kind):
         # A null quantile lies beyond the horizon.
         quantiles = [np.inf if rul[name] is None else rul[name] for name in ("p05", "p50", "p95")]
         assert [0, *quantiles] == sorted([0, *quantiles])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_projected_quantiles_of_health_are_ordered(kind):
+    life = simulated_life(kind)
+    pipeline, rows = Pipeline([life.monitor]), life.rows[: len(life.rows) * 19 // 20]
+    pipeline.apply(Delivery(life.monitor, "A", readings(rows, life.stamped)))
+    (state,) = pipeline.states.values()
+    ahead = np.linspace(0.01, 0.05, 5) * np.ptp(rows[:, 0])
+    low, median, high = life.monitor.kind.project(
+        state.snapshot.estimate.belief, ahead, new_stream(0)
+    )
+    assert np.all((low <= median) & (median <= high))
+    assert low[0] < high[0]
 
 
 @pytest.mark.parametrize("kind", KINDS)
