@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-slow lint bench accuracy docs kafka
+.PHONY: demo test test-slow test-bounds lint bench accuracy docs kafka
 
 demo: .venv/.product
 	$(BIN)/wearcast demo
@@ -12,6 +12,14 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -m slow
+
+# Compiled code checks no index unless it is told to. numba's cache key ignores that flag, so the
+# checked code needs a cache of its own. The ignored test needs a broker.
+test-bounds: .venv/.dev
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(CURDIR)/.venv/numba-bounds" $(BIN)/pytest \
+		tests/models tests/engine/test_stages.py tests/engine/test_assembly.py \
+		tests/engine/test_batching.py tests/kafka/worker/test_fast_path.py \
+		--ignore tests/models/kinds/machine/test_stream.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
