@@ -22,7 +22,7 @@ NO_PIN = 0
 _ADDRESS, _BYTES, _SHAPE = range(3)
 _WIDTH = _SHAPE + 3
 # What fills up a shape, by its dimensions.
-_NO_LENGTHS = {1: (1, 1), 2: (1,), 3: ()}
+_SHAPE_PADDING = {1: (1, 1), 2: (1,), 3: ()}
 _NO_BYTES = ctypes.c_char * 0
 
 _Array = np.ndarray[Any, Any]
@@ -43,7 +43,7 @@ def pin(*arrays: _Array) -> Pin | None:
     cells = [len(arrays)]
     try:
         for array in arrays:
-            cells += (_address(array), array.nbytes, *array.shape, *_NO_LENGTHS[array.ndim])
+            cells += (_address(array), array.nbytes, *array.shape, *_SHAPE_PADDING[array.ndim])
     except (TypeError, KeyError):
         return None
     table = np.array(cells, np.int64)
@@ -83,52 +83,52 @@ def table_at(address: int) -> Ints:
 
 
 @helper
-def vector(table: Ints, place: int, dtype: Any) -> _Array:
-    return _array(table, place, (table[place, _SHAPE],), dtype)
+def vector(table: Ints, index: int, dtype: Any) -> _Array:
+    return _array(table, index, (table[index, _SHAPE],), dtype)
 
 
 @helper
-def matrix(table: Ints, place: int, dtype: Any) -> _Array:
-    return _array(table, place, (table[place, _SHAPE], table[place, _SHAPE + 1]), dtype)
+def matrix(table: Ints, index: int, dtype: Any) -> _Array:
+    return _array(table, index, (table[index, _SHAPE], table[index, _SHAPE + 1]), dtype)
 
 
 @helper
-def cube(table: Ints, place: int, dtype: Any) -> _Array:
-    shape = table[place, _SHAPE], table[place, _SHAPE + 1], table[place, _SHAPE + 2]
-    return _array(table, place, shape, dtype)
+def cube(table: Ints, index: int, dtype: Any) -> _Array:
+    shape = table[index, _SHAPE], table[index, _SHAPE + 1], table[index, _SHAPE + 2]
+    return _array(table, index, shape, dtype)
 
 
 @helper
 def copy_of(table: Ints) -> _Array:
     """What `restore` needs to undo all changes to the arrays."""
     size_bytes = 0
-    for place in range(len(table)):
-        size_bytes += table[place, _BYTES]
+    for index in range(len(table)):
+        size_bytes += table[index, _BYTES]
     copy, start = np.empty(size_bytes, np.uint8), 0
-    for place in range(len(table)):
-        _copy_bytes(copy[start:], _bytes(table, place), table[place, _BYTES])
-        start += table[place, _BYTES]
+    for index in range(len(table)):
+        _copy_bytes(copy[start:], _bytes(table, index), table[index, _BYTES])
+        start += table[index, _BYTES]
     return copy
 
 
 @helper
 def restore(table: Ints, copy: _Array) -> None:
     start = 0
-    for place in range(len(table)):
-        _copy_bytes(_bytes(table, place), copy[start:], table[place, _BYTES])
-        start += table[place, _BYTES]
+    for index in range(len(table)):
+        _copy_bytes(_bytes(table, index), copy[start:], table[index, _BYTES])
+        start += table[index, _BYTES]
 
 
 @helper
-def _bytes(table: Ints, place: int) -> _Array:
-    return _array(table, place, (table[place, _BYTES],), np.uint8)
+def _bytes(table: Ints, index: int) -> _Array:
+    return _array(table, index, (table[index, _BYTES],), np.uint8)
 
 
 @helper
-def _array(table: Ints, place: int, shape: Any, dtype: Any) -> _Array:
-    if place >= len(table):
+def _array(table: Ints, index: int, shape: Any, dtype: Any) -> _Array:
+    if index >= len(table):
         raise ValueError("the pin has too few arrays")
-    array: _Array = numba.carray(_pointer(table[place, _ADDRESS]), shape, dtype)
-    if array.size * array.itemsize != table[place, _BYTES]:
+    array: _Array = numba.carray(_pointer(table[index, _ADDRESS]), shape, dtype)
+    if array.size * array.itemsize != table[index, _BYTES]:
         raise ValueError("a pinned array is not of the expected shape and type")
     return array

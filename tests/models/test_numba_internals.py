@@ -76,7 +76,7 @@ def fill(values, source):
 
 
 def test_the_plainer_checks_refuse_what_numba_refuses():
-    with numba_internals._plain_checks():
+    with numba_internals._cheaper_checks():
         assert second_of(np.arange(4.0)) == 1
         with pytest.raises(ValueError, match="not compatible"):
             second_of(np.arange(3.0))

@@ -71,21 +71,21 @@ def helper(function: Function) -> Function:
     return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
+class _CompileLogger(event.Listener):  # type: ignore[misc]
     def on_start(self, compilation: Any) -> None:
-        self._tell(logging.INFO, "Compiling %s, once for this machine.", compilation)
+        self._log(logging.INFO, "Compiling %s, once for this machine.", compilation)
 
     def on_end(self, compilation: Any) -> None:
-        self._tell(logging.DEBUG, "Compiled %s.", compilation)
+        self._log(logging.DEBUG, "Compiled %s.", compilation)
 
-    def _tell(self, level: int, message: str, compilation: Any) -> None:
+    def _log(self, level: int, message: str, compilation: Any) -> None:
         if (compiled := compilation.data["dispatcher"]) in _kernels:
             module = re.sub(r"^\w+\.(kinds\.)?", "", compiled.__module__)
             name = f"{module}.{compiled.__name__}"
             log.log(level, message, name, extra={"kernel": name})
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompileLogger())
 
 
 @functools.cache
@@ -100,15 +100,15 @@ def _module_digest(function: Callable[..., Any]) -> str:
     """Outside this package, only the modules that have compiled functions are followed."""
     if function.__module__ not in _digests:
         imported = function.__globals__.values()
-        homes = {x.__name__ if inspect.ismodule(x) else _home_of(x) for x in imported}
-        parts = [_digests[home] for home in sorted(homes & _digests.keys())]
+        modules = {x.__name__ if inspect.ismodule(x) else _module_of_compiled(x) for x in imported}
+        parts = [_digests[module] for module in sorted(modules & _digests.keys())]
         parts += _sources(Path(inspect.getfile(function)))
         digest = hashlib.blake2b("".join(parts).encode(), digest_size=5)
         _digests[function.__module__] = digest.hexdigest()
     return _digests[function.__module__]
 
 
-def _home_of(value: object) -> str:
+def _module_of_compiled(value: object) -> str:
     return value.__module__ if is_jitted(value) else ""
 
 
@@ -134,10 +134,10 @@ def _imported(path: Path) -> list[Path]:
 
 def _sources(source: Path) -> list[str]:
     texts: dict[Path, str] = {}
-    waiting = [source] if source.is_file() else []
-    while waiting:
-        path = waiting.pop()
+    pending = [source] if source.is_file() else []
+    while pending:
+        path = pending.pop()
         if path not in texts:
             texts[path] = _compiled_part(path)
-            waiting += _imported(path)
+            pending += _imported(path)
     return sorted(texts.values())

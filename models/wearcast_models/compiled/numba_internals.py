@@ -18,7 +18,7 @@ import numba
 IS_TESTED = numba.version_info.short == (0, 68) and not numba.config.DISABLE_JIT
 
 # A `NUMBA_CACHE_DIR` that was filled ahead, as in the container image. It is only read.
-_AHEAD = os.environ.get("WEARCAST_COMPILED")
+_PRECOMPILED_DIR = os.environ.get("WEARCAST_COMPILED")
 _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
 
 
@@ -26,7 +26,7 @@ def enable_caching(dispatcher: Any) -> None:
     """Raise `RuntimeError` if no folder is writable."""
     dispatcher.enable_caching()
     if IS_TESTED:
-        dispatcher._cache = cache = _Cache(dispatcher._cache, dispatcher.py_func)
+        dispatcher._cache = cache = _FastCache(dispatcher._cache, dispatcher.py_func)
         dispatcher.compile = functools.partial(_compile, dispatcher.compile, cache)
 
 
@@ -35,46 +35,50 @@ def for_kernels(function: Callable[..., Any], **options: Any) -> Any:
     if not IS_TESTED:
         return numba.njit(**options)(function)
     dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
-    twin = functools.cache(lambda: numba.njit(**options)(function))
+    python_entry = functools.cache(lambda: numba.njit(**options)(function))
     # With no entry in its table, a dispatcher asks what to call instead.
     dispatcher._insert = lambda *_: None
-    dispatcher._compile_for_args = lambda *_, **__: twin()
+    dispatcher._compile_for_args = lambda *_, **__: python_entry()
     return dispatcher
 
 
-class _Cache:
+class _FastCache:
     """numba's own prepares the whole compiler before it loads, which takes half a second."""
 
-    def __init__(self, usual: Any, function: Callable[..., Any]) -> None:
-        self._usual = usual
-        usual._impl.reduce = functools.partial(_without_idle_environments, usual._impl.reduce)
-        self._files = [usual._cache_file]
-        self.lock_path = Path(usual.cache_path, f"{usual._impl.filename_base}.lock")
-        if _AHEAD:
-            locator = usual._impl.locator
-            folder = Path(_AHEAD, locator.get_suitable_cache_subpath(inspect.getfile(function)))
-            place = str(folder), usual._impl.filename_base, locator.get_source_stamp()
-            self._files.append(type(usual._cache_file)(*place))
+    def __init__(self, original: Any, function: Callable[..., Any]) -> None:
+        self._original = original
+        original._impl.reduce = functools.partial(
+            _without_unused_environments, original._impl.reduce
+        )
+        self._files = [original._cache_file]
+        self.lock_path = Path(original.cache_path, f"{original._impl.filename_base}.lock")
+        if _PRECOMPILED_DIR:
+            locator = original._impl.locator
+            folder = Path(
+                _PRECOMPILED_DIR, locator.get_suitable_cache_subpath(inspect.getfile(function))
+            )
+            location = str(folder), original._impl.filename_base, locator.get_source_stamp()
+            self._files.append(type(original._cache_file)(*location))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._usual, name)
+        return getattr(self._original, name)
 
-    def holds(self, signature: Any) -> bool:
+    def contains(self, signature: Any) -> bool:
         codegen = numba.core.registry.cpu_target.target_context.codegen()
-        key = self._usual._index_key(signature, codegen)
+        key = self._original._index_key(signature, codegen)
         return any(key in file._load_index() for file in self._files)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         numba.core.runtime.rtsys.initialize(context)
-        key = self._usual._index_key(signature, context.codegen())
-        with self._usual._guard_against_spurious_io_errors():
+        key = self._original._index_key(signature, context.codegen())
+        with self._original._guard_against_spurious_io_errors():
             for file in self._files:
                 if (stored := file.load(key)) is not None:
-                    return self._usual._impl.rebuild(context, stored)
+                    return self._original._impl.rebuild(context, stored)
         return None
 
 
-def _without_idle_environments(reduce: Callable[[Any], Any], result: Any) -> tuple[Any, ...]:
+def _without_unused_environments(reduce: Callable[[Any], Any], result: Any) -> tuple[Any, ...]:
     """Loading a callee's environment imports its module, and for `sum` that brings in scipy.
 
     Compiled code takes only constants from it. `hashing` defines symbols as it is imported.
@@ -84,16 +88,16 @@ def _without_idle_environments(reduce: Callable[[Any], Any], result: Any) -> tup
     return *stored, tuple(needed)
 
 
-def _compile(load_or_compile: Callable[[Any], Any], cache: _Cache, signature: Any) -> Any:
+def _compile(load_or_compile: Callable[[Any], Any], cache: _FastCache, signature: Any) -> Any:
     with numba.core.compiler_lock.global_compiler_lock:
-        if cache.holds(signature):
+        if cache.contains(signature):
             return load_or_compile(signature)
-        with _taking_turns(cache.lock_path), _plain_checks():
+        with _file_lock(cache.lock_path), _cheaper_checks():
             return load_or_compile(signature)
 
 
 @contextlib.contextmanager
-def _taking_turns(path: Path) -> Iterator[None]:
+def _file_lock(path: Path) -> Iterator[None]:
     """Of processes that need the same kernel, one compiles it and the others then load it."""
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
@@ -106,20 +110,20 @@ def _taking_turns(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _plain_checks() -> Iterator[None]:
+def _cheaper_checks() -> Iterator[None]:
     """Two of numba's checks of arrays are a third of the time that our kernels take to compile."""
     from numba.np import arrayobj
 
-    usual = arrayobj.raise_with_shape_context, arrayobj._compatible_view
-    arrayobj.raise_with_shape_context, arrayobj._compatible_view = _plainer_checks()
+    original = arrayobj.raise_with_shape_context, arrayobj._compatible_view
+    arrayobj.raise_with_shape_context, arrayobj._compatible_view = _make_cheaper_checks()
     try:
         yield
     finally:
-        arrayobj.raise_with_shape_context, arrayobj._compatible_view = usual
+        arrayobj.raise_with_shape_context, arrayobj._compatible_view = original
 
 
 @functools.cache
-def _plainer_checks() -> tuple[Any, Any]:
+def _make_cheaper_checks() -> tuple[Any, Any]:
     from numba.np.arrayobj import _compatible_view
 
     def refuse_slice(source_shape: Any, slice_shape: Any) -> None:
@@ -136,7 +140,7 @@ def _plainer_checks() -> tuple[Any, Any]:
     return numba.extending.register_jitable(refuse_slice), check_view
 
 
-def _aim_at_any_recent_processor() -> None:
+def _target_generic_processor() -> None:
     """Code is cached for one model of processor, and what is compiled ahead must suit many."""
     from llvmlite.binding import get_host_cpu_features
 
@@ -148,5 +152,5 @@ def _aim_at_any_recent_processor() -> None:
     numba.config.reload_config()
 
 
-if _AHEAD and IS_TESTED and "NUMBA_CPU_NAME" not in os.environ:
-    _aim_at_any_recent_processor()
+if _PRECOMPILED_DIR and IS_TESTED and "NUMBA_CPU_NAME" not in os.environ:
+    _target_generic_processor()
