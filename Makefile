@@ -13,10 +13,9 @@ test: .venv/.dev
 test-slow: .venv/.dev
 	$(BIN)/pytest -m slow
 
-# Compiled code checks no index unless it is told to. numba's cache key ignores that flag, so the
-# checked code needs a cache of its own. The ignored test needs a broker.
+# Compiled code checks no index unless it is told to. The ignored test needs a broker.
 test-bounds: .venv/.dev
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(CURDIR)/.venv/numba-bounds" $(BIN)/pytest \
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest \
 		tests/models tests/engine/test_stages.py tests/engine/test_assembly.py \
 		tests/engine/test_batching.py tests/kafka/worker/test_fast_path.py \
 		--ignore tests/models/kinds/machine/test_stream.py

@@ -75,3 +75,36 @@ def test_with_nowhere_to_cache_it_compiles_and_names_the_cure(tmp_path):
 
     assert done.stdout.strip() == "14 0"
     assert done.stderr.count("NUMBA_CACHE_DIR") == 1
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_cache_file_that_was_cut_short_is_a_miss(tmp_path, suffix):
+    package = write_package(tmp_path, "leaf")
+    (package / "leaf.py").write_text("FACTOR = 2\n")
+    run(tmp_path, NUMBA_CACHE_DIR="")
+    (cached,) = package.glob(f"__pycache__/*.{suffix}")
+    cached.write_bytes(cached.read_bytes()[:30])
+
+    done = run(tmp_path, NUMBA_CACHE_DIR="")
+
+    assert done.stdout.strip() == "14 0"
+    assert "NUMBA_CACHE_DIR" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("importing", "layout"),
+    [("from own.far import PAIR", "PAIR"), ("from own import far", "far.PAIR")],
+)
+def test_a_change_of_a_record_outside_the_package_is_never_served_from_the_cache(
+    tmp_path, importing, layout
+):
+    write_package(tmp_path, "leaf")
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own/near.py").write_text(
+        f"import numpy as np\nfrom wearcast_models.compiled import kernel\n{importing}\n@kernel\n"
+        f"def scale(value):\n    return np.array([value, -1.0]).view({layout})[0].a\n"
+    )
+    for names, expected in ("ab", "7.0 0"), ("ba", "-1.0 0"):
+        definition = f"import numpy\nPAIR = numpy.dtype([(name, float) for name in '{names}'])\n"
+        (tmp_path / "own/far.py").write_text(definition)
+        assert run(tmp_path, "own.near").stdout.strip() == expected

@@ -165,7 +165,7 @@ FILTERS = {
 
 @helper
 def wear(_, states, time_step):
-    for index in range(states.shape[1]):
+    for index in range(time_step.means.size):
         time_step.margins_before[index] = states[0, index]
         states[0, index] -= time_step.means[index] * time_step.duration
         time_step.margins_after[index] = states[0, index]

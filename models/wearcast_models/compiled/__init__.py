@@ -2,7 +2,10 @@
 
 numba only notices edits to the file that defines a cached function, not to the files whose
 functions and constants were compiled into it. It names cache files after the function, so a
-digest of every imported Wearcast module goes into that name.
+digest goes into that name. It covers the source of every imported module of this package, and the
+record layouts and numbers that the function can reach in any other.
+
+The cache only saves time. If it cannot be read or written, that is logged and the code is compiled.
 """
 
 import functools
@@ -15,6 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import is_jitted
 
@@ -100,12 +104,52 @@ def _module_digest(function: Callable[..., Any]) -> str:
     """Outside this package, only the modules that have compiled functions are followed."""
     if function.__module__ not in _digests:
         imported = function.__globals__.values()
-        modules = {x.__name__ if inspect.ismodule(x) else _module_of_compiled(x) for x in imported}
+        modules = {
+            value.__name__ if inspect.ismodule(value) else _module_of_compiled(value)
+            for value in imported
+        }
         parts = [_digests[module] for module in sorted(modules & _digests.keys())]
         parts += _sources(Path(inspect.getfile(function)))
+        parts += _constants_in_reach(function)
+        # numba's own key leaves this out.
+        parts.append(f"boundscheck={bool(numba.config.BOUNDSCHECK)}")
         digest = hashlib.blake2b("".join(parts).encode(), digest_size=5)
         _digests[function.__module__] = digest.hexdigest()
     return _digests[function.__module__]
+
+
+def _constants_in_reach(function: Callable[..., Any]) -> list[str]:
+    """Describe the record layouts and constants that numba could compile into the function.
+
+    They are the globals of its module, and of the modules of its own package that it imports.
+    Their values are used, so it does not matter in which file they were defined.
+    """
+    package = function.__module__.partition(".")[0]
+    namespaces = [function.__globals__] + [
+        vars(module)
+        for module in function.__globals__.values()
+        if inspect.ismodule(module) and module.__name__.partition(".")[0] == package
+    ]
+    return sorted(
+        f"{name}={description}"
+        for namespace in namespaces
+        for name, value in namespace.items()
+        if (description := _describe_constant(value, name.isupper()))
+    )
+
+
+def _describe_constant(value: object, is_constant: bool) -> str:
+    if isinstance(value, np.dtype):
+        return str(value)
+    if isinstance(value, type) and issubclass(value, tuple):
+        return str(getattr(value, "_fields", ""))
+    if is_constant and isinstance(value, tuple):
+        return str([_describe_constant(item, is_constant) for item in value])
+    if is_constant and isinstance(value, int | float | np.number):
+        return repr(value)
+    # A record that is declared with its defaults has its layout as an attribute.
+    layout = getattr(value, "dtype", None) if is_constant else None
+    return str(layout) if isinstance(layout, np.dtype) else ""
 
 
 def _module_of_compiled(value: object) -> str:

@@ -1,12 +1,13 @@
 """All that reaches into numba: quicker loading and compiling, and code that was compiled ahead.
 
-None of it changes what a kernel computes, and on a release of numba that it was not tested with,
-none of it is used.
+None of it changes what a kernel computes. On a release of numba that it was not tested with, only
+the guard against a failing cache is used.
 """
 
 import contextlib
 import functools
 import inspect
+import logging
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -28,6 +29,29 @@ def enable_caching(dispatcher: Any) -> None:
     if IS_TESTED:
         dispatcher._cache = cache = _FastCache(dispatcher._cache, dispatcher.py_func)
         dispatcher.compile = functools.partial(_compile, dispatcher.compile, cache)
+    for name in ("contains", "load_overload", "save_overload"):
+        if method := getattr(getattr(dispatcher, "_cache", None), name, None):
+            setattr(dispatcher._cache, name, functools.partial(_logging_errors, method))
+
+
+def _logging_errors(method: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a method of the cache. If it fails, log that and return None, which means a miss."""
+    try:
+        return method(*arguments)
+    except MemoryError:
+        raise
+    except Exception as error:  # A file that was cut short raises all sorts as it is unpickled.
+        _warn_of_cache_error(f"{type(error).__name__}: {getattr(error, 'strerror', error)}")
+        return None
+
+
+@functools.cache
+def _warn_of_cache_error(cause: str) -> None:
+    logging.getLogger("wearcast").warning(
+        "The cache of compiled code could not be used (%s), so the next start compiles again. "
+        "Free some space, or set NUMBA_CACHE_DIR to an empty folder.",
+        cause,
+    )
 
 
 def for_kernels(function: Callable[..., Any], **options: Any) -> Any:
