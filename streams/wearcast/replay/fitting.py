@@ -16,7 +16,7 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
 from wearcast.engine.stages.condition import ConditionState, condition, finish
 from wearcast.engine.stages.messages import Batch, Features, Readings, TrackInput
-from wearcast.errors import UsageError, suggest
+from wearcast.errors import UsageError, did_you_mean
 from wearcast.intake.formats.table import Table
 from wearcast.intake.inference.kind_guess import guess_inputs
 from wearcast.intake.plan import ReadPurpose
@@ -123,7 +123,7 @@ def collect_histories(
     lives = collector.finish()
     for asset in failures or ():
         if asset not in lives and monitor.watches(asset) and lives:
-            nearest = suggest(asset, lives).partition(" Valid")[0]
+            nearest = did_you_mean(asset.lower(), lives)
             raise UsageError(f"The failures name '{asset}', which has no readings. {nearest}")
     return [
         history

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from wearcast.errors import suggest
+from wearcast.errors import did_you_mean
 from wearcast.intake.meaning.units import Unit, find_unit, is_unit
 
 # These are in order of preference. A tester's own clock comes before the date beside it, which is
@@ -325,7 +325,7 @@ def absent_column_message(headers: Sequence[str], given: str | int, name: str) -
     """Return the error text for a column that a user named but the table does not have."""
     if str(given).isdecimal():
         return f"there is no column {given} for {name}: positions run from 1 to {len(headers)}"
-    nearest = suggest(str(given), filter(None, headers)).partition(" Valid: ")[0]
+    nearest = did_you_mean(str(given).lower(), filter(None, headers))
     return f"there is no column '{given}' for {name}. {nearest} The columns are {listing(headers)}"
 
 
