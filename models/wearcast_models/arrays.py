@@ -17,9 +17,10 @@ Rows: TypeAlias = Floats
 
 
 def float_record(*names: str) -> np.dtype[np.void]:
-    """Names for the floats of a plain array, which is what a state stores.
+    """Return a record type that names the floats of a plain array that is never stored.
 
     `array.view(RECORD)[0]` then has them as fields: `.name` in compiled code, `["name"]` outside.
+    A stored array declares its fields with `stored_arrays.Fields` instead.
     """
     return np.dtype([(name, float) for name in names])
 

@@ -103,6 +103,9 @@ class Estimate:
     sisters_share: float | None = None
     # The inputs that show the most wear, the first foremost, each with its share of the evidence.
     drivers: dict[str, float] | None = None
+    # A stable code for each cause that `sensor_fault` tells of. The first is the alarm's `cause`.
+    # The alarm fires anew when these change, and not when the wording alone does.
+    sensor_causes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ alive, but does not follow a state that is given other arrays: drop it before Py
 """
 
 import ctypes
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -13,15 +14,16 @@ import numpy as np
 from numba.core import cgutils
 
 from wearcast_models.arrays import Ints
-from wearcast_models.compiled import helper
+from wearcast_models.compiled import helper, kernel
 
 # Stands in a list of addresses for an asset that is to be passed over.
 NO_PIN = 0
 
-# A table begins with its number of rows, one for each array.
-_ADDRESS, _BYTES, _SHAPE = range(3)
+# A pointer table begins with its number of rows, one for each array. These are the columns.
+# `_WRITABLE_BYTES` is 0 for an array that kernels only read, and which so needs no backup.
+_ADDRESS, _BYTES, _WRITABLE_BYTES, _SHAPE = range(4)
 _WIDTH = _SHAPE + 3
-# What fills up a shape, by its dimensions.
+# Every shape is padded to three lengths.
 _SHAPE_PADDING = {1: (1, 1), 2: (1,), 3: ()}
 _NO_BYTES = ctypes.c_char * 0
 
@@ -38,16 +40,21 @@ def indices(count: int) -> list[Any]:
     return list(np.arange(count))
 
 
-def pin(*arrays: _Array) -> Pin | None:
-    """None unless all are writable, in C order, and of one to three dimensions."""
-    cells = [len(arrays)]
+def pin(*arrays: _Array, read_only: Sequence[_Array] = ()) -> Pin | None:
+    """Make the pointer table for the arrays that a kernel changes, followed by those it only reads.
+
+    Return None unless all are writable, in C order, and of one to three dimensions.
+    """
+    cells = [len(arrays) + len(read_only)]
     try:
-        for array in arrays:
-            cells += (_address(array), array.nbytes, *array.shape, *_SHAPE_PADDING[array.ndim])
+        for group, is_written in (arrays, True), (read_only, False):
+            for array in group:
+                cells += (_address(array), array.nbytes, array.nbytes * is_written)
+                cells += (*array.shape, *_SHAPE_PADDING[array.ndim])
     except (TypeError, KeyError):
         return None
     table = np.array(cells, np.int64)
-    return Pin(_address(table), (table, *arrays))
+    return Pin(_address(table), (table, *arrays, *read_only))
 
 
 def _address(array: Any) -> int:
@@ -84,51 +91,99 @@ def table_at(address: int) -> Ints:
 
 @helper
 def vector(table: Ints, index: int, dtype: Any) -> _Array:
-    return _array(table, index, (table[index, _SHAPE],), dtype)
+    """Return the array at this index of a pointer table, with one dimension."""
+    row = _row(table, index)
+    return _array(row, (row[_SHAPE],), dtype)
 
 
 @helper
 def matrix(table: Ints, index: int, dtype: Any) -> _Array:
-    return _array(table, index, (table[index, _SHAPE], table[index, _SHAPE + 1]), dtype)
+    """Return the array at this index of a pointer table, with two dimensions."""
+    row = _row(table, index)
+    return _array(row, (row[_SHAPE], row[_SHAPE + 1]), dtype)
 
 
 @helper
 def cube(table: Ints, index: int, dtype: Any) -> _Array:
-    shape = table[index, _SHAPE], table[index, _SHAPE + 1], table[index, _SHAPE + 2]
-    return _array(table, index, shape, dtype)
+    """Return the array at this index of a pointer table, with three dimensions."""
+    row = _row(table, index)
+    return _array(row, (row[_SHAPE], row[_SHAPE + 1], row[_SHAPE + 2]), dtype)
+
+
+@kernel
+def back_up(addresses: Ints) -> _Array:
+    """Return a copy of the writable arrays of all these pins, for `roll_back`."""
+    size_bytes = 0
+    for address in addresses:
+        if address != NO_PIN:
+            size_bytes += _writable_bytes(table_at(address))
+    backup, start = np.empty(size_bytes, np.uint8), 0
+    for address in addresses:
+        if address != NO_PIN:
+            start += _copy_into(table_at(address), backup[start:])
+    return backup
+
+
+@kernel
+def roll_back(addresses: Ints, backup: _Array) -> None:
+    """Undo all changes to the arrays of these pins since `back_up` was given the same addresses."""
+    start = 0
+    for address in addresses:
+        if address != NO_PIN:
+            start += restore(table_at(address), backup[start:])
 
 
 @helper
 def copy_of(table: Ints) -> _Array:
-    """What `restore` needs to undo all changes to the arrays."""
-    size_bytes = 0
-    for index in range(len(table)):
-        size_bytes += table[index, _BYTES]
-    copy, start = np.empty(size_bytes, np.uint8), 0
-    for index in range(len(table)):
-        _copy_bytes(copy[start:], _bytes(table, index), table[index, _BYTES])
-        start += table[index, _BYTES]
+    """Return a copy of one pin's writable arrays, for `restore`."""
+    copy = np.empty(_writable_bytes(table), np.uint8)
+    _copy_into(table, copy)
     return copy
 
 
 @helper
-def restore(table: Ints, copy: _Array) -> None:
+def restore(table: Ints, copy: _Array) -> int:
+    """Undo all changes to one pin's arrays since the copy was made. Return the bytes restored."""
     start = 0
     for index in range(len(table)):
-        _copy_bytes(_bytes(table, index), copy[start:], table[index, _BYTES])
-        start += table[index, _BYTES]
+        _copy_bytes(_bytes(table, index), copy[start:], table[index, _WRITABLE_BYTES])
+        start += table[index, _WRITABLE_BYTES]
+    return start
+
+
+@helper
+def _writable_bytes(table: Ints) -> int:
+    size_bytes = 0
+    for index in range(len(table)):
+        size_bytes += table[index, _WRITABLE_BYTES]
+    return size_bytes
+
+
+@helper
+def _copy_into(table: Ints, copy: _Array) -> int:
+    start = 0
+    for index in range(len(table)):
+        _copy_bytes(copy[start:], _bytes(table, index), table[index, _WRITABLE_BYTES])
+        start += table[index, _WRITABLE_BYTES]
+    return start
 
 
 @helper
 def _bytes(table: Ints, index: int) -> _Array:
-    return _array(table, index, (table[index, _BYTES],), np.uint8)
+    return _array(table[index], (table[index, _BYTES],), np.uint8)
 
 
 @helper
-def _array(table: Ints, index: int, shape: Any, dtype: Any) -> _Array:
+def _row(table: Ints, index: int) -> Ints:
     if index >= len(table):
         raise ValueError("the pin has too few arrays")
-    array: _Array = numba.carray(_pointer(table[index, _ADDRESS]), shape, dtype)
-    if array.size * array.itemsize != table[index, _BYTES]:
+    row: Ints = table[index]
+    return row
+
+
+@helper
+def _array(row: Ints, shape: Any, dtype: Any) -> _Array:
+    array: _Array = numba.carray(_pointer(row[_ADDRESS]), shape, dtype)
+    if array.size * array.itemsize != row[_BYTES]:
         raise ValueError("a pinned array is not of the expected shape and type")
     return array

@@ -43,7 +43,7 @@ def test_the_numerics_import_nothing_from_the_product():
 # The house, from its foundations up. A part imports only its own floor and those before it.
 FLOORS = {
     "wearcast_models": (
-        "arrays|compiled|pins|randomness|settings|sparse_bayes",
+        "arrays|stored_arrays|compiled|pins|randomness|settings|sparse_bayes",
         "filters",
         "prediction",
         "kind|metrics",

@@ -53,3 +53,19 @@ def test_a_missing_array_or_another_type_is_refused(given):
     pin = pins.pin(*given)
     with pytest.raises(ValueError, match="pin"):
         bump(pin.address, False)
+
+
+def test_the_writable_arrays_of_many_pins_are_rolled_back_together():
+    states, model = [arrays(), arrays()], np.zeros(1000)
+    pinned = [pins.pin(*state, read_only=[model]) for state in states]
+    addresses = np.array([pinned[0].address, pins.NO_PIN, pinned[1].address])
+    states[1][0][0] = 5
+    backup = pins.back_up(addresses)
+    for pin in pinned:
+        bump(pin.address, False)
+
+    pins.roll_back(addresses, backup)
+
+    assert [counts.tolist() for counts, _ in states] == [[0, 1, 2], [5, 1, 2]]
+    assert [block.sum() for _, block in states] == [276, 276]
+    assert backup.nbytes < model.nbytes

@@ -1,8 +1,8 @@
 """Implements the extended Kalman filter, for a small state and scalar readings.
 
 The state is a Gaussian. `predict` moves its mean through the model, and its covariance through the
-model's Jacobian. `predict_measurement` returns the reading that this Gaussian expects, and `correct` applies
-the real one. The two are separate so that a caller can reject an outlier in between.
+model's Jacobian. `predict_measurement` returns the reading that this Gaussian expects, and
+`correct` applies the real one. They are separate so that a caller can reject an outlier in between.
 
 Each takes the state's `size`: given as a constant, it lets the compiler unroll every loop.
 """

@@ -8,17 +8,24 @@ standard error.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Floats32, Ints, float_record
+from wearcast_models.arrays import Floats, Floats32, Ints
 from wearcast_models.compiled import helper, inlined, kernel
+from wearcast_models.stored_arrays import ArraySpec, Fields
 
 MEAN, PEAK = range(2)
 # The cursor holds the number of complete blocks, their length, and the length so far of the partial
 # block after them.
-_CURSOR = float_record("block_count", "block_length", "partial_length")
+_CURSOR_FIELDS = Fields(
+    "load.cursor",
+    block_count=0.0,
+    block_length=0.0,
+    partial_length=0.0,
+)
+_CURSOR = _CURSOR_FIELDS.dtype
 
 # The blocks take two kilobytes. So few are dropped at once that the mean does not jump.
 _MAX_BLOCKS, _BLOCKS_DROPPED_AT_ONCE = 256, 16
@@ -28,6 +35,10 @@ _MIN_MERGED_BLOCKS = 24
 _CLUSTERING_ROUNDS = 4
 # The prior's total pseudo-count, which keeps transitions that were never seen possible.
 _PRIOR_COUNTS = 2.0
+
+
+HistoryBlocks: TypeAlias = Annotated[Floats32, ArraySpec(_MAX_BLOCKS + 1, PEAK + 1)]
+HistoryCursor: TypeAlias = Annotated[Floats, ArraySpec(_CURSOR_FIELDS)]
 
 
 class MarkovLoad(NamedTuple):
@@ -50,7 +61,9 @@ class MarkovLoad(NamedTuple):
 
 def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
     """Return an empty load history: `blocks[block, MEAN or PEAK]`, and the `cursor` into them."""
-    return np.zeros((_MAX_BLOCKS + 1, 2), np.float32), np.array([0.0, min_block_length, 0.0])
+    cursor = _CURSOR_FIELDS.new()
+    cursor.view(_CURSOR)["block_length"] = min_block_length
+    return np.zeros((_MAX_BLOCKS + 1, PEAK + 1), np.float32), cursor
 
 
 @helper

@@ -17,24 +17,11 @@ _HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
 
 
 class Frozen(msgspec.Struct, array_like=True):
-    """A copy of a state, to be kept inside another. As chunks, it is stored only once."""
+    """A copy of a state, made by `StateSchema.freeze`. Being in chunks, it is stored only once."""
 
     encoded: Chunk
     chunks: list[Chunk]
-
-
-def freeze(state: object) -> Frozen | None:
-    """None for the state of a user's kind that cannot be stored, which a replay puts up with."""
-    chunks: dict[str, Chunk] = {}
-    try:
-        return Frozen(Chunk(make_encoder(chunks).encode(state)), list(chunks.values()))
-    except (NotImplementedError, TypeError, LookupError, OverflowError):
-        return None
-
-
-def thaw(frozen: Frozen, schema: Any) -> Any:
-    chunks = {chunk.digest: chunk for chunk in frozen.chunks}
-    return make_decoder(schema, chunks.__getitem__).decode(frozen.encoded.content)
+    labels: bytes = b""
 
 
 def can_encode(array: np.ndarray[Any, Any]) -> bool:

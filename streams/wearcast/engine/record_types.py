@@ -113,6 +113,9 @@ class Alarm(_OfAsset):
     severity: Severity
     state: AlarmState
     message: str
+    cause: NotRequired[
+        Annotated[str, Meta(description="Why a `sensor` alarm fired. Releases may add more.")]
+    ]
 
 
 class Source(TypedDict, total=False):

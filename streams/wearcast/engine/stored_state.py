@@ -5,16 +5,19 @@ from typing import Any, Literal
 
 import msgspec
 
-from wearcast.engine.codec import make_decoder, make_encoder
+from wearcast.engine.codec import make_encoder
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.stages import condition, track
+from wearcast.engine.stages import condition, sensors, track
 from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
+from wearcast.engine.state_schema import MalformedStateError, schema_for
+from wearcast.engine.unlabelled_formats import LABELS_BY_FORMAT
 from wearcast.errors import StateError
 from wearcast_models.arrays import Chunk
+from wearcast_models.stored_arrays import INPUTS_KEY
 
-# In format 1 a bearing had one-step models alone. Its states migrate as they are decoded.
-STATE_FORMAT = 2
+# Format 3 stores the labels of a state's arrays. `unlabelled_formats` has those of the others.
+STATE_FORMAT = 3
 
 StageName = Literal["condition", "track", "forecast"]
 StateName = Literal[StageName, "farm"]
@@ -24,31 +27,34 @@ class _Envelope(msgspec.Struct, array_like=True):
     format: int
     layout: str
     state: msgspec.Raw
+    labels: bytes = b""
 
 
 class StateCodec:
     """Encodes and decodes the states of one stage of one monitor. Not for two threads at once."""
 
     def __init__(self, monitor: Monitor, stage: StateName) -> None:
-        self._monitor = monitor
-        # The forecast stage holds the open alarms, which must outlive any change of model.
+        self._monitor, self._stage = monitor, stage
         layout = f"{monitor.kind_name} {monitor.kind.state_layout()}".strip()
         if monitor.settings.time_unit == "cycle":
             layout += " in cycles"
-        # A kind may have gained inputs at the end since a state was stored.
-        self._narrower_layouts = set()
+        # The layouts that can go on, and the inputs of each, where the layout names them.
+        self._inputs_by_layout: dict[str, tuple[str, ...] | None]
         if stage == "condition":
-            layout += ", reading"
-            for name in monitor.input_names:
-                self._narrower_layouts.add(layout)
-                layout += f" {name}"
-        self._layout = "" if stage in ("forecast", "farm") else layout
-        self._schema = {
-            "condition": condition.state_type(monitor),
-            "track": track.state_type(monitor),
-            "forecast": ForecastState,
-            "farm": FarmState,
-        }[stage]
+            # A kind may have gained inputs at the end since a state was stored.
+            names = monitor.input_names
+            earlier = [names[:count] for count in range(len(names) + 1)]
+            self._inputs_by_layout = {
+                " ".join((f"{layout}, reading", *inputs)): inputs for inputs in earlier
+            }
+            self._schema = condition.schema(monitor)
+        elif stage == "track":
+            self._inputs_by_layout, self._schema = {layout: None}, track.schema(monitor)
+        else:
+            # The forecast stage holds the open alarms, which must outlive any change of model.
+            self._inputs_by_layout = {"": None}
+            self._schema = schema_for(ForecastState if stage == "forecast" else FarmState, ())
+        self._layout = list(self._inputs_by_layout)[-1]
         self._chunks: dict[str, Chunk] = {}
         self._encoder = make_encoder(self._chunks)
 
@@ -60,15 +66,21 @@ class StateCodec:
     def encode_lazily(self, state: object) -> tuple[bytes, dict[str, Chunk]]:
         """As `encode`, without loading the chunks that were left in their store."""
         self._chunks.clear()
-        encoded = self._encoder.encode((STATE_FORMAT, self._layout, state))
+        encoded = self._encoder.encode(
+            (STATE_FORMAT, self._layout, state, self._schema.encoded_labels)
+        )
         return encoded, dict(self._chunks)
 
     def decode(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
-        """Raise `StateError` rather than misread a state of another format, kind or model."""
+        """Return a stored state, migrated to today's layout and checked.
+
+        Raise `StateError` rather than misread a state of another format, kind or model. A state
+        with a malformed array comes back without it, and its stage then quarantines the asset.
+        """
         return self._decode(encoded, lambda digest: Chunk(load_chunk(digest)))
 
     def decode_lazily(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
-        """As `decode`, but chunks stay in their store until their content is needed."""
+        """Return a state as `decode` does, but load each chunk only when it is needed."""
         return self._decode(encoded, lambda digest: Chunk.in_store(digest, load_chunk))
 
     def _decode(self, encoded: bytes, find_chunk: Callable[[str], Chunk]) -> Any:
@@ -79,16 +91,46 @@ class StateCodec:
                 raise StateError(
                     f"{subject} has the newer format {envelope.format}. Upgrade Wearcast."
                 )
-            is_narrower = envelope.layout in self._narrower_layouts
-            if envelope.layout != self._layout and not is_narrower:
+            if envelope.layout not in self._inputs_by_layout:
                 raise StateError(
                     f"{subject} was made for '{envelope.layout}' and cannot continue as "
                     f"'{self._layout}'. Go back to the former model and settings, or give the "
                     "monitor a new name to start afresh."
                 )
-            state = make_decoder(self._schema, find_chunk).decode(envelope.state)
-            if is_narrower:
-                condition.widen(self._monitor, state)
-            return state
+            labels = envelope.labels or self._implied_labels(envelope)
+            state = self._schema.decode(envelope.state, labels, find_chunk)
+        except MalformedStateError as error:
+            return self._salvage(error)
         except (ValueError, TypeError, LookupError, msgspec.DecodeError) as error:
             raise StateError(f"{subject} is damaged ({error}). Restore it from a copy.") from error
+        if envelope.format == 1 and self._stage == "condition":
+            _derive_order_totals(state)
+        return state
+
+    def _implied_labels(self, envelope: _Envelope) -> bytes:
+        """Return the labels of a state whose format did not store them."""
+        labels = dict(LABELS_BY_FORMAT[envelope.format])
+        if inputs := self._inputs_by_layout[envelope.layout]:
+            labels[INPUTS_KEY] = inputs
+        return msgspec.msgpack.encode(labels)
+
+    def _salvage(self, error: MalformedStateError) -> Any:
+        """Blank a state's malformed parts, so that no kernel sees them, and note the defect."""
+        monitor = self._monitor
+        blank = (
+            condition.blank_state(monitor)
+            if self._stage == "condition"
+            # This also serves a forecast state, whose only array is its random stream.
+            else track.new_track(monitor, "", 0.0)
+        )
+        for name in error.attributes:
+            setattr(error.state, name, getattr(blank, name))
+        error.state.defect = f"its stored state is malformed: {error}"
+        return error.state
+
+
+def _derive_order_totals(state: condition.State) -> None:
+    """Fill in what the order of format 1 did not count, from what its sensors did."""
+    if count := sensors.reading_count(state.sensors):
+        state.order.began_at = sensors.first_time(state.sensors) or 0.0
+        state.order.losses.accepted = count

@@ -197,13 +197,3 @@ def test_a_subclass_that_changes_one_method_is_not_passed_over():
     object.__setattr__(monitor, "kind_type", Doubled)
     assert fast_path_for(monitor, "condition") is None
     assert fast_path_for(monitor, "track")
-
-
-@pytest.mark.parametrize("method", ["condition_many", "track_many"])
-def test_a_kind_that_fails_on_a_batch_quarantines_its_assets(method, tmp_path, monkeypatch):
-    (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1)
-    monkeypatch.setattr(monitor.kind, method, lambda *_: np.zeros(1)[2])
-    rig = Rig([monitor])
-    in_rounds(rig, messages[:200], lambda: 4)
-    alarms = [orjson.loads(record.encoded) for record in rig.records if record.channel == "alarms"]
-    assert len({x["asset"] for x in alarms if "No longer watched" in x["message"]}) == 4

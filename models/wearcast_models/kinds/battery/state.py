@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.kinds.battery.model import BRANCHES
-from wearcast_models.prediction.load import new_history
+from wearcast_models.prediction.load import HistoryBlocks, HistoryCursor, new_history
+from wearcast_models.stored_arrays import ArraySpec, Fields
 
 # Rows of the particles. Resistance and drain are factors on the model's values; a drain above one
 # means a smaller capacity. The bias is the mean of the slowly changing voltage error, given the
@@ -21,68 +22,64 @@ IDLE, DISCHARGING, CHARGING = range(3)
 # Values of `end_state`. `NEARLY_ENDED` means a voltage within the tolerance above the cutoff.
 NOT_ENDED, NEARLY_ENDED, ENDED = range(3)
 
-# The numbers that all particles share. They are stored as plain floats, in this order.
-SHARED = np.dtype(
-    [
-        (name, float)
-        for name in (
-            # The last reading.
-            "time",
-            "voltage",
-            "current_a",
-            "usual_step_s",
-            # The parts of its step that its current covers and does not cover.
-            "observed_s",
-            "unobserved_s",
-            "temperature_factor",
-            # The filter. `initialised_at` is NaN while the charge is unknown.
-            "initialised_at",
-            "needs_initialising",
-            "mean_charge",
-            "expected_v",
-            "bias_variance",
-            "evolution_gain",
-            "throughput_since_ageing",
-            # Outliers. The counts are of consecutive readings, and the share is a moving average.
-            "voltage_outliers",
-            "last_inlier_at",
-            "current_outliers",
-            "outlier_share",
-            "is_mismatched",
-            # An outage of the current: its length, the assumed current, and that current's
-            # variance.
-            "outage_s",
-            "outage_current_a",
-            "outage_variance",
-            # The phase of use. `inflow` is a share of the capacity.
-            "phase",
-            "discharge_start",
-            "inflow_s",
-            "inflow",
-            "rest_s",
-            "longest_rest_s",
-            # The reading with which the next vote on the type of load compares, and the votes.
-            "anchor_current_a",
-            "anchor_voltage",
-            "constant_current_votes",
-            "constant_power_votes",
-            # How likely the load is to hold its power, not its current, as the voltage falls.
-            "constant_power_share",
-            # The end of the discharge, and the charge drawn since.
-            "end_state",
-            "low_readings",
-            "drawn_since_end",
-            "lowest_charge",
-            # A bit code of the status and the fault, used to detect a change.
-            "last_status_code",
-        )
-    ]
-    + [("branch_currents_a", float, BRANCHES)]
-)
-_SCALAR_NAMES = (SHARED.names or ())[:-1]
-
 # Motors and converters hold their power constant, and assuming so errs towards an early end.
 PRIOR_CONSTANT_POWER_SHARE = 0.7
+
+# The numbers that all particles share.
+SHARED_FIELDS = Fields(
+    "battery.shared",
+    # The last reading.
+    time=math.nan,
+    voltage=math.nan,
+    current_a=0.0,
+    usual_step_s=0.0,
+    # The parts of its step that its current covers and does not cover.
+    observed_s=0.0,
+    unobserved_s=0.0,
+    temperature_factor=1.0,
+    # The filter. `initialised_at` is NaN while the charge is unknown.
+    initialised_at=math.nan,
+    needs_initialising=1.0,
+    mean_charge=0.0,
+    expected_v=math.nan,
+    bias_variance=0.0,
+    evolution_gain=1.0,
+    throughput_since_ageing=0.0,
+    # Outliers. The counts are of consecutive readings, and the share is a moving average.
+    voltage_outliers=0.0,
+    last_inlier_at=0.0,
+    current_outliers=0.0,
+    outlier_share=0.0,
+    is_mismatched=0.0,
+    # An outage of the current: its length, the assumed current, and that current's
+    # variance.
+    outage_s=0.0,
+    outage_current_a=0.0,
+    outage_variance=0.0,
+    # The phase of use. `inflow` is a share of the capacity.
+    phase=0.0,
+    discharge_start=0.0,
+    inflow_s=0.0,
+    inflow=0.0,
+    rest_s=0.0,
+    longest_rest_s=0.0,
+    # The reading with which the next vote on the type of load compares, and the votes.
+    anchor_current_a=0.0,
+    anchor_voltage=0.0,
+    constant_current_votes=0.0,
+    constant_power_votes=0.0,
+    # How likely the load is to hold its power, not its current, as the voltage falls.
+    constant_power_share=PRIOR_CONSTANT_POWER_SHARE,
+    # The end of the discharge, and the charge drawn since.
+    end_state=0.0,
+    low_readings=0.0,
+    drawn_since_end=0.0,
+    lowest_charge=0.0,
+    # A bit code of the status and the fault, used to detect a change.
+    last_status_code=0.0,
+    branch_currents_a=[0.0] * BRANCHES,
+)
+SHARED = SHARED_FIELDS.dtype
 
 _MIN_BLOCK_S = 1.0
 
@@ -91,15 +88,12 @@ _MIN_BLOCK_S = 1.0
 class BatteryState:
     """A battery's stored state holds its particles, the scalars they share and its load history."""
 
-    # [variable, particle]
-    particles: Floats
-    log_weights: Floats
-    weights: Floats
-    # The fields of `SHARED`.
-    shared: Floats
-    # The load history of `prediction.load`.
-    load_blocks: Floats32
-    load_cursor: Floats
+    particles: Annotated[Floats, ArraySpec(BIAS + 1, "particles")]
+    log_weights: Annotated[Floats, ArraySpec("particles")]
+    weights: Annotated[Floats, ArraySpec("particles")]
+    shared: Annotated[Floats, ArraySpec(SHARED_FIELDS)]
+    load_blocks: HistoryBlocks
+    load_cursor: HistoryCursor
 
 
 class BatteryArrays(NamedTuple):
@@ -112,21 +106,16 @@ class BatteryArrays(NamedTuple):
 
 
 def scalars_by_name(shared: Floats) -> dict[str, float]:
-    """Return the scalar fields of `SHARED` as a dict, which Python reads faster than a record."""
-    return dict(zip(_SCALAR_NAMES, shared.tolist(), strict=False))
+    """Return the fields of `SHARED` as a dict, which Python reads faster than a record."""
+    return dict(zip(SHARED_FIELDS.labels, shared.tolist(), strict=True))
 
 
 def new_state(particles: int) -> BatteryState:
     """Return the state of a battery with no readings yet, whose charge is still unknown."""
-    shared = np.zeros(1, SHARED)
-    for name in ("time", "voltage", "initialised_at", "expected_v"):
-        shared[name] = math.nan
-    shared["temperature_factor"] = shared["evolution_gain"] = shared["needs_initialising"] = 1
-    shared["constant_power_share"] = PRIOR_CONSTANT_POWER_SHARE
     return BatteryState(
         np.zeros((BIAS + 1, particles)),
         np.full(particles, -math.log(particles)),
         np.full(particles, 1 / particles),
-        shared.view(float),
+        SHARED_FIELDS.new(),
         *new_history(_MIN_BLOCK_S),
     )

@@ -53,7 +53,7 @@ def pin_condition(state: conditioning.BearingCondition) -> Pin | None:
         model_state.one_step_states,
     )
     regressions = (array for regression in normal.regressions for array in regression)
-    return pin(*arrays, *model_state.smoothed, *normal.statics, *regressions)
+    return pin(*arrays, *model_state.smoothed, read_only=(*normal.statics, *regressions))
 
 
 @kernel

@@ -84,7 +84,7 @@ INPUTS = (
 # The number of columns in readings and samples, and their indices.
 COLUMNS = 1 + len(INPUTS)
 TIME, TEMPERATURE, AMBIENT, RPM, POWER, PITCH = range(6)
-BRAKE_TEMPERATURE, BRAKE_PRESSURE, REFERENCE, NACELLE = range(6, COLUMNS)
+BRAKE_TEMPERATURE, BRAKE_PRESSURE, REFERENCE, NACELLE = range(6, 10)
 
 
 def _check_hazard_zone(zone: tuple[float, float]) -> tuple[float, float]:

@@ -7,7 +7,7 @@ parameters in standardised form, before the prior's mean and Cholesky factor are
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from wearcast_models.kinds.degradation.likelihood import (
 )
 from wearcast_models.kinds.degradation.model import CandidateModels, CurvePrior
 from wearcast_models.randomness import Stream, generator, normal, uniform
+from wearcast_models.stored_arrays import ArraySpec
 
 # This is as many particles per filter as keep a unit's stored state under 20 KB.
 PARTICLE_COUNT = 70
@@ -77,9 +78,9 @@ class CurveBank:
     The arrays are laid out as in `FilterBank`. Single precision halves the stored state.
     """
 
-    particles: Floats32
-    log_weights: Floats32
-    model_log_weights: Floats
+    particles: Annotated[Floats32, ArraySpec("filters", VARIABLE_COUNT, PARTICLE_COUNT)]
+    log_weights: Annotated[Floats32, ArraySpec("filters", PARTICLE_COUNT)]
+    model_log_weights: Annotated[Floats, ArraySpec("filters")]
 
 
 def new_bank(candidates: CandidateModels, stream: Stream) -> CurveBank:

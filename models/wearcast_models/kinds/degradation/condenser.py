@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import helper, kernel
+from wearcast_models.stored_arrays import Fields
 
 MAX_POINTS = 40
 # These are the columns of the table of points. Age and value are means over `COUNT` readings.
@@ -21,18 +22,37 @@ AGE, VALUE, COUNT = range(3)
 # This record is all that is kept of single readings. An age is the ticks since `first_time`.
 # `current_age` and `raw_value` describe the latest row, even if it was a spike or NaN. The counts
 # are of accepted readings, of the times that age advanced between them, and of points.
-READING_STATS = float_record(
-    *("first_time", "current_age", "raw_value", "reading_count", "step_count", "point_count"),
+READING_STATS_FIELDS = Fields(
+    "degradation.reading_stats",
+    first_time=math.nan,
+    current_age=0.0,
+    raw_value=math.nan,
+    reading_count=0.0,
+    step_count=0.0,
+    point_count=0.0,
     # The last accepted reading; whether the latest call closed a point; and the age at which a
     # forecast last fell due.
-    *("last_age", "last_value", "is_point_new", "forecast_age"),
+    last_age=0.0,
+    last_value=0.0,
+    is_point_new=0.0,
+    forecast_age=0.0,
     # The first accepted value, and the accepted reading before the last.
-    *("first_value", "previous_age", "previous_value"),
+    first_value=0.0,
+    previous_age=0.0,
+    previous_value=0.0,
     # The running means that spikes are judged by; the number of spikes in a row; and the noise.
-    *("mean_change", "mean_step", "spike_count", "noise_variance", "noise_samples"),
+    mean_change=0.0,
+    mean_step=0.0,
+    spike_count=0.0,
+    noise_variance=0.0,
+    noise_samples=0.0,
     # Sums over the readings of the open point, and the age at which the last point was closed.
-    *("open_age_sum", "open_value_sum", "open_count", "closed_age"),
+    open_age_sum=0.0,
+    open_value_sum=0.0,
+    open_count=0.0,
+    closed_age=0.0,
 )
+READING_STATS = READING_STATS_FIELDS.dtype
 
 # A point is closed when the age or the value has moved by this share. A life then makes a few
 # hundred points, and forecasts are no more than 2% stale.
@@ -69,13 +89,6 @@ class CondenserOptions(NamedTuple):
     sign: float = 0.0
     # A forecast falls due whenever the age has grown by this share. Infinity turns that off.
     forecast_share_of_age: float = math.inf
-
-
-def new_reading_stats() -> Floats:
-    """Return the floats of a `READING_STATS` record for a unit with no readings yet."""
-    stats = np.zeros(1, READING_STATS)
-    stats["first_time"] = stats["raw_value"] = math.nan
-    return stats.view(float)
 
 
 def new_points() -> Floats:

@@ -114,7 +114,7 @@ def _condense(rows: Rows, options: condenser.CondenserOptions) -> PastUnit | Non
 
     Readings after the unit is clearly past the threshold are no part of its life, and are ignored.
     """
-    stats_array, points = condenser.new_reading_stats(), condenser.new_points()
+    stats_array, points = condenser.READING_STATS_FIELDS.new(), condenser.new_points()
     stats = stats_array.view(condenser.READING_STATS)[0]
     rows, index = np.ascontiguousarray(rows, dtype=float), -1
     while (index := condenser.add_readings(rows, index + 1, stats_array, points, options)) >= 0:

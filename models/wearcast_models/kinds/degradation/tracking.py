@@ -8,7 +8,7 @@ It is also rebuilt whenever the model or the threshold changes.
 import hashlib
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import UNCHANGED, Estimate, Status
@@ -37,6 +37,7 @@ from wearcast_models.kinds.degradation.model import (
 from wearcast_models.kinds.degradation.precedents import wear_profile
 from wearcast_models.kinds.degradation.settings import DegradationSettings
 from wearcast_models.randomness import Stream
+from wearcast_models.stored_arrays import ArraySpec
 
 # A curve says nothing of times far beyond those on which it was fitted.
 _HORIZON_IN_LIVES = 20.0
@@ -67,8 +68,12 @@ class DegradationTrack:
     """This is one unit's stored state: its condensed readings, its filter bank and its status."""
 
     # The floats of a `READING_STATS` record. Read them through `stats`.
-    gauge: Floats = field(default_factory=condenser.new_reading_stats)
-    points: Floats = field(default_factory=condenser.new_points)
+    gauge: Annotated[Floats, ArraySpec(condenser.READING_STATS_FIELDS)] = field(
+        default_factory=condenser.READING_STATS_FIELDS.new
+    )
+    points: Annotated[Floats, ArraySpec(condenser.MAX_POINTS, 3)] = field(
+        default_factory=condenser.new_points
+    )
     status: Status = "learning"
     bank: CurveBank | None = None
     # The bank was built under this digest of the model and settings, at this age, and with these

@@ -6,30 +6,37 @@ curve is then fitted to the means of the bands.
 
 import math
 
-import numpy as np
-
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.kinds.fuel_cell import polarization
 from wearcast_models.kinds.fuel_cell.physics import StackCurve, stack_curve
 from wearcast_models.settings import DAY_S, HOUR_S
+from wearcast_models.stored_arrays import ArraySpec, Fields, StackedSpec
 
 # The baseline spans a whole day, so that it holds every load of a daily cycle.
 SPAN_S = DAY_S
 _MIN_READINGS = 6
 # Loads are kept as sums in bands 19% wide, from 10 mA to 10 kA.
 _BANDS, _BANDS_PER_OCTAVE, _MIN_CURRENT_A = 80, 4, 0.01
-_BAND = float_record("readings", "current_a", "volts")
-# The last row of the array holds these totals.
-_TOTALS = float_record("readings", "loaded_s", "last_time")
+_BAND_FIELDS = Fields(
+    "fuel_cell.band",
+    readings=0.0,
+    current_a=0.0,
+    volts=0.0,
+)
+_BAND = _BAND_FIELDS.dtype
+_TOTALS_FIELDS = Fields(
+    "fuel_cell.totals",
+    readings=0.0,
+    loaded_s=0.0,
+    last_time=0.0,
+)
+_TOTALS = _TOTALS_FIELDS.dtype
+# A baseline has a row of sums for each band of current, then a row of totals.
+BASELINE_SPEC = StackedSpec(ArraySpec(_BANDS, _BAND_FIELDS), ArraySpec(1, _TOTALS_FIELDS))
 _MAX_READING_SPAN_S = 6 * HOUR_S
 # A rarer band is a transient between two loads, during which the voltage has not settled.
 _MIN_SHARE_OF_READINGS = 0.01
-
-
-def new_baseline() -> Floats:
-    """Return an empty baseline: a row of sums for each band of current, then a row of totals."""
-    return np.zeros((_BANDS + 1, 3))
 
 
 @kernel

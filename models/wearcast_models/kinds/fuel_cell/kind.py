@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
@@ -45,13 +46,16 @@ _DEGRADING_SHARE_OF_LIFE = 0.25
 _MAX_DRIFT = 0.08
 
 
+_StoredBaseline: TypeAlias = Annotated[Floats, baseline.BASELINE_SPEC]
+
+
 @dataclass(slots=True)
 class StackState:
     """Holds everything that is stored for one stack: its filter, and any curve learned from it."""
 
     tracker: StackTracker
     # Without a model, `baseline` holds the sums for learning the curve until `curve` replaces it.
-    baseline: Floats | None = None
+    baseline: _StoredBaseline | None = None
     curve: StackCurve | None = None
 
 
@@ -108,7 +112,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return "curve " + " ".join(f"{value:.4g}" for value in self._curve[:-3])
 
     def start_track(self, stream: Stream) -> StackState:
-        return StackState(new_tracker(), None if self.model else baseline.new_baseline())
+        return StackState(new_tracker(), None if self.model else baseline.BASELINE_SPEC.new())
 
     def track(self, state: StackState, features: Rows, stream: Stream) -> int:
         if state.baseline is not None:

@@ -6,61 +6,55 @@ Beside it, the filter keeps a record of scalars: clocks, running averages and fl
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, float_record
+from wearcast_models.arrays import Floats
+from wearcast_models.stored_arrays import ArraySpec, CopyOf, Fields
 
 # Indices of α, β and r in the state vector.
 AGEING, RATE, REVERSIBLE = range(3)
 SIZE = 3
 
-# The fields of `StackTracker.memory`. Their order is part of the stored format.
-SCALARS = float_record(
-    "time",  # Of the last row. NaN before the first.
-    "watched_s",  # Time since the first applied reading, less long gaps and time out of service.
-    "since_applied_s",  # Time since the last applied reading.
-    "readings",  # How many readings were applied.
-    "running_s",  # Time under load. Idling counts with a small weight.
-    "recent_load_a",  # Moving average of the current.
-    "usual_load_a",  # Moving average of `recent_load_a`.
-    "temperature_ratio",  # Moving average of `physics.relative_temperature`.
-    "end_ageing",  # The α that ends life at the usual load and temperature.
-    "end_refresh_time",  # When to compute `end_ageing` again.
-    "initial_ageing",  # α at the end of the learning period.
-    "noise_variance",  # Of the voltage sensor, in V².
-    "slope",  # ∂V/∂α at the usual load.
-    "reversible_variance",  # Of r, in V².
-    "sustained_loss",  # r, averaged over hours.
-    "outlier_streak",  # Consecutive outliers on one side, with the sign of that side.
-    "off_curve_s",  # A leaky bucket of the time run at loads that the curve does not cover.
-    "is_off_curve",
-    "has_failed",
-    "measured_v",
-    "expected_v",
+# The fields of `StackTracker.memory`.
+SCALARS_FIELDS = Fields(
+    "fuel_cell.scalars",
+    time=math.nan,  # Of the last row. NaN before the first.
+    watched_s=0.0,  # Time since the first applied reading, less long gaps and time out of service.
+    since_applied_s=0.0,  # Time since the last applied reading.
+    readings=0.0,  # How many readings were applied.
+    running_s=0.0,  # Time under load. Idling counts with a small weight.
+    recent_load_a=0.0,  # Moving average of the current.
+    usual_load_a=0.0,  # Moving average of `recent_load_a`.
+    temperature_ratio=0.0,  # Moving average of `physics.relative_temperature`.
+    end_ageing=0.0,  # The α that ends life at the usual load and temperature.
+    end_refresh_time=0.0,  # When to compute `end_ageing` again.
+    initial_ageing=0.0,  # α at the end of the learning period.
+    noise_variance=0.0,  # Of the voltage sensor, in V².
+    slope=0.0,  # ∂V/∂α at the usual load.
+    reversible_variance=0.0,  # Of r, in V².
+    sustained_loss=0.0,  # r, averaged over hours.
+    outlier_streak=0.0,  # Consecutive outliers on one side, with the sign of that side.
+    off_curve_s=0.0,  # A leaky bucket of the time run at loads that the curve does not cover.
+    is_off_curve=0.0,
+    has_failed=0.0,
+    measured_v=0.0,
+    expected_v=0.0,
     # The variance in V² that `sustained_loss` would have if it varied both ways as it does towards
     # failure. Forecasts use this, because much of r is recoveries, which never fail a stack.
-    "downside_variance",
+    downside_variance=CopyOf("reversible_variance"),
 )
+SCALARS = SCALARS_FIELDS.dtype
 
 
 @dataclass(slots=True)
 class StackTracker:
-    """Holds one stack's Kalman filter: the mean and covariance of (α, β, r), and its scalars.
+    """Holds one stack's Kalman filter: the mean and covariance of (α, β, r), and its scalars."""
 
-    `memory` is a flat array with the fields of `SCALARS`.
-    """
-
-    mean: Floats
-    covariance: Floats
-    memory: Floats
-
-    def __post_init__(self) -> None:
-        if self.memory.nbytes < SCALARS.itemsize:
-            # The first release stored no `downside_variance`.
-            self.memory = np.append(self.memory, 0.0)
-            self.scalars["downside_variance"] = self.scalars["reversible_variance"]
+    mean: Annotated[Floats, ArraySpec(SIZE)]
+    covariance: Annotated[Floats, ArraySpec(SIZE, SIZE)]
+    memory: Annotated[Floats, ArraySpec(SCALARS_FIELDS)]
 
     @property
     def scalars(self) -> Any:
@@ -70,9 +64,7 @@ class StackTracker:
 
 def new_tracker() -> StackTracker:
     """Return the filter state of a stack that has had no readings."""
-    tracker = StackTracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.zeros(1, SCALARS).view(float))
-    tracker.scalars["time"] = math.nan
-    return tracker
+    return StackTracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), SCALARS_FIELDS.new())
 
 
 def release_ageing(tracker: StackTracker) -> None:

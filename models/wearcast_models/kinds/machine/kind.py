@@ -161,6 +161,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
             ranges = (
                 f"{c.name} {c.low:.4g} to {c.low + c.span:.4g}" for c in self._model.conditions
             )
+            estimate.sensor_causes = ("unfamiliar_conditions",)
             estimate.sensor_fault = (
                 "Wear is not being tracked: no reading has had its sensors at an operating point "
                 f"that the model knows ({', '.join(ranges)}). Check those columns and their units, "

@@ -7,12 +7,13 @@ any sensor may be missing from any of them.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.compiled import kernel
+from wearcast_models.stored_arrays import ArraySpec
 
 # The starting level is the mean over this first share of a usual life.
 START_SHARE = 0.1
@@ -34,10 +35,10 @@ class SensorLevels:
     """These are one machine's running means of each sensor's residual, with their weights."""
 
     # [level, sensor]: the starting level, then one level for each of `MEMORY_SHARES`.
-    means: Floats
-    weights: Floats
+    means: Annotated[Floats, ArraySpec(1 + MEMORY_SHARES.size, "sensors")]
+    weights: Annotated[Floats, ArraySpec(1 + MEMORY_SHARES.size, "sensors")]
     # The time of each sensor's last residual, and the time of the machine's first.
-    seen_at: Floats
+    seen_at: Annotated[Floats, ArraySpec("sensors")]
     born_at: float = math.nan
 
 

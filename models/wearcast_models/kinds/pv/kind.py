@@ -125,10 +125,10 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return ModuleState(tracker.new_tracker())
 
     def track(self, state: ModuleState, features: Rows, stream: Stream) -> int:
+        features = performance.FEATURE_FIELDS.pad(features)
         for index in range(len(features)):
-            # Feature rows still in transit from the first release have no `sunny_days` column.
-            _, state.age, loss, source, low_days, *sunny_days = features[index].tolist()
-            state.sunny_days = int(sum(sunny_days))
+            _, state.age, loss, source, low_days, sunny_days = features[index].tolist()
+            state.sunny_days = int(sunny_days)
             if state.tracker.source == performance.NO_SOURCE:
                 state.tracker.first_age = state.age
             if state.tracker.source != source:
@@ -162,6 +162,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
             and state.age - track.age > _MAX_SUNLESS_S
             and track.readings
         ):
+            estimate.sensor_causes = ("no_steady_output",)
             estimate.sensor_fault = (
                 "Ageing is not being tracked: for four months no day has had a steady output with "
                 f"{sun}. Check the irradiance sensor, its unit and the meter."

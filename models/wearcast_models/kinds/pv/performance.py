@@ -11,34 +11,48 @@ no reference yet. Its reference is chosen so that the loss continues from the la
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from wearcast_models.arrays import Floats, Rows, float_record, width
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.settings import DAY_S, YEAR_S
+from wearcast_models.stored_arrays import ArraySpec, Fields
 
 _READING = float_record("time", "power_loss", "pmax", "power", "irradiance", "temperature")
-FEATURE = float_record("time", "age", "loss", "source", "low_days", "sunny_days")
+FEATURE_FIELDS = Fields(
+    "pv.feature",
+    time=0.0,
+    age=0.0,
+    loss=0.0,
+    source=0.0,
+    low_days=0.0,
+    sunny_days=0.0,
+)
+FEATURE = FEATURE_FIELDS.dtype
 _FEATURE_COLUMNS = width(FEATURE)
 # The fields of `LossConditioner.memory`.
-_SCALARS = float_record(
-    "source",
-    "birth_time",  # When the age was zero. Until the first reading, it holds the initial age.
-    "first_time",  # Of the flash test that sets the reference.
-    "reference",  # The power or index that means no loss. 0 until it is known.
-    "sample_count",  # Replicates of the first flash test, or sunny days so far.
-    "day",  # The day number that `slots` is collecting.
-    "low_days",  # Consecutive sunny days with low output.
+_SCALARS_FIELDS = Fields(
+    "pv.conditioner",
+    source=0.0,
+    birth_time=0.0,  # When the age was zero. Until the first reading, it holds the initial age.
+    first_time=0.0,  # Of the flash test that sets the reference.
+    reference=0.0,  # The power or index that means no loss. 0 until it is known.
+    sample_count=0.0,  # Replicates of the first flash test, or sunny days so far.
+    day=0.0,  # The day number that `slots` is collecting.
+    low_days=0.0,  # Consecutive sunny days with low output.
 )
+_SCALARS = _SCALARS_FIELDS.dtype
 # The fields of `LossConditioner.handover`.
-_HANDOVER = float_record(
-    "last_read_time",  # When the source in use last had a reading.
-    "last_loss",  # The latest loss from that source.
-    "carried_loss",  # The loss from which a new reference continues.
-    "flash_reference",  # The flash tests' reference, kept while another source is in use.
+_HANDOVER_FIELDS = Fields(
+    "pv.handover",
+    last_read_time=math.nan,  # When the source in use last had a reading.
+    last_loss=0.0,  # The latest loss from that source.
+    carried_loss=0.0,  # The loss from which a new reference continues.
+    flash_reference=0.0,  # The flash tests' reference, kept while another source is in use.
 )
+_HANDOVER = _HANDOVER_FIELDS.dtype
 
 NO_SOURCE, GIVEN_LOSS, FLASH_TEST, FIELD = range(4)
 
@@ -65,13 +79,19 @@ _LOW_SHARE, _OUTAGE_SHARE = 0.7, 0.1
 class LossConditioner:
     """Holds what is needed between readings to convert one module's readings into power loss."""
 
-    memory: Floats
+    memory: Annotated[Floats, ArraySpec(_SCALARS_FIELDS)]
     # Sums of power and of corrected irradiance in each quarter of an hour of the present day.
-    slots: Floats = field(default_factory=lambda: np.zeros((2, _SLOTS_A_DAY)))
+    slots: Annotated[Floats, ArraySpec(2, _SLOTS_A_DAY)] = field(
+        default_factory=lambda: np.zeros((2, _SLOTS_A_DAY))
+    )
     # A ring buffer of the index on the last days with sun and output.
-    recent: Floats = field(default_factory=lambda: np.zeros(_RECENT_DAYS))
+    recent: Annotated[Floats, ArraySpec(_RECENT_DAYS)] = field(
+        default_factory=lambda: np.zeros(_RECENT_DAYS)
+    )
     # What is needed to continue across a change of source or a recalibration.
-    handover: Floats = field(default_factory=lambda: np.array([math.nan, 0.0, 0.0, 0.0]))
+    handover: Annotated[Floats, ArraySpec(_HANDOVER_FIELDS)] = field(
+        default_factory=_HANDOVER_FIELDS.new
+    )
 
 
 def new_conditioner(initial_age: float | None) -> LossConditioner:
@@ -79,9 +99,9 @@ def new_conditioner(initial_age: float | None) -> LossConditioner:
 
     `initial_age` is its age at the first reading. With None, a numeric time is taken as the age.
     """
-    scalars = np.zeros(1, _SCALARS)
-    scalars["birth_time"] = math.nan if initial_age is None else initial_age
-    return LossConditioner(scalars.view(float))
+    scalars = _SCALARS_FIELDS.new()
+    scalars.view(_SCALARS)["birth_time"] = math.nan if initial_age is None else initial_age
+    return LossConditioner(scalars)
 
 
 def to_features(state: LossConditioner, coefficient: float, rows: Rows) -> Rows:

@@ -6,6 +6,7 @@ grown by a tenth, `filter_bank` filters all of it again and replaces the ensembl
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from wearcast_models.kinds.pv.settings import PvModel, PvSettings
 from wearcast_models.kinds.pv.update import LossMeasurement, resampling_threshold, update
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
+from wearcast_models.stored_arrays import ArraySpec
 
 # The record is filtered anew whenever it has grown by this factor.
 _REFILTER_GROWTH = 1.1
@@ -30,11 +32,11 @@ class ModuleTracker:
     `members` has shape (variables, members), and is empty until a reading has been applied.
     """
 
-    bins: Floats
-    members: Floats
-    log_weights: Floats
+    bins: Annotated[Floats, ArraySpec(binning.MAX_BINS + 1, binning.SINE + 1)]
+    members: Annotated[Floats, ArraySpec("variables", "members")]
+    log_weights: Annotated[Floats, ArraySpec("members")]
     # Equally likely scales of the random walks, in rising order.
-    wanders: Floats
+    wanders: Annotated[Floats, ArraySpec("walk scales")]
     used_bins: int = 0
     source: int = NO_SOURCE
     # The age at the first reading, and the mean loss and the count of the readings at that age.

@@ -1,13 +1,12 @@
 """The alarm rules. Each says what changes, given the alarms that are open."""
 
-import re
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.record_types import AlarmState, Rule, Severity
 from wearcast.engine.records import describe_duration, listed
-from wearcast.engine.stages.messages import Finder, Snapshot
+from wearcast.engine.stages.messages import Finder, Finding, Snapshot
 from wearcast_models.kind import Estimate
 from wearcast_models.prediction.distribution import RulDistribution
 
@@ -25,7 +24,8 @@ _ALL_CLEAR: dict[Finder, str] = {
 }
 _CALM_FORECASTS_TO_RESOLVE = 3
 _DEFAULT_WINDOW_SHARE_OF_AGE = 0.1
-_FIGURE = re.compile(r"[-+]?\b\d[\d.,]*(?: (?:second|minute|hour|day|week|month|year)s?)?")
+# The cause of a finding with no code, such as one from a user's kind or an earlier release.
+_UNCODED_CAUSE = "other"
 
 
 class Change(NamedTuple):
@@ -33,6 +33,8 @@ class Change(NamedTuple):
     severity: Severity
     state: AlarmState
     message: str
+    # Only a `sensor` alarm has one.
+    cause: str | None = None
 
 
 def judge_estimate(
@@ -89,26 +91,43 @@ def judge_rul(
     return 0, [_fire("rul_low", message)]
 
 
-def judge_sensor(findings: dict[Finder, str], finder: Finder, finding: str | None) -> list[Change]:
-    """Update `findings`. `sensor` is open while there is any, and fires anew when they change.
+def judge_sensor(
+    findings: dict[Finder, Finding], finder: Finder, finding: Finding | None
+) -> list[Change]:
+    """Put one finder's finding, or its lack of one, into `findings`, and return what changes.
 
-    The kind words its finding anew for each forecast, so other figures alone are no change.
+    The `sensor` alarm is open while there is any finding, and fires anew when they change. Its
+    message has the newest finding first, and its cause is that finding's.
     """
     before = findings.get(finder)
     if before == finding:
         return []
-    if finder == "kind" and _FIGURE.sub("", before or "") == _FIGURE.sub("", finding or ""):
+    # The kind words its finding anew for each forecast, so only its codes tell of a change.
+    # A finding that was stored before it had codes takes them now.
+    if finder == "kind" and before and finding and before.causes in (finding.causes, ()):
+        findings[finder] = before._replace(causes=finding.causes)
         return []
     findings.pop(finder, None)
     if finding:
         findings[finder] = finding
-    if findings:
-        return [_fire("sensor", " ".join(reversed(findings.values())))]
-    return [_resolve("sensor", _ALL_CLEAR.get(finder, "All sensors read well again."))]
+    if not findings:
+        return [_resolve("sensor", _ALL_CLEAR.get(finder, "All sensors read well again."))]
+    newest_first = list(reversed(findings.values()))
+    message = " ".join(finding.message for finding in newest_first)
+    cause = next(iter(newest_first[0].causes), _UNCODED_CAUSE)
+    return [_fire("sensor", message)._replace(cause=cause)]
+
+
+def cause_of(fired: Mapping[str, Any]) -> str:
+    """Return the cause of the record that fired a `sensor` alarm, whichever release wrote it."""
+    cause: str = fired.get("cause") or (
+        "set_aside" if fired["severity"] == "critical" else _UNCODED_CAUSE
+    )
+    return cause
 
 
 def quarantine(message: str) -> Change:
-    return Change("sensor", "critical", "firing", message)
+    return Change("sensor", "critical", "firing", message, "set_aside")
 
 
 def resolve_all(open_rules: Collection[Rule], why: str) -> list[Change]:

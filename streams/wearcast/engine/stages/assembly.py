@@ -8,14 +8,14 @@ meets neither.
 
 import functools
 import math
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import msgspec
-import numpy as np
 
 from wearcast.engine.monitor import Monitor
-from wearcast_models.arrays import Floats, Rows, width
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
+from wearcast_models.stored_arrays import INPUTS, ArraySpec, Fields
 
 # A poll of one machine's signals takes seconds.
 _LONGEST_SKEW_S = 60.0
@@ -26,11 +26,20 @@ _READINGS_ON_TRIAL = 3
 # The first reading may have begun in the middle, so it takes two to know what an asset sends.
 _READINGS_TO_KNOW_THE_INPUTS = 2
 
-# A row for each input. `habit` is the recent share of its arrivals that came after an absence, so a
-# sensor that dies does not acquire one.
-_SIGNAL = np.dtype(
-    [(x, float) for x in ("value", "time", "was_absent", "arrivals", "habit", "is_carried")]
+_SIGNAL_FIELDS = Fields(
+    "assembly.signal",
+    # The input's last value, and its time.
+    value=math.nan,
+    time=0.0,
+    was_absent=0.0,
+    arrivals=0.0,
+    # The recent share of its arrivals that came after an absence. A sensor that dies has no
+    # arrivals, so it is not mistaken for a slow one.
+    absence_share=0.0,
+    is_carried=0.0,
 )
+_SIGNAL = _SIGNAL_FIELDS.dtype
+Signals: TypeAlias = Annotated[Floats, ArraySpec(INPUTS, _SIGNAL_FIELDS)]
 # A flaky spell of a real sensor reaches the bar at 1/8. The first arrivals weigh more.
 _HABIT_WEIGHT = 1 / 32
 # Far apart, so that chance dropouts are not carried over and a slow signal does not flicker.
@@ -97,12 +106,8 @@ def carry(monitor: Monitor, signals: Floats | None, rows: Rows) -> Floats | None
     longest_hold, is_by_habit = rules(monitor)
     if not longest_hold:
         return None
-    count = len(monitor.inputs)
-    if signals is None or len(signals) < count:
-        earlier, signals = signals, np.zeros((count, width(_SIGNAL)))
-        signals.view(_SIGNAL)["value"] = math.nan
-        if earlier is not None:
-            signals[: len(earlier)] = earlier
+    if signals is None:
+        signals = _SIGNAL_FIELDS.new(len(monitor.inputs))
     carry_rows(rows, signals, longest_hold, is_by_habit)
     return signals
 
@@ -135,9 +140,11 @@ def carry_rows(rows: Rows, states: Floats, longest_hold: float, is_by_habit: boo
             signal.arrivals += 1
             if signal.arrivals > 1:
                 weight = max(_HABIT_WEIGHT, 1 / signal.arrivals)
-                signal.habit += weight * (signal.was_absent - signal.habit)
+                signal.absence_share += weight * (signal.was_absent - signal.absence_share)
                 # Left to decay, it would end among the subnormal numbers, which are slow.
-                signal.habit = signal.habit if signal.habit > _NO_HABIT else 0.0
+                signal.absence_share = (
+                    signal.absence_share if signal.absence_share > _NO_HABIT else 0.0
+                )
                 bar = _HABIT_TO_STOP if signal.is_carried else _HABIT_TO_CARRY
-                signal.is_carried = signal.habit > bar
+                signal.is_carried = signal.absence_share > bar
             signal.value, signal.time, signal.was_absent = value, time, 0

@@ -6,30 +6,46 @@ next forecast then fires what is still wrong. A history that never ends changes 
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from wearcast.engine.codec import freeze, thaw
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, describe_duration, make_rejection
 from wearcast.engine.stages import condition as stage
 from wearcast.engine.stages import sensors, track
-from wearcast.engine.stages.condition import Backfill, Result, State, condition
+from wearcast.engine.stages.condition import Backfill, ConditionState, Result, State, condition
 from wearcast.engine.stages.messages import BackfilledTrack, ConditionInput, Event, Notice, Readings
+from wearcast.engine.stages.track import TrackState
+from wearcast.engine.state_schema import StateSchema, schema_for
 
 # Of live input. A history that takes longer to come is given up, which keeps the state small.
 _MAX_JOURNAL_ROWS = 4096
 # What the live feed has taught and the history does not cover is lost, so it must be little.
 _MAX_LOST_SHARE = 0.1
 
-_States: TypeAlias = tuple[State | None, track.TrackState[Any] | None]
+_Condition = TypeVar("_Condition")
+_Track = TypeVar("_Track")
+
+
+class _States(msgspec.Struct, Generic[_Condition, _Track], array_like=True):
+    """The second pair of states, which a history goes through."""
+
+    condition: ConditionState[_Condition] | None = None
+    track: TrackState[_Track] | None = None
 
 
 def condition_with_backfill(
     monitor: Monitor, asset: str, state: State | None, block: ConditionInput
 ) -> Result:
     """As `condition`."""
+    try:
+        return _apply(monitor, asset, state, block)
+    except Exception as error:
+        return stage.quarantine(monitor, asset, block, error)
+
+
+def _apply(monitor: Monitor, asset: str, state: State | None, block: ConditionInput) -> Result:
     if not block.history:
         if state and state.past:
             state.past = _with_journal(state.past, block)
@@ -38,8 +54,9 @@ def condition_with_backfill(
     if isinstance(block, Event) and block.name == "history_ends":
         return _adopt(monitor, asset, state, past, block) if state and past else (state, [], [])
     state, past = state or stage.unseen_state(monitor, asset), past or Backfill(block.history)
-    states, rejected = _learn(monitor, asset, _states_of(monitor, past), block)
-    state.past, past.states = past, freeze(states)
+    states = _states_of(monitor, past)
+    rejected = _learn(monitor, asset, states, block)
+    state.past, past.states = past, _schema(monitor).freeze(states)
     return state, [], rejected
 
 
@@ -51,31 +68,32 @@ def _with_journal(past: Backfill, block: ConditionInput) -> Backfill | None:
     return past if rows <= _MAX_JOURNAL_ROWS else None
 
 
-def _states_of(monitor: Monitor, past: Backfill) -> _States:
-    if not past.states:
-        return None, None
-    schema: Any = tuple[stage.state_type(monitor) | None, track.state_type(monitor) | None]  # type: ignore[misc]
-    states: _States = thaw(past.states, schema)
-    return states
+def _schema(monitor: Monitor) -> StateSchema:
+    kind: Any = monitor.kind_type
+    return schema_for(_States[kind.condition_type, kind.track_type], monitor.input_names)
+
+
+def _states_of(monitor: Monitor, past: Backfill) -> _States[Any, Any]:
+    return _schema(monitor).thaw(past.states) if past.states else _States()
 
 
 def _learn(
-    monitor: Monitor, asset: str, states: _States, block: ConditionInput
-) -> tuple[_States, list[Record]]:
-    seen, tracked = states
-    seen, features, rejected = condition(monitor, asset, seen, block)
-    for each in features:
-        tracked, _ = track.track(monitor, asset, tracked, each)
-    return (seen, tracked), rejected
+    monitor: Monitor, asset: str, states: _States[Any, Any], block: ConditionInput
+) -> list[Record]:
+    """Take the block through both states, in place, and return its rejected rows."""
+    states.condition, features, rejected = condition(monitor, asset, states.condition, block)
+    for feature_block in features:
+        states.track, _ = track.track(monitor, asset, states.track, feature_block)
+    return rejected
 
 
 def _adopt(monitor: Monitor, asset: str, live: State, past: Backfill, end: Event) -> Result:
     live.past, states = None, _states_of(monitor, past)
-    reason = _why_not(monitor, live, states[0], past)
+    reason = _why_not(monitor, live, states.condition, past)
     for block in () if reason else past.journal:
-        states, _ = _learn(monitor, asset, states, block)
-    seen, tracked = states
-    frozen = freeze(tracked)
+        _learn(monitor, asset, states, block)
+    seen, tracked = states.condition, states.track
+    frozen = track.schema(monitor).freeze(tracked)
     if reason or not (seen and tracked and frozen) or seen.is_quarantined or tracked.is_quarantined:
         reason = f"the history was not used: {reason or 'nothing could be learned from it'}"
         origin = end.source, end.position, past.id
@@ -83,7 +101,7 @@ def _adopt(monitor: Monitor, asset: str, live: State, past: Backfill, end: Event
         return live, [], [refusal]
     time = max(sensors.last_time(seen.sensors), sensors.last_time(live.sensors))
     chunks = {chunk.digest: chunk.content for chunk in frozen.chunks}
-    lesson = BackfilledTrack(frozen.encoded.content, chunks)
+    lesson = BackfilledTrack(frozen.encoded.content, chunks, frozen.labels)
     seen.order.losses.forgive()
     taught = Notice("taught", time, bool(seen.order.stamped), lesson=lesson)
     return seen, [taught, *stage.findings(monitor, seen, time)], []

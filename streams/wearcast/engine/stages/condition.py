@@ -6,8 +6,9 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import msgspec
 import numpy as np
 
-from wearcast.engine.codec import Frozen, freeze, thaw
+from wearcast.engine.codec import Frozen
 from wearcast.engine.monitor import Monitor
+from wearcast.engine.quarantine import quarantine_notice, raise_if_infrastructure
 from wearcast.engine.records import Record, describe_duration
 from wearcast.engine.stages import assembly, events, sensors
 from wearcast.engine.stages.messages import (
@@ -16,15 +17,16 @@ from wearcast.engine.stages.messages import (
     EventName,
     Features,
     Finder,
+    Finding,
     Notice,
     NoticeName,
     Readings,
     TrackInput,
-    quarantine_notice,
 )
 from wearcast.engine.stages.order import Order, Reading, reject
 from wearcast.engine.stages.ordering import Admission, Ready, Signal
-from wearcast_models.arrays import Floats, Rows
+from wearcast.engine.state_schema import StateSchema, schema_for
+from wearcast_models.arrays import Rows
 from wearcast_models.kind import Kind
 
 KindState = TypeVar("KindState")
@@ -53,28 +55,24 @@ class Backfill(msgspec.Struct):
 
 class ConditionState(msgspec.Struct, Generic[KindState]):
     order: Order
-    sensors: Floats
+    sensors: sensors.Sensors
     # None only if it could not be made, and the asset is set aside.
     kind_state: KindState | None
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     # The inputs that hold the `sensor` alarm open.
     faulty: list[str] = []
-    signals: Floats | None = None
+    signals: assembly.Signals | None = None
     yields: Yield = msgspec.field(default_factory=Yield)
     # The state as it was before a jump in time that is still in doubt.
     before_jump: Frozen | None = None
     past: Backfill | None = None
-
-    def __post_init__(self) -> None:
-        # In a state of release 0.1, only the sensors know this.
-        if self.order.began_at == -math.inf and (count := sensors.reading_count(self.sensors)):
-            self.order.began_at = sensors.first_time(self.sensors) or 0.0
-            self.order.losses.accepted = count
+    # What was wrong with the stored state, until the quarantine for it has been reported.
+    defect: str | None = None
 
     @property
     def is_unseen(self) -> bool:
         """No reading has come, as with a mistyped name in an event. It is shown nowhere."""
-        is_alarmed = self.is_quarantined or self.order.losses.is_firing
+        is_alarmed = self.is_quarantined or self.defect or self.order.losses.is_firing
         return self.order.stamped is None and not is_alarmed
 
 
@@ -89,21 +87,37 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
             return None, [], []
         return _Call(monitor, asset, state, block).take_event(block)
     block = _padded(monitor, block)
-    if len(block.rows) == 1 or not conditions(monitor) or (state and state.is_quarantined):
+    may_fail_midway = len(block.rows) > 1 and conditions(monitor)
+    may_fail_midway &= not (state and (state.is_quarantined or state.defect))
+    before = schema(monitor).freeze(state) if state and may_fail_midway else None
+    if not may_fail_midway or (state and not before):
         return _Call(monitor, asset, state, block).take_readings(block)
-    # A kind that raises takes its whole call with it. So that no result depends on where blocks
-    # are cut, the block is then applied again, a row at a time.
-    before, rows = freeze(state) if state else None, block.rows.copy()
-    result = (call := _Call(monitor, asset, state, block)).take_readings(block)
-    if not call.has_failed or (state and not before):
-        return result
-    state, block.rows = thaw(before, state_type(monitor)) if before else None, rows
+    rows = block.rows.copy()
+    try:
+        return _Call(monitor, asset, state, block, quarantines=False).take_readings(block)
+    except Exception as error:
+        raise_if_infrastructure(error)
+    # A kind that raises loses its whole call. So that no result depends on where blocks are cut,
+    # the block is applied again from the earlier state, a row at a time.
+    state, block.rows = schema(monitor).thaw(before) if before else None, rows
     output, rejected = [], []
     for index in range(len(rows)):
         state, more, lost = condition(monitor, asset, state, block.slice(index, index + 1))
         output += more
         rejected += lost
     return state, output, rejected
+
+
+def quarantine(monitor: Monitor, asset: str, block: ConditionInput, error: Exception) -> Result:
+    """Quarantine an asset whose state failed in the engine's own code, and so cannot be kept.
+
+    The block is then applied as to any quarantined asset. An infrastructure error is raised.
+    """
+    call = _Call(monitor, asset, blank_state(monitor), block)
+    call.quarantine(error)
+    if isinstance(block, Event):
+        return call.take_event(block)
+    return call.take_readings(_padded(monitor, block))
 
 
 def finish(monitor: Monitor, asset: str, state: State) -> tuple[list[TrackInput], list[Record]]:
@@ -117,13 +131,14 @@ def may_take_long(monitor: Monitor, asset: str, state: State | None, block: Cond
     """Whether this call may fit a model. A runner then makes it aside, and stalls no one else."""
     if isinstance(block, Readings) and block.history:
         return True
-    if not isinstance(block, Readings) or (state and state.is_quarantined):
+    if not isinstance(block, Readings) or (state and (state.is_quarantined or state.defect)):
         return False
     kind = monitor.kind
     try:
         kind_state = state.kind_state if state else kind.start_condition(asset, replaced=False)
         return kind.may_take_long(kind_state, _padded(monitor, block).rows)
-    except Exception:  # This is only a hint. The call itself reports what goes wrong.
+    except Exception as error:  # This is only a hint. The call itself reports what goes wrong.
+        raise_if_infrastructure(error)
         return False
 
 
@@ -135,10 +150,14 @@ def state_type(monitor: Monitor) -> Any:
     return ConditionState[monitor.kind_type.condition_type]  # type: ignore[name-defined]
 
 
-def widen(monitor: Monitor, state: State) -> None:
-    """Bring up to date a state that was stored before the kind gained its last inputs."""
-    state.sensors = sensors.widened(state.sensors, len(monitor.inputs))
-    state.order.widen(1 + len(monitor.inputs))
+def schema(monitor: Monitor) -> StateSchema:
+    """Return the schema that decodes, freezes and thaws this monitor's condition states."""
+    return schema_for(state_type(monitor), monitor.input_names)
+
+
+def blank_state(monitor: Monitor) -> State:
+    """Return a state that has seen nothing, and has no state of the kind's yet."""
+    return ConditionState(Order(), sensors.new_sensors(monitor), None)
 
 
 def findings(monitor: Monitor, state: State, time: float) -> list[Notice]:
@@ -146,11 +165,6 @@ def findings(monitor: Monitor, state: State, time: float) -> list[Notice]:
     call = _Call(monitor, "", state, None)
     call.restate_findings(time)
     return [each for each in call.output if isinstance(each, Notice)]
-
-
-def quarantine(state: State, error: Exception, stamped: bool) -> Notice:
-    state.is_quarantined = True
-    return quarantine_notice("condition", error, sensors.last_time(state.sensors), stamped)
 
 
 def conditions(monitor: Monitor) -> bool:
@@ -170,16 +184,25 @@ class _Call:
     """One call's work on an asset's state. Its results gather in `output` and `rejected`."""
 
     def __init__(
-        self, monitor: Monitor, asset: str, state: State | None, block: ConditionInput | None
+        self,
+        monitor: Monitor,
+        asset: str,
+        state: State | None,
+        block: ConditionInput | None,
+        *,
+        quarantines: bool = True,
     ) -> None:
+        """Unless it `quarantines`, a call lets the kind's errors pass to its caller."""
+        self._quarantines = quarantines
         self._monitor, self._asset, self._block = monitor, asset, block
         self.output: list[TrackInput] = []
         self.rejected: list[Record] = []
-        self.has_failed = False
-        self.state = state or ConditionState(Order(), sensors.new_sensors(monitor), None)
+        self.state = state or blank_state(monitor)
         self.admission = Admission(monitor, asset, self.state.order, self.rejected)
         if state is None:
             self._start_afresh(self._now(), replaced=False)
+        elif state.defect:
+            self.quarantine(ValueError(state.defect))
 
     def take_readings(self, block: Readings) -> Result:
         if self.state.is_quarantined:
@@ -221,7 +244,7 @@ class _Call:
                 self.output.append(Notice("replaced", time := self._now(), self._stamped))
                 self._start_afresh(time, replaced=False)
             elif each.name == "jump":
-                state.before_jump = freeze(
+                state.before_jump = schema(self._monitor).freeze(
                     msgspec.structs.replace(state, order=Order(), before_jump=None, past=None)
                 )
                 self.output.append(Notice("jump", self._now(), self._stamped))
@@ -232,7 +255,8 @@ class _Call:
                 self._wind_back()
             else:
                 told = f"Most of its input is being rejected, the last as {each.reason}."
-                self._tell("rejections", self._now(), told if each.name == "lost" else None)
+                finding = Finding(("rejected",), told) if each.name == "lost" else None
+                self._tell("rejections", self._now(), finding)
 
     def restate_findings(self, time: float) -> None:
         self._tell_of_sensors(time)
@@ -269,8 +293,8 @@ class _Call:
             last = min(due, len(rows) - 1) if changed_at < 0 else changed_at
             try:
                 features = monitor.kind.condition(state.kind_state, rows[: last + 1])
-            except Exception as error:  # Whatever went wrong, the other assets go on.
-                return self._set_aside(error, rows.item(0))
+            except Exception as error:
+                return self.quarantine(error, rows.item(0))
             if len(features):
                 if state.yields.is_firing:
                     self._tell("features", float(features[0, 0]), None)
@@ -304,7 +328,8 @@ class _Call:
         if not (yields.has_features or yields.is_firing or sensors.is_firing(state.sensors)):
             span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
             told = f"Not watched: for {span} or more, no reading has been of use to its method."
-            self._tell("features", time, f"{told} Check the inputs and their units.")
+            told += " Check the inputs and their units."
+            self._tell("features", time, Finding(("unusable",), told))
             yields.is_firing = True
         state.yields = Yield(time, sensors.reading_count(state.sensors), False, yields.is_firing)
 
@@ -313,15 +338,18 @@ class _Call:
         state.faulty = sensors.faulty(monitor, state.sensors, state.faulty)
         if not sensors.is_firing(state.sensors):
             self._tell("screen", time, None)
-        elif message := sensors.describe_faults(monitor, state.sensors, state.faulty):
+        elif finding := sensors.describe_faults(monitor, state.sensors, state.faulty):
             learned, learning = (
-                message + x for x in sensors.describe_cover(monitor, state.sensors)
+                finding.message + cover for cover in sensors.describe_cover(monitor, state.sensors)
             )
-            self.output.append(Notice("sensor_bad", time, self._stamped, learned, learning))
+            self.output.append(
+                Notice("sensor_bad", time, self._stamped, learned, learning, causes=finding.causes)
+            )
 
-    def _tell(self, finder: Finder, time: float, finding: str | None) -> None:
+    def _tell(self, finder: Finder, time: float, finding: Finding | None) -> None:
         name: NoticeName = "sensor_bad" if finding else "sensor_good"
-        self.output.append(Notice(name, time, self._stamped, finding or "", finder=finder))
+        causes, message = finding or ((), "")
+        self.output.append(Notice(name, time, self._stamped, message, finder=finder, causes=causes))
 
     def _announce(self, event: Event, name: EventName) -> float:
         # Work orders are often logged late. The alarms must not resolve before they fired.
@@ -341,16 +369,15 @@ class _Call:
         try:
             if self.state.kind_state is not None:
                 self._monitor.kind.recalibrate_condition(self.state.kind_state)
-        except Exception as error:  # Whatever went wrong, the other assets go on.
-            self._set_aside(error, time)
+        except Exception as error:
+            self.quarantine(error, time)
 
     def _wind_back(self) -> None:
         state = self.state
         if not state.before_jump:  # The kind's state cannot be stored.
             self.output.append(Notice("replaced", time := self._now(), self._stamped))
             return self._start_afresh(time, replaced=False)
-        earlier = thaw(state.before_jump, state_type(self._monitor))
-        widen(self._monitor, earlier)
+        earlier = schema(self._monitor).thaw(state.before_jump)
         for name in {*state.__struct_fields__} - {"order", "past"}:
             setattr(state, name, getattr(earlier, name))
         self.output.append(Notice("wound_back", self._now(), self._stamped))
@@ -362,10 +389,16 @@ class _Call:
         state.faulty, state.signals, state.yields, state.before_jump = [], None, Yield(), None
         try:
             state.kind_state = self._monitor.kind.start_condition(self._asset, replaced=replaced)
-        except Exception as error:  # Whatever went wrong, the other assets go on.
+        except Exception as error:
             state.kind_state = None
-            self._set_aside(error, time)
+            self.quarantine(error, time)
 
-    def _set_aside(self, error: Exception, time: float) -> None:
-        self.state.is_quarantined = self.has_failed = True
-        self.output.append(quarantine_notice("condition", error, time, self._stamped))
+    def quarantine(self, error: Exception, time: float | None = None) -> None:
+        """Quarantine the asset for its error. Raise an infrastructure error."""
+        if not self._quarantines:
+            raise error
+        time = self._now() if time is None else time
+        self.output.append(
+            quarantine_notice(self._monitor, self._asset, "condition", error, time, self._stamped)
+        )
+        self.state.is_quarantined, self.state.defect = True, None

@@ -24,6 +24,7 @@ from wearcast.engine.stages.track import (
     TrackState,
     hear,
     new_track,
+    quarantine,
     tell,
     track,
 )
@@ -41,6 +42,14 @@ def track_in_sync(
     monitor: Monitor, asset: str, state: _State, block: TrackInput | FarmAnswer
 ) -> tuple[_State, _Output]:
     """As `track`, with reports for farms among the output."""
+    if state and state.defect:
+        # A farm's answer does not say what form the asset's times have. The rows that wait do.
+        waiting = state.sync.waiting if state.sync else []
+        dated = next(iter(waiting), None) if isinstance(block, FarmAnswer) else block
+        if dated:
+            notice = quarantine(monitor, asset, state, ValueError(state.defect), dated.stamped)
+            state, output = track_in_sync(monitor, asset, state, block)
+            return state, [notice, *output]
     farm, sync = monitor.farm_of(asset), state.sync if state else None
     if isinstance(block, FarmAnswer):
         return _take_answer(monitor, asset, state, block)
@@ -76,7 +85,7 @@ def _take_answer(
     output: _Output = []
     if state and sync and sync.asked == (answer.farm, answer.day):
         head = sync.waiting[0]
-        output += hear(monitor, state, answer, head.stamped)
+        output += hear(monitor, asset, state, answer, head.stamped)
         sync.day, sync.asked = answer.day, None
         state, more = _go_on(monitor, asset, state, sync)
         output += more
@@ -107,7 +116,7 @@ def _go_on(monitor: Monitor, asset: str, state: _State, sync: SyncState) -> tupl
             if day != sync.day:
                 report = FarmReport(farm, asset, day, max(day, sync.last_day))
                 if sync.day is not None:
-                    told = tell(monitor, state, head.stamped)
+                    told = tell(monitor, asset, state, head.stamped)
                     if isinstance(told, Notice):
                         output.append(told)
                         continue

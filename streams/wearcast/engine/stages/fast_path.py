@@ -4,7 +4,6 @@ For each member it is all or nothing. One whose rows need any decision is left a
 runner gives it to the stage itself. So the results are those of the stages, to the bit.
 """
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wearcast.engine.asset_batch import AssetBatch
+from wearcast.engine.fast_path_fields import is_barred
 from wearcast.engine.monitor import Monitor
+from wearcast.engine.quarantine import log, raise_if_infrastructure
 from wearcast.engine.stages import assembly, condition, ordering, sensors, track
 from wearcast.engine.stages.assembly import carry_rows
-from wearcast.engine.stages.messages import Features, Notice, Readings
+from wearcast.engine.stages.messages import Features, Readings
 from wearcast.engine.stages.ordering import skip_orderly
 from wearcast.engine.stages.sensors import screen_rows
 from wearcast_models import pins
@@ -27,6 +28,8 @@ from wearcast_models.settings import DAY_S
 
 _CLOCK, _SIGNALS, _SENSORS = pins.indices(3)
 (_FIRST_ROW,) = pins.indices(1)
+
+_logged_failures: set[tuple[str, type]] = set()
 
 
 class FastPathHandle(NamedTuple):
@@ -49,18 +52,21 @@ class Outcome(NamedTuple):
 
 
 class FastPath(NamedTuple):
-    """`apply` takes a hold or None for each member. If it raises, the held states are spoilt."""
+    """One stage's fast path: `hold` makes an asset's handle, and `apply` runs a batch.
+
+    `hold` gives None for an asset that is not eligible. `apply` takes a handle or None for each
+    asset of the batch, and raises only errors of the infrastructure.
+    """
 
     hold: Callable[[Monitor, str, Any, bool], FastPathHandle | None]
     apply: Callable[[Monitor, Sequence[FastPathHandle | None], AssetBatch], Outcome]
-    quarantine: Callable[[Any, Exception, bool], Notice]
 
 
 def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
     if stage == "condition" and (_has_many(monitor, stage) or not condition.conditions(monitor)):
-        return FastPath(_hold_condition, _condition_many, condition.quarantine)
+        return FastPath(_hold_condition, _condition_many)
     if stage == "track" and _has_many(monitor, stage):
-        return FastPath(_hold_track, _track_many, track.quarantine)
+        return FastPath(_hold_track, _track_many)
     return None
 
 
@@ -73,15 +79,13 @@ def _has_many(monitor: Monitor, method: str) -> bool:
 def _hold_condition(
     monitor: Monitor, _: str, state: condition.State, stamped: bool
 ) -> FastPathHandle | None:
-    order, losses, yields = state.order, state.order.losses, state.yields
-    is_ordering = order.held or order.suspect or order.first or order.joining or order.jump
-    is_losing = losses.debt or losses.late_since_day or order.runs_ahead or order.rejected_ahead
-    is_alarmed = state.is_quarantined or losses.is_firing or yields.is_firing
-    is_busy = state.past or monitor.settings.lateness or math.isnan(yields.since_time)
-    if is_ordering or is_losing or is_alarmed or is_busy:
+    order, yields = state.order, state.yields
+    if any(map(is_barred, (state, order, order.losses, yields))):
+        return None
+    if monitor.settings.lateness or math.isnan(yields.since_time):
         return None
     signals = state.signals if assembly.rules(monitor)[0] else np.zeros((len(monitor.inputs), 0))
-    if order.stamped is not stamped or signals is None or len(signals) != len(monitor.inputs):
+    if order.stamped is not stamped or signals is None:
         return None
     until, kinds = math.inf, None
     if condition.conditions(monitor):
@@ -103,12 +107,20 @@ def _condition_many(
     if block.is_ahead or block.rows.shape[1] != 1 + len(monitor.inputs) or not own.any():
         return Outcome(np.zeros(len(holds), bool))
     rules = ordering.rules(monitor)[:2], assembly.rules(monitor), sensors.rules(monitor)
-    is_done = _admit_many(own, block.rows, asset_batch.bounds, *rules)
-    if condition.conditions(monitor):
-        rows, bounds = monitor.kind.condition_many(kinds * is_done, block.rows, asset_batch.bounds)
-    else:
-        rows = block.rows[is_done.repeat(asset_batch.counts)]
-        bounds = np.append(0, np.cumsum(asset_batch.counts * is_done))
+    pinned = np.concatenate((own, kinds))
+    backup, given = pins.back_up(pinned), block.rows.copy()
+    try:
+        is_done = _admit_many(own, block.rows, asset_batch.bounds, *rules)
+        if condition.conditions(monitor):
+            rows, bounds = monitor.kind.condition_many(
+                kinds * is_done, block.rows, asset_batch.bounds
+            )
+        else:
+            rows = block.rows[is_done.repeat(asset_batch.counts)]
+            bounds = np.append(0, np.cumsum(asset_batch.counts * is_done))
+    except Exception as error:
+        block.rows[:] = given
+        return _fall_back(monitor, error, pinned, backup, len(holds))
     counts = (asset_batch.counts * is_done).tolist()
     for hold, count, has_features in zip(holds, counts, np.diff(bounds).tolist(), strict=True):
         if hold and count:
@@ -123,11 +135,11 @@ def _hold_track(
 ) -> FastPathHandle | None:
     until = track.next_due(state.last_snapshot_time, monitor.settings.forecast_every)
     sync, farm = state.sync, monitor.farm_of(asset)
-    if farm and sync and sync.day is not None and not sync.waiting:
+    if farm and sync and sync.day is not None and not is_barred(sync):
         until = min(until, (sync.day + 1) * DAY_S)
     elif farm or sync:
         return None
-    if state.is_quarantined or state.kind_state is None:
+    if is_barred(state) or state.kind_state is None:
         return None
     pin = _pin_quietly(monitor.kind.pin_track, state.kind_state, state.stream)
     return pin and FastPathHandle(until, pin.address, NO_PIN, stamped, state, (pin,))
@@ -140,7 +152,30 @@ def _track_many(
     _, addresses = _addresses(holds, asset_batch)
     if not addresses.any():
         return Outcome(np.zeros(len(holds), bool))
-    return Outcome(monitor.kind.track_many(addresses, asset_batch.block.rows, asset_batch.bounds))
+    backup = pins.back_up(addresses)
+    try:
+        return Outcome(
+            monitor.kind.track_many(addresses, asset_batch.block.rows, asset_batch.bounds)
+        )
+    except Exception as error:
+        return _fall_back(monitor, error, addresses, backup, len(holds))
+
+
+def _fall_back(
+    monitor: Monitor, error: Exception, addresses: Ints, backup: Any, asset_count: int
+) -> Outcome:
+    """Undo a batch that failed, and leave all its assets to the ordinary path.
+
+    That path takes them one at a time, so it quarantines only the asset that is to blame, if any.
+    """
+    raise_if_infrastructure(error)
+    pins.roll_back(addresses, backup)
+    # The fault may be in the batched code itself, and then it recurs with every batch.
+    if (key := (monitor.name, type(error))) not in _logged_failures:
+        _logged_failures.add(key)
+        message = "A batch of monitor %r failed, so its assets are taken one at a time."
+        log.warning(message, monitor.name, exc_info=error)
+    return Outcome(np.zeros(asset_count, bool))
 
 
 def _addresses(
@@ -153,9 +188,11 @@ def _addresses(
 
 
 def _pin_quietly(pin: Callable[..., Pin | None], *state: Any) -> Pin | None:
-    with contextlib.suppress(Exception):  # The stage itself reports what is wrong with a state.
+    try:
         return pin(*state)
-    return None
+    except Exception as error:  # The ordinary path reports what is wrong with a state.
+        raise_if_infrastructure(error)
+        return None
 
 
 @kernel

@@ -8,18 +8,19 @@ import msgspec
 import orjson
 
 from wearcast.engine.monitor import Monitor
+from wearcast.engine.quarantine import quarantine_notice
 from wearcast.engine.record_types import Rule
 from wearcast.engine.records import Channel, Record, describe_duration, format_time, make_record
 from wearcast.engine.stages import alarms, forecast_content
 from wearcast.engine.stages.messages import (
     Finder,
+    Finding,
     ForecastInput,
     Notice,
     Snapshot,
-    quarantine_notice,
+    StoredStream,
 )
 from wearcast_models.prediction.distribution import RulDistribution
-from wearcast_models.randomness import Stream
 
 # Less progress than this counts as none, and fewer forecasts than this show nothing.
 _MIN_PROGRESS = 0.005
@@ -35,7 +36,7 @@ class Headway(msgspec.Struct, array_like=True):
 
 
 class ForecastState(msgspec.Struct):
-    stream: Stream
+    stream: StoredStream
     # The JSON of the last forecast, and of the record that fired each open alarm, by rule.
     latest: bytes | None = None
     open_alarms: dict[Rule, bytes] = {}
@@ -46,7 +47,7 @@ class ForecastState(msgspec.Struct):
     repeat: int = 0
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     # What holds `sensor` open.
-    findings: dict[Finder, str] = {}
+    findings: dict[Finder, Finding] = msgspec.field(default_factory=dict, name="coded_findings")
     # What people have done since an open alarm fired, and the `Monitor.terms` of the last forecast.
     interventions: dict[Rule, str] = {}
     terms: dict[str, str] | None = None
@@ -57,11 +58,19 @@ class ForecastState(msgspec.Struct):
     # The time of the last forecast, and the ticks between the last two such times.
     forecast_time: float = -math.inf
     forecast_step: float = math.inf
+    # What was wrong with the stored state, until the quarantine for it has been reported.
+    defect: str | None = None
+    # Only in formats 1 and 2, whose findings had no codes.
+    uncoded_findings: dict[Finder, str] = msgspec.field(default_factory=dict, name="findings")
 
     def __post_init__(self) -> None:
-        # In a state of release 0.1, the screen was the only finder.
-        if "sensor" in self.open_alarms and not (self.findings or self.is_quarantined):
-            self.findings["screen"] = orjson.loads(self.open_alarms["sensor"])["message"]
+        # In format 1, the screen was the only finder, and its message was only in the alarm.
+        is_explained = self.findings or self.uncoded_findings or self.is_quarantined
+        if "sensor" in self.open_alarms and not is_explained:
+            self.uncoded_findings["screen"] = orjson.loads(self.open_alarms["sensor"])["message"]
+        for finder, message in self.uncoded_findings.items():
+            self.findings[finder] = Finding((), message)
+        self.uncoded_findings = {}
 
 
 def forecast(
@@ -71,6 +80,9 @@ def forecast(
     state = state or ForecastState(monitor.new_stream(asset, "forecast"))
     resumed = _send(monitor, asset, state, block, [state.suspended]) if state.suspended else []
     state.is_unwatched, state.suspended = False, None
+    if state.defect:
+        resumed += _quarantine(monitor, asset, state, block, ValueError(state.defect))
+        state.defect = None
     if isinstance(block, Notice):
         records = _apply_notice(monitor, asset, state, block)
         return None if block.name == "retired" else state, resumed + records
@@ -83,7 +95,8 @@ def unwatch(state: ForecastState, why: str) -> list[Record]:
     for rule, encoded in state.open_alarms.items():
         fired = orjson.loads(encoded)
         if rule == "sensor":
-            state.suspended = alarms.Change(rule, fired["severity"], "firing", fired["message"])
+            fired["cause"] = alarms.cause_of(fired)
+            state.suspended = alarms.Change(*(fired[name] for name in alarms.Change._fields))
         del fired["schema"], fired["id"]
         ended = {"state": "resolved", "message": f"No longer watched: {why}."}
         # It must not resolve before it fired, as `sensor` may after the last forecast.
@@ -112,9 +125,8 @@ def _apply_snapshot(
             rul = monitor.kind.predict(estimate.belief, state.stream)
         content = forecast_content.describe(monitor, asset, block, rul, state.forecast_step)
     except Exception as error:  # What the estimate says is still sent, and other assets go on.
+        records = _quarantine(monitor, asset, state, block, error)
         content = forecast_content.describe(monitor, asset, block, None, state.forecast_step)
-        notice = quarantine_notice("forecast", error, block.time, block.stamped)
-        records = _apply_notice(monitor, asset, state, notice)
     record = _record(monitor, asset, state, block, "forecasts", content)
     state.latest = record.encoded
     changes = alarms.judge_estimate(monitor, estimate, state.open_alarms)
@@ -123,7 +135,9 @@ def _apply_snapshot(
             monitor, block, rul, "rul_low" in state.open_alarms, state.calm_forecasts
         )
         changes += of_rul
-        changes += alarms.judge_sensor(state.findings, "kind", estimate.sensor_fault)
+        fault = estimate.sensor_fault
+        finding = Finding(estimate.sensor_causes, fault) if fault else None
+        changes += alarms.judge_sensor(state.findings, "kind", finding)
         changes += _judge_headway(monitor, state, block)
     if state.terms != monitor.terms:
         if state.terms is not None:
@@ -133,6 +147,13 @@ def _apply_snapshot(
         if change.state == "resolved" and (why := state.interventions.pop(change.rule, None)):
             changes[place] = alarms.explained(monitor, estimate, change, why)
     return [record, *records, *_send(monitor, asset, state, block, changes)]
+
+
+def _quarantine(
+    monitor: Monitor, asset: str, state: ForecastState, block: ForecastInput, error: Exception
+) -> list[Record]:
+    notice = quarantine_notice(monitor, asset, "forecast", error, block.time, block.stamped)
+    return _apply_notice(monitor, asset, state, notice)
 
 
 def _judge_headway(
@@ -154,7 +175,7 @@ def _judge_headway(
         span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
         awaited = forecast_content.waiting_for(monitor, estimate)
         told = f"Not watched: learning has made no progress for {span}. It waits for {awaited}."
-        return alarms.judge_sensor(state.findings, "progress", told)
+        return alarms.judge_sensor(state.findings, "progress", Finding(("no_progress",), told))
     return alarms.judge_sensor(state.findings, "progress", None)
 
 
@@ -192,7 +213,9 @@ def _apply_notice(
     elif notice.name == "sensor_bad":
         is_learning = not state.latest or orjson.loads(state.latest)["status"] == "learning"
         message = (is_learning and notice.message_if_learning) or notice.message
-        changes = alarms.judge_sensor(state.findings, notice.finder, message)
+        changes = alarms.judge_sensor(
+            state.findings, notice.finder, Finding(notice.causes, message)
+        )
     return _send(monitor, asset, state, notice, changes)
 
 
@@ -200,12 +223,19 @@ def _send(
     monitor: Monitor,
     asset: str,
     state: ForecastState,
-    cause: ForecastInput,
+    block: ForecastInput,
     changes: list[alarms.Change],
 ) -> list[Record]:
     records = []
     for change in changes:
-        record = _record(monitor, asset, state, cause, "alarms", change._asdict())
+        content = change._asdict()
+        if change.rule != "sensor":
+            del content["cause"]
+        elif change.state == "resolved":
+            content["cause"] = alarms.cause_of(orjson.loads(state.open_alarms["sensor"]))
+        elif not change.cause:  # It was suspended by a release that had no causes.
+            content["cause"] = alarms.cause_of(content)
+        record = _record(monitor, asset, state, block, "alarms", content)
         records.append(record)
         if change.state == "firing":
             state.open_alarms[change.rule] = record.encoded
@@ -218,12 +248,12 @@ def _record(
     monitor: Monitor,
     asset: str,
     state: ForecastState,
-    cause: ForecastInput,
+    block: ForecastInput,
     channel: Channel,
     content: Mapping[str, Any],
 ) -> Record:
-    state.repeat = state.repeat + 1 if cause.time == state.last_time else 0
-    state.last_time = cause.time
-    time = format_time(cause.time, cause.stamped, monitor.settings.time_unit)
+    state.repeat = state.repeat + 1 if block.time == state.last_time else 0
+    state.last_time = block.time
+    time = format_time(block.time, block.stamped, monitor.settings.time_unit)
     head = {"asset": asset, "monitor": monitor.name, "kind": monitor.kind_name, "time": time}
-    return make_record(channel, {**head, **content}, state.repeat, cause.time)
+    return make_record(channel, {**head, **content}, state.repeat, block.time)

@@ -1,7 +1,7 @@
 """What enters each stage. `wearcast.engine.codec` can pack all of it into a Kafka record."""
 
 import math
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Annotated, Literal, NamedTuple, TypeAlias
 
 import msgspec
 
@@ -9,7 +9,9 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source
 from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.kind import Estimate
+from wearcast_models.randomness import Stream
 from wearcast_models.settings import DAY_S, YEAR_S
+from wearcast_models.stored_arrays import ArraySpec
 
 EventName = Literal["replaced", "retired", "recalibrated"]
 # Not sent by users: a row that its reader rejected, and the end of `publish --history`.
@@ -31,10 +33,20 @@ NoticeName = Literal[
 # features or of progress in learning.
 Finder = Literal["screen", "kind", "rejections", "features", "progress"]
 
+# A random stream in a stored state: its key and its position.
+StoredStream: TypeAlias = Annotated[Stream, ArraySpec(2)]
+
 # A time is ahead if it is this much later than its Kafka timestamp, which no time zone explains.
 AHEAD_S = DAY_S
 # Whatever the timestamp, no asset is taken to have stood still for longer than this.
 LONGEST_PAUSE_S = 20 * YEAR_S
+
+
+class Finding(NamedTuple):
+    """A reason for the `sensor` alarm: a stable code for each cause, and a message for people."""
+
+    causes: tuple[str, ...]
+    message: str
 
 
 class Readings(msgspec.Struct, tag=True, array_like=True, gc=False):
@@ -79,6 +91,7 @@ class BackfilledTrack(msgspec.Struct, array_like=True):
 
     encoded: bytes
     chunks: dict[str, bytes]
+    labels: bytes = b""
 
 
 class Notice(msgspec.Struct, tag=True, array_like=True):
@@ -92,6 +105,8 @@ class Notice(msgspec.Struct, tag=True, array_like=True):
     message_if_learning: str = ""
     finder: Finder = "screen"
     lesson: BackfilledTrack | None = None
+    # With "sensor_bad": the code of each cause that the message tells of.
+    causes: tuple[str, ...] = ()
 
 
 class Features(msgspec.Struct, tag=True, array_like=True, gc=False):
@@ -173,11 +188,3 @@ class Batch(NamedTuple):
 
     deliveries: list[Delivery]
     rejected: list[Record]
-
-
-def quarantine_notice(stage: str, error: Exception, time: float, stamped: bool) -> Notice:
-    message = (
-        f"No longer watched: the {stage} computation failed ({type(error).__name__}: "
-        f"{error!s:.200}). Open alarms stay open. A `replaced` event starts the asset afresh."
-    )
-    return Notice("set_aside", time, stamped, message)

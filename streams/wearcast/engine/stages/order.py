@@ -1,20 +1,30 @@
 """What is kept of the order of one asset's readings, and how a reading is turned away."""
 
 import math
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import msgspec
-import numpy as np
 import orjson
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source, describe_duration, format_time, make_rejection
 from wearcast.engine.stages.assembly import Joining
 from wearcast_models.arrays import Floats
+from wearcast_models.stored_arrays import TIME_AND_INPUTS, ArraySpec, Fields
 
-# The newest time accepted, its usual step, and the time up to which all is released. They are
-# stored as plain floats, in this order.
-CLOCK = np.dtype([(name, float) for name in ("newest", "step", "released")])
+CLOCK_FIELDS = Fields(
+    "order.clock",
+    # The newest time accepted, the usual step between times, and the time up to which all
+    # readings have been released.
+    newest=-math.inf,
+    step=0.0,
+    released=-math.inf,
+)
+CLOCK = CLOCK_FIELDS.dtype
+_NEWEST = CLOCK_FIELDS.labels.index("newest")
+
+Clock: TypeAlias = Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
+Row: TypeAlias = Annotated[list[float], ArraySpec(TIME_AND_INPUTS)]
 
 # Fewer rejected rows than this are no pattern.
 _MIN_REJECTED = 20
@@ -23,7 +33,7 @@ _MIN_REJECTED = 20
 class Reading(msgspec.Struct):
     """A single reading, with the origin that its rejection would have to name."""
 
-    row: list[float]
+    row: Row
     stamped: bool
     source: Source
     position: int
@@ -35,7 +45,7 @@ class Jump(msgspec.Struct):
     """A gap that was believed, and may yet turn out to be a wrong clock."""
 
     # The clock as it was before, and the time of the first reading after.
-    clock: Floats
+    clock: Clock
     landing: float
     # Readings that go on from before it, and have not been judged yet.
     doubters: list[Reading] = []
@@ -77,14 +87,10 @@ class Losses(msgspec.Struct):
         return max(_MIN_REJECTED, min(rows_in_patience, self.accepted + 1))
 
 
-def new_clock() -> Floats:
-    return np.array([-math.inf, 0.0, -math.inf])
-
-
 class Order(msgspec.Struct):
-    clock: Floats = msgspec.field(default_factory=new_clock)
+    clock: Clock = msgspec.field(default_factory=CLOCK_FIELDS.new)
     stamped: bool | None = None
-    held: list[list[float]] = []
+    held: list[Row] = []
     # Far ahead of the others, and not yet applied.
     suspect: Reading | None = None
     # Applied, but the only time seen so far, so it may be the wrong one.
@@ -109,7 +115,7 @@ class Order(msgspec.Struct):
 
     @property
     def newest_time(self) -> float:
-        return self.clock.item(0)
+        return self.clock.item(_NEWEST)
 
     @property
     def waiting(self) -> list[Reading]:
@@ -118,12 +124,6 @@ class Order(msgspec.Struct):
             *filter(None, (self.suspect, self.rival)),
             *(self.jump.doubters if self.jump else ()),
         ]
-
-    def widen(self, width: int) -> None:
-        """Give the rows that are kept a missing value for each input that the kind has gained."""
-        kept = (each.row for each in (*self.waiting, self.first) if each)
-        for row in (*self.held, *kept):
-            row += [math.nan] * (width - len(row))
 
 
 def reject(monitor: Monitor, asset: str, reading: Reading, code: str, reason: str) -> Record:

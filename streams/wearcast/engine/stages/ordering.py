@@ -19,7 +19,7 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
 from wearcast.engine.stages import assembly
 from wearcast.engine.stages.messages import LONGEST_PAUSE_S, Readings
-from wearcast.engine.stages.order import CLOCK, Jump, Order, Reading, new_clock, reject, why_late
+from wearcast.engine.stages.order import CLOCK, CLOCK_FIELDS, Jump, Order, Reading, reject, why_late
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.settings import YEAR_S
@@ -193,7 +193,7 @@ class Admission:
             )
             for wrong in filter(None, (order.first, order.suspect)):
                 self._reject(wrong, "time_jump", reason)
-            self._go_back(new_clock(), [rival, reading])
+            self._go_back(CLOCK_FIELDS.new(), [rival, reading])
 
     def _reject_rival(self) -> None:
         if self._order.rival:
@@ -263,7 +263,7 @@ class Admission:
         order = self._order
         order.first = Reading([*reading.row], reading.stamped, reading.source, reading.position)
         order.began_at = reading.row[0]
-        order.jump = Jump(new_clock(), reading.row[0]) if reading.is_ahead else None
+        order.jump = Jump(CLOCK_FIELDS.new(), reading.row[0]) if reading.is_ahead else None
 
     def _leaps_ahead(self, reading: Reading) -> bool:
         order, time = self._order, reading.row[0]

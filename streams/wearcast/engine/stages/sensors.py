@@ -8,14 +8,16 @@ neither one good reading among bad ones nor a nightly pause changes it.
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import describe_duration, listed
-from wearcast_models.arrays import Floats, Rows, width
+from wearcast.engine.stages.messages import Finding
+from wearcast_models.arrays import Floats, Rows, float_record, width
 from wearcast_models.compiled import helper, kernel
+from wearcast_models.stored_arrays import INPUTS, ArraySpec, Fields, StackedSpec
 
 FAULTS = ("missing", "implausible", "stuck", "spiking")
 _MISSING, _IMPLAUSIBLE, _STUCK, _SPIKING = range(4)
@@ -23,17 +25,36 @@ _GOOD = -1
 # Of the asset as a whole: the reading came too long after the one before.
 _SPARSE = 4
 
-# A row for each input, stored as plain floats in this order. The first four count each fault.
-_HISTORY = ("last_seen", "changed_at", "repeats", "last_good", "agreeing")
-_SENSOR = np.dtype([(name, float) for name in (*FAULTS, *_HISTORY, "debt", "last_fault")])
-# Then a row for the asset as a whole, whose debt grows while its readings are unusable.
-_WHOLE = np.dtype(
-    [(name, float) for name in ("readings", "first_time", "last_time", "is_firing")]
-    + [(f"spare_{name}", float) for name in _HISTORY]
-    + [("debt", float), ("last_fault", float)]
+_SENSOR_FIELDS = Fields(
+    "sensors.input",
+    # How often the input had each of the `FAULTS`. They come first, so a fault is its own index.
+    **dict.fromkeys(FAULTS, 0.0),
+    # The last value, the time at which it first appeared, and how often it has repeated since.
+    last_seen=math.nan,
+    changed_at=0.0,
+    repeats=0.0,
+    # The last good value, and how many values in a row have agreed on a level far from it.
+    last_good=math.nan,
+    agreeing=0.0,
+    # The level of the leaky bucket, in ticks.
+    bad_time=0.0,
+    last_fault=_MISSING,
 )
-_FIELDS = width(_SENSOR)
-_LIMITS = np.dtype([(x, float) for x in ("low", "high", "max_step", "stuck_after", "watched")])
+_ASSET_FIELDS = Fields(
+    "sensors.asset",
+    readings=0.0,
+    first_time=0.0,
+    last_time=0.0,
+    is_firing=0.0,
+    # The asset's own bucket fills while its readings are unusable as a whole.
+    bad_time=0.0,
+    last_fault=0.0,
+)
+_SENSOR, _ASSET = _SENSOR_FIELDS.dtype, _ASSET_FIELDS.dtype
+_ASSET_WIDTH = width(_ASSET)
+# A row for each input, then one for the asset as a whole.
+_SENSORS = StackedSpec(ArraySpec(INPUTS, _SENSOR_FIELDS), ArraySpec(1, _ASSET_FIELDS))
+_LIMITS = float_record("low", "high", "max_step", "stuck_after", "watched")
 
 _REPAYMENT = 4.0
 # One reading after a long gap says little, so no reading counts for more than this of the patience.
@@ -44,21 +65,12 @@ _MIN_REPEATS = 6
 # Stands for the asset as a whole among the names of faulty inputs.
 _UNUSABLE = ""
 
-Sensors: TypeAlias = Floats
+Sensors: TypeAlias = Annotated[Floats, _SENSORS]
 _Record: TypeAlias = Any
 
 
 def new_sensors(monitor: Monitor) -> Sensors:
-    return widened(np.zeros((1, _FIELDS)), len(monitor.inputs))
-
-
-def widened(sensors: Sensors, input_count: int) -> Sensors:
-    """With rows for the inputs that a kind has gained, which have been missing so far."""
-    added = np.zeros((input_count + 1 - len(sensors), _FIELDS))
-    named = added.view(_SENSOR)
-    named["last_seen"] = named["last_good"] = math.nan
-    named["missing"] = reading_count(sensors)
-    return np.concatenate((sensors[:-1], added, sensors[-1:]))
+    return _SENSORS.new(monitor.input_names)
 
 
 def expect_steps(sensors: Sensors) -> None:
@@ -94,7 +106,7 @@ def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]
     return {
         name: {fault: int(sensor[fault]) for fault in FAULTS}
         for name, sensor in _by_name(monitor, sensors).items()
-        if sensor["missing"] < reading_count(sensors)
+        if not math.isnan(sensor["last_seen"])
     }
 
 
@@ -105,31 +117,34 @@ def faulty(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[st
     return [
         name
         for name, sensor in by_name.items()
-        if sensor["debt"] >= patience or (sensor["debt"] > 0 and name in before)
+        if sensor["bad_time"] >= patience or (sensor["bad_time"] > 0 and name in before)
     ]
 
 
-def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) -> str | None:
+def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) -> Finding | None:
     """For the `faulty` inputs. None if all of them read well at the moment."""
     unit, by_name = monitor.settings.time_unit, _by_name(monitor, sensors)
     bad = [name for name, sensor in by_name.items() if sensor["last_fault"] != _GOOD]
     named = [name for name in bad if name in names]
     if not named and _whole(sensors)["last_fault"] == _SPARSE:
         step = describe_duration(monitor.kind_type.longest_step, unit)
-        return f"Not watched: readings have been over {step} apart. Send them more often."
+        message = f"Not watched: readings have been over {step} apart. Send them more often."
+        return Finding(("sparse",), message)
     if _UNUSABLE in names:
         lacking = [[x for x in need if x in bad and x not in named] for need in monitor.needs]
         fewest = min(lacking, key=len)
         named += fewest
     if not named:
         return None
-    findings = []
+    causes, clauses = [], []
     for name in named:
         fault, value = int(by_name[name]["last_fault"]), by_name[name]["last_seen"]
         at_value = f" at {value:g}" if fault in (_STUCK, _IMPLAUSIBLE) else ""
-        findings.append(f"{name} has been {FAULTS[fault]}{at_value}")
+        causes.append(FAULTS[fault])
+        clauses.append(f"{name} has been {FAULTS[fault]}{at_value}")
     span = describe_duration(monitor.settings.sensor_patience, unit)
-    return f"Sensor fault: {' and '.join(findings)} for {span} or more. Check sensor and wiring."
+    message = f"Sensor fault: {' and '.join(clauses)} for {span} or more. Check sensor and wiring."
+    return Finding(tuple(causes), message)
 
 
 def describe_cover(monitor: Monitor, sensors: Sensors) -> tuple[str, str]:
@@ -150,7 +165,7 @@ def _inputs(sensors: Sensors) -> _Record:
 
 
 def _whole(sensors: Sensors) -> _Record:
-    return sensors[-1].view(_WHOLE)[0]
+    return sensors[-1, :_ASSET_WIDTH].view(_ASSET)[0]
 
 
 def _by_name(monitor: Monitor, sensors: Sensors) -> dict[str, _Record]:
@@ -189,9 +204,9 @@ def _judge(value: float, time: float, sensor: _Record, limits: _Record) -> int:
 @helper
 def _charge(account: _Record, is_bad: bool, elapsed: float, patience: float) -> bool:
     """Run up or pay off a debt. Return whether it has just become full or been cleared."""
-    before = account.debt
+    before = account.bad_time
     debt = min(before + elapsed, patience) if is_bad else max(before - _REPAYMENT * elapsed, 0.0)
-    account.debt = debt
+    account.bad_time = debt
     return bool(debt != before and (debt == patience or debt == 0))
 
 
@@ -212,7 +227,7 @@ def screen_rows(
 ) -> int:
     count = table.shape[0]
     inputs: _Record = sensors.reshape(-1).view(_SENSOR)
-    whole: _Record = sensors.reshape(-1).view(_WHOLE)[count]
+    whole: _Record = sensors[count, :_ASSET_WIDTH].view(_ASSET)[0]
     limits: _Record = table.reshape(-1).view(_LIMITS)
     for index in range(rows.shape[0]):
         time = rows[index, 0]
@@ -233,10 +248,10 @@ def screen_rows(
                 rows[index, column + 1] = math.nan
             if limits[column].watched and not math.isnan(sensor.last_seen):
                 has_turned |= _charge(sensor, fault != _GOOD, elapsed, patience)
-                worst_debt = max(worst_debt, sensor.debt)
+                worst_debt = max(worst_debt, sensor.bad_time)
         is_unusable = is_sparse or not _meets_a_need(needs, inputs)
         has_turned |= _charge(whole, is_unusable, elapsed, patience)
-        worst_debt = max(worst_debt, whole.debt)
+        worst_debt = max(worst_debt, whole.bad_time)
         if worst_debt == 0 if whole.is_firing else worst_debt >= patience:
             whole.is_firing = 1 - whole.is_firing
             return index

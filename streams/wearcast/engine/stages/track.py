@@ -6,20 +6,21 @@ from typing import Any, Generic, TypeVar, get_args
 import msgspec
 import numpy as np
 
-from wearcast.engine.codec import Frozen, can_encode, freeze, make_decoder, thaw
+from wearcast.engine.codec import Frozen, can_encode
 from wearcast.engine.monitor import Monitor
+from wearcast.engine.quarantine import quarantine_notice
 from wearcast.engine.stages.messages import (
     FarmAnswer,
     Features,
     ForecastInput,
     Notice,
     Snapshot,
+    StoredStream,
     TrackInput,
-    quarantine_notice,
 )
+from wearcast.engine.state_schema import StateSchema, schema_for
 from wearcast_models.arrays import Chunk
 from wearcast_models.kind import UNCHANGED, Estimate, Status
-from wearcast_models.randomness import Stream
 
 KindState = TypeVar("KindState")
 
@@ -53,17 +54,24 @@ class SyncState(msgspec.Struct):
 class TrackState(msgspec.Struct, Generic[KindState]):
     # None until it has been made.
     kind_state: KindState | None
-    stream: Stream
+    stream: StoredStream
     first_time: float
     last_snapshot_time: float = -math.inf
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     sync: SyncState | None = msgspec.field(default=None, name="turn")
     # The state as it was before a jump in time that is still in doubt.
     before_jump: Frozen | None = None
+    # What was wrong with the stored state, until the quarantine for it has been reported.
+    defect: str | None = None
 
 
 def state_type(monitor: Monitor) -> Any:
     return TrackState[monitor.kind_type.track_type]  # type: ignore[name-defined]
+
+
+def schema(monitor: Monitor) -> StateSchema:
+    """Return the schema that decodes, freezes and thaws this monitor's track states."""
+    return schema_for(state_type(monitor), monitor.input_names)
 
 
 def new_track(monitor: Monitor, asset: str, time: float) -> TrackState[Any]:
@@ -75,97 +83,102 @@ def track(
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
     """Return the state and the input for `forecast`. None is an asset with no filter yet."""
     if isinstance(block, Notice):
-        return _take_notice(monitor, state, block)
+        return _take_notice(monitor, asset, state, block)
     if state is None:
         state = new_track(monitor, asset, float(block.rows[0, 0]))
     output: list[ForecastInput] = []
     if not state.is_quarantined:
-        _filter(monitor, state, block, output)
+        _filter(monitor, asset, state, block, output)
     return state, output
 
 
-def tell(monitor: Monitor, state: TrackState[KindState], stamped: bool) -> list[float] | Notice:
+def tell(
+    monitor: Monitor, asset: str, state: TrackState[KindState], stamped: bool
+) -> list[float] | Notice:
     """What the kind has for its sisters, or the notice that sets the asset aside."""
     try:
         values = np.asarray(monitor.kind.tell_sisters(state.kind_state), float)
         if values.shape != (monitor.kind_type.told_values,):
             raise ValueError("`tell_sisters` must give `told_values` numbers")
-    except Exception as error:  # Whatever went wrong, the other assets go on.
-        return quarantine(state, error, stamped)
+    except Exception as error:
+        return quarantine(monitor, asset, state, error, stamped)
     return [value if math.isfinite(value) else math.nan for value in values.tolist()]
 
 
 def hear(
-    monitor: Monitor, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
+    monitor: Monitor, asset: str, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
 ) -> list[Notice]:
     try:
         if state.kind_state is None:
             state.kind_state = monitor.kind.start_track(state.stream)
         monitor.kind.hear_sisters(state.kind_state, answer.day, answer.medians)
-    except Exception as error:  # Whatever went wrong, the other assets go on.
-        return [quarantine(state, error, stamped)]
+    except Exception as error:
+        return [quarantine(monitor, asset, state, error, stamped)]
     return []
 
 
 def _take_notice(
-    monitor: Monitor, state: TrackState[KindState] | None, notice: Notice
+    monitor: Monitor, asset: str, state: TrackState[KindState] | None, notice: Notice
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
     match notice.name:
         case "replaced" | "retired":
             return None, [notice]
         case "recalibrated" if state and not state.is_quarantined:
-            return state, [notice, *_recalibrate(monitor, state, notice)]
+            return state, [notice, *_recalibrate(monitor, asset, state, notice)]
         case "jump" | "jump_holds":
             if state:
                 bare = msgspec.structs.replace(state, sync=None, before_jump=None)
-                state.before_jump = freeze(bare) if notice.name == "jump" else None
+                state.before_jump = schema(monitor).freeze(bare) if notice.name == "jump" else None
             return state, []
         case "wound_back":
-            state = (
-                thaw(state.before_jump, state_type(monitor))
-                if state and state.before_jump
-                else None
-            )
-        case "taught" if notice.lesson:
-            chunks = {digest: Chunk(content) for digest, content in notice.lesson.chunks.items()}
-            state = make_decoder(state_type(monitor), chunks.__getitem__).decode(
-                notice.lesson.encoded
-            )
-            notice = msgspec.structs.replace(notice, lesson=None)
+            return _restore(monitor, asset, state.before_jump if state else None, notice)
+        case "taught" if backfill := notice.lesson:
+            chunks = [Chunk(content) for content in backfill.chunks.values()]
+            frozen = Frozen(Chunk(backfill.encoded), chunks, backfill.labels)
+            return _restore(monitor, asset, frozen, msgspec.structs.replace(notice, lesson=None))
         case _:
             return state, [notice]
-    return state, [notice, *_restate(monitor, state, notice)]
 
 
-def _restate(
-    monitor: Monitor, state: TrackState[KindState] | None, notice: Notice
-) -> list[ForecastInput]:
-    """A forecast at once, from a state that has taken the place of another."""
-    if not state or state.kind_state is None:
-        return []
+def _restore(
+    monitor: Monitor, asset: str, frozen: Frozen | None, notice: Notice
+) -> tuple[TrackState[Any] | None, list[ForecastInput]]:
+    """Go on from a frozen state in place of the present one, and take a snapshot of it at once."""
+    if not frozen:
+        return None, [notice]
+    state = new_track(monitor, asset, notice.time)
     try:
+        state = schema(monitor).thaw(frozen)
+        if state.kind_state is None:
+            return state, [notice]
         if state.is_quarantined:
             raise RuntimeError("it had failed before")
         estimate = _checked(monitor.kind.estimate(state.kind_state))
-    except Exception as error:  # Whatever went wrong, the other assets go on.
-        return [quarantine(state, error, notice.stamped)]
-    return [Snapshot(notice.time, notice.stamped, notice.time - state.first_time, estimate)]
+    except Exception as error:
+        return state, [notice, quarantine(monitor, asset, state, error, notice.stamped)]
+    age = notice.time - state.first_time
+    return state, [notice, Snapshot(notice.time, notice.stamped, age, estimate)]
 
 
-def _recalibrate(monitor: Monitor, state: TrackState[KindState], notice: Notice) -> list[Notice]:
+def _recalibrate(
+    monitor: Monitor, asset: str, state: TrackState[KindState], notice: Notice
+) -> list[Notice]:
     """The part keeps its age. Its next row gives a forecast, however recent the last one is."""
     state.last_snapshot_time = -math.inf
     try:
         if state.kind_state is not None:
             state.kind_state = monitor.kind.recalibrate_track(state.kind_state)
-    except Exception as error:  # Whatever went wrong, the other assets go on.
-        state.is_quarantined = True
-        return [quarantine_notice("track", error, notice.time, notice.stamped)]
+    except Exception as error:
+        return [quarantine(monitor, asset, state, error, notice.stamped, notice.time)]
     return []
 
 
 def _filter(
-    monitor: Monitor, state: TrackState[KindState], block: Features, output: list[ForecastInput]
+    monitor: Monitor,
+    asset: str,
+    state: TrackState[KindState],
+    block: Features,
+    output: list[ForecastInput],
 ) -> None:
     kind, rows = monitor.kind, block.rows
     try:
@@ -187,15 +200,25 @@ def _filter(
             if last + 1 == len(rows):
                 return
             rows = rows[last + 1 :]
-    except Exception as error:  # Whatever went wrong, the other assets go on.
-        output.append(quarantine(state, error, block.stamped))
+    except Exception as error:
+        output.append(quarantine(monitor, asset, state, error, block.stamped))
 
 
-def quarantine(state: TrackState[KindState], error: Exception, stamped: bool) -> Notice:
-    state.is_quarantined = True
-    # The last time that does not depend on where the block was cut.
-    time = max(state.last_snapshot_time, state.first_time)
-    return quarantine_notice("track", error, time, stamped)
+def quarantine(
+    monitor: Monitor,
+    asset: str,
+    state: TrackState[KindState],
+    error: Exception,
+    stamped: bool,
+    time: float | None = None,
+) -> Notice:
+    """Quarantine the asset for its error and return the notice. Raise an infrastructure error."""
+    if time is None:
+        # This is the last time that does not depend on where the block was cut.
+        time = max(state.last_snapshot_time, state.first_time)
+    notice = quarantine_notice(monitor, asset, "track", error, time, stamped)
+    state.is_quarantined, state.defect = True, None
+    return notice
 
 
 def next_due(last_time: float, every: float) -> float:
@@ -215,6 +238,10 @@ def _checked(estimate: Estimate) -> Estimate:
     for name in _TEXTS:
         if not isinstance(getattr(estimate, name), str | None):
             raise TypeError(f"the {name} must be text or None")
+    causes = estimate.sensor_causes
+    if isinstance(causes, str) or not all(isinstance(cause, str) for cause in causes):
+        raise TypeError("the sensor_causes must be a tuple of codes, each of them text")
+    estimate.sensor_causes = tuple(causes)
     for name, array in estimate.belief.items():
         if not (isinstance(name, str) and isinstance(array, np.ndarray) and can_encode(array)):
             raise TypeError(f"the belief's {name!r} must be an array of floats")

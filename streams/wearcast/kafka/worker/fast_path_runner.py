@@ -6,24 +6,19 @@ worker's bookkeeping: which assets are eligible, their versions, and what each h
 that the fast path leaves untouched go back to the host, which gives them to the ordinary stage.
 """
 
-from collections.abc import Callable, Container, Iterator, Mapping
-from typing import TypeAlias
+from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
 
 from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.fast_path import FastPath, fast_path_for
-from wearcast.engine.stages.messages import Features, Notice
+from wearcast.engine.stages.messages import Features
 from wearcast.engine.stored_state import StageName
 from wearcast.kafka.worker.frames import FrameWriter, Piece, unbatch
 from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey, TableEntry
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.arrays import Flags
-
-# Records that an asset is quarantined. It takes the asset's entry, the version and piece that
-# failed, and the notice for the next stage.
-OnQuarantine: TypeAlias = Callable[[TableEntry, int, Piece, Notice], None]
 
 
 class FastPathRunner:
@@ -49,9 +44,7 @@ class FastPathRunner:
             for name, monitor in monitors.items()
         }
 
-    def run(
-        self, pieces: list[Piece], version: int, now: float, on_quarantine: OnQuarantine
-    ) -> Iterator[tuple[int, Piece]]:
+    def run(self, pieces: list[Piece], version: int, now: float) -> Iterator[tuple[int, Piece]]:
         """Apply what the fast path can of a frame, and yield each other piece with its version.
 
         `version` is that of the frame's first piece, and `now` is in seconds since 1970. The pieces
@@ -61,35 +54,18 @@ class FastPathRunner:
             asset_batch, is_remaining = piece.block, None
             fast_path = self._fast_paths.get((piece.monitor, piece.kind))
             if fast_path and isinstance(asset_batch, AssetBatch):
-                is_remaining = ~self._apply_batch(
-                    fast_path, version, piece, asset_batch, now, on_quarantine
-                )
+                is_remaining = ~self._apply_batch(fast_path, version, piece, asset_batch, now)
             for number, asset_piece in unbatch(piece, is_remaining):
                 yield version + number, asset_piece
             version += len(asset_batch.assets) if isinstance(asset_batch, AssetBatch) else 1
 
     def _apply_batch(
-        self,
-        fast_path: FastPath,
-        version: int,
-        piece: Piece,
-        asset_batch: AssetBatch,
-        now: float,
-        on_quarantine: OnQuarantine,
+        self, fast_path: FastPath, version: int, piece: Piece, asset_batch: AssetBatch, now: float
     ) -> Flags:
         """Return which of the batch's assets are dealt with. Asset `n` gets `version + n`."""
         entries = self._attach_handles(fast_path, version, piece, asset_batch)
         handles, stamped = [entry.handle for entry in entries], asset_batch.block.stamped
-        try:
-            is_done, features = fast_path.apply(self._monitors[piece.monitor], handles, asset_batch)
-        except Exception as error:
-            # The kind has failed, and may have spoilt any state that has a handle. Those assets
-            # are quarantined, and the other monitors go on.
-            has_handle = np.array(list(map(bool, handles)))
-            for number, asset_piece in unbatch(piece, has_handle):
-                notice = fast_path.quarantine(entries[number].state, error, stamped)
-                on_quarantine(entries[number], version + number, asset_piece, notice)
-            return has_handle
+        is_done, features = fast_path.apply(self._monitors[piece.monitor], handles, asset_batch)
         positions, last_times = asset_batch.positions().tolist(), asset_batch.last_times.tolist()
         for number in np.flatnonzero(is_done).tolist():
             entry = entries[number]

@@ -149,7 +149,7 @@ class StageHost:
         if frame == CHECKPOINT_REQUEST:
             self.checkpoint.request(offset)
         first_version = offset << INDEX_BITS
-        remaining = self._fast_path.run(pieces, first_version, self._now, self._record_quarantine)
+        remaining = self._fast_path.run(pieces, first_version, self._now)
         for version, piece in remaining:
             key = piece.monitor, piece.asset
             if key in self.waiting or not self._try_apply(key, version, piece):
@@ -205,11 +205,6 @@ class StageHost:
         """Return the state of a farm, which the track stage keeps in its table among the assets."""
         state: FarmState = self.table.entry(key).state
         return state
-
-    def _record_quarantine(
-        self, entry: TableEntry, version: int, piece: Piece, notice: Notice
-    ) -> None:
-        self._record_result(entry, version, piece, None, (entry.state, [notice], ()))
 
     def _try_apply(self, key: EntryKey, version: int, piece: Piece) -> bool:
         """Apply, skip or reject the piece. Return False, with nothing done, if it may take long."""

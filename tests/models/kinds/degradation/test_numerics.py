@@ -125,7 +125,7 @@ def test_the_fan_crosses_the_threshold_at_the_quantiles_of_the_rul():
 
 def test_points_keep_every_reading_and_measure_the_noise():
     rows = unit_rows("exponential", readings=100_000, noise=0.02)
-    stats, table, index = condenser.new_reading_stats(), condenser.new_points(), -1
+    stats, table, index = condenser.READING_STATS_FIELDS.new(), condenser.new_points(), -1
     while (
         index := condenser.add_readings(
             rows, index + 1, stats, table, condenser.CondenserOptions(2.0)

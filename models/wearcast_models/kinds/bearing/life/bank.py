@@ -6,7 +6,7 @@ creation, which is called the anchor.
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from wearcast_models.kind import Belief
 from wearcast_models.kinds.bearing.life import fault_filter, growth
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import DAY_S
+from wearcast_models.stored_arrays import ArraySpec
 
 _QUANTISATION_LEVELS = 2**15 - 1
 # An old bank is replaced before its anchor lies too far back to describe the curve.
@@ -31,14 +32,12 @@ class StoredBank:
 
     anchor_time: float
     # The table of candidates that the bank was drawn from. `growth` names its columns.
-    candidates: Floats
-    # [candidate, parameter, particle]. Values from 0 to 1 are quantised to 16 bits, which halves
-    # the stored state.
-    particles: Shorts
-    # [candidate, particle], normalised within each candidate.
-    log_weights: Floats32
-    # [candidate]
-    model_log_weights: Floats
+    candidates: Annotated[Floats, ArraySpec("candidates", growth.HIGHS + growth.PARAMETERS)]
+    # Values from 0 to 1 are quantised to 16 bits, which halves the stored state.
+    particles: Annotated[Shorts, ArraySpec("candidates", growth.PARAMETERS, "particles")]
+    # These are normalised within each candidate.
+    log_weights: Annotated[Floats32, ArraySpec("candidates", "particles")]
+    model_log_weights: Annotated[Floats, ArraySpec("candidates")]
 
 
 def to_belief(bank: StoredBank, time: float, zone_k: Floats, step: StepStatus) -> Belief:

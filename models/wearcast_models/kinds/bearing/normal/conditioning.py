@@ -7,6 +7,7 @@ residual, and the residuals are averaged by the hour.
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -14,7 +15,12 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kinds.bearing.normal import features, learning, models, one_step
 from wearcast_models.kinds.bearing.normal.residuals import new_residuals
-from wearcast_models.kinds.bearing.normal.sampling import Baseline, downsample, new_sampler
+from wearcast_models.kinds.bearing.normal.sampling import (
+    SAMPLER_SPEC,
+    Baseline,
+    downsample,
+    new_sampler,
+)
 from wearcast_models.kinds.bearing.settings import TIME, BearingSettings
 
 
@@ -22,11 +28,11 @@ from wearcast_models.kinds.bearing.settings import TIME, BearingSettings
 class Format1Regression:
     """A state of format 1 stores the arrays of a `one_step.OneStepRegression` in this form."""
 
-    constants: Floats
-    inputs: Floats
-    centres: Floats
-    weights: Floats
-    covariance: Floats
+    constants: one_step.Constants
+    inputs: one_step.InputTable
+    centres: one_step.Centres
+    weights: one_step.Weights
+    covariance: one_step.Covariance
 
 
 class BearingCondition(msgspec.Struct):
@@ -37,15 +43,17 @@ class BearingCondition(msgspec.Struct):
 
     # The name to look up in a fitted model, or None once the part has been replaced.
     turbine: str | None
-    sampler: Floats = msgspec.field(default_factory=new_sampler)
+    sampler: Annotated[Floats, SAMPLER_SPEC] = msgspec.field(default_factory=new_sampler)
     # This becomes None once the normal models are final.
     baseline: Baseline | None = msgspec.field(default_factory=Baseline)
     normal: models.NormalModels | None = None
     model_state: models.ModelState | None = msgspec.field(default=None, name="running")
-    hourly_sums: Floats = msgspec.field(default_factory=features.new_hourly_sums, name="hour")
+    hourly_sums: Annotated[Floats, features.HOURLY_SUMS_SPEC] = msgspec.field(
+        default_factory=features.HOURLY_SUMS_SPEC.new, name="hour"
+    )
     # The digest of the model file in which `turbine` was last looked up.
     model_digest: str = ""
-    # Only a state of format 1 has these. Its samples also lack the nacelle temperature.
+    # Only a state of format 1 has these.
     format_1_regressions: list[Format1Regression] | None = msgspec.field(
         default=None, name="regressions"
     )
@@ -53,11 +61,7 @@ class BearingCondition(msgspec.Struct):
     def __post_init__(self) -> None:
         if self.format_1_regressions is None:
             return
-        old_sampler, self.sampler = self.sampler, new_sampler()
-        self.sampler[:, : old_sampler.shape[1]] = old_sampler
-        if self.baseline:
-            self.baseline.widen(old_sampler.shape[1])
-        else:
+        if not self.baseline:
             fits = [
                 (stored.constants, stored.inputs, stored.centres, stored.weights, stored.covariance)
                 for stored in self.format_1_regressions

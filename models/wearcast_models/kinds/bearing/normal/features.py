@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record, width
+from wearcast_models.arrays import Floats, Rows, width
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal import static
 from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
 from wearcast_models.kinds.bearing.normal.sampling import is_running
 from wearcast_models.kinds.bearing.settings import AMBIENT, POWER, TEMPERATURE, TIME
 from wearcast_models.settings import HOUR_S
+from wearcast_models.stored_arrays import ArraySpec, Fields, StackedSpec
 
 # These are means over an hour's operating time, or NaN if it had none. `RESIDUAL` explains the
 # first four.
@@ -29,44 +30,54 @@ _MEANS = (
     # The smoothed power, or else rpm squared, relative to the baseline's top: from 0 to about 1.
     "load",
 )
-FEATURE = float_record(
-    "time",
-    "measured",
-    "expected",
+# Feature rows travel without their names, so a new field goes at the end.
+FEATURE_FIELDS = Fields(
+    "bearing.feature",
+    time=0.0,
+    measured=0.0,
+    expected=0.0,
     # The unaveraged excess at the hour's last reliable sample in which the temperature changed.
-    "instant_excess_k",
+    instant_excess_k=0.0,
     # These three come from `NormalModels`, and are NaN while there are none. A change in the
     # scatter tells the detector that the models were fitted again.
-    "best_model_scatter_k",
-    "usual_ambient",
-    "swing_k",
+    best_model_scatter_k=0.0,
+    usual_ambient=0.0,
+    swing_k=0.0,
     # The share of the baseline that has been collected.
-    "baseline_progress",
+    baseline_progress=0.0,
     # How long the turbine ran, and the operating time: the time weighted by the residuals' weights.
-    "running_s",
-    "operating_s",
-    *_MEANS,
+    running_s=0.0,
+    operating_s=0.0,
+    **dict.fromkeys(_MEANS, 0.0),
 )
-_FIRST_SUM = width(FEATURE) - len(_MEANS) - 1
-_SUM = float_record("operating_s", *_MEANS, "no_neighbour_excess_k", "no_neighbour_s", "running_s")
+FEATURE = FEATURE_FIELDS.dtype
+_FIRST_SUM = FEATURE_FIELDS.labels.index("operating_s")
+_SUM_FIELDS = Fields(
+    "bearing.hourly_sum",
+    operating_s=0.0,
+    **dict.fromkeys(_MEANS, 0.0),
+    no_neighbour_excess_k=0.0,
+    no_neighbour_s=0.0,
+    running_s=0.0,
+)
+_SUM = _SUM_FIELDS.dtype
 _SUMS, FEATURE_COLUMNS = width(_SUM), width(FEATURE)
-_CURSOR = float_record("next_row_time", "last_temperature", "instant_excess_k")
+_CURSOR_FIELDS = Fields(
+    "bearing.hourly_cursor",
+    next_row_time=-math.inf,
+    last_temperature=math.nan,
+    instant_excess_k=math.nan,
+)
+_CURSOR = _CURSOR_FIELDS.dtype
+_CURSOR_WIDTH = width(_CURSOR)
+# Row 0 holds the accepted sums. Row 1 holds the pending sums, which were added since the
+# temperature last changed. Row 2 holds a `_CURSOR`.
+HOURLY_SUMS_SPEC = StackedSpec(ArraySpec(2, _SUM_FIELDS), ArraySpec(1, _CURSOR_FIELDS))
 
 _FEATURE_EVERY_S = HOUR_S
 # A neighbour may heat up with the part and hide its fault. So it may lower the excess by at most
 # the larger of these: a number of kelvin, and a multiple of the scatter of the model without it.
 _MAX_EXPLAINED_BY_NEIGHBOUR_K, _MAX_EXPLAINED_BY_NEIGHBOUR_SIGMAS = 6.0, 4.0
-
-
-def new_hourly_sums() -> Floats:
-    """Return empty accumulators for `aggregate_hourly`, as an array of three rows.
-
-    Row 0 holds the accepted sums. Row 1 holds the pending sums, which were added since the
-    temperature last changed. Row 2 holds a `_CURSOR`.
-    """
-    hourly_sums = np.zeros((3, _SUMS))
-    hourly_sums[2, : width(_CURSOR)] = -math.inf, math.nan, math.nan
-    return hourly_sums
 
 
 @kernel
@@ -84,7 +95,11 @@ def aggregate_hourly(
     holds `best_model_scatter_k`, `usual_ambient` and `swing_k`. `hourly_sums` is updated in place.
     """
     rows = np.empty((samples.shape[0], FEATURE_COLUMNS))
-    accepted, pending, cursor = hourly_sums[0], hourly_sums[1], hourly_sums[2, :3].view(_CURSOR)[0]
+    accepted, pending, cursor = (
+        hourly_sums[0],
+        hourly_sums[1],
+        hourly_sums[2, :_CURSOR_WIDTH].view(_CURSOR)[0],
+    )
     count = 0
     for index in range(samples.shape[0]):
         sample, residual = samples[index], residuals.view(RESIDUAL)[index, 0]

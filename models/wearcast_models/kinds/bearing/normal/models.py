@@ -6,6 +6,7 @@ while a sensor is out.
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -15,6 +16,7 @@ from wearcast_models.compiled import inlined, kernel
 from wearcast_models.kinds.bearing.normal import one_step, static
 from wearcast_models.kinds.bearing.normal.residuals import RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, RPM
+from wearcast_models.stored_arrays import TIME_AND_INPUTS, ArraySpec
 
 # `one_step_fit` clamps a load at about this multiple of the baseline's top load.
 _INPUT_LIMIT_PER_TOP = 1.2
@@ -40,20 +42,21 @@ class ModelState(msgspec.Struct):
     """This is the state that a part's normal models carry from one sample to the next."""
 
     smoothed: static.SmoothedInputs
-    previous_sample: Floats = msgspec.field(name="before")
-    # A `one_step.ONE_STEP_STATE` for each regression.
-    one_step_states: Floats = msgspec.field(name="carried")
+    previous_sample: Annotated[Floats, ArraySpec(TIME_AND_INPUTS)] = msgspec.field(name="before")
+    one_step_states: Annotated[Floats, ArraySpec("regressions", one_step.ONE_STEP_STATE_FIELDS)] = (
+        msgspec.field(name="carried")
+    )
 
 
 def new_model_state(normal: NormalModels) -> ModelState:
     """Return the initial state for running these normal models, before any sample."""
-    one_step_states = np.zeros((len(normal.regressions), width(one_step.ONE_STEP_STATE)))
+    one_step_states = one_step.ONE_STEP_STATE_FIELDS.new(len(normal.regressions))
     return ModelState(static.new_smoothed_inputs(), np.full(COLUMNS, math.nan), one_step_states)
 
 
 def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels:
     """Build normal models from a state or model file of format 1, which has no static models."""
-    loads = np.tile([math.nan, -math.inf, math.inf], (2, 1))
+    loads = static.LOAD_FIELDS.new(2)
     columns = regressions[0].inputs[one_step.COLUMN].tolist()
     inputs = dict(zip(columns, regressions[0].inputs.T.tolist(), strict=True))
     for index in range(len(loads)):
@@ -61,9 +64,7 @@ def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels
             loads[index, 0] = inputs[RPM + index][one_step.HIGH] / _INPUT_LIMIT_PER_TOP
     shape = static.new_smoothed_inputs().series.shape
     ranges = np.zeros((2, static.RANGE_CHECKED_SERIES, shape[1]))
-    statics = static.StaticModels(
-        loads, ranges, np.zeros((0, width(static.MODEL))), np.zeros((0, *shape))
-    )
+    statics = static.StaticModels(loads, ranges, static.MODEL_FIELDS.new(0), np.zeros((0, *shape)))
     scatter_k = float(regressions[0].constants.view(one_step.CONSTANTS)["scatter_k"][0])
     return NormalModels(regressions, statics, scatter_k, inputs[AMBIENT][one_step.SHIFT], 0.0)
 

@@ -7,35 +7,57 @@ bearing is. Dividing the residual by `decay` converts it to kelvin of excess.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S, RESIDUAL
 from wearcast_models.kinds.bearing.settings import AMBIENT, TEMPERATURE, TIME
+from wearcast_models.stored_arrays import ArraySpec, Fields
 
 # The rows of `OneStepRegression.inputs`, which has a column per input. An input is one column of
 # the sample, or of the previous sample if LAGGED is 1. It is clamped, shifted and scaled.
 COLUMN, LAGGED, LOW, HIGH, SHIFT, SCALE = range(6)
 
+# Model files store these by position, so a new one goes at the end.
 # - step_s: the spacing of the baseline's samples.
 # - ambient_slope: the compensation of the previous temperature, in kelvin per kelvin of ambient.
 # - decay: the share of a temperature difference that decays in one step.
 # - noise_k, scatter_k: the standard deviation of a one-step residual, and the model's scatter.
 # - load_column, low, high: a sample counts only if that column is within this range.
-CONSTANTS = float_record(
-    "step_s", "ambient_slope", "decay", "noise_k", "scatter_k", "load_column", "low", "high"
+CONSTANTS_FIELDS = Fields(
+    "bearing.one_step_constants",
+    step_s=0.0,
+    ambient_slope=0.0,
+    decay=0.0,
+    noise_k=0.0,
+    scatter_k=0.0,
+    load_column=0.0,
+    low=-math.inf,
+    high=math.inf,
 )
+CONSTANTS = CONSTANTS_FIELDS.dtype
 # The state between samples: the last spacing, and the measured temperature minus that of the model
 # running freely on its own predictions.
-ONE_STEP_STATE = float_record("spacing_s", "free_run_error_k")
+ONE_STEP_STATE_FIELDS = Fields(
+    "bearing.one_step_state",
+    spacing_s=0.0,
+    free_run_error_k=0.0,
+)
+ONE_STEP_STATE = ONE_STEP_STATE_FIELDS.dtype
 
 _STEP_TOLERANCE = 0.5
 _OUTLIER_SIGMAS = 6.0
 # Some sensors log whole degrees, and their steps are not outliers.
 _MIN_OUTLIER_K = 1.5
+
+Constants: TypeAlias = Annotated[Floats, ArraySpec(CONSTANTS_FIELDS)]
+InputTable: TypeAlias = Annotated[Floats, ArraySpec(SCALE + 1, "regression inputs")]
+Centres: TypeAlias = Annotated[Floats, ArraySpec("centres", "radial inputs")]
+Weights: TypeAlias = Annotated[Floats, ArraySpec("basis")]
+Covariance: TypeAlias = Annotated[Floats, ArraySpec("basis", "basis")]
 
 
 class OneStepRegression(NamedTuple):
@@ -46,11 +68,11 @@ class OneStepRegression(NamedTuple):
     the posterior over that basis. `constants` holds a `CONSTANTS` record.
     """
 
-    constants: Floats
-    inputs: Floats
-    centres: Floats
-    weights: Floats
-    covariance: Floats
+    constants: Constants
+    inputs: InputTable
+    centres: Centres
+    weights: Weights
+    covariance: Covariance
 
 
 @kernel

@@ -6,14 +6,24 @@ A sample has the same columns as a reading. Slower readings pass through one by 
 import math
 import zlib
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 
-from wearcast_models.arrays import Chunk, Floats, Rows, float_record
+from wearcast_models.arrays import Chunk, Floats, Rows, width
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S
-from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, POWER, RPM, TEMPERATURE, TIME
+from wearcast_models.kinds.bearing.settings import (
+    AMBIENT,
+    COLUMNS,
+    INPUTS,
+    POWER,
+    RPM,
+    TEMPERATURE,
+    TIME,
+)
 from wearcast_models.settings import HOUR_S
+from wearcast_models.stored_arrays import TIME_AND_INPUTS, ArraySpec, Fields, StackedSpec
 
 # This is under ten minutes, so that each reading of a ten-minute log is a sample despite jitter.
 _MIN_SPACING_S = 540.0
@@ -25,18 +35,32 @@ _SAMPLES_PER_CHUNK = 72
 _CHUNK_BYTES = _SAMPLES_PER_CHUNK * COLUMNS * 8
 
 # The times of the latest sample and reading, and the latest measured ambient with its time.
-_LATEST = float_record("sample_time", "reading_time", "ambient", "ambient_time")
+_LATEST_FIELDS = Fields(
+    "bearing.latest_sample",
+    sample_time=-math.inf,
+    reading_time=-math.inf,
+    ambient=-math.inf,
+    ambient_time=-math.inf,
+)
+_LATEST = _LATEST_FIELDS.dtype
 # The times of a baseline's first usable sample and its last sample, and the time spent running.
-_PROGRESS = float_record("start_time", "last_time", "running_s")
+_PROGRESS_FIELDS = Fields(
+    "bearing.baseline_progress",
+    start_time=math.inf,
+    last_time=-math.inf,
+    running_s=0.0,
+)
+_PROGRESS = _PROGRESS_FIELDS.dtype
 # Progress stays under 1 until the final models have been fitted.
 _MAX_UNFITTED_PROGRESS = 0.99
+# A sampler has a row of sums and a row of counts, by column of the readings, then a `_LATEST`.
+SAMPLER_SPEC = StackedSpec(ArraySpec(2, TIME_AND_INPUTS, fill=0.0), ArraySpec(1, _LATEST_FIELDS))
+_LATEST_WIDTH = width(_LATEST)
 
 
 def new_sampler() -> Floats:
-    """Return the initial state for `downsample`: rows of column sums, counts and a `_LATEST`."""
-    sampler = np.zeros((3, COLUMNS))
-    sampler[2] = -math.inf
-    return sampler
+    """Return the initial state for `downsample`."""
+    return SAMPLER_SPEC.new([column.name for column in INPUTS])
 
 
 @kernel
@@ -47,7 +71,7 @@ def downsample(readings: Rows, sampler: Floats) -> Rows:
     newest. A recent ambient temperature stands in for a missing one.
     """
     samples = np.empty(readings.shape)
-    sums, counts, latest = sampler[0], sampler[1], sampler[2, :4].view(_LATEST)[0]
+    sums, counts, latest = sampler[0], sampler[1], sampler[2, :_LATEST_WIDTH].view(_LATEST)[0]
     count = 0
     for index in range(readings.shape[0]):
         time = readings[index, TIME]
@@ -81,12 +105,13 @@ class Baseline:
     turbine has run.
     """
 
-    # A `_PROGRESS` record.
-    progress: Floats = field(default_factory=lambda: np.array([math.inf, -math.inf, 0.0]))
+    progress: Annotated[Floats, ArraySpec(_PROGRESS_FIELDS)] = field(
+        default_factory=_PROGRESS_FIELDS.new
+    )
     # Compressed samples. A chunk never changes, so it is stored only once.
     chunks: list[Chunk] = field(default_factory=list)
     # The newest samples, which do not yet fill a chunk.
-    tail: bytes = b""
+    tail: Annotated[bytes, ArraySpec("tail rows", TIME_AND_INPUTS)] = b""
     # How many fits have been attempted.
     fits: int = 0
 
@@ -96,10 +121,11 @@ class Baseline:
 
     def may_complete(self, first_time: float, last_time: float, duration_s: float) -> bool:
         """Return whether readings between these times could bring the baseline to `duration_s`."""
-        start_time, sample_time, running_s = self.progress.tolist()
-        if last_time - min(start_time, first_time) < duration_s:
+        progress = dict(zip(_PROGRESS_FIELDS.labels, self.progress.tolist(), strict=True))
+        if last_time - min(progress["start_time"], first_time) < duration_s:
             return False
-        max_running_s = running_s + last_time - max(sample_time, first_time - MAX_STEP_S)
+        since_time = max(progress["last_time"], first_time - MAX_STEP_S)
+        max_running_s = progress["running_s"] + last_time - since_time
         return bool(max_running_s >= _RUNNING_SHARE * duration_s)
 
     def reset_running_time(self) -> None:
@@ -128,17 +154,6 @@ class Baseline:
         tail = np.frombuffer(self.tail).reshape(-1, COLUMNS)
         return np.concatenate([*map(_unpack, self.chunks), tail])
 
-    def widen(self, old_columns: int) -> None:
-        """Pad the uncompressed samples with NaN, if they were stored when there were fewer inputs.
-
-        The chunks are padded as they are read.
-        """
-        self.tail = _widened(np.frombuffer(self.tail).reshape(-1, old_columns)).tobytes()
-
-
-def _widened(samples: Rows) -> Rows:
-    return np.pad(samples, ((0, 0), (0, COLUMNS - samples.shape[1])), constant_values=math.nan)
-
 
 def _pack(rows: bytes) -> Chunk:
     """Compress samples. Values are rounded to single precision, which is plenty for them.
@@ -155,7 +170,8 @@ def _unpack(chunk: Chunk) -> Rows:
         -1, _SAMPLES_PER_CHUNK
     )
     samples = np.ascontiguousarray(byte_planes.T).view(np.float64)
-    return samples if samples.shape[1] == COLUMNS else _widened(samples)
+    # A chunk never changes, so it lacks the inputs that were added after it was made.
+    return np.pad(samples, ((0, 0), (0, COLUMNS - samples.shape[1])), constant_values=math.nan)
 
 
 @helper

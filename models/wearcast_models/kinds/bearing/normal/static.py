@@ -7,11 +7,11 @@ that they need. The simplest only compares the part with a neighbour.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S, RESIDUAL
 from wearcast_models.kinds.bearing.settings import (
@@ -25,6 +25,7 @@ from wearcast_models.kinds.bearing.settings import (
     TIME,
 )
 from wearcast_models.settings import HOUR_S
+from wearcast_models.stored_arrays import ArraySpec, Fields
 
 # These range from a winding's thermal time constant to a main bearing's.
 TIME_CONSTANTS_S = HOUR_S * np.array([0.3, 1.5, 6.0, 24.0])
@@ -57,33 +58,47 @@ _CLEAR_OVERHEATING_K, _CLEAR_OVERHEATING_MARGINS = 8.0, 2.0
 # A baseline with little wind underestimates the heating by load, so assume at least this much.
 _MIN_LOAD_HEATING_K = 6.0
 
+# Model files store `MODEL` and `LOAD` by position, so a new field goes at the end.
 # `input_mask` has a bit for each column that the model needs.
-MODEL = float_record("input_mask", "scatter_k", "intercept_k")
+MODEL_FIELDS = Fields(
+    "bearing.static_model",
+    input_mask=0.0,
+    scatter_k=0.0,
+    intercept_k=0.0,
+)
+MODEL = MODEL_FIELDS.dtype
 # The baseline's top load, or NaN if it had none, and the range of load in which samples count.
-LOAD = float_record("top", "low", "high")
-CLOCK = float_record("time", "usual_step_s")
+LOAD_FIELDS = Fields(
+    "bearing.load",
+    top=math.nan,
+    low=-math.inf,
+    high=math.inf,
+)
+LOAD = LOAD_FIELDS.dtype
+CLOCK_FIELDS = Fields(
+    "bearing.smoothing_clock",
+    time=-math.inf,
+    usual_step_s=MAX_STEP_S,
+)
+CLOCK = CLOCK_FIELDS.dtype
 
 
 class StaticModels(NamedTuple):
     """These linear models predict one part's temperature from smoothed inputs, best model first."""
 
     # A `LOAD` for rpm, and one for power.
-    loads: Floats
+    loads: Annotated[Floats, ArraySpec(2, LOAD_FIELDS)]
     # The baseline's low and high end of each range-checked series: [2, series, time constant].
-    ranges: Floats
-    # A `MODEL` for each model.
-    models: Floats
-    # [model, series, time constant]
-    weights: Floats
+    ranges: Annotated[Floats, ArraySpec(2, RANGE_CHECKED_SERIES, TIME_CONSTANTS_S.size)]
+    models: Annotated[Floats, ArraySpec("models", MODEL_FIELDS)]
+    weights: Annotated[Floats, ArraySpec("models", SOURCE_COLUMNS.size, TIME_CONSTANTS_S.size)]
 
 
 class SmoothedInputs(NamedTuple):
     """This is the state of the low-pass filters on the static models' inputs, at one sample."""
 
-    # [series, time constant]
-    series: Floats
-    # A `CLOCK` record.
-    clock: Floats
+    series: Annotated[Floats, ArraySpec(SOURCE_COLUMNS.size, TIME_CONSTANTS_S.size)]
+    clock: Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
 
 
 def new_smoothed_inputs() -> SmoothedInputs:
@@ -91,7 +106,7 @@ def new_smoothed_inputs() -> SmoothedInputs:
     series = np.full((SOURCE_COLUMNS.size, TIME_CONSTANTS_S.size), math.nan)
     series[: _EXPONENTS.size] = _GAP_FILL_LOAD
     series[COVERAGE_SERIES] = 0
-    return SmoothedInputs(series, np.array([-math.inf, MAX_STEP_S]))
+    return SmoothedInputs(series, CLOCK_FIELDS.new())
 
 
 @kernel

@@ -52,37 +52,37 @@ def describe_fault(
     return " ".join(filter(None, (f"The {part.noun} {finding}", *details, part.advice)))
 
 
-def describe_sensors(state: StateValues, part: PartTraits) -> str | None:
-    """Return the alarm text for current sensor problems, or None if there are none.
+def describe_sensors(state: StateValues, part: PartTraits) -> dict[str, str]:
+    """Return the alarm text for each current sensor problem, by the code of its cause.
 
     The problems are a step in the reading, loads that the models cannot score, and an ambient
     sensor that disagrees with the peers.
     """
-    findings = []
+    findings = {}
     is_recent = state["time"] - state["step_confirmed_time"] < _STEP_REPORTED_FOR_S
     if is_recent and not math.isnan(state["last_step_time"]):
         step_k = state["last_step_k"]
         consequence = (
             "It is watched from the new level." if step_k < 0 else "It counts as heat for now."
         )
-        findings.append(
+        findings["step_down" if step_k < 0 else "step_up"] = (
             f"The {part.noun}'s temperature took a step of {step_k:+.1f} K between two readings "
             f"and stayed there, as a changed or loose sensor does. {consequence} "
             "Check the sensor, then send the event `recalibrated`."
         )
     if state["is_unmonitored"]:
-        findings.append(
+        findings["unfamiliar_conditions"] = (
             f"The {part.noun} is not being watched: for days it has run only at speeds or powers "
             "that its baseline did not have. Check their units. If they are right, send the event "
             "`replaced` to learn anew."
         )
     if error_k := state["ambient_alarm_error_k"]:
-        findings.append(
+        findings["ambient_high" if error_k > 0 else "ambient_low"] = (
             f"The ambient sensor reads {abs(error_k):.1f} K {'high' if error_k > 0 else 'low'} "
             "against the sister turbines, and is corrected by theirs. Check the sensor, then send "
             "the event `recalibrated`."
         )
-    return " ".join(findings) or None
+    return findings
 
 
 def _ago(duration_s: float) -> str:

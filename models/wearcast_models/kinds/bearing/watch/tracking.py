@@ -5,21 +5,22 @@ part is degrading, each new row also updates the bank of growth curves.
 """
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
-from wearcast_models.arrays import Floats, Rows, float_record
+from wearcast_models.arrays import Floats, Rows, float_record, width
 from wearcast_models.kind import UNCHANGED, Estimate, Status
 from wearcast_models.kinds.bearing.life.bank import StepStatus, StoredBank, to_belief, update_bank
 from wearcast_models.kinds.bearing.life.growth import candidates_after_step
-from wearcast_models.kinds.bearing.normal.features import FEATURE
+from wearcast_models.kinds.bearing.normal.features import FEATURE, FEATURE_FIELDS
 from wearcast_models.kinds.bearing.parts import PartTraits
 from wearcast_models.kinds.bearing.settings import BearingSettings
 from wearcast_models.kinds.bearing.watch import findings, indicator
 from wearcast_models.kinds.bearing.watch.detector import (
     DEGRADING,
+    DETECTOR_FIELDS,
     DETECTOR_STATE,
     Detector,
     new_detector,
@@ -27,10 +28,11 @@ from wearcast_models.kinds.bearing.watch.detector import (
 )
 from wearcast_models.kinds.bearing.watch.rules import detect, hazard_zone_k, make_rules
 from wearcast_models.randomness import Stream
+from wearcast_models.stored_arrays import ArraySpec
 
 _STATUSES: tuple[Status, ...] = ("learning", "healthy", "degrading", "failed")
 _HISTORY_DAYS = 128
-_NET_STEP_INDEX = (DETECTOR_STATE.names or ()).index("net_step_k")
+_NET_STEP_INDEX = DETECTOR_FIELDS.labels.index("net_step_k")
 
 # The feature rows and the detector state of format 1, whose features held the smoothed indicator.
 _FORMAT_1_FEATURES = ("time", "excess_k", "std_k", "measured", "expected", "operating_s", "lag_s")
@@ -48,18 +50,22 @@ class BearingTrack(msgspec.Struct):
     detector: Detector = msgspec.field(default_factory=new_detector, name="watch")
     # About one row per day of operation, oldest first. The columns are the time, the indicator, and
     # its standard deviation on a healthy part.
-    history: Floats = msgspec.field(default_factory=lambda: np.zeros((0, 3)))
+    history: Annotated[Floats, ArraySpec("history rows", 3)] = msgspec.field(
+        default_factory=lambda: np.zeros((0, 3))
+    )
     # The growth curves exist only while the part is degrading.
     bank: StoredBank | None = None
     # Only a state of format 1 has this.
-    format_1_detector: Floats | None = msgspec.field(default=None, name="detector")
+    format_1_detector: Annotated[Floats, ArraySpec(width(_FORMAT_1_DETECTOR))] | None = (
+        msgspec.field(default=None, name="detector")
+    )
 
     def __post_init__(self) -> None:
         if self.format_1_detector is None:
             return
         old = self.format_1_detector.view(_FORMAT_1_DETECTOR)[0]
         state = self.detector.state.view(DETECTOR_STATE)[0]
-        for name in set(_FORMAT_1_DETECTOR.names or ()) & set(DETECTOR_STATE.names or ()):
+        for name in set(_FORMAT_1_DETECTOR.names or ()) & set(DETECTOR_FIELDS.labels):
             state[name] = old[name]
         state["own_excess_k"] = state["history_row_excess_k"] = old["excess_k"]
         state["since_history_row_s"] = old["operating_s"] - old["logged_at_s"]
@@ -76,6 +82,7 @@ def track_features(
     """
     if features.shape[1] == len(_FORMAT_1_FEATURES):
         features = _from_format_1(features)
+    features = FEATURE_FIELDS.pad(features)
     start, net_step_k = 0, track.detector.state[_NET_STEP_INDEX]
     while start < len(features):
         row, has_changed = detect(features, start, track.detector, rules)
@@ -129,7 +136,8 @@ def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
     """Summarise a part's tracked state as its status, health, alarm texts and growth curves."""
     state = read_state(track.detector)
     status = _STATUSES[int(state["status"])]
-    sensor_fault = findings.describe_sensors(state, part)
+    sensor_findings = findings.describe_sensors(state, part)
+    sensor_fault, sensor_causes = " ".join(sensor_findings.values()) or None, tuple(sensor_findings)
     if status == "learning":
         waiting_for = "more days of running, with temperature, ambient and rpm or power"
         if state["threshold_k"]:
@@ -140,6 +148,7 @@ def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
             progress=state["baseline_progress"],
             waiting_for=waiting_for,
             sensor_fault=sensor_fault,
+            sensor_causes=sensor_causes,
         )
     zone_k = hazard_zone_k(state["hazard_scale"], rules)
     has_peers = not math.isnan(state["peer_excess_k"])
@@ -159,6 +168,7 @@ def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
         fault_level=state["threshold_k"],
         failure_level=sum(zone_k) / 2,
         sensor_fault=sensor_fault,
+        sensor_causes=sensor_causes,
         own_health=state["own_excess_k"] if has_peers else None,
         sisters_share=state["peer_share_k"] if has_peers else None,
     )

@@ -9,13 +9,14 @@ the indicator.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.settings import DAY_S, HOUR_S
+from wearcast_models.stored_arrays import ArraySpec
 
 # The curve is piecewise linear. Its knots are at these distances on both sides of the usual
 # ambient.
@@ -42,10 +43,10 @@ _INITIAL_NOISE_K, _MIN_NOISE_K = 2.0, 0.3
 class WeatherFilter(NamedTuple):
     """This Kalman filter separates the weather's effect on a residual from a drifting level."""
 
-    mean: Floats
-    covariance: Floats32
+    mean: Annotated[Floats, ArraySpec(_STATES)]
+    covariance: Annotated[Floats32, ArraySpec(_STATES, _STATES)]
     # The variance of an hour's residual about the filter's prediction.
-    noise_variance: Floats
+    noise_variance: Annotated[Floats, ArraySpec(1)]
 
 
 def new_weather_filter() -> WeatherFilter:

@@ -218,7 +218,11 @@ class AssetTable:
 
     def _load_chunk(self, key: EntryKey, header: EntryHeader, chunk: str) -> bytes:
         keys = _chunk_keys(_encode_key(key), chunk, header.chunk_parts[chunk])
-        parts = [part for part in map(self._store.get, keys) if part is not None]
+        try:
+            parts = [part for part in map(self._store.get, keys) if part is not None]
+        except Exception as error:
+            # RocksDB raises a bare `Exception`. A kind may be the caller, and is not to blame.
+            raise _damaged(key, f"its chunk {chunk} cannot be read: {error}") from error
         if len(parts) < len(keys):
             raise _damaged(key, f"its chunk {chunk} is missing")
         return b"".join(parts)

@@ -1,0 +1,194 @@
+"""Declares the arrays in a stored state: their shapes, and the names and defaults of their fields.
+
+A state keeps its numbers in plain arrays, which compiled code reads with no bounds checks. So a
+state's class annotates each array with a specification:
+
+    CLOCK_FIELDS = Fields("order.clock", newest=-math.inf, step=0.0)
+
+    class Order:
+        clock: Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
+        particles: Annotated[Floats, ArraySpec(4, "particles")]
+
+The engine stores the names of the fields, and of the kind's inputs, with every state. When it
+decodes one, it moves each value to where its name is today, gives new fields their defaults, and
+checks every array against its specification. Adding, removing or reordering a field therefore
+needs no migration code.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from wearcast_models.arrays import Floats, Rows
+
+Array: TypeAlias = np.ndarray[Any, Any]
+# The labels along every named axis: the fields of each `Fields`, and the inputs under `INPUTS_KEY`.
+Labels: TypeAlias = Mapping[str, Sequence[str]]
+INPUTS_KEY = "inputs"
+
+
+class CopyOf(NamedTuple):
+    """Marks a field that was renamed or split off: it starts from another field of an old state."""
+
+    field: str
+    default: float = 0.0
+
+
+class Fields:
+    """Names the floats along one axis of an array, and gives each its value in a new state.
+
+    `array.view(fields.dtype)[0]` has them as a record: `.name` in compiled code and `["name"]`
+    outside. A list as a default makes a field of several floats. The `name` is stored, so it is
+    unique within a state and never changes.
+    """
+
+    def __init__(self, name: str, /, **defaults: float | list[float] | CopyOf) -> None:
+        self.name = name
+        self.sources: dict[str, str] = {}
+        layout: list[Any] = []
+        values: dict[str, float] = {}
+        for field, default in defaults.items():
+            if isinstance(default, CopyOf):
+                self.sources[field] = default.field
+                layout.append((field, float))
+                values[field] = default.default
+            elif isinstance(default, list):
+                layout.append((field, float, len(default)))
+                for index, item in enumerate(default):
+                    values[f"{field}.{index}"] = item
+            else:
+                layout.append((field, float))
+                values[field] = default
+        self.dtype: np.dtype[np.void] = np.dtype(layout)
+        self.labels = tuple(values)
+        self.defaults: Floats = np.array([*values.values()], float)
+
+    def new(self, *shape: int) -> Floats:
+        """Return an array of defaults, whose last axis is the fields and follows `shape`."""
+        return np.tile(self.defaults, (*shape, 1))
+
+    def pad(self, rows: Rows) -> Rows:
+        """Give defaults to rows that were made before the last fields were appended.
+
+        This is for feature rows, which travel between stages without the names of their fields.
+        """
+        if rows.shape[1] >= len(self.labels):
+            return rows
+        padded = self.new(len(rows))
+        padded[:, : rows.shape[1]] = rows
+        return padded
+
+
+class PerInput(NamedTuple):
+    """An axis with an entry for each of the kind's inputs, after any `leading` entries."""
+
+    leading: tuple[str, ...] = ()
+
+
+INPUTS = PerInput()
+TIME_AND_INPUTS = PerInput(("<time>",))
+
+# A number is a fixed length. A word is any length, but the same wherever a state uses that word.
+Axis: TypeAlias = int | str | Fields | PerInput
+
+
+class ArraySpec:
+    """Specifies a stored array by its axes. `fill` is the value for an input that is new."""
+
+    def __init__(self, *axes: Axis, fill: float = math.nan) -> None:
+        self.axes, self._fill = axes, fill
+
+    def fields(self) -> Iterator[Fields]:
+        """Yield the axes that have named fields."""
+        return (axis for axis in self.axes if isinstance(axis, Fields))
+
+    def shape(self, labels: Labels) -> tuple[int | str, ...]:
+        """Return the lengths of the axes, with a word for each length that is free."""
+        return tuple(
+            axis if isinstance(axis, int | str) else len(_labels_of(axis, labels))
+            for axis in self.axes
+        )
+
+    def new(self, inputs: Sequence[str] = ()) -> Floats:
+        """Return an array of defaults for a kind with these inputs. No length may be free."""
+        return self._defaults(self.shape({INPUTS_KEY: inputs}))
+
+    def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
+        """Return the array laid out by the `current` labels. It must fit the `stored` ones."""
+        if all(isinstance(axis, int | str) for axis in self.axes):
+            return array
+        shape, sources, targets = [], [], []
+        for axis, length in zip(self.axes, array.shape, strict=True):
+            moves = {index: index for index in range(length)}
+            if isinstance(axis, Fields | PerInput):
+                moves, length = _moves(axis, stored, current), len(_labels_of(axis, current))
+            shape.append(length)
+            targets.append(list(moves))
+            sources.append(list(moves.values()))
+        migrated = self._defaults(shape).astype(array.dtype)
+        migrated[np.ix_(*targets)] = array[np.ix_(*sources)]
+        return migrated
+
+    def _defaults(self, shape: Sequence[Any]) -> Floats:
+        array = np.full(shape, self._fill)
+        for position, axis in enumerate(self.axes):
+            if isinstance(axis, Fields):
+                np.moveaxis(array, position, -1)[...] = axis.defaults
+        return array
+
+
+class StackedSpec(ArraySpec):
+    """Specifies a matrix whose rows mean different things, as blocks of rows from the top down.
+
+    Each block has two axes, neither of them free. One narrower than the matrix is padded with 0.
+    """
+
+    def __init__(self, *blocks: ArraySpec) -> None:
+        self._blocks = blocks
+
+    def fields(self) -> Iterator[Fields]:
+        return (fields for block in self._blocks for fields in block.fields())
+
+    def shape(self, labels: Labels) -> tuple[int | str, ...]:
+        heights, widths = zip(*(block.shape(labels) for block in self._blocks), strict=True)
+        return sum(heights), max(widths)
+
+    def new(self, inputs: Sequence[str] = ()) -> Floats:
+        return _stack([block.new(inputs) for block in self._blocks])
+
+    def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
+        migrated, top = [], 0
+        for block in self._blocks:
+            height, width = map(int, block.shape(stored))
+            migrated.append(block.migrate(array[top : top + height, :width], stored, current))
+            top += height
+        return _stack(migrated)
+
+
+def _labels_of(axis: Fields | PerInput, labels: Labels) -> Sequence[str]:
+    if isinstance(axis, Fields):
+        return labels.get(axis.name, axis.labels)
+    return (*axis.leading, *labels[INPUTS_KEY])
+
+
+def _moves(axis: Fields | PerInput, stored: Labels, current: Labels) -> dict[int, int]:
+    """Map each current index along the axis to the stored index that gives its value, if any."""
+    stored_index = {label: index for index, label in enumerate(_labels_of(axis, stored))}
+    sources = axis.sources if isinstance(axis, Fields) else {}
+    moves = {}
+    for index, label in enumerate(_labels_of(axis, current)):
+        source = label if label in stored_index else sources.get(label)
+        if source in stored_index:
+            moves[index] = stored_index[source]
+    return moves
+
+
+def _stack(blocks: Sequence[Array]) -> Array:
+    width = max(block.shape[1] for block in blocks)
+    matrix, top = np.zeros((sum(map(len, blocks)), width), blocks[0].dtype), 0
+    for block in blocks:
+        matrix[top : top + len(block), : block.shape[1]] = block
+        top += len(block)
+    return matrix

@@ -1,0 +1,131 @@
+"""Finds the arrays in a state, by walking the annotations of its classes.
+
+`wearcast_models.stored_arrays` explains how an array is declared. The walk goes through
+dataclasses, structs, named tuples, lists and optional values, and into no other union.
+"""
+
+import dataclasses
+import types
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import msgspec
+import numpy as np
+
+from wearcast_models.stored_arrays import ArraySpec
+
+
+class Step(NamedTuple):
+    """One step into a state: the attribute's name, and its key or index in the encoded state."""
+
+    attribute: str
+    key: str | int
+
+
+# Stands for every item of a list.
+EACH_ITEM = Step("[]", "")
+
+
+class DeclaredArray(NamedTuple):
+    """Where an array is in a state, and what it must look like. A user's kind gives no `spec`."""
+
+    path: tuple[Step, ...]
+    spec: ArraySpec | None
+    # A few arrays are kept as a list of floats, or as bytes.
+    container: type = np.ndarray
+    dtype: np.dtype[Any] = np.dtype(float)
+
+    @property
+    def is_in_list(self) -> bool:
+        """Whether a state can hold several of this array."""
+        return EACH_ITEM in self.path
+
+    @property
+    def name(self) -> str:
+        """The path as text, such as `kind_state.sampler`."""
+        return ".".join(step.attribute for step in self.path)
+
+
+def find_arrays(state_type: Any) -> list[DeclaredArray]:
+    """List every array that a state of this type can hold."""
+    return list(_walk(state_type, (), {}, ()))
+
+
+def values_in_state(state: Any, path: tuple[Step, ...]) -> list[Any]:
+    """Return the values at the path in a decoded state: none, one, or one for each list item."""
+    values = [state]
+    for step in path:
+        if step is EACH_ITEM:
+            values = [item for items in values for item in items]
+        else:
+            values = [
+                child for value in values if (child := getattr(value, step.attribute)) is not None
+            ]
+    return values
+
+
+def slots_in_encoded(tree: Any, path: tuple[Step, ...]) -> Iterator[tuple[Any, str | int]]:
+    """Yield the container and key of each value at the path, in plain decoded MessagePack."""
+    step, rest = path[0], path[1:]
+    present = tree if isinstance(tree, dict) else range(len(tree))
+    for key in present if step is EACH_ITEM else [step.key] * (step.key in present):
+        if tree[key] is not None:
+            yield from slots_in_encoded(tree[key], rest) if rest else [(tree, key)]
+
+
+def _walk(
+    hint: Any, path: tuple[Step, ...], type_variables: Mapping[Any, Any], parents: tuple[Any, ...]
+) -> Iterator[DeclaredArray]:
+    hint = _resolve(hint, type_variables)
+    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    if origin is Annotated:
+        if isinstance(arguments[-1], ArraySpec):
+            yield _declare(path, arguments[-1], arguments[0])
+        else:
+            yield from _walk(arguments[0], path, type_variables, parents)
+    elif origin is np.ndarray:
+        yield DeclaredArray(path, None)
+    elif origin in (Union, types.UnionType):
+        options = [option for option in arguments if option is not types.NoneType]
+        if len(options) == 1:
+            yield from _walk(options[0], path, type_variables, parents)
+    elif origin is list and arguments:
+        yield from _walk(arguments[0], (*path, EACH_ITEM), type_variables, parents)
+    elif isinstance(origin, type) and origin not in parents:
+        bound = [_resolve(argument, type_variables) for argument in arguments]
+        variables = dict(zip(getattr(origin, "__parameters__", ()), bound, strict=False))
+        for step, field_hint in _fields_of(origin):
+            yield from _walk(field_hint, (*path, step), variables, (*parents, origin))
+
+
+def _fields_of(cls: Any) -> list[tuple[Step, Any]]:
+    """List a class's stored fields with their annotations, keyed as msgspec encodes them."""
+    keys: Any
+    if issubclass(cls, msgspec.Struct):
+        names, config = cls.__struct_fields__, cls.__struct_config__
+        first = int(config.tag is not None)
+        keys = range(first, first + len(names)) if config.array_like else None
+        keys = keys or cls.__struct_encode_fields__
+    elif dataclasses.is_dataclass(cls):
+        names = keys = tuple(field.name for field in dataclasses.fields(cls))
+    elif issubclass(cls, tuple) and hasattr(cls, "_fields"):
+        names, keys = cls._fields, range(len(cls._fields))
+    else:
+        return []
+    try:
+        hints = get_type_hints(cls, include_extras=True)
+    except NameError:  # A user's class with such annotations can be replayed, though not stored.
+        return []
+    return [(Step(name, key), hints.get(name)) for name, key in zip(names, keys, strict=True)]
+
+
+def _resolve(hint: Any, type_variables: Mapping[Any, Any]) -> Any:
+    return type_variables.get(hint) if isinstance(hint, TypeVar) else hint
+
+
+def _declare(path: tuple[Step, ...], spec: ArraySpec, hint: Any) -> DeclaredArray:
+    """Read the container and the dtype from an annotation such as `Floats32`."""
+    if (container := get_origin(hint) or hint) is not np.ndarray:
+        return DeclaredArray(path, spec, container)
+    (scalar_type,) = get_args(get_args(hint)[1])
+    return DeclaredArray(path, spec, container, np.dtype(scalar_type))

@@ -1,0 +1,60 @@
+"""Says what each field of the engine's states means for the fast path.
+
+The fast path skips the Python code of a stage, so it is right only for a state in which that code
+would do nothing. Every field must therefore be classified here. A test fails for one that is not.
+"""
+
+from typing import Any, NamedTuple
+
+from wearcast.engine.stages.condition import ConditionState, Yield
+from wearcast.engine.stages.order import Losses, Order
+from wearcast.engine.stages.track import SyncState, TrackState
+
+
+class FieldRoles(NamedTuple):
+    """The fields of one class of state, by what the fast path does about them."""
+
+    # The asset takes the ordinary path while any of these is set: true, not 0 or not empty.
+    barring: tuple[str, ...]
+    # The fast path reads or updates these as the ordinary path does.
+    handled: tuple[str, ...]
+    # The ordinary path neither reads nor changes these for rows that the fast path would accept.
+    untouched: tuple[str, ...] = ()
+
+
+FIELD_ROLES: dict[type, FieldRoles] = {
+    ConditionState: FieldRoles(
+        barring=("is_quarantined", "defect", "past"),
+        handled=("order", "sensors", "signals", "yields", "kind_state"),
+        untouched=("faulty", "before_jump"),
+    ),
+    Order: FieldRoles(
+        barring=(
+            "held",
+            "suspect",
+            "first",
+            "rival",
+            "joining",
+            "jump",
+            "runs_ahead",
+            "rejected_ahead",
+        ),
+        handled=("clock", "stamped", "losses"),
+        untouched=("replaced_at", "recalibrated_at", "began_at"),
+    ),
+    Losses: FieldRoles(barring=("debt", "is_firing", "late_since_day"), handled=("accepted",)),
+    Yield: FieldRoles(
+        barring=("is_firing",), handled=("since_time", "has_features"), untouched=("since_count",)
+    ),
+    TrackState: FieldRoles(
+        barring=("is_quarantined", "defect"),
+        handled=("kind_state", "stream", "last_snapshot_time", "sync"),
+        untouched=("first_time", "before_jump"),
+    ),
+    SyncState: FieldRoles(barring=("waiting", "asked"), handled=("day",), untouched=("last_day",)),
+}
+
+
+def is_barred(state: Any) -> bool:
+    """Return whether a field of this state, not of those inside it, rules out the fast path."""
+    return any(getattr(state, name) for name in FIELD_ROLES[type(state)].barring)

@@ -1,0 +1,44 @@
+"""The failure policy, which is the same in every stage and on the fast path.
+
+An error of the infrastructure, such as a full disk, says nothing about the asset whose turn it was.
+It is raised, which ends the process, and the input is replayed after the restart. Any other error
+is taken to be the asset's own. Its traceback is logged, that asset alone is quarantined, and a
+critical `sensor` alarm says so. Records and messages call a quarantined asset "set aside".
+"""
+
+import logging
+
+from wearcast.engine.monitor import Monitor
+from wearcast.engine.stages.messages import Notice
+from wearcast.errors import StateError
+
+# `StateError` is what a store raises when it cannot give back what it was given.
+INFRASTRUCTURE_ERRORS = (OSError, MemoryError, StateError)
+
+log = logging.getLogger("wearcast")
+
+
+def raise_if_infrastructure(error: Exception) -> None:
+    """Raise the error again, unless an asset can be blamed for it."""
+    if isinstance(error, INFRASTRUCTURE_ERRORS):
+        raise error
+
+
+def quarantine_notice(
+    monitor: Monitor, asset: str, stage: str, error: Exception, time: float, stamped: bool
+) -> Notice:
+    """Log an asset's error and return the notice of its quarantine. Raise any other error.
+
+    The caller marks its state as quarantined once this has returned.
+    """
+    raise_if_infrastructure(error)
+    log.error(
+        "The %s computation of monitor %r failed for asset %r.",
+        *(stage, monitor.name, asset),
+        exc_info=error,
+    )
+    message = (
+        f"No longer watched: the {stage} computation failed ({type(error).__name__}: "
+        f"{error!s:.200}). Open alarms stay open. A `replaced` event starts the asset afresh."
+    )
+    return Notice("set_aside", time, stamped, message)

@@ -1,0 +1,155 @@
+"""Decodes a state safely: migrates its arrays by field name, then checks their shapes and types.
+
+Every state is stored with its labels, which are the names of its arrays' fields and of the kind's
+inputs. A state whose labels are today's is decoded directly. Any other is first decoded as plain
+MessagePack and migrated, so that its classes only ever see arrays of today's layout.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from wearcast.engine.codec import Frozen, make_decoder, make_encoder
+from wearcast.engine.declared_arrays import (
+    DeclaredArray,
+    find_arrays,
+    slots_in_encoded,
+    values_in_state,
+)
+from wearcast.engine.unlabelled_formats import LABELS_BY_FORMAT
+from wearcast_models.arrays import Chunk
+from wearcast_models.stored_arrays import INPUTS_KEY, Array, ArraySpec, Labels
+
+
+class MalformedStateError(Exception):
+    """An array in one asset's state does not have the declared shape or type.
+
+    `state` is that state as it was decoded, and `attributes` names those of its own attributes
+    that hold such an array.
+    """
+
+    def __init__(self, problems: dict[DeclaredArray, str], state: Any) -> None:
+        super().__init__("; ".join(f"`{array.name}` {text}" for array, text in problems.items()))
+        self.state = state
+        self.attributes = {array.path[0].attribute for array in problems}
+
+
+class StateSchema:
+    """Decodes, migrates and checks the states of one type, for a kind with the given inputs."""
+
+    def __init__(self, state_type: Any, inputs: tuple[str, ...]) -> None:
+        self._type = state_type
+        self._arrays = {array: array.spec for array in find_arrays(state_type) if array.spec}
+        self._labels: Labels = {INPUTS_KEY: inputs} | {
+            fields.name: fields.labels for spec in self._arrays.values() for fields in spec.fields()
+        }
+        self._shapes = {array: spec.shape(self._labels) for array, spec in self._arrays.items()}
+        # These are stored with each state, and given back to `decode`.
+        self.encoded_labels = msgspec.msgpack.encode(self._labels)
+
+    def decode(
+        self, encoded: bytes | msgspec.Raw, labels: bytes, find_chunk: Callable[[str], Chunk]
+    ) -> Any:
+        """Return the state in today's layout, or raise `MalformedStateError`."""
+        problems: dict[DeclaredArray, str] = {}
+        if labels != self.encoded_labels:
+            tree = make_decoder(Any, find_chunk).decode(encoded)
+            problems = self._migrate(tree, msgspec.msgpack.decode(labels))
+            encoded = make_encoder({}).encode(tree)
+        state = make_decoder(self._type, find_chunk).decode(encoded)
+        if problems := problems or dict(self._check(state)):
+            raise MalformedStateError(problems, state)
+        return state
+
+    def freeze(self, state: object) -> Frozen | None:
+        """Copy a state, to be kept inside another. Return None if it cannot be encoded."""
+        chunks: dict[str, Chunk] = {}
+        try:
+            encoded = make_encoder(chunks).encode(state)
+        except (NotImplementedError, TypeError, LookupError, OverflowError):
+            return None
+        return Frozen(Chunk(encoded), list(chunks.values()), self.encoded_labels)
+
+    def thaw(self, frozen: Frozen) -> Any:
+        """Return a new state from a frozen copy."""
+        chunks = {chunk.digest: chunk for chunk in frozen.chunks}
+        # Copies without labels date from format 2, the first that had any copies.
+        labels = frozen.labels or msgspec.msgpack.encode(LABELS_BY_FORMAT[2])
+        return self.decode(frozen.encoded.content, labels, chunks.__getitem__)
+
+    def _check(self, state: Any) -> Iterator[tuple[DeclaredArray, str]]:
+        lengths: dict[str, int] = {}
+        for array, shape in self._shapes.items():
+            for value in values_in_state(state, array.path):
+                # The free lengths may differ between the items of a list.
+                if problem := _misfit(value, array, shape, {} if array.is_in_list else lengths):
+                    yield array, problem
+
+    def _migrate(self, tree: Any, stored: Labels) -> dict[DeclaredArray, str]:
+        """Migrate the arrays in place. Return what is wrong with any that do not fit `stored`."""
+        slots = [
+            (array, spec, container, key)
+            for array, spec in self._arrays.items()
+            for container, key in slots_in_encoded(tree, array.path)
+        ]
+
+        def problems_with(labels: Labels) -> dict[DeclaredArray, str]:
+            return {
+                array: problem
+                for array, spec, container, key in slots
+                if (problem := _misfit(container[key], array, spec.shape(labels), {}))
+            }
+
+        if INPUTS_KEY not in stored:
+            # Inputs are only ever appended, so the arrays show how many there were.
+            inputs = self._labels[INPUTS_KEY]
+            guesses = [{**stored, INPUTS_KEY: inputs[:n]} for n in range(len(inputs), -1, -1)]
+            stored = min(guesses, key=lambda guess: len(problems_with(guess)))
+        problems = problems_with(stored)
+        for array, spec, container, key in slots:
+            if array not in problems:
+                container[key] = self._migrated(container[key], spec, stored)
+        return problems
+
+    def _migrated(self, value: Any, spec: ArraySpec, stored: Labels) -> Any:
+        if isinstance(value, bytes):
+            rows = np.frombuffer(value).reshape(-1, int(spec.shape(stored)[-1]))
+            return spec.migrate(rows, stored, self._labels).tobytes()
+        migrated: Array = spec.migrate(np.asarray(value), stored, self._labels)
+        return migrated.tolist() if isinstance(value, list) else migrated
+
+
+@functools.lru_cache(maxsize=256)
+def schema_for(state_type: Any, inputs: tuple[str, ...]) -> StateSchema:
+    """Return the shared schema for states of this type, which is slow to make."""
+    return StateSchema(state_type, inputs)
+
+
+def _misfit(
+    value: Any, array: DeclaredArray, shape: tuple[int | str, ...], lengths: dict[str, int]
+) -> str | None:
+    """Say how a value differs from its declaration. Free lengths are noted in `lengths`.
+
+    Besides an array, the value may be a list of floats, or bytes that hold whole rows of floats.
+    """
+    if isinstance(value, np.ndarray) and array.container is np.ndarray:
+        if value.dtype != array.dtype:
+            return f"holds {value.dtype}, not {array.dtype}"
+        actual = value.shape
+    elif isinstance(value, list) and array.container is list:
+        actual = (len(value),)
+    elif isinstance(value, bytes) and array.container is bytes:
+        return "ends within a row" if len(value) % (8 * int(shape[-1])) else None
+    else:
+        return f"is a {type(value).__name__}"
+    if actual == shape:
+        return None
+    if len(actual) == len(shape):
+        shape = tuple(
+            lengths.setdefault(wanted, length) if isinstance(wanted, str) else wanted
+            for wanted, length in zip(shape, actual, strict=True)
+        )
+    return None if actual == shape else f"has the shape {actual}, not {shape}"
