@@ -1,7 +1,7 @@
 """These rules confirm and clear a fault, and so set a part's status.
 
 Any of three rules confirms a fault. The threshold rule needs the indicator to stay over the
-threshold. The CUSUM rule ("lasting" in the docs) catches a smaller excess that persists. The fast
+threshold. The CUSUM rule catches a smaller excess that persists. The fast
 rule catches a steep rise within hours. Durations are operating times, so standstill and gaps
 neither confirm nor clear a fault.
 """
