@@ -1,4 +1,4 @@
-# Build from the repository's root: docker build --file deploy/Dockerfile --tag wearcast:0.2.0 .
+# Build from the repository's root: docker build --file deploy/Dockerfile --tag wearcast:0.3.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE* ./

@@ -7,7 +7,7 @@ resources:
 images:
   # Push the image to your registry, and add its name there as newName.
   - name: wearcast
-    newTag: 0.2.0
+    newTag: 0.3.0
 # A change to any of these rolls the workers.
 configMapGenerator:
   - name: wearcast-fleet

@@ -25,7 +25,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: serve
-          image: wearcast:0.2.0
+          image: wearcast:0.3.0
           args: [serve, --listen, "0.0.0.0:9481"]
           envFrom:
             - configMapRef:

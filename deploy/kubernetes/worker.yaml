@@ -29,7 +29,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: worker
-          image: wearcast:0.2.0
+          image: wearcast:0.3.0
           args: [worker, --config, /fleet/fleet.toml]
           envFrom:
             - configMapRef:

@@ -1,4 +1,4 @@
-"""Tests the upgrade from the first release to this one, with an alarm open."""
+"""Tests the upgrade from each earlier release to this one, with an alarm open."""
 
 import os
 import subprocess
@@ -9,13 +9,22 @@ import pytest
 from tests.kafka.cluster import wait_for
 from tests.kafka.fleet import WEAR, event, wear, write_config
 from tests.support import ROOT
+from wearcast.engine.stored_state import STATE_FORMAT
+from wearcast.kafka.worker.frames import FRAME_FORMAT
+from wearcast.kafka.worker.releases import GROUP_PROTOCOL
 
-FIRST_RELEASE = "d465e54"
+RELEASE_COMMITS = {"0.1.0": "d465e54", "0.2.0": "c678871"}
+
+
+def test_the_group_protocol_changes_with_the_stored_formats():
+    """A worker of an earlier release would otherwise be given states that it cannot read."""
+    assert (GROUP_PROTOCOL, STATE_FORMAT, FRAME_FORMAT) == ("wearcast-3", 3, 2)
 
 
 @pytest.mark.slow
-def test_a_new_worker_waits_for_the_old_ones_and_goes_on_from_their_state(cluster, tmp_path):
-    command = ["git", "archive", FIRST_RELEASE, "models", "streams"]
+@pytest.mark.parametrize("release", RELEASE_COMMITS)
+def test_a_new_worker_waits_for_old_ones_and_goes_on_from_their_state(release, cluster, tmp_path):
+    command = ["git", "archive", RELEASE_COMMITS[release], "models", "streams"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     if archive.returncode:
         pytest.skip("needs the repository's history")

@@ -17,7 +17,7 @@ from wearcast.kafka.worker.status import WorkerStatus
 
 # Kafka lets no consumer join a group whose members use another protocol. Change this name whenever
 # the format of frames or states changes.
-GROUP_PROTOCOL: Final = "wearcast-2"
+GROUP_PROTOCOL: Final = "wearcast-3"
 
 _RETRY_PAUSE_S = 1.0
 
