@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.accuracy.scoring import print_table
-from benchmarks.parts import COST_HEADER, cost_of, median_cost, median_of, run_parts
+from benchmarks.parts import COST_HEADER, measure_command, measure_median, median_cost, run_parts
 from tests.support import monitor_with, readings
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.messages import Delivery
@@ -28,31 +28,31 @@ from wearcast_models.randomness import new_stream
 
 TURBINES, FAULTY_EVERY = 100, 20
 # A fault grows through the last third of the log, to the middle of the hazard zone.
-FAULT_SHARE, FAULT_K = 1 / 3, 12
+FAULT_LOG_FRACTION, FAULT_K = 1 / 3, 12
 
 
 def write_turbines(path, count, days):
     """In time order, as a farm's export is. Returns the number of readings."""
     logs = [simulate_scada(days, np.random.default_rng(index)) for index in range(count)]
-    age = np.linspace(1 - 1 / FAULT_SHARE, 1, len(logs[0])).clip(0)
+    age = np.linspace(1 - 1 / FAULT_LOG_FRACTION, 1, len(logs[0])).clip(0)
     shapes = list(FAULT_SHAPES.values())
     for number, rows in enumerate(logs[FAULTY_EVERY - 1 :: FAULTY_EVERY]):
         rows[:, TEMPERATURE] += FAULT_K * shapes[number % len(shapes)](age)
-    stamps = np.datetime_as_string(logs[0][:, 0].astype("datetime64[s]"), timezone="UTC")
-    places = np.arange(count * len(stamps))
+    timestamps = np.datetime_as_string(logs[0][:, 0].astype("datetime64[s]"), timezone="UTC")
+    row_numbers = np.arange(count * len(timestamps))
     table = {
-        "asset": pa.array([f"T{index}" for index in range(count)]).take(places % count),
-        "time": pa.array(stamps).take(places // count),
+        "asset": pa.array([f"T{index}" for index in range(count)]).take(row_numbers % count),
+        "time": pa.array(timestamps).take(row_numbers // count),
     }
-    for place, column in enumerate(Bearing.inputs, start=1):
-        values = np.stack([rows[:, place] for rows in logs], axis=1).ravel().round(2)
+    for column_index, column in enumerate(Bearing.inputs, start=1):
+        values = np.stack([rows[:, column_index] for rows in logs], axis=1).ravel().round(2)
         if not np.isnan(values).all():
             table[column.name] = pa.array(values, mask=np.isnan(values))
     with path.open("wb") as file:
         file.write(",".join(table).encode() + b"\n")
         options = csv.WriteOptions(include_header=False, quoting_style="none")
         csv.write_csv(pa.table(table), file, options)
-    return len(places)
+    return len(row_numbers)
 
 
 def start(folder):
@@ -64,15 +64,15 @@ def start(folder):
     demo = "demo", "--out", folder / "demo"
 
     def rows():
-        yield "`--help`", *median_cost(["--help"], 9).cells()
-        yield "`run`, a turbine-week", *median_cost(week, 9).cells()
-        yield "the same without `--kind`", *median_cost(run(7), 9).cells()
-        yield "`run`, a turbine-year with its fit", *median_cost(year, 5).cells()
-        cold = cost_of(week, NUMBA_CACHE_DIR=folder / "cache-1")
+        yield "`--help`", *measure_median(["--help"], 9).cells()
+        yield "`run`, a turbine-week", *measure_median(week, 9).cells()
+        yield "the same without `--kind`", *measure_median(run(7), 9).cells()
+        yield "`run`, a turbine-year with its fit", *measure_median(year, 5).cells()
+        cold = measure_command(week, NUMBA_CACHE_DIR=folder / "cache-1")
         yield "the first `run` of a turbine-week, compiling", *cold.cells()
         cache = {"cores": core_count(), "NUMBA_CACHE_DIR": folder / "cache-2"}
-        yield "the first `demo`, compiling, all cores", *cost_of(demo, **cache).cells()
-        yield "`demo` again, all cores", *median_cost(demo, 3, **cache).cells()
+        yield "the first `demo`, compiling, all cores", *measure_command(demo, **cache).cells()
+        yield "`demo` again, all cores", *measure_median(demo, 3, **cache).cells()
 
     print_table(("command, on one core", *COST_HEADER), rows())
 
@@ -86,15 +86,15 @@ def fleet(folder):
 
     # Enough to have a faulty turbine, so that nothing is left to compile.
     write_turbines(path, FAULTY_EVERY, 365)
-    cost_of(run("warm"), cores=2)
+    measure_command(run("warm"), cores=2)
     count = write_turbines(path, TURBINES, 365)
-    pairs = [[cost_of(run(cores), cores=cores) for cores in (1, 2)] for _ in range(3)]
+    pairs = [[measure_command(run(cores), cores=cores) for cores in (1, 2)] for _ in range(3)]
     for one, two in zip(output_paths(folder / "1"), output_paths(folder / "2"), strict=True):
         assert filecmp.cmp(one, two, shallow=False), f"{one.name} depends on the cores"
     alarms = (folder / "1" / "alarms.jsonl").read_text()
     faulty = range(FAULTY_EVERY - 1, TURBINES, FAULTY_EVERY)
     assert all(f'"T{index}"' in alarms for index in faulty), "a fault was not found"
-    one, two = map(median_of, zip(*pairs, strict=True))
+    one, two = map(median_cost, zip(*pairs, strict=True))
     title = f"`run`, {TURBINES} turbine-years that fit themselves, {1 / FAULTY_EVERY:.0%} faulty"
     print_table(
         (title, *COST_HEADER, "readings a second"),
@@ -103,8 +103,8 @@ def fleet(folder):
             for cores, cost in (("one core", one), ("two cores", two))
         ],
     )
-    each = ", ".join(f"{slow.wall_s / fast.wall_s:.2f}" for slow, fast in pairs)
-    print(f"Two cores against one: {one.wall_s / two.wall_s:.2f} times (the pairs: {each}).")
+    ratios = ", ".join(f"{slow.wall_s / fast.wall_s:.2f}" for slow, fast in pairs)
+    print(f"Two cores against one: {one.wall_s / two.wall_s:.2f} times (the pairs: {ratios}).")
     print("Their records and reports are equal, byte for byte.\n")
 
 
@@ -115,7 +115,7 @@ def kinds(_):
 
 def _kind_row(kind):
     simulation = load_kind(kind).simulate(4, seed=0)
-    history = next(each for each in simulation.histories if each.failure_time)
+    history = next(history for history in simulation.histories if history.failure_time)
     monitor = monitor_with(kind, simulation.model, **simulation.settings)
     pipeline, forecast_s, stored_bytes = Pipeline([monitor]), 0, 0
     for rows in np.array_split(history.rows, 20):
@@ -124,16 +124,16 @@ def _kind_row(kind):
         if state.snapshot and (belief := state.snapshot.estimate.belief):
             times_s = [_forecast_s(monitor.kind, belief) for _ in range(9)]
             forecast_s = max(forecast_s, statistics.median(times_s))
-        stages = (s for s in ("condition", "track", "forecast") if getattr(state, s))
+        stages = (name for name in ("condition", "track", "forecast") if getattr(state, name))
         stored = (StateCodec(monitor, stage).encode(getattr(state, stage))[0] for stage in stages)
         stored_bytes = max(stored_bytes, sum(map(len, stored)))
     return f"`{kind}`", f"{1000 * forecast_s:.2f} ms", f"{stored_bytes / 1000:.1f} KB"
 
 
 def _forecast_s(kind, belief):
-    stream, begun = new_stream(0), time.process_time()
+    stream, started = new_stream(0), time.process_time()
     kind.predict(belief, stream)
-    return time.process_time() - begun
+    return time.process_time() - started
 
 
 if __name__ == "__main__":

@@ -24,8 +24,8 @@ from tests.kafka.cluster import Cluster, wait_for
 from tests.views.records import alarm, forecast
 
 # The first frame that holds the table, in milliseconds from the start of the navigation.
-_OPENED = "() => document.querySelector('.fleet .name') && performance.now()"
-_OPENINGS = 5
+_TABLE_SHOWN_MS = "() => document.querySelector('.fleet .name') && performance.now()"
+_PAGE_LOADS = 5
 
 
 def publish(cluster, assets, forecasts):
@@ -65,14 +65,14 @@ def serving(cluster, title):
     print(f"{title}: ready in {ready_s:.1f} s; {cpu_s:.1f} s of CPU and {peak_mb:.0f} MB in all")
 
 
-def time_openings(address):
+def time_page_loads(address):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         times = []
-        for _ in range(_OPENINGS):
+        for _ in range(_PAGE_LOADS):
             page = browser.new_page()
             page.goto(address)
-            times.append(page.wait_for_function(_OPENED).json_value() / 1000)
+            times.append(page.wait_for_function(_TABLE_SHOWN_MS).json_value() / 1000)
             page.close()
     print(f"The page opens in {statistics.median(times):.2f} s (at most {max(times):.2f} s)")
 
@@ -88,7 +88,7 @@ def main():
         with serving(cluster, "With no store"):
             pass
         with serving(cluster, "With its store") as address:
-            time_openings(address)
+            time_page_loads(address)
         topics = [cluster.topic(name) for name in ("forecasts", "alarms")]
         cluster.with_admin(lambda admin: admin.delete_topics(topics))
 

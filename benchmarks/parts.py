@@ -12,7 +12,7 @@ from typing import NamedTuple
 COST_HEADER = "wall", "CPU", "memory", "runs"
 
 # Starts the command from a small process, since a child's peak memory begins at its parent's.
-_MEASURE = """
+_MEASURE_SCRIPT = """
 import os, resource, subprocess, sys, time
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 start = time.monotonic()
@@ -30,27 +30,38 @@ class Cost(NamedTuple):
     runs: int = 1
 
     def cells(self):
-        times = (f"{each:.{2 if each < 10 else 1}f} s" for each in (self.wall_s, self.cpu_s))
+        times = (
+            f"{seconds:.{2 if seconds < 10 else 1}f} s" for seconds in (self.wall_s, self.cpu_s)
+        )
         return *times, f"{self.memory_mb:.0f} MB", self.runs
 
 
-def cost_of(arguments, cores=1, **variables):
+def measure_command(arguments, cores=1, **variables):
     """Of `wearcast` with these arguments. Python keeps its bytecode, as pip would have made it."""
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    command = [sys.executable, "-c", _MEASURE, cores, sys.executable, "-m", "wearcast", *arguments]
+    command = [
+        sys.executable,
+        "-c",
+        _MEASURE_SCRIPT,
+        cores,
+        sys.executable,
+        "-m",
+        "wearcast",
+        *arguments,
+    ]
     output = subprocess.check_output(list(map(str, command)), env=environment)
     return Cost(*map(float, output.split()))
 
 
-def median_of(costs):
+def median_cost(costs):
     wall_s, cpu_s, memory_mb, _ = map(statistics.median, zip(*costs, strict=True))
     return Cost(wall_s, cpu_s, memory_mb, len(costs))
 
 
-def median_cost(arguments, runs, **options):
+def measure_median(arguments, runs, **options):
     """After one more run, which compiles whatever is missing."""
-    return median_of([cost_of(arguments, **options) for _ in range(1 + runs)][1:])
+    return median_cost([measure_command(arguments, **options) for _ in range(1 + runs)][1:])
 
 
 def run_parts(description, *parts):

@@ -12,52 +12,61 @@ import pandas as pd
 
 from benchmarks.accuracy.scoring import print_table
 from benchmarks.files import write_turbines
-from benchmarks.parts import COST_HEADER, median_cost, run_parts
+from benchmarks.parts import COST_HEADER, measure_median, run_parts
 from tests.intake.producers import SHAPES, encoded, iso
 from wearcast import make_monitor
 from wearcast.intake.messages import MessageReader
 
 INPUTS = ["temperature", "ambient", "rpm", "power"]
-START = 1_767_607_200
-POLL, POLLS = 10_000, 9
+START_S = 1_767_607_200
+READINGS_PER_POLL, POLLS = 10_000, 9
 
 
-def fleet(assets, steps):
+def random_readings(assets, steps):
     values = np.random.default_rng(0).uniform(5, 40, (assets * steps, len(INPUTS))).round(2)
     table = pd.DataFrame(values, columns=INPUTS)
-    table.insert(0, "time", START + 600 * np.arange(steps).repeat(assets))
+    table.insert(0, "time", START_S + 600 * np.arange(steps).repeat(assets))
     table.insert(0, "asset", np.tile([f"T{n:03}" for n in range(assets)], steps))
     return table
 
 
 def messages(_):
     """Polls of 10,000 readings of 100 turbines, from bytes to the blocks that the engine takes."""
-    rows = fleet(100, POLL // 100).itertuples(index=False)
+    rows = random_readings(100, READINGS_PER_POLL // 100).itertuples(index=False)
     readings = [(asset, at, dict(zip(INPUTS, values, strict=True))) for asset, at, *values in rows]
     forms = {"native": [{"asset": a, "time": iso(t), **v} for a, t, v in readings]}
     for name in ("Telegraf", "Debezium", "OPC UA", "tall", "Influx", "Sparkplug B"):
         forms[name] = SHAPES[name](readings)
     polls = {
-        name: encoded(orjson.dumps(each) if isinstance(each, dict) else each for each in made)
-        for name, made in forms.items()
+        name: encoded(
+            orjson.dumps(message) if isinstance(message, dict) else message for message in form
+        )
+        for name, form in forms.items()
     }
-    costs_s = {name: _read_s(0 if name == "native" else ("t", 0), x) for name, x in polls.items()}
+    costs_s = {
+        name: _median_read_s(0 if name == "native" else ("t", 0), poll)
+        for name, poll in polls.items()
+    }
     print_table(
         ("messages", f"CPU time a reading, median of {POLLS} polls", "times native"),
         [
-            (name, f"{1e6 * cost_s / POLL:.1f} µs", f"{cost_s / costs_s['native']:.1f}")
+            (
+                name,
+                f"{1e6 * cost_s / READINGS_PER_POLL:.1f} µs",
+                f"{cost_s / costs_s['native']:.1f}",
+            )
             for name, cost_s in costs_s.items()
         ],
     )
 
 
-def _read_s(source, poll):
+def _median_read_s(source, poll):
     """As a worker's ingest calls it. The first poll, which makes the plan, is not counted."""
     reader, times_s = MessageReader([make_monitor("bearing")]), []
     for _ in range(1 + POLLS):
-        begun = time.process_time()
+        started = time.process_time()
         batch = reader.read(source, poll, [])
-        times_s.append(time.process_time() - begun)
+        times_s.append(time.process_time() - started)
         assert not batch.rejected
     return statistics.median(times_s[1:])
 
@@ -79,7 +88,7 @@ def shapes(folder):
     def rows():
         for shape, table in tables.items():
             table.to_csv(path, index=False)
-            cost = median_cost(["run", path, "--kind=bearing", "--out", folder / "out"], 3)
+            cost = measure_median(["run", path, "--kind=bearing", "--out", folder / "out"], 3)
             forecasts.add(frozenset((folder / "out/forecasts.jsonl").read_bytes().splitlines()))
             yield shape, *cost.cells()
 

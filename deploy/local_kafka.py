@@ -79,7 +79,7 @@ class Quorum(NamedTuple):
     ports: Sequence[int]
 
     @classmethod
-    def of(cls, nodes: int) -> "Quorum":
+    def create(cls, nodes: int) -> "Quorum":
         cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         return cls(cluster_id, [free_port() for _ in range(nodes)])
 
@@ -106,12 +106,12 @@ class LocalKafka:
         self.log = self.directory / "kafka.log"
         self._properties = PROPERTIES | dict(properties or {})
         self._format_options = format_options
-        self._quorum = quorum or Quorum.of(1)
+        self._quorum = quorum or Quorum.create(1)
         self._process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
         """Return once the broker takes requests."""
-        java = [_program("java"), *_JVM_OPTIONS, "-cp", str(fetch_jars() / "*")]
+        java = [_find_program("java"), *_JVM_OPTIONS, "-cp", str(fetch_jars() / "*")]
         config = self._write_config()
         with self.log.open("wb") as log:
             if not (self.directory / "data" / "meta.properties").exists():
@@ -119,13 +119,13 @@ class LocalKafka:
                 tool = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}"]
                 command = [*java, *tool, "--config", config, *self._format_options]
                 if subprocess.run(command, stdout=log, stderr=log, check=False).returncode:
-                    raise self._failure("could not format its storage")
+                    raise self._error_from_log("could not format its storage")
             self._process = subprocess.Popen([*java, "kafka.Kafka", config], stdout=log, stderr=log)
         deadline = time.monotonic() + _START_TIMEOUT_S
         while _STARTED not in self.log.read_bytes():
             if self._process.poll() is not None or time.monotonic() > deadline:
                 self.kill()
-                raise self._failure("did not start")
+                raise self._error_from_log("did not start")
             time.sleep(0.1)
 
     def stop(self) -> None:
@@ -149,7 +149,7 @@ class LocalKafka:
     def wait(self) -> None:
         """Block while the broker runs."""
         if self._process and self._process.wait():
-            raise self._failure("stopped")
+            raise self._error_from_log("stopped")
 
     def _write_config(self) -> str:
         voters = {node: f"127.0.0.1:{port}" for node, port in enumerate(self._quorum.ports, 1)}
@@ -168,7 +168,7 @@ class LocalKafka:
         path.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
         return str(path)
 
-    def _failure(self, what: str) -> LocalKafkaError:
+    def _error_from_log(self, what: str) -> LocalKafkaError:
         lines = self.log.read_text(errors="replace").splitlines()
         causes = "\n".join([line for line in lines if not line.startswith("\t")][-6:])
         return LocalKafkaError(f"Kafka {what}. The end of {self.log}:\n{causes}")
@@ -183,7 +183,7 @@ class LocalCluster:
     def __init__(
         self, directory: Path, nodes: int, port: int | None = None, **options: Any
     ) -> None:
-        quorum, replicas = Quorum.of(nodes), min(nodes, 3)
+        quorum, replicas = Quorum.create(nodes), min(nodes, 3)
         shared = {
             "default.replication.factor": replicas,
             "offsets.topic.replication.factor": replicas,
@@ -227,7 +227,7 @@ def fetch_jars() -> Path:
     jars = cache / f"kafka-{KAFKA_VERSION}"
     if jars.exists():
         return jars
-    maven = [_program("mvn"), "--batch-mode", "--quiet", "dependency:copy-dependencies"]
+    maven = [_find_program("mvn"), "--batch-mode", "--quiet", "dependency:copy-dependencies"]
     print(f"Fetching Apache Kafka {KAFKA_VERSION} into {jars}, once.", file=sys.stderr)
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as scratch:
@@ -246,7 +246,7 @@ def free_port() -> int:
         return int(server.getsockname()[1])
 
 
-def _program(name: str) -> str:
+def _find_program(name: str) -> str:
     path = shutil.which(name)
     if path is None:
         raise LocalKafkaError(

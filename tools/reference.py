@@ -61,18 +61,23 @@ def generate() -> dict[Path, str]:
 
 def _settings_page() -> str:
     common = Settings.model_fields
-    written = [each for each in InputSettings.model_fields.items() if each[0] != "fitted_on"]
+    input_fields = [
+        (key, field) for key, field in InputSettings.model_fields.items() if key != "fitted_on"
+    ]
     parts = [_INTRODUCTION, "## Every kind\n", _table(common.items())]
-    parts += ["## How the input is written\n", _table(written)]
+    parts += ["## How the input is written\n", _table(input_fields)]
     for name in kind_names():
         kind = load_kind(name)
         own = [
             (key, field)
             for key, field in kind.settings_type.model_fields.items()
-            if key not in common or field.default != common[key].default or _retold(key, field)
+            if key not in common
+            or field.default != common[key].default
+            or _has_own_description(key, field)
         ]
         inputs = (
-            f"`{each.name}`" + (f" ({each.unit})" if each.unit else "") for each in kind.inputs
+            f"`{column.name}`" + (f" ({column.unit})" if column.unit else "")
+            for column in kind.inputs
         )
         named = ", ".join(inputs) or f"the columns that `{kind.inputs_setting}` lists"
         parts += [f"## {name}\n", f"[Method](kinds/{name}.md). Inputs: {named}.\n"]
@@ -80,7 +85,7 @@ def _settings_page() -> str:
     return "\n".join(parts)
 
 
-def _retold(key: str, field: FieldInfo) -> bool:
+def _has_own_description(key: str, field: FieldInfo) -> bool:
     return field.description not in (None, Settings.model_fields[key].description)
 
 
@@ -104,8 +109,8 @@ def _default(field: FieldInfo) -> str:
     if field.default is None or field.default_factory:
         return "unset"
     members = (getattr(member, "__metadata__", ()) for member in typing.get_args(field.annotation))
-    marks = [*field.metadata, *(mark for each in members for mark in each)]
-    if Duration.__metadata__[0] in marks and field.default:
+    metadata = [*field.metadata, *(annotation for member in members for annotation in member)]
+    if Duration.__metadata__[0] in metadata and field.default:
         units = (YEAR_S, "y"), (DAY_S, "d"), (HOUR_S, "h"), (60, "min"), (1, "s"), (1e-3, "ms")
         size, suffix = next(unit for unit in units if (field.default / unit[0]).is_integer())
         return f"`{field.default / size:g}{suffix}`"
@@ -118,7 +123,7 @@ def _reading_schema() -> dict[str, Any]:
     def one_or_many(*types: str) -> dict[str, Any]:
         return {"anyOf": [{"type": list(types)}, {"type": "array", "items": {"type": list(types)}}]}
 
-    inputs = sorted({each.name for name in kind_names() for each in load_kind(name).inputs})
+    inputs = sorted({column.name for name in kind_names() for column in load_kind(name).inputs})
     return {
         "title": "Reading",
         "description": "One reading, a block of them in lists of one length, or an event.",

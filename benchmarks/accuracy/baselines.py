@@ -11,35 +11,38 @@ from wearcast_models.kind import History
 from wearcast_models.metrics import LIFE_SHARES
 
 
-def lives_left(past: Sequence[History], age: float) -> Sequence[float]:
+def lives_left(training: Sequence[History], age: float) -> Sequence[float]:
     """The 5, 50 and 95% points of what the past units that outlived this age had left."""
-    lives = np.array([life_of(history) for history in past])
-    left = lives[lives > age] - age
-    return np.quantile(left, (0.05, 0.5, 0.95)) if left.size else [math.inf] * 3
+    lives = np.array([life_of(history) for history in training])
+    rul = lives[lives > age] - age
+    return np.quantile(rul, (0.05, 0.5, 0.95)) if rul.size else [math.inf] * 3
 
 
-def score_by_age(past: Sequence[History], new: Iterable[History]) -> list[Point]:
+def score_by_age(training: Sequence[History], histories: Iterable[History]) -> list[Point]:
     """It reads no values."""
     return [
         Point(
-            each.asset, share, (1 - share) * life_of(each), *lives_left(past, share * life_of(each))
+            history.asset,
+            share,
+            (1 - share) * life_of(history),
+            *lives_left(training, share * life_of(history)),
         )
-        for each in new
+        for history in histories
         for share in LIFE_SHARES
     ]
 
 
 def score_guesses(
-    guess: Callable[[History, Rows, float], float], histories: Iterable[History]
+    predict_rul: Callable[[History, Rows, float], float], histories: Iterable[History]
 ) -> list[Point]:
-    """`guess(history, rows so far, now)` gives a remaining life, with no interval."""
+    """`predict_rul(history, rows so far, now)` gives a remaining life, with no interval."""
     points = []
     for history in histories:
         for share in LIFE_SHARES if history.failure_time else ():
             now = history.rows[0, 0] + share * life_of(history)
-            left = guess(history, history.rows[history.rows[:, 0] <= now], now)
+            rul = predict_rul(history, history.rows[history.rows[:, 0] <= now], now)
             truth = history.failure_time - now
-            points.append(Point(history.asset, share, truth, math.nan, left, math.nan))
+            points.append(Point(history.asset, share, truth, math.nan, rul, math.nan))
     return points
 
 

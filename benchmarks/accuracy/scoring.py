@@ -89,13 +89,13 @@ def score(
             continue
         life = Life(monitor.name, history.asset, axis, float(history.rows[0, 0]), failure)
         life.forecasts = [
-            Forecast(axis.ticks(each["time"]), distribution_from_pmf(each["pmf"], axis))
-            for each in forecasts_of(monitor, history)
+            Forecast(axis.ticks(forecast["time"]), distribution_from_pmf(forecast["pmf"], axis))
+            for forecast in forecasts_of(monitor, history)
         ]
         for share in shares:
-            found = score_checkpoint(life, failure, share, alpha=0.0)
-            ticks = found.truth, found.p05, found.p50, found.p95
-            times = (math.inf if each is None else each / axis.ticks_per_unit for each in ticks)
+            checkpoint = score_checkpoint(life, failure, share, alpha=0.0)
+            ticks = checkpoint.truth, checkpoint.p05, checkpoint.p50, checkpoint.p95
+            times = (math.inf if tick is None else tick / axis.ticks_per_unit for tick in ticks)
             points.append(Point(history.asset, share, *times))
     return points
 
@@ -145,13 +145,16 @@ def print_scores(title: str, scored: Mapping[str, Sequence[Point]]) -> None:
     print_table((title, *SUMMARY_HEADER), rows)
 
 
-def repair_costs(watched: Sequence[tuple[Monitor, Sequence[History]]]) -> metrics.RepairCosts:
+def repair_costs(groups: Sequence[tuple[Monitor, Sequence[History]]]) -> metrics.RepairCosts:
     """Of following the advice, over lives that count cycles, each group with its own monitor."""
     lives, orders = [], []
-    for monitor, histories in watched:
+    for monitor, histories in groups:
         for history in histories:
             forecasts = forecasts_of(monitor, history)
-            dates = ((each["time"], each.get("repair", {}).get("order_in")) for each in forecasts)
+            dates = (
+                (forecast["time"], forecast.get("repair", {}).get("order_in"))
+                for forecast in forecasts
+            )
             lives.append(life_of(history))
             orders.append(metrics.order_time(dates) - history.rows[0, 0])
     return metrics.repair_costs(lives, orders, RepairTerms.from_settings(monitor.settings))
@@ -160,9 +163,9 @@ def repair_costs(watched: Sequence[tuple[Monitor, Sequence[History]]]) -> metric
 def print_repairs(sets: Mapping[str, Sequence[tuple[Monitor, Sequence[History]]]]) -> None:
     """Costs as multiples of that of perfect foresight."""
     rows = []
-    for name, watched in sets.items():
-        costs = repair_costs(watched)
+    for name, groups in sets.items():
+        costs = repair_costs(groups)
         rates = costs.advice, costs.best_fixed_age, costs.run_to_failure
-        failed = f"{costs.failures} of {sum(len(histories) for _, histories in watched)}"
+        failed = f"{costs.failures} of {sum(len(histories) for _, histories in groups)}"
         rows.append((name, failed, *(f"{rate / costs.perfect_foresight:.3f}" for rate in rates)))
     print_table(("set", "failures", "advice", "best fixed age", "run to failure"), rows)

@@ -20,16 +20,16 @@ KUBERNETES = DEPLOY / "kubernetes"
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 KUSTOMIZATION = yaml.safe_load((KUBERNETES / "kustomization.yaml").read_text())
 MANIFESTS = {
-    (each["kind"], each["metadata"]["name"]): each
+    (manifest["kind"], manifest["metadata"]["name"]): manifest
     for file in KUSTOMIZATION["resources"]
-    for each in yaml.safe_load_all((KUBERNETES / file).read_text())
+    for manifest in yaml.safe_load_all((KUBERNETES / file).read_text())
 }
 WORKER = MANIFESTS["StatefulSet", "wearcast-worker"]["spec"]["template"]
 SERVE = MANIFESTS["Deployment", "wearcast-serve"]["spec"]["template"]
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 
 
-def check(*command):
+def run_checked(*command):
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
@@ -42,15 +42,15 @@ def parse_command(name, *arguments):
 
 
 def test_prometheus_config_and_alert_rules(need_program):
-    check(need_program("promtool"), "check", "config", DEPLOY / "prometheus/prometheus.yml")
-    check(need_program("promtool"), "test", "rules", DEPLOY / "prometheus/rules_test.yml")
+    run_checked(need_program("promtool"), "check", "config", DEPLOY / "prometheus/prometheus.yml")
+    run_checked(need_program("promtool"), "test", "rules", DEPLOY / "prometheus/rules_test.yml")
 
 
 def test_every_alert_fires_in_a_unit_test_and_has_a_row_in_the_manual():
     alerts = set(re.findall(r"alert: (\w+)", (DEPLOY / "prometheus/rules.yml").read_text()))
     cases = yaml.safe_load((DEPLOY / "prometheus/rules_test.yml").read_text())["tests"]
-    checks = [each for case in cases for each in case["alert_rule_test"]]
-    assert {each["alertname"] for each in checks if each.get("exp_alerts")} == alerts
+    checks = [check for case in cases for check in case["alert_rule_test"]]
+    assert {check["alertname"] for check in checks if check.get("exp_alerts")} == alerts
     assert (
         set(re.findall(r"\| `(Wearcast\w+)`", (ROOT / "docs/operations.md").read_text())) == alerts
     )
@@ -63,7 +63,7 @@ def test_compose_accepts_its_file(need_program):
         and not subprocess.run([*plugin, "version"], capture_output=True, check=False).returncode
     )
     compose = plugin if has_plugin else [need_program("docker-compose")]
-    assert set(check(*compose, "config", "--services").split()) == set(SERVICES)
+    assert set(run_checked(*compose, "config", "--services").split()) == set(SERVICES)
 
 
 @pytest.mark.parametrize("name", SERVICES)
@@ -123,15 +123,15 @@ def test_a_manifest_fits_the_kubernetes_schema(kind):
 
 
 def test_the_pod_gets_a_valid_command_and_config():
-    maps = {each["name"]: each for each in KUSTOMIZATION["configMapGenerator"]}
+    maps = {config_map["name"]: config_map for config_map in KUSTOMIZATION["configMapGenerator"]}
     pod = WORKER["spec"]
     (container,) = pod["containers"]
     assert container["envFrom"][0]["configMapRef"]["name"] in maps
     (file,) = maps[pod["volumes"][0]["configMap"]["name"]]["files"]
     assert str(parse_command(*container["args"])["config"]) == f"/fleet/{file}"
     assert load_config(KUBERNETES / file)
-    mounted = {each["mountPath"]: each["name"] for each in container["volumeMounts"]}
-    (models,) = (each for each in pod["volumes"] if each["name"] == mounted["/fleet/models"])
+    mounted = {mount["mountPath"]: mount["name"] for mount in container["volumeMounts"]}
+    (models,) = (volume for volume in pod["volumes"] if volume["name"] == mounted["/fleet/models"])
     assert models["configMap"]["name"] in maps
 
 
@@ -141,4 +141,8 @@ def test_each_service_selects_its_own_pods_and_their_port():
     assert listen == f"0.0.0.0:{container['ports'][0]['containerPort']}"
     for name, pod in (("wearcast-worker", WORKER), ("wearcast-serve", SERVE)):
         selector = MANIFESTS["Service", name]["spec"]["selector"].items()
-        assert [x for x in (WORKER, SERVE) if selector <= x["metadata"]["labels"].items()] == [pod]
+        assert [
+            template
+            for template in (WORKER, SERVE)
+            if selector <= template["metadata"]["labels"].items()
+        ] == [pod]

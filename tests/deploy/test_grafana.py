@@ -48,18 +48,18 @@ def test_the_dashboards_fit_grafanas_schema(need_program, tmp_path):
     options = "--noEmit --strict --skipLibCheck --module esnext --moduleResolution node"
     command = ["node_modules/.bin/tsc", *options.split(), *(f"{name}.ts" for name in texts)]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-    faulted = {line.partition(".ts")[0] for line in result.stdout.splitlines() if line[0] != " "}
-    assert faulted == {"wrong"}, result.stdout
+    rejected = {line.partition(".ts")[0] for line in result.stdout.splitlines() if line[0] != " "}
+    assert rejected == {"wrong"}, result.stdout
 
 
 @pytest.mark.parametrize("path", DASHBOARDS, ids=lambda path: path.stem)
 def test_no_panel_covers_another(path):
-    places = [panel["gridPos"] for panel in orjson.loads(path.read_bytes())["panels"]]
+    positions = [panel["gridPos"] for panel in orjson.loads(path.read_bytes())["panels"]]
     cells = [
         (x, y)
-        for at in places
-        for x in range(at["x"], at["x"] + at["w"])
-        for y in range(at["y"], at["y"] + at["h"])
+        for position in positions
+        for x in range(position["x"], position["x"] + position["w"])
+        for y in range(position["y"], position["y"] + position["h"])
     ]
     assert len(cells) == len(set(cells))
     assert max(x for x, _ in cells) == 23

@@ -18,7 +18,7 @@ from tests.kafka.cluster import Cluster, Worker, wait_for
 from tests.support import ROOT
 
 DASHBOARDS = sorted((ROOT / "deploy/grafana/dashboards").glob("*.json"))
-AWKWARD = r"""St Mary's "press" (A\1)"""
+SPECIAL_CHARACTER_NAME = r"""St Mary's "press" (A\1)"""
 MONITORS = {*fleet.ALL_KINDS, "cycled"}
 
 
@@ -33,13 +33,17 @@ class Stack(NamedTuple):
         return get_json(f"http://{self.prometheus}/api/v1/query?{parameters}")["data"]["result"]
 
     def labels(self, expression, *names):
-        return {tuple(each["metric"][name] for name in names) for each in self.query(expression)}
+        return {
+            tuple(series["metric"][name] for name in names) for series in self.query(expression)
+        }
 
     def open_alarms(self):
         """By the alarms topic, which is the record."""
-        alarms = [orjson.loads(each.value) for each in self.cluster.read("alarms")]
-        states = {(each["monitor"], each["asset"], each["rule"]): each for each in alarms}
-        return {key: each["message"] for key, each in states.items() if each["state"] == "firing"}
+        alarms = [orjson.loads(record.value) for record in self.cluster.read("alarms")]
+        states = {(alarm["monitor"], alarm["asset"], alarm["rule"]): alarm for alarm in alarms}
+        return {
+            key: alarm["message"] for key, alarm in states.items() if alarm["state"] == "firing"
+        }
 
 
 def get_json(url):
@@ -50,7 +54,7 @@ def get_json(url):
 def write_fleet(directory):
     """Of each kind, an asset that has run to its end and one that is near it."""
     tables = [fleet.WEAR | {"name": "cycled", "assets": "St*", "time_unit": "cycle"}]
-    messages = [*fleet.wear(AWKWARD, 0, 150), b"not JSON"]
+    messages = [*fleet.wear(SPECIAL_CHARACTER_NAME, 0, 150), b"not JSON"]
     for kind in fleet.ALL_KINDS:
         table, assets = fleet.simulate(directory, kind, 2)
         tables.append(table)
@@ -123,10 +127,10 @@ def stack(apache_kafka, need_program, tmp_path_factory):
         worker = cluster.start(f"--config={config}", f"--listen={listen}")
         cluster.publish(messages)
         cluster.settle(worker)
-        made = Stack(cluster, worker, *addresses)
-        wait_for(lambda: made.query("count_over_time(wearcast_ready[1m]) > 2"), "three scrapes")
-        wait_for(lambda: made.query("sum(wearcast_lag_records) == 0"), "a scrape with no lag")
-        yield made
+        stack = Stack(cluster, worker, *addresses)
+        wait_for(lambda: stack.query("count_over_time(wearcast_ready[1m]) > 2"), "three scrapes")
+        wait_for(lambda: stack.query("sum(wearcast_lag_records) == 0"), "a scrape with no lag")
+        yield stack
 
 
 def test_promtool_passes_a_live_workers_metrics(stack, need_program):
@@ -162,9 +166,11 @@ def test_every_dashboard_query_returns_data(stack, path):
         return stack.query(query.replace("$__rate_interval", "1m"))
 
     if path.stem == "asset":
-        assert has_data(queries[0], "cycled", AWKWARD)
+        assert has_data(queries[0], "cycled", SPECIAL_CHARACTER_NAME)
 
-    assert [query for query in queries if not any(has_data(query, *each) for each in choices)] == []
+    assert [
+        query for query in queries if not any(has_data(query, *choice) for choice in choices)
+    ] == []
 
 
 def test_the_open_alarms_reach_alertmanager_where_a_failure_mutes_its_warnings(stack):
@@ -174,9 +180,9 @@ def test_the_open_alarms_reach_alertmanager_where_a_failure_mutes_its_warnings(s
 
     def all_arrived():
         states = {
-            tuple(each["labels"][name] for name in ("monitor", "asset", "rule")): each
-            for each in get_json(f"http://{stack.alertmanager}/api/v2/alerts")
-            if each["labels"]["alertname"] == "WearcastAlarm"
+            tuple(alert["labels"][name] for name in ("monitor", "asset", "rule")): alert
+            for alert in get_json(f"http://{stack.alertmanager}/api/v2/alerts")
+            if alert["labels"]["alertname"] == "WearcastAlarm"
         }
         return expected.keys() <= states.keys() and states
 
@@ -186,5 +192,5 @@ def test_the_open_alarms_reach_alertmanager_where_a_failure_mutes_its_warnings(s
         alert = states[monitor, asset, rule]
         assert bool(alert["status"]["inhibitedBy"]) == is_muted
         assert alert["annotations"]["description"] == expected[monitor, asset, rule]
-        place = urllib.parse.urlsplit(alert["annotations"]["page"]).fragment
-        assert dict(urllib.parse.parse_qsl(place)) == {"asset": asset, "part": monitor}
+        route = urllib.parse.urlsplit(alert["annotations"]["page"]).fragment
+        assert dict(urllib.parse.parse_qsl(route)) == {"asset": asset, "part": monitor}

@@ -1,14 +1,14 @@
 // An axis says where its ticks go in a range, and how to say a value: {ticks(low, high, count), say(value)}.
 
-const SECONDS = { s: 1, h: 3600, d: 86400 };
+const SECONDS_PER_UNIT = { s: 1, h: 3600, d: 86400 };
 const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 const MONTH_S = 2629800;
 const CLOCK_STEPS_S = [1, 5, 15, 30, 60, 300, 600, 900, 1800, 3600, 10800, 21600, 43200]
-  .concat([1, 2, 4, 7, 14].map((days) => days * SECONDS.d));
+  .concat([1, 2, 4, 7, 14].map((days) => days * SECONDS_PER_UNIT.d));
 
-function roundStep(least) {
-  const power = 10 ** Math.floor(Math.log10(least));
-  return power * [1, 2, 5, 10].find((factor) => factor * power >= least * 0.999);
+function niceStep(minStep) {
+  const power = 10 ** Math.floor(Math.log10(minStep));
+  return power * [1, 2, 5, 10].find((factor) => factor * power >= minStep * 0.999);
 }
 
 function multiples(low, high, step) {
@@ -17,8 +17,8 @@ function multiples(low, high, step) {
   return Array.from({ length }, (_, index) => (first + index) * step || 0);
 }
 
-function figure(value, digits = 4) {
-  if (Math.abs(value) >= 10 ** digits) return whole(Math.round(value));
+function formatNumber(value, digits = 4) {
+  if (Math.abs(value) >= 10 ** digits) return formatInteger(Math.round(value));
   return value.toLocaleString("en", { maximumSignificantDigits: digits });
 }
 
@@ -27,9 +27,9 @@ function numberAxis(unit = "", size = 1) {
   return {
     unit,
     size,
-    say: (value) => `${figure(value / size)}${unit === "%" ? "" : " "}${unit}`.trim(),
+    format: (value) => `${formatNumber(value / size)}${unit === "%" ? "" : " "}${unit}`.trim(),
     ticks(low, high, count) {
-      const values = multiples(low / size, high / size, roundStep((high - low) / size / count));
+      const values = multiples(low / size, high / size, niceStep((high - low) / size / count));
       const isLarge = values.length > 1 && values[1] - values[0] >= 1e4;
       const style = { maximumSignificantDigits: 10, notation: isLarge ? "compact" : "standard" };
       return values.map((value) => [value * size, value.toLocaleString("en", style)]);
@@ -38,11 +38,11 @@ function numberAxis(unit = "", size = 1) {
 }
 
 // For durations of up to `longest`, which are counted in `unit`.
-function durationAxis(unit, longest) {
+function durationAxis(unit, maxDuration) {
   if (unit === "cycle") return numberAxis("cycles");
   const choices = [["years", 12 * MONTH_S], ["days", 86400], ["hours", 3600], ["minutes", 60]];
-  const [name, seconds] = choices.find(([, size]) => longest * SECONDS[unit] >= 3 * size) ?? ["seconds", 1];
-  return numberAxis(name, seconds / SECONDS[unit]);
+  const [name, seconds] = choices.find(([, size]) => maxDuration * SECONDS_PER_UNIT[unit] >= 3 * size) ?? ["seconds", 1];
+  return numberAxis(name, seconds / SECONDS_PER_UNIT[unit]);
 }
 
 function dateParts(seconds) {
@@ -53,20 +53,20 @@ function dateParts(seconds) {
 
 const DATE_AXIS = {
   unit: "",
-  say(seconds) {
+  format(seconds) {
     const { day, month, year, clock } = dateParts(seconds);
     return `${day} ${month} ${year}, ${clock.slice(0, 5)}`;
   },
   ticks(low, high, count) {
-    const least = (high - low) / count;
-    const step = CLOCK_STEPS_S.find((each) => each >= least);
+    const minStepS = (high - low) / count;
+    const step = CLOCK_STEPS_S.find((size) => size >= minStepS);
     if (step) {
       return multiples(low, high, step).map((time) => {
         const { day, month, clock } = dateParts(time);
-        return [time, time % SECONDS.d ? clock.slice(0, step < 60 ? 8 : 5) : `${day} ${month}`];
+        return [time, time % SECONDS_PER_UNIT.d ? clock.slice(0, step < 60 ? 8 : 5) : `${day} ${month}`];
       });
     }
-    const months = [1, 2, 3, 6].find((each) => each * MONTH_S >= least) ?? 12 * Math.max(1, roundStep(least / MONTH_S / 12));
+    const months = [1, 2, 3, 6].find((size) => size * MONTH_S >= minStepS) ?? 12 * Math.max(1, niceStep(minStepS / MONTH_S / 12));
     const sinceYearZero = (seconds) => seconds / MONTH_S + 1970 * 12;
     return multiples(sinceYearZero(low) - 1, sinceYearZero(high) + 1, months)
       .map((index) => new Date(0).setUTCFullYear(0, index) / 1000)
@@ -85,10 +85,10 @@ function timeAxis({ stamped, unit }) {
 
 // The range of the known values, widened by a share of itself at each end.
 function extent(values, margin = 0) {
-  const finite = known(values);
+  const finite = withoutNulls(values);
   if (!finite.length) return [0, 1];
   const low = finite.reduce((a, b) => Math.min(a, b));
   const high = finite.reduce((a, b) => Math.max(a, b));
-  const room = high > low ? margin * (high - low) : Math.min(Math.abs(high) / 20, 3600) || 1;
-  return [low - room, high + room];
+  const padding = high > low ? margin * (high - low) : Math.min(Math.abs(high) / 20, 3600) || 1;
+  return [low - padding, high + padding];
 }

@@ -14,7 +14,7 @@ function alphaLambdaChart({ alpha, methods }) {
     y: { ...PERCENT, unit: "life left, % of the whole life" },
     xRange: ends, yRange: [0, 1.4],
     layers: [
-      { shape: "band", style: "truth", label: `±${PERCENT.say(alpha)}`, x: ends, low: truth(1 - alpha), high: truth(1 + alpha) },
+      { shape: "band", style: "truth", label: `±${PERCENT.format(alpha)}`, x: ends, low: truth(1 - alpha), high: truth(1 + alpha) },
       ...methods.map(({ name, paths }, index) => ({
         shape: "line", style: `thin ${methodStyle(index)}`, label: name,
         x: paths.flatMap(([x]) => [...x, null]), y: paths.flatMap(([, y]) => [...y, null]),
@@ -40,15 +40,15 @@ function calibrationChart({ levels, methods }) {
 
 function backtestView(backtest) {
   const hasCurves = backtest.methods.some((method) => method.calibration);
-  const noted = ({ header, rows, note, is_text }) => [table(header, rows, is_text), html("p.note", note)];
+  const tableWithNote = ({ header, rows, note, is_text }) => [table(header, rows, is_text), html("p.note", note)];
   return html(
     "section.backtest",
     html("h2", "Backtest"),
     html(
       "article",
       hasCurves && html("div.charts", alphaLambdaChart(backtest), calibrationChart(backtest)),
-      backtest.tables.map((each) => html("div.scores", html("h3", each.title), noted(each))),
-      backtest.details.map((each) => html("details", html("summary", each.title), noted(each))),
+      backtest.tables.map((scoreTable) => html("div.scores", html("h3", scoreTable.title), tableWithNote(scoreTable))),
+      backtest.details.map((scoreTable) => html("details", html("summary", scoreTable.title), tableWithNote(scoreTable))),
     ),
   );
 }

@@ -6,7 +6,7 @@
 const MARGIN = { top: 22, right: 10, bottom: 22 };
 const CHARACTER_PX = 7.4;
 
-function runsOf(length, isKnown) {
+function contiguousRuns(length, isKnown) {
   const runs = [[]];
   for (let index = 0; index < length; index++) {
     if (isKnown(index)) runs.at(-1).push(index);
@@ -16,7 +16,7 @@ function runsOf(length, isKnown) {
 }
 
 function linePath(x, y, px, py) {
-  const runs = runsOf(x.length, (i) => y[i] !== null);
+  const runs = contiguousRuns(x.length, (i) => y[i] !== null);
   // The empty stroke at the end shows a lone point as a dot.
   return runs.map((run) => `M${run.map((i) => `${px(x[i])},${py(y[i])}`).join("L")}h0`).join("");
 }
@@ -27,7 +27,7 @@ const SHAPES = {
     svg("path", { d: x.map((_, i) => (y[i] === null ? "" : `M${px(x[i])},${py(y[i])}h0`)).join("") }),
   band({ x, low, high }, px, py) {
     const side = (run, y) => run.map((i) => `${px(x[i])},${py(y[i])}`).join("L");
-    const runs = runsOf(x.length, (i) => low[i] !== null && high[i] !== null);
+    const runs = contiguousRuns(x.length, (i) => low[i] !== null && high[i] !== null);
     return svg("path", { d: runs.map((run) => `M${side(run, low)}L${side([...run].reverse(), high)}Z`).join("") });
   },
   boxes: ({ boxes }, px, py) =>
@@ -39,26 +39,26 @@ const SHAPES = {
         })
         .join(""),
     }),
-  upright: ({ at }, px) => svg("path", { d: at.map((x) => `M${px(x)},0V1000`).join("") }),
+  verticals: ({ at }, px) => svg("path", { d: at.map((x) => `M${px(x)},0V1000`).join("") }),
 };
 
-function scale([low, high], from, to) {
-  const place = (value) => from + ((value - low) / (high - low)) * (to - from);
-  return (value) => Math.round(10 * Math.max(-1e5, Math.min(1e5, place(value)))) / 10;
+function linearScale([low, high], from, to) {
+  const project = (value) => from + ((value - low) / (high - low)) * (to - from);
+  return (value) => Math.round(10 * Math.max(-1e5, Math.min(1e5, project(value)))) / 10;
 }
 
-function draw(frame, spec) {
+function drawChart(frame, spec) {
   const { clientWidth: width, clientHeight: height } = frame;
   const top = spec.y.unit ? MARGIN.top : 6;
   const bottom = height - MARGIN.bottom - (spec.x.unit ? 15 : 0);
   const yTicks = spec.y.ticks(...spec.yRange, (bottom - top) / 22);
   const left = 10 + CHARACTER_PX * Math.max(3, ...yTicks.map(([, text]) => text.length));
   const right = width - MARGIN.right;
-  const [px, py] = [scale(spec.xRange, left, right), scale(spec.yRange, bottom, top)];
+  const [px, py] = [linearScale(spec.xRange, left, right), linearScale(spec.yRange, bottom, top)];
   const text = (x, y, anchor, content) => svg("text", { x, y, "text-anchor": anchor }, content);
   const box = { x: left, y: top - 3, width: right - left + 3, height: bottom - top + 5 };
   const cursor = svg("path", { class: "cursor" });
-  const picture = svg(
+  const image = svg(
     "svg",
     { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": spec.title },
     yTicks.map(([value, label]) => [
@@ -76,57 +76,57 @@ function draw(frame, spec) {
     svg(
       "svg",
       { ...box, viewBox: Object.values(box).join(" ") },
-      spec.layers.map((layer) => fill(SHAPES[layer.shape](layer, px, py), { class: `${layer.shape} ${layer.style}` }, [])),
+      spec.layers.map((layer) => populate(SHAPES[layer.shape](layer, px, py), { class: `${layer.shape} ${layer.style}` }, [])),
       cursor,
     ),
   );
   const readout = html("div.readout");
-  frame.replaceChildren(picture, readout);
-  if (spec.readout) followPointer(picture, cursor, readout, spec.readout, px);
+  frame.replaceChildren(image, readout);
+  if (spec.readout) attachReadout(image, cursor, readout, spec.readout, px);
 }
 
 // Says the values at the nearest of the readout's `x`.
-function followPointer(picture, cursor, readout, { x, say }, px) {
-  picture.addEventListener("pointermove", (event) => {
-    const pointer = event.clientX - picture.getBoundingClientRect().left;
+function attachReadout(image, cursor, readout, { x, format }, px) {
+  image.addEventListener("pointermove", (event) => {
+    const pointer = event.clientX - image.getBoundingClientRect().left;
     const distances = x.map((value) => Math.abs(px(value) - pointer));
     const nearest = distances.indexOf(Math.min(...distances));
     cursor.setAttribute("d", `M${px(x[nearest])},0V1000`);
-    readout.textContent = say(nearest).filter(Boolean).join(" · ");
+    readout.textContent = format(nearest).filter(Boolean).join(" · ");
   });
-  picture.addEventListener("pointerleave", () => {
+  image.addEventListener("pointerleave", () => {
     cursor.removeAttribute("d");
     readout.textContent = "";
   });
 }
 
-const specs = new WeakMap();
-const resizes = new ResizeObserver((entries) => {
-  for (const { target } of entries) if (target.clientWidth) draw(target, specs.get(target));
+const chartSpecs = new WeakMap();
+const resizeObserver = new ResizeObserver((entries) => {
+  for (const { target } of entries) if (target.clientWidth) drawChart(target, chartSpecs.get(target));
 });
 
 // The observer reports each frame before the next paint, so new charts appear with no flicker.
 function drawCharts() {
-  resizes.disconnect();
-  document.querySelectorAll(".frame").forEach((frame) => resizes.observe(frame));
+  resizeObserver.disconnect();
+  document.querySelectorAll(".frame").forEach((frame) => resizeObserver.observe(frame));
 }
 
 function legend(layers) {
   const labelled = layers.filter((layer) => layer.label);
   const sample = ({ shape, style }) => {
-    const outlines = { band: "M0,1H18V11H0Z", boxes: "M3,1H15V11H3Z", dots: "M4,6h0M14,6h0", upright: "M9,0V12" };
+    const outlines = { band: "M0,1H18V11H0Z", boxes: "M3,1H15V11H3Z", dots: "M4,6h0M14,6h0", verticals: "M9,0V12" };
     return svg("svg", { viewBox: "0 0 18 12" }, svg("path", { class: `${shape} ${style}`, d: outlines[shape] ?? "M0,6H18" }));
   };
   return html("div.legend", labelled.map((layer) => html("span", sample(layer), layer.label)));
 }
 
 function hasData({ y, low, at, boxes }) {
-  return known(y ?? low ?? at ?? boxes).length > 0;
+  return withoutNulls(y ?? low ?? at ?? boxes).length > 0;
 }
 
 function chart(spec) {
   const layers = spec.layers.filter((layer) => layer && hasData(layer));
-  const frame = html(spec.isLow ? "div.frame.low" : "div.frame");
-  specs.set(frame, { ...spec, layers });
+  const frame = html(spec.isShort ? "div.frame.short" : "div.frame");
+  chartSpecs.set(frame, { ...spec, layers });
   return html("figure", html("figcaption", spec.title), frame, legend(layers), spec.note && html("p.note", spec.note));
 }

@@ -1,6 +1,6 @@
 // Builds elements. A string among the children always becomes text, never markup.
 
-function fill(node, attributes, children) {
+function populate(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
   node.append(...children.flat(2).filter((child) => child || child === 0));
   return node;
@@ -9,23 +9,23 @@ function fill(node, attributes, children) {
 // `selector` is a tag with its classes, such as "td.number".
 function html(selector, ...children) {
   const [tag, ...classes] = selector.split(".");
-  return fill(document.createElement(tag), classes.length ? { class: classes.join(" ") } : {}, children);
+  return populate(document.createElement(tag), classes.length ? { class: classes.join(" ") } : {}, children);
 }
 
 function svg(tag, attributes, ...children) {
-  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+  return populate(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
 // A place on the page is a set of names and values, kept after the # of its address.
-const addressOf = (place) => `#${new URLSearchParams(Object.entries(place).filter(([, value]) => value))}`;
-const here = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+const routeToHash = (route) => `#${new URLSearchParams(Object.entries(route).filter(([, value]) => value))}`;
+const currentRoute = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 
-function link(selector, place, ...children) {
-  return fill(html(selector), { href: addressOf(place) }, children);
+function link(selector, route, ...children) {
+  return populate(html(selector), { href: routeToHash(route) }, children);
 }
 
 function withAttributes(node, attributes) {
-  return fill(node, attributes, []);
+  return populate(node, attributes, []);
 }
 
 function table(header, rows, isText = false) {
@@ -34,9 +34,9 @@ function table(header, rows, isText = false) {
   return html("div.scrolls", html(isText ? "table.plain.words" : "table.plain", head, body));
 }
 
-const whole = (count) => count.toLocaleString("en");
-const plural = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+const formatInteger = (count) => count.toLocaleString("en");
+const formatCount = (count, noun) => `${formatInteger(count)} ${noun}${count === 1 ? "" : "s"}`;
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-const spaced = (name) => name.replaceAll("_", " ");
-const known = (values) => values.filter((value) => value !== null && value !== undefined);
+const withSpaces = (name) => name.replaceAll("_", " ");
+const withoutNulls = (values) => values.filter((value) => value !== null && value !== undefined);
 const small = (text) => text && html("small", text);

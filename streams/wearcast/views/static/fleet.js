@@ -1,9 +1,9 @@
 // The fleet: what is not watched, the filters, and a page of assets worst first or by repair date.
 
-const ASSETS_A_PAGE = 25;
-const MOST_UNWATCHED_NAMED = 3;
+const ASSETS_PER_PAGE = 25;
+const MAX_UNWATCHED_NAMED = 3;
 
-const GROUPS = [
+const STATUS_FILTERS = [
   { name: "", label: "In all", has: () => true },
   { name: "attention", label: "Need attention", has: (part) => part.urgent },
   { name: "unwatched", label: "Not fully watched", has: (part) => part.unwatched },
@@ -13,18 +13,18 @@ const GROUPS = [
 ];
 
 const countAssets = (parts) => new Set(parts.map((part) => part.asset)).size;
-const interval = (text) => text && html("small.interval", text);
+const intervalNote = (text) => text && html("small.interval", text);
 
 function nameCell(part) {
-  return [link("a.name", placeOf(part), part.asset), small([spaced(part.monitor), part.farm !== "all" && part.farm].filter(Boolean).join(" · "))];
+  return [link("a.name", routeOf(part), part.asset), small([withSpaces(part.monitor), part.farm !== "all" && part.farm].filter(Boolean).join(" · "))];
 }
 
 function statusCell(part) {
-  return [statusBadge(part), part.heard_at ? html("small", "Heard ", age(part.heard_at)) : small(part.last_reading && `Read ${part.last_reading}`)];
+  return [statusBadge(part), part.heard_at ? html("small", "Heard ", ageLabel(part.heard_at)) : small(part.last_reading && `Read ${part.last_reading}`)];
 }
 
 function lifeCell({ outlook, remark }) {
-  return outlook.life ? [html("b", capitalised(outlook.life)), interval(outlook.life_interval)] : [small(remark)];
+  return outlook.life ? [html("b", capitalised(outlook.life)), intervalNote(outlook.life_interval)] : [small(remark)];
 }
 
 function alarmsCell({ alarms }) {
@@ -32,9 +32,9 @@ function alarmsCell({ alarms }) {
 }
 
 // Why it needs attention: what is in doubt, and what the fault's own alarm says.
-function reasons({ alarms, doubts }) {
-  const telling = alarms.filter((alarm) => !alarm.is_doubt).at(-1);
-  return [doubts.length > 0 && html("small.doubt", doubts.join(" ")), telling && html("small", `Raised at ${telling.since}: ${telling.message}`)];
+function attentionReasons({ alarms, doubts: unwatchedReasons }) {
+  const faultAlarm = alarms.filter((alarm) => !alarm.is_doubt).at(-1);
+  return [unwatchedReasons.length > 0 && html("small.doubt", unwatchedReasons.join(" ")), faultAlarm && html("small", `Raised at ${faultAlarm.since}: ${faultAlarm.message}`)];
 }
 
 // A column is its title, a hint, and what it shows of a part. With nothing to show, it leaves
@@ -43,10 +43,10 @@ const FLEET_COLUMNS = [
   ["Asset", "worst first", nameCell],
   ["Status", "", statusCell],
   ["Life left", "median, 90% interval", lifeCell],
-  ["Failure expected", "median, 90% interval", ({ outlook }) => outlook.life && [outlook.failure, interval(outlook.failure_interval)]],
+  ["Failure expected", "median, 90% interval", ({ outlook }) => outlook.life && [outlook.failure, intervalNote(outlook.failure_interval)]],
   ["Open alarms", "", alarmsCell],
   ["Trend", "", (part) => [sparkline(part.plots)]],
-  ...(about.is_live ? [] : [["Data quality", "worst input", ({ quality }) => [html(quality.is_poor ? "span.alarm.warning" : "span", quality.text), small(quality.note)]]]),
+  ...(pageData.is_live ? [] : [["Data quality", "worst input", ({ quality }) => [html(quality.is_poor ? "span.alarm.warning" : "span", quality.text), small(quality.note)]]]),
 ];
 
 const REPAIR_COLUMNS = [
@@ -62,14 +62,14 @@ const REPAIR_COLUMNS = [
 // Each row is an asset's leading part, and all its parts.
 function fleetTable(columns, rows) {
   const head = html("thead", html("tr", columns.map(([title, hint]) => withAttributes(html("th", title, small(hint)), { "data-title": title }))));
-  const chip = (part) => link(`a.chip.${part.status}`, placeOf(part), html("span.status", spaced(part.monitor)), html("span.label", ` ${part.label}`));
-  const bodies = rows.map(([part, all]) => {
+  const chip = (part) => link(`a.chip.${part.status}`, routeOf(part), html("span.status", withSpaces(part.monitor)), html("span.label", ` ${part.label}`));
+  const bodies = rows.map(([part, assetParts]) => {
     const cells = columns.map(([, , cell]) => cell(part));
-    const below = [...reasons(part), all.length > 1 && html("div.chips", all.map(chip))].filter(Boolean);
+    const below = [...attentionReasons(part), assetParts.length > 1 && html("div.chips", assetParts.map(chip))].filter(Boolean);
     return html(
-      `tbody.${part.alarms[0]?.severity ?? (part.doubts.length ? "unwatched" : "calm")}`,
-      html("tr", columns.map(([title], i) => cells[i] && fill(html("td"), { "data-title": title, colspan: cells[i + 1] === "" ? 2 : 1 }, cells[i]))),
-      below.length > 0 && html("tr.below", fill(html("td"), { colspan: columns.length }, below)),
+      `tbody.${part.alarms[0]?.severity ?? (part.doubts.length ? "unwatched" : "no-alarm")}`,
+      html("tr", columns.map(([title], i) => cells[i] && populate(html("td"), { "data-title": title, colspan: cells[i + 1] === "" ? 2 : 1 }, cells[i]))),
+      below.length > 0 && html("tr.below", populate(html("td"), { colspan: columns.length }, below)),
     );
   });
   return html("table.fleet", head, bodies);
@@ -78,7 +78,7 @@ function fleetTable(columns, rows) {
 // The controls outlive each drawing, so that an update never takes away what is being typed.
 const controls = (() => {
   const control = (node, name, label) => {
-    node.addEventListener("input", () => go({ ...here(), [name]: node.value, page: "" }));
+    node.addEventListener("input", () => replaceRoute({ ...currentRoute(), [name]: node.value, page: "" }));
     return withAttributes(node, { name, "aria-label": label });
   };
   const search = control(withAttributes(html("input"), { type: "search", placeholder: "Find an asset" }), "find", "Find an asset");
@@ -87,41 +87,41 @@ const controls = (() => {
   return { search, farm, part, tiles, node: html("div.controls", tiles, html("div.filters", farm, part, search)) };
 })();
 
-function offer(select, all, values, chosen = "") {
+function setOptions(select, allLabel, values, chosen = "") {
   const names = [...new Set([...values, chosen])].filter(Boolean).sort();
-  if (select.offered !== JSON.stringify(names)) {
-    select.offered = JSON.stringify(names);
-    select.replaceChildren(new Option(all, ""), ...names.map((name) => new Option(spaced(name), name)));
+  if (select.optionsSignature !== JSON.stringify(names)) {
+    select.optionsSignature = JSON.stringify(names);
+    select.replaceChildren(new Option(allLabel, ""), ...names.map((name) => new Option(withSpaces(name), name)));
   }
   select.value = chosen;
   select.hidden = names.length < 2 && !chosen;
 }
 
-function updateControls(place, matching) {
-  if (controls.search.value !== (place.find ?? "")) controls.search.value = place.find ?? "";
-  offer(controls.farm, "All farms", fleet.parts.map((part) => part.farm), place.farm);
-  offer(controls.part, "All parts", fleet.parts.map((part) => part.monitor), place.part);
-  const tiles = GROUPS.flatMap(({ name, label, has }) => {
-    const [count, isChosen] = [countAssets(matching.filter(has)), name === (place.show ?? "")];
-    const tile = link(`a.tile.${name || "all"}`, { ...place, show: name, page: "" }, html("b", whole(count)), label);
+function updateControls(route, matching) {
+  if (controls.search.value !== (route.find ?? "")) controls.search.value = route.find ?? "";
+  setOptions(controls.farm, "All farms", fleet.parts.map((part) => part.farm), route.farm);
+  setOptions(controls.part, "All parts", fleet.parts.map((part) => part.monitor), route.part);
+  const tiles = STATUS_FILTERS.flatMap(({ name, label, has }) => {
+    const [count, isChosen] = [countAssets(matching.filter(has)), name === (route.show ?? "")];
+    const tile = link(`a.tile.${name || "all"}`, { ...route, show: name, page: "" }, html("b", formatInteger(count)), label);
     return count || isChosen || !name ? [withAttributes(tile, { "aria-current": isChosen })] : [];
   });
   controls.tiles.replaceChildren(...tiles);
 }
 
 function unwatchedNotice(named, count) {
-  const items = named.map((part) => html("li", link("a", placeOf(part), part.asset), html("span.quiet", ` ${spaced(part.monitor)}: `), part.doubts.join(" ")));
-  const rest = count > named.length && html("li", link("a", { show: "unwatched" }, `and ${whole(count - named.length)} more`));
+  const items = named.map((part) => html("li", link("a", routeOf(part), part.asset), html("span.quiet", ` ${withSpaces(part.monitor)}: `), part.doubts.join(" ")));
+  const rest = count > named.length && html("li", link("a", { show: "unwatched" }, `and ${formatInteger(count - named.length)} more`));
   return html("div.notice.unwatched", html("b", "Not fully watched, so a fault may pass unseen"), html("ul.log", items, rest));
 }
 
-function paging(place, page, count) {
-  const [first, last] = [page * ASSETS_A_PAGE + 1, Math.min((page + 1) * ASSETS_A_PAGE, count)];
+function pagination(route, page, count) {
+  const [first, last] = [page * ASSETS_PER_PAGE + 1, Math.min((page + 1) * ASSETS_PER_PAGE, count)];
   return html(
     "p.paging",
-    page > 0 && link("a.tile", { ...place, page }, "‹ Previous"),
-    html("span.quiet", !count ? "No asset matches." : count > ASSETS_A_PAGE && `${whole(first)} to ${whole(last)} of ${whole(count)}`),
-    last < count && link("a.tile", { ...place, page: page + 2 }, "Next ›"),
+    page > 0 && link("a.tile", { ...route, page }, "‹ Previous"),
+    html("span.quiet", !count ? "No asset matches." : count > ASSETS_PER_PAGE && `${formatInteger(first)} to ${formatInteger(last)} of ${formatInteger(count)}`),
+    last < count && link("a.tile", { ...route, page: page + 2 }, "Next ›"),
   );
 }
 
@@ -131,32 +131,32 @@ function groupByAsset(parts) {
   return groups;
 }
 
-async function fleetView(place) {
-  const isRepairs = place.view === "repairs";
-  const words = (place.find ?? "").toLowerCase().split(/\s+/);
+async function fleetView(route) {
+  const isRepairs = route.view === "repairs";
+  const words = (route.find ?? "").toLowerCase().split(/\s+/);
   const matching = fleet.parts.filter((part) => {
     const text = `${part.asset} ${part.monitor} ${part.farm ?? ""}`.toLowerCase();
-    const fits = (name, value) => !place[name] || place[name] === value;
+    const fits = (name, value) => !route[name] || route[name] === value;
     return (!isRepairs || part.repair) && fits("farm", part.farm) && fits("part", part.monitor) && words.every((word) => text.includes(word));
   });
   for (const parts of groupByAsset(matching).values()) parts.forEach((part) => (part.worst = parts[0]));
-  const chosen = matching.filter((GROUPS.find(({ name }) => name === place.show) ?? GROUPS[0]).has);
+  const chosen = matching.filter((STATUS_FILTERS.find(({ name }) => name === route.show) ?? STATUS_FILTERS[0]).has);
   const leading = isRepairs ? chosen.sort((a, b) => a.repair - b.repair) : [...groupByAsset(chosen).values()].map(([worst]) => worst);
-  const page = Math.max(0, Math.min(Math.ceil(leading.length / ASSETS_A_PAGE), parseInt(place.page) || 1) - 1);
-  const unwatched = place.show === "unwatched" ? [] : fleet.parts.filter((part) => part.unwatched);
+  const page = Math.max(0, Math.min(Math.ceil(leading.length / ASSETS_PER_PAGE), parseInt(route.page) || 1) - 1);
+  const unwatched = route.show === "unwatched" ? [] : fleet.parts.filter((part) => part.unwatched);
   const [shown, named] = await Promise.all([
-    fetchParts(leading.slice(page * ASSETS_A_PAGE, (page + 1) * ASSETS_A_PAGE)),
-    fetchParts(unwatched.slice(0, MOST_UNWATCHED_NAMED)),
+    fetchParts(leading.slice(page * ASSETS_PER_PAGE, (page + 1) * ASSETS_PER_PAGE)),
+    fetchParts(unwatched.slice(0, MAX_UNWATCHED_NAMED)),
   ]);
   const draw = () => {
     const partsOf = groupByAsset(isRepairs ? [] : fleet.parts);
     const byName = (a, b) => a.monitor.localeCompare(b.monitor);
     const rows = shown.map((part) => [part, (partsOf.get(part.asset) ?? []).sort(byName)]);
-    updateControls(place, matching);
+    updateControls(route, matching);
     return [
       rows.length > 0 && fleetTable(isRepairs ? REPAIR_COLUMNS : FLEET_COLUMNS, rows),
-      fleet.parts.length > 0 && paging(place, page, leading.length),
-      isRepairs && html("p.paging", withAttributes(html("a.tile", "Download all as CSV"), { href: csvAddress(), download: "repairs.csv" })),
+      fleet.parts.length > 0 && pagination(route, page, leading.length),
+      isRepairs && html("p.paging", withAttributes(html("a.tile", "Download all as CSV"), { href: csvUrl(), download: "repairs.csv" })),
     ];
   };
   const notice = () => named.length > 0 && unwatchedNotice(named, unwatched.length);

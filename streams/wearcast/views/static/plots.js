@@ -3,24 +3,24 @@
 const PMF_BARS = 30;
 const PERCENT = numberAxis("%", 0.01);
 
-const sayIfKnown = (label, axis, value) => value !== null && `${label} ${axis.say(value)}`.trim();
+const formatIfKnown = (label, axis, value) => value !== null && `${label} ${axis.format(value)}`.trim();
 
-function failureMark(plots) {
-  return { shape: "upright", style: "truth", label: "True failure", at: plots.failures };
+function trueFailureLayer(plots) {
+  return { shape: "verticals", style: "truth", label: "True failure", at: plots.failures };
 }
 
 function healthChart(plots) {
   const [x, value, std, , , faultLevel, failureLevel] = plots.condition;
-  if (!known(value).length) return null;
+  if (!withoutNulls(value).length) return null;
   const [ahead = [], low = [], median = [], high = []] = plots.fan;
   const [time, y] = [timeAxis(plots.axis), numberAxis(plots.health.unit)];
-  const offset = (sign) => value.map((each, i) => (each === null || std[i] === null ? null : each + sign * 1.645 * std[i]));
+  const offset = (sign) => value.map((mean, i) => (mean === null || std[i] === null ? null : mean + sign * 1.645 * std[i]));
   const xRange = extent([...x.filter((_, i) => value[i] !== null), ...ahead, ...plots.failures]);
   const level = (levels) => ({ shape: "line", x: [...x, xRange[1]], y: [...levels, levels.at(-1)] });
   // The fan may run far past the failure level, so it does not set the range.
   const inView = [...value, ...faultLevel, ...failureLevel, ...(failureLevel.at(-1) === null ? median : [])];
   return chart({
-    title: `${capitalised(spaced(plots.health.name))}${ahead.length ? " and its forecast" : ""}`,
+    title: `${capitalised(withSpaces(plots.health.name))}${ahead.length ? " and its forecast" : ""}`,
     note: plots.is_fan_sketched && "The fan is drawn straight to where the forecast meets the failure level.",
     x: time, y, xRange, yRange: extent(inView, 0.12),
     layers: [
@@ -30,27 +30,27 @@ function healthChart(plots) {
       { shape: "band", style: "forecast", label: "90% interval", x: ahead, low, high },
       { ...level(faultLevel), style: "warning limit", label: "Fault level" },
       { ...level(failureLevel), style: "critical limit", label: "Failure level" },
-      failureMark(plots),
+      trueFailureLayer(plots),
     ],
     readout: {
       x: [...x, ...ahead],
-      say: (i) => [time.say(x[i] ?? ahead[i - x.length]), sayIfKnown(i < x.length ? "" : "forecast", y, [...value, ...median][i])],
+      format: (i) => [time.format(x[i] ?? ahead[i - x.length]), formatIfKnown(i < x.length ? "" : "forecast", y, [...value, ...median][i])],
     },
   });
 }
 
 function signalChart(plots) {
   const [x, , , measured, expected] = plots.condition;
-  if (!known([...measured, ...expected]).length) return null;
+  if (!withoutNulls([...measured, ...expected]).length) return null;
   const [time, y] = [timeAxis(plots.axis), numberAxis(plots.signal.unit)];
   return chart({
-    title: `${capitalised(spaced(plots.signal.name))}, measured and expected`,
+    title: `${capitalised(withSpaces(plots.signal.name))}, measured and expected`,
     x: time, y, xRange: extent(x), yRange: extent([...measured, ...expected], 0.08),
     layers: [
       { shape: "line", style: "expected", label: "Expected by the model", x, y: expected },
       { shape: "dots", style: "estimate", label: "Measured", x, y: measured },
     ],
-    readout: { x, say: (i) => [time.say(x[i]), sayIfKnown("measured", y, measured[i]), sayIfKnown("expected", y, expected[i])] },
+    readout: { x, format: (i) => [time.format(x[i]), formatIfKnown("measured", y, measured[i]), formatIfKnown("expected", y, expected[i])] },
   });
 }
 
@@ -59,27 +59,27 @@ function farmChart(plots) {
   const [x, own, shared] = plots.on_farm;
   const [time, y] = [timeAxis(plots.axis), numberAxis(plots.health.unit)];
   return chart({
-    title: `Its own ${spaced(plots.health.name)}, and the sisters' share`,
+    title: `Its own ${withSpaces(plots.health.name)}, and the sisters' share`,
     note: "What the sisters show too is put down to the weather, and taken off.",
     x: time, y, xRange: extent(x), yRange: extent([...own, ...shared], 0.08),
     layers: [
       { shape: "line", style: "expected", label: "The sisters' share", x, y: shared },
       { shape: "line", style: "estimate", label: "Its own", x, y: own },
     ],
-    readout: { x, say: (i) => [time.say(x[i]), sayIfKnown("own", y, own[i]), sayIfKnown("sisters", y, shared[i])] },
+    readout: { x, format: (i) => [time.format(x[i]), formatIfKnown("own", y, own[i]), formatIfKnown("sisters", y, shared[i])] },
   });
 }
 
-function sistersChart(part, sisters) {
+function peersChart(part, peers) {
   const { plots } = part;
   const isComparable = (other) => other?.condition.length && other.axis.stamped === plots.axis.stamped;
-  const others = sisters.map((sister) => sister.plots).filter(isComparable);
+  const others = peers.map((peer) => peer.plots).filter(isComparable);
   const [x, value = []] = plots.condition;
-  if (!others.length || !known(value).length) return null;
+  if (!others.length || !withoutNulls(value).length) return null;
   const joined = (column) => others.flatMap((other) => [...other.condition[column], null]);
   const [time, y] = [timeAxis(plots.axis), numberAxis(plots.health.unit)];
   return chart({
-    title: `${capitalised(spaced(plots.health.name))}, beside theirs`,
+    title: `${capitalised(withSpaces(plots.health.name))}, beside theirs`,
     x: time, y,
     xRange: extent([...x.filter((_, i) => value[i] !== null), ...(plots.axis.stamped ? [] : joined(0))]),
     yRange: extent([...value, ...joined(1)], 0.08),
@@ -87,18 +87,18 @@ function sistersChart(part, sisters) {
       { shape: "line", style: "sister thin", label: "The others", x: joined(0), y: joined(1) },
       { shape: "line", style: "forecast", label: part.asset, x, y: value },
     ],
-    readout: { x, say: (i) => [time.say(x[i]), sayIfKnown("", y, value[i])] },
+    readout: { x, format: (i) => [time.format(x[i]), formatIfKnown("", y, value[i])] },
   });
 }
 
 function sparkline(plots) {
   const [x = [], value = [], , , , , failureLevel = []] = plots?.condition ?? [];
-  if (!known(value).length) return null;
+  if (!withoutNulls(value).length) return null;
   const level = failureLevel.at(-1);
-  const [px, py] = [scale(extent(x.filter((_, i) => value[i] !== null)), 2, 94), scale(extent([...value, level]), 29, 3)];
+  const [px, py] = [linearScale(extent(x.filter((_, i) => value[i] !== null)), 2, 94), linearScale(extent([...value, level]), 29, 3)];
   return svg(
     "svg",
-    { class: "spark", viewBox: "0 0 96 32", role: "img", "aria-label": spaced(plots.health.name) },
+    { class: "spark", viewBox: "0 0 96 32", role: "img", "aria-label": withSpaces(plots.health.name) },
     level !== null && svg("path", { class: "line critical limit thin", d: `M0,${py(level)}H96` }),
     svg("path", { class: "line estimate thin", d: linePath(x, value, px, py) }),
   );
@@ -113,66 +113,66 @@ function interpolate(at, xs, ys) {
 // The record's bins hold equal probabilities. Bars of equal width are easier to read.
 function pmfChart({ pmf, axis }) {
   if (!pmf || pmf.beyond_horizon > 0.995) return null;
-  let sum = 0;
-  const reached = [0, ...pmf.mass.map((mass) => (sum += mass))];
-  const quantile = (level) => interpolate(level, reached, pmf.edges);
-  const chanceBy = (time) => interpolate(time, pmf.edges, reached);
+  let totalMass = 0;
+  const cumulative = [0, ...pmf.mass.map((mass) => (totalMass += mass))];
+  const quantile = (level) => interpolate(level, cumulative, pmf.edges);
+  const cdf = (time) => interpolate(time, pmf.edges, cumulative);
   const last = Math.max(Math.min(quantile(0.99), 5 * quantile(0.5)), pmf.edges[1]);
   const first = quantile(0.002) < last / 2 ? 0 : quantile(0.002);
   const x = durationAxis(axis.unit, last);
-  const step = x.size * roundStep(Math.max(last - first, last / 1000) / x.size / PMF_BARS);
+  const step = x.size * niceStep(Math.max(last - first, last / 1000) / x.size / PMF_BARS);
   const starts = multiples(Math.max(0, first - step * 0.999), last, step);
-  const bars = starts.map((start) => [start, start + step, 0, chanceBy(start + step) - chanceBy(start)]);
-  const isCentral = ([start, end]) => chanceBy(end) > 0.05 && chanceBy(start) < 0.95;
-  const later = 1 - chanceBy(bars.at(-1)[1]);
-  const beyond = pmf.beyond_horizon >= 0.005 ? ` (beyond the horizon: ${PERCENT.say(+pmf.beyond_horizon.toFixed(2))})` : "";
+  const bars = starts.map((start) => [start, start + step, 0, cdf(start + step) - cdf(start)]);
+  const isCentral = ([start, end]) => cdf(end) > 0.05 && cdf(start) < 0.95;
+  const later = 1 - cdf(bars.at(-1)[1]);
+  const beyond = pmf.beyond_horizon >= 0.005 ? ` (beyond the horizon: ${PERCENT.format(+pmf.beyond_horizon.toFixed(2))})` : "";
   return chart({
     title: "When it is likely to fail",
-    note: later >= 0.015 && `Later than shown: ${PERCENT.say(+later.toFixed(2))}${beyond}.`,
+    note: later >= 0.015 && `Later than shown: ${PERCENT.format(+later.toFixed(2))}${beyond}.`,
     x: { ...x, unit: `${x.unit} after the last forecast` },
-    y: { ...PERCENT, unit: `% chance in each ${x.say(step).replace(/^1 (.*)s$/, "$1")}` },
+    y: { ...PERCENT, unit: `% chance in each ${x.format(step).replace(/^1 (.*)s$/, "$1")}` },
     xRange: [starts[0], bars.at(-1)[1]],
     yRange: [0, 1.08 * Math.max(...bars.map((bar) => bar[3]))],
     layers: [
       { shape: "boxes", style: "forecast", label: "90% interval", boxes: bars.filter(isCentral) },
       { shape: "boxes", style: "forecast faint", boxes: bars.filter((bar) => !isCentral(bar)) },
-      { shape: "upright", style: "estimate", label: "Median", at: sum >= 0.5 ? [quantile(0.5)] : [] },
+      { shape: "verticals", style: "estimate", label: "Median", at: totalMass >= 0.5 ? [quantile(0.5)] : [] },
     ],
     readout: {
       x: bars.map((bar) => bar[1]),
-      say: (i) => [`${PERCENT.say(+chanceBy(bars[i][1]).toFixed(3))} chance of failure within ${x.say(bars[i][1])}`],
+      format: (i) => [`${PERCENT.format(+cdf(bars[i][1]).toFixed(3))} chance of failure within ${x.format(bars[i][1])}`],
     },
   });
 }
 
 function rulChart(plots, alpha) {
   if (!plots.rul.length) return null;
-  const [times, spells, ...quantiles] = plots.rul;
-  const withGaps = (values) => values.flatMap((value, i) => (i && spells[i] !== spells[i - 1] ? [null, value] : [value]));
+  const [times, segments, ...quantiles] = plots.rul;
+  const withGaps = (values) => values.flatMap((value, i) => (i && segments[i] !== segments[i - 1] ? [null, value] : [value]));
   const x = withGaps(times);
   const failure = plots.failures.find((time) => time > x[0]);
   const truthSpan = failure === undefined ? [] : [x[0], failure];
   const truth = (factor) => truthSpan.map((time) => factor * (failure - time));
   // The first forecasts can be far longer than the rest, and would flatten them.
-  const medians = known(quantiles[1]).sort((a, b) => a - b);
-  const usual = medians[Math.floor(0.85 * medians.length)] ?? extent(quantiles[0])[1];
-  const latest = quantiles.map((each) => each.at(-1));
-  const longest = Math.max(1.6 * usual, 1.3 * (latest[1] ?? latest[0]), Math.min(1.1 * latest[2], 4 * usual), ...truth(1.3));
-  if (!known(quantiles[0]).length || !longest) return null;
+  const medians = withoutNulls(quantiles[1]).sort((a, b) => a - b);
+  const typical = medians[Math.floor(0.85 * medians.length)] ?? extent(quantiles[0])[1];
+  const latest = quantiles.map((values) => values.at(-1));
+  const maxDuration = Math.max(1.6 * typical, 1.3 * (latest[1] ?? latest[0]), Math.min(1.1 * latest[2], 4 * typical), ...truth(1.3));
+  if (!withoutNulls(quantiles[0]).length || !maxDuration) return null;
   const [low, median, high] = quantiles.map(withGaps);
-  const [time, y] = [timeAxis(plots.axis), durationAxis(plots.axis.unit, longest)];
-  const say = (value) => (value === null ? "beyond the horizon" : y.say(+value.toPrecision(3)));
+  const [time, y] = [timeAxis(plots.axis), durationAxis(plots.axis.unit, maxDuration)];
+  const format = (value) => (value === null ? "beyond the horizon" : y.format(+value.toPrecision(3)));
   return chart({
     title: "Life left, as forecast over time",
-    note: quantiles[2].some((each) => each === null || each > longest) && "The interval runs off the top where a much longer life was plausible.",
-    x: time, y, xRange: extent([...x, ...truthSpan]), yRange: [0, longest],
+    note: quantiles[2].some((value) => value === null || value > maxDuration) && "The interval runs off the top where a much longer life was plausible.",
+    x: time, y, xRange: extent([...x, ...truthSpan]), yRange: [0, maxDuration],
     layers: [
       { shape: "line", style: "forecast", label: "Median", x, y: median },
-      { shape: "band", style: "forecast", label: "90% interval", x, low, high: high.map((each) => each ?? 2 * longest) },
+      { shape: "band", style: "forecast", label: "90% interval", x, low, high: high.map((value) => value ?? 2 * maxDuration) },
       { shape: "line", style: "truth", label: "Truth", x: truthSpan, y: truth(1) },
-      alpha && { shape: "band", style: "truth", label: `±${PERCENT.say(alpha)}`, x: truthSpan, low: truth(1 - alpha), high: truth(1 + alpha) },
+      alpha && { shape: "band", style: "truth", label: `±${PERCENT.format(alpha)}`, x: truthSpan, low: truth(1 - alpha), high: truth(1 + alpha) },
     ],
-    readout: { x: times, say: (i) => [time.say(times[i]), `${say(quantiles[1][i])} (${say(quantiles[0][i])} to ${say(quantiles[2][i])})`] },
+    readout: { x: times, format: (i) => [time.format(times[i]), `${format(quantiles[1][i])} (${format(quantiles[0][i])} to ${format(quantiles[2][i])})`] },
   });
 }
 
@@ -182,20 +182,20 @@ function alarmChart(plots) {
   const boxes = { warning: [], critical: [] };
   plots.alarms.forEach((alarm, index) => {
     if (alarm.state !== "firing") return;
-    const next = plots.alarms.find((later, place) => place > index && later.name === alarm.name);
+    const next = plots.alarms.find((later, laterIndex) => laterIndex > index && later.name === alarm.name);
     const lane = lanes.indexOf(alarm.name);
     boxes[alarm.severity].push([alarm.time, next?.time ?? Math.max(plots.end ?? xRange[1], alarm.time), lane - 0.3, lane + 0.3]);
   });
   return chart({
     title: "Alarm timeline",
-    isLow: true,
+    isShort: true,
     x: timeAxis(plots.axis),
     y: { unit: "", ticks: () => lanes.map((name, lane) => [lane, name]) },
     xRange, yRange: [-0.7, lanes.length - 0.3],
     layers: [
       { shape: "boxes", style: "warning", label: "Warning", boxes: boxes.warning },
       { shape: "boxes", style: "critical", label: "Critical", boxes: boxes.critical },
-      failureMark(plots),
+      trueFailureLayer(plots),
     ],
   });
 }
