@@ -7,11 +7,9 @@ seed each time. Each side's time is the median of its runs, in CPU time.
 import argparse
 import contextlib
 import json
-import math
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -112,13 +110,3 @@ def agreement_row(
         raise SystemExit(f"{answer}: {fault} passes too, {wrong_gap:.3g} off of {wrong_limit:.3g}")
     means = f"{np.mean(ours.answers):.5g}", f"{peer_mean:.5g}"
     return [answer, *means, f"{gap:.2g}", f"{limit:.2g}", fault, f"{wrong_gap:.2g}"]
-
-
-def best_us(run: Callable[[], float], steps: int) -> tuple[float, float]:
-    """Time work that has no peer. Return the minimum CPU microseconds per step, and its answer."""
-    best, answer = math.inf, run()
-    for _ in range(RUNS):
-        start = time.process_time()
-        run()
-        best = min(best, time.process_time() - start)
-    return 1e6 * best / steps, answer
