@@ -1,7 +1,7 @@
-"""The commands on files, and each kind's forecast: `python -m benchmarks.files [PART...]`.
+"""Times the file commands and each kind's forecast: `python -m benchmarks.files [PART...]`.
 
-Whole commands are timed, with their reports. Each figure is a median, of the runs that its row
-counts. Memory is the peak of the largest process. All data is simulated.
+Whole commands are timed, with their reports. Each figure is the median of the number of runs that
+its row gives. Memory is the peak of the largest process. All data is simulated.
 """
 
 import filecmp
@@ -32,7 +32,10 @@ FAULT_LOG_FRACTION, FAULT_K = 1 / 3, 12
 
 
 def write_turbines(path, count, days):
-    """In time order, as a farm's export is. Returns the number of readings."""
+    """Write a CSV of `count` simulated turbines over `days`, and return the number of readings.
+
+    Rows are in time order, as in a farm's export. One turbine in `FAULTY_EVERY` develops a fault.
+    """
     logs = [simulate_scada(days, np.random.default_rng(index)) for index in range(count)]
     age = np.linspace(1 - 1 / FAULT_LOG_FRACTION, 1, len(logs[0])).clip(0)
     shapes = list(FAULT_SHAPES.values())
@@ -56,6 +59,8 @@ def write_turbines(path, count, days):
 
 
 def start(folder):
+    """Print the time and memory of short commands, both with compiled code and while compiling."""
+
     def run(days, *options):
         write_turbines(path := folder / f"{days}.csv", 1, days)
         return "run", path, *options, "--out", folder / "out"
@@ -78,13 +83,17 @@ def start(folder):
 
 
 def fleet(folder):
-    """One core and two take turns, so that a slow minute of the machine meets both."""
+    """Print how fast `wearcast run` replays a year of a turbine fleet, on one core and on two.
+
+    The two alternate, so that a slow period of the machine affects both. Their outputs must be
+    equal, and every faulty turbine must raise an alarm.
+    """
     path = folder / "fleet.csv"
 
     def run(out):
         return "run", path, "--kind=bearing", "--out", folder / str(out)
 
-    # Enough to have a faulty turbine, so that nothing is left to compile.
+    # The warm-up fleet includes a faulty turbine, so that nothing is left to compile.
     write_turbines(path, FAULTY_EVERY, 365)
     measure_command(run("warm"), cores=2)
     count = write_turbines(path, TURBINES, 365)
@@ -109,6 +118,7 @@ def fleet(folder):
 
 
 def kinds(_):
+    """Print each kind's slowest forecast and largest stored state over one simulated life."""
     header = "kind", "dearest forecast over a life, median of 9", "largest stored state"
     print_table(header, map(_kind_row, kind_names()))
 

@@ -1,6 +1,6 @@
-"""How soon `wearcast serve` has read a large fleet, and how soon its page opens in Chromium.
+"""Times how soon `wearcast serve` has read a large fleet, and its page opens in Chromium.
 
-The records are made up. Every asset has an RUL, one in twenty an alarm.
+The records are synthetic. Every asset has an RUL, and one in twenty has an alarm.
 """
 
 import argparse
@@ -23,12 +23,13 @@ from tests.broker import best_broker
 from tests.kafka.cluster import Cluster, wait_for
 from tests.views.records import alarm, forecast
 
-# The first frame that holds the table, in milliseconds from the start of the navigation.
+# This script returns the milliseconds since navigation began, once the page holds the table.
 _TABLE_SHOWN_MS = "() => document.querySelector('.fleet .name') && performance.now()"
 _PAGE_LOADS = 5
 
 
 def publish(cluster, assets, forecasts):
+    """Publish `forecasts` daily forecasts for each asset, and an alarm for one asset in twenty."""
     names = [f"T{number:05}" for number in range(assets)]
     for day in range(forecasts):
         records = [
@@ -41,6 +42,10 @@ def publish(cluster, assets, forecasts):
 
 @contextlib.contextmanager
 def serving(cluster, title):
+    """Run `wearcast serve`, and yield its URL once it is ready.
+
+    When it has stopped, print its start-up time, CPU time and peak memory under `title`.
+    """
     listen = f"127.0.0.1:{free_port()}"
     options = f"--broker={cluster.address}", f"--prefix={cluster.prefix}", f"--listen={listen}"
     started = time.monotonic()
@@ -66,6 +71,7 @@ def serving(cluster, title):
 
 
 def time_page_loads(address):
+    """Load the page several times, and print the median and maximum time until its table shows."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         times = []
@@ -78,6 +84,7 @@ def time_page_loads(address):
 
 
 def main():
+    """Publish a fleet, then time the server without and with its SQLite cache, and the page."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--assets", type=int, default=10_000)
     parser.add_argument("--forecasts", type=int, default=10, help="for each asset")

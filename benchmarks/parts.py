@@ -1,4 +1,4 @@
-"""The command line of a benchmark whose parts can be run alone, and the cost of a command."""
+"""Measures the time and memory of a `wearcast` command, and runs a benchmark's named parts."""
 
 import argparse
 import os
@@ -24,12 +24,15 @@ sys.exit(done.stderr if done.returncode else 0)
 
 
 class Cost(NamedTuple):
+    """Holds a command's wall time, CPU time and peak memory, as the medians of `runs` runs."""
+
     wall_s: float
     cpu_s: float
     memory_mb: float
     runs: int = 1
 
     def cells(self):
+        """Format the measurements as table cells under `COST_HEADER`."""
         times = (
             f"{seconds:.{2 if seconds < 10 else 1}f} s" for seconds in (self.wall_s, self.cpu_s)
         )
@@ -37,7 +40,11 @@ class Cost(NamedTuple):
 
 
 def measure_command(arguments, cores=1, **variables):
-    """Of `wearcast` with these arguments. Python keeps its bytecode, as pip would have made it."""
+    """Run `wearcast` once with these arguments on `cores` cores, and return its `Cost`.
+
+    `variables` are added to the environment. Python is allowed to cache its bytecode, since an
+    installation by pip would have it.
+    """
     environment = os.environ | {name: str(value) for name, value in variables.items()}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command = [
@@ -55,17 +62,24 @@ def measure_command(arguments, cores=1, **variables):
 
 
 def median_cost(costs):
+    """Combine the costs of several runs into one, by taking the median of each measurement."""
     wall_s, cpu_s, memory_mb, _ = map(statistics.median, zip(*costs, strict=True))
     return Cost(wall_s, cpu_s, memory_mb, len(costs))
 
 
 def measure_median(arguments, runs, **options):
-    """After one more run, which compiles whatever is missing."""
+    """Run a `wearcast` command `runs` times, and return its median `Cost`.
+
+    An extra first run compiles whatever is missing, and is not counted.
+    """
     return median_cost([measure_command(arguments, **options) for _ in range(1 + runs)][1:])
 
 
 def run_parts(description, *parts):
-    """Run those that are named, or all. Each is given an empty folder."""
+    """Run the benchmark functions that the command line names, or all of them if it names none.
+
+    Each function is passed an empty temporary folder.
+    """
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))

@@ -1,4 +1,4 @@
-"""What the form of the input costs: `python -m benchmarks.reading [PART...]`.
+"""Times the reading of each input format and shape: `python -m benchmarks.reading [PART...]`.
 
 Each figure is a median. All data is simulated.
 """
@@ -23,6 +23,7 @@ READINGS_PER_POLL, POLLS = 10_000, 9
 
 
 def random_readings(assets, steps):
+    """Return a DataFrame of random turbine readings, with `steps` ten-minute rows per asset."""
     values = np.random.default_rng(0).uniform(5, 40, (assets * steps, len(INPUTS))).round(2)
     table = pd.DataFrame(values, columns=INPUTS)
     table.insert(0, "time", START_S + 600 * np.arange(steps).repeat(assets))
@@ -31,7 +32,10 @@ def random_readings(assets, steps):
 
 
 def messages(_):
-    """Polls of 10,000 readings of 100 turbines, from bytes to the blocks that the engine takes."""
+    """Print the CPU time per reading that it takes to decode each format of Kafka message.
+
+    Polls of 10,000 readings of 100 turbines are timed from bytes to the engine's input blocks.
+    """
     rows = random_readings(100, READINGS_PER_POLL // 100).itertuples(index=False)
     readings = [(asset, at, dict(zip(INPUTS, values, strict=True))) for asset, at, *values in rows]
     forms = {"native": [{"asset": a, "time": iso(t), **v} for a, t, v in readings]}
@@ -61,7 +65,10 @@ def messages(_):
 
 
 def _median_read_s(source, poll):
-    """As a worker's ingest calls it. The first poll, which makes the plan, is not counted."""
+    """Return the median CPU time to read a poll, calling the reader as a worker does.
+
+    The first poll is not counted, since the reader then works out how to parse the messages.
+    """
     reader, times_s = MessageReader([make_monitor("bearing")]), []
     for _ in range(1 + POLLS):
         started = time.process_time()
@@ -72,7 +79,10 @@ def _median_read_s(source, poll):
 
 
 def shapes(folder):
-    """The same readings in each shape of CSV file, which must give the same forecasts."""
+    """Print the cost of `wearcast run` on the same readings as a flat, wide and tall CSV file.
+
+    Every shape must give the same forecasts.
+    """
     write_turbines(path := folder / "fleet.csv", 20, 60)
     flat = pd.read_csv(path).rename(columns={"time": "timestamp"}).ffill()
     tall = flat.melt(["timestamp", "asset"])

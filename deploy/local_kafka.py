@@ -1,6 +1,7 @@
 """Runs Apache Kafka on this machine without Docker, on loopback. Needs Java 17 and Maven.
 
-One node or several, with little memory and no authentication: for trying Wearcast and for tests.
+It starts one node or several, with little memory and no authentication. It is meant for trying
+Wearcast and for tests.
 """
 
 import argparse
@@ -69,25 +70,27 @@ PROPERTIES = {
 
 
 class LocalKafkaError(Exception):
-    """Kafka could not be fetched or started."""
+    """Reports that Kafka could not be fetched or started, or that it exited with an error."""
 
 
 class Quorum(NamedTuple):
-    """What the nodes of one cluster share. Node 1 has the first of the controllers' ports."""
+    """Identifies a Kafka cluster by its id and its controllers' ports, in order from node 1."""
 
     cluster_id: str
     ports: Sequence[int]
 
     @classmethod
     def create(cls, nodes: int) -> "Quorum":
+        """Return a quorum with a random cluster id and a free controller port for each node."""
         cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         return cls(cluster_id, [free_port() for _ in range(nodes)])
 
 
 class LocalKafka:
-    """One node. It keeps its topics in `directory`, so it can be stopped and started again.
+    """Runs one Kafka node as a Java subprocess on loopback.
 
-    `listeners` adds ports by security protocol, and `format_options` go to `kafka-storage format`.
+    Its topics are kept in `directory`, so it can be stopped and started again. `listeners` maps
+    further security protocols to their ports, and `format_options` go to `kafka-storage format`.
     """
 
     def __init__(
@@ -110,7 +113,7 @@ class LocalKafka:
         self._process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
-        """Return once the broker takes requests."""
+        """Start the node, formatting its storage on first use, and wait until it takes requests."""
         java = [_find_program("java"), *_JVM_OPTIONS, "-cp", str(fetch_jars() / "*")]
         config = self._write_config()
         with self.log.open("wb") as log:
@@ -129,7 +132,7 @@ class LocalKafka:
             time.sleep(0.1)
 
     def stop(self) -> None:
-        """Shut down in good order."""
+        """Shut the node down gracefully, and kill it if that takes too long."""
         if self._process:
             self._process.terminate()
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -137,17 +140,19 @@ class LocalKafka:
             self.kill()
 
     def kill(self) -> None:
+        """Kill the node's process at once, as in a crash."""
         if self._process:
             self._process.kill()
             self._process.wait()
             self._process = None
 
     def send_signal(self, number: int) -> None:
+        """Send a signal to the node's process, if it has been started."""
         if self._process:
             self._process.send_signal(number)
 
     def wait(self) -> None:
-        """Block while the broker runs."""
+        """Block until the node exits, and raise `LocalKafkaError` if it exits with an error."""
         if self._process and self._process.wait():
             raise self._error_from_log("stopped")
 
@@ -175,9 +180,10 @@ class LocalKafka:
 
 
 class LocalCluster:
-    """Nodes that are each a broker and a controller. Other keywords are those of `LocalKafka`.
+    """Runs a Kafka cluster on loopback, in which each node is both a broker and a controller.
 
-    The nodes' ports count up from `port`. `protocols` gives each a further listener for each.
+    The nodes' ports count up from `port`. The option `protocols` gives every node a further
+    listener for each security protocol listed. Other options go to `LocalKafka`.
     """
 
     def __init__(
@@ -204,25 +210,28 @@ class LocalCluster:
         self.address = self.address_for("PLAINTEXT")
 
     def address_for(self, protocol: str) -> str:
+        """Return the comma-separated addresses of the nodes' listeners for a security protocol."""
         return ",".join(f"127.0.0.1:{node.ports[protocol]}" for node in self.nodes)
 
     def start(self) -> None:
-        """All at once, since none starts without a majority."""
+        """Start all nodes concurrently, since none finishes starting until a majority is up."""
         fetch_jars()
         with ThreadPoolExecutor(len(self.nodes)) as threads:
             list(threads.map(LocalKafka.start, self.nodes))
 
     def stop(self) -> None:
+        """Shut all nodes down gracefully."""
         with ThreadPoolExecutor(len(self.nodes)) as threads:
             list(threads.map(LocalKafka.stop, self.nodes))
 
     def kill(self) -> None:
+        """Kill every node's process at once."""
         for node in self.nodes:
             node.kill()
 
 
 def fetch_jars() -> Path:
-    """The folder of Kafka's jars in the user's cache, filled by Maven on first use."""
+    """Return the folder of Kafka's jars in the user's cache. Maven downloads them on first use."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wearcast"
     jars = cache / f"kafka-{KAFKA_VERSION}"
     if jars.exists():
@@ -235,13 +244,14 @@ def fetch_jars() -> Path:
         result = subprocess.run(maven, cwd=scratch, capture_output=True, text=True, check=False)
         if result.returncode:
             raise LocalKafkaError(f"Maven could not fetch Kafka:\n{result.stdout[-2000:]}")
-        # The folder appears whole or not at all, and another process may have been first.
+        # The rename is atomic. Another process may have fetched the jars in the meantime.
         if not jars.exists():
             Path(scratch, "target", "dependency").rename(jars)
     return jars
 
 
 def free_port() -> int:
+    """Return a TCP port that is free on loopback at this moment."""
     with socket.create_server(("127.0.0.1", 0)) as server:
         return int(server.getsockname()[1])
 
@@ -257,6 +267,7 @@ def _find_program(name: str) -> str:
 
 
 def main() -> None:
+    """Run a local Kafka cluster from the command line, until Ctrl-C or SIGTERM."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=9092, help="default: %(default)s")
     parser.add_argument("--data-dir", type=Path, default=".kafka", help="default: %(default)s")

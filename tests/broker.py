@@ -1,4 +1,4 @@
-"""Finds the most real Kafka broker that this machine can offer."""
+"""Provides a Kafka broker for tests, real if this machine can run one, and reads its topics."""
 
 import asyncio
 import contextlib
@@ -16,6 +16,8 @@ IN_CI = os.environ.get("CI", "").lower() in ("true", "1")
 
 
 class Broker(NamedTuple):
+    """Describes a running test broker: its address, its origin, and whether it is Apache Kafka."""
+
     address: str
     description: str
     is_apache_kafka: bool = True
@@ -23,7 +25,11 @@ class Broker(NamedTuple):
 
 @contextlib.contextmanager
 def best_broker(directory):
-    """One that is named, or in Docker, or run with Java, and only failing those a mock."""
+    """Yield the first Kafka broker that is available. One that is started here is stopped after.
+
+    The order is: the one in WEARCAST_TEST_BROKER, one in Docker, one run with Java in `directory`,
+    and librdkafka's mock.
+    """
     with contextlib.ExitStack() as stack:
         if address := os.environ.get("WEARCAST_TEST_BROKER"):
             is_apache = asyncio.run(_answers_like_apache_kafka(address))
@@ -39,7 +45,7 @@ def best_broker(directory):
 
 
 def read_topic(address, topic, at_least=0, timeout_s=60):
-    """Every record that the topic holds, once it holds `at_least`."""
+    """Return every record in a topic, after waiting until it holds `at_least` records."""
 
     async def read():
         records, deadline = [], time.monotonic() + timeout_s
@@ -61,6 +67,7 @@ def read_topic(address, topic, at_least=0, timeout_s=60):
 
 @contextlib.asynccontextmanager
 async def admin_client(address):
+    """Yield a connected Kafka admin client, and close it afterwards."""
     admin = AIOKafkaAdminClient(bootstrap_servers=address)
     try:
         await admin.start()
@@ -77,7 +84,7 @@ async def _partitions(address, topic):
 
 
 async def _answers_like_apache_kafka(address):
-    """Stand-ins speak the protocol, but have no KRaft roles to describe."""
+    """Tell Apache Kafka from an imitation, which speaks the protocol but has no KRaft roles."""
     async with admin_client(address) as admin:
         node = (await admin.describe_cluster())["brokers"][0]["node_id"]
         try:

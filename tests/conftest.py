@@ -1,4 +1,4 @@
-"""Fixtures for tests that need Kafka or another program. Nothing starts until a test asks."""
+"""Provides fixtures for tests that need Kafka or another program. Each starts on first use."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ _BROKER_USED = pytest.StashKey()
 
 @pytest.fixture(scope="session")
 def broker(request, tmp_path_factory):
-    """The session's shared broker. Keep to your own `prefix` on it."""
+    """Yield the Kafka broker that all tests share. Use the `prefix` fixture for names on it."""
     from tests.broker import IN_CI, best_broker
 
     with best_broker(tmp_path_factory.mktemp("kafka")) as found:
@@ -24,7 +24,7 @@ def broker(request, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def apache_kafka(broker):
-    """The shared broker, for tests of what a mock cannot do."""
+    """Return the shared broker, or skip the test if that broker is not real Apache Kafka."""
     if not broker.is_apache_kafka:
         pytest.skip("needs Apache Kafka")
     return broker
@@ -32,13 +32,13 @@ def apache_kafka(broker):
 
 @pytest.fixture
 def prefix():
-    """Topic and group names that no other test uses."""
+    """Return a prefix for topic and group names that no other test uses."""
     return f"test-{uuid.uuid4().hex[:10]}"
 
 
 @pytest.fixture(scope="session")
 def need_program():
-    """Gives a program's path. Where it is absent the test is skipped, or in CI fails."""
+    """Return a function that finds a program's path, or else skips the test (in CI, fails it)."""
 
     def find(name):
         return shutil.which(name) or _cannot_run(f"{name} is not installed: see .ci/install-tools")
@@ -48,7 +48,7 @@ def need_program():
 
 @pytest.fixture(scope="module")
 def start_kafka(tmp_path_factory):
-    """Starts a `LocalKafka`, with its keyword options, that a test may stop and start."""
+    """Yield a function that starts a private `LocalKafka`, which a test may stop and restart."""
     from deploy.local_kafka import LocalKafka, LocalKafkaError
 
     def start(**options):
@@ -65,13 +65,14 @@ def start_kafka(tmp_path_factory):
 
 
 def pytest_configure():
-    """A developer's own variables must not point a test at their cluster."""
+    """Unset a developer's WEARCAST_ variables, so that no test is pointed at their cluster."""
     for name in set(os.environ) - {"WEARCAST_DATA"}:
         if name.startswith("WEARCAST_") and not name.startswith("WEARCAST_TEST_"):
             del os.environ[name]
 
 
 def pytest_terminal_summary(terminalreporter, config):
+    """Print which broker the tests used, highlighted if it was not Apache Kafka."""
     if found := config.stash.get(_BROKER_USED, None):
         warn = not found.is_apache_kafka
         terminalreporter.write_line(f"Broker: {found.description}", yellow=warn, bold=warn)

@@ -1,4 +1,4 @@
-"""Writes the settings reference and the JSON Schemas from the code: `make docs`."""
+"""Generates docs/settings.md and the JSON Schemas from the code. `make docs` runs it."""
 
 import json
 import typing
@@ -47,6 +47,7 @@ A duration is `90d`, `6h`, `10min`, `60s` (also `ms`, `w` and `y`), or a bare nu
 
 
 def generate() -> dict[Path, str]:
+    """Return the text of the settings page and of each JSON Schema, keyed by its path in docs/."""
     schemas = {
         "reading": _reading_schema(),
         "forecast": msgspec.json.schema(Forecast),

@@ -1,4 +1,4 @@
-"""Simple methods that the kinds must beat, scored on the same data at the same points."""
+"""Provides simple RUL baselines that the kinds must beat, scored at the same points of life."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -12,14 +12,17 @@ from wearcast_models.metrics import LIFE_SHARES
 
 
 def lives_left(training: Sequence[History], age: float) -> Sequence[float]:
-    """The 5, 50 and 95% points of what the past units that outlived this age had left."""
+    """Return the 5, 50 and 95% quantiles of the RUL of the training assets that outlived `age`.
+
+    All three are infinite if no asset did.
+    """
     lives = np.array([life_of(history) for history in training])
     rul = lives[lives > age] - age
     return np.quantile(rul, (0.05, 0.5, 0.95)) if rul.size else [math.inf] * 3
 
 
 def score_by_age(training: Sequence[History], histories: Iterable[History]) -> list[Point]:
-    """It reads no values."""
+    """Score the baseline that predicts RUL only from age and the training assets' lifetimes."""
     return [
         Point(
             history.asset,
@@ -35,7 +38,10 @@ def score_by_age(training: Sequence[History], histories: Iterable[History]) -> l
 def score_guesses(
     predict_rul: Callable[[History, Rows, float], float], histories: Iterable[History]
 ) -> list[Point]:
-    """`predict_rul(history, rows so far, now)` gives a remaining life, with no interval."""
+    """Score a method that predicts a single RUL with no interval, on the assets that failed.
+
+    The method is called as `predict_rul(history, rows so far, now)`.
+    """
     points = []
     for history in histories:
         for share in LIFE_SHARES if history.failure_time else ():
@@ -47,7 +53,7 @@ def score_guesses(
 
 
 def line_reaches(times: Floats, values: Floats, level: float) -> float:
-    """When the least-squares line rises through `level`; infinite if it does not rise."""
+    """Return when the least-squares line rises through `level`, or inf if it does not rise."""
     times, values = times[np.isfinite(values)], values[np.isfinite(values)]
     if np.unique(times).size < 2:
         return math.inf

@@ -1,8 +1,8 @@
-"""Scores forecasts at fixed shares of each life, for every kind's accuracy script.
+"""Scores RUL forecasts at fixed fractions of each life, for every kind's accuracy script.
 
-The forecast in force at a point is the last one at or before it, less the time since it was made.
-A missing forecast, or a median beyond the horizon, scores 0. Unlike in `wearcast evaluate`, an
-interval that ends beyond the horizon counts as a miss.
+The forecast scored at a point is the last one at or before it, less the time since it was made. A
+missing forecast, or a median beyond the horizon, scores 0. An interval that ends beyond the horizon
+counts as a miss, unlike in `wearcast evaluate`.
 """
 
 import math
@@ -34,9 +34,10 @@ SUMMARY_HEADER = (
 
 @dataclass(frozen=True)
 class Point:
-    """The true RUL and its forecast quantiles, in the monitor's `time_unit`.
+    """Holds an asset's true RUL and its forecast quantiles, at one fraction of its life.
 
-    A null is inf. A method that gives no interval has NaN for its ends.
+    Times are in the monitor's `time_unit`. A quantile that is missing or beyond the horizon is inf.
+    A method that gives no interval has NaN for `p05` and `p95`.
     """
 
     asset: str
@@ -48,20 +49,26 @@ class Point:
 
     @property
     def accuracy(self) -> float:
+        """This is the median's relative accuracy: 1 - |error| / true RUL, and at least 0."""
         return metrics.relative_accuracy(self.truth, self.p50)
 
     @property
     def is_covered(self) -> bool:
+        """This is true if the 90% interval ends within the horizon and contains the true RUL."""
         return self.p95 < math.inf and metrics.covers(self.truth, self.p05, self.p95)
 
     @property
     def relative_width(self) -> float:
+        """This is the width of the 90% interval divided by the true RUL."""
         high = self.p95 if self.p95 < math.inf else None
         return metrics.relative_width(self.truth, self.p05, high)
 
 
 def load_histories(name: str, monitor: Monitor) -> list[History]:
-    """The assets of a file of real measurements, each failing at its last row."""
+    """Load each asset's history from a file of real measurements in the data folder.
+
+    Each asset is taken to fail at its last row. Exit if the file is absent.
+    """
     path = DATA / name
     if not path.exists():
         raise SystemExit(f"{name} is absent: set WEARCAST_DATA to the folder of real measurements")
@@ -74,14 +81,17 @@ def load_histories(name: str, monitor: Monitor) -> list[History]:
 
 
 def forecasts_of(monitor: Monitor, history: History) -> list[dict[str, Any]]:
-    """Replay one asset on a numeric time axis."""
+    """Replay one asset's history on a numeric time axis, and return its forecast records."""
     return on_channel(replay(monitor, history.rows, history.asset), "forecasts")
 
 
 def score(
     monitor: Monitor, histories: Iterable[History], shares: Sequence[float] = LIFE_SHARES
 ) -> list[Point]:
-    """Replay the assets that failed. A life runs from the first row to `failure_time`."""
+    """Replay each asset that failed, and score its forecast at each life fraction in `shares`.
+
+    A life runs from the first row to `failure_time`.
+    """
     axis = TimeAxis(stamped=False, unit=monitor.settings.time_unit)
     points = []
     for history in histories:
@@ -101,12 +111,13 @@ def score(
 
 
 def life_of(history: History) -> float:
+    """Return the time from a failed asset's first row to its failure."""
     assert history.failure_time is not None
     return history.failure_time - float(history.rows[0, 0])
 
 
 def summarise(points: Sequence[Point]) -> list[str]:
-    """The cells under `SUMMARY_HEADER`."""
+    """Format accuracy, interval coverage and width as table cells under `SUMMARY_HEADER`."""
     by_share = [
         np.mean([point.accuracy for point in points if point.life_share == share])
         for share in LIFE_SHARES
@@ -119,19 +130,22 @@ def summarise(points: Sequence[Point]) -> list[str]:
 
 
 def has_intervals(points: Sequence[Point]) -> bool:
+    """Return whether the method that made these forecasts gives intervals."""
     return not math.isnan(points[0].p05)
 
 
 def mean_accuracy(points: Sequence[Point]) -> float:
+    """Return the mean relative accuracy of the forecasts' medians."""
     return float(np.mean([point.accuracy for point in points]))
 
 
 def coverage(points: Sequence[Point]) -> float:
+    """Return the fraction of forecasts whose 90% interval contains the true RUL."""
     return float(np.mean([point.is_covered for point in points]))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """As Markdown, a row at a time."""
+    """Print a Markdown table, flushing each row as soon as it is computed."""
     print("|", " | ".join(header), "|")
     print("|" + "---|" * len(header))
     for row in rows:
@@ -140,13 +154,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def print_scores(title: str, scored: Mapping[str, Sequence[Point]]) -> None:
-    """A table with a row of `summarise` for each name."""
+    """Print a table of accuracy and coverage, with one row for each named set of forecasts."""
     rows = ([name, *summarise(points)] for name, points in scored.items())
     print_table((title, *SUMMARY_HEADER), rows)
 
 
 def repair_costs(groups: Sequence[tuple[Monitor, Sequence[History]]]) -> metrics.RepairCosts:
-    """Of following the advice, over lives that count cycles, each group with its own monitor."""
+    """Return the cost rates of following the repair advice, and of the policies it is compared to.
+
+    Each group is a monitor and the histories that it replays, whose time must count cycles. The
+    repair terms are those of the last monitor.
+    """
     lives, orders = [], []
     for monitor, histories in groups:
         for history in histories:
@@ -161,7 +179,7 @@ def repair_costs(groups: Sequence[tuple[Monitor, Sequence[History]]]) -> metrics
 
 
 def print_repairs(sets: Mapping[str, Sequence[tuple[Monitor, Sequence[History]]]]) -> None:
-    """Costs as multiples of that of perfect foresight."""
+    """Print each data set's repair costs by policy, as multiples of perfect foresight's cost."""
     rows = []
     for name, groups in sets.items():
         costs = repair_costs(groups)

@@ -1,4 +1,4 @@
-"""The choice of a broker for tests, in a pytest of its own on a machine with no Java."""
+"""Tests the fallback to a mock broker, by running pytest with no Java and no Docker."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""The deployment files, checked as far as they can be with no Docker engine and no cluster."""
+"""Checks the deployment files, as far as is possible with no Docker engine and no cluster."""
 
 import re
 import shlex
@@ -30,13 +30,14 @@ DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 
 
 def run_checked(*command):
+    """Run a command in the repository's root, assert that it succeeds, and return its output."""
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
 
 
 def parse_command(name, *arguments):
-    """The options that `wearcast` would make of these. Unknown ones raise."""
+    """Return the options that a `wearcast` command parses from these arguments, or raise."""
     command = typer.main.get_command(make_app()).commands[name]
     return command.make_context(name, list(arguments)).params
 
@@ -87,7 +88,7 @@ def test_the_services_find_each_other():
     (discovery,) = job["dns_sd_configs"]
     assert discovery["names"] == ["worker"]
     assert f"WEARCAST_LISTEN=0.0.0.0:{discovery['port']}" in DOCKERFILE
-    # Either would allow only one worker.
+    # A published port or a fixed container name would allow only one worker.
     assert not {"ports", "container_name"} & set(worker)
 
 

@@ -1,4 +1,4 @@
-"""The dashboards, against the schema that Grafana publishes for the pinned version."""
+"""Checks the dashboards against the schema that Grafana publishes for the pinned version."""
 
 import subprocess
 
@@ -23,6 +23,7 @@ type Panel<Options> = Json<Omit<grafana.Panel, "options"> & { options: Options }
 
 
 def as_typescript(dashboard):
+    """Return TypeScript source that type-checks only if the dashboard fits Grafana's schema."""
     lines = []
     for panel in dashboard["panels"]:
         lines.append(f"({orjson.dumps(panel).decode()}) satisfies Panel<{panel['type']}.Options>;")

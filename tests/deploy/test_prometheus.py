@@ -1,4 +1,4 @@
-"""A worker with every kind, scraped by Prometheus, whose alerts go on to Alertmanager."""
+"""Tests a worker with every kind against a real Prometheus and Alertmanager."""
 
 import contextlib
 import re
@@ -23,22 +23,26 @@ MONITORS = {*fleet.ALL_KINDS, "cycled"}
 
 
 class Stack(NamedTuple):
+    """Holds a running worker, its cluster, and the addresses of Prometheus and Alertmanager."""
+
     cluster: Cluster
     worker: Worker
     prometheus: str
     alertmanager: str
 
     def query(self, expression):
+        """Return the series that a PromQL expression gives."""
         parameters = urllib.parse.urlencode({"query": expression})
         return get_json(f"http://{self.prometheus}/api/v1/query?{parameters}")["data"]["result"]
 
     def labels(self, expression, *names):
+        """Return the distinct tuples of the named labels among a PromQL expression's series."""
         return {
             tuple(series["metric"][name] for name in names) for series in self.query(expression)
         }
 
     def open_alarms(self):
-        """By the alarms topic, which is the record."""
+        """Return each open alarm's message by monitor, asset and rule, from the alarms topic."""
         alarms = [orjson.loads(record.value) for record in self.cluster.read("alarms")]
         states = {(alarm["monitor"], alarm["asset"], alarm["rule"]): alarm for alarm in alarms}
         return {
@@ -52,7 +56,10 @@ def get_json(url):
 
 
 def write_fleet(directory):
-    """Of each kind, an asset that has run to its end and one that is near it."""
+    """Write a config with every kind, and return it with the messages to publish.
+
+    Each kind has one asset that has run to its end, and one that is near it.
+    """
     tables = [fleet.WEAR | {"name": "cycled", "assets": "St*", "time_unit": "cycle"}]
     messages = [*fleet.wear(SPECIAL_CHARACTER_NAME, 0, 150), b"not JSON"]
     for kind in fleet.ALL_KINDS:
@@ -68,7 +75,7 @@ def write_fleet(directory):
 
 
 def write_prometheus_config(directory, worker_address, alertmanager_address):
-    """The deployed one, but quicker and with this machine's addresses."""
+    """Write the deployed Prometheus config, with one-second intervals and local addresses."""
     config = yaml.safe_load((ROOT / "deploy/prometheus/prometheus.yml").read_text())
     config["global"] = dict.fromkeys(config["global"], "1s")
     config["rule_files"] = [str(ROOT / "deploy/prometheus" / name) for name in config["rule_files"]]
@@ -81,6 +88,7 @@ def write_prometheus_config(directory, worker_address, alertmanager_address):
 
 @contextlib.contextmanager
 def running(directory, program, address, *options):
+    """Run Prometheus or Alertmanager at `address` while the context is open, once it is ready."""
     command = [program, f"--web.listen-address={address}", *options]
     with (directory / "servers.log").open("ab") as log:
         process = subprocess.Popen(command, cwd=directory, stdout=log, stderr=log)
@@ -158,7 +166,10 @@ def test_every_dashboard_query_returns_data(stack, path):
     choices = stack.labels("wearcast_asset_status", "monitor", "asset")
 
     def has_data(query, monitor, asset):
-        """As Grafana's `regex` format does. Its default one breaks on an apostrophe."""
+        """Fill in the variables as Grafana's `regex` format does, and run the query.
+
+        Grafana's default format breaks on an apostrophe.
+        """
         for name, value in (("monitor", monitor), ("asset", asset)):
             query = query.replace(
                 f"${{{name}:regex}}", re.sub(r"[][\\^$*+?.()|{}/]", r"\\\g<0>", value)

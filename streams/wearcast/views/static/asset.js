@@ -1,4 +1,8 @@
-// An asset's own page: its parts, and of one part the outlook, alarms, plots, sisters and data.
+// Builds one asset's page: a tab for each part, and the chosen part's forecast, alarms, plots, peers
+// and data quality.
+//
+// Some of the server's keys need a gloss: `outlook` is the RUL as text, `doubts` are the reasons why
+// a part is not fully watched, `is_doubt` marks a sensor alarm, and `sisters` means peers.
 
 const MAX_ALARMS_SHOWN = 4;
 const MAX_PEERS = 8;
@@ -7,6 +11,7 @@ const MAX_PARTS_IN_DETAIL = 60;
 const statusBadge = ({ status, label }) => html(`span.status.${status}`, capitalised(label));
 const routeOf = ({ asset, monitor }) => ({ asset, part: monitor });
 
+// Lists a part's alarm changes, newest first, with the older ones collapsed.
 function alarmLog({ alarms, alarm_count: count }) {
   const items = [...alarms].reverse().map((alarm) =>
     html("li", html("b", `${alarm.name}${alarm.state === "firing" ? "" : ": resolved"}`), " ", html("span.quiet", alarm.when), html("div", alarm.message)),
@@ -21,6 +26,7 @@ function alarmLog({ alarms, alarm_count: count }) {
   );
 }
 
+// Builds the collapsible table of bad values by input, with the counts of rejected rows.
 function qualityDetails({ quality, plots }) {
   const { sensor_faults: faults, rejected, reading_count: count } = plots;
   const rows = Object.entries(faults).map(([name, counts]) => [withSpaces(name), ...Object.values(counts).map(formatInteger)]);
@@ -33,6 +39,7 @@ function qualityDetails({ quality, plots }) {
   );
 }
 
+// Says in a sentence or two how much life a part has left.
 function forecastSummary({ status, label, outlook, remark }) {
   if (status === "failed") return [html("b", label === "failed" ? "It has reached its end of life." : `It is ${label}.`)];
   if (!outlook.life) return [`${remark}.`];
@@ -52,6 +59,7 @@ function formatHealth(health, key = "value") {
   return health?.[key] === null || health?.[key] === undefined ? "" : numberAxis(health.unit).format(+health[key].toPrecision(3));
 }
 
+// Builds the line that gives a part's health, and the times of its last forecast and record.
 function factsLine(part) {
   const { health } = part;
   const shares = formatHealth(health, "sisters") && ` (its own ${formatHealth(health, "own")}, less the sisters' ${formatHealth(health, "sisters")})`;
@@ -63,6 +71,7 @@ function factsLine(part) {
   return html("p.facts", items.filter(Boolean).map((item) => html("span", item)));
 }
 
+// Draws a bar for each sensor's share in the forecast.
 function driverBars(drivers) {
   const bar = (share) => withAttributes(html("meter"), { value: share });
   const rows = drivers.map(([name, share]) => html("li", html("span", name), bar(share), PERCENT.format(+share.toFixed(2))));
@@ -75,6 +84,7 @@ function partTab(part, isShown) {
   return withAttributes(tab, { "aria-current": isShown });
 }
 
+// Compares a part with its most urgent peers. `count` is the size of the group, including the part.
 function peersCard(part, peers, count) {
   const rows = peers.map((peer) => [link("a", routeOf(peer), peer.asset), statusBadge(peer), formatHealth(peer.health), peer.outlook.life]);
   const all = link("a", { farm: part.farm, part: part.monitor }, `all ${formatInteger(count)}`);
@@ -110,6 +120,7 @@ function partCard(part) {
   ]);
 }
 
+// Loads the route's asset, and returns its view (see `chooseView`).
 async function assetView(route, backRoute) {
   const header = (...rest) => html("header.asset", backRoute && link("a.back", backRoute, "‹ The fleet"), html("h2", route.asset), rest);
   const ownParts = fleet.parts.filter((part) => part.asset === route.asset);

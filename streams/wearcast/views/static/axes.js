@@ -1,4 +1,5 @@
-// An axis says where its ticks go in a range, and how to say a value: {ticks(low, high, count), say(value)}.
+// Defines the charts' axes. An axis is {unit, format(value), ticks(low, high, count)}, where `ticks`
+// returns about `count` pairs of a value and its label.
 
 const SECONDS_PER_UNIT = { s: 1, h: 3600, d: 86400 };
 const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
@@ -6,11 +7,13 @@ const MONTH_S = 2629800;
 const CLOCK_STEPS_S = [1, 5, 15, 30, 60, 300, 600, 900, 1800, 3600, 10800, 21600, 43200]
   .concat([1, 2, 4, 7, 14].map((days) => days * SECONDS_PER_UNIT.d));
 
+// Returns the smallest step of 1, 2 or 5 times a power of ten that is at least `minStep`.
 function niceStep(minStep) {
   const power = 10 ** Math.floor(Math.log10(minStep));
   return power * [1, 2, 5, 10].find((factor) => factor * power >= minStep * 0.999);
 }
 
+// Returns the multiples of `step` from `low` to `high`, at most 100 of them.
 function multiples(low, high, step) {
   const first = Math.ceil(low / step - 1e-9);
   const length = Math.min(Math.floor(high / step + 1e-9) - first + 1, 100);
@@ -22,7 +25,7 @@ function formatNumber(value, digits = 4) {
   return value.toLocaleString("en", { maximumSignificantDigits: digits });
 }
 
-// Shows values in units of `size`.
+// Returns an axis that divides values by `size`, and labels them with `unit`.
 function numberAxis(unit = "", size = 1) {
   return {
     unit,
@@ -37,7 +40,7 @@ function numberAxis(unit = "", size = 1) {
   };
 }
 
-// For durations of up to `longest`, which are counted in `unit`.
+// Returns an axis for durations that are counted in `unit`, shown in a unit that suits `maxDuration`.
 function durationAxis(unit, maxDuration) {
   if (unit === "cycle") return numberAxis("cycles");
   const choices = [["years", 12 * MONTH_S], ["days", 86400], ["hours", 3600], ["minutes", 60]];
@@ -51,6 +54,7 @@ function dateParts(seconds) {
   return { day: date.getUTCDate(), month: MONTHS[date.getUTCMonth()], year: date.getUTCFullYear(), clock };
 }
 
+// This axis shows seconds since 1970 as UTC dates.
 const DATE_AXIS = {
   unit: "",
   format(seconds) {
@@ -78,12 +82,13 @@ const DATE_AXIS = {
   },
 };
 
+// Returns the axis for an asset's times, which are dates if `stamped` and otherwise plain numbers.
 function timeAxis({ stamped, unit }) {
   if (stamped) return DATE_AXIS;
   return numberAxis({ s: "seconds", h: "hours", d: "days", cycle: "cycles" }[unit]);
 }
 
-// The range of the known values, widened by a share of itself at each end.
+// Returns the range of the non-null values, widened at each end by `margin` times its width.
 function extent(values, margin = 0) {
   const finite = withoutNulls(values);
   if (!finite.length) return [0, 1];

@@ -1,9 +1,10 @@
-// What `wearcast evaluate` adds: the scores, and the α-λ and calibration plots.
+// Builds the view that `wearcast evaluate` adds: the scores, and the α-λ and calibration plots.
 
 const METHOD_COLOURS = 6;
 
 const methodStyle = (index) => `method-${index % METHOD_COLOURS}`;
 
+// Plots each life's median forecasts against the true RUL, with a cone of relative width `alpha`.
 function alphaLambdaChart({ alpha, methods }) {
   const ends = [0, 1];
   const truth = (factor) => ends.map((share) => factor * (1 - share));
@@ -24,6 +25,7 @@ function alphaLambdaChart({ alpha, methods }) {
   });
 }
 
+// Plots the observed share of failures against the forecast probability, for each method.
 function calibrationChart({ levels, methods }) {
   return chart({
     title: "Calibration: do the stated chances hold?",

@@ -6,6 +6,7 @@
 const MARGIN = { top: 22, right: 10, bottom: 22 };
 const CHARACTER_PX = 7.4;
 
+// Splits the indices below `length` into the unbroken runs for which `isKnown` is true.
 function contiguousRuns(length, isKnown) {
   const runs = [[]];
   for (let index = 0; index < length; index++) {
@@ -21,6 +22,7 @@ function linePath(x, y, px, py) {
   return runs.map((run) => `M${run.map((i) => `${px(x[i])},${py(y[i])}`).join("L")}h0`).join("");
 }
 
+// Each shape turns a layer into an SVG path. `px` and `py` convert x and y values to pixels.
 const SHAPES = {
   line: ({ x, y }, px, py) => svg("path", { d: linePath(x, y, px, py) }),
   dots: ({ x, y }, px, py) =>
@@ -42,11 +44,13 @@ const SHAPES = {
   verticals: ({ at }, px) => svg("path", { d: at.map((x) => `M${px(x)},0V1000`).join("") }),
 };
 
+// Returns a function that maps values from `low` to `high` onto the pixels `from` to `to`.
 function linearScale([low, high], from, to) {
   const project = (value) => from + ((value - low) / (high - low)) * (to - from);
   return (value) => Math.round(10 * Math.max(-1e5, Math.min(1e5, project(value)))) / 10;
 }
 
+// Draws a chart's axes and layers into its frame, replacing what was there.
 function drawChart(frame, spec) {
   const { clientWidth: width, clientHeight: height } = frame;
   const top = spec.y.unit ? MARGIN.top : 6;
@@ -72,7 +76,7 @@ function drawChart(frame, spec) {
     svg("path", { class: "axis", d: `M${left},${bottom}H${right}` }),
     text(0, 11, "start", spec.y.unit),
     text(right, height - 3, "end", spec.x.unit),
-    // A nested picture clips what lies outside the ranges.
+    // A nested SVG element clips what lies outside the ranges.
     svg(
       "svg",
       { ...box, viewBox: Object.values(box).join(" ") },
@@ -85,7 +89,7 @@ function drawChart(frame, spec) {
   if (spec.readout) attachReadout(image, cursor, readout, spec.readout, px);
 }
 
-// Says the values at the nearest of the readout's `x`.
+// Shows a cursor and the values at the readout's `x` that is nearest to the pointer.
 function attachReadout(image, cursor, readout, { x, format }, px) {
   image.addEventListener("pointermove", (event) => {
     const pointer = event.clientX - image.getBoundingClientRect().left;
@@ -105,7 +109,8 @@ const resizeObserver = new ResizeObserver((entries) => {
   for (const { target } of entries) if (target.clientWidth) drawChart(target, chartSpecs.get(target));
 });
 
-// The observer reports each frame before the next paint, so new charts appear with no flicker.
+// Draws every chart on the page, and redraws it when its size changes. The observer reports each
+// frame before the next paint, so new charts appear with no flicker.
 function drawCharts() {
   resizeObserver.disconnect();
   document.querySelectorAll(".frame").forEach((frame) => resizeObserver.observe(frame));
@@ -124,6 +129,7 @@ function hasData({ y, low, at, boxes }) {
   return withoutNulls(y ?? low ?? at ?? boxes).length > 0;
 }
 
+// Returns a chart's figure, with its title and legend. Its frame stays empty until `drawCharts` runs.
 function chart(spec) {
   const layers = spec.layers.filter((layer) => layer && hasData(layer));
   const frame = html(spec.isShort ? "div.frame.short" : "div.frame");

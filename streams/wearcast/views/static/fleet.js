@@ -1,4 +1,5 @@
-// The fleet: what is not watched, the filters, and a page of assets worst first or by repair date.
+// Builds the fleet's view: a notice of unwatched parts, the filters, and one page of assets, sorted
+// worst first or by repair date.
 
 const ASSETS_PER_PAGE = 25;
 const MAX_UNWATCHED_NAMED = 3;
@@ -8,7 +9,7 @@ const STATUS_FILTERS = [
   { name: "attention", label: "Need attention", has: (part) => part.urgent },
   { name: "unwatched", label: "Not fully watched", has: (part) => part.unwatched },
   ...["failed", "degrading", "learning"].map((name) => ({ name, label: capitalised(name), has: (part) => part.status === name })),
-  // One sound part does not make a sound turbine.
+  // An asset counts as healthy or retired only if its worst part is.
   ...["healthy", "retired"].map((name) => ({ name, label: capitalised(name), has: (part) => part.status === name && part.worst.status === name })),
 ];
 
@@ -31,14 +32,14 @@ function alarmsCell({ alarms }) {
   return alarms.map((alarm) => html(`span.alarm.${alarm.severity}`, alarm.name));
 }
 
-// Why it needs attention: what is in doubt, and what the fault's own alarm says.
+// Says why a part needs attention: why it is not fully watched, and its last non-sensor alarm.
 function attentionReasons({ alarms, doubts: unwatchedReasons }) {
   const faultAlarm = alarms.filter((alarm) => !alarm.is_doubt).at(-1);
   return [unwatchedReasons.length > 0 && html("small.doubt", unwatchedReasons.join(" ")), faultAlarm && html("small", `Raised at ${faultAlarm.since}: ${faultAlarm.message}`)];
 }
 
-// A column is its title, a hint, and what it shows of a part. With nothing to show, it leaves
-// its room to the column before.
+// A column is its title, a hint, and a function that returns a part's cell. If that returns "",
+// the cell before it spans both columns.
 const FLEET_COLUMNS = [
   ["Asset", "worst first", nameCell],
   ["Status", "", statusCell],
@@ -59,7 +60,7 @@ const REPAIR_COLUMNS = [
   ["Open alarms", "", alarmsCell],
 ];
 
-// Each row is an asset's leading part, and all its parts.
+// Builds the table of assets. Each row is the part to show, and all the parts of its asset.
 function fleetTable(columns, rows) {
   const head = html("thead", html("tr", columns.map(([title, hint]) => withAttributes(html("th", title, small(hint)), { "data-title": title }))));
   const chip = (part) => link(`a.chip.${part.status}`, routeOf(part), html("span.status", withSpaces(part.monitor)), html("span.label", ` ${part.label}`));
@@ -75,7 +76,7 @@ function fleetTable(columns, rows) {
   return html("table.fleet", head, bodies);
 }
 
-// The controls outlive each drawing, so that an update never takes away what is being typed.
+// The filter controls are built once, so that an update never erases what is being typed.
 const controls = (() => {
   const control = (node, name, label) => {
     node.addEventListener("input", () => replaceRoute({ ...currentRoute(), [name]: node.value, page: "" }));
@@ -87,6 +88,7 @@ const controls = (() => {
   return { search, farm, part, tiles, node: html("div.controls", tiles, html("div.filters", farm, part, search)) };
 })();
 
+// Fills a drop-down with the distinct values, and hides it if there is nothing to choose.
 function setOptions(select, allLabel, values, chosen = "") {
   const names = [...new Set([...values, chosen])].filter(Boolean).sort();
   if (select.optionsSignature !== JSON.stringify(names)) {
@@ -97,6 +99,7 @@ function setOptions(select, allLabel, values, chosen = "") {
   select.hidden = names.length < 2 && !chosen;
 }
 
+// Sets the filters from the route, and counts the matching assets on each status tile.
 function updateControls(route, matching) {
   if (controls.search.value !== (route.find ?? "")) controls.search.value = route.find ?? "";
   setOptions(controls.farm, "All farms", fleet.parts.map((part) => part.farm), route.farm);
@@ -131,6 +134,7 @@ function groupByAsset(parts) {
   return groups;
 }
 
+// Filters the fleet by the route, loads one page of it, and returns its view (see `chooseView`).
 async function fleetView(route) {
   const isRepairs = route.view === "repairs";
   const words = (route.find ?? "").toLowerCase().split(/\s+/);

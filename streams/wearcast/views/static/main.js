@@ -1,17 +1,17 @@
-// The frame of the page: its head, the view that the address names, and the live page's updates.
+// Starts the page: renders its header and the view that the URL names, and polls if the page is live.
 
 const POLL_INTERVAL_MS = 2000;
 const UNREACHABLE = "The server does not answer. What is shown may be out of date.";
 
 const [liveIndicator, banner, title, tabs, notice, view] = ["span.live-indicator", "div", "h1", "nav.views", "div", "div"].map((selector) => html(selector));
-// Where "The fleet" leads back to, with its filters.
+// The link "The fleet" leads back to this route, so that the filters are kept.
 let lastFleetRoute = {};
 let renderedSignature = "";
 let latestRenderId = 0;
 
 const setChildren = (node, ...children) => node.replaceChildren(...children.flat().filter(Boolean));
 
-// Changes the address with no new entry in the history, as for each letter of a search.
+// Changes the route without adding a history entry, as is needed for each letter of a search.
 function replaceRoute(route) {
   history.replaceState(null, "", routeToHash(route));
   render();
@@ -34,6 +34,8 @@ function renderTabs(route) {
   setChildren(tabs, views.length > 1 && views.map(tab));
 }
 
+// Returns the route's view, or a promise of it. A view is {draw, data, notice, hasControls}, of which
+// only `draw` is required. The live page redraws a view when its `data` change.
 function chooseView(route) {
   if (route.asset) return assetView(route, lastFleetRoute);
   lastFleetRoute = route;
@@ -41,6 +43,7 @@ function chooseView(route) {
   return route.view === "backtest" && pageData.backtest ? { draw: () => backtestView(pageData.backtest) } : fleetView(route);
 }
 
+// Loads and draws the current route, unless nothing has changed or a later call has overtaken this one.
 async function render() {
   const [route, renderId] = [currentRoute(), ++latestRenderId];
   const chosen = await Promise.resolve(chooseView(route)).catch(() => null);
@@ -49,7 +52,7 @@ async function render() {
   renderHeader(route);
   const signature = chosen && `${location.hash} ${fleet.version} ${pageData.is_live ? JSON.stringify(chosen.data) : ""}`;
   if (!chosen || signature === renderedSignature) return;
-  // An update leaves open what was open, and the keyboard where it was.
+  // An update of the same route keeps the expanded sections and the keyboard focus.
   const isUpdate = renderedSignature.startsWith(`${location.hash} `);
   const wereOpen = [...view.querySelectorAll("details")].map((details) => isUpdate && details.open);
   const links = () => [...document.querySelectorAll("a, summary")];
@@ -64,6 +67,7 @@ async function render() {
   drawCharts();
 }
 
+// Fetches the live fleet, redraws the page, and schedules the next poll.
 async function poll() {
   try {
     await refreshIndex();

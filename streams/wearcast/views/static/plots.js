@@ -1,4 +1,4 @@
-// The plots of one part of one asset.
+// Builds the charts of one part of one asset. A chart's function returns null if it has no data.
 
 const PMF_BARS = 30;
 const PERCENT = numberAxis("%", 0.01);
@@ -9,6 +9,7 @@ function trueFailureLayer(plots) {
   return { shape: "verticals", style: "truth", label: "True failure", at: plots.failures };
 }
 
+// Plots the estimated health, its forecast fan, and the fault and failure levels.
 function healthChart(plots) {
   const [x, value, std, , , faultLevel, failureLevel] = plots.condition;
   if (!withoutNulls(value).length) return null;
@@ -39,6 +40,7 @@ function healthChart(plots) {
   });
 }
 
+// Plots the measured signal against what the model expected.
 function signalChart(plots) {
   const [x, , , measured, expected] = plots.condition;
   if (!withoutNulls([...measured, ...expected]).length) return null;
@@ -54,6 +56,7 @@ function signalChart(plots) {
   });
 }
 
+// Plots an asset's own health, and the share of it that its peers ("sisters") on the farm show too.
 function farmChart(plots) {
   if (!plots.on_farm.length) return null;
   const [x, own, shared] = plots.on_farm;
@@ -70,6 +73,7 @@ function farmChart(plots) {
   });
 }
 
+// Plots a part's health beside that of its peers.
 function peersChart(part, peers) {
   const { plots } = part;
   const isComparable = (other) => other?.condition.length && other.axis.stamped === plots.axis.stamped;
@@ -91,6 +95,7 @@ function peersChart(part, peers) {
   });
 }
 
+// Draws a small plot of health and its failure level, for a row of the fleet's table.
 function sparkline(plots) {
   const [x = [], value = [], , , , , failureLevel = []] = plots?.condition ?? [];
   if (!withoutNulls(value).length) return null;
@@ -110,7 +115,8 @@ function interpolate(at, xs, ys) {
   return ys[next - 1] + ((at - xs[next - 1]) / (xs[next] - xs[next - 1])) * (ys[next] - ys[next - 1]);
 }
 
-// The record's bins hold equal probabilities. Bars of equal width are easier to read.
+// Plots the distribution of the RUL. The record's bins hold equal probabilities, so they are
+// rebinned into bars of equal width, which are easier to read.
 function pmfChart({ pmf, axis }) {
   if (!pmf || pmf.beyond_horizon > 0.995) return null;
   let totalMass = 0;
@@ -145,6 +151,8 @@ function pmfChart({ pmf, axis }) {
   });
 }
 
+// Plots the RUL forecasts over time. Where the failure is known it adds the true RUL, with a cone of
+// relative width `alpha` if that is given.
 function rulChart(plots, alpha) {
   if (!plots.rul.length) return null;
   const [times, segments, ...quantiles] = plots.rul;
@@ -176,6 +184,7 @@ function rulChart(plots, alpha) {
   });
 }
 
+// Plots when each alarm was open, with one lane for each rule.
 function alarmChart(plots) {
   const lanes = [...new Set(plots.alarms.map((alarm) => alarm.name))].reverse();
   const xRange = extent([...(plots.condition[0] ?? []), ...plots.alarms.map((alarm) => alarm.time), plots.end, ...plots.failures], 0.01);

@@ -1,13 +1,14 @@
-// Where the data come from: the report holds them all, and the live page asks its server.
+// Loads the page's data. A report embeds all of it, and the live page fetches it from its server.
 //
 // A part is one monitor's view of one asset. The index has a few fields of every part, worst
-// first, and `fetchParts` gives the rest of those that are in view.
+// first, and `fetchParts` gives the details of the parts that are shown.
 
 const pageData = JSON.parse(document.getElementById("data").textContent);
 const REQUEST_TIMEOUT_MS = 15000;
 
 const fleet = { headline: "", parts: [], version: "" };
-// Of the live page: what is wrong with the feed, when it was last heard, and the server's clock.
+// The live page tracks the feed's current problem, the time of its last record, and how far the
+// server's clock is ahead of the browser's.
 const feed = { problem: "", heard_at: null, clockOffsetS: 0 };
 
 function loadIndex({ headline, fields, rows }) {
@@ -21,6 +22,7 @@ async function fetchJson(path, query) {
   return reply.json();
 }
 
+// Fetches the feed's state, and the fleet's index if its version has changed.
 async function refreshIndex() {
   const { fleet: index, version, now, problem, heard_at } = await fetchJson("page/fleet", { version: fleet.version });
   Object.assign(feed, { problem, heard_at, clockOffsetS: now - Date.now() / 1000 });
@@ -28,6 +30,7 @@ async function refreshIndex() {
   fleet.version = version;
 }
 
+// Returns the details of these parts. The server sends few plot points unless `withAllPoints` is set.
 async function fetchParts(parts, withAllPoints = false) {
   if (!pageData.is_live) return parts.map(({ id }) => pageData.parts[id]);
   if (!parts.length) return [];
@@ -39,6 +42,7 @@ function csvUrl() {
   return (pageData.csvUrl ??= URL.createObjectURL(new Blob([pageData.csv], { type: "text/csv" })));
 }
 
+// Says how long ago a time in seconds since 1970 was, by the server's clock.
 function formatAge(since) {
   const seconds = Math.max(0, Date.now() / 1000 + feed.clockOffsetS - since);
   const [name, size] = [["day", 86400], ["hour", 3600], ["minute", 60]].find(([, unitS]) => seconds >= 2 * unitS) ?? [];
@@ -46,7 +50,7 @@ function formatAge(since) {
   return seconds < 5 ? "just now" : `${Math.floor(seconds)} s ago`;
 }
 
-// Text that `tickAges` keeps up to date.
+// Returns a label such as "3 minutes ago", which `refreshAges` keeps up to date.
 const ageLabel = (since) => withAttributes(html("span", formatAge(since)), { "data-since": since });
 
 function refreshAges() {
