@@ -19,7 +19,7 @@ def compile(
 
     kinds = list(dict.fromkeys(kind or kind_names()))
     with (
-        terminal.progress("Rehearsing"),
+        terminal.progress("Warming up"),
         LoggingProcessPool(min(core_count(), len(kinds))) as processes,
     ):
         done = list(processes.map(warm_up_kind, kinds))
