@@ -8,10 +8,15 @@ from playwright.sync_api import expect
 
 from tests.engine.toy import Toy, toy_monitor
 from tests.replay.helpers import run_rows, wearing
+from tests.views.records import forecast
 from wearcast.evaluation.backtest import score_method
 from wearcast.evaluation.lives import RecordCollector
 from wearcast.evaluation.tables import describe_backtests
+from wearcast.fleet_status.formatting import TimeAxis
+from wearcast.fleet_status.ranking import AssetStatus
+from wearcast.fleet_status.trace import Trace
 from wearcast.replay.report import rank_fleet, write_report
+from wearcast.views.page import render_report
 from wearcast_models.prediction.distribution import RulDistribution
 
 MARKUP = [
@@ -99,6 +104,27 @@ def test_the_worst_come_first_with_all_their_plots(open_report):
     expect(page.locator(".frame > svg")).to_have_count(6)
     page.locator(".frame").nth(1).hover()
     expect(page.locator(".readout").nth(1)).to_contain_text("chance of failure within")
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ({"status": "failed"}, "It has reached its end of life."),
+        ({"status": "failed", "status_text": "empty"}, "It is empty."),
+        ({"status": "degrading", "life_days": 1e-7}, "Failure is due now."),
+        ({"status": "degrading", "life_days": 20}, "% chance in each day"),
+        ({"status": "degrading", "life_days": 40}, "% chance in each 2 days"),
+    ],
+)
+def test_the_wording_follows_the_forecast(page, tmp_path, fields, expected):
+    record, trace = forecast("A", **fields), Trace()
+    trace.add(record)
+    asset_status = AssetStatus("main", "A", TimeAxis(True, "s"), record.fields, [], trace=trace)
+    (path := tmp_path / "report.html").write_bytes(
+        render_report([asset_status], {"source": ""}, {})
+    )
+    page.goto(path.as_uri())
+    expect(page.get_by_text(expected, exact=True).first).to_be_visible()
 
 
 def test_dates_on_a_phone(open_report):

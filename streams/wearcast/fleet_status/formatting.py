@@ -5,9 +5,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wearcast.engine.records import describe_duration
 from wearcast.fleet_status.trace import axis_position
-from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, YEAR_S
+from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT, YEAR_S
 
 _BEYOND_HORIZON = "beyond the horizon"
 
@@ -22,6 +21,19 @@ RULE_NAMES = {
 # A shorter RUL would be displayed as 0.
 _MIN_RUL_TICKS = 0.05
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_DURATION_UNITS = (YEAR_S, "years"), (DAY_S, "days"), (HOUR_S, "hours"), (60.0, "minutes")
+
+
+class _Phrase(NamedTuple):
+    """Holds a formatted value apart from the words that both ends of a range may share."""
+
+    value: str
+    # A unit or a year that follows the value, and a unit that precedes it.
+    suffix: str = ""
+    prefix: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, (self.prefix, self.value, self.suffix)))
 
 
 class TimeAxis(NamedTuple):
@@ -48,17 +60,23 @@ class TimeAxis(NamedTuple):
         `scale_ticks` is how far ahead the time was forecast. A date loses its time of day from two
         days ahead, and its day beyond two years.
         """
+        return str(self._phrase(ticks, scale_ticks))
+
+    def _phrase(self, ticks: float, scale_ticks: float) -> _Phrase:
         if not self.stamped:
             value = ticks / self.ticks_per_unit
             number = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-            return f"cycle {number}" if self.unit == "cycle" else f"{number} {self.unit}"
+            if self.unit == "cycle":
+                return _Phrase(number, prefix="cycle")
+            return _Phrase(number, self.unit)
         try:
             when = _EPOCH + timedelta(seconds=ticks)
         except OverflowError:
-            return "after 9999"
-        if scale_ticks > 2 * YEAR_S:
-            return f"{when:%b %Y}"
-        return f"{when.day} {when:%b %Y}" + (f", {when:%H:%M}" if scale_ticks < 2 * DAY_S else "")
+            return _Phrase("after", "9999")
+        if scale_ticks < 2 * DAY_S:
+            return _Phrase(f"{when.day} {when:%b %Y, %H:%M}")
+        month = f"{when:%b}"
+        return _Phrase(month if scale_ticks > 2 * YEAR_S else f"{when.day} {month}", f"{when:%Y}")
 
 
 class RulText(NamedTuple):
@@ -71,6 +89,8 @@ class RulText(NamedTuple):
     life_interval: str = ""
     failure: str = ""
     failure_interval: str = ""
+    # This is true if the asset has not failed, but its whole interval is too short to display.
+    is_failure_due: bool = False
 
 
 def describe_rul(forecast: dict[str, Any], axis: TimeAxis) -> RulText:
@@ -85,20 +105,18 @@ def describe_rul(forecast: dict[str, Any], axis: TimeAxis) -> RulText:
     if low is None:
         return RulText(_BEYOND_HORIZON)
     if high is not None and high < _MIN_RUL_TICKS:
-        return RulText("none", failure="now")
+        return RulText("none", failure="now", is_failure_due=True)
     scale = low if median is None else median
-    durations, times = zip(
-        *(
-            (_BEYOND_HORIZON, "")
-            if ahead is None
-            else (describe_duration(ahead, axis.unit), axis.format_ticks(now + ahead, scale))
-            for ahead in (low, median, high)
-        ),
-        strict=True,
-    )
-    last = _format_range(times[0], times[2]) if times[2] else f"{times[0]} or later"
-    failure = times[1] if axis.stamped or not times[1] else f"at {times[1]}"
-    return RulText(durations[1], _format_range(durations[0], durations[2]), failure, last)
+
+    def life(ahead: float | None) -> _Phrase:
+        return _Phrase(_BEYOND_HORIZON) if ahead is None else _duration_phrase(ahead, axis.unit)
+
+    def time(ahead: float) -> _Phrase:
+        return axis._phrase(now + ahead, scale)
+
+    failure = "" if median is None else f"{'' if axis.stamped else 'at '}{time(median)}"
+    interval = f"{time(low)} or later" if high is None else _format_range(time(low), time(high))
+    return RulText(str(life(median)), _format_range(life(low), life(high)), failure, interval)
 
 
 def format_count(count: int, noun: str) -> str:
@@ -112,11 +130,21 @@ def describe_files(paths: Sequence[Path]) -> str:
     return "From " + ", ".join(names) + (f" and {len(paths) - 3:,} more" if paths[3:] else "")
 
 
-def _format_range(first: str, last: str) -> str:
+def _duration_phrase(ticks: float, time_unit: str) -> _Phrase:
+    """Format a duration as the engine's `describe_duration` does, with its unit kept apart."""
+    size, word = 1.0, "cycles"
+    if time_unit != "cycle":
+        size, word = next((u for u in _DURATION_UNITS if ticks >= 2 * u[0]), (1.0, "seconds"))
+    count = ticks / size
+    return _Phrase(f"{count:,.0f}" if count >= 10 else f"{round(count, 1):g}", word)
+
+
+def _format_range(first: _Phrase, last: _Phrase) -> str:
     """Join two values, and say a shared unit once: `21 to 52 days`, `cycle 80 to 95`."""
     if first == last:
-        return first
-    start, _, ending = first.rpartition(" ")
-    if last.endswith(f" {ending}") and ":" not in ending:
-        first = start
-    return f"{first} to {last.removeprefix('cycle ')}"
+        return str(first)
+    if first.suffix == last.suffix:
+        first = first._replace(suffix="")
+    if first.prefix == last.prefix:
+        last = last._replace(prefix="")
+    return f"{first} to {last}"

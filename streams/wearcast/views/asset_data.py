@@ -34,6 +34,7 @@ def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
         "farm": forecast.get("farm"),
         "status": shown_status(asset_status),
         "label": asset_status.label,
+        "status_text": forecast.get("status_text"),
         "doubts": [reason.text for reason in asset_status.unwatched_reasons],
         "outlook": asset_status.rul_text._asdict(),
         "remark": _describe_missing_rul(asset_status),
@@ -103,6 +104,7 @@ def describe_plots(
             {
                 "time": alarm.time,
                 "when": axis.format_ticks(axis.ticks(alarm.time)),
+                "rule": alarm.rule,
                 "name": asset_status.rule_title(alarm.rule),
                 "severity": alarm.severity,
                 "state": alarm.state,

@@ -40,10 +40,10 @@ function qualityDetails({ quality, plots }) {
 }
 
 // Says in a sentence or two how much life a part has left.
-function forecastSummary({ status, label, outlook, remark }) {
-  if (status === "failed") return [html("b", label === "failed" ? "It has reached its end of life." : `It is ${label}.`)];
+function forecastSummary({ status, status_text: statusText, outlook, remark }) {
+  if (status === "failed") return [html("b", statusText ? `It is ${statusText}.` : "It has reached its end of life.")];
   if (!outlook.life) return [`${remark}.`];
-  if (outlook.failure === "now") return [html("b", "Failure is due now.")];
+  if (outlook.is_failure_due) return [html("b", "Failure is due now.")];
   if (!outlook.life_interval) return ["No failure is expected within the forecast horizon."];
   const lead = outlook.failure ? [html("b", `About ${outlook.life} left`), `: failure expected ${outlook.failure}. `] : ["Failure most likely lies beyond the horizon. "];
   return [...lead, `90% interval: ${outlook.life_interval} (${outlook.failure_interval}).`];

@@ -42,16 +42,18 @@ function numberAxis(unit = "", size = 1) {
 
 // Returns an axis for durations that are counted in `unit`, shown in a unit that suits `maxDuration`.
 function durationAxis(unit, maxDuration) {
-  if (unit === "cycle") return numberAxis("cycles");
-  const choices = [["years", 12 * MONTH_S], ["days", 86400], ["hours", 3600], ["minutes", 60]];
-  const [name, seconds] = choices.find(([, size]) => maxDuration * SECONDS_PER_UNIT[unit] >= 3 * size) ?? ["seconds", 1];
-  return numberAxis(name, seconds / SECONDS_PER_UNIT[unit]);
+  const axisIn = (singular, size) => ({ ...numberAxis(`${singular}s`, size), singular });
+  if (unit === "cycle") return axisIn("cycle", 1);
+  const choices = [["year", 12 * MONTH_S], ["day", 86400], ["hour", 3600], ["minute", 60]];
+  const [name, seconds] = choices.find(([, size]) => maxDuration * SECONDS_PER_UNIT[unit] >= 3 * size) ?? ["second", 1];
+  return axisIn(name, seconds / SECONDS_PER_UNIT[unit]);
 }
 
 function dateParts(seconds) {
   const date = new Date(seconds * 1000);
-  const clock = date.toUTCString().slice(-12, -4);
-  return { day: date.getUTCDate(), month: MONTHS[date.getUTCMonth()], year: date.getUTCFullYear(), clock };
+  const clock = [date.getUTCHours(), date.getUTCMinutes(), date.getUTCSeconds()].map((count) => `${count}`.padStart(2, "0"));
+  const monthIndex = date.getUTCMonth();
+  return { day: date.getUTCDate(), month: MONTHS[monthIndex], monthIndex, year: date.getUTCFullYear(), clock };
 }
 
 // This axis shows seconds since 1970 as UTC dates.
@@ -59,7 +61,7 @@ const DATE_AXIS = {
   unit: "",
   format(seconds) {
     const { day, month, year, clock } = dateParts(seconds);
-    return `${day} ${month} ${year}, ${clock.slice(0, 5)}`;
+    return `${day} ${month} ${year}, ${clock.slice(0, 2).join(":")}`;
   },
   ticks(low, high, count) {
     const minStepS = (high - low) / count;
@@ -67,7 +69,7 @@ const DATE_AXIS = {
     if (step) {
       return multiples(low, high, step).map((time) => {
         const { day, month, clock } = dateParts(time);
-        return [time, time % SECONDS_PER_UNIT.d ? clock.slice(0, step < 60 ? 8 : 5) : `${day} ${month}`];
+        return [time, time % SECONDS_PER_UNIT.d ? clock.slice(0, step < 60 ? 3 : 2).join(":") : `${day} ${month}`];
       });
     }
     const months = [1, 2, 3, 6].find((size) => size * MONTH_S >= minStepS) ?? 12 * Math.max(1, niceStep(minStepS / MONTH_S / 12));
@@ -76,8 +78,8 @@ const DATE_AXIS = {
       .map((index) => new Date(0).setUTCFullYear(0, index) / 1000)
       .filter((time) => time >= low && time <= high)
       .map((time, index) => {
-        const { month, year } = dateParts(time);
-        return [time, months >= 12 ? `${year}` : index && month !== "Jan" ? month : `${month} ${year}`];
+        const { month, monthIndex, year } = dateParts(time);
+        return [time, months >= 12 ? `${year}` : index && monthIndex > 0 ? month : `${month} ${year}`];
       });
   },
 };

@@ -38,38 +38,38 @@ function attentionReasons({ alarms, doubts: unwatchedReasons }) {
   return [unwatchedReasons.length > 0 && html("small.doubt", unwatchedReasons.join(" ")), faultAlarm && html("small", `Raised at ${faultAlarm.since}: ${faultAlarm.message}`)];
 }
 
-// A column is its title, a hint, and a function that returns a part's cell. If that returns "",
-// the cell before it spans both columns.
+// A column is a code for the style sheet, a title, a hint, and a function that returns a part's cell.
+// If that returns "", the cell before it spans both columns.
 const FLEET_COLUMNS = [
-  ["Asset", "worst first", nameCell],
-  ["Status", "", statusCell],
-  ["Life left", "median, 90% interval", lifeCell],
-  ["Failure expected", "median, 90% interval", ({ outlook }) => outlook.life && [outlook.failure, intervalNote(outlook.failure_interval)]],
-  ["Open alarms", "", alarmsCell],
-  ["Trend", "", (part) => [sparkline(part.plots)]],
-  ...(pageData.is_live ? [] : [["Data quality", "worst input", ({ quality }) => [html(quality.is_poor ? "span.alarm.warning" : "span", quality.text), small(quality.note)]]]),
+  ["asset", "Asset", "worst first", nameCell],
+  ["status", "Status", "", statusCell],
+  ["life", "Life left", "median, 90% interval", lifeCell],
+  ["failure", "Failure expected", "median, 90% interval", ({ outlook }) => outlook.life && [outlook.failure, intervalNote(outlook.failure_interval)]],
+  ["alarms", "Open alarms", "", alarmsCell],
+  ["trend", "Trend", "", (part) => [sparkline(part.plots)]],
+  ...(pageData.is_live ? [] : [["quality", "Data quality", "worst input", ({ quality }) => [html(quality.is_poor ? "span.alarm.warning" : "span", quality.text), small(quality.note)]]]),
 ];
 
 const REPAIR_COLUMNS = [
-  ["Asset", "soonest first", nameCell],
-  ["Status", "", statusCell],
-  ["Order the repair", "", ({ repair }) => [repair && html("b", capitalised(repair.when)), small(repair?.ahead)]],
-  ["Risk", "of failing before it is done", ({ repair }) => [repair?.risk]],
-  ["Saving", "against running to failure", ({ repair }) => [repair?.saving]],
-  ["Life left", "median, 90% interval", lifeCell],
-  ["Open alarms", "", alarmsCell],
+  ["asset", "Asset", "soonest first", nameCell],
+  ["status", "Status", "", statusCell],
+  ["order", "Order the repair", "", ({ repair }) => [repair && html("b", capitalised(repair.when)), small(repair?.ahead)]],
+  ["risk", "Risk", "of failing before it is done", ({ repair }) => [repair?.risk]],
+  ["saving", "Saving", "against running to failure", ({ repair }) => [repair?.saving]],
+  ["life", "Life left", "median, 90% interval", lifeCell],
+  ["alarms", "Open alarms", "", alarmsCell],
 ];
 
 // Builds the table of assets. Each row is the part to show, and all the parts of its asset.
 function fleetTable(columns, rows) {
-  const head = html("thead", html("tr", columns.map(([title, hint]) => withAttributes(html("th", title, small(hint)), { "data-title": title }))));
+  const head = html("thead", html("tr", columns.map(([code, title, hint]) => withAttributes(html("th", title, small(hint)), { "data-column": code }))));
   const chip = (part) => link(`a.chip.${part.status}`, routeOf(part), html("span.status", withSpaces(part.monitor)), html("span.label", ` ${part.label}`));
   const bodies = rows.map(([part, assetParts]) => {
-    const cells = columns.map(([, , cell]) => cell(part));
+    const cells = columns.map(([, , , cell]) => cell(part));
     const below = [...attentionReasons(part), assetParts.length > 1 && html("div.chips", assetParts.map(chip))].filter(Boolean);
     return html(
       `tbody.${part.alarms[0]?.severity ?? (part.doubts.length ? "unwatched" : "no-alarm")}`,
-      html("tr", columns.map(([title], i) => cells[i] && populate(html("td"), { "data-title": title, colspan: cells[i + 1] === "" ? 2 : 1 }, cells[i]))),
+      html("tr", columns.map(([code, title], i) => cells[i] && populate(html("td"), { "data-column": code, "data-title": title, colspan: cells[i + 1] === "" ? 2 : 1 }, cells[i]))),
       below.length > 0 && html("tr.below", populate(html("td"), { colspan: columns.length }, below)),
     );
   });

@@ -126,7 +126,8 @@ function pmfChart({ pmf, axis }) {
   const last = Math.max(Math.min(quantile(0.99), 5 * quantile(0.5)), pmf.edges[1]);
   const first = quantile(0.002) < last / 2 ? 0 : quantile(0.002);
   const x = durationAxis(axis.unit, last);
-  const step = x.size * niceStep(Math.max(last - first, last / 1000) / x.size / PMF_BARS);
+  const unitsPerBar = niceStep(Math.max(last - first, last / 1000) / x.size / PMF_BARS);
+  const step = x.size * unitsPerBar;
   const starts = multiples(Math.max(0, first - step * 0.999), last, step);
   const bars = starts.map((start) => [start, start + step, 0, cdf(start + step) - cdf(start)]);
   const isCentral = ([start, end]) => cdf(end) > 0.05 && cdf(start) < 0.95;
@@ -136,7 +137,7 @@ function pmfChart({ pmf, axis }) {
     title: "When it is likely to fail",
     note: later >= 0.015 && `Later than shown: ${PERCENT.format(+later.toFixed(2))}${beyond}.`,
     x: { ...x, unit: `${x.unit} after the last forecast` },
-    y: { ...PERCENT, unit: `% chance in each ${x.format(step).replace(/^1 (.*)s$/, "$1")}` },
+    y: { ...PERCENT, unit: `% chance in each ${unitsPerBar === 1 ? x.singular : x.format(step)}` },
     xRange: [starts[0], bars.at(-1)[1]],
     yRange: [0, 1.08 * Math.max(...bars.map((bar) => bar[3]))],
     layers: [
@@ -186,20 +187,21 @@ function rulChart(plots, alpha) {
 
 // Plots when each alarm was open, with one lane for each rule.
 function alarmChart(plots) {
-  const lanes = [...new Set(plots.alarms.map((alarm) => alarm.name))].reverse();
+  const ruleNames = new Map(plots.alarms.map((alarm) => [alarm.rule, alarm.name]));
+  const lanes = [...ruleNames.keys()].reverse();
   const xRange = extent([...(plots.condition[0] ?? []), ...plots.alarms.map((alarm) => alarm.time), plots.end, ...plots.failures], 0.01);
   const boxes = { warning: [], critical: [] };
   plots.alarms.forEach((alarm, index) => {
     if (alarm.state !== "firing") return;
-    const next = plots.alarms.find((later, laterIndex) => laterIndex > index && later.name === alarm.name);
-    const lane = lanes.indexOf(alarm.name);
+    const next = plots.alarms.find((later, laterIndex) => laterIndex > index && later.rule === alarm.rule);
+    const lane = lanes.indexOf(alarm.rule);
     boxes[alarm.severity].push([alarm.time, next?.time ?? Math.max(plots.end ?? xRange[1], alarm.time), lane - 0.3, lane + 0.3]);
   });
   return chart({
     title: "Alarm timeline",
     isShort: true,
     x: timeAxis(plots.axis),
-    y: { unit: "", ticks: () => lanes.map((name, lane) => [lane, name]) },
+    y: { unit: "", ticks: () => lanes.map((rule, lane) => [lane, ruleNames.get(rule)]) },
     xRange, yRange: [-0.7, lanes.length - 0.3],
     layers: [
       { shape: "boxes", style: "warning", label: "Warning", boxes: boxes.warning },
