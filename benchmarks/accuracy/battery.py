@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from benchmarks.accuracy.baselines import score_guesses
+from benchmarks.accuracy.baselines import score_point_forecasts
 from benchmarks.accuracy.battery_simulated import (
     GAP_METHODS,
     GAPS,
@@ -14,7 +14,7 @@ from benchmarks.accuracy.battery_simulated import (
     run_gap_experiment,
 )
 from benchmarks.accuracy.scoring import (
-    Point,
+    ScoredForecast,
     load_histories,
     mean_accuracy,
     print_scores,
@@ -49,7 +49,9 @@ def fit(fitted: list[History], **settings: object) -> BatteryModel:
     return Battery.fit(fitted, monitor_with("battery", **_CUTOFF, **settings).settings)
 
 
-def fit_and_score(fitted: list[History], scored: list[History], **settings: object) -> list[Point]:
+def fit_and_score(
+    fitted: list[History], scored: list[History], **settings: object
+) -> list[ScoredForecast]:
     """Fit a model to the `fitted` histories, and score its forecasts on the `scored` ones."""
     return score(monitor_with("battery", fit(fitted, **settings), **_CUTOFF, **settings), scored)
 
@@ -64,7 +66,7 @@ def _starting_charge(history: History) -> float:
     return int(stated[1]) / 100 if stated else 1.0
 
 
-def score_baseline(fitted: list[History], scored: list[History]) -> list[Point]:
+def score_baseline(fitted: list[History], scored: list[History]) -> list[ScoredForecast]:
     """Score the baseline forecast, which is the energy left divided by the mean power so far.
 
     Unlike Wearcast, the baseline is given the starting charge.
@@ -76,7 +78,7 @@ def score_baseline(fitted: list[History], scored: list[History]) -> list[Point]:
         left_j = max(_starting_charge(history) * full_j - used_j, 0.0)
         return left_j * (now - rows[0, 0]) / used_j if used_j > 0 else math.inf
 
-    return score_guesses(guess, scored)
+    return score_point_forecasts(guess, scored)
 
 
 def print_reference_case() -> None:

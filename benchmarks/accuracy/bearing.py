@@ -10,9 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.accuracy.baselines import line_reaches
+from benchmarks.accuracy.baselines import linear_crossing_time
 from benchmarks.accuracy.bearing_farm import part_logs
-from benchmarks.accuracy.scoring import Point, coverage, load_histories, mean_accuracy, print_table
+from benchmarks.accuracy.scoring import (
+    ScoredForecast,
+    coverage,
+    load_histories,
+    mean_accuracy,
+    print_table,
+)
 from tests.support import monitor_with, on_channel, replay
 from wearcast.engine.monitor import Monitor
 from wearcast_models.arrays import Floats
@@ -76,7 +82,7 @@ def with_faults(logs: Sequence[History], shape: str, count: int, seed: int) -> I
 
 def replay_history(
     monitor: Monitor, history: History
-) -> tuple[list[float], list[Point], list[Point]]:
+) -> tuple[list[float], list[ScoredForecast], list[ScoredForecast]]:
     """Replay a history, and return its fault alarm times, its RUL forecasts and the baseline's.
 
     Each forecast is paired with the true RUL. The baseline extends a straight line through the last
@@ -89,7 +95,7 @@ def replay_history(
         if (alarm["rule"], alarm["state"]) == ("fault_detected", "firing")
     ]
     points = [
-        Point(
+        ScoredForecast(
             history.asset,
             math.nan,
             history.failure_time - forecast["time"],
@@ -107,8 +113,8 @@ def replay_history(
     for point in points:
         now = history.failure_time - point.truth
         recent = (now - _LINE_DAYS * DAY_S < times) & (times <= now)
-        left = max(line_reaches(times[recent], excesses[recent], FAILURE_K) - now, 0.0)
-        lines.append(Point(history.asset, math.nan, point.truth, math.nan, left, math.nan))
+        left = max(linear_crossing_time(times[recent], excesses[recent], FAILURE_K) - now, 0.0)
+        lines.append(ScoredForecast(history.asset, math.nan, point.truth, math.nan, left, math.nan))
     return fired, points, lines
 
 
@@ -117,8 +123,8 @@ class FaultScores(NamedTuple):
 
     # A fault that raised no alarm has a lead of 0 days.
     leads_days: list[float]
-    points: list[Point]
-    baseline: list[Point]
+    points: list[ScoredForecast]
+    baseline: list[ScoredForecast]
 
 
 def score_faults(monitor: Monitor, histories: list[History]) -> FaultScores:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from benchmarks.accuracy.baselines import score_by_age
 from benchmarks.accuracy.scoring import (
-    life_of,
+    lifetime,
     load_histories,
     print_repairs,
     print_scores,
@@ -34,7 +34,7 @@ def with_fitted_model(monitor: Monitor, histories: Sequence[History]) -> Monitor
 def truncated(history: History) -> History:
     """Return a history cut off at `CUT_AT_SHARE_OF_LIFE`, with no failure time."""
     ages = history.rows[:, 0] - history.rows[0, 0]
-    return History(history.asset, history.rows[ages <= CUT_AT_SHARE_OF_LIFE * life_of(history)])
+    return History(history.asset, history.rows[ages <= CUT_AT_SHARE_OF_LIFE * lifetime(history)])
 
 
 def data_path(name: str, part: str) -> str:

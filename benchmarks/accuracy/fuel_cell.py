@@ -56,7 +56,9 @@ def automotive_horizon_h(seed: int) -> float:
         "fuel_cell", simulator.MODEL, time_unit="h", max_ageing=simulator.AUTOMOTIVE_MAX_AGEING
     )
     forecasts = [
-        forecast for forecast in scoring.forecasts_of(monitor, history) if forecast["time"] < life_h
+        forecast
+        for forecast in scoring.replay_forecasts(monitor, history)
+        if forecast["time"] < life_h
     ]
     truths = [life_h - forecast["time"] for forecast in forecasts]
     medians = [forecast["rul"] and forecast["rul"]["p50"] for forecast in forecasts]
@@ -77,13 +79,15 @@ def fc1_record() -> History:
     return dataclasses.replace(history, failure_time=FC1_FAILURE_H * HOUR_S)
 
 
-def fc1_points(model: FuelCellModel | None) -> list[scoring.Point]:
+def fc1_points(model: FuelCellModel | None) -> list[scoring.ScoredForecast]:
     """Replay the real stack FC1 with this model, and return its scored forecasts."""
     return scoring.score(monitor_with("fuel_cell", model, **FC1_SETTINGS), [fc1_record()])
 
 
 def _by_line(_: History, rows: Rows, now: float) -> float:
-    return baselines.line_reaches(rows[:, 0], -rows[:, 1], -FC1_SETTINGS["end_voltage"]) - now
+    return (
+        baselines.linear_crossing_time(rows[:, 0], -rows[:, 1], -FC1_SETTINGS["end_voltage"]) - now
+    )
 
 
 def score_fc1() -> None:
@@ -91,7 +95,7 @@ def score_fc1() -> None:
     record, curve = fc1_record(), fc1_curve()
     models = {"curve fitted": FuelCell.fit([curve], FuelCellSettings(cells=5)), "no model": None}
     scored = {name: fc1_points(model) for name, model in models.items()}
-    scored["baseline: straight line"] = baselines.score_guesses(_by_line, [record])
+    scored["baseline: straight line"] = baselines.score_point_forecasts(_by_line, [record])
     scoring.print_scores("FC1", scored)
     rows = (
         [f"{point.life_share:.0%}", *(f"{h:.0f}" for h in dataclasses.astuple(point)[2:6])]

@@ -13,13 +13,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy.baselines import lives_left, score_by_age
+from benchmarks.accuracy.baselines import rul_quantiles_at_age, score_by_age
 from benchmarks.accuracy.scoring import (
-    forecasts_of,
     load_histories,
     print_repairs,
     print_scores,
     print_table,
+    replay_forecasts,
     score,
 )
 from tests.support import DATA, monitor_with
@@ -68,7 +68,7 @@ def rmse_and_coverage(
 
 def at_last_reading(monitor: Monitor, units: Sequence[History]) -> tuple[float, float]:
     """Run the monitor on each unit, and return the RMSE and coverage of the last forecasts."""
-    lasts = (forecasts_of(monitor, unit)[-1]["rul"] for unit in units)
+    lasts = (replay_forecasts(monitor, unit)[-1]["rul"] for unit in units)
     return rmse_and_coverage(
         units, [[rul[key] or np.inf for key in ("p05", "p50", "p95")] for rul in lasts]
     )
@@ -135,7 +135,7 @@ def print_turbofans() -> None:
         rmse, _ = rmse_and_coverage(new, [[guess] * 3 for guess in by_regression(past, new)])
         rows.append((f"{name.upper()}, baseline: linear regression", f"{rmse:.1f}", "none"))
         rmse, covered = rmse_and_coverage(
-            new, [lives_left(past, np.ptp(unit.rows[:, 0])) for unit in new]
+            new, [rul_quantiles_at_age(past, np.ptp(unit.rows[:, 0])) for unit in new]
         )
         rows.append((f"{name.upper()}, baseline: age alone", f"{rmse:.1f}", f"{covered:.0%}"))
     print_table(("set", "RMSE (cycles)", "90% interval holds"), rows)

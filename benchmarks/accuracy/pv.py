@@ -36,7 +36,7 @@ _FLEET_HEADER = (
 )
 
 
-def open_ended_coverage(points: Sequence[scoring.Point]) -> float:
+def open_ended_coverage(points: Sequence[scoring.ScoredForecast]) -> float:
     """Return the share of 90% intervals that hold the true RUL.
 
     An interval that runs past the horizon counts as open at that end.
@@ -44,7 +44,7 @@ def open_ended_coverage(points: Sequence[scoring.Point]) -> float:
     return float(np.mean([point.p05 <= point.truth <= point.p95 for point in points]))
 
 
-def _summarise(name: str, points: Sequence[scoring.Point]) -> list[str]:
+def _summarise(name: str, points: Sequence[scoring.ScoredForecast]) -> list[str]:
     closed = np.mean([point.p05 <= point.truth <= point.p95 < math.inf for point in points])
     return [
         name,
@@ -60,11 +60,11 @@ def _baseline_row(monitor: Monitor, histories: Iterable[History]) -> list[str]:
     def guess(history: History, rows: Rows, now: float) -> float:
         state = monitor.kind.start_condition(history.asset, replaced=False)
         times, _, losses = monitor.kind.condition(state, rows)[:, :3].T
-        return baselines.line_reaches(times, losses, monitor.settings.threshold) - now
+        return baselines.linear_crossing_time(times, losses, monitor.settings.threshold) - now
 
     return [
         "baseline: straight line",
-        *scoring.summarise(baselines.score_guesses(guess, histories)),
+        *scoring.summarise(baselines.score_point_forecasts(guess, histories)),
     ]
 
 
@@ -102,7 +102,7 @@ def _paper_cells(model: PvModel | None, noise: float, **settings: Any) -> list[s
     for seed in range(_PAPER_RUNS):
         history = simulator.paper_module(seed, noise)
         assert history.failure_time is not None
-        forecast = scoring.forecasts_of(monitor, history)[-1]
+        forecast = scoring.replay_forecasts(monitor, history)[-1]
         truth = history.failure_time / HOUR_S - forecast["time"]
         rul, pmf = forecast["rul"], forecast["pmf"]
         distribution = RulDistribution(np.array(pmf["edges"]), np.cumsum([0, *pmf["mass"]]), 0, 0)

@@ -33,7 +33,7 @@ SUMMARY_HEADER = (
 
 
 @dataclass(frozen=True)
-class Point:
+class ScoredForecast:
     """Holds an asset's true RUL and its forecast quantiles, at one fraction of its life.
 
     Times are in the monitor's `time_unit`. A quantile that is missing or beyond the horizon is inf.
@@ -80,14 +80,14 @@ def load_histories(name: str, monitor: Monitor) -> list[History]:
     return [History(asset, rows, float(rows[-1, 0])) for asset, rows in joined.items()]
 
 
-def forecasts_of(monitor: Monitor, history: History) -> list[dict[str, Any]]:
+def replay_forecasts(monitor: Monitor, history: History) -> list[dict[str, Any]]:
     """Replay one asset's history on a numeric time axis, and return its forecast records."""
     return on_channel(replay(monitor, history.rows, history.asset), "forecasts")
 
 
 def score(
     monitor: Monitor, histories: Iterable[History], shares: Sequence[float] = LIFE_SHARES
-) -> list[Point]:
+) -> list[ScoredForecast]:
     """Replay each asset that failed, and score its forecast at each life fraction in `shares`.
 
     A life runs from the first row to `failure_time`.
@@ -100,23 +100,23 @@ def score(
         life = Life(monitor.name, history.asset, axis, float(history.rows[0, 0]), failure)
         life.forecasts = [
             Forecast(axis.ticks(forecast["time"]), distribution_from_pmf(forecast["pmf"], axis))
-            for forecast in forecasts_of(monitor, history)
+            for forecast in replay_forecasts(monitor, history)
         ]
         for share in shares:
             checkpoint = score_checkpoint(life, failure, share, alpha=0.0)
             ticks = checkpoint.truth, checkpoint.p05, checkpoint.p50, checkpoint.p95
             times = (math.inf if tick is None else tick / axis.ticks_per_unit for tick in ticks)
-            points.append(Point(history.asset, share, *times))
+            points.append(ScoredForecast(history.asset, share, *times))
     return points
 
 
-def life_of(history: History) -> float:
+def lifetime(history: History) -> float:
     """Return the time from a failed asset's first row to its failure."""
     assert history.failure_time is not None
     return history.failure_time - float(history.rows[0, 0])
 
 
-def summarise(points: Sequence[Point]) -> list[str]:
+def summarise(points: Sequence[ScoredForecast]) -> list[str]:
     """Format accuracy, interval coverage and width as table cells under `SUMMARY_HEADER`."""
     by_share = [
         np.mean([point.accuracy for point in points if point.life_share == share])
@@ -129,17 +129,17 @@ def summarise(points: Sequence[Point]) -> list[str]:
     return [*accuracies, f"{coverage(points):.0%}", f"{width:.2f}" if width < math.inf else "open"]
 
 
-def has_intervals(points: Sequence[Point]) -> bool:
+def has_intervals(points: Sequence[ScoredForecast]) -> bool:
     """Return whether the method that made these forecasts gives intervals."""
     return not math.isnan(points[0].p05)
 
 
-def mean_accuracy(points: Sequence[Point]) -> float:
+def mean_accuracy(points: Sequence[ScoredForecast]) -> float:
     """Return the mean relative accuracy of the forecasts' medians."""
     return float(np.mean([point.accuracy for point in points]))
 
 
-def coverage(points: Sequence[Point]) -> float:
+def coverage(points: Sequence[ScoredForecast]) -> float:
     """Return the fraction of forecasts whose 90% interval contains the true RUL."""
     return float(np.mean([point.is_covered for point in points]))
 
@@ -153,7 +153,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print()
 
 
-def print_scores(title: str, scored: Mapping[str, Sequence[Point]]) -> None:
+def print_scores(title: str, scored: Mapping[str, Sequence[ScoredForecast]]) -> None:
     """Print a table of accuracy and coverage, with one row for each named set of forecasts."""
     rows = ([name, *summarise(points)] for name, points in scored.items())
     print_table((title, *SUMMARY_HEADER), rows)
@@ -168,12 +168,12 @@ def repair_costs(groups: Sequence[tuple[Monitor, Sequence[History]]]) -> metrics
     lives, orders = [], []
     for monitor, histories in groups:
         for history in histories:
-            forecasts = forecasts_of(monitor, history)
+            forecasts = replay_forecasts(monitor, history)
             dates = (
                 (forecast["time"], forecast.get("repair", {}).get("order_in"))
                 for forecast in forecasts
             )
-            lives.append(life_of(history))
+            lives.append(lifetime(history))
             orders.append(metrics.order_time(dates) - history.rows[0, 0])
     return metrics.repair_costs(lives, orders, RepairTerms.from_settings(monitor.settings))
 

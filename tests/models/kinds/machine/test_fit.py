@@ -41,7 +41,7 @@ def test_survivors_count_as_right_censored_lives():
         rows = np.column_stack((times, random.normal(size=times.size)))
         past.append(History("A", rows, life if life == end else None))
     monitor = benchmark.fitted(past, time_unit="cycle", sensors=["noise"])
-    ruls = [benchmark.forecasts_of(monitor, unit)[5]["rul"]["p50"] for unit in past[20::9]]
+    ruls = [benchmark.replay_forecasts(monitor, unit)[5]["rul"]["p50"] for unit in past[20::9]]
     # The failures alone have a median life of 80.
     assert np.mean(ruls) + 20 == pytest.approx(100, abs=8)
 
