@@ -39,11 +39,11 @@ def run(source, code, *arguments):
 
 ADVANCE_CLOCK = """
 import json
-from wearcast.engine.stages import order, ordering
-clock = order.CLOCK_FIELDS.new()
+from wearcast.engine.stages.input_checks import order_state, ordering
+clock = order_state.CLOCK_FIELDS.new()
 ordering._advance(clock, 10.0)
 ordering._advance(clock, 13.0)
-times = clock.view(order.CLOCK)[0]
+times = clock.view(order_state.CLOCK)[0]
 print(json.dumps([times["newest"], times["step"], len(ordering._advance.stats.cache_misses)]))
 """
 
@@ -52,7 +52,11 @@ def test_kernels_are_compiled_again_when_a_record_in_another_file_is_reordered(s
     run(source, ADVANCE_CLOCK)
     assert run(source, ADVANCE_CLOCK)[0] == [13, 3, 0]
     fields = "    newest=-math.inf,\n", "    step=0.0,\n"
-    edit(source / "wearcast/engine/stages/order.py", "".join(fields), "".join(fields[::-1]))
+    edit(
+        source / "wearcast/engine/stages/input_checks/order_state.py",
+        "".join(fields),
+        "".join(fields[::-1]),
+    )
     assert run(source, ADVANCE_CLOCK)[0] == [13, 3, 1]
 
 

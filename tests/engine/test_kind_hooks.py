@@ -10,7 +10,7 @@ from tests.engine.test_stages import alarms, event, feed, rejected, rows
 from tests.engine.toy import Toy, toy_monitor
 from tests.support import on_channel, readings, replay
 from wearcast.engine.pipeline import Pipeline
-from wearcast.engine.stages import sensors
+from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import Delivery
 from wearcast.engine.stored_state import StateCodec
 from wearcast.errors import StateError

@@ -13,9 +13,10 @@ from tests.engine.toy import Toy, toy_monitor
 from tests.support import on_channel, readings, replay, store_and_load
 from wearcast.engine.declared_arrays import find_arrays
 from wearcast.engine.pipeline import AssetState, Pipeline
-from wearcast.engine.stages import condition, sensors, track
+from wearcast.engine.stages import condition, track
 from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
+from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import Delivery, Event
 from wearcast.engine.stored_state import StateCodec
 from wearcast.kinds import kind_names, load_kind

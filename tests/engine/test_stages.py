@@ -7,7 +7,7 @@ import pytest
 from tests.engine.toy import BREAKS, Toy, ToyWithReplicates, toy_monitor
 from tests.support import on_channel, readings, replay
 from wearcast.engine.pipeline import Pipeline
-from wearcast.engine.stages import ordering
+from wearcast.engine.stages.input_checks import ordering
 from wearcast.engine.stages.messages import Delivery, Event
 from wearcast_models.kind import Estimate
 from wearcast_models.settings import DAY_S, YEAR_S

@@ -7,7 +7,7 @@ would do nothing. Every field must therefore be classified here. A test fails fo
 from typing import Any, NamedTuple
 
 from wearcast.engine.stages.condition import ConditionState, Yield
-from wearcast.engine.stages.order import Losses, Order
+from wearcast.engine.stages.input_checks.order_state import Losses, Order
 from wearcast.engine.stages.track import SyncState, TrackState
 
 

@@ -7,9 +7,10 @@ import msgspec
 
 from wearcast.engine.codec import make_encoder
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.stages import condition, sensors, track
+from wearcast.engine.stages import condition, track
 from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
+from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.state_schema import MalformedStateError, schema_for
 from wearcast.engine.unlabelled_formats import LABELS_BY_FORMAT
 from wearcast.errors import StateError

@@ -14,7 +14,7 @@ from wearcast.engine.envelopes import with_rejection_events
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey, AssetState, Pipeline
 from wearcast.engine.records import Record
-from wearcast.engine.stages import sensors
+from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import Batch, Delivery, Event, Notice, RoutedAnswer, Snapshot
 from wearcast.engine.stages.track import QueuedFeatures
 from wearcast.fleet_status.trace import Point, Trace

@@ -7,7 +7,7 @@ from typing import Any
 import orjson
 
 from wearcast.engine.pipeline import AssetKey, AssetState
-from wearcast.engine.stages import sensors
+from wearcast.engine.stages.input_checks import sensors
 from wearcast.fleet_status.formatting import TimeAxis
 from wearcast.fleet_status.ranking import AssetStatus, silence_limit_s, worst_first
 from wearcast.replay.outputs import REPORT_NAME, atomic_write

@@ -13,8 +13,9 @@ import msgspec
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, describe_duration, make_rejection
 from wearcast.engine.stages import condition as stage
-from wearcast.engine.stages import sensors, track
+from wearcast.engine.stages import track
 from wearcast.engine.stages.condition import Backfill, ConditionState, Result, State, condition
+from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import BackfilledTrack, ConditionInput, Event, Notice, Readings
 from wearcast.engine.stages.track import TrackState
 from wearcast.engine.state_schema import StateSchema, schema_for

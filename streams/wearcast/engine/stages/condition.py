@@ -10,7 +10,9 @@ from wearcast.engine.codec import Frozen
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.quarantine import quarantine_notice, raise_if_infrastructure
 from wearcast.engine.records import Record, describe_duration
-from wearcast.engine.stages import assembly, events, sensors
+from wearcast.engine.stages.input_checks import assembly, events, sensors
+from wearcast.engine.stages.input_checks.order_state import Order, Reading, reject
+from wearcast.engine.stages.input_checks.ordering import Admission, Ready, Signal
 from wearcast.engine.stages.messages import (
     ConditionInput,
     Event,
@@ -23,8 +25,6 @@ from wearcast.engine.stages.messages import (
     Readings,
     TrackInput,
 )
-from wearcast.engine.stages.order import Order, Reading, reject
-from wearcast.engine.stages.ordering import Admission, Ready, Signal
 from wearcast.engine.state_schema import StateSchema, schema_for
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import Kind

@@ -14,11 +14,12 @@ from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.fast_path_fields import is_barred
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.quarantine import log, raise_if_infrastructure
-from wearcast.engine.stages import assembly, condition, ordering, sensors, track
-from wearcast.engine.stages.assembly import carry_rows
+from wearcast.engine.stages import condition, track
+from wearcast.engine.stages.input_checks import assembly, ordering, sensors
+from wearcast.engine.stages.input_checks.assembly import carry_rows
+from wearcast.engine.stages.input_checks.ordering import skip_orderly
+from wearcast.engine.stages.input_checks.sensors import screen_rows
 from wearcast.engine.stages.messages import Features, Readings
-from wearcast.engine.stages.ordering import skip_orderly
-from wearcast.engine.stages.sensors import screen_rows
 from wearcast_models import pins
 from wearcast_models.arrays import Flags, Ints, Rows
 from wearcast_models.compiled import kernel

@@ -6,9 +6,9 @@ import orjson
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, format_time, make_rejection
-from wearcast.engine.stages import sensors
+from wearcast.engine.stages.input_checks import sensors
+from wearcast.engine.stages.input_checks.order_state import Order
 from wearcast.engine.stages.messages import AHEAD_S, LONGEST_PAUSE_S, Event
-from wearcast.engine.stages.order import Order
 from wearcast_models.arrays import Floats
 from wearcast_models.settings import YEAR_S
 

@@ -8,7 +8,7 @@ import orjson
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source, describe_duration, format_time, make_rejection
-from wearcast.engine.stages.assembly import Joining
+from wearcast.engine.stages.input_checks.assembly import Joining
 from wearcast_models.arrays import Floats
 from wearcast_models.stored_arrays import TIME_AND_INPUTS, ArraySpec, Fields
 

@@ -17,9 +17,17 @@ import numpy as np
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
-from wearcast.engine.stages import assembly
+from wearcast.engine.stages.input_checks import assembly
+from wearcast.engine.stages.input_checks.order_state import (
+    CLOCK,
+    CLOCK_FIELDS,
+    Jump,
+    Order,
+    Reading,
+    reject,
+    why_late,
+)
 from wearcast.engine.stages.messages import LONGEST_PAUSE_S, Readings
-from wearcast.engine.stages.order import CLOCK, CLOCK_FIELDS, Jump, Order, Reading, reject, why_late
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.settings import YEAR_S
