@@ -32,7 +32,7 @@ _Array = np.ndarray[Any, Any]
 
 class Pin(NamedTuple):
     address: int
-    kept: tuple[_Array, ...]
+    arrays: tuple[_Array, ...]
 
 
 def indices(count: int) -> list[Any]:
@@ -75,7 +75,10 @@ def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
     """A loop would go byte by byte, since the compiler cannot tell that the two lie apart."""
 
     def copy(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        ends = (context.make_array(target)(context, builder, x).data for x in arguments[:2])
+        ends = (
+            context.make_array(target)(context, builder, argument).data
+            for argument in arguments[:2]
+        )
         cgutils.raw_memcpy(builder, *ends, arguments[2], 1)
 
     return numba.void(target, source, count), copy

@@ -66,7 +66,7 @@ def _longer_than_zero(ticks: float) -> float:
     return ticks
 
 
-def _names_farms(pattern: str) -> str:
+def _check_farm_pattern(pattern: str) -> str:
     try:
         if pattern == "all" or re.compile(pattern).groups:
             return pattern
@@ -94,7 +94,7 @@ def _class_bodies(module: str) -> dict[str, list[ast.stmt]]:
         statements = ast.parse(inspect.getsource(sys.modules[module])).body
     except (KeyError, OSError, TypeError):
         return {}
-    return {each.name: each.body for each in statements if isinstance(each, ast.ClassDef)}
+    return {node.name: node.body for node in statements if isinstance(node, ast.ClassDef)}
 
 
 class Strict(BaseModel):
@@ -136,7 +136,7 @@ class Settings(Strict):
     """A reading this far ahead, and 20 usual steps, waits for the next. 100 on a cycle axis."""
     sensor_patience: Period = DAY_S
     """How long a sensor may be bad before `sensor` fires. 20 on a cycle axis."""
-    farm: Annotated[str, AfterValidator(_names_farms)] | None = None
+    farm: Annotated[str, AfterValidator(_check_farm_pattern)] | None = None
     """`all`, or a regular expression whose first group, in an asset's name, names its farm."""
     percentiles: Annotated[tuple[Percent, ...], BeforeValidator(as_list)] = ()
     """Further quantiles of RUL, in per cent, such as `[1, 10]`: the times of these risks."""

@@ -30,18 +30,18 @@ def imports_of(module):
     return found
 
 
-def offences(importer, imported):
+def forbidden_imports(importer, imported):
     modules = [module for module in SOURCES if re.match(importer, module)]
     assert modules
     return [(m, name) for m in modules for name in imports_of(m) if re.match(imported, name)]
 
 
 def test_the_numerics_import_nothing_from_the_product():
-    assert offences(r"wearcast_models", r"(wearcast|aiokafka|faust)\b") == []
+    assert forbidden_imports(r"wearcast_models", r"(wearcast|aiokafka|faust)\b") == []
 
 
 # The house, from its foundations up. A part imports only its own floor and those before it.
-FLOORS = {
+LAYERS = {
     "wearcast_models": (
         "arrays|stored_arrays|compiled|pins|randomness|settings|sparse_bayes",
         "filters",
@@ -69,32 +69,35 @@ FLOORS = {
 MAX_MODULES_IN_A_FOLDER = 16
 
 
-@pytest.mark.parametrize("package", FLOORS)
+@pytest.mark.parametrize("package", LAYERS)
 def test_imports_only_go_down(package):
-    floors = [rf"{re.escape(package)}\.({names})\b" for names in FLOORS[package]]
-    for number, floor in enumerate(floors[:-1]):
-        assert offences(floor, "|".join(floors[number + 1 :])) == []
+    layers = [rf"{re.escape(package)}\.({names})\b" for names in LAYERS[package]]
+    for number, layer in enumerate(layers[:-1]):
+        assert forbidden_imports(layer, "|".join(layers[number + 1 :])) == []
 
 
 @pytest.mark.parametrize("package", ["wearcast", "wearcast_models"])
-def test_every_part_has_its_floor(package):
+def test_every_part_has_its_layer(package):
     parts = {name.split(".")[1] for name in SOURCES if name.startswith(f"{package}.")}
-    assert parts == set("|".join(FLOORS[package]).split("|"))
+    assert parts == set("|".join(LAYERS[package]).split("|"))
 
 
-def test_no_folder_is_crowded():
+def test_no_folder_has_too_many_modules():
     counts = Counter(path.parent for path in SOURCES.values())
     assert {folder: n for folder, n in counts.items() if n > MAX_MODULES_IN_A_FOLDER} == {}
 
 
 def test_stages_know_no_kafka_file_or_clock():
-    assert offences(r"wearcast\.engine", r"(wearcast\.(kafka|replay)|aiokafka|faust|time)\b") == []
+    assert (
+        forbidden_imports(r"wearcast\.engine", r"(wearcast\.(kafka|replay)|aiokafka|faust|time)\b")
+        == []
+    )
 
 
 def test_nothing_outside_a_kind_imports_it():
     for kind in kind_names():
         package = rf"wearcast_models\.kinds\.{kind}\b"
-        assert offences(f"(?!{package})", package) == []
+        assert forbidden_imports(f"(?!{package})", package) == []
 
 
 def test_no_modules_import_each_other():

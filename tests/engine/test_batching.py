@@ -13,7 +13,9 @@ from wearcast.kinds import kind_names, load_kind
 
 
 def by_channel(records):
-    return sorted(((each.channel, each.encoded) for each in records), key=lambda pair: pair[0])
+    return sorted(
+        ((record.channel, record.encoded) for record in records), key=lambda pair: pair[0]
+    )
 
 
 untidy_rows = st.lists(
@@ -35,14 +37,14 @@ def test_untidy_input(steps, cuts, lateness, takes_replicates):
     rows = np.column_stack((np.cumsum(step) + glitch, wear, spare))
     kind_type = ToyWithReplicates if takes_replicates else Toy
     monitor = toy_monitor(kind_type, lateness=lateness, sensor_patience=4, forecast_every=3)
-    pieces = replay(monitor, rows, cuts=[cut for cut in cuts if cut < len(rows)])
-    assert by_channel(pieces) == by_channel(replay(monitor, rows))
+    in_blocks = replay(monitor, rows, cuts=[cut for cut in cuts if cut < len(rows)])
+    assert by_channel(in_blocks) == by_channel(replay(monitor, rows))
 
 
 @functools.cache
 def whole_life(kind):
     simulation = load_kind(kind).simulate(4, seed=3)
-    history = next(each for each in simulation.histories if each.failure_time)
+    history = next(history for history in simulation.histories if history.failure_time)
     monitor = monitor_with(kind, simulation.model, **simulation.settings)
     return monitor, history.rows, replay(monitor, history.rows)
 
@@ -50,8 +52,8 @@ def whole_life(kind):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", kind_names())
 def test_every_kind_over_a_whole_life(kind, seed):
-    monitor, rows, whole = whole_life(kind)
+    monitor, rows, uncut = whole_life(kind)
     starts = np.random.default_rng(seed).integers(0, len(rows), 40)
     cuts = (starts[:, None] + np.arange(4)).clip(max=len(rows)).ravel().tolist()
-    assert any(each.fields.get("pmf") for each in whole)
-    assert by_channel(replay(monitor, rows, cuts=cuts)) == by_channel(whole)
+    assert any(record.fields.get("pmf") for record in uncut)
+    assert by_channel(replay(monitor, rows, cuts=cuts)) == by_channel(uncut)

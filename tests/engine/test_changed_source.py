@@ -41,10 +41,10 @@ ADVANCE_CLOCK = """
 import json
 from wearcast.engine.stages.input_checks import order_state, ordering
 clock = order_state.CLOCK_FIELDS.new()
-ordering._advance(clock, 10.0)
-ordering._advance(clock, 13.0)
+ordering.advance_clock(clock, 10.0)
+ordering.advance_clock(clock, 13.0)
 times = clock.view(order_state.CLOCK)[0]
-print(json.dumps([times["newest"], times["step"], len(ordering._advance.stats.cache_misses)]))
+print(json.dumps([times["newest"], times["step"], len(ordering.advance_clock.stats.cache_misses)]))
 """
 
 
@@ -90,7 +90,9 @@ def test_released_turbines_go_on_after_the_bearing_gains_an_input_and_a_field(so
         results, expected, strict=True
     ):
         assert rejected == []
-        assert [each["message"] for each in alarms] == [each["message"] for each in usual_alarms]
+        assert [alarm["message"] for alarm in alarms] == [
+            alarm["message"] for alarm in usual_alarms
+        ]
         assert len(forecasts) == len(usual) > 0
         for forecast, usual_forecast in zip(forecasts, usual, strict=True):
             assert forecast["status"] == usual_forecast["status"]
@@ -105,7 +107,8 @@ simulated = simulate_kind("bearing", 1, seed=0)
 fleet, half = wearcast.Fleet(simulated.monitor), len(history.rows) // 2
 def feed(rows):
     columns = {name: list(values) for name, values in simulated.columns(rows).items()}
-    return [[x["rule"], x["state"]] for x in fleet.feed({"asset": history.asset} | columns).alarms]
+    alarms = fleet.feed({"asset": history.asset} | columns).alarms
+    return [[alarm["rule"], alarm["state"]] for alarm in alarms]
 before = feed(history.rows[:half])
 resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
 print(json.dumps([before, feed(history.rows[half:])]))

@@ -5,7 +5,7 @@ import errno
 import pytest
 
 from tests.engine.test_stages import event, feed, rows
-from tests.engine.toy import BREAKS, Sisterly, toy_monitor
+from tests.engine.toy import BREAKS, ToyWithPeers, toy_monitor
 from tests.support import on_channel, readings
 from wearcast.errors import StateError
 from wearcast_models.settings import DAY_S
@@ -22,9 +22,9 @@ def run_with_failing(method, error):
         raise error
 
     def estimate(self, state):
-        return super(Sisterly, self).estimate(state)
+        return super(ToyWithPeers, self).estimate(state)
 
-    kind = type("Failing", (Sisterly,), {"estimate": estimate, method: fail})
+    kind = type("Failing", (ToyWithPeers,), {"estimate": estimate, method: fail})
     blocks = readings(rows([0, 1, DAY_S])), event("recalibrated", DAY_S + 1)
     pipeline, records = feed(toy_monitor(kind, farm="all"), *blocks)
     return records + pipeline.finish()
@@ -44,7 +44,7 @@ def test_an_infrastructure_error_is_raised_from_every_method_of_a_kind(method, e
 def test_any_other_error_quarantines_the_asset_and_its_traceback_is_logged_once(method, caplog):
     records = run_with_failing(method, ArithmeticError("x" * 300 + " the end"))
 
-    (alarm,) = [each for each in on_channel(records, "alarms") if each["rule"] == "sensor"]
+    (alarm,) = [record for record in on_channel(records, "alarms") if record["rule"] == "sensor"]
     assert (alarm["rule"], alarm["severity"], alarm["cause"]) == ("sensor", "critical", "set_aside")
     (logged,) = caplog.records
     assert "monitor 'toy' failed for asset 'A'" in logged.getMessage()
@@ -54,5 +54,5 @@ def test_any_other_error_quarantines_the_asset_and_its_traceback_is_logged_once(
 
 def test_the_rows_before_a_failure_in_a_block_are_applied():
     _, records = feed(toy_monitor(), readings(rows(range(4), [1, 2, BREAKS["condition"], 3])))
-    assert [each["time"] for each in on_channel(records, "forecasts")] == [0, 1]
-    assert [each["code"] for each in on_channel(records, "rejected")] == ["set_aside"]
+    assert [record["time"] for record in on_channel(records, "forecasts")] == [0, 1]
+    assert [record["code"] for record in on_channel(records, "rejected")] == ["set_aside"]

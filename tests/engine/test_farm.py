@@ -7,7 +7,7 @@ import statistics
 import numpy as np
 import pytest
 
-from tests.engine.toy import Sisterly, heard, toy_monitor
+from tests.engine.toy import ToyWithPeers, digest_medians, toy_monitor
 from tests.support import on_channel, readings, store_and_load
 from wearcast.api import Fleet
 from wearcast.engine.pipeline import Pipeline
@@ -36,23 +36,33 @@ def fleet():
         "N-late": range(20, 30),
         "N-wild": range(40_000, 40_010),
     }
-    return {name: history(seed, each) for seed, (name, each) in enumerate(days.items())}
+    return {name: history(seed, asset_days) for seed, (name, asset_days) in enumerate(days.items())}
 
 
 def by_hand(histories, asset, day):
-    def told(rows, of_day):
+    def reported(rows, of_day):
         days = rows[:, 0] // DAY_S
-        is_told = of_day in days and ((of_day < days) & (days < day)).any()
-        return [x for x in rows[days == of_day, 1][-1:] if is_told and x < 100]
+        is_reported = of_day in days and ((of_day < days) & (days < day)).any()
+        return [wear for wear in rows[days == of_day, 1][-1:] if is_reported and wear < 100]
 
-    sisters = [rows for x, rows in histories.items() if x != asset and x[:2] == asset[:2]]
-    values = ([x for rows in sisters for x in told(rows, day - ago)] for ago in SISTER_DAYS_AGO)
-    return heard([statistics.median(each) if len(each) > 1 else math.nan for each in values])
+    peers = [rows for name, rows in histories.items() if name != asset and name[:2] == asset[:2]]
+    values = (
+        [wear for rows in peers for wear in reported(rows, day - ago)] for ago in SISTER_DAYS_AGO
+    )
+    return digest_medians(
+        [
+            statistics.median(day_values) if len(day_values) > 1 else math.nan
+            for day_values in values
+        ]
+    )
 
 
 def shares(records):
     forecasts = on_channel(records, "forecasts")
-    return {(each["asset"], each["time"]): each["health"]["sisters"] for each in forecasts}
+    return {
+        (forecast["asset"], forecast["time"]): forecast["health"]["sisters"]
+        for forecast in forecasts
+    }
 
 
 def expected(histories):
@@ -76,21 +86,31 @@ def restart(pipeline):
 
 
 def test_whole_histories_that_follow_one_another():
-    pipeline = Pipeline([toy_monitor(Sisterly, **FARMS)])
-    records = [x for asset, rows in fleet().items() for x in apply(pipeline, asset, rows)]
+    pipeline = Pipeline([toy_monitor(ToyWithPeers, **FARMS)])
+    records = [record for asset, rows in fleet().items() for record in apply(pipeline, asset, rows)]
     assert {record.asset for record in records} == {"alone"}
     records += pipeline.finish()
     assert shares(records) == expected(fleet())
     assert len(set(shares(records).values())) > 50
-    assert {each.get("farm") for each in on_channel(records, "forecasts")} == {"N", "S", None}
+    assert {forecast.get("farm") for forecast in on_channel(records, "forecasts")} == {
+        "N",
+        "S",
+        None,
+    }
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_live_feeds_within_a_day_of_each_other_across_restarts(seed):
-    chance, pipeline, records = random.Random(seed), Pipeline([toy_monitor(Sisterly, **FARMS)]), []
+    chance, pipeline, records = (
+        random.Random(seed),
+        Pipeline([toy_monitor(ToyWithPeers, **FARMS)]),
+        [],
+    )
     delays = {asset: chance.uniform(0, DAY_S / 2) for asset in fleet()}
-    arrivals = [(row[0] + delays[x], x, row) for x, rows in fleet().items() for row in rows]
-    for _, asset, row in sorted(arrivals, key=lambda each: each[0]):
+    arrivals = [
+        (row[0] + delays[asset], asset, row) for asset, rows in fleet().items() for row in rows
+    ]
+    for _, asset, row in sorted(arrivals, key=lambda arrival: arrival[0]):
         records += apply(pipeline, asset, [row])
         if chance.random() < 0.7:
             records += pipeline.settle()
@@ -100,17 +120,19 @@ def test_live_feeds_within_a_day_of_each_other_across_restarts(seed):
 
 
 @pytest.mark.parametrize("name", ["replaced", "retired", "recalibrated"])
-def test_an_event_waits_its_turn_and_leaves_what_was_told(name):
+def test_an_event_waits_in_the_queue_and_leaves_earlier_summaries(name):
     histories = {f"N-{seed}": history(seed, range(20)) for seed in range(3)}
-    pipeline = Pipeline([toy_monitor(Sisterly, **FARMS)])
+    pipeline = Pipeline([toy_monitor(ToyWithPeers, **FARMS)])
     first = histories["N-0"]
     blocks = first[:21], Event(name, first[21, 0], False, "test.csv", 1), first[21:]
-    records = [x for block in blocks for x in apply(pipeline, "N-0", block)]
+    records = [record for block in blocks for record in apply(pipeline, "N-0", block)]
     records += apply(pipeline, "N-1", histories["N-1"]) + apply(pipeline, "N-2", histories["N-2"])
     records += pipeline.finish()
     assert shares(records) == expected(histories)
     counts = [
-        x["signal"]["measured"] for x in on_channel(records, "forecasts") if "0" in x["asset"]
+        forecast["signal"]["measured"]
+        for forecast in on_channel(records, "forecasts")
+        if "0" in forecast["asset"]
     ]
     assert counts == [*range(1, 22), *range(1, 20)]
 
@@ -118,44 +140,50 @@ def test_an_event_waits_its_turn_and_leaves_what_was_told(name):
 def test_turning_farm_on_and_off_keeps_the_state_and_loses_no_row():
     rows, records, states = history(0, range(9)), [], {}
     for settings, part in (({}, rows[:5]), (FARMS, rows[5:12]), ({}, rows[12:])):
-        pipeline = Pipeline([toy_monitor(Sisterly, **settings)])
+        pipeline = Pipeline([toy_monitor(ToyWithPeers, **settings)])
         pipeline.states = states
         restart(pipeline)
         records += apply(pipeline, "N-0", part)
-    assert [x["signal"]["measured"] for x in on_channel(records, "forecasts")] == [*range(1, 19)]
+    assert [forecast["signal"]["measured"] for forecast in on_channel(records, "forecasts")] == [
+        *range(1, 19)
+    ]
 
 
 @pytest.mark.parametrize("method", ["tell_sisters", "hear_sisters"])
-def test_a_sister_whose_computation_fails_holds_up_nobody(method):
+def test_a_peer_whose_computation_fails_delays_nobody(method):
     def fail(self, state, *arguments):
-        return 1 / 0 if state.level == 200 else getattr(Sisterly, method)(self, state, *arguments)
+        return (
+            1 / 0 if state.level == 200 else getattr(ToyWithPeers, method)(self, state, *arguments)
+        )
 
-    pipeline = Pipeline([toy_monitor(type("Frail", (Sisterly,), {method: fail}), **FARMS)])
+    pipeline = Pipeline([toy_monitor(type("Frail", (ToyWithPeers,), {method: fail}), **FARMS)])
     broken = history(0, range(9))
     broken[3, 1] = 200
     records = apply(pipeline, "N-0", broken) + apply(pipeline, "N-1", history(1, range(9)))
     records += pipeline.finish()
-    assert [(x["asset"], x["severity"]) for x in on_channel(records, "alarms")] == [
+    assert [(alarm["asset"], alarm["severity"]) for alarm in on_channel(records, "alarms")] == [
         ("N-0", "critical")
     ]
     assert len(shares(records)) == 4 + 18
 
 
 def test_a_farm_keeps_only_recent_days_and_forgets_those_who_left():
-    pipeline = Pipeline([toy_monitor(Sisterly, farm="all")])
+    pipeline = Pipeline([toy_monitor(ToyWithPeers, farm="all")])
     for day in range(0, 200, 5):
         for asset in ("stays", f"guest-{day}", f"visitor-{day}"):
             apply(pipeline, asset, history(0, range(day, day + 5), per_day=1))
         pipeline.settle()
-    sisters = pipeline.farms["toy", "all"].sisters
-    assert min(each.last_day for each in sisters.values()) > 100
-    assert len(sisters["stays"].told) == 14
+    peers = pipeline.farms["toy", "all"].peers
+    assert min(peer.last_day for peer in peers.values()) > 100
+    assert len(peers["stays"].summaries) == 14
 
 
 def test_medians_are_found_once_a_day_however_large_the_farm(monkeypatch):
-    calls, heard_on = [], farm._heard_on
-    monkeypatch.setattr(farm, "_heard_on", lambda *call: calls.append(call[2]) or heard_on(*call))
-    pipeline = Pipeline([toy_monitor(Sisterly, farm="all")])
+    calls, peer_values = [], farm._peer_values
+    monkeypatch.setattr(
+        farm, "_peer_values", lambda *call: calls.append(call[2]) or peer_values(*call)
+    )
+    pipeline = Pipeline([toy_monitor(ToyWithPeers, farm="all")])
     for day in range(4):
         for number in range(210):
             apply(pipeline, str(number), [[day * DAY_S, 1, 1]])
@@ -163,8 +191,8 @@ def test_medians_are_found_once_a_day_however_large_the_farm(monkeypatch):
     assert calls == [0, 1, 2, 3]
 
 
-def test_a_sister_whose_past_keeps_coming_in_holds_up_a_live_one_only_briefly():
-    monitor = toy_monitor(Sisterly, farm="all")
+def test_a_peer_with_a_growing_backlog_delays_a_live_one_only_briefly():
+    monitor = toy_monitor(ToyWithPeers, farm="all")
     state, _ = farm.farm(monitor, None, FarmReport("all", "live", 900, 900))
     farm.farm(monitor, state, FarmReport("all", "old", 0, 0))
     answered = []
@@ -172,22 +200,23 @@ def test_a_sister_whose_past_keeps_coming_in_holds_up_a_live_one_only_briefly():
         (watermark,) = farm.draft_watermarks(state)
         answered += farm.farm(monitor, state, watermark)[1]
         answered += farm.farm(monitor, state, FarmReport("all", "old", day, day))[1]
-    assert [each.asset for each in answered] == ["old"] * 3 + ["live", "old", "old"]
+    assert [answer.asset for answer in answered] == ["old"] * 3 + ["live", "old", "old"]
 
 
 def test_farm_is_refused_where_it_can_do_nothing():
     with pytest.raises(UsageError, match="does not compare sisters"):
         toy_monitor(farm="all")
     with pytest.raises(UsageError, match="not by cycle"):
-        toy_monitor(Sisterly, farm="all", time_unit="cycle")
+        toy_monitor(ToyWithPeers, farm="all", time_unit="cycle")
 
 
-def test_a_fleet_takes_a_frame_that_holds_every_turbines_past():
+def test_a_fleet_takes_a_frame_that_holds_every_turbines_history():
     histories = fleet()
     rows = np.vstack(list(histories.values()))
     names = np.repeat(list(histories), list(map(len, histories.values())))
-    watching = Fleet(toy_monitor(Sisterly, **FARMS))
+    watching = Fleet(toy_monitor(ToyWithPeers, **FARMS))
     forecasts = watching.feed({"asset": names, "time": rows[:, 0], "wear": rows[:, 1]}).forecasts
-    assert {(x["asset"], x["time"]): x["health"]["sisters"] for x in forecasts} == expected(
-        histories
-    )
+    assert {
+        (forecast["asset"], forecast["time"]): forecast["health"]["sisters"]
+        for forecast in forecasts
+    } == expected(histories)

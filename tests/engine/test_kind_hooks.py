@@ -17,19 +17,19 @@ from wearcast.errors import StateError
 from wearcast_models.kind import Input
 
 
-def telling(**fields):
+def toy_reporting(**fields):
     """A toy whose estimates have these fields, each a function of the level."""
 
-    class Telling(Toy):
+    class Reporting(Toy):
         def estimate(self, state):
-            told = {name: tell(state.level) for name, tell in fields.items()}
-            return dataclasses.replace(super().estimate(state), **told)
+            values = {name: function(state.level) for name, function in fields.items()}
+            return dataclasses.replace(super().estimate(state), **values)
 
-    return Telling
+    return Reporting
 
 
 def messages(records, rule="sensor"):
-    return [each["message"] for each in on_channel(records, "alarms") if each["rule"] == rule]
+    return [alarm["message"] for alarm in on_channel(records, "alarms") if alarm["rule"] == rule]
 
 
 def test_states_and_blocks_from_before_a_kind_gained_an_input_go_on():
@@ -85,13 +85,13 @@ def test_recalibration_reaches_both_steps_after_the_readings_held_before_it():
     pipeline, records = feed(toy_monitor(Adjustable, lateness=9), *blocks)
     assert calls == ["condition", 3]
     assert on_channel(records, "forecasts")[-1]["signal"]["measured"] == 4
-    seen = pipeline.states["toy", "A"].condition.sensors
-    assert sensors.fault_counts(toy_monitor(), seen)["spare"]["spiking"] == 0
+    sensor_state = pipeline.states["toy", "A"].condition.sensors
+    assert sensors.fault_counts(toy_monitor(), sensor_state)["spare"]["spiking"] == 0
 
 
-def test_a_forecast_tells_of_learning_and_sisters_only_where_they_apply():
+def test_a_forecast_reports_learning_and_peers_only_where_they_apply():
     def last(**fields):
-        return replay(toy_monitor(telling(**fields)), rows([0], 3))[0].fields
+        return replay(toy_monitor(toy_reporting(**fields)), rows([0], 3))[0].fields
 
     assert {"learning", "own", "sisters"}.isdisjoint({*last(), *last()["health"]})
     learning = {"status": lambda _: "learning"}
@@ -99,14 +99,16 @@ def test_a_forecast_tells_of_learning_and_sisters_only_where_they_apply():
         "progress": None,
         "waiting_for": "more readings with wear",
     }
-    told = last(**learning, progress=lambda x: np.float32(x / 12), waiting_for=lambda _: "sun")
-    assert told["learning"] == {"progress": 0.25, "waiting_for": "sun"}
-    health = last(own_health=lambda x: x + 1, sisters_share=lambda _: 1)["health"]
+    forecast = last(
+        **learning, progress=lambda level: np.float32(level / 12), waiting_for=lambda _: "sun"
+    )
+    assert forecast["learning"] == {"progress": 0.25, "waiting_for": "sun"}
+    health = last(own_health=lambda level: level + 1, sisters_share=lambda _: 1)["health"]
     assert (health["value"], health["own"], health["sisters"]) == (3, 4, 1)
 
 
 def test_the_screen_and_the_kind_each_hold_the_sensor_alarm():
-    kind = telling(sensor_fault=lambda level: f"A step of {level} K." if level > 10 else None)
+    kind = toy_reporting(sensor_fault=lambda level: f"A step of {level} K." if level > 10 else None)
     wear = [1] * 2 + [11, 12] * 5 + [1] * 8
     spare = [1] * 4 + [math.nan] * 12 + [1, 2, 1, 2]
     monitor = toy_monitor(kind, sensor_patience=4)
@@ -119,7 +121,7 @@ def test_the_screen_and_the_kind_each_hold_the_sensor_alarm():
     ]
 
 
-def test_a_second_dead_sensor_is_told_and_whether_the_asset_is_still_watched():
+def test_a_second_dead_sensor_is_reported_with_whether_the_asset_is_still_watched():
     class Frugal(Toy):
         needs = (("wear", "spare"),)
         gets_by_on = (("wear",),)
@@ -130,13 +132,13 @@ def test_a_second_dead_sensor_is_told_and_whether_the_asset_is_still_watched():
     assert "wear has been missing and spare has been missing" in second
     assert second.endswith("Not watched until then.")
 
-    novice = type("Novice", (telling(status=lambda _: "learning"), Frugal), {})
+    novice = type("Novice", (toy_reporting(status=lambda _: "learning"), Frugal), {})
     first, _ = messages(replay(toy_monitor(novice, sensor_patience=4), dying))
     assert first.endswith("Not watched until then.")
 
 
 def test_alarms_use_the_kinds_words_and_call_only_a_healthy_asset_normal():
-    kind = telling(fault=lambda level: "Hot." if level == 50 else None)
+    kind = toy_reporting(fault=lambda level: "Hot." if level == 50 else None)
     kind.status_words = {"failed": "empty"}
     records = replay(toy_monitor(kind, rul_window=10), rows(range(4), [50, 95, 100, 5]))
     assert "no longer seen, and it is degrading" in messages(records, "fault_detected")[1]
@@ -146,7 +148,7 @@ def test_alarms_use_the_kinds_words_and_call_only_a_healthy_asset_normal():
 
 
 def test_percentiles_repair_advice_and_drivers_reach_the_forecast():
-    kind = telling(drivers=lambda _: {"spare": np.float32(0.75)})
+    kind = toy_reporting(drivers=lambda _: {"spare": np.float32(0.75)})
     costs = {"repair_cost": 1, "failure_cost": 10, "repair_lead": 5}
     monitor = toy_monitor(kind, percentiles=[2.5, 50], **costs)
     _, working, failed = on_channel(replay(monitor, rows([0, 40, 41], [1, 40, 100])), "forecasts")

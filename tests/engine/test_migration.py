@@ -124,7 +124,7 @@ def test_a_backfill_that_is_under_way_goes_on_after_an_upgrade():
         pipeline = upgrade(feed(first_monitor, *first, block([22], first_width))[0], new)
         end = Event("history_ends", -math.inf, False, "test.csv", 50, history="past")
         rest = block(range(10, 22), 4, "past"), end, block([23], 4)
-        return [record for each in rest for record in pipeline.apply(Delivery(new, "A", each))]
+        return [record for block in rest for record in pipeline.apply(Delivery(new, "A", block))]
 
     new = toy_monitor(NewKind)
     records = run(toy_monitor(OldKind), 3)
@@ -189,14 +189,16 @@ def test_a_malformed_array_quarantines_its_asset_until_it_is_replaced(path, kind
     # The defect must outlast a restart that comes before the asset's next reading.
     store_and_load(pipeline)
     blocks = readings(rows([2, 3])), event("replaced", 4), readings(rows([5]))
-    records = [each for block in blocks for each in pipeline.apply(Delivery(monitor, "A", block))]
+    records = [
+        record for block in blocks for record in pipeline.apply(Delivery(monitor, "A", block))
+    ]
 
     fired, resolved = on_channel(records, "alarms")
     assert (fired["severity"], fired["cause"]) == ("critical", "set_aside")
     assert f"`{path.partition('.')[2]}`" in fired["message"]
     assert "malformed" in caplog.text
     assert resolved["state"] == "resolved"
-    assert [each["time"] for each in on_channel(records, "forecasts")] == [5]
+    assert [record["time"] for record in on_channel(records, "forecasts")] == [5]
     assert len(rejected(records)) == (2 if parents[0] == "condition" else 0)
 
 

@@ -33,7 +33,7 @@ def test_the_generated_files_are_current():
 @pytest.mark.parametrize("kind", kind_names())
 def test_every_record_keeps_the_contract(kind):
     simulation = load_kind(kind).simulate(4, seed=4)
-    rows = next(each for each in simulation.histories if each.failure_time).rows
+    rows = next(history for history in simulation.histories if history.failure_time).rows
     monitor = monitor_with(kind, simulation.model, **simulation.settings)
     records = replay(monitor, np.vstack((rows, rows[-3:-2])), stamped=simulation.stamped)
     names = {"forecasts": "forecast", "alarms": "alarm", "rejected": "rejected"}
@@ -68,6 +68,7 @@ def test_every_link_between_pages_leads_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
                 slugs = [
-                    re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+                    re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+                    for heading in headings
                 ]
                 assert anchor in slugs, f"{page.name} links to {path}#{anchor}"

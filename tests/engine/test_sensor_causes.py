@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from tests.engine.test_kind_hooks import telling
+from tests.engine.test_kind_hooks import toy_reporting
 from tests.engine.test_stages import event, feed, rows
 from tests.engine.toy import Toy, toy_monitor
 from tests.support import on_channel, readings, replay
@@ -16,11 +16,11 @@ from wearcast.engine.stored_state import StateCodec
 
 
 def causes(records):
-    return [(each["state"], each.get("cause")) for each in on_channel(records, "alarms")]
+    return [(alarm["state"], alarm.get("cause")) for alarm in on_channel(records, "alarms")]
 
 
-def variant(**members):
-    return type("Variant", (Toy,), members)
+def variant(**attributes):
+    return type("Variant", (Toy,), attributes)
 
 
 @pytest.mark.parametrize(
@@ -35,10 +35,10 @@ def variant(**members):
         ("unusable", variant(condition=lambda _, __, readings: readings[:0]), rows(range(90))),
         (
             "no_progress",
-            telling(status=lambda _: "learning", progress=lambda _: 0.1),
+            toy_reporting(status=lambda _: "learning", progress=lambda _: 0.1),
             rows(range(90)),
         ),
-        ("other", telling(sensor_fault=lambda _: "It drifts."), rows(range(3))),
+        ("other", toy_reporting(sensor_fault=lambda _: "It drifts."), rows(range(3))),
     ],
 )
 def test_each_cause_has_its_code_until_the_alarm_resolves(cause, kind, history):
@@ -48,19 +48,19 @@ def test_each_cause_has_its_code_until_the_alarm_resolves(cause, kind, history):
 
 def test_other_alarms_have_no_cause():
     alarms = on_channel(replay(toy_monitor(), rows([0], 100)), "alarms")
-    assert [("cause" in each) for each in alarms] == [False, False]
+    assert [("cause" in alarm) for alarm in alarms] == [False, False]
 
 
 def test_a_kinds_finding_fires_anew_when_its_codes_change_and_not_when_its_words_do():
     words = {1: "It reads 3 K low.", 2: "Quite other words.", 3: "Quite other words."}
     codes = {1: ("drift",), 2: ("drift",), 3: ("step", "drift")}
-    kind = telling(sensor_fault=words.get, sensor_causes=lambda level: codes.get(level, ()))
+    kind = toy_reporting(sensor_fault=words.get, sensor_causes=lambda level: codes.get(level, ()))
     records = replay(toy_monitor(kind), rows(range(4), [1, 2, 3, 4]), cuts=range(4))
     assert causes(records) == [("firing", "drift"), ("firing", "step"), ("resolved", "step")]
 
 
 def test_the_cause_is_that_of_the_newest_finding_that_is_left():
-    kind = telling(
+    kind = toy_reporting(
         sensor_fault=lambda level: "A step." if level > 10 else None,
         sensor_causes=lambda _: ("step",),
     )
@@ -72,9 +72,9 @@ def test_the_cause_is_that_of_the_newest_finding_that_is_left():
 
 
 def test_an_alarm_that_was_stored_without_codes_does_not_fire_again():
-    before = toy_monitor(telling(sensor_fault=lambda _: "It drifts."))
+    before = toy_monitor(toy_reporting(sensor_fault=lambda _: "It drifts."))
     after = toy_monitor(
-        telling(sensor_fault=lambda _: "It drifts.", sensor_causes=lambda _: ("a",))
+        toy_reporting(sensor_fault=lambda _: "It drifts.", sensor_causes=lambda _: ("a",))
     )
     pipeline, _ = feed(before, readings(rows([0])))
     state, codec = pipeline.states["toy", "A"], StateCodec(after, "forecast")

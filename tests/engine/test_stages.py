@@ -18,20 +18,27 @@ def rows(times, wear=1.0, spare=math.nan):
 
 
 def times(records):
-    return [each["time"] for each in on_channel(records, "forecasts")]
+    return [forecast["time"] for forecast in on_channel(records, "forecasts")]
 
 
 def rejected(records):
-    return [(each["code"], each["source"]["line"]) for each in on_channel(records, "rejected")]
+    return [
+        (rejection["code"], rejection["source"]["line"])
+        for rejection in on_channel(records, "rejected")
+    ]
 
 
 def alarms(records):
-    return [(each["rule"], each["state"], each["time"]) for each in on_channel(records, "alarms")]
+    return [
+        (alarm["rule"], alarm["state"], alarm["time"]) for alarm in on_channel(records, "alarms")
+    ]
 
 
 def feed(monitor, *blocks):
     pipeline = Pipeline([monitor])
-    records = [each for block in blocks for each in pipeline.apply(Delivery(monitor, "A", block))]
+    records = [
+        record for block in blocks for record in pipeline.apply(Delivery(monitor, "A", block))
+    ]
     return pipeline, records
 
 
@@ -56,7 +63,7 @@ def test_a_numeric_time_and_its_rul_come_back_in_the_users_unit():
     forecasts = on_channel(
         replay(toy_monitor(time_unit="h"), rows(np.multiply(hours, 3600), 28)), "forecasts"
     )
-    assert [each["time"] for each in forecasts] == hours
+    assert [forecast["time"] for forecast in forecasts] == hours
     assert forecasts[0]["rul"]["unit"] == "h"
     assert forecasts[0]["rul"]["p50"] == pytest.approx(72 / 3600, rel=0.01)
 
@@ -144,7 +151,7 @@ def test_dates_and_numbers_are_not_mixed():
 def test_replicates_are_all_applied_and_their_records_differ():
     records = replay(toy_monitor(ToyWithReplicates), rows([0, 0, 9e6, 9e6, 9e6], 100))
     assert times(records) == [0, 0, 9e6, 9e6, 9e6]
-    assert len({each.fields["id"] for each in records}) == len(records)
+    assert len({record.fields["id"] for record in records}) == len(records)
 
 
 def test_a_spike_is_blanked_but_a_lasting_step_is_believed():
@@ -226,7 +233,7 @@ def test_readings_too_far_apart_for_the_kind_raise_the_sensor_alarm():
         ("estimate", Estimate("healthy", 1.0, 0.1, {"level": [1.0]})),
     ],
 )
-def test_a_kind_that_breaks_its_contract_sets_only_the_asset_aside(method, result):
+def test_a_kind_that_breaks_its_contract_quarantines_only_the_asset(method, result):
     broken = type("Broken", (Toy,), {method: lambda *_, **__: result or 1 / 0})
     records = replay(toy_monitor(broken), rows([0, 1, 2]), cuts=[1])
     assert alarms(records) == [("sensor", "firing", 0)]
@@ -239,7 +246,7 @@ def test_retiring_resolves_alarms_and_deletes_the_state():
 
 
 @pytest.mark.parametrize("stage", BREAKS)
-def test_a_failed_computation_sets_the_asset_aside_until_it_is_replaced(stage):
+def test_a_failed_computation_quarantines_the_asset_until_it_is_replaced(stage):
     blocks = [readings(rows([time], wear)) for time, wear in enumerate([1, BREAKS[stage], 1])]
     _, records = feed(toy_monitor(), *blocks, event("replaced", 3), readings(rows([4])))
     fired, resolved = on_channel(records, "alarms")

@@ -64,31 +64,31 @@ class ToyWithReplicates(Toy):
 
 
 @dataclass(slots=True)
-class SisterWear(Wear):
-    heard: float = 0.0
+class PeerWear(Wear):
+    peer_digest: float = 0.0
 
 
-class Sisterly(Toy):
-    """Tells its last level, and shows all that it last heard as one number, `heard`."""
+class ToyWithPeers(Toy):
+    """Tells its last level, and shows all that it last heard as one number, `digest_medians`."""
 
-    track_type = SisterWear
+    track_type = PeerWear
     told_values = 1
 
     def start_track(self, stream):
-        return SisterWear()
+        return PeerWear()
 
     def tell_sisters(self, state):
         return np.array([state.level if state.level < 100 else math.nan])
 
     def hear_sisters(self, state, day, medians):
-        state.heard = heard(medians[:, 0])
+        state.peer_digest = digest_medians(medians[:, 0])
 
     def estimate(self, state):
-        own = {"own_health": state.level, "sisters_share": state.heard}
+        own = {"own_health": state.level, "sisters_share": state.peer_digest}
         return Estimate("healthy", state.level, 0.1, measured=state.count, **own)
 
 
-def heard(medians):
+def digest_medians(medians):
     return float(np.nan_to_num(medians) @ np.arange(1, 7))
 
 

@@ -64,7 +64,7 @@ def test_an_edit_to_a_callee_outside_the_package_is_never_served_from_the_cache(
         assert run(tmp_path, "near").stdout.strip() == f"{7 * factor} 0"
 
 
-def test_with_nowhere_to_cache_it_compiles_and_names_the_cure(tmp_path):
+def test_with_nowhere_to_cache_it_compiles_and_names_the_remedy(tmp_path):
     package = write_package(tmp_path, "leaf")
     (package / "leaf.py").write_text("FACTOR = 2\n")
     # Not even root can make a folder where a file stands.

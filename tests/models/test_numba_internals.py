@@ -39,7 +39,7 @@ def start(tmp_path):
     return start
 
 
-def said(process):
+def output_of(process):
     return process.communicate()[0].strip()
 
 
@@ -50,19 +50,19 @@ def test_the_pinned_numba_is_the_tested_one():
 
 def test_one_process_compiles_and_others_load_without_the_compiler(start):
     together = [start("cache"), start("cache")]
-    assert sorted(said(each).split()[1] for each in together) == ["0", "1"]
-    assert said(start("cache")) == LOADED
+    assert sorted(output_of(process).split()[1] for process in together) == ["0", "1"]
+    assert output_of(start("cache")) == LOADED
     untested = "import numba; numba.version_info = numba.version_info._replace(short=(9, 9))"
-    assert said(start("cache", untested)) == "13.0 0 True"
+    assert output_of(start("cache", untested)) == "13.0 0 True"
 
 
 def test_code_compiled_ahead_serves_another_model_of_processor(start, tmp_path):
     ahead = {"WEARCAST_COMPILED": str(tmp_path / "ahead")}
-    assert said(start("ahead", **ahead)) == COMPILED
+    assert output_of(start("ahead", **ahead)) == COMPILED
     # An image's layers round the times of its files.
     os.utime(tmp_path / "kernels.py", (1, 1))
     other = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'another'"
-    assert said(start("empty", other, **ahead)) == LOADED
+    assert output_of(start("empty", other, **ahead)) == LOADED
 
 
 @helper

@@ -5,7 +5,7 @@ import msgspec
 import pytest
 
 from tests.engine.test_farm import history
-from tests.engine.toy import Sisterly, Toy, toy_monitor
+from tests.engine.toy import Toy, ToyWithPeers, toy_monitor
 from tests.replay.helpers import contents, records_in, run_rows, wearing
 from wearcast.engine.records import make_rejection
 from wearcast.engine.stages.messages import Batch
@@ -191,7 +191,7 @@ def farm_pieces(days):
 
 
 def test_a_farm_gives_the_same_in_any_processes_and_when_continued(tmp_path, handovers):
-    options = {"monitor": toy_monitor(Sisterly, farm="all"), "processes": 1}
+    options = {"monitor": toy_monitor(ToyWithPeers, farm="all"), "processes": 1}
     run_rows(tmp_path / "1", *farm_pieces(range(20)), **options)
     run_rows(tmp_path / "2", *farm_pieces(range(20)), **options | {"processes": 2})
     assert len(handovers) == 4

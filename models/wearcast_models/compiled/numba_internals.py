@@ -108,7 +108,11 @@ def _without_unused_environments(reduce: Callable[[Any], Any], result: Any) -> t
     Compiled code takes only constants from it. `hashing` defines symbols as it is imported.
     """
     *stored, environments = reduce(result)
-    needed = (x for x in environments if x.consts or x.globals["__name__"].endswith(".hashing"))
+    needed = (
+        environment
+        for environment in environments
+        if environment.consts or environment.globals["__name__"].endswith(".hashing")
+    )
     return *stored, tuple(needed)
 
 
@@ -150,7 +154,7 @@ def _cheaper_checks() -> Iterator[None]:
 def _make_cheaper_checks() -> tuple[Any, Any]:
     from numba.np.arrayobj import _compatible_view
 
-    def refuse_slice(source_shape: Any, slice_shape: Any) -> None:
+    def raise_slice_error(source_shape: Any, slice_shape: Any) -> None:
         """To name the shapes, numba would compile its whole handling of text."""
         raise ValueError("cannot assign slice from input of different size")
 
@@ -161,7 +165,7 @@ def _make_cheaper_checks() -> tuple[Any, Any]:
         return lambda array, dtype: _compatible_view(array, dtype)
 
     numba.extending.overload(check_view, strict=False)(check_view)
-    return numba.extending.register_jitable(refuse_slice), check_view
+    return numba.extending.register_jitable(raise_slice_error), check_view
 
 
 def _target_generic_processor() -> None:

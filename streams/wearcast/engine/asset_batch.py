@@ -26,7 +26,7 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
     bounds: Ints
     block: Readings | Features
     # Of features: each member's place in the input that it was made from.
-    causes: Ints | None = None
+    input_versions: Ints | None = None
 
     @property
     def counts(self) -> Ints:
@@ -40,29 +40,37 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
         """Where each member ends in its source, or where it begins."""
         if isinstance(self.block, Readings):
             return self.block.positions[self.bounds[:-1] if first else self.bounds[1:] - 1]
-        assert self.causes is not None
-        return self.causes
+        assert self.input_versions is not None
+        return self.input_versions
 
-    def blocks(self, which: Flags | None = None) -> Iterator[tuple[int, str, Readings | Features]]:
+    def blocks(
+        self, selected: Flags | None = None
+    ) -> Iterator[tuple[int, str, Readings | Features]]:
         """The number, asset and block of all, or of those flagged."""
-        bounds, numbers = self.bounds.tolist(), range(len(self.assets))
-        for n in numbers if which is None else compress(numbers, which.tolist()):
-            yield n, self.assets[n], self.block.slice(bounds[n], bounds[n + 1])
+        bounds, indices = self.bounds.tolist(), range(len(self.assets))
+        for index in indices if selected is None else compress(indices, selected.tolist()):
+            yield index, self.assets[index], self.block.slice(bounds[index], bounds[index + 1])
 
-    def select_assets(self, which: Flags) -> Self:
-        return self if which.all() else self.select_rows(which.repeat(self.counts))
+    def select_assets(self, selected: Flags) -> Self:
+        return self if selected.all() else self.select_rows(selected.repeat(self.counts))
 
-    def select_rows(self, which: Flags) -> Self:
+    def select_rows(self, selected: Flags) -> Self:
         """Members that are left with none drop out."""
-        places = np.flatnonzero(which)
-        block = msgspec.structs.replace(self.block, rows=self.block.rows.take(places, axis=0))
+        indices = np.flatnonzero(selected)
+        block = msgspec.structs.replace(self.block, rows=self.block.rows.take(indices, axis=0))
         if isinstance(block, Readings):
-            block.positions = block.positions[places]
-        return self.from_bounds(self.assets, places.searchsorted(self.bounds), block, self.causes)
+            block.positions = block.positions[indices]
+        return self.from_bounds(
+            self.assets, indices.searchsorted(self.bounds), block, self.input_versions
+        )
 
     @classmethod
     def from_bounds(
-        cls, assets: list[str], bounds: Ints, block: Readings | Features, causes: Ints | None
+        cls,
+        assets: list[str],
+        bounds: Ints,
+        block: Readings | Features,
+        input_versions: Ints | None,
     ) -> Self:
         """Of those assets that have rows."""
         has_rows = bounds[1:] > bounds[:-1]
@@ -70,7 +78,7 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
             list(compress(assets, has_rows.tolist())),
             np.append(bounds[:-1][has_rows], bounds[-1]),
             block,
-            None if causes is None else causes[has_rows],
+            None if input_versions is None else input_versions[has_rows],
         )
 
 
@@ -85,9 +93,13 @@ class RoutedBatch(NamedTuple):
         assert isinstance(self.asset_batch.block, Readings)
         return self.asset_batch.block
 
-    def deliveries(self, which: Flags | None = None) -> list[Delivery]:
-        members = self.asset_batch.blocks(which)
-        return [Delivery(self.monitor, x, y) for _, x, y in members if isinstance(y, Readings)]
+    def deliveries(self, selected: Flags | None = None) -> list[Delivery]:
+        blocks = self.asset_batch.blocks(selected)
+        return [
+            Delivery(self.monitor, asset, block)
+            for _, asset, block in blocks
+            if isinstance(block, Readings)
+        ]
 
 
 Arrival: TypeAlias = Delivery | RoutedBatch

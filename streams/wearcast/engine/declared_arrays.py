@@ -15,7 +15,7 @@ import numpy as np
 from wearcast_models.stored_arrays import ArraySpec
 
 
-class Step(NamedTuple):
+class PathStep(NamedTuple):
     """One step into a state: the attribute's name, and its key or index in the encoded state."""
 
     attribute: str
@@ -23,13 +23,13 @@ class Step(NamedTuple):
 
 
 # Stands for every item of a list.
-EACH_ITEM = Step("[]", "")
+EACH_ITEM = PathStep("[]", "")
 
 
 class DeclaredArray(NamedTuple):
     """Where an array is in a state, and what it must look like. A user's kind gives no `spec`."""
 
-    path: tuple[Step, ...]
+    path: tuple[PathStep, ...]
     spec: ArraySpec | None
     # A few arrays are kept as a list of floats, or as bytes.
     container: type = np.ndarray
@@ -51,7 +51,7 @@ def find_arrays(state_type: Any) -> list[DeclaredArray]:
     return list(_walk(state_type, (), {}, ()))
 
 
-def values_in_state(state: Any, path: tuple[Step, ...]) -> list[Any]:
+def values_in_state(state: Any, path: tuple[PathStep, ...]) -> list[Any]:
     """Return the values at the path in a decoded state: none, one, or one for each list item."""
     values = [state]
     for step in path:
@@ -64,7 +64,7 @@ def values_in_state(state: Any, path: tuple[Step, ...]) -> list[Any]:
     return values
 
 
-def slots_in_encoded(tree: Any, path: tuple[Step, ...]) -> Iterator[tuple[Any, str | int]]:
+def slots_in_encoded(tree: Any, path: tuple[PathStep, ...]) -> Iterator[tuple[Any, str | int]]:
     """Yield the container and key of each value at the path, in plain decoded MessagePack."""
     step, rest = path[0], path[1:]
     present = tree if isinstance(tree, dict) else range(len(tree))
@@ -74,7 +74,10 @@ def slots_in_encoded(tree: Any, path: tuple[Step, ...]) -> Iterator[tuple[Any, s
 
 
 def _walk(
-    hint: Any, path: tuple[Step, ...], type_variables: Mapping[Any, Any], parents: tuple[Any, ...]
+    hint: Any,
+    path: tuple[PathStep, ...],
+    type_variables: Mapping[Any, Any],
+    parents: tuple[Any, ...],
 ) -> Iterator[DeclaredArray]:
     hint = _resolve(hint, type_variables)
     origin, arguments = get_origin(hint) or hint, get_args(hint)
@@ -98,7 +101,7 @@ def _walk(
             yield from _walk(field_hint, (*path, step), variables, (*parents, origin))
 
 
-def _fields_of(cls: Any) -> list[tuple[Step, Any]]:
+def _fields_of(cls: Any) -> list[tuple[PathStep, Any]]:
     """List a class's stored fields with their annotations, keyed as msgspec encodes them."""
     keys: Any
     if issubclass(cls, msgspec.Struct):
@@ -116,14 +119,14 @@ def _fields_of(cls: Any) -> list[tuple[Step, Any]]:
         hints = get_type_hints(cls, include_extras=True)
     except NameError:  # A user's class with such annotations can be replayed, though not stored.
         return []
-    return [(Step(name, key), hints.get(name)) for name, key in zip(names, keys, strict=True)]
+    return [(PathStep(name, key), hints.get(name)) for name, key in zip(names, keys, strict=True)]
 
 
 def _resolve(hint: Any, type_variables: Mapping[Any, Any]) -> Any:
     return type_variables.get(hint) if isinstance(hint, TypeVar) else hint
 
 
-def _declare(path: tuple[Step, ...], spec: ArraySpec, hint: Any) -> DeclaredArray:
+def _declare(path: tuple[PathStep, ...], spec: ArraySpec, hint: Any) -> DeclaredArray:
     """Read the container and the dtype from an annotation such as `Floats32`."""
     if (container := get_origin(hint) or hint) is not np.ndarray:
         return DeclaredArray(path, spec, container)

@@ -15,12 +15,19 @@ import numpy as np
 from wearcast.engine.asset_batch import Arrival, RoutedBatch
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source
-from wearcast.engine.stages.messages import AHEAD_S, Batch, Delivery, Event, InnerEvent, Readings
+from wearcast.engine.stages.messages import (
+    MAX_AHEAD_S,
+    Batch,
+    Delivery,
+    Event,
+    InnerEvent,
+    Readings,
+)
 from wearcast_models.arrays import Floats, Ints
 from wearcast_models.settings import DAY_S
 
 # The codes of a reader's rejections that cost an asset a reading.
-_LOSSES = frozenset({"bad_time", "bad_value", "bad_row", "bad_message", "too_large"})
+_LOST_READING_CODES = frozenset({"bad_time", "bad_value", "bad_row", "bad_message", "too_large"})
 # For each asset and source. More than any alarm needs, and a bound on memory.
 _MAX_PENDING = 20_000
 # 2011, when Kafka was new.
@@ -56,43 +63,45 @@ class RejectionMerger:
         # Those whose rows had to be sorted, so that a line no longer tells a place.
         self._sorted: set[tuple[Monitor, str]] = set()
 
-    def weave(self, batch: Batch) -> list[Delivery]:
+    def merge(self, batch: Batch) -> list[Delivery]:
         for record in batch.rejected:
-            self._note(record)
-        woven: list[Delivery] = []
+            self._queue_event(record)
+        merged: list[Delivery] = []
         for delivery in batch.deliveries:
             key, block = delivery[:2], delivery.block
             self._delivered[key] += len(block.rows) if isinstance(block, Readings) else 1
             pending = self._pending[key].get(block.source) if key in self._pending else None
-            woven += self._around(delivery, pending) if pending else (delivery,)
-        return woven
+            merged += self._interleave(delivery, pending) if pending else (delivery,)
+        return merged
 
-    def rest(self) -> list[Delivery]:
+    def flush(self) -> list[Delivery]:
         """Those after the last reading of their source, because the input has ended for now."""
-        rest = []
+        deliveries = []
         for key, by_source in self._pending.items():
-            left = [event for each in by_source.values() for event in each]
+            left = [event for events in by_source.values() for event in events]
             if key not in self._sorted or len(left) > self._delivered[key]:
-                rest += [Delivery(*key, event) for event in left]
+                deliveries += [Delivery(*key, event) for event in left]
         self._pending = {}
-        return rest
+        return deliveries
 
-    def _note(self, record: Record) -> None:
+    def _queue_event(self, record: Record) -> None:
         fields, asset = record.fields, record.asset
-        if not asset or fields["code"] not in _LOSSES:
+        if not asset or fields["code"] not in _LOST_READING_CODES:
             return
-        losers = [
-            x for x in self._monitors if fields["monitor"] in (None, x.name) and x.watches(asset)
+        affected = [
+            monitor
+            for monitor in self._monitors
+            if fields["monitor"] in (None, monitor.name) and monitor.watches(asset)
         ]
         detail = f"`{fields['code']}`: {fields['reason']:.200}"
         # Of several monitors, only those that have had readings of the asset are known to want it.
-        name: InnerEvent = "refused" if len(losers) == 1 else "maybe_refused"
-        for monitor in losers:
+        name: InnerEvent = "refused" if len(affected) == 1 else "maybe_refused"
+        for monitor in affected:
             event = Event(name, -math.inf, False, *_origin(record), detail)
             by_source = self._pending.setdefault((monitor, asset), {})
             by_source.setdefault(event.source, deque(maxlen=_MAX_PENDING)).append(event)
 
-    def _around(self, delivery: Delivery, pending: deque[Event]) -> Iterator[Delivery]:
+    def _interleave(self, delivery: Delivery, pending: deque[Event]) -> Iterator[Delivery]:
         block = delivery.block
         positions, times = _positions_and_times(delivery)
         if (np.diff(positions) < 0).any():
@@ -114,11 +123,11 @@ def with_rejection_events(batch: Batch, monitors: Iterable[Monitor]) -> list[Del
     """For a batch that is all the input there is for now."""
     if not batch.rejected:
         return batch.deliveries
-    refusals = RejectionMerger(monitors)
-    return refusals.weave(batch) + refusals.rest()
+    merger = RejectionMerger(monitors)
+    return merger.merge(batch) + merger.flush()
 
 
-def deliveries_of(
+def annotate_deliveries(
     batch: Batch,
     monitors: Sequence[Monitor],
     envelopes: Envelopes,
@@ -134,16 +143,16 @@ def deliveries_of(
     sent_at[~(sent_at > _EARLIEST_TIMESTAMP_S)] = math.nan
     sent_days = np.nan_to_num(sent_at // DAY_S).astype(int)
     usual_day = sent_days.item(0) if (sent_days == sent_days[0]).all() else None
-    safe_until = np.nan_to_num(sent_at, nan=math.inf).min() + AHEAD_S
+    safe_until = np.nan_to_num(sent_at, nan=math.inf).min() + MAX_AHEAD_S
 
     def is_usual(block: Readings) -> bool:
-        return usual_day is not None and not (block.stamped and _latest(block) > safe_until)
+        return usual_day is not None and not (block.stamped and _latest_time(block) > safe_until)
 
-    whole, marked = list[Arrival](), []
+    intact_batches, annotated = list[Arrival](), []
     for routed_batch in routed_batches:
         if is_usual(routed_batch.block) and not envelopes.history:
             routed_batch.block.sent_day = usual_day or 0
-            whole.append(routed_batch)
+            intact_batches.append(routed_batch)
         else:
             deliveries = deliveries + routed_batch.deliveries()
     for delivery in deliveries:
@@ -153,17 +162,21 @@ def deliveries_of(
         elif is_usual(block):
             block.sent_day = usual_day or 0
         else:
-            places = offsets.searchsorted(block.positions)
-            is_ahead = (block.rows[:, 0] > sent_at[places] + AHEAD_S) & block.stamped
-            labels = list(zip(is_ahead.tolist(), sent_days[places].tolist(), strict=True))
-            for part, label in _runs(block, labels):
+            indices = offsets.searchsorted(block.positions)
+            is_ahead = (block.rows[:, 0] > sent_at[indices] + MAX_AHEAD_S) & block.stamped
+            labels = list(zip(is_ahead.tolist(), sent_days[indices].tolist(), strict=True))
+            for part, label in _split_by_label(block, labels):
                 part.is_ahead, part.sent_day = label
-                marked.append(delivery._replace(block=part))
+                annotated.append(delivery._replace(block=part))
             continue
-        marked.append(delivery)
+        annotated.append(delivery)
     return [
-        *whole,
-        *(_with_history(marked, monitors, envelopes.history) if envelopes.history else marked),
+        *intact_batches,
+        *(
+            _with_history(annotated, monitors, envelopes.history)
+            if envelopes.history
+            else annotated
+        ),
     ]
 
 
@@ -176,33 +189,39 @@ def _with_history(
     for delivery in deliveries:
         monitor, asset, block = delivery
         offsets = _positions_and_times(delivery)[0].tolist()
-        ends |= {(asset, x): block.source for x in offsets if x in history and history[x].is_last}
+        ends |= {
+            (asset, offset): block.source
+            for offset in offsets
+            if offset in history and history[offset].is_last
+        }
         labels = [history.get(offset) for offset in offsets]
-        for part, label in _runs(block, labels):
+        for part, label in _split_by_label(block, labels):
             if not (label and label.monitors) or monitor.name in label.monitors:
                 part.history = label.id if label else ""
                 marked[monitor, asset].append(part)
     for (asset, offset), source in ends.items():
-        for monitor in (each for each in monitors if each.watches(asset)):
+        for monitor in (monitor for monitor in monitors if monitor.watches(asset)):
             blocks = marked[monitor, asset]
             end = Event(
                 "history_ends", -math.inf, False, source, offset, history=history[offset].id
             )
-            blocks.insert(sum(_last_position(each) <= offset for each in blocks), end)
+            blocks.insert(sum(_last_position(block) <= offset for block in blocks), end)
     return [Delivery(*key, block) for key, blocks in marked.items() for block in blocks]
 
 
-def _runs(block: Readings | Event, labels: list[Label]) -> Iterator[tuple[Any, Label]]:
+def _split_by_label(block: Readings | Event, labels: list[Label]) -> Iterator[tuple[Any, Label]]:
     """The block, cut wherever the label of its rows changes."""
     if not isinstance(block, Readings):
         yield block, labels[0]
         return
-    starts = [n for n in range(len(labels)) if not n or labels[n] != labels[n - 1]]
+    starts = [
+        index for index in range(len(labels)) if not index or labels[index] != labels[index - 1]
+    ]
     for start, stop in pairwise([*starts, len(labels)]):
         yield block.slice(start, stop), labels[start]
 
 
-def _latest(block: Readings) -> float:
+def _latest_time(block: Readings) -> float:
     return block.rows.item(0) if len(block.rows) == 1 else float(block.rows[:, 0].max())
 
 

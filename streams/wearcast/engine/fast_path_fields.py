@@ -6,8 +6,8 @@ would do nothing. Every field must therefore be classified here. A test fails fo
 
 from typing import Any, NamedTuple
 
-from wearcast.engine.stages.condition import ConditionState, Yield
-from wearcast.engine.stages.input_checks.order_state import Losses, Order
+from wearcast.engine.stages.condition import ConditionState, FeatureWatchdog
+from wearcast.engine.stages.input_checks.order_state import OrderState, RejectionBucket
 from wearcast.engine.stages.track import SyncState, TrackState
 
 
@@ -15,7 +15,7 @@ class FieldRoles(NamedTuple):
     """The fields of one class of state, by what the fast path does about them."""
 
     # The asset takes the ordinary path while any of these is set: true, not 0 or not empty.
-    barring: tuple[str, ...]
+    blocking: tuple[str, ...]
     # The fast path reads or updates these as the ordinary path does.
     handled: tuple[str, ...]
     # The ordinary path neither reads nor changes these for rows that the fast path would accept.
@@ -24,37 +24,41 @@ class FieldRoles(NamedTuple):
 
 FIELD_ROLES: dict[type, FieldRoles] = {
     ConditionState: FieldRoles(
-        barring=("is_quarantined", "defect", "past"),
-        handled=("order", "sensors", "signals", "yields", "kind_state"),
-        untouched=("faulty", "before_jump"),
+        blocking=("is_quarantined", "defect", "backfill"),
+        handled=("order", "sensors", "signals", "feature_watchdog", "kind_state"),
+        untouched=("faulty_inputs", "before_jump"),
     ),
-    Order: FieldRoles(
-        barring=(
+    OrderState: FieldRoles(
+        blocking=(
             "held",
             "suspect",
             "first",
-            "rival",
+            "alternative_first",
             "joining",
             "jump",
             "runs_ahead",
             "rejected_ahead",
         ),
-        handled=("clock", "stamped", "losses"),
+        handled=("clock", "stamped", "rejections"),
         untouched=("replaced_at", "recalibrated_at", "began_at"),
     ),
-    Losses: FieldRoles(barring=("debt", "is_firing", "late_since_day"), handled=("accepted",)),
-    Yield: FieldRoles(
-        barring=("is_firing",), handled=("since_time", "has_features"), untouched=("since_count",)
+    RejectionBucket: FieldRoles(
+        blocking=("level", "is_firing", "late_since_day"), handled=("accepted",)
+    ),
+    FeatureWatchdog: FieldRoles(
+        blocking=("is_firing",), handled=("since_time", "has_features"), untouched=("since_count",)
     ),
     TrackState: FieldRoles(
-        barring=("is_quarantined", "defect"),
+        blocking=("is_quarantined", "defect"),
         handled=("kind_state", "stream", "last_snapshot_time", "sync"),
         untouched=("first_time", "before_jump"),
     ),
-    SyncState: FieldRoles(barring=("waiting", "asked"), handled=("day",), untouched=("last_day",)),
+    SyncState: FieldRoles(
+        blocking=("waiting", "requested"), handled=("day",), untouched=("last_day",)
+    ),
 }
 
 
-def is_barred(state: Any) -> bool:
+def blocks_fast_path(state: Any) -> bool:
     """Return whether a field of this state, not of those inside it, rules out the fast path."""
-    return any(getattr(state, name) for name in FIELD_ROLES[type(state)].barring)
+    return any(getattr(state, name) for name in FIELD_ROLES[type(state)].blocking)

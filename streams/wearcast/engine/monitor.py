@@ -14,7 +14,7 @@ from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, Settings, Strict
 
 # Longer than a calm or a dull spell. A kind whose patience is under a day gets as many of those.
 _STANDSTILL_DAYS = 14
-_NO_BEARING_ON_ALARMS = {
+_SETTINGS_UNRELATED_TO_ALARMS = {
     *("confidence", "percentiles", "repair_cost", "failure_cost", "repair_lead", "usual_life"),
     *("lateness", "max_gap", "forecast_every"),
 }
@@ -73,7 +73,9 @@ class Monitor:
     def terms(self) -> dict[str, str]:
         """The settings that were given and the model, as far as they bear on alarms."""
         names = self.given.keys() & type(self.settings).model_fields.keys()
-        terms = {name: str(self.given[name]) for name in sorted(names - _NO_BEARING_ON_ALARMS)}
+        terms = {
+            name: str(self.given[name]) for name in sorted(names - _SETTINGS_UNRELATED_TO_ALARMS)
+        }
         if self.model:
             terms["model"] = f"{zlib.crc32(self.model.model_dump_json().encode()):08x}"
         return terms

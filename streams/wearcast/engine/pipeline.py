@@ -54,9 +54,9 @@ class Pipeline:
         if isinstance(block, FarmAnswer):
             records = self._track_and_forecast(monitor, asset, state, [block])
         else:
-            seen = state.condition
+            previous = state.condition
             state.condition, features, records = condition_with_backfill(
-                monitor, asset, seen, block
+                monitor, asset, previous, block
             )
             records += self._track_and_forecast(monitor, asset, state, features)
         if state.condition is None and state.track is None:
@@ -75,12 +75,16 @@ class Pipeline:
 
     def rounds(self) -> Iterator[list[RoutedAnswer]]:
         """The farms' answers, a day or two at a time. Apply each round before taking the next."""
-        asked: set[tuple[str, str]] = set()
+        reported_farms: set[tuple[str, str]] = set()
         while True:
             reports, self.reports = self.reports, []
-            asked |= {(name, report.farm) for name, report in reports}
-            replies = [x for name, each in reports for x in self._to_farm((name, each.farm), each)]
-            for key in () if replies else sorted(asked):
+            reported_farms |= {(name, report.farm) for name, report in reports}
+            replies = [
+                reply
+                for name, report in reports
+                for reply in self._to_farm((name, report.farm), report)
+            ]
+            for key in () if replies else sorted(reported_farms):
                 for watermark in draft_watermarks(self.farms[key]):
                     replies += self._to_farm(key, watermark)
             if not replies:
@@ -89,7 +93,12 @@ class Pipeline:
 
     def settle(self) -> list[Record]:
         """Let the assets on farms catch up, because all that there is for now has been applied."""
-        return [record for each in self.rounds() for x in each for record in self.apply(x)]
+        return [
+            record
+            for answers in self.rounds()
+            for answer in answers
+            for record in self.apply(answer)
+        ]
 
     def finish(self) -> list[Record]:
         return self.flush() + self.settle()
@@ -109,12 +118,12 @@ class Pipeline:
         records: list[Record] = []
         for block in blocks:
             state.track, tracked = track_in_sync(monitor, asset, state.track, block)
-            for each in tracked:
-                if isinstance(each, FarmReport):
-                    self.reports.append((monitor.name, each))
+            for message in tracked:
+                if isinstance(message, FarmReport):
+                    self.reports.append((monitor.name, message))
                     continue
-                state.forecast, sent = forecast(monitor, asset, state.forecast, each)
+                state.forecast, sent = forecast(monitor, asset, state.forecast, message)
                 records += sent
-                if isinstance(each, Snapshot):
-                    state.snapshot = each
+                if isinstance(message, Snapshot):
+                    state.snapshot = message
         return records

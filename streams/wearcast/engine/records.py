@@ -101,7 +101,7 @@ def describe_duration(ticks: float, time_unit: str) -> str:
     return f"{count:,.0f} {word}" if count >= 10 else f"{round(count, 1):g} {word}"
 
 
-def listed(words: Sequence[str]) -> str:
+def join_words(words: Sequence[str]) -> str:
     """Such as `a, b and c`."""
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 

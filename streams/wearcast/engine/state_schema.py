@@ -85,7 +85,9 @@ class StateSchema:
         for array, shape in self._shapes.items():
             for value in values_in_state(state, array.path):
                 # The free lengths may differ between the items of a list.
-                if problem := _misfit(value, array, shape, {} if array.is_in_list else lengths):
+                if problem := _describe_mismatch(
+                    value, array, shape, {} if array.is_in_list else lengths
+                ):
                     yield array, problem
 
     def _migrate(self, tree: Any, stored: Labels) -> dict[DeclaredArray, str]:
@@ -100,7 +102,7 @@ class StateSchema:
             return {
                 array: problem
                 for array, spec, container, key in slots
-                if (problem := _misfit(container[key], array, spec.shape(labels), {}))
+                if (problem := _describe_mismatch(container[key], array, spec.shape(labels), {}))
             }
 
         if INPUTS_KEY not in stored:
@@ -128,7 +130,7 @@ def schema_for(state_type: Any, inputs: tuple[str, ...]) -> StateSchema:
     return StateSchema(state_type, inputs)
 
 
-def _misfit(
+def _describe_mismatch(
     value: Any, array: DeclaredArray, shape: tuple[int | str, ...], lengths: dict[str, int]
 ) -> str | None:
     """Say how a value differs from its declaration. Free lengths are noted in `lengths`.

@@ -134,4 +134,4 @@ def _derive_order_totals(state: condition.State) -> None:
     """Fill in what the order of format 1 did not count, from what its sensors did."""
     if count := sensors.reading_count(state.sensors):
         state.order.began_at = sensors.first_time(state.sensors) or 0.0
-        state.order.losses.accepted = count
+        state.order.rejections.accepted = count

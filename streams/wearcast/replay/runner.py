@@ -156,9 +156,9 @@ def _process_batches(
 
     for batch in batches:
         rows = sum(len(b.rows) if isinstance(b, Readings) else 1 for _, _, b in batch.deliveries)
-        pending.append((rows, batch.rejected, dispatcher.submit(merger.weave(batch))))
+        pending.append((rows, batch.rejected, dispatcher.submit(merger.merge(batch))))
         write_until(_BATCHES_AHEAD * dispatcher.size if dispatcher.is_distributed else 0)
-    pending.append((0, [], dispatcher.submit(merger.rest())))
+    pending.append((0, [], dispatcher.submit(merger.flush())))
     write_until(0)
     dispatcher.gather()
 
@@ -176,4 +176,4 @@ def _has_seen_readings(replay: Replay) -> bool:
 def _count_held(replay: Replay) -> int:
     """Return the number of rows that are still buffered for reordering."""
     orders = (state.condition.order for state in replay.pipeline.states.values() if state.condition)
-    return sum(len(order.held) + len(order.waiting) for order in orders)
+    return sum(len(order.held) + len(order.undecided) for order in orders)

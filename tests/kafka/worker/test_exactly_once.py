@@ -21,7 +21,7 @@ from tests.kafka.fleet import (
 )
 from tests.kafka.rig import Rig, Runner
 from wearcast.config import load_config, make_monitor
-from wearcast.engine.envelopes import Envelopes, HistoryTag, deliveries_of
+from wearcast.engine.envelopes import Envelopes, HistoryTag, annotate_deliveries
 from wearcast.errors import StateError
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
@@ -120,7 +120,7 @@ class BackfillRig(Rig):
         monitors, offsets = list(self.monitors.values()), range(len(messages))[start:stop]
         batch = MessageReader(monitors).read(0, [(x, None, messages[x]) for x in offsets])
         envelopes = Envelopes(offsets, [1.8e12] * len(offsets), self._history)
-        polled = {0: deliveries_of(batch, monitors, envelopes)}
+        polled = {0: annotate_deliveries(batch, monitors, envelopes)}
         self.inputs["condition"] += make_frames(polled, {0: 1}, 1).get(0, [])
 
 

@@ -10,7 +10,7 @@ import orjson
 import pytest
 
 from tests.engine.test_farm import FARMS, fleet
-from tests.engine.toy import Sisterly, heard, toy_monitor
+from tests.engine.toy import ToyWithPeers, digest_medians, toy_monitor
 from tests.kafka.cluster import wait_for
 from tests.kafka.fleet import by_asset, encoded, simulate, write_config
 from tests.kafka.rig import PARTITIONS, PartitionedRig
@@ -46,7 +46,7 @@ def in_one_process(monitor):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_no_order_of_partitions_and_crashes_changes_the_output(seed):
-    monitor, rng = toy_monitor(Sisterly, **FARMS), random.Random(seed)
+    monitor, rng = toy_monitor(ToyWithPeers, **FARMS), random.Random(seed)
     rig = PartitionedRig(monitor)
     for start in range(0, len(messages()), 9):
         again = rng.randint(0, start)
@@ -71,7 +71,9 @@ def toy_installed(tmp_path, monkeypatch):
     metadata = tmp_path / "site/toy-1.dist-info"
     metadata.mkdir(parents=True)
     (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: toy\nVersion: 1\n")
-    (metadata / "entry_points.txt").write_text("[wearcast.kinds]\ntoy = tests.engine.toy:Sisterly")
+    (metadata / "entry_points.txt").write_text(
+        "[wearcast.kinds]\ntoy = tests.engine.toy:ToyWithPeers"
+    )
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, (metadata.parent, ROOT))))
 
 
@@ -83,7 +85,7 @@ def test_a_backlog_on_two_workers_of_which_one_is_killed(cluster, toy_installed,
     wait_for(lambda: any(b'"N-1"' in x.value for x in cluster.read("forecasts")), "the farm")
     first.kill()
     cluster.settle(second)
-    assert by_asset(cluster.records()) == in_one_process(toy_monitor(Sisterly, **FARMS))
+    assert by_asset(cluster.records()) == in_one_process(toy_monitor(ToyWithPeers, **FARMS))
 
 
 def test_a_live_farm_goes_on_without_a_silent_peer_once_farm_is_set(
@@ -103,7 +105,7 @@ def test_a_live_farm_goes_on_without_a_silent_peer_once_farm_is_set(
     send(worker, [5], "ABC")
     last = {x["asset"]: x for x in (orjson.loads(x.value) for x in cluster.read("forecasts"))}
     assert [last[asset]["signal"]["measured"] for asset in "ABCD"] == [6, 6, 6, 5]
-    assert last["A"]["health"]["sisters"] == heard([math.nan] * 4 + [1, 1])
+    assert last["A"]["health"]["sisters"] == digest_medians([math.nan] * 4 + [1, 1])
 
 
 def test_bearings_published_from_a_file_each_give_what_run_gives(cluster, tmp_path):

@@ -11,7 +11,7 @@ from tests.kafka.fleet import WEAR, by_asset, encoded, event, message, simulate,
 from tests.kafka.rig import PARTITIONS, PartitionedRig, Rig, Runner
 from wearcast.config import load_config, make_monitor
 from wearcast.engine.asset_batch import AssetBatch
-from wearcast.engine.envelopes import Envelopes, deliveries_of
+from wearcast.engine.envelopes import Envelopes, annotate_deliveries
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.fast_path import fast_path_for
 from wearcast.engine.stages.messages import Readings
@@ -156,9 +156,9 @@ def test_a_batch_gets_the_same_send_times_as_its_assets_one_by_one(sent_s):
     ]
     messages = [(at, None, orjson.dumps(each)) for at, each in enumerate(fields)]
     envelopes = Envelopes(range(3), [1000 * each for each in sent_s])
-    alone = deliveries_of(reader.read(0, messages), reader.monitors, envelopes)
+    alone = annotate_deliveries(reader.read(0, messages), reader.monitors, envelopes)
     batch = reader.read(0, messages, routed_batches)
-    together = deliveries_of(batch, reader.monitors, envelopes, routed_batches)
+    together = annotate_deliveries(batch, reader.monitors, envelopes, routed_batches)
     sent = (make_frames({0: each}, {0: 1}, 1)[0] for each in (alone, together))
     assert len({repr(frames.read_frame(*each)) for each in sent}) == 1
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.record_types import AlarmState, Rule, Severity
-from wearcast.engine.records import describe_duration, listed
-from wearcast.engine.stages.messages import Finder, Finding, Snapshot
+from wearcast.engine.records import describe_duration, join_words
+from wearcast.engine.stages.messages import CheckName, Finding, Snapshot
 from wearcast_models.kind import Estimate
 from wearcast_models.prediction.distribution import RulDistribution
 
@@ -17,18 +17,18 @@ SEVERITIES: dict[Rule, Severity] = {
     "sensor": "warning",
 }
 
-_ALL_CLEAR: dict[Finder, str] = {
+_RESOLVED_MESSAGES: dict[CheckName, str] = {
     "rejections": "Its input is accepted again.",
     "features": "Its readings are of use again.",
     "progress": "Learning goes on.",
 }
-_CALM_FORECASTS_TO_RESOLVE = 3
+_LOW_RISK_FORECASTS_TO_RESOLVE = 3
 _DEFAULT_WINDOW_SHARE_OF_AGE = 0.1
 # The cause of a finding with no code, such as one from a user's kind or an earlier release.
 _UNCODED_CAUSE = "other"
 
 
-class Change(NamedTuple):
+class AlarmChange(NamedTuple):
     rule: Rule
     severity: Severity
     state: AlarmState
@@ -37,9 +37,9 @@ class Change(NamedTuple):
     cause: str | None = None
 
 
-def judge_estimate(
+def evaluate_estimate(
     monitor: Monitor, estimate: Estimate, open_rules: Collection[Rule]
-) -> list[Change]:
+) -> list[AlarmChange]:
     """`fault_detected` and `failed`, whose hysteresis is the kind's."""
     changes, words = [], monitor.kind_type.status_words
     if estimate.fault and "fault_detected" not in open_rules:
@@ -47,35 +47,47 @@ def judge_estimate(
     elif not estimate.fault and "fault_detected" in open_rules:
         word = words.get(estimate.status, estimate.status.replace("failed", "at end of life"))
         is_normal = estimate.status == "healthy"
-        news = "Back to normal" if is_normal else f"The fault is no longer seen, and it is {word}"
-        changes.append(_resolve("fault_detected", f"{news}{_seen(monitor, estimate)}."))
+        summary = (
+            "Back to normal" if is_normal else f"The fault is no longer seen, and it is {word}"
+        )
+        changes.append(
+            _resolve("fault_detected", f"{summary}{_describe_values(monitor, estimate)}.")
+        )
     has_failed = estimate.status == "failed"
     if has_failed and "failed" not in open_rules:
-        news = f"It is {words['failed']}" if "failed" in words else "End of life reached"
-        changes.append(_fire("failed", f"{news}{_seen(monitor, estimate)}."))
+        summary = f"It is {words['failed']}" if "failed" in words else "End of life reached"
+        changes.append(_fire("failed", f"{summary}{_describe_values(monitor, estimate)}."))
     elif not has_failed and "failed" in open_rules:
-        news = f"No longer {words.get('failed', 'at end of life')}"
-        changes.append(_resolve("failed", f"{news}{_seen(monitor, estimate)}."))
+        summary = f"No longer {words.get('failed', 'at end of life')}"
+        changes.append(_resolve("failed", f"{summary}{_describe_values(monitor, estimate)}."))
     return changes
 
 
-def judge_rul(
-    monitor: Monitor, snapshot: Snapshot, rul: RulDistribution | None, is_open: bool, calm: int
-) -> tuple[int, list[Change]]:
+def evaluate_rul(
+    monitor: Monitor,
+    snapshot: Snapshot,
+    rul: RulDistribution | None,
+    is_open: bool,
+    low_risk_count: int,
+) -> tuple[int, list[AlarmChange]]:
     """`rul_low`. Also returns how many forecasts in a row have spoken for resolving it."""
     word = monitor.kind_type.status_words.get("failed")
     if rul is None:
-        news = f"No longer forecast to be {word}." if word else "No failure is forecast any more."
-        return 0, [_resolve("rul_low", news)] if is_open else []
+        summary = (
+            f"No longer forecast to be {word}." if word else "No failure is forecast any more."
+        )
+        return 0, [_resolve("rul_low", summary)] if is_open else []
     settings = monitor.settings
     window = settings.rul_window
     if window is None:
         window = _DEFAULT_WINDOW_SHARE_OF_AGE * snapshot.age
     probability = 1.0 if snapshot.estimate.status == "failed" else rul.probability_within(window)
-    calm = calm + 1 if is_open and probability < settings.rul_probability / 2 else 0
+    low_risk_count = (
+        low_risk_count + 1 if is_open and probability < settings.rul_probability / 2 else 0
+    )
     fires = not is_open and probability >= settings.rul_probability
-    if not fires and calm < _CALM_FORECASTS_TO_RESOLVE:
-        return calm, []
+    if not fires and low_risk_count < _LOW_RISK_FORECASTS_TO_RESOLVE:
+        return low_risk_count, []
     unit = monitor.time_unit(snapshot.stamped)
     end, left = (f"being {word}", "time") if word else ("failure", "life")
     message = f"{probability:.0%} chance of {end} within {describe_duration(window, unit)}."
@@ -91,27 +103,27 @@ def judge_rul(
     return 0, [_fire("rul_low", message)]
 
 
-def judge_sensor(
-    findings: dict[Finder, Finding], finder: Finder, finding: Finding | None
-) -> list[Change]:
+def update_sensor_alarm(
+    findings: dict[CheckName, Finding], check: CheckName, finding: Finding | None
+) -> list[AlarmChange]:
     """Put one finder's finding, or its lack of one, into `findings`, and return what changes.
 
     The `sensor` alarm is open while there is any finding, and fires anew when they change. Its
     message has the newest finding first, and its cause is that finding's.
     """
-    before = findings.get(finder)
+    before = findings.get(check)
     if before == finding:
         return []
     # The kind words its finding anew for each forecast, so only its codes tell of a change.
     # A finding that was stored before it had codes takes them now.
-    if finder == "kind" and before and finding and before.causes in (finding.causes, ()):
-        findings[finder] = before._replace(causes=finding.causes)
+    if check == "kind" and before and finding and before.causes in (finding.causes, ()):
+        findings[check] = before._replace(causes=finding.causes)
         return []
-    findings.pop(finder, None)
+    findings.pop(check, None)
     if finding:
-        findings[finder] = finding
+        findings[check] = finding
     if not findings:
-        return [_resolve("sensor", _ALL_CLEAR.get(finder, "All sensors read well again."))]
+        return [_resolve("sensor", _RESOLVED_MESSAGES.get(check, "All sensors read well again."))]
     newest_first = list(reversed(findings.values()))
     message = " ".join(finding.message for finding in newest_first)
     cause = next(iter(newest_first[0].causes), _UNCODED_CAUSE)
@@ -126,37 +138,40 @@ def cause_of(fired: Mapping[str, Any]) -> str:
     return cause
 
 
-def quarantine(message: str) -> Change:
-    return Change("sensor", "critical", "firing", message, "set_aside")
+def quarantine(message: str) -> AlarmChange:
+    return AlarmChange("sensor", "critical", "firing", message, "set_aside")
 
 
-def resolve_all(open_rules: Collection[Rule], why: str) -> list[Change]:
+def resolve_all(open_rules: Collection[Rule], why: str) -> list[AlarmChange]:
     return [_resolve(rule, why) for rule in open_rules]
 
 
-def explained(monitor: Monitor, estimate: Estimate, change: Change, why: str) -> Change:
+def with_intervention(
+    monitor: Monitor, estimate: Estimate, change: AlarmChange, why: str
+) -> AlarmChange:
     """For an alarm that may end because of what people did, and not because the asset recovered."""
-    return change._replace(message=f"Ended after {why}{_seen(monitor, estimate)}.")
+    return change._replace(message=f"Ended after {why}{_describe_values(monitor, estimate)}.")
 
 
 def describe_changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
     """Between two `Monitor.terms`."""
     names = [name for name in sorted({*before, *now}) if before.get(name) != now.get(name)]
-    told = (
-        f"{x} from {before.get(x, 'its default')} to {now.get(x, 'its default')}" for x in names
+    clauses = (
+        f"{name} from {before.get(name, 'its default')} to {now.get(name, 'its default')}"
+        for name in names
     )
-    return "a change of " + listed([*told])
+    return "a change of " + join_words([*clauses])
 
 
-def _fire(rule: Rule, message: str) -> Change:
-    return Change(rule, SEVERITIES[rule], "firing", message)
+def _fire(rule: Rule, message: str) -> AlarmChange:
+    return AlarmChange(rule, SEVERITIES[rule], "firing", message)
 
 
-def _resolve(rule: Rule, message: str) -> Change:
-    return Change(rule, SEVERITIES[rule], "resolved", message)
+def _resolve(rule: Rule, message: str) -> AlarmChange:
+    return AlarmChange(rule, SEVERITIES[rule], "resolved", message)
 
 
-def _seen(monitor: Monitor, estimate: Estimate) -> str:
+def _describe_values(monitor: Monitor, estimate: Estimate) -> str:
     kind = monitor.kind
     parts = [
         f"{quantity.name.replace('_', ' ')} is {value:.4g} {quantity.unit}".strip()

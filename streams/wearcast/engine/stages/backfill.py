@@ -29,7 +29,7 @@ _Condition = TypeVar("_Condition")
 _Track = TypeVar("_Track")
 
 
-class _States(msgspec.Struct, Generic[_Condition, _Track], array_like=True):
+class _ShadowStates(msgspec.Struct, Generic[_Condition, _Track], array_like=True):
     """The second pair of states, which a history goes through."""
 
     condition: ConditionState[_Condition] | None = None
@@ -48,38 +48,47 @@ def condition_with_backfill(
 
 def _apply(monitor: Monitor, asset: str, state: State | None, block: ConditionInput) -> Result:
     if not block.history:
-        if state and state.past:
-            state.past = _with_journal(state.past, block)
+        if state and state.backfill:
+            state.backfill = _with_journal(state.backfill, block)
         return condition(monitor, asset, state, block)
-    past = state.past if state and state.past and state.past.id == block.history else None
+    backfill = (
+        state.backfill if state and state.backfill and state.backfill.id == block.history else None
+    )
     if isinstance(block, Event) and block.name == "history_ends":
-        return _adopt(monitor, asset, state, past, block) if state and past else (state, [], [])
-    state, past = state or stage.unseen_state(monitor, asset), past or Backfill(block.history)
-    states = _states_of(monitor, past)
-    rejected = _learn(monitor, asset, states, block)
-    state.past, past.states = past, _schema(monitor).freeze(states)
+        return (
+            _adopt(monitor, asset, state, backfill, block)
+            if state and backfill
+            else (state, [], [])
+        )
+    state, backfill = (
+        state or stage.unseen_state(monitor, asset),
+        backfill or Backfill(block.history),
+    )
+    states = _states_of(monitor, backfill)
+    rejected = _apply_to_states(monitor, asset, states, block)
+    state.backfill, backfill.states = backfill, _schema(monitor).freeze(states)
     return state, [], rejected
 
 
-def _with_journal(past: Backfill, block: ConditionInput) -> Backfill | None:
+def _with_journal(backfill: Backfill, block: ConditionInput) -> Backfill | None:
     if isinstance(block, Readings):
         block = msgspec.structs.replace(block, rows=block.rows.copy())
-    past.journal.append(block)
-    rows = sum(len(each.rows) if isinstance(each, Readings) else 1 for each in past.journal)
-    return past if rows <= _MAX_JOURNAL_ROWS else None
+    backfill.journal.append(block)
+    rows = sum(len(entry.rows) if isinstance(entry, Readings) else 1 for entry in backfill.journal)
+    return backfill if rows <= _MAX_JOURNAL_ROWS else None
 
 
 def _schema(monitor: Monitor) -> StateSchema:
     kind: Any = monitor.kind_type
-    return schema_for(_States[kind.condition_type, kind.track_type], monitor.input_names)
+    return schema_for(_ShadowStates[kind.condition_type, kind.track_type], monitor.input_names)
 
 
-def _states_of(monitor: Monitor, past: Backfill) -> _States[Any, Any]:
-    return _schema(monitor).thaw(past.states) if past.states else _States()
+def _states_of(monitor: Monitor, backfill: Backfill) -> _ShadowStates[Any, Any]:
+    return _schema(monitor).thaw(backfill.states) if backfill.states else _ShadowStates()
 
 
-def _learn(
-    monitor: Monitor, asset: str, states: _States[Any, Any], block: ConditionInput
+def _apply_to_states(
+    monitor: Monitor, asset: str, states: _ShadowStates[Any, Any], block: ConditionInput
 ) -> list[Record]:
     """Take the block through both states, in place, and return its rejected rows."""
     states.condition, features, rejected = condition(monitor, asset, states.condition, block)
@@ -88,41 +97,54 @@ def _learn(
     return rejected
 
 
-def _adopt(monitor: Monitor, asset: str, live: State, past: Backfill, end: Event) -> Result:
-    live.past, states = None, _states_of(monitor, past)
-    reason = _why_not(monitor, live, states.condition, past)
-    for block in () if reason else past.journal:
-        _learn(monitor, asset, states, block)
-    seen, tracked = states.condition, states.track
+def _adopt(monitor: Monitor, asset: str, live: State, backfill: Backfill, end: Event) -> Result:
+    live.backfill, states = None, _states_of(monitor, backfill)
+    reason = _rejection_reason(monitor, live, states.condition, backfill)
+    for block in () if reason else backfill.journal:
+        _apply_to_states(monitor, asset, states, block)
+    conditioned, tracked = states.condition, states.track
     frozen = track.schema(monitor).freeze(tracked)
-    if reason or not (seen and tracked and frozen) or seen.is_quarantined or tracked.is_quarantined:
+    if (
+        reason
+        or not (conditioned and tracked and frozen)
+        or conditioned.is_quarantined
+        or tracked.is_quarantined
+    ):
         reason = f"the history was not used: {reason or 'nothing could be learned from it'}"
-        origin = end.source, end.position, past.id
-        refusal = make_rejection("bad_history", reason, *origin, asset=asset, monitor=monitor.name)
-        return live, [], [refusal]
-    time = max(sensors.last_time(seen.sensors), sensors.last_time(live.sensors))
+        origin = end.source, end.position, backfill.id
+        rejection = make_rejection(
+            "bad_history", reason, *origin, asset=asset, monitor=monitor.name
+        )
+        return live, [], [rejection]
+    time = max(sensors.last_time(conditioned.sensors), sensors.last_time(live.sensors))
     chunks = {chunk.digest: chunk.content for chunk in frozen.chunks}
-    lesson = BackfilledTrack(frozen.encoded.content, chunks, frozen.labels)
-    seen.order.losses.forgive()
-    taught = Notice("taught", time, bool(seen.order.stamped), lesson=lesson)
-    return seen, [taught, *stage.findings(monitor, seen, time)], []
+    backfilled_track = BackfilledTrack(frozen.encoded.content, chunks, frozen.labels)
+    conditioned.order.rejections.reset()
+    notice = Notice(
+        "taught", time, bool(conditioned.order.stamped), backfilled_track=backfilled_track
+    )
+    return conditioned, [notice, *stage.finding_notices(monitor, conditioned, time)], []
 
 
-def _why_not(monitor: Monitor, live: State, taught: State | None, past: Backfill) -> str | None:
-    if not taught:
+def _rejection_reason(
+    monitor: Monitor, live: State, backfilled: State | None, backfill: Backfill
+) -> str | None:
+    if not backfilled:
         return None
-    began, live_began = sensors.first_time(taught.sensors), sensors.first_time(live.sensors)
+    began, live_began = sensors.first_time(backfilled.sensors), sensors.first_time(live.sensors)
     if began is None or live_began is None:
         return None
-    if live.order.stamped != taught.order.stamped:
+    if live.order.stamped != backfilled.order.stamped:
         return "its times are not in the form of the live readings"
     if began >= live_began:
         return "it begins no earlier than what the asset has learned from already"
     if began < live.order.replaced_at:
         return "it is of a part that has been replaced since; put that event into it"
-    kept = (each.rows.item(0) for each in past.journal if isinstance(each, Readings))
-    lost = min(next(kept, math.inf), live.order.newest_time) - max(
-        taught.order.newest_time, live_began
+    journal_times = (
+        entry.rows.item(0) for entry in backfill.journal if isinstance(entry, Readings)
+    )
+    lost = min(next(journal_times, math.inf), live.order.newest_time) - max(
+        backfilled.order.newest_time, live_began
     )
     if lost > max(_MAX_LOST_SHARE * (live_began - began), monitor.settings.max_gap):
         span = describe_duration(lost, monitor.settings.time_unit)

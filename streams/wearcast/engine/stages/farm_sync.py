@@ -22,17 +22,17 @@ from wearcast.engine.stages.track import (
     QueuedFeatures,
     SyncState,
     TrackState,
-    hear,
+    apply_peer_medians,
+    get_peer_values,
     new_track,
     quarantine,
-    tell,
     track,
 )
 from wearcast_models.arrays import Chunk
 from wearcast_models.settings import DAY_S
 
 # A parcel is loaded once for each day that it holds.
-_MAX_PARCEL_ROWS = 1024
+_MAX_CHUNK_ROWS = 1024
 
 _State: TypeAlias = TrackState[Any] | None
 _Output: TypeAlias = list[ForecastInput | FarmReport]
@@ -52,53 +52,55 @@ def track_in_sync(
             return state, [notice, *output]
     farm, sync = monitor.farm_of(asset), state.sync if state else None
     if isinstance(block, FarmAnswer):
-        return _take_answer(monitor, asset, state, block)
-    if not (farm or sync) or (farm and sync and _is_of_today(sync, block)):
+        return _apply_answer(monitor, asset, state, block)
+    if not (farm or sync) or (farm and sync and _is_in_current_day(sync, block)):
         state, tracked = track(monitor, asset, state, block)
         return state, [*tracked]
-    sync, has_news = sync or SyncState(), False
+    sync, needs_report = sync or SyncState(), False
     if isinstance(block, Notice):
         sync.waiting.append(block)
     else:
         last_day = _day_of(block.rows[-1, 0])
-        if has_news := last_day > sync.last_day or not sync.waiting:
+        if needs_report := last_day > sync.last_day or not sync.waiting:
             sync.last_day = last_day
-        for start in range(0, len(block.rows), _MAX_PARCEL_ROWS):
-            chunk = Chunk(np.asarray(block.rows[start : start + _MAX_PARCEL_ROWS], float).tobytes())
+        for start in range(0, len(block.rows), _MAX_CHUNK_ROWS):
+            chunk = Chunk(np.asarray(block.rows[start : start + _MAX_CHUNK_ROWS], float).tobytes())
             sync.waiting.append(QueuedFeatures(chunk, block.rows.shape[1], block.stamped))
-    if sync.asked and sync.asked[0] == farm and not has_news:
+    if sync.requested and sync.requested[0] == farm and not needs_report:
         return state, []
-    return _go_on(monitor, asset, state, sync)
+    return _drain_queue(monitor, asset, state, sync)
 
 
-def _is_of_today(sync: SyncState, block: TrackInput) -> bool:
+def _is_in_current_day(sync: SyncState, block: TrackInput) -> bool:
     if isinstance(block, Notice) or sync.waiting:
         return False
     return _day_of(block.rows[-1, 0]) == sync.day
 
 
-def _take_answer(
+def _apply_answer(
     monitor: Monitor, asset: str, state: _State, answer: FarmAnswer
 ) -> tuple[_State, _Output]:
     """A farm holds back the others until it has a report in return."""
     sync = state.sync if state else None
     output: _Output = []
-    if state and sync and sync.asked == (answer.farm, answer.day):
+    if state and sync and sync.requested == (answer.farm, answer.day):
         head = sync.waiting[0]
-        output += hear(monitor, asset, state, answer, head.stamped)
-        sync.day, sync.asked = answer.day, None
-        state, more = _go_on(monitor, asset, state, sync)
+        output += apply_peer_medians(monitor, asset, state, answer, head.stamped)
+        sync.day, sync.requested = answer.day, None
+        state, more = _drain_queue(monitor, asset, state, sync)
         output += more
-    if not (sync and sync.asked and sync.asked[0] == answer.farm):
+    if not (sync and sync.requested and sync.requested[0] == answer.farm):
         output.append(FarmReport(answer.farm, asset))
     return state, output
 
 
-def _go_on(monitor: Monitor, asset: str, state: _State, sync: SyncState) -> tuple[_State, _Output]:
+def _drain_queue(
+    monitor: Monitor, asset: str, state: _State, sync: SyncState
+) -> tuple[_State, _Output]:
     """Work off the queue, up to a day that the farm has not answered for."""
     farm = monitor.farm_of(asset)
     output: _Output = []
-    sync.asked = None
+    sync.requested = None
     while sync.waiting:
         head = sync.waiting[0]
         if isinstance(head, Notice):
@@ -109,24 +111,24 @@ def _go_on(monitor: Monitor, asset: str, state: _State, sync: SyncState) -> tupl
             if not state or state is not before or state.kind_state is None:
                 sync.day = None
             continue
-        rows = np.frombuffer(head.chunk.content).reshape(-1, head.width)[head.done :]
+        rows = np.frombuffer(head.chunk.content).reshape(-1, head.width)[head.tracked_rows :]
         state = state or new_track(monitor, asset, float(rows[0, 0]))
         count, day = len(rows), _day_of(rows[0, 0])
         if farm and not state.is_quarantined:
             if day != sync.day:
                 report = FarmReport(farm, asset, day, max(day, sync.last_day))
                 if sync.day is not None:
-                    told = tell(monitor, asset, state, head.stamped)
-                    if isinstance(told, Notice):
-                        output.append(told)
+                    values = get_peer_values(monitor, asset, state, head.stamped)
+                    if isinstance(values, Notice):
+                        output.append(values)
                         continue
-                    report.told = PeerSummary(sync.day, day, told)
-                sync.day, sync.asked = None, (farm, day)
+                    report.summary = PeerSummary(sync.day, day, values)
+                sync.day, sync.requested = None, (farm, day)
                 output.append(report)
                 break
             count = max(1, int(rows[:, 0].searchsorted((day + 1) * DAY_S)))
         output += track(monitor, asset, state, Features(rows[:count].copy(), head.stamped))[1]
-        head.done += count
+        head.tracked_rows += count
         if count == len(rows):
             del sync.waiting[0]
     if state:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wearcast.engine.asset_batch import AssetBatch
-from wearcast.engine.fast_path_fields import is_barred
+from wearcast.engine.fast_path_fields import blocks_fast_path
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.quarantine import log, raise_if_infrastructure
 from wearcast.engine.stages import condition, track
 from wearcast.engine.stages.input_checks import assembly, ordering, sensors
 from wearcast.engine.stages.input_checks.assembly import carry_rows
-from wearcast.engine.stages.input_checks.ordering import skip_orderly
+from wearcast.engine.stages.input_checks.ordering import accept_in_order
 from wearcast.engine.stages.input_checks.sensors import screen_rows
 from wearcast.engine.stages.messages import Features, Readings
 from wearcast_models import pins
@@ -37,134 +37,152 @@ class FastPathHandle(NamedTuple):
     """On a calm state. It is void once the stage itself has been given that state."""
 
     # The time from which the stage has something to do.
-    until: float
+    due_time: float
     # Of the kind's pin and the engine's, which `pinned` keeps alive.
     kind_address: int
-    address: int
+    engine_address: int
     stamped: bool
     state: Any
-    pinned: tuple[Pin | None, ...]
+    keep_alive: tuple[Pin | None, ...]
 
 
-class Outcome(NamedTuple):
+class BatchResult(NamedTuple):
     is_done: Flags
     # Rows for the next stage, and where each member's begin.
     features: tuple[Rows, Ints] | None = None
 
 
 class FastPath(NamedTuple):
-    """One stage's fast path: `hold` makes an asset's handle, and `apply` runs a batch.
+    """One stage's fast path: `make_handle` is for one asset, and `apply` runs a batch.
 
-    `hold` gives None for an asset that is not eligible. `apply` takes a handle or None for each
+    `make_handle` gives None for an asset that is not eligible. `apply` takes a handle or None for each
     asset of the batch, and raises only errors of the infrastructure.
     """
 
-    hold: Callable[[Monitor, str, Any, bool], FastPathHandle | None]
-    apply: Callable[[Monitor, Sequence[FastPathHandle | None], AssetBatch], Outcome]
+    make_handle: Callable[[Monitor, str, Any, bool], FastPathHandle | None]
+    apply: Callable[[Monitor, Sequence[FastPathHandle | None], AssetBatch], BatchResult]
 
 
 def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
-    if stage == "condition" and (_has_many(monitor, stage) or not condition.conditions(monitor)):
-        return FastPath(_hold_condition, _condition_many)
-    if stage == "track" and _has_many(monitor, stage):
-        return FastPath(_hold_track, _track_many)
+    if stage == "condition" and (
+        _has_batched_method(monitor, stage) or not condition.overrides_condition(monitor)
+    ):
+        return FastPath(_condition_handle, _condition_many)
+    if stage == "track" and _has_batched_method(monitor, stage):
+        return FastPath(_track_handle, _track_many)
     return None
 
 
-def _has_many(monitor: Monitor, method: str) -> bool:
+def _has_batched_method(monitor: Monitor, method: str) -> bool:
     """Not if a subclass has changed the method for one asset, and left that for many."""
-    owners = (x for x in monitor.kind_type.mro() if {method, f"{method}_many"} & vars(x).keys())
+    owners = (
+        cls for cls in monitor.kind_type.mro() if {method, f"{method}_many"} & vars(cls).keys()
+    )
     return (owner := next(owners)) is not Kind and f"{method}_many" in vars(owner)
 
 
-def _hold_condition(
+def _condition_handle(
     monitor: Monitor, _: str, state: condition.State, stamped: bool
 ) -> FastPathHandle | None:
-    order, yields = state.order, state.yields
-    if any(map(is_barred, (state, order, order.losses, yields))):
+    order, feature_watchdog = state.order, state.feature_watchdog
+    if any(map(blocks_fast_path, (state, order, order.rejections, feature_watchdog))):
         return None
-    if monitor.settings.lateness or math.isnan(yields.since_time):
+    if monitor.settings.lateness or math.isnan(feature_watchdog.since_time):
         return None
-    signals = state.signals if assembly.rules(monitor)[0] else np.zeros((len(monitor.inputs), 0))
+    signals = (
+        state.signals
+        if assembly.kernel_arguments(monitor)[0]
+        else np.zeros((len(monitor.inputs), 0))
+    )
     if order.stamped is not stamped or signals is None:
         return None
-    until, kinds = math.inf, None
-    if condition.conditions(monitor):
-        until = yields.since_time + monitor.longest_standstill
-        if not (kinds := _pin_quietly(monitor.kind.pin_condition, state.kind_state)):
+    due_time, kind_pin = math.inf, None
+    if condition.overrides_condition(monitor):
+        due_time = feature_watchdog.since_time + monitor.longest_standstill
+        if not (kind_pin := _try_pin(monitor.kind.pin_condition, state.kind_state)):
             return None
-    if not (own := pins.pin(order.clock, signals, state.sensors)):
+    if not (engine_pin := pins.pin(order.clock, signals, state.sensors)):
         return None
-    kind_address = kinds.address if kinds else NO_PIN
-    return FastPathHandle(until, kind_address, own.address, stamped, state, (own, kinds))
+    kind_address = kind_pin.address if kind_pin else NO_PIN
+    return FastPathHandle(
+        due_time, kind_address, engine_pin.address, stamped, state, (engine_pin, kind_pin)
+    )
 
 
 def _condition_many(
-    monitor: Monitor, holds: Sequence[FastPathHandle | None], asset_batch: AssetBatch
-) -> Outcome:
+    monitor: Monitor, handles: Sequence[FastPathHandle | None], asset_batch: AssetBatch
+) -> BatchResult:
     block = asset_batch.block
     assert isinstance(block, Readings)
-    own, kinds = _addresses(holds, asset_batch)
-    if block.is_ahead or block.rows.shape[1] != 1 + len(monitor.inputs) or not own.any():
-        return Outcome(np.zeros(len(holds), bool))
-    rules = ordering.rules(monitor)[:2], assembly.rules(monitor), sensors.rules(monitor)
-    pinned = np.concatenate((own, kinds))
-    backup, given = pins.back_up(pinned), block.rows.copy()
+    engine_addresses, kind_addresses = _addresses(handles, asset_batch)
+    if (
+        block.is_ahead
+        or block.rows.shape[1] != 1 + len(monitor.inputs)
+        or not engine_addresses.any()
+    ):
+        return BatchResult(np.zeros(len(handles), bool))
+    arguments = (
+        ordering.kernel_arguments(monitor)[:2],
+        assembly.kernel_arguments(monitor),
+        sensors.kernel_arguments(monitor),
+    )
+    pinned = np.concatenate((engine_addresses, kind_addresses))
+    backup, original_rows = pins.back_up(pinned), block.rows.copy()
     try:
-        is_done = _admit_many(own, block.rows, asset_batch.bounds, *rules)
-        if condition.conditions(monitor):
+        is_done = _check_input_many(engine_addresses, block.rows, asset_batch.bounds, *arguments)
+        if condition.overrides_condition(monitor):
             rows, bounds = monitor.kind.condition_many(
-                kinds * is_done, block.rows, asset_batch.bounds
+                kind_addresses * is_done, block.rows, asset_batch.bounds
             )
         else:
             rows = block.rows[is_done.repeat(asset_batch.counts)]
             bounds = np.append(0, np.cumsum(asset_batch.counts * is_done))
     except Exception as error:
-        block.rows[:] = given
-        return _fall_back(monitor, error, pinned, backup, len(holds))
+        block.rows[:] = original_rows
+        return _fall_back(monitor, error, pinned, backup, len(handles))
     counts = (asset_batch.counts * is_done).tolist()
-    for hold, count, has_features in zip(holds, counts, np.diff(bounds).tolist(), strict=True):
-        if hold and count:
-            hold.state.order.losses.accepted += count
+    for handle, count, has_features in zip(handles, counts, np.diff(bounds).tolist(), strict=True):
+        if handle and count:
+            handle.state.order.rejections.accepted += count
             if has_features:
-                hold.state.yields.has_features = True
-    return Outcome(is_done, (rows, bounds))
+                handle.state.feature_watchdog.has_features = True
+    return BatchResult(is_done, (rows, bounds))
 
 
-def _hold_track(
+def _track_handle(
     monitor: Monitor, asset: str, state: track.TrackState[Any], stamped: bool
 ) -> FastPathHandle | None:
-    until = track.next_due(state.last_snapshot_time, monitor.settings.forecast_every)
+    due_time = track.next_due(state.last_snapshot_time, monitor.settings.forecast_every)
     sync, farm = state.sync, monitor.farm_of(asset)
-    if farm and sync and sync.day is not None and not is_barred(sync):
-        until = min(until, (sync.day + 1) * DAY_S)
+    if farm and sync and sync.day is not None and not blocks_fast_path(sync):
+        due_time = min(due_time, (sync.day + 1) * DAY_S)
     elif farm or sync:
         return None
-    if is_barred(state) or state.kind_state is None:
+    if blocks_fast_path(state) or state.kind_state is None:
         return None
-    pin = _pin_quietly(monitor.kind.pin_track, state.kind_state, state.stream)
-    return pin and FastPathHandle(until, pin.address, NO_PIN, stamped, state, (pin,))
+    pin = _try_pin(monitor.kind.pin_track, state.kind_state, state.stream)
+    return pin and FastPathHandle(due_time, pin.address, NO_PIN, stamped, state, (pin,))
 
 
 def _track_many(
-    monitor: Monitor, holds: Sequence[FastPathHandle | None], asset_batch: AssetBatch
-) -> Outcome:
+    monitor: Monitor, handles: Sequence[FastPathHandle | None], asset_batch: AssetBatch
+) -> BatchResult:
     assert isinstance(asset_batch.block, Features)
-    _, addresses = _addresses(holds, asset_batch)
+    _, addresses = _addresses(handles, asset_batch)
     if not addresses.any():
-        return Outcome(np.zeros(len(holds), bool))
+        return BatchResult(np.zeros(len(handles), bool))
     backup = pins.back_up(addresses)
     try:
-        return Outcome(
+        return BatchResult(
             monitor.kind.track_many(addresses, asset_batch.block.rows, asset_batch.bounds)
         )
     except Exception as error:
-        return _fall_back(monitor, error, addresses, backup, len(holds))
+        return _fall_back(monitor, error, addresses, backup, len(handles))
 
 
 def _fall_back(
     monitor: Monitor, error: Exception, addresses: Ints, backup: Any, asset_count: int
-) -> Outcome:
+) -> BatchResult:
     """Undo a batch that failed, and leave all its assets to the ordinary path.
 
     That path takes them one at a time, so it quarantines only the asset that is to blame, if any.
@@ -176,19 +194,21 @@ def _fall_back(
         _logged_failures.add(key)
         message = "A batch of monitor %r failed, so its assets are taken one at a time."
         log.warning(message, monitor.name, exc_info=error)
-    return Outcome(np.zeros(asset_count, bool))
+    return BatchResult(np.zeros(asset_count, bool))
 
 
 def _addresses(
-    holds: Sequence[FastPathHandle | None], asset_batch: AssetBatch
+    handles: Sequence[FastPathHandle | None], asset_batch: AssetBatch
 ) -> tuple[Ints, Ints]:
     """The engine's and the kind's, of the members for which nothing falls due."""
-    untils, kinds, own = zip(*[x[:3] if x else (0.0, NO_PIN, NO_PIN) for x in holds], strict=True)
-    is_quiet = asset_batch.last_times < np.array(untils)
-    return np.array(own) * is_quiet, np.array(kinds) * is_quiet
+    due_times, kind_addresses, engine_addresses = zip(
+        *[handle[:3] if handle else (0.0, NO_PIN, NO_PIN) for handle in handles], strict=True
+    )
+    is_before_due = asset_batch.last_times < np.array(due_times)
+    return np.array(engine_addresses) * is_before_due, np.array(kind_addresses) * is_before_due
 
 
-def _pin_quietly(pin: Callable[..., Pin | None], *state: Any) -> Pin | None:
+def _try_pin(pin: Callable[..., Pin | None], *state: Any) -> Pin | None:
     try:
         return pin(*state)
     except Exception as error:  # The ordinary path reports what is wrong with a state.
@@ -197,26 +217,31 @@ def _pin_quietly(pin: Callable[..., Pin | None], *state: Any) -> Pin | None:
 
 
 @kernel
-def _admit_many(
-    addresses: Ints, rows: Rows, bounds: Ints, order: Any, carry: Any, screen: Any
+def _check_input_many(
+    addresses: Ints,
+    rows: Rows,
+    bounds: Ints,
+    order_arguments: Any,
+    carry_arguments: Any,
+    screen_arguments: Any,
 ) -> Flags:
     """Order, fill and screen each member's rows, or else change neither them nor its state."""
     is_done = np.zeros(len(addresses), np.bool_)
-    for member in range(len(addresses)):
-        if addresses[member] == NO_PIN:
+    for asset in range(len(addresses)):
+        if addresses[asset] == NO_PIN:
             continue
-        table, given = pins.table_at(addresses[member]), rows[bounds[member] : bounds[member + 1]]
-        before, block = pins.copy_of(table), given.copy()
+        table, original = pins.table_at(addresses[asset]), rows[bounds[asset] : bounds[asset + 1]]
+        before, block = pins.copy_of(table), original.copy()
         clock = pins.vector(table, _CLOCK, np.float64)
-        if skip_orderly(block, _FIRST_ROW, clock, *order) == len(block):
-            if carry[0]:
-                carry_rows(block, pins.matrix(table, _SIGNALS, np.float64), *carry)
-            is_done[member] = (
-                screen_rows(block, pins.matrix(table, _SENSORS, np.float64), *screen) < 0
+        if accept_in_order(block, _FIRST_ROW, clock, *order_arguments) == len(block):
+            if carry_arguments[0]:
+                carry_rows(block, pins.matrix(table, _SIGNALS, np.float64), *carry_arguments)
+            is_done[asset] = (
+                screen_rows(block, pins.matrix(table, _SENSORS, np.float64), *screen_arguments) < 0
             )
-        if is_done[member]:
+        if is_done[asset]:
             for index in range(block.size):
-                given.flat[index] = block.flat[index]
+                original.flat[index] = block.flat[index]
         else:
             pins.restore(table, before)
     return is_done

@@ -13,7 +13,7 @@ from wearcast.engine.record_types import Rule
 from wearcast.engine.records import Channel, Record, describe_duration, format_time, make_record
 from wearcast.engine.stages import alarms, forecast_content
 from wearcast.engine.stages.messages import (
-    Finder,
+    CheckName,
     Finding,
     ForecastInput,
     Notice,
@@ -24,10 +24,10 @@ from wearcast_models.prediction.distribution import RulDistribution
 
 # Less progress than this counts as none, and fewer forecasts than this show nothing.
 _MIN_PROGRESS = 0.005
-_MIN_STILL_FORECASTS = 5
+_MIN_STALLED_FORECASTS = 5
 
 
-class Headway(msgspec.Struct, array_like=True):
+class StallDetector(msgspec.Struct, array_like=True):
     """When learning last moved on, how far it had come, and the forecasts since."""
 
     time: float
@@ -41,35 +41,35 @@ class ForecastState(msgspec.Struct):
     latest: bytes | None = None
     open_alarms: dict[Rule, bytes] = {}
     # Forecasts in a row for which `rul_low` could have resolved.
-    calm_forecasts: int = 0
+    low_risk_forecasts: int = msgspec.field(default=0, name="calm_forecasts")
     # The time of the last record, and how many were sent with that time.
     last_time: float = -math.inf
     repeat: int = 0
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     # What holds `sensor` open.
-    findings: dict[Finder, Finding] = msgspec.field(default_factory=dict, name="coded_findings")
+    findings: dict[CheckName, Finding] = msgspec.field(default_factory=dict, name="coded_findings")
     # What people have done since an open alarm fired, and the `Monitor.terms` of the last forecast.
     interventions: dict[Rule, str] = {}
-    terms: dict[str, str] | None = None
-    headway: Headway | None = None
+    alarm_settings: dict[str, str] | None = msgspec.field(default=None, name="terms")
+    stall_detector: StallDetector | None = msgspec.field(default=None, name="headway")
     # Whether its monitor has let the asset go, and the `sensor` alarm that was open then.
     is_unwatched: bool = False
-    suspended: alarms.Change | None = None
+    suspended: alarms.AlarmChange | None = None
     # The time of the last forecast, and the ticks between the last two such times.
     forecast_time: float = -math.inf
     forecast_step: float = math.inf
     # What was wrong with the stored state, until the quarantine for it has been reported.
     defect: str | None = None
     # Only in formats 1 and 2, whose findings had no codes.
-    uncoded_findings: dict[Finder, str] = msgspec.field(default_factory=dict, name="findings")
+    uncoded_findings: dict[CheckName, str] = msgspec.field(default_factory=dict, name="findings")
 
     def __post_init__(self) -> None:
         # In format 1, the screen was the only finder, and its message was only in the alarm.
         is_explained = self.findings or self.uncoded_findings or self.is_quarantined
         if "sensor" in self.open_alarms and not is_explained:
             self.uncoded_findings["screen"] = orjson.loads(self.open_alarms["sensor"])["message"]
-        for finder, message in self.uncoded_findings.items():
-            self.findings[finder] = Finding((), message)
+        for check, message in self.uncoded_findings.items():
+            self.findings[check] = Finding((), message)
         self.uncoded_findings = {}
 
 
@@ -96,7 +96,9 @@ def unwatch(state: ForecastState, why: str) -> list[Record]:
         fired = orjson.loads(encoded)
         if rule == "sensor":
             fired["cause"] = alarms.cause_of(fired)
-            state.suspended = alarms.Change(*(fired[name] for name in alarms.Change._fields))
+            state.suspended = alarms.AlarmChange(
+                *(fired[name] for name in alarms.AlarmChange._fields)
+            )
         del fired["schema"], fired["id"]
         ended = {"state": "resolved", "message": f"No longer watched: {why}."}
         # It must not resolve before it fired, as `sensor` may after the last forecast.
@@ -104,7 +106,7 @@ def unwatch(state: ForecastState, why: str) -> list[Record]:
             ended["time"] = orjson.loads(state.latest)["time"]
         state.repeat += 1
         records.append(make_record("alarms", fired | ended, state.repeat, state.last_time))
-    state.open_alarms, state.latest, state.interventions, state.calm_forecasts = {}, None, {}, 0
+    state.open_alarms, state.latest, state.interventions, state.low_risk_forecasts = {}, None, {}, 0
     state.is_unwatched = True
     return records
 
@@ -129,23 +131,23 @@ def _apply_snapshot(
         content = forecast_content.describe(monitor, asset, block, None, state.forecast_step)
     record = _record(monitor, asset, state, block, "forecasts", content)
     state.latest = record.encoded
-    changes = alarms.judge_estimate(monitor, estimate, state.open_alarms)
+    changes = alarms.evaluate_estimate(monitor, estimate, state.open_alarms)
     if not state.is_quarantined:
-        state.calm_forecasts, of_rul = alarms.judge_rul(
-            monitor, block, rul, "rul_low" in state.open_alarms, state.calm_forecasts
+        state.low_risk_forecasts, rul_changes = alarms.evaluate_rul(
+            monitor, block, rul, "rul_low" in state.open_alarms, state.low_risk_forecasts
         )
-        changes += of_rul
+        changes += rul_changes
         fault = estimate.sensor_fault
         finding = Finding(estimate.sensor_causes, fault) if fault else None
-        changes += alarms.judge_sensor(state.findings, "kind", finding)
-        changes += _judge_headway(monitor, state, block)
-    if state.terms != monitor.terms:
-        if state.terms is not None:
-            _intervene(state, alarms.describe_changes(state.terms, monitor.terms))
-        state.terms = monitor.terms
-    for place, change in enumerate(changes):
+        changes += alarms.update_sensor_alarm(state.findings, "kind", finding)
+        changes += _detect_stall(monitor, state, block)
+    if state.alarm_settings != monitor.terms:
+        if state.alarm_settings is not None:
+            _note_intervention(state, alarms.describe_changes(state.alarm_settings, monitor.terms))
+        state.alarm_settings = monitor.terms
+    for index, change in enumerate(changes):
         if change.state == "resolved" and (why := state.interventions.pop(change.rule, None)):
-            changes[place] = alarms.explained(monitor, estimate, change, why)
+            changes[index] = alarms.with_intervention(monitor, estimate, change, why)
     return [record, *records, *_send(monitor, asset, state, block, changes)]
 
 
@@ -156,30 +158,32 @@ def _quarantine(
     return _apply_notice(monitor, asset, state, notice)
 
 
-def _judge_headway(
+def _detect_stall(
     monitor: Monitor, state: ForecastState, snapshot: Snapshot
-) -> list[alarms.Change]:
-    estimate, headway = snapshot.estimate, state.headway
+) -> list[alarms.AlarmChange]:
+    estimate, stall_detector = snapshot.estimate, state.stall_detector
     progress = estimate.progress
     if estimate.status != "learning" or progress is None:
-        state.headway = None
-    elif not headway or progress >= headway.progress + _MIN_PROGRESS:
-        state.headway = Headway(snapshot.time, progress)
+        state.stall_detector = None
+    elif not stall_detector or progress >= stall_detector.progress + _MIN_PROGRESS:
+        state.stall_detector = StallDetector(snapshot.time, progress)
     else:
-        headway.forecasts += 1
-        headway.progress = min(headway.progress, progress)
-        is_long = snapshot.time - headway.time >= monitor.longest_standstill
+        stall_detector.forecasts += 1
+        stall_detector.progress = min(stall_detector.progress, progress)
+        is_long = snapshot.time - stall_detector.time >= monitor.longest_standstill
         # Any other finding is the truer cause, and has been told.
-        if not is_long or headway.forecasts < _MIN_STILL_FORECASTS or state.findings:
+        if not is_long or stall_detector.forecasts < _MIN_STALLED_FORECASTS or state.findings:
             return []
         span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
         awaited = forecast_content.waiting_for(monitor, estimate)
-        told = f"Not watched: learning has made no progress for {span}. It waits for {awaited}."
-        return alarms.judge_sensor(state.findings, "progress", Finding(("no_progress",), told))
-    return alarms.judge_sensor(state.findings, "progress", None)
+        message = f"Not watched: learning has made no progress for {span}. It waits for {awaited}."
+        return alarms.update_sensor_alarm(
+            state.findings, "progress", Finding(("no_progress",), message)
+        )
+    return alarms.update_sensor_alarm(state.findings, "progress", None)
 
 
-def _intervene(state: ForecastState, what: str) -> None:
+def _note_intervention(state: ForecastState, what: str) -> None:
     state.interventions |= {rule: what for rule in state.open_alarms if rule != "sensor"}
 
 
@@ -188,33 +192,33 @@ def _apply_notice(
 ) -> list[Record]:
     changes = []
     if notice.name in ("replaced", "retired"):
-        state.latest, state.calm_forecasts, state.is_quarantined = None, 0, False
+        state.latest, state.low_risk_forecasts, state.is_quarantined = None, 0, False
         state.findings, state.interventions = {}, {}
-        state.headway, state.forecast_time = None, -math.inf
+        state.stall_detector, state.forecast_time = None, -math.inf
         changes = alarms.resolve_all(state.open_alarms, f"The asset was {notice.name}.")
     elif notice.name in ("wound_back", "taught"):
         is_taught = notice.name == "taught"
         why = "its history was learned" if is_taught else "readings with a wrong time were undone"
-        _intervene(state, why)
-        state.headway, state.forecast_time = None, -math.inf
+        _note_intervention(state, why)
+        state.stall_detector, state.forecast_time = None, -math.inf
         if state.is_quarantined:
             state.is_quarantined, state.findings = False, {}
             changes = alarms.resolve_all(["sensor"], f"Watched again, after {why}.")
         elif is_taught:
-            changes = alarms.judge_sensor(state.findings, "rejections", None)
+            changes = alarms.update_sensor_alarm(state.findings, "rejections", None)
     elif state.is_quarantined:
         pass
     elif notice.name == "set_aside":
         state.is_quarantined, changes = True, [alarms.quarantine(notice.message)]
     elif notice.name == "recalibrated":
-        _intervene(state, "the asset was recalibrated")
+        _note_intervention(state, "the asset was recalibrated")
     elif notice.name == "sensor_good":
-        changes = alarms.judge_sensor(state.findings, notice.finder, None)
+        changes = alarms.update_sensor_alarm(state.findings, notice.check, None)
     elif notice.name == "sensor_bad":
         is_learning = not state.latest or orjson.loads(state.latest)["status"] == "learning"
         message = (is_learning and notice.message_if_learning) or notice.message
-        changes = alarms.judge_sensor(
-            state.findings, notice.finder, Finding(notice.causes, message)
+        changes = alarms.update_sensor_alarm(
+            state.findings, notice.check, Finding(notice.causes, message)
         )
     return _send(monitor, asset, state, notice, changes)
 
@@ -224,7 +228,7 @@ def _send(
     asset: str,
     state: ForecastState,
     block: ForecastInput,
-    changes: list[alarms.Change],
+    changes: list[alarms.AlarmChange],
 ) -> list[Record]:
     records = []
     for change in changes:

@@ -2,7 +2,7 @@
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.record_types import ForecastContent, Rul
-from wearcast.engine.records import listed
+from wearcast.engine.records import join_words
 from wearcast.engine.stages.messages import Snapshot
 from wearcast_models.kind import Estimate
 from wearcast_models.prediction.distribution import RulDistribution
@@ -46,7 +46,9 @@ def describe(
             "waiting_for": waiting_for(monitor, estimate),
         }
     if estimate.drivers is not None:
-        content["drivers"] = {name: _rounded(x) or 0.0 for name, x in estimate.drivers.items()}
+        content["drivers"] = {
+            name: _rounded(share) or 0.0 for name, share in estimate.drivers.items()
+        }
     if farm := monitor.farm_of(asset):
         content["farm"] = farm
     if word := kind.status_words.get(estimate.status):
@@ -70,13 +72,15 @@ def describe(
         "safe": in_unit(rul.safe_horizon(monitor.settings.confidence)),
     }
     if percentiles := monitor.settings.percentiles:
-        life["percentiles"] = {f"{x:g}": in_unit(rul.quantile(x / 100)) for x in percentiles}
+        life["percentiles"] = {
+            f"{percent:g}": in_unit(rul.quantile(percent / 100)) for percent in percentiles
+        }
     content["rul"] = life
-    if terms := RepairTerms.from_settings(monitor.settings):
-        advice = advise(rul, snapshot.age, terms, step)
+    if repair_terms := RepairTerms.from_settings(monitor.settings):
+        advice = advise(rul, snapshot.age, repair_terms, step)
         content["repair"] = {
             "order_in": in_unit(advice.order_in),
-            "lead": _rounded(terms.lead / ticks_per_unit),
+            "lead": _rounded(repair_terms.lead / ticks_per_unit),
             "risk": _rounded(advice.risk),
             "risk_if_revised": _rounded(advice.risk_if_revised),
             "saving": _rounded(advice.saving),
@@ -91,7 +95,7 @@ def describe(
 
 def waiting_for(monitor: Monitor, estimate: Estimate) -> str:
     """Any kind waits for usable readings, if it says nothing better."""
-    usable = ", or with ".join(map(listed, monitor.needs[:_MAX_NEEDS_NAMED]))
+    usable = ", or with ".join(map(join_words, monitor.needs[:_MAX_NEEDS_NAMED]))
     return estimate.waiting_for or f"more readings with {usable}"
 
 

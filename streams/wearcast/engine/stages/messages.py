@@ -31,15 +31,15 @@ NoticeName = Literal[
 ]
 # Who holds `sensor` open: the screen of single values, the kind, or the lack of accepted rows, of
 # features or of progress in learning.
-Finder = Literal["screen", "kind", "rejections", "features", "progress"]
+CheckName = Literal["screen", "kind", "rejections", "features", "progress"]
 
 # A random stream in a stored state: its key and its position.
 StoredStream: TypeAlias = Annotated[Stream, ArraySpec(2)]
 
 # A time is ahead if it is this much later than its Kafka timestamp, which no time zone explains.
-AHEAD_S = DAY_S
+MAX_AHEAD_S = DAY_S
 # Whatever the timestamp, no asset is taken to have stood still for longer than this.
-LONGEST_PAUSE_S = 20 * YEAR_S
+MAX_PAUSE_S = 20 * YEAR_S
 
 
 class Finding(NamedTuple):
@@ -103,8 +103,8 @@ class Notice(msgspec.Struct, tag=True, array_like=True):
     message: str = ""
     # What to say instead of an asset that is still learning, where that differs.
     message_if_learning: str = ""
-    finder: Finder = "screen"
-    lesson: BackfilledTrack | None = None
+    check: CheckName = "screen"
+    backfilled_track: BackfilledTrack | None = None
     # With "sensor_bad": the code of each cause that the message tells of.
     causes: tuple[str, ...] = ()
 
@@ -133,7 +133,7 @@ class PeerSummary(msgspec.Struct, array_like=True, gc=False):
     """What an asset tells its sisters of one day, on the later day of its next row."""
 
     day: int
-    told_on: int
+    reported_on: int
     values: list[float]
 
 
@@ -144,7 +144,7 @@ class FarmReport(msgspec.Struct, tag="Report", array_like=True):
     asset: str
     day: int | None = None
     last_day: int = 0
-    told: PeerSummary | None = None
+    summary: PeerSummary | None = None
 
 
 class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):

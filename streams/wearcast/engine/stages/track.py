@@ -25,20 +25,20 @@ from wearcast_models.kind import UNCHANGED, Estimate, Status
 KindState = TypeVar("KindState")
 
 _STATUSES = get_args(Status)
-_TEXTS = ("fault", "waiting_for", "sensor_fault")
-_NUMBERS = (
+_TEXT_FIELDS = ("fault", "waiting_for", "sensor_fault")
+_NUMBER_FIELDS = (
     *("health", "health_std", "measured", "expected", "fault_level", "failure_level"),
     *("progress", "own_health", "sisters_share"),
 )
 
 
 class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
-    """Feature rows that wait, of which the first `done` have been tracked."""
+    """Feature rows that wait, of which the first `tracked_rows` have been tracked."""
 
     chunk: Chunk
     width: int
     stamped: bool
-    done: int = 0
+    tracked_rows: int = 0
 
 
 class SyncState(msgspec.Struct):
@@ -46,7 +46,7 @@ class SyncState(msgspec.Struct):
 
     # The day that it has heard its sisters for, or else the farm and day that it has asked about.
     day: int | None = None
-    asked: tuple[str, int] | None = None
+    requested: tuple[str, int] | None = msgspec.field(default=None, name="asked")
     waiting: list[QueuedFeatures | Notice] = []
     last_day: int = 0
 
@@ -83,7 +83,7 @@ def track(
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
     """Return the state and the input for `forecast`. None is an asset with no filter yet."""
     if isinstance(block, Notice):
-        return _take_notice(monitor, asset, state, block)
+        return _apply_notice(monitor, asset, state, block)
     if state is None:
         state = new_track(monitor, asset, float(block.rows[0, 0]))
     output: list[ForecastInput] = []
@@ -92,7 +92,7 @@ def track(
     return state, output
 
 
-def tell(
+def get_peer_values(
     monitor: Monitor, asset: str, state: TrackState[KindState], stamped: bool
 ) -> list[float] | Notice:
     """What the kind has for its sisters, or the notice that sets the asset aside."""
@@ -105,7 +105,7 @@ def tell(
     return [value if math.isfinite(value) else math.nan for value in values.tolist()]
 
 
-def hear(
+def apply_peer_medians(
     monitor: Monitor, asset: str, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
 ) -> list[Notice]:
     try:
@@ -117,7 +117,7 @@ def hear(
     return []
 
 
-def _take_notice(
+def _apply_notice(
     monitor: Monitor, asset: str, state: TrackState[KindState] | None, notice: Notice
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
     match notice.name:
@@ -132,10 +132,12 @@ def _take_notice(
             return state, []
         case "wound_back":
             return _restore(monitor, asset, state.before_jump if state else None, notice)
-        case "taught" if backfill := notice.lesson:
+        case "taught" if backfill := notice.backfilled_track:
             chunks = [Chunk(content) for content in backfill.chunks.values()]
             frozen = Frozen(Chunk(backfill.encoded), chunks, backfill.labels)
-            return _restore(monitor, asset, frozen, msgspec.structs.replace(notice, lesson=None))
+            return _restore(
+                monitor, asset, frozen, msgspec.structs.replace(notice, backfilled_track=None)
+            )
         case _:
             return state, [notice]
 
@@ -153,7 +155,7 @@ def _restore(
             return state, [notice]
         if state.is_quarantined:
             raise RuntimeError("it had failed before")
-        estimate = _checked(monitor.kind.estimate(state.kind_state))
+        estimate = _validated(monitor.kind.estimate(state.kind_state))
     except Exception as error:
         return state, [notice, quarantine(monitor, asset, state, error, notice.stamped)]
     age = notice.time - state.first_time
@@ -195,7 +197,7 @@ def _filter(
                 last = kind.track(state.kind_state, rows[: due + 1], state.stream)
                 last = due if last == UNCHANGED else last
             time = state.last_snapshot_time = float(rows[last, 0])
-            estimate = _checked(kind.estimate(state.kind_state))
+            estimate = _validated(kind.estimate(state.kind_state))
             output.append(Snapshot(time, block.stamped, time - state.first_time, estimate))
             if last + 1 == len(rows):
                 return
@@ -228,14 +230,14 @@ def next_due(last_time: float, every: float) -> float:
     return (math.floor(last_time / every) + 1) * every
 
 
-def _checked(estimate: Estimate) -> Estimate:
+def _validated(estimate: Estimate) -> Estimate:
     """Refuse a filter that has lost its numbers, and leave only finite Python floats.
 
     What the next stage could not decode is refused here, where it harms only its own asset.
     """
     if estimate.status not in _STATUSES:
         raise ValueError(f"the status {estimate.status!r} is not one of {', '.join(_STATUSES)}")
-    for name in _TEXTS:
+    for name in _TEXT_FIELDS:
         if not isinstance(getattr(estimate, name), str | None):
             raise TypeError(f"the {name} must be text or None")
     causes = estimate.sensor_causes
@@ -249,7 +251,7 @@ def _checked(estimate: Estimate) -> Estimate:
         estimate.drivers = {str(name): float(share) for name, share in estimate.drivers.items()}
         if not all(map(math.isfinite, estimate.drivers.values())):
             raise FloatingPointError(f"the drivers are {estimate.drivers}")
-    for name in _NUMBERS:
+    for name in _NUMBER_FIELDS:
         value = getattr(estimate, name)
         if value is None:
             continue

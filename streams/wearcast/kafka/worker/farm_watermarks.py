@@ -70,7 +70,7 @@ def draft_farm_watermarks(
             for watermark in draft_watermarks(state):
                 writer.add(Piece(key[0], kind, key[1], 0, 0, 0, 0, watermark))
             drafts[key] = WatermarkDraft(
-                partition, writer.take(), state.backlog_news, len(state.sisters)
+                partition, writer.take(), state.backlog_reports, len(state.peers)
             )
     return drafts
 

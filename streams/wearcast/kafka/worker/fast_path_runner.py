@@ -76,10 +76,10 @@ class FastPathRunner:
         # Only the condition stage returns features.
         if features:
             self._status.readings[piece.monitor] += int(asset_batch.counts[is_done].sum())
-            (rows, bounds), causes = features, version + np.arange(len(entries))
+            (rows, bounds), input_versions = features, version + np.arange(len(entries))
             if len(rows):
                 feature_batch = AssetBatch.from_bounds(
-                    asset_batch.assets, bounds, Features(rows, stamped), causes
+                    asset_batch.assets, bounds, Features(rows, stamped), input_versions
                 )
                 self._writer.add(Piece(piece.monitor, piece.kind, "", 0, 0, 0, 0, feature_batch))
         return is_done
@@ -100,5 +100,5 @@ class FastPathRunner:
             if not (is_new and entry.version < version and entry.state) or key in self._waiting:
                 entry.handle = None
             elif not entry.handle or entry.handle.stamped is not stamped:
-                entry.handle = fast_path.hold(monitor, asset, entry.state, stamped)
+                entry.handle = fast_path.make_handle(monitor, asset, entry.state, stamped)
         return entries

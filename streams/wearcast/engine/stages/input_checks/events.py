@@ -7,21 +7,21 @@ import orjson
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, format_time, make_rejection
 from wearcast.engine.stages.input_checks import sensors
-from wearcast.engine.stages.input_checks.order_state import Order
-from wearcast.engine.stages.messages import AHEAD_S, LONGEST_PAUSE_S, Event
+from wearcast.engine.stages.input_checks.order_state import OrderState
+from wearcast.engine.stages.messages import MAX_AHEAD_S, MAX_PAUSE_S, Event
 from wearcast_models.arrays import Floats
 from wearcast_models.settings import YEAR_S
 
 
-def refusal(
-    order: Order, seen: Floats, event: Event, is_quarantined: bool
+def rejection_reason(
+    order: OrderState, sensor_state: Floats, event: Event, is_quarantined: bool
 ) -> tuple[str, str] | None:
     """The code and the reason, if there is one."""
     if order.stamped not in (None, event.stamped):
         return "bad_time", "its time is not in the form of this asset's readings"
     if _is_from_the_future(order, event):
         return "time_jump", "it is dated far in the future; check its time, and send it again"
-    life_start = sensors.first_time(seen)
+    life_start = sensors.first_time(sensor_state)
     if event.name == "replaced":
         if event.time == order.replaced_at:
             return "duplicate", "the asset was already replaced at this time"
@@ -40,19 +40,19 @@ def refusal(
     return None
 
 
-def reject(monitor: Monitor, asset: str, event: Event, code: str, reason: str) -> Record:
+def reject_event(monitor: Monitor, asset: str, event: Event, code: str, reason: str) -> Record:
     time = format_time(event.time, event.stamped, monitor.settings.time_unit)
     text = orjson.dumps({"asset": asset, "time": time, "event": event.name}).decode()
     origin = event.source, event.position
     return make_rejection(code, reason, *origin, text, asset=asset, monitor=monitor.name)
 
 
-def _is_from_the_future(order: Order, event: Event) -> bool:
+def _is_from_the_future(order: OrderState, event: Event) -> bool:
     if not event.stamped or order.newest_time == -math.inf:
         return False
     gap_s = event.time - order.newest_time
     if math.isnan(event.sent_at):
-        return gap_s > LONGEST_PAUSE_S
-    return event.time > event.sent_at + AHEAD_S and gap_s > (
-        YEAR_S if order.runs_ahead else AHEAD_S
+        return gap_s > MAX_PAUSE_S
+    return event.time > event.sent_at + MAX_AHEAD_S and gap_s > (
+        YEAR_S if order.runs_ahead else MAX_AHEAD_S
     )

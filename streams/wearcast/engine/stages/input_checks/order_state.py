@@ -8,7 +8,7 @@ import orjson
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, Source, describe_duration, format_time, make_rejection
-from wearcast.engine.stages.input_checks.assembly import Joining
+from wearcast.engine.stages.input_checks.assembly import JoinState
 from wearcast_models.arrays import Floats
 from wearcast_models.stored_arrays import TIME_AND_INPUTS, ArraySpec, Fields
 
@@ -41,53 +41,53 @@ class Reading(msgspec.Struct):
     sent_day: int = 0
 
 
-class Jump(msgspec.Struct):
+class TimeJump(msgspec.Struct):
     """A gap that was believed, and may yet turn out to be a wrong clock."""
 
     # The clock as it was before, and the time of the first reading after.
-    clock: Clock
-    landing: float
+    clock_before: Clock = msgspec.field(name="clock")
+    time_after: float = msgspec.field(name="landing")
     # Readings that go on from before it, and have not been judged yet.
-    doubters: list[Reading] = []
+    rollback_candidates: list[Reading] = msgspec.field(default_factory=list, name="doubters")
 
 
-class Losses(msgspec.Struct):
+class RejectionBucket(msgspec.Struct):
     """Each rejected row adds to a debt and each accepted one pays, so it grows if most are lost."""
 
     accepted: int = 0
-    debt: int = 0
+    level: int = msgspec.field(default=0, name="debt")
     is_firing: bool = False
     # The day on which the first late row since the last accepted one was sent, or 0.
     late_since_day: int = 0
 
-    def has_long_been_late(self, sent_day: int) -> bool:
+    def note_late_row(self, sent_day: int) -> bool:
         """An export that is sent again is over in a moment. A clock that was set back stays so."""
         self.late_since_day = self.late_since_day or sent_day
         return sent_day > self.late_since_day + 1
 
     def add(self, rows_in_patience: float) -> bool:
         """Return whether the alarm fires: at a patience's worth of rows, or more than were used."""
-        self.debt += not self.is_firing or self.debt < self._limit(rows_in_patience)
-        fires = not self.is_firing and self.debt >= self._limit(rows_in_patience)
+        self.level += not self.is_firing or self.level < self._capacity(rows_in_patience)
+        fires = not self.is_firing and self.level >= self._capacity(rows_in_patience)
         self.is_firing |= fires
         return fires
 
-    def pay(self, count: int) -> bool:
+    def drain(self, count: int) -> bool:
         """Return whether the alarm resolves."""
-        self.accepted, self.debt = self.accepted + count, max(self.debt - count, 0)
+        self.accepted, self.level = self.accepted + count, max(self.level - count, 0)
         self.late_since_day = 0
-        resolves = self.is_firing and not self.debt
+        resolves = self.is_firing and not self.level
         self.is_firing &= not resolves
         return resolves
 
-    def forgive(self) -> None:
-        self.debt, self.is_firing = 0, False
+    def reset(self) -> None:
+        self.level, self.is_firing = 0, False
 
-    def _limit(self, rows_in_patience: float) -> float:
+    def _capacity(self, rows_in_patience: float) -> float:
         return max(_MIN_REJECTED, min(rows_in_patience, self.accepted + 1))
 
 
-class Order(msgspec.Struct):
+class OrderState(msgspec.Struct):
     clock: Clock = msgspec.field(default_factory=CLOCK_FIELDS.new)
     stamped: bool | None = None
     held: list[Row] = []
@@ -96,20 +96,20 @@ class Order(msgspec.Struct):
     # Applied, but the only time seen so far, so it may be the wrong one.
     first: Reading | None = None
     # At odds with the first, and not yet applied. The next reading decides between them.
-    rival: Reading | None = None
+    alternative_first: Reading | None = msgspec.field(default=None, name="rival")
     replaced_at: float = -math.inf
     recalibrated_at: float = -math.inf
     # The time of the first reading accepted.
     began_at: float = -math.inf
-    jump: Jump | None = None
+    jump: TimeJump | None = None
     # Whether the newest reading was ahead of Kafka's clock, and how many were rejected for that.
     runs_ahead: bool = False
     rejected_ahead: int = 0
-    joining: Joining | None = None
-    losses: Losses = msgspec.field(default_factory=Losses)
+    joining: JoinState | None = None
+    rejections: RejectionBucket = msgspec.field(default_factory=RejectionBucket, name="losses")
 
     @property
-    def times(self) -> Any:
+    def clock_fields(self) -> Any:
         """`clock` by name."""
         return self.clock.view(CLOCK)[0]
 
@@ -118,24 +118,28 @@ class Order(msgspec.Struct):
         return self.clock.item(_NEWEST)
 
     @property
-    def waiting(self) -> list[Reading]:
+    def undecided(self) -> list[Reading]:
         """The readings outside `held` that have been neither applied nor rejected."""
         return [
-            *filter(None, (self.suspect, self.rival)),
-            *(self.jump.doubters if self.jump else ()),
+            *filter(None, (self.suspect, self.alternative_first)),
+            *(self.jump.rollback_candidates if self.jump else ()),
         ]
 
 
-def reject(monitor: Monitor, asset: str, reading: Reading, code: str, reason: str) -> Record:
+def reject_reading(
+    monitor: Monitor, asset: str, reading: Reading, code: str, reason: str
+) -> Record:
     time = format_time(reading.row[0], reading.stamped, monitor.settings.time_unit)
     values = zip(monitor.input_names, reading.row[1:], strict=True)
-    seen = {"asset": asset, "time": time} | {k: v for k, v in values if not math.isnan(v)}
+    fields = {"asset": asset, "time": time} | {
+        name: value for name, value in values if not math.isnan(value)
+    }
     origin = reading.source, reading.position
-    text = orjson.dumps(seen).decode()
+    text = orjson.dumps(fields).decode()
     return make_rejection(code, reason, *origin, text, asset=asset, monitor=monitor.name)
 
 
-def why_late(monitor: Monitor, order: Order, reading: Reading) -> str:
+def late_reason(monitor: Monitor, order: OrderState, reading: Reading) -> str:
     """The likely cause, with the cure that fits it."""
     time, settings = reading.row[0], monitor.settings
     if time < order.replaced_at:

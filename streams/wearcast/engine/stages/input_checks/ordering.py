@@ -21,13 +21,13 @@ from wearcast.engine.stages.input_checks import assembly
 from wearcast.engine.stages.input_checks.order_state import (
     CLOCK,
     CLOCK_FIELDS,
-    Jump,
-    Order,
+    OrderState,
     Reading,
-    reject,
-    why_late,
+    TimeJump,
+    late_reason,
+    reject_reading,
 )
-from wearcast.engine.stages.messages import LONGEST_PAUSE_S, Readings
+from wearcast.engine.stages.messages import MAX_PAUSE_S, Readings
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.settings import YEAR_S
@@ -40,8 +40,8 @@ _MAX_STEP_GROWTH = 2.0
 # A clock that was never set begins in 1970.
 _UNSET_CLOCK_S, _SET_CLOCK_S = YEAR_S, 20 * YEAR_S
 # A jump can be undone for this many `max_gap` after it, by this many readings in a row.
-_GAPS_IN_DOUBT = 30
-_DOUBTERS_TO_WIND_BACK = 3
+_REVERSIBLE_GAPS = 30
+_CANDIDATES_TO_ROLL_BACK = 3
 # A simulated feed may pass the present in a pause. So many readings in a row make that credible.
 _READINGS_TO_RUN_AHEAD = 12
 
@@ -49,99 +49,111 @@ _DUPLICATE = "the asset already has a reading at this time"
 _time_of = itemgetter(0)
 
 
-class Signal(NamedTuple):
+class Action(NamedTuple):
     """What the condition stage must do at its place among the rows.
 
     `forget` all so far; note a `jump`, that it `holds`, or `wind_back` to before it; tell of rows
     being `lost`, with the last one's reason, or that they are `taken` again.
     """
 
-    name: Literal["forget", "jump", "holds", "wind_back", "lost", "taken"]
+    name: Literal[
+        "reset", "jump", "finalize_jump", "roll_back", "rejections_firing", "rejections_resolved"
+    ]
     reason: str = ""
 
 
-Ready: TypeAlias = list[Rows | Signal]
+OrderedItems: TypeAlias = list[Rows | Action]
 
 
-class Admission:
-    """One call's work on an asset's `Order`. Its results gather in `ready` and `rejected`."""
+class Sequencer:
+    """One call's work on an asset's `OrderState`. Its results gather in `items` and `rejected`."""
 
-    def __init__(self, monitor: Monitor, asset: str, order: Order, rejected: list[Record]) -> None:
+    def __init__(
+        self, monitor: Monitor, asset: str, order: OrderState, rejected: list[Record]
+    ) -> None:
         self._monitor, self._asset, self._order = monitor, asset, order
         self._rejected = rejected
-        self._ready: Ready = []
+        self._items: OrderedItems = []
 
-    def admit(self, block: Readings) -> Ready:
+    def add_readings(self, block: Readings) -> OrderedItems:
         order, rows, index = self._order, block.rows, 0
-        limits, max_gap, reorders = rules(self._monitor)
+        limits, max_gap, reorders = kernel_arguments(self._monitor)
         while index < len(rows):
-            is_plain = not (reorders or order.held or order.suspect or order.first or order.joining)
-            is_calm = not (order.losses.is_firing or (order.jump and order.jump.doubters))
-            if is_plain and is_calm and order.stamped is block.stamped:
-                stop = skip_orderly(rows, index, order.clock, limits, max_gap)
+            is_buffer_idle = not (
+                reorders or order.held or order.suspect or order.first or order.joining
+            )
+            is_settled = not (
+                order.rejections.is_firing or (order.jump and order.jump.rollback_candidates)
+            )
+            if is_buffer_idle and is_settled and order.stamped is block.stamped:
+                stop = accept_in_order(rows, index, order.clock, limits, max_gap)
                 if stop > index:
-                    self._ready.append(rows if stop - index == len(rows) else rows[index:stop])
+                    self._items.append(rows if stop - index == len(rows) else rows[index:stop])
                     order.runs_ahead, order.rejected_ahead = block.is_ahead, 0
-                    order.losses.pay(stop - index)
+                    order.rejections.drain(stop - index)
                 if stop == len(rows):
                     break
                 index = stop
             origin = block.source, block.positions.item(index), block.is_ahead, block.sent_day
-            self._take(Reading(rows[index].tolist(), block.stamped, *origin))
+            self._add_reading(Reading(rows[index].tolist(), block.stamped, *origin))
             index += 1
-        if order.jump and not self._jump_in_doubt():
-            self.trust_jump()
-        return self._taken()
+        if order.jump and not self._reversible_jump():
+            self.finalize_jump()
+        return self._pop_items()
 
-    def flush(self) -> Ready:
+    def flush(self) -> OrderedItems:
         """Release all that is held, because no further reading will come."""
         order = self._order
-        self._reject_rival()
-        self._reject_doubters()
+        self._reject_alternative_first()
+        self._reject_rollback_candidates()
         if order.suspect:
             gap = order.suspect.row[0] - order.newest_time
-            self._settle_suspect(confirmed=gap < YEAR_S or not order.times["step"])
+            self._resolve_suspect(confirmed=gap < YEAR_S or not order.clock_fields["step"])
         self._release(math.inf)
-        return self._taken()
+        return self._pop_items()
 
-    def release_before(self, time: float) -> Ready:
+    def release_before(self, time: float) -> OrderedItems:
         """The readings that an event at this time must not overtake. Nothing winds back past it."""
         if self._order.suspect and self._order.suspect.row[0] < time:
-            self._settle_suspect(confirmed=True)
+            self._resolve_suspect(confirmed=True)
         self._release(math.nextafter(time, -math.inf))
-        self.trust_jump()
-        return self._taken()
+        self.finalize_jump()
+        return self._pop_items()
 
-    def end_part(self, time: float) -> Ready:
+    def end_part(self, time: float) -> OrderedItems:
         """Release the readings of a part that was replaced at this time, and take no more."""
-        ready, order = self.release_before(time), self._order
+        items, order = self.release_before(time), self._order
         order.replaced_at = time
-        order.losses.forgive()
+        order.rejections.reset()
         # An event far ahead may be stamped wrongly, and must not block the asset.
         if not self.is_jump(time):
-            order.times["released"] = max(order.times["released"], math.nextafter(time, -math.inf))
-        return ready
+            order.clock_fields["released"] = max(
+                order.clock_fields["released"], math.nextafter(time, -math.inf)
+            )
+        return items
 
-    def count_loss(self, reason: str) -> Ready:
+    def count_rejection(self, reason: str) -> OrderedItems:
         """For a row that was rejected before it came here."""
-        self._lose(reason)
-        return self._taken()
+        self._count_rejection(reason)
+        return self._pop_items()
 
     def is_jump(self, time: float) -> bool:
         order = self._order
-        return time - order.newest_time > _longest_step(order.clock, self._monitor.settings.max_gap)
+        return time - order.newest_time > max_usual_step(
+            order.clock, self._monitor.settings.max_gap
+        )
 
-    def trust_jump(self) -> None:
+    def finalize_jump(self) -> None:
         if self._order.jump:
-            self._reject_doubters()
+            self._reject_rollback_candidates()
             self._order.jump = None
-            self._ready.append(Signal("holds"))
+            self._items.append(Action("finalize_jump"))
 
-    def _taken(self) -> Ready:
-        ready, self._ready = self._ready, []
-        return _joined(ready) if len(ready) > 1 else ready
+    def _pop_items(self) -> OrderedItems:
+        items, self._items = self._items, []
+        return _merge_adjacent_rows(items) if len(items) > 1 else items
 
-    def _take(self, reading: Reading) -> None:
+    def _add_reading(self, reading: Reading) -> None:
         order = self._order
         if order.stamped is None:
             order.stamped = reading.stamped
@@ -149,39 +161,42 @@ class Admission:
             earlier = "dates" if order.stamped else "numbers"
             reason = f"this asset's earlier times were {earlier}; keep to one form"
             self._reject(reading, "bad_time", reason)
-        elif self._joins_another(reading):
+        elif self._join_to_pending(reading):
             self._accept(reading)
-        elif self._disputes_first(reading):
-            self._take_rival(reading)
-        elif self._doubts_jump(reading):
-            self._take_doubter(reading)
+        elif self._contradicts_first(reading):
+            self._add_alternative_first(reading)
+        elif self._contradicts_jump(reading):
+            self._add_rollback_candidate(reading)
         else:
-            self._reject_rival()
-            self._admit_one(reading)
+            self._reject_alternative_first()
+            self._check_gap_and_hold(reading)
         until = order.newest_time - self._monitor.settings.lateness
-        if order.joining and order.held and not order.joining.is_whole(order.held[-1]):
+        if order.joining and order.held and not order.joining.is_complete(order.held[-1]):
             until = min(until, math.nextafter(order.held[-1][0], -math.inf))
         self._release(until)
 
-    def _joins_another(self, piece: Reading) -> bool:
-        order, time = self._order, piece.row[0]
+    def _join_to_pending(self, partial: Reading) -> bool:
+        order, time = self._order, partial.row[0]
         joining = order.joining
         skew = joining.skew if joining and self._monitor.settings.time_unit != "cycle" else 0.0
         place = bisect.bisect_right(order.held, time, key=_time_of)
-        kept = [*order.held[max(place - 1, 0) : place + 1], *(x.row for x in order.waiting)]
-        near = [row for row in kept if abs(row[0] - time) <= skew]
-        if not assembly.filled(piece.row):
+        pending_rows = [
+            *order.held[max(place - 1, 0) : place + 1],
+            *(reading.row for reading in order.undecided),
+        ]
+        near = [row for row in pending_rows if abs(row[0] - time) <= skew]
+        if not assembly.filled_columns(partial.row):
             # A piece that says only "missing" adds nothing, even to a reading that has gone.
-            if not joining or joining.is_on_trial:
-                return bool(joining) and any(map(assembly.filled, near))
-            return bool(near) or abs(time - order.times["released"]) <= skew
-        if not any(assembly.join(row, piece.row) for row in near):
+            if not joining or joining.is_tentative:
+                return bool(joining) and any(map(assembly.filled_columns, near))
+            return bool(near) or abs(time - order.clock_fields["released"]) <= skew
+        if not any(assembly.join(row, partial.row) for row in near):
             return False
-        order.joining = joining or assembly.Joining()
+        order.joining = joining or assembly.JoinState()
         order.joining.note_join()
         return True
 
-    def _disputes_first(self, reading: Reading) -> bool:
+    def _contradicts_first(self, reading: Reading) -> bool:
         if (first := self._order.first) is None:
             return False
         first_time, time, settings = first.row[0], reading.row[0], self._monitor.settings
@@ -189,11 +204,11 @@ class Admission:
             return True
         return first_time - time > max(settings.max_gap, settings.lateness)
 
-    def _take_rival(self, reading: Reading) -> None:
-        order, rival = self._order, self._order.rival
-        if rival is None:
-            order.rival = reading
-        elif self._repeats(reading, rival.row[0]):
+    def _add_alternative_first(self, reading: Reading) -> None:
+        order, alternative_first = self._order, self._order.alternative_first
+        if alternative_first is None:
+            order.alternative_first = reading
+        elif self._is_duplicate(reading, alternative_first.row[0]):
             self._reject(reading, "duplicate", _DUPLICATE)
         else:
             reason = (
@@ -201,65 +216,65 @@ class Admission:
             )
             for wrong in filter(None, (order.first, order.suspect)):
                 self._reject(wrong, "time_jump", reason)
-            self._go_back(CLOCK_FIELDS.new(), [rival, reading])
+            self._roll_back(CLOCK_FIELDS.new(), [alternative_first, reading])
 
-    def _reject_rival(self) -> None:
-        if self._order.rival:
+    def _reject_alternative_first(self) -> None:
+        if self._order.alternative_first:
             reason = "its time is far from the asset's other readings; check the sender's clock"
-            self._reject(self._order.rival, "time_jump", reason)
-            self._order.rival = None
+            self._reject(self._order.alternative_first, "time_jump", reason)
+            self._order.alternative_first = None
 
-    def _jump_in_doubt(self) -> Jump | None:
-        jump, span = self._order.jump, _GAPS_IN_DOUBT * self._monitor.settings.max_gap
-        return jump if jump and self._order.newest_time - jump.landing <= span else None
+    def _reversible_jump(self) -> TimeJump | None:
+        jump, span = self._order.jump, _REVERSIBLE_GAPS * self._monitor.settings.max_gap
+        return jump if jump and self._order.newest_time - jump.time_after <= span else None
 
-    def _doubts_jump(self, reading: Reading) -> bool:
-        if (jump := self._jump_in_doubt()) is None:
+    def _contradicts_jump(self, reading: Reading) -> bool:
+        if (jump := self._reversible_jump()) is None:
             return False
-        before, time = jump.clock.view(CLOCK)[0]["newest"], reading.row[0]
+        before, time = jump.clock_before.view(CLOCK)[0]["newest"], reading.row[0]
         if before == -math.inf:  # It was ahead of Kafka's clock from its first reading on.
-            return not reading.is_ahead and jump.landing - time > YEAR_S
-        return bool(before < time < (before + jump.landing) / 2)
+            return not reading.is_ahead and jump.time_after - time > YEAR_S
+        return bool(before < time < (before + jump.time_after) / 2)
 
-    def _take_doubter(self, reading: Reading) -> None:
+    def _add_rollback_candidate(self, reading: Reading) -> None:
         jump = self._order.jump
         assert jump
-        jump.doubters.append(reading)
-        if len(jump.doubters) >= _DOUBTERS_TO_WIND_BACK:
+        jump.rollback_candidates.append(reading)
+        if len(jump.rollback_candidates) >= _CANDIDATES_TO_ROLL_BACK:
             if self._order.suspect:
-                self._settle_suspect(confirmed=False)
-            self._go_back(jump.clock, jump.doubters)
+                self._resolve_suspect(confirmed=False)
+            self._roll_back(jump.clock_before, jump.rollback_candidates)
 
-    def _reject_doubters(self) -> None:
+    def _reject_rollback_candidates(self) -> None:
         if jump := self._order.jump:
-            doubters, jump.doubters = jump.doubters, []
-            for reading in doubters:
-                self._reject(reading, "late", why_late(self._monitor, self._order, reading))
+            rollback_candidates, jump.rollback_candidates = jump.rollback_candidates, []
+            for reading in rollback_candidates:
+                self._reject(reading, "late", late_reason(self._monitor, self._order, reading))
 
-    def _go_back(self, clock: Floats, readings: list[Reading]) -> None:
+    def _roll_back(self, clock: Floats, readings: list[Reading]) -> None:
         order = self._order
         order.clock, order.held, order.runs_ahead = clock, [], False
-        order.first = order.suspect = order.rival = order.jump = None
-        if forgets := order.newest_time == -math.inf:
-            order.losses.forgive()
-        self._ready.append(Signal("forget" if forgets else "wind_back"))
+        order.first = order.suspect = order.alternative_first = order.jump = None
+        if is_reset := order.newest_time == -math.inf:
+            order.rejections.reset()
+        self._items.append(Action("reset" if is_reset else "roll_back"))
         for reading in readings:
-            self._take(reading)
+            self._add_reading(reading)
 
-    def _admit_one(self, reading: Reading) -> None:
+    def _check_gap_and_hold(self, reading: Reading) -> None:
         order, time = self._order, reading.row[0]
         if order.newest_time == -math.inf:
             self._begin(reading)
-        elif self._leaps_ahead(reading):
+        elif self._is_in_future(reading):
             order.rejected_ahead += 1
             reason = "it is dated in the future; check the sender's clock"
             return self._reject(reading, "time_jump", reason)
         elif time > order.newest_time:
-            self._reject_doubters()
-            if order.suspect and self._repeats(reading, order.suspect.row[0]):
+            self._reject_rollback_candidates()
+            if order.suspect and self._is_duplicate(reading, order.suspect.row[0]):
                 return self._reject(reading, "duplicate", _DUPLICATE)
             if order.suspect:
-                self._settle_suspect(
+                self._resolve_suspect(
                     confirmed=time > (order.newest_time + order.suspect.row[0]) / 2
                 )
             if self.is_jump(time):
@@ -271,80 +286,86 @@ class Admission:
         order = self._order
         order.first = Reading([*reading.row], reading.stamped, reading.source, reading.position)
         order.began_at = reading.row[0]
-        order.jump = Jump(CLOCK_FIELDS.new(), reading.row[0]) if reading.is_ahead else None
+        order.jump = TimeJump(CLOCK_FIELDS.new(), reading.row[0]) if reading.is_ahead else None
 
-    def _leaps_ahead(self, reading: Reading) -> bool:
+    def _is_in_future(self, reading: Reading) -> bool:
         order, time = self._order, reading.row[0]
         if not self.is_jump(time):
             return False
         gap = time - order.newest_time
         if reading.is_ahead and not order.runs_ahead:
             return order.rejected_ahead < _READINGS_TO_RUN_AHEAD or gap > YEAR_S
-        return reading.stamped and order.newest_time > _SET_CLOCK_S and gap > LONGEST_PAUSE_S
+        return reading.stamped and order.newest_time > _SET_CLOCK_S and gap > MAX_PAUSE_S
 
-    def _settle_suspect(self, *, confirmed: bool) -> None:
+    def _resolve_suspect(self, *, confirmed: bool) -> None:
         order, suspect = self._order, self._order.suspect
         assert suspect
         order.suspect = None
         if not confirmed:
             reason = "its time is far ahead of the asset's other readings; check the sender's clock"
             return self._reject(suspect, "time_jump", reason)
-        gap, earlier = suspect.row[0] - order.newest_time, self._jump_in_doubt()
+        gap, earlier = suspect.row[0] - order.newest_time, self._reversible_jump()
         # Of two jumps, the longer is likelier to be false.
-        longest = earlier.landing - earlier.clock.view(CLOCK)[0]["newest"] if earlier else 0.0
+        longest = (
+            earlier.time_after - earlier.clock_before.view(CLOCK)[0]["newest"] if earlier else 0.0
+        )
         if gap > max(longest, self._monitor.settings.lateness):
             self._release(math.inf)
-            self._reject_doubters()
-            order.jump = Jump(order.clock.copy(), suspect.row[0])
-            self._ready.append(Signal("jump"))
+            self._reject_rollback_candidates()
+            order.jump = TimeJump(order.clock.copy(), suspect.row[0])
+            self._items.append(Action("jump"))
         return self._hold(suspect)
 
     def _hold(self, reading: Reading) -> None:
         order, time, newest = self._order, reading.row[0], self._order.newest_time
         place = bisect.bisect_right(order.held, time, key=_time_of)
-        released = order.times["released"]
-        if self._repeats(reading, order.held[place - 1][0] if place else released):
+        released = order.clock_fields["released"]
+        if self._is_duplicate(reading, order.held[place - 1][0] if place else released):
             return self._reject_duplicate(reading, order.held[place - 1] if place else None)
         if time < max(newest - self._monitor.settings.lateness, released):
             # An export that is sent again costs the asset nothing, and must not fill its debt.
             is_recent = newest - time < self._monitor.settings.sensor_patience / 2
             is_lost = is_recent or time < max(order.began_at, order.replaced_at)
-            is_lost |= order.losses.has_long_been_late(reading.sent_day)
-            reason = why_late(self._monitor, order, reading)
-            if is_lost and assembly.is_piece(self._monitor, reading.row):
-                self._lose(f"`late`: {reason}")  # The rest of its reading is of no use either.
+            is_lost |= order.rejections.note_late_row(reading.sent_day)
+            reason = late_reason(self._monitor, order, reading)
+            if is_lost and assembly.is_partial_row(self._monitor, reading.row):
+                self._count_rejection(
+                    f"`late`: {reason}"
+                )  # The rest of its reading is of no use either.
             return self._reject(reading, "late", reason, is_lost=is_lost)
-        self._expect_pieces(reading)
+        self._update_joining(reading)
         self._accept(reading)
         order.held.insert(place, reading.row)
         if time > newest:
-            _advance(order.clock, time)
+            advance_clock(order.clock, time)
             order.runs_ahead, order.rejected_ahead = reading.is_ahead, 0
             if newest > -math.inf:
                 order.first = None
         return None
 
-    def _expect_pieces(self, reading: Reading) -> None:
+    def _update_joining(self, reading: Reading) -> None:
         """Begin to, where an asset's first row is of no use alone. Cease, where none have come."""
         order = self._order
         if joining := order.joining:
             joining.note_reading(reading.row[0] - order.newest_time)
-            is_refuted = joining.is_on_trial and assembly.is_usable(self._monitor, reading.row)
+            is_refuted = joining.is_tentative and assembly.is_usable(self._monitor, reading.row)
             order.joining = joining if joining.readings_left and not is_refuted else None
         elif order.newest_time == -math.inf and not assembly.is_usable(self._monitor, reading.row):
-            order.joining = assembly.Joining()
+            order.joining = assembly.JoinState()
 
     def _reject_duplicate(self, reading: Reading, held: list[float] | None) -> None:
         order = self._order
-        if assembly.is_piece(self._monitor, reading.row):
+        if assembly.is_partial_row(self._monitor, reading.row):
             # It looks like a piece that came after its reading had gone. The next will wait.
-            order.joining = order.joining or assembly.Joining()
+            order.joining = order.joining or assembly.JoinState()
             order.joining.note_join()
             order.joining.note_columns(reading.row)
-        is_copy = held and all(held[x] == reading.row[x] for x in assembly.filled(reading.row))
+        is_copy = held and all(
+            held[column] == reading.row[column] for column in assembly.filled_columns(reading.row)
+        )
         self._reject(reading, "duplicate", _DUPLICATE, is_lost=not is_copy)
 
-    def _repeats(self, reading: Reading, time: float) -> bool:
+    def _is_duplicate(self, reading: Reading, time: float) -> bool:
         return bool(reading.row[0] == time) and not self._monitor.kind_type.takes_replicates
 
     def _accept(self, reading: Reading) -> None:
@@ -354,22 +375,22 @@ class Admission:
             if value < column.low or value > column.high
         ]
         if implausible:
-            cure = ", so it counts as missing; check the sensor and its unit"
-            self._reject(reading, "out_of_range", "; ".join(implausible) + cure, is_lost=False)
-        if self._order.losses.pay(1):
-            self._ready.append(Signal("taken"))
+            advice = ", so it counts as missing; check the sensor and its unit"
+            self._reject(reading, "out_of_range", "; ".join(implausible) + advice, is_lost=False)
+        if self._order.rejections.drain(1):
+            self._items.append(Action("rejections_resolved"))
 
     def _reject(self, reading: Reading, code: str, reason: str, *, is_lost: bool = True) -> None:
-        self._rejected.append(reject(self._monitor, self._asset, reading, code, reason))
+        self._rejected.append(reject_reading(self._monitor, self._asset, reading, code, reason))
         if is_lost:
-            self._lose(f"`{code}`: {reason}")
+            self._count_rejection(f"`{code}`: {reason}")
 
-    def _lose(self, reason: str) -> None:
+    def _count_rejection(self, reason: str) -> None:
         order = self._order
         span = order.newest_time - order.began_at
-        rate = order.losses.accepted / span if span > 0 else math.inf
-        if order.losses.add(rate * self._monitor.settings.sensor_patience):
-            self._ready.append(Signal("lost", reason))
+        rate = order.rejections.accepted / span if span > 0 else math.inf
+        if order.rejections.add(rate * self._monitor.settings.sensor_patience):
+            self._items.append(Action("rejections_firing", reason))
 
     def _release(self, until: float) -> None:
         order = self._order
@@ -378,28 +399,28 @@ class Admission:
             return
         released, order.held[:count] = order.held[:count], []
         if order.joining:
-            order.joining.readings_seen += count
+            order.joining.readings_released += count
             for row in released:
                 order.joining.note_columns(row)
-        order.times["released"] = released[-1][0]
-        self._ready.append(np.array(released))
+        order.clock_fields["released"] = released[-1][0]
+        self._items.append(np.array(released))
 
 
 @functools.lru_cache(maxsize=256)
-def rules(monitor: Monitor) -> tuple[Floats, float, bool]:
+def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
     limits = np.array([(column.low, column.high) for column in monitor.inputs], float)
     return limits, monitor.settings.max_gap, monitor.settings.lateness > 0
 
 
 @kernel
-def _longest_step(clock: Floats, max_gap: float) -> float:
+def max_usual_step(clock: Floats, max_gap: float) -> float:
     """A longer step is suspect."""
     times: Any = clock.view(CLOCK)[0]
     return max(max_gap, _STEPS_IN_A_JUMP * float(times.step))
 
 
 @kernel
-def _advance(clock: Floats, time: float) -> None:
+def advance_clock(clock: Floats, time: float) -> None:
     times: Any = clock.view(CLOCK)[0]
     step = time - times.newest
     if step < math.inf:
@@ -408,25 +429,25 @@ def _advance(clock: Floats, time: float) -> None:
 
 
 @kernel
-def skip_orderly(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
+def accept_in_order(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
     """Accept rows for as long as nothing about them needs a decision; return where that ends."""
     times: Any = clock.view(CLOCK)[0]
     for index in range(start, rows.shape[0]):
         time = rows[index, 0]
-        if time <= times.released or time - times.newest > _longest_step(clock, max_gap):
+        if time <= times.released or time - times.newest > max_usual_step(clock, max_gap):
             return index
         for column in range(limits.shape[0]):
             value = rows[index, column + 1]
             if value < limits[column, 0] or value > limits[column, 1]:
                 return index
-        _advance(clock, time)
+        advance_clock(clock, time)
         times.released = time
     return int(rows.shape[0])
 
 
-def _joined(pieces: Ready) -> Ready:
-    joined: Ready = []
-    for is_signal, run in itertools.groupby(pieces, lambda each: isinstance(each, Signal)):
-        alike = list(run)
-        joined += alike if is_signal else [np.concatenate(alike)]
-    return joined
+def _merge_adjacent_rows(items: OrderedItems) -> OrderedItems:
+    merged: OrderedItems = []
+    for is_action, run in itertools.groupby(items, lambda item: isinstance(item, Action)):
+        group = list(run)
+        merged += group if is_action else [np.concatenate(group)]
+    return merged

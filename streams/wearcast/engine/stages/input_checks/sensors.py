@@ -13,7 +13,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.records import describe_duration, listed
+from wearcast.engine.records import describe_duration, join_words
 from wearcast.engine.stages.messages import Finding
 from wearcast_models.arrays import Floats, Rows, float_record, width
 from wearcast_models.compiled import helper, kernel
@@ -56,9 +56,9 @@ _ASSET_WIDTH = width(_ASSET)
 _SENSORS = StackedSpec(ArraySpec(INPUTS, _SENSOR_FIELDS), ArraySpec(1, _ASSET_FIELDS))
 _LIMITS = float_record("low", "high", "max_step", "stuck_after", "watched")
 
-_REPAYMENT = 4.0
+_DRAIN_RATE = 4.0
 # One reading after a long gap says little, so no reading counts for more than this of the patience.
-_MAX_PER_READING = 0.25
+_MAX_PATIENCE_SHARE_PER_READING = 0.25
 _AGREEING_TO_CONFIRM = 3
 _MIN_REPEATS = 6
 
@@ -80,25 +80,25 @@ def expect_steps(sensors: Sensors) -> None:
 
 def screen(monitor: Monitor, sensors: Sensors, rows: Rows) -> int:
     """Blank bad values in place, up to a row at which the alarm may change. Return it, or -1."""
-    return screen_rows(rows, sensors, *rules(monitor))
+    return screen_rows(rows, sensors, *kernel_arguments(monitor))
 
 
 def is_firing(sensors: Sensors) -> bool:
-    return bool(_whole(sensors)["is_firing"])
+    return bool(_asset_record(sensors)["is_firing"])
 
 
 def first_time(sensors: Sensors) -> float | None:
-    whole = _whole(sensors)
-    return float(whole["first_time"]) if whole["readings"] else None
+    asset = _asset_record(sensors)
+    return float(asset["first_time"]) if asset["readings"] else None
 
 
 def last_time(sensors: Sensors) -> float:
-    whole = _whole(sensors)
-    return float(whole["last_time"]) if whole["readings"] else -math.inf
+    asset = _asset_record(sensors)
+    return float(asset["last_time"]) if asset["readings"] else -math.inf
 
 
 def reading_count(sensors: Sensors) -> int:
-    return int(_whole(sensors)["readings"])
+    return int(_asset_record(sensors)["readings"])
 
 
 def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]]:
@@ -110,10 +110,10 @@ def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]
     }
 
 
-def faulty(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[str]:
+def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[str]:
     """The inputs that have been bad for too long. Those that were so `before` must pay first."""
     patience = monitor.settings.sensor_patience
-    by_name = _by_name(monitor, sensors) | {_UNUSABLE: _whole(sensors)}
+    by_name = _by_name(monitor, sensors) | {_UNUSABLE: _asset_record(sensors)}
     return [
         name
         for name, sensor in by_name.items()
@@ -122,18 +122,20 @@ def faulty(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[st
 
 
 def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) -> Finding | None:
-    """For the `faulty` inputs. None if all of them read well at the moment."""
+    """For the `faulty_inputs` inputs. None if all of them read well at the moment."""
     unit, by_name = monitor.settings.time_unit, _by_name(monitor, sensors)
     bad = [name for name, sensor in by_name.items() if sensor["last_fault"] != _GOOD]
     named = [name for name in bad if name in names]
-    if not named and _whole(sensors)["last_fault"] == _SPARSE:
+    if not named and _asset_record(sensors)["last_fault"] == _SPARSE:
         step = describe_duration(monitor.kind_type.longest_step, unit)
         message = f"Not watched: readings have been over {step} apart. Send them more often."
         return Finding(("sparse",), message)
     if _UNUSABLE in names:
-        lacking = [[x for x in need if x in bad and x not in named] for need in monitor.needs]
-        fewest = min(lacking, key=len)
-        named += fewest
+        lacking = [
+            [name for name in need if name in bad and name not in named] for need in monitor.needs
+        ]
+        fewest_lacking = min(lacking, key=len)
+        named += fewest_lacking
     if not named:
         return None
     causes, clauses = [], []
@@ -147,24 +149,28 @@ def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) ->
     return Finding(tuple(causes), message)
 
 
-def describe_cover(monitor: Monitor, sensors: Sensors) -> tuple[str, str]:
+def describe_coverage(monitor: Monitor, sensors: Sensors) -> tuple[str, str]:
     """Whether the asset is watched meanwhile: once it has learned, and while it is learning."""
-    if not monitor.kind_type.gets_by_on or _whole(sensors)["last_fault"] == _SPARSE:
+    if not monitor.kind_type.gets_by_on or _asset_record(sensors)["last_fault"] == _SPARSE:
         return "", ""
-    good = {name for name, x in _by_name(monitor, sensors).items() if x["last_fault"] == _GOOD}
+    good = {
+        name for name, sensor in _by_name(monitor, sensors).items() if sensor["last_fault"] == _GOOD
+    }
 
-    def cover(sets: Iterable[tuple[str, ...]]) -> str:
-        left = next((each for each in sets if good.issuperset(each)), None)
-        return f" Still watched, on {listed(left)}." if left else " Not watched until then."
+    def describe(sets: Iterable[tuple[str, ...]]) -> str:
+        working = next((names for names in sets if good.issuperset(names)), None)
+        return (
+            f" Still watched, on {join_words(working)}." if working else " Not watched until then."
+        )
 
-    return cover((*monitor.needs, *monitor.kind_type.gets_by_on)), cover(monitor.needs)
+    return describe((*monitor.needs, *monitor.kind_type.gets_by_on)), describe(monitor.needs)
 
 
 def _inputs(sensors: Sensors) -> _Record:
     return sensors[:-1].view(_SENSOR)[:, 0]
 
 
-def _whole(sensors: Sensors) -> _Record:
+def _asset_record(sensors: Sensors) -> _Record:
     return sensors[-1, :_ASSET_WIDTH].view(_ASSET)[0]
 
 
@@ -173,7 +179,7 @@ def _by_name(monitor: Monitor, sensors: Sensors) -> dict[str, _Record]:
 
 
 @functools.lru_cache(maxsize=256)
-def rules(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
+def kernel_arguments(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
     limits = [[getattr(column, name) for name in _LIMITS.names or ()] for column in monitor.inputs]
     needs = [[name in need for name in monitor.input_names] for need in monitor.needs]
     spans = monitor.settings.sensor_patience, float(monitor.kind_type.longest_step)
@@ -181,7 +187,7 @@ def rules(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
 
 
 @helper
-def _judge(value: float, time: float, sensor: _Record, limits: _Record) -> int:
+def _classify_value(value: float, time: float, sensor: _Record, limits: _Record) -> int:
     if math.isnan(value):
         return _MISSING
     previous, sensor.last_seen = sensor.last_seen, value
@@ -202,12 +208,12 @@ def _judge(value: float, time: float, sensor: _Record, limits: _Record) -> int:
 
 
 @helper
-def _charge(account: _Record, is_bad: bool, elapsed: float, patience: float) -> bool:
+def _update_bucket(record: _Record, is_bad: bool, elapsed: float, patience: float) -> bool:
     """Run up or pay off a debt. Return whether it has just become full or been cleared."""
-    before = account.bad_time
-    debt = min(before + elapsed, patience) if is_bad else max(before - _REPAYMENT * elapsed, 0.0)
-    account.bad_time = debt
-    return bool(debt != before and (debt == patience or debt == 0))
+    before = record.bad_time
+    level = min(before + elapsed, patience) if is_bad else max(before - _DRAIN_RATE * elapsed, 0.0)
+    record.bad_time = level
+    return bool(level != before and (level == patience or level == 0))
 
 
 @helper
@@ -223,38 +229,43 @@ def _meets_a_need(needs: Floats, inputs: _Record) -> bool:
 
 @kernel
 def screen_rows(
-    rows: Rows, sensors: Sensors, table: Floats, needs: Floats, patience: float, longest_step: float
+    rows: Rows,
+    sensors: Sensors,
+    limit_table: Floats,
+    needs: Floats,
+    patience: float,
+    max_interval: float,
 ) -> int:
-    count = table.shape[0]
+    count = limit_table.shape[0]
     inputs: _Record = sensors.reshape(-1).view(_SENSOR)
-    whole: _Record = sensors[count, :_ASSET_WIDTH].view(_ASSET)[0]
-    limits: _Record = table.reshape(-1).view(_LIMITS)
+    asset: _Record = sensors[count, :_ASSET_WIDTH].view(_ASSET)[0]
+    limits: _Record = limit_table.reshape(-1).view(_LIMITS)
     for index in range(rows.shape[0]):
         time = rows[index, 0]
-        if whole.readings == 0:
-            whole.first_time = whole.last_time = time
-        elapsed = min(time - whole.last_time, _MAX_PER_READING * patience)
-        is_sparse = time - whole.last_time > longest_step
-        whole.last_fault = _SPARSE if is_sparse else _GOOD
-        whole.readings += 1
-        whole.last_time = time
-        worst_debt, has_turned = 0.0, False
+        if asset.readings == 0:
+            asset.first_time = asset.last_time = time
+        elapsed = min(time - asset.last_time, _MAX_PATIENCE_SHARE_PER_READING * patience)
+        is_sparse = time - asset.last_time > max_interval
+        asset.last_fault = _SPARSE if is_sparse else _GOOD
+        asset.readings += 1
+        asset.last_time = time
+        max_level, has_bucket_changed = 0.0, False
         for column in range(count):
             sensor = inputs[column]
-            fault = _judge(rows[index, column + 1], time, sensor, limits[column])
+            fault = _classify_value(rows[index, column + 1], time, sensor, limits[column])
             sensor.last_fault = fault
             if fault != _GOOD:
                 sensors[column, fault] += 1
                 rows[index, column + 1] = math.nan
             if limits[column].watched and not math.isnan(sensor.last_seen):
-                has_turned |= _charge(sensor, fault != _GOOD, elapsed, patience)
-                worst_debt = max(worst_debt, sensor.bad_time)
+                has_bucket_changed |= _update_bucket(sensor, fault != _GOOD, elapsed, patience)
+                max_level = max(max_level, sensor.bad_time)
         is_unusable = is_sparse or not _meets_a_need(needs, inputs)
-        has_turned |= _charge(whole, is_unusable, elapsed, patience)
-        worst_debt = max(worst_debt, whole.bad_time)
-        if worst_debt == 0 if whole.is_firing else worst_debt >= patience:
-            whole.is_firing = 1 - whole.is_firing
+        has_bucket_changed |= _update_bucket(asset, is_unusable, elapsed, patience)
+        max_level = max(max_level, asset.bad_time)
+        if max_level == 0 if asset.is_firing else max_level >= patience:
+            asset.is_firing = 1 - asset.is_firing
             return index
-        if has_turned and whole.is_firing:
+        if has_bucket_changed and asset.is_firing:
             return index
     return -1

@@ -17,7 +17,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 from msgspec.structs import replace
 
 from wearcast.engine.asset_batch import RoutedBatch
-from wearcast.engine.envelopes import Envelopes, deliveries_of
+from wearcast.engine.envelopes import Envelopes, annotate_deliveries
 from wearcast.engine.records import Partition, Record
 from wearcast.intake.messages import DecoderUnavailableError, MessageReader
 from wearcast.kafka.client.history import find_history
@@ -288,7 +288,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         batches = [reader.read(source, polls[source], routed_batches[source]) for source in polls]
         for cursor, batch in zip(cursors, batches, strict=True):
             envelopes, routed = _envelopes(cursor.fetched), routed_batches[cursor.source]
-            cursor.backlog.add(deliveries_of(batch, reader.monitors, envelopes, routed))
+            cursor.backlog.add(annotate_deliveries(batch, reader.monitors, envelopes, routed))
         assets = sum(
             max((len(routed.asset_batch.assets) for routed in source_batches), default=0)
             for source_batches in routed_batches.values()

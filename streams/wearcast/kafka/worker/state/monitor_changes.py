@@ -33,8 +33,8 @@ def review_monitors(
             changes.add(f"Resolving the alarms of assets that monitor '{name}' has let go.")
             continue
         compared.add(name)
-        if state.terms not in (None, terms := monitors[name].terms):
-            changed = describe_changes(state.terms, terms)
+        if state.alarm_settings not in (None, current := monitors[name].terms):
+            changed = describe_changes(state.alarm_settings, current)
             changes.add(f"Monitor '{name}' goes on after {changed}.")
     return writer.take(), changes
 

@@ -6,12 +6,12 @@ import numpy as np
 import orjson
 import pytest
 
-from tests.engine.test_kind_hooks import messages, telling
+from tests.engine.test_kind_hooks import messages, toy_reporting
 from tests.engine.test_stages import alarms, event, feed, rejected, rows
 from tests.engine.toy import BREAKS, Toy, toy_monitor
 from tests.replay.helpers import records_in, run_rows, wearing
 from tests.support import on_channel, readings, replay, store_and_load
-from wearcast.engine.envelopes import Envelopes, HistoryTag, deliveries_of
+from wearcast.engine.envelopes import Envelopes, HistoryTag, annotate_deliveries
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.messages import Delivery
 from wearcast.intake.messages import MessageReader
@@ -25,7 +25,7 @@ def reading(time, wear=1.0, **more):
     return {"asset": "A", "time": f"{np.datetime64(int(time), 's')}Z", "wear": wear, **more}
 
 
-def happening(time, name):
+def event_message(time, name):
     return {"asset": "A", "time": reading(time)["time"], "event": name}
 
 
@@ -33,15 +33,15 @@ def hours(start, stop, wear=1.0):
     return [reading(NOW + hour * HOUR_S, wear) for hour in range(start, stop)]
 
 
-def past(sent, name="h", ends=True):
-    return [(x, HistoryTag(name, (), ends and x is sent[-1])) for x in sent]
+def as_history(sent, name="h", ends=True):
+    return [(message, HistoryTag(name, (), ends and message is sent[-1])) for message in sent]
 
 
 def on_kafka(sent, sent_at=NOW + 100 * DAY_S):
     """The records, which must be the same in one poll as with a restart after every message."""
     monitor = toy_monitor(rul_window=1)
-    sent = [each if isinstance(each, tuple) else (each, None) for each in sent]
-    polled = [(offset, None, orjson.dumps(each)) for offset, (each, _) in enumerate(sent)]
+    sent = [message if isinstance(message, tuple) else (message, None) for message in sent]
+    polled = [(offset, None, orjson.dumps(message)) for offset, (message, _) in enumerate(sent)]
     history = {offset: label for offset, (_, label) in enumerate(sent) if label}
     stamps, results = 1000 * np.broadcast_to(sent_at, len(sent)), []
     for size in (len(sent), 1):
@@ -49,16 +49,16 @@ def on_kafka(sent, sent_at=NOW + 100 * DAY_S):
         for start in range(0, len(sent), size):
             batch = MessageReader([monitor]).read(0, polled[start : start + size])
             envelopes = Envelopes(range(start, start + size), stamps[start : start + size], history)
-            deliveries = deliveries_of(batch, [monitor], envelopes)
-            records += [record for each in deliveries for record in pipeline.apply(each)]
+            deliveries = annotate_deliveries(batch, [monitor], envelopes)
+            records += [record for delivery in deliveries for record in pipeline.apply(delivery)]
             store_and_load(pipeline)
         results.append(sorted(records, key=lambda record: record.channel))
-    assert [x.encoded for x in results[0]] == [x.encoded for x in results[1]]
+    assert [record.encoded for record in results[0]] == [record.encoded for record in results[1]]
     return results[0]
 
 
 def codes(records):
-    return [each["code"] for each in on_channel(records, "rejected")]
+    return [rejection["code"] for rejection in on_channel(records, "rejected")]
 
 
 def count_at_the_end(records):
@@ -73,7 +73,7 @@ def test_stamps_from_the_future_are_rejected_however_many(time, sent_at, count):
     assert (codes(records), count_at_the_end(records)) == (["time_jump"] * count, 9)
 
 
-def test_an_asset_is_wound_back_from_a_false_jump_that_kafka_cannot_show():
+def test_an_asset_is_rolled_back_from_a_false_jump_that_kafka_cannot_show():
     wrong = [reading(NOW + 50 * DAY_S + n, 100) for n in range(6)]
     records = on_kafka([*hours(0, 5), *wrong, *hours(5, 9)])
     assert (codes(records), count_at_the_end(records)) == ([], 9)
@@ -92,59 +92,66 @@ def test_a_clock_that_is_wrong_from_the_start_is_forgotten_once_it_is_right():
 
 @pytest.mark.parametrize("sent_at", [NOW - YEAR_S, NOW], ids=["from its start", "in time"])
 def test_a_simulated_feed_may_run_ahead(sent_at):
-    records = on_kafka([*hours(0, 40), *hours(900, 905), happening(NOW + 4e6, "replaced")], sent_at)
+    records = on_kafka(
+        [*hours(0, 40), *hours(900, 905), event_message(NOW + 4e6, "replaced")], sent_at
+    )
     assert (codes(records), count_at_the_end(records)) == ([], 45)
 
 
 @pytest.mark.parametrize("sent_at", [NOW, math.nan])
 @pytest.mark.parametrize("name", ["replaced", "retired", "recalibrated"])
 def test_an_event_from_the_future_wipes_nothing(name, sent_at):
-    records = on_kafka([*hours(0, 3), happening(Y2099, name), *hours(3, 5)], sent_at)
+    records = on_kafka([*hours(0, 3), event_message(Y2099, name), *hours(3, 5)], sent_at)
     assert (codes(records), count_at_the_end(records)) == (["time_jump"], 5)
 
 
 def test_an_event_for_an_unknown_asset_shows_no_asset():
-    (record,) = on_kafka([happening(NOW, "replaced")])
+    (record,) = on_kafka([event_message(NOW, "replaced")])
     assert record.fields["code"] == "unknown_asset"
     pipeline, _ = feed(toy_monitor(), event("replaced", 0))
     assert pipeline.states["toy", "A"].condition.is_unseen
 
 
 @pytest.mark.parametrize(
-    ("hour", "cure"),
+    ("hour", "remedy"),
     [(97.5, "`lateness` to over 90 minutes, which delays"), (-50, "--history"), (9, "`retired`")],
 )
-def test_a_late_reading_is_told_the_cure_for_its_cause(hour, cure):
+def test_a_late_readings_rejection_gives_the_remedy_for_its_cause(hour, remedy):
     records = replay(toy_monitor(), rows(np.multiply([*range(100), hour], HOUR_S)))
-    assert cure in on_channel(records, "rejected")[0]["reason"]
+    assert remedy in on_channel(records, "rejected")[0]["reason"]
 
 
 def test_a_history_is_learned_beside_the_live_feed_and_pages_only_what_is_still_open():
-    old = past([*hours(-100, -90, 100), *hours(-90, 0)])
+    old = as_history([*hours(-100, -90, 100), *hours(-90, 0)])
     records = on_kafka([*hours(0, 10), *old[:50], *hours(10, 13), *old[50:], *hours(13, 15)])
     assert (codes(records), alarms(records), count_at_the_end(records)) == ([], [], 100 + 5)
-    times = [each["time"] for each in on_channel(records, "forecasts")]
+    times = [forecast["time"] for forecast in on_channel(records, "forecasts")]
     assert times == sorted(times)
-    records = on_kafka(past([*hours(-100, -90), *hours(-90, 0, 100)]))
+    records = on_kafka(as_history([*hours(-100, -90), *hours(-90, 0, 100)]))
     assert [rule for rule, *_ in alarms(records)] == ["failed", "rul_low"]
 
 
 def test_a_history_that_broke_off_changes_nothing_and_may_be_sent_again():
     old, live = hours(-100, 0), hours(0, 3)
-    broken = past(old[:60], ends=False)
+    broken = as_history(old[:60], ends=False)
     assert on_kafka([*broken, *live]) == on_kafka(live)
-    records = on_kafka([*broken, *live, *past(old, "again"), *past(old, "thrice"), *hours(3, 4)])
+    records = on_kafka(
+        [*broken, *live, *as_history(old, "again"), *as_history(old, "thrice"), *hours(3, 4)]
+    )
     assert (codes(records), count_at_the_end(records)) == (["bad_history"], 101)
 
 
 def test_a_history_does_not_wipe_more_than_a_little_of_what_was_learned_live():
-    records = on_kafka([*hours(0, 60), *past(hours(-100, 0)), *hours(60, 61)])
+    records = on_kafka([*hours(0, 60), *as_history(hours(-100, 0)), *hours(60, 61)])
     assert "reaches up to now" in on_channel(records, "rejected")[0]["reason"]
     assert count_at_the_end(records) == 61
 
 
 def test_an_asset_that_loses_most_of_its_input_raises_sensor_with_the_cause():
-    mostly_bad = [x if n % 4 == 0 else x | {"time": "noon"} for n, x in enumerate(hours(30, 130))]
+    mostly_bad = [
+        message if n % 4 == 0 else message | {"time": "noon"}
+        for n, message in enumerate(hours(30, 130))
+    ]
     records = on_kafka([*hours(0, 30), *mostly_bad, *hours(130, 170)])
     assert [state for _, state, _ in alarms(records)] == ["firing", "resolved"]
     assert "the last as `bad_time`" in messages(records)[0]
@@ -152,40 +159,42 @@ def test_an_asset_that_loses_most_of_its_input_raises_sensor_with_the_cause():
     assert alarm["time"] == reading(NOW)["time"]
 
 
-def test_a_clock_that_stands_raises_sensor_but_an_export_sent_again_does_not():
+def test_a_stopped_clock_raises_sensor_but_an_export_sent_again_does_not():
     assert "`duplicate`" in messages(on_kafka([*hours(0, 5), *hours(4, 5) * 30]))[0]
     assert alarms(on_kafka([*hours(0, 100), *hours(0, 101)])) == []
 
 
-def test_so_does_a_clock_that_was_set_back_for_days():
+def test_a_clock_that_was_set_back_for_days_raises_sensor():
     sent_at = NOW + np.arange(600) * HOUR_S
-    (told,) = messages(on_kafka([*hours(0, 500), *hours(100, 200)], sent_at))
-    assert "clock or count was set back" in told
+    (message,) = messages(on_kafka([*hours(0, 500), *hours(100, 200)], sent_at))
+    assert "clock or count was set back" in message
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["oldest first", "newest first"])
 @pytest.mark.parametrize(("bad", "fires"), [(range(0, 600, 5), False), (range(200, 600), True)])
-def test_the_same_for_rows_of_a_file(tmp_path, bad, fires, order):
-    table = [x | {"time": "noon"} if x["time"] in bad else x for x in wearing("A", range(600), 0)]
+def test_a_file_whose_rows_are_mostly_rejected_raises_sensor(tmp_path, bad, fires, order):
+    table = [
+        row | {"time": "noon"} if row["time"] in bad else row for row in wearing("A", range(600), 0)
+    ]
     run_rows(tmp_path, table[::order], processes=1)
-    assert [x["state"] for x in records_in(tmp_path, "alarms")] == ["firing"] * fires
+    assert [alarm["state"] for alarm in records_in(tmp_path, "alarms")] == ["firing"] * fires
 
 
 def test_learning_that_stands_still_raises_sensor_with_what_it_waits_for():
-    told = {"status": lambda _: "learning", "waiting_for": lambda _: "sunny days"}
-    monitor = toy_monitor(telling(**told, progress=lambda level: level / 50), rul_window=1)
+    fields = {"status": lambda _: "learning", "waiting_for": lambda _: "sunny days"}
+    monitor = toy_monitor(toy_reporting(**fields, progress=lambda level: level / 50), rul_window=1)
     records = replay(monitor, rows(np.arange(60) * DAY_S, [*range(20), *[20] * 30, *range(21, 31)]))
     assert alarms(records) == [("sensor", "firing", 34 * DAY_S), ("sensor", "resolved", 50 * DAY_S)]
     assert messages(records)[0].endswith("no progress for 14 days. It waits for sunny days.")
 
 
 @pytest.mark.parametrize("cuts", [(), range(0, 200, 7)])
-def test_so_do_readings_of_which_the_kind_makes_nothing(cuts):
-    class Choosy(Toy):
+def test_readings_that_give_no_features_raise_sensor(cuts):
+    class Filtering(Toy):
         def condition(self, state, readings):
             return readings[readings[:, 1] < 50]
 
-    monitor = toy_monitor(Choosy, rul_window=1)
+    monitor = toy_monitor(Filtering, rul_window=1)
     wear = [1] * 10 + [60] * 180 + [1] * 10
     records = replay(monitor, rows(np.arange(200) * DAY_S / 4, wear), cuts=cuts)
     assert alarms(records) == [
@@ -196,11 +205,11 @@ def test_so_do_readings_of_which_the_kind_makes_nothing(cuts):
 
 def test_a_failure_in_condition_gives_the_same_however_the_rows_are_cut():
     history = rows([0, 1, 2, 3, 4, 4, 5], [1, 2, 900, BREAKS["condition"], 1, 1, 1])
-    whole, *others = (
-        sorted(x.encoded for x in replay(toy_monitor(), history, cuts=cuts))
+    uncut, *others = (
+        sorted(record.encoded for record in replay(toy_monitor(), history, cuts=cuts))
         for cuts in ((), [2], range(7))
     )
-    assert others == [whole, whole]
+    assert others == [uncut, uncut]
     assert alarms(replay(toy_monitor(), history)) == [("sensor", "firing", 3)]
     assert [code for code, _ in rejected(replay(toy_monitor(), history))][1:] == ["set_aside"] * 3
 
