@@ -39,12 +39,13 @@ def run(source, code, *arguments):
 
 ADVANCE_CLOCK = """
 import json
-from wearcast.engine.stages.input_checks import order_state, ordering
+from wearcast.engine.stages.input_checks import order_state
+from wearcast.engine.stages.input_checks.clock import advance_clock
 clock = order_state.CLOCK_FIELDS.new()
-ordering.advance_clock(clock, 10.0)
-ordering.advance_clock(clock, 13.0)
+advance_clock(clock, 10.0)
+advance_clock(clock, 13.0)
 times = clock.view(order_state.CLOCK)[0]
-print(json.dumps([times["newest"], times["step"], len(ordering.advance_clock.stats.cache_misses)]))
+print(json.dumps([times["newest"], times["step"], len(advance_clock.stats.cache_misses)]))
 """
 
 

@@ -13,7 +13,7 @@ from tests.engine.toy import Toy, toy_monitor
 from tests.support import on_channel, readings, replay, store_and_load
 from wearcast.engine.declared_arrays import find_arrays
 from wearcast.engine.pipeline import AssetState, Pipeline
-from wearcast.engine.stages import condition, track
+from wearcast.engine.stages import condition_state, track
 from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
 from wearcast.engine.stages.input_checks import sensors
@@ -137,9 +137,9 @@ def test_a_frozen_copy_without_labels_has_as_many_inputs_as_its_arrays_show():
     state = feed(old, readings(rows(range(5), 1, 2)))[0].states["toy", "A"].condition
     # In format 2, the asset's own row had its last two fields at the end.
     state.sensors[-1, [-2, -1, 4, 5]] = [*state.sensors[-1, 4:6], 0, 0]
-    frozen = msgspec.structs.replace(condition.schema(old).freeze(state), labels=b"")
+    frozen = msgspec.structs.replace(condition_state.schema(old).freeze(state), labels=b"")
 
-    thawed = condition.schema(wider).thaw(frozen)
+    thawed = condition_state.schema(wider).thaw(frozen)
 
     assert thawed.sensors.shape[0] == 4
     assert sensors.reading_count(thawed.sensors) == 5
@@ -232,7 +232,10 @@ def test_a_users_kind_need_not_declare_its_arrays():
 @pytest.mark.parametrize("name", kind_names())
 def test_every_array_in_a_built_in_state_is_declared_under_a_unique_name(name):
     kind = load_kind(name)
-    state_types = condition.ConditionState[kind.condition_type], track.TrackState[kind.track_type]
+    state_types = (
+        condition_state.ConditionState[kind.condition_type],
+        track.TrackState[kind.track_type],
+    )
     for state_type in (*state_types, ForecastState, FarmState):
         arrays = find_arrays(state_type)
         assert [array.name for array in arrays if not array.spec] == []

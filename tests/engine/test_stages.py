@@ -7,7 +7,7 @@ import pytest
 from tests.engine.toy import BREAKS, Toy, ToyWithReplicates, toy_monitor
 from tests.support import on_channel, readings, replay
 from wearcast.engine.pipeline import Pipeline
-from wearcast.engine.stages.input_checks import ordering
+from wearcast.engine.stages.input_checks import reorder_buffer
 from wearcast.engine.stages.messages import Delivery, Event
 from wearcast_models.kind import Estimate
 from wearcast_models.settings import DAY_S, YEAR_S
@@ -97,7 +97,7 @@ def test_lateness_puts_readings_in_order():
 
 def test_held_readings_are_bounded():
     pipeline, _ = feed(toy_monitor(lateness="1y", forecast_every="1y"), readings(rows(range(5000))))
-    assert len(pipeline.states["toy", "A"].condition.order.held) == ordering.MAX_HELD_READINGS
+    assert len(pipeline.states["toy", "A"].condition.order.held) == reorder_buffer.MAX_HELD_READINGS
 
 
 @pytest.mark.parametrize("lateness", [0, 2])

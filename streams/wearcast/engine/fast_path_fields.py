@@ -6,7 +6,7 @@ would do nothing. Every field must therefore be classified here. A test fails fo
 
 from typing import Any, NamedTuple
 
-from wearcast.engine.stages.condition import ConditionState, FeatureWatchdog
+from wearcast.engine.stages.condition_state import ConditionState, FeatureWatchdog
 from wearcast.engine.stages.input_checks.order_state import OrderState, RejectionBucket
 from wearcast.engine.stages.track import SyncState, TrackState
 

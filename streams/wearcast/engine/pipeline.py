@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
 from wearcast.engine.stages.backfill import condition_with_backfill
-from wearcast.engine.stages.condition import ConditionState, finish
+from wearcast.engine.stages.condition import finish
+from wearcast.engine.stages.condition_state import ConditionState
 from wearcast.engine.stages.farm import FarmState, draft_watermarks, farm
 from wearcast.engine.stages.farm_sync import track_in_sync
 from wearcast.engine.stages.forecast import ForecastState, forecast

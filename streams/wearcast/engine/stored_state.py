@@ -7,7 +7,7 @@ import msgspec
 
 from wearcast.engine.codec import make_encoder
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.stages import condition, track
+from wearcast.engine.stages import condition_state, track
 from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
 from wearcast.engine.stages.input_checks import sensors
@@ -48,7 +48,7 @@ class StateCodec:
             self._inputs_by_layout = {
                 " ".join((f"{layout}, reading", *inputs)): inputs for inputs in earlier
             }
-            self._schema = condition.schema(monitor)
+            self._schema = condition_state.schema(monitor)
         elif stage == "track":
             self._inputs_by_layout, self._schema = {layout: None}, track.schema(monitor)
         else:
@@ -119,7 +119,7 @@ class StateCodec:
         """Blank a state's malformed parts, so that no kernel sees them, and note the defect."""
         monitor = self._monitor
         blank = (
-            condition.blank_state(monitor)
+            condition_state.blank_state(monitor)
             if self._stage == "condition"
             # This also serves a forecast state, whose only array is its random stream.
             else track.new_track(monitor, "", 0.0)
@@ -130,7 +130,7 @@ class StateCodec:
         return error.state
 
 
-def _derive_order_totals(state: condition.State) -> None:
+def _derive_order_totals(state: condition_state.State) -> None:
     """Fill in what the order of format 1 did not count, from what its sensors did."""
     if count := sensors.reading_count(state.sensors):
         state.order.began_at = sensors.first_time(state.sensors) or 0.0

@@ -14,7 +14,8 @@ import numpy as np
 from wearcast.config import input_keys, make_monitor
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
-from wearcast.engine.stages.condition import ConditionState, condition, finish
+from wearcast.engine.stages.condition import condition, finish
+from wearcast.engine.stages.condition_state import ConditionState
 from wearcast.engine.stages.messages import Batch, Features, Readings, TrackInput
 from wearcast.errors import UsageError, did_you_mean
 from wearcast.intake.formats.table import Table

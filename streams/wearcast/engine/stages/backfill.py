@@ -14,7 +14,8 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record, describe_duration, make_rejection
 from wearcast.engine.stages import condition as stage
 from wearcast.engine.stages import track
-from wearcast.engine.stages.condition import Backfill, ConditionState, Result, State, condition
+from wearcast.engine.stages.condition import condition
+from wearcast.engine.stages.condition_state import Backfill, ConditionState, Result, State
 from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import BackfilledTrack, ConditionInput, Event, Notice, Readings
 from wearcast.engine.stages.track import TrackState

@@ -1,85 +1,22 @@
 """The first stage: orders and screens readings, then has the kind turn them into features."""
 
 import math
-from typing import Any, Generic, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
 
-from wearcast.engine.codec import Frozen
 from wearcast.engine.monitor import Monitor
-from wearcast.engine.quarantine import quarantine_notice, raise_if_infrastructure
-from wearcast.engine.records import Record, describe_duration
-from wearcast.engine.stages.input_checks import assembly, events, sensors
-from wearcast.engine.stages.input_checks.order_state import OrderState, Reading, reject_reading
-from wearcast.engine.stages.input_checks.ordering import Action, OrderedItems, Sequencer
+from wearcast.engine.quarantine import raise_if_infrastructure
+from wearcast.engine.records import Record
+from wearcast.engine.stages.condition_processor import ConditionProcessor, overrides_condition
+from wearcast.engine.stages.condition_state import Result, State, blank_state, schema
 from wearcast.engine.stages.messages import (
-    CheckName,
     ConditionInput,
     Event,
-    EventName,
-    Features,
-    Finding,
     Notice,
-    NoticeName,
     Readings,
     TrackInput,
 )
-from wearcast.engine.state_schema import StateSchema, schema_for
-from wearcast_models.arrays import Rows
-from wearcast_models.kind import Kind
-
-KindState = TypeVar("KindState")
-
-# Fewer readings than this may rightly have given no feature, however long they took.
-_MIN_WATCHDOG_READINGS = 20
-
-
-class FeatureWatchdog(msgspec.Struct):
-    """Whether the kind has made any feature of the readings since a time and a count of them."""
-
-    since_time: float = math.nan
-    since_count: int = 0
-    has_features: bool = False
-    is_firing: bool = False
-
-
-class Backfill(msgspec.Struct):
-    """A history that `wearcast.engine.stages.backfill` is learning beside the live feed."""
-
-    id: str
-    states: Frozen | None = None
-    # The live input that has come meanwhile.
-    journal: list[Readings | Event] = []
-
-
-class ConditionState(msgspec.Struct, Generic[KindState]):
-    order: OrderState
-    sensors: sensors.Sensors
-    # None only if it could not be made, and the asset is set aside.
-    kind_state: KindState | None
-    is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
-    # The inputs that hold the `sensor` alarm open.
-    faulty_inputs: list[str] = msgspec.field(default_factory=list, name="faulty")
-    signals: assembly.Signals | None = None
-    feature_watchdog: FeatureWatchdog = msgspec.field(
-        default_factory=FeatureWatchdog, name="yields"
-    )
-    # The state as it was before a jump in time that is still in doubt.
-    before_jump: Frozen | None = None
-    backfill: Backfill | None = msgspec.field(default=None, name="past")
-    # What was wrong with the stored state, until the quarantine for it has been reported.
-    defect: str | None = None
-
-    @property
-    def is_unseen(self) -> bool:
-        """No reading has come, as with a mistyped name in an event. It is shown nowhere."""
-        is_alarmed = self.is_quarantined or self.defect or self.order.rejections.is_firing
-        return self.order.stamped is None and not is_alarmed
-
-
-State: TypeAlias = ConditionState[Any]
-Result: TypeAlias = tuple[State | None, list[TrackInput], list[Record]]
 
 
 def condition(monitor: Monitor, asset: str, state: State | None, block: ConditionInput) -> Result:
@@ -152,30 +89,11 @@ def unseen_state(monitor: Monitor, asset: str) -> State:
     return ConditionProcessor(monitor, asset, None, None).state
 
 
-def state_type(monitor: Monitor) -> Any:
-    return ConditionState[monitor.kind_type.condition_type]  # type: ignore[name-defined]
-
-
-def schema(monitor: Monitor) -> StateSchema:
-    """Return the schema that decodes, freezes and thaws this monitor's condition states."""
-    return schema_for(state_type(monitor), monitor.input_names)
-
-
-def blank_state(monitor: Monitor) -> State:
-    """Return a state that has seen nothing, and has no state of the kind's yet."""
-    return ConditionState(OrderState(), sensors.new_sensors(monitor), None)
-
-
 def finding_notices(monitor: Monitor, state: State, time: float) -> list[Notice]:
     """Where the later stages must learn anew what holds `sensor` open, as the state has changed."""
     processor = ConditionProcessor(monitor, "", state, None)
     processor.resend_findings(time)
     return [message for message in processor.output if isinstance(message, Notice)]
-
-
-def overrides_condition(monitor: Monitor) -> bool:
-    """Whether its kind does anything to readings."""
-    return monitor.kind_type.condition is not Kind.condition
 
 
 def pad_inputs(monitor: Monitor, block: Readings) -> Readings:
@@ -184,243 +102,3 @@ def pad_inputs(monitor: Monitor, block: Readings) -> Readings:
         return block
     rows = np.pad(block.rows, ((0, 0), (0, lacking)), constant_values=math.nan)
     return msgspec.structs.replace(block, rows=rows)
-
-
-class ConditionProcessor:
-    """One call's work on an asset's state. Its results gather in `output` and `rejected`."""
-
-    def __init__(
-        self,
-        monitor: Monitor,
-        asset: str,
-        state: State | None,
-        block: ConditionInput | None,
-        *,
-        quarantines: bool = True,
-    ) -> None:
-        """Unless it `quarantines`, a call lets the kind's errors pass to its caller."""
-        self._quarantines = quarantines
-        self._monitor, self._asset, self._block = monitor, asset, block
-        self.output: list[TrackInput] = []
-        self.rejected: list[Record] = []
-        self.state = state or blank_state(monitor)
-        self.sequencer = Sequencer(monitor, asset, self.state.order, self.rejected)
-        if state is None:
-            self._reset(self._now(), replaced=False)
-        elif state.defect:
-            self.quarantine(ValueError(state.defect))
-
-    def apply_readings(self, block: Readings) -> Result:
-        if self.state.is_quarantined:
-            reason = "the asset was set aside after a failed computation; see its `sensor` alarm"
-            for row, position in zip(block.rows.tolist(), block.positions.tolist(), strict=True):
-                reading = Reading(row, block.stamped, block.source, position)
-                self.rejected.append(
-                    reject_reading(self._monitor, self._asset, reading, "set_aside", reason)
-                )
-        else:
-            self.apply(self.sequencer.add_readings(block))
-        return self.state, self.output, self.rejected
-
-    def apply_event(self, event: Event) -> Result:
-        state, monitor = self.state, self._monitor
-        if event.name in ("refused", "maybe_refused"):
-            self.apply(self.sequencer.count_rejection(event.detail))
-        elif rejection := events.rejection_reason(
-            state.order, state.sensors, event, state.is_quarantined
-        ):
-            self.rejected.append(events.reject_event(monitor, self._asset, event, *rejection))
-        elif event.name == "retired":
-            self.apply(self.sequencer.flush())
-            self._forward_event(event, "retired")
-            return None, self.output, self.rejected
-        elif event.name == "replaced":
-            self.apply(self.sequencer.end_part(event.time))
-            self._reset(self._forward_event(event, "replaced"), replaced=True)
-        elif event.name == "recalibrated":
-            self.apply(self.sequencer.release_before(event.time))
-            self._recalibrate(self._forward_event(event, "recalibrated"))
-            state.order.recalibrated_at = event.time
-        return state, self.output, self.rejected
-
-    def apply(self, items: OrderedItems) -> None:
-        state = self.state
-        for item in items:
-            if not isinstance(item, Action):
-                self._apply_rows(item)
-            elif item.name == "reset":
-                self.output.append(Notice("replaced", time := self._now(), self._stamped))
-                self._reset(time, replaced=False)
-            elif item.name == "jump":
-                state.before_jump = schema(self._monitor).freeze(
-                    msgspec.structs.replace(
-                        state, order=OrderState(), before_jump=None, backfill=None
-                    )
-                )
-                self.output.append(Notice("jump", self._now(), self._stamped))
-            elif item.name == "finalize_jump":
-                state.before_jump = None
-                self.output.append(Notice("jump_holds", self._now(), self._stamped))
-            elif item.name == "roll_back":
-                self._roll_back()
-            else:
-                message = f"Most of its input is being rejected, the last as {item.reason}."
-                finding = (
-                    Finding(("rejected",), message) if item.name == "rejections_firing" else None
-                )
-                self._send_finding("rejections", self._now(), finding)
-
-    def resend_findings(self, time: float) -> None:
-        self._send_sensor_finding(time)
-        self.state.feature_watchdog = FeatureWatchdog()
-        self._send_finding("features", time, None)
-
-    @property
-    def _stamped(self) -> bool:
-        if (stamped := self.state.order.stamped) is not None:
-            return stamped
-        block = self._block
-        return bool(block and (block.stamped or (isinstance(block, Event) and block.sent_at > 0)))
-
-    def _now(self) -> float:
-        """The time of the last reading applied, or for want of one the best that there is."""
-        block, times = self._block, [sensors.last_time(self.state.sensors)]
-        if isinstance(block, Event):
-            is_dated = block.name.endswith("refused") and self.state.order.stamped is None
-            times += [
-                block.sent_at if is_dated else math.nan,
-                self.state.order.began_at,
-                block.time,
-            ]
-        else:
-            times += [self.state.order.began_at, block.rows.item(0) if block else 0.0]
-        return next(filter(math.isfinite, times), 0.0)
-
-    def _apply_rows(self, rows: Rows) -> None:
-        state, monitor = self.state, self._monitor
-        state.signals = assembly.carry_forward(monitor, state.signals, rows)
-        while len(rows) and not state.is_quarantined:
-            due = self._watchdog_due_row(rows)
-            changed_at = sensors.screen(monitor, state.sensors, rows[: due + 1])
-            last = min(due, len(rows) - 1) if changed_at < 0 else changed_at
-            try:
-                features = monitor.kind.condition(state.kind_state, rows[: last + 1])
-            except Exception as error:
-                return self.quarantine(error, rows.item(0))
-            if len(features):
-                if state.feature_watchdog.is_firing:
-                    self._send_finding("features", float(features[0, 0]), None)
-                state.feature_watchdog.has_features, state.feature_watchdog.is_firing = True, False
-                self.output.append(Features(features, self._stamped))
-            if changed_at >= 0:
-                faulty_inputs = sensors.faulty_inputs(monitor, state.sensors, state.faulty_inputs)
-                if faulty_inputs != state.faulty_inputs:
-                    self._send_sensor_finding(rows.item(last, 0))
-                elif not sensors.is_firing(state.sensors):
-                    self._send_finding("screen", rows.item(last, 0), None)
-            if last == due:
-                self._check_watchdog(rows.item(last, 0))
-            rows = rows[last + 1 :]
-        return None
-
-    def _watchdog_due_row(self, rows: Rows) -> int:
-        """The row after which to see whether features have come. It may be past the last."""
-        watchdog = self.state.feature_watchdog
-        if math.isnan(watchdog.since_time):
-            watchdog.since_time = rows.item(0)
-        due_time = watchdog.since_time + self._monitor.longest_standstill
-        if rows.item(-1, 0) < due_time or not overrides_condition(self._monitor):
-            return len(rows)
-        count_so_far = sensors.reading_count(self.state.sensors) - watchdog.since_count
-        return max(
-            int(rows[:, 0].searchsorted(due_time)), _MIN_WATCHDOG_READINGS - count_so_far - 1
-        )
-
-    def _check_watchdog(self, time: float) -> None:
-        state, monitor, watchdog = self.state, self._monitor, self.state.feature_watchdog
-        # A faulty sensor is the truer cause, and has been told.
-        if not (watchdog.has_features or watchdog.is_firing or sensors.is_firing(state.sensors)):
-            span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
-            message = f"Not watched: for {span} or more, no reading has been of use to its method."
-            message += " Check the inputs and their units."
-            self._send_finding("features", time, Finding(("unusable",), message))
-            watchdog.is_firing = True
-        state.feature_watchdog = FeatureWatchdog(
-            time, sensors.reading_count(state.sensors), False, watchdog.is_firing
-        )
-
-    def _send_sensor_finding(self, time: float) -> None:
-        state, monitor = self.state, self._monitor
-        state.faulty_inputs = sensors.faulty_inputs(monitor, state.sensors, state.faulty_inputs)
-        if not sensors.is_firing(state.sensors):
-            self._send_finding("screen", time, None)
-        elif finding := sensors.describe_faults(monitor, state.sensors, state.faulty_inputs):
-            learned, learning = (
-                finding.message + coverage
-                for coverage in sensors.describe_coverage(monitor, state.sensors)
-            )
-            self.output.append(
-                Notice("sensor_bad", time, self._stamped, learned, learning, causes=finding.causes)
-            )
-
-    def _send_finding(self, check: CheckName, time: float, finding: Finding | None) -> None:
-        name: NoticeName = "sensor_bad" if finding else "sensor_good"
-        causes, message = finding or ((), "")
-        self.output.append(Notice(name, time, self._stamped, message, check=check, causes=causes))
-
-    def _forward_event(self, event: Event, name: EventName) -> float:
-        # Work orders are often logged late. The alarms must not resolve before they fired.
-        time = max(event.time, sensors.last_time(self.state.sensors))
-        if not self.state.is_unseen:
-            self.output.append(Notice(name, time, event.stamped))
-        elif event.name != "retired" and event.sent_at > 0:
-            # It is remembered all the same, since the asset's first reading may be about to come.
-            reason = "no reading of this asset has come yet; check its name"
-            self.rejected.append(
-                events.reject_event(self._monitor, self._asset, event, "unknown_asset", reason)
-            )
-        return time
-
-    def _recalibrate(self, time: float) -> None:
-        sensors.expect_steps(self.state.sensors)
-        try:
-            if self.state.kind_state is not None:
-                self._monitor.kind.recalibrate_condition(self.state.kind_state)
-        except Exception as error:
-            self.quarantine(error, time)
-
-    def _roll_back(self) -> None:
-        state = self.state
-        if not state.before_jump:  # The kind's state cannot be stored.
-            self.output.append(Notice("replaced", time := self._now(), self._stamped))
-            return self._reset(time, replaced=False)
-        earlier = schema(self._monitor).thaw(state.before_jump)
-        for name in {*state.__struct_fields__} - {"order", "backfill"}:
-            setattr(state, name, getattr(earlier, name))
-        self.output.append(Notice("wound_back", self._now(), self._stamped))
-        return self.resend_findings(self._now())
-
-    def _reset(self, time: float, *, replaced: bool) -> None:
-        state = self.state
-        state.sensors, state.is_quarantined = sensors.new_sensors(self._monitor), False
-        state.faulty_inputs, state.signals, state.feature_watchdog, state.before_jump = (
-            [],
-            None,
-            FeatureWatchdog(),
-            None,
-        )
-        try:
-            state.kind_state = self._monitor.kind.start_condition(self._asset, replaced=replaced)
-        except Exception as error:
-            state.kind_state = None
-            self.quarantine(error, time)
-
-    def quarantine(self, error: Exception, time: float | None = None) -> None:
-        """Quarantine the asset for its error. Raise an infrastructure error."""
-        if not self._quarantines:
-            raise error
-        time = self._now() if time is None else time
-        self.output.append(
-            quarantine_notice(self._monitor, self._asset, "condition", error, time, self._stamped)
-        )
-        self.state.is_quarantined, self.state.defect = True, None

@@ -14,10 +14,11 @@ from wearcast.engine.asset_batch import AssetBatch
 from wearcast.engine.fast_path_fields import blocks_fast_path
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.quarantine import log, raise_if_infrastructure
-from wearcast.engine.stages import condition, track
-from wearcast.engine.stages.input_checks import assembly, ordering, sensors
+from wearcast.engine.stages import condition_state, track
+from wearcast.engine.stages.condition_processor import overrides_condition
+from wearcast.engine.stages.input_checks import assembly, clock, sensors
 from wearcast.engine.stages.input_checks.assembly import carry_rows
-from wearcast.engine.stages.input_checks.ordering import accept_in_order
+from wearcast.engine.stages.input_checks.clock import accept_in_order
 from wearcast.engine.stages.input_checks.sensors import screen_rows
 from wearcast.engine.stages.messages import Features, Readings
 from wearcast_models import pins
@@ -55,7 +56,7 @@ class BatchResult(NamedTuple):
 class FastPath(NamedTuple):
     """One stage's fast path: `make_handle` is for one asset, and `apply` runs a batch.
 
-    `make_handle` gives None for an asset that is not eligible. `apply` takes a handle or None for each
+    `make_handle` gives None for an ineligible asset. `apply` takes a handle or None for each
     asset of the batch, and raises only errors of the infrastructure.
     """
 
@@ -65,7 +66,7 @@ class FastPath(NamedTuple):
 
 def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
     if stage == "condition" and (
-        _has_batched_method(monitor, stage) or not condition.overrides_condition(monitor)
+        _has_batched_method(monitor, stage) or not overrides_condition(monitor)
     ):
         return FastPath(_condition_handle, _condition_many)
     if stage == "track" and _has_batched_method(monitor, stage):
@@ -82,7 +83,7 @@ def _has_batched_method(monitor: Monitor, method: str) -> bool:
 
 
 def _condition_handle(
-    monitor: Monitor, _: str, state: condition.State, stamped: bool
+    monitor: Monitor, _: str, state: condition_state.State, stamped: bool
 ) -> FastPathHandle | None:
     order, feature_watchdog = state.order, state.feature_watchdog
     if any(map(blocks_fast_path, (state, order, order.rejections, feature_watchdog))):
@@ -97,7 +98,7 @@ def _condition_handle(
     if order.stamped is not stamped or signals is None:
         return None
     due_time, kind_pin = math.inf, None
-    if condition.overrides_condition(monitor):
+    if overrides_condition(monitor):
         due_time = feature_watchdog.since_time + monitor.longest_standstill
         if not (kind_pin := _try_pin(monitor.kind.pin_condition, state.kind_state)):
             return None
@@ -122,7 +123,7 @@ def _condition_many(
     ):
         return BatchResult(np.zeros(len(handles), bool))
     arguments = (
-        ordering.kernel_arguments(monitor)[:2],
+        clock.kernel_arguments(monitor)[:2],
         assembly.kernel_arguments(monitor),
         sensors.kernel_arguments(monitor),
     )
@@ -130,7 +131,7 @@ def _condition_many(
     backup, original_rows = pins.back_up(pinned), block.rows.copy()
     try:
         is_done = _check_input_many(engine_addresses, block.rows, asset_batch.bounds, *arguments)
-        if condition.overrides_condition(monitor):
+        if overrides_condition(monitor):
             rows, bounds = monitor.kind.condition_many(
                 kind_addresses * is_done, block.rows, asset_batch.bounds
             )
@@ -232,8 +233,8 @@ def _check_input_many(
             continue
         table, original = pins.table_at(addresses[asset]), rows[bounds[asset] : bounds[asset + 1]]
         before, block = pins.copy_of(table), original.copy()
-        clock = pins.vector(table, _CLOCK, np.float64)
-        if accept_in_order(block, _FIRST_ROW, clock, *order_arguments) == len(block):
+        asset_clock = pins.vector(table, _CLOCK, np.float64)
+        if accept_in_order(block, _FIRST_ROW, asset_clock, *order_arguments) == len(block):
             if carry_arguments[0]:
                 carry_rows(block, pins.matrix(table, _SIGNALS, np.float64), *carry_arguments)
             is_done[asset] = (

@@ -1,0 +1,57 @@
+"""Kernels for an asset's clock."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from wearcast.engine.monitor import Monitor
+from wearcast.engine.stages.input_checks.order_state import (
+    CLOCK,
+)
+from wearcast_models.arrays import Floats, Rows
+from wearcast_models.compiled import kernel
+
+_STEPS_IN_A_JUMP = 20.0
+# One long gap does not make long steps usual.
+_MAX_STEP_GROWTH = 2.0
+
+
+@functools.lru_cache(maxsize=256)
+def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
+    limits = np.array([(column.low, column.high) for column in monitor.inputs], float)
+    return limits, monitor.settings.max_gap, monitor.settings.lateness > 0
+
+
+@kernel
+def max_usual_step(clock: Floats, max_gap: float) -> float:
+    """A longer step is suspect."""
+    times: Any = clock.view(CLOCK)[0]
+    return max(max_gap, _STEPS_IN_A_JUMP * float(times.step))
+
+
+@kernel
+def advance_clock(clock: Floats, time: float) -> None:
+    times: Any = clock.view(CLOCK)[0]
+    step = time - times.newest
+    if step < math.inf:
+        times.step = min(step, _MAX_STEP_GROWTH * times.step) if times.step else step
+    times.newest = time
+
+
+@kernel
+def accept_in_order(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
+    """Accept rows for as long as nothing about them needs a decision; return where that ends."""
+    times: Any = clock.view(CLOCK)[0]
+    for index in range(start, rows.shape[0]):
+        time = rows[index, 0]
+        if time <= times.released or time - times.newest > max_usual_step(clock, max_gap):
+            return index
+        for column in range(limits.shape[0]):
+            value = rows[index, column + 1]
+            if value < limits[column, 0] or value > limits[column, 1]:
+                return index
+        advance_clock(clock, time)
+        times.released = time
+    return int(rows.shape[0])
