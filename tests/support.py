@@ -1,4 +1,4 @@
-"""Helpers shared by tests of every part."""
+"""Provides helpers that the tests of every part share."""
 
 import os
 import subprocess
@@ -21,7 +21,7 @@ DATA = Path(os.environ.get("WEARCAST_DATA", ROOT.parent / "shared" / "data"))
 
 
 def data_file(name):
-    """A file of real measurements. Skips the test where they are absent."""
+    """Return the path of a file of real measurements, or skip the test if it is absent."""
     if not (DATA / name).exists():
         pytest.skip(f"{name} is absent: set WEARCAST_DATA to the folder of real measurements")
     return DATA / name
@@ -34,7 +34,7 @@ def wearcast(*arguments, **options):
 
 
 def monitor_with(kind, model=None, **settings):
-    """A monitor whose model went through JSON, as it would through a file."""
+    """Return a monitor whose model has been through JSON, as it would be in a model file."""
     if model is not None:
         stored = ModelFile(MODEL_FORMAT, kind, {}, model.model_dump(mode="json"))
         model = msgspec.json.decode(msgspec.json.encode(stored), type=ModelFile)
@@ -42,6 +42,7 @@ def monitor_with(kind, model=None, **settings):
 
 
 def readings(rows, stamped=False, first_line=2):
+    """Return rows as a block of readings that came from a file."""
     rows = np.array(rows, dtype=float, order="C")
     return Readings(rows, stamped, "test.csv", np.arange(len(rows)) + first_line)
 
@@ -57,7 +58,7 @@ def store_and_load(pipeline):
 
 
 def replay(monitor, rows, asset="A", stamped=False, cuts=()):
-    """One asset's records. At each of `cuts` a new block begins, after a restart."""
+    """Return the records for one asset's rows. At each of `cuts`, restart and begin a new block."""
     pipeline = Pipeline([monitor])
     records = []
     for start, stop in pairwise(sorted({0, *cuts, len(rows)})):
@@ -68,4 +69,5 @@ def replay(monitor, rows, asset="A", stamped=False, cuts=()):
 
 
 def on_channel(records, channel):
+    """Return the fields of the records on one channel, such as `alarms`."""
     return [record.fields for record in records if record.channel == channel]

@@ -1,4 +1,4 @@
-"""Array types, and the immutable chunk in which a state keeps bulk data."""
+"""Defines the array type aliases, and `Chunk`, in which a state keeps bulk data."""
 
 import hashlib
 from collections.abc import Callable
@@ -12,7 +12,8 @@ Ints: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
 Shorts: TypeAlias = np.ndarray[Any, np.dtype[np.int16]]
 Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
 
-# C-ordered, one row per instant. Column 0 is the time, in seconds or cycles; NaN is "missing".
+# A C-ordered matrix with one row per instant. Column 0 is the time, in seconds or cycles. NaN marks
+# a missing value.
 Rows: TypeAlias = Floats
 
 
@@ -26,12 +27,15 @@ def float_record(*names: str) -> np.dtype[np.void]:
 
 
 def width(record: np.dtype[np.void]) -> int:
-    """How many floats a record takes."""
+    """Return the number of floats in a record of this type."""
     return record.itemsize // 8
 
 
 class Chunk:
-    """Bytes that never change. They are stored once, apart from the state that refers to them."""
+    """Holds immutable bytes that are stored once, separately from the state that refers to them.
+
+    A stored state holds only the chunk's `digest`, so bulk data is not written at each checkpoint.
+    """
 
     __slots__ = ("_source", "digest")
 
@@ -41,15 +45,16 @@ class Chunk:
 
     @classmethod
     def in_store(cls, digest: str, load: Callable[[str], bytes]) -> Self:
-        """A chunk whose content is loaded, by its digest, each time that it is needed."""
+        """Return a chunk whose content is fetched with `load(digest)` whenever it is needed."""
         chunk = cls.__new__(cls)
         chunk.digest, chunk._source = digest, load
         return chunk
 
     @property
     def content(self) -> bytes:
+        """These are the chunk's bytes, which are loaded if they were left in a store."""
         return self._source(self.digest) if callable(self._source) else self._source
 
     def leave_in_store(self, load: Callable[[str], bytes]) -> None:
-        """Free the content, which `load` gives from now on."""
+        """Free the content's memory. From then on it is fetched with `load(digest)`."""
         self._source = load

@@ -1,14 +1,17 @@
-"""What a kind of asset supplies to the engine.
+"""Defines `Kind`, the interface between the engine and the method for one kind of asset.
 
-A kind is physics plus a choice of filter and predictor. The engine calls three steps in turn,
-perhaps in different processes, so they share nothing but what they return:
+A kind is a physical model with a filter and a predictor. The engine calls its three steps in turn,
+perhaps in different processes, so the steps share nothing but what they return:
 
     readings ─condition─▶ features ─track─▶ estimate ─predict─▶ RUL distribution
 
-States are dataclasses of arrays, numbers, strings, lists and chunks, updated in place. Their
-fields hold Python numbers, not numpy scalars. No result may depend on how the rows were cut into
-calls, and every random number comes from the stream that the engine hands over. All times and
-durations are in ticks: seconds, or cycles on a cycle axis.
+Every kind keeps to these rules:
+
+- A state is a dataclass or a `msgspec.Struct`, and is updated in place. Its fields hold arrays,
+  Python numbers (not numpy scalars), strings, lists and `Chunk`s.
+- No result depends on how the rows were split into calls.
+- Every random number comes from the stream that the engine passes in.
+- Times and durations are in ticks: seconds, or cycles if the time unit is `cycle`.
 """
 
 import math
@@ -25,40 +28,48 @@ from wearcast_models.settings import Settings, Strict, TimeUnit
 
 Status = Literal["learning", "healthy", "degrading", "failed"]
 
-# All that `predict` needs, such as particles and weights. It must share no memory with a state.
+# The arrays that `predict` needs, such as particles and weights. They must not share memory with a
+# state.
 Belief: TypeAlias = dict[str, Floats]
 
+# What `Kind.track` returns when it has applied all rows and has no change to report.
 UNCHANGED = -1
+# The quantile levels that `Kind.project` returns.
 FAN_LEVELS = (0.05, 0.5, 0.95)
-# An asset hears what its sisters told this many days ago: so late that none need be waited for.
+# An asset is given its peers' summaries of this many days ago. The delay is long enough that it
+# need not wait for any peer.
 SISTER_DAYS_AGO = (7, 6, 5, 4, 3, 2)
 
 
 class ModelError(ValueError):
-    """The settings, model or history cannot be used. The message names the cause and the cure."""
+    """Reports that the settings, model or history cannot be used.
+
+    The message is shown to the user, so it names the cause and the remedy.
+    """
 
 
 @dataclass(frozen=True)
 class Input:
-    """One column of readings, and what marks a value in it as a sensor's fault."""
+    """Describes one column of readings, and the limits that mark a value as a sensor fault."""
 
     name: str
     unit: str = ""
+    # A value outside this range is implausible.
     low: float = -math.inf
     high: float = math.inf
     # A larger jump is a spike until three readings in a row agree.
     max_step: float = math.inf
     # A value that repeats exactly for this many ticks is stuck.
     stuck_after: float = math.inf
-    # Whether losing this column, once it has been seen, deserves a `sensor` alarm.
+    # Whether to raise a `sensor` alarm if this input goes bad after it has had values.
     watched: bool = True
-    # Headers under which instruments export it, most telling first.
+    # The headers under which instruments export this input, the most specific first.
     aliases: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """Name and unit of something that a forecast reports."""
+    """Gives the name and the unit of a value that a forecast reports."""
 
     name: str
     unit: str = ""
@@ -66,26 +77,27 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Part:
-    """A part that a table's headers show, and the monitor that would watch it."""
+    """Proposes a monitor for one part of a machine, such as a bearing, that headers show."""
 
     name: str
-    # The header for each input that its aliases would not find.
+    # Maps an input's name to its header, where the input's aliases would not find that header.
     columns: dict[str, str]
     settings: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
 class Estimate:
-    """An asset's condition at one instant."""
+    """Describes an asset's condition at one instant, as the kind's filter sees it."""
 
     status: Status
     # The health indicator and its standard deviation; None only while `learning`.
     health: float | None = None
     health_std: float | None = None
-    # Empty where there is nothing to predict from.
+    # What `Kind.predict` is given. It is empty if there is nothing to predict from.
     belief: Belief = field(default_factory=dict)
-    # What a technician should be told while a fault is confirmed. It holds `fault_detected` open,
-    # as the status `failed` holds `failed`, so the kind gives both their hysteresis.
+    # The message for a technician while a fault is confirmed. `fault_detected` is open while this
+    # is set, and `failed` while the status is `failed`. The engine adds no hysteresis to either
+    # alarm, so the kind must.
     fault: str | None = None
     # The signal as measured and as the model expects it.
     measured: float | None = None
@@ -93,24 +105,27 @@ class Estimate:
     # Levels of the health indicator at which a fault is confirmed, and the asset fails.
     fault_level: float | None = None
     failure_level: float | None = None
-    # While `learning`: the share that is done, and what the rest waits for, as a noun phrase.
+    # While `learning`: the fraction that is done, and what the rest waits for, as a noun phrase.
     progress: float | None = None
     waiting_for: str | None = None
-    # What to tell of a sensor that reads plausibly but wrongly. It holds `sensor` open.
+    # The message about a sensor whose values are plausible but wrong. It keeps `sensor` open.
     sensor_fault: str | None = None
-    # With sisters to go by, `health` is the asset's own value less the share that they show too.
+    # On a farm, `health` is the asset's own value minus the part that its peers show too.
     own_health: float | None = None
     sisters_share: float | None = None
-    # The inputs that show the most wear, the first foremost, each with its share of the evidence.
+    # The inputs that show the most wear, in falling order, each with its share of the evidence.
     drivers: dict[str, float] | None = None
-    # A stable code for each cause that `sensor_fault` tells of. The first is the alarm's `cause`.
-    # The alarm fires anew when these change, and not when the wording alone does.
+    # A stable code for each cause in `sensor_fault`. The first is the alarm's `cause`. The alarm
+    # fires again when the codes change, but not when only the message does.
     sensor_causes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class History:
-    """One asset's readings: the time, then a column per `Kind.inputs`."""
+    """Holds one asset's recorded readings, and the time at which it failed if it did.
+
+    `rows` has the time in column 0, then a column for each of `Kind.inputs`. Times are in ticks.
+    """
 
     asset: str
     rows: Rows
@@ -119,7 +134,7 @@ class History:
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated fleet, with the settings and the model under which to watch it.
+    """Holds a simulated fleet, with the settings and the model with which to monitor it.
 
     Each history runs to its true failure, or has no failure time and stays healthy.
     """
@@ -133,7 +148,7 @@ class Simulation:
 
 @dataclass(slots=True)
 class Stateless:
-    """The condition state of a kind that tracks its readings as they come."""
+    """Serves as the empty condition state of a kind that passes readings straight to `track`."""
 
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -143,163 +158,240 @@ TrackT = TypeVar("TrackT")
 
 
 class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
-    """One monitor's method. An instance is shared by all its assets and never changes."""
+    """Implements the method that monitors one kind of asset. Subclass it to add a kind.
 
+    A subclass sets `inputs`, `needs`, `track_type`, `health` and `signal`, and implements
+    `start_track`, `track`, `estimate` and `predict`. Everything else is optional. One instance
+    serves all the assets of a monitor and never changes, so whatever belongs to one asset goes in
+    its states.
+
+    An `OSError` or a `MemoryError` from a kind ends the process, and the input is replayed after
+    the restart. Any other error in the work on an asset quarantines that asset alone: it gets a
+    critical `sensor` alarm, and is not monitored until a `replaced` event. An error in a
+    `pin_*` or `*_many` method only sends its assets down the ordinary path.
+
+    "Sisters" are an asset's peers: the other assets of its monitor on the same farm.
+    """
+
+    # The columns of a reading, after its time.
     inputs: ClassVar[tuple[Input, ...]]
-    # Sets of input names; a reading is usable when it has all of any one set.
+    # Sets of input names. A reading is usable if it has every input of at least one set.
     needs: ClassVar[tuple[tuple[str, ...], ...]]
-    # For a kind that takes any numeric columns: the setting that lists them. Where a user leaves
-    # it out and there is no model, it is guessed. `tailored` then gives the `inputs` and `needs`.
+    # For a kind that takes any numeric columns, this names the setting that lists them. It is
+    # guessed if the user leaves it out and there is no model. `tailored` then gives the `inputs`
+    # and `needs`.
     inputs_setting: ClassVar[str | None] = None
-    # Smaller sets on which an asset that has learned is still watched while a sensor is out.
+    # Smaller sets of inputs, which are enough while a sensor is out once the asset has learned.
     gets_by_on: ClassVar[tuple[tuple[str, ...], ...]] = ()
-    # How many values `tell_sisters` gives. A kind with none refuses the setting `farm`.
+    # How many values `tell_sisters` returns. With 0, the setting `farm` is an error.
     told_values: ClassVar[int] = 0
-    # People's words for a status, where its name would mislead, as "empty" for "failed".
+    # The word to show for a status whose name would mislead, such as "empty" for "failed".
     status_words: ClassVar[dict[Status, str]] = {}
-    # Readings further apart than this many ticks are of no use, and in time raise `sensor`.
+    # Readings more than this many ticks apart are unusable, and raise `sensor` if that goes on.
     longest_step: ClassVar[float] = math.inf
+    # The values that the setting `time_unit` may have.
     time_units: ClassVar[tuple[TimeUnit, ...]] = ("s", "h", "d")
     # Whether several readings at one time are replicates, not duplicates.
     takes_replicates: ClassVar[bool] = False
     # Whether `fit` also takes curves with no time column, as rows whose times are all NaN.
     fits_without_time: ClassVar[bool] = False
 
+    # The classes of the settings, the fitted model, and the states of `condition` and `track`.
     settings_type: ClassVar[type[Settings]] = Settings
     model_type: ClassVar[type[Strict]] = Strict
     condition_type: ClassVar[type[Any]] = Stateless
     track_type: ClassVar[type[Any]]
 
-    # What `Estimate.health` is, and what `Estimate.measured` and `.expected` are.
+    # `health` describes `Estimate.health`. `signal` describes `Estimate.measured` and `.expected`.
     health: Quantity
     signal: Quantity
 
     def __init__(self, settings: SettingsT, model: ModelT | None) -> None:
-        """Raise `ModelError` if assets cannot be watched with these."""
+        """Keep the settings and the fitted model, if any. Raise `ModelError` if they are unfit."""
         self.settings = settings
         self.model = model
 
     def state_layout(self) -> str:
-        """Name what gives stored states their meaning. States of another layout are refused.
+        """Return text that names the settings and model on which a stored state's meaning depends.
 
-        Leave out what may change under a learned state, such as a threshold.
+        The engine refuses to load a state that was stored with other text. Leave out whatever may
+        change without invalidating a state, such as a threshold.
         """
         return ""
 
     def start_condition(self, asset: str, *, replaced: bool) -> ConditionT:
-        """State for a new asset. What `fit` learned of this very asset is void once `replaced`."""
+        """Return the condition state for a new asset, or for the new part after a replacement.
+
+        If `replaced` is true, ignore what `fit` learned about this particular asset.
+        """
         state: ConditionT = self.condition_type()
         return state
 
     def condition(self, state: ConditionT, readings: Rows) -> Rows:
-        """Turn readings into any number of feature rows, also with the time in column 0.
+        """Turn one asset's readings into any number of feature rows, and update `state` in place.
 
-        The readings are in time order, with NaN for missing, implausible, stuck and spiking
-        values. Forecasts are only made at the times of feature rows.
+        `readings` has the time in column 0, then a column for each of `inputs`. Its rows are in
+        time order, with NaN for missing, implausible, stuck and spiking values. Feature rows also
+        have the time in column 0, and forecasts are made only at those times. By default the
+        features are the readings themselves.
         """
         return readings
 
     def may_take_long(self, state: ConditionT, readings: Rows) -> bool:
-        """Whether conditioning these raw readings may fit a model, and so belongs in a thread."""
+        """Return whether `condition` may be slow on these readings, as when it fits a model.
+
+        A worker then makes that call in a thread. The readings have not been ordered or screened
+        yet. Do not change the state.
+        """
         return False
 
     @abstractmethod
     def start_track(self, stream: Stream) -> TrackT:
-        """The filter's state for a new asset."""
+        """Return the filter's initial state for a new asset, an instance of `track_type`."""
 
     @abstractmethod
     def track(self, state: TrackT, features: Rows, stream: Stream) -> int:
-        """Filter the rows in turn, and return `UNCHANGED` having applied them all.
+        """Update the filter's state in place with feature rows, in order.
 
-        To have a change of status or fault reported at once rather than with the next forecast,
-        stop after the row that causes it and return that row's index.
+        Return `UNCHANGED` once all rows are applied. To report a change of status or fault at once,
+        rather than with the next forecast, stop after the row that causes it and return that row's
+        index. The engine then makes a forecast, and calls again with the remaining rows.
         """
 
     @abstractmethod
     def estimate(self, state: TrackT) -> Estimate:
-        """Summarise the state without changing it."""
+        """Return the asset's present condition according to the filter. Do not change the state."""
 
     @abstractmethod
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        """The time from the estimate to failure, given that the asset has not failed yet."""
+        """Return the distribution of the remaining useful life, in ticks from the estimate's time.
+
+        The distribution is conditional on the asset not having failed yet. `belief` is that of an
+        `Estimate`. The engine skips this call if the belief is empty or the status is `failed`.
+        """
 
     def pin_condition(self, state: ConditionT) -> Pin | None:
-        """The arrays for `condition_many`, if until further notice nothing else would change."""
+        """Return a `Pin` of the state's arrays for `condition_many`, or None for the ordinary path.
+
+        Return a pin only if conditioning would change nothing outside those arrays. The engine
+        reuses the pin until it next passes the state to another method, such as `condition`.
+        """
         return None
 
     def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
-        """Optional: `condition` for many assets, with the same results to the bit.
+        """Condition the readings of many assets in one call. This optional method is a fast path.
 
-        Asset `n` has the pin at address `pins[n]`, and the rows from `bounds[n]` up to
-        `bounds[n + 1]`. Pass over those with `NO_PIN`. Return the features, at most one for each
-        reading, and their bounds.
+        The results must equal those of `condition`, bit for bit. Asset `n` has its pin at the
+        address `pins[n]`, and its readings in `readings[bounds[n] : bounds[n + 1]]`. Skip assets
+        whose address is `NO_PIN`. Return the feature rows, at most one for each reading, and their
+        bounds in the same form.
+
+        If this raises an error that does not end the process, the engine restores the pinned arrays
+        and takes the assets one at a time.
         """
         raise NotImplementedError
 
     def pin_track(self, state: TrackT, stream: Stream) -> Pin | None:
-        """The arrays for `track_many`."""
+        """Return a `Pin` of the arrays that `track_many` needs, or None for the ordinary path.
+
+        The rules of `pin_condition` apply. Pin `stream` too if tracking draws random numbers.
+        """
         return None
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
-        """Optional, and called as `condition_many` is. Flag the assets whose rows were all tracked.
+        """Track the features of many assets in one call. This optional method is a fast path.
 
-        Leave as they were the others, such as those for which `track` would stop with news.
+        The arguments and the handling of errors are as for `condition_many`, and the results must
+        equal those of `track`. Return a flag for each asset that is true if all its rows were
+        tracked. Leave every other asset's state unchanged, such as one for which `track` would
+        return a row's index. The engine passes those to `track`.
         """
         raise NotImplementedError
 
     def recalibrate_condition(self, state: ConditionT) -> None:
-        """A sensor was adjusted or the part serviced. `recalibrate_track` follows in turn."""
+        """Update the condition state in place after a `recalibrated` event.
+
+        The event means that a sensor was adjusted or the part was serviced. The engine calls
+        `recalibrate_track` at the same place in the asset's input.
+        """
 
     def recalibrate_track(self, state: TrackT) -> TrackT | None:
-        """Take the level of the next days as normal. Return the state, or None to start afresh."""
+        """Return the filter's state after a `recalibrated` event, or None to restart the filter.
+
+        The returned state should take the level of the coming readings as normal. The asset keeps
+        its age either way.
+        """
         return None
 
     def tell_sisters(self, state: TrackT) -> Floats:
-        """`told_values` numbers on the UTC day of the last row tracked, once that day is over.
+        """Return the `told_values` numbers that summarise a day for the asset's peers on its farm.
 
-        NaN withholds one, as an asset with a fault must withhold what the fault distorts.
+        The day is the UTC day of the last row tracked, and the engine calls this once that day is
+        over. Return NaN to withhold a value. An asset with a fault must withhold every value that
+        the fault distorts.
         """
         raise NotImplementedError
 
     def hear_sisters(self, state: TrackT, day: int, medians: Floats) -> None:
-        """Take what the others on the farm told, before the first row of a day since 1970.
+        """Update the state in place with the medians of the peers' recent daily summaries.
 
-        There is a row for each of `SISTER_DAYS_AGO`, and NaN where fewer than two told a value.
+        The engine calls this before the first row of `day`, which counts UTC days since 1970.
+        `medians` has a row for each of `SISTER_DAYS_AGO`, and a column for each value of
+        `tell_sisters`. An entry is NaN where fewer than two peers gave a value.
         """
         raise NotImplementedError
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats | None:
-        """`FAN_LEVELS` quantiles of the health indicator at rising times ahead, a row per level."""
+        """Return quantiles of the future health indicator for the report's fan chart, or None.
+
+        `ahead` holds increasing durations from the estimate, in ticks. The result has a row for
+        each of `FAN_LEVELS`, and a column for each duration.
+        """
         return None
 
     @classmethod
     def tailored(cls, settings: SettingsT, model: ModelT | None) -> type[Self]:
-        """The class for one monitor, where its inputs follow from its settings or its model."""
+        """Return the class to use for a monitor with these settings and this model.
+
+        Override this to return a subclass if `inputs` and `needs` depend on either.
+        """
         return cls
 
     @classmethod
     def resembles(cls, rows: Rows) -> bool:
-        """Whether one asset's raw readings are plainly of this kind, where headers fit several."""
+        """Return whether one asset's raw readings clearly belong to this kind.
+
+        This helps to guess the kind of a table whose headers fit several kinds.
+        """
         return False
 
     @classmethod
     def find_parts(cls, headers: Sequence[str]) -> list[Part]:
-        """The parts of one machine that each deserve a monitor. Empty where one monitor will do."""
+        """Return the parts of a machine that these headers show, each to get a monitor of its own.
+
+        Return an empty list if one monitor is enough.
+        """
         return []
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: SettingsT) -> ModelT:
-        """Learn a model from readings that were ordered and screened as for `condition`."""
+        """Fit a model to the histories of some assets. Raise `ModelError` if that is impossible.
+
+        The readings have been ordered and screened, as they are for `condition`.
+        """
         raise ModelError("this kind has nothing to fit: use `wearcast run` without a model")
 
     @classmethod
     def describe_fit(cls, model: ModelT) -> list[str]:
-        """Sentences on what `fit` decided, and on how far its model can be trusted."""
+        """Return sentences for the user on what `fit` decided and how far to trust its model."""
         return []
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation | None:
-        """A fleet of `count` assets. Each depends on the seed and its own index alone."""
+        """Simulate a fleet of `count` assets, or return None if this kind has no simulator.
+
+        Each asset's history must depend only on the seed and on that asset's index.
+        """
         return None
 
 

@@ -1,8 +1,10 @@
-"""Lets one compiled call reach the states of many assets, without moving them.
+"""Lets one compiled call work on the states of many assets, without copying them.
 
-Handing arrays to compiled code costs more than a reading's numerics. So a state's arrays are noted
-once, in a table, and a kernel is given the addresses of many such tables. A pin keeps its arrays
-alive, but does not follow a state that is given other arrays: drop it before Python touches that.
+Passing arrays to compiled code costs more than the numerics of one reading. So the addresses and
+shapes of a state's arrays are written once into a pointer table, and a kernel is given the
+addresses of many such tables. A `Pin` is one table, with references that keep its arrays alive. It
+does not notice when the state is given other arrays, so drop it before Python code changes that
+state.
 """
 
 import ctypes
@@ -16,7 +18,7 @@ from numba.core import cgutils
 from wearcast_models.arrays import Ints
 from wearcast_models.compiled import helper, kernel
 
-# Stands in a list of addresses for an asset that is to be passed over.
+# In a list of pins' addresses, this marks an asset to skip.
 NO_PIN = 0
 
 # A pointer table begins with its number of rows, one for each array. These are the columns.
@@ -31,12 +33,17 @@ _Array = np.ndarray[Any, Any]
 
 
 class Pin(NamedTuple):
+    """Holds the address of one state's pointer table, and keeps the table and its arrays alive."""
+
     address: int
     arrays: tuple[_Array, ...]
 
 
 def indices(count: int) -> list[Any]:
-    """From 0 up. Given a plain number, numba would compile a function anew for that very value."""
+    """Return 0 to `count` - 1 as numpy integers, to name the arrays of a pointer table.
+
+    With plain ints, numba would compile a function again for each value that it is passed.
+    """
     return list(np.arange(count))
 
 
@@ -58,7 +65,10 @@ def pin(*arrays: _Array, read_only: Sequence[_Array] = ()) -> Pin | None:
 
 
 def _address(array: Any) -> int:
-    """Quicker than `array.ctypes.data`, and refuses one that is read-only or not in C order."""
+    """Return an array's address. Raise `TypeError` if it is read-only or not in C order.
+
+    This is quicker than `array.ctypes.data`.
+    """
     return ctypes.addressof(_NO_BYTES.from_buffer(array))
 
 
@@ -72,7 +82,7 @@ def _pointer(_: Any, address: Any) -> Any:
 
 @numba.extending.intrinsic  # type: ignore[untyped-decorator]
 def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
-    """A loop would go byte by byte, since the compiler cannot tell that the two lie apart."""
+    """Copy with `memcpy`. A loop would go byte by byte, as the compiler cannot rule out overlap."""
 
     def copy(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         ends = (
@@ -86,7 +96,7 @@ def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 @helper
 def table_at(address: int) -> Ints:
-    """Of the pin with this address. The functions below give its arrays by their places."""
+    """Return the pointer table at a pin's address, for `vector`, `matrix` and `cube` to read."""
     count = numba.carray(_pointer(address), 1, np.int64)[0]
     table: Ints = numba.carray(_pointer(address + 8), (count, _WIDTH), np.int64)
     return table

@@ -1,4 +1,4 @@
-"""The settings that every kind has, and how durations are read."""
+"""Defines the settings that every kind has, and parses durations such as `90d`."""
 
 import ast
 import functools
@@ -44,7 +44,7 @@ _DURATION = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z]*)")
 
 
 def parse_duration(value: object, time_unit: str = "s") -> float:
-    """Ticks in `90d`, `6h` or `60s`, or in a bare number of `time_unit`."""
+    """Convert a duration such as `90d` or `6h`, or a bare number of `time_unit`, to ticks."""
     match = _DURATION.fullmatch(str(value).strip().lower())
     if not match or (match[2] and match[2] not in _SECONDS_PER_SUFFIX):
         raise ValueError("write a duration such as 90d, 6h or 60s, or a bare number")
@@ -76,15 +76,16 @@ def _check_farm_pattern(pattern: str) -> str:
 
 
 def as_list(value: object) -> object:
-    """Lets `a,b` and a lone value stand for a list, as they are typed on a command line."""
+    """Turn `a,b` or a single value into a list, since that is how a command line gives lists."""
     if isinstance(value, str):
         return [part.strip() for part in value.strip("[]").split(",") if part.strip()]
     return [value] if isinstance(value, int | float) else value
 
 
 Percent = Annotated[float, Field(gt=0, lt=100)]
-# Holds ticks once validated. Defaults are not validated, so they are written in ticks.
+# A duration is in ticks once validated. Defaults are not validated, so write them in ticks.
 Duration = Annotated[float, BeforeValidator(_duration_in_ticks)]
+# A duration that is longer than 0.
 Period = Annotated[Duration, AfterValidator(_longer_than_zero)]
 
 
@@ -98,13 +99,17 @@ def _class_bodies(module: str) -> dict[str, list[ast.stmt]]:
 
 
 class Strict(BaseModel):
-    """Base of all that users write: unknown keys, NaN and infinity are refused."""
+    """Serves as the base of all settings and models. It rejects unknown keys, NaN and infinity."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **_: Any) -> None:
-        """As `use_attribute_docstrings`, which searches every loaded module at each start."""
+        """Use the docstring under each field as that field's description.
+
+        pydantic's `use_attribute_docstrings` does the same, but searches every loaded module at
+        each start.
+        """
         body = _class_bodies(cls.__module__).get(cls.__name__, ())
         for pair in itertools.pairwise(body):
             match pair:
@@ -114,7 +119,10 @@ class Strict(BaseModel):
 
 
 class Settings(Strict):
-    """A kind extends these, and redeclares any whose default does not suit it."""
+    """Holds the settings that every monitor has.
+
+    A kind subclasses this to add its own, and redeclares any whose default does not suit it.
+    """
 
     time_unit: TimeUnit = "s"
     """Unit of a numeric `time`, of RUL on such an axis, and of bare numbers in durations."""

@@ -5,14 +5,14 @@ state's class annotates each array with a specification:
 
     CLOCK_FIELDS = Fields("order.clock", newest=-math.inf, step=0.0)
 
-    class Order:
+    class ExampleState:
         clock: Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
         particles: Annotated[Floats, ArraySpec(4, "particles")]
 
-The engine stores the names of the fields, and of the kind's inputs, with every state. When it
-decodes one, it moves each value to where its name is today, gives new fields their defaults, and
-checks every array against its specification. Adding, removing or reordering a field therefore
-needs no migration code.
+With every state, the engine stores its labels: the names of the fields and of the kind's inputs.
+When it decodes a state, it moves each value to the current position of its label, gives new fields
+their defaults, and checks every array against its specification. Adding, removing or reordering a
+field therefore needs no migration code. Inputs may only be appended.
 """
 
 import math
@@ -30,18 +30,18 @@ INPUTS_KEY = "inputs"
 
 
 class CopyOf(NamedTuple):
-    """Marks a field that was renamed or split off: it starts from another field of an old state."""
+    """Declares a renamed or split-off field, which starts from `field` in an older state."""
 
     field: str
     default: float = 0.0
 
 
 class Fields:
-    """Names the floats along one axis of an array, and gives each its value in a new state.
+    """Names the floats along one axis of an array, and gives each its default for a new state.
 
-    `array.view(fields.dtype)[0]` has them as a record: `.name` in compiled code and `["name"]`
-    outside. A list as a default makes a field of several floats. The `name` is stored, so it is
-    unique within a state and never changes.
+    `array.view(fields.dtype)[0]` shows them as a record: write `.name` in compiled code and
+    `["name"]` outside. A list as a default makes a field of several floats. The `name` is stored,
+    so it must be unique within a state and must never change.
     """
 
     def __init__(self, name: str, /, **defaults: float | list[float] | CopyOf) -> None:
@@ -66,7 +66,7 @@ class Fields:
         self.defaults: Floats = np.array([*values.values()], float)
 
     def new(self, *shape: int) -> Floats:
-        """Return an array of defaults, whose last axis is the fields and follows `shape`."""
+        """Return an array of defaults, with the axes of `shape` and then an axis for the fields."""
         return np.tile(self.defaults, (*shape, 1))
 
     def pad(self, rows: Rows) -> Rows:
@@ -82,7 +82,7 @@ class Fields:
 
 
 class PerInput(NamedTuple):
-    """An axis with an entry for each of the kind's inputs, after any `leading` entries."""
+    """Declares an axis with an entry for each of the kind's inputs, after any `leading` entries."""
 
     leading: tuple[str, ...] = ()
 
@@ -90,12 +90,13 @@ class PerInput(NamedTuple):
 INPUTS = PerInput()
 TIME_AND_INPUTS = PerInput(("<time>",))
 
-# A number is a fixed length. A word is any length, but the same wherever a state uses that word.
+# An int is a fixed length. A string names a free length, which may be anything but must be the same
+# wherever one state uses that name.
 Axis: TypeAlias = int | str | Fields | PerInput
 
 
 class ArraySpec:
-    """Specifies a stored array by its axes. `fill` is the value for an input that is new."""
+    """Specifies a stored array by its axes. `fill` is the initial value for a newly added input."""
 
     def __init__(self, *axes: Axis, fill: float = math.nan) -> None:
         self.axes, self._fill = axes, fill
@@ -105,7 +106,7 @@ class ArraySpec:
         return (axis for axis in self.axes if isinstance(axis, Fields))
 
     def shape(self, labels: Labels) -> tuple[int | str, ...]:
-        """Return the lengths of the axes, with a word for each length that is free."""
+        """Return the length of each axis under these labels, or its name if its length is free."""
         return tuple(
             axis if isinstance(axis, int | str) else len(_labels_of(axis, labels))
             for axis in self.axes
@@ -116,7 +117,7 @@ class ArraySpec:
         return self._defaults(self.shape({INPUTS_KEY: inputs}))
 
     def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
-        """Return the array laid out by the `current` labels. It must fit the `stored` ones."""
+        """Rearrange an array from the `stored` labels, which it must fit, to the `current` ones."""
         if all(isinstance(axis, int | str) for axis in self.axes):
             return array
         shape, sources, targets = [], [], []
@@ -142,7 +143,8 @@ class ArraySpec:
 class StackedSpec(ArraySpec):
     """Specifies a matrix whose rows mean different things, as blocks of rows from the top down.
 
-    Each block has two axes, neither of them free. One narrower than the matrix is padded with 0.
+    Each block has two axes, neither of free length. A block narrower than the matrix is padded with
+    0.
     """
 
     def __init__(self, *blocks: ArraySpec) -> None:

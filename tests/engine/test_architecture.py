@@ -1,4 +1,4 @@
-"""Rules about who may import whom."""
+"""Checks which modules may import which."""
 
 import ast
 import functools
@@ -40,7 +40,8 @@ def test_the_numerics_import_nothing_from_the_product():
     assert forbidden_imports(r"wearcast_models", r"(wearcast|aiokafka|faust)\b") == []
 
 
-# The house, from its foundations up. A part imports only its own floor and those before it.
+# The layers of each package, from the lowest up. A part imports only from its own layer and lower
+# ones.
 LAYERS = {
     "wearcast_models": (
         "arrays|stored_arrays|compiled|pins|randomness|settings|sparse_bayes",

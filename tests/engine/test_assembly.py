@@ -1,4 +1,4 @@
-"""Signals that come apart give what whole readings give."""
+"""Checks that signals which arrive separately give the same results as complete readings."""
 
 import math
 
@@ -12,7 +12,7 @@ from wearcast_models.kind import Input
 
 
 def received_by_kind(rows, cuts=(), finish=True, **settings):
-    """The readings that reach a kind that needs three of its four inputs, and the records."""
+    """Return what reaches a kind that needs three of its four inputs, and the records."""
     received = []
 
     class Turbine(Toy):

@@ -1,4 +1,4 @@
-"""Wrong clocks, lost input, a past sent late and changed settings: none may blind an asset."""
+"""Checks that wrong clocks, lost input, backfills and changed settings never blind an asset."""
 
 import math
 
@@ -38,7 +38,7 @@ def as_history(sent, name="h", ends=True):
 
 
 def on_kafka(sent, sent_at=NOW + 100 * DAY_S):
-    """The records, which must be the same in one poll as with a restart after every message."""
+    """Return the records, and check that one poll equals a restart after every message."""
     monitor = toy_monitor(rul_window=1)
     sent = [message if isinstance(message, tuple) else (message, None) for message in sent]
     polled = [(offset, None, orjson.dumps(message)) for offset, (message, _) in enumerate(sent)]

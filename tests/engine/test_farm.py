@@ -1,4 +1,4 @@
-"""What sisters hear of each other, against a count by hand, however their readings arrive."""
+"""Checks the peers' medians against a direct calculation, however the readings arrive."""
 
 import math
 import random
@@ -28,7 +28,7 @@ def history(seed, days, per_day=2):
 
 
 def fleet():
-    """North has a sister that pauses, one that ends, one that comes late and one far off."""
+    """Return histories in which peers on farm N pause, end, start late or have a wrong clock."""
     days = {
         **dict.fromkeys(("N-1", "N-2", "N-3", "S-1", "S-2", "alone"), range(30)),
         "N-pauses": [*range(8), *range(12, 30)],

@@ -1,4 +1,4 @@
-"""What a kind may do beyond its three steps."""
+"""Tests the optional methods and fields that a kind has beyond its three steps."""
 
 import dataclasses
 import math
@@ -18,7 +18,7 @@ from wearcast_models.kind import Input
 
 
 def toy_reporting(**fields):
-    """A toy whose estimates have these fields, each a function of the level."""
+    """Return a toy kind whose estimates have these fields, each a function of the level."""
 
     class Reporting(Toy):
         def estimate(self, state):

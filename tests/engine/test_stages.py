@@ -1,3 +1,5 @@
+"""Tests the three stages together, on the toy kind."""
+
 import math
 
 import numpy as np

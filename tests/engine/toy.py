@@ -1,4 +1,4 @@
-"""A kind small enough to predict by hand: `wear` fails at 100, and grows by about one a tick."""
+"""Defines a kind simple enough to predict by hand: `wear` grows by one a tick, and fails at 100."""
 
 import math
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ class Wear:
 
 
 class Toy(Kind):
+    """Takes the last value of `wear` as the health, and the count of values as the signal."""
+
     inputs = (Input("wear", low=-10, high=500), Input("spare", max_step=5, stuck_after=20))
     needs = (("wear",),)
     track_type = Wear
@@ -69,7 +71,7 @@ class PeerWear(Wear):
 
 
 class ToyWithPeers(Toy):
-    """Tells its last level, and shows all that it last heard as one number, `digest_medians`."""
+    """Gives its peers its last level, and reports a digest of their medians as `sisters_share`."""
 
     track_type = PeerWear
     told_values = 1
@@ -89,6 +91,7 @@ class ToyWithPeers(Toy):
 
 
 def digest_medians(medians):
+    """Return a weighted sum of the six daily medians, which changes if any of them does."""
     return float(np.nan_to_num(medians) @ np.arange(1, 7))
 
 

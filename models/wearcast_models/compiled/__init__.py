@@ -1,9 +1,10 @@
-"""Decorators that compile loops with numba and keep its disk cache from going stale.
+"""Provides decorators that compile functions with numba and keep its disk cache from going stale.
 
-numba only notices edits to the file that defines a cached function, not to the files whose
-functions and constants were compiled into it. It names cache files after the function, so a
-digest goes into that name. It covers the source of every imported module of this package, and the
-record layouts and numbers that the function can reach in any other.
+numba notices edits only to the file that defines a cached function. It misses edits to the other
+files whose functions and constants were compiled into it. But it names cache files after the
+function, so `kernel` adds a digest to that name. The digest covers the source of every imported
+module of this package, and the record layouts and numbers that the function can reach in any other
+package.
 
 The cache only saves time. If it cannot be read or written, that is logged and the code is compiled.
 """
@@ -26,24 +27,28 @@ from wearcast_models.compiled import numba_internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Tells when each kernel starts to compile, and at debug level when it is done.
+# Logs when each kernel starts to compile, and at debug level when it is done.
 log = logging.getLogger("wearcast.compiling")
 
 _IMPORT = re.compile(r"^(?:from|import) wearcast_models\.([\w.]+)(?: import (\([^)]*|.*))?", re.M)
-# An upper-case name's definition, with the lines that continue it.
+# Matches the definition of an upper-case name, with its continuation lines.
 _CONSTANT = re.compile(r"^[A-Z_][A-Z\d_]*\b.*(?:\n[ )\]}].*)*", re.M)
 _PACKAGE_ROOT = Path(__file__).parents[1]
-# Every kind imports these two, and compiled code can take nothing from them but constants.
+# Every kind imports these two files. Compiled code can take only constants from them, so only their
+# constants go into a digest.
 _INTERFACES = (_PACKAGE_ROOT / "kind.py", _PACKAGE_ROOT / "settings.py")
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 _kernels: set[object] = set()
-# Of each module with compiled functions, by its name.
+# The digest of each module that has compiled functions, by the module's name.
 _digests: dict[str, str] = {}
 
 
 def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function:
-    """Compile on first call and cache on disk. Division by zero gives inf or NaN, as in numpy."""
+    """Compile a function with numba at its first call, and cache the machine code on disk.
+
+    The function runs without the GIL. Division by zero gives inf or NaN, as in numpy.
+    """
     function.__qualname__ += "_" + _module_digest(function)
     compiled = numba.njit(nogil=True, fastmath=fastmath, **_OPTIONS)(function)
     _kernels.add(compiled)
@@ -55,22 +60,26 @@ def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function
 
 
 def vector_kernel(function: Function) -> Function:
-    """A `kernel` whose sums may be reordered so that they vectorise. NaN and inf still work.
+    """Compile a function as `kernel` does, but let its sums be reordered so that they vectorise.
 
-    The order is fixed at compile time by the loop's length, so sum over particles or
-    trajectories in it, and never over the readings of a block.
+    NaN and inf still work. The order of a sum depends on the loop's length. So sum over particles
+    or trajectories, and never over the readings of a block, or the result would depend on how the
+    input was split.
     """
     return kernel(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
 
 
 def inlined(function: Function) -> Function:
-    """For a generic algorithm that takes a model's functions as arguments, called by a kernel."""
+    """Compile a function that numba inlines into each kernel that calls it.
+
+    Use this for a generic algorithm that takes a model's functions as arguments.
+    """
     _module_digest(function)
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:
-    """For a small function that only kernels call. It is cached as a part of them."""
+    """Compile a small function that kernels call. It is cached as a part of those kernels."""
     _module_digest(function)
     return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))
 
@@ -101,7 +110,10 @@ def _warn_of_no_cache() -> None:
 
 
 def _module_digest(function: Callable[..., Any]) -> str:
-    """Outside this package, only the modules that have compiled functions are followed."""
+    """Return the digest of the function's module, and record it for the modules that import it.
+
+    Outside this package, an import is followed only if that module has compiled functions.
+    """
     if function.__module__ not in _digests:
         imported = function.__globals__.values()
         modules = {
@@ -111,7 +123,7 @@ def _module_digest(function: Callable[..., Any]) -> str:
         parts = [_digests[module] for module in sorted(modules & _digests.keys())]
         parts += _sources(Path(inspect.getfile(function)))
         parts += _constants_in_reach(function)
-        # numba's own key leaves this out.
+        # numba's own cache key leaves out whether bounds are checked.
         parts.append(f"boundscheck={bool(numba.config.BOUNDSCHECK)}")
         digest = hashlib.blake2b("".join(parts).encode(), digest_size=5)
         _digests[function.__module__] = digest.hexdigest()

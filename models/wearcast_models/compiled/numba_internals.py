@@ -1,6 +1,6 @@
-"""All that reaches into numba: quicker loading and compiling, and code that was compiled ahead.
+"""Holds every use of numba's private API: quicker loading and compiling, and precompiled code.
 
-None of it changes what a kernel computes. On a release of numba that it was not tested with, only
+None of it changes what a kernel computes. With a release of numba that this was not tested on, only
 the guard against a failing cache is used.
 """
 
@@ -18,13 +18,13 @@ import numba
 
 IS_TESTED = numba.version_info.short == (0, 68) and not numba.config.DISABLE_JIT
 
-# A `NUMBA_CACHE_DIR` that was filled ahead, as in the container image. It is only read.
+# A read-only cache folder of precompiled code, as in the container image.
 _PRECOMPILED_DIR = os.environ.get("WEARCAST_COMPILED")
 _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
 
 
 def enable_caching(dispatcher: Any) -> None:
-    """Raise `RuntimeError` if no folder is writable."""
+    """Turn on a compiled function's disk cache. Raise `RuntimeError` if no folder is writable."""
     dispatcher.enable_caching()
     if IS_TESTED:
         dispatcher._cache = cache = _FastCache(dispatcher._cache, dispatcher.py_func)
@@ -40,7 +40,7 @@ def _logging_errors(method: Callable[..., Any], *arguments: Any) -> Any:
         return method(*arguments)
     except MemoryError:
         raise
-    except Exception as error:  # A file that was cut short raises all sorts as it is unpickled.
+    except Exception as error:  # Unpickling a truncated file can raise almost any error.
         _warn_of_cache_error(f"{type(error).__name__}: {getattr(error, 'strerror', error)}")
         return None
 
@@ -55,19 +55,23 @@ def _warn_of_cache_error(cause: str) -> None:
 
 
 def for_kernels(function: Callable[..., Any], **options: Any) -> Any:
-    """As `numba.njit`, but the entry from Python is compiled only if Python calls it."""
+    """Compile as `numba.njit` does, but build the wrapper for Python only if Python calls it."""
     if not IS_TESTED:
         return numba.njit(**options)(function)
     dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
     python_entry = functools.cache(lambda: numba.njit(**options)(function))
-    # With no entry in its table, a dispatcher asks what to call instead.
+    # The dispatcher's table of overloads is kept empty. A call from Python then always reaches
+    # `_compile_for_args`, which returns the function to call instead.
     dispatcher._insert = lambda *_: None
     dispatcher._compile_for_args = lambda *_, **__: python_entry()
     return dispatcher
 
 
 class _FastCache:
-    """numba's own prepares the whole compiler before it loads, which takes half a second."""
+    """Wraps numba's cache so that it loads quickly, and also finds precompiled code.
+
+    numba's own cache initialises the whole compiler before it loads, which takes half a second.
+    """
 
     def __init__(self, original: Any, function: Callable[..., Any]) -> None:
         self._original = original
@@ -103,9 +107,11 @@ class _FastCache:
 
 
 def _without_unused_environments(reduce: Callable[[Any], Any], result: Any) -> tuple[Any, ...]:
-    """Loading a callee's environment imports its module, and for `sum` that brings in scipy.
+    """Serialise a compiled function without the environments of callees that it does not need.
 
-    Compiled code takes only constants from it. `hashing` defines symbols as it is imported.
+    Loading a callee's environment imports its module, and for `sum` that imports scipy. Compiled
+    code takes only constants from an environment. numba's `hashing` is kept, because importing it
+    defines symbols.
     """
     *stored, environments = reduce(result)
     needed = (
@@ -126,7 +132,7 @@ def _compile(load_or_compile: Callable[[Any], Any], cache: _FastCache, signature
 
 @contextlib.contextmanager
 def _file_lock(path: Path) -> Iterator[None]:
-    """Of processes that need the same kernel, one compiles it and the others then load it."""
+    """Lock a file, so that one process compiles a kernel while the others wait to load it."""
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
             import fcntl
@@ -139,7 +145,7 @@ def _file_lock(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _cheaper_checks() -> Iterator[None]:
-    """Two of numba's checks of arrays are a third of the time that our kernels take to compile."""
+    """Replace two of numba's array checks, which take a third of our kernels' compile time."""
     from numba.np import arrayobj
 
     original = arrayobj.raise_with_shape_context, arrayobj._compatible_view
@@ -155,11 +161,11 @@ def _make_cheaper_checks() -> tuple[Any, Any]:
     from numba.np.arrayobj import _compatible_view
 
     def raise_slice_error(source_shape: Any, slice_shape: Any) -> None:
-        """To name the shapes, numba would compile its whole handling of text."""
+        """Raise without naming the shapes, for which numba would compile its string handling."""
         raise ValueError("cannot assign slice from input of different size")
 
     def check_view(array: Any, dtype: Any) -> Any:
-        """`view` checks the sizes once more, and a C-ordered array has nothing else to check."""
+        """Skip the check for a C-ordered array. Only its size matters, and `view` checks that."""
         if array.layout == "C" and array.ndim:
             return lambda array, dtype: None
         return lambda array, dtype: _compatible_view(array, dtype)
@@ -169,7 +175,7 @@ def _make_cheaper_checks() -> tuple[Any, Any]:
 
 
 def _target_generic_processor() -> None:
-    """Code is cached for one model of processor, and what is compiled ahead must suit many."""
+    """Compile for a generic processor, so that precompiled code matches on many models of CPU."""
     from llvmlite.binding import get_host_cpu_features
 
     try:

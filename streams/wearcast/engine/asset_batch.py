@@ -1,4 +1,8 @@
-"""The blocks of many assets as one matrix. Live, an asset brings a reading or two at a time."""
+"""Packs the blocks of many assets into one matrix, so that they can be processed together.
+
+In a live feed each asset brings only a reading or two at a time, so a call for each asset would
+cost far more than its numerics.
+"""
 
 from collections.abc import Iterator
 from itertools import compress
@@ -11,33 +15,39 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages.messages import Delivery, Features, Readings
 from wearcast_models.arrays import Flags, Floats, Ints
 
-# Bounds what one call of a stage can put out.
+# The most rows in one asset's block. This limits the output of one call of a stage.
 MAX_BLOCK_ROWS = 1024
 
 
 class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
-    """It means the same as its members' blocks, one after another.
+    """Holds one block for each of many assets, and means the same as those blocks in sequence.
 
-    Member `n` has the rows from `bounds[n]` up to `bounds[n + 1]`: at least one, and at most
-    `MAX_BLOCK_ROWS`. No asset is a member twice.
+    Asset `n` has the rows from `bounds[n]` up to `bounds[n + 1]`: at least one, and at most
+    `MAX_BLOCK_ROWS`. No asset appears twice.
     """
 
     assets: list[str]
     bounds: Ints
     block: Readings | Features
-    # Of features: each member's place in the input that it was made from.
+    # Only for features: the position of each asset's readings in the condition stage's input, which
+    # the worker calls a version.
     input_versions: Ints | None = None
 
     @property
     def counts(self) -> Ints:
+        """This array holds each asset's number of rows."""
         return self.bounds[1:] - self.bounds[:-1]
 
     @property
     def last_times(self) -> Floats:
+        """This array holds the time of each asset's last row."""
         return self.block.rows[:, 0].take(self.bounds[1:] - 1)
 
     def positions(self, *, first: bool = False) -> Ints:
-        """Where each member ends in its source, or where it begins."""
+        """Return the source position of each asset's last row, or of its first if `first` is set.
+
+        Features have no source positions, so for them return `input_versions`.
+        """
         if isinstance(self.block, Readings):
             return self.block.positions[self.bounds[:-1] if first else self.bounds[1:] - 1]
         assert self.input_versions is not None
@@ -46,16 +56,17 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
     def blocks(
         self, selected: Flags | None = None
     ) -> Iterator[tuple[int, str, Readings | Features]]:
-        """The number, asset and block of all, or of those flagged."""
+        """Yield the index, name and block of every asset, or of those flagged in `selected`."""
         bounds, indices = self.bounds.tolist(), range(len(self.assets))
         for index in indices if selected is None else compress(indices, selected.tolist()):
             yield index, self.assets[index], self.block.slice(bounds[index], bounds[index + 1])
 
     def select_assets(self, selected: Flags) -> Self:
+        """Return a batch of only the flagged assets."""
         return self if selected.all() else self.select_rows(selected.repeat(self.counts))
 
     def select_rows(self, selected: Flags) -> Self:
-        """Members that are left with none drop out."""
+        """Return a batch of only the flagged rows, without the assets that are left with none."""
         indices = np.flatnonzero(selected)
         block = msgspec.structs.replace(self.block, rows=self.block.rows.take(indices, axis=0))
         if isinstance(block, Readings):
@@ -72,7 +83,7 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
         block: Readings | Features,
         input_versions: Ints | None,
     ) -> Self:
-        """Of those assets that have rows."""
+        """Make a batch from bounds that may give some assets no rows. Those assets are left out."""
         has_rows = bounds[1:] > bounds[:-1]
         return cls(
             list(compress(assets, has_rows.tolist())),
@@ -83,7 +94,10 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
 
 
 class RoutedBatch(NamedTuple):
-    """A crowd of readings for one monitor. Its assets have no other delivery from its source."""
+    """Pairs a batch of many assets' readings with the monitor that they are for.
+
+    No asset in the batch has another delivery from the same source in the same poll.
+    """
 
     monitor: Monitor
     asset_batch: AssetBatch
@@ -94,6 +108,7 @@ class RoutedBatch(NamedTuple):
         return self.asset_batch.block
 
     def deliveries(self, selected: Flags | None = None) -> list[Delivery]:
+        """Split the batch into a delivery for every asset, or for those flagged in `selected`."""
         blocks = self.asset_batch.blocks(selected)
         return [
             Delivery(self.monitor, asset, block)

@@ -1,4 +1,9 @@
-"""MessagePack for states and for messages between stages. Nothing is ever pickled."""
+"""Encodes states, and the messages between stages, as MessagePack. Nothing is ever pickled.
+
+The stored bytes hold each struct's tag and its field names, or only the order of its fields if it
+is `array_like`. A `tag=` or a `msgspec.field(name=...)` anywhere in the engine gives the word that
+is stored. That word must never change, but the Python name may.
+"""
 
 import struct
 from collections.abc import Callable
@@ -17,7 +22,10 @@ _HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
 
 
 class Frozen(msgspec.Struct, array_like=True):
-    """A copy of a state, made by `StateSchema.freeze`. Being in chunks, it is stored only once."""
+    """Holds an encoded copy of a state, made by `StateSchema.freeze`, to keep inside another state.
+
+    The copy is in chunks, so it is stored only once.
+    """
 
     encoded: Chunk
     chunks: list[Chunk]
@@ -25,11 +33,15 @@ class Frozen(msgspec.Struct, array_like=True):
 
 
 def can_encode(array: np.ndarray[Any, Any]) -> bool:
+    """Return whether the stored format supports this array's dtype and number of dimensions."""
     return array.dtype in _DTYPE_CODES and array.ndim < len(_HEADERS)
 
 
 def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Encoder:
-    """Each `Chunk` is encoded as its digest alone, and is put into `chunks`."""
+    """Return a MessagePack encoder that also handles numpy arrays and numpy scalars.
+
+    If `chunks` is given, each `Chunk` is encoded as its digest alone, and is added to `chunks`.
+    """
 
     def encode(value: object) -> object:
         if isinstance(value, np.ndarray):
@@ -48,7 +60,10 @@ def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Enco
 def make_decoder(
     schema: Any, find_chunk: Callable[[str], Chunk] | None = None
 ) -> "msgspec.msgpack.Decoder[Any]":
-    """Arrays come back writable, aligned and in C order, as compiled code wants them."""
+    """Return a MessagePack decoder for the type `schema`. `find_chunk` maps digests to chunks.
+
+    Arrays come back writable, aligned and in C order, as compiled code needs them.
+    """
 
     def decode(code: int, data: memoryview) -> object:
         if code == _ARRAY:

@@ -16,7 +16,7 @@ from wearcast_models.stored_arrays import ArraySpec
 
 
 class PathStep(NamedTuple):
-    """One step into a state: the attribute's name, and its key or index in the encoded state."""
+    """Names one step of a path into a state: an attribute, and its key or index when encoded."""
 
     attribute: str
     key: str | int
@@ -27,7 +27,10 @@ EACH_ITEM = PathStep("[]", "")
 
 
 class DeclaredArray(NamedTuple):
-    """Where an array is in a state, and what it must look like. A user's kind gives no `spec`."""
+    """Says where an array is in a state, and what shape and type it must have.
+
+    `spec` is None for an array that has no `ArraySpec`, as a user's kind may leave it out.
+    """
 
     path: tuple[PathStep, ...]
     spec: ArraySpec | None
@@ -37,12 +40,12 @@ class DeclaredArray(NamedTuple):
 
     @property
     def is_in_list(self) -> bool:
-        """Whether a state can hold several of this array."""
+        """This is true if the path goes through a list, so a state can hold many such arrays."""
         return EACH_ITEM in self.path
 
     @property
     def name(self) -> str:
-        """The path as text, such as `kind_state.sampler`."""
+        """This is the path as text, such as `kind_state.sampler`."""
         return ".".join(step.attribute for step in self.path)
 
 
@@ -117,7 +120,7 @@ def _fields_of(cls: Any) -> list[tuple[PathStep, Any]]:
         return []
     try:
         hints = get_type_hints(cls, include_extras=True)
-    except NameError:  # A user's class with such annotations can be replayed, though not stored.
+    except NameError:  # A user's class with unresolvable annotations can run, but not be stored.
         return []
     return [(PathStep(name, key), hints.get(name)) for name, key in zip(names, keys, strict=True)]
 

@@ -1,7 +1,8 @@
-"""Adds to a reader's deliveries what the stages must know of how the input came.
+"""Adds to a reader's deliveries what the stages must know about how the input arrived.
 
-That is the rows that the reader rejected, so that an asset which loses most of its input raises an
-alarm; and on Kafka, when each message was sent and whether it belongs to a history.
+Rows that the reader rejected become events among their asset's readings, so that an asset which
+loses most of its input raises an alarm. On Kafka, each block also gets the time at which it was
+sent, and the id of its history if it is part of a backfill.
 """
 
 import math
@@ -28,16 +29,20 @@ from wearcast_models.settings import DAY_S
 
 # The codes of a reader's rejections that cost an asset a reading.
 _LOST_READING_CODES = frozenset({"bad_time", "bad_value", "bad_row", "bad_message", "too_large"})
-# For each asset and source. More than any alarm needs, and a bound on memory.
+# The most events that wait for one asset and source. No alarm needs more, and it limits memory.
 _MAX_PENDING = 20_000
-# 2011, when Kafka was new.
+# Kafka dates from 2011, so an earlier timestamp is wrong.
 _EARLIEST_TIMESTAMP_S = 1.3e9
 
 Label = TypeVar("Label")
 
 
 class HistoryTag(NamedTuple):
-    """Of a message from `publish --history`. No monitors is all; `is_last` is for its asset."""
+    """Marks a Kafka message as part of a history that `wearcast publish --history` sent.
+
+    The history is for the named `monitors`, or for all if none is named. `is_last` marks the last
+    message of its asset.
+    """
 
     id: str
     monitors: tuple[str, ...] = ()
@@ -45,25 +50,29 @@ class HistoryTag(NamedTuple):
 
 
 class Envelopes(NamedTuple):
-    """Of one poll of one partition: an offset and a timestamp for each message, in order."""
+    """Holds the Kafka offset and timestamp of each message in one poll of a partition, in order."""
 
     offsets: Sequence[int]
     timestamps_ms: Sequence[int]
-    # By offset.
+    # The tags of the messages that belong to a history, by offset.
     history: Mapping[int, HistoryTag] = {}
 
 
 class RejectionMerger:
-    """Puts a reader's rejections among its deliveries, each at its place in its source."""
+    """Inserts an event for each row that a reader rejected, at its place among the deliveries."""
 
     def __init__(self, monitors: Iterable[Monitor]) -> None:
         self._monitors = list(monitors)
         self._pending: dict[tuple[Monitor, str], dict[Source, deque[Event]]] = {}
         self._delivered: Counter[tuple[Monitor, str]] = Counter()
-        # Those whose rows had to be sorted, so that a line no longer tells a place.
+        # The assets whose rows had to be sorted, so that line numbers do not give their order.
         self._sorted: set[tuple[Monitor, str]] = set()
 
     def merge(self, batch: Batch) -> list[Delivery]:
+        """Return the batch's deliveries with the rejection events inserted between their rows.
+
+        An event that comes after its asset's last row waits for a later batch, or for `flush`.
+        """
         for record in batch.rejected:
             self._queue_event(record)
         merged: list[Delivery] = []
@@ -75,7 +84,10 @@ class RejectionMerger:
         return merged
 
     def flush(self) -> list[Delivery]:
-        """Those after the last reading of their source, because the input has ended for now."""
+        """Return the rejection events that are still waiting, because the input has ended for now.
+
+        An asset whose rows had to be sorted gets them only if they outnumber its delivered rows.
+        """
         deliveries = []
         for key, by_source in self._pending.items():
             left = [event for events in by_source.values() for event in events]
@@ -94,7 +106,8 @@ class RejectionMerger:
             if fields["monitor"] in (None, monitor.name) and monitor.watches(asset)
         ]
         detail = f"`{fields['code']}`: {fields['reason']:.200}"
-        # Of several monitors, only those that have had readings of the asset are known to want it.
+        # If several monitors match, only those that have had readings of the asset are known to
+        # want it.
         name: InnerEvent = "refused" if len(affected) == 1 else "maybe_refused"
         for monitor in affected:
             event = Event(name, -math.inf, False, *_origin(record), detail)
@@ -102,6 +115,7 @@ class RejectionMerger:
             by_source.setdefault(event.source, deque(maxlen=_MAX_PENDING)).append(event)
 
     def _interleave(self, delivery: Delivery, pending: deque[Event]) -> Iterator[Delivery]:
+        """Split a delivery's block around the pending events that lie within or before it."""
         block = delivery.block
         positions, times = _positions_and_times(delivery)
         if (np.diff(positions) < 0).any():
@@ -120,7 +134,7 @@ class RejectionMerger:
 
 
 def with_rejection_events(batch: Batch, monitors: Iterable[Monitor]) -> list[Delivery]:
-    """For a batch that is all the input there is for now."""
+    """Return a batch's deliveries with all its rejection events, holding none back for later."""
     if not batch.rejected:
         return batch.deliveries
     merger = RejectionMerger(monitors)
@@ -133,7 +147,12 @@ def annotate_deliveries(
     envelopes: Envelopes,
     routed_batches: Sequence[RoutedBatch] = (),
 ) -> list[Arrival]:
-    """For one poll of one partition. What a message gives never depends on the others in it."""
+    """Return the input from one poll of a Kafka partition, marked with sending times and histories.
+
+    Rejection events are inserted, and a block is split wherever its rows' marks differ. A routed
+    batch stays in one piece if all its rows get the same marks. The marks of a message never depend
+    on the other messages in the poll.
+    """
     deliveries = with_rejection_events(batch, monitors)
     if not (deliveries or routed_batches):
         return []
@@ -183,7 +202,7 @@ def annotate_deliveries(
 def _with_history(
     deliveries: list[Delivery], monitors: Sequence[Monitor], history: Mapping[int, HistoryTag]
 ) -> list[Delivery]:
-    """Cut the blocks by history, and put its end behind each asset's last message."""
+    """Split the blocks by history, and add `history_ends` after each history's last message."""
     marked: dict[tuple[Monitor, str], list[Readings | Event]] = defaultdict(list)
     ends: dict[tuple[str, int], Source] = {}
     for delivery in deliveries:
@@ -210,7 +229,7 @@ def _with_history(
 
 
 def _split_by_label(block: Readings | Event, labels: list[Label]) -> Iterator[tuple[Any, Label]]:
-    """The block, cut wherever the label of its rows changes."""
+    """Yield each run of rows that share a label, as a block with that label."""
     if not isinstance(block, Readings):
         yield block, labels[0]
         return

@@ -12,9 +12,9 @@ from wearcast.engine.stages.track import SyncState, TrackState
 
 
 class FieldRoles(NamedTuple):
-    """The fields of one class of state, by what the fast path does about them."""
+    """Groups the fields of one state class by how the fast path treats them."""
 
-    # The asset takes the ordinary path while any of these is set: true, not 0 or not empty.
+    # The asset takes the ordinary path while any of these is truthy.
     blocking: tuple[str, ...]
     # The fast path reads or updates these as the ordinary path does.
     handled: tuple[str, ...]
@@ -60,5 +60,5 @@ FIELD_ROLES: dict[type, FieldRoles] = {
 
 
 def blocks_fast_path(state: Any) -> bool:
-    """Return whether a field of this state, not of those inside it, rules out the fast path."""
+    """Return whether a field of this state rules out the fast path. Nested states are not read."""
     return any(getattr(state, name) for name in FIELD_ROLES[type(state)].blocking)

@@ -1,4 +1,4 @@
-"""A monitor: one method, applied to the assets whose names match a pattern."""
+"""Defines `Monitor`, which applies one kind's method to the assets whose names match a pattern."""
 
 import fnmatch
 import functools
@@ -12,7 +12,8 @@ from wearcast_models.kind import AnyKind, Input, ModelError
 from wearcast_models.randomness import Stream, new_stream
 from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, Settings, Strict
 
-# Longer than a calm or a dull spell. A kind whose patience is under a day gets as many of those.
+# This is longer than a period without wind or sun. If `sensor_patience` is under a day, it counts
+# periods of that length instead of days.
 _STANDSTILL_DAYS = 14
 _SETTINGS_UNRELATED_TO_ALARMS = {
     *("confidence", "percentiles", "repair_cost", "failure_cost", "repair_lead", "usual_life"),
@@ -22,18 +23,28 @@ _SETTINGS_UNRELATED_TO_ALARMS = {
 
 @dataclass(frozen=True, eq=False)
 class Monitor:
-    """Made by `wearcast.config`, which has validated every part."""
+    """Applies one kind, with its settings and model, to the assets whose names match a pattern.
+
+    Get one from `make_monitor` or `load_config`, which validate every part. A monitor is immutable,
+    and holds no state of any asset.
+    """
 
     name: str
+    """The monitor's name, which appears in its records and keys its stored states."""
     kind_name: str
+    """The name under which the kind is registered, such as `bearing`."""
     kind_type: type[AnyKind]
+    """The kind's class, as `Kind.tailored` returned it."""
     assets: str
+    """The shell-style pattern that an asset's name must match, such as `T*`."""
     settings: Settings
-    # How its input is written, which is the business of `wearcast.intake` alone.
+    """The validated settings, of the kind's `settings_type`."""
     input_settings: Any
+    """The settings for reading the input. Only `wearcast.intake` interprets them."""
     model: Strict | None
-    # The settings as the user wrote them, those stored in the model included.
+    """The model that `fit` made, if there is one."""
     given: dict[str, Any]
+    """The settings as the user wrote them, including those stored in the model file."""
 
     def __post_init__(self) -> None:
         if self.settings.farm and not self.kind_type.told_values:
@@ -43,7 +54,10 @@ class Monitor:
 
     @functools.cached_property
     def kind(self) -> AnyKind:
-        """Built on first use, since `fit` has a monitor before there is a model to run it with."""
+        """This is the instance of the kind that all the monitor's assets share.
+
+        It is built on first use, because `fit` needs a monitor before there is a model.
+        """
         try:
             return self.kind_type(self.settings, self.model)
         except ModelError as error:
@@ -51,27 +65,31 @@ class Monitor:
 
     @functools.cached_property
     def inputs(self) -> tuple[Input, ...]:
-        """The columns of a block of readings, after the time."""
+        """These describe the columns that follow the time in a block of readings."""
         return self.kind_type.inputs
 
     @functools.cached_property
     def input_names(self) -> tuple[str, ...]:
+        """These are the names of the kind's inputs, in column order."""
         return tuple(column.name for column in self.inputs)
 
     @functools.cached_property
     def needs(self) -> tuple[tuple[str, ...], ...]:
-        """Sets of input names; a reading is usable when it has all of any one set."""
+        """These are sets of input names. A reading is usable if it has all of at least one set."""
         return self.kind_type.needs
 
     @functools.cached_property
     def longest_standstill(self) -> float:
-        """In ticks: how long readings may come and teach nothing, before `sensor` fires."""
+        """This is how many ticks may pass with no features or no learning before `sensor` fires."""
         patience = self.settings.sensor_patience
         return max(patience, _STANDSTILL_DAYS * min(patience, DAY_S))
 
     @functools.cached_property
     def terms(self) -> dict[str, str]:
-        """The settings that were given and the model, as far as they bear on alarms."""
+        """This maps each given setting that affects alarms to its text, and "model" to a checksum.
+
+        The forecast stage stores it, to say so when an alarm ends after a change of settings.
+        """
         names = self.given.keys() & type(self.settings).model_fields.keys()
         terms = {
             name: str(self.given[name]) for name in sorted(names - _SETTINGS_UNRELATED_TO_ALARMS)
@@ -81,10 +99,11 @@ class Monitor:
         return terms
 
     def watches(self, asset: str) -> bool:
+        """Return whether the asset's name matches this monitor's `assets` pattern."""
         return fnmatch.fnmatchcase(asset, self.assets)
 
     def farm_of(self, asset: str) -> str | None:
-        """None for an asset that stands alone, as does one whose name `farm` does not match."""
+        """Return the name of the asset's farm, or None if `farm` is unset or does not match."""
         pattern = self.settings.farm
         if pattern in (None, "all"):
             return pattern
@@ -92,10 +111,13 @@ class Monitor:
         return (match and match[1]) or None
 
     def time_unit(self, stamped: bool) -> str:
+        """Return the unit in which RUL is reported: seconds if times are dates (`stamped`)."""
         return "s" if stamped else self.settings.time_unit
 
     def ticks_per_unit(self, stamped: bool) -> float:
+        """Return the number of ticks (seconds or cycles) in the unit in which RUL is reported."""
         return TICKS_PER_UNIT[self.time_unit(stamped)]
 
     def new_stream(self, asset: str, purpose: str) -> Stream:
+        """Return a random stream keyed by the seed, this monitor, the asset and a purpose."""
         return new_stream(self.settings.seed, self.name, asset, purpose)

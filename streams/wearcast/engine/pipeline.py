@@ -1,4 +1,4 @@
-"""The three stages in one process, with every asset's state in memory."""
+"""Runs the three stages in one process, with every asset's state in memory."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -29,27 +29,34 @@ AssetKey: TypeAlias = tuple[str, str]
 
 @dataclass(slots=True)
 class AssetState:
+    """Holds one asset's state in each of the three stages, or None where it has none yet."""
+
     condition: ConditionState[Any] | None = None
     track: TrackState[Any] | None = None
     forecast: ForecastState | None = None
-    # What the last forecast was made from, for the report's fan. It is never stored.
+    # The snapshot behind the last forecast, for the report's fan chart. It is never stored.
     snapshot: Snapshot | None = None
 
 
 class Pipeline:
-    """An asset on a farm waits with each new day until `settle`, when its sisters have come too."""
+    """Takes blocks of input through the three stages, and keeps the states of assets and farms.
+
+    An asset on a farm stops at each new day to wait for its peers. Call `settle` to let it go on,
+    once all the available input has been applied.
+    """
 
     def __init__(self, monitors: Iterable[Monitor]) -> None:
         self.monitors = {monitor.name: monitor for monitor in monitors}
         self.states: dict[AssetKey, AssetState] = {}
-        # By monitor and farm; and the reports that have yet to reach them, with their monitor.
+        # The farms' states, by the names of the monitor and the farm.
         self.farms: dict[tuple[str, str], FarmState] = {}
+        # The reports that have yet to reach their farms, each with its monitor's name.
         self.reports: list[tuple[str, FarmReport]] = []
         for monitor in self.monitors.values():
             _ = monitor.kind  # A missing model is reported now, not at the first reading.
 
     def apply(self, delivery: Delivery | RoutedAnswer) -> list[Record]:
-        """Take one block through all stages. Bad values in its rows are blanked in place."""
+        """Take one block through all stages and return its records. Its rows may be modified."""
         monitor, asset, block = delivery
         state = self.states.setdefault((monitor.name, asset), AssetState())
         if isinstance(block, FarmAnswer):
@@ -75,7 +82,10 @@ class Pipeline:
         return records
 
     def rounds(self) -> Iterator[list[RoutedAnswer]]:
-        """The farms' answers, a day or two at a time. Apply each round before taking the next."""
+        """Yield the farms' answers to their waiting assets, in rounds of a day or two.
+
+        Apply every answer of a round before taking the next round.
+        """
         reported_farms: set[tuple[str, str]] = set()
         while True:
             reports, self.reports = self.reports, []
@@ -93,7 +103,10 @@ class Pipeline:
             yield replies
 
     def settle(self) -> list[Record]:
-        """Let the assets on farms catch up, because all that there is for now has been applied."""
+        """Let the assets on farms work through their queued days, and return the records.
+
+        Call this only when all the input that is available for now has been applied.
+        """
         return [
             record
             for answers in self.rounds()
@@ -102,6 +115,7 @@ class Pipeline:
         ]
 
     def finish(self) -> list[Record]:
+        """Apply all that is held or queued at the end of the input, and return the records."""
         return self.flush() + self.settle()
 
     def _to_farm(self, key: tuple[str, str], block: FarmReport | Watermark) -> list[RoutedAnswer]:

@@ -1,9 +1,9 @@
-"""The failure policy, which is the same in every stage and on the fast path.
+"""Defines the failure policy, which is the same in every stage and on the fast path.
 
-An error of the infrastructure, such as a full disk, says nothing about the asset whose turn it was.
+An infrastructure error, such as a full disk, says nothing about the asset that was being processed.
 It is raised, which ends the process, and the input is replayed after the restart. Any other error
-is taken to be the asset's own. Its traceback is logged, that asset alone is quarantined, and a
-critical `sensor` alarm says so. Records and messages call a quarantined asset "set aside".
+is blamed on the asset. Its traceback is logged, that asset alone is quarantined, and a critical
+`sensor` alarm says so. Records and messages call a quarantined asset "set aside".
 """
 
 import logging
@@ -19,7 +19,7 @@ log = logging.getLogger("wearcast")
 
 
 def raise_if_infrastructure(error: Exception) -> None:
-    """Raise the error again, unless an asset can be blamed for it."""
+    """Raise the error again if it is an infrastructure error, for which no asset is to blame."""
     if isinstance(error, INFRASTRUCTURE_ERRORS):
         raise error
 
@@ -27,9 +27,10 @@ def raise_if_infrastructure(error: Exception) -> None:
 def quarantine_notice(
     monitor: Monitor, asset: str, stage: str, error: Exception, time: float, stamped: bool
 ) -> Notice:
-    """Log an asset's error and return the notice of its quarantine. Raise any other error.
+    """Log an asset's error and return the notice of its quarantine.
 
-    The caller marks its state as quarantined once this has returned.
+    An infrastructure error is raised instead, so mark the state as quarantined only after this has
+    returned.
     """
     raise_if_infrastructure(error)
     log.error(

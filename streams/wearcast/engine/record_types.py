@@ -1,4 +1,4 @@
-"""The fields of each record. The JSON Schemas in docs/schemas are generated from these."""
+"""Declares the fields of each output record. docs/schemas is generated from these types."""
 
 from typing import Annotated, Literal, NotRequired, TypedDict
 

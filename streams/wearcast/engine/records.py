@@ -1,4 +1,4 @@
-"""The records that leave the engine, as the same JSON in files and on topics."""
+"""Builds the records that leave the engine. They are the same JSON in files and on topics."""
 
 import hashlib
 import math
@@ -19,12 +19,15 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 Channel = Literal["forecasts", "alarms", "rejected"]
 # A partition of `readings`, or another topic and its partition.
 Partition: TypeAlias = int | tuple[str, int]
-# Or a file's name.
+# Where input came from: a file's name or a partition.
 Source: TypeAlias = str | Partition
 
 
 class Record(msgspec.Struct, frozen=True):
-    """`channel` names the topic or file. `encoded` is `fields` as one line of JSON."""
+    """Holds one forecast, alarm or rejection, both as a dict and as a line of JSON.
+
+    `channel` names the topic or file that it goes to.
+    """
 
     channel: Channel
     asset: str | None
@@ -37,7 +40,10 @@ class Record(msgspec.Struct, frozen=True):
 def make_record(
     channel: Channel, content: dict[str, Any], repeat: int = 0, ticks: float = math.nan
 ) -> Record:
-    """The id is a digest of the content. `repeat` tells apart equal records of one instant."""
+    """Return a record of this content, with a schema version and a digest as its id.
+
+    `repeat` gives different ids to records that have the same content and time.
+    """
     body = orjson.dumps(content)
     identity = hashlib.blake2b(b"%d%b" % (repeat, body), digest_size=16).hexdigest()
     encoded = b'{"schema":%d,"id":"%b",%b' % (SCHEMA, identity.encode(), body[1:])
@@ -55,9 +61,10 @@ def make_rejection(
     asset: str | None = None,
     monitor: str | None = None,
 ) -> Record:
-    """`code` is one of a few fixed words, fit for a metric's label; `reason` is for people.
+    """Return the record that reports a piece of input, `text`, as rejected.
 
-    `source` and `position` are a file's name and line, or a partition and an offset.
+    `code` is one of a few fixed words, fit for a metric's label, and `reason` is for people.
+    `source` and `position` are a file's name and a line, or a partition and an offset.
     """
     if isinstance(source, str):
         origin = {"file": _printable(source), "line": position}
@@ -77,7 +84,7 @@ def make_rejection(
 
 
 def format_time(ticks: float, stamped: bool, time_unit: str) -> str | float:
-    """ISO 8601 in UTC for stamped input, otherwise the input's own number."""
+    """Return a time as ISO 8601 in UTC if `stamped`, and otherwise as a number of `time_unit`."""
     if stamped:
         return (_EPOCH + timedelta(seconds=ticks)).isoformat().replace("+00:00", "Z")
     ticks_per_unit = TICKS_PER_UNIT[time_unit]
@@ -86,7 +93,7 @@ def format_time(ticks: float, stamped: bool, time_unit: str) -> str | float:
 
 
 def describe_duration(ticks: float, time_unit: str) -> str:
-    """A duration as a person would say it, such as `36 hours` or `1,200 cycles`."""
+    """Return a duration as a person would say it, such as `36 hours` or `1,200 cycles`."""
     size, word = 1.0, "cycles" if time_unit == "cycle" else "seconds"
     if time_unit != "cycle":
         for longer in (
@@ -102,7 +109,7 @@ def describe_duration(ticks: float, time_unit: str) -> str:
 
 
 def join_words(words: Sequence[str]) -> str:
-    """Such as `a, b and c`."""
+    """Join words into an English list, such as `a, b and c`."""
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 

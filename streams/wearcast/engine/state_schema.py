@@ -1,8 +1,8 @@
 """Decodes a state safely: migrates its arrays by field name, then checks their shapes and types.
 
 Every state is stored with its labels, which are the names of its arrays' fields and of the kind's
-inputs. A state whose labels are today's is decoded directly. Any other is first decoded as plain
-MessagePack and migrated, so that its classes only ever see arrays of today's layout.
+inputs. A state with the current labels is decoded directly. Any other is first decoded as plain
+MessagePack and migrated, so that its classes only ever see arrays in the current layout.
 """
 
 import functools
@@ -25,10 +25,10 @@ from wearcast_models.stored_arrays import INPUTS_KEY, Array, ArraySpec, Labels
 
 
 class MalformedStateError(Exception):
-    """An array in one asset's state does not have the declared shape or type.
+    """Reports that an array in one asset's state does not have the declared shape or type.
 
-    `state` is that state as it was decoded, and `attributes` names those of its own attributes
-    that hold such an array.
+    `state` is the state as it was decoded. `attributes` names its top-level attributes that hold
+    such an array.
     """
 
     def __init__(self, problems: dict[DeclaredArray, str], state: Any) -> None:
@@ -53,7 +53,10 @@ class StateSchema:
     def decode(
         self, encoded: bytes | msgspec.Raw, labels: bytes, find_chunk: Callable[[str], Chunk]
     ) -> Any:
-        """Return the state in today's layout, or raise `MalformedStateError`."""
+        """Decode a state into the current layout, or raise `MalformedStateError`.
+
+        `labels` is the `encoded_labels` that the state was stored with.
+        """
         problems: dict[DeclaredArray, str] = {}
         if labels != self.encoded_labels:
             tree = make_decoder(Any, find_chunk).decode(encoded)
@@ -65,7 +68,7 @@ class StateSchema:
         return state
 
     def freeze(self, state: object) -> Frozen | None:
-        """Copy a state, to be kept inside another. Return None if it cannot be encoded."""
+        """Return a copy of a state to keep inside another, or None if it cannot be encoded."""
         chunks: dict[str, Chunk] = {}
         try:
             encoded = make_encoder(chunks).encode(state)
@@ -74,7 +77,7 @@ class StateSchema:
         return Frozen(Chunk(encoded), list(chunks.values()), self.encoded_labels)
 
     def thaw(self, frozen: Frozen) -> Any:
-        """Return a new state from a frozen copy."""
+        """Decode a copy that `freeze` made into a new state."""
         chunks = {chunk.digest: chunk for chunk in frozen.chunks}
         # Copies without labels date from format 2, the first that had any copies.
         labels = frozen.labels or msgspec.msgpack.encode(LABELS_BY_FORMAT[2])
@@ -126,16 +129,17 @@ class StateSchema:
 
 @functools.lru_cache(maxsize=256)
 def schema_for(state_type: Any, inputs: tuple[str, ...]) -> StateSchema:
-    """Return the shared schema for states of this type, which is slow to make."""
+    """Return the schema for states of this type. It is cached, because it is slow to build."""
     return StateSchema(state_type, inputs)
 
 
 def _describe_mismatch(
     value: Any, array: DeclaredArray, shape: tuple[int | str, ...], lengths: dict[str, int]
 ) -> str | None:
-    """Say how a value differs from its declaration. Free lengths are noted in `lengths`.
+    """Say how a value differs from its declaration, or return None if it fits.
 
-    Besides an array, the value may be a list of floats, or bytes that hold whole rows of floats.
+    The value is an array, a list of floats, or bytes that hold whole rows of floats. The first use
+    of each free length is recorded in `lengths`, and later uses must agree with it.
     """
     if isinstance(value, np.ndarray) and array.container is np.ndarray:
         if value.dtype != array.dtype:

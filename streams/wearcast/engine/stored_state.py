@@ -1,4 +1,9 @@
-"""The stored form of one stage's state for one asset, alike in tables and in saved files."""
+"""Converts one stage's state for one asset to and from the bytes that tables and files store.
+
+The bytes hold a format number, a layout, the state and its labels. The layout is text that names
+the kind and whatever else the state's meaning depends on. A state with another layout is refused.
+The labels name the fields of its arrays, so that `state_schema` can migrate them.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -32,14 +37,14 @@ class _Envelope(msgspec.Struct, array_like=True):
 
 
 class StateCodec:
-    """Encodes and decodes the states of one stage of one monitor. Not for two threads at once."""
+    """Encodes and decodes the states of one stage of one monitor. It is not thread-safe."""
 
     def __init__(self, monitor: Monitor, stage: StateName) -> None:
         self._monitor, self._stage = monitor, stage
         layout = f"{monitor.kind_name} {monitor.kind.state_layout()}".strip()
         if monitor.settings.time_unit == "cycle":
             layout += " in cycles"
-        # The layouts that can go on, and the inputs of each, where the layout names them.
+        # Maps each stored layout that can be loaded to its inputs, or to None if it names none.
         self._inputs_by_layout: dict[str, tuple[str, ...] | None]
         if stage == "condition":
             # A kind may have gained inputs at the end since a state was stored.
@@ -60,12 +65,12 @@ class StateCodec:
         self._encoder = make_encoder(self._chunks)
 
     def encode(self, state: object) -> tuple[bytes, dict[str, bytes]]:
-        """Return the state, and by digest the chunks that it refers to. Store the chunks first."""
+        """Return the encoded state, and its chunks' bytes by digest. Store the chunks first."""
         encoded, chunks = self.encode_lazily(state)
         return encoded, {digest: chunk.content for digest, chunk in chunks.items()}
 
     def encode_lazily(self, state: object) -> tuple[bytes, dict[str, Chunk]]:
-        """As `encode`, without loading the chunks that were left in their store."""
+        """Encode a state as `encode` does, but return its chunks without loading their contents."""
         self._chunks.clear()
         encoded = self._encoder.encode(
             (STATE_FORMAT, self._layout, state, self._schema.encoded_labels)
@@ -73,10 +78,11 @@ class StateCodec:
         return encoded, dict(self._chunks)
 
     def decode(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
-        """Return a stored state, migrated to today's layout and checked.
+        """Return a stored state, migrated to the current fields and checked.
 
-        Raise `StateError` rather than misread a state of another format, kind or model. A state
-        with a malformed array comes back without it, and its stage then quarantines the asset.
+        Raise `StateError` if it is damaged, or is of a newer format or another kind or model. A
+        state with a malformed array comes back with that part blanked and with `defect` set. Its
+        stage then quarantines the asset.
         """
         return self._decode(encoded, lambda digest: Chunk(load_chunk(digest)))
 
@@ -131,7 +137,7 @@ class StateCodec:
 
 
 def _derive_order_totals(state: condition_state.State) -> None:
-    """Fill in what the order of format 1 did not count, from what its sensors did."""
+    """Fill in the totals that format 1's `OrderState` lacked, from the sensor state's counts."""
     if count := sensors.reading_count(state.sensors):
         state.order.began_at = sensors.first_time(state.sensors) or 0.0
         state.order.rejections.accepted = count

@@ -1,4 +1,4 @@
-"""The fields of the arrays in state formats 1 and 2, which did not store their names.
+"""Lists the fields of the arrays in state formats 1 and 2, which did not store their names.
 
 This describes what users have stored, so it never changes. Rename a field with `CopyOf` instead.
 """

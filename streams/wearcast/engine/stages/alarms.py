@@ -1,4 +1,4 @@
-"""The alarm rules. Each says what changes, given the alarms that are open."""
+"""Holds the alarm rules. Each rule returns the alarms that fire or resolve, given those open."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ _UNCODED_CAUSE = "other"
 
 
 class AlarmChange(NamedTuple):
+    """Says that one alarm fires or resolves, with the message for its record."""
+
     rule: Rule
     severity: Severity
     state: AlarmState
@@ -40,7 +42,10 @@ class AlarmChange(NamedTuple):
 def evaluate_estimate(
     monitor: Monitor, estimate: Estimate, open_rules: Collection[Rule]
 ) -> list[AlarmChange]:
-    """`fault_detected` and `failed`, whose hysteresis is the kind's."""
+    """Return the changes to the `fault_detected` and `failed` alarms that an estimate calls for.
+
+    Both follow the estimate directly, because the kind provides their hysteresis.
+    """
     changes, words = [], monitor.kind_type.status_words
     if estimate.fault and "fault_detected" not in open_rules:
         changes.append(_fire("fault_detected", estimate.fault))
@@ -70,7 +75,12 @@ def evaluate_rul(
     is_open: bool,
     low_risk_count: int,
 ) -> tuple[int, list[AlarmChange]]:
-    """`rul_low`. Also returns how many forecasts in a row have spoken for resolving it."""
+    """Apply the `rul_low` rule to a forecast. Return the new `low_risk_count` and any change.
+
+    The alarm fires when the probability of failure within the window reaches `rul_probability`.
+    `low_risk_count` counts the forecasts in a row under half of that, and three resolve the alarm.
+    So does a forecast with no RUL.
+    """
     word = monitor.kind_type.status_words.get("failed")
     if rul is None:
         summary = (
@@ -106,16 +116,16 @@ def evaluate_rul(
 def update_sensor_alarm(
     findings: dict[CheckName, Finding], check: CheckName, finding: Finding | None
 ) -> list[AlarmChange]:
-    """Put one finder's finding, or its lack of one, into `findings`, and return what changes.
+    """Set or clear one check's finding in `findings`, and return any change to the `sensor` alarm.
 
-    The `sensor` alarm is open while there is any finding, and fires anew when they change. Its
+    The alarm is open while there is any finding, and fires again when the findings change. Its
     message has the newest finding first, and its cause is that finding's.
     """
     before = findings.get(check)
     if before == finding:
         return []
-    # The kind words its finding anew for each forecast, so only its codes tell of a change.
-    # A finding that was stored before it had codes takes them now.
+    # The kind rewords its finding for each forecast, so only a change of codes fires the alarm
+    # again. A finding that was stored without codes takes them without firing.
     if check == "kind" and before and finding and before.causes in (finding.causes, ()):
         findings[check] = before._replace(causes=finding.causes)
         return []
@@ -139,22 +149,27 @@ def cause_of(fired: Mapping[str, Any]) -> str:
 
 
 def quarantine(message: str) -> AlarmChange:
+    """Return the critical `sensor` alarm that says that an asset is quarantined."""
     return AlarmChange("sensor", "critical", "firing", message, "set_aside")
 
 
 def resolve_all(open_rules: Collection[Rule], why: str) -> list[AlarmChange]:
+    """Return a change that resolves each of these alarms, with `why` as its message."""
     return [_resolve(rule, why) for rule in open_rules]
 
 
 def with_intervention(
     monitor: Monitor, estimate: Estimate, change: AlarmChange, why: str
 ) -> AlarmChange:
-    """For an alarm that may end because of what people did, and not because the asset recovered."""
+    """Reword a resolving alarm to say that it ended after an intervention, which `why` names.
+
+    Such an alarm may have ended because of what people did, and not because the asset recovered.
+    """
     return change._replace(message=f"Ended after {why}{_describe_values(monitor, estimate)}.")
 
 
 def describe_changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """Between two `Monitor.terms`."""
+    """Return a phrase that lists the settings that differ between two values of `Monitor.terms`."""
     names = [name for name in sorted({*before, *now}) if before.get(name) != now.get(name)]
     clauses = (
         f"{name} from {before.get(name, 'its default')} to {now.get(name, 'its default')}"

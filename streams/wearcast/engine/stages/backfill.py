@@ -1,8 +1,9 @@
-"""The condition stage as a runner calls it: an asset may learn its past beside its live feed.
+"""Wraps the condition stage, so that an asset can learn from its history while it is live.
 
-A history goes through a second condition and track state, which send nothing on. At its end the
-live input that came meanwhile follows it, and both states take the place of the live ones. The
-next forecast then fires what is still wrong. A history that never ends changes nothing.
+The history goes through shadow condition and track states, whose output is discarded. Live input is
+processed as usual meanwhile, and is also kept in a journal. When the history ends, the journal goes
+through the shadow states too, and they replace the live ones. The next forecast then fires the
+alarms that still apply. A history that never ends changes nothing.
 """
 
 import math
@@ -21,9 +22,11 @@ from wearcast.engine.stages.messages import BackfilledTrack, ConditionInput, Eve
 from wearcast.engine.stages.track import TrackState
 from wearcast.engine.state_schema import StateSchema, schema_for
 
-# Of live input. A history that takes longer to come is given up, which keeps the state small.
+# The most live rows that a journal holds. A history that takes longer to arrive is abandoned, which
+# keeps the state small.
 _MAX_JOURNAL_ROWS = 4096
-# What the live feed has taught and the history does not cover is lost, so it must be little.
+# Live readings that are in neither the history nor the journal are forgotten. They may span this
+# share of the time that the history adds, or `max_gap` if that is longer.
 _MAX_LOST_SHARE = 0.1
 
 _Condition = TypeVar("_Condition")
@@ -31,7 +34,7 @@ _Track = TypeVar("_Track")
 
 
 class _ShadowStates(msgspec.Struct, Generic[_Condition, _Track], array_like=True):
-    """The second pair of states, which a history goes through."""
+    """Holds the second condition and track states, which a history goes through."""
 
     condition: ConditionState[_Condition] | None = None
     track: TrackState[_Track] | None = None
@@ -40,7 +43,11 @@ class _ShadowStates(msgspec.Struct, Generic[_Condition, _Track], array_like=True
 def condition_with_backfill(
     monitor: Monitor, asset: str, state: State | None, block: ConditionInput
 ) -> Result:
-    """As `condition`."""
+    """Run the condition stage on a live block, or add a block of history to the asset's backfill.
+
+    The result has the same form as that of `condition`. An error quarantines the asset, unless it
+    is an infrastructure error.
+    """
     try:
         return _apply(monitor, asset, state, block)
     except Exception as error:
@@ -72,6 +79,7 @@ def _apply(monitor: Monitor, asset: str, state: State | None, block: ConditionIn
 
 
 def _with_journal(backfill: Backfill, block: ConditionInput) -> Backfill | None:
+    """Add a live block to the journal. Return None to abandon the backfill if that overflows it."""
     if isinstance(block, Readings):
         block = msgspec.structs.replace(block, rows=block.rows.copy())
     backfill.journal.append(block)
@@ -99,6 +107,7 @@ def _apply_to_states(
 
 
 def _adopt(monitor: Monitor, asset: str, live: State, backfill: Backfill, end: Event) -> Result:
+    """Finish a backfill: replace the live state with the shadow state, or reject the history."""
     live.backfill, states = None, _states_of(monitor, backfill)
     reason = _rejection_reason(monitor, live, states.condition, backfill)
     for block in () if reason else backfill.journal:
@@ -130,6 +139,7 @@ def _adopt(monitor: Monitor, asset: str, live: State, backfill: Backfill, end: E
 def _rejection_reason(
     monitor: Monitor, live: State, backfilled: State | None, backfill: Backfill
 ) -> str | None:
+    """Return why the backfilled state must not replace the live one, or None if it may."""
     if not backfilled:
         return None
     began, live_began = sensors.first_time(backfilled.sensors), sensors.first_time(live.sensors)

@@ -1,4 +1,8 @@
-"""The first stage: orders and screens readings, then has the kind turn them into features."""
+"""Runs the first stage, which orders and screens readings and has the kind make features of them.
+
+These are the stage's entry points. `condition_state` defines its state, and `condition_processor`
+does the work.
+"""
 
 import math
 
@@ -20,7 +24,11 @@ from wearcast.engine.stages.messages import (
 
 
 def condition(monitor: Monitor, asset: str, state: State | None, block: ConditionInput) -> Result:
-    """Return the state, the input for `track`, and rejected records. None is "no such asset"."""
+    """Apply a block of readings or an event to one asset's condition state.
+
+    Return the new state, the input for `track`, and the rejection records. A state of None means
+    that the asset is unknown or retired. The block's rows may be modified.
+    """
     if isinstance(block, Event):
         if state is None and block.name == "maybe_refused":
             return None, [], []
@@ -38,8 +46,8 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
         )
     except Exception as error:
         raise_if_infrastructure(error)
-    # A kind that raises loses its whole call. So that no result depends on where blocks are cut,
-    # the block is applied again from the earlier state, a row at a time.
+    # An error in the kind loses the output of its whole call. So that no result depends on how the
+    # input was split, the block is applied again from the earlier state, one row at a time.
     state, block.rows = schema(monitor).thaw(before) if before else None, rows
     output, rejected = [], []
     for index in range(len(rows)):
@@ -52,9 +60,10 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
 
 
 def quarantine(monitor: Monitor, asset: str, block: ConditionInput, error: Exception) -> Result:
-    """Quarantine an asset whose state failed in the engine's own code, and so cannot be kept.
+    """Quarantine an asset whose state caused an error in the engine, and discard that state.
 
-    The block is then applied as to any quarantined asset. An infrastructure error is raised.
+    The block is then applied as to any quarantined asset. An infrastructure error is raised
+    instead.
     """
     processor = ConditionProcessor(monitor, asset, blank_state(monitor), block)
     processor.quarantine(error)
@@ -71,7 +80,10 @@ def finish(monitor: Monitor, asset: str, state: State) -> tuple[list[TrackInput]
 
 
 def may_take_long(monitor: Monitor, asset: str, state: State | None, block: ConditionInput) -> bool:
-    """Whether this call may fit a model. A runner then makes it aside, and stalls no one else."""
+    """Return whether conditioning this block may be slow, as when the kind fits a model.
+
+    A runner makes such a call in a thread, so that it does not delay other assets.
+    """
     if isinstance(block, Readings) and block.history:
         return True
     if not isinstance(block, Readings) or (state and (state.is_quarantined or state.defect)):
@@ -86,18 +98,19 @@ def may_take_long(monitor: Monitor, asset: str, state: State | None, block: Cond
 
 
 def unseen_state(monitor: Monitor, asset: str) -> State:
+    """Return the initial condition state for an asset that has had no readings."""
     return ConditionProcessor(monitor, asset, None, None).state
 
 
 def finding_notices(monitor: Monitor, state: State, time: float) -> list[Notice]:
-    """Where the later stages must learn anew what holds `sensor` open, as the state has changed."""
+    """Return notices that resend a state's sensor findings, after it has replaced another state."""
     processor = ConditionProcessor(monitor, "", state, None)
     processor.resend_findings(time)
     return [message for message in processor.output if isinstance(message, Notice)]
 
 
 def pad_inputs(monitor: Monitor, block: Readings) -> Readings:
-    """A frame, too, may have been written before the kind gained them."""
+    """Add NaN columns to a block that was written before the kind gained its last inputs."""
     if (lacking := 1 + len(monitor.inputs) - block.rows.shape[1]) <= 0:
         return block
     rows = np.pad(block.rows, ((0, 0), (0, lacking)), constant_values=math.nan)

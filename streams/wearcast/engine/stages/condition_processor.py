@@ -1,4 +1,9 @@
-"""Applies one block to a condition state."""
+"""Does the condition stage's work on one asset's state.
+
+Readings are put in time order, gaps in slow signals are filled, and faulty values are blanked. The
+kind then turns the rows into features. Events, rollbacks and findings for the `sensor` alarm become
+notices, which go to the later stages in order with the features.
+"""
 
 import math
 
@@ -33,17 +38,21 @@ from wearcast.engine.stages.messages import (
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import Kind
 
-# Fewer readings than this may rightly have given no feature, however long they took.
+# The watchdog waits for this many readings. Fewer may rightly give no feature, however long they
+# take.
 _MIN_WATCHDOG_READINGS = 20
 
 
 def overrides_condition(monitor: Monitor) -> bool:
-    """Whether its kind does anything to readings."""
+    """Return whether the monitor's kind computes features, rather than passing readings through."""
     return monitor.kind_type.condition is not Kind.condition
 
 
 class ConditionProcessor:
-    """One call's work on an asset's state. Its results gather in `output` and `rejected`."""
+    """Applies one block of input to an asset's condition state, in place.
+
+    Features and notices collect in `output`, and rejection records in `rejected`.
+    """
 
     def __init__(
         self,
@@ -54,7 +63,7 @@ class ConditionProcessor:
         *,
         quarantines: bool = True,
     ) -> None:
-        """Unless it `quarantines`, a call lets the kind's errors pass to its caller."""
+        """Start a new state if `state` is None. If `quarantines` is false, errors are raised."""
         self._quarantines = quarantines
         self._monitor, self._asset, self._block = monitor, asset, block
         self.output: list[TrackInput] = []
@@ -67,6 +76,7 @@ class ConditionProcessor:
             self.quarantine(ValueError(state.defect))
 
     def apply_readings(self, block: Readings) -> Result:
+        """Order, screen and condition the readings, or reject them if the asset is quarantined."""
         if self.state.is_quarantined:
             reason = "the asset was set aside after a failed computation; see its `sensor` alarm"
             for row, position in zip(block.rows.tolist(), block.positions.tolist(), strict=True):
@@ -79,6 +89,7 @@ class ConditionProcessor:
         return self.state, self.output, self.rejected
 
     def apply_event(self, event: Event) -> Result:
+        """Apply an event after the held readings that come before it, or reject the event."""
         state, monitor = self.state, self._monitor
         if event.name in ("refused", "maybe_refused"):
             self.apply(self.sequencer.count_rejection(event.detail))
@@ -100,6 +111,7 @@ class ConditionProcessor:
         return state, self.output, self.rejected
 
     def apply(self, items: OrderedItems) -> None:
+        """Condition the rows that the sequencer released, and carry out its actions, in order."""
         state = self.state
         for item in items:
             if not isinstance(item, Action):
@@ -127,6 +139,7 @@ class ConditionProcessor:
                 self._send_finding("rejections", self._now(), finding)
 
     def resend_findings(self, time: float) -> None:
+        """Send the screen's present finding again, and restart the feature watchdog."""
         self._send_sensor_finding(time)
         self.state.feature_watchdog = FeatureWatchdog()
         self._send_finding("features", time, None)
@@ -139,7 +152,7 @@ class ConditionProcessor:
         return bool(block and (block.stamped or (isinstance(block, Event) and block.sent_at > 0)))
 
     def _now(self) -> float:
-        """The time of the last reading applied, or for want of one the best that there is."""
+        """Return the time of the last reading applied, or the best substitute if there is none."""
         block, times = self._block, [sensors.last_time(self.state.sensors)]
         if isinstance(block, Event):
             is_dated = block.name.endswith("refused") and self.state.order.stamped is None
@@ -153,6 +166,7 @@ class ConditionProcessor:
         return next(filter(math.isfinite, times), 0.0)
 
     def _apply_rows(self, rows: Rows) -> None:
+        """Screen and condition ordered rows, pausing at each row where a finding may change."""
         state, monitor = self.state, self._monitor
         state.signals = assembly.carry_forward(monitor, state.signals, rows)
         while len(rows) and not state.is_quarantined:
@@ -180,7 +194,7 @@ class ConditionProcessor:
         return None
 
     def _watchdog_due_row(self, rows: Rows) -> int:
-        """The row after which to see whether features have come. It may be past the last."""
+        """Return the index of the row after which to check the watchdog. It may be past the end."""
         watchdog = self.state.feature_watchdog
         if math.isnan(watchdog.since_time):
             watchdog.since_time = rows.item(0)
@@ -194,7 +208,7 @@ class ConditionProcessor:
 
     def _check_watchdog(self, time: float) -> None:
         state, monitor, watchdog = self.state, self._monitor, self.state.feature_watchdog
-        # A faulty sensor is the truer cause, and has been told.
+        # A faulty sensor is the more likely cause, and has already been reported.
         if not (watchdog.has_features or watchdog.is_firing or sensors.is_firing(state.sensors)):
             span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
             message = f"Not watched: for {span} or more, no reading has been of use to its method."
@@ -225,12 +239,14 @@ class ConditionProcessor:
         self.output.append(Notice(name, time, self._stamped, message, check=check, causes=causes))
 
     def _forward_event(self, event: Event, name: EventName) -> float:
+        """Pass an event on to the later stages as a notice, and return the time given to it."""
         # Work orders are often logged late. The alarms must not resolve before they fired.
         time = max(event.time, sensors.last_time(self.state.sensors))
         if not self.state.is_unseen:
             self.output.append(Notice(name, time, event.stamped))
         elif event.name != "retired" and event.sent_at > 0:
-            # It is remembered all the same, since the asset's first reading may be about to come.
+            # The event still takes effect, because the asset's first reading may be about to
+            # arrive.
             reason = "no reading of this asset has come yet; check its name"
             self.rejected.append(
                 events.reject_event(self._monitor, self._asset, event, "unknown_asset", reason)
@@ -246,6 +262,7 @@ class ConditionProcessor:
             self.quarantine(error, time)
 
     def _roll_back(self) -> None:
+        """Restore the state from before a false time jump, or start afresh if there is no copy."""
         state = self.state
         if not state.before_jump:  # The kind's state cannot be stored.
             self.output.append(Notice("replaced", time := self._now(), self._stamped))
@@ -268,7 +285,7 @@ class ConditionProcessor:
             self.quarantine(error, time)
 
     def quarantine(self, error: Exception, time: float | None = None) -> None:
-        """Quarantine the asset for its error. Raise an infrastructure error."""
+        """Quarantine the asset for an error, or raise it if it is an infrastructure error."""
         if not self._quarantines:
             raise error
         time = self._now() if time is None else time

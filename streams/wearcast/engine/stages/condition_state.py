@@ -1,4 +1,4 @@
-"""The condition stage's state."""
+"""Defines the state that the condition stage keeps for each asset."""
 
 import math
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -21,8 +21,12 @@ KindState = TypeVar("KindState")
 
 
 class FeatureWatchdog(msgspec.Struct):
-    """Whether the kind has made any feature of the readings since a time and a count of them."""
+    """Notices when readings keep coming but the kind makes no features of them.
 
+    It is checked and restarted once in each period of `Monitor.longest_standstill`.
+    """
+
+    # The time and the count of readings at which the present period began.
     since_time: float = math.nan
     since_count: int = 0
     has_features: bool = False
@@ -30,27 +34,31 @@ class FeatureWatchdog(msgspec.Struct):
 
 
 class Backfill(msgspec.Struct):
-    """A history that `wearcast.engine.stages.backfill` is learning beside the live feed."""
+    """Holds a history that is being learned beside the live feed. The `backfill` module runs it."""
 
     id: str
+    # The shadow condition and track states.
     states: Frozen | None = None
-    # The live input that has come meanwhile.
+    # The live input that has arrived since the history began.
     journal: list[Readings | Event] = []
 
 
 class ConditionState(msgspec.Struct, Generic[KindState]):
+    """Holds all that the condition stage remembers about one asset, including the kind's state."""
+
     order: OrderState
     sensors: sensors.Sensors
-    # None only if it could not be made, and the asset is set aside.
+    # This is None only if it could not be made or loaded, and the asset is then quarantined.
     kind_state: KindState | None
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
-    # The inputs that hold the `sensor` alarm open.
+    # The inputs that keep the `sensor` alarm open.
     faulty_inputs: list[str] = msgspec.field(default_factory=list, name="faulty")
+    # The last value of each input, for carrying it forward.
     signals: assembly.Signals | None = None
     feature_watchdog: FeatureWatchdog = msgspec.field(
         default_factory=FeatureWatchdog, name="yields"
     )
-    # The state as it was before a jump in time that is still in doubt.
+    # A copy of the state from before a time jump that is still reversible.
     before_jump: Frozen | None = None
     backfill: Backfill | None = msgspec.field(default=None, name="past")
     # What was wrong with the stored state, until the quarantine for it has been reported.
@@ -58,7 +66,10 @@ class ConditionState(msgspec.Struct, Generic[KindState]):
 
     @property
     def is_unseen(self) -> bool:
-        """No reading has come, as with a mistyped name in an event. It is shown nowhere."""
+        """This is true if the asset has had no reading and no alarm, so that it is shown nowhere.
+
+        An event with a mistyped name makes such an asset.
+        """
         is_alarmed = self.is_quarantined or self.defect or self.order.rejections.is_firing
         return self.order.stamped is None and not is_alarmed
 
@@ -68,6 +79,7 @@ Result: TypeAlias = tuple[State | None, list[TrackInput], list[Record]]
 
 
 def state_type(monitor: Monitor) -> Any:
+    """Return the type to which this monitor's condition states are decoded."""
     return ConditionState[monitor.kind_type.condition_type]  # type: ignore[name-defined]
 
 
@@ -77,5 +89,5 @@ def schema(monitor: Monitor) -> StateSchema:
 
 
 def blank_state(monitor: Monitor) -> State:
-    """Return a state that has seen nothing, and has no state of the kind's yet."""
+    """Return a condition state that has had no input, and whose `kind_state` is None."""
     return ConditionState(OrderState(), sensors.new_sensors(monitor), None)

@@ -1,9 +1,9 @@
-"""A farm: it keeps what its assets told of their recent days, and says when each may go on.
+"""Keeps the daily summaries of a farm's assets, and decides when each asset may begin a day.
 
-For day d an asset hears what the others told before day d. That is settled once each of them has
-reached day d - 1 or has no more input. The first the farm sees in their reports. The second only a
-runner can know, and says with a `Watermark`. So a backlog is worked off day by day, in step, and a
-silent sister holds up nobody.
+Before it begins day d, an asset gets the medians of the summaries that its peers reported before
+day d. Those are final once each peer has reached day d - 1 or has no more input. The farm sees the
+first in the peers' reports. Only a runner can know the second, and it says so with a `Watermark`.
+So the assets work through a backlog in step, day by day, and a silent peer delays nobody.
 """
 
 import functools
@@ -22,36 +22,42 @@ from wearcast_models.kind import SISTER_DAYS_AGO
 # No asset's name holds a control character, so farms can be stored among assets.
 KEY_PREFIX = "\0"
 
-# Twice what is heard, so that a feed that runs some days late still finds its sisters' days.
+# Keep twice the days that an answer needs, so that a feed that runs some days late still finds its
+# peers' summaries.
 _DAYS_KEPT = 2 * max(SISTER_DAYS_AGO)
 _PRUNE_AFTER_DAYS = 30
+# A median needs values from this many peers.
 _MIN_PEERS = 2
-# A sister whose old readings keep coming in holds up the others for this many clearances at most.
+# A peer whose old readings keep arriving delays the others for at most this many watermarks.
 _MAX_WATERMARKS_WAITED = 3
-# Keeps a clearance within one frame.
+# This keeps a watermark within one frame of the Kafka worker.
 _MAX_REPORTS_PER_WATERMARK = 200
 _MAX_CACHED_DAYS = 4
 
 
 class PeerState(msgspec.Struct, array_like=True):
+    """Holds what a farm knows about one of its assets: its recent summaries and its progress."""
+
     summaries: list[PeerSummary] = []
-    # As in its last report.
+    # The `day` and `last_day` of the asset's last report.
     day: int | None = None
     last_day: int = 0
-    # Up to this day, its sisters' input is known to have come.
+    # A watermark has confirmed that the peers' input has arrived for the asset's days up to this
+    # one.
     watermark_day: float = -math.inf
     is_answered: bool = False
     watermarks_waited: int = 0
 
 
 class _Index:
-    """What follows from the sisters, so that a report costs the same on a farm of any size."""
+    """Indexes a farm's peers by day, so that a report costs the same on a farm of any size."""
 
     def __init__(self, peers: dict[str, PeerState]) -> None:
-        # By day: those who wait for it or are at work on it, and those who wait and are cleared.
+        # By day, the assets that wait for that day or are working on it.
         self.active: dict[int, set[str]] = defaultdict(set)
+        # By day, the waiting assets that a watermark covers.
         self.ready: dict[int, set[str]] = defaultdict(set)
-        # By day: each sister's place, and the medians that it hears.
+        # By day, each peer's index and the medians for all peers.
         self.medians: dict[int, tuple[dict[str, int], Floats]] = {}
         for name, peer in peers.items():
             self.add(name, peer)
@@ -71,25 +77,30 @@ class _Index:
 
 
 class FarmState(msgspec.Struct, dict=True):
+    """Holds what one farm knows about all its assets."""
+
     name: str
     peers: dict[str, PeerState] = msgspec.field(default_factory=dict, name="sisters")
-    # Counts the reports of new days beyond the one waited for: a backlog that is still coming in.
+    # Counts the reports whose `last_day` is new and beyond the day waited for. It rises while a
+    # backlog is still arriving.
     backlog_reports: int = msgspec.field(default=0, name="backlog_news")
     reports_since_pruning: int = msgspec.field(default=0, name="reports_since_tidying")
 
     @functools.cached_property
     def index(self) -> _Index:
+        """This index of the peers by day is not stored, and is rebuilt on first use."""
         return _Index(self.peers)
 
     @property
     def is_waited_for(self) -> bool:
+        """This is true while any asset waits for an answer, or has yet to report after one."""
         return bool(self.index.active)
 
 
 def farm(
     monitor: Monitor, state: FarmState | None, block: FarmReport | Watermark
 ) -> tuple[FarmState, list[FarmAnswer]]:
-    """Return the state, and the answers that are now due."""
+    """Apply a report or a watermark to a farm. Return its state and the answers that are due."""
     if isinstance(block, FarmReport):
         state = state or FarmState(block.farm)
         _apply_report(state, block)
@@ -105,7 +116,11 @@ def farm(
 
 
 def draft_watermarks(state: FarmState) -> list[Watermark]:
-    """For a runner to hand back once all input that had come by now has reached `track`."""
+    """Return watermarks that list the farm's active assets, each with the last day that it has.
+
+    A runner passes them back to `farm` once all the input that has arrived by now has reached the
+    track stage.
+    """
     reports = [
         FarmReport(state.name, name, day, state.peers[name].last_day)
         for day, names in sorted(state.index.active.items(), reverse=True)
@@ -124,7 +139,7 @@ def _apply_report(state: FarmState, report: FarmReport) -> None:
     if report.day is not None:
         state.backlog_reports += report.day < report.last_day != peer.last_day
         peer.last_day = report.last_day
-        # Its clock may have been set back.
+        # The asset's clock may have been set back.
         peer.watermark_day = min(peer.watermark_day, float(report.last_day))
     if summary := report.summary:
         peer.summaries = [*peer.summaries[1 - _DAYS_KEPT :], summary]
@@ -138,7 +153,7 @@ def _apply_report(state: FarmState, report: FarmReport) -> None:
 
 
 def _apply_watermark(state: FarmState, watermark: Watermark) -> list[str]:
-    """Return those who have waited long enough."""
+    """Advance the watermark days. Return the assets that have waited too long for slower peers."""
     index = state.index
     named = [
         (report, state.peers[report.asset])
@@ -162,13 +177,13 @@ def _apply_watermark(state: FarmState, watermark: Watermark) -> list[str]:
         peer.watermark_day = float(min(report.last_day, peer.last_day))
         peer.watermarks_waited += peer.day == report.day
         if peer.is_answered and peer.watermarks_waited > 2 * _MAX_WATERMARKS_WAITED:
-            peer.day = None  # Its answer was lost. It asks again when its next day comes.
+            peer.day = None  # The answer was lost. The asset asks again on its next day.
         index.add(report.asset, peer)
     return overdue
 
 
 def _prune_peers(state: FarmState) -> None:
-    """Judged by the median, which no wild clock can move."""
+    """Drop long-silent peers, judged by the median day so that no wrong clock matters."""
     days = [peer.summaries[-1].day for peer in state.peers.values() if peer.summaries]
     oldest = statistics.median_low(days) - _PRUNE_AFTER_DAYS if days else -math.inf
     gone = [
@@ -182,6 +197,7 @@ def _prune_peers(state: FarmState) -> None:
 
 
 def _answer(monitor: Monitor, state: FarmState, name: str) -> FarmAnswer:
+    """Mark an asset as answered, and return its peers' medians for the day that it waits for."""
     index, peer = state.index, state.peers[name]
     day = peer.day
     assert day is not None
@@ -198,7 +214,10 @@ def _answer(monitor: Monitor, state: FarmState, name: str) -> FarmAnswer:
 
 
 def _peer_values(monitor: Monitor, state: FarmState, day: int) -> Floats:
-    """By sister, day and value. A last sister, who told nothing, stands for any newcomer."""
+    """Return the values that were reported before `day`, with the shape (peers + 1, days, values).
+
+    The extra last peer is all NaN. It stands for any asset that joins after the medians are cached.
+    """
     count = monitor.kind_type.told_values
     rows = {day - ago: row for row, ago in enumerate(SISTER_DAYS_AGO)}
     values = np.full((len(state.peers) + 1, len(rows), count), math.nan)
@@ -210,7 +229,7 @@ def _peer_values(monitor: Monitor, state: FarmState, day: int) -> Floats:
 
 
 def _leave_one_out_medians(values: Floats) -> Floats:
-    """Along the first axis, leaving out NaN and each entry itself, from a single sort."""
+    """Return for each entry the median of the others along axis 0, ignoring NaN, with one sort."""
     order = values.argsort(axis=0)
     sorted_values, ranks = np.take_along_axis(values, order, 0), order.argsort(axis=0)
     has_value = ~np.isnan(values)

@@ -1,7 +1,8 @@
-"""The track stage as a runner calls it: an asset on a farm takes one day at a time.
+"""Wraps the track stage, so that an asset on a farm advances one day at a time with its peers.
 
-Before the first row of a day it reports to its farm, with what it has to tell of its last day, and
-waits for the answer. Whatever comes meanwhile queues in its state, so a crash loses none of it.
+Before the first row of a day, the asset sends its farm a report with the summary of its previous
+day. It then waits for the answer, which holds its peers' medians. Input that arrives meanwhile is
+queued in the asset's state, so a crash loses none of it.
 """
 
 from typing import Any, TypeAlias
@@ -31,7 +32,7 @@ from wearcast.engine.stages.track import (
 from wearcast_models.arrays import Chunk
 from wearcast_models.settings import DAY_S
 
-# A parcel is loaded once for each day that it holds.
+# A queued chunk is loaded once for each day that it holds, so it is kept small.
 _MAX_CHUNK_ROWS = 1024
 
 _State: TypeAlias = TrackState[Any] | None
@@ -41,9 +42,13 @@ _Output: TypeAlias = list[ForecastInput | FarmReport]
 def track_in_sync(
     monitor: Monitor, asset: str, state: _State, block: TrackInput | FarmAnswer
 ) -> tuple[_State, _Output]:
-    """As `track`, with reports for farms among the output."""
+    """Run the track stage on a block, queueing any rows of a day that the farm has yet to allow.
+
+    The block may also be the farm's answer. Return the state and the output of `track`, with any
+    reports for the farm among that output.
+    """
     if state and state.defect:
-        # A farm's answer does not say what form the asset's times have. The rows that wait do.
+        # The notice needs `stamped`. A farm's answer lacks it, but the queued rows have it.
         waiting = state.sync.waiting if state.sync else []
         dated = next(iter(waiting), None) if isinstance(block, FarmAnswer) else block
         if dated:
@@ -80,7 +85,10 @@ def _is_in_current_day(sync: SyncState, block: TrackInput) -> bool:
 def _apply_answer(
     monitor: Monitor, asset: str, state: _State, answer: FarmAnswer
 ) -> tuple[_State, _Output]:
-    """A farm holds back the others until it has a report in return."""
+    """Apply the answer that the asset waits for, and ignore any other.
+
+    The farm gets a report in return, because it holds back the peers until it has one.
+    """
     sync = state.sync if state else None
     output: _Output = []
     if state and sync and sync.requested == (answer.farm, answer.day):
@@ -97,7 +105,7 @@ def _apply_answer(
 def _drain_queue(
     monitor: Monitor, asset: str, state: _State, sync: SyncState
 ) -> tuple[_State, _Output]:
-    """Work off the queue, up to a day that the farm has not answered for."""
+    """Track the queued input, up to the first day for which the farm has not answered."""
     farm = monitor.farm_of(asset)
     output: _Output = []
     sync.requested = None
@@ -137,5 +145,5 @@ def _drain_queue(
 
 
 def _day_of(time: float) -> int:
-    # A farm's messages hold 64 bits, and a bare number may be as wild as a float can be.
+    # Clip the day to fit the 64-bit integers of a farm's messages, since a time may be any float.
     return int(min(max(time // DAY_S, -(2.0**52)), 2.0**52))

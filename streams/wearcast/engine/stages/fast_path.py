@@ -1,7 +1,9 @@
-"""Takes a crowd through `condition` or `track` in one compiled call, where nothing is the matter.
+"""Takes a batch of assets through the condition or track stage in a few compiled calls.
 
-For each member it is all or nothing. One whose rows need any decision is left as it was, and a
-runner gives it to the stage itself. So the results are those of the stages, to the bit.
+This serves the usual case, in which an asset's rows are in order and cause no alarm, forecast or
+other decision. For each asset it is all or nothing. An asset that needs a decision is left
+unchanged, and the runner passes it to the ordinary stage. The results are therefore those of the
+ordinary stages, bit for bit.
 """
 
 import math
@@ -35,11 +37,14 @@ _logged_failures: set[tuple[str, type]] = set()
 
 
 class FastPathHandle(NamedTuple):
-    """On a calm state. It is void once the stage itself has been given that state."""
+    """Holds pointers into one asset's state for the fast path.
 
-    # The time from which the stage has something to do.
+    It is invalid once the ordinary stage has run on that state.
+    """
+
+    # From this time on, rows need the ordinary stage, as when a forecast is due.
     due_time: float
-    # Of the kind's pin and the engine's, which `pinned` keeps alive.
+    # The addresses of the kind's pin and of the engine's pin. `keep_alive` holds both pins.
     kind_address: int
     engine_address: int
     stamped: bool
@@ -48,16 +53,19 @@ class FastPathHandle(NamedTuple):
 
 
 class BatchResult(NamedTuple):
+    """Says which assets of a batch the fast path has processed, and holds any features it made."""
+
     is_done: Flags
-    # Rows for the next stage, and where each member's begin.
+    # Only from the condition stage: the feature rows, and each asset's bounds within them.
     features: tuple[Rows, Ints] | None = None
 
 
 class FastPath(NamedTuple):
-    """One stage's fast path: `make_handle` is for one asset, and `apply` runs a batch.
+    """Holds the two functions of one stage's fast path.
 
-    `make_handle` gives None for an ineligible asset. `apply` takes a handle or None for each
-    asset of the batch, and raises only errors of the infrastructure.
+    `make_handle(monitor, asset, state, stamped)` returns an asset's handle, or None if the asset is
+    not eligible. `apply(monitor, handles, asset_batch)` runs a batch, given a handle or None for
+    each of its assets. It raises only infrastructure errors.
     """
 
     make_handle: Callable[[Monitor, str, Any, bool], FastPathHandle | None]
@@ -65,6 +73,7 @@ class FastPath(NamedTuple):
 
 
 def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
+    """Return this stage's fast path for the monitor, or None if the stage or the kind has none."""
     if stage == "condition" and (
         _has_batched_method(monitor, stage) or not overrides_condition(monitor)
     ):
@@ -75,7 +84,7 @@ def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
 
 
 def _has_batched_method(monitor: Monitor, method: str) -> bool:
-    """Not if a subclass has changed the method for one asset, and left that for many."""
+    """Return whether the kind has `<method>_many`, and no subclass overrides `method` alone."""
     owners = (
         cls for cls in monitor.kind_type.mro() if {method, f"{method}_many"} & vars(cls).keys()
     )
@@ -201,7 +210,10 @@ def _fall_back(
 def _addresses(
     handles: Sequence[FastPathHandle | None], asset_batch: AssetBatch
 ) -> tuple[Ints, Ints]:
-    """The engine's and the kind's, of the members for which nothing falls due."""
+    """Return the addresses of the engine's pins and of the kind's, one for each asset.
+
+    An asset gets `NO_PIN` if it has no handle, or if its rows reach the handle's due time.
+    """
     due_times, kind_addresses, engine_addresses = zip(
         *[handle[:3] if handle else (0.0, NO_PIN, NO_PIN) for handle in handles], strict=True
     )
@@ -226,7 +238,10 @@ def _check_input_many(
     carry_arguments: Any,
     screen_arguments: Any,
 ) -> Flags:
-    """Order, fill and screen each member's rows, or else change neither them nor its state."""
+    """Order, fill and screen each asset's rows in place, and flag the assets that passed.
+
+    The rows and the state of every other asset are left unchanged.
+    """
     is_done = np.zeros(len(addresses), np.bool_)
     for asset in range(len(addresses)):
         if addresses[asset] == NO_PIN:

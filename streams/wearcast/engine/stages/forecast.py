@@ -1,4 +1,4 @@
-"""The third stage: predicts remaining useful life, and sends the alarms that change."""
+"""Runs the third stage, which predicts remaining useful life and writes forecasts and alarms."""
 
 import math
 from collections.abc import Mapping
@@ -22,13 +22,17 @@ from wearcast.engine.stages.messages import (
 )
 from wearcast_models.prediction.distribution import RulDistribution
 
-# Less progress than this counts as none, and fewer forecasts than this show nothing.
+# A smaller advance in learning counts as none.
 _MIN_PROGRESS = 0.005
+# A stall is reported only after this many forecasts without an advance.
 _MIN_STALLED_FORECASTS = 5
 
 
 class StallDetector(msgspec.Struct, array_like=True):
-    """When learning last moved on, how far it had come, and the forecasts since."""
+    """Notices when an asset's learning has stopped making progress.
+
+    It holds the time of the last advance, the progress to beat, and the number of forecasts since.
+    """
 
     time: float
     progress: float
@@ -36,23 +40,27 @@ class StallDetector(msgspec.Struct, array_like=True):
 
 
 class ForecastState(msgspec.Struct):
+    """Holds what the forecast stage remembers about one asset, above all its open alarms."""
+
     stream: StoredStream
     # The JSON of the last forecast, and of the record that fired each open alarm, by rule.
     latest: bytes | None = None
     open_alarms: dict[Rule, bytes] = {}
-    # Forecasts in a row for which `rul_low` could have resolved.
+    # The number of forecasts in a row whose risk was low enough to resolve `rul_low`.
     low_risk_forecasts: int = msgspec.field(default=0, name="calm_forecasts")
     # The time of the last record, and how many were sent with that time.
     last_time: float = -math.inf
     repeat: int = 0
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
-    # What holds `sensor` open.
+    # The findings that keep the `sensor` alarm open, the newest last.
     findings: dict[CheckName, Finding] = msgspec.field(default_factory=dict, name="coded_findings")
-    # What people have done since an open alarm fired, and the `Monitor.terms` of the last forecast.
+    # For each open alarm, what has been done to the asset since it fired, such as a recalibration.
     interventions: dict[Rule, str] = {}
+    # The value of `Monitor.terms` at the last forecast.
     alarm_settings: dict[str, str] | None = msgspec.field(default=None, name="terms")
     stall_detector: StallDetector | None = msgspec.field(default=None, name="headway")
-    # Whether its monitor has let the asset go, and the `sensor` alarm that was open then.
+    # Whether no monitor watches the asset any more, and the `sensor` alarm that was open when that
+    # began. The alarm fires again if the asset is watched again.
     is_unwatched: bool = False
     suspended: alarms.AlarmChange | None = None
     # The time of the last forecast, and the ticks between the last two such times.
@@ -60,11 +68,11 @@ class ForecastState(msgspec.Struct):
     forecast_step: float = math.inf
     # What was wrong with the stored state, until the quarantine for it has been reported.
     defect: str | None = None
-    # Only in formats 1 and 2, whose findings had no codes.
+    # This is filled only by states of formats 1 and 2, whose findings had no codes.
     uncoded_findings: dict[CheckName, str] = msgspec.field(default_factory=dict, name="findings")
 
     def __post_init__(self) -> None:
-        # In format 1, the screen was the only finder, and its message was only in the alarm.
+        # In format 1 the screen was the only check, and its message was stored only in the alarm.
         is_explained = self.findings or self.uncoded_findings or self.is_quarantined
         if "sensor" in self.open_alarms and not is_explained:
             self.uncoded_findings["screen"] = orjson.loads(self.open_alarms["sensor"])["message"]
@@ -76,7 +84,11 @@ class ForecastState(msgspec.Struct):
 def forecast(
     monitor: Monitor, asset: str, state: ForecastState | None, block: ForecastInput
 ) -> tuple[ForecastState | None, list[Record]]:
-    """Return the state, and forecast and alarm records. None is "no such asset"."""
+    """Apply a snapshot or a notice to one asset's forecast state.
+
+    Return the new state, which is None once the asset is retired, and the forecast and alarm
+    records.
+    """
     state = state or ForecastState(monitor.new_stream(asset, "forecast"))
     resumed = _send(monitor, asset, state, block, [state.suspended]) if state.suspended else []
     state.is_unwatched, state.suspended = False, None
@@ -90,7 +102,10 @@ def forecast(
 
 
 def unwatch(state: ForecastState, why: str) -> list[Record]:
-    """Resolve all alarms, with no monitor at hand. If one comes back, they fire again."""
+    """Resolve all the alarms of an asset that no monitor watches any more, and return the records.
+
+    If the asset is watched again later, the alarms that still apply fire again.
+    """
     records = []
     for rule, encoded in state.open_alarms.items():
         fired = orjson.loads(encoded)
@@ -101,7 +116,8 @@ def unwatch(state: ForecastState, why: str) -> list[Record]:
             )
         del fired["schema"], fired["id"]
         ended = {"state": "resolved", "message": f"No longer watched: {why}."}
-        # It must not resolve before it fired, as `sensor` may after the last forecast.
+        # An alarm must not resolve before it fired, and `sensor` may have fired after the last
+        # forecast.
         if state.latest and (rule != "sensor" or state.last_time == state.forecast_time):
             ended["time"] = orjson.loads(state.latest)["time"]
         state.repeat += 1
@@ -126,7 +142,7 @@ def _apply_snapshot(
         elif estimate.belief:
             rul = monitor.kind.predict(estimate.belief, state.stream)
         content = forecast_content.describe(monitor, asset, block, rul, state.forecast_step)
-    except Exception as error:  # What the estimate says is still sent, and other assets go on.
+    except Exception as error:  # The estimate is still sent, without a RUL.
         records = _quarantine(monitor, asset, state, block, error)
         content = forecast_content.describe(monitor, asset, block, None, state.forecast_step)
     record = _record(monitor, asset, state, block, "forecasts", content)
@@ -161,6 +177,7 @@ def _quarantine(
 def _detect_stall(
     monitor: Monitor, state: ForecastState, snapshot: Snapshot
 ) -> list[alarms.AlarmChange]:
+    """Update the stall detector, and return any change that it makes to the `sensor` alarm."""
     estimate, stall_detector = snapshot.estimate, state.stall_detector
     progress = estimate.progress
     if estimate.status != "learning" or progress is None:
@@ -171,7 +188,7 @@ def _detect_stall(
         stall_detector.forecasts += 1
         stall_detector.progress = min(stall_detector.progress, progress)
         is_long = snapshot.time - stall_detector.time >= monitor.longest_standstill
-        # Any other finding is the truer cause, and has been told.
+        # Any other finding is the more likely cause, and has already been reported.
         if not is_long or stall_detector.forecasts < _MIN_STALLED_FORECASTS or state.findings:
             return []
         span = describe_duration(monitor.longest_standstill, monitor.settings.time_unit)
@@ -184,6 +201,7 @@ def _detect_stall(
 
 
 def _note_intervention(state: ForecastState, what: str) -> None:
+    """Remember what was done to the asset, to mention it when an open alarm resolves."""
     state.interventions |= {rule: what for rule in state.open_alarms if rule != "sensor"}
 
 
@@ -197,14 +215,16 @@ def _apply_notice(
         state.stall_detector, state.forecast_time = None, -math.inf
         changes = alarms.resolve_all(state.open_alarms, f"The asset was {notice.name}.")
     elif notice.name in ("wound_back", "taught"):
-        is_taught = notice.name == "taught"
-        why = "its history was learned" if is_taught else "readings with a wrong time were undone"
+        is_backfilled = notice.name == "taught"
+        why = (
+            "its history was learned" if is_backfilled else "readings with a wrong time were undone"
+        )
         _note_intervention(state, why)
         state.stall_detector, state.forecast_time = None, -math.inf
         if state.is_quarantined:
             state.is_quarantined, state.findings = False, {}
             changes = alarms.resolve_all(["sensor"], f"Watched again, after {why}.")
-        elif is_taught:
+        elif is_backfilled:
             changes = alarms.update_sensor_alarm(state.findings, "rejections", None)
     elif state.is_quarantined:
         pass
@@ -230,6 +250,7 @@ def _send(
     block: ForecastInput,
     changes: list[alarms.AlarmChange],
 ) -> list[Record]:
+    """Return a record for each change, and update the open alarms."""
     records = []
     for change in changes:
         content = change._asdict()

@@ -1,4 +1,7 @@
-"""What a forecast record says. A field that does not apply is left out, unless 0.1 had it."""
+"""Builds the content of a forecast record from an estimate and a RUL distribution.
+
+A field that does not apply is left out, except that the fields of release 0.1 are null instead.
+"""
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.record_types import ForecastContent, Rul
@@ -14,7 +17,11 @@ _MAX_NEEDS_NAMED = 3
 def describe(
     monitor: Monitor, asset: str, snapshot: Snapshot, rul: RulDistribution | None, step: float
 ) -> ForecastContent:
-    """`step` is the ticks since the forecast before, which is how soon advice can be revised."""
+    """Return the fields of a forecast record, rounded and with durations in the user's unit.
+
+    `step` is the number of ticks since the previous forecast. Repair advice takes it as the time
+    until the advice can be revised.
+    """
     kind, estimate = monitor.kind, snapshot.estimate
     content: ForecastContent = {
         "status": estimate.status,
@@ -94,16 +101,16 @@ def describe(
 
 
 def waiting_for(monitor: Monitor, estimate: Estimate) -> str:
-    """Any kind waits for usable readings, if it says nothing better."""
+    """Say what a learning asset waits for, in the kind's words or else as usable readings."""
     usable = ", or with ".join(map(join_words, monitor.needs[:_MAX_NEEDS_NAMED]))
     return estimate.waiting_for or f"more readings with {usable}"
 
 
 def _rounded(value: float | None) -> float | None:
-    """Seven digits are more than any estimate here is good for, and halve a record's size."""
+    """Round to seven digits, which is more than any estimate merits and halves a record's size."""
     return None if value is None else float(f"{value:.7g}")
 
 
 def _all_rounded(values: list[float]) -> list[float]:
-    """As `_rounded`, by one formatting call."""
+    """Round as `_rounded` does, but with one formatting call for all the values."""
     return list(map(float, ("%.7g " * len(values) % tuple(values)).split()))

@@ -1,4 +1,11 @@
-"""What enters each stage. `wearcast.engine.codec` can pack all of it into a Kafka record."""
+"""Defines the messages that enter each stage and pass between the stages.
+
+One asset's message is called a block. `wearcast.engine.codec` can pack any block into a Kafka
+record, so the tags, the order of the fields and the literal strings here are a stored format.
+
+Times are in ticks: seconds, or cycles. `stamped` is true if an asset's times were given as dates,
+and they are then seconds since 1970.
+"""
 
 import math
 from typing import Annotated, Literal, NamedTuple, TypeAlias
@@ -13,81 +20,96 @@ from wearcast_models.randomness import Stream
 from wearcast_models.settings import DAY_S, YEAR_S
 from wearcast_models.stored_arrays import ArraySpec
 
+# The events that users send.
 EventName = Literal["replaced", "retired", "recalibrated"]
-# Not sent by users: a row that its reader rejected, and the end of `publish --history`.
+# The events that the engine makes itself:
+# - "refused": a reader rejected one of the asset's rows.
+# - "maybe_refused": the same, but the row may have been for another monitor.
+# - "history_ends": the asset's last message from `publish --history` has passed.
 InnerEvent = Literal["refused", "maybe_refused", "history_ends"]
 NoticeName = Literal[
     EventName,
+    # A check has a finding for the `sensor` alarm, or no longer has one.
     "sensor_bad",
     "sensor_good",
+    # The asset is quarantined.
     "set_aside",
-    # A gap in time that may yet be undone, and the two ways in which that doubt ends.
+    # A time jump begins that may be undone. Later it becomes final, or is rolled back.
     "jump",
     "jump_holds",
     "wound_back",
-    # A history has been learned. No monitor watches the asset any more.
+    # A backfill is complete, and the notice carries its track state.
     "taught",
+    # No monitor watches the asset any more.
     "unwatched",
 ]
-# Who holds `sensor` open: the screen of single values, the kind, or the lack of accepted rows, of
-# features or of progress in learning.
+# The checks that can keep the `sensor` alarm open:
+# - "screen": an input's values are faulty, or the readings are unusable or too sparse.
+# - "kind": the kind's estimate has a `sensor_fault`.
+# - "rejections": most rows are rejected.
+# - "features": the kind makes no features of the readings.
+# - "progress": learning has stalled.
 CheckName = Literal["screen", "kind", "rejections", "features", "progress"]
 
 # A random stream in a stored state: its key and its position.
 StoredStream: TypeAlias = Annotated[Stream, ArraySpec(2)]
 
-# A time is ahead if it is this much later than its Kafka timestamp, which no time zone explains.
+# A time is "ahead" if it is later than its Kafka timestamp by more than this. No time zone explains
+# such a difference.
 MAX_AHEAD_S = DAY_S
-# Whatever the timestamp, no asset is taken to have stood still for longer than this.
+# No gap in an asset's readings is believed to be longer than this, whatever the timestamp says.
 MAX_PAUSE_S = 20 * YEAR_S
 
 
 class Finding(NamedTuple):
-    """A reason for the `sensor` alarm: a stable code for each cause, and a message for people."""
+    """Gives one check's reason for the `sensor` alarm: stable cause codes, and a message."""
 
     causes: tuple[str, ...]
     message: str
 
 
 class Readings(msgspec.Struct, tag=True, array_like=True, gc=False):
-    """One asset's readings in their order of arrival.
+    """Holds a block of one asset's readings, in their order of arrival.
 
-    `rows` is writable, and holds a finite time in ticks and then the monitor's `input_names`.
-    Stamped times are seconds since 1970, within the years 1 to 9999. `source` is a file's name
-    or a partition, and `positions` holds each row's line or offset there.
+    `rows` is writable. Each row has a finite time in ticks, then a value for each of the monitor's
+    `input_names`. Stamped times lie within the years 1 to 9999. `source` is a file's name or a
+    partition, and `positions` holds each row's line or offset there.
     """
 
     rows: Rows
     stamped: bool
     source: Source
     positions: Ints
+    # Whether the times are later than their Kafka timestamps by more than `MAX_AHEAD_S`.
     is_ahead: bool = False
-    # The id of the history that they belong to, if they are not live.
+    # The id of the history that the readings belong to, or "" if they are live.
     history: str = ""
-    # Of their Kafka timestamps, in days since 1970; 0 if they have none.
+    # The day of their Kafka timestamps, counted from 1970, or 0 if they have none.
     sent_day: int = 0
 
     def slice(self, start: int, stop: int | None = None) -> "Readings":
+        """Return a block of the rows from `start` up to `stop`. It shares this block's memory."""
         rows, positions = self.rows[start:stop], self.positions[start:stop]
         return msgspec.structs.replace(self, rows=rows, positions=positions)
 
 
 class Event(msgspec.Struct, tag=True, array_like=True):
-    """Something done to the asset."""
+    """Reports something that was done to an asset, such as a replacement, or an `InnerEvent`."""
 
     name: Literal[EventName, InnerEvent]
     time: float
     stamped: bool
     source: Source
     position: int
+    # For a rejected row, the code and the reason.
     detail: str = ""
-    # Its Kafka timestamp, in seconds since 1970.
+    # The event's Kafka timestamp, in seconds since 1970.
     sent_at: float = math.nan
     history: str = ""
 
 
 class BackfilledTrack(msgspec.Struct, array_like=True):
-    """An encoded track state, and its chunks by digest."""
+    """Carries the track state that a backfill built, encoded, with its chunks by digest."""
 
     encoded: bytes
     chunks: dict[str, bytes]
@@ -95,42 +117,46 @@ class BackfilledTrack(msgspec.Struct, array_like=True):
 
 
 class Notice(msgspec.Struct, tag=True, array_like=True):
-    """Passes through the later stages in order with the asset's features and snapshots."""
+    """Informs the later stages of an event or a finding, in order with features and snapshots."""
 
     name: NoticeName
     time: float
     stamped: bool
     message: str = ""
-    # What to say instead of an asset that is still learning, where that differs.
+    # The message to use instead if the asset is still learning, where that differs.
     message_if_learning: str = ""
     check: CheckName = "screen"
     backfilled_track: BackfilledTrack | None = None
-    # With "sensor_bad": the code of each cause that the message tells of.
+    # With "sensor_bad", the code of each cause that the message describes.
     causes: tuple[str, ...] = ()
 
 
 class Features(msgspec.Struct, tag=True, array_like=True, gc=False):
-    """What the kind made of its readings."""
+    """Holds the feature rows made from one asset's readings, with the time in column 0."""
 
     rows: Rows
     stamped: bool
 
     def slice(self, start: int, stop: int | None = None) -> "Features":
+        """Return a block of the rows from `start` up to `stop`. It shares this block's memory."""
         return Features(self.rows[start:stop], self.stamped)
 
 
 class Snapshot(msgspec.Struct, tag=True, array_like=True):
-    """The filter's estimate at a time when a forecast is due."""
+    """Carries the filter's estimate to the forecast stage, at a time when a forecast is due."""
 
     time: float
     stamped: bool
-    # Ticks since the first reading of this life.
+    # The ticks since the first feature row of the present part.
     age: float
     estimate: Estimate
 
 
 class PeerSummary(msgspec.Struct, array_like=True, gc=False):
-    """What an asset tells its sisters of one day, on the later day of its next row."""
+    """Holds the values with which an asset summarises one day for its peers.
+
+    `reported_on` is the later day of the asset's next row. Both days count from 1970.
+    """
 
     day: int
     reported_on: int
@@ -138,17 +164,19 @@ class PeerSummary(msgspec.Struct, array_like=True, gc=False):
 
 
 class FarmReport(msgspec.Struct, tag="Report", array_like=True):
-    """From an asset to its farm: the day that it waits to begin, if any, and its last in store."""
+    """Informs a farm of an asset's progress, and carries the summary of its previous day."""
 
     farm: str
     asset: str
+    # The day that the asset waits to begin, or None if it is not waiting.
     day: int | None = None
+    # The last day for which the asset has queued rows.
     last_day: int = 0
     summary: PeerSummary | None = None
 
 
 class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):
-    """From a farm to an asset that may begin this day: what `Kind.hear_sisters` takes."""
+    """Allows an asset to begin a day, and carries its peers' medians for `Kind.hear_sisters`."""
 
     farm: str
     asset: str
@@ -157,7 +185,7 @@ class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):
 
 
 class Watermark(msgspec.Struct, tag="Clearance", array_like=True):
-    """From a runner to a farm: all input that had come by these reports has reached `track`."""
+    """Assures a farm that all input that arrived before these reports has reached `track`."""
 
     reports: list[FarmReport]
 
@@ -168,7 +196,7 @@ ForecastInput: TypeAlias = Snapshot | Notice
 
 
 class Delivery(NamedTuple):
-    """Input for one monitor of one asset."""
+    """Addresses a block of input to one monitor and one asset."""
 
     monitor: Monitor
     asset: str
@@ -176,7 +204,7 @@ class Delivery(NamedTuple):
 
 
 class RoutedAnswer(NamedTuple):
-    """A farm's answer, on its way to one of its assets."""
+    """Addresses a farm's answer to one monitor and one asset."""
 
     monitor: Monitor
     asset: str
@@ -184,7 +212,7 @@ class RoutedAnswer(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """What a reader makes of a piece of a file, or of one poll of a topic."""
+    """Holds a reader's deliveries and rejections from part of a file or one poll of a topic."""
 
     deliveries: list[Delivery]
     rejected: list[Record]

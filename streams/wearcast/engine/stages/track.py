@@ -1,4 +1,7 @@
-"""The second stage: runs the kind's filter, and takes a snapshot whenever a forecast is due."""
+"""Runs the second stage, which updates the kind's filter and takes snapshots for forecasts.
+
+A snapshot is taken whenever a forecast is due by `forecast_every`, or the kind reports a change.
+"""
 
 import math
 from typing import Any, Generic, TypeVar, get_args
@@ -33,7 +36,7 @@ _NUMBER_FIELDS = (
 
 
 class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
-    """Feature rows that wait, of which the first `tracked_rows` have been tracked."""
+    """Holds feature rows that wait for a farm's answer, as a chunk with `width` floats in a row."""
 
     chunk: Chunk
     width: int
@@ -42,30 +45,35 @@ class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
 
 
 class SyncState(msgspec.Struct):
-    """Where an asset stands with its farm. `wearcast.engine.stages.farm_sync` keeps it."""
+    """Holds an asset's progress through its farm's days, and its queue. `farm_sync` updates it."""
 
-    # The day that it has heard its sisters for, or else the farm and day that it has asked about.
+    # The day for which the asset has its peers' medians. It is None while the asset waits.
     day: int | None = None
+    # The farm and the day for which it awaits an answer.
     requested: tuple[str, int] | None = msgspec.field(default=None, name="asked")
+    # The queued input, and the last day in it.
     waiting: list[QueuedFeatures | Notice] = []
     last_day: int = 0
 
 
 class TrackState(msgspec.Struct, Generic[KindState]):
-    # None until it has been made.
+    """Holds all that the track stage remembers about one asset, including the kind's filter."""
+
+    # This is None until the filter is first needed.
     kind_state: KindState | None
     stream: StoredStream
     first_time: float
     last_snapshot_time: float = -math.inf
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
     sync: SyncState | None = msgspec.field(default=None, name="turn")
-    # The state as it was before a jump in time that is still in doubt.
+    # A copy of the state from before a time jump that is still reversible.
     before_jump: Frozen | None = None
     # What was wrong with the stored state, until the quarantine for it has been reported.
     defect: str | None = None
 
 
 def state_type(monitor: Monitor) -> Any:
+    """Return the type to which this monitor's track states are decoded."""
     return TrackState[monitor.kind_type.track_type]  # type: ignore[name-defined]
 
 
@@ -75,13 +83,18 @@ def schema(monitor: Monitor) -> StateSchema:
 
 
 def new_track(monitor: Monitor, asset: str, time: float) -> TrackState[Any]:
+    """Return the track state for an asset whose life begins at `time`. It has no filter yet."""
     return TrackState(None, monitor.new_stream(asset, "track"), time)
 
 
 def track(
     monitor: Monitor, asset: str, state: TrackState[KindState] | None, block: TrackInput
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
-    """Return the state and the input for `forecast`. None is an asset with no filter yet."""
+    """Apply a block of features or a notice to one asset's track state.
+
+    Return the new state, and the snapshots and notices for `forecast`. A state of None means that
+    the asset has no filter yet.
+    """
     if isinstance(block, Notice):
         return _apply_notice(monitor, asset, state, block)
     if state is None:
@@ -95,7 +108,10 @@ def track(
 def get_peer_values(
     monitor: Monitor, asset: str, state: TrackState[KindState], stamped: bool
 ) -> list[float] | Notice:
-    """What the kind has for its sisters, or the notice that sets the asset aside."""
+    """Return the kind's summary of the last day for the peers, with NaN for withheld values.
+
+    If the kind fails, quarantine the asset and return the notice instead.
+    """
     try:
         values = np.asarray(monitor.kind.tell_sisters(state.kind_state), float)
         if values.shape != (monitor.kind_type.told_values,):
@@ -108,6 +124,7 @@ def get_peer_values(
 def apply_peer_medians(
     monitor: Monitor, asset: str, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
 ) -> list[Notice]:
+    """Pass the peers' medians to the kind's filter. Return a quarantine notice if that fails."""
     try:
         if state.kind_state is None:
             state.kind_state = monitor.kind.start_track(state.stream)
@@ -145,7 +162,7 @@ def _apply_notice(
 def _restore(
     monitor: Monitor, asset: str, frozen: Frozen | None, notice: Notice
 ) -> tuple[TrackState[Any] | None, list[ForecastInput]]:
-    """Go on from a frozen state in place of the present one, and take a snapshot of it at once."""
+    """Replace the state with a frozen one, and take a snapshot of that at once."""
     if not frozen:
         return None, [notice]
     state = new_track(monitor, asset, notice.time)
@@ -165,7 +182,7 @@ def _restore(
 def _recalibrate(
     monitor: Monitor, asset: str, state: TrackState[KindState], notice: Notice
 ) -> list[Notice]:
-    """The part keeps its age. Its next row gives a forecast, however recent the last one is."""
+    """Recalibrate the filter but keep the part's age, and make a forecast due at the next row."""
     state.last_snapshot_time = -math.inf
     try:
         if state.kind_state is not None:
@@ -182,6 +199,7 @@ def _filter(
     block: Features,
     output: list[ForecastInput],
 ) -> None:
+    """Track the rows, and add a snapshot to `output` wherever one is due or the kind asks."""
     kind, rows = monitor.kind, block.rows
     try:
         if state.kind_state is None:
@@ -214,7 +232,7 @@ def quarantine(
     stamped: bool,
     time: float | None = None,
 ) -> Notice:
-    """Quarantine the asset for its error and return the notice. Raise an infrastructure error."""
+    """Quarantine the asset for an error and return the notice, or raise an infrastructure error."""
     if time is None:
         # This is the last time that does not depend on where the block was cut.
         time = max(state.last_snapshot_time, state.first_time)
@@ -224,16 +242,20 @@ def quarantine(
 
 
 def next_due(last_time: float, every: float) -> float:
-    """Forecasts keep to a grid, so that a whole fleet's fall on the same times."""
+    """Return the time at which the next forecast is due, after one at `last_time`.
+
+    Due times are multiples of `every`, so that a whole fleet's forecasts fall on the same times.
+    """
     if every == 0 or last_time == -math.inf:
         return last_time
     return (math.floor(last_time / every) + 1) * every
 
 
 def _validated(estimate: Estimate) -> Estimate:
-    """Refuse a filter that has lost its numbers, and leave only finite Python floats.
+    """Check a kind's estimate, and convert its numbers in place to finite Python floats or None.
 
-    What the next stage could not decode is refused here, where it harms only its own asset.
+    Raise an error if the filter has diverged, or if the next stage could not decode the estimate.
+    Here such an error harms only this asset.
     """
     if estimate.status not in _STATUSES:
         raise ValueError(f"the status {estimate.status!r} is not one of {', '.join(_STATUSES)}")

@@ -1,9 +1,9 @@
-"""Makes whole readings of signals that come apart.
+"""Assembles complete readings from signals that arrive separately.
 
-Signals that are stamped alike or moments apart are joined into one reading, which waits until it
-has every input that the asset is known to send. A signal that is habitually absent, because it is
-slower or is sent only when it changes, keeps its last value. An asset whose readings come whole
-meets neither.
+Partial rows with the same time, or moments apart, are joined into one reading. That reading waits
+until it has every input that the asset is known to send. A signal that is usually absent, because
+it is slower or is sent only when it changes, has its last value carried forward. Neither applies to
+an asset whose readings arrive complete.
 """
 
 import functools
@@ -17,13 +17,15 @@ from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.stored_arrays import INPUTS, ArraySpec, Fields
 
-# A poll of one machine's signals takes seconds.
+# The skew is how far apart in time the partial rows of one reading may be. Polling one machine's
+# signals takes seconds.
 _MAX_SKEW_S = 60.0
 _SKEW_DECAY = 0.8
-# For how many readings more pieces are expected: after a join, and on the mere look of one.
+# Partial rows are expected for this many further readings: after a join, and after a first row that
+# only looks partial.
 _READINGS_AFTER_A_JOIN = 100
 _TENTATIVE_READINGS = 3
-# The first reading may have begun in the middle, so it takes two to know what an asset sends.
+# The feed may have begun in the middle of a reading, so it takes two to know what an asset sends.
 _READINGS_TO_KNOW_THE_INPUTS = 2
 
 _SIGNAL_FIELDS = Fields(
@@ -40,59 +42,73 @@ _SIGNAL_FIELDS = Fields(
 )
 _SIGNAL = _SIGNAL_FIELDS.dtype
 Signals: TypeAlias = Annotated[Floats, ArraySpec(INPUTS, _SIGNAL_FIELDS)]
-# A flaky spell of a real sensor reaches the bar at 1/8. The first arrivals weigh more.
+# The weight of one arrival in `absence_share`. At 1/8, a real sensor's run of dropouts would reach
+# the threshold. The first arrivals weigh more.
 _MIN_ARRIVAL_WEIGHT = 1 / 32
-# Far apart, so that chance dropouts are not carried over and a slow signal does not flicker.
+# The thresholds are far apart, so that chance dropouts are not filled and a slow signal is filled
+# steadily.
 _SHARE_TO_START_CARRYING, _SHARE_TO_STOP_CARRYING = 0.5, 0.1
 _MIN_ABSENCE_SHARE = 1e-6
 
 
 class JoinState(msgspec.Struct):
-    """The state of an asset whose readings come in pieces."""
+    """Holds what is known about an asset whose readings arrive as partial rows."""
 
+    # Joining stops after this many more readings with no join.
     readings_left: int = _TENTATIVE_READINGS
-    # The columns that it has sent, and from how many readings that is known.
+    # The columns that the asset has sent, and the number of readings that this is known from.
     columns: list[int] = []
     readings_released: int = msgspec.field(default=0, name="readings_seen")
-    # How far apart the pieces of one reading may be.
+    # How far apart in time the partial rows of one reading may be.
     skew: float = _MAX_SKEW_S
 
     def note_reading(self, step: float) -> None:
-        """The skew is half of a long recent step, so that one short step does not split all."""
+        """Count a new reading that came `step` ticks after the last, and update the allowed skew.
+
+        The skew is half of a long recent step, so that one short step does not split later
+        readings.
+        """
         self.readings_left -= 1
         recent = _SKEW_DECAY * self.skew if self.readings_released else 0.0
         self.skew = min(max(step / 2, recent), _MAX_SKEW_S)
 
     def note_join(self) -> None:
+        """Record that a partial row was joined, so that more are expected for many readings."""
         self.readings_left = _READINGS_AFTER_A_JOIN
 
     @property
     def is_tentative(self) -> bool:
+        """This is true if partial rows are only suspected, or none was joined for a long time."""
         return self.readings_left <= _TENTATIVE_READINGS
 
     def note_columns(self, row: list[float]) -> None:
+        """Add the columns that have values in this row to those that the asset is known to send."""
         self.columns = sorted({*self.columns, *filled_columns(row)})
 
     def is_complete(self, row: list[float]) -> bool:
+        """Return whether the asset's columns are known, and the row has all of them."""
         is_known = self.readings_released >= _READINGS_TO_KNOW_THE_INPUTS
         return is_known and not any(math.isnan(row[column]) for column in self.columns)
 
 
 def filled_columns(row: list[float]) -> list[int]:
+    """Return the indices of the row's columns that have a value, other than the time."""
     return [column for column in range(1, len(row)) if not math.isnan(row[column])]
 
 
 def is_usable(monitor: Monitor, row: list[float]) -> bool:
+    """Return whether the row has every input of at least one of the kind's `needs`."""
     present = {monitor.input_names[column - 1] for column in filled_columns(row)}
     return any(map(present.issuperset, monitor.needs))
 
 
 def is_partial_row(monitor: Monitor, row: list[float]) -> bool:
+    """Return whether the row has some values, but too few to be usable alone."""
     return bool(filled_columns(row)) and not is_usable(monitor, row)
 
 
 def join(reading: list[float], partial: list[float]) -> bool:
-    """Put the piece's values into the reading, unless it has any of those inputs already."""
+    """Copy a partial row's values into a reading and return True, unless the two share an input."""
     columns = filled_columns(partial)
     if not all(math.isnan(reading[column]) for column in columns):
         return False
@@ -102,7 +118,10 @@ def join(reading: list[float], partial: list[float]) -> bool:
 
 
 def carry_forward(monitor: Monitor, signals: Floats | None, rows: Rows) -> Floats | None:
-    """Fill gaps in place, and return the state. It is None where nothing is carried."""
+    """Fill gaps in the rows in place with the last values of slow signals. Return the new state.
+
+    The state is None if the monitor never carries values forward.
+    """
     max_hold, is_adaptive = kernel_arguments(monitor)
     if not max_hold:
         return None
@@ -114,15 +133,21 @@ def carry_forward(monitor: Monitor, signals: Floats | None, rows: Rows) -> Float
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[float, bool]:
+    """Return the monitor's `max_hold` and `is_adaptive` arguments for `carry_rows`."""
     if monitor.settings.hold is not None:
         return monitor.settings.hold, False
-    # Where a row is a measurement of its own, a carried value would pass for a replicate.
+    # If each row is a measurement of its own, a carried value would be mistaken for a replicate.
     is_sampled = len(monitor.inputs) > 1 and not monitor.kind_type.takes_replicates
     return monitor.settings.sensor_patience if is_sampled else 0.0, True
 
 
 @kernel
 def carry_rows(rows: Rows, states: Floats, max_hold: float, is_adaptive: bool) -> None:
+    """Replace each NaN with its signal's last value, if that is at most `max_hold` ticks old.
+
+    If `is_adaptive`, do so only for signals that are usually absent. A row with no values at all is
+    skipped. `rows` and `states` are updated in place.
+    """
     signals: Any = states.reshape(-1).view(_SIGNAL)
     for index in range(rows.shape[0]):
         time, is_empty = rows[index, 0], True
@@ -141,7 +166,8 @@ def carry_rows(rows: Rows, states: Floats, max_hold: float, is_adaptive: bool) -
             if signal.arrivals > 1:
                 weight = max(_MIN_ARRIVAL_WEIGHT, 1 / signal.arrivals)
                 signal.absence_share += weight * (signal.was_absent - signal.absence_share)
-                # Left to decay, it would end among the subnormal numbers, which are slow.
+                # If the share were left to decay, it would become a subnormal number, and those are
+                # slow.
                 signal.absence_share = (
                     signal.absence_share if signal.absence_share > _MIN_ABSENCE_SHARE else 0.0
                 )

@@ -1,4 +1,7 @@
-"""Kernels for an asset's clock."""
+"""Holds the compiled code that advances an asset's clock, and accepts readings that are in order.
+
+The clock is the array of `order_state.CLOCK_FIELDS`. It follows the readings, not the wall clock.
+"""
 
 import functools
 import math
@@ -13,26 +16,29 @@ from wearcast.engine.stages.input_checks.order_state import (
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import kernel
 
+# A gap is a time jump if it is longer than both `max_gap` and this many usual steps.
 _STEPS_IN_A_JUMP = 20.0
-# One long gap does not make long steps usual.
+# The usual step grows by at most this factor per reading, so one long gap does not become usual.
 _MAX_STEP_GROWTH = 2.0
 
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
+    """Return `limits` and `max_gap` for `accept_in_order`, and whether `lateness` is set."""
     limits = np.array([(column.low, column.high) for column in monitor.inputs], float)
     return limits, monitor.settings.max_gap, monitor.settings.lateness > 0
 
 
 @kernel
 def max_usual_step(clock: Floats, max_gap: float) -> float:
-    """A longer step is suspect."""
+    """Return the longest step between two readings, in ticks, that is not a time jump."""
     times: Any = clock.view(CLOCK)[0]
     return max(max_gap, _STEPS_IN_A_JUMP * float(times.step))
 
 
 @kernel
 def advance_clock(clock: Floats, time: float) -> None:
+    """Move the clock to a newer time in place, and update its estimate of the usual step."""
     times: Any = clock.view(CLOCK)[0]
     step = time - times.newest
     if step < math.inf:
@@ -42,7 +48,11 @@ def advance_clock(clock: Floats, time: float) -> None:
 
 @kernel
 def accept_in_order(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
-    """Accept rows for as long as nothing about them needs a decision; return where that ends."""
+    """Advance the clock over the rows from `start`, and return the index of the first not accepted.
+
+    It stops at a row that is late, a duplicate or a time jump, or has a value outside `limits`,
+    which holds (low, high) for each input. If it accepts all rows, it returns their number.
+    """
     times: Any = clock.view(CLOCK)[0]
     for index in range(start, rows.shape[0]):
         time = rows[index, 0]

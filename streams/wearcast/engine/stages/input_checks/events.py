@@ -1,4 +1,4 @@
-"""Which events are refused. Sent twice or wrongly dated, one would wipe state and alarms."""
+"""Rejects events that are repeated or wrongly dated, since they would wipe state and alarms."""
 
 import math
 
@@ -16,7 +16,7 @@ from wearcast_models.settings import YEAR_S
 def rejection_reason(
     order: OrderState, sensor_state: Floats, event: Event, is_quarantined: bool
 ) -> tuple[str, str] | None:
-    """The code and the reason, if there is one."""
+    """Return the code and the reason for rejecting an event, or None if it may be applied."""
     if order.stamped not in (None, event.stamped):
         return "bad_time", "its time is not in the form of this asset's readings"
     if _is_from_the_future(order, event):
@@ -34,13 +34,14 @@ def rejection_reason(
             return "set_aside", "the asset was set aside, and only `replaced` starts it afresh"
         if event.time == order.recalibrated_at:
             return "duplicate", "the asset was already recalibrated at this time"
-        # One that was stamped ahead must not block the true ones.
+        # A recalibration that was dated in the future must not block the true ones.
         if event.time < order.recalibrated_at <= order.newest_time:
             return "late", "the asset has been recalibrated since"
     return None
 
 
 def reject_event(monitor: Monitor, asset: str, event: Event, code: str, reason: str) -> Record:
+    """Return the rejection record for an event."""
     time = format_time(event.time, event.stamped, monitor.settings.time_unit)
     text = orjson.dumps({"asset": asset, "time": time, "event": event.name}).decode()
     origin = event.source, event.position

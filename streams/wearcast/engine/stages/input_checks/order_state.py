@@ -1,4 +1,4 @@
-"""What is kept of the order of one asset's readings, and how a reading is turned away."""
+"""Defines the state with which one asset's readings are ordered, and builds their rejections."""
 
 import math
 from typing import Annotated, Any, TypeAlias
@@ -26,12 +26,12 @@ _NEWEST = CLOCK_FIELDS.labels.index("newest")
 Clock: TypeAlias = Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
 Row: TypeAlias = Annotated[list[float], ArraySpec(TIME_AND_INPUTS)]
 
-# Fewer rejected rows than this are no pattern.
+# Fewer rejected rows than this never fire the alarm.
 _MIN_REJECTED = 20
 
 
 class Reading(msgspec.Struct):
-    """A single reading, with the origin that its rejection would have to name."""
+    """Holds one row of `Readings`, with the source and position that its rejection would name."""
 
     row: Row
     stamped: bool
@@ -42,17 +42,21 @@ class Reading(msgspec.Struct):
 
 
 class TimeJump(msgspec.Struct):
-    """A gap that was believed, and may yet turn out to be a wrong clock."""
+    """Records a gap in time that was accepted, but may still turn out to be a wrong clock."""
 
-    # The clock as it was before, and the time of the first reading after.
+    # The clock before the gap, and the time of the first reading after it.
     clock_before: Clock = msgspec.field(name="clock")
     time_after: float = msgspec.field(name="landing")
-    # Readings that go on from before it, and have not been judged yet.
+    # Readings that continue from before the gap. Enough of them in a row cause a rollback.
     rollback_candidates: list[Reading] = msgspec.field(default_factory=list, name="doubters")
 
 
 class RejectionBucket(msgspec.Struct):
-    """Each rejected row adds to a debt and each accepted one pays, so it grows if most are lost."""
+    """Detects that most of an asset's rows are rejected, with a leaky bucket.
+
+    Each rejected row raises the level by one, and each accepted row lowers it by one. The `sensor`
+    alarm fires when the bucket is full, and resolves when it is empty.
+    """
 
     accepted: int = 0
     level: int = msgspec.field(default=0, name="debt")
@@ -61,19 +65,27 @@ class RejectionBucket(msgspec.Struct):
     late_since_day: int = 0
 
     def note_late_row(self, sent_day: int) -> bool:
-        """An export that is sent again is over in a moment. A clock that was set back stays so."""
+        """Record a late row's sending day. Return whether only late rows have come for over a day.
+
+        An export that is sent again is over in a moment, but a clock that was set back stays wrong.
+        """
         self.late_since_day = self.late_since_day or sent_day
         return sent_day > self.late_since_day + 1
 
     def add(self, rows_in_patience: float) -> bool:
-        """Return whether the alarm fires: at a patience's worth of rows, or more than were used."""
+        """Count a rejected row, and return whether that fires the alarm.
+
+        The bucket is full at the number of rows that usually arrive within `sensor_patience`, or
+        sooner once it holds more rows than were ever accepted. It always takes at least
+        `_MIN_REJECTED`.
+        """
         self.level += not self.is_firing or self.level < self._capacity(rows_in_patience)
         fires = not self.is_firing and self.level >= self._capacity(rows_in_patience)
         self.is_firing |= fires
         return fires
 
     def drain(self, count: int) -> bool:
-        """Return whether the alarm resolves."""
+        """Count accepted rows, and return whether that resolves the alarm."""
         self.accepted, self.level = self.accepted + count, max(self.level - count, 0)
         self.late_since_day = 0
         resolves = self.is_firing and not self.level
@@ -81,6 +93,7 @@ class RejectionBucket(msgspec.Struct):
         return resolves
 
     def reset(self) -> None:
+        """Empty the bucket and stop firing, but keep the count of accepted rows."""
         self.level, self.is_firing = 0, False
 
     def _capacity(self, rows_in_patience: float) -> float:
@@ -88,21 +101,26 @@ class RejectionBucket(msgspec.Struct):
 
 
 class OrderState(msgspec.Struct):
+    """Holds one asset's clock, the readings that wait to be applied, and its rejection counts."""
+
     clock: Clock = msgspec.field(default_factory=CLOCK_FIELDS.new)
+    # Whether the asset's times are dates. It is None until the first reading.
     stamped: bool | None = None
+    # The reorder buffer: accepted rows that have not been released, in time order.
     held: list[Row] = []
-    # Far ahead of the others, and not yet applied.
+    # A reading far ahead of the others. It waits for the next reading to confirm the gap.
     suspect: Reading | None = None
-    # Applied, but the only time seen so far, so it may be the wrong one.
+    # The first reading, while its time is the only one seen. It is accepted, but may be wrong.
     first: Reading | None = None
-    # At odds with the first, and not yet applied. The next reading decides between them.
+    # A reading that contradicts the first. It waits for the next reading to decide between them.
     alternative_first: Reading | None = msgspec.field(default=None, name="rival")
     replaced_at: float = -math.inf
     recalibrated_at: float = -math.inf
     # The time of the first reading accepted.
     began_at: float = -math.inf
     jump: TimeJump | None = None
-    # Whether the newest reading was ahead of Kafka's clock, and how many were rejected for that.
+    # Whether the newest reading was ahead of its Kafka timestamp, and how many readings since then
+    # were rejected as being in the future.
     runs_ahead: bool = False
     rejected_ahead: int = 0
     joining: JoinState | None = None
@@ -110,16 +128,17 @@ class OrderState(msgspec.Struct):
 
     @property
     def clock_fields(self) -> Any:
-        """`clock` by name."""
+        """This is a writable view of `clock` as a record, indexed by field name."""
         return self.clock.view(CLOCK)[0]
 
     @property
     def newest_time(self) -> float:
+        """This is the latest time of any accepted reading, or -inf if there is none."""
         return self.clock.item(_NEWEST)
 
     @property
     def undecided(self) -> list[Reading]:
-        """The readings outside `held` that have been neither applied nor rejected."""
+        """These are the readings outside `held` that have been neither applied nor rejected."""
         return [
             *filter(None, (self.suspect, self.alternative_first)),
             *(self.jump.rollback_candidates if self.jump else ()),
@@ -129,6 +148,7 @@ class OrderState(msgspec.Struct):
 def reject_reading(
     monitor: Monitor, asset: str, reading: Reading, code: str, reason: str
 ) -> Record:
+    """Return the rejection record for a reading, with its values as JSON."""
     time = format_time(reading.row[0], reading.stamped, monitor.settings.time_unit)
     values = zip(monitor.input_names, reading.row[1:], strict=True)
     fields = {"asset": asset, "time": time} | {
@@ -140,7 +160,7 @@ def reject_reading(
 
 
 def late_reason(monitor: Monitor, order: OrderState, reading: Reading) -> str:
-    """The likely cause, with the cure that fits it."""
+    """Return the reason to give for rejecting a late reading: its likely cause, and the remedy."""
     time, settings = reading.row[0], monitor.settings
     if time < order.replaced_at:
         return (

@@ -1,9 +1,15 @@
-"""Puts one asset's readings in time order, and rejects those that cannot be used.
+"""Puts one asset's readings in time order, and copes with senders whose clocks are wrong.
 
-There is no clock to judge a time by: only the asset's other readings, and on Kafka whether it is
-ahead of its record's timestamp. So a reading far ahead of the rest waits. The next one either
-confirms a real gap, or shows that it was stamped wrongly. Should readings go on from before a gap
-all the same, the asset is wound back to where it was.
+There is no trusted clock. A time can be judged only by the asset's other readings, and on Kafka by
+whether it is ahead of its message's timestamp. Three rules follow:
+
+- A reading far ahead of the rest is a suspect, and waits. The next reading either confirms a real
+  gap, or shows that the suspect's time was wrong.
+- A confirmed gap stays reversible for a while. If several readings continue from before it, the
+  asset is rolled back to its state before the gap.
+- The very first reading may be the wrong one. If the next two contradict it, the asset is reset.
+
+Readings that pass these rules go to the `reorder_buffer`.
 """
 
 import math
@@ -35,15 +41,20 @@ from wearcast_models.settings import YEAR_S
 
 # A clock that was never set begins in 1970.
 _UNSET_CLOCK_S, _SET_CLOCK_S = YEAR_S, 20 * YEAR_S
-# A jump can be undone for this many `max_gap` after it, by this many readings in a row.
+# A jump stays reversible for this many times `max_gap` after it.
 _REVERSIBLE_GAPS = 30
+# This many readings in a row from before a jump roll it back.
 _CANDIDATES_TO_ROLL_BACK = 3
-# A simulated feed may pass the present in a pause. So many readings in a row make that credible.
+# A simulated feed may jump past the present. It is believed after this many rejections in a row.
 _READINGS_TO_RUN_AHEAD = 12
 
 
 class Sequencer:
-    """One call's work on an asset's `OrderState`. Its results gather in `items` and `rejected`."""
+    """Decides for each of an asset's readings whether to accept it, defer it or reject it.
+
+    It lives for one call of the condition stage. It updates `order` in place, and appends rejection
+    records to `rejected`.
+    """
 
     def __init__(
         self, monitor: Monitor, asset: str, order: OrderState, rejected: list[Record]
@@ -52,6 +63,7 @@ class Sequencer:
         self._buffer = ReorderBuffer(monitor, asset, order, rejected)
 
     def add_readings(self, block: Readings) -> OrderedItems:
+        """Take in a block of readings. Return the released rows and any actions, in order."""
         order, rows, index = self._order, block.rows, 0
         limits, max_gap, reorders = kernel_arguments(self._monitor)
         while index < len(rows):
@@ -78,7 +90,7 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def flush(self) -> OrderedItems:
-        """Release all that is held, because no further reading will come."""
+        """Release or reject every reading that is waiting, because no further reading will come."""
         order = self._order
         self._reject_alternative_first()
         self._reject_rollback_candidates()
@@ -89,7 +101,7 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def release_before(self, time: float) -> OrderedItems:
-        """The readings that an event at this time must not overtake. Nothing winds back past it."""
+        """Release the readings before an event's time, and make any time jump irreversible."""
         if self._order.suspect and self._order.suspect.row[0] < time:
             self._resolve_suspect(confirmed=True)
         self._buffer.release(math.nextafter(time, -math.inf))
@@ -97,11 +109,11 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def end_part(self, time: float) -> OrderedItems:
-        """Release the readings of a part that was replaced at this time, and take no more."""
+        """Release the readings of a part that was replaced at this time, and accept no more."""
         items, order = self.release_before(time), self._order
         order.replaced_at = time
         order.rejections.reset()
-        # An event far ahead may be stamped wrongly, and must not block the asset.
+        # An event far ahead may have a wrong time, and must not block the asset's readings.
         if not self.is_jump(time):
             order.clock_fields["released"] = max(
                 order.clock_fields["released"], math.nextafter(time, -math.inf)
@@ -109,17 +121,19 @@ class Sequencer:
         return items
 
     def count_rejection(self, reason: str) -> OrderedItems:
-        """For a row that was rejected before it came here."""
+        """Count a row that a reader rejected, and return the action if that fires the alarm."""
         self._buffer.count_rejection(reason)
         return self._buffer.pop_items()
 
     def is_jump(self, time: float) -> bool:
+        """Return whether this time is suspiciously far ahead of the newest accepted reading."""
         order = self._order
         return time - order.newest_time > max_usual_step(
             order.clock, self._monitor.settings.max_gap
         )
 
     def finalize_jump(self) -> None:
+        """Make any time jump irreversible, and reject the readings that contradicted it as late."""
         if self._order.jump:
             self._reject_rollback_candidates()
             self._order.jump = None
@@ -148,6 +162,7 @@ class Sequencer:
         self._buffer.release(until)
 
     def _contradicts_first(self, reading: Reading) -> bool:
+        """Return whether this reading suggests that the time of the asset's first one was wrong."""
         if (first := self._order.first) is None:
             return False
         first_time, time, settings = first.row[0], reading.row[0], self._monitor.settings
@@ -180,10 +195,11 @@ class Sequencer:
         return jump if jump and self._order.newest_time - jump.time_after <= span else None
 
     def _contradicts_jump(self, reading: Reading) -> bool:
+        """Return whether this reading continues from before a reversible time jump."""
         if (jump := self._reversible_jump()) is None:
             return False
         before, time = jump.clock_before.view(CLOCK)[0]["newest"], reading.row[0]
-        if before == -math.inf:  # It was ahead of Kafka's clock from its first reading on.
+        if before == -math.inf:  # The asset's very first reading was ahead of Kafka's clock.
             return not reading.is_ahead and jump.time_after - time > YEAR_S
         return bool(before < time < (before + jump.time_after) / 2)
 
@@ -205,6 +221,7 @@ class Sequencer:
                 )
 
     def _roll_back(self, clock: Floats, readings: list[Reading]) -> None:
+        """Go back to an earlier clock, drop all that waits, and take in these readings again."""
         order = self._order
         order.clock, order.held, order.runs_ahead = clock, [], False
         order.first = order.suspect = order.alternative_first = order.jump = None
@@ -242,6 +259,7 @@ class Sequencer:
         order.jump = TimeJump(CLOCK_FIELDS.new(), reading.row[0]) if reading.is_ahead else None
 
     def _is_in_future(self, reading: Reading) -> bool:
+        """Return whether a reading jumps so far into the future that it is rejected at once."""
         order, time = self._order, reading.row[0]
         if not self.is_jump(time):
             return False
@@ -258,7 +276,7 @@ class Sequencer:
             reason = "its time is far ahead of the asset's other readings; check the sender's clock"
             return self._buffer.reject(suspect, "time_jump", reason)
         gap, earlier = suspect.row[0] - order.newest_time, self._reversible_jump()
-        # Of two jumps, the longer is likelier to be false.
+        # Only one jump can be reversible. Keep the longer, which is more likely to be false.
         longest = (
             earlier.time_after - earlier.clock_before.view(CLOCK)[0]["newest"] if earlier else 0.0
         )

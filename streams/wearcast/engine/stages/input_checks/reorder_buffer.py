@@ -1,4 +1,7 @@
-"""The reorder buffer."""
+"""Holds an asset's readings for up to `lateness`, and releases them in time order.
+
+The buffer also joins partial rows, rejects late and duplicate readings, and counts the rejections.
+"""
 
 import bisect
 import itertools
@@ -20,17 +23,21 @@ from wearcast.engine.stages.input_checks.order_state import (
 )
 from wearcast_models.arrays import Rows
 
-# Keeps the stored state small, whatever `lateness` and the rate of readings are.
+# This limit keeps the stored state small, whatever `lateness` and the rate of readings are.
 MAX_HELD_READINGS = 4096
 DUPLICATE_REASON = "the asset already has a reading at this time"
 _time_of = itemgetter(0)
 
 
 class Action(NamedTuple):
-    """What the condition stage must do at its place among the rows.
+    """Instructs the condition stage to do something at this place among the released rows.
 
-    `forget` all so far; note a `jump`, that it `holds`, or `wind_back` to before it; tell of rows
-    being `lost`, with the last one's reason, or that they are `taken` again.
+    - `reset`: discard all that was learned, because the first readings had a wrong time.
+    - `jump`: keep a copy of the state, because a gap follows that may be undone.
+    - `finalize_jump`: drop that copy.
+    - `roll_back`: restore that copy.
+    - `rejections_firing`: report that most rows are rejected, the last one for `reason`.
+    - `rejections_resolved`: report that rows are accepted again.
     """
 
     name: Literal[
@@ -43,6 +50,11 @@ OrderedItems: TypeAlias = list[Rows | Action]
 
 
 class ReorderBuffer:
+    """Sorts one asset's readings in `OrderState.held`, and collects the rows that it releases.
+
+    It lives for one call of the condition stage, and appends rejection records to `rejected`.
+    """
+
     def __init__(
         self, monitor: Monitor, asset: str, order: OrderState, rejected: list[Record]
     ) -> None:
@@ -51,9 +63,11 @@ class ReorderBuffer:
         self._items: OrderedItems = []
 
     def emit(self, item: Rows | Action) -> None:
+        """Append released rows or an action to the output."""
         self._items.append(item)
 
     def join_to_pending(self, partial: Reading) -> bool:
+        """Try to join a partial row to a waiting reading. Return whether the row was absorbed."""
         order, time = self._order, partial.row[0]
         joining = order.joining
         skew = joining.skew if joining and self._monitor.settings.time_unit != "cycle" else 0.0
@@ -64,7 +78,7 @@ class ReorderBuffer:
         ]
         near = [row for row in pending_rows if abs(row[0] - time) <= skew]
         if not assembly.filled_columns(partial.row):
-            # A piece that says only "missing" adds nothing, even to a reading that has gone.
+            # A row with no values adds nothing, so it may also belong to a released reading.
             if not joining or joining.is_tentative:
                 return bool(joining) and any(map(assembly.filled_columns, near))
             return bool(near) or abs(time - order.clock_fields["released"]) <= skew
@@ -75,13 +89,15 @@ class ReorderBuffer:
         return True
 
     def hold(self, reading: Reading) -> None:
+        """Insert a reading at its place in time, or reject it if it is late or a duplicate."""
         order, time, newest = self._order, reading.row[0], self._order.newest_time
         place = bisect.bisect_right(order.held, time, key=_time_of)
         released = order.clock_fields["released"]
         if self.is_duplicate(reading, order.held[place - 1][0] if place else released):
             return self._reject_duplicate(reading, order.held[place - 1] if place else None)
         if time < max(newest - self._monitor.settings.lateness, released):
-            # An export that is sent again costs the asset nothing, and must not fill its debt.
+            # An export that is sent again costs the asset nothing, so it must not fill the
+            # rejection bucket.
             is_recent = newest - time < self._monitor.settings.sensor_patience / 2
             is_lost = is_recent or time < max(order.began_at, order.replaced_at)
             is_lost |= order.rejections.note_late_row(reading.sent_day)
@@ -101,6 +117,7 @@ class ReorderBuffer:
         return None
 
     def release(self, until: float) -> None:
+        """Emit the held rows at or before the time `until`, and any that overflow the buffer."""
         order = self._order
         due = bisect.bisect_right(order.held, until, key=_time_of)
         if not (count := max(due, len(order.held) - MAX_HELD_READINGS)):
@@ -114,13 +131,16 @@ class ReorderBuffer:
         self.emit(np.array(released))
 
     def pop_items(self) -> OrderedItems:
+        """Return and clear the output so far, with adjacent rows merged into one array."""
         items, self._items = self._items, []
         return _merge_adjacent_rows(items) if len(items) > 1 else items
 
     def is_duplicate(self, reading: Reading, time: float) -> bool:
+        """Return whether the reading has exactly this time, and the kind takes no replicates."""
         return bool(reading.row[0] == time) and not self._monitor.kind_type.takes_replicates
 
     def accept(self, reading: Reading) -> None:
+        """Count a reading as accepted, and report any of its values that are out of range."""
         implausible = [
             f"{column.name} {value:g} is outside {column.low:g} to {column.high:g}"
             for column, value in zip(self._monitor.inputs, reading.row[1:], strict=True)
@@ -133,11 +153,13 @@ class ReorderBuffer:
             self.emit(Action("rejections_resolved"))
 
     def reject(self, reading: Reading, code: str, reason: str, *, is_lost: bool = True) -> None:
+        """Write a reading's rejection record. If `is_lost`, count it towards the `sensor` alarm."""
         self._rejected.append(reject_reading(self._monitor, self._asset, reading, code, reason))
         if is_lost:
             self.count_rejection(f"`{code}`: {reason}")
 
     def count_rejection(self, reason: str) -> None:
+        """Add one row to the rejection bucket, and emit an action if that fires the alarm."""
         order = self._order
         span = order.newest_time - order.began_at
         rate = order.rejections.accepted / span if span > 0 else math.inf
@@ -145,7 +167,7 @@ class ReorderBuffer:
             self.emit(Action("rejections_firing", reason))
 
     def _update_joining(self, reading: Reading) -> None:
-        """Begin to, where an asset's first row is of no use alone. Cease, where none have come."""
+        """Expect partial rows if the first row is unusable alone, and stop if none come."""
         order = self._order
         if joining := order.joining:
             joining.note_reading(reading.row[0] - order.newest_time)
@@ -157,7 +179,8 @@ class ReorderBuffer:
     def _reject_duplicate(self, reading: Reading, held: list[float] | None) -> None:
         order = self._order
         if assembly.is_partial_row(self._monitor, reading.row):
-            # It looks like a piece that came after its reading had gone. The next will wait.
+            # This looks like a partial row whose reading was already released. Make the next
+            # readings wait for theirs.
             order.joining = order.joining or assembly.JoinState()
             order.joining.note_join()
             order.joining.note_columns(reading.row)

@@ -1,8 +1,9 @@
 """Blanks the values that a faulty sensor gave, and notices a sensor that stays faulty.
 
-Each sensor runs up a debt of time while it is bad and pays it off four times as fast while it is
-good. The alarm fires when a debt reaches `sensor_patience` and resolves when all are paid, so
-neither one good reading among bad ones nor a nightly pause changes it.
+Each input has a leaky bucket. It fills with the time for which the input is bad, and drains four
+times as fast while the input is good. The `sensor` alarm fires when a bucket reaches
+`sensor_patience`, and resolves when all are empty. So neither one good reading among bad ones nor a
+nightly pause changes the alarm. These checks of single values are called the screen.
 """
 
 import functools
@@ -22,7 +23,7 @@ from wearcast_models.stored_arrays import INPUTS, ArraySpec, Fields, StackedSpec
 FAULTS = ("missing", "implausible", "stuck", "spiking")
 _MISSING, _IMPLAUSIBLE, _STUCK, _SPIKING = range(4)
 _GOOD = -1
-# Of the asset as a whole: the reading came too long after the one before.
+# This fault is the asset's, not an input's: the reading came too long after the previous one.
 _SPARSE = 4
 
 _SENSOR_FIELDS = Fields(
@@ -57,12 +58,14 @@ _SENSORS = StackedSpec(ArraySpec(INPUTS, _SENSOR_FIELDS), ArraySpec(1, _ASSET_FI
 _LIMITS = float_record("low", "high", "max_step", "stuck_after", "watched")
 
 _DRAIN_RATE = 4.0
-# One reading after a long gap says little, so no reading counts for more than this of the patience.
+# One reading after a long gap says little, so it counts for at most this share of the patience.
 _MAX_PATIENCE_SHARE_PER_READING = 0.25
+# A jump is a spike until this many values in a row agree on the new level.
 _AGREEING_TO_CONFIRM = 3
+# A value is stuck only if it has repeated this often, however much time has passed.
 _MIN_REPEATS = 6
 
-# Stands for the asset as a whole among the names of faulty inputs.
+# Among the names of faulty inputs, this stands for readings that are unusable as a whole.
 _UNUSABLE = ""
 
 Sensors: TypeAlias = Annotated[Floats, _SENSORS]
@@ -70,39 +73,48 @@ _Record: TypeAlias = Any
 
 
 def new_sensors(monitor: Monitor) -> Sensors:
+    """Return the sensor state for an asset that has had no readings."""
     return _SENSORS.new(monitor.input_names)
 
 
 def expect_steps(sensors: Sensors) -> None:
-    """After a recalibration, the next value of each input is no spike, however far it is off."""
+    """Accept each input's next value as its new level, not a spike, after a recalibration."""
     _inputs(sensors)["last_good"] = math.nan
 
 
 def screen(monitor: Monitor, sensors: Sensors, rows: Rows) -> int:
-    """Blank bad values in place, up to a row at which the alarm may change. Return it, or -1."""
+    """Replace bad values with NaN in place, and update the sensor state.
+
+    Stop after a row at which the `sensor` alarm may change, and return its index. Return -1 if
+    there is no such row.
+    """
     return screen_rows(rows, sensors, *kernel_arguments(monitor))
 
 
 def is_firing(sensors: Sensors) -> bool:
+    """Return whether a faulty sensor, or unusable readings, keep the `sensor` alarm open."""
     return bool(_asset_record(sensors)["is_firing"])
 
 
 def first_time(sensors: Sensors) -> float | None:
+    """Return the time of the first reading that was screened, or None if there is none."""
     asset = _asset_record(sensors)
     return float(asset["first_time"]) if asset["readings"] else None
 
 
 def last_time(sensors: Sensors) -> float:
+    """Return the time of the last reading that was screened, or -inf if there is none."""
     asset = _asset_record(sensors)
     return float(asset["last_time"]) if asset["readings"] else -math.inf
 
 
 def reading_count(sensors: Sensors) -> int:
+    """Return the number of readings that have been screened."""
     return int(_asset_record(sensors)["readings"])
 
 
 def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]]:
-    """How often each input was bad, by fault, leaving out inputs that the asset never had."""
+    """Return how often each input had each fault, leaving out inputs that never had a value."""
     return {
         name: {fault: int(sensor[fault]) for fault in FAULTS}
         for name, sensor in _by_name(monitor, sensors).items()
@@ -111,7 +123,11 @@ def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]
 
 
 def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[str]:
-    """The inputs that have been bad for too long. Those that were so `before` must pay first."""
+    """Return the names of the inputs that have been bad for too long.
+
+    An input named in `before` stays faulty until its bucket is empty. An empty name stands for
+    readings that are unusable as a whole.
+    """
     patience = monitor.settings.sensor_patience
     by_name = _by_name(monitor, sensors) | {_UNUSABLE: _asset_record(sensors)}
     return [
@@ -122,7 +138,7 @@ def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> 
 
 
 def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) -> Finding | None:
-    """For the `faulty_inputs` inputs. None if all of them read well at the moment."""
+    """Return the finding that describes these faulty inputs, or None if all read well again."""
     unit, by_name = monitor.settings.time_unit, _by_name(monitor, sensors)
     bad = [name for name, sensor in by_name.items() if sensor["last_fault"] != _GOOD]
     named = [name for name in bad if name in names]
@@ -150,7 +166,11 @@ def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) ->
 
 
 def describe_coverage(monitor: Monitor, sensors: Sensors) -> tuple[str, str]:
-    """Whether the asset is watched meanwhile: once it has learned, and while it is learning."""
+    """Return two sentences on whether the asset is still watched with the inputs that are good.
+
+    The first is for an asset that has learned, and the second for one that is still learning. Both
+    are empty if the kind has no `gets_by_on`, or if the readings are too sparse.
+    """
     if not monitor.kind_type.gets_by_on or _asset_record(sensors)["last_fault"] == _SPARSE:
         return "", ""
     good = {
@@ -180,6 +200,7 @@ def _by_name(monitor: Monitor, sensors: Sensors) -> dict[str, _Record]:
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
+    """Return the monitor's arguments for `screen_rows`, from `limit_table` on."""
     limits = [[getattr(column, name) for name in _LIMITS.names or ()] for column in monitor.inputs]
     needs = [[name in need for name in monitor.input_names] for need in monitor.needs]
     spans = monitor.settings.sensor_patience, float(monitor.kind_type.longest_step)
@@ -188,6 +209,7 @@ def kernel_arguments(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
 
 @helper
 def _classify_value(value: float, time: float, sensor: _Record, limits: _Record) -> int:
+    """Return a value's fault or `_GOOD`, and update its sensor's record."""
     if math.isnan(value):
         return _MISSING
     previous, sensor.last_seen = sensor.last_seen, value
@@ -209,7 +231,7 @@ def _classify_value(value: float, time: float, sensor: _Record, limits: _Record)
 
 @helper
 def _update_bucket(record: _Record, is_bad: bool, elapsed: float, patience: float) -> bool:
-    """Run up or pay off a debt. Return whether it has just become full or been cleared."""
+    """Fill or drain a leaky bucket. Return whether it has just become full or empty."""
     before = record.bad_time
     level = min(before + elapsed, patience) if is_bad else max(before - _DRAIN_RATE * elapsed, 0.0)
     record.bad_time = level
@@ -236,6 +258,12 @@ def screen_rows(
     patience: float,
     max_interval: float,
 ) -> int:
+    """Blank bad values in place, and return the row at which the alarm may change, or -1.
+
+    This is the kernel behind `screen`. `limit_table` has a row of `_LIMITS` for each input. `needs`
+    has a row for each set of needed inputs, with 1 for its members. Readings more than
+    `max_interval` ticks apart are too sparse.
+    """
     count = limit_table.shape[0]
     inputs: _Record = sensors.reshape(-1).view(_SENSOR)
     asset: _Record = sensors[count, :_ASSET_WIDTH].view(_ASSET)[0]
