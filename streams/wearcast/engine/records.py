@@ -9,12 +9,13 @@ from typing import Any, Literal, TypeAlias
 import msgspec
 import orjson
 
-from wearcast_models.settings import TICKS_PER_UNIT
+from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT, YEAR_S
 
 SCHEMA = 1
 MAX_INPUT_CHARACTERS = 1000
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_DURATION_UNITS = (YEAR_S, "years"), (DAY_S, "days"), (HOUR_S, "hours"), (60.0, "minutes")
 
 Channel = Literal["forecasts", "alarms", "rejected"]
 # A partition of `readings`, or another topic and its partition.
@@ -94,18 +95,17 @@ def format_time(ticks: float, stamped: bool, time_unit: str) -> str | float:
 
 def describe_duration(ticks: float, time_unit: str) -> str:
     """Return a duration as a person would say it, such as `36 hours` or `1,200 cycles`."""
-    size, word = 1.0, "cycles" if time_unit == "cycle" else "seconds"
+    return " ".join(duration_in_words(ticks, time_unit))
+
+
+def duration_in_words(ticks: float, time_unit: str) -> tuple[str, str]:
+    """Return a duration's rounded number as text, and the largest unit of which it has two."""
+    size, unit = 1.0, "cycles"
     if time_unit != "cycle":
-        for longer in (
-            (60.0, "minutes"),
-            (3600.0, "hours"),
-            (86400.0, "days"),
-            (31557600.0, "years"),
-        ):
-            if ticks >= 2 * longer[0]:
-                size, word = longer
+        fitting = (pair for pair in _DURATION_UNITS if ticks >= 2 * pair[0])
+        size, unit = next(fitting, (1.0, "seconds"))
     count = ticks / size
-    return f"{count:,.0f} {word}" if count >= 10 else f"{round(count, 1):g} {word}"
+    return f"{count:,.0f}" if count >= 10 else f"{round(count, 1):g}", unit
 
 
 def join_words(words: Sequence[str]) -> str:

@@ -5,8 +5,9 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from wearcast.engine.records import duration_in_words
 from wearcast.fleet_status.trace import axis_position
-from wearcast_models.settings import DAY_S, HOUR_S, TICKS_PER_UNIT, YEAR_S
+from wearcast_models.settings import DAY_S, TICKS_PER_UNIT, YEAR_S
 
 _BEYOND_HORIZON = "beyond the horizon"
 
@@ -21,7 +22,6 @@ RULE_NAMES = {
 # A shorter RUL would be displayed as 0.
 _MIN_RUL_TICKS = 0.05
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_DURATION_UNITS = (YEAR_S, "years"), (DAY_S, "days"), (HOUR_S, "hours"), (60.0, "minutes")
 
 
 class _Phrase(NamedTuple):
@@ -109,7 +109,11 @@ def describe_rul(forecast: dict[str, Any], axis: TimeAxis) -> RulText:
     scale = low if median is None else median
 
     def life(ahead: float | None) -> _Phrase:
-        return _Phrase(_BEYOND_HORIZON) if ahead is None else _duration_phrase(ahead, axis.unit)
+        return (
+            _Phrase(_BEYOND_HORIZON)
+            if ahead is None
+            else _Phrase(*duration_in_words(ahead, axis.unit))
+        )
 
     def time(ahead: float) -> _Phrase:
         return axis._phrase(now + ahead, scale)
@@ -128,15 +132,6 @@ def describe_files(paths: Sequence[Path]) -> str:
     """Return a phrase that names the input files. It omits folders, since reports get shared."""
     names = ["standard input" if str(path) == "-" else path.resolve().name for path in paths[:3]]
     return "From " + ", ".join(names) + (f" and {len(paths) - 3:,} more" if paths[3:] else "")
-
-
-def _duration_phrase(ticks: float, time_unit: str) -> _Phrase:
-    """Format a duration as the engine's `describe_duration` does, with its unit kept apart."""
-    size, word = 1.0, "cycles"
-    if time_unit != "cycle":
-        size, word = next((u for u in _DURATION_UNITS if ticks >= 2 * u[0]), (1.0, "seconds"))
-    count = ticks / size
-    return _Phrase(f"{count:,.0f}" if count >= 10 else f"{round(count, 1):g}", word)
 
 
 def _format_range(first: _Phrase, last: _Phrase) -> str:
