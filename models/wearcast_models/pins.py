@@ -36,7 +36,8 @@ class Pin(NamedTuple):
     """Holds the address of one state's pointer table, and keeps the table and its arrays alive."""
 
     address: int
-    arrays: tuple[_Array, ...]
+    # The table, then the pinned arrays.
+    kept: tuple[_Array, ...]
 
 
 def indices(count: int) -> list[Any]:
@@ -45,6 +46,10 @@ def indices(count: int) -> list[Any]:
     With plain ints, numba would compile a function again for each value that it is passed.
     """
     return list(np.arange(count))
+
+
+# Users' kinds with a fast path may know `indices` by this name.
+places = indices
 
 
 def pin(*arrays: _Array, read_only: Sequence[_Array] = ()) -> Pin | None:

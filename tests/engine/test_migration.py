@@ -18,6 +18,7 @@ from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
 from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import Delivery, Event
+from wearcast.engine.stored_labels import decode_labels, encode_labels, implied_labels
 from wearcast.engine.stored_state import StateCodec
 from wearcast.kinds import kind_names, load_kind
 from wearcast_models.arrays import Floats, Floats32
@@ -242,3 +243,26 @@ def test_every_array_in_a_built_in_state_is_declared_under_a_unique_name(name):
         records = {fields for array in arrays for fields in array.spec.fields()}
         assert len({fields.name for fields in records}) == len(records)
     assert any("kind_state" in array.name for array in find_arrays(state_types[1]))
+
+
+def test_a_malformed_backfill_is_rejected_and_the_live_state_goes_on():
+    monitor = toy_monitor(OldKind)
+    history = msgspec.structs.replace(readings(rows(range(10))), history="past")
+    pipeline, _ = feed(monitor, readings(rows([20, 21])), history)
+    frozen = pipeline.states["toy", "A"].condition.backfill.states
+    frozen.labels = encode_labels({OLD_FIELDS.name: ["total"]}, len(monitor.inputs))
+    end = Event("history_ends", -math.inf, False, "test.csv", 50, history="past")
+    blocks = end, readings(rows([22]))
+
+    records = [each for block in blocks for each in pipeline.apply(Delivery(monitor, "A", block))]
+
+    assert (alarms(records), rejected(records)) == ([], [("bad_history", 50)])
+    assert on_channel(records, "forecasts")[-1]["signal"]["measured"] == 3
+
+
+def test_labels_are_stored_as_their_difference_from_format_2():
+    detector = list(decode_labels(implied_labels(2), ())["bearing.detector"])
+    fields = {"bearing.detector": ["oil_k", *detector[::-1]], "new": ["a"], "order.clock": ["step"]}
+    encoded = encode_labels(fields, 1)
+    assert len(encoded) < 150
+    assert decode_labels(encoded, ["x", "y"]) == decode_labels(implied_labels(2, 1), "x") | fields

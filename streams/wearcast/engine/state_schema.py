@@ -19,7 +19,7 @@ from wearcast.engine.declared_arrays import (
     slots_in_encoded,
     values_in_state,
 )
-from wearcast.engine.unlabelled_formats import LABELS_BY_FORMAT
+from wearcast.engine.stored_labels import decode_labels, encode_labels, implied_labels
 from wearcast_models.arrays import Chunk
 from wearcast_models.stored_arrays import INPUTS_KEY, Array, ArraySpec, Labels
 
@@ -43,12 +43,13 @@ class StateSchema:
     def __init__(self, state_type: Any, inputs: tuple[str, ...]) -> None:
         self._type = state_type
         self._arrays = {array: array.spec for array in find_arrays(state_type) if array.spec}
-        self._labels: Labels = {INPUTS_KEY: inputs} | {
+        records = {
             fields.name: fields.labels for spec in self._arrays.values() for fields in spec.fields()
         }
+        self._labels: Labels = records | {INPUTS_KEY: inputs}
         self._shapes = {array: spec.shape(self._labels) for array, spec in self._arrays.items()}
         # These are stored with each state, and given back to `decode`.
-        self.encoded_labels = msgspec.msgpack.encode(self._labels)
+        self.encoded_labels = encode_labels(records, len(inputs))
 
     def decode(
         self, encoded: bytes | msgspec.Raw, labels: bytes, find_chunk: Callable[[str], Chunk]
@@ -60,7 +61,7 @@ class StateSchema:
         problems: dict[DeclaredArray, str] = {}
         if labels != self.encoded_labels:
             tree = make_decoder(Any, find_chunk).decode(encoded)
-            problems = self._migrate(tree, msgspec.msgpack.decode(labels))
+            problems = self._migrate(tree, decode_labels(labels, self._labels[INPUTS_KEY]))
             encoded = make_encoder({}).encode(tree)
         state = make_decoder(self._type, find_chunk).decode(encoded)
         if problems := problems or dict(self._check(state)):
@@ -80,7 +81,7 @@ class StateSchema:
         """Decode a copy that `freeze` made into a new state."""
         chunks = {chunk.digest: chunk for chunk in frozen.chunks}
         # Copies without labels date from format 2, the first that had any copies.
-        labels = frozen.labels or msgspec.msgpack.encode(LABELS_BY_FORMAT[2])
+        labels = frozen.labels or implied_labels(2)
         return self.decode(frozen.encoded.content, labels, chunks.__getitem__)
 
     def _check(self, state: Any) -> Iterator[tuple[DeclaredArray, str]]:

@@ -5,6 +5,7 @@ the kind and whatever else the state's meaning depends on. A state with another 
 The labels name the fields of its arrays, so that `state_schema` can migrate them.
 """
 
+import struct
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -17,12 +18,11 @@ from wearcast.engine.stages.farm import FarmState
 from wearcast.engine.stages.forecast import ForecastState
 from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.state_schema import MalformedStateError, schema_for
-from wearcast.engine.unlabelled_formats import LABELS_BY_FORMAT
+from wearcast.engine.stored_labels import implied_labels
 from wearcast.errors import StateError
 from wearcast_models.arrays import Chunk
-from wearcast_models.stored_arrays import INPUTS_KEY
 
-# Format 3 stores the labels of a state's arrays. `unlabelled_formats` has those of the others.
+# Format 3 stores the labels of a state's arrays. `stored_labels` has those of the others.
 STATE_FORMAT = 3
 
 StageName = Literal["condition", "track", "forecast"]
@@ -44,23 +44,22 @@ class StateCodec:
         layout = f"{monitor.kind_name} {monitor.kind.state_layout()}".strip()
         if monitor.settings.time_unit == "cycle":
             layout += " in cycles"
-        # Maps each stored layout that can be loaded to its inputs, or to None if it names none.
-        self._inputs_by_layout: dict[str, tuple[str, ...] | None]
+        # Maps each stored layout that can be loaded to the number of inputs that it names, if any.
+        self._input_counts: dict[str, int | None]
         if stage == "condition":
             # A kind may have gained inputs at the end since a state was stored.
-            names = monitor.input_names
-            earlier = [names[:count] for count in range(len(names) + 1)]
-            self._inputs_by_layout = {
-                " ".join((f"{layout}, reading", *inputs)): inputs for inputs in earlier
+            self._input_counts = {
+                " ".join((f"{layout}, reading", *monitor.input_names[:count])): count
+                for count in range(len(monitor.inputs) + 1)
             }
             self._schema = condition_state.schema(monitor)
         elif stage == "track":
-            self._inputs_by_layout, self._schema = {layout: None}, track.schema(monitor)
+            self._input_counts, self._schema = {layout: None}, track.schema(monitor)
         else:
             # The forecast stage holds the open alarms, which must outlive any change of model.
-            self._inputs_by_layout = {"": None}
+            self._input_counts = {"": None}
             self._schema = schema_for(ForecastState if stage == "forecast" else FarmState, ())
-        self._layout = list(self._inputs_by_layout)[-1]
+        self._layout = list(self._input_counts)[-1]
         self._chunks: dict[str, Chunk] = {}
         self._encoder = make_encoder(self._chunks)
 
@@ -98,28 +97,22 @@ class StateCodec:
                 raise StateError(
                     f"{subject} has the newer format {envelope.format}. Upgrade Wearcast."
                 )
-            if envelope.layout not in self._inputs_by_layout:
+            if envelope.layout not in self._input_counts:
                 raise StateError(
                     f"{subject} was made for '{envelope.layout}' and cannot continue as "
                     f"'{self._layout}'. Go back to the former model and settings, or give the "
                     "monitor a new name to start afresh."
                 )
-            labels = envelope.labels or self._implied_labels(envelope)
+            input_count = self._input_counts[envelope.layout]
+            labels = envelope.labels or implied_labels(envelope.format, input_count)
             state = self._schema.decode(envelope.state, labels, find_chunk)
         except MalformedStateError as error:
             return self._salvage(error)
-        except (ValueError, TypeError, LookupError, msgspec.DecodeError) as error:
+        except (ValueError, TypeError, LookupError, struct.error, msgspec.DecodeError) as error:
             raise StateError(f"{subject} is damaged ({error}). Restore it from a copy.") from error
         if envelope.format == 1 and self._stage == "condition":
             _derive_order_totals(state)
         return state
-
-    def _implied_labels(self, envelope: _Envelope) -> bytes:
-        """Return the labels of a state whose format did not store them."""
-        labels = dict(LABELS_BY_FORMAT[envelope.format])
-        if inputs := self._inputs_by_layout[envelope.layout]:
-            labels[INPUTS_KEY] = inputs
-        return msgspec.msgpack.encode(labels)
 
     def _salvage(self, error: MalformedStateError) -> Any:
         """Blank a state's malformed parts, so that no kernel sees them, and note the defect."""

@@ -16,11 +16,17 @@ from wearcast.engine.records import Record, describe_duration, make_rejection
 from wearcast.engine.stages import condition as stage
 from wearcast.engine.stages import track
 from wearcast.engine.stages.condition import condition
-from wearcast.engine.stages.condition_state import Backfill, ConditionState, Result, State
+from wearcast.engine.stages.condition_state import (
+    Backfill,
+    ConditionState,
+    Result,
+    State,
+    blank_state,
+)
 from wearcast.engine.stages.input_checks import sensors
 from wearcast.engine.stages.messages import BackfilledTrack, ConditionInput, Event, Notice, Readings
 from wearcast.engine.stages.track import TrackState
-from wearcast.engine.state_schema import StateSchema, schema_for
+from wearcast.engine.state_schema import MalformedStateError, StateSchema, schema_for
 
 # The most live rows that a journal holds. A history that takes longer to arrive is abandoned, which
 # keeps the state small.
@@ -93,7 +99,11 @@ def _schema(monitor: Monitor) -> StateSchema:
 
 
 def _states_of(monitor: Monitor, backfill: Backfill) -> _ShadowStates[Any, Any]:
-    return _schema(monitor).thaw(backfill.states) if backfill.states else _ShadowStates()
+    try:
+        return _schema(monitor).thaw(backfill.states) if backfill.states else _ShadowStates()
+    except MalformedStateError as error:
+        # Only the shadow state is quarantined, so the history is rejected and the live one goes on.
+        return _ShadowStates(msgspec.structs.replace(blank_state(monitor), defect=str(error)))
 
 
 def _apply_to_states(

@@ -1,9 +1,16 @@
-"""Lists the fields of the arrays in state formats 1 and 2, which did not store their names.
+"""Stores a state's labels: the names of its arrays' fields, and of the kind's inputs.
 
-This describes what users have stored, so it never changes. Rename a field with `CopyOf` instead.
+Formats 1 and 2 stored no names, so this module lists the fields that they had. Later formats store
+only how their fields differ from those of format 2, which keeps every checkpoint small.
+
+The lists describe what users have stored, so they never change. Rename a field with `CopyOf`.
 """
 
-from wearcast_models.stored_arrays import Labels
+from collections.abc import Mapping, Sequence
+
+import msgspec
+
+from wearcast_models.stored_arrays import INPUTS_KEY, Labels
 
 _FORMAT_2 = {
     "order.clock": "newest step released",
@@ -76,7 +83,40 @@ _FORMAT_1 = _FORMAT_2 | {
     "fuel_cell.scalars": _FORMAT_2["fuel_cell.scalars"].removesuffix(" downside_variance")
 }
 
-LABELS_BY_FORMAT: dict[int, Labels] = {
+_FIELDS_BY_FORMAT = {
     number: {name: fields.split() for name, fields in records.items()}
     for number, records in ((1, _FORMAT_1), (2, _FORMAT_2))
 }
+_BASELINE = _FIELDS_BY_FORMAT[2]
+
+
+class _Difference(msgspec.Struct, array_like=True):
+    # Inputs are only ever appended, so their number names them. None means that it is unknown.
+    input_count: int | None
+    # The fields of each array that differs. A number stands for the field that format 2 had there.
+    fields: dict[str, list[int | str]]
+
+
+def encode_labels(fields: Mapping[str, Sequence[str]], input_count: int | None) -> bytes:
+    """Return the stored form of these arrays' field names, and of a kind's number of inputs."""
+    differing: dict[str, list[int | str]] = {}
+    for name, labels in fields.items():
+        if list(labels) != (known := _BASELINE.get(name, [])):
+            differing[name] = [known.index(label) if label in known else label for label in labels]
+    return msgspec.msgpack.encode(_Difference(input_count, differing))
+
+
+def implied_labels(state_format: int, input_count: int | None = None) -> bytes:
+    """Return the encoded labels of a state of format 1 or 2, which was stored without any."""
+    return encode_labels(_FIELDS_BY_FORMAT[state_format], input_count)
+
+
+def decode_labels(encoded: bytes, inputs: Sequence[str]) -> Labels:
+    """Return the labels that a state was stored with, given the inputs that its kind has now."""
+    difference = msgspec.msgpack.decode(encoded, type=_Difference)
+    labels = dict(_BASELINE)
+    for name, items in difference.fields.items():
+        labels[name] = [_BASELINE[name][item] if isinstance(item, int) else item for item in items]
+    if difference.input_count is not None:
+        labels[INPUTS_KEY] = list(inputs[: difference.input_count])
+    return labels
