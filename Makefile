@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-slow test-bounds lint bench accuracy docs kafka
+.PHONY: demo test test-quick test-slow test-bounds lint bench accuracy docs kafka
 
 demo: .venv/.product
 	$(BIN)/wearcast demo
 
 test: .venv/.dev
 	$(BIN)/pytest
+
+test-quick: .venv/.dev
+	$(BIN)/pytest --numprocesses auto --dist loadfile -m 'not (slow or heavy or external)'
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -m slow

@@ -71,6 +71,12 @@ def pytest_configure():
             del os.environ[name]
 
 
+def pytest_itemcollected(item):
+    """Mark the tests that need another program, so that `make test-quick` can leave them out."""
+    if {"broker", "start_kafka", "need_program"} & set(item.fixturenames):
+        item.add_marker(pytest.mark.external)
+
+
 def pytest_terminal_summary(terminalreporter, config):
     """Print which broker the tests used, highlighted if it was not Apache Kafka."""
     if found := config.stash.get(_BROKER_USED, None):

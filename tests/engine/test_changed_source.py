@@ -11,6 +11,8 @@ import pytest
 from tests.compatibility.freeze import RELEASES
 from tests.support import ROOT
 
+pytestmark = pytest.mark.heavy
+
 BEARING = "wearcast_models/kinds/bearing"
 
 
@@ -75,7 +77,6 @@ print(json.dumps(results))
 """
 
 
-@pytest.mark.compiles
 def test_released_turbines_go_on_after_the_bearing_gains_an_input_and_a_field(source):
     releases = sorted(RELEASES.iterdir())
     expected, _ = run(source, GO_ON, *releases)
@@ -116,7 +117,6 @@ print(json.dumps([before, feed(history.rows[half:])]))
 """
 
 
-@pytest.mark.compiles
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on a file's size")
 def test_a_fault_is_confirmed_although_its_compiled_code_cannot_be_written(source):
     shutil.rmtree(source / BEARING / "life/__pycache__", ignore_errors=True)

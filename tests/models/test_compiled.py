@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import ROOT
 
+pytestmark = pytest.mark.heavy
+
 
 def write_package(folder, leaf):
     package = folder / "wearcast_models"

@@ -8,6 +8,8 @@ import pytest
 from wearcast_models.arrays import float_record
 from wearcast_models.compiled import helper, numba_internals
 
+pytestmark = pytest.mark.heavy
+
 KERNELS = """
 from wearcast_models.compiled import kernel
 

@@ -8,6 +8,8 @@ from benchmarks.accuracy.battery_simulated import GAPS, reference_forecast, run_
 from benchmarks.accuracy.scoring import coverage, mean_accuracy
 from tests.support import data_file
 
+pytestmark = pytest.mark.heavy
+
 # Mean, standard deviation and 5% point of 200,000 trajectories simulated apart from this package.
 REFERENCE = {"first_passage": (976.7, 22.7, 939), "printed": (941.4, 11.6, 921)}
 

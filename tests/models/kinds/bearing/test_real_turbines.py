@@ -11,6 +11,8 @@ from benchmarks.accuracy.scoring import coverage, load_histories
 from tests.support import data_file, monitor_with, on_channel, replay
 from wearcast_models.settings import DAY_S
 
+pytestmark = pytest.mark.heavy
+
 
 def histories(name, monitor):
     data_file(f"bearing/{name}")

@@ -11,6 +11,8 @@ from tests.models.kinds.degradation.units import SHAPES, fit, fleet, last_rul, u
 from tests.support import data_file, monitor_with, wearcast
 from wearcast_models.kind import History, ModelError
 
+pytestmark = pytest.mark.heavy
+
 
 def weights(model):
     return {prior.family: prior.weight for prior in model.families}
