@@ -136,10 +136,10 @@ def _freeze_worker(folder, first, following):
     (folder / "worker.msgpack").write_bytes(msgspec.msgpack.encode((stored, latest_of(rig))))
 
 
-def _as_messages(blocks, most_rows=1000):
+def _as_messages(blocks, max_rows=1000):
     for block in blocks:
-        for start in range(0, len(block["time"]), most_rows):
-            part = {key: values[start : start + most_rows] for key, values in block.items()}
+        for start in range(0, len(block["time"]), max_rows):
+            part = {key: values[start : start + max_rows] for key, values in block.items()}
             yield json.dumps(part | {"asset": block["asset"]}).encode()
 
 
