@@ -151,16 +151,20 @@ class StackedSpec(ArraySpec):
         self._blocks = blocks
 
     def fields(self) -> Iterator[Fields]:
+        """Yield the axes that have named fields, block by block from the top."""
         return (fields for block in self._blocks for fields in block.fields())
 
     def shape(self, labels: Labels) -> tuple[int | str, ...]:
+        """Return the blocks' total height and their greatest width under these labels."""
         heights, widths = zip(*(block.shape(labels) for block in self._blocks), strict=True)
         return sum(heights), max(widths)
 
     def new(self, inputs: Sequence[str] = ()) -> Floats:
+        """Return a matrix of every block's defaults, stacked and padded with 0."""
         return _stack([block.new(inputs) for block in self._blocks])
 
     def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
+        """Rearrange each block from the `stored` labels to the `current` ones, and restack."""
         migrated, top = [], 0
         for block in self._blocks:
             height, width = map(int, block.shape(stored))

@@ -85,6 +85,8 @@ def helper(function: Function) -> Function:
 
 
 class _CompileLogger(event.Listener):  # type: ignore[misc]
+    """This listener logs when numba starts and finishes compiling one of Wearcast's kernels."""
+
     def on_start(self, compilation: Any) -> None:
         self._log(logging.INFO, "Compiling %s, once for this machine.", compilation)
 

@@ -104,6 +104,7 @@ class RoutedBatch(NamedTuple):
 
     @property
     def block(self) -> Readings:
+        """This block holds the readings of all the assets in the batch."""
         assert isinstance(self.asset_batch.block, Readings)
         return self.asset_batch.block
 

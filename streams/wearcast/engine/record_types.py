@@ -15,11 +15,15 @@ _Probability = Annotated[float, Meta(ge=0, le=1)]
 
 
 class _Identified(TypedDict):
+    """Declares the fields that every output record has: its schema version and its ID."""
+
     schema: Literal[1]
     id: Annotated[str, Meta(description="The same for a record that is sent again.")]
 
 
 class _OfAsset(_Identified):
+    """Declares the fields that forecasts and alarms share: asset, monitor, kind and time."""
+
     asset: str
     monitor: str
     kind: str
@@ -89,6 +93,8 @@ class Pmf(TypedDict):
 
 
 class ForecastContent(TypedDict):
+    """Declares the body of a forecast record, without the fields that identify the record."""
+
     status: Status
     health: Health
     signal: Signal

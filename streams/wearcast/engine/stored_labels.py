@@ -91,6 +91,8 @@ _BASELINE = _FIELDS_BY_FORMAT[2]
 
 
 class _Difference(msgspec.Struct, array_like=True):
+    """Stores a state's array labels compactly, as their difference from those of format 2."""
+
     # Inputs are only ever appended, so their number names them. None means that it is unknown.
     input_count: int | None
     # The fields of each array that differs. A number stands for the field that format 2 had there.

@@ -30,6 +30,8 @@ StateName = Literal[StageName, "farm"]
 
 
 class _Envelope(msgspec.Struct, array_like=True):
+    """Wraps one encoded state with its format number, its layout text and its array labels."""
+
     format: int
     layout: str
     state: msgspec.Raw

@@ -48,6 +48,7 @@ class TimeAxis(NamedTuple):
 
     @property
     def ticks_per_unit(self) -> float:
+        """This is the length of one `unit` in the engine's ticks, such as 3600 for hours."""
         return TICKS_PER_UNIT[self.unit]
 
     def ticks(self, time: str | float) -> float:

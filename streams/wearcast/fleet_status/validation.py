@@ -23,6 +23,8 @@ _log = logging.getLogger(__name__)
 
 
 class _Signal(msgspec.Struct):
+    """Validates a forecast's `signal`: the main input as measured and as expected."""
+
     name: str
     unit: str
     measured: float | None
@@ -30,6 +32,8 @@ class _Signal(msgspec.Struct):
 
 
 class _Health(msgspec.Struct):
+    """Validates a forecast's `health`: the indicator with its fault and failure levels."""
+
     name: str
     unit: str
     value: float | None
@@ -41,6 +45,8 @@ class _Health(msgspec.Struct):
 
 
 class _Rul(msgspec.Struct):
+    """Validates a forecast's `rul`: the unit and three quantiles of remaining useful life."""
+
     unit: TimeUnit
     p05: _Duration | None
     p50: _Duration | None
@@ -48,22 +54,30 @@ class _Rul(msgspec.Struct):
 
 
 class _Pmf(msgspec.Struct):
+    """Validates a forecast's `pmf`: the histogram of the remaining useful life."""
+
     edges: list[_Duration]
     mass: list[float]
     beyond_horizon: float
 
 
 class _Learning(msgspec.Struct):
+    """Validates a forecast's `learning`, whose progress must lie between 0 and 1."""
+
     progress: _Fraction | None = None
 
 
 class _Repair(msgspec.Struct):
+    """Validates a forecast's `repair`: when to order it, with the risk and the saving."""
+
     order_in: _Duration | None
     risk: float | None = None
     saving: float | None = None
 
 
 class _RecordHeader(msgspec.Struct, kw_only=True):
+    """Validates the fields that forecasts and alarms share, such as the asset and the time."""
+
     id: str
     asset: str
     monitor: str
@@ -72,6 +86,8 @@ class _RecordHeader(msgspec.Struct, kw_only=True):
 
 
 class _Forecast(_RecordHeader):
+    """Validates a forecast record from Kafka, for the fields that its readers use."""
+
     status: Status
     health: _Health
     signal: _Signal
@@ -85,6 +101,8 @@ class _Forecast(_RecordHeader):
 
 
 class _Alarm(_RecordHeader):
+    """Validates an alarm record from Kafka: its header, rule, severity, state and message."""
+
     rule: Rule
     severity: Severity
     state: AlarmState

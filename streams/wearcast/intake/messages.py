@@ -93,6 +93,7 @@ class MessageReader:
 
     @sparkplug_births.setter
     def sparkplug_births(self, stored: dict[str, bytes]) -> None:
+        """Restore the Sparkplug aliases that were saved before a restart."""
         self._payloads.aliases.births = stored
 
     def describe(self) -> list[str]:

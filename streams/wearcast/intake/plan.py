@@ -105,10 +105,12 @@ class ReadPurpose(NamedTuple):
 
     @property
     def name(self) -> str | None:
+        """This is the name of the monitor that the table is read for, or None without one."""
         return self.monitor.name if self.monitor else None
 
     @property
     def inputs(self) -> tuple[Input, ...]:
+        """These are the kind's inputs to look for in the table. There are none without a kind."""
         return self.kind_type.inputs if self.kind_type else ()
 
 

@@ -48,6 +48,8 @@ class RowFault(NamedTuple):
 
 
 class _Times(NamedTuple):
+    """Holds a chunk's parsed times, with the later option where a clock change gives two."""
+
     ticks: Floats
     later_ticks: Floats
     stamped: Flags

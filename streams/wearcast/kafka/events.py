@@ -45,6 +45,8 @@ class EventOutcome(NamedTuple):
 
 
 class _KnownAsset(NamedTuple):
+    """Holds the time of a watched asset's reading, and whether that asset's times are dates."""
+
     is_stamped: bool
     last_reading_time: float | None
 
@@ -111,6 +113,8 @@ async def _find_asset(
 
 
 class _MemoryStore(dict[bytes, bytes]):
+    """This dict stands in for a worker's state store, so that a checkpoint can be read."""
+
     def keys_from(self, prefix: bytes) -> Iterator[bytes]:
         return (key for key in self if key.startswith(prefix))
 

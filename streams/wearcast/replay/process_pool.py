@@ -59,6 +59,7 @@ class LoggingProcessPool(ProcessPoolExecutor):
         threading.Thread(target=_forward_logs, args=[self._log_receiver], daemon=True).start()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Shut the pool down, and close this process's sending end of the log pipe."""
         super().shutdown(wait, cancel_futures=cancel_futures)
         self._log_sender.close()
 

@@ -35,6 +35,8 @@ class SavedAsset(msgspec.Struct):
 
 
 class _Envelope(msgspec.Struct):
+    """Wraps the encoded assets of a state file with its format number and their CRC-32."""
+
     format: int
     checksum: int
     assets: msgspec.Raw

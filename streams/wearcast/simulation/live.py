@@ -29,6 +29,7 @@ class HistoryPlayer:
 
     @property
     def has_ended(self) -> bool:
+        """This is true once every row of the asset's history has been played."""
         return self.next_row == len(self.history.rows)
 
     def next_message(self, elapsed_s: float) -> bytes | None:

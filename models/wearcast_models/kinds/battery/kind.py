@@ -119,22 +119,28 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         self._forecaster = Forecaster(self._cell, model, settings)
 
     def state_layout(self) -> str:
+        """Name the form of the model's circuit, which a stored state must match."""
         # The particles are factors on the model, so they carry over to a new fit of the same cell.
         return f"{self._form} circuit"
 
     def start_track(self, stream: Stream) -> BatteryState:
+        """Return an empty particle filter for a battery whose charge is still unknown."""
         return new_state(self.settings.particles)
 
     def track(self, state: BatteryState, features: Rows, stream: Stream) -> int:
+        """Update the particle filter with readings, stopping at a change of status or fault."""
         return track(self._cell, state, features, stream)
 
     def pin_track(self, state: BatteryState, stream: Stream) -> Pin:
+        """Return pointers to the battery's arrays and random stream, for `track_many`."""
         return pin_state(state, stream)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
+        """Filter many batteries in one compiled call, and flag those that finished."""
         return track_many(self._cell, pins, features, bounds)
 
     def estimate(self, state: BatteryState) -> Estimate:
+        """Return the battery's state of charge, its status and any mismatch with the model."""
         shared = scalars_by_name(state.shared)
         estimate = Estimate(
             "learning",
@@ -166,9 +172,11 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return estimate
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """Return the distribution of the time to the end of discharge, in seconds."""
         return self._forecaster.predict(belief, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return quantiles of the future state of charge, from simulated discharges."""
         return self._forecaster.project(belief, ahead, stream)
 
     @classmethod
@@ -191,6 +199,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BatterySettings) -> BatteryModel:
+        """Fit an equivalent circuit, with its cutoff voltage and noise, to past discharges."""
         # Imported here, so that watching a battery does not wait for scipy's optimisers to load.
         from wearcast_models.kinds.battery.fit import fit_model
 
@@ -198,4 +207,5 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
+        """Simulate `count` batteries, each through one discharge to its cutoff voltage."""
         return simulate_fleet(count, seed)

@@ -51,6 +51,7 @@ class ThesisCircuit(LinearCircuit):
     gamma: PositiveFloat
 
     def open_circuit(self, charge: Floats) -> Floats:
+        """Return the open-circuit voltage at each charge: a line, bent near empty and full."""
         near_full = (self.v_0 - self.v_l) * np.exp(self.gamma * (charge - 1))
         knee = np.exp(-self.beta) - np.exp(-self.beta * np.sqrt(np.maximum(charge, 0)))
         voltage: Floats = super().open_circuit(charge) + near_full

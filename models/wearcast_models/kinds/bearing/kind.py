@@ -61,12 +61,15 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         self._model_digest = hashlib.blake2b(content, digest_size=8).hexdigest()
 
     def state_layout(self) -> str:
+        """Name the value of `indicator_modes`, which a stored state must match."""
         return f"indicator_modes={self.settings.indicator_modes}"
 
     def start_condition(self, asset: str, *, replaced: bool) -> BearingCondition:
+        """Return a part's empty condition state, with its turbine's name unless replaced."""
         return BearingCondition(None if replaced else asset)
 
     def condition(self, state: BearingCondition, readings: Rows) -> Rows:
+        """Turn SCADA readings into hourly features, learning the healthy temperature first."""
         if state.model_digest != self._model_digest:
             # The model file has changed. A turbine that it names takes its normal models from
             # there. Other turbines keep theirs.
@@ -80,57 +83,74 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return conditioning.condition(state, readings, self.settings)
 
     def pin_condition(self, state: BearingCondition) -> Pin | None:
+        """Return pointers for `condition_many`, or None while learning or after a new model."""
         return fast_path.pin_condition(state) if state.model_digest == self._model_digest else None
 
     def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
+        """Turn many turbines' readings into hourly feature rows in one compiled call."""
         return fast_path.condition_many(pins, readings, bounds)
 
     def may_take_long(self, state: BearingCondition, readings: Rows) -> bool:
+        """Return whether these readings could end the baseline, and so start the slow fit."""
         return conditioning.may_take_long(state, readings, self.settings)
 
     def recalibrate_condition(self, state: BearingCondition) -> None:
+        """Discard the current hour's sums, and restart the baseline if it is unfinished."""
         state.recalibrate()
 
     def start_track(self, stream: Stream) -> BearingTrack:
+        """Return a new part's fault detector, with no history and no growth curves."""
         return BearingTrack()
 
     def track(self, state: BearingTrack, features: Rows, stream: Stream) -> int:
+        """Apply hourly features to the part's fault detector, history and growth curves."""
         return tracking.track_features(state, features, self._rules, self._candidates, stream)
 
     def pin_track(self, state: BearingTrack, stream: Stream) -> Pin | None:
+        """Return pointers to the arrays of the part's fault detector, for `track_many`."""
         return fast_path.pin_detector(state.detector)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
+        """Run many parts' fault detectors in one compiled call, and flag those that finished."""
         return fast_path.track_many(pins, features, bounds, self._rules)
 
     def recalibrate_track(self, state: BearingTrack) -> BearingTrack | None:
+        """Clear any fault and re-zero the excess temperature. Return None during the baseline."""
         return tracking.recalibrate(state)
 
     def tell_sisters(self, state: BearingTrack) -> Floats:
+        """Return the part's own excess temperature and the day's mean ambient, for its peers."""
         return peers.daily_summary(state.detector)
 
     def hear_sisters(self, state: BearingTrack, day: int, medians: Floats) -> None:
+        """Update the peers' excess temperature and the ambient sensor's error from medians."""
         peers.apply_medians(state.detector, day, medians)
 
     def estimate(self, state: BearingTrack) -> Estimate:
+        """Return the part's status, excess temperature, alarm texts and any growth curves."""
         return tracking.estimate(state, self._rules, parts.PART_TRAITS[self.settings.part])
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """Return the distribution of the time until the excess temperature causes failure."""
         # A belief of format 1 does not include the hazard zone.
         low_k, high_k = belief.get("zone_k", self.settings.hazard)
         return hazard.predict(belief, (float(low_k), float(high_k)), self.settings.horizon, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return quantiles of the future excess temperature, drawn from the growth curves."""
         return hazard.project(belief, ahead, stream)
 
     @classmethod
     def find_parts(cls, headers: Sequence[str]) -> list[Part]:
+        """Propose a monitor for each header that names a known turbine part's temperature."""
         return parts.find_parts(headers)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BearingSettings) -> BearingModel:
+        """Fit each turbine's healthy temperature, and a growth curve to each past failure."""
         return fit_model(histories, settings)
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
+        """Simulate SCADA data for `count` turbines, of which two in three overheat and fail."""
         return Simulation((simulate_turbine(index, seed) for index in range(count)), stamped=True)

@@ -60,26 +60,33 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
         )
 
     def start_track(self, stream: Stream) -> DegradationTrack:
+        """Return the empty state of a unit that has had no readings of its indicator."""
         return DegradationTrack()
 
     def track(self, state: DegradationTrack, features: Rows, stream: Stream) -> int:
+        """Apply a unit's indicator values until its status changes or a forecast is due."""
         return self._tracker.track(state, features, stream)
 
     def estimate(self, state: DegradationTrack) -> Estimate:
+        """Return a unit's status and filtered indicator, with the belief to forecast from."""
         return self._tracker.estimate(state)
 
     def recalibrate_track(self, state: DegradationTrack) -> DegradationTrack:
+        """Keep the unit's state, but let its level jump at the next reading."""
         self._tracker.recalibrate(state)
         return state
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """Return the distribution of the time until the indicator reaches its threshold."""
         return forecast.predict(belief, stream, self._regressor)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return quantiles of the indicator's future value, from sampled wear curves."""
         return forecast.project(belief, ahead, stream, self._regressor)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
+        """Fit wear-curve priors to past units, and calibrate intervals if there are enough."""
         # Importing scipy's optimisers would add half a second to every run.
         from wearcast_models.kinds.degradation.calibration import fit_model
 
@@ -87,4 +94,5 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
+        """Simulate `count` wearing parts, with the settings and the model to monitor them."""
         return simulate_fleet(count, seed)

@@ -165,6 +165,8 @@ class CurvePrior(NamedTuple):
 
 
 class _Candidate(NamedTuple):
+    """Describes one candidate model of a unit's wear: its curve family's prior and its weight."""
+
     prior: FamilyPrior
     weight: float
     start_std: float = WIDE_START_STD

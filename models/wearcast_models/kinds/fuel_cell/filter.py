@@ -72,6 +72,8 @@ class StackFilterConstants(NamedTuple):
 
 
 class _OperatingPoint(NamedTuple):
+    """Holds a stack's voltage, current and relative temperature at one reading."""
+
     volts: float
     current_a: float
     temperature_ratio: float

@@ -106,15 +106,18 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         )
 
     def state_layout(self) -> str:
+        """Describe the model's polarization curve, or say that each stack learns its own."""
         if self._curve is None:
             return "own curve"
         # The last three fields, the temperature and the range, may change without voiding a state.
         return "curve " + " ".join(f"{value:.4g}" for value in self._curve[:-3])
 
     def start_track(self, stream: Stream) -> StackState:
+        """Return a new stack's filter, with empty sums to learn its curve if no model is given."""
         return StackState(new_tracker(), None if self.model else baseline.BASELINE_SPEC.new())
 
     def track(self, state: StackState, features: Rows, stream: Stream) -> int:
+        """Learn the stack's curve from readings until it is known, then Kalman-filter them."""
         if state.baseline is not None:
             last = baseline.add_readings(state.baseline, features)
             if last != UNCHANGED:
@@ -135,6 +138,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return last
 
     def estimate(self, state: StackState) -> Estimate:
+        """Return the stack's ageing α and status, with a fault if its load is off the curve."""
         tracker, scalars = state.tracker, state.tracker.scalars
         fault = self._off_curve_message(state) if scalars["is_off_curve"] else None
         if scalars["readings"] < 2:
@@ -161,11 +165,13 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return estimate
 
     def recalibrate_track(self, state: StackState) -> StackState | None:
+        """Let the next readings set the ageing anew, or return None if the curve is unlearned."""
         # Keep the state. After a fresh start, the limit would be set as if the worn stack were new.
         release_ageing(state.tracker)
         return state if state.baseline is None else None
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """Return the distribution of the stack's time to failure, computed by IFORM."""
         forecast_inputs = _forecast_inputs_of(belief)
         horizon_s = min(_HORIZON_S, _HORIZON_IN_TIMES_WATCHED * forecast_inputs.watched_s)
         times = predictor.failure_times(
@@ -178,6 +184,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return iform.to_distribution(times, horizon_s)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return quantiles of the stack's future ageing α, from random draws."""
         draws = predictor.sample_ageing(
             belief["mean"],
             belief["covariance"],
@@ -205,10 +212,12 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
+        """Fit a stack's curve and process noise to polarization curves or ageing records."""
         return fit_model(histories, settings)
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
+        """Simulate `count` stationary fuel cell stacks until they fail."""
         return simulate_fleet(count, seed)
 
     def _with_progress(self, state: StackState, estimate: Estimate) -> Estimate:

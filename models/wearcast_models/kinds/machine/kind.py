@@ -94,6 +94,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
 
     @classmethod
     def tailored(cls, settings: MachineSettings, model: MachineModel | None) -> type[Self]:
+        """Return a subclass whose inputs are the columns that the settings and model name."""
         names = _input_names(settings, model)
         if model is None:
             conditions = settings.conditions or ()
@@ -117,6 +118,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return cast(type[Self], _with_inputs(cls, inputs, needs))
 
     def state_layout(self) -> str:
+        """Return a hash of the model's usual life, conditions, regimes and sensor names."""
         # Levels are in units of this model's residuals, and their memories scale with its usual
         # life.
         parts = {"usual_life", "conditions", "regimes"}
@@ -124,12 +126,15 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return "model " + hashlib.blake2b(content.encode(), digest_size=4).hexdigest()
 
     def condition(self, state: Stateless, readings: Rows) -> Rows:
+        """Turn readings into each sensor's scaled residual at the row's operating point."""
         return operating_point.to_residuals(self._map, readings.take(self._columns, axis=1))
 
     def start_track(self, stream: Stream) -> MachineState:
+        """Return a new machine's state, with empty levels for each of the model's sensors."""
         return MachineState(levels.new_levels(len(self._model.sensors)))
 
     def track(self, state: MachineState, features: Rows, stream: Stream) -> int:
+        """Update the sensor levels with residuals, and check for anomalies at intervals."""
         life, start = self._model.usual_life, 0
         if math.isnan(state.first_time):
             state.first_time = float(features[0, 0])
@@ -155,6 +160,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return UNCHANGED
 
     def estimate(self, state: MachineState) -> Estimate:
+        """Return the machine's health index, RUL quantiles and any anomalous sensors."""
         silence = state.time - max(float(state.levels.seen_at.max()), state.first_time)
         estimate = Estimate("learning", failure_level=0.0)
         if self._model.conditions and silence >= self.settings.sensor_patience:
@@ -187,18 +193,22 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return estimate
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """Turn the estimate's RUL quantiles into a distribution, cut off at the horizon."""
         return self._forecaster.distribution(belief["lives"])
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return quantiles of the future health index, by counting down the RUL quantiles."""
         return self._forecaster.health_fan(belief["lives"], ahead)
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: MachineSettings) -> MachineModel:
+        """Learn operating regimes, wear patterns and an RUL predictor from past machines."""
         names = [column.name for column in cls.inputs] or _input_names(settings, None)
         return fit.fit_model(histories, names, settings)
 
     @classmethod
     def describe_fit(cls, model: MachineModel) -> list[str]:
+        """Return sentences on the columns that the fit used, its failures and its accuracy."""
         conditions = ", ".join(condition.name for condition in model.conditions) or "no column"
         lines = [
             f"The operating point is set by {conditions}; `conditions` names others.",
@@ -219,6 +229,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
+        """Simulate `count` pumps, with the settings and the model to monitor them."""
         return simulate_fleet(count, seed)
 
 

@@ -106,25 +106,32 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
             )
 
     def state_layout(self) -> str:
+        """Name the type of filter, ensemble or particles, which a stored state must match."""
         return "ensemble" if self.settings.filter == "enkf" else "particles"
 
     def start_condition(self, asset: str, *, replaced: bool) -> LossConditioner:
+        """Return a module's empty condition state, at `initial_age` or at age 0 if replaced."""
         return performance.new_conditioner(0.0 if replaced else self.settings.initial_age)
 
     def condition(self, state: LossConditioner, readings: Rows) -> Rows:
+        """Turn readings into rows of age and power loss: one per test, or per day in the field."""
         return performance.to_features(state, self.settings.temperature_coefficient, readings)
 
     def recalibrate_condition(self, state: LossConditioner) -> None:
+        """Discard the reference power. The next one continues from the last loss seen."""
         performance.recalibrate(state)
 
     def recalibrate_track(self, state: ModuleState) -> ModuleState:
+        """Return the module's filter state unchanged, so that its loss so far still counts."""
         # Keep the state: the new reference continues from the loss seen so far.
         return state
 
     def start_track(self, stream: Stream) -> ModuleState:
+        """Return the empty filter state of a PV module that has had no readings."""
         return ModuleState(tracker.new_tracker())
 
     def track(self, state: ModuleState, features: Rows, stream: Stream) -> int:
+        """Filter the power losses, stopping when failure or low output begins or ends."""
         features = performance.FEATURE_FIELDS.pad(features)
         for index in range(len(features)):
             _, state.age, loss, source, low_days, sunny_days = features[index].tolist()
@@ -146,6 +153,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return UNCHANGED
 
     def estimate(self, state: ModuleState) -> Estimate:
+        """Return the module's power loss and status, with any low-output or sensor fault."""
         track, threshold = state.tracker, self.settings.threshold
         estimate = Estimate("failed" if state.has_failed else "learning", failure_level=threshold)
         if state.has_low_output:
@@ -191,6 +199,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return estimate
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
+        """Return the distribution of the time until the power loss reaches the threshold."""
         members_age, age = belief["ages"].tolist()
         times, weights = predictor.failure_times(
             belief["members"],
@@ -213,6 +222,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return RulDistribution.from_samples(times, horizon, weights)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
+        """Return quantiles of the module's future power loss, from the filter's members."""
         members_age, age = belief["ages"].tolist()
         steps = np.log((age + ahead) / members_age)
         ensemble = belief["members"], belief["weights"], belief["wanders"]
@@ -220,10 +230,12 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: PvSettings) -> PvModel:
+        """Fit a population model of power loss to the histories of past modules."""
         return fit_model(histories, settings)
 
     @classmethod
     def simulate(cls, count: int, seed: int) -> Simulation:
+        """Simulate flash tests of `count` modules under damp heat, until each has failed."""
         return simulate_fleet(count, seed)
 
     def _has_evidence_of_ageing(self, state: ModuleState) -> bool:

@@ -81,6 +81,7 @@ class DelimitedTable(Table):
         return None
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Parse the text block by block from its first data row, and yield a chunk for each."""
         for line, block, progress in self._blocks():
             if (skipped := self._layout.first_row_line + 1 - line) > 0:
                 *skipped_lines, block = block.split(b"\n", skipped)

@@ -39,6 +39,7 @@ class ParquetTable(Table):
         self.check_width(len(self.headers))
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Read only these columns from the Parquet file, and yield a chunk for each batch."""
         first_row = 0
         with self._file() as file:
             names = [self.headers[index] for index in indices] or self.headers[:1]
@@ -62,7 +63,7 @@ class ParquetTable(Table):
 
 
 class MemoryTable(Table):
-    """In-memory columns are read through this table. Row numbers from 1 serve as line numbers."""
+    """This table reads columns held in memory. Row numbers from 1 serve as line numbers."""
 
     def set_columns(self, columns: Mapping[Any, Any]) -> None:
         """Load the table from a data frame, or a mapping of headers to equally long columns."""
@@ -77,6 +78,7 @@ class MemoryTable(Table):
             raise UsageError(f"The columns of {self.name} must be flat, and of one length.")
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Yield these in-memory columns in slices of at most `CHUNK_ROWS` rows."""
         total = len(self._columns[0])
         for first_row in range(0, total, CHUNK_ROWS):
             columns = {

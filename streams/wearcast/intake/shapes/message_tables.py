@@ -99,6 +99,7 @@ class MessageTable(Table):
         self.has_partial_rows = reader.is_unrolled
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Yield this preset's rows from each batch of messages, always with every column."""
         for messages, progress in self._reader.batches():
             bad_lines: list[BadLine] = []
             found = self._reader.records(messages, bad_lines)

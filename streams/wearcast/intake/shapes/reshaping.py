@@ -154,10 +154,12 @@ class FilteredTable(Table):
         self._width = len(inner.headers)
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Yield the inner table's chunks with the row filter and fallback columns applied."""
         wanted = {index for index in indices if index < self._width} | self._reshaper.used_indices
         return map(self._reshaper.filter_rows, self._inner.chunks(sorted(wanted)))
 
     def is_filler(self, text: str, line: int) -> bool:
+        """Ask the inner table whether an unreadable row was never meant as data."""
         return self._inner.is_filler(text, line)
 
 
@@ -179,6 +181,7 @@ class TallTable(FilteredTable):
         self.check_width(len(self.headers))
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Yield the filtered chunks with each row's value moved to its signal's column."""
         column_of = {self.headers[index]: index for index in self.signals}
         for chunk in super().chunks(indices):
             yield self._pivot(chunk, column_of)
@@ -221,6 +224,7 @@ class WideTable(FilteredTable):
         self.headers = [*(self.headers[index] for index in shared), *signals, naming.TAG_ASSET]
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
+        """Yield the filtered chunks with each wide row split into a row per asset."""
         origins = (self._origins[index] for index in indices if index < len(self._origins))
         wanted = {index for per_asset in origins for index in per_asset if index is not None}
         return map(self._stack_assets, super().chunks(sorted(wanted)))

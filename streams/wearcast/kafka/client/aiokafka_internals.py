@@ -42,6 +42,8 @@ _NODES = types.CompactArray(types.Int32)
 
 
 class _MetadataResponse(api.Response):  # type: ignore[misc]
+    """Describes version 10 of Kafka's metadata response, the first that has topic IDs."""
+
     API_KEY, API_VERSION = 3, 10
     SCHEMA = types.Schema(
         ("throttle_time_ms", types.Int32),

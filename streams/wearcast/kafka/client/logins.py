@@ -141,6 +141,7 @@ class ClientCredentials(TokenLogin):
         return self._extensions
 
     def explain_refusal(self) -> str:
+        """Name the refused token's endpoint and client, and the OAuth settings to check."""
         return (
             f"the token that {self._url} gave to '{self._client.username}'. Check --token-scope "
             "and --sasl-extensions, and the issuer and audience that the broker expects."
@@ -196,6 +197,7 @@ class MskIam(TokenLogin):
             raise UsageError("--broker names no region of AWS. Set AWS_REGION.")
 
     def explain_refusal(self) -> str:
+        """Name the region of the refused AWS credentials, and the permission that they need."""
         return f"these AWS credentials in {self._region}. Allow them kafka-cluster:Connect."
 
     def _fetch(self) -> tuple[str, float]:

@@ -42,6 +42,8 @@ def configure_logging(level: str = "info", *, as_json: bool | None = None) -> No
 
 @dataclass
 class _RepeatedMessage:
+    """Tracks a recurring log message: when to show it next, and how many were suppressed."""
+
     last_logged_at: float
     next_shown_at: float
     suppressed: int = 0
@@ -86,6 +88,8 @@ class _RateLimitFilter(logging.Filter):
 
 
 class _JsonFormatter(logging.Formatter):
+    """Formats a log record as one line of JSON, with its extra fields and any traceback."""
+
     def format(self, record: logging.LogRecord) -> str:
         fields = {
             "time": datetime.fromtimestamp(record.created, UTC),
@@ -100,6 +104,8 @@ class _JsonFormatter(logging.Formatter):
 
 
 class _TextFormatter(logging.Formatter):
+    """Formats a log record as its time, level and message, then extra fields as name=value."""
+
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         clock = self.formatTime(record, "%H:%M:%S")
         extra = "".join(

@@ -59,6 +59,7 @@ class Webhook:
             )
 
     async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None:
+        """POST the alarm as JSON. Return None on a 2xx answer, or else how delivery failed."""
         headers = {"Content-Type": "application/json"}
         timeout = aiohttp.ClientTimeout(_TIMEOUT_S)
         try:
@@ -107,6 +108,7 @@ class AppriseService:
         self.name = f"--to {number} ({self._apprise[0].service_name})"
 
     async def send(self, alarm: dict[str, Any]) -> DeliveryFailure | None:
+        """Send the alarm's title and text through Apprise. Return None, or the failure."""
         level = {"critical": "failure", "warning": "warning"}[alarm["severity"]]
         title, body = describe_alarm(alarm, self._page)
         is_sent = await asyncio.to_thread(

@@ -52,6 +52,8 @@ _SPACING_S = 0.5 * HOUR_S
 
 
 class _FittedModel(NamedTuple):
+    """Holds a temperature regression on one set of inputs, with the scatter that ranks it."""
+
     penalised_scatter_k: float
     input_mask: int
     scatter_k: float

@@ -28,13 +28,20 @@ class RegistryConfig(Protocol):
     """This protocol gives the URL, TLS context and login with which to reach a schema registry."""
 
     @property
-    def url(self) -> str: ...
+    def url(self) -> str:
+        """This is the schema registry's base URL."""
+
     @property
-    def tls(self) -> ssl.SSLContext | None: ...
+    def tls(self) -> ssl.SSLContext | None:
+        """This is the TLS context for HTTPS requests to the registry, or None for the default."""
+
     @property
-    def username(self) -> str | None: ...
+    def username(self) -> str | None:
+        """This is the user name for HTTP basic authentication, or None for no login."""
+
     @property
-    def password(self) -> str | None: ...
+    def password(self) -> str | None:
+        """This is the password that goes with `username`, if there is one."""
 
 
 class RegistryClient:
