@@ -126,7 +126,7 @@ def make_monitor(
 
 
 def input_keys(kind_type: type[AnyKind], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return `settings` without the keys that the kind's own settings shadow.
+    """Return the settings that may affect how input is read, without those that the kind claims.
 
     A user's kind may define a setting with the same name as an input setting, such as `scale`. The
     value then belongs to the kind, and must not change how input is read.
@@ -168,7 +168,10 @@ def _read_tables(path: Path) -> list[dict[str, Any]]:
 
 
 def validate_settings(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
-    """Build `schema` from the keys of `settings` that it defines, or raise `UsageError`."""
+    """Validate the settings that the pydantic model `schema` defines, and return its instance.
+
+    Other keys are ignored. A wrong value raises `UsageError`.
+    """
     relevant = {key: value for key, value in settings.items() if key in schema.model_fields}
     try:
         return schema.model_validate(relevant)

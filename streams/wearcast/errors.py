@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class WearcastError(Exception):
-    """This is the base class of errors whose message says what is wrong and how to fix it.
+    """Serves as the base class of errors whose message says what is wrong and how to fix it.
 
     The command line prints the message without a traceback, and exits with `exit_code`.
     """
@@ -24,7 +24,7 @@ class StateError(UsageError):
 
 
 def did_you_mean(wrong: str, valid: Iterable[str]) -> str:
-    """Return "Did you mean ...?" with the closest valid name, or "" if no name is valid."""
+    """Return "Did you mean ...?" with the closest of the `valid` names, or "" if there are none."""
     nearest = difflib.get_close_matches(wrong, list(valid), n=1, cutoff=0)
     return f"Did you mean '{nearest[0]}'?" if nearest else ""
 

@@ -1,4 +1,4 @@
-"""`wearcast event`: tells the workers what was done to an asset."""
+"""`wearcast event`: tells the workers that an asset was replaced, recalibrated or retired."""
 
 from typing import TYPE_CHECKING, Annotated, get_args
 

@@ -1,4 +1,4 @@
-"""`wearcast init`: writes a config from what files or topics show."""
+"""`wearcast init`: infers a config from samples of files or Kafka topics, and writes it."""
 
 import shlex
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`wearcast tail`: follows alarms, forecasts or rejected input."""
+"""`wearcast tail`: prints alarms, forecasts or rejected input as they arrive on Kafka."""
 
 import fnmatch
 import os

@@ -1,7 +1,7 @@
-"""Scores each monitor's lives under one method, and encodes the results as evaluation.json.
+"""Scores each monitor against known failures, and encodes the results as evaluation.json.
 
-A method is one of the configurations that `evaluate` compares: the monitors as given, or with the
-changes of one `--compare`.
+A "method" is one of the configurations that `evaluate` compares: the monitors as given, or with the
+changes of one `--compare`. A "life" is one part's time in service.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ _CURVE_POINTS = 60
 
 @dataclass(frozen=True)
 class ScoredLife:
-    """Pairs one life with its scores, and with the curve of its median forecast for plotting."""
+    """Holds one part's time in service, its backtest scores, and its median RUL curve to plot."""
 
     # The life's forecasts are dropped, or memory would grow with each method compared.
     life: Life
@@ -37,7 +37,7 @@ class ScoredLife:
 
 @dataclass(frozen=True)
 class Backtest:
-    """Holds one monitor's scores under one method, for the whole fleet and for each life."""
+    """Holds one monitor's scores in one compared configuration, for the fleet and each part."""
 
     method: str
     monitor: str
@@ -54,11 +54,11 @@ def score_method(
     alpha: float,
     terms: Mapping[str, RepairTerms | None] | None = None,
 ) -> list[Backtest]:
-    """Score the lives of one replay, and return a backtest for each monitor.
+    """Score one configuration's replay against the failures, and return a backtest per monitor.
 
-    Monitors are not pooled, since their units and lives differ. `lives` must be grouped by monitor.
-    `alpha` is the relative error that the α-λ metric and the prognostic horizon allow. `terms`
-    gives each monitor's repair costs.
+    Each of `lives` is one part's time in service, and they must be grouped by monitor. Monitors are
+    not pooled, since their units and lifetimes differ. `alpha` is the relative error that the α-λ
+    metric and the prognostic horizon allow. `terms` gives each monitor's repair costs.
     """
     backtests = []
     for monitor, group in itertools.groupby(lives, attrgetter("monitor")):
@@ -78,14 +78,14 @@ def score_method(
 
 
 def false_alarm_rate(scores: Scores, axis: TimeAxis) -> float | None:
-    """Return the false alarms per asset-year, or None on a cycle axis or with no time watched."""
+    """Return false alarms per asset-year, or None if time is in cycles or none was monitored."""
     if axis.unit == "cycle":
         return None
     return metrics.per_asset_year(scores.false_alarms, scores.watched)
 
 
 def encode_backtests(backtests: Sequence[Backtest], alpha: float, **more: Any) -> bytes:
-    """Return the content of evaluation.json, with `more` as further top-level keys."""
+    """Return the backtest scores as the bytes of evaluation.json, with `more` as further keys."""
     document = {
         "schema": SCHEMA,
         "alpha": alpha,

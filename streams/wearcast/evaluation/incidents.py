@@ -1,4 +1,4 @@
-"""Reports a backtest against a logbook: matched entries, incidents and unexplained alarms."""
+"""Reports how a backtest's alarms compare with the incidents in a maintenance logbook."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,9 +16,10 @@ from wearcast_models.settings import YEAR_S
 def logbook_tables(
     logbook: Sequence[MatchedEntry], backtests: Sequence[Backtest]
 ) -> list[TextTable]:
-    """Return the tables of totals, matched entries, incidents and unexplained alarms.
+    """Return text tables that compare a backtest's alarms with a maintenance logbook.
 
-    The totals cover every method, and the lists only the first. Empty tables are left out.
+    They show totals, each component's monitors, incidents and unexplained alarms. The totals cover
+    every compared configuration, and the lists only the first. Empty tables are left out.
     """
     lives = [
         scored.life
@@ -79,7 +80,10 @@ def logbook_tables(
 def describe_logbook(
     logbook: Sequence[MatchedEntry], backtests: Sequence[Backtest]
 ) -> dict[str, Any]:
-    """Return the `logbook` section of evaluation.json: the entries, and each method's totals."""
+    """Return the section of evaluation.json that compares alarms with a maintenance logbook.
+
+    It holds the entries, and the totals and unexplained alarms of each compared configuration.
+    """
     return {
         "entries": [
             {

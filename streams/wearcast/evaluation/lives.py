@@ -37,7 +37,7 @@ class Forecast(NamedTuple):
 
 @dataclass
 class Life:
-    """Holds one life of one asset under one monitor: its span, failure, forecasts and alarms."""
+    """Holds a part's time in service under one monitor: its span, failure, forecasts and alarms."""
 
     monitor: str
     asset: str
@@ -62,7 +62,7 @@ class Life:
 
 @dataclass
 class _AssetRecords:
-    """Holds what scoring needs from one asset's records, over all its lives."""
+    """Holds one asset's forecasts, repair advice and alarm periods from a replay, for scoring."""
 
     # The times of the forecasts that were made after learning.
     watched_at: "array[float]" = field(default_factory=lambda: array("d"))
@@ -74,7 +74,7 @@ class _AssetRecords:
 
 
 class RecordCollector:
-    """Collects a replay's forecasts and alarms as they are made, and splits them into lives.
+    """Collects a replay's forecasts and alarms for scoring, and splits them at each replacement.
 
     To save memory, forecasts are kept only for the assets in `failing`. None keeps them for all.
     """
@@ -107,7 +107,10 @@ class RecordCollector:
             records.episodes.append(Episode(time))
 
     def split_lives(self, fleet: Sequence[AssetStatus], failures: Failures) -> list[Life]:
-        """Return every life in the fleet, each with the first failure that falls within it."""
+        """Split the records into one `Life` per installed part, each with its first failure.
+
+        If `failures` is None, every part is taken to fail at its last reading.
+        """
         lives = []
         for life, until in _life_spans(fleet):
             times = [life.end] if failures is None else failures.get((life.monitor, life.asset), ())
@@ -121,11 +124,11 @@ class RecordCollector:
         incidents: Mapping[AssetKey, Sequence[Incident]],
         windows_ticks: Mapping[str, float],
     ) -> list[Life]:
-        """Return every life in the fleet, where each logbook incident ends a life as its failure.
+        """Split the records into periods of service, with each logbook incident as a failure.
 
-        A new life begins after the incident's last entry. Alarms that overlap count as one. An
-        incident explains the alarms that were open during it, and those that fired within the
-        monitor's window before it. `windows_ticks` gives that window by monitor name.
+        A new period begins at a replacement, or after an incident's last entry. Alarms that overlap
+        count as one. An incident explains the alarms that were open during it, and those that fired
+        shortly before it. `windows_ticks` gives how long before, by monitor name.
         """
         lives = []
         for whole, until in _life_spans(fleet):
@@ -175,7 +178,7 @@ class RecordCollector:
 
 
 def describe_unmatched(lives: Sequence[Life], failures: Mapping[AssetKey, Sequence[float]]) -> str:
-    """Return a warning about the listed failures that match no life, or "" if all match.
+    """Return a warning about listed failures that fit no part's time in service, or "" if none.
 
     Without it, an asset whose name is misspelt in the list would be scored as healthy.
     """

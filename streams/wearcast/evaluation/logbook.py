@@ -28,7 +28,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
 class Incident(NamedTuple):
-    """Groups logbook entries on one part that follow each other closely. Times are in ticks."""
+    """Holds the first and last time, in ticks, of a run of close logbook entries on one part."""
 
     first: float
     last: float

@@ -1,4 +1,4 @@
-"""Computes every backtest metric, for one life and for a fleet. Times are in ticks.
+"""Computes every backtest metric, for one part's life and for a fleet. Times are in ticks.
 
 Point accuracy is scored at checkpoints, fixed fractions of each life, where a missing forecast
 counts as wrong. The distributions are scored only over the forecasts that were made, so read those
@@ -27,7 +27,7 @@ _CRPS_LIMIT_LIVES = 2.0
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Holds the true and forecast RUL at one fraction (`share`) of a life, and their scores."""
+    """Holds the true and forecast RUL, with scores, at one fraction (`share`) of a part's life."""
 
     share: float
     truth: float
@@ -41,7 +41,7 @@ class Checkpoint:
 
 @dataclass
 class Scores:
-    """Holds the backtest metrics of one life or of a fleet. A metric without data is None.
+    """Holds the backtest metrics of one part's life or of a fleet. A metric without data is None.
 
     The field names are the keys of evaluation.json, which docs/evaluating.md defines.
     """
@@ -75,9 +75,10 @@ class Scores:
 
 
 def score_life(life: Life, alpha: float) -> Scores:
-    """Score one life's forecasts and alarms. A life that did not fail has only false alarms.
+    """Score the forecasts and alarms of one part's time in service against its failure.
 
-    `alpha` is the relative error that the α-λ metric and the prognostic horizon allow.
+    A part that did not fail gets only its false alarms and its time monitored. `alpha` is the
+    relative error that the α-λ metric and the prognostic horizon allow.
     """
     failure = life.failure
     scores = Scores(
@@ -110,9 +111,9 @@ def score_life(life: Life, alpha: float) -> Scores:
 
 
 def score_fleet(lives: Sequence[Scores]) -> Scores:
-    """Combine the scores of several lives, each with the same weight.
+    """Combine the backtest scores of individual parts into the fleet's, with equal weights.
 
-    Counts are summed. Metrics that one life could swamp take the median, and the rest the mean.
+    Counts are summed. Metrics that one part could swamp take the median, and the rest the mean.
     """
 
     def over_lives(summarise: Callable[[list[float]], float], name: str) -> float | None:
@@ -144,7 +145,7 @@ _MEDIANS = ("relative_width", "relative_mad", "prognostic_horizon", "alpha_criti
 
 
 def score_checkpoint(life: Life, failure: float, share: float, alpha: float) -> Checkpoint:
-    """Score the forecast that was current when the fraction `share` of a life had passed.
+    """Score the RUL forecast that was current at the fraction `share` of the time to failure.
 
     That is the last forecast made by then, less the time that has passed since it was made.
     """

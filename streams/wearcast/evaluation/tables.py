@@ -27,7 +27,7 @@ class TextTable(NamedTuple):
 
 
 class _Cell(NamedTuple):
-    """Holds one formatted score, with its headings in the fleet table and the per-life table."""
+    """Holds one formatted score, with its headings in the fleet's table and the per-part table."""
 
     title: str
     # The heading in the per-life table. It is empty if that table leaves the score out.
@@ -82,7 +82,7 @@ def cost_tables(backtests: Sequence[Backtest]) -> list[TextTable]:
 
 
 def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[TextTable]:
-    """Return a table for each backtest, with a row of scores for each life.
+    """Return a text table for each backtest, with a row of scores for each part's life.
 
     The least accurate lives come first, and those that did not fail come last.
     """

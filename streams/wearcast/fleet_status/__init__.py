@@ -1,1 +1,1 @@
-"""Ranks and describes assets by their records, alike for the terminal, pages and metrics."""
+"""Ranks and describes assets from their forecasts and alarms, for terminal, pages and metrics."""

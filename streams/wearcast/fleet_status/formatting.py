@@ -25,7 +25,10 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class _Phrase(NamedTuple):
-    """Holds a formatted value apart from the words that both ends of a range may share."""
+    """Holds a formatted time or duration with its unit or year kept apart.
+
+    A range can then say a shared unit once, as in `21 to 52 days`.
+    """
 
     value: str
     # A unit or a year that follows the value, and a unit that precedes it.
@@ -48,7 +51,7 @@ class TimeAxis(NamedTuple):
 
     @property
     def ticks_per_unit(self) -> float:
-        """This is the length of one `unit` in the engine's ticks, such as 3600 for hours."""
+        """Return the number of ticks in the asset's time unit, such as 3600 for hours."""
         return TICKS_PER_UNIT[self.unit]
 
     def ticks(self, time: str | float) -> float:
@@ -81,7 +84,7 @@ class TimeAxis(NamedTuple):
 
 
 class RulText(NamedTuple):
-    """Holds a forecast's median and 90% interval as text, as life left and as a failure time.
+    """Holds display text for a forecast's RUL and failure time: each a median and 90% interval.
 
     A field that does not apply is empty. The page's script reads these field names.
     """

@@ -78,14 +78,14 @@ class AssetStatus:
 
     @property
     def status(self) -> str:
-        """This is the last forecast's status, `learning` if there is no forecast, or `retired`."""
+        """Return the last forecast's status, `learning` if there is no forecast, or `retired`."""
         if self.is_retired:
             return "retired"
         return self.forecast["status"] if self.forecast else "learning"
 
     @property
     def is_unknown(self) -> bool:
-        """This is true if the asset looks healthy or learning, but is not fully watched.
+        """Return whether a healthy or learning status is in doubt, as when the asset is silent.
 
         Bad news still counts: a degrading or failed asset is never unknown.
         """
@@ -93,7 +93,11 @@ class AssetStatus:
 
     @property
     def label(self) -> str:
-        """This is the status as shown to people, in the kind's own word if it has one."""
+        """Return the status as shown to people, in the kind's own word if it has one.
+
+        A healthy or learning status that cannot be trusted reads "not watched" or "not fully
+        watched".
+        """
         if self.is_unknown:
             return (
                 "not fully watched"
@@ -104,17 +108,17 @@ class AssetStatus:
 
     @property
     def needs_attention(self) -> bool:
-        """This is true if an alarm is open or the asset is not fully watched."""
+        """Return whether an alarm is open or the status cannot be trusted, as after a silence."""
         return bool(self.open_alarms or self.unwatched_reasons)
 
     @property
     def last_reading(self) -> float | None:
-        """This is the time of the last reading in ticks, or None if it is not known."""
+        """Return the time of the last reading in ticks, or None. Only a replay knows it."""
         return self.lives[-1][1] if self.lives else None
 
     @property
     def rul_text(self) -> RulText:
-        """This is the last forecast's remaining life and failure time, formatted for display."""
+        """Return the last forecast's remaining life and failure time, formatted for display."""
         return describe_rul(self.forecast, self.axis) if self.forecast else RulText()
 
     def rule_title(self, rule: str) -> str:
@@ -126,9 +130,9 @@ class AssetStatus:
         return self.label.capitalize() if rule == self.status == "failed" else RULE_NAMES[rule]
 
     def failure_probabilities(self, windows_ticks: Iterable[float]) -> list[float]:
-        """Return the probability of failure within each window, counted from the last forecast.
+        """Return the probability of failing within each given duration after the last forecast.
 
-        The list is empty if that forecast has no probability mass function (PMF).
+        The durations are in ticks. The list is empty if that forecast has no RUL histogram (`pmf`).
         """
         pmf = self.forecast and self.forecast.get("pmf")
         if not pmf:
@@ -199,9 +203,9 @@ def worst_first(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
 
 
 def display_order(asset_status: AssetStatus) -> tuple[Any, ...]:
-    """Return a sort key that puts assets with alarms first, unwatched ones next, then the rest.
+    """Return a sort key: assets with alarms, then those not fully monitored, then the rest.
 
-    Use it for lists that may be truncated, so that an unwatched asset is not cut off.
+    Use it for lists that may be truncated, so that a silent or quarantined asset is not cut off.
     """
     return not asset_status.needs_attention, asset_status.sort_key
 
@@ -209,8 +213,8 @@ def display_order(asset_status: AssetStatus) -> tuple[Any, ...]:
 def silence_limit_s(monitor: Monitor) -> float:
     """Return how many seconds an asset may send nothing before it counts as silent.
 
-    Silence is every sensor missing at once, so the limit is `sensor_patience`, and at least an
-    hour. A patience in cycles gives no duration, so the limit is then a day.
+    Silence is every sensor missing at once, so the limit is the `sensor_patience` setting, and at
+    least an hour. If time is counted in cycles, that gives no duration, so the limit is a day.
     """
     settings = monitor.settings
     return DAY_S if settings.time_unit == "cycle" else max(HOUR_S, settings.sensor_patience)

@@ -38,7 +38,7 @@ class DownsampledSeries(msgspec.Struct):
     count: int = 0
 
     def add(self, point: Point) -> None:
-        """Append a point, which is a time followed by its values."""
+        """Add a point (a time, then its values), and thin out the series if it is full."""
         if self.count == MAX_POINTS * self.stride:
             self.packed = bytearray(self._unpack()[::2].tobytes())
             self.stride *= 2
@@ -142,7 +142,10 @@ class Trace(msgspec.Struct):
             series.truncate_after(time)
 
     def end_life(self, first: float, last: float) -> None:
-        """Record that a part was replaced or retired, with its first and last reading in ticks."""
+        """Note that the physical part was replaced or retired, and break the plotted RUL line.
+
+        `first` and `last` are the times of that part's first and last reading, in ticks.
+        """
         self.past_lives.append((first, last))
         self.rul_segment += 1
 

@@ -32,7 +32,7 @@ class _Signal(msgspec.Struct):
 
 
 class _Health(msgspec.Struct):
-    """Validates a forecast's `health`: the indicator with its fault and failure levels."""
+    """Validates a forecast's `health`: the wear indicator, and its fault and failure thresholds."""
 
     name: str
     unit: str
@@ -62,7 +62,7 @@ class _Pmf(msgspec.Struct):
 
 
 class _Learning(msgspec.Struct):
-    """Validates a forecast's `learning`, whose progress must lie between 0 and 1."""
+    """Validates a forecast's `learning`: the progress, 0 to 1, in learning the asset's baseline."""
 
     progress: _Fraction | None = None
 

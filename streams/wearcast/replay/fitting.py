@@ -1,7 +1,7 @@
 """Fits a kind's model to past readings, for `wearcast fit`.
 
-The readings pass through the same reordering and sensor screening as in a run. They are then split
-into one history per life, and handed to the kind's `fit`.
+The readings pass through the same reordering and sensor checks as in a run. They are then split
+wherever a part was replaced or retired, and handed to the kind's `fit`.
 """
 
 import dataclasses
@@ -32,7 +32,7 @@ Failures: TypeAlias = Mapping[str, Sequence[float]]
 
 
 class FitResult(NamedTuple):
-    """Holds a fitted model, the counts of rows used and rejected, and the training histories."""
+    """Holds a fitted model, the counts of rows used and rejected, and the training readings."""
 
     model_file: ModelFile
     row_counts: RowCounts
@@ -49,8 +49,8 @@ def fit_tables(
 ) -> FitResult:
     """Read opened input tables, and fit the monitor's model to their readings.
 
-    `failures` gives each asset's known failure times in ticks. With `ran_to_failure`, every other
-    life is taken to fail at its last reading. `on_note` receives remarks for the user.
+    `failures` gives each asset's known failure times in ticks. With `ran_to_failure`, a part with
+    no listed failure is taken to fail at its last reading. `on_note` receives remarks for the user.
     """
     if guessed := guess_inputs(tables, monitor.kind_type, monitor.given, on_note):
         identity: dict[str, Any] = {"name": monitor.name, "assets": monitor.assets}
@@ -111,9 +111,10 @@ def collect_histories(
     failures: Failures | None = None,
     row_counts: RowCounts | None = None,
 ) -> list[History]:
-    """Order and screen readings, and return one history per life, sorted by asset.
+    """Return training data: the ordered, checked readings and failure time of each part's life.
 
-    A `replaced` or `retired` event ends a life. Rows are counted into `row_counts`.
+    A `replaced` or `retired` event ends a life. The result is sorted by asset. Rows are counted
+    into `row_counts`.
     """
     collector = _HistoryCollector(monitor, row_counts or RowCounts())
     for deliveries, rejected in batches:
@@ -134,7 +135,7 @@ def collect_histories(
 
 
 class _HistoryCollector:
-    """Runs the condition stage alone, and gathers each asset's screened readings by life."""
+    """Orders and checks readings for a fit, and splits them at each replacement or retirement."""
 
     def __init__(self, monitor: Monitor, row_counts: RowCounts) -> None:
         self.row_counts = row_counts

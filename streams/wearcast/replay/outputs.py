@@ -19,13 +19,13 @@ def channel_path(folder: Path, channel: Channel) -> Path:
 
 
 def output_paths(folder: Path) -> list[Path]:
-    """Return the path of a run's report, followed by the paths of its three record files."""
+    """Return the paths of a run's report and its files of forecasts, alarms and rejected rows."""
     return [folder / REPORT_NAME, *(channel_path(folder, channel) for channel in get_args(Channel))]
 
 
 @contextlib.contextmanager
 def atomic_write(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
-    """Yield a temporary file that atomically replaces `path` if the block raises no error.
+    """Yield a temporary file that atomically replaces `path` if the `with` body raises no error.
 
     With `append`, the temporary file starts as a copy of the existing one.
     """
@@ -57,7 +57,10 @@ def atomic_write(path: Path, *, append: bool = False) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def record_files(folder: Path, *, append: bool = False) -> Iterator[dict[Channel, BinaryIO]]:
-    """Yield a run's three record files by channel, each opened with `atomic_write`."""
+    """Yield open files for a run's forecasts, alarms and rejected rows, keyed by those names.
+
+    Each replaces the earlier file atomically, and only if the `with` body raises no error.
+    """
     with contextlib.ExitStack() as stack:
         yield {
             channel: stack.enter_context(atomic_write(channel_path(folder, channel), append=append))

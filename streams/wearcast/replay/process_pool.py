@@ -105,7 +105,7 @@ class ReplayPool:
 
 
 class Dispatcher:
-    """Routes each delivery to the process that owns its asset, and keeps outputs in input order.
+    """Routes a replay's readings to the process that owns each asset, and keeps outputs in order.
 
     Work runs in this process until the pool is ready.
     """
@@ -122,7 +122,10 @@ class Dispatcher:
     def submit(
         self, deliveries: Sequence[Delivery | RoutedAnswer]
     ) -> Callable[[], list[ReplayOutput]]:
-        """Start applying deliveries, and return a function that waits for their ordered outputs."""
+        """Start processing assets' readings, events or peer data, each in its asset's process.
+
+        Return a function that waits for the outputs, and returns them in input order.
+        """
         outputs: list[ReplayOutput] = []
         while len(outputs) < len(deliveries) and not self._distribute_if_due():
             started = time.perf_counter()
@@ -151,7 +154,10 @@ class Dispatcher:
         return collect
 
     def gather(self) -> None:
-        """Move every asset's state back into this process. Further work distributes them again."""
+        """Move every asset's state from the child processes back into this one.
+
+        Further work distributes them again.
+        """
         if self.is_distributed:
             for future in [executor.submit(_pop_assets) for executor in self._pool.executors]:
                 self._replay.add_assets(future.result())

@@ -37,10 +37,10 @@ class ReplayOutput(NamedTuple):
 
 
 class Replay:
-    """Applies readings to an in-memory pipeline, and keeps each asset's history for the report.
+    """Runs the three stages on readings in memory, and keeps each asset's history for the report.
 
     With `keeps_records`, outputs also carry forecasts and alarms as objects. With a `spool_folder`,
-    features that wait for their farm are moved to disk.
+    features that wait for the readings of a farm's other turbines are moved to disk.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class Replay:
         self.traces: dict[AssetKey, Trace] = defaultdict(Trace)
 
     def feed(self, batch: Batch) -> list[ReplayOutput]:
-        """Apply a whole batch, and return its outputs.
+        """Run a batch of readings and events through the stages, and return the records made.
 
         No more input is assumed to be at hand, so assets on farms do not wait for their peers'
         later readings.
@@ -69,7 +69,7 @@ class Replay:
         )
 
     def apply(self, delivery: Delivery | RoutedAnswer) -> ReplayOutput:
-        """Apply one asset's readings, event or answer from its farm, and return the records."""
+        """Run the stages on one asset's block, event or peer data, and return the records made."""
         key = delivery.monitor.name, delivery.asset
         life = self.current_life_span(key) if isinstance(delivery.block, Event) else None
         folder = self.spool_folder if isinstance(delivery, Delivery) else None
@@ -82,7 +82,7 @@ class Replay:
         return output
 
     def current_life_span(self, key: AssetKey) -> tuple[float, float] | None:
-        """Return the first and last reading, in ticks, of the part now installed, or None."""
+        """Return the times in ticks of the installed part's first and last reading, or None."""
         state = self.pipeline.states.get(key)
         if state and state.condition:
             first = sensors.first_time(state.condition.sensors)
@@ -95,11 +95,11 @@ class Replay:
         return self._to_output(self.pipeline.flush())
 
     def finish(self) -> ReplayOutput:
-        """End the input: flush buffered readings, let farms catch up, and return the records."""
+        """End the input, and return the records of readings held for reordering or for peers."""
         return self._to_output(self.pipeline.finish())
 
     def compute_fans(self) -> None:
-        """Project each asset's last estimate into a fan chart, and store that in its trace.
+        """Project each asset's health forward as quantile bands, and keep them for its plot.
 
         The projection has its own random stream, so it does not affect any forecast.
         """
@@ -112,12 +112,12 @@ class Replay:
                 )
 
     def add_assets(self, holdings: StatesAndTraces) -> None:
-        """Take over the states and traces that another replay's `pop_assets` returned."""
+        """Take over the asset states and plot histories that another replay's `pop_assets` gave."""
         self.pipeline.states.update(holdings[0])
         self.traces.update(holdings[1])
 
     def pop_assets(self, keys: Iterable[AssetKey] | None = None) -> StatesAndTraces:
-        """Remove and return the states and traces of these assets, or by default of all assets."""
+        """Remove and return the states and plot histories of these assets, or by default of all."""
         states, traces = self.pipeline.states, self.traces
         keys = [*states, *traces] if keys is None else list(keys)
         return (

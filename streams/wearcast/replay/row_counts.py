@@ -22,7 +22,7 @@ class RowCounts:
     examples: dict[str, str] = field(default_factory=dict)
 
     def reject(self, record: Record) -> None:
-        """Count a rejection record, and keep it as the example if it is the first of its code."""
+        """Count a rejected row under its reason code, and keep each code's first as an example."""
         fields = record.fields
         self.rejected[fields["code"]] += 1
         if fields["code"] not in self.examples:

@@ -25,7 +25,7 @@ _BATCHES_AHEAD = 4
 
 
 class RunResult(NamedTuple):
-    """Holds a finished run's replay, with every asset's final state, and its row counts."""
+    """Holds a finished run's engine, with every asset's final state, and its counts of rows."""
 
     replay: Replay
     row_counts: RowCounts
@@ -41,11 +41,11 @@ def run_batches(
     on_progress: Callable[[int], None] = lambda rows: None,
     on_record: Callable[[Record], None] | None = None,
 ) -> RunResult:
-    """Replay batches of readings, and write the three record files and, optionally, the state.
+    """Replay batches of readings, and write files of forecasts, alarms and rejected rows.
 
-    If `state_path` exists, the run continues from it and appends to the record files. No file is
-    replaced until everything is computed, and the state is replaced last. A crash may therefore
-    repeat a record, but never lose one.
+    With `state_path`, the assets' state is saved there. If that file exists, the run continues from
+    it and appends to the record files. No file is replaced until everything is computed, and the
+    state is replaced last. A crash may therefore repeat a record, but never lose one.
 
     `processes` is a pool or its size, by default one process per core. `on_progress` receives the
     number of rows used so far. `on_record` receives each forecast and alarm in the order of the

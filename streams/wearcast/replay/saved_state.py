@@ -43,9 +43,10 @@ class _Envelope(msgspec.Struct):
 
 
 def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) -> list[SavedAsset]:
-    """Load a state file into `pipeline` and `traces`. Raise `StateError` if it is unusable.
+    """Restore assets' states into `pipeline` and their plot histories into `traces`, from a file.
 
-    Return the assets of monitors that the pipeline lacks, so that `dump_state` can keep them.
+    Return the saved assets of monitors that are not configured now, so that `dump_state` can keep
+    them. Raise `StateError` if the file is unusable.
     """
     codecs = _codecs(pipeline)
     others = []
@@ -72,7 +73,10 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
 def dump_state(
     pipeline: Pipeline, traces: dict[AssetKey, Trace], others: list[SavedAsset]
 ) -> bytes:
-    """Return the bytes of a state file for the pipeline's assets and farms, plus `others`."""
+    """Return the bytes of a state file that holds every asset's and farm's state, and the plots.
+
+    `others` are the saved assets of monitors that are not configured now. They are kept unchanged.
+    """
     codecs = _codecs(pipeline)
     assets = list(others)
     for key, state in sorted(pipeline.states.items()):

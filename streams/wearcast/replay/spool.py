@@ -1,4 +1,4 @@
-"""Spills to disk the features that wait for their farm, so that memory does not grow with them."""
+"""Moves to disk the features that wait for peer turbines' readings, so memory does not grow."""
 
 import functools
 import os
@@ -10,7 +10,7 @@ from wearcast.errors import WearcastError
 
 
 def spool(folder: Path, waiting: list[QueuedFeatures | Notice]) -> None:
-    """Move the content of queued features into a file, from which it is read back on demand.
+    """Move features that wait for peer turbines into a file, to be read back on demand.
 
     Each process appends to a file of its own in `folder`, and any process may read it.
     """

@@ -27,9 +27,10 @@ _SEED = 0
 def run_demo(
     folder: Path, on_progress: Callable[[int], None]
 ) -> tuple[list[AssetStatus], RowCounts]:
-    """Simulate and replay every kind, write the records, and return the ranking and row counts.
+    """Simulate and replay a few assets of every kind, and write their records into `folder`.
 
-    The kinds run in parallel processes, so that their first JIT compilation uses every core.
+    Return the assets' statuses, worst first, and the counts of used and rejected rows. The kinds
+    run in parallel processes, so that their first JIT compilation uses every core.
     """
     fleet: list[AssetStatus] = []
     row_counts = RowCounts()

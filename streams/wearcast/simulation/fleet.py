@@ -33,7 +33,10 @@ class SimulatedFleet:
         self._histories = simulation.histories
 
     def histories(self) -> Iterator[History]:
-        """Yield each asset's history. Call this only once, as histories may be generated lazily."""
+        """Yield each simulated asset's readings and failure time.
+
+        Call this only once, as they may be generated lazily.
+        """
         for history in self._histories:
             yield dataclasses.replace(history, asset=self.prefix + history.asset)
 
@@ -55,7 +58,10 @@ def simulate_kind(kind: str, count: int, seed: int) -> SimulatedFleet | None:
 
 
 def simulate_kinds(kinds: list[str], count: int, seed: int) -> list[SimulatedFleet]:
-    """Simulate `count` assets of each named kind, or of every kind with a simulator if none is."""
+    """Simulate `count` assets of each kind in `kinds`, and return a fleet for each kind.
+
+    An empty list means every kind that has a simulator. Naming one without raises `UsageError`.
+    """
     fleets = {kind: simulate_kind(kind, count, seed) for kind in kinds or kind_names()}
     for kind in kinds:
         if fleets[kind] is None:

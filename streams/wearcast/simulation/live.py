@@ -18,7 +18,7 @@ _MAX_ROWS_PER_MESSAGE = 1000
 
 @dataclass
 class HistoryPlayer:
-    """Turns one simulated asset's history into messages, as its readings become due."""
+    """Turns one simulated asset's readings into JSON messages, paced by the wall clock."""
 
     fleet: SimulatedFleet
     history: History
@@ -29,11 +29,11 @@ class HistoryPlayer:
 
     @property
     def has_ended(self) -> bool:
-        """This is true once every row of the asset's history has been played."""
+        """Return whether all of the simulated asset's readings have been sent."""
         return self.next_row == len(self.history.rows)
 
     def next_message(self, elapsed_s: float) -> bytes | None:
-        """Return a JSON message of unsent readings that are due after `elapsed_s`, or None.
+        """Return a JSON message of the unsent readings due by `elapsed_s` seconds, or None.
 
         A message holds at most 1,000 readings, so more may still be due.
         """
@@ -54,9 +54,9 @@ class HistoryPlayer:
         return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
 
     def restart(self) -> bytes:
-        """Start the history again as a new life, and return the `replaced` event that begins it.
+        """Rewind the readings to play them as a new part's, and return its `replaced` event.
 
-        The new life starts after a pause, during which the asset can be seen as failed.
+        The new part's readings start after a pause, during which the asset can be seen as failed.
         """
         first, last = self.history.rows[[0, -1], 0].tolist()
         self.shift_ticks += math.ceil(1.1 * (last - first)) + 1
@@ -68,10 +68,10 @@ class HistoryPlayer:
 def make_players(
     fleets: Sequence[SimulatedFleet], life_s: float, speed: float | None
 ) -> list[HistoryPlayer]:
-    """Return a player for every simulated asset.
+    """Return a `HistoryPlayer` for each simulated asset, to pace its readings as live messages.
 
     `speed` is in ticks per second. Without it, each kind's median history takes `life_s` seconds,
-    and 0 means as fast as possible.
+    and a `life_s` of 0 means as fast as possible.
     """
     players = []
     for fleet in fleets:
@@ -89,9 +89,9 @@ def play(
     clock: Callable[[], float] = time.monotonic,
     sleep: Callable[[float], None] = time.sleep,
 ) -> Iterator[tuple[str, bytes]]:
-    """Yield (asset, message) pairs as they become due, and sleep in between.
+    """Yield simulated readings as (asset, JSON message) pairs when due, and sleep in between.
 
-    With `loops`, each asset is replaced when its history ends, and playing never stops.
+    With `loops`, each asset is replaced when its readings run out, and playing never stops.
     """
     started = clock()
     # A replacement is sent with the first reading of the new life.

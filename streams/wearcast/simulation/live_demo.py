@@ -27,7 +27,7 @@ _MIN_LIFE_FOR_REPAIR_S = 20 * DAY_S
 
 
 class _HeadStartPlayer(HistoryPlayer):
-    """Plays a history as if `head_start_s` seconds had already passed at the start."""
+    """Sends a simulated asset's readings as if `head_start_s` seconds had passed at the start."""
 
     head_start_s = 0.0
 
@@ -41,10 +41,10 @@ def play_live_demo(
     on_caught_up: Callable[[], object],
     stop: threading.Event,
 ) -> None:
-    """Play a simulated fleet of every kind, and pass on its records until `stop` is set.
+    """Run simulated assets of every kind through the engine, live, until `stop` is set.
 
-    Each asset is replaced when its history ends. `on_caught_up` is called whenever no more readings
-    are due.
+    `on_records` receives the forecasts and alarms. Each asset is replaced when its readings run
+    out. `on_caught_up` is called whenever no more readings are due.
     """
     made = make_players(simulate_kinds([], len(_FRACTIONS_LIVED), _SEED), _LIFE_S, None)
     players = [_with_head_start(*pair) for pair in zip(made, itertools.cycle(_FRACTIONS_LIVED))]

@@ -41,7 +41,10 @@ _REPAIR_SETTINGS = {"percentiles": [10], "repair_cost": 1, "failure_cost": 10}
 
 
 def warm_up_kind(kind: str) -> bool:
-    """Compile a kind's code by exercising it. Return False, and do nothing, without a simulator."""
+    """JIT-compile a kind's code by running it on simulated assets, and return True.
+
+    Return False, and do nothing, if the kind has no simulator.
+    """
     fleet = simulate_kind(kind, _ASSET_COUNT, seed=0)
     if fleet is None:
         return False

@@ -1,4 +1,4 @@
-"""Estimates how long a regular feed may pause before it counts as silent.
+"""Estimates how long a stream of records may pause before it counts as having stopped.
 
 The timeout is learned from the feed's own recent gaps, so it needs no configuration.
 """
@@ -16,10 +16,10 @@ _STEP_DECAY = 0.9
 
 
 class ArrivalStats(msgspec.Struct):
-    """Tracks the recent gaps between a feed's arrivals, to derive a silence timeout.
+    """Tracks the recent gaps between records' arrivals, to learn how long a silence is normal.
 
-    All times are in seconds. Records arrive at their Kafka timestamps, so a rebuilt store reaches
-    the same timeouts. The encoded field names are stored, and must not change.
+    All times are in seconds. Records arrive at their Kafka timestamps, so reading the topics again
+    gives the same timeouts. The encoded field names are stored, and must not change.
     """
 
     # The latest arrival, in seconds since 1970. It is 0 before the first.
@@ -31,7 +31,7 @@ class ArrivalStats(msgspec.Struct):
     event_time_s: float | None = msgspec.field(default=None, name="own_time")
 
     def record_arrival(self, arrived_at: float, event_time_s: float | None) -> None:
-        """Update the gap statistics with one arrival.
+        """Note that a record arrived, and update the longest recent gap between records.
 
         `event_time_s` is the time that the forecast itself carries. It is None if there is no such
         time, or if it is counted in cycles.
@@ -48,10 +48,11 @@ class ArrivalStats(msgspec.Struct):
             self.event_time_s = event_time_s
 
     def silence_timeout_s(self, min_s: float) -> float:
-        """Return how many seconds without an arrival mean that the feed has gone silent.
+        """Return how many seconds without a record mean that their source has gone silent.
 
         The timeout is three times the longest recent gap, and at least `min_s`. It is capped at a
-        day, or at three event-time steps if that is longer.
+        day, or at three steps of the records' own times if that is longer. The cap applies until a
+        gap is known.
         """
         max_s = max(DAY_S, _TIMEOUT_FACTOR * self.max_step_s)
         # Once a backlog is cleared, records arrive at their event-time step, not in a burst.

@@ -1,6 +1,6 @@
-"""Builds the JSON from which the page's script draws one asset's table row and plots.
+"""Builds the JSON from which the report or live page draws one asset's table row and plots.
 
-A series is a list of columns. Its times and durations are in the unit of the asset's axis.
+A series is a list of columns. Its times and durations are in the asset's own time unit.
 """
 
 import math
@@ -25,7 +25,7 @@ _Z_90 = 1.645
 
 
 def describe_row(asset_status: AssetStatus) -> dict[str, Any]:
-    """Return the JSON for one asset's row: its status, life left, alarms and data quality."""
+    """Return the JSON for an asset's row in the fleet table: status, RUL, alarms, data quality."""
     axis, forecast = asset_status.axis, asset_status.forecast or {}
     last_reading = asset_status.last_reading
     return {

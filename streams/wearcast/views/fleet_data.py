@@ -11,7 +11,7 @@ _FIELDS = ("id", "asset", "monitor", "farm", "status", "label", "urgent", "unwat
 
 
 def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str, Any]:
-    """Return the fleet's headline and one short index row for each asset and monitor.
+    """Return the page's JSON index: a summary sentence, and a short row per asset and monitor.
 
     `fleet` must be sorted worst first. `ids` gives each row the id by which the page asks for its
     details.
@@ -37,5 +37,9 @@ def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str
 
 
 def shown_status(asset_status: AssetStatus) -> str:
-    """Return the status that the page shows, which is `unwatched` if it cannot be trusted."""
+    """Return an asset's status for the page, with `unwatched` in place of doubtful good news.
+
+    A healthy or learning asset becomes `unwatched` if it is not fully monitored, as when it is
+    silent. A degrading or failed asset keeps its status even then.
+    """
     return "unwatched" if asset_status.is_unknown else asset_status.status

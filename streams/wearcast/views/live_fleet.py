@@ -71,7 +71,7 @@ class PartState(msgspec.Struct):
 
     @property
     def last_seen_at(self) -> float:
-        """This is when the last record arrived or, if none has, when the checkpoint was made."""
+        """Return when the asset's last record arrived, or else when a worker saved its state."""
         return max(self.arrivals.last_seen_at, self.alarmed_at) or self.checkpointed_at
 
 
@@ -113,7 +113,7 @@ class LiveFleet:
         self.refresh(time.time())
 
     def reset(self) -> None:
-        """Discard everything in memory and in the store, so that the topics can be read again."""
+        """Discard the live page's data in memory and in SQLite, so that Kafka can be read again."""
         self._store.clear()
         self.is_caught_up = False
         self._load()
@@ -152,7 +152,7 @@ class LiveFleet:
         self._mark_changed(part_id)
 
     def apply_checkpoint(self, checkpoint: AssetCheckpoint, checkpointed_at: float) -> None:
-        """Update an asset from a worker's checkpoint, except where its records are newer."""
+        """Update an asset from the state that a worker saved, except where records are newer."""
         part_id, part = self._get_or_add(checkpoint.key)
         is_newest = checkpointed_at > part.arrivals.last_seen_at
         # After a crash, a worker may checkpoint before it has caught up with the records it sent.
@@ -171,7 +171,7 @@ class LiveFleet:
         self._mark_changed(part_id)
 
     def save(self) -> None:
-        """Write all changes to the store in one transaction, together with the read `offsets`."""
+        """Write changed assets and the Kafka offsets read so far to SQLite, in one transaction."""
         parts = {part_id: msgspec.msgpack.encode(self.parts[part_id]) for part_id in self._unsaved}
         traces = {part_id: msgspec.msgpack.encode(trace) for part_id, trace in self._traces.items()}
         self._store.save(parts, traces, msgspec.msgpack.encode((self.offsets, self.last_seen_at)))
@@ -180,13 +180,13 @@ class LiveFleet:
 
     @property
     def needs_save(self) -> bool:
-        """This is true when so many plot histories are in memory that `save` should be called."""
+        """Return whether so many plot histories are in memory that `save` should be called."""
         return len(self._traces) > _MAX_TRACES_IN_MEMORY
 
     def refresh(self, now: float) -> None:
-        """Update `ranked` for new records, and for the assets that have gone silent by `now`.
+        """Rank the assets again if any has new records, or has gone silent by `now`.
 
-        `version` changes whenever the ranking is rebuilt.
+        The result is in `ranked`, and `version` changes whenever that is rebuilt.
         """
         for part_id, asset_status in self._statuses.items():
             if (now > self._quiet_at[part_id]) != (asset_status.silent_since is not None):
@@ -233,11 +233,14 @@ class LiveFleet:
         return ""
 
     def id_of(self, asset_status: AssetStatus) -> int:
-        """Return the id of the part that a status describes."""
+        """Return the integer by which the live page identifies this status's asset and monitor."""
         return self._ids[asset_status.monitor, asset_status.asset]
 
     def status_with_trace(self, part_id: int) -> AssetStatus:
-        """Return a part's status with its plot history loaded. An unknown id raises KeyError."""
+        """Return the status of the asset and monitor with this id, including its plot history.
+
+        An unknown id raises KeyError.
+        """
         return dataclasses.replace(self._statuses[part_id], trace=self._read_trace(part_id))
 
     def _is_quiet(self, silent_s: float) -> bool:

@@ -34,8 +34,8 @@ _BYTE_ORDER_MARK = "\ufeff"
 def by_repair_date(fleet: Iterable[AssetStatus]) -> list[AssetStatus]:
     """Return the assets that have repair advice, sorted by when to order the repair.
 
-    Repairs that are due now come first, then those with a date, then those on a numeric time axis.
-    Repairs beyond the horizon come last.
+    Repairs that are due now come first, then those with a date, then those whose times are plain
+    numbers. Repairs that are further ahead than the forecast reaches come last.
     """
 
     def sort_key(asset_status: AssetStatus) -> tuple[int, float]:

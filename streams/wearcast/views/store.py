@@ -34,18 +34,18 @@ class PageStore:
             self._database = _open("")
 
     def load(self) -> tuple[list[bytes], bytes | None]:
-        """Return every encoded `PartState` in id order, and the encoded read progress, if any."""
+        """Return each asset and monitor's encoded state in id order, and any Kafka offsets."""
         rows = self._database.execute("SELECT content FROM parts ORDER BY id")
         return [content for (content,) in rows], self._get("progress", 0)
 
     def trace(self, row_id: int) -> bytes | None:
-        """Return the encoded plot history of the part with this id, or None if it has none."""
+        """Return the encoded plot history of the asset and monitor with this id, or None."""
         return self._get("traces", row_id)
 
     def save(
         self, parts: Mapping[int, bytes], traces: Mapping[int, bytes], progress: bytes
     ) -> None:
-        """Write the given parts and traces, keyed by id, and the progress in one transaction."""
+        """Write asset states and plot histories by id, and Kafka offsets, in one transaction."""
         try:
             with self._database:
                 for table, rows in zip(_TABLES, (parts, traces, {0: progress}), strict=True):
@@ -56,7 +56,7 @@ class PageStore:
             ) from error
 
     def clear(self) -> None:
-        """Delete all stored parts, traces and progress."""
+        """Delete all stored asset states, plot histories and Kafka offsets."""
         with self._database:
             for table in _TABLES:
                 self._database.execute(f"DELETE FROM {table}")

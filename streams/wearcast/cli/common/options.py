@@ -39,7 +39,7 @@ SetOption = Annotated[
 
 
 def parse_settings(columns: list[str] | None, assignments: list[str] | None) -> dict[str, Any]:
-    """Turn `--column` and `--set` into the keys of a `[[monitor]]` table."""
+    """Parse the `--column` and `--set` options into a dict of settings for one monitor."""
     settings: dict[str, Any] = {}
     for assignment in assignments or ():
         key, text = _split(assignment, "--set", "KEY=VALUE")
