@@ -1,4 +1,4 @@
-"""Sends an event, such as `replaced`, for an asset, and reports what the workers did with it.
+"""Publishes a maintenance event, such as `replaced`, and reports what the workers did with it.
 
 It finds the asset and the answers by reading the workers' own topics. So it needs no worker's
 address, and works with any number of them.
@@ -31,7 +31,7 @@ _ALARM_WAIT_S = 2.0
 
 
 class EventOutcome(NamedTuple):
-    """Reports which monitors applied or refused an event, and the asset's alarms that followed.
+    """Reports which monitors applied or refused a maintenance event, and the alarms that followed.
 
     `refused` maps a monitor to its reason. A monitor in neither `applied` nor `refused` did not
     answer in time.
@@ -45,7 +45,7 @@ class EventOutcome(NamedTuple):
 
 
 class _KnownAsset(NamedTuple):
-    """Holds the time of a watched asset's reading, and whether that asset's times are dates."""
+    """Holds the time of an asset's last known reading, and whether its times are dates."""
 
     is_stamped: bool
     last_reading_time: float | None
@@ -54,11 +54,11 @@ class _KnownAsset(NamedTuple):
 async def send_event(
     connection: Connection, asset: str, event: str, monitor: str | None, when: str | None
 ) -> EventOutcome:
-    """Publish an event for one asset, wait for the workers to answer, and return the outcome.
+    """Publish a maintenance event for an asset, wait for the workers, and return what they did.
 
     With no `monitor`, the event is for all that watch the asset. With no `when`, its time is the
-    present. Raise `UsageError`, and send nothing, if the workers do not know the asset or the
-    monitor.
+    present, or the last reading's if that is later. Raise `UsageError`, and send nothing, if the
+    workers do not know the asset or the monitor.
     """
     await connection.wait_until_reachable(BROKER_TIMEOUT_S)
     try:
@@ -113,7 +113,7 @@ async def _find_asset(
 
 
 class _MemoryStore(dict[bytes, bytes]):
-    """This dict stands in for a worker's state store, so that a checkpoint can be read."""
+    """Stands in for a worker's on-disk store, so that states from a changelog can be looked up."""
 
     def keys_from(self, prefix: bytes) -> Iterator[bytes]:
         return (key for key in self if key.startswith(prefix))

@@ -1,4 +1,4 @@
-"""Patches aiokafka through its private names. No other module in this package uses those.
+"""Patches aiokafka through its private names. No other module in `kafka.client` uses those.
 
 It adds topic IDs to metadata. Importing it also changes every aiokafka client in three ways: asking
 about a topic never creates it, produce requests stay under a size limit, and a refused OAuth token

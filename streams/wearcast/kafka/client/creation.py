@@ -124,7 +124,7 @@ async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
 
 
 def check_durability(cluster: ClusterMetadata, configs: Mapping[str, Mapping[str, str]]) -> None:
-    """Log a warning for topics that could needlessly lose acknowledged records with one broker."""
+    """Warn of topics whose replication is needlessly too weak to survive the loss of a broker."""
     possible = min(_REPLICAS, len(cluster.running_brokers))
     replicas = {name: min(map(len, topic.replicas)) for name, topic in cluster.topics.items()}
     if under_replicated := sorted(name for name, count in replicas.items() if count < possible):

@@ -1,6 +1,6 @@
 """Writes and reads the Kafka header that marks a message as backfill.
 
-`wearcast publish --history` sends an asset's past readings under its live feed. The header tells a
+`wearcast publish --history` adds past readings to an asset that is already live. The header tells a
 worker which backfill a message belongs to, and whether it is the asset's last.
 """
 
@@ -21,10 +21,10 @@ Headers = Sequence[tuple[str, bytes | None]]
 def mark_as_history(
     messages: Iterable[tuple[str, bytes]], monitors: Sequence[str]
 ) -> Iterator[tuple[str, bytes, Headers]]:
-    """Add the backfill header to (asset, message) pairs, and flag each asset's last message.
+    """Mark (asset, message) pairs as backfill in a Kafka header, which flags each asset's last.
 
     All the last messages come at the very end. So if `messages` raises, no asset's backfill is
-    complete, and none takes effect. An empty `monitors` means all.
+    complete, and none takes effect. `monitors` names those to backfill, and empty means all.
     """
     identity = uuid.uuid4().hex
     middle_headers, last_headers = (
@@ -40,7 +40,7 @@ def mark_as_history(
 
 
 def find_history(headers: Headers) -> HistoryTag | None:
-    """Return the backfill tag in a message's headers, or None if there is no readable one."""
+    """Decode the Kafka header that marks a message as backfill. Return None if absent or bad."""
     for name, value in headers:
         if name == HEADER and value:
             with contextlib.suppress(ValueError):

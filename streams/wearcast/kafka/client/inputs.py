@@ -48,11 +48,11 @@ class InputTopics:
 
     @property
     def has_globs(self) -> bool:
-        """Tells whether any entry is a glob rather than a plain topic name."""
+        """Tells whether any of the wanted topics is given as a glob rather than a plain name."""
         return not all(map(_NAME.fullmatch, self.wanted))
 
     async def find(self, admin: AIOKafkaAdminClient) -> tuple[dict[str, TopicMetadata], list[str]]:
-        """Return the matching topics' metadata by name, and the entries that match nothing."""
+        """Return the wanted topics' metadata by name, and the names or globs that match none."""
         names = None if self.has_globs else self.wanted
         existing = (await retry_until_answered(lambda: describe(admin, names))).topics
         own = own_topics(self.connection)

@@ -51,7 +51,7 @@ class Login:
         return {"sasl_plain_username": self.username, "sasl_plain_password": self.password}
 
     def explain_refusal(self) -> str:
-        """Return the end of the error "Kafka refused ...": which login, and what to check."""
+        """Return error text that names the user whose password Kafka refused, and what to check."""
         return (
             f"the password of '{self.username}' ({self.mechanism}). Check --username, and "
             "WEARCAST_PASSWORD or --password-file."
@@ -95,7 +95,7 @@ class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
 
     @abstractmethod
     def explain_refusal(self) -> str:
-        """Return the end of the error "Kafka refused ...": which token, and what to check."""
+        """Return error text that says which login token Kafka refused, and what to check."""
 
     @abstractmethod
     def _fetch(self) -> tuple[str, float]:
@@ -141,7 +141,7 @@ class ClientCredentials(TokenLogin):
         return self._extensions
 
     def explain_refusal(self) -> str:
-        """Name the refused token's endpoint and client, and the OAuth settings to check."""
+        """Return error text with the refused token's URL and client, and the settings to check."""
         return (
             f"the token that {self._url} gave to '{self._client.username}'. Check --token-scope "
             "and --sasl-extensions, and the issuer and audience that the broker expects."
@@ -197,7 +197,7 @@ class MskIam(TokenLogin):
             raise UsageError("--broker names no region of AWS. Set AWS_REGION.")
 
     def explain_refusal(self) -> str:
-        """Name the region of the refused AWS credentials, and the permission that they need."""
+        """Return error text with the refused AWS credentials' region and the right they need."""
         return f"these AWS credentials in {self._region}. Allow them kafka-cluster:Connect."
 
     def _fetch(self) -> tuple[str, float]:

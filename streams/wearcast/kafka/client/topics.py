@@ -43,9 +43,9 @@ _log = logging.getLogger(__name__)
 
 
 class DeploymentLayout(msgspec.Struct, frozen=True):
-    """Records a deployment's random ID and its number of partitions, which never change.
+    """Records a deployment's random ID and its internal topics' partition count. Neither changes.
 
-    The first worker of a prefix writes it, as the first record of the topic `layout`.
+    The first worker to use a topic prefix writes it, as the first record of the topic `layout`.
     """
 
     id: str
@@ -76,8 +76,8 @@ class Topics:
     def owned_partitions(self, assigned: Collection[tuple[str, int]]) -> list[int]:
         """Return the partition numbers that a worker owns, given its (topic, partition) assignment.
 
-        Partitions added after the layout was fixed are ignored. Raise `StateError` unless the
-        numbers are the same for every internal topic.
+        Partitions added since the deployment first started are ignored. Raise `StateError` unless
+        the numbers are the same for all the stages' input and changelog topics.
         """
         owned = [
             sorted(n for name, n in assigned if name == topic and n < self.layout.partitions)

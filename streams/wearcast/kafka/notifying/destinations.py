@@ -34,7 +34,7 @@ class DeliveryFailure(NamedTuple):
 
 
 class Destination(Protocol):
-    """Is the interface of a place that alarms are sent to. `name` is safe to log; `url` is not."""
+    """Defines a place that alarms are sent to. `name` is safe to log; `url` is not."""
 
     name: str
     url: str

@@ -70,7 +70,7 @@ class AlarmOutbox:
         self._blocked_until = 0.0
 
     async def deliver(self) -> None:
-        """Make one pass over the pending alarms if any is due, and send as many as possible."""
+        """Send as many queued alarms as possible, oldest first, if any is due for an attempt."""
         now = self._clock()
         if now < self._blocked_until or not any(entry.due_at <= now for entry in self.pending):
             return

@@ -17,9 +17,9 @@ _BUSY_GRACE_S = 0.02
 
 
 class StageExecutor:
-    """Runs ordinary work in order on one thread, and long calls such as model fits on another.
+    """Runs the stages' work in order on one thread, and slow calls such as model fits on another.
 
-    Each call's CPU time is added to the status's `stage_seconds`, under the label given.
+    Each call's CPU time is added to `WorkerStatus.stage_seconds`, under the label given.
     """
 
     def __init__(self, status: WorkerStatus) -> None:
@@ -31,7 +31,7 @@ class StageExecutor:
 
     @property
     def is_busy(self) -> bool:
-        """This is true while ordinary work is under way, and for a moment after it."""
+        """Tells whether the stages' thread is working, or just was. Model fits do not count."""
         return self._active_calls > 0 or time.monotonic() - self._last_returned_at < _BUSY_GRACE_S
 
     async def run(self, label: str, call: Callable[..., Returned], *arguments: Any) -> Returned:
@@ -43,7 +43,7 @@ class StageExecutor:
             self._active_calls, self._last_returned_at = self._active_calls - 1, time.monotonic()
 
     async def run_long_call(self, label: str, call: Callable[[], Returned]) -> Returned:
-        """Make a slow call on the second thread, where it delays no stage. Return its result."""
+        """Make a slow call, such as a model fit, off the stages' thread, and return its result."""
         return await self._run_in(self._long_call_thread, label, call)
 
     async def _run_in(

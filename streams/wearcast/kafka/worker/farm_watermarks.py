@@ -1,10 +1,10 @@
-"""Sends each farm a watermark once all its input has arrived, which only Kafka's offsets can show.
+"""Tells a farm when all input so far is processed, so that it stops waiting for silent turbines.
 
-A farm's assets go through each day in step. An asset that is behind may be silent, or its readings
-may still be on their way: in an input topic, on a worker that has died, or queued behind a fit. To
-tell these apart, a worker repeats three steps:
+A farm's assets go through each day in step, to be compared with their peers. An asset that is
+behind may be silent, or its readings may still be on their way: in an input topic, on a worker that
+has died, or queued behind a fit. Only Kafka's offsets tell these apart, so a worker repeats:
 
-1. Draft a `Watermark` from the reports that the farm has now.
+1. Draft the message, a `Watermark`, from what the farm's assets have reported so far.
 2. Wait until ingest, condition and track, on all workers, have stored what they had been sent.
 3. Send the watermark to the farm, which then stops waiting for the silent assets.
 
@@ -47,7 +47,7 @@ _MAX_STALL_S = 300.0
 
 
 class WatermarkDraft(NamedTuple):
-    """Holds one farm's unsent watermarks, as frames for the farm's partition."""
+    """Holds the unsent frames that will tell one farm to stop waiting for its silent assets."""
 
     partition: int
     frames: list[bytes]
@@ -59,9 +59,10 @@ class WatermarkDraft(NamedTuple):
 def draft_farm_watermarks(
     hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]
 ) -> dict[EntryKey, WatermarkDraft]:
-    """Draft watermarks for each farm that assets wait for, given the track stage's hosts.
+    """Prepare, for each farm that is waiting, the frames that let it go on without silent assets.
 
-    No frame may be applied during this call.
+    `hosts` has the track stage's `StageHost` for each partition. No frame may be applied during
+    this call.
     """
     drafts = {}
     for partition, host in hosts.items():
@@ -76,9 +77,9 @@ def draft_farm_watermarks(
 
 
 class FarmWatermarks:
-    """Sends watermarks to this worker's farms, so that a silent asset does not hold up its peers.
+    """Tells this worker's farms when all input is through, so no silent asset stalls its peers.
 
-    `draft` returns the current drafts, by farm.
+    The message is called a watermark. `draft` returns the ones to send next, by farm.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class FarmWatermarks:
         self._deferred_at: dict[EntryKey, float] = {}
 
     async def run(self) -> None:
-        """Draft watermarks, wait for the input before them and send them, for ever."""
+        """Tell waiting farms to go on once all earlier input is processed, and repeat for ever."""
         while True:
             drafts = await self._draft()
             if drafts:

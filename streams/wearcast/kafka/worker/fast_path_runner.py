@@ -1,9 +1,9 @@
-"""Applies the asset batches in a frame through the engine's fast path, for one stage host.
+"""Runs a stage on many of a frame's assets in one compiled call, which is called the fast path.
 
-Calling a stage once per asset costs far more than the numerics of a reading or two. The fast path
-(`engine.stages.fast_path`) takes a whole batch in one compiled call instead. This module adds the
-worker's bookkeeping: which assets are eligible, their versions, and what each has applied. Assets
-that the fast path leaves untouched go back to the host, which gives them to the ordinary stage.
+Calling a stage once per asset costs far more than the numerics of a reading or two.
+`engine.stages.fast_path` takes a whole batch of assets instead. The worker's bookkeeping is added
+here: which assets are eligible, and what input each has applied. Assets that the fast path leaves
+untouched go back to `StageHost`, which calls the stage for each.
 """
 
 from collections.abc import Container, Iterator, Mapping
@@ -22,10 +22,10 @@ from wearcast_models.arrays import Flags
 
 
 class FastPathRunner:
-    """Runs asset batches through the fast path, and updates the table entries of their assets.
+    """Runs a stage on a batch of assets in one compiled call, and records what each has applied.
 
-    It shares three things with its host: the `table`, the `writer` that takes frames for the next
-    stage, and the keys of the assets that are `waiting` for a long call.
+    It shares three things with its `StageHost`: the `table` of states, the `writer` that takes
+    frames for the next stage, and the keys of the assets that are `waiting` for a model fit.
     """
 
     def __init__(
@@ -45,10 +45,11 @@ class FastPathRunner:
         }
 
     def run(self, pieces: list[Piece], version: int, now: float) -> Iterator[tuple[int, Piece]]:
-        """Apply what the fast path can of a frame, and yield each other piece with its version.
+        """Apply a frame's blocks in bulk where possible, and yield the rest for one-by-one calls.
 
-        `version` is that of the frame's first piece, and `now` is in seconds since 1970. The pieces
-        yielded hold one asset each. Deal with each before taking the next, to keep their order.
+        Each is yielded as (version, `Piece`), and holds one asset. Deal with each before taking the
+        next, to keep their order. A version is a block's sequence number in the stage's input, and
+        `version` is the frame's first. `now` is in seconds since 1970.
         """
         for piece in pieces:
             asset_batch, is_remaining = piece.block, None

@@ -63,12 +63,13 @@ fetcher.PartitionRecords = _PartitionRecords
 
 
 class PartitionListener(Protocol):
-    """Is told by the Faust app when this worker gains and loses its partitions."""
+    """Receives the Faust app's callbacks when this worker gains and loses its partitions."""
 
     async def on_assigned(self, is_current: Callable[[], bool]) -> None:
-        """Start work on the recovered tables. No input is fetched until this has returned.
+        """Start work on the assigned partitions, once Faust has restored their tables of states.
 
-        `is_current` returns False once another rebalance has begun.
+        No input is fetched until this has returned. `is_current` returns False once another
+        rebalance has begun.
         """
 
     async def on_revoked(self) -> None:
@@ -76,7 +77,7 @@ class PartitionListener(Protocol):
 
 
 class PartitionStore:
-    """Implements `changelog.LocalStore` on the RocksDB of one table partition."""
+    """Reads and writes the local RocksDB that holds one partition of a stage's stored states."""
 
     def __init__(self, store: "_Store", partition: int) -> None:
         self._dbs, self._partition = store._dbs, partition
@@ -95,7 +96,7 @@ class PartitionStore:
             page = self._page(prefix, page[-1] + b"\0")
 
     def apply_own_changes(self, changes: Sequence[Change], last_offset: int) -> None:
-        """Apply records that this worker has just written to the changelog."""
+        """Copy to the local RocksDB the records that this worker has just sent to the changelog."""
         db = self._dbs[self._partition]
         folded = changelog.fold(changes, None)
         # If another worker wrote in between, keep the old offset, so that recovery reads that too.
@@ -113,7 +114,7 @@ class PartitionStore:
 
 
 class _Store(rocksdb.Store):
-    """Restores RocksDB from a changelog in the versioned format of `changelog`."""
+    """Restores RocksDB from a changelog topic, keeping the highest version of each state."""
 
     def apply_changelog_batch(self, batch: Iterable["EventT[Any]"], *_: Any, **__: Any) -> None:
         """Record only how far recovery has come. `restore` applied the records when fetched."""
@@ -137,7 +138,7 @@ def _write(db: Any, folded: Mapping[bytes, bytes | None]) -> None:
 
 
 class Table(faust.Table[bytes, bytes]):
-    """Adapts Faust's table to the format of `changelog`, and to access by partition."""
+    """Adapts Faust's table to changelog keys that end in a version, and to access by partition."""
 
     def partition_store(self, partition: int) -> PartitionStore:
         """Return a handle on the local database of one partition."""
@@ -189,7 +190,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 
 
 class _Consumer(driver.Consumer):
-    """Fetches input only once the listener is ready, and restores changelogs in bulk."""
+    """Restores changelogs in bulk, and fetches input only once the stages are ready for it."""
 
     # The app's count of rebalances at the last assignment, and when `on_assigned` last returned.
     assigned_in_rebalance = ready_in_rebalance = -1
@@ -244,7 +245,7 @@ class _Consumer(driver.Consumer):
 
 
 class _Assignor(partition_assignor.PartitionAssignor):
-    """Gives Faust's assignor this release's protocol name, which keeps other releases out."""
+    """Names Faust's group protocol after the data format, to keep incompatible workers out."""
 
     @property
     def name(self) -> str:
@@ -259,13 +260,13 @@ class _Topic(faust.Topic):
 
 
 class _Transport(driver.Transport):
-    """Makes Faust use `_Consumer`."""
+    """Makes Faust use Wearcast's subclass of its Kafka consumer."""
 
     Consumer = _Consumer
 
 
 class _Recovery(recovery.Recovery):
-    """Recovers the tables, retries after transient errors, and then calls the listener."""
+    """Restores Faust's tables, retries after transient errors, and then lets the stages start."""
 
     async def on_recovery_completed(self, generation_id: int = 0) -> None:
         app = cast(App, self.app)
@@ -300,7 +301,7 @@ class _Recovery(recovery.Recovery):
 
 
 class _TableManager(manager.TableManager):
-    """Makes Faust use `_Recovery`."""
+    """Makes Faust use Wearcast's subclass of its table recovery, which retries after errors."""
 
     @property
     def recovery(self) -> recovery.Recovery:
@@ -310,7 +311,7 @@ class _TableManager(manager.TableManager):
 
 
 class App(faust.App):
-    """Adapts the Faust app so that only checkpoints commit offsets, and no input is lost.
+    """Adapts the Faust app so that it commits an offset only when told to, and loses no input.
 
     Its topics must have `acks=False`, so that nothing but `commit_offset` commits. Set
     `partition_listener` before starting it.
@@ -319,7 +320,7 @@ class App(faust.App):
     partition_listener: PartitionListener
 
     class BootStrategy(base.BootStrategy):
-        """Starts Faust without its producer, since the worker writes through `Outbox`."""
+        """Starts Faust without its producer, since the worker writes with a producer of its own."""
 
         enable_kafka_producer = False
 

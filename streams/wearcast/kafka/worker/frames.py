@@ -50,16 +50,16 @@ class Fragment(msgspec.Struct, tag=True, array_like=True):
 
 
 class Piece(msgspec.Struct, array_like=True, gc=False):
-    """Addresses one block of input to one monitor's asset, and says where the block came from.
+    """Holds one item of a frame: a block, the monitor and asset that it is for, and its origin.
 
     A stage recognises redelivery by `(position, part)`. For one asset and `source` that pair only
     rises, and it is the same whenever the block is sent again. `part` numbers the pieces that share
     a position.
 
-    - From ingest, `source` is an input partition and `position` is the block's last offset there.
+    - From an input topic, `source` is the partition and `position` is the block's last offset.
       `epoch` tells that topic from an earlier one of the same name, and is 0 if unknown.
-    - From a stage, `position` is the version of the piece that caused this one. `source` is 0, or
-      -1 minus the sender's partition for messages between assets and farms.
+    - From a stage, `position` is the version (frame offset and index) of the piece that caused this
+      one. `source` is 0, or -1 minus the sender's partition for messages between assets and farms.
 
     A piece that holds an `AssetBatch` stands for one piece per asset (see `unbatch`), and takes up
     that many indices in its frame.
@@ -76,9 +76,10 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
 
 
 def unbatch(piece: Piece, selected: Flags | None = None) -> Iterator[tuple[int, Piece]]:
-    """Yield a piece for each asset of a batch, or each `selected` one, with its index in the batch.
+    """Split a frame's item (`Piece`) that batches many assets, and yield (index, item) per asset.
 
-    A piece that holds no batch is yielded as it is, with index 0.
+    `selected` is a mask of the assets to yield. An item that holds no batch is yielded as it is,
+    with index 0.
     """
     if not isinstance(asset_batch := piece.block, AssetBatch):
         yield 0, piece
@@ -90,7 +91,7 @@ def unbatch(piece: Piece, selected: Flags | None = None) -> Iterator[tuple[int, 
 
 
 class FrameWriter:
-    """Packs pieces, in order, into frames of bounded size for one partition."""
+    """Packs assets' blocks, in order, into frames of bounded size for one partition."""
 
     def __init__(self) -> None:
         self.size_bytes = 0
@@ -100,10 +101,10 @@ class FrameWriter:
         self._free_bytes = MAX_RECORD_BYTES
 
     def add(self, piece: Piece) -> int:
-        """Append a piece, and return how many `part` numbers it used.
+        """Append an addressed block to the frames being built, and return how many parts it took.
 
         That is one, unless the block was too large for a frame and was cut into fragments. A batch
-        that is too large is split into smaller batches.
+        of assets that is too large is split into smaller batches, and counts as one.
         """
         encoded = self._encode(piece)
         if len(encoded) <= MAX_RECORD_BYTES:
@@ -120,7 +121,7 @@ class FrameWriter:
         return len(contents)
 
     def take(self) -> list[bytes]:
-        """Return the frames of all pieces added so far, and start afresh."""
+        """Return the encoded frames that hold all the blocks added so far, and start afresh."""
         self._close_frame()
         frames, self._frames, self.size_bytes = self._frames, [], 0
         return frames
@@ -161,14 +162,17 @@ _decode_block = make_decoder(Block).decode
 
 
 def read_frame(frame: bytes) -> list[Piece]:
-    """Decode a frame into one piece per asset. It raises as `read_batched_pieces` does."""
+    """Decode a frame into its blocks, each with its one asset's address (a `Piece`).
+
+    Raise `ValueError` if the bytes are not a frame, and `StateError` if its format is newer.
+    """
     return [
         asset_piece for piece in read_batched_pieces(frame) for _, asset_piece in unbatch(piece)
     ]
 
 
 def read_batched_pieces(frame: bytes) -> list[Piece]:
-    """Decode a frame into its pieces, leaving asset batches whole.
+    """Decode a frame into its addressed blocks, without splitting those that batch many assets.
 
     Raise `ValueError` if the bytes are not a frame, and `StateError` if its format is newer.
     """
@@ -184,12 +188,12 @@ def read_batched_pieces(frame: bytes) -> list[Piece]:
 
 
 def join_fragments(contents: list[bytes]) -> Block:
-    """Decode a block from the contents of all its fragments, in order."""
+    """Join and decode the bytes of a block that was split as too large for one frame."""
     block: Block = _decode_block(b"".join(contents))
     return block
 
 
 def split_bytes(content: bytes) -> list[bytes]:
-    """Split the content into parts that each fit a record. Empty content gives one empty part."""
+    """Split bytes into parts that each fit a Kafka record. Empty content gives one empty part."""
     starts = range(0, len(content) or 1, MAX_RECORD_BYTES)
     return [content[start : start + MAX_RECORD_BYTES] for start in starts]

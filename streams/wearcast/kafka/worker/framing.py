@@ -1,7 +1,7 @@
 """Packs decoded input into frames for the condition stage, partitioned by asset.
 
 After a restart, the same messages may be read in different polls. Readings are therefore cut into
-pieces only at points that let the stage tell which of them it has already applied.
+blocks only at points that let the stage tell which of them it has already applied.
 """
 
 import heapq
@@ -22,7 +22,7 @@ PartitionT = TypeVar("PartitionT", bound=Partition)
 
 
 def partition_of(asset: str, partitions: int) -> int:
-    """Return the inner partition that holds an asset's state.
+    """Return the partition of the stages' internal topics that holds an asset's input and state.
 
     This is part of the stored format, and must never change.
     """
@@ -34,10 +34,11 @@ def make_frames(
     epochs: Mapping[PartitionT, int],
     partitions: int,
 ) -> dict[int, list[bytes]]:
-    """Pack one round of decoded input into frames, and return them by inner partition.
+    """Pack decoded readings and events into frames, by partition of the condition stage's topic.
 
-    `polled` and `epochs` are keyed by input partition. `partitions` is the number of inner ones. An
-    asset that came on several input partitions has its messages merged by time.
+    `polled` and `epochs` are keyed by input partition. An epoch tells a topic from an earlier one
+    of the same name. `partitions` is the condition stage's count. An asset that came on several
+    input partitions has its messages merged by time.
     """
     writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
     shared, sources = _assets_with_several_sources(polled.values()), []

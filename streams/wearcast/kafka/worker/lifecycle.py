@@ -143,7 +143,7 @@ def _choose_input(
 
 
 class _Worker:
-    """Owns the tasks of one worker process: ingest, the stage agents and the HTTP server."""
+    """Owns the tasks of one worker process: the input reader, the stages and the HTTP server."""
 
     def __init__(
         self, monitors: Sequence[Monitor], connection: Connection, options: WorkerOptions

@@ -21,7 +21,7 @@ _KeyValue = tuple[bytes | None, bytes | None]
 
 
 class Outbox:
-    """Queues frames, public records and changelog records, and sends each partition's in order.
+    """Queues all that a worker writes to Kafka, and sends each partition's records in order.
 
     A partition has at most one batch in flight, so a failure never leaves a gap in it. A failure is
     final: every later `flush` raises it.
@@ -39,7 +39,7 @@ class Outbox:
             self._put(topic, partition, [(None, frame) for frame in partition_frames])
 
     def put_records(self, records: Iterable[Record]) -> None:
-        """Queue forecasts, alarms and rejections for their topics, and count them in the status.
+        """Queue forecasts, alarms and rejections for their topics, and count them for the metrics.
 
         A record is keyed by its asset, and goes to the partition that Kafka's own producer would
         choose.
@@ -57,7 +57,7 @@ class Outbox:
                 status.alarms[record.fields["rule"], record.fields["state"]] += 1
 
     async def write_changes(self, topic: str, partition: int, changes: Sequence[_KeyValue]) -> int:
-        """Send one or more key-value pairs. Return the last offset once the broker has them."""
+        """Send key-value pairs to a partition. Return the last offset once the broker has them."""
         self._status.changelog_bytes += self._put(topic, partition, changes)
         return await asyncio.shield(self._senders[topic, partition])
 

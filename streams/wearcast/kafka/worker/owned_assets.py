@@ -11,7 +11,7 @@ from wearcast.kafka.worker.status import AssetView
 
 
 class OwnedAssets:
-    """Implements `AssetViews` by reading the tables of the partitions that this worker owns."""
+    """Lists the latest forecast and open alarms of each asset in this worker's partitions."""
 
     def __init__(self, monitors: Mapping[str, Monitor]) -> None:
         # The hosts, by stage and partition. `StageAgents` keeps this up to date.
@@ -23,7 +23,7 @@ class OwnedAssets:
             yield from self._views(partition, host.table.peek_keys())
 
     def find(self, asset: str) -> list[AssetView]:
-        """Return a view of the asset for each monitor that watches it on this worker."""
+        """Return an asset's latest forecast and open alarms, for each monitor on this worker."""
         keys = [(name, asset) for name in self._monitors]
         owned = self.hosts["condition"].copy()
         return [view for partition in owned for view in self._views(partition, keys)]

@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 async def wait_for_other_releases(
     admin: AIOKafkaAdminClient, groups: Sequence[str], status: WorkerStatus
 ) -> None:
-    """Wait until no worker of another release is in these consumer groups.
+    """Wait until no worker of an incompatible Wearcast version is in these consumer groups.
 
     Those workers go on watching the fleet meanwhile.
     """

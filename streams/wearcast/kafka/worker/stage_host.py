@@ -1,12 +1,12 @@
-"""Runs one stage for one partition, applying every piece of input exactly once.
+"""Runs one stage for one partition, applying every block of input exactly once.
 
-Kafka may deliver a frame again after a crash, and the stage before may send a piece again in a new
-frame. Two checks catch these. A piece's *version* is its frame's offset and its index in the frame,
-and a state skips versions up to its own. A state also remembers the position of the last piece from
-each source, and skips positions up to that.
+Kafka may deliver a frame again after a crash, and the stage before may send a block again in a new
+frame. Two checks catch these. A block with its address is a *piece*, whose *version* is its frame's
+offset and its index in the frame. A state skips versions up to its own. It also remembers the
+position of the last piece from each source, and skips positions up to that.
 
 A call that may take long, such as a model fit, is not made in line. Its asset waits, with its later
-pieces queued, while other assets go on. The host does no I/O with Kafka: its caller sends the
+pieces queued, while other assets go on. `StageHost` does no I/O with Kafka: its caller sends the
 output.
 """
 
@@ -63,7 +63,10 @@ StageResult: TypeAlias = tuple[Any, Sequence[Block], Sequence[Record]]
 
 
 class StageOutput(NamedTuple):
-    """Holds a stage's output: frames for the next stage's same partition, and public records."""
+    """Holds a stage's frames for the next stage, and its forecasts, alarms and rejections.
+
+    The frames go to the partition with the same number.
+    """
 
     frames: list[bytes]
     records: list[Record]
@@ -88,11 +91,11 @@ _STAGES: dict[StageName, Callable[[Monitor, str, Any, Any], StageResult]] = {
 
 
 class StageHost:
-    """Applies the frames of one partition to one stage's states, skipping input seen before.
+    """Runs one stage on one partition's frames, keeping its assets' states and skipping repeats.
 
     The caller must send all output before it commits `checkpoint`. Only one thread at a time may
-    change a host. `partitions` is the number of inner partitions, by which farm messages are
-    routed. The constructor raises `StateError` if the stored states do not fit the monitors.
+    change a host. `partitions` is the stages' partition count, by which farm messages are routed.
+    The constructor raises `StateError` if the stored states do not fit the monitors.
     """
 
     def __init__(
@@ -132,9 +135,10 @@ class StageHost:
         )
 
     def apply(self, frame: bytes, offset: int) -> Iterator[StageOutput]:
-        """Apply the frame at `next_offset`, and yield its output in portions of bounded size.
+        """Run the stage on its next frame, and yield the output in portions of bounded size.
 
-        The work happens as the iterator is consumed. A malformed frame gives a rejection record.
+        `offset` must be `next_offset`. The work happens as the iterator is consumed. A malformed
+        frame gives a rejection record.
         """
         self._now = time.time()
         try:
@@ -162,7 +166,7 @@ class StageHost:
         yield self._take_output()
 
     def prepare_long_call(self, key: EntryKey) -> Callable[[], StageResult]:
-        """Return the slow stage call that a waiting asset needs, such as a model fit.
+        """Return a function that does the slow work an asset waits for, such as a model fit.
 
         The call works on a copy of the state, so any thread may make it.
         """
@@ -172,7 +176,10 @@ class StageHost:
         return functools.partial(self._run, self._monitors[key[0]], key[1], state, block)
 
     def finish_long_call(self, key: EntryKey, result: StageResult) -> Iterator[StageOutput]:
-        """Record a long call's result, apply the pieces queued behind it, and yield the output."""
+        """Take in a slow call's result, such as a fit, then apply the asset's queued input.
+
+        Yield the stage's output from both.
+        """
         self._now = time.time()
         queue, entry = self.waiting.pop(key), self.table.entry(key)
         version, piece = queue[0]
@@ -190,19 +197,20 @@ class StageHost:
 
     @property
     def applied_offset(self) -> int:
-        """All frames before this offset are fully applied. A waiting asset holds it back."""
+        """The offset of the first frame not fully applied, which a pending model fit holds back."""
         return min(self._first_waiting_offsets.copy().values(), default=self.next_offset)
 
     def take_loopback_frames(self) -> dict[int, list[bytes]]:
-        """Remove and return the frames between assets and their farms, by partition.
+        """Remove and return the frames by which a farm's assets are compared, by target partition.
 
-        These go back into the track stage's own input. Send them with the output just yielded.
+        They carry assets' reports to their farm and its answers, and go back into the track stage's
+        own input. Send them with the output just yielded.
         """
         writers, self._loopback_writers = self._loopback_writers, defaultdict(FrameWriter)
         return {partition: writer.take() for partition, writer in writers.items()}
 
     def farm_state(self, key: EntryKey) -> FarmState:
-        """Return the state of a farm, which the track stage keeps in its table among the assets."""
+        """Return the state with which the track stage compares a farm's assets with each other."""
         state: FarmState = self.table.entry(key).state
         return state
 

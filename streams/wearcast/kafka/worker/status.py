@@ -1,4 +1,4 @@
-"""Holds what a running worker shows of itself to its metrics, its log and its HTTP server."""
+"""Holds a running worker's readiness, counters and assets, for its metrics, log and HTTP server."""
 
 import contextlib
 import math
@@ -30,13 +30,13 @@ class AssetView(NamedTuple):
 
 
 class AssetViews(Protocol):
-    """Lists the assets of the partitions that the worker owns now. Any thread may use it."""
+    """Lists the latest forecast and open alarms of the worker's assets. Any thread may use it."""
 
     def __iter__(self) -> Iterator[AssetView]:
         """Yield the views lazily, mostly from disk, so the fleet need not fit in memory."""
 
     def find(self, asset: str) -> list[AssetView]:
-        """Return a view of the asset for each monitor that has it."""
+        """Return an asset's latest forecast and open alarms, for each monitor that watches it."""
 
 
 @dataclass
@@ -78,7 +78,7 @@ class WorkerStatus:
     rebalances: int = 0
 
     def not_ready_reason(self) -> str | None:
-        """Return why assets may be going unwatched, or None if all is well. This is thread-safe."""
+        """Return why the worker is not ready to process readings, or None. This is thread-safe."""
         if not self.has_broker:
             return "Kafka is out of reach"
         reasons = [
@@ -97,7 +97,7 @@ class WorkerStatus:
 
     @contextlib.contextmanager
     def waiting_to(self, what: str) -> Iterator[None]:
-        """Register a wait for Kafka to do `what`, so that a long one shows as a stall.
+        """Record that the `with` body waits for Kafka to do `what`, so a long wait is reported.
 
         The clients retry for ever without an error, as when a partition has too few replicas in
         sync.

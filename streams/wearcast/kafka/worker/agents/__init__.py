@@ -1,1 +1,1 @@
-"""Connects the stages to Kafka through Faust: applies frames, and schedules checkpoints."""
+"""Feeds frames from Kafka to the stages through Faust, and schedules the saving of their states."""

@@ -1,7 +1,7 @@
-"""Decides when each partition's checkpoint is committed, and gives it its access to Kafka.
+"""Decides when each stage saves its states and input offset to Kafka, and does the I/O for that.
 
-Checkpoints are committed on a timer, when a `CHECKPOINT_REQUEST` frame asks for one, when the cache
-of states is full, and before partitions are revoked. `state.checkpoint` has the protocol itself.
+Such a checkpoint is committed on a timer, when a `CHECKPOINT_REQUEST` frame asks for one, when the
+cache of states is full, and before partitions are revoked. `state.checkpoint` has the protocol.
 """
 
 import asyncio
@@ -27,7 +27,7 @@ _REQUEST_POLL_S = 0.25
 
 
 class CheckpointScheduler:
-    """Commits the checkpoints of all owned partitions: on a timer, on request or to free memory."""
+    """Saves the stages' states and offsets to Kafka: on a timer, on request or to free memory."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class CheckpointScheduler:
         self._shrinking = asyncio.Lock()
 
     async def run(self, interval_s: float) -> None:
-        """Commit every partition once per interval, for ever, and requested checkpoints sooner.
+        """Save each partition's states and offset once per interval, or on request, for ever.
 
         The commits are spread over the interval, so that no reading waits for them all. The
         interval grows if encoding would take too much CPU time, as with a large and busy fleet.
@@ -63,7 +63,7 @@ class CheckpointScheduler:
             cost_s = seconds["checkpoint"] - before_s
 
     async def commit_all(self, share_kept: float = 1.0, *, only_requested: bool = False) -> None:
-        """Commit the owned partitions in turn, keeping about `share_kept` of each one's cache."""
+        """Save each owned partition's states and offset, leaving `share_kept` of them in memory."""
         for stage, hosts in self._hosts.by_stage.items():
             partitions = [
                 partition
@@ -74,7 +74,7 @@ class CheckpointScheduler:
                 await self._commit(stage, partition, share_kept)
 
     async def shrink_cache(self, max_bytes: int) -> None:
-        """Store and evict states if the cache exceeds `max_bytes`, leaving some room to grow."""
+        """Save and evict states if those in memory exceed `max_bytes`, leaving room to grow."""
         if self._hosts.cached_bytes <= max_bytes:
             return
         async with self._shrinking:
@@ -106,7 +106,7 @@ class CheckpointScheduler:
 
 @dataclass
 class _KafkaBackend:
-    """Implements `CheckpointBackend` with Kafka and the partition's RocksDB."""
+    """Writes one partition's checkpoint: states to Kafka and RocksDB, and the consumer's offset."""
 
     input_partition: TP
     changelog_topic: str

@@ -1,7 +1,8 @@
-"""Guards the stage hosts of the partitions that this worker owns.
+"""Stops a stage from writing for a partition that this worker has lost in a rebalance.
 
-A rebalance can take a partition away at any `await`. Work on a host therefore checks that the host
-is still owned before it writes anything, and drops the host if the work is cut short.
+A `StageHost` runs one stage on one partition, which a rebalance can take away at any `await`. Work
+on a host therefore checks that the host is still owned before it writes anything, and drops the
+host if the work is cut short.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ from wearcast.kafka.worker.stage_host import StageHost
 
 
 class OwnedHosts:
-    """Holds this worker's stage hosts by stage and partition, with a lock for each stage."""
+    """Holds a `StageHost` to run each stage on each owned partition, and a lock for each stage."""
 
     def __init__(self, by_stage: Mapping[StageName, dict[int, StageHost]]) -> None:
         self.by_stage = by_stage
@@ -25,7 +26,7 @@ class OwnedHosts:
 
     @property
     def cached_bytes(self) -> int:
-        """The estimated size of the states that all hosts hold in memory."""
+        """The estimated size of the assets' states in memory, over all stages and partitions."""
         return sum(
             host.table.cached_bytes for hosts in self.by_stage.values() for host in hosts.values()
         )
@@ -34,9 +35,10 @@ class OwnedHosts:
     def dropping_on_failure(
         self, stage: StageName, working: Mapping[int, StageHost]
     ) -> Iterator[Callable[[], bool]]:
-        """Drop the `working` hosts if the block fails. Yield a test of whether they are owned.
+        """Discard a stage's in-memory state for the `working` partitions if the `with` body fails.
 
-        A host whose output or checkpoint was cut short is ahead of Kafka, and must not go on.
+        A stage whose output or checkpoint was cut short is ahead of Kafka, and must not go on.
+        Yield a function that tells whether this worker still owns those partitions.
         """
         hosts = self.by_stage[stage]
 

@@ -1,8 +1,9 @@
-"""Runs the three stages as Faust agents, and follows the group's rebalances.
+"""Runs the three stages as Faust agents, and follows the consumer group's rebalances.
 
 Each stage has an input topic, a table with a changelog, and an agent. The agent gives each frame to
-the `StageHost` of its partition, on the executor's thread, and puts the output in the outbox. Hosts
-are opened when partitions are assigned, and are checkpointed and dropped when they are revoked.
+the `StageHost` that runs the stage for its partition, on another thread, and queues the output for
+Kafka. Hosts are opened when partitions are assigned, and save their states and are dropped when the
+partitions are revoked.
 """
 
 import asyncio
@@ -78,7 +79,7 @@ def make_app(topics: Topics, consumer_options: Mapping[str, Any], directory: Pat
 
 
 class StageAgents:
-    """Feeds each stage's frames from Kafka to the hosts of this worker's partitions.
+    """Consumes each stage's frames from Kafka with a Faust agent, and runs the stage on them.
 
     The constructor registers the tables and agents with `app`. Beside the app, the caller must run
     `supervise`, `run_long_calls` and `checkpoints.run`. `cache_bytes` limits the states in memory.
@@ -121,7 +122,11 @@ class StageAgents:
             app.agent(source, name=stage)(functools.partial(self._agent, stage))
 
     async def supervise(self) -> None:
-        """Update the gauges and send farm watermarks until an agent or Faust fails, then raise."""
+        """Wait until an agent or Faust fails, and raise that error.
+
+        Meanwhile, update the lag and memory gauges, and tell farms when to stop waiting for silent
+        assets.
+        """
         farms = FarmWatermarks(self._topics, self._outbox, self._status, self._draft_watermarks)
         watermark_task = asyncio.create_task(farms.run())
         while not (failure := self._failure or self._app.failure()):
@@ -169,9 +174,9 @@ class StageAgents:
         self._has_waiting.set()
 
     async def on_assigned(self, is_current: Callable[[], bool]) -> None:
-        """Open a host for each stage of the assigned partitions, and mark the worker as ready.
+        """Set up each stage on the newly assigned partitions, and mark the worker as ready.
 
-        The hosts are discarded if `is_current` says that another rebalance has begun meanwhile.
+        All that is discarded if `is_current` says that another rebalance has begun meanwhile.
         """
         try:
             assigned = self._app.consumer.assignment()
@@ -207,7 +212,7 @@ class StageAgents:
             _log.info("Ready, with partitions: %s", ", ".join(map(str, partitions)) or "none")
 
     async def on_revoked(self) -> None:
-        """Commit a last checkpoint if that can be done in time, and drop all hosts."""
+        """Save states and offsets before a rebalance, if time allows, and drop all partitions."""
         self._generation, self._status.is_ready = None, False
         try:
             await asyncio.wait_for(self.checkpoints.commit_all(), _REVOKE_TIMEOUT_S)
@@ -221,7 +226,7 @@ class StageAgents:
         self._status.partitions = ()
 
     async def stop(self) -> None:
-        """Commit a last checkpoint and drop all hosts for good. Raise any failure of the agents."""
+        """Save the states and offsets, and stop the stages for good. Raise any agent's failure."""
         self._is_stopping = True
         await self.on_revoked()
         if self._failure:

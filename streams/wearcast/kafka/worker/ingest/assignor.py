@@ -9,7 +9,7 @@ from wearcast.kafka.worker.releases import GROUP_PROTOCOL
 
 
 class InputAssignor(RoundRobinPartitionAssignor):  # type: ignore[misc]
-    """Shares out the partitions of a single input topic, but gives several topics to one worker.
+    """Spreads input partitions over the workers, but gives all to one if there are several topics.
 
     The producers of other topics than `readings` may spread an asset over any partitions. Only a
     single reader can put those in order of time.

@@ -1,7 +1,7 @@
-"""Aligns the backlogs of several input partitions by the times of their readings.
+"""Keeps several input topics in step by the times of their readings, while a worker catches up.
 
-If each were passed on as it is read, one would run days ahead of another, whose readings would then
-all be late. So each partition is held back to a horizon: the time that the slowest has reached.
+If each partition were passed on as it is read, one would run days ahead of another, whose readings
+would then all be late. So each is held back to a horizon: the time that the slowest has reached.
 """
 
 import math
@@ -15,7 +15,7 @@ from wearcast_models.arrays import Floats, Ints
 
 
 class Backlog:
-    """Buffers the decoded input of one partition until it may become frames."""
+    """Buffers one input partition's decoded readings until slower partitions catch up in time."""
 
     def __init__(self) -> None:
         self.deliveries: list[Arrival] = []
@@ -23,14 +23,14 @@ class Backlog:
         self.last_time = -math.inf
 
     def add(self, deliveries: list[Arrival]) -> None:
-        """Append newly decoded input, and move `last_time` to that of its last live message."""
+        """Buffer newly decoded input, and note the time of its last message, ignoring backfill."""
         self.deliveries += deliveries
         offsets, times = _live_rows(deliveries)
         if len(offsets):
             self.last_time = times.item(len(offsets) - 1 - offsets[::-1].argmax())
 
     def take(self, horizon: float) -> list[Arrival]:
-        """Remove and return the first messages, up to about the time `horizon` in ticks.
+        """Remove and return the first buffered messages, up to about the time `horizon` in ticks.
 
         A message is never split.
         """
@@ -66,7 +66,10 @@ class Backlog:
 
 
 def alignment_horizon(unfinished: Iterable[Backlog]) -> float:
-    """Return the time that no partition may pass while these backlogs have more to be read."""
+    """Return the time, in ticks, up to which the slowest unfinished input partition has been read.
+
+    Later readings of other partitions are held back, so that all stay in step.
+    """
     return min((backlog.last_time for backlog in unfinished), default=math.inf)
 
 

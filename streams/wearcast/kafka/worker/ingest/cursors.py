@@ -1,7 +1,7 @@
 """Tracks this worker's position in each input partition that is assigned to it.
 
-The consumer's own position is not enough. Messages may be fetched but not yet framed, and a topic
-may be deleted and made again under the same name.
+The consumer's own position is not enough. Messages may be fetched but not yet packed into frames,
+and a topic may be deleted and made again under the same name.
 """
 
 import asyncio
@@ -39,7 +39,7 @@ _MAX_POLL_MESSAGES = 10_000
 
 @dataclass
 class Cursor:
-    """Tracks how far one input partition has been fetched, framed and committed.
+    """Tracks how far one input partition has been fetched, packed into frames and committed.
 
     The messages from `position.offset` up to `next_offset` are in `fetched` or in `backlog`.
     """
@@ -56,25 +56,25 @@ class Cursor:
 
     @property
     def has_more(self) -> bool:
-        """This is true unless the partition is known to have been fetched to its end."""
+        """Tells whether the partition may hold messages that have not been fetched yet."""
         return self.end_offset is None or self.next_offset < self.end_offset
 
     @property
     def is_behind(self) -> bool:
-        """This is true if the partition has more to read, and the others should wait for it."""
+        """Tells whether the partition has more to read, and is not stuck, so others should wait."""
         return self.has_more and self.starved_s < _MAX_STARVED_S
 
     @property
     def lag(self) -> int:
-        """This counts the messages in the partition that have yet to become frames."""
+        """Counts the messages in the input partition that have yet to be packed into frames."""
         return max(self.end_offset or 0, self.next_offset) - self.position.offset
 
 
 class Cursors(dict[TopicPartition, Cursor]):
-    """Maps each assigned input partition to its cursor, and polls and commits through them.
+    """Tracks the read position of each assigned input partition, and polls and commits them.
 
-    A partition has no cursor until `open` is called for it. Messages fetched before that are
-    dropped.
+    It maps a partition to its `Cursor`, once `open` is called for it. Messages fetched before that
+    are dropped.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class Cursors(dict[TopicPartition, Cursor]):
     async def open(
         self, tps: Collection[TopicPartition], starts: Mapping[str, StartPosition]
     ) -> None:
-        """Create a cursor for each partition, and seek to where reading left off.
+        """Start tracking these input partitions, and seek in each to where reading left off.
 
         `starts` says where to begin in a topic that was never read, if not at its beginning.
         Partitions of a topic that does not exist are left out.
@@ -119,7 +119,7 @@ class Cursors(dict[TopicPartition, Cursor]):
             self[tp] = Cursor(source, position, position.offset)
 
     async def drop_replaced(self, tps: Collection[TopicPartition]) -> None:
-        """Drop the cursors of these partitions if their topic was deleted or made again.
+        """Forget the read positions of these partitions if their topic was deleted or recreated.
 
         A consumer knows topics by name, and would go on in a new one from the old offset.
         """
@@ -130,7 +130,7 @@ class Cursors(dict[TopicPartition, Cursor]):
                 del self[tp]
 
     async def poll(self, tps: Collection[TopicPartition], wait_s: float) -> list[list[Any]]:
-        """Fetch from these partitions into their cursors, and return each one's new records."""
+        """Fetch and buffer messages from these partitions, and return each one's new records."""
         begun = time.monotonic()
         polled = await self._consumer.getmany(
             *tps, timeout_ms=1000 * wait_s, max_records=_MAX_POLL_MESSAGES
@@ -167,7 +167,10 @@ class Cursors(dict[TopicPartition, Cursor]):
                     cursors[tp].end_offset = end
 
     async def store_positions(self, *, new_epochs_only: bool = False) -> None:
-        """Write the cursors' positions to the position store, or only those with a new epoch."""
+        """Save the input offsets to a compacted topic, where they outlast the consumer group's.
+
+        `new_epochs_only` saves only those of partitions whose offsets have started over.
+        """
         stored = self._position_store.positions
         await self._position_store.store_positions(
             {
@@ -178,7 +181,7 @@ class Cursors(dict[TopicPartition, Cursor]):
         )
 
     async def commit(self) -> None:
-        """Commit the positions that have moved. Call this only once Kafka has the frames.
+        """Commit the input offsets that have moved. Call this only once Kafka has their frames.
 
         A commit that is refused or times out is ignored, since the messages are merely read again.
         """

@@ -1,8 +1,9 @@
-"""Keeps ingest's positions for good, in the compacted `layout` topic after its first record.
+"""Saves how far each input partition has been read, in a Kafka topic where that never expires.
 
-Kafka forgets an idle group's offsets after a week, and those offsets do not say which topic of a
-name they belong to. The positions stored here last, and name their topic's id. They are written
-seldom, so the group's offsets are preferred wherever they belong to the same topic.
+Kafka forgets an idle consumer group's offsets after a week, and they do not show whether a topic
+was since deleted and recreated. So each offset is also saved with its topic's ID, in Wearcast's
+compacted topic `layout`, after that topic's first record. These copies are written seldom, so the
+group's offsets are preferred as long as the topic is the same one.
 """
 
 from collections.abc import Mapping
@@ -21,11 +22,11 @@ _POSITION, _MEMORY = "position", "memory"
 
 
 class InputPosition(msgspec.Struct, frozen=True):
-    """Says how far an input partition has been read: all before `offset` has become frames.
+    """Says how far an input partition has been read: all before `offset` is packed into frames.
 
-    `identity` is the topic's id, or empty if the broker gives none. Offsets start over in a topic
-    that is made again. It gets a higher `epoch`, which keeps the stages from taking its messages
-    for redelivery. The field names are stored.
+    `identity` is the topic's ID, or empty if the broker gives none. Offsets start over in a topic
+    that is recreated. It gets a higher `epoch`, which keeps the stages from taking its messages for
+    redelivery. The field names are stored in Kafka.
     """
 
     identity: str
@@ -36,10 +37,11 @@ class InputPosition(msgspec.Struct, frozen=True):
 def resume(
     identity: str, stored: InputPosition | None, committed: OffsetAndMetadata
 ) -> InputPosition | None:
-    """Return where to resume reading a partition, or None if it was never read.
+    """Return where to resume reading an input partition, or None if it was never read.
 
-    `identity` is the id that the topic has now. `stored` is from the position store, and
-    `committed` is the group's offset, which carries its epoch as metadata.
+    `identity` is the ID that the topic has now. `stored` is the position that Wearcast saved
+    itself. `committed` is the consumer group's offset, whose metadata is the epoch: a number that
+    rises when the topic is recreated.
     """
     has_commit = committed.offset >= 0
     # A commit has no epoch after an operator has reset the group's offsets.
@@ -55,9 +57,9 @@ def resume(
 
 
 class PositionStore:
-    """Reads and writes the input positions and the decoders' memory in the `layout` topic.
+    """Saves and loads, in a compacted Kafka topic, how far each input partition has been read.
 
-    `memory` is what decoders must not forget in a restart, such as Sparkplug's aliases.
+    It also keeps `memory`: what decoders must not forget in a restart, such as Sparkplug's aliases.
     """
 
     def __init__(self, topics: Topics, outbox: Outbox) -> None:
@@ -68,7 +70,7 @@ class PositionStore:
         self._next_offset = 0
 
     async def catch_up(self) -> None:
-        """Read the topic to its end, into `positions` and `memory`."""
+        """Load from Kafka the input offsets and decoder state saved since the last call."""
         options = self._connection.client_options() | {"fetch_max_wait_ms": 50}
         async with AIOKafkaConsumer(auto_offset_reset="earliest", **options) as consumer:
             consumer.assign([self._tp])
@@ -80,7 +82,7 @@ class PositionStore:
                     self._next_offset = record.offset + 1
 
     async def store_positions(self, positions: Mapping[TopicPartition, InputPosition]) -> None:
-        """Write the positions that have changed, and wait until the broker has them."""
+        """Save the input partitions' changed read offsets, and wait until the broker has them."""
         await self._write(
             {
                 f"{_POSITION}/{tp.topic}/{tp.partition}": msgspec.json.encode(position)
@@ -90,7 +92,10 @@ class PositionStore:
         )
 
     async def store_decoder_memory(self, memory: Mapping[str, bytes]) -> None:
-        """Write the entries of `memory` that have changed, and wait until the broker has them."""
+        """Save what decoders need after a restart, such as Sparkplug aliases, and wait for Kafka.
+
+        Only the entries that have changed are written.
+        """
         if memory != self.memory:
             changed = memory.items() - self.memory.items()
             await self._write({f"{_MEMORY}/{key}": value for key, value in changed})

@@ -1,7 +1,7 @@
-"""Reads the input topics in rounds: fetch, decode, reject what is wrong and frame the rest.
+"""Loops over the input topics: fetches, decodes, rejects bad messages and sends the rest as frames.
 
-Offsets are committed once the broker has the frames. After a crash some messages are sent twice,
-and the condition stage recognises them by their offsets.
+One pass is a round. Offsets are committed once the broker has its frames. After a crash some
+messages are sent twice, and the condition stage recognises them by their offsets.
 """
 
 import asyncio
@@ -64,7 +64,10 @@ _offset_of, _timestamp_of, _value_of, _headers_of = map(
 
 
 class InputConfig(NamedTuple):
-    """Says which topics to read beside `readings`, where to begin, and how to decode messages."""
+    """Says which of the user's topics a worker reads, where to begin, and how to decode messages.
+
+    Wearcast's own topic `readings` is always read as well.
+    """
 
     topics: InputTopics
     start: StartPosition
@@ -116,7 +119,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         status.not_ready_reasons["ingest"] = "not ready"
 
     async def run(self) -> None:
-        """Join the group, then fetch and send one round after another until cancelled."""
+        """Join the consumer group, then keep turning input messages into frames until cancelled."""
         await self._consumer.start()
         await self._refresh_topics()
         while not self._subscribed:
@@ -135,26 +138,26 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                 await asyncio.sleep(_DECODER_RETRY_S)
 
     async def measure_lag(self) -> None:
-        """Refresh the input partitions' lag in the status every few seconds, for ever."""
+        """Refresh the input topics' consumer lag for the metrics every few seconds, for ever."""
         while True:
             await asyncio.sleep(_LAG_INTERVAL_S)
             await self._cursors.measure_ends()
             self._update_lag()
 
     async def stop(self) -> None:
-        """Store the positions and leave the group. Call this once `run` is cancelled."""
+        """Save the input offsets and leave the consumer group. Call it once `run` is cancelled."""
         async with self._lock:
             await self._cursors.store_positions()
         # Stop outside the lock: this waits for a rebalance, which may be waiting for the lock.
         await self._consumer.stop()
 
     async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
-        """Let a round that is being sent finish, and then drop all cursors."""
+        """Finish sending any frames under way, then drop all read positions and unsent messages."""
         async with self._lock:
             self._drop_partitions()
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
-        """Remember the assigned partitions, whose cursors the next round opens."""
+        """Note the assigned input partitions, so that the read loop starts on them next."""
         self._assigned = set(assigned)
 
     def _drop_partitions(self) -> None:

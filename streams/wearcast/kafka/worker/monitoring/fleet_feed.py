@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 
 class _ForecastStateFields(msgspec.Struct):
-    """Decodes only those fields of a stored `ForecastState` that the live page shows."""
+    """Decodes only those fields of the forecast stage's stored state that the live page shows."""
 
     latest: bytes | None = None
     open_alarms: dict[str, bytes] = {}
@@ -43,7 +43,7 @@ class _ForecastStateFields(msgspec.Struct):
 
 
 async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
-    """Keep `fleet` up to date from Kafka for ever, retrying after errors and showing them in it."""
+    """Keep the live page's `fleet` up to date from Kafka for ever. Show errors there, and retry."""
     out_of_reach = f"Kafka at {connection} is out of reach. What is shown may be out of date."
     names = {connection.topic(name): name for name in ("forecasts", "alarms", _STATE_TOPIC)}
 
@@ -79,7 +79,10 @@ async def _race(*coroutines: Any) -> None:
 
 
 class _TopicReader:
-    """Reads the workers' topics into a `LiveFleet`. `names` maps each topic to its short name."""
+    """Reads the workers' forecasts, alarms and forecast states from Kafka, for the live page.
+
+    `names` maps each topic to its name without the prefix.
+    """
 
     def __init__(self, connection: Connection, fleet: LiveFleet, names: dict[str, str]) -> None:
         self._connection, self._fleet, self._names = connection, fleet, names

@@ -24,7 +24,7 @@ _CYCLE_WINDOWS = {f"{cycles}cycles": float(cycles) for cycles in (10, 30, 100, 1
 
 
 class AssessedAsset(NamedTuple):
-    """Pairs an asset's stored view with its assessed status and its failure probabilities."""
+    """Holds an asset's latest forecast and alarms, with its status and failure probabilities."""
 
     asset_status: AssetStatus
     view: AssetView
@@ -50,7 +50,7 @@ class _TopK:
 
 @dataclass
 class FleetSurvey:
-    """Holds the totals over all of a worker's assets, and the worst assets in full."""
+    """Holds a worker's asset counts, open alarms and expected failures, and its worst assets."""
 
     # The number of assets, by monitor and status.
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -66,7 +66,7 @@ class FleetSurvey:
     listed: list[AssessedAsset] = field(default_factory=list)
 
     def count(self, assessed: AssessedAsset) -> None:
-        """Add one asset to the totals and to the open alarms."""
+        """Add one asset to the fleet's counts by status, expected failures and open alarms."""
         asset_status, monitor = assessed.asset_status, assessed.asset_status.monitor
         self.counts[monitor, asset_status.status] += 1
         self.open_alarms += [
@@ -98,9 +98,10 @@ _by_last_seen = attrgetter("view.last_seen", "asset_status.sort_key")
 def survey_fleet(
     views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int
 ) -> FleetSurvey:
-    """Total up the assets, and list up to `limit` of each monitor's most urgent ones.
+    """Count the assets by status, and list up to `limit` of each monitor's most urgent ones.
 
-    The limit is per monitor because only within one do remaining lives share a unit.
+    The limit is per monitor because only within one do remaining lives share a unit. Up to a tenth
+    of it goes first to assets whose status cannot be trusted, such as silent ones.
     """
     survey, now = FleetSurvey(), time.time()
     by_name = {monitor.name: monitor for monitor in monitors}

@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 async def serve(
     status: WorkerStatus, monitors: Iterable[Monitor], listen: str, metrics_assets: int
 ) -> AsyncIterator[str]:
-    """Serve the worker's pages on the address `listen`, and yield the HOST:PORT in use.
+    """Serve a worker's metrics, probes and assets over HTTP at `listen`, and yield the HOST:PORT.
 
     Port 0 means any free one. `metrics_assets` caps each monitor's assets that get metrics of their
     own.
@@ -52,7 +52,7 @@ async def serve(
 
 
 class _Handlers:
-    """Answers the HTTP routes, with one method for each."""
+    """Answers a worker's HTTP requests for health, readiness, metrics, alarms and assets."""
 
     def __init__(self, status: WorkerStatus, monitors: list[Monitor], metrics_assets: int) -> None:
         self._status = status

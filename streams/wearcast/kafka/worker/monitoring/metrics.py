@@ -129,7 +129,7 @@ class WorkerMetrics(Collector):
 
 
 class _FleetMetrics(Collector):
-    """Turns a survey of the fleet into metric families."""
+    """Turns the fleet's totals, open alarms and worst assets into Prometheus metrics."""
 
     def __init__(self, survey: FleetSurvey, monitors: list[str]) -> None:
         self._survey, self._monitors = survey, monitors

@@ -28,7 +28,7 @@ class StatusLogger:
         self._counts = 0, 0, 0
 
     async def run(self, take_warnings: Callable[[], Awaitable[list[str]]]) -> NoReturn:
-        """Check the status every second for ever. Log the input reader's warnings once a minute."""
+        """Log a worker's status changes each second, and input problems each minute, for ever."""
         check_at = None
         while True:
             await asyncio.sleep(_TICK_S)
@@ -67,7 +67,7 @@ class StatusLogger:
             _log.warning(f"No longer so: {before[key].rstrip('.')}.")
 
     def report_rejections(self) -> None:
-        """Warn if most of the input since the last call was rejected."""
+        """Log a warning if most input messages since the last call were rejected."""
         status, before = self._status, self._counts
         self._counts = status.messages, status.readings.copy().total(), status.rejections.total()
         messages, readings, rejected = (a - b for a, b in zip(self._counts, before, strict=True))

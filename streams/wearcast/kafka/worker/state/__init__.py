@@ -1,1 +1,1 @@
-"""Stores the stages' states: checkpoints, and the tables and changelogs that they write."""
+"""Saves the stages' per-asset states to Kafka changelogs and local disk, and reads them back."""

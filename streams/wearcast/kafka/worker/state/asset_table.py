@@ -54,7 +54,7 @@ class EntryHeader(msgspec.Struct, array_like=True):
 
 
 class _StoredEntry(msgspec.Struct, array_like=True):
-    """This is the stored form of an entry, which follows the version in a changelog value."""
+    """Holds an asset's encoded state and bookkeeping, as stored in a changelog record."""
 
     format: int
     header: EntryHeader
@@ -72,7 +72,7 @@ decode_body = msgspec.msgpack.Decoder(_Body).decode
 
 @dataclass(slots=True)
 class TableEntry:
-    """Holds one asset's decoded state in the cache, with its header and versions."""
+    """Holds one asset's decoded state in memory, with what input it has applied and has saved."""
 
     header: EntryHeader
     state: Any = None
@@ -89,8 +89,8 @@ class TableEntry:
 class AssetTable:
     """Caches one stage's asset states for one partition, and encodes those that have changed.
 
-    Whoever changes an entry must raise its version, or the change is never stored. Only the `peek`
-    methods may be called from other threads.
+    Whoever changes a state must raise its `TableEntry.version`, or the change is never stored. Only
+    the `peek` methods may be called from other threads.
     """
 
     def __init__(
@@ -106,11 +106,11 @@ class AssetTable:
 
     @property
     def progress(self) -> int:
-        """The states in the local store may lack the input from this frame offset onwards."""
+        """The offset of the first input frame that the states saved on disk may not include."""
         return max(changelog.read_progress(self._store), 0)
 
     def check_compatible(self) -> None:
-        """Decode one stored state per monitor, and raise `StateError` if it does not fit.
+        """Decode one stored state per monitor, and raise `StateError` if it no longer suits it.
 
         This reports a changed kind or model at the start, and not at some asset's next reading.
         """
@@ -120,7 +120,10 @@ class AssetTable:
                     break
 
     def entry(self, key: EntryKey) -> TableEntry:
-        """Return the key's entry, loading it into the cache if need be. A new key gets a blank."""
+        """Return the state and bookkeeping of a (monitor, asset), loading and caching if need be.
+
+        An unknown key gets a blank entry.
+        """
         if entry := self.entries.get(key):
             return entry
         entry = self.entries[key] = self._read(key)
@@ -134,9 +137,9 @@ class AssetTable:
         return codec.decode(encoded, chunks.__getitem__)
 
     def take_changes(self) -> list[Change]:
-        """Return changelog records for the changed entries, and count those entries as stored.
+        """Return changelog records for the states that have changed, and mark those as stored.
 
-        The records must reach the local store before any other call. This also measures
+        The records must reach the database on disk before any other call. This also measures
         `cached_bytes` afresh.
         """
         changes: list[Change] = []
@@ -149,10 +152,10 @@ class AssetTable:
         return changes
 
     def shrink(self, share_kept: float) -> None:
-        """Evict stored entries from memory, keeping each with probability `share_kept`.
+        """Evict saved states from memory, keeping each with probability `share_kept`.
 
-        Eviction is random because a fleet reports in turn: the least recently used entry is the
-        next one needed. Entries with unstored changes always stay.
+        Eviction is random because a fleet reports in turn: the least recently used state is the
+        next one needed. States with unsaved changes always stay.
         """
         for key, entry in list(self.entries.items()):
             if entry.version == entry.stored_version and random.random() >= share_kept:
@@ -160,31 +163,34 @@ class AssetTable:
                 self.cached_bytes -= entry.size_bytes
 
     def peek_keys(self) -> Iterator[EntryKey]:
-        """Yield all cached keys, and the stored keys of this worker's monitors."""
+        """Yield the (monitor, asset) keys in memory, and those on disk for current monitors."""
         cached = self.entries.copy()
         yield from cached
         for monitor in self._codecs:
             yield from (key for key in self._stored_keys(monitor) if key not in cached)
 
     def peek_header(self, key: EntryKey) -> EntryHeader:
-        """Return a key's header without caching its entry. An unknown key gives a blank header."""
+        """Return an asset's bookkeeping, such as when it was last seen, without caching its state.
+
+        An unknown key gives a blank header.
+        """
         if entry := self.entries.get(key):
             return entry.header
         value = self._store.get(changelog.STATE + _encode_key(key))
         return decode_entry(key, value)[1].header if value else EntryHeader()
 
     def peek_state(self, key: EntryKey) -> Any:
-        """Return a key's state, or None, without caching its entry. Do not change the state."""
+        """Return an asset's state, or None, without caching it. Do not change the state."""
         return (self.entries.get(key) or self._read(key)).state
 
     def stored_keys(self) -> Iterator[EntryKey]:
-        """Yield every key in the local store, even those of monitors that this worker lacks."""
+        """Yield every (monitor, asset) with a record on disk, even if the monitor is now gone."""
         for key in self._store.keys_from(changelog.STATE):
             monitor, _, asset = key[len(changelog.STATE) :].partition(b"\xff")
             yield monitor.decode(), asset.decode()
 
     def stored_farms(self) -> list[EntryKey]:
-        """Return the keys of the farms in the local store."""
+        """Return the (monitor, farm) keys of the farms whose states are saved on disk."""
         return [key for name in self._codecs for key in self._stored_keys(name, farm.KEY_PREFIX)]
 
     def _codec(self, key: EntryKey) -> StateCodec:
@@ -259,7 +265,10 @@ class AssetTable:
 
 
 def is_farm(key: EntryKey) -> bool:
-    """Return whether the key is a farm's. The track stage keeps farms among its assets."""
+    """Return whether a (monitor, name) key of a stored state names a farm rather than an asset.
+
+    The track stage keeps both in one table.
+    """
     return key[1].startswith(farm.KEY_PREFIX)
 
 
@@ -273,7 +282,10 @@ def _chunk_keys(name: bytes, chunk: str, count: int) -> list[bytes]:
 
 
 def decode_entry(key: EntryKey, value: bytes) -> tuple[int, _StoredEntry]:
-    """Return the version and stored entry in a changelog value, or raise `StateError`."""
+    """Split a changelog value into its version and an asset's bookkeeping and encoded state.
+
+    Raise `StateError` if it is damaged, or in a newer format.
+    """
     version, content = changelog.read_versioned(value)
     try:
         # The format is the array's first item, a single byte after the array's own.

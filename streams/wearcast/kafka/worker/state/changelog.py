@@ -1,7 +1,7 @@
 """Defines the records of a changelog topic, so that a stale worker cannot roll state back.
 
 A worker that was frozen may go on writing after it has lost its partitions. To make that harmless,
-a state's key ends in its version, which identifies the last piece of input applied. A checkpoint
+a state's key ends in its version, which identifies the last block of input applied. A checkpoint
 writes the new version and then a tombstone for the one before, and a reader keeps the highest
 version that it meets. The stale worker's records therefore land on keys of their own, with lower
 versions. Compaction cannot put them in the place of a newer state, and no tombstone is ever written
@@ -28,7 +28,10 @@ Change: TypeAlias = tuple[bytes, bytes | None]
 
 
 class LocalStore(Protocol):
-    """Reads one partition of a table from this worker's disk. Its keys carry no version."""
+    """Reads one partition of a stage's saved states from a key-value store on this worker's disk.
+
+    Unlike the changelog's keys, its keys carry no version.
+    """
 
     def get(self, key: bytes) -> bytes | None:
         """Return the key's value, or None if there is none."""
@@ -38,7 +41,7 @@ class LocalStore(Protocol):
 
 
 def supersede(key: bytes, content: bytes, version: int, previous_version: int) -> list[Change]:
-    """Return the records that write a new version of a key and delete the previous version."""
+    """Return the changelog records that write a key's new version and delete its previous one."""
     version_bytes = version.to_bytes(_VERSION_BYTES)
     changes: list[Change] = [(key + version_bytes, version_bytes + content)]
     if previous_version != NEVER_STORED:
@@ -47,13 +50,13 @@ def supersede(key: bytes, content: bytes, version: int, previous_version: int) -
 
 
 def read_progress(store: LocalStore) -> int:
-    """Return the input offset in the store's progress record, or `NEVER_STORED` if it has none."""
+    """Return the input offset that a partition's saved states cover, or -1 (`NEVER_STORED`)."""
     value = store.get(PROGRESS)
     return read_versioned(value)[0] if value else NEVER_STORED
 
 
 def read_versioned(value: bytes) -> tuple[int, memoryview]:
-    """Split the value of a state or progress record into its version and its content."""
+    """Split a changelog value into its leading version number and the content that follows."""
     return int.from_bytes(value[:_VERSION_BYTES]), memoryview(value)[_VERSION_BYTES:]
 
 

@@ -1,12 +1,12 @@
-"""The checkpoint protocol, which makes every reading count exactly once.
+"""Saves a stage's output, states and input offset in an order that counts each reading once.
 
 A stage keeps its states in memory and sends its output as it goes. A checkpoint makes that work
 durable for one partition, without Kafka transactions. Outputs reach the broker first, then the
 states that produced them, and the input offset is committed last. A crash between any two steps
 therefore repeats work and never loses any. Repeating is harmless: the stages are deterministic, and
-each one skips the pieces that it has already applied.
+each one skips the blocks that it has already applied.
 
-This module does no I/O of its own, so the order of the steps can be tested without a broker.
+No I/O is done here, so the order of the steps can be tested without a broker.
 `agents.checkpoint_scheduler` decides when to commit, and supplies the backend for Kafka.
 """
 
@@ -19,7 +19,7 @@ from wearcast.kafka.worker.state.changelog import Change, LocalStore
 
 
 class StageProgress(Protocol):
-    """Tells a checkpoint how far a stage has come in one partition. `StageHost` implements it."""
+    """Says how far a stage has processed one partition, for saving. `StageHost` implements it."""
 
     @property
     def applied_offset(self) -> int:
@@ -27,35 +27,35 @@ class StageProgress(Protocol):
 
     @property
     def awaited_farms(self) -> Set[EntryKey]:
-        """The farms in this partition that an asset is waiting for."""
+        """The farms in this partition that still owe an asset its comparison with its peers."""
 
 
 class CheckpointBackend(Protocol):
-    """Does the I/O of one checkpoint, for one stage and partition."""
+    """Does the I/O that saves one stage's output, states and input offset for one partition."""
 
     def is_owned(self) -> bool:
         """Return whether this worker still owns the partition."""
 
     async def run_encoder(self, encode: Callable[[], list[Change]]) -> list[Change]:
-        """Call `encode` on the thread that may touch the states, and return its result."""
+        """Run `encode`, which serialises changed states, on their own thread. Return its result."""
 
     async def flush_outputs(self) -> None:
         """Wait until the broker has all the frames and records that were sent so far."""
 
     async def write_changelog(self, changes: Sequence[Change]) -> int:
-        """Append the changes in order. Return the last one's offset once the broker has all."""
+        """Append state records to the changelog in order. Return the last offset once acked."""
 
     def write_local_store(self, changes: Sequence[Change], last_offset: int) -> None:
-        """Apply the changes, which end at `last_offset` in the changelog, to the local disk."""
+        """Copy state records, which end at `last_offset` in the changelog, to the local disk."""
 
     async def commit_offset(self, offset: int) -> None:
         """Commit the consumer group's offset in the stage's input."""
 
 
 class Checkpoint:
-    """Makes one stage's work on one partition durable, in an order that survives any crash.
+    """Saves one stage's output, states and offset for a partition, in an order safe from crashes.
 
-    It lasts as long as the partition's `StageHost`, and is committed many times.
+    It lasts as long as the worker owns the partition, and is committed many times.
     """
 
     def __init__(self, table: AssetTable, store: LocalStore) -> None:
@@ -69,24 +69,24 @@ class Checkpoint:
 
     @property
     def stored_offset(self) -> int:
-        """Recovery resumes the input here, at the first frame that the stored states may lack."""
+        """The offset of the first frame that the saved states may lack, where recovery resumes."""
         return max(self._progress_version, 0)
 
     def request(self, offset: int) -> None:
-        """Ask for a commit as soon as all input up to and including this offset is applied."""
+        """Ask for the states to be saved once all input through this offset is applied."""
         self._requested_offsets.append(offset)
 
     def is_due(self, stage: StageProgress) -> bool:
-        """Return whether a requested commit is outstanding, and all input before it is applied."""
+        """Return whether a save of the states was requested, and all input before it is applied."""
         return any(offset < stage.applied_offset for offset in self._requested_offsets)
 
     async def commit(self, stage: StageProgress, backend: CheckpointBackend) -> None:
         """Store all that the stage has applied: first its outputs, then states, then the offset.
 
-        The stage must apply nothing meanwhile. If this raises or is cancelled, the table counts
-        states as stored that Kafka may lack. The caller must then discard the stage's host, and
-        recover from the changelog. Once the partition is lost, the remaining writes are skipped,
-        except that step 3 always follows step 2.
+        The stage must apply nothing meanwhile. If this raises or is cancelled, states are marked as
+        stored that Kafka may lack. The caller must then discard the `StageHost`, and recover from
+        the changelog. Once the partition is lost, the remaining writes are skipped, except that the
+        changelog is always written once the outputs are flushed.
         """
         # 1. Encode the states that have changed, and a progress record with the applied offset.
         #    A crash here leaves the previous checkpoint, and some of the output since. Recovery

@@ -1,4 +1,4 @@
-"""Gives each worker on a machine a directory of its own for its tables."""
+"""Gives each worker on a machine a directory of its own for its local databases of states."""
 
 import contextlib
 import fcntl

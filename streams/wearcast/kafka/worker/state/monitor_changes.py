@@ -16,7 +16,7 @@ from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey
 def review_monitors(
     table: AssetTable, monitors: Mapping[str, Monitor]
 ) -> tuple[list[bytes], set[str]]:
-    """Find out from a forecast stage's table how the monitors have changed.
+    """Compare the forecast stage's saved states with the config, to find how monitors changed.
 
     Return frames for that stage and partition, which resolve the alarms of assets that are no
     longer watched, and a sentence for the log on each change.
@@ -40,7 +40,7 @@ def review_monitors(
 
 
 def why_unwatched(monitors: Mapping[str, Monitor], key: EntryKey) -> str | None:
-    """Return why the key's monitor no longer watches its asset, or None if it still does."""
+    """Return why the config no longer covers a (monitor, asset) pair, or None if it still does."""
     if (monitor := monitors.get(key[0])) is None:
         return "its monitor was removed"
     return None if monitor.watches(key[1]) else "its monitor's `assets` no longer match it"
