@@ -1,4 +1,4 @@
-"""Tracks which message keys and which inputs go unmatched, so that a worker can warn of them."""
+"""Tracks message keys that no monitor reads, and inputs that no message has, to warn of them."""
 
 import functools
 from collections import Counter, defaultdict
@@ -27,7 +27,7 @@ def describe_monitor(monitor: Monitor) -> str:
 
 
 def value_keys(plans: Sequence[ReadPlan]) -> tuple[str, ...]:
-    """Return the keys of a flat message that may hold a signal, as opposed to metadata."""
+    """Return the keys of a message that may hold a measurement, as opposed to metadata."""
     return _value_keys(plans[0])
 
 
@@ -39,7 +39,7 @@ def _value_keys(plan: ReadPlan) -> tuple[str, ...]:
 
 
 class KeyUsage:
-    """This tracker remembers the inputs that messages supplied, and the keys left unread."""
+    """Remembers which monitor inputs the messages have supplied, and which keys nothing reads."""
 
     def __init__(self) -> None:
         self._found: dict[Monitor, set[str]] = defaultdict(set)
@@ -47,7 +47,10 @@ class KeyUsage:
         self._warned: Counter[object] = Counter()
 
     def record(self, plans: Sequence[ReadPlan], signals: Sequence[str]) -> None:
-        """Record which inputs the plans find, and which keys in `signals` they leave unused."""
+        """Record which monitor inputs a message supplies, and which of its keys go unread.
+
+        `plans` say which keys each monitor reads, and `signals` are the keys that hold values.
+        """
         used = {plan.headers[index] for plan in plans for index in plan.indices()}
         for plan in plans:
             if plan.purpose.monitor and signals:

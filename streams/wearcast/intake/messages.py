@@ -48,7 +48,10 @@ _SAMPLED_MESSAGES = 13
 
 
 class _GroupKey(NamedTuple):
-    """This key groups messages that are read alike. `topic` is None for Wearcast's own topic."""
+    """Identifies messages that are read alike: same topic, producer (such as Telegraf) and keys.
+
+    `topic` is None for Wearcast's own topic.
+    """
 
     topic: str | None
     preset: str | None
@@ -56,7 +59,7 @@ class _GroupKey(NamedTuple):
 
 
 class _GroupPlan(NamedTuple):
-    """This cache entry says how to reshape and read the messages of one `_GroupKey`."""
+    """Caches how to reshape and read the messages that share a topic, a producer and keys."""
 
     shape: Reshaper
     # For wide messages: the index of each key, by asset and signal.
@@ -121,10 +124,11 @@ class MessageReader:
         messages: Sequence[Message],
         routed_batches: list[RoutedBatch] | None = None,
     ) -> Batch:
-        """Decode one partition's messages into a batch of deliveries and rejections.
+        """Decode one partition's messages into each asset's readings and events, and rejections.
 
-        If `routed_batches` is given, assets with one plain block of readings are appended to it
-        instead. Raise `DecoderUnavailableError` if the messages cannot be decoded yet.
+        If `routed_batches` is given, assets with a single block of readings and no event or
+        rejection go there instead, packed together. Raise `DecoderUnavailableError` if the messages
+        cannot be decoded yet.
         """
         poll, topic = PollCollector(source, messages), _topic_of(source)
         positions = self._read_common_shapes(poll, topic, messages)

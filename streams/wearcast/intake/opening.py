@@ -24,10 +24,10 @@ schema_registry: ContextVar[Any] = ContextVar("schema_registry", default=None)
 def open_tables(
     paths: Sequence[str | Path], settings: Sequence[InputSettings], on_note: Callable[[str], None]
 ) -> list[Table]:
-    """Open files and folders as tables.
+    """Open files and folders as tables of rows, detecting each file's format from its content.
 
-    An optional file that is not a table, as in a folder, is skipped with a note. If no table is
-    left, the first such error is raised.
+    A file in a folder or an archive of several is skipped with a note if it is not a table. If no
+    table is left, the first such error is raised.
     """
     tables: list[Table] = []
     skipped = []

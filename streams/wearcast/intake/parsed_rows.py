@@ -37,7 +37,10 @@ class ParsedRows(NamedTuple):
         return ParsedRows._make(array.take(which, axis=0) for array in self)
 
     def split_events(self) -> "ParsedRows":
-        """Split each row that has both an event and values into the event and then a reading."""
+        """Split each row that has both values and an event, such as `retired`, into two rows.
+
+        The event comes first, and then the reading.
+        """
         has_event = self.events != NO_EVENT
         if not has_event.any():
             return self
@@ -65,9 +68,10 @@ def stable_order(numbers: Ints) -> Ints:
 
 
 def block_starts(parsed: ParsedRows) -> Ints:
-    """Return the index at which each block begins, in rows that are grouped by asset.
+    """Return the index at which each block of readings begins, in rows grouped by asset.
 
-    A block has one asset, one source and one form of time. An event is a block by itself.
+    A block has one asset, one file or partition, and either dates or plain numbers as its times. An
+    event, such as `retired`, is a block by itself.
     """
     is_event = parsed.events != NO_EVENT
     is_start = is_event.copy()
@@ -81,7 +85,10 @@ def block_starts(parsed: ParsedRows) -> Ints:
 def make_deliveries(
     monitor: Monitor, parsed: ParsedRows, assets: Sequence[str], sources: Sequence[Source]
 ) -> list[Delivery]:
-    """Cut rows that are grouped by asset into deliveries, whose blocks are views of `parsed`."""
+    """Cut rows that are grouped by asset into (monitor, asset, block or event) for the engine.
+
+    The blocks are views of `parsed`.
+    """
     starts = block_starts(parsed)
     rows, positions = parsed.rows, parsed.positions
     blocks = zip(
@@ -113,10 +120,11 @@ def make_deliveries(
 def split_off_asset_batch(
     parsed: ParsedRows, assets: Sequence[str], source: Source, others: Set[str | None]
 ) -> tuple[AssetBatch | None, ParsedRows]:
-    """Split rows that are grouped by asset into an `AssetBatch`, or None, and the remaining rows.
+    """Pack the assets that have a single block of readings into one batch, to process in bulk.
 
-    The batch takes each asset that has a single block of at most `MAX_BLOCK_ROWS` readings, whose
-    times have the majority's form, and which is not named in `others`.
+    Return that `AssetBatch`, or None, and the remaining rows. The rows must be grouped by asset. An
+    asset is left out if it has over `MAX_BLOCK_ROWS` readings, if it is named in `others`, or if
+    its times are dates where most are plain numbers, or the reverse.
     """
     starts = block_starts(parsed)
     numbers, counts = parsed.assets[starts], np.diff(starts, append=len(parsed.rows))

@@ -1,4 +1,4 @@
-"""Defines the read plan: how one monitor reads a table, or the messages with one set of keys.
+"""Defines the read plan: which columns or message keys a monitor reads, and how it converts them.
 
 A plan is data. The `inference` package fills it in, and `RowReader` applies it to rows.
 """
@@ -83,7 +83,7 @@ class TimeColumn(NamedTuple):
 
 
 class ReadPurpose(NamedTuple):
-    """A purpose says what a table is read for: a kind's inputs, under a monitor's input settings.
+    """Says what a table is read for: which kind's inputs to find, and with which input settings.
 
     With no kind, no inputs are looked for. With no monitor, every asset is read.
     """
@@ -97,7 +97,7 @@ class ReadPurpose(NamedTuple):
 
     @classmethod
     def of(cls, monitor: Monitor, *, needs_time: bool = True) -> "ReadPurpose":
-        """Return the purpose of reading a table for this monitor."""
+        """Return what to read a table for, taking the kind and the settings from this monitor."""
         time_unit = monitor.settings.time_unit
         is_set = "time_unit" in monitor.given or time_unit != "s"
         own = monitor.kind_type, monitor.input_settings
@@ -165,17 +165,17 @@ class ReadPlan:
 
     @functools.cached_property
     def is_complete(self) -> bool:
-        """This is true if the plan has the inputs that its kind needs. The answer is cached."""
+        """This is true if columns were found for all the inputs the kind needs. It is cached."""
         kind_type = self.purpose.kind_type
         return not (kind_type and mapping.missing_inputs(kind_type, self.fields))
 
     def add_note(self, code: NoteCode, text: str) -> None:
-        """Add a note for the user, unless the plan has that note already."""
+        """Record a guess or a doubt about the table to show the user, unless it is a repeat."""
         if (note := Note(code, text)) not in self.notes:
             self.notes.append(note)
 
     def indices(self, only: Collection[str] | None = None) -> set[int]:
-        """Return the indices of the columns that the plan reads. `only` limits the inputs."""
+        """Return the indices of the table's columns that are read. `only` limits the inputs."""
         found = {
             self.asset,
             *self.extra_asset_columns,
@@ -191,15 +191,15 @@ class ReadPlan:
         return {index for index in found if index is not None}
 
     def watches(self, asset: str) -> bool:
-        """Return whether an asset's name is valid and the plan's monitor, if any, watches it."""
+        """Return whether an asset's name is valid and matches the monitor, if there is one."""
         return _watch_cache(self.purpose.monitor)[asset]
 
     def watched(self, assets: list[str]) -> Flags:
-        """Return a mask of the assets that have valid names and that the plan's monitor watches."""
+        """Return a mask of the asset names that are valid and match the monitor, if any."""
         return np.fromiter(map(_watch_cache(self.purpose.monitor).__getitem__, assets), bool)
 
     def error_message(self, table_name: str, *, names_monitor: bool) -> str:
-        """Return the plan's problem as a sentence that names the table, and maybe the monitor."""
+        """Return a sentence on why the table cannot be read, naming it and maybe the monitor."""
         monitor = self.purpose.monitor
         whose = f", for monitor '{monitor.name}'" if monitor and names_monitor else ""
         return f"{table_name}{whose}: {self.problem}."
@@ -210,7 +210,7 @@ class ReadPlan:
         return header if header and self.headers.count(header) == 1 else str(index + 1)
 
     def columns(self) -> dict[str, str]:
-        """Return the columns of the asset, time, event and inputs, as `columns` would name them."""
+        """Map the asset, time, event and each input to its header, as in the `columns` setting."""
         time = self.time.indices if self.time else ()
         found = {
             "asset": [self.asset, *self.extra_asset_columns],

@@ -1,4 +1,4 @@
-"""Pairs a table with its read plans, and parses it into rows and rejections chunk by chunk."""
+"""Pairs a table with each monitor's plan for reading it, and parses it into rows and rejections."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -34,7 +34,10 @@ class RowRejection(NamedTuple):
 
 @dataclass(eq=False)
 class PlannedTable:
-    """A planned table is a table with one read plan for each purpose, in the purposes' order."""
+    """Pairs a table with the plans that say which of its columns each monitor reads, and how.
+
+    There is one plan for each `ReadPurpose`, in the same order.
+    """
 
     table: Table
     plans: list[ReadPlan]
@@ -46,15 +49,15 @@ class PlannedTable:
 
     @property
     def usable(self) -> list[ReadPlan]:
-        """These are the plans that have no problem, and so can read the table."""
+        """These are the monitors' plans for reading the table, less those that hit a problem."""
         return [plan for plan in self.plans if not plan.problem]
 
     def parse(
         self, only: Collection[str] | None = None
     ) -> Iterator[tuple[list[ParsedChunk], Iterator[RowRejection], float]]:
-        """Parse the table, and yield each chunk's rows by plan, its rejections and the share done.
+        """Parse the table in chunks, and yield (each monitor's rows, rejections, share done).
 
-        With `only`, other inputs are not parsed.
+        With `only`, the inputs that it does not name are not parsed.
         """
         indices = {index for plan in self.plans for index in plan.indices(only)}
         done = 0

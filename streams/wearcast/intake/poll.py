@@ -28,7 +28,10 @@ _EVENT_KEYS = "It may have asset, time, event and monitor"
 
 
 class _MessageRejection(NamedTuple):
-    """One rejection covers all of a message's bad rows, or a megabyte could become a gigabyte."""
+    """Records why a message, or some of its rows, was rejected.
+
+    One rejection covers all of a message's bad rows, or a megabyte could become a gigabyte.
+    """
 
     first_line: int
     rows: int
@@ -38,7 +41,7 @@ class _MessageRejection(NamedTuple):
 
 
 class PollCollector:
-    """A collector reads one poll's messages chunk by chunk, and assembles them into a batch.
+    """Parses the decoded messages of one Kafka poll, and gathers their readings and rejections.
 
     A message is identified by its position in `messages`.
     """
@@ -58,10 +61,10 @@ class PollCollector:
     def make_chunk(
         self, columns: dict[int, Cells], positions: Ints, counts: Ints, starts: Ints | int = 0
     ) -> RowChunk:
-        """Make a chunk from decoded records, numbering each row by its message and its index there.
+        """Wrap columns of decoded messages as rows, each numbered by its message and place in it.
 
-        For each record, `positions` gives its message, `counts` its number of rows, and `starts`
-        the index of its first row in the message.
+        A message flattens into one or more records. For each record, `positions` gives its message,
+        `counts` its number of rows, and `starts` the index of its first row in the message.
         """
         lines = (positions << _INDEX_BITS) + starts
         if counts.sum() > len(counts):
@@ -76,9 +79,9 @@ class PollCollector:
         self._rejections[position, ""] = _MessageRejection(0, 0, code, reason, None)
 
     def add_chunk(self, plans: Sequence[ReadPlan], chunk: RowChunk, *, may_be_unused: bool) -> None:
-        """Read a chunk with each monitor's plan, and keep the resulting rows and rejections.
+        """Parse some rows of decoded messages for each monitor, and keep readings and rejections.
 
-        Rows that hold no input are rejected, unless they `may_be_unused`.
+        Rows that hold none of a monitor's inputs are rejected, unless they `may_be_unused`.
         """
         reads_nothing = not any(
             plan.fields or plan.event is not None or plan.problem for plan in plans
@@ -122,10 +125,10 @@ class PollCollector:
             self._reject_rows(reader, fault)
 
     def finish(self, routed_batches: list[RoutedBatch] | None = None) -> Batch:
-        """Return the collected deliveries and rejections as one batch.
+        """Return the poll's readings and events, by monitor and asset, and its rejections.
 
-        If `routed_batches` is given, assets with one plain block of readings are appended to it
-        instead of being delivered.
+        If `routed_batches` is given, assets with a single block of readings and no event or
+        rejection go there instead, packed together.
         """
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
         assets = list(self._assets)

@@ -36,8 +36,9 @@ def read_files(
 ) -> Iterator[Batch]:
     """Read files into batches for the engine, with each asset's rows in time order.
 
-    Every row is delivered or rejected, once for each monitor. The files are scanned before this
-    returns, so one that cannot be read raises `UsageError` before anything is computed.
+    A row that a monitor reads is passed on or rejected, once for each such monitor. The files are
+    scanned before this returns, so one that cannot be read raises `UsageError` before anything is
+    computed.
 
     `on_progress` gets the bytes done and the total. `names_in_use` returns the assets of a saved
     state, or of a list of failures. `on_large_fleet` is called before the scan if the input is
@@ -90,9 +91,9 @@ def order_rows(
     names_in_use: Callable[[], Collection[str]] = tuple,
     on_large_fleet: Callable[[], None] = ignore,
 ) -> OrderedRows:
-    """Plan and scan the tables, report the notes, and return their rows ready to read in order.
+    """Work out how to read the tables, and return a reader of each asset's rows in time order.
 
-    The callbacks are those of `read_files`.
+    The tables are scanned, and guesses go to `on_note`. The callbacks are those of `read_files`.
     """
     planned = plan_tables(tables, purposes, on_note, names_in_use)
     has_several = len(planned) > 1 or any(plan.asset is not None for plan in planned[0].plans)
@@ -106,7 +107,10 @@ def order_rows(
 def batches(
     rows: OrderedRows, monitors: Sequence[Monitor], on_progress: Callable[[int, int], None] = ignore
 ) -> Iterator[Batch]:
-    """Yield the ordered rows as batches for the engine. `monitors` are in the purposes' order."""
+    """Yield tables' time-ordered rows as batches of readings and rejections for the engine.
+
+    `monitors` must be in the order of the `ReadPurpose`s with which `rows` was made.
+    """
     assets, sources = rows.assets, [planned.table.name for planned in rows.planned]
     for row_batch in rows.row_batches(on_progress):
         batch = Batch([], row_batch.rejected)

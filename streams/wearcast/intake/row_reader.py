@@ -1,4 +1,4 @@
-"""Applies read plans to a chunk of rows, whether from a file, a data frame or messages."""
+"""Parses raw cells into assets, times and values, whether from a file, a data frame or messages."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, get_args
@@ -23,7 +23,7 @@ _SIGNS = dict(zip(get_args(CurrentSign), (0, 1), strict=True))
 
 
 class ParsedChunk(NamedTuple):
-    """This record holds the rows of one chunk that one plan could use."""
+    """Holds the rows that were parsed without error from one chunk of a table, for one monitor."""
 
     plan: ReadPlan
     parsed: ParsedRows
@@ -35,7 +35,7 @@ class ParsedChunk(NamedTuple):
 
 
 class RowFault(NamedTuple):
-    """A fault marks the rows of a chunk that a plan cannot use, with their rejection code.
+    """Marks the rows in a chunk of a table that a monitor cannot use, with a rejection code.
 
     `rows` is a mask. `cause` is the index of the bad column, or the reason as text, or None if the
     code says enough.
@@ -48,7 +48,7 @@ class RowFault(NamedTuple):
 
 
 class _Times(NamedTuple):
-    """Holds a chunk's parsed times, with the later option where a clock change gives two."""
+    """Holds some rows' parsed times, and the later candidate in the hour that repeats in autumn."""
 
     ticks: Floats
     later_ticks: Floats
@@ -57,11 +57,12 @@ class _Times(NamedTuple):
 
 
 class RowReader:
-    """A row reader parses one chunk for several plans, and their shared names and times only once.
+    """Parses one chunk of a table's rows into assets, times and values for several monitors.
 
-    Bad rows are collected in `faults`, and new assets are added to `assets`. `name` is the asset's
-    name if no column or setting gives one. `origin` is the number of the chunk's source, and the
-    number of its first row there.
+    Columns of names and times that they share are parsed only once. Bad rows are collected in
+    `faults`, and new assets are added to `assets`. `name` is the asset's name if no column or
+    setting gives one. `origin` is the number of the chunk's source, and the number of its first row
+    there.
     """
 
     def __init__(
@@ -91,20 +92,23 @@ class RowReader:
         return self._names[key]
 
     def watched(self, plan: ReadPlan) -> Flags:
-        """Return a mask of the rows whose asset the plan's monitor watches."""
+        """Return a mask of the rows whose asset a given monitor watches."""
         if plan not in self._watched:
             names, which = self.names(plan)
             self._watched[plan] = plan.watched(names)[which]
         return self._watched[plan]
 
     def times(self, plan: ReadPlan) -> _Times:
-        """Parse the plan's time column into ticks, with masks of dated and readable rows."""
+        """Parse the rows' times into ticks, with masks of those that are dates and are readable."""
         if plan.time not in self._times:
             self._times[plan.time] = self._read_times(plan.time)
         return self._times[plan.time]
 
     def events(self, plan: ReadPlan) -> Ints:
-        """Return each row's event: an index into `EVENT_NAMES`, `NO_EVENT` or `_UNKNOWN`."""
+        """Return the event, such as `retired`, that each row reports, as a number.
+
+        It is an index into `EVENT_NAMES`, or `NO_EVENT`, or `_UNKNOWN` for any other word.
+        """
         events = self._read_words(plan.event, _EVENTS, NO_EVENT)
         return np.maximum(events, NO_EVENT) if plan.has_foreign_events else events
 
@@ -117,7 +121,7 @@ class RowReader:
         only: Collection[str] | None = None,
         is_raw: bool = False,
     ) -> ParsedChunk:
-        """Parse the chunk with one plan. Return the usable rows, and add the bad ones to `faults`.
+        """Parse the rows for one monitor. Return the usable ones, and add the rest to `faults`.
 
         Values come only from the `wanted` rows, and events from all watched rows. `barred` rows
         give neither. With `only`, other inputs are not parsed. `is_raw` keeps unreadable values, as
@@ -186,7 +190,7 @@ class RowReader:
         return ParsedChunk(plan, parsed.take(kept), row_numbers[kept], time.later_ticks[kept])
 
     def reject_unwatched(self, plans: Sequence[ReadPlan]) -> None:
-        """Add a fault for the rows whose asset none of these plans' monitors watches."""
+        """Mark for rejection the rows whose asset none of the monitors watches."""
         named = next((plan for plan in plans if plan.asset is not None), plans[0])
         rows = ~np.any([self.watched(plan) for plan in plans], axis=0)
         rows &= np.any([self._carries(plan) for plan in plans], axis=0)
@@ -194,7 +198,7 @@ class RowReader:
             self.faults.append(RowFault(named, rows, "unknown_asset"))
 
     def explain(self, fault: RowFault, row: int) -> tuple[str, str, str | None, str | None]:
-        """Return the rejection code, reason, asset and monitor for one row of a fault."""
+        """Return the rejection code, reason, asset and monitor for one row that was marked bad."""
         names, which = self.names(fault.plan)
         asset = names[which[row]]
         if fault.code != "unknown_asset":

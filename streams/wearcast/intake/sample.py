@@ -61,7 +61,7 @@ class Sample:
     def texts(self, *indices: int) -> list[str]:
         """Return up to 200 distinct cells of a column, leaving out missing values.
 
-        The cells of several columns, such as a date and a clock, are joined.
+        The cells of two columns, a date and a time of day, are joined, and may then repeat.
         """
         if indices not in self._texts:
             texts, _ = cells.factorize_times([self.chunk.columns[index] for index in indices])
@@ -74,7 +74,7 @@ class Sample:
         return cells.read_numbers(self.chunk.columns[index], decimal, missing)
 
     def first_numbers(self, index: int) -> Floats:
-        """Parse the first few cells of a column, which is usually enough to tell what it holds."""
+        """Parse a column's first few cells as numbers, which usually shows what it holds."""
         return cells.read_numbers(self.chunk.columns[index][:_FIRST_CELLS], None)
 
     def is_text(self, index: int, missing: frozenset[str] = frozenset()) -> bool:

@@ -160,7 +160,10 @@ def time_keys(settings: Sequence[InputSettings]) -> set[str]:
 
 
 def named_keys(settings: Sequence[InputSettings]) -> set[str]:
-    """Return the keys that these settings name in `columns`, or for a layout's filter or roles."""
+    """Return the columns and message keys that the monitors' input settings mention.
+
+    Those are the ones in `columns`, and in a layout's `where`, `asset`, `time`, `tag` or `quality`.
+    """
     keys = {
         part
         for monitor_settings in settings
@@ -173,14 +176,15 @@ def named_keys(settings: Sequence[InputSettings]) -> set[str]:
 
 
 def layouts_in(settings: Sequence[InputSettings]) -> list[Layout]:
-    """Return the layouts of all these settings, in order."""
+    """Return every monitor's `layout` entries, which say where readings lie in the input."""
     return [layout for monitor_settings in settings for layout in monitor_settings.layout]
 
 
 def layout_for(settings: Sequence[InputSettings], topic: str | None) -> Layout:
-    """Return the first layout whose glob matches the topic, or the default. Files have no topic.
+    """Return the `layout` setting that says where readings lie in a topic's messages or a file.
 
-    Input is reshaped once for all monitors, so they share this layout.
+    It is the first whose glob matches the topic, or else the default. Files have no topic. Input is
+    reshaped once for all monitors, so they share this layout.
     """
     meant = (layout for layout in layouts_in(settings) if fnmatchcase(topic or "", layout.topic))
     return next(meant, None) or Layout()

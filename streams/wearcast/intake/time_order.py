@@ -27,9 +27,10 @@ _BATCH_REJECTIONS = 1 << 13
 
 
 class RowBatch(NamedTuple):
-    """A row batch holds some parsed rows, keyed by the index of their purpose, and the rejections.
+    """Holds a batch of parsed rows, keyed by their monitor's index, and the rejected rows.
 
-    Rows are grouped by asset, in the order of the assets' names. Events have rows of their own.
+    Rows are grouped by asset, in the order of the assets' names. Events, such as `retired`, have
+    rows of their own.
     """
 
     parsed: dict[int, ParsedRows]
@@ -37,9 +38,9 @@ class RowBatch(NamedTuple):
 
 
 class OrderedRows:
-    """This reader gives the rows of several planned tables in time order for each asset.
+    """Reads the rows of several tables, in time order for each asset.
 
-    Creating it scans the tables once, and may revise their plans or raise `UsageError`.
+    Creating it scans the tables, and may correct the plans for reading them or raise `UsageError`.
     """
 
     def __init__(self, planned_tables: Sequence[PlannedTable]) -> None:
@@ -63,7 +64,7 @@ class OrderedRows:
         return list(self.planned[0].assets)
 
     def asset_count(self, purpose_index: int = 0) -> int:
-        """Return the number of assets that have rows for one purpose."""
+        """Return the number of assets that have rows for the monitor at this index."""
         plans = (planned.plans[purpose_index] for planned in self.planned)
         found = (self._summaries[plan].stats.series // 2 for plan in plans if not plan.problem)
         return len(set().union(*(assets.tolist() for assets in found)))
@@ -170,9 +171,9 @@ def _mixed_form_rejection(
 
 
 class _BatchBuilder:
-    """This buffer collects rows and rejections until they fill a `RowBatch`.
+    """Buffers parsed rows and rejections until there are enough for a batch.
 
-    With `joins`, partial rows of one asset and time are merged into one reading.
+    With `joins`, rows that each hold some values of one asset and time are merged into one reading.
     """
 
     def __init__(self, assets: list[str], joins: bool) -> None:

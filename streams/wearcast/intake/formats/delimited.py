@@ -40,7 +40,7 @@ def _unquote_lines(block: bytes) -> bytes:
 
 
 class DelimitedTable(Table):
-    """A delimited text file is read through this table. Call `find_layout` before `chunks`."""
+    """Reads CSV or other delimited text as a table. Call `find_layout` before `chunks`."""
 
     def find_layout(self, blocks: BlockSource, delimiter: str | None = None) -> None:
         """Detect the delimiter, the header and the first data row, and set the table's attributes.
@@ -81,7 +81,7 @@ class DelimitedTable(Table):
         return None
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Parse the text block by block from its first data row, and yield a chunk for each."""
+        """Parse the text from its first data row, and yield its rows about a megabyte at a time."""
         for line, block, progress in self._blocks():
             if (skipped := self._layout.first_row_line + 1 - line) > 0:
                 *skipped_lines, block = block.split(b"\n", skipped)

@@ -1,8 +1,8 @@
-"""This module decodes many JSON messages of one shape straight into columns.
+"""Decodes many JSON messages with the same keys and value types straight into columns.
 
-A message's shape is its keys and the types of their values. A msgspec Struct generated for the
-shape decodes without building a dict per message. This is only an optimization: a message that
-differs in any way is left for the caller to decode by itself.
+Those keys and types are the messages' shape. A msgspec Struct generated for the shape decodes
+without building a dict per message. This is only an optimization: a message that differs in any way
+is left for the caller to decode by itself.
 """
 
 import contextlib
@@ -79,10 +79,11 @@ class ColumnDecoder:
         message_indices: Sequence[int],
         wanted: Iterable[int],
     ) -> tuple[dict[int, Cells], Ints, Ints]:
-        """Decode the messages of `contents` at `message_indices`, skipping those of another shape.
+        """Decode JSON messages into columns, skipping those with other keys or value types.
 
-        Return the `wanted` columns by their index in `keys`, the indices of the messages that were
-        decoded, and the number of rows that each of them gave.
+        The messages are those of `contents` at `message_indices`. Return the `wanted` columns by
+        their index in `keys`, the indices of the messages that were decoded, and the number of rows
+        that each of them gave.
         """
         parts: dict[int, list[Any]] = {index: [] for index in wanted}
         kept: list[int] = []

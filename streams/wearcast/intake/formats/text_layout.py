@@ -1,7 +1,9 @@
-"""This module finds the table in a text file: its delimiter, header, units and first data row.
+"""Finds the table in a text file: its delimiter, header, units and first data row.
 
-Every delimiter is tried with every line that could be a header. The winning pair is the one under
-which the most numbers and times fall into columns.
+Tab, semicolon, bar and comma are tried, and spaces only if none of those gives a table. Under each,
+a possible header scores by how many numbers and times fall into its columns. The first uncommented
+one that names a time or an asset wins if it has half the top score, and else the top one does. If
+even that fits poorly, the table has no header. The delimiter with the best result is chosen.
 """
 
 import csv

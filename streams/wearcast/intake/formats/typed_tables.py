@@ -140,7 +140,7 @@ def _from_numpy(values: Any, zone: str | None = None) -> Cells:
 
 
 def cells_from_objects(values: list[Any]) -> Cells:
-    """Convert a column of Python objects to `Cells`.
+    """Convert a column of Python objects to the Arrow array or list that a table's column holds.
 
     Floats, durations and naive dates become Arrow arrays. A mix of JSON scalars stays a list. Any
     other column becomes a list of texts.

@@ -63,7 +63,7 @@ _CALENDAR_WORD = re.compile(
 
 
 def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
-    """Return the indices of the asset's columns, by settings or headers, or an empty list."""
+    """Return the indices of the columns that name the asset, by settings or headers, or []."""
     headers, layout = sample.headers, sample.layout
     taken = {*sample.signals, *sample.ignored, *naming.find_path(headers, layout.tag)}
     is_made = naming.TAG_ASSET in headers
@@ -128,10 +128,11 @@ def find_distinguishing_columns(sample: Sample, plan: ReadPlan) -> list[int]:
 
 
 def find_alternating_column(sample: Sample, plan: ReadPlan) -> list[int]:
-    """Find a column whose names alternate in time order, and return its index in a list.
+    """Find a column that names the asset, by how its names alternate from row to row in time.
 
     Assets that each keep their own clock alternate like this, whereas a status lasts for many rows.
-    Return an empty list if there is none, and raise `ColumnError` if it may not name the asset.
+    Return its index in a list, or an empty list if there is none. Raise `ColumnError` if a column
+    alternates, but its values might not be assets.
     """
     unused = [
         n
@@ -161,7 +162,10 @@ def find_alternating_column(sample: Sample, plan: ReadPlan) -> list[int]:
 
 
 def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
-    """Raise `ColumnError` if the only input jumps between levels as another column changes."""
+    """Raise `ColumnError` if a table with one input seems to mix the rows of several assets.
+
+    The evidence is that the value jumps whenever an unused column changes.
+    """
     if len(plan.fields) != 1 or sample.signals or not (unused := _candidate_columns(sample, plan)):
         return
     plan = replace(plan, purpose=plan.purpose._replace(monitor=None))
@@ -197,7 +201,7 @@ def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
 
 
 def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
-    """Return a note about an unused column that might name assets, or None.
+    """Return a warning for the user about an unused column that might name assets, or None.
 
     Such a column cuts the rows into one run per name, or holds names like `P1`. Neither is proof.
     """
@@ -235,7 +239,7 @@ def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
 
 
 def unused_text_columns(sample: Sample, plan: ReadPlan) -> list[int]:
-    """Return the indices of the text columns that the plan does not use, which may name assets."""
+    """Return the indices of a table's text columns that nothing reads, which may name assets."""
     return [
         n for n in _candidate_columns(sample, plan, with_numbers=False) if n != plan.likely_mode
     ]

@@ -1,4 +1,4 @@
-"""Writes a monitor's keys as commented TOML."""
+"""Writes a monitor's settings as commented TOML, for the config that `wearcast init` drafts."""
 
 import json
 import textwrap

@@ -34,7 +34,7 @@ def _largest_rise(change: Floats, is_steady: Flags) -> float:
 
 @dataclass
 class SignEvidence:
-    """This accumulator sums the evidence on the current's sign from how the voltage responds.
+    """Sums the evidence, from how voltage responds to current, on which sign means discharge.
 
     `steps` sums the response to steps in the current, and `drift` the response to a steady current.
     Both are positive if discharge is negative. `all_steps` sums the magnitudes in `steps`.
@@ -50,7 +50,7 @@ class SignEvidence:
     max_fall: float = 0.0
 
     def add(self, voltage: Floats, current: Floats, follows: Flags) -> None:
-        """Add the evidence in consecutive readings of voltage and current.
+        """Add what consecutive voltages and currents show about which sign means discharge.
 
         `follows` says, for each row but the first, whether it has the same asset as the row before.
         """
@@ -88,7 +88,7 @@ class SignEvidence:
         return self.max_current_a < -_MIN_FLOW_SHARE * self.min_current_a
 
     def infer_sign(self) -> CurrentSign | None:
-        """Return the sign convention that the evidence shows, or None if it is unclear."""
+        """Return which sign of current the voltage shows to be discharge, or None if unclear."""
         if abs(self.steps) > _MIN_STEP_AGREEMENT * self.all_steps:
             is_negative = self.steps > 0
         elif abs(self.drift) > _MIN_DRIFT:

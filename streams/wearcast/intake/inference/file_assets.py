@@ -1,4 +1,4 @@
-"""Names the asset of a table that has no asset column, from its preamble, folder or file name.
+"""Names the asset of a table with no asset column, from lines above its header or from its path.
 
 Dates and part numbers are dropped, so `T1_2025-01` and `T1_2025-02` are both the asset `T1`. Files
 whose times overlap keep enough of their names to stay separate assets.
@@ -64,10 +64,10 @@ _GENERIC_NAME = re.compile(
 def name_assets(
     planned_tables: Sequence[PlannedTable], in_use: Callable[[], Collection[str]]
 ) -> None:
-    """Set `table.stem` to the asset's name, for each table with no asset column or setting.
+    """Name the asset of each table that has no asset column or setting, mainly from its path.
 
-    A file keeps its whole name if a model knows that name, or if `in_use` returns it, as from a
-    saved state or a list of failures.
+    The name is stored in `table.stem`. A file keeps its whole name if a model knows that name, or
+    if `in_use` returns it, as from a saved state or a list of failures.
     """
     unnamed = [planned for planned in planned_tables if planned.usable[0].asset is None]
     unnamed = [planned for planned in unnamed if not planned.usable[0].purpose.settings.asset]

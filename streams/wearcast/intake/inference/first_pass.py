@@ -1,4 +1,4 @@
-"""Scans whole tables once, for what a sample cannot show.
+"""Scans whole tables before they are read, for what their first rows cannot show.
 
 The scan finds the assets whose rows are out of order, restarts of the clock, the hour that repeats
 when clocks go back, and the sign of the current. It keeps a few numbers per asset, so the second
@@ -30,10 +30,11 @@ _MAX_RESTARTS = 100_000
 
 
 class SeriesStats(NamedTuple):
-    """These parallel arrays summarize the times of stretches of rows, with one entry per stretch.
+    """Summarizes the times in stretches of one asset's rows, as arrays with an entry per stretch.
 
-    Each stretch belongs to one series: see `series_ids`. `first` and `last` are its times in ticks,
-    in file order. `rows` counts its rows, and `rises` and `falls` its steps forward and back.
+    `series` identifies the asset, and whether its times are dates: see `series_ids`. `first` and
+    `last` are the stretch's times in ticks, in file order. `rows` counts its rows, and `rises` and
+    `falls` its steps forward and back.
     """
 
     series: Ints
@@ -53,7 +54,10 @@ def series_ids(parsed: ParsedRows) -> Ints:
 
 
 def merge_stats(parts: Sequence[SeriesStats]) -> SeriesStats:
-    """Merge the statistics of consecutive stretches into one entry per series, sorted by id."""
+    """Merge the first and last times and step counts of consecutive stretches of rows, by asset.
+
+    The result has one entry per series (an asset's dates, or its plain numbers), sorted by id.
+    """
     joined = SeriesStats._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = stable_order(joined.series)
     series, first, last, rows, rises, falls = SeriesStats._make(
@@ -77,7 +81,7 @@ def _single_rows(series: Ints, ticks: Floats) -> SeriesStats:
 
 @dataclass
 class TableSummary:
-    """A summary accumulates what the first pass learns about one table under one read plan."""
+    """Accumulates what a scan of one table shows one monitor: time order and the current's sign."""
 
     stats: SeriesStats = field(
         default_factory=lambda: _single_rows(np.empty(0, np.int64), np.empty(0))
@@ -102,16 +106,16 @@ class TableSummary:
 
     @property
     def newest_first(self) -> Ints:
-        """These are the ids of the series that are written mostly in reverse time order."""
+        """These are the ids of the assets' time series that are written mostly newest first."""
         return self.stats.series[self.stats.falls > 3 * self.stats.rises]
 
     @property
     def has_enough_sign_evidence(self) -> bool:
-        """This is true once enough rows have been seen to stop collecting the current's sign."""
+        """This is true once enough rows are scanned to judge which sign of current is discharge."""
         return self.row_count > _SIGN_EVIDENCE_ROWS
 
     def add(self, piece: ParsedChunk) -> None:
-        """Update the summary with the table's next chunk of parsed rows."""
+        """Update the statistics of time order and current sign with the table's next rows."""
         parsed, plan = piece.parsed, piece.plan
         if not len(parsed.rows):
             return
@@ -151,7 +155,7 @@ class TableSummary:
         self._tail = rows[np.append(~is_within, [True, True])[: len(rows)]]
 
     def resolve_repeated_hours(self) -> None:
-        """Decide, from their order, which rows of a repeated hour come after the clocks went back.
+        """Decide by row order which local times come after the clocks went back in autumn.
 
         This fills `after_change` and `disordered`. Call it once, after the last `add`.
         """
@@ -166,10 +170,11 @@ class TableSummary:
 
 
 def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
-    """Scan a whole table, and return a summary for each usable plan.
+    """Scan a whole table, and summarize its time order and current sign for each monitor.
 
-    This also sets each plan's `has_no_rows`. Raise `UsageError` if the rows are rejected and none
-    is left, unless the first is rejected only because no monitor watches its asset.
+    The result is keyed by the plans that can read the table, and each plan's `has_no_rows` is set.
+    Raise `UsageError` if the rows are rejected and none is left, unless the first is rejected only
+    because no monitor watches its asset.
     """
     summaries = {plan: TableSummary() for plan in planned.usable}
     first_rejection = None
@@ -197,7 +202,7 @@ def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
 
 
 def resolve_current_signs(summaries: dict[ReadPlan, TableSummary]) -> None:
-    """Decide the sign convention of each plan's current, and update the plan.
+    """Decide which sign of current means discharge in each table, and set how it is read.
 
     A file that does not show its sign takes it from files with the same headers. Raise `UsageError`
     if an unsigned current covers both charge and discharge, and no column tells them apart.

@@ -35,7 +35,7 @@ _ROW_NUMBER = re.compile(r"|index|row|rownumber|id|no|unnamed0|seq|sequencenumbe
 def guess_monitor(
     tables: Sequence[Table], keys: dict[str, Any], on_note: Callable[[str], None]
 ) -> Monitor:
-    """Build a monitor from `[[monitor]]` keys, guessing `kind` and `time_unit` if absent."""
+    """Build a monitor from `[[monitor]]` keys, guessing an absent kind, inputs or time unit."""
     monitor = make_monitor(**complete_keys(tables, keys, on_note))
     headers = dict.fromkeys(header for table in tables for header in table.headers)
     parts = monitor.kind_type.find_parts(list(headers))
@@ -47,7 +47,7 @@ def guess_monitor(
 
 
 def input_settings_in(keys: dict[str, Any]) -> InputSettings:
-    """Extract and validate the input settings among the keys of a `[[monitor]]` table."""
+    """Extract and validate the `[[monitor]]` keys that say how input is written, like `units`."""
     kind = keys.get("kind")
     return validate_settings(InputSettings, input_keys(load_kind(kind), keys) if kind else keys)
 
@@ -143,9 +143,9 @@ def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict
 
 
 def shaped_samples(tables: Sequence[Table], purposes: Sequence[ReadPurpose]) -> list[Sample]:
-    """Reshape the 20 largest tables and return a sample of each, largest first.
+    """Return the first rows of the 20 largest tables, reshaped to one column per signal.
 
-    Files that are not tables are skipped, unless that leaves none.
+    The largest comes first. Files that are not tables are skipped, unless that leaves none.
     """
     samples, errors = [], []
     for table in sorted(tables, key=lambda table: -table.size)[:_MAX_TABLES_SEEN]:

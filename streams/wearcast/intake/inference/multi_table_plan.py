@@ -1,4 +1,4 @@
-"""Plans the reading of several tables together.
+"""Works out which columns to read, and how, for several tables together.
 
 One table can supply what another leaves open: the order of day and month, a unit, the names of the
 assets, or some of the inputs.
@@ -29,10 +29,11 @@ def plan_tables(
     on_note: Callable[[str], None],
     names_in_use: Callable[[], Collection[str]] = tuple,
 ) -> list[PlannedTable]:
-    """Reshape each table, make a read plan for each purpose, and reconcile the plans.
+    """Reshape the tables, and work out which columns each monitor reads from each, and how.
 
-    An optional table that lacks the needed columns is skipped with a note. Any other table that no
-    plan can read raises `UsageError`.
+    What one table leaves open is taken from the others. An optional table, as in a folder, that
+    lacks the needed columns is skipped with a note. Any other table that no monitor can read raises
+    `UsageError`.
     """
     drafts: list[tuple[Table, list[ReadPlan]]] = []
     skipped = []
@@ -71,7 +72,7 @@ def plan_tables(
 
 
 def report_notes(planned_tables: Sequence[PlannedTable], on_note: Callable[[str], None]) -> None:
-    """Pass each note of the tables and plans to `on_note`, once for all files that share it."""
+    """Tell `on_note` each guess or doubt about the tables, once for all files that share it."""
     names: dict[str, dict[str, None]] = defaultdict(dict)
     for planned in planned_tables:
         for note in _notes(planned):

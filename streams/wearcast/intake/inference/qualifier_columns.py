@@ -18,7 +18,7 @@ _OPC_DA_GOOD = "192"
 
 
 def find_qualifier_columns(plan: ReadPlan, sample: Sample) -> None:
-    """Find the inputs' quality, unit and charge/discharge columns, and set them in the plan."""
+    """Find the inputs' quality, unit and charge/discharge columns, and mark them to be read."""
     if not plan.fields:
         return
     taken = plan.indices() | sample.ignored

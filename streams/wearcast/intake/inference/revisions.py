@@ -1,7 +1,7 @@
-"""Corrects the read plans that a scan of the whole input proves wrong.
+"""Corrects the guesses about how to read tables that a scan of all their rows proves wrong.
 
-A plan made from a sample may miss the asset's column, or choose a clock that later restarts. Where
-the right correction is unclear, an error asks the user for a setting.
+A plan made from a table's first rows may miss the asset's column, or choose a clock that later
+restarts. Where the right correction is unclear, an error asks the user for a setting.
 """
 
 from collections import defaultdict
@@ -44,9 +44,10 @@ _WRONG_UNIT_FACTOR = 30
 
 
 def revise_plans(planned_tables: Sequence[PlannedTable]) -> dict[ReadPlan, TableSummary]:
-    """Scan the tables, correct their plans in place, and return each usable plan's summary.
+    """Scan whole tables, and correct the guessed asset column, time column and current sign.
 
-    Tables with the same headers are revised together. A revised table is scanned again.
+    The plans for reading the tables are changed in place. Return the scan's summary for each usable
+    plan. Tables with the same headers are revised together. A revised table is scanned again.
     """
     summaries: dict[ReadPlan, TableSummary] = {}
     by_headers: dict[tuple[str, ...], list[PlannedTable]] = defaultdict(list)

@@ -32,9 +32,10 @@ _SLIGHT_GAIN, _UNLIKELY_GAIN = 0.01, 0.05
 
 
 def check_scales(plan: ReadPlan, sample: Sample) -> None:
-    """Check the inputs' values for an unstated unit or a reversed sign, and update the plan.
+    """Check a table's first values for an unstated unit or a reversed sign.
 
-    A clear case is corrected, and a likely one gets a note. An ambiguous one raises `ColumnError`.
+    A clear case is corrected in the plan for reading the table, and a likely one gets a note for
+    the user. An ambiguous one raises `ColumnError`.
     """
     for column in plan.purpose.inputs:
         if column.name in plan.fields:

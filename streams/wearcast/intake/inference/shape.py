@@ -42,9 +42,10 @@ _MAX_TAGS = 25 * limits.MAX_COLUMNS
 
 
 def shape_table(table: Table, purposes: Sequence[ReadPurpose]) -> Table:
-    """Detect a table's shape, and return a view with one column per signal and rows by asset.
+    """Detect how a table arranges its values, and return a view with one column per signal.
 
-    A flat table is returned as it is, or filtered if its layout asks for that.
+    A table with a row per value is pivoted, and one with columns per asset is stacked. Any other is
+    returned as it is, or filtered if its `layout` setting asks for that.
     """
     layout = table.layout
     flat = table
@@ -72,9 +73,10 @@ def shape_table(table: Table, purposes: Sequence[ReadPurpose]) -> Table:
 
 
 def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layout:
-    """Add tag, value and pattern to the layout if the messages' keys show that they are tall.
+    """Complete the `layout` setting if messages' keys show a signal's name beside a single value.
 
-    `flat_plans` are the plans that would read the messages as flat. Values are not looked at.
+    This fills in `tag`, `value` and `pattern`. `flat_plans` are the plans that would read the
+    messages as having a key per signal. Values are not looked at.
     """
     headers, lead = flat_plans[0].headers, flat_plans[0]
     if not layout.tag:
@@ -101,9 +103,10 @@ def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layo
 
 
 def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str, dict[str, int]]:
-    """Return the indices of a wide message's keys by asset and signal, or {} if it is not wide.
+    """Return the indices of message keys such as `T01.power` by asset and signal, or else {}.
 
-    Messages are wide if their layout has a pattern and no tag, and no flat plan is complete.
+    Keys are split only if the `layout` setting has a `pattern` and no `tag`, and no monitor finds
+    the inputs that it needs in the keys as they stand.
     """
     lead = flat_plans[0]
     if layout.tag or not layout.pattern or any(plan.is_complete for plan in flat_plans):

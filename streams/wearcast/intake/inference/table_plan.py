@@ -1,4 +1,4 @@
-"""Makes one table's read plan from the settings, and guesses from a sample what they omit.
+"""Works out which columns of one table a monitor reads, and how, from settings and first rows.
 
 A message is planned from its keys alone, so that its result never depends on other messages.
 """
@@ -45,7 +45,7 @@ def make_plan(sample: Sample, purpose: ReadPurpose) -> ReadPlan:
 
 
 def plan_notes(plan: ReadPlan) -> list[str]:
-    """Return sentences that tell the user everything that was guessed for a plan."""
+    """Return sentences that tell the user everything that was guessed about how to read a table."""
     settings = plan.purpose.settings
     guessed = [
         f"{name} = '{label}'"
@@ -72,9 +72,10 @@ def plan_notes(plan: ReadPlan) -> list[str]:
 
 
 def missing_inputs_note(plans: Sequence[ReadPlan], others: Sequence[ReadPlan]) -> str | None:
-    """Return a note on the optional inputs that none of one purpose's plans found, or None.
+    """Return a note for the user on a monitor's optional inputs that no table has, or None.
 
-    `others` are the plans of all purposes. Columns that they use are not suggested.
+    `plans` are that monitor's plans for reading the tables, and `others` are all monitors'. Columns
+    that those use are not suggested.
     """
     found = {name for plan in plans for name in plan.fields}
     used = {plan.headers[index] for plan in others for index in plan.indices()}

@@ -190,7 +190,11 @@ def _mostly(texts: Sequence[str], test: Callable[[str], object]) -> bool:
 
 
 def detect_style(texts: Sequence[str], time_format: str | None) -> TimeStyle | None:
-    """Return the commonest style of these times, or None if under a third of them are times."""
+    """Return how most of these times are written: "number", "elapsed", "local" or "zoned".
+
+    The last two are dates without and with a zone. Return None if under a third of the texts are
+    times.
+    """
     clock = TimeParser(time_format if "%" in (time_format or "") else None)
     styles: Counter[TimeStyle] = Counter()
     for text in texts:

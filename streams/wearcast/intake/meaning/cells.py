@@ -204,7 +204,10 @@ def factorize_times(columns: Sequence[Cells]) -> tuple[list[str], Ints]:
 
 
 def read_time(text: str, parser: TimeParser, decimal: str | None) -> times.ParsedTime:
-    """Parse one cell's number or timestamp to (form, count), or raise `TimeError`."""
+    """Parse one cell's number or timestamp to (form, count), or raise `TimeError`.
+
+    The form is `TICKS` for a count of ticks, or `LOCAL` or `UTC` for microseconds since 1970.
+    """
     if not text:
         raise TimeError("is empty")
     if ":" not in text and "%" not in (parser.format or ""):

@@ -91,7 +91,7 @@ class ParsedHeader(NamedTuple):
 
     @property
     def unit(self) -> Unit | None:
-        """The unit is the known one that `unit_text` spells, or None."""
+        """This is the unit of measurement that the header states, or None if it is not known."""
         return find_unit(self.unit_text)
 
 
@@ -149,9 +149,10 @@ def split_words(text: str) -> list[str]:
 
 @functools.lru_cache(maxsize=1 << 13)
 def fuzzy_keys(header: str) -> frozenset[frozenset[str]]:
-    """Return the sets of words under which a header and its path suffixes match fuzzily.
+    """Return the sets of words by which a header may match an input's name, in any word order.
 
-    The unit is dropped. A sensor's trailing number and words such as `avg` are optional.
+    Each suffix of a nested key's path gives sets too. The unit is dropped. A sensor's trailing
+    number and words such as `avg` are optional.
     """
     return frozenset().union(*map(_fuzzy_forms, (header, *path_suffixes(header))))
 
@@ -188,10 +189,10 @@ def split_off_unit(header: str) -> tuple[str, str]:
 def find_fuzzy_match(
     headers: Sequence[str], names: Sequence[str], base: str, taken: Collection[int]
 ) -> int | None:
-    """Return the index of the only column that fuzzily matches one of the names, or None.
+    """Return the index of the only column whose header has the same words as a name, or None.
 
-    The names are tried in order. Columns in `taken`, or whose unit does not suit `base`, are
-    skipped.
+    Word order and abbreviations do not matter. The names are tried in order. Columns in `taken`, or
+    whose unit does not convert to the unit `base`, are skipped.
     """
     for name in filter(None, map(fuzzy_key, names)):
         found = [
@@ -207,9 +208,9 @@ def find_fuzzy_match(
 
 @functools.lru_cache(maxsize=1 << 13)
 def match_depth(header: str, names: tuple[str, ...]) -> float:
-    """Return how many leading parts a header's path must lose to match one of the names.
+    """Return how many leading parts a header like `a.b.power` must lose to match one of the names.
 
-    A fuzzy match counts. The result is infinite if no suffix matches.
+    The same words in another order match too. The result is infinite if no suffix matches.
     """
     exact, fuzzy = set(map(normalize, names)), set(map(fuzzy_key, names))
     for depth, text in enumerate((header, *path_suffixes(header))):
@@ -240,7 +241,7 @@ def similar_headers(
 
 
 def find_path(headers: Sequence[str], paths: Sequence[str]) -> list[int]:
-    """Return the indices of the columns that a layout's paths name, in the order of the paths.
+    """Return the indices of the columns that paths such as `fields.power` name, in their order.
 
     A path matches whole headers if it can, else the ends of headers, else normalized headers.
     """
@@ -302,10 +303,10 @@ def require_unique(group: Sequence[int], headers: Sequence[str], name: str) -> i
 def find_named_column(
     headers: Sequence[str], given: str | int, name: str, *, by_position: bool
 ) -> int | None:
-    """Return the index of the column that a user gave for the input or role `name`, or None.
+    """Return the index of the column that a user named for an input, the asset, time or event.
 
     `given` is matched as typed, then as the end of a path, then normalized. With `by_position`, it
-    may last be a position counted from 1. An ambiguous match raises `ColumnError`.
+    may last be a position counted from 1. No match gives None, and several raise `ColumnError`.
     """
     text = str(given)
     for found in (
@@ -330,12 +331,12 @@ def absent_column_message(headers: Sequence[str], given: str | int, name: str) -
 
 
 def is_virtual(header: str) -> bool:
-    """Return whether Wearcast added a column, for Kafka metadata or for the asset in a tag."""
+    """Return whether Wearcast added a column, for Kafka metadata or an asset split from a name."""
     return header.startswith(KAFKA) or header == TAG_ASSET
 
 
 def listing(headers: Sequence[str], limit: int = 30) -> str:
-    """Format the first `limit` names as a quoted list for a message, skipping virtual columns."""
+    """Format the first `limit` headers as a quoted list, without columns that Wearcast added."""
     named = [f"'{header:.60}'" for header in headers if header and not is_virtual(header)]
     return ", ".join(named[:limit]) + (f" and {len(named) - limit} more" * (len(named) > limit))
 

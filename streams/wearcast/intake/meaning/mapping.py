@@ -75,18 +75,22 @@ def _split_missing(missing: tuple[float | str, ...]) -> tuple[list[float], froze
 
 
 def missing_markers(settings: InputSettings) -> tuple[list[float], frozenset[str]]:
-    """Split the `missing` setting into its numbers and its lower-case words."""
+    """Split the `missing` setting, which lists stand-ins for no value, into numbers and words.
+
+    The words are in lower case.
+    """
     return _split_missing(tuple(settings.missing))
 
 
 def find_configured_columns(
     headers: Sequence[str], settings: InputSettings, name: str, *, in_file: bool
 ) -> list[int]:
-    """Return the indices of the columns that the settings assign to an input or a role.
+    """Return the indices of the columns that the settings assign to an input, asset, time or event.
 
     The `columns` setting decides, or else the header that `fit` stored. `Date+Time` gives several
     indices. The list is empty if nothing is assigned or found. `in_file` allows positions as well
-    as headers, and raises `AbsentColumnError` if a role's configured column is absent.
+    as headers, and raises `AbsentColumnError` if a configured asset, time or event column is
+    absent.
     """
     if name not in settings.columns:
         fitted = settings.fitted_on.headers.get(name)
@@ -115,7 +119,7 @@ def find_fields(
     *,
     in_file: bool,
 ) -> dict[str, InputField]:
-    """Match a kind's inputs to columns, and return a field for each input that is found.
+    """Match a kind's inputs to columns, and return the column and conversion of each one found.
 
     The columns that the settings name come first, then the input's own name, then its aliases, and
     last a fuzzy match. The search by name skips the columns in `taken`. Raise `ColumnError` if a

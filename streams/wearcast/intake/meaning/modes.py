@@ -21,5 +21,5 @@ _CHARGE = re.compile(r"^c$|chg|cha(?:$|rg)|^ch$|^lad|carga|carica|充[电電]", 
 
 
 def current_direction(word: str) -> int:
-    """Return 1 if a tester's mode means discharge, -1 for charge, and 0 for anything else."""
+    """Return 1 if a battery tester's word for its state means discharge, -1 for charge, else 0."""
     return 1 if _DISCHARGE.search(word) else -1 if _CHARGE.search(word) else 0

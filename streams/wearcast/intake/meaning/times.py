@@ -92,7 +92,8 @@ class TimeParser:
     def read(self, value: str | float) -> ParsedTime:
         """Parse one time value to (form, count), or raise `TimeError`.
 
-        A `LOCAL` result is not shifted to UTC: the caller applies `zone`.
+        The form is `TICKS` for a count of ticks, or `LOCAL` or `UTC` for microseconds since 1970. A
+        `LOCAL` result is not shifted to UTC: the caller applies `zone`.
         """
         zone_match = _ZONE_NAME.search(value[:_MAX_TIME_LENGTH]) if isinstance(value, str) else None
         if (
@@ -280,9 +281,10 @@ def read_date(text: str, order: str | None) -> int | None:
 
 @functools.lru_cache(maxsize=1 << 14)
 def read_time_of_day(text: str) -> tuple[int, int] | None:
-    """Parse a time of day to (form, microseconds since midnight). Return None if it is invalid.
+    """Parse a time of day to (`LOCAL` or `UTC`, microseconds since midnight), or None if invalid.
 
-    If the text has a zone, its offset is subtracted and the form is `UTC`. Empty text is midnight.
+    If the text has a zone, its offset is subtracted and the result is `UTC`. Empty text is
+    midnight.
     """
     if not text:
         return LOCAL, 0

@@ -121,7 +121,7 @@ def convert_between(values: Floats, source: Unit | None, target: Unit) -> Floats
 
 
 def units_with_base(base: str) -> list[Unit]:
-    """Return the known units that convert to a base unit."""
+    """Return the known units that convert to a given one, such as °C, °F and K for °C."""
     return [unit for unit in _SPELLINGS if unit.base == base]
 
 

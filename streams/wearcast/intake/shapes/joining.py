@@ -1,4 +1,4 @@
-"""This module merges rows that each hold some of one reading's values, as tall input gives them.
+"""Merges rows that each hold some of one reading's values, as from a table with a row per value.
 
 Only rows with exactly the same time are merged. The engine deals with times that differ slightly.
 """

@@ -1,7 +1,7 @@
-"""This module presents messages as tables: JSON Lines, a dump of a topic, or a sample of one.
+"""Presents messages as tables: JSON Lines, a dump of a topic, or a sample of one.
 
-A first pass over the messages collects their keys, which become the headers. Messages of different
-producer presets have different layouts, so each preset gets a table of its own.
+A first pass over the messages collects their keys, which become the headers. Known producers, such
+as Telegraf and Debezium, lay their messages out differently, so each gets a table of its own.
 """
 
 import functools
@@ -41,7 +41,7 @@ def is_dump(start: bytes) -> bool:
 
 
 def read_dump(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
-    """Parse a text dump of messages, and yield (messages, share of file read) for each block.
+    """Parse a text dump of Kafka messages, and yield (messages, share of file read) in batches.
 
     A line is a value, optionally after a key and a tab, or else the output of `kcat -J`. Binary
     values are in hex. A message's line number serves as its offset.
@@ -84,22 +84,23 @@ def _from_kcat(number: int, line: bytes) -> Message | None:
 
 
 class MessageTable(Table):
-    """A message table presents the messages of one producer preset, or of none, as rows.
+    """Presents as rows the messages that share one known layout, such as Telegraf's, or have none.
 
     Its columns are all the keys that occur in those messages.
     """
 
     def attach(self, reader: "_RecordReader", preset: str | None, *, is_first: bool) -> None:
-        """Make this the table of the reader's messages that have `preset`.
+        """Make this the table of the messages in the layout that `preset` names, as "telegraf".
 
-        Several tables may share a reader, so only the first reports the unreadable messages.
+        Several tables may share `reader`, which decodes the messages, so only the first reports the
+        unreadable ones.
         """
         self._reader, self._preset, self._is_first = reader, preset, is_first
         self.headers, self.layout = list(reader.keys[preset]), reader.flattener(preset).layout
         self.has_partial_rows = reader.is_unrolled
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Yield this preset's rows from each batch of messages, always with every column."""
+        """Decode each batch of messages, and yield this table's rows, always with every column."""
         for messages, progress in self._reader.batches():
             bad_lines: list[BadLine] = []
             found = self._reader.records(messages, bad_lines)
@@ -159,7 +160,7 @@ class _RecordReader:
 def open_messages(
     template: MessageTable, batches: BatchSource, settings: Sequence[InputSettings], registry: Any
 ) -> list[Table]:
-    """Scan messages for their keys, and return a table for each producer preset found.
+    """Scan messages for their keys, and return a table for each layout found, such as Telegraf's.
 
     Each table is a copy of `template`, which gives its name and topic. Raise `NotATableError` if no
     message can be read.

@@ -40,7 +40,7 @@ class FlatRecord(NamedTuple):
 
 
 class _Branch(NamedTuple):
-    """A branch is a nested object that is unrolled into records of its own.
+    """Holds an object nested in a message that becomes rows of its own, such as a list's member.
 
     `name` holds the cell that gives the object's key, and is empty for a member of a plain list.
     """
@@ -52,7 +52,7 @@ class _Branch(NamedTuple):
 
 
 class Flattener:
-    """A flattener turns nested messages into flat records, under a layout's `unroll` and `ignore`.
+    """Turns nested messages into flat records, as `layout.unroll` and `layout.ignore` direct.
 
     `time_keys` are the keys that the settings name as the time.
     """
@@ -63,7 +63,7 @@ class Flattener:
         self._cell_count = 0
 
     def records(self, content: Any) -> list[FlatRecord]:
-        """Flatten one decoded message into records.
+        """Flatten one decoded message into records of values by dotted key, one per listed object.
 
         Raise `BadMessageError` if it is not an object or a list of objects, or if it is too large.
         """
@@ -155,7 +155,7 @@ class Flattener:
 
 
 def records_to_columns(records: Sequence[FlatRecord], headers: Sequence[str]) -> LazyColumns:
-    """Return the records' values as one column per header, with each block expanded to its rows."""
+    """Turn flattened messages into one column per header, with a row for each item of a list."""
 
     def column(index: int) -> Cells:
         header = headers[index]

@@ -1,4 +1,4 @@
-"""This module splits a tag or header into asset and signal, by a pattern like `*.{asset}.{signal}`.
+"""Splits a sensor's tag or a header into asset and signal, by a pattern like `*.{asset}.{signal}`.
 
 `{asset}` and `*` each match one part of the name. `{signal}` and `**` match any number of parts.
 The asset runs from the first `{asset}` to the last.
@@ -30,7 +30,7 @@ _MAX_LEADING_PARTS, _MAX_ASSET_PARTS = 5, 3
 
 @functools.lru_cache(maxsize=1 << 16)
 def split_name(name: str, patterns: tuple[str, ...]) -> tuple[str, str] | None:
-    """Split a tag or header into (asset, signal) by the first pattern that matches it.
+    """Split a name such as `T01.power` into (asset, signal) by the first pattern that matches it.
 
     Either may be empty. A unit in brackets stays with the signal. Return None if no pattern
     matches.
@@ -46,7 +46,7 @@ def split_name(name: str, patterns: tuple[str, ...]) -> tuple[str, str] | None:
 
 
 def candidate_patterns(names: Sequence[str]) -> Iterator[str]:
-    """Yield the asset-and-signal patterns that could describe these names, perhaps with repeats."""
+    """Yield patterns, such as `{asset}.{signal}`, that could split these names. Some may repeat."""
     seen: set[object] = set()
     for name in names:
         parts = _SEPARATOR.split(_split_off_unit(name)[0])

@@ -48,7 +48,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def detect_preset(content: Any, message: Message) -> str | None:
-    """Return the name of the producer preset that a decoded message's keys match, or None."""
+    """Return the known producer, such as "telegraf", whose keys a decoded message has, or None."""
     first = _first_object(content)
     if "schema" in first and "payload" in first:
         return (
@@ -67,10 +67,10 @@ def detect_preset(content: Any, message: Message) -> str | None:
 
 
 def apply_preset(layout: Layout, detected: str | None) -> Layout:
-    """Return the user's layout with its unset fields filled in from a producer's preset.
+    """Fill in the user's `layout` setting with the defaults for a producer such as Telegraf.
 
-    The preset that was `detected` in the message wins over the one that the layout names. The
-    `ignore` and `where` of the preset and of the user are merged.
+    The producer that was `detected` in the message wins over the one that `layout.preset` names.
+    The `ignore` and `where` of the defaults and of the user are merged.
     """
     preset = detected or layout.preset
     explicit = layout.model_dump(exclude_defaults=True)

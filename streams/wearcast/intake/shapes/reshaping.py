@@ -1,7 +1,7 @@
-"""This module applies the `layout` setting: it filters rows, and flattens tall and wide tables.
+"""Applies the `layout` setting: filters rows, and reshapes tables to one column per signal.
 
-`Reshaper` works on one chunk at a time, as messages need. The table classes wrap a whole table,
-and present it as a flat one with a column for each signal.
+A tall table has a row per value, and a wide one has columns for each asset. `Reshaper` works on one
+chunk at a time, as messages need. The table classes wrap a whole table.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,17 +28,18 @@ from wearcast_models.arrays import Ints
 
 
 class FlatChunk(NamedTuple):
-    """A flat chunk is a piece of a tall or wide chunk, with the headers of its reshaped columns."""
+    """Holds the rows of one signal or one asset, split off a larger chunk, with new headers."""
 
     headers: tuple[str, ...]
     chunk: RowChunk
 
 
 class Reshaper:
-    """A reshaper applies a layout to chunks of rows that have one set of headers.
+    """Filters and reshapes chunks of rows with one set of headers, as the `layout` setting says.
 
-    `tag` and `value` are the indices of a tall table's two columns, or None. `used_indices` holds
-    the index of every column that the layout reads.
+    Where each row holds one value, `tag` and `value` are the indices of the columns with the
+    signal's name and with that value. Otherwise they are None. `used_indices` holds the index of
+    every column that the layout reads.
     """
 
     def __init__(self, headers: Sequence[str], layout: Layout) -> None:
@@ -80,16 +81,20 @@ class Reshaper:
         return chunk if is_kept.all() else chunk.take(np.flatnonzero(is_kept))
 
     def tags(self, chunk: RowChunk) -> tuple[list[tuple[str, str]], Ints]:
-        """Return the (asset, signal) of each distinct tag, and each row's index into that list."""
+        """Split the column of tags, such as `T01.power`, into distinct (asset, signal) pairs.
+
+        Return the pairs, and each row's index into them.
+        """
         assert self.tag is not None
         texts, codes = cells.factorize(chunk.columns[self.tag])
         name_patterns = tuple(self.layout.pattern)
         return [patterns.split_name(text, name_patterns) or ("", text) for text in texts], codes
 
     def split_by_signal(self, chunk: RowChunk) -> Iterator[FlatChunk]:
-        """Split a tall chunk into one chunk per signal, whose values are a new last column.
+        """Split rows that each hold one named value into one chunk of rows per signal.
 
-        If the tag names an asset, a column of asset names is added before the signal's.
+        The values become a new last column. If the tag that names the signal also names an asset, a
+        column of asset names is added before it.
         """
         tags, codes = self.tags(chunk)
         numbering: dict[tuple[str, ...], int] = {}
@@ -107,7 +112,7 @@ class Reshaper:
     def split_by_asset(
         self, chunk: RowChunk, groups: dict[str, dict[str, int]]
     ) -> Iterator[FlatChunk]:
-        """Split a wide chunk into one chunk per asset.
+        """Split rows that have separate columns for each asset into one chunk of rows per asset.
 
         `groups` maps asset, then signal, to a column index. Each chunk gains a column of the
         asset's name, and one for each of its signals. The headers of all the grouped columns are
@@ -126,7 +131,7 @@ class Reshaper:
         return replace(chunk, columns=columns)
 
     def values(self, chunk: RowChunk) -> Cells:
-        """Return the value column of a tall chunk, or empty cells if it has none."""
+        """Return the value column of rows that each hold one named value, or else empty cells."""
         return [None] * len(chunk.lines) if self.value is None else chunk.columns[self.value]
 
     def _resolve_column(self, raw_columns: dict[int, Cells], index: int) -> Cells:
@@ -144,17 +149,20 @@ class Reshaper:
 
 
 class FilteredTable(Table):
-    """A filtered table shows another table with a layout's row filter and fallbacks applied."""
+    """Shows another table with the `layout` setting's row filter and fallback columns applied.
+
+    A fallback column fills the empty cells of another, such as the time's.
+    """
 
     def wrap(self, inner: Table, layout: Layout) -> None:
-        """Make this table a view of `inner` under `layout`, and copy the attributes of `inner`."""
+        """Make this table a view of `inner`, filtered as `layout` says, and copy its attributes."""
         self.__dict__ |= {key: vars(inner)[key] for key in Table.__dataclass_fields__}
         self.notes, self.layout = list(inner.notes), layout
         self._inner, self._reshaper = inner, Reshaper(inner.headers, layout)
         self._width = len(inner.headers)
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Yield the inner table's chunks with the row filter and fallback columns applied."""
+        """Yield the wrapped table's rows that pass `layout.where`, with fallback columns merged."""
         wanted = {index for index in indices if index < self._width} | self._reshaper.used_indices
         return map(self._reshaper.filter_rows, self._inner.chunks(sorted(wanted)))
 
@@ -170,7 +178,7 @@ class TallTable(FilteredTable):
     """
 
     def set_columns(self, tags: Sequence[str]) -> None:
-        """Add a column for each signal in these tags, and an asset column if any tag has one."""
+        """Add a column for each signal in tags like `T01.power`, and one for any assets in them."""
         name_patterns = tuple(self.layout.pattern)
         found = [patterns.split_name(tag, name_patterns) or ("", tag) for tag in tags if tag]
         signals = list(dict.fromkeys(signal for _, signal in found))
@@ -207,9 +215,10 @@ class WideTable(FilteredTable):
     """This view stacks a wide table, which has columns for each asset, into a row per asset."""
 
     def set_columns(self, groups: dict[str, dict[str, int]]) -> None:
-        """Define the stacked columns from `groups`, which maps asset, then signal, to a column.
+        """Define one column per signal and one of asset names, in place of columns for each asset.
 
-        The columns that are in no group are shared by all assets.
+        `groups` maps asset, then signal, to an original column. The columns that are in no group
+        are shared by all assets.
         """
         grouped = {index for group in groups.values() for index in group.values()}
         shared = [index for index in range(self._width) if index not in grouped]
@@ -224,7 +233,7 @@ class WideTable(FilteredTable):
         self.headers = [*(self.headers[index] for index in shared), *signals, naming.TAG_ASSET]
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Yield the filtered chunks with each wide row split into a row per asset."""
+        """Yield the filtered rows, each split from columns for every asset into a row per asset."""
         origins = (self._origins[index] for index in indices if index < len(self._origins))
         wanted = {index for per_asset in origins for index in per_asset if index is not None}
         return map(self._stack_assets, super().chunks(sorted(wanted)))

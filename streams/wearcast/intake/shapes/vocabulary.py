@@ -1,4 +1,4 @@
-"""This module finds the monitors' input names inside tags and the headers of wide tables.
+"""Finds the monitors' input names inside sensor tags and headers that also name an asset.
 
 Knowing which part of a name such as `T01.MainBearingTemp` is an input shows which part is the
 asset. Candidate patterns are therefore scored by how many inputs they uncover.
@@ -20,7 +20,10 @@ _MAX_SCORED_NAMES = 300
 
 
 class _PatternScore(NamedTuple):
-    """A pattern's score compares as a tuple: higher is better, and earlier fields weigh most."""
+    """Scores how well a pattern such as `{asset}.{signal}` splits names into assets and inputs.
+
+    It compares as a tuple: higher is better, and earlier fields weigh most.
+    """
 
     complete_assets: int = 0
     inputs: int = 0

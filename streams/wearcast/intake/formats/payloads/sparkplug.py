@@ -52,7 +52,7 @@ def mqtt_topic_of(message: tuple[Any, ...], topic: str | None) -> str:
 
 
 class AliasTable:
-    """An alias table decodes Sparkplug messages with the metric names from each sender's births."""
+    """Decodes Sparkplug messages, naming each metric's numeric alias as its birth message did."""
 
     def __init__(self) -> None:
         # Each node or device maps to its last births, as JSON: [[time, {alias: [name, type]}]].
