@@ -59,7 +59,7 @@ _CONSTANTS = np.dtype(
 
 
 class CellTables(NamedTuple):
-    """These arrays describe one type of cell in a form that compiled code can read."""
+    """Holds numba's lookup tables of a cell's voltage, resistances and end of discharge."""
 
     # This array holds a single `Record` of `_CONSTANTS`.
     constants: Any
@@ -70,7 +70,7 @@ class CellTables(NamedTuple):
 
 
 def build_cell_tables(model: BatteryModel, settings: BatterySettings) -> CellTables:
-    """Tabulate the model's circuit, and collect the constants of the model and the settings."""
+    """Build lookup tables and constants from a cell's equivalent circuit and the settings."""
     circuit = model.circuit
     charges = np.linspace(MIN_CHARGE, MAX_CHARGE, _CURVE_STEPS + 1)
     open_circuit, resistances = circuit.open_circuit(charges), circuit.resistances(charges)
@@ -103,7 +103,7 @@ def build_cell_tables(model: BatteryModel, settings: BatterySettings) -> CellTab
 
 @helper
 def locate_charge(charge: float) -> tuple[np.uint64, float]:
-    """Return the row of `CellTables.curves` below a charge, and the fraction to the next row."""
+    """Return the lookup table's row just below a state of charge, and the fraction to the next."""
     position = (charge - MIN_CHARGE) * (_CURVE_STEPS / (MAX_CHARGE - MIN_CHARGE))
     return _split_position(position, _CURVE_STEPS)
 
@@ -120,7 +120,7 @@ def _split_position(position: float, steps: int) -> tuple[np.uint64, float]:
 
 @helper
 def interpolate_curve(curves: Floats, row: np.uint64, share: float, column: int) -> float:
-    """Interpolate one column of `curves` at a position that `locate_charge` returned."""
+    """Interpolate a cell's tabulated voltage or resistance at a position from `locate_charge`."""
     low: float = curves[row, column]
     return low + share * float(curves[row + np.uint64(1), column] - low)
 
@@ -129,13 +129,16 @@ def interpolate_curve(curves: Floats, row: np.uint64, share: float, column: int)
 def locate_stress(
     min_stress_a: float, steps_per_a: float, stress_a: float
 ) -> tuple[np.uint64, float]:
-    """Return the row of `CellTables.limits` below a stress, and the fraction to the next row."""
+    """Return the end-of-discharge table's row below a current, and the fraction to the next row.
+
+    The table is `CellTables.limits`. `stress_a` is the steady current equivalent to the real load.
+    """
     return _split_position((stress_a - min_stress_a) * steps_per_a, _LIMIT_STEPS)
 
 
 @helper
 def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) -> float:
-    """Return the state of charge at which a discharge under this stress ends."""
+    """Return the state of charge at which a discharge ends, given its equivalent steady current."""
     row, share = locate_stress(constants.min_stress_a, constants.limit_steps_per_a, stress_a)
     low: float = limits[row]
     return low + share * float(limits[row + np.uint64(1)] - low)
@@ -143,9 +146,10 @@ def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) 
 
 @helper
 def update_branch_currents(currents: Floats, current_a: float, duration_s: float) -> None:
-    """Update each circuit branch's current in place, after `current_a` flowed for `duration_s`.
+    """Advance the currents in the branches of a cell's equivalent circuit by one time step.
 
-    Branch 0 carries the current itself. The others follow it with the lags of `LAG_TIMES_S`.
+    `currents` changes in place, after `current_a` flowed for `duration_s`. Branch 0 carries the
+    current itself. The others follow it with the lags of `LAG_TIMES_S`.
     """
     currents[0] = current_a
     for lag, time_s in enumerate(LAG_TIMES_S):
@@ -154,9 +158,9 @@ def update_branch_currents(currents: Floats, current_a: float, duration_s: float
 
 @kernel
 def branch_currents(durations_s: Floats, currents_a: Floats) -> Floats:
-    """Return the circuit's currents as [reading, branch], for a cell that starts at rest.
+    """Return the current in each branch of a cell's equivalent circuit, as [reading, branch].
 
-    Each current flows for its duration, up to the time of its reading.
+    The cell starts at rest. Each current flows for its duration, up to the time of its reading.
     """
     branches, currents = np.empty((currents_a.size, BRANCHES)), np.zeros(BRANCHES)
     for index in range(currents_a.size):

@@ -48,7 +48,7 @@ _MIN_DRAIN, _AGEING_THROUGHPUT = 0.3, 0.02
 
 
 class FilterStep(NamedTuple):
-    """One step of the filter takes these inputs: the cell's tables, its state and a reading."""
+    """Bundles the inputs of one particle filter step: cell model, shared scalars and a reading."""
 
     constants: Record
     curves: Floats
@@ -61,7 +61,7 @@ class FilterStep(NamedTuple):
 
 @vector_kernel
 def predict_voltages(step: FilterStep, particles: Floats, voltages: Floats) -> None:
-    """Fill `voltages` with each particle's predicted terminal voltage, excluding its bias."""
+    """Fill `voltages` with each particle's predicted terminal voltage, without its slow error."""
     constants, curves, shared = step.constants, step.curves, step.shared
     factor, reference = shared.temperature_factor, constants.reference_current_a
     first, second = shared.branch_currents_a[0] - reference, shared.branch_currents_a[1] - reference
@@ -81,7 +81,7 @@ def predict_voltages(step: FilterStep, particles: Floats, voltages: Floats) -> N
 
 @kernel
 def noise_variance(step: FilterStep) -> float:
-    """Return the variance of the short-lived voltage error, in V², excluding the bias.
+    """Return the variance of the short-lived voltage error, in V², without the slow model error.
 
     The variance grows with the voltage drop. It also grows with a change of current, because
     loggers seldom sample voltage and current at the same instant.
@@ -228,6 +228,9 @@ def _propagate_without_voltage(
 
 @kernel
 def predict_without_voltage(step: FilterStep, particles: Floats, stream: Stream) -> None:
-    """Advance the particles over a step by n-step prediction, leaving their weights unchanged."""
+    """Advance the particles through a time with no measured voltage, leaving their weights alone.
+
+    This is n-step prediction: the time is crossed in a bounded number of small steps.
+    """
     usual_step_s = max(step.shared.usual_step_s, 1.0)
     predict_steps(_propagate_without_voltage, step, particles, step.step_s, usual_step_s, stream)

@@ -31,7 +31,7 @@ _LAST_PART, _LAST_PART_SAMPLES = 0.1, 0.3
 
 @dataclass(frozen=True)
 class Discharge:
-    """A discharge is a subsample of its readings, up to the lowest voltage at its end."""
+    """Holds a subsample of one discharge's readings, up to the lowest voltage at its end."""
 
     # The cumulative charge and energy drawn at each reading.
     drawn_c: Floats
@@ -44,14 +44,15 @@ class Discharge:
 
     @property
     def depth_c(self) -> float:
-        """The depth is the total charge drawn, in coulombs."""
+        """Return the total charge drawn during the discharge, in coulombs."""
         return float(self.drawn_c[-1])
 
 
 def find_discharges(histories: Sequence[History]) -> list[Discharge]:
-    """Return the discharges in the histories, deepest first. Raise `ModelError` if there are none.
+    """Return the discharges found in batteries' past readings, the deepest first.
 
-    Shallow discharges are dropped. Of more than `_MAX_DISCHARGES`, an even selection is kept.
+    Shallow discharges are dropped. Of more than `_MAX_DISCHARGES`, an even selection is kept. Raise
+    `ModelError` if there are none.
     """
     found = [
         discharge

@@ -29,9 +29,9 @@ _LINEAR_ZONE = (0.25, 0.7)
 
 
 def fit_model(histories: Sequence[History], settings: BatterySettings) -> BatteryModel:
-    """Fit the circuit that `settings.circuit` names, with its cutoff voltage, noise and spreads.
+    """Fit a cell's equivalent circuit, cutoff voltage and uncertainties to past discharges.
 
-    Raise `ModelError` if the histories hold no usable discharge.
+    `settings.circuit` chooses the circuit. Raise `ModelError` if there is no usable discharge.
     """
     discharges = find_discharges(histories)
     ends_v = np.array([discharge.voltages[-1] for discharge in discharges])

@@ -1,4 +1,4 @@
-"""Fits the extended circuit by separable least squares.
+"""Fits a battery's most detailed equivalent circuit to discharges, by separable least squares.
 
 Given the charge at each reading, the voltage is linear in the increments of the open-circuit curve
 and in the weights of a few basis functions of resistance. All of these are positive, so
@@ -39,11 +39,11 @@ _ZERO_VOLTAGE_DEPTH = 0.18
 def fit_extended(
     discharges: list[Discharge], guessed_ohm: float, steady_a: float
 ) -> tuple[ExtendedCircuit, Floats, Floats]:
-    """Fit the extended circuit to the discharges, of which the deepest must come first.
+    """Fit a cell's `ExtendedCircuit`, its voltage and resistances by charge, to past discharges.
 
-    `steady_a` is the current if the discharges had only one, and otherwise zero. Return the
-    circuit, the voltage residual at each reading, and the logs of each discharge's factors on
-    capacity and resistance, as [discharge, 2].
+    The deepest discharge must come first. `steady_a` is the current if the discharges had only one,
+    and otherwise zero. Return the circuit, the voltage residual at each reading, and the logs of
+    each discharge's factors on capacity and resistance, as [discharge, 2].
     """
     problem = _SeparableLeastSquares(discharges, guessed_ohm, steady_a)
     unknowns = least_squares(
@@ -89,7 +89,7 @@ def _resistance_basis(charges: Floats) -> Floats:
 
 
 class _SeparableLeastSquares:
-    """This problem solves for the linear weights inside each step of the nonlinear search."""
+    """Fits a cell's voltages, solving for the linear weights in each step of a nonlinear search."""
 
     def __init__(self, discharges: list[Discharge], guessed_ohm: float, steady_a: float) -> None:
         self._discharges, self._steady_a = discharges, steady_a

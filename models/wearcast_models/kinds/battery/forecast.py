@@ -103,7 +103,7 @@ class OperatingConditions(NamedTuple):
 
 
 class Forecaster:
-    """The forecaster turns a battery's state into a belief, and a belief into forecasts."""
+    """Forecasts a battery's end of discharge and future charge from its particle filter's state."""
 
     def __init__(self, cell: CellTables, model: BatteryModel, settings: BatterySettings) -> None:
         self._cell, self._settings, self._end_spread = cell, settings, model.end_spread
@@ -113,11 +113,11 @@ class Forecaster:
         self._noise = process_noise(_WALKS, settings.noise_mixture)
 
     def belief(self, state: BatteryState) -> Belief:
-        """Return what a forecast needs from the state, or an empty dict if no load drains the cell.
+        """Return the particles and expected load that a forecast needs, or {} with no net drain.
 
-        The belief holds the `particles`, their `weights`, and the `_PARAMETERS` under the stored
-        key `outlook`. Without a planned load, it also holds the learned Markov chain as `loads`,
-        `transition` and `start`.
+        The dict holds the `particles`, their `weights`, and the `_PARAMETERS` under the stored key
+        `outlook`. Without a planned load, it also holds the learned Markov chain of the load as
+        `loads`, `transition` and `start`.
         """
         parameters = np.zeros(_PARAMETER_COUNT)
         planned_a = self._plan.mean if self._plan else math.nan
@@ -144,7 +144,7 @@ class Forecaster:
         return predict_end_of_discharge(conditions, problem, self._settings, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return the `FAN_LEVELS` quantiles of the state of charge, as [level, seconds ahead]."""
+        """Return quantiles of the future state of charge, as [`FAN_LEVELS` level, time ahead]."""
         conditions, problem = self._prepare_prediction(belief, stream)
         step_ends = problem.load.step_ends
         paths = np.empty((step_ends.size + 1, problem.states.shape[1]))
@@ -293,9 +293,10 @@ def predict_end_of_discharge(
     settings: BatterySettings,
     stream: Stream,
 ) -> RulDistribution:
-    """Return the distribution of the time to the end of discharge, by the configured predictor.
+    """Return the distribution of the time to the end of discharge, by the configured method.
 
-    The rows of `problem.states` are `CHARGE`, `RESISTANCE` and `DRAIN`.
+    The methods are Monte Carlo, sigma points and linear propagation. The rows of `problem.states`
+    are `CHARGE`, `RESISTANCE` and `DRAIN`.
     """
     first_passage, step_ends = settings.failure_rule == "first_passage", problem.load.step_ends
     if settings.predictor == "monte_carlo":

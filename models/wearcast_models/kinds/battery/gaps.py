@@ -34,9 +34,10 @@ _MAX_CHARGE_STD, _RECHARGE_S = 0.2, 3600.0
 
 @kernel
 def bridge_gap(cell: CellTables, arrays: BatteryArrays, voltage: float, stream: Stream) -> None:
-    """Advance the filter in place over the part of the latest step that has no measured current.
+    """Advance a battery's particle filter in place over a time in which no current was measured.
 
-    If `voltage` is NaN, advance it over the remainder of the step too.
+    The usual load, or else the last current, is assumed. If `voltage` is NaN, also advance it over
+    the rest of the time since the previous reading.
     """
     constants, curves, shared = cell.constants[0], cell.curves, arrays.shared.view(SHARED)[0]
     particles = arrays.cloud.particles

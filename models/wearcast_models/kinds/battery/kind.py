@@ -119,7 +119,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         self._forecaster = Forecaster(self._cell, model, settings)
 
     def state_layout(self) -> str:
-        """Name the form of the model's circuit, which a stored state must match."""
+        """Name the type of the cell's equivalent circuit, which a stored state must match."""
         # The particles are factors on the model, so they carry over to a new fit of the same cell.
         return f"{self._form} circuit"
 
@@ -136,7 +136,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return pin_state(state, stream)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
-        """Filter many batteries in one compiled call, and flag those that finished."""
+        """Filter many batteries in one compiled call, and flag those that took every reading."""
         return track_many(self._cell, pins, features, bounds)
 
     def estimate(self, state: BatteryState) -> Estimate:

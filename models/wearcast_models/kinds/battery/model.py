@@ -1,4 +1,4 @@
-"""Defines the battery model that `fit` learns: one of three circuits, and its uncertainty.
+"""Defines the fitted battery model: one of three equivalent circuits, and its uncertainty.
 
 Every circuit gives an open-circuit voltage and four resistances at each state of charge. The first
 resistance carries the current itself, and the others carry it as smoothed over `LAG_TIMES_S`:
@@ -20,9 +20,10 @@ BRANCHES = 1 + len(LAG_TIMES_S)
 
 
 class LinearCircuit(Strict):
-    """This circuit has one resistance and a voltage linear in the charge (Acuña 2016, eq. 4.22).
+    """Models a cell as one resistance and a voltage linear in the charge (Acuña 2016, eq. 4.22).
 
-    The line is the straight middle of the thesis's curve. The charge is a share of `energy_j`.
+    The line is the straight middle of that thesis's voltage curve. The charge is a share of
+    `energy_j`.
     """
 
     form: Literal["linear"] = "linear"
@@ -37,12 +38,12 @@ class LinearCircuit(Strict):
         return self.v_l + self.alpha * self.v_l * (charge - 1)
 
     def resistances(self, charge: Floats) -> Floats:
-        """Return the resistances in ohms, as [branch, charge]. Only the first branch has any."""
+        """Return the ohms of each circuit branch, as [branch, charge]. All but the first are 0."""
         return np.outer(np.eye(BRANCHES)[0], np.full(charge.size, self.resistance_ohm))
 
 
 class ThesisCircuit(LinearCircuit):
-    """This circuit is the linear one with a bend at either end, as in Acuña (2016), eq. 2.4."""
+    """Models a cell as one resistance and a voltage line bent at each end (Acuña 2016, eq. 2.4)."""
 
     form: Literal["thesis"] = "thesis"  # type: ignore[assignment]
     # The voltage at full charge, and the sharpness of the bends near empty and near full.
@@ -60,9 +61,10 @@ class ThesisCircuit(LinearCircuit):
 
 
 class ExtendedCircuit(Strict):
-    """This circuit has piecewise linear curves, relaxation branches and a temperature dependence.
+    """Models a cell by a voltage and resistances that are piecewise linear in its charge.
 
-    The charge is a share of `capacity_ah`.
+    The circuit has relaxation branches, and its resistances depend on temperature. The charge is a
+    share of `capacity_ah`.
     """
 
     form: Literal["extended"] = "extended"
@@ -99,7 +101,7 @@ Circuit = ExtendedCircuit | ThesisCircuit | LinearCircuit
 
 
 class BatteryModel(Strict):
-    """A battery's model file holds a fitted circuit, its cutoff voltage and its uncertainty."""
+    """Holds a battery's model file: a fitted equivalent circuit, cutoff voltage and uncertainty."""
 
     circuit: Annotated[Circuit, Field(discriminator="form")]
     # The voltage at which the fitted discharges ended.

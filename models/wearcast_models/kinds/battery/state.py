@@ -106,7 +106,7 @@ class BatteryArrays(NamedTuple):
 
 
 def scalars_by_name(shared: Floats) -> dict[str, float]:
-    """Return the fields of `SHARED` as a dict, which Python reads faster than a record."""
+    """Return the scalars that a battery's particles share as a dict, which Python reads faster."""
     return dict(zip(SHARED_FIELDS.labels, shared.tolist(), strict=True))
 
 

@@ -55,7 +55,7 @@ _MISMATCH_WINDOW_S, _MISMATCH_ABOVE, _MATCH_BELOW = 300.0, 0.6, 0.1
 
 
 def pin_state(state: BatteryState, stream: Stream) -> Pin:
-    """Return a pointer table to the state's arrays and the random stream, for compiled code."""
+    """Return the addresses of a battery's state arrays and random generator, for compiled code."""
     cloud = state.particles, state.log_weights, state.weights
     pinned = pins.pin(*cloud, state.shared, state.load_blocks, state.load_cursor, stream)
     assert pinned
@@ -88,7 +88,7 @@ def track(cell: CellTables, state: BatteryState, rows: Rows, stream: Stream) -> 
 
 
 def track_many(cell: CellTables, addresses: Ints, rows: Rows, bounds: Ints) -> Flags:
-    """Filter many batteries' rows in one compiled call, and flag the batteries that finished.
+    """Filter many batteries in one compiled call, and flag those that took every reading.
 
     A battery with a gap, a change of status or fault, or a filter to initialise is left unchanged
     and not flagged. The arguments are those of `Kind.track_many`.

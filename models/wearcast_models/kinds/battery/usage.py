@@ -1,8 +1,8 @@
-"""Tracks how a battery is used: its phase, its load and the end of a discharge.
+"""Tracks how a battery is used: whether it discharges, its load and the end of a discharge.
 
-The phase is idle, discharging or charging. Only load while discharging enters the load history. The
-history holds demand rather than current, because a constant-power load draws more current as the
-voltage falls.
+Its phase is idle, discharging or charging. Only load while discharging enters the load history. The
+history holds demand, the current that the load would draw at the nominal voltage, because a
+constant-power load draws more current as the voltage falls.
 """
 
 import math
@@ -58,18 +58,20 @@ _MAX_VOTES = 1000.0
 
 @helper
 def demand_per_ampere(nominal_v: float, share: float, voltage: float) -> float:
-    """Return the factor that converts a current at this voltage into demand.
+    """Return the factor from a load's current at this voltage to its current at nominal voltage.
 
-    Demand is the current that the load would draw at the nominal voltage, so it stays constant as
-    the voltage falls. `share` runs from 0 for a constant-current load to 1 for a constant-power
-    load.
+    The latter, called demand, stays constant as the voltage falls. `share` runs from 0 for a
+    constant-current load to 1 for a constant-power load.
     """
     return 1 - share + share / nominal_v * voltage
 
 
 @helper
 def present_stress(constants: Record, shared: Record) -> float:
-    """Return the steady current, in amperes, whose drop near empty equals that of the branches."""
+    """Return the steady current, in amperes, that drops as much voltage as the recent load does.
+
+    The drops are compared with the cell near empty.
+    """
     stress_a = 0.0
     for branch in range(BRANCHES):
         stress_a += constants.stress_shares[branch] * shared.branch_currents_a[branch]
@@ -85,7 +87,7 @@ def update_usage(
     cursor: Floats,
     voltage: float,
 ) -> None:
-    """Update the battery's phase, and add the latest step to the load history while discharging.
+    """Update whether the battery is idle, charging or discharging, and record a discharge's load.
 
     `voltage` is NaN if it was missing or an outlier.
     """

@@ -41,7 +41,7 @@ _DETECTOR_STATE, _MEAN, _COVARIANCE, _NOISE, _RECENT_EXCESS, _AMBIENT_DAYS = ind
 
 
 def pin_condition(state: conditioning.BearingCondition) -> Pin | None:
-    """Return pointers to a condition state's arrays, or None until its normal models are final."""
+    """Return pointers to the arrays of a part's condition stage, or None while it is learning."""
     normal, model_state = state.normal, state.model_state
     if state.baseline or not (normal and model_state):
         return None
@@ -128,8 +128,8 @@ def pin_detector(detector: Detector) -> Pin | None:
 def track_many(pins: Ints, rows: Rows, bounds: Ints, rules: Floats) -> Flags:
     """Run the fault detectors of many assets on their feature rows, and flag those that are done.
 
-    `pins` and `bounds` are as for `condition_many`. An asset whose indicator history needs a new
-    row, about once a day, is rolled back and left for the ordinary path.
+    `pins` and `bounds` are as for `condition_many`. An asset that must add to its history of
+    excess, about once a day or at a change of status, is rolled back and left for `Bearing.track`.
     """
     is_done = np.zeros(len(pins), np.bool_)
     for asset in range(len(pins)):

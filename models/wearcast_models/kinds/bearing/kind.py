@@ -1,4 +1,4 @@
-"""This module connects the bearing's three steps to the engine's `Kind` interface."""
+"""Connects the bearing's temperature models, fault detector and forecast to the engine."""
 
 import hashlib
 from collections.abc import Sequence
@@ -61,11 +61,14 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         self._model_digest = hashlib.blake2b(content, digest_size=8).hexdigest()
 
     def state_layout(self) -> str:
-        """Name the value of `indicator_modes`, which a stored state must match."""
+        """Name the setting for which loads are monitored, which a stored state must match."""
         return f"indicator_modes={self.settings.indicator_modes}"
 
     def start_condition(self, asset: str, *, replaced: bool) -> BearingCondition:
-        """Return a part's empty condition state, with its turbine's name unless replaced."""
+        """Return a turbine part's initial state for the condition stage.
+
+        The state names the turbine, to find its fitted models, unless the part was `replaced`.
+        """
         return BearingCondition(None if replaced else asset)
 
     def condition(self, state: BearingCondition, readings: Rows) -> Rows:
@@ -83,7 +86,10 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return conditioning.condition(state, readings, self.settings)
 
     def pin_condition(self, state: BearingCondition) -> Pin | None:
-        """Return pointers for `condition_many`, or None while learning or after a new model."""
+        """Return pointers to the condition state's arrays, for `condition_many`.
+
+        Return None while the part is learning, or until it has taken up a changed model file.
+        """
         return fast_path.pin_condition(state) if state.model_digest == self._model_digest else None
 
     def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
@@ -91,19 +97,19 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return fast_path.condition_many(pins, readings, bounds)
 
     def may_take_long(self, state: BearingCondition, readings: Rows) -> bool:
-        """Return whether these readings could end the baseline, and so start the slow fit."""
+        """Return whether these readings could end the learning period, and so start a slow fit."""
         return conditioning.may_take_long(state, readings, self.settings)
 
     def recalibrate_condition(self, state: BearingCondition) -> None:
-        """Discard the current hour's sums, and restart the baseline if it is unfinished."""
+        """Discard this hour's data after a sensor is adjusted, and restart unfinished learning."""
         state.recalibrate()
 
     def start_track(self, stream: Stream) -> BearingTrack:
-        """Return a new part's fault detector, with no history and no growth curves."""
+        """Return a new part's state for the track stage: a fault detector that has seen nothing."""
         return BearingTrack()
 
     def track(self, state: BearingTrack, features: Rows, stream: Stream) -> int:
-        """Apply hourly features to the part's fault detector, history and growth curves."""
+        """Run the fault detector on hourly features, and update the fit of any fault's growth."""
         return tracking.track_features(state, features, self._rules, self._candidates, stream)
 
     def pin_track(self, state: BearingTrack, stream: Stream) -> Pin | None:
@@ -111,11 +117,11 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return fast_path.pin_detector(state.detector)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
-        """Run many parts' fault detectors in one compiled call, and flag those that finished."""
+        """Run many fault detectors in one compiled call, and flag those that took every row."""
         return fast_path.track_many(pins, features, bounds, self._rules)
 
     def recalibrate_track(self, state: BearingTrack) -> BearingTrack | None:
-        """Clear any fault and re-zero the excess temperature. Return None during the baseline."""
+        """Clear any fault and re-zero the excess temperature. Return None while still learning."""
         return tracking.recalibrate(state)
 
     def tell_sisters(self, state: BearingTrack) -> Floats:
@@ -123,11 +129,11 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return peers.daily_summary(state.detector)
 
     def hear_sisters(self, state: BearingTrack, day: int, medians: Floats) -> None:
-        """Update the peers' excess temperature and the ambient sensor's error from medians."""
+        """Take in the peers' daily medians, to correct the part's excess and its ambient sensor."""
         peers.apply_medians(state.detector, day, medians)
 
     def estimate(self, state: BearingTrack) -> Estimate:
-        """Return the part's status, excess temperature, alarm texts and any growth curves."""
+        """Return the part's status, excess, alarm texts and any fault's fitted growth."""
         return tracking.estimate(state, self._rules, parts.PART_TRAITS[self.settings.part])
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
@@ -137,7 +143,7 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return hazard.predict(belief, (float(low_k), float(high_k)), self.settings.horizon, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of the future excess temperature, drawn from the growth curves."""
+        """Return quantiles of the future excess temperature, extrapolating the fault's growth."""
         return hazard.project(belief, ahead, stream)
 
     @classmethod
@@ -147,7 +153,7 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BearingSettings) -> BearingModel:
-        """Fit each turbine's healthy temperature, and a growth curve to each past failure."""
+        """Fit models of each turbine's healthy temperature, and of the rise before each failure."""
         return fit_model(histories, settings)
 
     @classmethod

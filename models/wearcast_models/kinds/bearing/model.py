@@ -1,8 +1,8 @@
-"""This module fits the bearing's model file, and defines its contents.
+"""Fits the bearing kind's model file, and defines its contents.
 
-The file holds each turbine's normal models, so that monitoring can start without a baseline. It
-also holds a growth curve for each past failure. The field names of the classes here are the file's
-JSON keys.
+The file holds each turbine's models of healthy temperature, so that monitoring can start without a
+learning period. It also holds a curve of the rise in excess before each past failure. The field
+names of the classes here are the file's JSON keys.
 """
 
 import math
@@ -45,7 +45,7 @@ def _restore_infinite_bounds(lows: Floats, highs: Floats) -> None:
 
 
 class StoredRegression(Strict):
-    """A model file stores the arrays of a `one_step.OneStepRegression` in this form."""
+    """Stores as JSON lists the regression that predicts a part's next temperature sample."""
 
     constants: list[float | None]
     inputs: list[list[float | None]]
@@ -54,7 +54,7 @@ class StoredRegression(Strict):
     covariance: list[list[float]]
 
     def load(self) -> one_step.OneStepRegression:
-        """Convert the stored lists to a one-step regression of numpy arrays."""
+        """Return the regression that predicts the next temperature sample, as numpy arrays."""
         constants, inputs = np.array(self.constants, float), np.array(self.inputs, float)
         record = constants.view(one_step.CONSTANTS)
         _restore_infinite_bounds(record["low"], record["high"])
@@ -86,7 +86,7 @@ class StoredRegression(Strict):
 
 
 class StoredStatics(Strict):
-    """A model file stores one part's static normal models in this form.
+    """Stores as JSON lists the models that predict a part's temperature from its other sensors.
 
     The first four fields are those of `static.StaticModels`, and the last three are those of
     `NormalModels`.
@@ -101,7 +101,7 @@ class StoredStatics(Strict):
     swing_k: float = Field(ge=0)
 
     def load(self) -> static.StaticModels:
-        """Convert the stored lists to static models of numpy arrays."""
+        """Return the models that predict the temperature from other sensors, as numpy arrays."""
         loads = np.array(self.loads, float)
         _restore_infinite_bounds(loads.view(static.LOAD)["low"], loads.view(static.LOAD)["high"])
         return static.StaticModels(loads, *map(np.array, (self.ranges, self.models, self.weights)))
@@ -119,7 +119,7 @@ class StoredStatics(Strict):
 
 
 class BearingModel(Strict):
-    """A fitted bearing model holds each turbine's normal models and the curves of past failures."""
+    """Holds each turbine's models of healthy temperature, and the rise before each past failure."""
 
     indicator_modes: IndicatorModes
     # The one-step models and the static models, each by turbine name. Format 1 has no static ones.
@@ -128,7 +128,7 @@ class BearingModel(Strict):
     failures: list[PastFailure] = Field(default_factory=list)
 
     def normal_models_for(self, turbine: str) -> NormalModels | None:
-        """Load the normal models of the named turbine, or return None if it has none."""
+        """Load the named turbine's models of healthy temperature, or return None if it has none."""
         regressions = [regression.load() for regression in self.turbines.get(turbine, ())]
         if stored := self.statics.get(turbine):
             return NormalModels(
@@ -138,14 +138,15 @@ class BearingModel(Strict):
 
 
 def growth_candidates(model: BearingModel | None) -> Floats:
-    """Return the table of candidate growth curves: the defaults and the model's past failures."""
+    """Return the priors on how a fault's excess grows: the defaults and any from past failures."""
     return candidates_with_failures(model.failures if model else [])
 
 
 def fit_model(histories: Sequence[History], settings: BearingSettings) -> BearingModel:
-    """Fit normal models to each turbine's baseline, and a growth curve to each failure.
+    """Fit models of each turbine's healthy temperature, and of the rise before each failure.
 
-    Raise `ModelError` if no turbine has run long enough.
+    The first `settings.baseline` of each history is taken as healthy. Raise `ModelError` if no
+    turbine has run long enough.
     """
     turbines: dict[str, NormalModels] = {}
     failures = []

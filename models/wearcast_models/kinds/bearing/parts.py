@@ -1,4 +1,4 @@
-"""This module lists a turbine's hot parts, and recognises them in SCADA column headers.
+"""Lists a turbine's hot parts, and recognises them in SCADA column headers.
 
 Each type of part has default temperature limits, and advice for its alarms.
 """

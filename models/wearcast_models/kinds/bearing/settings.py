@@ -1,4 +1,4 @@
-"""This module defines the bearing kind's settings, its inputs and their column indices."""
+"""Defines the bearing kind's settings, its inputs and their column indices."""
 
 import dataclasses
 from typing import Annotated, Literal

@@ -1,7 +1,7 @@
-"""This module simulates a turbine's weather, its controller and a bearing with thermal inertia.
+"""Simulates a turbine's weather, its controller and a bearing with thermal inertia.
 
-The simulation is seeded. It shares no equation with the normal models or the growth curves, so it
-can test them.
+The simulation is seeded. It shares no equation with the models of healthy temperature or of fault
+growth, so it can test them.
 """
 
 import math

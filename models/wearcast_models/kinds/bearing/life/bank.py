@@ -1,4 +1,4 @@
-"""This module stores a fault's bank of particle filters between updates, and renews it.
+"""Stores and renews the bank of particle filters that fits the growth of a fault's excess.
 
 The bank has one filter for each candidate growth curve. The curves measure time from the bank's
 creation, which is called the anchor.
@@ -28,7 +28,7 @@ StepStatus = Literal["none", "suspected", "confirmed"]
 
 @dataclass(slots=True)
 class StoredBank:
-    """This is the compact stored form of one fault's particle filters, one per candidate curve."""
+    """Stores compactly the particle filters that fit a fault's excess, one per shape of growth."""
 
     anchor_time: float
     # The table of candidates that the bank was drawn from. `growth` names its columns.
@@ -41,10 +41,10 @@ class StoredBank:
 
 
 def to_belief(bank: StoredBank, time: float, zone_k: Floats, step: StepStatus) -> Belief:
-    """Return the weighted growth curves and the hazard zone, which are all that a forecast needs.
+    """Return what a forecast needs: weighted curves of excess over time, and the failure range.
 
-    Stalled curves lose weight unless a step in the reading has been confirmed. The bank is not
-    changed.
+    Curves that have stopped growing lose weight, unless an abrupt step in the sensor's reading has
+    been confirmed. `bank` is not changed.
     """
     particles, now_s = bank.particles / _QUANTISATION_LEVELS, time - bank.anchor_time
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
@@ -65,10 +65,10 @@ def to_belief(bank: StoredBank, time: float, zone_k: Floats, step: StepStatus) -
 def update_bank(
     bank: StoredBank | None, history: Floats, time: float, candidates: Floats, stream: Stream
 ) -> StoredBank:
-    """Apply the newest row of the indicator history to the filters, and return the updated bank.
+    """Apply the newest excess to the particle filters that fit a fault's growth, and return them.
 
-    A new bank is drawn from the prior and given the whole history if there is none, if the
-    candidates have changed, or if it is too old.
+    A new bank of filters is drawn from the prior and given the whole `history` if there is none, if
+    the candidate curves have changed, or if it is too old.
     """
     bank = bank if bank and np.array_equal(bank.candidates, candidates) else None
     if bank and time - bank.anchor_time < _MAX_BANK_AGE_S:

@@ -1,12 +1,12 @@
-"""A bank of particle filters weighs candidate growth curves against the indicator's history.
+"""Fits curves of a fault's growth to its smoothed excess, with a bank of particle filters.
 
-A particle is one curve with fixed parameters. The indicator drifts about the true excess for days
-at a time, so its errors are modelled as an autoregression. Independent errors would give intervals
-that are far too narrow. Resampling leaves few distinct particles, so Metropolis moves follow each
-resampling.
+A particle is one curve with fixed parameters. The smoothed excess, called the indicator, drifts
+about the true excess for days at a time, so its errors are modelled as an autoregression.
+Independent errors would give intervals that are far too narrow. Resampling leaves few distinct
+particles, so Metropolis moves follow each resampling.
 
-A history has about one row per day of operation. Its columns are the time relative to the bank's
-anchor, the indicator, and the indicator's standard deviation on a healthy part.
+A history has about one row per day of operation. Its columns are the time since the bank was
+created, the indicator, and the indicator's standard deviation on a healthy part.
 """
 
 import math
@@ -54,7 +54,7 @@ _MIN_CANDIDATE_WEIGHT = 0.001
 
 
 class _RowUpdate(NamedTuple):
-    """This is the context of one tempering stage, which applies a share of one history row."""
+    """Holds the inputs of a tempering stage, which applies part of one observation's likelihood."""
 
     history: Floats
     candidates: Floats
@@ -71,7 +71,7 @@ class _RowUpdate(NamedTuple):
 
 @kernel
 def draw_prior(candidates: Floats, stream: Stream) -> Floats:
-    """Draw growth curves from each candidate's prior, as [candidate, parameter, particle]."""
+    """Draw curves of a fault's growth from each shape's prior, as [shape, parameter, particle]."""
     particles = np.empty((len(candidates), growth.PARAMETERS, PARTICLES_PER_CANDIDATE))
     for model in range(len(candidates)):
         candidate = candidates[model]
@@ -95,11 +95,11 @@ def apply_history(
     bank: FilterBank,
     stream: Stream,
 ) -> None:
-    """Update the filters in place with the newest history row, or with all rows for a new bank.
+    """Update a fault's particle filters in place with the newest row of its history of excess.
 
-    A new bank takes the rows from newest to oldest. Any order is valid for fixed curves, and this
-    one fixes the present level first. A row that jumps is tempered: its likelihood is applied in
-    stages, so that a few lucky particles do not take all the weight.
+    A new bank of filters takes all the rows, from newest to oldest. Any order is valid for fixed
+    growth curves, and this one fixes the present level first. A row that jumps is tempered: its
+    likelihood is applied in stages, so that a few lucky particles do not take all the weight.
     """
     last = len(history) - 1
     for row in range(last, -1 if is_new_bank else last - 1, -1):
@@ -144,9 +144,9 @@ def _log_prior(candidate: Floats, parameters: Floats) -> float:
 def log_likelihood(
     history: Floats, first: int, last: int, family: int, parameters: Floats
 ) -> float:
-    """Return one curve's log likelihood for history rows `first` to `last`, up to a constant.
+    """Return the log likelihood of the observed excess under one growth curve, up to a constant.
 
-    Both ends are included.
+    The rows of `history` from `first` to `last` are used, both included.
     """
     return _conditional_log_likelihood(history, first, first, last, family, parameters)
 

@@ -1,9 +1,10 @@
-"""This module defines the candidate curves for the growth of a fault's excess temperature.
+"""Defines the candidate curves for the growth of a fault's excess temperature over time.
 
 A curve rises from 0 at the fault's onset to `REFERENCE_K` at the end of its nominal life, and
 continues beyond that. It is the weighted sum of an early term and a late term, whose forms depend
 on its family. Its parameters are scaled to lie between 0 and 1, so a candidate is a family with a
-box in that unit cube and a prior on the life. Times are relative to the anchor of the filter bank.
+box in that unit cube and a prior on the life. Times are relative to the anchor, which is when the
+fault's particle filters were created.
 """
 
 import math
@@ -92,7 +93,7 @@ _STALLED_MAX_AGE_S, _STALLED_RISE_RATIO = 300 * DAY_S, 400.0
 
 
 class GrowthCurve(NamedTuple):
-    """These are the physical parameters of one curve of excess temperature over time."""
+    """Holds the physical parameters of one curve of a fault's excess temperature over time."""
 
     # The onset is relative to the anchor. `rise_time` and `knee` are shares of the life.
     onset_s: float
@@ -104,13 +105,16 @@ class GrowthCurve(NamedTuple):
 
 
 def default_candidates() -> Floats:
-    """Return the table of built-in candidate growth curves, with one row for each family."""
+    """Return the built-in priors on how a fault's excess grows, with a row per shape of curve."""
     box = [0.0] * PARAMETERS + [1.0] * PARAMETERS
     return np.array([[*prior, *box] for prior in _DEFAULT_PRIORS])
 
 
 def candidates_after_step(candidates: Floats) -> Floats:
-    """Copy the candidate curves, with a prior that favours a stall after a step in the reading."""
+    """Copy the priors on a fault's growth, changed to favour an excess that has stopped growing.
+
+    They apply after an abrupt step in the sensor's reading, which may be only an offset.
+    """
     candidates = candidates.copy()
     stalled = candidates[len(_DEFAULT_PRIORS) - 1]
     stalled[WEIGHT], stalled[MEDIAN_LIFE_S] = _STALL_WEIGHT_AFTER_STEP, _STALL_LIFE_AFTER_STEP_S
@@ -119,7 +123,7 @@ def candidates_after_step(candidates: Floats) -> Floats:
 
 @kernel
 def life_s(life: float) -> float:
-    """Convert a curve's life parameter, from 0 to 1 on a logarithmic scale, to seconds."""
+    """Convert a fault's duration from its parameter, 0 to 1 on a logarithmic scale, to seconds."""
     return _MIN_LIFE_S * math.exp(life * _LOG_LIFE_RANGE)
 
 
@@ -130,7 +134,7 @@ def _scale_to(bounds: tuple[float, float], unit: float) -> float:
 
 @helper
 def unpack(family: int, parameters: Floats) -> GrowthCurve:
-    """Convert parameters in the unit cube to the physical values of a family's growth curve.
+    """Convert the parameters of a fault's growth curve from the unit cube to physical values.
 
     Some parameters are squared, so that their prior favours the low end of their range.
     """
@@ -169,10 +173,10 @@ def unpack(family: int, parameters: Floats) -> GrowthCurve:
 
 @kernel
 def discount_stalls(families: Floats, particles: Floats, now_s: float, weights: Floats) -> None:
-    """Reduce the weights of curves that have stopped growing, most where they stopped recently.
+    """Reduce the weights of particles whose fault has stopped growing, most if it stopped recently.
 
-    `weights[candidate, particle]` is changed in place and normalised. The total probability of a
-    stall is capped. `now_s` is the time since the anchor.
+    `weights[candidate, particle]` is changed in place and normalised. The total probability of such
+    a stall is capped. `now_s` is the time since the particle filters were created.
     """
     for model in np.flatnonzero(families == _STALLED):
         for index in range(weights.shape[1]):
@@ -190,9 +194,10 @@ def discount_stalls(families: Floats, particles: Floats, now_s: float, weights: 
 
 @helper
 def stretch_life(family: int, parameters: Floats, step: float) -> float:
-    """Add `step` to a curve's life parameter in place, and rescale its age to keep its onset.
+    """Stretch a fault's growth curve in time while keeping its onset, as a Metropolis move.
 
-    Return the log of the factor by which the age was scaled, which is the move's log Jacobian.
+    `step` is added to the life parameter in place, and the age is rescaled to match. Return the log
+    of that factor on the age, which is the move's log Jacobian.
     """
     log_factor = -step * _LOG_LIFE_RANGE / (_SUDDEN_AGE_POWER if family == _SUDDEN else 1)
     log_factor = 0.0 if family == _STALLED else log_factor
@@ -203,7 +208,10 @@ def stretch_life(family: int, parameters: Floats, step: float) -> float:
 
 @kernel
 def excess_k(family: int, curve: GrowthCurve, time_s: float) -> float:
-    """Return a growth curve's excess temperature at a time relative to the anchor."""
+    """Return the excess temperature that a fault's growth curve gives at a time, in kelvin.
+
+    `time_s` counts from the creation of the fault's particle filters.
+    """
     onset_s, life, early_share, curvature, rise_time, knee = curve
     age = min((time_s - onset_s) / life, _MAX_AGE)
     if age <= 0:

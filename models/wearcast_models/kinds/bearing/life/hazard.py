@@ -1,8 +1,8 @@
-"""This module predicts the time to failure by extrapolating growth curves into the hazard zone.
+"""Predicts the time to failure by extrapolating a fault's excess temperature to a failure level.
 
 The hazard zone is the range of excess temperature in which the part fails. Each Monte Carlo
-trajectory draws a curve from the belief, a factor on its future speed, and a failure level in that
-zone.
+trajectory draws a growth curve from the particle filters, a factor on its future speed, and a
+failure level in that zone.
 """
 
 import math
@@ -38,7 +38,7 @@ def predict(
 
 
 def project(belief: Belief, ahead_s: Floats, stream: Stream) -> Floats:
-    """Return quantiles of the excess temperature at future times, with a row per level."""
+    """Return quantiles of the excess temperature at future times, as [quantile, time]."""
     families, parameters, now_s = _draw_curves(belief, stream)
     return np.quantile(
         _trajectories(families, parameters, now_s, ahead_s, stream), FAN_LEVELS, axis=0

@@ -1,4 +1,4 @@
-"""This module fits growth curves to past failures, and adds them to the default candidates."""
+"""Fits curves to the rise in temperature before past failures, as priors for future faults."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ _SHAPE = slice(growth.EARLY_SHARE, growth.KNEE + 1)
 
 
 class PastFailure(Strict):
-    """A model file stores the growth curve that best fits one past failure in this form."""
+    """Stores in a model file the curve that best fits the rise in excess before one failure."""
 
     asset: str
     family: growth.Family
@@ -32,9 +32,9 @@ class PastFailure(Strict):
 
 
 def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
-    """Return the table of default growth curves, with a row added for each recent failure.
+    """Return the default priors on a fault's growth, with rows added for the last few `failures`.
 
-    The added rows share a prior weight of 1, which is nearly as much as the defaults have together.
+    The added rows share a prior weight of 1, against about 1.3 for the defaults together.
     """
     rows, failures = list(growth.default_candidates()), failures[-_MAX_LEARNED_CURVES:]
     for failure in failures:
@@ -49,7 +49,7 @@ def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
 
 
 def fit_failure(asset: str, history: Floats) -> PastFailure | None:
-    """Fit the maximum-likelihood growth curve to an indicator history that ends in a failure.
+    """Fit a growth curve, by maximum likelihood, to the excess temperature before one failure.
 
     Return None if the history is too short, or if the temperature gave no warning.
     """

@@ -1,8 +1,8 @@
 """The bearing's condition stage turns one part's readings into hourly feature rows.
 
-Readings are downsampled first. Until the baseline is complete, the samples are stored and
-provisional normal models are fitted from time to time. The current models give each sample a
-residual, and the residuals are averaged by the hour.
+Readings are downsampled first. During the learning period, or baseline, the samples are stored and
+provisional models of the healthy temperature are fitted from time to time. The current models give
+each sample a residual, and the residuals are averaged by the hour.
 """
 
 import math
@@ -26,7 +26,7 @@ from wearcast_models.kinds.bearing.settings import TIME, BearingSettings
 
 @dataclass(slots=True)
 class Format1Regression:
-    """A state of format 1 stores the arrays of a `one_step.OneStepRegression` in this form."""
+    """Holds the regression for the next temperature sample, as the older state format stored it."""
 
     constants: one_step.Constants
     inputs: one_step.InputTable
@@ -36,9 +36,9 @@ class Format1Regression:
 
 
 class BearingCondition(msgspec.Struct):
-    """This is one part's state in the condition stage: its baseline, normal models and sums.
+    """Holds a part's condition stage state: training samples, temperature models and hourly sums.
 
-    A state of format 1 is migrated as it is decoded.
+    A state in the older format 1 is migrated as it is decoded.
     """
 
     # The name to look up in a fitted model, or None once the part has been replaced.
@@ -72,13 +72,13 @@ class BearingCondition(msgspec.Struct):
         self.format_1_regressions = None
 
     def set_normal_models(self, normal: models.NormalModels) -> None:
-        """Use these normal models as the final ones, and discard the baseline."""
+        """Adopt these models of healthy temperature as final, and discard the training samples."""
         self.normal, self.model_state, self.baseline = normal, models.new_model_state(normal), None
 
     def recalibrate(self) -> None:
-        """Discard the current hour's sums after a sensor is adjusted, and restart an open baseline.
+        """Discard this hour's data after a sensor is adjusted, and restart unfinished learning.
 
-        A baseline with two levels of temperature would spoil the fit. Final models are kept.
+        Training samples with two levels of temperature would spoil the fit. Final models are kept.
         """
         if self.baseline:
             self.baseline, self.normal, self.model_state = Baseline(), None, None
@@ -86,9 +86,9 @@ class BearingCondition(msgspec.Struct):
 
 
 def condition(state: BearingCondition, readings: Rows, settings: BearingSettings) -> Rows:
-    """Turn one part's readings into hourly `FEATURE` rows, and fit normal models when they are due.
+    """Turn one part's readings into hourly `FEATURE` rows, learning its healthy temperature first.
 
-    `state` is updated in place.
+    `state` is updated in place, and its temperature models are fitted when they are due.
     """
     samples, blocks = downsample(readings, state.sampler), []
     while baseline := state.baseline:
@@ -106,9 +106,10 @@ def condition(state: BearingCondition, readings: Rows, settings: BearingSettings
 def finish_baseline(
     state: BearingCondition, settings: BearingSettings
 ) -> models.NormalModels | None:
-    """Fit the final normal models early, because no more readings will come, and return them.
+    """End the learning period early, and return the final models of the healthy temperature.
 
-    Models that are already final are kept. Return None if the part has not run enough for a fit.
+    Call this when no more readings will come. Models that are already final are kept. Return None
+    if the part has not run enough for a fit.
     """
     if state.baseline and state.baseline.has_run_enough(settings.baseline):
         _fit_baseline(state, state.baseline, True, settings)
@@ -116,7 +117,7 @@ def finish_baseline(
 
 
 def may_take_long(state: BearingCondition, readings: Rows, settings: BearingSettings) -> bool:
-    """Return whether these readings could complete the baseline, and so start the slow final fit.
+    """Return whether these readings could end the learning period, and so start a slow final fit.
 
     The provisional fits are quick.
     """
@@ -154,7 +155,11 @@ def _compute_features(state: BearingCondition, samples: Rows, progress: Floats) 
 
 
 def model_summary(normal: models.NormalModels | None) -> Floats:
-    """Return the models' scatter, usual ambient and swing as an array, or NaNs without models."""
+    """Return three statistics of a part's healthy temperature models, or NaNs without models.
+
+    They are the RMS of the smoothed residual, the median ambient temperature, and the standard
+    deviation of the part's temperature above ambient.
+    """
     summary = (
         (normal.scatter_k, normal.usual_ambient, normal.swing_k) if normal else (math.nan,) * 3
     )

@@ -1,4 +1,4 @@
-"""This module averages the residuals of samples into one feature row per hour.
+"""Averages the residuals of a part's temperature models into one feature row per hour.
 
 Feature rows are all that the fault detector sees. `FEATURE` names their columns.
 """
@@ -89,9 +89,9 @@ def aggregate_hourly(
     progress: Floats,
     hourly_sums: Floats,
 ) -> Rows:
-    """Accumulate the samples' residuals, and return a `FEATURE` row for each new clock hour.
+    """Average the samples' temperature residuals, and return a `FEATURE` row per new clock hour.
 
-    `residuals`, `smoothed` and the baseline's `progress` have an entry per sample. `model_summary`
+    `residuals`, `smoothed` and the `progress` of learning have an entry per sample. `model_summary`
     holds `best_model_scatter_k`, `usual_ambient` and `swing_k`. `hourly_sums` is updated in place.
     """
     rows = np.empty((samples.shape[0], FEATURE_COLUMNS))

@@ -1,7 +1,7 @@
-"""This module fits a part's normal models to its baseline, and leaves out any overheating.
+"""Fits models of a part's healthy temperature to its first readings, leaving out overheating.
 
-Provisional models are fitted within days, and again as the baseline grows. They are static models
-only. The final fit also tries the paper's one-step model.
+Provisional models are fitted within days, and again as data accumulates. They use the other sensors
+only. The final fit also tries a model that predicts each temperature from the one before.
 """
 
 import math
@@ -43,7 +43,10 @@ _ONE_STEP_PENALTY = 1.2
 
 
 def next_fit_due_s(fits: int, baseline_s: float) -> float:
-    """Return the length of baseline at which the next fit is due, after `fits` earlier ones."""
+    """Return the seconds of training data at which the temperature models are next fitted.
+
+    `fits` counts the earlier fits, and `baseline_s` is the whole learning period.
+    """
     return (
         min(_PROVISIONAL_FITS_S[fits], baseline_s)
         if fits < len(_PROVISIONAL_FITS_S)

@@ -1,4 +1,4 @@
-"""This module holds all of a part's normal models, and computes residuals with them.
+"""Holds all the models of a part's healthy temperature, and computes residuals with them.
 
 Each sample's excess comes from the best model whose inputs are present, so monitoring continues
 while a sensor is out.
@@ -39,7 +39,7 @@ class NormalModels:
 
 
 class ModelState(msgspec.Struct):
-    """This is the state that a part's normal models carry from one sample to the next."""
+    """Holds what the models of a part's healthy temperature carry from one sample to the next."""
 
     smoothed: static.SmoothedInputs
     previous_sample: Annotated[Floats, ArraySpec(TIME_AND_INPUTS)] = msgspec.field(name="before")
@@ -49,13 +49,16 @@ class ModelState(msgspec.Struct):
 
 
 def new_model_state(normal: NormalModels) -> ModelState:
-    """Return the initial state for running these normal models, before any sample."""
+    """Return the state of these models of healthy temperature before they have seen a sample."""
     one_step_states = one_step.ONE_STEP_STATE_FIELDS.new(len(normal.regressions))
     return ModelState(static.new_smoothed_inputs(), np.full(COLUMNS, math.nan), one_step_states)
 
 
 def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels:
-    """Build normal models from a state or model file of format 1, which has no static models."""
+    """Build a part's models of healthy temperature from an older state or model file.
+
+    That format has only the regressions that predict each temperature from the one before.
+    """
     loads = static.LOAD_FIELDS.new(2)
     columns = regressions[0].inputs[one_step.COLUMN].tolist()
     inputs = dict(zip(columns, regressions[0].inputs.T.tolist(), strict=True))
@@ -72,7 +75,7 @@ def from_format_1(regressions: list[one_step.OneStepRegression]) -> NormalModels
 def compute_residuals(
     samples: Rows, normal: NormalModels, model_state: ModelState
 ) -> tuple[Floats, Floats]:
-    """Run the normal models on one or more samples, and advance `model_state`.
+    """Compare one or more samples with the predicted healthy temperature, advancing `model_state`.
 
     Return a `RESIDUAL` row per sample, and the smoothed inputs as [sample, series, time constant].
     """

@@ -1,6 +1,7 @@
-"""This module finds a turbine's operating modes, and chooses the loads at which residuals count.
+"""Finds a turbine's operating modes, and chooses the loads at which its temperature is judged.
 
-A mode is the range of load around a peak in the kernel density of load and temperature.
+A load is a rotor speed or a power. A mode is the range of load around a peak in the kernel density
+of load and temperature.
 """
 
 import math
@@ -24,7 +25,10 @@ _STANDSTILL_SHARE = 0.005
 
 
 def find_modes(load: Floats, temperature: Floats) -> tuple[Floats, Floats]:
-    """Return the load at the peak of each operating mode, and the loads that separate the modes."""
+    """Return the peaks and valleys of a turbine's joint density of load and temperature.
+
+    Both are given as loads, in rpm or power. Each peak is an operating mode, such as idling.
+    """
     counts, edges, _ = np.histogram2d(load, temperature, bins=_BINS)
     bins = np.arange(_BINS)
     smoothing = np.exp(-0.5 * ((bins[:, None] - bins) / _BANDWIDTH_BINS) ** 2)
@@ -48,9 +52,9 @@ def find_modes(load: Floats, temperature: Floats) -> tuple[Floats, Floats]:
 def indicator_range(
     load: Floats, temperature: Floats, modes: IndicatorModes
 ) -> tuple[float, float]:
-    """Return the lowest and highest load at which residuals feed the fault indicator.
+    """Return the lowest and highest rpm or power at which residuals count towards a fault.
 
-    The range is unbounded if the turbine spends too little time in the chosen modes.
+    The range is unbounded if the turbine spends too little time in the chosen operating `modes`.
     """
     everything = (-math.inf, math.inf)
     if modes == "all":

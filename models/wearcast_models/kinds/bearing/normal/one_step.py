@@ -1,4 +1,4 @@
-"""The paper's one-step model predicts each sample's temperature from the sample before.
+"""The one-step model of Butler et al. (2012) predicts each temperature from the sample before.
 
 It regresses the change of temperature on the previous temperature, compensated for ambient, and on
 linear and radial basis functions of the operating point. The previous temperature has only a linear
@@ -77,7 +77,7 @@ class OneStepRegression(NamedTuple):
 
 @kernel
 def outlier_limit_k(noise_k: float) -> float:
-    """Return the size above which a one-step residual is an outlier, given the model's noise."""
+    """Return the kelvin above which an error in predicting the next temperature is an outlier."""
     return max(_OUTLIER_SIGMAS * noise_k, _MIN_OUTLIER_K)
 
 
@@ -112,7 +112,7 @@ def _fill_basis(previous: Floats, sample: Floats, fit: OneStepRegression, basis:
 
 @kernel
 def design_matrix(samples: Rows, fit: OneStepRegression) -> Floats:
-    """Return the one-step model's basis values, with a row for each sample after the first.
+    """Return the regressors that predict each change of temperature, a row per pair of samples.
 
     A row is unusable, and has NaN in column 0, if a value is missing or the spacing is irregular.
     """
@@ -159,10 +159,10 @@ def add_residuals(
     state_array: Floats,
     residuals: Floats,
 ) -> None:
-    """Write the one-step model's results into the rows of `residuals` that have no excess yet.
+    """Predict each temperature from the one before, and write the implied excess into `residuals`.
 
-    Samples that lack an input are skipped. `last_sample` is the one before `samples[0]`.
-    `state_array` holds a `ONE_STEP_STATE`, and is updated in place.
+    Rows that already have an excess, or lack an input, are skipped. `last_sample` is the one before
+    `samples[0]`. `state_array` holds a `ONE_STEP_STATE`, and is updated in place.
     """
     constants, state = fit.constants.view(CONSTANTS)[0], state_array.view(ONE_STEP_STATE)[0]
     basis, table = np.empty(fit.weights.size), residuals.view(RESIDUAL)

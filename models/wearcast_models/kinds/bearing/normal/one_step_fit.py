@@ -1,4 +1,4 @@
-"""This module fits the paper's one-step model to a baseline, by sparse Bayesian regression."""
+"""Fits the model that predicts each temperature from the last, by sparse Bayesian regression."""
 
 import math
 
@@ -51,10 +51,10 @@ def ambient_slope(samples: Rows) -> float:
 def fit_one_step(
     samples: Rows, columns: list[int], modes: IndicatorModes
 ) -> OneStepRegression | None:
-    """Fit a regression for the change of temperature between samples, or return None if too few.
+    """Fit a regression for the change of temperature between samples, and cross-validate it.
 
-    The inputs are ambient and `columns`, whose first must be a load. The model's scatter is
-    cross-validated.
+    The inputs are ambient and `columns`, whose first must be rpm or power. Return None if they
+    include neither, or if the samples are too few.
     """
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]
     if len(measured) < _MIN_PAIRS or not {RPM, POWER} & set(columns):

@@ -1,7 +1,7 @@
-"""This module defines the residual record that all normal models fill, and their measure of fit.
+"""Defines the residual record that all temperature models fill, and their measure of fit.
 
-Models are compared by their scatter, which is the root mean square of the fault indicator on
-held-out baseline data.
+Models are compared by their scatter, which is the root mean square of their low-pass filtered
+residuals on held-out healthy data.
 """
 
 import math
@@ -44,7 +44,7 @@ RESIDUAL = float_record(
 
 
 def new_residuals(count: int) -> Floats:
-    """Return `count` rows of `RESIDUAL` that are all NaN."""
+    """Return `count` empty records for the temperature models' residuals, filled with NaN."""
     residuals = np.empty((count, width(RESIDUAL)))
     residuals.fill(math.nan)
     return residuals
@@ -52,7 +52,7 @@ def new_residuals(count: int) -> Floats:
 
 @kernel
 def indicator_scatter_k(excess_k: Floats, operating_s: Floats) -> float:
-    """Low-pass filter residuals as the fault indicator does, and return the root mean square.
+    """Low-pass filter residuals as the fault detector does, and return their root mean square.
 
     `operating_s` is the weight of each residual. The result is at least `_MIN_SCATTER_K`.
     """

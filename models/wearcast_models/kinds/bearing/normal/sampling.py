@@ -1,4 +1,4 @@
-"""This module downsamples readings to about one per ten minutes, and stores the baseline.
+"""Downsamples readings to about one per ten minutes, and stores those of the learning period.
 
 A sample has the same columns as a reading. Slower readings pass through one by one.
 """
@@ -59,7 +59,7 @@ _LATEST_WIDTH = width(_LATEST)
 
 
 def new_sampler() -> Floats:
-    """Return the initial state for `downsample`."""
+    """Return the empty sums and counts with which `downsample` averages readings."""
     return SAMPLER_SPEC.new([column.name for column in INPUTS])
 
 
@@ -99,7 +99,7 @@ def downsample(readings: Rows, sampler: Floats) -> Rows:
 
 @dataclass(slots=True)
 class Baseline:
-    """This buffer collects the samples from which a part's normal models are fitted.
+    """Collects the first samples of a part, from which its healthy temperature is learned.
 
     Its length is the time since the first usable sample, but at most three times the time that the
     turbine has run.
@@ -116,11 +116,11 @@ class Baseline:
     fits: int = 0
 
     def has_run_enough(self, duration_s: float) -> bool:
-        """Return whether the turbine has run for a third of a baseline of this duration."""
+        """Return whether the turbine has run for a third of a learning period this long."""
         return bool(self.progress.view(_PROGRESS)["running_s"] >= _RUNNING_SHARE * duration_s)
 
     def may_complete(self, first_time: float, last_time: float, duration_s: float) -> bool:
-        """Return whether readings between these times could bring the baseline to `duration_s`."""
+        """Return whether readings between these times could end a learning period this long."""
         progress = dict(zip(_PROGRESS_FIELDS.labels, self.progress.tolist(), strict=True))
         if last_time - min(progress["start_time"], first_time) < duration_s:
             return False
@@ -129,11 +129,11 @@ class Baseline:
         return bool(max_running_s >= _RUNNING_SHARE * duration_s)
 
     def reset_running_time(self) -> None:
-        """Set the running time to zero, so that more samples are collected after a failed fit."""
+        """Zero the turbine's counted running time, so that learning goes on after a failed fit."""
         self.progress.view(_PROGRESS)["running_s"] = 0
 
     def extend(self, samples: Rows, due_s: float, baseline_s: float) -> tuple[Floats, bool]:
-        """Append samples to the baseline until it is `due_s` long.
+        """Store samples for learning the healthy temperature, until they cover `due_s` seconds.
 
         Return the progress after each sample that was taken, as a share of `baseline_s`, and
         whether `due_s` was reached. The caller must offer the remaining samples again.
@@ -176,7 +176,7 @@ def _unpack(chunk: Chunk) -> Rows:
 
 @helper
 def is_running(sample: Floats) -> bool:
-    """Return whether a sample shows the rotor turning or the turbine producing power."""
+    """Return whether a sample shows the rotor above idle speed, or the turbine producing power."""
     return bool(sample[RPM] > _RUNNING_RPM or sample[POWER] > 0)
 
 

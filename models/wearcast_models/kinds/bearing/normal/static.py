@@ -1,9 +1,10 @@
-"""Static normal models predict a part's temperature without using its own past temperature.
+"""Static models predict a part's healthy temperature without using its own past temperature.
 
 Their residual is therefore the excess in kelvin. Each model is linear in other temperatures and in
-powers of the loads. Every input is smoothed with four time constants, so the weights can mimic the
-part's thermal inertia. The models of one part share those smoothed series and differ in the sensors
-that they need. The simplest only compares the part with a neighbour.
+powers of the loads, which are rpm and power. Every input is smoothed with four time constants, so
+the weights can mimic the part's thermal inertia. The models of one part share those smoothed series
+and differ in the sensors that they need. The simplest only compares the part with a neighbouring
+one.
 """
 
 import math
@@ -95,7 +96,7 @@ class StaticModels(NamedTuple):
 
 
 class SmoothedInputs(NamedTuple):
-    """This is the state of the low-pass filters on the static models' inputs, at one sample."""
+    """Holds the state of the low-pass filters on the inputs that predict a part's temperature."""
 
     series: Annotated[Floats, ArraySpec(SOURCE_COLUMNS.size, TIME_CONSTANTS_S.size)]
     clock: Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
@@ -111,7 +112,7 @@ def new_smoothed_inputs() -> SmoothedInputs:
 
 @kernel
 def smooth(samples: Rows, loads: Floats, state: SmoothedInputs) -> tuple[Floats, Floats]:
-    """Low-pass filter the inputs of the static models, and advance `state`.
+    """Low-pass filter the loads and temperatures that predict a part's own, and advance `state`.
 
     Return the filtered values as [sample, series, time constant], and the duration that each sample
     covers. Any further time since the sample before is treated as a gap.
@@ -170,7 +171,7 @@ def _power(share: float, exponent: float) -> float:
 def sample_weights(samples: Rows, smoothed: Floats, loads: Floats) -> Floats:
     """Return how much each sample counts towards a fit, from 0 to 1.
 
-    The weight is 0 outside the chosen operating modes, and low while the part warms up after a gap.
+    The weight is 0 outside the chosen range of load, and low while the part warms up after a gap.
     """
     weights = np.empty(samples.shape[0])
     for row in range(samples.shape[0]):
@@ -219,10 +220,11 @@ def _expected_temperature(series: Floats, statics: StaticModels, model: int) -> 
 def add_residuals(
     samples: Rows, smoothed: Floats, steps_s: Floats, statics: StaticModels, residuals: Floats
 ) -> None:
-    """Write into `residuals` the results of the best static model that has each sample's inputs.
+    """Predict each temperature from the other sensors, and write the excess into `residuals`.
 
-    An excess from a one-step model is kept, but its instantaneous excess is replaced. The best
-    model without neighbours fills the `no_neighbour` fields.
+    The best model that has the sample's inputs is used. An excess already in the row is kept, but
+    its instantaneous excess is replaced. The best model that uses no nearby temperature, which a
+    fault could heat too, fills the `no_neighbour` fields.
     """
     models, table = statics.models.view(MODEL), residuals.view(RESIDUAL)
     for row in range(samples.shape[0]):

@@ -1,7 +1,7 @@
-"""This module fits every static model that a baseline's sensors allow, and ranks them.
+"""Fits and ranks the models that predict a part's healthy temperature from its other sensors.
 
-Each combination of loads and temperatures is fitted by weighted ridge regression. The models are
-ranked by their cross-validated scatter.
+Each listed combination of loads and temperatures that the sensors allow is fitted by weighted ridge
+regression. The models are ranked by the cross-validated RMS of their smoothed residuals.
 """
 
 import math
@@ -52,7 +52,7 @@ _SPACING_S = 0.5 * HOUR_S
 
 
 class _FittedModel(NamedTuple):
-    """Holds a temperature regression on one set of inputs, with the scatter that ranks it."""
+    """Holds a temperature regression on one set of inputs, and the held-out error that ranks it."""
 
     penalised_scatter_k: float
     input_mask: int
@@ -64,9 +64,10 @@ class _FittedModel(NamedTuple):
 def fit_static_models(
     samples: Rows, usable_columns: list[int], modes: IndicatorModes
 ) -> static.StaticModels | None:
-    """Fit and rank a linear temperature model for each combination of the usable input columns.
+    """Fit linear temperature models on preset combinations of the usable inputs, and rank them.
 
-    Return None if the samples do not suffice for any model.
+    A model that needs all the inputs of a better one is dropped. Return None if the samples do not
+    suffice for any model.
     """
     loads = np.array(
         [_describe_load(samples, column, usable_columns, modes) for column in (RPM, POWER)]
@@ -98,7 +99,7 @@ def fit_static_models(
 
 
 def ranking_penalty(input_mask: int) -> float:
-    """Return the factor on a model's scatter that makes it rank lower for using a neighbour."""
+    """Return the factor on a model's error that ranks it lower if it uses a nearby temperature."""
     if input_mask >> NACELLE & 1:
         return _NACELLE_PENALTY
     return _NEIGHBOUR_PENALTY if input_mask & static.NEIGHBOUR_MASK else 1.0

@@ -1,4 +1,4 @@
-"""This module defines the state that one part's fault detector keeps between hours.
+"""Defines the state that one part's fault detector keeps between hours.
 
 The state is plain arrays, so that it can be stored and passed to compiled code. Throughout this
 package, `state` is the `DETECTOR_STATE` record, or a copy of it.

@@ -1,4 +1,4 @@
-"""This module writes the alarm texts that tell a technician of a fault or a bad sensor."""
+"""Writes the alarm texts that tell a technician of a fault or a bad sensor."""
 
 import math
 
@@ -55,8 +55,8 @@ def describe_fault(
 def describe_sensors(state: StateValues, part: PartTraits) -> dict[str, str]:
     """Return the alarm text for each current sensor problem, by the code of its cause.
 
-    The problems are a step in the reading, loads that the models cannot score, and an ambient
-    sensor that disagrees with the peers.
+    The problems are an abrupt step in the reading, speeds or powers that were not seen while
+    learning, and an ambient sensor that disagrees with the peers.
     """
     findings = {}
     is_recent = state["time"] - state["step_confirmed_time"] < _STEP_REPORTED_FOR_S

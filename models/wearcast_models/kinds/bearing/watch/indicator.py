@@ -1,9 +1,9 @@
-"""This module computes the fault indicator, and its standard deviation on a healthy part.
+"""Computes the fault indicator, a smoothed excess, and its standard deviation on a healthy part.
 
 The indicator is the hourly excess temperature, corrected for weather and sensor errors and then
 low-pass filtered, minus the share that the peers show too. Its standard deviation sets the fault
-threshold. That deviation combines the part's own scatter, the uncertainty of the current weather
-and model, and the error of a provisional model.
+threshold. That deviation combines the part's own variation, the uncertainty of the current weather
+and model, and the error of a model that is still learning.
 """
 
 import math
@@ -55,9 +55,10 @@ _SCATTER_PER_DEVIATION = 1.3 * math.sqrt(math.pi / 2 / 1.5)
 
 @helper
 def update(detector: Detector, row: Any) -> None:
-    """Update the fault indicator and its standard deviation with one hourly feature row.
+    """Update the corrected, smoothed excess and its standard deviation with an hourly feature row.
 
-    The row must have some operating time. The weather filter and the step detection advance too.
+    The row's `operating_s` must be above 0. The weather correction and the search for abrupt steps
+    in the sensor's reading advance too.
     """
     state = detector.state.view(DETECTOR_STATE)[0]
     if row.best_model_scatter_k != state.best_model_scatter_k:
@@ -158,10 +159,10 @@ def _sustained_rise_k(recent_excess_k: Floats32) -> float:
 
 @helper
 def update_hourly_noise(state: Any, operating_s: float) -> None:
-    """Update the estimates of a healthy part's hourly variance and of its highest spikes.
+    """Update the estimates of the hourly variance and highest spikes of a healthy part's excess.
 
-    A day counts only if the next day ends under the threshold with no suspected step, so that a
-    rise cannot raise its own threshold.
+    A day counts only if the next day ends under the fault threshold with no suspected sensor step,
+    so that a rise cannot raise its own threshold.
     """
     if math.isnan(state.instant_excess_k):
         return
@@ -195,10 +196,10 @@ def update_hourly_noise(state: Any, operating_s: float) -> None:
 
 @kernel
 def update_scatter(state_array: Floats, history: Floats) -> None:
-    """Update the estimate of a healthy indicator's scatter from one day of its history.
+    """Update the estimate of how much a healthy part's smoothed excess varies, from one past day.
 
-    The day is old enough for a fault in it to have shown. Nothing is updated during the baseline,
-    or while the indicator is over the threshold.
+    The day is old enough for a fault in it to have shown. Nothing is updated while the part is
+    learning, or while the smoothed excess is over the fault threshold.
     """
     state = state_array.view(DETECTOR_STATE)[0]
     middle = len(history) - 1 - _SCATTER_DELAY_DAYS - _SPAN_DAYS

@@ -1,4 +1,4 @@
-"""This module compares a part with its peers, the same part on the farm's other turbines.
+"""Compares a part with its peers, the same part on the farm's other turbines.
 
 Each part shares a daily summary of its excess and its ambient temperature, and later receives the
 medians of the others. An excess that the peers show too is probably seasonal, so it is subtracted

@@ -1,9 +1,9 @@
 """These rules confirm and clear a fault, and so set a part's status.
 
-Any of three rules confirms a fault. The threshold rule needs the indicator to stay over the
-threshold. The CUSUM rule catches a smaller excess that persists. The fast
-rule catches a steep rise within hours. Durations are operating times, so standstill and gaps
-neither confirm nor clear a fault.
+Any of three rules confirms a fault. The threshold rule needs the smoothed excess to stay over the
+threshold. The CUSUM rule catches a smaller excess that persists. The fast rule catches a steep rise
+within hours. Durations are operating times, so standstill and gaps neither confirm nor clear a
+fault.
 """
 
 import math
@@ -81,11 +81,11 @@ def hazard_zone_k(scale: float, rules: Floats) -> tuple[float, float]:
 
 @kernel
 def detect(features: Rows, start: int, detector: Detector, rules_array: Floats) -> tuple[int, bool]:
-    """Run the fault detector on feature rows from `start`, until a history row is due.
+    """Run the fault detector on feature rows from `start`, until its excess is due to be recorded.
 
-    Return the index of the last row applied, and whether it changed the status or the confirmed
-    steps, which must be reported at once. Return (-1, False) if all rows were applied and no
-    history row is due. `detector` is updated in place.
+    That is about daily, and at once if the status or the confirmed sensor steps change, which must
+    be reported. Return the index of the last row applied, and whether it made such a change. Return
+    (-1, False) if all rows were applied with nothing due. `detector` is updated in place.
     """
     state, rules = detector.state.view(DETECTOR_STATE)[0], rules_array.view(_RULES)[0]
     for index in range(start, features.shape[0]):

@@ -1,4 +1,4 @@
-"""This module distinguishes a step in a sensor's reading from a real change of temperature.
+"""Distinguishes an abrupt step in a sensor's reading from a real change of temperature.
 
 Metal cannot warm by several kelvin from one hour to the next and then stay exactly there at every
 load. The reading of a sensor that was knocked, changed or rewired can. Fans and grease also switch
@@ -38,7 +38,7 @@ _MAX_NOISE_RATIO, _MAX_NOISE_SHARE = 1.5, 0.25
 
 @helper
 def update(state: Any, recent_excess_k: Floats32, operating_s: float) -> None:
-    """Append the latest excess to the recent ones, then look for a step or test a suspected one."""
+    """Record the latest excess, and look for an abrupt sensor offset or test a suspected one."""
     for row in range(recent_excess_k.size - 1):
         recent_excess_k[row] = recent_excess_k[row + 1]
     recent_excess_k[-1] = state.instant_excess_k

@@ -1,7 +1,8 @@
 """The bearing's track stage turns hourly feature rows into an estimate of a part's health.
 
-It runs the fault detector, and keeps a history of the indicator with about one row a day. While the
-part is degrading, each new row also updates the bank of growth curves.
+It runs the fault detector, and keeps a history of the smoothed excess with about one row a day.
+While the part is degrading, each new row also updates the particle filters that fit the fault's
+growth.
 """
 
 import math
@@ -42,9 +43,9 @@ _FORMAT_1_DETECTOR = float_record(
 
 
 class BearingTrack(msgspec.Struct):
-    """This is one part's state in the track stage: its detector, history and growth curves.
+    """Holds a part's track stage state: fault detector, past excess and any fault's fitted growth.
 
-    A state of format 1 is migrated as it is decoded.
+    A state in the older format 1 is migrated as it is decoded.
     """
 
     detector: Detector = msgspec.field(default_factory=new_detector, name="watch")
@@ -75,10 +76,10 @@ class BearingTrack(msgspec.Struct):
 def track_features(
     track: BearingTrack, features: Rows, rules: Floats, candidates: Floats, stream: Stream
 ) -> int:
-    """Apply hourly feature rows to a part's fault detector, history and growth curves, in place.
+    """Run a part's fault detector on hourly features, and update the fit of any fault's growth.
 
-    Stop after a row that changes the status or the confirmed steps, and return its index. Otherwise
-    return `UNCHANGED`.
+    `track` changes in place. Stop after a row that changes the status or the confirmed sensor
+    steps, and return its index. Otherwise return `UNCHANGED`.
     """
     if features.shape[1] == len(_FORMAT_1_FEATURES):
         features = _from_format_1(features)
@@ -108,9 +109,9 @@ def track_features(
 
 
 def indicator_history(features: Rows, settings: BearingSettings) -> Floats:
-    """Run a new fault detector over feature rows, and return the indicator's whole history.
+    """Run a new fault detector over feature rows, and return the smoothed excess about once a day.
 
-    The columns are the time, the indicator and its standard deviation.
+    The columns are the time, that excess and its standard deviation on a healthy part.
     """
     detector, rules, history, row = new_detector(), make_rules(settings), np.zeros((0, 3)), -1
     while (row := detect(features, row + 1, detector, rules)[0]) >= 0:
@@ -133,7 +134,7 @@ def _append_history_row(history: Floats, detector: Detector) -> Floats:
 
 
 def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
-    """Summarise a part's tracked state as its status, health, alarm texts and growth curves."""
+    """Summarise a part's state as its status, health, alarm texts and any fault's fitted growth."""
     state = read_state(track.detector)
     status = _STATUSES[int(state["status"])]
     sensor_findings = findings.describe_sensors(state, part)
@@ -175,9 +176,9 @@ def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
 
 
 def recalibrate(track: BearingTrack) -> BearingTrack | None:
-    """Reset the detector after a sensor is adjusted, and return it in a state with no history.
+    """Reset the fault detector after a sensor is adjusted, and return it with an empty history.
 
-    Return None during the baseline, which then begins again.
+    Return None during the learning period, which then begins again.
     """
     if track.detector.state.view(DETECTOR_STATE)["baseline_progress"] < 1:
         return None

@@ -1,11 +1,11 @@
-"""This module learns the normal model's error in weather that the baseline did not cover.
+"""Learns the error of a part's temperature model in weather that its training data lacked.
 
 A model that simply kept learning would mistake a slow fault for the summer. But the air changes
 from hour to hour, while a fault takes weeks. So a Kalman filter splits each hour's residual in two.
 One part is a level, with a slope over load, that may drift as a fault does. The other is a fixed
 curve over ambient and load. The curve's slopes are learned from the contrast between day and night,
-and it is 0 at the baseline's usual ambient. Only the curve is subtracted, so a slow change stays in
-the indicator.
+and it is 0 at the training data's median ambient. Only the curve is subtracted, so a slow change
+stays in the excess.
 """
 
 import math
@@ -50,13 +50,13 @@ class WeatherFilter(NamedTuple):
 
 
 def new_weather_filter() -> WeatherFilter:
-    """Allocate a weather filter of zeros. Call `reset` before its first update."""
+    """Allocate the Kalman filter for the weather's effect on the excess, as zeros to be `reset`."""
     return WeatherFilter(np.zeros(_STATES), np.zeros((_STATES, _STATES), np.float32), np.zeros(1))
 
 
 @helper
 def reset(weather: WeatherFilter) -> None:
-    """Set the weather filter to its prior, and so discard all that it has learned."""
+    """Set the Kalman filter for the weather's effect to its prior, discarding what it learned."""
     weather.mean[:] = weather.covariance[:] = 0.0
     weather.noise_variance[0] = _INITIAL_NOISE_K**2
     for index in range(_CURVE, _STATES):
@@ -66,7 +66,10 @@ def reset(weather: WeatherFilter) -> None:
 
 @kernel
 def allow_level_jump(weather: WeatherFilter) -> None:
-    """Add variance to the filter's level and its slope over load, so that they can jump."""
+    """Widen the Kalman filter's estimate of the excess not due to weather, so that it can jump.
+
+    Both its level and its slope over load get the added variance.
+    """
     weather.covariance[LEVEL, LEVEL] += _INITIAL_NOISE_K**2
     weather.covariance[LOAD_SLOPE, LOAD_SLOPE] += _INITIAL_NOISE_K**2
 
@@ -81,8 +84,8 @@ def correct_and_learn(
 ) -> tuple[float, float]:
     """Return how much of an hour's excess the weather explains, and the variance of that estimate.
 
-    The filter then learns from the hour. `ambient_anomaly_k` is the ambient minus the baseline's
-    usual ambient. `correction_k` is added to the row's excess to correct it for sensor errors.
+    The Kalman filter then learns from the hour. `ambient_anomaly_k` is the ambient minus its median
+    during learning. `correction_k` is added to the row's excess to correct it for sensor errors.
     """
     basis, excess_k = np.zeros(_STATES), row.excess_k + correction_k
     first = _CURVE + (2 * (_KNOTS_K.size - 1) if ambient_anomaly_k < 0 else 0)
