@@ -18,16 +18,16 @@ Rows: TypeAlias = Floats
 
 
 def float_record(*names: str) -> np.dtype[np.void]:
-    """Return a record type that names the floats of a plain array that is never stored.
+    """Return a numpy record dtype that names the floats of a plain array that is never stored.
 
-    `array.view(RECORD)[0]` then has them as fields: `.name` in compiled code, `["name"]` outside.
-    A stored array declares its fields with `stored_arrays.Fields` instead.
+    `array.view(RECORD)[0]` then has them as fields: `.name` in compiled code, `["name"]` outside. A
+    stored array declares its fields with `stored_arrays.Fields` instead.
     """
     return np.dtype([(name, float) for name in names])
 
 
 def width(record: np.dtype[np.void]) -> int:
-    """Return the number of floats in a record of this type."""
+    """Return the number of floats in a numpy record dtype."""
     return record.itemsize // 8
 
 
@@ -45,7 +45,7 @@ class Chunk:
 
     @classmethod
     def in_store(cls, digest: str, load: Callable[[str], bytes]) -> Self:
-        """Return a chunk whose content is fetched with `load(digest)` whenever it is needed."""
+        """Return a reference to stored bytes, which `load(digest)` fetches whenever needed."""
         chunk = cls.__new__(cls)
         chunk.digest, chunk._source = digest, load
         return chunk
@@ -56,5 +56,5 @@ class Chunk:
         return self._source(self.digest) if callable(self._source) else self._source
 
     def leave_in_store(self, load: Callable[[str], bytes]) -> None:
-        """Free the content's memory. From then on it is fetched with `load(digest)`."""
+        """Drop the bytes from memory. From then on `load(digest)` fetches them from storage."""
         self._source = load

@@ -42,7 +42,7 @@ SISTER_DAYS_AGO = (7, 6, 5, 4, 3, 2)
 
 
 class ModelError(ValueError):
-    """Reports that the settings, model or history cannot be used.
+    """Reports that a kind cannot use the settings, the fitted model or the readings to fit.
 
     The message is shown to the user, so it names the cause and the remedy.
     """
@@ -77,7 +77,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Part:
-    """Proposes a monitor for one part of a machine, such as a bearing, that headers show."""
+    """Proposes a monitor for one part of a machine, such as a bearing, found in column headers."""
 
     name: str
     # Maps an input's name to its header, where the input's aliases would not find that header.
@@ -136,7 +136,7 @@ class History:
 class Simulation:
     """Holds a simulated fleet, with the settings and the model with which to monitor it.
 
-    Each history runs to its true failure, or has no failure time and stays healthy.
+    Each asset's readings run to its true failure, or it has no failure time and stays healthy.
     """
 
     histories: Iterable[History]
@@ -240,7 +240,7 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
     def may_take_long(self, state: ConditionT, readings: Rows) -> bool:
         """Return whether `condition` may be slow on these readings, as when it fits a model.
 
-        A worker then makes that call in a thread. The readings have not been ordered or screened
+        A worker then makes that call in a thread. The readings have not been ordered or checked
         yet. Do not change the state.
         """
         return False
@@ -266,35 +266,35 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
         """Return the distribution of the remaining useful life, in ticks from the estimate's time.
 
-        The distribution is conditional on the asset not having failed yet. `belief` is that of an
-        `Estimate`. The engine skips this call if the belief is empty or the status is `failed`.
+        It is conditional on the asset not having failed yet. `belief` holds an `Estimate`'s arrays,
+        such as particles. The engine skips this call if it is empty or the status is `failed`.
         """
 
     def pin_condition(self, state: ConditionT) -> Pin | None:
-        """Return a `Pin` of the state's arrays for `condition_many`, or None for the ordinary path.
+        """Return pointers to the state's arrays for `condition_many`, or None to skip batching.
 
-        Return a pin only if conditioning would change nothing outside those arrays. The engine
-        reuses the pin until it next passes the state to another method, such as `condition`.
+        Return this `Pin` only if conditioning would change nothing outside those arrays. The engine
+        reuses it until it next passes the state to another method, such as `condition`.
         """
         return None
 
     def condition_many(self, pins: Ints, readings: Rows, bounds: Ints) -> tuple[Rows, Ints]:
         """Condition the readings of many assets in one call. This optional method is a fast path.
 
-        The results must equal those of `condition`, bit for bit. Asset `n` has its pin at the
-        address `pins[n]`, and its readings in `readings[bounds[n] : bounds[n + 1]]`. Skip assets
-        whose address is `NO_PIN`. Return the feature rows, at most one for each reading, and their
-        bounds in the same form.
+        The results must equal those of `condition`, bit for bit. Asset `n` has the pointers to its
+        state at the address `pins[n]`, and its readings in `readings[bounds[n] : bounds[n + 1]]`.
+        Skip assets whose address is `NO_PIN`. Return the feature rows, at most one for each
+        reading, and their bounds in the same form.
 
-        If this raises an error that does not end the process, the engine restores the pinned arrays
-        and takes the assets one at a time.
+        If this raises an error that does not end the process, the engine restores the states'
+        arrays and takes the assets one at a time.
         """
         raise NotImplementedError
 
     def pin_track(self, state: TrackT, stream: Stream) -> Pin | None:
-        """Return a `Pin` of the arrays that `track_many` needs, or None for the ordinary path.
+        """Return pointers to the filter's arrays for `track_many`, or None to skip batching.
 
-        The rules of `pin_condition` apply. Pin `stream` too if tracking draws random numbers.
+        The rules of `pin_condition` apply. Include `stream` if tracking draws random numbers.
         """
         return None
 
@@ -351,9 +351,9 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
 
     @classmethod
     def tailored(cls, settings: SettingsT, model: ModelT | None) -> type[Self]:
-        """Return the class to use for a monitor with these settings and this model.
+        """Return the kind's class to use for a monitor with these settings and this model.
 
-        Override this to return a subclass if `inputs` and `needs` depend on either.
+        Override this to return a subclass if the inputs that it takes or needs depend on either.
         """
         return cls
 
@@ -367,7 +367,7 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
 
     @classmethod
     def find_parts(cls, headers: Sequence[str]) -> list[Part]:
-        """Return the parts of a machine that these headers show, each to get a monitor of its own.
+        """Return the machine's parts that these column headers name, each to get its own monitor.
 
         Return an empty list if one monitor is enough.
         """
@@ -375,9 +375,9 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: SettingsT) -> ModelT:
-        """Fit a model to the histories of some assets. Raise `ModelError` if that is impossible.
+        """Fit a model to some assets' recorded readings. Raise `ModelError` if that is impossible.
 
-        The readings have been ordered and screened, as they are for `condition`.
+        The readings are in time order with NaN for faulty values, as they are for `condition`.
         """
         raise ModelError("this kind has nothing to fit: use `wearcast run` without a model")
 

@@ -33,7 +33,10 @@ _Array = np.ndarray[Any, Any]
 
 
 class Pin(NamedTuple):
-    """Holds the address of one state's pointer table, and keeps the table and its arrays alive."""
+    """Points compiled code to one state's arrays, through a table of their addresses and shapes.
+
+    It holds the table's address, and keeps the table and the arrays alive.
+    """
 
     address: int
     # The table, then the pinned arrays.
@@ -41,7 +44,7 @@ class Pin(NamedTuple):
 
 
 def indices(count: int) -> list[Any]:
-    """Return 0 to `count` - 1 as numpy integers, to name the arrays of a pointer table.
+    """Return 0 to `count` - 1 as numpy integers, to name the arrays in a table of pointers.
 
     With plain ints, numba would compile a function again for each value that it is passed.
     """
@@ -53,9 +56,10 @@ places = indices
 
 
 def pin(*arrays: _Array, read_only: Sequence[_Array] = ()) -> Pin | None:
-    """Make the pointer table for the arrays that a kernel changes, followed by those it only reads.
+    """Return a table of arrays' addresses and shapes, through which compiled code can reach them.
 
-    Return None unless all are writable, in C order, and of one to three dimensions.
+    The arrays that it changes come first, then the `read_only` ones. Return None unless all are
+    writable, in C order, and of one to three dimensions.
     """
     cells = [len(arrays) + len(read_only)]
     try:
@@ -101,7 +105,7 @@ def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 @helper
 def table_at(address: int) -> Ints:
-    """Return the pointer table at a pin's address, for `vector`, `matrix` and `cube` to read."""
+    """Return the table of array pointers at this address, for `vector`, `matrix` and `cube`."""
     count = numba.carray(_pointer(address), 1, np.int64)[0]
     table: Ints = numba.carray(_pointer(address + 8), (count, _WIDTH), np.int64)
     return table
@@ -109,28 +113,28 @@ def table_at(address: int) -> Ints:
 
 @helper
 def vector(table: Ints, index: int, dtype: Any) -> _Array:
-    """Return the array at this index of a pointer table, with one dimension."""
+    """Return a 1-D view of the array at this index in a table of array pointers."""
     row = _row(table, index)
     return _array(row, (row[_SHAPE],), dtype)
 
 
 @helper
 def matrix(table: Ints, index: int, dtype: Any) -> _Array:
-    """Return the array at this index of a pointer table, with two dimensions."""
+    """Return a 2-D view of the array at this index in a table of array pointers."""
     row = _row(table, index)
     return _array(row, (row[_SHAPE], row[_SHAPE + 1]), dtype)
 
 
 @helper
 def cube(table: Ints, index: int, dtype: Any) -> _Array:
-    """Return the array at this index of a pointer table, with three dimensions."""
+    """Return a 3-D view of the array at this index in a table of array pointers."""
     row = _row(table, index)
     return _array(row, (row[_SHAPE], row[_SHAPE + 1], row[_SHAPE + 2]), dtype)
 
 
 @kernel
 def back_up(addresses: Ints) -> _Array:
-    """Return a copy of the writable arrays of all these pins, for `roll_back`."""
+    """Copy the writable arrays of many states, given the addresses of their pointer tables."""
     size_bytes = 0
     for address in addresses:
         if address != NO_PIN:
@@ -144,7 +148,7 @@ def back_up(addresses: Ints) -> _Array:
 
 @kernel
 def roll_back(addresses: Ints, backup: _Array) -> None:
-    """Undo all changes to the arrays of these pins since `back_up` was given the same addresses."""
+    """Restore many states' arrays from the copy that `back_up` made for the same addresses."""
     start = 0
     for address in addresses:
         if address != NO_PIN:
@@ -153,7 +157,7 @@ def roll_back(addresses: Ints, backup: _Array) -> None:
 
 @helper
 def copy_of(table: Ints) -> _Array:
-    """Return a copy of one pin's writable arrays, for `restore`."""
+    """Return a copy of the writable arrays that one pointer table lists, for `restore`."""
     copy = np.empty(_writable_bytes(table), np.uint8)
     _copy_into(table, copy)
     return copy
@@ -161,7 +165,7 @@ def copy_of(table: Ints) -> _Array:
 
 @helper
 def restore(table: Ints, copy: _Array) -> int:
-    """Undo all changes to one pin's arrays since the copy was made. Return the bytes restored."""
+    """Restore the arrays that one pointer table lists from a copy. Return the bytes restored."""
     start = 0
     for index in range(len(table)):
         _copy_bytes(_bytes(table, index), copy[start:], table[index, _WRITABLE_BYTES])

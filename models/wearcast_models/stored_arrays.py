@@ -9,10 +9,10 @@ state's class annotates each array with a specification:
         clock: Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
         particles: Annotated[Floats, ArraySpec(4, "particles")]
 
-With every state, the engine stores its labels: the names of the fields and of the kind's inputs.
-When it decodes a state, it moves each value to the current position of its label, gives new fields
-their defaults, and checks every array against its specification. Adding, removing or reordering a
-field therefore needs no migration code. Inputs may only be appended.
+With every state, the engine stores its labels: the names of the fields, and the number of the
+kind's inputs. When it decodes a state, it moves each value to the current position of its label,
+gives new fields their defaults, and checks every array against its specification. Adding, removing
+or reordering a field therefore needs no migration code. Inputs may only be appended.
 """
 
 import math
@@ -30,7 +30,7 @@ INPUTS_KEY = "inputs"
 
 
 class CopyOf(NamedTuple):
-    """Declares a renamed or split-off field, which starts from `field` in an older state."""
+    """Declares a renamed or split-off array field, which an older state fills from `field`."""
 
     field: str
     default: float = 0.0
@@ -70,7 +70,7 @@ class Fields:
         return np.tile(self.defaults, (*shape, 1))
 
     def pad(self, rows: Rows) -> Rows:
-        """Give defaults to rows that were made before the last fields were appended.
+        """Widen rows that were made before the last fields were appended, with those defaults.
 
         This is for feature rows, which travel between stages without the names of their fields.
         """
@@ -82,7 +82,7 @@ class Fields:
 
 
 class PerInput(NamedTuple):
-    """Declares an axis with an entry for each of the kind's inputs, after any `leading` entries."""
+    """Declares an array axis with an entry for each of the kind's inputs, after any `leading`."""
 
     leading: tuple[str, ...] = ()
 
@@ -96,7 +96,10 @@ Axis: TypeAlias = int | str | Fields | PerInput
 
 
 class ArraySpec:
-    """Specifies a stored array by its axes. `fill` is the initial value for a newly added input."""
+    """Declares the axes of an array in a stored state, so that it can be checked and migrated.
+
+    `fill` is the initial value where no named field gives one, as for a newly added input.
+    """
 
     def __init__(self, *axes: Axis, fill: float = math.nan) -> None:
         self.axes, self._fill = axes, fill
@@ -106,18 +109,21 @@ class ArraySpec:
         return (axis for axis in self.axes if isinstance(axis, Fields))
 
     def shape(self, labels: Labels) -> tuple[int | str, ...]:
-        """Return the length of each axis under these labels, or its name if its length is free."""
+        """Return the shape for these field and input names, with a name for any variable length."""
         return tuple(
             axis if isinstance(axis, int | str) else len(_labels_of(axis, labels))
             for axis in self.axes
         )
 
     def new(self, inputs: Sequence[str] = ()) -> Floats:
-        """Return an array of defaults for a kind with these inputs. No length may be free."""
+        """Return an array of defaults for a kind with these inputs. No length may be variable."""
         return self._defaults(self.shape({INPUTS_KEY: inputs}))
 
     def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
-        """Rearrange an array from the `stored` labels, which it must fit, to the `current` ones."""
+        """Rearrange an array from the field and input names it was stored with to the current.
+
+        The array must fit the `stored` names. New entries get their defaults.
+        """
         if all(isinstance(axis, int | str) for axis in self.axes):
             return array
         shape, sources, targets = [], [], []
@@ -141,30 +147,30 @@ class ArraySpec:
 
 
 class StackedSpec(ArraySpec):
-    """Specifies a matrix whose rows mean different things, as blocks of rows from the top down.
+    """Declares a stored matrix that is made of smaller matrices, stacked from the top down.
 
-    Each block has two axes, neither of free length. A block narrower than the matrix is padded with
-    0.
+    Each has two axes, neither of variable length. One that is narrower than the whole is padded
+    with 0.
     """
 
     def __init__(self, *blocks: ArraySpec) -> None:
         self._blocks = blocks
 
     def fields(self) -> Iterator[Fields]:
-        """Yield the axes that have named fields, block by block from the top."""
+        """Yield the axes that have named fields, for each stacked matrix from the top down."""
         return (fields for block in self._blocks for fields in block.fields())
 
     def shape(self, labels: Labels) -> tuple[int | str, ...]:
-        """Return the blocks' total height and their greatest width under these labels."""
+        """Return the stacked matrices' total height and greatest width, for these field names."""
         heights, widths = zip(*(block.shape(labels) for block in self._blocks), strict=True)
         return sum(heights), max(widths)
 
     def new(self, inputs: Sequence[str] = ()) -> Floats:
-        """Return a matrix of every block's defaults, stacked and padded with 0."""
+        """Return the default values of all the stacked matrices as one matrix, padded with 0."""
         return _stack([block.new(inputs) for block in self._blocks])
 
     def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
-        """Rearrange each block from the `stored` labels to the `current` ones, and restack."""
+        """Rearrange each stacked matrix from its `stored` field and input names to the current."""
         migrated, top = [], 0
         for block in self._blocks:
             height, width = map(int, block.shape(stored))

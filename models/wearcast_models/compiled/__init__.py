@@ -60,7 +60,7 @@ def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function
 
 
 def vector_kernel(function: Function) -> Function:
-    """Compile a function as `kernel` does, but let its sums be reordered so that they vectorise.
+    """Compile and cache a function with numba, and let its sums be reordered to vectorise them.
 
     NaN and inf still work. The order of a sum depends on the loop's length. So sum over particles
     or trajectories, and never over the readings of a block, or the result would depend on how the
@@ -70,7 +70,7 @@ def vector_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a function that numba inlines into each kernel that calls it.
+    """Compile a function that numba inlines into each compiled function that calls it.
 
     Use this for a generic algorithm that takes a model's functions as arguments.
     """
@@ -79,13 +79,13 @@ def inlined(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a small function that kernels call. It is cached as a part of those kernels."""
+    """Compile a small function with numba for compiled callers. It is cached as a part of them."""
     _module_digest(function)
     return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))
 
 
 class _CompileLogger(event.Listener):  # type: ignore[misc]
-    """This listener logs when numba starts and finishes compiling one of Wearcast's kernels."""
+    """Logs when numba starts and finishes compiling one of Wearcast's cached functions."""
 
     def on_start(self, compilation: Any) -> None:
         self._log(logging.INFO, "Compiling %s, once for this machine.", compilation)

@@ -44,9 +44,10 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
         return self.block.rows[:, 0].take(self.bounds[1:] - 1)
 
     def positions(self, *, first: bool = False) -> Ints:
-        """Return the source position of each asset's last row, or of its first if `first` is set.
+        """Return the line or offset of each asset's last row, or of its first if `first` is set.
 
-        Features have no source positions, so for them return `input_versions`.
+        Features have neither, so for them return `input_versions`: where their readings were in the
+        condition stage's input.
         """
         if isinstance(self.block, Readings):
             return self.block.positions[self.bounds[:-1] if first else self.bounds[1:] - 1]
@@ -83,7 +84,7 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
         block: Readings | Features,
         input_versions: Ints | None,
     ) -> Self:
-        """Make a batch from bounds that may give some assets no rows. Those assets are left out."""
+        """Make a batch from each asset's range of rows, leaving out assets whose range is empty."""
         has_rows = bounds[1:] > bounds[:-1]
         return cls(
             list(compress(assets, has_rows.tolist())),
@@ -96,7 +97,7 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
 class RoutedBatch(NamedTuple):
     """Pairs a batch of many assets' readings with the monitor that they are for.
 
-    No asset in the batch has another delivery from the same source in the same poll.
+    No asset in the batch has another block from the same source in the same Kafka poll.
     """
 
     monitor: Monitor
@@ -109,7 +110,7 @@ class RoutedBatch(NamedTuple):
         return self.asset_batch.block
 
     def deliveries(self, selected: Flags | None = None) -> list[Delivery]:
-        """Split the batch into a delivery for every asset, or for those flagged in `selected`."""
+        """Return each asset's block with its monitor and name, for all or the `selected` assets."""
         blocks = self.asset_batch.blocks(selected)
         return [
             Delivery(self.monitor, asset, block)

@@ -24,7 +24,7 @@ _HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
 class Frozen(msgspec.Struct, array_like=True):
     """Holds an encoded copy of a state, made by `StateSchema.freeze`, to keep inside another state.
 
-    The copy is in chunks, so it is stored only once.
+    Its bytes are `Chunk`s, which are stored once rather than at every checkpoint.
     """
 
     encoded: Chunk
@@ -33,14 +33,15 @@ class Frozen(msgspec.Struct, array_like=True):
 
 
 def can_encode(array: np.ndarray[Any, Any]) -> bool:
-    """Return whether the stored format supports this array's dtype and number of dimensions."""
+    """Return whether an array of this dtype and number of dimensions can be stored in a state."""
     return array.dtype in _DTYPE_CODES and array.ndim < len(_HEADERS)
 
 
 def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Encoder:
     """Return a MessagePack encoder that also handles numpy arrays and numpy scalars.
 
-    If `chunks` is given, each `Chunk` is encoded as its digest alone, and is added to `chunks`.
+    If `chunks` is given, each `Chunk` (bulk bytes that are stored separately) is encoded as its
+    digest alone, and is added to `chunks`.
     """
 
     def encode(value: object) -> object:
@@ -60,9 +61,10 @@ def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Enco
 def make_decoder(
     schema: Any, find_chunk: Callable[[str], Chunk] | None = None
 ) -> "msgspec.msgpack.Decoder[Any]":
-    """Return a MessagePack decoder for the type `schema`. `find_chunk` maps digests to chunks.
+    """Return a MessagePack decoder for the type `schema` that also handles numpy arrays.
 
-    Arrays come back writable, aligned and in C order, as compiled code needs them.
+    They come back writable, aligned and in C order, as compiled code needs them. `find_chunk` maps
+    a digest to the bulk bytes that were stored separately under it.
     """
 
     def decode(code: int, data: memoryview) -> object:

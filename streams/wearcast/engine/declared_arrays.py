@@ -40,22 +40,22 @@ class DeclaredArray(NamedTuple):
 
     @property
     def is_in_list(self) -> bool:
-        """This is true if the path goes through a list, so a state can hold many such arrays."""
+        """Return whether the array lies inside a list, so that a state can hold many of it."""
         return EACH_ITEM in self.path
 
     @property
     def name(self) -> str:
-        """This is the path as text, such as `kind_state.sampler`."""
+        """Return the array's attribute path within its state, such as `kind_state.sampler`."""
         return ".".join(step.attribute for step in self.path)
 
 
 def find_arrays(state_type: Any) -> list[DeclaredArray]:
-    """List every array that a state of this type can hold."""
+    """List the path and declared shape of each array in a state class's nested annotations."""
     return list(_walk(state_type, (), {}, ()))
 
 
 def values_in_state(state: Any, path: tuple[PathStep, ...]) -> list[Any]:
-    """Return the values at the path in a decoded state: none, one, or one for each list item."""
+    """Return the values at an attribute path in a state: none, one, or one for each list item."""
     values = [state]
     for step in path:
         if step is EACH_ITEM:
@@ -68,7 +68,7 @@ def values_in_state(state: Any, path: tuple[PathStep, ...]) -> list[Any]:
 
 
 def slots_in_encoded(tree: Any, path: tuple[PathStep, ...]) -> Iterator[tuple[Any, str | int]]:
-    """Yield the container and key of each value at the path, in plain decoded MessagePack."""
+    """Yield the container and key of each value at a path, in a state as plain dicts and lists."""
     step, rest = path[0], path[1:]
     present = tree if isinstance(tree, dict) else range(len(tree))
     for key in present if step is EACH_ITEM else [step.key] * (step.key in present):

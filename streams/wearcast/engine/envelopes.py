@@ -1,8 +1,9 @@
-"""Adds to a reader's deliveries what the stages must know about how the input arrived.
+"""Adds to the blocks read from a file or topic what the stages must know about how they arrived.
 
-Rows that the reader rejected become events among their asset's readings, so that an asset which
-loses most of its input raises an alarm. On Kafka, each block also gets the time at which it was
-sent, and the id of its history if it is part of a backfill.
+Rows that were rejected in parsing become events among their asset's readings, so that an asset
+which loses most of its input raises an alarm. On Kafka, each block also gets the day on which it
+was sent, whether its times are far ahead of its Kafka timestamps, and the id of its backfill if
+any.
 """
 
 import math
@@ -38,9 +39,9 @@ Label = TypeVar("Label")
 
 
 class HistoryTag(NamedTuple):
-    """Marks a Kafka message as part of a history that `wearcast publish --history` sent.
+    """Marks a Kafka message as part of a backfill that `wearcast publish --history` sent.
 
-    The history is for the named `monitors`, or for all if none is named. `is_last` marks the last
+    The backfill is for the named `monitors`, or for all if none is named. `is_last` marks the last
     message of its asset.
     """
 
@@ -59,7 +60,10 @@ class Envelopes(NamedTuple):
 
 
 class RejectionMerger:
-    """Inserts an event for each row that a reader rejected, at its place among the deliveries."""
+    """Inserts an event among an asset's readings for each row that was rejected in parsing.
+
+    The condition stage counts these events, and raises an alarm if most rows are rejected.
+    """
 
     def __init__(self, monitors: Iterable[Monitor]) -> None:
         self._monitors = list(monitors)
@@ -69,7 +73,7 @@ class RejectionMerger:
         self._sorted: set[tuple[Monitor, str]] = set()
 
     def merge(self, batch: Batch) -> list[Delivery]:
-        """Return the batch's deliveries with the rejection events inserted between their rows.
+        """Return a batch's blocks, with an event inserted wherever parsing rejected a row.
 
         An event that comes after its asset's last row waits for a later batch, or for `flush`.
         """
@@ -84,9 +88,9 @@ class RejectionMerger:
         return merged
 
     def flush(self) -> list[Delivery]:
-        """Return the rejection events that are still waiting, because the input has ended for now.
+        """Return the events for rejected rows that are not yet inserted, as the input has paused.
 
-        An asset whose rows had to be sorted gets them only if they outnumber its delivered rows.
+        An asset whose rows had to be sorted gets them only if they outnumber its parsed rows.
         """
         deliveries = []
         for key, by_source in self._pending.items():
@@ -134,7 +138,7 @@ class RejectionMerger:
 
 
 def with_rejection_events(batch: Batch, monitors: Iterable[Monitor]) -> list[Delivery]:
-    """Return a batch's deliveries with all its rejection events, holding none back for later."""
+    """Return a batch's blocks with an event for each row that parsing rejected, delaying none."""
     if not batch.rejected:
         return batch.deliveries
     merger = RejectionMerger(monitors)
@@ -147,11 +151,11 @@ def annotate_deliveries(
     envelopes: Envelopes,
     routed_batches: Sequence[RoutedBatch] = (),
 ) -> list[Arrival]:
-    """Return the input from one poll of a Kafka partition, marked with sending times and histories.
+    """Return the blocks of one Kafka poll, marked with when they were sent and any backfill's id.
 
-    Rejection events are inserted, and a block is split wherever its rows' marks differ. A routed
-    batch stays in one piece if all its rows get the same marks. The marks of a message never depend
-    on the other messages in the poll.
+    An event is inserted for each row that parsing rejected, and a block is split wherever its rows'
+    marks differ. A batch of many assets stays whole if all its rows get the same marks and the poll
+    has no backfill. The marks of a message never depend on the other messages in the poll.
     """
     deliveries = with_rejection_events(batch, monitors)
     if not (deliveries or routed_batches):

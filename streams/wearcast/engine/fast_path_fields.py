@@ -1,4 +1,4 @@
-"""Says what each field of the engine's states means for the fast path.
+"""Says which fields of a state allow the fast path, which runs many assets in one compiled call.
 
 The fast path skips the Python code of a stage, so it is right only for a state in which that code
 would do nothing. Every field must therefore be classified here. A test fails for one that is not.
@@ -12,7 +12,10 @@ from wearcast.engine.stages.track import SyncState, TrackState
 
 
 class FieldRoles(NamedTuple):
-    """Groups the fields of one state class by how the fast path treats them."""
+    """Groups a state's fields by whether they forbid, are used by, or play no part in batching.
+
+    Batching, or the fast path, takes many assets through a stage in one compiled call.
+    """
 
     # The asset takes the ordinary path while any of these is truthy.
     blocking: tuple[str, ...]
@@ -60,5 +63,8 @@ FIELD_ROLES: dict[type, FieldRoles] = {
 
 
 def blocks_fast_path(state: Any) -> bool:
-    """Return whether a field of this state rules out the fast path. Nested states are not read."""
+    """Return whether a field of this state forbids running its asset in a compiled batch.
+
+    Nested states are not read.
+    """
     return any(getattr(state, name) for name in FIELD_ROLES[type(state)].blocking)

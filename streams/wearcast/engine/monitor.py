@@ -80,15 +80,15 @@ class Monitor:
 
     @functools.cached_property
     def longest_standstill(self) -> float:
-        """This is how many ticks may pass with no features or no learning before `sensor` fires."""
+        """Return the ticks without features or progress in learning that fire a `sensor` alarm."""
         patience = self.settings.sensor_patience
         return max(patience, _STANDSTILL_DAYS * min(patience, DAY_S))
 
     @functools.cached_property
     def terms(self) -> dict[str, str]:
-        """This maps each given setting that affects alarms to its text, and "model" to a checksum.
+        """Return as text each given setting that affects alarms, and a checksum of the model.
 
-        The forecast stage stores it, to say so when an alarm ends after a change of settings.
+        The forecast stage stores this, to say so when an alarm ends after a change of settings.
         """
         names = self.given.keys() & type(self.settings).model_fields.keys()
         terms = {
@@ -119,5 +119,5 @@ class Monitor:
         return TICKS_PER_UNIT[self.time_unit(stamped)]
 
     def new_stream(self, asset: str, purpose: str) -> Stream:
-        """Return a random stream keyed by the seed, this monitor, the asset and a purpose."""
+        """Return a random number stream keyed by the seed, monitor, asset and purpose."""
         return new_stream(self.settings.seed, self.name, asset, purpose)

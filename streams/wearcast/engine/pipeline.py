@@ -56,7 +56,10 @@ class Pipeline:
             _ = monitor.kind  # A missing model is reported now, not at the first reading.
 
     def apply(self, delivery: Delivery | RoutedAnswer) -> list[Record]:
-        """Take one block through all stages and return its records. Its rows may be modified."""
+        """Take one block through all stages, and return its forecasts, alarms and rejections.
+
+        The block's rows may be modified.
+        """
         monitor, asset, block = delivery
         state = self.states.setdefault((monitor.name, asset), AssetState())
         if isinstance(block, FarmAnswer):
@@ -82,9 +85,9 @@ class Pipeline:
         return records
 
     def rounds(self) -> Iterator[list[RoutedAnswer]]:
-        """Yield the farms' answers to their waiting assets, in rounds of a day or two.
+        """Yield, a day or two at a time, the peers' medians that assets on farms are waiting for.
 
-        Apply every answer of a round before taking the next round.
+        Pass every item of a round to `apply` before taking the next round.
         """
         reported_farms: set[tuple[str, str]] = set()
         while True:
@@ -103,7 +106,7 @@ class Pipeline:
             yield replies
 
     def settle(self) -> list[Record]:
-        """Let the assets on farms work through their queued days, and return the records.
+        """Process the rows of assets that wait for their peers, and return the output records.
 
         Call this only when all the input that is available for now has been applied.
         """
@@ -115,7 +118,7 @@ class Pipeline:
         ]
 
     def finish(self) -> list[Record]:
-        """Apply all that is held or queued at the end of the input, and return the records."""
+        """Process all readings still buffered when the input ends, and return their records."""
         return self.flush() + self.settle()
 
     def _to_farm(self, key: tuple[str, str], block: FarmReport | Watermark) -> list[RoutedAnswer]:

@@ -19,7 +19,7 @@ log = logging.getLogger("wearcast")
 
 
 def raise_if_infrastructure(error: Exception) -> None:
-    """Raise the error again if it is an infrastructure error, for which no asset is to blame."""
+    """Raise the error again if no asset is to blame for it, as with a disk or memory error."""
     if isinstance(error, INFRASTRUCTURE_ERRORS):
         raise error
 
@@ -27,10 +27,10 @@ def raise_if_infrastructure(error: Exception) -> None:
 def quarantine_notice(
     monitor: Monitor, asset: str, stage: str, error: Exception, time: float, stamped: bool
 ) -> Notice:
-    """Log an asset's error and return the notice of its quarantine.
+    """Log an asset's error, and return the message that tells later stages of its quarantine.
 
-    An infrastructure error is raised instead, so mark the state as quarantined only after this has
-    returned.
+    An infrastructure error, such as a full disk, is raised instead. So mark the state as
+    quarantined only after this has returned.
     """
     raise_if_infrastructure(error)
     log.error(

@@ -1,4 +1,4 @@
-"""Builds the records that leave the engine. They are the same JSON in files and on topics."""
+"""Builds the forecast, alarm and rejection records, which are the same JSON in files and topics."""
 
 import hashlib
 import math
@@ -41,7 +41,7 @@ class Record(msgspec.Struct, frozen=True):
 def make_record(
     channel: Channel, content: dict[str, Any], repeat: int = 0, ticks: float = math.nan
 ) -> Record:
-    """Return a record of this content, with a schema version and a digest as its id.
+    """Return a forecast, alarm or rejection record, adding a schema version and a digest as id.
 
     `repeat` gives different ids to records that have the same content and time.
     """
@@ -85,7 +85,7 @@ def make_rejection(
 
 
 def format_time(ticks: float, stamped: bool, time_unit: str) -> str | float:
-    """Return a time as ISO 8601 in UTC if `stamped`, and otherwise as a number of `time_unit`."""
+    """Return a time as ISO 8601 in UTC if it is a date (`stamped`), or else in `time_unit`."""
     if stamped:
         return (_EPOCH + timedelta(seconds=ticks)).isoformat().replace("+00:00", "Z")
     ticks_per_unit = TICKS_PER_UNIT[time_unit]
@@ -99,7 +99,10 @@ def describe_duration(ticks: float, time_unit: str) -> str:
 
 
 def duration_in_words(ticks: float, time_unit: str) -> tuple[str, str]:
-    """Return a duration's rounded number as text, and the largest unit of which it has two."""
+    """Return a duration as a rounded number and a unit, such as `("36", "hours")`.
+
+    The unit is the largest that fits into the duration at least twice.
+    """
     size, unit = 1.0, "cycles"
     if time_unit != "cycle":
         fitting = (pair for pair in _DURATION_UNITS if ticks >= 2 * pair[0])

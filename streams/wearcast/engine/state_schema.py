@@ -1,6 +1,6 @@
 """Decodes a state safely: migrates its arrays by field name, then checks their shapes and types.
 
-Every state is stored with its labels, which are the names of its arrays' fields and of the kind's
+Every state is stored with its labels: the names of its arrays' fields, and the number of the kind's
 inputs. A state with the current labels is decoded directly. Any other is first decoded as plain
 MessagePack and migrated, so that its classes only ever see arrays in the current layout.
 """
@@ -38,7 +38,7 @@ class MalformedStateError(Exception):
 
 
 class StateSchema:
-    """Decodes, migrates and checks the states of one type, for a kind with the given inputs."""
+    """Decodes stored states of one type, migrates their arrays by field name, and checks them."""
 
     def __init__(self, state_type: Any, inputs: tuple[str, ...]) -> None:
         self._type = state_type
@@ -54,9 +54,10 @@ class StateSchema:
     def decode(
         self, encoded: bytes | msgspec.Raw, labels: bytes, find_chunk: Callable[[str], Chunk]
     ) -> Any:
-        """Decode a state into the current layout, or raise `MalformedStateError`.
+        """Decode a stored state, and migrate its arrays to the current fields and inputs.
 
-        `labels` is the `encoded_labels` that the state was stored with.
+        `labels` is the `encoded_labels` (field names and number of inputs) that it was stored with.
+        Raise `MalformedStateError` if an array has the wrong shape or type.
         """
         problems: dict[DeclaredArray, str] = {}
         if labels != self.encoded_labels:
@@ -69,7 +70,7 @@ class StateSchema:
         return state
 
     def freeze(self, state: object) -> Frozen | None:
-        """Return a copy of a state to keep inside another, or None if it cannot be encoded."""
+        """Return an encoded copy of a state to keep in another, or None if it cannot be encoded."""
         chunks: dict[str, Chunk] = {}
         try:
             encoded = make_encoder(chunks).encode(state)
@@ -78,7 +79,7 @@ class StateSchema:
         return Frozen(Chunk(encoded), list(chunks.values()), self.encoded_labels)
 
     def thaw(self, frozen: Frozen) -> Any:
-        """Decode a copy that `freeze` made into a new state."""
+        """Return a new state, decoded from the encoded copy that `freeze` made."""
         chunks = {chunk.digest: chunk for chunk in frozen.chunks}
         # Copies without labels date from format 2, the first that had any copies.
         labels = frozen.labels or implied_labels(2)
@@ -130,7 +131,7 @@ class StateSchema:
 
 @functools.lru_cache(maxsize=256)
 def schema_for(state_type: Any, inputs: tuple[str, ...]) -> StateSchema:
-    """Return the schema for states of this type. It is cached, because it is slow to build."""
+    """Return the object that decodes and migrates states of this type, cached for speed."""
     return StateSchema(state_type, inputs)
 
 

@@ -1,7 +1,7 @@
-"""Stores a state's labels: the names of its arrays' fields, and of the kind's inputs.
+"""Encodes a state's labels: the names of its arrays' fields, and the number of the kind's inputs.
 
-Formats 1 and 2 stored no names, so this module lists the fields that they had. Later formats store
-only how their fields differ from those of format 2, which keeps every checkpoint small.
+State formats 1 and 2 stored no field names, so this module lists the fields that they had. Later
+formats store only how their fields differ from those of format 2, which keeps checkpoints small.
 
 The lists describe what users have stored, so they never change. Rename a field with `CopyOf`.
 """
@@ -91,7 +91,7 @@ _BASELINE = _FIELDS_BY_FORMAT[2]
 
 
 class _Difference(msgspec.Struct, array_like=True):
-    """Stores a state's array labels compactly, as their difference from those of format 2."""
+    """Holds a state's number of inputs, and how its arrays' fields differ from state format 2's."""
 
     # Inputs are only ever appended, so their number names them. None means that it is unknown.
     input_count: int | None
@@ -109,12 +109,15 @@ def encode_labels(fields: Mapping[str, Sequence[str]], input_count: int | None) 
 
 
 def implied_labels(state_format: int, input_count: int | None = None) -> bytes:
-    """Return the encoded labels of a state of format 1 or 2, which was stored without any."""
+    """Return the encoded array field names for a state of format 1 or 2, which stored none."""
     return encode_labels(_FIELDS_BY_FORMAT[state_format], input_count)
 
 
 def decode_labels(encoded: bytes, inputs: Sequence[str]) -> Labels:
-    """Return the labels that a state was stored with, given the inputs that its kind has now."""
+    """Return the names of the array fields and inputs that a state had when it was stored.
+
+    Only the number of inputs is stored, so their names are the first of the current `inputs`.
+    """
     difference = msgspec.msgpack.decode(encoded, type=_Difference)
     labels = dict(_BASELINE)
     for name, items in difference.fields.items():

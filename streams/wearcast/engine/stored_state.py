@@ -1,4 +1,4 @@
-"""Converts one stage's state for one asset to and from the bytes that tables and files store.
+"""Converts an asset's state in one stage, or a farm's, to and from the bytes that are stored.
 
 The bytes hold a format number, a layout, the state and its labels. The layout is text that names
 the kind and whatever else the state's meaning depends on. A state with another layout is refused.
@@ -30,7 +30,7 @@ StateName = Literal[StageName, "farm"]
 
 
 class _Envelope(msgspec.Struct, array_like=True):
-    """Wraps one encoded state with its format number, its layout text and its array labels."""
+    """Wraps an encoded state with its format number, what it was made for, and its field names."""
 
     format: int
     layout: str
@@ -66,12 +66,12 @@ class StateCodec:
         self._encoder = make_encoder(self._chunks)
 
     def encode(self, state: object) -> tuple[bytes, dict[str, bytes]]:
-        """Return the encoded state, and its chunks' bytes by digest. Store the chunks first."""
+        """Return the encoded state, and by digest the bulk data it refers to. Store that first."""
         encoded, chunks = self.encode_lazily(state)
         return encoded, {digest: chunk.content for digest, chunk in chunks.items()}
 
     def encode_lazily(self, state: object) -> tuple[bytes, dict[str, Chunk]]:
-        """Encode a state as `encode` does, but return its chunks without loading their contents."""
+        """Return the encoded state, and by digest the bulk data it refers to, left unloaded."""
         self._chunks.clear()
         encoded = self._encoder.encode(
             (STATE_FORMAT, self._layout, state, self._schema.encoded_labels)
@@ -88,7 +88,7 @@ class StateCodec:
         return self._decode(encoded, lambda digest: Chunk(load_chunk(digest)))
 
     def decode_lazily(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
-        """Return a state as `decode` does, but load each chunk only when it is needed."""
+        """Decode a stored state, but load its separately stored bulk data only when needed."""
         return self._decode(encoded, lambda digest: Chunk.in_store(digest, load_chunk))
 
     def _decode(self, encoded: bytes, find_chunk: Callable[[str], Chunk]) -> Any:

@@ -75,11 +75,11 @@ def evaluate_rul(
     is_open: bool,
     low_risk_count: int,
 ) -> tuple[int, list[AlarmChange]]:
-    """Apply the `rul_low` rule to a forecast. Return the new `low_risk_count` and any change.
+    """Decide whether a forecast fires or resolves `rul_low`, the alarm for little remaining life.
 
-    The alarm fires when the probability of failure within the window reaches `rul_probability`.
+    It fires when the probability of failure within `rul_window` reaches `rul_probability`.
     `low_risk_count` counts the forecasts in a row under half of that, and three resolve the alarm.
-    So does a forecast with no RUL.
+    So does a forecast with no RUL. Return the new count and any change.
     """
     word = monitor.kind_type.status_words.get("failed")
     if rul is None:
@@ -116,10 +116,10 @@ def evaluate_rul(
 def update_sensor_alarm(
     findings: dict[CheckName, Finding], check: CheckName, finding: Finding | None
 ) -> list[AlarmChange]:
-    """Set or clear one check's finding in `findings`, and return any change to the `sensor` alarm.
+    """Set or clear the problem that one check found, and return any change to the `sensor` alarm.
 
-    The alarm is open while there is any finding, and fires again when the findings change. Its
-    message has the newest finding first, and its cause is that finding's.
+    The alarm is open while `findings` holds any problem, and fires again when they change. Its
+    message has the newest problem first, and its cause is that problem's.
     """
     before = findings.get(check)
     if before == finding:
@@ -141,7 +141,7 @@ def update_sensor_alarm(
 
 
 def cause_of(fired: Mapping[str, Any]) -> str:
-    """Return the cause of the record that fired a `sensor` alarm, whichever release wrote it."""
+    """Return a fired `sensor` alarm's cause code, inferring it if an old release wrote none."""
     cause: str = fired.get("cause") or (
         "set_aside" if fired["severity"] == "critical" else _UNCODED_CAUSE
     )
@@ -169,7 +169,7 @@ def with_intervention(
 
 
 def describe_changes(before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """Return a phrase that lists the settings that differ between two values of `Monitor.terms`."""
+    """Return a phrase that lists each setting that has changed, with its old and new value."""
     names = [name for name in sorted({*before, *now}) if before.get(name) != now.get(name)]
     clauses = (
         f"{name} from {before.get(name, 'its default')} to {now.get(name, 'its default')}"

@@ -1,4 +1,4 @@
-"""Wraps the condition stage, so that an asset can learn from its history while it is live.
+"""Wraps the condition stage, so that a live asset can also learn from old readings, its history.
 
 The history goes through shadow condition and track states, whose output is discarded. Live input is
 processed as usual meanwhile, and is also kept in a journal. When the history ends, the journal goes
@@ -40,7 +40,7 @@ _Track = TypeVar("_Track")
 
 
 class _ShadowStates(msgspec.Struct, Generic[_Condition, _Track], array_like=True):
-    """Holds the second condition and track states, which a history goes through."""
+    """Holds the condition and track states that a backfill builds, apart from the live ones."""
 
     condition: ConditionState[_Condition] | None = None
     track: TrackState[_Track] | None = None
@@ -49,10 +49,10 @@ class _ShadowStates(msgspec.Struct, Generic[_Condition, _Track], array_like=True
 def condition_with_backfill(
     monitor: Monitor, asset: str, state: State | None, block: ConditionInput
 ) -> Result:
-    """Run the condition stage on a live block, or add a block of history to the asset's backfill.
+    """Run the condition stage on a live block, or add a block of old readings to a backfill.
 
-    The result has the same form as that of `condition`. An error quarantines the asset, unless it
-    is an infrastructure error.
+    Return the new state, the input for `track`, and the rejection records. An error quarantines the
+    asset, unless it is an infrastructure error such as a full disk.
     """
     try:
         return _apply(monitor, asset, state, block)

@@ -1,4 +1,4 @@
-"""Runs the first stage, which orders and screens readings and has the kind make features of them.
+"""Runs the first stage, which orders and checks readings and has the kind make features of them.
 
 These are the stage's entry points. `condition_state` defines its state, and `condition_processor`
 does the work.
@@ -24,7 +24,7 @@ from wearcast.engine.stages.messages import (
 
 
 def condition(monitor: Monitor, asset: str, state: State | None, block: ConditionInput) -> Result:
-    """Apply a block of readings or an event to one asset's condition state.
+    """Run the condition stage on one asset's readings, or on an event such as a replacement.
 
     Return the new state, the input for `track`, and the rejection records. A state of None means
     that the asset is unknown or retired. The block's rows may be modified.
@@ -62,8 +62,8 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
 def quarantine(monitor: Monitor, asset: str, block: ConditionInput, error: Exception) -> Result:
     """Quarantine an asset whose state caused an error in the engine, and discard that state.
 
-    The block is then applied as to any quarantined asset. An infrastructure error is raised
-    instead.
+    The block is then applied as to any quarantined asset. An infrastructure error, such as a full
+    disk, is raised instead.
     """
     processor = ConditionProcessor(monitor, asset, blank_state(monitor), block)
     processor.quarantine(error)
@@ -103,7 +103,7 @@ def unseen_state(monitor: Monitor, asset: str) -> State:
 
 
 def finding_notices(monitor: Monitor, state: State, time: float) -> list[Notice]:
-    """Return notices that resend a state's sensor findings, after it has replaced another state."""
+    """Return messages that tell later stages which sensors are faulty, after a state is swapped."""
     processor = ConditionProcessor(monitor, "", state, None)
     processor.resend_findings(time)
     return [message for message in processor.output if isinstance(message, Notice)]

@@ -51,7 +51,7 @@ def overrides_condition(monitor: Monitor) -> bool:
 class ConditionProcessor:
     """Applies one block of input to an asset's condition state, in place.
 
-    Features and notices collect in `output`, and rejection records in `rejected`.
+    Features and other messages for `track` collect in `output`, and rejections in `rejected`.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class ConditionProcessor:
             self.quarantine(ValueError(state.defect))
 
     def apply_readings(self, block: Readings) -> Result:
-        """Order, screen and condition the readings, or reject them if the asset is quarantined."""
+        """Order and check readings and make features of them, or reject them under quarantine."""
         if self.state.is_quarantined:
             reason = "the asset was set aside after a failed computation; see its `sensor` alarm"
             for row, position in zip(block.rows.tolist(), block.positions.tolist(), strict=True):
@@ -89,7 +89,7 @@ class ConditionProcessor:
         return self.state, self.output, self.rejected
 
     def apply_event(self, event: Event) -> Result:
-        """Apply an event after the held readings that come before it, or reject the event."""
+        """Apply an event such as `replaced` after the buffered readings before it, or reject it."""
         state, monitor = self.state, self._monitor
         if event.name in ("refused", "maybe_refused"):
             self.apply(self.sequencer.count_rejection(event.detail))
@@ -111,7 +111,10 @@ class ConditionProcessor:
         return state, self.output, self.rejected
 
     def apply(self, items: OrderedItems) -> None:
-        """Condition the rows that the sequencer released, and carry out its actions, in order."""
+        """Make features of time-ordered rows, and carry out the resets and rollbacks among them.
+
+        An action among the rows may also save the state, or report that most rows are rejected.
+        """
         state = self.state
         for item in items:
             if not isinstance(item, Action):
@@ -139,7 +142,7 @@ class ConditionProcessor:
                 self._send_finding("rejections", self._now(), finding)
 
     def resend_findings(self, time: float) -> None:
-        """Send the screen's present finding again, and restart the feature watchdog."""
+        """Tell later stages again which sensors are faulty, and reset the check for no features."""
         self._send_sensor_finding(time)
         self.state.feature_watchdog = FeatureWatchdog()
         self._send_finding("features", time, None)
@@ -285,7 +288,7 @@ class ConditionProcessor:
             self.quarantine(error, time)
 
     def quarantine(self, error: Exception, time: float | None = None) -> None:
-        """Quarantine the asset for an error, or raise it if it is an infrastructure error."""
+        """Quarantine the asset for an error, or raise it if it is a disk, memory or store error."""
         if not self._quarantines:
             raise error
         time = self._now() if time is None else time

@@ -34,7 +34,7 @@ class FeatureWatchdog(msgspec.Struct):
 
 
 class Backfill(msgspec.Struct):
-    """Holds a history that is being learned beside the live feed. The `backfill` module runs it."""
+    """Holds a running backfill: the states built from old readings, and the live input since."""
 
     id: str
     # The shadow condition and track states.
@@ -84,10 +84,10 @@ def state_type(monitor: Monitor) -> Any:
 
 
 def schema(monitor: Monitor) -> StateSchema:
-    """Return the schema that decodes, freezes and thaws this monitor's condition states."""
+    """Return the object that decodes, migrates and copies this monitor's condition states."""
     return schema_for(state_type(monitor), monitor.input_names)
 
 
 def blank_state(monitor: Monitor) -> State:
-    """Return a condition state that has had no input, and whose `kind_state` is None."""
+    """Return a condition state that has had no input, with the kind's own state left as None."""
     return ConditionState(OrderState(), sensors.new_sensors(monitor), None)

@@ -50,7 +50,7 @@ class PeerState(msgspec.Struct, array_like=True):
 
 
 class _Index:
-    """Indexes a farm's peers by day, so that a report costs the same on a farm of any size."""
+    """Indexes a farm's assets by the day they have reached, so that no update scans them all."""
 
     def __init__(self, peers: dict[str, PeerState]) -> None:
         # By day, the assets that wait for that day or are working on it.
@@ -77,7 +77,7 @@ class _Index:
 
 
 class FarmState(msgspec.Struct, dict=True):
-    """Holds what one farm knows about all its assets."""
+    """Holds the recent daily summaries of a farm's assets, and the day that each has reached."""
 
     name: str
     peers: dict[str, PeerState] = msgspec.field(default_factory=dict, name="sisters")
@@ -88,19 +88,22 @@ class FarmState(msgspec.Struct, dict=True):
 
     @functools.cached_property
     def index(self) -> _Index:
-        """This index of the peers by day is not stored, and is rebuilt on first use."""
+        """Return the farm's assets indexed by the day they have reached. This is never stored."""
         return _Index(self.peers)
 
     @property
     def is_waited_for(self) -> bool:
-        """This is true while any asset waits for an answer, or has yet to report after one."""
+        """Return whether any asset waits for its peers' medians, or has yet to acknowledge them."""
         return bool(self.index.active)
 
 
 def farm(
     monitor: Monitor, state: FarmState | None, block: FarmReport | Watermark
 ) -> tuple[FarmState, list[FarmAnswer]]:
-    """Apply a report or a watermark to a farm. Return its state and the answers that are due."""
+    """Update a farm with an asset's daily report, or with word that all input so far is tracked.
+
+    Return the farm's state, and the peers' medians for each asset that may now begin its next day.
+    """
     if isinstance(block, FarmReport):
         state = state or FarmState(block.farm)
         _apply_report(state, block)
@@ -116,10 +119,10 @@ def farm(
 
 
 def draft_watermarks(state: FarmState) -> list[Watermark]:
-    """Return watermarks that list the farm's active assets, each with the last day that it has.
+    """Return the messages that will tell a farm that it need not wait for more input from peers.
 
-    A runner passes them back to `farm` once all the input that has arrived by now has reached the
-    track stage.
+    They list its active assets, each with the last day for which it has rows. The caller passes
+    them back to `farm` once all the input that has arrived by now has reached the track stage.
     """
     reports = [
         FarmReport(state.name, name, day, state.peers[name].last_day)

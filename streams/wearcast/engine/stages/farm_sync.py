@@ -42,10 +42,10 @@ _Output: TypeAlias = list[ForecastInput | FarmReport]
 def track_in_sync(
     monitor: Monitor, asset: str, state: _State, block: TrackInput | FarmAnswer
 ) -> tuple[_State, _Output]:
-    """Run the track stage on a block, queueing any rows of a day that the farm has yet to allow.
+    """Run the track stage on a block, queueing a new day's rows until the peers' medians arrive.
 
-    The block may also be the farm's answer. Return the state and the output of `track`, with any
-    reports for the farm among that output.
+    The block may also be the farm's answer, which holds those medians. Return the state and the
+    output of `track`, with any reports of progress for the farm among that output.
     """
     if state and state.defect:
         # The notice needs `stamped`. A farm's answer lacks it, but the queued rows have it.

@@ -37,9 +37,9 @@ _logged_failures: set[tuple[str, type]] = set()
 
 
 class FastPathHandle(NamedTuple):
-    """Holds pointers into one asset's state for the fast path.
+    """Holds pointers into one asset's state, so that compiled code can update it in a batch.
 
-    It is invalid once the ordinary stage has run on that state.
+    It is invalid once the ordinary stage, which takes one asset at a time, has run on that state.
     """
 
     # From this time on, rows need the ordinary stage, as when a forecast is due.
@@ -53,7 +53,7 @@ class FastPathHandle(NamedTuple):
 
 
 class BatchResult(NamedTuple):
-    """Says which assets of a batch the fast path has processed, and holds any features it made."""
+    """Says which assets a batched, compiled stage has processed, and holds any features it made."""
 
     is_done: Flags
     # Only from the condition stage: the feature rows, and each asset's bounds within them.
@@ -61,11 +61,11 @@ class BatchResult(NamedTuple):
 
 
 class FastPath(NamedTuple):
-    """Holds the two functions of one stage's fast path.
+    """Holds the two functions that take many assets through one stage in a few compiled calls.
 
-    `make_handle(monitor, asset, state, stamped)` returns an asset's handle, or None if the asset is
-    not eligible. `apply(monitor, handles, asset_batch)` runs a batch, given a handle or None for
-    each of its assets. It raises only infrastructure errors.
+    `make_handle(monitor, asset, state, stamped)` returns pointers into an asset's state, or None if
+    it is not eligible. `apply(monitor, handles, asset_batch)` runs a batch, given a handle or None
+    for each of its assets. It raises only infrastructure errors, such as a full disk.
     """
 
     make_handle: Callable[[Monitor, str, Any, bool], FastPathHandle | None]
@@ -73,7 +73,7 @@ class FastPath(NamedTuple):
 
 
 def fast_path_for(monitor: Monitor, stage: str) -> FastPath | None:
-    """Return this stage's fast path for the monitor, or None if the stage or the kind has none."""
+    """Return the functions that run this stage on many assets at once, if it has any, or None."""
     if stage == "condition" and (
         _has_batched_method(monitor, stage) or not overrides_condition(monitor)
     ):

@@ -84,7 +84,7 @@ class ForecastState(msgspec.Struct):
 def forecast(
     monitor: Monitor, asset: str, state: ForecastState | None, block: ForecastInput
 ) -> tuple[ForecastState | None, list[Record]]:
-    """Apply a snapshot or a notice to one asset's forecast state.
+    """Run the forecast stage on one asset's estimate, or on news of an event or a sensor fault.
 
     Return the new state, which is None once the asset is retired, and the forecast and alarm
     records.

@@ -101,7 +101,7 @@ def describe(
 
 
 def waiting_for(monitor: Monitor, estimate: Estimate) -> str:
-    """Say what a learning asset waits for, in the kind's words or else as usable readings."""
+    """Return a phrase for what an asset needs to finish learning, by default more readings."""
     usable = ", or with ".join(map(join_words, monitor.needs[:_MAX_NEEDS_NAMED]))
     return estimate.waiting_for or f"more readings with {usable}"
 

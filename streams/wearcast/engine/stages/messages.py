@@ -62,7 +62,7 @@ MAX_PAUSE_S = 20 * YEAR_S
 
 
 class Finding(NamedTuple):
-    """Gives one check's reason for the `sensor` alarm: stable cause codes, and a message."""
+    """Describes a problem that keeps the `sensor` alarm open: stable cause codes, and a message."""
 
     causes: tuple[str, ...]
     message: str
@@ -72,8 +72,8 @@ class Readings(msgspec.Struct, tag=True, array_like=True, gc=False):
     """Holds a block of one asset's readings, in their order of arrival.
 
     `rows` is writable. Each row has a finite time in ticks, then a value for each of the monitor's
-    `input_names`. Stamped times lie within the years 1 to 9999. `source` is a file's name or a
-    partition, and `positions` holds each row's line or offset there.
+    `input_names`. If `stamped`, the times are dates in the years 1 to 9999. `source` is a file's
+    name or a partition, and `positions` holds each row's line or offset there.
     """
 
     rows: Rows
@@ -94,7 +94,10 @@ class Readings(msgspec.Struct, tag=True, array_like=True, gc=False):
 
 
 class Event(msgspec.Struct, tag=True, array_like=True):
-    """Reports something that was done to an asset, such as a replacement, or an `InnerEvent`."""
+    """Reports an asset's replacement, retirement or recalibration to the condition stage.
+
+    The engine also makes events itself, for a rejected row and for the end of a backfill.
+    """
 
     name: Literal[EventName, InnerEvent]
     time: float
@@ -109,7 +112,7 @@ class Event(msgspec.Struct, tag=True, array_like=True):
 
 
 class BackfilledTrack(msgspec.Struct, array_like=True):
-    """Carries the track state that a backfill built, encoded, with its chunks by digest."""
+    """Carries the encoded track state that a backfill built, with its bulk data by digest."""
 
     encoded: bytes
     chunks: dict[str, bytes]
@@ -117,7 +120,10 @@ class BackfilledTrack(msgspec.Struct, array_like=True):
 
 
 class Notice(msgspec.Struct, tag=True, array_like=True):
-    """Informs the later stages of an event or a finding, in order with features and snapshots."""
+    """Tells later stages of something other than data, such as a replacement or a sensor fault.
+
+    It travels in order with the asset's features and estimates.
+    """
 
     name: NoticeName
     time: float
@@ -143,7 +149,7 @@ class Features(msgspec.Struct, tag=True, array_like=True, gc=False):
 
 
 class Snapshot(msgspec.Struct, tag=True, array_like=True):
-    """Carries the filter's estimate to the forecast stage, at a time when a forecast is due."""
+    """Carries the filter's estimate to the forecast stage, on schedule or on a change of status."""
 
     time: float
     stamped: bool
@@ -164,7 +170,7 @@ class PeerSummary(msgspec.Struct, array_like=True, gc=False):
 
 
 class FarmReport(msgspec.Struct, tag="Report", array_like=True):
-    """Informs a farm of an asset's progress, and carries the summary of its previous day."""
+    """Tells a farm which day an asset waits to begin, and carries its previous day's summary."""
 
     farm: str
     asset: str
@@ -176,7 +182,7 @@ class FarmReport(msgspec.Struct, tag="Report", array_like=True):
 
 
 class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):
-    """Allows an asset to begin a day, and carries its peers' medians for `Kind.hear_sisters`."""
+    """Lets an asset begin a day, and carries the medians of its peers' recent daily summaries."""
 
     farm: str
     asset: str
@@ -185,7 +191,10 @@ class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):
 
 
 class Watermark(msgspec.Struct, tag="Clearance", array_like=True):
-    """Assures a farm that all input that arrived before these reports has reached `track`."""
+    """Tells a farm that it need not wait for more input before the listed assets go on.
+
+    All the input that had arrived when the list was made has reached the track stage.
+    """
 
     reports: list[FarmReport]
 
@@ -204,7 +213,7 @@ class Delivery(NamedTuple):
 
 
 class RoutedAnswer(NamedTuple):
-    """Addresses a farm's answer to one monitor and one asset."""
+    """Addresses a farm's message with the peers' medians to one monitor and one asset."""
 
     monitor: Monitor
     asset: str
@@ -212,7 +221,7 @@ class RoutedAnswer(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Holds a reader's deliveries and rejections from part of a file or one poll of a topic."""
+    """Holds the blocks and the rejections parsed from part of a file or one poll of a topic."""
 
     deliveries: list[Delivery]
     rejected: list[Record]

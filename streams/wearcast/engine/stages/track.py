@@ -1,6 +1,6 @@
-"""Runs the second stage, which updates the kind's filter and takes snapshots for forecasts.
+"""Runs the second stage, which updates the kind's filter and passes estimates on for forecasts.
 
-A snapshot is taken whenever a forecast is due by `forecast_every`, or the kind reports a change.
+It sends one, as a `Snapshot`, whenever `forecast_every` is due or the kind reports a change.
 """
 
 import math
@@ -36,7 +36,7 @@ _NUMBER_FIELDS = (
 
 
 class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
-    """Holds feature rows that wait for a farm's answer, as a chunk with `width` floats in a row."""
+    """Holds feature rows, as bytes of `width` floats each, until the peers' medians arrive."""
 
     chunk: Chunk
     width: int
@@ -45,7 +45,7 @@ class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
 
 
 class SyncState(msgspec.Struct):
-    """Holds an asset's progress through its farm's days, and its queue. `farm_sync` updates it."""
+    """Holds the day that an asset on a farm has reached, and the input that waits for its peers."""
 
     # The day for which the asset has its peers' medians. It is None while the asset waits.
     day: int | None = None
@@ -78,7 +78,7 @@ def state_type(monitor: Monitor) -> Any:
 
 
 def schema(monitor: Monitor) -> StateSchema:
-    """Return the schema that decodes, freezes and thaws this monitor's track states."""
+    """Return the object that decodes, migrates and copies this monitor's track states."""
     return schema_for(state_type(monitor), monitor.input_names)
 
 
@@ -90,10 +90,10 @@ def new_track(monitor: Monitor, asset: str, time: float) -> TrackState[Any]:
 def track(
     monitor: Monitor, asset: str, state: TrackState[KindState] | None, block: TrackInput
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
-    """Apply a block of features or a notice to one asset's track state.
+    """Run the track stage on one asset's features, or on news of an event or a sensor fault.
 
-    Return the new state, and the snapshots and notices for `forecast`. A state of None means that
-    the asset has no filter yet.
+    Return the new state, and the estimates and news for the forecast stage. A state of None means
+    that the asset has no filter yet.
     """
     if isinstance(block, Notice):
         return _apply_notice(monitor, asset, state, block)
@@ -110,7 +110,7 @@ def get_peer_values(
 ) -> list[float] | Notice:
     """Return the kind's summary of the last day for the peers, with NaN for withheld values.
 
-    If the kind fails, quarantine the asset and return the notice instead.
+    If the kind fails, quarantine the asset and return the message that says so instead.
     """
     try:
         values = np.asarray(monitor.kind.tell_sisters(state.kind_state), float)
@@ -124,7 +124,10 @@ def get_peer_values(
 def apply_peer_medians(
     monitor: Monitor, asset: str, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
 ) -> list[Notice]:
-    """Pass the peers' medians to the kind's filter. Return a quarantine notice if that fails."""
+    """Pass the medians of the peers' daily summaries to the kind's filter.
+
+    If that fails, quarantine the asset and return the message that says so.
+    """
     try:
         if state.kind_state is None:
             state.kind_state = monitor.kind.start_track(state.stream)
@@ -232,7 +235,10 @@ def quarantine(
     stamped: bool,
     time: float | None = None,
 ) -> Notice:
-    """Quarantine the asset for an error and return the notice, or raise an infrastructure error."""
+    """Quarantine the asset for an error, and return the message that tells the forecast stage.
+
+    An infrastructure error, such as a full disk, is raised instead.
+    """
     if time is None:
         # This is the last time that does not depend on where the block was cut.
         time = max(state.last_snapshot_time, state.first_time)

@@ -52,7 +52,7 @@ _MIN_ABSENCE_SHARE = 1e-6
 
 
 class JoinState(msgspec.Struct):
-    """Holds what is known about an asset whose readings arrive as partial rows."""
+    """Holds what is known of an asset that sends each reading as several rows, to be joined."""
 
     # Joining stops after this many more readings with no join.
     readings_left: int = _TENTATIVE_READINGS
@@ -63,22 +63,22 @@ class JoinState(msgspec.Struct):
     skew: float = _MAX_SKEW_S
 
     def note_reading(self, step: float) -> None:
-        """Count a new reading that came `step` ticks after the last, and update the allowed skew.
+        """Count a new reading, and update how far apart in time one reading's rows may be.
 
-        The skew is half of a long recent step, so that one short step does not split later
-        readings.
+        That limit is half of a long recent `step`, the ticks between two readings, so that one
+        short step does not split later readings.
         """
         self.readings_left -= 1
         recent = _SKEW_DECAY * self.skew if self.readings_released else 0.0
         self.skew = min(max(step / 2, recent), _MAX_SKEW_S)
 
     def note_join(self) -> None:
-        """Record that a partial row was joined, so that more are expected for many readings."""
+        """Record that two rows were merged into one reading, so that more such are expected."""
         self.readings_left = _READINGS_AFTER_A_JOIN
 
     @property
     def is_tentative(self) -> bool:
-        """This is true if partial rows are only suspected, or none was joined for a long time."""
+        """Return whether split readings are only suspected, or none has come for a long time."""
         return self.readings_left <= _TENTATIVE_READINGS
 
     def note_columns(self, row: list[float]) -> None:
@@ -97,7 +97,7 @@ def filled_columns(row: list[float]) -> list[int]:
 
 
 def is_usable(monitor: Monitor, row: list[float]) -> bool:
-    """Return whether the row has every input of at least one of the kind's `needs`."""
+    """Return whether the row has all of at least one set of inputs that the kind can work with."""
     present = {monitor.input_names[column - 1] for column in filled_columns(row)}
     return any(map(present.issuperset, monitor.needs))
 
@@ -133,7 +133,10 @@ def carry_forward(monitor: Monitor, signals: Floats | None, rows: Rows) -> Float
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[float, bool]:
-    """Return the monitor's `max_hold` and `is_adaptive` arguments for `carry_rows`."""
+    """Return how long a last value may fill gaps, and whether only for usually absent signals.
+
+    These are the `max_hold` and `is_adaptive` arguments of `carry_rows`.
+    """
     if monitor.settings.hold is not None:
         return monitor.settings.hold, False
     # If each row is a measurement of its own, a carried value would be mistaken for a replicate.

@@ -24,21 +24,24 @@ _MAX_STEP_GROWTH = 2.0
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
-    """Return `limits` and `max_gap` for `accept_in_order`, and whether `lateness` is set."""
+    """Return the inputs' valid ranges, `max_gap`, and whether readings wait to be reordered.
+
+    The first two are the monitor's arguments for `accept_in_order`.
+    """
     limits = np.array([(column.low, column.high) for column in monitor.inputs], float)
     return limits, monitor.settings.max_gap, monitor.settings.lateness > 0
 
 
 @kernel
 def max_usual_step(clock: Floats, max_gap: float) -> float:
-    """Return the longest step between two readings, in ticks, that is not a time jump."""
+    """Return the longest gap between two readings, in ticks, that casts no doubt on the clock."""
     times: Any = clock.view(CLOCK)[0]
     return max(max_gap, _STEPS_IN_A_JUMP * float(times.step))
 
 
 @kernel
 def advance_clock(clock: Floats, time: float) -> None:
-    """Move the clock to a newer time in place, and update its estimate of the usual step."""
+    """Record an asset's newest time in place, and update the usual step between its readings."""
     times: Any = clock.view(CLOCK)[0]
     step = time - times.newest
     if step < math.inf:
@@ -48,10 +51,11 @@ def advance_clock(clock: Floats, time: float) -> None:
 
 @kernel
 def accept_in_order(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
-    """Advance the clock over the rows from `start`, and return the index of the first not accepted.
+    """Accept rows from `start` while they are in order, and return the index of the first other.
 
-    It stops at a row that is late, a duplicate or a time jump, or has a value outside `limits`,
-    which holds (low, high) for each input. If it accepts all rows, it returns their number.
+    It stops at a row that is late, a duplicate or suspiciously far ahead, or has a value outside
+    `limits`, which holds (low, high) for each input. If it accepts all rows, it returns their
+    number. The asset's `clock` is advanced in place.
     """
     times: Any = clock.view(CLOCK)[0]
     for index in range(start, rows.shape[0]):

@@ -1,4 +1,4 @@
-"""Rejects events that are repeated or wrongly dated, since they would wipe state and alarms."""
+"""Rejects repeated or misdated events, such as `replaced`, that would wipe state and alarms."""
 
 import math
 
@@ -16,7 +16,7 @@ from wearcast_models.settings import YEAR_S
 def rejection_reason(
     order: OrderState, sensor_state: Floats, event: Event, is_quarantined: bool
 ) -> tuple[str, str] | None:
-    """Return the code and the reason for rejecting an event, or None if it may be applied."""
+    """Return a code and a reason for rejecting an event such as `replaced`, or None to apply it."""
     if order.stamped not in (None, event.stamped):
         return "bad_time", "its time is not in the form of this asset's readings"
     if _is_from_the_future(order, event):
@@ -41,7 +41,7 @@ def rejection_reason(
 
 
 def reject_event(monitor: Monitor, asset: str, event: Event, code: str, reason: str) -> Record:
-    """Return the rejection record for an event."""
+    """Return the output record that reports an event, such as `replaced`, as rejected."""
     time = format_time(event.time, event.stamped, monitor.settings.time_unit)
     text = orjson.dumps({"asset": asset, "time": time, "event": event.name}).decode()
     origin = event.source, event.position

@@ -31,7 +31,7 @@ _MIN_REJECTED = 20
 
 
 class Reading(msgspec.Struct):
-    """Holds one row of `Readings`, with the source and position that its rejection would name."""
+    """Holds one reading, with its source and its line or offset, to name if it is rejected."""
 
     row: Row
     stamped: bool
@@ -73,10 +73,10 @@ class RejectionBucket(msgspec.Struct):
         return sent_day > self.late_since_day + 1
 
     def add(self, rows_in_patience: float) -> bool:
-        """Count a rejected row, and return whether that fires the alarm.
+        """Count a rejected row, and return whether that fires the `sensor` alarm.
 
-        The bucket is full at the number of rows that usually arrive within `sensor_patience`, or
-        sooner once it holds more rows than were ever accepted. It always takes at least
+        The leaky bucket is full at the number of rows that usually arrive within `sensor_patience`,
+        or sooner once it holds more rows than were ever accepted. It always takes at least
         `_MIN_REJECTED`.
         """
         self.level += not self.is_firing or self.level < self._capacity(rows_in_patience)
@@ -85,7 +85,7 @@ class RejectionBucket(msgspec.Struct):
         return fires
 
     def drain(self, count: int) -> bool:
-        """Count accepted rows, and return whether that resolves the alarm."""
+        """Count accepted rows against the rejected, and return whether the `sensor` alarm ends."""
         self.accepted, self.level = self.accepted + count, max(self.level - count, 0)
         self.late_since_day = 0
         resolves = self.is_firing and not self.level
@@ -93,7 +93,7 @@ class RejectionBucket(msgspec.Struct):
         return resolves
 
     def reset(self) -> None:
-        """Empty the bucket and stop firing, but keep the count of accepted rows."""
+        """Forget the rejected rows and their alarm, but keep the count of accepted rows."""
         self.level, self.is_firing = 0, False
 
     def _capacity(self, rows_in_patience: float) -> float:
@@ -101,7 +101,7 @@ class RejectionBucket(msgspec.Struct):
 
 
 class OrderState(msgspec.Struct):
-    """Holds one asset's clock, the readings that wait to be applied, and its rejection counts."""
+    """Holds an asset's newest time, its readings that await ordering, and its rejection counts."""
 
     clock: Clock = msgspec.field(default_factory=CLOCK_FIELDS.new)
     # Whether the asset's times are dates. It is None until the first reading.
@@ -128,7 +128,7 @@ class OrderState(msgspec.Struct):
 
     @property
     def clock_fields(self) -> Any:
-        """This is a writable view of `clock` as a record, indexed by field name."""
+        """Return a writable record of the newest time, the usual step and the time passed on."""
         return self.clock.view(CLOCK)[0]
 
     @property
@@ -138,7 +138,7 @@ class OrderState(msgspec.Struct):
 
     @property
     def undecided(self) -> list[Reading]:
-        """These are the readings outside `held` that have been neither applied nor rejected."""
+        """Return the readings with doubtful times, which later readings will confirm or refute."""
         return [
             *filter(None, (self.suspect, self.alternative_first)),
             *(self.jump.rollback_candidates if self.jump else ()),

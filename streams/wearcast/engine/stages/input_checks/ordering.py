@@ -63,7 +63,10 @@ class Sequencer:
         self._buffer = ReorderBuffer(monitor, asset, order, rejected)
 
     def add_readings(self, block: Readings) -> OrderedItems:
-        """Take in a block of readings. Return the released rows and any actions, in order."""
+        """Take in a block of readings, and return the rows that are now ready, in time order.
+
+        Any actions for the condition stage, such as a rollback, are at their places among the rows.
+        """
         order, rows, index = self._order, block.rows, 0
         limits, max_gap, reorders = kernel_arguments(self._monitor)
         while index < len(rows):
@@ -90,7 +93,7 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def flush(self) -> OrderedItems:
-        """Release or reject every reading that is waiting, because no further reading will come."""
+        """Pass on or reject every buffered reading, because no further reading will come."""
         order = self._order
         self._reject_alternative_first()
         self._reject_rollback_candidates()
@@ -101,7 +104,7 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def release_before(self, time: float) -> OrderedItems:
-        """Release the readings before an event's time, and make any time jump irreversible."""
+        """Return the buffered readings before this time, and make any accepted time gap final."""
         if self._order.suspect and self._order.suspect.row[0] < time:
             self._resolve_suspect(confirmed=True)
         self._buffer.release(math.nextafter(time, -math.inf))
@@ -109,7 +112,10 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def end_part(self, time: float) -> OrderedItems:
-        """Release the readings of a part that was replaced at this time, and accept no more."""
+        """Return the buffered readings from before a replacement, and treat any more as late.
+
+        A replacement that is dated suspiciously far ahead makes no reading late.
+        """
         items, order = self.release_before(time), self._order
         order.replaced_at = time
         order.rejections.reset()
@@ -121,7 +127,7 @@ class Sequencer:
         return items
 
     def count_rejection(self, reason: str) -> OrderedItems:
-        """Count a row that a reader rejected, and return the action if that fires the alarm."""
+        """Count a row rejected in parsing. Return an action if that fires the `sensor` alarm."""
         self._buffer.count_rejection(reason)
         return self._buffer.pop_items()
 
@@ -133,7 +139,7 @@ class Sequencer:
         )
 
     def finalize_jump(self) -> None:
-        """Make any time jump irreversible, and reject the readings that contradicted it as late."""
+        """Make a doubtful gap in time final, and reject as late the readings that disputed it."""
         if self._order.jump:
             self._reject_rollback_candidates()
             self._order.jump = None

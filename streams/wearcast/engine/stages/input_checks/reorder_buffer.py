@@ -30,7 +30,7 @@ _time_of = itemgetter(0)
 
 
 class Action(NamedTuple):
-    """Instructs the condition stage to do something at this place among the released rows.
+    """Instructs the condition stage to do something at this place among the time-ordered rows.
 
     - `reset`: discard all that was learned, because the first readings had a wrong time.
     - `jump`: keep a copy of the state, because a gap follows that may be undone.
@@ -50,9 +50,10 @@ OrderedItems: TypeAlias = list[Rows | Action]
 
 
 class ReorderBuffer:
-    """Sorts one asset's readings in `OrderState.held`, and collects the rows that it releases.
+    """Buffers one asset's readings to sort them by time, and collects those that are ready.
 
-    It lives for one call of the condition stage, and appends rejection records to `rejected`.
+    It lives for one call of the condition stage, so the buffered rows are in `OrderState.held`. It
+    appends rejection records to `rejected`.
     """
 
     def __init__(
@@ -63,11 +64,11 @@ class ReorderBuffer:
         self._items: OrderedItems = []
 
     def emit(self, item: Rows | Action) -> None:
-        """Append released rows or an action to the output."""
+        """Append time-ordered rows, or an action such as a rollback, to the buffer's output."""
         self._items.append(item)
 
     def join_to_pending(self, partial: Reading) -> bool:
-        """Try to join a partial row to a waiting reading. Return whether the row was absorbed."""
+        """Merge a row with only some inputs into a buffered reading. Return whether it fitted."""
         order, time = self._order, partial.row[0]
         joining = order.joining
         skew = joining.skew if joining and self._monitor.settings.time_unit != "cycle" else 0.0
@@ -117,7 +118,7 @@ class ReorderBuffer:
         return None
 
     def release(self, until: float) -> None:
-        """Emit the held rows at or before the time `until`, and any that overflow the buffer."""
+        """Output the buffered rows at or before the time `until`, and any that overflow."""
         order = self._order
         due = bisect.bisect_right(order.held, until, key=_time_of)
         if not (count := max(due, len(order.held) - MAX_HELD_READINGS)):
@@ -136,7 +137,7 @@ class ReorderBuffer:
         return _merge_adjacent_rows(items) if len(items) > 1 else items
 
     def is_duplicate(self, reading: Reading, time: float) -> bool:
-        """Return whether the reading has exactly this time, and the kind takes no replicates."""
+        """Return whether the reading has exactly this time, and the kind allows one per time."""
         return bool(reading.row[0] == time) and not self._monitor.kind_type.takes_replicates
 
     def accept(self, reading: Reading) -> None:
@@ -159,7 +160,7 @@ class ReorderBuffer:
             self.count_rejection(f"`{code}`: {reason}")
 
     def count_rejection(self, reason: str) -> None:
-        """Add one row to the rejection bucket, and emit an action if that fires the alarm."""
+        """Count a rejected row, and output an action if so many now fire the `sensor` alarm."""
         order = self._order
         span = order.newest_time - order.began_at
         rate = order.rejections.accepted / span if span > 0 else math.inf

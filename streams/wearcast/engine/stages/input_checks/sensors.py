@@ -73,7 +73,7 @@ _Record: TypeAlias = Any
 
 
 def new_sensors(monitor: Monitor) -> Sensors:
-    """Return the sensor state for an asset that has had no readings."""
+    """Return the initial state of the sensor checks, for an asset that has had no readings."""
     return _SENSORS.new(monitor.input_names)
 
 
@@ -83,7 +83,7 @@ def expect_steps(sensors: Sensors) -> None:
 
 
 def screen(monitor: Monitor, sensors: Sensors, rows: Rows) -> int:
-    """Replace bad values with NaN in place, and update the sensor state.
+    """Replace implausible, stuck and spiking values with NaN in place, and update `sensors`.
 
     Stop after a row at which the `sensor` alarm may change, and return its index. Return -1 if
     there is no such row.
@@ -97,24 +97,27 @@ def is_firing(sensors: Sensors) -> bool:
 
 
 def first_time(sensors: Sensors) -> float | None:
-    """Return the time of the first reading that was screened, or None if there is none."""
+    """Return the time of the first reading that the sensor checks saw, or None if there is none."""
     asset = _asset_record(sensors)
     return float(asset["first_time"]) if asset["readings"] else None
 
 
 def last_time(sensors: Sensors) -> float:
-    """Return the time of the last reading that was screened, or -inf if there is none."""
+    """Return the time of the last reading that the sensor checks saw, or -inf if there is none."""
     asset = _asset_record(sensors)
     return float(asset["last_time"]) if asset["readings"] else -math.inf
 
 
 def reading_count(sensors: Sensors) -> int:
-    """Return the number of readings that have been screened."""
+    """Return the number of an asset's readings that the sensor checks have seen."""
     return int(_asset_record(sensors)["readings"])
 
 
 def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]]:
-    """Return how often each input had each fault, leaving out inputs that never had a value."""
+    """Return how often each input was missing, implausible, stuck or spiking.
+
+    Inputs that never had a value are left out.
+    """
     return {
         name: {fault: int(sensor[fault]) for fault in FAULTS}
         for name, sensor in _by_name(monitor, sensors).items()
@@ -123,10 +126,10 @@ def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]
 
 
 def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[str]:
-    """Return the names of the inputs that have been bad for too long.
+    """Return the names of the inputs that have been bad for `sensor_patience`.
 
-    An input named in `before` stays faulty until its bucket is empty. An empty name stands for
-    readings that are unusable as a whole.
+    An input named in `before` stays faulty until good values have drained its count of bad time. An
+    empty name stands for readings that are unusable as a whole.
     """
     patience = monitor.settings.sensor_patience
     by_name = _by_name(monitor, sensors) | {_UNUSABLE: _asset_record(sensors)}
@@ -138,7 +141,7 @@ def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> 
 
 
 def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) -> Finding | None:
-    """Return the finding that describes these faulty inputs, or None if all read well again."""
+    """Return the `sensor` alarm's causes and message for these inputs, or None if all are good."""
     unit, by_name = monitor.settings.time_unit, _by_name(monitor, sensors)
     bad = [name for name, sensor in by_name.items() if sensor["last_fault"] != _GOOD]
     named = [name for name in bad if name in names]
@@ -169,7 +172,7 @@ def describe_coverage(monitor: Monitor, sensors: Sensors) -> tuple[str, str]:
     """Return two sentences on whether the asset is still watched with the inputs that are good.
 
     The first is for an asset that has learned, and the second for one that is still learning. Both
-    are empty if the kind has no `gets_by_on`, or if the readings are too sparse.
+    are empty if the kind has no fallback inputs (`gets_by_on`), or if the readings are too sparse.
     """
     if not monitor.kind_type.gets_by_on or _asset_record(sensors)["last_fault"] == _SPARSE:
         return "", ""
@@ -200,7 +203,10 @@ def _by_name(monitor: Monitor, sensors: Sensors) -> dict[str, _Record]:
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
-    """Return the monitor's arguments for `screen_rows`, from `limit_table` on."""
+    """Return the monitor's limits, needed inputs and time spans for the compiled sensor checks.
+
+    These are the arguments of `screen_rows`, from `limit_table` on.
+    """
     limits = [[getattr(column, name) for name in _LIMITS.names or ()] for column in monitor.inputs]
     needs = [[name in need for name in monitor.input_names] for need in monitor.needs]
     spans = monitor.settings.sensor_patience, float(monitor.kind_type.longest_step)
@@ -258,10 +264,10 @@ def screen_rows(
     patience: float,
     max_interval: float,
 ) -> int:
-    """Blank bad values in place, and return the row at which the alarm may change, or -1.
+    """Set bad values to NaN in place. Return the row where the `sensor` alarm may change, or -1.
 
-    This is the kernel behind `screen`. `limit_table` has a row of `_LIMITS` for each input. `needs`
-    has a row for each set of needed inputs, with 1 for its members. Readings more than
+    This is the compiled code behind `screen`. `limit_table` has a row of `_LIMITS` for each input.
+    `needs` has a row for each set of needed inputs, with 1 for its members. Readings more than
     `max_interval` ticks apart are too sparse.
     """
     count = limit_table.shape[0]
