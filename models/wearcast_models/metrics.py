@@ -79,7 +79,7 @@ def relative_width(truth: float, low: float | None, high: float | None) -> float
 def calibration(
     forecasts: Sequence[RulDistribution], truths: Sequence[float], levels: Floats
 ) -> Floats:
-    """Return, for each level, the share of failures that came by the forecast's quantile.
+    """Return, for each probability in `levels`, the share of failures that came by that quantile.
 
     For calibrated forecasts each share equals its level.
     """
@@ -140,7 +140,7 @@ def per_asset_year(count: int, watched_s: float) -> float | None:
 
 
 class RepairCosts(NamedTuple):
-    """These figures compare repair policies by their cost per tick (second or cycle) of service."""
+    """Compares repair policies by their cost per tick (second or cycle) of service."""
 
     advice: float
     run_to_failure: float
@@ -170,7 +170,7 @@ def order_time(advice: Iterable[tuple[float, float | None]]) -> float:
 def repair_costs(
     lives: Sequence[float], order_ages: Sequence[float], terms: RepairTerms
 ) -> RepairCosts:
-    """Compare the cost of the advice with running to failure, a fixed age and perfect foresight.
+    """Cost the repair advice against running to failure, a fixed repair age and perfect foresight.
 
     `lives` holds each part's age at failure, and `order_ages` its age at `order_time`. A repair
     that is done at the very time of the failure is too late. Perfect foresight and the best fixed

@@ -30,7 +30,7 @@ def new_stream(*identity: str | int) -> Stream:
 
 
 def generator(stream: Stream) -> np.random.Generator:
-    """Return a numpy generator seeded by one draw of the stream, for code that is not compiled."""
+    """Return a numpy generator seeded by one draw of a random stream, for uncompiled code."""
     stream[1] += 1
     return np.random.Generator(np.random.Philox(key=stream))
 
@@ -50,7 +50,7 @@ _HEIGHTS = np.exp(-0.5 * _EDGES**2)
 
 @helper
 def bits_at(key: np.uint64, position: np.uint64) -> np.uint64:
-    """Return the 64 random bits at one position of the stream with this key.
+    """Return the 64 bits at one position of the random number sequence with this key.
 
     A loop over positions carries no state, so it can vectorise.
     """

@@ -1,1 +1,1 @@
-"""This package holds Bayesian filters that are generic over the model that a kind supplies."""
+"""Holds Bayesian filters that are generic over the model that a kind supplies."""

@@ -35,9 +35,9 @@ def assimilate(
     reading: tuple[float, float],
     stream: Stream,
 ) -> None:
-    """Update the ensemble's members in place with one `reading` of (value, noise variance).
+    """Apply the ensemble Kalman update in place, for one `reading` of (value, noise variance).
 
-    The caller must first fill `expected[member]` by calling `observe`.
+    The caller must first call `observe`, to fill `expected` with each member's predicted reading.
     """
     (value, noise_variance), share_left = reading, 1.0
     for part in range(_MAX_PARTS):

@@ -39,11 +39,11 @@ def impute(
     imputations: int,
     stream: Stream,
 ) -> None:
-    """Advance a particle cloud in place over one missing output, by multiple imputation.
+    """Advance weighted particles in place over one missing measurement, by multiple imputation.
 
     `draw_outputs(context, particles, outputs, stream)` fills in what each particle might have
-    measured, and `move(context, particles, outputs, stream)` is the transition given that. The pool
-    is sorted on variable 0, so put the variable that matters most first.
+    measured, and `move(context, particles, outputs, stream)` is the transition given that. The
+    copies are merged in order of variable 0, so put the variable that matters most first.
     """
     pool, pool_weights = _replicate(cloud.particles, cloud.weights, imputations)
     outputs = np.empty(pool_weights.size)
@@ -86,9 +86,9 @@ def _replicate(particles: Floats, weights: Floats, copies: int) -> tuple[Floats,
 
 @kernel
 def reduce_pool(pool: Floats, pool_weights: Floats, cloud: ParticleCloud, stream: Stream) -> None:
-    """Shrink a pool of particles into `cloud` by merging neighbours, keeping its two moments.
+    """Merge a larger set of particles down into `cloud`, keeping its mean and covariance.
 
-    The pool is sorted on variable 0 and cut into equal groups, one for each particle of the cloud.
+    That set, `pool`, is sorted on variable 0 and cut into equal groups, one per resulting particle.
     """
     particles, log_weights, weights = cloud
     mean, covariance = mean_and_covariance(pool, pool_weights)

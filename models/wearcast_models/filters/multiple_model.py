@@ -36,7 +36,7 @@ class FilterBank(NamedTuple):
 
 
 def uniform_log_weights(models: int, count: int) -> tuple[Floats, Floats]:
-    """Return uniform `log_weights` and `model_log_weights`, for `count` particles per model."""
+    """Return uniform log weights for `count` particles in each model, and for the models."""
     return np.full((models, count), -math.log(count)), np.full(models, -math.log(models))
 
 
@@ -49,7 +49,7 @@ def step_bank(
     min_model_weight: float,
     stream: Stream,
 ) -> float:
-    """Update every filter of the bank in place with one reading, and return its log evidence.
+    """Update each model's particle filter in place with one reading. Return its log evidence.
 
     `advance(context, model, particles, log_weights, stream)` moves one model's particles to the
     reading and adds its log likelihood to their log weights. `after_resample(context, model,
@@ -93,7 +93,7 @@ def joint_weights(log_weights: Floats, model_log_weights: Floats) -> Floats:
 def sample_bank(
     particles: Floats, weights: Floats, count: int, stream: Stream
 ) -> tuple[Ints, Floats]:
-    """Draw `count` equally likely particles from a filter bank, given its `joint_weights`.
+    """Draw `count` equally likely particles from several models' filters, by `joint_weights`.
 
     Return the model of each draw, and the draws as [variable, draw].
     """

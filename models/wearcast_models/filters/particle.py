@@ -44,7 +44,7 @@ def update_particles(
     resample_below: float,
     stream: Stream,
 ) -> float:
-    """Update a particle cloud in place with one reading, and return the reading's log evidence.
+    """Update weighted particles in place with one reading, and return its log evidence.
 
     `advance(context, particles, log_weights, stream)` moves the particles to the reading and adds
     its log likelihood to their log weights. `resample_below` is a value of `RESAMPLE_BELOW`.
@@ -102,7 +102,7 @@ def evolve(values: Floats, std: float, stream: Stream) -> None:
 
 @kernel
 def adapt_evolution(gain: float, error_ratio: float, rate: float) -> float:
-    """Return the next gain on the noise of artificial evolution. This is the outer feedback loop.
+    """Return the next factor on the random-walk noise of a particle filter's parameters.
 
     `error_ratio` is the squared prediction error over its expected value. The gain grows while that
     is above one and shrinks while it is below, by at most a factor of e to the `rate` (0 to 1) per

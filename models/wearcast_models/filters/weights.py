@@ -18,7 +18,7 @@ USUAL_RESAMPLE_BELOW = 0.5
 
 
 class ParticleCloud(NamedTuple):
-    """A cloud holds `particles[variable, particle]`, with normalised weights and their logs."""
+    """Holds a filter's `particles[variable, particle]`, with normalised weights and their logs."""
 
     particles: Floats
     log_weights: Floats

@@ -1,1 +1,1 @@
-"""This package turns a filtered state into a distribution of remaining useful life."""
+"""Turns a filtered state into a distribution of remaining useful life."""

@@ -31,10 +31,10 @@ from wearcast_models.prediction.sigma_points import (
 def propagate_linear(
     step: StepFunction, problem: PredictionProblem, components: int, *, first_passage: bool
 ) -> Floats:
-    """Return the probability of failure by the end of each step, from linearised Gaussian mixtures.
+    """Return the probability of failure by each future step's end, from a linearised model.
 
-    The arguments and result are those of `propagate_sigma_points`. The process noise is treated as
-    one Gaussian.
+    The state is a Gaussian mixture. The arguments and result are those of `propagate_sigma_points`.
+    The process noise is treated as one Gaussian.
     """
     states, noise, load = problem
     mixtures = initial_mixtures(states, load, components)

@@ -27,7 +27,7 @@ _Fields: TypeAlias = tuple[Floats, Floats, float, float]
 
 @dataclass(frozen=True, slots=True)
 class RulDistribution:
-    """This is the probability distribution of an asset's remaining useful life, up to a horizon.
+    """Holds the probability distribution of an asset's remaining useful life, up to a horizon.
 
     `cumulative[i]` is the probability of failing by time `edges[i]`, and the CDF is linear between
     edges. The last value is below 1 if the asset may outlive the horizon. Times count from the
@@ -95,17 +95,17 @@ class RulDistribution:
 
     @property
     def mass(self) -> Floats:
-        """This array gives the probability of failing between each pair of adjacent `edges`."""
+        """Return the probability of failing between each pair of adjacent times in `edges`."""
         return self.cumulative[1:] - self.cumulative[:-1]
 
     @property
     def beyond_horizon(self) -> float:
-        """This is the probability that the asset outlives the horizon."""
+        """Return the probability that the asset outlives the forecast's horizon."""
         return 1 - float(self.cumulative[-1])
 
     @property
     def mean(self) -> float | None:
-        """This is the mean remaining life, or None if over 1% lies past the horizon."""
+        """Return the mean remaining life, or None if over 1% lies past the horizon."""
         # The tolerance stops exactly one trajectory in a hundred from exceeding the limit by
         # rounding.
         is_meaningful = self.beyond_horizon < _MAX_BEYOND_FOR_MOMENTS + 5e-13
@@ -113,7 +113,7 @@ class RulDistribution:
 
     @property
     def std(self) -> float | None:
-        """This is the standard deviation of the remaining life, or None when `mean` is None."""
+        """Return the standard deviation of the remaining life, or None when `mean` is None."""
         return None if self.mean is None else self.std_within
 
     def quantile(self, probability: float) -> float | None:

@@ -49,9 +49,10 @@ def failure_times(
     indices: Floats,
     horizon: float,
 ) -> Floats:
-    """Return the time of failure at each of the increasing reliability `indices`, by IFORM.
+    """Return quantiles of the time to failure, by the inverse first-order reliability method.
 
-    `size` is the number of standard normal variables. A time past the horizon is infinite.
+    `indices` are the standard normal quantiles of their probabilities, in increasing order. `size`
+    is the number of standard normal variables. A time past the horizon is infinite.
     """
     times = np.full(indices.size, math.inf)
     point, direction = np.zeros(size), np.zeros(size)
@@ -86,9 +87,10 @@ def failure_times(
 
 
 def to_distribution(times: Floats, horizon: float) -> RulDistribution:
-    """Build a RUL distribution from the `failure_times` at `RELIABILITY_INDICES`.
+    """Build a RUL distribution from the quantiles that `failure_times` gives.
 
-    The result is conditioned on the asset not having failed yet.
+    They must be those at `RELIABILITY_INDICES`. The result is conditioned on the asset not having
+    failed yet, which may rule out at most half of the probability.
     """
     count = int(np.isfinite(times).sum())
     if not count:

@@ -1,10 +1,10 @@
 """Learns the future load as a Markov chain, from an asset's own history.
 
 A real load is correlated at many time scales, so no chain of single readings describes it. The
-history is kept as a bounded array of blocks, each with its mean and its peak, and blocks double in
-length as it grows. The chain's states are clusters of blocks: the mean wears the asset, and the
-peak decides whether it fails. The uncertainty of the long-run mean is reported separately, as a
-standard error.
+history is kept as a bounded array of equal time intervals, here called blocks, each with its mean
+and its peak. Blocks double in length as it grows. The chain's states are clusters of blocks: the
+mean wears the asset, and the peak decides whether it fails. The uncertainty of the long-run mean is
+reported separately, as a standard error.
 """
 
 import math
@@ -42,10 +42,10 @@ HistoryCursor: TypeAlias = Annotated[Floats, ArraySpec(_CURSOR_FIELDS)]
 
 
 class MarkovLoad(NamedTuple):
-    """A Markov load describes the future load that a predictor steps through.
+    """Describes an asset's future load as a Markov chain, with a mean and a peak per state.
 
-    A learned chain has several states and one phase. A planned schedule has one state, and a phase
-    for each step.
+    A learned chain has several states and one phase (a row of those loads). A planned schedule has
+    one state, and a phase for each step.
     """
 
     # [phase, state]. Step k is in phase k, wrapping round.
@@ -60,7 +60,7 @@ class MarkovLoad(NamedTuple):
 
 
 def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
-    """Return an empty load history: `blocks[block, MEAN or PEAK]`, and the `cursor` into them."""
+    """Return an empty load history: a mean and a peak per time interval, and a cursor into them."""
     cursor = _CURSOR_FIELDS.new()
     cursor.view(_CURSOR)["block_length"] = min_block_length
     return np.zeros((_MAX_BLOCKS + 1, PEAK + 1), np.float32), cursor
@@ -84,8 +84,8 @@ def record_load(
 ) -> None:
     """Append a period of load with this duration, mean and peak to the history, in place.
 
-    When the blocks are full, they are merged in pairs. The oldest are dropped instead once the
-    history's total of |load| × time reaches `max_total_load`.
+    When the history is full, its time intervals are merged in pairs. The oldest are dropped instead
+    once the history's total of |load| × time reaches `max_total_load`.
     """
     fields = cursor.view(_CURSOR)[0]
     while duration > 0:
@@ -122,7 +122,7 @@ def _make_room(blocks: Floats32, cursor: Floats, max_total_load: float) -> None:
 
 @helper
 def drop_latest(cursor: Floats, duration: float) -> None:
-    """Drop every block of the load history that reaches into the last `duration`."""
+    """Drop every time interval of the load history that reaches into the last `duration`."""
     fields = cursor.view(_CURSOR)[0]
     kept = math.floor((history_span(cursor) - duration) / fields.block_length)
     fields.block_count, fields.partial_length = max(kept, 0), 0.0
@@ -160,10 +160,10 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
 def learn_markov_chain(
     blocks: Floats32, cursor: Floats, max_states: int, wanted_step: float
 ) -> tuple[Floats, Floats, Floats, float]:
-    """Cluster the history's blocks into load states, and estimate the transitions between them.
+    """Cluster a load history's intervals into states, and estimate the transitions between them.
 
     Return the states as [MEAN or PEAK, state], the transition matrix as [from, to], the state
-    probabilities for the first step, and the length of a step. Blocks are merged towards
+    probabilities for the first step, and the length of a step. Intervals are merged towards
     `wanted_step` while enough of them remain to learn from.
     """
     fields = cursor.view(_CURSOR)[0]

@@ -18,7 +18,7 @@ class LoadPlan:
 
     @property
     def mean(self) -> float:
-        """This is the time-weighted mean load over one period of the schedule."""
+        """Return the time-weighted mean load over one period of the schedule."""
         return float(np.diff(self.ends, prepend=0) @ self.means / self.ends[-1])
 
     def from_time(self, elapsed: float, step_ends: Floats) -> MarkovLoad:

@@ -35,7 +35,7 @@ def simulate_failures(
     stream: Stream,
     keeps_failed: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Simulate each of the problem's states until it fails, overwriting `problem.states`.
+    """Simulate each sampled state of an asset until it fails, overwriting `problem.states`.
 
     Return the first-passage times, in no order, and the share of trajectories in the failure region
     after each step. A trajectory that outlives the last step fails at infinity.

@@ -15,7 +15,7 @@ from wearcast_models.prediction.mixture import Mixture
 
 
 class PredictionProblem(NamedTuple):
-    """A predictor starts from these inputs: sampled states, process noise and the future load."""
+    """Holds an RUL predictor's inputs: sampled states, process noise and the future load."""
 
     # Equally likely draws, as [variable, trajectory].
     states: Floats
@@ -25,7 +25,7 @@ class PredictionProblem(NamedTuple):
 
 
 class TimeStep(NamedTuple):
-    """A time step gives a model each trajectory's load, and receives its margins to failure."""
+    """Gives a model one step's load for each simulated future, and takes its failure margins."""
 
     duration: float
     means: Floats

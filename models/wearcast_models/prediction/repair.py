@@ -34,7 +34,7 @@ _TIE = 1e-9
 
 
 class RepairTerms(NamedTuple):
-    """These terms give the costs of a repair and of a failure, and the repair's lead time.
+    """Holds the costs of a repair and of a failure, and the repair's lead time.
 
     Costs are in any one currency. Durations are in ticks: seconds, or cycles on a cycle axis.
     """

@@ -33,9 +33,10 @@ _FIRST_ROUNDS, _LATER_ROUNDS = 5, 12
 
 
 def initial_mixtures(states: Floats, load: MarkovLoad, components: int) -> list[Mixture]:
-    """Fit a Gaussian mixture to equally likely states, and return a copy for each load state.
+    """Fit a Gaussian mixture to sampled states, and copy it for each state of the load's chain.
 
-    Each copy is weighted by its load state's probability. A last variable is added for the margin.
+    The samples are equally likely. Each copy is weighted by its load state's probability. A last
+    variable is added for the margin to failure.
     """
     count = states.shape[1]
     # Slices across the direction of greatest relative spread give EM a place to start.
@@ -60,7 +61,7 @@ def step_points(step: StepFunction, points: Floats, load: MarkovLoad, index: int
 
 
 def step_duration(load: MarkovLoad, index: int) -> float:
-    """Return the length of the load's time step number `index`."""
+    """Return the length of time step number `index` in a forecast of the future load."""
     return float(load.step_ends[index] - (load.step_ends[index - 1] if index else 0))
 
 

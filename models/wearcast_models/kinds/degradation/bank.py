@@ -1,4 +1,4 @@
-"""A bank of particle filters infers which wear curve a unit follows.
+"""A bank of particle filters infers which curve of wear against age an asset follows.
 
 Each filter covers one candidate model, and each particle is one curve. A curve's parameters are
 fixed, so Metropolis moves follow each resampling to spread the copies. Particles hold the
@@ -62,7 +62,7 @@ _Context: TypeAlias = tuple[CandidateModels, Observations, Floats]
 
 
 class _Posterior(NamedTuple):
-    """This holds what is needed to evaluate one filter's posterior density."""
+    """Holds the prior and data needed to evaluate the posterior density of a wear curve."""
 
     prior: CurvePrior
     max_first_phase: float
@@ -73,7 +73,7 @@ class _Posterior(NamedTuple):
 
 @dataclass(slots=True)
 class CurveBank:
-    """A curve bank holds one unit's particles and weights, with a filter per candidate model.
+    """Holds one asset's particle filters, one per candidate model of its wear against age.
 
     The arrays are laid out as in `FilterBank`. Single precision halves the stored state.
     """
@@ -84,7 +84,7 @@ class CurveBank:
 
 
 def new_bank(candidates: CandidateModels, stream: Stream) -> CurveBank:
-    """Draw a bank of equally weighted particles from the prior of each candidate model."""
+    """Return a particle filter for each candidate wear model, freshly drawn from its prior."""
     random, filter_count = generator(stream), len(candidates.families)
     particles = np.zeros((filter_count, VARIABLE_COUNT, PARTICLE_COUNT), np.float32)
     for index, family in enumerate(candidates.families):
@@ -104,7 +104,7 @@ def update_bank(
     first_new: int,
     stream: Stream,
 ) -> None:
-    """Update the particle filters in place with the observations from row `first_new` on.
+    """Update an asset's particle filters in place with its wear from row `first_new` on.
 
     The earlier rows are needed too, because Metropolis moves score a curve on the whole record.
     """
@@ -116,14 +116,14 @@ def update_bank(
 
 @helper
 def curve_prior_of(candidates: CandidateModels, model: int) -> CurvePrior:
-    """Return the curve family and parameter prior of the candidate at index `model`."""
+    """Return the curve family and parameter prior of the candidate wear model at index `model`."""
     family, correction = candidates.families[model], candidates.corrections[model]
     return CurvePrior(family, candidates.means[model], candidates.roots[model], correction)
 
 
 @helper
 def particle_curve(prior: CurvePrior, particle: Floats, scratch: Floats) -> Curve:
-    """Return the wear curve that a particle's standardised parameters stand for.
+    """Return the curve of wear against age that a particle's standardised parameters stand for.
 
     `scratch` is overwritten with the `MAX_PARAMETERS` actual parameters.
     """

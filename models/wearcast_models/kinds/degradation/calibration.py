@@ -1,9 +1,10 @@
-"""This module fits a degradation model, and calibrates it by leave-one-out forecasts.
+"""Fits a degradation model to past assets, and calibrates it by leave-one-out forecasts.
 
 A curve that fits well in hindsight can still forecast badly. So each past unit is forecast at
 several ages with priors that leave it out. Each such forecast is a trial. The trials choose the
-size of the wander and the widening of the intervals. A unit that never failed takes part too: its
-trials forecast when it reaches the level at which its record ends.
+size of the wander (a unit's random drift off its curve) and the widening of the intervals. A unit
+that never failed takes part too: its trials forecast when it reaches the level at which its record
+ends.
 """
 
 import math
@@ -68,7 +69,7 @@ _HORIZON_IN_LIVES = 1e3
 
 
 def fit_model(histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
-    """Fit a degradation model to past units, and calibrate its intervals if there are enough.
+    """Fit a degradation model to past assets, and calibrate its intervals if there are enough.
 
     Raises `ModelError` if the histories are too short or do not head towards the threshold.
     """
@@ -112,7 +113,7 @@ def fit_model(histories: Sequence[History], settings: DegradationSettings) -> De
 
 
 class _Trial(NamedTuple):
-    """A trial records the errors of one forecast for a left-out unit."""
+    """Records the errors of one RUL forecast for a past asset that was left out of the fit."""
 
     share_of_life: float
     # log(forecast quantile / true RUL), at each of `_QUANTILE_LEVELS`.

@@ -82,7 +82,7 @@ _MEDIAN_OF_SQUARED_NORMAL = 0.455
 
 
 class CondenserOptions(NamedTuple):
-    """These options give the condenser the threshold, the direction and the forecast interval."""
+    """Holds the threshold, direction and forecast interval used when averaging readings."""
 
     threshold: float
     # 1 for a value that rises with wear, -1 for one that falls, and 0 where that is unknown.
@@ -92,7 +92,7 @@ class CondenserOptions(NamedTuple):
 
 
 def new_points() -> Floats:
-    """Return an empty table of points, with the columns `AGE`, `VALUE` and `COUNT`."""
+    """Return an empty table of averaged readings, with the columns `AGE`, `VALUE` and `COUNT`."""
     return np.zeros((MAX_POINTS, 3))
 
 
@@ -110,10 +110,10 @@ def noise_variance(stats: Any, prior_variance: float, prior_readings: float) -> 
 def add_readings(
     rows: Rows, start: int, stats_array: Floats, points: Floats, options: CondenserOptions
 ) -> int:
-    """Condense rows of (time, value) from `start` on, until a point closes or a forecast is due.
+    """Average (time, value) rows from `start` on, until a mean is stored or a forecast is due.
 
-    Returns the index of the row that stopped it, or -1 if none did. Updates `stats_array` and
-    `points` in place.
+    Spikes are dropped. Returns the index of the row that stopped it, or -1 if none did. Updates
+    `stats_array` and `points`, the table of means, in place.
     """
     threshold, _, forecast_share_of_age = options
     stats = stats_array.view(READING_STATS)[0]
@@ -249,7 +249,7 @@ def _is_point_due(stats: Any, points: Floats, threshold: float, span: float) -> 
 
 @kernel
 def close_point(stats: Any, points: Floats) -> None:
-    """Append the mean of the readings since the last point to `points`, if there are any."""
+    """Append the mean of the readings not yet averaged to the table `points`, if there are any."""
     count, last = stats.open_count, int(stats.point_count)
     if count == 0:
         return
@@ -288,10 +288,10 @@ def _merge_closest(points: Floats) -> None:
 
 @kernel
 def excess_variances(points: Floats, reading_variance: float) -> Floats:
-    """Estimate each inner point's variance beyond that of a mean of independent readings.
+    """Estimate how much more each mean of readings scatters than independent noise explains.
 
-    The median of these estimates is the noise that averaging does not remove, such as a daily
-    swing.
+    `points` is the table of means, and its first and last get no estimate. The median of the
+    estimates is the noise that averaging does not remove, such as a daily swing.
     """
     excesses = np.empty(points.shape[0] - 2)
     for first in range(excesses.size):

@@ -1,4 +1,4 @@
-"""This module defines the families of wear curves.
+"""Defines the families of wear curves, which give an asset's wear against its age.
 
 Wear is 0 for a new unit and 1 at the threshold, and phase is age over life, so every curve runs
 from (0, 0) to (1, 1) whatever the units of time and value. Its parameters are the log of the life
@@ -31,7 +31,7 @@ MAX_WEAR = 1e3
 
 
 class Curve(NamedTuple):
-    """A curve holds one wear curve's family and the constants needed to evaluate it quickly."""
+    """Holds one curve of wear against age: its family, and constants to evaluate it quickly."""
 
     family: int
     # One over the life in ticks, which is the phase gained per tick.
@@ -60,9 +60,9 @@ def _softplus(value: float) -> float:
 
 @helper
 def make_curve(family: int, parameters: Floats) -> Curve:
-    """Build a wear curve from its family's index and its parameters, the log of the life first.
+    """Build a curve of wear against age from its family's index and its parameters.
 
-    The parameters are clipped only to prevent overflow.
+    The first parameter is the log of the life. They are clipped only to prevent overflow.
     """
     inverse_life = math.exp(-clip(parameters[0], -200.0, 200.0))
     if family == EXPONENTIAL and abs(parameters[1]) > 1e-6:
@@ -84,7 +84,7 @@ def make_curve(family: int, parameters: Floats) -> Curve:
 
 @helper
 def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
-    """Return a curve's wear at a phase (age over life), plus the interpolated correction."""
+    """Return a curve's wear at a phase (age over life), plus a correction from a fitted table."""
     family, _, shape, scale, ramp_start, ramp_sharpness, ramp_at_zero = curve
     if family == EXPONENTIAL:
         wear = math.expm1(min(shape * phase, 100.0)) * scale

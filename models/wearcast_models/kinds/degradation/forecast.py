@@ -1,8 +1,8 @@
-"""This module forecasts when a unit reaches its threshold, by Monte Carlo over the bank's curves.
+"""Forecasts when an asset reaches its threshold, by Monte Carlo over its likely wear curves.
 
 Each drawn curve is run to the threshold. Random factors on its remaining time stand for future
-wander and for changes of wear rate. The sample is then shifted and widened as the model's
-calibration says.
+drift off the curve and for changes of wear rate. The sample is then shifted and widened as the
+model's calibration says.
 """
 
 import math
@@ -50,7 +50,7 @@ _Trajectories: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
 
 
 class CurveForecastInputs(NamedTuple):
-    """These are the scalars that a degradation forecast needs besides the particles.
+    """Holds the scalars that a degradation forecast needs besides the filters' particles.
 
     Levels are in units of wear, and times are in ticks.
     """
@@ -79,11 +79,11 @@ class CurveForecastInputs(NamedTuple):
 def make_belief(
     bank: CurveBank, candidates: CandidateModels, inputs: CurveForecastInputs
 ) -> Belief:
-    """Pack the particles, priors and inputs of a forecast into arrays, omitting unlikely models.
+    """Pack a forecast's particles, priors and inputs into a dict, omitting unlikely wear models.
 
-    Beliefs pass between workers, so their keys are fixed. "outlook" holds the `inputs`, and
-    "change_chances" the probabilities of a change of wear rate. The tracker may add the wear
-    profile as "trail".
+    This dict, the belief, passes between workers, so its keys are fixed. "outlook" holds the
+    `inputs`, and "change_chances" the probabilities of a change of wear rate. The tracker may add
+    the result of `wear_profile` as "trail".
     """
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     kept = bank.model_log_weights > -math.log(4 * _DRAW_COUNT)
@@ -102,7 +102,7 @@ def make_belief(
 
 
 def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> tuple[float, float]:
-    """Return the particles' mean and variance of the wear, curve plus deviation, at `age`."""
+    """Return the particles' mean and variance of wear at `age`, including drift off the curve."""
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     return _level_moments(candidates, bank.particles.astype(float), weights, age)
 
@@ -110,7 +110,7 @@ def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> t
 def predict(
     belief: Belief, stream: Stream, regressor: PrecedentRegressor | None = None
 ) -> RulDistribution:
-    """Return the distribution of the ticks until the unit reaches its threshold."""
+    """Return the distribution of the ticks until an asset's indicator reaches its threshold."""
     inputs, _, _, trajectories = _draw_trajectories(belief, stream, regressor)
     return RulDistribution.from_samples(trajectories["rul"] - inputs.elapsed, inputs.horizon)
 
@@ -118,9 +118,9 @@ def predict(
 def project(
     belief: Belief, ahead: Floats, stream: Stream, regressor: PrecedentRegressor | None = None
 ) -> Floats:
-    """Return quantiles of the indicator's value at `ahead` ticks from now, as [level, time].
+    """Return quantiles of the wear indicator at `ahead` ticks from now, as [level, time].
 
-    The levels are `FAN_LEVELS`.
+    The levels are the probabilities in `FAN_LEVELS`.
     """
     inputs, candidates, drawn, trajectories = _draw_trajectories(belief, stream, regressor)
     levels = _levels_ahead(candidates, drawn, trajectories, ahead + inputs.elapsed)

@@ -1,4 +1,4 @@
-"""This module connects the degradation tracker, forecast and fit to the engine's `Kind` API."""
+"""Connects the degradation tracker, forecast and fit to the engine's `Kind` API."""
 
 from collections.abc import Sequence
 
@@ -60,19 +60,19 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
         )
 
     def start_track(self, stream: Stream) -> DegradationTrack:
-        """Return the empty state of a unit that has had no readings of its indicator."""
+        """Return the empty state of an asset that has had no readings of its wear indicator."""
         return DegradationTrack()
 
     def track(self, state: DegradationTrack, features: Rows, stream: Stream) -> int:
-        """Apply a unit's indicator values until its status changes or a forecast is due."""
+        """Filter an asset's wear indicator until its status changes or a forecast is due."""
         return self._tracker.track(state, features, stream)
 
     def estimate(self, state: DegradationTrack) -> Estimate:
-        """Return a unit's status and filtered indicator, with the belief to forecast from."""
+        """Return an asset's status and filtered indicator, with the arrays for a forecast."""
         return self._tracker.estimate(state)
 
     def recalibrate_track(self, state: DegradationTrack) -> DegradationTrack:
-        """Keep the unit's state, but let its level jump at the next reading."""
+        """Keep an asset's state after a sensor is recalibrated, but let its next value jump."""
         self._tracker.recalibrate(state)
         return state
 
@@ -86,7 +86,7 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
-        """Fit wear-curve priors to past units, and calibrate intervals if there are enough."""
+        """Fit priors on wear against age to past assets, and calibrate if there are enough."""
         # Importing scipy's optimisers would add half a second to every run.
         from wearcast_models.kinds.degradation.calibration import fit_model
 

@@ -1,4 +1,4 @@
-"""The likelihood measures how well a wear curve explains a unit's points.
+"""The likelihood measures how well a curve of wear against age explains an asset's readings.
 
 No real unit follows a curve: it drifts off, and stays off. Treating its residuals as independent
 would count the same deviation again at every reading, and give far too narrow an interval. So
@@ -42,7 +42,7 @@ _MIN_POINTS_FOR_EXCESS = 12
 
 
 class Wander(NamedTuple):
-    """The wander is the random walk by which a unit drifts off its wear curve.
+    """Sets the size of the random walk by which an asset drifts off its curve of wear.
 
     While the age grows e-fold, the walk's standard deviation is `share` × (`floor` + wear so far).
     """
@@ -52,7 +52,7 @@ class Wander(NamedTuple):
 
 
 def point_variances(points: Floats, reading_variance: float) -> Floats:
-    """Return the noise variance of each condensed point, in the value's own unit squared."""
+    """Return the noise variance of each mean of readings in `points`, in the value's unit²."""
     excess = 0.0
     if len(points) >= _MIN_POINTS_FOR_EXCESS:
         excesses = np.sort(excess_variances(points, reading_variance))
@@ -64,9 +64,10 @@ def point_variances(points: Floats, reading_variance: float) -> Floats:
 def make_observations(
     points: Floats, variances: Floats, origin: float, span: float, share: float, floor: float
 ) -> Observations:
-    """Convert points to `OBSERVATION` records, in which wear is (value − origin) / span.
+    """Convert averaged readings to `OBSERVATION` records of age, wear and their variances.
 
-    `variances` are from `point_variances`. `share` and `floor` are the fields of `Wander`.
+    Wear is (value − origin) / span. `variances` are from `point_variances`. `share` and `floor` are
+    the fields of `Wander`, and size the random drift off the wear curve.
     """
     observations = np.empty(points.shape[0], OBSERVATION)
     previous_age, previous_size = points[0, AGE], floor
@@ -88,10 +89,10 @@ def make_observations(
 
 @kernel
 def kalman_gains(observations: Observations, start_std: float) -> Gains:
-    """Return a `GAIN` record per observation for the Kalman filter that tracks the deviation.
+    """Return the Kalman gains and variances for tracking an asset's drift off its wear curve.
 
-    Gains and variances do not depend on the curve, so all particles share them. `start_std` is the
-    deviation's standard deviation before the first observation.
+    There is a `GAIN` record per observation. They do not depend on the curve, so all particles
+    share them. `start_std` is the drift's standard deviation before the first observation.
     """
     gains, variance = np.empty(observations.size, GAIN), start_std**2
     for row in range(observations.size):
@@ -112,7 +113,7 @@ def update_deviation(
     observation: Any,
     kalman: Any,
 ) -> tuple[float, float]:
-    """Apply one observation to a curve's deviation, by a Kalman update.
+    """Kalman-update an asset's estimated deviation from a wear curve with one observation.
 
     Returns the new deviation and the standardised innovation. `kalman` is the observation's `GAIN`
     record.

@@ -1,7 +1,7 @@
-"""This module defines the fitted degradation model, and the priors that the filters start from.
+"""Defines the fitted degradation model, and the priors that the particle filters start from.
 
-Each filter in a unit's bank has one candidate model: a curve family with a prior on its parameters.
-With a fitted model, most candidates are learned from past units. Without one, all have wide priors.
+Each of an asset's filters has one candidate model: a wear curve family with a parameter prior. With
+a fitted model, most candidates are learned from past units. Without one, all have wide priors.
 """
 
 import math
@@ -61,10 +61,10 @@ _NO_WEAR_LOG_LIFE_FACTOR = 30.0
 
 
 class FamilyPrior(Strict):
-    """A family prior describes how one curve family's parameters vary between units.
+    """Describes how the parameters of one family of wear curves vary between assets.
 
-    The first parameter is the log of the life in ticks. `weight` is the share of units that follow
-    this family.
+    The first parameter is the log of the life in ticks. `weight` is the share of assets that follow
+    this family, such as the linear or the exponential.
     """
 
     family: Family
@@ -98,7 +98,7 @@ class Widening(Strict):
 
 
 class DegradationModel(Strict):
-    """A degradation model holds the scale, curve priors and calibration learned from past units."""
+    """Holds the scale of wear, wear curve priors and calibration learned from past assets."""
 
     # Wear is (value − origin) / span. `origin` is the median first value, and `span` is the signed
     # distance from there to the threshold.
@@ -125,18 +125,18 @@ class DegradationModel(Strict):
 
     @property
     def wander(self) -> Wander:
-        """The wander is the fitted random walk of a unit's deviation from its curve."""
+        """Return the fitted size of the random walk by which assets drift off a wear curve."""
         return Wander(self.wander_share, self.wander_floor)
 
     @property
     def mean_log_life(self) -> float:
-        """This is the log of the life in ticks, averaged over the families by their weights."""
+        """Return the log of the life in ticks, as a weighted mean over wear curve families."""
         total = sum(prior.weight for prior in self.families)
         return sum(prior.weight * prior.mean[0] for prior in self.families) / total
 
 
 class CandidateModels(NamedTuple):
-    """These arrays hold the prior of each particle filter in the bank, a row per filter.
+    """Holds the priors of the candidate wear models as arrays, a row per particle filter.
 
     A curve's parameters are mean + root · z, where z follows a multivariate Student's t.
     """
@@ -156,7 +156,7 @@ class CandidateModels(NamedTuple):
 
 
 class CurvePrior(NamedTuple):
-    """A curve prior is the part of one candidate model that turns a particle into a wear curve."""
+    """Holds the part of one wear model's prior that turns a particle into a wear curve."""
 
     family: int
     mean: Floats
@@ -165,7 +165,7 @@ class CurvePrior(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """Describes one candidate model of a unit's wear: its curve family's prior and its weight."""
+    """Describes one candidate model of an asset's wear: a curve family's prior and its weight."""
 
     prior: FamilyPrior
     weight: float
@@ -177,7 +177,10 @@ class _Candidate(NamedTuple):
 def wide_prior(
     family: Family, log_life: float, log_life_std: float, shapes: _ShapePriors = WIDE_SHAPE_PRIORS
 ) -> FamilyPrior:
-    """Return a vague prior for a curve family, centred on `log_life`, with no correction."""
+    """Return a vague prior for one family of wear curves, centred on the log life `log_life`.
+
+    Its table of corrections to the curve is all zeros.
+    """
     centres, scales = shapes[family]
     return FamilyPrior(
         family=family,
@@ -189,10 +192,10 @@ def wide_prior(
 
 
 def wide_candidates() -> CandidateModels:
-    """Return the candidate models for a monitor that has no fitted model.
+    """Return vague priors on wear, one per particle filter, for a monitor with no fitted model.
 
-    The first is a unit that does not wear. The others' lives are centred on one tick, so pass the
-    result through `scale_lives`.
+    The first is for an asset that does not wear. The others' lives are centred on one tick, so pass
+    the result through `scale_lives`.
     """
     chosen = [_Candidate(wide_prior("linear", _NO_WEAR_LOG_LIFE_FACTOR, 1.0), 1.0)]
     for family in _WIDE_FILTER_FAMILIES:
@@ -202,17 +205,17 @@ def wide_candidates() -> CandidateModels:
 
 
 def scale_lives(candidates: CandidateModels, log_factor: float) -> CandidateModels:
-    """Return a copy of the candidates with `log_factor` added to each prior's mean log life."""
+    """Return a copy of the wear models' priors with `log_factor` added to each mean log life."""
     means = candidates.means.copy()
     means[:, 0] += log_factor
     return candidates._replace(means=means)
 
 
 def learned_candidates(model: DegradationModel) -> CandidateModels:
-    """Return the candidate models for a monitor that has a fitted model.
+    """Return priors on wear, one per particle filter, for a monitor that has a fitted model.
 
-    The learned families share four filters. Four more, with little weight, cover a part-worn unit,
-    an atypical exponential, an atypical knee, and a unit that does not wear.
+    The learned curve families share four filters. Four more, with little weight, cover a part-worn
+    asset, an atypical exponential, an atypical knee (a late bend), and an asset that does not wear.
     """
     priors = sorted(model.families, key=lambda prior: -prior.weight)
     filters = Counter(range(len(priors)))

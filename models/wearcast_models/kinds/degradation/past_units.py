@@ -1,6 +1,6 @@
-"""This module prepares the histories of past units for fitting a degradation model.
+"""Prepares the histories of past assets (units) for fitting a degradation model.
 
-Each history is condensed into points as it would be in live tracking. The fleet's median first
+Each history is averaged into a few dozen points, as in live tracking. The fleet's median first
 value and the threshold then give one scale of wear for all units.
 """
 
@@ -31,7 +31,7 @@ _MIN_START_STD = 0.01
 
 @dataclass(frozen=True)
 class PastUnit:
-    """A past unit is one training history, condensed into points."""
+    """Holds one past asset's training history, averaged into a few dozen (age, value) points."""
 
     points: Floats
     reading_variance: float
@@ -42,20 +42,20 @@ class PastUnit:
 
     @property
     def age(self) -> float:
-        """This is the unit's age in ticks at its last point."""
+        """Return the past asset's age in ticks at the last of its averaged readings."""
         return float(self.points[-1, AGE])
 
     def at_age(self, age: float) -> "PastUnit | None":
-        """Return the unit as the tracker would have had it at `age`, or None if that is too early.
+        """Return this history as live tracking had it at `age`, or None if that is too early.
 
-        The readings are condensed again, since later merging coarsens the early points.
+        The readings are averaged again, since later merging coarsens the early means.
         """
         return _condense(self.rows[self.rows[:, 0] <= self.rows[0, 0] + age], self.options)
 
 
 @dataclass(frozen=True)
 class PastFleet:
-    """A past fleet holds the training units and the scale of wear that they share.
+    """Holds the past assets used for fitting, and the scale of wear that they share.
 
     Wear is (value − origin) / span. `start_std` is its spread between units at the first reading.
     """
@@ -66,19 +66,19 @@ class PastFleet:
     start_std: float
 
     def observations(self, unit: PastUnit, wander: Wander) -> Observations:
-        """Return a unit's points as `OBSERVATION` records on the fleet's scale of wear."""
+        """Return a past asset's averaged readings as records of age, wear and variances."""
         variances = point_variances(unit.points, unit.reading_variance)
         return make_observations(unit.points, variances, self.origin, self.span, *wander)
 
     def progress(self, unit: PastUnit) -> float:
-        """Return the wear gained from a unit's first point to its last. A whole life is 1."""
+        """Return the wear that a past asset gained over its record. A whole life is 1."""
         return float(unit.points[-1, VALUE] - unit.points[0, VALUE]) / self.span
 
 
 def condense_histories(histories: Sequence[History], settings: DegradationSettings) -> PastFleet:
-    """Condense training histories into points, and find the scale of wear that they share.
+    """Average each training history into a few dozen points, and find a shared scale of wear.
 
-    Raises `ModelError` if none is long enough, or if the units do not head towards the threshold.
+    Raises `ModelError` if none is long enough, or if the values do not head towards the threshold.
     """
     threshold, options = (
         settings.threshold,

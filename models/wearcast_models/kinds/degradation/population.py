@@ -1,4 +1,4 @@
-"""This module learns which curve families past units follow, and how their parameters vary.
+"""Learns which families of wear curves past assets follow, and how their parameters vary.
 
 The method is expectation-maximisation on a mixture of families. Each unit gets its most probable
 curve in every family, with a Laplace approximation of that curve's uncertainty and evidence. A unit
@@ -57,7 +57,7 @@ _DIFFERENCE_STEP = 1e-5
 
 @dataclass(frozen=True)
 class UnitCurve:
-    """A unit curve is one unit's most probable curve within one family, with its uncertainty."""
+    """Holds one past asset's most probable wear curve within one family, with its uncertainty."""
 
     parameters: Floats
     covariance: Floats
@@ -71,7 +71,7 @@ class UnitCurve:
 
 @dataclass(frozen=True)
 class Population:
-    """A population holds every past unit's fitted curves, and the family that it likely follows."""
+    """Holds each past asset's fitted wear curves, and its probability of each curve family."""
 
     # Each family's list has a curve for every unit.
     curves: dict[Family, list[UnitCurve]]
@@ -80,7 +80,10 @@ class Population:
     wander: Wander
 
     def priors(self, without: int | None = None) -> list[FamilyPrior]:
-        """Return a prior for each family that has enough weight, leaving out the unit `without`."""
+        """Return a prior for each wear curve family that enough past assets follow.
+
+        The asset at index `without` is left out.
+        """
         memberships = self.memberships.copy()
         if without is not None:
             memberships[:, without] = 0
@@ -92,13 +95,16 @@ class Population:
         ]
 
     def last_level(self, unit: int) -> float:
-        """Return a unit's filtered wear at its last point, averaged over the families."""
+        """Return a past asset's final filtered wear, averaged over the curve families."""
         levels = [self.curves[family][unit].last_level for family in FAMILIES]
         return float(self.memberships[:, unit] @ levels)
 
 
 def fit_population(fleet: PastFleet) -> Population:
-    """Fit the mixture of curve families and the wander to a fleet, by expectation-maximisation."""
+    """Fit a mixture of wear curve families to past assets, by expectation-maximisation.
+
+    The size of the assets' random drift off their curves is fitted too.
+    """
     guesses = [math.log(unit.age / max(fleet.progress(unit), 0.01)) for unit in fleet.units]
     centre = float(np.median(guesses))
     priors = [wide_prior(family, centre, WIDE_LOG_LIFE_STD) for family in FAMILIES]

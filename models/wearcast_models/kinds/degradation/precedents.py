@@ -49,7 +49,7 @@ _MAX_WIDENING = 2.0
 
 
 class Precedents(Strict):
-    """This is the stored form of the Gaussian process that predicts a forecast's error."""
+    """Stores the Gaussian process that predicts an RUL forecast's error from past assets."""
 
     # A feature is standardised as (value − centre) / scale.
     centres: list[float] = Field(min_length=_FEATURE_COUNT, max_length=_FEATURE_COUNT)
@@ -69,7 +69,7 @@ class Precedents(Strict):
 
 
 class PrecedentRegressor:
-    """This regressor predicts a forecast's error from the errors made on similar past units."""
+    """Predicts an RUL forecast's error from the errors made on similar past assets."""
 
     def __init__(self, stored: Precedents) -> None:
         self._centres, self._scales = np.array(stored.centres), np.array(stored.scales)
@@ -89,7 +89,7 @@ class PrecedentRegressor:
 
 
 def wear_profile(points: Floats, origin: float, span: float) -> Floats:
-    """Return a unit's wear at seven fixed shares of its age, interpolated between its points."""
+    """Return an asset's wear at seven fixed shares of its age, interpolated from its record."""
     ages = points[:, AGE]
     return np.asarray(
         (np.interp(_PROFILE_SHARES * ages[-1], ages, points[:, VALUE]) - origin) / span
@@ -97,7 +97,7 @@ def wear_profile(points: Floats, origin: float, span: float) -> Floats:
 
 
 def precedent_features(profile: Floats, age: float, rul: Floats) -> Floats:
-    """Return the ten features by which a unit is compared with past units.
+    """Return the ten numbers by which an asset's wear so far is compared with past assets'.
 
     They are the log of the expected life, the share of it used, the early wear, the drop in wear
     before that, the slope over the third quarter of the age, four changes of slope, and the
@@ -114,11 +114,11 @@ def _log_std(rul: Floats) -> float:
 
 
 def fit_precedents(features: Floats, errors: Floats, units: Ints) -> tuple[Precedents, Floats]:
-    """Fit a Gaussian process to the errors of forecasts for past units.
+    """Fit a Gaussian process to the errors of RUL forecasts for past assets.
 
-    `features` is [precedent, feature], `errors` is log(true RUL / median), and `units` gives each
-    precedent's unit. Returns the stored form, and each precedent's correction of log RUL as
-    predicted without its own unit.
+    A precedent is one such forecast. `features` is [precedent, feature], `errors` is log(true RUL /
+    median), and `units` gives each precedent's asset. Returns the stored form, and each precedent's
+    correction of log RUL as predicted without its own asset.
     """
     centres, scales = features.mean(axis=0), np.maximum(features.std(axis=0), 0.01)
     scales[1] /= _SHARE_USED_WEIGHT

@@ -1,4 +1,4 @@
-"""This module defines the settings of a `degradation` monitor."""
+"""Defines the settings of a `degradation` monitor."""
 
 from typing import Literal
 
@@ -19,5 +19,5 @@ class DegradationSettings(Settings):
 
     @property
     def sign(self) -> float | None:
-        """The sign is 1 if `direction` is rising, -1 if it is falling, and None if it is unset."""
+        """Return 1 if the indicator is set to rise with wear, -1 to fall, and None if unset."""
         return {"rising": 1.0, "falling": -1.0, None: None}[self.direction]

@@ -1,4 +1,4 @@
-"""This module stores a model fitted on other simulated parts, so `simulate` need not fit one.
+"""Stores a degradation model fitted on other simulated parts, so `simulate` need not fit one.
 
 It was fitted on 100 parts. `python -m benchmarks.accuracy.degradation` scores it beside a fresh
 fit.

@@ -1,4 +1,4 @@
-"""This module simulates wearing parts, by rules that differ from the filter's own curves.
+"""Simulates wearing parts, by rules that differ from the wear curves that the filter assumes.
 
 A part wears at a steady rate plus one that grows with the wear it already has, as a crack does. Its
 rate also swings with a slowly changing load. It is read at irregular times, with noise and an

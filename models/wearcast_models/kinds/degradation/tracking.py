@@ -1,8 +1,8 @@
-"""The tracker turns one unit's readings into points, updates its filters, and sets its status.
+"""The tracker averages one asset's readings, updates its particle filters, and sets its status.
 
-The points are the unit's whole record, so the filter bank can be rebuilt from them. It is rebuilt
+The means are the asset's whole record, so the filters can be rebuilt from them. They are rebuilt
 whenever the age has quadrupled, because the noise and the starting level are better known by then.
-It is also rebuilt whenever the model or the threshold changes.
+They are also rebuilt whenever the model or the threshold changes.
 """
 
 import hashlib
@@ -65,7 +65,7 @@ _DEGRADING_WEAR, _NEAR_WEAR, _RECOVERED_WEAR = 0.1, 0.02, 0.05
 
 @dataclass(slots=True)
 class DegradationTrack:
-    """This is one unit's stored state: its condensed readings, its filter bank and its status."""
+    """Holds one asset's stored state: its averaged readings, particle filters and status."""
 
     # The floats of a `READING_STATS` record. Read them through `stats`.
     gauge: Annotated[Floats, ArraySpec(condenser.READING_STATS_FIELDS)] = field(
@@ -91,14 +91,14 @@ class DegradationTrack:
 
     @property
     def stats(self) -> Any:
-        """The statistics of the unit's readings are a writable `READING_STATS` view of `gauge`."""
+        """Return the running statistics of the readings, as a writable record over `gauge`."""
         return self.gauge.view(condenser.READING_STATS)[0]
 
 
 class DegradationTracker:
-    """The tracker updates and summarises the state of each unit of one `degradation` monitor.
+    """Updates and summarises the wear state of each asset of one `degradation` monitor.
 
-    It holds the priors and settings that the units share, and no state of any unit.
+    It holds the priors and settings that the assets share, and no state of any asset.
     """
 
     def __init__(self, settings: DegradationSettings, model: DegradationModel | None) -> None:
@@ -127,7 +127,7 @@ class DegradationTracker:
         self._digest = hashlib.blake2b(content.encode(), digest_size=8).hexdigest()
 
     def track(self, state: DegradationTrack, rows: Rows, stream: Stream) -> int:
-        """Apply rows of (time, value) to a unit, until its status changes or a forecast is due.
+        """Filter an asset's (time, value) rows until its status changes or a forecast is due.
 
         Returns the index of the row that stopped it, or `UNCHANGED` if none did.
         """
@@ -149,9 +149,9 @@ class DegradationTracker:
         return UNCHANGED
 
     def estimate(self, state: DegradationTrack) -> Estimate:
-        """Return a unit's status and filtered value, with the belief to forecast from.
+        """Return an asset's status and filtered value, with the arrays for a forecast.
 
-        A unit that is learning or has failed gets no belief.
+        An asset that is learning or has failed gets no such arrays: its `belief` is unset.
         """
         stats, threshold = state.stats, self._settings.threshold
         measured = float(stats["raw_value"])
@@ -191,9 +191,9 @@ class DegradationTracker:
         return estimate
 
     def recalibrate(self, state: DegradationTrack) -> None:
-        """Let the unit's level jump at its next reading, as after a sensor was adjusted.
+        """Let an asset's value jump at its next reading, as after a sensor was adjusted.
 
-        That reading is accepted however far off it lies. The age and the points are kept.
+        That reading is accepted however far off it lies. The age and the past readings are kept.
         """
         condenser.close_point(state.stats, state.points)
         state.stats["spike_count"], state.digest = condenser.MAX_IMPLAUSIBLE_READINGS, ""

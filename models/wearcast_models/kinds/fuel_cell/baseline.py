@@ -1,7 +1,7 @@
-"""Learns a stack's polarization curve from its first day under load, when there is no model.
+"""Learns a stack's curve of voltage against current from its first day, when there is no model.
 
-Readings are summed in logarithmic bands of current, so the stored baseline has a fixed size. The
-curve is then fitted to the means of the bands.
+Readings under load are summed in logarithmic bands of current, so the stored baseline has a fixed
+size. The polarization curve is then fitted to the means of the bands.
 """
 
 import math
@@ -41,9 +41,10 @@ _MIN_SHARE_OF_READINGS = 0.01
 
 @kernel
 def add_readings(baseline: Floats, rows: Rows) -> int:
-    """Add the readings under load to the baseline in place, until it spans a day.
+    """Add a stack's readings under load to sums by band of current, until they span a day.
 
-    Return the index of the row that completed it, or -1 if it is still incomplete.
+    The sums are in `baseline`, which is updated in place. Return the index of the row that
+    completed it, or -1 if it is still incomplete.
     """
     totals = baseline[-1].view(_TOTALS)[0]
     for index in range(rows.shape[0]):
@@ -64,13 +65,19 @@ def add_readings(baseline: Floats, rows: Rows) -> int:
 
 
 def loaded_s(baseline: Floats) -> float:
-    """Return the baseline's progress in seconds, which reaches `SPAN_S` when it is complete."""
+    """Return the seconds under load gathered so far for learning a stack's voltage curve.
+
+    The result reaches `SPAN_S` when there are enough, and is held back if readings are few.
+    """
     totals = baseline[-1].view(_TOTALS)[0]
     return float(min(totals["loaded_s"], SPAN_S * totals["readings"] / _MIN_READINGS))
 
 
 def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
-    """Fit a stack's curve to a complete baseline. The cell count is guessed if `cells` is None."""
+    """Fit a stack's curve of voltage against current to the sums from its first day under load.
+
+    The cell count is guessed if `cells` is None.
+    """
     bands = baseline[:-1].view(_BAND)[:, 0]
     bands = bands[bands["readings"] >= _MIN_SHARE_OF_READINGS * bands["readings"].sum()]
     current_a, volts = bands["current_a"] / bands["readings"], bands["volts"] / bands["readings"]

@@ -59,7 +59,7 @@ _MAX_LINEAR_VARIANCE = 0.02**2
 
 
 class StackFilterConstants(NamedTuple):
-    """Holds the process noise and the end-of-life limits, in a form that compiled code accepts.
+    """Holds a fuel cell filter's process noise and end-of-life limits, for compiled code.
 
     The fields are those of `Noise` and `FuelCellSettings`. An unset limit is NaN.
     """
@@ -88,7 +88,7 @@ def filter_constants(settings: FuelCellSettings, noise: Noise) -> StackFilterCon
 
 
 def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterConstants) -> None:
-    """Set the covariance to the Riccati steady state, for hourly readings like the first one."""
+    """Set a stack's Kalman covariance to its steady state, for hourly readings like the first."""
     scalars, slope = tracker.scalars, tracker.scalars["slope"]
     intensity = (constants.rate_wander * _RATE_STD) ** 2 / constants.reversible_time_s + 1e-30
     step = (
@@ -111,10 +111,10 @@ def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterCon
 
 @helper
 def transition(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) -> None:
-    """Advance the mean by one step, and fill the Jacobian and the process noise, all in place.
+    """Advance a stack's Kalman mean one step, and fill the Jacobian and process noise in place.
 
-    `arguments` is the step in seconds, the variance that β gains per second, and the time constant
-    and the stationary variance of r.
+    `arguments` is the step in seconds, the variance that the ageing rate gains per second, and the
+    time constant and the stationary variance of the reversible loss.
     """
     step_s, intensity, reversible_time_s, r_variance = arguments
     decay = math.exp(-step_s / reversible_time_s)
@@ -131,9 +131,9 @@ def transition(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) ->
 
 @helper
 def observe(mean: Floats, gradient: Floats, arguments: Any) -> float:
-    """Return the expected voltage and fill its gradient, with the curve linearised at a given α.
+    """Return a stack's expected voltage and fill its gradient, linearised at a given ageing α.
 
-    `arguments` is the curve, that α, the current and the relative temperature.
+    `arguments` is the voltage curve, that α, the current and the relative temperature.
     """
     curve, tangent_at, current_a, temperature_ratio = arguments
     slope = physics.voltage_slope(curve, tangent_at, current_a, temperature_ratio)
@@ -156,10 +156,11 @@ def track_rows(
     constants: StackFilterConstants,
     rows: Rows,
 ) -> int:
-    """Filter rows of (time, voltage, current, temperature), updating the state arrays in place.
+    """Kalman-filter a stack's rows of (time, voltage, current, temperature), in place.
 
     Stop after the stack's very first applied reading, and after any row that changes `has_failed`
-    or `is_off_curve`. Return the index of that row, or `UNCHANGED` if no row stopped the loop.
+    or `is_off_curve` (its load is outside the fitted range). Return the index of that row, or
+    `UNCHANGED` if no row stopped the loop.
     """
     scalars, work = memory.view(SCALARS)[0], extended_kalman.new_workspace(SIZE)
     for index in range(rows.shape[0]):

@@ -23,10 +23,10 @@ _DRIFT_PARAMETERS = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "
 
 
 def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
-    """Fit a stack's curve and process noise to histories, or raise `ModelError`.
+    """Fit a stack's voltage curve and process noise to histories, or raise `ModelError`.
 
-    The first polarization curve is taken as the fresh stack's, and later ones give `drift`. If
-    there is no curve, the first day of the first ageing record is used instead.
+    The first sweep of the current is taken as the fresh stack's, and later ones give `drift`. With
+    no sweep, the first day of the first long record is used, or its first 5% if that is shorter.
     """
     curves: list[tuple[str, Rows]] = []
     records: list[Rows] = []

@@ -51,7 +51,7 @@ _StoredBaseline: TypeAlias = Annotated[Floats, baseline.BASELINE_SPEC]
 
 @dataclass(slots=True)
 class StackState:
-    """Holds everything that is stored for one stack: its filter, and any curve learned from it."""
+    """Holds one fuel cell stack's stored state: its filter, and any voltage curve it learned."""
 
     tracker: StackTracker
     # Without a model, `baseline` holds the sums for learning the curve until `curve` replaces it.
@@ -106,18 +106,18 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         )
 
     def state_layout(self) -> str:
-        """Describe the model's polarization curve, or say that each stack learns its own."""
+        """Describe the voltage curve that a stored state must match, or say it has its own."""
         if self._curve is None:
             return "own curve"
         # The last three fields, the temperature and the range, may change without voiding a state.
         return "curve " + " ".join(f"{value:.4g}" for value in self._curve[:-3])
 
     def start_track(self, stream: Stream) -> StackState:
-        """Return a new stack's filter, with empty sums to learn its curve if no model is given."""
+        """Return a new stack's filter, with empty sums to learn its voltage curve if needed."""
         return StackState(new_tracker(), None if self.model else baseline.BASELINE_SPEC.new())
 
     def track(self, state: StackState, features: Rows, stream: Stream) -> int:
-        """Learn the stack's curve from readings until it is known, then Kalman-filter them."""
+        """Kalman-filter a stack's readings, after learning its voltage curve if it has none."""
         if state.baseline is not None:
             last = baseline.add_readings(state.baseline, features)
             if last != UNCHANGED:
@@ -138,7 +138,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return last
 
     def estimate(self, state: StackState) -> Estimate:
-        """Return the stack's ageing α and status, with a fault if its load is off the curve."""
+        """Return a stack's ageing and status, with a fault at loads beyond the fitted range."""
         tracker, scalars = state.tracker, state.tracker.scalars
         fault = self._off_curve_message(state) if scalars["is_off_curve"] else None
         if scalars["readings"] < 2:
@@ -165,13 +165,16 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return estimate
 
     def recalibrate_track(self, state: StackState) -> StackState | None:
-        """Let the next readings set the ageing anew, or return None if the curve is unlearned."""
+        """Let the next readings set a stack's ageing anew, after a sensor is recalibrated.
+
+        Return None, to start afresh, if the stack is still learning its voltage curve.
+        """
         # Keep the state. After a fresh start, the limit would be set as if the worn stack were new.
         release_ageing(state.tracker)
         return state if state.baseline is None else None
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
-        """Return the distribution of the stack's time to failure, computed by IFORM."""
+        """Return a stack's RUL distribution, by the inverse first-order reliability method."""
         forecast_inputs = _forecast_inputs_of(belief)
         horizon_s = min(_HORIZON_S, _HORIZON_IN_TIMES_WATCHED * forecast_inputs.watched_s)
         times = predictor.failure_times(
@@ -212,7 +215,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
-        """Fit a stack's curve and process noise to polarization curves or ageing records."""
+        """Fit a stack's voltage curve and process noise to current sweeps or long records."""
         return fit_model(histories, settings)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Follows the load on a fuel cell stack: its usual current, and time spent outside its curve.
+"""Follows a fuel cell stack's usual current, and its time at currents outside the fitted range.
 
 Each function updates a `state.SCALARS` record in place, for a reading that covers `span_s` seconds.
 """
@@ -22,9 +22,9 @@ _IDLE_WEIGHT = 0.02
 
 @helper
 def update_off_curve(scalars: Any, is_on_curve: bool, span_s: float) -> bool:
-    """Track the time run at loads outside the curve, and return whether `is_off_curve` changed.
+    """Track a stack's time at currents outside the fitted range. Return whether its flag flipped.
 
-    The time fills a leaky bucket. The flag is set when it is full, and cleared when it is empty.
+    The time fills a leaky bucket. `is_off_curve` is set when it is full, and cleared when empty.
     """
     bucket_s = scalars.off_curve_s + (-_OFF_CURVE_DRAIN_RATE * span_s if is_on_curve else span_s)
     scalars.off_curve_s = min(max(bucket_s, 0.0), MAX_OFF_CURVE_S)

@@ -22,7 +22,7 @@ _MAX_LIMITING_SHARE = 0.98
 
 
 class StackCurve(NamedTuple):
-    """Holds the polarization curve of a whole stack, in a form that compiled code accepts.
+    """Holds a whole stack's polarization curve (voltage against current), for compiled code.
 
     States store it as a list, in this order. `kelvin` is the temperature at which the curve was
     fitted, or NaN. The curve holds for currents from `lowest_a` to `highest_a`.
@@ -40,7 +40,7 @@ class StackCurve(NamedTuple):
 
 
 def stack_curve(curve: Curve, cells: int) -> StackCurve:
-    """Scale one cell's polarization curve to a stack of `cells` cells in series."""
+    """Scale one cell's curve of voltage against current to a stack of `cells` cells in series."""
     return StackCurve(
         cells * curve.open_circuit_v,
         cells * curve.tafel_slope_v,
@@ -56,7 +56,10 @@ def stack_curve(curve: Curve, cells: int) -> StackCurve:
 
 @helper
 def relative_temperature(curve: StackCurve, temperature_c: float) -> float:
-    """Return the absolute temperature over that of the curve's fit, or 1 if either is unknown."""
+    """Return a stack's absolute temperature over that at which its voltage curve was fitted.
+
+    The result is 1 if either is unknown.
+    """
     ratio: float = (temperature_c + _ZERO_CELSIUS_K) / curve.kelvin
     return 1.0 if math.isnan(ratio) else ratio
 
@@ -115,7 +118,7 @@ def ageing_at(curve: StackCurve, volts: float, current_a: float, temperature_rat
 
 @kernel
 def voltages(curve: StackCurve, ageing: Floats, current_a: Floats) -> Floats:
-    """Return the stack's voltage for each pair of α and current, at the curve's temperature."""
+    """Return a stack's voltage for each pair of ageing α and current, at the fit's temperature."""
     volts = np.empty(ageing.size)
     for index in range(ageing.size):
         volts[index] = voltage(curve, ageing[index], current_a[index], 1.0)

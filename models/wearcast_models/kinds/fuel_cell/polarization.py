@@ -33,7 +33,7 @@ _PRIOR_STD = np.array([0.1, 0.4, 2.0, 0.7, 0.7, 0.7])
 
 
 def is_sweep(current_a: Floats) -> bool:
-    """Return whether the current ranges widely enough to show the polarization curve's shape."""
+    """Return whether the current ranges widely enough to show how the voltage depends on it."""
     return bool(current_a.min() < _SWEEP_RATIO * current_a.max())
 
 
@@ -63,7 +63,7 @@ def fit_curve(
     """Fit one cell's polarization curve to readings of current and voltage per cell.
 
     A `reference` curve becomes the prior, and the Tafel and transport slopes are held at its
-    values, as the paper holds A and B.
+    values, as Bressel et al. hold A and B.
     """
     from scipy.optimize import least_squares
 

@@ -19,9 +19,9 @@ from wearcast_models.prediction import iform
 
 
 class StackForecastInputs(NamedTuple):
-    """Holds what a stack's forecast needs besides the filter's mean and covariance.
+    """Holds what a fuel cell stack's forecast needs besides its Kalman mean and covariance.
 
-    A belief carries it as the array "outlook", in this order.
+    An estimate's `belief` carries it as the array "outlook", in this order.
     """
 
     end_ageing: float
@@ -66,10 +66,10 @@ def _expected_max_excursion(
 
 @helper
 def terms_at(ahead_s: float, arguments: Any) -> Any:
-    """Return the coefficients of `limit_state` at a time ahead, for the IFORM solver.
+    """Return the coefficients that give a stack's ageing past its limit, at a time ahead.
 
-    `arguments` is the filter's mean, the Cholesky factor of its covariance, and the
-    `StackForecastInputs`.
+    The reliability solver, `iform`, passes them to `limit_state`. `arguments` is the filter's mean,
+    the Cholesky factor of its covariance, and the `StackForecastInputs`.
     """
     mean, root, inputs = arguments
     log_rate_std = inputs.rate_wander * math.sqrt(wander_variance(ahead_s, inputs.watched_s))
@@ -90,10 +90,10 @@ def terms_at(ahead_s: float, arguments: Any) -> Any:
 
 @helper
 def limit_state(point: Floats, terms: Any) -> float:
-    """Return by how much α + r exceeds the end-of-life limit at a point in standard normal space.
+    """Return by how much ageing plus reversible loss exceeds a stack's limit, in one outcome.
 
-    `point` has three normals for the state, one for the future rate and one for the future
-    reversible loss. `terms` comes from `terms_at`.
+    The outcome `point` has three standard normals for the state, one for the future rate and one
+    for the future reversible loss. `terms` comes from `terms_at`.
     """
     level, growth, log_rate_std, reversible_std = terms
     present = level[0] + level[1] * point[0] + level[2] * point[1] + level[3] * point[2]

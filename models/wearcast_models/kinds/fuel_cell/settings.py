@@ -57,7 +57,7 @@ class Noise(Strict):
 
 
 class FuelCellModel(Strict):
-    """Holds what `fit` learns about a type of stack: its cell count, curve and process noise."""
+    """Holds what `fit` learns of a type of stack: cell count, voltage curve and process noise."""
 
     cells: int = Field(ge=1)
     curve: Curve

@@ -50,7 +50,10 @@ SCALARS = SCALARS_FIELDS.dtype
 
 @dataclass(slots=True)
 class StackTracker:
-    """Holds one stack's Kalman filter: the mean and covariance of (α, β, r), and its scalars."""
+    """Holds a fuel cell stack's Kalman filter of ageing, ageing rate and reversible loss.
+
+    Beside the mean and covariance, `memory` holds clocks, running averages and flags.
+    """
 
     mean: Annotated[Floats, ArraySpec(SIZE)]
     covariance: Annotated[Floats, ArraySpec(SIZE, SIZE)]
@@ -58,7 +61,7 @@ class StackTracker:
 
     @property
     def scalars(self) -> Any:
-        """Gives a writable view of `memory` as a record with the fields of `SCALARS`."""
+        """Return the filter's clocks, averages and flags, as a writable record over `memory`."""
         return self.memory.view(SCALARS)[0]
 
 

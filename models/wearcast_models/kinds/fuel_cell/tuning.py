@@ -1,8 +1,8 @@
-"""Tunes the process noise of the fuel cell filter on ageing records.
+"""Tunes the process noise of the fuel cell filter on long records of ageing.
 
-Each record is replayed through the filter for each `rate_wander` on a grid. The value with the
-lowest cost wins. The cost is the negative log-likelihood of long forecasts, or the paper's tracking
-error.
+Each record is replayed through the filter for each `rate_wander`, the drift of the ageing rate, on
+a grid. The value with the lowest cost wins. The cost is the negative log-likelihood of long
+forecasts, or the tracking error of Bressel et al.
 """
 
 import copy
@@ -36,7 +36,7 @@ _CHECKPOINT = float_record(
 
 
 def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSettings) -> Noise:
-    """Return the process noise that best fits the records, or the default if all are too short."""
+    """Return the process noise that best fits stacks' records, or the default if all are short."""
     default = Noise()
     records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _MIN_RECORD_S]
     by_likelihood = settings.tuning == "likelihood"

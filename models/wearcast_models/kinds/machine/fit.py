@@ -1,8 +1,9 @@
-"""This module fits a machine model to past machines, and calibrates it by cross-validation.
+"""Fits a `machine` model to past machines, and calibrates it by cross-validation.
 
-It fits the operating regimes, then the wear patterns, and then an ensemble of networks. Each
-network leaves out one fold of the machines. Its forecasts for that fold set the width of the
-intervals. A survivor is a machine whose record ends without a failure.
+It fits how sensors depend on the operating point, then how they move with wear, and then an
+ensemble of neural networks. Each network leaves out one fold of the machines. Its forecasts for
+that fold set the width of the intervals. A survivor is a machine whose record ends without a
+failure.
 """
 
 import math
@@ -53,7 +54,7 @@ _MAX_STRETCH = 4.0
 
 
 class _Life(NamedTuple):
-    """A life is one machine's rows up to its failure or the end of its record."""
+    """Holds one past machine's readings up to its failure or the end of its record."""
 
     rows: Rows
     # The time of the failure, or else of the last reading.
@@ -62,7 +63,7 @@ class _Life(NamedTuple):
 
 
 class _Examples(NamedTuple):
-    """These arrays are the networks' training set, with a row per example."""
+    """Holds the training set of the neural networks that predict RUL, a row per example."""
 
     features: Floats
     # The RUL as a share of the usual life. For a survivor it is a lower bound.

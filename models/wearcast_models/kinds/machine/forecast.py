@@ -1,6 +1,6 @@
-"""This module turns a machine's sensor levels into its RUL, its health and its anomalies.
+"""Turns the running means of a machine's sensors into its RUL, its health and its anomalies.
 
-Each network of the ensemble gives quantiles of the RUL. They are averaged on a log scale, and
+Each of several neural networks gives quantiles of the RUL. They are averaged on a log scale, and
 widened if the model saw few failures or if a sensor is anomalous.
 """
 
@@ -34,7 +34,7 @@ _QUANTILE_WEIGHTS = np.gradient(_QUANTILE_LEVELS) / np.gradient(_QUANTILE_LEVELS
 
 
 class MachineAssessment(NamedTuple):
-    """An assessment holds a machine's RUL quantiles, its wear scores and its top sensors."""
+    """Holds a machine's RUL quantiles, its amount of wear, and the sensors that show it most."""
 
     # The RUL in ticks at each of `_QUANTILE_LEVELS`.
     rul_quantiles: Floats
@@ -46,7 +46,7 @@ class MachineAssessment(NamedTuple):
 
 
 class MachineForecaster:
-    """The forecaster applies a fitted model's wear patterns and networks to a machine's levels.
+    """Applies a fitted model to the running means of a machine's sensors, to forecast its RUL.
 
     Its methods take `LevelSnapshots` of one moment. It raises `ModelError` on creation if the
     model's arrays do not match.
@@ -75,8 +75,8 @@ class MachineForecaster:
     def find_anomalous_sensors(self, snapshots: LevelSnapshots, margin: float) -> list[int]:
         """Return the indices of sensors that changed as no past machine's did, the worst first.
 
-        A sensor is anomalous if its unexplained change exceeds `margin` times its limit. Each one
-        found is left out before the next is judged, since it distorts the pattern scores.
+        A sensor is anomalous if the change that wear does not explain exceeds `margin` times its
+        limit. Each one found is left out before the next is judged, since it distorts the wear.
         """
         anomalous, snapshots = list[int](), snapshots._replace(counts=snapshots.counts.copy())
         while True:
@@ -91,9 +91,10 @@ class MachineForecaster:
     def assess(
         self, snapshots: LevelSnapshots, anomalous: list[int], elapsed: float
     ) -> MachineAssessment:
-        """Forecast a machine's RUL from its levels, `elapsed` ticks after its last usable reading.
+        """Forecast a machine's RUL from its sensors' running means, with its wear so far.
 
-        The `anomalous` sensors widen the forecast, and are left out unless there are too many.
+        The last usable reading was `elapsed` ticks ago. The `anomalous` sensors widen the forecast,
+        and are left out unless there are too many.
         """
         model = self._model
         if 0 < len(anomalous) <= _MAX_ANOMALOUS_SHARE * np.count_nonzero(snapshots.counts):
@@ -134,7 +135,10 @@ class MachineForecaster:
         return mean, math.sqrt(_QUANTILE_WEIGHTS @ (healths - mean) ** 2)
 
     def health_fan(self, quantiles: Floats, ahead: Floats) -> Floats:
-        """Return `FAN_LEVELS` quantiles of health at `ahead` ticks from now, as [level, time]."""
+        """Return quantiles of a machine's health `ahead` ticks from now, as [level, time].
+
+        The levels are the probabilities in `FAN_LEVELS`.
+        """
         return self._to_health(np.interp(FAN_LEVELS, _QUANTILE_LEVELS, quantiles)[:, None] - ahead)
 
     def _to_health(self, rul: Floats) -> Floats:

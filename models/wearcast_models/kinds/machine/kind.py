@@ -1,4 +1,4 @@
-"""This module connects the machine model to the engine's `Kind` API.
+"""Connects the `machine` model to the engine's `Kind` API.
 
 A machine's input columns depend on its settings and model, so `Machine.tailored` makes a subclass
 for each set of columns.
@@ -49,7 +49,7 @@ _MAX_VALUE = 1e30
 
 @dataclass(slots=True)
 class MachineState:
-    """This is one machine's stored state: its sensor levels and the result of its last check."""
+    """Holds one machine's stored state: its sensors' running means and its last anomaly check."""
 
     levels: levels.SensorLevels
     # The time of the last row, usable or not.
@@ -118,7 +118,10 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return cast(type[Self], _with_inputs(cls, inputs, needs))
 
     def state_layout(self) -> str:
-        """Return a hash of the model's usual life, conditions, regimes and sensor names."""
+        """Return a hash of the parts of the model that a stored state must match.
+
+        They are the usual life, the sensor names, and the sensors' fit to the operating point.
+        """
         # Levels are in units of this model's residuals, and their memories scale with its usual
         # life.
         parts = {"usual_life", "conditions", "regimes"}
@@ -126,15 +129,15 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return "model " + hashlib.blake2b(content.encode(), digest_size=4).hexdigest()
 
     def condition(self, state: Stateless, readings: Rows) -> Rows:
-        """Turn readings into each sensor's scaled residual at the row's operating point."""
+        """Turn readings into each sensor's scaled residual, given the speed, load and so on."""
         return operating_point.to_residuals(self._map, readings.take(self._columns, axis=1))
 
     def start_track(self, stream: Stream) -> MachineState:
-        """Return a new machine's state, with empty levels for each of the model's sensors."""
+        """Return a new machine's state, with empty running means for each sensor."""
         return MachineState(levels.new_levels(len(self._model.sensors)))
 
     def track(self, state: MachineState, features: Rows, stream: Stream) -> int:
-        """Update the sensor levels with residuals, and check for anomalies at intervals."""
+        """Add residuals to each sensor's running means, and check for anomalies at intervals."""
         life, start = self._model.usual_life, 0
         if math.isnan(state.first_time):
             state.first_time = float(features[0, 0])
@@ -202,7 +205,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: MachineSettings) -> MachineModel:
-        """Learn operating regimes, wear patterns and an RUL predictor from past machines."""
+        """Learn from past machines how sensors follow load and wear, and how to predict RUL."""
         names = [column.name for column in cls.inputs] or _input_names(settings, None)
         return fit.fit_model(histories, names, settings)
 
@@ -244,7 +247,7 @@ def _input_names(settings: MachineSettings, model: MachineModel | None) -> list[
 
 
 class _TailoredMeta(ABCMeta):
-    """This metaclass marks the subclasses from `_with_inputs`, so that they can be pickled."""
+    """Marks the `Machine` subclasses made for each set of columns, so they can be pickled."""
 
 
 @functools.cache

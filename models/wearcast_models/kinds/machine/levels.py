@@ -32,7 +32,7 @@ _MAX_JUMP_IN_NOISES, _EXTRA_JUMP_AFTER_GAP = 6.0, 6.0
 
 @dataclass(slots=True)
 class SensorLevels:
-    """These are one machine's running means of each sensor's residual, with their weights."""
+    """Holds one machine's running means of each sensor's residual, with their weights."""
 
     # [level, sensor]: the starting level, then one level for each of `MEMORY_SHARES`.
     means: Annotated[Floats, ArraySpec(1 + MEMORY_SHARES.size, "sensors")]
@@ -43,7 +43,7 @@ class SensorLevels:
 
 
 class LevelSnapshots(NamedTuple):
-    """These are copies of a machine's sensor levels at one or more moments."""
+    """Holds copies of the running means of a machine's sensors, at one or more moments."""
 
     # [moment]: the age in ticks.
     ages: Floats
@@ -55,7 +55,7 @@ class LevelSnapshots(NamedTuple):
 
 
 def new_levels(sensor_count: int) -> SensorLevels:
-    """Return the sensor levels of a machine that has no readings yet."""
+    """Return empty running means for the sensors of a machine that has no readings yet."""
     shape = (1 + MEMORY_SHARES.size, sensor_count)
     return SensorLevels(np.zeros(shape), np.zeros(shape), np.full(sensor_count, -math.inf))
 
@@ -70,7 +70,7 @@ def update_levels(levels: SensorLevels, residuals: Rows, noises: Floats, usual_l
 
 
 def snapshot(levels: SensorLevels, usual_life: float) -> LevelSnapshots:
-    """Return a copy of the sensor levels at one moment, that of the latest residual."""
+    """Return a copy of the running means of a machine's sensors, as of its latest residual."""
     last = levels.seen_at.max()
     counts = levels.weights[SMOOTH] * (levels.seen_at >= last - _OFFLINE_AFTER_SHARE * usual_life)
     return LevelSnapshots(
@@ -81,7 +81,7 @@ def snapshot(levels: SensorLevels, usual_life: float) -> LevelSnapshots:
 def snapshots_after(
     residuals: Rows, stops: Ints, noises: Floats, usual_life: float
 ) -> LevelSnapshots:
-    """Replay a machine's residuals, and return its sensor levels after each row index in `stops`.
+    """Replay a machine's residuals, and return their running means after each row in `stops`.
 
     Every row must hold at least one residual.
     """

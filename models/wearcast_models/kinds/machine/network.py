@@ -28,7 +28,7 @@ _LEARNING_RATE, _WEIGHT_DECAY, _ADAM_BETAS, _WARM_UP_STEPS = 0.01, 0.4, (0.9, 0.
 
 
 def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
-    """Run the networks, and return the inputs followed by each layer's output.
+    """Run the neural networks that predict RUL. Return the inputs, then each layer's output.
 
     Outputs are [network, example, unit]. The last layer's two units give the logistic location and
     the log of its scale above the floor.
@@ -52,7 +52,7 @@ def log_expit(values: Floats) -> Floats:
 
 
 def log_survival(outputs: Floats, rul: Floats | float) -> Floats:
-    """Return the log probability of outliving `rul`, given the last layer's outputs.
+    """Return the log probability of outliving `rul`, given a neural network's final outputs.
 
     The result ignores the truncation at zero. Subtract its value at zero to apply that.
     """
@@ -80,7 +80,7 @@ def train(
     examples: list[Ints],
     random: np.random.Generator,
 ) -> list[Floats]:
-    """Train a network on each array of row indices in `examples`, and return the stacked layers.
+    """Train an RUL network on each array of row indices in `examples`, and return their layers.
 
     `inputs` is [example, feature]. Where `has_failed` is false, `rul` is a lower bound. A layer is
     [network, input, output], and its last input is the bias.
@@ -116,7 +116,10 @@ def train(
 
 
 def loss_gradients(outputs: Floats, rul: Floats, has_failed: Any) -> Floats:
-    """Return the gradient of the negative log-likelihood with respect to the two outputs."""
+    """Return the gradient of the negative log-likelihood for an RUL network's two outputs.
+
+    The outputs set the location and the scale of the logistic distribution of log RUL.
+    """
     from scipy.special import expit  # Only a fit needs it.
 
     (errors, scales), (at_zero, _) = _standardised(outputs, rul), _standardised(outputs, 0.0)

@@ -1,4 +1,4 @@
-"""This module removes the effect of the operating point, such as speed and load, from sensors.
+"""Removes the effect of the operating point, such as speed and load, from a machine's sensors.
 
 The columns that set the operating point are the conditions. Operating points are clustered into
 regimes. Within a regime, each sensor is a plane (a linear function) over the conditions, which
@@ -47,7 +47,7 @@ _MIN_SHARE_OF_BEST_GAIN, _TREND_MARGIN = 0.3, 0.03
 
 
 class OperatingMap(NamedTuple):
-    """An operating map holds a model's conditions and regimes as arrays for compiled code."""
+    """Holds the linear fits of sensors to speed, load and so on, as arrays for compiled code."""
 
     lows: Floats
     spans: Floats
@@ -57,7 +57,7 @@ class OperatingMap(NamedTuple):
 
 
 def make_operating_map(conditions: list[Condition], regimes: list[Regime]) -> OperatingMap:
-    """Pack a model's conditions and regimes into the arrays that `to_residuals` reads."""
+    """Pack a model's fits of sensors to the operating point into arrays for `to_residuals`."""
     return OperatingMap(
         np.array([condition.low for condition in conditions], float),
         np.array([condition.span for condition in conditions], float),
@@ -71,7 +71,8 @@ def make_operating_map(conditions: list[Condition], regimes: list[Regime]) -> Op
 def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
     """Convert rows of (time, conditions, sensors) to rows of (time, a residual per sensor).
 
-    A row's residuals are all NaN if a condition is missing or too far outside the fitted range.
+    Conditions, such as speed and load, predict the sensors. A row's residuals are all NaN if a
+    condition is missing or too far outside the fitted range.
     """
     lows, spans, centres, planes, scales = operating_map
     residuals, point = np.full((len(rows), 1 + scales.shape[1]), np.nan), np.empty(lows.size)
@@ -96,9 +97,10 @@ def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
 
 
 def fit_regimes(points: Floats, values: Floats, is_young: Flags) -> list[Regime]:
-    """Cluster the operating points into as few regimes as explain the young machines' sensors.
+    """Cluster the operating points, and fit a linear model of the sensors in each cluster.
 
-    `points` is [row, condition], scaled from 0 to 1. `values` is [row, sensor], and may hold NaN.
+    It uses as few clusters (regimes) as explain machines early in their life. `points` is [row,
+    condition], scaled from 0 to 1. `values` is [row, sensor], and may hold NaN.
     """
     max_count = len(points) / (_ROWS_PER_COEFFICIENT * (points.shape[1] + 1)) if points.size else 0
     best, min_loss = [], math.inf
@@ -169,11 +171,11 @@ def _squared_distances(points: Floats, centres: Floats) -> Floats:
 def propose_conditions(
     values: Floats, machines: Ints, life_shares: Floats, is_young: Flags
 ) -> list[int]:
-    """Return the indices of the columns that seem to set the operating point.
+    """Return the indices of the columns that seem to set the operating point, such as speed.
 
-    Columns are picked greedily. Each must explain how others vary within young machines, and have
-    no trend over a life. `values` is [row, column]. The other arguments give each row's machine,
-    its share of life used, and whether the machine was young.
+    Columns are picked greedily. Each must explain how others vary early in a machine's life, and
+    have no trend over a life. `values` is [row, column]. The other arguments give each row's
+    machine, its share of life used, and whether that was early.
     """
     # A condition must be present in nearly every reading, since a reading without it is unusable.
     is_eligible = np.isnan(values).mean(axis=0) <= np.isnan(values).mean(axis=0).min() + 0.05

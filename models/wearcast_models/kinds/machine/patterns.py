@@ -22,7 +22,7 @@ _RIDGE = 0.02
 
 
 class WearPatterns(NamedTuple):
-    """These are the principal components of wear, with the noise of the sensors that show them."""
+    """Holds the principal components of how sensors move with wear, and each sensor's noise."""
 
     # Each sensor's noise, in units of its residual.
     noises: Floats
@@ -33,13 +33,13 @@ class WearPatterns(NamedTuple):
 
 
 def make_patterns(noises: Floats, loadings: Floats) -> WearPatterns:
-    """Build wear patterns from the sensors' noises and their loadings, as [sensor, pattern]."""
+    """Build the principal components of wear from sensor noises and [sensor, pattern] loadings."""
     signal_to_noise = np.square(loadings[:, 0] / noises)
     return WearPatterns(noises, loadings, signal_to_noise / signal_to_noise.sum())
 
 
 def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns:
-    """Find the wear patterns by principal component analysis of machines near their failure.
+    """Find how sensors move together with wear, by principal components of failing machines.
 
     `failing` and `young` are `sensor_changes`, as [moment, sensor]. After the first, a component is
     kept only if failing machines show it far more than young ones.
@@ -55,19 +55,20 @@ def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns
 
 
 def sensor_changes(snapshots: LevelSnapshots) -> Floats:
-    """Return each sensor's smooth level minus its starting level, as [moment, sensor].
+    """Return each sensor's recent mean residual minus its early one, as [moment, sensor].
 
-    The change of an offline sensor is 0.
+    The recent mean is the `SMOOTH` one. The change of a sensor that has stopped reporting is 0.
     """
     changes = snapshots.means[:, SMOOTH] - snapshots.means[:, START]
     return np.asarray(changes * (snapshots.counts > 0))
 
 
 def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
-    """Project the online sensors' levels onto the wear patterns, by weighted least squares.
+    """Project the sensors' running means onto the principal components of wear.
 
-    Returns [moment, level, pattern]. The `START` level holds the starting scores. Each other level
-    holds its change from them.
+    The fit is by weighted least squares, over the sensors that still report. Returns [moment,
+    running mean, component]. The `START` row holds the starting scores, and each other row its
+    change from them.
     """
     weighted = (snapshots.counts > 0)[:, :, None] * (patterns.loadings.T / patterns.noises**2).T
     normal = patterns.loadings.T @ weighted + _RIDGE * np.eye(weighted.shape[2])
@@ -87,10 +88,10 @@ def unexplained_changes(
 def network_features(
     patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats, usual_life: float
 ) -> Floats:
-    """Return the inputs of the RUL networks, as [moment, feature].
+    """Return the inputs of the neural networks that predict RUL, as [moment, feature].
 
-    They are the pattern scores, the age, the share of the evidence that is online, and a measure of
-    how few recent readings there are.
+    They are the scores on the principal components of wear, the age, the share of the evidence
+    whose sensors still report, and a measure of how few recent readings there are.
     """
     ages, evidence = snapshots.ages / usual_life, snapshots.counts @ patterns.shares
     online_share = (snapshots.counts > 0) @ patterns.shares

@@ -1,4 +1,4 @@
-"""This module defines the settings of a `machine` monitor, and the model that `fit` writes."""
+"""Defines the settings of a `machine` monitor, and the model that `fit` writes."""
 
 from typing import Annotated, Any, Self
 
@@ -49,7 +49,7 @@ class Regime(Strict):
 
 
 class Sensor(Strict):
-    """This describes one sensor's noise and its response to wear, in units of its residual."""
+    """Describes one machine sensor's noise and response to wear, in units of its residual."""
 
     name: str
     # The sensor's standard deviation within a healthy machine.
@@ -69,7 +69,7 @@ class Layer(Strict):
 
 
 class MachineModel(Strict):
-    """A machine model holds the regimes, wear patterns and networks learned from past machines."""
+    """Holds what past machines taught: how sensors follow load and wear, and RUL networks."""
 
     machines: int = Field(ge=1)
     failures: int = Field(ge=1)

@@ -1,4 +1,4 @@
-"""This module simulates pumps, by rules independent of the model's regimes, patterns and networks.
+"""Simulates wearing pumps, by rules independent of those that the `machine` model assumes.
 
 Each pump follows a varying demand through the seasons, and has its own sensor offsets. Its bearing
 and its impeller both wear, faster at high speed. The first to give out ends its life, at a level of

@@ -1,4 +1,4 @@
-"""Compresses a module's readings into a fixed number of bins, so they can be filtered again.
+"""Compresses a PV module's readings into a fixed number of bins, so they can be filtered again.
 
 Readings at one age share a bin. Once all bins are in use, the two neighbours with the fewest
 readings between them are merged.
@@ -18,7 +18,7 @@ MAX_BINS = 32
 def add_reading(
     bins: Floats, used: int, age: float, loss: float, season: tuple[float, float]
 ) -> int:
-    """Add one loss reading to the bins in place, and return how many bins are then in use.
+    """Add a power loss to a PV module's bins by age, in place. Return how many are then in use.
 
     `bins` has `MAX_BINS` rows and one spare. `used` is the number in use before the call.
     """
@@ -44,7 +44,7 @@ def add_reading(
 
 
 def trend_sigmas(bins: Floats, noise: float) -> float:
-    """Return the slope of a straight line through the binned losses, in standard errors."""
+    """Return the slope of a PV module's binned power loss against age, in standard errors."""
     if len(bins) < 2:
         return 0.0
     counts = bins[:, COUNT]

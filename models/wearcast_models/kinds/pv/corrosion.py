@@ -35,9 +35,9 @@ _MIN_LOG_HAZARD, _MAX_LOG_HAZARD = -60.0, 2.0
 
 @vector_kernel
 def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Stream) -> None:
-    """Age every ensemble member in place by a step in log age, with its random walks.
+    """Age each sampled curve of PV power loss in place by a step in log age, with random walks.
 
-    `walk_scale` multiplies the standard deviations of the walks of log H and log a.
+    `walk_scale` multiplies the standard deviations of the walks of log hazard and log shape.
     """
     if not log_age_step > 0:
         return
@@ -54,7 +54,7 @@ def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Str
 def observe(members: Floats, expected: Floats, season: Any) -> None:
     """Fill `expected` with the reading of power loss that each ensemble member predicts.
 
-    `season` is the cosine and sine of the time of year. Only field ensembles use it.
+    `season` is the cosine and sine of the time of year. Only ensembles for outdoor data use it.
     """
     for index in range(expected.size):
         hazard = fast_exp(min(members[LOG_HAZARD, index], _MAX_LOG_HAZARD))
@@ -75,9 +75,9 @@ def cumulative_hazard(loss: float) -> float:
 
 @vector_kernel
 def loss_moments(members: Floats, log_weights: Floats) -> tuple[float, float]:
-    """Return the ensemble's mean and standard deviation of the permanent power loss.
+    """Return the ensemble's mean and standard deviation of a PV module's permanent power loss.
 
-    The yearly wave and the error of the reference are left out.
+    The seasonal swing and the error in the module's reference power are left out.
     """
     losses = np.empty(log_weights.size)
     observe(members[:LAB_VARIABLES], losses, (0.0, 0.0))

@@ -1,4 +1,4 @@
-"""Filters a module's binned record under several candidate noise levels, and pools the results.
+"""Filters a PV module's binned readings under several noise levels, and pools the results.
 
 A filter never recovers from taking its first readings under the wrong noise, or from a prior that
 is far off. Neither is known beforehand. So the record is filtered again for each candidate pair of
@@ -45,7 +45,7 @@ _MAX_SCORE_GAP = 6.0
 
 
 class BinnedRecord(NamedTuple):
-    """Summarises all of one module's readings so far, which is enough to filter them again.
+    """Summarises all of one PV module's readings so far, which is enough to filter them again.
 
     `bins` has the columns that `binning` defines, and `age` is that of the latest reading.
     """
@@ -59,7 +59,10 @@ class BinnedRecord(NamedTuple):
 
 
 class _FilterRun(NamedTuple):
-    """Holds the result of one candidate. `score` is its log evidence plus the noise's log prior."""
+    """Holds the result of filtering a PV module's readings under one assumed noise.
+
+    `score` is its log evidence plus the noise's log prior.
+    """
 
     noise: float
     walk_scale: float
@@ -71,7 +74,7 @@ class _FilterRun(NamedTuple):
 def refilter(
     record: BinnedRecord, settings: PvSettings, model: PvModel | None, stream: Stream
 ) -> tuple[Floats, Floats, float]:
-    """Filter a module's record from the start under each candidate noise, and pool the runs.
+    """Filter all of a PV module's readings again under each of several noises, and pool the runs.
 
     Return an equally weighted ensemble of shape (variables, members), draws of the random-walk
     scale in rising order, and the estimated standard deviation of one reading.

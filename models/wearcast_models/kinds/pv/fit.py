@@ -1,4 +1,4 @@
-"""Fits the distributions of settling, shape and life to past PV modules, failed or not.
+"""Fits priors on early settling, loss curve shape and life to past PV modules, failed or not.
 
 Settling is the small gain or loss of power on first exposure to light. A few tests of one module
 cannot tell an early gain from a late bend. So the modules are pooled, as in empirical Bayes: each
@@ -27,7 +27,7 @@ _MAX_LOG_LIFE_OVER_AGE = math.log(30.0)
 
 
 def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
-    """Fit a population model to past modules. Raise `ModelError` if none shows a clear loss."""
+    """Fit a prior on power loss to past PV modules. Raise `ModelError` if none clearly lost any."""
     features = [_features(history, settings) for history in histories]
     features = [rows for rows in features if len({*rows["age"]} - {0}) >= _MIN_TIMES]
     if not features:

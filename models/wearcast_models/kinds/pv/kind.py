@@ -110,7 +110,10 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return "ensemble" if self.settings.filter == "enkf" else "particles"
 
     def start_condition(self, asset: str, *, replaced: bool) -> LossConditioner:
-        """Return a module's empty condition state, at `initial_age` or at age 0 if replaced."""
+        """Return a PV module's empty state for the condition stage.
+
+        Its age starts at `initial_age`, or at 0 if the module is a replacement.
+        """
         return performance.new_conditioner(0.0 if replaced else self.settings.initial_age)
 
     def condition(self, state: LossConditioner, readings: Rows) -> Rows:
@@ -118,11 +121,11 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return performance.to_features(state, self.settings.temperature_coefficient, readings)
 
     def recalibrate_condition(self, state: LossConditioner) -> None:
-        """Discard the reference power. The next one continues from the last loss seen."""
+        """Forget which power means no loss. It is learned anew, continuing from the last loss."""
         performance.recalibrate(state)
 
     def recalibrate_track(self, state: ModuleState) -> ModuleState:
-        """Return the module's filter state unchanged, so that its loss so far still counts."""
+        """Keep a PV module's filter through a sensor recalibration, so its loss still counts."""
         # Keep the state: the new reference continues from the loss seen so far.
         return state
 
@@ -222,7 +225,7 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return RulDistribution.from_samples(times, horizon, weights)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of the module's future power loss, from the filter's members."""
+        """Return quantiles of a PV module's future power loss, from the filter's samples."""
         members_age, age = belief["ages"].tolist()
         steps = np.log((age + ahead) / members_age)
         ensemble = belief["members"], belief["weights"], belief["wanders"]

@@ -95,7 +95,7 @@ class LossConditioner:
 
 
 def new_conditioner(initial_age: float | None) -> LossConditioner:
-    """Return the conditioning state of a module that has had no readings.
+    """Return the empty state for converting one PV module's readings into power loss.
 
     `initial_age` is its age at the first reading. With None, a numeric time is taken as the age.
     """
@@ -105,16 +105,17 @@ def new_conditioner(initial_age: float | None) -> LossConditioner:
 
 
 def to_features(state: LossConditioner, coefficient: float, rows: Rows) -> Rows:
-    """Convert readings into `FEATURE` rows of power loss and age, and update the state in place.
+    """Convert a PV module's readings into rows of age and power loss, updating `state` in place.
 
-    `coefficient` is the relative change of power per kelvin. Each test gives one row. Field
-    telemetry gives one row when a new day begins, with a NaN loss if the day before was unusable.
+    The rows have the fields of `FEATURE`. `coefficient` is the relative change of power per kelvin.
+    Each test gives one row. Field telemetry gives one row when a new day begins, with a NaN loss if
+    the day before was unusable.
     """
     return _to_features(state.memory, state.handover, state.slots, state.recent, coefficient, rows)
 
 
 def recalibrate(state: LossConditioner) -> None:
-    """Discard the reference power in place. The next one will continue from the last loss seen."""
+    """Forget which power means no loss, in place. It is learned anew, to continue the last loss."""
     scalars, handover = state.memory.view(_SCALARS)[0], state.handover.view(_HANDOVER)[0]
     handover["flash_reference"] = state.slots[:] = 0
     _reset_reference(scalars, handover)

@@ -1,4 +1,4 @@
-"""Forecasts a PV module's power loss and time of failure from its ensemble.
+"""Forecasts a PV module's power loss and time of failure from its filter's sampled loss curves.
 
 Each member's curve is extrapolated in closed form, with a draw of the random walks still to come.
 """
@@ -21,11 +21,11 @@ def failure_times(
     threshold: float,
     random: np.random.Generator,
 ) -> tuple[Floats, Floats]:
-    """Sample the time until the loss reaches `threshold`. Return the times and their weights.
+    """Sample the time until a PV module's loss reaches `threshold`. Return times and weights.
 
-    `members` has shape (variables, members), and the times count from its `age`. Members that have
-    already failed get no weight, unless all have. `walk_scales` are equally likely random-walk
-    scales.
+    `members` is the filter's ensemble, with shape (variables, members), and the times count from
+    its `age`. Members that have already failed get no weight, unless all have. `walk_scales` are
+    equally likely random-walk scales.
     """
     members, weights = _tile_members(members, weights)
     failure_hazard = np.maximum(-np.log1p(-threshold) - members[OFFSET], 1e-300)

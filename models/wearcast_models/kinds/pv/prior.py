@@ -28,9 +28,9 @@ _ALREADY_WORN_ODDS = 0.1
 
 
 class FirstReading(NamedTuple):
-    """Describes a module's readings at its first time: their age, mean loss and count.
+    """Describes a PV module's readings at its first time: their age, mean power loss and count.
 
-    `source` is one of the constants in `performance`.
+    `source` says what was measured, by one of the constants in `performance`.
     """
 
     source: int
@@ -46,9 +46,10 @@ def draw_members(
     model: PvModel | None,
     normals: Floats,
 ) -> tuple[Floats, float]:
-    """Turn standard normals of shape (variables, members) into a prior ensemble.
+    """Turn standard normals of shape (variables, members) into prior samples of PV loss curves.
 
-    Return the members at the first bin's age, and the log evidence of any reading at age zero.
+    Return them at the age of the first binned readings, and the log evidence of any reading at age
+    zero.
     """
     is_field = start.source == FIELD
     members = normals.copy()

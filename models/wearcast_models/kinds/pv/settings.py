@@ -28,9 +28,9 @@ class PvSettings(Settings):
 
 
 class PvModel(Strict):
-    """Describes a population of past modules, which serves as the prior for a new one.
+    """Describes the power loss of past PV modules, which serves as the prior for a new one.
 
-    Shape and life are log-normal, and settling is normal.
+    The loss curve's shape and the life are log-normal. Settling, the early gain or loss, is normal.
     """
 
     modules: int = Field(ge=1)

@@ -23,7 +23,7 @@ def simulate_fleet(count: int, seed: int) -> Simulation:
 
 
 def paper_module(seed: int, noise: float) -> History:
-    """Simulate the module of Ouladsine et al.: ten readings of power loss, 250 h apart.
+    """Simulate the PV module of Ouladsine et al.: ten readings of power loss, 250 h apart.
 
     The paper's σd of 0.01 is added in quadrature to the standard deviation `noise`.
     """

@@ -27,7 +27,7 @@ _TREND_SIGMAS = 2.5
 
 @dataclass(slots=True)
 class ModuleTracker:
-    """Holds one module's ensemble filter, and the binned record from which it is rebuilt.
+    """Holds one PV module's ensemble filter, and the binned readings from which it is rebuilt.
 
     `members` has shape (variables, members), and is empty until a reading has been applied.
     """
@@ -60,7 +60,7 @@ class ModuleTracker:
 
 
 def new_tracker() -> ModuleTracker:
-    """Return the filter state of a module that has had no readings."""
+    """Return the filter state of a PV module that has had no readings."""
     bins = np.zeros((binning.MAX_BINS + 1, binning.SINE + 1))
     return ModuleTracker(bins, np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
@@ -79,9 +79,9 @@ def apply_reading(
     model: PvModel | None,
     stream: Stream,
 ) -> None:
-    """Apply one reading of power loss to a module's filter, in place.
+    """Apply one reading of power loss to a PV module's filter, in place.
 
-    If the record has grown enough, all of it is filtered again instead of this reading alone.
+    Whenever the number of readings has grown by a tenth, all are filtered again from the start.
     """
     _update_replicates(state, age, loss)
     last_age, state.age = state.age, age

@@ -78,7 +78,10 @@ def _particle_update(
 
 
 def resampling_threshold(filter_name: str) -> float | None:
-    """Return the `resample_below` argument of `update` for a filter's name: None for "enkf"."""
+    """Return the effective share of particles under which the named filter resamples.
+
+    It is None for "enkf", the ensemble Kalman filter. `update` takes it as `resample_below`.
+    """
     return RESAMPLE_BELOW.get(filter_name)
 
 
@@ -90,7 +93,7 @@ def update(
     reading: LossMeasurement,
     stream: Stream,
 ) -> float:
-    """Apply one loss reading to the ensemble in place, and return its log evidence.
+    """Apply one power loss to a PV module's ensemble in place, and return its log evidence.
 
     `resample_below` is None for the ensemble Kalman filter. numba resolves a test for None at
     compile time, so that default never compiles the particle filter.
