@@ -77,7 +77,9 @@ def worker(
     ] = 10,
     metrics_assets: Annotated[
         int,
-        env_option("--metrics-assets", "N", "Assets a monitor with metrics of their own.", min=0),
+        env_option(
+            "--metrics-assets", "N", "Assets per monitor that get their own metrics.", min=0
+        ),
     ] = 500,
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"],

@@ -26,7 +26,7 @@ from wearcast.intake.formats.text_layout import (
 )
 from wearcast.intake.meaning.headers import normalize
 
-# A function that reads a file from its start, as `Decoder.blocks` does.
+# A function that reads a file from its start, as `TextDecoder.blocks` does.
 BlockSource: TypeAlias = Callable[[], Iterable[tuple[int, bytes, float]]]
 
 _COMMENT = re.compile(rb"^[ \t]*#", re.MULTILINE)
