@@ -33,7 +33,7 @@ def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
 
 
 @kernel
-def max_usual_step(clock: Floats, max_gap: float) -> float:
+def jump_threshold(clock: Floats, max_gap: float) -> float:
     """Return the longest gap between two readings, in ticks, that casts no doubt on the clock."""
     times: Any = clock.view(CLOCK)[0]
     return max(max_gap, _STEPS_IN_A_JUMP * float(times.step))
@@ -60,7 +60,7 @@ def accept_in_order(rows: Rows, start: int, clock: Floats, limits: Floats, max_g
     times: Any = clock.view(CLOCK)[0]
     for index in range(start, rows.shape[0]):
         time = rows[index, 0]
-        if time <= times.released or time - times.newest > max_usual_step(clock, max_gap):
+        if time <= times.released or time - times.newest > jump_threshold(clock, max_gap):
             return index
         for column in range(limits.shape[0]):
             value = rows[index, column + 1]

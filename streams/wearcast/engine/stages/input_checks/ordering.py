@@ -18,8 +18,8 @@ from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
 from wearcast.engine.stages.input_checks.clock import (
     accept_in_order,
+    jump_threshold,
     kernel_arguments,
-    max_usual_step,
 )
 from wearcast.engine.stages.input_checks.order_state import (
     CLOCK,
@@ -134,7 +134,7 @@ class Sequencer:
     def is_jump(self, time: float) -> bool:
         """Return whether this time is suspiciously far ahead of the newest accepted reading."""
         order = self._order
-        return time - order.newest_time > max_usual_step(
+        return time - order.newest_time > jump_threshold(
             order.clock, self._monitor.settings.max_gap
         )
 
