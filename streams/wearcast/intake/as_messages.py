@@ -1,9 +1,9 @@
 """Converts files into Kafka messages, from which a worker computes the same results as `run`.
 
-Each message holds a block of readings or one event. Values are sent as written, under the file's
-own headers, since the worker applies its own `columns` and `units`. Whatever was inferred from the
-file as a whole is made explicit: dates become ISO 8601, a unit goes into the key, and the sign of
-the current is stated.
+Each message holds a block of readings or one event. Values are sent under the file's own headers,
+since the worker applies its own `columns` and `units`. A row's quality, unit and mode columns are
+applied here, and are not sent. Whatever was inferred from the file as a whole is made explicit:
+dates become ISO 8601, a unit goes into the key, and the sign of the current is stated.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -132,7 +132,7 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return track(self._cell, state, features, stream)
 
     def pin_track(self, state: BatteryState, stream: Stream) -> Pin:
-        """Return pointers to the battery's arrays and random stream, for `track_many`."""
+        """Return pointers to a battery's arrays, so that one compiled call can filter many."""
         return pin_state(state, stream)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:

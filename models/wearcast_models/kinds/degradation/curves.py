@@ -84,7 +84,7 @@ def make_curve(family: int, parameters: Floats) -> Curve:
 
 @helper
 def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
-    """Return a curve's wear at a phase (age over life), plus a correction from a fitted table."""
+    """Return a curve's wear at a phase (age over life), plus an offset taken from `correction`."""
     family, _, shape, scale, ramp_start, ramp_sharpness, ramp_at_zero = curve
     if family == EXPONENTIAL:
         wear = math.expm1(min(shape * phase, 100.0)) * scale

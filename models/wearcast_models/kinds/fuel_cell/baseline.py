@@ -74,7 +74,7 @@ def loaded_s(baseline: Floats) -> float:
 
 
 def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
-    """Fit a stack's curve of voltage against current to the sums from its first day under load.
+    """Fit a stack's voltage curve to its first day's mean voltage in each band of current.
 
     The cell count is guessed if `cells` is None.
     """

@@ -49,7 +49,10 @@ def loss_quantiles(
     levels: tuple[float, ...],
     random: np.random.Generator,
 ) -> Floats:
-    """Return quantiles of the future power loss, with shape (levels, steps in log age)."""
+    """Return quantiles of future power loss: a row per quantile, and a column per future age.
+
+    The ages are given as the logarithm of their ratio to the ensemble's age.
+    """
     members, weights = _tile_members(members, weights)
     steps = log_age_steps[:, None]
     shapes, hazard_walk = _draw_future_walks(members, steps, walk_scales, random)

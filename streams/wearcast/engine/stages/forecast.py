@@ -84,7 +84,7 @@ class ForecastState(msgspec.Struct):
 def forecast(
     monitor: Monitor, asset: str, state: ForecastState | None, block: ForecastInput
 ) -> tuple[ForecastState | None, list[Record]]:
-    """Run the forecast stage on one asset's estimate, or on news of an event or a sensor fault.
+    """Run the forecast stage on one asset's estimate, or on a notice of an event or a fault.
 
     Return the new state, which is None once the asset is retired, and the forecast and alarm
     records.

@@ -90,10 +90,10 @@ def new_track(monitor: Monitor, asset: str, time: float) -> TrackState[Any]:
 def track(
     monitor: Monitor, asset: str, state: TrackState[KindState] | None, block: TrackInput
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
-    """Run the track stage on one asset's features, or on news of an event or a sensor fault.
+    """Run the track stage on one asset's features, or on a notice of an event or a fault.
 
-    Return the new state, and the estimates and news for the forecast stage. A state of None means
-    that the asset has no filter yet.
+    Return the new state, and the estimates and notices for the forecast stage. The state is None
+    before the asset's first features, and after it is replaced or retired.
     """
     if isinstance(block, Notice):
         return _apply_notice(monitor, asset, state, block)

@@ -1,7 +1,8 @@
-"""This module reads CSV and other delimited text as a table.
+"""Reads CSV and other delimited text as a table.
 
 Text is parsed one block of lines at a time. Arrow parses each block in which every line is one row
-of the usual width. A slower Python parser takes the few other blocks, and reports their bad lines.
+of the usual width. A slower Python parser takes the other blocks and all text that is delimited by
+whitespace, and reports their bad lines.
 """
 
 import functools

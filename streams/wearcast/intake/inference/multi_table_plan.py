@@ -156,8 +156,8 @@ def _join_split_tables(drafts: Sequence[tuple[Table, list[ReadPlan]]], purpose_i
         )
         if plan.is_partial and (are_enough or adds_to_whole or serves_same_kind):
             plan.problem = None
-            for table_plans, _ in drafts:
-                table_plans.has_partial_rows = True
+            for table, _ in drafts:
+                table.has_partial_rows = True
             names = ", ".join(plan.fields) or "events"
             plan.add_note("tables_joined", f"it has {names}, and is joined with the other tables")
 

@@ -167,7 +167,7 @@ class FilteredTable(Table):
         return map(self._reshaper.filter_rows, self._inner.chunks(sorted(wanted)))
 
     def is_filler(self, text: str, line: int) -> bool:
-        """Ask the inner table whether an unreadable row was never meant as data."""
+        """Return whether an unreadable row is mere filler, such as a repeated header."""
         return self._inner.is_filler(text, line)
 
 
