@@ -1,5 +1,5 @@
 # Build from the repository's root: docker build --file deploy/Dockerfile --tag wearcast:0.3.0 .
-FROM python:3.11-slim AS build
+FROM python:3.14-slim AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE* ./
 COPY models models
@@ -10,7 +10,7 @@ RUN python -m venv /opt/wearcast \
 RUN WEARCAST_COMPILED=/opt/wearcast/compiled NUMBA_CACHE_DIR=/opt/wearcast/compiled \
     /opt/wearcast/bin/wearcast compile
 
-FROM python:3.11-slim
+FROM python:3.14-slim
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data wearcast \
     && install --directory --owner wearcast --group wearcast /data /fleet
 COPY --from=build /opt/wearcast /opt/wearcast

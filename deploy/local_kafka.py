@@ -80,7 +80,7 @@ class Quorum(NamedTuple):
     ports: Sequence[int]
 
     @classmethod
-    def create(cls, nodes: int) -> "Quorum":
+    def create(cls, nodes: int) -> Quorum:
         """Return a quorum with a random cluster id and a free controller port for each node."""
         cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         return cls(cluster_id, [free_port() for _ in range(nodes)])

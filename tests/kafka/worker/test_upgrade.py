@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 
 import orjson
 import pytest
@@ -24,12 +25,22 @@ def test_the_group_protocol_changes_with_the_stored_formats():
 @pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASE_COMMITS)
 def test_a_new_worker_waits_for_old_ones_and_goes_on_from_their_state(release, cluster, tmp_path):
-    command = ["git", "archive", RELEASE_COMMITS[release], "models", "streams"]
+    command = ["git", "archive", RELEASE_COMMITS[release]]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     if archive.returncode:
         pytest.skip("needs the repository's history")
     subprocess.run(["tar", "--extract"], input=archive.stdout, cwd=tmp_path, check=True)
-    released = os.environ | {"PYTHONPATH": f"{tmp_path / 'models'}:{tmp_path / 'streams'}"}
+    # A release patches its Kafka libraries, so it runs with the versions that it was tested with.
+    install = [
+        "pip",
+        "install",
+        "--quiet",
+        "--target=installed",
+        "--constraint=constraints.txt",
+        ".",
+    ]
+    subprocess.run([sys.executable, "-m", *install], cwd=tmp_path, check=True)
+    released = os.environ | {"PYTHONPATH": str(tmp_path / "installed")}
     config = f"--config={write_config(tmp_path, WEAR)}"
 
     cluster.publish([*wear("worn", 0, 210), *wear("sound", 0, 50)])

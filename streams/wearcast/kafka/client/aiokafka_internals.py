@@ -34,7 +34,7 @@ class _TopicId:
 
 
 def _structs(**fields: Any) -> Any:
-    return types.CompactArray(*fields.items(), ("tags", types.TaggedFields))
+    return types.CompactArray(*fields.items(), tagged_fields=())
 
 
 _TEXT = types.CompactString("utf-8")
@@ -75,14 +75,14 @@ class _MetadataResponse(api.Response):  # type: ignore[misc]
 class _MetadataRequestWithIds(api.RequestStruct):  # type: ignore[misc]
     """Asks for metadata in version 10 (Kafka 2.8), the first whose response has topic IDs."""
 
-    API_KEY, API_VERSION, FLEXIBLE_VERSION = 3, 10, True
+    API_KEY, API_VERSION = 3, 10
     RESPONSE_TYPE = _MetadataResponse
     SCHEMA = types.Schema(
         ("topics", _structs(topic_id=_TopicId, name=_TEXT)),
         ("allow_auto_topic_creation", types.Boolean),
         ("include_cluster_authorized_operations", types.Boolean),
         ("include_topic_authorized_operations", types.Boolean),
-        ("tags", types.TaggedFields),
+        tagged_fields=(),
     )
 
 
@@ -104,9 +104,9 @@ class _TopicIdMetadataRequest(_NonCreatingMetadataRequest):
         oldest, newest = versions.get(_MetadataResponse.API_KEY, (0, 0))
         if not oldest <= _MetadataResponse.API_VERSION <= newest:
             return super().prepare(versions)
-        named: list[Any] = [(bytes(16), name, {}) for name in self._topics or ()]
+        named: list[Any] = [(bytes(16), name) for name in self._topics or ()]
         topics = None if self._topics is None else named
-        return _MetadataRequestWithIds(topics, False, False, False, {})
+        return _MetadataRequestWithIds(topics, False, False, False)
 
 
 async def fetch_metadata(
