@@ -66,7 +66,7 @@ class Fleet:
             made = {key: self._message(row).split(b"NAME") for key, row in made.items()}
             self._next += 1
             halves = itertools.cycle([made[id(asset)] for asset in self._template_assets])
-            yield from map(bytes.join, names, halves)
+            yield from map(bytes.join, names, halves, strict=False)
 
     def _message(self, row):
         time, *values = row.tolist()

@@ -2,19 +2,20 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 
-Floats: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
-Floats32: TypeAlias = np.ndarray[Any, np.dtype[np.float32]]
-Ints: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
-Shorts: TypeAlias = np.ndarray[Any, np.dtype[np.int16]]
-Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
+# `Floats` and `Rows` are public, so they stay the plain aliases that were released.
+Floats = np.ndarray[Any, np.dtype[np.float64]]
+type Floats32 = np.ndarray[Any, np.dtype[np.float32]]
+type Ints = np.ndarray[Any, np.dtype[np.int64]]
+type Shorts = np.ndarray[Any, np.dtype[np.int16]]
+type Flags = np.ndarray[Any, np.dtype[np.bool_]]
 
 # A C-ordered matrix with one row per instant. Column 0 is the time, in seconds or cycles. NaN marks
 # a missing value.
-Rows: TypeAlias = Floats
+Rows = Floats
 
 
 def float_record(*names: str) -> np.dtype[np.void]:

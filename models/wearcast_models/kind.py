@@ -18,7 +18,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Literal, Self
 
 from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.pins import Pin
@@ -30,7 +30,7 @@ Status = Literal["learning", "healthy", "degrading", "failed"]
 
 # The arrays that `predict` needs, such as particles and weights. They must not share memory with a
 # state.
-Belief: TypeAlias = dict[str, Floats]
+Belief = dict[str, Floats]
 
 # What `Kind.track` returns when it has applied all rows and has no change to report.
 UNCHANGED = -1
@@ -151,13 +151,7 @@ class Stateless:
     """Serves as the empty condition state of a kind that passes readings straight to `track`."""
 
 
-SettingsT = TypeVar("SettingsT", bound=Settings)
-ModelT = TypeVar("ModelT", bound=Strict)
-ConditionT = TypeVar("ConditionT")
-TrackT = TypeVar("TrackT")
-
-
-class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
+class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
     """Implements the method that monitors one kind of asset. Subclass it to add a kind.
 
     A subclass sets `inputs`, `needs`, `track_type`, `health` and `signal`, and implements
@@ -395,4 +389,4 @@ class Kind(ABC, Generic[SettingsT, ModelT, ConditionT, TrackT]):
         return None
 
 
-AnyKind: TypeAlias = Kind[Any, Any, Any, Any]
+type AnyKind = Kind[Any, Any, Any, Any]

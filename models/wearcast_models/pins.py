@@ -67,7 +67,7 @@ def pin(*arrays: _Array, read_only: Sequence[_Array] = ()) -> Pin | None:
             for array in group:
                 cells += (_address(array), array.nbytes, array.nbytes * is_written)
                 cells += (*array.shape, *_SHAPE_PADDING[array.ndim])
-    except (TypeError, KeyError):
+    except TypeError, KeyError:
         return None
     table = np.array(cells, np.int64)
     return Pin(_address(table), (table, *arrays, *read_only))

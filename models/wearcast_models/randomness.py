@@ -7,7 +7,7 @@ depend on nothing that other assets do.
 
 import hashlib
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, kernel
 
 # [key, position]; drawing advances the position in place.
-Stream: TypeAlias = np.ndarray[Any, np.dtype[np.uint64]]
+Stream = np.ndarray[Any, np.dtype[np.uint64]]
 
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _LAYERS = 256

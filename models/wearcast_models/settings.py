@@ -93,7 +93,7 @@ Period = Annotated[Duration, AfterValidator(_longer_than_zero)]
 def _class_bodies(module: str) -> dict[str, list[ast.stmt]]:
     try:
         statements = ast.parse(inspect.getsource(sys.modules[module])).body
-    except (KeyError, OSError, TypeError):
+    except KeyError, OSError, TypeError:
         return {}
     return {node.name: node.body for node in statements if isinstance(node, ast.ClassDef)}
 

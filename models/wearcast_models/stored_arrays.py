@@ -17,15 +17,15 @@ or reordering a field therefore needs no migration code. Inputs may only be appe
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wearcast_models.arrays import Floats, Rows
 
-Array: TypeAlias = np.ndarray[Any, Any]
+type Array = np.ndarray[Any, Any]
 # The labels along every named axis: the fields of each `Fields`, and the inputs under `INPUTS_KEY`.
-Labels: TypeAlias = Mapping[str, Sequence[str]]
+type Labels = Mapping[str, Sequence[str]]
 INPUTS_KEY = "inputs"
 
 
@@ -92,7 +92,7 @@ TIME_AND_INPUTS = PerInput(("<time>",))
 
 # An int is a fixed length. A string names a free length, which may be anything but must be the same
 # wherever one state uses that name.
-Axis: TypeAlias = int | str | Fields | PerInput
+type Axis = int | str | Fields | PerInput
 
 
 class ArraySpec:

@@ -7,7 +7,7 @@ setting raises `UsageError` here, before any reading is processed.
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -19,8 +19,6 @@ from wearcast.kinds import kind_names, load_kind
 from wearcast.model_file import ModelFile, read_model_file
 from wearcast_models.kind import AnyKind, ModelError
 from wearcast_models.settings import Strict
-
-StrictT = TypeVar("StrictT", bound=Strict)
 
 _MONITOR_KEYS = ("name", "kind", "assets", "model")
 # Input settings whose names a user's kind may also use for settings of its own.
@@ -167,7 +165,9 @@ def _read_tables(path: Path) -> list[dict[str, Any]]:
     return tables
 
 
-def validate_settings(schema: type[StrictT], settings: Mapping[str, Any]) -> StrictT:
+def validate_settings[StrictT: Strict](
+    schema: type[StrictT], settings: Mapping[str, Any]
+) -> StrictT:
     """Validate the settings that the pydantic model `schema` defines, and return its instance.
 
     Other keys are ignored. A wrong value raises `UsageError`.

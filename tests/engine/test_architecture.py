@@ -1,8 +1,10 @@
 """Checks which modules may import which."""
 
+import annotationlib
 import ast
 import functools
 import graphlib
+import importlib
 import re
 from collections import Counter
 
@@ -99,6 +101,20 @@ def test_nothing_outside_a_kind_imports_it():
     for kind in kind_names():
         package = rf"wearcast_models\.kinds\.{kind}\b"
         assert forbidden_imports(f"(?!{package})", package) == []
+
+
+def test_the_annotations_of_every_class_can_be_evaluated():
+    # They are evaluated on demand in the class's scope, where a field hides a module of its name.
+    modules = [importlib.import_module(name) for name in SOURCES if not name.endswith("__main__")]
+    broken = []
+    for module in modules:
+        for cls in vars(module).values():
+            if isinstance(cls, type) and cls.__module__ == module.__name__:
+                try:
+                    annotationlib.get_annotations(cls)
+                except Exception as error:
+                    broken.append(f"{module.__name__}.{cls.__name__}: {error}")
+    assert broken == []
 
 
 def test_no_modules_import_each_other():

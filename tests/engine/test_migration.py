@@ -7,6 +7,7 @@ from typing import Annotated
 import msgspec
 import numpy as np
 import pytest
+from numpy.typing import NDArray
 
 from tests.engine.test_stages import alarms, event, feed, rejected, rows
 from tests.engine.toy import Toy, toy_monitor
@@ -218,6 +219,22 @@ def test_free_lengths_must_agree_within_a_state():
 
     assert defect(9) is None
     assert "`kind_state.weights` has the shape (8,), not (9,)" in defect(8)
+
+
+type Pair[Item] = Annotated[Item, ArraySpec(2)]
+type Tree = list[Tree] | None
+
+
+def test_arrays_are_found_through_type_aliases():
+    @dataclass
+    class Aliased:
+        pair: Pair[Floats32] | None
+        loose: NDArray[np.float64]
+        tree: Tree
+
+    pair, loose = find_arrays(Aliased)
+    assert (pair.name, pair.spec.axes, pair.dtype) == ("pair", (2,), np.float32)
+    assert (loose.name, loose.spec) == ("loose", None)
 
 
 def test_a_users_kind_need_not_declare_its_arrays():

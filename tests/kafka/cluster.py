@@ -69,7 +69,7 @@ class Worker:
             self._fetch("/readyz")
         except urllib.error.HTTPError as error:
             return error.read().decode()
-        except (OSError, IndexError):
+        except OSError, IndexError:
             pass
         return ""
 

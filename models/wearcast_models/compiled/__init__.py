@@ -16,7 +16,7 @@ import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -24,8 +24,6 @@ from numba.core import event
 from numba.extending import is_jitted
 
 from wearcast_models.compiled import numba_internals
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Logs when each kernel starts to compile, and at debug level when it is done.
 log = logging.getLogger("wearcast.compiling")
@@ -44,7 +42,9 @@ _kernels: set[object] = set()
 _digests: dict[str, str] = {}
 
 
-def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function:
+def kernel[Function: Callable[..., Any]](
+    function: Function, *, fastmath: bool | set[str] = False
+) -> Function:
     """Compile a function with numba at its first call, and cache the machine code on disk.
 
     The function runs without the GIL. Division by zero gives inf or NaN, as in numpy.
@@ -59,7 +59,7 @@ def kernel(function: Function, *, fastmath: bool | set[str] = False) -> Function
     return cast(Function, compiled)
 
 
-def vector_kernel(function: Function) -> Function:
+def vector_kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile and cache a function with numba, and let its sums be reordered to vectorise them.
 
     NaN and inf still work. The order of a sum depends on the loop's length. So sum over particles
@@ -69,7 +69,7 @@ def vector_kernel(function: Function) -> Function:
     return kernel(function, fastmath={"reassoc", "contract", "arcp", "nsz"})
 
 
-def inlined(function: Function) -> Function:
+def inlined[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a function that numba inlines into each compiled function that calls it.
 
     Use this for a generic algorithm that takes a model's functions as arguments.
@@ -78,7 +78,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def helper(function: Function) -> Function:
+def helper[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a small function with numba for compiled callers. It is cached as a part of them."""
     _module_digest(function)
     return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))

@@ -11,7 +11,6 @@ When the input is missing too, only n-step prediction is possible.
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -22,8 +21,6 @@ from wearcast_models.filters.particle import add_jitter
 from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.randomness import Stream
 
-Context = TypeVar("Context")
-
 # Bounds the work for a gap of any length.
 _MAX_STEPS = 32
 # Merging neighbours makes clumps. Jitter of this share of the spread separates them.
@@ -31,7 +28,7 @@ _BANDWIDTH = 0.1
 
 
 @inlined
-def impute(
+def impute[Context](
     draw_outputs: Callable[[Context, Floats, Floats, Stream], None],
     move: Callable[[Context, Floats, Floats, Stream], None],
     context: Context,
@@ -53,7 +50,7 @@ def impute(
 
 
 @inlined
-def predict_steps(
+def predict_steps[Context](
     move: Callable[[Context, Floats, float, Stream], None],
     context: Context,
     particles: Floats,

@@ -7,7 +7,6 @@ leave that posterior unchanged (Gilks and Berzuini 2001; Chopin 2002).
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,11 +14,9 @@ from wearcast_models.arrays import Floats
 from wearcast_models.compiled import helper, inlined
 from wearcast_models.randomness import Stream, uniform
 
-Context = TypeVar("Context")
-
 
 @inlined
-def rejuvenate(
+def rejuvenate[Context](
     log_density: Callable[[Context, Floats], float],
     propose: Callable[[Context, Floats, int, Floats, Stream], float],
     context: Context,

@@ -7,7 +7,7 @@ within a model, so an unlikely model keeps its particles and can win later.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,6 @@ from wearcast_models.filters.weights import (
     systematic_sample,
 )
 from wearcast_models.randomness import Stream
-
-Context = TypeVar("Context")
 
 
 class FilterBank(NamedTuple):
@@ -41,7 +39,7 @@ def uniform_log_weights(models: int, count: int) -> tuple[Floats, Floats]:
 
 
 @inlined
-def step_bank(
+def step_bank[Context](
     advance: Callable[[Context, int, Floats, Floats, Stream], None],
     after_resample: Callable[[Context, int, Floats, Stream], None],
     context: Context,

@@ -9,7 +9,6 @@ size of its steps (Acuña 2016, sections 1.2 and 1.4).
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -25,8 +24,6 @@ from wearcast_models.filters.weights import (
 )
 from wearcast_models.randomness import Stream, bits_at
 
-Context = TypeVar("Context")
-
 # Shares of the particle count under which the effective sample size calls for resampling.
 RESAMPLE_BELOW = {"sis": 0.0, "sir": USUAL_RESAMPLE_BELOW}
 
@@ -37,7 +34,7 @@ _MIN_GAIN, _MAX_GAIN = 0.5, 20.0
 
 
 @inlined
-def update_particles(
+def update_particles[Context](
     advance: Callable[[Context, Floats, Floats, Stream], None],
     context: Context,
     cloud: ParticleCloud,

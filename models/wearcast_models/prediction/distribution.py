@@ -7,7 +7,6 @@ distribution of any width or skew, and the reported quantiles lie on their edges
 import math
 from bisect import bisect_right
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _MAX_BEYOND_FOR_MOMENTS = 0.01
 _MIN_RELATIVE_WIDTH = 1e-5
 _MIN_WIDTH = 1e-6
 
-_Fields: TypeAlias = tuple[Floats, Floats, float, float]
+type _Fields = tuple[Floats, Floats, float, float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +42,7 @@ class RulDistribution:
     @classmethod
     def from_samples(
         cls, times: Floats, horizon: float, weights: Floats | None = None
-    ) -> "RulDistribution":
+    ) -> RulDistribution:
         """Build the distribution from sampled times to failure, which may be weighted.
 
         Infinity stands for a trajectory that never fails. NaN raises `FloatingPointError`.
@@ -63,7 +62,7 @@ class RulDistribution:
         return cls(*_tabulate_samples(np.asarray(times, float), np.asarray(weights, float), count))
 
     @classmethod
-    def from_cdf(cls, times: Floats, probabilities: Floats) -> "RulDistribution":
+    def from_cdf(cls, times: Floats, probabilities: Floats) -> RulDistribution:
         """Build the distribution from the probability of failing by each of the increasing `times`.
 
         The last time is the horizon. A NaN probability raises `FloatingPointError`.
@@ -84,12 +83,12 @@ class RulDistribution:
         return cls(*_tabulate(times, reached, within, centres, shares))
 
     @classmethod
-    def beyond(cls, horizon: float) -> "RulDistribution":
+    def beyond(cls, horizon: float) -> RulDistribution:
         """Return the distribution of an asset that will not fail within the horizon."""
         return cls(np.array([0.0, horizon]), np.zeros(2), 0.0, 0.0)
 
     @classmethod
-    def already_failed(cls) -> "RulDistribution":
+    def already_failed(cls) -> RulDistribution:
         """Return the distribution of an asset that has no life left."""
         return cls(np.array([0.0, _MIN_WIDTH]), np.array([0.0, 1.0]), 0.0, 0.0)
 

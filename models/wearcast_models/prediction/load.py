@@ -8,7 +8,7 @@ reported separately, as a standard error.
 """
 
 import math
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,8 @@ _CLUSTERING_ROUNDS = 4
 _PRIOR_COUNTS = 2.0
 
 
-HistoryBlocks: TypeAlias = Annotated[Floats32, ArraySpec(_MAX_BLOCKS + 1, PEAK + 1)]
-HistoryCursor: TypeAlias = Annotated[Floats, ArraySpec(_CURSOR_FIELDS)]
+type HistoryBlocks = Annotated[Floats32, ArraySpec(_MAX_BLOCKS + 1, PEAK + 1)]
+type HistoryCursor = Annotated[Floats, ArraySpec(_CURSOR_FIELDS)]
 
 
 class MarkovLoad(NamedTuple):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -13,8 +12,6 @@ from wearcast_models.filters.particle import evolve
 from wearcast_models.prediction.mixture import Mixture
 from wearcast_models.prediction.problem import PredictionProblem, TimeStep
 from wearcast_models.randomness import Stream, bits_at, normal, uniform
-
-Context = TypeVar("Context")
 
 # Probabilities are resolved to one part in two to this power.
 _PROBABILITY_BITS = 30
@@ -27,7 +24,7 @@ _WORD_BITS = 64
 
 
 @inlined
-def simulate_failures(
+def simulate_failures[Context](
     step: Callable[[Context, Floats, TimeStep], None],
     context: Context,
     problem: PredictionProblem,

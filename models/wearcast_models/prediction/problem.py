@@ -7,7 +7,7 @@ zero. Columns of `states` beyond the length of the time step's arrays are not in
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from wearcast_models.arrays import Floats
 from wearcast_models.prediction.load import MarkovLoad
@@ -35,4 +35,4 @@ class TimeStep(NamedTuple):
 
 
 # A model's `step` with its context bound.
-StepFunction: TypeAlias = Callable[[Floats, TimeStep], None]
+type StepFunction = Callable[[Floats, TimeStep], None]

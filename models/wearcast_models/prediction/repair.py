@@ -48,7 +48,7 @@ class RepairTerms(NamedTuple):
     usual_life: float | None = None
 
     @classmethod
-    def from_settings(cls, settings: Settings) -> "RepairTerms | None":
+    def from_settings(cls, settings: Settings) -> RepairTerms | None:
         """Return the repair terms from a monitor's settings, or None unless both costs are set."""
         if settings.repair_cost is None or settings.failure_cost is None:
             return None

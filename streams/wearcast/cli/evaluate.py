@@ -147,7 +147,7 @@ def evaluate(
     terminal.show_outputs(out, row_counts, _SCORES_NAME)
 
 
-def _monitors_to_compare(monitors: "Sequence[Monitor]", change: str) -> "list[Monitor]":
+def _monitors_to_compare(monitors: Sequence[Monitor], change: str) -> list[Monitor]:
     """Return the monitors of one `--compare` value, which is settings or a config's path."""
     from wearcast.config import load_config
     from wearcast.evaluation.methods import override_settings
@@ -166,7 +166,7 @@ def _monitors_to_compare(monitors: "Sequence[Monitor]", change: str) -> "list[Mo
     return varied
 
 
-def _read_matches(texts: Sequence[str], monitors: "Sequence[Monitor]") -> dict[str, list[str]]:
+def _read_matches(texts: Sequence[str], monitors: Sequence[Monitor]) -> dict[str, list[str]]:
     """Parse the `--match` values into monitor names by component."""
     overrides, known = {}, {monitor.name for monitor in monitors}
     for text in texts:
@@ -183,9 +183,7 @@ def _read_matches(texts: Sequence[str], monitors: "Sequence[Monitor]") -> dict[s
     return overrides
 
 
-def _show_scores(
-    backtests: "Sequence[Backtest]", alpha: float, logbook: "Sequence[TextTable]"
-) -> None:
+def _show_scores(backtests: Sequence[Backtest], alpha: float, logbook: Sequence[TextTable]) -> None:
     """Print the score tables. A logbook's tables replace the per-life ones, with totals last."""
     from wearcast.cli.common import terminal
     from wearcast.evaluation.tables import cost_tables, fleet_table, life_tables

@@ -19,7 +19,7 @@ def event(
     name: Annotated[
         str, typer.Argument(metavar="EVENT", help="replaced, recalibrated or retired.")
     ],
-    connection: "Connection",
+    connection: Connection,
     monitor: Annotated[
         str | None, typer.Option("--monitor", metavar="NAME", help="Only for this monitor.")
     ] = None,

@@ -68,7 +68,7 @@ def _check_target(out: Path, inputs: list[Path | None]) -> None:
         raise UsageError(f"--out would overwrite {out}, which is an input.")
 
 
-def _pick_monitor(monitors: "list[Monitor]", name: str | None) -> "Monitor":
+def _pick_monitor(monitors: list[Monitor], name: str | None) -> Monitor:
     by_name = {monitor.name: monitor for monitor in monitors}
     if name is None and len(monitors) > 1:
         raise UsageError(

@@ -32,8 +32,8 @@ def init(
         list[str] | None,
         typer.Option(metavar="NAME", help="Sample this topic, or those of a glob. Repeatable."),
     ] = None,
-    connection: "Connection | None" = None,
-    registry: "RegistryAccess | None" = None,
+    connection: Connection | None = None,
+    registry: RegistryAccess | None = None,
 ) -> None:
     """Work out how files or topics are written, and write a commented config."""
     from wearcast.cli.common import terminal
@@ -83,7 +83,7 @@ def init(
         terminal.print_line(f"{'Then' if draft.model else 'Next'}: wearcast {command}")
 
 
-def _sample(connection: "Connection | None", topics: list[str]) -> "dict[str, list[Message]]":
+def _sample(connection: Connection | None, topics: list[str]) -> dict[str, list[Message]]:
     from wearcast.kafka.client.inputs import sample_topics
 
     if connection is None:

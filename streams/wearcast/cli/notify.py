@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @with_connection
 def notify(
-    connection: "Connection",
+    connection: Connection,
     webhooks: Annotated[
         list[str] | None, env_option("--webhook", "URL", "POST each alarm as JSON. Repeatable.")
     ] = None,

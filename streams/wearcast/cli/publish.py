@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 @with_connection
 def publish(
     files: options.FilesArgument,
-    connection: "Connection",
+    connection: Connection,
     config: options.ConfigOption = None,
     kind: options.KindOption = None,
     model: options.ModelOption = None,

@@ -30,7 +30,7 @@ def run(
             help="Save every asset's state here. If it exists, continue from it and add to DIR.",
         ),
     ] = None,
-    registry: "RegistryAccess | None" = None,
+    registry: RegistryAccess | None = None,
 ) -> None:
     """Replay readings from files into forecasts, alarms and a report."""
     from wearcast.cli.common import terminal

@@ -30,7 +30,7 @@ def serve(
     demo: Annotated[
         bool, typer.Option("--demo", help="Show a simulated fleet. This needs no broker.")
     ] = False,
-    connection: "Connection | None" = None,
+    connection: Connection | None = None,
 ) -> None:
     """Show the whole fleet as a live page, from the forecasts and alarms on Kafka."""
     if not (demo or connection):
@@ -94,7 +94,7 @@ def _read_duration(text: str) -> float:
         raise UsageError(f"Wrong --quiet-after '{text}': {error}.") from error
 
 
-async def _feed_simulated(fleet: "LiveFleet") -> None:
+async def _feed_simulated(fleet: LiveFleet) -> None:
     import asyncio
     import threading
     import time

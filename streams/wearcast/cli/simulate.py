@@ -41,7 +41,7 @@ def simulate(
     loop: Annotated[
         bool, typer.Option("--loop", help="On Kafka: replace each asset at its end, for ever.")
     ] = False,
-    connection: "Connection | None" = None,
+    connection: Connection | None = None,
 ) -> None:
     """Make a fleet with known failure times, as files or live on Kafka."""
     from wearcast.cli.common import terminal

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @with_connection
 def tail(
-    connection: "Connection",
+    connection: Connection,
     topic: Annotated[
         Literal["alarms", "forecasts", "rejected"], typer.Argument(help="What to follow.")
     ] = "alarms",
@@ -57,7 +57,7 @@ def _describe(topic: str, fields: dict[str, Any]) -> str:
     """Format a record as one line, escaping control characters since its text is untrusted."""
     try:
         parts = _PARTS[topic](fields)
-    except (KeyError, TypeError, ValueError, AttributeError):  # Not written by a worker.
+    except KeyError, TypeError, ValueError, AttributeError:  # Not written by a worker.
         parts = [fields]
     line = "  ".join(str(part) for part in parts if part is not None)
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 @with_registry
 @with_connection
 def worker(
-    connection: "Connection",
-    registry: "RegistryAccess | None",
+    connection: Connection,
+    registry: RegistryAccess | None,
     config: Annotated[
         Path | None, env_option("--config", "FILE", "TOML file of [[monitor]] tables.")
     ] = None,

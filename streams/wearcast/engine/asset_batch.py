@@ -6,7 +6,7 @@ cost far more than its numerics.
 
 from collections.abc import Iterator
 from itertools import compress
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -119,4 +119,4 @@ class RoutedBatch(NamedTuple):
         ]
 
 
-Arrival: TypeAlias = Delivery | RoutedBatch
+type Arrival = Delivery | RoutedBatch

@@ -60,7 +60,7 @@ def make_encoder(chunks: dict[str, Chunk] | None = None) -> msgspec.msgpack.Enco
 
 def make_decoder(
     schema: Any, find_chunk: Callable[[str], Chunk] | None = None
-) -> "msgspec.msgpack.Decoder[Any]":
+) -> msgspec.msgpack.Decoder[Any]:
     """Return a MessagePack decoder for the type `schema` that also handles numpy arrays.
 
     They come back writable, aligned and in C order, as compiled code needs them. `find_chunk` maps

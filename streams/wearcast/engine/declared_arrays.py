@@ -7,7 +7,17 @@ dataclasses, structs, named tuples, lists and optional values, and into no other
 import dataclasses
 import types
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import (
+    Annotated,
+    Any,
+    NamedTuple,
+    TypeAliasType,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import msgspec
 import numpy as np
@@ -83,25 +93,28 @@ def _walk(
     parents: tuple[Any, ...],
 ) -> Iterator[DeclaredArray]:
     hint = _resolve(hint, type_variables)
+    if hint in parents:  # A recursive type is followed only once.
+        return
+    parents = (*parents, hint)
     origin, arguments = get_origin(hint) or hint, get_args(hint)
     if origin is Annotated:
         if isinstance(arguments[-1], ArraySpec):
-            yield _declare(path, arguments[-1], arguments[0])
+            yield _declare(path, arguments[-1], _resolve(arguments[0], type_variables))
         else:
             yield from _walk(arguments[0], path, type_variables, parents)
     elif origin is np.ndarray:
         yield DeclaredArray(path, None)
-    elif origin in (Union, types.UnionType):
+    elif origin is Union:
         options = [option for option in arguments if option is not types.NoneType]
         if len(options) == 1:
             yield from _walk(options[0], path, type_variables, parents)
     elif origin is list and arguments:
         yield from _walk(arguments[0], (*path, EACH_ITEM), type_variables, parents)
-    elif isinstance(origin, type) and origin not in parents:
+    elif isinstance(origin, type):
         bound = [_resolve(argument, type_variables) for argument in arguments]
         variables = dict(zip(getattr(origin, "__parameters__", ()), bound, strict=False))
         for step, field_hint in _fields_of(origin):
-            yield from _walk(field_hint, (*path, step), variables, (*parents, origin))
+            yield from _walk(field_hint, (*path, step), variables, parents)
 
 
 def _fields_of(cls: Any) -> list[tuple[PathStep, Any]]:
@@ -120,13 +133,23 @@ def _fields_of(cls: Any) -> list[tuple[PathStep, Any]]:
         return []
     try:
         hints = get_type_hints(cls, include_extras=True)
-    except NameError:  # A user's class with unresolvable annotations can run, but not be stored.
+    except NameError, AttributeError, TypeError:
+        # A user's class with unresolvable annotations can run, but not be stored.
         return []
     return [(PathStep(name, key), hints.get(name)) for name, key in zip(names, keys, strict=True)]
 
 
 def _resolve(hint: Any, type_variables: Mapping[Any, Any]) -> Any:
-    return type_variables.get(hint) if isinstance(hint, TypeVar) else hint
+    """Return what a type variable or a `type` alias stands for. Other hints are unchanged."""
+    if isinstance(hint, TypeVar):
+        return type_variables.get(hint)
+    if isinstance(alias := get_origin(hint) or hint, TypeAliasType):
+        value = alias.__value__
+        given = dict(zip(alias.__type_params__, get_args(hint), strict=False))
+        if parameters := getattr(value, "__parameters__", ()):
+            value = value[*(given.get(parameter, Any) for parameter in parameters)]
+        return _resolve(value, type_variables)
+    return hint
 
 
 def _declare(path: tuple[PathStep, ...], spec: ArraySpec, hint: Any) -> DeclaredArray:

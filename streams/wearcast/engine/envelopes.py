@@ -10,7 +10,7 @@ import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,6 @@ _LOST_READING_CODES = frozenset({"bad_time", "bad_value", "bad_row", "bad_messag
 _MAX_PENDING = 20_000
 # Kafka dates from 2011, so an earlier timestamp is wrong.
 _EARLIEST_TIMESTAMP_S = 1.3e9
-
-Label = TypeVar("Label")
 
 
 class HistoryTag(NamedTuple):
@@ -232,7 +230,9 @@ def _with_history(
     return [Delivery(*key, block) for key, blocks in marked.items() for block in blocks]
 
 
-def _split_by_label(block: Readings | Event, labels: list[Label]) -> Iterator[tuple[Any, Label]]:
+def _split_by_label[Label](
+    block: Readings | Event, labels: list[Label]
+) -> Iterator[tuple[Any, Label]]:
     """Yield each run of rows that share a label, as a block with that label."""
     if not isinstance(block, Readings):
         yield block, labels[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
@@ -24,7 +24,7 @@ from wearcast.engine.stages.messages import (
 from wearcast.engine.stages.track import TrackState
 
 # A monitor's name and an asset.
-AssetKey: TypeAlias = tuple[str, str]
+type AssetKey = tuple[str, str]
 
 
 @dataclass(slots=True)

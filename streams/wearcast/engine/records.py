@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import msgspec
 import orjson
@@ -19,9 +19,9 @@ _DURATION_UNITS = (YEAR_S, "years"), (DAY_S, "days"), (HOUR_S, "hours"), (60.0, 
 
 Channel = Literal["forecasts", "alarms", "rejected"]
 # A partition of `readings`, or another topic and its partition.
-Partition: TypeAlias = int | tuple[str, int]
+type Partition = int | tuple[str, int]
 # Where input came from: a file's name or a partition.
-Source: TypeAlias = str | Partition
+type Source = str | Partition
 
 
 class Record(msgspec.Struct, frozen=True):

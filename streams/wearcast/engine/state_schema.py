@@ -74,7 +74,7 @@ class StateSchema:
         chunks: dict[str, Chunk] = {}
         try:
             encoded = make_encoder(chunks).encode(state)
-        except (NotImplementedError, TypeError, LookupError, OverflowError):
+        except NotImplementedError, TypeError, LookupError, OverflowError:
             return None
         return Frozen(Chunk(encoded), list(chunks.values()), self.encoded_labels)
 

@@ -11,7 +11,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from wearcast_models.metrics import Episode
 from wearcast_models.prediction.distribution import RulDistribution
 
 # Each asset's failure times in ticks. None means that every life failed at its last reading.
-Failures: TypeAlias = Mapping[AssetKey, Sequence[float]] | None
+type Failures = Mapping[AssetKey, Sequence[float]] | None
 
 
 class Forecast(NamedTuple):
@@ -65,7 +65,7 @@ class _AssetRecords:
     """Holds one asset's forecasts, repair advice and alarm periods from a replay, for scoring."""
 
     # The times of the forecasts that were made after learning.
-    watched_at: "array[float]" = field(default_factory=lambda: array("d"))
+    watched_at: array[float] = field(default_factory=lambda: array("d"))
     forecasts: list[Forecast] = field(default_factory=list)
     advice: list[tuple[float, float | None]] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)

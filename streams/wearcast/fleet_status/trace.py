@@ -9,7 +9,6 @@ names must not change.
 
 from array import array
 from datetime import datetime
-from typing import TypeAlias
 
 import msgspec
 import numpy as np
@@ -21,7 +20,7 @@ MAX_POINTS = 400
 MAX_ALARMS = 200
 
 # A point is a time followed by its values.
-Point: TypeAlias = list[float | None]
+type Point = list[float | None]
 
 
 class DownsampledSeries(msgspec.Struct):

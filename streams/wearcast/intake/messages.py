@@ -9,7 +9,7 @@ import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 __all__ = ["DecoderUnavailableError", "Message", "MessageReader"]
 
-_Keys: TypeAlias = tuple[str, ...]
+type _Keys = tuple[str, ...]
 
 _MAX_CACHED_KEY_CHARACTERS = 1 << 22
 _MIN_SAME_SHAPE = 4
@@ -74,9 +74,7 @@ class MessageReader:
     Creating one raises `UsageError` if a monitor's input settings are wrong whatever the message.
     """
 
-    def __init__(
-        self, monitors: Sequence[Monitor], registry: "RegistryConfig | None" = None
-    ) -> None:
+    def __init__(self, monitors: Sequence[Monitor], registry: RegistryConfig | None = None) -> None:
         self.monitors = list(monitors)
         self._settings = [monitor.input_settings for monitor in monitors]
         self._metadata_keys = {key for key in named_keys(self._settings) if key.startswith(KAFKA)}

@@ -30,13 +30,13 @@ class ParsedRows(NamedTuple):
     sources: Ints
     positions: Ints
 
-    def take(self, which: Ints | Flags | slice) -> "ParsedRows":
+    def take(self, which: Ints | Flags | slice) -> ParsedRows:
         """Select rows by indices, a mask or a slice. A slice gives views, and the others copies."""
         if isinstance(which, slice) or which.dtype == bool:
             return ParsedRows._make(array[which] for array in self)
         return ParsedRows._make(array.take(which, axis=0) for array in self)
 
-    def split_events(self) -> "ParsedRows":
+    def split_events(self) -> ParsedRows:
         """Split each row that has both values and an event, such as `retired`, into two rows.
 
         The event comes first, and then the reading.

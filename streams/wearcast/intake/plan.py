@@ -76,7 +76,7 @@ class TimeColumn(NamedTuple):
     # The unit of plain numbers, if it was inferred from a date column beside them.
     unit_inferred: Unit | None = None
 
-    def with_format(self, time_format: str) -> "TimeColumn":
+    def with_format(self, time_format: str) -> TimeColumn:
         """Return a copy that parses times in this format, with no ambiguous date left."""
         clock = replace(self.clock, format=time_format)
         return self._replace(clock=clock, ambiguous_date=None)
@@ -96,7 +96,7 @@ class ReadPurpose(NamedTuple):
     needs_time: bool = True
 
     @classmethod
-    def of(cls, monitor: Monitor, *, needs_time: bool = True) -> "ReadPurpose":
+    def of(cls, monitor: Monitor, *, needs_time: bool = True) -> ReadPurpose:
         """Return what to read a table for, taking the kind and the settings from this monitor."""
         time_unit = monitor.settings.time_unit
         is_set = "time_unit" in monitor.given or time_unit != "s"

@@ -106,7 +106,7 @@ class Layout(Strict):
     restarts: Literal["continue", "sort"] | None = None
     """Where a file's clock starts again: `continue` counts on, and `sort` takes it as written."""
 
-    def with_changes(self, **changes: Any) -> "Layout":
+    def with_changes(self, **changes: Any) -> Layout:
         """Return a copy of the layout with these fields changed, without validating them."""
         return self.model_copy(update=changes)
 

@@ -7,7 +7,7 @@ wherever a part was replaced or retired, and handed to the kind's `fit`.
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from wearcast.replay.row_counts import PARTLY_USED, RowCounts
 from wearcast_models.arrays import Rows
 from wearcast_models.kind import History, Kind, ModelError
 
-Failures: TypeAlias = Mapping[str, Sequence[float]]
+type Failures = Mapping[str, Sequence[float]]
 
 
 class FitResult(NamedTuple):

@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.pipeline import AssetKey
@@ -36,7 +36,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _MAX_PROCESSES = 16
 
 # One process's deliveries and farm answers, without the monitors, which it has already.
-_Shard: TypeAlias = list[tuple[type[Delivery] | type[RoutedAnswer], AssetKey, Any]]
+type _Shard = list[tuple[type[Delivery] | type[RoutedAnswer], AssetKey, Any]]
 
 
 def core_count() -> int:

@@ -6,7 +6,7 @@ The file runner, each process of its pool, and the Python API all drive a `Repla
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from wearcast.replay.spool import spool
 _FAN_STEPS = 32
 
 # Everything that a process holds about some assets, in the form that moves between processes.
-StatesAndTraces: TypeAlias = tuple[dict[AssetKey, AssetState], dict[AssetKey, Trace]]
+type StatesAndTraces = tuple[dict[AssetKey, AssetState], dict[AssetKey, Trace]]
 
 
 class ReplayOutput(NamedTuple):

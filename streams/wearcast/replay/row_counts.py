@@ -31,7 +31,7 @@ class RowCounts:
                 f"{source['file']}, line {source['line']}: {fields['reason']}"
             )
 
-    def add(self, other: "RowCounts") -> None:
+    def add(self, other: RowCounts) -> None:
         """Add another run's counts to these."""
         self.used += other.used
         self.held += other.held

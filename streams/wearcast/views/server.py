@@ -102,7 +102,7 @@ class _Handlers:
         try:
             ids = [int(text) for text in request.query["ids"].split(",")[:_MAX_PARTS_PER_REQUEST]]
             statuses = [fleet.status_with_trace(part_id) for part_id in ids]
-        except (KeyError, ValueError):
+        except KeyError, ValueError:
             return _json({"error": "ids takes ids of the fleet's index, with commas between."}, 400)
         points = MAX_POINTS if "full" in request.query else _SPARKLINE_POINTS
         return _json(

@@ -7,7 +7,7 @@ number.
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from wearcast_models.kinds.battery.settings import BatterySettings
 from wearcast_models.settings import HOUR_S
 
 # One element of a structured array, whose fields compiled code reads as attributes.
-Record: TypeAlias = Any
+type Record = Any
 
 MIN_CHARGE, MAX_CHARGE = -0.1, 1.1
 # Columns of `CellTables.curves`. The resistance of each branch lies between these two.

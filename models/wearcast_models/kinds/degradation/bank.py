@@ -7,7 +7,7 @@ parameters in standardised form, before the prior's mean and Cholesky factor are
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ _JITTER_E_FOLDS, _PHASE_JITTER = 7, 0.3
 
 # The callbacks of `step_bank` get the candidates, the observations up to the newest, and the
 # models' log weights.
-_Context: TypeAlias = tuple[CandidateModels, Observations, Floats]
+type _Context = tuple[CandidateModels, Observations, Floats]
 
 
 class _Posterior(NamedTuple):

@@ -6,7 +6,7 @@ model's calibration says.
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -46,7 +46,7 @@ _RATE_CHANGE_LOG_MEAN, _RATE_CHANGE_LOG_STD = -0.15, 0.7
 # and its current phase and deviation. `curve_rul` is the time left by the curve alone. `rul` also
 # includes future wander and changes of rate.
 _TRAJECTORY = float_record("model", "draw", "phase", "deviation", "curve_rul", "rul")
-_Trajectories: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
+type _Trajectories = np.ndarray[Any, np.dtype[np.void]]
 
 
 class CurveForecastInputs(NamedTuple):

@@ -12,7 +12,7 @@ innovations are scored by Student's t, so one step in the readings rules out no 
 """
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,8 @@ OBSERVATION = float_record("age", "wear", "noise_variance", "wander_variance")
 # variance after the update.
 GAIN = float_record("gain", "precision", "variance_after")
 # These are arrays of `OBSERVATION` and of `GAIN` records.
-Observations: TypeAlias = np.ndarray[Any, np.dtype[np.void]]
-Gains: TypeAlias = Observations
+type Observations = np.ndarray[Any, np.dtype[np.void]]
+type Gains = Observations
 
 # These degrees of freedom (DOF) give tails heavy enough to tolerate a step in the readings, with a
 # variance that is still finite and near one.

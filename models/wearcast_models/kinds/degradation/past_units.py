@@ -45,7 +45,7 @@ class PastUnit:
         """Return the past asset's age in ticks at the last of its averaged readings."""
         return float(self.points[-1, AGE])
 
-    def at_age(self, age: float) -> "PastUnit | None":
+    def at_age(self, age: float) -> PastUnit | None:
         """Return this history as live tracking had it at `age`, or None if that is too early.
 
         The readings are averaged again, since later merging coarsens the early means.

@@ -56,5 +56,5 @@ def simulate_unit(index: int, seed: int) -> History:
     values += (random.random(values.size) < _SPIKE_PROBABILITY) * random.normal(
         0, _SPIKE_STD, values.size
     )
-    rows = np.column_stack((steps[is_read] * _STEP_S, values.round(4)))
+    rows = np.column_stack((steps[is_read] * _STEP_S, values.round(4))).astype(float)
     return History(f"part-{index + 1:03}", rows, failure_time)

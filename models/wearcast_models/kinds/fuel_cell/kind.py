@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, TypeAlias
+from typing import Annotated
 
 import numpy as np
 
@@ -46,7 +46,7 @@ _DEGRADING_SHARE_OF_LIFE = 0.25
 _MAX_DRIFT = 0.08
 
 
-_StoredBaseline: TypeAlias = Annotated[Floats, baseline.BASELINE_SPEC]
+type _StoredBaseline = Annotated[Floats, baseline.BASELINE_SPEC]
 
 
 @dataclass(slots=True)

@@ -90,7 +90,8 @@ def stationary_stack(seed: int, index: int, roughness: float = 1.0) -> History:
     hours, level = hours[: failure + 1], level[: failure + 1]
     # A third run at a steady load; the others follow the day's demand.
     load_amplitude = random.choice([0.0, 0.15, 0.3])
-    current_a = _LOAD_A * (1 + load_amplitude * np.sin(2 * np.pi * hours / 24))
+    daily_cycle: Floats = np.sin(2 * np.pi * hours / 24)
+    current_a = _LOAD_A * (1 + float(load_amplitude) * daily_cycle)
     current_a += random.normal(0, 0.2, hours.size)
     noise_v = random.uniform(0.002, 0.008) * (1 + hours / life_h)
     volts = physics.voltages(_CURVE, level, current_a) + noise_v * random.standard_t(5, hours.size)

@@ -232,7 +232,7 @@ def _fit_patterns(lives: list[_Life], usual_life: float) -> tuple[patterns.WearP
     for life in lives:
         young = np.ma.masked_invalid(life.rows[_life_shares(life, usual_life) < _YOUNG_SHARE, 1:])
         # Deviations are from the median and capped at 3, or a few outliers would pass for noise.
-        deviations = (young - np.ma.median(young, axis=0)).filled(0)  # type: ignore[no-untyped-call]
+        deviations = (young - np.ma.median(young, axis=0)).filled(0)
         squares += np.minimum(deviations**2, 9).sum(axis=0)
         counts += np.maximum(young.count(axis=0) - 1, 0)
     noises = np.maximum(np.sqrt((squares + 1) / (counts + 1)), _MIN_NOISE)
@@ -315,7 +315,7 @@ def _calibrate(
     short, long = np.clip(at_sides / network.logit(sides), 1, _MAX_STRETCH).tolist()
     scored = has_failed & (rul > network.RUL_OFFSET)
     medians = network.rul_at(outputs, log_alive + math.log(0.5))[scored]
-    accuracy = np.mean([*map(relative_accuracy, rul[scored], medians)] or [0.0])
+    accuracy = np.mean([*map(relative_accuracy, rul[scored], medians, strict=True)] or [0.0])
     return {"short_stretch": short, "long_stretch": long, "left_out_accuracy": round(accuracy, 2)}
 
 

@@ -30,6 +30,7 @@ from wearcast_models.kind import (
 )
 from wearcast_models.kinds.machine import fit, levels, operating_point
 from wearcast_models.kinds.machine.forecast import MachineForecaster
+from wearcast_models.kinds.machine.levels import SensorLevels
 from wearcast_models.kinds.machine.settings import MachineModel, MachineSettings
 from wearcast_models.kinds.machine.simulator import simulate_fleet
 from wearcast_models.prediction.distribution import RulDistribution
@@ -51,7 +52,7 @@ _MAX_VALUE = 1e30
 class MachineState:
     """Holds one machine's stored state: its sensors' running means and its last anomaly check."""
 
-    levels: levels.SensorLevels
+    levels: SensorLevels
     # The time of the last row, usable or not.
     time: float = math.nan
     # Usable readings, counted only until there are `_MIN_READINGS`.

@@ -8,7 +8,7 @@ plane, over its spread in that regime. A young machine is one early in its life.
 
 import itertools
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.kinds.machine.settings import Condition, Regime
 
-Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
+type Flags = np.ndarray[Any, np.dtype[np.bool_]]
 
 # A plane is trusted this far outside the range that it was fitted on, as a share of that range.
 _MAX_OUTSIDE = 0.15

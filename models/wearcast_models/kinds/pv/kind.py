@@ -24,6 +24,7 @@ from wearcast_models.kinds.pv.fit import fit_model
 from wearcast_models.kinds.pv.performance import LossConditioner
 from wearcast_models.kinds.pv.settings import PvModel, PvSettings
 from wearcast_models.kinds.pv.simulator import simulate_fleet
+from wearcast_models.kinds.pv.tracker import ModuleTracker
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, generator
 from wearcast_models.settings import DAY_S, YEAR_S
@@ -44,7 +45,7 @@ _DEGRADING_SHARE_OF_THRESHOLD = 0.25
 class ModuleState:
     """Holds the tracking state of one PV module: its filter, its estimated loss and its flags."""
 
-    tracker: tracker.ModuleTracker
+    tracker: ModuleTracker
     # The age at the last feature row, which may have had no loss to apply.
     age: float = 0.0
     # Consecutive sunny days with low output.

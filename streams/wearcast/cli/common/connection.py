@@ -1,5 +1,6 @@
 """Adds the shared options for Kafka and the schema registry to commands, through decorators."""
 
+import annotationlib
 import functools
 import inspect
 import os
@@ -21,10 +22,10 @@ def with_connection(command: Callable[..., None]) -> Callable[..., None]:
 
     If that parameter has a default, `--broker` is optional, and the connection may be None.
     """
-    default = inspect.signature(command).parameters["connection"].default
+    default = _parameters_of(command)["connection"].default
 
     @functools.wraps(_make_connection)
-    def make(**options: Any) -> "Connection | None":
+    def make(**options: Any) -> Connection | None:
         connection = _make_connection(**options)
         if connection is None and default is inspect.Parameter.empty:
             raise UsageError("Say where Kafka is, with --broker HOST:PORT or WEARCAST_BROKER.")
@@ -45,9 +46,9 @@ def _with_options(
     command: Callable[..., None], replaced: str, make: Callable[..., object]
 ) -> Callable[..., None]:
     """Swap the command's parameter `replaced` for the parameters of `make`, which builds it."""
-    own = dict(inspect.signature(command).parameters)
+    own = _parameters_of(command)
     del own[replaced]
-    shared = inspect.signature(make).parameters
+    shared = _parameters_of(make)
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
@@ -61,6 +62,12 @@ def _with_options(
     run.__dict__["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def _parameters_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    # Some annotations name classes that are imported only for type checking, for a quick start.
+    signature = inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF)
+    return dict(signature.parameters)
 
 
 def env_option(flag: str, metavar: str | None, text: str, **limits: Any) -> Any:
@@ -113,7 +120,7 @@ def _make_connection(
     sasl_extensions: Annotated[
         str | None, env_option("--sasl-extensions", "KEY=VALUE,...", "Sent with the token.")
     ] = None,
-) -> "Connection | None":
+) -> Connection | None:
     if broker is None:
         return None
     from wearcast.kafka.client import logins
@@ -165,7 +172,7 @@ def _make_registry(
         Path | None,
         env_option("--schema-registry-cert", "FILE", "A certificate and key, for mutual TLS."),
     ] = None,
-) -> "RegistryAccess | None":
+) -> RegistryAccess | None:
     if not schema_registry:
         return None
     from wearcast.kafka.client.connection import RegistryAccess, make_tls_context
@@ -194,7 +201,7 @@ def _split_extensions(text: str | None) -> dict[str, str]:
 
 def _make_login(
     mechanism: str | None, username: str | None, password_file: Path | None
-) -> "Login | None":
+) -> Login | None:
     from wearcast.kafka.client.logins import Login
 
     password = _find_password(password_file, "password")

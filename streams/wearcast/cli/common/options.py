@@ -62,7 +62,7 @@ def choose_monitors(
     assignments: list[str] | None,
     *,
     with_models: bool = True,
-) -> "list[Monitor]":
+) -> list[Monitor]:
     """Build monitors from `--config`, or else one from `--kind`, `--model`, `--column`, `--set`."""
     from wearcast.config import make_monitor, read_config
 
@@ -87,7 +87,7 @@ def monitors_for_files(
     *,
     with_models: bool = True,
     on_note: Callable[[str], None],
-) -> "list[Monitor]":
+) -> list[Monitor]:
     """Build monitors from the options, and infer a missing kind or `time_unit` from the files.
 
     Nothing is inferred if a config file is given.

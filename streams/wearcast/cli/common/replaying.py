@@ -18,14 +18,14 @@ OutOption = Annotated[Path, typer.Option(metavar="DIR", help="Folder for the rec
 
 def replay_files(
     files: Sequence[Path],
-    monitors: "Sequence[Monitor]",
+    monitors: Sequence[Monitor],
     out: Path,
     on_note: Callable[[str], None],
     state: Path | None = None,
-    on_record: "Callable[[Record], None] | None" = None,
+    on_record: Callable[[Record], None] | None = None,
     *,
     known_assets: Collection[str] = (),
-) -> "RunResult":
+) -> RunResult:
     """Read and replay files while showing progress, and write the records into `out`.
 
     `known_assets` and the assets in the `state` file are names already in use, which help the

@@ -7,7 +7,7 @@ alarms that still apply. A history that never ends changes nothing.
 """
 
 import math
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import msgspec
 
@@ -35,15 +35,12 @@ _MAX_JOURNAL_ROWS = 4096
 # share of the time that the history adds, or `max_gap` if that is longer.
 _MAX_LOST_SHARE = 0.1
 
-_Condition = TypeVar("_Condition")
-_Track = TypeVar("_Track")
 
-
-class _ShadowStates(msgspec.Struct, Generic[_Condition, _Track], array_like=True):
+class _ShadowStates[Condition, Track](msgspec.Struct, array_like=True):
     """Holds the condition and track states that a backfill builds, apart from the live ones."""
 
-    condition: ConditionState[_Condition] | None = None
-    track: TrackState[_Track] | None = None
+    condition: ConditionState[Condition] | None = None
+    track: TrackState[Track] | None = None
 
 
 def condition_with_backfill(

@@ -1,23 +1,22 @@
 """Defines the state that the condition stage keeps for each asset."""
 
 import math
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any
 
 import msgspec
 
 from wearcast.engine.codec import Frozen
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.records import Record
-from wearcast.engine.stages.input_checks import assembly, sensors
+from wearcast.engine.stages.input_checks import assembly
 from wearcast.engine.stages.input_checks.order_state import OrderState
+from wearcast.engine.stages.input_checks.sensors import Sensors, new_sensors
 from wearcast.engine.stages.messages import (
     Event,
     Readings,
     TrackInput,
 )
 from wearcast.engine.state_schema import StateSchema, schema_for
-
-KindState = TypeVar("KindState")
 
 
 class FeatureWatchdog(msgspec.Struct):
@@ -43,11 +42,11 @@ class Backfill(msgspec.Struct):
     journal: list[Readings | Event] = []
 
 
-class ConditionState(msgspec.Struct, Generic[KindState]):
+class ConditionState[KindState](msgspec.Struct):
     """Holds all that the condition stage remembers about one asset, including the kind's state."""
 
     order: OrderState
-    sensors: sensors.Sensors
+    sensors: Sensors
     # This is None only if it could not be made or loaded, and the asset is then quarantined.
     kind_state: KindState | None
     is_quarantined: bool = msgspec.field(default=False, name="is_set_aside")
@@ -74,8 +73,8 @@ class ConditionState(msgspec.Struct, Generic[KindState]):
         return self.order.stamped is None and not is_alarmed
 
 
-State: TypeAlias = ConditionState[Any]
-Result: TypeAlias = tuple[State | None, list[TrackInput], list[Record]]
+type State = ConditionState[Any]
+type Result = tuple[State | None, list[TrackInput], list[Record]]
 
 
 def state_type(monitor: Monitor) -> Any:
@@ -90,4 +89,4 @@ def schema(monitor: Monitor) -> StateSchema:
 
 def blank_state(monitor: Monitor) -> State:
     """Return a condition state that has had no input, with the kind's own state left as None."""
-    return ConditionState(OrderState(), sensors.new_sensors(monitor), None)
+    return ConditionState(OrderState(), new_sensors(monitor), None)

@@ -5,7 +5,7 @@ day. It then waits for the answer, which holds its peers' medians. Input that ar
 queued in the asset's state, so a crash loses none of it.
 """
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +35,8 @@ from wearcast_models.settings import DAY_S
 # A queued chunk is loaded once for each day that it holds, so it is kept small.
 _MAX_CHUNK_ROWS = 1024
 
-_State: TypeAlias = TrackState[Any] | None
-_Output: TypeAlias = list[ForecastInput | FarmReport]
+type _State = TrackState[Any] | None
+type _Output = list[ForecastInput | FarmReport]
 
 
 def track_in_sync(

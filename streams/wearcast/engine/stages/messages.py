@@ -8,7 +8,7 @@ and they are then seconds since 1970.
 """
 
 import math
-from typing import Annotated, Literal, NamedTuple, TypeAlias
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
@@ -52,7 +52,7 @@ NoticeName = Literal[
 CheckName = Literal["screen", "kind", "rejections", "features", "progress"]
 
 # A random stream in a stored state: its key and its position.
-StoredStream: TypeAlias = Annotated[Stream, ArraySpec(2)]
+type StoredStream = Annotated[Stream, ArraySpec(2)]
 
 # A time is "ahead" if it is later than its Kafka timestamp by more than this. No time zone explains
 # such a difference.
@@ -87,7 +87,7 @@ class Readings(msgspec.Struct, tag=True, array_like=True, gc=False):
     # The day of their Kafka timestamps, counted from 1970, or 0 if they have none.
     sent_day: int = 0
 
-    def slice(self, start: int, stop: int | None = None) -> "Readings":
+    def slice(self, start: int, stop: int | None = None) -> Readings:
         """Return a block of the rows from `start` up to `stop`. It shares this block's memory."""
         rows, positions = self.rows[start:stop], self.positions[start:stop]
         return msgspec.structs.replace(self, rows=rows, positions=positions)
@@ -143,7 +143,7 @@ class Features(msgspec.Struct, tag=True, array_like=True, gc=False):
     rows: Rows
     stamped: bool
 
-    def slice(self, start: int, stop: int | None = None) -> "Features":
+    def slice(self, start: int, stop: int | None = None) -> Features:
         """Return a block of the rows from `start` up to `stop`. It shares this block's memory."""
         return Features(self.rows[start:stop], self.stamped)
 
@@ -199,9 +199,9 @@ class Watermark(msgspec.Struct, tag="Clearance", array_like=True):
     reports: list[FarmReport]
 
 
-ConditionInput: TypeAlias = Readings | Event
-TrackInput: TypeAlias = Features | Notice
-ForecastInput: TypeAlias = Snapshot | Notice
+type ConditionInput = Readings | Event
+type TrackInput = Features | Notice
+type ForecastInput = Snapshot | Notice
 
 
 class Delivery(NamedTuple):

@@ -4,7 +4,7 @@ It sends one, as a `Snapshot`, whenever `forecast_every` is due or the kind repo
 """
 
 import math
-from typing import Any, Generic, TypeVar, get_args
+from typing import Any, get_args
 
 import msgspec
 import numpy as np
@@ -24,8 +24,6 @@ from wearcast.engine.stages.messages import (
 from wearcast.engine.state_schema import StateSchema, schema_for
 from wearcast_models.arrays import Chunk
 from wearcast_models.kind import UNCHANGED, Estimate, Status
-
-KindState = TypeVar("KindState")
 
 _STATUSES = get_args(Status)
 _TEXT_FIELDS = ("fault", "waiting_for", "sensor_fault")
@@ -56,7 +54,7 @@ class SyncState(msgspec.Struct):
     last_day: int = 0
 
 
-class TrackState(msgspec.Struct, Generic[KindState]):
+class TrackState[KindState](msgspec.Struct):
     """Holds all that the track stage remembers about one asset, including the kind's filter."""
 
     # This is None until the filter is first needed.
@@ -87,7 +85,7 @@ def new_track(monitor: Monitor, asset: str, time: float) -> TrackState[Any]:
     return TrackState(None, monitor.new_stream(asset, "track"), time)
 
 
-def track(
+def track[KindState](
     monitor: Monitor, asset: str, state: TrackState[KindState] | None, block: TrackInput
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
     """Run the track stage on one asset's features, or on a notice of an event or a fault.
@@ -105,7 +103,7 @@ def track(
     return state, output
 
 
-def get_peer_values(
+def get_peer_values[KindState](
     monitor: Monitor, asset: str, state: TrackState[KindState], stamped: bool
 ) -> list[float] | Notice:
     """Return the kind's summary of the last day for the peers, with NaN for withheld values.
@@ -121,7 +119,7 @@ def get_peer_values(
     return [value if math.isfinite(value) else math.nan for value in values.tolist()]
 
 
-def apply_peer_medians(
+def apply_peer_medians[KindState](
     monitor: Monitor, asset: str, state: TrackState[KindState], answer: FarmAnswer, stamped: bool
 ) -> list[Notice]:
     """Pass the medians of the peers' daily summaries to the kind's filter.
@@ -137,7 +135,7 @@ def apply_peer_medians(
     return []
 
 
-def _apply_notice(
+def _apply_notice[KindState](
     monitor: Monitor, asset: str, state: TrackState[KindState] | None, notice: Notice
 ) -> tuple[TrackState[KindState] | None, list[ForecastInput]]:
     match notice.name:
@@ -182,7 +180,7 @@ def _restore(
     return state, [notice, Snapshot(notice.time, notice.stamped, age, estimate)]
 
 
-def _recalibrate(
+def _recalibrate[KindState](
     monitor: Monitor, asset: str, state: TrackState[KindState], notice: Notice
 ) -> list[Notice]:
     """Recalibrate the filter but keep the part's age, and make a forecast due at the next row."""
@@ -195,7 +193,7 @@ def _recalibrate(
     return []
 
 
-def _filter(
+def _filter[KindState](
     monitor: Monitor,
     asset: str,
     state: TrackState[KindState],
@@ -227,7 +225,7 @@ def _filter(
         output.append(quarantine(monitor, asset, state, error, block.stamped))
 
 
-def quarantine(
+def quarantine[KindState](
     monitor: Monitor,
     asset: str,
     state: TrackState[KindState],

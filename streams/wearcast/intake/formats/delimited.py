@@ -8,7 +8,6 @@ whitespace, and reports their bad lines.
 import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +27,7 @@ from wearcast.intake.formats.text_layout import (
 from wearcast.intake.meaning.headers import normalize
 
 # A function that reads a file from its start, as `TextDecoder.blocks` does.
-BlockSource: TypeAlias = Callable[[], Iterable[tuple[int, bytes, float]]]
+type BlockSource = Callable[[], Iterable[tuple[int, bytes, float]]]
 
 _COMMENT = re.compile(rb"^[ \t]*#", re.MULTILINE)
 _QUOTED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"[,;]*$', re.MULTILINE)

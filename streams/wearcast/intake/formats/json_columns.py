@@ -9,7 +9,7 @@ import contextlib
 from collections.abc import Iterable, Sequence
 from itertools import chain, repeat
 from operator import attrgetter
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -20,10 +20,10 @@ from wearcast_models.arrays import Ints
 
 # A shape is (key, type) pairs, sorted by key. A type is `float`, `str`, `object` for any scalar, a
 # list type, or a nested shape.
-JsonShape: TypeAlias = tuple[tuple[str, Any], ...]
+type JsonShape = tuple[tuple[str, Any], ...]
 
-_Integer: TypeAlias = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
-_Scalar: TypeAlias = str | _Integer | float | bool | None
+type _Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+type _Scalar = str | _Integer | float | bool | None
 # A step is small enough that its decoded objects stay in the processor's cache.
 _MESSAGES_PER_STEP, _BLOCKS_PER_STEP = 512, 16
 _FLOAT_TYPES = float, list[float]
@@ -101,7 +101,7 @@ class ColumnDecoder:
                 if lengths:
                     is_list = self.keys[index] in self.list_keys
                     values = chain.from_iterable(
-                        values if is_list else map(repeat, values, lengths)
+                        values if is_list else map(repeat, values, lengths, strict=True)
                     )
                 if value_type in _FLOAT_TYPES:
                     part.append(np.fromiter(values, float, sum(lengths) or len(messages)))

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,7 @@ from wearcast_models.arrays import Ints
 
 # One column of a chunk. It is an Arrow array of text, float64, timestamps or durations, or else
 # a list of JSON scalars. Null is an empty cell.
-Cells: TypeAlias = Any
+type Cells = Any
 
 CHUNK_ROWS = 1 << 14
 
@@ -71,7 +71,7 @@ class RowChunk:
     # Whether rows with no value are dropped. A wide table has such rows for other assets' sake.
     drops_empty_rows: bool = False
 
-    def take(self, rows: Ints) -> "RowChunk":
+    def take(self, rows: Ints) -> RowChunk:
         """Return a chunk of the rows at these indices. Its columns are built on first access.
 
         `signal_indices` is passed on as it is, so select rows before setting it.

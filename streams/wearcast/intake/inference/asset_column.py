@@ -117,7 +117,8 @@ def find_distinguishing_columns(sample: Sample, plan: ReadPlan) -> list[int]:
         return []
     # A sensor's whole numbers also distinguish rows, but it has far more values than a time has
     # rows.
-    max_distinct = min(4 * np.bincount(slots).max(), max(len(slots) / 2, np.bincount(slots).max()))
+    max_rows_at_a_time = int(np.bincount(slots).max())
+    max_distinct = min(4 * max_rows_at_a_time, max(len(slots) / 2, max_rows_at_a_time))
     unused = [index for index in unused if 1 < _count_distinct(codes[index]) <= max_distinct]
     ids = [index for index in unused if _looks_like_id(sample, index)]
     for chosen in (*zip(unused), *itertools.combinations(ids, 2)):

@@ -8,7 +8,6 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from itertools import takewhile
-from typing import TypeVar
 
 from wearcast.errors import UsageError
 from wearcast.intake import limits
@@ -25,8 +24,6 @@ from wearcast.intake.shapes import patterns
 from wearcast.intake.shapes.patterns import ASSET, SIGNAL
 from wearcast.intake.shapes.reshaping import FilteredTable, Reshaper, TallTable, WideTable
 from wearcast.intake.shapes.vocabulary import Vocabulary, is_identifier
-
-ViewT = TypeVar("ViewT", bound=FilteredTable)
 
 _TAG_NAMES = (
     *("tag", "tag name", "tag path", "signal", "signal name", "metric", "metric name", "sensor"),
@@ -128,7 +125,7 @@ def share_between_assets(table: Table, assets: Collection[str], indices: Collect
     return wide
 
 
-def _view(kind: type[ViewT], table: Table, layout: Layout) -> ViewT:
+def _view[ViewT: FilteredTable](kind: type[ViewT], table: Table, layout: Layout) -> ViewT:
     view = kind(table.name, table.stem, table.size)
     view.wrap(table, layout)
     return view

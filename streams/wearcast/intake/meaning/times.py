@@ -11,13 +11,13 @@ import re
 from dataclasses import dataclass, replace
 from datetime import date, datetime, tzinfo
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any
 
 from wearcast.intake.meaning.zones import DAY_US, EPOCH, MICROSECOND, fixed_offset
 
 # These are the forms of a parsed time.
 UNREADABLE, TICKS, LOCAL, UTC = range(4)
-ParsedTime: TypeAlias = tuple[int, float]
+type ParsedTime = tuple[int, float]
 
 DATE_ORDERS = ("day_first", "month_first")
 # Each format maps to the microseconds in one unit, and the count of units at which 1970 begins.
@@ -275,7 +275,7 @@ def read_date(text: str, order: str | None) -> int | None:
     century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
     try:
         return (date(century + int(year), int(month), int(day)) - EPOCH.date()).days * DAY_US
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return None
 
 

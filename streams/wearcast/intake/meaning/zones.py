@@ -53,7 +53,7 @@ def find_zone(name: str) -> tzinfo:
     """Return the time zone for an IANA name or a fixed offset, or raise `ValueError`."""
     try:
         return zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+    except KeyError, ValueError, OSError:
         if (offset := fixed_offset(name)) is None:
             raise ValueError("write a zone such as Europe/Paris, UTC or +01:00") from None
         return timezone(offset)

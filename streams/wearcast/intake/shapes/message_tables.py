@@ -8,7 +8,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import orjson
@@ -23,7 +23,7 @@ from wearcast.intake.shapes.nested import FlatRecord, Flattener, records_to_colu
 from wearcast.intake.shapes.presets import apply_preset, detect_preset
 
 # A function that yields (messages, share of all messages read so far), from the start.
-BatchSource: TypeAlias = Callable[[], Iterable[tuple[Sequence[Message], float]]]
+type BatchSource = Callable[[], Iterable[tuple[Sequence[Message], float]]]
 
 _HEX = re.compile(rb"(?:00|08|12|18)(?:[0-9a-fA-F]{2}){7,}+")
 _COMMENT_LINES = rb"(?:(?:#|//|```).*\n|\s)*+"
@@ -78,7 +78,7 @@ def _from_kcat(number: int, line: bytes) -> Message | None:
         texts = [text and text.encode() for text in found.get("headers", ())]
         headers = [(k.decode(), v) for k, v in zip(texts[::2], texts[1::2], strict=True)]
         key, value = (found[name] and found[name].encode() for name in ("key", "payload"))
-    except (ValueError, KeyError, AttributeError, TypeError):
+    except ValueError, KeyError, AttributeError, TypeError:
         return None
     return number, key, value, found.get("ts"), headers
 
@@ -89,7 +89,7 @@ class MessageTable(Table):
     Its columns are all the keys that occur in those messages.
     """
 
-    def attach(self, reader: "_RecordReader", preset: str | None, *, is_first: bool) -> None:
+    def attach(self, reader: _RecordReader, preset: str | None, *, is_first: bool) -> None:
         """Make this the table of the messages in the layout that `preset` names, as "telegraf".
 
         Several tables may share `reader`, which decodes the messages, so only the first reports the

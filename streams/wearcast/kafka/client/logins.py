@@ -176,7 +176,7 @@ class ClientCredentials(TokenLogin):
             remedy = "Add its authority to --tls-ca." if is_permanent else "Check --token-url."
             reason = f"{self._url} gives no token ({cause}). {remedy}"
             raise NoTokenError(reason, is_permanent=is_permanent) from None
-        except (ValueError, LookupError, TypeError, AttributeError):
+        except ValueError, LookupError, TypeError, AttributeError:
             reason = f"{self._url} answers with no access_token. Check --token-url."
             raise NoTokenError(reason, is_permanent=True) from None
 

@@ -2,14 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient
 
 from wearcast.kafka.client.aiokafka_internals import fetch_metadata
-
-Answer = TypeVar("Answer")
 
 _ANSWER_TIMEOUT_S = 10.0
 _RETRY_PAUSE_S = 0.5
@@ -65,7 +63,7 @@ def is_transient(error: BaseException) -> bool:
     return isinstance(error, OSError)
 
 
-async def retry_until_answered(ask: Callable[[], Awaitable[Answer]]) -> Answer:
+async def retry_until_answered[Answer](ask: Callable[[], Awaitable[Answer]]) -> Answer:
     """Await `ask()` again and again until it succeeds, or fails with an error that is permanent.
 
     An admin client needs this because it asks one broker, once, and that broker may be down.

@@ -85,7 +85,7 @@ def _new_records(
         try:
             fields = orjson.loads(value or b"")
             identity, asset = str(fields["id"]), fields["asset"]
-        except (orjson.JSONDecodeError, KeyError, TypeError):
+        except orjson.JSONDecodeError, KeyError, TypeError:
             _log.warning(f"Skipped a record that no worker wrote: {value!r:.80}")
             continue
         if identity not in seen:

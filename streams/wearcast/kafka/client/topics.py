@@ -24,7 +24,7 @@ from wearcast.kafka.client.metadata import describe, retry_until_answered
 if TYPE_CHECKING:  # `publish` and `tail` need this module, and not the engine.
     from wearcast.engine.stored_state import StageName
 
-STAGES: Final["tuple[StageName, ...]"] = ("condition", "track", "forecast")
+STAGES: Final[tuple[StageName, ...]] = ("condition", "track", "forecast")
 DEFAULT_PARTITIONS: Final = 8
 MAX_BATCH_BYTES: Final = 512 * 1024
 UNCOMPACTED: Final = {"cleanup.policy": "delete"}

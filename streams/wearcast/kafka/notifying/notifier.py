@@ -138,7 +138,7 @@ class _Notifier:
                 await self._consumer.start()
                 self._consumer.assign(partitions)
                 return await self._follow(partitions)
-            except (errors.GroupAuthorizationFailedError, errors.TopicAuthorizationFailedError):
+            except errors.GroupAuthorizationFailedError, errors.TopicAuthorizationFailedError:
                 raise UsageError(
                     f"This user needs the right to read {partitions[0].topic} and the groups "
                     f"{self._connection.topic('notify-*')}."

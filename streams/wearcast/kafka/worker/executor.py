@@ -7,11 +7,9 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 from wearcast.kafka.worker.status import WorkerStatus
-
-Returned = TypeVar("Returned")
 
 _BUSY_GRACE_S = 0.02
 
@@ -34,7 +32,9 @@ class StageExecutor:
         """Tells whether the stages' thread is working, or just was. Model fits do not count."""
         return self._active_calls > 0 or time.monotonic() - self._last_returned_at < _BUSY_GRACE_S
 
-    async def run(self, label: str, call: Callable[..., Returned], *arguments: Any) -> Returned:
+    async def run[Returned](
+        self, label: str, call: Callable[..., Returned], *arguments: Any
+    ) -> Returned:
         """Call `call(*arguments)` on the stages' thread, and return its result."""
         self._active_calls += 1
         try:
@@ -42,11 +42,11 @@ class StageExecutor:
         finally:
             self._active_calls, self._last_returned_at = self._active_calls - 1, time.monotonic()
 
-    async def run_long_call(self, label: str, call: Callable[[], Returned]) -> Returned:
+    async def run_long_call[Returned](self, label: str, call: Callable[[], Returned]) -> Returned:
         """Make a slow call, such as a model fit, off the stages' thread, and return its result."""
         return await self._run_in(self._long_call_thread, label, call)
 
-    async def _run_in(
+    async def _run_in[Returned](
         self, thread: ThreadPoolExecutor, label: str, call: Callable[[], Returned]
     ) -> Returned:
         def timed() -> tuple[Returned, float]:

@@ -20,7 +20,8 @@ from faust.app import base
 from faust.assignor import partition_assignor
 from faust.exceptions import ConsistencyError
 from faust.stores import rocksdb
-from faust.tables import manager, recovery
+from faust.tables import manager
+from faust.tables.recovery import RebalanceAgain, Recovery
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, EventT
 
@@ -79,7 +80,7 @@ class PartitionListener(Protocol):
 class PartitionStore:
     """Reads and writes the local RocksDB that holds one partition of a stage's stored states."""
 
-    def __init__(self, store: "_Store", partition: int) -> None:
+    def __init__(self, store: _Store, partition: int) -> None:
         self._dbs, self._partition = store._dbs, partition
 
     def get(self, key: bytes) -> bytes | None:
@@ -116,7 +117,7 @@ class PartitionStore:
 class _Store(rocksdb.Store):
     """Restores RocksDB from a changelog topic, keeping the highest version of each state."""
 
-    def apply_changelog_batch(self, batch: Iterable["EventT[Any]"], *_: Any, **__: Any) -> None:
+    def apply_changelog_batch(self, batch: Iterable[EventT[Any]], *_: Any, **__: Any) -> None:
         """Record only how far recovery has come. `restore` applied the records when fetched."""
         for message in (event.message for event in batch):
             self.set_persisted_offset(message.tp, message.offset)
@@ -265,7 +266,7 @@ class _Transport(driver.Transport):
     Consumer = _Consumer
 
 
-class _Recovery(recovery.Recovery):
+class _Recovery(Recovery):
     """Restores Faust's tables, retries after transient errors, and then lets the stages start."""
 
     async def on_recovery_completed(self, generation_id: int = 0) -> None:
@@ -297,14 +298,14 @@ class _Recovery(recovery.Recovery):
 
     def _retry_recovery(self) -> None:
         self.signal_recovery_start.set()
-        raise recovery.RebalanceAgain
+        raise RebalanceAgain
 
 
 class _TableManager(manager.TableManager):
     """Makes Faust use Wearcast's subclass of its table recovery, which retries after errors."""
 
     @property
-    def recovery(self) -> recovery.Recovery:
+    def recovery(self) -> Recovery:
         if self._recovery is None:
             self._recovery = _Recovery(self.app, self, beacon=self.beacon, loop=self.loop)
         return self._recovery

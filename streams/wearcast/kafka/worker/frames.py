@@ -7,7 +7,7 @@ assets.
 """
 
 from collections.abc import Iterator
-from typing import Final, TypeAlias
+from typing import Final
 
 import msgspec
 import numpy as np
@@ -38,8 +38,9 @@ _SUB_BATCH_BYTES = MAX_RECORD_BYTES * 7 // 8
 INDEX_BITS: Final = 16
 
 # These blocks pass between assets and their farms, within the track stage.
-FarmBlock: TypeAlias = FarmReport | FarmAnswer | Watermark
-Block: TypeAlias = Readings | Event | Features | Notice | Snapshot | FarmBlock
+# This is a plain union, since `isinstance` does not take a `type` alias.
+FarmBlock = FarmReport | FarmAnswer | Watermark
+type Block = Readings | Event | Features | Notice | Snapshot | FarmBlock
 
 
 class Fragment(msgspec.Struct, tag=True, array_like=True):

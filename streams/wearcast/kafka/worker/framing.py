@@ -9,7 +9,6 @@ import zlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, pairwise
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,8 +16,6 @@ from wearcast.engine.asset_batch import MAX_BLOCK_ROWS, Arrival, AssetBatch, Rou
 from wearcast.engine.records import Partition
 from wearcast.engine.stages.messages import ConditionInput, Delivery, Event, Readings
 from wearcast.kafka.worker.frames import FrameWriter, Piece
-
-PartitionT = TypeVar("PartitionT", bound=Partition)
 
 
 def partition_of(asset: str, partitions: int) -> int:
@@ -29,7 +26,7 @@ def partition_of(asset: str, partitions: int) -> int:
     return zlib.crc32(asset.encode()) % partitions
 
 
-def make_frames(
+def make_frames[PartitionT: Partition](
     polled: Mapping[PartitionT, Sequence[Arrival]],
     epochs: Mapping[PartitionT, int],
     partitions: int,

@@ -265,7 +265,7 @@ class _Worker:
             task.result()
 
 
-async def _propagate_failure(task: "asyncio.Task[Any]") -> None:
+async def _propagate_failure(task: asyncio.Task[Any]) -> None:
     """Raise the task's error if it fails. Otherwise wait for ever."""
     with contextlib.suppress(asyncio.CancelledError):
         await task

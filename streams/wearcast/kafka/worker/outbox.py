@@ -85,7 +85,7 @@ class Outbox:
         return size_bytes
 
     async def _send(
-        self, topic: str, partition: int, previous_sender: "asyncio.Task[int] | None"
+        self, topic: str, partition: int, previous_sender: asyncio.Task[int] | None
     ) -> int:
         """Wait for the previous sender, then send the partition's queue. Return the last offset."""
         if previous_sender:

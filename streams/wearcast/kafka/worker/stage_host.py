@@ -14,7 +14,7 @@ import functools
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from wearcast.engine.asset_batch import MAX_BLOCK_ROWS, AssetBatch
 from wearcast.engine.monitor import Monitor
@@ -59,7 +59,7 @@ _MAX_OUTPUT_RECORDS = 2000
 _WAITING_PIECE_BYTES = 600
 
 # What a stage call returns: the new state, blocks for the next stage, and public records.
-StageResult: TypeAlias = tuple[Any, Sequence[Block], Sequence[Record]]
+type StageResult = tuple[Any, Sequence[Block], Sequence[Record]]
 
 
 class StageOutput(NamedTuple):

@@ -7,7 +7,7 @@ bearing is. Dividing the residual by `decay` converts it to kelvin of excess.
 """
 
 import math
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -53,11 +53,11 @@ _OUTLIER_SIGMAS = 6.0
 # Some sensors log whole degrees, and their steps are not outliers.
 _MIN_OUTLIER_K = 1.5
 
-Constants: TypeAlias = Annotated[Floats, ArraySpec(CONSTANTS_FIELDS)]
-InputTable: TypeAlias = Annotated[Floats, ArraySpec(SCALE + 1, "regression inputs")]
-Centres: TypeAlias = Annotated[Floats, ArraySpec("centres", "radial inputs")]
-Weights: TypeAlias = Annotated[Floats, ArraySpec("basis")]
-Covariance: TypeAlias = Annotated[Floats, ArraySpec("basis", "basis")]
+type Constants = Annotated[Floats, ArraySpec(CONSTANTS_FIELDS)]
+type InputTable = Annotated[Floats, ArraySpec(SCALE + 1, "regression inputs")]
+type Centres = Annotated[Floats, ArraySpec("centres", "radial inputs")]
+type Weights = Annotated[Floats, ArraySpec("basis")]
+type Covariance = Annotated[Floats, ArraySpec("basis", "basis")]
 
 
 class OneStepRegression(NamedTuple):

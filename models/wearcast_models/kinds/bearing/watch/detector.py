@@ -5,7 +5,7 @@ package, `state` is the `DETECTOR_STATE` record, or a copy of it.
 """
 
 import math
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -134,7 +134,7 @@ class Detector(NamedTuple):
     ambient_days: Annotated[Floats, ArraySpec(_AMBIENT_DAYS, _AMBIENT_DAY_FIELDS)]
 
 
-StateValues: TypeAlias = dict[str, float]
+type StateValues = dict[str, float]
 
 
 def read_state(detector: Detector) -> StateValues:

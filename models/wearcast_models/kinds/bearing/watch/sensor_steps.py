@@ -89,7 +89,7 @@ def _measure_step(recent_excess_k: Floats32) -> tuple[float, float]:
     The step is 0 if the change is gradual, or is sharper at a slightly later row.
     """
     before_k = float(np.nanmean(recent_excess_k[:ROWS_BEFORE_STEP]))
-    step_k = recent_excess_k[ROWS_BEFORE_STEP:].mean() - before_k
+    step_k: Any = recent_excess_k[ROWS_BEFORE_STEP:].mean() - before_k
     share = _jump_k(recent_excess_k, ROWS_BEFORE_STEP) / step_k
     for row in range(ROWS_BEFORE_STEP + 1, ROWS_BEFORE_STEP + _NEAR_ROWS):
         if _jump_k(recent_excess_k, row) / step_k > share:

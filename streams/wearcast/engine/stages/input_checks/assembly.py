@@ -8,7 +8,7 @@ an asset whose readings arrive complete.
 
 import functools
 import math
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 import msgspec
 
@@ -41,7 +41,7 @@ _SIGNAL_FIELDS = Fields(
     is_carried=0.0,
 )
 _SIGNAL = _SIGNAL_FIELDS.dtype
-Signals: TypeAlias = Annotated[Floats, ArraySpec(INPUTS, _SIGNAL_FIELDS)]
+type Signals = Annotated[Floats, ArraySpec(INPUTS, _SIGNAL_FIELDS)]
 # The weight of one arrival in `absence_share`. At 1/8, a real sensor's run of dropouts would reach
 # the threshold. The first arrivals weigh more.
 _MIN_ARRIVAL_WEIGHT = 1 / 32

@@ -1,7 +1,7 @@
 """Defines the state with which one asset's readings are ordered, and builds their rejections."""
 
 import math
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 import msgspec
 import orjson
@@ -23,8 +23,8 @@ CLOCK_FIELDS = Fields(
 CLOCK = CLOCK_FIELDS.dtype
 _NEWEST = CLOCK_FIELDS.labels.index("newest")
 
-Clock: TypeAlias = Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
-Row: TypeAlias = Annotated[list[float], ArraySpec(TIME_AND_INPUTS)]
+type Clock = Annotated[Floats, ArraySpec(CLOCK_FIELDS)]
+type Row = Annotated[list[float], ArraySpec(TIME_AND_INPUTS)]
 
 # Fewer rejected rows than this never fire the alarm.
 _MIN_REJECTED = 20

@@ -7,7 +7,7 @@ import bisect
 import itertools
 import math
 from operator import itemgetter
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Action(NamedTuple):
     reason: str = ""
 
 
-OrderedItems: TypeAlias = list[Rows | Action]
+type OrderedItems = list[Rows | Action]
 
 
 class ReorderBuffer:

@@ -9,7 +9,7 @@ nightly pause changes the alarm. These checks of single values are called the sc
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -68,8 +68,8 @@ _MIN_REPEATS = 6
 # Among the names of faulty inputs, this stands for readings that are unusable as a whole.
 _UNUSABLE = ""
 
-Sensors: TypeAlias = Annotated[Floats, _SENSORS]
-_Record: TypeAlias = Any
+type Sensors = Annotated[Floats, _SENSORS]
+type _Record = Any
 
 
 def new_sensors(monitor: Monitor) -> Sensors:

@@ -32,7 +32,7 @@ class FramedDecoder:
     A schema never changes under its id, so each is fetched once. A new version has a new id.
     """
 
-    def __init__(self, config: "RegistryConfig | None") -> None:
+    def __init__(self, config: RegistryConfig | None) -> None:
         self._config = config
         self._decoders: dict[int, Callable[[bytes], Any]] = {}
         self._failures: dict[int, tuple[float, str, str]] = {}

@@ -5,7 +5,7 @@ message's Kafka metadata (key, timestamp, headers and topic) is offered as extra
 """
 
 import contextlib
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import orjson
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from wearcast.intake.formats.payloads.registry import RegistryConfig
 
 # A message is (offset, key, value), optionally followed by its timestamp in ms and its headers.
-Message: TypeAlias = tuple[Any, ...]
+type Message = tuple[Any, ...]
 
 _HEADER_PREFIX = f"{KAFKA}header:"
 
@@ -30,7 +30,7 @@ class PayloadDecoder:
     The decoder keeps what later messages depend on: the registry's schemas and Sparkplug's aliases.
     """
 
-    def __init__(self, registry: "RegistryConfig | None" = None) -> None:
+    def __init__(self, registry: RegistryConfig | None = None) -> None:
         self._framed = FramedDecoder(registry)
         self.aliases = sparkplug.AliasTable()
 

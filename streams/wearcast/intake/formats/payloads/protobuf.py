@@ -36,7 +36,7 @@ def shortest_float32(value: float) -> float:
 
 
 def make_decoder(
-    registry: "RegistryClient", schema_id: int, schema: dict[str, Any]
+    registry: RegistryClient, schema_id: int, schema: dict[str, Any]
 ) -> Callable[[bytes], Any]:
     """Return a function that decodes a Protobuf message body to JSON-like values.
 
@@ -77,7 +77,7 @@ def _parse_compiled(sources: dict[str, str]) -> list[Any]:
     for name, text in sources.items():
         try:
             file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text, None, True))
-        except (binascii.Error, ValueError, DecodeError):
+        except binascii.Error, ValueError, DecodeError:
             return []
         file.name = name
         files.append(file)

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from itertools import repeat
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import faust
 from faust.types import TP
@@ -51,7 +51,7 @@ _REVOKE_TIMEOUT_S = 15.0
 _ROCKSDB_OPTIONS = {"write_buffer_size": 2**21, "block_cache_size": 2**20, "max_open_files": 32}
 
 # Each output comes with its partition.
-_Outputs: TypeAlias = Iterator[tuple[int, StageOutput]]
+type _Outputs = Iterator[tuple[int, StageOutput]]
 
 
 class InputSkippedError(Exception):
@@ -232,7 +232,7 @@ class StageAgents:
         if self._failure:
             raise self._failure
 
-    async def _agent(self, stage: StageName, stream: "faust.Stream[bytes]") -> None:
+    async def _agent(self, stage: StageName, stream: faust.Stream[bytes]) -> None:
         """Consume a stage's input. Frames that arrive together are applied and sent together."""
         messages: deque[Any] = deque()
         try:

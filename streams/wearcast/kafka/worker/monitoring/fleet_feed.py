@@ -189,7 +189,7 @@ def read_forecast_state(key: bytes, value: bytes) -> AssetCheckpoint | None:
             if encoded
             else _ForecastStateFields()
         )
-    except (ValueError, StateError, msgspec.DecodeError):
+    except ValueError, StateError, msgspec.DecodeError:
         return None
     is_retired = encoded is None or state.is_unwatched
     return AssetCheckpoint((monitor, asset), version, state.latest, state.open_alarms, is_retired)

@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import orjson
 from aiohttp import web
@@ -18,8 +18,6 @@ from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, survey_
 from wearcast.kafka.worker.monitoring.metrics import WorkerMetrics
 from wearcast.kafka.worker.status import AssetView, WorkerStatus
 from wearcast.views.http import ASSET_ROUTE, read_limit, serve_routes
-
-Result = TypeVar("Result")
 
 _log = logging.getLogger(__name__)
 
@@ -145,5 +143,5 @@ def _json(content: dict[str, Any], status: int = 200) -> web.Response:
     return web.Response(body=body, status=status, content_type="application/json")
 
 
-async def _run_in(thread: ThreadPoolExecutor, work: Callable[[], Result]) -> Result:
+async def _run_in[Result](thread: ThreadPoolExecutor, work: Callable[[], Result]) -> Result:
     return await asyncio.get_running_loop().run_in_executor(thread, work)

@@ -10,7 +10,7 @@ import functools
 import random
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Final, TypeAlias
+from typing import Any, Final
 
 import msgspec
 
@@ -34,9 +34,9 @@ _CHUNK_OVERHEAD_BYTES = 400
 _NEW_ENTRY_BYTES = 8192
 
 # A monitor's name and an asset.
-EntryKey: TypeAlias = tuple[str, str]
+type EntryKey = tuple[str, str]
 # The `epoch`, `position` and `part` of a piece.
-AppliedPosition: TypeAlias = tuple[int, int, int]
+type AppliedPosition = tuple[int, int, int]
 
 
 class EntryHeader(msgspec.Struct, array_like=True):
@@ -63,7 +63,7 @@ class _StoredEntry(msgspec.Struct, array_like=True):
 
 
 # The encoded state, if there is one, and the entry's `fragments`.
-_Body: TypeAlias = tuple[bytes | None, list[bytes]]
+type _Body = tuple[bytes | None, list[bytes]]
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode_stored = msgspec.msgpack.Decoder(_StoredEntry).decode

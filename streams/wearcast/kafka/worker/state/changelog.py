@@ -12,7 +12,7 @@ state that names it, and deleted after the first that does not.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Final, Protocol, TypeAlias
+from typing import Final, Protocol
 
 # The first byte of a key gives the record's type.
 STATE: Final = b"s"
@@ -24,7 +24,7 @@ NEVER_STORED: Final = -1
 _VERSION_BYTES = 8
 
 # A key, and its value or None for a tombstone.
-Change: TypeAlias = tuple[bytes, bytes | None]
+type Change = tuple[bytes, bytes | None]
 
 
 class LocalStore(Protocol):
