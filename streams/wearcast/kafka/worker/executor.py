@@ -35,7 +35,10 @@ class StageExecutor:
     async def run[Returned](
         self, label: str, call: Callable[..., Returned], *arguments: Any
     ) -> Returned:
-        """Call `call(*arguments)` on the stages' thread, and return its result."""
+        """Call `call(*arguments)` on the stages' thread, and return its result.
+
+        Its CPU time is added to the worker's metrics under `label`, such as a stage's name.
+        """
         self._active_calls += 1
         try:
             return await self._run_in(self._stage_thread, label, lambda: call(*arguments))
@@ -43,7 +46,10 @@ class StageExecutor:
             self._active_calls, self._last_returned_at = self._active_calls - 1, time.monotonic()
 
     async def run_long_call[Returned](self, label: str, call: Callable[[], Returned]) -> Returned:
-        """Make a slow call, such as a model fit, off the stages' thread, and return its result."""
+        """Make a slow call, such as a model fit, off the stages' thread, and return its result.
+
+        Such calls run one at a time. Their CPU time is added to the worker's metrics under `label`.
+        """
         return await self._run_in(self._long_call_thread, label, call)
 
     async def _run_in[Returned](

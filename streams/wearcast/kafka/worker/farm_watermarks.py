@@ -35,7 +35,7 @@ from wearcast.kafka.worker.status import WorkerStatus
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.2
-# Each pass makes a farm's state be stored, so a large farm's passes are spaced out.
+# Each watermark forces a checkpoint, so a large farm's watermarks are spaced out.
 _MIN_PAUSE_S = 1.0
 _PAUSE_PER_ASSET_S = 0.003
 # A backlog may be published one turbine after another. It counts as complete after `_QUIET_S`
@@ -47,7 +47,10 @@ _MAX_STALL_S = 300.0
 
 
 class WatermarkDraft(NamedTuple):
-    """Holds the unsent frames that will tell one farm to stop waiting for its silent assets."""
+    """Holds the unsent frames that will tell one farm to stop waiting for its silent assets.
+
+    `partition` is the farm's partition of the track stage's input, to which the frames go.
+    """
 
     partition: int
     frames: list[bytes]
@@ -59,8 +62,9 @@ class WatermarkDraft(NamedTuple):
 def draft_farm_watermarks(
     hosts: Mapping[int, StageHost], monitors: Mapping[str, Monitor]
 ) -> dict[EntryKey, WatermarkDraft]:
-    """Prepare, for each farm that is waiting, the frames that let it go on without silent assets.
+    """Prepare watermarks: the messages that tell a farm to stop waiting for its silent assets.
 
+    Return a draft, by (monitor, farm), for each farm on which an asset is waiting for its peers.
     `hosts` has the track stage's `StageHost` for each partition. No frame may be applied during
     this call.
     """
@@ -77,9 +81,10 @@ def draft_farm_watermarks(
 
 
 class FarmWatermarks:
-    """Tells this worker's farms when all input is through, so no silent asset stalls its peers.
+    """Tells this worker's farms to stop waiting for silent assets, once earlier input is tracked.
 
-    The message is called a watermark. `draft` returns the ones to send next, by farm.
+    A farm's assets wait for each other's readings, so one that sends none would stall the rest. The
+    message that ends the wait is a watermark. `draft` returns the next ones, by (monitor, farm).
     """
 
     def __init__(
@@ -95,7 +100,11 @@ class FarmWatermarks:
         self._deferred_at: dict[EntryKey, float] = {}
 
     async def run(self) -> None:
-        """Tell waiting farms to go on once all earlier input is processed, and repeat for ever."""
+        """Keep telling farms to stop waiting for silent assets, until cancelled.
+
+        Each such message is sent once all earlier input has passed the track stage, or once Kafka's
+        offsets have been stuck or unreadable for five minutes.
+        """
         while True:
             drafts = await self._draft()
             if drafts:
@@ -104,7 +113,7 @@ class FarmWatermarks:
             await asyncio.sleep(max(_MIN_PAUSE_S, _PAUSE_PER_ASSET_S * largest))
 
     async def _send_when_complete(self, drafts: Mapping[EntryKey, WatermarkDraft]) -> None:
-        """Send the drafts once earlier input is through. Defer a farm whose backlog still grows."""
+        """Send the drafts once earlier input is tracked. Defer a farm whose backlog still grows."""
         if any(
             draft.backlog_reports != self._sent_backlog_reports.get(key, 0)
             for key, draft in drafts.items()
@@ -158,7 +167,10 @@ class FarmWatermarks:
 async def wait_until_committed(
     admin: AIOKafkaAdminClient, group: str, ends: Mapping[TopicPartition, int]
 ) -> None:
-    """Wait until a consumer group has committed these offsets, or has stalled for five minutes."""
+    """Wait until a consumer group's committed offsets have reached `ends` in every partition.
+
+    If the group makes no progress for five minutes, log an error and return anyway.
+    """
     min_left, moved_at = math.inf, time.monotonic()
     while True:
         committed = await admin.list_consumer_group_offsets(group, None, list(ends))

@@ -22,10 +22,11 @@ from wearcast_models.arrays import Flags
 
 
 class FastPathRunner:
-    """Runs a stage on a batch of assets in one compiled call, and records what each has applied.
+    """Runs a stage on a batch of assets in one compiled call, and notes the input each applied.
 
-    It shares three things with its `StageHost`: the `table` of states, the `writer` that takes
-    frames for the next stage, and the keys of the assets that are `waiting` for a model fit.
+    It shares three things with the `StageHost` that runs the stage on this partition: the `table`
+    of states, the `writer` that takes frames for the next stage, and the (monitor, asset) keys that
+    are `waiting` for a model fit.
     """
 
     def __init__(
@@ -47,9 +48,10 @@ class FastPathRunner:
     def run(self, pieces: list[Piece], version: int, now: float) -> Iterator[tuple[int, Piece]]:
         """Apply a frame's blocks in bulk where possible, and yield the rest for one-by-one calls.
 
-        Each is yielded as (version, `Piece`), and holds one asset. Deal with each before taking the
-        next, to keep their order. A version is a block's sequence number in the stage's input, and
-        `version` is the frame's first. `now` is in seconds since 1970.
+        `pieces` are the frame's items: blocks with their monitor and assets. A version is a block's
+        sequence number in the stage's input, and `version` is the frame's first. `now` is in
+        seconds since 1970. Yield (version, piece) for one asset at a time. Apply each before taking
+        the next, to keep their order.
         """
         for piece in pieces:
             asset_batch, is_remaining = piece.block, None

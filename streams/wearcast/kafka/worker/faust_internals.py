@@ -97,7 +97,10 @@ class PartitionStore:
             page = self._page(prefix, page[-1] + b"\0")
 
     def apply_own_changes(self, changes: Sequence[Change], last_offset: int) -> None:
-        """Copy to the local RocksDB the records that this worker has just sent to the changelog."""
+        """Copy to the local RocksDB the records that this worker has just sent to the changelog.
+
+        `last_offset` is the changelog offset of the last of them.
+        """
         db = self._dbs[self._partition]
         folded = changelog.fold(changes, None)
         # If another worker wrote in between, keep the old offset, so that recovery reads that too.
@@ -139,7 +142,10 @@ def _write(db: Any, folded: Mapping[bytes, bytes | None]) -> None:
 
 
 class Table(faust.Table[bytes, bytes]):
-    """Adapts Faust's table to changelog keys that end in a version, and to access by partition."""
+    """Holds a stage's saved states as a Faust table, with one RocksDB for each partition.
+
+    Its changelog's keys end in a version number, and recovery keeps each state's highest version.
+    """
 
     def partition_store(self, partition: int) -> PartitionStore:
         """Return a handle on the local database of one partition."""

@@ -77,10 +77,10 @@ class Piece(msgspec.Struct, array_like=True, gc=False):
 
 
 def unbatch(piece: Piece, selected: Flags | None = None) -> Iterator[tuple[int, Piece]]:
-    """Split a frame's item (`Piece`) that batches many assets, and yield (index, item) per asset.
+    """Split one item of a frame (a `Piece`) that batches many assets into one item per asset.
 
-    `selected` is a mask of the assets to yield. An item that holds no batch is yielded as it is,
-    with index 0.
+    Yield (the asset's index in the batch, its item). `selected` is a boolean mask of the assets to
+    yield, by default all. An item that holds no batch is yielded as it is, with index 0.
     """
     if not isinstance(asset_batch := piece.block, AssetBatch):
         yield 0, piece
@@ -102,7 +102,7 @@ class FrameWriter:
         self._free_bytes = MAX_RECORD_BYTES
 
     def add(self, piece: Piece) -> int:
-        """Append an addressed block to the frames being built, and return how many parts it took.
+        """Append a block, with its monitor and asset, to the frames. Return its number of parts.
 
         That is one, unless the block was too large for a frame and was cut into fragments. A batch
         of assets that is too large is split into smaller batches, and counts as one.
@@ -163,7 +163,7 @@ _decode_block = make_decoder(Block).decode
 
 
 def read_frame(frame: bytes) -> list[Piece]:
-    """Decode a frame into its blocks, each with its one asset's address (a `Piece`).
+    """Decode a frame into one `Piece` per asset and block: the block, its addressee and origin.
 
     Raise `ValueError` if the bytes are not a frame, and `StateError` if its format is newer.
     """
@@ -173,7 +173,7 @@ def read_frame(frame: bytes) -> list[Piece]:
 
 
 def read_batched_pieces(frame: bytes) -> list[Piece]:
-    """Decode a frame into its addressed blocks, without splitting those that batch many assets.
+    """Decode a frame into its items (`Piece`), leaving whole those that batch many assets.
 
     Raise `ValueError` if the bytes are not a frame, and `StateError` if its format is newer.
     """

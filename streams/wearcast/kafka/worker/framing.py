@@ -21,7 +21,8 @@ from wearcast.kafka.worker.frames import FrameWriter, Piece
 def partition_of(asset: str, partitions: int) -> int:
     """Return the partition of the stages' internal topics that holds an asset's input and state.
 
-    This is part of the stored format, and must never change.
+    This is part of the stored format, and must never change. `partitions` is those topics'
+    partition count.
     """
     return zlib.crc32(asset.encode()) % partitions
 
@@ -33,9 +34,9 @@ def make_frames[PartitionT: Partition](
 ) -> dict[int, list[bytes]]:
     """Pack decoded readings and events into frames, by partition of the condition stage's topic.
 
-    `polled` and `epochs` are keyed by input partition. An epoch tells a topic from an earlier one
-    of the same name. `partitions` is the condition stage's count. An asset that came on several
-    input partitions has its messages merged by time.
+    `polled` holds the decoded input, and `epochs` a number that rises when a topic is recreated.
+    Both are keyed by input partition. `partitions` is the partition count of the condition stage's
+    topic. An asset that came on several input partitions has its messages merged by time.
     """
     writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
     shared, sources = _assets_with_several_sources(polled.values()), []

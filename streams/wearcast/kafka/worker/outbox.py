@@ -21,7 +21,7 @@ _KeyValue = tuple[bytes | None, bytes | None]
 
 
 class Outbox:
-    """Queues all that a worker writes to Kafka, and sends each partition's records in order.
+    """Queues a worker's frames, outputs and states for Kafka, and sends each partition's in order.
 
     A partition has at most one batch in flight, so a failure never leaves a gap in it. A failure is
     final: every later `flush` raises it.
@@ -57,12 +57,16 @@ class Outbox:
                 status.alarms[record.fields["rule"], record.fields["state"]] += 1
 
     async def write_changes(self, topic: str, partition: int, changes: Sequence[_KeyValue]) -> int:
-        """Send key-value pairs to a partition. Return the last offset once the broker has them."""
+        """Send (key, value) pairs to a partition. Return the last offset once the broker has them.
+
+        `changes` must not be empty, or the call may raise `KeyError` or return an earlier write's
+        offset. A value of None is a tombstone.
+        """
         self._status.changelog_bytes += self._put(topic, partition, changes)
         return await asyncio.shield(self._senders[topic, partition])
 
     async def wait_for_room(self) -> None:
-        """Apply back-pressure: flush if too many bytes are queued."""
+        """Apply back-pressure: if over 16 MiB is queued, wait until the broker has all of it."""
         if self._queued_bytes > _MAX_QUEUED_BYTES:
             await self.flush()
 

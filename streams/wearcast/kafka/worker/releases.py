@@ -29,7 +29,7 @@ async def wait_for_other_releases(
 ) -> None:
     """Wait until no worker of an incompatible Wearcast version is in these consumer groups.
 
-    Those workers go on watching the fleet meanwhile.
+    Those workers go on watching the fleet meanwhile, and `status` shows why this one is not ready.
     """
     while {await _protocol_in_use(admin, group) for group in groups} - {"", GROUP_PROTOCOL}:
         if "release" not in status.not_ready_reasons:

@@ -93,9 +93,12 @@ _STAGES: dict[StageName, Callable[[Monitor, str, Any, Any], StageResult]] = {
 class StageHost:
     """Runs one stage on one partition's frames, keeping its assets' states and skipping repeats.
 
+    `store` holds the states saved on disk. `partitions` is the stages' partition count, by which
+    messages between assets and their farms are routed. The constructor raises `StateError` if the
+    stored states do not fit the monitors.
+
     The caller must send all output before it commits `checkpoint`. Only one thread at a time may
-    change a host. `partitions` is the stages' partition count, by which farm messages are routed.
-    The constructor raises `StateError` if the stored states do not fit the monitors.
+    change a host.
     """
 
     def __init__(
@@ -126,7 +129,7 @@ class StageHost:
         self._now = 0.0
         self._partitions = partitions
         self._loopback_writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
-        # The farms in this partition that an asset is waiting for.
+        # The (monitor, farm) keys of this partition's farms on which an asset waits for its peers.
         self.awaited_farms = {
             key for key in self.table.stored_farms() if self.farm_state(key).is_waited_for
         }
@@ -137,8 +140,9 @@ class StageHost:
     def apply(self, frame: bytes, offset: int) -> Iterator[StageOutput]:
         """Run the stage on its next frame, and yield the output in portions of bounded size.
 
-        `offset` must be `next_offset`. The work happens as the iterator is consumed. A malformed
-        frame gives a rejection record.
+        `offset` is the frame's Kafka offset, and must equal `next_offset`. The work happens as the
+        iterator is consumed. A block that needs a slow call, such as a model fit, is queued in
+        `waiting` with its asset's later blocks. A malformed frame gives a rejection record.
         """
         self._now = time.time()
         try:
@@ -168,7 +172,8 @@ class StageHost:
     def prepare_long_call(self, key: EntryKey) -> Callable[[], StageResult]:
         """Return a function that does the slow work an asset waits for, such as a model fit.
 
-        The call works on a copy of the state, so any thread may make it.
+        `key` is a (monitor, asset) in `waiting`. The function works on a copy of the state, so any
+        thread may call it. Pass its result to `finish_long_call`.
         """
         entry, piece = self.table.entry(key), self.waiting[key][0][1]
         state = entry.state and self.table.copy_state(key, entry.state)
@@ -176,9 +181,11 @@ class StageHost:
         return functools.partial(self._run, self._monitors[key[0]], key[1], state, block)
 
     def finish_long_call(self, key: EntryKey, result: StageResult) -> Iterator[StageOutput]:
-        """Take in a slow call's result, such as a fit, then apply the asset's queued input.
+        """Store the result of an asset's slow call, such as a fit, then apply its queued input.
 
-        Yield the stage's output from both.
+        `key` is the (monitor, asset), and `result` is from the function that `prepare_long_call`
+        gave. Yield the stage's output. If a queued block needs another slow call, the asset waits
+        again from there.
         """
         self._now = time.time()
         queue, entry = self.waiting.pop(key), self.table.entry(key)
@@ -201,16 +208,19 @@ class StageHost:
         return min(self._first_waiting_offsets.copy().values(), default=self.next_offset)
 
     def take_loopback_frames(self) -> dict[int, list[bytes]]:
-        """Remove and return the frames by which a farm's assets are compared, by target partition.
+        """Remove and return the frames that the track stage sends to its own input, by partition.
 
-        They carry assets' reports to their farm and its answers, and go back into the track stage's
-        own input. Send them with the output just yielded.
+        They carry each asset's reports to its farm, and the farm's answers with the peers' medians.
+        Send them with the output just yielded.
         """
         writers, self._loopback_writers = self._loopback_writers, defaultdict(FrameWriter)
         return {partition: writer.take() for partition, writer in writers.items()}
 
     def farm_state(self, key: EntryKey) -> FarmState:
-        """Return the state with which the track stage compares a farm's assets with each other."""
+        """Return the state with which the track stage compares a farm's assets with each other.
+
+        `key` is the monitor's name, and the farm's name with `KEY_PREFIX` before it.
+        """
         state: FarmState = self.table.entry(key).state
         return state
 
@@ -242,7 +252,7 @@ class StageHost:
         return True
 
     def _unwatch(self, key: EntryKey, version: int, piece: Piece) -> bool:
-        """Resolve an unwatched asset's alarms. Return whether the piece needs nothing more."""
+        """Resolve the alarms of an asset that left the config. Return whether the piece is done."""
         is_request = isinstance(piece.block, Notice) and piece.block.name == "unwatched"
         why = why_unwatched(self._monitors, key)
         if why and version > (entry := self.table.entry(key)).version and entry.state:

@@ -33,7 +33,7 @@ class AssetViews(Protocol):
     """Lists the latest forecast and open alarms of the worker's assets. Any thread may use it."""
 
     def __iter__(self) -> Iterator[AssetView]:
-        """Yield the views lazily, mostly from disk, so the fleet need not fit in memory."""
+        """Yield each asset's forecast and alarms lazily, so the fleet need not fit in memory."""
 
     def find(self, asset: str) -> list[AssetView]:
         """Return an asset's latest forecast and open alarms, for each monitor that watches it."""
@@ -61,7 +61,7 @@ class WorkerStatus:
     messages: int = 0
     # Readings given to the condition stage, by monitor.
     readings: Counter[str] = field(default_factory=Counter)
-    # Records sent, by channel; rejections by code; alarms by rule and state.
+    # Records sent, by output topic; rejections by code; alarms by rule and state.
     records: Counter[str] = field(default_factory=Counter)
     rejections: Counter[str] = field(default_factory=Counter)
     last_rejection: str = ""

@@ -20,7 +20,7 @@ from wearcast.kafka.worker.outbox import Outbox
 from wearcast.kafka.worker.state.changelog import Change
 from wearcast.kafka.worker.status import WorkerStatus
 
-# The share of a core for encoding states. With sending and storing them, that makes about a tenth.
+# The fraction of a core for encoding states. Sending and storing them raises that to about 0.1.
 _MAX_ENCODING_SHARE = 0.04
 _SHARE_KEPT_OF_FULL_CACHE = 0.75
 _REQUEST_POLL_S = 0.25
@@ -63,7 +63,12 @@ class CheckpointScheduler:
             cost_s = seconds["checkpoint"] - before_s
 
     async def commit_all(self, share_kept: float = 1.0, *, only_requested: bool = False) -> None:
-        """Save each owned partition's states and offset, leaving `share_kept` of them in memory."""
+        """Save the states and input offset of every stage, in each partition that this worker owns.
+
+        `share_kept` is roughly the fraction of the states that stays in memory afterwards. With
+        `only_requested`, save only where a `CHECKPOINT_REQUEST` frame has asked for it, and all
+        input before that frame is applied.
+        """
         for stage, hosts in self._hosts.by_stage.items():
             partitions = [
                 partition

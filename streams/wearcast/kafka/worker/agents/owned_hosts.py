@@ -14,7 +14,7 @@ from wearcast.kafka.worker.stage_host import StageHost
 
 
 class OwnedHosts:
-    """Holds a `StageHost` to run each stage on each owned partition, and a lock for each stage."""
+    """Holds the `StageHost` that runs each stage on each owned partition, and a lock per stage."""
 
     def __init__(self, by_stage: Mapping[StageName, dict[int, StageHost]]) -> None:
         self.by_stage = by_stage
@@ -38,7 +38,8 @@ class OwnedHosts:
         """Discard a stage's in-memory state for the `working` partitions if the `with` body fails.
 
         A stage whose output or checkpoint was cut short is ahead of Kafka, and must not go on.
-        Yield a function that tells whether this worker still owns those partitions.
+        Yield a function that tells whether this worker still owns all those partitions. If it has
+        lost one, nothing is discarded, and an `Exception` from the body is suppressed.
         """
         hosts = self.by_stage[stage]
 

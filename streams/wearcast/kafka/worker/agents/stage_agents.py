@@ -122,10 +122,10 @@ class StageAgents:
             app.agent(source, name=stage)(functools.partial(self._agent, stage))
 
     async def supervise(self) -> None:
-        """Wait until an agent or Faust fails, and raise that error.
+        """Wait until a stage's agent or Faust itself fails, and raise that error.
 
-        Meanwhile, update the lag and memory gauges, and tell farms when to stop waiting for silent
-        assets.
+        Meanwhile, update the lag and memory gauges. Also run `FarmWatermarks`, which lets a farm's
+        turbines go on without peers that have sent no readings.
         """
         farms = FarmWatermarks(self._topics, self._outbox, self._status, self._draft_watermarks)
         watermark_task = asyncio.create_task(farms.run())
@@ -136,7 +136,10 @@ class StageAgents:
         raise failure
 
     async def run_long_calls(self) -> None:
-        """Make the slow calls that assets wait for, such as model fits, one at a time."""
+        """Run the condition stage's slow calls, such as model fits, one at a time and for ever.
+
+        After each, apply the input that its asset had queued meanwhile, and send the output.
+        """
         while await self._has_waiting.wait():
             self._has_waiting.clear()
             for partition in list(self._hosts["condition"]):
@@ -280,7 +283,7 @@ class StageAgents:
         await self.checkpoints.shrink_cache(self._cache_bytes)
 
     async def _open(self, stage: StageName, partition: int) -> StageHost:
-        """Create a partition's host, and check that Kafka still has what its state depends on."""
+        """Create a partition's `StageHost`, and check that Kafka has what its state depends on."""
         store = self._tables[stage].partition_store(partition)
         arguments = stage, partition, self._monitors, store, self._status
         count = self._topics.layout.partitions

@@ -11,8 +11,8 @@ from wearcast.kafka.worker.releases import GROUP_PROTOCOL
 class InputAssignor(RoundRobinPartitionAssignor):  # type: ignore[misc]
     """Spreads input partitions over the workers, but gives all to one if there are several topics.
 
-    The producers of other topics than `readings` may spread an asset over any partitions. Only a
-    single reader can put those in order of time.
+    In any topic but Wearcast's own `readings`, one asset's messages may be spread over many
+    partitions. Only a single reader can put those in order of time.
     """
 
     name = GROUP_PROTOCOL

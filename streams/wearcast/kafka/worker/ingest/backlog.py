@@ -32,7 +32,8 @@ class Backlog:
     def take(self, horizon: float) -> list[Arrival]:
         """Remove and return the first buffered messages, up to about the time `horizon` in ticks.
 
-        A message is never split.
+        The horizon is the time that the slowest input partition has reached. Everything is taken if
+        the last message is no later than that. A message is never split.
         """
         offsets, times = _live_rows(self.deliveries if self.last_time > horizon else [])
         # Count the rows up to the horizon. Stopping at the first beyond it would let one wrong
@@ -68,7 +69,8 @@ class Backlog:
 def alignment_horizon(unfinished: Iterable[Backlog]) -> float:
     """Return the time, in ticks, up to which the slowest unfinished input partition has been read.
 
-    Later readings of other partitions are held back, so that all stay in step.
+    `unfinished` holds the buffers of the partitions that have more to read. If there are none,
+    return infinity. Callers hold back later readings, so that all partitions stay in step.
     """
     return min((backlog.last_time for backlog in unfinished), default=math.inf)
 

@@ -41,7 +41,9 @@ _MAX_POLL_MESSAGES = 10_000
 class Cursor:
     """Tracks how far one input partition has been fetched, packed into frames and committed.
 
-    The messages from `position.offset` up to `next_offset` are in `fetched` or in `backlog`.
+    The messages from `position.offset` up to `next_offset` are in `fetched`, as Kafka records, or
+    decoded in `backlog`. `source` names the partition in frames: by its number in the topic
+    `readings`, and otherwise by (topic, number).
     """
 
     source: Partition
@@ -51,7 +53,7 @@ class Cursor:
     committed: InputPosition | None = None
     fetched: list[Any] = field(default_factory=list)
     backlog: Backlog = field(default_factory=Backlog)
-    # How long it has been polled in vain, though Kafka holds more.
+    # How long polls have returned nothing for it, though Kafka holds more.
     starved_s: float = 0.0
 
     @property
@@ -61,7 +63,10 @@ class Cursor:
 
     @property
     def is_behind(self) -> bool:
-        """Tells whether the partition has more to read, and is not stuck, so others should wait."""
+        """Tells whether other input partitions should wait for this one to catch up.
+
+        They should if it has more to read, unless polls have returned nothing for it for 30 s.
+        """
         return self.has_more and self.starved_s < _MAX_STARVED_S
 
     @property
@@ -130,7 +135,11 @@ class Cursors(dict[TopicPartition, Cursor]):
                 del self[tp]
 
     async def poll(self, tps: Collection[TopicPartition], wait_s: float) -> list[list[Any]]:
-        """Fetch and buffer messages from these partitions, and return each one's new records."""
+        """Fetch messages from these partitions, waiting up to `wait_s`, and buffer them.
+
+        They are added to each partition's `Cursor.fetched`. Also return them, as one list of Kafka
+        records for each partition that gave any.
+        """
         begun = time.monotonic()
         polled = await self._consumer.getmany(
             *tps, timeout_ms=1000 * wait_s, max_records=_MAX_POLL_MESSAGES

@@ -41,7 +41,8 @@ def resume(
 
     `identity` is the ID that the topic has now. `stored` is the position that Wearcast saved
     itself. `committed` is the consumer group's offset, whose metadata is the epoch: a number that
-    rises when the topic is recreated.
+    rises when the topic is recreated. If the ID shows that this has happened, the result has the
+    next epoch and the offset `BEGINNING`.
     """
     has_commit = committed.offset >= 0
     # A commit has no epoch after an operator has reset the group's offsets.

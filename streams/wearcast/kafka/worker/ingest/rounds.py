@@ -52,7 +52,7 @@ _LAG_INTERVAL_S = 2.0
 _STORE_POSITIONS_INTERVAL_S = 60.0
 _DECODER_RETRY_S = 2.0
 # A glob needs the list of all topics, which is slow on a large cluster. The interval between
-# refreshes therefore grows, within these bounds, so that they take only this share of the time.
+# refreshes therefore grows, within these bounds, so that they take only this fraction of the time.
 _TOPIC_REFRESH_INTERVALS_S = 5.0, 60.0
 _MAX_TOPIC_REFRESH_SHARE = 0.01
 
@@ -199,7 +199,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             self._status.not_ready_reasons.pop("ingest", None)
 
     async def _poll_round(self) -> None:
-        """Fetch a round's messages into the cursors. Return after a while if there are none."""
+        """Fetch and buffer the messages for one round. Return after a while if there are none."""
         await asyncio.sleep(self._polled_at + _MIN_ROUND_S - time.monotonic())
         while self._executor.is_busy and time.monotonic() < self._polled_at + _MAX_ROUND_S:
             await asyncio.sleep(_POLL_PAUSE_S)
@@ -225,7 +225,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         """Return the cursors that may fetch more.
 
         To bound memory, a partition is not read while any of its last round is held back, or once
-        it has its share of this round.
+        it has fetched its part of this round's message limit.
         """
         behind = sum(cursor.is_behind for cursor in self._cursors.values())
         share = self._round_scale * _MAX_ROUND_MESSAGES / max(behind, 1)

@@ -43,7 +43,11 @@ class _ForecastStateFields(msgspec.Struct):
 
 
 async def feed_fleet(connection: Connection, fleet: LiveFleet) -> NoReturn:
-    """Keep the live page's `fleet` up to date from Kafka for ever. Show errors there, and retry."""
+    """Keep the live page's `fleet` up to date from the workers' topics, until cancelled.
+
+    Kafka errors are shown in `fleet.feed_error` and retried. A refused login or certificate raises
+    `UsageError`.
+    """
     out_of_reach = f"Kafka at {connection} is out of reach. What is shown may be out of date."
     names = {connection.topic(name): name for name in ("forecasts", "alarms", _STATE_TOPIC)}
 
@@ -172,9 +176,10 @@ class _TopicReader:
 
 
 def read_forecast_state(key: bytes, value: bytes) -> AssetCheckpoint | None:
-    """Decode an asset's forecast and open alarms from a record of the forecast changelog.
+    """Decode an asset's last forecast and open alarms from the forecast stage's changelog.
 
-    Return None for a record that does not hold an asset's whole state, or cannot be read.
+    `key` and `value` are those of one Kafka record. Return None if it does not hold an asset's
+    whole state, or cannot be read.
     """
     if not key.startswith(changelog.STATE):
         return None

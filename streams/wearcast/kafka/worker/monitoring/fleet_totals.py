@@ -15,7 +15,8 @@ from wearcast.fleet_status.ranking import AssetStatus, display_order, silence_li
 from wearcast.kafka.worker.status import AssetView
 from wearcast_models.settings import DAY_S
 
-# One slot in this many is reserved for unwatched assets, so that failing ones cannot hide them all.
+# One place in this many in the list is reserved for assets whose status cannot be trusted
+# ("unwatched"), so that failing ones cannot hide them all.
 _SLOTS_PER_UNWATCHED_SLOT = 10
 
 # The windows for failure probabilities, in ticks, by their label in the metrics.
@@ -28,7 +29,7 @@ class AssessedAsset(NamedTuple):
 
     asset_status: AssetStatus
     view: AssetView
-    # The probability of failure, by window.
+    # The probability of failure within each window after the last forecast, by label, such as "7d".
     failure_probabilities: dict[str, float]
 
 
@@ -98,10 +99,11 @@ _by_last_seen = attrgetter("view.last_seen", "asset_status.sort_key")
 def survey_fleet(
     views: Iterable[AssetView], monitors: Iterable[Monitor], limit: int
 ) -> FleetSurvey:
-    """Count the assets by status, and list up to `limit` of each monitor's most urgent ones.
+    """Total the assets' statuses and alarms, and list up to `limit` of each monitor's most urgent.
 
-    The limit is per monitor because only within one do remaining lives share a unit. Up to a tenth
-    of it goes first to assets whose status cannot be trusted, such as silent ones.
+    `views` has the latest forecast and open alarms of each asset. The limit is per monitor because
+    only within one do remaining lives share a unit. Up to a tenth of it goes first to assets whose
+    status cannot be trusted, such as silent ones.
     """
     survey, now = FleetSurvey(), time.time()
     by_name = {monitor.name: monitor for monitor in monitors}

@@ -23,7 +23,7 @@ from wearcast.kafka.worker.monitoring.fleet_totals import AssessedAsset, FleetSu
 from wearcast.kafka.worker.status import WorkerStatus
 from wearcast_models.settings import TICKS_PER_UNIT
 
-# Surveys take at most this share of a core, however large the fleet or frequent the scrapes.
+# Surveys take at most this fraction of a core, however large the fleet or frequent the scrapes.
 _SURVEY_SHARE_OF_CORE = 0.1
 # A scrape waits this long for a survey, which is half of Prometheus's default timeout.
 SURVEY_WAIT_S = 5.0
@@ -57,9 +57,11 @@ class WorkerMetrics(Collector):
         self._started_at = time.time()
 
     def render(self) -> bytes:
-        """Return all metrics in Prometheus's text format.
+        """Return the worker's and its assets' metrics in Prometheus's text format.
 
-        This can block for some seconds, so call it from a thread, and always from the same one.
+        The assets' metrics come from a cached pass over their states. Renewing it can block this
+        call for up to 5 s, so call it from a thread, and always from the same one. If the pass
+        takes longer, those metrics are out of date, or missing after a start or a rebalance.
         """
         is_stale = (
             self._fleet.ownership != self._ownership() or time.monotonic() > self._fleet.expires_at

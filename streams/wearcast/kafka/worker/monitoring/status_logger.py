@@ -28,7 +28,10 @@ class StatusLogger:
         self._counts = 0, 0, 0
 
     async def run(self, take_warnings: Callable[[], Awaitable[list[str]]]) -> NoReturn:
-        """Log a worker's status changes each second, and input problems each minute, for ever."""
+        """Log a worker's status changes each second, and input problems each minute, for ever.
+
+        `take_warnings` returns new warnings about the input, such as missing fields, to log too.
+        """
         check_at = None
         while True:
             await asyncio.sleep(_TICK_S)
@@ -67,7 +70,10 @@ class StatusLogger:
             _log.warning(f"No longer so: {before[key].rstrip('.')}.")
 
     def report_rejections(self) -> None:
-        """Log a warning if most input messages since the last call were rejected."""
+        """Log a warning if most of the input since the last call was rejected.
+
+        That means more rejections than half the messages, and than half the readings.
+        """
         status, before = self._status, self._counts
         self._counts = status.messages, status.readings.copy().total(), status.rejections.total()
         messages, readings, rejected = (a - b for a, b in zip(self._counts, before, strict=True))

@@ -72,7 +72,7 @@ decode_body = msgspec.msgpack.Decoder(_Body).decode
 
 @dataclass(slots=True)
 class TableEntry:
-    """Holds one asset's decoded state in memory, with what input it has applied and has saved."""
+    """Holds one asset's decoded state in memory, and how much input it covers now and on disk."""
 
     header: EntryHeader
     state: Any = None
@@ -131,7 +131,7 @@ class AssetTable:
         return entry
 
     def copy_state(self, key: EntryKey, state: object) -> Any:
-        """Return a deep copy of a state, made by encoding and decoding it."""
+        """Return a deep copy of a state, made with the codec of `key`, its (monitor, asset)."""
         codec = self._codec(key)
         encoded, chunks = codec.encode(state)
         return codec.decode(encoded, chunks.__getitem__)
@@ -139,8 +139,8 @@ class AssetTable:
     def take_changes(self) -> list[Change]:
         """Return changelog records for the states that have changed, and mark those as stored.
 
-        The records must reach the database on disk before any other call. This also measures
-        `cached_bytes` afresh.
+        The caller must write the records to the local store before it uses the table again. This
+        also measures `cached_bytes`, the estimated size of the states in memory, afresh.
         """
         changes: list[Change] = []
         cached_bytes = 0
@@ -152,7 +152,7 @@ class AssetTable:
         return changes
 
     def shrink(self, share_kept: float) -> None:
-        """Evict saved states from memory, keeping each with probability `share_kept`.
+        """Evict saved states from memory at random, keeping about the fraction `share_kept`.
 
         Eviction is random because a fleet reports in turn: the least recently used state is the
         next one needed. States with unsaved changes always stay.
@@ -284,7 +284,8 @@ def _chunk_keys(name: bytes, chunk: str, count: int) -> list[bytes]:
 def decode_entry(key: EntryKey, value: bytes) -> tuple[int, _StoredEntry]:
     """Split a changelog value into its version and an asset's bookkeeping and encoded state.
 
-    Raise `StateError` if it is damaged, or in a newer format.
+    The version identifies the last block of input that the state includes. Raise `StateError` if
+    the value is damaged, or in a newer format. `key`, the (monitor, asset), is only for that error.
     """
     version, content = changelog.read_versioned(value)
     try:

@@ -41,7 +41,11 @@ class LocalStore(Protocol):
 
 
 def supersede(key: bytes, content: bytes, version: int, previous_version: int) -> list[Change]:
-    """Return the changelog records that write a key's new version and delete its previous one."""
+    """Return the changelog records that write a key's new version and delete its previous one.
+
+    The version is appended to the key and put before `content`. It must be higher than
+    `previous_version`, which is `NEVER_STORED` if there is nothing to delete.
+    """
     version_bytes = version.to_bytes(_VERSION_BYTES)
     changes: list[Change] = [(key + version_bytes, version_bytes + content)]
     if previous_version != NEVER_STORED:
@@ -50,7 +54,10 @@ def supersede(key: bytes, content: bytes, version: int, previous_version: int) -
 
 
 def read_progress(store: LocalStore) -> int:
-    """Return the input offset that a partition's saved states cover, or -1 (`NEVER_STORED`)."""
+    """Return the offset of the first input frame that a partition's saved states may lack.
+
+    Return -1 (`NEVER_STORED`) if no offset has been saved.
+    """
     value = store.get(PROGRESS)
     return read_versioned(value)[0] if value else NEVER_STORED
 
@@ -63,10 +70,11 @@ def read_versioned(value: bytes) -> tuple[int, memoryview]:
 def fold(
     changes: Iterable[Change], stored: Callable[[bytes], bytes | None] | None
 ) -> dict[bytes, bytes | None]:
-    """Reduce changelog records to the writes for a local store, where None means delete.
+    """Reduce changelog records to the writes for a local store, by key. None means delete.
 
-    Of each state, only the highest version is kept. `stored` looks up what the store already has.
-    Without it, the records are taken to be newer.
+    A state's key loses its version suffix, only its highest version is kept, and its tombstones are
+    ignored. `stored` looks up the value that the store already has. If it is None, the records are
+    taken to be newer. For a chunk of bulk data, which has no version, the last record wins.
     """
     folded: dict[bytes, bytes | None] = {}
     for key, value in changes:

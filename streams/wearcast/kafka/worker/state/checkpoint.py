@@ -19,7 +19,12 @@ from wearcast.kafka.worker.state.changelog import Change, LocalStore
 
 
 class StageProgress(Protocol):
-    """Says how far a stage has processed one partition, for saving. `StageHost` implements it."""
+    """Tells a checkpoint how far a stage has come in one partition, and which farms still wait.
+
+    `applied_offset` is saved with the states. While `awaited_farms` is not empty, some asset awaits
+    its comparison with its peers, so the consumer's committed offset is kept one short. `StageHost`
+    implements this protocol.
+    """
 
     @property
     def applied_offset(self) -> int:
@@ -37,7 +42,7 @@ class CheckpointBackend(Protocol):
         """Return whether this worker still owns the partition."""
 
     async def run_encoder(self, encode: Callable[[], list[Change]]) -> list[Change]:
-        """Run `encode`, which serialises changed states, on their own thread. Return its result."""
+        """Call `encode`, which serialises changed states, off the event loop. Return its result."""
 
     async def flush_outputs(self) -> None:
         """Wait until the broker has all the frames and records that were sent so far."""
@@ -83,10 +88,11 @@ class Checkpoint:
     async def commit(self, stage: StageProgress, backend: CheckpointBackend) -> None:
         """Store all that the stage has applied: first its outputs, then states, then the offset.
 
-        The stage must apply nothing meanwhile. If this raises or is cancelled, states are marked as
-        stored that Kafka may lack. The caller must then discard the `StageHost`, and recover from
-        the changelog. Once the partition is lost, the remaining writes are skipped, except that the
-        changelog is always written once the outputs are flushed.
+        `backend` does the I/O, and the stage must apply nothing meanwhile. If this raises or is
+        cancelled, some states count as stored although Kafka may lack them. The caller must then
+        discard the `StageHost`, and recover from the changelog. If the partition is lost on the
+        way, later steps are skipped, except that flushed outputs are always followed by their
+        states.
         """
         # 1. Encode the states that have changed, and a progress record with the applied offset.
         #    A crash here leaves the previous checkpoint, and some of the output since. Recovery

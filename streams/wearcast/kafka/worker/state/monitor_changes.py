@@ -18,8 +18,9 @@ def review_monitors(
 ) -> tuple[list[bytes], set[str]]:
     """Compare the forecast stage's saved states with the config, to find how monitors changed.
 
-    Return frames for that stage and partition, which resolve the alarms of assets that are no
-    longer watched, and a sentence for the log on each change.
+    Return (frames, log messages). The frames go to the same stage and partition, and resolve the
+    alarms of assets that are no longer watched. The messages name the monitors that lost assets,
+    and those whose alarm settings changed, as judged from one asset of each.
     """
     writer, changes, compared = FrameWriter(), set(), set()
     for key in table.stored_keys():
