@@ -33,8 +33,9 @@ _ALARM_WAIT_S = 2.0
 class EventOutcome(NamedTuple):
     """Reports which monitors applied or refused a maintenance event, and the alarms that followed.
 
+    `time` is the event's time as it was sent, and `monitors` names those that it was meant for.
     `refused` maps a monitor to its reason. A monitor in neither `applied` nor `refused` did not
-    answer in time.
+    answer in time. `alarms` has the asset's alarm records that were written during the wait.
     """
 
     time: str
@@ -56,9 +57,12 @@ async def send_event(
 ) -> EventOutcome:
     """Publish a maintenance event for an asset, wait for the workers, and return what they did.
 
-    With no `monitor`, the event is for all that watch the asset. With no `when`, its time is the
-    present, or the last reading's if that is later. Raise `UsageError`, and send nothing, if the
-    workers do not know the asset or the monitor.
+    `event` is a name such as "replaced". With no `monitor`, it is for all that watch the asset.
+    With no `when`, its time is the present, or the last reading's if that is later. The wait ends 2
+    s after the first monitor answers, or after 30 s.
+
+    Raise `UsageError`, and send nothing, if the workers do not know the asset or the monitor, or if
+    `when` is None and the asset's times are not dates.
     """
     await connection.wait_until_reachable(BROKER_TIMEOUT_S)
     try:
@@ -166,7 +170,7 @@ async def _send(connection: Connection, content: dict[str, str]) -> dict[str, in
 async def _collect_answers(
     answers: AIOKafkaConsumer, sent: dict[str, str], source: dict[str, int], outcome: EventOutcome
 ) -> None:
-    """Fill in `outcome` from the workers' topics, until soon after one answers or a timeout."""
+    """Fill in `outcome` from the workers' topics. Stop soon after the first answer, or time out."""
     deadline = time.monotonic() + ANSWER_TIMEOUT_S
     while time.monotonic() < deadline:
         for tp, records in (await answers.getmany(timeout_ms=200)).items():

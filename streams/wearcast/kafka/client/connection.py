@@ -131,7 +131,7 @@ class Connection:
         """Probe Kafka until cancelled, and log the start and the end of each outage.
 
         `report` is called with False when an outage starts, and with True when it ends. The clients
-        themselves only retry quietly.
+        themselves only retry quietly. A refused login or certificate raises `UsageError`.
         """
         while True:
             # Sleep before the first try too: a client cancelled as it connects leaks its socket.
@@ -253,10 +253,11 @@ def make_tls_context(
     *,
     option: str = "--tls",
 ) -> ssl.SSLContext:
-    """Build a TLS context from a CA file and an optional client certificate.
+    """Build a client's TLS context from an optional CA file and an optional client certificate.
 
-    Servers are always verified: against `authority`, or else the system's authorities. `option` is
-    the stem of the flags that errors name.
+    Servers are always verified: against the CA file `authority`, or else the system's authorities.
+    Without `key`, the private key is read from `certificate`. `option` is the stem of the flags
+    that a `UsageError` names, as in `--tls-ca`.
     """
     try:
         context = ssl.create_default_context(cafile=authority)

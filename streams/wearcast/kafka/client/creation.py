@@ -1,7 +1,8 @@
-"""Creates Kafka topics, as durable as the cluster can make them.
+"""Creates missing Kafka topics, and warns of existing ones that have too little replication.
 
-It asks for three replicas, and for fewer only if the cluster has fewer brokers. If the cluster
-refuses a topic's settings, as managed services may, it asks again with the cleanup policy alone.
+By default it asks for three replicas, and falls back to fewer if the cluster has fewer brokers.
+With `--replication` it asks for exactly that number, and never falls back. If the cluster refuses a
+topic's settings, as managed services may, it asks again with the cleanup policy alone.
 """
 
 import asyncio
@@ -28,7 +29,7 @@ _log = logging.getLogger(__name__)
 class TopicSpec(NamedTuple):
     """Specifies a topic to create: its number of partitions and its Kafka settings.
 
-    Of `config`, only the cleanup policy is required. The rest is dropped if the cluster refuses it.
+    If the cluster refuses `config`, the topic is created with only its `cleanup.policy`, if any.
     """
 
     partitions: int
@@ -38,9 +39,10 @@ class TopicSpec(NamedTuple):
 async def create_topics(
     admin: AIOKafkaAdminClient, wanted: Mapping[str, TopicSpec], replication: int | None = None
 ) -> ClusterMetadata:
-    """Create those of the topics that do not exist, and return the metadata of all of them.
+    """Create the `wanted` topics that do not exist yet, and return metadata that covers them all.
 
-    Raise `UsageError` if Kafka refuses one, or if it does not become visible.
+    `replication` is the exact number of replicas. None means three, or fewer if the cluster has
+    fewer brokers. Raise `UsageError` if Kafka refuses a topic, or if one does not become visible.
     """
     cluster = await retry_until_answered(lambda: describe(admin, wanted))
     if absent := {name: spec for name, spec in wanted.items() if name not in cluster.topics}:
@@ -66,7 +68,8 @@ async def _create(
 ) -> None:
     """Create the topics, falling back to fewer settings or fewer replicas when refused.
 
-    Three replicas are tried even with fewer brokers running, because Kafka counts stopped ones too.
+    A given `replication` is never lowered. Without one, three replicas are tried first even with
+    fewer brokers running, because Kafka counts stopped ones too.
     """
     replicas, policy_only = replication or _REPLICAS, False
     while refusals := await _try_creating(admin, absent, replicas, policy_only):
@@ -124,7 +127,11 @@ async def _count_brokers(admin: AIOKafkaAdminClient) -> int:
 
 
 def check_durability(cluster: ClusterMetadata, configs: Mapping[str, Mapping[str, str]]) -> None:
-    """Warn of topics whose replication is needlessly too weak to survive the loss of a broker."""
+    """Log a warning for topics that could lose acknowledged records when one broker fails.
+
+    These have fewer replicas than the running brokers allow (up to three), or have three or more
+    but a `min.insync.replicas` below two. `configs` holds the Kafka settings by topic.
+    """
     possible = min(_REPLICAS, len(cluster.running_brokers))
     replicas = {name: min(map(len, topic.replicas)) for name, topic in cluster.topics.items()}
     if under_replicated := sorted(name for name, count in replicas.items() if count < possible):

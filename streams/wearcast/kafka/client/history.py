@@ -21,10 +21,11 @@ Headers = Sequence[tuple[str, bytes | None]]
 def mark_as_history(
     messages: Iterable[tuple[str, bytes]], monitors: Sequence[str]
 ) -> Iterator[tuple[str, bytes, Headers]]:
-    """Mark (asset, message) pairs as backfill in a Kafka header, which flags each asset's last.
+    """Mark (asset, message) pairs as backfill, and yield them as (asset, message, Kafka headers).
 
-    All the last messages come at the very end. So if `messages` raises, no asset's backfill is
-    complete, and none takes effect. `monitors` names those to backfill, and empty means all.
+    The header also flags each asset's last message, and all of those come at the very end. So if
+    `messages` raises, no asset's backfill is complete, and none takes effect. `monitors` names the
+    monitors to backfill, and empty means all.
     """
     identity = uuid.uuid4().hex
     middle_headers, last_headers = (

@@ -52,7 +52,7 @@ class InputTopics:
         return not all(map(_NAME.fullmatch, self.wanted))
 
     async def find(self, admin: AIOKafkaAdminClient) -> tuple[dict[str, TopicMetadata], list[str]]:
-        """Return the wanted topics' metadata by name, and the names or globs that match none."""
+        """Return the matching topics' metadata by name, and the names or globs that match none."""
         names = None if self.has_globs else self.wanted
         existing = (await retry_until_answered(lambda: describe(admin, names))).topics
         own = own_topics(self.connection)
@@ -81,9 +81,11 @@ def parse_start(text: str) -> StartPosition:
 def sample_topics(
     connection: Connection, wanted: Sequence[str], max_messages: int = 5000
 ) -> dict[tuple[str, int], list[ConsumerRecord]]:
-    """Read a sample of the matching topics: their newest messages and a few of the oldest.
+    """Read a sample of the topics that match `wanted`, a list of names and globs.
 
-    Return the records in offset order, by (topic, partition). No consumer group is joined.
+    It holds about `max_messages` of the newest messages in all, and a tenth as many of the oldest.
+    Return the Kafka records in offset order, by (topic, partition). No consumer group is joined.
+    Raise `UsageError` if a name or glob matches no topic, or if all the topics are empty.
     """
     try:
         return asyncio.run(_sample(InputTopics(connection, wanted), max_messages))
@@ -121,9 +123,10 @@ async def _sample(
 async def read_sample(
     connection: Connection, tps: list[TopicPartition], count: int, *, oldest: bool = False
 ) -> dict[TopicPartition, list[ConsumerRecord]]:
-    """Read about `count` of the newest messages, or of the oldest, from these partitions.
+    """Read up to about `count` of the newest messages, or of the oldest, from these partitions.
 
-    Each partition that has messages gives an equal share. Reading stops early at 64 MiB.
+    `count` is divided equally among the partitions that have messages, so a short one makes the
+    sample smaller. Reading stops early at 64 MiB.
     """
     options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
     sample: dict[TopicPartition, list[ConsumerRecord]] = {}

@@ -71,9 +71,9 @@ class NoTokenError(errors.KafkaConnectionError):  # type: ignore[misc]
 
 
 class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
-    """Is the base of the SASL OAUTHBEARER logins, which cache a token and renew it early.
+    """Caches the token of a SASL OAUTHBEARER login to Kafka, and renews it before it expires.
 
-    Clients on several threads share one token.
+    Subclasses say how to fetch a token. Clients on several threads share the same one.
     """
 
     mechanism = OAUTH
@@ -118,7 +118,11 @@ class TokenLogin(AbstractTokenProvider):  # type: ignore[misc]
 
 
 class ClientCredentials(TokenLogin):
-    """Fetches Kafka login tokens by the OAuth 2.0 client credentials grant (RFC 6749, 4.4)."""
+    """Fetches Kafka login tokens by the OAuth 2.0 client credentials grant (RFC 6749, 4.4).
+
+    `url` is the token endpoint, and `tls` verifies it. `client` holds the client ID and secret as
+    its user name and password. `extensions` are key-value pairs sent to the broker with the token.
+    """
 
     def __init__(
         self,

@@ -23,9 +23,10 @@ _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
 def configure_logging(level: str = "info", *, as_json: bool | None = None) -> None:
-    """Send all logs at `level` or above to standard error, replacing any other handlers.
+    """Send Wearcast's logs at `level` or above to standard error, replacing any other handlers.
 
-    By default the format is JSON, unless standard error is a terminal.
+    Libraries log only warnings and above, or also info if `level` is "debug". Their repeated
+    warnings are rate-limited. By default the format is JSON, unless standard error is a terminal.
     """
     if as_json is None:
         as_json = not sys.stderr.isatty()

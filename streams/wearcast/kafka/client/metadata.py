@@ -38,9 +38,9 @@ class ClusterMetadata(NamedTuple):
 
 
 async def describe(admin: AIOKafkaAdminClient, names: Collection[str] | None) -> ClusterMetadata:
-    """Fetch the metadata of the cluster and of the named topics.
+    """Fetch the metadata of the cluster and of those of the named topics that exist.
 
-    None asks for all topics, which is slow on a large cluster.
+    If `names` is None it asks for all topics, which is slow on a large cluster.
     """
     fields = await fetch_metadata(admin, names)
     topics = {
@@ -66,7 +66,8 @@ def is_transient(error: BaseException) -> bool:
 async def retry_until_answered[Answer](ask: Callable[[], Awaitable[Answer]]) -> Answer:
     """Await `ask()` again and again until it succeeds, or fails with an error that is permanent.
 
-    An admin client needs this because it asks one broker, once, and that broker may be down.
+    An admin client needs this because it asks one broker, once, and that broker may be down. Each
+    try may take 10 s, and there is no limit on the total.
     """
     while True:
         try:

@@ -25,8 +25,9 @@ _MAX_UNACKNOWLEDGED_BYTES = 4 * 2**20
 def send(connection: Connection, messages: Iterable[OutgoingMessage]) -> int:
     """Send messages to the `readings` topic, in order and keyed by asset. Return their count.
 
-    It creates the topic if needed, and raises `WearcastError` unless Kafka acknowledges them all.
-    `messages` may sleep to keep a pace: what it has already yielded goes out meanwhile.
+    A message is (asset, JSON) or (asset, JSON, Kafka headers). The call creates the topic if
+    needed, and raises `WearcastError` unless Kafka acknowledges them all. `messages` may sleep to
+    keep a pace: what it has already yielded goes out meanwhile.
     """
     asyncio.run(_prepare_readings_topic(connection))
     sender = _Sender(connection)

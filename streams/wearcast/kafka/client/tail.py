@@ -24,10 +24,11 @@ _log = logging.getLogger(__name__)
 async def follow(
     connection: Connection, channel: Channel, *, from_start: bool, stop: bool
 ) -> AsyncIterator[list[Record]]:
-    """Yield batches of records from one output topic as they arrive, without duplicates.
+    """Yield batches of forecasts, alarms or rejections from their topic as they arrive.
 
-    `from_start` includes the records already there. `stop` ends at what the topic held at the
-    start. No consumer group is joined, so other consumers are unaffected.
+    `channel` says which. A record is dropped if its ID is among the last 200,000, so a batch may be
+    empty. `from_start` includes the records already there. With `stop`, reading ends once it
+    reaches the end that the topic had at the start. No consumer group is joined.
     """
     topic = connection.topic(channel)
     await connection.wait_until_reachable(BROKER_TIMEOUT_S if stop else None)

@@ -98,6 +98,10 @@ async def prepare_topics(
 ) -> Topics:
     """Create a worker's missing topics, check the existing ones, and return them all.
 
+    `partitions` is the partition count of the stages' topics; None means the existing count, or 8.
+    `readings_partitions` and `replication` apply only to topics that are created now. On a
+    deployment's first start, `producer` writes its ID and partition count to the topic `layout`.
+
     Raise `UsageError` or `StateError` for topics on which stored state would be lost or misread.
     """
     internal, readings = _internal_topics(connection), connection.topic("readings")

@@ -44,7 +44,10 @@ class Destination(Protocol):
 
 
 class Webhook:
-    """Delivers each alarm record to a URL, as JSON in an HTTP POST."""
+    """Delivers each alarm record to a URL, as JSON in an HTTP POST.
+
+    `number` says which `--webhook` option gave the URL. Logs show that in place of the URL.
+    """
 
     def __init__(self, url: str, number: int) -> None:
         self.name, self.url = f"--webhook {number}", url
@@ -91,7 +94,11 @@ class Webhook:
 
 
 class AppriseService:
-    """Delivers each alarm as a title and a text to mail, chat or a pager, through Apprise."""
+    """Delivers each alarm as a title and a text to mail, chat or a pager, through Apprise.
+
+    `number` says which `--to` option gave the URL. Logs show that in place of the URL. `page` is
+    the address of `wearcast serve`, to which the text links if it is given.
+    """
 
     def __init__(self, url: str, number: int, page: str | None) -> None:
         import apprise

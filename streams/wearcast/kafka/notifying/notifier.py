@@ -1,4 +1,6 @@
-"""Reads the `alarms` topic and delivers each alarm at least once to every destination.
+"""Reads the `alarms` topic, and sends the alarms that pass the filters to every destination.
+
+Delivery is at least once, unless a later change of the same alarm gets through first.
 
 Each destination has a consumer group of its own, so that a slow one holds up no other. All state is
 in Kafka. The group's committed offset says how far it has read, and the commit's metadata lists the
@@ -55,7 +57,7 @@ class NotifyOptions:
 async def notify_all(
     connection: Connection, destinations: Sequence[Destination], options: NotifyOptions
 ) -> None:
-    """Deliver alarms from Kafka to all the destinations, until cancelled.
+    """Deliver the alarms that `options` selects from Kafka to every destination, until cancelled.
 
     With `options.stop_at_end`, return after the alarms that the topic held at the start. Raise
     `WearcastError` if some of those could not be sent.

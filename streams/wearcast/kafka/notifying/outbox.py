@@ -54,9 +54,11 @@ class PendingAlarm:
 
 
 class AlarmOutbox:
-    """Delivers a queue of alarms to one destination in order, and retries those that fail.
+    """Delivers a queue of alarms to one destination, oldest first, and retries those that fail.
 
-    Callers append to `pending`. `on_sent` is awaited after each delivery, before the next is tried.
+    Later alarms go ahead of one that is refused or keeps failing. If a later change of the same
+    alarm is delivered, the earlier one is dropped. Callers append to `pending`, and call `deliver`
+    repeatedly. `on_sent` is awaited after each delivery, before the next is tried.
     """
 
     def __init__(
