@@ -51,6 +51,7 @@ def fit_tables(
 
     `failures` gives each asset's known failure times in ticks. With `ran_to_failure`, a part with
     no listed failure is taken to fail at its last reading. `on_note` receives remarks for the user.
+    The model is returned in the result: no file is written, and `monitor` is not changed.
     """
     if guessed := guess_inputs(tables, monitor.kind_type, monitor.given, on_note):
         identity: dict[str, Any] = {"name": monitor.name, "assets": monitor.assets}
@@ -80,8 +81,9 @@ def fit_batches(
 ) -> FitResult:
     """Fit the monitor's model to batches of parsed readings. Raise `UsageError` if that fails.
 
-    `headers` maps each input and the time to the column header under which it was found. `failures`
-    and `ran_to_failure` are as in `fit_tables`.
+    `failures` gives each asset's known failure times in ticks. With `ran_to_failure`, a part with
+    no listed failure is taken to fail at its last reading. `headers` maps each input and the time
+    to the column header under which it was found, for the model file to record.
     """
     row_counts = RowCounts()
     histories = collect_histories(monitor, batches, failures, row_counts)
@@ -113,8 +115,9 @@ def collect_histories(
 ) -> list[History]:
     """Return training data: the ordered, checked readings and failure time of each part's life.
 
-    A `replaced` or `retired` event ends a life. The result is sorted by asset. Rows are counted
-    into `row_counts`.
+    A `replaced` or `retired` event ends a life. `failures` gives each asset's failure times in
+    ticks, and each goes to the last life that began before it. The result is sorted by asset. Used
+    and rejected rows are counted into `row_counts`.
     """
     collector = _HistoryCollector(monitor, row_counts or RowCounts())
     for deliveries, rejected in batches:

@@ -75,7 +75,7 @@ class ReplayPool:
     """Starts and stops the child processes of a replay.
 
     Each process has an executor of its own, because it keeps the state of its assets and must get
-    all their work.
+    all their work. `size` is the number of processes, by default one per core, up to 16.
     """
 
     def __init__(self, monitors: Iterable[Monitor], size: int | None = None) -> None:
@@ -122,7 +122,7 @@ class Dispatcher:
     def submit(
         self, deliveries: Sequence[Delivery | RoutedAnswer]
     ) -> Callable[[], list[ReplayOutput]]:
-        """Start processing assets' readings, events or peer data, each in its asset's process.
+        """Start processing assets' readings, events or peer medians, each in its asset's process.
 
         Return a function that waits for the outputs, and returns them in input order.
         """
@@ -154,9 +154,9 @@ class Dispatcher:
         return collect
 
     def gather(self) -> None:
-        """Move every asset's state from the child processes back into this one.
+        """Move every asset's state and plot history from the child processes back into this one.
 
-        Further work distributes them again.
+        The next `submit` distributes them again.
         """
         if self.is_distributed:
             for future in [executor.submit(_pop_assets) for executor in self._pool.executors]:

@@ -57,8 +57,8 @@ class Replay:
     def feed(self, batch: Batch) -> list[ReplayOutput]:
         """Run a batch of readings and events through the stages, and return the records made.
 
-        No more input is assumed to be at hand, so assets on farms do not wait for their peers'
-        later readings.
+        The first output holds the batch's own rejections. The batch is taken to be all the input
+        for now, so assets on farms do not wait for their peers' later readings.
         """
         deliveries = with_rejection_events(batch, self.pipeline.monitors.values())
         outputs = [ReplayOutput(b"", b"", batch.rejected), *map(self.apply, deliveries)]
@@ -69,7 +69,7 @@ class Replay:
         )
 
     def apply(self, delivery: Delivery | RoutedAnswer) -> ReplayOutput:
-        """Run the stages on one asset's block, event or peer data, and return the records made."""
+        """Run the stages on one asset's readings, event or peer medians, and return the records."""
         key = delivery.monitor.name, delivery.asset
         life = self.current_life_span(key) if isinstance(delivery.block, Event) else None
         folder = self.spool_folder if isinstance(delivery, Delivery) else None
@@ -99,9 +99,11 @@ class Replay:
         return self._to_output(self.pipeline.finish())
 
     def compute_fans(self) -> None:
-        """Project each asset's health forward as quantile bands, and keep them for its plot.
+        """Project each asset's health forward as quantile bands, for the fan chart in the report.
 
-        The projection has its own random stream, so it does not affect any forecast.
+        The bands go in its `Trace.fan`, and are empty if the asset has failed or has no RUL. An
+        asset with no new estimate since the last call is skipped. The projection has a random
+        generator of its own, so it does not affect any forecast.
         """
         for (name, asset), state in self.pipeline.states.items():
             if state.snapshot:
@@ -130,7 +132,7 @@ class Replay:
         return state.track.sync.waiting if state and state.track and state.track.sync else []
 
     def _to_output(self, records: list[Record]) -> ReplayOutput:
-        """Split records by channel, and add the forecasts and alarms to their traces."""
+        """Split records by type, and add forecasts and alarms to their assets' plot histories."""
         lines: dict[str, list[bytes]] = {"forecasts": [], "alarms": []}
         rejected = []
         for record in records:

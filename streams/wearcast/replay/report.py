@@ -20,7 +20,10 @@ _MISSED_READINGS_FOR_SILENCE = 3
 
 
 def rank_fleet(replay: Replay) -> list[AssetStatus]:
-    """Return the status of every asset and monitor in a replay, worst first."""
+    """Return the status of each (monitor, asset) pair in a replay, worst first.
+
+    Files have no clock, so an asset's silence is measured against its monitor's newest reading.
+    """
     unseen = {
         key
         for key, state in replay.pipeline.states.items()
@@ -51,8 +54,9 @@ def write_report(
 ) -> None:
     """Write the fleet's HTML report into `folder`.
 
-    `source` is a phrase that says what was read. `failures` gives the true failure times in ticks,
-    where known. `backtest` is the result of `describe_backtests`.
+    `source` is a phrase that says what was read. `failures` gives the true failure times in ticks
+    by (monitor, asset), where known. `backtest` holds the scores of `wearcast evaluate`, as
+    `describe_backtests` returns them.
     """
     totals, *rejections = row_counts.describe()
     about = {

@@ -43,13 +43,14 @@ def run_batches(
 ) -> RunResult:
     """Replay batches of readings, and write files of forecasts, alarms and rejected rows.
 
-    With `state_path`, the assets' state is saved there. If that file exists, the run continues from
-    it and appends to the record files. No file is replaced until everything is computed, and the
-    state is replaced last. A crash may therefore repeat a record, but never lose one.
+    With `state_path`, the assets' state is saved there, including readings still held for
+    reordering. If that file exists, the run continues from it and appends to the record files. No
+    file is replaced until everything is computed, and the state is replaced last. A crash may
+    therefore repeat a record, but never lose one. Raise `UsageError` if no asset has usable rows.
 
-    `processes` is a pool or its size, by default one process per core. `on_progress` receives the
-    number of rows used so far. `on_record` receives each forecast and alarm in the order of the
-    files.
+    `processes` is a pool, which this call closes, or its size: by default one process per core, up
+    to 16. `on_progress` receives the number of rows used so far. `on_record` receives each forecast
+    and alarm in the order of the files.
     """
     if state_path and state_path.resolve() in (path.resolve() for path in output_paths(folder)):
         raise UsageError(f"{state_path} is one of the outputs. Give the state another name.")
@@ -123,7 +124,7 @@ class _Writer:
         self._rejections[record.fields["monitor"], record.asset, record.fields["code"]] += 1
 
     def add_rejections_to_traces(self, replay: Replay) -> None:
-        """Add each asset's rejection counts to its trace, for the report.
+        """Add each asset's rejection counts to its plot history, for the report.
 
         A rejection that names no monitor counts for every monitor that watches the asset.
         """

@@ -73,7 +73,7 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
 def dump_state(
     pipeline: Pipeline, traces: dict[AssetKey, Trace], others: list[SavedAsset]
 ) -> bytes:
-    """Return the bytes of a state file that holds every asset's and farm's state, and the plots.
+    """Return the bytes of a state file: each asset's state and plot history, and each farm's state.
 
     `others` are the saved assets of monitors that are not configured now. They are kept unchanged.
     """

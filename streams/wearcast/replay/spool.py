@@ -12,7 +12,8 @@ from wearcast.errors import WearcastError
 def spool(folder: Path, waiting: list[QueuedFeatures | Notice]) -> None:
     """Move features that wait for peer turbines into a file, to be read back on demand.
 
-    Each process appends to a file of its own in `folder`, and any process may read it.
+    The items of `waiting` are changed in place, and its notices stay in memory. Each process
+    appends to a file of its own in `folder`, and any process may read it.
     """
     path = folder / str(os.getpid())
     try:

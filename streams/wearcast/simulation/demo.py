@@ -19,7 +19,7 @@ from wearcast.replay.runner import run_batches
 from wearcast.simulation.fleet import SimulatedFleet, simulate_kind
 from wearcast_models.settings import DAY_S
 
-# How much of each history has happened so far.
+# The fraction of each history that has happened so far.
 _FRACTIONS_LIVED = (0.93, 0.55, 1.0, 0.2)
 _SEED = 0
 
@@ -27,10 +27,11 @@ _SEED = 0
 def run_demo(
     folder: Path, on_progress: Callable[[int], None]
 ) -> tuple[list[AssetStatus], RowCounts]:
-    """Simulate and replay a few assets of every kind, and write their records into `folder`.
+    """Simulate and replay a few assets of each kind that has a simulator, writing into `folder`.
 
-    Return the assets' statuses, worst first, and the counts of used and rejected rows. The kinds
-    run in parallel processes, so that their first JIT compilation uses every core.
+    Return the assets' statuses, worst first, and the counts of used and rejected rows.
+    `on_progress` receives the number of rows used so far. The kinds run in parallel processes, so
+    that their first JIT compilation uses several cores.
     """
     fleet: list[AssetStatus] = []
     row_counts = RowCounts()

@@ -23,7 +23,11 @@ _CONFIG_HEAD = "# A simulated fleet, written by `wearcast simulate`.\n"
 
 
 def write_fleets(folder: Path, fleets: Sequence[SimulatedFleet]) -> int:
-    """Write the fleets' config, models, readings and failure times. Return the reading count."""
+    """Write the fleets' config, models, readings and failure times. Return the reading count.
+
+    An earlier simulation in `folder` is replaced. Raise `UsageError` if files of the same names are
+    there that no simulation wrote.
+    """
     _clear_earlier(folder)
     with atomic_write(folder / CONFIG_NAME) as file:
         tables = [_write_monitor(folder, fleet) for fleet in fleets]

@@ -45,7 +45,11 @@ class SimulatedFleet:
         return format_time(ticks, self.stamped, self.monitor.settings.time_unit)
 
     def columns(self, rows: Rows) -> dict[str, Any]:
-        """Convert rows to named columns as a user would send them: `time`, then each input."""
+        """Convert rows to named columns as a user would send them: `time`, then each input.
+
+        `rows` has shape (readings, 1 + inputs), with the time in ticks first. Times come back as a
+        list of ISO dates or numbers, and each input as an array rounded to six decimals.
+        """
         values: dict[str, Floats] = dict(zip(self.monitor.input_names, rows.T[1:], strict=True))
         times = [self.format_time(ticks) for ticks in rows[:, 0].tolist()]
         return {"time": times} | {name: v.round(_DECIMALS) for name, v in values.items()}

@@ -18,7 +18,11 @@ _MAX_ROWS_PER_MESSAGE = 1000
 
 @dataclass
 class HistoryPlayer:
-    """Turns one simulated asset's readings into JSON messages, paced by the wall clock."""
+    """Turns one simulated asset's readings into JSON messages, paced by the wall clock.
+
+    `ticks_per_second` is the simulated time that passes in one real second. Infinity makes all the
+    readings due at once.
+    """
 
     fleet: SimulatedFleet
     history: History
@@ -29,7 +33,7 @@ class HistoryPlayer:
 
     @property
     def has_ended(self) -> bool:
-        """Return whether all of the simulated asset's readings have been sent."""
+        """Tells whether all of the simulated asset's readings have been sent."""
         return self.next_row == len(self.history.rows)
 
     def next_message(self, elapsed_s: float) -> bytes | None:
@@ -54,7 +58,7 @@ class HistoryPlayer:
         return orjson.dumps(message, option=orjson.OPT_SERIALIZE_NUMPY)
 
     def restart(self) -> bytes:
-        """Rewind the readings to play them as a new part's, and return its `replaced` event.
+        """Rewind the readings to play them as a new part's, and return a JSON `replaced` event.
 
         The new part's readings start after a pause, during which the asset can be seen as failed.
         """

@@ -17,7 +17,7 @@ from wearcast.simulation.fleet import simulate_kinds
 from wearcast.simulation.live import HistoryPlayer, make_players, play
 from wearcast_models.settings import DAY_S
 
-# How much of each history has happened when the page opens.
+# The fraction of each history that has happened when the page opens.
 _FRACTIONS_LIVED = (0.9, 0.55, 0.8, 0.2)
 _LIFE_S = 1800.0
 _SEED = 0
@@ -41,7 +41,7 @@ def play_live_demo(
     on_caught_up: Callable[[], object],
     stop: threading.Event,
 ) -> None:
-    """Run simulated assets of every kind through the engine, live, until `stop` is set.
+    """Run simulated assets of each kind that has a simulator through the engine, until `stop`.
 
     `on_records` receives the forecasts and alarms. Each asset is replaced when its readings run
     out. `on_caught_up` is called whenever no more readings are due.

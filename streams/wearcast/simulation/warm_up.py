@@ -77,7 +77,7 @@ def warm_up_kind(kind: str) -> bool:
 
 
 def _variations(monitor: Monitor) -> Iterator[dict[str, Any]]:
-    """Yield the settings changes that reach other code, such as each choice of method, singly."""
+    """Yield changes to the settings that each run other code, such as another choice of method."""
     yield from (_REPAIR_SETTINGS, {"model": None}, {"farm": "all"})
     for name, field in monitor.kind_type.settings_type.model_fields.items():
         if name != "time_unit" and get_origin(field.annotation) is Literal:
