@@ -1,4 +1,4 @@
-"""The bearing's fast path conditions and tracks many assets in one compiled call.
+"""Runs the bearing's condition and track stages for many assets in one compiled call.
 
 Calling compiled code once per asset costs more than the arithmetic. So the arrays of each asset's
 state are listed once in a pointer table, a `Pin`, and the kernels here rebuild the state from that
@@ -41,7 +41,10 @@ _DETECTOR_STATE, _MEAN, _COVARIANCE, _NOISE, _RECENT_EXCESS, _AMBIENT_DAYS = ind
 
 
 def pin_condition(state: conditioning.BearingCondition) -> Pin | None:
-    """Return pointers to the arrays of a part's condition stage, or None while it is learning."""
+    """Return pointers to a turbine part's condition state, for the compiled `condition_many`.
+
+    Return None while the part is still learning its healthy temperature.
+    """
     normal, model_state = state.normal, state.model_state
     if state.baseline or not (normal and model_state):
         return None
@@ -128,8 +131,10 @@ def pin_detector(detector: Detector) -> Pin | None:
 def track_many(pins: Ints, rows: Rows, bounds: Ints, rules: Floats) -> Flags:
     """Run the fault detectors of many assets on their feature rows, and flag those that are done.
 
-    `pins` and `bounds` are as for `condition_many`. An asset that must add to its history of
-    excess, about once a day or at a change of status, is rolled back and left for `Bearing.track`.
+    Asset `n` has its pointer table at address `pins[n]`, and its rows from `bounds[n]` up to
+    `bounds[n + 1]`. `rules` comes from `make_rules`. An asset with `NO_PIN` is skipped. One that
+    must add to its history of excess, about once a day or at a change of status, is rolled back.
+    Neither is flagged, so `Bearing.track` must process their rows.
     """
     is_done = np.zeros(len(pins), np.bool_)
     for asset in range(len(pins)):

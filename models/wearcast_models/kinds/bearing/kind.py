@@ -61,7 +61,10 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         self._model_digest = hashlib.blake2b(content, digest_size=8).hexdigest()
 
     def state_layout(self) -> str:
-        """Name the setting for which loads are monitored, which a stored state must match."""
+        """Return the `indicator_modes` setting as text, which a stored state must match.
+
+        That setting chooses the rotor speeds or powers at which the temperature is judged.
+        """
         return f"indicator_modes={self.settings.indicator_modes}"
 
     def start_condition(self, asset: str, *, replaced: bool) -> BearingCondition:
@@ -109,7 +112,11 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return BearingTrack()
 
     def track(self, state: BearingTrack, features: Rows, stream: Stream) -> int:
-        """Run the fault detector on hourly features, and update the fit of any fault's growth."""
+        """Run the fault detector on hourly features, and update the fit of any fault's growth.
+
+        Stop after a row that changes the status or confirms a step in the sensor's reading, and
+        return its index. Otherwise return `UNCHANGED`.
+        """
         return tracking.track_features(state, features, self._rules, self._candidates, stream)
 
     def pin_track(self, state: BearingTrack, stream: Stream) -> Pin | None:
@@ -117,11 +124,17 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return fast_path.pin_detector(state.detector)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
-        """Run many fault detectors in one compiled call, and flag those that took every row."""
+        """Run many fault detectors in one compiled call, and flag the assets that are done.
+
+        The others are left unchanged, for `track` to process.
+        """
         return fast_path.track_many(pins, features, bounds, self._rules)
 
     def recalibrate_track(self, state: BearingTrack) -> BearingTrack | None:
-        """Clear any fault and re-zero the excess temperature. Return None while still learning."""
+        """Clear any fault after a sensor is adjusted, and re-zero the excess temperature.
+
+        Return the new state, or None if the part is still learning and must start again.
+        """
         return tracking.recalibrate(state)
 
     def tell_sisters(self, state: BearingTrack) -> Floats:
@@ -129,7 +142,11 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return peers.daily_summary(state.detector)
 
     def hear_sisters(self, state: BearingTrack, day: int, medians: Floats) -> None:
-        """Take in the peers' daily medians, to correct the part's excess and its ambient sensor."""
+        """Take in the peers' daily medians, to correct the part's excess and its ambient sensor.
+
+        `day` counts from 1970. `medians` has a row of (excess, ambient) for each of
+        `SISTER_DAYS_AGO`.
+        """
         peers.apply_medians(state.detector, day, medians)
 
     def estimate(self, state: BearingTrack) -> Estimate:
@@ -143,7 +160,10 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
         return hazard.predict(belief, (float(low_k), float(high_k)), self.settings.horizon, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of the future excess temperature, extrapolating the fault's growth."""
+        """Return quantiles of the future excess temperature, extrapolating the fault's growth.
+
+        `ahead` is in seconds from now. The result has shape [quantile, time].
+        """
         return hazard.project(belief, ahead, stream)
 
     @classmethod
@@ -153,7 +173,7 @@ class Bearing(Kind[BearingSettings, BearingModel, BearingCondition, BearingTrack
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: BearingSettings) -> BearingModel:
-        """Fit models of each turbine's healthy temperature, and of the rise before each failure."""
+        """Fit models of the turbines' healthy temperature, and of the rise before past failures."""
         return fit_model(histories, settings)
 
     @classmethod

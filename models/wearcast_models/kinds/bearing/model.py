@@ -1,7 +1,7 @@
 """Fits the bearing kind's model file, and defines its contents.
 
 The file holds each turbine's models of healthy temperature, so that monitoring can start without a
-learning period. It also holds a curve of the rise in excess before each past failure. The field
+learning period. It also holds curves of the rise in excess before past failures. The field
 names of the classes here are the file's JSON keys.
 """
 
@@ -119,7 +119,7 @@ class StoredStatics(Strict):
 
 
 class BearingModel(Strict):
-    """Holds each turbine's models of healthy temperature, and the rise before each past failure."""
+    """Holds a model file: turbines' healthy temperature models, and the rise before failures."""
 
     indicator_modes: IndicatorModes
     # The one-step models and the static models, each by turbine name. Format 1 has no static ones.
@@ -138,15 +138,19 @@ class BearingModel(Strict):
 
 
 def growth_candidates(model: BearingModel | None) -> Floats:
-    """Return the priors on how a fault's excess grows: the defaults and any from past failures."""
+    """Return the priors on how a fault's excess grows: the defaults and any from past failures.
+
+    The table has a row per candidate curve. `life.growth` names its columns.
+    """
     return candidates_with_failures(model.failures if model else [])
 
 
 def fit_model(histories: Sequence[History], settings: BearingSettings) -> BearingModel:
-    """Fit models of each turbine's healthy temperature, and of the rise before each failure.
+    """Fit models of the turbines' healthy temperature, and of the rise before past failures.
 
-    The first `settings.baseline` of each history is taken as healthy. Raise `ModelError` if no
-    turbine has run long enough.
+    The first `settings.baseline` of each history is taken as healthy. A turbine that has not run
+    long enough is left out, and so is a failure with no clear rise. Raise `ModelError` if no
+    turbine is left.
     """
     turbines: dict[str, NormalModels] = {}
     failures = []

@@ -26,11 +26,11 @@ class PartTraits(NamedTuple):
 
     noun: str
     advice: str
-    # The default hazard zone is a starting point, not a measurement. Insulation takes far more heat
-    # than a lubricant does.
+    # The default hazard zone, the range of excess in which the part fails, is a starting point and
+    # not a measurement. Insulation takes far more heat than a lubricant does.
     hazard_k: tuple[float, float] = (10.0, 14.0)
-    # This is the default of `least_fault`. Grease and fans shift some healthy parts by 2 to 5 K for
-    # weeks.
+    # The smallest excess that counts as a fault, unless `least_fault` is set. Grease and fans shift
+    # some healthy parts by 2 to 5 K for weeks.
     min_fault_k: float = 3.0
 
 
@@ -88,8 +88,8 @@ _PART_PATTERNS: tuple[tuple[PartName, tuple[str, ...]], ...] = (
 def find_parts(headers: Sequence[str]) -> list[Part]:
     """Propose a monitor for each header that names the temperature of a known turbine part.
 
-    Bearings of the same type are each other's reference temperature. Electrical phases are not,
-    because they overheat together.
+    A bearing gets another of the same type, if there is one, as its `reference_temperature` input.
+    Electrical phases get none, because they overheat together.
     """
     headers_by_part: dict[PartName, dict[str, list[str]]] = defaultdict(dict)
     for header in headers:

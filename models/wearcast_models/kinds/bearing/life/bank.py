@@ -1,7 +1,7 @@
 """Stores and renews the bank of particle filters that fits the growth of a fault's excess.
 
-The bank has one filter for each candidate growth curve. The curves measure time from the bank's
-creation, which is called the anchor.
+The bank has one filter for each candidate: a shape of growth curve with a prior on its parameters.
+The curves measure time from the bank's creation, which is called the anchor.
 """
 
 import math
@@ -43,8 +43,9 @@ class StoredBank:
 def to_belief(bank: StoredBank, time: float, zone_k: Floats, step: StepStatus) -> Belief:
     """Return what a forecast needs: weighted curves of excess over time, and the failure range.
 
-    Curves that have stopped growing lose weight, unless an abrupt step in the sensor's reading has
-    been confirmed. `bank` is not changed.
+    `zone_k` is the hazard zone: the lowest and highest excess at which the part fails. `step` says
+    whether the excess began as an abrupt step in the sensor's reading. Unless that is confirmed,
+    curves that have stopped growing lose weight. `bank` is not changed.
     """
     particles, now_s = bank.particles / _QUANTISATION_LEVELS, time - bank.anchor_time
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
@@ -67,8 +68,9 @@ def update_bank(
 ) -> StoredBank:
     """Apply the newest excess to the particle filters that fit a fault's growth, and return them.
 
-    A new bank of filters is drawn from the prior and given the whole `history` if there is none, if
-    the candidate curves have changed, or if it is too old.
+    `history` has rows of (time, smoothed excess, its standard deviation), and `candidates` has a
+    prior for each filter. If `bank` is None, is too old or has other candidates, new filters are
+    drawn from the priors and given the whole history.
     """
     bank = bank if bank and np.array_equal(bank.candidates, candidates) else None
     if bank and time - bank.anchor_time < _MAX_BANK_AGE_S:

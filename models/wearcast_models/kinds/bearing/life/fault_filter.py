@@ -32,9 +32,10 @@ _FAULT_NOISE_TIME_CONSTANT_S = 2 * DAY_S
 _DRIFT_PER_STD = 1.25
 _MIN_DRIFT_K = 0.5
 _DEGREES_OF_FREEDOM = 5.0
-# The standard deviation of the fault's heat is at most this share of that heat.
+# The standard deviation of the fault's heat is at most this fraction of that heat.
 _MAX_FAULT_NOISE = 0.3
-# At least this share of a row's error variance is new, even if the previous row is only hours old.
+# At least this fraction of a row's error variance is new, even if the previous row is only hours
+# old.
 _MIN_INNOVATION_SHARE = 0.05
 _METROPOLIS_SWEEPS = 12
 # A product of misfits below this limit cannot overflow with one more row.
@@ -63,7 +64,8 @@ class _RowUpdate(NamedTuple):
     first: int
     last: int
     is_backward: bool
-    # The share of the new row's log likelihood that this stage adds, and the share left for later.
+    # The fraction of the new row's log likelihood that this stage adds, and the fraction left for
+    # later.
     share: float
     share_left: float
     no_fault_log_likelihoods: Floats
@@ -71,7 +73,10 @@ class _RowUpdate(NamedTuple):
 
 @kernel
 def draw_prior(candidates: Floats, stream: Stream) -> Floats:
-    """Draw curves of a fault's growth from each shape's prior, as [shape, parameter, particle]."""
+    """Draw curves of a fault's growth from the prior in each row of `candidates`.
+
+    Return their parameters, scaled from 0 to 1, as [candidate, parameter, particle].
+    """
     particles = np.empty((len(candidates), growth.PARAMETERS, PARTICLES_PER_CANDIDATE))
     for model in range(len(candidates)):
         candidate = candidates[model]
@@ -97,9 +102,11 @@ def apply_history(
 ) -> None:
     """Update a fault's particle filters in place with the newest row of its history of excess.
 
-    A new bank of filters takes all the rows, from newest to oldest. Any order is valid for fixed
-    growth curves, and this one fixes the present level first. A row that jumps is tempered: its
-    likelihood is applied in stages, so that a few lucky particles do not take all the weight.
+    `history` has rows of (time, smoothed excess, its standard deviation), and `candidates` has each
+    filter's prior. With `is_new_bank`, all the rows are applied, from newest to oldest. Any order
+    is valid for fixed growth curves, and this one fixes the present level first. A row that jumps
+    is tempered: its likelihood is applied in stages, so that a few lucky particles do not take all
+    the weight.
     """
     last = len(history) - 1
     for row in range(last, -1 if is_new_bank else last - 1, -1):
@@ -146,7 +153,9 @@ def log_likelihood(
 ) -> float:
     """Return the log likelihood of the observed excess under one growth curve, up to a constant.
 
-    The rows of `history` from `first` to `last` are used, both included.
+    `history` has rows of (time, smoothed excess, its standard deviation). Those from `first` to
+    `last` are used, both included. `family` indexes `growth.FAMILIES`, and `parameters` are the
+    curve's, scaled from 0 to 1.
     """
     return _conditional_log_likelihood(history, first, first, last, family, parameters)
 

@@ -33,7 +33,7 @@ _POWER, _EXPONENTIAL, _LEVELLING, _PLATEAU, _SUDDEN, _STALLED = range(len(FAMILI
 # The indices of a curve's parameters:
 # - LIFE: the time from the onset until the curve reaches `REFERENCE_K`.
 # - AGE: how much of the life had passed at the anchor time.
-# - EARLY_SHARE: the early term's share of the rise.
+# - EARLY_SHARE: the early term's fraction of the rise.
 # - CURVATURE: the exponent or rate of the late term.
 # - RISE_TIME: the duration of the early rise.
 # - KNEE: when a plateau ends.
@@ -75,11 +75,12 @@ _MAX_AGE = 20.0
 _POWER_CURVATURE = 0.6, 3.0
 # The constant rate gives up to 60% of the rise. The growing rate e-folds 1 to 7 times in a life.
 _EXPONENTIAL_SHARE, _EXPONENTIAL_CURVATURE = (0.0, 0.6), (1.0, 7.0)
-# The level of an early rise or a plateau, as a share of the reference.
+# The level of an early rise or a plateau, as a fraction of the reference.
 _LEVEL_SHARE = 0.15, 0.75
 # The early rise takes up to a quarter of the life, and the late one is steep.
 _LEVELLING_RISE, _LEVELLING_CURVATURE = (0.003, 0.253), (3.0, 12.0)
-# The knee is a share of the life. The rise to the plateau takes a share of the time to the knee.
+# The knee is a fraction of the life. The rise to the plateau takes a fraction of the time to the
+# knee.
 _PLATEAU_KNEE, _PLATEAU_RISE, _PLATEAU_CURVATURE = (0.35, 0.85), (0.05, 0.7), (1.0, 2.5)
 # A step's duration is independent of the life. Otherwise a step in a life of years could mimic any
 # slow rise.
@@ -95,7 +96,7 @@ _STALLED_MAX_AGE_S, _STALLED_RISE_RATIO = 300 * DAY_S, 400.0
 class GrowthCurve(NamedTuple):
     """Holds the physical parameters of one curve of a fault's excess temperature over time."""
 
-    # The onset is relative to the anchor. `rise_time` and `knee` are shares of the life.
+    # The onset is relative to the anchor. `rise_time` and `knee` are fractions of the life.
     onset_s: float
     life_s: float
     early_share: float
@@ -105,7 +106,11 @@ class GrowthCurve(NamedTuple):
 
 
 def default_candidates() -> Floats:
-    """Return the built-in priors on how a fault's excess grows, with a row per shape of curve."""
+    """Return the built-in priors on how a fault's excess grows, with a row per shape of curve.
+
+    The columns are the curve's family, its prior weight, its median life, the standard deviation of
+    log life, and the lower and upper bounds of its parameters.
+    """
     box = [0.0] * PARAMETERS + [1.0] * PARAMETERS
     return np.array([[*prior, *box] for prior in _DEFAULT_PRIORS])
 
@@ -175,8 +180,9 @@ def unpack(family: int, parameters: Floats) -> GrowthCurve:
 def discount_stalls(families: Floats, particles: Floats, now_s: float, weights: Floats) -> None:
     """Reduce the weights of particles whose fault has stopped growing, most if it stopped recently.
 
-    `weights[candidate, particle]` is changed in place and normalised. The total probability of such
-    a stall is capped. `now_s` is the time since the particle filters were created.
+    `weights[candidate, particle]` is changed in place and normalised, with a cap on the total
+    probability of such a stall. `families` gives each candidate's type of curve, and `particles` is
+    [candidate, parameter, particle]. `now_s` is the time since the filters were created.
     """
     for model in np.flatnonzero(families == _STALLED):
         for index in range(weights.shape[1]):

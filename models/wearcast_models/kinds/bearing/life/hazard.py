@@ -31,14 +31,21 @@ _BISECTIONS = 18
 def predict(
     belief: Belief, zone_k: tuple[float, float], horizon_s: float, stream: Stream
 ) -> RulDistribution:
-    """Return the distribution of the time until the excess reaches its failure level."""
+    """Return the distribution of the time until a fault's excess temperature causes failure.
+
+    `belief` holds weighted growth curves, from `to_belief`. Each trajectory fails at a random level
+    in `zone_k`, the hazard zone of (low, high) kelvin of excess.
+    """
     families, parameters, now_s = _draw_curves(belief, stream)
     times_s, survival = _failure_times(families, parameters, now_s, zone_k, horizon_s, stream)
     return RulDistribution.from_samples(times_s, horizon_s, survival)
 
 
 def project(belief: Belief, ahead_s: Floats, stream: Stream) -> Floats:
-    """Return quantiles of the excess temperature at future times, as [quantile, time]."""
+    """Return quantiles of the excess temperature at future times, as [quantile, time].
+
+    `belief` holds weighted growth curves, from `to_belief`. The quantiles are `FAN_LEVELS`.
+    """
     families, parameters, now_s = _draw_curves(belief, stream)
     return np.quantile(
         _trajectories(families, parameters, now_s, ahead_s, stream), FAN_LEVELS, axis=0

@@ -27,14 +27,14 @@ class PastFailure(Strict):
     life_days: float = Field(gt=0)
     # The parameters from `growth.EARLY_SHARE` to `growth.KNEE`, each from 0 to 1.
     shape: tuple[float, float, float, float]
-    # This is stored only so that the user can set `hazard` from experience.
+    # This is stored only so that the user can choose the hazard zone from experience.
     excess_at_failure_k: float
 
 
 def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
     """Return the default priors on a fault's growth, with rows added for the last few `failures`.
 
-    The added rows share a prior weight of 1, against about 1.3 for the defaults together.
+    The added rows have a total prior weight of 1, against about 1.3 for the defaults.
     """
     rows, failures = list(growth.default_candidates()), failures[-_MAX_LEARNED_CURVES:]
     for failure in failures:
@@ -51,7 +51,8 @@ def candidates_with_failures(failures: Sequence[PastFailure]) -> Floats:
 def fit_failure(asset: str, history: Floats) -> PastFailure | None:
     """Fit a growth curve, by maximum likelihood, to the excess temperature before one failure.
 
-    Return None if the history is too short, or if the temperature gave no warning.
+    `history` has about a row a day of (time, smoothed excess, its standard deviation), and ends at
+    the failure. Return None if it is too short, or if its last excess is not clearly above normal.
     """
     from scipy.optimize import differential_evolution
 

@@ -135,8 +135,8 @@ def _fit_baseline(
     baseline.fits += 1
     if normal:
         state.normal, state.model_state = normal, models.new_model_state(normal)
-        # Smoothed loads are relative to the new models' top load, so rebuild them from the
-        # baseline.
+        # Smoothed loads are fractions of the models' top load, which has changed. So rebuild them
+        # from the baseline.
         models.compute_residuals(samples, normal, state.model_state)
     if is_final and normal:
         state.baseline = None

@@ -24,7 +24,7 @@ _MEANS = (
     "lead_s",
     "scatter_k",
     "ambient_gain",
-    # The share of the time for which the ambient sensor was lost.
+    # The fraction of the time for which the ambient sensor was lost.
     "ambient_lost",
     "ambient",
     # The smoothed power, or else rpm squared, relative to the baseline's top: from 0 to about 1.
@@ -43,7 +43,7 @@ FEATURE_FIELDS = Fields(
     best_model_scatter_k=0.0,
     usual_ambient=0.0,
     swing_k=0.0,
-    # The share of the baseline that has been collected.
+    # The fraction of the baseline that has been collected.
     baseline_progress=0.0,
     # How long the turbine ran, and the operating time: the time weighted by the residuals' weights.
     running_s=0.0,
@@ -71,7 +71,8 @@ _CURSOR_FIELDS = Fields(
 _CURSOR = _CURSOR_FIELDS.dtype
 _CURSOR_WIDTH = width(_CURSOR)
 # Row 0 holds the accepted sums. Row 1 holds the pending sums, which were added since the
-# temperature last changed. Row 2 holds a `_CURSOR`.
+# temperature last changed. Row 2 holds a `_CURSOR`: when the next feature row is due, and the
+# latest temperature and excess.
 HOURLY_SUMS_SPEC = StackedSpec(ArraySpec(2, _SUM_FIELDS), ArraySpec(1, _CURSOR_FIELDS))
 
 _FEATURE_EVERY_S = HOUR_S
@@ -91,8 +92,10 @@ def aggregate_hourly(
 ) -> Rows:
     """Average the samples' temperature residuals, and return a `FEATURE` row per new clock hour.
 
-    `residuals`, `smoothed` and the `progress` of learning have an entry per sample. `model_summary`
-    holds `best_model_scatter_k`, `usual_ambient` and `swing_k`. `hourly_sums` is updated in place.
+    `residuals` and `smoothed` come from `compute_residuals`, and `progress` is the fraction of the
+    learning period collected. Each has an entry per sample. `model_summary` comes from the function
+    of that name, and is copied into each row. `hourly_sums` carries the unfinished hour between
+    calls, and is updated in place.
     """
     rows = np.empty((samples.shape[0], FEATURE_COLUMNS))
     accepted, pending, cursor = (

@@ -60,7 +60,8 @@ def fit_normal_models(
     """Fit models of a part's healthy temperature, or return None if the samples do not suffice.
 
     Periods are left out if the `previous` models find them overheated, or if they are hot outliers
-    of a first fit.
+    of a first fit. `modes` chooses the rotor speeds or powers at which samples count. A final fit
+    also tries a model that predicts each temperature from the one before.
     """
     if previous:
         limit_k = max(_HOT_K, _HOT_SIGMAS * previous.scatter_k)

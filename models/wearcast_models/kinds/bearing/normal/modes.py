@@ -14,10 +14,10 @@ from wearcast_models.kinds.bearing.settings import IndicatorModes
 
 _BINS = 64
 _BANDWIDTH_BINS = 2.0
-# Two peaks are two modes if the density between them falls under this share of the lower one.
+# Two peaks are two modes if the density between them falls under this fraction of the lower one.
 _VALLEY_SHARE = 0.6
 _MIN_PEAK_SHARE = 0.01
-# A mode whose peak is under this share of the top load is idling or standstill.
+# A mode whose peak is under this fraction of the top load is idling or standstill.
 _IDLE_SHARE = 0.15
 # With rarer modes than this, the indicator would get no data for days on end.
 _MIN_TIME_SHARE = 0.1
@@ -54,7 +54,9 @@ def indicator_range(
 ) -> tuple[float, float]:
     """Return the lowest and highest rpm or power at which residuals count towards a fault.
 
-    The range is unbounded if the turbine spends too little time in the chosen operating `modes`.
+    `load` is the rpm or power of each sample. `modes` chooses the operating modes: all but idling,
+    the lowest one, or all. The range is unbounded for all, or if the turbine spends too little time
+    in those chosen.
     """
     everything = (-math.inf, math.inf)
     if modes == "all":

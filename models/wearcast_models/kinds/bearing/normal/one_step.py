@@ -24,7 +24,7 @@ COLUMN, LAGGED, LOW, HIGH, SHIFT, SCALE = range(6)
 # Model files store these by position, so a new one goes at the end.
 # - step_s: the spacing of the baseline's samples.
 # - ambient_slope: the compensation of the previous temperature, in kelvin per kelvin of ambient.
-# - decay: the share of a temperature difference that decays in one step.
+# - decay: the fraction of a temperature difference that decays in one step.
 # - noise_k, scatter_k: the standard deviation of a one-step residual, and the model's scatter.
 # - load_column, low, high: a sample counts only if that column is within this range.
 CONSTANTS_FIELDS = Fields(
@@ -63,9 +63,9 @@ type Covariance = Annotated[Floats, ArraySpec("basis", "basis")]
 class OneStepRegression(NamedTuple):
     """This fitted regression predicts the change of temperature from one sample to the next.
 
-    Its basis is 1, the compensated previous temperature, each input, and then a Gaussian per
-    centre. The Gaussians span the first `centres.shape[1]` inputs. `weights` and `covariance` are
-    the posterior over that basis. `constants` holds a `CONSTANTS` record.
+    Its basis is 1, the previous temperature compensated for ambient, each input, and then a
+    Gaussian per centre. The Gaussians span the first `centres.shape[1]` inputs. `weights` and
+    `covariance` are the posterior over that basis. `constants` has the fields of `CONSTANTS`.
     """
 
     constants: Constants
@@ -77,7 +77,10 @@ class OneStepRegression(NamedTuple):
 
 @kernel
 def outlier_limit_k(noise_k: float) -> float:
-    """Return the kelvin above which an error in predicting the next temperature is an outlier."""
+    """Return the kelvin above which an error in predicting the next temperature is an outlier.
+
+    `noise_k` is the usual standard deviation of that error.
+    """
     return max(_OUTLIER_SIGMAS * noise_k, _MIN_OUTLIER_K)
 
 
@@ -161,8 +164,9 @@ def add_residuals(
 ) -> None:
     """Predict each temperature from the one before, and write the implied excess into `residuals`.
 
-    Rows that already have an excess, or lack an input, are skipped. `last_sample` is the one before
-    `samples[0]`. `state_array` holds a `ONE_STEP_STATE`, and is updated in place.
+    `residuals` has a `RESIDUAL` row per sample. Samples that already have an excess, lack an input
+    or follow a gap are skipped. `last_sample` is the one before `samples[0]`. `state_array` carries
+    the last sample spacing and the model's accumulated error, and is updated in place.
     """
     constants, state = fit.constants.view(CONSTANTS)[0], state_array.view(ONE_STEP_STATE)[0]
     basis, table = np.empty(fit.weights.size), residuals.view(RESIDUAL)

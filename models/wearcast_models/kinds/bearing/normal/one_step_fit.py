@@ -53,7 +53,8 @@ def fit_one_step(
 ) -> OneStepRegression | None:
     """Fit a regression for the change of temperature between samples, and cross-validate it.
 
-    The inputs are ambient and `columns`, whose first must be rpm or power. Return None if they
+    The inputs are ambient and the samples' `columns`, whose first must be rpm or power. `modes`
+    chooses the range of that first input in which residuals count. Return None if the columns
     include neither, or if the samples are too few.
     """
     measured = samples[np.isfinite(samples[:, TEMPERATURE] + samples[:, AMBIENT])]

@@ -1,4 +1,4 @@
-"""Defines the residual record that all temperature models fill, and their measure of fit.
+"""Defines the fields of a temperature model's residuals, and the measure of a model's fit.
 
 Models are compared by their scatter, which is the root mean square of their low-pass filtered
 residuals on held-out healthy data.
@@ -44,7 +44,7 @@ RESIDUAL = float_record(
 
 
 def new_residuals(count: int) -> Floats:
-    """Return `count` empty records for the temperature models' residuals, filled with NaN."""
+    """Return an array of NaN with `count` rows and a column for each field of `RESIDUAL`."""
     residuals = np.empty((count, width(RESIDUAL)))
     residuals.fill(math.nan)
     return residuals
@@ -54,7 +54,8 @@ def new_residuals(count: int) -> Floats:
 def indicator_scatter_k(excess_k: Floats, operating_s: Floats) -> float:
     """Low-pass filter residuals as the fault detector does, and return their root mean square.
 
-    `operating_s` is the weight of each residual. The result is at least `_MIN_SCATTER_K`.
+    `operating_s` is the time that each residual covers, weighted by its reliability. The result is
+    in kelvin, and is at least `_MIN_SCATTER_K`.
     """
     indicator_k = squares = 0.0
     for index in range(excess_k.size):

@@ -68,7 +68,8 @@ def downsample(readings: Rows, sampler: Floats) -> Rows:
     """Average readings into samples about ten minutes apart or more, and update `sampler`.
 
     Each sample is the mean of the readings since the last sample or gap, and has the time of the
-    newest. A recent ambient temperature stands in for a missing one.
+    newest. A recent ambient temperature stands in for a missing one. `sampler` carries the
+    unfinished sums between calls.
     """
     samples = np.empty(readings.shape)
     sums, counts, latest = sampler[0], sampler[1], sampler[2, :_LATEST_WIDTH].view(_LATEST)[0]
@@ -101,8 +102,8 @@ def downsample(readings: Rows, sampler: Floats) -> Rows:
 class Baseline:
     """Collects the first samples of a part, from which its healthy temperature is learned.
 
-    Its length is the time since the first usable sample, but at most three times the time that the
-    turbine has run.
+    The length of this learning period is the time since the first usable sample, but at most three
+    times the time that the turbine has run.
     """
 
     progress: Annotated[Floats, ArraySpec(_PROGRESS_FIELDS)] = field(
@@ -135,8 +136,9 @@ class Baseline:
     def extend(self, samples: Rows, due_s: float, baseline_s: float) -> tuple[Floats, bool]:
         """Store samples for learning the healthy temperature, until they cover `due_s` seconds.
 
-        Return the progress after each sample that was taken, as a share of `baseline_s`, and
-        whether `due_s` was reached. The caller must offer the remaining samples again.
+        Return the progress after each sample that was taken, as a fraction of the whole learning
+        period `baseline_s`, and whether `due_s` was reached. The caller must offer the remaining
+        samples again.
         """
         collected_s = _advance_progress(samples, self.progress, due_s)
         self.tail += samples[: len(collected_s)].tobytes()

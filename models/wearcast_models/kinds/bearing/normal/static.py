@@ -114,8 +114,9 @@ def new_smoothed_inputs() -> SmoothedInputs:
 def smooth(samples: Rows, loads: Floats, state: SmoothedInputs) -> tuple[Floats, Floats]:
     """Low-pass filter the loads and temperatures that predict a part's own, and advance `state`.
 
-    Return the filtered values as [sample, series, time constant], and the duration that each sample
-    covers. Any further time since the sample before is treated as a gap.
+    `loads` has a `LOAD` row for rpm and one for power, whose `top` scales them. Return the filtered
+    values as [sample, series, time constant], and the duration that each sample covers. Any further
+    time since the sample before is treated as a gap.
     """
     smoothed = np.empty((samples.shape[0], *state.series.shape))
     steps_s = np.empty(samples.shape[0])
@@ -169,9 +170,10 @@ def _power(share: float, exponent: float) -> float:
 
 @kernel
 def sample_weights(samples: Rows, smoothed: Floats, loads: Floats) -> Floats:
-    """Return how much each sample counts towards a fit, from 0 to 1.
+    """Return how much each sample counts towards the fit of a temperature model, from 0 to 1.
 
-    The weight is 0 outside the chosen range of load, and low while the part warms up after a gap.
+    The weight is 0 outside the range of rpm, or else of power, that `loads` gives. It is low while
+    the part warms up after a gap, which shows in `smoothed`, the inputs as filtered by `smooth`.
     """
     weights = np.empty(samples.shape[0])
     for row in range(samples.shape[0]):
@@ -222,9 +224,11 @@ def add_residuals(
 ) -> None:
     """Predict each temperature from the other sensors, and write the excess into `residuals`.
 
-    The best model that has the sample's inputs is used. An excess already in the row is kept, but
-    its instantaneous excess is replaced. The best model that uses no nearby temperature, which a
-    fault could heat too, fills the `no_neighbour` fields.
+    `smoothed` and `steps_s` come from `smooth`, and `residuals` has a `RESIDUAL` row per sample.
+    The best model that has the sample's inputs is used. A row that this function filled earlier is
+    skipped. A row from the one-step model keeps its excess, but its instantaneous excess is
+    replaced. The best model that uses no nearby temperature, which a fault could heat too, fills
+    the `no_neighbour` fields.
     """
     models, table = statics.models.view(MODEL), residuals.view(RESIDUAL)
     for row in range(samples.shape[0]):

@@ -66,8 +66,8 @@ def fit_static_models(
 ) -> static.StaticModels | None:
     """Fit linear temperature models on preset combinations of the usable inputs, and rank them.
 
-    A model that needs all the inputs of a better one is dropped. Return None if the samples do not
-    suffice for any model.
+    `modes` chooses the rotor speeds or powers at which samples count. A model that needs all the
+    inputs of a better one is dropped. Return None if the samples do not suffice for any model.
     """
     loads = np.array(
         [_describe_load(samples, column, usable_columns, modes) for column in (RPM, POWER)]
@@ -99,7 +99,10 @@ def fit_static_models(
 
 
 def ranking_penalty(input_mask: int) -> float:
-    """Return the factor on a model's error that ranks it lower if it uses a nearby temperature."""
+    """Return the factor on a model's error that ranks it lower if it uses a nearby temperature.
+
+    `input_mask` has a bit set for each column of the readings that the model needs.
+    """
     if input_mask >> NACELLE & 1:
         return _NACELLE_PENALTY
     return _NEIGHBOUR_PENALTY if input_mask & static.NEIGHBOUR_MASK else 1.0
@@ -108,7 +111,7 @@ def ranking_penalty(input_mask: int) -> float:
 def _describe_load(
     samples: Rows, column: int, usable_columns: list[int], modes: IndicatorModes
 ) -> tuple[float, float, float]:
-    """Return the fields of a `static.LOAD` record for one column of load."""
+    """Return the fields of a `static.LOAD` row for one column of load."""
     rise_k = samples[:, TEMPERATURE] - samples[:, AMBIENT]
     known = np.isfinite(samples[:, column] + rise_k)
     top = (

@@ -1,7 +1,7 @@
 """Defines the state that one part's fault detector keeps between hours.
 
 The state is plain arrays, so that it can be stored and passed to compiled code. Throughout this
-package, `state` is the `DETECTOR_STATE` record, or a copy of it.
+package, `state` is the `DETECTOR_STATE` numpy record, or a copy of it.
 """
 
 import math
@@ -29,7 +29,7 @@ DETECTOR_FIELDS = Fields(
     baseline_progress=0.0,
     load=0.0,
     best_model_scatter_k=math.nan,
-    # The smoothed excess, the share of it that the peers show too, and their difference, which is
+    # The smoothed excess, the part of it that the peers show too, and their difference, which is
     # the fault indicator.
     own_excess_k=0.0,
     peer_share_k=0.0,
@@ -138,7 +138,7 @@ type StateValues = dict[str, float]
 
 
 def read_state(detector: Detector) -> StateValues:
-    """Copy the detector's scalar state into a dict, which Python reads far faster than a record."""
+    """Copy the detector's scalars into a dict, which Python reads faster than a numpy record."""
     return dict(zip(DETECTOR_FIELDS.labels, detector.state.tolist(), strict=True))
 
 

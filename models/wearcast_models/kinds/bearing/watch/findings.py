@@ -18,12 +18,12 @@ from wearcast_models.settings import DAY_S
 # A step is reported for long enough to be noticed. After a step down, monitoring continues from the
 # new level in the meantime.
 _STEP_REPORTED_FOR_S = 14 * DAY_S
-# A rise is taken to begin where the indicator was last under this share of its present level.
+# A rise is taken to begin where the indicator was last under this fraction of its present level.
 _ONSET_SHARE = 0.25
 _GROWTH_WINDOW_S = 14 * DAY_S
 _MIN_GROWTH_K_PER_WEEK = 0.1
 _LIGHT_LOAD, _HIGH_LOAD = 0.1, 0.9
-# A difference between loads, or the peers' excess, is mentioned if it is over this share of the
+# A difference between loads, or the peers' excess, is mentioned if it is over this fraction of the
 # part's own excess.
 _SIGNIFICANT_SHARE = 1 / 3
 
@@ -31,7 +31,11 @@ _SIGNIFICANT_SHARE = 1 / 3
 def describe_fault(
     state: StateValues, detector: Detector, history: Floats, part: PartTraits
 ) -> str:
-    """Return the alarm text for a confirmed fault: its size, its course and what to check."""
+    """Return the alarm text for a confirmed fault: its size, its course and what to check.
+
+    `state` is the detector's scalars, from `read_state`. `history` has about a row a day of (time,
+    smoothed excess, its standard deviation).
+    """
     instant_excess_k = detector.recent_excess_k[-1]
     if state["rule"] == FAST_RULE and instant_excess_k > state["excess_k"]:
         finding = f"is heating fast: it has come to {instant_excess_k:.0f} K over its normal."

@@ -1,7 +1,7 @@
 """Computes the fault indicator, a smoothed excess, and its standard deviation on a healthy part.
 
 The indicator is the hourly excess temperature, corrected for weather and sensor errors and then
-low-pass filtered, minus the share that the peers show too. Its standard deviation sets the fault
+low-pass filtered, minus the part that the peers show too. Its standard deviation sets the fault
 threshold. That deviation combines the part's own variation, the uncertainty of the current weather
 and model, and the error of a model that is still learning.
 """
@@ -21,12 +21,12 @@ _RECALIBRATION_S = 3 * DAY_S
 
 # The scatter has two floors. A part that is hard to predict hour by hour also drifts over weeks.
 _SCATTER_PER_HOURLY_STD = 0.45
-# A part that the load heats strongly drifts too, because fans and grease change a share of that
+# A part that the load heats strongly drifts too, because fans and grease change a fraction of that
 # heat.
 _SCATTER_PER_SWING = 0.06
 _INITIAL_HOURLY_STD_K, _INITIAL_HOURLY_WEIGHT_S, _HOURLY_MEMORY_S = 2.0, DAY_S, 40 * DAY_S
 _SPIKE_DECAY_PER_DAY = 0.999
-# A steady rise had at least these shares of its present level 0 to 4 hours ago. A spike did not.
+# A steady rise had at least these fractions of its present level 0 to 4 hours ago. A spike did not.
 _RISE_SHARES = (1.0, 0.85, 0.7, 0.55, 0.35)
 _OUTLIER_SIGMAS = 3.0
 # A provisional model has at least the first error with half of the baseline, and more before that.
@@ -38,7 +38,7 @@ _SEASON_STD_PER_K, _SEASON_STD_PER_K_WITH_PEERS = 0.07, 0.04
 _HELD_AMBIENT_STD_K, _HELD_AMBIENT_STD_K_PER_DAY, _MAX_HELD_AMBIENT_STD_K = 2.0, 0.04, 4.0
 # A model that does not use ambient still has a seasonal error.
 _MIN_AMBIENT_GAIN = 0.4
-# The peers' correction of an ambient sensor is days old, so this share of it counts as error.
+# The peers' correction of an ambient sensor is days old, so this fraction of it counts as error.
 _STD_PER_AMBIENT_CORRECTION = 0.2
 
 # The scatter is estimated from a day's distance to the mean of the days this far on either side. A
@@ -57,8 +57,8 @@ _SCATTER_PER_DEVIATION = 1.3 * math.sqrt(math.pi / 2 / 1.5)
 def update(detector: Detector, row: Any) -> None:
     """Update the corrected, smoothed excess and its standard deviation with an hourly feature row.
 
-    The row's `operating_s` must be above 0. The weather correction and the search for abrupt steps
-    in the sensor's reading advance too.
+    `detector` changes in place, and its weather correction and its search for abrupt steps in the
+    sensor's reading advance too. `row` is a `FEATURE` numpy record whose `operating_s` is above 0.
     """
     state = detector.state.view(DETECTOR_STATE)[0]
     if row.best_model_scatter_k != state.best_model_scatter_k:
@@ -161,8 +161,9 @@ def _sustained_rise_k(recent_excess_k: Floats32) -> float:
 def update_hourly_noise(state: Any, operating_s: float) -> None:
     """Update the estimates of the hourly variance and highest spikes of a healthy part's excess.
 
-    A day counts only if the next day ends under the fault threshold with no suspected sensor step,
-    so that a rise cannot raise its own threshold.
+    `state` is the detector's numpy record, and `operating_s` is the weight of its latest hour. A
+    day counts only if the next day ends under the fault threshold with no suspected sensor step, so
+    that a rise cannot raise its own threshold.
     """
     if math.isnan(state.instant_excess_k):
         return
@@ -198,8 +199,10 @@ def update_hourly_noise(state: Any, operating_s: float) -> None:
 def update_scatter(state_array: Floats, history: Floats) -> None:
     """Update the estimate of how much a healthy part's smoothed excess varies, from one past day.
 
-    The day is old enough for a fault in it to have shown. Nothing is updated while the part is
-    learning, or while the smoothed excess is over the fault threshold.
+    `state_array` is `Detector.state`, and changes in place. `history` has about a row a day, with
+    the smoothed excess in column 1. The day used is old enough for a fault in it to have shown.
+    Nothing is updated while the history is short, the part is learning, or the smoothed excess is
+    over the fault threshold.
     """
     state = state_array.view(DETECTOR_STATE)[0]
     middle = len(history) - 1 - _SCATTER_DELAY_DAYS - _SPAN_DAYS

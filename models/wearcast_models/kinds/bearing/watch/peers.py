@@ -39,7 +39,11 @@ _AMBIENT_DEAD_BAND_K, _AMBIENT_ALARM_K = 1.0, 3.0
 
 @helper
 def record_ambient(state: Any, ambient_days: Floats, row: Any) -> None:
-    """Add an hour's ambient temperature to its day's sums, and note if the sensor is lost."""
+    """Add an hour's ambient temperature to its day's sums, and note if the sensor is lost.
+
+    `row` is the hour's feature row. The detector's `state` and its ring buffer `ambient_days`
+    change in place.
+    """
     is_lost = row.ambient_lost > 0.5
     if is_lost and math.isnan(state.ambient_lost_time):
         state.ambient_lost_time = row.time
@@ -62,7 +66,8 @@ def record_ambient(state: Any, ambient_days: Floats, row: Any) -> None:
 def peer_share_k(state: Any) -> float:
     """Return how much of the part's excess is subtracted because its peers show it too.
 
-    Peer data that has expired is first cleared from `state`.
+    The result is in kelvin, from 0 to `_MAX_SHARE_K`. Expired peer data is first cleared from
+    `state`, the detector's numpy record.
     """
     if state.time - state.peer_update_time > _PEER_DATA_EXPIRES_S:
         state.peer_excess_k, state.ambient_error_k, state.ambient_alarm_error_k = math.nan, 0.0, 0.0
@@ -74,8 +79,9 @@ def peer_share_k(state: Any) -> float:
 def daily_summary(detector: Detector) -> Floats:
     """Return the part's own excess and the day's mean ambient, to be shared with its peers.
 
-    Both are NaN if the ambient sensor is lost or wrong. The excess is also NaN unless the part is
-    healthy and has no step up in its reading.
+    The excess is the smoothed one, before the peers' is subtracted. Both are NaN if the ambient
+    sensor is lost or wrong. The excess is also NaN unless the part is healthy and has no step up in
+    its reading. The ambient is also NaN on a day with little operation.
     """
     state = detector.state.view(DETECTOR_STATE)[0]
     ambient, is_measured = _daily_ambient(detector, int(state["time"] // DAY_S))

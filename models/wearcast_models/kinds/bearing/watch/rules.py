@@ -29,41 +29,42 @@ from wearcast_models.kinds.bearing.watch.detector import (
 )
 from wearcast_models.settings import DAY_S
 
-# `is_zone_fixed` is 1 if the user has set `hazard`. The zone then caps the threshold.
+# `is_zone_fixed` is 1 if the user has set the hazard zone. The zone then caps the threshold.
 _RULES = float_record(
     "fault_sigmas", "min_fault_k", "confirm_s", "hazard_low_k", "hazard_high_k", "is_zone_fixed"
 )
 _HAZARD_LOW, _HAZARD_HIGH = map((_RULES.names or ()).index, ("hazard_low_k", "hazard_high_k"))
 
-# A fault resolves once the indicator has been under this share of its threshold for this long.
+# A fault resolves once the indicator has been under this fraction of its threshold for this long.
 _CLEAR_SHARE, _CLEAR_AFTER_S = 0.5, 5 * DAY_S
 # An episode that clears by itself shows that the part drifts more than was estimated. The scatter
 # is then raised to this multiple of the indicator's standard deviation.
 _SCATTER_FACTOR_AFTER_EPISODE = 2.0
-# The status `failed` clears in the same way, under this share of the hazard zone's low end.
+# The status `failed` clears in the same way, under this fraction of the hazard zone's low end.
 _CLEAR_FAILURE_SHARE = 0.9
 # A noisy part has a high threshold. A default hazard zone is scaled up to begin at no less than
 # this multiple of it.
 _ZONE_PER_THRESHOLD = 1.25
-# The fast rule fires when the sustained rise exceeds all these multiples: of `least_fault`, of the
-# threshold, of the hourly standard deviation, and of the part's healthy spikes.
+# The fast rule fires when the sustained rise exceeds all these multiples: of the minimum fault, of
+# the threshold, of the hourly standard deviation, and of the part's healthy spikes.
 _FAST_MIN_FAULTS, _FAST_THRESHOLDS, _FAST_SIGMAS, _FAST_SPIKES = 3.0, 2.0, 6.0, 1.5
 # The rise must also exceed this multiple of the temperature swing that the load causes.
 _FAST_SWINGS = 1.35
-# The CUSUM sums the excess over this share of the threshold. It fires after seven days just under
-# the threshold, or after three weeks at 70% of it.
+# The CUSUM sums the excess over this fraction of the threshold. It fires after seven days just
+# under the threshold, or after three weeks at 70% of it.
 _CUSUM_SLACK_SHARE = 0.55
 _CUSUM_LIMIT_S = 7 * DAY_S * (1 - _CUSUM_SLACK_SHARE)
-# A part is unmonitored if the models score less than the given share of about this much running.
+# A part is unmonitored if the models score less than the given fraction of about this much running.
 _UNMONITORED_AFTER_S, _MIN_SCORED_SHARE = 5 * DAY_S, 0.05
 # During a fault, a change of this size adds a history row without waiting for a day to pass.
 _HISTORY_ROW_EVERY_K = 2.0
 
 
 def make_rules(settings: BearingSettings) -> Floats:
-    """Pack the settings of the fault rules into an array for compiled code.
+    """Pack the settings that decide when a part has a fault or has failed into a `_RULES` array.
 
-    `least_fault` and `hazard` take the defaults of the part's type unless the user has set them.
+    Two settings default by the type of part: `least_fault`, the smallest excess that counts as a
+    fault, and `hazard`, the range of excess in which the part fails. Compiled code reads the array.
     """
     given = settings.model_fields_set
     min_fault_k = (
@@ -75,17 +76,22 @@ def make_rules(settings: BearingSettings) -> Floats:
 
 
 def hazard_zone_k(scale: float, rules: Floats) -> tuple[float, float]:
-    """Return the low and high ends of the excess at which the part fails, multiplied by `scale`."""
+    """Return the low and high ends of the excess at which the part fails, multiplied by `scale`.
+
+    `rules` comes from `make_rules`. `scale` is the detector's `hazard_scale`, which is above 1 for
+    a part so noisy that its fault threshold is near the default range.
+    """
     return scale * rules.item(_HAZARD_LOW), scale * rules.item(_HAZARD_HIGH)
 
 
 @kernel
 def detect(features: Rows, start: int, detector: Detector, rules_array: Floats) -> tuple[int, bool]:
-    """Run the fault detector on feature rows from `start`, until its excess is due to be recorded.
+    """Run the fault detector on feature rows from `start`, until its excess is due to be logged.
 
-    That is about daily, and at once if the status or the confirmed sensor steps change, which must
-    be reported. Return the index of the last row applied, and whether it made such a change. Return
-    (-1, False) if all rows were applied with nothing due. `detector` is updated in place.
+    That is about daily, after a large move during a fault, and at once if the status or the
+    confirmed sensor steps change. Return the index of the last row applied, and whether the status
+    or steps changed. Return (-1, False) if all rows were applied with nothing due. `detector` is
+    updated in place, and `rules_array` comes from `make_rules`.
     """
     state, rules = detector.state.view(DETECTOR_STATE)[0], rules_array.view(_RULES)[0]
     for index in range(start, features.shape[0]):

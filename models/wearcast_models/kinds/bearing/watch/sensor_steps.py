@@ -20,25 +20,30 @@ from wearcast_models.settings import DAY_S, HOUR_S
 _MIN_STEP_K = 3.3
 # A step must also exceed these multiples of the hourly standard deviation and of the scatter.
 _HOURLY_SIGMAS, _SCATTER_SIGMAS = 2.5, 4.0
-# One day's mean measures a step only roughly, so this share of the minimum is enough to suspect it.
+# One day's mean measures a step only roughly, so this fraction of the minimum is enough to suspect
+# it.
 _SUSPECT_SHARE = 0.75
-# This many hours on either side must show this share of the step. A ramp fails that test.
+# This many hours on either side must show this fraction of the step. A ramp fails that test.
 _NEAR_ROWS, _ABRUPT_SHARE = 3, 0.5
 _MIN_ROWS_BEFORE = 12
 _MIN_DRIFT_K = 0.5
 _MIN_INDICATOR_SHARE = 0.6
 # A step must hold for the first duration. Throughout, the excess smoothed over the second must stay
-# within the given share of the step.
+# within the given fraction of the step.
 _HOLD_S, _HOLD_SMOOTHING_S, _HOLD_SHARE = 5 * DAY_S, 12 * HOUR_S, 0.45
 # A sensor offset leaves the reading as steady as before, while the heat of a crack comes and goes.
-# So the noise after a step must be under this multiple of the hourly noise, or this share of the
+# So the noise after a step must be under this multiple of the hourly noise, or this fraction of the
 # step.
 _MAX_NOISE_RATIO, _MAX_NOISE_SHARE = 1.5, 0.25
 
 
 @helper
 def update(state: Any, recent_excess_k: Floats32, operating_s: float) -> None:
-    """Record the latest excess, and look for an abrupt sensor offset or test a suspected one."""
+    """Look for an abrupt step in a sensor's reading, or test a suspected one, with one more hour.
+
+    The latest excess in `state`, the detector's numpy record, is shifted into `recent_excess_k`.
+    Both change in place. `operating_s` is the weight of the hour.
+    """
     for row in range(recent_excess_k.size - 1):
         recent_excess_k[row] = recent_excess_k[row + 1]
     recent_excess_k[-1] = state.instant_excess_k

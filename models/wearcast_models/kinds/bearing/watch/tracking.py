@@ -78,8 +78,9 @@ def track_features(
 ) -> int:
     """Run a part's fault detector on hourly features, and update the fit of any fault's growth.
 
-    `track` changes in place. Stop after a row that changes the status or the confirmed sensor
-    steps, and return its index. Otherwise return `UNCHANGED`.
+    `track` changes in place. `rules` comes from `make_rules`, and `candidates` holds the priors on
+    growth curves. Stop after a row that changes the status or confirms a step in the sensor's
+    reading, and return its index. Otherwise return `UNCHANGED`.
     """
     if features.shape[1] == len(_FORMAT_1_FEATURES):
         features = _from_format_1(features)
@@ -176,9 +177,10 @@ def estimate(track: BearingTrack, rules: Floats, part: PartTraits) -> Estimate:
 
 
 def recalibrate(track: BearingTrack) -> BearingTrack | None:
-    """Reset the fault detector after a sensor is adjusted, and return it with an empty history.
+    """Reset the fault detector after a sensor is adjusted, and return a new state that holds it.
 
-    Return None during the learning period, which then begins again.
+    The history of excess and any fitted growth are dropped. Return None during the learning period,
+    which then begins again.
     """
     if track.detector.state.view(DETECTOR_STATE)["baseline_progress"] < 1:
         return None

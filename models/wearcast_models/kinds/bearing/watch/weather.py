@@ -21,8 +21,8 @@ from wearcast_models.stored_arrays import ArraySpec
 # The curve is piecewise linear. Its knots are at these distances on both sides of the usual
 # ambient.
 _KNOTS_K = np.array([0.0, 3.0, 6.0, 10.0, 15.0, 30.0])
-# The filter's states are the level, its slope over load, and two for each segment of the curve: its
-# slope over ambient, and the change of that slope with load.
+# The filter's state vector holds the level, its slope over load, and two for each segment of the
+# curve: its slope over ambient, and the change of that slope with load.
 LEVEL, LOAD_SLOPE, _CURVE = range(3)
 _STATES = _CURVE + 4 * (_KNOTS_K.size - 1)
 TYPICAL_LOAD = 0.4
@@ -31,7 +31,7 @@ TYPICAL_LOAD = 0.4
 _SLOPE_PRIOR = 0.15
 # The curve explains at most this much per kelvin of ambient, and in all, however certain it is.
 _MAX_SLOPE, _MAX_EXPLAINED_K = 0.5, 6.0
-# The level's random walk over a day is this share of the hourly noise.
+# The level's random walk over a day is this fraction of the hourly noise.
 _LEVEL_DRIFT_SHARE = 0.2
 # The errors of consecutive hours are correlated, so this long counts as one independent reading.
 _INDEPENDENT_S = 4 * HOUR_S
@@ -50,7 +50,10 @@ class WeatherFilter(NamedTuple):
 
 
 def new_weather_filter() -> WeatherFilter:
-    """Allocate the Kalman filter for the weather's effect on the excess, as zeros to be `reset`."""
+    """Allocate the Kalman filter for the weather's effect on the excess, filled with zeros.
+
+    Call `reset` before using it.
+    """
     return WeatherFilter(np.zeros(_STATES), np.zeros((_STATES, _STATES), np.float32), np.zeros(1))
 
 
@@ -66,9 +69,9 @@ def reset(weather: WeatherFilter) -> None:
 
 @kernel
 def allow_level_jump(weather: WeatherFilter) -> None:
-    """Widen the Kalman filter's estimate of the excess not due to weather, so that it can jump.
+    """Add variance to the Kalman filter's estimate of the excess that weather does not explain.
 
-    Both its level and its slope over load get the added variance.
+    Its level and its slope over load can then jump, as they may after a sensor is adjusted.
     """
     weather.covariance[LEVEL, LEVEL] += _INITIAL_NOISE_K**2
     weather.covariance[LOAD_SLOPE, LOAD_SLOPE] += _INITIAL_NOISE_K**2
@@ -84,8 +87,9 @@ def correct_and_learn(
 ) -> tuple[float, float]:
     """Return how much of an hour's excess the weather explains, and the variance of that estimate.
 
-    The Kalman filter then learns from the hour. `ambient_anomaly_k` is the ambient minus its median
-    during learning. `correction_k` is added to the row's excess to correct it for sensor errors.
+    The Kalman filter then learns from the hour's feature `row`. It learns the weather's effect only
+    if the part `is_healthy`. `ambient_anomaly_k` is the ambient minus its median during learning.
+    `correction_k` is added to the row's excess to correct it for sensor errors.
     """
     basis, excess_k = np.zeros(_STATES), row.excess_k + correction_k
     first = _CURVE + (2 * (_KNOTS_K.size - 1) if ambient_anomaly_k < 0 else 0)
