@@ -18,7 +18,7 @@ from wearcast_models.kinds.battery.model import BRANCHES, LAG_TIMES_S, BatteryMo
 from wearcast_models.kinds.battery.settings import BatterySettings
 from wearcast_models.settings import HOUR_S
 
-# One element of a structured array, whose fields compiled code reads as attributes.
+# A numpy record: one element of a structured array, whose fields compiled code reads as attributes.
 type Record = Any
 
 MIN_CHARGE, MAX_CHARGE = -0.1, 1.1
@@ -120,7 +120,12 @@ def _split_position(position: float, steps: int) -> tuple[np.uint64, float]:
 
 @helper
 def interpolate_curve(curves: Floats, row: np.uint64, share: float, column: int) -> float:
-    """Interpolate a cell's tabulated voltage or resistance at a position from `locate_charge`."""
+    """Interpolate a column of a cell's lookup table linearly, at one state of charge.
+
+    `curves` is `CellTables.curves`, whose columns are the open-circuit voltage and the resistances.
+    `row` and `share` come from `locate_charge`: the row below, and the fraction of the way to the
+    next.
+    """
     low: float = curves[row, column]
     return low + share * float(curves[row + np.uint64(1), column] - low)
 
@@ -131,14 +136,19 @@ def locate_stress(
 ) -> tuple[np.uint64, float]:
     """Return the end-of-discharge table's row below a current, and the fraction to the next row.
 
-    The table is `CellTables.limits`. `stress_a` is the steady current equivalent to the real load.
+    The table, `CellTables.limits`, starts at `min_stress_a` and has `steps_per_a` rows per ampere.
+    `stress_a` is the steady current that would drop as much voltage as the real load does.
     """
     return _split_position((stress_a - min_stress_a) * steps_per_a, _LIMIT_STEPS)
 
 
 @helper
 def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) -> float:
-    """Return the state of charge at which a discharge ends, given its equivalent steady current."""
+    """Return the state of charge at which a discharge ends under a load, by table look-up.
+
+    `constants` and `limits` come from `CellTables`. `stress_a` is the steady current that would
+    drop as much voltage as the real load does.
+    """
     row, share = locate_stress(constants.min_stress_a, constants.limit_steps_per_a, stress_a)
     low: float = limits[row]
     return low + share * float(limits[row + np.uint64(1)] - low)

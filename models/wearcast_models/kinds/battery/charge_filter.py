@@ -29,15 +29,16 @@ from wearcast_models.kinds.battery.state import BIAS, CHARGE, DRAIN, RESISTANCE
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import HOUR_S
 
-# Standard deviations of the random walks over one whole discharge, before the outer loop's gain.
+# Standard deviations of the random walks over one whole discharge, before they are multiplied by
+# `evolution_gain`. A feedback loop adapts that gain to the size of the voltage errors.
 CHARGE_WALK, RESISTANCE_WALK, _DRAIN_WALK = 0.01, 0.15, 0.005
 # The charge's random walk over an hour, from self-discharge and the current sensor's offset.
 _IDLE_WALK = 0.001
 # The bias decays by a factor of e over this much charge, or this long.
 _BIAS_CHARGE, _BIAS_S = 0.15, 2 * HOUR_S
-# The voltage error under load as a share of the drop, and its correlation time.
+# The voltage error under load as a fraction of the drop, and its correlation time.
 _DROP_ERROR, _ERROR_CORRELATION_S = 0.1, 10.0
-# The outer loop changes its gain by a factor of e over this much charge, or this long.
+# The feedback loop changes its gain by a factor of e over this much charge, or this long.
 _FEEDBACK_CHARGE, _FEEDBACK_S, _MAX_FEEDBACK_RATE = 0.01, 600.0, 0.3
 # A voltage gets less weight beyond the first threshold, and is ignored beyond the second.
 _DOWNWEIGHT_SIGMAS, _OUTLIER_SIGMAS = 3.0, 8.0
@@ -48,7 +49,11 @@ _MIN_DRAIN, _AGEING_THROUGHPUT = 0.3, 0.02
 
 
 class FilterStep(NamedTuple):
-    """Bundles the inputs of one particle filter step: cell model, shared scalars and a reading."""
+    """Bundles the inputs of one particle filter step: cell model, shared scalars and a reading.
+
+    `constants` and `curves` come from `CellTables`. `shared` is the numpy record of the scalars
+    that all particles have in common, which includes the present current.
+    """
 
     constants: Record
     curves: Floats
@@ -61,7 +66,11 @@ class FilterStep(NamedTuple):
 
 @vector_kernel
 def predict_voltages(step: FilterStep, particles: Floats, voltages: Floats) -> None:
-    """Fill `voltages` with each particle's predicted terminal voltage, without its slow error."""
+    """Fill `voltages` with the terminal voltage that each particle predicts at the step's current.
+
+    `particles` is [variable, particle]. Each particle's bias, its estimate of the circuit model's
+    slowly changing error, is not added.
+    """
     constants, curves, shared = step.constants, step.curves, step.shared
     factor, reference = shared.temperature_factor, constants.reference_current_a
     first, second = shared.branch_currents_a[0] - reference, shared.branch_currents_a[1] - reference
@@ -97,7 +106,7 @@ def noise_variance(step: FilterStep) -> float:
 
 @helper
 def _throughput(step: FilterStep) -> float:
-    """Return the charge that flowed either way during the step, as a share of the capacity."""
+    """Return the charge that flowed either way during the step, as a fraction of the capacity."""
     return float(abs(step.shared.branch_currents_a[0]) * step.step_s / step.constants.capacity_c)
 
 
@@ -185,7 +194,11 @@ def _propagate_and_weigh(
 
 @inlined
 def apply_voltage(step: FilterStep, cloud: ParticleCloud, stream: Stream) -> None:
-    """Update the particle cloud in place with one reading of voltage and current."""
+    """Update the particle cloud in place with one reading of voltage and current.
+
+    The particles are advanced by the current, weighted by the voltage unless it is an outlier, and
+    resampled if that is due. `step.shared` changes too.
+    """
     resample_below = step.constants.resample_below
     update_particles(_propagate_and_weigh, (step, cloud.weights), cloud, resample_below, stream)
 

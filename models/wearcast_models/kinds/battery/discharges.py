@@ -18,14 +18,14 @@ from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.battery.cell_tables import branch_currents
 
 _MIN_READINGS = 20
-# Both are shares of the deepest discharge. A smaller inflow is regeneration, and a shallower
-# discharge is not used.
+# Both are fractions of the deepest discharge. An inflow under the first is regeneration, and a
+# discharge under the second is not used.
 _MIN_RECHARGE, _MIN_DEPTH = 0.1, 0.3
 _MIN_VOLTAGE_FALL = 0.05
 _GAP_S, _GAP_STEPS = 300.0, 20.0
 _MAX_DISCHARGES = 12
 _SAMPLES = 1200
-# The last part of a discharge decides when it ends, so it gets this extra share of the samples.
+# The last part of a discharge decides when it ends, so it gets this extra fraction of the samples.
 _LAST_PART, _LAST_PART_SAMPLES = 0.1, 0.3
 
 

@@ -19,10 +19,10 @@ _EXTRA_CAPACITY_SPREAD, _EXTRA_RESISTANCE_SPREAD, _END_SPREAD = 0.03, 0.2, 0.02
 _MIN_NOISE_SHARE = 0.0005
 _UNKNOWN_RESISTANCE_SPREAD = 0.6
 
-# Both are shares of the cutoff voltage. A discharge that ends within the first has reached the
+# Both are fractions of the cutoff voltage. A discharge that ends within the first has reached the
 # cutoff. The lowest voltage seen may lie above the cutoff by the second at most.
 _CUTOFF_TOLERANCE, _MAX_EXTRAPOLATION = 0.05, 0.1
-# A steady current does not reveal the resistance, so its drop is guessed as this share of the
+# A steady current does not reveal the resistance, so its drop is guessed as this fraction of the
 # voltage. The filter corrects the guess.
 _GUESSED_DROP = 0.04
 _LINEAR_ZONE = (0.25, 0.7)

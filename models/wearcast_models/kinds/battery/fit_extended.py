@@ -25,7 +25,7 @@ _SHAPES = 3 + _KNEE_WIDTHS.size
 # How a guessed resistance is shared among the branches.
 _GUESSED_SHARES = np.array([0.55, 0.1, 0.15, 0.2])
 
-# A typical error as a share of the voltage, and the number of independent errors in a discharge.
+# A typical error as a fraction of the voltage, and the number of independent errors in a discharge.
 _TYPICAL_ERROR_SHARE, _INDEPENDENT_ERRORS = 0.003, 30
 # The priors: a typical cell's temperature coefficient per kelvin, and standard deviations.
 _TEMPERATURE_COEFFICIENT, _TEMPERATURE_COEFFICIENT_STD = 0.025, 0.01
@@ -41,9 +41,10 @@ def fit_extended(
 ) -> tuple[ExtendedCircuit, Floats, Floats]:
     """Fit a cell's `ExtendedCircuit`, its voltage and resistances by charge, to past discharges.
 
-    The deepest discharge must come first. `steady_a` is the current if the discharges had only one,
-    and otherwise zero. Return the circuit, the voltage residual at each reading, and the logs of
-    each discharge's factors on capacity and resistance, as [discharge, 2].
+    The deepest discharge must come first. `guessed_ohm` is the total resistance to assume where the
+    data does not determine it. `steady_a` is the current if it was the same throughout, and
+    otherwise zero. Return the circuit, the voltage residual at each reading, and the logs of each
+    discharge's factors on capacity and resistance, as [discharge, 2].
     """
     problem = _SeparableLeastSquares(discharges, guessed_ohm, steady_a)
     unknowns = least_squares(
@@ -136,9 +137,10 @@ class _SeparableLeastSquares:
         return np.where(starts > _FULL_ABOVE, 1.0, starts)
 
     def unpack(self, unknowns: Floats) -> tuple[Floats, Floats, float]:
-        """Return the starting charges, the log scale factors and the temperature coefficient.
+        """Convert the search's `unknowns` from standard scores of their priors to physical values.
 
-        The `unknowns` are in standard deviations from the prior means.
+        Return each discharge's starting charge, the logs of its factors on capacity and resistance
+        as [discharge, 2], and the temperature coefficient.
         """
         per_discharge = unknowns[1:].reshape(-1, 3)
         start_std = np.where(self._starts == 1, _FULL_START_STD, _PARTIAL_START_STD)
@@ -148,7 +150,10 @@ class _SeparableLeastSquares:
         return starts / starts.max(), log_scales - log_scales.mean(axis=0), float(coefficient)
 
     def capacity_c(self, starts: Floats, log_scales: Floats) -> float:
-        """Return the capacity, in coulombs, that puts the deepest reading at a charge of zero."""
+        """Return the capacity, in coulombs, that puts the deepest reading at a charge of zero.
+
+        `starts` and `log_scales` come from `unpack`.
+        """
         depths_c = np.array([discharge.depth_c for discharge in self._discharges])
         return float((depths_c / (starts * np.exp(log_scales[:, 0]))).max())
 
@@ -178,7 +183,10 @@ class _SeparableLeastSquares:
     def solve(
         self, starts: Floats, log_scales: Floats, coefficient: float
     ) -> tuple[Floats, Floats]:
-        """Return the best linear weights, and the voltage residual at each reading."""
+        """Return the best weights of the voltage and resistance curves, and the voltage residuals.
+
+        The arguments come from `unpack`.
+        """
         capacity_c = self.capacity_c(starts, log_scales)
         designs = [
             self._design(discharge, start, capacity_c * capacity, resistance, coefficient)
@@ -189,7 +197,7 @@ class _SeparableLeastSquares:
         return self._solve(designs, self._voltages)
 
     def residuals(self, unknowns: Floats) -> Floats:
-        """Return the outer search's residuals: scaled voltage errors, then the prior terms."""
+        """Return the nonlinear search's residuals: scaled voltage errors, then the prior terms."""
         _, errors_v = self.solve(*self.unpack(unknowns))
         weight = np.sqrt(_INDEPENDENT_ERRORS * len(self._discharges) / errors_v.size)
         return np.append(

@@ -52,11 +52,11 @@ from wearcast_models.prediction.sigma_points import propagate_sigma_points
 from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
 
-# More Markov states add nothing with a history of 256 blocks.
+# More Markov states add nothing with a history of 256 intervals.
 _LOAD_STATES = 8
 # The expected life is crossed in about this many steps, however long it is.
 _STEPS_PER_LIFE = 48
-# A short history cannot fill a long step, so its blocks are stretched to this share of one.
+# A short history cannot fill a long step, so its intervals are stretched to this fraction of one.
 _MIN_SHARE_OF_STEP = 0.7
 # The first steps are even. Later ones lengthen, to reach the slowest trajectories in few steps.
 _STEP_ENDS = np.cumsum(np.append(np.ones(72), 1.12 ** np.arange(1, 45)))
@@ -64,16 +64,17 @@ _MAX_LIFE_S = YEAR_S
 _MIN_CHARGE_LEFT = 0.005
 # The mean load may drift: by `_LOAD_DRIFT` of itself over a forecast as long as the history.
 _LOAD_DRIFT, _MAX_LOAD_SPREAD, _LOAD_SKEW = 0.03, 0.8, 0.1
-# The share by which holding the power, not the current, shortens a discharge.
+# The fraction by which holding the power, not the current, shortens a discharge.
 _POWER_EFFECT = 0.1
 # The relative error of the drop under a peak near empty, as a multiple of the model's `end_spread`.
 _STRESS_ERROR_PER_END_SPREAD = 7.0
-# Near the end, the voltage reveals the end point. Its error is at most this share of the charge
+# Near the end, the voltage reveals the end point. Its error is at most this fraction of the charge
 # left.
 _END_ERROR_SHARE = 0.3
 
-# The scalars of a belief. `discharge_rate` is the share of the capacity used per second.
-# `load_spread` is the relative error of the mean load. `stress_a` is the present stress.
+# The scalars of a belief. `discharge_rate` is the fraction of the capacity used per second.
+# `load_spread` is the relative error of the mean load. `stress_a` is the steady current
+# equivalent to the present load.
 # `elapsed_s` is the time since a planned load's schedule began.
 _PARAMETERS = float_record(
     "step_s",
@@ -113,11 +114,12 @@ class Forecaster:
         self._noise = process_noise(_WALKS, settings.noise_mixture)
 
     def belief(self, state: BatteryState) -> Belief:
-        """Return the particles and expected load that a forecast needs, or {} with no net drain.
+        """Return the particles and expected load that a forecast needs.
 
-        The dict holds the `particles`, their `weights`, and the `_PARAMETERS` under the stored key
-        `outlook`. Without a planned load, it also holds the learned Markov chain of the load as
-        `loads`, `transition` and `start`.
+        The dict holds the `particles`, their `weights`, and the scalars of `_PARAMETERS` under the
+        stored key `outlook`. Without a planned load, it also holds the learned Markov chain of the
+        load as `loads`, `transition` and `start`. It is empty if the mean load does not discharge
+        the battery.
         """
         parameters = np.zeros(_PARAMETER_COUNT)
         planned_a = self._plan.mean if self._plan else math.nan
@@ -144,7 +146,7 @@ class Forecaster:
         return predict_end_of_discharge(conditions, problem, self._settings, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of the future state of charge, as [`FAN_LEVELS` level, time ahead]."""
+        """Return quantiles of the state of charge `ahead` seconds from now, as [quantile, time]."""
         conditions, problem = self._prepare_prediction(belief, stream)
         step_ends = problem.load.step_ends
         paths = np.empty((step_ends.size + 1, problem.states.shape[1]))
@@ -248,7 +250,7 @@ def _draw_states(
     errors: tuple[Floats, float],
     stream: Stream,
 ) -> Floats:
-    """Draw starting states from the particles, adding errors in the mean load and the end point."""
+    """Draw state vectors from the particles, adding errors in the mean load and the end point."""
     constants, limits = cell.constants[0], cell.limits
     parameters = parameter_floats.view(_PARAMETERS)[0]
     (particles, weights), (normals, end_spread) = cloud, errors
@@ -275,7 +277,8 @@ def _draw_states(
 def process_noise(stds: Floats, shape: Gaussians | None = None) -> Mixture:
     """Return the noise of independent random walks, one for each standard deviation in `stds`.
 
-    `shape` makes the charge's noise a Gaussian mixture, as the setting `noise_mixture` does.
+    `shape` makes the noise of row `CHARGE` a Gaussian mixture. It lists (weight, mean, standard
+    deviation), the last two in units of `stds[CHARGE]`. The mixture is shifted to a mean of zero.
     """
     weights, shifts, scales = np.transpose(shape or [(1.0, 0.0, 1.0)])
     weights = weights / weights.sum()
@@ -295,8 +298,9 @@ def predict_end_of_discharge(
 ) -> RulDistribution:
     """Return the distribution of the time to the end of discharge, by the configured method.
 
-    The methods are Monte Carlo, sigma points and linear propagation. The rows of `problem.states`
-    are `CHARGE`, `RESISTANCE` and `DRAIN`.
+    `settings.predictor` chooses Monte Carlo, sigma points or linear propagation. `problem` holds
+    the future load, the process noise and draws of the present state vector. Their rows are the
+    state of charge and the factors on resistance and on the rate of discharge.
     """
     first_passage, step_ends = settings.failure_rule == "first_passage", problem.load.step_ends
     if settings.predictor == "monte_carlo":

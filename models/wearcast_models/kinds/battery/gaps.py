@@ -1,8 +1,9 @@
 """Advances a battery's filter over missing readings.
 
-A missing voltage is imputed. A missing current, here called an outage, is replaced by the learned
-load, and the uncertainty of that load is added to the charge. After a long outage the filter is
-initialised again.
+A missing voltage is imputed, unless `imputations` is 0. A missing current, here called an outage,
+is replaced by the learned load during a discharge, and otherwise by the last current. The
+uncertainty of that guess is added to the charge. After a long outage the filter is initialised
+again.
 """
 
 import math
@@ -25,7 +26,7 @@ from wearcast_models.kinds.battery.state import (
 from wearcast_models.prediction.load import summarise_load
 from wearcast_models.randomness import Stream
 
-# During an outage, the mean load may be off by this share, beyond its standard error.
+# During an outage, the mean load may be off by this fraction, beyond its standard error.
 _OUTAGE_LOAD_ERROR = 0.1
 # The filter is initialised again once an outage leaves the charge this uncertain, or lasts long
 # enough to hide a recharge.
@@ -34,10 +35,11 @@ _MAX_CHARGE_STD, _RECHARGE_S = 0.2, 3600.0
 
 @kernel
 def bridge_gap(cell: CellTables, arrays: BatteryArrays, voltage: float, stream: Stream) -> None:
-    """Advance a battery's particle filter in place over a time in which no current was measured.
+    """Advance a battery's particle filter in place over a gap, or a missing current or voltage.
 
-    The usual load, or else the last current, is assumed. If `voltage` is NaN, also advance it over
-    the rest of the time since the previous reading.
+    Time with no measured current is crossed at the mean past load during a discharge, and otherwise
+    at the last current. If the reading has a current but its `voltage` is NaN, the filter is also
+    advanced over the time that this current covers.
     """
     constants, curves, shared = cell.constants[0], cell.curves, arrays.shared.view(SHARED)[0]
     particles = arrays.cloud.particles

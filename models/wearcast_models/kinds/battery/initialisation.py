@@ -13,12 +13,12 @@ from wearcast_models.randomness import Stream, generator
 _CANDIDATES_PER_PARTICLE = 20
 _MAX_START_CHARGE = 1.03
 # The slow branches may carry anything up to the present current. This is the standard deviation of
-# their drop, as a share of the fully relaxed drop.
+# their drop, as a fraction of the fully relaxed drop.
 _UNKNOWN_RELAXATION = 0.7
 
 
 def initialise_particles(step: FilterStep, state: BatteryState, stream: Stream) -> None:
-    """Replace the state's particles with draws from the posterior given one voltage.
+    """Replace a battery's particles with draws from the posterior given the one voltage in `step`.
 
     Many candidates are spread over all charges, weighted by the voltage, and resampled.
     """

@@ -128,7 +128,10 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return new_state(self.settings.particles)
 
     def track(self, state: BatteryState, features: Rows, stream: Stream) -> int:
-        """Update the particle filter with readings, stopping at a change of status or fault."""
+        """Update the particle filter with readings, stopping at a change of status or fault.
+
+        Return the index of the row that made the change, or `UNCHANGED`.
+        """
         return track(self._cell, state, features, stream)
 
     def pin_track(self, state: BatteryState, stream: Stream) -> Pin:
@@ -136,7 +139,10 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return pin_state(state, stream)
 
     def track_many(self, pins: Ints, features: Rows, bounds: Ints) -> Flags:
-        """Filter many batteries in one compiled call, and flag those that took every reading."""
+        """Filter many batteries in one compiled call, and flag those that are done.
+
+        The others are left unchanged, for `track` to process.
+        """
         return track_many(self._cell, pins, features, bounds)
 
     def estimate(self, state: BatteryState) -> Estimate:
@@ -176,14 +182,18 @@ class Battery(Kind[BatterySettings, BatteryModel, Stateless, BatteryState]):
         return self._forecaster.predict(belief, stream)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of the future state of charge, from simulated discharges."""
+        """Return quantiles of the future state of charge, from simulated discharges.
+
+        `ahead` is in seconds from now. The result has shape [quantile, time].
+        """
         return self._forecaster.project(belief, ahead, stream)
 
     @classmethod
     def resembles(cls, rows: Rows) -> bool:
         """Return whether the readings look like a battery's.
 
-        They do if the current flows both ways, or if the voltage runs down under a similar current.
+        They do if the current flows both ways, or if the voltage varies by over 10% among readings
+        near the median current.
         """
         voltages, currents_a = rows[~np.isnan(rows[:, 0] + rows[:, 1] + rows[:, 2]), 1:3].T
         if not currents_a.any():

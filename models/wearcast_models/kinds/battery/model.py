@@ -22,14 +22,14 @@ BRANCHES = 1 + len(LAG_TIMES_S)
 class LinearCircuit(Strict):
     """Models a cell as one resistance and a voltage linear in the charge (Acuña 2016, eq. 4.22).
 
-    The line is the straight middle of that thesis's voltage curve. The charge is a share of
+    The line is the straight middle of that thesis's voltage curve. The charge is a fraction of
     `energy_j`.
     """
 
     form: Literal["linear"] = "linear"
     energy_j: PositiveFloat
     resistance_ohm: PositiveFloat
-    # The line's voltage at full charge, and the share of that voltage which it loses by empty.
+    # The line's voltage at full charge, and the fraction of that voltage which it loses by empty.
     v_l: PositiveFloat
     alpha: PositiveFloat
 
@@ -72,7 +72,7 @@ class ExtendedCircuit(Strict):
     charges: list[float] = Field(min_length=2)
     open_circuit_v: list[float]
     resistances_ohm: list[list[NonNegativeFloat]] = Field(min_length=BRANCHES, max_length=BRANCHES)
-    # Resistances fall by this share for each kelvin above the reference.
+    # Resistances fall by this fraction for each kelvin above the reference.
     temperature_coefficient: float = 0.0
     reference_temperature: float = 25.0
     # One constant current cannot tell resistance from open-circuit voltage. The curve is then the

@@ -35,7 +35,7 @@ _MAX_DURATION_S = 8000
 
 @dataclass(frozen=True)
 class SimulatedDischarge:
-    """A simulated discharge has a reading a second to the cutoff, and the true charge at each."""
+    """Holds a simulated discharge: a reading a second, and the true state of charge at each."""
 
     rows: Rows
     charges: Floats

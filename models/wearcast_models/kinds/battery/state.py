@@ -45,25 +45,25 @@ SHARED_FIELDS = Fields(
     bias_variance=0.0,
     evolution_gain=1.0,
     throughput_since_ageing=0.0,
-    # Outliers. The counts are of consecutive readings, and the share is a moving average.
+    # Outliers. The counts are of consecutive readings, and `outlier_share` is a moving average.
     voltage_outliers=0.0,
     last_inlier_at=0.0,
     current_outliers=0.0,
     outlier_share=0.0,
     is_mismatched=0.0,
-    # An outage of the current: its length, the assumed current, and that current's
-    # variance.
+    # An outage of the current: its length, the assumed current, and that current's variance.
     outage_s=0.0,
     outage_current_a=0.0,
     outage_variance=0.0,
-    # The phase of use. `inflow` is a share of the capacity.
+    # The phase of use. `inflow` is a fraction of the capacity.
     phase=0.0,
     discharge_start=0.0,
     inflow_s=0.0,
     inflow=0.0,
     rest_s=0.0,
     longest_rest_s=0.0,
-    # The reading with which the next vote on the type of load compares, and the votes.
+    # Readings vote on whether the load holds its current or its power constant. These are the
+    # reading with which the next one is compared, and the votes so far.
     anchor_current_a=0.0,
     anchor_voltage=0.0,
     constant_current_votes=0.0,
@@ -106,7 +106,7 @@ class BatteryArrays(NamedTuple):
 
 
 def scalars_by_name(shared: Floats) -> dict[str, float]:
-    """Return the scalars that a battery's particles share as a dict, which Python reads faster."""
+    """Copy `BatteryState.shared` into a dict, which Python reads faster than a numpy record."""
     return dict(zip(SHARED_FIELDS.labels, shared.tolist(), strict=True))
 
 

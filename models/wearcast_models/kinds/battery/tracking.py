@@ -47,10 +47,10 @@ _MAX_FIRST_STEP_S = HOUR_S
 _STEP_GAIN = 0.3
 # The filter is initialised again after voltage outliers for this long and for this many readings.
 _OUTLIER_RUN_S, _OUTLIER_RUN_READINGS = 20.0, 3
-# A current is an outlier if its jump should have moved the voltage by this share of nominal, and by
-# this many times as much as the voltage did move.
+# A current is an outlier if its jump should have moved the voltage by this fraction of nominal, and
+# by this many times as much as the voltage did move.
 _OUTLIER_JUMP_SHARE, _MAX_JUMP_RATIO = 0.25, 5
-# `is_mismatched` follows the share of voltage outliers over this time, with hysteresis.
+# `is_mismatched` follows the fraction of voltage outliers over this time, with hysteresis.
 _MISMATCH_WINDOW_S, _MISMATCH_ABOVE, _MATCH_BELOW = 300.0, 0.6, 0.1
 
 
@@ -88,10 +88,11 @@ def track(cell: CellTables, state: BatteryState, rows: Rows, stream: Stream) -> 
 
 
 def track_many(cell: CellTables, addresses: Ints, rows: Rows, bounds: Ints) -> Flags:
-    """Filter many batteries in one compiled call, and flag those that took every reading.
+    """Filter many batteries in one compiled call, and flag those that are done.
 
-    A battery with a gap, a change of status or fault, or a filter to initialise is left unchanged
-    and not flagged. The arguments are those of `Kind.track_many`.
+    Battery `n` has its pointer table, from `pin_state`, at `addresses[n]`, and its rows from
+    `bounds[n]` up to `bounds[n + 1]`. A battery with a gap, a missing value, a change of status or
+    fault, or a filter to initialise is left unchanged and not flagged.
     """
     stops = _track_pinned(cell, addresses, rows, bounds, 0, _NOTHING, True)
     is_done: Flags = stops[:, 0] == UNCHANGED

@@ -50,8 +50,8 @@ _RECHARGED_SHARE, _FALSE_END_SHARE = 0.05, 0.01
 # A recharge that was not logged shows as a rise of the estimate by this much.
 _UNLOGGED_RECHARGE_SHARE = 0.15
 
-# A vote on the type of load needs the voltage to move by the first share. A current that moves by
-# the second share is a new load level, and restarts the comparison.
+# A vote on the type of load needs the voltage to move by the first fraction. A current that moves
+# by the second fraction is a new load level, and restarts the comparison.
 _MIN_VOLTAGE_CHANGE, _MAX_CURRENT_CHANGE = 0.003, 0.02
 _MAX_VOTES = 1000.0
 
@@ -70,7 +70,8 @@ def demand_per_ampere(nominal_v: float, share: float, voltage: float) -> float:
 def present_stress(constants: Record, shared: Record) -> float:
     """Return the steady current, in amperes, that drops as much voltage as the recent load does.
 
-    The drops are compared with the cell near empty.
+    The drops are compared with the cell near empty. The recent load is that in
+    `shared.branch_currents_a`.
     """
     stress_a = 0.0
     for branch in range(BRANCHES):
@@ -89,7 +90,9 @@ def update_usage(
 ) -> None:
     """Update whether the battery is idle, charging or discharging, and record a discharge's load.
 
-    `voltage` is NaN if it was missing or an outlier.
+    `shared`, the battery's scalars, holds the latest current and is updated in place. So is the
+    load history: `blocks` holds its intervals, and `cursor` their count and length. `voltage` is
+    NaN if it was missing or an outlier.
     """
     current_a, step_s = shared.current_a, shared.observed_s
     is_resting = abs(current_a) * _REST_S < constants.capacity_c
@@ -170,9 +173,12 @@ def _vote_on_load_type(shared: Record, current_a: float, voltage: float) -> None
 
 @helper
 def update_end_state(constants: Record, shared: Record, voltage: float, is_credible: bool) -> None:
-    """Detect the end of a discharge, and clear it after a recharge or a false end.
+    """Set `shared.end_state` at the end of a discharge, and clear it after a recharge.
 
-    One low voltage ends a discharge if it `is_credible`, and three in a row always do.
+    Unless the battery is charging, a discharge ends at the charge `end_charge` or at the cutoff
+    voltage. One voltage there is enough if it `is_credible`, meaning that the filter accepted it.
+    Otherwise three in a row are needed. A voltage just above the cutoff gives `NEARLY_ENDED`, which
+    is also cleared if the discharge goes on.
     """
     if not math.isnan(voltage):
         is_low = voltage <= constants.cutoff_v * (1 + _CUTOFF_TOLERANCE)
