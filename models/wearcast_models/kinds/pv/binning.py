@@ -20,7 +20,8 @@ def add_reading(
 ) -> int:
     """Add a power loss to a PV module's bins by age, in place. Return how many are then in use.
 
-    `bins` has `MAX_BINS` rows and one spare. `used` is the number in use before the call.
+    `bins` has `MAX_BINS` rows and one spare. `used` is the number in use before the call. `season`
+    is the cosine and sine of the time of year.
     """
     bins[used, COUNT], bins[used, AGE], bins[used, LOSS] = 1.0, age, loss
     bins[used, COSINE], bins[used, SINE] = season
@@ -44,7 +45,10 @@ def add_reading(
 
 
 def trend_sigmas(bins: Floats, noise: float) -> float:
-    """Return the slope of a PV module's binned power loss against age, in standard errors."""
+    """Return the slope of a PV module's binned power loss against age, in standard errors.
+
+    `noise` is the standard deviation of one reading. With fewer than two bins, return 0.
+    """
     if len(bins) < 2:
         return 0.0
     counts = bins[:, COUNT]

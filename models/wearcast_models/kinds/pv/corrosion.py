@@ -1,13 +1,13 @@
 """Models a PV module's power loss as an ensemble of corrosion curves.
 
 The loss is d = 1 − exp(−c − H), with the cumulative hazard H = b·tᵃ (Ouladsine et al., eq. 2). A
-member holds the log of the shape a, and log H at the present age, which is a·log(age /
-characteristic life). Both take a random walk in log age, so no time scale is built in. A change of
-shape bends the curve from the present on, without moving the loss already seen.
+member of the ensemble holds the log of the shape a, and log H at the present age, which is
+a·log(age / characteristic life). Both take a random walk in log age, so no time scale is built in.
+A change of shape bends the curve from the present on, without moving the loss already seen.
 
 The offset c takes what is not corrosion: the gain or loss of the first exposure to light, and any
-sudden damage. In the field, a member also holds the error of the reference index and a yearly wave.
-Those two show in the readings but are not loss.
+sudden damage. In the field, a member also holds a yearly wave, and the error in the output that is
+taken to mean no loss. Those two show in the readings but are not loss.
 """
 
 import math
@@ -37,7 +37,8 @@ _MIN_LOG_HAZARD, _MAX_LOG_HAZARD = -60.0, 2.0
 def advance(members: Floats, log_age_step: float, walk_scale: float, stream: Stream) -> None:
     """Age each sampled curve of PV power loss in place by a step in log age, with random walks.
 
-    `walk_scale` multiplies the standard deviations of the walks of log hazard and log shape.
+    `members` has shape (variables, members). `walk_scale` multiplies the standard deviations of the
+    walks of each curve's log cumulative hazard and log shape.
     """
     if not log_age_step > 0:
         return

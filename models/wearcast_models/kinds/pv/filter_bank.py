@@ -1,7 +1,7 @@
 """Filters a PV module's binned readings under several noise levels, and pools the results.
 
 A filter never recovers from taking its first readings under the wrong noise, or from a prior that
-is far off. Neither is known beforehand. So the record is filtered again for each candidate pair of
+is far off. Neither is known beforehand. So the history is filtered again for each candidate pair of
 sensor noise and random-walk scale. The new ensemble is drawn from those runs in proportion to their
 evidence.
 """
@@ -37,7 +37,7 @@ _LAB_WALK_PRIOR = (0.45, 0.45, 0.1)
 _MODEL_WALK_PRIOR = (0.6, 0.35, 0.05)
 _FIELD_WALK_PRIOR = (0.8, 0.18, 0.02)
 _WALK_SCALE_DRAWS = 25
-# The random walk is off for this first share of the age. The prior describes the present curve,
+# The random walk is off for this first fraction of the age. The prior describes the present curve,
 # and a walk from the first days on would only blur it.
 _EARLY_SHARE = 0.2
 # A noise whose score is this far behind the best is dropped before other walk scales are tried.
@@ -47,13 +47,15 @@ _MAX_SCORE_GAP = 6.0
 class BinnedRecord(NamedTuple):
     """Summarises all of one PV module's readings so far, which is enough to filter them again.
 
-    `bins` has the columns that `binning` defines, and `age` is that of the latest reading.
+    `bins` has a row per group of readings: their count, and their mean age, loss and season. `age`
+    is that of the latest reading.
     """
 
     start: prior.FirstReading
     bins: Floats
     age: float
-    # The sum of squares within sets of replicates, and its degrees of freedom.
+    # The sum of squares within sets of replicates, which are readings at one age, and its degrees
+    # of freedom.
     replicate_squares: float
     replicate_freedom: int
 
@@ -76,8 +78,10 @@ def refilter(
 ) -> tuple[Floats, Floats, float]:
     """Filter all of a PV module's readings again under each of several noises, and pool the runs.
 
-    Return an equally weighted ensemble of shape (variables, members), draws of the random-walk
-    scale in rising order, and the estimated standard deviation of one reading.
+    The runs also differ in the scale of the loss curve's random walks, and are pooled in proportion
+    to their posterior probability. Return an equally weighted ensemble of shape (variables,
+    members), draws of that scale in rising order, and the estimated standard deviation of one
+    reading.
     """
     is_field = record.start.source == FIELD
     size = corrosion.FIELD_VARIABLES if is_field else corrosion.LAB_VARIABLES

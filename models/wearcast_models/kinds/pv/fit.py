@@ -17,7 +17,8 @@ from wearcast_models.kinds.pv import corrosion, performance
 from wearcast_models.kinds.pv.prior import LAB_LOG_SHAPE_STD, LAB_SHAPE
 from wearcast_models.kinds.pv.settings import SETTLING_STD, PvModel, PvSettings
 
-# One more time than a curve has parameters, and the repeatability of a good flash tester.
+# A module needs readings at one more age than a curve has parameters. The minimum noise is the
+# repeatability of a good flash tester.
 _MIN_TIMES, _MIN_NOISE = 4, 0.002
 _POOLING_ROUNDS = 5
 _CLEAR_LOSS_SIGMAS = 3.0
@@ -27,7 +28,11 @@ _MAX_LOG_LIFE_OVER_AGE = math.log(30.0)
 
 
 def fit_model(histories: Sequence[History], settings: PvSettings) -> PvModel:
-    """Fit a prior on power loss to past PV modules. Raise `ModelError` if none clearly lost any."""
+    """Fit a prior on the curve of power loss against age to the histories of past PV modules.
+
+    Modules with readings at too few ages are left out. Raise `ModelError` if none is left, or if
+    none has clearly lost power.
+    """
     features = [_features(history, settings) for history in histories]
     features = [rows for rows in features if len({*rows["age"]} - {0}) >= _MIN_TIMES]
     if not features:

@@ -122,7 +122,10 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return performance.to_features(state, self.settings.temperature_coefficient, readings)
 
     def recalibrate_condition(self, state: LossConditioner) -> None:
-        """Forget which power means no loss. It is learned anew, continuing from the last loss."""
+        """Forget the reference power, which means no loss, after a sensor is adjusted.
+
+        The next readings set a new one, such that the loss continues from its last value.
+        """
         performance.recalibrate(state)
 
     def recalibrate_track(self, state: ModuleState) -> ModuleState:
@@ -135,7 +138,11 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return ModuleState(tracker.new_tracker())
 
     def track(self, state: ModuleState, features: Rows, stream: Stream) -> int:
-        """Filter the power losses, stopping when failure or low output begins or ends."""
+        """Update a PV module's filter with rows of age and power loss.
+
+        Stop after a row at which failure or low output begins or ends, and return its index.
+        Otherwise return `UNCHANGED`.
+        """
         features = performance.FEATURE_FIELDS.pad(features)
         for index in range(len(features)):
             _, state.age, loss, source, low_days, sunny_days = features[index].tolist()
@@ -226,7 +233,10 @@ class Pv(Kind[PvSettings, PvModel, LossConditioner, ModuleState]):
         return RulDistribution.from_samples(times, horizon, weights)
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of a PV module's future power loss, from the filter's samples."""
+        """Return quantiles of a PV module's future power loss, from the filter's samples.
+
+        `ahead` is in ticks from now. The result has shape [quantile, time].
+        """
         members_age, age = belief["ages"].tolist()
         steps = np.log((age + ahead) / members_age)
         ensemble = belief["members"], belief["weights"], belief["wanders"]

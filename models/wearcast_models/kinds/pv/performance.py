@@ -5,8 +5,10 @@ readings become a daily performance index: the power over what a module of unit 
 that irradiance and temperature. Medians over the day and over the month keep shade, snow and
 outages out of it.
 
-An asset keeps to one source while that has readings. A new source, like a recalibrated sensor, has
-no reference yet. Its reference is chosen so that the loss continues from the last one seen.
+An asset keeps to one source while that has readings. Loss is measured against a reference: the
+power or index that means no loss. After a change of source or a recalibration, a new reference is
+chosen so that the loss continues from the last one seen. Flash tests that resume keep their earlier
+reference.
 """
 
 import math
@@ -37,7 +39,7 @@ _SCALARS_FIELDS = Fields(
     "pv.conditioner",
     source=0.0,
     birth_time=0.0,  # When the age was zero. Until the first reading, it holds the initial age.
-    first_time=0.0,  # Of the flash test that sets the reference.
+    first_time=0.0,  # The time of the flash test that sets the reference.
     reference=0.0,  # The power or index that means no loss. 0 until it is known.
     sample_count=0.0,  # Replicates of the first flash test, or sunny days so far.
     day=0.0,  # The day number that `slots` is collecting.
@@ -70,8 +72,8 @@ _SLOTS_A_DAY = 96
 REFERENCE_DAYS, _RECENT_DAYS = 14, 29
 # Ageing never moves a day this far from the running median, so such a day is an outlier.
 _MAX_DEVIATION_FROM_RECENT = 0.1
-# Shares of the running median. Soiling cannot explain a day under the first. A day under the
-# second is an outage.
+# These are fractions of the running median. Soiling cannot explain a day under the first. A day
+# under the second is an outage.
 _LOW_SHARE, _OUTAGE_SHARE = 0.7, 0.1
 
 
@@ -97,7 +99,8 @@ class LossConditioner:
 def new_conditioner(initial_age: float | None) -> LossConditioner:
     """Return the empty state for converting one PV module's readings into power loss.
 
-    `initial_age` is its age at the first reading. With None, a numeric time is taken as the age.
+    `initial_age` is its age at the first reading. With None, that reading's time is taken as the
+    age, unless it is large enough to be a date. The age then starts at 0.
     """
     scalars = _SCALARS_FIELDS.new()
     scalars.view(_SCALARS)["birth_time"] = math.nan if initial_age is None else initial_age
@@ -107,15 +110,19 @@ def new_conditioner(initial_age: float | None) -> LossConditioner:
 def to_features(state: LossConditioner, coefficient: float, rows: Rows) -> Rows:
     """Convert a PV module's readings into rows of age and power loss, updating `state` in place.
 
-    The rows have the fields of `FEATURE`. `coefficient` is the relative change of power per kelvin.
-    Each test gives one row. Field telemetry gives one row when a new day begins, with a NaN loss if
-    the day before was unusable.
+    The result has the fields of `FEATURE`. `coefficient` is the relative change of power per
+    kelvin. One source is used at a time. Given losses and flash tests give a row for each usable
+    reading. Field telemetry gives one row when a new day begins, with a NaN loss if the day before
+    was unusable or the power that means no loss is not yet known.
     """
     return _to_features(state.memory, state.handover, state.slots, state.recent, coefficient, rows)
 
 
 def recalibrate(state: LossConditioner) -> None:
-    """Forget which power means no loss, in place. It is learned anew, to continue the last loss."""
+    """Forget a PV module's reference power, which means no loss, after a sensor is adjusted.
+
+    The next readings set a new one, such that the loss continues from its last value.
+    """
     scalars, handover = state.memory.view(_SCALARS)[0], state.handover.view(_HANDOVER)[0]
     handover["flash_reference"] = state.slots[:] = 0
     _reset_reference(scalars, handover)

@@ -1,6 +1,7 @@
 """Forecasts a PV module's power loss and time of failure from its filter's sampled loss curves.
 
-Each member's curve is extrapolated in closed form, with a draw of the random walks still to come.
+Each curve is extrapolated in closed form, with a draw of the random walks that its parameters have
+still to take.
 """
 
 import numpy as np
@@ -24,8 +25,9 @@ def failure_times(
     """Sample the time until a PV module's loss reaches `threshold`. Return times and weights.
 
     `members` is the filter's ensemble, with shape (variables, members), and the times count from
-    its `age`. Members that have already failed get no weight, unless all have. `walk_scales` are
-    equally likely random-walk scales.
+    its `age`. A small ensemble is repeated, to give more samples. Members that have already failed
+    get no weight, unless all have. `walk_scales` are equally likely factors on the random walks of
+    the curves' parameters.
     """
     members, weights = _tile_members(members, weights)
     failure_hazard = np.maximum(-np.log1p(-threshold) - members[OFFSET], 1e-300)
@@ -51,7 +53,9 @@ def loss_quantiles(
 ) -> Floats:
     """Return quantiles of future power loss: a row per quantile, and a column per future age.
 
-    The ages are given as the logarithm of their ratio to the ensemble's age.
+    `members` is the filter's ensemble, with shape (variables, members). `log_age_steps` holds the
+    log of each future age over the ensemble's age. `walk_scales` are equally likely factors on the
+    random walks of the curves' parameters.
     """
     members, weights = _tile_members(members, weights)
     steps = log_age_steps[:, None]

@@ -1,7 +1,7 @@
-"""Draws the prior ensemble from which a PV module's record is filtered.
+"""Draws the curves of power loss against age with which a PV module's filter starts.
 
-A fitted model gives the prior where there is one. Otherwise the prior comes from typical laboratory
-or field values, and from the loss that the record shows.
+The prior comes from a model fitted to past modules, if there is one. Otherwise it uses typical
+laboratory or field values, with the size of the loss guided by the module's own readings so far.
 """
 
 import math
@@ -30,7 +30,7 @@ _ALREADY_WORN_ODDS = 0.1
 class FirstReading(NamedTuple):
     """Describes a PV module's readings at its first time: their age, mean power loss and count.
 
-    `source` says what was measured, by one of the constants in `performance`.
+    `source` says what was measured: `GIVEN_LOSS`, `FLASH_TEST` or `FIELD`, from `performance`.
     """
 
     source: int
@@ -48,8 +48,9 @@ def draw_members(
 ) -> tuple[Floats, float]:
     """Turn standard normals of shape (variables, members) into prior samples of PV loss curves.
 
-    Return them at the age of the first binned readings, and the log evidence of any reading at age
-    zero.
+    `start` describes the module's first readings, and `bins` holds its losses averaged by age.
+    `noise` is the standard deviation of one reading. Return the samples, at the age of the first
+    bin, and the log evidence of a loss that was given at age zero, or 0 if none was.
     """
     is_field = start.source == FIELD
     members = normals.copy()

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from wearcast_models.settings import DAY_S, Duration, Period, Settings, Strict
 
-# Settling is the light-induced loss or gain of a module's first days, as a share of its power.
+# Settling is the light-induced loss or gain of a module's first days, as a fraction of its power.
 SETTLING_STD = 0.015
 
 

@@ -25,7 +25,8 @@ def simulate_fleet(count: int, seed: int) -> Simulation:
 def paper_module(seed: int, noise: float) -> History:
     """Simulate the PV module of Ouladsine et al.: ten readings of power loss, 250 h apart.
 
-    The paper's σd of 0.01 is added in quadrature to the standard deviation `noise`.
+    The readings' error has the standard deviation `noise`, with the paper's 0.01 added in
+    quadrature.
     """
     random = generator(new_stream(seed, "paper module"))
     hours = 250.0 * np.arange(1, 11)

@@ -1,7 +1,8 @@
 """Runs the ensemble filter of one PV module.
 
-Each reading is applied as it comes, and is also added to a binned record. Whenever that record has
-grown by a tenth, `filter_bank` filters all of it again and replaces the ensemble.
+Each reading is applied as it comes, and is also added to a history that is binned by age. Whenever
+the number of readings has grown by a tenth, `filter_bank` filters that history again and replaces
+the ensemble.
 """
 
 import math
@@ -19,7 +20,7 @@ from wearcast_models.randomness import Stream
 from wearcast_models.settings import YEAR_S
 from wearcast_models.stored_arrays import ArraySpec
 
-# The record is filtered anew whenever it has grown by this factor.
+# The history is filtered anew whenever it has grown by this factor.
 _REFILTER_GROWTH = 1.1
 # One module in 160 that does not age shows such a trend by chance.
 _TREND_SIGMAS = 2.5
@@ -46,7 +47,7 @@ class ModuleTracker:
     # The age that the members are at, and the readings applied to them.
     age: float = 0.0
     readings: int = 0
-    # The count of readings at which the whole record is next filtered again.
+    # The count of readings at which the whole history is next filtered again.
     refilter_at: float = 0.0
     # The estimated standard deviation of one reading.
     noise: float = 0.0
@@ -82,6 +83,8 @@ def apply_reading(
     """Apply one reading of power loss to a PV module's filter, in place.
 
     Whenever the number of readings has grown by a tenth, all are filtered again from the start.
+    Readings at the module's first age only set the starting point, unless they give the loss
+    directly at an age above zero.
     """
     _update_replicates(state, age, loss)
     last_age, state.age = state.age, age

@@ -1,7 +1,7 @@
 """Applies one loss reading to a PV ensemble, by the ensemble Kalman filter or a particle filter.
 
-A reading far from the prediction is taken as a step, such as sudden damage. It moves the members'
-offset, and so does not bend their corrosion curves.
+A reading far from the prediction is taken as a step, such as sudden damage. It shifts the constant
+offset of each sampled loss curve, and so does not bend the curves.
 """
 
 import math
@@ -78,7 +78,7 @@ def _particle_update(
 
 
 def resampling_threshold(filter_name: str) -> float | None:
-    """Return the effective share of particles under which the named filter resamples.
+    """Return the effective sample size, as a fraction, under which the named filter resamples.
 
     It is None for "enkf", the ensemble Kalman filter. `update` takes it as `resample_below`.
     """
@@ -95,8 +95,10 @@ def update(
 ) -> float:
     """Apply one power loss to a PV module's ensemble in place, and return its log evidence.
 
-    `resample_below` is None for the ensemble Kalman filter. numba resolves a test for None at
-    compile time, so that default never compiles the particle filter.
+    `members` has shape (variables, members). With `resample_below` None, the ensemble Kalman filter
+    is used. Otherwise the members are particles, and are resampled when their effective sample size
+    falls under that fraction. numba resolves a test for None at compile time, so the Kalman filter
+    never compiles the particle filter.
     """
     if resample_below is None:
         return _kalman_update(members, reading, stream)
