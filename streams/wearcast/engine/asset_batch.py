@@ -20,10 +20,11 @@ MAX_BLOCK_ROWS = 1024
 
 
 class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
-    """Holds one block for each of many assets, and means the same as those blocks in sequence.
+    """Holds the readings or the features of many assets in one matrix, one asset after another.
 
-    Asset `n` has the rows from `bounds[n]` up to `bounds[n + 1]`: at least one, and at most
-    `MAX_BLOCK_ROWS`. No asset appears twice.
+    Processing it must give the same result as processing each asset's rows in turn. Asset `n` has
+    the rows from `bounds[n]` up to `bounds[n + 1]`: at least one, and at most `MAX_BLOCK_ROWS`. No
+    asset appears twice.
     """
 
     assets: list[str]
@@ -35,19 +36,19 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
 
     @property
     def counts(self) -> Ints:
-        """This array holds each asset's number of rows."""
+        """Return each asset's number of rows."""
         return self.bounds[1:] - self.bounds[:-1]
 
     @property
     def last_times(self) -> Floats:
-        """This array holds the time of each asset's last row."""
+        """Return the time of each asset's last row, in ticks."""
         return self.block.rows[:, 0].take(self.bounds[1:] - 1)
 
     def positions(self, *, first: bool = False) -> Ints:
         """Return the line or offset of each asset's last row, or of its first if `first` is set.
 
-        Features have neither, so for them return `input_versions`: where their readings were in the
-        condition stage's input.
+        These are positions in a file or a Kafka partition. Features have none, so for them return
+        `input_versions`: where their readings were in the condition stage's input.
         """
         if isinstance(self.block, Readings):
             return self.block.positions[self.bounds[:-1] if first else self.bounds[1:] - 1]
@@ -84,7 +85,11 @@ class AssetBatch(msgspec.Struct, tag="Crowd", array_like=True, gc=False):
         block: Readings | Features,
         input_versions: Ints | None,
     ) -> Self:
-        """Make a batch from each asset's range of rows, leaving out assets whose range is empty."""
+        """Make a batch from each asset's range of rows, leaving out assets whose range is empty.
+
+        Asset `n` has the rows of `block` from `bounds[n]` up to `bounds[n + 1]`. `input_versions`
+        is only for features: where each asset's readings were in the condition stage's input.
+        """
         has_rows = bounds[1:] > bounds[:-1]
         return cls(
             list(compress(assets, has_rows.tolist())),
@@ -105,7 +110,7 @@ class RoutedBatch(NamedTuple):
 
     @property
     def block(self) -> Readings:
-        """This block holds the readings of all the assets in the batch."""
+        """Return the readings of all the assets in the batch, as one matrix of rows."""
         assert isinstance(self.asset_batch.block, Readings)
         return self.asset_batch.block
 

@@ -24,7 +24,8 @@ _HEADERS = [struct.Struct(f"<BB{dimensions}I") for dimensions in range(8)]
 class Frozen(msgspec.Struct, array_like=True):
     """Holds an encoded copy of a state, made by `StateSchema.freeze`, to keep inside another state.
 
-    Its bytes are `Chunk`s, which are stored once rather than at every checkpoint.
+    Its bytes are held in `Chunk`s, which are stored separately and once, rather than at every
+    checkpoint. `labels` gives the field names that its arrays had, so that they can be migrated.
     """
 
     encoded: Chunk

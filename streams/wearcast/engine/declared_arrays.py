@@ -60,7 +60,10 @@ class DeclaredArray(NamedTuple):
 
 
 def find_arrays(state_type: Any) -> list[DeclaredArray]:
-    """List the path and declared shape of each array in a state class's nested annotations."""
+    """List the path and declared shape of each array in a state class's nested annotations.
+
+    Unions are not searched, except for optional values.
+    """
     return list(_walk(state_type, (), {}, ()))
 
 
@@ -78,7 +81,11 @@ def values_in_state(state: Any, path: tuple[PathStep, ...]) -> list[Any]:
 
 
 def slots_in_encoded(tree: Any, path: tuple[PathStep, ...]) -> Iterator[tuple[Any, str | int]]:
-    """Yield the container and key of each value at a path, in a state as plain dicts and lists."""
+    """Yield the container and key of each value at a path, so that the caller can replace it.
+
+    `tree` is a stored state that was decoded to plain dicts and lists. Values that are absent or
+    None are skipped.
+    """
     step, rest = path[0], path[1:]
     present = tree if isinstance(tree, dict) else range(len(tree))
     for key in present if step is EACH_ITEM else [step.key] * (step.key in present):

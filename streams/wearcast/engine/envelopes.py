@@ -1,9 +1,9 @@
 """Adds to the blocks read from a file or topic what the stages must know about how they arrived.
 
-Rows that were rejected in parsing become events among their asset's readings, so that an asset
-which loses most of its input raises an alarm. On Kafka, each block also gets the day on which it
-was sent, whether its times are far ahead of its Kafka timestamps, and the id of its backfill if
-any.
+A row that parsing rejected becomes an event among its asset's readings, if the asset is known and
+has lost a reading by it. An asset that loses most of its input can then raise an alarm. On Kafka,
+each block also gets the day on which it was sent, whether its times are far ahead of its Kafka
+timestamps, and the id of its backfill if any.
 """
 
 import math
@@ -53,14 +53,16 @@ class Envelopes(NamedTuple):
 
     offsets: Sequence[int]
     timestamps_ms: Sequence[int]
-    # The tags of the messages that belong to a history, by offset.
+    # The tags of the messages that belong to a backfill, by offset.
     history: Mapping[int, HistoryTag] = {}
 
 
 class RejectionMerger:
-    """Inserts an event among an asset's readings for each row that was rejected in parsing.
+    """Inserts events among an asset's readings, to stand for its rows that parsing rejected.
 
-    The condition stage counts these events, and raises an alarm if most rows are rejected.
+    The condition stage counts these events, and raises an alarm if most rows are rejected. A
+    rejection gives no event unless it names an asset and cost it a reading, as with a bad time or
+    value.
     """
 
     def __init__(self, monitors: Iterable[Monitor]) -> None:
@@ -71,9 +73,10 @@ class RejectionMerger:
         self._sorted: set[tuple[Monitor, str]] = set()
 
     def merge(self, batch: Batch) -> list[Delivery]:
-        """Return a batch's blocks, with an event inserted wherever parsing rejected a row.
+        """Return a batch's blocks, with events inserted where parsing cost an asset a reading.
 
-        An event that comes after its asset's last row waits for a later batch, or for `flush`.
+        An event waits for a later batch, or for `flush`, if it comes after its asset's last row or
+        if that asset's rows are not in the order of their lines.
         """
         for record in batch.rejected:
             self._queue_event(record)
@@ -86,9 +89,10 @@ class RejectionMerger:
         return merged
 
     def flush(self) -> list[Delivery]:
-        """Return the events for rejected rows that are not yet inserted, as the input has paused.
+        """Return and clear the events for rejected rows that `merge` has not inserted yet.
 
-        An asset whose rows had to be sorted gets them only if they outnumber its parsed rows.
+        Call this when the input pauses. If an asset's rows had to be sorted, the places of its
+        events are unknown. They are then dropped, unless they outnumber its parsed rows.
         """
         deliveries = []
         for key, by_source in self._pending.items():
@@ -136,7 +140,11 @@ class RejectionMerger:
 
 
 def with_rejection_events(batch: Batch, monitors: Iterable[Monitor]) -> list[Delivery]:
-    """Return a batch's blocks with an event for each row that parsing rejected, delaying none."""
+    """Return a batch's blocks, with events inserted where parsing cost an asset a reading.
+
+    The condition stage counts these events towards the `sensor` alarm. None is kept for a later
+    batch.
+    """
     if not batch.rejected:
         return batch.deliveries
     merger = RejectionMerger(monitors)
@@ -151,9 +159,11 @@ def annotate_deliveries(
 ) -> list[Arrival]:
     """Return the blocks of one Kafka poll, marked with when they were sent and any backfill's id.
 
-    An event is inserted for each row that parsing rejected, and a block is split wherever its rows'
-    marks differ. A batch of many assets stays whole if all its rows get the same marks and the poll
-    has no backfill. The marks of a message never depend on the other messages in the poll.
+    `batch` holds the poll's single-asset blocks and its rejections, `routed_batches` its batches of
+    many assets, and `envelopes` its offsets and timestamps. Events are inserted where parsing cost
+    an asset a reading, and a block is split wherever its rows' marks differ. A batch of many assets
+    is split by asset if the poll spans several days or has a backfill, or if its times are far
+    ahead. The marks of a message never depend on the other messages in the poll.
     """
     deliveries = with_rejection_events(batch, monitors)
     if not (deliveries or routed_batches):
@@ -204,7 +214,7 @@ def annotate_deliveries(
 def _with_history(
     deliveries: list[Delivery], monitors: Sequence[Monitor], history: Mapping[int, HistoryTag]
 ) -> list[Delivery]:
-    """Split the blocks by history, and add `history_ends` after each history's last message."""
+    """Split the blocks by backfill, and add `history_ends` after each backfill's last message."""
     marked: dict[tuple[Monitor, str], list[Readings | Event]] = defaultdict(list)
     ends: dict[tuple[str, int], Source] = {}
     for delivery in deliveries:

@@ -12,9 +12,9 @@ from wearcast.engine.stages.track import SyncState, TrackState
 
 
 class FieldRoles(NamedTuple):
-    """Groups a state's fields by whether they forbid, are used by, or play no part in batching.
+    """Groups a state's fields by whether they forbid the fast path, are used by it, or neither.
 
-    Batching, or the fast path, takes many assets through a stage in one compiled call.
+    The fast path takes many assets through a stage in one compiled call.
     """
 
     # The asset takes the ordinary path while any of these is truthy.

@@ -54,7 +54,7 @@ class Monitor:
 
     @functools.cached_property
     def kind(self) -> AnyKind:
-        """This is the instance of the kind that all the monitor's assets share.
+        """Return the instance of the kind that all the monitor's assets share.
 
         It is built on first use, because `fit` needs a monitor before there is a model.
         """
@@ -65,30 +65,34 @@ class Monitor:
 
     @functools.cached_property
     def inputs(self) -> tuple[Input, ...]:
-        """These describe the columns that follow the time in a block of readings."""
+        """Return the kind's inputs, which describe the columns after the time in a reading."""
         return self.kind_type.inputs
 
     @functools.cached_property
     def input_names(self) -> tuple[str, ...]:
-        """These are the names of the kind's inputs, in column order."""
+        """Return the names of the kind's inputs, in column order."""
         return tuple(column.name for column in self.inputs)
 
     @functools.cached_property
     def needs(self) -> tuple[tuple[str, ...], ...]:
-        """These are sets of input names. A reading is usable if it has all of at least one set."""
+        """Return the sets of input names of which a usable reading must have one in full."""
         return self.kind_type.needs
 
     @functools.cached_property
     def longest_standstill(self) -> float:
-        """Return the ticks without features or progress in learning that fire a `sensor` alarm."""
+        """Return how long an asset may yield no features, or stall in learning, with no alarm.
+
+        It is in ticks: 14 times `sensor_patience`, capped at 14 days, but at least that setting.
+        """
         patience = self.settings.sensor_patience
         return max(patience, _STANDSTILL_DAYS * min(patience, DAY_S))
 
     @functools.cached_property
     def terms(self) -> dict[str, str]:
-        """Return as text each given setting that affects alarms, and a checksum of the model.
+        """Return, by name and as text, the settings that the user gave and that affect alarms.
 
-        The forecast stage stores this, to say so when an alarm ends after a change of settings.
+        A checksum of any model is under `model`. The forecast stage stores this, to say so when an
+        alarm ends after a change of settings.
         """
         names = self.given.keys() & type(self.settings).model_fields.keys()
         terms = {
@@ -111,7 +115,7 @@ class Monitor:
         return (match and match[1]) or None
 
     def time_unit(self, stamped: bool) -> str:
-        """Return the unit in which RUL is reported: seconds if times are dates (`stamped`)."""
+        """Return the unit of the RUL: seconds if times are dates (`stamped`), else `time_unit`."""
         return "s" if stamped else self.settings.time_unit
 
     def ticks_per_unit(self, stamped: bool) -> float:
@@ -119,5 +123,5 @@ class Monitor:
         return TICKS_PER_UNIT[self.time_unit(stamped)]
 
     def new_stream(self, asset: str, purpose: str) -> Stream:
-        """Return a random number stream keyed by the seed, monitor, asset and purpose."""
+        """Return a new random generator state, keyed by the seed, monitor, asset and purpose."""
         return new_stream(self.settings.seed, self.name, asset, purpose)

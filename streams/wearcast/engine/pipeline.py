@@ -56,9 +56,10 @@ class Pipeline:
             _ = monitor.kind  # A missing model is reported now, not at the first reading.
 
     def apply(self, delivery: Delivery | RoutedAnswer) -> list[Record]:
-        """Take one block through all stages, and return its forecasts, alarms and rejections.
+        """Take one asset's input through the stages, and return the output records.
 
-        The block's rows may be modified.
+        The input is a block of readings, an event, or the peers' medians from `rounds`. The records
+        are forecasts, alarms and rejections. The block's rows may be modified.
         """
         monitor, asset, block = delivery
         state = self.states.setdefault((monitor.name, asset), AssetState())
@@ -75,7 +76,7 @@ class Pipeline:
         return records
 
     def flush(self) -> list[Record]:
-        """Apply the readings still held for reordering, because the input has ended for good."""
+        """Apply the readings still held for reordering when input ends. Return their records."""
         records: list[Record] = []
         for (name, asset), state in sorted(self.states.items()):
             if state.condition:

@@ -43,7 +43,8 @@ def make_record(
 ) -> Record:
     """Return a forecast, alarm or rejection record, adding a schema version and a digest as id.
 
-    `repeat` gives different ids to records that have the same content and time.
+    `repeat` gives different ids to records that have the same content and time. `ticks` is the
+    record's time as a number, which is kept beside the JSON.
     """
     body = orjson.dumps(content)
     identity = hashlib.blake2b(b"%d%b" % (repeat, body), digest_size=16).hexdigest()
@@ -85,7 +86,10 @@ def make_rejection(
 
 
 def format_time(ticks: float, stamped: bool, time_unit: str) -> str | float:
-    """Return a time as ISO 8601 in UTC if it is a date (`stamped`), or else in `time_unit`."""
+    """Return a time as ISO 8601 in UTC if it is a date (`stamped`), or else in `time_unit`.
+
+    The time is given in ticks, which for a date are seconds since 1970.
+    """
     if stamped:
         return (_EPOCH + timedelta(seconds=ticks)).isoformat().replace("+00:00", "Z")
     ticks_per_unit = TICKS_PER_UNIT[time_unit]
@@ -101,7 +105,8 @@ def describe_duration(ticks: float, time_unit: str) -> str:
 def duration_in_words(ticks: float, time_unit: str) -> tuple[str, str]:
     """Return a duration as a rounded number and a unit, such as `("36", "hours")`.
 
-    The unit is the largest that fits into the duration at least twice.
+    If `time_unit` is "cycle", the unit is cycles. Otherwise `ticks` are seconds, and the unit is
+    the largest that fits into the duration at least twice.
     """
     size, unit = 1.0, "cycles"
     if time_unit != "cycle":

@@ -57,7 +57,8 @@ class StateSchema:
         """Decode a stored state, and migrate its arrays to the current fields and inputs.
 
         `labels` is the `encoded_labels` (field names and number of inputs) that it was stored with.
-        Raise `MalformedStateError` if an array has the wrong shape or type.
+        `find_chunk` maps a digest to bulk data that was stored separately. Raise
+        `MalformedStateError` if an array has the wrong shape or type.
         """
         problems: dict[DeclaredArray, str] = {}
         if labels != self.encoded_labels:
@@ -131,7 +132,7 @@ class StateSchema:
 
 @functools.lru_cache(maxsize=256)
 def schema_for(state_type: Any, inputs: tuple[str, ...]) -> StateSchema:
-    """Return the object that decodes and migrates states of this type, cached for speed."""
+    """Return the cached object that decodes and migrates states of this type and input names."""
     return StateSchema(state_type, inputs)
 
 

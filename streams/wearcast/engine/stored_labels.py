@@ -100,7 +100,11 @@ class _Difference(msgspec.Struct, array_like=True):
 
 
 def encode_labels(fields: Mapping[str, Sequence[str]], input_count: int | None) -> bytes:
-    """Return the stored form of these arrays' field names, and of a kind's number of inputs."""
+    """Encode the field names of a state's arrays, and the kind's number of inputs, for storage.
+
+    `fields` lists the field names by the name of their `Fields`. Only the lists that differ from
+    those of state format 2 are written.
+    """
     differing: dict[str, list[int | str]] = {}
     for name, labels in fields.items():
         if list(labels) != (known := _BASELINE.get(name, [])):

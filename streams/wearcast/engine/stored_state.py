@@ -66,12 +66,18 @@ class StateCodec:
         self._encoder = make_encoder(self._chunks)
 
     def encode(self, state: object) -> tuple[bytes, dict[str, bytes]]:
-        """Return the encoded state, and by digest the bulk data it refers to. Store that first."""
+        """Return a state as bytes, and a dict from digest to the bulk data that those refer to.
+
+        Store the bulk data first, so that no stored state refers to data that is missing.
+        """
         encoded, chunks = self.encode_lazily(state)
         return encoded, {digest: chunk.content for digest, chunk in chunks.items()}
 
     def encode_lazily(self, state: object) -> tuple[bytes, dict[str, Chunk]]:
-        """Return the encoded state, and by digest the bulk data it refers to, left unloaded."""
+        """Return a state as bytes, and a dict from digest to the bulk data that those refer to.
+
+        Unlike `encode`, this gives `Chunk` objects, and does not load bytes that are in the store.
+        """
         self._chunks.clear()
         encoded = self._encoder.encode(
             (STATE_FORMAT, self._layout, state, self._schema.encoded_labels)
@@ -81,9 +87,10 @@ class StateCodec:
     def decode(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
         """Return a stored state, migrated to the current fields and checked.
 
-        Raise `StateError` if it is damaged, or is of a newer format or another kind or model. A
-        state with a malformed array comes back with that part blanked and with `defect` set. Its
-        stage then quarantines the asset.
+        `load_chunk` maps a digest to bulk data that was stored separately. Raise `StateError` if
+        the state is damaged, or is of a newer format or another kind or model. A state with a
+        malformed array comes back with that part blanked and with `defect` set. Its stage then
+        quarantines the asset.
         """
         return self._decode(encoded, lambda digest: Chunk(load_chunk(digest)))
 
@@ -122,7 +129,7 @@ class StateCodec:
         blank = (
             condition_state.blank_state(monitor)
             if self._stage == "condition"
-            # This also serves a forecast state, whose only array is its random stream.
+            # This also serves a forecast state, whose only array is the random generator's state.
             else track.new_track(monitor, "", 0.0)
         )
         for name in error.attributes:

@@ -44,7 +44,8 @@ def evaluate_estimate(
 ) -> list[AlarmChange]:
     """Return the changes to the `fault_detected` and `failed` alarms that an estimate calls for.
 
-    Both follow the estimate directly, because the kind provides their hysteresis.
+    `open_rules` names the alarms that are open now. Both alarms follow the estimate directly,
+    because the kind provides their hysteresis.
     """
     changes, words = [], monitor.kind_type.status_words
     if estimate.fault and "fault_detected" not in open_rules:
@@ -78,8 +79,9 @@ def evaluate_rul(
     """Decide whether a forecast fires or resolves `rul_low`, the alarm for little remaining life.
 
     It fires when the probability of failure within `rul_window` reaches `rul_probability`.
-    `low_risk_count` counts the forecasts in a row under half of that, and three resolve the alarm.
-    So does a forecast with no RUL. Return the new count and any change.
+    `is_open` says whether it has fired already. `low_risk_count` counts the forecasts in a row
+    under half of that probability, and three resolve the alarm. So does a forecast with no RUL.
+    Return the new count, and a list that holds the change if there is one.
     """
     word = monitor.kind_type.status_words.get("failed")
     if rul is None:
@@ -118,8 +120,10 @@ def update_sensor_alarm(
 ) -> list[AlarmChange]:
     """Set or clear the problem that one check found, and return any change to the `sensor` alarm.
 
-    The alarm is open while `findings` holds any problem, and fires again when they change. Its
-    message has the newest problem first, and its cause is that problem's.
+    `findings` holds the current problems by check, and is updated in place. A `finding` of None
+    clears this check's. The alarm is open while there is any problem, and fires again when they
+    change, unless the kind only reworded its own. Its message has the newest problem first, and its
+    cause is that problem's.
     """
     before = findings.get(check)
     if before == finding:

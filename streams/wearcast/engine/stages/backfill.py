@@ -32,7 +32,7 @@ from wearcast.engine.state_schema import MalformedStateError, StateSchema, schem
 # keeps the state small.
 _MAX_JOURNAL_ROWS = 4096
 # Live readings that are in neither the history nor the journal are forgotten. They may span this
-# share of the time that the history adds, or `max_gap` if that is longer.
+# fraction of the time that the history adds, or `max_gap` if that is longer.
 _MAX_LOST_SHARE = 0.1
 
 
@@ -48,8 +48,9 @@ def condition_with_backfill(
 ) -> Result:
     """Run the condition stage on a live block, or add a block of old readings to a backfill.
 
-    Return the new state, the input for `track`, and the rejection records. An error quarantines the
-    asset, unless it is an infrastructure error such as a full disk.
+    A backfill builds a second state from an asset's old readings, which replaces the live state
+    when they end. Return the new state, the input for `track`, and the rejection records. An error
+    quarantines the asset, unless it is an infrastructure error such as a full disk.
     """
     try:
         return _apply(monitor, asset, state, block)

@@ -62,8 +62,9 @@ def condition(monitor: Monitor, asset: str, state: State | None, block: Conditio
 def quarantine(monitor: Monitor, asset: str, block: ConditionInput, error: Exception) -> Result:
     """Quarantine an asset whose state caused an error in the engine, and discard that state.
 
-    The block is then applied as to any quarantined asset. An infrastructure error, such as a full
-    disk, is raised instead.
+    Return a blank quarantined state, the notice for later stages, and the rejection records.
+    `block` is applied as to any quarantined asset, so its readings are rejected. An infrastructure
+    error, such as a full disk, is raised instead.
     """
     processor = ConditionProcessor(monitor, asset, blank_state(monitor), block)
     processor.quarantine(error)
@@ -73,7 +74,10 @@ def quarantine(monitor: Monitor, asset: str, block: ConditionInput, error: Excep
 
 
 def finish(monitor: Monitor, asset: str, state: State) -> tuple[list[TrackInput], list[Record]]:
-    """Apply the readings still held for reordering, at the end of a replay."""
+    """Apply the readings still held for reordering, at the end of a replay.
+
+    Return the input for `track`, and the rejection records.
+    """
     processor = ConditionProcessor(monitor, asset, state, None)
     processor.apply(processor.sequencer.flush())
     return processor.output, processor.rejected
@@ -103,7 +107,10 @@ def unseen_state(monitor: Monitor, asset: str) -> State:
 
 
 def finding_notices(monitor: Monitor, state: State, time: float) -> list[Notice]:
-    """Return messages that tell later stages which sensors are faulty, after a state is swapped."""
+    """Return notices that tell later stages which sensors are faulty, for a swapped-in state.
+
+    This follows a backfill. It also restarts the state's check that readings yield features.
+    """
     processor = ConditionProcessor(monitor, "", state, None)
     processor.resend_findings(time)
     return [message for message in processor.output if isinstance(message, Notice)]

@@ -1,8 +1,8 @@
 """Does the condition stage's work on one asset's state.
 
-Readings are put in time order, gaps in slow signals are filled, and faulty values are blanked. The
-kind then turns the rows into features. Events, rollbacks and findings for the `sensor` alarm become
-notices, which go to the later stages in order with the features.
+Readings are put in time order, gaps in slow signals are filled, and faulty values are set to NaN.
+The kind then turns the rows into features. Events, rollbacks and problems for the `sensor` alarm
+become notices, which go to the later stages in order with the features.
 """
 
 import math
@@ -76,7 +76,10 @@ class ConditionProcessor:
             self.quarantine(ValueError(state.defect))
 
     def apply_readings(self, block: Readings) -> Result:
-        """Order and check readings and make features of them, or reject them under quarantine."""
+        """Order and check readings and make features of them, or reject them under quarantine.
+
+        Return the state, the input for `track`, and the rejection records.
+        """
         if self.state.is_quarantined:
             reason = "the asset was set aside after a failed computation; see its `sensor` alarm"
             for row, position in zip(block.rows.tolist(), block.positions.tolist(), strict=True):
@@ -89,7 +92,10 @@ class ConditionProcessor:
         return self.state, self.output, self.rejected
 
     def apply_event(self, event: Event) -> Result:
-        """Apply an event such as `replaced` after the buffered readings before it, or reject it."""
+        """Apply an event such as `replaced` after the buffered readings before it, or reject it.
+
+        Return the state (None once retired), the input for `track`, and the rejection records.
+        """
         state, monitor = self.state, self._monitor
         if event.name in ("refused", "maybe_refused"):
             self.apply(self.sequencer.count_rejection(event.detail))
@@ -111,9 +117,10 @@ class ConditionProcessor:
         return state, self.output, self.rejected
 
     def apply(self, items: OrderedItems) -> None:
-        """Make features of time-ordered rows, and carry out the resets and rollbacks among them.
+        """Make features of time-ordered rows, and carry out the actions that lie among them.
 
-        An action among the rows may also save the state, or report that most rows are rejected.
+        An action resets the state, saves or restores it around a doubtful gap in time, or reports
+        whether most rows are being rejected. The results are appended to `output`.
         """
         state = self.state
         for item in items:
@@ -142,7 +149,10 @@ class ConditionProcessor:
                 self._send_finding("rejections", self._now(), finding)
 
     def resend_findings(self, time: float) -> None:
-        """Tell later stages again which sensors are faulty, and reset the check for no features."""
+        """Tell later stages again which sensors are faulty, after the state has been replaced.
+
+        This also restarts the check that readings yield features, and clears its warning.
+        """
         self._send_sensor_finding(time)
         self.state.feature_watchdog = FeatureWatchdog()
         self._send_finding("features", time, None)

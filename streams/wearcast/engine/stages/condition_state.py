@@ -22,7 +22,8 @@ from wearcast.engine.state_schema import StateSchema, schema_for
 class FeatureWatchdog(msgspec.Struct):
     """Notices when readings keep coming but the kind makes no features of them.
 
-    It is checked and restarted once in each period of `Monitor.longest_standstill`.
+    It is checked and restarted once in each period of `Monitor.longest_standstill`, which is 14
+    days by default.
     """
 
     # The time and the count of readings at which the present period began.
@@ -65,9 +66,9 @@ class ConditionState[KindState](msgspec.Struct):
 
     @property
     def is_unseen(self) -> bool:
-        """This is true if the asset has had no reading and no alarm, so that it is shown nowhere.
+        """Return whether the asset has had no reading and no alarm, so that it is shown nowhere.
 
-        An event with a mistyped name makes such an asset.
+        An event whose asset name is mistyped makes such an asset.
         """
         is_alarmed = self.is_quarantined or self.defect or self.order.rejections.is_firing
         return self.order.stamped is None and not is_alarmed

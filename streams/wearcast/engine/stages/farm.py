@@ -1,9 +1,10 @@
 """Keeps the daily summaries of a farm's assets, and decides when each asset may begin a day.
 
 Before it begins day d, an asset gets the medians of the summaries that its peers reported before
-day d. Those are final once each peer has reached day d - 1 or has no more input. The farm sees the
-first in the peers' reports. Only a runner can know the second, and it says so with a `Watermark`.
-So the assets work through a backlog in step, day by day, and a silent peer delays nobody.
+day d. Those are final once each peer has reached day d - 1 or has no more input. The farm sees from
+the peers' reports which day they have reached. Only the file replay or the Kafka worker can know
+that there is no more input, and it says so with a `Watermark`. So the assets work through a backlog
+in step, day by day, and a silent peer delays nobody.
 """
 
 import functools
@@ -100,9 +101,11 @@ class FarmState(msgspec.Struct, dict=True):
 def farm(
     monitor: Monitor, state: FarmState | None, block: FarmReport | Watermark
 ) -> tuple[FarmState, list[FarmAnswer]]:
-    """Update a farm with an asset's daily report, or with word that all input so far is tracked.
+    """Update a farm's state, and release the assets that need wait no longer for their peers.
 
-    Return the farm's state, and the peers' medians for each asset that may now begin its next day.
+    `block` is an asset's daily report, or a watermark, which says that all input so far has reached
+    the track stage. Return the farm's state, and the peers' medians for each asset that may now
+    begin its next day.
     """
     if isinstance(block, FarmReport):
         state = state or FarmState(block.farm)
@@ -121,8 +124,9 @@ def farm(
 def draft_watermarks(state: FarmState) -> list[Watermark]:
     """Return the messages that will tell a farm that it need not wait for more input from peers.
 
-    They list its active assets, each with the last day for which it has rows. The caller passes
-    them back to `farm` once all the input that has arrived by now has reached the track stage.
+    They list the assets that wait for a day or are working on one, each with the last day for which
+    it has rows. The caller passes them back to `farm` once all the input that has arrived by now
+    has reached the track stage.
     """
     reports = [
         FarmReport(state.name, name, day, state.peers[name].last_day)

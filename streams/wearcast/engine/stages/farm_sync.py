@@ -44,8 +44,9 @@ def track_in_sync(
 ) -> tuple[_State, _Output]:
     """Run the track stage on a block, queueing a new day's rows until the peers' medians arrive.
 
-    The block may also be the farm's answer, which holds those medians. Return the state and the
-    output of `track`, with any reports of progress for the farm among that output.
+    Only an asset on a farm waits. The block may also be the farm's answer, which holds those
+    medians. Return the state and the output of `track`, with any reports of progress for the farm
+    among that output.
     """
     if state and state.defect:
         # The notice needs `stamped`. A farm's answer lacks it, but the queued rows have it.

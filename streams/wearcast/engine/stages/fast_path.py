@@ -53,7 +53,10 @@ class FastPathHandle(NamedTuple):
 
 
 class BatchResult(NamedTuple):
-    """Says which assets a batched, compiled stage has processed, and holds any features it made."""
+    """Says which assets of a batch the compiled fast path has processed, and holds any features.
+
+    An asset whose `is_done` is false is unchanged, and must go through the ordinary stage.
+    """
 
     is_done: Flags
     # Only from the condition stage: the feature rows, and each asset's bounds within them.
@@ -64,8 +67,9 @@ class FastPath(NamedTuple):
     """Holds the two functions that take many assets through one stage in a few compiled calls.
 
     `make_handle(monitor, asset, state, stamped)` returns pointers into an asset's state, or None if
-    it is not eligible. `apply(monitor, handles, asset_batch)` runs a batch, given a handle or None
-    for each of its assets. It raises only infrastructure errors, such as a full disk.
+    it is not eligible. `stamped` says whether its times are dates. `apply(monitor, handles,
+    asset_batch)` runs a batch, given a handle or None for each of its assets. It raises only
+    infrastructure errors, such as a full disk.
     """
 
     make_handle: Callable[[Monitor, str, Any, bool], FastPathHandle | None]

@@ -104,7 +104,8 @@ def forecast(
 def unwatch(state: ForecastState, why: str) -> list[Record]:
     """Resolve all the alarms of an asset that no monitor watches any more, and return the records.
 
-    If the asset is watched again later, the alarms that still apply fire again.
+    `why` goes into their messages. If the asset is watched again later, the alarms that still apply
+    fire again.
     """
     records = []
     for rule, encoded in state.open_alarms.items():

@@ -51,7 +51,7 @@ NoticeName = Literal[
 # - "progress": learning has stalled.
 CheckName = Literal["screen", "kind", "rejections", "features", "progress"]
 
-# A random stream in a stored state: its key and its position.
+# The random generator's state within a stored state: its key and its position.
 type StoredStream = Annotated[Stream, ArraySpec(2)]
 
 # A time is "ahead" if it is later than its Kafka timestamp by more than this. No time zone explains
@@ -82,7 +82,7 @@ class Readings(msgspec.Struct, tag=True, array_like=True, gc=False):
     positions: Ints
     # Whether the times are later than their Kafka timestamps by more than `MAX_AHEAD_S`.
     is_ahead: bool = False
-    # The id of the history that the readings belong to, or "" if they are live.
+    # The id of the backfill that the readings belong to, or "" if they are live.
     history: str = ""
     # The day of their Kafka timestamps, counted from 1970, or 0 if they have none.
     sent_day: int = 0
@@ -161,7 +161,8 @@ class Snapshot(msgspec.Struct, tag=True, array_like=True):
 class PeerSummary(msgspec.Struct, array_like=True, gc=False):
     """Holds the values with which an asset summarises one day for its peers.
 
-    `reported_on` is the later day of the asset's next row. Both days count from 1970.
+    `reported_on` is the day of the asset's next row, which showed that `day` was over. Both count
+    days from 1970.
     """
 
     day: int
@@ -182,7 +183,11 @@ class FarmReport(msgspec.Struct, tag="Report", array_like=True):
 
 
 class FarmAnswer(msgspec.Struct, tag="Answer", array_like=True):
-    """Lets an asset begin a day, and carries the medians of its peers' recent daily summaries."""
+    """Lets an asset begin a day, and carries the medians of its peers' recent daily summaries.
+
+    `medians` has a row for each of `SISTER_DAYS_AGO`, and a column for each value of a summary. A
+    median is NaN if fewer than two peers gave that value.
+    """
 
     farm: str
     asset: str
@@ -205,7 +210,7 @@ type ForecastInput = Snapshot | Notice
 
 
 class Delivery(NamedTuple):
-    """Addresses a block of input to one monitor and one asset."""
+    """Pairs a block of readings, or an event, with the monitor and the asset that it is for."""
 
     monitor: Monitor
     asset: str
@@ -213,7 +218,7 @@ class Delivery(NamedTuple):
 
 
 class RoutedAnswer(NamedTuple):
-    """Addresses a farm's message with the peers' medians to one monitor and one asset."""
+    """Pairs the peers' medians from a farm with the monitor and the asset that they are for."""
 
     monitor: Monitor
     asset: str

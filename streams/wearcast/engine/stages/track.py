@@ -34,7 +34,10 @@ _NUMBER_FIELDS = (
 
 
 class QueuedFeatures(msgspec.Struct, tag="Parcel", array_like=True):
-    """Holds feature rows, as bytes of `width` floats each, until the peers' medians arrive."""
+    """Holds an asset's feature rows while it waits for the medians of its peers on a farm.
+
+    `chunk` has the rows as bytes, `width` floats each. The first `tracked_rows` are already done.
+    """
 
     chunk: Chunk
     width: int
@@ -108,7 +111,8 @@ def get_peer_values[KindState](
 ) -> list[float] | Notice:
     """Return the kind's summary of the last day for the peers, with NaN for withheld values.
 
-    If the kind fails, quarantine the asset and return the message that says so instead.
+    If the kind raises an error, quarantine the asset and return the notice of that instead.
+    `stamped`, whether the asset's times are dates, is only for that notice.
     """
     try:
         values = np.asarray(monitor.kind.tell_sisters(state.kind_state), float)
@@ -124,7 +128,8 @@ def apply_peer_medians[KindState](
 ) -> list[Notice]:
     """Pass the medians of the peers' daily summaries to the kind's filter.
 
-    If that fails, quarantine the asset and return the message that says so.
+    Return an empty list. If the kind raises an error, quarantine the asset and return a list with
+    the notice of that. `stamped`, whether the asset's times are dates, is only for that notice.
     """
     try:
         if state.kind_state is None:
@@ -248,7 +253,8 @@ def quarantine[KindState](
 def next_due(last_time: float, every: float) -> float:
     """Return the time at which the next forecast is due, after one at `last_time`.
 
-    Due times are multiples of `every`, so that a whole fleet's forecasts fall on the same times.
+    Due times are multiples of `every`, so that a whole fleet's forecasts fall on the same times. If
+    `every` is 0, or `last_time` is -inf because there has been no forecast, one is due at once.
     """
     if every == 0 or last_time == -math.inf:
         return last_time

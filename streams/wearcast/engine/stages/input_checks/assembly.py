@@ -35,7 +35,7 @@ _SIGNAL_FIELDS = Fields(
     time=0.0,
     was_absent=0.0,
     arrivals=0.0,
-    # The recent share of its arrivals that came after an absence. A sensor that dies has no
+    # The recent fraction of its arrivals that came after an absence. A sensor that dies has no
     # arrivals, so it is not mistaken for a slow one.
     absence_share=0.0,
     is_carried=0.0,
@@ -65,20 +65,23 @@ class JoinState(msgspec.Struct):
     def note_reading(self, step: float) -> None:
         """Count a new reading, and update how far apart in time one reading's rows may be.
 
-        That limit is half of a long recent `step`, the ticks between two readings, so that one
-        short step does not split later readings.
+        `step` is the ticks since the previous reading. The limit is half of it, and at most a
+        minute. It shrinks only gradually, so that one short step does not split later readings.
         """
         self.readings_left -= 1
         recent = _SKEW_DECAY * self.skew if self.readings_released else 0.0
         self.skew = min(max(step / 2, recent), _MAX_SKEW_S)
 
     def note_join(self) -> None:
-        """Record that two rows were merged into one reading, so that more such are expected."""
+        """Note that two rows were merged into one reading, so that more such rows are expected."""
         self.readings_left = _READINGS_AFTER_A_JOIN
 
     @property
     def is_tentative(self) -> bool:
-        """Return whether split readings are only suspected, or none has come for a long time."""
+        """Return whether it is uncertain that the asset sends its readings as several rows.
+
+        That is so if no rows have been joined yet, or none for about 100 readings.
+        """
         return self.readings_left <= _TENTATIVE_READINGS
 
     def note_columns(self, row: list[float]) -> None:
@@ -86,7 +89,10 @@ class JoinState(msgspec.Struct):
         self.columns = sorted({*self.columns, *filled_columns(row)})
 
     def is_complete(self, row: list[float]) -> bool:
-        """Return whether the asset's columns are known, and the row has all of them."""
+        """Return whether the row has a value in every column that the asset is known to send.
+
+        It is false until two readings have shown which columns those are.
+        """
         is_known = self.readings_released >= _READINGS_TO_KNOW_THE_INPUTS
         return is_known and not any(math.isnan(row[column]) for column in self.columns)
 
@@ -108,7 +114,10 @@ def is_partial_row(monitor: Monitor, row: list[float]) -> bool:
 
 
 def join(reading: list[float], partial: list[float]) -> bool:
-    """Copy a partial row's values into a reading and return True, unless the two share an input."""
+    """Copy a partial row's values into a reading in place, and return whether that was done.
+
+    If both have a value for the same input, the reading is left unchanged.
+    """
     columns = filled_columns(partial)
     if not all(math.isnan(reading[column]) for column in columns):
         return False
@@ -118,9 +127,10 @@ def join(reading: list[float], partial: list[float]) -> bool:
 
 
 def carry_forward(monitor: Monitor, signals: Floats | None, rows: Rows) -> Floats | None:
-    """Fill gaps in the rows in place with the last values of slow signals. Return the new state.
+    """Fill NaNs in the rows in place with the last values of signals that are sent less often.
 
-    The state is None if the monitor never carries values forward.
+    `signals` holds each input's last value and how often it is absent, and is None at first. Return
+    it updated, or None if the monitor never carries values forward.
     """
     max_hold, is_adaptive = kernel_arguments(monitor)
     if not max_hold:
@@ -133,9 +143,11 @@ def carry_forward(monitor: Monitor, signals: Floats | None, rows: Rows) -> Float
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[float, bool]:
-    """Return how long a last value may fill gaps, and whether only for usually absent signals.
+    """Return a monitor's `(max_hold, is_adaptive)`, which govern how missing values are filled.
 
-    These are the `max_hold` and `is_adaptive` arguments of `carry_rows`.
+    `carry_rows` replaces a missing value with its signal's last one, if that is at most `max_hold`
+    ticks old. With 0, nothing is filled. If `is_adaptive`, which is so unless the `hold` setting is
+    given, only signals that are usually absent are filled.
     """
     if monitor.settings.hold is not None:
         return monitor.settings.hold, False
@@ -149,7 +161,8 @@ def carry_rows(rows: Rows, states: Floats, max_hold: float, is_adaptive: bool) -
     """Replace each NaN with its signal's last value, if that is at most `max_hold` ticks old.
 
     If `is_adaptive`, do so only for signals that are usually absent. A row with no values at all is
-    skipped. `rows` and `states` are updated in place.
+    skipped. `states` has a row of `_SIGNAL_FIELDS` for each input, with its last value. `rows` and
+    `states` are updated in place.
     """
     signals: Any = states.reshape(-1).view(_SIGNAL)
     for index in range(rows.shape[0]):
@@ -169,8 +182,7 @@ def carry_rows(rows: Rows, states: Floats, max_hold: float, is_adaptive: bool) -
             if signal.arrivals > 1:
                 weight = max(_MIN_ARRIVAL_WEIGHT, 1 / signal.arrivals)
                 signal.absence_share += weight * (signal.was_absent - signal.absence_share)
-                # If the share were left to decay, it would become a subnormal number, and those are
-                # slow.
+                # Left to decay, it would become a subnormal number, and those are slow.
                 signal.absence_share = (
                     signal.absence_share if signal.absence_share > _MIN_ABSENCE_SHARE else 0.0
                 )

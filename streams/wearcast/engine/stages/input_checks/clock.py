@@ -1,6 +1,8 @@
 """Holds the compiled code that advances an asset's clock, and accepts readings that are in order.
 
-The clock is the array of `order_state.CLOCK_FIELDS`. It follows the readings, not the wall clock.
+The clock is an array of `order_state.CLOCK_FIELDS`: the newest time accepted, the usual step
+between readings, and the time up to which they were passed on. It follows the readings, not the
+wall clock.
 """
 
 import functools
@@ -24,9 +26,10 @@ _MAX_STEP_GROWTH = 2.0
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
-    """Return the inputs' valid ranges, `max_gap`, and whether readings wait to be reordered.
+    """Return a monitor's `(limits, max_gap, reorders)`, for putting readings in time order.
 
-    The first two are the monitor's arguments for `accept_in_order`.
+    `limits` has a row of (low, high) for each input, and `max_gap` is that setting in ticks. Both
+    are arguments of `accept_in_order`. `reorders` says whether `lateness` is above 0.
     """
     limits = np.array([(column.low, column.high) for column in monitor.inputs], float)
     return limits, monitor.settings.max_gap, monitor.settings.lateness > 0
@@ -34,14 +37,17 @@ def kernel_arguments(monitor: Monitor) -> tuple[Floats, float, bool]:
 
 @kernel
 def jump_threshold(clock: Floats, max_gap: float) -> float:
-    """Return the longest gap between two readings, in ticks, that casts no doubt on the clock."""
+    """Return the longest gap between two readings, in ticks, that casts no doubt on the clock.
+
+    That is `max_gap`, or 20 of the asset's usual steps if longer. `clock` holds the usual step.
+    """
     times: Any = clock.view(CLOCK)[0]
     return max(max_gap, _STEPS_IN_A_JUMP * float(times.step))
 
 
 @kernel
 def advance_clock(clock: Floats, time: float) -> None:
-    """Record an asset's newest time in place, and update the usual step between its readings."""
+    """Store an asset's newest time in `clock`, and update the usual step between its readings."""
     times: Any = clock.view(CLOCK)[0]
     step = time - times.newest
     if step < math.inf:
@@ -51,11 +57,11 @@ def advance_clock(clock: Floats, time: float) -> None:
 
 @kernel
 def accept_in_order(rows: Rows, start: int, clock: Floats, limits: Floats, max_gap: float) -> int:
-    """Accept rows from `start` while they are in order, and return the index of the first other.
+    """Accept rows from `start` while they are in order, and return the index at which it stopped.
 
     It stops at a row that is late, a duplicate or suspiciously far ahead, or has a value outside
-    `limits`, which holds (low, high) for each input. If it accepts all rows, it returns their
-    number. The asset's `clock` is advanced in place.
+    `limits`, which holds (low, high) for each input. If it accepts all rows, it returns
+    `len(rows)`. `clock`, which holds the asset's newest time, is advanced in place.
     """
     times: Any = clock.view(CLOCK)[0]
     for index in range(start, rows.shape[0]):

@@ -16,7 +16,11 @@ from wearcast_models.settings import YEAR_S
 def rejection_reason(
     order: OrderState, sensor_state: Floats, event: Event, is_quarantined: bool
 ) -> tuple[str, str] | None:
-    """Return a code and a reason for rejecting an event such as `replaced`, or None to apply it."""
+    """Return a code and a reason for rejecting an event such as `replaced`, or None to apply it.
+
+    An event is rejected if it repeats one already applied, is too old or far in the future, or has
+    the wrong form of time. A quarantined asset also rejects `recalibrated`.
+    """
     if order.stamped not in (None, event.stamped):
         return "bad_time", "its time is not in the form of this asset's readings"
     if _is_from_the_future(order, event):

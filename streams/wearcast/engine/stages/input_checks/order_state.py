@@ -42,7 +42,7 @@ class Reading(msgspec.Struct):
 
 
 class TimeJump(msgspec.Struct):
-    """Records a gap in time that was accepted, but may still turn out to be a wrong clock."""
+    """Describes a gap in an asset's times that was accepted, but may yet prove a wrong clock."""
 
     # The clock before the gap, and the time of the first reading after it.
     clock_before: Clock = msgspec.field(name="clock")
@@ -65,9 +65,10 @@ class RejectionBucket(msgspec.Struct):
     late_since_day: int = 0
 
     def note_late_row(self, sent_day: int) -> bool:
-        """Record a late row's sending day. Return whether only late rows have come for over a day.
+        """Note a late row, and return whether only late rows have been sent for over a day.
 
-        An export that is sent again is over in a moment, but a clock that was set back stays wrong.
+        `sent_day` is the day of its Kafka timestamp, counted from 1970. Sending an export again
+        takes moments, but a clock that was set back stays wrong.
         """
         self.late_since_day = self.late_since_day or sent_day
         return sent_day > self.late_since_day + 1
@@ -75,9 +76,9 @@ class RejectionBucket(msgspec.Struct):
     def add(self, rows_in_patience: float) -> bool:
         """Count a rejected row, and return whether that fires the `sensor` alarm.
 
-        The leaky bucket is full at the number of rows that usually arrive within `sensor_patience`,
-        or sooner once it holds more rows than were ever accepted. It always takes at least
-        `_MIN_REJECTED`.
+        It fires when the leaky bucket reaches `rows_in_patience`, the number of rows that usually
+        arrive within `sensor_patience`, or sooner once it holds more rows than were ever accepted.
+        It always takes at least `_MIN_REJECTED` rows.
         """
         self.level += not self.is_firing or self.level < self._capacity(rows_in_patience)
         fires = not self.is_firing and self.level >= self._capacity(rows_in_patience)
@@ -85,7 +86,7 @@ class RejectionBucket(msgspec.Struct):
         return fires
 
     def drain(self, count: int) -> bool:
-        """Count accepted rows against the rejected, and return whether the `sensor` alarm ends."""
+        """Lower the leaky bucket by `count` accepted rows. Return whether that ends its alarm."""
         self.accepted, self.level = self.accepted + count, max(self.level - count, 0)
         self.late_since_day = 0
         resolves = self.is_firing and not self.level
@@ -128,12 +129,16 @@ class OrderState(msgspec.Struct):
 
     @property
     def clock_fields(self) -> Any:
-        """Return a writable record of the newest time, the usual step and the time passed on."""
+        """Return the asset's clock as a writable numpy record.
+
+        Its fields are the `newest` time accepted, the usual `step` between readings, and the time
+        up to which readings have been `released` from the reorder buffer.
+        """
         return self.clock.view(CLOCK)[0]
 
     @property
     def newest_time(self) -> float:
-        """This is the latest time of any accepted reading, or -inf if there is none."""
+        """Return the latest time of any accepted reading, or -inf if there is none."""
         return self.clock.item(_NEWEST)
 
     @property

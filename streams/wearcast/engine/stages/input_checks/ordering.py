@@ -93,7 +93,10 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def flush(self) -> OrderedItems:
-        """Pass on or reject every buffered reading, because no further reading will come."""
+        """Release or reject every buffered reading, because no further reading will come.
+
+        Return the released rows in time order, with any actions for the condition stage.
+        """
         order = self._order
         self._reject_alternative_first()
         self._reject_rollback_candidates()
@@ -104,7 +107,10 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def release_before(self, time: float) -> OrderedItems:
-        """Return the buffered readings before this time, and make any accepted time gap final."""
+        """Release the buffered readings before this time, and give up undoing any gap in time.
+
+        Return the rows in time order, with any actions for the condition stage.
+        """
         if self._order.suspect and self._order.suspect.row[0] < time:
             self._resolve_suspect(confirmed=True)
         self._buffer.release(math.nextafter(time, -math.inf))
@@ -112,9 +118,10 @@ class Sequencer:
         return self._buffer.pop_items()
 
     def end_part(self, time: float) -> OrderedItems:
-        """Return the buffered readings from before a replacement, and treat any more as late.
+        """Return the buffered readings from before a part's replacement at `time`.
 
-        A replacement that is dated suspiciously far ahead makes no reading late.
+        From now on, readings dated before it are rejected as late, unless the replacement is dated
+        suspiciously far ahead.
         """
         items, order = self.release_before(time), self._order
         order.replaced_at = time

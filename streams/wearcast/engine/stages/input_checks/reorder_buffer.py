@@ -68,7 +68,10 @@ class ReorderBuffer:
         self._items.append(item)
 
     def join_to_pending(self, partial: Reading) -> bool:
-        """Merge a row with only some inputs into a buffered reading. Return whether it fitted."""
+        """Merge a row that has only some inputs into a buffered reading at about the same time.
+
+        Return whether the row was absorbed. It is not if no such reading lacks all its inputs.
+        """
         order, time = self._order, partial.row[0]
         joining = order.joining
         skew = joining.skew if joining and self._monitor.settings.time_unit != "cycle" else 0.0
@@ -118,7 +121,7 @@ class ReorderBuffer:
         return None
 
     def release(self, until: float) -> None:
-        """Output the buffered rows at or before the time `until`, and any that overflow."""
+        """Output the buffered rows up to the time `until`, and the oldest if too many remain."""
         order = self._order
         due = bisect.bisect_right(order.held, until, key=_time_of)
         if not (count := max(due, len(order.held) - MAX_HELD_READINGS)):
@@ -141,7 +144,10 @@ class ReorderBuffer:
         return bool(reading.row[0] == time) and not self._monitor.kind_type.takes_replicates
 
     def accept(self, reading: Reading) -> None:
-        """Count a reading as accepted, and report any of its values that are out of range."""
+        """Count a reading as accepted, and report any of its values that are out of range.
+
+        The report is an `out_of_range` rejection record. The reading's other values are still used.
+        """
         implausible = [
             f"{column.name} {value:g} is outside {column.low:g} to {column.high:g}"
             for column, value in zip(self._monitor.inputs, reading.row[1:], strict=True)
@@ -160,7 +166,7 @@ class ReorderBuffer:
             self.count_rejection(f"`{code}`: {reason}")
 
     def count_rejection(self, reason: str) -> None:
-        """Count a rejected row, and output an action if so many now fire the `sensor` alarm."""
+        """Count a rejected row, and output an action if that fires the `sensor` alarm."""
         order = self._order
         span = order.newest_time - order.began_at
         rate = order.rejections.accepted / span if span > 0 else math.inf

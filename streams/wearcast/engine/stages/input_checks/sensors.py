@@ -1,4 +1,4 @@
-"""Blanks the values that a faulty sensor gave, and notices a sensor that stays faulty.
+"""Replaces a faulty sensor's values with NaN, and notices a sensor that stays faulty.
 
 Each input has a leaky bucket. It fills with the time for which the input is bad, and drains four
 times as fast while the input is good. The `sensor` alarm fires when a bucket reaches
@@ -58,7 +58,7 @@ _SENSORS = StackedSpec(ArraySpec(INPUTS, _SENSOR_FIELDS), ArraySpec(1, _ASSET_FI
 _LIMITS = float_record("low", "high", "max_step", "stuck_after", "watched")
 
 _DRAIN_RATE = 4.0
-# One reading after a long gap says little, so it counts for at most this share of the patience.
+# One reading after a long gap says little, so it counts for at most this fraction of the patience.
 _MAX_PATIENCE_SHARE_PER_READING = 0.25
 # A jump is a spike until this many values in a row agree on the new level.
 _AGREEING_TO_CONFIRM = 3
@@ -78,15 +78,15 @@ def new_sensors(monitor: Monitor) -> Sensors:
 
 
 def expect_steps(sensors: Sensors) -> None:
-    """Accept each input's next value as its new level, not a spike, after a recalibration."""
+    """Make the spike check accept each input's next value as its level, after a recalibration."""
     _inputs(sensors)["last_good"] = math.nan
 
 
 def screen(monitor: Monitor, sensors: Sensors, rows: Rows) -> int:
     """Replace implausible, stuck and spiking values with NaN in place, and update `sensors`.
 
-    Stop after a row at which the `sensor` alarm may change, and return its index. Return -1 if
-    there is no such row.
+    `sensors` is the asset's state for these checks. Stop after a row at which the `sensor` alarm
+    may change, and return its index: later rows are not checked. Return -1 if there is no such row.
     """
     return screen_rows(rows, sensors, *kernel_arguments(monitor))
 
@@ -128,8 +128,8 @@ def fault_counts(monitor: Monitor, sensors: Sensors) -> dict[str, dict[str, int]
 def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> list[str]:
     """Return the names of the inputs that have been bad for `sensor_patience`.
 
-    An input named in `before` stays faulty until good values have drained its count of bad time. An
-    empty name stands for readings that are unusable as a whole.
+    `before` is the previous result. An input named there stays faulty until good values have
+    drained its count of bad time. An empty name stands for readings that are unusable as a whole.
     """
     patience = monitor.settings.sensor_patience
     by_name = _by_name(monitor, sensors) | {_UNUSABLE: _asset_record(sensors)}
@@ -141,7 +141,12 @@ def faulty_inputs(monitor: Monitor, sensors: Sensors, before: Sequence[str]) -> 
 
 
 def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) -> Finding | None:
-    """Return the `sensor` alarm's causes and message for these inputs, or None if all are good."""
+    """Return the `sensor` alarm's cause codes and message for the faulty inputs in `names`.
+
+    `names` comes from `faulty_inputs`, and an empty name stands for the inputs that readings lack
+    to be usable. An input whose latest value was good is left out. Readings that are too far apart
+    are reported if no input is named. Return None if there is nothing to report.
+    """
     unit, by_name = monitor.settings.time_unit, _by_name(monitor, sensors)
     bad = [name for name, sensor in by_name.items() if sensor["last_fault"] != _GOOD]
     named = [name for name in bad if name in names]
@@ -169,7 +174,7 @@ def describe_faults(monitor: Monitor, sensors: Sensors, names: Sequence[str]) ->
 
 
 def describe_coverage(monitor: Monitor, sensors: Sensors) -> tuple[str, str]:
-    """Return two sentences on whether the asset is still watched with the inputs that are good.
+    """Return two versions of a sentence on whether the good inputs suffice to watch the asset.
 
     The first is for an asset that has learned, and the second for one that is still learning. Both
     are empty if the kind has no fallback inputs (`gets_by_on`), or if the readings are too sparse.
@@ -203,9 +208,11 @@ def _by_name(monitor: Monitor, sensors: Sensors) -> dict[str, _Record]:
 
 @functools.lru_cache(maxsize=256)
 def kernel_arguments(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
-    """Return the monitor's limits, needed inputs and time spans for the compiled sensor checks.
+    """Return a monitor's `(limit_table, needs, patience, max_interval)`, for `screen_rows`.
 
-    These are the arguments of `screen_rows`, from `limit_table` on.
+    `limit_table` has a row of limits for each input, such as its valid range. `needs` has a row of
+    0s and 1s for each set of inputs that makes a reading usable. `patience` is how long a sensor
+    may be bad, and `max_interval` how far apart readings may be, both in ticks.
     """
     limits = [[getattr(column, name) for name in _LIMITS.names or ()] for column in monitor.inputs]
     needs = [[name in need for name in monitor.input_names] for need in monitor.needs]
@@ -215,7 +222,7 @@ def kernel_arguments(monitor: Monitor) -> tuple[Floats, Floats, float, float]:
 
 @helper
 def _classify_value(value: float, time: float, sensor: _Record, limits: _Record) -> int:
-    """Return a value's fault or `_GOOD`, and update its sensor's record."""
+    """Return a value's fault or `_GOOD`, and update its sensor's numpy record."""
     if math.isnan(value):
         return _MISSING
     previous, sensor.last_seen = sensor.last_seen, value
@@ -266,9 +273,10 @@ def screen_rows(
 ) -> int:
     """Set bad values to NaN in place. Return the row where the `sensor` alarm may change, or -1.
 
-    This is the compiled code behind `screen`. `limit_table` has a row of `_LIMITS` for each input.
-    `needs` has a row for each set of needed inputs, with 1 for its members. Readings more than
-    `max_interval` ticks apart are too sparse.
+    This is the compiled code behind `screen`, and it checks no row after the one returned.
+    `limit_table` has a row of `_LIMITS` for each input. `needs` has a row for each set of inputs
+    that makes a reading usable, with 1 for its members. A sensor may be bad for `patience` ticks.
+    Readings more than `max_interval` ticks apart are too sparse.
     """
     count = limit_table.shape[0]
     inputs: _Record = sensors.reshape(-1).view(_SENSOR)
