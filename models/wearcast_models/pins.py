@@ -58,8 +58,9 @@ places = indices
 def pin(*arrays: _Array, read_only: Sequence[_Array] = ()) -> Pin | None:
     """Return a table of arrays' addresses and shapes, through which compiled code can reach them.
 
-    The arrays that it changes come first, then the `read_only` ones. Return None unless all are
-    writable, in C order, and of one to three dimensions.
+    The table lists `arrays`, which compiled code may change, and then the `read_only` ones, which
+    need no backup. Return None unless the arrays of both groups have numpy's writable flag, are in
+    C order, and have one to three dimensions.
     """
     cells = [len(arrays) + len(read_only)]
     try:
@@ -105,7 +106,10 @@ def _copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 @helper
 def table_at(address: int) -> Ints:
-    """Return the table of array pointers at this address, for `vector`, `matrix` and `cube`."""
+    """Return the table of array pointers at a `Pin.address`, for `vector`, `matrix` and `cube`.
+
+    It has a row for each array, with its address, size and shape.
+    """
     count = numba.carray(_pointer(address), 1, np.int64)[0]
     table: Ints = numba.carray(_pointer(address + 8), (count, _WIDTH), np.int64)
     return table
@@ -134,7 +138,10 @@ def cube(table: Ints, index: int, dtype: Any) -> _Array:
 
 @kernel
 def back_up(addresses: Ints) -> _Array:
-    """Copy the writable arrays of many states, given the addresses of their pointer tables."""
+    """Copy the writable arrays of many states, given the addresses of their pointer tables.
+
+    Addresses that are `NO_PIN` are skipped. Return one array of bytes, for `roll_back`.
+    """
     size_bytes = 0
     for address in addresses:
         if address != NO_PIN:
@@ -165,7 +172,10 @@ def copy_of(table: Ints) -> _Array:
 
 @helper
 def restore(table: Ints, copy: _Array) -> int:
-    """Restore the arrays that one pointer table lists from a copy. Return the bytes restored."""
+    """Overwrite the writable arrays that a pointer table lists with the bytes from `copy_of`.
+
+    Return the number of bytes restored.
+    """
     start = 0
     for index in range(len(table)):
         _copy_bytes(_bytes(table, index), copy[start:], table[index, _WRITABLE_BYTES])

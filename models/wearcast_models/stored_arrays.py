@@ -30,7 +30,11 @@ INPUTS_KEY = "inputs"
 
 
 class CopyOf(NamedTuple):
-    """Declares a renamed or split-off array field, which an older state fills from `field`."""
+    """Declares an array field that was renamed or split off from another, named `field`.
+
+    Give it to `Fields` in place of a default. A stored state that lacks the new field takes the
+    value of `field`. A new state takes `default`.
+    """
 
     field: str
     default: float = 0.0
@@ -39,7 +43,7 @@ class CopyOf(NamedTuple):
 class Fields:
     """Names the floats along one axis of an array, and gives each its default for a new state.
 
-    `array.view(fields.dtype)[0]` shows them as a record: write `.name` in compiled code and
+    `array.view(fields.dtype)[0]` shows them as a numpy record: write `.name` in compiled code and
     `["name"]` outside. A list as a default makes a field of several floats. The `name` is stored,
     so it must be unique within a state and must never change.
     """
@@ -70,9 +74,10 @@ class Fields:
         return np.tile(self.defaults, (*shape, 1))
 
     def pad(self, rows: Rows) -> Rows:
-        """Widen rows that were made before the last fields were appended, with those defaults.
+        """Add columns of defaults to rows that were made before the last fields were appended.
 
         This is for feature rows, which travel between stages without the names of their fields.
+        Rows that are wide enough are returned as they are.
         """
         if rows.shape[1] >= len(self.labels):
             return rows
@@ -82,7 +87,11 @@ class Fields:
 
 
 class PerInput(NamedTuple):
-    """Declares an array axis with an entry for each of the kind's inputs, after any `leading`."""
+    """Declares an axis of a stored array that has one entry for each of the kind's inputs.
+
+    `leading` names extra entries that come before the inputs on the same axis. For example, a
+    reading has its time and then its inputs, so its axis is `PerInput(("<time>",))`.
+    """
 
     leading: tuple[str, ...] = ()
 
@@ -98,7 +107,9 @@ type Axis = int | str | Fields | PerInput
 class ArraySpec:
     """Declares the axes of an array in a stored state, so that it can be checked and migrated.
 
-    `fill` is the initial value where no named field gives one, as for a newly added input.
+    Each axis is a fixed length (an int), a variable length (a string that names it), named
+    `Fields`, or `PerInput`. `fill` is the initial value where no named field gives one, as for a
+    newly added input.
     """
 
     def __init__(self, *axes: Axis, fill: float = math.nan) -> None:
@@ -109,7 +120,11 @@ class ArraySpec:
         return (axis for axis in self.axes if isinstance(axis, Fields))
 
     def shape(self, labels: Labels) -> tuple[int | str, ...]:
-        """Return the shape for these field and input names, with a name for any variable length."""
+        """Return the array's shape, with a string in place of each variable length.
+
+        `labels` lists the field names of each `Fields` axis by its name, and the kind's input names
+        under `INPUTS_KEY`.
+        """
         return tuple(
             axis if isinstance(axis, int | str) else len(_labels_of(axis, labels))
             for axis in self.axes
@@ -120,9 +135,10 @@ class ArraySpec:
         return self._defaults(self.shape({INPUTS_KEY: inputs}))
 
     def migrate(self, array: Array, stored: Labels, current: Labels) -> Array:
-        """Rearrange an array from the field and input names it was stored with to the current.
+        """Return a stored array with each value moved to the current place of its field or input.
 
-        The array must fit the `stored` names. New entries get their defaults.
+        `stored` and `current` list the names along each named axis, then and now. The array must
+        fit the `stored` names. New entries get their defaults, and removed ones are dropped.
         """
         if all(isinstance(axis, int | str) for axis in self.axes):
             return array
@@ -149,8 +165,8 @@ class ArraySpec:
 class StackedSpec(ArraySpec):
     """Declares a stored matrix that is made of smaller matrices, stacked from the top down.
 
-    Each has two axes, neither of variable length. One that is narrower than the whole is padded
-    with 0.
+    Each argument declares one of them, with two axes that are not of variable length. One that is
+    narrower than the whole is padded with 0.
     """
 
     def __init__(self, *blocks: ArraySpec) -> None:

@@ -2,9 +2,9 @@
 
 numba notices edits only to the file that defines a cached function. It misses edits to the other
 files whose functions and constants were compiled into it. But it names cache files after the
-function, so `kernel` adds a digest to that name. The digest covers the source of every imported
-module of this package, and the record layouts and numbers that the function can reach in any other
-package.
+function, so `kernel` adds a digest to that name. The digest covers the source of the function's
+module and of the `wearcast_models` modules that it imports, and the numpy dtypes and numeric
+constants among its globals.
 
 The cache only saves time. If it cannot be read or written, that is logged and the code is compiled.
 """
@@ -79,7 +79,10 @@ def inlined[Function: Callable[..., Any]](function: Function) -> Function:
 
 
 def helper[Function: Callable[..., Any]](function: Function) -> Function:
-    """Compile a small function with numba for compiled callers. It is cached as a part of them."""
+    """Compile a small function with numba, for other compiled functions to call.
+
+    LLVM inlines it into each caller, so its machine code is cached as a part of theirs.
+    """
     _module_digest(function)
     return cast(Function, numba_internals.for_kernels(function, forceinline=True, **_OPTIONS))
 
@@ -133,10 +136,10 @@ def _module_digest(function: Callable[..., Any]) -> str:
 
 
 def _constants_in_reach(function: Callable[..., Any]) -> list[str]:
-    """Describe the record layouts and constants that numba could compile into the function.
+    """Describe the numpy dtypes and constants that numba could compile into the function.
 
-    They are the globals of its module, and of the modules of its own package that it imports.
-    Their values are used, so it does not matter in which file they were defined.
+    They are the globals of its module, and of the modules of its own package that it imports. Their
+    values are used, so it does not matter in which file they were defined.
     """
     package = function.__module__.partition(".")[0]
     namespaces = [function.__globals__] + [
@@ -161,7 +164,7 @@ def _describe_constant(value: object, is_constant: bool) -> str:
         return str([_describe_constant(item, is_constant) for item in value])
     if is_constant and isinstance(value, int | float | np.number):
         return repr(value)
-    # A record that is declared with its defaults has its layout as an attribute.
+    # A `stored_arrays.Fields` has its numpy dtype as an attribute.
     layout = getattr(value, "dtype", None) if is_constant else None
     return str(layout) if isinstance(layout, np.dtype) else ""
 

@@ -1,7 +1,7 @@
 """Holds every use of numba's private API: quicker loading and compiling, and precompiled code.
 
-None of it changes what a kernel computes. With a release of numba that this was not tested on, only
-the guard against a failing cache is used.
+None of it changes what a compiled function computes. On a release of numba that this was not tested
+with, the speed-ups are off. Errors of the disk cache are still logged instead of raised.
 """
 
 import contextlib
