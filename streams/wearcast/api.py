@@ -1,6 +1,7 @@
-"""The Python API feeds readings from memory to the engine behind `wearcast run` and `worker`.
+"""Defines the Python API, which feeds readings from memory to the engine.
 
-The same readings give the same records in all three, however they are cut into calls.
+It is the engine behind `wearcast run` and `wearcast worker`. The same readings give the same
+records in all three, however they are cut into calls.
 """
 
 import datetime

@@ -124,7 +124,7 @@ def make_monitor(
 
 
 def input_keys(kind_type: type[AnyKind], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that may affect how input is read, without those that the kind claims.
+    """Return a copy of `settings` for the input reader, without the keys that the kind claims.
 
     A user's kind may define a setting with the same name as an input setting, such as `scale`. The
     value then belongs to the kind, and must not change how input is read.

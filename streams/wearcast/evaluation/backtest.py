@@ -37,7 +37,10 @@ class ScoredLife:
 
 @dataclass(frozen=True)
 class Backtest:
-    """Holds one monitor's scores in one compared configuration, for the fleet and each part."""
+    """Holds one monitor's scores against known failures, for the fleet and for each part's life.
+
+    `method` names the configuration that was scored: as given, or with one `--compare`.
+    """
 
     method: str
     monitor: str
@@ -56,9 +59,10 @@ def score_method(
 ) -> list[Backtest]:
     """Score one configuration's replay against the failures, and return a backtest per monitor.
 
-    Each of `lives` is one part's time in service, and they must be grouped by monitor. Monitors are
-    not pooled, since their units and lifetimes differ. `alpha` is the relative error that the α-λ
-    metric and the prognostic horizon allow. `terms` gives each monitor's repair costs.
+    `method` is the configuration's name. Each of `lives` is one part's time in service, and they
+    must be grouped by monitor. Monitors are not pooled, since their units and lifetimes differ.
+    `alpha` is the relative error that the α-λ metric and the prognostic horizon allow. `terms`
+    gives each monitor's repair costs.
     """
     backtests = []
     for monitor, group in itertools.groupby(lives, attrgetter("monitor")):
@@ -78,7 +82,7 @@ def score_method(
 
 
 def false_alarm_rate(scores: Scores, axis: TimeAxis) -> float | None:
-    """Return false alarms per asset-year, or None if time is in cycles or none was monitored."""
+    """Return false alarms per asset-year, or None if time is in cycles or no time was watched."""
     if axis.unit == "cycle":
         return None
     return metrics.per_asset_year(scores.false_alarms, scores.watched)

@@ -1,4 +1,8 @@
-"""Reports how a backtest's alarms compare with the incidents in a maintenance logbook."""
+"""Reports how a backtest's alarms compare with the incidents in a maintenance logbook.
+
+An incident is a run of logbook entries on one part that lie close together in time. An alarm is
+"unexplained" if no incident accounts for it, and it then counts as a false alarm.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,8 +22,9 @@ def logbook_tables(
 ) -> list[TextTable]:
     """Return text tables that compare a backtest's alarms with a maintenance logbook.
 
-    They show totals, each component's monitors, incidents and unexplained alarms. The totals cover
-    every compared configuration, and the lists only the first. Empty tables are left out.
+    They show totals, each component's monitors, the incidents (runs of entries on one part that are
+    close in time), and the alarms that no incident explains. The totals cover every compared
+    configuration, and the lists only the first. Empty tables are left out.
     """
     lives = [
         scored.life

@@ -76,7 +76,8 @@ class _AssetRecords:
 class RecordCollector:
     """Collects a replay's forecasts and alarms for scoring, and splits them at each replacement.
 
-    To save memory, forecasts are kept only for the assets in `failing`. None keeps them for all.
+    To save memory, forecasts are kept only for the (monitor, asset) pairs in `failing`. None keeps
+    them for all.
     """
 
     def __init__(self, failing: Container[AssetKey] | None = None) -> None:
@@ -109,7 +110,8 @@ class RecordCollector:
     def split_lives(self, fleet: Sequence[AssetStatus], failures: Failures) -> list[Life]:
         """Split the records into one `Life` per installed part, each with its first failure.
 
-        If `failures` is None, every part is taken to fail at its last reading.
+        `fleet` says when each part was in place. `failures` lists times in ticks by monitor and
+        asset. If it is None, every part is taken to fail at its last reading.
         """
         lives = []
         for life, until in _life_spans(fleet):
@@ -126,9 +128,10 @@ class RecordCollector:
     ) -> list[Life]:
         """Split the records into periods of service, with each logbook incident as a failure.
 
-        A new period begins at a replacement, or after an incident's last entry. Alarms that overlap
-        count as one. An incident explains the alarms that were open during it, and those that fired
-        shortly before it. `windows_ticks` gives how long before, by monitor name.
+        An incident is a run of entries on one part that are close in time, and its first entry is
+        the failure. A new period begins at a replacement, or after an incident's last entry. Alarms
+        that overlap count as one. An incident explains the alarms that were open during it, and
+        those that fired shortly before it. `windows_ticks` gives how long before, by monitor name.
         """
         lives = []
         for whole, until in _life_spans(fleet):

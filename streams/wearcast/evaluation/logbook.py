@@ -2,7 +2,7 @@
 
 Matching uses words alone, and knows no kind. An entry goes to the monitors whose name, `part` and
 measured column contain the words of its component. An entry on an assembly therefore goes to each
-monitored part of it.
+monitored part of it. An incident is a run of entries on one part that lie close together in time.
 """
 
 import re
@@ -28,7 +28,10 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
 class Incident(NamedTuple):
-    """Holds the first and last time, in ticks, of a run of close logbook entries on one part."""
+    """Describes a run of logbook entries on one part that are close in time, taken as one fault.
+
+    `first` and `last` are the times of its first and last entry, in ticks.
+    """
 
     first: float
     last: float
@@ -50,7 +53,8 @@ def match_entries(
 ) -> list[MatchedEntry] | None:
     """Match each logbook entry to monitors, or return None if no column names components.
 
-    `overrides` maps a component to monitor names, as given by `--match`.
+    An entry goes to the monitors that watch its asset and are named like its component. `overrides`
+    maps a component to monitor names instead, as given by `--match`.
     """
     headers = entries[0].cells if entries else {}
     found = (header for word in _COMPONENT_HEADERS for header in headers if word in _words(header))
@@ -83,7 +87,8 @@ def find_incidents(
 ) -> dict[AssetKey, list[Incident]]:
     """Group one monitor's logbook entries into incidents for each asset, in time order.
 
-    An entry within `window_ticks` of the previous one belongs to the same incident.
+    An incident is a run of entries, each within `window_ticks` of the previous one. The result's
+    keys are (monitor, asset).
     """
     incidents: dict[AssetKey, list[Incident]] = defaultdict(list)
     for asset, ticks in sorted(item.entry[:2] for item in matched if monitor in item.monitors):

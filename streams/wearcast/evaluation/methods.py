@@ -16,7 +16,11 @@ def to_model_file(kind: str, model: Strict | None) -> ModelFile | None:
 
 
 def override_settings(monitors: Sequence[Monitor], changes: Mapping[str, Any]) -> list[Monitor]:
-    """Return copies of the monitors with changed settings, each applied where the kind has it."""
+    """Return copies of the monitors with the settings in `changes`.
+
+    A setting that only some of their kinds have is applied to those alone. A change of `kind`,
+    `name` or `assets` raises `UsageError`.
+    """
     if fixed := changes.keys() & {"kind", "name", "assets"}:
         raise UsageError(f"To compare another '{min(fixed)}', give --compare a config file.")
     known = [monitor.kind_type.settings_type.model_fields for monitor in monitors]

@@ -148,6 +148,8 @@ def score_checkpoint(life: Life, failure: float, share: float, alpha: float) -> 
     """Score the RUL forecast that was current at the fraction `share` of the time to failure.
 
     That is the last forecast made by then, less the time that has passed since it was made.
+    `failure` is the true time of failure in ticks, and `alpha` the relative error that the α-λ
+    metric allows.
     """
     time = life.start + share * (failure - life.start)
     made = bisect.bisect_right(life.forecasts, time + _TIME_TOLERANCE_TICKS, key=attrgetter("time"))

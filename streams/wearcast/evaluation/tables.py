@@ -36,7 +36,10 @@ class _Cell(NamedTuple):
 
 
 def fleet_table(backtests: Sequence[Backtest], alpha: float) -> TextTable:
-    """Return the table of fleet-wide scores, with a row per metric and a column per backtest."""
+    """Return the table of fleet-wide scores, with a row per metric and a column per backtest.
+
+    `alpha` is the relative error that the scores allowed, and appears only in a row's title.
+    """
     columns = [_cells(backtest.fleet, backtest.axis, alpha) for backtest in backtests]
     rows = [[row[0].title, *(cell.text for cell in row)] for row in zip(*columns, strict=True)]
     note = (
@@ -84,7 +87,8 @@ def cost_tables(backtests: Sequence[Backtest]) -> list[TextTable]:
 def life_tables(backtests: Sequence[Backtest], alpha: float) -> list[TextTable]:
     """Return a text table for each backtest, with a row of scores for each part's life.
 
-    The least accurate lives come first, and those that did not fail come last.
+    The least accurate lives come first, and those that did not fail come last. A table is cut to
+    2,000 rows.
     """
     tables = []
     for name, backtest in zip(_column_names(backtests), backtests, strict=True):

@@ -18,13 +18,18 @@ _DEFAULT_WINDOW, _DEFAULT_CYCLE_WINDOW = "60d", "20"
 
 @dataclass
 class GroundTruth:
-    """Holds the known failure times and, if they came from a logbook, its entries and incidents."""
+    """Holds the known failure times that a backtest is scored against, by monitor and asset.
+
+    If they came from a maintenance logbook, it also holds the entries and the incidents: runs of
+    entries on one part that are close in time, each taken as one failure.
+    """
 
     # Failure times in ticks. With a logbook, these are the starts of the incidents.
     failures: dict[AssetKey, list[float]] = field(default_factory=dict)
     logbook: list[MatchedEntry] | None = None
     incidents: dict[AssetKey, list[Incident]] = field(default_factory=dict)
-    # The incident window of each monitor, by name.
+    # By monitor name: how close entries must be to form one incident, which is also how long before
+    # it an alarm may fire and be explained by it.
     windows_ticks: dict[str, float] = field(default_factory=dict)
 
 
@@ -35,10 +40,15 @@ def read_ground_truth(
     window: str | None,
     on_note: Callable[[str], None],
 ) -> GroundTruth:
-    """Read the `--failures` file, as a logbook if its components match monitors.
+    """Read the known failures for a backtest, from a plain list or a maintenance logbook.
 
-    Otherwise every row counts as a failure. Without a path there are no failures. `overrides` maps
-    components to monitor names (`--match`), and `window` is the text of `--incident-window`.
+    In a plain list, every row is a failure of its asset for every monitor. The file is a logbook if
+    it has a component column, and some entry matches a monitor or `overrides` is given. Each entry
+    then counts only for the monitors of its component. Entries on one part that follow each other
+    within `window` form one incident, which is a single failure at the time of its first entry.
+
+    `overrides` maps components to monitor names (`--match`), and `window` is a duration such as
+    "60d" (`--incident-window`). Without a path there are no failures.
     """
     truth = GroundTruth()
     if path is None:

@@ -61,8 +61,8 @@ class TimeAxis(NamedTuple):
     def format_ticks(self, ticks: float, scale_ticks: float = 0.0) -> str:
         """Format a time in ticks as a UTC date, a cycle number, or a number with its unit.
 
-        `scale_ticks` is how far ahead the time was forecast. A date loses its time of day from two
-        days ahead, and its day beyond two years.
+        `scale_ticks` is how far ahead the time was forecast. From two days ahead, a date is shown
+        without the time of day. Beyond two years, only its month and year are shown.
         """
         return str(self._phrase(ticks, scale_ticks))
 

@@ -87,7 +87,8 @@ class AssetStatus:
     def is_unknown(self) -> bool:
         """Return whether a healthy or learning status is in doubt, as when the asset is silent.
 
-        Bad news still counts: a degrading or failed asset is never unknown.
+        This is never true of a degrading or failed asset, whose status is shown even if its data
+        are poor.
         """
         return bool(self.unwatched_reasons) and self.status in ("healthy", "learning")
 
@@ -213,8 +214,9 @@ def display_order(asset_status: AssetStatus) -> tuple[Any, ...]:
 def silence_limit_s(monitor: Monitor) -> float:
     """Return how many seconds an asset may send nothing before it counts as silent.
 
-    Silence is every sensor missing at once, so the limit is the `sensor_patience` setting, and at
-    least an hour. If time is counted in cycles, that gives no duration, so the limit is a day.
+    Silence is like every sensor missing at once, so the limit is the `sensor_patience` setting, and
+    at least an hour. If time is counted in cycles, that setting is no duration, so the limit is a
+    day.
     """
     settings = monitor.settings
     return DAY_S if settings.time_unit == "cycle" else max(HOUR_S, settings.sensor_patience)

@@ -11,8 +11,8 @@ def fleet_headline(fleet: Sequence[AssetStatus]) -> str:
     """Return one sentence that says how many assets need attention, or that none does.
 
     The sentence counts assets: a turbine needs attention if any of its parts has an open alarm or a
-    status that cannot be trusted. "No alarm is open" is said only if none does and none is
-    learning.
+    status that cannot be trusted. "No alarm is open" is said only if no asset needs attention and
+    none is learning.
     """
     assets = {part.asset for part in fleet if not part.is_retired}
     if not assets:

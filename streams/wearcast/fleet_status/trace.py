@@ -1,6 +1,6 @@
 """Keeps a downsampled history of one asset's records, for the plots of the report and live page.
 
-A history takes some tens of kilobytes, however long the run. Its times are axis positions: a
+A history takes some tens of kilobytes, however long the run. Its times are as on the plots' axis: a
 record's numeric time as it is, or its date in seconds since 1970.
 
 These structs are stored in `--state` files and in the live page's database, so their encoded field
@@ -75,7 +75,7 @@ class DownsampledSeries(msgspec.Struct):
 
 
 class AlarmEntry(msgspec.Struct):
-    """Records one change of an alarm's state, for an asset's alarm log and plots."""
+    """Describes one firing or resolving of an alarm, for an asset's alarm log and plots."""
 
     time: float
     rule: str

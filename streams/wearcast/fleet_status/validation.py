@@ -23,7 +23,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Signal(msgspec.Struct):
-    """Validates a forecast's `signal`: the main input as measured and as expected."""
+    """Validates a forecast's `signal` object: the main input as measured and as expected."""
 
     name: str
     unit: str
@@ -32,7 +32,7 @@ class _Signal(msgspec.Struct):
 
 
 class _Health(msgspec.Struct):
-    """Validates a forecast's `health`: the wear indicator, and its fault and failure thresholds."""
+    """Validates a forecast's `health` object: the wear indicator, and its alarm thresholds."""
 
     name: str
     unit: str
@@ -45,7 +45,7 @@ class _Health(msgspec.Struct):
 
 
 class _Rul(msgspec.Struct):
-    """Validates a forecast's `rul`: the unit and three quantiles of remaining useful life."""
+    """Validates a forecast's `rul` object: three quantiles of remaining life, and their unit."""
 
     unit: TimeUnit
     p05: _Duration | None
@@ -54,7 +54,7 @@ class _Rul(msgspec.Struct):
 
 
 class _Pmf(msgspec.Struct):
-    """Validates a forecast's `pmf`: the histogram of the remaining useful life."""
+    """Validates a forecast's `pmf` object: the histogram of the remaining useful life."""
 
     edges: list[_Duration]
     mass: list[float]
@@ -62,13 +62,16 @@ class _Pmf(msgspec.Struct):
 
 
 class _Learning(msgspec.Struct):
-    """Validates a forecast's `learning`: the progress, 0 to 1, in learning the asset's baseline."""
+    """Validates a forecast's `learning` object, which says how far the baseline has been learned.
+
+    Only its `progress` is checked. That is a fraction from 0 to 1, and may be absent or null.
+    """
 
     progress: _Fraction | None = None
 
 
 class _Repair(msgspec.Struct):
-    """Validates a forecast's `repair`: when to order it, with the risk and the saving."""
+    """Validates a forecast's `repair` object: when to order the repair, and any risk and saving."""
 
     order_in: _Duration | None
     risk: float | None = None

@@ -33,8 +33,8 @@ class ArrivalStats(msgspec.Struct):
     def record_arrival(self, arrived_at: float, event_time_s: float | None) -> None:
         """Note that a record arrived, and update the longest recent gap between records.
 
-        `event_time_s` is the time that the forecast itself carries. It is None if there is no such
-        time, or if it is counted in cycles.
+        `arrived_at` is in seconds since 1970. `event_time_s` is the time that the record itself
+        carries. It is None if there is no such time, or if it is counted in cycles.
         """
         if self.last_seen_at:
             gap_s = max(arrived_at - self.last_seen_at, 0.0)
@@ -51,8 +51,8 @@ class ArrivalStats(msgspec.Struct):
         """Return how many seconds without a record mean that their source has gone silent.
 
         The timeout is three times the longest recent gap, and at least `min_s`. It is capped at a
-        day, or at three steps of the records' own times if that is longer. The cap applies until a
-        gap is known.
+        day, or at three times the longest recent step between the records' own times if that is
+        longer. Until a gap is known, the timeout is that cap.
         """
         max_s = max(DAY_S, _TIMEOUT_FACTOR * self.max_step_s)
         # Once a backlog is cleared, records arrive at their event-time step, not in a burst.

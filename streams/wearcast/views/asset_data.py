@@ -1,6 +1,6 @@
 """Builds the JSON from which the report or live page draws one asset's table row and plots.
 
-A series is a list of columns. Its times and durations are in the asset's own time unit.
+Each plotted series is a list of columns. Its times and durations are in the asset's own time unit.
 """
 
 import math
@@ -16,7 +16,7 @@ from wearcast.views.fleet_data import shown_status
 from wearcast.views.repairs import describe_repair
 from wearcast_models.arrays import Floats, Ints
 
-# Below this share of good values in one input, the row's data quality is highlighted.
+# Below this fraction of good values in one input, the row's data quality is highlighted.
 _POOR_QUALITY = 0.9
 _DIGITS, _TIME_DIGITS = 5, 13
 _POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])

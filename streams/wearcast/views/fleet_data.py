@@ -37,7 +37,7 @@ def describe_fleet(fleet: Sequence[AssetStatus], ids: Iterable[int]) -> dict[str
 
 
 def shown_status(asset_status: AssetStatus) -> str:
-    """Return an asset's status for the page, with `unwatched` in place of doubtful good news.
+    """Return an asset's status for the page, or `unwatched` if a good status cannot be trusted.
 
     A healthy or learning asset becomes `unwatched` if it is not fully monitored, as when it is
     silent. A degrading or failed asset keeps its status even then.

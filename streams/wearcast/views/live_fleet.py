@@ -36,7 +36,7 @@ class AssetCheckpoint(NamedTuple):
     """Holds an asset's last forecast and open alarms, as a worker checkpointed them.
 
     A checkpoint outlasts the records, which Kafka deletes in time. It is also the only source that
-    shows that an asset was retired.
+    shows that an asset was retired. The forecast, and each alarm by its rule, are JSON bytes.
     """
 
     key: AssetKey
@@ -78,8 +78,9 @@ class PartState(msgspec.Struct):
 class LiveFleet:
     """Keeps a ranked status of every asset up to date, from a stream of forecasts and alarms.
 
-    Only one thread may use it. A part's id is its index in `parts`. `quiet_after_s` sets a fixed
-    silence timeout, in place of those learned from the arrivals.
+    Only one thread may use it. `parts` has an entry for each pair of asset and monitor, whose id is
+    its index. `quiet_after_s` sets a fixed silence timeout, in place of those learned from the gaps
+    between records.
     """
 
     def __init__(self, store: PageStore, quiet_after_s: float | None = None) -> None:
@@ -121,7 +122,11 @@ class LiveFleet:
     def apply_record(
         self, channel: Channel, encoded: bytes, arrived_at: float, partition: int = 0
     ) -> None:
-        """Update an asset from an encoded forecast or alarm. Skip invalid and repeated records."""
+        """Update an asset from an encoded forecast or alarm. Skip invalid and repeated records.
+
+        `arrived_at` is the record's Kafka timestamp, in seconds since 1970. A repeat is noticed
+        only among the asset's last 32 records of that monitor and channel.
+        """
         if (fields := parse_record(channel, encoded)) is None:
             return
         part_id, part = self._get_or_add((fields["monitor"], fields["asset"]))

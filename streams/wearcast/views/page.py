@@ -36,10 +36,10 @@ def render_report(
     about: dict[str, Any],
     failures: Mapping[AssetKey, Sequence[float]],
 ) -> bytes:
-    """Return the HTML of a report that embeds all its data.
+    """Return the HTML of a fleet's report, with its data embedded so that it needs no server.
 
     `about` holds further keys for the script, such as the source. `failures` gives the true failure
-    times in ticks, where they are known.
+    times in ticks, where they are known. Only the worst `MAX_ASSETS_PLOTTED` assets get plots.
     """
     fleet = sorted(fleet, key=display_order)
     parts = [describe_row(asset_status) for asset_status in fleet]

@@ -79,7 +79,11 @@ class _Handlers:
         return _reply(self._page, "text/html")
 
     async def index(self, request: web.Request) -> web.Response:
-        """Return the fleet's index as JSON. It is null if the client has the current `version`."""
+        """Return as JSON the fleet's index, which has a short row for each asset and monitor.
+
+        The index is null if the request names its current `version`. The reply also has the time,
+        and any warning about the feed.
+        """
         fleet, now = self._fleet, time.time()
         fleet.refresh(now)
         if self._index[0] != fleet.version:
@@ -97,7 +101,10 @@ class _Handlers:
         )
 
     async def parts(self, request: web.Request) -> web.Response:
-        """Return the rows and plots of the parts in `ids`, with every point if `full` is given."""
+        """Return as JSON the table rows and plots for the query's `ids`, of which 100 are read.
+
+        An id stands for one asset under one monitor. Plots are thinned unless `full` is given.
+        """
         fleet = self._fleet
         try:
             ids = [int(text) for text in request.query["ids"].split(",")[:_MAX_PARTS_PER_REQUEST]]

@@ -34,7 +34,10 @@ class PageStore:
             self._database = _open("")
 
     def load(self) -> tuple[list[bytes], bytes | None]:
-        """Return each asset and monitor's encoded state in id order, and any Kafka offsets."""
+        """Return the encoded states of the assets in id order, and the encoded Kafka offsets.
+
+        There is a state for each pair of asset and monitor. The offsets are None before any save.
+        """
         rows = self._database.execute("SELECT content FROM parts ORDER BY id")
         return [content for (content,) in rows], self._get("progress", 0)
 
@@ -45,7 +48,11 @@ class PageStore:
     def save(
         self, parts: Mapping[int, bytes], traces: Mapping[int, bytes], progress: bytes
     ) -> None:
-        """Write asset states and plot histories by id, and Kafka offsets, in one transaction."""
+        """Write encoded states, plot histories and Kafka offsets in one transaction.
+
+        `parts` holds the states and `traces` the histories, both by the id of an asset and monitor.
+        `progress` holds the offsets.
+        """
         try:
             with self._database:
                 for table, rows in zip(_TABLES, (parts, traces, {0: progress}), strict=True):

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 def with_connection(command: Callable[..., None]) -> Callable[..., None]:
     """Decorate a command so that Kafka options, such as `--broker`, build its `connection`.
 
-    If that parameter has a default, `--broker` is optional, and the connection may be None.
+    If the command's `connection` parameter has a default, `--broker` is optional, and the
+    connection is None without it.
     """
     default = _parameters_of(command)["connection"].default
 

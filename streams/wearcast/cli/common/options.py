@@ -39,7 +39,10 @@ SetOption = Annotated[
 
 
 def parse_settings(columns: list[str] | None, assignments: list[str] | None) -> dict[str, Any]:
-    """Parse the `--column` and `--set` options into a dict of settings for one monitor."""
+    """Parse the `--column` and `--set` options into a dict of settings for one monitor.
+
+    `columns` holds texts of the form NAME=HEADER, and `assignments` of the form KEY=VALUE.
+    """
     settings: dict[str, Any] = {}
     for assignment in assignments or ():
         key, text = _split(assignment, "--set", "KEY=VALUE")
@@ -63,7 +66,12 @@ def choose_monitors(
     *,
     with_models: bool = True,
 ) -> list[Monitor]:
-    """Build monitors from `--config`, or else one from `--kind`, `--model`, `--column`, `--set`."""
+    """Build monitors from `--config`, or else one monitor from the other command-line options.
+
+    `columns` and `assignments` are the values of `--column` and `--set`. Mixing a config with the
+    others raises `UsageError`. Unless `with_models`, the model files that a config names are not
+    loaded.
+    """
     from wearcast.config import make_monitor, read_config
 
     if config is None:
@@ -88,9 +96,11 @@ def monitors_for_files(
     with_models: bool = True,
     on_note: Callable[[str], None],
 ) -> list[Monitor]:
-    """Build monitors from the options, and infer a missing kind or `time_unit` from the files.
+    """Build monitors from command-line options, and infer what they leave out from the files.
 
-    Nothing is inferred if a config file is given.
+    The kind, its inputs and the time unit may be inferred, but nothing is if `config` is given.
+    `columns` and `assignments` are the values of `--column` and `--set`. Unless `with_models`, the
+    model files that a config names are not loaded. `on_note` receives remarks for the user.
     """
     if config is not None:
         return choose_monitors(config, kind, model, columns, assignments, with_models=with_models)

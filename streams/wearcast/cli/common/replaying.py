@@ -28,8 +28,10 @@ def replay_files(
 ) -> RunResult:
     """Read and replay files while showing progress, and write the records into `out`.
 
-    `known_assets` and the assets in the `state` file are names already in use, which help the
-    reader to decide how the files name their assets.
+    The run continues from the `state` file if that exists, and saves to it. `on_note` receives
+    remarks for the user, and `on_record` each forecast and alarm. `known_assets` and the assets in
+    `state` are names already in use, which help the reader to decide how the files name their
+    assets.
     """
     from wearcast.cli.common import terminal
     from wearcast.engine.pipeline import Pipeline

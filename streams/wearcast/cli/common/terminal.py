@@ -107,9 +107,10 @@ def show_table(header: Sequence[str], rows: Sequence[Sequence[str | Text]]) -> N
 
 
 def show_fleet(fleet: Sequence[AssetStatus]) -> None:
-    """Print a fleet's summary: monitoring gaps, worst assets, due repairs and those learning.
+    """Print a fleet's summary: unwatched assets, worst assets, due repairs and those learning.
 
     The table lists the assets with open alarms or, if there are none, those with a forecast RUL.
+    Each list is cut to ten, so `fleet` must be sorted worst first.
     """
     print_line(f"{describe_status_counts(fleet)}. {fleet_headline(fleet)}.", "bold")
     show_unwatched(fleet)
@@ -143,7 +144,7 @@ def show_fleet(fleet: Sequence[AssetStatus]) -> None:
 
 
 def show_unwatched(fleet: Sequence[AssetStatus]) -> None:
-    """Print the assets whose status cannot be trusted, with reasons such as a broken sensor."""
+    """Print up to ten assets whose status cannot be trusted, with reasons such as a bad sensor."""
     if unwatched := [asset_status for asset_status in fleet if asset_status.unwatched_reasons]:
         name = _make_namer(fleet)
         print_line()
