@@ -1,8 +1,8 @@
 """Reads CSV and other delimited text as a table.
 
-Text is parsed one block of lines at a time. Arrow parses each block in which every line is one row
-of the usual width. A slower Python parser takes the other blocks and all text that is delimited by
-whitespace, and reports their bad lines.
+Text is parsed about a megabyte of lines at a time. Arrow parses each such piece in which every line
+is one row of the usual width. A slower Python parser takes the other pieces and all text that is
+delimited by whitespace, and reports their bad lines.
 """
 
 import functools
@@ -45,8 +45,9 @@ class DelimitedTable(Table):
     def find_layout(self, blocks: BlockSource, delimiter: str | None = None) -> None:
         """Detect the delimiter, the header and the first data row, and set the table's attributes.
 
-        A given `delimiter` is the only one tried. It marks the text as a rendering of typed cells,
-        so `self.delimiter` stays None. Raise `NotATableError` if the text holds no table.
+        `blocks` reads the file's lines, as `TextDecoder.blocks` does. `delimiter` is given only for
+        text made from a workbook's cells. It is then the only one tried, and `self.delimiter` stays
+        None. Raise `NotATableError` if the text holds no table.
         """
         self._blocks = blocks
         lines = self._first_lines()
@@ -96,7 +97,8 @@ class DelimitedTable(Table):
     def is_filler(self, text: str, line: int) -> bool:
         """Return whether a line is blank, or repeats a line from above the first data row.
 
-        Raise `UsageError` if the line looks like a header that differs from the first one.
+        `text` is the line, and `line` is its number. Raise `UsageError` if it looks like a header
+        that differs from the first one.
         """
         cells = self._normalized_cells(text)
         if not cells or cells in self._top_lines:
@@ -124,7 +126,7 @@ class DelimitedTable(Table):
         return tuple(cell if is_number_or_time(cell) else normalize(cell) for cell in cells)
 
     def _parse_fast(self, line: int, block: bytes, indices: Sequence[int]) -> RowChunk | None:
-        """Parse a block with Arrow. Return None unless each line is one row of the usual width."""
+        """Parse some lines with Arrow. Return None unless each is one row of the usual width."""
         delimiter, width = self._layout.delimiter, self._layout.width
         has_comment = self._layout.has_comments and b"#" in block and _COMMENT.search(block)
         is_quote_padded = b'"' in block and f'{delimiter} "'.encode() in block
@@ -164,7 +166,7 @@ class DelimitedTable(Table):
         )
 
     def _parse_slow(self, first_line: int, block: bytes, indices: Sequence[int]) -> RowChunk:
-        """Parse a block line by line, allowing for comments, multi-line cells and bad lines."""
+        """Parse some lines one by one, allowing for comments, multi-line cells and bad lines."""
         lines = block.decode().split("\n")[:-1]
         width = len(self.headers)
         rows, line_numbers, texts, bad_lines = [], [], [], []

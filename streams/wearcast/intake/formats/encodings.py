@@ -1,4 +1,4 @@
-"""This module turns text in any encoding, with any line ending, into blocks of UTF-8 lines.
+"""This module turns text in any encoding, with any line ending, into lines of UTF-8.
 
 A byte-order mark decides the encoding, then the `encoding` setting, then the pattern of zero bytes
 that UTF-16 leaves. Other text is read as UTF-8, with a guessed code page for any invalid line.
@@ -34,10 +34,11 @@ MAX_LINES_PER_ROW = 50
 
 
 class TextDecoder:
-    """A decoder reads one text file as blocks of whole lines in UTF-8.
+    """A decoder reads one text file as whole lines of UTF-8, about a megabyte at a time.
 
-    The constructor raises `NotATableError` for a binary file. If a code page has to be guessed, a
-    note for the user is appended to `notes`.
+    `encoding` is the user's setting, or None to detect it. A byte-order mark overrides it. The
+    constructor raises `NotATableError` if no encoding is known and the file looks binary. If a code
+    page has to be guessed, a note for the user is appended to `notes`.
     """
 
     def __init__(self, source: FileSource, encoding: str | None, notes: list[str]) -> None:
@@ -59,9 +60,10 @@ class TextDecoder:
             )
 
     def blocks(self) -> Iterator[tuple[int, bytes, float]]:
-        """Read the file from its start, and yield (first line number, block, share of file read).
+        """Read the file from its start, and yield (first line number, lines, fraction read).
 
-        Lines count from 1. Each block ends with a line feed, outside quotes if possible.
+        Lines count from 1, and come as about a megabyte of UTF-8 bytes at a time. Those bytes end
+        with a line feed, outside quotes if possible.
         """
         line, rest = 1, b""
         for piece, progress, is_last in self._read_pieces():
@@ -89,7 +91,7 @@ class TextDecoder:
                 line += count_lines(block)
 
     def _read_pieces(self) -> Iterator[tuple[bytes, float, bool]]:
-        """Yield (bytes, share of file read, is last). A known encoding is converted to UTF-8."""
+        """Yield (bytes, fraction read, is last). A known encoding is converted to UTF-8."""
         errors = "replace" if self._encoding == "utf-8-sig" else "strict"
         decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
         bytes_read = 0
@@ -130,7 +132,7 @@ class TextDecoder:
 
 
 def count_lines(block: bytes) -> int:
-    """Count the line feeds in a block, several times as fast as `bytes.count` does."""
+    """Count the line feeds in some bytes, several times as fast as `bytes.count` does."""
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 

@@ -64,11 +64,11 @@ class RowChunk:
     row_text: Callable[[int], str]
     # Lines that could not be split into the table's columns.
     bad_lines: list[BadLine] = field(default_factory=list)
-    # The share of the table that has been read, up to the end of this chunk.
+    # The fraction of the table that has been read, up to the end of this chunk.
     progress: float = 1.0
     # For a tall table, the index of the one signal column in which each row has a value, or -1.
     signal_indices: Ints | None = None
-    # Whether rows with no value are dropped. A wide table has such rows for other assets' sake.
+    # Whether rows with no value are dropped. Splitting a wide table by asset leaves such rows.
     drops_empty_rows: bool = False
 
     def take(self, rows: Ints) -> RowChunk:
@@ -122,7 +122,10 @@ class Table(ABC):
         """
 
     def is_filler(self, text: str, line: int) -> bool:
-        """Return whether an unreadable row was never meant as data, like a repeated header."""
+        """Return whether an unreadable row was never meant as data, like a repeated header.
+
+        `text` is the row as it was written, and `line` is its line number.
+        """
         return not text.strip()
 
     def check_width(self, width: int) -> None:

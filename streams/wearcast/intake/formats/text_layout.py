@@ -1,9 +1,10 @@
 """Finds the table in a text file: its delimiter, header, units and first data row.
 
-Tab, semicolon, bar and comma are tried, and spaces only if none of those gives a table. Under each,
-a possible header scores by how many numbers and times fall into its columns. The first uncommented
-one that names a time or an asset wins if it has half the top score, and else the top one does. If
-even that fits poorly, the table has no header. The delimiter with the best result is chosen.
+Tab, semicolon, bar and comma are tried, and spaces only if none of those gives a table. Under each
+delimiter, a candidate header is scored by how many numbers and times fall into its columns. The
+first candidate that names a time or an asset, is no comment and has at least half the top score
+wins. Failing that, the top score wins. If even that header fits poorly, the table has none. The
+delimiter with the best result is chosen.
 """
 
 import csv
@@ -119,9 +120,10 @@ class _SplitLine:
 
 
 def find_layout(lines: Sequence[str], delimiter: str | None = None) -> TextLayout | None:
-    """Detect the table in the first lines of a file. Return None if they hold no table.
+    """Detect the delimiter, header and first data row in the first lines of a text file.
 
-    A given `delimiter` is the only one tried. Otherwise spaces are the last resort.
+    Return None if they hold no table. A given `delimiter` is the only one tried. Otherwise tab,
+    semicolon, bar and comma are tried, and spaces as the last resort.
     """
     best: tuple[int, TextLayout] | None = None
     for candidate in (delimiter,) if delimiter else (*_DELIMITERS, SPACES):
@@ -214,7 +216,7 @@ def _joined_headers(upper: _SplitLine, lower: _SplitLine) -> list[str] | None:
 def parse_preamble(lines: Sequence[str], delimiter: str) -> dict[str, str]:
     """Return the key-value pairs in lines above the header, such as `# Turbine: Hill 1`.
 
-    The keys are normalized as headers are.
+    The keys are reduced to lower-case letters and digits.
     """
     found: dict[str, str] = {}
     for line in lines:

@@ -39,7 +39,7 @@ class ParquetTable(Table):
         self.check_width(len(self.headers))
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Read only these columns from the Parquet file, and yield a chunk for each batch."""
+        """Yield the Parquet file's rows in chunks, reading only the columns at `indices`."""
         first_row = 0
         with self._file() as file:
             names = [self.headers[index] for index in indices] or self.headers[:1]
@@ -78,7 +78,7 @@ class MemoryTable(Table):
             raise UsageError(f"The columns of {self.name} must be flat, and of one length.")
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Yield these in-memory columns in slices of at most `CHUNK_ROWS` rows."""
+        """Yield the in-memory columns at `indices`, in chunks of at most `CHUNK_ROWS` rows."""
         total = len(self._columns[0])
         for first_row in range(0, total, CHUNK_ROWS):
             columns = {

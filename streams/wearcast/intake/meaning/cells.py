@@ -117,8 +117,9 @@ def infer_decimal_marks(texts: Iterable[str]) -> set[str]:
 def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -> float:
     """Parse one number. Return NaN if it is missing, and `BAD_NUMBER` if it is unreadable.
 
-    `missing` holds further lower-case words for a missing value. If `decimal` is None, either mark
-    is accepted, but the ambiguous `1,234` is unreadable.
+    `decimal` is the decimal mark. If it is None, either mark is accepted, but the ambiguous `1,234`
+    is unreadable. `missing` holds further lower-case words for a missing value. `BAD_NUMBER` is
+    infinity.
     """
     if "_" not in text and (decimal != "," or "." not in text):
         with contextlib.suppress(ValueError):
@@ -137,7 +138,11 @@ def read_number(text: str, decimal: str | None, missing: Collection[str] = ()) -
 
 
 def read_numbers(cells: Cells, decimal: str | None, missing: Collection[str] = ()) -> Floats:
-    """Parse a column to floats: NaN for a missing cell, and `BAD_NUMBER` for an unreadable one."""
+    """Parse a column to floats, with NaN for a missing cell and infinity for an unreadable one.
+
+    `decimal` is the decimal mark, or None if unknown. `missing` holds further lower-case words for
+    a missing value.
+    """
     numbers = _cast_to_numbers(cells, decimal)
     if numbers is None:
         texts, codes = factorize(cells)
@@ -155,7 +160,8 @@ def split_unit(text: str) -> tuple[str, Unit | None]:
 def read_quantities(cells: Cells, decimal: str | None, wanted: Unit | None) -> Floats:
     """Parse a column whose cells carry a unit, such as `29.4 °C`, and convert it to `wanted`.
 
-    A cell with no unit becomes `BAD_NUMBER`.
+    `decimal` is the decimal mark, or None if unknown. A cell with no unit, or with a unit of
+    another quantity, becomes infinite. If `wanted` is None, only power is converted, to kW.
     """
     texts, codes = factorize(cells)
     written = list(map(split_unit, texts))
@@ -168,9 +174,10 @@ def read_quantities(cells: Cells, decimal: str | None, wanted: Unit | None) -> F
 def convert_rows(
     values: Floats, units: list[Unit | None], codes: Ints, wanted: Unit | None
 ) -> Floats:
-    """Return a copy of `values`, each converted from its own unit, `units[code]`, to `wanted`.
+    """Return a copy of `values`, each converted from its own unit to the unit `wanted`.
 
-    A value with no unit is unchanged. If `wanted` is None, only power is converted, to kW.
+    Row i is in `units[codes[i]]`. A value with no unit is unchanged, and one in a unit of another
+    quantity becomes infinite. If `wanted` is None, only power is converted, to kW.
     """
     values = values.copy()
     for unit in filter(None, set(units)):
@@ -207,6 +214,7 @@ def read_time(text: str, parser: TimeParser, decimal: str | None) -> times.Parse
     """Parse one cell's number or timestamp to (form, count), or raise `TimeError`.
 
     The form is `TICKS` for a count of ticks, or `LOCAL` or `UTC` for microseconds since 1970.
+    `decimal` is a number's decimal mark, or None if unknown.
     """
     if not text:
         raise TimeError("is empty")
@@ -222,8 +230,9 @@ def read_times(
 ) -> tuple[Ints, Floats, Ints]:
     """Parse a time column, or the columns that make up a time, to (forms, ticks, microseconds).
 
-    Each array has an entry per row. `ticks` is valid where the form is `TICKS`, and `microseconds`
-    where it is `LOCAL` or `UTC`. A row that cannot be parsed has the form `UNREADABLE`.
+    Each array has an entry per row. Where the form is `TICKS`, the time is a plain number or a
+    duration, and is in `ticks`. Where it is `LOCAL` or `UTC`, the time is a date, and is in
+    `microseconds` since 1970. A row that cannot be parsed has the form `UNREADABLE`.
     """
     first = columns[0]
     if parser.parts:

@@ -131,14 +131,20 @@ def ends_with(path: str, end: str) -> bool:
 def path_suffixes(header: str) -> list[str]:
     """Return the proper suffixes of a nested key's path: `b.c` and `c` for `a.b.c`.
 
-    A path through a step such as `min` or `setpoint` has none, since it is not the measured value.
+    Steps are divided by `.` or `/`, except before a digit or a space, or inside brackets. The list
+    is empty if a step before the last is a word such as `min` or `setpoint`, as in `limits.power`,
+    since that key is not the measured value. `power.min` still gives `min`.
     """
     steps = () if _OTHER_STATISTIC.search(header) else _PATH_STEP.finditer(header[:200])
     return [header[step.end() :] for step in steps]
 
 
 def path_leaf(header: str) -> str:
-    """Return the shortest suffix of a nested key's path, or the whole header if it has none."""
+    """Return the last step of a nested key's path, such as `power` for `fields.power`.
+
+    The whole header is returned if it is no path, or if an earlier step is a word such as `min` or
+    `setpoint`.
+    """
     return [header, *path_suffixes(header)][-1]
 
 
@@ -191,8 +197,9 @@ def find_fuzzy_match(
 ) -> int | None:
     """Return the index of the only column whose header has the same words as a name, or None.
 
-    Word order and abbreviations do not matter. The names are tried in order. Columns in `taken`, or
-    whose unit does not convert to the unit `base`, are skipped.
+    Word order and abbreviations do not matter. The names are tried in order. Columns in `taken` are
+    skipped, as are those whose header states a unit that does not convert to `base`, such as °C. An
+    empty `base` allows any unit.
     """
     for name in filter(None, map(fuzzy_key, names)):
         found = [
@@ -243,7 +250,8 @@ def similar_headers(
 def find_path(headers: Sequence[str], paths: Sequence[str]) -> list[int]:
     """Return the indices of the columns that paths such as `fields.power` name, in their order.
 
-    A path matches whole headers if it can, else the ends of headers, else normalized headers.
+    A path matches the headers that equal it. Failing that, it matches those that end with it, and
+    then those that differ from it only in letter case and punctuation.
     """
     found = (
         [index for index, header in enumerate(headers) if header == path]
@@ -265,8 +273,10 @@ def rank_columns(
 ) -> list[list[int]]:
     """Return the indices of the columns that bear one of the names, grouped by rank, best first.
 
-    A whole header ranks above a path suffix, and then earlier names rank above later ones. Columns
-    in `taken`, or whose unit does not suit the base unit `base`, are skipped.
+    Each group holds the columns that match equally well. A match of the whole header ranks above a
+    match of its end, such as `power` in `fields.power`. Then earlier names rank above later ones.
+    Columns in `taken` are skipped, as are those whose header states a unit that does not convert to
+    `base`, such as °C. An empty `base` allows any unit.
     """
     name_ranks = {normalize(name): rank for rank, name in reversed(list(enumerate(names)))}
     groups: dict[tuple[int, ...], list[int]] = {}
@@ -290,7 +300,10 @@ def rank_columns(
 
 
 def require_unique(group: Sequence[int], headers: Sequence[str], name: str) -> int:
-    """Return the single column index in `group`, or raise `ColumnError` if there are several."""
+    """Return the single column index in `group`, or raise `ColumnError` if there are several.
+
+    `group` holds the columns that match `name`, an input or a role such as "time", equally well.
+    """
     if len(group) > 1:
         listed = " and ".join(f"'{headers[index]}' (column {index + 1})" for index in group[:4])
         hint = f"Choose with --column {name}=HEADER or {name}=POSITION"
@@ -305,8 +318,10 @@ def find_named_column(
 ) -> int | None:
     """Return the index of the column that a user named for an input, the asset, time or event.
 
-    `given` is matched as typed, then as the end of a path, then normalized. With `by_position`, it
-    may last be a position counted from 1. No match gives None, and several raise `ColumnError`.
+    `given` is the user's text, and `name` is what the column is for. `given` is matched as typed,
+    then as the end of a nested key's path, and then ignoring case, punctuation and units. With
+    `by_position`, it may last be a position counted from 1. No match gives None, and several raise
+    `ColumnError`.
     """
     text = str(given)
     for found in (
@@ -323,7 +338,10 @@ def find_named_column(
 
 
 def absent_column_message(headers: Sequence[str], given: str | int, name: str) -> str:
-    """Return the error text for a column that a user named but the table does not have."""
+    """Return the error text for a column that a user named but the table does not have.
+
+    `given` is the header or position that they wrote, and `name` is what the column is for.
+    """
     if str(given).isdecimal():
         return f"there is no column {given} for {name}: positions run from 1 to {len(headers)}"
     nearest = did_you_mean(str(given).lower(), filter(None, headers))

@@ -87,10 +87,10 @@ def find_configured_columns(
 ) -> list[int]:
     """Return the indices of the columns that the settings assign to an input, asset, time or event.
 
-    The `columns` setting decides, or else the header that `fit` stored. `Date+Time` gives several
-    indices. The list is empty if nothing is assigned or found. `in_file` allows positions as well
-    as headers, and raises `AbsentColumnError` if a configured asset, time or event column is
-    absent.
+    `name` says which. The `columns` setting decides, or else the header that `wearcast fit` stored
+    in the model. `Date+Time` gives several indices. The list is empty if nothing is assigned or
+    found. `in_file` is false for messages. If it is true, positions are allowed as well as headers,
+    and an absent asset, time or event column that `columns` names raises `AbsentColumnError`.
     """
     if name not in settings.columns:
         fitted = settings.fitted_on.headers.get(name)
@@ -121,9 +121,10 @@ def find_fields(
 ) -> dict[str, InputField]:
     """Match a kind's inputs to columns, and return the column and conversion of each one found.
 
-    The columns that the settings name come first, then the input's own name, then its aliases, and
-    last a fuzzy match. The search by name skips the columns in `taken`. Raise `ColumnError` if a
-    match is ambiguous or a configured unit is wrong.
+    The result is keyed by input name. The columns that the settings name come first, then the
+    input's own name, then its aliases, and last the same words in any order. The search by name
+    skips the columns in `taken`. `in_file` lets the settings give a column by position. Raise
+    `ColumnError` if a match is ambiguous or a configured unit is wrong.
     """
     _check_units(kind_type, settings)
     found = {
@@ -175,7 +176,8 @@ def make_field(
 ) -> InputField:
     """Work out the unit, scale and sign with which the column at `index` is read as an input.
 
-    The settings come first, then what `fit` stored for this header, then the header's own unit.
+    `column` is the kind's definition of that input. The settings come first, then what `wearcast
+    fit` stored for this header, and then the header's own unit.
     """
     fitted = settings.fitted_on
     is_as_fitted = fitted.headers.get(column.name) == _label(headers, index)
@@ -225,8 +227,9 @@ def missing_inputs(
 def make_time_parser(header: str, settings: InputSettings, time_unit: str) -> TimeParser:
     """Build the parser for a time column from its header and the settings.
 
-    A unit or a UTC offset in the header describes this very column, so it overrides the monitor's
-    `time_unit` or `timezone`.
+    Plain numbers are in the unit of `units.time`, or else the header's, or else the monitor's
+    `time_unit`. A UTC offset in the header overrides the `timezone` setting, but an abbreviation
+    such as `CET` does not.
     """
     fitted = settings.fitted_on
     is_as_fitted = fitted.headers.get("time") == header

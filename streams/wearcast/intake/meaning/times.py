@@ -219,7 +219,10 @@ def is_recent(microseconds: Any) -> Any:
 
 
 def guess_epoch(number: float, epochs: tuple[str, ...]) -> str | None:
-    """Return the first epoch format under which a number is a date from 1989 to 2100, or None."""
+    """Return the first epoch format under which a number is a date from 1989 to 2100, or None.
+
+    `epochs` are the formats to try, such as "epoch_s" for seconds since 1970, or "epoch_ms".
+    """
     return next((name for name in epochs if is_recent(number * EPOCH_FORMATS[name][0])), None)
 
 

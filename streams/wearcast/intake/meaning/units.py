@@ -128,7 +128,8 @@ def units_with_base(base: str) -> list[Unit]:
 def base_unit_of(column: Input) -> str:
     """Return the unit that a kind's input is converted to, or "" if it takes any unit.
 
-    An input with no stated unit counts as a share (a fraction) if its upper limit is at most 2.
+    An input with no stated unit and an upper limit of at most 2 is a fraction, whose unit is
+    "share".
     """
     return column.unit or ("share" if column.high <= 2 else "")
 

@@ -62,8 +62,8 @@ def find_zone(name: str) -> tzinfo:
 def offsets_us(local_us: int, zone: tzinfo) -> tuple[int, int]:
     """Return a local time's UTC offsets before and after a clock change, in microseconds.
 
-    The two are equal away from a change. The first is larger in a repeated hour, and smaller in a
-    skipped one.
+    `local_us` counts microseconds since 1970 on the local clock. The two offsets are equal away
+    from a change. The first is larger in a repeated hour, and smaller in a skipped one.
     """
     local = EPOCH + local_us * MICROSECOND
     before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
@@ -73,7 +73,8 @@ def offsets_us(local_us: int, zone: tzinfo) -> tuple[int, int]:
 def all_offsets_us(local_us: Ints, zone: tzinfo) -> Ints:
     """Return the UTC offsets of n local times before and after a clock change, with shape (2, n).
 
-    This is `offsets_us` for an array. Only the days of a clock change are looked up time by time.
+    Times count microseconds since 1970 on the local clock, and offsets are in microseconds too. The
+    two rows are equal away from a change. Only the days of a change are looked up time by time.
     """
     days, day_of = np.unique(local_us // DAY_US, return_inverse=True)
     ends = np.array([_offsets_of_day(day, zone) for day in days.tolist()], np.int64).reshape(-1, 4)

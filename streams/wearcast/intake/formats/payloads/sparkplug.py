@@ -42,7 +42,8 @@ _MAX_BIRTHS = 3
 def mqtt_topic_of(message: tuple[Any, ...], topic: str | None) -> str:
     """Return the MQTT topic of a Sparkplug message that was bridged to Kafka.
 
-    A bridge puts it in the record's key, in a header, or in the name of the Kafka topic.
+    A bridge puts it in the Kafka record's key, in a header, or in the name of the Kafka topic,
+    `topic`. They are tried in that order.
     """
     headers = (value for _, value in (message[4] or ())) if len(message) > 4 else ()
     for candidate in (message[1], *headers):
