@@ -49,10 +49,10 @@ _NON_ASSET_WORDS = {*REPLICATE_WORDS, "cycle", "cyc", "step", "index", "rec", "s
 _TIMES_PER_CHUNK = 64
 _MAX_ROWS_KEPT = 200_000
 _MAX_CANDIDATES = 24
-# A column alternates if it changes at this share of rows. A random choice of two names has 0.5.
+# A column alternates if it changes at this fraction of rows. Two names at random give 0.5.
 _MIN_ALTERNATING_SHARE = 0.8
-# Two series are mixed if the name changes at this share of rows, and the value then jumps by this
-# multiple of its usual step.
+# Two series are mixed if the name changes at this fraction of rows, and the value then jumps by
+# this multiple of its usual step.
 _MIN_CHANGE_SHARE, _MIN_JUMP_RATIO = 0.2, 5
 _MIN_ROWS_PER_NAME, _MAX_NAMES = 8, 200
 _CALENDAR_WORD = re.compile(
@@ -63,7 +63,12 @@ _CALENDAR_WORD = re.compile(
 
 
 def find_asset(sample: Sample, settings: InputSettings) -> list[int]:
-    """Return the indices of the columns that name the asset, by settings or headers, or []."""
+    """Return the indices of the columns that name the asset, or an empty list if none is found.
+
+    The settings decide first, and then the headers. A vague header, such as `name` or `id`, counts
+    only if its values repeat. Raise `ColumnError` if a configured column is absent from a file, or
+    if several headers fit equally well.
+    """
     headers, layout = sample.headers, sample.layout
     taken = {*sample.signals, *sample.ignored, *naming.find_path(headers, layout.tag)}
     is_made = naming.TAG_ASSET in headers
@@ -104,10 +109,11 @@ def _holds_asset_names(sample: Sample, index: int) -> bool:
 
 
 def find_distinguishing_columns(sample: Sample, plan: ReadPlan) -> list[int]:
-    """Find the one or two columns that distinguish rows with the same asset, time and input.
+    """Find the one or two columns that name the asset, by how they tell duplicate rows apart.
 
-    Return an empty list if such duplicates are rare or no column explains them. Raise `ColumnError`
-    if the columns found may or may not name the asset.
+    Duplicates are rows that `plan` reads as having the same asset, time and input. Return the
+    columns' indices, or an empty list if duplicates are rare or no column explains them. Raise
+    `ColumnError` if the columns found might not name the asset.
     """
     if not (unused := _candidate_columns(sample, plan)):
         return []
@@ -204,7 +210,8 @@ def check_mixed_series(sample: Sample, plan: ReadPlan) -> None:
 def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
     """Return a warning for the user about an unused column that might name assets, or None.
 
-    Such a column cuts the rows into one run per name, or holds names like `P1`. Neither is proof.
+    In such a column, each name's rows are consecutive, or every name has a digit, as `P1` does.
+    Neither is proof.
     """
     states = naming.rank_columns(sample.headers, (*quality.AMBIGUOUS_HEADERS, *modes.HEADERS))
     taken = {plan.likely_mode}.union(*states)
@@ -240,7 +247,10 @@ def possible_asset_note(sample: Sample, plan: ReadPlan) -> str | None:
 
 
 def unused_text_columns(sample: Sample, plan: ReadPlan) -> list[int]:
-    """Return the indices of a table's text columns that nothing reads, which may name assets."""
+    """Return the indices of up to 24 text columns that `plan` does not read, and may name assets.
+
+    Columns whose header suggests another use, such as a time or a step, are left out.
+    """
     return [
         n for n in _candidate_columns(sample, plan, with_numbers=False) if n != plan.likely_mode
     ]

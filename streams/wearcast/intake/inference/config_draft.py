@@ -127,7 +127,7 @@ def draft_config(
 def try_on_samples(
     draft: ConfigDraft, samples: Mapping[str, Sequence[Message]], on_note: Callable[[str], None]
 ) -> None:
-    """Check a drafted config by reading sample messages as a worker would, each by itself.
+    """Check a drafted config by reading each topic's sample messages as a worker would.
 
     Report rejections through `on_note`. Raise `UsageError` if they leave a topic with no readings.
     """

@@ -24,6 +24,7 @@ def monitor_lines(
 ) -> Iterator[str]:
     """Yield the TOML lines of one `[[monitor]]` table, with each setting's description above it.
 
+    `keys` are the settings to write, and `plans` say how the monitor reads each input table.
     `required` settings get a line to fill in. `is_brief` leaves out the descriptions and the
     optional settings, which the first monitor has shown already.
     """

@@ -11,13 +11,14 @@ import numpy as np
 from wearcast.intake.settings import CurrentSign
 from wearcast_models.arrays import Flags, Floats
 
-# As shares of the largest current: the minimum step, and the minimum that is not sensor offset.
+# These are fractions of the largest current: the minimum step, and the minimum current that is more
+# than sensor offset.
 _MIN_STEP_SHARE, _MIN_FLOW_SHARE = 0.2, 0.05
-# No one glitch may outweigh the rest, so a change counts for at most this share of the voltage.
+# No one glitch may outweigh the rest, so a change counts for at most this fraction of the voltage.
 _MAX_CHANGE = 0.05
 _MIN_STEP_AGREEMENT = 0.6
 _MIN_DRIFT = 0.03
-# Recovery under a lighter load does not raise the voltage by this share.
+# Recovery under a lighter load does not raise the voltage by this fraction.
 _FULL_CHARGE_RISE = 0.15
 # This drop in log voltage resets a running sum, because no real rise can make up for it.
 _RESET_DROP = 100.0
@@ -52,7 +53,8 @@ class SignEvidence:
     def add(self, voltage: Floats, current: Floats, follows: Flags) -> None:
         """Add what consecutive voltages and currents show about which sign means discharge.
 
-        `follows` says, for each row but the first, whether it has the same asset as the row before.
+        Voltages must be positive. `follows` says, for each row but the first, whether it has the
+        same asset as the row before.
         """
         if len(current) < 2:
             return
@@ -79,7 +81,7 @@ class SignEvidence:
 
     @property
     def shows_charge_and_discharge(self) -> bool:
-        """This is true if the voltage both rose and fell by as much as in a full charge."""
+        """This is true if the voltage both rose and fell by over about 15% under steady current."""
         return min(self.max_rise, self.max_fall) > _FULL_CHARGE_RISE
 
     @property

@@ -106,7 +106,7 @@ class TableSummary:
 
     @property
     def newest_first(self) -> Ints:
-        """These are the ids of the assets' time series that are written mostly newest first."""
+        """These are the `series_ids` of the assets whose rows are written mostly newest first."""
         return self.stats.series[self.stats.falls > 3 * self.stats.rises]
 
     @property
@@ -157,7 +157,8 @@ class TableSummary:
     def resolve_repeated_hours(self) -> None:
         """Decide by row order which local times come after the clocks went back in autumn.
 
-        This fills `after_change` and `disordered`. Call it once, after the last `add`.
+        It fills `after_change` with those rows' numbers, and `disordered` with the ids of the
+        series that are still out of order. Call it once, after the last `add`.
         """
         newest_first = set(self.newest_first.tolist())
         for (series, _), hour in self.repeated_hours.items():
@@ -173,8 +174,8 @@ def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
     """Scan a whole table, and summarize its time order and current sign for each monitor.
 
     The result is keyed by the plans that can read the table, and each plan's `has_no_rows` is set.
-    Raise `UsageError` if the rows are rejected and none is left, unless the first is rejected only
-    because no monitor watches its asset.
+    Raise `UsageError` if every row is rejected, unless the first rejection only says that no
+    monitor watches the row's asset.
     """
     summaries = {plan: TableSummary() for plan in planned.usable}
     first_rejection = None
@@ -202,10 +203,12 @@ def summarize_table(planned: PlannedTable) -> dict[ReadPlan, TableSummary]:
 
 
 def resolve_current_signs(summaries: dict[ReadPlan, TableSummary]) -> None:
-    """Decide which sign of current means discharge in each table, and set how it is read.
+    """Decide which sign of current means discharge in each table, and update its plans in place.
 
+    `summaries` hold the evidence from scanning the tables. The `current_sign` setting wins over it.
     A file that does not show its sign takes it from files with the same headers. Raise `UsageError`
-    if an unsigned current covers both charge and discharge, and no column tells them apart.
+    if a rechargeable asset's current is never negative, though its voltage shows both charge and
+    discharge, and no column or setting tells them apart.
     """
     shown: dict[tuple[str, ...], set[CurrentSign | None]] = defaultdict(set)
     summaries = {

@@ -35,7 +35,10 @@ _ROW_NUMBER = re.compile(r"|index|row|rownumber|id|no|unnamed0|seq|sequencenumbe
 def guess_monitor(
     tables: Sequence[Table], keys: dict[str, Any], on_note: Callable[[str], None]
 ) -> Monitor:
-    """Build a monitor from `[[monitor]]` keys, guessing an absent kind, inputs or time unit."""
+    """Build a monitor from `[[monitor]]` keys, guessing an absent kind, inputs or time unit.
+
+    The guesses come from the columns of `tables`. Notes for the user go to `on_note`.
+    """
     monitor = make_monitor(**complete_keys(tables, keys, on_note))
     headers = dict.fromkeys(header for table in tables for header in table.headers)
     parts = monitor.kind_type.find_parts(list(headers))
@@ -95,10 +98,11 @@ def guess_inputs(
     given: dict[str, Any],
     on_note: Callable[[str], None],
 ) -> dict[str, Any]:
-    """Choose the input columns for a kind that takes any, and return them as its setting.
+    """Choose the input columns for a kind that takes any, and return {setting name: headers}.
 
-    All numeric columns are chosen, except row numbers and labels such as `RUL`. Return an empty
-    dict if the kind has fixed inputs, or if `given` lists them already.
+    All numeric columns are chosen, except the asset, time, quality flags, row numbers, ignored
+    columns and labels such as `RUL`. Return an empty dict if the kind has fixed inputs, or if the
+    `[[monitor]]` keys in `given` list them already.
     """
     key = kind_type.inputs_setting
     if not key or given.get(key):
@@ -145,7 +149,8 @@ def _keeps_stored_settings(model: ModelFile, keys: dict[str, Any], guessed: dict
 def shaped_samples(tables: Sequence[Table], purposes: Sequence[ReadPurpose]) -> list[Sample]:
     """Return the first rows of the 20 largest tables, reshaped to one column per signal.
 
-    The largest comes first. Files that are not tables are skipped, unless that leaves none.
+    `purposes` give the input names by which signals are recognized. The largest table comes first.
+    Files that are not tables are skipped, unless that leaves none.
     """
     samples, errors = [], []
     for table in sorted(tables, key=lambda table: -table.size)[:_MAX_TABLES_SEEN]:

@@ -31,9 +31,11 @@ def plan_tables(
 ) -> list[PlannedTable]:
     """Reshape the tables, and work out which columns each monitor reads from each, and how.
 
-    What one table leaves open is taken from the others. An optional table, as in a folder, that
-    lacks the needed columns is skipped with a note. Any other table that no monitor can read raises
-    `UsageError`.
+    `purposes` give each monitor's inputs and settings. What one table leaves open, such as the
+    order of day and month, is taken from the others. An optional table, as in a folder, that lacks
+    the needed columns is skipped with a note. Any other table that no monitor can read raises
+    `UsageError`. `names_in_use` returns asset names that are already known: a file with such a name
+    keeps it whole as its asset's name.
     """
     drafts: list[tuple[Table, list[ReadPlan]]] = []
     skipped = []

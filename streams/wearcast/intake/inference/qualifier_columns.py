@@ -18,7 +18,11 @@ _OPC_DA_GOOD = "192"
 
 
 def find_qualifier_columns(plan: ReadPlan, sample: Sample) -> None:
-    """Find the inputs' quality, unit and charge/discharge columns, and mark them to be read."""
+    """Find the inputs' quality, unit and charge/discharge columns, and store them in `plan`.
+
+    Raise `ColumnError` if such a column's values cannot be understood, or if the one that
+    `layout.mode` names is absent from a file.
+    """
     if not plan.fields:
         return
     taken = plan.indices() | sample.ignored

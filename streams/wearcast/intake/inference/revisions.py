@@ -36,7 +36,7 @@ from wearcast.intake.planned_table import PlannedTable
 from wearcast.intake.sample import Sample
 from wearcast_models.settings import DAY_S
 
-# A clock has restarted if it goes back to within this share of its start.
+# A clock has restarted if it goes back to its start, within this fraction of the time run.
 _RESTART_SHARE = 0.05
 _MAX_TRIALS = 3
 # Pauses slow an elapsed time, but only a wrong unit makes it differ from the date by this factor.
@@ -46,8 +46,9 @@ _WRONG_UNIT_FACTOR = 30
 def revise_plans(planned_tables: Sequence[PlannedTable]) -> dict[ReadPlan, TableSummary]:
     """Scan whole tables, and correct the guessed asset column, time column and current sign.
 
-    The plans for reading the tables are changed in place. Return the scan's summary for each usable
-    plan. Tables with the same headers are revised together. A revised table is scanned again.
+    The plans for reading the tables are changed in place, and those of tables with the same headers
+    are revised together. Return each usable plan's summary of time order and current sign. Raise
+    `UsageError` if only a setting can decide, as when a file's clock restarts.
     """
     summaries: dict[ReadPlan, TableSummary] = {}
     by_headers: dict[tuple[str, ...], list[PlannedTable]] = defaultdict(list)
@@ -158,7 +159,10 @@ def _count_falls(plans: Sequence[ReadPlan], summaries: dict[ReadPlan, TableSumma
 
 
 def _revise_clock(group: Sequence[PlannedTable], summaries: dict[ReadPlan, TableSummary]) -> bool:
-    """Replace an elapsed time that goes back or contradicts the date. Return whether it was."""
+    """Switch to another time column if an elapsed time goes back or contradicts the date.
+
+    Return whether the plans changed.
+    """
     leads = [plans[0] for planned in group if (plans := _timed_plans([planned]))]
     time = leads[0].time if len(leads) == len(group) else None
     if not time or time.style not in ("number", "elapsed"):

@@ -27,7 +27,7 @@ _GENERATION_THRESHOLDS = {"irradiance": 200.0, "rpm": 5.0}
 # Sunlight in kW/m² peaks between these.
 _FULL_SUN_KW = (0.3, 1.6)
 _LOSS = "power_loss"
-# These gains are shares of 1. Light soaking improves a new module by a few per cent at most.
+# These gains are fractions. Light soaking improves a new module by a few per cent at most.
 _SLIGHT_GAIN, _UNLIKELY_GAIN = 0.01, 0.05
 
 
@@ -71,9 +71,9 @@ def _set_inferred_unit(plan: ReadPlan, name: str, unit: Unit) -> None:
 
 
 def _check_share(plan: ReadPlan, sample: Sample, column: Input) -> None:
-    """Detect a share written in per cent under another header than the input's own name.
+    """Detect a fraction written in per cent under another header than the input's own name.
 
-    A small percentage would otherwise pass for a large share.
+    A small percentage would otherwise pass for a large fraction.
     """
     label = plan.label(plan.fields[column.name].index)
     if (

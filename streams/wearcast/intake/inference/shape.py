@@ -41,8 +41,10 @@ _MAX_TAGS = 25 * limits.MAX_COLUMNS
 def shape_table(table: Table, purposes: Sequence[ReadPurpose]) -> Table:
     """Detect how a table arranges its values, and return a view with one column per signal.
 
-    A table with a row per value is pivoted, and one with columns per asset is stacked. Any other is
-    returned as it is, or filtered if its `layout` setting asks for that.
+    `purposes` give the input names by which signals are recognized. A table with a row per value is
+    pivoted, and one with columns per asset is stacked. In a file that is named after its one
+    signal, the value column takes that name. Any other table is returned as it is, or filtered if
+    its `layout` setting asks for that.
     """
     layout = table.layout
     flat = table
@@ -102,8 +104,8 @@ def infer_message_layout(layout: Layout, flat_plans: Sequence[ReadPlan]) -> Layo
 def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str, dict[str, int]]:
     """Return the indices of message keys such as `T01.power` by asset and signal, or else {}.
 
-    Keys are split only if the `layout` setting has a `pattern` and no `tag`, and no monitor finds
-    the inputs that it needs in the keys as they stand.
+    `flat_plans` are the monitors' plans for reading the keys unsplit. Keys are split only if
+    `layout` has a `pattern` and no `tag`, and none of those plans finds the inputs that it needs.
     """
     lead = flat_plans[0]
     if layout.tag or not layout.pattern or any(plan.is_complete for plan in flat_plans):
@@ -116,7 +118,11 @@ def group_wide_keys(layout: Layout, flat_plans: Sequence[ReadPlan]) -> dict[str,
 
 
 def share_between_assets(table: Table, assets: Collection[str], indices: Collection[int]) -> Table:
-    """Return a view that repeats these columns for each of the assets, as for a weather mast."""
+    """Return a view of a table that repeats each row for every one of `assets`.
+
+    This applies shared values, such as a weather mast's, to all assets. `indices` are the columns
+    of those values.
+    """
     wide = _view(WideTable, table, Layout())
     wide.set_columns(
         {asset: {table.headers[index]: index for index in indices} for asset in assets}
@@ -225,9 +231,9 @@ def _as_one_signal(
 
 
 def distinct_texts(sample: Sample, indices: list[int]) -> dict[int, list[str]]:
-    """Read the whole table, and return the distinct non-empty texts of each of these columns.
+    """Read a sample's whole table, and return the distinct non-empty texts of these columns.
 
-    A column stops collecting once it has `_MAX_TAGS`.
+    The result is keyed by column index. A column stops collecting at about 100,000 texts.
     """
     found: dict[int, dict[str, None]] = {index: {} for index in indices}
     for chunk in sample.chunks(list(found)):

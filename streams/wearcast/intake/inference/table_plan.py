@@ -25,7 +25,8 @@ from wearcast_models.kind import AnyKind
 def make_plan(sample: Sample, purpose: ReadPurpose) -> ReadPlan:
     """Work out from a sample which columns hold the asset, time and inputs, and how to read them.
 
-    A `ColumnError` is not raised, but stored in the plan's `problem`.
+    `purpose` gives the inputs to find and the input settings. If a column cannot be found or used,
+    nothing is raised, and the reason is stored in the plan's `problem`.
     """
     names = tuple(column.name for column in purpose.inputs)
     plan = ReadPlan(purpose, sample.headers, sample.layout, names=names)
@@ -45,7 +46,7 @@ def make_plan(sample: Sample, purpose: ReadPurpose) -> ReadPlan:
 
 
 def plan_notes(plan: ReadPlan) -> list[str]:
-    """Return sentences that tell the user everything that was guessed about how to read a table."""
+    """Return sentences that tell the user which columns, units and formats a plan has guessed."""
     settings = plan.purpose.settings
     guessed = [
         f"{name} = '{label}'"

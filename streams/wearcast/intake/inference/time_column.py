@@ -38,8 +38,9 @@ def find_time(
 ) -> tuple[int, ...]:
     """Return the indices of the columns that hold the time, or an empty tuple if there are none.
 
-    `taken` are columns with another use. Of nested keys, the nearest to the path `beside` is
-    chosen.
+    Settings decide first, then headers, and then the cells. `taken` are columns with another use.
+    `beside` is the path of a nested key that holds a value, such as `data.power`: of several nested
+    times, the nearest to it is chosen.
     """
     headers, settings = sample.headers, purpose.settings
     given = mapping.find_configured_columns(headers, settings, "time", in_file=sample.has_rows)
@@ -92,7 +93,10 @@ def find_time(
 
 
 def alternative_time_columns(sample: Sample, time: TimeColumn) -> list[tuple[int, ...]]:
-    """Return the other columns that could serve as the time, with those that hold dates first."""
+    """Return the columns besides those of `time` that could serve as the time, with dates first.
+
+    Each is a tuple of one column index.
+    """
     headers = sample.headers
     named = {index for group in naming.rank_columns(headers, naming.TIME_NAMES) for index in group}
     found: dict[tuple[int, ...], bool] = {}
@@ -192,8 +196,8 @@ def _mostly(texts: Sequence[str], test: Callable[[str], object]) -> bool:
 def detect_style(texts: Sequence[str], time_format: str | None) -> TimeStyle | None:
     """Return how most of these times are written: "number", "elapsed", "local" or "zoned".
 
-    The last two are dates without and with a zone. Return None if under a third of the texts are
-    times.
+    They mean a plain number, H:MM:SS, a date with no zone and a date with one. `time_format` is
+    used only if it is a strptime pattern. Return None if under a third of the texts are times.
     """
     clock = TimeParser(time_format if "%" in (time_format or "") else None)
     styles: Counter[TimeStyle] = Counter()

@@ -78,9 +78,9 @@ def describe_time(sample: Sample, indices: tuple[int, ...], purpose: ReadPurpose
 
 
 def seconds_per_tick(sample: Sample, column: TimeColumn) -> float | None:
-    """Measure how many seconds a date column advances per tick of an elapsed time column.
+    """Measure the seconds that pass per tick of the elapsed time `column`, by a date beside it.
 
-    Return None if there is no date column, or if it is too coarse to tell.
+    Return None if the sample has no date column, or if that is too coarse to tell.
     """
     written = [sample.chunk.columns[index][:_RATE_SAMPLE_ROWS] for index in column.indices]
     forms, ticks, _ = cells.read_times(written, column.clock, column.decimal)

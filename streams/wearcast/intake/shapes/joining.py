@@ -25,7 +25,7 @@ def join_partial_rows(parsed: ParsedRows, joinable: Flags | None = None) -> Pars
     if not continues.any():
         return parsed
     is_filled = ~np.isnan(rows[:, 1:])
-    # Records that were unrolled from one message repeat what they inherit.
+    # Rows from the nested objects of one message repeat the values that they inherit.
     is_equal = (rows[1:, 1:] == rows[:-1, 1:]) | ~is_filled[1:]
     is_filled[1:] &= ~(continues & same_line & is_equal.all(axis=1))[:, None]
     is_start = np.append(True, ~continues)

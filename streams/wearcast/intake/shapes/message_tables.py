@@ -22,7 +22,7 @@ from wearcast.intake.settings import InputSettings, layout_for, time_keys
 from wearcast.intake.shapes.nested import FlatRecord, Flattener, records_to_columns
 from wearcast.intake.shapes.presets import apply_preset, detect_preset
 
-# A function that yields (messages, share of all messages read so far), from the start.
+# A function that yields (messages, fraction of all messages read so far), from the start.
 type BatchSource = Callable[[], Iterable[tuple[Sequence[Message], float]]]
 
 _HEX = re.compile(rb"(?:00|08|12|18)(?:[0-9a-fA-F]{2}){7,}+")
@@ -41,10 +41,11 @@ def is_dump(start: bytes) -> bool:
 
 
 def read_dump(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
-    """Parse a text dump of Kafka messages, and yield (messages, share of file read) in batches.
+    """Parse a text dump of Kafka messages, and yield (messages, fraction of file read) in batches.
 
-    A line is a value, optionally after a key and a tab, or else the output of `kcat -J`. Binary
-    values are in hex. A message's line number serves as its offset.
+    `blocks` reads the file's lines, as `TextDecoder.blocks` does. A line is a value, optionally
+    after a key and a tab, or else the output of `kcat -J`. Binary values are in hex. A message's
+    line number serves as its offset.
     """
     for first_line, block, progress in blocks():
         lines = enumerate(block.split(b"\n"), start=first_line)
@@ -84,16 +85,16 @@ def _from_kcat(number: int, line: bytes) -> Message | None:
 
 
 class MessageTable(Table):
-    """Presents as rows the messages that share one known layout, such as Telegraf's, or have none.
+    """Presents as rows the messages of one known producer, such as Telegraf, or of no known one.
 
     Its columns are all the keys that occur in those messages.
     """
 
     def attach(self, reader: _RecordReader, preset: str | None, *, is_first: bool) -> None:
-        """Make this the table of the messages in the layout that `preset` names, as "telegraf".
+        """Make this the table of the messages from the producer `preset`, such as "telegraf".
 
-        Several tables may share `reader`, which decodes the messages, so only the first reports the
-        unreadable ones.
+        None stands for no known producer. Several tables may share `reader`, which decodes the
+        messages, so only the one with `is_first` reports the unreadable ones.
         """
         self._reader, self._preset, self._is_first = reader, preset, is_first
         self.headers, self.layout = list(reader.keys[preset]), reader.flattener(preset).layout
@@ -116,7 +117,7 @@ class MessageTable(Table):
 
 
 class _RecordReader:
-    """A record reader decodes and flattens messages for all the tables made from one source."""
+    """Decodes and flattens messages for all the tables made from one file or topic."""
 
     def __init__(
         self,
@@ -160,10 +161,11 @@ class _RecordReader:
 def open_messages(
     template: MessageTable, batches: BatchSource, settings: Sequence[InputSettings], registry: Any
 ) -> list[Table]:
-    """Scan messages for their keys, and return a table for each layout found, such as Telegraf's.
+    """Scan messages for their keys, and return a table for each producer found, such as Telegraf.
 
-    Each table is a copy of `template`, which gives its name and topic. Raise `NotATableError` if no
-    message can be read.
+    Messages of no known producer share one table. Each table is a copy of `template`, which gives
+    its name and topic. `batches()` yields (messages, fraction read) from the start. `registry` is
+    the schema registry's config, or None. Raise `NotATableError` if no message can be read.
     """
     reader = _RecordReader(batches, settings, template.topic, registry)
     bad_lines: list[BadLine] = []

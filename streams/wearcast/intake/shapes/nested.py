@@ -1,8 +1,8 @@
-"""This module flattens nested messages into flat records, and turns records into columns.
+"""This module flattens nested messages into dicts of values, and turns those into columns.
 
 A nested key is named by its path, as in `fields.power`. A list of objects is unrolled: each member
-becomes a record, and inherits the keys around the list. A record whose time is a list is a block,
-which gives one row per time.
+becomes a `FlatRecord`, and inherits the keys around the list. One whose time is a list holds a
+block of readings, and gives one row per time.
 """
 
 import fnmatch
@@ -32,10 +32,13 @@ _WRAPPER_KEYS = frozenset(
 
 
 class FlatRecord(NamedTuple):
-    """A flat record holds the values of one row, or of a block of rows, by dotted key."""
+    """Holds the values of one object in a message, by dotted key such as `fields.power`.
+
+    It gives one row. If its time is a list, it is a block of readings, and gives a row per time.
+    """
 
     cells: dict[str, Any]
-    # The length of the record's lists if it is a block, and otherwise 0.
+    # The number of readings if the time is a list, and otherwise 0.
     length: int = 0
 
 
@@ -52,9 +55,10 @@ class _Branch(NamedTuple):
 
 
 class Flattener:
-    """Turns nested messages into flat records, as `layout.unroll` and `layout.ignore` direct.
+    """Turns nested messages into dicts of values by dotted key, such as `fields.power`.
 
-    `time_keys` are the keys that the settings name as the time.
+    `layout.unroll` says which nested objects become rows of their own, and `layout.ignore` which
+    keys are dropped. `time_keys` are the keys that the settings name as the time.
     """
 
     def __init__(self, layout: Layout, time_keys: Collection[str]) -> None:
@@ -63,9 +67,11 @@ class Flattener:
         self._cell_count = 0
 
     def records(self, content: Any) -> list[FlatRecord]:
-        """Flatten one decoded message into records of values by dotted key, one per listed object.
+        """Flatten one decoded message into one or more dicts of values by dotted key.
 
-        Raise `BadMessageError` if it is not an object or a list of objects, or if it is too large.
+        By default, each object in a list gives its own dict, which also has the keys around the
+        list. Raise `BadMessageError` if the message is not an object or a list of objects, if its
+        list of times is empty, or if it is too large.
         """
         is_flat = type(content) is dict and _NESTED_TYPES.isdisjoint(map(type, content.values()))
         if is_flat and not self.layout.ignore:
@@ -98,8 +104,8 @@ class Flattener:
             self._unroll(child, cells, records)
         if not branches:
             records.append(self._as_block(cells))
-            # A block's rows count only from the second record on, since records may repeat lists
-            # that the message holds once.
+            # A block's rows count only from the second `FlatRecord` on, since those may repeat
+            # lists that the message holds once.
             self._cell_count += len(cells) * (records[-1].length or 1 if len(records) > 1 else 1)
             _check_size(self._cell_count, limits.MAX_RECORD_CELLS, "values, once unrolled")
 
@@ -141,7 +147,10 @@ class Flattener:
         return by_default if paths is None else any(naming.ends_with(path, p) for p in paths)
 
     def _as_block(self, cells: dict[str, Any]) -> FlatRecord:
-        """Make a record, a block if its time is a list. Unusable lists become placeholders."""
+        """Make a `FlatRecord`, which is a block of readings if its time is a list.
+
+        Every list that is not as long as a list of times becomes a placeholder.
+        """
         if list not in map(type, cells.values()):
             return FlatRecord(cells)
         lists = sorted(key for key, value in cells.items() if type(value) is list)
@@ -155,7 +164,11 @@ class Flattener:
 
 
 def records_to_columns(records: Sequence[FlatRecord], headers: Sequence[str]) -> LazyColumns:
-    """Turn flattened messages into one column per header, with a row for each item of a list."""
+    """Turn flattened messages into columns, keyed by the index of their key in `headers`.
+
+    One whose time is a list gives a row per time, and its single values are repeated. A key that it
+    lacks gives empty cells.
+    """
 
     def column(index: int) -> Cells:
         header = headers[index]

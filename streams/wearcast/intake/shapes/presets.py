@@ -48,7 +48,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def detect_preset(content: Any, message: Message) -> str | None:
-    """Return the known producer, such as "telegraf", whose keys a decoded message has, or None."""
+    """Return the known producer, such as "telegraf", whose keys a decoded message has, or None.
+
+    `content` is the decoded value of `message`, whose Kafka key helps to recognize Sparkplug.
+    """
     first = _first_object(content)
     if "schema" in first and "payload" in first:
         return (

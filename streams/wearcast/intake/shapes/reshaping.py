@@ -83,7 +83,8 @@ class Reshaper:
     def tags(self, chunk: RowChunk) -> tuple[list[tuple[str, str]], Ints]:
         """Split the column of tags, such as `T01.power`, into distinct (asset, signal) pairs.
 
-        Return the pairs, and each row's index into them.
+        Return the pairs, and each row's index into them. A tag that matches none of the layout's
+        patterns gives ("", tag).
         """
         assert self.tag is not None
         texts, codes = cells.factorize(chunk.columns[self.tag])
@@ -178,7 +179,10 @@ class TallTable(FilteredTable):
     """
 
     def set_columns(self, tags: Sequence[str]) -> None:
-        """Add a column for each signal in tags like `T01.power`, and one for any assets in them."""
+        """Add a column for each signal that the table's tags, such as `T01.power`, name.
+
+        If any tag also names an asset, one column of asset names is added too.
+        """
         name_patterns = tuple(self.layout.pattern)
         found = [patterns.split_name(tag, name_patterns) or ("", tag) for tag in tags if tag]
         signals = list(dict.fromkeys(signal for _, signal in found))
@@ -233,7 +237,7 @@ class WideTable(FilteredTable):
         self.headers = [*(self.headers[index] for index in shared), *signals, naming.TAG_ASSET]
 
     def chunks(self, indices: Sequence[int]) -> Iterator[RowChunk]:
-        """Yield the filtered rows, each split from columns for every asset into a row per asset."""
+        """Yield the filtered chunks, with each row split into one row per asset."""
         origins = (self._origins[index] for index in indices if index < len(self._origins))
         wanted = {index for per_asset in origins for index in per_asset if index is not None}
         return map(self._stack_assets, super().chunks(sorted(wanted)))

@@ -38,8 +38,9 @@ class _PatternScore(NamedTuple):
 class Vocabulary:
     """A vocabulary maps the name of a signal to the monitor inputs that it could stand for.
 
-    `inputs(signal)` returns a set of (index in `purposes`, input name). `takes_any_signal` says
-    whether some purpose has at most one input, so that a signal of any name could serve it.
+    `purposes` give each monitor's inputs and settings. `inputs(signal)` returns a set of (index in
+    `purposes`, input name). `takes_any_signal` says whether some monitor has at most one fixed
+    input, so that a signal of any name could serve it.
     """
 
     def __init__(self, purposes: Sequence[ReadPurpose]) -> None:
@@ -92,9 +93,10 @@ class Vocabulary:
     def best_pattern(self, names: Sequence[str], *, needs_asset: bool) -> tuple[_PatternScore, str]:
         """Return (score, pattern) for the best way to split these names into asset and signal.
 
-        The best pattern gives the most assets a complete set of inputs, then finds the most inputs.
-        With `needs_asset`, the pattern must have an asset, and a name that is an input as a whole
-        counts for every asset.
+        A pattern looks like `{asset}.{signal}`. The best gives the most assets a complete set of
+        inputs, and then finds the most inputs. With `needs_asset`, only patterns that have
+        `{asset}` are tried, and a name that is just an input's, such as `ambient`, counts for every
+        asset.
         """
         informative = [name for name in sorted(names) if self._may_name_input(name)][
             :_MAX_SCORED_NAMES
