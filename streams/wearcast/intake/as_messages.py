@@ -106,7 +106,10 @@ def _choose_keys(planned: PlannedTable, *, sends_all: bool) -> dict[str, int]:
 
 
 def _raw_table(planned: PlannedTable, keys: dict[str, int], names: tuple[str, ...]) -> PlannedTable:
-    """Return the table with one plan that reads the columns in `keys` without converting them."""
+    """Return the table with one plan that reads the columns in `keys` without converting them.
+
+    `keys` maps this table's message keys to column indices, and `names` holds all tables' keys.
+    """
     lead = _primary_plan(planned)
     assert lead.time
     sample = Sample(planned.table)

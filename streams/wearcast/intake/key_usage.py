@@ -27,7 +27,10 @@ def describe_monitor(monitor: Monitor) -> str:
 
 
 def value_keys(plans: Sequence[ReadPlan]) -> tuple[str, ...]:
-    """Return the keys of a message that may hold a measurement, as opposed to metadata."""
+    """Return the keys of a message that may hold a measurement, as opposed to metadata.
+
+    `plans` are the monitors' plans for reading that message. Only the first is consulted.
+    """
     return _value_keys(plans[0])
 
 

@@ -4,7 +4,8 @@ import unicodedata
 
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_NESTING = 16
-# One message may unroll into this many records and cells. Inherited cells count too.
+# One message may flatten into at most this many objects and values. A value that several nested
+# objects inherit counts once for each.
 MAX_RECORDS = 20_000
 MAX_RECORD_CELLS = 1 << 20
 MAX_NAME_CHARACTERS = 200

@@ -50,7 +50,7 @@ _SAMPLED_MESSAGES = 13
 class _GroupKey(NamedTuple):
     """Identifies messages that are read alike: same topic, producer (such as Telegraf) and keys.
 
-    `topic` is None for Wearcast's own topic.
+    `topic` is None for Wearcast's own readings topic.
     """
 
     topic: str | None
@@ -89,7 +89,10 @@ class MessageReader:
 
     @property
     def sparkplug_births(self) -> dict[str, bytes]:
-        """This mapping holds the aliases from Sparkplug birth messages. Save it across restarts."""
+        """This maps each Sparkplug sender to the metric aliases that its birth messages gave.
+
+        Later messages may name a metric only by its alias, so save this across restarts.
+        """
         return self._payloads.aliases.births
 
     @sparkplug_births.setter
@@ -106,10 +109,10 @@ class MessageReader:
         return self._usage.take_warnings()
 
     def learn_births(self, source: Source, messages: Sequence[Message]) -> None:
-        """Learn the metric aliases from any Sparkplug birth messages among these.
+        """Learn metric aliases from the Sparkplug birth messages among one partition's messages.
 
         A birth may arrive on another partition than its data, so call this for every partition
-        before `read`.
+        before `read`. `source` is as for `read`.
         """
         topic = _topic_of(source)
         for message in messages:
@@ -124,9 +127,10 @@ class MessageReader:
     ) -> Batch:
         """Decode one partition's messages into each asset's readings and events, and rejections.
 
-        If `routed_batches` is given, assets with a single block of readings and no event or
-        rejection go there instead, packed together. Raise `DecoderUnavailableError` if the messages
-        cannot be decoded yet.
+        `source` is the partition's number in Wearcast's own topic, or (topic, partition) for any
+        other. If `routed_batches` is given, most assets that have one block of readings and no
+        event or rejection are packed together and appended to it, and are left out of the result.
+        Raise `DecoderUnavailableError` if the messages cannot be decoded yet.
         """
         poll, topic = PollCollector(source, messages), _topic_of(source)
         positions = self._read_common_shapes(poll, topic, messages)
@@ -163,7 +167,7 @@ class MessageReader:
     def _read_common_shapes(
         self, poll: PollCollector, topic: str | None, messages: Sequence[Message]
     ) -> Sequence[int]:
-        """Decode common JSON shapes straight into columns. Return the positions of the rest."""
+        """Decode messages with common keys and types in bulk. Return the positions of the rest."""
         values = list(map(itemgetter(2), messages))
         positions: Sequence[int] = range(len(messages))
         tried = set()
@@ -186,7 +190,10 @@ class MessageReader:
     def _most_common_shape(
         self, topic: str | None, messages: Sequence[Message], positions: Sequence[int]
     ) -> tuple[JsonShape, str | None] | None:
-        """Return a sample's commonest shape and its preset, if it decodes to plain columns."""
+        """Return the commonest (keys and types, producer) among some of the messages, or None.
+
+        It is None if that combination is rare, or if its messages need more than plain decoding.
+        """
         counts: Counter[Any] = Counter()
         examples = {}
         for position in (

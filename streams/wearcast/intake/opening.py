@@ -26,8 +26,9 @@ def open_tables(
 ) -> list[Table]:
     """Open files and folders as tables of rows, detecting each file's format from its content.
 
-    A file in a folder or an archive of several is skipped with a note if it is not a table. If no
-    table is left, the first such error is raised.
+    `settings` are the monitors' input settings. A file that is not a table is skipped, with a
+    message to `on_note`, if it is in a folder or in an archive of several files. Otherwise, or if
+    no table is left, it raises `NotATableError`.
     """
     tables: list[Table] = []
     skipped = []

@@ -87,7 +87,8 @@ def make_deliveries(
 ) -> list[Delivery]:
     """Cut rows that are grouped by asset into (monitor, asset, block or event) for the engine.
 
-    The blocks are views of `parsed`.
+    `assets` and `sources` are the lists that `parsed.assets` and `parsed.sources` index. The blocks
+    of readings are views of `parsed`.
     """
     starts = block_starts(parsed)
     rows, positions = parsed.rows, parsed.positions
@@ -142,7 +143,7 @@ def split_off_asset_batch(
 
 
 class Numbering(dict[str, int]):
-    """This dict gives each new name the next number. `list()` returns the names in that order."""
+    """This dict numbers names from 0, in the order in which they are first looked up."""
 
     def __missing__(self, name: str) -> int:
         self[name] = number = len(self)

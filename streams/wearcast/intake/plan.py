@@ -60,9 +60,10 @@ class Note(NamedTuple):
 
 
 class TimeColumn(NamedTuple):
-    """This record says which columns hold a table's time, and how to parse them.
+    """Says which columns hold a table's time, and how to parse them.
 
-    `style` is a plain number, an elapsed H:MM:SS, or a date without (local) or with a zone.
+    `style` says how times are written: "number" for a plain number, "elapsed" for H:MM:SS, "local"
+    for a date with no zone, and "zoned" for a date with one.
     """
 
     # One column, a date column and a clock column, or calendar parts such as year, month and day.
@@ -151,7 +152,7 @@ class ReadPlan:
     problem: str | None = None
     # Whether the problem is a missing column, so that the table may be an unrelated file.
     lacks_columns: bool = False
-    # Whether it lacks nothing but inputs, which other tables may have.
+    # Whether the table lacks nothing but inputs, which other tables may have.
     is_partial: bool = False
     # Where the clock restarts, by asset: the row numbers, and the ticks to add from each row on.
     restarts: dict[int, tuple[Ints, Floats]] = field(default_factory=dict)
@@ -175,7 +176,11 @@ class ReadPlan:
             self.notes.append(note)
 
     def indices(self, only: Collection[str] | None = None) -> set[int]:
-        """Return the indices of the table's columns that are read. `only` limits the inputs."""
+        """Return the indices of the columns that the plan reads, for any use.
+
+        If `only` is given, the inputs that it does not name are left out. The columns of the asset,
+        time and events are always included.
+        """
         found = {
             self.asset,
             *self.extra_asset_columns,
@@ -199,7 +204,10 @@ class ReadPlan:
         return np.fromiter(map(_watch_cache(self.purpose.monitor).__getitem__, assets), bool)
 
     def error_message(self, table_name: str, *, names_monitor: bool) -> str:
-        """Return a sentence on why the table cannot be read, naming it and maybe the monitor."""
+        """Return a sentence on why the table cannot be read, which names the table.
+
+        With `names_monitor`, it names the monitor too.
+        """
         monitor = self.purpose.monitor
         whose = f", for monitor '{monitor.name}'" if monitor and names_monitor else ""
         return f"{table_name}{whose}: {self.problem}."

@@ -15,7 +15,7 @@ from wearcast.intake.row_reader import ParsedChunk, RowReader
 
 
 class RowRejection(NamedTuple):
-    """This record says why a row of a table was rejected, and gives its line and its text."""
+    """Says why a row of a table was rejected, and gives its line number and its text."""
 
     code: str
     reason: str
@@ -36,7 +36,8 @@ class RowRejection(NamedTuple):
 class PlannedTable:
     """Pairs a table with the plans that say which of its columns each monitor reads, and how.
 
-    There is one plan for each `ReadPurpose`, in the same order.
+    `plans` has one plan for each monitor (or other `ReadPurpose`), in the same order in every
+    table.
     """
 
     table: Table
@@ -55,9 +56,10 @@ class PlannedTable:
     def parse(
         self, only: Collection[str] | None = None
     ) -> Iterator[tuple[list[ParsedChunk], Iterator[RowRejection], float]]:
-        """Parse the table in chunks, and yield (each monitor's rows, rejections, share done).
+        """Parse the table in chunks, and yield (parsed rows, rejections, fraction read) for each.
 
-        With `only`, the inputs that it does not name are not parsed.
+        The parsed rows are a list with one entry for each usable plan. If `only` is given, the
+        inputs that it does not name are not parsed.
         """
         indices = {index for plan in self.plans for index in plan.indices(only)}
         done = 0
@@ -84,7 +86,7 @@ class PlannedTable:
         yield from sorted(found, key=lambda rejection: rejection.line)
 
     def _check_unserved(self, reader: RowReader) -> None:
-        """Raise if a monitor lacks its columns for assets that no monitor of another kind reads."""
+        """Raise if a monitor's plan failed, and no other kind reads the assets that it watches."""
         for plan in self.plans:
             if plan.problem:
                 rows = reader.watched(plan) & reader.times(self.usable[0]).is_read

@@ -28,9 +28,10 @@ _EVENT_KEYS = "It may have asset, time, event and monitor"
 
 
 class _MessageRejection(NamedTuple):
-    """Records why a message, or some of its rows, was rejected.
+    """Says why a message, or some of its rows, was rejected.
 
-    One rejection covers all of a message's bad rows, or a megabyte could become a gigabyte.
+    One rejection covers all of a message's bad rows for a monitor. With one for each row, a
+    megabyte of input could become a gigabyte of output.
     """
 
     first_line: int
@@ -49,7 +50,7 @@ class PollCollector:
     def __init__(self, source: Source, messages: Sequence[Message]) -> None:
         self._source, self._messages = source, messages
         self._assets = Numbering()
-        # Whether a message has several records, and whether any of them was for a monitor.
+        # By message: whether it flattened into several objects, and whether a monitor used any.
         self._is_unrolled, self._is_used = np.zeros((2, len(messages)), bool)
         self._unused: list[tuple[RowReader, RowFault]] = []
         self._row_counts = np.zeros(len(messages), np.int64)
@@ -63,8 +64,9 @@ class PollCollector:
     ) -> RowChunk:
         """Wrap columns of decoded messages as rows, each numbered by its message and place in it.
 
-        A message flattens into one or more records. For each record, `positions` gives its message,
-        `counts` its number of rows, and `starts` the index of its first row in the message.
+        A message flattens into one or more objects, each with one or more rows. For each object,
+        `positions` gives its message's index in the poll, `counts` its number of rows, and `starts`
+        the index of its first row in that message.
         """
         lines = (positions << _INDEX_BITS) + starts
         if counts.sum() > len(counts):
@@ -81,7 +83,8 @@ class PollCollector:
     def add_chunk(self, plans: Sequence[ReadPlan], chunk: RowChunk, *, may_be_unused: bool) -> None:
         """Parse some rows of decoded messages for each monitor, and keep readings and rejections.
 
-        Rows that hold none of a monitor's inputs are rejected, unless they `may_be_unused`.
+        `plans` say how each monitor reads the chunk. A row that gives no monitor an input or an
+        event is rejected, unless `may_be_unused` is set or another object in its message was used.
         """
         reads_nothing = not any(
             plan.fields or plan.event is not None or plan.problem for plan in plans
@@ -127,8 +130,8 @@ class PollCollector:
     def finish(self, routed_batches: list[RoutedBatch] | None = None) -> Batch:
         """Return the poll's readings and events, by monitor and asset, and its rejections.
 
-        If `routed_batches` is given, assets with a single block of readings and no event or
-        rejection go there instead, packed together.
+        If `routed_batches` is given, most assets that have one block of readings and no event or
+        rejection are packed together and appended to it, and are left out of the result.
         """
         offsets = np.fromiter(map(itemgetter(0), self._messages), np.int64, len(self._messages))
         assets = list(self._assets)
@@ -186,7 +189,8 @@ class PollCollector:
 def _rows_by_plan(reader: RowReader, plans: Sequence[ReadPlan]) -> dict[ReadPlan, Flags]:
     """Return a mask of the rows from which each plan takes values.
 
-    A plan takes whatever inputs it finds, unless only monitors of other kinds find all of theirs.
+    A plan takes whatever inputs it finds. The exception is a row in which a monitor of another kind
+    finds all the inputs that it needs, and no monitor of the plan's own kind does.
     """
     nothing = np.zeros(len(reader.chunk.lines), bool)
     served: dict[Any, Flags] = defaultdict(lambda: nothing)

@@ -36,13 +36,14 @@ def read_files(
 ) -> Iterator[Batch]:
     """Read files into batches for the engine, with each asset's rows in time order.
 
-    A row that a monitor reads is passed on or rejected, once for each such monitor. The files are
-    scanned before this returns, so one that cannot be read raises `UsageError` before anything is
-    computed.
+    Each monitor that watches a row's asset gets its own reading or rejection from the row. The
+    files are scanned before this returns, so one that cannot be read raises `UsageError` before
+    anything is computed.
 
-    `on_progress` gets the bytes done and the total. `names_in_use` returns the assets of a saved
-    state, or of a list of failures. `on_large_fleet` is called before the scan if the input is
-    large and seems to have several assets.
+    `on_note` gets each guess about the files as a sentence, and `on_progress` gets the bytes done
+    and the total. `names_in_use` returns asset names that are already known, as from a saved state:
+    a file with such a name keeps it whole as its asset's name. `on_large_fleet` is called before
+    the scan if the input is over 30 MiB and may have several assets.
     """
     tables = open_tables(paths, [monitor.input_settings for monitor in monitors], on_note)
     rows = order_rows(
@@ -66,7 +67,11 @@ def read_columns(
     name: str = "data",
     on_note: Callable[[str], None] = ignore,
 ) -> Batch:
-    """Read columns in memory, such as a data frame, into one batch, as if from a file `name`."""
+    """Read columns in memory, such as a data frame, into one batch of readings and rejections.
+
+    `name` serves as a file's name would: it appears in rejections, and names the asset if no column
+    or setting does.
+    """
     table = memory_table(columns, name)
     table.layout = layout_for([monitor.input_settings for monitor in monitors], None)
     rows = order_rows([table], list(map(ReadPurpose.of, monitors)), on_note, lambda: [name])
@@ -93,7 +98,8 @@ def order_rows(
 ) -> OrderedRows:
     """Work out how to read the tables, and return a reader of each asset's rows in time order.
 
-    The tables are scanned, and guesses go to `on_note`. The callbacks are those of `read_files`.
+    `purposes` give each monitor's inputs and input settings. The tables are scanned before this
+    returns, and each guess goes to `on_note`. See `read_files` for the other two callbacks.
     """
     planned = plan_tables(tables, purposes, on_note, names_in_use)
     has_several = len(planned) > 1 or any(plan.asset is not None for plan in planned[0].plans)
@@ -109,7 +115,8 @@ def batches(
 ) -> Iterator[Batch]:
     """Yield tables' time-ordered rows as batches of readings and rejections for the engine.
 
-    `monitors` must be in the order of the `ReadPurpose`s with which `rows` was made.
+    `monitors` must be in the order of the `purposes` given to `order_rows`, which made `rows`.
+    `on_progress` gets the bytes done and the total.
     """
     assets, sources = rows.assets, [planned.table.name for planned in rows.planned]
     for row_batch in rows.row_batches(on_progress):

@@ -59,10 +59,10 @@ class _Times(NamedTuple):
 class RowReader:
     """Parses one chunk of a table's rows into assets, times and values for several monitors.
 
-    Columns of names and times that they share are parsed only once. Bad rows are collected in
-    `faults`, and new assets are added to `assets`. `name` is the asset's name if no column or
-    setting gives one. `origin` is the number of the chunk's source, and the number of its first row
-    there.
+    `plans` say which columns each monitor reads. Asset and time columns that they share are parsed
+    only once. Bad rows are collected in `faults`, and new asset names are numbered in `assets`.
+    `name` is the asset's name if no column or setting gives one. `origin` is (the table's index,
+    the index of the chunk's first row in that table).
     """
 
     def __init__(
@@ -92,14 +92,18 @@ class RowReader:
         return self._names[key]
 
     def watched(self, plan: ReadPlan) -> Flags:
-        """Return a mask of the rows whose asset a given monitor watches."""
+        """Return a mask of the rows whose asset is watched by the monitor that `plan` is for."""
         if plan not in self._watched:
             names, which = self.names(plan)
             self._watched[plan] = plan.watched(names)[which]
         return self._watched[plan]
 
     def times(self, plan: ReadPlan) -> _Times:
-        """Parse the rows' times into ticks, with masks of those that are dates and are readable."""
+        """Parse the chunk's time columns, and return four arrays with an entry per row.
+
+        They are the time in ticks, the later of its two possible values in the hour that repeats
+        when clocks go back (else NaN), whether it is a date, and whether it could be read.
+        """
         if plan.time not in self._times:
             self._times[plan.time] = self._read_times(plan.time)
         return self._times[plan.time]
@@ -121,11 +125,12 @@ class RowReader:
         only: Collection[str] | None = None,
         is_raw: bool = False,
     ) -> ParsedChunk:
-        """Parse the rows for one monitor. Return the usable ones, and add the rest to `faults`.
+        """Parse the rows that one monitor watches, and return the good ones.
 
-        Values come only from the `wanted` rows, and events from all watched rows. `barred` rows
-        give neither. With `only`, other inputs are not parsed. `is_raw` keeps unreadable values, as
-        infinities.
+        Bad rows are added to `faults`. `wanted` masks the rows that give values, and defaults to
+        all watched rows. Any watched row may give an event. Rows in the mask `barred` give neither.
+        If `only` is given, just the inputs that it names are parsed. With `only` or `is_raw`, an
+        unreadable value does not reject its row: `is_raw` keeps it as infinity.
         """
         time, events = self.times(plan), self.events(plan)
         wanted = self.watched(plan) if wanted is None else wanted
@@ -190,7 +195,10 @@ class RowReader:
         return ParsedChunk(plan, parsed.take(kept), row_numbers[kept], time.later_ticks[kept])
 
     def reject_unwatched(self, plans: Sequence[ReadPlan]) -> None:
-        """Mark for rejection the rows whose asset none of the monitors watches."""
+        """Add to `faults` the rows whose asset is invalid, or is watched by no plan's monitor.
+
+        In a table with a row per value, rows of a signal that no plan reads are left alone.
+        """
         named = next((plan for plan in plans if plan.asset is not None), plans[0])
         rows = ~np.any([self.watched(plan) for plan in plans], axis=0)
         rows &= np.any([self._carries(plan) for plan in plans], axis=0)
@@ -198,7 +206,11 @@ class RowReader:
             self.faults.append(RowFault(named, rows, "unknown_asset"))
 
     def explain(self, fault: RowFault, row: int) -> tuple[str, str, str | None, str | None]:
-        """Return the rejection code, reason, asset and monitor for one row that was marked bad."""
+        """Return (rejection code, reason, asset, monitor name) for one of the rows in `fault`.
+
+        `row` is its index in the chunk. The monitor is None if none watches the asset, and the
+        asset is None too if its name is invalid.
+        """
         names, which = self.names(fault.plan)
         asset = names[which[row]]
         if fault.code != "unknown_asset":

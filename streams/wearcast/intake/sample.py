@@ -70,7 +70,11 @@ class Sample:
         return self._texts[indices]
 
     def numbers(self, index: int, decimal: str | None, missing: frozenset[str]) -> Floats:
-        """Parse a sampled column as numbers, with NaN if missing and inf if unreadable."""
+        """Parse a sampled column as numbers, with NaN if missing and inf if unreadable.
+
+        `decimal` is the decimal mark, or None if unknown. `missing` holds further lower-case words
+        for a missing value.
+        """
         return cells.read_numbers(self.chunk.columns[index], decimal, missing)
 
     def first_numbers(self, index: int) -> Floats:
@@ -78,7 +82,10 @@ class Sample:
         return cells.read_numbers(self.chunk.columns[index][:_FIRST_CELLS], None)
 
     def is_text(self, index: int, missing: frozenset[str] = frozenset()) -> bool:
-        """Return whether a column has text and no numbers. A number with a unit is not text."""
+        """Return whether a column has text and no numbers. A number with a unit is not text.
+
+        The lower-case words in `missing` count as empty cells.
+        """
         if np.isfinite(self.first_numbers(index)).any():
             return False
         numbers = self.numbers(index, "." if "?" in self._marks(index) else None, missing)
@@ -88,10 +95,11 @@ class Sample:
         return not all(cells.split_unit(t)[1] and (" " in t or t.endswith("%")) for t in texts)
 
     def decimal(self, index: int, given: str | None) -> str | None:
-        """Return a column's decimal mark: `given`, or what its cells or else other columns show.
+        """Return the decimal mark, "." or ",", with which to parse the column at `index`.
 
-        Return None if the cells are typed or no one mark is shown. Raise `ColumnError` if a comma
-        could mark either decimals or thousands.
+        `given` is the `decimal` setting. Without it, the column's own cells decide, and then the
+        other columns. Return None if the cells are not text, or if nothing shows the mark. Raise
+        `ColumnError` if a comma could mark either decimals or thousands.
         """
         if not self.has_rows:
             return given

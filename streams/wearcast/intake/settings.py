@@ -71,7 +71,11 @@ class FittedOn(Strict):
 
 
 class Layout(Strict):
-    """Where the readings lie in a table or a message. Of several keys, the first that is there."""
+    """These settings say where the readings lie in a table or a message.
+
+    If `asset`, `time`, `tag`, `value` or `quality` lists several keys, each row uses the first of
+    them that has a value.
+    """
 
     topic: str = "*"
     """The topics that it is for, as a glob."""

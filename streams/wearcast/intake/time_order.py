@@ -20,8 +20,8 @@ from wearcast.intake.row_reader import ParsedChunk
 from wearcast.intake.shapes.joining import join_partial_rows
 from wearcast_models.arrays import Ints
 
-# An input with fewer rows comes as one batch, so its records have the same order however its files
-# are arranged.
+# An input with fewer rows comes as one batch, so that the output has the same order however its
+# files are arranged.
 BATCH_ROWS = 1 << 17
 _BATCH_REJECTIONS = 1 << 13
 
@@ -49,8 +49,8 @@ class OrderedRows:
         self._in_order = sorted(
             planned_tables, key=lambda planned: (self._earliest(planned), planned.table.name)
         )
-        # By purpose: the series to sort, and the series to reject. Where an asset has both dates
-        # and plain numbers as times, the rarer form is rejected.
+        # By monitor index: the `series_ids` to sort, and those to reject. Where an asset has both
+        # dates and plain numbers as times, the rarer form is rejected.
         self._unsorted: dict[int, Ints] = {}
         self._mixed_form: dict[int, Ints] = {}
         for purpose_index in range(len(planned_tables[0].plans)):
@@ -110,7 +110,7 @@ class OrderedRows:
         return min(self._summaries[plan].earliest for plan in planned.usable)
 
     def _check_order(self, purpose_index: int, plans: list[ReadPlan]) -> None:
-        """Find one purpose's series that must be sorted or rejected, and add notes to its plans."""
+        """Find the assets whose rows one monitor must sort or reject, and note it in its plans."""
         timed = [plan for plan in plans if plan.time and not plan.problem]
         stats = merge_stats(
             [TableSummary().stats, *(self._summaries[plan].stats for plan in timed)]
@@ -135,7 +135,10 @@ class OrderedRows:
     def _apply_first_pass(
         self, planned: PlannedTable, purpose_index: int, piece: ParsedChunk, rejected: list[Record]
     ) -> ParsedChunk:
-        """Correct the times in repeated hours, and reject times in an asset's rarer form."""
+        """Correct the times in the hour that repeats when clocks go back, and reject mixed times.
+
+        If an asset has both dates and plain numbers as times, the rarer of the two is rejected.
+        """
         parsed = piece.parsed
         if after_change := self._summaries[piece.plan].after_change:
             is_after = np.isin(piece.row_numbers, after_change)
@@ -184,7 +187,7 @@ class _BatchBuilder:
         self._ranks = np.argsort(sorted(range(len(assets)), key=assets.__getitem__))
 
     def add(self, purpose_index: int, parsed: ParsedRows) -> None:
-        """Buffer parsed rows for one purpose."""
+        """Buffer parsed rows for the monitor at `purpose_index`."""
         if len(parsed.rows):
             self._pieces[purpose_index].append(parsed)
             self._count += len(parsed.rows)
@@ -195,7 +198,10 @@ class _BatchBuilder:
             yield self.flush()
 
     def flush(self, *, is_last: bool = False) -> RowBatch:
-        """Empty the buffer into a batch. With `joins`, each asset's last row awaits `is_last`."""
+        """Empty the buffer into a batch, and return it.
+
+        If rows are being merged, each asset's last row is held back unless `is_last` is set.
+        """
         batch = RowBatch({}, self.rejected)
         for purpose_index in sorted(self._pieces):
             parsed = concatenate_rows(self._pieces.pop(purpose_index)).split_events()
