@@ -58,11 +58,11 @@ class Envelopes(NamedTuple):
 
 
 class RejectionMerger:
-    """Inserts events among an asset's readings, to stand for its rows that parsing rejected.
+    """Inserts markers among an asset's readings, to stand for its rows that parsing rejected.
 
-    The condition stage counts these events, and raises an alarm if most rows are rejected. A
-    rejection gives no event unless it names an asset and cost it a reading, as with a bad time or
-    value.
+    A marker is an internal `Event`. The condition stage counts them, and raises an alarm if most
+    rows are rejected. A rejection gives no marker unless it names an asset and cost it a reading,
+    as with a bad time or value.
     """
 
     def __init__(self, monitors: Iterable[Monitor]) -> None:
