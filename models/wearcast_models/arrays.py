@@ -1,4 +1,4 @@
-"""Defines the array type aliases, and `Chunk`, in which a state keeps bulk data."""
+"""Defines the array type aliases, and `Chunk`, which holds the bulk data of an asset's state."""
 
 import hashlib
 from collections.abc import Callable
@@ -46,14 +46,14 @@ class Chunk:
 
     @classmethod
     def in_store(cls, digest: str, load: Callable[[str], bytes]) -> Self:
-        """Return a reference to stored bytes, which `load(digest)` fetches whenever needed."""
+        """Return a chunk whose bytes stay in storage, from where `load(digest)` fetches them."""
         chunk = cls.__new__(cls)
         chunk.digest, chunk._source = digest, load
         return chunk
 
     @property
     def content(self) -> bytes:
-        """These are the chunk's bytes, which are loaded if they were left in a store."""
+        """Return the chunk's bytes. If they were left in a store, each access loads them again."""
         return self._source(self.digest) if callable(self._source) else self._source
 
     def leave_in_store(self, load: Callable[[str], bytes]) -> None:

@@ -87,7 +87,7 @@ class Part:
 
 @dataclass(slots=True)
 class Estimate:
-    """Describes an asset's condition at one instant, as the kind's filter sees it."""
+    """Describes an asset's health and status at one instant, as the kind's filter sees them."""
 
     status: Status
     # The health indicator and its standard deviation; None only while `learning`.
@@ -113,7 +113,7 @@ class Estimate:
     # On a farm, `health` is the asset's own value minus the part that its peers show too.
     own_health: float | None = None
     sisters_share: float | None = None
-    # The inputs that show the most wear, in falling order, each with its share of the evidence.
+    # The inputs that show the most wear, in falling order, each with its fraction of the evidence.
     drivers: dict[str, float] | None = None
     # A stable code for each cause in `sensor_fault`. The first is the alarm's `cause`. The alarm
     # fires again when the codes change, but not when only the message does.
@@ -136,7 +136,8 @@ class History:
 class Simulation:
     """Holds a simulated fleet, with the settings and the model with which to monitor it.
 
-    Each asset's readings run to its true failure, or it has no failure time and stays healthy.
+    An asset's readings run at least to its true failure. An asset with no failure time stays
+    healthy.
     """
 
     histories: Iterable[History]
@@ -157,12 +158,12 @@ class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
     A subclass sets `inputs`, `needs`, `track_type`, `health` and `signal`, and implements
     `start_track`, `track`, `estimate` and `predict`. Everything else is optional. One instance
     serves all the assets of a monitor and never changes, so whatever belongs to one asset goes in
-    its states.
+    that asset's two states: one for `condition` and one for `track`.
 
     An `OSError` or a `MemoryError` from a kind ends the process, and the input is replayed after
     the restart. Any other error in the work on an asset quarantines that asset alone: it gets a
-    critical `sensor` alarm, and is not monitored until a `replaced` event. An error in a
-    `pin_*` or `*_many` method only sends its assets down the ordinary path.
+    critical `sensor` alarm, and is not monitored until a `replaced` event. An error in a `pin_*` or
+    `*_many` method (the batched fast path) only makes the engine take those assets one at a time.
 
     "Sisters" are an asset's peers: the other assets of its monitor on the same farm.
     """
@@ -201,7 +202,7 @@ class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
     signal: Quantity
 
     def __init__(self, settings: SettingsT, model: ModelT | None) -> None:
-        """Keep the settings and the fitted model, if any. Raise `ModelError` if they are unfit."""
+        """Keep the settings and the fitted model, if any. Raise `ModelError` if unusable."""
         self.settings = settings
         self.model = model
 
@@ -214,7 +215,7 @@ class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
         return ""
 
     def start_condition(self, asset: str, *, replaced: bool) -> ConditionT:
-        """Return the condition state for a new asset, or for the new part after a replacement.
+        """Return the initial state of `condition`, for a new asset or for a part just replaced.
 
         If `replaced` is true, ignore what `fit` learned about this particular asset.
         """
@@ -241,20 +242,24 @@ class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
 
     @abstractmethod
     def start_track(self, stream: Stream) -> TrackT:
-        """Return the filter's initial state for a new asset, an instance of `track_type`."""
+        """Return the filter's initial state for a new asset, an instance of `track_type`.
+
+        Draw any random numbers from `stream`, the state of the asset's random generator.
+        """
 
     @abstractmethod
     def track(self, state: TrackT, features: Rows, stream: Stream) -> int:
-        """Update the filter's state in place with feature rows, in order.
+        """Update an asset's filter state in place with feature rows from `condition`, in order.
 
         Return `UNCHANGED` once all rows are applied. To report a change of status or fault at once,
         rather than with the next forecast, stop after the row that causes it and return that row's
-        index. The engine then makes a forecast, and calls again with the remaining rows.
+        index. The engine then makes a forecast, and calls again with the remaining rows. Draw any
+        random numbers from `stream`, the state of the asset's random generator.
         """
 
     @abstractmethod
     def estimate(self, state: TrackT) -> Estimate:
-        """Return the asset's present condition according to the filter. Do not change the state."""
+        """Return the asset's health and status according to the filter. Do not change the state."""
 
     @abstractmethod
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:
@@ -288,7 +293,9 @@ class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
     def pin_track(self, state: TrackT, stream: Stream) -> Pin | None:
         """Return pointers to the filter's arrays for `track_many`, or None to skip batching.
 
-        The rules of `pin_condition` apply. Include `stream` if tracking draws random numbers.
+        Return this `Pin` only if tracking would change nothing outside those arrays. The engine
+        reuses it as it does that of `pin_condition`. Include `stream`, the random generator's
+        state, if tracking draws random numbers.
         """
         return None
 
@@ -338,8 +345,9 @@ class Kind[SettingsT: Settings, ModelT: Strict, ConditionT, TrackT](ABC):
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats | None:
         """Return quantiles of the future health indicator for the report's fan chart, or None.
 
-        `ahead` holds increasing durations from the estimate, in ticks. The result has a row for
-        each of `FAN_LEVELS`, and a column for each duration.
+        `belief` holds an `Estimate`'s arrays, such as particles. `ahead` holds increasing durations
+        from the estimate, in ticks. The result has a row for each probability in `FAN_LEVELS`, and
+        a column for each duration.
         """
         return None
 

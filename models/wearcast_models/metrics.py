@@ -15,7 +15,7 @@ from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.prediction.repair import RepairTerms
 from wearcast_models.settings import YEAR_S
 
-# The shares of life at which forecasts are scored.
+# The fractions of life at which forecasts are scored.
 LIFE_SHARES = (0.25, 0.5, 0.75, 0.9)
 
 
@@ -29,7 +29,8 @@ class Episode(NamedTuple):
 def relative_accuracy(truth: float, predicted: float | None) -> float:
     """Return a forecast's relative accuracy: 1 − |error| / true remaining life, floored at 0.
 
-    See Ouladsine (2017), eq. 15, which prints the error rather than the accuracy.
+    A `predicted` of None (missing, or past the horizon) scores 0. See Ouladsine (2017), eq. 15,
+    which prints the error rather than the accuracy.
     """
     return 0.0 if predicted is None else max(0.0, 1 - abs(predicted - truth) / truth)
 
@@ -44,7 +45,9 @@ def prognostic_horizon(
 ) -> float:
     """Return how long before failure the forecasts came within `tolerance` and then stayed there.
 
-    The forecasts are in time order. The tolerance is a duration, usually a share of the whole life.
+    `truths` and `predicted` hold the true and the forecast remaining life at each forecast, in time
+    order. The result is 0 if the last forecast is off or None. The tolerance is a duration, usually
+    a fraction of the whole life.
     """
     horizon = 0.0
     for truth, forecast in zip(reversed(truths), reversed(predicted), strict=True):
@@ -57,8 +60,9 @@ def prognostic_horizon(
 def alpha_critical(forecasts: Sequence[RulDistribution], truths: Sequence[float]) -> float:
     """Return the largest quantile level at which no forecast came later than the true failure.
 
-    This is α-critical (Acuña 2016, eq. 4.34). A quantile precedes the failure exactly when its
-    level is at most the probability that the forecast gave to failing by then.
+    `truths` holds the true remaining life at each forecast. This is α-critical (Acuña 2016, eq.
+    4.34). A quantile precedes the failure exactly when its level is at most the probability that
+    the forecast gave to failing by then.
     """
     return min(rul.probability_within(truth) for rul, truth in zip(forecasts, truths, strict=True))
 
@@ -66,7 +70,8 @@ def alpha_critical(forecasts: Sequence[RulDistribution], truths: Sequence[float]
 def covers(truth: float, low: float | None, high: float | None) -> bool:
     """Return whether a forecast interval contains the true remaining life.
 
-    An interval whose `high` lies past the horizon is open at that end.
+    A bound of None is missing or past the horizon. With no `high` the interval is open at that end,
+    and with no `low` it contains nothing.
     """
     return low is not None and low <= truth and (high is None or truth <= high)
 
@@ -79,9 +84,10 @@ def relative_width(truth: float, low: float | None, high: float | None) -> float
 def calibration(
     forecasts: Sequence[RulDistribution], truths: Sequence[float], levels: Floats
 ) -> Floats:
-    """Return, for each probability in `levels`, the share of failures that came by that quantile.
+    """Return, for each probability in `levels`, the fraction of failures by that quantile.
 
-    For calibrated forecasts each share equals its level.
+    `truths` holds the true remaining life at each forecast. For calibrated forecasts, a fraction p
+    of the true lives are at most their forecast's p-quantile, so the result equals `levels`.
     """
     pairs = zip(forecasts, truths, strict=True)
     reached = np.array([rul.probability_within(truth) for rul, truth in pairs])
@@ -91,7 +97,8 @@ def calibration(
 def relative_mad(forecast: RulDistribution) -> float:
     """Return a forecast's median absolute deviation divided by its median (Ouladsine 2017, eq. 15).
 
-    The result is infinite if too much of the distribution lies past the horizon to compute it.
+    The result is infinite if the median is 0, or if too much of the distribution lies past the
+    horizon to compute it.
     """
     median = forecast.quantile(0.5)
     if not median:
@@ -109,9 +116,10 @@ def relative_mad(forecast: RulDistribution) -> float:
 def crps(forecast: RulDistribution, truth: float, limit: float) -> float:
     """Return a forecast's continuous ranked probability score, which is better when lower.
 
-    The score is ∫ (F(t) − [t ≥ truth])² dt, from 0 to `limit`. For a forecast of one certain time
-    it is the absolute error. Mass past the horizon would make the whole integral infinite, so it is
-    charged as if it lay at `limit`.
+    The score is ∫ (F(t) − [t ≥ truth])² dt, from 0 to `limit`, where F is the forecast's CDF and
+    `truth` is the true remaining life. For a forecast of one certain time it is the absolute error.
+    Mass past the horizon would make the whole integral infinite, so it is charged as if it lay at
+    `limit`.
     """
     times = np.unique(np.clip(np.append(forecast.edges, (0.0, truth, limit)), 0.0, limit))
     cumulative = np.interp(times, forecast.edges, forecast.cumulative)
@@ -156,8 +164,8 @@ class RepairCosts(NamedTuple):
 def order_time(advice: Iterable[tuple[float, float | None]]) -> float:
     """Return when someone who follows the forecasts' advice orders a repair, or infinity if never.
 
-    `advice` holds each forecast's time and `order_in`, in time order. Each date stands until the
-    next forecast.
+    `advice` holds a pair for each forecast, in time order: its time, and how long it says to wait
+    before ordering, or None for no order. Each date stands until the next forecast.
     """
     due = math.inf
     for time, order_in in advice:
@@ -172,9 +180,10 @@ def repair_costs(
 ) -> RepairCosts:
     """Cost the repair advice against running to failure, a fixed repair age and perfect foresight.
 
-    `lives` holds each part's age at failure, and `order_ages` its age at `order_time`. A repair
-    that is done at the very time of the failure is too late. Perfect foresight and the best fixed
-    age are costed in the limit of a repair just before a failure.
+    `lives` holds each part's age at failure, and `order_ages` its age when the advice had a repair
+    ordered, or infinity if it never did. A repair that is done at the very time of the failure is
+    too late. Perfect foresight and the best fixed age are costed in the limit of a repair just
+    before a failure.
     """
     ends, count = np.sort(lives), len(lives)
     done = np.array(order_ages) + terms.lead

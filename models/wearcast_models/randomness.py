@@ -24,13 +24,19 @@ _LAYER_AREA = 0.00492867323399
 
 
 def new_stream(*identity: str | int) -> Stream:
-    """Return a new random stream keyed by `identity`, such as a seed, a monitor and an asset."""
+    """Return the state of a new random generator, as the array [key, position].
+
+    The key is a hash of `identity`, such as a seed, a monitor and an asset.
+    """
     digest = hashlib.blake2b(ascii(identity).encode(), digest_size=8).digest()
     return np.array([int.from_bytes(digest, "little"), 0], dtype=np.uint64)
 
 
 def generator(stream: Stream) -> np.random.Generator:
-    """Return a numpy generator seeded by one draw of a random stream, for uncompiled code."""
+    """Return a numpy generator for uncompiled code, seeded from the generator state `stream`.
+
+    This advances `stream` by one draw, so each call gives different numbers.
+    """
     stream[1] += 1
     return np.random.Generator(np.random.Philox(key=stream))
 
@@ -67,7 +73,7 @@ def _to_unit_interval(bits: np.uint64) -> float:
 
 @helper
 def uniform(stream: Stream) -> float:
-    """Draw a uniform random number from the open interval (0, 1), advancing the stream."""
+    """Draw a uniform number from the open interval (0, 1), and advance the generator `stream`."""
     stream[1] += np.uint64(1)
     return _to_unit_interval(bits_at(stream[0], stream[1]))
 
@@ -105,7 +111,7 @@ def _to_normal(bits: np.uint64) -> float:
 
 @helper
 def normal(stream: Stream) -> float:
-    """Draw a standard normal random number, advancing the stream."""
+    """Draw a standard normal number, and advance the random generator's state `stream`."""
     stream[1] += np.uint64(1)
     return _to_normal(bits_at(stream[0], stream[1]))
 

@@ -44,7 +44,10 @@ _DURATION = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?)\s*([a-z]*)")
 
 
 def parse_duration(value: object, time_unit: str = "s") -> float:
-    """Convert a duration such as `90d` or `6h`, or a bare number of `time_unit`, to ticks."""
+    """Convert a duration such as `90d` or `6h`, or a bare number of `time_unit`, to ticks.
+
+    Ticks are seconds, or cycles if `time_unit` is `cycle`. Raise `ValueError` if it is invalid.
+    """
     match = _DURATION.fullmatch(str(value).strip().lower())
     if not match or (match[2] and match[2] not in _SECONDS_PER_SUFFIX):
         raise ValueError("write a duration such as 90d, 6h or 60s, or a bare number")

@@ -20,10 +20,10 @@ _FLAT_PRIOR = 1e-9
 
 @dataclass(frozen=True)
 class SparseFit:
-    """A sparse fit holds the Gaussian posterior over the weights of the selected basis functions.
+    """Holds the posterior of a sparse regression's weights, for the basis functions it selected.
 
-    `kept` holds their indices, `precisions` their prior precisions, and `weights` the posterior
-    mean.
+    `kept` holds their indices, `precisions` their prior precisions, and `weights` and `covariance`
+    the mean and covariance of the Gaussian posterior.
     """
 
     kept: Ints
@@ -37,8 +37,9 @@ def fit_sparse(
 ) -> SparseFit:
     """Select basis functions and fit their weights by sparse Bayesian regression.
 
-    `gram` is ΦᵀΦ and `projection` is Φᵀy, for a design matrix Φ and targets y. The first
-    `fixed_count` functions are always kept, and at most `max_count` are kept in all.
+    `gram` is ΦᵀΦ and `projection` is Φᵀy, for a design matrix Φ and targets y, whose noise has
+    `noise_variance`. The first `fixed_count` functions are always kept, and at most `max_count` are
+    kept in all.
     """
     gram, projection = gram / noise_variance, projection / noise_variance
     precisions = np.full(projection.size, np.inf)

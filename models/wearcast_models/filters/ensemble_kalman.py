@@ -1,9 +1,9 @@
 """Implements the ensemble Kalman filter with perturbed observations, for scalar readings.
 
-The state is `members[variable, member]`, which the caller moves through its own model. A reading
-shifts each member by a Kalman gain, taken from the ensemble's covariances, times that member's
-innovation. Each member sees its own noisy copy of the reading. Without that noise the ensemble
-would end up too narrow.
+The ensemble of state vectors is `members[variable, member]`, which the caller moves through its own
+model. A reading shifts each member by a Kalman gain, taken from the ensemble's covariances, times
+that member's innovation. Each member sees its own noisy copy of the reading. Without that noise the
+ensemble would end up too narrow.
 
 A reading far more precise than the ensemble would carry members a long way on one straight line.
 Such a reading is applied in several weaker parts, whose precisions add up to its own. That changes
@@ -37,7 +37,9 @@ def assimilate(
 ) -> None:
     """Apply the ensemble Kalman update in place, for one `reading` of (value, noise variance).
 
-    The caller must first call `observe`, to fill `expected` with each member's predicted reading.
+    `members` is [variable, member]. `observe(members, expected, arguments)` fills `expected` with
+    each member's predicted reading, and the caller must already have called it once. A very precise
+    reading is applied in several weaker parts, with a new call before each further part.
     """
     (value, noise_variance), share_left = reading, 1.0
     for part in range(_MAX_PARTS):

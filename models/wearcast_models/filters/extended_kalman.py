@@ -1,10 +1,11 @@
-"""Implements the extended Kalman filter, for a small state and scalar readings.
+"""Implements the extended Kalman filter, for a small state vector and scalar readings.
 
-The state is a Gaussian. `predict` moves its mean through the model, and its covariance through the
-model's Jacobian. `predict_measurement` returns the reading that this Gaussian expects, and
-`correct` applies the real one. They are separate so that a caller can reject an outlier in between.
+The estimate of the state vector is a Gaussian. `predict` moves its mean through the model, and its
+covariance through the model's Jacobian. `predict_measurement` returns the reading that this
+Gaussian expects, and `correct` applies the real one. They are separate so that a caller can reject
+an outlier in between.
 
-Each takes the state's `size`: given as a constant, it lets the compiler unroll every loop.
+Each takes the state vector's `size`: given as a constant, it lets the compiler unroll every loop.
 """
 
 from collections.abc import Callable
@@ -23,10 +24,10 @@ Observation = Callable[[Floats, Floats, Any], float]
 
 @helper
 def new_workspace(size: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Allocate the zeroed scratch arrays that the filter's functions take as `work`.
+    """Allocate the zeroed scratch arrays that the Kalman filter's functions take as `work`.
 
     They hold the Jacobian, the process noise, a matrix product, the gradient and the
-    cross-covariance.
+    cross-covariance, for a state vector of length `size`.
     """
     square = np.zeros((3, size, size))
     flat = np.zeros((2, size))
@@ -37,7 +38,11 @@ def new_workspace(size: int) -> tuple[Floats, Floats, Floats, Floats, Floats]:
 def predict(
     transition: Transition, arguments: Any, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> None:
-    """Advance the state's mean and covariance in place by one step of the `transition` model."""
+    """Advance a Kalman filter's mean and covariance in place by one step of its model.
+
+    `transition(mean, jacobian, noise, arguments)` advances the mean, and fills in the Jacobian and
+    the process noise. `work` comes from `new_workspace`, and `size` is the length of `mean`.
+    """
     transition(mean, work[0], work[1], arguments)
     _propagate(covariance, work[0], work[1], work[2], size)
 
@@ -46,9 +51,11 @@ def predict(
 def predict_measurement(
     observe: Observation, arguments: Any, mean: Floats, covariance: Floats, work: Any, size: int
 ) -> tuple[float, float]:
-    """Return the expected reading, and its variance due to the state's uncertainty alone.
+    """Return the reading that a Kalman filter expects, and its variance without sensor noise.
 
-    The cross-covariance of state and reading is left in `work`, for `correct`.
+    `observe(mean, gradient, arguments)` returns that reading and fills in its gradient. The
+    cross-covariance of state vector and reading is left in the scratch arrays `work`, for
+    `correct`. `size` is the length of `mean`.
     """
     expected = observe(mean, work[3], arguments)
     return expected, _project(covariance, work[3], work[4], size)
@@ -61,7 +68,7 @@ def correct(
     """Apply the Kalman update in place, for the reading that `predict_measurement` last predicted.
 
     `innovation` is the reading minus its expected value. `variance` is the innovation's variance,
-    including the sensor's noise.
+    including the sensor's noise. `work` must be as `predict_measurement` left it.
     """
     cross = work[4]
     for row in range(size):
@@ -76,8 +83,9 @@ def correct(
 def scalar_correction(variance: float, noise_variance: float) -> tuple[float, float, float]:
     """Return the gain, innovation precision and posterior variance of a scalar Kalman update.
 
-    The state is one number that is measured directly. None of the results depends on the reading,
-    so particles that each carry such a filter can share them.
+    The filter estimates one number, which is measured directly and has the prior `variance`. None
+    of the results depends on the reading, so particles that each carry such a filter can share
+    them.
     """
     precision = 1 / (variance + noise_variance)
     return variance * precision, precision, variance * (noise_variance * precision)
@@ -88,7 +96,8 @@ def steady_state_covariance(
 ) -> Floats:
     """Return the predicted covariance to which a time-invariant Kalman filter converges.
 
-    This is the solution of the discrete algebraic Riccati equation.
+    This is the solution of the discrete algebraic Riccati equation. `jacobian` is the transition
+    matrix. `gradient` maps the state vector to one reading, whose noise has `noise_variance`.
     """
     from scipy.linalg import solve_discrete_are
 

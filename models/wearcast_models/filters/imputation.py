@@ -1,12 +1,14 @@
 """Keeps a particle filter going while readings are missing.
 
-When only the output is missing, the multiple-imputation filter (Acuña 2016, algorithm 2) draws it
-several times for each particle, moves a copy with each draw, and reduces the pool to its original
-size. Two things differ from the published form, both to keep the interval calibrated. An imputation
-comes from the model and is no evidence, so it changes no weight. Merging groups into their means
-discards the spread within them, so the pool's covariance is restored.
+When only the model's output (such as a voltage) is missing, the multiple-imputation filter (Acuña
+2016, algorithm 2) duplicates each particle several times. It draws the output for each duplicate,
+advances the duplicate with it, and merges this pool back to the original number of particles.
 
-When the input is missing too, only n-step prediction is possible.
+Two things differ from the published form, both to keep the interval calibrated. An imputation comes
+from the model and is no evidence, so it changes no weight. Merging groups into their means discards
+the spread within them, so the pool's covariance is restored.
+
+When the model's input (such as the load) is missing too, only n-step prediction is possible.
 """
 
 import math
@@ -23,7 +25,7 @@ from wearcast_models.randomness import Stream
 
 # Bounds the work for a gap of any length.
 _MAX_STEPS = 32
-# Merging neighbours makes clumps. Jitter of this share of the spread separates them.
+# Merging neighbours makes clumps. Jitter of this fraction of the spread separates them.
 _BANDWIDTH = 0.1
 
 
@@ -38,9 +40,12 @@ def impute[Context](
 ) -> None:
     """Advance weighted particles in place over one missing measurement, by multiple imputation.
 
-    `draw_outputs(context, particles, outputs, stream)` fills in what each particle might have
-    measured, and `move(context, particles, outputs, stream)` is the transition given that. The
-    copies are merged in order of variable 0, so put the variable that matters most first.
+    Each particle of `cloud` is duplicated `imputations` times. `draw_outputs(context, particles,
+    outputs, stream)` fills `outputs` with a random measurement for each duplicate, and `move`, with
+    the same arguments, advances the duplicates given those. `context` is only passed on.
+
+    The duplicates are then merged back to the original count, by grouping those that are close in
+    the first state variable. So put the variable that matters most first.
     """
     pool, pool_weights = _replicate(cloud.particles, cloud.weights, imputations)
     outputs = np.empty(pool_weights.size)
@@ -60,8 +65,8 @@ def predict_steps[Context](
 ) -> None:
     """Advance the particles over `duration` with no measurement update (n-step prediction).
 
-    Each step calls `move(context, particles, step, stream)`. Steps are longer than `usual_step`
-    where that is needed to bound the work.
+    Each step calls `move(context, particles, step, stream)`. The steps are equal. They are no
+    longer than `usual_step`, unless that would take more than 32 of them.
     """
     steps = max(math.ceil(min(duration / usual_step, _MAX_STEPS)), 1)
     for _ in range(steps):
@@ -83,9 +88,10 @@ def _replicate(particles: Floats, weights: Floats, copies: int) -> tuple[Floats,
 
 @kernel
 def reduce_pool(pool: Floats, pool_weights: Floats, cloud: ParticleCloud, stream: Stream) -> None:
-    """Merge a larger set of particles down into `cloud`, keeping its mean and covariance.
+    """Merge a larger set of particles down into `cloud`, keeping the set's mean and covariance.
 
-    That set, `pool`, is sorted on variable 0 and cut into equal groups, one per resulting particle.
+    The set, `pool[variable, particle]`, is sorted on its first variable and cut into equal groups.
+    Each group's mean, plus jitter, overwrites one particle of `cloud`.
     """
     particles, log_weights, weights = cloud
     mean, covariance = mean_and_covariance(pool, pool_weights)

@@ -28,8 +28,9 @@ def rejuvenate[Context](
 
     The `particles[variable, particle]` must be equally weighted.
 
-    `log_density(context, point)` is the log posterior up to a constant, and −inf at an impossible
-    point. It may fill in variables of the point that follow from its others.
+    `log_density(context, point)` is the log posterior of one particle's variables, up to a
+    constant, and −inf if they are impossible. It may fill in variables of the point that follow
+    from its others.
 
     `propose(context, particles, index, point, stream)` changes `point`, a copy of particle `index`.
     It returns the log of the Hastings ratio or Jacobian, which is 0 for a symmetric step.
@@ -53,7 +54,7 @@ def rejuvenate[Context](
 
 @helper
 def pick_two_others(count: int, index: int, stream: Stream) -> tuple[int, int]:
-    """Pick two random particle indices other than `index`, for a differential evolution proposal.
+    """Pick two of `count` particles other than `index`, for a differential evolution proposal.
 
     A step along the difference of two particles follows the posterior's ridges (ter Braak 2006).
     The caller must add jitter, since the two may be the same particle or copies of one.

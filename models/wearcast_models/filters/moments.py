@@ -7,7 +7,7 @@ import numpy as np
 from wearcast_models.arrays import Floats
 from wearcast_models.compiled import inlined, kernel, vector_kernel
 
-# A variable that the others explain to within this share of its variance adds no direction.
+# A variable that the others explain to within this fraction of its variance adds no direction.
 _MIN_UNEXPLAINED_SHARE = 1e-10
 # A variable whose spread is only the rounding error of its mean adds no direction either.
 _ROUNDING = 1e-13
@@ -51,7 +51,8 @@ def mean_and_covariance(points: Floats, weights: Floats) -> tuple[Floats, Floats
 def covariance_root(covariance: Floats, mean: Floats) -> Floats:
     """Return the lower Cholesky factor of a covariance matrix that may be singular.
 
-    A direction with no spread gets a column of zeros. `mean` sets the scale of rounding error.
+    A direction with no spread gets a column of zeros. The variables' `mean` is used only to judge
+    whether a tiny spread is rounding error.
     """
     size = mean.size
     root = np.zeros((size, size))
@@ -73,14 +74,18 @@ def covariance_root(covariance: Floats, mean: Floats) -> Floats:
 
 @inlined
 def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the weighted mean of the points, and the Cholesky factor of their covariance."""
+    """Return the weighted mean and the covariance's Cholesky factor of `points[variable, n]`."""
     mean, covariance = mean_and_covariance(points, weights)
     return mean, covariance_root(covariance, mean)
 
 
 @kernel
 def match_moments(points: Floats, weights: Floats, mean: Floats, root: Floats) -> None:
-    """Shift and stretch weighted points in place, to the given mean and Cholesky factor `root`."""
+    """Shift and stretch weighted `points[variable, point]` in place to a mean and covariance.
+
+    `root` is the lower Cholesky factor of that covariance. A direction in which the points have no
+    spread cannot be stretched.
+    """
     current_mean, current_root = weighted_moments(points, weights)
     standard = np.empty(mean.size)
     for index in range(weights.size):

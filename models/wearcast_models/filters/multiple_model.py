@@ -34,7 +34,10 @@ class FilterBank(NamedTuple):
 
 
 def uniform_log_weights(models: int, count: int) -> tuple[Floats, Floats]:
-    """Return uniform log weights for `count` particles in each model, and for the models."""
+    """Return uniform log weights for a bank of `models` filters with `count` particles each.
+
+    The first array is the particles', as [model, particle], and the second is the models'.
+    """
     return np.full((models, count), -math.log(count)), np.full(models, -math.log(models))
 
 
@@ -47,12 +50,12 @@ def step_bank[Context](
     min_model_weight: float,
     stream: Stream,
 ) -> float:
-    """Update each model's particle filter in place with one reading. Return its log evidence.
+    """Update a particle filter per model in place with a reading, and return its log evidence.
 
     `advance(context, model, particles, log_weights, stream)` moves one model's particles to the
     reading and adds its log likelihood to their log weights. `after_resample(context, model,
     particles, stream)` follows each resampling, to separate the duplicates. Each model's weight is
-    raised to `min_model_weight` before normalising, for assets that change from one model to
+    raised to `min_model_weight` before normalising, so that an asset can change from one model to
     another.
     """
     particles, log_weights, model_log_weights = bank
@@ -79,7 +82,10 @@ def _normalise_models(model_log_weights: Floats, min_weight: float) -> float:
 
 @kernel
 def joint_weights(log_weights: Floats, model_log_weights: Floats) -> Floats:
-    """Return each particle's weight times its model's weight, as [model, particle]."""
+    """Return each particle's weight times its model's weight, as [model, particle].
+
+    The arguments are logarithms, and the result is not.
+    """
     weights = np.empty(log_weights.shape)
     for model in range(log_weights.shape[0]):
         for index in range(log_weights.shape[1]):
@@ -91,9 +97,10 @@ def joint_weights(log_weights: Floats, model_log_weights: Floats) -> Floats:
 def sample_bank(
     particles: Floats, weights: Floats, count: int, stream: Stream
 ) -> tuple[Ints, Floats]:
-    """Draw `count` equally likely particles from several models' filters, by `joint_weights`.
+    """Draw `count` equally likely particles from a bank of particle filters, one per model.
 
-    Return the model of each draw, and the draws as [variable, draw].
+    `particles` is [model, variable, particle]. `weights` is [model, particle] and sums to one, as
+    from `joint_weights`. Return the model index of each draw, and the draws as [variable, draw].
     """
     picks = systematic_sample(weights.reshape(weights.size), count, stream)
     drawn = np.empty((particles.shape[1], count))

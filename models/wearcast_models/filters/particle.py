@@ -24,10 +24,10 @@ from wearcast_models.filters.weights import (
 )
 from wearcast_models.randomness import Stream, bits_at
 
-# Shares of the particle count under which the effective sample size calls for resampling.
+# Fractions of the particle count under which the effective sample size calls for resampling.
 RESAMPLE_BELOW = {"sis": 0.0, "sir": USUAL_RESAMPLE_BELOW}
 
-# Jitter after resampling, as a share of each variable's spread given the ones before it.
+# Jitter after resampling, as a fraction of each variable's spread given the ones before it.
 _BANDWIDTH = 0.3
 # These bounds stop the outer loop from freezing a parameter or spreading it beyond recovery.
 _MIN_GAIN, _MAX_GAIN = 0.5, 20.0
@@ -44,7 +44,8 @@ def update_particles[Context](
     """Update weighted particles in place with one reading, and return its log evidence.
 
     `advance(context, particles, log_weights, stream)` moves the particles to the reading and adds
-    its log likelihood to their log weights. `resample_below` is a value of `RESAMPLE_BELOW`.
+    its log likelihood to their log weights. The particles are resampled if their effective sample
+    size falls under the fraction `resample_below` of their number.
     """
     particles, log_weights, weights = cloud
     advance(context, particles, log_weights, stream)
@@ -58,7 +59,7 @@ def update_particles[Context](
 def resample_regularised(
     particles: Floats, log_weights: Floats, weights: Floats, stream: Stream
 ) -> None:
-    """Resample in place, jitter the duplicates apart, and restore the mean and covariance.
+    """Resample particles in place, jitter the duplicates, and restore the mean and covariance.
 
     Plain resampling loses a little spread each time, which a parameter never regains.
     """
@@ -70,7 +71,10 @@ def resample_regularised(
 
 @inlined
 def add_jitter(particles: Floats, root: Floats, scale: float, stream: Stream) -> None:
-    """Add noise to the particles in place, with the covariance whose root is `scale * root`."""
+    """Add correlated, zero-mean noise to `particles[variable, particle]` in place.
+
+    The lower Cholesky factor of the noise's covariance is `scale * root`.
+    """
     jitter = np.zeros(particles.shape)
     for variable in range(particles.shape[0]):
         evolve(jitter[variable], scale, stream)
@@ -101,9 +105,9 @@ def evolve(values: Floats, std: float, stream: Stream) -> None:
 def adapt_evolution(gain: float, error_ratio: float, rate: float) -> float:
     """Return the next factor on the random-walk noise of a particle filter's parameters.
 
-    `error_ratio` is the squared prediction error over its expected value. The gain grows while that
-    is above one and shrinks while it is below, by at most a factor of e to the `rate` (0 to 1) per
-    reading.
+    `gain` is the present factor. `error_ratio` is the squared prediction error over its expected
+    value. The factor grows if that is above one and shrinks if it is below. Its logarithm changes
+    by at most `rate` (0 to 1) per call, and it stays between 0.5 and 20.
     """
     push = (error_ratio - 1) / (error_ratio + 1)
     return min(max(gain * math.exp(rate * push), _MIN_GAIN), _MAX_GAIN)

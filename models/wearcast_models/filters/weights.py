@@ -13,7 +13,7 @@ from wearcast_models.arrays import Floats, Ints
 from wearcast_models.compiled import helper, kernel, vector_kernel
 from wearcast_models.randomness import Stream, uniform
 
-# Resample once the effective sample size is under this share of the particles: the usual choice.
+# Resample once the effective sample size is under this fraction of the particles: the usual choice.
 USUAL_RESAMPLE_BELOW = 0.5
 
 
@@ -85,7 +85,7 @@ def systematic_sample(weights: Floats, count: int, stream: Stream) -> Ints:
 
 @kernel
 def resample(particles: Floats, log_weights: Floats, weights: Floats, stream: Stream) -> None:
-    """Replace weighted particles by equally weighted ones, in place."""
+    """Replace weighted `particles[variable, particle]` in place by equally weighted draws."""
     count = weights.size
     picks = systematic_sample(weights, count, stream)
     for variable in range(particles.shape[0]):

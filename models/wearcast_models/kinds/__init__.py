@@ -1,1 +1,1 @@
-"""The built-in kinds of asset, one package each."""
+"""Holds the built-in kinds (the methods that monitor a type of asset), one package each."""

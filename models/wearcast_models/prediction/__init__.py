@@ -1,1 +1,1 @@
-"""Turns a filtered state into a distribution of remaining useful life."""
+"""Turns a filter's estimate of an asset into a distribution of remaining useful life."""

@@ -1,10 +1,11 @@
 """Predicts the time to failure of a linear model under a Markov load, as a Gaussian mixture.
 
 Under a known load a linear model takes a Gaussian to a Gaussian. Each step branches every component
-into the next load states, and merges the nearest ones again (Acuña 2016, eqs. 4.24 to 4.32). The
-model's matrices come from finite differences about each component, which is exact for a linear
-model and linearises any other. The minimum margin so far is an extra variable, as in
-`sigma_points`. It is updated with Clark's moments of the minimum of two normal variables.
+into the load's next Markov states, and merges the nearest ones again (Acuña 2016, eqs. 4.24 to
+4.32). The model's matrices come from finite differences about each component, which is exact for a
+linear model and linearises any other. The margin is the distance left to failure. Its minimum so
+far is an extra variable, as in `sigma_points`. It is updated with Clark's moments of the minimum of
+two normal variables.
 """
 
 import math
@@ -33,8 +34,10 @@ def propagate_linear(
 ) -> Floats:
     """Return the probability of failure by each future step's end, from a linearised model.
 
-    The state is a Gaussian mixture. The arguments and result are those of `propagate_sigma_points`.
-    The process noise is treated as one Gaussian.
+    `step(states, time_step)` is the asset's model. The state vector is a mixture of `components`
+    Gaussians for each Markov state of the load, and the process noise is treated as one Gaussian.
+    Without `first_passage`, return the probability of being in the failure region at each step's
+    end.
     """
     states, noise, load = problem
     mixtures = initial_mixtures(states, load, components)

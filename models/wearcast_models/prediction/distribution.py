@@ -15,9 +15,9 @@ from wearcast_models.compiled import kernel
 
 EDGE_LEVELS = np.array([0, 0.002, 0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99, 0.998, 1])
 
-# With more than this share past the horizon, the mean of the rest would mislead.
+# With more than this fraction past the horizon, the mean of the rest would mislead.
 _MAX_BEYOND_FOR_MOMENTS = 0.01
-# A bin is at least this share of its right edge wide, so that a certain failure time has a bin.
+# A bin is at least this fraction of its right edge wide, so that a certain failure time has a bin.
 _MIN_RELATIVE_WIDTH = 1e-5
 _MIN_WIDTH = 1e-6
 
@@ -45,7 +45,8 @@ class RulDistribution:
     ) -> RulDistribution:
         """Build the distribution from sampled times to failure, which may be weighted.
 
-        Infinity stands for a trajectory that never fails. NaN raises `FloatingPointError`.
+        Times past `horizon` count only as outliving it, so infinity can stand for a trajectory that
+        never fails. NaN raises `FloatingPointError`.
         """
         if weights is None:
             times, weights = np.sort(times), np.ones(times.size)
@@ -112,7 +113,7 @@ class RulDistribution:
 
     @property
     def std(self) -> float | None:
-        """Return the standard deviation of the remaining life, or None when `mean` is None."""
+        """Return the RUL's standard deviation, or None if over 1% lies past the horizon."""
         return None if self.mean is None else self.std_within
 
     def quantile(self, probability: float) -> float | None:
@@ -126,13 +127,17 @@ class RulDistribution:
         return _interpolate(probability, levels, self.edges.tolist())
 
     def probability_within(self, window: float) -> float:
-        """Return the probability of failing within the next `window` seconds or cycles."""
+        """Return the probability of failing within the next `window` seconds or cycles.
+
+        For a window that ends past the horizon, this is the probability of failing by the horizon.
+        """
         return _interpolate(window, self.edges.tolist(), self.cumulative.tolist())
 
     def safe_horizon(self, confidence: float = 0.95) -> float | None:
         """Return a time that the asset outlives with this confidence, by Chebyshev's inequality.
 
-        The bound holds for a distribution of any shape. It is None when `mean` is None.
+        The bound holds for a distribution of any shape. It is None if over 1% of the probability
+        lies past the horizon.
         """
         if self.mean is None:
             return None

@@ -51,8 +51,10 @@ def failure_times(
 ) -> Floats:
     """Return quantiles of the time to failure, by the inverse first-order reliability method.
 
-    `indices` are the standard normal quantiles of their probabilities, in increasing order. `size`
-    is the number of standard normal variables. A time past the horizon is infinite.
+    `limit_state(u, terms_at(time, arguments))` is the damage beyond the failure level at a time
+    ahead, where `u` holds `size` independent standard normal variables. `indices` holds the
+    standard normal quantile of each wanted probability, in increasing order. The result has a time
+    for each, which is infinite if it lies past the horizon.
     """
     times = np.full(indices.size, math.inf)
     point, direction = np.zeros(size), np.zeros(size)
@@ -87,10 +89,10 @@ def failure_times(
 
 
 def to_distribution(times: Floats, horizon: float) -> RulDistribution:
-    """Build a RUL distribution from the quantiles that `failure_times` gives.
+    """Build a RUL distribution from the quantiles of the time to failure from `failure_times`.
 
-    They must be those at `RELIABILITY_INDICES`. The result is conditioned on the asset not having
-    failed yet, which may rule out at most half of the probability.
+    `times` must hold one for each of `RELIABILITY_INDICES`. A time of 0 means that the asset has
+    already failed. That probability, up to one half, is removed, and the rest is scaled up.
     """
     count = int(np.isfinite(times).sum())
     if not count:

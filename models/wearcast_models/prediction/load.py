@@ -1,10 +1,11 @@
 """Learns the future load as a Markov chain, from an asset's own history.
 
 A real load is correlated at many time scales, so no chain of single readings describes it. The
-history is kept as a bounded array of equal time intervals, here called blocks, each with its mean
-and its peak. Blocks double in length as it grows. The chain's states are clusters of blocks: the
-mean wears the asset, and the peak decides whether it fails. The uncertainty of the long-run mean is
-reported separately, as a standard error.
+history is kept as a bounded array of equal time intervals, each with its mean and its peak load.
+The code calls that array `blocks`, and a `cursor` says how much of it is filled. The intervals
+double in length as the history grows. The Markov states are clusters of intervals: the mean wears
+the asset, and the peak decides whether it fails. The uncertainty of the long-run mean is reported
+separately, as a standard error.
 """
 
 import math
@@ -17,8 +18,8 @@ from wearcast_models.compiled import helper, inlined, kernel
 from wearcast_models.stored_arrays import ArraySpec, Fields
 
 MEAN, PEAK = range(2)
-# The cursor holds the number of complete blocks, their length, and the length so far of the partial
-# block after them.
+# The cursor holds the number of complete intervals, their length, and the length so far of the
+# partial interval after them.
 _CURSOR_FIELDS = Fields(
     "load.cursor",
     block_count=0.0,
@@ -27,11 +28,11 @@ _CURSOR_FIELDS = Fields(
 )
 _CURSOR = _CURSOR_FIELDS.dtype
 
-# The blocks take two kilobytes. So few are dropped at once that the mean does not jump.
+# The intervals take two kilobytes. So few are dropped at once that the mean does not jump.
 _MAX_BLOCKS, _BLOCKS_DROPPED_AT_ONCE = 256, 16
-# This leaves three blocks for each state of an eight-state chain.
+# This leaves three intervals for each Markov state of an eight-state chain.
 _MIN_MERGED_BLOCKS = 24
-# The clustering need not converge, since each state is the mean of its own blocks anyway.
+# The clustering need not converge, since each Markov state is the mean of its own intervals anyway.
 _CLUSTERING_ROUNDS = 4
 # The prior's total pseudo-count, which keeps transitions that were never seen possible.
 _PRIOR_COUNTS = 2.0
@@ -42,10 +43,10 @@ type HistoryCursor = Annotated[Floats, ArraySpec(_CURSOR_FIELDS)]
 
 
 class MarkovLoad(NamedTuple):
-    """Describes an asset's future load as a Markov chain, with a mean and a peak per state.
+    """Describes an asset's future load as a Markov chain whose states have a mean and a peak load.
 
-    A learned chain has several states and one phase (a row of those loads). A planned schedule has
-    one state, and a phase for each step.
+    A chain learned from history has several Markov states, whose loads are the same at every step:
+    it has one phase. A planned schedule has one Markov state, and a phase for each step.
     """
 
     # [phase, state]. Step k is in phase k, wrapping round.
@@ -60,7 +61,12 @@ class MarkovLoad(NamedTuple):
 
 
 def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
-    """Return an empty load history: a mean and a peak per time interval, and a cursor into them."""
+    """Return the two arrays of an empty load history, which `record_load` fills.
+
+    The first is [interval, MEAN or PEAK], with the load in each of a series of equal time
+    intervals. The second, the cursor, holds the number of complete intervals, their length, and the
+    time so far in the next. The length starts at `min_block_length` ticks.
+    """
     cursor = _CURSOR_FIELDS.new()
     cursor.view(_CURSOR)["block_length"] = min_block_length
     return np.zeros((_MAX_BLOCKS + 1, PEAK + 1), np.float32), cursor
@@ -68,7 +74,7 @@ def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
 
 @helper
 def history_span(cursor: Floats) -> float:
-    """Return the length of time that the load history covers."""
+    """Return the time that a load history covers, given the `cursor` that counts its intervals."""
     fields = cursor.view(_CURSOR)[0]
     return float(fields.block_count * fields.block_length + fields.partial_length)
 
@@ -82,10 +88,11 @@ def record_load(
     peak: float,
     max_total_load: float,
 ) -> None:
-    """Append a period of load with this duration, mean and peak to the history, in place.
+    """Append a period with this duration, mean load and peak load to a load history, in place.
 
-    When the history is full, its time intervals are merged in pairs. The oldest are dropped instead
-    once the history's total of |load| × time reaches `max_total_load`.
+    `blocks` and `cursor` are the history, from `new_history`. When it is full, its time intervals
+    are merged in pairs. The oldest are dropped instead if its total of |load| × time has reached
+    `max_total_load`.
     """
     fields = cursor.view(_CURSOR)[0]
     while duration > 0:
@@ -122,7 +129,10 @@ def _make_room(blocks: Floats32, cursor: Floats, max_total_load: float) -> None:
 
 @helper
 def drop_latest(cursor: Floats, duration: float) -> None:
-    """Drop every time interval of the load history that reaches into the last `duration`."""
+    """Drop every time interval of a load history that reaches into its last `duration` ticks.
+
+    Only `cursor`, which counts the history's intervals, needs to change.
+    """
     fields = cursor.view(_CURSOR)[0]
     kept = math.floor((history_span(cursor) - duration) / fields.block_length)
     fields.block_count, fields.partial_length = max(kept, 0), 0.0
@@ -130,10 +140,11 @@ def drop_latest(cursor: Floats, duration: float) -> None:
 
 @kernel
 def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, float]:
-    """Return the load history's span, its mean load, and the standard error of that mean.
+    """Return the time that a load history covers, its mean load, and that mean's standard error.
 
-    The error comes from the means of long batches, which are nearly independent despite the load's
-    autocorrelation. A few batches give a noisy estimate, so three such estimates are averaged.
+    `blocks` and `cursor` are the history, from `new_history`. The error comes from the means of
+    long batches, which are nearly independent despite the load's autocorrelation. A few batches
+    give a noisy estimate, so three such estimates are averaged.
     """
     fields = cursor.view(_CURSOR)[0]
     count, span = int(fields.block_count), history_span(cursor)
@@ -160,11 +171,13 @@ def summarise_load(blocks: Floats32, cursor: Floats) -> tuple[float, float, floa
 def learn_markov_chain(
     blocks: Floats32, cursor: Floats, max_states: int, wanted_step: float
 ) -> tuple[Floats, Floats, Floats, float]:
-    """Cluster a load history's intervals into states, and estimate the transitions between them.
+    """Fit a Markov chain to a load history, by clustering its time intervals into Markov states.
 
-    Return the states as [MEAN or PEAK, state], the transition matrix as [from, to], the state
-    probabilities for the first step, and the length of a step. Intervals are merged towards
-    `wanted_step` while enough of them remain to learn from.
+    `blocks` and `cursor` are the history, from `new_history`. Intervals are first merged to make
+    steps of about `wanted_step` ticks, or shorter ones if too few would remain to learn from.
+
+    Return the loads as [MEAN or PEAK, Markov state], the transition matrix as [from, to], the
+    probability of each Markov state in the first step, and the length of a step.
     """
     fields = cursor.view(_CURSOR)[0]
     count = max(int(fields.block_count), 1)
@@ -172,8 +185,8 @@ def learn_markov_chain(
     points = _merge_blocks(blocks, count, merged)
     states, labels = _cluster(points, max_states)
     size, length = states.shape[1], labels.size
-    # The last block is counted as leading to the first. Every state then has a way out, and the
-    # chain spends as much time in each as the history did, which keeps its mean.
+    # The last interval is counted as leading to the first. Every Markov state then has a way out,
+    # and the chain spends as much time in each as the history did, which keeps its mean.
     visits, transition = np.zeros(size), np.zeros((size, size))
     for index in range(length):
         visits[labels[index]] += 1

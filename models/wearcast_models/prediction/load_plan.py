@@ -22,7 +22,11 @@ class LoadPlan:
         return float(np.diff(self.ends, prepend=0) @ self.means / self.ends[-1])
 
     def from_time(self, elapsed: float, step_ends: Floats) -> MarkovLoad:
-        """Return each future step's mean and peak load, starting `elapsed` into the schedule."""
+        """Return each future step's load, starting `elapsed` ticks into the repeating schedule.
+
+        `step_ends` counts from that start. The result is a chain with one Markov state, whose mean
+        and peak load change from step to step.
+        """
         period, count = self.ends[-1], self.ends.size
         times = elapsed % period + np.append(0, step_ends)
         rounds, within = np.divmod(times, period)

@@ -15,8 +15,8 @@ from wearcast_models.filters.moments import covariance_root, mean_and_covariance
 
 KAPPA = 0.1
 
-# In the E step a component is widened by this share of each variable's variance. A flat component
-# would otherwise claim or refuse points by rounding error.
+# In the E step a component is widened by this fraction of each variable's variance. A flat
+# component would otherwise claim or refuse points by rounding error.
 _RIDGE = 1e-3
 _NEGLIGIBLE = 1e-200
 
@@ -24,7 +24,8 @@ _NEGLIGIBLE = 1e-200
 class Mixture(NamedTuple):
     """A Gaussian mixture has a weight, a mean and a covariance for each component.
 
-    The weights may sum to less than one, as for the part of a mixture in one load state.
+    The weights may sum to less than one, as for the part of a mixture in one Markov state of the
+    load.
     """
 
     weights: Floats
@@ -49,7 +50,7 @@ def concatenate(mixtures: list[Mixture]) -> Mixture:
 
 
 def standard_sigma_points(size: int) -> tuple[Floats, Floats]:
-    """Return sigma points as [variable, point], and weights, with a standard normal's moments.
+    """Return sigma points [variable, point] and weights with a standard normal's mean and variance.
 
     There are 4n + 1 for n = `size`: the origin, a pair on each axis and a pair on each rotated
     axis.
@@ -63,9 +64,11 @@ def standard_sigma_points(size: int) -> tuple[Floats, Floats]:
 
 @kernel
 def place_points(mixture: Mixture, standard: Floats) -> Floats:
-    """Transform `standard[variable, point]` to the mean and covariance of each component in turn.
+    """Return sigma points for every component of a Gaussian mixture.
 
-    Return the points as [variable, component × point].
+    `standard[variable, point]` holds points for a standard normal, which are shifted and stretched
+    to each component's mean and covariance. The result is [variable, point], with the points of one
+    component after those of another.
     """
     size, count = standard.shape
     points = np.empty((size, mixture.weights.size * count))
@@ -83,8 +86,9 @@ def place_points(mixture: Mixture, standard: Floats) -> Floats:
 def fit_mixture(points: Floats, weights: Floats, labels: Ints, size: int, rounds: int) -> Mixture:
     """Fit a Gaussian mixture of `size` components to weighted `points[variable, point]` by EM.
 
-    `labels` gives each point's initial component. The weights multiply the responsibilities in the
-    M step. In the E step, where section 1.6 of Acuña (2016) has them, they would cancel.
+    `labels` gives each point's initial component, and `rounds` is the number of EM iterations. The
+    weights multiply the responsibilities in the M step. In the E step, where section 1.6 of Acuña
+    (2016) has them, they would cancel.
     """
     responsibilities = (labels == np.arange(size)[:, None]).astype(float)
     mixture = _m_step(points, weights, responsibilities)

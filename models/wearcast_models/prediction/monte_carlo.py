@@ -32,14 +32,16 @@ def simulate_failures[Context](
     stream: Stream,
     keeps_failed: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Simulate each sampled state of an asset until it fails, overwriting `problem.states`.
+    """Simulate a trajectory from each sampled state vector of an asset, until it fails.
 
-    Return the first-passage times, in no order, and the share of trajectories in the failure region
-    after each step. A trajectory that outlives the last step fails at infinity.
+    `step(context, states, time_step)` is the asset's model, and `problem.states` is overwritten.
+    Return two arrays. The first holds the times of first failure, in no order, with infinity for a
+    trajectory that outlives the last step. The second holds the fraction of trajectories in the
+    failure region after each step.
 
-    Failed trajectories are dropped unless `keeps_failed`. Only with that flag are the shares valid,
-    and is `paths[step, trajectory]` filled with variable 0. Pass a `paths` with no rows to skip
-    that. Within a component of the noise, variables are treated as independent.
+    If `paths[step, trajectory]` has any rows, it is filled with the first state variable. It and
+    the fractions are valid only with `keeps_failed`, since failed trajectories are otherwise
+    dropped. Within a component of the process noise, variables are treated as independent.
     """
     states, noise, load = problem
     count = states.shape[1]
@@ -105,10 +107,10 @@ def _add_noise(states: Floats, count: int, noise: Mixture, scale: float, stream:
 
 @inlined
 def _alias_tables(transition: Floats, start: Floats) -> tuple[Ints, Ints]:
-    """Build Walker's alias tables, which draw the next load state in constant time.
+    """Build Walker's alias tables, which draw the load's next Markov state in constant time.
 
-    Each state has a row of slots, and the last row is for `start`. A slot has a cutoff and two
-    outcomes: its own column for a draw below the cutoff, and otherwise its alias.
+    Each Markov state has a row of slots, and the last row is for `start`. A slot has a cutoff and
+    two outcomes: its own column for a draw below the cutoff, and otherwise its alias.
     """
     size = start.size
     cutoffs = np.empty((size + 1) * size, np.int64)

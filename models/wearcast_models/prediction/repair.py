@@ -133,7 +133,7 @@ def _area_under(knots: Floats, levels: Floats, end: float) -> float:
 
 
 def _spreads_left(thresholds: Floats, median: float, blind_time: float) -> Floats:
-    """Return the share k of today's spread that remains at the last forecast before each order.
+    """Return the fraction k of today's spread that remains at the last forecast before each order.
 
     That forecast comes `blind_time` before the repair is done, and its median is m·k². It puts the
     threshold at m·k² + k·(threshold − m), which must therefore equal `blind_time`.

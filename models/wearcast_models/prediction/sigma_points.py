@@ -3,10 +3,10 @@
 Each step replaces every component by sigma points, pushes them through the sigma points of the
 process noise and through the model, and fits a mixture to the outcome by weighted EM.
 
-Two things are added to preserve the moments. There is a mixture for each load state, since pooling
-them would forget that a heavy load tends to last. The minimum margin so far is also kept as a last
-variable. The probability of first passage is then the probability that this variable is negative,
-and no Gaussian is ever truncated.
+Two things are added to preserve the moments. There is a mixture for each Markov state of the load,
+since pooling them would forget that a heavy load tends to last. The margin is the distance left to
+failure, and its minimum so far is kept as a last variable. The probability of first passage is then
+the probability that this variable is negative, and no Gaussian is ever truncated.
 """
 
 import math
@@ -33,10 +33,12 @@ _FIRST_ROUNDS, _LATER_ROUNDS = 5, 12
 
 
 def initial_mixtures(states: Floats, load: MarkovLoad, components: int) -> list[Mixture]:
-    """Fit a Gaussian mixture to sampled states, and copy it for each state of the load's chain.
+    """Return the Gaussian mixtures that start a forecast, one for each Markov state of the load.
 
-    The samples are equally likely. Each copy is weighted by its load state's probability. A last
-    variable is added for the margin to failure.
+    One mixture of `components` Gaussians is fitted to the equally likely samples
+    `states[variable, sample]`. Each result is that mixture, with its weights multiplied by the
+    probability that the load starts in that Markov state. An extra last variable, at 0 for now,
+    will hold the least distance to failure so far.
     """
     count = states.shape[1]
     # Slices across the direction of greatest relative spread give EM a place to start.
@@ -48,10 +50,11 @@ def initial_mixtures(states: Floats, load: MarkovLoad, components: int) -> list[
 
 
 def step_points(step: StepFunction, points: Floats, load: MarkovLoad, index: int) -> Floats:
-    """Advance sigma points in place through step `index`, and return their margins to failure.
+    """Advance sigma points in place by one time step, and return their distances to failure.
 
-    The last row, the minimum margin, is left alone. The columns must lie in equal runs, one for
-    each load state.
+    `step` is the asset's model, and `index` is the step's number in `load`. `points` is
+    [variable, point], with an equal run of columns for each Markov state of the load. Its last row,
+    the least distance to failure so far, is left alone.
     """
     count, phase = points.shape[1], index % len(load.means)
     means, peaks = (np.repeat(row[phase], count // load.start.size) for row in load[:2])
@@ -70,8 +73,9 @@ def propagate_sigma_points(
 ) -> Floats:
     """Return the probability of failure by the end of each step, by propagating sigma points.
 
-    Without `first_passage`, return the probability of being in the failure region at each step's
-    end. `components` is the number of Gaussians for each load state.
+    `step(states, time_step)` is the asset's model. `components` is the number of Gaussians for each
+    Markov state of the load. Without `first_passage`, return the probability of being in the
+    failure region at each step's end.
     """
     states, noise, load = problem
     mixtures = initial_mixtures(states, load, components)
