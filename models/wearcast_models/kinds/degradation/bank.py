@@ -1,8 +1,8 @@
 """A bank of particle filters infers which curve of wear against age an asset follows.
 
 Each filter covers one candidate model, and each particle is one curve. A curve's parameters are
-fixed, so Metropolis moves follow each resampling to spread the copies. Particles hold the
-parameters in standardised form, before the prior's mean and Cholesky factor are applied.
+fixed, so Metropolis moves follow each resampling to spread the duplicate particles apart. Particles
+hold the parameters in standardised form, before the prior's mean and Cholesky factor are applied.
 """
 
 import math
@@ -35,8 +35,8 @@ from wearcast_models.stored_arrays import ArraySpec
 
 # This is as many particles per filter as keep a unit's stored state under 20 KB.
 PARTICLE_COUNT = 70
-# A particle holds its curve's parameters, then the phase at the unit's first reading, and then the
-# unit's current deviation from the curve.
+# A particle holds its curve's parameters, then the phase (age over life) at the unit's first
+# reading, and then the unit's current deviation from the curve.
 FIRST_PHASE, DEVIATION = MAX_PARAMETERS, MAX_PARAMETERS + 1
 VARIABLE_COUNT = MAX_PARAMETERS + 2
 
@@ -75,7 +75,8 @@ class _Posterior(NamedTuple):
 class CurveBank:
     """Holds one asset's particle filters, one per candidate model of its wear against age.
 
-    The arrays are laid out as in `FilterBank`. Single precision halves the stored state.
+    `particles` is [filter, variable, particle]. `log_weights` is normalised within each filter, and
+    `model_log_weights` across the filters. Single precision halves the stored state.
     """
 
     particles: Annotated[Floats32, ArraySpec("filters", VARIABLE_COUNT, PARTICLE_COUNT)]
@@ -104,9 +105,10 @@ def update_bank(
     first_new: int,
     stream: Stream,
 ) -> None:
-    """Update an asset's particle filters in place with its wear from row `first_new` on.
+    """Update an asset's particle filters in place with its observed wear, from row `first_new` on.
 
-    The earlier rows are needed too, because Metropolis moves score a curve on the whole record.
+    `candidates` holds the filters' priors. `observations` must hold the earlier rows too, because
+    Metropolis moves score a wear curve on the whole history.
     """
     particles, log_weights = bank.particles.astype(float), bank.log_weights.astype(float)
     filters = FilterBank(particles, log_weights, bank.model_log_weights)
@@ -125,7 +127,8 @@ def curve_prior_of(candidates: CandidateModels, model: int) -> CurvePrior:
 def particle_curve(prior: CurvePrior, particle: Floats, scratch: Floats) -> Curve:
     """Return the curve of wear against age that a particle's standardised parameters stand for.
 
-    `scratch` is overwritten with the `MAX_PARAMETERS` actual parameters.
+    The actual parameters are `prior.mean` + `prior.root` · `particle`. They overwrite `scratch`,
+    which needs room for `MAX_PARAMETERS`.
     """
     for row in range(MAX_PARAMETERS):
         scratch[row] = prior.mean[row]

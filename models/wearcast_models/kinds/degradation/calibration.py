@@ -3,7 +3,7 @@
 A curve that fits well in hindsight can still forecast badly. So each past unit is forecast at
 several ages with priors that leave it out. Each such forecast is a trial. The trials choose the
 size of the wander (a unit's random drift off its curve) and the widening of the intervals. A unit
-that never failed takes part too: its trials forecast when it reaches the level at which its record
+that never failed takes part too: its trials forecast when it reaches the level at which its history
 ends.
 """
 
@@ -40,12 +40,13 @@ _MIN_TRIAL_UNITS, _MAX_TRIAL_UNITS = 3, 48
 # A unit that wore less than this has no end to forecast.
 _MIN_TRIAL_PROGRESS = 0.25
 # However many past units there are, they say nothing of wear that none of them reached. The wide
-# priors get at least this share of that unseen wear as their weight.
+# priors get at least this fraction of that unseen wear as their weight.
 _ATYPICAL_WEIGHT_PER_UNSEEN_WEAR = 1 / 3
 _MAX_WIDENING = 3.0
 # Narrowing an interval takes evidence. Half of the maximum is allowed with this many units.
 _MAX_NARROWING, _UNITS_FOR_HALF_NARROWING = 0.4, 40
-# Precedents are taken at ages that span the whole life.
+# Precedents, the past forecasts whose errors correct new ones, are taken at ages that span the
+# whole life.
 _PRECEDENT_SHARES_OF_LIFE = (
     0.03,
     0.1,
@@ -69,7 +70,7 @@ _HORIZON_IN_LIVES = 1e3
 
 
 def fit_model(histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
-    """Fit a degradation model to past assets, and calibrate its intervals if there are enough.
+    """Fit a degradation model to past assets, and calibrate its intervals if 3 or more have worn.
 
     Raises `ModelError` if the histories are too short or do not head towards the threshold.
     """

@@ -19,7 +19,7 @@ MAX_POINTS = 40
 # These are the columns of the table of points. Age and value are means over `COUNT` readings.
 AGE, VALUE, COUNT = range(3)
 
-# This record is all that is kept of single readings. An age is the ticks since `first_time`.
+# This numpy record is all that is kept of single readings. An age is the ticks since `first_time`.
 # `current_age` and `raw_value` describe the latest row, even if it was a spike or NaN. The counts
 # are of accepted readings, of the times that age advanced between them, and of points.
 READING_STATS_FIELDS = Fields(
@@ -54,26 +54,27 @@ READING_STATS_FIELDS = Fields(
 )
 READING_STATS = READING_STATS_FIELDS.dtype
 
-# A point is closed when the age or the value has moved by this share. A life then makes a few
+# A point is closed when the age or the value has moved by this fraction. A life then makes a few
 # hundred points, and forecasts are no more than 2% stale.
 _POINT_SHARE_OF_AGE = _POINT_SHARE_OF_SPAN = 0.02
-# A threshold crossing closes a point once this share of the age has passed since the last one. The
-# crossing is thus reported promptly, but noise around the threshold makes no flood of points.
+# A threshold crossing closes a point once this fraction of the age has passed since the last one.
+# The crossing is thus reported promptly, but noise around the threshold makes no flood of points.
 _SHARE_OF_AGE_AT_THRESHOLD = 0.001
-# The open mean, or one reading, must pass that share of the span by this many standard errors.
+# The open mean, or one reading, must pass that fraction of the span by this many standard errors.
 _MEAN_SIGMAS, _READING_SIGMAS = 4, 6
-# A spike jumps by this many mean changes plus this share of the span. The second term is for
+# A spike jumps by this many mean changes plus this fraction of the span. The second term is for
 # rounded readings, whose mean change can be zero.
 _SPIKE_IN_MEAN_CHANGES, _MIN_SPIKE_SHARE_OF_SPAN = 6.0, 0.01
-# A second outlier in a row is dropped only if waiting costs less than this share of the age.
+# A second outlier in a row is dropped only if waiting costs less than this fraction of the age.
 _MAX_SPIKE_WAIT_SHARE_OF_AGE = 0.05
 # Real wear does not jump this far past the threshold, but the partial cycles of a battery's
 # check-up do. Up to this many such readings in a row are dropped, while the last accepted one is
-# within this share of the age.
+# within this fraction of the age.
 IMPLAUSIBLE_WEAR, MAX_IMPLAUSIBLE_READINGS, _MAX_IMPLAUSIBLE_WAIT_SHARE_OF_AGE = 1.5, 5, 0.2
-# The margin is the distance left to the threshold. A run-in ends within this many readings, and
-# starts with under this share of the margin that is left after it. The margin that it recovers is
-# over this many times the change between the two readings that follow it.
+# The margin is the distance left to the threshold. A run-in (a few bad first readings, such as a
+# cell's formation cycles) ends within this many readings, and starts with under this fraction of
+# the margin that is left after it. The margin that it recovers is over this many times the change
+# between the two readings that follow it.
 _MAX_RUN_IN_READINGS, _MAX_RUN_IN_MARGIN_SHARE, _MIN_RUN_IN_RECOVERY = 10, 0.6, 20
 # The running means cover about this many readings. The mean change must keep up with a knee, but
 # the noise need not.
@@ -87,19 +88,24 @@ class CondenserOptions(NamedTuple):
     threshold: float
     # 1 for a value that rises with wear, -1 for one that falls, and 0 where that is unknown.
     sign: float = 0.0
-    # A forecast falls due whenever the age has grown by this share. Infinity turns that off.
+    # A forecast falls due whenever the age has grown by this fraction. Infinity turns that off.
     forecast_share_of_age: float = math.inf
 
 
 def new_points() -> Floats:
-    """Return an empty table of averaged readings, with the columns `AGE`, `VALUE` and `COUNT`."""
+    """Return an empty table of points, each of which will be the mean of a run of readings.
+
+    It has `MAX_POINTS` rows. Its columns are the mean `AGE`, the mean `VALUE`, and the `COUNT` of
+    readings.
+    """
     return np.zeros((MAX_POINTS, 3))
 
 
 def noise_variance(stats: Any, prior_variance: float, prior_readings: float) -> float:
     """Return the noise variance of one reading, as a blend of the measured one and a prior.
 
-    The prior's weight is (`prior_readings` / (`prior_readings` + samples))².
+    `stats` is the asset's `READING_STATS` numpy record. After n samples of the noise, the prior's
+    weight is (`prior_readings` / (`prior_readings` + n))².
     """
     samples = stats["noise_samples"]
     share = (prior_readings / (prior_readings + samples)) ** 2
@@ -112,8 +118,9 @@ def add_readings(
 ) -> int:
     """Average (time, value) rows from `start` on, until a mean is stored or a forecast is due.
 
-    Spikes are dropped. Returns the index of the row that stopped it, or -1 if none did. Updates
-    `stats_array` and `points`, the table of means, in place.
+    Return the index of the row that stopped it, or -1 if none did. Spikes and NaN are left out of
+    the means. Two arrays are updated in place: `stats_array`, the running statistics laid out as
+    `READING_STATS`, and `points`, the table of means.
     """
     threshold, _, forecast_share_of_age = options
     stats = stats_array.view(READING_STATS)[0]
@@ -249,7 +256,11 @@ def _is_point_due(stats: Any, points: Floats, threshold: float, span: float) -> 
 
 @kernel
 def close_point(stats: Any, points: Floats) -> None:
-    """Append the mean of the readings not yet averaged to the table `points`, if there are any."""
+    """Append the mean of the readings not yet averaged to the table `points`, if there are any.
+
+    `stats`, a `READING_STATS` numpy record, holds their sums, which are reset. If the table is
+    full, two neighbouring rows are merged first.
+    """
     count, last = stats.open_count, int(stats.point_count)
     if count == 0:
         return
@@ -290,8 +301,9 @@ def _merge_closest(points: Floats) -> None:
 def excess_variances(points: Floats, reading_variance: float) -> Floats:
     """Estimate how much more each mean of readings scatters than independent noise explains.
 
-    `points` is the table of means, and its first and last get no estimate. The median of the
-    estimates is the noise that averaging does not remove, such as a daily swing.
+    `points` is the table of means, and `reading_variance` is one reading's noise. Return a variance
+    for each row but the first and last. The median of these is the noise that averaging does not
+    remove, such as a daily swing.
     """
     excesses = np.empty(points.shape[0] - 2)
     for first in range(excesses.size):

@@ -62,7 +62,8 @@ def _softplus(value: float) -> float:
 def make_curve(family: int, parameters: Floats) -> Curve:
     """Build a curve of wear against age from its family's index and its parameters.
 
-    The first parameter is the log of the life. They are clipped only to prevent overflow.
+    `family` indexes `FAMILIES`. The first parameter is the log of the life in ticks, and the rest
+    set the shape. They are clipped only to prevent overflow.
     """
     inverse_life = math.exp(-clip(parameters[0], -200.0, 200.0))
     if family == EXPONENTIAL and abs(parameters[1]) > 1e-6:
@@ -84,7 +85,11 @@ def make_curve(family: int, parameters: Floats) -> Curve:
 
 @helper
 def wear_at(curve: Curve, correction: Floats, phase: float) -> float:
-    """Return a curve's wear at a phase (age over life), plus an offset taken from `correction`."""
+    """Return a curve's wear (0 when new, 1 at the threshold) at a phase, which is age over life.
+
+    `correction` holds offsets at evenly spaced phases from 0 to 1. The offset at this phase is
+    interpolated and added.
+    """
     family, _, shape, scale, ramp_start, ramp_sharpness, ramp_at_zero = curve
     if family == EXPONENTIAL:
         wear = math.expm1(min(shape * phase, 100.0)) * scale

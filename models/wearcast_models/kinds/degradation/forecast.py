@@ -27,7 +27,7 @@ from wearcast_models.kinds.degradation.precedents import PrecedentRegressor
 from wearcast_models.prediction.distribution import RulDistribution
 from wearcast_models.randomness import Stream, normal, uniform
 
-# The early widening applies in full up to the first share of life, and the late one from the
+# The early widening applies in full up to the first fraction of life, and the late one from the
 # second. Between them the two are interpolated.
 WIDENING_SHARES_OF_LIFE = (0.5, 0.8)
 
@@ -37,7 +37,7 @@ _DRAW_COUNT = 400
 _MAX_SEARCH_STEPS, _MAX_PHASE = 40, 1e4
 # The linearised spread grows without bound on a flat curve. The true spread does not.
 _MAX_LOG_SPREAD = 0.7
-# The slope that turns wander into time is averaged over this last share of the remaining life.
+# The slope that turns wander into time is averaged over this last fraction of the remaining life.
 _SLOPE_WINDOW_SHARE = 0.1
 # An unforeseen change in the wear rate multiplies the RUL by this log-normal factor. Wear speeds up
 # more often than it slows down.
@@ -52,7 +52,8 @@ type _Trajectories = np.ndarray[Any, np.dtype[np.void]]
 class CurveForecastInputs(NamedTuple):
     """Holds the scalars that a degradation forecast needs besides the filters' particles.
 
-    Levels are in units of wear, and times are in ticks.
+    Levels are in units of wear, which is 0 for a new asset and about 1 at the threshold. Times are
+    in ticks.
     """
 
     # The age at the last accepted reading, when the unit was known not to have failed.
@@ -83,7 +84,7 @@ def make_belief(
 
     This dict, the belief, passes between workers, so its keys are fixed. "outlook" holds the
     `inputs`, and "change_chances" the probabilities of a change of wear rate. The tracker may add
-    the result of `wear_profile` as "trail".
+    "trail", the asset's wear at a few earlier ages, from `wear_profile`.
     """
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     kept = bank.model_log_weights > -math.log(4 * _DRAW_COUNT)
@@ -102,7 +103,11 @@ def make_belief(
 
 
 def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> tuple[float, float]:
-    """Return the particles' mean and variance of wear at `age`, including drift off the curve."""
+    """Return the mean and variance of an asset's wear at `age`, over all its filters' particles.
+
+    Each particle's wear is that of its curve, plus its estimate of the asset's deviation from that
+    curve. The uncertainty of that estimate is not in the variance.
+    """
     weights = joint_weights(bank.log_weights.astype(float), bank.model_log_weights)
     return _level_moments(candidates, bank.particles.astype(float), weights, age)
 
@@ -110,7 +115,11 @@ def level_moments(bank: CurveBank, candidates: CandidateModels, age: float) -> t
 def predict(
     belief: Belief, stream: Stream, regressor: PrecedentRegressor | None = None
 ) -> RulDistribution:
-    """Return the distribution of the ticks until an asset's indicator reaches its threshold."""
+    """Return the distribution of the ticks until an asset's indicator reaches its threshold.
+
+    `belief` holds the particles and priors, from `make_belief`. A `regressor` corrects the result
+    by the errors of forecasts for similar past assets.
+    """
     inputs, _, _, trajectories = _draw_trajectories(belief, stream, regressor)
     return RulDistribution.from_samples(trajectories["rul"] - inputs.elapsed, inputs.horizon)
 
@@ -118,9 +127,10 @@ def predict(
 def project(
     belief: Belief, ahead: Floats, stream: Stream, regressor: PrecedentRegressor | None = None
 ) -> Floats:
-    """Return quantiles of the wear indicator at `ahead` ticks from now, as [level, time].
+    """Return quantiles of the wear indicator at `ahead` ticks from now, as [quantile, time].
 
-    The levels are the probabilities in `FAN_LEVELS`.
+    There is a row for each probability in `FAN_LEVELS`. The other arguments are as for `predict`:
+    the particles and priors, the random generator's state, and a correction from past assets.
     """
     inputs, candidates, drawn, trajectories = _draw_trajectories(belief, stream, regressor)
     levels = _levels_ahead(candidates, drawn, trajectories, ahead + inputs.elapsed)

@@ -86,7 +86,7 @@ class Degradation(Kind[DegradationSettings, DegradationModel, Stateless, Degrada
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: DegradationSettings) -> DegradationModel:
-        """Fit priors on wear against age to past assets, and calibrate if there are enough."""
+        """Fit priors on wear curves to past assets, and calibrate them if 3 or more have worn."""
         # Importing scipy's optimisers would add half a second to every run.
         from wearcast_models.kinds.degradation.calibration import fit_model
 

@@ -28,7 +28,7 @@ OBSERVATION = float_record("age", "wear", "noise_variance", "wander_variance")
 # For one observation: the Kalman gain, one over the innovation's variance, and the deviation's
 # variance after the update.
 GAIN = float_record("gain", "precision", "variance_after")
-# These are arrays of `OBSERVATION` and of `GAIN` records.
+# These are arrays of `OBSERVATION` and of `GAIN` numpy records.
 type Observations = np.ndarray[Any, np.dtype[np.void]]
 type Gains = Observations
 
@@ -52,7 +52,11 @@ class Wander(NamedTuple):
 
 
 def point_variances(points: Floats, reading_variance: float) -> Floats:
-    """Return the noise variance of each mean of readings in `points`, in the value's unit²."""
+    """Return the noise variance of each mean of readings in `points`, in the value's unit squared.
+
+    It is one reading's variance over the number of readings in the mean. With 12 or more means, the
+    scatter that averaging does not remove, such as a daily swing, is added.
+    """
     excess = 0.0
     if len(points) >= _MIN_POINTS_FOR_EXCESS:
         excesses = np.sort(excess_variances(points, reading_variance))
@@ -64,10 +68,12 @@ def point_variances(points: Floats, reading_variance: float) -> Floats:
 def make_observations(
     points: Floats, variances: Floats, origin: float, span: float, share: float, floor: float
 ) -> Observations:
-    """Convert averaged readings to `OBSERVATION` records of age, wear and their variances.
+    """Convert the means of an asset's readings to the observations that its filters take.
 
-    Wear is (value − origin) / span. `variances` are from `point_variances`. `share` and `floor` are
-    the fields of `Wander`, and size the random drift off the wear curve.
+    `points` is the table of means, and `variances` holds their noise. Return a numpy record for
+    each, with its age, its wear as (value − origin) / span, its noise variance, and the variance
+    gained since the last by the asset's random drift off its wear curve. `share` and `floor` size
+    that drift, as in `Wander`.
     """
     observations = np.empty(points.shape[0], OBSERVATION)
     previous_age, previous_size = points[0, AGE], floor
@@ -91,8 +97,9 @@ def make_observations(
 def kalman_gains(observations: Observations, start_std: float) -> Gains:
     """Return the Kalman gains and variances for tracking an asset's drift off its wear curve.
 
-    There is a `GAIN` record per observation. They do not depend on the curve, so all particles
-    share them. `start_std` is the drift's standard deviation before the first observation.
+    Each observation gets a numpy record of the gain, the innovation's precision and the posterior
+    variance. These do not depend on the curve, so all particles share them. `start_std` is the
+    drift's standard deviation before the first observation.
     """
     gains, variance = np.empty(observations.size, GAIN), start_std**2
     for row in range(observations.size):
@@ -115,8 +122,9 @@ def update_deviation(
 ) -> tuple[float, float]:
     """Kalman-update an asset's estimated deviation from a wear curve with one observation.
 
-    Returns the new deviation and the standardised innovation. `kalman` is the observation's `GAIN`
-    record.
+    `correction` is the table of offsets to the curve, and `first_phase` is the fraction of life
+    already used at the first reading. `kalman` is this observation's entry from `kalman_gains`.
+    Return the new deviation and the standardised innovation.
     """
     error = (
         observation.wear
@@ -128,7 +136,7 @@ def update_deviation(
 
 @helper
 def student_t_base(innovation: float) -> float:
-    """Return 1 + innovation² / DOF, the base of the power in Student's t density.
+    """Return 1 + innovation² / degrees of freedom, the base of the power in Student's t density.
 
     Up to a constant, the likelihood is the product of these to the power `STUDENT_T_EXPONENT`.
     """

@@ -63,8 +63,8 @@ _NO_WEAR_LOG_LIFE_FACTOR = 30.0
 class FamilyPrior(Strict):
     """Describes how the parameters of one family of wear curves vary between assets.
 
-    The first parameter is the log of the life in ticks. `weight` is the share of assets that follow
-    this family, such as the linear or the exponential.
+    The first parameter is the log of the life in ticks. `weight` is the fraction of assets that
+    follow this family, such as the linear or the exponential.
     """
 
     family: Family
@@ -85,7 +85,7 @@ class FamilyPrior(Strict):
 
 
 class Widening(Strict):
-    """These factors calibrate a forecast by stretching log RUL about its median.
+    """Holds the factors that calibrate a forecast by stretching log RUL about its median.
 
     The short side is below the median, and the long side above. Each has a factor for early in a
     life and one for late.
@@ -104,7 +104,7 @@ class DegradationModel(Strict):
     # distance from there to the threshold.
     origin: float
     span: float
-    # The spread of first values between units, and one reading's noise, as shares of the span.
+    # The spread of first values between units, and one reading's noise, as fractions of the span.
     start_std: float = Field(gt=0)
     noise_std: float = Field(ge=0)
     # These two are the fields of `Wander`.
@@ -179,7 +179,8 @@ def wide_prior(
 ) -> FamilyPrior:
     """Return a vague prior for one family of wear curves, centred on the log life `log_life`.
 
-    Its table of corrections to the curve is all zeros.
+    `shapes` gives each family's means and standard deviations of its shape parameters. The prior
+    adds no correction to the family's curve.
     """
     centres, scales = shapes[family]
     return FamilyPrior(
@@ -214,8 +215,8 @@ def scale_lives(candidates: CandidateModels, log_factor: float) -> CandidateMode
 def learned_candidates(model: DegradationModel) -> CandidateModels:
     """Return priors on wear, one per particle filter, for a monitor that has a fitted model.
 
-    The learned curve families share four filters. Four more, with little weight, cover a part-worn
-    asset, an atypical exponential, an atypical knee (a late bend), and an asset that does not wear.
+    The learned curve families share four filters. Four more cover a part-worn asset, an atypical
+    exponential, an atypical knee (a late bend), and an asset that does not wear.
     """
     priors = sorted(model.families, key=lambda prior: -prior.weight)
     filters = Counter(range(len(priors)))

@@ -46,7 +46,7 @@ class PastUnit:
         return float(self.points[-1, AGE])
 
     def at_age(self, age: float) -> PastUnit | None:
-        """Return this history as live tracking had it at `age`, or None if that is too early.
+        """Return this history as live tracking had it at `age`, or None if too few readings remain.
 
         The readings are averaged again, since later merging coarsens the early means.
         """
@@ -57,7 +57,7 @@ class PastUnit:
 class PastFleet:
     """Holds the past assets used for fitting, and the scale of wear that they share.
 
-    Wear is (value − origin) / span. `start_std` is its spread between units at the first reading.
+    Wear is (value − origin) / span. `start_std` is its spread between assets at the first reading.
     """
 
     units: list[PastUnit]
@@ -66,12 +66,15 @@ class PastFleet:
     start_std: float
 
     def observations(self, unit: PastUnit, wander: Wander) -> Observations:
-        """Return a past asset's averaged readings as records of age, wear and variances."""
+        """Return a past asset's averaged readings as numpy records of age, wear and variances.
+
+        `wander` sets the size of the asset's random drift off its wear curve.
+        """
         variances = point_variances(unit.points, unit.reading_variance)
         return make_observations(unit.points, variances, self.origin, self.span, *wander)
 
     def progress(self, unit: PastUnit) -> float:
-        """Return the wear that a past asset gained over its record. A whole life is 1."""
+        """Return the wear that a past asset gained over its history. A whole life is 1."""
         return float(unit.points[-1, VALUE] - unit.points[0, VALUE]) / self.span
 
 

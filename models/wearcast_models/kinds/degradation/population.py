@@ -2,7 +2,7 @@
 
 The method is expectation-maximisation on a mixture of families. Each unit gets its most probable
 curve in every family, with a Laplace approximation of that curve's uncertainty and evidence. A unit
-whose record stopped early has an uncertain curve, and so counts only for what it showed.
+whose history stopped early has an uncertain curve, and so counts only for what it showed.
 """
 
 import math

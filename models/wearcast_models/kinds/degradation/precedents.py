@@ -1,8 +1,8 @@
-"""Precedents correct a forecast by the errors that were made on similar past units.
+"""Corrects a degradation forecast by the errors that were made on similar past assets (units).
 
 One prior for a whole fleet pulls every unit towards the fleet's middle, though the fleet may be
 several groups on different duties. So `fit` keeps precedents. A precedent holds the features of a
-past unit's record at one age, and the error of the forecast made then. A Gaussian process over the
+past unit's history at one age, and the error of the forecast made then. A Gaussian process over the
 precedents gives the error to expect for a new unit, with no need to count or delimit the groups.
 The interval is widened for a unit that is far from every precedent.
 """
@@ -19,7 +19,7 @@ from wearcast_models.filters.weights import fast_exp
 from wearcast_models.kinds.degradation.condenser import AGE, VALUE
 from wearcast_models.settings import Strict
 
-# A unit's wear profile is its wear at these shares of its current age.
+# A unit's wear profile is its wear at these fractions of its current age.
 _PROFILE_SHARES = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.9, 1])
 _FEATURE_COUNT = 10
 # Slopes are in wear per current age. A feature is about linear in a slope below this, and about
@@ -31,8 +31,8 @@ _MIN_STD, _MAX_STD, _MAX_ERROR = 0.03, 0.5, 3.0
 # A normal distribution's 90% interval is this many standard deviations wide.
 _STDS_IN_INTERVAL = 3.3
 # The kernel has a joint term over all features, and a single term for each, so that one informative
-# feature is not lost among the rest. Errors depend most on the share of life used, so that feature
-# is in every term, and its distances count double.
+# feature is not lost among the rest. Errors depend most on the fraction of life used, so that
+# feature is in every term, and its distances count double.
 _JOINT_VARIANCE, _JOINT_LENGTH_SCALE, _SINGLE_LENGTH_SCALE, _SHARE_USED_WEIGHT = 0.5, 1.0, 0.7, 2.0
 # These are the variances of the single terms. The expected life tells groups apart best.
 _SINGLE_VARIANCES = np.array([0.3, 0.0, *[0.11] * (_FEATURE_COUNT - 2)])
@@ -79,7 +79,8 @@ class PrecedentRegressor:
     def correction_factors(self, profile: Floats, age: float, rul: Floats) -> tuple[float, float]:
         """Return a factor that corrects the RUL, and one that widens the spread of its logarithm.
 
-        `profile` is from `wear_profile`. `rul` holds the uncorrected 5%, 50% and 95% quantiles.
+        `profile` is the asset's wear at a few earlier ages, from `wear_profile`. `rul` holds the
+        forecast's uncorrected 5%, 50% and 95% quantiles.
         """
         query = (precedent_features(profile, age, rul) - self._centres) / self._scales
         covariances, distance = _covariances_and_distances(self._features, query)
@@ -89,7 +90,10 @@ class PrecedentRegressor:
 
 
 def wear_profile(points: Floats, origin: float, span: float) -> Floats:
-    """Return an asset's wear at seven fixed shares of its age, interpolated from its record."""
+    """Return an asset's wear at seven fixed fractions of its present age, from 0 to 1.
+
+    It is interpolated from `points`, the means of its readings. Wear is (value − origin) / span.
+    """
     ages = points[:, AGE]
     return np.asarray(
         (np.interp(_PROFILE_SHARES * ages[-1], ages, points[:, VALUE]) - origin) / span
@@ -99,9 +103,10 @@ def wear_profile(points: Floats, origin: float, span: float) -> Floats:
 def precedent_features(profile: Floats, age: float, rul: Floats) -> Floats:
     """Return the ten numbers by which an asset's wear so far is compared with past assets'.
 
-    They are the log of the expected life, the share of it used, the early wear, the drop in wear
+    They are the log of the expected life, the fraction of it used, the early wear, the drop in wear
     before that, the slope over the third quarter of the age, four changes of slope, and the
-    standard deviation of log RUL. `rul` holds the forecast's 5%, 50% and 95% quantiles.
+    standard deviation of log RUL. `profile` is the wear at a few earlier ages, from `wear_profile`.
+    `rul` holds the forecast's 5%, 50% and 95% quantiles.
     """
     slopes = np.arcsinh(np.diff(profile[1:]) / np.diff(_PROFILE_SHARES[1:]) / _LINEAR_SLOPE_LIMIT)
     life = age + rul[1]

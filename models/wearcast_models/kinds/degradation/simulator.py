@@ -23,7 +23,7 @@ _STEPS_PER_READING = 5
 _LOAD_STD, _LOAD_MEMORY_S = 0.25, 100 * HOUR_S
 _NOISE_STD = 0.03
 _SPIKE_PROBABILITY, _SPIKE_STD = 0.01, 1.0
-# The record continues to this wear, past the failure at 1, so that noise cannot hide the failure.
+# The history continues to this wear, past the failure at 1, so that noise cannot hide the failure.
 _FINAL_WEAR = 1.08
 
 

@@ -1,8 +1,8 @@
 """The tracker averages one asset's readings, updates its particle filters, and sets its status.
 
-The means are the asset's whole record, so the filters can be rebuilt from them. They are rebuilt
-whenever the age has quadrupled, because the noise and the starting level are better known by then.
-They are also rebuilt whenever the model or the threshold changes.
+The stored means of the readings cover the asset's whole history, so the filters can be rebuilt from
+them. They are rebuilt whenever the age has quadrupled, because the noise and the starting level are
+better known by then. They are also rebuilt whenever the model or the threshold changes.
 """
 
 import hashlib
@@ -47,19 +47,19 @@ _FORECAST_SHARE_OF_AGE = 0.0025
 _REBUILD_AT_AGE_FACTOR = 4.0
 # With no model, the prior life is a hundred readings, give or take a factor of hundreds.
 _READINGS_IN_A_LIFE = 100.0
-# With no model, the prior noise is this share of the span, and counts as one reading. A model's
+# With no model, the prior noise is this fraction of the span, and counts as one reading. A model's
 # noise counts as ten readings.
 _UNKNOWN_NOISE_STD, _MODEL_NOISE_READINGS = 0.03, 10
 # Only this many recalibrations are kept. Older steps lie among points so coarse that they pass for
 # wander.
 _MAX_RECALIBRATIONS = 8
-# Precedents apply while the span to the threshold is within this share of the fitted span.
+# Precedents apply while the span to the threshold is within this fraction of the fitted span.
 _PRECEDENT_THRESHOLD_TOLERANCE = 0.1
 # It takes this many readings to measure noise.
 _MIN_READINGS = 3
-# These are shares of the span. A unit is `degrading` once it has used the first. A reading at the
-# threshold means `failed` if the estimate is within the second of it. `failed` resolves once the
-# unit has regained the third.
+# These are fractions of the span. A unit is `degrading` once it has used the first. A reading at
+# the threshold means `failed` if the estimate is within the second of it. `failed` resolves once
+# the unit has regained the third.
 _DEGRADING_WEAR, _NEAR_WEAR, _RECOVERED_WEAR = 0.1, 0.02, 0.05
 
 
@@ -67,7 +67,7 @@ _DEGRADING_WEAR, _NEAR_WEAR, _RECOVERED_WEAR = 0.1, 0.02, 0.05
 class DegradationTrack:
     """Holds one asset's stored state: its averaged readings, particle filters and status."""
 
-    # The floats of a `READING_STATS` record. Read them through `stats`.
+    # The floats of a `READING_STATS` numpy record. Read them through `stats`.
     gauge: Annotated[Floats, ArraySpec(condenser.READING_STATS_FIELDS)] = field(
         default_factory=condenser.READING_STATS_FIELDS.new
     )
@@ -91,7 +91,7 @@ class DegradationTrack:
 
     @property
     def stats(self) -> Any:
-        """Return the running statistics of the readings, as a writable record over `gauge`."""
+        """Return the readings' running statistics, as a numpy record that is a view of `gauge`."""
         return self.gauge.view(condenser.READING_STATS)[0]
 
 
@@ -151,7 +151,7 @@ class DegradationTracker:
     def estimate(self, state: DegradationTrack) -> Estimate:
         """Return an asset's status and filtered value, with the arrays for a forecast.
 
-        An asset that is learning or has failed gets no such arrays: its `belief` is unset.
+        An asset that is learning or has failed gets no such arrays: its `belief` is empty.
         """
         stats, threshold = state.stats, self._settings.threshold
         measured = float(stats["raw_value"])

@@ -43,8 +43,9 @@ _MIN_SHARE_OF_READINGS = 0.01
 def add_readings(baseline: Floats, rows: Rows) -> int:
     """Add a stack's readings under load to sums by band of current, until they span a day.
 
-    The sums are in `baseline`, which is updated in place. Return the index of the row that
-    completed it, or -1 if it is still incomplete.
+    `rows` starts with the columns time, voltage and current. The sums are in `baseline`, which is
+    updated in place. Return the index of the row that completed it, or -1 if it is still
+    incomplete.
     """
     totals = baseline[-1].view(_TOTALS)[0]
     for index in range(rows.shape[0]):
@@ -67,7 +68,8 @@ def add_readings(baseline: Floats, rows: Rows) -> int:
 def loaded_s(baseline: Floats) -> float:
     """Return the seconds under load gathered so far for learning a stack's voltage curve.
 
-    The result reaches `SPAN_S` when there are enough, and is held back if readings are few.
+    `baseline` holds the sums from `add_readings`. Each reading counts for at most four hours on
+    average, so the result reaches the day that is needed (`SPAN_S`) only after six readings.
     """
     totals = baseline[-1].view(_TOTALS)[0]
     return float(min(totals["loaded_s"], SPAN_S * totals["readings"] / _MIN_READINGS))
@@ -76,7 +78,7 @@ def loaded_s(baseline: Floats) -> float:
 def learn_curve(baseline: Floats, cells: int | None) -> StackCurve:
     """Fit a stack's voltage curve to its first day's mean voltage in each band of current.
 
-    The cell count is guessed if `cells` is None.
+    `baseline` holds the sums from `add_readings`. The cell count is guessed if `cells` is None.
     """
     bands = baseline[:-1].view(_BAND)[:, 0]
     bands = bands[bands["readings"] >= _MIN_SHARE_OF_READINGS * bands["readings"].sum()]

@@ -1,10 +1,11 @@
 """Tracks the ageing of a fuel cell stack with an extended Kalman filter.
 
-The state is the ageing α, its rate β and a reversible loss r. The voltage depends on α + r. Process
-noise acts on α through β alone. It is relative to β and to the time watched, so one value suits a
-stack that lasts a week and one that lasts years. r decays with time. A step in voltage, such as the
-recovery after a stop, goes into r and so is not taken for ageing. The variances of the sensor's
-noise and of r are learned online.
+The state vector is the ageing α (the relative growth of resistance), its rate β and a reversible
+loss r. The voltage depends on α + r. Except over a long gap, process noise acts on α through β
+alone. It is relative to β and to the time watched, so one value suits a stack that lasts a week and
+one that lasts years. r decays with time. A step in voltage, such as the recovery after a stop, goes
+into r and so is not taken for ageing. The variances of the sensor's noise and of r are learned
+online.
 """
 
 import math
@@ -31,11 +32,11 @@ from wearcast_models.settings import DAY_S, HOUR_S
 
 # The warm-up of the stack and the first excursion of r are over within this time.
 LEARNING_S = 12 * HOUR_S
-# Losing this share of the voltage is the usual definition of a stack's end of life.
+# Losing this fraction of the voltage is the usual definition of a stack's end of life.
 _DEFAULT_VOLTAGE_LOSS = 0.1
 # The prior on β is wide enough for a stack that wears out in days.
 _RATE_STD = 1 / (200 * HOUR_S)
-# Noise as a share of the voltage: that of a typical sensor, and that of one with five digits.
+# Noise as a fraction of the voltage: that of a typical sensor, and that of one with five digits.
 _INITIAL_NOISE_SHARE, _MIN_NOISE_SHARE = 0.002, 1e-5
 # This window estimates the noise to 5%, and still follows its growth with age.
 _NOISE_WINDOW_READINGS = 200.0
@@ -50,7 +51,7 @@ _END_REFRESH_S = 60.0
 _LONG_GAP_S, _MAX_WATCHED_STEP_S = 3 * DAY_S, 7 * DAY_S
 # In a moving average, one reading counts for at most this much time.
 _MAX_READING_SPAN_S = 6 * HOUR_S
-# A stack counts as stopped below this share of the curve's highest current.
+# A stack counts as stopped below this fraction of the curve's highest current.
 _STOPPED_SHARE = 0.02
 # Gaussian noise is this far off once in 16,000 readings, and practically never three times running.
 _OUTLIER_SIGMAS, _OUTLIERS_FOR_A_STEP = 4.0, 3
@@ -88,7 +89,10 @@ def filter_constants(settings: FuelCellSettings, noise: Noise) -> StackFilterCon
 
 
 def set_steady_state_covariance(tracker: StackTracker, constants: StackFilterConstants) -> None:
-    """Set a stack's Kalman covariance to its steady state, for hourly readings like the first."""
+    """Set a stack's Kalman covariance to the steady state that hourly readings would reach.
+
+    Call it just after the first reading, whose load and noise those readings are assumed to have.
+    """
     scalars, slope = tracker.scalars, tracker.scalars["slope"]
     intensity = (constants.rate_wander * _RATE_STD) ** 2 / constants.reversible_time_s + 1e-30
     step = (
@@ -131,9 +135,10 @@ def transition(mean: Floats, jacobian: Floats, noise: Floats, arguments: Any) ->
 
 @helper
 def observe(mean: Floats, gradient: Floats, arguments: Any) -> float:
-    """Return a stack's expected voltage and fill its gradient, linearised at a given ageing α.
+    """Return the voltage that a stack's Kalman mean predicts, and fill its gradient in place.
 
-    `arguments` is the voltage curve, that α, the current and the relative temperature.
+    `arguments` is the voltage curve, the ageing α at which to linearise it, the current, and the
+    temperature ratio from `physics.relative_temperature`.
     """
     curve, tangent_at, current_a, temperature_ratio = arguments
     slope = physics.voltage_slope(curve, tangent_at, current_a, temperature_ratio)
@@ -158,8 +163,9 @@ def track_rows(
 ) -> int:
     """Kalman-filter a stack's rows of (time, voltage, current, temperature), in place.
 
-    Stop after the stack's very first applied reading, and after any row that changes `has_failed`
-    or `is_off_curve` (its load is outside the fitted range). Return the index of that row, or
+    `mean`, `covariance` and `memory` are the arrays of a `StackTracker`. Stop after the row that
+    starts the filter, and after any row that changes one of two flags: that the stack has failed,
+    or that its load has long been outside the range of `curve`. Return the index of that row, or
     `UNCHANGED` if no row stopped the loop.
     """
     scalars, work = memory.view(SCALARS)[0], extended_kalman.new_workspace(SIZE)
@@ -305,7 +311,7 @@ def _apply_reading(
 def _learn_noise(scalars: Any, squared_innovation: float, state_variance: float) -> None:
     """Adapt the sensor's variance so that normalised innovations tend to unit size.
 
-    Each innovation counts in proportion to the sensor's share of its variance.
+    Each innovation counts in proportion to the sensor's fraction of its variance.
     """
     noise = scalars.noise_variance
     weight = noise / (state_variance + noise) / min(scalars.readings + 3, _NOISE_WINDOW_READINGS)

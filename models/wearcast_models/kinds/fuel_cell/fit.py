@@ -1,7 +1,7 @@
-"""Fits a fuel cell model to polarization curves, ageing records, or both.
+"""Fits a fuel cell model to polarization curves, ageing logs, or both.
 
 A polarization curve is a short sweep of the current, and gives the voltage equation's parameters.
-An ageing record is a long run, and gives the filter's process noise.
+An ageing log is a long run, and gives the filter's process noise.
 """
 
 import math
@@ -25,8 +25,10 @@ _DRIFT_PARAMETERS = ("open_circuit_v", "exchange_current_a", "resistance_ohm", "
 def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
     """Fit a stack's voltage curve and process noise to histories, or raise `ModelError`.
 
-    The first sweep of the current is taken as the fresh stack's, and later ones give `drift`. With
-    no sweep, the first day of the first long record is used, or its first 5% if that is shorter.
+    A history of up to six hours, or with no times, counts as a sweep of the current. The first
+    sweep gives the fresh stack's curve, and later ones give the model's `drift`: the change of each
+    parameter since. With no sweep, the curve comes from the first day of the first longer history,
+    or its first 5% if that is shorter. The longer histories give the process noise.
     """
     curves: list[tuple[str, Rows]] = []
     records: list[Rows] = []
@@ -53,7 +55,7 @@ def fit_model(histories: Sequence[History], settings: FuelCellSettings) -> FuelC
 
 
 def _first_day(rows: Rows) -> Rows:
-    """Return the loaded rows of the first day, or of the record's first 5% if that is shorter."""
+    """Return the loaded rows of the first day, or of the history's first 5% if that is shorter."""
     rows = rows[(rows[:, 1] > 0) & (rows[:, 2] > 0)]
     span_s = min(DAY_S, 0.05 * (rows[-1, 0] - rows[0, 0]))
     return rows[: max(int(np.searchsorted(rows[:, 0], rows[0, 0] + span_s)), _MIN_READINGS)]

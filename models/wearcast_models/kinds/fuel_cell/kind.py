@@ -42,7 +42,7 @@ from wearcast_models.settings import YEAR_S
 _HORIZON_S = 20 * YEAR_S
 _HORIZON_IN_TIMES_WATCHED = 50
 _DEGRADING_SHARE_OF_LIFE = 0.25
-# At a constant load, a discharging battery loses more than this share of its voltage.
+# At a constant load, a discharging battery loses more than this fraction of its voltage.
 _MAX_DRIFT = 0.08
 
 
@@ -106,14 +106,17 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         )
 
     def state_layout(self) -> str:
-        """Describe the voltage curve that a stored state must match, or say it has its own."""
+        """Return text that identifies the fitted voltage curve, which a stored state must match.
+
+        Without a model the text is constant, since each stack learns and stores its own curve.
+        """
         if self._curve is None:
             return "own curve"
         # The last three fields, the temperature and the range, may change without voiding a state.
         return "curve " + " ".join(f"{value:.4g}" for value in self._curve[:-3])
 
     def start_track(self, stream: Stream) -> StackState:
-        """Return a new stack's filter, with empty sums to learn its voltage curve if needed."""
+        """Return a new stack's state. Without a model, it starts by learning its voltage curve."""
         return StackState(new_tracker(), None if self.model else baseline.BASELINE_SPEC.new())
 
     def track(self, state: StackState, features: Rows, stream: Stream) -> int:
@@ -138,7 +141,10 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         return last
 
     def estimate(self, state: StackState) -> Estimate:
-        """Return a stack's ageing and status, with a fault at loads beyond the fitted range."""
+        """Return a stack's ageing and status, with the arrays for a forecast when one can be made.
+
+        It reports a fault if the load has been outside the voltage curve's range for about a day.
+        """
         tracker, scalars = state.tracker, state.tracker.scalars
         fault = self._off_curve_message(state) if scalars["is_off_curve"] else None
         if scalars["readings"] < 2:
@@ -215,7 +221,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
 
     @classmethod
     def fit(cls, histories: Sequence[History], settings: FuelCellSettings) -> FuelCellModel:
-        """Fit a stack's voltage curve and process noise to current sweeps or long records."""
+        """Fit a stack's voltage curve and process noise to current sweeps or long histories."""
         return fit_model(histories, settings)
 
     @classmethod

@@ -1,6 +1,7 @@
 """Follows a fuel cell stack's usual current, and its time at currents outside the fitted range.
 
-Each function updates a `state.SCALARS` record in place, for a reading that covers `span_s` seconds.
+Each function updates a `state.SCALARS` numpy record in place, for a reading that covers `span_s`
+seconds.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ from wearcast_models.settings import DAY_S
 MAX_OFF_CURVE_S, _OFF_CURVE_DRAIN_RATE = DAY_S, 10
 # The load is averaged twice with this window, so the usual load covers about a week.
 _LOAD_WINDOW_S = 3.5 * DAY_S
-# A stack idles below this share of its recent load. Its voltage then says little about ageing.
+# A stack idles below this fraction of its recent load. Its voltage then says little about ageing.
 _IDLE_SHARE = 0.25
 # Idling has a small weight in the usual load. With none, a stack that is turned down for good
 # would look idle for ever.
@@ -24,7 +25,9 @@ _IDLE_WEIGHT = 0.02
 def update_off_curve(scalars: Any, is_on_curve: bool, span_s: float) -> bool:
     """Track a stack's time at currents outside the fitted range. Return whether its flag flipped.
 
-    The time fills a leaky bucket. `is_off_curve` is set when it is full, and cleared when empty.
+    That time fills a leaky bucket in `scalars`, the filter's numpy record. The flag `is_off_curve`
+    is set when the bucket is full, and cleared when it is empty. The reading covers `span_s`
+    seconds, and `is_on_curve` says whether its current is within the range.
     """
     bucket_s = scalars.off_curve_s + (-_OFF_CURVE_DRAIN_RATE * span_s if is_on_curve else span_s)
     scalars.off_curve_s = min(max(bucket_s, 0.0), MAX_OFF_CURVE_S)
@@ -38,7 +41,11 @@ def update_off_curve(scalars: Any, is_on_curve: bool, span_s: float) -> bool:
 def update_usual_load(
     scalars: Any, current_a: float, temperature_ratio: float, span_s: float
 ) -> bool:
-    """Update the stack's usual load and temperature. Return False if it is only idling."""
+    """Add a reading that covers `span_s` seconds to a stack's average current and temperature.
+
+    The moving averages are in `scalars`, the filter's numpy record. Return False if the stack is
+    only idling, at up to a quarter of its recent current. Such a reading gets little weight.
+    """
     is_loaded = current_a > _IDLE_SHARE * scalars.recent_load_a
     span_s *= 1.0 if is_loaded else _IDLE_WEIGHT
     scalars.running_s += span_s

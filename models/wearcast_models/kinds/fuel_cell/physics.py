@@ -2,9 +2,9 @@
 
     V = n·(E₀ − A·T·ln(1 + i/i₀) − R·(1 + α)·i + B·T·ln(1 − i/(iL·(1 − α))))
 
-The ageing α raises the resistance R and lowers the limiting current iL by the same share. The 1 in
-the first logarithm keeps it finite at no load, where it makes E₀ the open-circuit voltage. Close to
-the limiting current, the voltage is continued along its tangent in α.
+The ageing α raises the resistance R and lowers the limiting current iL by the same fraction. The 1
+in the first logarithm keeps it finite at no load, where it makes E₀ the open-circuit voltage. Close
+to the limiting current, the voltage is continued along its tangent in α.
 """
 
 import math
@@ -17,7 +17,7 @@ from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.fuel_cell.settings import Curve
 
 _ZERO_CELSIUS_K = 273.15
-# The share of the limiting current beyond which the logarithm is too steep to linearise.
+# The fraction of the limiting current beyond which the logarithm is too steep to linearise.
 _MAX_LIMITING_SHARE = 0.98
 
 
@@ -76,7 +76,8 @@ def voltage_slope(
 ) -> float:
     """Return the change of stack voltage with ageing, ∂V/∂α, which is negative under load.
 
-    `temperature_ratio` comes from `relative_temperature`.
+    α is the relative growth of resistance. `temperature_ratio` is the absolute temperature over
+    that at which the curve was fitted.
     """
     remaining = 1 - min(ageing, _max_regular_ageing(curve, current_a))
     transport = (
@@ -89,7 +90,10 @@ def voltage_slope(
 
 @helper
 def voltage(curve: StackCurve, ageing: float, current_a: float, temperature_ratio: float) -> float:
-    """Return the stack's voltage at a given ageing α, current and relative temperature."""
+    """Return a stack's voltage at a current and an ageing α, the relative growth of resistance.
+
+    `temperature_ratio` is the absolute temperature over that at which the curve was fitted.
+    """
     regular = min(ageing, _max_regular_ageing(curve, current_a))
     activation = curve.tafel_v * math.log(1 + current_a / curve.exchange_a)
     transport = -curve.transport_v * math.log(1 - current_a / (curve.limiting_a * (1 - regular)))
@@ -104,7 +108,8 @@ def voltage(curve: StackCurve, ageing: float, current_a: float, temperature_rati
 def ageing_at(curve: StackCurve, volts: float, current_a: float, temperature_ratio: float) -> float:
     """Return the ageing α at which the stack gives this voltage at this current.
 
-    V is concave in α, so Newton's method always converges.
+    α is the relative growth of resistance. The voltage is concave in α, so Newton's method always
+    converges.
     """
     ageing = 0.0
     for _ in range(60):

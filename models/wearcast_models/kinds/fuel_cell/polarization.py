@@ -1,7 +1,7 @@
 """Fits a cell's polarization curve, its voltage against current, by Levenberg-Marquardt.
 
-Few sweeps determine all six parameters, and a record at one load determines only one. So each has a
-weak prior at the value typical of a PEM cell, which matters only where the readings do not
+Few sweeps determine all six parameters, and a history at one load determines only one. So each has
+a weak prior at the value typical of a PEM cell, which matters only where the readings do not
 determine it.
 """
 
@@ -22,7 +22,7 @@ _MIN_MISFIT_V = 1e-3
 # The equation misses a real curve in a few long waves, so its errors count as only this many.
 _INDEPENDENT_ERRORS = 6
 _CURRENT_BANDS = 60
-# The curve is trusted for this share beyond the lowest and the highest current fitted.
+# The curve is trusted for this fraction beyond the lowest and the highest current fitted.
 _RANGE_MARGIN = 0.15
 _SWEEP_RATIO = 0.3
 

@@ -36,7 +36,8 @@ class StackForecastInputs(NamedTuple):
 def wander_variance(ahead_s: float, watched_s: float) -> float:
     """Return the variance of a random walk's mean over the next `ahead_s` seconds.
 
-    The walk gains unit variance each time that the time watched grows by a factor of e.
+    The walk gains unit variance whenever the time for which the stack has been watched, now
+    `watched_s`, grows by a factor of e. It models the drift of the log ageing rate.
     """
     ratio = ahead_s / watched_s
     if ratio < 1e-3:
@@ -66,10 +67,12 @@ def _expected_max_excursion(
 
 @helper
 def terms_at(ahead_s: float, arguments: Any) -> Any:
-    """Return the coefficients that give a stack's ageing past its limit, at a time ahead.
+    """Return the terms from which `limit_state` computes a stack's ageing `ahead_s` from now.
 
-    The reliability solver, `iform`, passes them to `limit_state`. `arguments` is the filter's mean,
-    the Cholesky factor of its covariance, and the `StackForecastInputs`.
+    `arguments` is the filter's mean, the Cholesky factor of its covariance, and the
+    `StackForecastInputs`. The terms are the distance past the limit without further ageing, the
+    further ageing, the standard deviation of its log rate, and that of the future reversible loss.
+    The first two are each a constant followed by coefficients of standard normal variables.
     """
     mean, root, inputs = arguments
     log_rate_std = inputs.rate_wander * math.sqrt(wander_variance(ahead_s, inputs.watched_s))
@@ -77,7 +80,8 @@ def terms_at(ahead_s: float, arguments: Any) -> Any:
     excursion = _expected_max_excursion(
         inputs.reversible_std, mean[RATE], ahead_s, inputs.reversible_time_s
     )
-    # `level` and `growth` are each a constant, then coefficients of the state's standard normals.
+    # `level` and `growth` are each a constant, then coefficients of the state vector's standard
+    # normals.
     level = (
         mean[AGEING] + decay * mean[REVERSIBLE] + excursion - inputs.end_ageing,
         root[AGEING, 0] + decay * root[REVERSIBLE, 0],
@@ -92,8 +96,8 @@ def terms_at(ahead_s: float, arguments: Any) -> Any:
 def limit_state(point: Floats, terms: Any) -> float:
     """Return by how much ageing plus reversible loss exceeds a stack's limit, in one outcome.
 
-    The outcome `point` has three standard normals for the state, one for the future rate and one
-    for the future reversible loss. `terms` comes from `terms_at`.
+    The outcome `point` has three standard normals for the state vector, one for the future rate and
+    one for the future reversible loss. `terms` comes from `terms_at`.
     """
     level, growth, log_rate_std, reversible_std = terms
     present = level[0] + level[1] * point[0] + level[2] * point[1] + level[3] * point[2]
@@ -107,8 +111,8 @@ def failure_times(
 ) -> Floats:
     """Return the quantiles of a stack's time to failure in seconds, one per reliability index.
 
-    A reliability index is the standard normal quantile of a probability. A time beyond the horizon
-    is infinite.
+    `mean` and `covariance` are the Kalman filter's. Each of the increasing `indices` is the
+    standard normal quantile of a wanted probability. A time beyond the horizon is infinite.
     """
     arguments = (mean, covariance_root(covariance, mean), inputs)
     return iform.failure_times(terms_at, limit_state, arguments, SIZE + 2, indices, horizon_s)
@@ -121,7 +125,7 @@ def sample_ageing(
     ahead_s: Floats,
     random: np.random.Generator,
 ) -> Floats:
-    """Draw future values of the ageing α, with shape (1000 draws, times ahead)."""
+    """Draw a stack's future ageing α from its Kalman estimate, as [1000 draws, time ahead]."""
     normals = random.standard_normal((3, 1000, 1))
     root = covariance_root(covariance, mean)
     rate = mean[RATE] + root[RATE, 0] * normals[0] + root[RATE, 1] * normals[1]

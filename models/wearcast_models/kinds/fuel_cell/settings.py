@@ -48,8 +48,8 @@ class Noise(Strict):
 
     # Relative change of the ageing rate while the time watched grows by a factor of e.
     rate_wander: float = Field(default=0.3, ge=0)
-    # Standard deviation of the reversible loss, as a share of the voltage. Each stack starts from
-    # this value and learns its own.
+    # Standard deviation of the reversible loss, as a fraction of the voltage. Each stack starts
+    # from this value and learns its own.
     reversible_share: float = Field(default=0.003, gt=0)
     # Time constant of the reversible loss. It follows the day's weather and duty, and builds up
     # again over a day or so after a stop.

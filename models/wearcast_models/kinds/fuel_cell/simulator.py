@@ -46,8 +46,8 @@ def simulate_fleet(count: int, seed: int) -> Simulation:
 def automotive_stack(seed: int) -> History:
     """Simulate one stack under the automotive load profile of Bressel et al.
 
-    The test lasts 175 h at 1 Hz, with 10 s at 0.9 V and 50 s at 0.7 V a cell in turn. The currents
-    are set anew at each characterisation, every 35 h, and the pace of ageing changes with them.
+    The test lasts 175 h at 1 Hz, with 10 s at 0.9 V and 50 s at 0.7 V a cell in turn. Every 35 h
+    the currents are set anew to give those voltages, and the pace of ageing changes.
     """
     random = generator(new_stream(seed, "automotive stack"))
     seconds = np.arange(175 * HOUR_S)
@@ -72,7 +72,8 @@ def automotive_stack(seed: int) -> History:
 def stationary_stack(seed: int, index: int, roughness: float = 1.0) -> History:
     """Simulate one stack at a steady or daily load until it fails, with a reading every 30 min.
 
-    `roughness` multiplies the depth of the reversible loss, and the time over which it builds up.
+    `roughness` multiplies the size of the voltage loss that each stop recovers, and the time over
+    which that loss builds up again.
     """
     random = generator(new_stream(seed, "fuel cell", index))
     life_h = _MEDIAN_LIFE_H * random.lognormal(0, 0.35)

@@ -1,7 +1,7 @@
 """Defines what the Kalman filter stores for one fuel cell stack.
 
 The state vector is the ageing α, its rate β per second, and a reversible loss r in the units of α.
-Beside it, the filter keeps a record of scalars: clocks, running averages and flags.
+Beside it, the filter keeps a numpy record of scalars: clocks, running averages and flags.
 """
 
 import math
@@ -61,7 +61,7 @@ class StackTracker:
 
     @property
     def scalars(self) -> Any:
-        """Return the filter's clocks, averages and flags, as a writable record over `memory`."""
+        """Return the filter's clocks, averages and flags, as a numpy record viewing `memory`."""
         return self.memory.view(SCALARS)[0]
 
 

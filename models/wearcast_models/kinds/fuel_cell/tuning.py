@@ -1,6 +1,6 @@
-"""Tunes the process noise of the fuel cell filter on long records of ageing.
+"""Tunes the process noise of the fuel cell filter on long histories of ageing.
 
-Each record is replayed through the filter for each `rate_wander`, the drift of the ageing rate, on
+Each history is replayed through the filter for each `rate_wander`, the drift of the ageing rate, on
 a grid. The value with the lowest cost wins. The cost is the negative log-likelihood of long
 forecasts, or the tracking error of Bressel et al.
 """
@@ -20,12 +20,12 @@ from wearcast_models.kinds.fuel_cell.state import StackTracker, new_tracker
 from wearcast_models.settings import DAY_S
 
 _RATE_WANDER_GRID = np.geomspace(0.075, 2.4, 11)
-# One record shows only a few changes of rate, so a log-normal prior pulls towards the default.
-# A factor of 2 is one standard deviation.
+# One history shows only a few changes of rate, so a log-normal prior pulls towards the default. A
+# factor of 2 is one standard deviation.
 _WANDER_LOG_STD = 0.7
 # Finer grids would only cost time.
 _CHECKPOINTS, _STEPS_AHEAD = 200, 50
-# A record with only a few excursions of the reversible loss shows no ageing rate at all.
+# A history with only a few excursions of the reversible loss shows no ageing rate at all.
 _MIN_RECORD_S, _MIN_CHECKPOINTS = 3 * DAY_S, 20
 
 # One checkpoint of a replay: the filter's α and α + r (`level`), and its forecast of α + r for
@@ -36,7 +36,11 @@ _CHECKPOINT = float_record(
 
 
 def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSettings) -> Noise:
-    """Return the process noise that best fits stacks' records, or the default if all are short."""
+    """Return the filter's process noise that best fits some stacks' histories.
+
+    Each of `records` is one stack's rows of (time, voltage, current, temperature). Those under
+    three days long, or with few usable readings, are ignored. If none is left, return the default.
+    """
     default = Noise()
     records = [rows for rows in records if rows[-1, 0] - rows[0, 0] >= _MIN_RECORD_S]
     by_likelihood = settings.tuning == "likelihood"
@@ -57,7 +61,7 @@ def tune_noise(records: Sequence[Rows], curve: StackCurve, settings: FuelCellSet
 
 
 def _replay(rows: Rows, curve: StackCurve, constants: tracking.StackFilterConstants) -> Any:
-    """Run the filter over a record, and return an array of `_CHECKPOINT` records."""
+    """Run the filter over a history, and return an array of `_CHECKPOINT` numpy records."""
     tracker = new_tracker()
     mean, covariance, scalars = tracker.mean, tracker.covariance, tracker.scalars
     reversible_time_s = constants.reversible_time_s

@@ -1,9 +1,9 @@
 """Fits a `machine` model to past machines, and calibrates it by cross-validation.
 
 It fits how sensors depend on the operating point, then how they move with wear, and then an
-ensemble of neural networks. Each network leaves out one fold of the machines. Its forecasts for
-that fold set the width of the intervals. A survivor is a machine whose record ends without a
-failure.
+ensemble of neural networks. Unless only one machine failed, each network leaves out one fold of the
+machines. Its forecasts for that fold set the width of the intervals. A survivor is a machine whose
+history ends without a failure.
 """
 
 import math
@@ -31,7 +31,7 @@ from wearcast_models.randomness import generator, new_stream
 ENOUGH_FAILURES = 10
 
 _MIN_READINGS = 5
-# A machine is young in this first share of its life, and failing in this last share.
+# A machine is young in this first fraction of its life, and failing in this last fraction.
 _YOUNG_SHARE, _FAILING_SHARE = 0.4, 0.2
 # These limits bound the work on any amount of data. They are ample for so few coefficients.
 _MAX_ROWS, _EXAMPLES_PER_LIFE, _MAX_EXAMPLES = 12_000, 100, 150_000
@@ -41,8 +41,8 @@ _OUTLIER_RANGES = 5.0
 _MIN_NOISE = 0.05
 _NETWORK_COUNT = 5
 # Data augmentation adds this many copies of each life. A copy runs faster or slower by a log-normal
-# factor, loses up to this share of its sensors and of its values, and with this probability starts
-# in mid-life.
+# factor, loses up to this fraction of its sensors and of its values, and with this probability
+# starts in mid-life.
 _AUGMENTED_COPIES, _TIME_SCALE_LOG_STD, _MAX_DROPOUT, _LATE_START_PROBABILITY = 4, 0.08, 0.7, 0.2
 # A sensor's anomaly limit is its largest unexplained change in training, times a margin. Few
 # machines show less of what is normal, so the margin adds the second value over √machines.
@@ -54,7 +54,7 @@ _MAX_STRETCH = 4.0
 
 
 class _Life(NamedTuple):
-    """Holds one past machine's readings up to its failure or the end of its record."""
+    """Holds one past machine's readings up to its failure or the end of its history."""
 
     rows: Rows
     # The time of the failure, or else of the last reading.
@@ -66,7 +66,7 @@ class _Examples(NamedTuple):
     """Holds the training set of the neural networks that predict RUL, a row per example."""
 
     features: Floats
-    # The RUL as a share of the usual life. For a survivor it is a lower bound.
+    # The RUL as a fraction of the usual life. For a survivor it is a lower bound.
     rul: Floats
     has_failed: Flags
     machines: Ints
@@ -155,15 +155,15 @@ def _usable_lives(lives: list[_Life]) -> list[_Life]:
 
 
 def _usual_life(lives: list[_Life]) -> float:
-    """Return the median length of the failed lives, or of all records if that is longer."""
+    """Return the median length of the failed lives, or of all histories if that is longer."""
     spans = np.array([life.end - life.rows[0, 0] for life in lives])
     return float(max(np.median(spans[[life.has_failed for life in lives]]), np.median(spans)))
 
 
 def _life_shares(life: _Life, usual_life: float) -> Floats:
-    """Return the share of its life that a machine had used at each row.
+    """Return the fraction of its life that a machine had used at each row.
 
-    A survivor is assumed to live 20% longer than its record, and at least the usual life.
+    A survivor is assumed to live 20% longer than its history, and at least the usual life.
     """
     ages = life.rows[:, 0] - life.rows[0, 0]
     span = life.end - life.rows[0, 0]

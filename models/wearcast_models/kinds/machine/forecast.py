@@ -16,16 +16,16 @@ from wearcast_models.kinds.machine.levels import FAST, MEMORY_SHARES, SMOOTH, Le
 from wearcast_models.kinds.machine.settings import MachineModel
 from wearcast_models.prediction.distribution import EDGE_LEVELS, RulDistribution
 
-# Health is 1 while this share of a usual life is sure to be left. Wear seldom shows any earlier.
+# Health is 1 while this fraction of a usual life is sure to be left. Wear seldom shows any earlier.
 _FULL_HEALTH_SHARE = 0.5
 # Past machines say nothing of times beyond this many usual lives.
 _HORIZON_IN_LIVES, _MIN_RUL_IN_LIVES = 10, 1e-6
-# If more than this share of the sensors are anomalous, it is no sensor glitch and all are kept.
+# If more than this fraction of the sensors are anomalous, it is no sensor glitch and all are kept.
 _MAX_ANOMALOUS_SHARE = 0.34
 # This logistic spread is added when any sensor is anomalous. It is a factor of three either way.
 _ANOMALY_SPREAD = 0.35
-# Drivers are reported once a sensor has moved by this many times its noise, up to this many of
-# them.
+# Drivers, the sensors that show the most wear, are reported once a sensor has moved by this many
+# times its noise, up to this many of them.
 _MIN_DRIVER_CHANGE_IN_NOISES, _MAX_DRIVERS = 1.0, 5
 
 _QUANTILE_LEVELS = np.array([1e-4, *EDGE_LEVELS[1:-1], 1 - 1e-4])
@@ -41,15 +41,15 @@ class MachineAssessment(NamedTuple):
     # The fast and the smooth score on the first wear pattern, in units of a reading's noise.
     fast_wear: float
     smooth_wear: float
-    # The sensors that show the most wear, each with its share of the evidence.
+    # The sensors that show the most wear, each with its fraction of the evidence.
     drivers: dict[str, float]
 
 
 class MachineForecaster:
     """Applies a fitted model to the running means of a machine's sensors, to forecast its RUL.
 
-    Its methods take `LevelSnapshots` of one moment. It raises `ModelError` on creation if the
-    model's arrays do not match.
+    Any `snapshots` passed to it must hold those means at just one moment. It raises `ModelError` on
+    creation if the shapes of the model's arrays do not match.
     """
 
     def __init__(self, model: MachineModel) -> None:
@@ -75,8 +75,9 @@ class MachineForecaster:
     def find_anomalous_sensors(self, snapshots: LevelSnapshots, margin: float) -> list[int]:
         """Return the indices of sensors that changed as no past machine's did, the worst first.
 
-        A sensor is anomalous if the change that wear does not explain exceeds `margin` times its
-        limit. Each one found is left out before the next is judged, since it distorts the wear.
+        A sensor is anomalous if the change that wear does not explain exceeds `margin` times the
+        limit that the model learned for it. Each one found is left out before the next is judged,
+        since it distorts the wear.
         """
         anomalous, snapshots = list[int](), snapshots._replace(counts=snapshots.counts.copy())
         while True:
@@ -93,8 +94,9 @@ class MachineForecaster:
     ) -> MachineAssessment:
         """Forecast a machine's RUL from its sensors' running means, with its wear so far.
 
-        The last usable reading was `elapsed` ticks ago. The `anomalous` sensors widen the forecast,
-        and are left out unless there are too many.
+        The last usable reading was `elapsed` ticks ago. `anomalous` holds the indices of sensors
+        that changed as no past machine's did. They widen the forecast, and are left out unless they
+        are more than about a third of those that report.
         """
         model = self._model
         if 0 < len(anomalous) <= _MAX_ANOMALOUS_SHARE * np.count_nonzero(snapshots.counts):
@@ -128,16 +130,17 @@ class MachineForecaster:
     def health(self, quantiles: Floats) -> tuple[float, float]:
         """Return the mean and standard deviation of the health index, from RUL quantiles.
 
-        The index is the RUL over half a usual life, capped at 1.
+        The index is the RUL over half the past machines' median life, capped at 1.
         """
         healths = self._to_health(quantiles)
         mean = float(_QUANTILE_WEIGHTS @ healths)
         return mean, math.sqrt(_QUANTILE_WEIGHTS @ (healths - mean) ** 2)
 
     def health_fan(self, quantiles: Floats, ahead: Floats) -> Floats:
-        """Return quantiles of a machine's health `ahead` ticks from now, as [level, time].
+        """Return quantiles of a machine's health index `ahead` ticks from now, as [quantile, time].
 
-        The levels are the probabilities in `FAN_LEVELS`.
+        `quantiles` holds the RUL quantiles from `assess`. The result has a row for each probability
+        in `FAN_LEVELS`.
         """
         return self._to_health(np.interp(FAN_LEVELS, _QUANTILE_LEVELS, quantiles)[:, None] - ahead)
 
@@ -145,7 +148,7 @@ class MachineForecaster:
         return np.clip(rul / (_FULL_HEALTH_SHARE * self._model.usual_life), 0, 1)
 
     def _drivers(self, snapshots: LevelSnapshots, scores: Floats) -> dict[str, float]:
-        """Return the leading sensors' shares of the change that lies along the wear patterns."""
+        """Return the leading sensors' fractions of the change that lies along the wear patterns."""
         worn = self.patterns.loadings @ scores[0, SMOOTH]
         changes = patterns.sensor_changes(snapshots)[0]
         evidence = np.maximum(changes * worn / self.patterns.noises**2, 0)

@@ -41,9 +41,10 @@ _MIN_READINGS = 3
 _DEGRADING_HEALTH = 0.75
 # A machine is checked for anomalies this many times in a usual life, if it is read so often.
 _CHECKS_PER_LIFE = 500
-# While a machine has an anomaly, its sensors are judged against this share of their limits.
+# While a machine has an anomaly, its sensors are judged against this fraction of their limits.
 _ANOMALY_CLEAR_SHARE = 0.7
-# Losing a sensor raises no alarm if its evidence of wear is under this share of the sensors' mean.
+# Losing a sensor raises no alarm if its evidence of wear is under this fraction of the sensors'
+# mean.
 _MIN_WATCHED_EVIDENCE_SHARE = 0.1
 _MAX_VALUE = 1e30
 
@@ -121,7 +122,8 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
     def state_layout(self) -> str:
         """Return a hash of the parts of the model that a stored state must match.
 
-        They are the usual life, the sensor names, and the sensors' fit to the operating point.
+        They are the past machines' median life, the sensor names, and the sensors' fit to the
+        operating point.
         """
         # Levels are in units of this model's residuals, and their memories scale with its usual
         # life.
@@ -130,7 +132,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return "model " + hashlib.blake2b(content.encode(), digest_size=4).hexdigest()
 
     def condition(self, state: Stateless, readings: Rows) -> Rows:
-        """Turn readings into each sensor's scaled residual, given the speed, load and so on."""
+        """Return each sensor's scaled departure from what the speed, load and so on predict."""
         return operating_point.to_residuals(self._map, readings.take(self._columns, axis=1))
 
     def start_track(self, stream: Stream) -> MachineState:
@@ -201,7 +203,7 @@ class Machine(Kind[MachineSettings, MachineModel, Stateless, MachineState]):
         return self._forecaster.distribution(belief["lives"])
 
     def project(self, belief: Belief, ahead: Floats, stream: Stream) -> Floats:
-        """Return quantiles of the future health index, by counting down the RUL quantiles."""
+        """Return quantiles of the future health index, from the RUL that will be left by then."""
         return self._forecaster.health_fan(belief["lives"], ahead)
 
     @classmethod

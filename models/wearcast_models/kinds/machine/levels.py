@@ -1,8 +1,9 @@
-"""Sensor levels are the running means that stand in for all of a machine's readings.
+"""Keeps the running means, called levels, that stand in for all of a machine's readings.
 
-Each sensor has a starting level and five recent levels. A recent level is a mean of residuals with
-exponential forgetting. It is kept with its total weight, so readings may come at any interval, and
-any sensor may be missing from any of them.
+They are means of residuals: each sensor's departure from what the speed, load and so on predict.
+Each sensor has a starting level and five recent levels. A recent level forgets exponentially, over
+a fraction of the usual life (the past machines' median). It is kept with its total weight, so
+readings may come at any interval, and any sensor may be missing from any of them.
 """
 
 import math
@@ -15,15 +16,16 @@ from wearcast_models.arrays import Floats, Ints, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.stored_arrays import ArraySpec
 
-# The starting level is the mean over this first share of a usual life.
+# The starting level is the mean over this first fraction of a usual life.
 START_SHARE = 0.1
-# The recent levels have time constants of these shares of a usual life. Together they show level,
-# slope and curvature.
+# The recent levels have time constants of these fractions of a usual life. Together they show
+# level, slope and curvature.
 MEMORY_SHARES = np.array([0.015, 0.04, 0.1, 0.25, 1.0])
 # These are rows of `SensorLevels.means`: the starting level, and the two recent levels with the
 # shortest memories.
 START, FAST, SMOOTH = 0, 1, 2
-# A sensor is offline once it has been silent for this share of a usual life, while others were not.
+# A sensor is offline once it has been silent for this fraction of a usual life, while others were
+# not.
 _OFFLINE_AFTER_SHARE = 0.02
 # A residual is clipped to within this many times the noise of the fast level. After a long gap, or
 # at the first reading, the limit is wider by up to this many units of a residual.
@@ -61,7 +63,11 @@ def new_levels(sensor_count: int) -> SensorLevels:
 
 
 def update_levels(levels: SensorLevels, residuals: Rows, noises: Floats, usual_life: float) -> None:
-    """Add rows of (time, a residual per sensor) to the running means in place, skipping NaN."""
+    """Add rows of (time, a residual per sensor) to the running means in place, skipping NaN.
+
+    `noises` holds each sensor's standard deviation, by which spikes are clipped. `usual_life`, the
+    past machines' median life in ticks, sets the time constants of the means.
+    """
     if math.isnan(levels.born_at):
         usable = residuals[~np.isnan(residuals[:, 1:]).all(axis=1)]
         levels.born_at = float(usable[0, 0]) if len(usable) else math.nan
@@ -70,7 +76,10 @@ def update_levels(levels: SensorLevels, residuals: Rows, noises: Floats, usual_l
 
 
 def snapshot(levels: SensorLevels, usual_life: float) -> LevelSnapshots:
-    """Return a copy of the running means of a machine's sensors, as of its latest residual."""
+    """Return a copy of the running means of a machine's sensors, as of its latest residual.
+
+    A sensor that has been silent for 2% of `usual_life` by then gets a count of 0.
+    """
     last = levels.seen_at.max()
     counts = levels.weights[SMOOTH] * (levels.seen_at >= last - _OFFLINE_AFTER_SHARE * usual_life)
     return LevelSnapshots(
@@ -83,7 +92,8 @@ def snapshots_after(
 ) -> LevelSnapshots:
     """Replay a machine's residuals, and return their running means after each row in `stops`.
 
-    Every row must hold at least one residual.
+    `stops` holds increasing row indices. Every row must hold the time and at least one residual.
+    `noises` and `usual_life` are passed to `update_levels`.
     """
     levels, snapshots = new_levels(noises.size), []
     for start, stop in zip([-1, *stops.tolist()], stops.tolist(), strict=False):

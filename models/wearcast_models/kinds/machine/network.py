@@ -2,8 +2,8 @@
 
 The logarithm of the RUL plus a small offset is modelled as logistic, truncated where the RUL is
 zero. A machine that has not failed is right-censored: it adds the probability of outliving its
-record to the likelihood. RULs here are shares of the usual life. All networks are trained side by
-side, along a first axis.
+history to the likelihood. RULs here are fractions of the usual life, which is the past machines'
+median. All networks are trained side by side, along a first axis.
 """
 
 import itertools
@@ -14,8 +14,8 @@ import numpy as np
 
 from wearcast_models.arrays import Floats, Ints
 
-# This share of the usual life is added to the RUL before taking its logarithm. Without it, the last
-# few readings would outweigh all the rest.
+# This fraction of the usual life is added to the RUL before taking its logarithm. Without it, the
+# last few readings would outweigh all the rest.
 RUL_OFFSET = 0.08
 # This floor on the logistic scale keeps any forecast from being too certain.
 _MIN_SCALE = 0.01
@@ -30,8 +30,9 @@ _LEARNING_RATE, _WEIGHT_DECAY, _ADAM_BETAS, _WARM_UP_STEPS = 0.01, 0.4, (0.9, 0.
 def forward(layers: list[Floats], inputs: Floats) -> list[Floats]:
     """Run the neural networks that predict RUL. Return the inputs, then each layer's output.
 
-    Outputs are [network, example, unit]. The last layer's two units give the logistic location and
-    the log of its scale above the floor.
+    `inputs` is [network or 1, example, feature], and each output is [network, example, unit]. Log
+    RUL has a logistic distribution. The last layer's two units give its location, and the log of
+    the amount by which its scale exceeds `_MIN_SCALE`.
     """
     outputs = [inputs]
     for layer in layers:
@@ -54,13 +55,18 @@ def log_expit(values: Floats) -> Floats:
 def log_survival(outputs: Floats, rul: Floats | float) -> Floats:
     """Return the log probability of outliving `rul`, given a neural network's final outputs.
 
-    The result ignores the truncation at zero. Subtract its value at zero to apply that.
+    `rul` is a fraction of the past machines' median life. The distribution gives some probability
+    to a negative RUL. To rule that out, subtract the result for a `rul` of 0.
     """
     return log_expit(-_standardised(outputs, rul)[0])
 
 
 def rul_at(outputs: Floats, log_survivals: Floats) -> Floats:
-    """Return the RULs that have these log survival probabilities, inverting `log_survival`."""
+    """Return the RULs that have these log survival probabilities, inverting `log_survival`.
+
+    `outputs` is a neural network's last layer. RULs are fractions of the past machines' median
+    life.
+    """
     errors = np.log(-np.expm1(log_survivals)) - log_survivals
     logs = outputs[..., 0] + errors * (_MIN_SCALE + np.exp(outputs[..., 1]))
     return np.asarray(np.exp(np.minimum(logs, 20)) - RUL_OFFSET)
@@ -118,7 +124,8 @@ def train(
 def loss_gradients(outputs: Floats, rul: Floats, has_failed: Any) -> Floats:
     """Return the gradient of the negative log-likelihood for an RUL network's two outputs.
 
-    The outputs set the location and the scale of the logistic distribution of log RUL.
+    The outputs, on the last axis, set the location and the scale of the logistic distribution of
+    log RUL. Where `has_failed` is false, `rul` is only a lower bound.
     """
     from scipy.special import expit  # Only a fit needs it.
 

@@ -18,31 +18,31 @@ from wearcast_models.kinds.machine.settings import Condition, Regime
 
 type Flags = np.ndarray[Any, np.dtype[np.bool_]]
 
-# A plane is trusted this far outside the range that it was fitted on, as a share of that range.
+# A plane is trusted this far outside the range that it was fitted on, as a fraction of that range.
 _MAX_OUTSIDE = 0.15
 _REGIME_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 # More regimes must cut the sensors' scatter by 2%, and have this many rows for each coefficient.
 _MIN_GAIN_OF_REGIMES, _ROWS_PER_COEFFICIENT = 0.04, 40
-# A rounded sensor can be constant in a small regime. This share of the pooled variance is added, so
-# that it does not pass for a perfect fit.
+# A rounded sensor can be constant in a small regime. This fraction of the pooled variance is added,
+# so that it does not pass for a perfect fit.
 _VARIANCE_FLOOR_SHARE = 0.1
 _CLUSTERING_ROUNDS = 8
-# A ridge penalty suppresses slopes over less than about this share of a condition's range.
+# A ridge penalty suppresses slopes over less than about this fraction of a condition's range.
 # Variation that small is jitter.
 _MIN_EXTENT = 0.003
 # Worn machines get a little weight, so that a regime seen only in them still has a plane.
 _WORN_WEIGHT = 0.02
-# A sensor that the conditions explain to within this share of its spread has nothing to add.
+# A sensor that the conditions explain to within this fraction of its spread has nothing to add.
 EXPLAINED_SHARE = 1e-5
 
 # A condition at least halves the variance of two other columns, and has no trend over a life.
 _MIN_GAIN_OF_CONDITION, _MAX_TREND, _MAX_CONDITIONS = math.log(2), 0.15, 6
-# A condition also varies independently: those already chosen leave this share of its variance
+# A condition also varies independently: those already chosen leave this fraction of its variance
 # unexplained.
 _MIN_INDEPENDENT_VARIANCE, _CLUSTERS_OF_ONE_COLUMN = 0.01, 8
-# The finalists are the columns with at least this share of the best gain. Those within this margin
-# of the smallest trend are taken not to wear. The first of them is chosen, since exports list
-# settings first.
+# The finalists are the columns with at least this fraction of the best gain. Those within this
+# margin of the smallest trend are taken not to wear. The first of them is chosen, since exports
+# list settings first.
 _MIN_SHARE_OF_BEST_GAIN, _TREND_MARGIN = 0.3, 0.03
 
 
@@ -71,8 +71,9 @@ def make_operating_map(conditions: list[Condition], regimes: list[Regime]) -> Op
 def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
     """Convert rows of (time, conditions, sensors) to rows of (time, a residual per sensor).
 
-    Conditions, such as speed and load, predict the sensors. A row's residuals are all NaN if a
-    condition is missing or too far outside the fitted range.
+    Conditions, such as speed and load, predict the sensors. A residual is a sensor's departure from
+    that prediction, divided by its usual spread. A row's residuals are all NaN if a condition is
+    missing or too far outside the fitted range.
     """
     lows, spans, centres, planes, scales = operating_map
     residuals, point = np.full((len(rows), 1 + scales.shape[1]), np.nan), np.empty(lows.size)
@@ -99,8 +100,9 @@ def to_residuals(operating_map: OperatingMap, rows: Rows) -> Rows:
 def fit_regimes(points: Floats, values: Floats, is_young: Flags) -> list[Regime]:
     """Cluster the operating points, and fit a linear model of the sensors in each cluster.
 
-    It uses as few clusters (regimes) as explain machines early in their life. `points` is [row,
-    condition], scaled from 0 to 1. `values` is [row, sensor], and may hold NaN.
+    `points` is [row, condition], with speed, load and so on scaled from 0 to 1. `values` is
+    [row, sensor], and may hold NaN. `is_young` marks the rows from early in a life, which count the
+    most. More clusters (regimes) are used only if they fit clearly better.
     """
     max_count = len(points) / (_ROWS_PER_COEFFICIENT * (points.shape[1] + 1)) if points.size else 0
     best, min_loss = [], math.inf
@@ -175,7 +177,7 @@ def propose_conditions(
 
     Columns are picked greedily. Each must explain how others vary early in a machine's life, and
     have no trend over a life. `values` is [row, column]. The other arguments give each row's
-    machine, its share of life used, and whether that was early.
+    machine, its fraction of life used, and whether that was early.
     """
     # A condition must be present in nearly every reading, since a reading without it is unusable.
     is_eligible = np.isnan(values).mean(axis=0) <= np.isnan(values).mean(axis=0).min() + 0.05

@@ -1,4 +1,4 @@
-"""Wear patterns are the few directions in which a machine's sensors move together as it wears.
+"""Finds wear patterns: the few directions in which a machine's sensors move together as it wears.
 
 Each failure mode moves the sensors in its own proportions. The principal components of the changes
 in failing machines span those modes. A machine's scores are its coordinates along the patterns.
@@ -28,7 +28,7 @@ class WearPatterns(NamedTuple):
     noises: Floats
     # [sensor, pattern]. Each pattern has unit length once sensors are divided by their noise.
     loadings: Floats
-    # Each sensor's share of the evidence for the first pattern.
+    # Each sensor's fraction of the evidence for the first pattern.
     shares: Floats
 
 
@@ -41,8 +41,9 @@ def make_patterns(noises: Floats, loadings: Floats) -> WearPatterns:
 def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns:
     """Find how sensors move together with wear, by principal components of failing machines.
 
-    `failing` and `young` are `sensor_changes`, as [moment, sensor]. After the first, a component is
-    kept only if failing machines show it far more than young ones.
+    `failing` and `young` hold each sensor's change since the start, late and early in life, as
+    [moment, sensor]. `noises` holds each sensor's standard deviation. After the first, a component
+    is kept only if failing machines show it far more than young ones.
     """
     failing, young = failing / noises, young / noises
     variances, directions = np.linalg.eigh(failing.T @ failing / len(failing))
@@ -57,7 +58,8 @@ def fit_patterns(noises: Floats, failing: Floats, young: Floats) -> WearPatterns
 def sensor_changes(snapshots: LevelSnapshots) -> Floats:
     """Return each sensor's recent mean residual minus its early one, as [moment, sensor].
 
-    The recent mean is the `SMOOTH` one. The change of a sensor that has stopped reporting is 0.
+    The recent mean is `SMOOTH`, whose time constant is 4% of a typical life. The change of a sensor
+    that has stopped reporting is 0.
     """
     changes = snapshots.means[:, SMOOTH] - snapshots.means[:, START]
     return np.asarray(changes * (snapshots.counts > 0))
@@ -66,9 +68,9 @@ def sensor_changes(snapshots: LevelSnapshots) -> Floats:
 def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
     """Project the sensors' running means onto the principal components of wear.
 
-    The fit is by weighted least squares, over the sensors that still report. Returns [moment,
-    running mean, component]. The `START` row holds the starting scores, and each other row its
-    change from them.
+    The fit is by weighted least squares, over the sensors that still report. Returns
+    [moment, running mean, component]. The first running mean (`START`) gives the scores early in
+    life. For the others, the result is the change from those scores.
     """
     weighted = (snapshots.counts > 0)[:, :, None] * (patterns.loadings.T / patterns.noises**2).T
     normal = patterns.loadings.T @ weighted + _RIDGE * np.eye(weighted.shape[2])
@@ -80,7 +82,10 @@ def pattern_scores(patterns: WearPatterns, snapshots: LevelSnapshots) -> Floats:
 def unexplained_changes(
     patterns: WearPatterns, snapshots: LevelSnapshots, scores: Floats
 ) -> Floats:
-    """Return the part of each sensor's change that wear does not explain, as [moment, sensor]."""
+    """Return the part of each sensor's change that wear does not explain, as [moment, sensor].
+
+    The change is from the start of life. `scores` is the amount of wear, from `pattern_scores`.
+    """
     explained = (scores[:, SMOOTH] @ patterns.loadings.T) * (snapshots.counts > 0)
     return np.asarray(sensor_changes(snapshots) - explained)
 
@@ -90,8 +95,9 @@ def network_features(
 ) -> Floats:
     """Return the inputs of the neural networks that predict RUL, as [moment, feature].
 
-    They are the scores on the principal components of wear, the age, the share of the evidence
-    whose sensors still report, and a measure of how few recent readings there are.
+    They are the `scores` on the principal components of wear, the age over `usual_life`, the
+    fraction of sensors that still report (weighted by how well each shows wear), and a measure of
+    how few recent readings there are.
     """
     ages, evidence = snapshots.ages / usual_life, snapshots.counts @ patterns.shares
     online_share = (snapshots.counts > 0) @ patterns.shares

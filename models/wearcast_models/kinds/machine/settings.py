@@ -69,7 +69,7 @@ class Layer(Strict):
 
 
 class MachineModel(Strict):
-    """Holds what past machines taught: how sensors follow load and wear, and RUL networks."""
+    """Holds a fit to past machines: how sensors follow load and wear, and the RUL networks."""
 
     machines: int = Field(ge=1)
     failures: int = Field(ge=1)
@@ -83,7 +83,7 @@ class MachineModel(Strict):
     # Four rows, with a column for each network input: minimum, maximum, mean and standard
     # deviation.
     feature_ranges: Table = Field(min_length=4, max_length=4)
-    # Each network was trained with some machines left out.
+    # Each network was trained with some machines left out, unless only one had failed.
     networks: list[list[Layer]] = Field(min_length=1)
     # Factors on the log odds of a quantile's level, below and above the median.
     short_stretch: PositiveFloat = 1.0
