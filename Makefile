@@ -59,8 +59,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ .venv/.product
 
-# The peers need other versions of numpy, so each set has an environment of its own.
+# Each set of peers has an environment of its own, and its file lists every package. `particles` asks
+# for numpy 1, which has no build for this Python, but it runs on numpy 2.
 .venv/peers/%: benchmarks/peers/requirements-%.txt
 	$(PYTHON) -m venv $@
-	$@/bin/python -m pip install --quiet --requirement $< || { rm -r $@; exit 1; }
+	$@/bin/python -m pip install --quiet --no-deps --requirement $< || { rm -r $@; exit 1; }
 	touch $@
