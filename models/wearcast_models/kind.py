@@ -115,8 +115,8 @@ class Estimate:
     sisters_share: float | None = None
     # The inputs that show the most wear, in falling order, each with its fraction of the evidence.
     drivers: dict[str, float] | None = None
-    # A stable code for each cause in `sensor_fault`. The first is the alarm's `cause`. The alarm
-    # fires again when the codes change, but not when only the message does.
+    # A stable code for each cause in `sensor_fault`. The newest is the alarm's `cause`. The alarm
+    # fires again when the codes change. With no codes, it does when the message's words change.
     sensor_causes: tuple[str, ...] = ()
 
 

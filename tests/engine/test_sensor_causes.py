@@ -59,6 +59,19 @@ def test_a_kinds_finding_fires_anew_when_its_codes_change_and_not_when_its_words
     assert causes(records) == [("firing", "drift"), ("firing", "step"), ("resolved", "step")]
 
 
+def test_a_kind_without_codes_fires_anew_for_other_words_but_not_for_other_figures():
+    words = {1: "It drifts by 3 K.", 2: "It drifts by 4.5 K.", 3: "It is dead."}
+    records = replay(toy_monitor(toy_reporting(sensor_fault=words.get)), rows(range(3), [1, 2, 3]))
+    assert [alarm["message"] for alarm in on_channel(records, "alarms")] == [words[1], words[3]]
+
+
+def test_the_cause_is_a_kinds_newest_code_in_whatever_order_it_lists_them():
+    codes = {1: ("step",), 2: ("step", "ambient"), 3: ("step", "ambient"), 4: ("step",)}
+    kind = toy_reporting(sensor_fault=lambda _: "Something.", sensor_causes=codes.get)
+    records = replay(toy_monitor(kind), rows(range(4), [1, 2, 3, 4]), cuts=range(4))
+    assert causes(records) == [("firing", cause) for cause in ("step", "ambient", "step")]
+
+
 def test_the_cause_is_that_of_the_newest_finding_that_is_left():
     kind = toy_reporting(
         sensor_fault=lambda level: "A step." if level > 10 else None,
@@ -71,10 +84,13 @@ def test_the_cause_is_that_of_the_newest_finding_that_is_left():
     ]
 
 
-def test_an_alarm_that_was_stored_without_codes_does_not_fire_again():
+@pytest.mark.parametrize(
+    ("message", "fired"), [("It drifts.", []), ("It is dead.", [("firing", "a")])]
+)
+def test_an_alarm_stored_without_codes_fires_again_only_for_another_problem(message, fired):
     before = toy_monitor(toy_reporting(sensor_fault=lambda _: "It drifts."))
     after = toy_monitor(
-        toy_reporting(sensor_fault=lambda _: "It drifts.", sensor_causes=lambda _: ("a",))
+        toy_reporting(sensor_fault=lambda _: message, sensor_causes=lambda _: ("a",))
     )
     pipeline, _ = feed(before, readings(rows([0])))
     state, codec = pipeline.states["toy", "A"], StateCodec(after, "forecast")
@@ -82,8 +98,8 @@ def test_an_alarm_that_was_stored_without_codes_does_not_fire_again():
     fields["findings"] = {name: text for name, (_, text) in fields.pop("coded_findings").items()}
     state.forecast = codec.decode(msgspec.msgpack.encode([2, layout, fields]), None)
 
-    assert causes(pipeline.apply(Delivery(after, "A", readings(rows([1]))))) == []
-    assert state.forecast.findings == {"kind": (("a",), "It drifts.")}
+    assert causes(pipeline.apply(Delivery(after, "A", readings(rows([1]))))) == fired
+    assert state.forecast.findings == {"kind": (("a",), message)}
 
 
 def test_an_alarm_keeps_its_cause_while_its_monitor_is_away():

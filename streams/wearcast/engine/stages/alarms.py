@@ -1,5 +1,6 @@
 """Holds the alarm rules. Each rule returns the alarms that fire or resolve, given those open."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ _LOW_RISK_FORECASTS_TO_RESOLVE = 3
 _DEFAULT_WINDOW_SHARE_OF_AGE = 0.1
 # The cause of a finding with no code, such as one from a user's kind or an earlier release.
 _UNCODED_CAUSE = "other"
+_FIGURE = re.compile(r"[-+]?\b\d[\d.,]*(?: (?:second|minute|hour|day|week|month|year)s?)?")
 
 
 class AlarmChange(NamedTuple):
@@ -126,12 +128,12 @@ def update_sensor_alarm(
     cause is that problem's.
     """
     before = findings.get(check)
+    if before and finding:
+        finding = finding._replace(causes=_newest_first(finding.causes, before.causes))
+        # The kind rewords its finding for each forecast.
+        if check == "kind" and _is_same_problem(before, finding):
+            finding = before = findings[check] = before._replace(causes=finding.causes)
     if before == finding:
-        return []
-    # The kind rewords its finding for each forecast, so only a change of codes fires the alarm
-    # again. A finding that was stored without codes takes them without firing.
-    if check == "kind" and before and finding and before.causes in (finding.causes, ()):
-        findings[check] = before._replace(causes=finding.causes)
         return []
     findings.pop(check, None)
     if finding:
@@ -142,6 +144,19 @@ def update_sensor_alarm(
     message = " ".join(finding.message for finding in newest_first)
     cause = next(iter(newest_first[0].causes), _UNCODED_CAUSE)
     return [_fire("sensor", message)._replace(cause=cause)]
+
+
+def _newest_first(causes: tuple[str, ...], earlier: tuple[str, ...]) -> tuple[str, ...]:
+    new = (cause for cause in causes if cause not in earlier)
+    return *new, *(cause for cause in earlier if cause in causes)
+
+
+def _is_same_problem(before: Finding, now: Finding) -> bool:
+    if before.causes and now.causes:
+        return before.causes == now.causes
+    # Kinds and states from before there were codes have only the message. They keep the rule that
+    # they were released with, or a new problem would be lost, or an old one fire at every forecast.
+    return _FIGURE.sub("", before.message) == _FIGURE.sub("", now.message)
 
 
 def cause_of(fired: Mapping[str, Any]) -> str:
