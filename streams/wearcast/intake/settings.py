@@ -71,7 +71,7 @@ class FittedOn(Strict):
 
 
 class Layout(Strict):
-    """These settings say where the readings lie in a table or a message.
+    """Says where the readings lie in a table or a message.
 
     If `asset`, `time`, `tag`, `value` or `quality` lists several keys, each row uses the first of
     them that has a value.

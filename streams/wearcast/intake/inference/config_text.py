@@ -58,7 +58,7 @@ def monitor_lines(
     if unused and not is_brief:
         yield from _entry(f"Inputs that may be added under [monitor.columns]: {', '.join(unused)}.")
     for layout in keys.get("layout", ()):
-        yield from entry(Layout.__doc__, "[[monitor.layout]]")
+        yield from entry(" ".join((Layout.__doc__ or "").split()), "[[monitor.layout]]")
         yield from (f"{name} = {_toml(value)}" for name, value in layout.items())
 
 
