@@ -13,6 +13,10 @@ With every state, the engine stores its labels: the names of the fields, and the
 kind's inputs. When it decodes a state, it moves each value to the current position of its label,
 gives new fields their defaults, and checks every array against its specification. Adding, removing
 or reordering a field therefore needs no migration code. Inputs may only be appended.
+
+Some sizes depend on each other in a way that a specification cannot say. A class in a state may
+test those in a method `check_shapes`, which raises `ValueError`. The engine calls it once the
+arrays have passed their own checks.
 """
 
 import math
@@ -76,8 +80,8 @@ class Fields:
     def pad(self, rows: Rows) -> Rows:
         """Add columns of defaults to rows that were made before the last fields were appended.
 
-        This is for feature rows, which travel between stages without the names of their fields.
-        Rows that are wide enough are returned as they are.
+        This is for feature rows and model files, which do not hold the names of their fields. Rows
+        that are wide enough are returned as they are.
         """
         if rows.shape[1] >= len(self.labels):
             return rows
@@ -100,7 +104,7 @@ INPUTS = PerInput()
 TIME_AND_INPUTS = PerInput(("<time>",))
 
 # An int is a fixed length. A string names a free length, which may be anything but must be the same
-# wherever one state uses that name.
+# wherever one state uses that name. Inside a list, that holds only within one array.
 type Axis = int | str | Fields | PerInput
 
 
@@ -109,11 +113,12 @@ class ArraySpec:
 
     Each axis is a fixed length (an int), a variable length (a string that names it), named
     `Fields`, or `PerInput`. `fill` is the initial value where no named field gives one, as for a
-    newly added input.
+    newly added input. `may_lack_inputs` is for an array that an earlier release could store with
+    fewer inputs than the rest of its state.
     """
 
-    def __init__(self, *axes: Axis, fill: float = math.nan) -> None:
-        self.axes, self._fill = axes, fill
+    def __init__(self, *axes: Axis, fill: float = math.nan, may_lack_inputs: bool = False) -> None:
+        self.axes, self._fill, self.may_lack_inputs = axes, fill, may_lack_inputs
 
     def fields(self) -> Iterator[Fields]:
         """Yield the axes that have named fields."""
@@ -170,6 +175,7 @@ class StackedSpec(ArraySpec):
     """
 
     def __init__(self, *blocks: ArraySpec) -> None:
+        super().__init__()
         self._blocks = blocks
 
     def fields(self) -> Iterator[Fields]:

@@ -84,6 +84,13 @@ def test_released_turbines_go_on_after_the_bearing_gains_an_input_and_a_field(so
     edit(source / BEARING / "settings.py", end_of_inputs, f'    Input("oil"),\n{end_of_inputs}')
     name = '    "bearing.detector",\n'
     edit(source / BEARING / "watch/detector.py", name, f"{name}    oil_k=1.0,\n")
+    # Model files hold these three too, by position.
+    for module, end in [
+        ("one_step", ")\nCONSTANTS ="),
+        ("static", ")\nLOAD ="),
+        ("static", ")\nMODEL ="),
+    ]:
+        edit(source / BEARING / f"normal/{module}.py", end, f"    extra=1.0,\n{end}")
 
     results, log = run(source, GO_ON, *releases)
 

@@ -148,6 +148,20 @@ def test_a_frozen_copy_without_labels_has_as_many_inputs_as_its_arrays_show():
     assert list(sensors.fault_counts(wider, thawed.sensors)) == ["wear", "spare"]
 
 
+def test_carried_values_may_lack_an_input_that_the_rest_of_a_format_2_state_has():
+    wider = toy_monitor(type("Wider", (Toy,), {"inputs": NewKind.inputs}))
+    history = with_nacelle(rows(range(5), 1, 2), 5)
+    state = feed(wider, readings(history))[0].states["toy", "A"].condition
+    expected, state.signals = state.signals[:2], state.signals[:2].copy()
+    codec = StateCodec(wider, "condition")
+    _, layout, fields, _ = msgspec.msgpack.decode(codec.encode(state)[0])
+
+    decoded = codec.decode(msgspec.msgpack.encode([2, layout, fields]), None)
+
+    assert decoded.defect is None
+    np.testing.assert_array_equal(decoded.signals, [*expected, [math.nan, 0, 0, 0, 0, 0]])
+
+
 def test_each_block_of_a_stacked_array_is_migrated_by_its_own_names():
     def spec(fields):
         return StackedSpec(ArraySpec(INPUTS, fields), ArraySpec(1, INPUTS, fill=-1.0))

@@ -15,6 +15,7 @@ from wearcast.intake import reading
 from wearcast.replay import process_pool
 from wearcast.replay.report import rank_fleet
 from wearcast.replay.runner import run_batches
+from wearcast.replay.saved_state import dump_state
 
 
 @pytest.fixture
@@ -201,3 +202,18 @@ def test_a_farm_gives_the_same_in_any_processes_and_when_continued(tmp_path, han
     whole, continued = (records_in(tmp_path / name, "forecasts") for name in "13")
     assert sorted(whole, key=str) == sorted(continued, key=str)
     assert all(record["health"]["sisters"] for record in whole[-8:])
+
+
+def test_a_state_file_is_copied_before_a_malformed_part_of_it_is_discarded(tmp_path, caplog):
+    path = tmp_path / "fleet.state"
+    first = run_rows(tmp_path, wearing("A", range(5)) + wearing("B", range(5)), state_path=path)
+    assert list(tmp_path.glob("*.malformed")) == []
+    pipeline = first.replay.pipeline
+    pipeline.states["toy", "A"].track.stream = pipeline.states["toy", "A"].track.stream[:1]
+    path.write_bytes(malformed := dump_state(pipeline, {}, []))
+
+    for time in 5, 6:
+        run_rows(tmp_path, wearing("B", [time]), state_path=path)
+
+    assert (tmp_path / "fleet.state.malformed").read_bytes() == malformed != path.read_bytes()
+    assert "Asset 'A' of monitor 'toy' is set aside at its next reading" in caplog.text

@@ -36,13 +36,16 @@ class PathStep(NamedTuple):
 EACH_ITEM = PathStep("[]", "")
 
 
+type StatePath = tuple[PathStep, ...]
+
+
 class DeclaredArray(NamedTuple):
     """Says where an array is in a state, and what shape and type it must have.
 
     `spec` is None for an array that has no `ArraySpec`, as a user's kind may leave it out.
     """
 
-    path: tuple[PathStep, ...]
+    path: StatePath
     spec: ArraySpec | None
     # A few arrays are kept as a list of floats, or as bytes.
     container: type = np.ndarray
@@ -56,7 +59,12 @@ class DeclaredArray(NamedTuple):
     @property
     def name(self) -> str:
         """Return the array's attribute path within its state, such as `kind_state.sampler`."""
-        return ".".join(step.attribute for step in self.path)
+        return path_name(self.path)
+
+
+def path_name(path: StatePath) -> str:
+    """Return a path into a state as its attributes joined by dots."""
+    return ".".join(step.attribute for step in path)
 
 
 def find_arrays(state_type: Any) -> list[DeclaredArray]:
@@ -64,10 +72,23 @@ def find_arrays(state_type: Any) -> list[DeclaredArray]:
 
     Unions are not searched, except for optional values.
     """
-    return list(_walk(state_type, (), {}, ()))
+    return [
+        _declare(path, hint, spec)
+        for path, hint, spec in _walk(state_type, (), {}, ())
+        if spec or _origin(hint) is np.ndarray
+    ]
 
 
-def values_in_state(state: Any, path: tuple[PathStep, ...]) -> list[Any]:
+def find_shape_checks(state_type: Any) -> list[StatePath]:
+    """List the paths of the objects inside a state whose classes have a method `check_shapes`."""
+    return [
+        path
+        for path, hint, _ in _walk(state_type, (), {}, ())
+        if path and hasattr(_origin(hint), "check_shapes")
+    ]
+
+
+def values_in_state(state: Any, path: StatePath) -> list[Any]:
     """Return the values at an attribute path in a state: none, one, or one for each list item."""
     values = [state]
     for step in path:
@@ -80,7 +101,7 @@ def values_in_state(state: Any, path: tuple[PathStep, ...]) -> list[Any]:
     return values
 
 
-def slots_in_encoded(tree: Any, path: tuple[PathStep, ...]) -> Iterator[tuple[Any, str | int]]:
+def slots_in_encoded(tree: Any, path: StatePath) -> Iterator[tuple[Any, str | int]]:
     """Yield the container and key of each value at a path, so that the caller can replace it.
 
     `tree` is a stored state that was decoded to plain dicts and lists. Values that are absent or
@@ -95,22 +116,21 @@ def slots_in_encoded(tree: Any, path: tuple[PathStep, ...]) -> Iterator[tuple[An
 
 def _walk(
     hint: Any,
-    path: tuple[PathStep, ...],
+    path: StatePath,
     type_variables: Mapping[Any, Any],
     parents: tuple[Any, ...],
-) -> Iterator[DeclaredArray]:
+) -> Iterator[tuple[StatePath, Any, ArraySpec | None]]:
+    """Yield the path, type and any `ArraySpec` of each class and array that a type can hold."""
     hint = _resolve(hint, type_variables)
     if hint in parents:  # A recursive type is followed only once.
         return
     parents = (*parents, hint)
-    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    origin, arguments = _origin(hint), get_args(hint)
     if origin is Annotated:
         if isinstance(arguments[-1], ArraySpec):
-            yield _declare(path, arguments[-1], _resolve(arguments[0], type_variables))
+            yield path, _resolve(arguments[0], type_variables), arguments[-1]
         else:
             yield from _walk(arguments[0], path, type_variables, parents)
-    elif origin is np.ndarray:
-        yield DeclaredArray(path, None)
     elif origin is Union:
         options = [option for option in arguments if option is not types.NoneType]
         if len(options) == 1:
@@ -118,6 +138,7 @@ def _walk(
     elif origin is list and arguments:
         yield from _walk(arguments[0], (*path, EACH_ITEM), type_variables, parents)
     elif isinstance(origin, type):
+        yield path, hint, None
         bound = [_resolve(argument, type_variables) for argument in arguments]
         variables = dict(zip(getattr(origin, "__parameters__", ()), bound, strict=False))
         for step, field_hint in _fields_of(origin):
@@ -150,7 +171,7 @@ def _resolve(hint: Any, type_variables: Mapping[Any, Any]) -> Any:
     """Return what a type variable or a `type` alias stands for. Other hints are unchanged."""
     if isinstance(hint, TypeVar):
         return type_variables.get(hint)
-    if isinstance(alias := get_origin(hint) or hint, TypeAliasType):
+    if isinstance(alias := _origin(hint), TypeAliasType):
         value = alias.__value__
         given = dict(zip(alias.__type_params__, get_args(hint), strict=False))
         if parameters := getattr(value, "__parameters__", ()):
@@ -159,9 +180,13 @@ def _resolve(hint: Any, type_variables: Mapping[Any, Any]) -> Any:
     return hint
 
 
-def _declare(path: tuple[PathStep, ...], spec: ArraySpec, hint: Any) -> DeclaredArray:
+def _origin(hint: Any) -> Any:
+    return get_origin(hint) or hint
+
+
+def _declare(path: StatePath, hint: Any, spec: ArraySpec | None) -> DeclaredArray:
     """Read the container and the dtype from an annotation such as `Floats32`."""
-    if (container := get_origin(hint) or hint) is not np.ndarray:
+    if (container := _origin(hint)) is not np.ndarray or not spec:
         return DeclaredArray(path, spec, container)
     (scalar_type,) = get_args(get_args(hint)[1])
     return DeclaredArray(path, spec, container, np.dtype(scalar_type))

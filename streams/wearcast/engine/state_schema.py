@@ -15,7 +15,10 @@ import numpy as np
 from wearcast.engine.codec import Frozen, make_decoder, make_encoder
 from wearcast.engine.declared_arrays import (
     DeclaredArray,
+    StatePath,
     find_arrays,
+    find_shape_checks,
+    path_name,
     slots_in_encoded,
     values_in_state,
 )
@@ -31,10 +34,12 @@ class MalformedStateError(Exception):
     such an array.
     """
 
-    def __init__(self, problems: dict[DeclaredArray, str], state: Any) -> None:
-        super().__init__("; ".join(f"`{array.name}` {text}" for array, text in problems.items()))
+    def __init__(self, problems: dict[StatePath, str], state: Any) -> None:
+        super().__init__(
+            "; ".join(f"`{path_name(path)}` {text}" for path, text in problems.items())
+        )
         self.state = state
-        self.attributes = {array.path[0].attribute for array in problems}
+        self.attributes = {path[0].attribute for path in problems}
 
 
 class StateSchema:
@@ -48,6 +53,7 @@ class StateSchema:
         }
         self._labels: Labels = records | {INPUTS_KEY: inputs}
         self._shapes = {array: spec.shape(self._labels) for array, spec in self._arrays.items()}
+        self._shape_checks = find_shape_checks(state_type)
         # These are stored with each state, and given back to `decode`.
         self.encoded_labels = encode_labels(records, len(inputs))
 
@@ -60,13 +66,13 @@ class StateSchema:
         `find_chunk` maps a digest to bulk data that was stored separately. Raise
         `MalformedStateError` if an array has the wrong shape or type.
         """
-        problems: dict[DeclaredArray, str] = {}
+        problems: dict[StatePath, str] = {}
         if labels != self.encoded_labels:
             tree = make_decoder(Any, find_chunk).decode(encoded)
             problems = self._migrate(tree, decode_labels(labels, self._labels[INPUTS_KEY]))
             encoded = make_encoder({}).encode(tree)
         state = make_decoder(self._type, find_chunk).decode(encoded)
-        if problems := problems or dict(self._check(state)):
+        if problems := problems or dict(self._check(state)) or dict(self._cross_check(state)):
             raise MalformedStateError(problems, state)
         return state
 
@@ -86,7 +92,7 @@ class StateSchema:
         labels = frozen.labels or implied_labels(2)
         return self.decode(frozen.encoded.content, labels, chunks.__getitem__)
 
-    def _check(self, state: Any) -> Iterator[tuple[DeclaredArray, str]]:
+    def _check(self, state: Any) -> Iterator[tuple[StatePath, str]]:
         lengths: dict[str, int] = {}
         for array, shape in self._shapes.items():
             for value in values_in_state(state, array.path):
@@ -94,32 +100,44 @@ class StateSchema:
                 if problem := _describe_mismatch(
                     value, array, shape, {} if array.is_in_list else lengths
                 ):
-                    yield array, problem
+                    yield array.path, problem
 
-    def _migrate(self, tree: Any, stored: Labels) -> dict[DeclaredArray, str]:
+    def _cross_check(self, state: Any) -> Iterator[tuple[StatePath, str]]:
+        for path in self._shape_checks:
+            for value in values_in_state(state, path):
+                try:
+                    value.check_shapes()
+                except ValueError as error:
+                    yield path, f"is inconsistent: {error}"
+
+    def _migrate(self, tree: Any, stored: Labels) -> dict[StatePath, str]:
         """Migrate the arrays in place. Return what is wrong with any that do not fit `stored`."""
         slots = [
-            (array, spec, container, key)
-            for array, spec in self._arrays.items()
-            for container, key in slots_in_encoded(tree, array.path)
+            (array, owner, key)
+            for array in self._arrays
+            for owner, key in slots_in_encoded(tree, array.path)
         ]
 
-        def problems_with(labels: Labels) -> dict[DeclaredArray, str]:
-            return {
-                array: problem
-                for array, spec, container, key in slots
-                if (problem := _describe_mismatch(container[key], array, spec.shape(labels), {}))
-            }
+        def mismatch(array: DeclaredArray, value: Any, labels: Labels) -> str | None:
+            return _describe_mismatch(value, array, self._arrays[array].shape(labels), {})
 
+        def count_mismatches(labels: Labels) -> int:
+            return sum(bool(mismatch(array, owner[key], labels)) for array, owner, key in slots)
+
+        # Inputs are only ever appended, so the arrays can show how many there were.
+        inputs = self._labels[INPUTS_KEY]
+        guesses = [{**stored, INPUTS_KEY: inputs[:n]} for n in range(len(inputs), -1, -1)]
         if INPUTS_KEY not in stored:
-            # Inputs are only ever appended, so the arrays show how many there were.
-            inputs = self._labels[INPUTS_KEY]
-            guesses = [{**stored, INPUTS_KEY: inputs[:n]} for n in range(len(inputs), -1, -1)]
-            stored = min(guesses, key=lambda guess: len(problems_with(guess)))
-        problems = problems_with(stored)
-        for array, spec, container, key in slots:
-            if array not in problems:
-                container[key] = self._migrated(container[key], spec, stored)
+            stored = min(guesses, key=count_mismatches)
+        problems = {}
+        for array, owner, key in slots:
+            spec, value, labels = self._arrays[array], owner[key], stored
+            if spec.may_lack_inputs:
+                labels = next((fit for fit in guesses if not mismatch(array, value, fit)), stored)
+            if problem := mismatch(array, value, labels):
+                problems[array.path] = problem
+            else:
+                owner[key] = self._migrated(value, spec, labels)
         return problems
 
     def _migrated(self, value: Any, spec: ArraySpec, stored: Labels) -> Any:

@@ -10,10 +10,12 @@ from typing import get_args
 import msgspec
 
 from wearcast.engine.pipeline import AssetKey, AssetState, Pipeline
+from wearcast.engine.quarantine import log
 from wearcast.engine.stages.farm import KEY_PREFIX
 from wearcast.engine.stored_state import StageName, StateCodec, StateName
 from wearcast.errors import StateError
 from wearcast.fleet_status.trace import Trace
+from wearcast.replay.outputs import atomic_write
 
 FILE_FORMAT = 1
 
@@ -61,6 +63,10 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
             }
         except StateError as error:
             raise StateError(f"{path}: {error}") from error
+        for state in stages.values():
+            if defect := getattr(state, "defect", None):
+                message = "Asset %r of monitor %r is set aside at its next reading: %s."
+                log.warning(message, saved.asset, saved.monitor, defect)
         if "farm" in stages:
             pipeline.farms[saved.monitor, stages["farm"].name] = stages["farm"]
         elif stages:
@@ -68,6 +74,19 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
         if saved.trace:
             traces[saved.monitor, saved.asset] = saved.trace
     return others
+
+
+def back_up_if_malformed(path: Path, pipeline: Pipeline) -> None:
+    """Copy a state file just loaded into `pipeline`, if saving it again would drop malformed parts.
+
+    The copy's name ends in `.malformed`. One that exists is kept.
+    """
+    states = (getattr(state, stage) for state in pipeline.states.values() for stage in _STAGES)
+    backup = path.with_name(f"{path.name}.malformed")
+    if any(state and state.defect for state in states) and not backup.exists():
+        with atomic_write(backup) as file:
+            file.write(path.read_bytes())
+        log.warning("The state file is kept as it was in %s.", backup)
 
 
 def dump_state(

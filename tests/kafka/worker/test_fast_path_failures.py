@@ -111,6 +111,19 @@ def test_a_batch_that_fails_after_its_work_is_undone(kind, method, tmp_path, mon
     assert logged.exc_info[0] is IndexError
 
 
+def test_a_batch_with_too_few_bounds_is_undone(tmp_path, monkeypatch):
+    def lose_a_bound(*given):
+        rows, bounds = work(*given)
+        return rows, bounds[:-1]
+
+    (monitor,), messages = live_fleet(tmp_path, "bearing", seed=1)
+    expected, rig, work = Rig([monitor]), Rig([monitor]), monitor.kind.condition_many
+    in_rounds(expected, messages[:AFTER], lambda: 4)
+    monkeypatch.setattr(monitor.kind, "condition_many", lose_a_bound)
+    in_rounds(rig, messages[:AFTER], lambda: 4)
+    assert by_asset(encoded(rig.records)) == by_asset(encoded(expected.records))
+
+
 @pytest.mark.parametrize("error", [OSError, MemoryError])
 @pytest.mark.parametrize("method", ["condition_many", "track_many", "pin_condition", "pin_track"])
 def test_an_infrastructure_error_on_the_fast_path_is_raised(method, error, tmp_path, monkeypatch):

@@ -7,12 +7,12 @@ names of the classes here are the file's JSON keys.
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from wearcast_models.arrays import Floats, Rows, width
+from wearcast_models.arrays import Floats, Rows
 from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.bearing.life.past_failures import (
     PastFailure,
@@ -26,12 +26,18 @@ from wearcast_models.kinds.bearing.normal.conditioning import (
     finish_baseline,
 )
 from wearcast_models.kinds.bearing.normal.models import NormalModels, from_format_1
-from wearcast_models.kinds.bearing.settings import COLUMNS, TIME, BearingSettings, IndicatorModes
+from wearcast_models.kinds.bearing.settings import TIME, BearingSettings, IndicatorModes
 from wearcast_models.kinds.bearing.watch.tracking import indicator_history
 from wearcast_models.settings import DAY_S, Strict
+from wearcast_models.stored_arrays import Fields
 
 _MAX_FAILURE_HISTORY_ROWS = 365
 _SUMMARY_FIELDS = ("scatter_k", "usual_ambient", "swing_k")
+
+
+def _fields(first_released: int, fields: Fields) -> Any:
+    """Limit a list that stores `fields` by position. It may lack those appended since a release."""
+    return Field(min_length=first_released, max_length=len(fields.labels))
 
 
 def _to_json_list(array: Floats) -> Any:
@@ -47,7 +53,7 @@ def _restore_infinite_bounds(lows: Floats, highs: Floats) -> None:
 class StoredRegression(Strict):
     """Stores as JSON lists the regression that predicts a part's next temperature sample."""
 
-    constants: list[float | None]
+    constants: Annotated[list[float | None], _fields(8, one_step.CONSTANTS_FIELDS)]
     inputs: list[list[float | None]]
     centres: list[list[float]]
     weights: list[float]
@@ -55,7 +61,8 @@ class StoredRegression(Strict):
 
     def load(self) -> one_step.OneStepRegression:
         """Return the regression that predicts the next temperature sample, as numpy arrays."""
-        constants, inputs = np.array(self.constants, float), np.array(self.inputs, float)
+        (constants,) = one_step.CONSTANTS_FIELDS.pad(np.array([self.constants], float))
+        inputs = np.array(self.inputs, float)
         record = constants.view(one_step.CONSTANTS)
         _restore_infinite_bounds(record["low"], record["high"])
         _restore_infinite_bounds(inputs[one_step.LOW], inputs[one_step.HIGH])
@@ -67,21 +74,9 @@ class StoredRegression(Strict):
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:
         """Validate the sizes and indices, which compiled code uses without bounds checks."""
-        if (
-            len(self.constants) != width(one_step.CONSTANTS)
-            or len(self.inputs) != one_step.SCALE + 1
-        ):
-            raise ValueError("a normal model lacks some of its constants or inputs")
-        fit = self.load()
-        size = 2 + fit.inputs.shape[1] + len(fit.centres)
-        load_column = fit.constants.view(one_step.CONSTANTS)["load_column"]
-        if not (
-            fit.weights.shape == (size,)
-            and fit.covariance.shape == (size, size)
-            and fit.centres.shape[1] <= fit.inputs.shape[1]
-            and np.isin(np.append(fit.inputs[one_step.COLUMN], load_column), range(COLUMNS)).all()
-        ):
-            raise ValueError("the arrays of a normal model do not fit together")
+        if len(self.inputs) != one_step.SCALE + 1:
+            raise ValueError("a normal model lacks some of its inputs")
+        self.load().check_shapes()
         return self
 
 
@@ -92,9 +87,9 @@ class StoredStatics(Strict):
     `NormalModels`.
     """
 
-    loads: list[tuple[float | None, float | None, float | None]]
+    loads: list[Annotated[list[float | None], _fields(3, static.LOAD_FIELDS)]] = Field(min_length=2)
     ranges: list[list[list[float]]]
-    models: list[tuple[float, float, float]]
+    models: list[Annotated[list[float], _fields(3, static.MODEL_FIELDS)]] = Field(min_length=1)
     weights: list[list[list[float]]]
     scatter_k: float = Field(gt=0)
     usual_ambient: float
@@ -102,9 +97,10 @@ class StoredStatics(Strict):
 
     def load(self) -> static.StaticModels:
         """Return the models that predict the temperature from other sensors, as numpy arrays."""
-        loads = np.array(self.loads, float)
+        loads = static.LOAD_FIELDS.pad(np.array(self.loads, float))
+        models = static.MODEL_FIELDS.pad(np.array(self.models))
         _restore_infinite_bounds(loads.view(static.LOAD)["low"], loads.view(static.LOAD)["high"])
-        return static.StaticModels(loads, *map(np.array, (self.ranges, self.models, self.weights)))
+        return static.StaticModels(loads, np.array(self.ranges), models, np.array(self.weights))
 
     @model_validator(mode="after")
     def _check_shapes(self) -> Self:

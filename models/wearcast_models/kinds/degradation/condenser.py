@@ -52,7 +52,7 @@ READING_STATS_FIELDS = Fields(
     open_count=0.0,
     closed_age=0.0,
 )
-READING_STATS = READING_STATS_FIELDS.dtype
+READING_STATS, _NEW_STATS = READING_STATS_FIELDS.dtype, READING_STATS_FIELDS.defaults
 
 # A point is closed when the age or the value has moved by this fraction. A life then makes a few
 # hundred points, and forecasts are no more than 2% stale.
@@ -128,7 +128,7 @@ def add_readings(
     for index in range(start, rows.shape[0]):
         time, value = rows[index, 0], rows[index, 1]
         if _ends_run_in(stats, time, value, options):
-            stats_array.fill(0.0)
+            stats_array[:] = _NEW_STATS
         stats.raw_value = value
         if stats.reading_count == 0:
             if math.isnan(value):

@@ -59,6 +59,12 @@ class ModuleTracker:
     replicate_squares: float = 0.0
     replicate_freedom: int = 0
 
+    def check_shapes(self) -> None:
+        """Raise `ValueError` unless the ensemble is empty, or has all its variables and scales."""
+        is_whole = len(self.members) in (corrosion.LAB_VARIABLES, corrosion.FIELD_VARIABLES)
+        if self.log_weights.size and not (is_whole and self.wanders.size):
+            raise ValueError("the ensemble lacks variables or random-walk scales")
+
 
 def new_tracker() -> ModuleTracker:
     """Return the filter state of a PV module that has had no readings."""

@@ -151,6 +151,8 @@ def _condition_many(
         else:
             rows = block.rows[is_done.repeat(asset_batch.counts)]
             bounds = np.append(0, np.cumsum(asset_batch.counts * is_done))
+        if len(bounds) != len(asset_batch.bounds):
+            raise ValueError("`condition_many` must return bounds for every asset")
     except Exception as error:
         block.rows[:] = original_rows
         return _fall_back(monitor, error, pinned, backup, len(handles))

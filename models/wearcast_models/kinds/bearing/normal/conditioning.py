@@ -71,6 +71,12 @@ class BearingCondition(msgspec.Struct):
             )
         self.format_1_regressions = None
 
+    def check_shapes(self) -> None:
+        """Raise `ValueError` unless each one-step regression has a state of its own."""
+        state_count = len(self.model_state.one_step_states) if self.model_state else None
+        if self.normal and state_count != len(self.normal.regressions):
+            raise ValueError("the normal models and their states differ in number")
+
     def set_normal_models(self, normal: models.NormalModels) -> None:
         """Adopt these models of healthy temperature as final, and discard the training samples."""
         self.normal, self.model_state, self.baseline = normal, models.new_model_state(normal), None

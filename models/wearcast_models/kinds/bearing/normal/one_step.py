@@ -14,7 +14,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Rows
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.kinds.bearing.normal.residuals import MAX_STEP_S, RESIDUAL
-from wearcast_models.kinds.bearing.settings import AMBIENT, TEMPERATURE, TIME
+from wearcast_models.kinds.bearing.settings import AMBIENT, COLUMNS, TEMPERATURE, TIME
 from wearcast_models.stored_arrays import ArraySpec, Fields
 
 # The rows of `OneStepRegression.inputs`, which has a column per input. An input is one column of
@@ -73,6 +73,18 @@ class OneStepRegression(NamedTuple):
     centres: Centres
     weights: Weights
     covariance: Covariance
+
+    def check_shapes(self) -> None:
+        """Raise `ValueError` unless the sizes and column indices are safe for compiled code."""
+        size = 2 + self.inputs.shape[1] + len(self.centres)
+        columns = np.append(self.inputs[COLUMN], self.constants.view(CONSTANTS)["load_column"])
+        if not (
+            self.weights.shape == (size,)
+            and self.covariance.shape == (size, size)
+            and self.centres.shape[1] <= self.inputs.shape[1]
+            and ((columns >= 0) & (columns < COLUMNS) & (columns % 1 == 0)).all()
+        ):
+            raise ValueError("the arrays of a normal model do not fit together")
 
 
 @kernel

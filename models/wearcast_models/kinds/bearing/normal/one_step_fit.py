@@ -62,8 +62,9 @@ def fit_one_step(
         return None
     slope = ambient_slope(measured)
     step_s = float(np.median(np.diff(samples[:, TIME])))
-    constants = np.array([step_s, slope, 0, 0, 0, columns[0], -math.inf, math.inf])
+    constants = one_step.CONSTANTS_FIELDS.new()
     record = constants.view(one_step.CONSTANTS)[0]
+    record["step_s"], record["ambient_slope"], record["load_column"] = step_s, slope, columns[0]
     inputs, radial_count = _choose_inputs(samples, columns)
     fit = OneStepRegression(
         constants, inputs, np.empty((0, radial_count)), np.empty(0), np.empty((0, 0))

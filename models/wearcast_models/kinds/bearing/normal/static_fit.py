@@ -69,9 +69,8 @@ def fit_static_models(
     `modes` chooses the rotor speeds or powers at which samples count. A model that needs all the
     inputs of a better one is dropped. Return None if the samples do not suffice for any model.
     """
-    loads = np.array(
-        [_describe_load(samples, column, usable_columns, modes) for column in (RPM, POWER)]
-    )
+    described = [_describe_load(samples, column, usable_columns, modes) for column in (RPM, POWER)]
+    loads = static.LOAD_FIELDS.pad(np.array(described))
     smoothed, steps_s = static.smooth(samples, loads, static.new_smoothed_inputs())
     operating_s = static.sample_weights(samples, smoothed, loads) * steps_s
     stride = max(round(_SPACING_S / float(np.median(steps_s))), 1)
@@ -94,7 +93,8 @@ def fit_static_models(
     ranges = np.quantile(smoothed[:, : static.RANGE_CHECKED_SERIES], _RANGE_QUANTILES, axis=0)
     # Better coverage than the baseline had is not extrapolation.
     ranges[1, static.COVERAGE_SERIES] = 1
-    models = np.array([(fit.input_mask, fit.scatter_k, fit.intercept_k) for fit in kept])
+    summaries = [(fit.input_mask, fit.scatter_k, fit.intercept_k) for fit in kept]
+    models = static.MODEL_FIELDS.pad(np.array(summaries))
     return static.StaticModels(loads, ranges, models, np.array([fit.weights for fit in kept]))
 
 

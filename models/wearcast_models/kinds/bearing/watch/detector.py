@@ -116,7 +116,7 @@ _AMBIENT_DAY_FIELDS = Fields(
     ambient_sum_k_s=0.0,
     ambient_lost_s=0.0,
 )
-AMBIENT_DAY = _AMBIENT_DAY_FIELDS.dtype
+AMBIENT_DAY, NEW_AMBIENT_DAY = _AMBIENT_DAY_FIELDS.dtype, _AMBIENT_DAY_FIELDS.defaults
 _AMBIENT_DAYS = max(SISTER_DAYS_AGO) + 1
 # A step is measured on this many hourly rows before and after it. The second number is small, so
 # that a step is suspected before it could be confirmed as a fault.

@@ -19,6 +19,7 @@ from wearcast_models.kinds.bearing.watch.detector import (
     AMBIENT_DAY,
     DETECTOR_STATE,
     HEALTHY,
+    NEW_AMBIENT_DAY,
     Detector,
 )
 from wearcast_models.settings import DAY_S, HOUR_S
@@ -50,12 +51,12 @@ def record_ambient(state: Any, ambient_days: Floats, row: Any) -> None:
     elif not is_lost and not math.isnan(state.ambient_lost_time):
         # The sensor is back. The error of the value that stood in for it does not apply to it.
         state.ambient_lost_time, state.ambient_error_k = math.nan, 0.0
-        ambient_days[:] = 0.0
+        ambient_days[:] = NEW_AMBIENT_DAY
     day = row.time // DAY_S
     slot = int(day) % ambient_days.shape[0]
     sums = ambient_days.view(AMBIENT_DAY)[slot, 0]
     if sums.day != day:
-        ambient_days[slot] = 0.0
+        ambient_days[slot] = NEW_AMBIENT_DAY
     sums.day = day
     sums.operating_s += row.operating_s
     sums.ambient_sum_k_s += row.operating_s * row.ambient

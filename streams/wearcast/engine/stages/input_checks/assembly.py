@@ -41,7 +41,8 @@ _SIGNAL_FIELDS = Fields(
     is_carried=0.0,
 )
 _SIGNAL = _SIGNAL_FIELDS.dtype
-type Signals = Annotated[Floats, ArraySpec(INPUTS, _SIGNAL_FIELDS)]
+# Release 0.2.0 added a new input's row only at the asset's next reading.
+type Signals = Annotated[Floats, ArraySpec(INPUTS, _SIGNAL_FIELDS, may_lack_inputs=True)]
 # The weight of one arrival in `absence_share`. At 1/8, a real sensor's run of dropouts would reach
 # the threshold. The first arrivals weigh more.
 _MIN_ARRIVAL_WEIGHT = 1 / 32
