@@ -80,7 +80,7 @@ async def _partitions(address, topic):
     async with admin_client(address) as admin:
         (described,) = await admin.describe_topics([topic])
     assert described["partitions"], f"{topic} does not exist"
-    return [TopicPartition(topic, each["partition"]) for each in described["partitions"]]
+    return [TopicPartition(topic, partition["partition"]) for partition in described["partitions"]]
 
 
 async def _answers_like_apache_kafka(address):

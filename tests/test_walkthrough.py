@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 
 def steps():
-    """Each command of the page, and the output that is shown under it."""
+    """Give each command of the page, and the output that is shown under it."""
     for block in re.findall(r"```console\n(.*?)```", PAGE, re.S):
         yield from re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.M)
 
@@ -47,7 +47,7 @@ def records(walked, name):
     return [orjson.loads(line) for line in (walked[0] / name).read_bytes().splitlines()]
 
 
-@pytest.mark.parametrize(("command", "shown"), [each for each in steps() if each[1]])
+@pytest.mark.parametrize(("command", "shown"), [step for step in steps() if step[1]])
 def test_a_command_prints_what_is_shown(walked, command, shown):
     printed = iter(lines(walked[1][command]))
     assert [line for line in lines(shown) if line not in printed] == [], walked[1][command]
@@ -56,13 +56,13 @@ def test_a_command_prints_what_is_shown(walked, command, shown):
 def test_the_table_quotes_each_days_first_forecast(walked):
     quoted = re.findall(r"^\| (\d+ \w+) \| \| (.+) \| (.+) \| (.+) \|$", PAGE, re.M)
     found = {}
-    for each in records(walked, "backtest/forecasts.jsonl"):
-        if (each["asset"], each["monitor"]) == ("T06", "winding") and each["rul"]:
-            time = datetime.fromisoformat(each["time"])
-            median, order_in = each["rul"]["p50"], each["repair"]["order_in"]
+    for forecast in records(walked, "backtest/forecasts.jsonl"):
+        if (forecast["asset"], forecast["monitor"]) == ("T06", "winding") and forecast["rul"]:
+            time = datetime.fromisoformat(forecast["time"])
+            median, order_in = forecast["rul"]["p50"], forecast["repair"]["order_in"]
             order = f"in {order_in / DAY_S:.0f} days" if order_in else "now"
             row = (
-                f"{each['health']['value']:.0f} K",
+                f"{forecast['health']['value']:.0f} K",
                 "over 2 years" if median is None else f"{median / DAY_S:.0f} days",
                 "not yet" if order_in is None else order,
             )
@@ -74,10 +74,16 @@ def test_the_table_quotes_each_days_first_forecast(walked):
 @pytest.mark.parametrize("part", [("T07", "transformer"), ("T11", "generator_bearing")])
 def test_a_false_alarm_leads_to_an_order(walked, part):
     forecasts = records(walked, "backtest/forecasts.jsonl")
-    faulty = [x for x in forecasts if (x["asset"], x["monitor"]) == part and x["rul"]]
-    assert any(each["repair"]["order_in"] == 0 for each in faulty)
+    faulty = [
+        forecast
+        for forecast in forecasts
+        if (forecast["asset"], forecast["monitor"]) == part and forecast["rul"]
+    ]
+    assert any(forecast["repair"]["order_in"] == 0 for forecast in faulty)
 
 
 def test_told_of_the_new_generator_it_misses_the_fault(walked):
     alarms = records(walked, "told/alarms.jsonl")
-    assert [x for x in alarms if x["asset"] == "T06" and x["time"] < "2016-10-28"] == []
+    assert [
+        alarm for alarm in alarms if alarm["asset"] == "T06" and alarm["time"] < "2016-10-28"
+    ] == []

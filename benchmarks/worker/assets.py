@@ -57,7 +57,7 @@ def turbines(span):
     """Return a template in which one turbine in 20 is due an alarm within `span` readings."""
     monitor, _, healthy = healthy_turbines(WATCHED_AGE)
     now = healthy[0].rows[0, 0]
-    alarms = itertools.cycle([x for shape in FAULT_SHAPES for x in _alarms(monitor, shape)])
+    alarms = itertools.cycle([alarm for shape in FAULT_SHAPES for alarm in _alarms(monitor, shape)])
     template_assets = []
     for lead in np.linspace(0.05 * span, 0.95 * span, _FAULTY_TEMPLATE_ASSETS).astype(int):
         rows, alarm_row = next(alarms)
@@ -73,7 +73,9 @@ def _alarms(monitor, shape):
     life = np.maximum(np.arange(len(rows)) / READINGS_PER_DAY - 100, 0) / 90
     excess_k = np.minimum(12 * FAULT_SHAPES[shape](life), 25)
     rows[:, TEMPERATURE] = (rows[:, TEMPERATURE] + excess_k).round(2)
-    fired = (x for x in replay(monitor, rows, stamped=True)[::-1] if x.channel == "alarms")
+    fired = (
+        record for record in replay(monitor, rows, stamped=True)[::-1] if record.channel == "alarms"
+    )
     firsts = {record.fields["rule"]: record.ticks for record in fired}
     return [(rows, round((time - rows[0, 0]) / STEP_S)) for time in firsts.values()]
 

@@ -135,7 +135,7 @@ class Fleet:
                         table.entries[key] = TableEntry(
                             EntryHeader(has_state=True), copy, version=0
                         )
-                await outbox.write_changes(topics.state(stage), partition, table.take_changes())
+                await outbox.send_and_confirm(topics.state(stage), partition, table.take_changes())
                 # No piece may have the version of these states.
                 outbox.put_frames(topics.input(stage), {partition: [CHECKPOINT_REQUEST]})
             await outbox.flush()
@@ -163,7 +163,7 @@ def fresh_cluster(address, directory):
     (directory / prefix).mkdir()
 
     async def delete_topics(admin):
-        await admin.delete_topics([x for x in await admin.list_topics() if prefix in x])
+        await admin.delete_topics([topic for topic in await admin.list_topics() if prefix in topic])
 
     with contextlib.ExitStack() as stack:
         cluster = Cluster(address, prefix, directory / prefix, options=())

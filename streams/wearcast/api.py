@@ -145,7 +145,7 @@ class Fleet:
 
         The file is replaced atomically, so a failed save leaves the earlier file intact.
         """
-        self._replay.compute_fans()
+        self._replay.compute_fan_charts()
         with atomic_write(Path(path)) as file:
             file.write(
                 dump_state(self._replay.pipeline, self._replay.traces, self._other_monitors_assets)

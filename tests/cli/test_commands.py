@@ -30,7 +30,7 @@ def examples(page, language):
 
 
 def call(line):
-    """In this process, which saves each command the time of its imports."""
+    """Run a command in this process, which saves it the time of its imports."""
     result = CliRunner().invoke(make_app(), shlex.split(line), catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result

@@ -32,7 +32,7 @@ def test_config_models_and_state_open_whole_and_go_on(folder):
 
 # Release 0.1.0 has its frames and changelogs in `tests/kafka/stored`.
 @pytest.mark.parametrize(
-    "path", sorted(RELEASES.glob("*/worker.msgpack")), ids=lambda x: x.parent.name
+    "path", sorted(RELEASES.glob("*/worker.msgpack")), ids=lambda path: path.parent.name
 )
 def test_changelogs_and_waiting_frames_open_whole_and_go_on(path):
     stored, expected = msgspec.msgpack.decode(path.read_bytes())
@@ -50,7 +50,7 @@ def test_changelogs_and_waiting_frames_open_whole_and_go_on(path):
 
 def assert_alike(forecasts, expected):
     """A method may improve, so the numbers need only show that what was learned is still in use."""
-    latest = {(each["monitor"], each["asset"]): each for each in forecasts}
+    latest = {(forecast["monitor"], forecast["asset"]): forecast for forecast in forecasts}
     assert len(latest) == len(expected) > 0
     for then in expected:
         now = latest[then["monitor"], then["asset"]]

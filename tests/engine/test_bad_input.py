@@ -11,7 +11,7 @@ from tests.engine.test_stages import alarms, event, feed, rejected, rows
 from tests.engine.toy import BREAKS, Toy, toy_monitor
 from tests.replay.helpers import records_in, run_rows, wearing
 from tests.support import on_channel, readings, replay, store_and_load
-from wearcast.engine.envelopes import Envelopes, HistoryTag, annotate_deliveries
+from wearcast.engine.envelopes import BackfillTag, Envelopes, annotate_deliveries
 from wearcast.engine.pipeline import Pipeline
 from wearcast.engine.stages.messages import Delivery
 from wearcast.intake.messages import MessageReader
@@ -34,7 +34,7 @@ def hours(start, stop, wear=1.0):
 
 
 def as_history(sent, name="h", ends=True):
-    return [(message, HistoryTag(name, (), ends and message is sent[-1])) for message in sent]
+    return [(message, BackfillTag(name, (), ends and message is sent[-1])) for message in sent]
 
 
 def on_kafka(sent, sent_at=NOW + 100 * DAY_S):

@@ -285,7 +285,9 @@ def test_a_malformed_backfill_is_rejected_and_the_live_state_goes_on():
     end = Event("history_ends", -math.inf, False, "test.csv", 50, history="past")
     blocks = end, readings(rows([22]))
 
-    records = [each for block in blocks for each in pipeline.apply(Delivery(monitor, "A", block))]
+    records = [
+        record for block in blocks for record in pipeline.apply(Delivery(monitor, "A", block))
+    ]
 
     assert (alarms(records), rejected(records)) == ([], [("bad_history", 50)])
     assert on_channel(records, "forecasts")[-1]["signal"]["measured"] == 3

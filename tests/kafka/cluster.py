@@ -81,7 +81,7 @@ class Worker:
     def assets(self):
         """Return the entries of the `/assets` page, by asset."""
         page = wait_for(lambda: self.get("/assets?limit=100000"), "the list of assets")
-        return {each["asset"]: each for each in orjson.loads(page)["assets"]}
+        return {asset["asset"]: asset for asset in orjson.loads(page)["assets"]}
 
     def assert_running(self):
         assert self.process.poll() is None, f"the worker has ended:\n{self.log}"
@@ -173,7 +173,10 @@ class Cluster:
         async def send():
             options.update(enable_idempotence=True, max_batch_size=2**19, linger_ms=5)
             async with AIOKafkaProducer(bootstrap_servers=self.address, **options) as producer:
-                sent = [await producer.send(self.topic(name), **keywords(x)) for x in messages]
+                sent = [
+                    await producer.send(self.topic(name), **keywords(message))
+                    for message in messages
+                ]
                 await asyncio.gather(*sent)
 
         self.create(name)
@@ -185,7 +188,7 @@ class Cluster:
     def records(self):
         """Return the channel and value of every forecast, alarm and rejection."""
         channels = ("forecasts", "alarms", "rejected")
-        return [(channel, each.value) for channel in channels for each in self.read(channel)]
+        return [(channel, record.value) for channel in channels for record in self.read(channel)]
 
     def unstored(self):
         """Count the uncommitted records at the first step of the pipeline that has any."""

@@ -57,8 +57,8 @@ def mixed_fleet(directory, kinds, count, seed=1):
                 size = rng.choice([1, 1, 1, 7, max(2, length // 40)])
                 timeline.append((start / length, message(asset, columns, start, size)))
                 start += size
-    timeline.sort(key=lambda each: each[0])
-    return write_config(directory, *tables), [each[1] for each in timeline]
+    timeline.sort(key=lambda entry: entry[0])
+    return write_config(directory, *tables), [entry[1] for entry in timeline]
 
 
 def message(asset, columns, start, size=1):
@@ -102,7 +102,8 @@ def by_asset(records):
         grouped.setdefault((channel, fields["asset"], fields["monitor"]), {})[encoded] = None
     # Ingest and the condition stage both reject, and neither waits for the other.
     return {
-        key: sorted(each) if key[0] == "rejected" else list(each) for key, each in grouped.items()
+        key: sorted(encoded) if key[0] == "rejected" else list(encoded)
+        for key, encoded in grouped.items()
     }
 
 
@@ -113,5 +114,5 @@ def encoded(records):
 
 def _toml(value):
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
     return orjson.dumps(value).decode()

@@ -56,7 +56,7 @@ def test_an_old_load_is_forgotten():
 def test_a_plan_matches_sampling_it_finely():
     plan = LoadPlan(np.array([10.0, 12, 30]), np.array([1.0, 8, -1]), np.array([1.0, 7, 0]))
     step_ends = np.array([1.0, 5, 6, 8, 20, 27, 100, 103])
-    load = plan.from_time(65, step_ends)
+    load = plan.loads_after(65, step_ends)
     segments = np.searchsorted(plan.ends, (65.5 + np.arange(103)) % 30)
     steps = np.split(segments, step_ends[:-1].astype(int))
     assert load.means[:, 0] == pytest.approx([plan.means[step].mean() for step in steps])

@@ -183,7 +183,7 @@ def test_thinning_drops_no_alarm_from_the_file(tmp_path):
 
 
 def farm_pieces(days):
-    """One turbine after another, as in separate files."""
+    """Give the rows of one turbine after another, as separate files would."""
     lives = {asset: history(seed, range(20), per_day=1) for seed, asset in enumerate("ABCD")}
     return [
         [{"asset": asset, "time": time, "wear": wear} for time, wear, _ in rows[days]]

@@ -18,7 +18,7 @@ def fleets(seed=0, kinds=("degradation",)):
 
 
 def played(life_s=60.0, speed=None, loops=False):
-    """Each message, with the time of a clock that only sleeping moves."""
+    """Return each message, with the time of a clock that only sleeping moves."""
     now = SimpleNamespace(s=0.0)
     players = live.make_players(fleets(), life_s, speed)
     messages = live.play(

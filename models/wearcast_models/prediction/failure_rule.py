@@ -8,7 +8,7 @@ import numpy as np
 from wearcast_models.arrays import Floats
 
 
-def printed_rule(step_ends: Floats, failing_shares: Floats) -> Floats:
+def acuna_failure_cdf(step_ends: Floats, failing_shares: Floats) -> Floats:
     """Return the probability of having failed by each step's end, by eq. 3.6 of Acuña (2016).
 
     `failing_shares` holds the fraction of all simulated trajectories that lie in the failure region

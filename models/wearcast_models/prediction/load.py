@@ -38,7 +38,7 @@ _CLUSTERING_ROUNDS = 4
 _PRIOR_COUNTS = 2.0
 
 
-type HistoryBlocks = Annotated[Floats32, ArraySpec(_MAX_BLOCKS + 1, PEAK + 1)]
+type HistoryIntervals = Annotated[Floats32, ArraySpec(_MAX_BLOCKS + 1, PEAK + 1)]
 type HistoryCursor = Annotated[Floats, ArraySpec(_CURSOR_FIELDS)]
 
 
@@ -60,15 +60,15 @@ class MarkovLoad(NamedTuple):
     step_ends: Floats
 
 
-def new_history(min_block_length: float) -> tuple[Floats32, Floats]:
+def new_history(min_interval_length: float) -> tuple[Floats32, Floats]:
     """Return the two arrays of an empty load history, which `record_load` fills.
 
     The first is [interval, MEAN or PEAK], with the load in each of a series of equal time
     intervals. The second, the cursor, holds the number of complete intervals, their length, and the
-    time so far in the next. The length starts at `min_block_length` ticks.
+    time so far in the next. The length starts at `min_interval_length` ticks.
     """
     cursor = _CURSOR_FIELDS.new()
-    cursor.view(_CURSOR)["block_length"] = min_block_length
+    cursor.view(_CURSOR)["block_length"] = min_interval_length
     return np.zeros((_MAX_BLOCKS + 1, PEAK + 1), np.float32), cursor
 
 

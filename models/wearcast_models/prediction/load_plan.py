@@ -21,7 +21,7 @@ class LoadPlan:
         """Return the time-weighted mean load over one period of the schedule."""
         return float(np.diff(self.ends, prepend=0) @ self.means / self.ends[-1])
 
-    def from_time(self, elapsed: float, step_ends: Floats) -> MarkovLoad:
+    def loads_after(self, elapsed: float, step_ends: Floats) -> MarkovLoad:
         """Return each future step's load, starting `elapsed` ticks into the repeating schedule.
 
         `step_ends` counts from that start. The result is a chain with one Markov state, whose mean

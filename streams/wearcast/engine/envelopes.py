@@ -36,7 +36,7 @@ _MAX_PENDING = 20_000
 _EARLIEST_TIMESTAMP_S = 1.3e9
 
 
-class HistoryTag(NamedTuple):
+class BackfillTag(NamedTuple):
     """Marks a Kafka message as part of a backfill that `wearcast publish --history` sent.
 
     The backfill is for the named `monitors`, or for all if none is named. `is_last` marks the last
@@ -54,7 +54,7 @@ class Envelopes(NamedTuple):
     offsets: Sequence[int]
     timestamps_ms: Sequence[int]
     # The tags of the messages that belong to a backfill, by offset.
-    history: Mapping[int, HistoryTag] = {}
+    history: Mapping[int, BackfillTag] = {}
 
 
 class RejectionMerger:
@@ -212,7 +212,7 @@ def annotate_deliveries(
 
 
 def _with_history(
-    deliveries: list[Delivery], monitors: Sequence[Monitor], history: Mapping[int, HistoryTag]
+    deliveries: list[Delivery], monitors: Sequence[Monitor], history: Mapping[int, BackfillTag]
 ) -> list[Delivery]:
     """Split the blocks by backfill, and add `history_ends` after each backfill's last message."""
     marked: dict[tuple[Monitor, str], list[Readings | Event]] = defaultdict(list)

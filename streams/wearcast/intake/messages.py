@@ -30,7 +30,7 @@ from wearcast.intake.plan import ReadPlan, ReadPurpose
 from wearcast.intake.poll import PollCollector
 from wearcast.intake.sample import Sample
 from wearcast.intake.settings import Layout, layout_for, named_keys, time_keys
-from wearcast.intake.shapes.nested import FlatRecord, Flattener, records_to_columns
+from wearcast.intake.shapes.nested import FlatObject, Flattener, records_to_columns
 from wearcast.intake.shapes.presets import apply_preset, detect_preset
 from wearcast.intake.shapes.reshaping import FlatChunk, Reshaper
 from wearcast_models.arrays import Ints
@@ -134,7 +134,7 @@ class MessageReader:
         """
         poll, topic = PollCollector(source, messages), _topic_of(source)
         positions = self._read_common_shapes(poll, topic, messages)
-        found: dict[_GroupKey, list[tuple[FlatRecord, int, int]]] = defaultdict(list)
+        found: dict[_GroupKey, list[tuple[FlatObject, int, int]]] = defaultdict(list)
         for position in positions:
             # Other systems' topics have tombstones, which are skipped and not rejected.
             if topic is None or messages[position][2]:

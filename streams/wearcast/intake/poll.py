@@ -120,7 +120,7 @@ class PollCollector:
                 concerned &= ~is_event
             if concerned.any():
                 parsed = _resolve_repeated_hours(
-                    reader.read(plan, wanted, barred=is_event & ~concerned)
+                    reader.read(plan, wanted, excluded=is_event & ~concerned)
                 )
                 self._is_used[parsed.positions >> _INDEX_BITS] = True
                 self._pieces[plan.purpose.monitor].append(parsed)

@@ -121,14 +121,14 @@ class RowReader:
         plan: ReadPlan,
         wanted: Flags | None = None,
         *,
-        barred: Flags | None = None,
+        excluded: Flags | None = None,
         only: Collection[str] | None = None,
         is_raw: bool = False,
     ) -> ParsedChunk:
         """Parse the rows that one monitor watches, and return the good ones.
 
         Bad rows are added to `faults`. `wanted` masks the rows that give values, and defaults to
-        all watched rows. Any watched row may give an event. Rows in the mask `barred` give neither.
+        all watched rows. Any watched row may give an event. Rows masked `excluded` give neither.
         If `only` is given, just the inputs that it names are parsed. With `only` or `is_raw`, an
         unreadable value does not reject its row: `is_raw` keeps it as infinity.
         """
@@ -136,7 +136,7 @@ class RowReader:
         wanted = self.watched(plan) if wanted is None else wanted
         wanted = wanted & self._carries(plan)
         is_kept = wanted | (self.watched(plan) & (events != NO_EVENT))
-        is_kept &= True if barred is None else ~barred
+        is_kept &= True if excluded is None else ~excluded
 
         def reject(rows: Flags, code: str, cause: int | str | None = None) -> None:
             if (rows := rows & is_kept).any():

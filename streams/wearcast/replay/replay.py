@@ -98,7 +98,7 @@ class Replay:
         """End the input, and return the records of readings held for reordering or for peers."""
         return self._to_output(self.pipeline.finish())
 
-    def compute_fans(self) -> None:
+    def compute_fan_charts(self) -> None:
         """Project each asset's health forward as quantile bands, for the fan chart in the report.
 
         The bands go in its `Trace.fan`, and are empty if the asset has failed or has no RUL. An

@@ -87,7 +87,7 @@ def run_batches(
         if not _has_seen_readings(replay):
             reasons = writer.row_counts.describe()[1:] or ["the input has none"]
             raise UsageError(f"No row could be used: {'; '.join(reasons)}.")
-        replay.compute_fans()
+        replay.compute_fan_charts()
         writer.add_rejections_to_traces(replay)
         writer.row_counts.held = _count_held(replay)
         writer.row_counts.used -= writer.row_counts.held

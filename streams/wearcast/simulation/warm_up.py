@@ -101,7 +101,7 @@ def _replay_histories(monitor: Monitor, histories: Sequence[History], stamped: b
         early, late = np.split(history.rows, [len(history.rows) * 9 // 10])
         deliveries = [_readings(monitor, history.asset, early, stamped)]
         replay.feed(Batch(deliveries, []))
-        replay.compute_fans()
+        replay.compute_fan_charts()
         event = Event("recalibrated", late.item(0, 0), stamped, _SOURCE, 0)
         deliveries = [Delivery(monitor, history.asset, event)] * (history is histories[0])
         replay.feed(Batch([*deliveries, _readings(monitor, history.asset, late, stamped)], []))

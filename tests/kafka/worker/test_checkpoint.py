@@ -144,7 +144,7 @@ def test_a_revoked_partition_gets_no_local_write_and_no_offset(monitors, step, l
 def test_the_offset_stays_one_short_while_assets_wait_for_a_farm(monitors):
     runner = runner_with_new_work(monitors)
     end = runner.host.applied_offset
-    waiting = types.SimpleNamespace(applied_offset=end, awaited_farms={("monitor", "farm")})
+    waiting = types.SimpleNamespace(applied_offset=end, farms_with_waiters={("monitor", "farm")})
     assert commit(runner, waiting).committed_offset == end - 1
     backend = commit(runner)
     assert (backend.steps, backend.committed_offset) == (["encode", "commit offset"], end)
@@ -153,7 +153,7 @@ def test_the_offset_stays_one_short_while_assets_wait_for_a_farm(monitors):
 def test_a_request_is_due_once_the_input_before_it_is_applied(monitors):
     runner = runner_with_new_work(monitors)
     host = runner.host
-    held_up = types.SimpleNamespace(applied_offset=host.applied_offset, awaited_farms=set())
+    held_up = types.SimpleNamespace(applied_offset=host.applied_offset, farms_with_waiters=set())
     assert not host.checkpoint.is_due(host)
     runner.rig.inputs["condition"].append(CHECKPOINT_REQUEST)
     runner.catch_up()

@@ -21,7 +21,7 @@ from tests.kafka.fleet import (
 )
 from tests.kafka.rig import Rig, Runner
 from wearcast.config import load_config, make_monitor
-from wearcast.engine.envelopes import Envelopes, HistoryTag, annotate_deliveries
+from wearcast.engine.envelopes import BackfillTag, Envelopes, annotate_deliveries
 from wearcast.errors import StateError
 from wearcast.intake.messages import MessageReader
 from wearcast.kafka.client.topics import STAGES
@@ -42,7 +42,7 @@ def turbines(tmp_path_factory):
     directory = tmp_path_factory.mktemp("turbines")
     table, assets = simulate(directory, "bearing", 2, baseline="10d")
     starts = range(0, 2000, 50)
-    messages = [message(name, each, at, 50) for at in starts for name, each in assets.items()]
+    messages = [message(name, history, at, 50) for at in starts for name, history in assets.items()]
     return load_config(write_config(directory, table)), messages
 
 
@@ -59,8 +59,10 @@ def lives():
         [*wear("untidy", 0, 20), *wear("untidy", 10, 30), b"not json"],
         [orjson.dumps(block), *wear("long", 50, 60)],
     ]
-    timeline = [(index / len(life), each) for life in lives for index, each in enumerate(life)]
-    return [each for _, each in sorted(timeline, key=lambda each: each[0])]
+    timeline = [
+        (index / len(life), message) for life in lives for index, message in enumerate(life)
+    ]
+    return [message for _, message in sorted(timeline, key=lambda entry: entry[0])]
 
 
 def run_with_faults(monitors, messages, seed, rig=None):
@@ -114,11 +116,13 @@ class BackfillRig(Rig):
 
     def __init__(self, monitors, history):
         super().__init__(monitors)
-        self._history = {x: HistoryTag("h", (), x == history[-1]) for x in history}
+        self._history = {offset: BackfillTag("h", (), offset == history[-1]) for offset in history}
 
     def ingest(self, messages, start=0, stop=None):
         monitors, offsets = list(self.monitors.values()), range(len(messages))[start:stop]
-        batch = MessageReader(monitors).read(0, [(x, None, messages[x]) for x in offsets])
+        batch = MessageReader(monitors).read(
+            0, [(offset, None, messages[offset]) for offset in offsets]
+        )
         envelopes = Envelopes(offsets, [1.8e12] * len(offsets), self._history)
         polled = {0: annotate_deliveries(batch, monitors, envelopes)}
         self.inputs["condition"] += make_frames(polled, {0: 1}, 1).get(0, [])
@@ -127,7 +131,7 @@ class BackfillRig(Rig):
 @pytest.mark.parametrize("seed", range(2))
 def test_faults_change_nothing_with_a_backfill_a_false_jump_and_rejected_messages(turbines, seed):
     monitors, messages = turbines[0], turbines[1][::2]
-    jumped = [each.replace(b'"2025-', b'"2026-') for each in messages[3:5]]
+    jumped = [message.replace(b'"2025-', b'"2026-') for message in messages[3:5]]
     bad = [orjson.dumps({"asset": "bearing-0", "time": "noon", "temperature": 1})] * 200
     history = [*messages[:3], *jumped, *messages[3:30]]
     sent = [messages[30], *history[:20], messages[31], *history[20:], messages[32], *jumped]
@@ -137,7 +141,10 @@ def test_faults_change_nothing_with_a_backfill_a_false_jump_and_rejected_message
     fault_free.ingest(sent)
     records = fault_free.finish()
     assert records[-1].fields["status"] == "healthy"
-    assert [x.fields["state"] for x in records if x.channel == "alarms"] == ["firing", "resolved"]
+    assert [record.fields["state"] for record in records if record.channel == "alarms"] == [
+        "firing",
+        "resolved",
+    ]
     rig = run_with_faults(monitors, sent, seed, BackfillRig(monitors, offsets))
     assert by_asset(encoded(rig.records)) == by_asset(encoded(records))
 
@@ -237,7 +244,10 @@ def test_junk_and_frames_for_an_unknown_monitor_are_rejected(monitors):
     rig.inputs["condition"] += [b"", b"junk", b"\x01\xddjunk"]
     rig.ingest(wear("A", 0, 3))
     rig.monitors = {"other": make_monitor(**WEAR, name="other")}
-    assert [each.fields["code"] for each in rig.finish()] == [*["bad_frame"] * 3, "unknown_monitor"]
+    assert [record.fields["code"] for record in rig.finish()] == [
+        *["bad_frame"] * 3,
+        "unknown_monitor",
+    ]
 
 
 def test_state_of_another_kind_or_a_newer_format_is_refused_at_once(monitors):
@@ -278,16 +288,16 @@ def test_an_unwatched_asset_resolves_its_alarms_once_and_may_come_back(monitors,
         for _ in range(2):
             rig.inputs["forecast"] += review(rig)[0]
         rig.ingest(messages, epoch=len(rig.inputs["forecast"]) + 1)
-        return [each.fields for each in rig.finish() if each.channel == "alarms"]
+        return [record.fields for record in rig.finish() if record.channel == "alarms"]
 
     rig = Rig(monitors)
-    fired = {each["rule"] for each in alarms_under(monitors[0], wear("A", 0, 230))}
+    fired = {alarm["rule"] for alarm in alarms_under(monitors[0], wear("A", 0, 230))}
     ended = alarms_under(make_monitor(**WEAR | changed), [])
-    assert sorted((x["rule"], x["state"]) for x in ended) == [
-        (x, "resolved") for x in sorted(fired)
+    assert sorted((alarm["rule"], alarm["state"]) for alarm in ended) == [
+        (rule, "resolved") for rule in sorted(fired)
     ]
-    assert all(why in each["message"] for each in ended)
-    assert {each["rule"] for each in alarms_under(monitors[0], wear("A", 230, 260))} == fired
+    assert all(why in alarm["message"] for alarm in ended)
+    assert {alarm["rule"] for alarm in alarms_under(monitors[0], wear("A", 230, 260))} == fired
 
 
 def test_a_changed_threshold_is_noticed_at_the_start(monitors):

@@ -40,7 +40,7 @@ def read(monitor, start=0, stop=None):
 
 def in_one_process(monitor):
     pipeline = Pipeline([monitor])
-    records = [record for each in read(monitor) for record in pipeline.apply(each)]
+    records = [record for delivery in read(monitor) for record in pipeline.apply(delivery)]
     return by_asset(encoded(records + pipeline.settle()))
 
 
@@ -82,7 +82,9 @@ def test_a_backlog_on_two_workers_of_which_one_is_killed(cluster, toy_installed,
     cluster.publish(messages())
     first, second = (cluster.start(config, data=tmp_path / name) for name in "ab")
     first.wait_until_ready()
-    wait_for(lambda: any(b'"N-1"' in x.value for x in cluster.read("forecasts")), "the farm")
+    wait_for(
+        lambda: any(b'"N-1"' in record.value for record in cluster.read("forecasts")), "the farm"
+    )
     first.kill()
     cluster.settle(second)
     assert by_asset(cluster.records()) == in_one_process(toy_monitor(ToyWithPeers, **FARMS))
@@ -95,7 +97,9 @@ def test_a_live_farm_goes_on_without_a_silent_peer_once_farm_is_set(
         return cluster.start(f"--config={write_config(tmp_path, {'kind': 'toy', **settings})}")
 
     def send(worker, days, assets):
-        readings = [{"asset": x, "time": day * 86400, "wear": 1} for day in days for x in assets]
+        readings = [
+            {"asset": asset, "time": day * 86400, "wear": 1} for day in days for asset in assets
+        ]
         cluster.publish(map(orjson.dumps, readings))
         cluster.settle(worker)
 
@@ -103,7 +107,8 @@ def test_a_live_farm_goes_on_without_a_silent_peer_once_farm_is_set(
     alone.terminate()
     send(worker := start(farm="all"), range(2, 5), "ABCD")
     send(worker, [5], "ABC")
-    last = {x["asset"]: x for x in (orjson.loads(x.value) for x in cluster.read("forecasts"))}
+    forecasts = (orjson.loads(record.value) for record in cluster.read("forecasts"))
+    last = {forecast["asset"]: forecast for forecast in forecasts}
     assert [last[asset]["signal"]["measured"] for asset in "ABCD"] == [6, 6, 6, 5]
     assert last["A"]["health"]["sisters"] == digest_medians([math.nan] * 4 + [1, 1])
 
@@ -122,10 +127,10 @@ def test_bearings_published_from_a_file_each_give_what_run_gives(cluster, tmp_pa
     run_batches(
         monitors, read_files(paths, monitors), tmp_path, processes=1, on_record=records.append
     )
-    assert any(each.fields.get("health", {}).get("sisters") for each in records)
+    assert any(record.fields.get("health", {}).get("sisters") for record in records)
 
     messages = file_messages(paths, monitors, on_note=print, on_rejected=print)
     cluster.publish([value for _, value in messages])
     cluster.settle(cluster.start(config))
-    streamed = [each for each in cluster.records() if each[0] != "rejected"]
+    streamed = [record for record in cluster.records() if record[0] != "rejected"]
     assert by_asset(streamed) == by_asset(encoded(records))

@@ -34,7 +34,7 @@ LIVES = {
 
 
 def corrupt(columns, start, rng):
-    """Add lost, wild, stuck and implausible values, a dead sensor and a pause to the columns."""
+    """Add lost, stuck and implausible values, outliers, a dead sensor and a pause."""
     names = [name for name in columns if name != "time"]
     length = len(columns["time"])
     for at in rng.sample(range(start, length), (length - start) // 50):
@@ -99,11 +99,13 @@ def test_a_batch_gives_the_results_of_its_assets_one_by_one(kind, tmp_path, fast
     (monitor,), messages = live_fleet(tmp_path, kind, seed=1)
     pipeline = Pipeline([monitor])
     batch = MessageReader([monitor]).read(0, [(at, None, x) for at, x in enumerate(messages)])
-    expected = [record for each in batch.deliveries for record in pipeline.apply(each)]
+    expected = [record for delivery in batch.deliveries for record in pipeline.apply(delivery)]
     rig, rng = Rig([monitor]), random.Random(2)
     runners = in_rounds(rig, messages, lambda: rng.choice([4, 4, 7, 30]))
     assert by_asset(encoded(rig.records)) == by_asset(encoded(expected))
-    assert rig.status.readings.total() == sum(len(getattr(x[2], "rows", ())) for x in batch[0])
+    assert rig.status.readings.total() == sum(
+        len(getattr(delivery[2], "rows", ())) for delivery in batch[0]
+    )
     for stage, runner in runners.items():
         codec = StateCodec(monitor, stage)
         for key, state in pipeline.states.items():
@@ -123,7 +125,11 @@ def test_a_batch_on_a_farm_waits_for_its_peers_each_day(tmp_path, fast_path_coun
     pipeline, rig, expected = Pipeline([monitor]), PartitionedRig(monitor), []
     for start in range(0, len(numbered), 48):
         some, routed_batches = numbered[start : start + 48], []
-        expected += [x for each in reader.read(0, some).deliveries for x in pipeline.apply(each)]
+        expected += [
+            record
+            for delivery in reader.read(0, some).deliveries
+            for record in pipeline.apply(delivery)
+        ]
         expected += pipeline.settle()
         deliveries = reader.read(0, some, routed_batches).deliveries
         rig.put("condition", make_frames({0: routed_batches + deliveries}, {0: 1}, PARTITIONS))
@@ -135,14 +141,20 @@ def test_a_batch_on_a_farm_waits_for_its_peers_each_day(tmp_path, fast_path_coun
 
 def test_a_batch_is_cut_where_a_backlog_must_wait_for_another_partition():
     lives = [wear("early", 0, 3), wear("both", 0, 10), wear("late", 8, 10)]
-    messages = sorted((x for life in lives for x in life), key=lambda x: orjson.loads(x)["time"])
+    messages = sorted(
+        (message for life in lives for message in life),
+        key=lambda message: orjson.loads(message)["time"],
+    )
     backlog, routed_batches = Backlog(), []
-    numbered = [(at, None, each) for at, each in enumerate(messages)]
+    numbered = [(at, None, message) for at, message in enumerate(messages)]
     assert not MessageReader([make_monitor(**WEAR)]).read(0, numbered, routed_batches).deliveries
     backlog.add(routed_batches)
 
     def hours(taken):
-        return {x.asset: (x.block.rows[:, 0] / 3600).tolist() for x in taken[0].deliveries()}
+        return {
+            delivery.asset: (delivery.block.rows[:, 0] / 3600).tolist()
+            for delivery in taken[0].deliveries()
+        }
 
     assert hours(backlog.take(4.5 * 3600)) == {"early": [0, 1, 2], "both": [0, 1, 2, 3, 4]}
     assert hours(backlog.take(np.inf)) == {"both": [5, 6, 7, 8, 9], "late": [8, 9]}
@@ -154,13 +166,13 @@ def test_a_batch_gets_the_same_send_times_as_its_assets_one_by_one(sent_s):
     fields = [
         {"asset": x, "time": f"2025-01-0{n + 1}T00:00Z", "value": 1} for n, x in enumerate("ABA")
     ]
-    messages = [(at, None, orjson.dumps(each)) for at, each in enumerate(fields)]
-    envelopes = Envelopes(range(3), [1000 * each for each in sent_s])
+    messages = [(at, None, orjson.dumps(message)) for at, message in enumerate(fields)]
+    envelopes = Envelopes(range(3), [1000 * sent for sent in sent_s])
     alone = annotate_deliveries(reader.read(0, messages), reader.monitors, envelopes)
     batch = reader.read(0, messages, routed_batches)
     together = annotate_deliveries(batch, reader.monitors, envelopes, routed_batches)
-    sent = (make_frames({0: each}, {0: 1}, 1)[0] for each in (alone, together))
-    assert len({repr(frames.read_frame(*each)) for each in sent}) == 1
+    sent = (make_frames({0: arrivals}, {0: 1}, 1)[0] for arrivals in (alone, together))
+    assert len({repr(frames.read_frame(*framed)) for framed in sent}) == 1
 
 
 def test_a_batch_too_large_for_a_frame_is_split(monkeypatch):
@@ -168,7 +180,7 @@ def test_a_batch_too_large_for_a_frame_is_split(monkeypatch):
     monkeypatch.setattr(frames, "_SUB_BATCH_BYTES", 900)
     lives = [wear(f"unit-{number}", 0, 90 if number == 7 else 3) for number in range(40)]
     rig = Rig([make_monitor(**WEAR)])
-    rig.ingest([each for life in lives for each in life])
+    rig.ingest([message for life in lives for message in life])
     sent = rig.inputs["condition"]
     assert max(map(len, sent)) < 1100
     blocks = [piece.block for frame in sent for piece in frames.read_batched_pieces(frame)]
@@ -180,9 +192,12 @@ def test_a_batch_too_large_for_a_frame_is_split(monkeypatch):
 def test_an_asset_on_two_partitions_is_merged_by_time_while_the_others_stay_batched():
     rig, both = Rig([make_monitor(**WEAR)]), wear("both", 0, 20)
     sources = [both[::2] + wear("left", 0, 5), both[1::2] + wear("right", 0, 5)]
-    rig.ingest_from({number: list(enumerate(each)) for number, each in enumerate(sources)})
+    rig.ingest_from({number: list(enumerate(source)) for number, source in enumerate(sources)})
     blocks = [piece.block for piece in frames.read_batched_pieces(*rig.inputs["condition"])]
-    assert [each.assets for each in blocks if isinstance(each, AssetBatch)] == [["left"], ["right"]]
+    assert [block.assets for block in blocks if isinstance(block, AssetBatch)] == [
+        ["left"],
+        ["right"],
+    ]
     assert not [record for record in rig.finish() if record.channel == "rejected"]
     assert rig.status.readings.total() == 30
 

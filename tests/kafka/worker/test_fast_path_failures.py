@@ -29,7 +29,7 @@ def forget_logged_failures(monkeypatch):
 
 def quarantined(rig):
     alarms = on_channel(rig.records, "alarms")
-    return [each["asset"] for each in alarms if each.get("cause") == "set_aside"]
+    return [alarm["asset"] for alarm in alarms if alarm.get("cause") == "set_aside"]
 
 
 def of_others(rig, asset):

@@ -34,8 +34,8 @@ class FaultRun:
         cluster.create("readings")
         self.own, self.foreign = cluster.topic("readings"), cluster.add_input("scada")
         self.messages = [
-            (self.foreign if b'"battery-' in each or b'"pv-' in each else self.own, each)
-            for each in messages
+            (self.foreign if b'"battery-' in message or b'"pv-' in message else self.own, message)
+            for message in messages
         ]
         self.options = {"bootstrap.servers": cluster.address, "log_level": 0}
         self.producer = confluent_kafka.Producer(
@@ -134,9 +134,12 @@ class ThreeNodeRun(FaultRun):
         rules = [(kinds.TOPIC, f"{prefix}.", "PREFIXED", act) for act in own]
         rules += [(kinds.TOPIC, self.foreign, "LITERAL", act) for act in (acts.READ, acts.DESCRIBE)]
         rules += [
-            (kinds.GROUP, f"{prefix}.{x}", "LITERAL", acts.READ) for x in ("ingest", "stages")
+            (kinds.GROUP, f"{prefix}.{group}", "LITERAL", acts.READ)
+            for group in ("ingest", "stages")
         ]
-        bindings = [rd.AclBinding(*x[:3], "User:wearcast", "*", x[3], "ALLOW") for x in rules]
+        bindings = [
+            rd.AclBinding(*rule[:3], "User:wearcast", "*", rule[3], "ALLOW") for rule in rules
+        ]
         for done in self.admin.create_acls(bindings).values():
             done.result()
 
@@ -179,8 +182,14 @@ class ThreeNodeRun(FaultRun):
 
         def is_stuck():
             self.publish(1)
-            stuck = [x for x in self.workers.values() if "failed to store" in x.not_ready_reason()]
-            return any(each.metric('lag_records{partition="0",stage="ingest"') for each in stuck)
+            stuck = [
+                worker
+                for worker in self.workers.values()
+                if "failed to store" in worker.not_ready_reason()
+            ]
+            return any(
+                worker.metric('lag_records{partition="0",stage="ingest"') for worker in stuck
+            )
 
         topic = self.cluster.topic("condition-input")
         self._configure(topic, {"min.insync.replicas": "3"})
@@ -213,13 +222,19 @@ class ThreeNodeRun(FaultRun):
 
     def _partitions(self):
         topics = self.admin.list_topics(timeout=PATIENCE_S).topics
-        return [each for name in sorted(topics) for each in topics[name].partitions.values()]
+        return [
+            partition for name in sorted(topics) for partition in topics[name].partitions.values()
+        ]
 
     def _choose_leader(self):
         return self.nodes[self.rng.choice(self._partitions()).leader - 1]
 
     def wait_until_in_sync(self):
-        wait_for(lambda: all(len(x.isrs) == 3 for x in self._partitions()), "replicas", pause_s=0.5)
+        wait_for(
+            lambda: all(len(partition.isrs) == 3 for partition in self._partitions()),
+            "replicas",
+            pause_s=0.5,
+        )
 
     def _configure(self, topic, config):
         set_ = rd.AlterConfigOpType.SET
@@ -230,7 +245,7 @@ class ThreeNodeRun(FaultRun):
 
     def _is_compacted(self, stage):
         records = self.cluster.read(f"{stage}-state")
-        written = sum({each.partition: each.offset + 1 for each in records}.values())
+        written = sum({record.partition: record.offset + 1 for record in records}.values())
         return len(records) < written
 
 

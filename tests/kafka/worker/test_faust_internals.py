@@ -53,9 +53,9 @@ def with_app(tmp_path):
 
 
 def test_every_override_still_overrides_something():
-    classes = [each for each in vars(faust_internals).values() if inspect.isclass(each)]
-    ours = [each for each in classes if each.__module__ == faust_internals.__name__]
-    subclasses = [each for each in ours if each.__base__.__module__.startswith(("faust", "mode"))]
+    classes = [cls for cls in vars(faust_internals).values() if inspect.isclass(cls)]
+    ours = [cls for cls in classes if cls.__module__ == faust_internals.__name__]
+    subclasses = [cls for cls in ours if cls.__base__.__module__.startswith(("faust", "mode"))]
     assert len(subclasses) == 11
     for subclass in subclasses:
         for name, value in vars(subclass).items():

@@ -24,7 +24,9 @@ FOUND = ("future", "jump", "event", "narrowed", "removed", "retuned")
 def wt23():
     with data_file("bearing/wt23.csv").open() as file:
         _, times, *inputs = zip(*csv.reader(file), strict=True)
-    return {"time": times[1:]} | {x[0]: [float(v) if v else None for v in x[1:]] for x in inputs}
+    return {"time": times[1:]} | {
+        column[0]: [float(v) if v else None for v in column[1:]] for column in inputs
+    }
 
 
 def days(columns, start, stop):
@@ -74,7 +76,7 @@ def of(outcome, channel, asset):
 
 
 def faults(outcome, asset):
-    return [each for each in of(outcome, "alarms", asset) if each["rule"] == "fault_detected"]
+    return [alarm for alarm in of(outcome, "alarms", asset) if alarm["rule"] == "fault_detected"]
 
 
 @pytest.mark.parametrize("asset", FOUND)
@@ -85,13 +87,16 @@ def test_the_crack_is_found_on_time(outcome, asset):
 
 
 def test_wrong_stamps_cost_no_true_reading(outcome):
-    codes = {x: [each["code"] for each in of(outcome, "rejected", x)] for x in FOUND[:3]}
+    codes = {
+        asset: [rejection["code"] for rejection in of(outcome, "rejected", asset)]
+        for asset in FOUND[:3]
+    }
     assert codes == {"future": ["time_jump"] * 2, "jump": [], "event": ["time_jump"]}
     assert len({faults(outcome, asset)[0]["time"] for asset in FOUND}) == 1
 
 
 def test_a_mistyped_asset_is_rejected_and_not_created(outcome):
-    assert [each["code"] for each in of(outcome, "rejected", "typo")] == ["unknown_asset"]
+    assert [rejection["code"] for rejection in of(outcome, "rejected", "typo")] == ["unknown_asset"]
     assert set(outcome[1].assets()) == {"future", "jump", "event", "retuned"}
 
 
@@ -104,6 +109,6 @@ def test_a_mistyped_asset_is_rejected_and_not_created(outcome):
     ],
 )
 def test_an_alarm_that_a_change_ends_says_why(outcome, asset, why):
-    ended = [x for x in of(outcome, "alarms", asset) if x["rule"] == "rul_low"][-1]
+    ended = [alarm for alarm in of(outcome, "alarms", asset) if alarm["rule"] == "rul_low"][-1]
     assert ended["message"].startswith(why)
     assert "'retuned' goes on after a change of rul_window" in outcome[1].log

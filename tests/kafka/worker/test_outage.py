@@ -25,5 +25,7 @@ def test_an_outage_is_logged_once_and_shows_in_the_metrics(start_kafka, prefix, 
         cluster.settle(worker)
         expected = fleet.in_process([monitor_with(**fleet.WEAR)], messages)
         assert fleet.by_asset(cluster.records()) == fleet.by_asset(fleet.encoded(expected))
-    complaints = [each for each in map(orjson.loads, worker.log.splitlines()) if "outage" in each]
-    assert [each["outage"] for each in complaints] == [True, False]
+    complaints = [
+        entry for entry in map(orjson.loads, worker.log.splitlines()) if "outage" in entry
+    ]
+    assert [complaint["outage"] for complaint in complaints] == [True, False]

@@ -60,7 +60,9 @@ def test_a_new_worker_waits_for_old_ones_and_goes_on_from_their_state(release, c
     assert new.wait_until_ready().assets()["worn"]["alarms"] == open_alarms != []
     cluster.publish([*wear("sound", 70, 210), event("worn", 210, "replaced")])
     cluster.settle(new)
-    alarms = {each.value: orjson.loads(each.value) for each in cluster.read("alarms")}.values()
-    failed = [(each["asset"], each["state"]) for each in alarms if each["rule"] == "failed"]
+    alarms = {
+        record.value: orjson.loads(record.value) for record in cluster.read("alarms")
+    }.values()
+    failed = [(alarm["asset"], alarm["state"]) for alarm in alarms if alarm["rule"] == "failed"]
     assert sorted(failed) == [("sound", "firing"), ("worn", "firing"), ("worn", "resolved")]
     assert not cluster.read("rejected")

@@ -68,7 +68,9 @@ def test_untidy_input_a_retirement_and_sigterm(cluster, config):
 
 
 def test_a_kill_changes_nothing_on_any_broker(broker, prefix, config, tmp_path):
-    messages = [each for at in (0, 105) for n in "123" for each in wear(f"pump-{n}", at, at + 105)]
+    messages = [
+        message for at in (0, 105) for n in "123" for message in wear(f"pump-{n}", at, at + 105)
+    ]
     with Cluster(broker.address, prefix, tmp_path, ["--session-timeout=6"]) as cluster:
         cluster.publish(messages[:315])
         worker = cluster.start("--config", config, "--checkpoint-interval=1")
@@ -82,14 +84,18 @@ def test_a_kill_changes_nothing_on_any_broker(broker, prefix, config, tmp_path):
 
 def test_a_flood_of_names_stays_within_the_cache(cluster, config):
     names = [f"pump-{number}" for number in range(1500)]
-    messages = [each for time in range(2) for name in names for each in wear(name, time, time + 1)]
+    messages = [
+        message for time in range(2) for name in names for message in wear(name, time, time + 1)
+    ]
     worker = cluster.start("--config", config, "--cache-mb=2", "--checkpoint-interval=3")
     for half in (messages[:1500], messages[1500:]):
         cluster.publish(half)
         cluster.settle(worker)
-    (line,) = (x for x in worker.get("/metrics").splitlines() if x.startswith("wearcast_cache"))
+    (line,) = (
+        line for line in worker.get("/metrics").splitlines() if line.startswith("wearcast_cache")
+    )
     assert 0 < float(line.split()[-1]) <= 2 * 2**20
-    assert {each["last_reading"] for each in worker.assets().values()} == {1}
+    assert {asset["last_reading"] for asset in worker.assets().values()} == {1}
     assert_same_as_in_process(cluster, config, messages)
 
 
@@ -186,8 +192,8 @@ def test_topics_made_beforehand_and_a_directory_of_another_cluster(cluster, conf
             config_of_topic = {"cleanup.policy": "compact"} if is_compacted else {}
             other.create(name, 1 if name == "layout" else 2, config_of_topic)
         messages = [wear("pump-1", 0, 60), wear("pump-2", 0, 60)]
-        for partition, each in enumerate(messages):
-            other.publish(each, partition)
+        for partition, batch in enumerate(messages):
+            other.publish(batch, partition)
         worker = other.start("--config", config, "--checkpoint-interval=1")
         other.settle(worker)
         assert "delete.retention.ms" in worker.log
@@ -212,7 +218,9 @@ def test_real_turbines_give_what_run_gives_across_a_kill(cluster, tmp_path):
         for line in (tmp_path / "run" / f"{channel}.jsonl").read_bytes().splitlines()
     ]
     assert any(b"fault_detected" in line for _, line in expected)
-    assert by_asset(x for x in cluster.records() if x[0] != "rejected") == by_asset(expected)
+    assert by_asset(record for record in cluster.records() if record[0] != "rejected") == by_asset(
+        expected
+    )
 
 
 def test_sigterm_has_a_handler_before_the_slow_part_of_the_start(tmp_path):

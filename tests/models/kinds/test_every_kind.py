@@ -206,7 +206,11 @@ def test_a_replaced_asset_starts_afresh(kind):
 def test_learning_says_how_far_it_has_come(case):
     kind, settings, rows, *_ = CASES[case]
     forecasts = on_channel(replay(monitor_with(kind, **settings), rows[:300]), "forecasts")
-    progress = [each["learning"]["progress"] for each in forecasts if each["status"] == "learning"]
+    progress = [
+        forecast["learning"]["progress"]
+        for forecast in forecasts
+        if forecast["status"] == "learning"
+    ]
     assert progress == sorted(progress)
     assert 0.5 <= progress[-1] < 1
     assert forecasts[-1]["status"] != "learning"
@@ -249,17 +253,19 @@ def test_a_recalibrated_sensor_keeps_the_pace_of_wear_and_raises_no_fault(case):
         changed[:, column] *= factor
     pipeline, event = Pipeline([monitor]), Event("recalibrated", rows[cut - 1, 0], False, "log", 1)
     blocks = readings(rows[:cut]), event, readings(changed)
-    records = [each for block in blocks for each in pipeline.apply(Delivery(monitor, "A", block))]
+    records = [
+        record for block in blocks for record in pipeline.apply(Delivery(monitor, "A", block))
+    ]
     forecasts = on_channel(records, "forecasts")
     last = forecasts[-1]
 
-    def pace(forecast):
+    def wear_rate(forecast):
         health = forecast["health"]
         return (health["failure_level"] - health["value"]) / forecast["rul"]["p50"]
 
     assert on_channel(records, "alarms") == []
-    assert all(each["status"] != "learning" for each in forecasts[len(forecasts) // 2 :])
-    assert pace(last) == pytest.approx(pace(usual), rel=0.3)
+    assert all(forecast["status"] != "learning" for forecast in forecasts[len(forecasts) // 2 :])
+    assert wear_rate(last) == pytest.approx(wear_rate(usual), rel=0.3)
     if kind == "pv":
         assert last["health"]["value"] == pytest.approx(usual["health"]["value"], abs=0.025)
 
@@ -309,7 +315,7 @@ def rows_until(life, days):
     return rows[rows[:, 0] < rows[0, 0] + days * DAY_S]
 
 
-# The kinds that keep no pace of wear across a recalibration, and what they do instead.
+# The kinds that keep no rate of wear across a recalibration, and what they do instead.
 RECALIBRATION = [
     ("battery", check_battery_restarts_its_filter),
     ("bearing", check_bearing_takes_the_new_level_as_normal),

@@ -42,7 +42,7 @@ from wearcast_models.kinds.battery.state import (
 from wearcast_models.kinds.battery.usage import demand_per_ampere, present_stress
 from wearcast_models.prediction.analytic import propagate_linear
 from wearcast_models.prediction.distribution import RulDistribution
-from wearcast_models.prediction.failure_rule import printed_rule
+from wearcast_models.prediction.failure_rule import acuna_failure_cdf
 from wearcast_models.prediction.load import PEAK, MarkovLoad, learn_markov_chain, summarise_load
 from wearcast_models.prediction.load_plan import LoadPlan
 from wearcast_models.prediction.mixture import Mixture
@@ -162,7 +162,7 @@ class Forecaster:
         step_s, discharge_rate, _, share, temperature_factor, _, elapsed_s = parameters.tolist()
         step_ends = step_s * _STEP_ENDS
         if self._plan:
-            load = self._plan.from_time(elapsed_s, step_ends)
+            load = self._plan.loads_after(elapsed_s, step_ends)
         elif "loads" in belief:
             means, peaks = belief["loads"][:PEAK], belief["loads"][PEAK:]
             load = MarkovLoad(means, peaks, belief["transition"], belief["start"], step_ends)
@@ -312,7 +312,7 @@ def predict_end_of_discharge(
         step = functools.partial(_step_model, conditions)
         failed = propagate(step, problem, settings.components, first_passage=first_passage)
     if not first_passage:
-        failed = printed_rule(step_ends, failed)
+        failed = acuna_failure_cdf(step_ends, failed)
     return RulDistribution.from_cdf(np.append(0, step_ends), np.append(0, failed))
 
 

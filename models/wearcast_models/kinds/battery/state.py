@@ -9,7 +9,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, Floats32
 from wearcast_models.filters.weights import ParticleCloud
 from wearcast_models.kinds.battery.model import BRANCHES
-from wearcast_models.prediction.load import HistoryBlocks, HistoryCursor, new_history
+from wearcast_models.prediction.load import HistoryCursor, HistoryIntervals, new_history
 from wearcast_models.stored_arrays import ArraySpec, Fields
 
 # Rows of the particles. Resistance and drain are factors on the model's values; a drain above one
@@ -92,7 +92,7 @@ class BatteryState:
     log_weights: Annotated[Floats, ArraySpec("particles")]
     weights: Annotated[Floats, ArraySpec("particles")]
     shared: Annotated[Floats, ArraySpec(SHARED_FIELDS)]
-    load_blocks: HistoryBlocks
+    load_blocks: HistoryIntervals
     load_cursor: HistoryCursor
 
 

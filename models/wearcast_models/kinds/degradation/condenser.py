@@ -298,7 +298,7 @@ def _merge_closest(points: Floats) -> None:
 
 
 @kernel
-def excess_variances(points: Floats, reading_variance: float) -> Floats:
+def unaveraged_variances(points: Floats, reading_variance: float) -> Floats:
     """Estimate how much more each mean of readings scatters than independent noise explains.
 
     `points` is the table of means, and `reading_variance` is one reading's noise. Return a variance

@@ -19,7 +19,7 @@ import numpy as np
 from wearcast_models.arrays import Floats, float_record
 from wearcast_models.compiled import helper, kernel
 from wearcast_models.filters.extended_kalman import scalar_correction
-from wearcast_models.kinds.degradation.condenser import AGE, COUNT, VALUE, excess_variances
+from wearcast_models.kinds.degradation.condenser import AGE, COUNT, VALUE, unaveraged_variances
 from wearcast_models.kinds.degradation.curves import MAX_WEAR, Curve, clip, wear_at
 
 # An observation is a point in units of wear. It has the variance of its noise, and the variance
@@ -59,7 +59,7 @@ def point_variances(points: Floats, reading_variance: float) -> Floats:
     """
     excess = 0.0
     if len(points) >= _MIN_POINTS_FOR_EXCESS:
-        excesses = np.sort(excess_variances(points, reading_variance))
+        excesses = np.sort(unaveraged_variances(points, reading_variance))
         excess = max(excesses[excesses.size // 2], 0.0)
     return reading_variance / points[:, COUNT] + excess
 

@@ -31,7 +31,7 @@ from wearcast_models.kinds.fuel_cell.state import (
     REVERSIBLE,
     StackTracker,
     new_tracker,
-    release_ageing,
+    reset_ageing_variance,
 )
 from wearcast_models.prediction import iform
 from wearcast_models.prediction.distribution import RulDistribution
@@ -176,7 +176,7 @@ class FuelCell(Kind[FuelCellSettings, FuelCellModel, Stateless, StackState]):
         Return None, to start afresh, if the stack is still learning its voltage curve.
         """
         # Keep the state. After a fresh start, the limit would be set as if the worn stack were new.
-        release_ageing(state.tracker)
+        reset_ageing_variance(state.tracker)
         return state if state.baseline is None else None
 
     def predict(self, belief: Belief, stream: Stream) -> RulDistribution:

@@ -70,7 +70,7 @@ def new_tracker() -> StackTracker:
     return StackTracker(np.zeros(SIZE), np.zeros((SIZE, SIZE)), SCALARS_FIELDS.new())
 
 
-def release_ageing(tracker: StackTracker) -> None:
+def reset_ageing_variance(tracker: StackTracker) -> None:
     """Widen the variance of the ageing α in place, so that the next readings set it anew.
 
     The ageing rate and the learned noise are kept.

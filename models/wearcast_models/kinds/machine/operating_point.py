@@ -8,15 +8,13 @@ plane, over its spread in that regime. A young machine is one early in its life.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Ints, Rows
+from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.compiled import kernel
 from wearcast_models.kinds.machine.settings import Condition, Regime
-
-type Flags = np.ndarray[Any, np.dtype[np.bool_]]
 
 # A plane is trusted this far outside the range that it was fitted on, as a fraction of that range.
 _MAX_OUTSIDE = 0.15

@@ -44,7 +44,7 @@ _EARLY_SHARE = 0.2
 _MAX_SCORE_GAP = 6.0
 
 
-class BinnedRecord(NamedTuple):
+class BinnedHistory(NamedTuple):
     """Summarises all of one PV module's readings so far, which is enough to filter them again.
 
     `bins` has a row per group of readings: their count, and their mean age, loss and season. `age`
@@ -74,7 +74,7 @@ class _FilterRun(NamedTuple):
 
 
 def refilter(
-    record: BinnedRecord, settings: PvSettings, model: PvModel | None, stream: Stream
+    record: BinnedHistory, settings: PvSettings, model: PvModel | None, stream: Stream
 ) -> tuple[Floats, Floats, float]:
     """Filter all of a PV module's readings again under each of several noises, and pool the runs.
 
@@ -114,7 +114,7 @@ def refilter(
 
 
 def _run_filter(
-    record: BinnedRecord,
+    record: BinnedHistory,
     candidate: tuple[float, float],
     normals: Floats,
     filter_name: str,

@@ -128,7 +128,7 @@ def _update_replicates(state: ModuleTracker, age: float, loss: float) -> None:
 def _refilter(
     state: ModuleTracker, settings: PvSettings, model: PvModel | None, stream: Stream
 ) -> None:
-    record = filter_bank.BinnedRecord(
+    record = filter_bank.BinnedHistory(
         prior.FirstReading(state.source, state.first_age, state.first_loss, state.first_count),
         state.bins[: state.used_bins],
         state.age,

@@ -108,7 +108,7 @@ class ConditionProcessor:
             self._forward_event(event, "retired")
             return None, self.output, self.rejected
         elif event.name == "replaced":
-            self.apply(self.sequencer.end_part(event.time))
+            self.apply(self.sequencer.apply_replacement(event.time))
             self._reset(self._forward_event(event, "replaced"), replaced=True)
         elif event.name == "recalibrated":
             self.apply(self.sequencer.release_before(event.time))
@@ -267,7 +267,7 @@ class ConditionProcessor:
         return time
 
     def _recalibrate(self, time: float) -> None:
-        sensors.expect_steps(self.state.sensors)
+        sensors.reset_spike_check(self.state.sensors)
         try:
             if self.state.kind_state is not None:
                 self._monitor.kind.recalibrate_condition(self.state.kind_state)

@@ -27,7 +27,7 @@ from wearcast.intake.formats.text_layout import (
 from wearcast.intake.meaning.headers import normalize
 
 # A function that reads a file from its start, as `TextDecoder.blocks` does.
-type BlockSource = Callable[[], Iterable[tuple[int, bytes, float]]]
+type LineSource = Callable[[], Iterable[tuple[int, bytes, float]]]
 
 _COMMENT = re.compile(rb"^[ \t]*#", re.MULTILINE)
 _QUOTED_LINE = re.compile(rb'^"((?:[^"\n]|"")*+)"[,;]*$', re.MULTILINE)
@@ -42,7 +42,7 @@ def _unquote_lines(block: bytes) -> bytes:
 class DelimitedTable(Table):
     """Reads CSV or other delimited text as a table. Call `find_layout` before `chunks`."""
 
-    def find_layout(self, blocks: BlockSource, delimiter: str | None = None) -> None:
+    def find_layout(self, blocks: LineSource, delimiter: str | None = None) -> None:
         """Detect the delimiter, the header and the first data row, and set the table's attributes.
 
         `blocks` reads the file's lines, as `TextDecoder.blocks` does. `delimiter` is given only for

@@ -189,17 +189,17 @@ def _as_tall(
         return None
     texts = distinct_texts(sample, tags if asset is None else [*tags, asset])
     ranked = [(vocabulary.best_pattern(texts[tag], needs_asset=False), tag) for tag in tags]
-    (merit, pattern), tag = max(ranked, key=lambda entry: entry[0][0][:2])
+    (score, pattern), tag = max(ranked, key=lambda entry: entry[0][0][:2])
     is_named = tag in _tag_columns(headers, ()) and not vocabulary.takes_any_signal
     # If a kind takes any signal, each tag could be an asset, so a few known words prove little.
     # Incomplete inputs then count only in an optional table, which may be one of several.
     min_signals = 1 if not vocabulary.takes_any_signal else 2 if table.is_optional else math.inf
-    is_known = merit.complete_assets or -merit.negative_signal_count >= min_signals
+    is_known = score.complete_assets or -score.negative_signal_count >= min_signals
     if not (is_stated or is_named or is_known):
         return None
     beside = len(texts[asset]) if asset is not None and asset != tag else 0
     chosen = layout.pattern or (
-        [pattern] if merit.inputs else [SIGNAL] if beside else list(patterns.DEFAULT_PATTERNS)
+        [pattern] if score.inputs else [SIGNAL] if beside else list(patterns.DEFAULT_PATTERNS)
     )
     inside = {(patterns.split_name(text, tuple(chosen)) or ("",))[0] for text in texts[tag]} - {""}
     if not layout.pattern and len(inside) <= beside:
@@ -221,8 +221,8 @@ def _as_one_signal(
 ) -> Table | None:
     """Recognize a historian's file for a single tag, whose file name is that tag."""
     values = [index for index in _value_columns(sample.headers, sample.layout) if index not in time]
-    merit, pattern = vocabulary.best_pattern([table.stem], needs_asset=False)
-    if len(values) != 1 or not merit.inputs or any(map(vocabulary.inputs, sample.headers)):
+    score, pattern = vocabulary.best_pattern([table.stem], needs_asset=False)
+    if len(values) != 1 or not score.inputs or any(map(vocabulary.inputs, sample.headers)):
         return None
     view = _view(FilteredTable, table, sample.layout)
     view.stem, signal = patterns.split_name(table.stem, (pattern,)) or ("", table.stem)
@@ -258,8 +258,8 @@ def _as_wide(
             _has_required_inputs(list(free.values()), purpose) for purpose in vocabulary.purposes
         ):
             return None
-        merit, pattern = vocabulary.best_pattern(list(free.values()), needs_asset=True)
-        chosen = [pattern] if merit.inputs else []
+        score, pattern = vocabulary.best_pattern(list(free.values()), needs_asset=True)
+        chosen = [pattern] if score.inputs else []
     groups = _column_groups(free, chosen, vocabulary)
     is_plain = all(map(is_identifier, groups)) or (
         len(groups) > 1 and all(len(g) > 1 and vocabulary.is_complete(g) for g in groups.values())

@@ -44,7 +44,7 @@ def is_bad(flag: str, header: str, good: Sequence[str], *, reads_codes: bool) ->
     """
     flag = hex_to_decimal(flag.lower())
     if flag and good:
-        return not any(fnmatchcase(flag, hex_to_decimal(each.lower())) for each in good)
+        return not any(fnmatchcase(flag, hex_to_decimal(pattern.lower())) for pattern in good)
     if not (flag.isdecimal() and len(flag) < 20):
         return bool(_BAD_WORD.search(flag))
     is_opc_da = "status" not in header.lower()

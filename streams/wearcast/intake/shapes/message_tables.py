@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import orjson
 
-from wearcast.intake.formats.delimited import BlockSource
+from wearcast.intake.formats.delimited import LineSource
 from wearcast.intake.formats.payloads import influx
 from wearcast.intake.formats.payloads.decoding import Message, PayloadDecoder, metadata_columns
 from wearcast.intake.formats.payloads.errors import BadMessageError
 from wearcast.intake.formats.table import BadLine, NotATableError, RowChunk, Table
 from wearcast.intake.settings import InputSettings, layout_for, time_keys
-from wearcast.intake.shapes.nested import FlatRecord, Flattener, records_to_columns
+from wearcast.intake.shapes.nested import FlatObject, Flattener, records_to_columns
 from wearcast.intake.shapes.presets import apply_preset, detect_preset
 
 # A function that yields (messages, fraction of all messages read so far), from the start.
@@ -40,7 +40,7 @@ def is_dump(start: bytes) -> bool:
     return bool(_DUMP_START.match(start) or (row and influx.MESSAGE_START.match(row[1])))
 
 
-def read_dump(blocks: BlockSource) -> Iterator[tuple[list[Message], float]]:
+def read_dump(blocks: LineSource) -> Iterator[tuple[list[Message], float]]:
     """Parse a text dump of Kafka messages, and yield (messages, fraction of file read) in batches.
 
     `blocks` reads the file's lines, as `TextDecoder.blocks` does. A line is a value, optionally
@@ -134,7 +134,7 @@ class _RecordReader:
 
     def records(
         self, messages: Sequence[Message], bad_lines: list[BadLine]
-    ) -> Iterator[tuple[str | None, FlatRecord, Message]]:
+    ) -> Iterator[tuple[str | None, FlatObject, Message]]:
         """Yield (preset, flat record, message), and append unreadable messages to `bad_lines`."""
         for message in messages:
             self._payloads.learn_birth(message, self._topic)

@@ -1,7 +1,7 @@
 """This module flattens nested messages into dicts of values, and turns those into columns.
 
 A nested key is named by its path, as in `fields.power`. A list of objects is unrolled: each member
-becomes a `FlatRecord`, and inherits the keys around the list. One whose time is a list holds a
+becomes a `FlatObject`, and inherits the keys around the list. One whose time is a list holds a
 block of readings, and gives one row per time.
 """
 
@@ -31,7 +31,7 @@ _WRAPPER_KEYS = frozenset(
 )
 
 
-class FlatRecord(NamedTuple):
+class FlatObject(NamedTuple):
     """Holds the values of one object in a message, by dotted key such as `fields.power`.
 
     It gives one row. If its time is a list, it is a block of readings, and gives a row per time.
@@ -66,7 +66,7 @@ class Flattener:
         self._ignored = re.compile("|".join(map(fnmatch.translate, layout.ignore)) or "(?!)")
         self._cell_count = 0
 
-    def records(self, content: Any) -> list[FlatRecord]:
+    def records(self, content: Any) -> list[FlatObject]:
         """Flatten one decoded message into one or more dicts of values by dotted key.
 
         By default, each object in a list gives its own dict, which also has the keys around the
@@ -76,12 +76,12 @@ class Flattener:
         is_flat = type(content) is dict and _NESTED_TYPES.isdisjoint(map(type, content.values()))
         if is_flat and not self.layout.ignore:
             _check_size(len(content), limits.MAX_COLUMNS, "keys")
-            return [FlatRecord(content)]
+            return [FlatObject(content)]
         members = content if type(content) is list else [content]
         if {*map(type, members)} != {dict}:
             raise BadMessageError("the message must be a JSON object, or a list of them")
         _check_size(len(members), limits.MAX_RECORDS, "records")
-        records: list[FlatRecord] = []
+        records: list[FlatObject] = []
         self._cell_count = 0
         for member in members:
             self._unroll(_Branch(member, "", 1, {}), {}, records)
@@ -94,7 +94,7 @@ class Flattener:
         )
 
     def _unroll(
-        self, branch: _Branch, inherited: dict[str, Any], records: list[FlatRecord]
+        self, branch: _Branch, inherited: dict[str, Any], records: list[FlatObject]
     ) -> None:
         cells, branches = inherited | branch.name, list[_Branch]()
         self._collect_cells(branch.content, branch.path, branch.depth, cells, branches)
@@ -104,7 +104,7 @@ class Flattener:
             self._unroll(child, cells, records)
         if not branches:
             records.append(self._as_block(cells))
-            # A block's rows count only from the second `FlatRecord` on, since those may repeat
+            # A block's rows count only from the second `FlatObject` on, since those may repeat
             # lists that the message holds once.
             self._cell_count += len(cells) * (records[-1].length or 1 if len(records) > 1 else 1)
             _check_size(self._cell_count, limits.MAX_RECORD_CELLS, "values, once unrolled")
@@ -146,13 +146,13 @@ class Flattener:
         paths = self.layout.unroll
         return by_default if paths is None else any(naming.ends_with(path, p) for p in paths)
 
-    def _as_block(self, cells: dict[str, Any]) -> FlatRecord:
-        """Make a `FlatRecord`, which is a block of readings if its time is a list.
+    def _as_block(self, cells: dict[str, Any]) -> FlatObject:
+        """Make a `FlatObject`, which is a block of readings if its time is a list.
 
         Every list that is not as long as a list of times becomes a placeholder.
         """
         if list not in map(type, cells.values()):
-            return FlatRecord(cells)
+            return FlatObject(cells)
         lists = sorted(key for key, value in cells.items() if type(value) is list)
         length = next((len(cells[key]) for key in lists if self.is_time(key)), None)
         if length == 0:
@@ -160,10 +160,10 @@ class Flattener:
         for key in lists:
             if len(cells[key]) != length:
                 cells[key] = RAGGED_PLACEHOLDER if length else LIST_PLACEHOLDER
-        return FlatRecord(cells, length or 0)
+        return FlatObject(cells, length or 0)
 
 
-def records_to_columns(records: Sequence[FlatRecord], headers: Sequence[str]) -> LazyColumns:
+def records_to_columns(records: Sequence[FlatObject], headers: Sequence[str]) -> LazyColumns:
     """Turn flattened messages into columns, keyed by the index of their key in `headers`.
 
     One whose time is a list gives a row per time, and its single values are repeated. A key that it

@@ -11,7 +11,7 @@ from typing import Final
 
 import msgspec
 
-from wearcast.engine.envelopes import HistoryTag
+from wearcast.engine.envelopes import BackfillTag
 
 HEADER: Final = "wearcast-history"
 
@@ -29,7 +29,7 @@ def mark_as_history(
     """
     identity = uuid.uuid4().hex
     middle_headers, last_headers = (
-        [(HEADER, msgspec.json.encode(HistoryTag(identity, tuple(monitors), is_last)))]
+        [(HEADER, msgspec.json.encode(BackfillTag(identity, tuple(monitors), is_last)))]
         for is_last in (False, True)
     )
     latest: dict[str, bytes] = {}
@@ -40,10 +40,10 @@ def mark_as_history(
     yield from ((asset, message, last_headers) for asset, message in latest.items())
 
 
-def find_history(headers: Headers) -> HistoryTag | None:
+def find_history(headers: Headers) -> BackfillTag | None:
     """Decode the Kafka header that marks a message as backfill. Return None if absent or bad."""
     for name, value in headers:
         if name == HEADER and value:
             with contextlib.suppress(ValueError):
-                return msgspec.json.decode(value, type=HistoryTag)
+                return msgspec.json.decode(value, type=BackfillTag)
     return None

@@ -70,7 +70,7 @@ def draft_farm_watermarks(
     """
     drafts = {}
     for partition, host in hosts.items():
-        for key in host.awaited_farms:
+        for key in host.farms_with_waiters:
             state, writer, kind = host.farm_state(key), FrameWriter(), monitors[key[0]].kind_name
             for watermark in draft_watermarks(state):
                 writer.add(Piece(key[0], kind, key[1], 0, 0, 0, 0, watermark))
@@ -158,7 +158,7 @@ class FarmWatermarks:
                 # Answers that this worker has given must be in the topic before the requests.
                 await self._outbox.flush()
                 request, numbers = [(None, CHECKPOINT_REQUEST)], range(topics.layout.partitions)
-                sending = (self._outbox.write_changes(topic, n, request) for n in numbers)
+                sending = (self._outbox.send_and_confirm(topic, n, request) for n in numbers)
                 sent = await asyncio.gather(*sending)
                 ends = {TopicPartition(topic, n): offset for n, offset in enumerate(sent)}
                 await wait_until_committed(admin, topics.named("stages"), ends)

@@ -56,7 +56,9 @@ class Outbox:
             elif record.channel == "alarms":
                 status.alarms[record.fields["rule"], record.fields["state"]] += 1
 
-    async def write_changes(self, topic: str, partition: int, changes: Sequence[_KeyValue]) -> int:
+    async def send_and_confirm(
+        self, topic: str, partition: int, changes: Sequence[_KeyValue]
+    ) -> int:
         """Send (key, value) pairs to a partition. Return the last offset once the broker has them.
 
         `changes` must not be empty, or the call may raise `KeyError` or return an earlier write's

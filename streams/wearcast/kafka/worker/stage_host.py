@@ -50,7 +50,7 @@ from wearcast.kafka.worker.framing import partition_of
 from wearcast.kafka.worker.state.asset_table import AssetTable, EntryKey, TableEntry
 from wearcast.kafka.worker.state.changelog import LocalStore
 from wearcast.kafka.worker.state.checkpoint import Checkpoint
-from wearcast.kafka.worker.state.monitor_changes import why_unwatched
+from wearcast.kafka.worker.state.monitor_changes import why_not_configured
 from wearcast.kafka.worker.status import WorkerStatus
 
 _MAX_OUTPUT_BYTES = 4 * 2**20
@@ -130,7 +130,7 @@ class StageHost:
         self._partitions = partitions
         self._loopback_writers: defaultdict[int, FrameWriter] = defaultdict(FrameWriter)
         # The (monitor, farm) keys of this partition's farms on which an asset waits for its peers.
-        self.awaited_farms = {
+        self.farms_with_waiters = {
             key for key in self.table.stored_farms() if self.farm_state(key).is_waited_for
         }
         self._state_grows_with_input = stage == "condition" or (
@@ -254,7 +254,7 @@ class StageHost:
     def _unwatch(self, key: EntryKey, version: int, piece: Piece) -> bool:
         """Resolve the alarms of an asset that left the config. Return whether the piece is done."""
         is_request = isinstance(piece.block, Notice) and piece.block.name == "unwatched"
-        why = why_unwatched(self._monitors, key)
+        why = why_not_configured(self._monitors, key)
         if why and version > (entry := self.table.entry(key)).version and entry.state:
             self._records += unwatch(entry.state, why)
             entry.version = version
@@ -282,7 +282,9 @@ class StageHost:
             header.stamped = bool(state.order.stamped)
         elif isinstance(state, FarmState):
             update_awaited = (
-                self.awaited_farms.add if state.is_waited_for else self.awaited_farms.discard
+                self.farms_with_waiters.add
+                if state.is_waited_for
+                else self.farms_with_waiters.discard
             )
             update_awaited((piece.monitor, piece.asset))
         self._records += records

@@ -30,22 +30,25 @@ def offsets_and_hours(deliveries):
 @pytest.mark.parametrize("seed", range(5))
 def test_however_unevenly_they_are_fetched_no_reading_overtakes_an_earlier_one(seed):
     rng = random.Random(seed)
-    topics = [[x for at in range(0, 300, n) for x in wear("A", at, at + 1)] for n in (1, 2, 50)]
+    topics = [
+        [message for at in range(0, 300, n) for message in wear("A", at, at + 1)]
+        for n in (1, 2, 50)
+    ]
     topics[1].insert(50, event("A", 99, "replaced"))
     backlogs, fetched, passed, reached = [Backlog() for _ in topics], [0, 0, 0], [[], [], []], 0
-    while any(len(each) < len(topic) for each, topic in zip(passed, topics, strict=True)):
+    while any(len(offsets) < len(topic) for offsets, topic in zip(passed, topics, strict=True)):
         at = rng.randrange(3)
         if not backlogs[at].deliveries:
             some = topics[at][fetched[at] :][: rng.randrange(1, 90)]
             backlogs[at].add(decode(some, fetched[at]))
             fetched[at] += len(some)
         horizon = alignment_horizon(backlogs[n] for n in range(3) if fetched[n] < len(topics[n]))
-        taken = [offsets_and_hours(each.take(horizon)) for each in backlogs]
-        hours = [hour for each in taken for _, hour in each]
+        taken = [offsets_and_hours(backlog.take(horizon)) for backlog in backlogs]
+        hours = [hour for pairs in taken for _, hour in pairs]
         assert min(hours, default=math.inf) >= reached
         reached = max(hours, default=reached)
-        for each, pairs in zip(passed, taken, strict=True):
-            each += [offset for offset, _ in pairs]
+        for offsets, pairs in zip(passed, taken, strict=True):
+            offsets += [offset for offset, _ in pairs]
     assert passed == [list(range(len(topic))) for topic in topics]
 
 

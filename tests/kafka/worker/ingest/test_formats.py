@@ -51,7 +51,9 @@ def as_avro(registry, topic, schema, readings, login=None):
     """Encode the readings with Confluent's own serializer."""
     options = {"url": registry.url} | ({"basic.auth.user.info": login} if login else {})
     serialize = AvroSerializer(SchemaRegistryClient(options), schema)
-    return [serialize(each, SerializationContext(topic, MessageField.VALUE)) for each in readings]
+    return [
+        serialize(reading, SerializationContext(topic, MessageField.VALUE)) for reading in readings
+    ]
 
 
 def as_sparkplug(verb, asset, time_s, **metric):
@@ -67,7 +69,7 @@ def test_a_registry_that_is_down_pauses_and_aliases_outlast_a_worker(
     cluster, tmp_path, monkeypatch
 ):
     start_s, hours = 1_700_000_000, range(210)
-    values = [orjson.loads(each)["value"] for each in wear("", 0, len(hours))]
+    values = [orjson.loads(message)["value"] for message in wear("", 0, len(hours))]
     timed = [(start_s + 3600 * hour, value) for hour, value in zip(hours, values, strict=True)]
     framed, bridged = cluster.add_input("avro"), cluster.add_input("mqtt", partitions=2)
     monkeypatch.setenv("WEARCAST_SCHEMA_REGISTRY_PASSWORD", "a secret")
@@ -183,21 +185,25 @@ def test_init_and_ingest_give_the_expected_readings(plant, shape, tmp_path, monk
     assert not asyncio.run(ingest_until(len(messages), connection, monitors, registry)).rejections
 
     def note(_, rows):
-        given.extend(rows[:, [0, *(1 + monitor.input_names.index(x) for x in INPUTS)]].tolist())
+        given.extend(
+            rows[:, [0, *(1 + monitor.input_names.index(name) for name in INPUTS)]].tolist()
+        )
         return rows[:0]
 
     monkeypatch.setattr(monitor.kind, "condition", note)
-    pieces = [x for each in cluster.read("condition-input") for x in read_frame(each.value)]
+    pieces = [
+        piece for frame in cluster.read("condition-input") for piece in read_frame(frame.value)
+    ]
     _, *expected = csv.reader(data_file(f"{CASES}/expected.csv").read_text().splitlines())
-    pieces = [each for each in pieces if each.source == (topic, 0)]
-    assert {each.asset for each in pieces} == {"T01", "T02"}
+    pieces = [piece for piece in pieces if piece.source == (topic, 0)]
+    assert {piece.asset for piece in pieces} == {"T01", "T02"}
     for asset in ("T01", "T02"):
         pipeline, given = Pipeline(monitors), []
-        for piece in (each for each in pieces if each.asset == asset):
+        for piece in (piece for piece in pieces if piece.asset == asset):
             pipeline.apply(Delivery(monitor, asset, piece.block))
         pipeline.finish()
         rows = [
-            [datetime.fromisoformat(time).timestamp(), *(float(x or "nan") for x in values)]
+            [datetime.fromisoformat(time).timestamp(), *(float(value or "nan") for value in values)]
             for name, time, *values in expected
             if name == asset
         ]
@@ -211,13 +217,13 @@ def test_wt23_as_telegraf_skewed_tall_records_and_avro_across_kills(cluster):
     timed = [
         (
             int(datetime.fromisoformat(row["time"]).timestamp()),
-            {x: float(row[x]) for x in INPUTS if row[x]},
+            {name: float(row[name]) for name in INPUTS if row[name]},
         )
         for row in rows
     ]
     rng, topics = (
         random.Random(1),
-        [cluster.add_input(x, 2) for x in ("telegraf", "tall", "avro")],
+        [cluster.add_input(name, 2) for name in ("telegraf", "tall", "avro")],
     )
     telegraf = [
         orjson.dumps(
@@ -259,8 +265,8 @@ def test_wt23_as_telegraf_skewed_tall_records_and_avro_across_kills(cluster):
     ]
     records = encoded(in_process([monitor_with("bearing")], native)) + cluster.records()
     alarms = {
-        asset: each
-        for (channel, asset, _), each in by_asset(records).items()
+        asset: group
+        for (channel, asset, _), group in by_asset(records).items()
         if channel == "alarms"
     }
     expected = faults_and_sensors(alarms["native"])
@@ -277,5 +283,7 @@ def test_wt23_as_telegraf_skewed_tall_records_and_avro_across_kills(cluster):
 
 
 def faults_and_sensors(alarms):
-    fields = (each for each in map(orjson.loads, alarms) if each["rule"] != "rul_low")
-    return [((x["rule"], x["state"]), datetime.fromisoformat(x["time"])) for x in fields]
+    fields = (alarm for alarm in map(orjson.loads, alarms) if alarm["rule"] != "rul_low")
+    return [
+        ((alarm["rule"], alarm["state"]), datetime.fromisoformat(alarm["time"])) for alarm in fields
+    ]

@@ -21,7 +21,7 @@ def test_one_asset_on_several_topics_with_a_backlog_and_a_kill(cluster, tmp_path
     messages = wear("pump", 0, 210)
     even, odd = cluster.add_input("even"), cluster.add_input("odd", partitions=2)
     # This is more than a round takes, so that the other topic would run far ahead.
-    cluster.publish([each + b" " * 800_000 for each in messages[:120:2]], name=even)
+    cluster.publish([message + b" " * 800_000 for message in messages[:120:2]], name=even)
     cluster.publish(messages[1:120:4], 0, odd)
     cluster.publish(messages[3:120:4], 1, odd)
     absent = f"other.{cluster.prefix}"
@@ -41,8 +41,8 @@ def test_one_asset_on_several_topics_with_a_backlog_and_a_kill(cluster, tmp_path
     async def send_in_a_transaction():
         options = {"bootstrap_servers": cluster.address, "transactional_id": cluster.prefix}
         async with AIOKafkaProducer(**options) as producer, producer.transaction():
-            for each in messages[120:]:
-                await producer.send(late, each)
+            for message in messages[120:]:
+                await producer.send(late, message)
 
     asyncio.run(send_in_a_transaction())
     cluster.settle(worker)
@@ -83,7 +83,9 @@ def test_a_start_holds_for_the_first_run_only(cluster, tmp_path, start):
     ids=["readings alone", "other topics"],
 )
 def test_who_reads_what(topics, shares):
-    members = {f"worker-{n}": InputAssignor.metadata(each) for n, each in enumerate(topics)}
+    members = {
+        f"worker-{n}": InputAssignor.metadata(subscribed) for n, subscribed in enumerate(topics)
+    }
     cluster = types.SimpleNamespace(partitions_for_topic=lambda _: range(4))
     assigned = InputAssignor.assign(cluster, members)
     assert [len(assigned[name].partitions()) for name in members] == shares

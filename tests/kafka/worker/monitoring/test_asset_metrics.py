@@ -14,7 +14,7 @@ def asset_series(worker):
 def test_series_survive_a_restart_move_with_their_partition_and_end_on_retirement(cluster):
     config = f"--config={fleet.write_config(cluster.directory, fleet.WEAR)}"
     first = cluster.start(config)
-    cluster.publish([each for asset in ASSETS for each in fleet.wear(asset, 0, 220)])
+    cluster.publish([message for asset in ASSETS for message in fleet.wear(asset, 0, 220)])
     cluster.settle(first)
     before = asset_series(first)
     assert sum('rule="failed"' in line for line in before) == len(ASSETS)

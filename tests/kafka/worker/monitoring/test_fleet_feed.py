@@ -18,7 +18,9 @@ def serve(cluster, store="store"):
 
 
 def forecasts_and_alarms(assets):
-    return {x["asset"]: (x["forecast"], sorted(map(str, x["alarms"]))) for x in assets}
+    return {
+        asset["asset"]: (asset["forecast"], sorted(map(str, asset["alarms"]))) for asset in assets
+    }
 
 
 def wait_until_alike(served, expected):
@@ -38,7 +40,9 @@ def test_it_agrees_with_the_worker_after_a_restart_a_retirement_and_lost_topics(
         wait_for(lambda: "There is no topic" in served.fleet.feed_error, "the complaint")
         worker = cluster.start(f"--config={fleet.write_config(cluster.directory, fleet.WEAR)}")
         lasts = {"young": 20, "gone": 20, "dead": 220}
-        cluster.publish([x for asset, last in lasts.items() for x in fleet.wear(asset, 0, last)])
+        cluster.publish(
+            [message for asset, last in lasts.items() for message in fleet.wear(asset, 0, last)]
+        )
         cluster.settle(worker)
         wait_until_alike(served, forecasts_and_alarms(worker.assets().values()))
         steps = iter(range(20, 60))

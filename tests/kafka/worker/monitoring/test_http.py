@@ -99,7 +99,7 @@ def test_the_cap_keeps_the_worst(limit):
     ]
     healthy = [view(f"a{number}") for number in range(100)]
     text = render(healthy[:50] + worst_first[::-1] + healthy[50:], limit)
-    assert listed(text) == {each.asset for each in worst_first[:limit]}
+    assert listed(text) == {asset.asset for asset in worst_first[:limit]}
     assert samples(text, "unlisted_assets", "monitor")["main",] == 105 - limit
     assert samples(text, "assets", "monitor", "status")["main", "healthy"] == 101
 

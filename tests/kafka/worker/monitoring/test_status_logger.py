@@ -33,7 +33,7 @@ def test_a_write_that_hangs_ends_readiness_until_it_is_through(caplog, monkeypat
     asyncio.run(write())
     assert status.not_ready_reason() is None
     status_logger.report_readiness()
-    assert [each.message[:9] for each in caplog.records] == ["Not ready", "No longer"]
+    assert [record.message[:9] for record in caplog.records] == ["Not ready", "No longer"]
 
 
 def test_partitions_that_move_are_logged(caplog):

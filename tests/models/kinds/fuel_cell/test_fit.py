@@ -38,9 +38,9 @@ def test_further_curves_show_which_parameters_drift():
 def test_an_erratic_record_is_given_more_process_noise_than_a_steady_one(tuning):
     hours = np.arange(0, 3000.0)
 
-    def tuned_rate_wander(pace):
+    def tuned_rate_wander(rate):
         current = np.full(hours.size, 100.0)
-        volts = physics.voltages(CURVE, np.cumsum(pace) * 1.5e-4, current)
+        volts = physics.voltages(CURVE, np.cumsum(rate) * 1.5e-4, current)
         volts += np.random.default_rng(0).normal(0, 0.003, hours.size)
         record = History("record", np.column_stack((hours * 3600, volts, current, hours * np.nan)))
         return FuelCell.fit([sweep(), record], FuelCellSettings(tuning=tuning)).noise.rate_wander

@@ -117,7 +117,7 @@ class Sequencer:
         self.finalize_jump()
         return self._buffer.pop_items()
 
-    def end_part(self, time: float) -> OrderedItems:
+    def apply_replacement(self, time: float) -> OrderedItems:
         """Return the buffered readings from before a part's replacement at `time`.
 
         From now on, readings dated before it are rejected as late, unless the replacement is dated

@@ -77,7 +77,7 @@ def new_sensors(monitor: Monitor) -> Sensors:
     return _SENSORS.new(monitor.input_names)
 
 
-def expect_steps(sensors: Sensors) -> None:
+def reset_spike_check(sensors: Sensors) -> None:
     """Make the spike check accept each input's next value as its level, after a recalibration."""
     _inputs(sensors)["last_good"] = math.nan
 

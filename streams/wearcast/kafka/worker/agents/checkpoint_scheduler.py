@@ -62,10 +62,10 @@ class CheckpointScheduler:
             await self.commit_all(only_requested=True)
             cost_s = seconds["checkpoint"] - before_s
 
-    async def commit_all(self, share_kept: float = 1.0, *, only_requested: bool = False) -> None:
+    async def commit_all(self, fraction_kept: float = 1.0, *, only_requested: bool = False) -> None:
         """Save the states and input offset of every stage, in each partition that this worker owns.
 
-        `share_kept` is roughly the fraction of the states that stays in memory afterwards. With
+        `fraction_kept` is roughly the fraction of the states that stays in memory afterwards. With
         `only_requested`, save only where a `CHECKPOINT_REQUEST` frame has asked for it, and all
         input before that frame is applied.
         """
@@ -76,7 +76,7 @@ class CheckpointScheduler:
                 if not only_requested or host.checkpoint.is_due(host)
             ]
             for partition in partitions:
-                await self._commit(stage, partition, share_kept)
+                await self._commit(stage, partition, fraction_kept)
 
     async def shrink_cache(self, max_bytes: int) -> None:
         """Save and evict states if those in memory exceed `max_bytes`, leaving room to grow."""
@@ -90,7 +90,7 @@ class CheckpointScheduler:
             if self._hosts.cached_bytes > target_bytes:
                 await self.commit_all(target_bytes / self._hosts.cached_bytes)
 
-    async def _commit(self, stage: StageName, partition: int, share_kept: float = 1.0) -> None:
+    async def _commit(self, stage: StageName, partition: int, fraction_kept: float = 1.0) -> None:
         async with self._hosts.locks[stage]:
             if not (host := self._hosts[stage].get(partition)):
                 return
@@ -105,8 +105,8 @@ class CheckpointScheduler:
                     is_owned=is_owned,
                 )
                 await host.checkpoint.commit(host, backend)
-            if share_kept < 1:
-                await self._executor.run("checkpoint", host.table.shrink, share_kept)
+            if fraction_kept < 1:
+                await self._executor.run("checkpoint", host.table.shrink, fraction_kept)
 
 
 @dataclass
@@ -129,7 +129,7 @@ class _KafkaBackend:
 
     async def write_changelog(self, changes: Sequence[Change]) -> int:
         partition = self.input_partition.partition
-        return await self.outbox.write_changes(self.changelog_topic, partition, changes)
+        return await self.outbox.send_and_confirm(self.changelog_topic, partition, changes)
 
     def write_local_store(self, changes: Sequence[Change], last_offset: int) -> None:
         store = self.table.partition_store(self.input_partition.partition)

@@ -147,7 +147,7 @@ class StageAgents:
 
     async def _draft_watermarks(self) -> dict[EntryKey, WatermarkDraft]:
         hosts = self._hosts["track"]
-        if not any(host.awaited_farms for host in hosts.values()):
+        if not any(host.farms_with_waiters for host in hosts.values()):
             return {}
         async with self._hosts.locks["track"]:
             owned = hosts.copy()

@@ -104,7 +104,7 @@ class PositionStore:
     async def _write(self, entries: Mapping[str, bytes]) -> None:
         if entries:
             changes = [(key.encode(), value) for key, value in entries.items()]
-            await self._outbox.write_changes(self._tp.topic, 0, changes)
+            await self._outbox.send_and_confirm(self._tp.topic, 0, changes)
             for key, value in entries.items():
                 self._apply(key, value)
 

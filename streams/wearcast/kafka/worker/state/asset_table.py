@@ -151,14 +151,14 @@ class AssetTable:
         self.cached_bytes = cached_bytes
         return changes
 
-    def shrink(self, share_kept: float) -> None:
-        """Evict saved states from memory at random, keeping about the fraction `share_kept`.
+    def shrink(self, fraction_kept: float) -> None:
+        """Evict saved states from memory at random, keeping about the fraction `fraction_kept`.
 
         Eviction is random because a fleet reports in turn: the least recently used state is the
         next one needed. States with unsaved changes always stay.
         """
         for key, entry in list(self.entries.items()):
-            if entry.version == entry.stored_version and random.random() >= share_kept:
+            if entry.version == entry.stored_version and random.random() >= fraction_kept:
                 del self.entries[key]
                 self.cached_bytes -= entry.size_bytes
 

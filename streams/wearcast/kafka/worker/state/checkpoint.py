@@ -21,9 +21,9 @@ from wearcast.kafka.worker.state.changelog import Change, LocalStore
 class StageProgress(Protocol):
     """Tells a checkpoint how far a stage has come in one partition, and which farms still wait.
 
-    `applied_offset` is saved with the states. While `awaited_farms` is not empty, some asset awaits
-    its comparison with its peers, so the consumer's committed offset is kept one short. `StageHost`
-    implements this protocol.
+    `applied_offset` is saved with the states. While `farms_with_waiters` is not empty, some asset
+    awaits its comparison with its peers, so the consumer's committed offset is kept one short.
+    `StageHost` implements this protocol.
     """
 
     @property
@@ -31,7 +31,7 @@ class StageProgress(Protocol):
         """The offset of the first input frame that is not yet fully applied."""
 
     @property
-    def awaited_farms(self) -> Set[EntryKey]:
+    def farms_with_waiters(self) -> Set[EntryKey]:
         """The farms in this partition that still owe an asset its comparison with its peers."""
 
 
@@ -120,7 +120,7 @@ class Checkpoint:
         # 5. Commit the input offset. Other workers take it as proof that steps 2 and 3 are done.
         #    It stays one short while assets wait for a farm, so that nobody takes all for done.
         #    A crash here leaves the whole checkpoint, and recovery resumes at the progress record.
-        offset = self.stored_offset - bool(stage.awaited_farms)
+        offset = self.stored_offset - bool(stage.farms_with_waiters)
         if offset != self.committed_offset and backend.is_owned():
             await backend.commit_offset(offset)
             self.committed_offset = offset

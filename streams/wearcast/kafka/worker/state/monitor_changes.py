@@ -25,7 +25,7 @@ def review_monitors(
     writer, changes, compared = FrameWriter(), set(), set()
     for key in table.stored_keys():
         name, asset = key
-        why = why_unwatched(monitors, key)
+        why = why_not_configured(monitors, key)
         state = table.peek_state(key) if why or name not in compared else None
         if not (state and (state.latest or state.open_alarms)):
             continue
@@ -40,7 +40,7 @@ def review_monitors(
     return writer.take(), changes
 
 
-def why_unwatched(monitors: Mapping[str, Monitor], key: EntryKey) -> str | None:
+def why_not_configured(monitors: Mapping[str, Monitor], key: EntryKey) -> str | None:
     """Return why the config no longer covers a (monitor, asset) pair, or None if it still does."""
     if (monitor := monitors.get(key[0])) is None:
         return "its monitor was removed"
