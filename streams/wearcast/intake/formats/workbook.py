@@ -74,7 +74,12 @@ def open_sheets(source: FileSource, pattern: str | None) -> list[Table]:
         content.seek(0)
         book = python_calamine.CalamineWorkbook.from_filelike(content)
         names = [n for n in book.sheet_names if n == pattern or fnmatch.fnmatch(n, pattern or "*")]
-        rows = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+        rows = {
+            name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(
+                skip_empty_area=False
+            )
+            for name in names
+        }
     except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
         raise NotATableError(f"Cannot read the workbook {source.name}: {error}.") from error
     if not names:
