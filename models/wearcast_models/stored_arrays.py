@@ -33,15 +33,15 @@ type Labels = Mapping[str, Sequence[str]]
 INPUTS_KEY = "inputs"
 
 
-class CopyOf(NamedTuple):
-    """Declares an array field that was renamed or split off from another, named `field`.
+class CopyOf:
+    """Declares an array field that was renamed or split off from another.
 
     Give it to `Fields` in place of a default. A stored state that lacks the new field takes the
-    value of `field`. A new state takes `default`.
+    value of the first of `former_names` that it has. A new state takes `default`.
     """
 
-    field: str
-    default: float = 0.0
+    def __init__(self, *former_names: str, default: float | list[float]) -> None:
+        self.former_names, self.default = former_names, default
 
 
 class Fields:
@@ -54,21 +54,22 @@ class Fields:
 
     def __init__(self, name: str, /, **defaults: float | list[float] | CopyOf) -> None:
         self.name = name
-        self.sources: dict[str, str] = {}
+        # For each label, the stored labels that can give its value, in order of preference.
+        self.sources: dict[str, list[str]] = {}
         layout: list[Any] = []
         values: dict[str, float] = {}
-        for field, default in defaults.items():
-            if isinstance(default, CopyOf):
-                self.sources[field] = default.field
-                layout.append((field, float))
-                values[field] = default.default
-            elif isinstance(default, list):
+        for field, given in defaults.items():
+            names = (field, *given.former_names) if isinstance(given, CopyOf) else (field,)
+            default = given.default if isinstance(given, CopyOf) else given
+            if isinstance(default, list):
                 layout.append((field, float, len(default)))
-                for index, item in enumerate(default):
-                    values[f"{field}.{index}"] = item
+                by_suffix = {f".{index}": item for index, item in enumerate(default)}
             else:
                 layout.append((field, float))
-                values[field] = default
+                by_suffix = {"": default}
+            for suffix, value in by_suffix.items():
+                values[field + suffix] = value
+                self.sources[field + suffix] = [source + suffix for source in names]
         self.dtype: np.dtype[np.void] = np.dtype(layout)
         self.labels = tuple(values)
         self.defaults: Floats = np.array([*values.values()], float)
@@ -213,9 +214,8 @@ def _moves(axis: Fields | PerInput, stored: Labels, current: Labels) -> dict[int
     sources = axis.sources if isinstance(axis, Fields) else {}
     moves = {}
     for index, label in enumerate(_labels_of(axis, current)):
-        source = label if label in stored_index else sources.get(label)
-        if source in stored_index:
-            moves[index] = stored_index[source]
+        if found := [source for source in sources.get(label, [label]) if source in stored_index]:
+            moves[index] = stored_index[found[0]]
     return moves
 
 

@@ -29,7 +29,7 @@ from wearcast_models.stored_arrays import INPUTS, ArraySpec, CopyOf, Fields, Sta
 STAGES = ("condition", "track", "forecast")
 OLD_FIELDS = Fields("toy.totals", total=0.0, unused=7.0, count=0.0)
 # The next release reorders the fields, renames one, drops one and adds one.
-NEW_FIELDS = Fields("toy.totals", readings=CopyOf("count"), gain=1.0, total=0.0)
+NEW_FIELDS = Fields("toy.totals", readings=CopyOf("count", default=0.0), gain=1.0, total=0.0)
 
 
 @dataclass(slots=True)
@@ -170,6 +170,43 @@ def test_each_block_of_a_stacked_array_is_migrated_by_its_own_names():
     current = {"inputs": ["a", "b", "c", "d"]}
     migrated = spec(NEW_FIELDS).migrate(np.array([[10.0, 7, 3], [5, 0, 0]]), stored, current)
     assert migrated.tolist() == [[3, 1, 10, 0], *[[0, 1, 0, 0]] * 3, [5, -1, -1, -1]]
+
+
+def test_a_field_can_be_renamed_twice_and_so_can_a_list():
+    fields = Fields("toy", c=CopyOf("b", "a", default=9.0), pair=CopyOf("both", default=[7.0, 8.0]))
+
+    def migrated(*labels):
+        array = 1.0 + np.arange(len(labels))
+        return ArraySpec(fields).migrate(array, {"toy": labels}, {}).tolist()
+
+    assert migrated("both.0", "a", "both.1") == [2, 1, 3]
+    assert migrated("a", "b") == [2, 7, 8]
+    assert migrated("a", "b", "c") == [3, 7, 8]
+    assert fields.new().tolist() == [9, 7, 8]
+
+
+# The fields that a release stored, and whose values are dropped on purpose.
+DROPPED_FIELDS = {"sensors.asset": {f"unused_{number}" for number in range(1, 6)}}
+
+
+def test_no_released_field_is_dropped_by_a_rename_and_no_former_name_is_misspelt():
+    released = decode_labels(implied_labels(2), ())
+    declared = {
+        fields.name: fields
+        for kind in map(load_kind, kind_names())
+        for state_type in (
+            condition_state.ConditionState[kind.condition_type],
+            track.TrackState[kind.track_type],
+        )
+        for array in find_arrays(state_type)
+        for fields in array.spec.fields()
+    }
+    assert released.keys() <= declared.keys()
+    for name, labels in released.items():
+        sources = declared[name].sources.values()
+        dropped = set(labels).difference(*sources)
+        assert dropped == DROPPED_FIELDS.get(name, set()), f"{name}: rename with `CopyOf`"
+        assert [names for names in sources if names[1:] and names[-1] not in labels] == []
 
 
 DAMAGE = {

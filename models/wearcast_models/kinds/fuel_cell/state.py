@@ -43,7 +43,7 @@ SCALARS_FIELDS = Fields(
     expected_v=0.0,
     # The variance in V² that `sustained_loss` would have if it varied both ways as it does towards
     # failure. Forecasts use this, because much of r is recoveries, which never fail a stack.
-    downside_variance=CopyOf("reversible_variance"),
+    downside_variance=CopyOf("reversible_variance", default=0.0),
 )
 SCALARS = SCALARS_FIELDS.dtype
 

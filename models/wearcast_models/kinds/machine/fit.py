@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wearcast_models.arrays import Floats, Ints, Rows
+from wearcast_models.arrays import Flags, Floats, Ints, Rows
 from wearcast_models.kind import History, ModelError
 from wearcast_models.kinds.machine import levels, network, operating_point, patterns
-from wearcast_models.kinds.machine.operating_point import Flags
 from wearcast_models.kinds.machine.settings import (
     Condition,
     Layer,

@@ -66,9 +66,9 @@ class BearingTrack(msgspec.Struct):
             return
         old = self.format_1_detector.view(_FORMAT_1_DETECTOR)[0]
         state = self.detector.state.view(DETECTOR_STATE)[0]
-        for name in DETECTOR_FIELDS.labels:
-            if (source := DETECTOR_FIELDS.sources.get(name, name)) in old.dtype.names:
-                state[name] = old[source]
+        for name, sources in DETECTOR_FIELDS.sources.items():
+            if found := [source for source in sources if source in old.dtype.names]:
+                state[name] = old[found[0]]
         state["own_excess_k"] = state["history_row_excess_k"] = old["excess_k"]
         state["since_history_row_s"] = old["operating_s"] - old["logged_at_s"]
         state["baseline_progress"], self.format_1_detector = min(old["status"], 1), None
