@@ -6,7 +6,7 @@ import pytest
 
 from tests.engine.test_stages import event, feed, rows
 from tests.engine.toy import BREAKS, ToyWithPeers, toy_monitor
-from tests.support import on_channel, readings
+from tests.support import on_channel, readings, store_and_load
 from wearcast.errors import StateError
 from wearcast_models.settings import DAY_S
 
@@ -56,3 +56,19 @@ def test_the_rows_before_a_failure_in_a_block_are_applied():
     _, records = feed(toy_monitor(), readings(rows(range(4), [1, 2, BREAKS["condition"], 3])))
     assert [record["time"] for record in on_channel(records, "forecasts")] == [0, 1]
     assert [record["code"] for record in on_channel(records, "rejected")] == ["set_aside"]
+
+
+def test_an_infrastructure_error_says_which_asset_met_it():
+    with pytest.raises(FileNotFoundError, match="monitor 'toy' failed for asset 'A'"):
+        run_with_failing("track", FileNotFoundError("calibration.json"))
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [(range(3), "a range cannot be stored"), ("text", "does not fit its class.*a type that takes")],
+)
+def test_a_value_that_a_state_class_cannot_hold_is_refused_with_the_cure(value, message):
+    pipeline, _ = feed(toy_monitor(), readings(rows([0])))
+    pipeline.states["toy", "A"].track.kind_state.level = value
+    with pytest.raises(StateError, match=message):
+        store_and_load(pipeline)

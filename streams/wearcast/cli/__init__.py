@@ -73,5 +73,5 @@ def main() -> None:
         print(f"wearcast: {error}", file=sys.stderr)
         sys.exit(error.exit_code)
     except OSError as error:
-        print(f"wearcast: {error}", file=sys.stderr)
+        print(f"wearcast: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(1)

@@ -14,6 +14,9 @@ import numpy as np
 
 from wearcast_models.arrays import Chunk
 
+# What an encoder raises for a value that it cannot store.
+ENCODING_ERRORS = (NotImplementedError, TypeError, LookupError, OverflowError)
+
 _ARRAY, _CHUNK = 1, 2
 # Part of the stored format: append to this list, never reorder it.
 _DTYPES = [np.dtype(code) for code in ("<f8", "<f4", "<i8", "<u8", "<i4", "<i2", "i1", "u1", "?")]

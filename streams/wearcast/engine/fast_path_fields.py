@@ -27,7 +27,7 @@ class FieldRoles(NamedTuple):
 
 FIELD_ROLES: dict[type, FieldRoles] = {
     ConditionState: FieldRoles(
-        blocking=("is_quarantined", "defect", "backfill"),
+        blocking=("is_quarantined", "quarantine_notice", "defect", "backfill"),
         handled=("order", "sensors", "signals", "feature_watchdog", "kind_state"),
         untouched=("faulty_inputs", "before_jump"),
     ),
@@ -52,7 +52,7 @@ FIELD_ROLES: dict[type, FieldRoles] = {
         blocking=("is_firing",), handled=("since_time", "has_features"), untouched=("since_count",)
     ),
     TrackState: FieldRoles(
-        blocking=("is_quarantined", "defect"),
+        blocking=("is_quarantined", "quarantine_notice", "defect"),
         handled=("kind_state", "stream", "last_snapshot_time", "sync"),
         untouched=("first_time", "before_jump"),
     ),

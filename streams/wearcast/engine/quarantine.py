@@ -4,6 +4,10 @@ An infrastructure error, such as a full disk, says nothing about the asset that 
 It is raised, which ends the process, and the input is replayed after the restart. Any other error
 is blamed on the asset. Its traceback is logged, that asset alone is quarantined, and a critical
 `sensor` alarm says so. Records and messages call a quarantined asset "set aside".
+
+A quarantined state keeps the message that told the later stages, and repeats it with each new
+block. After a crash, they skip whatever a replay sends for input that they have seen. If the error
+first appears in that replay, as after an upgrade, they would otherwise never hear of it.
 """
 
 import logging
@@ -32,12 +36,11 @@ def quarantine_notice(
     An infrastructure error, such as a full disk, is raised instead. So mark the state as
     quarantined only after this has returned.
     """
-    raise_if_infrastructure(error)
-    log.error(
-        "The %s computation of monitor %r failed for asset %r.",
-        *(stage, monitor.name, asset),
-        exc_info=error,
-    )
+    where = f"The {stage} computation of monitor {monitor.name!r} failed for asset {asset!r}."
+    if isinstance(error, INFRASTRUCTURE_ERRORS):
+        error.add_note(where)
+        raise error
+    log.error("%s", where, exc_info=error)
     message = (
         f"No longer watched: the {stage} computation failed ({type(error).__name__}: "
         f"{error!s:.200}). Open alarms stay open. A `replaced` event starts the asset afresh."

@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from wearcast.engine.codec import Frozen, make_decoder, make_encoder
+from wearcast.engine.codec import ENCODING_ERRORS, Frozen, make_decoder, make_encoder
 from wearcast.engine.declared_arrays import (
     DeclaredArray,
     StatePath,
@@ -81,7 +81,7 @@ class StateSchema:
         chunks: dict[str, Chunk] = {}
         try:
             encoded = make_encoder(chunks).encode(state)
-        except NotImplementedError, TypeError, LookupError, OverflowError:
+        except ENCODING_ERRORS:
             return None
         return Frozen(Chunk(encoded), list(chunks.values()), self.encoded_labels)
 

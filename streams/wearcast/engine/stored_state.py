@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from wearcast.engine.codec import make_encoder
+from wearcast.engine.codec import ENCODING_ERRORS, make_encoder
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.stages import condition_state, track
 from wearcast.engine.stages.farm import FarmState
@@ -79,9 +79,16 @@ class StateCodec:
         Unlike `encode`, this gives `Chunk` objects, and does not load bytes that are in the store.
         """
         self._chunks.clear()
-        encoded = self._encoder.encode(
-            (STATE_FORMAT, self._layout, state, self._schema.encoded_labels)
-        )
+        try:
+            encoded = self._encoder.encode(
+                (STATE_FORMAT, self._layout, state, self._schema.encoded_labels)
+            )
+        except ENCODING_ERRORS as error:
+            raise StateError(
+                f"A {self._stage} state of monitor '{self._monitor.name}' cannot be stored "
+                f"({error}). Mend the kind: a state may hold only arrays, numbers, text and lists. "
+                "What was stored before is unchanged."
+            ) from error
         return encoded, dict(self._chunks)
 
     def decode(self, encoded: bytes, load_chunk: Callable[[str], bytes]) -> Any:
@@ -117,6 +124,12 @@ class StateCodec:
             state = self._schema.decode(envelope.state, labels, find_chunk)
         except MalformedStateError as error:
             return self._salvage(error)
+        except msgspec.ValidationError as error:
+            raise StateError(
+                f"{subject} does not fit its class ({error}). If the kind is your own, give a new "
+                "field a default, and each field a type that takes what was stored. Otherwise "
+                "restore the state from a copy."
+            ) from error
         except (ValueError, TypeError, LookupError, struct.error, msgspec.DecodeError) as error:
             raise StateError(f"{subject} is damaged ({error}). Restore it from a copy.") from error
         if envelope.format == 1 and self._stage == "condition":

@@ -62,7 +62,7 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
                 for stage, encoded in saved.stages.items()
             }
         except StateError as error:
-            raise StateError(f"{path}: {error}") from error
+            raise StateError(f"{path}, asset '{saved.asset}': {error}") from error
         for state in stages.values():
             if defect := getattr(state, "defect", None):
                 message = "Asset %r of monitor %r is set aside at its next reading: %s."

@@ -207,7 +207,9 @@ def test_every_field_of_a_kinds_state_is_pinned_or_explained(kind, stage, tmp_pa
     state = runner.host.table.peek_state((kind, f"{kind}-1"))
     streams = [state.stream] if stage == "track" else []
     pin = getattr(monitor.kind, f"pin_{stage}")(state.kind_state, *streams)
-    assert sorted(unpinned(state.kind_state, pin.kept)) == sorted(NOT_PINNED[kind, stage])
+    assert sorted(unpinned(state.kind_state, pin.kept)) == sorted(NOT_PINNED[kind, stage]), (
+        f"Add a new array to the kind's `pin_{stage}`, or say in NOT_PINNED why it can do without."
+    )
 
 
 def test_every_kind_with_a_fast_path_has_its_fields_explained():

@@ -17,6 +17,7 @@ from wearcast.engine.stages.condition_state import Result, State, blank_state, s
 from wearcast.engine.stages.messages import (
     ConditionInput,
     Event,
+    Features,
     Notice,
     Readings,
     TrackInput,
@@ -116,7 +117,7 @@ def finding_notices(monitor: Monitor, state: State, time: float) -> list[Notice]
     return [message for message in processor.output if isinstance(message, Notice)]
 
 
-def pad_inputs(monitor: Monitor, block: Readings) -> Readings:
+def pad_inputs[Block: (Readings, Features)](monitor: Monitor, block: Block) -> Block:
     """Add NaN columns to a block that was written before the kind gained its last inputs."""
     if (lacking := 1 + len(monitor.inputs) - block.rows.shape[1]) <= 0:
         return block

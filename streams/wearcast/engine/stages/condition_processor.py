@@ -81,6 +81,8 @@ class ConditionProcessor:
         Return the state, the input for `track`, and the rejection records.
         """
         if self.state.is_quarantined:
+            if self.state.quarantine_notice and not self.output:
+                self.output.append(self.state.quarantine_notice)
             reason = "the asset was set aside after a failed computation; see its `sensor` alarm"
             for row, position in zip(block.rows.tolist(), block.positions.tolist(), strict=True):
                 reading = Reading(row, block.stamped, block.source, position)
@@ -289,7 +291,7 @@ class ConditionProcessor:
     def _reset(self, time: float, *, replaced: bool) -> None:
         state = self.state
         state.sensors, state.is_quarantined = sensors.new_sensors(self._monitor), False
-        state.faulty_inputs, state.signals = [], None
+        state.faulty_inputs, state.signals, state.quarantine_notice = [], None, None
         state.feature_watchdog, state.before_jump = FeatureWatchdog(), None
         try:
             state.kind_state = self._monitor.kind.start_condition(self._asset, replaced=replaced)
@@ -302,7 +304,7 @@ class ConditionProcessor:
         if not self._quarantines:
             raise error
         time = self._now() if time is None else time
-        self.output.append(
-            quarantine_notice(self._monitor, self._asset, "condition", error, time, self._stamped)
-        )
-        self.state.is_quarantined, self.state.defect = True, None
+        state, stamped = self.state, self._stamped
+        notice = quarantine_notice(self._monitor, self._asset, "condition", error, time, stamped)
+        self.output.append(notice)
+        state.is_quarantined, state.defect, state.quarantine_notice = True, None, notice

@@ -13,6 +13,7 @@ from wearcast.engine.stages.input_checks.order_state import OrderState
 from wearcast.engine.stages.input_checks.sensors import Sensors, new_sensors
 from wearcast.engine.stages.messages import (
     Event,
+    Notice,
     Readings,
     TrackInput,
 )
@@ -63,6 +64,8 @@ class ConditionState[KindState](msgspec.Struct):
     backfill: Backfill | None = msgspec.field(default=None, name="past")
     # What was wrong with the stored state, until the quarantine for it has been reported.
     defect: str | None = None
+    # The message that reported the quarantine. `engine.quarantine` says why it is kept.
+    quarantine_notice: Notice | None = None
 
     @property
     def is_unseen(self) -> bool:

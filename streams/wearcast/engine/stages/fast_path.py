@@ -185,7 +185,11 @@ def _track_many(
 ) -> BatchResult:
     assert isinstance(asset_batch.block, Features)
     _, addresses = _addresses(handles, asset_batch)
-    if not addresses.any():
+    # Readings that were passed on before the kind gained an input need padding.
+    is_narrow = not overrides_condition(monitor) and (
+        asset_batch.block.rows.shape[1] < 1 + len(monitor.inputs)
+    )
+    if is_narrow or not addresses.any():
         return BatchResult(np.zeros(len(handles), bool))
     backup = pins.back_up(addresses)
     try:

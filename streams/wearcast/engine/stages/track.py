@@ -12,6 +12,8 @@ import numpy as np
 from wearcast.engine.codec import Frozen, can_encode
 from wearcast.engine.monitor import Monitor
 from wearcast.engine.quarantine import quarantine_notice
+from wearcast.engine.stages.condition import pad_inputs
+from wearcast.engine.stages.condition_processor import overrides_condition
 from wearcast.engine.stages.messages import (
     FarmAnswer,
     Features,
@@ -71,6 +73,8 @@ class TrackState[KindState](msgspec.Struct):
     before_jump: Frozen | None = None
     # What was wrong with the stored state, until the quarantine for it has been reported.
     defect: str | None = None
+    # The message that reported the quarantine. `engine.quarantine` says why it is kept.
+    quarantine_notice: Notice | None = None
 
 
 def state_type(monitor: Monitor) -> Any:
@@ -103,6 +107,8 @@ def track[KindState](
     output: list[ForecastInput] = []
     if not state.is_quarantined:
         _filter(monitor, asset, state, block, output)
+    elif state.quarantine_notice:
+        output.append(state.quarantine_notice)
     return state, output
 
 
@@ -206,7 +212,8 @@ def _filter[KindState](
     output: list[ForecastInput],
 ) -> None:
     """Track the rows, and add a snapshot to `output` wherever one is due or the kind asks."""
-    kind, rows = monitor.kind, block.rows
+    kind = monitor.kind
+    rows = block.rows if overrides_condition(monitor) else pad_inputs(monitor, block).rows
     try:
         if state.kind_state is None:
             state.kind_state = kind.start_track(state.stream)
@@ -246,7 +253,7 @@ def quarantine[KindState](
         # This is the last time that does not depend on where the block was cut.
         time = max(state.last_snapshot_time, state.first_time)
     notice = quarantine_notice(monitor, asset, "track", error, time, stamped)
-    state.is_quarantined, state.defect = True, None
+    state.is_quarantined, state.defect, state.quarantine_notice = True, None, notice
     return notice
 
 

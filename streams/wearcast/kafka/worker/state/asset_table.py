@@ -219,7 +219,10 @@ class AssetTable:
         entry.size_bytes += len(body) + _CHUNK_OVERHEAD_BYTES * len(stored.header.chunk_parts)
         encoded, entry.fragments = decode_body(body)
         if encoded is not None:
-            entry.state = self._codec(key).decode_lazily(encoded, load_chunk)
+            try:
+                entry.state = self._codec(key).decode_lazily(encoded, load_chunk)
+            except StateError as error:
+                raise StateError(f"Asset '{key[1]}': {error}") from error
         return entry
 
     def _load_chunk(self, key: EntryKey, header: EntryHeader, chunk: str) -> bytes:
