@@ -34,7 +34,7 @@ def test_one_asset_on_several_topics_with_a_backlog_and_a_kill(cluster, tmp_path
     assert absent not in cluster.with_admin(lambda admin: admin.list_topics())
 
     worker = cluster.start("--config", config, glob, "--start-from=latest")
-    cluster.settle(worker)
+    cluster.settle(worker.wait_until_ready())
     # What appears later is read from its beginning, and a transaction leaves no lag behind.
     late = cluster.add_input("late")
 
