@@ -38,6 +38,12 @@ class _Envelope(msgspec.Struct, array_like=True):
     labels: bytes = b""
 
 
+def peek_fields[Fields](encoded: bytes, fields_type: type[Fields]) -> Fields:
+    """Decode only some plain fields of a stored state, with no monitor, migration or check."""
+    state = msgspec.msgpack.decode(encoded, type=_Envelope).state
+    return msgspec.msgpack.decode(state, type=fields_type)
+
+
 class StateCodec:
     """Encodes and decodes the states of one stage of one monitor. It is not thread-safe."""
 

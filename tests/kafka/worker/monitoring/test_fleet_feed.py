@@ -2,14 +2,19 @@
 
 import functools
 
+import msgspec
 import pytest
 
+from tests.compatibility.freeze import RELEASES
+from tests.engine.toy import toy_monitor
 from tests.kafka import fleet
 from tests.kafka.cluster import wait_for
+from tests.kafka.rig import Rig
 from tests.views.live import ServerThread
 from tests.views.records import forecast
 from wearcast.kafka.client.connection import Connection
-from wearcast.kafka.worker.monitoring.fleet_feed import feed_fleet
+from wearcast.kafka.worker.monitoring.fleet_feed import feed_fleet, read_forecast_state
+from wearcast.kafka.worker.state.changelog import STATE
 
 
 def serve(cluster, store="store"):
@@ -78,6 +83,18 @@ def test_an_asset_that_a_narrowed_monitor_has_left_is_not_reported_as_quiet(clus
     )
     with serve(cluster) as served:
         wait_until_alike(served, expected)
+
+
+def test_a_forecast_state_is_read_in_this_format_and_the_last():
+    rig = Rig([toy_monitor()])
+    rig.ingest([b'{"asset": "A", "time": 0, "wear": 100}'])
+    rig.finish()
+    stored, _ = msgspec.msgpack.decode((RELEASES / "0.2.0/worker.msgpack").read_bytes())
+    released = [change for (stage, _), *_, log in stored if stage == "forecast" for change in log]
+    for changes in rig.changelogs["forecast"], released:
+        states = [(key, value) for key, value in changes if value and key.startswith(STATE)]
+        assert states
+        assert all(read_forecast_state(key, value).forecast for key, value in states)
 
 
 def test_a_store_is_not_taken_for_that_of_other_topics(cluster):

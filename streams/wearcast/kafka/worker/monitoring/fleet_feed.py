@@ -17,6 +17,7 @@ import msgspec
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient
 
+from wearcast.engine.stored_state import peek_fields
 from wearcast.errors import StateError
 from wearcast.kafka.client.connection import Connection
 from wearcast.kafka.client.metadata import TopicMetadata, describe, retry_until_answered
@@ -189,11 +190,7 @@ def read_forecast_state(key: bytes, value: bytes) -> AssetCheckpoint | None:
         if stored.body is None:
             return None
         encoded, _ = decode_body(stored.body)
-        state = (
-            msgspec.msgpack.decode(encoded, type=tuple[int, str, _ForecastStateFields])[2]
-            if encoded
-            else _ForecastStateFields()
-        )
+        state = peek_fields(encoded, _ForecastStateFields) if encoded else _ForecastStateFields()
     except ValueError, StateError, msgspec.DecodeError:
         return None
     is_retired = encoded is None or state.is_unwatched
