@@ -77,7 +77,10 @@ class StateSchema:
         return state
 
     def freeze(self, state: object) -> Frozen | None:
-        """Return an encoded copy of a state to keep in another, or None if it cannot be encoded."""
+        """Return an encoded copy of a state, which `thaw` restores, or None if it cannot be made.
+
+        The copy can be stored inside another state, for a rollback or a backfill.
+        """
         chunks: dict[str, Chunk] = {}
         try:
             encoded = make_encoder(chunks).encode(state)

@@ -2,8 +2,8 @@
 
 The tables hold the circuit's curves against state of charge, and the charge at which a discharge
 ends against stress. A stress is the steady current that would pull the model's own cell down as far
-as the real load does. It folds a load's peaks, the temperature and a cell's resistance into one
-number.
+as the real load does, minus the model's reference current, so it may be negative. It folds a load's
+peaks, the temperature and a cell's resistance into one number.
 """
 
 import math
@@ -137,7 +137,8 @@ def locate_stress(
     """Return the end-of-discharge table's row below a current, and the fraction to the next row.
 
     The table, `CellTables.limits`, starts at `min_stress_a` and has `steps_per_a` rows per ampere.
-    `stress_a` is the steady current that would drop as much voltage as the real load does.
+    `stress_a` is the load's equivalent steady current minus the model's reference current, scaled
+    for temperature and resistance. Values outside the table are clipped.
     """
     return _split_position((stress_a - min_stress_a) * steps_per_a, _LIMIT_STEPS)
 
@@ -146,8 +147,8 @@ def locate_stress(
 def end_of_discharge_charge(constants: Record, limits: Floats, stress_a: float) -> float:
     """Return the state of charge at which a discharge ends under a load, by table look-up.
 
-    `constants` and `limits` come from `CellTables`. `stress_a` is the steady current that would
-    drop as much voltage as the real load does.
+    `constants` and `limits` come from `CellTables`. `stress_a` is the load's equivalent steady
+    current minus the model's reference current, scaled for temperature and resistance.
     """
     row, share = locate_stress(constants.min_stress_a, constants.limit_steps_per_a, stress_a)
     low: float = limits[row]

@@ -74,7 +74,7 @@ _END_ERROR_SHARE = 0.3
 
 # The scalars of a belief. `discharge_rate` is the fraction of the capacity used per second.
 # `load_spread` is the relative error of the mean load. `stress_a` is the steady current
-# equivalent to the present load.
+# equivalent to the present load, minus the reference current and scaled for temperature.
 # `elapsed_s` is the time since a planned load's schedule began.
 _PARAMETERS = float_record(
     "step_s",

@@ -136,9 +136,11 @@ class DegradationModel(Strict):
 
 
 class CandidateModels(NamedTuple):
-    """Holds the priors of the candidate wear models as arrays, a row per particle filter.
+    """Holds the priors of the candidate wear models as arrays, with a row for each.
 
-    A curve's parameters are mean + root · z, where z follows a multivariate Student's t.
+    Each candidate has its own particle filter, and several may share a family of curves. Its
+    parameters are `means[i] + roots[i] @ z`, where `roots[i]` is a Cholesky factor and z follows a
+    multivariate Student's t.
     """
 
     families: Ints

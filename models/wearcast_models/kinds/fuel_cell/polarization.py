@@ -40,7 +40,8 @@ def is_sweep(current_a: Floats) -> bool:
 def guess_cell_count(current_a: Floats, volts: Floats) -> int:
     """Guess the number of cells in a stack from its voltage.
 
-    A wrong guess does little harm, because the count only scales the priors of the fit.
+    A wrong guess barely changes the fitted curve of the whole stack. But a model file holds the
+    curve of one cell, so fit again if `cells` is later corrected for the same stack.
     """
     is_idle = current_a.min() < 0.01 * current_a.max()
     per_cell = volts.max() / _IDLE_CELL_V if is_idle else np.median(volts) / _WORKING_CELL_V

@@ -63,7 +63,10 @@ def new_levels(sensor_count: int) -> SensorLevels:
 
 
 def update_levels(levels: SensorLevels, residuals: Rows, noises: Floats, usual_life: float) -> None:
-    """Add rows of (time, a residual per sensor) to the running means in place, skipping NaN.
+    """Update `levels`, the running means of each sensor's residual, in place.
+
+    A row of `residuals` is a time, then each sensor's departure from what the operating conditions
+    predict. NaN is skipped.
 
     `noises` holds each sensor's standard deviation, by which spikes are clipped. `usual_life`, the
     past machines' median life in ticks, sets the time constants of the means.

@@ -1,9 +1,12 @@
 """Runs one stage for one partition, applying every block of input exactly once.
 
-Kafka may deliver a frame again after a crash, and the stage before may send a block again in a new
-frame. Two checks catch these. A block with its address is a *piece*, whose *version* is its frame's
-offset and its index in the frame. A state skips versions up to its own. It also remembers the
-position of the last piece from each source, and skips positions up to that.
+A frame holds *pieces*: blocks, each with its monitor, asset and origin. Two checks drop duplicates:
+
+1. Kafka may deliver a frame again after a crash. A piece's *version* is its frame's offset and its
+   index in that frame. Each asset stores the last version applied, and skips any up to it.
+2. The stage before may send a block again in a new frame. So a piece also has a *position* that
+   stays the same: its offset in the input topic, or the version of the piece that caused it. Each
+   asset stores the last position from each sender, and skips any up to it.
 
 A call that may take long, such as a model fit, is not made in line. Its asset waits, with its later
 pieces queued, while other assets go on. `StageHost` does no I/O with Kafka: its caller sends the
