@@ -5,7 +5,7 @@ import errno
 import pytest
 
 from tests.engine.test_stages import event, feed, rows
-from tests.engine.toy import BREAKS, ToyWithPeers, toy_monitor
+from tests.engine.toy import BREAKS, Toy, ToyWithPeers, toy_monitor
 from tests.support import on_channel, readings, store_and_load
 from wearcast.errors import StateError
 from wearcast_models.settings import DAY_S
@@ -72,3 +72,24 @@ def test_a_value_that_a_state_class_cannot_hold_is_refused_with_the_cure(value, 
     pipeline.states["toy", "A"].track.kind_state.level = value
     with pytest.raises(StateError, match=message):
         store_and_load(pipeline)
+
+
+@pytest.mark.parametrize("method", ["start_track", "track"])
+def test_undoing_a_time_jump_does_not_end_a_quarantine_from_before_it(method):
+    def fail(*_):
+        raise ArithmeticError
+
+    times = [0, 1, 2, 3, 4, 9e6, 9e6 + 1, 9e6 + 2, 5, 6, 7, 8, 9]
+    blocks = (readings(rows([time])) for time in times)
+    _, records = feed(toy_monitor(type("Failing", (Toy,), {method: fail})), *blocks)
+    assert [(alarm["state"], alarm["cause"]) for alarm in on_channel(records, "alarms")] == [
+        ("firing", "set_aside")
+    ]
+
+
+def test_a_quarantined_asset_that_waits_for_its_farm_queues_one_notice():
+    wear = [1, BREAKS["condition"], *[1] * 48]
+    pipeline, _ = feed(toy_monitor(ToyWithPeers, farm="all"), readings(rows(range(50), wear)))
+    features, notice = pipeline.states["toy", "A"].track.sync.waiting
+    assert (features.tracked_rows, notice.name) == (0, "set_aside")
+    assert [alarm["cause"] for alarm in on_channel(pipeline.finish(), "alarms")] == ["set_aside"]

@@ -67,9 +67,11 @@ def test_a_kind_without_codes_fires_anew_for_other_words_but_not_for_other_figur
 
 def test_the_cause_is_a_kinds_newest_code_in_whatever_order_it_lists_them():
     codes = {1: ("step",), 2: ("step", "ambient"), 3: ("step", "ambient"), 4: ("step",)}
+    codes |= {5: ("step", "ambient"), 6: ("step", "ambient", "step")}
     kind = toy_reporting(sensor_fault=lambda _: "Something.", sensor_causes=codes.get)
-    records = replay(toy_monitor(kind), rows(range(4), [1, 2, 3, 4]), cuts=range(4))
-    assert causes(records) == [("firing", cause) for cause in ("step", "ambient", "step")]
+    records = replay(toy_monitor(kind), rows(range(6), [*codes]), cuts=range(6))
+    expected = "step", "ambient", "step", "ambient", "step"
+    assert causes(records) == [("firing", cause) for cause in expected]
 
 
 def test_the_cause_is_that_of_the_newest_finding_that_is_left():

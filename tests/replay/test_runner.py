@@ -207,7 +207,7 @@ def test_a_farm_gives_the_same_in_any_processes_and_when_continued(tmp_path, han
 def test_a_state_file_is_copied_before_a_malformed_part_of_it_is_discarded(tmp_path, caplog):
     path = tmp_path / "fleet.state"
     first = run_rows(tmp_path, wearing("A", range(5)) + wearing("B", range(5)), state_path=path)
-    assert list(tmp_path.glob("*.malformed")) == []
+    assert list(tmp_path.glob("*.malformed-*")) == []
     pipeline = first.replay.pipeline
     pipeline.states["toy", "A"].track.stream = pipeline.states["toy", "A"].track.stream[:1]
     path.write_bytes(malformed := dump_state(pipeline, {}, []))
@@ -215,5 +215,6 @@ def test_a_state_file_is_copied_before_a_malformed_part_of_it_is_discarded(tmp_p
     for time in 5, 6:
         run_rows(tmp_path, wearing("B", [time]), state_path=path)
 
-    assert (tmp_path / "fleet.state.malformed").read_bytes() == malformed != path.read_bytes()
+    (backup,) = tmp_path.glob("fleet.state.malformed-*")
+    assert backup.read_bytes() == malformed != path.read_bytes()
     assert "Asset 'A' of monitor 'toy' is set aside at its next reading" in caplog.text

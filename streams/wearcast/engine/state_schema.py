@@ -135,6 +135,7 @@ class StateSchema:
         problems = {}
         for array, owner, key in slots:
             spec, value, labels = self._arrays[array], owner[key], stored
+            # Format 2's labels differ from the current ones, so its states always come here.
             if spec.may_lack_inputs:
                 labels = next((fit for fit in guesses if not mismatch(array, value, fit)), stored)
             if problem := mismatch(array, value, labels):

@@ -68,6 +68,8 @@ class StateCodec:
             self._input_counts = {"": None}
             self._schema = schema_for(ForecastState if stage == "forecast" else FarmState, ())
         self._layout = list(self._input_counts)[-1]
+        # How many states have come back from decoding with a malformed part blanked.
+        self.malformed_count = 0
         self._chunks: dict[str, Chunk] = {}
         self._encoder = make_encoder(self._chunks)
 
@@ -145,6 +147,7 @@ class StateCodec:
     def _salvage(self, error: MalformedStateError) -> Any:
         """Blank a state's malformed parts, so that no kernel sees them, and note the defect."""
         monitor = self._monitor
+        self.malformed_count += 1
         blank = (
             condition_state.blank_state(monitor)
             if self._stage == "condition"

@@ -17,7 +17,7 @@ from wearcast.replay.outputs import atomic_write, output_paths, record_files
 from wearcast.replay.process_pool import Dispatcher, ReplayPool
 from wearcast.replay.replay import Replay, ReplayOutput
 from wearcast.replay.row_counts import PARTLY_USED, RowCounts
-from wearcast.replay.saved_state import back_up_if_malformed, dump_state, load_state
+from wearcast.replay.saved_state import dump_state, load_state
 
 # How far reading runs ahead of writing, for each process. A batch may hold one asset alone, so
 # several must be under way to keep all processes busy.
@@ -56,10 +56,9 @@ def run_batches(
         raise UsageError(f"{state_path} is one of the outputs. Give the state another name.")
     replay = Replay(monitors, keeps_records=on_record is not None)
     resumes = state_path is not None and state_path.exists()
-    others = []
-    if state_path and resumes:
-        others = load_state(state_path, replay.pipeline, replay.traces)
-        back_up_if_malformed(state_path, replay.pipeline)
+    others = (
+        load_state(state_path, replay.pipeline, replay.traces) if state_path and resumes else []
+    )
     with contextlib.ExitStack() as stack:
         state_file = stack.enter_context(atomic_write(state_path)) if state_path else None
         writer = _Writer(stack.enter_context(record_files(folder, append=resumes)), on_record)

@@ -3,6 +3,7 @@
 The file is a magic line followed by MessagePack: a format number, a CRC-32 and the assets.
 """
 
+import shutil
 import zlib
 from pathlib import Path
 from typing import get_args
@@ -15,7 +16,6 @@ from wearcast.engine.stages.farm import KEY_PREFIX
 from wearcast.engine.stored_state import StageName, StateCodec, StateName
 from wearcast.errors import StateError
 from wearcast.fleet_status.trace import Trace
-from wearcast.replay.outputs import atomic_write
 
 FILE_FORMAT = 1
 
@@ -48,7 +48,8 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
     """Restore assets' states into `pipeline` and their plot histories into `traces`, from a file.
 
     Return the saved assets of monitors that are not configured now, so that `dump_state` can keep
-    them. Raise `StateError` if the file is unusable.
+    them. Raise `StateError` if the file is unusable. A file with a malformed state is copied, since
+    saving over it would lose that part.
     """
     codecs = _codecs(pipeline)
     others = []
@@ -73,20 +74,11 @@ def load_state(path: Path, pipeline: Pipeline, traces: dict[AssetKey, Trace]) ->
             pipeline.states[saved.monitor, saved.asset] = AssetState(*map(stages.get, _STAGES))
         if saved.trace:
             traces[saved.monitor, saved.asset] = saved.trace
-    return others
-
-
-def back_up_if_malformed(path: Path, pipeline: Pipeline) -> None:
-    """Copy a state file just loaded into `pipeline`, if saving it again would drop malformed parts.
-
-    The copy's name ends in `.malformed`. One that exists is kept.
-    """
-    states = (getattr(state, stage) for state in pipeline.states.values() for stage in _STAGES)
-    backup = path.with_name(f"{path.name}.malformed")
-    if any(state and state.defect for state in states) and not backup.exists():
-        with atomic_write(backup) as file:
-            file.write(path.read_bytes())
+    if any(codec.malformed_count for group in codecs.values() for codec in group.values()):
+        backup = path.with_name(f"{path.name}.malformed-{zlib.crc32(path.read_bytes()):08x}")
+        shutil.copy(path, backup)
         log.warning("The state file is kept as it was in %s.", backup)
+    return others
 
 
 def dump_state(

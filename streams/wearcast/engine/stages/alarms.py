@@ -1,6 +1,7 @@
 """Holds the alarm rules. Each rule returns the alarms that fire or resolve, given those open."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -147,8 +148,11 @@ def update_sensor_alarm(
 
 
 def _newest_first(causes: tuple[str, ...], earlier: tuple[str, ...]) -> tuple[str, ...]:
-    new = (cause for cause in causes if cause not in earlier)
-    return *new, *(cause for cause in earlier if cause in causes)
+    """Return the new causes, then the earlier ones that remain. Two inputs may have one cause."""
+    now, before = Counter(causes), Counter(earlier)
+    if now == before:
+        return earlier
+    return *(now - before).elements(), *(before & now).elements()
 
 
 def _is_same_problem(before: Finding, now: Finding) -> bool:

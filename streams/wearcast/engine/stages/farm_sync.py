@@ -64,7 +64,9 @@ def track_in_sync(
         return state, [*tracked]
     sync, needs_report = sync or SyncState(), False
     if isinstance(block, Notice):
-        sync.waiting.append(block)
+        # A quarantined asset repeats its notice with every block, and one in a row is enough.
+        if not (block.name == "set_aside" and sync.waiting[-1:] == [block]):
+            sync.waiting.append(block)
     else:
         last_day = _day_of(block.rows[-1, 0])
         if needs_report := last_day > sync.last_day or not sync.waiting:

@@ -180,10 +180,10 @@ def _restore(
     state = new_track(monitor, asset, notice.time)
     try:
         state = schema(monitor).thaw(frozen)
+        if state.is_quarantined:  # The notice would tell the next stage that it is watched again.
+            return state, [state.quarantine_notice] if state.quarantine_notice else []
         if state.kind_state is None:
             return state, [notice]
-        if state.is_quarantined:
-            raise RuntimeError("it had failed before")
         estimate = _validated(monitor.kind.estimate(state.kind_state))
     except Exception as error:
         return state, [notice, quarantine(monitor, asset, state, error, notice.stamped)]
