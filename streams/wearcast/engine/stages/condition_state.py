@@ -44,7 +44,7 @@ class Backfill(msgspec.Struct):
     journal: list[Readings | Event] = []
 
 
-class ConditionState[KindState](msgspec.Struct):
+class ConditionState[KindState](msgspec.Struct, omit_defaults=True):
     """Holds all that the condition stage remembers about one asset, including the kind's state."""
 
     order: OrderState

@@ -59,7 +59,7 @@ class SyncState(msgspec.Struct):
     last_day: int = 0
 
 
-class TrackState[KindState](msgspec.Struct):
+class TrackState[KindState](msgspec.Struct, omit_defaults=True):
     """Holds all that the track stage remembers about one asset, including the kind's filter."""
 
     # This is None until the filter is first needed.
