@@ -57,6 +57,7 @@ def test_the_python_examples(tmp_path, monkeypatch, capsys):
     assert "rul_low firing" in printed
 
 
+@pytest.mark.heavy
 def test_evaluate_sees_no_more_than_run_does(manual):
     for channel in ("forecasts", "alarms"):
         assert records_in(manual / "backtest", channel) == records_in(manual / "results", channel)
@@ -151,6 +152,7 @@ def test_a_fleet_is_sent_to_kafka(broker, prefix):
     assert len(sent) > 4
 
 
+@pytest.mark.heavy
 def test_the_demo_shows_every_kind_and_status(tmp_path):
     done = wearcast("demo", "--out", tmp_path)
     assert done.returncode == 0, done.stderr

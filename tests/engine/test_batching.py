@@ -49,6 +49,7 @@ def whole_life(kind):
     return monitor, history.rows, replay(monitor, history.rows)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", kind_names())
 def test_every_kind_over_a_whole_life(kind, seed):

@@ -30,6 +30,7 @@ def test_the_generated_files_are_current():
     assert stale == [], "run `make docs`"
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", kind_names())
 def test_every_record_keeps_the_contract(kind):
     simulation = load_kind(kind).simulate(4, seed=4)

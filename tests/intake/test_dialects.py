@@ -90,6 +90,7 @@ def in_random_dialect(generator, table):
     return choose([content, gzip.compress(content)]), [*settings, "missing=-999"]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(100))
 def test_a_random_table_reads_back_in_a_run_and_in_a_worker(write, seed):
     generator = random.Random(seed)

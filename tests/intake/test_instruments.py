@@ -57,6 +57,7 @@ def test_fclab_polarization():
     assert curve.rows[[0, -1], 1:3].tolist() == [[2.864, 100.249], [4.93, 0.025]]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", ["engie_scada", "arbin", "digatron", "fclab_ageing"])
 def test_a_worker_gets_the_same_rows_when_published_with_no_options(name):
     paths = [data_file(f"raw/{name}.csv")]

@@ -135,6 +135,7 @@ def test_no_split_into_polls_changes_anything_and_nothing_raises():
     assert 300 < len(used) < 1400
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("size", [None, 3])
 @pytest.mark.parametrize(
     ("key", "start", "settings"),

@@ -54,6 +54,7 @@ def brute_force():
     return times
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("components", [1, 2])
 def test_monte_carlo(components):
     times = _simulate(

@@ -148,6 +148,7 @@ def write_in_random_dialect(generator, shape, fleet, write):
     return paths
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_shape_gives_the_same_rows(write, tmp_path, monkeypatch, shape, seed):

@@ -58,6 +58,7 @@ def from_topic(monitors, messages, topic="scada"):
     return flatten([MessageReader(monitors).read((topic, 0), messages)])
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_shape_gives_the_readings_after_init_and_as_a_dump(shape, tmp_path, write):
     messages = encoded(SHAPES[shape](READINGS))
@@ -211,6 +212,7 @@ def test_a_message_that_unrolls_into_too_much_is_refused(excess):
     assert (result.rows, result.rejections) == ({}, [("too_large", 0)])
 
 
+@pytest.mark.heavy
 def test_damaged_messages_never_raise_and_never_disturb_their_neighbours():
     generator = random.Random(5)
     intact = [message for make in SHAPES.values() for message in encoded(make(READINGS[:2]))]

@@ -101,6 +101,7 @@ def test_progress_follows_the_states_and_the_last_record_survives_compaction(mon
     assert changelog.fold(changes[-3:], None) == {changelog.PROGRESS: new[1]}
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("stage", STAGES)
 @pytest.mark.parametrize("step", STEPS)
 def test_a_crash_after_any_step_loses_nothing_and_counts_nothing_twice(monitors, stage, step):
@@ -119,6 +120,7 @@ def test_a_crash_after_any_step_loses_nothing_and_counts_nothing_twice(monitors,
     assert by_asset(encoded(rig.finish())) == by_asset(encoded(in_process(monitors, MESSAGES)))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("share_written", [0.2, 0.4, 0.6, 0.8])
 def test_a_crash_part_way_through_the_changelog_changes_no_output(monitors, share_written):
     runner = runner_with_new_work(monitors, "track")

@@ -98,6 +98,7 @@ def run_with_faults(monitors, messages, seed, rig=None):
     return rig
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", range(6))
 def test_no_order_of_faults_changes_the_output(monitors, seed):
     rig = run_with_faults(monitors, lives(), seed)

@@ -94,6 +94,7 @@ def fast_path_counts(monkeypatch):
     return counts
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", LIVES)
 def test_a_batch_gives_the_results_of_its_assets_one_by_one(kind, tmp_path, fast_path_counts):
     (monitor,), messages = live_fleet(tmp_path, kind, seed=1)

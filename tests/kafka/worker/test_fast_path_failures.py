@@ -53,6 +53,7 @@ def shorten_weights(state):
     state.kind_state.weights = state.kind_state.weights[:-1].copy()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("is_fast", [True, False], ids=["fast", "ordinary"])
 @pytest.mark.parametrize(
     ("kind", "stage", "damage", "is_stored"),
@@ -94,6 +95,7 @@ def test_a_short_array_quarantines_one_of_four_assets(
     assert logged.exc_info
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("kind", "method"),
     [("bearing", "condition_many"), ("bearing", "track_many"), ("battery", "track_many")],
@@ -124,6 +126,7 @@ def test_a_batch_with_too_few_bounds_is_undone(tmp_path, monkeypatch):
     assert by_asset(encoded(rig.records)) == by_asset(encoded(expected.records))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("error", [OSError, MemoryError])
 @pytest.mark.parametrize("method", ["condition_many", "track_many", "pin_condition", "pin_track"])
 def test_an_infrastructure_error_on_the_fast_path_is_raised(method, error, tmp_path, monkeypatch):

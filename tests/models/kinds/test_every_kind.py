@@ -134,6 +134,7 @@ def test_records_through_outages_do_not_depend_on_blocks_or_restarts(kind):
     assert [record.encoded for record in cut] == [record.encoded for record in whole]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("number", range(3))
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_failure_is_warned_of_before_it_happens(kind, number):
@@ -185,6 +186,7 @@ def test_missing_rows_and_a_gap_do_not_quarantine_the_asset(kind):
     assert "sensor" not in open_alarms(records)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_replaced_asset_starts_afresh(kind):
     life, first = simulated_life(kind), records_of(kind)

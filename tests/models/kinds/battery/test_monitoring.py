@@ -105,6 +105,7 @@ def clean_std():
     return typical_std(Bench(0.9).drain(*PULSES).rows, 1560)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("row", [0, 1, 1500])
 @pytest.mark.parametrize(("column", "value"), [(1, 0.5), (1, 2.7), (1, 900.0), (2, 3000.0)])
 def test_one_outlier_changes_little(row, column, value, clean_std):

@@ -207,6 +207,7 @@ def test_fit_learns_growth_from_a_past_failure():
     assert failure.excess_at_failure_k == pytest.approx(12, abs=2.5)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("life_days", [30, pytest.param(300, marks=pytest.mark.slow)])
 def test_a_past_failure_of_unusual_length_brings_its_twins_forecasts_closer(life_days):
     def error(monitor, twin):

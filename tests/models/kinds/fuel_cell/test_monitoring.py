@@ -159,6 +159,7 @@ def test_is_distinguished_from_a_battery():
     assert not FuelCell.resembles(discharge)
 
 
+@pytest.mark.heavy
 def test_intervals_are_calibrated_on_a_simulated_fleet():
     fleet = FuelCell.simulate(200, seed=0)
     monitor = monitor_with("fuel_cell", fleet.model, **fleet.settings, forecast_every="24h")

@@ -31,6 +31,7 @@ def test_the_gradients_are_those_of_the_truncated_and_censored_likelihood():
     assert pytest.approx(np.array(gradients)) == network.loss_gradients(outputs, rul, has_failed).T
 
 
+@pytest.mark.heavy
 def test_survivors_count_as_right_censored_lives():
     """The sensor is pure noise, so the fit must recover the lives' distribution alone."""
     random, lives = np.random.default_rng(0), stats.lognorm(0.3, scale=100)
@@ -46,6 +47,7 @@ def test_survivors_count_as_right_censored_lives():
     assert np.mean(ruls) + 20 == pytest.approx(100, abs=8)
 
 
+@pytest.mark.heavy
 def test_three_failures_are_said_to_be_too_few_and_the_interval_still_holds():
     monitor = fitted(PUMPS[:3], forecast_every=96)
     assert [condition.name for condition in monitor.model.conditions] == ["speed_rpm", "ambient_c"]

@@ -28,6 +28,7 @@ def alarms(rows):
     ]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("lost", [[], ["vibration_mms", "flow_m3h", "motor_kw"]])
 def test_the_interval_holds_and_the_median_beats_the_age_alone(lost):
     monitor = monitor_with("machine", MODEL, **simulator.SETTINGS, forecast_every=240)
@@ -58,6 +59,7 @@ def test_it_learns_is_healthy_degrades_and_warns_in_time():
     assert {alarm["rule"] for alarm in on_channel(records, "alarms")} == {"rul_low"}
 
 
+@pytest.mark.heavy
 def test_each_way_of_failing_is_driven_by_its_own_sensors():
     leaders = [next(iter(forecasts(pump.rows)[-1]["drivers"])) for pump in PUMPS[:12]]
     bearing, impeller = {"vibration_mms", "bearing_c"}, {"flow_m3h", "head_m"}

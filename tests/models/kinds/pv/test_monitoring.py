@@ -197,6 +197,7 @@ def test_fit_says_when_there_is_nothing_to_learn(count, message):
         Pv.fit([History("A", lab_rows(0 * HOURS)[:count])], PvSettings())
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("count", [50, pytest.param(200, marks=pytest.mark.slow)])
 def test_intervals_are_calibrated_on_a_simulated_fleet(count):
     fleet = Pv.simulate(count, seed=0)
